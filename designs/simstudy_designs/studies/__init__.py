@@ -1,0 +1,1 @@
+"""The bundled study files, and the published figures that `paper` reproduces."""

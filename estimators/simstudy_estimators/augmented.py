@@ -1,0 +1,42 @@
+"""From weights and regressions to an estimate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy import Estimate
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.solvers.problem import Weights
+
+
+@dataclass(slots=True)
+class WeightedEstimate(Estimate):
+    """An estimate with the per-row values that `simstudy.estimate` reports on."""
+
+    weights: Floats | None = None
+    influence: Floats | None = None
+
+
+def weighting_estimate(weights: Weights, y: Floats) -> WeightedEstimate:
+    """mean(γY). It has no standard error, since its bias need not be negligible."""
+    value = float(np.mean(weights.gamma * y))
+    return WeightedEstimate(value, extras=_diagnostics(weights), weights=weights.gamma)
+
+
+def augmented_estimate(
+    plug_in: Floats, weights: Weights | Floats, residuals: Floats, share: Floats | float = 1.0
+) -> WeightedEstimate:
+    """mean(h(Z, m̂) + γ(Y − m̂)), where `plug_in` is h(Z, m̂).
+
+    `share` is each row's part in the average that defines the estimand, with a mean of 1.
+    """
+    gamma = weights.gamma if isinstance(weights, Weights) else weights
+    value = float(np.mean(plug_in + gamma * residuals))
+    heterogeneity, noise = plug_in - value * share, gamma * residuals
+    se = float(np.sqrt(np.mean(heterogeneity**2 + noise**2) / len(gamma)))
+    extras = _diagnostics(weights) if isinstance(weights, Weights) else None
+    return WeightedEstimate(value, se, extras=extras, weights=gamma, influence=heterogeneity + noise)
+
+
+def _diagnostics(weights: Weights) -> dict[str, float | str]:
+    return {"gap": weights.gap, "solver": weights.solver}

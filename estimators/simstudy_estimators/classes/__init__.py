@@ -1,0 +1,1 @@
+"""Function classes: the functions that the weights must balance."""

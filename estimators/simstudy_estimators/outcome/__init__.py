@@ -1,0 +1,1 @@
+"""Outcome models: cross-fitted regressions."""

@@ -1,0 +1,22 @@
+"""The R-lasso of Nie and Wager: m(x, w) = r(x) + (w − e(x))·τ(x), all cross-fitted."""
+
+from dataclasses import dataclass
+
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.outcome.lasso import CrossFitLasso, Rule
+
+
+@dataclass(frozen=True)
+class Regressions:
+    """Each at the sample's own rows."""
+
+    r: Floats  # E[Y | X]
+    e: Floats  # E[W | X]
+    tau: Floats
+    residuals: Floats  # Y − m
+
+
+def r_lasso(lasso: CrossFitLasso, w: Floats, y: Floats, e: Floats, rule: Rule) -> Regressions:
+    r = lasso.fit(y, rule=rule).fitted
+    tau = lasso.fit(y - r, multiplier=w - e, rule=rule).function
+    return Regressions(r, e, tau, y - r - (w - e) * tau)

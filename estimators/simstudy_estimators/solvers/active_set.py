@@ -1,0 +1,360 @@
+"""An exact active-set method for  min ½βᵀHβ − cᵀβ + λ‖β‖₁,  warm-started by Cholesky updates.
+
+A lasso fold and the dual of the weight problem both have this form. H is `gram` less the
+products of the held-out rows of `columns`, so all folds share one Gram matrix.
+"""
+
+import numpy as np
+
+from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.jit import helper, kernel
+
+_DEPENDENT = 1e-11  # a column with less than this share of its square norm left is dependent
+_SLACK = 1e-10  # a gradient may pass λ by this share of the problem's scale
+_MAX_ROUNDS = 2000
+
+
+class ActiveSets:
+    """A growing working set of columns, and the state of one problem per fold on it.
+
+    Fold f leaves out rows bounds[f]:bounds[f + 1]. The first `n_free` columns added carry no
+    penalty. With `one_sided`, the other coefficients may not be negative.
+    """
+
+    def __init__(self, n: int, bounds: Ints, n_free: int = 0, one_sided: bool = False) -> None:
+        folds = len(bounds) - 1
+        self.bounds, self.n_free, self.one_sided = bounds, n_free, one_sided
+        self.size = 0
+        self.counts = np.zeros(folds, np.int64)
+        self._columns = np.empty((0, n))
+        self._gram = np.empty((0, 0))
+        self._linear = np.empty((folds, 0))
+        self._factors = np.empty((folds, 0, 0))
+        self._active = np.empty((folds, 0), np.int64)
+        self._signs = np.empty((folds, 0))
+        self._values = np.empty((folds, 0))
+
+    @property
+    def columns(self) -> Floats:
+        """The working set, one column of the problem per row."""
+        return self._columns[: self.size]
+
+    def add(self, columns: Floats, linear: Floats) -> None:
+        """Add columns (one per row) with their entries of c (one row per fold)."""
+        old, new = self.size, self.size + len(columns)
+        if new > len(self._columns):
+            self._reserve(max(2 * new, 256))
+        self._columns[old:new] = columns
+        self._linear[:, old:new] = linear
+        products = columns @ self._columns[:new].T
+        self._gram[old:new, :new] = products
+        self._gram[:old, old:new] = products[:, :old].T
+        self.size = new
+
+    def solve(self, penalties: Floats) -> tuple[Floats, Floats, bool]:
+        """Solve every fold at each λ, given as penalties[step, fold].
+
+        Returns coefficients[step, fold], held-out fitted values[step], and whether all converged.
+        """
+        coefficients = np.zeros((len(penalties), len(self.counts), self.size))
+        fitted = np.zeros((len(penalties), self._columns.shape[1]))
+        room = min(self.size, int(self.counts.max()) + 64)
+        while True:
+            if room > self._factors.shape[1]:
+                self._reserve_factors(room + room // 2)
+            outcome = _solve_path(
+                self._gram, self._columns, self._linear, self.bounds, penalties, self.n_free,
+                self.one_sided, self._factors, self._active, self._signs, self._values,
+                self.counts, coefficients, fitted,
+            )  # fmt: skip
+            if outcome != _NEEDS_ROOM:
+                return coefficients, fitted, outcome == _CONVERGED
+            room = self._factors.shape[1] + 1
+
+    def _reserve(self, capacity: int) -> None:
+        folds, size = len(self.counts), self.size
+        self._columns = _grown(self.columns, (capacity, self._columns.shape[1]))
+        self._gram = _grown(self._gram[:size, :size], (capacity, capacity | 8))
+        self._linear = _grown(self._linear, (folds, capacity))
+        self._active = _grown(self._active, (folds, capacity))
+        self._signs = _grown(self._signs, (folds, capacity))
+        self._values = _grown(self._values, (folds, capacity))
+
+    def _reserve_factors(self, capacity: int) -> None:
+        used = self.counts.max()
+        side = capacity | 8  # a power of two would map a whole column to one cache set
+        self._factors = _grown(self._factors[:, :used, :used], (len(self.counts), side, side))
+
+
+def _grown(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    grown = np.empty(shape, array.dtype)
+    grown[tuple(slice(extent) for extent in array.shape)] = array
+    return grown
+
+
+_CONVERGED, _STALLED, _NEEDS_ROOM = 0, 1, 2
+# Unsigned indices spare numba the check for negative ones, which would stop vectorisation.
+_index = np.uint64
+
+
+@helper
+def _forward(factor: Floats, count: int, vector: Floats) -> None:
+    """vector ← R⁻ᵀ vector, four rows of R at a time."""
+    blocked = count - count % 4
+    for i in range(0, blocked, 4):
+        a = vector[i] / factor[i, i]
+        b = (vector[i + 1] - a * factor[i, i + 1]) / factor[i + 1, i + 1]
+        c = vector[i + 2] - a * factor[i, i + 2] - b * factor[i + 1, i + 2]
+        c /= factor[i + 2, i + 2]
+        d = vector[i + 3] - a * factor[i, i + 3] - b * factor[i + 1, i + 3]
+        d = (d - c * factor[i + 2, i + 3]) / factor[i + 3, i + 3]
+        vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
+        for k in range(_index(i + 4), _index(count)):
+            vector[k] -= (
+                a * factor[i, k] + b * factor[i + 1, k] + c * factor[i + 2, k] + d * factor[i + 3, k]
+            )
+    for i in range(blocked, count):
+        vector[i] /= factor[i, i]
+        for j in range(i + 1, count):
+            vector[j] -= vector[i] * factor[i, j]
+
+
+@helper
+def _backward(factor: Floats, count: int, vector: Floats) -> None:
+    """vector ← R⁻¹ vector, four rows of R at a time."""
+    blocked = count - count % 4
+    for i in range(count - 1, blocked - 1, -1):
+        for j in range(i + 1, count):
+            vector[i] -= factor[i, j] * vector[j]
+        vector[i] /= factor[i, i]
+    for i in range(blocked - 4, -1, -4):
+        a, b, c, d = vector[i], vector[i + 1], vector[i + 2], vector[i + 3]
+        for k in range(_index(i + 4), _index(count)):
+            a -= factor[i, k] * vector[k]
+            b -= factor[i + 1, k] * vector[k]
+            c -= factor[i + 2, k] * vector[k]
+            d -= factor[i + 3, k] * vector[k]
+        d /= factor[i + 3, i + 3]
+        c = (c - d * factor[i + 2, i + 3]) / factor[i + 2, i + 2]
+        b = (b - c * factor[i + 1, i + 2] - d * factor[i + 1, i + 3]) / factor[i + 1, i + 1]
+        a -= b * factor[i, i + 1] + c * factor[i, i + 2] + d * factor[i, i + 3]
+        vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a / factor[i, i], b, c, d
+
+
+@helper
+def _subtract_rows(
+    matrix: Floats, rows: Ints, weights: Floats, count: int, start: int, stop: int, out: Floats
+) -> None:
+    """out[start:stop] −= Σᵢ weights[i] · matrix[rows[i], start:stop]."""
+    blocked = count - count % 4
+    for i in range(0, blocked, 4):
+        p, q, r, s = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
+        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
+        for k in range(_index(start), _index(stop)):
+            out[k] -= a * matrix[p, k] + b * matrix[q, k] + c * matrix[r, k] + d * matrix[s, k]
+    for i in range(blocked, count):
+        p, a = rows[i], weights[i]
+        for k in range(_index(start), _index(stop)):
+            out[k] -= a * matrix[p, k]
+
+
+@helper
+def _dot_rows(
+    matrix: Floats, rows: Ints, count: int, vector: Floats, start: int, stop: int, out: Floats
+) -> None:
+    """out[i] = matrix[rows[i], start:stop] · vector[start:stop]."""
+    for i in range(0, count, 4):
+        j1, j2, j3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
+        p, q, r, s = rows[i], rows[j1], rows[j2], rows[j3]
+        a = b = c = d = 0.0
+        for k in range(_index(start), _index(stop)):
+            a += matrix[p, k] * vector[k]
+            b += matrix[q, k] * vector[k]
+            c += matrix[r, k] * vector[k]
+            d += matrix[s, k] * vector[k]
+        out[j3], out[j2], out[j1], out[i] = d, c, b, a
+
+
+@helper
+def _extend_factor(
+    gram: Floats, columns: Floats, start: int, stop: int, factor: Floats, active: Ints,
+    count: int, force: bool, work: Floats,
+) -> bool:  # fmt: skip
+    """Append column active[count] to R. A dependent one is refused, unless forced.
+
+    A forced one gets a tiny pivot: the next step then runs along the null direction until
+    another column leaves, which is the exchange that a singular problem needs.
+    """
+    entering = active[count]
+    _dot_rows(columns, active, count + 1, columns[entering], start, stop, work)
+    for i in range(count + 1):
+        work[i] = gram[entering, active[i]] - work[i]
+    _forward(factor, count, work)
+    pivot = work[count]
+    for i in range(count):
+        pivot -= work[i] * work[i]
+        factor[i, count] = work[i]
+    floor = _DEPENDENT * gram[entering, entering]
+    if pivot <= floor and not (force and floor > 0):
+        return False
+    factor[count, count] = np.sqrt(max(pivot, floor))
+    return True
+
+
+@helper
+def _shrink_factor(factor: Floats, count: int, leaving: int, work: Floats) -> None:
+    """Delete a column of R, and restore its triangle by Givens rotations."""
+    one, last = _index(1), _index(count - 1)
+    for i in range(leaving + 1):
+        for k in range(_index(leaving), last):
+            work[k] = factor[i, k + one]
+        for k in range(_index(leaving), last):
+            factor[i, k] = work[k]
+    for i in range(leaving, count - 1):
+        norm = np.sqrt(work[i] ** 2 + factor[i + 1, i + 1] ** 2)
+        cos, sin = work[i] / norm, factor[i + 1, i + 1] / norm
+        upper, lower = factor[i], factor[i + 1]
+        for k in range(_index(i), last):
+            above, below = work[k], lower[k + one]
+            upper[k] = cos * above + sin * below
+            work[k] = cos * below - sin * above
+
+
+@helper
+def _descend(
+    factor: Floats, active: Ints, signs: Floats, values: Floats, count: int,
+    residual: Floats, step: Floats, work: Floats,
+) -> int:  # fmt: skip
+    """Take Newton steps, dropping each coefficient that reaches zero, until a full one fits."""
+    while True:
+        for i in range(count):
+            step[i] = residual[i]
+        _forward(factor, count, step)
+        _backward(factor, count, step)
+        length, blocking = 1.0, -1
+        for i in range(count):
+            if signs[i] * (values[i] + length * step[i]) < 0:
+                length, blocking = max(-values[i] / step[i], 0.0), i
+        for i in range(count):
+            values[i] += length * step[i]
+            residual[i] *= 1 - length
+            if signs[i] * values[i] < 0:
+                values[i] = 0.0
+        if blocking < 0:
+            return count
+        for i in range(count - 1, -1, -1):
+            if i == blocking or (values[i] == 0 and signs[i] * step[i] < 0):
+                _shrink_factor(factor, count, i, work)
+                count -= 1
+                for j in range(i, count):
+                    active[j], signs[j] = active[j + 1], signs[j + 1]
+                    values[j], residual[j] = values[j + 1], residual[j + 1]
+
+
+@helper
+def _update_gradient(
+    gram: Floats, columns: Floats, linear: Floats, start: int, stop: int, active: Ints,
+    values: Floats, count: int, everyone: Ints, gradient: Floats, held_out: Floats,
+) -> None:  # fmt: skip
+    """gradient ← c − Hβ; held_out ← minus the fitted values of the held-out rows."""
+    size = len(gradient)
+    for k in range(start, stop):
+        held_out[k] = 0.0
+    _subtract_rows(columns, active, values, count, start, stop, held_out)
+    _dot_rows(columns, everyone, size, held_out, start, stop, gradient)
+    for j in range(size):
+        gradient[j] = linear[j] - gradient[j]
+    _subtract_rows(gram, active, values, count, 0, size, gradient)
+
+
+@helper
+def _rank_violators(
+    gradient: Floats, active: Ints, count: int, limit: float, n_free: int, one_sided: bool,
+    excess: Floats, ranked: Ints,
+) -> int:  # fmt: skip
+    """List the inactive penalised columns whose gradient passes the limit, worst first."""
+    for j in range(len(gradient)):
+        excess[j] = (gradient[j] if one_sided else abs(gradient[j])) - limit
+    for i in range(count):
+        excess[active[i]] = 0.0
+    found = 0
+    for j in range(n_free, len(gradient)):
+        if excess[j] > 0:
+            place = found
+            while place > 0 and excess[ranked[place - 1]] < excess[j]:
+                ranked[place] = ranked[place - 1]
+                place -= 1
+            ranked[place] = j
+            found += 1
+    return found
+
+
+@kernel
+def _solve_path(
+    gram: Floats, columns: Floats, all_linear: Floats, bounds: Ints, penalties: Floats,
+    n_free: int, one_sided: bool, factors: Floats, all_active: Ints, all_signs: Floats,
+    all_values: Floats, counts: Ints, coefficients: Floats, fitted: Floats,
+) -> int:  # fmt: skip
+    size = coefficients.shape[2]
+    gradient, previous, forecast = np.empty(size), np.empty(size), np.empty(size)
+    residual, step, work = np.empty(size), np.empty(size), np.empty(size)
+    held_out = np.empty(columns.shape[1])
+    ranked, everyone = np.empty(size, np.int64), np.empty(size, np.int64)
+    for j in range(size):
+        everyone[j] = j
+    outcome = _CONVERGED
+    for fold in range(len(counts)):
+        start, stop, count = bounds[fold], bounds[fold + 1], counts[fold]
+        factor, active, linear = factors[fold], all_active[fold], all_linear[fold]
+        signs, values = all_signs[fold], all_values[fold]
+        for j in range(n_free if count == 0 else 0):
+            active[count], signs[count], values[count] = j, 0.0, 0.0
+            if _extend_factor(gram, columns, start, stop, factor, active, count, j < 0, work):
+                count += 1
+        scale = 0.0
+        for j in range(n_free, size):
+            scale = max(scale, abs(linear[j]))
+        _update_gradient(
+            gram, columns, linear, start, stop, active, values, count, everyone, gradient, held_out
+        )
+        for position in range(len(penalties)):
+            penalty = penalties[position, fold]
+            # Gradients are piecewise linear in λ, so the last move forecasts who enters next.
+            trend = penalty / penalties[position - 1, fold] if position > 1 else 0.0
+            for j in range(size):
+                forecast[j] = gradient[j] + (trend * (gradient[j] - previous[j]) if trend else 0.0)
+                previous[j] = gradient[j]
+            for round_ in range(_MAX_ROUNDS + 1):
+                guide = gradient if round_ else forecast
+                found = _rank_violators(
+                    guide, active, count, penalty + _SLACK * scale, n_free, one_sided, work, ranked
+                )
+                if round_ and not found:
+                    break
+                if round_ == _MAX_ROUNDS:
+                    outcome = _STALLED
+                    break
+                for rank in range(min(found, 8 + count // 4)):
+                    if count == len(factor):
+                        counts[fold] = count
+                        return _NEEDS_ROOM
+                    j = ranked[rank]
+                    active[count], signs[count], values[count] = j, np.sign(guide[j]), 0.0
+                    force = round_ > 0 and rank == 0
+                    if _extend_factor(gram, columns, start, stop, factor, active, count, force, work):
+                        count += 1
+                for i in range(count):
+                    residual[i] = gradient[active[i]] - penalty * signs[i]
+                count = _descend(factor, active, signs, values, count, residual, step, work)
+                _update_gradient(
+                    gram, columns, linear, start, stop, active, values, count, everyone,
+                    gradient, held_out,
+                )  # fmt: skip
+            for j in range(size):
+                coefficients[position, fold, j] = 0.0
+            for i in range(count):
+                coefficients[position, fold, active[i]] = values[i]
+            for k in range(start, stop):
+                fitted[position, k] = -held_out[k]
+        counts[fold] = count
+    return outcome

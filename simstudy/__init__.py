@@ -1,0 +1,86 @@
+"""Monte Carlo simulation studies. The names in `__all__` are the whole public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from simstudy.errors import InputError
+from simstudy.plugins.api import Estimate, Sample, design, estimator
+
+if TYPE_CHECKING:
+    from simstudy.plugins.context import Context
+    from simstudy.reading.tables import read_table
+    from simstudy.realdata.fit import estimate
+    from simstudy.realdata.result import Fit
+    from simstudy.reporting.external import summarize
+    from simstudy.reporting.plots import plot
+    from simstudy.reporting.published import compare
+    from simstudy.reporting.report import report
+    from simstudy.reporting.tables import table
+    from simstudy.results import Results, load
+    from simstudy.running.check import check
+    from simstudy.merging import merge
+    from simstudy.running.replay import replay
+    from simstudy.running.run import run
+    from simstudy.studies.overview import plan, status
+    from simstudy.studies.study import Study
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Context",
+    "Estimate",
+    "Fit",
+    "InputError",
+    "Results",
+    "Sample",
+    "Study",
+    "check",
+    "compare",
+    "design",
+    "estimate",
+    "estimator",
+    "load",
+    "merge",
+    "plan",
+    "plot",
+    "read_table",
+    "replay",
+    "report",
+    "run",
+    "status",
+    "summarize",
+    "table",
+]
+
+# Imported on first use, so that `--help` and plugin files do not wait for pandas or dask.
+_HOMES = {
+    "Context": "plugins.context",
+    "Fit": "realdata.result",
+    "Results": "results",
+    "Study": "studies.study",
+    "check": "running.check",
+    "compare": "reporting.published",
+    "estimate": "realdata.fit",
+    "load": "results",
+    "merge": "merging",
+    "plan": "studies.overview",
+    "plot": "reporting.plots",
+    "read_table": "reading.tables",
+    "replay": "running.replay",
+    "report": "reporting.report",
+    "run": "running.run",
+    "status": "studies.overview",
+    "summarize": "reporting.external",
+    "table": "reporting.tables",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"simstudy.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

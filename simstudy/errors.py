@@ -1,0 +1,61 @@
+"""The errors that users see without a traceback, and helpers that word them."""
+
+import difflib
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A mistake in the user's input. The message names the place, the cause and the fix."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on, for a reason outside the study. What was stored is kept."""
+
+
+def nearest(name: object, known: Iterable[object]) -> str | None:
+    folded = {str(each).casefold(): str(each) for each in known}
+    matches = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """An error for a name that is not known, suggesting the nearest that is."""
+    names = [str(each) for each in known]
+    hint = f"Did you mean {match!r}? " if (match := nearest(name, names)) else ""
+    shown = ", ".join(names[:25]) + (", …" if len(names) > 25 else "")
+    choices = f"Choose from: {shown}." if names else "There are none."
+    return InputError(f"unknown {kind} {name!r}. {hint}{choices}")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def describe(error: BaseException) -> str:
+    """One short text for an exception, with the innermost line of user code, or else any."""
+    try:
+        text = str(error)
+    except Exception:
+        text = "(its message could not be printed)"
+    framework = str(Path(__file__).parent / "_")[:-1]
+    frames = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_filename.startswith((framework, "<frozen"))
+    ]
+    own = [frame for frame in frames if "-packages" not in frame[0]] or frames
+    where = f" ({Path(own[-1][0]).name}:{own[-1][1]})" if own else ""
+    return f"{type(error).__name__}: {printable(text)}{where}"
+
+
+def printable(text: str, limit: int = 1000) -> str:
+    """Text cut to a length, and safe to encode."""
+    return text[:limit].encode(errors="backslashreplace").decode()

@@ -1,0 +1,96 @@
+"""The summary of a results folder, computed block by block in a fixed order."""
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from simstudy.measures.summary import NUMBERS, summarise
+from simstudy.store.columns import ROWS
+from simstudy.store.folder import Folder
+from simstudy.store.manifest import Manifest
+from simstudy.store.writer import Writer
+
+KEYS = ["cell_id", "estimator", "estimand"]
+COLUMNS = [*KEYS, "rep", *NUMBERS, "status", "warnings"]
+BLOCK_RESULTS = 400_000
+
+
+def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
+    """Stored rows in the form that measures take, in an order that no run's timing affects."""
+    rows = in_study_order(rows, manifest)
+    frame = rows.select(["rep", *NUMBERS]).to_pandas(use_threads=False)
+    for key in KEYS:
+        frame[key] = rows[key].combine_chunks().dictionary_encode().to_pandas()
+    frame["ok"] = pc.equal(rows["status"], "ok").to_numpy()
+    frame["warned"] = rows["warnings"].is_valid().to_numpy()
+    return frame
+
+
+def in_study_order(rows: pa.Table, manifest: Manifest) -> pa.Table:
+    """By cell, estimator and replication; estimands stay in the order of their replication."""
+    places = {
+        "cell": pc.index_in(rows["cell_id"], pa.array(list(manifest.cells))),
+        "estimator": pc.index_in(rows["estimator"], pa.array(list(manifest.estimators))),
+        "rep": rows["rep"],
+    }
+    return rows.take(pc.sort_indices(pa.table(places), [(name, "ascending") for name in places]))
+
+
+def summarise_folder(folder: Folder, limits: Mapping[str, int] | None = None) -> pd.DataFrame:
+    """The summary by `cell_id`; with `limits`, of only the first so many replications of each."""
+    if limits is None:
+        ends = dict.fromkeys(folder.manifest.cells, 0)
+        for key, entry in folder.index.items():
+            ends[key.cell] = max(ends[key.cell], entry.stored.bit_length())
+        limits = ends
+    plan = list(_spans(limits, max(BLOCK_RESULTS // len(folder.manifest.estimators), 1)))
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        for spans in plan:
+            yield measurable(folder.rows_between(spans, COLUMNS), folder.manifest)
+        if not plan:
+            yield measurable(ROWS.empty_table(), folder.manifest)
+
+    return settle_estimands(summarise(blocks, KEYS))
+
+
+def _spans(limits: Mapping[str, int], size: int) -> Iterator[dict[str, tuple[int, int]]]:
+    spans: dict[str, tuple[int, int]] = {}
+    held = 0
+    for cell, limit in limits.items():
+        for start in range(0, limit, size):
+            stop = min(start + size, limit)
+            if held + stop - start > size:
+                yield spans
+                spans, held = {}, 0
+            spans[cell], held = (start, stop), held + stop - start
+    if spans:
+        yield spans
+
+
+def settle_estimands(summary: pd.DataFrame) -> pd.DataFrame:
+    """A design that failed named no estimands, so count its failures against each of them."""
+    summary = summary.astype(dict.fromkeys(KEYS, str))
+    unit = summary.groupby(["cell_id", "estimator"], sort=False).ngroup()
+    unnamed = summary["truth"].isna() & unit.duplicated(keep=False)
+    if not unnamed.any():
+        return summary
+    failures = summary["failures"] + summary["failures"].where(unnamed, 0).groupby(unit).transform("sum")
+    attempts = failures + summary["reps"]
+    rate = failures / attempts
+    mcse = (rate * (1 - rate) / attempts) ** 0.5
+    summary = summary.assign(failures=failures, failure_rate=rate, failure_rate_mcse=mcse)
+    return summary[~unnamed].reset_index(drop=True)
+
+
+def to_arrow(frame: pd.DataFrame) -> pa.Table:
+    """A frame keyed like the summary, with `cell_id` moved to the end."""
+    names = [name for name in frame if name != "cell_id"] + ["cell_id"]
+    arrays = [pa.array(frame[name].tolist(), pa.string()) if name in KEYS else pa.array(frame[name]) for name in names]
+    return pa.table(arrays, names)
+
+
+def write_summary(writer: Writer) -> None:
+    writer.write_summary(to_arrow(summarise_folder(writer)))

@@ -1,0 +1,139 @@
+"""The `ctx` that estimators and shared steps receive."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+
+from simstudy.plugins.copying import Frozen, private_copy
+from simstudy.plugins.seeds import Stream, restore_globals, save_globals
+
+Result = TypeVar("Result")
+
+_signature = lru_cache(maxsize=256)(inspect.signature)
+
+
+class Observer:
+    """Told when shared steps start and end. The runner uses it to place crashes and time-outs."""
+
+    def __init__(self) -> None:
+        self.warnings: list[str] = []  # of the call in progress
+
+    def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
+        pass
+
+    def leave_step(self) -> None:
+        pass
+
+
+@dataclass(eq=False)
+class StepRecord:
+    name: str
+    value: Frozen | None = None
+    error: BaseException | None = None
+    seconds: float = 0.0  # without the steps that it asked for
+    warnings: list[str] = field(default_factory=list)
+    used: list["StepRecord"] = field(default_factory=list)
+
+
+class Workspace:
+    """One replication's data, and the shared steps computed on it so far."""
+
+    __slots__ = ("data", "observer", "rep", "seconds", "steps", "stream")
+
+    def __init__(self, data: Any, stream: Stream, rep: int, observer: Observer) -> None:
+        self.data, self.stream, self.rep, self.observer = data, stream, rep, observer
+        self.steps: dict[tuple[Any, bytes], StepRecord] = {}
+        self.seconds = 0.0  # spent in steps
+
+    def record(self, step: Callable[..., Any], params: dict[str, Any]) -> StepRecord:
+        bound = _signature(step).bind(None, None, **params)
+        bound.apply_defaults()
+        named = getattr(step, "func", step)  # functools.partial
+        name = getattr(named, "__name__", type(named).__name__)
+        stream = self.stream.child("step", name, dict(list(bound.arguments.items())[2:]))
+        # By code, not by object: a file may be loaded both as a plugin and as a sibling module.
+        is_plain = inspect.isfunction(step) and not step.__closure__
+        key = ((step.__code__.co_filename, step.__code__) if is_plain else step, stream.key)
+        if key not in self.steps:
+            self.steps[key] = self._compute(name, step, params, stream)
+        return self.steps[key]
+
+    def failed_step(self, error: BaseException) -> str | None:
+        """The innermost shared step that raised this error, if one did."""
+        return next((each.name for each in self.steps.values() if each.error is error), None)
+
+    def _compute(
+        self, name: str, step: Callable[..., Any], params: dict[str, Any], stream: Stream
+    ) -> StepRecord:
+        record, context, observer = StepRecord(name), Context(self, stream), self.observer
+        # The asker's global random state must not depend on whether it was the first to ask.
+        outer_state, outer_warnings = save_globals(), observer.warnings
+        observer.warnings = record.warnings
+        started, seconds_before = perf_counter(), self.seconds
+        try:
+            observer.enter_step(name, stream.key, step)
+            stream.seed_globals(self.rep)
+            record.value = Frozen(step(private_copy(self.data), context, **params))
+        except (Exception, SystemExit) as error:
+            record.error = error
+        finally:
+            observer.leave_step()
+            observer.warnings = outer_warnings
+            restore_globals(outer_state)
+        record.seconds = perf_counter() - started - (self.seconds - seconds_before)
+        self.seconds += record.seconds
+        record.used = context._used
+        return record
+
+
+NO_ORACLE: Any = object()
+
+
+class Context:
+    """An estimator's view of its replication.
+
+    Attributes
+    ----------
+    rng
+        The estimator's own generator.
+    oracle
+        The sample's oracle, for estimators declared with ``oracle=True``.
+    """
+
+    __slots__ = ("_oracle", "_rng", "_stream", "_used", "_workspace")
+
+    def __init__(self, workspace: Workspace, stream: Stream, oracle: Any = NO_ORACLE) -> None:
+        self._workspace, self._stream, self._oracle = workspace, stream, oracle
+        self._rng: np.random.Generator | None = None
+        self._used: list[StepRecord] = []
+
+    @property
+    def rng(self) -> np.random.Generator:
+        if self._rng is None:
+            self._rng = self._stream.generator(self._workspace.rep)
+        return self._rng
+
+    @property
+    def oracle(self) -> Any:
+        if self._oracle is NO_ORACLE:
+            raise AttributeError(
+                "ctx.oracle is only for estimators declared @simstudy.estimator(oracle=True)"
+            )
+        return self._oracle
+
+    def shared(self, step: Callable[..., Result], /, **params: Any) -> Result:
+        """Call ``step(data, ctx, **params)`` once per replication, however many estimators ask.
+
+        The step has a generator of its own. Arrays in its result are read-only.
+        """
+        record = self._workspace.record(step, params)
+        self._used += [each for each in (record, *record.used) if each not in self._used]
+        if record.error is not None:
+            raise record.error
+        assert record.value is not None
+        return record.value.thaw()

@@ -1,0 +1,222 @@
+"""A digest of a plugin and of everything that it reaches in the user's own code."""
+
+import dis
+import hashlib
+import importlib
+import inspect
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum
+from pathlib import Path
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.api import MARK
+from simstudy.plugins.copying import is_global_generator
+from simstudy.plugins.source import nested_code, normal_form
+from simstudy.plugins.usercode import is_user_module, is_user_package, without_bytecode
+
+_ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis))
+_CLASS_BOOKKEEPING = {"_abc_impl", "_is_protocol", "_value2member_map_", "_hashable_values_"}
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    digest: str
+    parts: dict[str, str]  # a digest per function and constant, to say what changed
+
+
+def fingerprint(value: object) -> Fingerprint:
+    """Follows the user's modules, and the package that a plugin function itself lives in."""
+    home = value.__module__ if isinstance(value, FunctionType) and hasattr(value, MARK) else ""
+    walker = _Walker(home.partition(".")[0])
+    with without_bytecode():
+        return Fingerprint(walker.digest(value), walker.parts)
+
+
+def _hash(*pieces: object) -> str:
+    return hashlib.blake2b(ascii(pieces).encode(), digest_size=6).hexdigest()
+
+
+class _Walker:
+    def __init__(self, package: str) -> None:
+        self.package = package
+        self.parts: dict[str, str] = {}
+        self.open: list[int] = []
+        self.definitions: dict[int, tuple[object, str]] = {}
+        self.folder = Path()
+
+    def digest(self, value: Any) -> str:
+        if type(value) in _ATOMS:
+            return _hash(hex(value) if type(value) is int else value)
+        if id(value) in self.definitions:
+            return self.definitions[id(value)][1]
+        if id(value) in self.open:
+            return _hash("cycle", len(self.open) - self.open.index(id(value)))
+        self.open.append(id(value))
+        try:
+            digest = _hash(*self._pieces(value))
+        finally:
+            self.open.pop()
+        if isinstance(value, FunctionType | type | ModuleType):
+            self.definitions[id(value)] = (value, digest)
+        return digest
+
+    def _is_own(self, module_name: str | None) -> bool:
+        module = sys.modules.get(module_name or "")
+        in_package = (module_name or "").partition(".")[0] == self.package
+        return module is None or in_package or is_user_module(module)
+
+    def _pieces(self, value: Any) -> list[object]:
+        if is_global_generator(value):
+            return ["global generator"]
+        if isinstance(value, FunctionType):
+            return self._function(value)
+        if isinstance(value, type):
+            return self._class(value)
+        if isinstance(value, ModuleType):
+            return self._module(value, [name for name in vars(value) if not name.startswith("__")])
+        if isinstance(value, MethodType):
+            return [self.digest(value.__func__), self.digest(value.__self__)]
+        if isinstance(value, property):
+            return [self.digest((value.fget, value.fset))]
+        if inspect.getattr_static(value, "py_func", None):  # compiled by numba
+            return [self.digest(value.py_func)]
+        if inspect.getattr_static(value, "__wrapped__", None):  # lru_cache, staticmethod
+            return [self.digest(value.__wrapped__)]
+        return self._data(value)
+
+    def _data(self, value: Any) -> list[object]:
+        kind = type(value)
+        if kind in (list, tuple):
+            return [kind.__name__, *map(self.digest, value)]
+        if kind in (set, frozenset):
+            return ["set", *sorted(map(self.digest, value))]
+        if isinstance(value, Mapping) and kind.__module__ == "builtins":
+            return ["mapping", *map(self.digest, value.items())]
+        if kind is np.ndarray or isinstance(value, np.generic):
+            content = value.tolist() if value.dtype.hasobject else value.tobytes()
+            content = hashlib.blake2b(content).digest() if isinstance(content, bytes) else content
+            return [str(value.dtype), value.shape, self.digest(content)]
+        if kind.__module__.startswith("pandas") and kind.__name__ in ("DataFrame", "Series"):
+            frame = value.to_frame() if value.ndim == 1 else value
+            columns = [(name, str(c.dtype), c.to_numpy()) for name, c in frame.items()]
+            return [kind.__name__, self.digest([frame.index.to_numpy(), columns])]
+        if isinstance(value, Path) and value.is_relative_to(self.folder):
+            return [value.relative_to(self.folder).as_posix()]  # a project may be moved
+        if isinstance(value, Enum):
+            return [self.digest(kind), value.name, self.digest(value.value)]
+        if not self._is_own(kind.__module__):
+            library = vars(sys.modules[kind.__module__])
+            if names := [name for name, each in library.items() if each is value]:
+                return [kind.__name__, names[0]]  # such as scipy.stats.norm
+        try:
+            reduced = value.__reduce_ex__(4)
+        except Exception:  # a lock, a file or a descriptor has no state that can be compared
+            return [self.digest(kind), self.digest(getattr(value, "__dict__", None))]
+        if isinstance(reduced, str):
+            return [reduced]
+        state = [list(each) if isinstance(each, Iterator) else each for each in reduced[1:]]
+        return [self.digest(kind), self.digest(state)]
+
+    def _class(self, value: type) -> list[object]:
+        if not self._is_own(value.__module__):
+            return [value.__module__.partition(".")[0], value.__qualname__]
+        members = [
+            self._named(f"{value.__name__}.{name}", member)
+            for name, member in sorted(vars(value).items())
+            if name not in _CLASS_BOOKKEEPING
+            and (isinstance(member, FunctionType | staticmethod) or not name.startswith("__"))
+        ]
+        return [self.digest(value.__bases__), *members]
+
+    def _module(self, module: ModuleType, names: list[str]) -> list[object]:
+        if not self._is_own(module.__name__):
+            return [module.__name__]
+        members = vars(module)
+        return [self._reached(name, members[name], names) for name in sorted(members.keys() & names)]
+
+    def _function(self, function: FunctionType) -> list[object]:
+        attributes = {name: each for name, each in vars(function).items() if name != MARK}
+        if not self._is_own(function.__globals__.get("__name__")):
+            # A library's function counts by name, and by any function that it wraps.
+            wrapped = [attributes.get(name) for name in ("__wrapped__", "registry")]
+            return [function.__module__ and function.__module__.partition(".")[0],
+                    function.__qualname__, self.digest(wrapped)]  # fmt: skip
+        code, namespace = function.__code__, function.__globals__
+        outer_folder = self.folder
+        self.folder = Path(namespace.get("__file__") or "").parent
+        names = sorted({name for each in nested_code(code) for name in each.co_names})
+        text = _hash(normal_form(code))
+        self.parts[code.co_qualname] = text
+        pieces: list[object] = [text]
+        pieces += map(self.digest, [function.__defaults__, function.__kwdefaults__, attributes])
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # an empty cell
+                pieces.append(self._reached(name, cell.cell_contents, names))
+        for chain in sorted(set(_global_chains(code))):
+            if chain[0] in namespace and not chain[0].startswith("__"):
+                pieces.append(self._named(*self._follow(namespace[chain[0]], chain)))
+        if {"globals", "eval"}.intersection(names):  # any name may be reached
+            pieces.append(self.digest({k: v for k, v in namespace.items() if k[0] != "_"}))
+        for module in self._imported_inside(function):
+            pieces += self._module(module, names)
+        self.folder = outer_folder
+        return pieces
+
+    def _follow(self, value: Any, chain: tuple[str, ...]) -> tuple[str, Any]:
+        """Resolve `module.attribute…` as far as it stays in the user's modules."""
+        name = chain[0]
+        for attribute in chain[1:]:
+            own = isinstance(value, ModuleType) and self._is_own(value.__name__)
+            if not own or attribute not in vars(value):
+                break
+            name, value = attribute, vars(value)[attribute]
+        return name, value
+
+    def _reached(self, name: str, value: Any, names: list[str]) -> object:
+        if not isinstance(value, ModuleType) or id(value) in self.open:
+            return self._named(name, value)
+        self.open.append(id(value))
+        pieces = self._module(value, names)
+        self.open.pop()
+        return pieces
+
+    def _named(self, name: str, value: Any) -> tuple[str, str]:
+        digest = self.digest(value)
+        if not callable(value) and not isinstance(value, ModuleType):
+            self.parts[name] = digest
+        return name, digest
+
+    def _imported_inside(self, function: FunctionType) -> Iterator[ModuleType]:
+        for name, level, members in imports_of(function.__code__):
+            top = name.partition(".")[0]
+            if level or top == self.package or is_user_package(top):
+                with suppress(Exception):  # the plugin will report it when it runs
+                    yield importlib.__import__(name, function.__globals__, None, members, level)
+
+
+def _global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:
+    """Each global name that is read, with the attributes taken from it."""
+    for each in nested_code(code):
+        chain: tuple[str, ...] = ()
+        for instruction in dis.get_instructions(each):
+            if chain and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                chain += (instruction.argval,)
+            elif instruction.opname != "EXTENDED_ARG":
+                if chain:
+                    yield chain
+                is_global = instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+                chain = (instruction.argval,) if is_global else ()
+
+
+def imports_of(code: CodeType) -> Iterator[tuple[str, int, tuple[str, ...]]]:
+    for each in nested_code(code):
+        steps = [step for step in dis.get_instructions(each) if step.opname != "EXTENDED_ARG"]
+        for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
+            if step.opname == "IMPORT_NAME":
+                yield step.argval, level.argval, members.argval or ()

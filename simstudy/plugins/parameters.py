@@ -1,0 +1,107 @@
+"""Checking a study's values against a plugin's annotations and defaults."""
+
+import inspect
+import json
+import typing
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from simstudy.errors import InputError, describe, unknown
+from simstudy.plugins.api import LEADING
+from simstudy.plugins.registry import Plugin
+
+_TYPE_OF_DEFAULT: dict[type, Any] = {bool: bool, int: int | float, float: float, str: str}
+
+
+class Parameters:
+    """The keyword parameters of one plugin."""
+
+    def __init__(self, plugin: Plugin) -> None:
+        self.plugin = plugin
+        after_leading = list(inspect.signature(plugin.function).parameters.values())
+        del after_leading[: len(LEADING[plugin.declaration.kind])]
+        self.takes_any = any(each.kind is each.VAR_KEYWORD for each in after_leading)
+        self.named = {
+            each.name: each
+            for each in after_leading
+            if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+        }
+        self.types = {name: self._type(each) for name, each in self.named.items()}
+        self.adapters = {name: _adapter(kind) for name, kind in self.types.items()}
+
+    def resolve(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """All parameters, with defaults filled in and values converted to their types."""
+        for name in given:
+            if name not in self.named and not self.takes_any:
+                raise unknown(f"parameter of {self.plugin.key}:", name, self.named)
+        values = {}
+        for name, parameter in self.named.items():
+            if name in given:
+                values[name] = self._validate(name, given[name])
+            elif parameter.default is parameter.empty:
+                raise InputError(f"{self.plugin.key} needs a value for {name!r}. Add one.")
+            else:
+                values[name] = parameter.default
+                with suppress(InputError):  # `x: int = None` is common, and harmless
+                    values[name] = self._validate(name, parameter.default)
+        values |= {name: value for name, value in given.items() if name not in self.named}
+        self._check(values)
+        return values
+
+    def __str__(self) -> str:
+        texts = []
+        for name, parameter in self.named.items():
+            kind = self.types[name]
+            kind = typing.get_args(kind)[0] if typing.get_origin(kind) is typing.Annotated else kind
+            text = kind.__name__ if isinstance(kind, type) else str(kind).replace("typing.", "")
+            default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+            texts.append(name + ("" if kind is Any else f": {text}") + default)
+        return ", ".join(texts)
+
+    def _type(self, parameter: inspect.Parameter) -> Any:
+        annotation = parameter.annotation
+        if isinstance(annotation, str):
+            try:
+                namespace = getattr(inspect.unwrap(self.plugin.function), "__globals__", {})
+                annotation = eval(annotation, namespace)
+            except Exception:  # names imported only for type checkers
+                annotation = parameter.empty
+        if annotation is parameter.empty:
+            return _TYPE_OF_DEFAULT.get(type(parameter.default), Any)
+        return annotation
+
+    def _validate(self, name: str, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if isinstance(value, float) and np.isnan(value):
+            raise InputError(f"{name} = nan for {self.plugin.key}; give a number.")
+        adapter = self.adapters[name]
+        try:
+            return adapter.validate_python(value, strict=True)
+        except ValidationError as error:
+            with suppress(TypeError, ValueError):  # TOML has no tuples, enums or paths
+                return adapter.validate_json(json.dumps(value), strict=True)
+            problem = error.errors()[0]["msg"].replace("Input should", "it should")
+            raise InputError(f"{name} = {value!r} for {self.plugin.key}: {problem}.") from None
+
+    def _check(self, values: dict[str, Any]) -> None:
+        check = self.plugin.declaration.check
+        if check is None:
+            return
+        wanted = inspect.signature(check).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
+        try:
+            check(**{name: values[name] for name in values if takes_any or name in wanted})
+        except Exception as error:
+            reason = str(error) if isinstance(error, ValueError) else describe(error)
+            raise InputError(f"{self.plugin.key}: {reason}") from error
+
+
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    for config in (None, ConfigDict(arbitrary_types_allowed=True)):
+        with suppress(Exception):
+            return TypeAdapter(kind, config=config)
+    return TypeAdapter(Any)

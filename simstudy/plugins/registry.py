@@ -1,0 +1,118 @@
+"""Finding plugins by name: in files, in this process, and by entry point."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib.metadata import EntryPoint, entry_points
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import InputError, describe, unknown
+from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
+from simstudy.plugins.usercode import is_user_module, load_files
+
+IN_PYTHON = "Python"  # the origin of a function that was passed in, or declared in a script
+
+
+@dataclass(frozen=True)
+class Plugin:
+    name: str
+    function: Callable[..., Any]
+    declaration: Declaration
+    origin: str  # a file's name, a distribution's name, or IN_PYTHON
+    version: str | None = None  # of the distribution
+
+    @property
+    def key(self) -> str:
+        return f"{self.declaration.kind} {self.name}"
+
+    @property
+    def description(self) -> str:
+        return " ".join((inspect.getdoc(self.function) or "").split("\n\n")[0].split())
+
+
+class Registry:
+    """The plugins within a study's reach. The user's own hide installed ones of the same name."""
+
+    def __init__(self, files: Sequence[Path] = (), in_process: bool = False) -> None:
+        self.installed: dict[tuple[Kind, str], list[EntryPoint]] = {}
+        for kind in KINDS:
+            for entry in entry_points(group=f"simstudy.{kind}s"):
+                self.installed.setdefault((kind, entry.name), []).append(entry)
+        self.own: dict[tuple[Kind, str], Plugin] = {}
+        if in_process:
+            packages = self.installed_packages()
+            for (kind, name), function in declared.items():
+                if function.__module__.partition(".")[0] not in packages:
+                    self.own[kind, name] = self.get(kind, function)
+        self.own.update(_from_files(files) if files else {})
+
+    def installed_packages(self) -> set[str]:
+        entries = (entry for same_name in self.installed.values() for entry in same_name)
+        return {entry.module.partition(".")[0] for entry in entries}
+
+    def names(self, kind: Kind) -> list[str]:
+        return sorted({name for each, name in [*self.own, *self.installed] if each == kind})
+
+    def get(self, kind: Kind, wanted: object) -> Plugin:
+        """The plugin with this name, or for this function."""
+        if callable(wanted):
+            declaration = declaration_of(wanted)
+            name = getattr(wanted, "__name__", repr(wanted))
+            if declaration is None or declaration.kind != kind:
+                raise InputError(f"{name} is not declared a {kind}. Put @simstudy.{kind} above it.")
+            return Plugin(name, wanted, declaration, IN_PYTHON)
+        if not isinstance(wanted, str):
+            raise InputError(f"a {kind} is given by its name, in quotes, not by {wanted!r}.")
+        if (kind, wanted) in self.own:
+            return self.own[kind, wanted]
+        if (kind, wanted) not in self.installed:
+            raise unknown(kind, wanted, self.names(kind))
+        return _from_entry_points(kind, self.installed[kind, wanted])
+
+
+def _from_files(files: Sequence[Path]) -> dict[tuple[Kind, str], Plugin]:
+    found: dict[tuple[Kind, str], Plugin] = {}
+    before = dict(declared)
+    try:
+        modules = load_files(files)
+        fresh = {key: each for key, each in declared.items() if before.get(key) is not each}
+    finally:  # one study's files must not leak into the next study
+        declared.clear()
+        declared.update(before)
+    for path, module in zip(files, modules, strict=True):
+        for value in list(vars(module).values()):
+            if declaration := declaration_of(value):
+                key = (declaration.kind, value.__name__)
+                other = found.setdefault(key, Plugin(key[1], value, declaration, path.name))
+                if other.function is not value:
+                    raise InputError(
+                        f"{other.key} is defined twice, in {other.origin} and in {path.name}. "
+                        "Rename one."
+                    )
+    for key, value in fresh.items():  # made in a loop, or in a module that a plugin file imports
+        module_of = inspect.getmodule(value)
+        if (declaration := declaration_of(value)) and module_of and is_user_module(module_of):
+            found.setdefault(key, Plugin(key[1], value, declaration, value.__module__))
+    return found
+
+
+def _from_entry_points(kind: Kind, entries: list[EntryPoint]) -> Plugin:
+    entry = entries[0]
+    packages = [each.dist.name if each.dist else each.module for each in entries]
+    if len({each.value for each in entries}) > 1:
+        raise InputError(
+            f"{kind} {entry.name!r} is offered by both {' and '.join(packages)}. Import the one "
+            "you mean in a plugin file."
+        )
+    try:
+        function = entry.load()
+    except (Exception, SystemExit) as error:
+        raise InputError(
+            f"{kind} {entry.name!r} of the package {packages[0]} failed to load: {describe(error)}"
+        ) from error
+    declaration = declaration_of(function)
+    if declaration is None or declaration.kind != kind:
+        raise InputError(f"{entry.value} of the package {packages[0]} lacks @simstudy.{kind}.")
+    version = entry.dist.version if entry.dist else None
+    return Plugin(entry.name, function, declaration, packages[0], version)

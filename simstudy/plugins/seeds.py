@@ -1,0 +1,102 @@
+"""The seed scheme: every random stream is named by what it may depend on, and by nothing else.
+
+Changing anything here changes every stored result's meaning.
+"""
+
+import hashlib
+import json
+import random
+from collections.abc import Mapping
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+
+def plain(value: Any) -> Any:
+    """A parameter value as JSON data. Other objects become their name and a digest."""
+    if isinstance(value, Enum):
+        return plain(value.value)
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    from simstudy.plugins.fingerprint import fingerprint
+
+    return f"{getattr(value, '__name__', type(value).__name__)}#{fingerprint(value).digest}"
+
+
+def _canonical(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_canonical(each) for each in value]
+    if isinstance(value, dict):
+        return {key: _canonical(each) for key, each in value.items()}
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def identity(*parts: Any) -> bytes:
+    """128 bits for these values, whatever the order of keys, and with 1.0 the same as 1."""
+    text = json.dumps(_canonical(plain(parts)), sort_keys=True)
+    return hashlib.blake2b(text.encode(), digest_size=16).digest()
+
+
+class Stream:
+    """A family of generators, one per replication."""
+
+    def __init__(self, *name: Any) -> None:
+        self.key = identity(*name)
+        self._words = np.append(np.frombuffer(self.key, "<u4"), 0).astype(np.uint32)
+
+    def child(self, *name: Any) -> "Stream":
+        return Stream(self.key.hex(), *name)
+
+    def generator(self, rep: int) -> np.random.Generator:
+        words = self._words.copy()
+        words[4] = rep
+        return np.random.Generator(np.random.PCG64(words))
+
+    def seed_globals(self, rep: int) -> None:
+        seed = hashlib.blake2b(self.key + int(rep).to_bytes(4, "little"), digest_size=32).digest()
+        np.random.seed(np.frombuffer(seed[:16], "<u4"))
+        random.seed(seed[16:])
+
+
+def save_globals() -> tuple[Any, Any]:
+    return np.random.get_state(), random.getstate()
+
+
+def restore_globals(state: tuple[Any, Any]) -> None:
+    np.random.set_state(state[0])
+    random.setstate(state[1])
+
+
+def globals_moved_from(state: tuple[Any, Any]) -> bool:
+    now = save_globals()
+    same_numpy = np.array_equal(now[0][1], state[0][1]) and now[0][2:] == state[0][2:]
+    return not same_numpy or now[1] != state[1]
+
+
+class Tripwire:
+    """Notices any use of the global generators, twenty times cheaper than seeding them.
+
+    Private twins draw in step with them; a plugin that draws or seeds breaks the step.
+    """
+
+    def __init__(self) -> None:
+        self.armed = False
+        self._numpy_twin, self._python_twin = np.random.RandomState(), random.Random()
+
+    def arm(self) -> None:
+        for seed in (np.random.seed, self._numpy_twin.seed, random.seed, self._python_twin.seed):
+            seed(0x9E3779B9)
+        self.armed = True
+
+    def tripped(self) -> bool:
+        return (
+            np.random.random_sample() != self._numpy_twin.random_sample()
+            or random.random() != self._python_twin.random()
+        )

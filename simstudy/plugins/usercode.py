@@ -1,0 +1,118 @@
+"""Telling the user's own code from libraries, and loading it from files."""
+
+import importlib
+import importlib.util
+import os
+import sys
+import sysconfig
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from types import ModuleType
+
+from simstudy.errors import InputError, describe
+from simstudy.reading.text import read_text
+
+_LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
+_LIBRARIES.append(Path(__file__).resolve().parents[1])
+
+
+@lru_cache(maxsize=None)
+def is_user_path(path: str) -> bool:
+    resolved = Path(path).resolve()
+    installed = {"site-packages", "dist-packages"}.intersection(resolved.parts)
+    return not installed and not any(resolved.is_relative_to(root) for root in _LIBRARIES)
+
+
+def location(module: ModuleType) -> str | None:
+    """A module's Python file, or a namespace package's folder."""
+    namespace = getattr(module, "__dict__", {})
+    if isinstance(file := namespace.get("__file__"), str):
+        return file if file.endswith(".py") else None
+    is_namespace = type(namespace.get("__path__")).__name__ == "_NamespacePath"
+    return next(iter(namespace["__path__"]), None) if is_namespace else None
+
+
+def is_user_module(module: ModuleType) -> bool:
+    place = location(module)
+    return is_user_path(place) if place else getattr(module, "__name__", "") == "__main__"
+
+
+def is_user_package(name: str) -> bool:
+    """Whether importing this top-level name would reach the user's code. Imports nothing."""
+    if name in sys.modules:
+        return is_user_module(sys.modules[name])
+    spec = importlib.util.find_spec(name)
+    if spec is None:
+        return False
+    place = spec.origin or next(iter(spec.submodule_search_locations or []), "")
+    return os.path.exists(place) and is_user_path(place)
+
+
+@contextmanager
+def without_bytecode() -> Iterator[None]:
+    """Cached bytecode is dated to the second, so it can hide a quick edit."""
+    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = before
+
+
+class _PluginFiles:
+    """Loads plugin files afresh, forgetting the modules that the last load brought in."""
+
+    def __init__(self) -> None:
+        self.folders: list[str] = []
+        self.added_to_path: list[str] = []
+        self.modules_before: set[str] = set()
+
+    def load(self, paths: Sequence[Path]) -> list[ModuleType]:
+        self._forget()
+        self.folders = list(dict.fromkeys(str(path.parent) for path in paths))
+        self.added_to_path = [folder for folder in self.folders if folder not in sys.path]
+        self.modules_before = set(sys.modules)
+        # Last on the path, so that a sibling named like a library cannot replace it.
+        sys.path.extend(self.added_to_path)
+        importlib.invalidate_caches()
+        with without_bytecode():
+            return [self._load_one(path) for path in paths]
+
+    def _forget(self) -> None:
+        for name in set(sys.modules) - self.modules_before if self.folders else ():
+            place = location(sys.modules[name])
+            if place and is_user_path(place) and self._is_sibling(name, Path(place)):
+                del sys.modules[name]
+        sys.path[:] = [entry for entry in sys.path if entry not in self.added_to_path]
+
+    def _is_sibling(self, name: str, place: Path) -> bool:
+        package = name.partition(".")[0]
+        return any(
+            place.parent == Path(folder) or place.is_relative_to(Path(folder, package))
+            for folder in self.folders
+        )
+
+    def _load_one(self, path: Path) -> ModuleType:
+        if not path.is_file():
+            raise InputError(f"plugin file {path} does not exist. Paths start at the study file.")
+        name = path.stem
+        sibling = sys.modules.get(name)
+        if sibling and name not in self.modules_before and location(sibling) == str(path):
+            return sibling  # an earlier plugin file imported it
+        spec = None if sibling or "." in name else importlib.util.find_spec(name)
+        if spec is None or spec.origin != str(path):
+            name = f"_plugin_{len(sys.modules)}_{name.replace('.', '_')}"
+        module = ModuleType(name)
+        module.__file__ = str(path)
+        sys.modules[name] = module
+        source = read_text(path)
+        try:
+            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        except (Exception, SystemExit) as error:
+            del sys.modules[name]
+            raise InputError(f"{path.name} failed to load: {describe(error)}") from error
+        return module
+
+
+load_files = _PluginFiles().load

@@ -1,0 +1,1 @@
+"""One estimate from real data."""

@@ -1,0 +1,169 @@
+"""A handle on finished results, wherever they were made."""
+
+import json
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from simstudy.errors import InputError, unknown
+from simstudy.measures import paired, stored
+from simstudy.measures.summary import check_level, intervals, summarise
+from simstudy.store.columns import RESERVED, ROWS, CellTable
+from simstudy.store.folder import SUMMARY, Folder
+from simstudy.store.manifest import Manifest
+
+Measure = Callable[[pd.DataFrame], float | tuple[float, float]]
+_BOOTSTRAP_DRAWS = 200
+
+
+class Results:
+    """Results from `load`, `run` or `summarize`. Files are read when first needed.
+
+    Attributes
+    ----------
+    replications
+        One row per cell, estimator, replication and estimand. Each of the estimators' `extras`
+        is also a column, named ``extra_<name>``.
+    summary
+        One row per cell, estimator and estimand, at the 95% level.
+    path
+        The results folder, if there is one.
+    """
+
+    def __init__(self, manifest: Manifest, source: Folder | pa.Table) -> None:
+        self._manifest, self._source = manifest, source
+        self._cells = CellTable(manifest.cells)
+        self._folder = source if isinstance(source, Folder) else None
+        self.path = self._folder.path if self._folder else None
+
+    def __repr__(self) -> str:
+        return f"Results({str(self.path or self._manifest.study['name'])!r})"
+
+    def _table(self, columns: list[str]) -> pa.Table:
+        if not isinstance(self._source, Folder):
+            return self._source.select(columns)
+        if Folder(self._source.path).manifest.plugins != self._manifest.plugins:
+            raise InputError(f"{self.path} has been run again with other plugins. Load it again.")
+        return pa.concat_tables([ROWS.empty_table().select(columns), *self._source.rows(columns)])
+
+    @cached_property
+    def _rows(self) -> pd.DataFrame:
+        return stored.measurable(self._table(stored.COLUMNS), self._manifest)
+
+    @cached_property
+    def replications(self) -> pd.DataFrame:
+        rows = stored.in_study_order(self._table(ROWS.names), self._manifest)
+        frame = self._cells.in_front_of(rows).to_pandas()
+        texts = frame["extras"].dropna()
+        extras = pd.DataFrame([json.loads(text) for text in texts], index=texts.index)
+        return frame.join(extras.add_prefix("extra_"), rsuffix="_")
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        if self._folder is None:
+            return self.measures()
+        try:
+            return pq.read_table(self._folder.path / SUMMARY).to_pandas()
+        except (OSError, pa.ArrowException):  # a run is under way, or was killed
+            return self._labelled(stored.summarise_folder(self._folder))
+
+    def measures(
+        self,
+        *,
+        level: float = 0.95,
+        common: bool = False,
+        estimators: list[str] | None = None,
+        reference: str | None = None,
+        custom: Mapping[str, Measure] | None = None,
+    ) -> pd.DataFrame:
+        """The summary, computed afresh.
+
+        Parameters
+        ----------
+        level
+            The confidence level of intervals built from standard errors.
+        common
+            Use only the replications in which all of `estimators` succeeded, in place of each
+            one's own successes. Failures are still counted in full.
+        estimators
+            Labels to include; by default all.
+        reference
+            An estimator's label; adds each estimator's gain in precision over it.
+        custom
+            Further measures, by name. Each takes one estimator's successful rows in one cell,
+            with `ci_low` and `ci_high` filled in, and returns a number or (number, mcse).
+            A bare number gets a bootstrap standard error.
+        """
+        rows = self._rows
+        if estimators is not None:
+            self._check_labels(estimators)
+        chosen = rows if estimators is None else rows[rows["estimator"].isin(estimators)]
+        summary = stored.settle_estimands(summarise(lambda: [chosen], stored.KEYS, level))
+        if common:
+            kept = ["failures", "failure_rate", "failure_rate_mcse"]
+            chosen = chosen.assign(ok=common_successes(chosen))
+            shared = stored.settle_estimands(summarise(lambda: [chosen], stored.KEYS, level))
+            summary = shared.assign(**{name: summary[name] for name in kept})
+        if reference is not None:
+            self._check_labels([reference])
+            outside = rows[(rows["estimator"] == reference) & ~rows.index.isin(chosen.index)]
+            gains = paired.precision_gain(pd.concat([chosen, outside]), reference)
+            summary = summary.merge(gains, how="left", on=stored.KEYS)
+        for name, measure in (custom or {}).items():
+            summary = summary.merge(self._custom(chosen, name, measure, level), "left", stored.KEYS)
+        return self._labelled(summary)
+
+    def differences(self, reference: str, measure: str = "rmse", *, level: float = 0.95) -> pd.DataFrame:
+        """Each estimator's measure less the reference's, on the replications that both completed.
+
+        Returns the columns `difference`, `difference_mcse` and `pairs`.
+        """
+        self._check_labels([reference])
+        check_level(level)
+        if measure not in paired.QUANTITIES:
+            raise unknown("measure", measure, paired.QUANTITIES)
+        return self._labelled(paired.differences(self._rows, reference, measure, level))
+
+    def _check_labels(self, labels: list[str]) -> None:
+        for label in labels:
+            if label not in self._manifest.estimators:
+                raise unknown("estimator", label, self._manifest.estimators)
+
+    def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return self._cells.in_front_of(stored.to_arrow(frame)).to_pandas()
+
+    def _custom(self, rows: pd.DataFrame, name: str, measure: Measure, level: float) -> pd.DataFrame:
+        if name in RESERVED or name in self._cells.table.column_names:
+            raise InputError(f"the summary already has a column {name!r}. Rename your measure.")
+        low, high = intervals(rows, level)
+        full = self.replications.loc[rows.index].assign(ci_low=low, ci_high=high)[rows["ok"]]
+        found: list[tuple[Any, ...]] = []
+        for key, group in full.groupby(stored.KEYS, sort=False):
+            value = measure(group)
+            if not isinstance(value, tuple):
+                rng, n = np.random.default_rng(0), len(group)
+                draws = [measure(group.iloc[rng.integers(n, size=n)]) for _ in range(_BOOTSTRAP_DRAWS)]
+                value = (value, float(np.std(draws, ddof=1)))
+            found.append((*key, *value))
+        return pd.DataFrame(found, columns=[*stored.KEYS, name, f"{name}_mcse"])
+
+
+def common_successes(rows: pd.DataFrame) -> pd.Series:
+    """Whether every estimator of the row's cell and estimand succeeded on its replication."""
+    entrants = rows.groupby(["cell_id", "estimand"], observed=True)["estimator"].transform("nunique")
+    successes = rows.groupby(["cell_id", "estimand", "rep"], observed=True)["ok"].transform("sum")
+    return successes == entrants
+
+
+def load(results: str | Path | Results) -> Results:
+    """Open a results folder. This needs neither its plugins nor dask, and runs no stored code."""
+    if isinstance(results, Results):
+        return results
+    folder = Folder(results)
+    return Results(folder.manifest, folder)

@@ -1,0 +1,1 @@
+"""Running a study: from the plan, through dask, into the store."""

@@ -1,0 +1,132 @@
+"""The driver's loop: keep the workers fed, and store what comes back."""
+
+import pickle
+import queue
+import time
+import uuid
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import pyarrow.compute as pc
+from distributed import Client, Future, KilledWorker, as_completed
+
+from simstudy.errors import RunError, describe
+from simstudy.running.backlog import Backlog
+from simstudy.running.job import Chunk, Parcel
+from simstudy.running.progress import Progress
+from simstudy.running.supervisor import Assignment, Outcome, dask_task, deserialise, release
+from simstudy.store.failures import Cause
+from simstudy.store.writer import Writer
+
+_TICK_SECONDS = 1.0
+_EARLY_FAILURES = 5
+_MAX_LOSSES = 5
+
+
+class Dispatcher:
+    def __init__(self, client: Client, parcel: Parcel, writer: Writer, progress: Progress) -> None:
+        self.client, self.writer, self.progress = client, writer, progress
+        study = writer.manifest.study
+        self.labels, self.run_id = study["estimators"], f"simstudy-{uuid.uuid4().hex}"
+        assignment = Assignment(self.run_id, parcel, self.labels, study["timeout"])
+        # A task rather than scattered data, so that it survives the workers that hold it.
+        self.assignment = client.submit(pickle.loads, pickle.dumps(assignment), key=self.run_id)
+        self.forwarded: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        client.subscribe_topic(self.run_id, lambda event: self.forwarded.put(event[1]))
+        self.most_workers = 0
+        self.losses: Counter[tuple[str, int]] = Counter()
+        self.failures: Counter[str] = Counter()
+        self.settled = {key.estimator for key, e in writer.index.items() if e.stored != e.failed}
+
+    def compute(self, missing: dict[str, list[int]]) -> None:
+        backlog, in_flight = Backlog(missing), dict[Future, Chunk]()
+        finished = as_completed(with_results=True, raise_errors=False, loop=self.client.loop)
+        self.progress.extend(sum(backlog.left.values()))
+        workers, ticked = 0, time.monotonic()
+        try:
+            while backlog.turns or in_flight:
+                if time.monotonic() - ticked > (_TICK_SECONDS if workers else 0.1):
+                    workers, ticked = self._tick(backlog), time.monotonic()
+                # Two per thread: one running, one ready. A dead worker implicates no more.
+                while len(in_flight) < 2 * max(workers, 1) and (chunk := backlog.take(workers or 1)):
+                    in_flight[future := self._submit(chunk)] = chunk
+                    finished.add(future)
+                batch = finished.next_batch(block=False) if finished.has_ready() else []
+                for future, result in batch:
+                    self._collect(backlog, in_flight.pop(future), future, result)
+                    future.release()
+                if not batch:
+                    time.sleep(0.005)
+        finally:
+            self._store_forwarded()
+            self.writer.flush()
+            with suppress(Exception):
+                self.client.cancel(list(in_flight))
+
+    def close(self) -> None:
+        with suppress(Exception):  # the scheduler may be gone; idle sandboxes end by themselves
+            self.assignment.release()
+            self.client.unsubscribe_topic(self.run_id)
+            self.client.run(release, self.run_id, on_error="ignore", callback_timeout=5)
+
+    def _submit(self, chunk: Chunk) -> Future:
+        keys = [self.writer.manifest.key(chunk.cell, label).fingerprint for label in self.labels]
+        name = f"chunk-{uuid.uuid4().hex}"
+        return self.client.submit(dask_task, self.assignment, chunk, keys, key=name)
+
+    def _tick(self, backlog: Backlog) -> int:
+        self._store_forwarded()
+        self.writer.flush()
+        try:
+            workers = sum(self.client.nthreads().values())
+        except Exception as error:
+            raise RunError(f"lost the dask scheduler ({describe(error)})") from error
+        self.most_workers = max(self.most_workers, workers)
+        backlog.project()
+        self.progress.tick(workers, backlog.seconds_left)
+        return workers
+
+    def _collect(self, backlog: Backlog, chunk: Chunk, future: Future, result: Any) -> None:
+        if isinstance(result, Outcome):
+            for mismatch in result.mismatches:
+                self.progress.say_once(f"Version mismatch: {mismatch}. Results may differ.")
+            done = int(chunk.wanted.sum() - result.unfinished.wanted.sum())
+            backlog.record(chunk.cell, done, self._store(result.rows))
+            backlog.give_back(result.unfinished)
+            return
+        error = result[1] if isinstance(result, tuple) else result
+        if isinstance(error, RunError):
+            raise error
+        place = (chunk.cell, int(chunk.reps[0]))
+        self.losses[place] += 1
+        if self.losses[place] > _MAX_LOSSES or not (
+            isinstance(error, KilledWorker) or future.cancelled()
+        ):
+            raise RunError(f"dask could not run a chunk of work ({describe(error)})")
+        backlog.give_back(chunk)
+
+    def _store_forwarded(self) -> None:
+        while not self.forwarded.empty():
+            self._store(self.forwarded.get())
+
+    def _store(self, serialised: bytes) -> float:
+        rows = deserialise(serialised)
+        for key, entry in self.writer.add(rows).items():
+            self.progress.advance(entry.stored.bit_count(), entry.failed.bit_count())
+            if entry.stored != entry.failed:
+                self.settled.add(key.estimator)
+            self.failures[key.estimator] += entry.failed.bit_count()
+            if key.estimator not in self.settled and self.failures[key.estimator] >= _EARLY_FAILURES:
+                self.settled.add(key.estimator)
+                self._report_hopeless(rows.filter(pc.field("estimator") == key.estimator).to_pylist()[0])
+        return pc.sum(rows["worker_seconds"]).as_py() or 0.0
+
+    def _report_hopeless(self, row: dict[str, Any]) -> None:
+        names = ("status", "failed_in", "message", "cell_id", "estimator", "rep")
+        cause = Cause(*(row[name] for name in names))
+        self.progress.say(
+            f"{cause.estimator} has failed on all {self.failures[cause.estimator]} replications so "
+            f"far: {cause.status} in {cause.place}: {cause.message}\n"
+            f"    {cause.replay_command(self.writer.path)}"
+        )

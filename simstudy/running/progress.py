@@ -1,0 +1,67 @@
+"""Progress on standard error: a bar on a terminal, occasional plain lines in a log."""
+
+import sys
+import time
+
+from rich import progress as rich
+from rich.console import Console
+
+from simstudy.wording import counted, duration
+
+_PATIENCE_SECONDS = 10
+
+
+class Progress:
+    def __init__(self, shown: bool = True) -> None:
+        self.shown = shown
+        self.total = self.done = self.failed = 0
+        self._started = self._seen_workers = time.monotonic()
+        self._next_line = 5.0
+        self._said: set[str] = set()
+        self._bar: rich.Progress | None = None
+
+    def say(self, message: str) -> None:
+        if self._bar:
+            self._bar.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        elif self.shown:
+            print(message, file=sys.stderr, flush=True)
+
+    def say_once(self, message: str) -> None:
+        if message not in self._said:
+            self._said.add(message)
+            self.say(message)
+
+    def extend(self, results: int) -> None:
+        self.total += results
+        if self.shown and self._bar is None and sys.stderr.isatty():
+            columns = rich.BarColumn(), rich.TextColumn("{task.description}")
+            self._bar = rich.Progress(
+                *columns, console=Console(stderr=True), transient=True, refresh_per_second=2
+            )
+            self._bar.add_task("starting workers")
+            self._bar.start()
+
+    def advance(self, results: int, failed: int) -> None:
+        self.done += results
+        self.failed += failed
+
+    def tick(self, workers: int, seconds_left: float | None) -> None:
+        now = time.monotonic()
+        if workers:
+            self._seen_workers = now
+        elif now - self._seen_workers > _PATIENCE_SECONDS:
+            self.say_once("Waiting for workers to join the scheduler.")
+        line = f"{self.done:,} of {self.total:,} results"
+        line += f", {self.failed:,} failed" if self.failed else ""
+        line += f", {counted(workers, 'worker')}"
+        line += f", about {duration(seconds_left / workers)} left" if workers and seconds_left else ""
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], description=line, completed=self.done, total=self.total)
+        elif (elapsed := now - self._started) >= self._next_line:
+            self._next_line = elapsed + min(max(elapsed / 2, 10), 300)
+            self.say(line)
+
+    def close(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None

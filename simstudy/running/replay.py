@@ -1,0 +1,105 @@
+"""One replication again, in this process, where a traceback or a debugger can reach it."""
+
+import faulthandler
+import pdb
+import pickle
+import sys
+import traceback
+from contextlib import ExitStack, redirect_stdout, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.errors import InputError, unknown
+from simstudy.plugins.seeds import restore_globals, save_globals
+from simstudy.running.executor import Executor
+from simstudy.running.job import Chunk, Job
+from simstudy.running.sandbox import unpacked
+from simstudy.running.shipping import job_for
+from simstudy.store.columns import ROWS
+from simstudy.store.folder import PYTHON_PLUGINS, Folder
+from simstudy.store.manifest import Manifest
+from simstudy.studies.planning import study_of
+from simstudy.studies.settings import MAX_REPS
+
+
+def replay(
+    results: str | Path,
+    *,
+    rep: int = 0,
+    cell: str | None = None,
+    estimator: str | None = None,
+    debug: bool = False,
+) -> pd.DataFrame:
+    """Compute one replication again and return its rows. Nothing is stored.
+
+    Tracebacks go to standard error. Plugin files are used as they are now; functions from a
+    script or notebook, as they were in the last run.
+
+    Parameters
+    ----------
+    results
+        A results folder. Its plugins' code is run, so it must be one that you trust.
+    rep
+        The replication's number, from 0.
+    cell
+        A `cell_id`, or a label such as ``beta[n=600,p=6,k=3]``. Not needed with one cell.
+    estimator
+        An estimator's label; by default all.
+    debug
+        Open the debugger where an exception was raised.
+    """
+    folder = Folder(results)
+    manifest = folder.manifest
+    cell, labels = _find_cell(manifest, cell), manifest.study["estimators"]
+    if estimator is not None and estimator not in labels:
+        raise unknown("estimator", estimator, labels)
+    if not 0 <= rep < MAX_REPS:
+        raise InputError(f"rep = {rep}; replications are numbered from 0.")
+
+    def show(error: BaseException) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            raise error
+        traceback.print_exception(error)
+        if debug:
+            pdb.post_mortem(error.__traceback__)
+
+    with ExitStack() as stack:
+        executor = Executor(_job(folder, stack))
+        if cell not in executor.job.cells:
+            raise InputError("the design's parameters have changed since the run. Run the study again.")
+        executor.on_error = show
+        stack.callback(restore_globals, save_globals())
+        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(redirect_stdout(sys.stderr))
+        with suppress(OSError, ValueError, AttributeError):  # a notebook's stream is no real file
+            faulthandler.enable()
+            if manifest.study["timeout"] and not debug:  # shows where it hangs
+                faulthandler.dump_traceback_later(manifest.study["timeout"])
+                stack.callback(faulthandler.cancel_dump_traceback_later)
+        labels = [method.label for method in executor.job.methods]
+        wanted = np.array([[estimator in (None, label) for label in labels]])
+        batches = executor.run(Chunk(cell, np.array([rep]), wanted, np.inf), {})
+        rows = [(labels[row[0]], *row[1:-1]) for batch in batches for row in batch]
+    return pd.DataFrame(rows, columns=ROWS.names[: len(rows[0])])
+
+
+def _job(folder: Folder, stack: ExitStack) -> Job:
+    saved = folder.path / PYTHON_PLUGINS
+    if folder.manifest.study["definition"] is None and saved.exists():
+        return stack.enter_context(unpacked(pickle.loads(saved.read_bytes())))
+    return job_for(study_of(folder.manifest, folder.path))
+
+
+def _find_cell(manifest: Manifest, wanted: str | None) -> str:
+    cells = manifest.study["cells"]
+    labels = {manifest.cell_label(cell): cell for cell in cells}
+    if wanted is None and len(cells) > 1:
+        raise InputError(f"the study has {len(cells)} cells. Name one, as in --cell '{min(labels)}'.")
+    if wanted is None or wanted in cells:
+        return wanted or cells[0]
+    if wanted not in labels:
+        raise unknown("cell", wanted, labels)
+    return labels[wanted]

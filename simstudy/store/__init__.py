@@ -1,0 +1,1 @@
+"""The results folder. It needs neither plugins nor dask."""

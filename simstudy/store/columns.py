@@ -1,0 +1,91 @@
+"""The columns of the stored tables."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+# What running a replication yields. The store puts the design and its parameters in front.
+ROWS = pa.schema(
+    [
+        ("estimator", pa.string()),
+        ("rep", pa.int64()),
+        ("estimand", pa.string()),
+        ("truth", pa.float64()),
+        ("estimate", pa.float64()),
+        ("se", pa.float64()),
+        ("ci_low", pa.float64()),
+        ("ci_high", pa.float64()),
+        ("estimate_df", pa.float64()),
+        ("extras", pa.string()),
+        ("status", pa.string()),
+        ("failed_in", pa.string()),
+        ("message", pa.string()),
+        ("warnings", pa.string()),
+        ("seconds", pa.float64()),
+        ("worker_seconds", pa.float64()),
+        ("cell_id", pa.string()),
+        ("fingerprint", pa.string()),
+    ]
+)
+
+MEASURES = (
+    "bias",
+    "rel_bias",
+    "emp_se",
+    "mse",
+    "rmse",
+    "model_se",
+    "model_se_error_pct",
+    "coverage",
+    "be_coverage",
+    "ci_width",
+    "rejection_rate",
+    "failure_rate",
+    "seconds",
+)
+PRECISION_GAIN = "precision_gain_pct"
+COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
+RESERVED = frozenset(
+    ["design", *ROWS.names, *COUNTS]
+    + [name + ending for name in (*MEASURES, PRECISION_GAIN) for ending in ("", "_mcse")]
+)
+
+
+def value_text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
+def cell_label(design: str, params: Mapping[str, Any]) -> str:
+    shown = ",".join(f"{name}={value_text(value)}" for name, value in params.items())
+    return design + (f"[{shown}]" if shown else "")
+
+
+class CellTable:
+    """Each cell's design, and a typed column per parameter, null where the design has none."""
+
+    def __init__(self, cells: Mapping[str, Mapping[str, Any]]) -> None:
+        self.ids = pa.array(list(cells), pa.string())
+        columns = {"design": pa.array([cell["design"] for cell in cells.values()], pa.string())}
+        for name in dict.fromkeys(name for cell in cells.values() for name in cell["params"]):
+            columns[name] = _typed([cell["params"].get(name) for cell in cells.values()])
+        self.table = pa.table(columns)
+
+    def in_front_of(self, rows: pa.Table) -> pa.Table:
+        cells = self.table.take(pc.index_in(rows["cell_id"], self.ids))
+        return pa.table(cells.columns + rows.columns, cells.column_names + rows.column_names)
+
+
+def _typed(values: list[Any]) -> pa.Array:
+    present = [value for value in values if value is not None]
+    kinds = set(map(type, present))
+    largest = max((abs(value) for value in present if type(value) is int), default=0)
+    if kinds == {bool}:
+        return pa.array(values, pa.bool_())
+    if kinds == {int} and largest < 2**63:
+        return pa.array(values, pa.int64())
+    if kinds and kinds <= {int, float} and largest < 2**53:
+        return pa.array(values, pa.float64())
+    return pa.array([None if value is None else value_text(value) for value in values], pa.string())

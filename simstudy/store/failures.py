@@ -1,0 +1,68 @@
+"""Stored failures and warnings, grouped by cause."""
+
+import os
+import re
+import shlex
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow.compute as pc
+
+from simstudy.store.folder import Folder
+
+_MAX_CAUSES = 1000
+_COLUMNS = ["cell_id", "estimator", "rep", "status", "failed_in", "message", "warnings"]
+# Numbers vary between replications that fail alike; the closing line number does not.
+_NUMBERS = re.compile(r"0x[0-9a-f]+|(?<![:\d])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
+
+
+@dataclass
+class Cause:
+    """Results that failed or warned alike, with the first of them as an example."""
+
+    status: str  # or "warning"
+    place: str  # the design, shared step or estimator at fault
+    message: str
+    cell: str
+    estimator: str
+    rep: int
+    count: int = 0
+
+    def replay_command(self, folder: Path) -> str:
+        words = ["simstudy", "replay", str(folder), "--cell", self.cell, "--rep", str(self.rep)]
+        words += ["--estimator", self.estimator]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+
+def causes(folder: Folder) -> list[Cause]:
+    """Failures of the current study, most frequent first, and then its warnings."""
+    study = folder.manifest.study
+    cells, labels = set(study["cells"]), study["estimators"]
+    found: dict[tuple[str, str, str], Cause] = {}
+    for rows in folder.rows(_COLUMNS):
+        rows = rows.filter(pc.or_(pc.not_equal(rows["status"], "ok"), rows["warnings"].is_valid()))
+        # One row per estimand would count a failed call several times.
+        for cell, label, rep, status, place, message, warnings in sorted(
+            set(zip(*(column.to_pylist() for column in rows.columns), strict=True)),
+            key=lambda row: row[:3],
+        ):
+            if cell not in cells or label not in labels:
+                continue
+            events = [("warning", f"estimator {label}", w) for w in (warnings or "").splitlines()]
+            events += [(status, place, message)] if status != "ok" else []
+            for kind, where, text in events:
+                pattern = _NUMBERS.sub("#", text) if len(found) < _MAX_CAUSES else ""
+                example = Cause(kind, where, text, cell, label, rep)
+                found.setdefault((kind, where, pattern), example).count += 1
+    return sorted(found.values(), key=lambda cause: (cause.status == "warning", -cause.count))
+
+
+def describe_causes(found: list[Cause], folder: Path, most: int = 10) -> list[str]:
+    lines = []
+    for cause in found[:most]:
+        lines.append(f"{cause.count:,} × {cause.status} in {cause.place}: {cause.message}")
+        lines += [] if cause.status == "warning" else [f"    {cause.replay_command(folder)}"]
+    if len(found) > most:
+        lines.append(f"… and {len(found) - most} more causes; `simstudy report` lists them.")
+    return lines

@@ -1,0 +1,61 @@
+"""Reading a results folder."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from simstudy.errors import InputError
+from simstudy.store.columns import ROWS
+from simstudy.store.manifest import NAME, Manifest
+from simstudy.store.parts import Index, add_to, read_index, read_part
+
+REPLICATIONS = "replications.parquet"
+SUMMARY = "summary.parquet"
+SET_ASIDE = "set-aside"
+PYTHON_PLUGINS = "plugins.pickle"
+
+
+def is_unused(path: Path) -> bool:
+    """Whether a run may start here: nothing but hidden files, such as a dead run's lock."""
+    if not path.is_dir():
+        return not path.exists()
+    return all(each.name.startswith(".") and each.is_file() for each in path.iterdir())
+
+
+class Folder:
+    """A results folder's manifest, and the index of each of its files of rows."""
+
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        if not self.path.exists():
+            raise InputError(f"{path} does not exist. Name the folder that holds {NAME}.")
+        self.manifest = Manifest.read(self.path)
+        files = sorted((self.path / REPLICATIONS).glob("[!._]*.parquet"))
+        self.parts: dict[Path, Index] = {file: read_index(file) for file in files}
+        self.index: Index = {}
+        self._reindex()
+
+    def _reindex(self) -> None:
+        self.index = {}
+        for index in self.parts.values():
+            add_to(self.index, index)
+
+    def rows(self, columns: list[str] = ROWS.names) -> Iterator[pa.Table]:
+        """All rows, a file at a time."""
+        return (read_part(path, columns) for path in self.parts)
+
+    def rows_between(self, spans: Mapping[str, tuple[int, int]], columns: list[str]) -> pa.Table:
+        """The rows of some cells, each from one replication up to, not including, another."""
+        cells = pa.array(list(spans), pa.string())
+        starts, stops = (pa.array(each, pa.int64()) for each in zip(*spans.values(), strict=True))
+        masks = {cell: (1 << stop) - (1 << start) for cell, (start, stop) in spans.items()}
+        found = [ROWS.empty_table().select(columns)]
+        for path, index in self.parts.items():
+            if any(entry.stored & masks.get(key.cell, 0) for key, entry in index.items()):
+                rows = read_part(path, columns)
+                place = pc.index_in(rows["cell_id"], cells)
+                after = pc.greater_equal(rows["rep"], starts.take(place))
+                found.append(rows.filter(pc.and_(after, pc.less(rows["rep"], stops.take(place)))))
+        return pa.concat_tables(found)

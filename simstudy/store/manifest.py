@@ -1,0 +1,105 @@
+"""manifest.json: what the rows of a results folder were computed from."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import InputError
+from simstudy.store.columns import cell_label
+from simstudy.store.parts import Key, write_atomically
+
+FORMAT_VERSION = 1
+NAME = "manifest.json"
+
+
+@dataclass
+class Manifest:
+    """`study` is the latest study run here. The tables below it also keep what it has dropped."""
+
+    study: dict[str, Any]
+    cells: dict[str, dict[str, Any]]  # by id: design, params
+    estimators: dict[str, dict[str, Any]]  # by label: name, params, oracle
+    plugins: dict[str, dict[str, Any]]  # by kind and name: fingerprint, parts, origin, version
+    libraries: dict[str, str]
+    runs: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def read(cls, folder: Path) -> "Manifest":
+        foreign = InputError(
+            f"{folder} is not a simstudy results folder: its {NAME} is missing, damaged or "
+            "another program's. Name a results folder, or for a new run an empty one."
+        )
+        try:
+            content = json.loads((folder / NAME).read_bytes())
+            if (version := content["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{folder} has results format {version}, newer than this simstudy reads "
+                    f"({FORMAT_VERSION}). Upgrade simstudy."
+                )
+            return cls(**{name: content[name] for name in cls.__dataclass_fields__})
+        except InputError:
+            raise
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
+            raise foreign from error
+
+    def write(self, folder: Path) -> None:
+        text = json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}, indent=1) + "\n"
+        write_atomically(folder / NAME, lambda file: file.write(text.encode()))
+
+    def continuing(self, old: "Manifest", folder: Path) -> "Manifest":
+        """This manifest, with whatever only the old one knows kept after its own entries."""
+        if old.study["seed"] != self.study["seed"]:
+            raise InputError(
+                f"{folder} holds results for seed {old.study['seed']}, not seed "
+                f"{self.study['seed']}. Use that seed, or another folder (--out)."
+            )
+        tables = [
+            own | {name: entry for name, entry in kept.items() if name not in own}
+            for own, kept in (
+                (self.cells, old.cells),
+                (self.estimators, old.estimators),
+                (self.plugins, old.plugins),
+            )
+        ]
+        return Manifest(self.study, tables[0], tables[1], tables[2], self.libraries, old.runs)
+
+    def cell_label(self, cell: str) -> str:
+        return cell_label(self.cells[cell]["design"], self.cells[cell]["params"])
+
+    def plugin_keys(self, cell: str, label: str) -> tuple[str, str]:
+        return f"design {self.cells[cell]['design']}", f"estimator {self.estimators[label]['name']}"
+
+    def key(self, cell: str, label: str) -> Key:
+        """The key of fresh rows: digests of the design, the estimator and its parameters."""
+        digests = [self.plugins[name]["fingerprint"] for name in self.plugin_keys(cell, label)]
+        entry = self.estimators[label]
+        settings = json.dumps([entry["name"], entry["params"]], sort_keys=True).encode()
+        digests.append(hashlib.blake2b(settings, digest_size=4).hexdigest())
+        return Key(cell, label, "-".join(digests))
+
+    def is_fresh(self, key: Key) -> bool:
+        known = key.cell in self.cells and key.estimator in self.estimators
+        return known and key == self.key(key.cell, key.estimator)
+
+    def accepting(self, key: Key, names: set[str]) -> Key:
+        """The key that stale rows take once edits to the named plugins are called harmless."""
+        old, new = (each.fingerprint.split("-") for each in (key, self.key(*key[:2])))
+        for place, plugin in enumerate(self.plugin_keys(*key[:2])):
+            if plugin in names:
+                old[place] = new[place]
+        return key._replace(fingerprint="-".join(old))
+
+    def why_stale(self, key: Key, old: "Manifest") -> str:
+        before, now = (each.fingerprint.split("-") for each in (key, self.key(*key[:2])))
+        if before[2] != now[2]:
+            return f"the parameters of {key.estimator!r} changed"
+        reasons = []
+        for place, plugin in enumerate(self.plugin_keys(*key[:2])):
+            if before[place] != now[place]:
+                was, parts = old.plugins[plugin]["parts"], self.plugins[plugin]["parts"]
+                edited = sorted(name for name in parts if was.get(name) != parts[name])
+                shown = ", ".join(edited[:5]) + (", …" if len(edited) > 5 else "")
+                reasons.append(f"{plugin} was edited" + (f" ({shown})" if shown else ""))
+        return "; ".join(reasons)

@@ -1,0 +1,1 @@
+"""Studies: their definition, and the plan of what is left to compute."""

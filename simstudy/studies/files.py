@@ -1,0 +1,47 @@
+"""Finding and reading study files, bundled ones included."""
+
+import tomllib
+from importlib import resources
+from importlib.metadata import entry_points
+from pathlib import Path
+from typing import Any
+
+from simstudy.errors import InputError, unknown
+from simstudy.reading.text import read_text
+
+
+def bundled(suffix: str = ".toml") -> dict[str, Path]:
+    """The files of that kind in packages registered under `simstudy.studies`, by name."""
+    found = {}
+    for entry in entry_points(group="simstudy.studies"):
+        try:
+            folder = Path(str(resources.files(entry.module)))
+        except Exception:  # one broken package must not hide the others' studies
+            continue
+        found |= {path.name.removesuffix(suffix): path for path in folder.glob(f"*{suffix}")}
+    return dict(sorted(found.items()))
+
+
+def find_study(name: str | Path) -> Path:
+    path = Path(name)
+    if path.is_file():
+        return path
+    if str(name) in (studies := bundled()):
+        return studies[str(name)]
+    if (path / "study.toml").is_file():
+        return path / "study.toml"
+    nearby = [str(each) for each in sorted(path.parent.glob("*.toml"))]
+    raise unknown("study file or bundled study", str(name), [*studies, *nearby])
+
+
+def read_study(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "Correct that line."
+        if set(text) & set("“”‘’\u00a0"):
+            hint = "The file has curly quotes or non-breaking spaces; retype them as plain ones."
+        elif "\\" in text:
+            hint += " Write paths with / in place of \\."
+        raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None

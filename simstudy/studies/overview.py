@@ -1,0 +1,130 @@
+"""What is stored, missing, failed or stale, from the files' footers alone."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from statistics import fmean
+
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.store.failures import causes, describe_causes
+from simstudy.store.folder import Folder, is_unused
+from simstudy.store.manifest import Manifest
+from simstudy.store.parts import Index
+from simstudy.studies.planning import manifest_for, parse_shard, results_folder, study_of, units
+from simstudy.studies.study import Study, resolve
+from simstudy.wording import duration
+
+_COUNTS = ["wanted", "stored", "failed", "stale", "missing"]
+
+
+@dataclass(frozen=True)
+class Overview:
+    """The state of a study in a folder; print it for a summary.
+
+    Attributes
+    ----------
+    counts
+        One row per cell and estimator: the replications wanted, stored (failed ones included),
+        failed, stale and missing (stale ones included), and the projected `seconds`.
+    """
+
+    title: str
+    counts: pd.DataFrame
+    notes: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        totals = self.counts.groupby("estimator", sort=False)[_COUNTS].sum().reset_index()
+        left = self.counts[self.counts["missing"] > 0]
+        if left.empty:
+            outlook = "Nothing is missing."
+        elif left["seconds"].isna().all():
+            outlook = "Projected time: unknown until something has run. Try a run with --reps 3."
+        else:
+            bound = "at least" if left["seconds"].isna().any() else "about"
+            outlook = (
+                f"Projected time: {bound} {duration(left['seconds'].sum())} on one core; "
+                "divide by the number of workers."
+            )
+        return "\n".join([self.title, totals.to_string(index=False), *self.notes, outlook])
+
+    __repr__ = __str__
+
+
+def plan(
+    study: Study | str | Path,
+    out: str | Path | None = None,
+    *,
+    reps: int | None = None,
+    seed: int | None = None,
+    shard: str | None = None,
+) -> Overview:
+    """What `run` would do with the same arguments. Nothing is run or written."""
+    resolved, share = resolve(study, reps=reps, seed=seed), parse_shard(shard)
+    path = results_folder(resolved, out, share)
+    manifest = manifest_for(resolved, path, share)
+    if is_unused(path):
+        return _overview(path, manifest, manifest, {}, [])
+    folder = Folder(path)
+    manifest = manifest.continuing(folder.manifest, path)
+    if all(manifest.study[k] == folder.manifest.study[k] for k in ("reps", "target_mcse", "max_reps")):
+        manifest.study["reps_by_cell"] = folder.manifest.study["reps_by_cell"]
+    return _overview(path, manifest, folder.manifest, folder.index, _failures(folder))
+
+
+def status(results: str | Path) -> Overview:
+    """The state of the study last run in a folder, checked against its plugins as they are now."""
+    folder = Folder(results)
+    manifest, notes = folder.manifest, _failures(folder)
+    try:
+        plugins = manifest_for(study_of(manifest, folder.path), folder.path).plugins
+        manifest = replace(manifest, plugins=manifest.plugins | plugins)
+    except InputError as error:
+        notes.append(f"Not checked for edits: {error}")
+    return _overview(folder.path, manifest, folder.manifest, folder.index, notes)
+
+
+def stale_notes(manifest: Manifest, old: Manifest, index: Index) -> list[str]:
+    reasons: Counter[str] = Counter()
+    for key, entry in index.items():
+        if not manifest.is_fresh(key):
+            reasons[manifest.why_stale(key, old)] += entry.stored.bit_count()
+    return [f"{count:,} results are stale: {reason}." for reason, count in reasons.items()]
+
+
+def _failures(folder: Folder) -> list[str]:
+    if not any(entry.failed for entry in folder.index.values()):
+        return []
+    return describe_causes(causes(folder), folder.path)
+
+
+def _overview(
+    path: Path, manifest: Manifest, old: Manifest, index: Index, notes: list[str]
+) -> Overview:
+    stale = {key[:2]: entry.stored for key, entry in index.items() if not manifest.is_fresh(key)}
+    pace = {key[:2]: entry.seconds / entry.stored.bit_count() for key, entry in index.items()}
+    typical = {
+        label: fmean(seconds for (_, each), seconds in pace.items() if each == label)
+        for label in {label for _, label in pace}
+    }
+    rows, unused = [], sum(entry.stored.bit_count() for entry in index.values())
+    for key, wanted, entry in units(manifest, index):
+        sets = [wanted, entry.stored, entry.failed, stale.get(key[:2], 0), ~entry.stored]
+        counts = [(wanted & each).bit_count() for each in sets]
+        seconds = counts[-1] * pace.get(key[:2], typical.get(key.estimator, float("nan")))
+        rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
+        unused -= counts[1] + counts[3]
+    notes = stale_notes(manifest, old, index) + notes
+    if unused:
+        notes.append(f"{unused:,} more results are kept that the study no longer asks for.")
+    study = manifest.study
+    if study["target_mcse"]:
+        notes.append(f"target_mcse may add replications, up to {study['max_reps']:,} per cell.")
+    title = (
+        f"{study['name']} in {path}: {len(study['cells'])} cells × {len(study['estimators'])} "
+        f"estimators × {study['reps']:,} replications, seed {study['seed']}"
+    )
+    title += ", shard {}/{}".format(*study["shard"]) if study["shard"] else ""
+    columns = ["cell", "estimator", *_COUNTS, "seconds"]
+    return Overview(title, pd.DataFrame(rows, columns=columns), notes)

@@ -1,0 +1,76 @@
+"""The keys of a study, and their types."""
+
+from collections.abc import Mapping
+from pathlib import PurePath
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from simstudy.errors import InputError, unknown
+
+MAX_REPS = 100_000_000
+TARGETS = ("bias", "rmse", "coverage")
+
+_Reps = Annotated[int, Field(ge=1, le=MAX_REPS)]
+_Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(strict=True, frozen=True)
+
+    name: str = "study"
+    seed: int = 0
+    reps: _Reps
+    plugins: list[str] = []
+    estimators: list[Any]
+    grid: list[dict[str, Any]]
+    timeout: _Positive | None = None
+    target_mcse: dict[str, _Positive] | None = None
+    max_reps: _Reps | None = None
+    cluster: dict[str, Any] | None = None
+
+
+def validate_settings(keys: dict[str, Any]) -> Settings:
+    for key in keys:
+        if key not in Settings.model_fields:
+            raise unknown("key", key, Settings.model_fields)
+    keys = {key: _tidy(value) for key, value in keys.items()}
+    if isinstance(keys.get("grid"), dict):
+        keys["grid"] = [keys["grid"]]
+    try:
+        settings = Settings(**keys)
+    except ValidationError as error:
+        raise InputError(_explain(error.errors()[0], keys)) from None
+    for key in ("grid", "estimators"):
+        if not getattr(settings, key):
+            raise InputError(f"{key} is empty. Add at least one entry.")
+    for measure in settings.target_mcse or {}:
+        if measure not in TARGETS:
+            raise unknown("measure in target_mcse:", measure, TARGETS)
+    if settings.max_reps and not settings.target_mcse:
+        raise InputError("max_reps caps target_mcse, which is not set. Set it, or use reps alone.")
+    if settings.max_reps and settings.max_reps < settings.reps:
+        raise InputError(f"max_reps = {settings.max_reps} is below reps = {settings.reps}.")
+    return settings
+
+
+def _tidy(value: Any) -> Any:
+    """Python's near-equivalents of TOML's types."""
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple):
+        return [str(each) if isinstance(each, PurePath) else each for each in value]
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def _explain(problem: Mapping[str, Any], keys: dict[str, Any]) -> str:
+    key = ".".join(map(str, problem["loc"]))
+    if problem["type"] != "missing":
+        advice = " Write it as { bias = 0.01 }." if key == "target_mcse" else ""
+        reason = problem["msg"].replace("Input should", "it should")
+        return f"{key} = {problem['input']!r}: {reason}.{advice}"
+    blocks = keys.get("grid")
+    if isinstance(blocks, list) and any(isinstance(b, dict) and key in b for b in blocks):
+        return f"{key} stands inside a [[grid]] block. Move it above the first one."
+    return f"the key {key!r} is missing. Add it" + (" as a [[grid]] block." if key == "grid" else ".")
