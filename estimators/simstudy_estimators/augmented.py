@@ -15,6 +15,9 @@ class WeightedEstimate(Estimate):
 
     weights: Floats | None = None
     influence: Floats | None = None
+    # For the balance table; left out, they are those of an effect of the treatment.
+    unadjusted_weights: Floats | None = None  # what they would be without covariates
+    covariate_targets: Floats | None = None  # what mean(γ·x) should be
 
 
 def weighting_estimate(weights: Weights, y: Floats) -> WeightedEstimate:

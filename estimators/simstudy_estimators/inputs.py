@@ -7,11 +7,9 @@ import numpy as np
 
 from simstudy import Context, InputError
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.outcome.lasso import draw_folds
 
 Data = Mapping[str, Any]
 
-MIN_ROWS = 20
 
 
 def column(data: Data, name: str, ndim: int = 1) -> Floats:
@@ -27,23 +25,23 @@ def column(data: Data, name: str, ndim: int = 1) -> Floats:
     return values
 
 
-def unpack(data: Data) -> tuple[Floats, Floats, Floats]:
+def unpack(data: Data, min_rows: int = 20) -> tuple[Floats, Floats, Floats]:
     """x, w and y, as finite arrays of one length."""
     x, w, y = column(data, "x", ndim=2), column(data, "w"), column(data, "y")
     if not len(x) == len(w) == len(y):
         raise InputError(f"x, w and y have {len(x)}, {len(w)} and {len(y)} rows; they must agree.")
-    if len(y) < MIN_ROWS:
-        raise InputError(f"there are {len(y)} rows, and this estimator needs {MIN_ROWS} or more.")
+    if len(y) < min_rows:
+        raise InputError(f"there are {len(y)} rows, and this estimator needs {min_rows} or more.")
     if w.min() == w.max():
         raise InputError("the treatment is constant, so it has no effect to estimate.")
     return x, w, y
 
 
-def folds(data: Data, ctx: Context) -> Ints:
+def folds(data: Data, ctx: Context, count: int = 10) -> Ints:
     """Choosing the folds"""
     n = len(data["y"])
     if data.get("folds") is None:
-        return draw_folds(ctx.rng, n)
+        return ctx.rng.permutation(n) % count
     given = np.asarray(data["folds"])
     labels, numbers = np.unique(given, return_inverse=True)
     if given.shape != (n,) or len(labels) < 2:

@@ -85,6 +85,12 @@ def settle_estimands(summary: pd.DataFrame) -> pd.DataFrame:
     return summary[~unnamed].reset_index(drop=True)
 
 
+def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
+    """Which rows belong to the latest study, as against what it has dropped."""
+    pairs = zip(summary["cell_id"], summary["estimator"], strict=True)
+    return pd.Series([manifest.asks_for(*pair) for pair in pairs], summary.index, bool)
+
+
 def to_arrow(frame: pd.DataFrame) -> pa.Table:
     """A frame keyed like the summary, with `cell_id` moved to the end."""
     names = [name for name in frame if name != "cell_id"] + ["cell_id"]

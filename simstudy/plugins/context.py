@@ -58,7 +58,7 @@ class Workspace:
         stream = self.stream.child("step", name, dict(list(bound.arguments.items())[2:]))
         # By code, not by object: a file may be loaded both as a plugin and as a sibling module.
         is_plain = inspect.isfunction(step) and not step.__closure__
-        key = ((step.__code__.co_filename, step.__code__) if is_plain else step, stream.key)
+        key = ((step.__globals__.get("__file__"), step.__code__) if is_plain else step, stream.key)
         if key not in self.steps:
             self.steps[key] = self._compute(name, step, params, stream)
         return self.steps[key]

@@ -9,7 +9,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from simstudy.measures.stored import summarise_folder
+from simstudy.measures.stored import asked_for, summarise_folder
 from simstudy.store.folder import Folder
 
 _MAX_GROWTH = 4  # an early estimate of the standard error is rough
@@ -21,7 +21,7 @@ def shortfalls(folder: Folder, counts: dict[str, int]) -> dict[str, float]:
     """For each cell that misses a target, the factor by which its replications must grow."""
     study = folder.manifest.study
     summary = summarise_folder(folder, counts)
-    summary = summary[summary["estimator"].isin(study["estimators"])]
+    summary = summary[asked_for(summary, folder.manifest)]
     ratios = [_mcse(summary, name) / target for name, target in study["target_mcse"].items()]
     worst = pd.concat(ratios, axis=1).max(axis=1).groupby(summary["cell_id"]).max()
     factors = {str(cell): ratio**2 for cell, ratio in worst.items() if ratio > 1}

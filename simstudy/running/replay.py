@@ -80,7 +80,7 @@ def replay(
                 faulthandler.dump_traceback_later(manifest.study["timeout"])
                 stack.callback(faulthandler.cancel_dump_traceback_later)
         labels = [method.label for method in executor.job.methods]
-        wanted = np.array([[estimator in (None, label) for label in labels]])
+        wanted = np.array([[label == estimator if estimator else manifest.asks_for(cell, label) for label in labels]])
         batches = executor.run(Chunk(cell, np.array([rep]), wanted, np.inf), {})
         rows = [(labels[row[0]], *row[1:-1]) for batch in batches for row in batch]
     return pd.DataFrame(rows, columns=ROWS.names[: len(rows[0])])

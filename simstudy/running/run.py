@@ -14,7 +14,7 @@ from simstudy.results import Results, load
 from simstudy.running import precision
 from simstudy.running.job import Parcel
 from simstudy.running.progress import Progress
-from simstudy.running.shipping import pack
+from simstudy.running.shipping import job_for, pack
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import PYTHON_PLUGINS, SET_ASIDE
 from simstudy.store.manifest import Manifest
@@ -83,7 +83,7 @@ def run(
     manifest = planning.manifest_for(resolved, path, share)
     names = [accept_edit] if isinstance(accept_edit, str) else accept_edit
     accepted = planning.accepted_plugins(manifest, names)
-    parcel, reporter = pack(resolved, manifest.libraries), Progress(progress)
+    parcel, reporter = pack(job_for(resolved), resolved, manifest.libraries), Progress(progress)
     address = None if scheduler is None else str(scheduler)
 
     with open_for_writing(path, manifest) as writer, closing(reporter):

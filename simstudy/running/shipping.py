@@ -3,12 +3,13 @@
 import ast
 import importlib.util
 import io
+import marshal
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -38,7 +39,7 @@ def job_for(study: ResolvedStudy) -> Job:
     return Job(study.settings.seed, cells, methods)
 
 
-def pack(study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
+def pack(job: Job, study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
     """The user's functions go by value, with the constants that they hold right now.
 
     Their source files go too, for imports made inside functions and for the odd object that
@@ -50,7 +51,6 @@ def pack(study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
         if is_user_module(module)
         and name.partition(".")[0] not in {*study.installed_packages, "__main__", "__mp_main__"}
     }
-    job = job_for(study)
     try:
         pickled, reached = _dumps(job, by_value=list(own.values()))
     except Exception:
@@ -79,6 +79,8 @@ class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if is_global_generator(value):
             return reduce_global_generator(value)
+        if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks
+            return marshal.loads, (marshal.dumps(value),)
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
         if isinstance(home, str):
             self.reached.add(home)

@@ -37,8 +37,6 @@ class Cause:
 
 def causes(folder: Folder) -> list[Cause]:
     """Failures of the current study, most frequent first, and then its warnings."""
-    study = folder.manifest.study
-    cells, labels = set(study["cells"]), study["estimators"]
     found: dict[tuple[str, str, str], Cause] = {}
     for rows in folder.rows(_COLUMNS):
         rows = rows.filter(pc.or_(pc.not_equal(rows["status"], "ok"), rows["warnings"].is_valid()))
@@ -47,7 +45,7 @@ def causes(folder: Folder) -> list[Cause]:
             set(zip(*(column.to_pylist() for column in rows.columns), strict=True)),
             key=lambda row: row[:3],
         ):
-            if cell not in cells or label not in labels:
+            if not folder.manifest.asks_for(cell, label):
                 continue
             events = [("warning", f"estimator {label}", w) for w in (warnings or "").splitlines()]
             events += [(status, place, message)] if status != "ok" else []

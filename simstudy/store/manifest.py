@@ -3,6 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,15 @@ class Manifest:
             )
         ]
         return Manifest(self.study, tables[0], tables[1], tables[2], self.libraries, old.runs)
+
+    def asks_for(self, cell: str, label: str) -> bool:
+        """Whether the latest study runs this estimator on this cell."""
+        study = self.study
+        return cell in self._current and label in study["estimators_by_cell"].get(cell, study["estimators"])
+
+    @cached_property
+    def _current(self) -> frozenset[str]:
+        return frozenset(self.study["cells"])
 
     def cell_label(self, cell: str) -> str:
         return cell_label(self.cells[cell]["design"], self.cells[cell]["params"])

@@ -84,11 +84,7 @@ class Writer(Folder):
             self._replace(self._new_path(), ROWS.empty_table(), {})
         self._restore()
         if retry_failed:
-            cells, labels = set(manifest.study["cells"]), manifest.study["estimators"]
-            self._set_aside(
-                "retried",
-                lambda key, entry: entry.failed * (key.cell in cells and key.estimator in labels),
-            )
+            self._set_aside("retried", lambda key, entry: entry.failed * manifest.asks_for(*key[:2]))
 
     def add(self, rows: pa.Table) -> Index:
         """Take the rows that are not stored yet, and return their index."""

@@ -113,7 +113,8 @@ def _overview(
         sets = [wanted, entry.stored, entry.failed, stale.get(key[:2], 0), ~entry.stored]
         counts = [(wanted & each).bit_count() for each in sets]
         seconds = counts[-1] * pace.get(key[:2], typical.get(key.estimator, float("nan")))
-        rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
+        if manifest.asks_for(*key[:2]):
+            rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
         unused -= counts[1] + counts[3]
     notes = stale_notes(manifest, old, index) + notes
     if unused:

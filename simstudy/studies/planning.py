@@ -84,6 +84,9 @@ def manifest_for(study: ResolvedStudy, folder: Path, shard: list[int] | None = N
             "plugins": [relative_to(path, folder) for path in study.files],
             "definition": _definition(study),
             "estimators": [method.label for method in study.methods],
+            "estimators_by_cell": {
+                cell.id: sorted(cell.labels) for cell in study.cells if len(cell.labels) < len(study.methods)
+            },
             "cells": [cell.id for cell in study.cells],
         },
         cells={c.id: {"design": c.design.name, "params": plain(c.params)} for c in study.cells},
@@ -144,7 +147,7 @@ def units(manifest: Manifest, index: Index) -> Iterator[tuple[Key, int, Entry]]:
         wanted = wanted_reps(manifest.study, cell)
         for label in manifest.study["estimators"]:
             key = manifest.key(cell, label)
-            yield key, wanted, index.get(key, Entry())
+            yield key, wanted * manifest.asks_for(cell, label), index.get(key, Entry())
 
 
 def missing(manifest: Manifest, index: Index) -> dict[str, list[int]]:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,7 @@ class Cell:
     design: Plugin
     params: dict[str, Any]
     id: str
+    labels: frozenset[str]  # of the estimators that run on it
 
     @property
     def label(self) -> str:
@@ -65,7 +66,8 @@ class Study:
     ----------
     grid
         One block, or a list of them. A block maps "design" to a design (a function or a name)
-        and each parameter to a value or a list of values; lists are crossed.
+        and each parameter to a value or a list of values; lists are crossed. Its optional
+        "estimators" lists the labels that run on it.
     estimators
         Functions, names, or mappings with "name", an optional "label", and parameters.
     reps
@@ -123,16 +125,17 @@ def resolve_keys(keys: dict[str, Any], folder: Path, in_process: bool = False) -
     settings = validate_settings(keys)
     files = list(dict.fromkeys((folder / path).resolve() for path in settings.plugins))
     resolver = _Resolver(Registry(files, in_process))
-    cells: dict[str, Cell] = {}
-    for number, block in enumerate(settings.grid, 1):
-        with located(f"grid block {number}"):
-            cells |= {cell.id: cell for cell in resolver.cells(block, MAX_CELLS - len(cells))}
     methods: dict[str, Method] = {}
     for number, entry in enumerate(settings.estimators, 1):
         with located(f"estimators, entry {number}"):
             method = resolver.method(entry)
             if methods.setdefault(method.label, method) is not method:
                 raise InputError(f"duplicate label {method.label!r}. Give each entry its own label.")
+    cells: dict[str, Cell] = {}
+    for number, block in enumerate(settings.grid, 1):
+        with located(f"grid block {number}"):
+            for cell in resolver.cells(block, list(methods), MAX_CELLS - len(cells)):
+                cells[cell.id] = replace(cell, labels=cell.labels | cells.get(cell.id, cell).labels)
     packages = resolver.registry.installed_packages()
     return ResolvedStudy(
         settings.name, settings, list(cells.values()), list(methods.values()), files, packages
@@ -152,10 +155,14 @@ class _Resolver:
             raise InputError(f"two different functions are both the {plugin.key}. Rename one.")
         return self.known[plugin.key]
 
-    def cells(self, block: Mapping[str, Any], room: int) -> list[Cell]:
+    def cells(self, block: Mapping[str, Any], everyone: list[str], room: int) -> list[Cell]:
         axes = {key: _as_list(values) for key, values in _with_key(block, "design").items()}
         if empty := [key for key, values in axes.items() if not values]:
             raise InputError(f"{empty[0]} is an empty list, so the grid is empty. Give it a value.")
+        labels = axes.pop("estimators", everyone)
+        if strangers := [label for label in labels if label not in everyone]:
+            error = unknown("label in this block's estimators:", strangers[0], everyone)
+            raise InputError(f"{error} The study's own estimators go above the first [[grid]].")
         if math.prod(map(len, axes.values())) > room:
             raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
         cells = []
@@ -172,7 +179,8 @@ class _Resolver:
                 )
             for values in itertools.product(*axes.values()):
                 params = parameters.resolve(dict(zip(axes, values, strict=True)))
-                cells.append(Cell(design, params, identity(design.name, params).hex()[:16]))
+                name = identity(design.name, params).hex()[:16]
+                cells.append(Cell(design, params, name, frozenset(labels)))
         return cells
 
     def method(self, entry: object) -> Method:

@@ -64,7 +64,6 @@ class HermiteBasis:
     @classmethod
     def fit(cls, x: Floats, terms: Ints, scales: Floats) -> "HermiteBasis":
         """Centre each term, and give it the sample standard deviation in `scales`."""
-        check_size(len(x), len(terms))
         centres, multipliers = np.zeros(len(terms)), np.array(scales, float)
         return cls(terms, centres, multipliers, _evaluate(x, terms, centres, multipliers, True))
 
@@ -84,6 +83,7 @@ class HermiteBasis:
 
 def _evaluate(x: Floats, terms: Ints, centres: Floats, multipliers: Floats, fit: bool) -> Floats:
     n, p = x.shape
+    check_size(n, len(terms))
     polynomials = np.ones((int(terms.max()) + 1, p, n))
     polynomials[1] = x.T
     for r in range(2, len(polynomials)):

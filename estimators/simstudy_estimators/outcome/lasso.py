@@ -4,7 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from simstudy import InputError
+from simstudy_estimators.inputs import column
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.solvers.active_set import ActiveSets
 from simstudy_estimators.solvers.products import largest_products
@@ -15,11 +18,6 @@ PATH_LENGTH = 100
 _LOOKAHEAD = 0.88  # a column joins the working set once its gradient is within this share of λ
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 5, 25  # steps of the path between checks of all columns
 _BATCH = 56  # columns that may join early, to lengthen a stride
-
-
-def draw_folds(rng: np.random.Generator, n: int, count: int = 10) -> Ints:
-    """Folds of equal size, in random order."""
-    return rng.permutation(n) % count
 
 
 @dataclass(frozen=True)
@@ -215,3 +213,26 @@ class _Path:
         if passed:
             self.checked.add(step)
         return bool(passed)
+
+
+def cross_fitted_lasso(
+    basis: ArrayLike, y: ArrayLike, folds: ArrayLike, multiplier: ArrayLike | None = None, rule: Rule = "1se"
+) -> Floats:
+    """Out-of-fold values of f in y ≈ multiplier·f, by the lasso of the paper's estimators.
+
+    Parameters
+    ----------
+    basis
+        One row per unit. Columns are penalised as they are, without standardising.
+    y, folds, multiplier
+        One value per unit.
+    rule
+        "1se" for the one-standard-error rule, or "min".
+    """
+    given = {"basis": basis, "y": y, "folds": folds, "multiplier": multiplier}
+    matrix = column(given, "basis", ndim=2)
+    vectors = [column(given, name) for name in list(given)[1:] if given[name] is not None]
+    if any(len(each) != len(matrix) for each in vectors) or len(np.unique(vectors[1])) < 2:
+        raise InputError("y, folds and multiplier need a value per row of the basis, in 2+ folds.")
+    lasso = CrossFitLasso(np.ascontiguousarray(matrix.T), vectors[1].astype(np.int64))
+    return lasso.fit(vectors[0], None if multiplier is None else vectors[2], rule).function

@@ -1,0 +1,102 @@
+"""Function classes that are the absolutely convex hull of a list of functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simstudy import InputError
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.classes.hermite import HermiteBasis, check_size, count_terms, paper_degree
+from simstudy_estimators.setting import Dictionary, Extension, Setting
+from simstudy_estimators.solvers.minimax import minimax_weights
+from simstudy_estimators.solvers.problem import Block, Features, WeightProblem, Weights
+
+_DEFAULT_ENTRIES = 30_000_000
+
+
+def standardiser(inputs: Floats) -> Callable[[Floats], Floats]:
+    """The map that gives these inputs mean 0 and variance 1, for use at any points."""
+    centre = inputs.mean(axis=0)
+    spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0, ddof=1), np.inf)
+    return lambda at: (at - centre) / spread
+
+
+class Hull:
+    def _build(self, inputs: Floats) -> Dictionary:
+        raise NotImplementedError
+
+    def _dictionary(self, setting: Setting) -> Dictionary:
+        if id(self) not in setting.dictionaries:
+            setting.dictionaries[id(self)] = self._build(setting.inputs)
+        return setting.dictionaries[id(self)]
+
+    def _weights(self, setting: Setting, sigma: float, extension: Extension | None) -> Weights:
+        dictionary = self._dictionary(setting)
+        features, targets = Features(dictionary.values), setting.targets(dictionary)
+        blocks = [Block(features, u, t) for u, t in zip(setting.multipliers, targets, strict=True)]
+        if extension:
+            blocks.append(Block(Features(extension.values), np.ones(features.n), extension.targets))
+        return minimax_weights(WeightProblem(blocks, *setting.equalities(), sigma))
+
+
+@dataclass(frozen=True)
+class Hermite(Hull):
+    """The paper's basis, on standardised inputs.
+
+    Parameters
+    ----------
+    degree
+        By default the paper's, lowered until rows × terms is at most 30 million.
+    """
+
+    degree: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.degree is not None and self.degree < 1:
+            raise InputError(f"degree = {self.degree}; it must be 1 or more.")
+
+    def _build(self, inputs: Floats) -> Dictionary:
+        n, p = inputs.shape
+        fitting = (r for r in range(paper_degree(n, p), 1, -1) if n * count_terms(p, r) <= _DEFAULT_ENTRIES)
+        scale = standardiser(inputs)
+        basis = HermiteBasis.of_degree(scale(inputs), self.degree or next(fitting, 1))
+        return Dictionary(lambda at: basis(scale(at)), inputs, basis.values)
+
+
+@dataclass(frozen=True)
+class Raw(Hull):
+    """The standardised columns themselves: approximate residual balancing, also when p > n."""
+
+    def _build(self, inputs: Floats) -> Dictionary:
+        check_size(*inputs.shape)
+        scale = standardiser(inputs)
+        return Matrix(scale)._build(inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix(Hull):
+    """Your own basis, used as it is: a column's scale says how closely to balance it.
+
+    Parameters
+    ----------
+    basis
+        A matrix with one row per row of the data, or a function from inputs to such a matrix.
+        Functionals that evaluate m at other points (a derivative, a shift) need the function.
+    """
+
+    basis: Any
+
+    def _build(self, inputs: Floats) -> Dictionary:
+        def evaluate(at: Floats) -> Floats:
+            if not callable(self.basis) and at is not inputs:
+                raise InputError("this functional needs the basis at new points. Give Matrix a function.")
+            values = np.asarray(self.basis(at) if callable(self.basis) else self.basis, float)
+            if values.ndim != 2 or len(values) != len(at) or not values.size:
+                raise InputError(f"the basis has the shape {values.shape}, for {len(at)} rows of data.")
+            if not np.isfinite(values).all():
+                raise InputError("the basis has missing or infinite values.")
+            return np.ascontiguousarray(values.T)
+
+        return Dictionary(evaluate, inputs, evaluate(inputs))

@@ -1,0 +1,110 @@
+"""Linear functionals ψ(m) = E h(Z, m), and the forms that m may take in the treatment."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from simstudy import InputError
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.inputs import Data, column
+
+Function = Callable[..., Floats]  # f(x, w): one value per row of x; w may be one number
+FormName = Literal["joint", "linear", "arms", "observed", "covariates"]
+
+
+class Z(NamedTuple):
+    """The sample's regressors, as h sees them."""
+
+    x: Floats
+    w: Floats
+    data: Data
+
+
+@dataclass(frozen=True)
+class Form:
+    """m(x, w) = Σ_b multipliers(w)[b] · f_b(inputs(x, w)), with every f_b in the function class."""
+
+    multipliers: Callable[[Floats], list[Floats]]
+    treatment: Literal["numeric", "binary", "observed", "none"]
+    joint: bool = False
+
+    def inputs(self, x: Floats, w: Floats) -> Floats:
+        return np.column_stack([x, w]) if self.joint else x
+
+
+FORMS: dict[str, Form] = {
+    "joint": Form(lambda w: [np.ones(len(w))], "numeric", joint=True),
+    "linear": Form(lambda w: [np.ones(len(w)), w], "numeric"),
+    "arms": Form(lambda w: [1 - w, w], "binary"),
+    "observed": Form(lambda w: [w], "observed"),
+    "covariates": Form(lambda w: [np.ones(len(w))], "none"),
+}
+
+
+def as_function(evaluate: Callable[[Floats, Floats], Floats]) -> Function:
+    """Let h call f with a number for w, or without w."""
+
+    def function(x: Any, w: Any = 0.0) -> Floats:
+        x = np.asarray(x, float)
+        return evaluate(x, np.full(len(x), w, float) if np.ndim(w) == 0 else np.asarray(w, float))
+
+    return function
+
+
+@dataclass(frozen=True)
+class Functional:
+    h: Callable[[Z, Function], Any]
+    form: FormName
+    # Each row's part in the average that defines ψ, where rows do not count equally.
+    share: Callable[[Z], Floats | float] = lambda z: 1.0
+    # The variance that samples other than the main one add to the estimate.
+    outside_variance: Callable[[Z, Function], float] = lambda z, f: 0.0
+
+    def at(self, z: Z, function: Function) -> Floats:
+        """h(Zᵢ, f) for every row."""
+        values = np.asarray(self.h(z, function), float)
+        if values.shape not in ((), z.w.shape):
+            raise InputError(f"h(z, f) gave the shape {values.shape}, not one value per row.")
+        return values if values.ndim else np.full(len(z.w), values)
+
+
+def _derivative(z: Z, f: Function) -> Floats:
+    """A five-point difference: exact to degree 4, with a step wide enough for tree models."""
+    step = 0.1 * z.w.std()
+    near, far = (f(z.x, z.w + k * step) - f(z.x, z.w - k * step) for k in (1, 2))
+    return (8 * near - far) / (12 * step)
+
+
+def _other_sample(z: Z, name: str) -> Floats:
+    x = column(z.data, name, ndim=2)
+    if x.shape[1] != z.x.shape[1] or len(x) < 2:
+        raise InputError(f"data[{name!r}] needs two or more rows, and the columns of data['x'].")
+    return x
+
+
+def _shift(z: Z, f: Function) -> Floats:
+    before = f(_other_sample(z, "source")).mean() if "source" in z.data else f(z.x)
+    return f(_other_sample(z, "target")).mean() - before
+
+
+def _shift_variance(z: Z, f: Function) -> float:
+    samples = [f(_other_sample(z, name)) for name in ("target", "source") if name in z.data]
+    return float(sum(values.var(ddof=1) / len(values) for values in samples))
+
+
+def _contrast(z: Z, f: Function) -> Floats:
+    return f(z.x, 1) - f(z.x, 0)
+
+
+FUNCTIONALS = {
+    "missing_mean": Functional(lambda z, f: f(z.x, 1), "observed"),
+    "ate": Functional(_contrast, "arms"),
+    "att": Functional(
+        lambda z, f: z.w / z.w.mean() * _contrast(z, f), "arms", share=lambda z: z.w / z.w.mean()
+    ),
+    "partial_effect": Functional(_contrast, "linear"),
+    "average_derivative": Functional(_derivative, "joint"),
+    "shift": Functional(_shift, "covariates", outside_variance=_shift_variance),
+}

@@ -1,0 +1,163 @@
+"""The general estimator: functional × function class × outcome model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from annotated_types import Gt
+
+import simstudy as ss
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.augmented import augmented_estimate, weighting_estimate
+from simstudy_estimators.classes.hulls import Hermite, Hull, Raw
+from simstudy_estimators.classes.kernel import Kernel
+from simstudy_estimators.functionals import FORMS, FUNCTIONALS, FormName, Function, Functional, Z, as_function
+from simstudy_estimators.inputs import Data, folds
+from simstudy_estimators.outcome.models import LassoLearner, SklearnLearner, fit_outcome
+from simstudy_estimators.setting import Extension, Setting
+from simstudy_estimators.solvers.problem import eliminate
+
+
+@dataclass(frozen=True)
+class Extended:
+    """A class that also balances cross-fitted regressions of the outcome.
+
+    Parameters
+    ----------
+    base
+        The class to extend.
+    regressors
+        "lasso" or scikit-learn regressors. The outcome model itself is always included.
+    """
+
+    base: Hull | Kernel = Hermite()
+    regressors: Sequence[Any] = ()
+
+
+FunctionClass = Hull | Kernel | Extended
+
+
+def minimax_estimator(
+    functional: str | Callable[[Z, Function], Any],
+    function_class: FunctionClass | None = None,
+    outcome_model: Any = "lasso",
+    *,
+    sigma: float = 1.0,
+    form: FormName | None = None,
+    name: str = "minimax",
+) -> Callable[..., ss.Estimate]:
+    """Build an estimator plugin, for a study or for `simstudy.estimate`.
+
+    Parameters
+    ----------
+    functional
+        "missing_mean", "ate", "att", "partial_effect", "average_derivative" or "shift"; or
+        ``h(z, f)``, linear in f, giving one value per row from ``z.x``, ``z.w`` and ``f(x, w)``.
+    function_class
+        `Hermite` (the default), `Raw`, `Matrix`, `Kernel` or `Extended`.
+    outcome_model
+        "lasso", a scikit-learn regressor, or None for weighting alone, with no standard error.
+    sigma
+        The price of the weights' variance, against their imbalance.
+    form
+        How m depends on w: "joint" (freely; the default for your own h), "linear", "arms" (w is
+        0/1), "observed" (y is seen where w is 1) or "covariates" (there is no w).
+    name
+        The estimator's name, which is its default label and seeds its folds.
+    """
+    if not callable(functional) and functional not in FUNCTIONALS:
+        raise ss.InputError(f"unknown functional {functional!r}. Choose from: {', '.join(FUNCTIONALS)}.")
+    if form is not None and form not in FORMS:
+        raise ss.InputError(f"unknown form {form!r}. Choose from: {', '.join(FORMS)}.")
+    chosen = Functional(functional, "joint") if callable(functional) else FUNCTIONALS[functional]
+    chosen, within = replace(chosen, form=form or chosen.form), function_class or Hermite()
+    if not isinstance(within, FunctionClass):
+        raise ss.InputError(f"{within!r} is not a function class, such as Hermite() or Kernel().")
+    if not sigma > 0:
+        raise ss.InputError(f"sigma = {sigma}; it must be positive.")
+    for model in [outcome_model, *getattr(within, "regressors", ())]:
+        if model is not None and model != "lasso" and not hasattr(model, "get_params"):
+            raise ss.InputError(f'{model!r} is neither "lasso" nor a scikit-learn regressor.')
+
+    def estimator(data: Data, ctx: ss.Context) -> ss.Estimate:
+        return estimate(data, ctx, chosen, within, outcome_model, sigma)
+
+    estimator.__name__ = estimator.__qualname__ = name
+    return ss.estimator(treatment=FORMS[chosen.form].treatment)(estimator)
+
+
+def estimate(
+    data: Data, ctx: ss.Context, functional: Functional, within: FunctionClass, model: Any, sigma: float
+) -> ss.Estimate:
+    setting = Setting(data, functional, ctx.shared(folds), ctx.rng)
+    z, y = setting.z, setting.y
+    base = within.base if isinstance(within, Extended) else within
+    if isinstance(base, Kernel):
+        base._check_size(len(y), len(y))
+    basis = base if isinstance(base, Hull) else Hermite()
+
+    def fit(model: Any) -> Function:
+        if model == "lasso":
+            return fit_outcome(setting, LassoLearner(setting, basis._dictionary(setting)))
+        return fit_outcome(setting, SklearnLearner(setting, model))
+
+    fitted = None if model is None else fit(model)
+    extension = None
+    if isinstance(within, Extended):
+        extension = _extension(setting, ([fitted] if fitted else []) + [fit(m) for m in within.regressors])
+    weights = base._weights(setting, sigma, extension)
+    if fitted is None:
+        result = weighting_estimate(weights, y)
+    else:
+        residuals = y - fitted(z.x, z.w)
+        result = augmented_estimate(functional.at(z, fitted), weights, residuals, functional.share(z))
+        result.se = float(np.hypot(result.se or 0.0, np.sqrt(functional.outside_variance(z, fitted))))
+    result.unadjusted_weights = len(y) * eliminate(*setting.equalities())[1]
+    result.covariate_targets = np.array([setting.mean_of(_covariate(j)) for j in range(z.x.shape[1])])
+    return result
+
+
+def _covariate(j: int) -> Function:
+    return as_function(lambda x, w: x[:, j])
+
+
+def _extension(setting: Setting, regressions: list[Function]) -> Extension | None:
+    """Each regression in units of its residual spread, which is what σ = 1 stands for."""
+    if not regressions:
+        return None
+    values: Floats = np.array([f(setting.z.x, setting.z.w) for f in regressions])
+    used = np.any(setting.multipliers, axis=0)
+    spread = np.maximum((setting.y - values)[:, used].std(axis=1), 1e-3 * setting.y.std() or 1.0)
+    return Extension(values / spread[:, None], [setting.mean_of(f) for f in regressions] / spread)
+
+
+def _registered(name: str, functional: str, description: str) -> Callable[..., ss.Estimate]:
+    def estimator(
+        data: Data,
+        ctx: ss.Context,
+        function_class: Literal["hermite", "raw", "kernel"] = "hermite",
+        extended: bool = False,
+        sigma: Annotated[float, Gt(0)] = 1.0,
+    ) -> ss.Estimate:
+        classes: dict[str, Hull | Kernel] = {"hermite": Hermite(), "raw": Raw(), "kernel": Kernel()}
+        within = Extended(classes[function_class]) if extended else classes[function_class]
+        return estimate(data, ctx, FUNCTIONALS[functional], within, "lasso", sigma)
+
+    estimator.__name__ = estimator.__qualname__ = name
+    estimator.__doc__ = description
+    return ss.estimator(treatment=FORMS[FUNCTIONALS[functional].form].treatment)(estimator)
+
+
+aml_mean = _registered("aml_mean", "missing_mean", "The mean of an outcome missing at random.")
+aml_ate = _registered("aml_ate", "ate", "The average effect of a 0/1 treatment.")
+aml_att = _registered("aml_att", "att", "The average effect of a 0/1 treatment on the treated.")
+aml_partial = _registered(
+    "aml_partial", "partial_effect", "The average partial effect, for an outcome linear in w."
+)
+aml_derivative = _registered(
+    "aml_derivative", "average_derivative", "The average derivative of the outcome in w."
+)
+aml_shift = _registered(
+    "aml_shift", "shift", "The change in the mean outcome if covariates followed a target sample."
+)

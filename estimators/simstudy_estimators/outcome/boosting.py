@@ -1,0 +1,113 @@
+"""Cross-fitted gradient boosting of small trees, for what the lasso leaves.
+
+All folds advance together and stop at the best pooled held-out error. scikit-learn's boosting
+cannot do that, and costs about a millisecond per tree, twenty times too much here.
+"""
+
+import numpy as np
+
+from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.classes.partitions import ranks
+from simstudy_estimators.jit import helper, kernel
+
+_BINS = 32
+_MIN_LEAF = 10  # rows, at an average multiplier
+_MAX_TREES = 300
+_PATIENCE = 8
+
+
+def bin_columns(x: Floats) -> np.ndarray:
+    """Each column as its quantile bin, or as its level if it has few."""
+    binned = np.empty(x.shape, np.uint8)
+    for j, values in enumerate(np.round(x.T, 8)):
+        levels, level = np.unique(values, return_inverse=True)
+        binned[:, j] = level if len(levels) <= _BINS else ranks(values) * _BINS / (len(x) + 1)
+    return binned
+
+
+def boost(
+    binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None = None,
+    depth: int = 3, rate: float = 0.25,
+) -> Floats:  # fmt: skip
+    """Out-of-fold values of f in y ≈ multiplier·f(x); zero if no tree helps."""
+    u = np.ones(len(y)) if multiplier is None else multiplier
+    scale = np.sqrt(np.mean(u**2))
+    best = np.zeros(len(y))
+    if scale > 0:
+        _boost(np.array(binned, order="C"), y * u / scale, (u / scale) ** 2, np.array(folds, np.int64), depth, rate, best)
+    return best / (scale or 1)
+
+
+@helper
+def _best_split(histogram: Floats) -> tuple[int, int]:
+    """The feature and last low bin that reduce the loss most; feature −1 if none does."""
+    total = weight = 0.0
+    for b in range(_BINS):
+        total, weight = total + histogram[0, b, 0], weight + histogram[0, b, 1]
+    best, feature, cut = total**2 / (weight + _MIN_LEAF), -1, 0
+    for j in range(len(histogram)):
+        low = low_weight = 0.0
+        for b in range(_BINS - 1):
+            low, low_weight = low + histogram[j, b, 0], low_weight + histogram[j, b, 1]
+            left, right = low_weight + _MIN_LEAF, weight - low_weight + _MIN_LEAF
+            gain = low**2 * right + (total - low) ** 2 * left
+            # The margins settle ties by order, not by rounding.
+            if gain > best * (1 + 1e-7) * left * right and min(left, right) > 2 * _MIN_LEAF - 1e-6:
+                best, feature, cut = gain / (left * right), j, b
+    return feature, cut
+
+
+@kernel
+def _boost(
+    binned: np.ndarray, target: Floats, weight: Floats, folds: Ints, depth: int, rate: float,
+    best: Floats,
+) -> None:  # fmt: skip
+    n, p = binned.shape
+    count = 0
+    for i in range(n):
+        count = max(count, folds[i] + 1)
+    fitted, node = np.zeros((count, n)), np.zeros(n, np.uint64)
+    histograms, splits = np.zeros((2**depth, p, _BINS, 2)), np.zeros((2**depth, 2), np.int64)
+    leaves = np.zeros((2 ** (depth + 1), 2))
+    least, since_best = 0.0, 0
+    for _ in range(_MAX_TREES):
+        loss = 0.0
+        for fold in range(count):
+            f = fitted[fold]
+            histograms.fill(0.0)
+            leaves.fill(0.0)
+            node.fill(1)  # node k has the children 2k and 2k + 1
+            for level in range(depth):
+                for i in range(n):
+                    # An even node's histogram is its parent's less its sibling's.
+                    if folds[i] != fold and node[i] & np.uint64(1):
+                        k, gradient, w = node[i], target[i] - weight[i] * f[i], weight[i]
+                        for j in range(p):
+                            histograms[k, j, binned[i, j], 0] += gradient
+                            histograms[k, j, binned[i, j], 1] += w
+                for k in range(2**level, 2 ** (level + 1)):
+                    if k % 2 == 0:
+                        own, parent = histograms[k].ravel(), histograms[k // 2].ravel()
+                        sibling = histograms[k + 1].ravel()
+                        for at in range(len(own)):
+                            own[at] = parent[at] - sibling[at]
+                    feature, cut = _best_split(histograms[k])
+                    splits[k, 0], splits[k, 1] = max(feature, 0), cut if feature >= 0 else _BINS
+                for i in range(n):
+                    k = node[i]
+                    node[i] = k + k + np.uint64(binned[i, splits[k, 0]] > splits[k, 1])
+            for i in range(n):
+                if folds[i] != fold:
+                    leaves[node[i], 0] += target[i] - weight[i] * f[i]
+                    leaves[node[i], 1] += weight[i]
+            for i in range(n):
+                f[i] += rate * leaves[node[i], 0] / (leaves[node[i], 1] + _MIN_LEAF)
+                if folds[i] == fold:
+                    loss += f[i] * (weight[i] * f[i] - 2 * target[i])
+        since_best += 1
+        if loss < least * (1 + 1e-9):
+            least, since_best = loss, 0
+            for i in range(n):
+                best[i] = fitted[folds[i], i]
+        if since_best >= _PATIENCE:
+            break

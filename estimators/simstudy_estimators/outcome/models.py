@@ -1,0 +1,101 @@
+"""Outcome models m̂(x, w) for any functional, from the lasso or a scikit-learn regressor."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.functionals import Function, as_function
+from simstudy_estimators.outcome.lasso import CrossFitLasso
+from simstudy_estimators.setting import Dictionary, Setting
+
+# From inputs to the predictions of every fold's model, one row per fold.
+Predictor = Callable[[Floats], Floats]
+
+
+class Learner(Protocol):
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictor:
+        """f in y ≈ multiplier·f(inputs), on the rows of a mask."""
+        ...
+
+
+class LassoLearner:
+    """λ is chosen at the least cross-validated error."""
+
+    def __init__(self, setting: Setting, dictionary: Dictionary) -> None:
+        self.folds, self.dictionary = setting.folds, dictionary
+
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictor:
+        basis = self.dictionary.values if rows.all() else self.dictionary.values.compress(rows, axis=1)
+        fit = CrossFitLasso(basis, self.folds[rows]).fit(y[rows], multiplier, rule="min")
+        # A fold with none of these rows was left out of every model, so any may serve it.
+        present = np.unique(self.folds[rows])
+        model = np.searchsorted(present, np.arange(self.folds.max() + 1)) % len(present)
+        coefficients, constants = fit.coefficients[model], fit.constants[model, None]
+        return lambda at: coefficients @ self.dictionary(at)[fit.support] + constants
+
+
+class SklearnLearner:
+    """The regressor is cloned for each fold, and each `random_state` left unset is seeded."""
+
+    def __init__(self, setting: Setting, regressor: Any) -> None:
+        self.setting, self.regressor = setting, regressor
+
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictor:
+        from sklearn.dummy import DummyRegressor
+
+        regressor, keyword, weights = self.regressor, None, np.ones(len(y))
+        if multiplier is not None:  # the same loss, as a weighted regression
+            rows = rows & (multiplier != 0)
+            y, weights = y / np.where(rows, multiplier, 1), multiplier**2 / np.mean(multiplier**2)
+            if not (keyword := _weight_keyword(regressor)):
+                warnings.warn("the regressor takes no sample_weight, so τ̂ is a constant", stacklevel=2)
+                regressor, keyword = DummyRegressor(), "sample_weight"
+        models = []
+        for fold in range(self.setting.folds.max() + 1):
+            training = rows & (self.setting.folds != fold)
+            options = {keyword: weights[training]} if keyword else {}
+            models.append(self._clone(regressor))
+            models[-1].fit(self.setting.inputs[training], y[training], **options)
+        return lambda at: np.array([np.ravel(model.predict(at)) for model in models], float)
+
+    def _clone(self, regressor: Any) -> Any:
+        from sklearn.base import clone
+
+        model = clone(regressor)
+        unset = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+        return model.set_params(**{name: int(self.setting.rng.integers(2**31)) for name in unset})
+
+
+def _weight_keyword(regressor: Any) -> str | None:
+    from sklearn.utils.validation import has_fit_parameter
+
+    if hasattr(regressor, "steps"):  # a pipeline
+        name, last = regressor.steps[-1]
+        return (keyword := _weight_keyword(last)) and f"{name}__{keyword}"
+    return "sample_weight" if has_fit_parameter(regressor, "sample_weight") else None
+
+
+def fit_outcome(setting: Setting, learner: Learner) -> Function:
+    """At n points, point i is predicted without row i's fold; elsewhere the folds are averaged."""
+    y, form, everyone = setting.y, setting.form, np.ones(len(setting.y), bool)
+
+    def held_out(predictor: Predictor, at: Floats) -> Floats:
+        by_fold = predictor(at)
+        return by_fold[setting.folds, np.arange(len(y))] if len(at) == len(y) else by_fold.mean(axis=0)
+
+    if setting.functional.form == "linear":  # the R-learner
+        x, w, _ = setting.z
+        r, e = learner.fit(y, everyone), learner.fit(w, everyone)
+        tau = learner.fit(y - held_out(r, x), everyone, multiplier=w - held_out(e, x))
+        return as_function(lambda x, w: held_out(r, x) + (w - held_out(e, x)) * held_out(tau, x))
+
+    predictors = [learner.fit(y, multiplier != 0) for multiplier in setting.multipliers]
+
+    def predict(x: Floats, w: Floats) -> Floats:
+        pairs = zip(form.multipliers(w), predictors, strict=True)
+        return sum((u * held_out(f, form.inputs(x, w)) for u, f in pairs if u.any()), np.zeros(len(x)))
+
+    return as_function(predict)

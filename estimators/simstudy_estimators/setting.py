@@ -1,0 +1,92 @@
+"""One sample with one functional: what function classes and outcome models work on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy import InputError
+from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.functionals import FORMS, Function, Functional, Z, as_function
+from simstudy_estimators.inputs import Data, column, unpack
+
+MIN_PER_ARM = 5
+_CACHED_POINTS = 8
+
+
+class Dictionary:
+    """A list of functions that can be evaluated anywhere, one row each. It remembers where."""
+
+    def __init__(self, evaluate: Callable[[Floats], Floats], inputs: Floats, values: Floats) -> None:
+        self.values = values  # at the sample
+        self._evaluate, self._known = evaluate, [(inputs, values)]
+
+    def __call__(self, inputs: Floats) -> Floats:
+        for known, values in self._known:
+            if known is inputs or (np.array_equal(known[0], inputs[0]) and np.array_equal(known, inputs)):
+                return values
+        self._known[_CACHED_POINTS:] = [(inputs.copy(), self._evaluate(inputs))]
+        return self._known[-1][1]
+
+
+@dataclass(frozen=True)
+class Extension:
+    """Further functions to balance: their values at the sample, and the functional at each."""
+
+    values: Floats
+    targets: Floats
+
+
+class Setting:
+    def __init__(self, data: Data, functional: Functional, folds: Ints, rng: np.random.Generator) -> None:
+        self.functional, self.form = functional, FORMS[functional.form]
+        self.folds, self.rng = folds, rng
+        x, w, self.y = _checked(data, self.form.treatment)
+        self.z = Z(x, w, data)
+        self.inputs, self.multipliers = self.form.inputs(x, w), self.form.multipliers(w)
+        self.dictionaries: dict[int, Dictionary] = {}  # by function class, built once
+        self._check_linear()
+
+    def mean_of(self, function: Function) -> float:
+        return float(self.functional.at(self.z, function).mean())
+
+    def targets(self, dictionary: Dictionary) -> Floats:
+        """The functional at each function of the dictionary, times each multiplier."""
+
+        def member(block: int, row: int) -> Function:
+            form = self.form
+            return as_function(lambda x, w: form.multipliers(w)[block] * dictionary(form.inputs(x, w))[row])
+
+        rows, blocks = range(len(dictionary.values)), range(len(self.multipliers))
+        return np.array([[self.mean_of(member(block, row)) for row in rows] for block in blocks])
+
+    def equalities(self) -> tuple[Floats, Floats]:
+        """Exact balance on each multiplier alone, as the paper's program has it."""
+        ones = Dictionary(lambda at: np.ones((1, len(at))), self.inputs, np.ones((1, len(self.y))))
+        return np.array(self.multipliers), self.targets(ones)[:, 0]
+
+    def _check_linear(self) -> None:
+        def at(a: float, b: float) -> Floats:
+            probe = as_function(lambda x, w: a * np.sin(x.sum(axis=1) + w) + b * np.cos(x[:, 0] - w))
+            return self.functional.at(self.z, probe)
+
+        first, second = at(1, 0), at(0, 1)
+        slack = 1e-7 * (np.abs(first).max() + np.abs(second).max())
+        if not np.abs(at(2, -3) - 2 * first + 3 * second).max() <= slack:
+            raise InputError("h(z, f) must be finite, and linear in f; this one is not.")
+
+
+def _checked(data: Data, treatment: str) -> tuple[Floats, Floats, Floats]:
+    if treatment == "none":
+        x, _, y = unpack({**data, "w": np.arange(len(column(data, "y")))})
+        return x, np.zeros(len(y)), y
+    if treatment == "observed":  # an unobserved outcome may hold anything
+        data = {**data, "y": np.where(column(data, "w") == 0, 0.0, data["y"])}
+    x, w, y = unpack(data)
+    if treatment != "numeric":
+        if not np.isin(w, (0, 1)).all():
+            raise InputError("this functional needs a treatment coded 0/1.")
+        fewest = w.sum() if treatment == "observed" else min(w.sum(), (1 - w).sum())
+        if fewest < MIN_PER_ARM:
+            raise InputError(f"one group has {fewest:.0f} rows; it needs {MIN_PER_ARM} or more.")
+    return x, w, y
