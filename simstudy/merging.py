@@ -31,7 +31,9 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         _check_same_study(folders[0], folder)
         for key, entry in folder.index.items():
             if key in index and (both := entry.stored & index[key].stored):
-                other = next(f for f in folders[:number] if key in f.index and f.index[key].stored & both)
+                other = next(
+                    f for f in folders[:number] if key in f.index and f.index[key].stored & both
+                )
                 raise InputError(
                     f"overlap: {other.path} and {folder.path} both hold "
                     f"{_name(folder.manifest, key, both)}. Name each shard once."
@@ -40,7 +42,9 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         manifest = manifest.continuing(folder.manifest, folder.path)
     study = manifest.study
     study["shard"] = None
-    study["plugins"] = [relative_to((folders[0].path / p).resolve(), path) for p in study["plugins"]]
+    study["plugins"] = [
+        relative_to((folders[0].path / p).resolve(), path) for p in study["plugins"]
+    ]
     _check_complete(manifest, index, folders)
 
     with open_for_writing(path, manifest) as writer:
@@ -90,4 +94,6 @@ def _check_complete(manifest: Manifest, index: Index, folders: list[Folder]) -> 
 
 
 def _name(manifest: Manifest, key: Key, reps: int) -> str:
-    return f"replication {repsets.lowest(reps)} of {key.estimator} in {manifest.cell_label(key.cell)}"
+    return (
+        f"replication {repsets.lowest(reps)} of {key.estimator} in {manifest.cell_label(key.cell)}"
+    )

@@ -36,8 +36,8 @@ class Results:
         The results folder, if there is one.
     """
 
-    def __init__(self, manifest: Manifest, source: Folder | pa.Table) -> None:
-        self._manifest, self._source = manifest, source
+    def __init__(self, manifest: Manifest, source: Folder | pa.Table, paired: bool = True) -> None:
+        self._manifest, self._source, self._paired = manifest, source, paired
         self._cells = CellTable(manifest.cells)
         self._folder = source if isinstance(source, Folder) else None
         self.path = self._folder.path if self._folder else None
@@ -101,6 +101,8 @@ class Results:
             A bare number gets a bootstrap standard error.
         """
         rows = self._rows
+        if common or reference is not None:
+            self._check_paired()
         if estimators is not None:
             self._check_labels(estimators)
         chosen = rows if estimators is None else rows[rows["estimator"].isin(estimators)]
@@ -119,16 +121,25 @@ class Results:
             summary = summary.merge(self._custom(chosen, name, measure, level), "left", stored.KEYS)
         return self._labelled(summary)
 
-    def differences(self, reference: str, measure: str = "rmse", *, level: float = 0.95) -> pd.DataFrame:
+    def differences(
+        self, reference: str, measure: str = "rmse", *, level: float = 0.95
+    ) -> pd.DataFrame:
         """Each estimator's measure less the reference's, on the replications that both completed.
 
         Returns the columns `difference`, `difference_mcse` and `pairs`.
         """
         self._check_labels([reference])
+        self._check_paired()
         check_level(level)
         if measure not in paired.QUANTITIES:
             raise unknown("measure", measure, paired.QUANTITIES)
         return self._labelled(paired.differences(self._rows, reference, measure, level))
+
+    def _check_paired(self) -> None:
+        if not self._paired:
+            raise InputError(
+                "pairing estimators needs the column that numbers replications (--rep)."
+            )
 
     def _check_labels(self, labels: list[str]) -> None:
         for label in labels:
@@ -138,7 +149,9 @@ class Results:
     def _labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self._cells.in_front_of(stored.to_arrow(frame)).to_pandas()
 
-    def _custom(self, rows: pd.DataFrame, name: str, measure: Measure, level: float) -> pd.DataFrame:
+    def _custom(
+        self, rows: pd.DataFrame, name: str, measure: Measure, level: float
+    ) -> pd.DataFrame:
         if name in RESERVED or name in self._cells.table.column_names:
             raise InputError(f"the summary already has a column {name!r}. Rename your measure.")
         low, high = intervals(rows, level)
@@ -148,7 +161,9 @@ class Results:
             value = measure(group)
             if not isinstance(value, tuple):
                 rng, n = np.random.default_rng(0), len(group)
-                draws = [measure(group.iloc[rng.integers(n, size=n)]) for _ in range(_BOOTSTRAP_DRAWS)]
+                draws = [
+                    measure(group.iloc[rng.integers(n, size=n)]) for _ in range(_BOOTSTRAP_DRAWS)
+                ]
                 value = (value, float(np.std(draws, ddof=1)))
             found.append((*key, *value))
         return pd.DataFrame(found, columns=[*stored.KEYS, name, f"{name}_mcse"])
@@ -156,7 +171,9 @@ class Results:
 
 def common_successes(rows: pd.DataFrame) -> pd.Series:
     """Whether every estimator of the row's cell and estimand succeeded on its replication."""
-    entrants = rows.groupby(["cell_id", "estimand"], observed=True)["estimator"].transform("nunique")
+    entrants = rows.groupby(["cell_id", "estimand"], observed=True)["estimator"].transform(
+        "nunique"
+    )
     successes = rows.groupby(["cell_id", "estimand", "rep"], observed=True)["ok"].transform("sum")
     return successes == entrants
 

@@ -39,7 +39,12 @@ def kang_schafer(rng: np.random.Generator, n: Rows) -> ss.Sample:
     """Kang and Schafer (2007): only distorted covariates are seen. The treatment adds 10."""
     z = rng.standard_normal((n, 4))
     z1, z2, z3, z4 = z.T
-    seen = [np.exp(z1 / 2), z2 / (1 + np.exp(z1)) + 10, (z1 * z3 / 25 + 0.6) ** 3, (z2 + z4 + 20) ** 2]
+    seen = [
+        np.exp(z1 / 2),
+        z2 / (1 + np.exp(z1)) + 10,
+        (z1 * z3 / 25 + 0.6) ** 3,
+        (z2 + z4 + 20) ** 2,
+    ]
     e = logistic(z @ [-1, 0.5, -0.25, -0.1])
     mu = 210 + z @ [27.4, 13.7, 13.7, 13.7]
     x, w = np.column_stack(seen), _binary(rng, e)

@@ -8,4 +8,12 @@ from simstudy_estimators.classes.kernel import Kernel
 from simstudy_estimators.general import Extended, minimax_estimator
 from simstudy_estimators.outcome.lasso import cross_fitted_lasso
 
-__all__ = ["Extended", "Hermite", "Kernel", "Matrix", "Raw", "cross_fitted_lasso", "minimax_estimator"]
+__all__ = [
+    "Extended",
+    "Hermite",
+    "Kernel",
+    "Matrix",
+    "Raw",
+    "cross_fitted_lasso",
+    "minimax_estimator",
+]

@@ -38,7 +38,9 @@ def augmented_estimate(
     heterogeneity, noise = plug_in - value * share, gamma * residuals
     se = float(np.sqrt(np.mean(heterogeneity**2 + noise**2) / len(gamma)))
     extras = _diagnostics(weights) if isinstance(weights, Weights) else None
-    return WeightedEstimate(value, se, extras=extras, weights=gamma, influence=heterogeneity + noise)
+    return WeightedEstimate(
+        value, se, extras=extras, weights=gamma, influence=heterogeneity + noise
+    )
 
 
 def _diagnostics(weights: Weights) -> dict[str, float | str]:

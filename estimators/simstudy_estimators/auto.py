@@ -93,7 +93,11 @@ def _learn(ctx: ss.Context, target: Floats, depth: int, multiplier: Floats | Non
     if multiplier is not None:
         return both
     # Trees alone do better on a function that jumps; cross-validation sets their share.
-    gap = target.mean() + boost(prepared.binned, target - target.mean(), prepared.folds, None, depth - 1) - both
+    gap = (
+        target.mean()
+        + boost(prepared.binned, target - target.mean(), prepared.folds, None, depth - 1)
+        - both
+    )
     return both + np.clip((target - both) @ gap / (gap @ gap + 1e-12), 0, 1) * gap
 
 
@@ -128,9 +132,15 @@ def balance(data: Data, ctx: ss.Context) -> tuple[Weights, float]:
     w, deviation, ones = prepared.w / spread, (prepared.w - e) / spread, np.ones(n)
     scores = [np.round(score, 10) for score in (e, fitted.mean, v)]
     strata = [2 * hats(score, intervals) for score in scores for intervals in (4, 12)]
-    features = Features(prepared.basis, np.concatenate([*strata, standardise(np.array(scores).T).T]))
+    features = Features(
+        prepared.basis, np.concatenate([*strata, standardise(np.array(scores).T).T])
+    )
     means = features.means()
-    blocks = [Block(features, ones, 0 * means), Block(features, w, means), Block(features, deviation, means)]
+    blocks = [
+        Block(features, ones, 0 * means),
+        Block(features, w, means),
+        Block(features, deviation, means),
+    ]
     # The lasso shrinks many small linear effects at once; exact balance removes them all.
     affordable = [prepared.linear] if n >= 3 * len(prepared.linear) else []
     exact = np.vstack([w, ones, scores[0], *affordable])
@@ -153,4 +163,6 @@ def aml_auto(data: Data, ctx: ss.Context) -> ss.Estimate:
     )
     allowance = float(np.sqrt(1 + _BIAS_ALLOWANCE * bias_to_variance))
     assert estimate.se is not None and estimate.extras is not None
-    return replace(estimate, se=estimate.se * allowance, extras={**estimate.extras, "allowance": allowance})
+    return replace(
+        estimate, se=estimate.se * allowance, extras={**estimate.extras, "allowance": allowance}
+    )

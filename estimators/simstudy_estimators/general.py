@@ -12,7 +12,15 @@ from simstudy_estimators.arrays import Floats
 from simstudy_estimators.augmented import augmented_estimate, weighting_estimate
 from simstudy_estimators.classes.hulls import Hermite, Hull, Raw
 from simstudy_estimators.classes.kernel import Kernel
-from simstudy_estimators.functionals import FORMS, FUNCTIONALS, FormName, Function, Functional, Z, as_function
+from simstudy_estimators.functionals import (
+    FORMS,
+    FUNCTIONALS,
+    FormName,
+    Function,
+    Functional,
+    Z,
+    as_function,
+)
 from simstudy_estimators.inputs import Data, folds
 from simstudy_estimators.outcome.models import LassoLearner, SklearnLearner, fit_outcome
 from simstudy_estimators.setting import Extension, Setting
@@ -67,7 +75,9 @@ def minimax_estimator(
         The estimator's name, which is its default label and seeds its folds.
     """
     if not callable(functional) and functional not in FUNCTIONALS:
-        raise ss.InputError(f"unknown functional {functional!r}. Choose from: {', '.join(FUNCTIONALS)}.")
+        raise ss.InputError(
+            f"unknown functional {functional!r}. Choose from: {', '.join(FUNCTIONALS)}."
+        )
     if form is not None and form not in FORMS:
         raise ss.InputError(f"unknown form {form!r}. Choose from: {', '.join(FORMS)}.")
     chosen = Functional(functional, "joint") if callable(functional) else FUNCTIONALS[functional]
@@ -88,7 +98,12 @@ def minimax_estimator(
 
 
 def estimate(
-    data: Data, ctx: ss.Context, functional: Functional, within: FunctionClass, model: Any, sigma: float
+    data: Data,
+    ctx: ss.Context,
+    functional: Functional,
+    within: FunctionClass,
+    model: Any,
+    sigma: float,
 ) -> ss.Estimate:
     setting = Setting(data, functional, ctx.shared(folds), ctx.rng)
     z, y = setting.z, setting.y
@@ -105,16 +120,24 @@ def estimate(
     fitted = None if model is None else fit(model)
     extension = None
     if isinstance(within, Extended):
-        extension = _extension(setting, ([fitted] if fitted else []) + [fit(m) for m in within.regressors])
+        extension = _extension(
+            setting, ([fitted] if fitted else []) + [fit(m) for m in within.regressors]
+        )
     weights = base._weights(setting, sigma, extension)
     if fitted is None:
         result = weighting_estimate(weights, y)
     else:
         residuals = y - fitted(z.x, z.w)
-        result = augmented_estimate(functional.at(z, fitted), weights, residuals, functional.share(z))
-        result.se = float(np.hypot(result.se or 0.0, np.sqrt(functional.outside_variance(z, fitted))))
+        result = augmented_estimate(
+            functional.at(z, fitted), weights, residuals, functional.share(z)
+        )
+        result.se = float(
+            np.hypot(result.se or 0.0, np.sqrt(functional.outside_variance(z, fitted)))
+        )
     result.unadjusted_weights = len(y) * eliminate(*setting.equalities())[1]
-    result.covariate_targets = np.array([setting.mean_of(_covariate(j)) for j in range(z.x.shape[1])])
+    result.covariate_targets = np.array(
+        [setting.mean_of(_covariate(j)) for j in range(z.x.shape[1])]
+    )
     return result
 
 

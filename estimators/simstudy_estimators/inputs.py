@@ -11,7 +11,6 @@ from simstudy_estimators.arrays import Floats, Ints
 Data = Mapping[str, Any]
 
 
-
 def column(data: Data, name: str, ndim: int = 1) -> Floats:
     if not isinstance(data, Mapping) or name not in data:
         raise InputError(f"this estimator needs data[{name!r}], which the design does not give.")

@@ -107,7 +107,9 @@ def aml(
 ) -> ss.Estimate:
     """Augmented minimax linear estimation over the Hermite class."""
     fit = ctx.shared(regressions, rule=rule)
-    return augmented_estimate(fit.tau, ctx.shared(weights, sigma=sigma, solver=solver), fit.residuals)
+    return augmented_estimate(
+        fit.tau, ctx.shared(weights, sigma=sigma, solver=solver), fit.residuals
+    )
 
 
 @ss.estimator

@@ -17,13 +17,17 @@ _CACHED_POINTS = 8
 class Dictionary:
     """A list of functions that can be evaluated anywhere, one row each. It remembers where."""
 
-    def __init__(self, evaluate: Callable[[Floats], Floats], inputs: Floats, values: Floats) -> None:
+    def __init__(
+        self, evaluate: Callable[[Floats], Floats], inputs: Floats, values: Floats
+    ) -> None:
         self.values = values  # at the sample
         self._evaluate, self._known = evaluate, [(inputs, values)]
 
     def __call__(self, inputs: Floats) -> Floats:
         for known, values in self._known:
-            if known is inputs or (np.array_equal(known[0], inputs[0]) and np.array_equal(known, inputs)):
+            if known is inputs or (
+                np.array_equal(known[0], inputs[0]) and np.array_equal(known, inputs)
+            ):
                 return values
         self._known[_CACHED_POINTS:] = [(inputs.copy(), self._evaluate(inputs))]
         return self._known[-1][1]
@@ -38,7 +42,9 @@ class Extension:
 
 
 class Setting:
-    def __init__(self, data: Data, functional: Functional, folds: Ints, rng: np.random.Generator) -> None:
+    def __init__(
+        self, data: Data, functional: Functional, folds: Ints, rng: np.random.Generator
+    ) -> None:
         self.functional, self.form = functional, FORMS[functional.form]
         self.folds, self.rng = folds, rng
         x, w, self.y = _checked(data, self.form.treatment)
@@ -55,7 +61,9 @@ class Setting:
 
         def member(block: int, row: int) -> Function:
             form = self.form
-            return as_function(lambda x, w: form.multipliers(w)[block] * dictionary(form.inputs(x, w))[row])
+            return as_function(
+                lambda x, w: form.multipliers(w)[block] * dictionary(form.inputs(x, w))[row]
+            )
 
         rows, blocks = range(len(dictionary.values)), range(len(self.multipliers))
         return np.array([[self.mean_of(member(block, row)) for row in rows] for block in blocks])
@@ -67,7 +75,9 @@ class Setting:
 
     def _check_linear(self) -> None:
         def at(a: float, b: float) -> Floats:
-            probe = as_function(lambda x, w: a * np.sin(x.sum(axis=1) + w) + b * np.cos(x[:, 0] - w))
+            probe = as_function(
+                lambda x, w: a * np.sin(x.sum(axis=1) + w) + b * np.cos(x[:, 0] - w)
+            )
             return self.functional.at(self.z, probe)
 
         first, second = at(1, 0), at(0, 1)

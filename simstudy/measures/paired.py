@@ -60,7 +60,9 @@ def differences(rows: pd.DataFrame, reference: str, measure: str, level: float) 
         for label in dict.fromkeys(rows["estimator"].drop_duplicates())
         if label != reference and {label, reference} <= set(wide)
     ]
-    return pd.DataFrame(found, columns=[*_GROUP, "estimator", "difference", "difference_mcse", "pairs"])
+    return pd.DataFrame(
+        found, columns=[*_GROUP, "estimator", "difference", "difference_mcse", "pairs"]
+    )
 
 
 def precision_gain(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
@@ -70,18 +72,22 @@ def precision_gain(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
         for label in wide if reference in wide else ():
             pairs = np.column_stack([wide[reference], wide[label]])
             pairs = pairs[np.isfinite(pairs).all(axis=1)]
-            if len(pairs) < 2 or not pairs.std(axis=0).all():
+            if len(pairs) < 3 or not pairs.std(axis=0).all():
                 continue
             covariance = np.cov(pairs.T)
             ratio = covariance[0, 0] / covariance[1, 1]
             unshared = max(1 - covariance[0, 1] ** 2 / (covariance[0, 0] * covariance[1, 1]), 0)
-            mcse = 200 * ratio * np.sqrt(unshared / (len(pairs) - 1)) * (label != reference)
+            mcse = (
+                200 * ratio * np.sqrt(unshared / (len(pairs) - 2)) * (label != reference)
+            )  # as Stata has it
             found.append((*group, label, 100 * (ratio - 1), mcse))
-    return pd.DataFrame(found, columns=[*_GROUP, "estimator", PRECISION_GAIN, f"{PRECISION_GAIN}_mcse"])
+    return pd.DataFrame(
+        found, columns=[*_GROUP, "estimator", PRECISION_GAIN, f"{PRECISION_GAIN}_mcse"]
+    )
 
 
 def standings(rows: pd.DataFrame, measure: str, level: float) -> dict[tuple[str, str, str], str]:
-    """"best" or "tied" by (cell, estimand, estimator), among the estimators in `rows`.
+    """ "best" or "tied" by (cell, estimand, estimator), among the estimators in `rows`.
 
     Bias is best nearest 0, coverage nearest the level, and the others when least. An estimator
     is tied unless a two-sided paired test at 5% finds it worse than the best.

@@ -77,7 +77,9 @@ def settle_estimands(summary: pd.DataFrame) -> pd.DataFrame:
     unnamed = summary["truth"].isna() & unit.duplicated(keep=False)
     if not unnamed.any():
         return summary
-    failures = summary["failures"] + summary["failures"].where(unnamed, 0).groupby(unit).transform("sum")
+    failures = summary["failures"] + summary["failures"].where(unnamed, 0).groupby(unit).transform(
+        "sum"
+    )
     attempts = failures + summary["reps"]
     rate = failures / attempts
     mcse = (rate * (1 - rate) / attempts) ** 0.5
@@ -94,7 +96,10 @@ def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
 def to_arrow(frame: pd.DataFrame) -> pa.Table:
     """A frame keyed like the summary, with `cell_id` moved to the end."""
     names = [name for name in frame if name != "cell_id"] + ["cell_id"]
-    arrays = [pa.array(frame[name].tolist(), pa.string()) if name in KEYS else pa.array(frame[name]) for name in names]
+    arrays = [
+        pa.array(frame[name].tolist(), pa.string()) if name in KEYS else pa.array(frame[name])
+        for name in names
+    ]
     return pa.table(arrays, names)
 
 

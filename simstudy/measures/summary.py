@@ -116,7 +116,11 @@ def summarise(blocks: Blocks, keys: list[str], level: float = 0.95) -> pd.DataFr
         put(name, mean[name], np.sqrt(mean[name] * (1 - mean[name]) / count[name]))
     defined = count["rel_bias"] == n  # not if any truth is zero
     put("rel_bias", out["rel_bias"].where(defined), out["rel_bias_mcse"].where(defined))
-    rmse, emp_se, model_se = np.sqrt(mean["mse"]), np.sqrt(variance["bias"]), np.sqrt(mean["variance"])
+    rmse, emp_se, model_se = (
+        np.sqrt(mean["mse"]),
+        np.sqrt(variance["bias"]),
+        np.sqrt(mean["variance"]),
+    )
     put("rmse", rmse, (out["mse_mcse"] / (2 * rmse)).mask(rmse == 0, out["mse_mcse"]))
     put("emp_se", emp_se, emp_se / np.sqrt((2 * (n - 1)).clip(lower=0)))
     put("model_se", model_se, np.sqrt(variance["variance"] / with_se) / (2 * model_se))

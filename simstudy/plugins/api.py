@@ -129,7 +129,8 @@ def _declare(function: Any, declaration: Declaration) -> Any:
     fitting = [
         each
         for each, name in zip(first, leading, strict=False)
-        if each.kind <= each.POSITIONAL_OR_KEYWORD and (each.default is each.empty or each.name == name)
+        if each.kind <= each.POSITIONAL_OR_KEYWORD
+        and (each.default is each.empty or each.name == name)
     ]
     if len(fitting) < len(leading):
         raise InputError(

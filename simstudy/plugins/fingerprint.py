@@ -138,7 +138,9 @@ class _Walker:
         if not self._is_own(module.__name__):
             return [module.__name__]
         members = vars(module)
-        return [self._reached(name, members[name], names) for name in sorted(members.keys() & names)]
+        return [
+            self._reached(name, members[name], names) for name in sorted(members.keys() & names)
+        ]
 
     def _function(self, function: FunctionType) -> list[object]:
         attributes = {name: each for name, each in vars(function).items() if name != MARK}

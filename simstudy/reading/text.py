@@ -15,9 +15,13 @@ _MARKS = [
 
 def check_file(path: Path, limit: int) -> None:
     if not path.is_file():
-        raise InputError(f"{path} " + ("is a folder, not a file." if path.is_dir() else "does not exist."))
+        raise InputError(
+            f"{path} " + ("is a folder, not a file." if path.is_dir() else "does not exist.")
+        )
     if path.stat().st_size > limit:
-        raise InputError(f"{path} is larger than the limit of {limit // 10**6:,} MB for such a file.")
+        raise InputError(
+            f"{path} is larger than the limit of {limit // 10**6:,} MB for such a file."
+        )
 
 
 def read_text(path: Path, limit: int = 10_000_000) -> str:

@@ -67,4 +67,6 @@ class Backlog:
         """Update the worker-seconds that are left."""
         if self.pace:
             typical = self._typical = fmean(self.pace.values())
-            self.seconds_left = sum(n * self.pace.get(cell, typical) for cell, n in self.left.items())
+            self.seconds_left = sum(
+                n * self.pace.get(cell, typical) for cell, n in self.left.items()
+            )

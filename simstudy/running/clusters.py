@@ -72,7 +72,9 @@ def _check_installed(client: Client) -> None:
     except Exception as error:
         raise RunError(f"the cluster cannot run this Python's code ({describe(error)})") from error
     if lacking := [name for name, installed in found.items() if not installed]:
-        raise InputError(f"simstudy is not installed on {', '.join(lacking[:3])}. Install it there.")
+        raise InputError(
+            f"simstudy is not installed on {', '.join(lacking[:3])}. Install it there."
+        )
 
 
 @contextmanager
@@ -112,7 +114,9 @@ def _kept_alive(command: list[str], count: int, give_up: Callable[[], Any]) -> I
     def start() -> subprocess.Popen[bytes]:
         # In a session of its own, so that Ctrl-C reaches only the driver, which saves first.
         environment = dict(os.environ) | ONE_THREAD
-        return subprocess.Popen(command, stdin=subprocess.PIPE, env=environment, start_new_session=True)
+        return subprocess.Popen(
+            command, stdin=subprocess.PIPE, env=environment, start_new_session=True
+        )
 
     def stop(process: subprocess.Popen[bytes]) -> None:
         process.kill()
@@ -167,7 +171,9 @@ def _job_queue(settings: dict[str, Any]) -> Iterator[Client]:
         try:
             try:
                 cluster.scale(jobs=jobs)
-                cluster.sync(cluster._correct_state)  # so that a refused job is reported, not awaited
+                cluster.sync(
+                    cluster._correct_state
+                )  # so that a refused job is reported, not awaited
             except (OSError, RuntimeError) as error:
                 raise InputError(f"[cluster]: the job could not be submitted: {error}") from error
             # Replaces jobs that reach their time limit.

@@ -49,7 +49,9 @@ class Dispatcher:
                 if time.monotonic() - ticked > (_TICK_SECONDS if workers else 0.1):
                     workers, ticked = self._tick(backlog), time.monotonic()
                 # Two per thread: one running, one ready. A dead worker implicates no more.
-                while len(in_flight) < 2 * max(workers, 1) and (chunk := backlog.take(workers or 1)):
+                while len(in_flight) < 2 * max(workers, 1) and (
+                    chunk := backlog.take(workers or 1)
+                ):
                     in_flight[future := self._submit(chunk)] = chunk
                     finished.add(future)
                 batch = finished.next_batch(block=False) if finished.has_ready() else []
@@ -117,9 +119,14 @@ class Dispatcher:
             if entry.stored != entry.failed:
                 self.settled.add(key.estimator)
             self.failures[key.estimator] += entry.failed.bit_count()
-            if key.estimator not in self.settled and self.failures[key.estimator] >= _EARLY_FAILURES:
+            if (
+                key.estimator not in self.settled
+                and self.failures[key.estimator] >= _EARLY_FAILURES
+            ):
                 self.settled.add(key.estimator)
-                self._report_hopeless(rows.filter(pc.field("estimator") == key.estimator).to_pylist()[0])
+                self._report_hopeless(
+                    rows.filter(pc.field("estimator") == key.estimator).to_pylist()[0]
+                )
         return pc.sum(rows["worker_seconds"]).as_py() or 0.0
 
     def _report_hopeless(self, row: dict[str, Any]) -> None:

@@ -80,13 +80,19 @@ class Executor(Observer):
         workspace = Workspace(sample.data, stream, rep, self)
         for slot in slots:
             started, steps_before = perf_counter(), workspace.seconds
-            outcomes, context = self._estimate(workspace, sample.oracle, truths, slot, streams[slot])
+            outcomes, context = self._estimate(
+                workspace, sample.oracle, truths, slot, streams[slot]
+            )
             spent = perf_counter() - started
             # An estimator is charged for every step that it used, whoever asked first.
             seconds, warned = spent - (workspace.seconds - steps_before), self.warnings
             for record in context._used:
                 seconds, warned = seconds + record.seconds, warned + record.warnings
-            tail = (_joined(design_warnings + warned), seconds, (spent + design_share) / len(outcomes))
+            tail = (
+                _joined(design_warnings + warned),
+                seconds,
+                (spent + design_share) / len(outcomes),
+            )
             yield [(slot, rep, name, truths[name], *outcome, *tail) for name, outcome in outcomes]
 
     def _estimate(
@@ -112,10 +118,14 @@ class Executor(Observer):
             try:
                 outcomes.append((name, answer_of(each) + _OK))
             except Exception as error:
-                outcomes.append((name, _NO_ANSWER + self._failure(error, f"estimator {method.label}")))
+                outcomes.append(
+                    (name, _NO_ANSWER + self._failure(error, f"estimator {method.label}"))
+                )
         return outcomes, context
 
-    def _call(self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int) -> Any:
+    def _call(
+        self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
+    ) -> Any:
         """Make one plugin call, as if the global generators had been seeded for it.
 
         Seeding costs more than a quick plugin does. So one that has not used them runs unseeded

@@ -2,7 +2,7 @@
 
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -35,8 +35,8 @@ class Parcel:
     pickled: bytes
     sources: dict[str, tuple[str, str, bool]]  # by module: text, file, whether it is a package
     folders: list[str]  # where else the user's modules may be, on a shared file system
-    versions: dict[str, str]
-    essential: list[str]  # the packages whose version a worker must share
+    versions: dict[str, str] = field(default_factory=dict)  # the driver's
+    essential: tuple[str, ...] = ()  # the packages whose version a worker must share
 
 
 @dataclass(frozen=True)

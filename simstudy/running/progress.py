@@ -22,7 +22,9 @@ class Progress:
 
     def say(self, message: str) -> None:
         if self._bar:
-            self._bar.console.print(message, markup=False, highlight=False, emoji=False, soft_wrap=True)
+            self._bar.console.print(
+                message, markup=False, highlight=False, emoji=False, soft_wrap=True
+            )
         elif self.shown:
             print(message, file=sys.stderr, flush=True)
 
@@ -54,9 +56,13 @@ class Progress:
         line = f"{self.done:,} of {self.total:,} results"
         line += f", {self.failed:,} failed" if self.failed else ""
         line += f", {counted(workers, 'worker')}"
-        line += f", about {duration(seconds_left / workers)} left" if workers and seconds_left else ""
+        line += (
+            f", about {duration(seconds_left / workers)} left" if workers and seconds_left else ""
+        )
         if self._bar:
-            self._bar.update(self._bar.task_ids[0], description=line, completed=self.done, total=self.total)
+            self._bar.update(
+                self._bar.task_ids[0], description=line, completed=self.done, total=self.total
+            )
         elif (elapsed := now - self._started) >= self._next_line:
             self._next_line = elapsed + min(max(elapsed / 2, 10), 300)
             self.say(line)

@@ -69,7 +69,9 @@ def replay(
     with ExitStack() as stack:
         executor = Executor(_job(folder, stack))
         if cell not in executor.job.cells:
-            raise InputError("the design's parameters have changed since the run. Run the study again.")
+            raise InputError(
+                "the design's parameters have changed since the run. Run the study again."
+            )
         executor.on_error = show
         stack.callback(restore_globals, save_globals())
         stack.enter_context(threadpool_limits(1))
@@ -80,7 +82,14 @@ def replay(
                 faulthandler.dump_traceback_later(manifest.study["timeout"])
                 stack.callback(faulthandler.cancel_dump_traceback_later)
         labels = [method.label for method in executor.job.methods]
-        wanted = np.array([[label == estimator if estimator else manifest.asks_for(cell, label) for label in labels]])
+        wanted = np.array(
+            [
+                [
+                    label == estimator if estimator else manifest.asks_for(cell, label)
+                    for label in labels
+                ]
+            ]
+        )
         batches = executor.run(Chunk(cell, np.array([rep]), wanted, np.inf), {})
         rows = [(labels[row[0]], *row[1:-1]) for batch in batches for row in batch]
     return pd.DataFrame(rows, columns=ROWS.names[: len(rows[0])])
@@ -97,7 +106,9 @@ def _find_cell(manifest: Manifest, wanted: str | None) -> str:
     cells = manifest.study["cells"]
     labels = {manifest.cell_label(cell): cell for cell in cells}
     if wanted is None and len(cells) > 1:
-        raise InputError(f"the study has {len(cells)} cells. Name one, as in --cell '{min(labels)}'.")
+        raise InputError(
+            f"the study has {len(cells)} cells. Name one, as in --cell '{min(labels)}'."
+        )
     if wanted is None or wanted in cells:
         return wanted or cells[0]
     if wanted not in labels:

@@ -4,6 +4,7 @@ import pickle
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -83,7 +84,10 @@ def run(
     manifest = planning.manifest_for(resolved, path, share)
     names = [accept_edit] if isinstance(accept_edit, str) else accept_edit
     accepted = planning.accepted_plugins(manifest, names)
-    parcel, reporter = pack(job_for(resolved), resolved, manifest.libraries), Progress(progress)
+    essential = ("simstudy", *(each.origin for each in resolved.plugins.values() if each.version))
+    parcel = pack(job_for(resolved), resolved.installed_packages)
+    parcel = replace(parcel, versions=manifest.libraries, essential=essential)
+    reporter = Progress(progress)
     address = None if scheduler is None else str(scheduler)
 
     with open_for_writing(path, manifest) as writer, closing(reporter):
@@ -108,20 +112,29 @@ def run(
             reporter.say(line)
         if dispatcher:
             spent = duration(time.time() - started)
-            reporter.say(f"Computed {counted(reporter.done, 'result')} in {spent}; stored in {path}.")
+            reporter.say(
+                f"Computed {counted(reporter.done, 'result')} in {spent}; stored in {path}."
+            )
         else:
             reporter.say(f"Nothing to compute: {path} has every result.")
         return load(path)
 
 
 def _take_over(
-    writer: Writer, manifest: Manifest, parcel: Parcel, accepted: set[str], retry: bool, reporter: Progress
+    writer: Writer,
+    manifest: Manifest,
+    parcel: Parcel,
+    accepted: set[str],
+    retry: bool,
+    reporter: Progress,
 ) -> None:
     old = writer.manifest
     manifest = manifest.continuing(old, writer.path)
     as_accepted = {manifest.accepting(key, accepted): entry for key, entry in writer.index.items()}
     for note in stale_notes(manifest, old, as_accepted):
-        reporter.say(f"{note} They move to {writer.path / SET_ASIDE}; undo the edit to get them back.")
+        reporter.say(
+            f"{note} They move to {writer.path / SET_ASIDE}; undo the edit to get them back."
+        )
     for name, version in manifest.libraries.items():
         if old.libraries.get(name, version) != version:
             reporter.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
@@ -146,7 +159,9 @@ def _next_round(writer: Writer, reporter: Progress) -> dict[str, list[int]]:
                 )
             break
         for cell, factor in growing.items():
-            study["reps_by_cell"][cell] = precision.next_count(counts[cell], factor, study["max_reps"])
+            study["reps_by_cell"][cell] = precision.next_count(
+                counts[cell], factor, study["max_reps"]
+            )
         manifest.write(writer.path)
     return missing
 

@@ -28,7 +28,9 @@ MAX_BYTES = 500_000_000
 
 def job_for(study: ResolvedStudy) -> Job:
     cells = {
-        cell.id: Call(cell.design.name, cell.id, cell.design.function, cell.params, plain(cell.params))
+        cell.id: Call(
+            cell.design.name, cell.id, cell.design.function, cell.params, plain(cell.params)
+        )
         for cell in study.cells
     }
     methods = [
@@ -39,7 +41,7 @@ def job_for(study: ResolvedStudy) -> Job:
     return Job(study.settings.seed, cells, methods)
 
 
-def pack(job: Job, study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
+def pack(job: Job, installed_packages: set[str]) -> Parcel:
     """The user's functions go by value, with the constants that they hold right now.
 
     Their source files go too, for imports made inside functions and for the odd object that
@@ -49,7 +51,7 @@ def pack(job: Job, study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
         name: module
         for name, module in list(sys.modules.items())
         if is_user_module(module)
-        and name.partition(".")[0] not in {*study.installed_packages, "__main__", "__mp_main__"}
+        and name.partition(".")[0] not in {*installed_packages, "__main__", "__mp_main__"}
     }
     try:
         pickled, reached = _dumps(job, by_value=list(own.values()))
@@ -67,8 +69,7 @@ def pack(job: Job, study: ResolvedStudy, versions: dict[str, str]) -> Parcel:
             "Read large data from a file, inside the function."
         )
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_user_path(entry)]
-    essential = ["simstudy", *(each.origin for each in study.plugins.values() if each.version)]
-    return Parcel(pickled, _sources(reached, study.installed_packages), folders, versions, essential)
+    return Parcel(pickled, _sources(reached, installed_packages), folders)
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -91,7 +92,9 @@ class _Pickler(cloudpickle.Pickler):
 
 def _dumps(job: Job, by_value: list[ModuleType]) -> tuple[bytes, set[str]]:
     registered = cloudpickle.list_registry_pickle_by_value()
-    added = [m for m in by_value if m.__name__ not in registered and sys.modules.get(m.__name__) is m]
+    added = [
+        m for m in by_value if m.__name__ not in registered and sys.modules.get(m.__name__) is m
+    ]
     for module in added:
         cloudpickle.register_pickle_by_value(module)
     try:

@@ -176,7 +176,10 @@ def run_chunk(
             if deaths[call] > 4:
                 raise RunError(f"a worker's process keeps dying outside any plugin: {_death(code)}")
             if kind != "dead":
-                verdicts[call] = ("timeout", f"no answer within the timeout of {assignment.timeout:g} s")
+                verdicts[call] = (
+                    "timeout",
+                    f"no answer within the timeout of {assignment.timeout:g} s",
+                )
             # A kill from outside may have nothing to do with this call, so it gets a second try.
             elif slot != IDLE and (deaths[call] > 1 or code not in (-9, -15)):
                 verdicts[call] = ("crash", _death(code))

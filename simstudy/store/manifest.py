@@ -69,7 +69,9 @@ class Manifest:
     def asks_for(self, cell: str, label: str) -> bool:
         """Whether the latest study runs this estimator on this cell."""
         study = self.study
-        return cell in self._current and label in study["estimators_by_cell"].get(cell, study["estimators"])
+        return cell in self._current and label in study["estimators_by_cell"].get(
+            cell, study["estimators"]
+        )
 
     @cached_property
     def _current(self) -> frozenset[str]:

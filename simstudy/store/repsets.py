@@ -30,7 +30,9 @@ def from_array(reps: Reps) -> int:
 def window(reps: int, start: int, length: int) -> NDArray[np.bool_]:
     """Whether each of start…start + length − 1 is in the set."""
     packed = ((reps >> start) & first(length)).to_bytes((length + 7) // 8, "little")
-    return np.unpackbits(np.frombuffer(packed, np.uint8), count=length, bitorder="little").view(bool)
+    return np.unpackbits(np.frombuffer(packed, np.uint8), count=length, bitorder="little").view(
+        bool
+    )
 
 
 def contains(reps: int, candidates: Reps) -> NDArray[np.bool_]:

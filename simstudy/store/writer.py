@@ -84,7 +84,9 @@ class Writer(Folder):
             self._replace(self._new_path(), ROWS.empty_table(), {})
         self._restore()
         if retry_failed:
-            self._set_aside("retried", lambda key, entry: entry.failed * manifest.asks_for(*key[:2]))
+            self._set_aside(
+                "retried", lambda key, entry: entry.failed * manifest.asks_for(*key[:2])
+            )
 
     def add(self, rows: pa.Table) -> Index:
         """Take the rows that are not stored yet, and return their index."""
@@ -151,7 +153,9 @@ class Writer(Folder):
             content = aside["worker_seconds"].to_numpy().tobytes() + repr(list(leaving)).encode()
             name = f"{reason}-{hashlib.blake2b(content, digest_size=6).hexdigest()}.parquet"
             (self.path / SET_ASIDE).mkdir(exist_ok=True)
-            write_part(self.path / SET_ASIDE / name, self._cells.in_front_of(aside), index_of(aside))
+            write_part(
+                self.path / SET_ASIDE / name, self._cells.in_front_of(aside), index_of(aside)
+            )
             self._replace(path, kept, index_of(kept))
             if not len(kept) and len(self.parts) > 1:
                 path.unlink()

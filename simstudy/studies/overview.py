@@ -68,7 +68,9 @@ def plan(
         return _overview(path, manifest, manifest, {}, [])
     folder = Folder(path)
     manifest = manifest.continuing(folder.manifest, path)
-    if all(manifest.study[k] == folder.manifest.study[k] for k in ("reps", "target_mcse", "max_reps")):
+    if all(
+        manifest.study[k] == folder.manifest.study[k] for k in ("reps", "target_mcse", "max_reps")
+    ):
         manifest.study["reps_by_cell"] = folder.manifest.study["reps_by_cell"]
     return _overview(path, manifest, folder.manifest, folder.index, _failures(folder))
 

@@ -20,7 +20,16 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Entry, Index, Key
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
-_LIBRARIES = ("numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "numba", "cvxpy", "distributed")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "pyarrow",
+    "scikit-learn",
+    "numba",
+    "cvxpy",
+    "distributed",
+)
 _DEFAULT_CAP = 10_000
 
 
@@ -85,7 +94,9 @@ def manifest_for(study: ResolvedStudy, folder: Path, shard: list[int] | None = N
             "definition": _definition(study),
             "estimators": [method.label for method in study.methods],
             "estimators_by_cell": {
-                cell.id: sorted(cell.labels) for cell in study.cells if len(cell.labels) < len(study.methods)
+                cell.id: sorted(cell.labels)
+                for cell in study.cells
+                if len(cell.labels) < len(study.methods)
             },
             "cells": [cell.id for cell in study.cells],
         },

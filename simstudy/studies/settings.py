@@ -73,4 +73,6 @@ def _explain(problem: Mapping[str, Any], keys: dict[str, Any]) -> str:
     blocks = keys.get("grid")
     if isinstance(blocks, list) and any(isinstance(b, dict) and key in b for b in blocks):
         return f"{key} stands inside a [[grid]] block. Move it above the first one."
-    return f"the key {key!r} is missing. Add it" + (" as a [[grid]] block." if key == "grid" else ".")
+    return f"the key {key!r} is missing. Add it" + (
+        " as a [[grid]] block." if key == "grid" else "."
+    )

@@ -130,7 +130,9 @@ def resolve_keys(keys: dict[str, Any], folder: Path, in_process: bool = False) -
         with located(f"estimators, entry {number}"):
             method = resolver.method(entry)
             if methods.setdefault(method.label, method) is not method:
-                raise InputError(f"duplicate label {method.label!r}. Give each entry its own label.")
+                raise InputError(
+                    f"duplicate label {method.label!r}. Give each entry its own label."
+                )
     cells: dict[str, Cell] = {}
     for number, block in enumerate(settings.grid, 1):
         with located(f"grid block {number}"):

@@ -67,8 +67,12 @@ def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
     for values, groups, shift in ((z, powers + products, 0), (signs, sign_terms, 1)):
         # A column with L levels has only L − 1 independent powers.
         if groups := [kept for terms in groups if len(kept := terms[(terms < levels).all(axis=1)])]:
-            scales = [np.full(len(g), _scale(max(g[0].sum(), 1 + shift), len(g), p)) for g in groups]
-            rows.append(HermiteBasis.fit(values, np.concatenate(groups), np.concatenate(scales)).values)
+            scales = [
+                np.full(len(g), _scale(max(g[0].sum(), 1 + shift), len(g), p)) for g in groups
+            ]
+            rows.append(
+                HermiteBasis.fit(values, np.concatenate(groups), np.concatenate(scales)).values
+            )
     return rows
 
 

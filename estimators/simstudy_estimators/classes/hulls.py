@@ -59,7 +59,9 @@ class Hermite(Hull):
 
     def _build(self, inputs: Floats) -> Dictionary:
         n, p = inputs.shape
-        fitting = (r for r in range(paper_degree(n, p), 1, -1) if n * count_terms(p, r) <= _DEFAULT_ENTRIES)
+        fitting = (
+            r for r in range(paper_degree(n, p), 1, -1) if n * count_terms(p, r) <= _DEFAULT_ENTRIES
+        )
         scale = standardiser(inputs)
         basis = HermiteBasis.of_degree(scale(inputs), self.degree or next(fitting, 1))
         return Dictionary(lambda at: basis(scale(at)), inputs, basis.values)
@@ -91,10 +93,14 @@ class Matrix(Hull):
     def _build(self, inputs: Floats) -> Dictionary:
         def evaluate(at: Floats) -> Floats:
             if not callable(self.basis) and at is not inputs:
-                raise InputError("this functional needs the basis at new points. Give Matrix a function.")
+                raise InputError(
+                    "this functional needs the basis at new points. Give Matrix a function."
+                )
             values = np.asarray(self.basis(at) if callable(self.basis) else self.basis, float)
             if values.ndim != 2 or len(values) != len(at) or not values.size:
-                raise InputError(f"the basis has the shape {values.shape}, for {len(at)} rows of data.")
+                raise InputError(
+                    f"the basis has the shape {values.shape}, for {len(at)} rows of data."
+                )
             if not np.isfinite(values).all():
                 raise InputError("the basis has missing or infinite values.")
             return np.ascontiguousarray(values.T)

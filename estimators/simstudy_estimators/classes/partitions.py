@@ -29,7 +29,9 @@ def strata(score: Floats, counts: tuple[int, ...] = (5, 10, 20)) -> sparse.csr_a
     """Equal-count bins of a score at several resolutions, without the lowest bin of each."""
     position = ranks(score)
     bins = [np.ceil(position * count / (len(score) + 1)) for count in counts]
-    masks = [each == k for each, count in zip(bins, counts, strict=True) for k in range(2, count + 1)]
+    masks = [
+        each == k for each, count in zip(bins, counts, strict=True) for k in range(2, count + 1)
+    ]
     return sparse.csr_array(np.array(masks, float))
 
 
@@ -46,7 +48,9 @@ def dyadic_cells(x: Floats, w: Floats) -> sparse.csr_array:
     w, sizes = np.array(w, float), np.array([n], np.int64)
     members, all_sizes = [], []
     for level in range(depth + 1):
-        cells, sizes = split_at_medians(features, w, np.ascontiguousarray(cells), sizes, level == depth)
+        cells, sizes = split_at_medians(
+            features, w, np.ascontiguousarray(cells), sizes, level == depth
+        )
         members.append(cells[0].copy())
         all_sizes.append(sizes)
     return indicators(np.concatenate(members), np.concatenate(all_sizes), n, 0.5)

@@ -25,7 +25,9 @@ def _partition(cell: Rows, feature: int, cut: int, is_low: Ints, out: Rows) -> N
         for i in range(size):
             row = cell[j, i]
             side = is_low[np.uint32(row)]
-            out[j, np.uint64(high + side * (low - high))] = row  # a branch here would be a coin toss
+            out[j, np.uint64(high + side * (low - high))] = (
+                row  # a branch here would be a coin toss
+            )
             low, high = low + side, high + 1 - side
 
 
@@ -101,7 +103,9 @@ def split_at_medians(
                 below += w[cell[j, i]]
             for i in range(cut, size):
                 above += w[cell[j, i]]
-            if cut < size and abs(below / cut - above / (size - cut)) > widest + 1e-12 * abs(widest):
+            if cut < size and abs(below / cut - above / (size - cut)) > widest + 1e-12 * abs(
+                widest
+            ):
                 widest, chosen = abs(below / cut - above / (size - cut)), j
         for j in range(p):
             cut = _median_cut(x[j], cell[j])

@@ -34,7 +34,15 @@ def boost(
     scale = np.sqrt(np.mean(u**2))
     best = np.zeros(len(y))
     if scale > 0:
-        _boost(np.array(binned, order="C"), y * u / scale, (u / scale) ** 2, np.array(folds, np.int64), depth, rate, best)
+        _boost(
+            np.array(binned, order="C"),
+            y * u / scale,
+            (u / scale) ** 2,
+            np.array(folds, np.int64),
+            depth,
+            rate,
+            best,
+        )
     return best / (scale or 1)
 
 

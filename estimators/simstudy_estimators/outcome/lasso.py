@@ -216,7 +216,11 @@ class _Path:
 
 
 def cross_fitted_lasso(
-    basis: ArrayLike, y: ArrayLike, folds: ArrayLike, multiplier: ArrayLike | None = None, rule: Rule = "1se"
+    basis: ArrayLike,
+    y: ArrayLike,
+    folds: ArrayLike,
+    multiplier: ArrayLike | None = None,
+    rule: Rule = "1se",
 ) -> Floats:
     """Out-of-fold values of f in y ≈ multiplier·f, by the lasso of the paper's estimators.
 

@@ -28,7 +28,9 @@ class LassoLearner:
         self.folds, self.dictionary = setting.folds, dictionary
 
     def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictor:
-        basis = self.dictionary.values if rows.all() else self.dictionary.values.compress(rows, axis=1)
+        basis = (
+            self.dictionary.values if rows.all() else self.dictionary.values.compress(rows, axis=1)
+        )
         fit = CrossFitLasso(basis, self.folds[rows]).fit(y[rows], multiplier, rule="min")
         # A fold with none of these rows was left out of every model, so any may serve it.
         present = np.unique(self.folds[rows])
@@ -51,7 +53,9 @@ class SklearnLearner:
             rows = rows & (multiplier != 0)
             y, weights = y / np.where(rows, multiplier, 1), multiplier**2 / np.mean(multiplier**2)
             if not (keyword := _weight_keyword(regressor)):
-                warnings.warn("the regressor takes no sample_weight, so τ̂ is a constant", stacklevel=2)
+                warnings.warn(
+                    "the regressor takes no sample_weight, so τ̂ is a constant", stacklevel=2
+                )
                 regressor, keyword = DummyRegressor(), "sample_weight"
         models = []
         for fold in range(self.setting.folds.max() + 1):
@@ -65,7 +69,9 @@ class SklearnLearner:
         from sklearn.base import clone
 
         model = clone(regressor)
-        unset = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+        unset = [
+            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+        ]
         return model.set_params(**{name: int(self.setting.rng.integers(2**31)) for name in unset})
 
 
@@ -84,7 +90,9 @@ def fit_outcome(setting: Setting, learner: Learner) -> Function:
 
     def held_out(predictor: Predictor, at: Floats) -> Floats:
         by_fold = predictor(at)
-        return by_fold[setting.folds, np.arange(len(y))] if len(at) == len(y) else by_fold.mean(axis=0)
+        return (
+            by_fold[setting.folds, np.arange(len(y))] if len(at) == len(y) else by_fold.mean(axis=0)
+        )
 
     if setting.functional.form == "linear":  # the R-learner
         x, w, _ = setting.z
@@ -96,6 +104,8 @@ def fit_outcome(setting: Setting, learner: Learner) -> Function:
 
     def predict(x: Floats, w: Floats) -> Floats:
         pairs = zip(form.multipliers(w), predictors, strict=True)
-        return sum((u * held_out(f, form.inputs(x, w)) for u, f in pairs if u.any()), np.zeros(len(x)))
+        return sum(
+            (u * held_out(f, form.inputs(x, w)) for u, f in pairs if u.any()), np.zeros(len(x))
+        )
 
     return as_function(predict)

@@ -111,7 +111,10 @@ def _forward(factor: Floats, count: int, vector: Floats) -> None:
         vector[i], vector[i + 1], vector[i + 2], vector[i + 3] = a, b, c, d
         for k in range(_index(i + 4), _index(count)):
             vector[k] -= (
-                a * factor[i, k] + b * factor[i + 1, k] + c * factor[i + 2, k] + d * factor[i + 3, k]
+                a * factor[i, k]
+                + b * factor[i + 1, k]
+                + c * factor[i + 2, k]
+                + d * factor[i + 3, k]
             )
     for i in range(blocked, count):
         vector[i] /= factor[i, i]
@@ -341,7 +344,9 @@ def _solve_path(
                     j = ranked[rank]
                     active[count], signs[count], values[count] = j, np.sign(guide[j]), 0.0
                     force = round_ > 0 and rank == 0
-                    if _extend_factor(gram, columns, start, stop, factor, active, count, force, work):
+                    if _extend_factor(
+                        gram, columns, start, stop, factor, active, count, force, work
+                    ):
                         count += 1
                 for i in range(count):
                     residual[i] = gradient[active[i]] - penalty * signs[i]

@@ -9,7 +9,9 @@ from simstudy_estimators.solvers.minimax import FAST_GAP
 from simstudy_estimators.solvers.problem import Weights, eliminate
 
 
-def kernel_weights(gram: Floats, target: Floats, exact: Floats, exact_target: Floats, sigma: float) -> Weights:
+def kernel_weights(
+    gram: Floats, target: Floats, exact: Floats, exact_target: Floats, sigma: float
+) -> Weights:
     """Minimise gᵀ(K + σ²I)g − 2·targetᵀg subject to the equalities. `gram` is overwritten."""
     equalities, shortest = eliminate(exact, exact_target)
     gram[np.diag_indices_from(gram)] += sigma**2

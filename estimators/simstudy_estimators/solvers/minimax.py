@@ -18,7 +18,9 @@ def minimax_weights(problem: WeightProblem, solver: Solver = "fast") -> Weights:
         weights = solve_by_working_set(problem)
         if weights.gap <= FAST_GAP:
             return weights
-        warnings.warn("the fast weight solver could not certify its answer; using ECOS", stacklevel=2)
+        warnings.warn(
+            "the fast weight solver could not certify its answer; using ECOS", stacklevel=2
+        )
     weights = solve_by_cvxpy(problem)
     if not weights.gap <= ECOS_GAP:
         raise ArithmeticError(

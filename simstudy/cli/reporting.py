@@ -1,0 +1,184 @@
+"""Commands that read results or data."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import simstudy as ss
+from simstudy.cli import options as o
+from simstudy.cli.options import conditions, names, option
+from simstudy.errors import InputError, located, unknown
+
+
+def table(
+    folder: o.Folder,
+    format: o.Format = "text",
+    measures: o.Measures = None,
+    estimators: o.Estimators = None,
+    where: o.Where = None,
+    digits: o.Digits = None,
+    mcse: o.Mcse = False,
+    level: o.Level = 0.95,
+    common: o.Common = False,
+    reference: o.Reference = None,
+) -> None:
+    """Print the results table."""
+    text = ss.table(
+        folder, format, measures=names(measures), estimators=estimators, where=conditions(where),
+        digits=digits, mcse=mcse, level=level, common=common, reference=reference,
+    )  # fmt: skip
+    print(text, end="")
+
+
+def plot(
+    folder: o.Folder,
+    kind: Annotated[
+        str, option("measure (default), coverage, zip, nested, heatmap, errors or versus.", "NAME")
+    ] = "measure",
+    out: Annotated[
+        Path | None, option("A .png, .svg or .pdf file; by default <kind>.png.", "FILE")
+    ] = None,
+    measure: Annotated[str, option("By default rmse.", "NAME")] = "rmse",
+    x: Annotated[
+        str | None, option("The parameter across; for versus, an estimator.", "NAME")
+    ] = None,
+    y: Annotated[str | None, option("For versus, the other estimator.", "LABEL")] = None,
+    estimators: o.Estimators = None,
+    where: o.Where = None,
+    level: o.Level = 0.95,
+    common: o.Common = False,
+) -> None:
+    """Draw a figure."""
+    out = out or Path(f"{kind}.png")
+    ss.plot(
+        folder, kind, out, measure=measure, x=x, y=y, estimators=estimators,
+        where=conditions(where), level=level, common=common,
+    )  # fmt: skip
+    print(f"Wrote {out}", file=sys.stderr)
+
+
+def report(
+    folder: o.Folder,
+    out: Annotated[Path, option("By default report.html.", "FILE")] = Path("report.html"),
+    level: o.Level = 0.95,
+) -> None:
+    """Write a self-contained HTML report."""
+    print(f"Wrote {ss.report(folder, out, level=level)}", file=sys.stderr)
+
+
+def compare(
+    folder: o.Folder,
+    published: Annotated[
+        str, option("A table of figures; by default the paper's.", "FILE")
+    ] = "paper",
+    format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
+) -> None:
+    """Compare results with published figures."""
+    from simstudy.reporting.formats import as_csv
+    from simstudy.reporting.published import describe_comparison
+
+    writers = {"text": describe_comparison, "csv": as_csv}
+    if format not in writers:
+        raise unknown("format", format, writers)
+    print(writers[format](ss.compare(folder, published)), end="")
+
+
+def summarize(
+    file: o.TableFile,
+    estimate: Annotated[str, option("The estimates.", "COL")],
+    truth: Annotated[str, option("The true value.", "NUMBER|COL")],
+    se: Annotated[str | None, option("The standard errors.", "COL")] = None,
+    method: Annotated[str | None, option("The estimators' names.", "COL")] = None,
+    by: Annotated[str | None, option("The columns that define cells.", "COL,…")] = None,
+    rep: Annotated[str | None, option("The replications' numbers.", "COL")] = None,
+    ci: Annotated[str | None, option("The methods' own limits.", "LOW,HIGH")] = None,
+    df: Annotated[str | None, option("Degrees of freedom.", "COL")] = None,
+    sheet: o.Sheet = None,
+    format: o.Format = "text",
+    measures: o.Measures = None,
+    digits: o.Digits = None,
+    mcse: o.Mcse = False,
+    level: o.Level = 0.95,
+    common: o.Common = False,
+    reference: o.Reference = None,
+) -> None:
+    """Compute the measures for results made elsewhere."""
+    limits = names(ci)
+    if limits is not None and len(limits) != 2:
+        raise InputError("--ci takes two columns, as in --ci conf.low,conf.high.")
+    frame = ss.read_table(file, sheet)
+    with located(file):
+        results = ss.summarize(
+            frame, estimate=estimate, truth=truth, se=se, method=method, by=names(by) or (),
+            rep=rep, ci=(limits[0], limits[1]) if limits else None, df=df,
+        )  # fmt: skip
+    text = ss.table(
+        results, format, measures=names(measures), digits=digits, mcse=mcse, level=level,
+        common=common, reference=reference,
+    )  # fmt: skip
+    print(text, end="")
+
+
+def estimate(
+    file: o.TableFile,
+    outcome: Annotated[str, option("The outcome.", "COL")],
+    treatment: Annotated[str | None, option("The treatment.", "COL")] = None,
+    covariates: Annotated[str | None, option("By default all other columns.", "COL,…")] = None,
+    estimator: Annotated[str, option("By default aml_auto.", "NAME")] = "aml_auto",
+    seed: Annotated[int, option("Fixes the folds; by default 0.", "S")] = 0,
+    repeats: Annotated[int, option("Draws of the folds to average.", "N")] = 1,
+    drop_missing: Annotated[
+        bool, option("Drop rows with missing values.", None, "--drop-missing")
+    ] = False,
+    target: Annotated[
+        Path | None, option("For a shift, the new sample of covariates.", "FILE")
+    ] = None,
+    sheet: o.Sheet = None,
+    level: o.Level = 0.95,
+    plot: Annotated[Path | None, option("Save the balance plot.", "FILE")] = None,
+    format: Annotated[str, option("text (default) or json.", "NAME")] = "text",
+) -> None:
+    """Make one estimate from real data."""
+    from simstudy.measures.summary import check_level
+
+    if format not in ("text", "json"):
+        raise unknown("format", format, ["text", "json"])
+    check_level(level)
+    if plot:
+        from simstudy.figures import check_target
+
+        check_target(plot)
+    frame = ss.read_table(file, sheet)
+    with located(file):
+        fit = ss.estimate(
+            frame, outcome=outcome, treatment=treatment, covariates=names(covariates),
+            estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing, target=target,
+        )  # fmt: skip
+    if format == "text":
+        print(fit.summary(level))
+    else:
+        low, high = fit._limits(level) or (None, None)
+        fields = {
+            "estimate": fit.estimate,
+            "se": fit.se,
+            "ci_low": low,
+            "ci_high": high,
+            "n": fit.n,
+        }
+        fields |= {"level": level, "dropped": fit.dropped}
+        print(
+            json.dumps(
+                {
+                    **fields,
+                    "estimator": fit.estimator,
+                    "diagnostics": fit.diagnostics,
+                    "warnings": fit.warnings,
+                },
+                indent=1,
+            )
+        )
+        for warning in fit.warnings:
+            print(warning, file=sys.stderr)
+    if plot:
+        fit.plot_balance(plot)

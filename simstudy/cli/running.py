@@ -1,0 +1,81 @@
+"""Commands that run studies."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit
+
+import simstudy as ss
+from simstudy.cli.options import Folder, Out, Reps, Seed, Shard, Study, option
+
+
+def run(
+    study: Study,
+    out: Out = None,
+    reps: Reps = None,
+    seed: Seed = None,
+    workers: Annotated[int | None, option("Local processes; by default one per core.", "N")] = None,
+    scheduler: Annotated[
+        str | None, option("A dask scheduler's address, or its file.", "ADDRESS")
+    ] = None,
+    shard: Shard = None,
+    retry_failed: Annotated[
+        bool, option("Compute failed replications again.", None, "--retry-failed")
+    ] = False,
+    accept_edit: Annotated[
+        list[str] | None, option("Keep this edited plugin's results; repeatable.", "PLUGIN")
+    ] = None,
+) -> None:
+    """Run or continue a study, and print its table."""
+    results = ss.run(
+        study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
+        retry_failed=retry_failed, accept_edit=accept_edit or (),
+    )  # fmt: skip
+    summary = results.summary
+    if summary.empty:  # a shard with no share
+        return
+    print(ss.table(results), end="")
+    from simstudy.measures.stored import asked_for
+
+    successes = summary[asked_for(summary, results._manifest)].groupby("estimator")["reps"].sum()
+    if never := list(successes.index[successes == 0]):
+        print(f"Never succeeded: {', '.join(never)}.", file=sys.stderr)
+        raise Exit(1)
+
+
+def plan(
+    study: Study, out: Out = None, reps: Reps = None, seed: Seed = None, shard: Shard = None
+) -> None:
+    """Show what a run would compute, and the projected time."""
+    print(ss.plan(study, out, reps=reps, seed=seed, shard=shard))
+
+
+def status(folder: Folder) -> None:
+    """Show what is stored, missing, failed or stale."""
+    print(ss.status(folder))
+
+
+def replay(
+    folder: Folder,
+    cell: Annotated[
+        str | None, option("A cell_id, or a label like beta[n=600,p=6,k=3].", "CELL")
+    ] = None,
+    rep: Annotated[int, option("The replication, from 0.", "N")] = 0,
+    estimator: Annotated[str | None, option("By default all.", "LABEL")] = None,
+    debug: Annotated[bool, option("Open the debugger at an exception.", None, "--debug")] = False,
+) -> None:
+    """Compute one replication in this process, with tracebacks."""
+    rows = ss.replay(folder, cell=cell, rep=rep, estimator=estimator, debug=debug)
+    shown = rows.drop(columns=["extras", "failed_in", "seconds"]).dropna(axis=1, how="all")
+    print(shown.to_string(index=False, na_rep="-", float_format=str))
+    if (rows["status"] != "ok").any():
+        raise Exit(1)
+
+
+def merge(
+    folders: Annotated[list[Path], Argument(metavar="DIR…", help="The shards' folders.")],
+    out: Annotated[Path, option("The folder to merge into.", "DIR")],
+) -> None:
+    """Join the results of shards, and print the table."""
+    print(ss.table(ss.merge(folders, out)), end="")

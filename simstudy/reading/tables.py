@@ -1,0 +1,205 @@
+"""The one reader for tables: CSV, TSV, Excel, Parquet and Stata."""
+
+import csv
+import io
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from simstudy.errors import InputError, describe, located, unknown
+from simstudy.reading.text import check_file, read_text
+from simstudy.reading.values import is_number, typed_columns
+
+MAX_TEXT_BYTES = 300_000_000
+MAX_EXCEL_BYTES = 50_000_000
+MAX_BINARY_BYTES = 2_000_000_000
+_TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
+
+Lines = list[tuple[int, list[str]]]  # each with its number in the file
+
+
+def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
+    """Read a table as people save them, or say why it is ambiguous.
+
+    Encodings, separators, decimal commas, title rows, blank rows, stray spaces and the usual
+    spellings of a missing value are recognised. Rows of text and Excel files are indexed by
+    their line in the file.
+
+    Parameters
+    ----------
+    path
+        A CSV, TSV, Excel (.xlsx), Parquet or Stata file; the kind is told from its content.
+    sheet
+        The sheet of a workbook in which several have data.
+    """
+    path = Path(path)
+    if path.suffix.lower() == ".parquet" and path.is_dir():
+        start = b"PAR1"
+    else:
+        check_file(path, MAX_BINARY_BYTES)
+        with path.open("rb") as file:
+            start = file.read(16)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    try:
+        if start.startswith(b"PAR1"):
+            return _with_clean_names(pd.read_parquet(path), path)
+        if start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+            return _with_clean_names(_stata(path), path)
+        if start.startswith(b"PK\x03\x04"):
+            check_file(path, MAX_EXCEL_BYTES)
+            lines, separator = _excel(path, sheet), ""
+        else:
+            lines, separator = _delimited(read_text(path, MAX_TEXT_BYTES))
+    except InputError:
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(f"{path} could not be read as a table: {describe(error)}") from error
+    with located(path):
+        frame = typed_columns(_framed(lines), separator)
+    return _with_clean_names(frame, path)
+
+
+def _with_clean_names(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
+    frame.columns = pd.Index([" ".join(str(name).split()) for name in frame.columns])
+    if len(repeated := frame.columns[frame.columns.duplicated()]):
+        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
+    if frame.empty:
+        raise InputError(f"{path} has no rows of data.")
+    return frame
+
+
+def _stata(path: Path) -> pd.DataFrame:
+    """Labelled values become categories, except that 0/1 codes stay numbers."""
+    codes, labelled = pd.read_stata(path, convert_categoricals=False), pd.read_stata(path)
+    for name in codes:
+        if codes[name].dropna().isin([0, 1]).all():
+            labelled[name] = codes[name]
+        elif pd.api.types.is_string_dtype(codes[name]):
+            labelled[name] = codes[name].where(codes[name] != "")
+    return labelled
+
+
+def _excel(path: Path, sheet: str | None) -> Lines:
+    from openpyxl import load_workbook
+
+    def text(value: Any) -> str:
+        # In this notation a stored number cannot be taken for one with a thousands separator.
+        return (
+            "" if value is None else f"{value:.17e}" if type(value) is float else str(value).strip()
+        )
+
+    with path.open("rb") as file:
+        book = load_workbook(file, read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise unknown("sheet", sheet, book.sheetnames)
+        filled = {}
+        for each in book.worksheets if sheet is None else [book[sheet]]:
+            each.reset_dimensions()  # some programs record a wrong size
+            rows = [[text(value) for value in row] for row in each.values]
+            width = max(map(len, rows), default=0)
+            if lines := [
+                (i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1) if any(row)
+            ]:
+                filled[each.title] = lines
+    if len(filled) > 1:
+        raise InputError(f"{path} has data in the sheets {', '.join(filled)}. Name one (--sheet).")
+    return next(iter(filled.values()), [])
+
+
+def _delimited(text: str) -> tuple[Lines, str]:
+    def parse(text: str, separator: str) -> Lines:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
+        return [(number, row) for number, row in stripped if any(row)]
+
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's convention
+        return parse(text[declared.end() :], declared[1]), declared[1]
+    sample = "\n".join(text.split("\n", 500)[:500])
+    fits = {}
+    for separator in "\t;|, ":  # a comma may be a decimal mark, so it counts late
+        widths = Counter(len(row) for _, row in parse(sample, separator))
+        width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+        fits[separator] = count * (width > 1)
+    chosen = next(each for each, count in fits.items() if count >= 0.6 * max(fits.values()))
+    return parse(text, chosen), chosen
+
+
+def _framed(lines: Lines) -> pd.DataFrame:
+    """The cells below the header, as text."""
+    if len(lines) < 2:
+        raise InputError("there are no rows of data.")
+    extents = Counter(_extent(row) for _, row in lines)
+    width = max(extents, key=lambda extent: (extents[extent], extent))
+    margin = min(next(j for j, cell in enumerate(row) if cell) for _, row in lines)
+    start = _header_position(lines, width, margin)
+    header, body = lines[start][1], lines[start + 1 :]
+    if not body:
+        raise InputError("there are no rows of data.")
+    if _extent(header) == width - 1 == len(header):  # R's write.table names no row-name column
+        header = ["", *header]
+    header = header[: _extent(header)]
+    while len(body) > 1 and _extent(body[-1][1]) == 1 and body[-1][1][0].startswith("#"):
+        body.pop()
+    for number, row in body:
+        if len(row) < len(header) or any(row[len(header) :]):
+            raise InputError(
+                f"line {number} has {len(row)} fields, but the header on line {lines[start][0]} has "
+                f"{len(header)}. Mend or remove that line."
+            )
+        if row[: len(header)] == header:
+            raise InputError(f"line {number} repeats the header. Remove it.")
+    if body[-1][1][margin].casefold().rstrip(":") in _TOTALS and all(
+        row[margin] != body[-1][1][margin] for _, row in body[:-1]
+    ):
+        raise InputError(f"line {body[-1][0]} is a row of totals. Remove it.")
+    index = pd.Index([number for number, _ in body], name="line")
+    frame = pd.DataFrame([row[: len(header)] for _, row in body], index, header, dtype=object)
+    for j, name in enumerate(header):
+        if not name and j > margin and frame.iloc[:, j].any():
+            raise InputError(
+                f"column {j + 1} has data but no name on line {lines[start][0]}. Name it."
+            )
+    return frame.loc[:, [bool(name) for name in header]]  # an unnamed first column holds row names
+
+
+def _extent(row: list[str]) -> int:
+    return len(row) if row[-1] else max(j for j, cell in enumerate(row) if cell) + 1
+
+
+def _header_position(lines: Lines, width: int, margin: int) -> int:
+    """The first row that is nearly as full as the data. Title rows are shorter, or have gaps."""
+
+    def names(position: int) -> list[str]:
+        return [cell for cell in lines[position][1] if cell]
+
+    columns = width - margin
+    for position in range(min(len(lines) - 1, 100)):
+        if len(names(position)) < max(columns - 1, min(columns, 2)):
+            continue
+        below = names(position + 1)
+        is_title = len(names(position)) < columns <= len(below) and not any(map(is_number, below))
+        if all(map(is_number, names(position))):
+            break
+        if not is_title:
+            return position
+    raise InputError("no header row was found. Put every column's name in the first row.")
+
+
+def find_column(frame: pd.DataFrame, name: Any) -> Any:
+    """The column with this name; failing that, the one that differs only in case or spaces."""
+
+    def folded(text: Any) -> str:
+        return " ".join(str(text).replace("_", " ").casefold().split())
+
+    matches = [c for c in frame.columns if c == name] or [
+        c for c in frame.columns if folded(c) == folded(name)
+    ]
+    if len(matches) > 1:
+        raise InputError(f"{name!r} could be any of the columns {matches}. Rename all but one.")
+    if not matches:
+        raise unknown("column", name, frame.columns)
+    return matches[0]

@@ -1,0 +1,119 @@
+"""From a table's text to numbers, booleans and missing values, without guessing."""
+
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError
+
+_MISSING_TEXT = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "."}
+_MISSING_NUMBER = {"", "na", "<na>", "n/a", "#n/a", "nan", "null", "none", "na_real_", "."} | {
+    f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"
+}
+_BOOLEANS = {"true": True, "false": False}
+_EXPONENT = r"(e[-+]?\d+)?"
+_INFINITY = r"[-+]?inf(inity)?"
+
+
+def _notation(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} '’\u00a0\u202f]\d{{3}})+)"
+    number = rf"[-+−]?({whole}([{decimal}]\d*)?|[{decimal}]\d+){_EXPONENT}"
+    return re.compile(f"{number}|{_INFINITY}", re.IGNORECASE | re.ASCII)
+
+
+_POINT, _COMMA = _notation(".", ","), _notation(",", ".")
+_GROUPING = " '’\u00a0\u202f"
+_TO_PLAIN = {
+    _POINT: str.maketrans("−", "-", "," + _GROUPING),
+    _COMMA: str.maketrans("−,", "-.", "." + _GROUPING),
+}
+_NUMBER_LIKE = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*(e[-+]?\d+)?[^\w]{0,3}", re.IGNORECASE)
+
+
+def is_number(text: str) -> bool:
+    return bool(_POINT.fullmatch(text) or _COMMA.fullmatch(text))
+
+
+def typed_columns(cells: pd.DataFrame, separator: str) -> pd.DataFrame:
+    """A column is numeric only if every value reads one way; otherwise it stays text.
+
+    A value such as 1,234 follows the notation that the file's other numbers prove.
+    """
+    columns = [cells.iloc[:, j] for j in range(cells.shape[1])]
+    present = [
+        [text for text in set(column) if text.lower() not in _MISSING_NUMBER] for column in columns
+    ]
+    readings = [[n for n in (_POINT, _COMMA) if all(map(n.fullmatch, texts))] for texts in present]
+    proven = {notations[0] for notations in readings if len(notations) == 1}
+    typed = []
+    for column, texts, notations in zip(columns, present, readings, strict=True):
+        if len(notations) == 2:
+            marks = set("".join(texts)) & set(".,")
+            if len(proven) == 1:
+                notations = list(proven)
+            elif not marks or (marks == {"."} and separator != ";"):
+                notations = [_POINT]
+        if len(notations) == 1:
+            plain = _TO_PLAIN[notations[0]]
+            numbers = column.map({text: float(text.translate(plain)) for text in texts}).astype(
+                float
+            )
+            whole = (numbers % 1 == 0).all() and numbers.abs().max() < 2**53
+            typed.append(numbers.astype("int64") if whole else numbers)
+        elif all(text.lower() in _BOOLEANS for text in texts):
+            typed.append(column.str.lower().map(_BOOLEANS).astype("boolean"))
+        else:
+            typed.append(column.where(~column.isin(_MISSING_TEXT)))
+    return pd.concat(typed, axis=1)
+
+
+def place(column: pd.Series, mask: Any) -> str:
+    """Where a mask first holds: a line of the file if known, else the row's label."""
+    return f"{'line' if column.index.name == 'line' else 'row'} {column.index[np.argmax(mask)]}"
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column is, or was evidently meant to be, numbers."""
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    values = column.dropna().iloc[:1000]
+    meant = [
+        isinstance(v, Real | Decimal | np.bool_) or bool(_NUMBER_LIKE.fullmatch(str(v)))
+        for v in values
+    ]
+    return 2 * sum(meant) >= len(meant)
+
+
+def numbers(column: pd.Series) -> pd.Series:
+    """A column as floats, with NaN for missing values; or an error that names the first misfit."""
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    values = column.astype(object).where(column.notna(), np.nan)
+    is_text = values.map(lambda value: not isinstance(value, Real | Decimal | np.bool_)).astype(
+        bool
+    )
+    texts = values[is_text].map(lambda value: str(value).strip())
+    texts = texts.where(~texts.map(str.lower).isin(_MISSING_NUMBER), "")
+    if not texts.map(lambda text: not text or is_number(text)).all():
+        wrong = [bool(text) and not is_number(text) for text in texts]
+        raise InputError(
+            f"column {column.name!r} must hold numbers, but {place(texts, wrong)} has "
+            f"{texts[wrong].iloc[0]!r}. Correct it, or leave the cell empty if it is missing."
+        )
+    # Text that came from a file is here only because it was ambiguous there.
+    parsed = typed_columns(texts.to_frame(), ";" if column.index.name == "line" else ",").iloc[:, 0]
+    if len(texts) and not pd.api.types.is_numeric_dtype(parsed):
+        marked = [bool(set(text) & set(".,")) for text in texts]
+        raise InputError(
+            f"column {column.name!r} is ambiguous: on {place(texts, marked)}, the mark in "
+            f"{texts[marked].iloc[0]!r} could set off decimals or thousands. Save the file with "
+            "commas between fields, decimal points and no thousands separators."
+        )
+    values[is_text.to_numpy()] = parsed.to_numpy(float)
+    return values.astype(float)

@@ -1,0 +1,133 @@
+"""The result of `simstudy.estimate`."""
+
+import textwrap
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.measures.summary import check_level, intervals
+from simstudy.realdata.diagnostics import HIGH_IMBALANCE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SHOWN = 5
+_PLOTTED = 40
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit:
+    """One estimate from real data.
+
+    Attributes
+    ----------
+    estimate, se
+        `se` is None for an estimator that gives none, and `warnings` then says so.
+    n, dropped
+        The rows used, and those dropped for missing values.
+    weights, influence
+        Per row, indexed like the data; None for an estimator that gives none.
+    balance
+        Each covariate's standardised imbalance, `before` and `after` weighting.
+    diagnostics
+        `effective_n`, the solver's relative duality `gap`, and the estimator's other extras.
+    warnings
+        Sentences on anything that should limit trust in the estimate.
+    """
+
+    estimator: str
+    estimate: float
+    se: float | None
+    n: int
+    dropped: int
+    weights: pd.Series | None
+    influence: pd.Series | None
+    balance: pd.DataFrame | None
+    diagnostics: dict[str, Any]
+    warnings: list[str]
+    _title: str
+    _own_interval: tuple[float | None, float | None]
+    _df: float | None
+
+    def __repr__(self) -> str:
+        return f"Fit({self.estimator}: estimate={self.estimate:.6g}, se={self.se}, n={self.n})"
+
+    def confint(self, level: float = 0.95) -> tuple[float, float]:
+        """The confidence interval; an estimator's own limits are given as they are."""
+        if (limits := self._limits(level)) is None:
+            raise InputError(f"{self.estimator} gives no standard error, so there is no interval.")
+        return limits
+
+    @property
+    def largest_weights(self) -> pd.Series | None:
+        """The ten weights largest in size."""
+        if self.weights is None:
+            return None
+        return self.weights.iloc[np.argsort(-self.weights.abs().to_numpy(), kind="stable")[:10]]
+
+    def summary(self, level: float = 0.95) -> str:
+        """The estimate and its diagnostics, as text."""
+        facts = {"estimate": f"{self.estimate:.6g}"}
+        if self.se is not None:
+            facts["standard error"] = f"{self.se:.6g}"
+        if limits := self._limits(level):
+            name = (
+                "own interval"
+                if self._own_interval[0] is not None
+                else f"{100 * level:g}% interval"
+            )
+            facts[name] = "{:.6g} to {:.6g}".format(*limits)
+        facts["rows"] = f"{self.n:,}" + (
+            f" ({self.dropped:,} dropped for missing values)" if self.dropped else ""
+        )
+        if (largest := self.largest_weights) is not None:
+            facts["effective rows"] = f"{self.diagnostics['effective_n']:,.0f}"
+            unit = largest.index.name or "row"
+            facts["largest weights"] = ", ".join(
+                f"{v:.3g} ({unit} {i})" for i, v in largest.iloc[:3].items()
+            )
+        if "gap" in self.diagnostics:
+            facts["solver's gap"] = f"{self.diagnostics['gap']:.0e}"
+        lines = [self._title, *(f"  {name:<16} {text}" for name, text in facts.items())]
+        if self.balance is not None:
+            worst = self._worst(_SHOWN).to_string(float_format="{:z.3f}".format, index_names=False)
+            lines += ["", "Largest standardised imbalances", textwrap.indent(worst, "  ")]
+        return "\n".join(lines + ["\n" + textwrap.fill(text, 80) for text in self.warnings])
+
+    def plot_balance(self, out: str | Path | None = None) -> "Figure":
+        """Imbalance before and after weighting, for the 40 covariates that start worst."""
+        from matplotlib.figure import Figure
+
+        from simstudy import figures
+
+        worst = self._worst(_PLOTTED)
+        with figures.style():
+            figure = Figure((6, 1.4 + 0.22 * len(worst)), layout="constrained")
+            axis, rows = figure.subplots(), np.arange(len(worst))
+            axis.axvspan(-HIGH_IMBALANCE, HIGH_IMBALANCE, color="0.92")
+            axis.axvline(0, color="0.4", linewidth=0.8)
+            axis.hlines(rows, worst["before"], worst["after"], color="0.7", linewidth=1)
+            axis.plot(worst["before"], rows, "o", color=figures.PALETTE[1], label="before")
+            axis.plot(worst["after"], rows, "s", color=figures.PALETTE[0], label="after weighting")
+            axis.set_yticks(rows, [figures.literal(name, 40) for name in worst.index])
+            axis.set(ylim=(len(worst) - 0.5, -0.5), xlabel="standardised imbalance")
+            figure.legend(loc="outside upper center", ncols=2, frameon=False)
+            return figures.save(figure, out)
+
+    def _worst(self, count: int) -> pd.DataFrame:
+        if self.balance is None:
+            raise InputError(f"{self.estimator} gives no weights, so there is no balance to show.")
+        return self.balance.sort_values("before", key=lambda column: -column.abs()).iloc[:count]
+
+    def _limits(self, level: float) -> tuple[float, float] | None:
+        check_level(level)
+        row = [self.estimate, self.se, *self._own_interval, self._df]
+        frame = pd.DataFrame(
+            [row], columns=["estimate", "se", "ci_low", "ci_high", "estimate_df"], dtype=float
+        )
+        low, high = (float(limit.iloc[0]) for limit in intervals(frame.assign(ok=True), level))
+        return None if np.isnan(low) else (low, high)
