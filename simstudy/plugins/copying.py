@@ -35,7 +35,7 @@ def private_copy(value: Any) -> Any:
     if kind in _IMMUTABLE:
         return value
     if kind is dict:
-        return {key: private_copy(each) for key, each in value.items()}
+        return {key: private_copy(each) for key, each in value.items()} if value else {}
     return copy.deepcopy(value, {id(each): each for each in _GLOBAL_GENERATORS})
 
 

@@ -31,7 +31,7 @@ def truths_of(sample: Any) -> dict[str, float]:
 
 
 def by_estimand(returned: Any, truths: dict[str, float]) -> Mapping[str, Any]:
-    if type(returned) is Estimate or not isinstance(returned, Mapping):
+    if isinstance(returned, (float, Estimate)) or not isinstance(returned, Mapping):  # quick first
         if len(truths) == 1:
             return dict.fromkeys(truths, returned)
         raise BadReturn(

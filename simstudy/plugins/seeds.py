@@ -11,6 +11,7 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
+from numpy.random.bit_generator import ISpawnableSeedSequence
 
 
 def plain(value: Any) -> Any:
@@ -44,23 +45,37 @@ def identity(*parts: Any) -> bytes:
     return hashlib.blake2b(text.encode(), digest_size=16).digest()
 
 
+class _HashedSeed(ISpawnableSeedSequence):
+    """Seeds a generator from a hash, several times faster than numpy's SeedSequence does."""
+
+    def __init__(self, name: bytes) -> None:
+        self.name, self.spawned = name, 0
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
+        size = np.dtype(dtype).itemsize
+        return np.frombuffer(hashlib.shake_128(self.name).digest(n_words * size), dtype)
+
+    def spawn(self, n_children: int) -> Any:
+        first, self.spawned = self.spawned, self.spawned + n_children
+        entropy = int.from_bytes(self.name, "little")
+        return [np.random.SeedSequence(entropy, spawn_key=[i]) for i in range(first, self.spawned)]
+
+
 class Stream:
     """A family of generators, one per replication."""
 
     def __init__(self, *name: Any) -> None:
         self.key = identity(*name)
-        self._words = np.append(np.frombuffer(self.key, "<u4"), 0).astype(np.uint32)
 
     def child(self, *name: Any) -> "Stream":
         return Stream(self.key.hex(), *name)
 
     def generator(self, rep: int) -> np.random.Generator:
-        words = self._words.copy()
-        words[4] = rep
-        return np.random.Generator(np.random.PCG64(words))
+        seed: Any = _HashedSeed(self.key + rep.to_bytes(8, "little"))
+        return np.random.Generator(np.random.PCG64(seed))
 
     def seed_globals(self, rep: int) -> None:
-        seed = hashlib.blake2b(self.key + int(rep).to_bytes(4, "little"), digest_size=32).digest()
+        seed = hashlib.blake2b(self.key + rep.to_bytes(8, "little"), digest_size=32).digest()
         np.random.seed(np.frombuffer(seed[:16], "<u4"))
         random.seed(seed[16:])
 

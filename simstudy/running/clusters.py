@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
@@ -25,6 +26,14 @@ QUEUES = {
     "htcondor": "HTCondorCluster",
 }
 _MAX_EARLY_DEATHS = 20
+# With no dashboard to feed, dask's monitoring only takes time from the study.
+_LEAN = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+}
 
 
 @contextmanager
@@ -93,6 +102,7 @@ def _local(count: int) -> Iterator[Client]:
     """Workers are plain subprocesses, so a script needs no `if __name__ == "__main__"` guard."""
     with (
         _quiet_dask(),
+        dask.config.set(_LEAN),
         tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True) as scratch,
         LocalCluster(
             n_workers=0,
@@ -111,9 +121,11 @@ def _local(count: int) -> Iterator[Client]:
 
 @contextmanager
 def _kept_alive(command: list[str], count: int, give_up: Callable[[], Any]) -> Iterator[None]:
+    inherited = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
+    environment = dict(os.environ) | ONE_THREAD | inherited
+
     def start() -> subprocess.Popen[bytes]:
         # In a session of its own, so that Ctrl-C reaches only the driver, which saves first.
-        environment = dict(os.environ) | ONE_THREAD
         return subprocess.Popen(
             command, stdin=subprocess.PIPE, env=environment, start_new_session=True
         )

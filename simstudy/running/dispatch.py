@@ -20,6 +20,7 @@ from simstudy.store.failures import Cause
 from simstudy.store.writer import Writer
 
 _TICK_SECONDS = 1.0
+_LONGEST_PAUSE = 0.03
 _EARLY_FAILURES = 5
 _MAX_LOSSES = 5
 
@@ -43,7 +44,7 @@ class Dispatcher:
         backlog, in_flight = Backlog(missing), dict[Future, Chunk]()
         finished = as_completed(with_results=True, raise_errors=False, loop=self.client.loop)
         self.progress.extend(sum(backlog.left.values()))
-        workers, ticked = 0, time.monotonic()
+        workers, ticked, pause = 0, time.monotonic(), 0.001
         try:
             while backlog.turns or in_flight:
                 if time.monotonic() - ticked > (_TICK_SECONDS if workers else 0.1):
@@ -58,8 +59,8 @@ class Dispatcher:
                 for future, result in batch:
                     self._collect(backlog, in_flight.pop(future), future, result)
                     future.release()
-                if not batch:
-                    time.sleep(0.005)
+                pause = 0.001 if batch else min(2 * pause, _LONGEST_PAUSE)
+                time.sleep(0 if batch else pause)
         finally:
             self._store_forwarded()
             self.writer.flush()

@@ -33,6 +33,11 @@ _POLL_SECONDS = 0.1
 _FORWARD_SECONDS = 2.0
 
 
+def sandbox_environment() -> dict[str, str]:
+    # A fixed hash seed makes the order of a set of strings the same on every worker.
+    return _KEEP_MEMORY | dict(os.environ) | ONE_THREAD | {"PYTHONHASHSEED": "0"}
+
+
 @dataclass(frozen=True)
 class Assignment:
     """What all chunks of one run share."""
@@ -63,7 +68,7 @@ class Sandbox:
             [sys.executable, "-P", "-m", "simstudy.running.sandbox", self._path],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=_KEEP_MEMORY | dict(os.environ) | ONE_THREAD | {"PYTHONHASHSEED": "0"},
+            env=sandbox_environment(),
             start_new_session=True,
         )
         assert self.process.stdout

@@ -31,7 +31,7 @@ from simstudy.store.parts import (
     write_part,
 )
 
-PART_ROWS = 200_000
+PART_ROWS = 100_000
 _PART_BYTES = 64_000_000
 
 

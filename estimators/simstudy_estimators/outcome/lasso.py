@@ -10,13 +10,13 @@ from simstudy import InputError
 from simstudy_estimators.inputs import column
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.solvers.active_set import ActiveSets
-from simstudy_estimators.solvers.products import largest_products
+from simstudy_estimators.solvers.products import gather, largest_products, read_only
 
 Rule = Literal["1se", "min"]
 
 PATH_LENGTH = 100
 _LOOKAHEAD = 0.88  # a column joins the working set once its gradient is within this share of λ
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 5, 25  # steps of the path between checks of all columns
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 0.8, 0.3  # the fall in λ between checks of all columns
 _BATCH = 56  # columns that may join early, to lengthen a stride
 
 
@@ -107,8 +107,9 @@ class _Path:
         if explained or top == 0:
             self.penalties = np.array([np.finfo(float).max / n / 2])
 
-        self.sets = ActiveSets(n, lasso.bounds, n_free=len(free))
-        self.sets.add(free, self.training_y @ free.T)
+        self.sets = ActiveSets(n, terms + len(free), lasso.bounds, n_free=len(free))
+        self.sets.make_room(len(free))[:] = free
+        self.sets.add(self.training_y @ free.T)
         self.support = np.empty(0, np.int64)
         self.errors: list[Floats] = []
         self.sizes: list[float] = []
@@ -171,25 +172,27 @@ class _Path:
     def _stride_end(self, first: int) -> int:
         batch = min(_BATCH, len(self.gradient) - 1)
         next_out = -np.partition(-self.gradient, batch)[batch]
-        reach = np.count_nonzero(_LOOKAHEAD * self.penalties > next_out)
-        stride = np.clip(reach - first, _SHORTEST_STRIDE, _LONGEST_STRIDE)
-        return int(min(first + stride, len(self.penalties)) - 1)
+        here = self.penalties[max(first - 1, 0)]
+        end = np.clip(next_out / _LOOKAHEAD, _LONGEST_STRIDE * here, _SHORTEST_STRIDE * here)
+        return max(int(np.count_nonzero(self.penalties >= 0.98 * end)) - 1, first)
 
     def _admit(self, wanted: np.ndarray) -> None:
         entering = np.flatnonzero(wanted)
         if len(entering):
-            columns = self.lasso.basis[entering].take(self.lasso.order, axis=1)
-            columns *= self.multiplier
-            self.sets.add(columns, self.training_y @ columns.T)
+            columns = self.sets.make_room(len(entering))
+            gather(self.lasso.basis, entering, self.lasso.order, self.multiplier, columns)
+            self.sets.add(self.training_y @ columns.T)
             self.support = np.concatenate([self.support, entering])
             self.gradient[entering] = 0
 
     def _solve(self, steps: slice) -> None:
         penalties = np.outer(self.penalties[steps], self.training_rows)
-        coefficients, fitted, converged = self.sets.solve(penalties)
+        coefficients, converged = self.sets.solve(penalties)
         if not converged:
             raise ArithmeticError("the lasso did not converge; the basis is too ill-conditioned")
-        bounds = self.lasso.bounds
+        bounds, columns = self.lasso.bounds, self.sets.columns
+        pieces = enumerate(self.sets.held_out)
+        fitted = np.hstack([coefficients[:, fold] @ columns[:, rows] for fold, rows in pieces])
         squares = np.add.reduceat((fitted - self.y) ** 2, bounds[:-1], axis=1)
         self.errors[steps] = squares / np.diff(bounds)
         self.sizes[steps] = np.count_nonzero(coefficients, axis=2).mean(axis=1)
@@ -205,7 +208,7 @@ class _Path:
         residuals /= self.penalties[step]  # keeps single precision in range, whatever the units
         scaled = residuals.take(self.restore, axis=1).astype(np.float32)
         ratios = np.empty(len(self.gradient))
-        largest_products(self.lasso.screen, scaled, ratios)
+        largest_products(read_only(self.lasso.screen), scaled, ratios)
         ratios[self.support[: known - self.sets.n_free]] = 0
         passed = ratios.max(initial=0.0) < 0.999
         ratios[self.support] = 0

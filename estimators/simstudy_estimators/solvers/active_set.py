@@ -1,8 +1,9 @@
 """An exact active-set method for  min ½βᵀHβ − cᵀβ + λ‖β‖₁,  warm-started by Cholesky updates.
 
-A lasso fold and the dual of the weight problem both have this form. H is `gram` less the
-products of the held-out rows of `columns`, so all folds share one Gram matrix.
+A lasso fold and the dual of the weight problem both have this form, with H a Gram matrix.
 """
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,19 +16,28 @@ _MAX_ROUNDS = 2000
 
 
 class ActiveSets:
-    """A growing working set of columns, and the state of one problem per fold on it.
+    """A growing working set of at most `most` columns, and one problem per fold on it.
 
-    Fold f leaves out rows bounds[f]:bounds[f + 1]. The first `n_free` columns added carry no
-    penalty. With `one_sided`, the other coefficients may not be negative.
+    Fold f leaves out rows bounds[f]:bounds[f + 1]; without bounds, one problem has all rows.
+    The first `n_free` columns added carry no penalty. With `one_sided`, the other coefficients
+    may not be negative.
     """
 
-    def __init__(self, n: int, bounds: Ints, n_free: int = 0, one_sided: bool = False) -> None:
-        folds = len(bounds) - 1
-        self.bounds, self.n_free, self.one_sided = bounds, n_free, one_sided
+    def __init__(
+        self,
+        n: int,
+        most: int,
+        bounds: Ints | None = None,
+        n_free: int = 0,
+        one_sided: bool = False,
+    ) -> None:
+        self.held_out = [] if bounds is None else [slice(*pair) for pair in pairwise(bounds)]
+        self.most, self.n_free, self.one_sided = most, n_free, one_sided
+        folds = max(len(self.held_out), 1)
         self.size = 0
         self.counts = np.zeros(folds, np.int64)
         self._columns = np.empty((0, n))
-        self._gram = np.empty((0, 0))
+        self._grams = np.empty((folds, 0, 0))
         self._linear = np.empty((folds, 0))
         self._factors = np.empty((folds, 0, 0))
         self._active = np.empty((folds, 0), np.int64)
@@ -39,42 +49,47 @@ class ActiveSets:
         """The working set, one column of the problem per row."""
         return self._columns[: self.size]
 
-    def add(self, columns: Floats, linear: Floats) -> None:
-        """Add columns (one per row) with their entries of c (one row per fold)."""
-        old, new = self.size, self.size + len(columns)
-        if new > len(self._columns):
-            self._reserve(max(2 * new, 256))
-        self._columns[old:new] = columns
+    def make_room(self, count: int) -> Floats:
+        """The place to write so many new columns, one per row, before calling `add`."""
+        if self.size + count > len(self._columns):
+            self._reserve(min(max(2 * (self.size + count), 256), self.most))
+        return self._columns[self.size : self.size + count]
+
+    def add(self, linear: Floats) -> None:
+        """Take in the columns just written, with their entries of c (one row per fold)."""
+        old, new = self.size, self.size + linear.shape[1]
         self._linear[:, old:new] = linear
-        products = columns @ self._columns[:new].T
-        self._gram[old:new, :new] = products
-        self._gram[:old, old:new] = products[:, :old].T
+        entering, everyone = self._columns[old:new], self._columns[:new]
+        if self.held_out:  # a fold's products are the whole sample's less its own rows'
+            products = np.empty((len(self.held_out), new - old, new))
+            for part, rows in zip(products, self.held_out, strict=True):
+                np.matmul(entering[:, rows], everyone[:, rows].T, out=part)
+            np.subtract(products.sum(axis=0), products, out=products)
+        else:
+            products = (entering @ everyone.T)[None]
+        self._grams[:, old:new, :new] = products
+        self._grams[:, :old, old:new] = products[:, :, :old].mT
         self.size = new
 
-    def solve(self, penalties: Floats) -> tuple[Floats, Floats, bool]:
-        """Solve every fold at each λ, given as penalties[step, fold].
-
-        Returns coefficients[step, fold], held-out fitted values[step], and whether all converged.
-        """
+    def solve(self, penalties: Floats) -> tuple[Floats, bool]:
+        """Given λ as penalties[step, fold]: coefficients[step, fold], and whether all converged."""
         coefficients = np.zeros((len(penalties), len(self.counts), self.size))
-        fitted = np.zeros((len(penalties), self._columns.shape[1]))
         room = min(self.size, int(self.counts.max()) + 64)
         while True:
             if room > self._factors.shape[1]:
                 self._reserve_factors(room + room // 2)
             outcome = _solve_path(
-                self._gram, self._columns, self._linear, self.bounds, penalties, self.n_free,
-                self.one_sided, self._factors, self._active, self._signs, self._values,
-                self.counts, coefficients, fitted,
+                self._grams, self._linear, penalties, self.n_free, self.one_sided, self._factors,
+                self._active, self._signs, self._values, self.counts, coefficients,
             )  # fmt: skip
             if outcome != _NEEDS_ROOM:
-                return coefficients, fitted, outcome == _CONVERGED
+                return coefficients, outcome == _CONVERGED
             room = self._factors.shape[1] + 1
 
     def _reserve(self, capacity: int) -> None:
         folds, size = len(self.counts), self.size
         self._columns = _grown(self.columns, (capacity, self._columns.shape[1]))
-        self._gram = _grown(self._gram[:size, :size], (capacity, capacity | 8))
+        self._grams = _grown(self._grams[:, :size, :size], (folds, capacity, capacity | 8))
         self._linear = _grown(self._linear, (folds, capacity))
         self._active = _grown(self._active, (folds, capacity))
         self._signs = _grown(self._signs, (folds, capacity))
@@ -145,53 +160,36 @@ def _backward(factor: Floats, count: int, vector: Floats) -> None:
 
 
 @helper
-def _subtract_rows(
-    matrix: Floats, rows: Ints, weights: Floats, count: int, start: int, stop: int, out: Floats
+def _update_gradient(
+    gram: Floats, linear: Floats, active: Ints, values: Floats, count: int, gradient: Floats
 ) -> None:
-    """out[start:stop] −= Σᵢ weights[i] · matrix[rows[i], start:stop]."""
+    """gradient ← c − Hβ, four rows of H at a time."""
+    for k in range(len(gradient)):
+        gradient[k] = linear[k]
     blocked = count - count % 4
     for i in range(0, blocked, 4):
-        p, q, r, s = rows[i], rows[i + 1], rows[i + 2], rows[i + 3]
-        a, b, c, d = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for k in range(_index(start), _index(stop)):
-            out[k] -= a * matrix[p, k] + b * matrix[q, k] + c * matrix[r, k] + d * matrix[s, k]
+        p, q, r, s = active[i], active[i + 1], active[i + 2], active[i + 3]
+        a, b, c, d = values[i], values[i + 1], values[i + 2], values[i + 3]
+        for k in range(len(gradient)):
+            gradient[k] -= a * gram[p, k] + b * gram[q, k] + c * gram[r, k] + d * gram[s, k]
     for i in range(blocked, count):
-        p, a = rows[i], weights[i]
-        for k in range(_index(start), _index(stop)):
-            out[k] -= a * matrix[p, k]
-
-
-@helper
-def _dot_rows(
-    matrix: Floats, rows: Ints, count: int, vector: Floats, start: int, stop: int, out: Floats
-) -> None:
-    """out[i] = matrix[rows[i], start:stop] · vector[start:stop]."""
-    for i in range(0, count, 4):
-        j1, j2, j3 = min(i + 1, count - 1), min(i + 2, count - 1), min(i + 3, count - 1)
-        p, q, r, s = rows[i], rows[j1], rows[j2], rows[j3]
-        a = b = c = d = 0.0
-        for k in range(_index(start), _index(stop)):
-            a += matrix[p, k] * vector[k]
-            b += matrix[q, k] * vector[k]
-            c += matrix[r, k] * vector[k]
-            d += matrix[s, k] * vector[k]
-        out[j3], out[j2], out[j1], out[i] = d, c, b, a
+        p, a = active[i], values[i]
+        for k in range(len(gradient)):
+            gradient[k] -= a * gram[p, k]
 
 
 @helper
 def _extend_factor(
-    gram: Floats, columns: Floats, start: int, stop: int, factor: Floats, active: Ints,
-    count: int, force: bool, work: Floats,
-) -> bool:  # fmt: skip
+    gram: Floats, factor: Floats, active: Ints, count: int, force: bool, work: Floats
+) -> bool:
     """Append column active[count] to R. A dependent one is refused, unless forced.
 
     A forced one gets a tiny pivot: the next step then runs along the null direction until
     another column leaves, which is the exchange that a singular problem needs.
     """
     entering = active[count]
-    _dot_rows(columns, active, count + 1, columns[entering], start, stop, work)
     for i in range(count + 1):
-        work[i] = gram[entering, active[i]] - work[i]
+        work[i] = gram[entering, active[i]]
     _forward(factor, count, work)
     pivot = work[count]
     for i in range(count):
@@ -255,22 +253,6 @@ def _descend(
 
 
 @helper
-def _update_gradient(
-    gram: Floats, columns: Floats, linear: Floats, start: int, stop: int, active: Ints,
-    values: Floats, count: int, everyone: Ints, gradient: Floats, held_out: Floats,
-) -> None:  # fmt: skip
-    """gradient ← c − Hβ; held_out ← minus the fitted values of the held-out rows."""
-    size = len(gradient)
-    for k in range(start, stop):
-        held_out[k] = 0.0
-    _subtract_rows(columns, active, values, count, start, stop, held_out)
-    _dot_rows(columns, everyone, size, held_out, start, stop, gradient)
-    for j in range(size):
-        gradient[j] = linear[j] - gradient[j]
-    _subtract_rows(gram, active, values, count, 0, size, gradient)
-
-
-@helper
 def _rank_violators(
     gradient: Floats, active: Ints, count: int, limit: float, n_free: int, one_sided: bool,
     excess: Floats, ranked: Ints,
@@ -294,32 +276,27 @@ def _rank_violators(
 
 @kernel
 def _solve_path(
-    gram: Floats, columns: Floats, all_linear: Floats, bounds: Ints, penalties: Floats,
-    n_free: int, one_sided: bool, factors: Floats, all_active: Ints, all_signs: Floats,
-    all_values: Floats, counts: Ints, coefficients: Floats, fitted: Floats,
+    grams: Floats, all_linear: Floats, penalties: Floats, n_free: int, one_sided: bool,
+    factors: Floats, all_active: Ints, all_signs: Floats, all_values: Floats, counts: Ints,
+    coefficients: Floats,
 ) -> int:  # fmt: skip
     size = coefficients.shape[2]
     gradient, previous, forecast = np.empty(size), np.empty(size), np.empty(size)
     residual, step, work = np.empty(size), np.empty(size), np.empty(size)
-    held_out = np.empty(columns.shape[1])
-    ranked, everyone = np.empty(size, np.int64), np.empty(size, np.int64)
-    for j in range(size):
-        everyone[j] = j
+    ranked = np.empty(size, np.int64)
     outcome = _CONVERGED
     for fold in range(len(counts)):
-        start, stop, count = bounds[fold], bounds[fold + 1], counts[fold]
+        gram, count = grams[fold], counts[fold]
         factor, active, linear = factors[fold], all_active[fold], all_linear[fold]
         signs, values = all_signs[fold], all_values[fold]
         for j in range(n_free if count == 0 else 0):
             active[count], signs[count], values[count] = j, 0.0, 0.0
-            if _extend_factor(gram, columns, start, stop, factor, active, count, j < 0, work):
+            if _extend_factor(gram, factor, active, count, j < 0, work):
                 count += 1
         scale = 0.0
         for j in range(n_free, size):
             scale = max(scale, abs(linear[j]))
-        _update_gradient(
-            gram, columns, linear, start, stop, active, values, count, everyone, gradient, held_out
-        )
+        _update_gradient(gram, linear, active, values, count, gradient)
         for position in range(len(penalties)):
             penalty = penalties[position, fold]
             # Gradients are piecewise linear in λ, so the last move forecasts who enters next.
@@ -344,22 +321,15 @@ def _solve_path(
                     j = ranked[rank]
                     active[count], signs[count], values[count] = j, np.sign(guide[j]), 0.0
                     force = round_ > 0 and rank == 0
-                    if _extend_factor(
-                        gram, columns, start, stop, factor, active, count, force, work
-                    ):
+                    if _extend_factor(gram, factor, active, count, force, work):
                         count += 1
                 for i in range(count):
                     residual[i] = gradient[active[i]] - penalty * signs[i]
                 count = _descend(factor, active, signs, values, count, residual, step, work)
-                _update_gradient(
-                    gram, columns, linear, start, stop, active, values, count, everyone,
-                    gradient, held_out,
-                )  # fmt: skip
+                _update_gradient(gram, linear, active, values, count, gradient)
             for j in range(size):
                 coefficients[position, fold, j] = 0.0
             for i in range(count):
                 coefficients[position, fold, active[i]] = values[i]
-            for k in range(start, stop):
-                fitted[position, k] = -held_out[k]
         counts[fold] = count
     return outcome

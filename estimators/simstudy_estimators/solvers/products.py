@@ -6,7 +6,7 @@ slower on these shapes.
 
 import numpy as np
 
-from simstudy_estimators.arrays import Floats, Singles
+from simstudy_estimators.arrays import Floats, Ints, Singles
 from simstudy_estimators.jit import kernel
 
 
@@ -40,13 +40,29 @@ def largest_products(matrix: Singles, vectors: Singles, out: Floats) -> None:
             out[j3] = max(out[j3], abs(d0), abs(d1), abs(d2), abs(d3), abs(d4))
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Arrays from a shared step are read-only. Making all so lets one compiled version serve."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def gather(matrix: Floats, rows: Ints, order: Ints, multiplier: Floats, out: Floats) -> None:
+    """out ← matrix[rows][:, order] · multiplier, without the two copies between."""
+    _gather(read_only(matrix), rows, read_only(order), multiplier, out)
+
+
+@kernel
+def _gather(matrix: Floats, rows: Ints, order: Ints, multiplier: Floats, out: Floats) -> None:
+    for j, row in enumerate(rows):
+        for i in range(len(order)):
+            out[j, i] = matrix[row, np.uint64(order[i])] * multiplier[i]
+
+
 def times_two(matrix: Floats, first: Floats, second: Floats) -> Floats:
     """matrix @ first and matrix @ second, as two rows."""
-    # Always read-only, as a shared basis is, so that one compiled version serves.
-    view = np.ascontiguousarray(matrix, float).view()
-    view.flags.writeable = False
     out = np.empty((2, len(matrix)))
-    _times_two(view, np.array([first, second], float), out)
+    _times_two(read_only(matrix), np.array([first, second], float), out)
     return out
 
 

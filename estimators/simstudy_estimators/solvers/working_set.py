@@ -14,7 +14,7 @@ from simstudy_estimators.solvers.active_set import ActiveSets
 from simstudy_estimators.solvers.problem import WeightProblem, Weights, eliminate
 
 _BATCH = 24  # constraints added per block and round, at least
-_MAX_ROUNDS = 200
+_MAX_ROUNDS = 500
 
 
 def solve_by_working_set(problem: WeightProblem) -> Weights:
@@ -23,27 +23,27 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
     equalities, shortest = eliminate(problem.exact, problem.exact_target)
     n = len(shortest)
     # One extra coordinate per block carries its (Σ α)² term; no rows are held out.
-    dual = ActiveSets(n + len(blocks), np.zeros(2, np.int64), one_sided=True)
+    dual = ActiveSets(n + len(blocks), 2 * sum(len(b.features) for b in blocks), one_sided=True)
     included = [np.zeros((2, len(block.features)), bool) for block in blocks]
     g, bounds = shortest, np.zeros(len(blocks))
     gains = alpha = np.empty(0)
     imbalances = initial = problem.imbalances(g)
     for _ in range(_MAX_ROUNDS):
-        batch = _BATCH + np.count_nonzero(alpha) // 2
+        batch = _BATCH + np.count_nonzero(alpha) // 8
         size = dual.size
         for b, block in enumerate(blocks):
             entering = _most_violated(imbalances[b], bounds[b], included[b], batch)
             if not len(entering):
                 continue
             signs = np.sign(imbalances[b][entering])
+            columns = dual.make_room(len(entering))
             rows = block.features.rows(entering)
-            rows *= block.multiplier
-            rows -= rows @ equalities.T @ equalities
-            columns = np.zeros((len(entering), n + len(blocks)))
-            np.multiply(rows, signs[:, None] / sigma, out=columns[:, :n])
-            columns[:, n + b] = 1
+            rows *= block.multiplier / sigma
+            rows *= signs[:, None]
+            np.subtract(rows, rows @ equalities.T @ equalities, out=columns[:, :n])
+            columns[:, n:] = np.arange(len(blocks)) == b
             gains = np.concatenate([gains, signs * initial[b][entering]])
-            dual.add(columns, gains[None, dual.size :])
+            dual.add(gains[None, dual.size :])
         if dual.size == size:
             break
         alpha = dual.solve(np.zeros((1, 1)))[0][0, 0]
@@ -63,10 +63,7 @@ def _most_violated(imbalance: Floats, bound: float, included: np.ndarray, batch:
     side = (imbalance > 0).astype(np.int64)
     size = np.abs(imbalance)
     size[np.where(side, included[1], included[0])] = 0
-    if not (size > bound * (1 + 1e-10)).any():
-        return np.empty(0, np.int64)
-    # Near misses come too: they are the likeliest to be violated next.
-    near = np.flatnonzero(size > 0.9 * bound)
-    entering = near[np.argsort(-size[near], kind="stable")[:batch]]
+    violated = np.flatnonzero(size > bound * (1 + 1e-10))
+    entering = violated[np.argsort(-size[violated], kind="stable")[:batch]]
     included[side[entering], entering] = True
     return entering

@@ -1,0 +1,38 @@
+"""python -m benchmarks [NAME…]: run the named benchmarks, or all, on one thread each."""
+
+import os
+import platform
+import sys
+
+if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy and malloc start
+    import subprocess
+
+    from simstudy.running.supervisor import sandbox_environment
+
+    environment = sandbox_environment() | {"SIMSTUDY_BENCHMARK": "1"}
+    sys.exit(
+        subprocess.call([sys.executable, "-u", "-m", "benchmarks", *sys.argv[1:]], env=environment)
+    )
+
+from benchmarks import kernels, runner, scale
+
+BENCHMARKS = {
+    "replication": kernels.replication,
+    "weights": kernels.weights,
+    "lasso": kernels.lasso,
+    "shortcut": scale.shortcut,
+    "profile": scale.profile,
+    "large-n": scale.large_n,
+    "real-data": scale.real_data,
+    "startup": runner.startup,
+    "workers": runner.workers,
+    "million": runner.million,
+    "ten-million": runner.ten_million,
+}
+
+if strangers := [name for name in sys.argv[1:] if name not in BENCHMARKS]:
+    sys.exit(f"unknown benchmark {strangers[0]!r}; choose from {', '.join(BENCHMARKS)}")
+print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n## {name}: {BENCHMARKS[name].__doc__}")
+    BENCHMARKS[name]()

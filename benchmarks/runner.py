@@ -1,0 +1,76 @@
+"""The runner's own cost, measured on whole commands."""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from sys import executable
+from unittest import mock
+
+import simstudy as ss
+from benchmarks import trivial
+from benchmarks.common import timed, watched
+from simstudy.running import backlog, dispatch
+
+SIMSTUDY = [executable, "-m", "simstudy"]
+
+
+def startup():
+    """simstudy --help"""
+    seconds, _ = timed(
+        lambda: subprocess.run([*SIMSTUDY, "--help"], capture_output=True, check=True), repeats=9
+    )
+    print(f"{seconds:.2f} s")
+
+
+def workers():
+    """ten replications of the paper study on one worker and on two; and the driver's cost"""
+    seconds = []
+    for count in ("1", "2"):
+        with tempfile.TemporaryDirectory() as out:
+            whole, _, memory = watched(
+                [*SIMSTUDY, "run", "paper", "--reps", "10", "--workers", count, "--out", out]
+            )
+            seconds.append(ss.load(out)._manifest.runs[0]["seconds"])
+        print(
+            f"{count}: {seconds[-1]:.1f} s of running, {whole:.1f} s in all; a worker peaks at {memory:.0f} MB"
+        )
+    print(f"speed-up {seconds[0] / seconds[1]:.2f}×")
+
+    study = ss.Study(grid={"design": trivial.normal}, estimators=[trivial.mean], reps=2000)
+    compute, spent = dispatch.Dispatcher.compute, []
+
+    def metered(*args):
+        started = time.process_time()
+        compute(*args)
+        spent.append(time.process_time() - started)
+
+    with (
+        tempfile.TemporaryDirectory() as out,
+        mock.patch.object(backlog, "_MAX_CHUNK_RESULTS", 1),
+        mock.patch.object(dispatch.Dispatcher, "compute", metered),
+    ):
+        ss.run(study, out, workers=2, progress=False)
+    print(f"driver and scheduler: {1000 * spent[0] / 2000:.1f} ms of CPU per chunk")
+
+
+def _trivial_study(reps):
+    with tempfile.TemporaryDirectory() as out:
+        seconds, memory, _ = watched([executable, "-P", trivial.__file__, str(reps), out])
+        files = [path for path in Path(out).rglob("*") if path.is_file()]
+        size = sum(path.stat().st_size for path in files) / 1e6
+    print(
+        f"{reps:,} replications: {seconds:.1f} s; driver {memory:.0f} MB; {len(files)} files, {size:.0f} MB"
+    )
+    return seconds
+
+
+def million():
+    """mean and median of 100 normals on two workers, against a bare seeded loop on one core"""
+    bare, _ = timed(trivial.bare_loop, 1_000_000)
+    print(f"bare loop: {bare:.1f} s; ratio {_trivial_study(1_000_000) / bare:.2f}")
+
+
+def ten_million():
+    """the same at ten million replications"""
+    _trivial_study(10_000_000)
