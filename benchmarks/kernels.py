@@ -146,9 +146,7 @@ def weights():
                 np.linalg.norm(a - b) / np.linalg.norm(a)
                 for a, b in zip(answers, gammas, strict=True)
             )
-            print(
-                f"  {name}: {sum(seconds):.2f} s, {sum(seconds) / ours:.0f}×; weights within {gap:.0e}"
-            )
+            print(f"  {name}: {sum(seconds):.2f} s, {sum(seconds) / ours:.0f}×; within {gap:.0e}")
             assert gap < 1e-3
 
 
@@ -163,7 +161,7 @@ def _adelie(basis, folds, fits):
 
 def lasso():
     """the four cross-fitted lassos; set ADELIE_PYTHON to a Python that has adelie"""
-    for cell, names in ((SMALL, ["sklearn", "celer", "skglm", "glum"]), (LARGE, ["sklearn"])):
+    for cell, names in ((SMALL, ["sklearn", "celer", "skglm"]), (LARGE, ["sklearn"])):
         data, basis, _, fits = _lasso_problem(cell)
 
         def ours(full_path, basis=basis, data=data, fits=fits):
@@ -185,6 +183,7 @@ def lasso():
                 for fit, (f, _) in zip(answers, peer, strict=True)
             )
             print(
-                f"  {name}: {theirs:.2f} s, {theirs / seconds:.0f}×; same λ in {same} of 4, fits within {gap:.0e}"
+                f"  {name}: {theirs:.2f} s, {theirs / seconds:.0f}×; "
+                f"same λ in {same} of 4, fits within {gap:.0e}"
             )
             assert gap < 0.03

@@ -31,15 +31,6 @@ def skglm(x, y, penalties):
     return Lasso(fit_intercept=False, tol=1e-2 * penalties[-1]).path(x, y, penalties)[1]
 
 
-def glum(x, y, penalties):
-    from glum import GeneralizedLinearRegressor
-
-    model = GeneralizedLinearRegressor(
-        l1_ratio=1, alpha=list(penalties), alpha_search=True, fit_intercept=False
-    )
-    return model.fit(x, y).coef_path_.T
-
-
 def adelie(x, y, penalties):
     import adelie
 

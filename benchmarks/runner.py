@@ -33,7 +33,8 @@ def workers():
             )
             seconds.append(ss.load(out)._manifest.runs[0]["seconds"])
         print(
-            f"{count}: {seconds[-1]:.1f} s of running, {whole:.1f} s in all; a worker peaks at {memory:.0f} MB"
+            f"{count}: {seconds[-1]:.1f} s of running, {whole:.1f} s in all; "
+            f"a worker peaks at {memory:.0f} MB"
         )
     print(f"speed-up {seconds[0] / seconds[1]:.2f}×")
 
@@ -60,7 +61,8 @@ def _trivial_study(reps):
         files = [path for path in Path(out).rglob("*") if path.is_file()]
         size = sum(path.stat().st_size for path in files) / 1e6
     print(
-        f"{reps:,} replications: {seconds:.1f} s; driver {memory:.0f} MB; {len(files)} files, {size:.0f} MB"
+        f"{reps:,} replications: {seconds:.1f} s; driver {memory:.0f} MB; "
+        f"{len(files)} files, {size:.0f} MB"
     )
     return seconds
 

@@ -65,7 +65,8 @@ def profile():
         print(f"  {name}: {seconds / total:.0%}")
     ratios = costs[:, 0] / costs[:, 1]
     print(
-        f"aml_auto / aml_plus: {costs[:, 0].sum() / costs[:, 1].sum():.2f} overall, at most {ratios.max():.2f} in a cell"
+        f"aml_auto / aml_plus: {costs[:, 0].sum() / costs[:, 1].sum():.2f} overall, "
+        f"at most {ratios.max():.2f} in a cell"
     )
 
 
@@ -89,7 +90,8 @@ def large_n():
             )
         (t0, m0), (t1, m1) = found
         print(
-            f"{design}: {t0:.2f} s to {t1:.2f} s ({t1 / t0:.1f}×); {m0:.0f} MB to {m1:.0f} MB ({m1 / m0:.1f}×)"
+            f"{design}: {t0:.2f} s to {t1:.2f} s ({t1 / t0:.1f}×); "
+            f"{m0:.0f} MB to {m1:.0f} MB ({m1 / m0:.1f}×)"
         )
 
 

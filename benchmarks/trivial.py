@@ -1,4 +1,4 @@
-"""Plugins so quick that the runner's own cost shows, and the bare loop that they are held against."""
+"""Plugins so quick that the runner's own cost shows, and a bare loop to hold them against."""
 
 import sys
 

@@ -7,6 +7,7 @@ from simstudy.errors import InputError
 from simstudy.plugins.api import Estimate, Sample, design, estimator
 
 if TYPE_CHECKING:
+    from simstudy.merging import merge
     from simstudy.plugins.context import Context
     from simstudy.reading.tables import read_table
     from simstudy.realdata.fit import estimate
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from simstudy.reporting.tables import table
     from simstudy.results import Results, load
     from simstudy.running.check import check
-    from simstudy.merging import merge
     from simstudy.running.replay import replay
     from simstudy.running.run import run
     from simstudy.studies.overview import plan, status

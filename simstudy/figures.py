@@ -20,7 +20,7 @@ MARKERS = "osD^vPX<>*h"
 @contextmanager
 def style() -> Iterator[None]:
     own = {"grid.color": "0.92", "axes.edgecolor": "0.6", "axes.titlesize": 9}
-    with mpl.rc_context({**sns.axes_style("whitegrid"), **sns.plotting_context("paper"), **own}):
+    with mpl.rc_context(sns.axes_style("whitegrid") | sns.plotting_context("paper") | own):
         yield
 
 

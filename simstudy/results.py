@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,11 @@ from simstudy.store.manifest import Manifest
 
 Measure = Callable[[pd.DataFrame], float | tuple[float, float]]
 _BOOTSTRAP_DRAWS = 200
+_HELD_RESULTS = 300_000
 
 
 class Results:
-    """Results from `load`, `run` or `summarize`. Files are read when first needed.
+    """Results from `load`, `run` or `summarize`. Large ones are read when first needed.
 
     Attributes
     ----------
@@ -37,20 +39,34 @@ class Results:
     """
 
     def __init__(self, manifest: Manifest, source: Folder | pa.Table, paired: bool = True) -> None:
-        self._manifest, self._source, self._paired = manifest, source, paired
+        self._manifest, self._paired = manifest, paired
         self._cells = CellTable(manifest.cells)
         self._folder = source if isinstance(source, Folder) else None
+        self._held = None if self._folder else source
+        self._stored_summary = None
         self.path = self._folder.path if self._folder else None
+        if self._folder:  # read now, so that a later run cannot change what this object shows
+            with suppress(OSError, pa.ArrowException):  # absent during a run, and after a kill
+                self._stored_summary = pq.read_table(self._folder.path / SUMMARY)
+            if (
+                sum(entry.stored.bit_count() for entry in self._folder.index.values())
+                <= _HELD_RESULTS
+            ):
+                self._held = _read_all(self._folder, ROWS.names)
 
     def __repr__(self) -> str:
         return f"Results({str(self.path or self._manifest.study['name'])!r})"
 
+    def _unchanged_folder(self) -> Folder:
+        assert self._folder
+        if Folder(self._folder.path).manifest != self._manifest:
+            raise InputError(f"{self.path} has been run again since it was loaded. Load it again.")
+        return self._folder
+
     def _table(self, columns: list[str]) -> pa.Table:
-        if not isinstance(self._source, Folder):
-            return self._source.select(columns)
-        if Folder(self._source.path).manifest.plugins != self._manifest.plugins:
-            raise InputError(f"{self.path} has been run again with other plugins. Load it again.")
-        return pa.concat_tables([ROWS.empty_table().select(columns), *self._source.rows(columns)])
+        if self._held is not None:
+            return self._held.select(columns)
+        return _read_all(self._unchanged_folder(), columns)
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
@@ -62,16 +78,15 @@ class Results:
         frame = self._cells.in_front_of(rows).to_pandas()
         texts = frame["extras"].dropna()
         extras = pd.DataFrame([json.loads(text) for text in texts], index=texts.index)
-        return frame.join(extras.add_prefix("extra_"), rsuffix="_")
+        return pd.concat([frame, extras.add_prefix("extra_").reindex(frame.index)], axis=1)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        if self._folder is None:
+        if self._stored_summary is not None:
+            return self._stored_summary.to_pandas()
+        if self._held is not None:
             return self.measures()
-        try:
-            return pq.read_table(self._folder.path / SUMMARY).to_pandas()
-        except (OSError, pa.ArrowException):  # a run is under way, or was killed
-            return self._labelled(stored.summarise_folder(self._folder))
+        return self._labelled(stored.summarise_folder(self._unchanged_folder()))
 
     def measures(
         self,
@@ -167,6 +182,10 @@ class Results:
                 value = (value, float(np.std(draws, ddof=1)))
             found.append((*key, *value))
         return pd.DataFrame(found, columns=[*stored.KEYS, name, f"{name}_mcse"])
+
+
+def _read_all(folder: Folder, columns: list[str]) -> pa.Table:
+    return pa.concat_tables([ROWS.empty_table().select(columns), *folder.rows(columns)])
 
 
 def common_successes(rows: pd.DataFrame) -> pd.Series:

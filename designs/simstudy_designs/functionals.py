@@ -74,7 +74,7 @@ def curved_dose(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> ss.Samp
 
 @ss.design
 def shifted_covariates(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> ss.Sample:
-    """The change in the mean outcome when the first covariate moves up by ½, given a target sample."""
+    """The change in the mean outcome when the first covariate moves up by ½."""
     x, target = rng.standard_normal((n, p)), rng.standard_normal((2 * n, p))
     target[:, 0] += 0.5
     data = {"x": x, "y": _level(x) + rng.standard_normal(n), "target": target}

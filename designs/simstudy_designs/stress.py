@@ -1,4 +1,4 @@
-"""Designs unlike the paper's, for the same estimand: ψ = E τ(X), where Y = μ(X) + W·τ(X) + noise."""
+"""Designs unlike the paper's, for its estimand: ψ = E τ(X), where Y = μ(X) + W·τ(X) + noise."""
 
 from typing import Annotated
 

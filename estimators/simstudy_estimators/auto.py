@@ -148,7 +148,7 @@ def balance(data: Data, ctx: ss.Context) -> tuple[Weights, float]:
     weights = minimax_weights(problem)
     g = weights.gamma / n
     bias_to_variance = problem.objective(g, problem.imbalances(g)) / (_SIGMA**2 * g @ g) - 1
-    return replace(weights, gamma=weights.gamma / spread), bias_to_variance
+    return replace(weights, gamma=weights.gamma / spread), float(bias_to_variance)
 
 
 @ss.estimator

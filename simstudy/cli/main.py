@@ -44,7 +44,7 @@ def _reported(command: Callable[..., None]) -> Callable[..., None]:
         except OSError as error:
             _stop(
                 2,
-                f"Error: {error.filename or 'a file'} could not be used: {error.strerror or error}.",
+                f"Error: {error.filename or 'a file'} is unusable: {error.strerror or error}.",
             )
         except KeyboardInterrupt:
             _stop(130, f"Interrupted. {_CONTINUE}" if is_run else "Interrupted.")

@@ -153,7 +153,8 @@ def estimate(
     with located(file):
         fit = ss.estimate(
             frame, outcome=outcome, treatment=treatment, covariates=names(covariates),
-            estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing, target=target,
+            estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing,
+            target=target,
         )  # fmt: skip
     if format == "text":
         print(fit.summary(level))

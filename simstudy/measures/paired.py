@@ -66,7 +66,7 @@ def differences(rows: pd.DataFrame, reference: str, measure: str, level: float) 
 
 
 def precision_gain(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
-    """100·(the reference's variance / the estimator's − 1), as Morris, White and Crowther define it."""
+    """100·(the reference's variance / the estimator's − 1), on their common replications."""
     found = []
     for group, wide in _side_by_side(rows, "bias", 0.95).items():
         for label in wide if reference in wide else ():

@@ -89,7 +89,7 @@ def _number(value: Any, what: str) -> float:
     if isinstance(value, float):
         return float(value)
     not_real = isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "biuf"
-    if not_real or getattr(value, "ndim", 0) or not hasattr(value, "__float__"):
+    if not_real or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
         raise BadReturn(f"the {what} is {_kind(value)}, not a number")
     return float(value)
 

@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -18,7 +18,7 @@ _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "p
 _LIBRARIES.append(Path(__file__).resolve().parents[1])
 
 
-@lru_cache(maxsize=None)
+@cache
 def is_user_path(path: str) -> bool:
     resolved = Path(path).resolve()
     installed = {"site-packages", "dist-packages"}.intersection(resolved.parts)

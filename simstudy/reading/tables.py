@@ -147,7 +147,7 @@ def _framed(lines: Lines) -> pd.DataFrame:
     for number, row in body:
         if len(row) < len(header) or any(row[len(header) :]):
             raise InputError(
-                f"line {number} has {len(row)} fields, but the header on line {lines[start][0]} has "
+                f"line {number} has {len(row)} fields; the header (line {lines[start][0]}) has "
                 f"{len(header)}. Mend or remove that line."
             )
         if row[: len(header)] == header:

@@ -1,4 +1,4 @@
-"""From a data frame to the x, w and y that estimators take, or to an error that names the column."""
+"""From a data frame to an estimator's x, w and y, or to an error that names the column."""
 
 import re
 from collections.abc import Sequence
@@ -154,7 +154,7 @@ def _check_not_identifier(column: pd.Series, defaulted: bool) -> None:
         suspect = bool(is_named) and distinct == len(column) and (column % 1 == 0).all()
     if suspect:
         raise InputError(
-            f"column {column.name!r} looks like an identifier: it has {distinct:,} different values "
+            f"column {column.name!r} looks like an identifier: it has {distinct:,} values "
             f"in {len(column):,} rows. Leave it out by naming the covariates, or group its values."
         )
 
@@ -174,7 +174,7 @@ def _encode(
             continue
         if (unseen := ~column.isin(levels[name])).any():
             raise InputError(
-                f"the target's {name!r} has the level {column[unseen].iloc[0]!r}, which the data lack."
+                f"the target's {name!r} has a level new to the data: {column[unseen].iloc[0]!r}."
             )
         shown = levels[name][-1:] if len(levels[name]) <= 2 else levels[name]
         encoded += [(f"{name}={level}", (column == level).to_numpy()) for level in shown]

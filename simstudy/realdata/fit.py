@@ -113,7 +113,7 @@ def _from_arrays(
             continue
         if np.shape(values) not in ((len(frame),), (len(frame), 1)):
             raise InputError(
-                f"the {role} has the shape {np.shape(values)}, but the covariates have {len(frame)} rows."
+                f"the {role} has the shape {np.shape(values)}, for {len(frame)} rows of covariates."
             )
         both_indexed = isinstance(values, pd.Series) and isinstance(covariates, pd.DataFrame)
         if both_indexed and not values.index.equals(frame.index):

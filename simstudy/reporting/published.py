@@ -69,7 +69,7 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     figures["z"] = (difference / np.hypot(figures["mcse"], figures["published_mcse"])).mask(
         difference == 0, 0.0
     )
-    return figures.convert_dtypes(convert_string=False, convert_floating=False)
+    return figures
 
 
 def describe_comparison(figures: pd.DataFrame) -> str:

@@ -44,8 +44,15 @@ def zip_plot(canvas: Canvas) -> None:
         ranks = np.unique(np.linspace(0, len(own) - 1, _MAX_INTERVALS).round().astype(int))
         shown = np.lexsort([nearness, missed])[ranks]
         colours = [(0, 0, 0) if miss else canvas.look(label)["color"] for miss in missed[shown]]
-        ends = np.clip([left[shown], right[shown]], -2 * reach, 2 * reach)
-        axis.hlines(100 * (ranks + 0.5) / len(own), *ends, colours, linewidth=0.6, rasterized=True)
+        starts, ends = np.clip([left[shown], right[shown]], -2 * reach, 2 * reach)
+        axis.hlines(
+            100 * (ranks + 0.5) / len(own),
+            starts,
+            ends,
+            colors=colours,
+            linewidth=0.6,
+            rasterized=True,
+        )
         axis.axvline(0, color="white", linewidth=0.8)
         axis.axhline(100 * selection.level, color="0.3", linewidth=0.7, linestyle="--")
         axis.set(

@@ -72,7 +72,9 @@ def against_parameter(canvas: Canvas, measure: str, x: str | None) -> None:
                 linestyle="-" if is_scale else "", markersize=4, linewidth=1, **canvas.look(label),
             )  # fmt: skip
         shown = np.argsort(positions)[:: -(-len(levels) // 8) if is_scale else 1]
-        slanted = {"rotation": 30, "ha": "right"} if sum(len(levels[i]) for i in shown) > 28 else {}
+        slanted: dict[str, Any] = (
+            {"rotation": 30, "ha": "right"} if sum(len(levels[i]) for i in shown) > 28 else {}
+        )
         axis.set_xticks(positions[shown], [literal(levels[i]) for i in shown], **slanted)
         axis.set_xlim(positions.min() - step * 0.4, positions.max() + step * 0.4)
         if (ideal := _ideal(selection, measure)) is not None:
@@ -120,7 +122,7 @@ def nested_loop(canvas: Canvas, measure: str) -> None:
     order = (
         codes.sort_values(selection.factors, kind="stable").index
         if selection.factors
-        else codes.index
+        else scenarios.index
     )
     edges = np.arange(len(order) + 1)
     key_height = 0.45 * max(len(selection.factors), 1)
@@ -158,16 +160,21 @@ def heat_map(canvas: Canvas, measure: str) -> None:
         reach = np.nanmax(np.abs(values - ideal)) or 1.0
         colours = {"cmap": "vlag", "vmin": ideal - reach, "vmax": ideal + reach}
     sns.heatmap(
-        values.to_numpy(), ax=axis, annot=True, fmt=".3f" if np.nanmax(np.abs(values)) > 0.01 else ".1e",
-        annot_kws={"size": 8}, linewidths=0.5, cbar_kws={"label": literal(measure_name(measure)), "aspect": 30},
-        xticklabels=[literal(label, 25) for label in labels], yticklabels=[literal(name, 45) for name in names],
+        values.to_numpy(),
+        ax=axis,
+        annot=True,
+        fmt=".3f" if np.nanmax(np.abs(values)) > 0.01 else ".1e",
+        annot_kws={"size": 8},
+        linewidths=0.5,
+        cbar_kws={"label": literal(measure_name(measure)), "aspect": 30},
         **colours,
-    )  # fmt: skip
+    )
     if measure.endswith("coverage"):
-        axis.collections[0].colorbar.ax.set_ylim(top=min(colours["vmax"], 1))
+        canvas.figure.axes[-1].set_ylim(top=min(colours["vmax"], 1))
     axis.grid(False)
-    axis.tick_params(axis="y", rotation=0)
-    axis.set_xticks(axis.get_xticks(), axis.get_xticklabels(), rotation=30, ha="right")
+    axis.set_yticks(np.arange(len(names)) + 0.5, [literal(name, 45) for name in names], rotation=0)
+    columns = [literal(label, 25) for label in labels]
+    axis.set_xticks(np.arange(len(labels)) + 0.5, columns, rotation=30, ha="right")
 
 
 def versus(canvas: Canvas, measure: str, x: str | None, y: str | None) -> None:
@@ -200,7 +207,7 @@ def versus(canvas: Canvas, measure: str, x: str | None, y: str | None) -> None:
     designs = (
         summary.drop_duplicates("scenario").set_index("scenario")["design"].reindex(values.index)
     )
-    looks = {}
+    looks: dict[str, dict[str, Any]] = {}
     for place, design in enumerate(
         designs.unique()
     ):  # colours stand for estimators, so these are grey

@@ -31,7 +31,8 @@ _GUESSES: dict[object, Any] = {int: 3, float: 0.5, bool: False}
 _ANSWER = ["rep", "estimand", "truth", "estimate", "se", "ci_low", "ci_high", "status"]
 _UNSTEADY = (
     "is not deterministic: the same replication gave different results when computed again. Draw "
-    "random numbers from {}, not from an unseeded generator or the clock, and keep no state between calls."
+    "random numbers from {}, not from an unseeded generator or the clock, "
+    "and keep no state between calls."
 )
 
 

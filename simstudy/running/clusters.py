@@ -40,7 +40,7 @@ _LEAN = {
 def connect(
     client: Client | None, scheduler: str | None, workers: int | None, queue: dict[str, Any] | None
 ) -> Iterator[Client]:
-    """A client, and whatever was started for it closed afterwards. A client passed in stays open."""
+    """A client. Whatever is started for it is closed afterwards; one passed in stays open."""
     with ExitStack() as stack:
         if client is None and scheduler is not None:
             client = stack.enter_context(_attach(scheduler))

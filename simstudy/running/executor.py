@@ -73,7 +73,12 @@ class Executor(Observer):
             truths = truths_of(sample)
         except BaseException as error:
             failure = self._failure(error, f"design {cell.name}")
-            tail = (*failure, _joined(self.warnings), None, (perf_counter() - started) / len(slots))
+            tail: Row = (
+                *failure,
+                _joined(self.warnings),
+                None,
+                (perf_counter() - started) / len(slots),
+            )
             yield [(slot, rep, SOLE_ESTIMAND, None, *_NO_ANSWER, *tail) for slot in slots]
             return
         design_warnings, design_share = self.warnings, (perf_counter() - started) / len(slots)

@@ -19,6 +19,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from importlib.machinery import ModuleSpec
+from types import ModuleType
 from typing import IO, Any
 
 from simstudy.errors import describe
@@ -51,7 +52,7 @@ def listen(stream: IO[bytes], on_end: Callable[[], object]) -> "queue.SimpleQueu
     return inbox
 
 
-class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
+class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
     """Imports the user's modules from the text that the driver read when the run began."""
 
     def __init__(self, sources: dict[str, tuple[str, str, bool]]) -> None:
@@ -66,11 +67,9 @@ class _ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
             name, file, loader=self, submodule_search_locations=folders
         )
 
-    def get_filename(self, name: str) -> str:
-        return self.sources[name][1]
-
-    def get_data(self, path: str) -> bytes:
-        return next(text for text, file, _ in self.sources.values() if file == path).encode()
+    def exec_module(self, module: ModuleType) -> None:
+        text, file, _ = self.sources[module.__name__]
+        exec(compile(text, file, "exec", dont_inherit=True), vars(module))
 
 
 @contextmanager

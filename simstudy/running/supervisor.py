@@ -145,7 +145,8 @@ def run_chunk(
 ) -> Outcome:
     """Rows that have waited a while for a slow estimator are also given to `forward`."""
     place, started = (assignment.run, threading.get_ident()), perf_counter()
-    wanted, batches = chunk.wanted.copy(), []
+    wanted = chunk.wanted.copy()
+    batches: list[pa.RecordBatch] = []
     verdicts: Verdicts = {}
     deaths: Counter[object] = Counter()
     forwarded, forwarded_at = 0, started + chunk.seconds

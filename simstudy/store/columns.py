@@ -54,6 +54,11 @@ RESERVED = frozenset(
 )
 
 
+def is_reserved(name: str) -> bool:
+    """Whether a parameter's column would clash with another; DuckDB ignores letter case."""
+    return name.lower() in RESERVED or name.startswith("extra_")
+
+
 def value_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 

@@ -12,7 +12,7 @@ from simstudy.reading.text import read_text
 
 def bundled(suffix: str = ".toml") -> dict[str, Path]:
     """The files of that kind in packages registered under `simstudy.studies`, by name."""
-    found = {}
+    found: dict[str, Path] = {}
     for entry in entry_points(group="simstudy.studies"):
         try:
             folder = Path(str(resources.files(entry.module)))

@@ -14,7 +14,7 @@ from simstudy.plugins.api import Kind
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.seeds import identity, plain
-from simstudy.store.columns import RESERVED, cell_label, value_text
+from simstudy.store.columns import cell_label, is_reserved, value_text
 from simstudy.studies.files import find_study, read_study
 from simstudy.studies.settings import Settings, validate_settings
 
@@ -171,7 +171,7 @@ class _Resolver:
         for wanted in axes.pop("design"):
             parameters = self.parameters("design", wanted)
             design = parameters.plugin
-            if taken := [name for name in [*parameters.named, *axes] if name.lower() in RESERVED]:
+            if taken := [name for name in [*parameters.named, *axes] if is_reserved(name)]:
                 advice = "Rename the parameter."
                 if taken[0] not in parameters.named:
                     advice = "In a study file, settings go above the first [[grid]]."

@@ -28,7 +28,7 @@ def orientation(standardised: Floats) -> Floats:
 
 
 def tamed(x: Floats) -> tuple[Floats, np.ndarray]:
-    """Standardised columns, with skewed or heavy-tailed ones replaced by normal scores; and which."""
+    """The columns, with normal scores for skewed or heavy-tailed ones; and which those are."""
     squares = x * x
     wild = (np.abs(np.mean(squares * x, axis=0)) > 0.6) | (np.mean(squares**2, axis=0) > 4.5)
     wild &= _levels(x) > 2

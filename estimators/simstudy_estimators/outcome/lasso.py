@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from simstudy import InputError
-from simstudy_estimators.inputs import column
 from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.inputs import column
 from simstudy_estimators.solvers.active_set import ActiveSets
 from simstudy_estimators.solvers.products import gather, largest_products, read_only
 

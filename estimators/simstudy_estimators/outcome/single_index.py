@@ -47,4 +47,4 @@ def curved_index(x: Floats, y: Floats, folds: Ints) -> Floats | None:
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
     """One ridge regression per fold; `columns` is folds × regressors × rows."""
     gram = columns @ columns.mT + penalty[:, :, None] * np.eye(columns.shape[1])
-    return np.linalg.solve(gram, columns @ np.atleast_2d(target).mT)[:, :, 0]
+    return np.linalg.solve(gram, columns @ np.atleast_2d(target).mT)[:, :, 0].astype(float)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.solvers.products import times_two
 
@@ -108,5 +109,5 @@ def eliminate(exact: Floats, target: Floats) -> tuple[Floats, Floats]:
     kept = singular > 1e-12
     shortest = (target / norms @ left[:, kept] / singular[kept]) @ right[kept]
     if np.abs((exact @ shortest - target) / norms).max(initial=0) > 1e-6 * np.linalg.norm(shortest):
-        raise ValueError("no weights can balance the constants; does the treatment vary?")
+        raise InputError("no weights exist: the treatment is constant, or the covariates fix it.")
     return right[kept], shortest

@@ -29,7 +29,7 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
     gains = alpha = np.empty(0)
     imbalances = initial = problem.imbalances(g)
     for _ in range(_MAX_ROUNDS):
-        batch = _BATCH + np.count_nonzero(alpha) // 8
+        batch = _BATCH + int(np.count_nonzero(alpha)) // 8
         size = dual.size
         for b, block in enumerate(blocks):
             entering = _most_violated(imbalances[b], bounds[b], included[b], batch)

@@ -1,0 +1,94 @@
+"""Everything listed here must keep working. Add to it with care, and never take away."""
+
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+
+import pytest
+import typer
+from helpers import DATA, ROOT
+
+import simstudy
+import simstudy_estimators
+from simstudy.cli.main import app
+from simstudy.plugins.api import KINDS
+from simstudy.plugins.parameters import Parameters
+from simstudy.plugins.registry import Registry
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return ", ".join(
+        "*" * (each.kind is each.KEYWORD_ONLY)
+        + each.name
+        + ("" if each.default is each.empty else f"={each.default!r}")
+        for each in parameters
+        if not each.name.startswith("_")
+    )
+
+
+def surface():
+    for package in (simstudy, simstudy_estimators):
+        for name in package.__all__:
+            value = getattr(package, name)
+            is_made_by_users = name not in ("Context", "Fit", "InputError", "Results")
+            yield f"{package.__name__}.{name}" + (
+                f"({arguments(value)})" if is_made_by_users else ""
+            )
+            fields = [f.name for f in dataclasses.fields(value)] if name == "Fit" else []
+            for member in sorted(
+                [*fields, *(vars(value) if inspect.isclass(value) and not is_made_by_users else [])]
+            ):
+                if not member.startswith("_"):
+                    method = getattr(value, member, None)
+                    yield f"    .{member}" + (
+                        f"({arguments(method)})" if inspect.isfunction(method) else ""
+                    )
+    for name, command in typer.main.get_command(app).commands.items():
+        yield f"simstudy {name} " + " ".join(parameter.opts[0] for parameter in command.params)
+    registry = Registry()
+    for kind in KINDS:
+        for name in registry.names(kind):
+            if (plugin := registry.get(kind, name)).origin == "simstudy":
+                yield f"{kind} {name}({Parameters(plugin)})"
+
+
+def test_surface_is_as_pinned():
+    assert list(surface()) == (DATA / "public-surface.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("folder", "forbidden"),
+    [
+        ("simstudy", r"simstudy_(designs|estimators)"),
+        ("simstudy/running", r"simstudy\.reporting"),
+        ("simstudy/reporting", r"simstudy\.running|dask|distributed"),
+        ("simstudy/store", r"simstudy\.(running|reporting|measures|studies|plugins)"),
+        ("designs", r"simstudy\."),
+        ("estimators", r"simstudy\."),
+    ],
+)
+def test_imports_flow_one_way(folder, forbidden):
+    pattern = re.compile(rf"^\s*(from|import) ({forbidden})", re.MULTILINE)
+    assert [
+        path for path in (ROOT / folder).rglob("*.py") if pattern.search(path.read_text("utf-8"))
+    ] == []
+
+
+@pytest.mark.parametrize(
+    ("code", "absent"),
+    [
+        ("import simstudy.cli.main", {"numpy", "pandas", "distributed"}),
+        (
+            f"import simstudy as ss; ss.table({str(DATA / 'format-1' / 'results')!r})",
+            {"distributed", "numba", "simstudy_estimators", "matplotlib"},
+        ),
+    ],
+)
+def test_heavy_imports_wait_until_needed(code, absent):
+    output = subprocess.check_output(
+        [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
+    )
+    assert not absent.intersection(output.split())

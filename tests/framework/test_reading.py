@@ -1,0 +1,96 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simstudy as ss
+from simstudy.reading.tables import find_column
+from simstudy.reading.values import numbers
+
+CLEAN = "name,size,count\ncafé,1.5,1\nb,-0.25,2\nNone,,1200\n"
+EXPECTED = pd.DataFrame(
+    {"name": ["café", "b", "None"], "size": [1.5, -0.25, np.nan], "count": [1, 2, 1200]}
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(text, encoding="utf-8"):
+    Path("table.csv").write_bytes(text.encode(encoding))
+    return ss.read_table("table.csv")
+
+
+def assert_clean(frame):
+    found = frame[[find_column(frame, name) for name in EXPECTED]].set_axis(
+        EXPECTED.columns, axis=1
+    )
+    assert frame.shape == EXPECTED.shape
+    pd.testing.assert_frame_equal(found.reset_index(drop=True), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_encodings(encoding):
+    assert_clean(read(CLEAN.replace("\n", "\r\n"), encoding))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace(",", "\t"),
+        GERMAN,
+        GERMAN.replace("1200", "1.200"),
+        "sep=;\n" + GERMAN,
+        CLEAN.replace("1200", '"1,200"'),
+        "My results\n\n" + CLEAN,
+        "My results,,\nRun by,me,\n,,\n" + CLEAN + ",,\n",
+        "Results, second try\n" + GERMAN,
+        CLEAN.replace("\n", "\n\n").replace(",", " , "),
+        CLEAN.replace("name,size,count", "NAME, Size ,Count"),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace("-", "−"),
+        '"","name","size","count"\n"1","café",1.5,1\n"2","b",-0.25,2\n"3","None",NA,1200\n',
+        '"name" "size" "count"\n"1" "café" 1.5 1\n"2" "b" -0.25 2\n"3" "None" NA 1200\n',
+        *(CLEAN.replace(",,", f",{missing},") for missing in (".", ".a", "NaN", "#N/A", "NA")),
+    ],
+)
+def test_forms_read_like_the_clean_file(text):
+    assert_clean(read(text))
+
+
+def test_other_kinds_of_file():
+    EXPECTED.to_parquet("t.parquet")
+    EXPECTED.to_stata("t.dta", write_index=False, version=118)
+    EXPECTED.to_excel("t.xlsx", index=False, startrow=2, startcol=1)
+    for name in ("t.parquet", "t.dta", "t.xlsx"):
+        assert_clean(ss.read_table(name))
+
+
+def test_several_sheets_need_a_choice():
+    with pd.ExcelWriter("t.xlsx") as book:
+        EXPECTED.iloc[:1].to_excel(book, sheet_name="old", index=False)
+        EXPECTED.to_excel(book, sheet_name="new", index=False)
+    with pytest.raises(ss.InputError, match="sheets old, new"):
+        ss.read_table("t.xlsx")
+    assert_clean(ss.read_table("t.xlsx", "new"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("name,size,count\n", "no rows"),
+        ("1,2\n3,4\n", "no header"),
+        (CLEAN + "c,1,2,3\n", "line 5 has 4 fields"),
+        (CLEAN + "c,1\n", "line 5 has 2 fields"),
+        (CLEAN + CLEAN, "line 5 repeats the header"),
+        (CLEAN + "Total,1.25,1203\n", "totals"),
+        (CLEAN.replace("count", "size"), "two columns named 'size'"),
+        (CLEAN.replace("1.5", "1.5%"), "line 2 has '1.5%'"),
+        ("name;size\na;1,234\nb;2,500\n", "ambiguous"),
+        ("name;size\na;1.234\nb;2.500\n", "ambiguous"),
+        ("name;size\na;1.5\nb;2,5\n", "ambiguous"),
+    ],
+)
+def test_never_a_silent_misread(text, message):
+    with pytest.raises(ss.InputError, match=message):
+        numbers(read(text)["size"])

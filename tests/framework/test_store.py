@@ -1,0 +1,115 @@
+import errno
+import json
+import os
+import shutil
+from copy import deepcopy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from helpers import DATA, cli, numbers, project, write
+from hypothesis import given
+from hypothesis import strategies as st
+
+import simstudy as ss
+from simstudy.measures import stored
+from simstudy.store import repsets, writer
+from simstudy.store.folder import Folder
+
+
+@given(st.sets(st.integers(0, 3000)))
+def test_repsets_round_trip(reps):
+    bits = repsets.from_array(np.array(sorted(reps), np.int64))
+    assert bits == sum(1 << rep for rep in reps) == repsets.decode(repsets.encode(bits))
+    assert set(np.flatnonzero(repsets.window(bits, 0, 3001))) == reps
+
+
+@pytest.fixture
+def released():
+    return Path(shutil.copytree(DATA / "format-1", "released"))
+
+
+def test_format_1_opens_whole(released):
+    results = ss.load(released / "results")
+    on_disk = pd.read_parquet(released / "results" / "replications.parquet")
+    assert len(results.replications) == len(on_disk) == 48
+    assert set(results.replications["status"]) == {"ok", "error"}
+    assert results.replications["extra_size"].max() == 20
+    pd.testing.assert_frame_equal(results.measures(), results.summary)
+    assert "failed" in ss.table(results)
+
+
+def test_format_1_continues_and_its_seeds_still_hold(released, run):
+    old = ss.load(released / "results")
+    assert ss.plan(released / "study.toml", released / "results").counts["missing"].sum() == 0
+    pd.testing.assert_frame_equal(numbers(run(released / "study.toml")), numbers(old))
+
+
+def test_other_folders_are_refused_untouched(released):
+    write("mine/notes.txt", "precious")
+    assert "not a simstudy results folder" in cli("run", project(), "--out", "mine").stderr
+    assert os.listdir("mine") == ["notes.txt"]
+    assert (
+        "seed 1, not seed 2"
+        in cli("run", "study.toml", "--out", released / "results", "--seed", 2).stderr
+    )
+    manifest = released / "results" / "manifest.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    for words in (["table", manifest.parent], ["run", "study.toml", "--out", manifest.parent]):
+        result = cli(*words)
+        assert (result.exit_code, "Upgrade simstudy" in result.stderr) == (2, True)
+
+
+def test_a_second_writer_is_refused(released):
+    with writer.open_for_writing(released / "results", Folder(released / "results").manifest):
+        assert (
+            "another run is writing" in cli("run", project(), "--out", released / "results").stderr
+        )
+
+
+@pytest.mark.parametrize("failing_write", range(12))
+def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, failing_write):
+    source = Folder(released / "results")
+    rows, edited = pa.concat_tables(source.rows()), deepcopy(source.manifest)
+    edited.plugins["estimator mean"]["fingerprint"] = "edited"
+    monkeypatch.setattr(writer, "PART_ROWS", 16)
+
+    def fill_edit_and_undo():
+        with writer.open_for_writing(Path("out"), source.manifest) as out:
+            out.adopt(source.manifest, set())
+            for rep in range(12):
+                out.add(rows.filter(np.equal(rows["rep"], rep)))
+            out.flush()
+            out.adopt(edited, set())
+            out.adopt(source.manifest, set())
+
+    writes = iter(range(1000))
+
+    def fsync(descriptor):
+        if next(writes) >= failing_write:
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", fsync)
+        fill_edit_and_undo()
+    if failing_write:
+        assert not ss.load("out").replications.duplicated(["cell_id", "estimator", "rep"]).any()
+    fill_edit_and_undo()
+    pd.testing.assert_frame_equal(ss.load("out").replications, ss.load(source.path).replications)
+
+
+def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
+    whole = stored.summarise_folder(Folder(released / "results"))
+    monkeypatch.setattr(stored, "BLOCK_RESULTS", 10)
+    pd.testing.assert_frame_equal(
+        stored.summarise_folder(Folder(released / "results")), whole, rtol=1e-11
+    )
+
+
+def test_a_damaged_file_is_named(released):
+    part = next((released / "results" / "replications.parquet").iterdir())
+    part.write_bytes(part.read_bytes()[:100])
+    assert f"{part.name} is damaged" in cli("table", released / "results").stderr

@@ -1,0 +1,114 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import cli, project, write
+
+import simstudy as ss
+from simstudy.studies.files import bundled
+from simstudy.studies.study import resolve
+
+GOOD = (
+    'seed = 1\nreps = 2\nestimators = ["aml"]\n[[grid]]\ndesign = "beta"\nn = 100\np = 3\nk = 2\n'
+)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"beta"', '"betta"', "Did you mean 'beta'"),
+        ('"aml"', '"aml_pluss"', "Did you mean 'aml_plus'"),
+        ('"aml"', '{ name = "aml", sigam = 2 }', "Did you mean 'sigma'"),
+        ('"aml"', '{ nmae = "aml" }', "Did you mean 'name'"),
+        ('"aml"', '{ name = "aml", sigma = 0 }', "greater than 0"),
+        ('"aml"', '{ name = "aml", solver = "ecso" }', "'fast' or 'ecos'"),
+        ('"aml"', '"aml", "aml"', "duplicate label 'aml'"),
+        ('"aml"', "", "estimators is empty"),
+        ("reps", "repz", "Did you mean 'reps'"),
+        ("reps = 2", "reps = 0", "reps = 0"),
+        ("reps = 2", 'reps = "2"', "valid integer"),
+        ("reps = 2", "reps = 2\ntarget_mcse = { bais = 0.1 }", "Did you mean 'bias'"),
+        ("reps = 2", 'reps = 2\nplugins = ["absent.py"]', "absent.py does not exist"),
+        ("reps = 2", 'reps = 2\n[cluster]\ntype = "slrum"', "estimators"),
+        ("design", "desing", "Did you mean 'design'"),
+        ("n = 100", "n = 100.5", "n = 100.5"),
+        ("n = 100", "n = true", "n = True"),
+        ("n = 100", "n = []", "grid is empty"),
+        ("n = 100", "", "needs a value for 'n'"),
+        ("k = 2", "k = [2, 4]", "k = 4 is more than p = 3"),
+        ("k = 2", "k = 2\nreps = 3", "above the first [[grid]]"),
+        ("k = 2", "k = [2", "not valid TOML"),
+    ],
+)
+def test_mistakes_are_reported_before_any_work(old, new, message):
+    result = cli("run", write("study.toml", GOOD.replace(old, new)))
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert "study.toml" in result.stderr
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [["--shard", "0/2"], ["--shard", "3/2"], ["--workers", "0"], ["--accept-edit", "nobody"]],
+)
+def test_bad_flags(flags):
+    assert cli("run", project(), *flags).exit_code == 2
+
+
+def test_parameter_named_like_a_column_is_refused():
+    more = "@ss.design\ndef biased(rng, bias: float = 0.0): ..."
+    with pytest.raises(ss.InputError, match="'bias' cannot be a parameter"):
+        resolve(project(more, grid='design = "biased"'))
+
+
+def test_broken_plugin_file_names_its_line():
+    with pytest.raises(ss.InputError, match=r"ZeroDivisionError.*plugins.py:16"):
+        resolve(project("1 / 0"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_encodings(encoding):
+    text = GOOD.replace('"aml"', '{ name = "aml", label = "café" }').replace("\n", "\r\n")
+    Path("study.toml").write_bytes(text.encode(encoding))
+    assert resolve("study.toml").methods[0].label == "café"
+
+
+def test_grid_is_crossed_and_equal_cells_are_one():
+    grid = 'design = "normal"\nn = [5, 6]\nmu = [0, 1]\n[[grid]]\ndesign = "normal"\nn = 5'
+    study = resolve(project(grid=grid, estimators='["mean", { name = "mean", shift = 1 }]'))
+    assert [tuple(cell.params.values()) for cell in study.cells] == [(5, 0), (5, 1), (6, 0), (6, 1)]
+    assert [method.label for method in study.methods] == ["mean", "mean[shift=1.0]"]
+
+
+def test_python_study_takes_functions_and_numpy_values():
+    @ss.design
+    def flat(rng, n: int, edges: tuple[float, float] = (0, 1)): ...
+
+    study = ss.Study(
+        grid={"design": flat, "n": np.arange(2, 4), "edges": [[1, 2]]},
+        estimators=["aml"],
+        reps=np.int64(3),
+    )
+    assert [cell.params for cell in resolve(study).cells] == [
+        {"n": n, "edges": (1.0, 2.0)} for n in (2, 3)
+    ]
+
+
+def test_estimator_without_ctx_is_explained():
+    with pytest.raises(ss.InputError, match=r"\(data, ctx\)"):
+        ss.estimator(lambda data, trim=0.1: 0)
+
+
+def test_bundled_studies():
+    sizes = {
+        name: (len(s.cells), len(s.methods), s.settings.reps)
+        for name in bundled()
+        for s in [resolve(name)]
+    }
+    assert sizes == {
+        "paper": (32, 7, 200),
+        "quick": (4, 6, 40),
+        "stress": (12, 3, 200),
+        "functionals": (6, 6, 500),
+    }

@@ -1,0 +1,98 @@
+import shutil
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from simstudy.cli.main import app
+from simstudy.plugins.context import Context, Observer, Workspace
+from simstudy.plugins.seeds import Stream
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+SIMSTUDY = [sys.executable, "-m", "simstudy"]
+
+PLUGINS = """
+import numpy as np
+import simstudy as ss
+
+@ss.design
+def normal(rng, n: int = 10, mu: float = 0.0):
+    return ss.Sample({"y": rng.normal(mu, 1, n)}, mu)
+
+@ss.estimator
+def mean(data, ctx, shift: float = 0.0):
+    return ss.Estimate(data["y"].mean() + shift, se=len(data["y"]) ** -0.5)
+
+@ss.estimator
+def noisy(data, ctx):
+    return data["y"].mean() + ctx.rng.normal()
+"""
+
+
+def write(path, text):
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(textwrap.dedent(text), encoding="utf-8")
+    return path
+
+
+def project(more="", estimators='["mean", "noisy"]', reps=10, top="", grid='design = "normal"'):
+    """Write plugins.py and study.toml in the working folder."""
+    write("plugins.py", PLUGINS + textwrap.dedent(more))
+    keys = f'seed = 1\nreps = {reps}\nplugins = ["plugins.py"]\nestimators = {estimators}\n{top}'
+    return write("study.toml", f"{keys}\n[[grid]]\n{grid}\n")
+
+
+def cli(*words):
+    """A command in this process."""
+    return CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
+
+
+def command(*words, **options):
+    """A command in a process of its own."""
+    words = [*SIMSTUDY, *map(str, words)]
+    return subprocess.run(words, capture_output=True, text=True, timeout=200, **options)
+
+
+def numbers(results):
+    """The replications, less what depends on timing."""
+    return results.replications.drop(columns=["seconds", "worker_seconds"])
+
+
+def wait_for(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.05)
+    return value
+
+
+def contexts(data, oracle=None, rep=0):
+    """A maker of contexts that share one replication's steps."""
+    workspace = Workspace(data, Stream(0), rep, Observer())
+    return lambda: Context(workspace, Stream(1), oracle)
+
+
+def apply(estimator, data, rep=0, **params):
+    return estimator(data, contexts(data, rep=rep)(), **params)
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def reference(name):
+    path = ROOT.parent / "shared" / "reference" / name
+    if not path.exists():
+        pytest.skip(f"{name} may not be redistributed, and ../shared is absent")
+    return path
+
+
+def program(name):
+    return shutil.which(name) or pytest.skip(f"{name} is not installed")

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from numpy.polynomial.hermite_e import hermeval
+from sklearn.tree import DecisionTreeRegressor
+
+import simstudy as ss
+from simstudy_estimators.classes.hermite import HermiteBasis
+from simstudy_estimators.classes.partitions import dyadic_cells, forest_nodes, strata
+from simstudy_estimators.outcome.boosting import bin_columns, boost
+from simstudy_estimators.outcome.single_index import curved_index
+
+
+def sets(matrix):
+    return sorted(tuple(np.flatnonzero(row)) for row in matrix.toarray())
+
+
+@pytest.fixture
+def sample():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 4))
+    x[:, 3] = x[:, 3].round()
+    return x, x[:, 0] * x[:, 1] + x[:, 3] + rng.normal(size=400), rng
+
+
+def test_hermite_terms(sample):
+    x = sample[0][:, :2]
+    basis = HermiteBasis.of_degree(x, 3)
+    assert len(basis.terms) == 9
+    for (i, j), row in zip(basis.terms, basis.values, strict=True):
+        term = hermeval(x[:, 0], np.eye(4)[i]) * hermeval(x[:, 1], np.eye(4)[j])
+        expected = (term - term.mean()) / term.std(ddof=1) / ((i + j) * np.sqrt(i + j + 1))
+        np.testing.assert_allclose(row, expected, atol=1e-12)
+    np.testing.assert_allclose(basis(x[:5]), basis.values[:, :5])
+
+
+def test_oversized_basis_is_refused():
+    with pytest.raises(ss.InputError, match="limit"):
+        HermiteBasis.of_degree(np.zeros((1000, 1000)), 3)
+
+
+def test_strata_are_equal_count_bins_without_the_lowest():
+    matrix = strata(np.arange(100.0))
+    assert matrix.shape == (4 + 9 + 19, 100)
+    assert sets(matrix[:4]) == [tuple(range(start, start + 20)) for start in (20, 40, 60, 80)]
+
+
+def test_tree_agrees_with_scikit_learn(sample):
+    x, y, rng = sample
+    tree = DecisionTreeRegressor(min_samples_split=20, min_samples_leaf=7, random_state=0).fit(x, y)
+    expected = [node for node in sets(tree.decision_path(x).T) if len(node) >= 40]
+    assert sets(forest_nodes(x, y, rng, trees=1)) == expected
+
+
+def test_dyadic_cells_agree_with_their_definition(sample):
+    x, w, _ = sample
+
+    def splits(cell):
+        lows = [x[cell, j] <= np.median(x[cell, j]) for j in range(4)]
+        return [(cell[low], cell[~low]) for low in lows if not low.all()]
+
+    first = [half for pair in splits(np.arange(400)) for half in pair]
+    second = [half for cell in first for pair in splits(cell) for half in pair]
+    last = [
+        half
+        for cell in second
+        for half in max(splits(cell), key=lambda pair: abs(w[pair[0]].mean() - w[pair[1]].mean()))
+    ]
+    cells = dyadic_cells(x, w)
+    assert sets(cells) == sorted(map(tuple, first + second + last))
+    assert set(cells.data) == {0.5}
+
+
+def test_boosting_finds_a_jump_and_ignores_noise(sample):
+    x, _, rng = sample
+    folds, noise, jump = (
+        np.arange(400) % 5,
+        rng.normal(size=400),
+        2.0 * (x[:, 0] > 0) * (x[:, 3] > 0),
+    )
+    assert (
+        np.mean((boost(bin_columns(x), jump + 0.3 * noise, folds) - jump) ** 2) < 0.1 * jump.var()
+    )
+    assert boost(bin_columns(x), noise, folds).var() < 0.05
+    u = rng.normal(size=400)
+    assert np.mean((boost(bin_columns(x), u * jump, folds, u) - jump) ** 2) < 0.1 * jump.var()
+
+
+def test_single_index_is_found_only_when_curved(sample):
+    x, _, rng = sample
+    index, folds = x[:, :3].sum(axis=1) / np.sqrt(3), np.arange(400) % 5
+    curved, straight = (
+        f + 0.3 * rng.normal(size=400) for f in (np.sin(2 * index) + 0.3 * index, index)
+    )
+    assert np.corrcoef(curved_index(x, curved / curved.std(), folds), index)[0, 1] > 0.99
+    assert curved_index(x, straight / straight.std(), folds) is None

@@ -1,0 +1,104 @@
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from helpers import apply
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+
+from simstudy_designs.paper import beta
+from simstudy_estimators import paper
+from simstudy_estimators.solvers import minimax
+from simstudy_estimators.solvers.problem import Features, partial_effect_problem
+from simstudy_estimators.solvers.working_set import solve_by_working_set
+
+
+def direct(matrix, w, sigma):
+    """The problem as the docs state it, for ECOS."""
+    g = cp.Variable(len(w))
+    terms = [
+        cp.norm_inf(matrix.T @ g),
+        cp.norm_inf(matrix.T @ cp.multiply(w, g) - matrix.mean(axis=0)),
+    ]
+    bounds = cp.Variable(2)
+    constraints = [cp.sum(g) == 0, w @ g == 1, terms[0] <= bounds[0], terms[1] <= bounds[1]]
+    objective = cp.Minimize(cp.norm(cp.hstack([sigma * g, bounds])))
+    cp.Problem(objective, constraints).solve(
+        solver="ECOS", abstol=1e-12, reltol=1e-12, feastol=1e-11
+    )
+    return g.value * len(w)
+
+
+def awkward(seed, n, columns, binary):
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(n, columns)) * rng.uniform(0.1, 2, columns)
+    w = matrix[:, 0] + rng.normal(size=n)
+    w = (w > np.median(w)) * 1.0 if binary else w
+    low = matrix[:, :2] > 0
+    extra = [matrix[:, :2], -matrix[:, :1], np.ones((n, 1)), np.zeros((n, 1)), low, low, ~low]
+    return np.hstack([matrix, *extra, matrix[:, :2] @ [[0.6], [0.4]]]), w
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@given(
+    st.integers(0, 10**6),
+    st.integers(8, 40),
+    st.integers(2, 90),
+    st.booleans(),
+    st.sampled_from([0.3, 1.0, 4.0]),
+)
+def test_agrees_with_ecos_on_duplicate_constant_and_collinear_columns(
+    seed, n, columns, binary, sigma
+):
+    matrix, w = awkward(seed, n, columns, binary)
+    ours = solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w, sigma))
+    assert ours.gap < 1e-9
+    assert np.linalg.norm(ours.gamma - direct(matrix, w, sigma)) < 1e-5 * np.linalg.norm(ours.gamma)
+
+
+@pytest.mark.parametrize(("scale", "certified"), [(1e-6, True), (1e3, True), (1e7, False)])
+def test_the_gap_tells_when_the_treatments_units_are_too_large(scale, certified):
+    matrix, w = awkward(0, 60, 150, False)
+    weights = solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w * scale))
+    assert (weights.gap < minimax.FAST_GAP) == certified
+
+
+def test_sparse_parts_equal_dense_ones():
+    matrix, w = awkward(1, 30, 20, True)
+    split = Features(matrix.T[:20].copy(), sparse.csr_array(matrix.T[20:]))
+    gammas = [
+        solve_by_working_set(partial_effect_problem(f, w)).gamma
+        for f in (split, Features(matrix.T.copy()))
+    ]
+    np.testing.assert_allclose(*gammas, atol=1e-8)
+
+
+def test_an_uncertified_answer_falls_back_to_ecos_and_then_fails(monkeypatch):
+    matrix, w = awkward(2, 20, 10, False)
+    problem = partial_effect_problem(Features(matrix.T.copy()), w)
+    good = solve_by_working_set(problem)
+    monkeypatch.setattr(
+        minimax, "solve_by_working_set", lambda _: replace(good, gamma=0 * w, gap=np.nan)
+    )
+    with pytest.warns(UserWarning, match="could not certify"):
+        fallback = minimax.minimax_weights(problem)
+    assert fallback.solver == "ecos"
+    np.testing.assert_allclose(fallback.gamma, good.gamma, atol=1e-3)
+    monkeypatch.setattr(minimax, "solve_by_cvxpy", lambda _: replace(good, gap=0.1))
+    with pytest.raises(ArithmeticError, match="could not be certified"):
+        minimax.minimax_weights(problem, "ecos")
+
+
+def test_the_gap_exposes_an_unfinished_solve(monkeypatch):
+    matrix, w = awkward(3, 60, 400, False)
+    monkeypatch.setattr("simstudy_estimators.solvers.working_set._MAX_ROUNDS", 1)
+    assert solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w)).gap > 1e-3
+
+
+def test_solver_parameter():
+    data = beta(np.random.default_rng(0), 40, 2, 2).data
+    slow = apply(paper.mlin, data, solver="ecos")
+    assert slow.extras["solver"] == "ecos"
+    assert slow.value == pytest.approx(apply(paper.mlin, data).value, abs=1e-4)

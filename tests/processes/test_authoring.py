@@ -1,0 +1,172 @@
+"""new, check and list; the examples; and an installed wheel."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, cli, command, reference, write
+
+import simstudy as ss
+
+EXAMPLES = ROOT / "examples"
+
+
+def test_new_study_passes_its_check_and_is_not_overwritten():
+    assert cli("new", "demo").exit_code == 0
+    assert cli("check", "demo/plugins.py").stdout.split() == [
+        "ok",
+        "design",
+        "heavy_tails",
+        "ok",
+        "estimator",
+        "mean",
+    ]
+    assert cli("new", "demo").exit_code == 2
+    assert "mean(trim: float = 0.0)" in cli("list", "demo/plugins.py").stdout
+
+
+def test_check_explains_each_fault():
+    text = """
+    import importlib
+    import numpy as np
+    import simstudy as ss
+
+    @ss.design
+    def fine(rng, n: int): return ss.Sample(rng.normal(size=n), 0)
+    @ss.design
+    def bare(rng): return [1, 2]
+    @ss.design
+    def unseeded(rng): return ss.Sample(np.random.default_rng().normal(size=3), 0)
+
+    CALLS = []
+    @ss.estimator
+    def stateful(data, ctx):
+        CALLS.append(1)
+        return len(CALLS)
+    @ss.estimator
+    def sorter(data, ctx):
+        data.sort()
+        return data[0]
+    @ss.estimator
+    def pair(data, ctx): return 1, 2
+    @ss.estimator
+    def hidden_import(data, ctx): return importlib.import_module("sibling").ONE
+    """
+    write("sibling.py", "ONE = 1")
+    found = {
+        name.split()[1]: " ".join(problems)
+        for name, problems in ss.check(write("plugins.py", text)).items()
+    }
+    assert found.pop("fine") == ""
+    expected = {
+        "bare": "not a simstudy.Sample",
+        "unseeded": "not deterministic",
+        "stateful": "not deterministic",
+        "sorter": "mutates its data",
+        "pair": "type tuple",
+        "hidden_import": "No module named 'sibling'",
+    }
+    assert {name: text for name, text in found.items() if expected[name] not in text} == {}
+    assert found.keys() == expected.keys()
+
+
+def test_intervals_example(run):
+    coverage = (
+        run(EXAMPLES / "intervals").summary.query("n == 10 and sigma == 1.5").set_index("estimator")
+    )
+    assert coverage.loc["bootstrap_t", "coverage"] > coverage.loc["t", "coverage"] + 0.05
+    assert coverage["coverage_mcse"].max() <= 0.015
+
+
+def test_prediction_example_needs_no_main_guard():
+    subprocess.run(
+        [sys.executable, EXAMPLES / "prediction" / "study.py", "out"], check=True, timeout=200
+    )
+    rmse = ss.load("out").summary.set_index(["n", "estimand", "estimator"])["rmse"]
+    assert len(rmse) == 8
+    assert rmse[500, "centre", "10 neighbours"] < rmse[500, "centre", "line"]
+
+
+def test_doubleml_example(run):
+    pytest.importorskip("doubleml")
+    assert run(EXAMPLES / "doubleml", reps=1).summary["reps"].tolist() == [1] * 4
+
+
+def install(source, target):
+    """From a copy, so that building leaves nothing behind in the checkout."""
+    ignored = shutil.ignore_patterns(".*", "build", "results", "tests", "__pycache__", "*.egg-info")
+    copy = shutil.copytree(source, "source", ignore=ignored)
+    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target]
+    subprocess.run([*pip, f"./{copy}"], check=True, timeout=200)
+    shutil.rmtree(copy)
+    return os.environ | {"PYTHONPATH": str(Path(target).resolve())}
+
+
+def test_plugin_package_is_found_beside_a_broken_one():
+    environment = install(EXAMPLES / "plugin_package", "site-packages")
+    write("site-packages/broken-1.dist-info/METADATA", "Name: broken\nVersion: 1\n")
+    write(
+        "site-packages/broken-1.dist-info/entry_points.txt",
+        "[simstudy.estimators]\nghost = absent:ghost\n",
+    )
+    listing = command("list", env=environment).stdout
+    assert "ghost (broken)" in listing
+    assert "james_stein(strength: float = 1.0)" in listing
+    assert command("run", "shrinkage", env=environment).returncode == 0
+    rmse = ss.load("results/shrinkage").summary["rmse"]
+    assert rmse[0] < 0.7 * rmse[1]
+
+
+def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
+    """Both workers compile at once, into the fallback cache."""
+    environment = install(ROOT, "site-packages") | {"XDG_CACHE_HOME": str(Path("cache").resolve())}
+    for cache in list(Path("site-packages/simstudy_estimators").rglob("__pycache__")):
+        shutil.rmtree(cache)
+        cache.touch()  # a file in its place stops even root
+    result = command("run", "quick", "--reps", 3, "--workers", 2, env=environment)
+    assert result.returncode == 0, result.stderr
+    assert max(map(len, result.stdout.splitlines())) <= 80
+    assert ss.load("results/quick").summary["reps"].tolist() == [3] * 24
+    if sys.platform == "linux":
+        assert list(Path("cache").rglob("*.nbi"))
+    assert command("report", "results/quick", env=environment).returncode == 0
+
+
+@pytest.fixture
+def lottery(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "lottery")
+    import table2
+
+    return table2, table2.read_winners(reference("lottery.csv"))
+
+
+def test_lottery_rows_that_need_no_folds(lottery):
+    table2, winners = lottery
+    assert table2.basis(winners).shape == (194, 1140)
+    table = table2.table(winners, seeds=2)
+    fixed = table.iloc[[0, 1, 5]]
+    np.testing.assert_array_equal(
+        fixed[["median", "median_se"]], fixed[["published", "published_se"]]
+    )
+    assert len(table) == 9
+
+
+def test_lottery_reads_the_public_layout(lottery):
+    import rdata
+
+    table2, winners = lottery
+    public = winners.rename(columns={new: old for old, new in table2.PUBLIC_NAMES.items()})
+    later = winners["earn_change"] + winners["earn_pre1"]
+    public = public.assign(
+        winner=1.0, bigwinner=0.0, **{f"yearn.{i}": later + (i - 4.5) for i in range(1, 8)}
+    )
+    public = pd.concat(
+        [public, public[:5].assign(bigwinner=1.0), public[:5].assign(winner=0.0)], ignore_index=True
+    )
+    rdata.write_rda("lottery.RData", {"d": public.drop(columns="earn_change")})
+    np.testing.assert_allclose(table2.read_winners(Path("lottery.RData")), winners, atol=1e-9)

@@ -1,0 +1,171 @@
+"""A scheduler and workers started apart from the run, with none of the user's files."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli, numbers, project, wait_for, write
+
+import simstudy as ss
+from simstudy.errors import RunError
+from simstudy.running.job import Chunk
+from simstudy.running.shipping import job_for, pack
+from simstudy.running.supervisor import Assignment, deserialise, release, run_chunk
+from simstudy.studies.study import resolve
+
+TRAVELLING = """
+import time
+from numpy.random import normal as legacy_normal
+from pathlib import Path
+from tools.scaling import scale
+
+OFFSET = float((Path(__file__).parent / "offset.txt").read_text())
+
+@ss.estimator
+def far(data, ctx):
+    import late
+    time.sleep(0.02)
+    return scale(data["y"].mean()) + late.one() + OFFSET + legacy_normal()
+"""
+
+
+def travelling(reps):
+    write("offset.txt", "100")
+    write("late.py", "from tools import deep\ndef one():\n    return deep.ONE\n")
+    write("tools/deep.py", "ONE = 1")
+    write("tools/__init__.py", "")
+    write(
+        "tools/scaling.py", "import functools\n@functools.cache\ndef scale(x):\n    return 2 * x\n"
+    )
+    return project(TRAVELLING, '["far"]', reps).resolve()
+
+
+@pytest.fixture
+def dask(tmp_path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    started = []
+
+    def start(*words):
+        common = [
+            "--host",
+            "127.0.0.1",
+            "--dashboard-address",
+            "127.0.0.1:0",
+            "--no-dashboard",
+            "--scheduler-file",
+            "scheduler.json",
+        ]
+        started.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "dask", *words, *common],
+                cwd=elsewhere,
+                stderr=subprocess.DEVNULL,
+            )
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.terminate()
+    for process in started:
+        process.wait(30)
+
+
+def test_workers_join_and_die_and_have_no_files(dask, run, tmp_path, monkeypatch):
+    (tmp_path / "project").mkdir()
+    monkeypatch.chdir(tmp_path / "project")
+    study, out, address = (
+        travelling(250),
+        tmp_path / "out",
+        tmp_path / "elsewhere" / "scheduler.json",
+    )
+    dask("scheduler", "--port", "0")
+    expected = numbers(run(study, tmp_path / "local"))
+    monkeypatch.chdir(tmp_path)
+    wait_for(address.exists)
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(ss.run, study, out, scheduler=address)
+        wait_for((out / "replications.parquet").exists)
+        shutil.rmtree(study.parent)
+        doomed = dask("worker", "--nthreads", "1", "--no-nanny")
+        wait_for(lambda: running.done() or len(ss.load(out).replications))
+        doomed.kill()
+        dask("worker", "--nthreads", "2")  # under a nanny, so daemonic
+        results = running.result(100)
+    assert set(expected["status"]) == {"ok"}
+    pd.testing.assert_frame_equal(numbers(results), expected)
+
+
+def attempt(study, **changes):
+    resolved = resolve(study)
+    parcel = replace(pack(job_for(resolved), set()), folders=[], **changes)
+    chunk = Chunk(resolved.cells[0].id, np.arange(1), np.ones((1, 1), bool), 10)
+    try:
+        return run_chunk(Assignment("test", parcel, ["only"], None), chunk, [""])
+    finally:
+        release("test")
+
+
+def test_version_mismatches():
+    study = project(estimators='["mean"]')
+    assert attempt(study, versions={"numpy": "0.1"}).mismatches == [
+        f"numpy is {np.__version__} on a worker but 0.1 here"
+    ]
+    for versions in ({"python": "2.7.18"}, {"simstudy": "0.0.1"}):
+        with pytest.raises(RunError, match="version mismatch"):
+            attempt(study, versions=versions, essential=("simstudy",))
+
+
+def test_unpicklable_globals_travel_as_source_and_threads_are_limited():
+    more = """
+    import threading, threadpoolctl
+    LOCK = threading.Lock()
+    @ss.estimator
+    def threads(data, ctx):
+        with LOCK:
+            return max([1] + [pool["num_threads"] for pool in threadpoolctl.threadpool_info()])
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(os.environ, "OPENBLAS_NUM_THREADS", "4")
+        assert deserialise(attempt(project(more, '["threads"]')).rows)["estimate"].to_pylist() == [
+            1
+        ]
+
+
+def test_an_absent_scheduler_file_is_a_clear_error():
+    result = cli("run", project(), "--scheduler", "absent.json")
+    assert (result.exit_code, "absent.json" in result.stderr) == (2, True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="stands in for sbatch with a shell script")
+def test_job_queue(monkeypatch):
+    """Through dask-jobqueue, with stand-ins for Slurm's two commands."""
+    write(
+        "bin/sbatch",
+        '#!/bin/sh\ncp "$1" job.sh\nbash job.sh >/dev/null 2>&1 &\necho Submitted batch job $!\n',
+    ).chmod(0o755)
+    write("bin/scancel", "#!/bin/sh\ntouch cancelled\n").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{Path('bin').resolve()}{os.pathsep}{os.environ['PATH']}")
+    cluster = """
+    [cluster]
+    type = "slurm"
+    cores = 1
+    memory = "2GB"
+    queue = "short"
+    death_timeout = 20
+    worker_extra_args = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
+    scheduler_options = { host = "127.0.0.1", dashboard_address = "127.0.0.1:0" }
+    """
+    assert ss.run(project(top=cluster), "out").summary["reps"].tolist() == [10, 10]
+    assert "#SBATCH -p short" in Path("job.sh").read_text()
+    assert Path("cancelled").exists()
+    assert (
+        "Did you mean 'slurm'" in cli("run", project(top=cluster.replace("slurm", "slrum"))).stderr
+    )

@@ -1,0 +1,148 @@
+"""Running the same command again does the right thing."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import PLUGINS, cli, numbers, project, write
+
+import simstudy as ss
+
+HELPED = """
+import sibling
+
+@ss.estimator
+def helped(data, ctx):
+    return sibling.scale(data["y"].mean())
+"""
+
+
+def computed(results):
+    return [run["results"] for run in results._manifest.runs]
+
+
+def test_growing_computes_only_what_is_missing(run):
+    small = run(project(estimators='["noisy"]', reps=4))
+    more = "@ss.design\ndef wide(rng, spread: float = 2.5):\n"
+    more += "    return ss.Sample({'y': rng.normal(0, spread, 3)}, 0)"
+    study = project(more, reps=6, grid='design = ["wide", "normal"]')
+    assert ss.plan(study, "out").counts["missing"].tolist() == [6, 6, 6, 2]
+    grown = run(study)
+    assert (len(small.replications), len(small.summary)) == (4, 1)
+    assert computed(grown) == computed(run(study)) == [4, 20]
+    pd.testing.assert_frame_equal(numbers(grown), numbers(run(study, "fresh")))
+    assert pd.read_parquet("out/replications.parquet")[["n", "spread"]].count().tolist() == [12, 12]
+    pd.testing.assert_frame_equal(pd.read_parquet("out/summary.parquet"), grown.measures())
+
+    shrunk = run(project(more, estimators='["mean"]', reps=2))
+    assert len(shrunk.replications) == 24
+    assert "noisy" not in ss.table(shrunk)
+    assert "noisy" in ss.table(shrunk, estimators=["noisy"])
+    assert "22 more results are kept" in str(ss.status("out"))
+
+
+def test_edits_make_only_their_own_results_stale(run):
+    write("sibling.py", "FACTOR = 2\ndef scale(x):\n    return FACTOR * x\n")
+    study = project(HELPED, '["mean", "helped"]')
+    original = run(study).replications
+    write("sibling.py", "FACTOR = 3\ndef scale(x):\n    return FACTOR * x\n")
+    for overview in (ss.status("out"), ss.plan(study, "out")):
+        assert overview.counts["stale"].tolist() == [0, 10]
+        assert "estimator helped was edited (FACTOR)" in str(overview)
+    wide = run(study).replications.pivot(index="rep", columns="estimator", values="estimate")
+    assert (wide["helped"] == 3 * wide["mean"]).all()
+    assert len(pd.read_parquet("out/set-aside")) == 10
+
+    write("sibling.py", "FACTOR = 2\ndef scale(x):\n    return FACTOR * x\n")
+    pd.testing.assert_frame_equal(run(study).replications, original)
+    write("sibling.py", "FACTOR = 2\ndef scale(x):\n    return x * FACTOR\n")
+    assert computed(run(study, accept_edit=["helped"])) == computed(run(study)) == [20, 10]
+
+
+def test_changed_parameters_and_designs_are_stale_too(run):
+    run(project(estimators='["noisy", { name = "mean", label = "m", shift = 1 }]'))
+    study = project(estimators='[{ name = "mean", label = "m", shift = 2 }]')
+    assert "parameters of 'm' changed" in str(ss.plan(study, "out"))
+    assert run(study, accept_edit=["mean"]).summary["bias"][0] == pytest.approx(2, abs=0.4)
+    write("plugins.py", PLUGINS.replace("(mu, 1, n)", "(mu, 2, n)"))
+    assert set(run(study).replications["estimator"]) == {"m"}
+
+
+def test_failures_are_kept_until_retried(run, capsys):
+    more = "@ss.estimator\ndef needy(data, ctx):\n"
+    more += f"    return float(open({str(Path('x').resolve())!r}).read())"
+    study = project(more, '["mean", "needy"]')
+    assert run(study).summary["failures"].tolist() == [0, 10]
+    messages = capsys.readouterr().err
+    assert "needy has failed on all" in messages
+    assert "10 × error in estimator needy: FileNotFoundError" in messages
+    replay = cli(*messages.splitlines()[-2].split()[1:])
+    assert (replay.exit_code, "Traceback" in replay.stderr) == (1, True)
+    write("x", "1")
+    assert run(study).summary["failures"].tolist() == [0, 10]
+    assert computed(run(study, retry_failed=True)) == [20, 10]
+    assert ss.load("out").summary["failures"].tolist() == [0, 0]
+
+
+def test_replay_of_functions_defined_in_python(run):
+    @ss.design
+    def uniform(rng):
+        return ss.Sample(rng.random(), 0.5)
+
+    @ss.estimator
+    def jittered(data, ctx):
+        return data + ctx.rng.normal()
+
+    results = run(ss.Study(grid={"design": uniform}, estimators=["jittered"], reps=3))
+    assert ss.replay("out", rep=2)["estimate"][0] == results.replications["estimate"][2]
+
+
+def test_target_mcse(run):
+    study = project(
+        top="target_mcse = { bias = 0.03 }\nmax_reps = 500",
+        estimators='["mean"]',
+        grid='design = "normal"\nn = [1, 10, 1000]',
+    )
+    summary = run(study).summary
+    assert summary["reps"][0] == 500
+    assert 70 < summary["reps"][1] < 250
+    assert summary["bias_mcse"][1] <= 0.03
+    assert summary["reps"][2] == 10
+    assert len(computed(run(study))) == 1
+    assert ss.plan(study, "out").counts["wanted"].tolist() == summary["reps"].tolist()
+    pd.testing.assert_frame_equal(
+        numbers(ss.run(study, "alone", workers=1)), numbers(ss.load("out"))
+    )
+
+
+def test_a_block_can_name_its_estimators(run):
+    grid = 'design = "normal"\nestimators = ["noisy"]\n[[grid]]\ndesign = "normal"\nn = 3'
+    assert run(project(grid=grid)).summary[["n", "estimator"]].to_numpy().tolist() == [
+        [10, "noisy"],
+        [3, "mean"],
+        [3, "noisy"],
+    ]
+
+
+def test_shards_and_merge(run):
+    study = project(grid='design = "normal"\nn = [3, 4]')
+    for number in "123":
+        run(study, number, shard=f"{number}/3")
+    run(study, "reseeded", shard="3/3", seed=2)
+    for folders, message in (
+        ("1 3", "Add shard 2/3"),
+        ("1 2 3 2", "overlap"),
+        ("1 2 reseeded", "differ in seed"),
+    ):
+        result = cli("merge", *folders.split(), "--out", "merged")
+        assert (result.exit_code, message in result.stderr, Path("merged").exists()) == (
+            2,
+            True,
+            False,
+        )
+    assert cli("merge", 3, 1, 2, "--out", "merged").exit_code == 0
+    pd.testing.assert_frame_equal(numbers(ss.load("merged")), numbers(run(study)))
+    assert ss.status("merged").counts[["missing", "stale"]].to_numpy().sum() == 0
+    write("plugins.py", PLUGINS.replace("rng.normal()", "rng.random()"))
+    run(study, "3", shard="3/3")
+    assert "differ in plugin code" in cli("merge", 1, 2, 3, "--out", "again").stderr

@@ -1,0 +1,183 @@
+"""Crashing and hanging plugins, and killed workers and drivers."""
+
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from helpers import SIMSTUDY, command, numbers, project, wait_for
+
+import simstudy as ss
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+
+DISASTERS = """
+import ctypes, os, re, signal
+
+def unlucky(data):
+    return data["y"][0] == FIRST
+
+def hang_holding_the_gil():
+    re.match("(a+)+b", "a" * 100)
+
+@ss.estimator
+def segfault(data, ctx):
+    print("noise on standard output")
+    return ctypes.string_at(0) if unlucky(data) else 0
+
+@ss.estimator
+def out_of_memory(data, ctx):
+    return os.kill(os.getpid(), signal.SIGKILL) if unlucky(data) else 0
+
+@ss.estimator
+def hang(data, ctx):
+    return hang_holding_the_gil() if unlucky(data) else 0
+
+def step(data, ctx):
+    return os._exit(7) if unlucky(data) else 0
+
+@ss.estimator
+def asker(data, ctx, k: int = 0):
+    return ctx.shared(step)
+
+@ss.estimator
+def first(data, ctx):
+    return data["y"][0]
+"""
+
+SLOW = """
+import time
+
+@ss.estimator
+def slow(data, ctx, seconds: float = 0.03):
+    time.sleep(seconds)
+    return ctx.rng.normal()
+"""
+
+
+def test_each_disaster_is_one_row(run):
+    first = run(project("FIRST = None" + DISASTERS, '["first"]'), "calm").replications["estimate"]
+    labels = (
+        '["mean", "segfault", "out_of_memory", "hang", "asker", { name = "asker", k = 1 }, "first"]'
+    )
+    rows = run(project(f"FIRST = {first[6]}" + DISASTERS, labels, top="timeout = 1.5")).replications
+    failed = rows[rows["status"] != "ok"]
+    assert (len(rows), set(failed["rep"])) == (70, {6})
+    assert list(failed["status"]) == ["crash", "crash", "timeout", "crash", "crash"]
+    assert list(failed["failed_in"])[2:] == [
+        "estimator hang",
+        "shared step step",
+        "shared step step",
+    ]
+    for message, part in zip(
+        failed["message"], ["SIGSEGV", "out of memory", "1.5 s", "code 7", "code 7"], strict=True
+    ):
+        assert part in message
+    assert list(rows.loc[rows["estimator"] == "first", "estimate"]) == list(first)
+
+
+def test_a_crashing_design_counts_against_every_estimand(run):
+    more = """
+    import os
+    @ss.design
+    def fragile(rng):
+        return os.abort() if rng.random() < 0.3 else ss.Sample(1.0, {"a": 1, "b": 2})
+    @ss.estimator
+    def both(data, ctx):
+        return {"a": data, "b": data}
+    """
+    results = run(project(more, '["both"]', grid='design = "fragile"'))
+    failed = results.replications.query("status == 'crash'")
+    assert set(failed["failed_in"]) == {"design fragile"}
+    assert results.summary[["estimand", "reps", "failures"]].to_numpy().tolist() == [
+        [name, 10 - len(failed), len(failed)] for name in "ab"
+    ]
+
+
+def test_exit_code_is_1_when_an_estimator_never_succeeds():
+    result = command(
+        "run", project("@ss.estimator\ndef broken(data, ctx): return 1 / 0", '["mean", "broken"]')
+    )
+    assert result.returncode == 1
+    assert "failed" in result.stdout
+    assert "Traceback" not in result.stderr
+
+
+def stored():
+    try:
+        return len(pd.read_parquet("out/replications.parquet"))
+    except (OSError, ValueError):
+        return 0
+
+
+@contextmanager
+def driver(study):
+    """A run that has stored something new, and all of its processes."""
+    before = stored()
+    process = psutil.Popen(
+        [*SIMSTUDY, "run", study, "--out", "out", "--workers", "2"],
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        wait_for(lambda: stored() > before)
+        yield process, process.children(recursive=True)
+    finally:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+        process.communicate()
+
+
+def gone(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def test_interrupted_and_killed_runs_end_bit_identical(run):
+    study = project(SLOW, '["mean", "slow"]', reps=400)
+    with driver(study) as (process, family):
+        listening = [
+            c.laddr.ip
+            for each in [process, *family]
+            for c in each.net_connections()
+            if c.status == "LISTEN"
+        ]
+        assert set(listening) == {"127.0.0.1"}
+        process.send_signal(signal.SIGINT)
+        assert process.wait(30) == 130
+        assert "run the same command" in process.stderr.read()
+    with driver(study) as (process, family):
+        process.kill()
+        wait_for(lambda: all(map(gone, family)))
+    assert 0 < len(ss.load("out").replications) == stored() < 800
+    assert ss.load("out").summary["reps"].sum() == stored()
+    with driver(study) as (process, family):
+        workers = process.children()
+        for victim in [
+            workers[0],
+            *workers[1].children(),
+        ]:  # a dask worker, and the other's sandbox
+            victim.kill()
+        assert process.wait(100) == 0
+    calm = run(
+        project(SLOW.replace("time.sleep(seconds)", ""), '["mean", "slow"]', reps=400), "calm"
+    )
+    pd.testing.assert_frame_equal(
+        *(numbers(each).drop(columns="fingerprint") for each in (ss.load("out"), calm))
+    )
+
+
+def test_finished_work_is_stored_while_a_slow_estimator_runs():
+    study = project(SLOW, '["slow", { name = "slow", label = "endless", seconds = 1e4 }]', reps=1)
+    Path("plugins.py").write_text(Path("plugins.py").read_text().replace("0.03", "0.3"))
+    with driver(study) as (process, family):
+        os.kill(process.pid, signal.SIGTERM)
+        assert process.wait(30) == 130
+        wait_for(lambda: all(map(gone, family)))
+    assert list(ss.load("out").replications["estimator"]) == ["slow"]

@@ -1,0 +1,155 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli, reference
+from scipy import stats
+
+import simstudy as ss
+
+STATA = {
+    "bias": "bias",
+    "empse": "emp_se",
+    "relprec": "precision_gain_pct",
+    "mse": "mse",
+    "modelse": "model_se",
+    "relerror": "model_se_error_pct",
+    "cover": "coverage",
+    "power": "rejection_rate",
+}
+
+
+def summarized(*words):
+    return pd.read_csv(
+        io.StringIO(
+            cli("summarize", *words, "--method", "method", "--se", "se", "--format", "csv").stdout
+        )
+    )
+
+
+def test_matches_stata():
+    ours = summarized(
+        reference("measures/MIsim.csv"), "--estimate", "b", "--truth", "0.5", "--reference", "CC"
+    ).set_index("estimator")
+    for row in pd.read_csv(reference("measures/MIsim_res_stata.csv")).itertuples():
+        found = ours.loc[row.method, [STATA[row.stat], STATA[row.stat] + "_mcse"]]
+        assert list(found) == pytest.approx([row.est, row.mcse], rel=1e-5), row
+
+
+@pytest.mark.parametrize("flags", [["--ci", "conf.low,conf.high"], ["--df", "df"]])
+def test_own_limits_and_degrees_of_freedom(flags):
+    path = reference("measures/tt.csv")
+    theirs = pd.read_csv(path)
+    expected = (
+        ((theirs["conf.low"] <= -1) & (theirs["conf.high"] >= -1))
+        .groupby([theirs["dgm"], theirs["method"]])
+        .mean()
+    )
+    ours = summarized(path, "--estimate", "diff", "--truth", "-1", "--by", "dgm", *flags)
+    np.testing.assert_allclose(
+        ours.set_index(["dgm", "estimator"])["coverage"].sort_index(), expected
+    )
+
+
+def test_by_hand_with_varying_truth_and_missing_values():
+    rows = pd.DataFrame(
+        {"b": [1.5, 1, 5, np.nan, 4], "t": [1, 2, 3, 4, 4], "se": [1, np.nan, 0.5, 1, 2]}
+    )
+    found = ss.summarize(rows, estimate="b", se="se", truth="t").measures(level=0.5).iloc[0]
+    errors, z = np.array([0.5, -1, 2, 0]), stats.norm.ppf(0.75)
+    expected = {
+        "reps": 4, "failures": 1, "reps_with_se": 3, "failure_rate": 0.2, "bias": 0.375,
+        "bias_mcse": stats.sem(errors), "rel_bias": (0.5 - 0.5 + 2 / 3) / 4,
+        "emp_se": errors.std(ddof=1),
+        "rmse": np.sqrt(5.25 / 4), "rmse_mcse": stats.sem(errors**2) / (2 * np.sqrt(5.25 / 4)),
+        "model_se": np.sqrt(5.25 / 3), "coverage": 2 / 3, "coverage_mcse": np.sqrt(2 / 27),
+        "be_coverage": 2 / 3, "ci_width": 2 * z * 3.5 / 3, "rejection_rate": 1,
+    }  # fmt: skip
+    assert found[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_monte_carlo_errors_match_the_spread_over_studies():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {
+            "study": np.repeat(range(400), 200),
+            "b": rng.normal(1.3, 1, 80_000),
+            "se": rng.uniform(0.6, 1.2, 80_000),
+        }
+    )
+    summary = ss.summarize(rows, estimate="b", se="se", truth=1, by=["study"]).summary
+    for measure in (
+        "bias",
+        "rel_bias",
+        "emp_se",
+        "mse",
+        "rmse",
+        "model_se",
+        "model_se_error_pct",
+        "coverage",
+        "be_coverage",
+        "ci_width",
+        "rejection_rate",
+    ):
+        assert summary[f"{measure}_mcse"].mean() == pytest.approx(
+            summary[measure].std(), rel=0.12
+        ), measure
+
+
+def test_bias_elimination(rows, wrap):
+    summary = wrap(rows).summary.query("n == 40").set_index("estimator")
+    assert (
+        summary.loc["poor", "be_coverage"]
+        == summary.loc["good", "be_coverage"]
+        > summary.loc["poor", "coverage"] + 0.3
+    )
+
+
+def test_differences_are_joined_on_replication(rows, wrap):
+    found = (
+        wrap(rows.iloc[20:].sample(frac=1, random_state=0))
+        .differences("good", "bias")
+        .query("estimator == 'poor'")
+        .sort_values("n")
+    )
+    assert list(found["pairs"]) == [180, 200]
+    assert list(found["difference"]) == pytest.approx([0.3, 0.3])
+    assert found["difference_mcse"].max() < 1e-12
+
+
+def test_common_replications(rows, wrap):
+    rows.loc[:49, "b"] = np.nan
+    own, common = (wrap(rows).measures(common=each).query("n == 10") for each in (False, True))
+    assert (list(own["reps"]), list(common["reps"])) == ([150, 200, 200], [150] * 3)
+    assert list(common["failures"]) == [50, 0, 0]
+    assert common["bias"][2] - common["bias"][0] == pytest.approx(0.3)
+
+
+def test_own_measure_gets_a_bootstrap_error(rows, wrap):
+    found = wrap(rows).measures(
+        custom={
+            "mine": lambda rows: (rows["estimate"] - rows["truth"]).mean(),
+            "fixed": lambda rows: (1.0, 2.0),
+        }
+    )
+    np.testing.assert_allclose(found["mine"], found["bias"])
+    np.testing.assert_allclose(found["mine_mcse"], found["bias_mcse"], rtol=0.2)
+    assert set(found["fixed_mcse"]) == {2.0}
+
+
+def test_pairing_is_never_guessed(rows, wrap):
+    with pytest.raises(ss.InputError, match="repeats rep = 0"):
+        wrap(rows, by=[])
+    with pytest.raises(ss.InputError, match="--rep"):
+        wrap(rows.drop(columns="rep")).differences("good")
+    assert "*" not in ss.table(wrap(rows.drop(columns="rep")))
+
+
+def test_compare_counts_combined_standard_errors(rows, wrap):
+    results = wrap(rows)
+    theirs = results.summary[["n", "estimator", "bias", "bias_mcse"]]
+    theirs.assign(bias=theirs["bias"] - 2 * theirs["bias_mcse"]).to_csv(
+        "published.csv", index=False
+    )
+    np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)

@@ -1,0 +1,97 @@
+import io
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pandas as pd
+import pytest
+from helpers import DATA, cli, program
+from markdown_it import MarkdownIt
+
+import simstudy as ss
+
+
+def cells(html):
+    return [
+        "".join(node.itertext())
+        for node in ElementTree.fromstring(f"<div>{html}</div>").iter()
+        if node.tag in ("th", "td")
+    ]
+
+
+def test_best_and_tied_are_marked_and_oracles_do_not_compete(rows, wrap):
+    results = wrap(rows)
+    line = ss.table(results, where={"n": 10}, measures=["rmse"]).splitlines()[3]
+    good, twin, poor = (part.strip()[-1] for part in line.split("|"))
+    assert ({good, twin}, poor.isdigit()) == ({"*", "+"}, True)
+    for label in ("good", "twin"):
+        results._manifest.estimators[label]["oracle"] = True
+    assert "*" not in ss.table(results)
+
+
+def test_text_fits_80_columns(rows, wrap):
+    text = ss.table(
+        wrap(rows),
+        measures=["rmse", "bias", "coverage", "emp_se", "model_se", "ci_width"],
+        mcse=True,
+    )
+    assert max(map(len, text.splitlines())) <= 80
+    assert text.count("ci_width") == 3
+
+
+@pytest.mark.parametrize("format", ["html", "markdown"])
+def test_labels_stay_text_and_failures_show(hostile, format):
+    text = ss.table(hostile, format)
+    found = cells(MarkdownIt().enable("table").render(text) if format == "markdown" else text)
+    for label in [*hostile.summary["estimator"], *hostile.summary["n"]]:
+        assert any(cell.startswith(label) for cell in found), label
+    assert any(cell.endswith("failed") for cell in found)
+
+
+def test_csv_has_no_formulas_and_keeps_its_numbers(hostile):
+    found = pd.read_csv(io.StringIO(ss.table(hostile, "csv")))
+    assert list(found["estimator"][:2]) == ["a_b & <c>", "'=1+1"]
+    assert list(found["bias"]) == pytest.approx(list(hostile.summary["bias"]), rel=1e-12)
+
+
+def test_latex_compiles(hostile):
+    body = ss.table(hostile, "latex", mcse=True)
+    assert r"a\_b \& \textless{}c\textgreater{}" in body
+    Path("t.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+        + f"\n{body}\\end{{document}}",
+        "utf-8",
+    )
+    result = subprocess.run(
+        [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"],
+        capture_output=True,
+        text=True,
+    )
+    assert result.returncode == 0, result.stdout
+
+
+def test_options():
+    folder = DATA / "format-1" / "results"
+    text = cli(
+        "table",
+        folder,
+        "--estimator",
+        "mean",
+        "--where",
+        "n=20",
+        "--measures",
+        "bias",
+        "--digits",
+        5,
+        "--mcse",
+    ).stdout
+    row = ss.load(folder).summary.query("n == 20 and estimator == 'mean'").iloc[0]
+    assert text.splitlines()[3].endswith(f"{row['bias']:.5f} ({row['bias_mcse']:.5f})")
+    for flags in (
+        ["--where", "n=21"],
+        ["--measures", "rsme"],
+        ["--estimator", "meen"],
+        ["--level", "95"],
+        ["--format", "tex"],
+    ):
+        assert cli("table", folder, *flags).exit_code == 2
