@@ -42,7 +42,7 @@ class Results:
         self._manifest, self._paired = manifest, paired
         self._cells = CellTable(manifest.cells)
         self._folder = source if isinstance(source, Folder) else None
-        self._held = None if self._folder else source
+        self._held: pa.Table | None = None if self._folder else source
         self._stored_summary = None
         self.path = self._folder.path if self._folder else None
         if self._folder:  # read now, so that a later run cannot change what this object shows

@@ -52,7 +52,11 @@ class ActiveSets:
     def make_room(self, count: int) -> Floats:
         """The place to write so many new columns, one per row, before calling `add`."""
         if self.size + count > len(self._columns):
-            self._reserve(min(max(2 * (self.size + count), 256), self.most))
+            # Growing holds two copies for a moment, while room that is never written costs
+            # nothing; so long columns get plenty at once.
+            n = self._columns.shape[1]
+            at_least = 256 if n < 50_000 else 300_000_000 // n
+            self._reserve(min(max(2 * (self.size + count), at_least), self.most))
         return self._columns[self.size : self.size + count]
 
     def add(self, linear: Floats) -> None:
