@@ -141,7 +141,7 @@ class Results:
     ) -> pd.DataFrame:
         """Each estimator's measure less the reference's, on the replications that both completed.
 
-        Returns the columns `difference`, `difference_mcse` and `pairs`.
+        Returns the columns `paired_diff`, `paired_diff_mcse` and `paired_reps`.
         """
         self._check_labels([reference])
         self._check_paired()

@@ -61,7 +61,7 @@ def differences(rows: pd.DataFrame, reference: str, measure: str, level: float) 
         if label != reference and {label, reference} <= set(wide)
     ]
     return pd.DataFrame(
-        found, columns=[*_GROUP, "estimator", "difference", "difference_mcse", "pairs"]
+        found, columns=[*_GROUP, "estimator", "paired_diff", "paired_diff_mcse", "paired_reps"]
     )
 
 

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import pandas as pd
 
@@ -53,7 +54,7 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
             check_file(path, MAX_EXCEL_BYTES)
             lines, separator = _excel(path, sheet), ""
         else:
-            lines, separator = _delimited(read_text(path, MAX_TEXT_BYTES))
+            lines, separator = _delimited(normalize("NFC", read_text(path, MAX_TEXT_BYTES)))
     except InputError:
         raise
     except Exception as error:  # each library has errors of its own for a damaged file

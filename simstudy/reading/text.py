@@ -1,6 +1,7 @@
 """Decoding text files, whichever way they were saved."""
 
 import codecs
+import re
 from pathlib import Path
 
 from simstudy.errors import InputError
@@ -11,6 +12,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+# Runs of high bytes mean another script's code page; a UTF-8 letter, a file of mixed encodings.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2\x80")
 
 
 def check_file(path: Path, limit: int) -> None:
@@ -31,12 +34,15 @@ def read_text(path: Path, limit: int = 10_000_000) -> str:
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
     if not marked and raw[:200].count(0) > len(raw[:200]) // 4:  # UTF-16 without its mark
         marked = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    for encoding in marked or ["utf-8", "cp1252"]:
+    where = ""
+    guesses = ["utf-8"] if _NOT_WESTERN.search(raw) else ["utf-8", "cp1252"]
+    for encoding in marked or guesses:
         try:
             text = raw.decode(encoding)
-        except UnicodeDecodeError:
+        except UnicodeDecodeError as error:
+            where = f" (see line {raw.count(10, 0, error.start) + 1})"
             continue
         text = text.lstrip("\ufeff").rstrip("\x1a\x00")
         if "\x00" not in text:
             return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError(f"{path} is not text in a known encoding. Save it as UTF-8.")
+    raise InputError(f"{path} is not text in a known encoding{where}. Save it as UTF-8.")

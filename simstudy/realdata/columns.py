@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -106,7 +107,7 @@ def _covariate(column: pd.Series) -> pd.Series:
     if is_numeric(column):
         return numbers(column)
     values = column.astype(object)
-    texts = values.map(lambda value: " ".join(str(value).casefold().split())).astype(object)
+    texts = values.map(lambda value: " ".join(normalize("NFKC", str(value)).casefold().split())).astype(object)
     return texts.where(values.notna() & (texts != ""))
 
 

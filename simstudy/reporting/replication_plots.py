@@ -20,7 +20,7 @@ def zip_plot(canvas: Canvas) -> None:
     )
     names = selection.names()
     labels = [label for label in selection.labels if (rows["estimator"] == label).any()]
-    groups = dict(list(rows.groupby(["scenario", "estimator"], observed=True)))
+    groups = dict(list(rows.groupby(["_scenario", "estimator"], observed=True)))
     keys = [
         (scenario, label)
         for scenario in names.index
@@ -31,7 +31,7 @@ def zip_plot(canvas: Canvas) -> None:
     axes = canvas.panels([""] * len(keys), (2.3, 1.7), across, sharey=True)
     for axis, (scenario, label) in zip(axes, keys, strict=True):
         own = groups[scenario, label]
-        finite = rows.loc[rows["scenario"] == scenario, ["low", "high"]].abs().stack()
+        finite = rows.loc[rows["_scenario"] == scenario, ["low", "high"]].abs().stack()
         reach = (
             1.1 * np.quantile(finite[np.isfinite(finite)], 0.995)
             if np.isfinite(finite).any()
@@ -72,7 +72,7 @@ def errors(canvas: Canvas) -> None:
         rows[rows["ok"]].assign(error=rows["estimate"] - rows["truth"]).astype({"estimator": str})
     )
     names, labels = selection.names(), selection.labels
-    groups = dict(list(rows.groupby("scenario")))
+    groups = dict(list(rows.groupby("_scenario")))
     axes = canvas.panels(
         [names[scenario] for scenario in groups], (2.6, 0.6 + 0.2 * len(labels)), sharey=True
     )

@@ -45,7 +45,7 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
     )
     is_small = (summary["reps"] + summary["failures"]).sum() <= MAX_RANKED_ROWS
     names = selection.names()
-    details = summary.assign(cell=summary["scenario"].map(names))
+    details = summary.assign(cell=summary["_scenario"].map(names))
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {
@@ -79,7 +79,7 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
 def _headline(selection: Selection, ranked: bool) -> list[dict[str, Any]]:
     summary, entries = selection.summary, selection.results._manifest.estimators
     rivals = summary[~summary["estimator"].map(lambda label: entries[label]["oracle"])]
-    ratio = summary["rmse"] / summary["scenario"].map(rivals.groupby("scenario")["rmse"].min())
+    ratio = summary["rmse"] / summary["_scenario"].map(rivals.groupby("_scenario")["rmse"].min())
     marks = Counter(label for _, _, label in standings(selection, "rmse")) if ranked else None
     rows = []
     for label in selection.labels:

@@ -34,7 +34,7 @@ def measure_name(measure: str) -> str:
 @dataclass(frozen=True)
 class Selection:
     results: Results
-    summary: pd.DataFrame  # with `scenario`: the number of its cell and estimand
+    summary: pd.DataFrame  # with `_scenario`: the number of its cell and estimand
     labels: list[str]
     factors: list[str]  # the columns that tell scenarios apart
     fixed: dict[str, str]  # the factors that have one value throughout
@@ -43,7 +43,7 @@ class Selection:
     @property
     def scenarios(self) -> pd.DataFrame:
         """Each scenario's factors as text, indexed by its number."""
-        first = self.summary.drop_duplicates("scenario").set_index("scenario").sort_index()
+        first = self.summary.drop_duplicates("_scenario").set_index("_scenario").sort_index()
         cells = self.results._manifest.cells
 
         def text(cell: str, estimand: str, factor: str) -> str:
@@ -74,7 +74,7 @@ class Selection:
     def rows(self) -> pd.DataFrame:
         """The replications behind the summary."""
         keys = ["cell_id", "estimator", "estimand"]
-        return self.results._rows.merge(self.summary[[*keys, "scenario"]], on=keys)
+        return self.results._rows.merge(self.summary[[*keys, "_scenario"]], on=keys)
 
     def check_measures(self, measures: Sequence[str]) -> None:
         known = [name.removesuffix("_mcse") for name in self.summary if name.endswith("_mcse")]
@@ -115,7 +115,9 @@ def select(
         if factor not in candidates:
             raise unknown("parameter", factor, candidates)
         summary = summary[_matches(summary[factor], wanted)]
-    summary = summary.assign(scenario=summary.groupby(["cell_id", "estimand"], sort=False).ngroup())
+    summary = summary.assign(
+        _scenario=summary.groupby(["cell_id", "estimand"], sort=False).ngroup()
+    )
     labels = [label for label in labels if (summary["estimator"] == label).any()]
 
     every = Selection(results, summary, labels, candidates, {}, level).scenarios

@@ -61,9 +61,9 @@ def against_parameter(canvas: Canvas, measure: str, x: str | None) -> None:
         if is_scale and numbers.min() > 0 and numbers.max() >= 8 * numbers.min():
             positions = np.log(numbers)
         step = np.diff(np.unique(positions)).min() if len(levels) > 1 else 1.0
-        here = summary[summary["scenario"].map(facets) == facet]
+        here = summary[summary["_scenario"].map(facets) == facet]
         here = here.assign(
-            at=here["scenario"].map(values).map(dict(zip(levels, positions, strict=True)))
+            at=here["_scenario"].map(values).map(dict(zip(levels, positions, strict=True)))
         )
         for label, offset in _offsets(labels, step * (0.2 if is_scale else 0.6)).items():
             own = here[here["estimator"] == label].sort_values("at")
@@ -89,7 +89,7 @@ def coverage(canvas: Canvas) -> None:
     summary, labels = _having(selection, "coverage")
     names = _row_names(selection)
     [axis] = canvas.panels([""], (7.0, len(names) * max(0.045 * len(labels), 0.22) + 0.5))
-    for scenario, count in summary.groupby("scenario")["reps_with_ci"].min().items():
+    for scenario, count in summary.groupby("_scenario")["reps_with_ci"].min().items():
         low, high = binom.ppf([0.025, 0.975], count, level) / count
         axis.fill_betweenx([scenario - 0.5, scenario + 0.5], low, high, color="0.87", linewidth=0)
     axis.axvline(level, color="0.3", linewidth=0.8)
@@ -97,7 +97,7 @@ def coverage(canvas: Canvas) -> None:
         own = summary[summary["estimator"] == label]
         axis.plot(
             own["coverage"],
-            own["scenario"] + offset,
+            own["_scenario"] + offset,
             linestyle="",
             markersize=4.5,
             **canvas.look(label),
@@ -130,7 +130,7 @@ def nested_loop(canvas: Canvas, measure: str) -> None:
     top, key = canvas.figure.subplots(2, sharex=True, height_ratios=[3.4, key_height])
     for label in labels:
         values = (
-            summary[summary["estimator"] == label].set_index("scenario")[measure].reindex(order)
+            summary[summary["estimator"] == label].set_index("_scenario")[measure].reindex(order)
         )
         top.stairs(values, edges, baseline=None, color=canvas.look(label)["color"], linewidth=1.2)
         top.plot(edges[:-1] + 0.5, values, linestyle="", markersize=3, **canvas.look(label))
@@ -151,7 +151,7 @@ def heat_map(canvas: Canvas, measure: str) -> None:
     selection = canvas.selection
     summary, labels = _having(selection, measure)
     names = _row_names(selection)
-    values = summary.pivot(index="scenario", columns="estimator", values=measure).reindex(
+    values = summary.pivot(index="_scenario", columns="estimator", values=measure).reindex(
         names.index
     )[labels]
     [axis] = canvas.panels([""], (3.2 + 0.75 * len(labels), 0.24 * len(names) + 0.4))
@@ -188,7 +188,7 @@ def versus(canvas: Canvas, measure: str, x: str | None, y: str | None) -> None:
     if len(labels) < 2:
         raise InputError("this plot compares two estimators, and there is only one.")
     x, y = x or others.pop(0), y or others[0]
-    values = summary.pivot(index="scenario", columns="estimator", values=measure).abs()
+    values = summary.pivot(index="_scenario", columns="estimator", values=measure).abs()
     values = values[(values[x] > 0) & (values[y] > 0)]
     if values.empty:
         raise InputError(f"{x} and {y} have no cell in which both have a positive {measure}.")
@@ -205,7 +205,7 @@ def versus(canvas: Canvas, measure: str, x: str | None, y: str | None) -> None:
             shift, anchor = ((0, 2), "center") if side > 0 else ((2, -2), "left")
             axis.annotate(f"{ratio:g}×", end, shift, textcoords="offset points", ha=anchor, size=7)
     designs = (
-        summary.drop_duplicates("scenario").set_index("scenario")["design"].reindex(values.index)
+        summary.drop_duplicates("_scenario").set_index("_scenario")["design"].reindex(values.index)
     )
     looks: dict[str, dict[str, Any]] = {}
     for place, design in enumerate(

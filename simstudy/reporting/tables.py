@@ -71,7 +71,7 @@ def table(
 
 
 def _csv(selection: Selection, measures: list[str], digits: int | None) -> str:
-    frame = selection.summary.drop(columns=["scenario", "cell_id"])
+    frame = selection.summary.drop(columns=["_scenario", "cell_id"])
     keys = list(frame.columns[: frame.columns.get_loc("truth")])
     if measures:
         frame = frame[[*keys, *COUNTS, *(m + end for m in measures for end in ("", "_mcse"))]]
@@ -113,7 +113,7 @@ def build_grid(
     columns = []
     for label in selection.labels:
         own = summary[summary["estimator"] == label]
-        records = dict(zip(own["scenario"], own.to_dict("records"), strict=True))
+        records = dict(zip(own["_scenario"], own.to_dict("records"), strict=True))
         for measure in [each for each in measures if own[each].notna().any()] or measures[:1]:
             entries = {
                 scenario: Entry(

@@ -88,13 +88,12 @@ def _check_installed(client: Client) -> None:
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
+    loggers = [logging.getLogger(name) for name in ("distributed", "asyncio", "tornado.application")]
+    with ExitStack() as stack:
+        for logger in loggers:
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         yield
-    finally:
-        logger.setLevel(level)
 
 
 @contextmanager
@@ -183,11 +182,9 @@ def _job_queue(settings: dict[str, Any]) -> Iterator[Client]:
         try:
             try:
                 cluster.scale(jobs=jobs)
-                cluster.sync(
-                    cluster._correct_state
-                )  # so that a refused job is reported, not awaited
+                cluster.sync(_submitted, cluster)
             except (OSError, RuntimeError) as error:
-                raise InputError(f"[cluster]: the job could not be submitted: {error}") from error
+                raise InputError(f"[cluster]: the job was refused: {_last_lines(error)}") from error
             # Replaces jobs that reach their time limit.
             cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
             with Client(cluster, set_as_default=False) as client:
@@ -195,3 +192,14 @@ def _job_queue(settings: dict[str, Any]) -> Iterator[Client]:
         finally:
             with suppress(Exception):
                 cluster.close()
+
+
+async def _submitted(cluster: Any) -> None:
+    """`scale` only logs a job that the queue refuses; awaiting that job raises the reason."""
+    await cluster
+    for job in list(cluster.workers.values()):
+        await job
+
+
+def _last_lines(error: Exception) -> str:
+    return " ".join(str(error).rpartition("stderr:")[2].split())

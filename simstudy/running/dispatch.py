@@ -15,7 +15,14 @@ from simstudy.errors import RunError, describe
 from simstudy.running.backlog import Backlog
 from simstudy.running.job import Chunk, Parcel
 from simstudy.running.progress import Progress
-from simstudy.running.supervisor import Assignment, Outcome, dask_task, deserialise, release
+from simstudy.running.supervisor import (
+    Abandoned,
+    Assignment,
+    Outcome,
+    dask_task,
+    deserialise,
+    release,
+)
 from simstudy.store.failures import Cause
 from simstudy.store.writer import Writer
 
@@ -104,7 +111,7 @@ class Dispatcher:
         place = (chunk.cell, int(chunk.reps[0]))
         self.losses[place] += 1
         if self.losses[place] > _MAX_LOSSES or not (
-            isinstance(error, KilledWorker) or future.cancelled()
+            isinstance(error, KilledWorker | Abandoned) or future.cancelled()
         ):
             raise RunError(f"dask could not run a chunk of work ({describe(error)})")
         backlog.give_back(chunk)

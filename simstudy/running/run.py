@@ -2,8 +2,8 @@
 
 import pickle
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, closing, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -90,7 +90,7 @@ def run(
     reporter = Progress(progress)
     address = None if scheduler is None else str(scheduler)
 
-    with open_for_writing(path, manifest) as writer, closing(reporter):
+    with open_for_writing(path, manifest) as writer, closing(reporter), _disk_errors(path):
         _take_over(writer, manifest, parcel, accepted, retry_failed, reporter)
         started, dispatcher = time.time(), None
         try:
@@ -101,8 +101,6 @@ def run(
                         dispatcher = Dispatcher(connected, parcel, writer, reporter)
                         stack.callback(dispatcher.close)
                     dispatcher.compute(missing)
-        except OSError as error:
-            raise RunError(f"could not write to {path}: {error}") from error
         finally:
             if dispatcher and reporter.done:
                 _record_run(writer, started, dispatcher.most_workers, reporter.done)
@@ -118,6 +116,14 @@ def run(
         else:
             reporter.say(f"Nothing to compute: {path} has every result.")
         return load(path)
+
+
+@contextmanager
+def _disk_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"could not write to {path}: {error}") from error
 
 
 def _take_over(

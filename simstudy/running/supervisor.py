@@ -55,6 +55,10 @@ class Outcome:
     mismatches: list[str]
 
 
+class Abandoned(Exception):
+    """The task was cancelled, or its worker is closing."""
+
+
 class Sandbox:
     """A handle on one sandbox process."""
 
@@ -171,7 +175,7 @@ def run_chunk(
             forwarded, forwarded_at = len(batches), perf_counter()
         if kind == "broken" or place not in _sandboxes or abandoned():
             _sandboxes.pop(place, sandbox).kill()
-            raise RunError(content if kind == "broken" else "the run was stopped")
+            raise RunError(content) if kind == "broken" else Abandoned()
 
         rep, slot, since, step = sandbox.current_call()
         late = slot != IDLE and perf_counter() - since > (assignment.timeout or np.inf)

@@ -10,6 +10,7 @@ from pathlib import Path
 import pyarrow.compute as pc
 
 from simstudy.store.folder import Folder
+from simstudy.store.parts import read_part
 
 _MAX_CAUSES = 1000
 _COLUMNS = ["cell_id", "estimator", "rep", "status", "failed_in", "message", "warnings"]
@@ -35,10 +36,13 @@ class Cause:
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
-def causes(folder: Folder) -> list[Cause]:
+def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
     """Failures of the current study, most frequent first, and then its warnings."""
     found: dict[tuple[str, str, str], Cause] = {}
-    for rows in folder.rows(_COLUMNS):
+    for path, index in folder.parts.items():
+        if not with_warnings and not any(entry.failed for entry in index.values()):
+            continue
+        rows = read_part(path, _COLUMNS)
         rows = rows.filter(pc.or_(pc.not_equal(rows["status"], "ok"), rows["warnings"].is_valid()))
         # One row per estimand would count a failed call several times.
         for cell, label, rep, status, place, message, warnings in sorted(
@@ -48,6 +52,7 @@ def causes(folder: Folder) -> list[Cause]:
             if not folder.manifest.asks_for(cell, label):
                 continue
             events = [("warning", f"estimator {label}", w) for w in (warnings or "").splitlines()]
+            events = events if with_warnings else []
             events += [(status, place, message)] if status != "ok" else []
             for kind, where, text in events:
                 pattern = _NUMBERS.sub("#", text) if len(found) < _MAX_CAUSES else ""

@@ -14,7 +14,7 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index
 from simstudy.studies.planning import manifest_for, parse_shard, results_folder, study_of, units
 from simstudy.studies.study import Study, resolve
-from simstudy.wording import duration
+from simstudy.wording import counted, duration
 
 _COUNTS = ["wanted", "stored", "failed", "stale", "missing"]
 
@@ -96,9 +96,7 @@ def stale_notes(manifest: Manifest, old: Manifest, index: Index) -> list[str]:
 
 
 def _failures(folder: Folder) -> list[str]:
-    if not any(entry.failed for entry in folder.index.values()):
-        return []
-    return describe_causes(causes(folder), folder.path)
+    return describe_causes(causes(folder, with_warnings=False), folder.path)
 
 
 def _overview(
@@ -125,8 +123,9 @@ def _overview(
     if study["target_mcse"]:
         notes.append(f"target_mcse may add replications, up to {study['max_reps']:,} per cell.")
     title = (
-        f"{study['name']} in {path}: {len(study['cells'])} cells × {len(study['estimators'])} "
-        f"estimators × {study['reps']:,} replications, seed {study['seed']}"
+        f"{study['name']} in {path}: {counted(len(study['cells']), 'cell')} × "
+        f"{counted(len(study['estimators']), 'estimator')} × "
+        f"{counted(study['reps'], 'replication')}, seed {study['seed']}"
     )
     title += ", shard {}/{}".format(*study["shard"]) if study["shard"] else ""
     columns = ["cell", "estimator", *_COUNTS, "seconds"]

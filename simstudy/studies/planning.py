@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -53,7 +54,7 @@ def parse_shard(shard: str | None) -> list[int] | None:
 
 
 def results_folder(study: ResolvedStudy, out: str | Path | None, shard: list[int] | None) -> Path:
-    name = "".join(c if c.isalnum() or c in "-_" else "_" for c in study.name)
+    name = "".join(c if c.isalnum() or c in "-_" else "_" for c in normalize("NFC", study.name))
     ending = "-shard-{}-of-{}".format(*shard) if shard else ""
     return Path(out) if out is not None else Path("results", name + ending)
 

@@ -57,6 +57,13 @@ def test_forms_read_like_the_clean_file(text):
     assert_clean(read(text))
 
 
+@pytest.mark.parametrize("raw", ["Москва".encode("cp1251"), "é".encode() + "é".encode("cp1252")])
+def test_other_code_pages_and_mixtures_are_refused(raw):
+    Path("table.csv").write_bytes(b"name,size\n" + raw + b",1\n")
+    with pytest.raises(ss.InputError, match="line 2.*UTF-8"):
+        ss.read_table("table.csv")
+
+
 def test_other_kinds_of_file():
     EXPECTED.to_parquet("t.parquet")
     EXPECTED.to_stata("t.dta", write_index=False, version=118)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, numbers, project, wait_for, write
+from helpers import cli, command, numbers, project, wait_for, write
 
 import simstudy as ss
 from simstudy.errors import RunError
@@ -169,3 +169,6 @@ def test_job_queue(monkeypatch):
     assert (
         "Did you mean 'slurm'" in cli("run", project(top=cluster.replace("slurm", "slrum"))).stderr
     )
+    write("bin/sbatch", "#!/bin/sh\necho invalid partition >&2\nexit 1\n")
+    result = command("run", project(top=cluster))
+    assert (result.returncode, result.stderr) == (2, "Error: [cluster]: the job was refused: invalid partition\n")

@@ -113,9 +113,9 @@ def test_differences_are_joined_on_replication(rows, wrap):
         .query("estimator == 'poor'")
         .sort_values("n")
     )
-    assert list(found["pairs"]) == [180, 200]
-    assert list(found["difference"]) == pytest.approx([0.3, 0.3])
-    assert found["difference_mcse"].max() < 1e-12
+    assert list(found["paired_reps"]) == [180, 200]
+    assert list(found["paired_diff"]) == pytest.approx([0.3, 0.3])
+    assert found["paired_diff_mcse"].max() < 1e-12
 
 
 def test_common_replications(rows, wrap):

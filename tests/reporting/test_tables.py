@@ -95,3 +95,10 @@ def test_options():
         ["--format", "tex"],
     ):
         assert cli("table", folder, *flags).exit_code == 2
+
+
+@pytest.mark.parametrize("name", ["scenario", "cell", "difference", "value"])
+def test_everyday_parameter_names_survive(rows, wrap, name):
+    results = wrap(rows.rename(columns={"n": name}), by=[name])
+    assert set(pd.read_csv(io.StringIO(ss.table(results, "csv")))[name]) == {10, 40}
+    assert set(results.differences("good")[name]) == {10, 40}
