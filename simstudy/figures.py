@@ -1,5 +1,6 @@
 """What all figures share: the look, literal text, and saving."""
 
+import io
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -15,6 +16,15 @@ FORMATS = (".png", ".svg", ".pdf")
 # seaborn's colour-blind palette, with its faint yellow and grey last.
 PALETTE = [sns.color_palette("colorblind")[i] for i in (0, 1, 2, 3, 4, 5, 9, 6, 7, 8)]
 MARKERS = "osD^vPX<>*h"
+
+
+class Picture(Figure):
+    """A figure that a notebook shows, though pyplot, with its global state, does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        with style():
+            self.savefig(image := io.BytesIO(), format="png", dpi=150)
+        return image.getvalue()
 
 
 @contextmanager

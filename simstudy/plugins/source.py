@@ -26,11 +26,16 @@ def normal_form(code: CodeType) -> str:
     linecache.checkcache(code.co_filename)
     definitions, compiled = _parse("".join(linecache.getlines(code.co_filename)))
     nodes = definitions.get((code.co_name, code.co_firstlineno), [])
-    listing = _listing(code)
     same_place = compiled.get((code.co_name, code.co_firstlineno), [])
-    if len(nodes) == 1 and any(_listing(each) == listing for each in same_place):
+    if len(nodes) == 1 and any(_alike(each, code) for each in same_place):
         return _text(_Stripper().visit(copy.deepcopy(nodes[0])))
-    return listing
+    return _listing(code)
+
+
+def _alike(one: CodeType, other: CodeType) -> bool:
+    """A notebook compiles statement by statement, which changes how `np.mean()` is called."""
+    first, second = (_listing(code, skipped=("PUSH_NULL",)) for code in (one, other))
+    return first.replace("LOAD_METHOD", "LOAD_ATTR") == second.replace("LOAD_METHOD", "LOAD_ATTR")
 
 
 @lru_cache(maxsize=64)
@@ -83,9 +88,9 @@ def _text(node: object) -> str:
     return f"[{','.join(map(_text, node))}]" if isinstance(node, list) else repr(node)
 
 
-def _listing(code: CodeType) -> str:
+def _listing(code: CodeType, skipped: tuple[str, ...] = ()) -> str:
     instructions = list(dis.get_instructions(code))
-    kept = [each for each in instructions if each.opname not in ("NOP", "EXTENDED_ARG")]
+    kept = [each for each in instructions if each.opname not in ("NOP", "EXTENDED_ARG", *skipped)]
     lines = [repr((code.co_argcount, code.co_kwonlyargcount, code.co_varnames))]
     for each in kept:
         argument = each.argval
@@ -94,7 +99,7 @@ def _listing(code: CodeType) -> str:
         elif each.opcode in dis.hasconst and each.arg is not None:
             argument = code.co_consts[each.arg]  # 3.11 hides the names of keyword arguments
         if isinstance(argument, CodeType):
-            argument = _listing(argument)
+            argument = _listing(argument, skipped)
         elif isinstance(argument, frozenset):
             argument = sorted(map(repr, argument))
         lines.append(f"{each.opname} {argument!r}")

@@ -107,7 +107,9 @@ def _covariate(column: pd.Series) -> pd.Series:
     if is_numeric(column):
         return numbers(column)
     values = column.astype(object)
-    texts = values.map(lambda value: " ".join(normalize("NFKC", str(value)).casefold().split())).astype(object)
+    texts = values.map(
+        lambda value: " ".join(normalize("NFKC", str(value)).casefold().split())
+    ).astype(object)
     return texts.where(values.notna() & (texts != ""))
 
 

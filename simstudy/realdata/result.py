@@ -100,13 +100,11 @@ class Fit:
 
     def plot_balance(self, out: str | Path | None = None) -> "Figure":
         """Imbalance before and after weighting, for the 40 covariates that start worst."""
-        from matplotlib.figure import Figure
-
         from simstudy import figures
 
         worst = self._worst(_PLOTTED)
         with figures.style():
-            figure = Figure((6, 1.4 + 0.22 * len(worst)), layout="constrained")
+            figure = figures.Picture((6, 1.4 + 0.22 * len(worst)), layout="constrained")
             axis, rows = figure.subplots(), np.arange(len(worst))
             axis.axvspan(-HIGH_IMBALANCE, HIGH_IMBALANCE, color="0.92")
             axis.axvline(0, color="0.4", linewidth=0.8)

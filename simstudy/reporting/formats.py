@@ -12,7 +12,7 @@ import pandas as pd
 from rich.cells import cell_len
 
 TEXT_WIDTH = 80
-_LATEX_WIDTH = 100  # characters that fit between margins of 2 cm
+_LATEX_WIDTH = 120  # characters that fit between margins of 2 cm
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ def _latex(text: str) -> str:
 def as_latex(grid: Grid) -> str:
     lines = [
         r"% Needs \usepackage{booktabs}.",
-        r"\begingroup\small\centering\setlength{\tabcolsep}{3pt}",
+        r"\begingroup\small\centering\setlength{\tabcolsep}{2.5pt}",
     ]
     for panel in _panels(grid, _LATEX_WIDTH):
         stubs, spans, rules = len(panel.factors), [], []

@@ -1,7 +1,6 @@
 """The report: one self-contained HTML file."""
 
 import base64
-import io
 from collections import Counter
 from importlib import resources
 from pathlib import Path
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment
 
-from simstudy import figures
+from simstudy.figures import Picture
 from simstudy.errors import InputError
 from simstudy.reporting import formats
 from simstudy.reporting.plots import plot
@@ -118,11 +117,10 @@ def _plots(selection: Selection, is_small: bool) -> list[dict[str, str]]:
         except InputError as error:
             found.append({"title": title, "note": f"Not drawn: {error}"})
             continue
-        with figures.style():
-            figure.savefig(image := io.BytesIO(), format="png", dpi=150)
+        assert isinstance(figure, Picture)
         width = str(round(100 * figure.get_figwidth()))
         found.append(
-            {"title": title, "png": base64.b64encode(image.getvalue()).decode(), "width": width}
+            {"title": title, "png": base64.b64encode(figure._repr_png_()).decode(), "width": width}
         )
     return found
 

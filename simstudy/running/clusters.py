@@ -88,7 +88,9 @@ def _check_installed(client: Client) -> None:
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("distributed", "asyncio", "tornado.application")]
+    loggers = [
+        logging.getLogger(name) for name in ("distributed", "asyncio", "tornado.application")
+    ]
     with ExitStack() as stack:
         for logger in loggers:
             stack.callback(logger.setLevel, logger.level)

@@ -3,6 +3,7 @@ from helpers import write
 
 from simstudy.plugins.fingerprint import fingerprint
 from simstudy.plugins.registry import Registry
+from simstudy.plugins.source import normal_form
 
 FILES = {
     "plugins.py": '''
@@ -115,3 +116,14 @@ def test_functions_without_source():
         "\ndef f(x):\n  'Doc'\n  return g(x,\n a=1)"
     )
     assert made("def f(x):\n  return g(x, a=1)") != made("def f(x):\n  return g(x, b=1)")
+
+
+def test_notebook_cells_count_by_their_source():
+    def made(*statements):
+        name, namespace = str(write(f"cell{len(statements)}.py", "\n".join(statements))), {}
+        for line, statement in enumerate(statements):
+            exec(compile("\n" * line + statement, name, "exec"), namespace)
+        return normal_form(namespace["f"].__code__)
+
+    definition = "def f(x): return math.exp(x)"
+    assert made("import math", definition) == made(definition)

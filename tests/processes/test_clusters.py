@@ -171,4 +171,7 @@ def test_job_queue(monkeypatch):
     )
     write("bin/sbatch", "#!/bin/sh\necho invalid partition >&2\nexit 1\n")
     result = command("run", project(top=cluster))
-    assert (result.returncode, result.stderr) == (2, "Error: [cluster]: the job was refused: invalid partition\n")
+    assert (result.returncode, result.stderr) == (
+        2,
+        "Error: [cluster]: the job was refused: invalid partition\n",
+    )
