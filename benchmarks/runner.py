@@ -24,12 +24,12 @@ def startup():
 
 
 def workers():
-    """ten replications of the paper study on one worker and on two; and the driver's cost"""
+    """20 replications of the paper study on one worker and on two; and the driver's cost"""
     seconds = []
     for count in ("1", "2"):
         with tempfile.TemporaryDirectory() as out:
             whole, _, memory = watched(
-                [*SIMSTUDY, "run", "paper", "--reps", "10", "--workers", count, "--out", out]
+                [*SIMSTUDY, "run", "paper", "--reps", "20", "--workers", count, "--out", out]
             )
             seconds.append(ss.load(out)._manifest.runs[0]["seconds"])
         print(
@@ -69,8 +69,11 @@ def _trivial_study(reps):
 
 def million():
     """mean and median of 100 normals on two workers, against a bare seeded loop on one core"""
-    bare, _ = timed(trivial.bare_loop, 1_000_000)
-    print(f"bare loop: {bare:.1f} s; ratio {_trivial_study(1_000_000) / bare:.2f}")
+    # Half before and half after, since a shared machine's speed drifts.
+    before, _ = timed(trivial.bare_loop, 500_000)
+    ours = _trivial_study(1_000_000)
+    bare = before + timed(trivial.bare_loop, 500_000)[0]
+    print(f"bare loop: {bare:.1f} s; ratio {ours / bare:.2f}")
 
 
 def ten_million():

@@ -12,6 +12,6 @@ def double_ml(data, ctx, trees: int = 50) -> ss.Estimate:
     model = doubleml.DoubleMLIRM(
         doubleml.DoubleMLData.from_arrays(data["x"], data["y"], data["w"]),
         RandomForestRegressor(trees, min_samples_leaf=2),
-        RandomForestClassifier(trees, min_samples_leaf=10),
+        RandomForestClassifier(trees, min_samples_leaf=10, max_features=None),
     ).fit()
     return ss.Estimate(model.coef[0], se=model.se[0])

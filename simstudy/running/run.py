@@ -115,7 +115,8 @@ def run(
             )
         else:
             reporter.say(f"Nothing to compute: {path} has every result.")
-        return load(path)
+    del writer, dispatcher  # their index of a large folder is large, and `load` builds another
+    return load(path)
 
 
 @contextmanager
