@@ -1,5 +1,6 @@
 """A digest of a plugin and of everything that it reaches in the user's own code."""
 
+import dataclasses
 import dis
 import hashlib
 import importlib
@@ -9,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -18,7 +20,12 @@ import numpy as np
 from simstudy.plugins.api import MARK
 from simstudy.plugins.copying import is_global_generator
 from simstudy.plugins.source import nested_code, normal_form
-from simstudy.plugins.usercode import is_user_module, is_user_package, without_bytecode
+from simstudy.plugins.usercode import (
+    is_user_module,
+    is_user_package,
+    is_user_path,
+    without_bytecode,
+)
 
 _ATOMS = (type(None), bool, int, float, complex, str, bytes, range, slice, type(Ellipsis))
 _CLASS_BOOKKEEPING = {"_abc_impl", "_is_protocol", "_value2member_map_", "_hashable_values_"}
@@ -82,6 +89,10 @@ class _Walker:
             return self._module(value, [name for name in vars(value) if not name.startswith("__")])
         if isinstance(value, MethodType):
             return [self.digest(value.__func__), self.digest(value.__self__)]
+        if isinstance(value, np.ufunc):
+            return [value.__name__]
+        if isinstance(value, cached_property):
+            return [self.digest(value.func)]
         if isinstance(value, property):
             return [self.digest((value.fget, value.fset))]
         if inspect.getattr_static(value, "py_func", None):  # compiled by numba
@@ -130,9 +141,16 @@ class _Walker:
             self._named(f"{value.__name__}.{name}", member)
             for name, member in sorted(vars(value).items())
             if name not in _CLASS_BOOKKEEPING
+            and not _is_generated(value, name, member)
             and (isinstance(member, FunctionType | staticmethod) or not name.startswith("__"))
         ]
-        return [self.digest(value.__bases__), *members]
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        defaults = [
+            [field.name, *(each for each in both if each is not dataclasses.MISSING)]
+            for field in fields
+            for both in [(field.default, field.default_factory)]
+        ]
+        return [self.digest(value.__bases__), *members, *map(self.digest, defaults)]
 
     def _module(self, module: ModuleType, names: list[str]) -> list[object]:
         if not self._is_own(module.__name__):
@@ -200,6 +218,20 @@ class _Walker:
             if level or top == self.package or is_user_package(top):
                 with suppress(Exception):  # the plugin will report it when it runs
                     yield importlib.__import__(name, function.__globals__, None, members, level)
+
+
+def _is_generated(owner: type, name: str, member: Any) -> bool:
+    """Methods that dataclasses and named tuples write differ by Python version; fields do not."""
+    if issubclass(owner, tuple) and name in getattr(owner, "_fields", ()):
+        return True
+    if not name.startswith("__") or not (
+        dataclasses.is_dataclass(owner) or hasattr(owner, "_fields")
+    ):
+        return False
+    code = getattr(inspect.unwrap(getattr(member, "__func__", member)), "__code__", None)
+    if code is None or code.co_qualname.endswith(f"{owner.__name__}.{name}"):
+        return False
+    return code.co_filename == "<string>" or not is_user_path(code.co_filename)
 
 
 def _global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:

@@ -8,7 +8,7 @@ from simstudy.plugins.source import normal_form
 FILES = {
     "plugins.py": '''
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 import numpy as np
 from numpy.random import normal
@@ -25,6 +25,7 @@ UNUSED = 1
 @dataclass
 class Model:
     offset: float = 0.25
+    parts: list = field(default_factory=lambda: [15])
     def predict(self):
         return self.offset + 10
 
@@ -77,7 +78,7 @@ def digest(folder, old="", new=""):
         ("0.75", "0.8"),
         ("= 0.5", "= 0.6"),
     ]
-    + [(number, "11") for number in ("10", "20", "30", "40", "60", "80", "90")],
+    + [(number, "11") for number in ("10", "15", "20", "30", "40", "60", "80", "90")],
 )
 def test_edits_that_it_reaches_count(tmp_path, old, new):
     assert digest(tmp_path) != digest(tmp_path, old, new)
