@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from jinja2 import Environment
 
-from simstudy.figures import Picture
 from simstudy.errors import InputError
+from simstudy.figures import Picture
 from simstudy.reporting import formats
 from simstudy.reporting.plots import plot
 from simstudy.reporting.selection import Selection, measure_name, select

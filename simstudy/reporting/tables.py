@@ -13,6 +13,7 @@ from simstudy.reporting.formats import Column, Entry, Grid
 from simstudy.reporting.selection import Selection, Where, measure_name, select
 from simstudy.results import Measure, Results, common_successes
 from simstudy.store.columns import COUNTS, PRECISION_GAIN
+from simstudy.wording import counted
 
 DEFAULT_MEASURES = ("rmse", "bias", "coverage")
 MAX_RANKED_ROWS = 1_000_000
@@ -108,7 +109,8 @@ def build_grid(
     places = {
         measure: _decimals(summary[measure]) if digits is None else digits for measure in measures
     }
-    even = (summary["reps"] + summary["failures"]).nunique() == 1 and not common
+    attempts = summary["reps"] + summary["failures"]
+    even = attempts.nunique() == 1 and not common
 
     columns = []
     for label in selection.labels:
@@ -139,9 +141,7 @@ def build_grid(
                     Column(label, name, {s: Entry(str(row[count])) for s, row in records.items()})
                 )
 
-    notes = [
-        f"{summary['reps'].iloc[0] + summary['failures'].iloc[0]:,} replications per cell."
-    ] * even
+    notes = [f"{counted(attempts.iloc[0], 'replication')} per cell."] * even
     if selection.fixed:
         notes.append(", ".join(f"{name} = {text}" for name, text in selection.fixed.items()) + ".")
     if any(each in measures for each in ("coverage", "be_coverage", "ci_width", "rejection_rate")):
