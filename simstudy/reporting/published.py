@@ -11,6 +11,7 @@ from simstudy.reading.values import numbers
 from simstudy.results import Results, load
 from simstudy.store.columns import MEASURES
 from simstudy.studies.files import bundled
+from simstudy.wording import counted
 
 LIMIT = 3
 
@@ -30,7 +31,9 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     theirs = read_table(bundled(".published.csv").get(str(published), published))
     ours = results.summary
     spelling = {name.casefold(): name for name in ours.columns}
-    theirs = theirs.rename(columns=lambda name: spelling.get(name.casefold(), name))
+    theirs = theirs.rename(
+        columns=lambda name: spelling.get(name.casefold().replace(" ", "_"), name)
+    )
     factors = [*results._cells.table.column_names, "estimator", "estimand"]
     keys = [name for name in factors if name in theirs]
     measures = [name for name in MEASURES if {name, f"{name}_mcse"} <= set(theirs)]
@@ -46,6 +49,8 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
             if pd.api.types.is_numeric_dtype(ours[key])
             else theirs[key].astype(str)
         )
+    for name in [measure + ending for measure in measures for ending in ("", "_mcse")]:
+        theirs[name] = numbers(theirs[name])
     ours = ours.astype({key: theirs[key].dtype for key in keys})
     both = ours.merge(theirs, on=keys, suffixes=("", "_published"))
     if both.duplicated(keys).any():
@@ -58,8 +63,8 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
             measure=measure,
             value=both[measure],
             mcse=both[f"{measure}_mcse"],
-            published=numbers(both[f"{measure}_published"]),
-            published_mcse=numbers(both[f"{measure}_mcse_published"]),
+            published=both[f"{measure}_published"],
+            published_mcse=both[f"{measure}_mcse_published"],
         )
         pieces.append(piece.dropna(subset=["value", "published"]))
     figures = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
@@ -69,6 +74,7 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     figures["z"] = (difference / np.hypot(figures["mcse"], figures["published_mcse"])).mask(
         difference == 0, 0.0
     )
+    figures.attrs["unmatched"] = int(theirs[measures].count().sum()) - len(figures)
     return figures
 
 
@@ -82,6 +88,8 @@ def describe_comparison(figures: pd.DataFrame) -> str:
     if not figures["within"].all():
         outside = figures[~figures["within"]].drop(columns=["within", "mcse", "published_mcse"])
         lines += [outside.round(3).to_string(index=False), ""]
+    if unmatched := figures.attrs["unmatched"]:
+        lines += [f"The results have no match for {counted(unmatched, 'published figure')}.", ""]
     count = figures["within"].sum()
     return "\n".join(lines) + (
         f"\n{count} of {len(figures)} figures ({count / len(figures):.1%}) lie within {LIMIT} "

@@ -14,7 +14,7 @@ from simstudy.plugins.api import Kind
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.seeds import identity, plain
-from simstudy.store.columns import cell_label, is_reserved, value_text
+from simstudy.store.columns import is_reserved, value_text
 from simstudy.studies.files import find_study, read_study
 from simstudy.studies.settings import Settings, validate_settings
 
@@ -29,10 +29,6 @@ class Cell:
     params: dict[str, Any]
     id: str
     labels: frozenset[str]  # of the estimators that run on it
-
-    @property
-    def label(self) -> str:
-        return cell_label(self.design.name, plain(self.params))
 
 
 @dataclass(frozen=True)
