@@ -14,7 +14,7 @@ from simstudy.store.writer import Writer
 
 KEYS = ["cell_id", "estimator", "estimand"]
 COLUMNS = [*KEYS, "rep", *NUMBERS, "status", "warnings"]
-BLOCK_RESULTS = 400_000
+BLOCK_RESULTS = 125_000
 
 
 def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
