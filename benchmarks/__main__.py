@@ -35,7 +35,7 @@ BENCHMARKS = {
     "ten-million": runner.ten_million,
 }
 
-if __name__ == "__main__":  # dask's workers import this file
+if __name__ == "__main__":
     if strangers := [name for name in sys.argv[1:] if name not in BENCHMARKS]:
         sys.exit(f"unknown benchmark {strangers[0]!r}; choose from {', '.join(BENCHMARKS)}")
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")

@@ -18,7 +18,7 @@ from simstudy.measures.custom import Measure
 from simstudy.measures.evaluation import Evaluation, Options
 from simstudy.measures.extras import PREFIX
 from simstudy.measures.quantities import KEYS, check_level, checked_alphas, covers, intervals
-from simstudy.measures.source import Source
+from simstudy.measures.source import RowSource
 from simstudy.measures.where import Where, conditions_on_extras, narrowed
 from simstudy.store.columns import free_name
 from simstudy.store.folder import Folder
@@ -52,7 +52,7 @@ class Results:
 
     def __init__(self, manifest: Manifest, source: Folder | pa.Table) -> None:
         self._manifest, self._paired = manifest, manifest.study.is_paired
-        self._source = Source(manifest, source)
+        self._source = RowSource(manifest, source)
         self.path = source.path if isinstance(source, Folder) else None
 
     def __repr__(self) -> str:

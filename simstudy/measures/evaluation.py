@@ -13,7 +13,7 @@ from simstudy.measures.extras import Condition
 from simstudy.measures.moments import Groups
 from simstudy.measures.pooling import POOLED, pooled
 from simstudy.measures.quantities import KEYS, check_level, per_replication
-from simstudy.measures.source import Source
+from simstudy.measures.source import RowSource
 from simstudy.measures.summary import covers_centre, measures_of, summarise
 from simstudy.plugins.truths import SOLE_ESTIMAND
 
@@ -36,7 +36,7 @@ class Options:
 class Evaluation:
     """`chosen` has the rows of the source's own summary that are wanted."""
 
-    def __init__(self, source: Source, chosen: pd.DataFrame, options: Options) -> None:
+    def __init__(self, source: RowSource, chosen: pd.DataFrame, options: Options) -> None:
         self.source, self.manifest, self.options = source, source.manifest, options
         self.chosen = chosen.reset_index(drop=True)
         self._groups = Groups(self.chosen)

@@ -18,7 +18,7 @@ from simstudy.store.manifest import Manifest
 HELD_ROWS = 300_000
 
 
-class Source:
+class RowSource:
     def __init__(self, manifest: Manifest, rows: Folder | pa.Table) -> None:
         self.manifest, self.labelling = manifest, Labelling(manifest)
         self.folder = rows if isinstance(rows, Folder) else None

@@ -13,7 +13,7 @@ import pandas as pd
 from simstudy.errors import InputError, unknown
 from simstudy.measures import extras
 from simstudy.measures.available import is_score
-from simstudy.measures.source import Source
+from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
 from simstudy.plugins.seeds import plain
 from simstudy.wording import short_numbers
@@ -30,7 +30,7 @@ def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
 
 
 def narrowed(
-    summary: pd.DataFrame, where: Where | None, source: Source, scores: Collection[str] = ()
+    summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:
     """The rows that meet the conditions. These `scores` stay whichever estimands are chosen."""
     manifest, varied = source.manifest, {v: k for k, v in source.labelling.varied.items()}

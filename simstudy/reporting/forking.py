@@ -15,7 +15,7 @@ Result = TypeVar("Result")
 _inherited: list[Callable[[], Any]] = []
 
 
-def side_by_side(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
+def in_parallel(tasks: Sequence[Callable[[], Result]]) -> list[Result]:
     """In forks where that is safe, since a new process would spend longer on its imports."""
     is_safe = threading.active_count() == 1 and not multiprocessing.current_process().daemon
     cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else 1

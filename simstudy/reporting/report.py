@@ -15,7 +15,7 @@ from simstudy.errors import InputError
 from simstudy.figures import NotebookFigure
 from simstudy.reporting import formats
 from simstudy.reporting.digits import Notations
-from simstudy.reporting.forking import side_by_side
+from simstudy.reporting.forking import in_parallel
 from simstudy.reporting.headline import headline
 from simstudy.reporting.layout import Layout
 from simstudy.reporting.notes import on_intervals
@@ -60,7 +60,7 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
     selection = Selection(results, level=level)
     manifest, marks = selection.manifest, marks_for(selection)
     grid = Layout(selection, marks, Notations(None, None, ()), mcse=False).grid(None, None, False)
-    plots = side_by_side([partial(_drawn, selection, *each) for each in _wanted_plots(selection)])
+    plots = in_parallel([partial(_drawn, selection, *each) for each in _wanted_plots(selection)])
     folder = selection.results._source.folder
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     environment = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)

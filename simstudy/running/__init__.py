@@ -1,1 +1,1 @@
-"""Running a study: from the plan, through dask, into the store."""
+"""Running a study: from the plan, through the workers, into the store."""

@@ -1,4 +1,4 @@
-"""What travels between the driver, the dask workers and their sandboxes."""
+"""What travels between the driver, the workers and their sandboxes."""
 
 import struct
 import sys
@@ -92,13 +92,13 @@ class Chunk:
     probes: int = 0  # how many of its samples to describe, for telling whether they repeat
 
 
-class Prepare(NamedTuple):
+class ComputeSetup(NamedTuple):
     """An order to compute a cell's set-up."""
 
     cell: str
 
 
-class Prepared(NamedTuple):
+class SetupResult(NamedTuple):
     """A set-up's result; sent to a sandbox, it is an order to hold it."""
 
     key: str
@@ -107,7 +107,7 @@ class Prepared(NamedTuple):
     warnings: list[str]
 
 
-class Forget(NamedTuple):
+class DropSetup(NamedTuple):
     """An order to drop a set-up's result."""
 
     key: str

@@ -39,14 +39,14 @@ class Cell:
         return self.arguments.values
 
 
-class Grid(NamedTuple):
+class ExpandedGrid(NamedTuple):
     cells: list[Cell]
     skipped: int
 
 
 def expand_grid(
     blocks: Sequence[Mapping[str, Any]], catalogue: Catalogue, methods: list[Method]
-) -> Grid:
+) -> ExpandedGrid:
     cells: dict[tuple[str, str], Cell] = {}
     skipped = 0
     for number, block in enumerate(blocks, 1):
@@ -63,7 +63,7 @@ def expand_grid(
     namesakes = Counter(cell.id for cell in cells.values())
     found = [_told_apart(cell) if namesakes[cell.id] > 1 else cell for cell in cells.values()]
     drop_ambiguous((cell.arguments for cell in found), catalogue.chosen_labels)
-    return Grid(found, skipped)
+    return ExpandedGrid(found, skipped)
 
 
 def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Method]) -> None:

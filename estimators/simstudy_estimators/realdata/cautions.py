@@ -8,7 +8,7 @@ from scipy import stats
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.outcome.products import QUICK, Covariates
-from simstudy_estimators.realdata.columns import Prepared, Roles
+from simstudy_estimators.realdata.columns import CheckedData, Roles
 from simstudy_estimators.sampling import CLUSTER_IDS
 
 _FEW_EVENTS = 10
@@ -23,73 +23,73 @@ _WEIGHT_NAME = re.compile(
 )
 
 
-def cautions(prepared: Prepared, roles: Roles, needs: str) -> list[str]:
+def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
     found = [
         f"Covariate {name!r} is constant, and has no effect on the estimate."
-        for name, column in prepared.covariates.items()
+        for name, column in checked.covariates.items()
         if column.nunique() == 1
     ]
     if roles.covariates is None and roles.weights is None:
         found += [
             f"{name!r} was used as a covariate. If it holds sampling weights, say so with "
             "--weights (weights= in Python)."
-            for name in prepared.covariates
+            for name in checked.covariates
             if _WEIGHT_NAME.fullmatch(str(name))
         ]
-    data = prepared.data
+    data = checked.data
     seen = data["w"] == 1 if needs == "observed" else np.ones(len(data["y"]), bool)
-    checks = [_codes_as_dose(prepared), _few_events(prepared, seen), _determined(prepared, seen)]
+    checks = [_codes_as_dose(checked), _few_events(checked, seen), _determined(checked, seen)]
     if CLUSTER_IDS in data and (count := data[CLUSTER_IDS].max() + 1) < _FEW_CLUSTERS:
         checks.append(f"There are only {count} clusters, so the standard error is itself rough.")
     return found + [text for text in checks if text]
 
 
-def _codes_as_dose(prepared: Prepared) -> str | None:
-    codes = np.unique(prepared.data.get("w", []))
+def _codes_as_dose(checked: CheckedData) -> str | None:
+    codes = np.unique(checked.data.get("w", []))
     if not 2 < len(codes) <= _FEW_CODES:
         return None
     return (
-        f"The {len(codes)} values of {prepared.treatment!r} "
+        f"The {len(codes)} values of {checked.treatment!r} "
         f"({', '.join(f'{code:g}' for code in codes)}) were read as a dose. If they are codes for "
         "arms, compare two with --treated and --control (treated= and control= in Python)."
     )
 
 
-def _few_events(prepared: Prepared, seen: np.ndarray) -> str | None:
-    y = prepared.data["y"][seen]
+def _few_events(checked: CheckedData, seen: np.ndarray) -> str | None:
+    y = checked.data["y"][seen]
     values, counts = np.unique(y, return_counts=True)
     if len(values) > 2 and counts.max() < len(y) / 2:
         return None
     is_event = y != values[counts.argmax()]
     groups = {"the data": np.ones(len(y), bool)}
-    if prepared.is_binary and seen.all():
-        is_treated = prepared.data["w"] == prepared.data["w"].max()
+    if checked.is_binary and seen.all():
+        is_treated = checked.data["w"] == checked.data["w"].max()
         groups = {"the treated arm": is_treated, "the control arm": ~is_treated}
     events = {name: int(is_event[rows].sum()) for name, rows in groups.items()}
     fewest = min(events, key=events.__getitem__)
     if events[fewest] >= 2 * _FEW_EVENTS / len(groups):
         return None
     return (
-        f"Few events: {prepared.outcome!r} differs from {values[counts.argmax()]:g} in "
+        f"Few events: {checked.outcome!r} differs from {values[counts.argmax()]:g} in "
         f"{events[fewest]} of the {groups[fewest].sum():,} rows of {fewest}. The standard error "
         "and the interval are rough."
     )
 
 
-def _determined(prepared: Prepared, seen: np.ndarray) -> str | None:
+def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
     rows = np.random.default_rng(0).permutation(np.flatnonzero(seen))[:_MAX_ROWS]
-    x, y = standardise(prepared.data["x"][rows]), standardise(prepared.data["y"][rows])
+    x, y = standardise(checked.data["x"][rows]), standardise(checked.data["y"][rows])
     if not y.any():
         return None
     agreement = np.abs(standardise(stats.rankdata(y)) @ standardise(stats.rankdata(x, axis=0)))
     if agreement.max() / len(y) > 1 - 1e-6:
-        what = f"{prepared.names[agreement.argmax()]!r} determines"
+        what = f"{checked.names[agreement.argmax()]!r} determines"
     elif min(_left_by_a_sum(x, y), _left_by_products(x, y)) < _UNEXPLAINED:
         what = "The covariates determine"
     else:
         return None
     return (
-        f"{what} the outcome {prepared.outcome!r}, so nothing is left for the treatment to "
+        f"{what} the outcome {checked.outcome!r}, so nothing is left for the treatment to "
         "explain, and the estimate says nothing of its effect. Leave out covariates that are "
         "computed from the outcome, or that it is computed from."
     )

@@ -39,7 +39,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class CheckedData:
     data: dict[str, Any]
     outcome: str
     treatment: str | None
@@ -55,9 +55,9 @@ class Prepared:
         return "w" in self.data and len(np.unique(self.data["w"])) == 2
 
 
-def prepare(
+def check_data(
     frame: pd.DataFrame, roles: Roles, needs: str, drop_missing: bool, target: pd.DataFrame | None
-) -> Prepared:
+) -> CheckedData:
     named, chosen = _columns(frame, roles, needs)
     singles, used, arms, left_out = {}, np.ones(len(frame), bool), None, {}
     if "w" in named:
@@ -91,7 +91,7 @@ def prepare(
         others = {name: _covariate(target[find_column(target, name)]) for name in chosen}
         _complete(list(others.values()), None)
         data["target"] = _encode(others, levels)[1]
-    return Prepared(
+    return CheckedData(
         data, str(named["y"]), str(named["w"]) if "w" in named else None, arms, columns, names,
         frame.index[kept], int((~kept).sum()), left_out,
     )  # fmt: skip

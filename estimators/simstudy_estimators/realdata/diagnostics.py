@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy_estimators.arrays import Floats
-from simstudy_estimators.realdata.columns import Prepared
+from simstudy_estimators.realdata.columns import CheckedData
 from simstudy_estimators.sampling import sampling_weights_of
 
 
@@ -19,16 +19,16 @@ class Weighting:
 
 
 def weighting_of(
-    prepared: Prepared, after: Floats, before: Floats | None, targets: Floats | None
+    checked: CheckedData, after: Floats, before: Floats | None, targets: Floats | None
 ) -> Weighting:
     """Imbalances are standardised mean differences; for a dose, correlations with it."""
-    x, w = prepared.data["x"], prepared.data.get("w")
-    mass, unweighted = sampling_weights_of(prepared.data), before
+    x, w = checked.data["x"], checked.data.get("w")
+    mass, unweighted = sampling_weights_of(checked.data), before
     if before is None or unweighted is None:
         before, unweighted = _simple_weights(w, mass), _simple_weights(w, np.ones(len(x)))
     scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     if w is not None:
-        scale = scale / (np.ptp(w) if prepared.is_binary else w.std())
+        scale = scale / (np.ptp(w) if checked.is_binary else w.std())
     columns = {
         name: (weights @ x / len(x) - (0 if targets is None else targets)) / scale
         for name, weights in (("before", before), ("after", after))
@@ -38,7 +38,7 @@ def weighting_of(
         before, unweighted, after = before + 1, unweighted + 1, after + 1
     used = np.count_nonzero(np.abs(before) > 1e-9 * np.abs(before).max())
     return Weighting(
-        pd.DataFrame(columns, pd.Index(prepared.names, name="covariate")),
+        pd.DataFrame(columns, pd.Index(checked.names, name="covariate")),
         chance,
         int(used) * min(float(unweighted @ unweighted / (after @ after)), 1),
         float((before @ before) / (after @ after)),

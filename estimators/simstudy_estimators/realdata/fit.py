@@ -14,7 +14,7 @@ from simstudy import InputError
 from simstudy.toolkit import BoundEstimator, Outcome, table_of
 from simstudy_estimators.realdata import options
 from simstudy_estimators.realdata.cautions import cautions
-from simstudy_estimators.realdata.columns import Prepared, Roles, prepare
+from simstudy_estimators.realdata.columns import CheckedData, Roles, check_data
 from simstudy_estimators.realdata.diagnostics import weighting_of
 from simstudy_estimators.realdata.overlap import overlap_warnings
 from simstudy_estimators.realdata.result import Fit, estimand_in_words
@@ -92,14 +92,14 @@ def estimate(
     roles = Roles(outcome, treatment, covariates, cluster, weights, treated, control)
     frame, roles = _from_arrays(roles) if data is None else _from_table(data, roles)
     target = None if target is None else _frame(target)
-    prepared = prepare(frame, roles, plugin.treatment, drop_missing, target)
-    options.allow_draws(plugin, prepared.data["x"])
+    checked = check_data(frame, roles, plugin.treatment, drop_missing, target)
+    options.allow_draws(plugin, checked.data["x"])
 
-    is_slow = prepared.data["x"].size * repeats >= _QUIET_BELOW
-    about = f"outcome {prepared.outcome!r}" + (
-        f", treatment {prepared.treatment!r}" if prepared.treatment else ""
+    is_slow = checked.data["x"].size * repeats >= _QUIET_BELOW
+    about = f"outcome {checked.outcome!r}" + (
+        f", treatment {checked.treatment!r}" if checked.treatment else ""
     )
-    watch = options.Watch(prepared.data)
+    watch = options.Watch(checked.data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", append=True)
         outcomes = plugin(
@@ -107,9 +107,9 @@ def estimate(
         )
     watch.check(plugin.name)
     options.check_estimand(plugin, estimand, getattr(outcomes[0].returned, "estimand", None))
-    notes = cautions(prepared, roles, plugin.treatment)
+    notes = cautions(checked, roles, plugin.treatment)
     notes += dict.fromkeys(str(each.message) for each in caught)
-    return _combine(outcomes, prepared, plugin, notes, f"{plugin.name}: {about}")
+    return _combine(outcomes, checked, plugin, notes, f"{plugin.name}: {about}")
 
 
 def _frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
@@ -166,7 +166,7 @@ def _with_arrays(
 
 def _combine(
     outcomes: list[Outcome],
-    prepared: Prepared,
+    checked: CheckedData,
     plugin: BoundEstimator,
     notes: list[str],
     title: str,
@@ -175,7 +175,7 @@ def _combine(
         values = [getattr(each.returned, name, None) for each in outcomes]
         if values[0] is None:
             return None
-        size = len(prepared.names if name == "covariate_targets" else prepared.index)
+        size = len(checked.names if name == "covariate_targets" else checked.index)
         if (shape := np.shape(values[0])) != (size,):
             raise InputError(f"{plugin.name} gave {name} of the shape {shape}, not ({size},).")
         return np.mean(np.array(values), axis=0)
@@ -192,31 +192,31 @@ def _combine(
     weights, influence, weighting = averaged("weights"), averaged("influence"), None
     if weights is not None:
         weighting = weighting_of(
-            prepared, weights, averaged("unadjusted_weights"), averaged("covariate_targets")
+            checked, weights, averaged("unadjusted_weights"), averaged("covariate_targets")
         )
         found["effective_n"] = weighting.effective_n
-    if CLUSTER_IDS in prepared.data:
-        found["clusters"] = int(prepared.data[CLUSTER_IDS].max() + 1)
+    if CLUSTER_IDS in checked.data:
+        found["clusters"] = int(checked.data[CLUSTER_IDS].max() + 1)
     estimand = getattr(outcomes[0].returned, "estimand", None)
     if weights is not None or estimand is not None:
-        notes += overlap_warnings(prepared, weighting, estimand)
+        notes += overlap_warnings(checked, weighting, estimand)
     in_sample = bool(plugin.params.get("in_sample"))
     return Fit(
         estimator=plugin.name,
-        estimand=estimand_in_words(estimand, prepared, in_sample),
+        estimand=estimand_in_words(estimand, checked, in_sample),
         estimate=float(values.mean()),
         se=_or_none(se),
-        n=len(prepared.index),
-        dropped=prepared.dropped,
-        weights=None if weights is None else pd.Series(weights, prepared.index, name="weight"),
+        n=len(checked.index),
+        dropped=checked.dropped,
+        weights=None if weights is None else pd.Series(weights, checked.index, name="weight"),
         influence=None
         if influence is None
-        else pd.Series(influence, prepared.index, name="influence"),
+        else pd.Series(influence, checked.index, name="influence"),
         balance=None if weighting is None else weighting.balance,
         diagnostics=found,
         warnings=notes,
         _title=title,
-        _left_out=prepared.left_out,
+        _left_out=checked.left_out,
         _own_interval=(_or_none(lows.mean()), _or_none(highs.mean())),
         _df=_or_none(dfs.min()),
     )

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.toolkit import counted, listed
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.outcome.boosting import bin_columns, boost
-from simstudy_estimators.realdata.columns import Prepared
+from simstudy_estimators.realdata.columns import CheckedData
 from simstudy_estimators.realdata.diagnostics import Weighting
 from simstudy_estimators.sampling import CLUSTER_IDS, dealt_folds
 
@@ -39,24 +39,24 @@ class _Level:
 
 
 def overlap_warnings(
-    prepared: Prepared, weighting: Weighting | None, estimand: str | None
+    checked: CheckedData, weighting: Weighting | None, estimand: str | None
 ) -> list[str]:
     signs = [] if weighting is None else _signs_in_weights(weighting)
-    if not prepared.is_binary:
+    if not checked.is_binary:
         return _poor_overlap(signs)
-    is_treated = prepared.data["w"] == prepared.data["w"].max()
+    is_treated = checked.data["w"] == checked.data["w"].max()
     # Which arms' rows need a match in the other.
     arms = {"att": [True], "missing_mean": [False]}.get(estimand or "", [True, False])
-    lone, levels = _lone_rows(prepared, is_treated), _one_arm_levels(prepared, is_treated)
+    lone, levels = _lone_rows(checked, is_treated), _one_arm_levels(checked, is_treated)
     share = sum(lone[arm] for arm in arms) / (is_treated.mean() if estimand == "att" else 1)
     if share > _LONE_SHARE:
         whose = "the treated" if estimand == "att" else "the rows"
         signs.append(
-            f"the covariates all but decide {prepared.treatment!r} for {share:.0%} of {whose}"
+            f"the covariates all but decide {checked.treatment!r} for {share:.0%} of {whose}"
         )
     levels = [each for each in levels if each.is_treated in arms]
     telling = [each for each in levels if not each.is_by_chance]
-    found = _poor_overlap(signs) + _level_warnings(telling, prepared)
+    found = _poor_overlap(signs) + _level_warnings(telling, checked)
     treated_are_matched = lone[True] <= _LONE_SHARE * is_treated.mean() and not any(
         each.is_treated for each in telling
     )
@@ -92,20 +92,20 @@ def _poor_overlap(signs: list[str]) -> list[str]:
     ]
 
 
-def _units(prepared: Prepared, is_treated: np.ndarray) -> Ints:
+def _units(checked: CheckedData, is_treated: np.ndarray) -> Ints:
     """What the treatment was given to: clusters if it is constant within them, or else rows."""
-    clusters = prepared.data.get(CLUSTER_IDS)
+    clusters = checked.data.get(CLUSTER_IDS)
     if clusters is not None and pd.Series(is_treated).groupby(clusters).nunique().max() == 1:
         return clusters
     return np.arange(len(is_treated))
 
 
-def _lone_rows(prepared: Prepared, is_treated: np.ndarray) -> dict[bool, float]:
+def _lone_rows(checked: CheckedData, is_treated: np.ndarray) -> dict[bool, float]:
     """By arm, the share of all rows that lie at an end of the propensity scores with hardly any
     of the other arm. The scores are held out, and only rank the rows: what counts is who is there.
     """
-    units = _units(prepared, is_treated)
-    table = pd.DataFrame(np.column_stack([is_treated, prepared.data["x"]])).groupby(units).mean()
+    units = _units(checked, is_treated)
+    table = pd.DataFrame(np.column_stack([is_treated, checked.data["x"]])).groupby(units).mean()
     table = table.sample(min(len(table), _MAX_ROWS), random_state=0)
     arm, x = table[0].to_numpy(np.int64), table.to_numpy()[:, 1:]
     shares = {True: 0.0, False: 0.0}
@@ -132,14 +132,14 @@ def _propensity_scores(x: Floats, arm: Ints) -> list[Floats]:
     return [linear, boost(bin_columns(x), (arm - arm.mean()) / arm.std(), folds, None, 3)]
 
 
-def _one_arm_levels(prepared: Prepared, is_treated: np.ndarray) -> list[_Level]:
-    rows = pd.DataFrame({"treated": is_treated, "unit": _units(prepared, is_treated)})
+def _one_arm_levels(checked: CheckedData, is_treated: np.ndarray) -> list[_Level]:
+    rows = pd.DataFrame({"treated": is_treated, "unit": _units(checked, is_treated)})
     treated_share = rows.groupby("unit")["treated"].first().mean()
     tables = {
         name: rows.groupby(column.to_numpy()).agg(
             share=("treated", "mean"), rows=("unit", "size"), units=("unit", "nunique")
         )
-        for name, column in prepared.covariates.items()
+        for name, column in checked.covariates.items()
         if column.dtype != float or column.nunique() <= _FEW_VALUES
     }
     looked_at, found = sum(map(len, tables.values())), []
@@ -153,7 +153,7 @@ def _one_arm_levels(prepared: Prepared, is_treated: np.ndarray) -> list[_Level]:
     return sorted(found, key=lambda each: -each.rows)
 
 
-def _level_warnings(levels: list[_Level], prepared: Prepared) -> list[str]:
+def _level_warnings(levels: list[_Level], checked: CheckedData) -> list[str]:
     if not levels:
         return []
     text = (
@@ -161,7 +161,7 @@ def _level_warnings(levels: list[_Level], prepared: Prepared) -> list[str]:
         "their effect is extrapolated. Consider leaving them out."
     )
     column = levels[0].column
-    if 2 * sum(each.rows for each in levels if each.column == column) > len(prepared.index):
+    if 2 * sum(each.rows for each in levels if each.column == column) > len(checked.index):
         text += f" If the treatment was assigned by {column!r}, give that as the cluster instead."
     return [text]
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy import InputError, toolkit
-from simstudy_estimators.realdata.columns import Prepared
+from simstudy_estimators.realdata.columns import CheckedData
 from simstudy_estimators.sampling import SAMPLING_WEIGHTS
 
 if TYPE_CHECKING:
@@ -193,17 +193,17 @@ class Fit:
         return self.estimate - reach, self.estimate + reach
 
 
-def estimand_in_words(estimand: str | None, prepared: Prepared, in_sample: bool) -> str | None:
-    name, arms = prepared.treatment, prepared.arms
+def estimand_in_words(estimand: str | None, checked: CheckedData, in_sample: bool) -> str | None:
+    name, arms = checked.treatment, checked.arms
     if arms:
         change = f"{name!r} being {arms.treated} rather than {arms.control}"
-    elif prepared.is_binary and np.ptp(prepared.data["w"]) == 1:
+    elif checked.is_binary and np.ptp(checked.data["w"]) == 1:
         change = (
-            f"{name!r} being {prepared.data['w'].max():g} rather than {prepared.data['w'].min():g}"
+            f"{name!r} being {checked.data['w'].max():g} rather than {checked.data['w'].min():g}"
         )
     else:
         change = f"one more unit of {name!r}"
-    effect = "average treatment effect" if prepared.is_binary else "average partial effect"
+    effect = "average treatment effect" if checked.is_binary else "average partial effect"
     words = {
         "ate": f"{effect} of {change}",
         "att": f"average effect on the treated of {change}",
@@ -211,7 +211,7 @@ def estimand_in_words(estimand: str | None, prepared: Prepared, in_sample: bool)
         "missing_mean": "mean of the outcome, were it observed in every row",
         "shift": "change in the mean outcome, were the covariates like the target's",
     }.get(estimand or "", estimand)
-    if words and SAMPLING_WEIGHTS in prepared.data:
+    if words and SAMPLING_WEIGHTS in checked.data:
         return words + (
             ", in these rows, weighted" if in_sample else ", in the weighted population"
         )

@@ -12,7 +12,7 @@ from simstudy.errors import InputError, RunError
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
-from simstudy.running.job import Call, Chunk, Done, Job, Prepared
+from simstudy.running.job import Call, Chunk, Done, Job, SetupResult
 from simstudy.running.sandbox import trials
 from simstudy.running.worker.batches import deserialise
 from simstudy.store.columns import cell_label
@@ -90,7 +90,7 @@ class _Examiner:
     def __init__(self, inspection: Inspection, scratch: str) -> None:
         self._inspection, self._scratch = inspection, scratch
         self._job = job_for(inspection)
-        self._setups: dict[str, Prepared] = {}
+        self._setups: dict[str, SetupResult] = {}
         self._scores: dict[str, list[str]] = {}  # the problems of those that have been tried
         self._usable: list[Call] = []  # the designs that give samples
         self._alone: dict[tuple[str, str], _Trial] = {}  # steady ones, by cell and estimator

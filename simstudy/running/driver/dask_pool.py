@@ -19,7 +19,7 @@ from simstudy.running.scheduler import ForgetRun, forget
 from simstudy.running.worker.supervisor import (
     Abandoned,
     Assignment,
-    Outcome,
+    ChunkResult,
     chunk_task,
     release,
     setup_task,
@@ -181,7 +181,7 @@ class DaskPool:
         task, session = self._in_flight.pop(future)
         was_cancelled = future.cancelled()
         future.release()
-        if isinstance(result, Outcome):
+        if isinstance(result, ChunkResult):
             self._fruitless_sessions = 0
             return Finished(task, result)
         if isinstance(result, RunError):

@@ -3,8 +3,8 @@
 import uuid
 from collections.abc import Iterable
 
-from simstudy.running.job import Chunk, Job, PackedJob, Prepared
-from simstudy.running.worker.supervisor import Assignment, Outcome, Supervisor, release
+from simstudy.running.job import Chunk, Job, PackedJob, SetupResult
+from simstudy.running.worker.supervisor import Assignment, ChunkResult, Supervisor, release
 
 
 def run_here(
@@ -12,8 +12,8 @@ def run_here(
     packed: PackedJob,
     timeout: float | None,
     chunks: Iterable[Chunk],
-    setups: dict[str, Prepared] | None = None,
-) -> list[Outcome]:
+    setups: dict[str, SetupResult] | None = None,
+) -> list[ChunkResult]:
     """Set-ups are taken from `setups`, and added to it."""
     labels, setups = [method.label for method in job.methods], {} if setups is None else setups
     assignment, outcomes = Assignment(uuid.uuid4().hex, packed, labels, timeout), []

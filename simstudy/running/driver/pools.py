@@ -8,8 +8,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
-from simstudy.running.job import Call, Chunk, Prepared
-from simstudy.running.worker.supervisor import Assignment, Outcome, Supervisor, release
+from simstudy.running.job import Call, Chunk, SetupResult
+from simstudy.running.worker.supervisor import Assignment, ChunkResult, Supervisor, release
 
 _OPEN_FILES = 65_536
 
@@ -22,7 +22,7 @@ class Task(NamedTuple):
 
 class Finished(NamedTuple):
     task: Task
-    outcome: Outcome | None  # None if it was lost, and is to be submitted again
+    outcome: ChunkResult | None  # None if it was lost, and is to be submitted again
 
 
 class Pool(Protocol):
@@ -76,7 +76,7 @@ class LocalPool:
         same_machine = replace(assignment.packed, versions={})
         self._assignment, self._count = replace(assignment, packed=same_machine), count
         self._threads = ThreadPoolExecutor(count, "simstudy-worker")
-        self._setups: dict[str, Future[Prepared]] = {}
+        self._setups: dict[str, Future[SetupResult]] = {}
         self._ended: queue.SimpleQueue[tuple[Task, Future]] = queue.SimpleQueue()
         self._closing = threading.Event()
         self.forwarded: queue.SimpleQueue[bytes] = queue.SimpleQueue()
@@ -110,8 +110,8 @@ class LocalPool:
         self._threads.shutdown(cancel_futures=True)
         release(self._assignment.run)  # any that were starting
 
-    def _start(self, task: Task, setup: Future[Prepared] | None) -> None:
-        def run() -> Outcome:
+    def _start(self, task: Task, setup: Future[SetupResult] | None) -> None:
+        def run() -> ChunkResult:
             prepared = setup.result() if setup else None
             return self._supervisor().run_chunk(task.chunk, task.fingerprints, prepared)
 

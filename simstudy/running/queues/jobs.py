@@ -29,7 +29,7 @@ class Refused(Exception):
 
 
 @dataclass(eq=False)
-class Job:
+class QueueJob:
     name: str  # its workers' names start with this
     handle: Any
     submitted: float = field(default_factory=time.monotonic)
@@ -54,7 +54,7 @@ class Jobs:
             *(setting(options, "worker_extra_args") or []),
         ]
 
-    def submit(self) -> Job:
+    def submit(self) -> QueueJob:
         self._count += 1
         name = f"simstudy-{self._count}"
         prologue = [*self._recording(name), *(setting(self._options, "job_script_prologue") or [])]
@@ -64,9 +64,9 @@ class Jobs:
             self._cluster.sync(handle.start)
         except (OSError, RuntimeError, ValueError) as error:
             raise Refused(" ".join(str(error).rpartition("stderr:")[2].split())) from error
-        return Job(name, handle)
+        return QueueJob(name, handle)
 
-    def cancel(self, job: Job) -> None:
+    def cancel(self, job: QueueJob) -> None:
         with suppress(Exception):
             self._cluster.sync(job.handle.close, callback_timeout=30)
 
@@ -75,10 +75,10 @@ class Jobs:
         workers = list(self._cluster.scheduler.workers.values())
         return {"-".join(str(worker.name).split("-")[:2]) for worker in workers}
 
-    def has_ended(self, job: Job) -> bool:
+    def has_ended(self, job: QueueJob) -> bool:
         return (self._folder / f"{job.name}.ended").exists()
 
-    def last_words(self, job: Job) -> str:
+    def last_words(self, job: QueueJob) -> str:
         """From the queue's own log, which also has its reasons, or else from our copy."""
         logs = Path(setting(self._options, "log_directory") or ".")
         patterns = [f"*-{job.number}.err", f"slurm-{job.number}.out", f"*.e{job.number}"]

@@ -9,8 +9,8 @@ import time
 
 from simstudy.errors import InputError, RunError, describe
 from simstudy.running.driver.progress import Progress
-from simstudy.running.queues.jobs import Job, Jobs, Refused
-from simstudy.running.queues.kinds import Kind, listed_jobs
+from simstudy.running.queues.jobs import Jobs, QueueJob, Refused
+from simstudy.running.queues.kinds import QueueKind, listed_jobs
 from simstudy.wording import counted, duration
 
 _TICK_SECONDS = 0.5
@@ -22,12 +22,12 @@ _FIRST_REFUSALS, _LATER_REFUSALS = 3, 6
 
 
 class Keeper:
-    def __init__(self, jobs: Jobs, kind: Kind, wanted: int, progress: Progress) -> None:
+    def __init__(self, jobs: Jobs, kind: QueueKind, wanted: int, progress: Progress) -> None:
         self._jobs, self._kind, self._wanted, self._progress = jobs, kind, wanted, progress
-        self._live: list[Job] = []
+        self._live: list[QueueJob] = []
         self._error: Exception | None = None
         self._has_submitted = self._queue_lists_ours = False
-        self._refusals = self._duds = 0  # in a row
+        self._refusals = self._failed_starts = 0  # in a row
         self._fruitless = 0  # jobs that ended since the last result came
         self._done = 0
         self._next_submission = self._next_listing = 0.0
@@ -94,7 +94,7 @@ class Keeper:
         for job in self._live:
             if job.name in connected:
                 if job.last_seen is None:
-                    self._duds = 0
+                    self._failed_starts = 0
                 job.last_seen = now
         if now >= self._next_listing and any(job.name not in connected for job in self._live):
             self._ask_the_queue()
@@ -117,7 +117,7 @@ class Keeper:
             job.listing = listed.get(job.number, "")
             job.absences = 0 if job.listing else job.absences + 1
 
-    def _replace_unheard(self, jobs: list[Job]) -> None:
+    def _replace_unheard(self, jobs: list[QueueJob]) -> None:
         """They may have died or still be pending, so each new try is given twice as long."""
         for job in jobs:
             if self._jobs.last_words(job):
@@ -131,7 +131,7 @@ class Keeper:
         if jobs:
             self._blind_seconds *= 2
 
-    def _replace(self, job: Job) -> None:
+    def _replace(self, job: QueueJob) -> None:
         words, has_worked = self._jobs.last_words(job), job.last_seen is not None
         self._drop(job)
         self._fruitless += 1
@@ -145,15 +145,15 @@ class Keeper:
         cause = f" It said: {words}" if words and not has_worked else ""
         self._progress.say(f"Job {job.number} {ending}. Submitting another.{cause}")
         if not has_worked:
-            self._duds += 1
-            self._pause(1 + self._duds // self._wanted)
+            self._failed_starts += 1
+            self._pause(1 + self._failed_starts // self._wanted)
 
-    def _drop(self, job: Job) -> None:
+    def _drop(self, job: QueueJob) -> None:
         self._live.remove(job)
         self._jobs.cancel(job)
 
 
-def _left_no_word(job: Job) -> str:
+def _left_no_word(job: QueueJob) -> str:
     return (
         f"Job {job.number} left no message here: see the queue's log, and check that the nodes "
         "can read this folder, or else set shared_temp_directory"

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 from simstudy.errors import InputError, unknown
 
 
-class Kind(NamedTuple):
+class QueueKind(NamedTuple):
     cluster: str  # its class in dask-jobqueue
     listing: str  # a command that prints a line for each of a user's jobs, starting with its id
 
 
 KINDS = {
-    "slurm": Kind("SLURMCluster", "squeue --noheader --format=%i,%T,%r --user"),
-    "pbs": Kind("PBSCluster", "qstat -u"),
-    "sge": Kind("SGECluster", "qstat -u"),
-    "lsf": Kind("LSFCluster", "bjobs -u"),
-    "htcondor": Kind("HTCondorCluster", "condor_q -nobatch"),
+    "slurm": QueueKind("SLURMCluster", "squeue --noheader --format=%i,%T,%r --user"),
+    "pbs": QueueKind("PBSCluster", "qstat -u"),
+    "sge": QueueKind("SGECluster", "qstat -u"),
+    "lsf": QueueKind("LSFCluster", "bjobs -u"),
+    "htcondor": QueueKind("HTCondorCluster", "condor_q -nobatch"),
 }
 
 
@@ -30,7 +30,7 @@ def check_queue(settings: dict[str, Any]) -> None:
         raise InputError(f"jobs = {jobs!r} in [cluster]; give a whole number from 1.")
 
 
-def listed_jobs(kind: Kind) -> dict[str, str] | None:
+def listed_jobs(kind: QueueKind) -> dict[str, str] | None:
     """The queue's line for each job, by number; None if it does not answer."""
     try:
         command = [*kind.listing.split(), getpass.getuser()]

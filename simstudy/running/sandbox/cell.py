@@ -17,7 +17,7 @@ Result = tuple[str, Answer, Status]  # by estimand or score
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellPlugins:
     """Each plugin comes with its random stream."""
 
     design: Call
@@ -27,7 +27,7 @@ class Cell:
     caller: Caller
 
     @classmethod
-    def of(cls, job: Job, cell: str, caller: Caller) -> "Cell":
+    def of(cls, job: Job, cell: str, caller: Caller) -> "CellPlugins":
         design = job.cells[cell]
         stream = Stream(job.seed, "design", design.name, design.identity)
 

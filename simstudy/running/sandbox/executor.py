@@ -16,11 +16,11 @@ from simstudy.plugins.copying import private_copy
 from simstudy.plugins.returns import NO_ANSWER, Answer
 from simstudy.plugins.truths import Truths, truths_of
 from simstudy.plugins.values import finite
-from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Prepared, Probe
+from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Probe, SetupResult
 from simstudy.running.rows import OK, Row
 from simstudy.running.sandbox.calls import Caller
-from simstudy.running.sandbox.cell import Cell, Result, joined, rows_of
-from simstudy.running.sandbox.probes import Draw
+from simstudy.running.sandbox.cell import CellPlugins, Result, joined, rows_of
+from simstudy.running.sandbox.probes import BeforeDraw
 from simstudy.running.sandbox.quick import is_plain, replicate_quickly
 from simstudy.running.sandbox.setups import Setups
 
@@ -38,12 +38,12 @@ class Executor:
         self._was_cold = False
         self._not_plain: set[str] = set()  # cells
 
-    def prepare(self, cell: str) -> Prepared:
+    def prepare(self, cell: str) -> SetupResult:
         return self.setups.compute(self.job.cells[cell])
 
     def run(self, chunk: Chunk, fatal_calls: FatalCalls) -> Iterator[list[Row]]:
         """Yield rows a few times a second, until the chunk is done or its time is up."""
-        cell, rows, count = Cell.of(self.job, chunk.cell, self.caller), [], 0
+        cell, rows, count = CellPlugins.of(self.job, chunk.cell, self.caller), [], 0
         last_fatal = max((rep for rep, _ in fatal_calls), default=-1)
         started = emitted = perf_counter()
         interval = np.clip(
@@ -84,7 +84,7 @@ class Executor:
         return Done(self._probes, self.caller.generators.moved, self._was_cold)
 
     def _replicate(
-        self, cell: Cell, rep: int, slots: list[int], is_probed: bool
+        self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
     ) -> Iterator[list[Row]]:
         caller, started = self.caller, perf_counter()
         try:
@@ -125,13 +125,13 @@ class Executor:
                 rows.append((slot, rep, name, None, None, warned, seconds, share) + answer + status)
             yield rows
 
-    def _draw(self, cell: Cell, rep: int, is_probed: bool) -> tuple[Any, Probe | None]:
+    def _draw(self, cell: CellPlugins, rep: int, is_probed: bool) -> tuple[Any, Probe | None]:
         design, probe = cell.design, None
 
         def draw(**setup: Any) -> Any:
             nonlocal probe
             rng = cell.stream.generator(rep)
-            before = Draw(rng) if is_probed else None
+            before = BeforeDraw(rng) if is_probed else None
             sample = design.function(rng, **setup, **design.arguments())
             if before:
                 self.caller.rest()
@@ -151,7 +151,7 @@ class Executor:
         return sample, probe
 
     def _estimate(
-        self, cell: Cell, slot: int, context: Context, sample: Sample, truths: Truths
+        self, cell: CellPlugins, slot: int, context: Context, sample: Sample, truths: Truths
     ) -> tuple[list[Result], Any]:
         (method, stream), workspace = cell.methods[slot], context._workspace
 
@@ -172,7 +172,7 @@ class Executor:
 
     def _scores(
         self,
-        cell: Cell,
+        cell: CellPlugins,
         rep: int,
         slot: int,
         outcomes: list[Result],

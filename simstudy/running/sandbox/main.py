@@ -15,7 +15,15 @@ from typing import IO, Any
 
 from simstudy import __version__
 from simstudy.errors import RunError, describe
-from simstudy.running.job import NOTES_FILE, Broken, Forget, PackedJob, Prepare, Prepared, Ready
+from simstudy.running.job import (
+    NOTES_FILE,
+    Broken,
+    ComputeSetup,
+    DropSetup,
+    PackedJob,
+    Ready,
+    SetupResult,
+)
 from simstudy.running.pickling import pools_taking_shipped_functions
 from simstudy.running.pipes import listen, send
 from simstudy.running.rows import columns_of
@@ -88,11 +96,11 @@ def main() -> None:
 
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
-    if isinstance(order, Prepare):
+    if isinstance(order, ComputeSetup):
         send(replies, executor.prepare(order.cell))
-    elif isinstance(order, Prepared):
+    elif isinstance(order, SetupResult):
         executor.setups.hold(order)
-    elif isinstance(order, Forget):
+    elif isinstance(order, DropSetup):
         executor.setups.drop(order.key)
     else:
         for rows in executor.run(*order):

@@ -59,7 +59,7 @@ def _lasting_generators(plugin: Call) -> list[Named]:
     return [each for each in generators if each.name not in seeded]
 
 
-class Draw:
+class BeforeDraw:
     """Made just before a design is called, to describe afterwards what it did."""
 
     def __init__(self, rng: np.random.Generator) -> None:

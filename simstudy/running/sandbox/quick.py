@@ -14,12 +14,12 @@ from simstudy.plugins.returns import NO_ANSWER
 from simstudy.plugins.truths import SOLE_ESTIMAND, truths_of
 from simstudy.running.job import CALL_NOTE, DESIGN, NO_STEP
 from simstudy.running.rows import OK, Row
-from simstudy.running.sandbox.cell import Cell, joined, rows_of
+from simstudy.running.sandbox.cell import CellPlugins, joined, rows_of
 
 _AFTER_THE_ESTIMATE = NO_ANSWER[1:] + OK
 
 
-def is_plain(cell: Cell, slots: list[int]) -> bool:
+def is_plain(cell: CellPlugins, slots: list[int]) -> bool:
     plugins = {DESIGN: cell.design} | {slot: cell.methods[slot][0] for slot in slots}
     return not cell.scores and all(
         cell.caller.needs_no_seeding(plugin, slot)
@@ -28,7 +28,7 @@ def is_plain(cell: Cell, slots: list[int]) -> bool:
     )
 
 
-def replicate_quickly(cell: Cell, rep: int, slots: list[int]) -> list[Row] | None:
+def replicate_quickly(cell: CellPlugins, rep: int, slots: list[int]) -> list[Row] | None:
     """None if a plugin has used the global generators or a shared step after all."""
     caller, design = cell.caller, cell.design
     tripwire, notes, note = caller.tripwire, caller.notes, CALL_NOTE.pack_into

@@ -7,7 +7,7 @@ from typing import Any
 from simstudy.plugins.copying import Frozen, private_copy
 from simstudy.plugins.seeds import setup_stream
 from simstudy.plugins.values import BadReturn
-from simstudy.running.job import MAX_BYTES, SETUP, Call, Prepared
+from simstudy.running.job import MAX_BYTES, SETUP, Call, SetupResult
 from simstudy.running.pickling import Pickler
 from simstudy.running.rows import OK
 from simstudy.running.sandbox.calls import Caller
@@ -20,10 +20,10 @@ class SetupFailed(Exception):
 class Setups:
     def __init__(self, seed: int, caller: Caller) -> None:
         self._seed, self._caller = seed, caller
-        self._held: dict[str, tuple[Prepared, Frozen]] = {}
+        self._held: dict[str, tuple[SetupResult, Frozen]] = {}
         self._altered: set[str] = set()  # those that a design writes to
 
-    def compute(self, design: Call) -> Prepared:
+    def compute(self, design: Call) -> SetupResult:
         setup = design.setup
         assert setup
         stream, caller = setup_stream(self._seed, setup.function, setup.identity), self._caller
@@ -40,10 +40,10 @@ class Setups:
                     raise BadReturn(f"its result passes the limit of {MAX_BYTES // 10**6} MB")
             except BaseException as error:
                 failure = caller.failure(error, f"setup {setup.name}")
-                return Prepared(setup.label, b"", failure, caller.warnings)
-        return Prepared(setup.label, pickled, OK, caller.warnings)
+                return SetupResult(setup.label, b"", failure, caller.warnings)
+        return SetupResult(setup.label, pickled, OK, caller.warnings)
 
-    def hold(self, prepared: Prepared) -> None:
+    def hold(self, prepared: SetupResult) -> None:
         value = pickle.loads(prepared.pickled) if prepared.pickled else None
         self._held[prepared.key] = prepared._replace(pickled=b""), Frozen(value)
 

@@ -41,7 +41,7 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Line:
+class _FittedLine:
     root: float
     low: float
     high: float
@@ -91,7 +91,7 @@ class Search:
                 line, rises, "" if self._is_settled(line) else "imprecise"
             )
         elif is_spent:
-            whole_range = _Line(crossing, -math.inf, math.inf, math.inf)
+            whole_range = _FittedLine(crossing, -math.inf, math.inf, math.inf)
             self.solution = self._solution(whole_range, rises, "imprecise")
         else:
             self._place(figures, line, crossing)
@@ -119,7 +119,7 @@ class Search:
 
     def _fit(
         self, figures: Figures, known: NDArray[np.intp], rises: bool, is_rate: bool
-    ) -> _Line | None:
+    ) -> _FittedLine | None:
         """None if it slopes the wrong way, or too little to be sure."""
         near = known[(known >= self._placed[0]) & (known <= self._placed[-1])]
         if len(near) < 2:
@@ -147,7 +147,7 @@ class Search:
         shift = -level / slope
         half = _Z / abs(slope) * math.sqrt(variance * ((1 - doubt) / total + shift**2 / spread))
         low, high = (middle + (shift + side * half) / (1 - doubt) for side in (-1, 1))
-        return _Line(middle + shift, low, high, noise)
+        return _FittedLine(middle + shift, low, high, noise)
 
     def _allowed(self) -> float:
         """The half-width that the limits may have, on the scale of the search."""
@@ -156,7 +156,7 @@ class Search:
         allowed = max(self._tolerance * size, _WHOLE_TOLERANCE if self._is_whole else 0)
         return allowed / value if self._is_log else allowed
 
-    def _is_settled(self, line: _Line) -> bool:
+    def _is_settled(self, line: _FittedLine) -> bool:
         first, last = self._at[self._placed[0]], self._at[self._placed[-1]]
         is_amid = first <= np.clip(line.root, self._at[0], self._at[-1]) <= last
         is_close = self._reach <= 1.1 * _NARROWEST * self._allowed()
@@ -165,7 +165,7 @@ class Search:
             is_amid and is_close and (is_beyond or line.high - line.low <= 2 * self._allowed())
         )
 
-    def _solution(self, line: _Line, rises: bool, problem: str) -> Solution:
+    def _solution(self, line: _FittedLine, rises: bool, problem: str) -> Solution:
         if line.high < self._at[0] or line.low > self._at[-1]:
             return Solution(rises=rises, problem="outside")
         found = np.clip([line.root, line.low, line.high], self._at[0], self._at[-1])
@@ -174,7 +174,7 @@ class Search:
         )
         return Solution(float(found[0]), float(found[1]), float(found[2]), rises, problem)
 
-    def _place(self, figures: Figures, line: _Line | None, crossing: float) -> None:
+    def _place(self, figures: Figures, line: _FittedLine | None, crossing: float) -> None:
         spent = sum(self.wanted.values())
         if line is None:
             self._centre, added = crossing, spent / 2 if self._placed else spent / 3

@@ -22,10 +22,10 @@ from simstudy.running.job import (
     Broken,
     CallNote,
     Done,
-    Forget,
+    DropSetup,
     PackedJob,
-    Prepared,
     Ready,
+    SetupResult,
 )
 from simstudy.running.pipes import listen, send
 from simstudy.running.rows import Columns
@@ -76,17 +76,17 @@ class Sandbox:
         with suppress(OSError, ValueError):  # `receive` will find it dead
             send(self.process.stdin, message)
 
-    def provide(self, prepared: Prepared) -> None:
+    def provide(self, prepared: SetupResult) -> None:
         """See that it holds a set-up's result, dropping the oldest ones to make room."""
         if prepared.key in self._held:
             return
         while self._held and sum(self._held.values()) + len(prepared.pickled) > MAX_BYTES:
-            self.send(Forget(oldest := next(iter(self._held))))
+            self.send(DropSetup(oldest := next(iter(self._held))))
             del self._held[oldest]
         self._held[prepared.key] = len(prepared.pickled)
         self.send(prepared)
 
-    def receive(self, patience: float) -> Columns | Ready | Broken | Done | Prepared | Silence:
+    def receive(self, patience: float) -> Columns | Ready | Broken | Done | SetupResult | Silence:
         try:
             message = self._inbox.get(timeout=patience)
         except queue.Empty:

@@ -17,12 +17,12 @@ from simstudy.running.job import (
     Broken,
     CallNote,
     Chunk,
+    ComputeSetup,
     Done,
     FatalCalls,
     Fatality,
     PackedJob,
-    Prepare,
-    Prepared,
+    SetupResult,
 )
 from simstudy.running.rows import Columns, Status
 from simstudy.running.worker.batches import serialise
@@ -43,7 +43,7 @@ class Assignment:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ChunkResult:
     rows: bytes
     seconds: float  # that they took
     unfinished: Chunk
@@ -73,12 +73,12 @@ def _forget_orphans(run: str) -> None:
 
 
 def chunk_task(
-    assignment: Assignment, chunk: Chunk, fingerprints: list[str], prepared: Prepared | None
-) -> Outcome:
+    assignment: Assignment, chunk: Chunk, fingerprints: list[str], prepared: SetupResult | None
+) -> ChunkResult:
     return _in_dask(assignment).run_chunk(chunk, fingerprints, prepared)
 
 
-def setup_task(assignment: Assignment, cell: str, key: str, name: str) -> Prepared:
+def setup_task(assignment: Assignment, cell: str, key: str, name: str) -> SetupResult:
     return _in_dask(assignment).prepare(cell, key, name)
 
 
@@ -112,8 +112,8 @@ class Supervisor:
         self._deaths: Counter[object] = Counter()
 
     def run_chunk(
-        self, chunk: Chunk, fingerprints: list[str], prepared: Prepared | None = None
-    ) -> Outcome:
+        self, chunk: Chunk, fingerprints: list[str], prepared: SetupResult | None = None
+    ) -> ChunkResult:
         started, wanted, timeout = perf_counter(), chunk.wanted.copy(), self._assignment.timeout
         pieces: list[Columns] = []
         fatal_calls: FatalCalls = {}
@@ -137,25 +137,25 @@ class Supervisor:
             note = sandbox.current_call()
             late = note.slot != IDLE and perf_counter() - note.started > (timeout or np.inf)
             if message is Silence.DEAD or (late and message is Silence.BUSY):
-                if fatality := self._bury(sandbox, note, is_hung=message is Silence.BUSY):
+                if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
         seconds = sum(sum(each["worker_seconds"]) for each in pieces)
-        return Outcome(packed(pieces), seconds, rest(), sandbox.notices, message)
+        return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message)
 
-    def prepare(self, cell: str, key: str, name: str) -> Prepared:
+    def prepare(self, cell: str, key: str, name: str) -> SetupResult:
         """Compute a set-up. No timeout applies."""
-        sandbox = self._order(Prepare(cell))
-        while not isinstance(message := self._receive(sandbox), Prepared):
+        sandbox = self._order(ComputeSetup(cell))
+        while not isinstance(message := self._receive(sandbox), SetupResult):
             if message is Silence.DEAD:
-                if fatal := self._bury(sandbox, sandbox.current_call(), is_hung=False):
-                    return Prepared(
+                if fatal := self._end_sandbox(sandbox, sandbox.current_call(), is_hung=False):
+                    return SetupResult(
                         key, b"", Status(fatal.status, f"setup {name}", fatal.message), []
                     )
-                sandbox = self._order(Prepare(cell))
+                sandbox = self._order(ComputeSetup(cell))
         return message
 
-    def _order(self, order: object, prepared: Prepared | None = None) -> Sandbox:
+    def _order(self, order: object, prepared: SetupResult | None = None) -> Sandbox:
         if (sandbox := _sandboxes.get(self._place)) is None:
             _forget_orphans(self._assignment.run)
             sandbox = _sandboxes[self._place] = Sandbox(self._assignment.packed, self._scratch)
@@ -173,7 +173,7 @@ class Supervisor:
             raise RunError(message.reason) if isinstance(message, Broken) else Abandoned()
         return message
 
-    def _bury(self, sandbox: Sandbox, note: CallNote, is_hung: bool) -> Fatality | None:
+    def _end_sandbox(self, sandbox: Sandbox, note: CallNote, is_hung: bool) -> Fatality | None:
         """End a sandbox; return what to store for its call, unless that is to be tried again."""
         code = _sandboxes.pop(self._place, sandbox).kill()
         deaths = self._deaths[_call_of(note)] = self._deaths[_call_of(note)] + 1
