@@ -16,11 +16,10 @@ from simstudy.measures import paired
 from simstudy.measures.available import measure_meant
 from simstudy.measures.custom import Measure
 from simstudy.measures.evaluation import Evaluation, Options
-from simstudy.measures.extras import PREFIX
 from simstudy.measures.quantities import KEYS, check_level, checked_alphas, covers, intervals
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import Where, conditions_on_extras, narrowed
-from simstudy.store.columns import free_name
+from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import groups, rows_in
@@ -170,7 +169,7 @@ class Results:
         A row per cell, estimator and estimand or score, with each measure beside its `_mcse`.
         """
         names = [extras] if isinstance(extras, str) else extras
-        means = tuple(PREFIX + name.removeprefix(PREFIX) for name in names)
+        means = tuple(EXTRA + name.removeprefix(EXTRA) for name in names)
         options = Options(
             level, checked_alphas(alpha), common, pool, means, conditions_on_extras(where)
         )
@@ -202,7 +201,7 @@ class Results:
         """
         self._check_paired()
         own = customs.checked(custom).get(measure)
-        means = (measure,) if measure.startswith(PREFIX) and not own else ()
+        means = (measure,) if measure.startswith(EXTRA) and not own else ()
         options = Options(
             level, checked_alphas(alpha), False, pool, means, conditions_on_extras(where)
         )

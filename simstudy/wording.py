@@ -23,6 +23,11 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     return ", ".join(every[:most]) + (", …" if len(every) > most else "")
 
 
+def in_brackets(*remarks: str) -> str:
+    """To follow a name; empty ones are left out."""
+    return f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
+
+
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
 

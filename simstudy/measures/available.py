@@ -14,6 +14,19 @@ def score_columns(manifest: Manifest) -> dict[str, str]:
     return {name: free_name(name, taken) for name in manifest.scores}
 
 
+def scores_by_column(manifest: Manifest) -> dict[str, str]:
+    return {column: name for name, column in score_columns(manifest).items()}
+
+
+def measures_in(summary: pd.DataFrame) -> list[str]:
+    return [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
+
+
+def is_dropped_score(rows: pd.DataFrame, manifest: Manifest) -> pd.Series:
+    """Whether each row is of a score that the latest study no longer has."""
+    return is_score(rows, manifest) & ~rows["estimand"].isin(manifest.study.scores)
+
+
 def is_score(rows: pd.DataFrame, manifest: Manifest) -> pd.Series:
     """For rows of a summary or of replications."""
     return rows["estimand"].isin(list(manifest.scores)) & rows["truth"].isna()
@@ -57,8 +70,9 @@ def measure_meant(name: str, summary: pd.DataFrame, manifest: Manifest) -> str:
 def applicable(summary: pd.DataFrame, measure: str, manifest: Manifest) -> pd.Series:
     """The rows that a measure is about: a score's own, or else those of the estimands."""
     scored = is_score(summary, manifest)
-    names = [name for name, column in score_columns(manifest).items() if column == measure]
-    return scored & summary["estimand"].isin(names) if names else ~scored
+    if name := scores_by_column(manifest).get(measure):
+        return scored & (summary["estimand"] == name)
+    return ~scored
 
 
 def rate_count(summary: pd.DataFrame, measure: str, manifest: Manifest) -> pd.Series:
@@ -71,4 +85,4 @@ def rate_count(summary: pd.DataFrame, measure: str, manifest: Manifest) -> pd.Se
         return (summary["reps"] + summary["failures"]).astype(float)
     reps, mean = summary["reps"], summary[measure]
     is_binary = np.isclose(summary["emp_se"] ** 2 * (reps - 1), mean * (1 - mean) * reps, atol=1e-9)
-    return reps.where(is_binary & (measure in score_columns(manifest).values()))
+    return reps.where(is_binary & (measure in scores_by_column(manifest)))

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
+from simstudy.store.columns import EXTRA
 
-PREFIX = "extra_"
 Condition = Callable[[object], bool]
 
 
 def spread(texts: pd.Series) -> pd.DataFrame:
     """A column `extra_<name>` for each name in these JSON texts."""
     which, distinct = pd.factorize(texts)
-    parsed = pd.DataFrame([json.loads(text) for text in distinct]).add_prefix(PREFIX)
+    parsed = pd.DataFrame([json.loads(text) for text in distinct]).add_prefix(EXTRA)
     return parsed.reindex(which).set_axis(texts.index)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from simstudy.measures.available import score_columns
+from simstudy.measures.available import scores_by_column
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.paired import side_by_side, statistic_for
 
@@ -41,10 +41,9 @@ class Standings:
 def ranking_for(measure: str, evaluation: Evaluation) -> Ranking | None:
     """None for a measure that has no better side, or no valid test."""
     manifest = evaluation.manifest
-    for name, column in score_columns(manifest).items():
-        if column == measure:
-            better = manifest.scores[name].better
-            return Ranking(sign=-1 if better == "high" else 1) if better else None
+    if name := scores_by_column(manifest).get(measure):
+        better = manifest.scores[name].better
+        return Ranking(sign=-1 if better == "high" else 1) if better else None
     if measure not in _RANKED:
         return None
     ideal = {"bias": 0.0, "coverage": evaluation.options.level}.get(measure)

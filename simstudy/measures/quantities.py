@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from simstudy.errors import InputError
+from simstudy.store.columns import EXTRA
 
 KEYS = ["cell_id", "estimator", "estimand"]
 # Blocks of rows have these columns, the keys, `rep`, and three flags: `failed`, `warned`, and `ok`,
@@ -94,7 +95,7 @@ def per_replication(rows: pd.DataFrame, level: float, alphas: Sequence[float] = 
         quantities[name] = _rejects(
             rows, alpha, *(e.mask(is_off) for e in intervals(rows, 1 - alpha))
         )
-    extras = {name: rows[name].where(ok) for name in rows if name.startswith("extra_")}
+    extras = {name: rows[name].where(ok) for name in rows if name.startswith(EXTRA)}
     return pd.DataFrame(quantities | extras)
 
 

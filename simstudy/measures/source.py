@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from simstudy.errors import InputError
 from simstudy.measures import extras, stored
-from simstudy.store.columns import ROWS
+from simstudy.store.columns import EXTRA, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
@@ -64,7 +64,7 @@ class RowSource:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
         frame = self.labelling.in_front_of(rows).to_pandas()
         spread, others = extras.spread(frame["extras"]), self.manifest.study.other_columns
-        own_names = {name: spread[extras.PREFIX + name] for name in others if name not in frame}
+        own_names = {name: spread[EXTRA + name] for name in others if name not in frame}
         return pd.concat([frame, spread], axis=1).assign(**own_names)
 
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:

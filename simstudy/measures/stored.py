@@ -7,7 +7,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.measures.available import with_score_columns
+from simstudy.measures.available import is_dropped_score, with_score_columns
 from simstudy.measures.estimands import settle_estimands
 from simstudy.measures.quantities import KEYS, NUMBERS
 from simstudy.measures.summary import Blocks, summarise
@@ -60,10 +60,11 @@ def tables_of(
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
         for start in range(0, end, step):
             stop = min(start + step, end)
-            if spans and held + (stop - start) * widths[cell] > BLOCK_ROWS or cell in spans:
+            rows = (stop - start) * widths[cell]
+            if cell in spans or (spans and held + rows > BLOCK_ROWS):
                 yield folder.rows_between(spans, columns)
                 spans, held = {}, 0.0
-            spans[cell], held = (start, stop), held + (stop - start) * widths[cell]
+            spans[cell], held = (start, stop), held + rows
     yield folder.rows_between(spans, columns) if spans else ROWS.empty_table().select(columns)
 
 
@@ -96,8 +97,7 @@ def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
     """Which rows belong to the latest study, as against what it has dropped."""
     pairs = zip(summary["cell_id"], summary["estimator"], strict=True)
     asked = pd.Series([manifest.asks_for(*pair) for pair in pairs], summary.index, bool)
-    dropped = manifest.scores.keys() - manifest.study.scores
-    return asked & ~(summary["estimand"].isin(dropped) & summary["truth"].isna())
+    return asked & ~is_dropped_score(summary, manifest)
 
 
 def to_arrow(frame: pd.DataFrame) -> pa.Table:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.measures.moments import Groups, Medians, Moments, Numbers
 from simstudy.measures.quantities import covers, intervals, per_replication, rejection_names
-from simstudy.store.columns import COUNTS, JOINT_COVERAGE, LATER_MEASURES, MEASURES
+from simstudy.store.columns import COUNTS, EXTRA, JOINT_COVERAGE, LATER_MEASURES, MEASURES
 
 Blocks = Callable[[], Iterable[pd.DataFrame]]
 POOLED_SPREAD = "deviation"  # a replication's mean square about the estimands' own mean errors
@@ -100,9 +100,7 @@ def _measure_names(quantities: Iterable[str], alphas: Sequence[float]) -> list[s
     names = []
     for name in (*MEASURES, *LATER_MEASURES):
         names += rejection_names(alphas) if name == "rejection_rate" else [name]
-    return names + [
-        each for each in quantities if each == JOINT_COVERAGE or each.startswith("extra_")
-    ]
+    return names + [each for each in quantities if each == JOINT_COVERAGE or each.startswith(EXTRA)]
 
 
 def _root(value: pd.Series, error: pd.Series) -> tuple[pd.Series, pd.Series]:

@@ -16,6 +16,7 @@ from simstudy.measures.available import is_score
 from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
 from simstudy.plugins.seeds import plain
+from simstudy.store.columns import EXTRA
 from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
@@ -26,7 +27,7 @@ def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
         allowed = {canonical(each) for each in _alternatives(wanted)}
         return wanted if callable(wanted) else lambda value: canonical(value) in allowed
 
-    return {k: condition(v) for k, v in _checked(where).items() if k.startswith(extras.PREFIX)}
+    return {k: condition(v) for k, v in _checked(where).items() if k.startswith(EXTRA)}
 
 
 def narrowed(
@@ -36,7 +37,7 @@ def narrowed(
     manifest, varied = source.manifest, {v: k for k, v in source.labelling.varied.items()}
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]
-        if name.startswith(extras.PREFIX):
+        if name.startswith(EXTRA):
             continue
         if name == "estimand":
             values = {each: (each,) for each in summary["estimand"].unique()}

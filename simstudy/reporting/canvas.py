@@ -17,6 +17,7 @@ from simstudy.figures import MARKERS, NotebookFigure, is_users_setting, literal,
 from simstudy.reporting.levels import rests_on_intervals
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
+from simstudy.wording import in_brackets
 
 MAX_PANELS = 256
 
@@ -224,12 +225,8 @@ class Canvas:
         own = selection.summary[selection.summary["estimator"].isin(labels)]
         failed = failures_of(own, measure).groupby([own["cell_id"], own["estimator"]]).max().sum()
         level = selection.intervals.remark(labels[0]) if rests_on_intervals(measure) else ""
-        remarks = ", ".join(
-            filter(None, [remark, level, f"{int(failed):,} failed" if failed else ""])
-        )
-        return Text.of(
-            selection.estimator_name(labels[0], without), f" ({remarks})" if remarks else ""
-        )
+        remarks = in_brackets(remark, level, f"{int(failed):,} failed" if failed else "")
+        return Text.of(selection.estimator_name(labels[0], without), remarks)
 
 
 def failures_of(summary: Any, measure: str) -> Any:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
 from simstudy.reporting.canvas import Canvas, drawn, failures_of
-from simstudy.reporting.guides import draw_ideal
+from simstudy.reporting.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.words import Text
 
 _Z = 1.96
@@ -226,13 +226,9 @@ def _mark_levels(
     elif len(levels) <= _OWN_TICKS and is_spaced:
         axis.set_xticks(levels["_at"], texts)
         axis.xaxis.set_minor_locator(NullLocator())
-    if (
-        axis.get_yscale() == "log"
-        and 0 < np.ptp(np.log10(points["_value"][points["_value"] > 0])) < 1.5
-    ):
-        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5)))
-        axis.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axis.yaxis.set_minor_formatter(NullFormatter())
+    positive = points["_value"][points["_value"] > 0]
+    if axis.get_yscale() == "log" and 0 < np.ptp(np.log10(positive)) < 1.5:
+        plain_log_ticks(axis.yaxis)
 
 
 def _slope(own: pd.DataFrame) -> tuple[float, float] | None:

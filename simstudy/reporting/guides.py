@@ -1,6 +1,8 @@
-"""The value that a measure should have, as a line on a plot."""
+"""What helps to read a plot: the value that a measure should have, and plain ticks on log axes."""
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from simstudy.reporting.selection import Selection
 
@@ -31,3 +33,10 @@ def draw_ideal(axis: Axes, selection: Selection, measure: str) -> None:
             f"α = {ideal:g}", (1, ideal), (-2, 2), axis.get_yaxis_transform(), "offset points",
             ha="right", va="bottom", color="0.3", size="small",
         )  # fmt: skip
+
+
+def plain_log_ticks(scale: Axis, at: tuple[int, ...] = (1, 2, 3, 5)) -> None:
+    """Such as 0.2 and 0.5, in place of powers of ten."""
+    scale.set_major_locator(LogLocator(subs=at))
+    scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    scale.set_minor_formatter(NullFormatter())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
+from simstudy.wording import in_brackets
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,5 @@ def headline(selection: Selection, marks: Marks) -> Headline:
 
 
 def _name(selection: Selection, label: str) -> str:
-    remarks = [
-        "oracle" if selection.manifest.estimators[label].oracle else "",
-        selection.intervals.remark(label),
-    ]
-    return label + (f" ({', '.join(filter(None, remarks))})" if any(remarks) else "")
+    kind = "oracle" if selection.manifest.estimators[label].oracle else ""
+    return label + in_brackets(kind, selection.intervals.remark(label))

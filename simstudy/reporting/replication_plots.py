@@ -13,6 +13,7 @@ from simstudy.errors import InputError
 from simstudy.measures.quantities import intervals
 from simstudy.reporting.canvas import Canvas, drawn
 from simstudy.reporting.words import Text
+from simstudy.wording import in_brackets
 
 _MAX_INTERVALS = 400  # per panel; more would not be told apart
 _MAX_OUTLIERS = 200
@@ -85,11 +86,8 @@ def zip_plot(canvas: Canvas) -> None:
         if level:
             axis.axhline(100 * level, color="0.3", linewidth=0.7, linestyle="--")
         axis.set(ylim=(bottom, 100 + (100 - bottom) / 100))
-        remarks = [
-            selection.intervals.remark(label),
-            f"{failures[number, label]:,} failed" if failures[number, label] else "",
-        ]
-        remark = f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
+        failed = f"{failures[number, label]:,} failed" if failures[number, label] else ""
+        remark = in_brackets(selection.intervals.remark(label), failed)
         lines = [names[number], Text.of(selection.estimator_name(label), remark)]
         axis.set_title("\n".join(drawn(line, 36) for line in lines if line))
     canvas.label_axes(

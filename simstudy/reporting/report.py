@@ -13,6 +13,7 @@ from jinja2 import Environment
 
 from simstudy.errors import InputError
 from simstudy.figures import NotebookFigure
+from simstudy.measures.available import measures_in
 from simstudy.reporting import formats
 from simstudy.reporting.digits import Notations
 from simstudy.reporting.forking import in_parallel
@@ -109,7 +110,7 @@ def _details(selection: Selection) -> list[dict[Any, Any]]:
 def _measure_groups(selection: Selection) -> list[list[str]]:
     """Those that have values, in tables narrow enough for the page."""
     summary = selection.summary
-    names = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
+    names = measures_in(summary)
     having = [name for name in names if summary[name].notna().any() and name != "seconds"]
     return [
         list(each)

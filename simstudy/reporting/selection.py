@@ -9,10 +9,17 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.measures import custom as customs
-from simstudy.measures.available import is_score, measure_meant, score_columns, usual_measures
+from simstudy.measures.available import (
+    is_dropped_score,
+    is_score,
+    measure_meant,
+    measures_in,
+    score_columns,
+    scores_by_column,
+    usual_measures,
+)
 from simstudy.measures.custom import Measure
 from simstudy.measures.evaluation import Options
-from simstudy.measures.extras import PREFIX
 from simstudy.measures.pooling import POOLED
 from simstudy.measures.quantities import KEYS, checked_alphas, rejection_names
 from simstudy.measures.stored import asked_for
@@ -21,7 +28,7 @@ from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.levels import IntervalLevels
 from simstudy.reporting.words import Text, Words, measure_name
 from simstudy.results import Results, load
-from simstudy.store.columns import JOINT_COVERAGE, PRECISION_GAIN
+from simstudy.store.columns import EXTRA, JOINT_COVERAGE, PRECISION_GAIN
 from simstudy.wording import short_numbers
 
 MANY_ESTIMANDS = 30  # past this many in a cell, they are pooled unless the user says otherwise
@@ -76,7 +83,7 @@ class Selection:
         self._folds_scores = not ("estimand" in self.where and scored.all())
         chosen = self._needed(chosen, scored) if measures and self._folds_scores else chosen
         means = tuple(
-            each for each in self.measures if each.startswith(PREFIX) and each not in custom
+            each for each in self.measures if each.startswith(EXTRA) and each not in custom
         )
         options = Options(level, alphas, common, bool(pool), means, conditions_on_extras(where))
         self.evaluation = self.results._evaluation(chosen, options)
@@ -87,7 +94,7 @@ class Selection:
         summary = self.results._with_gain(self.evaluation, self._reference)
         is_scored = is_score(summary, self.manifest).all()
         summary = customs.with_custom(summary, self.evaluation, self.custom, on_scores=is_scored)
-        known = [name.removesuffix("_mcse") for name in summary if name.endswith("_mcse")]
+        known = measures_in(summary)
         for measure in (each for each in self.measures if each not in known):
             if measure == PRECISION_GAIN:
                 raise InputError(f"{measure} needs an estimator to compare with (--reference).")
@@ -200,7 +207,7 @@ class Selection:
         )
 
     def measure_text(self, measure: str) -> Text:
-        own = {column: name for name, column in score_columns(self.manifest).items()}
+        own = scores_by_column(self.manifest)
         if measure in self.custom or own.get(measure) in self.measures:
             return self.words.name(measure)
         name = own.get(measure, measure)
@@ -216,8 +223,8 @@ class Selection:
     def _chosen(self, is_named: bool, where: Where | None, measures: Sequence[str]) -> pd.DataFrame:
         summary, study = self.results._source.summary, self.manifest.study
         if is_named:
-            dropped = summary["estimand"].isin(self.manifest.scores.keys() - study.scores)
-            current = summary["cell_id"].isin(study.cells) & ~(dropped & summary["truth"].isna())
+            is_dropped = is_dropped_score(summary, self.manifest)
+            current = summary["cell_id"].isin(study.cells) & ~is_dropped
         else:
             current = asked_for(summary, self.manifest)
         summary = summary[current & summary["estimator"].isin(self.labels)]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from simstudy.measures.available import score_columns
+from simstudy.measures.available import scores_by_column
 from simstudy.measures.marks import Standings, ranking_for, standings
 from simstudy.reporting.levels import rests_on_intervals
 from simstudy.reporting.selection import Selection
@@ -33,15 +33,12 @@ class Marks:
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     """On the first measure that can be ranked, and on each score that has a direction."""
     evaluation, summary = selection.evaluation, selection.by_row
-    marks = Marks(
-        scores={column: name for name, column in score_columns(selection.manifest).items()}
-    )
+    marks = Marks(scores=scores_by_column(selection.manifest))
     rankable = [
         m for m in selection.measures if m not in selection.custom and ranking_for(m, evaluation)
     ]
-    ranked = [m for m in rankable if m not in marks.scores][:1] + [
-        m for m in rankable if m in marks.scores
-    ]
+    ranked = [m for m in rankable if m not in marks.scores][:1]
+    ranked += [m for m in rankable if m in marks.scores]
     if not are_wanted or not ranked or len(selection.labels) < 2:
         return marks
     if not selection.results._paired:

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from scipy import special
 
 from simstudy.errors import InputError, unknown
 from simstudy.figures import MARKERS
 from simstudy.reporting.canvas import Canvas, drawn
-from simstudy.reporting.guides import draw_ideal, ideal_of
+from simstudy.reporting.guides import draw_ideal, ideal_of, plain_log_ticks
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 from simstudy.wording import percent
@@ -170,9 +169,7 @@ def versus(canvas: Canvas) -> None:
     axis.set(xscale="log", yscale="log", xlim=(low, high), ylim=(low, high), aspect="equal")
     axis.set(xlabel=across, ylabel=up)
     for scale in (axis.xaxis, axis.yaxis):
-        scale.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if high / low < 100 else (1,)))
-        scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        scale.set_minor_formatter(NullFormatter())
+        plain_log_ticks(scale, (1, 2, 3, 5) if high / low < 100 else (1,))
     if len(entries) > 1:
         canvas.legend(entries)
 

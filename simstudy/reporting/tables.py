@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.errors import unknown
+from simstudy.measures.available import measures_in
 from simstudy.measures.custom import Measure
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.where import Where
@@ -125,15 +126,9 @@ def table(
         results, asked, estimators=estimators, where=where, level=level, common=common,
         reference=reference, custom=custom, alpha=alpha, pool=pool, labels=labels,
     )  # fmt: skip
-    known = [name.removesuffix("_mcse") for name in selection.by_row if name.endswith("_mcse")]
-    others = [
-        "rejection_rate",
-        JOINT_COVERAGE,
-        PRECISION_GAIN,
-        *selection.manifest.scores,
-        *(custom or ()),
-    ]
-    notations = Notations(digits, scale, dict.fromkeys([*known, *others]))
+    known = [*measures_in(selection.by_row), "rejection_rate", JOINT_COVERAGE, PRECISION_GAIN]
+    known += [*selection.manifest.scores, *(custom or ())]
+    notations = Notations(digits, scale, dict.fromkeys(known))
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
         return _table(
@@ -180,8 +175,7 @@ def _as_frame(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The summary for CSV, and its key columns."""
     frame = selection.by_row.copy()
-    measures = [name.removesuffix("_mcse") for name in frame if name.endswith("_mcse")]
-    for measure in measures:
+    for measure in measures_in(frame):
         both = [measure, f"{measure}_mcse"]
         frame[both] *= [notations.scale(measure), abs(notations.scale(measure))]
         if (places := notations.digits(measure)) is not None:

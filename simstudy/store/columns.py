@@ -50,6 +50,7 @@ MEASURES = (
     "failure_rate",
     "seconds",
 )
+EXTRA = "extra_"  # starts the column of each of an estimator's extras
 PRECISION_GAIN = "precision_gain_pct"
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
 LATER_MEASURES = ("mean_estimate", "median_bias", "mae", "mad")
@@ -65,7 +66,7 @@ RESERVED = frozenset(
 
 def is_reserved(name: str) -> bool:
     """Whether a parameter's column would clash with another; DuckDB ignores letter case."""
-    return name.lower() in RESERVED or name.startswith("extra_")
+    return name.lower() in RESERVED or name.startswith(EXTRA)
 
 
 def free_name(name: str, taken: Iterable[str]) -> str:

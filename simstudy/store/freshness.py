@@ -1,11 +1,11 @@
 """Which stored rows still stand for the study, which can be made to, and why the rest do not."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
 from simstudy.store.records import Provenance, digest_of
-from simstudy.wording import listed
+from simstudy.wording import in_brackets, listed
 
 _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
 
@@ -17,7 +17,7 @@ def upgraded(key: Key, manifest: Manifest) -> Key:
     if not manifest.knows(key):
         return key
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
-    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key[:2]))
+    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key.unit))
     was = was.with_scores(
         {name: each for name, each in was.by_score.items() if name in now.by_score}
     )
@@ -31,7 +31,7 @@ def upgraded(key: Key, manifest: Manifest) -> Key:
 def is_doubtful(key: Key, manifest: Manifest) -> bool:
     """Whether the digests behind these rows may have missed an edit."""
     was = Provenance.parse(key.fingerprint)
-    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key[:2]))
+    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key.unit))
     scores = manifest.estimators[key.estimator].scores
     return any(manifest.plugins[f"score {name}"].unhashed for name in scores) or any(
         plugin.unhashed or (digest == plugin.format_1 and (plugin.beyond_format_1 or inputs))
@@ -117,18 +117,14 @@ def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:
     now, before = manifest.plugins[plugin], old.plugins.get(plugin)
     if before is None or before.is_format_1:  # its parts cannot be compared
         return f"{plugin} was edited"
-    return f"{plugin} was edited" + _in_brackets(_differing(before.parts, now.parts))
+    return f"{plugin} was edited" + in_brackets(listed(_differing(before.parts, now.parts)))
 
 
 def _input_changed(plugin: str, before: Mapping[str, str], now: Mapping[str, str]) -> str:
-    return f"an input of {plugin} changed" + _in_brackets(_differing(before, now))
+    return f"an input of {plugin} changed" + in_brackets(listed(_differing(before, now)))
 
 
 def _differing(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
     return sorted(name for name in now if before.get(name) != now[name]) or sorted(
         before.keys() - now.keys()
     )
-
-
-def _in_brackets(names: Iterable[str]) -> str:
-    return f" ({text})" if (text := listed(names)) else ""

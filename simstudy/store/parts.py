@@ -27,6 +27,11 @@ class Key(NamedTuple):
     estimator: str
     fingerprint: str
 
+    @property
+    def unit(self) -> tuple[str, str]:
+        """What the rows are of, whichever code computed them."""
+        return self.cell, self.estimator
+
 
 @dataclass(frozen=True)
 class Holding:

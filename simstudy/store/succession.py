@@ -39,7 +39,7 @@ def succession(folder: Folder, manifest: Manifest, accepting: Collection[str] = 
             found.stale[freshness.why_stale(new, manifest, folder.manifest)] += len(holding.stored)
             continue
         found.kept[key] = new
-        is_vouched_for = any(each in accepting for each in manifest.plugin_keys(*key[:2]))
+        is_vouched_for = any(each in accepting for each in manifest.plugin_keys(*key.unit))
         if freshness.is_doubtful(key, manifest) and not is_vouched_for:
             found.doubtful.append(key)
     _restore(found, folder, manifest, [each for each in accepting if each not in found.accepted])
@@ -49,16 +49,16 @@ def succession(folder: Folder, manifest: Manifest, accepting: Collection[str] = 
 def _restore(found: Succession, folder: Folder, manifest: Manifest, accepting: list[str]) -> None:
     """Rows come back when their edit is undone, or is accepted after they were set aside."""
     aside = [key for index in folder.set_aside("stale").values() for key in index]
-    versions = Counter(key[:2] for key in set(aside))
+    versions = Counter(key.unit for key in set(aside))
     latest = {each for plugin in accepting for each in manifest.plugins[plugin].superseded}
     for key in filter(manifest.knows, aside):
         new = freshness.upgraded(key, manifest)
         # Format 1 did not note which rows left last, so it must have only one candidate.
         is_latest = key.fingerprint in latest or (
-            folder.manifest.format_version == 1 and versions[key[:2]] == 1
+            folder.manifest.format_version == 1 and versions[key.unit] == 1
         )
         named = set(accepting).intersection(
-            freshness.edited_plugins(new, manifest) or manifest.plugin_keys(*key[:2])
+            freshness.edited_plugins(new, manifest) or manifest.plugin_keys(*key.unit)
         )
         vouched = freshness.accepted(key, manifest, named)
         if named and is_latest and manifest.is_fresh(vouched):

@@ -158,7 +158,7 @@ def _failures(folder: Folder) -> list[str]:
 def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list[str]) -> Overview:
     index = folder.index if folder else {}
     fate = succession(folder, manifest) if folder else Succession()
-    stale = {key[:2]: entry.stored for key, entry in index.items() if key not in fate.kept}
+    stale = {key.unit: entry.stored for key, entry in index.items() if key not in fate.kept}
     fresh: Index = {}
     for old, new in fate.kept.items():
         add_to(fresh, {new: index[old]})
@@ -166,7 +166,7 @@ def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list
         add_to(
             fresh, {fate.restored[key]: aside[key] for key in aside.keys() & fate.restored.keys()}
         )
-    pace = {key[:2]: entry.seconds / len(entry.stored) for key, entry in index.items()}
+    pace = {key.unit: entry.seconds / len(entry.stored) for key, entry in index.items()}
     typical = {
         label: fmean(seconds for (_, each), seconds in pace.items() if each == label)
         for label in {label for _, label in pace}
@@ -177,12 +177,12 @@ def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list
             wanted,
             entry.stored,
             entry.failed,
-            stale.get(key[:2], NO_REPS),
+            stale.get(key.unit, NO_REPS),
             wanted - entry.stored,
         ]
         counts = [len(wanted & each) for each in sets]
-        seconds = counts[-1] * pace.get(key[:2], typical.get(key.estimator, float("nan")))
-        if manifest.asks_for(*key[:2]):
+        seconds = counts[-1] * pace.get(key.unit, typical.get(key.estimator, float("nan")))
+        if manifest.asks_for(*key.unit):
             rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
     cautions = manifest.cautions_on(manifest.study.cells, manifest.study.estimators)
     notes = [*stale_notes(fate), *(f"Warning: {each}" for each in cautions), *notes]

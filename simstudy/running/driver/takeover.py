@@ -59,7 +59,7 @@ def _changed(
     folder: Folder, manifest: Manifest, doubtful: list[Key], job: Job, packed: PackedJob
 ) -> list[Key]:
     """Those of an estimator and a design of which a few results do not come out as stored."""
-    keys = {key[:2]: key for key in doubtful if manifest.asks_for(key.cell, key.estimator)}
+    keys = {key.unit: key for key in doubtful if manifest.asks_for(key.cell, key.estimator)}
     labels, cells = manifest.study.estimators, list(dict.fromkeys(cell for cell, _ in keys))
     cells = cells[:: len(cells) // _TRIAL_CELLS + 1]
     chunks, spans = [], {}
