@@ -60,23 +60,13 @@ def wild_replications(rows: pd.DataFrame, unit: str) -> Iterator[str]:
     is_far = is_judged & (spread > 0) & (distance > _WILD_ESTIMATE * spread)
     typical = rows["se"].groupby(keys).transform("median")
     is_wide = np.isinf(rows["se"]) | ((typical > 0) & (rows["se"] > _WILD_SE * typical))
-    for is_wild, column, what, how in (
-        (
-            is_far,
-            "estimate",
-            "estimate",
-            f"over {_WILD_ESTIMATE} robust standard deviations from the median",
-        ),
-        (is_wide, "se", "standard error", f"over {_WILD_SE} times the median"),
+    far = f"over {_WILD_ESTIMATE} robust standard deviations from the median"
+    for sizes, column, what, how in (
+        ((distance / spread)[is_far], "estimate", "wild estimate", far),
+        (rows["se"][is_wide], "se", "wild standard error", f"over {_WILD_SE} times the median"),
     ):
-        if is_wild.any():
-            size = (distance / spread if column == "estimate" else rows["se"])[is_wild]
-            worst = rows.loc[size.sort_values(ascending=False, kind="stable").index]
-            places = listed(
-                f"{unit} {at} ({value:.4g})"
-                for at, value in zip(worst["place"], worst[column], strict=True)
-            )
-            yield (
-                f"{counted(len(worst), 'wild ' + what)}, {how}: {places}. "
-                "The measures include them."
-            )
+        if len(sizes):
+            worst = rows.loc[sizes.sort_values(ascending=False, kind="stable").index]
+            pairs = zip(worst["place"], worst[column], strict=True)
+            places = listed(f"{unit} {at} ({value:.4g})" for at, value in pairs)
+            yield f"{counted(len(worst), what)}, {how}: {places}. The measures include them."

@@ -49,7 +49,8 @@ def factor(
     if labels and (is_method or set(values) <= labels.keys()):
         values = [labels.get(each, each) for each in values]
     levels = list(dict.fromkeys(values[at] for at in order))
-    levels += [None] if (codes < 0).any() else []
+    if (codes < 0).any():
+        levels.append(None)
     places = {level: at for at, level in enumerate(levels)}
     return Factor(
         str(name), levels, np.array([*(places[each] for each in values), len(levels) - 1])[codes]
@@ -68,13 +69,10 @@ def _plain(values: list[Any]) -> list[Any]:
 
 
 def _number_in(level: Any) -> float | None:
-    if isinstance(level, str):
-        return (
-            float(level)
-            if re.fullmatch(r"[-\d.]+", level) and is_number(level) and level.count(".") < 2
-            else None
-        )
-    return float(level)
+    if not isinstance(level, str):
+        return float(level)
+    is_plain = re.fullmatch(r"[-\d.]+", level) and level.count(".") < 2
+    return float(level) if is_plain and is_number(level) else None
 
 
 def replication_numbers(

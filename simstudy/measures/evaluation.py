@@ -84,7 +84,9 @@ class Evaluation:
         pieces = []
         if self.options.pool:
             pieces += [keys.assign(value=each[quantity]) for keys, each in self._pooled()]
-        for rows in self.blocks() if self.manifest.scores or not self.options.pool else ():
+            if not self.manifest.scores:  # only those stay apart
+                return _joined(pieces)
+        for rows in self.blocks():
             rows = rows[rows["group"] >= 0]
             rows = rows[is_score(rows, self.manifest)] if self.options.pool else rows
             each = self._quantities(rows)

@@ -122,25 +122,21 @@ def _difference(pairs: np.ndarray, statistic: Statistic) -> tuple[float, float, 
     return values[0] - values[1], influence.std(ddof=1) / np.sqrt(n), n
 
 
+@np.errstate(all="ignore")
 def precision_gain(evaluation: Evaluation, reference: str) -> pd.DataFrame:
     """100·(the reference's variance / the estimator's − 1), on their common replications."""
     statistic, found = statistic_for("emp_se", evaluation), []
     evaluation = evaluation.including(reference)
     for group, wide in side_by_side(evaluation, statistic):
-        for label in wide if reference in wide else ():
+        if reference not in wide:
+            continue
+        for label in wide:
             pairs = np.column_stack([wide[reference], wide[label]])
             pairs = pairs[np.isfinite(pairs).all(axis=1)]
-            with np.errstate(all="ignore"):
-                if len(pairs) > 2 and pairs.std(axis=0).all():
-                    ratio, error = (_variance_ratio if statistic.is_spread else _mean_ratio)(pairs)
-                    found.append(
-                        (
-                            *group,
-                            label,
-                            100 * (ratio - 1),
-                            0.0 if label == reference else 100 * error,
-                        )
-                    )
+            if len(pairs) > 2 and pairs.std(axis=0).all():
+                ratio, error = (_variance_ratio if statistic.is_spread else _mean_ratio)(pairs)
+                mcse = 0.0 if label == reference else 100 * error
+                found.append((*group, label, 100 * (ratio - 1), mcse))
     names = [PRECISION_GAIN, f"{PRECISION_GAIN}_mcse"]
     return pd.DataFrame(found, columns=[*GROUP, "estimator", *names]).astype(
         dict.fromkeys(names, float)

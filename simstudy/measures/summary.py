@@ -40,7 +40,7 @@ def measures_of(
     pieces: Iterable[tuple[pd.DataFrame, Numbers]], alphas: Sequence[float]
 ) -> pd.DataFrame:
     """By group number, from blocks of the replications' quantities."""
-    medians = Medians()
+    medians, sizes = Medians(), Medians()
 
     def noting() -> Iterator[tuple[pd.DataFrame, Numbers]]:
         for quantities, numbers in pieces:
@@ -49,7 +49,6 @@ def measures_of(
                 sizes.add(quantities["mae"], numbers)
             yield quantities, numbers
 
-    sizes = Medians()
     moments = Moments(noting())
     count, mean = moments.count, moments.mean
     is_pooled = POOLED_SPREAD in mean

@@ -96,10 +96,8 @@ class Registry:
                             f"{other.key} is defined twice, in {other.origin} and in {path.name}. "
                             "Rename one."
                         )
-        for (
-            key,
-            value,
-        ) in fresh.items():  # made in a loop, or in a module that a plugin file imports
+        # Those made in a loop, or in a module that a plugin file imports.
+        for key, value in fresh.items():
             module_of = inspect.getmodule(value)
             if (declaration := declaration_of(value)) and module_of and is_user_module(module_of):
                 found.setdefault(key, Plugin(key[1], value, declaration, value.__module__))

@@ -134,7 +134,8 @@ class _PluginFiles:
             return [self._load_one(path) for path in paths]
 
     def _forget(self) -> None:
-        for name in set(sys.modules) - self.modules_before if self.folders else ():
+        brought_in = set(sys.modules) - self.modules_before if self.folders else set()
+        for name in brought_in:
             place = location(sys.modules[name])
             if place and is_user_path(place) and self._is_sibling(name, Path(place)):
                 del sys.modules[name]

@@ -30,6 +30,17 @@ class _Line:
     is_flat: bool  # it does not have the parameter
 
 
+@dataclass(frozen=True)
+class _Slope:
+    panel: Any
+    line: int
+    value: float
+    mcse: float
+
+    def __str__(self) -> str:
+        return f"slope {self.value:.2f}".replace("-", "−")
+
+
 def against_parameter(canvas: Canvas) -> None:
     """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
     selection, options = canvas.selection, canvas.options
@@ -56,7 +67,7 @@ def against_parameter(canvas: Canvas) -> None:
             own = here[here["estimator"].isin(line.labels)].sort_values("_at")
             _draw(axis, own, line, is_scale, place - (len(lines) - 1) / 2, options.is_log("y"))
             if options.log == "xy" and (slope := _slope(own)):
-                slopes.append((key, place, *slope))
+                slopes.append(_Slope(key, place, *slope))
         draw_ideal(axis, selection, here["_measure"].iloc[0])
         _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
     shown = selection.measure_text("rejection_rate" if len(selection.measures) > 1 else measure)
@@ -109,17 +120,14 @@ def _facets(canvas: Canvas, points: pd.DataFrame, x: str | None) -> list[str]:
     known = [name for name in [*selection.levels, *selection.varied, _ALPHA] if name != x]
     varying = [*selection.factors, *([_ALPHA] if len(selection.measures) > 1 else [])]
     facets = canvas.facet_factors(varying, known)
-    for name in [
-        each for each in facets if each not in ("design", "estimand", options.row, options.col)
-    ]:
-        others = [each for each in facets if each in ("design", "estimand")]
-        if (
-            x in selection.levels
-            and (points.groupby([x, *others])[name].nunique() == 1).all()
-            and name not in others
-        ):
-            facets.remove(name)  # x fixes it, as when p = n/2
-    return facets
+    always = [each for each in facets if each in ("design", "estimand")]
+
+    def is_fixed_by_x(name: str) -> bool:  # as when p = n/2
+        if x not in selection.levels or name in (*always, options.row, options.col):
+            return False
+        return (points.groupby([x, *always])[name].nunique() == 1).all()
+
+    return [name for name in facets if not is_fixed_by_x(name)]
 
 
 def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
@@ -157,10 +165,8 @@ def _lines(canvas: Canvas, measure: str, x: str | None, facets: list[str]) -> li
 def _draw(
     axis: Axes, own: pd.DataFrame, line: _Line, is_scale: bool, dodge: float, is_log_y: bool
 ) -> None:
-    value, reach = (
-        own["_value"].where(own["_value"] > 0) if is_log_y else own["_value"],
-        _Z * own["_mcse"].fillna(0),
-    )
+    value = own["_value"].where(own["_value"] > 0) if is_log_y else own["_value"]
+    reach = _Z * own["_mcse"].fillna(0)
     colour = line.look["color"]
     if line.is_flat:
         for level, half in zip(value.dropna(), reach[value.notna()], strict=True):
@@ -168,44 +174,22 @@ def _draw(
             axis.axhspan(level - half, level + half, color=colour, alpha=0.15, linewidth=0)
         return
     at, hollow = own["_at"], own["_failed"]
+    hollow_look = {"linestyle": "", "markerfacecolor": "white", **line.look}
     if is_scale and len(own) > _MANY_POINTS:
         axis.plot(at, value, color=colour, linewidth=1)
         axis.fill_between(at, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
-        axis.plot(
-            at[hollow],
-            value[hollow],
-            linestyle="",
-            markersize=3,
-            markerfacecolor="white",
-            **line.look,
-        )
+        axis.plot(at[hollow], value[hollow], markersize=3, **hollow_look)
         return
-    drawing = axis.errorbar(
-        at,
-        value,
-        reach,
-        linestyle="-" if is_scale else "",
-        markersize=3.5,
-        linewidth=1,
-        **line.look,
-    )
-    marks = (
-        axis.plot(
-            at[hollow],
-            value[hollow],
-            linestyle="",
-            markersize=3.5,
-            markerfacecolor="white",
-            zorder=3,
-            **line.look,
-        )
-        if hollow.any()
-        else []
-    )
+    joining = "-" if is_scale else ""
+    artists = axis.errorbar(
+        at, value, reach, linestyle=joining, markersize=3.5, linewidth=1, **line.look
+    ).get_children()
+    if hollow.any():
+        artists += axis.plot(at[hollow], value[hollow], markersize=3.5, zorder=3, **hollow_look)
     # Moved on the page, not in the data, so that any scale can be set afterwards.
     inches = dodge * _DODGE_INCHES * (0.5 if is_scale else 3)
     shift = ScaledTranslation(inches, 0, axis.figure.dpi_scale_trans)
-    for artist in [*drawing.get_children(), *marks]:
+    for artist in artists:
         artist.set_transform(axis.transData + shift)
 
 
@@ -222,7 +206,8 @@ def _mark_levels(
     if not is_scale:
         slanted: dict[str, Any] = {} if is_spaced else {"rotation": 30, "ha": "right"}
         axis.set_xticks(levels["_at"], texts, **slanted)
-        axis.set_xlim(levels["_at"].min() - 0.5, levels["_at"].max() + 0.5) if len(levels) else None
+        if len(levels):
+            axis.set_xlim(levels["_at"].min() - 0.5, levels["_at"].max() + 0.5)
     elif len(levels) <= _OWN_TICKS and is_spaced:
         axis.set_xticks(levels["_at"], texts)
         axis.xaxis.set_minor_locator(NullLocator())
@@ -238,9 +223,8 @@ def _slope(own: pd.DataFrame) -> tuple[float, float] | None:
         return None
     centred = np.log(own["_at"]) - np.log(own["_at"]).mean()
     weights = centred / (centred**2).sum()
-    return (weights * np.log(own["_value"])).sum(), np.sqrt(
-        ((weights * own["_mcse"] / own["_value"]) ** 2).sum(skipna=False)
-    )
+    variance = ((weights * own["_mcse"] / own["_value"]) ** 2).sum(skipna=False)
+    return (weights * np.log(own["_value"])).sum(), np.sqrt(variance)
 
 
 def _explain(
@@ -248,13 +232,13 @@ def _explain(
     axes: dict[Any, Axes],
     levels: dict[Any, dict[str, str]],
     lines: list[_Line],
-    slopes: list[tuple[Any, int, float, float]],
+    slopes: list[_Slope],
     apart: list[str],
     points: pd.DataFrame,
 ) -> None:
     """The legend, and the slopes: in it for one panel, and else in each panel's corner."""
     selection, measure = canvas.selection, canvas.selection.measures[0]
-    remarks = {place: f"slope {slope:.2f}".replace("-", "−") for _, place, slope, _ in slopes}
+    remarks = {each.line: str(each) for each in slopes}
     entries = []
     for place, line in enumerate(lines):
         name = canvas.name(
@@ -267,18 +251,16 @@ def _explain(
             (Text.of("some failed"), {"color": "0.3", "marker": "o", "markerfacecolor": "white"})
         )
     canvas.legend(entries)
-    for key, place, slope, _ in slopes if len(axes) > 1 else ():
-        axes[key].annotate(
-            f"slope {slope:.2f}".replace("-", "−"), (0, 0), (4, 4 + 9 * (len(lines) - 1 - place)),
-            "axes fraction", "offset points", color=lines[place].look["color"], size="small",
-        )  # fmt: skip
+    if len(axes) > 1:
+        for each in slopes:
+            axes[each.panel].annotate(
+                str(each), (0, 0), (4, 4 + 9 * (len(lines) - 1 - each.line)), "axes fraction",
+                "offset points", color=lines[each.line].look["color"], size="small",
+            )  # fmt: skip
     if canvas.options.log == "xy":
+        names = [selection.plain_name(line.labels[0], apart) for line in lines]
         canvas.figure.slopes = pd.DataFrame(
-            levels[key]
-            | {
-                "estimator": selection.plain_name(lines[place].labels[0], apart),
-                "slope": slope,
-                "slope_mcse": mcse,
-            }
-            for key, place, slope, mcse in slopes
+            levels[each.panel]
+            | {"estimator": names[each.line], "slope": each.value, "slope_mcse": each.mcse}
+            for each in slopes
         )

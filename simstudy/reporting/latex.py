@@ -77,22 +77,21 @@ def _signed(figures: str) -> str:
 def latex_width(grid: Grid) -> int:
     """In characters; a command in mathematics counts as one."""
 
-    def set_(text: Text) -> Text:
-        return Text.of(
-            *(
-                re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[{}_^ ]", "", t)) if m else t
-                for t, m in text.pieces
-            )
-        )
+    def as_set(text: Text) -> Text:
+        return Text.of(*(_stand_in(each) if is_math else each for each, is_math in text.pieces))
 
     return text_width(
         replace(
             grid,
-            stubs=list(map(set_, grid.stubs)),
-            rows={row: list(map(set_, texts)) for row, texts in grid.rows.items()},
-            columns=[replace(c, headings=tuple(map(set_, c.headings))) for c in grid.columns],
+            stubs=list(map(as_set, grid.stubs)),
+            rows={row: list(map(as_set, texts)) for row, texts in grid.rows.items()},
+            columns=[replace(c, headings=tuple(map(as_set, c.headings))) for c in grid.columns],
         )
     )
+
+
+def _stand_in(tex: str) -> str:
+    return re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[{}_^ ]", "", tex))
 
 
 def as_latex(grid: Grid) -> str:
@@ -133,7 +132,8 @@ def _tabular(grid: Grid) -> list[str]:
                 (j for j in range(stubs - 1) if texts[j : j + 1] != above[j : j + 1]), stubs - 1
             )
             labels[: max(same, 0)] = [""] * max(same, 0)
-            lines += [r"\addlinespace[3pt]"] if above and stubs > 1 and same == 0 else []
+            if above and stubs > 1 and same == 0:
+                lines.append(r"\addlinespace[3pt]")
         lines.append(
             " & ".join([*labels, *(_entry(column.at(row)) for column in grid.columns)]) + r" \\"
         )

@@ -99,12 +99,8 @@ class Layout:
     def __init__(
         self, selection: Selection, marks: Marks, notations: Notations, mcse: bool
     ) -> None:
-        self._selection, self._marks, self._notations, self._mcse = (
-            selection,
-            marks,
-            notations,
-            mcse,
-        )
+        self._selection, self._marks = selection, marks
+        self._notations, self._mcse = notations, mcse
         self._measures = dict.fromkeys(selection.measures)  # in order, and then the counts
         self._figures = [figure for label in selection.labels for figure in self._figures_of(label)]
         self._figures.sort(key=lambda figure: figure.scenario)
@@ -124,14 +120,12 @@ class Layout:
         varied = [name for name in selection.varied if name in (*down, *across)]
         names = {label: selection.estimator_name(label, varied) for label in selection.labels}
         families = {label: selection.family(label, varied) for label in selection.labels}
-        keyed = [
-            (
-                self._key(each, down, families[each.label]),
-                self._key(each, across, families[each.label]),
-                each,
+        keyed = []
+        for figure in self._figures:
+            family = families[figure.label]
+            keyed.append(
+                (self._key(figure, down, family), self._key(figure, across, family), figure)
             )
-            for each in self._figures
-        ]
         texts = {families[label]: name for label, name in names.items()}
 
         def text(dimension: str, level: str, is_heading: bool) -> Text:
@@ -157,21 +151,18 @@ class Layout:
             )
             for key in self._ordered(list(entries), across, list(texts), True)
         ]
+        stubs = [name.rstrip("_") if self._is_measure(name) else name for name in down]
+        labels = [[text(*each, False) for each in zip(down, key, strict=True)] for key in row_keys]
+        placed = down + across
         return Grid(
-            [
-                selection.words.name(name.rstrip("_") if self._is_measure(name) else name)
-                for name in down
-            ],
-            {
-                places[key]: [text(*each, False) for each in zip(down, key, strict=True)]
-                for key in row_keys
-            },
-            found,
-            self._named_measure(down + across)
-            + notes_on(selection, self._marks, down + across, self._mcse),
-            Text.joined(", ", map(selection.measure_text, self._marks.marked)),
-            caption,
-            is_arranged,
+            stubs=list(map(selection.words.name, stubs)),
+            rows=dict(enumerate(labels)),
+            columns=found,
+            notes=self._named_measure(placed)
+            + notes_on(selection, self._marks, placed, self._mcse),
+            ranked_by=Text.joined(", ", map(selection.measure_text, self._marks.marked)),
+            caption=caption,
+            is_arranged=is_arranged,
         )
 
     @property
@@ -187,21 +178,16 @@ class Layout:
         selection = self._selection
         own = selection.summary[selection.summary["estimator"] == label]
         rows = own.to_dict("records")
-        for measure in [
-            m for m in selection.measures if own[m].notna().any()
-        ] or selection.measures[:1]:
+        having = [each for each in selection.measures if own[each].notna().any()]
+        for measure in having or selection.measures[:1]:
             notation = self._notations.of(measure, selection.summary[measure])
             for row in rows:
                 if self._applies(measure, row):
                     value = row[measure]
                     mcse = notation.error(row[f"{measure}_mcse"], value) if self._mcse else ""
                     mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
-                    yield _Figure(
-                        row["_scenario"],
-                        label,
-                        measure,
-                        TableEntry(notation.value(value), mcse, mark),
-                    )
+                    entry = TableEntry(notation.value(value), mcse, mark)
+                    yield _Figure(row["_scenario"], label, measure, entry)
         for heading, counts in self._counts(own).items():
             self._measures[heading] = None
             for scenario, count in zip(own["_scenario"], counts, strict=True):
@@ -301,9 +287,8 @@ class Layout:
             if dimension in orders:
                 return orders[dimension].index(level), 0
             wanted = asked.get(dimension, [])
-            return wanted.index(canonical(level)) if canonical(level) in wanted else len(
-                wanted
-            ), firsts[key[: depth + 1]]
+            place = wanted.index(canonical(level)) if canonical(level) in wanted else len(wanted)
+            return place, firsts[key[: depth + 1]]
 
         return sorted(keys, key=lambda key: [rank(key, depth) for depth in range(len(key))])
 

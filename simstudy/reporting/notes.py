@@ -40,10 +40,8 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
 
 def even_attempts(selection: Selection) -> int:
     """The number of replications behind every figure, or 0 if there is no one such number."""
-    attempts, options = (
-        selection.summary["reps"] + selection.summary["failures"],
-        selection.evaluation.options,
-    )
+    attempts = selection.summary["reps"] + selection.summary["failures"]
+    options = selection.evaluation.options
     is_even = attempts.nunique() == 1 and not (options.common or options.conditions)
     return int(attempts.iloc[0]) if is_even else 0
 

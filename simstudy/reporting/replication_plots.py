@@ -58,10 +58,8 @@ def zip_plot(canvas: Canvas) -> None:
     rows = rows.assign(low=low - rows["truth"], high=high - rows["truth"]).dropna(
         subset=["low", "high"]
     )
-    groups, levels = (
-        dict(list(rows.groupby(["_scenario", "estimator"]))),
-        _scenario_levels(canvas, ("estimator",)),
-    )
+    groups = dict(list(rows.groupby(["_scenario", "estimator"])))
+    levels = _scenario_levels(canvas, ("estimator",))
     keys = [
         (number, label)
         for number in levels

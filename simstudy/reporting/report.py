@@ -72,6 +72,8 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
         "named": lambda each: str(selection.measure_text(each)),
     }
     by_call = selection.by_row.groupby(["cell_id", "estimator"], sort=False)
+    seconds = by_call["seconds"].max().dropna().groupby("estimator", sort=False)
+    problems = causes(folder) if folder and not manifest.is_from_elsewhere else []
     page = environment.from_string(template).render(
         manifest=manifest,
         study=manifest.study,
@@ -84,16 +86,8 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
         measure_groups=_measure_groups(selection),
         details=_details(selection),
         plots=sorted(plots, key=lambda each: not each.png),
-        causes=[
-            (each, each.replay_command(Path("DIR")))
-            for each in (causes(folder) if folder and manifest.plugins else ())
-        ],
-        timings=by_call["seconds"]
-        .max()
-        .dropna()
-        .groupby("estimator", sort=False)
-        .agg(["mean", "min", "max"])
-        .to_dict("index"),
+        causes=[(each, each.replay_command(Path("DIR"))) for each in problems],
+        timings=seconds.agg(["mean", "min", "max"]).to_dict("index"),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(page, encoding="utf-8")
@@ -124,22 +118,14 @@ def _wanted_plots(selection: Selection) -> list[tuple[str, dict[str, Any]]]:
     having = [each for each in selection.measures if summary[each].notna().any()]
     x = _sweep(selection)
     panels = scenarios / selection.levels[x].nunique() if x in selection.levels else scenarios
-    is_curve = x is not None and panels <= _MAX_LEADING_PANELS or scenarios == 1
+    is_curve = scenarios == 1 or (x is not None and panels <= _MAX_LEADING_PANELS)
     wanted = []
     for measure in (each for each in having if each not in ("bias", "coverage", "joint_coverage")):
         name = str(selection.measure_text(measure))
         if is_curve:
             title = f"{name} against {x}" if x else name
-            wanted.append(
-                (
-                    title,
-                    {
-                        "measure": measure,
-                        "x": x,
-                        "pool": x != "estimand" and selection.evaluation.options.pool,
-                    },
-                )
-            )
+            pool = x != "estimand" and selection.evaluation.options.pool
+            wanted.append((title, {"measure": measure, "x": x, "pool": pool}))
         else:
             wanted.append((f"{name} in every cell", {"kind": "nested", "measure": measure}))
     if "bias" not in having:
@@ -151,13 +137,11 @@ def _wanted_plots(selection: Selection) -> list[tuple[str, dict[str, Any]]]:
         ]
     if "coverage" in having:
         wanted.append(("coverage against its nominal level", {"kind": "coverage"}))
-    wanted += [
-        ("bias", {"kind": "heatmap", "measure": "bias"}),
-        ("distributions of the errors", {"kind": "errors"}),
-    ]
-    return wanted + (
-        [("zip plot of the intervals", {"kind": "zip"})] if "coverage" in having else []
-    )
+    wanted.append(("bias", {"kind": "heatmap", "measure": "bias"}))
+    wanted.append(("distributions of the errors", {"kind": "errors"}))
+    if "coverage" in having:
+        wanted.append(("zip plot of the intervals", {"kind": "zip"}))
+    return wanted
 
 
 def _sweep(selection: Selection) -> str | None:

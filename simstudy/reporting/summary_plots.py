@@ -1,6 +1,5 @@
 """Plots that show all cells in one panel."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from simstudy.reporting.words import Text
 from simstudy.wording import percent
 
 _MAX_ROWS = 400
+_LINE_CHARACTERS = 90
 
 
 def _by_estimator(canvas: Canvas, measure: str) -> pd.DataFrame:
@@ -39,20 +39,18 @@ def coverage(canvas: Canvas) -> None:
     summary = selection.summary[selection.summary["coverage"].notna()]
     at_level = summary[~summary["estimator"].isin(selection.intervals.elsewhere)]
     title, is_binomial = "coverage", not selection.evaluation.options.pool
-    for scenario, count in (
-        at_level.groupby("_scenario")["reps_with_ci"].min().items() if is_binomial else ()
-    ):
-        low, high = (
-            np.searchsorted(special.bdtr(np.arange(count + 1), count, level), [0.025, 0.975])
-            / count
-        )
-        axis.fill_betweenx([scenario - 0.5, scenario + 0.5], low, high, color="0.87", linewidth=0)
+    if is_binomial:
+        for scenario, count in at_level.groupby("_scenario")["reps_with_ci"].min().items():
+            chances = special.bdtr(np.arange(count + 1), count, level)
+            low, high = np.searchsorted(chances, [0.025, 0.975]) / count
+            rows = [scenario - 0.5, scenario + 0.5]
+            axis.fill_betweenx(rows, low, high, color="0.87", linewidth=0)
     if len(at_level):
         axis.axvline(level, color="0.3", linewidth=0.8)
-        title = (
-            f"coverage of {percent(level)} intervals" if len(at_level) == len(summary) else title
-        )
-        title += f" (grey: consistent with {percent(level)})" if is_binomial else ""
+        if len(at_level) == len(summary):
+            title = f"coverage of {percent(level)} intervals"
+        if is_binomial:
+            title += f" (grey: consistent with {percent(level)})"
     for place, label in enumerate(values):
         offset = 0.7 * (place - (values.shape[1] - 1) / 2) / values.shape[1]
         axis.plot(
@@ -88,20 +86,17 @@ def nested_loop(canvas: Canvas) -> None:
         steps = codes.loc[order, factor]
         key.stairs(0.45 * steps / max(steps.max(), 1) - row, edges, baseline=None, color="0.3")
         names = [words.level(factor, each) or Text.of("none") for each in levels[factor].unique()]
-        room = len(
-            textwrap.shorten(" ".join("x" * (len(str(each)) + 1) for each in names), 90).split()
-        )
-        listed = Text.joined(", ", names if room >= len(names) else [*names[: room - 1], "…"])
-        key.text(
-            0,
-            0.52 - row,
-            drawn(Text.of(words.name(factor), ": ", listed)),
-            size="small",
-            va="bottom",
-        )
+        caption = Text.of(words.name(factor), ": ", _on_one_line(names))
+        key.text(0, 0.52 - row, drawn(caption), size="small", va="bottom")
     key.set_ylim(0.9 - max(len(factors), 1), 0.95)
     key.set_axis_off()
     canvas.estimator_legend(measure)
+
+
+def _on_one_line(names: list[Text]) -> Text:
+    ends = np.cumsum([len(str(each)) + 2 for each in names])
+    fitting = np.count_nonzero(ends <= _LINE_CHARACTERS)
+    return Text.joined(", ", names if fitting == len(names) else [*names[:fitting], "…"])
 
 
 def heat_map(canvas: Canvas) -> None:
@@ -177,9 +172,9 @@ def versus(canvas: Canvas) -> None:
 def _ratio_guides(axis: Any, low: float, high: float, ratios: pd.Series) -> None:
     axis.plot([low, high], [low, high], color="0.2", linewidth=1)
     for side, widest in ((1, ratios.max()), (-1, 1 / ratios.min())):
-        for ratio in (
-            r for r in (1.5, 2, 2.5, 3, 4, 5, 10, 100) if r <= 1.35 * widest and r < high / low
-        ):
+        for ratio in (1.5, 2, 2.5, 3, 4, 5, 10, 100):
+            if ratio > 1.35 * widest or ratio >= high / low:
+                break
             start, end = (low, low * ratio)[::side], (high / ratio, high)[::side]
             axis.plot(*zip(start, end, strict=True), color="0.5", linewidth=0.7, linestyle=":")
             shift, anchor = ((0, 2), "center") if side > 0 else ((2, -2), "left")

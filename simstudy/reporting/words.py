@@ -42,12 +42,12 @@ class Text:
     def of(cls, *parts: "str | Text") -> "Text":
         """Strings are taken literally."""
         pieces: list[Piece] = []
-        for piece in (
-            p for each in parts for p in (each.pieces if isinstance(each, Text) else [Piece(each)])
-        ):
-            if pieces and not (piece.is_math or pieces[-1].is_math):
-                piece = Piece(pieces.pop().text + piece.text)
-            pieces += [piece] if piece.text else []
+        for part in parts:
+            for piece in part.pieces if isinstance(part, Text) else [Piece(part)]:
+                if pieces and not (piece.is_math or pieces[-1].is_math):
+                    piece = Piece(pieces.pop().text + piece.text)
+                if piece.text:
+                    pieces.append(piece)
         return cls(tuple(pieces))
 
     @classmethod

@@ -51,9 +51,11 @@ def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
         ):
             if not folder.manifest.asks_for(cell, label):
                 continue
-            events = [("warning", f"estimator {label}", w) for w in (warnings or "").splitlines()]
-            events = events if with_warnings else []
-            events += [(status, place, message)] if status != "ok" else []
+            events = []
+            if with_warnings and warnings:
+                events += [("warning", f"estimator {label}", w) for w in warnings.splitlines()]
+            if status != "ok":
+                events.append((status, place, message))
             for kind, where, text in events:
                 pattern = _NUMBERS.sub("#", text) if len(found) < _MAX_CAUSES else ""
                 example = Cause(kind, where, text, cell, label, rep)
@@ -65,7 +67,8 @@ def describe_causes(found: list[Cause], folder: Path, most: int = 10) -> list[st
     lines = []
     for cause in found[:most]:
         lines.append(f"{cause.count:,} × {cause.status} in {cause.place}: {cause.message}")
-        lines += [] if cause.status == "warning" else [f"    {cause.replay_command(folder)}"]
+        if cause.status != "warning":
+            lines.append(f"    {cause.replay_command(folder)}")
     if len(found) > most:
         lines.append(f"… and {len(found) - most} more causes; `simstudy report` lists them.")
     return lines

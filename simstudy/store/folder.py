@@ -55,13 +55,10 @@ class Folder:
             return None
         table = read_patiently(self.path / SUMMARY, pq.read_table)
         names = json.loads((table.schema.metadata or {}).get(SUMMARY_NAMES, "null"))
-        return (
-            table.select(range(len(table.schema) - len(names), len(table.schema))).rename_columns(
-                names
-            )
-            if names
-            else None
-        )
+        if not names:
+            return None
+        first = table.num_columns - len(names)
+        return table.select(range(first, table.num_columns)).rename_columns(names)
 
     def set_aside(self, reason: str) -> dict[Path, Index]:
         files = sorted((self.path / SET_ASIDE).glob(f"{reason}-*.parquet"))

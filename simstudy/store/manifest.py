@@ -61,8 +61,9 @@ class Manifest:
             raise
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
             raise foreign from error
-        for plugin in manifest.plugins.values() if version == 1 else ():
-            plugin.format_1 = plugin.fingerprint
+        if version == 1:
+            for plugin in manifest.plugins.values():
+                plugin.format_1 = plugin.fingerprint
         return manifest
 
     def write(self, folder: Path) -> None:

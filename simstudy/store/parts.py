@@ -22,13 +22,16 @@ _ROW_COUNTS_KEY = b"simstudy.rows"  # since format 2, as is the next
 _COLUMNS_KEY = b"simstudy.columns"  # what this file calls each column of ROWS
 
 
+Unit = tuple[str, str]  # a cell and an estimator
+
+
 class Key(NamedTuple):
     cell: str
     estimator: str
     fingerprint: str
 
     @property
-    def unit(self) -> tuple[str, str]:
+    def unit(self) -> Unit:
         """What the rows are of, whichever code computed them."""
         return self.cell, self.estimator
 
@@ -147,10 +150,8 @@ def _read_part(path: Path, columns: list[str]) -> pa.Table:
         rows = file.read([names[name] for name in columns if name in names], use_threads=False)
         if "null" in columns and "null" not in names:
             has_truth = file.read(["truth"], use_threads=False)["truth"].is_valid()
-            rows, names["null"] = (
-                rows.append_column("null", pc.if_else(has_truth, 0.0, None)),
-                "null",
-            )
+            rows = rows.append_column("null", pc.if_else(has_truth, 0.0, None))
+            names["null"] = "null"
     arrays = [
         rows[names[name]] if name in names else pa.nulls(len(rows), ROWS.field(name).type)
         for name in columns

@@ -33,9 +33,9 @@ def _method_as_stored(method: Method, old: Manifest, accepted: Collection[str]) 
     may_be = [method.label]
     if not method.is_labelled and method.label not in old.estimators:
         may_be = [label for label in old.estimators if label.startswith(f"{name}[")]
-    for label in may_be if likeness else ():
+    for label in may_be:
         stored = old.estimators.get(label)
-        if stored and (stored.name, stored.likeness) == (name, likeness):
+        if likeness and stored and (stored.name, stored.likeness) == (name, likeness):
             arguments = replace(method.arguments, identity=stored.params)
             method = replace(method, label=label, arguments=arguments)
     if (stored := old.estimators.get(method.label)) is None or stored.name != name:

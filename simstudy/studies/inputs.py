@@ -47,8 +47,10 @@ class InputFinder:
         return [each for each in found if each]
 
     def declared_by(self, plugin: Any) -> list[InputFile]:
-        declaration, files = declaration_of(plugin), []
-        for text in declaration.depends if declaration else ():
+        if (declaration := declaration_of(plugin)) is None:
+            return []
+        files = []
+        for text in declaration.depends:
             if (file := self._find(text, plugin, or_folder=True)) is None:
                 raise InputError(
                     f"{plugin.__name__} depends on {text}, which is not in the working folder, "

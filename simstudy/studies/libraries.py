@@ -40,6 +40,7 @@ def _distributions() -> dict[str, list[str]]:
             packages = (each.read_text("top_level.txt") or "").split() or [
                 file.parts[0].removesuffix(".py") for file in each.files or ()
             ]
-            for package in set(packages) if (name := each.metadata["Name"]) else ():
-                found.setdefault(package, []).append(name)
+            if name := each.metadata["Name"]:
+                for package in set(packages):
+                    found.setdefault(package, []).append(name)
     return found

@@ -11,9 +11,9 @@ from simstudy.errors import InputError
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import Folder, is_unused
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Index, add_to
+from simstudy.store.parts import Index, Unit, add_to
 from simstudy.store.records import StudyRecord
-from simstudy.store.repsets import NO_REPS
+from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.store.succession import Succession, succession
 from simstudy.studies.notes import new_cell_notes, stale_notes, surplus, unhashed_warnings
 from simstudy.studies.outdated import outdated_warnings
@@ -156,35 +156,9 @@ def _failures(folder: Folder) -> list[str]:
 
 
 def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list[str]) -> Overview:
-    index = folder.index if folder else {}
+    index, study = folder.index if folder else {}, manifest.study
     fate = succession(folder, manifest) if folder else Succession()
-    stale = {key.unit: entry.stored for key, entry in index.items() if key not in fate.kept}
-    fresh: Index = {}
-    for old, new in fate.kept.items():
-        add_to(fresh, {new: index[old]})
-    for aside in folder.set_aside("stale").values() if folder else ():
-        add_to(
-            fresh, {fate.restored[key]: aside[key] for key in aside.keys() & fate.restored.keys()}
-        )
-    pace = {key.unit: entry.seconds / len(entry.stored) for key, entry in index.items()}
-    typical = {
-        label: fmean(seconds for (_, each), seconds in pace.items() if each == label)
-        for label in {label for _, label in pace}
-    }
-    rows = []
-    for key, wanted, entry in units(manifest, fresh):
-        sets = [
-            wanted,
-            entry.stored,
-            entry.failed,
-            stale.get(key.unit, NO_REPS),
-            wanted - entry.stored,
-        ]
-        counts = [len(wanted & each) for each in sets]
-        seconds = counts[-1] * pace.get(key.unit, typical.get(key.estimator, float("nan")))
-        if manifest.asks_for(*key.unit):
-            rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
-    cautions = manifest.cautions_on(manifest.study.cells, manifest.study.estimators)
+    cautions = manifest.cautions_on(study.cells, study.estimators)
     notes = [*stale_notes(fate), *(f"Warning: {each}" for each in cautions), *notes]
     if fate.doubtful:
         notes.append(
@@ -193,18 +167,59 @@ def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list
         )
     if unused := sum(surplus(manifest, index)):
         notes.append(f"{unused:,} more results are kept that the study no longer asks for.")
-    study = manifest.study
     if study.solving:
         notes.append(f"solve chose these values of {study.solving}, and their replications.")
     if study.target_mcse:
         notes.append(f"target_mcse may add replications, up to {study.max_reps:,} per cell.")
+    stale = {key.unit: entry.stored for key, entry in index.items() if key not in fate.kept}
+    counts = _counts(manifest, _fresh(folder, fate) if folder else {}, stale, _paces(index))
+    return Overview(_title(study, path), counts, notes)
+
+
+def _fresh(folder: Folder, fate: Succession) -> Index:
+    """What a run would keep or bring back, under the keys that it would give them."""
+    fresh: Index = {}
+    for old, new in fate.kept.items():
+        add_to(fresh, {new: folder.index[old]})
+    for aside in folder.set_aside("stale").values():
+        coming_back = aside.keys() & fate.restored.keys()
+        add_to(fresh, {fate.restored[key]: aside[key] for key in coming_back})
+    return fresh
+
+
+def _paces(index: Index) -> dict[Unit, float]:
+    """Seconds per replication."""
+    return {key.unit: entry.seconds / len(entry.stored) for key, entry in index.items()}
+
+
+def _counts(
+    manifest: Manifest, fresh: Index, stale: dict[Unit, RepSet], pace: dict[Unit, float]
+) -> pd.DataFrame:
+    typical = {
+        label: fmean(seconds for (_, each), seconds in pace.items() if each == label)
+        for label in {label for _, label in pace}
+    }
+    rows = []
+    for key, wanted, entry in units(manifest, fresh):
+        if manifest.asks_for(*key.unit):
+            missing = wanted - entry.stored
+            sets = [wanted, entry.stored, entry.failed, stale.get(key.unit, NO_REPS), missing]
+            counts = [len(wanted & each) for each in sets]
+            seconds = len(missing) * pace.get(key.unit, typical.get(key.estimator, float("nan")))
+            rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
+    return pd.DataFrame(rows, columns=["cell", "estimator", *_COUNTS, "seconds"])
+
+
+def _title(study: StudyRecord, path: Path) -> str:
     title = (
         f"{study.name} in {path}: {counted(len(study.cells), 'cell')} × "
         f"{counted(len(study.estimators), 'estimator')} × "
         f"{counted(study.reps, 'replication')}, seed {study.seed}"
     )
-    title += f", {counted(study.skipped, 'cell')} skipped" if study.skipped else ""
-    title += f", scored by {listed(study.scores)}" if study.scores else ""
-    title += f", shard {study.shard}" if study.shard else ""
-    columns = ["cell", "estimator", *_COUNTS, "seconds"]
-    return Overview(title, pd.DataFrame(rows, columns=columns), notes)
+    if study.skipped:
+        title += f", {counted(study.skipped, 'cell')} skipped"
+    if study.scores:
+        title += f", scored by {listed(study.scores)}"
+    if study.shard:
+        title += f", shard {study.shard}"
+    return title

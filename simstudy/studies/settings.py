@@ -11,7 +11,6 @@ from simstudy.errors import InputError, unknown
 from simstudy.store.columns import LATER_MEASURES, MEASURES
 
 MAX_REPS = 100_000_000
-TARGETS = (*MEASURES, *LATER_MEASURES)
 
 _Reps = Annotated[int, Field(ge=1, le=MAX_REPS)]
 _Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -58,10 +57,8 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
 
 
 def check_targets(names: Iterable[str], key: str, scores: list[str]) -> None:
-    known = [
-        *(each for each in TARGETS if each != "seconds"),
-        *scores,
-    ]  # timings are not repeatable
+    repeatable = [each for each in (*MEASURES, *LATER_MEASURES) if each != "seconds"]
+    known = [*repeatable, *scores]
     for name in names:
         if name not in known:
             raise unknown(f"measure in {key}:", name, known)

@@ -148,14 +148,13 @@ class Walker:
         self._note_module(value.__module__)
         self.found.beyond_format_1 |= type(value) is not type or hasattr(value, "__attrs_attrs__")
         home = getattr(sys.modules.get(value.__module__), "__dict__", {})
-        return [
-            Named(
-                each.name, self._unless_cache(each.name.partition(".")[2], each.value, home), home
-            )
-            if isinstance(each, Named)
-            else each
-            for each in class_contents(value, self.is_own)
-        ]
+        contents = []
+        for each in class_contents(value, self.is_own):
+            if isinstance(each, Named):
+                attribute = each.name.partition(".")[2]
+                each = Named(each.name, self._unless_cache(attribute, each.value, home), home)
+            contents.append(each)
+        return contents
 
     def _module(self, module: ModuleType, names: list[str]) -> list[Any]:
         if not self.is_own(module):

@@ -37,12 +37,12 @@ class Suspicion:
     def of(cls, reach: Reach) -> "Suspicion":
         found = reach.everything
         codes = [function.__code__ for each in found for function in each.functions]
-        given = [f"the generator {g.name}".strip() for each in found for g in each.generators]
+        has_generators = any(each.generators for each in found)
         calls = list(_seeding_calls(reach))
         drawn = [call for call in calls if re.search(r"\brng\.", call)]
         seeding = next(iter(drawn or calls), "")
         may_draw = any(_MAY_DRAW.search(normal_form(code)) for code in codes)
-        return cls(seeding, bool(drawn), bool(may_draw or seeding or given))
+        return cls(seeding, bool(drawn), bool(may_draw or seeding or has_generators))
 
 
 def repetition(design: str, probes: list[Probe], suspicion: Suspicion) -> str | None:
@@ -141,8 +141,9 @@ def _estimates_vary(probes: list[Probe]) -> bool:
 
 def _seeding_calls(reach: Reach) -> Iterator[str]:
     for function in (function for each in reach.everything for function in each.functions):
-        definition = definition_of(function.__code__)
-        for node in ast.walk(definition) if definition else ():
+        if (definition := definition_of(function.__code__)) is None:
+            continue
+        for node in ast.walk(definition):
             if isinstance(node, ast.Call) and _seeds(node):
                 file = Path(function.__code__.co_filename).name
                 yield f"{ast.unparse(node)[:80]} ({file}:{node.lineno})"

@@ -69,11 +69,11 @@ class Progress:
             self._print(f"Waiting for {waiting_for}.")
             self._seen_workers = math.inf  # until workers have come and gone again
         line = f"{self.done:,} of {self.total:,} results"
-        line += f", {self.failed:,} failed" if self.failed else ""
+        if self.failed:
+            line += f", {self.failed:,} failed"
         line += f", {counted(workers, 'worker')}"
-        line += (
-            f", about {duration(seconds_left / workers)} left" if workers and seconds_left else ""
-        )
+        if workers and seconds_left:
+            line += f", about {duration(seconds_left / workers)} left"
         if now - self._last_result > (_STALLED_SECONDS if workers else _PATIENCE_SECONDS):
             line += f"; waiting for {waiting_for}"
         if self._bar:

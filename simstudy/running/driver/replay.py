@@ -110,15 +110,10 @@ def replay(
                 faulthandler.dump_traceback_later(manifest.study.timeout)
                 stack.callback(faulthandler.cancel_dump_traceback_later)
         labels = [method.label for method in executor.job.methods]
-        wanted = np.array(
-            [
-                [
-                    label == estimator if estimator else manifest.asks_for(cell, label)
-                    for label in labels
-                ]
-            ]
-        )
-        batches = executor.run(Chunk(cell, np.array([rep]), wanted, np.inf), {})
+        wanted = [
+            label == estimator if estimator else manifest.asks_for(cell, label) for label in labels
+        ]
+        batches = executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {})
         columns = columns_of([row for batch in batches for row in batch])
     columns["estimator"] = [labels[slot] for slot in columns["slot"]]
     del columns["worker_seconds"]

@@ -34,7 +34,9 @@ class Rounds:
 
     def _missing(self) -> dict[str, list[RepSet]]:
         manifest, due = self._writer.manifest, {}
-        for key, wanted, _ in planning.units(manifest, {}) if self._to_retry else ():
+        if not self._to_retry:
+            return planning.missing(manifest, self._writer.index)
+        for key, wanted, _ in planning.units(manifest, {}):
             if key in self._to_retry and (failed := self._to_retry[key] & wanted):
                 due[key] = failed
                 self._to_retry[key] -= failed

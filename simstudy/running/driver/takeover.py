@@ -13,12 +13,14 @@ from simstudy.store.disk import write_atomically
 from simstudy.store.folder import PYTHON_PLUGINS, SET_ASIDE, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
+from simstudy.store.repsets import NO_REPS
 from simstudy.store.succession import succession
 from simstudy.store.writer import Writer
 from simstudy.studies import notes
 from simstudy.studies.planning import Intent
 
 _TRIAL_REPS, _TRIAL_CELLS = 5, 100
+_TRIAL_WINDOW = 1000  # replications, among which a shard's are sought
 _TRIAL_SECONDS = 20.0  # shared among the cells; each gets one replication in any case
 _ROW = ["estimator", "rep", "estimand"]
 _NUMBERS = ["truth", "estimate", "se", "ci_low", "ci_high", "p_value"]
@@ -65,13 +67,11 @@ def _changed(
     chunks, spans = [], {}
     for cell in cells:
         held = [
-            folder.index[keys[cell, each]].stored if (cell, each) in keys else None
+            folder.index[keys[cell, each]].stored if (cell, each) in keys else NO_REPS
             for each in labels
         ]
         start = min(each.start for each in held if each)
-        wanted = np.column_stack(
-            [each.window(start, 1000) if each else np.zeros(1000, bool) for each in held]
-        )
+        wanted = np.column_stack([each.window(start, _TRIAL_WINDOW) for each in held])
         offsets = np.flatnonzero(wanted.any(axis=1))[:_TRIAL_REPS]
         chunks.append(Chunk(cell, start + offsets, wanted[offsets], _TRIAL_SECONDS / len(cells)))
         spans[cell] = start, start + int(offsets[-1]) + 1

@@ -113,7 +113,9 @@ class Keeper:
             return
         # A list that never has our jobs may be another cluster's.
         self._queue_lists_ours |= any(job.number in listed for job in self._live)
-        for job in self._live if self._queue_lists_ours else ():
+        if not self._queue_lists_ours:
+            return
+        for job in self._live:
             job.listing = listed.get(job.number, "")
             job.absences = 0 if job.listing else job.absences + 1
 

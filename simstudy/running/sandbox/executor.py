@@ -7,8 +7,6 @@ from itertools import compress
 from time import perf_counter
 from typing import Any
 
-import numpy as np
-
 from simstudy.plugins.ambient import isolated
 from simstudy.plugins.api import Sample
 from simstudy.plugins.context import Context, Workspace
@@ -46,9 +44,7 @@ class Executor:
         cell, rows, count = CellPlugins.of(self.job, chunk.cell, self.caller), [], 0
         last_fatal = max((rep for rep, _ in fatal_calls), default=-1)
         started = emitted = perf_counter()
-        interval = np.clip(
-            chunk.seconds / 8, _EMIT_SECONDS, 1.0
-        ).item()  # many workers have long chunks
+        interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)  # many workers have long chunks
         self._probes, self.caller.generators.moved = [], {}
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
@@ -108,11 +104,9 @@ class Executor:
                 self._not_plain.add(cell.design.label)
             for record in context._used:
                 seconds, texts = seconds + record.seconds, texts + record.warnings
-            scored = (
-                self._scores(cell, rep, slot, outcomes, returned, sample, texts)
-                if cell.scores
-                else []
-            )
+            scored = []
+            if cell.scores:
+                scored = self._scores(cell, rep, slot, outcomes, returned, sample, texts)
             warned = joined(texts) if texts else None
             share = (perf_counter() - started + design_share) / (len(outcomes) + len(scored))
             if probe:

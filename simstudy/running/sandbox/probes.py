@@ -91,8 +91,9 @@ def _continuous(data: Any, depth: int = 3) -> Iterator[float]:
         if np.isfinite(data) and round(data, 3) != data:
             yield float(data)
     elif isinstance(data, np.ndarray):
-        for each in data.flat[:_VALUES_PER_ARRAY] if data.dtype.kind == "f" else ():
-            yield from _continuous(each)
+        if data.dtype.kind == "f":
+            for each in data.flat[:_VALUES_PER_ARRAY]:
+                yield from _continuous(each)
     elif depth:
         for each in islice(_members(data), _VALUES_PER_ARRAY):
             yield from _continuous(each, depth - 1)

@@ -63,18 +63,8 @@ def replicate_quickly(cell: CellPlugins, rep: int, slots: list[int]) -> list[Row
         warned = joined(design_warnings + texts) if texts or design_warnings else None
         share = seconds + design_share
         if results is None:
-            row = (
-                slot,
-                rep,
-                SOLE_ESTIMAND,
-                truth,
-                truths.null,
-                warned,
-                seconds,
-                share,
-                float(returned),
-            )
-            rows.append(row + _AFTER_THE_ESTIMATE)
+            row = slot, rep, SOLE_ESTIMAND, truth, truths.null, warned, seconds, share
+            rows.append((*row, float(returned)) + _AFTER_THE_ESTIMATE)
         else:
             rows += rows_of(results, slot, rep, truths, (warned, seconds, share / len(results)))
     return None if tripwire.tripped() or workspace.steps else rows

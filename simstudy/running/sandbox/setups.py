@@ -27,15 +27,13 @@ class Setups:
         setup = design.setup
         assert setup
         stream, caller = setup_stream(self._seed, setup.function, setup.identity), self._caller
+
+        def make() -> Any:
+            return setup.function(stream.generator(0), **private_copy(setup.params))
+
         with caller.calling({}):
             try:
-                value = caller.call(
-                    lambda: setup.function(stream.generator(0), **private_copy(setup.params)),
-                    setup,
-                    stream,
-                    0,
-                    SETUP,
-                )
+                value = caller.call(make, setup, stream, 0, SETUP)
                 if len(pickled := Pickler().dumps(value)) > MAX_BYTES:
                     raise BadReturn(f"its result passes the limit of {MAX_BYTES // 10**6} MB")
             except BaseException as error:

@@ -52,9 +52,9 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress)
 def _better(goal: Goal, manifest: Manifest) -> str | None:
     if goal.measure in manifest.scores:
         return manifest.scores[goal.measure].better
-    return (
-        "high" if goal.measure in _BETTER_HIGH else "low" if goal.measure in _BETTER_LOW else None
-    )
+    if goal.measure in _BETTER_HIGH:
+        return "high"
+    return "low" if goal.measure in _BETTER_LOW else None
 
 
 def _rounded(found: Solution, better: str | None) -> Solution:
