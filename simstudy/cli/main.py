@@ -11,7 +11,7 @@ from typing import Annotated, Any, NoReturn
 from typer import Exit, Option, Typer
 
 import simstudy
-from simstudy.cli import plugins, reporting, running
+from simstudy.cli import data, plugins, reporting, running
 from simstudy.errors import InputError, RunError
 
 app = Typer(
@@ -72,7 +72,7 @@ def _top(
 _COMMANDS: list[Callable[..., None]] = [
     *(running.run, running.solve, running.plan, running.status, running.replay, running.merge),
     *(reporting.table, reporting.plot, reporting.report, reporting.compare),
-    *(reporting.summarize, reporting.estimate, plugins.list_plugins, plugins.new, plugins.check),
+    *(data.summarize, data.estimate, plugins.list_plugins, plugins.new, plugins.check),
 ]
 for _command in _COMMANDS:
     app.command(_command.__name__.removesuffix("_plugins"))(_reported(_command))

@@ -1,0 +1,126 @@
+"""Commands that read a table of the user's: results made elsewhere, or real data."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any, cast
+
+import simstudy as ss
+from simstudy.cli import options as o
+from simstudy.cli.options import names, option
+from simstudy.cli.reporting import print_table
+from simstudy.errors import located, unknown
+
+
+def summarize(
+    file: o.TableFile,
+    estimate: Annotated[
+        list[str] | None, option("The estimates; in a wide file, one for each method.", "COL,…")
+    ] = None,
+    truth: Annotated[
+        list[str] | None, option("The true value, or one for each estimand: a=1,b=2.", "NUMBER|COL")
+    ] = None,
+    se: Annotated[list[str] | None, option("The standard errors.", "COL,…")] = None,
+    method: Annotated[list[str] | None, option("The estimators' names.", "COL,…")] = None,
+    by: Annotated[list[str] | None, option("The columns that define cells.", "COL,…")] = None,
+    rep: Annotated[str | None, option("The replications' numbers.", "COL")] = None,
+    ci: Annotated[list[str] | None, option("The methods' own limits.", "LOW,HIGH")] = None,
+    df: Annotated[list[str] | None, option("Degrees of freedom.", "COL,…")] = None,
+    sheet: o.Sheet = None,
+    format: o.Format = "text",
+    measures: o.Measures = None,
+    digits: o.Digits = None,
+    mcse: o.Mcse = False,
+    level: o.Level = 0.95,
+    common: o.Common = False,
+    reference: o.Reference = None,
+    estimators: o.Estimators = None,
+    where: o.Where = None,
+    alpha: o.Alpha = None,
+    pool: o.Pool = None,
+    rows: o.Rows = None,
+    columns: o.Columns = None,
+    labels: o.Labels = None,
+    scale: o.Scale = None,
+    marks: o.Marks = True,
+    caption: o.Caption = None,
+    variance: Annotated[list[str] | None, option("Variances, in place of --se.", "COL,…")] = None,
+    p_value: Annotated[list[str] | None, option("The p-values.", "COL,…")] = None,
+    estimand: Annotated[str | None, option("The estimands' names.", "COL")] = None,
+    null: Annotated[
+        list[str] | None, option("What tests are judged against; by default 0.", "NUMBER|COL")
+    ] = None,
+    ci_level: Annotated[float | None, option("The level of --ci; by default 0.95.", "P")] = None,
+    out: Annotated[Path | None, option("Save a folder for table, plot and report.", "DIR")] = None,
+) -> None:
+    """Compute the measures for results made elsewhere."""
+    results = ss.summarize(
+        file, estimate=names(estimate), se=names(se),
+        variance=names(variance), p_value=names(p_value),
+        df=names(df), ci=names(ci), method=names(method),
+        by=names(by) or (), truth=o.true_value("--truth", truth),
+        null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
+        sheet=sheet, out=out,
+    )  # fmt: skip
+    print_table(results, locals())
+
+
+def estimate(
+    file: o.TableFile,
+    outcome: Annotated[str, option("The outcome.", "COL")],
+    treatment: Annotated[str | None, option("The treatment.", "COL")] = None,
+    covariates: Annotated[
+        list[str] | None, option("By default all other columns.", "COL,…")
+    ] = None,
+    estimator: Annotated[str, option("By default aml_auto.", "NAME")] = "aml_auto",
+    seed: Annotated[int, option("Fixes the folds; by default 0.", "S")] = 0,
+    repeats: Annotated[int, option("Draws of the folds to average.", "N")] = 1,
+    drop_missing: Annotated[
+        bool, option("Drop rows with missing values.", None, "--drop-missing")
+    ] = False,
+    target: Annotated[
+        Path | None, option("For a shift, the new sample of covariates.", "FILE")
+    ] = None,
+    sheet: o.Sheet = None,
+    level: o.Level = 0.95,
+    plot: Annotated[Path | None, option("Save the balance plot.", "FILE")] = None,
+    format: Annotated[str, option("text (default) or json.", "NAME")] = "text",
+    estimand: Annotated[
+        str | None, option("ate (default), or att for the effect on the treated.", "NAME")
+    ] = None,
+    in_sample: Annotated[
+        bool, option("An interval for these rows, not their population.", None, "--in-sample")
+    ] = False,
+    cluster: Annotated[str | None, option("Rows in one cluster are dependent.", "COL")] = None,
+    weights: Annotated[str | None, option("Sampling weights.", "COL")] = None,
+    treated: Annotated[str | None, option("The treatment's treated level.", "LEVEL")] = None,
+    control: Annotated[str | None, option("Its control level, among several.", "LEVEL")] = None,
+) -> None:
+    """Make one estimate from real data."""
+    from simstudy.measures.quantities import check_level
+    from simstudy.reading.tables import table_of
+
+    if format not in ("text", "json"):
+        raise unknown("format", format, ["text", "json"])
+    check_level(level)
+    if plot:
+        from simstudy.figures import check_target
+
+        check_target(plot)
+    singles = filter(None, [outcome, treatment, cluster, weights])
+    frame = table_of(file, sheet, [*singles, *(names(covariates) or ())])
+    with located(file):
+        fit = ss.estimate(
+            frame, outcome=outcome, treatment=treatment, covariates=names(covariates),
+            estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing,
+            target=target, estimand=cast(Any, estimand), in_sample=in_sample, cluster=cluster,
+            weights=weights, treated=treated, control=control,
+        )  # fmt: skip
+    if format == "text":
+        print(fit.summary(level))
+    else:
+        print(json.dumps(fit.to_dict(level), indent=1))
+        for warning in fit.warnings:
+            print(warning, file=sys.stderr)
+    if plot:
+        fit.plot_balance(plot)
