@@ -71,10 +71,11 @@ class StackedLearner:
             for fold in range(folds.max() + 1)
         ]
 
-        def products(at: Floats) -> Floats:
+        def evaluate(at: Floats) -> Floats:
             z = self.scale(at).T
             return level + np.array([fit(z).sum(axis=0) for fit in fits])
 
+        products = Dictionary(evaluate, self.setting.inputs, evaluate(self.setting.inputs))
         held_out = [
             each(self.setting.inputs)[folds, np.arange(len(y))] for each in (lasso, products)
         ]
