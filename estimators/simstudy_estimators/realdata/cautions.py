@@ -3,10 +3,10 @@
 import re
 
 import numpy as np
-from scipy import stats
 
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.classes.adaptive import standardise
+from simstudy_estimators.classes.partitions import ranks
 from simstudy_estimators.outcome.products import QUICK, Covariates
 from simstudy_estimators.realdata.columns import CheckedData, Roles
 from simstudy_estimators.sampling import CLUSTER_IDS
@@ -63,8 +63,7 @@ def _few_events(checked: CheckedData, seen: np.ndarray) -> str | None:
     is_event = y != values[counts.argmax()]
     groups = {"the data": np.ones(len(y), bool)}
     if checked.is_binary and seen.all():
-        is_treated = checked.data["w"] == checked.data["w"].max()
-        groups = {"the treated arm": is_treated, "the control arm": ~is_treated}
+        groups = {"the treated arm": checked.is_treated, "the control arm": ~checked.is_treated}
     events = {name: int(is_event[rows].sum()) for name, rows in groups.items()}
     fewest = min(events, key=events.__getitem__)
     if events[fewest] >= 2 * _FEW_EVENTS / len(groups):
@@ -81,7 +80,7 @@ def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
     x, y = standardise(checked.data["x"][rows]), standardise(checked.data["y"][rows])
     if not y.any():
         return None
-    agreement = np.abs(standardise(stats.rankdata(y)) @ standardise(stats.rankdata(x, axis=0)))
+    agreement = np.abs(standardise(ranks(y)) @ standardise(np.apply_along_axis(ranks, 0, x)))
     if agreement.max() / len(y) > 1 - 1e-6:
         what = f"{checked.names[agreement.argmax()]!r} determines"
     elif min(_left_by_a_sum(x, y), _left_by_products(x, y)) < _UNEXPLAINED:

@@ -54,6 +54,11 @@ class CheckedData:
     def is_binary(self) -> bool:
         return "w" in self.data and len(np.unique(self.data["w"])) == 2
 
+    @property
+    def is_treated(self) -> np.ndarray:
+        """By row, for a binary treatment."""
+        return self.data["w"] == self.data["w"].max()
+
 
 def check_data(
     frame: pd.DataFrame, roles: Roles, needs: str, drop_missing: bool, target: pd.DataFrame | None
@@ -236,6 +241,5 @@ def _encode(
         raise InputError(
             f"rows × indicator columns pass the limit of {MAX_VALUES:,}. Group some levels."
         )
-    return [name for name, _ in encoded], np.column_stack([values for _, values in encoded]).astype(
-        float
-    )
+    names, values = zip(*encoded, strict=True)
+    return list(names), np.column_stack(values).astype(float)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from simstudy.toolkit import counted, listed
 from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.outcome.boosting import bin_columns, boost
 from simstudy_estimators.realdata.columns import CheckedData
 from simstudy_estimators.realdata.diagnostics import Weighting
@@ -44,10 +45,11 @@ def overlap_warnings(
     signs = [] if weighting is None else _signs_in_weights(weighting)
     if not checked.is_binary:
         return _poor_overlap(signs)
-    is_treated = checked.data["w"] == checked.data["w"].max()
+    is_treated = checked.is_treated
     # Which arms' rows need a match in the other.
     arms = {"att": [True], "missing_mean": [False]}.get(estimand or "", [True, False])
-    lone, levels = _lone_rows(checked, is_treated), _one_arm_levels(checked, is_treated)
+    units = _units(checked)
+    lone, levels = _lone_rows(checked, units), _one_arm_levels(checked, units)
     share = sum(lone[arm] for arm in arms) / (is_treated.mean() if estimand == "att" else 1)
     if share > _LONE_SHARE:
         whose = "the treated" if estimand == "att" else "the rows"
@@ -92,20 +94,20 @@ def _poor_overlap(signs: list[str]) -> list[str]:
     ]
 
 
-def _units(checked: CheckedData, is_treated: np.ndarray) -> Ints:
+def _units(checked: CheckedData) -> Ints:
     """What the treatment was given to: clusters if it is constant within them, or else rows."""
-    clusters = checked.data.get(CLUSTER_IDS)
+    clusters, is_treated = checked.data.get(CLUSTER_IDS), checked.is_treated
     if clusters is not None and pd.Series(is_treated).groupby(clusters).nunique().max() == 1:
         return clusters
     return np.arange(len(is_treated))
 
 
-def _lone_rows(checked: CheckedData, is_treated: np.ndarray) -> dict[bool, float]:
+def _lone_rows(checked: CheckedData, units: Ints) -> dict[bool, float]:
     """By arm, the share of all rows that lie at an end of the propensity scores with hardly any
     of the other arm. The scores are held out, and only rank the rows: what counts is who is there.
     """
-    units = _units(checked, is_treated)
-    table = pd.DataFrame(np.column_stack([is_treated, checked.data["x"]])).groupby(units).mean()
+    rows = pd.DataFrame(np.column_stack([checked.is_treated, checked.data["x"]]))
+    table = rows.groupby(units).mean()
     table = table.sample(min(len(table), _MAX_ROWS), random_state=0)
     arm, x = table[0].to_numpy(np.int64), table.to_numpy()[:, 1:]
     shares = {True: 0.0, False: 0.0}
@@ -125,15 +127,15 @@ def _propensity_scores(x: Floats, arm: Ints) -> list[Floats]:
     from sklearn.linear_model import LogisticRegression
     from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
-    x = (x - x.mean(axis=0)) / np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    x = standardise(x)
     folds = dealt_folds(arm, None, _FOLDS, np.arange(len(arm), dtype=float))
     model = LogisticRegression(C=min(1, 5 / x.shape[1]), max_iter=1000)
     linear = cross_val_predict(model, x, arm, cv=PredefinedSplit(folds), method="decision_function")
     return [linear, boost(bin_columns(x), (arm - arm.mean()) / arm.std(), folds, None, 3)]
 
 
-def _one_arm_levels(checked: CheckedData, is_treated: np.ndarray) -> list[_Level]:
-    rows = pd.DataFrame({"treated": is_treated, "unit": _units(checked, is_treated)})
+def _one_arm_levels(checked: CheckedData, units: Ints) -> list[_Level]:
+    rows = pd.DataFrame({"treated": checked.is_treated, "unit": units})
     treated_share = rows.groupby("unit")["treated"].first().mean()
     tables = {
         name: rows.groupby(column.to_numpy()).agg(
@@ -144,8 +146,8 @@ def _one_arm_levels(checked: CheckedData, is_treated: np.ndarray) -> list[_Level
     }
     looked_at, found = sum(map(len, tables.values())), []
     for column, table in tables.items():
-        for level, share, count, units in table[table["share"].isin([0, 1])].itertuples():
-            chance = (treated_share if share else 1 - treated_share) ** units
+        for level, share, count, drawn in table[table["share"].isin([0, 1])].itertuples():
+            chance = (treated_share if share else 1 - treated_share) ** drawn
             is_text = isinstance(level, str)
             name = f"{column}={level if is_text else format(level, 'g')}"
             is_by_chance = chance * looked_at > _FALSE_ALARM
