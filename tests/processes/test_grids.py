@@ -53,7 +53,7 @@ def test_varied_parameters_are_columns_for_tables_and_plots(run):
     )
     assert ss.table(results).frame.index.names == ["factor", "shift"]
     line = ss.plot(results, x="shift", measure="bias", where={"factor": 1}).axes[0].lines[0]
-    assert line.get_ydata() == pytest.approx(rows[1, 0].mean() + np.arange(3))
+    assert list(line.get_ydata()) == pytest.approx(rows[1, 0].mean() + np.arange(3))
 
 
 @pytest.mark.parametrize(
