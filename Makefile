@@ -8,7 +8,9 @@ PAPER := results/paper
 run: $(VENV)/.installed
 	$(BIN)/simstudy run quick
 
+# pip does not compile an editable install, and the tests start hundreds of Pythons.
 test: $(VENV)/.test
+	$(BIN)/python -m compileall -q simstudy designs estimators
 	$(BIN)/pytest -n 2
 
 lint: $(VENV)/.test $(VENV)/.lint
