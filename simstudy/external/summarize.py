@@ -258,11 +258,11 @@ class _Table:
 
 def _combined(factors: list[Factor], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
     """Each row's combination of levels by number, and the combinations in order."""
-    codes = np.column_stack([np.zeros(length, int), *(each.codes for each in factors)])
-    distinct, numbers = np.unique(codes, axis=0, return_inverse=True)
-    return numbers.ravel(), [
-        tuple(f.levels[at] for f, at in zip(factors, row[1:], strict=True)) for row in distinct
-    ]
+    numbers, firsts = np.zeros(length, np.int64), np.zeros(1, np.int64)
+    for each in factors:
+        paired = numbers * len(each.levels) + each.codes
+        _, firsts, numbers = np.unique(paired, return_index=True, return_inverse=True)
+    return numbers, [tuple(f.levels[f.codes[row]] for f in factors) for row in firsts]
 
 
 def _cells(by: list[Factor], length: int) -> tuple[np.ndarray, dict[str, CellRecord]]:

@@ -58,17 +58,15 @@ def standings(evaluation: Evaluation, measure: str, rivals: Collection[str]) -> 
     found, ranking = Standings(), ranking_for(measure, evaluation)
     assert ranking
     for group, wide in side_by_side(evaluation, statistic_for(measure, evaluation)):
-        wide = (
-            wide[[each for each in wide if each in rivals]]
-            .dropna(axis=1, how="all")
-            .dropna(how="all")
-        )
-        if wide.shape[1] < 2:
+        values, is_known = wide.to_numpy(), ~np.isnan(wide.to_numpy())
+        competes = np.array([each in rivals for each in wide]) & is_known.any(axis=0)
+        if competes.sum() < 2:
             continue
-        if wide.isna().any(axis=None):
+        values = values[is_known[:, competes].any(axis=1)][:, competes]
+        if np.isnan(values).any():
             found.unpaired.add(group)
             continue
-        marks = zip(wide.columns, marks_of(wide.to_numpy(float), ranking), strict=True)
+        marks = zip(wide.columns[competes], marks_of(values, ranking), strict=True)
         found.marks |= {(*group, label): mark for label, mark in marks if mark}
     return found
 

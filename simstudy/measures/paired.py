@@ -72,13 +72,16 @@ def side_by_side(
         values = values[values["estimand"] == statistic.score]
     elif statistic.quantity not in ("mean_estimate", "spread"):
         values = values[~values["estimand"].isin(scores)]
-    order = list(evaluation.manifest.estimators)
-    for group, each in values.groupby(GROUP, sort=False, observed=True):
-        reps, labels = pd.factorize(each["rep"], sort=True), pd.factorize(each["estimator"])
-        wide = np.full((len(reps[1]), len(labels[1])), np.nan)
-        wide[reps[0], labels[0]] = each["value"]
-        frame = pd.DataFrame(wide, columns=list(labels[1]))
-        yield group, frame[sorted(frame, key=order.index)]
+    labels = np.array(list(evaluation.manifest.estimators), object)
+    places = pd.Index(labels).get_indexer(values["estimator"])
+    reps, numbers = values["rep"].to_numpy(), values["value"].to_numpy(float)
+    groups = values.groupby(GROUP, sort=False, observed=True).indices
+    for group, at in sorted(groups.items(), key=lambda item: item[1][0]):
+        down, row = np.unique(reps[at], return_inverse=True)
+        across, column = np.unique(places[at], return_inverse=True)
+        wide = np.full((len(down), len(across)), np.nan)
+        wide[row, column] = numbers[at]
+        yield group, pd.DataFrame(wide, columns=labels[across])
 
 
 def differences(evaluation: Evaluation, reference: str, measure: str) -> pd.DataFrame:
