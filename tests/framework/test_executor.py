@@ -305,3 +305,17 @@ def test_quick_replications_give_the_same_rows(monkeypatch):
         assert spy.called or rare_user in estimators
         timeless = (each.drop(columns=["seconds", "worker_seconds"]) for each in (quick, usual))
         pd.testing.assert_frame_equal(*timeless)
+
+
+def test_slow_first_calls_do_not_keep_a_plugin_from_the_quick_way(monkeypatch):
+    clock, calls = [0.0], []
+
+    def warming_up(data, ctx):
+        calls.append(None)
+        clock[0] += 1.0 if len(calls) <= 20 else 0.0
+        return 0.0
+
+    monkeypatch.setattr("simstudy.running.sandbox.calls.perf_counter", lambda: clock[0])
+    monkeypatch.setattr(executor, "replicate_quickly", spy := Mock(wraps=replicate_quickly))
+    assert len(execute(warming_up, reps=range(100))) == 100
+    assert spy.called

@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import chdir, contextmanager
 from time import perf_counter
@@ -18,7 +17,6 @@ from simstudy.running.rows import Status
 from simstudy.running.sandbox.probes import GeneratorWatch
 
 _QUICK_SECONDS = 0.001
-_SURELY_SLOW = 10
 _MAX_WARNINGS = 10
 
 
@@ -36,7 +34,7 @@ class Caller(Observer):
         self._callers: list[tuple[CallNote, float]] = []  # each with the time that it has used
         self.tripwire = Tripwire()
         self._uses_globals: dict[tuple[int, str], bool] = {}
-        self._slow_calls: Counter[tuple[int, str]] = Counter()
+        self._slow: set[tuple[int, str]] = set()  # in their last call
 
     @contextmanager
     def calling(self, fatal_calls: FatalCalls) -> Iterator[None]:
@@ -127,14 +125,15 @@ class Caller(Observer):
         stream.seed_globals(rep)
         if uses_globals:
             return make()
-        seeded, started = save_globals(), perf_counter()
+        seeded = None if (slot, plugin.label) in self._slow else save_globals()
+        started = perf_counter()
         result = make()
-        if perf_counter() - started < _QUICK_SECONDS:
+        if perf_counter() - started > _QUICK_SECONDS:  # then seeding costs little
+            self._slow.add((slot, plugin.label))
+        elif seeded:
             self._uses_globals[slot, plugin.label] = globals_moved_from(seeded)
-        else:
-            self._slow_calls[slot, plugin.label] += 1
-            if self._slow_calls[slot, plugin.label] >= _SURELY_SLOW:  # then seeding costs little
-                self._uses_globals[slot, plugin.label] = True
+        else:  # first calls are often slow: they import, or their samples are probed
+            self._slow.remove((slot, plugin.label))
         return result
 
     def _note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> None:
