@@ -296,7 +296,20 @@ def test_quick_replications_give_the_same_rows(monkeypatch):
     def late_step(data, ctx):
         return ctx.shared(global_step) if data["y"][2] > 2.3 else 0.0
 
-    for estimators in ([first, moody], [first, rare_user], [late_step, moody]):
+    def late_setter(data, ctx):
+        if data["y"][2] > 2.3:
+            decimal.getcontext().prec = 5
+        return 0.0
+
+    def precision(data, ctx):
+        return float(decimal.getcontext().prec)
+
+    for estimators in (
+        [first, moody],
+        [first, rare_user],
+        [late_step, moody],
+        [late_setter, precision],
+    ):
         with monkeypatch.context() as patch:
             patch.setattr(executor, "replicate_quickly", spy := Mock(wraps=replicate_quickly))
             quick = execute(*estimators, design=moody_design, reps=range(300))

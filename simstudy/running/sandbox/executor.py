@@ -7,6 +7,8 @@ from itertools import compress
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from simstudy.plugins.ambient import isolated
 from simstudy.plugins.api import Sample
 from simstudy.plugins.context import Context, Workspace
@@ -23,7 +25,7 @@ from simstudy.running.sandbox.quick import is_plain, replicate_quickly
 from simstudy.running.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
-_REVIEW_EVERY = 64  # replications, after which plugins may have shown themselves quick
+_STRETCH_REPS, _STRETCH_SECONDS = 1000, 0.02  # of quick replications, between looks at the chunk
 _MAX_CHUNK_ROWS = 100_000  # a replication of a vector has many
 
 
@@ -48,36 +50,47 @@ class Executor:
         self._probes, self.caller.generators.moved = [], {}
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
-        wants = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
-        slots, last_wanted, is_quick = [], None, False
         with self.caller.calling(fatal_calls):
-            for done, (rep, wanted) in enumerate(wants):
-                if wanted != last_wanted or done % _REVIEW_EVERY == 1:
-                    slots, last_wanted = list(compress(range(len(wanted)), wanted)), wanted
-                    is_quick = chunk.cell not in self._not_plain and is_plain(cell, slots)
-                pieces: Iterable[list[Row]]
-                may_hurry = is_quick and done >= chunk.probes and rep > last_fatal
-                if may_hurry and (quick := replicate_quickly(cell, rep, slots)):
-                    pieces = [quick]
-                else:
-                    if may_hurry:
-                        self._not_plain.add(chunk.cell)
-                        is_quick = self.caller.tripwire.armed = False
-                    pieces = self._replicate(cell, rep, slots, done < chunk.probes)
+            for rep, pieces in self._work(cell, chunk, last_fatal):
                 for more in pieces:
                     rows += more
-                    if (now := perf_counter()) - emitted > interval:
+                    if perf_counter() - emitted > interval:
                         self.caller.rest()
                         yield rows
                         rows, count, emitted = [], count + len(rows), perf_counter()
                 is_full = count + len(rows) > _MAX_CHUNK_ROWS
-                if (is_full or now - started > chunk.seconds) and rep >= last_fatal:
+                if (is_full or perf_counter() - started > chunk.seconds) and rep >= last_fatal:
                     break
         yield rows
 
     def findings(self) -> Done:
         """Of the latest chunk."""
         return Done(self._probes, self.caller.generators.moved, self._was_cold)
+
+    def _work(
+        self, cell: CellPlugins, chunk: Chunk, last_fatal: int
+    ) -> Iterator[tuple[int, Iterable[list[Row]]]]:
+        """The rows of one replication or of a quick stretch, with the number of the last."""
+        reps, done = chunk.reps.tolist(), 0
+        changes = np.flatnonzero((chunk.wanted[1:] != chunk.wanted[:-1]).any(axis=1)) + 1
+        for end in [*changes.tolist(), len(reps)]:
+            slots = list(compress(range(len(cell.methods)), chunk.wanted[done : done + 1].flat))
+            while done < end:
+                may_hurry = done >= chunk.probes and reps[done] > last_fatal
+                if may_hurry and chunk.cell not in self._not_plain and is_plain(cell, slots):
+                    coming = reps[done : min(end, done + _STRETCH_REPS)]
+                    stretch = replicate_quickly(
+                        cell, coming, slots, perf_counter() + _STRETCH_SECONDS
+                    )
+                    if not stretch.stays_plain:
+                        self._not_plain.add(chunk.cell)
+                        self.caller.tripwire.armed = False
+                    if stretch.reps:
+                        done += stretch.reps
+                        yield reps[done - 1], [stretch.rows]
+                else:
+                    yield reps[done], self._replicate(cell, reps[done], slots, done < chunk.probes)
+                    done += 1
 
     def _replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
