@@ -122,9 +122,12 @@ def compare(
 ) -> None:
     """Compare results with published figures."""
     from simstudy.reporting.formats import as_csv
-    from simstudy.reporting.published import describe_comparison
+    from simstudy.reporting.published import describe_comparison, unmatched_note
 
     writers = {"text": describe_comparison, "csv": as_csv}
     if format not in writers:
         raise unknown("format", format, writers)
-    print(writers[format](ss.compare(folder, published)), end="")
+    figures = ss.compare(folder, published)
+    print(writers[format](figures), end="")
+    if format == "csv" and (note := unmatched_note(figures)):
+        print(note, file=sys.stderr)

@@ -1,13 +1,14 @@
 """Comparing a run with published figures, in combined Monte Carlo standard errors."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, located
 from simstudy.reading.tables import table_of
-from simstudy.reading.values import numbers
+from simstudy.reading.values import folded, numbers
 from simstudy.results import Results, load
 from simstudy.store.columns import MEASURES
 from simstudy.studies.files import bundled
@@ -29,7 +30,7 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
 
     Returns
     -------
-    A data frame.
+    A data frame. Its `attrs["unmatched"]` counts the published figures that the results lack.
 
     Examples
     --------
@@ -54,17 +55,14 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
         raise InputError(
             f"{published} needs the column estimator, and pairs such as bias, bias_mcse."
         )
+    with located(published):
+        for key in keys:
+            theirs[key] = _spelt_as(ours[key], theirs[key])
+        for name in [measure + ending for measure in measures for ending in ("", "_mcse")]:
+            theirs[name] = numbers(theirs[name])
     if theirs.duplicated(keys).any():
         raise InputError(f"{published} has several rows for one {', '.join(keys)}.")
-    for key in keys:
-        theirs[key] = (
-            numbers(theirs[key])
-            if pd.api.types.is_numeric_dtype(ours[key])
-            else theirs[key].astype(str)
-        )
-    for name in [measure + ending for measure in measures for ending in ("", "_mcse")]:
-        theirs[name] = numbers(theirs[name])
-    ours = ours.astype({key: theirs[key].dtype for key in keys})
+    ours = ours.astype({key: float for key in keys if pd.api.types.is_numeric_dtype(ours[key])})
     both = ours.merge(theirs, on=keys, suffixes=("", "_published"))
     if both.duplicated(keys).any():
         raise InputError(
@@ -91,6 +89,25 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     return figures
 
 
+def _spelt_as(ours: pd.Series, theirs: pd.Series) -> pd.Series:
+    """Their levels, as ours where they differ only in notation, letter case or spacing."""
+    if pd.api.types.is_numeric_dtype(ours):
+        return numbers(theirs)
+    known = list(ours.dropna().unique())
+    counts = Counter(map(folded, known))
+    spelling = {folded(each): each for each in known if counts[folded(each)] == 1}
+    return theirs.map(lambda each: spelling.get(folded(each), str(each)), "ignore").astype(object)
+
+
+def unmatched_note(figures: pd.DataFrame) -> str:
+    unmatched = figures.attrs["unmatched"]
+    return (
+        f"The results have no match for {counted(unmatched, 'published figure')}."
+        if unmatched
+        else ""
+    )
+
+
 def describe_comparison(figures: pd.DataFrame) -> str:
     figures = figures.assign(within=figures["z"].abs() <= LIMIT)
     grouped = figures.groupby(["estimator", "measure"], sort=False)
@@ -101,8 +118,8 @@ def describe_comparison(figures: pd.DataFrame) -> str:
     if not figures["within"].all():
         outside = figures[~figures["within"]].drop(columns=["within", "mcse", "published_mcse"])
         lines += [outside.round(3).to_string(index=False), ""]
-    if unmatched := figures.attrs["unmatched"]:
-        lines += [f"The results have no match for {counted(unmatched, 'published figure')}.", ""]
+    if note := unmatched_note(figures):
+        lines += [note, ""]
     count = figures["within"].sum()
     return "\n".join(lines) + (
         f"\n{count} of {len(figures)} figures ({count / len(figures):.1%}) lie within {LIMIT} "

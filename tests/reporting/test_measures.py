@@ -165,7 +165,7 @@ def test_compare_counts_combined_standard_errors(rows, wrap):
         "published.csv", index=False
     )
     np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)
-    theirs.replace({"poor": "Poor"}).to_csv("published.csv", index=False)
+    theirs.replace({"poor": "other"}).to_csv("published.csv", index=False)
     assert ss.compare(results, "published.csv").attrs["unmatched"] == 2
 
 
