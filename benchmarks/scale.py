@@ -96,15 +96,15 @@ def large_n():
 
 
 _REAL_DATA = """
-import numpy as np, simstudy as ss
-from simstudy_designs.stress import limited_overlap
-data = limited_overlap(np.random.default_rng(0), 100_000, 20).data
+import simstudy as ss
+data = ss.draw({!r}, n=100_000, p=20).data
 ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"], estimator={!r})
 """
 
 
 def real_data():
     """one estimate on 100,000 rows and 20 covariates"""
-    for name in ("aml_auto", "aml_ate", "aml_derivative"):
-        seconds, memory, _ = watched([executable, "-c", _REAL_DATA.format(name)])
-        print(f"{name}: {seconds:.0f} s, {memory:.0f} MB")
+    arms, dose = "limited_overlap", "many_covariates"
+    for design, name in [(arms, "aml_auto"), (arms, "aml_ate"), (dose, "aml_auto")]:
+        seconds, memory, _ = watched([executable, "-c", _REAL_DATA.format(design, name)])
+        print(f"{name} on {design}: {seconds:.0f} s, {memory:.0f} MB")
