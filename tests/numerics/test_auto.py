@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import apply
+from helpers import apply, rms
 
 import simstudy as ss
 from simstudy_designs import paper, stress
@@ -96,6 +96,19 @@ def test_each_estimand_has_the_standard_error_of_its_own_errors(estimand, in_sam
     z = z_scores(map(draw, range(60)), estimand=estimand, in_sample=in_sample)
     assert abs(z.mean()) < 0.4  # three standard errors, as below
     assert 0.72 < z.std() < 1.28
+
+
+def test_the_interval_allows_for_extrapolation_only_where_there_is_any():
+    def draw(rep, steepness):
+        rng = np.random.default_rng([2, rep])
+        x = rng.normal(size=(600, 3))
+        w = rng.logistic(size=600) < steepness * (x[:, 0] + x[:, 1])
+        y = x[:, 0] * x[:, 1] + np.maximum(x[:, 0], 0) + w + rng.normal(size=600)
+        return ss.Sample({"x": x, "w": w, "y": y}, 1.0)
+
+    z = z_scores(draw(rep, 2) for rep in range(60))
+    assert rms(z) < 1.28  # three standard errors above 1
+    assert ss.apply(aml_auto, draw(0, 0)).extras["allowance"] < 1.1
 
 
 def test_a_dose_has_no_treated():

@@ -17,6 +17,9 @@ from simstudy_estimators.solvers.ridge import against_leverage, ridge_weights
 _LINEAR, _CURVED, _PROPENSITY, _OUTCOME, _BLURRED = 0.002, 0.003, 0.01, 0.03, 0.3
 _CURVED_COVARIATES = 12
 _MOST_EXCESS = 0.5
+# In a stratum of the propensity score where an arm has no rows, its outcome model may be off by
+# this variance, in the same units.
+_UNSEEN = 4.0
 
 
 class _Models(NamedTuple):
@@ -36,6 +39,7 @@ def arms_draw(learners: Learners, target: Floats) -> Draw:
     held_out, averaged, products = _outcome_models(learners)
     errors = y - held_out[arm, np.arange(n)]
     common = _common_functions(learners, e)
+    strata = hats(e, 10)
     gamma, bias_variance, gap = np.zeros(n), 0.0, 0.0
     for own, sign in ((0, -1), (1, 1)):
         rows = arm == own
@@ -53,7 +57,9 @@ def arms_draw(learners: Learners, target: Floats) -> Draw:
             favoured=len(prepared.linear),
         )  # fmt: skip
         gamma[rows] = sign * n * found.weights
-        bias_variance, gap = bias_variance + found.bias_variance, max(gap, found.gap)
+        imbalance = strata[:, rows] @ found.weights - strata @ target / n
+        extrapolated = _extrapolation(strata[:, rows], imbalance) * errors[rows].var()
+        bias_variance, gap = bias_variance + found.bias_variance + extrapolated, max(gap, found.gap)
     step = np.ptp(prepared.w)
     effects, residuals = averaged[1] - averaged[0], y - averaged[arm, np.arange(n)]
     # The outcome model's own error is shared by similar rows, so it averages out more slowly than
@@ -61,6 +67,17 @@ def arms_draw(learners: Learners, target: Floats) -> Draw:
     own_error = np.clip(np.mean(errors**2) / (np.mean(residuals**2) + 1e-300) - 1, 0, _MOST_EXCESS)
     bias_variance += float(own_error * np.mean((gamma * errors) ** 2) / n)
     return Draw(effects / step, gamma / step, residuals, errors, bias_variance / step**2, gap)
+
+
+def _extrapolation(strata: Floats, imbalance: Floats) -> float:
+    """The variance that the outcome model adds where the weights leave a stratum to it.
+
+    The residuals cannot show an error where there are no rows, so each stratum's level is taken
+    to be known only as well as its own rows tell it.
+    """
+    centred = strata - strata.mean(axis=1, keepdims=True)
+    information = centred @ centred.T + np.eye(len(strata)) / _UNSEEN
+    return float(imbalance @ np.linalg.solve(information, imbalance))
 
 
 def _outcome_models(learners: Learners) -> _Models:
