@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from simstudy_designs.paper import beta
 from simstudy_estimators import paper
 from simstudy_estimators.solvers import minimax
+from simstudy_estimators.solvers.active_set import ActiveSets
 from simstudy_estimators.solvers.features import Features, Indicators
 from simstudy_estimators.solvers.problem import partial_effect_problem
 from simstudy_estimators.solvers.screening import Screen
@@ -117,3 +118,18 @@ def test_solver_parameter():
     slow = apply(paper.mlin, data, solver="ecos")
     assert slow.extras["solver"] == "ecos"
     assert slow.value == pytest.approx(apply(paper.mlin, data).value, abs=1e-4)
+
+
+def test_a_loose_screen_does_not_let_every_constraint_in(monkeypatch):
+    rng = np.random.default_rng(0)
+    basis, w = (
+        rng.normal(size=(2000, 300)) / np.arange(1, 2001)[:, None] ** 0.5,
+        rng.normal(size=300),
+    )
+    loose, sizes, add = Screen(basis), [], ActiveSets.add
+    loose._error *= 300  # as with very many rows
+    expected = solve_by_working_set(partial_effect_problem(Features(basis), w))
+    monkeypatch.setattr(ActiveSets, "add", lambda *args: (add(*args), sizes.append(args[0].size)))
+    found = solve_by_working_set(partial_effect_problem(Features(loose), w))
+    np.testing.assert_allclose(found.gamma, expected.gamma, atol=1e-8)
+    assert sizes[-1] < 400  # of 8,000

@@ -34,7 +34,8 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
     for _ in range(_MAX_ROUNDS):
         batch = _BATCH + int(np.count_nonzero(alpha)) // 8
         picked = [
-            _most_violated(*each, batch) for each in zip(imbalances, bounds, included, strict=True)
+            _most_violated(*each, g, batch)
+            for each in zip(blocks, imbalances, bounds, included, strict=True)
         ]
         columns = dual.make_room(sum(len(entering) for entering, _ in picked))
         if not len(columns):
@@ -61,14 +62,20 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
 
 
 def _most_violated(
-    imbalance: Bounded, bound: float, included: np.ndarray, batch: int
+    block: Block, imbalance: Bounded, bound: float, included: np.ndarray, g: Floats, batch: int
 ) -> tuple[Ints, Floats]:
     """Pick constraints that may be violated and are not yet `included` (one row per sign), mark
     them, and give their functions and signs.
     """
     values, slack = imbalance
-    sizes = np.concatenate([slack - values, slack + values])
-    violated = np.flatnonzero((sizes > bound * (1 + 1e-10)) & ~included.ravel())
+    sizes, limit = np.concatenate([slack - values, slack + values]), bound * (1 + 1e-10)
+    violated = np.flatnonzero((sizes > limit) & ~included.ravel())
+    # With many rows the slack can pass the bound itself, and would let every constraint in.
+    doubtful = np.count_nonzero(sizes[violated] - 2 * slack[violated % len(slack)] <= limit)
+    if doubtful > batch / 2 and len(violated) - doubtful < batch:
+        values = block.imbalance(g)
+        sizes = np.concatenate([-values, values])
+        violated = np.flatnonzero((sizes > limit) & ~included.ravel())
     if len(violated) > batch:
         violated = np.sort(violated[np.argpartition(-sizes[violated], batch)[:batch]])
     side, entering = np.divmod(violated, len(values))
