@@ -51,7 +51,8 @@ def against_parameter(canvas: Canvas) -> None:
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
     is_scale = _place(points, order, options.is_log("x"))
-    axes = canvas.facets(levels, (2.5, 2.0), sharex=options.share, sharey=options.share)
+    width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5  # with room for the slopes
+    axes = canvas.facets(levels, (width, 2.0), sharex=options.share, sharey=options.share)
     lines, slopes = _lines(canvas, measure, x, facets), []
     span = points["_at"].max() / points["_at"].min() if is_scale and points["_at"].min() > 0 else 0
     is_log_x = options.is_log("x") or (options.log is None and span >= 8 and x != "estimand")
@@ -236,7 +237,7 @@ def _explain(
     apart: list[str],
     points: pd.DataFrame,
 ) -> None:
-    """The legend, and the slopes: in it for one panel, and else in each panel's corner."""
+    """The legend, and the slopes: in it for one panel, and else beside each panel."""
     selection, measure = canvas.selection, canvas.selection.measures[0]
     remarks = {each.line: str(each) for each in slopes}
     entries = []
@@ -254,8 +255,8 @@ def _explain(
     if len(axes) > 1:
         for each in slopes:
             axes[each.panel].annotate(
-                str(each), (0, 0), (4, 4 + 9 * (len(lines) - 1 - each.line)), "axes fraction",
-                "offset points", color=lines[each.line].look["color"], size="small",
+                str(each), (1, 1), (3, -9 * (each.line + 1)), "axes fraction", "offset points",
+                color=lines[each.line].look["color"], size="small",
             )  # fmt: skip
     if canvas.options.log == "xy":
         names = [selection.plain_name(line.labels[0], apart) for line in lines]
