@@ -85,6 +85,7 @@ def test_a_target_outside_the_range_is_explained():
         ({"parameter": "m"}, "'m'"),
         ({"between": (9, 5)}, "lowest and the highest"),
         ({"target": {"rejection_rate": 80}}, "between 0 and 1"),
+        ({"target": {"joint_coverage": 95}}, "between 0 and 1"),
         ({"target": {"powr": 0.8}}, "powr"),
         ({"shard": "1/2"}, "shards"),
     ],

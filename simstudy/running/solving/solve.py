@@ -127,7 +127,7 @@ def _goal(
             f'target = {target!r}; give one measure and its value, as in {{"rejection_rate": 0.8}}.'
         )
     [(measure, value)] = target.items()
-    if measure in ("coverage", "be_coverage", "rejection_rate") and not 0 < value < 1:
+    if str(measure).endswith(("coverage", "tion_rate")) and not 0 < value < 1:
         raise InputError(
             f"{measure} is a share, so its target lies between 0 and 1, not at {value}."
         )
