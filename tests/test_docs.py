@@ -76,8 +76,10 @@ def test_the_papers_results_are_fresh_and_as_the_readme_says():
     results, readme = ss.load(ROOT / "results" / "paper"), (ROOT / "README.md").read_text("utf-8")
     counts = ss.status(results).counts
     assert (counts["stored"].sum(), counts["missing"].sum()) == (32 * 7 * 200, 0)
+    assert results.summary["reps"].tolist() == [200] * 32 * 7
     z, minutes = ss.compare(results)["z"], results._manifest.runs[0].seconds / 60
     coverage = results.summary.groupby("estimator")["coverage"].mean()
+    assert len(z) == 512
     assert z.abs().max() <= 3
     for claim in (
         f"All {len(z)} published figures are reproduced within 3",
