@@ -58,7 +58,8 @@ def standings(evaluation: Evaluation, measure: str, rivals: Collection[str]) -> 
     found, ranking = Standings(), ranking_for(measure, evaluation)
     assert ranking
     for group, wide in side_by_side(evaluation, statistic_for(measure, evaluation)):
-        values, is_known = wide.to_numpy(), ~np.isnan(wide.to_numpy())
+        values = wide.to_numpy()
+        is_known = ~np.isnan(values)
         competes = np.array([each in rivals for each in wide]) & is_known.any(axis=0)
         if competes.sum() < 2:
             continue

@@ -212,9 +212,10 @@ def _mark_levels(
     elif len(levels) <= _OWN_TICKS and is_spaced:
         axis.set_xticks(levels["_at"], texts)
         axis.xaxis.set_minor_locator(NullLocator())
-    positive = points["_value"][points["_value"] > 0]
-    if axis.get_yscale() == "log" and 0 < np.ptp(np.log10(positive)) < 1.5:
-        plain_log_ticks(axis.yaxis)
+    if axis.get_yscale() == "log":
+        positive = points["_value"][points["_value"] > 0]
+        if 0 < np.ptp(np.log10(positive)) < 1.5:
+            plain_log_ticks(axis.yaxis)
 
 
 def _slope(own: pd.DataFrame) -> tuple[float, float] | None:

@@ -7,7 +7,7 @@ from simstudy.reporting.levels import rests_on_intervals
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.words import Text
-from simstudy.wording import counted, percent
+from simstudy.wording import counted, in_brackets, percent
 
 Note = str | Text
 
@@ -103,7 +103,9 @@ def _names(selection: Selection, labels: Iterable[str], with_remarks: bool = Fal
     return Text.joined(
         ", ",
         (
-            Text.of(selection.estimator_name(each), f" ({remark(each)})" if with_remarks else "")
+            Text.of(
+                selection.estimator_name(each), in_brackets(remark(each)) if with_remarks else ""
+            )
             for each in labels
         ),
     )

@@ -28,8 +28,10 @@ class Stretch(NamedTuple):
 
 
 def is_plain(cell: CellPlugins, slots: list[int]) -> bool:
+    if cell.scores:
+        return False
     plugins = {DESIGN: cell.design} | {slot: cell.methods[slot][0] for slot in slots}
-    return not cell.scores and all(
+    return all(
         cell.caller.needs_no_seeding(plugin, slot)
         and not (plugin.setup or plugin.oracle or plugin.folder or plugin.has_generators)
         for slot, plugin in plugins.items()
