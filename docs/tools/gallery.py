@@ -1,8 +1,9 @@
-"""Run the examples, and draw the pictures of docs/gallery.md. It takes about two minutes."""
+"""Run the examples, and draw the pictures of docs/gallery.md. It takes a few minutes."""
 
 import subprocess
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import matplotlib as mpl
@@ -18,14 +19,25 @@ PLOTS = {
     "intervals": {"measure": "coverage", "x": "n"},
     "plasmode": {"kind": "coverage"},
     "prediction": {"kind": "errors"},
+    "plugin_package": {"kind": "errors"},
+    "doubleml": {"kind": "errors"},
 }
+
+
+def run(example: Path, out: str) -> None:
+    if (script := example / "study.py").exists():
+        subprocess.run([sys.executable, script, out], check=True)
+    elif (example / "src").exists():  # a package, run without installing it
+        [study] = example.glob("src/*/*.toml")
+        keys = tomllib.loads(study.read_text("utf-8"))
+        ss.run(ss.Study(**keys, plugins=[study.with_name("__init__.py")]), out)
+    else:
+        ss.run(example, out)
+
 
 if __name__ == "__main__":
     mpl.rcParams["savefig.dpi"] = 100
     for name, options in PLOTS.items():
         with tempfile.TemporaryDirectory() as out:
-            if (script := ROOT / "examples" / name / "study.py").exists():
-                subprocess.run([sys.executable, script, out], check=True)
-            else:
-                ss.run(script.parent, out)
+            run(ROOT / "examples" / name, out)
             ss.plot(out, out=ROOT / "docs" / "pictures" / f"{name}.png", **options)
