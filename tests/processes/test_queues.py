@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import stat
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -91,6 +92,8 @@ def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
 
 def test_jobs_that_keep_failing_end_the_run_with_their_error(slurm, capsys):
     slurm()
+    # On a busy node the copy of a job's errors lags behind the job.
+    write("bin/tee", f'#!/bin/bash\nsleep 0.8; exec {shutil.which("tee")} "$@"\n').chmod(0o755)
     options = 'cores = 1\nsecurity = false\njob_script_prologue = ["modul load R || exit"]'
     with pytest.raises(RunError, match="3 jobs in a row.*modul: command not found"):
         ss.run(project(top=CLUSTER + options), "out")

@@ -96,7 +96,15 @@ class Jobs:
         if "bash" not in shell or self._cluster.job_cls.config_name == "htcondor":
             return []
         errors, ended = (shlex.quote(str(self._folder / f"{name}.{e}")) for e in ("err", "ended"))
+        # The mark must follow the copy, which lags. A process that the job left behind can keep
+        # the copier alive, so the wait is bounded.
+        finish = (
+            "exec 2>/dev/null; "
+            "for _ in {1..50}; do kill -0 $simstudy_copier || break; sleep 0.1; done; "
+            f": > {ended}"
+        )
         return [
             f"exec 2> >(trap '' TERM INT; exec tee -a {errors} >&2)",  # it ends with the job
-            f"trap {shlex.quote(f': > {ended}')} EXIT",
+            "simstudy_copier=$!",
+            f"trap {shlex.quote(finish)} EXIT",
         ]
