@@ -82,6 +82,14 @@ class Results:
         Returns
         -------
         New `Results`.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> _ = ss.run("quick", reps=3)
+        >>> results = ss.run("quick", reps=2)
+        >>> results.replications["rep"].nunique(), results.current().replications["rep"].nunique()
+        (3, 2)
         """
         if self._manifest.is_from_elsewhere:
             return self
@@ -116,6 +124,13 @@ class Results:
         Returns
         -------
         A data frame like `replications`.
+
+        Examples
+        --------
+        >>> import pandas as pd, simstudy as ss
+        >>> rows = pd.DataFrame({"b": [1.0, 2.0, 6.0], "se": 1.0})
+        >>> ss.summarize(rows, estimate="b", se="se", truth=2).intervals()["covered"].tolist()
+        [1.0, 1.0, 0.0]
         """
         check_level(level)
         rows = self.replications
@@ -167,6 +182,15 @@ class Results:
         Returns
         -------
         A row per cell, estimator and estimand or score, with each measure beside its `_mcse`.
+
+        Examples
+        --------
+        >>> import pandas as pd, simstudy as ss
+        >>> rows = pd.DataFrame({"b": [1.0, 2.0, 2.5, 6.0], "se": 1.0})
+        >>> results = ss.summarize(rows, estimate="b", se="se", truth=2)
+        >>> results.measures(level=0.5)[["coverage", "coverage_mcse"]]
+           coverage  coverage_mcse
+        0       0.5           0.25
         """
         names = [extras] if isinstance(extras, str) else extras
         means = tuple(EXTRA + name.removeprefix(EXTRA) for name in names)
@@ -198,6 +222,15 @@ class Results:
         Returns
         -------
         The columns `paired_diff`, `paired_diff_mcse` and `paired_reps`.
+
+        Examples
+        --------
+        >>> import pandas as pd, simstudy as ss
+        >>> rows = pd.DataFrame({"rep": [1, 2, 3], "old": [3.0, 4.0, 5.0], "new": [1.0, 2.0, 3.0]})
+        >>> results = ss.summarize(rows, estimate=["old", "new"], truth=2)
+        >>> results.differences("old", "bias")[["estimator", "paired_diff"]]
+          estimator  paired_diff
+        0       new         -2.0
         """
         self._check_paired()
         own = customs.checked(custom).get(measure)

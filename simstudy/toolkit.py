@@ -1,6 +1,7 @@
 """For packages that apply estimators to a user's own table, as `simstudy.estimate` does.
 
-Studies need none of this.
+Studies need none of this. Where a file's codes have labels but were left as numbers,
+`frame.attrs[VALUE_LABELS]` gives those labels by column.
 """
 
 from collections.abc import Iterator
@@ -34,7 +35,18 @@ __all__ = [
 
 @contextmanager
 def figure(size: tuple[float, float], out: str | Path | None = None) -> Iterator["Figure"]:
-    """A figure of this many inches in simstudy's style, saved to `out` once it is drawn."""
+    """A figure of this many inches in simstudy's style, saved to `out` once it is drawn.
+
+    Returns
+    -------
+    A context manager that gives the matplotlib figure.
+
+    Examples
+    --------
+    >>> from simstudy import toolkit
+    >>> with toolkit.figure((4, 3), "line.pdf") as figure:
+    ...     lines = figure.subplots().plot([0, 1])
+    """
     import matplotlib as mpl
 
     from simstudy import figures

@@ -15,10 +15,34 @@ def duration(seconds: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, for a message.
+
+    Returns
+    -------
+    The text, with an s unless the count is 1.
+
+    Examples
+    --------
+    >>> from simstudy import toolkit
+    >>> toolkit.counted(1200, "row")
+    '1,200 rows'
+    """
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:
+    """Names with commas between them, for a message.
+
+    Returns
+    -------
+    The text, cut after `most` names.
+
+    Examples
+    --------
+    >>> from simstudy import toolkit
+    >>> toolkit.listed(["a", "b", "c"], most=2)
+    'a, b, …'
+    """
     every = list(names)
     return ", ".join(every[:most]) + (", …" if len(every) > most else "")
 

@@ -6,6 +6,7 @@ blocks run in a shell. A `text` or `latex` block after one of those must be what
 """
 
 import doctest
+import inspect
 import os
 import re
 import runpy
@@ -18,6 +19,7 @@ from helpers import ROOT, program, write
 
 import simstudy as ss
 import simstudy_estimators
+from simstudy import toolkit
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -57,13 +59,24 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_docstrings_examples_run():
+def documented():
+    """Every public function and class, and the methods of those classes."""
+    for package in (ss, simstudy_estimators, toolkit):
+        for value in filter(callable, (getattr(package, name) for name in package.__all__)):
+            yield value
+            members = vars(value).items() if inspect.isclass(value) else ()
+            yield from (
+                each for name, each in members if name[0] != "_" and inspect.isfunction(each)
+            )
+
+
+def test_the_docstrings_say_what_is_returned_and_their_examples_run():
     runner = doctest.DocTestRunner()
-    for package in (ss, simstudy_estimators):
-        for name in package.__all__:
-            [test] = doctest.DocTestFinder(recurse=False).find(getattr(package, name), globs={})
-            assert test.examples or name == "InputError", f"{name} has no example"
-            runner.run(test)
+    for value in documented():
+        [test] = doctest.DocTestFinder(recurse=False).find(value, globs={})
+        assert test.examples or value in (ss.InputError, toolkit.Outcome), test.name
+        assert inspect.isclass(value) or "Returns\n" in test.docstring, test.name
+        runner.run(test)
     assert not runner.failures
 
 

@@ -19,7 +19,7 @@ GROUPS = {
     "Reading results": "load Results table plot report compare summarize read_table",
     "Real data": "estimate Fit",
 }
-NOT_MADE_BY_USERS = ("Context", "Fit", "InputError", "Results", "Skip")
+NOT_MADE_BY_USERS = ("Context", "Fit", "InputError", "Outcome", "Results", "Skip")
 
 
 def call(name, value):
@@ -74,8 +74,9 @@ def python_reference():
         parts += [f"## {title}", *(entry(n, getattr(simstudy, n), "ss.") for n in names.split())]
     parts += ["## Building estimators", "These are in the package `simstudy_estimators`."]
     parts += [entry(n, getattr(simstudy_estimators, n), "") for n in simstudy_estimators.__all__]
-    names = ", ".join(f"`{name}`" for name in toolkit.__all__)
-    parts += ["## simstudy.toolkit", inspect.getdoc(toolkit), f"Its names are {names}."]
+    tools = {name: getattr(toolkit, name) for name in toolkit.__all__}
+    parts += ["## simstudy.toolkit", inspect.getdoc(toolkit)]
+    parts += [entry(name, each, "toolkit.") for name, each in tools.items() if callable(each)]
     return "\n\n".join(parts) + "\n"
 
 

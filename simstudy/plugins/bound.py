@@ -20,12 +20,25 @@ from simstudy.wording import duration
 
 
 class Outcome(NamedTuple):
+    """What one call of a `BoundEstimator` gives.
+
+    Attributes
+    ----------
+    returned
+        The estimator's own result.
+    answer
+        The same once it is checked, with fields named like the columns of stored results:
+        `estimate`, `se`, `ci_low` and so on.
+    """
+
     returned: Any
     answer: Answer
 
 
 class BoundEstimator:
     """From a name, a function, or a mapping with "name" and parameters, as in a study.
+
+    Calling it with `data` and a `seed` gives a list with an `Outcome` for each of `repeats`.
 
     Attributes
     ----------
@@ -35,6 +48,17 @@ class BoundEstimator:
         The value of each of its parameters. They may be changed between calls.
     given
         The names of those that were not left to their defaults.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> from simstudy import toolkit
+    >>> @ss.estimator
+    ... def scaled(data, ctx, by: float = 1.0):
+    ...     return by * sum(data)
+    >>> [outcome] = toolkit.BoundEstimator({"name": scaled, "by": 2.0})([1, 2], seed=0)
+    >>> outcome.answer.estimate
+    6.0
     """
 
     def __init__(self, estimator: str | Callable[..., Any] | Mapping[str, Any]) -> None:

@@ -151,6 +151,17 @@ class Context:
         Returns
         -------
         What the step returns.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> def ordered(data, ctx):
+        ...     return sorted(data)
+        >>> @ss.estimator
+        ... def midrange(data, ctx):
+        ...     return (ctx.shared(ordered)[0] + ctx.shared(ordered)[-1]) / 2
+        >>> ss.apply(midrange, [5, 1, 2])
+        3.0
         """
         record = self._workspace.record(step, params)
         self._used += [each for each in (record, *record.used) if each not in self._used]

@@ -54,8 +54,20 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
 
 
 def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) -> pd.DataFrame:
-    """From a file, or a frame of pandas, polars or Arrow. Among several sheets, the one is taken
-    that has the `wanted` columns.
+    """A table from a file, or from a frame of pandas, polars or Arrow.
+
+    Among several sheets, it takes the one that has the `wanted` columns.
+
+    Returns
+    -------
+    A pandas data frame.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> from simstudy import toolkit
+    >>> toolkit.table_of(pa.table({"age": [30, 40]})).shape
+    (2, 1)
     """
     if isinstance(data, pd.DataFrame):
         return data
@@ -79,7 +91,19 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> Any:
-    """The column with this name; failing that, the one that differs only in case or spaces."""
+    """The column with this name; failing that, the one that differs only in case or spaces.
+
+    Returns
+    -------
+    Its name in the frame.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simstudy import toolkit
+    >>> toolkit.find_column(pd.DataFrame({"Age": [30]}), "age")
+    'Age'
+    """
     matches = [c for c in frame.columns if c == name] or [
         c for c in frame.columns if folded(c) == folded(name)
     ]

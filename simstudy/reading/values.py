@@ -131,12 +131,37 @@ def _as_text(column: pd.Series) -> pd.Series:
 
 
 def place(column: pd.Series, mask: Any) -> str:
-    """Where a mask first holds: a line of the file if known, else the row's label."""
+    """Where a mask first holds, for an error message.
+
+    Returns
+    -------
+    The line of the file if that is known, and else the row's label.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simstudy import toolkit
+    >>> ages = pd.Series([30, -1])
+    >>> toolkit.place(ages, ages < 0)
+    'row 1'
+    """
     return f"{'line' if column.index.name == 'line' else 'row'} {column.index[np.argmax(mask)]}"
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a column is, or was evidently meant to be, numbers."""
+    """Whether a column is, or was evidently meant to be, numbers.
+
+    Returns
+    -------
+    True if it has a numeric type, or at least half of its values look like numbers.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simstudy import toolkit
+    >>> toolkit.is_numeric(pd.Series(["1", "2", "oops"]))
+    True
+    """
     if pd.api.types.is_numeric_dtype(column):
         return True
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -150,7 +175,19 @@ def is_numeric(column: pd.Series) -> bool:
 
 
 def numbers(column: pd.Series) -> pd.Series:
-    """A column as floats, with NaN for missing values; or an error that names the first misfit."""
+    """Read a column as numbers, or raise an error that names the first value that is none.
+
+    Returns
+    -------
+    A series of floats, with NaN for missing values.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simstudy import toolkit
+    >>> toolkit.numbers(pd.Series(["1.5", "NA"])).tolist()
+    [1.5, nan]
+    """
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
     values = column.astype(object).where(column.notna(), np.nan)

@@ -50,9 +50,8 @@ class Fit:
     >>> import simstudy as ss
     >>> data = ss.draw("binary_treatment", n=200).data
     >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
-    >>> low, high = fit.confint(0.9)
-    >>> low < fit.estimate < high
-    True
+    >>> fit.estimator, fit.n
+    ('aml_auto', 200)
     """
 
     estimator: str
@@ -80,6 +79,15 @@ class Fit:
         Returns
         -------
         The lower and the upper limit.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> data = ss.draw("binary_treatment", n=200).data
+        >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
+        >>> low, high = fit.confint(0.9)
+        >>> low < fit.estimate < high
+        True
         """
         if (limits := self._limits(level)) is None:
             raise InputError(f"{self.estimator} gives no standard error, so there is no interval.")
@@ -93,7 +101,20 @@ class Fit:
         return self.weights.iloc[np.argsort(-self.weights.abs().to_numpy(), kind="stable")[:10]]
 
     def summary(self, level: float = 0.95) -> str:
-        """The estimate and its diagnostics, as text."""
+        """The estimate and its diagnostics.
+
+        Returns
+        -------
+        The text that the command `estimate` prints.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> data = ss.draw("binary_treatment", n=200).data
+        >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
+        >>> "90% interval" in fit.summary(0.9)
+        True
+        """
         facts = self._facts(level)
         lines = [self._title, *(f"  {name:<16} {text}" for name, text in facts.items())]
         if self.balance is not None:
@@ -144,6 +165,13 @@ class Fit:
         Returns
         -------
         The matplotlib figure.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> data = ss.draw("binary_treatment", n=200).data
+        >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
+        >>> figure = fit.plot_balance("balance.pdf")
         """
         worst = self._worst(_PLOTTED)
         with toolkit.figure((6, 1.4 + 0.22 * len(worst)), out) as figure:
@@ -160,7 +188,20 @@ class Fit:
         return figure
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """The figures of the summary, as plain values that JSON can hold."""
+        """The figures of the summary.
+
+        Returns
+        -------
+        A dictionary of plain values that JSON can hold.
+
+        Examples
+        --------
+        >>> import simstudy as ss
+        >>> data = ss.draw("binary_treatment", n=200).data
+        >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
+        >>> list(fit.to_dict())[:5]
+        ['estimate', 'se', 'ci_low', 'ci_high', 'n']
+        """
         low, high = self._limits(level) or (None, None)
         return {
             "estimate": self.estimate,
