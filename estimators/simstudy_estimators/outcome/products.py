@@ -71,7 +71,7 @@ class Term(NamedTuple):
 
 
 def _table(terms: list[Term]) -> Floats:
-    blank = (-1, 0, 0)
+    blank = (-1, LINE, 0)
     return np.array(
         [sum(t.factors, (t.root,)) + blank * (_MAX_FACTORS - len(t.factors)) for t in terms], float
     )
@@ -159,6 +159,7 @@ class _Search:
         kept = covariates.order[rows[covariates.order]]
         self.order = (np.cumsum(rows) - 1)[kept].reshape(self.z.shape)
         self.terms = [Term(k) for k in range(len(roots))]
+        self.table = _table(self.terms)
         self.promise: dict[Term, float] = {}  # by parent, its best gain when last scanned
         self.tried: set[Term] = set()  # nominated since the fit last improved much
         self.varied: set[tuple[int, ...]] = set()
@@ -176,40 +177,40 @@ class _Search:
             if idle == effort.patience:
                 break
         low, high = self.z.min(axis=1, keepdims=True), self.z.max(axis=1, keepdims=True)
-        return Products(_table(self.terms), self.coefficients, low, high)
+        return Products(self.table, self.coefficients, low, high)
 
-    def _price(self, term: Term) -> float:
+    def _prices(self, table: Floats) -> Floats:
         """In units of χ²: about what the best of so many useless terms would gain."""
-        if not term.factors:
-            return 0.0
-        counts = self.covariates.counts
-        knots = sum(f.shape != LINE and counts[f.covariate] > 2 for f in term.factors)
-        interactions = len(term.factors) - 1 + (term.root > 0)
+        covariates, shapes = table[:, 1::3].astype(np.int64), table[:, 2::3]
+        factors = (covariates >= 0).sum(axis=1)
+        knots = ((shapes != LINE) & (self.covariates.counts[covariates] > 2)).sum(axis=1)
+        interactions = factors - 1 + (table[:, 0] > 0)
         least = _PRICE * (2 + np.log(len(self.z)))
-        return least + _KNOT_PRICE * knots + _INTERACTION_PRICE * interactions
+        return (factors > 0) * (least + _KNOT_PRICE * knots + _INTERACTION_PRICE * interactions)
 
     def _choose(self, nominees: list[Term]) -> float:
         """Take the best set of these terms and the present ones; return its cost."""
         pool, n = list(dict.fromkeys(self.terms + nominees)), len(self.y)
-        values = np.empty((len(pool) + 1, n))
-        search.evaluate(_table(pool), self.roots, self.z, values)
+        table, values = _table(pool), np.empty((len(pool) + 1, n))
+        prices = self._prices(table) / n
+        search.evaluate(table, self.roots, self.z, values)
         values[-1] = self.y
         matrix = values @ values.T
         squares = np.diag(matrix).copy()
         peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
-        needed = [_FEWEST_ROWS * bool(term.factors) for term in pool] + [0]
-        is_usable = squares > np.multiply(needed, peaks**2) * (1 - 1e-6)
+        needed = _FEWEST_ROWS * np.append(prices > 0, False)
+        is_usable = squares > needed * peaks**2 * (1 - 1e-6)
         scales = is_usable / np.sqrt(np.where(is_usable, squares, 1))
         matrix *= np.outer(scales, scales)
         matrix[-1, -1] += _NOISE_FLOOR
-        prices = np.array([self._price(term) for term in pool]) / n
         # Starting afresh finds the one term that several present ones add up to.
         starts = {len(set(self.terms)), len(self.roots)}
         best = min((_selected(matrix, prices, held, n) for held in starts), key=lambda s: s.cost)
         coefficients = best.coefficients * scales[:-1] * np.sqrt(squares[-1])
         self.residuals = self.y - coefficients @ values[:-1]
         kept = np.flatnonzero((coefficients != 0) | (prices == 0))
-        self.terms, self.coefficients = [pool[k] for k in kept], coefficients[kept]
+        self.terms, self.table = [pool[k] for k in kept.tolist()], table[kept]
+        self.coefficients = coefficients[kept]
         return best.cost
 
     def _relatives(self) -> list[Term]:
@@ -219,9 +220,10 @@ class _Search:
         return [each for term in new for each in term.relatives()]
 
     def _move_steps(self) -> None:
-        table = _table(self.terms)
+        table, before = self.table, self.table.copy()
         search.move_steps(table, self.coefficients, self.roots, self.z, self.order, self.residuals)
-        self.terms = _terms(table)
+        if (table != before).any():
+            self.terms = _terms(table)
 
     def _nominees(self, effort: Effort) -> list[Term]:
         everyone = list(dict.fromkeys(parent for term in self.terms for parent in term.parents()))
