@@ -38,8 +38,8 @@ def arms_draw(learners: Learners, target: Floats) -> Draw:
     e = np.interp(learners.treatment_mean(), [prepared.w.min(), prepared.w.max()], [0.0, 1.0])
     held_out, averaged, products = _outcome_models(learners)
     errors = y - held_out[arm, np.arange(n)]
-    common = _common_functions(learners, e)
     strata = hats(e, 10)
+    common = _common_functions(learners, e, strata)
     gamma, bias_variance, gap = np.zeros(n), 0.0, 0.0
     for own, sign in ((0, -1), (1, 1)):
         rows = arm == own
@@ -102,7 +102,7 @@ def _outcome_models(learners: Learners) -> _Models:
     return _Models(own, blended, pooled)
 
 
-def _common_functions(learners: Learners, e: Floats) -> Floats:
+def _common_functions(learners: Learners, e: Floats, strata: Floats) -> Floats:
     prepared, bounded = learners.prepared, np.clip(e, 0.02, 0.98)
     scores = standardise(np.round(np.column_stack([e, np.log(bounded / (1 - bounded))]), 8)).T
     curved = [each for each in prepared.relevant if len(np.unique(each)) > 2][:_CURVED_COVARIATES]
@@ -110,6 +110,6 @@ def _common_functions(learners: Learners, e: Floats) -> Floats:
         [
             np.sqrt(_LINEAR) * prepared.linear,
             *(np.sqrt(_CURVED) * hats(each, 6) for each in curved),
-            np.sqrt(_PROPENSITY) * np.vstack([hats(e, 4), hats(e, 10), scores]),
+            np.sqrt(_PROPENSITY) * np.vstack([hats(e, 4), strata, scores]),
         ]
     )
