@@ -3,9 +3,11 @@ import subprocess
 import sys
 import textwrap
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from typer.testing import CliRunner
 
@@ -76,6 +78,15 @@ def wait_for(condition, seconds=60):
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.05)
     return value
+
+
+def sockets_of(processes):
+    """Of those that are still there when their turn comes."""
+    found = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            found += process.net_connections()
+    return found
 
 
 def contexts(data, oracle=None, rep=0):

@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from helpers import SIMSTUDY, command, numbers, project, wait_for
+from helpers import SIMSTUDY, command, numbers, project, sockets_of, wait_for
 
 import simstudy as ss
 
@@ -142,13 +142,7 @@ def gone(process):
 def test_interrupted_and_killed_runs_end_bit_identical(run):
     study = project(SLOW, '["mean", "slow"]', reps=400)
     with driver(study) as (process, family):
-        listening = [
-            c.laddr.ip
-            for each in [process, *family]
-            for c in each.net_connections()
-            if c.status == "LISTEN"
-        ]
-        assert listening == []
+        assert "LISTEN" not in [each.status for each in sockets_of([process, *family])]
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130
         assert "run the same command" in process.stderr.read()
@@ -159,7 +153,8 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
     assert ss.load("out").summary["reps"].sum() == stored()
     with driver(study) as (process, family):
         for victim in family:
-            victim.kill()
+            with suppress(psutil.NoSuchProcess):  # it may have ended with its parent
+                victim.kill()
         assert process.wait(100) == 0
     calm = run(
         project(SLOW.replace("time.sleep(seconds)", ""), '["mean", "slow"]', reps=400), "calm"

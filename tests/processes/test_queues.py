@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Client
-from helpers import cli, project, wait_for, write
+from helpers import cli, project, sockets_of, wait_for, write
 
 import simstudy as ss
 from simstudy.errors import RunError
@@ -76,7 +76,7 @@ def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
         script, first = Path("job3.sh").read_text(), psutil.Process(int(Path("pid3").read_text()))
         [keys] = Path().glob(".simstudy-jobs-*")
         modes = [stat.S_IMODE(each.stat().st_mode) for each in (keys, keys / "key.pem")]
-        ports = [c for p in first.children(True) for c in p.net_connections() if not c.raddr]
+        ports = [each for each in sockets_of(first.children(True)) if not each.raddr]
         with pytest.raises(OSError):
             Client("tcp" + re.search(r"tls(://\S+:\d+)", script)[1], timeout=0.5)
         os.killpg(first.pid, 15)  # as at the time limit
