@@ -14,7 +14,7 @@ if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy an
         subprocess.call([sys.executable, "-u", "-m", "benchmarks", *sys.argv[1:]], env=environment)
     )
 
-from benchmarks import kernels, many_workers, release, runner, scale
+from benchmarks import intervals, kernels, many_workers, release, runner, scale
 
 BENCHMARKS = {
     "replication": kernels.replication,
@@ -26,6 +26,7 @@ BENCHMARKS = {
     "growth": release.growth,
     "large-n": scale.large_n,
     "real-data": scale.real_data,
+    "coverage": intervals.coverage,
     "startup": runner.startup,
     "waiting": release.waiting,
     "feeding": many_workers.feeding,

@@ -1,0 +1,78 @@
+"""How often the intervals of `ss.estimate` cover: under poor overlap, by cluster, with weights."""
+
+import tempfile
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import simstudy as ss
+
+REPS = 200
+
+
+class Case(NamedTuple):
+    frame: pd.DataFrame
+    cluster: str | None = None
+    weights: str | None = None
+
+
+@ss.design
+def overlap(rng, s: float):
+    x = rng.normal(size=(600, 5))
+    w = rng.random(600) < expit(s * x[:, 0])
+    y = x[:, 0] + np.sin(2 * x[:, 0]) + w * (1 + x[:, 0]) + rng.normal(size=600)
+    return ss.Sample(Case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y)), 1.0)
+
+
+@ss.design
+def clusters(rng, treated_by: str, are_equal: bool):
+    """40 clusters, each with its own level and its own effect."""
+    group = np.repeat(np.arange(40), 15 if are_equal else rng.integers(3, 40, 40))
+    wealth, keenness, level, effect = rng.normal(size=(4, 40))[:, group]
+    x = rng.normal(size=len(group)) + wealth / 2
+    if treated_by == "cluster":
+        w = rng.random(40)[group] < expit(0.7 * wealth)
+    else:
+        w = rng.random(len(group)) < expit(x / 2 + keenness)
+    y = x + wealth + level + w * (1 + effect / 2) + rng.normal(size=len(group))
+    frame = pd.DataFrame({"y": y, "w": w, "x": x, "wealth": wealth, "group": group})
+    return ss.Sample(Case(frame, cluster="group"), 1.0)
+
+
+@ss.design
+def survey(rng, sampled_by: str):
+    """About 800 of 60,000 people. The young, a tenth, are nine times as likely to be asked."""
+    x, z, noise = rng.normal(size=(3, 60_000))
+    young = rng.random(60_000) < 0.1
+    w = rng.random(60_000) < expit(0.6 * x + young)
+    y = x + w * (3 * young + z / 2) + noise
+    chance = np.where(young, 9, 1) * np.exp(0.4 * noise * w * (sampled_by == "outcome"))
+    chance *= 800 / chance.sum()
+    frame = pd.DataFrame({"y": y, "w": w, "x": x, "z": z, "young": young, "s": 1 / chance})
+    return ss.Sample(Case(frame[rng.random(60_000) < chance], weights="s"), 0.3)
+
+
+@ss.estimator
+def default(case, ctx):
+    fit = ss.estimate(
+        case.frame, outcome="y", treatment="w", cluster=case.cluster, weights=case.weights,
+        seed=int(ctx.rng.integers(2**31)), progress=False,
+    )  # fmt: skip
+    warned = any("overlap" in text.lower() for text in fit.warnings)
+    return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
+
+
+def coverage():
+    """the default estimator's 95% intervals, and its overlap warning (not timed)"""
+    for grid in (
+        {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0]},
+        {"design": clusters, "treated_by": ["cluster", "row"], "are_equal": [True, False]},
+        {"design": survey, "sampled_by": ["age", "outcome"]},
+    ):
+        with tempfile.TemporaryDirectory() as out:
+            study = ss.Study(grid=grid, estimators=[default], reps=REPS)
+            found = ss.run(study, out, progress=False).measures(extras=["warned"])
+        shown = [*grid, "reps", "bias", "rmse", "coverage", "ci_width", "extra_warned"]
+        print(found[shown].round(3).to_string(index=False))
