@@ -3,7 +3,7 @@
 The README says which files the folder must hold.
 """
 
-import sys
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +27,7 @@ def ihdp(rng, file: Path, instance: int):
         return ss.Sample(data, float(draws["tau"][instance].mean()))
 
 
-def studies(folder):
+def studies(folder, seed):
     """Each published instance is a cell, with one replication."""
     in_sample = {"name": "aml_auto", "label": "aml_auto", "in_sample": True}
     files = {
@@ -38,13 +38,15 @@ def studies(folder):
     settings = pd.read_csv(files["truths"])["setting"].tolist()
     draws = list(range(len(np.load(folder / "ihdp.npz")["y"])))
     yield ss.Study(
-        name="acic",
+        name=f"acic-{seed}",
+        seed=seed,
         grid={"design": acic, **files, "instance": settings},
         estimators=[in_sample | {"estimand": "att"}, "aml_att"],
         reps=1,
     )
     yield ss.Study(
-        name="ihdp",
+        name=f"ihdp-{seed}",
+        seed=seed,
         grid={"design": ihdp, "file": folder / "ihdp.npz", "instance": draws},
         estimators=[in_sample, "aml_ate"],
         reps=1,
@@ -65,22 +67,50 @@ def standings(rows):
         width=rows["high"] - rows["low"],
     )
     table = rows.groupby("estimator").agg(
-        instances=("estimate", "count"),
+        instances=("instance", "nunique"),
         rmse=("square", lambda squares: squares.mean() ** 0.5),
         coverage=("coverage", "mean"),
         width=("width", "mean"),
         seconds=("seconds", "mean"),
         slowest=("seconds", "max"),
     )
+    by_seed = rows.groupby(["estimator", "seed"])["square"].mean() ** 0.5
+    table[["least_rmse", "most_rmse"]] = by_seed.groupby("estimator").agg(["min", "max"])
     return table.sort_values("rmse").round(3).to_string(na_rep="")
 
 
+def plot_errors(rows, out):
+    """Of the eight best methods, with one seed for ours."""
+    rows = rows[~(rows["seed"] > 1)]
+    squares = ((rows["estimate"] - rows["truth"]) ** 2).groupby(rows["estimator"]).mean()
+    best = rows.set_index("estimator").loc[squares.nsmallest(8).index].reset_index()
+    answers = best[["estimator", "instance", "estimate", "truth"]]
+    results = ss.summarize(
+        answers, estimate="estimate", truth="truth", method="estimator", rep="instance"
+    )
+    ss.plot(results, kind="errors", out=out)
+
+
+def answers_of(folder, seed):
+    return [ss.run(study).intervals().assign(seed=seed) for study in studies(folder, seed)]
+
+
 if __name__ == "__main__":
-    folder = Path(sys.argv[1]).resolve()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--seeds", type=int, default=5, help="draws of the estimators' folds")
+    parser.add_argument("--plot", type=Path, help="a file for the box plots of ACIC's errors")
+    arguments = parser.parse_args()
+    if arguments.seeds < 1:
+        parser.error("--seeds must be 1 or more")
+    folder = arguments.folder.resolve()
+    found = [answers_of(folder, seed + 1) for seed in range(arguments.seeds)]
+    on_acic, on_ihdp = map(pd.concat, zip(*found, strict=True))
+    on_acic = pd.concat([on_acic, entrants(folder)], ignore_index=True)
     # aml_auto was tuned on ACIC's odd settings, and on IHDP's even draws.
-    for study, name, unseen in zip(studies(folder), ("ACIC", "IHDP"), (0, 1), strict=True):
-        rows = ss.run(study).intervals()
-        rows = pd.concat([rows, entrants(folder)]) if name == "ACIC" else rows
+    for name, rows, unseen in (("ACIC", on_acic, 0), ("IHDP", on_ihdp, 1)):
         print(f"\n{name}, instances that were not tuned on")
         print(standings(rows[rows["instance"] % 2 == unseen]))
         print(f"\n{name}, all instances\n{standings(rows)}")
+    if arguments.plot:
+        plot_errors(on_acic, arguments.plot)

@@ -116,4 +116,4 @@ def test_the_default_estimator_on_the_first_ihdp_draws(run, monkeypatch):
     grid = {"design": ihdp, "file": reference("benchmarks/ihdp.npz"), "instance": list(range(20))}
     rows = run(ss.Study(grid=grid, estimators=["aml_auto"], reps=1)).intervals()
     assert rms(rows["estimate"] - rows["truth"]) < 0.15
-    assert standings(rows).splitlines()[-1].split()[:2] == ["aml_auto", "20"]
+    assert standings(rows.assign(seed=1)).splitlines()[-1].split()[:2] == ["aml_auto", "20"]
