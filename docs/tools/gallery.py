@@ -1,4 +1,7 @@
-"""Run the examples, and draw the pictures of docs/gallery.md. It takes a few minutes."""
+"""Run the examples, and draw the pictures of docs/gallery.md. It takes a few minutes.
+
+The two examples that need outside data draw their own, with --plot.
+"""
 
 import subprocess
 import sys

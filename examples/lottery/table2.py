@@ -11,6 +11,7 @@ from scipy.special import eval_hermitenorm
 from scipy.stats import rankdata, zscore
 
 import simstudy as ss
+from simstudy import toolkit
 from simstudy_estimators import Matrix, cross_fitted_lasso, minimax_estimator
 
 PUBLISHED = {
@@ -144,15 +145,32 @@ def table(frame, seeds):
     )
 
 
+def plot(found, out):
+    with toolkit.figure((6.5, 3.6), out) as figure:
+        axis = figure.subplots()
+        axis.hlines(
+            found.index, found["lowest"], found["highest"], color="0.7", label="range over folds"
+        )
+        axis.plot(found["median"], found.index, "o", label="median")
+        axis.plot(found["published"], found.index, "x", label="published")
+        axis.invert_yaxis()
+        axis.set_xlabel("change in earnings per dollar of yearly prize")
+        figure.legend(loc="outside upper right", ncols=3, frameon=False)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="lottery.RData, or the same data as a table")
     parser.add_argument("--seeds", type=int, default=100, help="draws of the folds")
+    parser.add_argument("--plot", type=Path, help="a file for a picture of the table")
     arguments = parser.parse_args()
     if arguments.seeds < 1:
         parser.error("--seeds must be 1 or more")
     try:
-        print(table(read_winners(arguments.file), arguments.seeds).to_string(na_rep="-"))
+        found = table(read_winners(arguments.file), arguments.seeds)
+        print(found.to_string(na_rep="-"))
+        if arguments.plot:
+            plot(found, arguments.plot)
     except ss.InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

@@ -152,6 +152,8 @@ def test_lottery_rows_that_need_no_folds(lottery):
         fixed[["median", "median_se"]], fixed[["published", "published_se"]]
     )
     assert len(table) == 9
+    table2.plot(table, "table.svg")
+    assert "published" in Path("table.svg").read_text("utf-8")
 
 
 def test_lottery_reads_the_public_file(lottery):
