@@ -1,5 +1,7 @@
 """The examples of each kind of study, against what is known about them."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -117,3 +119,15 @@ def test_the_default_estimator_on_the_first_ihdp_draws(run, monkeypatch):
     rows = run(ss.Study(grid=grid, estimators=["aml_auto"], reps=1)).intervals()
     assert rms(rows["estimate"] - rows["truth"]) < 0.15
     assert standings(rows.assign(seed=1)).splitlines()[-1].split()[:2] == ["aml_auto", "20"]
+
+
+def test_acics_entrants_are_ranked_and_drawn(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "causal_benchmarks")
+    from run import entrants, plot_errors, standings
+
+    rows = entrants(reference("benchmarks")).assign(seed=1, seconds=0.0)
+    best = standings(rows).splitlines()[2].split()
+    assert best[:5] == ["bart_on_pscore", "77", "0.067", "0.779", "0.206"]
+    plot_errors(rows, "errors.svg")
+    drawn = Path("errors.svg").read_text("utf-8")
+    assert "bart_on_pscore" in drawn and "linear_model" not in drawn
