@@ -62,12 +62,13 @@ def entrants(folder):
 
 def standings(rows):
     rows = rows.assign(
+        answered=rows["instance"].where(rows["estimate"].notna()),
         square=(rows["estimate"] - rows["truth"]) ** 2,
         coverage=rows["truth"].between(rows["low"], rows["high"]),
         width=rows["high"] - rows["low"],
     )
     table = rows.groupby("estimator").agg(
-        instances=("instance", "nunique"),
+        instances=("answered", "nunique"),
         rmse=("square", lambda squares: squares.mean() ** 0.5),
         coverage=("coverage", "mean"),
         width=("width", "mean"),

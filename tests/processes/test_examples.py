@@ -128,6 +128,8 @@ def test_acics_entrants_are_ranked_and_drawn(monkeypatch):
     rows = entrants(reference("benchmarks")).assign(seed=1, seconds=0.0)
     best = standings(rows).splitlines()[2].split()
     assert best[:5] == ["bart_on_pscore", "77", "0.067", "0.779", "0.206"]
+    one_failed = rows.assign(estimate=rows["estimate"].mask(rows["instance"] == 1))
+    assert standings(one_failed).splitlines()[2].split()[1] == "76"
     plot_errors(rows, "errors.svg")
     drawn = Path("errors.svg").read_text("utf-8")
     assert "bart_on_pscore" in drawn and "linear_model" not in drawn
