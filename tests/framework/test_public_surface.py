@@ -61,7 +61,11 @@ def test_surface_is_as_pinned():
     assert list(surface()) == (DATA / "surface.txt").read_text().splitlines()
 
 
-def test_released_surface_is_still_there():
+RELEASES = re.split(r"(?m)^# (.+)\n", (DATA / "public-surface.txt").read_text())[1:]
+
+
+@pytest.mark.parametrize("listing", RELEASES[1::2], ids=RELEASES[::2])
+def test_released_surface_is_still_there(listing):
     """Arguments may be added at the end, and may gain defaults."""
 
     def parsed(lines):
@@ -75,7 +79,7 @@ def test_released_surface_is_still_there():
         return found
 
     now = parsed(surface())
-    for key, released in parsed((DATA / "public-surface.txt").read_text().splitlines()).items():
+    for key, released in parsed(listing.splitlines()).items():
         for place, argument in enumerate(filter(None, released)):
             candidates = now[key] if argument[0] in "*-" else [now[key][place]]
             assert any(argument in (each, each.partition("=")[0]) for each in candidates), (
