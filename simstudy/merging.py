@@ -8,14 +8,14 @@ from shutil import copyfile
 import numpy as np
 
 from simstudy.errors import InputError, warn
+from simstudy.freshness.keys import is_doubtful, upgraded
+from simstudy.freshness.succession import adopt, succession
 from simstudy.measures.stored import write_summary
 from simstudy.results import Results, load
-from simstudy.store import freshness
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, add_to, groups, renamed, rows_in
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.store.succession import succession
 from simstudy.store.writer import open_for_writing
 from simstudy.studies.planning import relative_to, units
 
@@ -55,7 +55,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     for folder in folders:
         _check_same_study(first, folder)
         manifest = manifest.continuing(folder.manifest, folder.path)
-    keys = {key: freshness.upgraded(key, manifest) for folder in folders for key in folder.index}
+    keys = {key: upgraded(key, manifest) for folder in folders for key in folder.index}
     index = _joined_index(folders, keys)
     study = manifest.study
     study.shard = None
@@ -65,7 +65,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     )
     _check_complete(manifest, index, folders)
     for folder in folders:
-        if any(keys[key] != key and freshness.is_doubtful(key, manifest) for key in folder.index):
+        if any(keys[key] != key and is_doubtful(key, manifest) for key in folder.index):
             warn(
                 f"{folder.path} is in format 1, whose fingerprints miss some edits to these "
                 "plugins. If they were edited, run that shard again and merge again."
@@ -74,7 +74,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     with open_for_writing(path, manifest) as writer:
         manifest = manifest.continuing(writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
-        writer.adopt(manifest, succession(writer, manifest))
+        adopt(writer, manifest, succession(writer, manifest))
         writer.move_aside("replaced", _replaced(writer, folders, keys, index))
         fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
         for folder in folders:
@@ -90,7 +90,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
 def _check_same_study(first: Folder, other: Folder) -> None:
     def traits(manifest: Manifest) -> dict[str, object]:
         study = manifest.study
-        keys = {freshness.upgraded(key, first.manifest) for key, _, _ in units(manifest, {})}
+        keys = {upgraded(key, first.manifest) for key, _, _ in units(manifest, {})}
         return {
             "seed": study.seed,
             "reps": study.reps,

@@ -7,7 +7,6 @@ import pyarrow as pa
 from simstudy.errors import InputError
 from simstudy.measures.stored import write_summary
 from simstudy.store.manifest import Manifest
-from simstudy.store.succession import Succession
 from simstudy.store.writer import PART_ROWS, open_for_writing
 
 
@@ -17,7 +16,7 @@ def save(manifest: Manifest, rows: pa.Table, path: Path) -> None:
         if not writer.manifest.is_from_elsewhere:
             raise InputError(f"{path} holds the results of a study. Name a new folder.")
         writer.clear()
-        writer.adopt(manifest, Succession())
+        writer.update(manifest)
         # A replication's estimands must arrive together, or the later ones count as stored.
         rows = rows.sort_by([("rep", "ascending")])
         reps, start = rows["rep"].to_numpy(), 0

@@ -1,1 +1,1 @@
-"""Plugins: how they are declared, found, validated and fingerprinted."""
+"""Plugins: how they are declared, found, validated and called."""

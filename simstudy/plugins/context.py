@@ -94,7 +94,7 @@ class Workspace:
 
 
 def _digest(value: Any) -> str:
-    from simstudy.plugins.fingerprint import fingerprint
+    from simstudy.freshness.fingerprint import fingerprint
 
     return fingerprint(value).digest
 

@@ -33,7 +33,7 @@ def plain(value: Any, text_of: Callable[[Any], str] | None = None) -> Any:
 
 
 def object_text(value: Any) -> str:
-    from simstudy.plugins.fingerprint import fingerprint, format1
+    from simstudy.freshness.fingerprint import fingerprint, format1
 
     digest = format1.format_1_digest(value) or fingerprint(value).digest
     return f"{getattr(value, '__name__', type(value).__name__)}#{digest}"

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from simstudy.freshness.fingerprint.walker import Global
 from simstudy.plugins.copying import IMMUTABLE, private_copy
-from simstudy.plugins.fingerprint.walker import Global
 from simstudy.running.rows import Status
 
 MAX_BYTES = 500_000_000  # of the packed plugins, and of one set-up's result

@@ -13,9 +13,9 @@ from typing import Any
 
 import cloudpickle
 
+from simstudy.freshness.fingerprint.bytecode import imports_of
 from simstudy.plugins.api import Kind, declared
 from simstudy.plugins.copying import is_global_generator, reduce_global_generator
-from simstudy.plugins.fingerprint.bytecode import imports_of
 from simstudy.plugins.recursion import deeply
 
 _Cached = type(functools.cache(len))

@@ -31,9 +31,8 @@ from simstudy.store.parts import (
     rows_in,
     write_part,
 )
-from simstudy.store.records import Provenance, RunRecord
+from simstudy.store.records import RunRecord
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.store.succession import Succession
 
 PART_ROWS = 100_000
 _PART_BYTES = 64_000_000
@@ -68,24 +67,6 @@ class Writer(Folder):
         self._pending_index: Index = {}
         self._tail: tuple[Path, pa.Table] | None = None
 
-    def adopt(self, manifest: Manifest, succession: Succession) -> None:
-        """Make the folder hold only rows that are fresh under this manifest."""
-        stale = {key: each.stored for key, each in self.index.items() if key not in succession.kept}
-        self.move_aside("stale", stale)
-        self._rename({key: new for key, new in succession.kept.items() if new != key})
-        for plugin, fingerprints in succession.superseded.items():
-            manifest.plugins[plugin].superseded = sorted(fingerprints)
-        for old, new in (succession.kept | succession.restored).items():
-            was, now = (Provenance.parse(key.fingerprint) for key in (old, new))
-            digests = dict(zip(was, now, strict=True))
-            for caution in manifest.cautions:  # accepting an edit must not clear the plugin
-                caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
-        self.update(manifest)
-        if not self.parts:
-            self._replace(self._new_path(), ROWS.empty_table(), {})
-        self._bring_back("stale", succession.restored)
-        self.restore_failures()
-
     def update(self, manifest: Manifest) -> None:
         """Write a manifest under which all rows are fresh, and give them its columns."""
         self._labelling, is_alike = Labelling(manifest), labelled_alike(self.manifest, manifest)
@@ -97,6 +78,8 @@ class Writer(Folder):
             self._discard_summary()
             manifest.write(self.path)
         self.manifest = manifest
+        if not self.parts:
+            self._replace(self._new_path(), ROWS.empty_table(), {})
 
     def clear(self) -> None:
         """Delete every row."""
@@ -108,7 +91,7 @@ class Writer(Folder):
     def restore_failures(self) -> None:
         """Bring back failures that were set aside for a retry which never came."""
         retried = [key for index in self.set_aside("retried").values() for key in index]
-        self._bring_back("retried", {key: key for key in retried if self.manifest.is_fresh(key)})
+        self.bring_back("retried", {key: key for key in retried if self.manifest.is_fresh(key)})
 
     def add(self, rows: pa.Table) -> Index:
         """Take the rows that are not stored yet, and return their index."""
@@ -163,6 +146,25 @@ class Writer(Folder):
                 del self.parts[path]
         self._reindex()
 
+    def rename(self, keys: dict[Key, Key]) -> None:
+        for path, index in list(self.parts.items()):
+            if keys.keys() & index.keys():
+                rows = renamed(read_part(path), keys)
+                self._replace(path, rows, index_of(rows))
+        self._reindex()
+
+    def bring_back(self, reason: str, keys: dict[Key, Key]) -> None:
+        for path, index in self.set_aside(reason).items():
+            lacking = {
+                key: entry.stored - self._held(keys[key])
+                for key, entry in index.items()
+                if key in keys
+            }
+            if any(lacking.values()):
+                rows = read_part(path)
+                self.add(renamed(rows.filter(rows_in(rows, lacking)), keys))
+        self.flush()
+
     def record_run(self, run: RunRecord) -> None:
         self._lease.check()
         self.manifest.runs.append(run)
@@ -194,22 +196,3 @@ class Writer(Folder):
         self._tail = None
         write_part(path, self._labelling.in_front_of(rows), index)
         self.parts[path] = index
-
-    def _rename(self, keys: dict[Key, Key]) -> None:
-        for path, index in list(self.parts.items()):
-            if keys.keys() & index.keys():
-                rows = renamed(read_part(path), keys)
-                self._replace(path, rows, index_of(rows))
-        self._reindex()
-
-    def _bring_back(self, reason: str, keys: dict[Key, Key]) -> None:
-        for path, index in self.set_aside(reason).items():
-            lacking = {
-                key: entry.stored - self._held(keys[key])
-                for key, entry in index.items()
-                if key in keys
-            }
-            if any(lacking.values()):
-                rows = read_part(path)
-                self.add(renamed(rows.filter(rows_in(rows, lacking)), keys))
-        self.flush()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any
 
-from simstudy.plugins.fingerprint import Fingerprint, fingerprint
+from simstudy.freshness.fingerprint import Fingerprint, fingerprint
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import identity, object_text, objects_in, plain
 from simstudy.studies.inputs import InputFile, InputFinder

@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from simstudy.errors import InputError, located, unknown
+from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.plugins.api import Skip
-from simstudy.plugins.fingerprint.graph import short_hash
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import identity

@@ -8,8 +8,8 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from simstudy.errors import InputError
+from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.plugins.api import declaration_of
-from simstudy.plugins.fingerprint.graph import short_hash
 
 _LONGEST_PATH = 4096
 

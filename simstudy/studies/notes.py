@@ -3,10 +3,10 @@
 import json
 from collections.abc import Collection
 
+from simstudy.freshness.succession import Succession
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index
-from simstudy.store.succession import Succession
 from simstudy.wording import counted, listed
 
 

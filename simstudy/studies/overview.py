@@ -8,15 +8,15 @@ from statistics import fmean
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.freshness.outdated import outdated_warnings
+from simstudy.freshness.succession import Succession, succession
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import Folder, is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Unit, add_to
 from simstudy.store.records import StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.store.succession import Succession, succession
 from simstudy.studies.notes import new_cell_notes, stale_notes, surplus, unhashed_warnings
-from simstudy.studies.outdated import outdated_warnings
 from simstudy.studies.planning import intent, parse_shard, results_folder, study_of, units
 from simstudy.studies.study import Study, resolve
 from simstudy.wording import counted, duration, listed

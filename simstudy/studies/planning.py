@@ -9,14 +9,14 @@ from typing import Any
 from unicodedata import normalize
 
 from simstudy.errors import InputError, path_of, unknown
+from simstudy.freshness.continuity import as_stored
+from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.registry import IN_PYTHON
 from simstudy.store.folder import SET_ASIDE, is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key
 from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.studies.continuity import as_stored
-from simstudy.studies.inspection import Inspection
 from simstudy.studies.libraries import versions
 from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, resolve_keys

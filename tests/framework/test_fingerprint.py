@@ -5,8 +5,8 @@ import sys
 import pytest
 from helpers import write
 
-from simstudy.plugins.fingerprint import fingerprint
-from simstudy.plugins.fingerprint.source import normal_form
+from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.fingerprint.source import normal_form
 from simstudy.plugins.registry import Registry
 
 FILES = {
@@ -136,7 +136,7 @@ def test_notebook_cells_count_by_their_source():
 
 def test_compiled_functions_hash_alike_in_every_process():
     code = (
-        "from simstudy.plugins.fingerprint import fingerprint\n"
+        "from simstudy.freshness.fingerprint import fingerprint\n"
         "from simstudy_estimators.paper import mlin\n"
         "print(fingerprint(mlin).digest)"
     )

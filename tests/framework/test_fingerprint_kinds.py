@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from helpers import write
 
-from simstudy.plugins.fingerprint import fingerprint
+from simstudy.freshness.fingerprint import fingerprint
 from simstudy.studies.planning import intent
 from simstudy.studies.study import resolve
 
@@ -153,7 +153,7 @@ def test_a_librarys_version_does_not(monkeypatch):
 def test_digests_are_the_same_on_every_python_and_in_every_process():
     """The figure was found alike on Python 3.11, 3.12, 3.13 and 3.14."""
     write("pinned.py", PINNED)
-    code = "import pinned; from simstudy.plugins.fingerprint import fingerprint as f; "
+    code = "import pinned; from simstudy.freshness.fingerprint import fingerprint as f; "
     code += "print(f(pinned.f).digest)"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "237a0a41da80"

@@ -94,7 +94,7 @@ def test_released_surface_is_still_there(listing):
         ("simstudy", r"simstudy_(designs|estimators)"),
         ("simstudy/running", r"simstudy\.reporting"),
         ("simstudy/reporting", r"simstudy\.running|dask|distributed"),
-        ("simstudy/store", r"simstudy\.(running|reporting|measures|studies|plugins)"),
+        ("simstudy/store", r"simstudy\.(running|reporting|measures|studies|plugins|freshness)"),
         ("designs", r"simstudy\."),
         ("estimators", r"simstudy\.(?!toolkit)"),
     ],

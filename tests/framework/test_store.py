@@ -14,12 +14,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy as ss
+from simstudy.freshness.succession import adopt, succession
 from simstudy.measures import stored
 from simstudy.store import writer
 from simstudy.store.folder import Folder
 from simstudy.store.records import PluginRecord
 from simstudy.store.repsets import RepSet
-from simstudy.store.succession import succession
 
 
 @given(st.sets(st.integers(0, 3000)), st.sets(st.integers(0, 30) | st.integers(0, 3000)))
@@ -100,12 +100,12 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 
     def fill_edit_and_undo():
         with writer.open_for_writing(Path("out"), source.manifest) as out:
-            out.adopt(source.manifest, succession(out, source.manifest))
+            adopt(out, source.manifest, succession(out, source.manifest))
             for rep in range(12):
                 out.add(rows.filter(np.equal(rows["rep"], rep)))
             out.flush()
-            out.adopt(edited, succession(out, edited))
-            out.adopt(source.manifest, succession(out, source.manifest))
+            adopt(out, edited, succession(out, edited))
+            adopt(out, source.manifest, succession(out, source.manifest))
 
     writes = iter(range(1000))
 

@@ -17,11 +17,11 @@ from helpers import cli, command, numbers, project, wait_for, write
 
 import simstudy as ss
 from simstudy.errors import RunError
+from simstudy.freshness.inspection import Inspection
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk
 from simstudy.running.worker.batches import deserialise
-from simstudy.studies.inspection import Inspection
 from simstudy.studies.study import resolve
 
 TRAVELLING = """

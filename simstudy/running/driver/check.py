@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, RunError
+from simstudy.freshness import trials
+from simstudy.freshness.inspection import Inspection
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Call, Chunk, Done, Job, SetupResult
-from simstudy.running.sandbox import trials
 from simstudy.running.worker.batches import deserialise
 from simstudy.store.columns import cell_label
 from simstudy.studies.improvised import improvise
-from simstudy.studies.inspection import Inspection
 from simstudy.studies.study import Study, resolve
 
 _REPS = 3

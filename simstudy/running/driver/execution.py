@@ -10,6 +10,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError, RunError, check_whole, located
+from simstudy.freshness.inspection import Inspection
+from simstudy.freshness.outdated import outdated_warnings
+from simstudy.freshness.takeover import take_over
 from simstudy.measures.stored import write_summary
 from simstudy.running.driver.dispatch import Dispatcher
 from simstudy.running.driver.independence import Independence
@@ -17,15 +20,12 @@ from simstudy.running.driver.pools import LocalPool, Pool, allow_more_open_files
 from simstudy.running.driver.progress import Progress
 from simstudy.running.driver.rounds import Growth, Rounds
 from simstudy.running.driver.shipping import job_for, pack, with_versions
-from simstudy.running.driver.takeover import take_over
 from simstudy.running.queues.kinds import check_queue
 from simstudy.running.worker.supervisor import Assignment
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.records import RunRecord
 from simstudy.store.writer import Writer, open_for_writing
-from simstudy.studies.inspection import Inspection
 from simstudy.studies.notes import letter_case_warnings, surplus_notes, unhashed_warnings
-from simstudy.studies.outdated import outdated_warnings
 from simstudy.studies.planning import Intent
 from simstudy.studies.study import ResolvedStudy
 from simstudy.wording import counted, duration

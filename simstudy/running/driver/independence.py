@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from simstudy.plugins.fingerprint.source import definition_of, normal_form
-from simstudy.plugins.fingerprint.statements import dotted
+from simstudy.freshness.fingerprint.source import definition_of, normal_form
+from simstudy.freshness.fingerprint.statements import dotted
+from simstudy.freshness.inspection import Inspection, Reach
 from simstudy.running.job import Done, Probe
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
-from simstudy.studies.inspection import Inspection, Reach
 
 PROBES = 20
 _FEW_PROBES = 3  # for the cells of a large grid, past a design's first ones

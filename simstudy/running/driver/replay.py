@@ -16,6 +16,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.errors import InputError, check_whole, unknown, warn
+from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.ambient import default_settings
 from simstudy.plugins.seeds import restore_globals, save_globals
 from simstudy.running.driver.shipping import job_for, pack
@@ -27,7 +28,6 @@ from simstudy.running.sandbox.loading import unpacked
 from simstudy.store.columns import ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.manifest import Manifest
-from simstudy.studies.inspection import Inspection
 from simstudy.studies.planning import study_of
 from simstudy.studies.settings import MAX_REPS
 

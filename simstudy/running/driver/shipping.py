@@ -9,9 +9,10 @@ from types import FunctionType, ModuleType
 from typing import Any
 
 from simstudy.errors import InputError, describe
+from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.fingerprint.caches import emptied
+from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.ambient import importing_plugins
-from simstudy.plugins.fingerprint import fingerprint
-from simstudy.plugins.fingerprint.caches import emptied
 from simstudy.plugins.registry import IN_PYTHON, Plugin
 from simstudy.plugins.seeds import identity, name_of
 from simstudy.plugins.usercode import (
@@ -27,7 +28,6 @@ from simstudy.running import pickling
 from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, PackedJob, Source
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
-from simstudy.studies.inspection import Inspection
 
 
 def job_for(inspection: Inspection) -> Job:

@@ -8,13 +8,13 @@ from time import perf_counter
 from typing import Any
 
 from simstudy.errors import describe, printable
+from simstudy.freshness.probes import GeneratorWatch
 from simstudy.plugins.api import Skip
 from simstudy.plugins.context import Observer
 from simstudy.plugins.seeds import Stream, Tripwire, globals_moved_from, save_globals
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls
 from simstudy.running.rows import Status
-from simstudy.running.sandbox.probes import GeneratorWatch
 
 _QUICK_SECONDS = 0.001
 _MAX_WARNINGS = 10

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.freshness.probes import BeforeDraw
 from simstudy.plugins.ambient import isolated
 from simstudy.plugins.api import Sample
 from simstudy.plugins.context import Context, Workspace
@@ -20,7 +21,6 @@ from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Pro
 from simstudy.running.rows import OK, Row
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.cell import CellPlugins, Result, joined, rows_of
-from simstudy.running.sandbox.probes import BeforeDraw
 from simstudy.running.sandbox.quick import is_plain, replicate_quickly
 from simstudy.running.sandbox.setups import Setups
 

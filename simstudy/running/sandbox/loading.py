@@ -8,8 +8,8 @@ from importlib import import_module
 from pathlib import Path
 
 from simstudy.errors import RunError, describe
+from simstudy.freshness.fingerprint import fingerprint
 from simstudy.plugins.api import declared
-from simstudy.plugins.fingerprint import fingerprint
 from simstudy.running.job import FromSource, Job, PackedJob
 from simstudy.running.sandbox.importing import ShippedModules
 from simstudy.wording import listed

@@ -9,7 +9,7 @@ from functools import partialmethod
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
-from simstudy.plugins.fingerprint.graph import Named
+from simstudy.freshness.fingerprint.graph import Named
 
 _BOOKKEEPING = {"_abc_impl", "_is_protocol", "_is_runtime_protocol", "__firstlineno__"}
 _OF_NAMED_TUPLES = ("_make", "_replace", "_asdict")

@@ -11,7 +11,7 @@ from types import CodeType
 from typing import Any
 from weakref import WeakKeyDictionary, finalize
 
-from simstudy.plugins.fingerprint.bytecode import nested_code
+from simstudy.freshness.fingerprint.bytecode import nested_code
 from simstudy.plugins.usercode import loaded_texts
 
 _Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda

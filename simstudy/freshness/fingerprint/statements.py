@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
-from simstudy.plugins.fingerprint.source import definition_of
+from simstudy.freshness.fingerprint.source import definition_of
 
 # These act on files, on the screen, or on a value that is hashed wherever it is read.
 _NO_SETTING = re.compile(

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.fingerprint.bytecode import names_in
+from simstudy.freshness.fingerprint.graph import Named
 from simstudy.plugins.api import Sample
-from simstudy.plugins.fingerprint import fingerprint
-from simstudy.plugins.fingerprint.bytecode import names_in
-from simstudy.plugins.fingerprint.graph import Named
 from simstudy.plugins.seeds import save_globals
 from simstudy.running.job import SETUP, Call, Probe
 

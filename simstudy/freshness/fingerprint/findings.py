@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from types import FunctionType, ModuleType
 from typing import Any
 
-from simstudy.plugins.fingerprint.caches import Cache
-from simstudy.plugins.fingerprint.graph import Named
+from simstudy.freshness.fingerprint.caches import Cache
+from simstudy.freshness.fingerprint.graph import Named
 
 
 @dataclass

@@ -17,20 +17,20 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.plugins.api import declaration_of
-from simstudy.plugins.copying import is_global_generator
-from simstudy.plugins.fingerprint import objects, statements
-from simstudy.plugins.fingerprint.bytecode import global_chains, imports_of, names_in, texts_in
-from simstudy.plugins.fingerprint.caches import Cache, cache_kind
-from simstudy.plugins.fingerprint.classes import class_contents
-from simstudy.plugins.fingerprint.findings import Fingerprint
-from simstudy.plugins.fingerprint.graph import Graph, Named
-from simstudy.plugins.fingerprint.source import (
+from simstudy.freshness.fingerprint import objects, statements
+from simstudy.freshness.fingerprint.bytecode import global_chains, imports_of, names_in, texts_in
+from simstudy.freshness.fingerprint.caches import Cache, cache_kind
+from simstudy.freshness.fingerprint.classes import class_contents
+from simstudy.freshness.fingerprint.findings import Fingerprint
+from simstudy.freshness.fingerprint.graph import Graph, Named
+from simstudy.freshness.fingerprint.source import (
     module_tree,
     normal_form,
     session_texts,
     statement_text,
 )
+from simstudy.plugins.api import declaration_of
+from simstudy.plugins.copying import is_global_generator
 from simstudy.plugins.usercode import is_user_module, is_user_package
 
 _MAX_OBJECTS = 5_000_000

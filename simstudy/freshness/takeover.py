@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 
+from simstudy.freshness.succession import adopt, succession
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Chunk, Job, PackedJob
@@ -14,7 +15,6 @@ from simstudy.store.folder import PYTHON_PLUGINS, SET_ASIDE, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
 from simstudy.store.repsets import NO_REPS
-from simstudy.store.succession import succession
 from simstudy.store.writer import Writer
 from simstudy.studies import notes
 from simstudy.studies.planning import Intent
@@ -50,7 +50,7 @@ def take_over(
     for name, version in manifest.libraries.items():
         if old.libraries.get(name, version) != version:
             reporter.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
-    writer.adopt(manifest, fate)
+    adopt(writer, manifest, fate)
     if manifest.study.definition is None:  # `replay` has no other way to reach these plugins
         write_atomically(
             writer.path / PYTHON_PLUGINS, lambda file: pickle.dump(packed, file), writer.path

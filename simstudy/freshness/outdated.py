@@ -6,17 +6,17 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from simstudy.plugins.ambient import unusual_settings
-from simstudy.plugins.fingerprint import fingerprint
-from simstudy.plugins.fingerprint.source import (
+from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.fingerprint.source import (
     definition_of,
     module_text,
     module_tree,
     statement_text,
 )
+from simstudy.freshness.inspection import Inspection
+from simstudy.plugins.ambient import unusual_settings
 from simstudy.plugins.seeds import objects_in
 from simstudy.plugins.usercode import loaded_texts
-from simstudy.studies.inspection import Inspection
 from simstudy.wording import listed
 
 # By file: the module's spec, which a reload replaces, and its code when it was first seen.

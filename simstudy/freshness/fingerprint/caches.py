@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from simstudy.plugins.fingerprint.source import parsed
+from simstudy.freshness.fingerprint.source import parsed
 
 _EMPTY = {"None", "{}", "dict()", "OrderedDict()", "collections.OrderedDict()"}
 _HARMLESS_METHODS = ("clear", "keys", "values", "items")

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import FunctionType, ModuleType
 
+from simstudy.freshness.fingerprint.findings import Fingerprint
+from simstudy.freshness.fingerprint.graph import Named
+from simstudy.freshness.fingerprint.source import module_tree
+from simstudy.freshness.fingerprint.statements import SettingFinder
+from simstudy.freshness.fingerprint.walker import Walker
 from simstudy.plugins.api import declaration_of
-from simstudy.plugins.fingerprint.findings import Fingerprint
-from simstudy.plugins.fingerprint.graph import Named
-from simstudy.plugins.fingerprint.source import module_tree
-from simstudy.plugins.fingerprint.statements import SettingFinder
-from simstudy.plugins.fingerprint.walker import Walker
 from simstudy.plugins.usercode import without_bytecode
 
 __all__ = ["Fingerprint", "fingerprint", "fingerprint_settings", "package_of"]

@@ -19,10 +19,10 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.freshness.fingerprint.bytecode import global_chains, imports_of, nested_code
+from simstudy.freshness.fingerprint.source import format_1_form
 from simstudy.plugins.api import MARK, Declaration, Estimate, Sample
 from simstudy.plugins.copying import is_global_generator
-from simstudy.plugins.fingerprint.bytecode import global_chains, imports_of, nested_code
-from simstudy.plugins.fingerprint.source import format_1_form
 from simstudy.plugins.usercode import (
     is_outside_libraries,
     is_user_module,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.freshness.fingerprint import fingerprint
 from simstudy.plugins.api import Estimate, Sample
-from simstudy.plugins.fingerprint import fingerprint
 from simstudy.plugins.truths import truths_of
 from simstudy.running.pickling import Pickler
 

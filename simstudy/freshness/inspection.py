@@ -6,17 +6,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
-from simstudy.plugins.ambient import importing_plugins
-from simstudy.plugins.fingerprint import (
+from simstudy.freshness.fingerprint import (
     Fingerprint,
     fingerprint,
     fingerprint_settings,
     package_of,
     statements,
 )
-from simstudy.plugins.fingerprint.format1 import format_1_digest
-from simstudy.plugins.fingerprint.graph import short_hash
-from simstudy.plugins.fingerprint.source import module_text, module_tree
+from simstudy.freshness.fingerprint.format1 import format_1_digest
+from simstudy.freshness.fingerprint.graph import short_hash
+from simstudy.freshness.fingerprint.source import module_text, module_tree
+from simstudy.plugins.ambient import importing_plugins
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.usercode import imported_names, is_script, is_user_module
 from simstudy.store.records import PluginRecord
