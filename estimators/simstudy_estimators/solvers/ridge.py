@@ -7,7 +7,8 @@ from scipy import linalg
 
 from simstudy_estimators.arrays import Floats
 
-_SIZES = np.geomspace(1, 100, 17)
+# The last digits of np.geomspace differ between processors, which would make results stale.
+_SIZES = np.array([10 ** (k / 8) for k in range(17)])
 _EXACT = 1e9  # times its usual size, a function is as good as balanced exactly
 _CHEAP = 1.1  # exact balance may raise the weights' squares by this factor
 
