@@ -1,6 +1,5 @@
-"""Reading Parquet, Stata, R and Excel files."""
+"""Reading Parquet, Stata and Excel files."""
 
-import warnings
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown, warn
+from simstudy.errors import unknown, warn
 from simstudy.reading.lines import Lines
 from simstudy.reading.values import cleaned, from_single_precision
 from simstudy.wording import listed
@@ -63,22 +62,6 @@ def _distinct(labels: dict[int, str]) -> dict[int, str]:
     texts = {code: cleaned(text) for code, text in labels.items()}
     counts = Counter(texts.values())
     return {code: text if counts[text] == 1 else f"{text} ({code})" for code, text in texts.items()}
-
-
-def r_frames(path: Path, is_rds: bool) -> dict[str, pd.DataFrame]:
-    try:
-        import rdata
-    except ImportError:
-        raise InputError(
-            f"{path} is an R file, which needs the package rdata. Run: pip install rdata"
-        ) from None
-    with warnings.catch_warnings(action="ignore"):  # of R classes that it has no match for
-        objects = {path.stem: rdata.read_rds(path)} if is_rds else rdata.read_rda(path)
-    return {
-        str(name): _tidied(each.reset_index(drop=True).set_axis(range(1, len(each) + 1)))
-        for name, each in objects.items()
-        if isinstance(each, pd.DataFrame)
-    }
 
 
 def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ import pyarrow as pa
 from simstudy.errors import InputError, describe, located, path_of, unknown
 from simstudy.reading import binary
 from simstudy.reading.lines import Lines, delimited, framed
+from simstudy.reading.r_files import RFile
 from simstudy.reading.text import check_file, decoded, read_text
 from simstudy.reading.values import folded, typed_columns
 
@@ -21,7 +23,8 @@ MAX_TEXT_BYTES = 300_000_000
 MAX_EXCEL_BYTES = 50_000_000
 MAX_BINARY_BYTES = 2_000_000_000
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_R_STARTS = (b"X\n\0\0", b"RDX", b"RDA2", b"RDA3")
+# A workspace, or one object in R's binary or text form.
+_R_START = re.compile(rb"RD[XAB][23]\n|X\n\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
 def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
@@ -132,10 +135,10 @@ def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFram
         return binary.parquet(path)
     if start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
         return binary.stata(path)
-    if start.startswith(_R_STARTS):
+    if _R_START.match(start):
         if compression:
             _uncompressed(path, compression, MAX_BINARY_BYTES)
-        return _chosen(binary.r_frames(path, is_rds=start.startswith(b"X")), path, sheet, wanted)
+        return _from_r(path, sheet, wanted)
     if start.startswith(b"PK\x03\x04"):
         check_file(path, MAX_EXCEL_BYTES)
         return _from_sheets(binary.sheets(path, sheet), path, wanted)
@@ -165,17 +168,14 @@ def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str
         return typed_columns(framed(lines), "")
 
 
-def _chosen(
-    frames: Mapping[str, pd.DataFrame], path: Path, name: str | None, wanted: Collection[str]
-) -> pd.DataFrame:
-    if not frames:
+def _from_r(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataFrame:
+    file = RFile(path)
+    if not file.frames:
         raise InputError(f"{path} holds no data frame. In R, save one with saveRDS(frame, file).")
-    if name is not None and name not in frames:
-        raise unknown("data frame", name, frames)
-    return frames[
-        name
-        or _one_with({k: list(each) for k, each in frames.items()}, path, wanted, "data frames")
-    ]
+    if name is not None and name not in file.frames:
+        raise unknown("data frame", name, file.frames)
+    columns = {each: file.column_names(each) for each in file.frames}
+    return file.frame(name or _one_with(columns, path, wanted, "data frames"))
 
 
 def _one_with(

@@ -1,9 +1,11 @@
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import rdata
+from helpers import program
 
 import simstudy as ss
 from simstudy.reading.tables import find_column
@@ -135,3 +137,47 @@ def test_compressed_and_r_files(name):
     Path(name).write_bytes(Path(name).read_bytes()[:-20])
     with pytest.raises(ss.InputError, match=name):
         ss.read_table(name)
+
+
+R_FILES = """
+d <- data.frame(y = c(1, 2, 4), x = c(3, 1, 2))
+with_x <- function(x) { d$x <- x; d }
+f <- function(x) x + 1; fit <- lm(y ~ x, d)
+save(d, f, fit, file = "workspace.RData")
+save(f, d, file = "ascii.RData", ascii = TRUE)
+saveRDS(d, "ascii.rds", ascii = TRUE)
+saveRDS(with_x(scale(d$x, FALSE, FALSE)), "scaled.rds")
+saveRDS(with_x(structure(d$x * 2^-1074, class = "integer64")), "big.rds")
+saveRDS(with_x(list(3, c(a = 1), 2L)), "lists.rds")
+saveRDS(with_x(I(array(d$x, 3, list(c("a", "b", "c"))))), "named.rds")
+saveRDS(cbind(d, data.frame(y = 7:9)), "twice.rds")
+saveRDS(with_x(list(1, 2:3, 4)), "ragged.rds")
+d$ci <- cbind(low = 1:3, high = 4:6); d$m <- matrix(1:6, 3); d$inner <- data.frame(z = 7:9)
+d$f <- factor(c("b", NA, "a"), c("b", "a")); d$t <- c("é", NA, ""); d$l <- list("u", NULL, NA)
+d$b <- c(TRUE, NA, FALSE); d$i <- structure(c(-0, 2^-1074, 0), class = "integer64")
+saveRDS(d, "rich.rds")
+"""
+
+
+def test_files_that_r_wrote():
+    Path("make.R").write_text(R_FILES.replace("é", "\\u00e9"))
+    subprocess.run([program("Rscript"), "make.R"], check=True)
+    files = "workspace.RData ascii.RData ascii.rds scaled.rds big.rds lists.rds named.rds"
+    for name in files.split():
+        assert ss.read_table(name).to_dict("list") == {"y": [1, 2, 4], "x": [3, 1, 2]}, name
+    for name, cause in (("twice", "two columns named 'y'"), ("ragged", "'x' has several values")):
+        with pytest.raises(ss.InputError, match=cause):
+            ss.read_table(f"{name}.rds")
+    rich = ss.read_table("rich.rds").iloc[:, 2:].astype(object)
+    assert rich.where(rich.notna(), None).to_dict("list") == {
+        "ci.low": [1, 2, 3],
+        "ci.high": [4, 5, 6],
+        "m.1": [1, 2, 3],
+        "m.2": [4, 5, 6],
+        "inner.z": [7, 8, 9],
+        "f": ["b", None, "a"],
+        "t": ["é", None, ""],
+        "l": ["u", None, None],
+        "b": [True, None, False],
+        "i": [None, 1, 0],
+    }

@@ -1,0 +1,131 @@
+"""Reading the data frames in R's .rds and .rda files.
+
+rdata parses the file. The frames are put together here, since its own converter drops a column
+whose name is repeated, and fails on columns and objects that are common in R.
+"""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError, located
+
+_MISSING_INTEGER64 = -(2**63)
+
+Column = tuple[str, Any]  # its name and its values
+
+
+class RFile:
+    """
+    Attributes
+    ----------
+    frames
+        The data frames, by name and not yet converted. Other objects are passed over.
+    """
+
+    def __init__(self, path: Path) -> None:
+        try:
+            import rdata
+        except ImportError:
+            raise InputError(
+                f"{path} is an R file, which needs the package rdata. Run: pip install rdata"
+            ) from None
+        with warnings.catch_warnings(action="ignore"):  # It warns of an unexpected extension.
+            parsed = rdata.parser.parse_file(path)
+        self._path = path
+        self._converter = rdata.conversion.SimpleConverter(default_encoding=parsed.extra.encoding)
+        is_workspace = parsed.object.info.type.name == "LIST"
+        objects = self._tagged(parsed.object) if is_workspace else {path.stem: parsed.object}
+        self.frames = {
+            name: each for name, each in objects.items() if "data.frame" in self._classes(each)
+        }
+
+    def column_names(self, name: str) -> list[str]:
+        return self._names(self.frames[name])
+
+    def frame(self, name: str) -> pd.DataFrame:
+        with located(self._path):
+            columns = list(self._members(self.frames[name], ""))
+        frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
+        frame = frame.set_axis([name for name, _ in columns], axis=1)
+        return frame.set_axis(range(1, len(frame) + 1))
+
+    def _members(self, frame: Any, prefix: str) -> Iterator[Column]:
+        for name, column in zip(self._names(frame), frame.value, strict=True):
+            yield from self._columns(prefix + name, column)
+
+    def _columns(self, name: str, column: Any) -> Iterator[Column]:
+        """A matrix or a frame in a column is spread out, and named as R prints it."""
+        if "data.frame" in self._classes(column):
+            yield from self._members(column, f"{name}.")
+            return
+        values, shape = self._values(name, column), self._attribute(column, "dim")
+        if shape is None or len(shape) == 1 or shape[0] == len(values):
+            yield name, values
+            return
+        rows, count = int(shape[0]), len(values) // int(shape[0])
+        dimensions = self._attributes(column).get("dimnames")
+        own = self._converted(dimensions.value[1]) if dimensions and len(shape) == 2 else None
+        for place, ending in enumerate(range(1, count + 1) if own is None else own):
+            yield f"{name}.{ending}", values[place * rows : (place + 1) * rows]
+
+    def _values(self, name: str, column: Any) -> Any:
+        """All of its elements in one dimension, whatever its names and shape."""
+        kind, classes = column.info.type.name, self._classes(column)
+        if kind == "VEC":
+            cells = [self._values(name, each) for each in column.value]
+            if "POSIXlt" in classes or any(len(each) > 1 for each in cells):
+                raise InputError(
+                    f"column {name!r} has several values in one cell. In R, drop it or spread it "
+                    "over several columns."
+                )
+            sole = [each[0] if len(each) and not pd.isna(each[0]) else None for each in cells]
+            return pd.Series(sole).array
+        if kind == "NILVALUE":
+            return []
+        if kind == "STR":
+            return pd.array(list(map(self._converter.convert, column.value)), "string")
+        if kind not in ("LGL", "INT", "REAL", "CPLX"):
+            raise InputError(f"column {name!r} holds neither numbers nor text. In R, drop it.")
+        values, is_missing = np.ma.getdata(column.value), np.ma.getmaskarray(column.value)
+        if "factor" in classes:
+            levels = self._attribute(column, "levels").tolist()
+            labels = np.array([None, *levels], object)[np.where(is_missing, 0, values)]
+            present = [each for each in levels if each is not None]
+            return pd.Categorical(labels, present, ordered="ordered" in classes)
+        if "integer64" in classes:  # The package bit64 keeps integers in the bits of doubles.
+            whole = values.astype(float).view(np.int64)
+            return pd.arrays.IntegerArray(whole, whole == _MISSING_INTEGER64)
+        if kind == "LGL":
+            return pd.arrays.BooleanArray(values.astype(bool), is_missing)
+        return pd.arrays.IntegerArray(values.astype("i4"), is_missing) if kind == "INT" else values
+
+    def _names(self, frame: Any) -> list[str]:
+        names = self._attribute(frame, "names")
+        return [f"V{i + 1}" for i in range(len(frame.value))] if names is None else names.tolist()
+
+    def _classes(self, value: Any) -> list[str]:
+        classes = self._attribute(value, "class") if value.info.object else None
+        return [] if classes is None else list(classes)
+
+    def _attribute(self, value: Any, name: str) -> Any:
+        attributes = self._attributes(value)
+        return self._converted(attributes[name]) if name in attributes else None
+
+    def _attributes(self, value: Any) -> dict[str, Any]:
+        return self._tagged(value.attributes) if value.attributes else {}
+
+    def _tagged(self, pairs: Any) -> dict[str, Any]:
+        """The members of a pairlist, in which R keeps attributes and a workspace's objects."""
+        members = {}
+        while pairs.info.type.name == "LIST":
+            members[str(self._converted(pairs.tag))], pairs = pairs.value
+        return members
+
+    def _converted(self, value: Any) -> Any:
+        with warnings.catch_warnings(action="ignore"):  # It warns of classes that it lacks.
+            return self._converter.convert(value)
