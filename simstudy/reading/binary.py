@@ -1,5 +1,6 @@
 """Reading Parquet, Stata and Excel files."""
 
+import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ import pandas as pd
 
 from simstudy.errors import unknown, warn
 from simstudy.reading.lines import Lines
-from simstudy.reading.values import cleaned, from_single_precision
+from simstudy.reading.values import cleaned, from_single_precision, is_number
 from simstudy.wording import listed
 
 VALUE_LABELS = "value_labels"  # in a frame's attrs: by column, the labels of codes left as numbers
 _FEW_VALUES = 100
+_STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `sheets` writes it
 
 
 def parquet(path: Path) -> pd.DataFrame:
@@ -88,6 +90,20 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
             ]:
                 filled[each.title] = lines
     return filled
+
+
+def with_labels_as_shown(frame: pd.DataFrame) -> pd.DataFrame:
+    """A number in a sheet that serves as a heading, or stands among words, is a label."""
+    for place, (_, column) in enumerate(frame.items()):
+        if not pd.api.types.is_numeric_dtype(column):
+            texts = set(column.dropna())
+            if not all(map(is_number, texts)):
+                frame.isetitem(place, column.map(as_shown, na_action="ignore").astype(object))
+    return frame.rename(columns=as_shown)
+
+
+def as_shown(cell: str) -> str:
+    return f"{float(cell):.15g}" if _STORED_NUMBER.fullmatch(cell) else cell
 
 
 def _tidied(frame: pd.DataFrame) -> pd.DataFrame:

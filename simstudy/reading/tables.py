@@ -5,9 +5,11 @@ import gzip
 import lzma
 import re
 from collections.abc import Collection, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any
 from unicodedata import normalize
+from zipfile import ZipFile
 
 import pandas as pd
 import pyarrow as pa
@@ -18,6 +20,7 @@ from simstudy.reading.lines import Lines, delimited, framed
 from simstudy.reading.r_files import RFile
 from simstudy.reading.text import check_file, decoded, read_text
 from simstudy.reading.values import folded, typed_columns
+from simstudy.wording import counted, in_brackets, listed
 
 MAX_TEXT_BYTES = 300_000_000
 MAX_EXCEL_BYTES = 50_000_000
@@ -39,7 +42,7 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
         A CSV or TSV file, which may be compressed; or an Excel (.xlsx), Parquet, Stata or R (.rds,
         .rda) file. The kind is told from its content.
     sheet
-        The sheet of a workbook, or the object of an .rda file, where there are several.
+        The sheet of a workbook, or the member of an .rda or zip file, where there are several.
 
     Returns
     -------
@@ -140,8 +143,7 @@ def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFram
             _uncompressed(path, compression, MAX_BINARY_BYTES)
         return _from_r(path, sheet, wanted)
     if start.startswith(b"PK\x03\x04"):
-        check_file(path, MAX_EXCEL_BYTES)
-        return _from_sheets(binary.sheets(path, sheet), path, wanted)
+        return _from_zip(path, sheet, wanted)
     if compression:
         text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path)
     else:
@@ -158,14 +160,49 @@ def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
     return raw
 
 
+def _from_zip(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataFrame:
+    """A workbook is a zip file too."""
+    with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
+        if "[Content_Types].xml" in archive.namelist():
+            check_file(path, MAX_EXCEL_BYTES)
+            return _from_sheets(binary.sheets(path, name), path, wanted)
+        if "mimetype" in archive.namelist():
+            raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
+        members = {
+            each.filename: each
+            for each in archive.infolist()
+            if not each.is_dir() and not PurePosixPath(each.filename).name.startswith(".")
+        }
+        if name in members:
+            members, name = {name: members[name]}, None
+        if len(members) != 1:
+            raise InputError(
+                f"{path} holds {counted(len(members), 'file')}{in_brackets(listed(members))}. "
+                "Name the table (--sheet), or unpack it."
+            )
+        [member] = members.values()
+        if member.file_size > MAX_TEXT_BYTES or member.filename.lower().endswith(".zip"):
+            raise InputError(
+                f"{path} holds another zip file, or more than the limit of "
+                f"{MAX_TEXT_BYTES // 10**6} MB. Unpack it."
+            )
+        unpacked = Path(archive.extract(member, scratch))
+        try:
+            return _read(unpacked, name, wanted)
+        except InputError as error:
+            place = f"{member.filename} in {path}"
+            raise InputError(str(error).replace(str(unpacked), place)) from error
+
+
 def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str]) -> pd.DataFrame:
     # By their first lines only: a sheet of notes need not be a table at all.
     words = {
-        name: [cell for _, row in lines[:100] for cell in row] for name, lines in sheets.items()
+        name: [binary.as_shown(cell) for _, row in lines[:100] for cell in row]
+        for name, lines in sheets.items()
     }
     lines = sheets[_one_with(words, path, wanted, "sheets")] if sheets else []
     with located(path):
-        return typed_columns(framed(lines), "")
+        return binary.with_labels_as_shown(typed_columns(framed(lines), ""))
 
 
 def _from_r(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataFrame:

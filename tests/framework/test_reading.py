@@ -1,5 +1,6 @@
 import subprocess
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -124,7 +125,9 @@ def test_a_named_parquet_index_is_a_column():
     assert ss.read_table("t.parquet")["name"].tolist() == EXPECTED["name"].tolist()
 
 
-@pytest.mark.parametrize("name", ["t.csv.gz", "t.csv.bz2", "t.csv.xz", "t.rds", "t.rda"])
+@pytest.mark.parametrize(
+    "name", ["t.csv.gz", "t.csv.bz2", "t.csv.xz", "t.csv.zip", "t.rds", "t.rda"]
+)
 def test_compressed_and_r_files(name):
     frame = EXPECTED[["size", "count"]].astype(float)
     if name == "t.rds":
@@ -137,6 +140,30 @@ def test_compressed_and_r_files(name):
     Path(name).write_bytes(Path(name).read_bytes()[:-20])
     with pytest.raises(ss.InputError, match=name):
         ss.read_table(name)
+
+
+def test_a_zip_file_with_several_members():
+    with ZipFile("t.zip", "w") as archive:
+        archive.writestr("data/t.csv", CLEAN)
+        archive.writestr("__MACOSX/data/._t.csv", "")
+    assert_clean(ss.read_table("t.zip"))
+    with ZipFile("t.zip", "a") as archive:
+        archive.writestr("notes.txt", "")
+    with pytest.raises(ss.InputError, match=r"2 files \(data/t.csv, notes.txt\)"):
+        ss.read_table("t.zip")
+    with pytest.raises(ss.InputError, match="^notes.txt in t.zip"):
+        ss.read_table("t.zip", "notes.txt")
+    assert_clean(ss.read_table("t.zip", "data/t.csv"))
+
+
+def test_excels_numbers_as_labels_read_as_the_sheet_shows_them():
+    given = {"penalty": [0.25, "cv", 0.1 + 0.2], "estimate": [1.234, 2.5, 3.0], 0.5: [1, 1, 1]}
+    pd.DataFrame(given).to_excel("t.xlsx", index=False)
+    assert ss.read_table("t.xlsx").to_dict("list") == {
+        "penalty": ["0.25", "cv", "0.3"],
+        "estimate": [1.234, 2.5, 3],
+        "0.5": [1, 1, 1],
+    }
 
 
 R_FILES = """
