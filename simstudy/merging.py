@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from pathlib import Path
-from shutil import copyfile
 
 import numpy as np
 
@@ -82,7 +81,8 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
                 writer.add(rows.filter(rows_in(rows, fresh)))
         writer.flush()
         if (first.path / PYTHON_PLUGINS).exists():
-            copyfile(first.path / PYTHON_PLUGINS, path / PYTHON_PLUGINS)
+            saved = (first.path / PYTHON_PLUGINS).read_bytes()
+            writer.save(PYTHON_PLUGINS, lambda file: file.write(saved))
         write_summary(writer)
     return load(path)
 

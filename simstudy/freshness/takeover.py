@@ -10,7 +10,6 @@ from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Chunk, Job, PackedJob
 from simstudy.running.worker.batches import deserialise
-from simstudy.store.disk import write_atomically
 from simstudy.store.folder import PYTHON_PLUGINS, SET_ASIDE, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
@@ -52,9 +51,7 @@ def take_over(
             reporter.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
     adopt(writer, manifest, fate)
     if manifest.study.definition is None:  # `replay` has no other way to reach these plugins
-        write_atomically(
-            writer.path / PYTHON_PLUGINS, lambda file: pickle.dump(packed, file), writer.path
-        )
+        writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
 
 
 def _changed(

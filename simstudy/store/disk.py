@@ -51,8 +51,17 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], object], folder: Pa
         temporary.unlink(missing_ok=True)
 
 
-def remove(path: Path) -> None:
-    _when_unblocked(lambda: path.unlink(missing_ok=True))
+def remove(path: Path, folder: Path) -> None:
+    """By way of `folder`, so that nothing is removed once that has been taken away."""
+    if not path.exists():
+        return
+    try:
+        _when_unblocked(lambda: os.replace(path, folder / TEMPORARY))
+    except OSError as error:
+        if error.errno != errno.EXDEV:
+            raise
+        path.unlink()
+    (folder / TEMPORARY).unlink(missing_ok=True)
 
 
 def _replace(temporary: Path, path: Path) -> None:

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
-from simstudy.store.disk import read_patiently
+from simstudy.store.disk import TEMPORARY, read_patiently
 from simstudy.store.manifest import FORMAT_VERSION, NAME, Manifest
 from simstudy.store.parts import Index, add_to, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
@@ -26,7 +26,10 @@ def is_unused(path: Path) -> bool:
     """Whether a run may start here: nothing but hidden files, such as a dead run's lock."""
     if not path.is_dir():
         return not path.exists()
-    return all(each.name.startswith(".") and each.is_file() for each in path.iterdir())
+    return all(
+        each.name.startswith(TEMPORARY) or (each.name.startswith(".") and each.is_file())
+        for each in path.iterdir()
+    )
 
 
 class Folder:

@@ -1,12 +1,13 @@
 """One writer to a folder, also where the file system has no locks, or none between hosts.
 
 The holder writes its name in a file, and a count that it raises every few seconds. A run that finds
-the count standing still takes over. If the holder was only asleep, it finds that out before its
-next write, and stops.
+the count standing still takes over. The holder may only have been asleep, at any point in a write.
+So each change passes through a staging folder of the run's own, which its successor takes away.
 """
 
 import json
 import os
+import shutil
 import socket
 import sys
 import threading
@@ -20,7 +21,7 @@ from pathlib import Path
 import psutil
 
 from simstudy.errors import InputError, RunError, warn
-from simstudy.store.disk import read_patiently
+from simstudy.store.disk import TEMPORARY, read_patiently
 
 _LOCK, _HOLDER = ".lock", ".holder"
 BEAT_SECONDS = 2.0
@@ -52,28 +53,35 @@ class Lease:
         self._folder, self._file = folder, folder / _HOLDER
         started = psutil.Process().create_time()
         self._own = _Holder(socket.gethostname(), os.getpid(), started, uuid.uuid4().hex)
+        self.staging = folder / f"{TEMPORARY}-{self._own.token}"
         self._released = threading.Event()
         self._beating = threading.Thread(target=self._beat, daemon=True)
 
     def acquire(self, has_os_lock: bool) -> None:
         for _ in range(3):
             try:
-                self._write("x")
-                return self._beating.start()
+                with self._file.open("x") as file:
+                    file.write(json.dumps(asdict(self._own)))
             except FileExistsError:
                 self._remove_if_dead(has_os_lock)
+            else:
+                self._shut_out_earlier_runs()
+                return self._beating.start()
         raise self.refusal()
 
     def check(self) -> None:
-        if (holder := self._holder()) and holder.token != self._own.token:
-            raise RunError(f"{holder} has taken over {self._folder}, so this run has stopped")
+        holder = self._holder()
+        if not (holder and holder.token == self._own.token and self.staging.exists()):
+            successor = holder if holder and holder.token != self._own.token else "another run"
+            raise RunError(f"{successor} has taken over {self._folder}, so this run has stopped")
 
     def release(self) -> None:
         self._released.set()
         self._beating.join()
         with suppress(OSError, InputError, RunError):
             self.check()
-            self._file.unlink()
+            self._file.replace(self.staging / _HOLDER)
+        shutil.rmtree(self.staging, ignore_errors=True)
 
     def refusal(self) -> InputError:
         return InputError(
@@ -107,16 +115,21 @@ class Lease:
         except (FileNotFoundError, ValueError, TypeError):  # it may be half written
             return None
 
-    def _write(self, mode: str) -> None:
-        with self._file.open(mode) as file:
-            file.write(json.dumps(asdict(self._own)))
+    def _shut_out_earlier_runs(self) -> None:
+        earlier = list(self._folder.glob(f"{TEMPORARY}*"))
+        self.staging.mkdir()
+        for each in earlier:  # A rename takes a folder away at once, as deleting it would not.
+            with suppress(FileNotFoundError):
+                each.replace(self.staging / "earlier" if each.is_dir() else self.staging / "file")
+            shutil.rmtree(self.staging / "earlier", ignore_errors=True)
 
     def _beat(self) -> None:
         while not self._released.wait(BEAT_SECONDS):
-            with suppress(OSError, RunError):  # the writer finds out for itself
+            with suppress(OSError, InputError, RunError):  # The writer finds out for itself.
                 self.check()
                 self._own = replace(self._own, beat=self._own.beat + 1)
-                self._write("r+" if self._file.exists() else "x")
+                (self.staging / _HOLDER).write_text(json.dumps(asdict(self._own)))
+                (self.staging / _HOLDER).replace(self._file)
 
 
 @contextmanager
@@ -130,6 +143,9 @@ def locked(folder: Path) -> Iterator[Lease]:
         lease.acquire(has_os_lock)
         try:
             yield lease
+        except FileNotFoundError:
+            lease.check()
+            raise
         finally:
             lease.release()
             if has_os_lock:

@@ -66,9 +66,9 @@ class Manifest:
                 plugin.format_1 = plugin.fingerprint
         return manifest
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, staging: Path) -> None:
         text = json.dumps(asdict(self) | {"format_version": FORMAT_VERSION}, indent=1) + "\n"
-        write_atomically(folder / NAME, lambda file: file.write(text.encode()), folder)
+        write_atomically(folder / NAME, lambda file: file.write(text.encode()), staging)
 
     def continuing(self, old: "Manifest", folder: Path) -> "Manifest":
         """This manifest, with whatever only the old one knows kept after its own entries."""

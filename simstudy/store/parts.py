@@ -94,7 +94,7 @@ def rows_in(rows: pa.Table, chosen: Mapping[Key, RepSet]) -> np.ndarray:
     return mask
 
 
-def write_part(path: Path, rows: pa.Table, index: Index) -> None:
+def write_part(path: Path, rows: pa.Table, index: Index, staging: Path) -> None:
     listing = [
         [*key, entry.stored.encode(), entry.failed.encode(), entry.seconds]
         for key, entry in index.items()
@@ -116,7 +116,7 @@ def write_part(path: Path, rows: pa.Table, index: Index) -> None:
             write_statistics=["rep"],
         )
 
-    write_atomically(path, write, path.parents[1])
+    write_atomically(path, write, staging)
 
 
 def read_index(path: Path) -> Index:

@@ -6,9 +6,10 @@ until it is full; so files stay few without a compaction step that a crash could
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -49,7 +50,7 @@ def open_for_writing(path: Path, manifest: Manifest) -> Iterator["Writer"]:
         raise InputError(f"the folder {path} cannot be made: {error.strerror}.") from error
     with locked(path) as lease:
         if is_unused(path):
-            manifest.write(path)
+            manifest.write(path, lease.staging)
         yield Writer(path, lease)
 
 
@@ -59,7 +60,7 @@ class Writer(Folder):
     def __init__(self, path: Path, lease: Lease) -> None:
         super().__init__(path)
         self._lease = lease
-        for place in (path, path / REPLICATIONS, path / SET_ASIDE):  # left by a kill
+        for place in (path / REPLICATIONS, path / SET_ASIDE):  # left by a kill
             (place / TEMPORARY).unlink(missing_ok=True)
         (path / REPLICATIONS).mkdir(exist_ok=True)
         self._labelling = Labelling(self.manifest)
@@ -76,7 +77,7 @@ class Writer(Folder):
                 self._replace(path, read_part(path), index)
         if manifest != self.manifest:
             self._discard_summary()
-            manifest.write(self.path)
+            manifest.write(self.path, self._staging)
         self.manifest = manifest
         if not self.parts:
             self._replace(self._new_path(), ROWS.empty_table(), {})
@@ -85,7 +86,7 @@ class Writer(Folder):
         """Delete every row."""
         self._discard_summary()
         for path in self.parts:
-            remove(path)
+            remove(path, self._staging)
         self.parts, self.index, self._tail = {}, {}, None
 
     def restore_failures(self) -> None:
@@ -136,13 +137,17 @@ class Writer(Folder):
             # Named by content, so doing this again after a crash makes no second copy.
             content = aside["worker_seconds"].to_numpy().tobytes() + repr(list(leaving)).encode()
             name = f"{reason}-{hashlib.blake2b(content, digest_size=6).hexdigest()}.parquet"
+            self._lease.check()
             (self.path / SET_ASIDE).mkdir(exist_ok=True)
             write_part(
-                self.path / SET_ASIDE / name, self._labelling.in_front_of(aside), index_of(aside)
+                self.path / SET_ASIDE / name,
+                self._labelling.in_front_of(aside),
+                index_of(aside),
+                self._staging,
             )
             self._replace(path, kept, index_of(kept))
             if not len(kept) and len(self.parts) > 1:
-                remove(path)
+                remove(path, self._staging)
                 del self.parts[path]
         self._reindex()
 
@@ -166,15 +171,25 @@ class Writer(Folder):
         self.flush()
 
     def record_run(self, run: RunRecord) -> None:
-        self._lease.check()
         self.manifest.runs.append(run)
-        self.manifest.write(self.path)
+        self.save_manifest()
+
+    def save_manifest(self) -> None:
+        """After a change to it that leaves the rows and their summary as they are."""
+        self.manifest.write(self.path, self._staging)
+
+    def save(self, name: str, write: Callable[[BinaryIO], object]) -> None:
+        write_atomically(self.path / name, write, self._staging)
 
     def write_summary(self, summary: pa.Table) -> None:
         footer = {SUMMARY_NAMES: json.dumps(summary.column_names)}
         summary = self._labelling.in_front_of(summary).replace_schema_metadata(footer)
+        self.save(SUMMARY, lambda file: pq.write_table(summary, file))
+
+    @property
+    def _staging(self) -> Path:
         self._lease.check()
-        write_atomically(self.path / SUMMARY, lambda file: pq.write_table(summary, file), self.path)
+        return self._lease.staging
 
     def _held(self, key: Key) -> RepSet:
         return (
@@ -188,11 +203,10 @@ class Writer(Folder):
 
     def _discard_summary(self) -> None:
         """Before every change, so that it can never disagree with the rows."""
-        self._lease.check()
-        remove(self.path / SUMMARY)
+        remove(self.path / SUMMARY, self._staging)
 
     def _replace(self, path: Path, rows: pa.Table, index: Index) -> None:
         self._discard_summary()
         self._tail = None
-        write_part(path, self._labelling.in_front_of(rows), index)
+        write_part(path, self._labelling.in_front_of(rows), index, self._staging)
         self.parts[path] = index

@@ -73,6 +73,33 @@ def test_a_run_that_was_taken_for_dead_writes_no_more(folder):
     assert Folder(folder).index and (folder / ".holder").exists()
 
 
+@pytest.mark.parametrize("asleep_in", ["fsync", "replace"])
+@pytest.mark.parametrize("change", ["clear", "save_manifest", "flush"])
+def test_a_run_that_wakes_after_its_successor_has_ended_writes_nothing(
+    folder, no_locks, monkeypatch, change, asleep_in
+):
+    def contents():
+        return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+    def sleep_through_a_successor(*args):
+        monkeypatch.setattr(os, asleep_in, real)
+        monkeypatch.setattr(lock.Lease, "_remove_if_dead", lambda self, _: self._file.unlink())
+        with writing(folder):
+            pass
+        left.update(contents())
+        return real(*args)
+
+    monkeypatch.setattr(lock, "BEAT_SECONDS", 60)
+    real, left = getattr(os, asleep_in), {}
+    with pytest.raises(RunError, match="another run has taken over"), writing(folder) as writer:
+        rows = next(writer.rows())
+        writer.add(rows.set_column(1, "rep", [rows["rep"].to_numpy() + 100]))
+        monkeypatch.setattr(os, asleep_in, sleep_through_a_successor)
+        getattr(writer, change)()
+        writer.save_manifest()
+    assert contents() == left
+
+
 @pytest.mark.parametrize("reader", ["read_schema", "ParquetFile"])
 def test_a_read_error_is_retried_and_never_called_damage(folder, monkeypatch, reader):
     expected, real = ss.load(folder).replications, getattr(pq, reader)

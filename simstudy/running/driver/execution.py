@@ -95,7 +95,7 @@ def execute(
     for text in doubts + letter_case_warnings(manifest):
         reporter.warn(text)
 
-    with open_for_writing(path, manifest) as writer, closing(reporter), _disk_errors(path):
+    with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(reporter):
         take_over(writer, intent, job, packed, reporter)
         rounds = Rounds(writer, growth, retry_failed, reporter)
         independence = Independence(inspection, writer)

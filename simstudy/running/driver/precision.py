@@ -38,7 +38,7 @@ def grow_to_precision(writer: Writer, reporter: Progress) -> bool:
             reporter.warn(text)
         return False
     study.reps_by_cell |= review.counts
-    writer.manifest.write(writer.path)
+    writer.save_manifest()
     return True
 
 
