@@ -20,6 +20,8 @@ from simstudy.reading.lines import Lines, delimited, framed
 from simstudy.reading.r_files import RFile
 from simstudy.reading.text import check_file, decoded, read_text
 from simstudy.reading.values import folded, typed_columns
+from simstudy.store.folder import REPLICATIONS, read_parts
+from simstudy.store.manifest import NAME
 from simstudy.wording import counted, in_brackets, listed
 
 MAX_TEXT_BYTES = 300_000_000
@@ -122,6 +124,8 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 
 def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFrame:
     if path.suffix.lower() == ".parquet" and path.is_dir():
+        if path.name == REPLICATIONS and path.with_name(NAME).exists():
+            read_parts(path)  # It refuses a copy among the files of a results folder.
         return binary.parquet(path)
     check_file(path, MAX_BINARY_BYTES)
     with path.open("rb") as file:

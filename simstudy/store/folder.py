@@ -1,6 +1,7 @@
 """Reading a results folder."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently
 from simstudy.store.manifest import FORMAT_VERSION, NAME, Manifest
-from simstudy.store.parts import Index, add_to, read_index, read_part
+from simstudy.store.parts import Index, Unit, add_to, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
 
 REPLICATIONS = "replications.parquet"
@@ -32,6 +33,31 @@ def is_unused(path: Path) -> bool:
     )
 
 
+def read_parts(folder: Path) -> dict[Path, Index]:
+    """The index of each file of rows. A copy among them would count replications twice."""
+    for _ in range(3):  # A run may move a replication to a later file while these are read.
+        files = sorted(folder.glob("[!._]*.parquet"))
+        parts = {file: index for file in files if (index := read_index(file)) or file.exists()}
+        if not (problem := _copy_among(parts)):
+            return parts
+    raise InputError(
+        f"{problem} It may be a copy that a file-syncing program left. Move it out of the folder; "
+        "the next run computes whatever is then missing."
+    )
+
+
+def _copy_among(parts: dict[Path, Index]) -> str | None:
+    if strangers := [file for file in parts if not re.fullmatch(r"part-\d+", file.stem)]:
+        return f"{strangers[0]} is not named as simstudy names its files of rows."
+    held: dict[Unit, RepSet] = {}
+    for file, index in parts.items():
+        for key, holding in index.items():
+            if held.get(key.unit, NO_REPS) & holding.stored:
+                return f"{file} repeats replications that another file there holds."
+            held[key.unit] = held.get(key.unit, NO_REPS) | holding.stored
+    return None
+
+
 class Folder:
     """A results folder's manifest, and the index of each of its files of rows."""
 
@@ -40,10 +66,7 @@ class Folder:
         if not self.path.exists():
             raise InputError(f"{path} does not exist. Name the folder that holds {NAME}.")
         self.manifest = Manifest.read(self.path)
-        files = sorted((self.path / REPLICATIONS).glob("[!._]*.parquet"))
-        self.parts: dict[Path, Index] = {
-            file: index for file in files if (index := read_index(file)) or file.exists()
-        }
+        self.parts = read_parts(self.path / REPLICATIONS)
         self.index: Index = {}
         self._reindex()
 

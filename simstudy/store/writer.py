@@ -197,8 +197,7 @@ class Writer(Folder):
         )
 
     def _new_path(self) -> Path:
-        numbers = [path.stem.rpartition("-")[2] for path in self.parts]
-        number = max((int(each) for each in numbers if each.isdigit()), default=-1) + 1
+        number = max((int(path.stem.removeprefix("part-")) for path in self.parts), default=-1) + 1
         return self.path / REPLICATIONS / f"part-{number:06}.parquet"
 
     def _discard_summary(self) -> None:

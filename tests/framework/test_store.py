@@ -1,6 +1,7 @@
 import errno
 import json
 import os
+import re
 import shutil
 from copy import deepcopy
 from pathlib import Path
@@ -135,3 +136,22 @@ def test_a_damaged_file_is_named(released):
     part = next((released / "results" / "replications.parquet").iterdir())
     part.write_bytes(part.read_bytes()[:100])
     assert f"{part.name} is damaged" in cli("table", released / "results").stderr
+
+
+@pytest.mark.parametrize("name", ["part-000000 (conflicted copy).parquet", "part-000001.parquet"])
+def test_a_copied_file_is_refused_by_name_in_every_reader(released, name):
+    folder = released / "results"
+    rows = folder / "replications.parquet"
+    shutil.copy(rows / "part-000000.parquet", rows / name)
+    for read in (
+        lambda: ss.load(folder),
+        lambda: ss.status(folder),
+        lambda: ss.run(released / "study.toml", folder),
+        lambda: ss.merge([folder], "merged"),
+        lambda: ss.replay(folder),
+        lambda: ss.read_table(rows),
+    ):
+        with pytest.raises(ss.InputError, match=re.escape(name)):
+            read()
+    (rows / name).unlink()
+    assert len(ss.load(folder).replications) == 48
