@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -172,3 +173,33 @@ def test_finished_work_is_stored_while_a_slow_estimator_runs():
         assert process.wait(30) == 130
         wait_for(lambda: all(map(gone, family)))
     assert list(ss.load("out").replications["estimator"]) == ["slow"]
+
+
+NAPPING = """
+import time
+from pathlib import Path
+
+@ss.estimator
+def napping(data, ctx):
+    Path("started").touch()
+    while not Path("resumed").exists():
+        time.sleep(0.01)
+    time.sleep(0.5)
+    return 0.0
+"""
+
+
+@pytest.mark.parametrize("with_the_driver", [True, False])
+def test_time_spent_suspended_is_no_timeout(with_the_driver):
+    study = project(NAPPING, '["napping"]', reps=1, top="timeout = 2")
+    driver = psutil.Popen([*SIMSTUDY, "run", study, "--workers", "1", "--out", "out"])
+    wait_for(Path("started").exists)
+    processes = [driver] * with_the_driver + driver.children(recursive=True)
+    for process in processes:
+        process.suspend()
+    time.sleep(2.5)
+    Path("resumed").touch()
+    for process in processes:
+        process.resume()
+    assert driver.wait(60) == 0
+    assert list(ss.load("out").replications["status"]) == ["ok"]

@@ -11,6 +11,8 @@ import tempfile
 from contextlib import suppress
 from enum import Enum, auto
 
+import psutil
+
 from simstudy.errors import last_words
 from simstudy.plugins.ambient import original_environment
 from simstudy.running.job import (
@@ -99,6 +101,11 @@ class Sandbox:
         while (note := self._notes[:]) != self._notes[:]:  # it may be half written
             pass
         return CallNote(*CALL_NOTE.unpack(note))
+
+    def is_stopped(self) -> bool:
+        with suppress(psutil.Error):
+            return psutil.Process(self.process.pid).status() == psutil.STATUS_STOPPED
+        return False
 
     def kill(self) -> int:
         """End the process and any that it started; return its exit code."""

@@ -27,6 +27,7 @@ from simstudy.running.job import (
 from simstudy.running.rows import Columns, Status
 from simstudy.running.worker.batches import serialise
 from simstudy.running.worker.process import Sandbox, Silence, why_it_cannot_start
+from simstudy.running.worker.stopwatch import Stopwatch
 
 _FORWARD_SECONDS = 2.0
 _POLL_SECONDS = 0.5
@@ -110,6 +111,7 @@ class Supervisor:
         self._forward, self._abandoned = forward, abandoned
         self._place = assignment.run, threading.get_ident()
         self._deaths: Counter[object] = Counter()
+        self._patience = min(_POLL_SECONDS, max((assignment.timeout or np.inf) / 10, 0.02))
 
     def run_chunk(
         self, chunk: Chunk, fingerprints: list[str], prepared: SetupResult | None = None
@@ -127,6 +129,7 @@ class Supervisor:
             return replace(chunk, reps=chunk.reps[left], wanted=wanted[left], seconds=seconds)
 
         sandbox = self._order((rest(), fatal_calls), prepared)
+        stopwatch = Stopwatch(self._patience)
         while not isinstance(message := self._receive(sandbox), Done):
             if isinstance(message, dict):
                 wanted[np.searchsorted(chunk.reps, message["rep"]), list(message["slot"])] = False
@@ -135,7 +138,7 @@ class Supervisor:
                 self._forward(packed(pieces[forwarded:]))
                 forwarded, forwarded_at = len(pieces), perf_counter()
             note = sandbox.current_call()
-            late = note.slot != IDLE and perf_counter() - note.started > (timeout or np.inf)
+            late = timeout and stopwatch.seconds_in(note, sandbox.is_stopped()) > timeout
             if message is Silence.DEAD or (late and message is Silence.BUSY):
                 if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
                     fatal_calls[_call_of(note)] = fatality
@@ -165,9 +168,7 @@ class Supervisor:
         return sandbox
 
     def _receive(self, sandbox: Sandbox) -> Any:
-        message = sandbox.receive(
-            min(_POLL_SECONDS, max((self._assignment.timeout or np.inf) / 10, 0.02))
-        )
+        message = sandbox.receive(self._patience)
         if isinstance(message, Broken) or self._place not in _sandboxes or self._abandoned():
             _sandboxes.pop(self._place, sandbox).kill()
             raise RunError(message.reason) if isinstance(message, Broken) else Abandoned()
