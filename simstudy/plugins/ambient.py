@@ -90,20 +90,6 @@ def isolated(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             _set_filters([*new, *filters] if has_imported else filters)
 
 
-def watch_settings() -> Callable[[], bool]:
-    """Gives a test of whether those that `isolated` undoes are still as they are now."""
-    numpy_settings, filters = _NUMPY_SETTINGS.get(), list(warnings.filters)
-    context = decimal.getcontext()
-    precision, rounding = context.prec, context.rounding
-    return lambda: (
-        _NUMPY_SETTINGS.get() is numpy_settings
-        and warnings.filters == filters
-        and decimal.getcontext() is context
-        and context.prec == precision
-        and context.rounding == rounding
-    )
-
-
 def _raises(entry: tuple[Any, ...]) -> bool:
     action, _, category, module, _ = entry
     return action == "error" and module is None and category.__name__ in _EVERYDAY_WARNINGS

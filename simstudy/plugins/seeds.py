@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
-_TRIP_SEED = 0x9E3779B9
-
 
 def plain(value: Any, text_of: Callable[[Any], str] | None = None) -> Any:
     """A parameter value as JSON data. Other objects become their name and a digest."""
@@ -116,33 +114,3 @@ def save_globals() -> tuple[Any, Any]:
 def restore_globals(state: tuple[Any, Any]) -> None:
     np.random.set_state(state[0])
     random.setstate(state[1])
-
-
-def globals_moved_from(state: tuple[Any, Any]) -> bool:
-    now = save_globals()
-    same_numpy = np.array_equal(now[0][1], state[0][1]) and now[0][2:] == state[0][2:]
-    return not same_numpy or now[1] != state[1]
-
-
-class Tripwire:
-    """Notices any use of the global generators, twenty times cheaper than seeding them.
-
-    It knows what they will draw next; a plugin that draws or seeds breaks the step.
-    """
-
-    def __init__(self) -> None:
-        self.armed = False
-        numpy_twin, python_twin = np.random.RandomState(_TRIP_SEED), random.Random(_TRIP_SEED)
-        self._draws = [(each, python_twin.random()) for each in numpy_twin.rand(1000).tolist()]
-        self._coming: list[tuple[float, float]] = []
-
-    def arm(self) -> None:
-        np.random.seed(_TRIP_SEED)
-        random.seed(_TRIP_SEED)
-        self._coming, self.armed = self._draws[::-1], True
-
-    def tripped(self) -> bool:
-        is_tripped = (np.random.random_sample(), random.random()) != self._coming.pop()
-        if not self._coming:
-            self.arm()
-        return is_tripped

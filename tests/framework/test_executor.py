@@ -1,13 +1,13 @@
 """What happens within one replication, in this process."""
 
 import contextvars
+import copy
 import decimal
 import random
 import re
 import subprocess
 import sys
 import warnings
-from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,7 @@ import simstudy as ss
 from simstudy.plugins.seeds import Stream
 from simstudy.running.job import Call, Chunk, Job
 from simstudy.running.rows import columns_of
-from simstudy.running.sandbox import executor
 from simstudy.running.sandbox.executor import Executor
-from simstudy.running.sandbox.quick import replicate_quickly
 
 
 def normal(rng):
@@ -64,7 +62,18 @@ def seeder(data, ctx):
     return ctx.shared(global_step)
 
 
-@pytest.mark.parametrize("estimator", [global_user, rare_user])
+def restorer(data, ctx):
+    numpy_state, python_state = np.random.get_state(), random.getstate()
+    drawn = np.random.normal() + random.random()
+    np.random.set_state(numpy_state), random.setstate(python_state)
+    return drawn
+
+
+def copier(data, ctx):
+    return copy.deepcopy(stats.expon).rvs()
+
+
+@pytest.mark.parametrize("estimator", [global_user, rare_user, restorer, copier])
 def test_numbers_depend_on_neither_chunking_nor_company(estimator):
     singly = [execute(estimator, reps=[rep])["estimate"][0] for rep in range(40)]
     together = execute(seeder, first, estimator, reps=range(40)).query(
@@ -278,57 +287,3 @@ def test_a_library_imported_in_a_call_keeps_its_context_variables():
         return rules.get()
 
     assert list(execute(lazy, reps=[0, 1])["estimate"]) == [1, 2]
-
-
-def test_quick_replications_give_the_same_rows(monkeypatch):
-    def moody_design(rng):
-        if rng.random() < 0.1:
-            warnings.warn("drawn twice", stacklevel=1)
-        return normal(rng) if rng.random() < 0.9 else 1 / 0
-
-    def moody(data, ctx):
-        y = data["y"]
-        if y[1] > 1:
-            warnings.warn("large", stacklevel=1)
-        answers = [y[0], ss.Estimate(y[0], se=1, extras={"k": 2}), np.nan, "text", ctx.rng.random()]
-        return answers[ctx.rng.integers(6)]
-
-    def late_step(data, ctx):
-        return ctx.shared(global_step) if data["y"][2] > 2.3 else 0.0
-
-    def late_setter(data, ctx):
-        if data["y"][2] > 2.3:
-            decimal.getcontext().prec = 5
-        return 0.0
-
-    def precision(data, ctx):
-        return float(decimal.getcontext().prec)
-
-    for estimators in (
-        [first, moody],
-        [first, rare_user],
-        [late_step, moody],
-        [late_setter, precision],
-    ):
-        with monkeypatch.context() as patch:
-            patch.setattr(executor, "replicate_quickly", spy := Mock(wraps=replicate_quickly))
-            quick = execute(*estimators, design=moody_design, reps=range(300))
-            patch.setattr(executor, "is_plain", lambda *_: False)
-            usual = execute(*estimators, design=moody_design, reps=range(300))
-        assert spy.called or rare_user in estimators
-        timeless = (each.drop(columns=["seconds", "worker_seconds"]) for each in (quick, usual))
-        pd.testing.assert_frame_equal(*timeless)
-
-
-def test_slow_first_calls_do_not_keep_a_plugin_from_the_quick_way(monkeypatch):
-    clock, calls = [0.0], []
-
-    def warming_up(data, ctx):
-        calls.append(None)
-        clock[0] += 1.0 if len(calls) <= 20 else 0.0
-        return 0.0
-
-    monkeypatch.setattr("simstudy.running.sandbox.calls.perf_counter", lambda: clock[0])
-    monkeypatch.setattr(executor, "replicate_quickly", spy := Mock(wraps=replicate_quickly))
-    assert len(execute(warming_up, reps=range(100))) == 100
-    assert spy.called

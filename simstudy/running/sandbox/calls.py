@@ -11,12 +11,11 @@ from simstudy.errors import describe, printable
 from simstudy.freshness.probes import GeneratorWatch
 from simstudy.plugins.api import Skip
 from simstudy.plugins.context import Observer
-from simstudy.plugins.seeds import Stream, Tripwire, globals_moved_from, save_globals
+from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls
 from simstudy.running.rows import Status
 
-_QUICK_SECONDS = 0.001
 _MAX_WARNINGS = 10
 
 
@@ -32,9 +31,6 @@ class Caller(Observer):
         self.notes = bytearray(CALL_NOTE.size) if notes is None else notes
         self._fatal_calls: FatalCalls = {}
         self._callers: list[tuple[CallNote, float]] = []  # each with the time that it has used
-        self.tripwire = Tripwire()
-        self._uses_globals: dict[tuple[int, str], bool] = {}
-        self._slow: set[tuple[int, str]] = set()  # in their last call
 
     @contextmanager
     def calling(self, fatal_calls: FatalCalls) -> Iterator[None]:
@@ -44,7 +40,6 @@ class Caller(Observer):
                 self.warnings.append(text)
 
         self._fatal_calls = fatal_calls
-        self.tripwire.armed = False
         with warnings.catch_warnings():
             # Last in line, so that filters set by the user's own code still hold.
             warnings.simplefilter("always", append=True)
@@ -55,19 +50,20 @@ class Caller(Observer):
     def call(
         self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
     ) -> Any:
+        """The global generators are seeded for every call, since reading them leaves no trace."""
+        self.warnings = []
+        self._note(rep, slot)
+        if (rep, slot) in self._fatal_calls:
+            raise KnownToFail(*self._fatal_calls[rep, slot])
+        stream.seed_globals(rep)
         if plugin.has_generators:
             make = self.generators.watching(make, plugin, slot)
         if plugin.folder and os.path.isdir(plugin.folder):
             with chdir(plugin.folder):
-                return self._seeded(make, plugin, stream, rep, slot)
-        return self._seeded(make, plugin, stream, rep, slot)
-
-    def needs_no_seeding(self, plugin: Call, slot: int) -> bool:
-        """Whether it has been quick, and has left the global generators alone."""
-        return self._uses_globals.get((slot, plugin.label)) is False
+                return make()
+        return make()
 
     def failure(self, error: BaseException, place: str) -> Status:
-        self.tripwire.armed = False  # the call may have used the global generators
         self.on_error(error)
         if isinstance(error, KnownToFail):
             return Status(error.args[0], place, error.args[1])
@@ -93,48 +89,6 @@ class Caller(Observer):
     def leave_step(self) -> None:
         caller, elapsed = self._callers.pop()
         self._note(caller.rep, caller.slot, caller.step, elapsed)
-
-    def _seeded(
-        self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
-    ) -> Any:
-        """Make the call, as if the global generators had been seeded for it.
-
-        Seeding costs more than a quick plugin does. So one that has not used them runs unseeded
-        behind a tripwire, and if it does use them after all, the call is made again, seeded.
-        """
-        self.warnings = []
-        self._note(rep, slot)
-        if (rep, slot) in self._fatal_calls:
-            raise KnownToFail(*self._fatal_calls[rep, slot])
-        uses_globals = self._uses_globals.get((slot, plugin.label))
-        if uses_globals is False:
-            if not self.tripwire.armed:
-                self.tripwire.arm()
-            try:
-                result = make()
-            except Exception:
-                if not self.tripwire.tripped():
-                    raise
-            else:
-                if not self.tripwire.tripped():
-                    return result
-            uses_globals = self._uses_globals[slot, plugin.label] = True
-            self.warnings = []
-            self._note(rep, slot)
-        self.tripwire.armed = False
-        stream.seed_globals(rep)
-        if uses_globals:
-            return make()
-        seeded = None if (slot, plugin.label) in self._slow else save_globals()
-        started = perf_counter()
-        result = make()
-        if perf_counter() - started > _QUICK_SECONDS:  # then seeding costs little
-            self._slow.add((slot, plugin.label))
-        elif seeded:
-            self._uses_globals[slot, plugin.label] = globals_moved_from(seeded)
-        else:  # first calls are often slow: they import, or their samples are probed
-            self._slow.remove((slot, plugin.label))
-        return result
 
     def _note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> None:
         CALL_NOTE.pack_into(self.notes, 0, rep, slot, perf_counter() - elapsed, step)

@@ -1,13 +1,11 @@
 """Running replications in this process, and turning whatever happens into rows."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import compress
 from time import perf_counter
 from typing import Any
-
-import numpy as np
 
 from simstudy.freshness.probes import BeforeDraw
 from simstudy.plugins.ambient import isolated
@@ -21,11 +19,9 @@ from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Pro
 from simstudy.running.rows import OK, Row
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.cell import CellPlugins, Result, joined, rows_of
-from simstudy.running.sandbox.quick import is_plain, replicate_quickly
 from simstudy.running.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
-_STRETCH_REPS, _STRETCH_SECONDS = 1000, 0.02  # of quick replications, between looks at the chunk
 _MAX_CHUNK_ROWS = 100_000  # a replication of a vector has many
 
 
@@ -36,7 +32,6 @@ class Executor:
         self._probes: list[Probe] = []
         self._called: set[object] = set()  # designs by name, and estimators by slot
         self._was_cold = False
-        self._not_plain: set[str] = set()  # cells
 
     def prepare(self, cell: str) -> SetupResult:
         return self.setups.compute(self.job.cells[cell])
@@ -51,8 +46,10 @@ class Executor:
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
         with self.caller.calling(fatal_calls):
-            for rep, pieces in self._work(cell, chunk, last_fatal):
-                for more in pieces:
+            work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
+            for done, (rep, wanted) in enumerate(work):
+                slots = list(compress(range(len(wanted)), wanted))
+                for more in self._replicate(cell, rep, slots, done < chunk.probes):
                     rows += more
                     if perf_counter() - emitted > interval:
                         self.caller.rest()
@@ -66,31 +63,6 @@ class Executor:
     def findings(self) -> Done:
         """Of the latest chunk."""
         return Done(self._probes, self.caller.generators.moved, self._was_cold)
-
-    def _work(
-        self, cell: CellPlugins, chunk: Chunk, last_fatal: int
-    ) -> Iterator[tuple[int, Iterable[list[Row]]]]:
-        """The rows of one replication or of a quick stretch, with the number of the last."""
-        reps, done = chunk.reps.tolist(), 0
-        changes = np.flatnonzero((chunk.wanted[1:] != chunk.wanted[:-1]).any(axis=1)) + 1
-        for end in [*changes.tolist(), len(reps)]:
-            slots = list(compress(range(len(cell.methods)), chunk.wanted[done : done + 1].flat))
-            while done < end:
-                may_hurry = done >= chunk.probes and reps[done] > last_fatal
-                if may_hurry and chunk.cell not in self._not_plain and is_plain(cell, slots):
-                    coming = reps[done : min(end, done + _STRETCH_REPS)]
-                    stretch = replicate_quickly(
-                        cell, coming, slots, perf_counter() + _STRETCH_SECONDS
-                    )
-                    if not stretch.stays_plain:
-                        self._not_plain.add(chunk.cell)
-                        self.caller.tripwire.armed = False
-                    if stretch.reps:
-                        done += stretch.reps
-                        yield reps[done - 1], [stretch.rows]
-                else:
-                    yield reps[done], self._replicate(cell, reps[done], slots, done < chunk.probes)
-                    done += 1
 
     def _replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
@@ -113,8 +85,6 @@ class Executor:
             # An estimator is charged for every step that it used, whoever asked first.
             seconds = perf_counter() - started - (workspace.seconds - steps_before)
             texts = design_warnings + caller.warnings
-            if context._used:
-                self._not_plain.add(cell.design.label)
             for record in context._used:
                 seconds, texts = seconds + record.seconds, texts + record.warnings
             scored = []
@@ -163,7 +133,6 @@ class Executor:
         (method, stream), workspace = cell.methods[slot], context._workspace
 
         def apply() -> Any:
-            context._rng = None  # the call may be made twice
             if method.oracle:
                 both = private_copy({"data": sample.data, "oracle": sample.oracle})
                 data, context._oracle = both.values()
