@@ -1,6 +1,5 @@
 """Evidence, gathered while plugins run, on whether replications are independent."""
 
-import hashlib
 import pickle
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -12,8 +11,8 @@ from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.fingerprint.bytecode import names_in
 from simstudy.freshness.fingerprint.graph import Named
 from simstudy.plugins.api import Sample
-from simstudy.plugins.seeds import save_globals
 from simstudy.running.job import SETUP, Call, Probe
+from simstudy.running.sandbox.seeding import global_seeding
 
 _VALUES_PER_ARRAY = 50
 _MAX_VALUES = 500
@@ -63,23 +62,17 @@ class BeforeDraw:
     """Made just before a design is called, to describe afterwards what it did."""
 
     def __init__(self, rng: np.random.Generator) -> None:
-        self._rng, self._state, self._globals = rng, _state_of(rng), _global_states()
+        self._rng, self._state, self._globals = rng, _state_of(rng), global_seeding.states()
 
     def probe(self, sample: Sample, rep: int) -> Probe | None:
         used_rng = _state_of(self._rng) != self._state
-        pairs = zip(self._globals, _global_states(), strict=True)
+        pairs = zip(self._globals, global_seeding.states(), strict=True)
         global_state = "".join(now for before, now in pairs if now != before)
         found = fingerprint([sample.data, sample.truth])
         if found.unhashed:
             return None
         continuous = frozenset(islice(_continuous(sample.data), _MAX_VALUES))
         return Probe(rep, found.digest, continuous, used_rng, global_state)
-
-
-def _global_states() -> list[str]:
-    return [
-        hashlib.blake2b(pickle.dumps(state), digest_size=8).hexdigest() for state in save_globals()
-    ]
 
 
 def _state_of(rng: Any) -> object:

@@ -29,7 +29,8 @@ def is_global_generator(value: object) -> bool:
 
 
 def global_generator(index: int) -> object:
-    return _GLOBAL_GENERATORS[index]
+    """Python's is fetched through its module, where a sandbox sees that it is in use."""
+    return random.random.__self__ if index else _GLOBAL_GENERATORS[0]  # type: ignore[attr-defined]
 
 
 def reduce_global_generator(value: object) -> tuple[Any, ...]:

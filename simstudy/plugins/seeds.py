@@ -92,9 +92,20 @@ class Stream:
         return np.random.Generator(np.random.PCG64(seed))
 
     def seed_globals(self, rep: int) -> None:
-        seed = hashlib.blake2b(self.key + rep.to_bytes(8, "little"), digest_size=32).digest()
-        np.random.seed(np.frombuffer(seed[:16], "<u4"))
-        random.seed(seed[16:])
+        self.seed_numpy(rep)
+        self.seed_python(rep)
+
+    def seed_numpy(self, rep: int) -> None:
+        np.random.seed(self.numpy_seed(rep))
+
+    def seed_python(self, rep: int) -> None:
+        random.seed(self._global_seed(rep)[16:])
+
+    def numpy_seed(self, rep: int) -> Any:
+        return np.frombuffer(self._global_seed(rep)[:16], "<u4")
+
+    def _global_seed(self, rep: int) -> bytes:
+        return hashlib.blake2b(self.key + rep.to_bytes(8, "little"), digest_size=32).digest()
 
 
 def setup_stream(seed: int, setup: Callable[..., Any], params: dict[str, Any]) -> Stream:

@@ -174,3 +174,21 @@ def test_the_manifest_has_the_versions_of_imported_libraries(run):
     run(project(more, '["late"]', reps=1))
     libraries = json.loads(Path("out/manifest.json").read_text())["libraries"]
     assert {"pyyaml", "psutil"} <= set(map(str.lower, libraries))
+
+
+def test_quick_plugins_that_only_read_the_global_generators_are_seeded(run):
+    more = """
+    import copy, random
+    @ss.estimator
+    def peeking(data, ctx):
+        if data["y"][0] < 1:
+            return 0.0
+        twin = random.Random()
+        twin.setstate(random.getstate())
+        return copy.deepcopy(np.random.mtrand._rand).rand() + twin.random()
+    """
+    study = project(more, '["peeking"]', reps=200)
+    rows = ss.run(study, "out", workers=1).replications.query("estimate > 0")
+    assert list(rows["estimate"]) == [ss.replay("out", rep=i)["estimate"][0] for i in rows["rep"]]
+    assert rows["estimate"].nunique() == len(rows) > 20
+    assert list(run(study, "two").replications["estimate"][rows.index]) == list(rows["estimate"])

@@ -15,6 +15,7 @@ from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls
 from simstudy.running.rows import Status
+from simstudy.running.sandbox.seeding import global_seeding
 
 _MAX_WARNINGS = 10
 
@@ -50,12 +51,11 @@ class Caller(Observer):
     def call(
         self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
     ) -> Any:
-        """The global generators are seeded for every call, since reading them leaves no trace."""
         self.warnings = []
         self._note(rep, slot)
         if (rep, slot) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[rep, slot])
-        stream.seed_globals(rep)
+        global_seeding.seed(stream, rep)
         if plugin.has_generators:
             make = self.generators.watching(make, plugin, slot)
         if plugin.folder and os.path.isdir(plugin.folder):

@@ -29,6 +29,7 @@ from simstudy.running.pipes import listen, send
 from simstudy.running.rows import columns_of
 from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
+from simstudy.running.sandbox.seeding import global_seeding
 
 _IDLE_SECONDS = 120  # a driver that was killed never says goodbye
 _PR_SET_PDEATHSIG = 1
@@ -70,6 +71,7 @@ def main() -> None:
     with open(scratch / NOTES_FILE, "r+b") as file:
         notes = mmap.mmap(file.fileno(), 0)
 
+    global_seeding.wait_for_use()
     packed, lifetime = inbox.get(), ExitStack()
     mismatches, fatal = _mismatches(packed)
     if fatal:

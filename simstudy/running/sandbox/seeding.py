@@ -1,0 +1,121 @@
+"""Seeding the global generators for each call, at no cost to a study that never uses them.
+
+Seeding takes longer than a quick plugin does. So a sandbox stands in the only doorway to each
+generator. When anything first comes through, even just to read, the generator is seeded for the
+call in progress, and from then on before every call. Either way a call sees the same numbers.
+"""
+
+import hashlib
+import os
+import pickle
+import random
+import threading
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.seeds import Stream
+
+_numpy: Any = np.random  # Its type stubs leave out get_bit_generator and set_bit_generator.
+
+
+class GlobalSeeding:
+    """Until `wait_for_use` is called, it seeds both generators before every call."""
+
+    def __init__(self) -> None:
+        self._due = Stream(), 0
+        self._numpy_doorway: Any = None
+        self._is_numpy_unused = self._is_python_unused = False
+        self._lock = threading.RLock()
+
+    def seed(self, stream: Stream, rep: int) -> None:
+        self._due = stream, rep
+        is_guarded = _numpy.get_bit_generator() is self._numpy_doorway
+        if not (is_guarded and self._is_numpy_unused):
+            self._is_numpy_unused = False
+            if is_guarded:
+                _numpy.set_bit_generator(self._numpy_doorway.real)
+            stream.seed_numpy(rep)
+        if not self._is_python_unused:
+            stream.seed_python(rep)
+
+    def states(self) -> list[str]:
+        """A digest of each generator's state, which is empty while nothing has used it."""
+        states = (
+            None if self._is_numpy_unused else np.random.get_state(legacy=False),
+            None if self._is_python_unused else random.getstate(),
+        )
+        return [hashlib.blake2b(pickle.dumps(each)).hexdigest() if each else "" for each in states]
+
+    def wait_for_use(self) -> None:
+        """Call it before any plugin or library is imported, so that none has got past."""
+        self._numpy_doorway = _BitGeneratorDoorway(_numpy.get_bit_generator(), self._open_numpy)
+        _numpy.set_bit_generator(self._numpy_doorway)
+        del self._numpy_doorway.capsule
+        self._is_numpy_unused = True
+        np.random.random_sample()
+        # If that draw went unnoticed, this numpy has another way in, and every call is seeded.
+        self._is_numpy_unused = not self._is_numpy_unused
+        self._guard_python()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(before=self._open_python)  # The child reseeds it.
+
+    def _open_numpy(self) -> None:
+        with self._lock:
+            if self._is_numpy_unused:
+                stream, rep = self._due
+                np.random.RandomState(self._numpy_doorway.real).seed(stream.numpy_seed(rep))
+                self._is_numpy_unused = False
+
+    def _guard_python(self) -> None:
+        open_python = self._open_python
+
+        class Doorway(ModuleType):
+            def __getattribute__(self, name: str) -> Any:
+                member = super().__getattribute__(name)
+                if not name.startswith("__") and not isinstance(member, type):
+                    open_python()
+                return member
+
+        random.__class__, self._is_python_unused = Doorway, True
+
+    def _open_python(self) -> None:
+        with self._lock:
+            if self._is_python_unused:
+                self._is_python_unused = False
+                self._due[0].seed_python(self._due[1])
+                random.__class__ = ModuleType
+
+
+class _BitGeneratorDoorway:
+    """numpy takes its bit generator's lock for every draw, and asks it for anything else."""
+
+    def __init__(self, real: Any, on_use: Callable[[], None]) -> None:
+        vars(self).update(real=real, capsule=real.capsule, lock=self, _on_use=on_use)
+
+    def __getattr__(self, name: str) -> Any:
+        self._on_use()
+        return getattr(self.real, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._on_use()
+        setattr(self.real, name, value)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self.real)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.__getattr__("__reduce_ex__")(protocol)
+
+    def __enter__(self) -> None:
+        self._on_use()
+        self.real.lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self.real.lock.release()
+
+
+global_seeding = GlobalSeeding()
