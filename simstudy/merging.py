@@ -7,13 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.errors import InputError, warn
-from simstudy.freshness.keys import is_doubtful, upgraded
+from simstudy.freshness.evidence import joined
+from simstudy.freshness.keys import upgraded
 from simstudy.freshness.succession import adopt, succession
 from simstudy.measures.stored import write_summary
 from simstudy.results import Results, load
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, add_to, groups, renamed, rows_in
+from simstudy.store.records import Evidence
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.store.writer import open_for_writing
 from simstudy.studies.planning import relative_to, units
@@ -63,17 +65,14 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         for paths in (study.plugins, study.folders)
     )
     _check_complete(manifest, index, folders)
-    for folder in folders:
-        if any(keys[key] != key and is_doubtful(key, manifest) for key in folder.index):
-            warn(
-                f"{folder.path} is in format 1, whose fingerprints miss some edits to these "
-                "plugins. If they were edited, run that shard again and merge again."
-            )
+    study.root = study.root and relative_to((first.path / study.root).resolve(), path)
+    evidence = joined([(str(each.path), each.manifest.evidence) for each in folders], warn)
 
     with open_for_writing(path, manifest) as writer:
         manifest = manifest.continuing(writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
-        adopt(writer, manifest, succession(writer, manifest))
+        manifest.evidence = evidence
+        adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
         writer.move_aside("replaced", _replaced(writer, folders, keys, index))
         fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
         for folder in folders:

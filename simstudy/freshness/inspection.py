@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
+from simstudy.freshness.files import FileDigests
 from simstudy.freshness.fingerprint import (
     Fingerprint,
     fingerprint,
@@ -21,7 +22,7 @@ from simstudy.plugins.registry import Plugin
 from simstudy.plugins.usercode import imported_names, is_script, is_user_module
 from simstudy.store.records import PluginRecord
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.inputs import FileDigests
+from simstudy.studies.inputs import InputFile
 from simstudy.studies.study import ResolvedStudy
 
 
@@ -70,15 +71,10 @@ class Inspection:
 
     def record(self, plugin: Plugin, with_format_1: bool) -> PluginRecord:
         reach = self.reaches[plugin.key]
-        installed = [m for name, m in sorted(reach.own.modules.items()) if self._is_installed(name)]
+        installed = [m for name, m in sorted(reach.own.modules.items()) if self.is_installed(name)]
         packaged = fingerprint_settings(installed, package_of(plugin.function))
         settings = [each for each in (self.settings, packaged) if each]
-        files = {
-            file.name: self.files.of(file)
-            for found in reach.everything
-            for declared in found.plugins
-            for file in self.study.finder.declared_by(declared)
-        }
+        files = {file.name: self.files.of(file.paths) for file in self.depends(plugin)}
         parts = {name: part for each in [*settings, reach.own] for name, part in each.parts.items()}
         record = PluginRecord(
             short_hash(reach.own.digest, [each.digest for each in settings], sorted(files.items())),
@@ -90,22 +86,25 @@ class Inspection:
         record.better = plugin.declaration.better
         if with_format_1:
             record.format_1 = format_1_digest(plugin.function)
-            is_rich = reach.own.beyond_format_1 and plugin.version is None
-            record.beyond_format_1 = bool(is_rich or self.settings or files)
         return record
+
+    def depends(self, plugin: Plugin) -> list[InputFile]:
+        """The files that it declares, and those of the plugins that it calls."""
+        called = (each for found in self.reaches[plugin.key].everything for each in found.plugins)
+        return [file for each in called for file in self.study.finder.declared_by(each)]
 
     def inputs(self, arguments: Arguments) -> dict[str, str]:
         objects = {
             name: short_hash([each.digest for each in found])
             for name, found in arguments.objects.items()
         }
-        return objects | {file.written: self.files.of(file) for file in arguments.files}
+        return objects | {file.written: self.files.of(file.paths) for file in arguments.files}
 
     def _with_imports(self, waiting: Iterable[ModuleType]) -> list[ModuleType]:
         found: dict[str, ModuleType] = {}
         queue, seen = list(waiting), set()
         for module in queue:
-            if module in seen or self._is_installed(module.__name__):
+            if module in seen or self.is_installed(module.__name__):
                 continue
             seen.add(module)
             if not is_user_module(module):
@@ -117,7 +116,7 @@ class Inspection:
                 queue += [sys.modules[name] for name in names if sys.modules.get(name)]
         return [module for module in found.values() if getattr(module, "__file__", None)]
 
-    def _is_installed(self, module: str) -> bool:
+    def is_installed(self, module: str) -> bool:
         return module.partition(".")[0] in self.study.registry.installed_packages
 
 

@@ -28,20 +28,6 @@ def upgraded(key: Key, manifest: Manifest) -> Key:
     return key._replace(fingerprint=str(was))
 
 
-def is_doubtful(key: Key, manifest: Manifest) -> bool:
-    """Whether the digests behind these rows may have missed an edit."""
-    was = Provenance.parse(key.fingerprint)
-    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key.unit))
-    scores = manifest.estimators[key.estimator].scores
-    return any(manifest.plugins[f"score {name}"].unhashed for name in scores) or any(
-        plugin.unhashed or (digest == plugin.format_1 and (plugin.beyond_format_1 or inputs))
-        for digest, plugin, inputs in (
-            (was.design, design, manifest.cells[key.cell].inputs),
-            (was.estimator, estimator, manifest.estimators[key.estimator].inputs),
-        )
-    )
-
-
 def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
     """The key that rows take once the edits to these plugins are called harmless."""
     key = upgraded(key, manifest)

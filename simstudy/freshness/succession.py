@@ -3,85 +3,167 @@
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from pathlib import Path
 
-from simstudy.freshness.keys import accepted, edited_plugins, is_doubtful, upgraded, why_stale
+from simstudy.freshness.evidence import Changes, carry_readers, differing
+from simstudy.freshness.keys import accepted, edited_plugins, upgraded, why_stale
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Key
-from simstudy.store.records import Provenance
+from simstudy.store.parts import Holding, Index, Key, add_to, read_note
+from simstudy.store.records import Evidence, Provenance, SetAsideNote
+from simstudy.store.repsets import NO_REPS
 from simstudy.store.writer import Writer
+from simstudy.wording import in_brackets, listed
+
+DIFFERED = "some of them were computed again, and came out differently"
+
+
+@dataclass
+class Holders:
+    """Rows whose fingerprints still fit, and that held under one state of the project."""
+
+    changes: Changes
+    files: dict[Path, Index] = field(default_factory=dict)
+    keys: dict[Key, Key] = field(default_factory=dict)  # each with the key that it takes
+    vouched_for: set[Key] = field(default_factory=set)
+
+    @property
+    def doubtful(self) -> dict[Key, Key]:
+        return {
+            key: new
+            for key, new in self.keys.items()
+            if self.changes.leave_in_doubt(key.unit, new.unit) and key not in self.vouched_for
+        }
 
 
 @dataclass
 class Succession:
-    """Rows that are in none of these go to set-aside/, or stay there."""
-
-    kept: dict[Key, Key] = field(default_factory=dict)  # with the key that they take
-    restored: dict[Key, Key] = field(default_factory=dict)  # from set-aside/
-    stale: Counter[str] = field(default_factory=Counter)  # numbers of results, by reason
-    doubtful: list[Key] = field(default_factory=list)  # among the kept, under their old keys
+    kept: Holders
+    restored: list[Holders] = field(default_factory=list)  # from set-aside/
+    stale: dict[Key, str] = field(default_factory=dict)  # each with the reason
+    refuted: set[Key] = field(default_factory=set)  # the stale ones whose fingerprints still fit
     accepted: set[str] = field(default_factory=set)  # the plugins whose acceptance saved rows
     superseded: dict[str, set[str]] = field(default_factory=dict)  # stale fingerprints, by plugin
 
+    def refute(self, key: Key, reason: str) -> None:
+        del self.kept.keys[key]
+        self.stale[key] = reason
+        self.refuted.add(key)
 
-def succession(folder: Folder, manifest: Manifest, accepting: Collection[str] = ()) -> Succession:
+    @property
+    def fresh(self) -> Index:
+        """What the folder will hold, under the keys that the rows will have."""
+        index: Index = {}
+        for holders in (self.kept, *self.restored):
+            for own in holders.files.values():
+                for key in own.keys() & holders.keys.keys():
+                    add_to(index, {holders.keys[key]: own[key]})
+        return index
+
+
+def succession(
+    folder: Folder, manifest: Manifest, now: Evidence, accepting: Collection[str] = ()
+) -> Succession:
     """`accepting` lists the plugins whose latest edit is harmless."""
-    found = Succession()
-    for key, holding in folder.index.items():
-        new = accepted(key, manifest, accepting)
+    old = folder.manifest
+    fate = Succession(Holders(Changes(old.evidence, now, manifest), dict(folder.parts)))
+    unfinished = set(old.refuted)
+    for key in folder.index:
         if not manifest.knows(key):
-            found.stale["the manifest does not list them"] += len(holding.stored)
+            fate.stale[key] = "the manifest does not list them"
             continue
+        new = accepted(key, manifest, accepting)
         for plugin in edited_plugins(upgraded(key, manifest), manifest):
             if manifest.is_fresh(new):
-                found.accepted.add(plugin)
+                fate.accepted.add(plugin)
             else:
-                found.superseded.setdefault(plugin, set()).add(key.fingerprint)
+                fate.superseded.setdefault(plugin, set()).add(key.fingerprint)
         if not manifest.is_fresh(new):
-            found.stale[why_stale(new, manifest, folder.manifest)] += len(holding.stored)
+            fate.stale[key] = why_stale(new, manifest, old)
             continue
-        found.kept[key] = new
-        is_vouched_for = any(each in accepting for each in manifest.plugin_keys(*key.unit))
-        if is_doubtful(key, manifest) and not is_vouched_for:
-            found.doubtful.append(key)
-    _restore(found, folder, manifest, [each for each in accepting if each not in found.accepted])
-    return found
+        fate.kept.keys[key] = new
+        files = fate.kept.changes.edited_files(new.unit)
+        if reasons := [_file_edited(each, files[each]) for each in files if each not in accepting]:
+            fate.refute(key, "; ".join(reasons))
+        elif key.unit in unfinished:
+            fate.refute(key, DIFFERED)
+        else:
+            fate.accepted.update(files)
+    return fate
+
+
+def _file_edited(plugin: str, files: list[str]) -> str:
+    return f"a file that {plugin} reads has changed" + in_brackets(listed(sorted(set(files))))
 
 
 def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     """Make the folder hold only rows that are fresh under this manifest."""
-    stale = {key: each.stored for key, each in writer.index.items() if key not in fate.kept}
-    writer.move_aside("stale", stale)
-    writer.rename({key: new for key, new in fate.kept.items() if new != key})
+    then, now = writer.manifest.evidence, fate.kept.changes.now
+    if fate.refuted:  # Nothing else would tell them from fresh rows after a kill.
+        writer.manifest.refuted = sorted(key.unit for key in fate.refuted)
+        writer.save_manifest()
+    for reason, keys, note in (
+        ("stale", fate.stale.keys() - fate.refuted, SetAsideNote(then)),
+        ("changed", fate.refuted, SetAsideNote(then, now.digests)),
+    ):
+        writer.move_aside(reason, {key: writer.index[key].stored for key in keys}, note)
+    writer.rename({key: new for key, new in fate.kept.keys.items() if new != key})
     for plugin, fingerprints in fate.superseded.items():
         manifest.plugins[plugin].superseded = sorted(fingerprints)
-    for old, new in (fate.kept | fate.restored).items():
-        was, now = (Provenance.parse(key.fingerprint) for key in (old, new))
-        digests = dict(zip(was, now, strict=True))
-        for caution in manifest.cautions:  # accepting an edit must not clear the plugin
-            caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
+    for holders in (fate.kept, *fate.restored):
+        if earlier := holders.changes.then:
+            carry_readers(earlier, now, {key.unit for key in holders.keys.values()}, manifest)
+        for keys_then_and_now in holders.keys.items():
+            was, new = (Provenance.parse(key.fingerprint) for key in keys_then_and_now)
+            digests = dict(zip(was, new, strict=True))
+            for caution in manifest.cautions:  # Accepting an edit must not clear the plugin.
+                caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
     writer.update(manifest)
-    writer.bring_back("stale", fate.restored)
-    writer.restore_failures()
+    for holders in fate.restored:
+        writer.bring_back(holders.files, holders.keys)
 
 
-def _restore(found: Succession, folder: Folder, manifest: Manifest, accepting: list[str]) -> None:
+def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[str] = ()) -> None:
     """Rows come back when their edit is undone, or is accepted after they were set aside."""
-    aside = [key for index in folder.set_aside("stale").values() for key in index]
-    versions = Counter(key.unit for key in set(aside))
+    manifest, now, held = fate.kept.changes.manifest, fate.kept.changes.now, fate.fresh
+    accepting = set(accepted_edits) - fate.accepted
+    aside = folder.set_aside("stale") | folder.set_aside("changed")
+    versions = Counter(key.unit for key in {key for index in aside.values() for key in index})
     latest = {each for plugin in accepting for each in manifest.plugins[plugin].superseded}
-    for key in filter(manifest.knows, aside):
-        new = upgraded(key, manifest)
-        # Format 1 did not note which rows left last, so it must have only one candidate.
-        is_latest = key.fingerprint in latest or (
-            folder.manifest.format_version == 1 and versions[key.unit] == 1
-        )
-        named = set(accepting).intersection(
-            edited_plugins(new, manifest) or manifest.plugin_keys(*key.unit)
-        )
-        vouched = accepted(key, manifest, named)
-        if named and is_latest and manifest.is_fresh(vouched):
-            found.restored[key] = vouched
-            found.accepted |= named
-        elif manifest.is_fresh(new) and (new == key or not is_doubtful(key, manifest)):
-            found.restored[key] = new
+    by_note: dict[str, Holders] = {}
+    for path, index in aside.items():
+        note = read_note(path)
+        if path.name.startswith("changed") and note.refuted_under is None:
+            continue  # Format 2 did not note what had changed.
+        holders = by_note.setdefault(repr(note), Holders(Changes(note.held_under, now, manifest)))
+        holders.files[path] = index
+        for key in filter(manifest.knows, index):
+            named = accepting.intersection(manifest.plugins_of(*key.unit))
+            # Format 1 did not note which rows left last, so it must have only one candidate.
+            is_latest = key.fingerprint in latest or (
+                folder.manifest.format_version == 1 and versions[key.unit] == 1
+            )
+            new = accepted(key, manifest, named if is_latest else ())
+            lacking = index[key].stored - held.get(new, Holding()).stored
+            if not (lacking and manifest.is_fresh(new)):
+                continue
+            excused = named.intersection(edited_plugins(upgraded(key, manifest), manifest))
+            files = holders.changes.edited_files(new.unit)
+            if note.refuted_under is not None:
+                if named and not differing(note.refuted_under, now.digests):
+                    excused, files = named, {k: v for k, v in files.items() if k not in named}
+                    holders.vouched_for.add(key)
+                elif not _is_undone(note, now):
+                    continue
+            wanted = manifest.study.wanted(new.cell) if manifest.asks_for(*new.unit) else NO_REPS
+            is_worth_it = lacking & wanted or not holders.changes.leave_in_doubt(key.unit, new.unit)
+            if not files and (is_worth_it or excused):
+                holders.keys[key] = new
+                fate.accepted |= excused
+    fate.restored = [holders for holders in by_note.values() if holders.keys]
+
+
+def _is_undone(note: SetAsideNote, now: Evidence) -> bool:
+    held = note.held_under.digests if note.held_under else {}
+    causes = differing(held, note.refuted_under or {})
+    return bool(causes) and all(now.digests.get(name) == held[name] for name in causes)

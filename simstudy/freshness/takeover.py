@@ -1,96 +1,153 @@
 """Making a results folder ready for a study that may have been edited since it last ran there."""
 
-import pickle
+from collections.abc import Iterable
+from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
-from simstudy.freshness.succession import adopt, succession
-from simstudy.running.driver.direct import run_here
+from simstudy.freshness.evidence import Project
+from simstudy.freshness.recheck import Compute, StoredRows, Verdict, recheck, redrawn, witnesses
+from simstudy.freshness.succession import (
+    DIFFERED,
+    Holders,
+    Succession,
+    adopt,
+    plan_returns,
+    succession,
+)
 from simstudy.running.driver.progress import Progress
-from simstudy.running.job import Chunk, Job, PackedJob
-from simstudy.running.worker.batches import deserialise
-from simstudy.store.folder import PYTHON_PLUGINS, SET_ASIDE, Folder
+from simstudy.store.folder import SET_ASIDE
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
-from simstudy.store.repsets import NO_REPS
 from simstudy.store.writer import Writer
 from simstudy.studies import notes
-from simstudy.studies.planning import Intent
+from simstudy.studies.planning import Intent, missing
+from simstudy.wording import counted, in_brackets, listed
 
-_TRIAL_REPS, _TRIAL_CELLS = 5, 100
-_TRIAL_WINDOW = 1000  # replications, among which a shard's are sought
-_TRIAL_SECONDS = 20.0  # shared among the cells; each gets one replication in any case
-_ROW = ["estimator", "rep", "estimand"]
-_NUMBERS = ["truth", "estimate", "se", "ci_low", "ci_high", "p_value"]
+_UNREPEATABLE = {
+    "design": "{} gives another sample when a replication is drawn again, so estimators that were "
+    "run at different times did not see the same samples, and their paired comparisons do not "
+    "hold. Draw from the design's `rng`, and keep nothing random between calls.",
+    "other": "{} gives another result when a replication is computed again, so its stored results "
+    "cannot be checked after an edit. Seed it from `ctx.rng`, and keep nothing between calls.",
+}
 
 
 def take_over(
-    writer: Writer, intent: Intent, job: Job, packed: PackedJob, reporter: Progress
-) -> None:
-    old = writer.manifest
-    manifest = intent.manifest.continuing(old, writer.path)
-    fate = succession(writer, manifest, intent.accepted)
-    if changed := _changed(writer, manifest, fate.doubtful, job, packed):
-        count = sum(len(writer.index[key].stored) for key in changed)
-        reporter.warn(
-            f"{count:,} results are stale: some of them were computed again, and came out "
-            f"differently. They move to {writer.path / SET_ASIDE}."
-        )
-        writer.move_aside("changed", {key: writer.index[key].stored for key in changed})
-    for note in notes.stale_notes(fate):
+    writer: Writer, intent: Intent, project: Project, compute: Compute, reporter: Progress
+) -> Succession:
+    writer.restore_failures()
+    old, manifest = writer.manifest, intent.manifest.continuing(writer.manifest, writer.path)
+    manifest.evidence = now = project.evidence(old.evidence)
+    fate = succession(writer, manifest, now, intent.accepted)
+    for text in notes.stale_notes(fate, writer.index):
         reporter.say(
-            f"{note} They move to {writer.path / SET_ASIDE}; undo the edit to get them back."
+            f"{text} They move to {writer.path / SET_ASIDE}; undo the change to get them back."
         )
-    for note in notes.new_cell_notes(manifest, old):
-        reporter.warn(note, "Note")
-    for note in notes.acceptance_notes(intent.accepted, fate, manifest, old):
-        reporter.say(note)
+    for text in notes.new_cell_notes(manifest, old):
+        reporter.warn(text, "Note")
     for name, version in manifest.libraries.items():
         if old.libraries.get(name, version) != version:
             reporter.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
+    checks = _Checks(writer, intent, manifest, compute, reporter)
+    checks.on_kept(fate)
+    plan_returns(fate, writer, intent.accepted)
+    for holders in fate.restored:
+        checks.on_restored(holders)
+    for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
+        reporter.say(text)
     adopt(writer, manifest, fate)
-    if manifest.study.definition is None:  # `replay` has no other way to reach these plugins
-        writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
+    return fate
 
 
-def _changed(
-    folder: Folder, manifest: Manifest, doubtful: list[Key], job: Job, packed: PackedJob
-) -> list[Key]:
-    """Those of an estimator and a design of which a few results do not come out as stored."""
-    keys = {key.unit: key for key in doubtful if manifest.asks_for(key.cell, key.estimator)}
-    labels, cells = manifest.study.estimators, list(dict.fromkeys(cell for cell, _ in keys))
-    cells = cells[:: len(cells) // _TRIAL_CELLS + 1]
-    chunks, spans = [], {}
-    for cell in cells:
-        held = [
-            folder.index[keys[cell, each]].stored if (cell, each) in keys else NO_REPS
-            for each in labels
-        ]
-        start = min(each.start for each in held if each)
-        wanted = np.column_stack([each.window(start, _TRIAL_WINDOW) for each in held])
-        offsets = np.flatnonzero(wanted.any(axis=1))[:_TRIAL_REPS]
-        chunks.append(Chunk(cell, start + offsets, wanted[offsets], _TRIAL_SECONDS / len(cells)))
-        spans[cell] = start, start + int(offsets[-1]) + 1
-    differing = set()
-    for chunk, outcome in zip(
-        chunks, run_here(job, packed, manifest.study.timeout, chunks), strict=True
-    ):
-        stored = folder.rows_between(
-            {chunk.cell: spans[chunk.cell]}, [*_ROW, *_NUMBERS, "status", "cell_id"]
+@dataclass(frozen=True)
+class _Checks:
+    writer: Writer
+    intent: Intent
+    manifest: Manifest
+    compute: Compute
+    reporter: Progress
+
+    def on_kept(self, fate: Succession) -> None:
+        kept, evidence = fate.kept, fate.kept.changes.now
+        doubtful = kept.doubtful
+        checked = self._computable(doubtful)
+        checked |= self._in_other_samples(fate, {key.cell for key in checked})
+        verdict = self._recheck(kept, checked, has_samples=True)
+        differing: dict[tuple[str, ...], list[Key]] = {}
+        for key, new in kept.keys.items():
+            if culprits := verdict.culprits(new.unit, self.manifest):
+                differing.setdefault(tuple(culprits), []).append(key)
+        for plugins, keys in differing.items():
+            self._set_aside_unless_accepted(fate, plugins, keys)
+        for key in doubtful.keys() & kept.keys.keys() - checked.keys():
+            evidence.unchecked.setdefault(key.cell, []).append(doubtful[key].estimator)
+        for plugin in sorted(verdict.unrepeatable):
+            text = _UNREPEATABLE.get(plugin.split()[0], _UNREPEATABLE["other"]).format(plugin)
+            self.reporter.warn(text)
+            for key in kept.keys.values():
+                if plugin in self.manifest.plugins_of(*key.unit):
+                    self.manifest.add_caution(text, plugin, key.cell)
+        if verdict.computed and not differing and not verdict.unrepeatable:
+            self.reporter.say(
+                f"Checked {counted(verdict.computed, 'stored result')} by computing them again"
+                f"{_because_of(kept.changes.names)}. They came out the same."
+            )
+
+    def on_restored(self, holders: Holders) -> None:
+        doubtful = holders.doubtful
+        checked = self._computable(doubtful)
+        verdict = self._recheck(holders, checked, has_samples=False)
+        for key, new in list(holders.keys.items()):
+            culprits = set(verdict.culprits(new.unit, self.manifest))
+            is_unchecked = key in doubtful and key not in checked
+            if is_unchecked or (culprits and not culprits & self.intent.accepted):
+                del holders.keys[key]
+
+    def _recheck(self, holders: Holders, keys: dict[Key, Key], has_samples: bool) -> Verdict:
+        if not keys:
+            return Verdict()
+        own, beside = (StoredRows(holders.files, e) for e in (keys, self._computable(holders.keys)))
+        return recheck(own, beside, self.manifest, self.compute, has_samples)
+
+    def _computable(self, keys: dict[Key, Key]) -> dict[Key, Key]:
+        """Those of cells and estimators that the study has dropped must wait until it has them."""
+        return {key: new for key, new in keys.items() if self.intent.manifest.knows(new)}
+
+    def _in_other_samples(self, fate: Succession, checked: set[str]) -> dict[Key, Key]:
+        """The rows of the cells that are to be continued, where a stored sample does not recur."""
+        kept = self._computable(fate.kept.keys)
+        cells = (missing(self.manifest, fate.fresh).keys() & {key.cell for key in kept}) - checked
+        draws = witnesses(cells, self.manifest)
+        unsure = redrawn(cells, self.compute({}, draws), self.manifest)
+        # A run that was killed has recorded no sample, so one cell's results stand in for it.
+        by_design = {self.manifest.cells[cell].design: cell for cell in sorted(cells)}
+        recorded = {self.manifest.cells[cell].design for cell, _ in draws}
+        unsure |= {cell for design, cell in by_design.items() if design not in recorded}
+        return {key: new for key, new in kept.items() if key.cell in unsure}
+
+    def _set_aside_unless_accepted(
+        self, fate: Succession, plugins: tuple[str, ...], keys: list[Key]
+    ) -> None:
+        count = sum(len(self.writer.index[key].stored) for key in keys)
+        whose = " with ".join(each for each in plugins if not each.startswith("score "))
+        if accepted := self.intent.accepted.intersection(plugins):
+            fate.accepted |= accepted
+            self.reporter.warn(
+                f"{count:,} results of {whose} are kept as asked, though {DIFFERED}."
+            )
+            return
+        self.reporter.warn(
+            f"{count:,} results of {whose} are stale: {DIFFERED}"
+            f"{_because_of(fate.kept.changes.names)}. They move to {self.writer.path / SET_ASIDE}; "
+            "undo the change, or use --accept-edit, to get them back."
         )
-        found = _differing(stored.to_pandas(), deserialise(outcome.rows).to_pandas())
-        differing |= {(manifest.cells[chunk.cell].design, label) for label in found}
-    return [
-        key for key in doubtful if (manifest.cells[key.cell].design, key.estimator) in differing
-    ]
+        cells = {key.cell for key in keys}
+        digests = {self.manifest.plugins[each].fingerprint for each in plugins}
+        for caution in self.manifest.cautions:  # The run finds again whatever still holds.
+            if caution.fingerprint in digests:
+                caution.cells = {k: v for k, v in caution.cells.items() if k not in cells}
+        for key in keys:
+            fate.refute(key, DIFFERED)
 
 
-def _differing(stored: pd.DataFrame, again: pd.DataFrame) -> set[str]:
-    """The estimators whose rows differ. Crashes and timeouts may be the machine's doing."""
-    both = stored.merge(again, on=_ROW, suffixes=("", "_again"))
-    both = both[both[["status", "status_again"]].isin(["ok", "error"]).all(axis=1)]
-    was, now = (both[[name + end for name in _NUMBERS]].to_numpy(float) for end in ("", "_again"))
-    is_same = np.isclose(was, now, rtol=1e-7, atol=1e-12, equal_nan=True).all(axis=1)
-    unmatched = set(again["estimator"]) - set(stored.merge(again, on=_ROW)["estimator"])
-    return set(both.loc[~is_same, "estimator"]) | unmatched
+def _because_of(changed: Iterable[str]) -> str:
+    return in_brackets((names := listed(changed)) and f"after a change to {names}")

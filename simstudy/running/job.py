@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.freshness.fingerprint.walker import Global
+from simstudy.freshness.listening import FileUse
 from simstudy.plugins.copying import IMMUTABLE, private_copy
 from simstudy.running.rows import Status
 
@@ -81,6 +82,9 @@ class PackedJob:
     versions: dict[str, str] = field(default_factory=dict)  # the driver's
     essential: tuple[str, ...] = ()  # the packages whose version a worker must share
     from_source: FromSource | None = None
+    working_folder: str = ""  # the driver's, which a worker takes if it has it
+    root: str = ""  # the study's folder, around which files are watched
+    installed: frozenset[str] = frozenset()  # the packages of installed plugins
 
 
 @dataclass(frozen=True)
@@ -105,6 +109,7 @@ class SetupResult(NamedTuple):
     pickled: bytes
     status: Status
     warnings: list[str]
+    uses: Sequence[FileUse] = ()
 
 
 class DropSetup(NamedTuple):
@@ -142,6 +147,13 @@ class Ready:
     """A sandbox has loaded the plugins."""
 
     notices: list[str]  # for the user
+
+
+@dataclass(frozen=True)
+class Used:
+    """The files that the rows which follow rest on."""
+
+    uses: list[FileUse]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently
-from simstudy.store.manifest import FORMAT_VERSION, NAME, Manifest
+from simstudy.store.manifest import NAME, Manifest
 from simstudy.store.parts import Index, Unit, add_to, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
 
@@ -76,8 +76,8 @@ class Folder:
             add_to(self.index, index)
 
     def summary(self) -> pa.Table | None:
-        """As stored, without the parameters' columns. An older format's lacks some measures."""
-        if self.manifest.format_version < FORMAT_VERSION:
+        """As stored, without the parameters' columns. Format 1's lacks some measures."""
+        if self.manifest.format_version == 1:
             return None
         table = read_patiently(self.path / SUMMARY, pq.read_table)
         names = json.loads((table.schema.metadata or {}).get(SUMMARY_NAMES, "null"))

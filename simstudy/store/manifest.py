@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TypeVar
@@ -12,11 +12,13 @@ from pydantic import TypeAdapter
 from simstudy.errors import InputError
 from simstudy.store.columns import cell_label
 from simstudy.store.disk import read_patiently, write_atomically
-from simstudy.store.parts import Key
+from simstudy.store.parts import Key, Unit
 from simstudy.store.records import (
+    FORMAT_VERSION,
     Caution,
     CellRecord,
     EstimatorRecord,
+    Evidence,
     PluginRecord,
     Provenance,
     RunRecord,
@@ -24,7 +26,6 @@ from simstudy.store.records import (
     digest_of,
 )
 
-FORMAT_VERSION = 2
 NAME = "manifest.json"
 
 Record = TypeVar("Record")
@@ -41,6 +42,8 @@ class Manifest:
     libraries: dict[str, str]
     runs: list[RunRecord] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
+    evidence: Evidence | None = None  # Before format 3 there was none.
+    refuted: list[Unit] = field(default_factory=list)  # stale rows on their way to set-aside/
     format_version: int = FORMAT_VERSION  # as read
 
     @classmethod
@@ -67,7 +70,10 @@ class Manifest:
         return manifest
 
     def write(self, folder: Path, staging: Path) -> None:
-        text = json.dumps(asdict(self) | {"format_version": FORMAT_VERSION}, indent=1) + "\n"
+        content = {each.name: getattr(self, each.name) for each in fields(self)}
+        text = (
+            json.dumps(content | {"format_version": FORMAT_VERSION}, indent=1, default=vars) + "\n"
+        )
         write_atomically(folder / NAME, lambda file: file.write(text.encode()), staging)
 
     def continuing(self, old: "Manifest", folder: Path) -> "Manifest":
@@ -86,6 +92,8 @@ class Manifest:
             estimators=_followed_by(self.estimators, old.estimators),
             plugins=_followed_by(self.plugins, old.plugins),
             runs=old.runs,
+            refuted=[],
+            evidence=old.evidence,
             cautions=self.cautions + [each for each in old.cautions if each not in self.cautions],
         )
 
@@ -117,6 +125,11 @@ class Manifest:
 
     def plugin_keys(self, cell: str, label: str) -> tuple[str, str]:
         return f"design {self.cells[cell].design}", f"estimator {self.estimators[label].name}"
+
+    def plugins_of(self, cell: str, label: str) -> list[str]:
+        """The design, the estimator and any scores behind these rows."""
+        scores = (f"score {name}" for name in self.estimators[label].scores)
+        return [*self.plugin_keys(cell, label), *scores]
 
     def provenance(self, cell: str, label: str) -> Provenance:
         design, estimator = (self.plugins[name] for name in self.plugin_keys(cell, label))
@@ -171,6 +184,8 @@ class Manifest:
         """Take over what earlier runs learnt of the entries that this manifest has too."""
         for name in self.plugins.keys() & old.plugins.keys():
             self.plugins[name].superseded = old.plugins[name].superseded
+        for cell in self.cells.keys() & old.cells.keys():
+            self.cells[cell].sample = old.cells[cell].sample
         for label in self.estimators.keys() & old.estimators.keys():
             now, before = self.estimators[label], old.estimators[label]
             is_same = (now.name, now.params) == (before.name, before.params)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -11,15 +11,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
+from pydantic import TypeAdapter
 
 from simstudy.errors import InputError
 from simstudy.store.columns import ROWS, SINCE_FORMAT_2
 from simstudy.store.disk import read_patiently, write_atomically
+from simstudy.store.records import SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
 
 _INDEX_KEY = b"simstudy.index"
 _ROW_COUNTS_KEY = b"simstudy.rows"  # since format 2, as is the next
 _COLUMNS_KEY = b"simstudy.columns"  # what this file calls each column of ROWS
+_NOTE_KEY = b"simstudy.set_aside"  # since format 3
 
 
 Unit = tuple[str, str]  # a cell and an estimator
@@ -94,7 +97,9 @@ def rows_in(rows: pa.Table, chosen: Mapping[Key, RepSet]) -> np.ndarray:
     return mask
 
 
-def write_part(path: Path, rows: pa.Table, index: Index, staging: Path) -> None:
+def write_part(
+    path: Path, rows: pa.Table, index: Index, staging: Path, note: SetAsideNote | None = None
+) -> None:
     listing = [
         [*key, entry.stored.encode(), entry.failed.encode(), entry.seconds]
         for key, entry in index.items()
@@ -104,6 +109,8 @@ def write_part(path: Path, rows: pa.Table, index: Index, staging: Path) -> None:
         _ROW_COUNTS_KEY: [entry.rows for entry in index.values()],
         _COLUMNS_KEY: dict(zip(ROWS.names, rows.column_names[-len(ROWS) :], strict=True)),
     }
+    if note:
+        footer[_NOTE_KEY] = asdict(note)
     floats = {field.name for field in rows.schema if pa.types.is_floating(field.type)}
     repetitive = [name for name in rows.column_names if name not in floats and name != "rep"]
 
@@ -137,6 +144,11 @@ def read_index(path: Path) -> Index:
     return index
 
 
+def read_note(path: Path) -> SetAsideNote:
+    footer = read_patiently(path, pq.read_schema).metadata
+    return TypeAdapter(SetAsideNote).validate_json(footer.get(_NOTE_KEY, "{}"))
+
+
 def read_part(path: Path, columns: list[str] = ROWS.names) -> pa.Table:
     """These columns of ROWS; those that format 1 lacks are missing, but its null value was 0."""
     return read_patiently(path, lambda path: _read_part(path, columns))
@@ -165,4 +177,4 @@ def renamed(rows: pa.Table, keys: Mapping[Key, Key]) -> pa.Table:
     for key, positions in groups(rows):
         fingerprints[positions] = keys.get(key, key).fingerprint
     column = pa.array(fingerprints, pa.string())
-    return rows.set_column(ROWS.get_field_index("fingerprint"), "fingerprint", column)
+    return rows.set_column(rows.schema.get_field_index("fingerprint"), "fingerprint", column)

@@ -9,6 +9,9 @@ import numpy as np
 
 from simstudy.store.repsets import RepSet
 
+FORMAT_VERSION = 3
+ABSENT = "absent"  # the digest of a file that is not there
+
 
 class Shard(NamedTuple):
     number: int  # from 1
@@ -33,6 +36,7 @@ class StudyRecord:
     shard: Shard | None = None
     plugins: list[str] = field(default_factory=list)  # files, relative to the results
     folders: list[str] = field(default_factory=list)  # where relative paths were looked for
+    root: str = ""  # the study's folder, relative to the results
     scores: list[str] = field(default_factory=list)
     skipped: int = 0  # cells
     solving: str | None = None  # the parameter, if `solve` chose the cells from the definition's
@@ -62,6 +66,7 @@ class CellRecord:
     likeness: str = ""  # with objects as parameters, a digest that outlasts changes of version
     labels: dict[str, str] = field(default_factory=dict)  # to show in place of parameters' values
     stream: dict[str, Any] | None = None  # the parameters that seed it, if not all
+    sample: tuple[int, str] | None = None  # a replication, and the digest of its sample
 
     @property
     def shown(self) -> dict[str, Any]:
@@ -110,7 +115,6 @@ class PluginRecord:
     unhashed: list[str] = field(default_factory=list)  # what the fingerprint could not cover
     superseded: list[str] = field(default_factory=list)  # rows' fingerprints, before its last edit
     format_1: str | None = None  # its fingerprint in that format, where such rows may be met
-    beyond_format_1: bool = False  # whether that one may have missed an edit
     better: str | None = None  # for a score: "high" or "low"
 
     @property
@@ -164,6 +168,31 @@ class Caution:
     text: str
     fingerprint: str  # the plugin's
     cells: dict[str, str]  # the digest of each one's inputs
+
+
+@dataclass
+class Evidence:
+    """What the rows may rest on beyond their fingerprints, as it was when they last held."""
+
+    files: dict[str, str] = field(default_factory=dict)  # digests, by path from the study's folder
+    states: dict[str, str] = field(default_factory=dict)  # digests of what is no file
+    # By file and by the function that opened it: the cells, estimators and scores that read it.
+    readers: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    written: list[str] = field(default_factory=list)  # files that are the plugins' output
+    # By cell, the estimators whose rows were not in the study when something changed.
+    unchecked: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def digests(self) -> dict[str, str]:
+        return self.files | self.states
+
+
+@dataclass
+class SetAsideNote:
+    """The footer of a file in set-aside/ says when its rows may come back."""
+
+    held_under: Evidence | None = None
+    refuted_under: dict[str, str] | None = None  # the digests then, if the fingerprints still fit
 
 
 @dataclass

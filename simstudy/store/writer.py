@@ -32,7 +32,7 @@ from simstudy.store.parts import (
     rows_in,
     write_part,
 )
-from simstudy.store.records import RunRecord
+from simstudy.store.records import RunRecord, SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
 
 PART_ROWS = 100_000
@@ -64,6 +64,7 @@ class Writer(Folder):
             (place / TEMPORARY).unlink(missing_ok=True)
         (path / REPLICATIONS).mkdir(exist_ok=True)
         self._labelling = Labelling(self.manifest)
+        self.has_unsaved_evidence = False
         self._pending: list[pa.Table] = []
         self._pending_index: Index = {}
         self._tail: tuple[Path, pa.Table] | None = None
@@ -91,8 +92,14 @@ class Writer(Folder):
 
     def restore_failures(self) -> None:
         """Bring back failures that were set aside for a retry which never came."""
-        retried = [key for index in self.set_aside("retried").values() for key in index]
-        self.bring_back("retried", {key: key for key in retried if self.manifest.is_fresh(key)})
+        files = self.set_aside("retrying")
+        keys = {
+            key: key for index in files.values() for key in index if self.manifest.is_fresh(key)
+        }
+        self.bring_back(files, keys)
+        for path in files:  # Now they are history, and must not return after some later change.
+            self._lease.check()
+            path.replace(path.with_name(path.name.replace("retrying", "retried")))
 
     def add(self, rows: pa.Table) -> Index:
         """Take the rows that are not stored yet, and return their index."""
@@ -108,6 +115,8 @@ class Writer(Folder):
         return index
 
     def flush(self) -> None:
+        if self.has_unsaved_evidence:  # It goes first, since the rows rest on it.
+            self.save_manifest()
         if not self._pending:
             return
         if self._tail is None:
@@ -126,7 +135,9 @@ class Writer(Folder):
         self._tail = path, rows
         add_to(self.index, added)
 
-    def move_aside(self, reason: str, chosen: Mapping[Key, RepSet]) -> None:
+    def move_aside(
+        self, reason: str, chosen: Mapping[Key, RepSet], note: SetAsideNote | None = None
+    ) -> None:
         for path, index in list(self.parts.items()):
             leaving = {key: chosen.get(key, NO_REPS) & each.stored for key, each in index.items()}
             if not any(leaving.values()):
@@ -144,6 +155,7 @@ class Writer(Folder):
                 self._labelling.in_front_of(aside),
                 index_of(aside),
                 self._staging,
+                note,
             )
             self._replace(path, kept, index_of(kept))
             if not len(kept) and len(self.parts) > 1:
@@ -158,8 +170,8 @@ class Writer(Folder):
                 self._replace(path, rows, index_of(rows))
         self._reindex()
 
-    def bring_back(self, reason: str, keys: dict[Key, Key]) -> None:
-        for path, index in self.set_aside(reason).items():
+    def bring_back(self, files: Mapping[Path, Index], keys: Mapping[Key, Key]) -> None:
+        for path, index in files.items():
             lacking = {
                 key: entry.stored - self._held(keys[key])
                 for key, entry in index.items()
@@ -177,6 +189,7 @@ class Writer(Folder):
     def save_manifest(self) -> None:
         """After a change to it that leaves the rows and their summary as they are."""
         self.manifest.write(self.path, self._staging)
+        self.has_unsaved_evidence = False
 
     def save(self, name: str, write: Callable[[BinaryIO], object]) -> None:
         write_atomically(self.path / name, write, self._staging)

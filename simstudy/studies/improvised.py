@@ -72,7 +72,8 @@ def _study_using(path: Path) -> ResolvedStudy | None:
 
 def _empty_study(path: Path) -> ResolvedStudy:
     settings = Settings(reps=1, estimators=[], grid=[])
-    return ResolvedStudy(settings, [], [], Registry([path]), InputFinder([Path.cwd(), path.parent]))
+    finder = InputFinder([Path.cwd(), path.parent])
+    return ResolvedStudy(settings, [], [], Registry([path]), finder, path.parent)
 
 
 def _installed_cell(study: ResolvedStudy) -> list[Cell]:

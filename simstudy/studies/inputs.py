@@ -1,6 +1,5 @@
 """The files that plugins read: finding them, and hashing them."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +7,6 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.plugins.api import declaration_of
 
 _LONGEST_PATH = 4096
@@ -43,7 +41,7 @@ class InputFinder:
         self._found: dict[tuple[str, int, bool], InputFile | None] = {}
 
     def named_by(self, value: Any, plugin: Callable[..., Any]) -> list[InputFile]:
-        found = (self._find(text, plugin, or_folder=False) for text in _texts_in(value))
+        found = (self._find(text, plugin, or_folder=False) for text in texts_in(value))
         return [each for each in found if each]
 
     def declared_by(self, plugin: Any) -> list[InputFile]:
@@ -80,43 +78,11 @@ def _exists(path: Path, or_folder: bool) -> bool:
         return False
 
 
-def _texts_in(value: Any, depth: int = 4) -> Iterator[str]:
+def texts_in(value: Any, depth: int = 4) -> Iterator[str]:
     if isinstance(value, str | PurePath):
         if 0 < len(str(value)) <= _LONGEST_PATH:
             yield str(value)
     elif depth and not inspect.isroutine(value) and not isinstance(value, type):
         held = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
         for each in held.values() if isinstance(held, dict) else held:
-            yield from _texts_in(each, depth - 1)
-
-
-class FileDigests:
-    """Reads each file once."""
-
-    def __init__(self) -> None:
-        self._known: dict[Path, str] = {}
-
-    def of(self, file: InputFile) -> str:
-        """Of every file that the path may mean, since only the plugin knows which it opens."""
-        return short_hash(sorted({self._of_path(path) for path in file.paths}))
-
-    def changed(self) -> list[Path]:
-        """The files that are no longer as they were read."""
-        return [path for path, digest in self._known.items() if _digest(path) != digest]
-
-    def _of_path(self, path: Path) -> str:
-        if (path := path.resolve()) not in self._known:
-            self._known[path] = _digest(path)
-        return self._known[path]
-
-
-def _digest(path: Path) -> str:
-    if path.is_dir():
-        members = sorted(
-            each for each in path.iterdir() if each.name[0] != "." and each.name != "__pycache__"
-        )
-        return short_hash([(each.name, _digest(each)) for each in members])
-    if not path.is_file():
-        return "absent"
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "blake2b").hexdigest()
+            yield from texts_in(each, depth - 1)

@@ -1,6 +1,7 @@
 """What `run`, `plan` and `status` say about a study and the folder that it is to continue."""
 
 import json
+from collections import Counter
 from collections.abc import Collection
 
 from simstudy.freshness.succession import Succession
@@ -33,8 +34,19 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
     ]
 
 
-def stale_notes(succession: Succession) -> list[str]:
-    return [f"{count:,} results are stale: {reason}." for reason, count in succession.stale.items()]
+def stale_notes(succession: Succession, index: Index) -> list[str]:
+    counts: Counter[str] = Counter()
+    for key, reason in succession.stale.items():
+        counts[reason] += len(index[key].stored)
+    return [f"{count:,} results are stale: {reason}." for reason, count in counts.items()]
+
+
+def doubt_notes(succession: Succession, manifest: Manifest) -> list[str]:
+    if not any(manifest.asks_for(*key.unit) for key in succession.kept.doubtful.values()):
+        return []
+    changed = listed(succession.kept.changes.names)
+    cause = f"There is a change to {changed}" if changed else "An edit may have gone unseen"
+    return [f"{cause}, so a run will first check a few stored results by computing them again."]
 
 
 def new_parameters(manifest: Manifest, old: Manifest) -> dict[str, list[str]]:

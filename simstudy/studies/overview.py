@@ -8,15 +8,23 @@ from statistics import fmean
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.freshness.evidence import Project
+from simstudy.freshness.inspection import Inspection
 from simstudy.freshness.outdated import outdated_warnings
-from simstudy.freshness.succession import Succession, succession
+from simstudy.freshness.succession import plan_returns, succession
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import Folder, is_unused
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Index, Unit, add_to
-from simstudy.store.records import StudyRecord
+from simstudy.store.parts import Index, Unit
+from simstudy.store.records import Evidence, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.studies.notes import new_cell_notes, stale_notes, surplus, unhashed_warnings
+from simstudy.studies.notes import (
+    doubt_notes,
+    new_cell_notes,
+    stale_notes,
+    surplus,
+    unhashed_warnings,
+)
 from simstudy.studies.planning import intent, parse_shard, results_folder, study_of, units
 from simstudy.studies.study import Study, resolve
 from simstudy.wording import counted, duration, listed
@@ -97,7 +105,7 @@ def plan(
     manifest, warnings = intended.manifest, outdated_warnings(intended.inspection)
     warnings = [f"Warning: {each}" for each in [*warnings, *unhashed_warnings(manifest)]]
     if is_unused(path):
-        return _overview(path, manifest, None, warnings)
+        return _overview(path, manifest, None, None, warnings)
     folder = Folder(path)
     manifest = manifest.continuing(folder.manifest, path)
     new, old = manifest.study, folder.manifest.study
@@ -108,7 +116,7 @@ def plan(
         *(f"Note: {each}" for each in new_cell_notes(manifest, folder.manifest)),
         *_failures(folder),
     ]
-    return _overview(path, manifest, folder, notes)
+    return _overview(path, manifest, folder, intended.inspection, notes)
 
 
 def status(results: str | Path) -> Overview:
@@ -127,15 +135,16 @@ def status(results: str | Path) -> Overview:
     """
     folder = Folder(results)
     folder.manifest.check_is_own(folder.path)
-    manifest, notes = folder.manifest, _failures(folder)
+    manifest, notes, inspection = folder.manifest, _failures(folder), None
     try:
-        now = intent(study_of(manifest, folder.path), folder.path).manifest
+        intended = intent(study_of(manifest, folder.path), folder.path)
+        now, inspection = intended.manifest, intended.inspection
         notes += [f"Warning: {each}" for each in unhashed_warnings(now)]
         now.study = _as_last_run(now.study, manifest.study)
         manifest = now.continuing(manifest, folder.path)
     except InputError as error:
         notes.append(f"Not checked for edits: {error}")
-    return _overview(folder.path, manifest, folder, notes)
+    return _overview(folder.path, manifest, folder, inspection, notes)
 
 
 def _as_last_run(now: StudyRecord, last: StudyRecord) -> StudyRecord:
@@ -155,36 +164,32 @@ def _failures(folder: Folder) -> list[str]:
     return describe_causes(causes(folder, with_warnings=False), folder.path)
 
 
-def _overview(path: Path, manifest: Manifest, folder: Folder | None, notes: list[str]) -> Overview:
+def _overview(
+    path: Path,
+    manifest: Manifest,
+    folder: Folder | None,
+    inspection: Inspection | None,
+    notes: list[str],
+) -> Overview:
     index, study = folder.index if folder else {}, manifest.study
-    fate = succession(folder, manifest) if folder else Succession()
+    fresh: Index = {}
+    stale: dict[Unit, RepSet] = {}
     cautions = manifest.cautions_on(study.cells, study.estimators)
-    notes = [*stale_notes(fate), *(f"Warning: {each}" for each in cautions), *notes]
-    if fate.doubtful:
-        notes.append(
-            "The fingerprints may have missed an edit, so a run will first compute a few "
-            "stored results again."
-        )
+    notes = [*(f"Warning: {each}" for each in cautions), *notes]
+    if folder:
+        then = folder.manifest.evidence
+        now = Project(inspection, path).evidence(then) if inspection else then or Evidence()
+        fate = succession(folder, manifest, now)
+        plan_returns(fate, folder)
+        fresh, stale = fate.fresh, {key.unit: index[key].stored for key in fate.stale}
+        notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, manifest)]
     if unused := sum(surplus(manifest, index)):
         notes.append(f"{unused:,} more results are kept that the study no longer asks for.")
     if study.solving:
         notes.append(f"solve chose these values of {study.solving}, and their replications.")
     if study.target_mcse:
         notes.append(f"target_mcse may add replications, up to {study.max_reps:,} per cell.")
-    stale = {key.unit: entry.stored for key, entry in index.items() if key not in fate.kept}
-    counts = _counts(manifest, _fresh(folder, fate) if folder else {}, stale, _paces(index))
-    return Overview(_title(study, path), counts, notes)
-
-
-def _fresh(folder: Folder, fate: Succession) -> Index:
-    """What a run would keep or bring back, under the keys that it would give them."""
-    fresh: Index = {}
-    for old, new in fate.kept.items():
-        add_to(fresh, {new: folder.index[old]})
-    for aside in folder.set_aside("stale").values():
-        coming_back = aside.keys() & fate.restored.keys()
-        add_to(fresh, {fate.restored[key]: aside[key] for key in coming_back})
-    return fresh
+    return Overview(_title(study, path), _counts(manifest, fresh, stale, _paces(index)), notes)
 
 
 def _paces(index: Index) -> dict[Unit, float]:

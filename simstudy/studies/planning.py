@@ -135,6 +135,7 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
             relative_to(Path(str(module.__file__)), folder) for module in study.registry.modules
         ],
         folders=[relative_to(each, folder) for each in dict.fromkeys(study.finder.used_folders)],
+        root=relative_to(study.root, folder),
         scores=[score.label for score in study.scores],
         skipped=study.skipped,
         definition=_definition(study),
@@ -148,7 +149,11 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
         raise InputError("the study was built from Python objects, which only its script has.")
     keys = {name: getattr(study, name) for name in ("name", "seed", "reps", "timeout", "plugins")}
     inputs = [(folder / each).resolve() for each in study.folders]
-    resolved = resolve_keys(keys | study.definition, folder.resolve(), inputs=inputs)
+    # Format 2 did not note the study's folder, which is usually that of its first plugin file.
+    root = study.root or os.path.dirname(study.plugins[0] if study.plugins else "") or Path.cwd()
+    resolved = resolve_keys(
+        keys | study.definition, folder.resolve(), (folder / root).resolve(), inputs=inputs
+    )
     return as_stored(resolved, manifest)
 
 

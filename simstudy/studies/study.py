@@ -1,5 +1,6 @@
 """A study: its settings, and the cells and estimators that they resolve to."""
 
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,9 +9,10 @@ from typing import Any
 from simstudy.errors import InputError, located, path_of
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.plugins.usercode import is_user_module, location
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import Catalogue
-from simstudy.studies.files import find_study, read_study
+from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
 from simstudy.studies.methods import Method, expand_methods
@@ -26,6 +28,7 @@ class ResolvedStudy:
     methods: list[Method]
     registry: Registry
     finder: InputFinder
+    root: Path  # the study's folder
     scores: Sequence[Method] = ()
     skipped: int = 0  # cells
 
@@ -101,7 +104,7 @@ class Study:
         same_draws_across: Sequence[str] = (),
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
-        self._folder = Path.cwd()
+        self._folder, self._root = Path.cwd(), _script_folder() or Path.cwd()
         resolve(self)
 
     def __repr__(self) -> str:
@@ -112,16 +115,27 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
     """Load a study's plugins as they are now, and expand its grid."""
     overrides = {key: value for key, value in overrides.items() if value is not None}
     if isinstance(study, Study):
-        return resolve_keys(study._keys | overrides, study._folder, in_process=True, edit=edit)
+        return resolve_keys(
+            study._keys | overrides, study._folder, study._root, in_process=True, edit=edit
+        )
     path = find_study(study)
     keys = {"name": path.stem} | read_study(path) | overrides
     with located(study):
-        return resolve_keys(keys, path.resolve().parent, edit=edit)
+        folder = path.resolve().parent
+        is_bundled = path in bundled().values()
+        return resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
+
+
+def _script_folder() -> Path | None:
+    script = sys.modules["__main__"]
+    place = location(script)
+    return Path(place).resolve().parent if place and is_user_module(script) else None
 
 
 def resolve_keys(
     keys: dict[str, Any],
     folder: Path,
+    root: Path,
     in_process: bool = False,
     inputs: Sequence[Path] = (),
     edit: Edit | None = None,
@@ -142,7 +156,7 @@ def resolve_keys(
     with located("scores"):
         scores = _scores(settings.scores, catalogue)
     check_targets(settings.target_mcse or {}, "target_mcse", [score.label for score in scores])
-    return ResolvedStudy(settings, cells, methods, registry, finder, scores, skipped)
+    return ResolvedStudy(settings, cells, methods, registry, finder, root, scores, skipped)
 
 
 def _scores(entries: Sequence[Any], catalogue: Catalogue) -> list[Method]:

@@ -15,11 +15,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy as ss
-from simstudy.freshness.succession import adopt, succession
+from simstudy.freshness.succession import adopt, plan_returns, succession
 from simstudy.measures import stored
 from simstudy.store import writer
 from simstudy.store.folder import Folder
-from simstudy.store.records import PluginRecord
+from simstudy.store.records import Evidence, PluginRecord
 from simstudy.store.repsets import RepSet
 
 
@@ -79,7 +79,7 @@ def test_other_folders_are_refused_untouched(released):
         in cli("run", "study.toml", "--out", released / "results", "--seed", 2).stderr
     )
     manifest = released / "results" / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
     for words in (["table", manifest.parent], ["run", "study.toml", "--out", manifest.parent]):
         result = cli(*words)
         assert (result.exit_code, "Upgrade simstudy" in result.stderr) == (2, True)
@@ -101,12 +101,13 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 
     def fill_edit_and_undo():
         with writer.open_for_writing(Path("out"), source.manifest) as out:
-            adopt(out, source.manifest, succession(out, source.manifest))
+            adopt(out, source.manifest, succession(out, source.manifest, Evidence()))
             for rep in range(12):
                 out.add(rows.filter(np.equal(rows["rep"], rep)))
             out.flush()
-            adopt(out, edited, succession(out, edited))
-            adopt(out, source.manifest, succession(out, source.manifest))
+            adopt(out, edited, succession(out, edited, Evidence()))
+            plan_returns(fate := succession(out, source.manifest, Evidence()), out)
+            adopt(out, source.manifest, fate)
 
     writes = iter(range(1000))
 

@@ -1,11 +1,10 @@
 """Folders that the release with format 1 made."""
 
 import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import DATA, computed, numbers
+from helpers import DATA, computed, edit, numbers
 
 import simstudy as ss
 
@@ -13,11 +12,6 @@ import simstudy as ss
 @pytest.fixture(autouse=True)
 def released(in_own_folder):
     shutil.copytree(DATA / "format-1", ".", dirs_exist_ok=True)
-
-
-def edit(file, old, new):
-    assert old in Path(file).read_text()
-    Path(file).write_text(Path(file).read_text().replace(old, new))
 
 
 def test_it_continues_to_the_same_numbers(run):

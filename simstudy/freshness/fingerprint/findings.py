@@ -13,7 +13,7 @@ class Fingerprint:
     digest: str = ""
     parts: dict[str, str] = field(default_factory=dict)  # by function or constant
     unhashed: list[str] = field(default_factory=list)  # each in words
-    beyond_format_1: bool = False  # whether it holds something that format 1 may have missed
+    texts: set[str] = field(default_factory=set)  # which may name files, or functions
     functions: list[FunctionType] = field(default_factory=list)  # the user's own
     constants: list[Named] = field(default_factory=list)  # the globals that those read
     modules: dict[str, ModuleType] = field(default_factory=dict)  # the user's own

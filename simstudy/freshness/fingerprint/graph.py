@@ -29,14 +29,16 @@ class Graph(pickle.Pickler):
     """Numbers each object when it first meets it, and hashes it when its turn comes.
 
     `contents` lists what an object counts by. The pickler writes the numbers and texts in that
-    list; any other object in it becomes a link.
+    list; any other object in it becomes a link. `text` may give a text another spelling.
     """
 
-    def __init__(self, contents: Callable[[Any], Iterable[Any]]) -> None:
+    def __init__(
+        self, contents: Callable[[Any], Iterable[Any]], text: Callable[[str], str]
+    ) -> None:
         super().__init__(stream := io.BytesIO(), protocol=3)
         self.fast = True  # the pickler's own memo would tell equal strings apart
         self.owner = Named("", None)  # of the object being hashed
-        self._stream, self._contents = stream, contents
+        self._stream, self._contents, self._text = stream, contents, text
         self._numbers: dict[int, int] = {}
         self._alive: list[Any] = []  # so that no id is used twice
         self._waiting: deque[tuple[Any, Named]] = deque()
@@ -68,8 +70,10 @@ class Graph(pickle.Pickler):
             self._parts[self.owner.name].update(written)
         return total.hexdigest()
 
-    def persistent_id(self, value: Any) -> int | None:
+    def persistent_id(self, value: Any) -> int | str | None:
         kind = type(value)
+        if kind is str:
+            return None if (text := self._text(value)) == value else text
         # Whether two equal tuples are one object is up to the compiler, so they are not links.
         if kind in ATOMS or value is self._listing or (kind is tuple and _is_shallow(value, 3)):
             return None

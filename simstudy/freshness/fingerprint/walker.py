@@ -34,6 +34,7 @@ from simstudy.plugins.copying import is_global_generator
 from simstudy.plugins.usercode import is_user_module, is_user_package
 
 _MAX_OBJECTS = 5_000_000
+_MAX_TEXTS, _LONGEST_TEXT = 10_000, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Walker:
     def __init__(self, package: str = "") -> None:
         self.package = package  # an installed plugin's, which is followed like the user's own code
         self.found = Fingerprint()
-        self._graph = Graph(self._contents)
+        self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
         self._cache_kinds: dict[tuple[int, str], str | None] = {}
 
@@ -100,12 +101,17 @@ class Walker:
         if type(value).__name__ == "_lru_cache_wrapper":
             return [value.__wrapped__, *self._declaration(value)]
         if isinstance(value, PurePath):
+            self.found.texts.add(str(value))
             return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
         if isinstance(value, np.ufunc):  # only the garbage collector sees frompyfunc's function
             inner = [each for each in gc.get_referents(value) if type(each) is not dict]
-            self.found.beyond_format_1 |= any(map(callable, inner))
             return [value.__name__, value.nin, value.nout, *inner]
         return [*self._instance(value), *self._declaration(value)]
+
+    def _text(self, text: str) -> str:
+        if len(self.found.texts) < _MAX_TEXTS and len(text) < _LONGEST_TEXT:
+            self.found.texts.add(text)
+        return text
 
     def _instance(self, value: Any) -> list[Any]:
         if (contents := objects.plain_contents(value)) is not None:
@@ -115,7 +121,6 @@ class Walker:
             self._note_library(type(value).__module__)
         if not is_own and (contents := objects.library_contents(value, self.is_own)) is not None:
             return contents
-        self.found.beyond_format_1 |= callable(value) or not is_own
         if _is_generator(value):
             self.found.generators.append(Named(self._graph.owner.name, value))
         if len(self._graph) > _MAX_OBJECTS:
@@ -146,7 +151,6 @@ class Walker:
             self._note_library(value.__module__)
             return [objects.library_name(value, self.is_own) or value.__qualname__]
         self._note_module(value.__module__)
-        self.found.beyond_format_1 |= type(value) is not type or hasattr(value, "__attrs_attrs__")
         home = getattr(sys.modules.get(value.__module__), "__dict__", {})
         contents = []
         for each in class_contents(value, self.is_own):
@@ -168,7 +172,6 @@ class Walker:
         self._note_library(function.__globals__.get("__name__", ""))
         if name := objects.library_name(function, self.is_own):
             return [name]
-        self.found.beyond_format_1 = True
         if {"registry", "dispatch"} <= vars(function).keys():  # singledispatch, less its cache
             return [dict(vars(function)["registry"]), *self._declaration(function)]
         held = [value for _, value in _closure(function)]
@@ -180,6 +183,7 @@ class Walker:
         self._graph.owner = Named(code.co_qualname, function, namespace)
         self._note_module(namespace.get("__name__", ""))
         self.found.functions.append(function)
+        self.found.texts.update(texts_in(code))
         text, names = normal_form(code), names_in(code)
         positional = reversed(code.co_varnames[: code.co_argcount])
         defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
@@ -206,7 +210,6 @@ class Walker:
         if not callable(value) or (declaration := declaration_of(value)) is None:
             return []
         self.found.plugins.append(value)
-        self.found.beyond_format_1 |= declaration.oracle
         oracle = [Named("oracle=True", True)] if declaration.oracle else []
         return [*oracle, Named("setup", declaration.setup)] if declaration.setup else oracle
 
@@ -221,9 +224,7 @@ class Walker:
         for text in texts_in(code):
             is_formula = "~" in text or "evaluate" in names_in(code)
             words += re.findall(r"(\w+)" if is_formula else r"@(\w+)", text)
-        found: set[tuple[str, ...]] = {(word,) for word in words if word in namespace}
-        self.found.beyond_format_1 |= bool(found)
-        return found
+        return {(word,) for word in words if word in namespace}
 
     def _globals(self, chains: set[tuple[str, ...]], namespace: dict[str, Any]) -> list[Any]:
         contents: list[Any] = []
@@ -291,8 +292,6 @@ class Walker:
             tops = [text.partition(".")[0] for text in texts_in(code)]
             tops = [top for top in tops if top.isidentifier() and _is_importable(top)]
             self.found.libraries.update(top for top in tops if not is_user_package(top))
-            if not tops or any(map(is_user_package, tops)):
-                self.found.unhashed.append(f"what {function.__name__} loads with import_module")
         for name, level, members in imports_of(code):
             top = name.partition(".")[0]
             if not (level or top == self.package or is_user_package(top)):

@@ -115,6 +115,10 @@ class DaskPool:
             if (ended := drained(self._ended, _POLL_SECONDS)) or time.monotonic() > deadline:
                 return [self._settle(*each) for each in ended]
 
+    def restart(self) -> None:
+        if self._session:
+            self._session.is_lost = True
+
     def threads(self) -> int:
         if self._supply:
             self._supply.check()

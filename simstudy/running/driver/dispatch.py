@@ -8,12 +8,13 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from simstudy.freshness.evidence import Project
 from simstudy.running.driver.backlog import Backlog
 from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import Finished, Pool, Task, drained
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Job
-from simstudy.running.worker.batches import deserialise
+from simstudy.running.worker.batches import deserialise, uses_in
 from simstudy.store.failures import Cause
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
@@ -24,10 +25,16 @@ _EARLY_FAILURES = 5
 
 class Dispatcher:
     def __init__(
-        self, pool: Pool, job: Job, writer: Writer, progress: Progress, independence: Independence
+        self,
+        pool: Pool,
+        job: Job,
+        writer: Writer,
+        progress: Progress,
+        independence: Independence,
+        project: Project,
     ) -> None:
         self.pool, self.writer, self.progress = pool, writer, progress
-        self.job, self.independence = job, independence
+        self.job, self.independence, self.project = job, independence, project
         self.labels = writer.manifest.study.estimators
         self.most_workers = 0
         self.in_flight: dict[int, Task] = {}  # oldest first
@@ -92,13 +99,18 @@ class Dispatcher:
     def _flush(self) -> None:
         self._store_arrived()
         for rows in drained(self.pool.forwarded):  # singly, since they may repeat each other
-            self._store(deserialise(rows))
+            self._store(self._unpacked(rows))
         self.writer.flush()
 
     def _store_arrived(self) -> None:
         if self.arrived:
-            self._store(pa.concat_tables(map(deserialise, self.arrived)))
+            self._store(pa.concat_tables(map(self._unpacked, self.arrived)))
             self.arrived = []
+
+    def _unpacked(self, serialised: bytes) -> pa.Table:
+        rows = deserialise(serialised)
+        self.project.note(uses_in(rows), self.writer)
+        return rows.replace_schema_metadata()
 
     def _store(self, rows: pa.Table) -> None:
         for key, entry in self.writer.add(rows).items():

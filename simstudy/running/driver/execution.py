@@ -1,16 +1,18 @@
 """Carrying out a study in its folder: what `run` and `solve` share."""
 
+import pickle
 import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError, RunError, check_whole, located
-from simstudy.freshness.inspection import Inspection
+from simstudy.freshness.evidence import MAX_FILES, Project
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.takeover import take_over
 from simstudy.measures.stored import write_summary
@@ -18,11 +20,13 @@ from simstudy.running.driver.dispatch import Dispatcher
 from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import LocalPool, Pool, allow_more_open_files
 from simstudy.running.driver.progress import Progress
+from simstudy.running.driver.recomputing import Recomputer
 from simstudy.running.driver.rounds import Growth, Rounds
 from simstudy.running.driver.shipping import job_for, pack, with_versions
 from simstudy.running.queues.kinds import check_queue
 from simstudy.running.worker.supervisor import Assignment
 from simstudy.store.failures import causes, describe_causes
+from simstudy.store.folder import PYTHON_PLUGINS
 from simstudy.store.records import RunRecord
 from simstudy.store.writer import Writer, open_for_writing
 from simstudy.studies.notes import letter_case_warnings, surplus_notes, unhashed_warnings
@@ -95,20 +99,28 @@ def execute(
     for text in doubts + letter_case_warnings(manifest):
         reporter.warn(text)
 
+    study, project = manifest.study, Project(inspection, path)
+    assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
+
     with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(reporter):
-        take_over(writer, intent, job, packed, reporter)
-        rounds = Rounds(writer, growth, retry_failed, reporter)
-        independence = Independence(inspection, writer)
-        study = writer.manifest.study
-        assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
-        started, dispatcher = time.time(), None
+        independence, dispatcher = Independence(inspection, writer), None
         try:
             with ExitStack() as stack:
+                # A study that is finished and unchanged starts no workers.
+                pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, reporter)))
+                recomputer = Recomputer(pool, job, reporter)
+                take_over(writer, intent, project, recomputer, reporter)
+                project.note(recomputer.uses, writer)
+                writer.flush()
+                if study.definition is None:  # `replay` has no other way to reach these plugins
+                    writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
+                rounds, started = Rounds(writer, growth, retry_failed, reporter), time.time()
                 stack.callback(rounds.close)
                 while missing := rounds.next():
-                    if dispatcher is None:  # a finished study starts no workers
-                        pool = stack.enter_context(workers.pool(assignment, queue, reporter))
-                        dispatcher = Dispatcher(pool, job, writer, reporter, independence)
+                    if dispatcher is None:
+                        dispatcher = Dispatcher(
+                            pool(), job, writer, reporter, independence, project
+                        )
                     dispatcher.compute(missing)
         finally:
             if dispatcher and reporter.done:
@@ -116,7 +128,7 @@ def execute(
                 _record_run(writer, started, dispatcher.most_workers, reporter.done)
         write_summary(writer)
         reporter.close()
-        _sum_up(writer, inspection, reporter)
+        _sum_up(writer, project, reporter)
         if dispatcher:
             spent = duration(time.time() - started)
             reporter.say(
@@ -134,7 +146,7 @@ def _disk_errors(path: Path) -> Iterator[None]:
         raise RunError(f"could not write to {path}: {error}") from error
 
 
-def _sum_up(writer: Writer, inspection: Inspection, reporter: Progress) -> None:
+def _sum_up(writer: Writer, project: Project, reporter: Progress) -> None:
     study = writer.manifest.study
     if study.skipped:
         reporter.say(f"The designs' checks skipped {counted(study.skipped, 'cell')}.")
@@ -142,7 +154,12 @@ def _sum_up(writer: Writer, inspection: Inspection, reporter: Progress) -> None:
         reporter.say(line)
     for text in writer.manifest.cautions_on(study.cells, study.estimators):
         reporter.warn(text)
-    for file in inspection.files.changed():
+    if project.has_too_many_files:
+        reporter.warn(
+            f"the plugins use more than {MAX_FILES:,} files, and the rest are not watched. "
+            "Name their folder in depends=[…]."
+        )
+    for file in project.changed_since(writer.manifest.evidence):
         reporter.warn(
             f"{file} changed during the run, so its results may mix two versions. The next run "
             "finds them stale; if a plugin only writes to that file, use --accept-edit."

@@ -11,8 +11,8 @@ from simstudy.freshness.fingerprint.source import definition_of, normal_form
 from simstudy.freshness.fingerprint.statements import dotted
 from simstudy.freshness.inspection import Inspection, Reach
 from simstudy.running.job import Done, Probe
-from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.store.writer import Writer
 
 PROBES = 20
 _FEW_PROBES = 3  # for the cells of a large grid, past a design's first ones
@@ -86,7 +86,7 @@ def lasting_generator(plugin: str, generator: str) -> str:
 class Independence:
     """Collects a run's evidence, and records what it shows in the manifest."""
 
-    def __init__(self, inspection: Inspection, folder: Folder) -> None:
+    def __init__(self, inspection: Inspection, folder: Writer) -> None:
         self._folder = folder
         designs = {cell.design.key for cell in inspection.study.cells}
         self._suspicions = {key: Suspicion.of(inspection.reaches[key]) for key in designs}
@@ -108,6 +108,9 @@ class Independence:
 
     def record(self, cell: str, findings: Done) -> Iterator[str]:
         """Yields any warnings."""
+        if findings.probes:  # A late one shows more of the state that a design keeps.
+            self._manifest.cells[cell].sample = findings.probes[-1].rep, findings.probes[-1].digest
+            self._folder.has_unsaved_evidence = True
         for plugin, generator in findings.moved.items():
             self._manifest.add_caution(text := lasting_generator(plugin, generator), plugin, cell)
             yield text

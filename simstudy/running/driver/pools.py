@@ -34,6 +34,10 @@ class Pool(Protocol):
         """Wait up to so many seconds for the first."""
         ...
 
+    def restart(self) -> None:
+        """Between tasks: let the next ones have new processes, and compute their set-ups again."""
+        ...
+
     def threads(self) -> int:
         """How many chunks can run at once, right now."""
         ...
@@ -97,6 +101,10 @@ class LocalPool:
     def finished(self, patience: float) -> list[Finished]:
         ended = drained(self._ended, patience)
         return [Finished(task, future.result()) for task, future in ended]
+
+    def restart(self) -> None:
+        release(self._assignment.run)
+        self._setups.clear()
 
     def threads(self) -> int:
         return self._count

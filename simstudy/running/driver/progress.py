@@ -61,14 +61,18 @@ class Progress:
         self.done += results
         self.failed += failed
 
-    def tick(self, workers: int, seconds_left: float | None, waiting_for: str) -> None:
+    def wait(self, workers: int, waiting_for: str) -> None:
+        """Say what is awaited, once there have been no workers for a while."""
         now = time.monotonic()
         if workers:
             self._seen_workers = now
         elif now - self._seen_workers > (_PATIENCE_SECONDS if self.shown else _STALLED_SECONDS):
             self._print(f"Waiting for {waiting_for}.")
             self._seen_workers = math.inf  # until workers have come and gone again
-        line = f"{self.done:,} of {self.total:,} results"
+
+    def tick(self, workers: int, seconds_left: float | None, waiting_for: str) -> None:
+        self.wait(workers, waiting_for)
+        now, line = time.monotonic(), f"{self.done:,} of {self.total:,} results"
         if self.failed:
             line += f", {self.failed:,} failed"
         line += f", {counted(workers, 'worker')}"

@@ -42,5 +42,5 @@ class Rounds:
                 self._to_retry[key] -= failed
         if due:
             self._has_retried = True
-            self._writer.move_aside("retried", due)
+            self._writer.move_aside("retrying", due)
         return planning.missing(manifest, self._writer.index)

@@ -104,7 +104,15 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         elif problem:
             raise problem
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_outside_libraries(entry)]
-    return PackedJob(copy, _sources(reached, installed), folders, from_source=from_source)
+    return PackedJob(
+        copy,
+        _sources(reached, installed),
+        folders,
+        from_source=from_source,
+        working_folder=str(Path.cwd()),
+        root=str(inspection.study.root),
+        installed=frozenset(installed),
+    )
 
 
 def with_versions(

@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any
 
 from simstudy.errors import describe, printable
+from simstudy.freshness.listening import listener
 from simstudy.freshness.probes import GeneratorWatch
 from simstudy.plugins.api import Skip
 from simstudy.plugins.context import Observer
@@ -52,7 +53,7 @@ class Caller(Observer):
         self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
     ) -> Any:
         self.warnings = []
-        self._note(rep, slot)
+        listener.call, listener.started = plugin, self._note(rep, slot)
         if (rep, slot) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[rep, slot])
         global_seeding.seed(stream, rep)
@@ -83,12 +84,15 @@ class Caller(Observer):
         caller = CallNote(*CALL_NOTE.unpack_from(self.notes))
         self._callers.append((caller, perf_counter() - caller.started))
         self._note(caller.rep, caller.slot, key)
+        listener.is_shared = True
         if (caller.rep, key) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[caller.rep, key])
 
     def leave_step(self) -> None:
         caller, elapsed = self._callers.pop()
         self._note(caller.rep, caller.slot, caller.step, elapsed)
+        listener.is_shared = bool(self._callers)
 
-    def _note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> None:
-        CALL_NOTE.pack_into(self.notes, 0, rep, slot, perf_counter() - elapsed, step)
+    def _note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> float:
+        CALL_NOTE.pack_into(self.notes, 0, rep, slot, started := perf_counter() - elapsed, step)
+        return started

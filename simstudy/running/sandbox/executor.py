@@ -67,6 +67,7 @@ class Executor:
     def _replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
     ) -> Iterator[list[Row]]:
+        """With no slots, it only draws the sample."""
         caller, started = self.caller, perf_counter()
         try:
             sample, probe = self._draw(cell, rep, is_probed)
@@ -74,9 +75,13 @@ class Executor:
             if cell.scores:
                 cell.check_names(truths.values)
         except BaseException as error:
-            yield cell.rows_without_sample(error, rep, slots, perf_counter() - started)
+            if slots:
+                yield cell.rows_without_sample(error, rep, slots, perf_counter() - started)
             return
-        design_warnings, design_share = caller.warnings, (perf_counter() - started) / len(slots)
+        design_warnings, design_share = (
+            caller.warnings,
+            (perf_counter() - started) / (len(slots) or 1),
+        )
         workspace = Workspace(sample.data, cell.stream, rep, caller)
         for slot in slots:
             started, steps_before = perf_counter(), workspace.seconds

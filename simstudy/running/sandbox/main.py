@@ -8,13 +8,14 @@ import os
 import queue
 import signal
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import IO, Any
 
 from simstudy import __version__
 from simstudy.errors import RunError, describe
+from simstudy.freshness.listening import listener
 from simstudy.running.job import (
     NOTES_FILE,
     Broken,
@@ -23,6 +24,7 @@ from simstudy.running.job import (
     PackedJob,
     Ready,
     SetupResult,
+    Used,
 )
 from simstudy.running.pickling import pools_taking_shipped_functions
 from simstudy.running.pipes import listen, send
@@ -76,6 +78,9 @@ def main() -> None:
     mismatches, fatal = _mismatches(packed)
     if fatal:
         return send(replies, Broken("version mismatch: " + "; ".join(mismatches)))
+    with suppress(OSError):
+        os.chdir(packed.working_folder)
+    listener.listen(packed.root, str(scratch), packed.installed)
     try:
         job, notices = lifetime.enter_context(unpacked(packed, scratch))
     except RunError as error:
@@ -99,13 +104,15 @@ def main() -> None:
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
     if isinstance(order, ComputeSetup):
-        send(replies, executor.prepare(order.cell))
+        send(replies, executor.prepare(order.cell)._replace(uses=listener.news()))
     elif isinstance(order, SetupResult):
         executor.setups.hold(order)
     elif isinstance(order, DropSetup):
         executor.setups.drop(order.key)
     else:
         for rows in executor.run(*order):
+            if uses := listener.news():
+                send(replies, Used(uses))
             if rows:
                 send(replies, columns_of(rows))
         send(replies, executor.findings())

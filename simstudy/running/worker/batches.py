@@ -1,13 +1,17 @@
 """A sandbox's rows as Arrow data, in which form they reach the driver."""
 
+import json
 from collections.abc import Sequence
 from itertools import chain
 from typing import Any
 
 import pyarrow as pa
 
+from simstudy.freshness.listening import FileUse
 from simstudy.running.rows import Columns
 from simstudy.store.columns import ROWS
+
+_USES = b"simstudy.uses"
 
 
 def _batch_of(
@@ -34,12 +38,19 @@ def _array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
 
 
 def serialise(
-    pieces: list[Columns], cell: str, labels: list[str], fingerprints: list[str]
+    pieces: list[Columns],
+    cell: str,
+    labels: list[str],
+    fingerprints: list[str],
+    uses: Sequence[FileUse],
 ) -> bytes:
+    """The files that were used travel with the rows, so that no row is stored without them."""
     names = pieces[0] if pieces else ()
     joined: Columns = {name: list(chain(*(each[name] for each in pieces))) for name in names}
-    sink = pa.BufferOutputStream()
-    with pa.ipc.new_stream(sink, ROWS, options=pa.ipc.IpcWriteOptions(compression="lz4")) as writer:
+    sink, schema = pa.BufferOutputStream(), ROWS.with_metadata({_USES: json.dumps(uses)})
+    with pa.ipc.new_stream(
+        sink, schema, options=pa.ipc.IpcWriteOptions(compression="lz4")
+    ) as writer:
         if joined:
             writer.write_batch(_batch_of(joined, cell, labels, fingerprints))
     return sink.getvalue().to_pybytes()
@@ -47,3 +58,7 @@ def serialise(
 
 def deserialise(rows: bytes) -> pa.Table:
     return pa.ipc.open_stream(rows, options=pa.ipc.IpcReadOptions(use_threads=False)).read_all()
+
+
+def uses_in(rows: pa.Table) -> list[FileUse]:
+    return [FileUse(*each) for each in json.loads(rows.schema.metadata[_USES])]

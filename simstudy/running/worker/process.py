@@ -28,6 +28,7 @@ from simstudy.running.job import (
     PackedJob,
     Ready,
     SetupResult,
+    Used,
 )
 from simstudy.running.pipes import listen, send
 from simstudy.running.rows import Columns
@@ -56,7 +57,7 @@ class Silence(Enum):
 
 class Sandbox:
     def __init__(self, packed: PackedJob, scratch: str | None = None) -> None:
-        self._scratch = tempfile.mkdtemp(prefix="simstudy-", dir=scratch)
+        self._scratch = os.path.abspath(tempfile.mkdtemp(prefix="simstudy-", dir=scratch))
         with open(os.path.join(self._scratch, NOTES_FILE), "w+b", buffering=0) as file:
             file.write(CALL_NOTE.pack(0, IDLE, 0.0, NO_STEP))
             self._notes = mmap.mmap(file.fileno(), 0)
@@ -88,7 +89,9 @@ class Sandbox:
         self._held[prepared.key] = len(prepared.pickled)
         self.send(prepared)
 
-    def receive(self, patience: float) -> Columns | Ready | Broken | Done | SetupResult | Silence:
+    def receive(
+        self, patience: float
+    ) -> Columns | Ready | Broken | Used | Done | SetupResult | Silence:
         try:
             message = self._inbox.get(timeout=patience)
         except queue.Empty:

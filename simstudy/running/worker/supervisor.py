@@ -23,6 +23,7 @@ from simstudy.running.job import (
     Fatality,
     PackedJob,
     SetupResult,
+    Used,
 )
 from simstudy.running.rows import Columns, Status
 from simstudy.running.worker.batches import serialise
@@ -119,13 +120,17 @@ class Supervisor:
         started, wanted, timeout = perf_counter(), chunk.wanted.copy(), self._assignment.timeout
         pieces: list[Columns] = []
         fatal_calls: FatalCalls = {}
+        uses, only_drawn = list(prepared.uses if prepared else ()), ~wanted.any(axis=1)
         forwarded, forwarded_at = 0, started + chunk.seconds
 
         def packed(some: list[Columns]) -> bytes:
-            return serialise(some, chunk.cell, self._assignment.labels, fingerprints)
+            return serialise(some, chunk.cell, self._assignment.labels, fingerprints, uses)
 
         def rest() -> Chunk:
-            left, seconds = wanted.any(axis=1), chunk.seconds - (perf_counter() - started)
+            left, seconds = (
+                wanted.any(axis=1) | only_drawn,
+                chunk.seconds - (perf_counter() - started),
+            )
             return replace(chunk, reps=chunk.reps[left], wanted=wanted[left], seconds=seconds)
 
         sandbox = self._order((rest(), fatal_calls), prepared)
@@ -134,6 +139,8 @@ class Supervisor:
             if isinstance(message, dict):
                 wanted[np.searchsorted(chunk.reps, message["rep"]), list(message["slot"])] = False
                 pieces.append(message)
+            elif isinstance(message, Used):
+                uses += message.uses
             if len(pieces) > forwarded and perf_counter() - forwarded_at > _FORWARD_SECONDS:
                 self._forward(packed(pieces[forwarded:]))
                 forwarded, forwarded_at = len(pieces), perf_counter()

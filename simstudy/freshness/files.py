@@ -1,0 +1,90 @@
+"""The user's files: their digests, and their names within the project."""
+
+import hashlib
+import os
+import tempfile
+from collections.abc import Iterable
+from functools import cache
+from itertools import islice
+from pathlib import Path
+
+from simstudy.freshness.fingerprint.graph import short_hash
+from simstudy.freshness.fingerprint.source import file_form
+from simstudy.plugins.usercode import is_user_path
+from simstudy.store.records import ABSENT
+
+_BLOCK_BYTES = 2**20
+_FOLDER_FILES, _LARGE_BYTES = 10_000, 10_000_000
+
+
+@cache
+def project_name(path: str, root: str) -> str | None:
+    """The way from the study's folder to a file of the user's; None for any other file.
+
+    A file counts if it is in that folder, or if the two are in one folder that is not common to
+    everything. Hidden folders hold the caches and settings of programs.
+    """
+    for place in (os.path.abspath(path), os.path.realpath(path)):
+        try:
+            shared = os.path.commonpath([place, root])
+        except ValueError:  # It is on another drive.
+            continue
+        if shared == root or shared not in (Path(root).anchor, tempfile.gettempdir()):
+            folders = Path(place).relative_to(shared).parts[:-1]
+            is_hidden = any(each[0] == "." or each == "__pycache__" for each in folders)
+            if not is_hidden and is_user_path(place):
+                return Path(os.path.relpath(place, root)).as_posix()
+    return None
+
+
+class FileDigests:
+    """It reads each file once."""
+
+    def __init__(self) -> None:
+        self._known: dict[Path, str] = {}
+
+    def of(self, paths: Iterable[Path]) -> str:
+        """It covers every file that a name may mean, since only the plugin knows which."""
+        return short_hash(sorted({self._of_path(path) for path in paths}))
+
+    def _of_path(self, path: Path) -> str:
+        if (path := path.resolve()) not in self._known:
+            self._known[path] = _digest(path)
+        return self._known[path]
+
+    def changed(self) -> list[Path]:
+        """The files that are no longer as they were read."""
+        return [path for path, digest in self._known.items() if _digest(path) != digest]
+
+
+def watched_digest(path: Path) -> str:
+    """Python source counts by its code. A folder that nobody declared may be too large to read."""
+    if path.suffix == ".py" and path.is_file():
+        return short_hash(file_form(str(path)))
+    if not path.is_dir():
+        return _digest(path)[:12]
+    members = []
+    for folder, folders, names in os.walk(path):
+        folders[:] = sorted(filter(_is_visible, folders))
+        for name in islice(sorted(filter(_is_visible, names)), _FOLDER_FILES):
+            file = Path(folder, name)
+            is_large = file.is_file() and file.stat().st_size > _LARGE_BYTES
+            content = file.stat().st_mtime if is_large else _digest(file)
+            members.append((file.relative_to(path).as_posix(), content))
+        if len(members) > _FOLDER_FILES:
+            break
+    return short_hash(members)
+
+
+def _is_visible(name: str) -> bool:
+    return name[0] != "." and name != "__pycache__"
+
+
+def _digest(path: Path) -> str:
+    if path.is_dir():
+        members = sorted(each for each in path.iterdir() if _is_visible(each.name))
+        return short_hash([(each.name, _digest(each)) for each in members])
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return ABSENT
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "blake2b").hexdigest()

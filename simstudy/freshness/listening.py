@@ -1,0 +1,124 @@
+"""Seeing, in a sandbox, which of the project's files the plugins use."""
+
+import os
+import sys
+import time
+from collections.abc import Collection
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+from simstudy.freshness.files import project_name
+from simstudy.plugins.usercode import is_user_path
+
+if TYPE_CHECKING:
+    from simstudy.running.job import Call
+
+_EVENTS = frozenset({"open", "os.listdir", "os.scandir", "ctypes.dlopen", "sqlite3.connect"})
+_CLOCK_SECONDS = 0.05  # A file's date is taken from a coarse clock.
+
+How = Literal["read", "written", "used"]  # Code, a folder or a database is only "used".
+
+
+class FileUse(NamedTuple):
+    file: str
+    how: How
+    function: str = ""  # the user's function that read it
+    reader: str = ""  # a cell, or an estimator or score; nobody if several share the result
+
+
+class Listener:
+    """
+    Attributes
+    ----------
+    call
+        The plugin call in progress. There is none while modules are imported.
+    is_shared
+        Whether that call is in a shared step.
+    started
+        Its start on the performance clock.
+    """
+
+    def __init__(self) -> None:
+        self.call: Call | None = None
+        self.is_shared, self.started = False, 0.0
+        self._root, self._scratch, self._installed = "", "", frozenset[str]()
+        self._heard: set[tuple[str, How, str]] = set()
+        self._news: list[FileUse] = []
+        self._modules: set[str] = set()
+        self._is_busy = False
+
+    def listen(self, root: str, scratch: str, installed: Collection[str]) -> None:
+        self._root, self._scratch, self._installed = root, scratch, frozenset(installed)
+
+        def hook(event: str, arguments: tuple[Any, ...]) -> None:
+            if event in _EVENTS and not self._is_busy:
+                self._is_busy = True
+                with suppress(Exception):  # It must not fail the plugin.
+                    self._hear(event, *arguments)
+                self._is_busy = False
+
+        sys.addaudithook(hook)
+
+    def news(self) -> list[FileUse]:
+        """What has been used since it was last asked."""
+        if self._root and len(sys.modules) != len(self._modules):
+            self._is_busy, known, self._modules = True, self._modules, set(sys.modules)
+            for name in self._modules - known:
+                file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
+                if isinstance(file, str) and name.partition(".")[0] not in self._installed:
+                    self._note(file, "used")
+            self._is_busy = False
+        news, self._news = self._news, []
+        self._heard.clear()
+        return news
+
+    def _hear(self, event: str, target: Any, _mode: Any = None, flags: int = 0) -> None:
+        if isinstance(target, int) or not target:
+            return
+        path = os.path.abspath(os.fsdecode(target))
+        is_import = sys._getframe(2).f_code.co_filename.startswith("<frozen importlib")
+        if is_import or path in map(os.path.abspath, sys.path if event != "open" else ()):
+            return
+        if event != "open":
+            self._note(path, "used")
+        elif flags & (os.O_WRONLY | os.O_CREAT | os.O_TRUNC):
+            self._note(path, "written")
+        else:
+            self._note(path, "read" if self.call and not path.endswith(".py") else "used")
+
+    def _note(self, path: str, how: How) -> None:
+        if (path, how, self.reader) in self._heard or path.startswith(self._scratch):
+            return
+        self._heard.add((path, how, self.reader))
+        if not (name := project_name(path, self._root)):
+            return
+        if how != "read":
+            self._news.append(FileUse(name, how))
+        elif self._is_new(path):
+            self._news.append(FileUse(name, "written"))
+        elif not os.path.isdir(path):
+            self._news.append(FileUse(name, how, self._reading_function(), self.reader))
+
+    @property
+    def reader(self) -> str:
+        if self.call is None or self.is_shared or self.call.kind == "setup":
+            return ""
+        return (
+            self.call.label if self.call.kind == "design" else f"{self.call.kind} {self.call.name}"
+        )
+
+    def _is_new(self, path: str) -> bool:
+        """Whether it was written during this call, as another program's output is."""
+        age = time.time() - os.stat(path).st_mtime if os.path.exists(path) else float("inf")
+        return -_CLOCK_SECONDS < age < time.perf_counter() - self.started + _CLOCK_SECONDS
+
+    def _reading_function(self) -> str:
+        frame: Any = sys._getframe()
+        while frame := frame.f_back:
+            code = frame.f_code
+            if not code.co_filename.startswith("<frozen") and is_user_path(code.co_filename):
+                return code.co_qualname.partition(".<locals>")[0]
+        return self.call.name if self.call else ""
+
+
+listener = Listener()

@@ -1,0 +1,79 @@
+"""What a study may rest on, although the walk over its code cannot tell for sure."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from simstudy.freshness.files import project_name, watched_digest
+from simstudy.freshness.fingerprint.graph import short_hash
+from simstudy.freshness.inspection import Inspection
+from simstudy.plugins.usercode import is_user_module, location
+from simstudy.studies.inputs import texts_in
+
+_LONGEST_NAME = 1000
+
+
+def states(inspection: Inspection) -> dict[str, str]:
+    """Digests of what is not one file, under the words by which messages call it."""
+    study = inspection.study
+    files = (project_name(str(module.__file__), str(study.root)) for module in inspection.modules)
+    found = {"the list of your modules": short_hash(sorted(filter(None, files)))}
+    packages = {each.origin: each for each in study.plugins.values() if each.version}
+    for origin, plugin in packages.items():
+        found[f"the package {origin}"] = str(plugin.version)
+    for home in sorted({each.function.__module__ for each in packages.values()}):
+        top = sys.modules[home.partition(".")[0]]
+        if is_user_module(top) and (place := location(top)):  # It is installed for editing.
+            folder = Path(place).parent if place.endswith("__init__.py") else Path(place)
+            found[f"the source of {top.__name__}"] = watched_digest(folder)
+    for module in inspection.modules:
+        if not project_name(str(module.__file__), str(study.root)):
+            found[f"the module {module.__name__}"] = watched_digest(Path(str(module.__file__)))
+    return found
+
+
+def files(inspection: Inspection) -> set[Path]:
+    """The user's source, and the files that its texts name: compiled code opens some unseen."""
+    study = inspection.study
+    modules = [*inspection.modules, *(m for f in inspection.found for m in f.modules.values())]
+    sources = {
+        Path(place)
+        for module in modules
+        if is_user_module(module) and not inspection.is_installed(module.__name__)
+        if (place := location(module)) and place.endswith(".py")
+    }
+    given = {text for _, arguments in study.calls for text in texts_in(arguments.values)}
+    own = (
+        e
+        for k, r in inspection.reaches.items()
+        if not study.plugins[k].version
+        for e in r.everything
+    )
+    texts = given.union(*(each.texts for each in own))
+    texts |= {word for text in texts for word in text.split()}  # as in a command
+    folders = {Path.cwd(), study.root, *(each.parent for each in sources)}
+    named = set(_named(texts, folders))
+    named |= set(_named(texts, {each for each in named if each.is_dir()} - folders))
+    found = {each for each in named if each.is_file() and each.stat().st_size}
+    found |= {each for each in _named(given, folders) if each.is_dir()}
+    return sources | (found - set[Path]().union(*declared(inspection).values()))
+
+
+def declared(inspection: Inspection) -> dict[str, set[Path]]:
+    """By plugin, the files that its fingerprint or its parameters' digests cover."""
+    found: dict[str, set[Path]] = {}
+    for plugin, arguments in inspection.study.calls:
+        if plugin.key not in found:
+            found[plugin.key] = {p.resolve() for f in inspection.depends(plugin) for p in f.paths}
+        found[plugin.key] |= {path.resolve() for file in arguments.files for path in file.paths}
+    return found
+
+
+def _named(texts: set[str], folders: set[Path]) -> Iterator[Path]:
+    names = [text for text in texts if text.strip("./\\ ") and len(text) < _LONGEST_NAME]
+    for folder in folders:
+        for name in {*names, *(each.lstrip("/\\") for each in names)}:
+            with suppress(OSError, ValueError):  # Most texts are no path.
+                if (folder / name).exists():
+                    yield (folder / name).resolve()

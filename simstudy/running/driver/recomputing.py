@@ -1,0 +1,68 @@
+"""Computing chosen replications on the run's workers, without storing them."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import pyarrow as pa
+
+from simstudy.freshness.listening import FileUse
+from simstudy.freshness.recheck import Draws, Picks, Recomputed
+from simstudy.running.driver.pools import Pool, Task
+from simstudy.running.driver.progress import Progress
+from simstudy.running.job import Chunk, Job, Probe
+from simstudy.running.worker.batches import deserialise, uses_in
+from simstudy.store.columns import ROWS
+
+_MAX_SINGLE_CHUNKS = 200  # So many go out one by one, in case each is slow.
+_TICK_SECONDS = 1.0
+
+
+class Recomputer:
+    """
+    Attributes
+    ----------
+    uses
+        The files that the plugins were seen to use.
+    """
+
+    def __init__(self, pool: Callable[[], Pool], job: Job, reporter: Progress) -> None:
+        self._pool, self._job, self._reporter = pool, job, reporter
+        self.uses: list[FileUse] = []
+
+    def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
+        # Last first: a run begins at the other end, so state kept between calls then differs.
+        waiting = list(self._chunks(picks, draws))[:: 1 if afresh else -1]
+        tables, running = [ROWS.empty_table()], 0
+        samples: dict[tuple[str, int], Probe] = {}
+        if afresh:
+            self._pool().restart()
+        while waiting or running:
+            pool, blank = self._pool(), [""] * len(self._job.methods)
+            pool.submit([Task(each, blank, self._job.cells[each.cell].setup) for each in waiting])
+            waiting, running = [], running + len(waiting)
+            if not (finished := pool.finished(_TICK_SECONDS)):
+                self._reporter.wait(pool.threads(), pool.waiting_for())
+            for task, outcome in finished:
+                running -= 1
+                if outcome is None:
+                    waiting.append(task.chunk)
+                    continue
+                if outcome.unfinished.wanted.any():
+                    waiting.append(outcome.unfinished)
+                for notice in outcome.notices:
+                    self._reporter.warn(notice)
+                tables.append(deserialise(outcome.rows))
+                self.uses += uses_in(tables[-1])
+                samples |= {(task.chunk.cell, each.rep): each for each in outcome.findings.probes}
+        return Recomputed(pa.concat_tables(tables).to_pandas(), samples)
+
+    def _chunks(self, picks: Picks, draws: Draws) -> Iterator[Chunk]:
+        labels = [method.label for method in self._job.methods]
+        reps: dict[str, set[int]] = {}
+        for cell, rep in [*((unit[0], rep) for unit in picks for rep in picks[unit]), *draws]:
+            reps.setdefault(cell, set()).add(rep)
+        are_few = sum(map(len, reps.values())) <= _MAX_SINGLE_CHUNKS
+        for cell in sorted(reps):
+            for some in [[rep] for rep in sorted(reps[cell])] if are_few else [sorted(reps[cell])]:
+                wanted = np.column_stack([np.isin(some, picks.get((cell, e), ())) for e in labels])
+                yield Chunk(cell, np.array(some), wanted, np.inf, len(some))
