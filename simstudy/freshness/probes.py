@@ -72,7 +72,7 @@ class BeforeDraw:
         if found.unhashed:
             return None
         continuous = frozenset(islice(_continuous(sample.data), _MAX_VALUES))
-        return Probe(rep, found.digest, continuous, used_rng, global_state)
+        return Probe(rep, found.exact, continuous, used_rng, global_state)
 
 
 def _state_of(rng: Any) -> object:

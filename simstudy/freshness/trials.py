@@ -62,7 +62,7 @@ class Watched:
         returned = self.estimator(data, ctx, **params)
         for each, state in zip(generators, states, strict=True):
             each.__setstate__(pickle.loads(state))
-        if fingerprint([data]).digest != before.digest:
+        if fingerprint([data]).exact != before.exact:
             with warnings.catch_warnings(action="always"):  # whatever filters the plugins set
                 warnings.warn("", ChangedData, stacklevel=1)
         return returned

@@ -19,6 +19,9 @@ def states(inspection: Inspection) -> dict[str, str]:
     study = inspection.study
     files = (project_name(str(module.__file__), str(study.root)) for module in inspection.modules)
     found = {"the list of your modules": short_hash(sorted(filter(None, files)))}
+    for key, reach in inspection.reaches.items():
+        held = sorted({each.in_memos for each in reach.everything} - {""})
+        found[f"the values that {key} remembers"] = short_hash(held)
     packages = {each.origin: each for each in study.plugins.values() if each.version}
     for origin, plugin in packages.items():
         found[f"the package {origin}"] = str(plugin.version)

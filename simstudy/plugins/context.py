@@ -96,7 +96,7 @@ class Workspace:
 def _digest(value: Any) -> str:
     from simstudy.freshness.fingerprint import fingerprint
 
-    return fingerprint(value).digest
+    return fingerprint(value).exact
 
 
 NO_ORACLE: Any = object()

@@ -67,6 +67,7 @@ class FromSource:
     definitions: bytes
     digest: str
     parts: dict[str, str]
+    in_memos: str = ""
 
     def evidence(self, definitions: list[Any]) -> list[Any]:
         return [*definitions, *(Global(vars(sys.modules[m]), name) for m, name in self.constants)]

@@ -125,7 +125,7 @@ stored = ss.run(ss.Study(grid={"design": flat}, estimators=estimators, reps=1), 
 print(list(stored.replications["estimate"]), list(ss.replay("out")["estimate"]), CACHE)
 """
     )
-    assert result.stdout.strip() == "[4.0, 0.0, 14.0] [4.0, 0.0, 14.0] {0: 0.0}"
+    assert result.stdout.strip() == "[3.0, 0.0, 14.0] [3.0, 0.0, 14.0] {0: 0.0}"
     assert "(numpy.seterr) does not hold" in result.stderr
 
 
@@ -192,3 +192,26 @@ def test_quick_plugins_that_only_read_the_global_generators_are_seeded(run):
     assert list(rows["estimate"]) == [ss.replay("out", rep=i)["estimate"][0] for i in rows["rep"]]
     assert rows["estimate"].nunique() == len(rows) > 20
     assert list(run(study, "two").replications["estimate"][rows.index]) == list(rows["estimate"])
+
+
+def test_what_a_function_remembers_is_sent_whatever_its_names_and_is_checked():
+    text = """
+    import numpy as np, simstudy as ss
+    FIXED = {}
+    def fixed(gen, n):
+        if n not in FIXED:
+            FIXED[n] = gen.normal()
+        return FIXED[n]
+    fixed(np.random.default_rng(SEED), 5)
+
+    @ss.design
+    def flat(rng): return ss.Sample(rng.random(), fixed(rng, 5))
+    @ss.estimator
+    def same(data, ctx): return data
+
+    for reps in (2, 4):
+        results = ss.run(ss.Study(grid={"design": flat}, estimators=[same], reps=reps), workers=1)
+    assert set(results.replications["truth"]) == {FIXED[5]}
+    """
+    script(text.replace("SEED", "7"))
+    assert "of design flat are stale" in script(text.replace("SEED", "8")).stderr

@@ -19,10 +19,10 @@ import numpy as np
 
 from simstudy.freshness.fingerprint import objects, statements
 from simstudy.freshness.fingerprint.bytecode import global_chains, imports_of, names_in, texts_in
-from simstudy.freshness.fingerprint.caches import Cache, cache_kind
 from simstudy.freshness.fingerprint.classes import class_contents
 from simstudy.freshness.fingerprint.findings import Fingerprint
-from simstudy.freshness.fingerprint.graph import Graph, Named
+from simstudy.freshness.fingerprint.graph import Graph, Named, short_hash
+from simstudy.freshness.fingerprint.memos import Memo, memo_kind
 from simstudy.freshness.fingerprint.source import (
     module_tree,
     normal_form,
@@ -51,12 +51,18 @@ class Walker:
         self.found = Fingerprint()
         self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
-        self._cache_kinds: dict[tuple[int, str], str | None] = {}
+        self._memo_kinds: dict[tuple[int, str], str | None] = {}
+        self._in_memos: list[Named] = []
 
     def walk(self, value: Any) -> Fingerprint:
-        self.found.digest = self._graph.digest(value)
-        self.found.parts = self._graph.parts
-        return self.found
+        found = self.found
+        found.digest, found.parts = self._graph.digest(value), self._graph.parts
+        unhashed, plugins = list(found.unhashed), list(found.plugins)
+        while self._in_memos:
+            held, self._in_memos = self._in_memos, []
+            found.in_memos = short_hash(found.in_memos, self._graph.digest(held))
+        found.unhashed, found.plugins = unhashed, plugins
+        return found
 
     def is_own(self, value: Any) -> bool:
         """Whether a module, function, class or instance is of the user's own code."""
@@ -132,7 +138,7 @@ class Walker:
             described = f"a {kind.__module__}.{kind.__name__}".replace("builtins.", "")
             return [kind, objects.attributes(value, is_own), *self._unhashed(described)]
         home = getattr(sys.modules.get(type(value).__module__), "__dict__", {})
-        return [self._without_caches(each, home) for each in contents] if is_own else contents
+        return [self._without_memos(each, home) for each in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
         """Note it, and let the statements that made it stand in for it."""
@@ -156,7 +162,7 @@ class Walker:
         for each in class_contents(value, self.is_own):
             if isinstance(each, Named):
                 attribute = each.name.partition(".")[2]
-                each = Named(each.name, self._unless_cache(attribute, each.value, home), home)
+                each = Named(each.name, self._unless_memo(attribute, each.value, home), home)
             contents.append(each)
         return contents
 
@@ -188,12 +194,12 @@ class Walker:
         positional = reversed(code.co_varnames[: code.co_argcount])
         defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
         held = defaults | (function.__kwdefaults__ or {})
-        contents = [text, self._without_caches(held, namespace), *self._attributes(function)]
+        contents = [text, self._without_memos(held, namespace), *self._attributes(function)]
         for name, value in _closure(function):
             if isinstance(value, ModuleType):
                 contents += self._module(value, names)
             elif name != "__classdict__":
-                contents.append(Named(name, self._unless_cache(name, value, namespace), namespace))
+                contents.append(Named(name, self._unless_memo(name, value, namespace), namespace))
         # A name that is only in annotations is not in the text.
         chains = {chain for chain in global_chains(code) if repr(chain[0]) in text}
         chains |= self._named_in_text(function, chains)
@@ -204,7 +210,7 @@ class Walker:
 
     def _attributes(self, function: FunctionType) -> list[Any]:
         own = {name: each for name, each in vars(function).items() if name not in objects.NOT_STATE}
-        return [self._without_caches(own, function.__globals__), *self._declaration(function)]
+        return [self._without_memos(own, function.__globals__), *self._declaration(function)]
 
     def _declaration(self, value: Any) -> list[Any]:
         if not callable(value) or (declaration := declaration_of(value)) is None:
@@ -245,39 +251,41 @@ class Walker:
 
     def _constant(self, name: str, namespace: dict[str, Any]) -> Named:
         if (id(namespace), name) not in self._constants:
-            value = self._unless_cache(name, namespace[name], namespace)
+            value = self._unless_memo(name, namespace[name], namespace)
             if type(value) is str and os.path.isabs(value):
                 value = str(self._portable(PurePath(value), namespace))
             self._constants[id(namespace), name] = Named(name, value, namespace)
             self.found.constants.append(self._constants[id(namespace), name])
         return self._constants[id(namespace), name]
 
-    def _without_caches(self, held: Any, namespace: dict[str, Any]) -> Any:
+    def _without_memos(self, held: Any, namespace: dict[str, Any]) -> Any:
         if type(held) is not dict:
             return held
         return {
-            name: self._unless_cache(name, each, namespace) if type(name) is str else each
+            name: self._unless_memo(name, each, namespace) if type(name) is str else each
             for name, each in held.items()
         }
 
-    def _unless_cache(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:
+    def _unless_memo(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:
         is_global = name in namespace and namespace[name] is value
         if not (isinstance(value, dict) or is_global) or isinstance(value, ModuleType | type):
             return value
         if value is None or isinstance(value, FunctionType):
             return value
-        if (id(namespace), name) not in self._cache_kinds:
-            self._cache_kinds[id(namespace), name] = cache_kind(
-                name, session_texts(namespace), isinstance(value, dict)
-            )
-        kind = self._cache_kinds[id(namespace), name]
+        if (id(namespace), name) not in self._memo_kinds:
+            self._memo_kinds[id(namespace), name] = memo_kind(name, session_texts(namespace))
+        kind = self._memo_kinds[id(namespace), name]
         if kind == "dictionary" and isinstance(value, dict):
-            self.found.caches.append(Cache(value))
-            return {}
-        if kind == "variable" and is_global:
-            self.found.caches.append(Cache(namespace, name))
-            return None
-        return value
+            memo, is_filled = Memo(value), bool(value)
+        elif kind == "variable" and is_global:
+            memo, is_filled = Memo(namespace, name), True
+        else:
+            return value
+        self.found.memos.append(memo)
+        if is_filled:
+            self._in_memos.append(Named(name, value, namespace))
+            self.found.rehashed |= {name, self._graph.owner.name}
+        return None if memo.name else {}
 
     def _portable(self, path: PurePath, namespace: dict[str, Any] | None) -> PurePath:
         """From the module's folder, if it is in there: a project may be moved."""

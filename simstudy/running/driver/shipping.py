@@ -10,7 +10,7 @@ from typing import Any
 
 from simstudy.errors import InputError, describe
 from simstudy.freshness.fingerprint import fingerprint
-from simstudy.freshness.fingerprint.caches import emptied
+from simstudy.freshness.fingerprint.memos import emptied
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.ambient import importing_plugins
 from simstudy.plugins.registry import IN_PYTHON, Plugin
@@ -89,7 +89,10 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     ]
     reached = {module.__name__ for module in inspection.modules}
     copy, from_source, problem = None, None, None
-    with emptied(cache for each in inspection.found for cache in each.caches), importing_plugins():
+    memos = [memo for each in inspection.found for memo in each.memos]
+    with pickling.by_value(own):  # One that cannot be sent, such as a connection, is made anew.
+        memos = [memo for memo in memos if not _can_be_sent(memo.content)]
+    with emptied(memos), importing_plugins():
         try:
             with pickling.by_value(own):
                 copy = _checked(job, pickler := pickling.Pickler())
@@ -138,6 +141,13 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
     return pickled
 
 
+def _can_be_sent(value: Any) -> bool:
+    try:
+        return bool(_checked(value, pickling.Pickler()))
+    except InputError:
+        return False
+
+
 def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSource:
     lookups = _lookups(inspection)
     pickled = _checked(job, pickler := pickling.Pickler(lookups))
@@ -156,6 +166,7 @@ def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSou
         witness,
         definitions=pickling.Pickler(lookups).dumps(definitions),
         digest=expected.digest,
+        in_memos=expected.in_memos,
         parts=expected.parts,
     )
 

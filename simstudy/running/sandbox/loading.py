@@ -33,16 +33,18 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
 
 
 def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
-    if packed.from_source is None:
+    if (source := packed.from_source) is None:
         assert packed.pickled
         return pickle.loads(packed.pickled), []
-    for module in packed.from_source.modules:
+    for module in source.modules:
         import_module(module)
-    difference = _difference(packed.from_source)
+    difference, has_memos = _difference(source)
     failed = f"importing the plugins on a worker failed at {listed(shipped.errors, 2)}"
     if not difference:
         notices = [f"{failed}. The rest of the file was run."] if shipped.errors else []
-        return pickle.loads(packed.from_source.pickled), notices
+        return pickle.loads(
+            source.pickled if has_memos else packed.pickled or source.pickled
+        ), notices
     cause = failed if shipped.errors else f"importing the plugins again gives another {difference}"
     if packed.pickled:
         return pickle.loads(packed.pickled), [
@@ -51,15 +53,18 @@ def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
     if shipped.errors:
         raise RunError(cause)
     notice = f"{cause}, and this process's cannot be sent. So results may differ between workers."
-    return pickle.loads(packed.from_source.pickled), [notice]
+    return pickle.loads(source.pickled), [notice]
 
 
-def _difference(source: FromSource) -> str:
-    """What the imports gave here that is not as the driver hashed it, if anything."""
+def _difference(source: FromSource) -> tuple[str, bool]:
+    """What the imports gave here that is not as the driver hashed it, if anything; and whether
+    the memos hold the same.
+    """
     try:
         found = fingerprint(source.evidence(pickle.loads(source.definitions)))
     except Exception as error:
-        return f"set of names ({describe(error)})"
+        return f"set of names ({describe(error)})", False
     if found.digest == source.digest:
-        return ""
-    return listed(n for n, part in source.parts.items() if found.parts.get(n) != part) or "result"
+        return "", found.in_memos == source.in_memos
+    names = (name for name, part in source.parts.items() if found.parts.get(name) != part)
+    return listed(names) or "result", False
