@@ -26,7 +26,7 @@ def global_seed(rng):
 @ss.design
 def own_seed(rng, seed: int = 1): return sample(np.random.default_rng(seed).normal(size=20))
 @ss.design
-def few_seeds(rng): return sample(np.random.default_rng(rng.integers(4)).normal(size=20))
+def few_seeds(gen): return sample(np.random.default_rng(gen.integers(4)).normal(size=20))
 
 @ss.design
 def rare(rng): return sample(rng.random(2) < 1e-4)

@@ -1,14 +1,14 @@
 """Telling from a run's first samples whether its replications repeat one another."""
 
 import ast
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from simstudy.freshness.fingerprint.source import definition_of, normal_form
-from simstudy.freshness.fingerprint.statements import dotted
+from simstudy.freshness.fingerprint.bytecode import names_in
+from simstudy.freshness.fingerprint.source import definition_of
 from simstudy.freshness.inspection import Inspection, Reach
 from simstudy.running.job import Done, Probe
 from simstudy.store.manifest import Manifest
@@ -18,10 +18,10 @@ PROBES = 20
 _FEW_PROBES = 3  # for the cells of a large grid, past a design's first ones
 _CELLS_IN_FULL, _CELLS_PROBED = 30, 2000
 _CONTINUOUS = 10  # so many values that are not round do not recur by chance
-_SEEDS = re.compile(
-    r"(\w*_)?seed|default_rng|RandomState|Random|PCG64\w*|MT19937|PRNGKey|random_state"
-)
-_MAY_DRAW = re.compile("random|seed|subprocess|rpy2|robjects", re.IGNORECASE)
+# These are libraries' own names for what takes a seed, and for what draws.
+_SEEDERS = {"seed", "default_rng", "RandomState", "Random", "PCG64", "PCG64DXSM", "MT19937"}
+_SEEDERS |= {"PRNGKey", "manual_seed", "set_seed", "random_state", "random_seed"}
+_DRAWING = {"random", "subprocess", "rpy2", "rvs"}
 _CONSEQUENCE = "The replications are not independent, and their Monte Carlo errors are too small."
 
 
@@ -36,13 +36,10 @@ class Suspicion:
     @classmethod
     def of(cls, reach: Reach) -> "Suspicion":
         found = reach.everything
-        codes = [function.__code__ for each in found for function in each.functions]
-        has_generators = any(each.generators for each in found)
-        calls = list(_seeding_calls(reach))
-        drawn = [call for call in calls if re.search(r"\brng\.", call)]
-        seeding = next(iter(drawn or calls), "")
-        may_draw = any(_MAY_DRAW.search(normal_form(code)) for code in codes)
-        return cls(seeding, bool(drawn), bool(may_draw or seeding or has_generators))
+        names = {n for e in found for function in e.functions for n in names_in(function.__code__)}
+        may_draw = any(each.generators or _DRAWING & (each.libraries | names) for each in found)
+        calls = sorted(_seeding_calls(reach), key=lambda call: not call.is_drawn)
+        return calls[0] if calls else cls("", False, may_draw)
 
 
 def repetition(design: str, probes: list[Probe], suspicion: Suspicion) -> str | None:
@@ -142,18 +139,28 @@ def _estimates_vary(probes: list[Probe]) -> bool:
     return any(seen.setdefault(key, value) != value for key, value in pairs)
 
 
-def _seeding_calls(reach: Reach) -> Iterator[str]:
+def _seeding_calls(reach: Reach) -> Iterator[Suspicion]:
     for function in (function for each in reach.everything for function in each.functions):
-        if (definition := definition_of(function.__code__)) is None:
+        code = function.__code__
+        if (definition := definition_of(code)) is None:
             continue
-        for node in ast.walk(definition):
-            if isinstance(node, ast.Call) and _seeds(node):
-                file = Path(function.__code__.co_filename).name
-                yield f"{ast.unparse(node)[:80]} ({file}:{node.lineno})"
+        given = code.co_varnames[: code.co_argcount]  # The generator is among them, usually first.
+        for call in (node for node in ast.walk(definition) if isinstance(node, ast.Call)):
+            seeds = [
+                s
+                for s in _seeds_in(call, function.__globals__)
+                if ast.unparse(s) not in (*given[:1], "None")
+            ]
+            methods = (n.func for s in seeds for n in ast.walk(s) if isinstance(n, ast.Call))
+            is_drawn = any(ast.unparse(each).rpartition(".")[0] in given for each in methods)
+            if seeds:
+                place = f"{Path(code.co_filename).name}:{call.lineno}"
+                yield Suspicion(f"{ast.unparse(call)[:80]} ({place})", is_drawn, True)
 
 
-def _seeds(call: ast.Call) -> bool:
-    given = [each.value for each in call.keywords if _SEEDS.fullmatch(each.arg or "")]
-    if _SEEDS.fullmatch("".join(dotted(call)[-1:])):
-        given += call.args
-    return any(ast.unparse(each) not in ("rng", "None") for each in given)
+def _seeds_in(call: ast.Call, namespace: dict[str, Any]) -> list[ast.expr]:
+    called = getattr(call.func, "attr", None)
+    if isinstance(call.func, ast.Name):  # It may have been imported under another name.
+        called = getattr(namespace.get(call.func.id), "__name__", call.func.id)
+    seeds = [each.value for each in call.keywords if each.arg in _SEEDERS]
+    return seeds + call.args if called in _SEEDERS else seeds
