@@ -1,6 +1,5 @@
 """Everything that a study's results rest on: code, constants, settings, files and libraries."""
 
-import ast
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -10,16 +9,13 @@ from simstudy.freshness.files import FileDigests
 from simstudy.freshness.fingerprint import (
     Fingerprint,
     fingerprint,
-    fingerprint_settings,
-    package_of,
-    statements,
 )
 from simstudy.freshness.fingerprint.format1 import format_1_digest
 from simstudy.freshness.fingerprint.graph import short_hash
-from simstudy.freshness.fingerprint.source import module_text, module_tree
+from simstudy.freshness.fingerprint.source import module_text
 from simstudy.plugins.ambient import importing_plugins
 from simstudy.plugins.registry import Plugin
-from simstudy.plugins.usercode import imported_names, is_script, is_user_module
+from simstudy.plugins.usercode import imported_names, is_script, is_user_module, note_scripts
 from simstudy.store.records import PluginRecord
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.inputs import InputFile
@@ -44,12 +40,11 @@ class Inspection:
     ----------
     modules
         The user's modules that the plugins need, plugin files first; scripts are not among them.
-    settings
-        What importing those sets, if anything. It holds for every plugin, as they share a process.
     """
 
     def __init__(self, study: ResolvedStudy) -> None:
         self.study, self.files = study, FileDigests()
+        note_scripts()
         objects: dict[str, dict[int, Fingerprint]] = {key: {} for key in study.plugins}
         for plugin, arguments in study.calls:
             objects[plugin.key] |= {id(f): f for found in arguments.objects.values() for f in found}
@@ -66,21 +61,17 @@ class Inspection:
                     *(module for f in self.found for module in f.modules.values()),
                 ]
             )
-            by_name = sorted(self.modules, key=lambda module: str(module.__file__))
-            self.settings = fingerprint_settings(by_name)
 
     def record(self, plugin: Plugin, with_format_1: bool) -> PluginRecord:
         reach = self.reaches[plugin.key]
-        installed = [m for name, m in sorted(reach.own.modules.items()) if self.is_installed(name)]
-        packaged = fingerprint_settings(installed, package_of(plugin.function))
-        settings = [each for each in (self.settings, packaged) if each]
+        # What the plugin files set holds for every plugin, as they share a process.
+        settings = {name: short_hash(each) for name, each in self.study.registry.settings.items()}
         files = {file.name: self.files.of(file.paths) for file in self.depends(plugin)}
-        parts = {name: part for each in [*settings, reach.own] for name, part in each.parts.items()}
         record = PluginRecord(
-            short_hash(reach.own.digest, [each.digest for each in settings], sorted(files.items())),
+            short_hash(reach.own.digest, list(settings.values()), sorted(files.items())),
             plugin.origin,
             plugin.version,
-            parts | files,
+            reach.own.parts | settings | files,
             sorted({text for each in reach.everything for text in each.unhashed}),
         )
         record.better = plugin.declaration.better
@@ -109,7 +100,7 @@ class Inspection:
             seen.add(module)
             if not is_user_module(module):
                 self.libraries.add(module.__name__.partition(".")[0])
-            elif not is_script(module) and not _runs_a_study(module):
+            elif not is_script(module):
                 found[module.__name__] = module
                 names = [*imported_names(module_text(vars(module)), module.__package__ or "")]
                 names.append(module.__name__.rpartition(".")[0])
@@ -118,15 +109,3 @@ class Inspection:
 
     def is_installed(self, module: str) -> bool:
         return module.partition(".")[0] in self.study.registry.installed_packages
-
-
-def _runs_a_study(module: ModuleType) -> bool:
-    """Such a module is a script, even if the user imported it."""
-    calls = (n for n in statements.executed(module_tree(vars(module))) if isinstance(n, ast.Call))
-    for first, *rest in filter(None, map(statements.dotted, calls)):
-        called = vars(module).get(first)
-        if called is sys.modules["simstudy"] and rest[:1] in (["run"], ["solve"]):
-            return True
-        if str(getattr(called, "__module__", "")).startswith("simstudy.running"):
-            return True
-    return False

@@ -7,17 +7,10 @@ from types import ModuleType
 from typing import Any
 
 from simstudy.freshness.fingerprint import fingerprint
-from simstudy.freshness.fingerprint.source import (
-    definition_of,
-    module_text,
-    module_tree,
-    statement_text,
-)
+from simstudy.freshness.fingerprint.source import definition_of, file_form, module_text
 from simstudy.freshness.inspection import Inspection
-from simstudy.plugins.ambient import unusual_settings
 from simstudy.plugins.seeds import objects_in
 from simstudy.plugins.usercode import loaded_texts
-from simstudy.wording import listed
 
 # By file: the module's spec, which a reload replaces, and its code when it was first seen.
 _first_seen: dict[str, tuple[object, str]] = {}
@@ -35,11 +28,6 @@ def outdated_warnings(inspection: Inspection) -> list[str]:
         for module in inspection.modules
         if _is_edited(module, inspection)
     ]
-    if not inspection.settings and (settings := unusual_settings()):
-        found.append(
-            f"what this script or notebook has set ({listed(settings)}) does not hold for the "
-            "plugins. Set it inside them, or at the top of a plugin file."
-        )
     return found
 
 
@@ -68,7 +56,7 @@ def _is_edited(module: ModuleType, inspection: Inspection) -> bool:
     file, namespace = str(module.__file__), vars(module)
     if file in loaded_texts or not module_text(namespace):
         return False
-    code = "".join(map(statement_text, module_tree(namespace).body))
+    code = file_form(file)
     if file not in _first_seen or _first_seen[file][0] is not module.__spec__:
         _first_seen[file] = module.__spec__, code
     functions = (function.__code__ for each in inspection.found for function in each.functions)

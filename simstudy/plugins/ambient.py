@@ -49,14 +49,21 @@ def original_environment() -> dict[str, str]:
     return {name: value for name, value in environment.items() if value is not None}
 
 
-def unusual_settings() -> list[str]:
-    """Settings of this process that change results, and that a new process would not have."""
-    is_set = {
-        "a warning filter": not sys.warnoptions and any(map(_raises, warnings.filters)),
-        "numpy.seterr": "raise" in np.geterr().values(),
-        "decimal's precision": decimal.getcontext().prec != decimal.DefaultContext.prec,
+def unusual_settings() -> dict[str, str]:
+    """The settings of this process that change results, and that a new one would not have."""
+    context, usual = decimal.getcontext(), decimal.DefaultContext
+    raising: list[Any] = (
+        [] if sys.warnoptions else [each for each in warnings.filters if _raises(each)]
+    )
+    settings = {
+        "a warning filter": sorted(
+            {f"{e[2].__name__} {getattr(e[1], 'pattern', '')}" for e in raising}
+        ),
+        "numpy.seterr": [name for name, action in np.geterr().items() if action == "raise"],
+        "decimal's precision": context.prec != usual.prec and context.prec,
+        "decimal's rounding": context.rounding != usual.rounding and context.rounding,
     }
-    return [name for name in is_set if is_set[name]]
+    return {name: repr(value) for name, value in settings.items() if value}
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from simstudy.errors import InputError, describe, unknown
-from simstudy.plugins.ambient import importing_plugins
+from simstudy.plugins.ambient import default_settings, importing_plugins, unusual_settings
 from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
 from simstudy.plugins.usercode import is_user_module, load_files
 
@@ -49,6 +49,7 @@ class Registry:
                 if function.__module__.partition(".")[0] not in packages:
                     self.own[kind, name] = self.get(kind, function)
         self.modules: list[ModuleType] = []  # of the files
+        self.settings: dict[str, str] = {}  # that the files make
         if files:
             self.own.update(self._from_files(files))
 
@@ -80,8 +81,9 @@ class Registry:
         found: dict[tuple[Kind, str], Plugin] = {}
         before = dict(declared)
         try:
-            with importing_plugins():
+            with importing_plugins(), default_settings():
                 self.modules = load_files(files)
+                self.settings = unusual_settings()
             fresh = {key: each for key, each in declared.items() if before.get(key) is not each}
         finally:  # one study's files must not leak into the next study
             declared.clear()

@@ -15,6 +15,7 @@ from functools import cache
 from importlib.machinery import NamespaceLoader, SourceFileLoader
 from pathlib import Path
 from types import ModuleType
+from weakref import WeakSet
 
 from simstudy.errors import InputError, describe
 from simstudy.reading.text import read_text
@@ -25,6 +26,7 @@ _LIBRARIES.append(Path(contextlib.__file__).resolve().parent)  # the standard li
 
 # By file: the text that was run, where that may no longer be what the file holds.
 loaded_texts: dict[str, str] = {}
+_scripts: WeakSet[ModuleType] = WeakSet()
 
 
 @cache
@@ -74,12 +76,15 @@ def is_script(module: ModuleType) -> bool:
     has_own_loader = loader is not None and not isinstance(
         loader, SourceFileLoader | NamespaceLoader
     )
-    is_running = any(
-        frame.f_locals is vars(module)
-        for frame, _ in traceback.walk_stack(None)
-        if frame.f_code.co_name == "<module>"
-    )
-    return module.__name__ in ("__main__", "__mp_main__") or has_own_loader or is_running
+    return module.__name__ in ("__main__", "__mp_main__") or has_own_loader or module in _scripts
+
+
+def note_scripts() -> None:
+    """A module that starts on a study while it is imported is a script, whoever imported it."""
+    for frame, _ in traceback.walk_stack(None):
+        module = sys.modules.get(frame.f_globals.get("__name__", ""))
+        if module and frame.f_code.co_name == "<module>" and frame.f_locals is vars(module):
+            _scripts.add(module)
 
 
 def imported_names(text: str, package: str) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -68,6 +68,7 @@ class FromSource:
     digest: str
     parts: dict[str, str]
     in_memos: str = ""
+    has_plugin_files: bool = True  # A script may well have altered a module that it imported.
 
     def evidence(self, definitions: list[Any]) -> list[Any]:
         return [*definitions, *(Global(vars(sys.modules[m]), name) for m, name in self.constants)]
@@ -84,6 +85,7 @@ class PackedJob:
     essential: tuple[str, ...] = ()  # the packages whose version a worker must share
     from_source: FromSource | None = None
     working_folder: str = ""  # the driver's, which a worker takes if it has it
+    settings: Collection[str] = ()  # the names of the driver's unusual ones
     root: str = ""  # the study's folder, around which files are watched
     installed: frozenset[str] = frozenset()  # the packages of installed plugins
 

@@ -86,19 +86,19 @@ EDITS = {
     "filled by hand": "C = {}\nC[1.0] = «1|2»\ndef used(x): return C.setdefault(x, 0)",
     "linked objects": LINKED,
     "nested tuples": "T = «1|2»\nfor _ in range(3000): T = (T, T)\nused = lambda x: T",
-    "unhashable": "G = (k for k in range(«1|2»))\nused = lambda x: G",
     "warning filter": "warnings.simplefilter('«error|ignore»')\nused = abs",
     "precision": "P = «40|50»\ndecimal.getcontext().prec = P\nused = abs",
     "setting by alias": "c = decimal.getcontext()\nc.prec = «40|50»\nused = abs",
     "setting kept": "old = np.seterr(over='«raise|ignore»')\nused = abs",
     "setting in a function": "def f(): np.seterr(over='«raise|ignore»')\nf()\nused = abs",
-    "setting under if": "if «True|False»:\n os.environ['SIMSTUDY_TEST'] = '1'\nused = abs",
 }
 HARMLESS = {
     "method named eval": "used = lambda x: pd.DataFrame({'y': [x]}).eval('y')\n«|def other(): ...»",
     "class docstring": "class M(pydantic.BaseModel):\n '«a|b»'\n a: int = 1\nused = lambda x: M()",
     "docstring under a wrapper": "@np.vectorize\ndef used(x):\n '«a|b»'\n return x",
     "local annotation": "def used(x):\n y«: float|» = x\n return y",
+    "display setting": "np.set_printoptions(precision=«3|8»)\nused = abs",
+    "filled from a generator": "C = {}\ndef used(rng):\n if 0 not in C: C[0] = rng\n«|used(3)»",
     "print": "print(«1|2»)\nused = abs",
     "main guard": "used = abs\nif __name__ == '__main__':\n np.seterr(over='«raise|ignore»')",
     "other data": "T = {}\nT['a'] = «1|2»\nL = []\nL.append(«1|2»)\nused = abs",
@@ -129,11 +129,10 @@ def record(text, version):
 
 
 @pytest.mark.parametrize("kind", EDITS)
-def test_edits_that_can_change_a_result_count(kind, monkeypatch):
-    monkeypatch.setenv("SIMSTUDY_TEST", "0")
+def test_edits_that_can_change_a_result_count(kind):
     before, again, after = (record(EDITS[kind], version) for version in (1, 1, 2))
     assert before.fingerprint == again.fingerprint != after.fingerprint
-    assert before.unhashed == (["G (a generator)"] if kind == "unhashable" else [])
+    assert before.unhashed == []
 
 
 @pytest.mark.parametrize("kind", HARMLESS)

@@ -54,17 +54,9 @@ def definition_of(code: CodeType) -> _Definition | None:
     return _definitions.get(id(code))
 
 
-def statement_text(statement: ast.stmt) -> str:
-    return _text(_LocalStripper().visit(_copied(statement)))
-
-
 def file_form(file: str) -> str:
     text = next(_sources(file))
     return _text(_LocalStripper().visit(_copied(tree))) if (tree := parsed(text)).body else text
-
-
-def module_tree(namespace: dict[str, Any]) -> ast.Module:
-    return parsed(module_text(namespace))
 
 
 def module_text(namespace: dict[str, Any]) -> str:

@@ -1,6 +1,5 @@
 """Following a plugin through the user's own code. A library's code counts by its name."""
 
-import ast
 import gc
 import importlib.util
 import os
@@ -17,17 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.freshness.fingerprint import objects, statements
+from simstudy.freshness.fingerprint import objects
 from simstudy.freshness.fingerprint.bytecode import global_chains, imports_of, names_in, texts_in
 from simstudy.freshness.fingerprint.classes import class_contents
 from simstudy.freshness.fingerprint.findings import Fingerprint
 from simstudy.freshness.fingerprint.graph import Graph, Named, short_hash
 from simstudy.freshness.fingerprint.memos import Memo, memo_kind
 from simstudy.freshness.fingerprint.source import (
-    module_tree,
     normal_form,
     session_texts,
-    statement_text,
 )
 from simstudy.plugins.api import declaration_of
 from simstudy.plugins.copying import is_global_generator
@@ -76,13 +73,6 @@ class Walker:
         if module is None:  # made by exec, or else a compiled type that names no real module
             return isinstance(value, FunctionType) or _has_python_code(value)
         return self.is_own(module)
-
-    def statements(self, body: list[ast.stmt], namespace: dict[str, Any]) -> list[Any]:
-        """What statements count by: their text, and the globals that they read."""
-        read = [node for each in body for node in ast.walk(each)]
-        inner = {node.value for node in read if isinstance(node, ast.Attribute)}
-        chains = {tuple(statements.dotted(node)) for node in read if node not in inner}
-        return [*map(statement_text, body), *self._globals(chains - {()}, namespace)]
 
     def _contents(self, value: Any) -> list[Any]:
         if isinstance(value, Global):
@@ -141,16 +131,10 @@ class Walker:
         return [self._without_memos(each, home) for each in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
-        """Note it, and let the statements that made it stand in for it."""
-        owner = self._graph.owner
-        described = f"{owner.name} ({what})" if owner.name else what
-        if described in self.found.unhashed:
-            return []
-        self.found.unhashed.append(described)
-        if owner.namespace is None:
-            return []
-        making = statements.mentioning(owner.name, module_tree(owner.namespace))
-        return self.statements(making, owner.namespace)
+        owner = self._graph.owner.name
+        if (described := f"{owner} ({what})" if owner else what) not in self.found.unhashed:
+            self.found.unhashed.append(described)
+        return []
 
     def _class(self, value: type) -> list[Any]:
         if not self.is_own(value):

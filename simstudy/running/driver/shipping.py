@@ -12,7 +12,7 @@ from simstudy.errors import InputError, describe
 from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.fingerprint.memos import emptied
 from simstudy.freshness.inspection import Inspection
-from simstudy.plugins.ambient import importing_plugins
+from simstudy.plugins.ambient import importing_plugins, unusual_settings
 from simstudy.plugins.registry import IN_PYTHON, Plugin
 from simstudy.plugins.seeds import identity, name_of
 from simstudy.plugins.usercode import (
@@ -75,7 +75,7 @@ def job_for(inspection: Inspection) -> Job:
 
 
 def pack(job: Job, inspection: Inspection) -> PackedJob:
-    """Plugin files go as source, to be run again in each sandbox; so do modules that make settings.
+    """The user's modules go as source, to be run again in each sandbox, where their settings hold.
 
     A script's functions go by value, with the constants that they hold right now. So does a spare
     copy of everything, for a sandbox in which the source does not give what it gave here.
@@ -88,30 +88,27 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         and name.partition(".")[0] not in {*installed, "__main__", "__mp_main__"}
     ]
     reached = {module.__name__ for module in inspection.modules}
-    copy, from_source, problem = None, None, None
-    memos = [memo for each in inspection.found for memo in each.memos]
-    with pickling.by_value(own):  # One that cannot be sent, such as a connection, is made anew.
-        memos = [memo for memo in memos if not _can_be_sent(memo.content)]
-    with emptied(memos), importing_plugins():
+    copy, from_source = None, None
+    with importing_plugins():
         try:
-            with pickling.by_value(own):
-                copy = _checked(job, pickler := pickling.Pickler())
-            reached |= pickler.reached
-        except InputError as error:
-            problem = error
-        if inspection.modules and (
-            inspection.study.registry.modules or inspection.settings or problem
-        ):
+            copy = _by_value(job, inspection, own, reached)
+        except InputError:
+            if not inspection.modules:
+                raise
+        if inspection.modules:
             with pickling.by_value(module for module in own if module not in inspection.modules):
-                from_source = _from_source(job, inspection, reached)
-        elif problem:
-            raise problem
+                try:
+                    from_source = _from_source(job, inspection, reached)
+                except InputError:
+                    if copy is None:
+                        raise
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_outside_libraries(entry)]
     return PackedJob(
         copy,
         _sources(reached, installed),
         folders,
         from_source=from_source,
+        settings=unusual_settings(),
         working_folder=str(Path.cwd()),
         root=str(inspection.study.root),
         installed=frozenset(installed),
@@ -141,6 +138,15 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
     return pickled
 
 
+def _by_value(job: Job, inspection: Inspection, own: list[ModuleType], reached: set[str]) -> bytes:
+    """A memo that cannot be sent, such as one that holds a connection, is filled anew."""
+    memos = [memo for each in inspection.found for memo in each.memos]
+    with pickling.by_value(own), emptied(m for m in memos if not _can_be_sent(m.content)):
+        copy = _checked(job, pickler := pickling.Pickler())
+    reached |= pickler.reached
+    return copy
+
+
 def _can_be_sent(value: Any) -> bool:
     try:
         return bool(_checked(value, pickling.Pickler()))
@@ -167,6 +173,7 @@ def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSou
         definitions=pickling.Pickler(lookups).dumps(definitions),
         digest=expected.digest,
         in_memos=expected.in_memos,
+        has_plugin_files=bool(inspection.study.registry.modules),
         parts=expected.parts,
     )
 

@@ -47,9 +47,10 @@ def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
         ), notices
     cause = failed if shipped.errors else f"importing the plugins again gives another {difference}"
     if packed.pickled:
+        notice = f"{cause}. Workers use this process's values instead."
         return pickle.loads(packed.pickled), [
-            f"{cause}. Workers use this process's values instead."
-        ]
+            notice
+        ] if source.has_plugin_files or shipped.errors else []
     if shipped.errors:
         raise RunError(cause)
     notice = f"{cause}, and this process's cannot be sent. So results may differ between workers."

@@ -16,6 +16,7 @@ from typing import IO, Any
 from simstudy import __version__
 from simstudy.errors import RunError, describe
 from simstudy.freshness.listening import listener
+from simstudy.plugins.ambient import unusual_settings
 from simstudy.running.job import (
     NOTES_FILE,
     Broken,
@@ -32,6 +33,7 @@ from simstudy.running.rows import columns_of
 from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
 from simstudy.running.sandbox.seeding import global_seeding
+from simstudy.wording import listed
 
 _IDLE_SECONDS = 120  # a driver that was killed never says goodbye
 _PR_SET_PDEATHSIG = 1
@@ -90,6 +92,11 @@ def main() -> None:
     lifetime.enter_context(pools_taking_shipped_functions())
     executor = Executor(job, notes)
     notices += [f"version mismatch: {each}. Results may differ." for each in mismatches]
+    if lost := [name for name in packed.settings if name not in unusual_settings()]:
+        notices.append(
+            f"what this script or notebook has set ({listed(lost)}) does not hold for the "
+            "plugins. Set it inside them, or at the top of a plugin file."
+        )
     gc.freeze()  # or every full collection would walk the libraries again
     send(replies, Ready(notices))
     while True:
