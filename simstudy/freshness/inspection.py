@@ -13,12 +13,13 @@ from simstudy.freshness.fingerprint import (
 from simstudy.freshness.fingerprint.format1 import format_1_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.fingerprint.source import module_text
+from simstudy.freshness.formulas import mentions
 from simstudy.plugins.ambient import importing_plugins
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.usercode import imported_names, is_script, is_user_module, note_scripts
 from simstudy.store.records import PluginRecord
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.inputs import InputFile
+from simstudy.studies.inputs import InputFile, texts_in
 from simstudy.studies.study import ResolvedStudy
 
 
@@ -40,6 +41,8 @@ class Inspection:
     ----------
     modules
         The user's modules that the plugins need, plugin files first; scripts are not among them.
+    given_texts
+        The texts in the parameters' values.
     """
 
     def __init__(self, study: ResolvedStudy) -> None:
@@ -54,6 +57,15 @@ class Inspection:
                 for key, plugin in study.plugins.items()
             }
             self.found = [each for reach in self.reaches.values() for each in reach.everything]
+            own = (
+                e
+                for k, r in self.reaches.items()
+                if not study.plugins[k].version
+                for e in r.everything
+            )
+            self.given_texts = {text for _, given in study.calls for text in texts_in(given.values)}
+            self.mentions = mentions(own, self.given_texts)
+            self.found += [each.found for each in self.mentions]
             self.libraries = {name for each in self.found for name in each.libraries}
             self.modules = self._with_imports(
                 [

@@ -9,7 +9,6 @@ from simstudy.freshness.files import project_name, watched_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.usercode import is_user_module, location
-from simstudy.studies.inputs import texts_in
 
 _LONGEST_NAME = 1000
 
@@ -22,6 +21,8 @@ def states(inspection: Inspection) -> dict[str, str]:
     for key, reach in inspection.reaches.items():
         held = sorted({each.in_memos for each in reach.everything} - {""})
         found[f"the values that {key} remembers"] = short_hash(held)
+    named = sorted((each.name, each.found.exact) for each in inspection.mentions)
+    found["what your formulas name"] = short_hash(named)
     packages = {each.origin: each for each in study.plugins.values() if each.version}
     for origin, plugin in packages.items():
         found[f"the package {origin}"] = str(plugin.version)
@@ -46,7 +47,7 @@ def files(inspection: Inspection) -> set[Path]:
         if is_user_module(module) and not inspection.is_installed(module.__name__)
         if (place := location(module)) and place.endswith(".py")
     }
-    given = {text for _, arguments in study.calls for text in texts_in(arguments.values)}
+    given = inspection.given_texts
     own = (
         e
         for k, r in inspection.reaches.items()

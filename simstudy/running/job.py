@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,11 +44,28 @@ class Call:
 
 
 @dataclass(frozen=True)
+class Mentioned:
+    """A global that only a formula names. Unpickling it puts it among a function's globals."""
+
+    function: FunctionType
+    name: str
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (self.function, self.name, self.function.__globals__[self.name])
+
+
+def _restored(function: FunctionType, name: str, value: Any) -> Mentioned:
+    function.__globals__.setdefault(name, value)
+    return Mentioned(function, name)
+
+
+@dataclass(frozen=True)
 class Job:
     seed: int
     cells: dict[str, Call]
     methods: list[Call]
     scores: Sequence[Call] = ()
+    mentioned: Sequence[Mentioned] = ()
 
 
 class Source(NamedTuple):

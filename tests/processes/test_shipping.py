@@ -215,3 +215,21 @@ def test_what_a_function_remembers_is_sent_whatever_its_names_and_is_checked():
     """
     script(text.replace("SEED", "7"))
     assert "of design flat are stale" in script(text.replace("SEED", "8")).stderr
+
+
+def test_what_only_a_formula_names_reaches_the_workers_from_a_script():
+    text = """
+    import numpy as np, pandas as pd, simstudy as ss
+    POWER, SHIFT = 2, 10
+    def bend(x): return x ** POWER
+
+    @ss.design
+    def three(rng): return ss.Sample(pd.DataFrame({"x": [3.0]}), 0)
+    @ss.estimator
+    def modelled(data, ctx, formula: str): return data.eval(formula)[0]
+
+    entry = {"name": modelled, "formula": "@bend(x) + @np.floor(x) + @SHIFT"}
+    study = ss.Study(grid={"design": three}, estimators=[entry], reps=1)
+    print(ss.run(study, workers=1).replications["estimate"][0])
+    """
+    assert script(text).stdout.strip() == "22.0"

@@ -14,7 +14,7 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
-from simstudy.running.job import Call, Chunk, Done, Job, SetupResult
+from simstudy.running.job import Call, Chunk, Done, SetupResult
 from simstudy.running.worker.batches import deserialise
 from simstudy.store.columns import cell_label
 from simstudy.studies.improvised import improvise
@@ -215,7 +215,8 @@ class _Examiner:
     def _run(
         self, cell: Call, methods: list[Call], reps: np.ndarray, seconds: float = np.inf
     ) -> _Trial:
-        job = Job(0, {cell.label: cell}, methods, () if methods[0] is _DIGEST else self._job.scores)
+        scores = () if methods[0] is _DIGEST else self._job.scores
+        job = replace(self._job, seed=0, cells={cell.label: cell}, methods=methods, scores=scores)
         # Without the folders, only what was shipped can be imported.
         packed = replace(pack(job, self._inspection), folders=[])
         chunk = Chunk(cell.label, reps, np.ones((len(reps), len(methods)), bool), seconds, PROBES)

@@ -25,7 +25,7 @@ from simstudy.plugins.usercode import (
 )
 from simstudy.reading.text import read_text
 from simstudy.running import pickling
-from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, PackedJob, Source
+from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
 
@@ -69,9 +69,13 @@ def job_for(inspection: Inspection) -> Job:
 
     methods = [call_of(m.estimator, m.label, m.arguments, m.stream) for m in study.methods]
     scores = [call_of(each.estimator, each.label, each.arguments) for each in study.scores]
-    return Job(
-        study.settings.seed, {cell.id: design_of(cell) for cell in study.cells}, methods, scores
-    )
+    cells = {cell.id: design_of(cell) for cell in study.cells}
+    mentioned = [
+        Mentioned(function, name)
+        for function, name, _ in inspection.mentions
+        if _can_be_sent(function.__globals__[name])
+    ]
+    return Job(study.settings.seed, cells, methods, scores, mentioned)
 
 
 def pack(job: Job, inspection: Inspection) -> PackedJob:

@@ -1,0 +1,43 @@
+"""The globals that only a text names, as a model formula names a transformation."""
+
+import re
+from collections.abc import Iterable, Iterator
+from types import FunctionType, ModuleType
+from typing import NamedTuple
+
+from simstudy.freshness.fingerprint import Fingerprint, fingerprint
+from simstudy.freshness.fingerprint.walker import Global
+
+
+class Mention(NamedTuple):
+    function: FunctionType  # that may evaluate the text among its own globals
+    name: str
+    found: Fingerprint
+
+
+def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:
+    """A text may travel in a parameter or a sample, so any function may be the one to get it."""
+    waiting, texts = list(reached), set(given)
+    homes: dict[int, FunctionType] = {}
+    known: dict[tuple[int, str], Mention] = {}
+    while waiting:
+        texts.update(*(each.texts for each in waiting))
+        homes |= {id(f.__globals__): f for each in waiting for f in each.functions}
+        waiting = []
+        for home, function in homes.items():
+            for name in sorted(set(_names(texts, function))):
+                if (home, name) not in known:
+                    waiting.append(fingerprint(Global(function.__globals__, name)))
+                    known[home, name] = Mention(function, name, waiting[-1])
+    return list(known.values())
+
+
+def _names(texts: set[str], function: FunctionType) -> Iterator[str]:
+    namespace = function.__globals__
+    for text in texts:
+        is_formula = "~" in text or "@" in text
+        for word, sequel in re.findall(r"([^\W\d]\w*)([(.]?)", text):
+            if word in namespace and not word.startswith("__"):
+                is_code = callable(namespace[word]) or isinstance(namespace[word], ModuleType)
+                if is_formula or (is_code and (sequel or word == text)):
+                    yield word
