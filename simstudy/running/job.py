@@ -104,6 +104,7 @@ class PackedJob:
     from_source: FromSource | None = None
     working_folder: str = ""  # the driver's, which a worker takes if it has it
     settings: Collection[str] = ()  # the names of the driver's unusual ones
+    code: str = ""  # a digest of the user's code, if that uses numba
     root: str = ""  # the study's folder, around which files are watched
     installed: frozenset[str] = frozenset()  # the packages of installed plugins
 

@@ -219,3 +219,14 @@ def test_shards_that_read_different_files_do_not_merge(run):
     run(study, "second", shard="2/2")
     with pytest.raises(ss.InputError, match="different versions of inputs/weight.txt"):
         ss.merge(["first", "second"], "merged")
+
+
+def test_numba_does_not_load_code_from_before_an_edit(run):
+    write("kernels.py", "import numba, consts\n@numba.njit(cache=True)\ndef f(): return consts.K")
+    study = project(
+        "from kernels import f\n@ss.estimator\ndef k(data, ctx): return f()", '["k"]', 1
+    )
+    for value in (1, 2):
+        write("consts.py", f"K = {value}")
+        assert run(study).summary["bias"][0] == value
+    assert ss.replay("out")["estimate"][0] == 2

@@ -10,6 +10,7 @@ from typing import Any
 
 from simstudy.errors import InputError, describe
 from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.fingerprint.memos import emptied
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.ambient import importing_plugins, unusual_settings
@@ -107,11 +108,16 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
                     if copy is None:
                         raise
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_outside_libraries(entry)]
+    sources = _sources(reached, installed)
+    code = short_hash(
+        sorted(e.text for e in sources.values()), sorted(e.exact for e in inspection.found)
+    )
     return PackedJob(
         copy,
-        _sources(reached, installed),
+        sources,
         folders,
         from_source=from_source,
+        code=code if "numba" in inspection.libraries else "",
         settings=unusual_settings(),
         working_folder=str(Path.cwd()),
         root=str(inspection.study.root),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from simstudy.errors import RunError, describe
 from simstudy.freshness.fingerprint import fingerprint
+from simstudy.freshness.numba_cache import cached_under
 from simstudy.plugins.api import declared
 from simstudy.running.job import FromSource, Job, PackedJob
 from simstudy.running.sandbox.importing import ShippedModules
@@ -24,7 +25,7 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
     path, plugins = list(sys.path), dict(declared)
     sys.path.extend(folder for folder in packed.folders if folder not in path)
     try:
-        with shipped.installed(scratch):
+        with shipped.installed(scratch), cached_under(packed.code):
             yield _load(packed, shipped)
     finally:  # `replay` does this in the user's own process
         sys.path[:] = path

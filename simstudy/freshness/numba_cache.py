@@ -1,0 +1,58 @@
+"""Keeping numba from loading code that it compiled before an edit.
+
+numba looks only at a function's own file, although it compiles in the constants and functions of
+other files. So the user's functions are cached under a digest of all of the study's code.
+"""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from simstudy.plugins.registry import Registry
+from simstudy.plugins.usercode import is_user_path
+
+_LOCATORS, _CODE = "NUMBA_CACHE_LOCATOR_CLASSES", "SIMSTUDY_CODE"  # Child processes inherit these.
+
+
+@contextmanager
+def cached_under(digest: str) -> Iterator[None]:
+    if not digest or _LOCATORS in os.environ:
+        yield
+        return
+    os.environ.update({_LOCATORS: f"{__name__}.Locator", _CODE: digest})
+    _tell_numba()
+    try:
+        yield
+    finally:
+        del os.environ[_LOCATORS], os.environ[_CODE]
+        _tell_numba()
+
+
+def _tell_numba() -> None:
+    if config := sys.modules.get("numba.core.config"):
+        config.reload_config()
+
+
+@cache
+def _installed() -> set[str]:
+    """The packages of installed plugins, which may be in the user's folders to be edited."""
+    return Registry().installed_packages
+
+
+class Locator:
+    """It takes the place that numba would choose, and changes only the names of the files."""
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> Any:
+        from numba.core import caching
+
+        kinds = ("UserProvided", "InTree", "UserWide", "IPython", "Zip")
+        usual = filter(None, (getattr(caching, f"{kind}CacheLocator", None) for kind in kinds))
+        locator = next(filter(None, (each.from_function(function, file) for each in usual)), None)
+        if locator and is_user_path(file) and function.__module__.split(".")[0] not in _installed():
+            name = f"{locator.get_disambiguator()}-{os.environ.get(_CODE)}"
+            locator.get_disambiguator = lambda: name
+        return locator
