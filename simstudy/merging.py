@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.errors import InputError, warn
 from simstudy.freshness.evidence import joined
+from simstudy.freshness.inheritance import continued
 from simstudy.freshness.keys import upgraded
 from simstudy.freshness.succession import adopt, succession
 from simstudy.measures.stored import write_summary
@@ -48,14 +49,12 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         folder.manifest.check_is_own(folder.path)
     if path.resolve() in [folder.path.resolve() for folder in folders]:
         raise InputError(f"{path} is one of the shards. Merge into a new folder.")
-    # One whose plugins have both formats' digests, if any has.
-    first = min(
-        folders, key=lambda each: any(p.is_format_1 for p in each.manifest.plugins.values())
-    )
+    first = max(folders, key=lambda each: each.manifest.format_version)  # It knows the others'.
     manifest = deepcopy(first.manifest)
     for folder in folders:
-        _check_same_study(first, folder)
-        manifest = manifest.continuing(folder.manifest, folder.path)
+        if folder.manifest.study.seed == manifest.study.seed:
+            manifest = continued(manifest, folder.manifest, folder.path)
+        _check_same_study(first, folder, manifest)
     keys = {key: upgraded(key, manifest) for folder in folders for key in folder.index}
     index = _joined_index(folders, keys)
     study = manifest.study
@@ -69,7 +68,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     evidence = joined([(str(each.path), each.manifest.evidence) for each in folders], warn)
 
     with open_for_writing(path, manifest) as writer:
-        manifest = manifest.continuing(writer.manifest, path)
+        manifest = continued(manifest, writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
         manifest.evidence = evidence
         adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
@@ -86,10 +85,10 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     return load(path)
 
 
-def _check_same_study(first: Folder, other: Folder) -> None:
+def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
     def traits(manifest: Manifest) -> dict[str, object]:
         study = manifest.study
-        keys = {upgraded(key, first.manifest) for key, _, _ in units(manifest, {})}
+        keys = {upgraded(key, joint) for key, _, _ in units(manifest, {})}
         return {
             "seed": study.seed,
             "reps": study.reps,

@@ -1,44 +1,107 @@
 """Giving a study the names and seeds under which a folder already holds its results."""
 
-from collections.abc import Collection
+import json
+import re
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
+from simstudy.plugins.seeds import identity
 from simstudy.store.manifest import Manifest
-from simstudy.store.records import EstimatorRecord
+from simstudy.store.records import CellRecord, EstimatorRecord
+from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
 from simstudy.studies.methods import Method
 from simstudy.studies.study import ResolvedStudy
+from simstudy.wording import value_text
+
+_FULL_PATH = re.compile(r'"(/|\w:[/\\])')  # These three are for JSON text.
+_ENDING = re.compile(r'"\.+(/[^"]*")')
+_FOLDERS = re.compile(r'"(\.*/|\w:[/\\])([^"]*[/\\])?')
 
 
 def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = ()) -> ResolvedStudy:
-    """An object's name and seed hold a digest, which a new Python or library can change."""
-    alike = {(each.design, each.likeness): each for each in old.cells.values() if each.likeness}
-    methods = [_method_as_stored(method, old, accepted) for method in study.methods]
+    """An object's name holds a digest, which a new library can change. And earlier formats named
+    a file by its full path, and an object by the code of its class.
+    """
+    cells = _Namesakes({key: (each.design, each) for key, each in old.cells.items()})
+    estimators = _Namesakes({key: (each.name, each) for key, each in old.estimators.items()})
+    methods = [_method_as_stored(method, estimators, old, accepted) for method in study.methods]
     labels = {was.label: now.label for was, now in zip(study.methods, methods, strict=True)}
-    if len(set(labels.values())) < len(labels):
-        return study
 
     def cell_as_stored(cell: Cell) -> Cell:
-        stored = alike.get((cell.design.name, cell.arguments.likeness))
-        if stored and cell.id not in old.cells:
-            cell = replace(cell, arguments=replace(cell.arguments, identity=stored.params))
+        if cell.id not in old.cells and (key := cells.find(cell.design.name, cell.arguments)):
+            cell = replace(cell, arguments=_pinned(cell.arguments, old.cells[key].params))
         named = frozenset(labels[label] for label in cell.labels)
         return cell if named == cell.labels else replace(cell, labels=named)
 
-    return replace(study, cells=[cell_as_stored(cell) for cell in study.cells], methods=methods)
+    study = replace(study, has_format_2_seeds=old.study.has_format_2_seeds)
+    stored = [cell_as_stored(cell) for cell in study.cells]
+    if len(set(labels.values())) < len(labels) or len({each.id for each in stored}) < len(stored):
+        return study
+    return replace(study, cells=stored, methods=methods)
 
 
-def _method_as_stored(method: Method, old: Manifest, accepted: Collection[str]) -> Method:
-    name, likeness = method.estimator.name, method.arguments.likeness
-    may_be = [method.label]
-    if not method.is_labelled and method.label not in old.estimators:
-        may_be = [label for label in old.estimators if label.startswith(f"{name}[")]
-    for label in may_be:
-        stored = old.estimators.get(label)
-        if likeness and stored and (stored.name, stored.likeness) == (name, likeness):
-            arguments = replace(method.arguments, identity=stored.params)
-            method = replace(method, label=label, arguments=arguments)
-    if (stored := old.estimators.get(method.label)) is None or stored.name != name:
+class _Namesakes:
+    """The stored cells or estimators, by every name under which a study may mean one of them."""
+
+    def __init__(self, records: Mapping[str, tuple[str, CellRecord | EstimatorRecord]]) -> None:
+        self._keys: dict[tuple[str, str], list[str]] = {}
+        self._with_full_paths: dict[tuple[str, str], dict[str, str]] = {}
+        for key, (plugin, record) in records.items():
+            for name in filter(None, [_digest(record.params), record.alias, record.likeness]):
+                self._keys.setdefault((plugin, name), []).append(key)
+            if _FULL_PATH.search(text := _text(record.params | getattr(record, "labels", {}))):
+                self._with_full_paths.setdefault((plugin, _FOLDERS.sub('"', text)), {})[key] = text
+
+    def find(self, plugin: str, arguments: Arguments, preferred: str = "") -> str | None:
+        own, former = _digest(arguments.identity), _digest(arguments.former_identity)
+        for name in (own, arguments.likeness, former):
+            if keys := self._keys.get((plugin, name)):
+                return preferred if preferred in keys else keys[0]
+        # Results of format 2 may have been moved with their project since they were stored.
+        endings = _ENDING.findall(text := _text(arguments.identity | arguments.labels))
+        alike = self._with_full_paths.get((plugin, _FOLDERS.sub('"', text)), {})
+        return next((k for k in alike if endings and all(e in alike[k] for e in endings)), None)
+
+
+def _digest(params: dict[str, Any]) -> str:
+    return identity(params).hex()[:16]
+
+
+def _text(params: dict[str, Any]) -> str:
+    return json.dumps(params, sort_keys=True)
+
+
+def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
+    own = arguments.identity
+    if identity(params) == identity(own):
+        return arguments
+    renamed = (
+        name for name in own if own[name] not in (params.get(name), arguments.former_identity[name])
+    )
+    labels = {name: value_text(own[name]) for name in renamed} | arguments.labels
+    return replace(arguments, identity=params, alias=_digest(own), labels=labels)
+
+
+def _method_as_stored(
+    method: Method, estimators: _Namesakes, old: Manifest, accepted: Collection[str]
+) -> Method:
+    name, stored = method.estimator.name, old.estimators.get(method.label)
+    if label := estimators.find(name, method.arguments, method.label):
+        stored = old.estimators[label]
+        # A label that was made from an object's digest stays, as programs may use it.
+        if (
+            not method.is_labelled
+            and label.startswith(f"{name}[")
+            and "#" in label
+            and not _FULL_PATH.search(_text(stored.params))
+        ):
+            method = replace(method, label=label)
+        method = replace(method, arguments=_pinned(method.arguments, stored.params))
+        if method.stream is not None and method.stream.keys() == (stored.stream or {}).keys():
+            method = replace(method, stream=stored.stream)
+    if stored is None or stored.name != name:
         return method
     is_same = stored.params == method.arguments.identity
     earlier = stored.previous if is_same else stored

@@ -4,6 +4,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -13,7 +14,7 @@ from simstudy.freshness.fingerprint.source import file_form
 from simstudy.plugins.usercode import is_user_path
 from simstudy.store.records import ABSENT
 
-_BLOCK_BYTES = 2**20
+_BLOCK_BYTES, _HEAD_BYTES = 2**20, 8000
 _FOLDER_FILES, _LARGE_BYTES = 10_000, 10_000_000
 
 
@@ -81,10 +82,26 @@ def _is_visible(name: str) -> bool:
 
 
 def _digest(path: Path) -> str:
+    """Line ends do not count in a text file, since git and editors change them unasked."""
     if path.is_dir():
         members = sorted(each for each in path.iterdir() if _is_visible(each.name))
         return short_hash([(each.name, _digest(each)) for each in members])
     if not path.is_file() or not os.access(path, os.R_OK):
         return ABSENT
+    digest = hashlib.blake2b()
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "blake2b").hexdigest()
+        is_text = b"\0" not in file.read(_HEAD_BYTES)
+        file.seek(0)
+        while block := file.read(_BLOCK_BYTES):
+            while block.endswith(b"\r") and (more := file.read(1)):
+                block += more
+            digest.update(block.replace(b"\r\n", b"\n") if is_text else block)
+    return digest.hexdigest()
+
+
+def has_crlf(path: Path) -> bool:
+    if path.is_dir():
+        return any(has_crlf(each) for each in path.iterdir() if _is_visible(each.name))
+    with suppress(OSError), path.open("rb") as file:
+        return b"\r\n" in (start := file.read(_BLOCK_BYTES)) and b"\0" not in start[:_HEAD_BYTES]
+    return False

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
-from simstudy.freshness.files import FileDigests
+from simstudy.freshness.files import FileDigests, has_crlf
 from simstudy.freshness.fingerprint import (
     Fingerprint,
     fingerprint,
@@ -96,12 +96,26 @@ class Inspection:
         called = (each for found in self.reaches[plugin.key].everything for each in found.plugins)
         return [file for each in called for file in self.study.finder.declared_by(each)]
 
+    @property
+    def rehashed(self) -> list[str]:
+        """The parts and inputs that format 2 hashed otherwise."""
+        names = set(self.study.registry.settings).union(*(each.rehashed for each in self.found))
+        files = [
+            (f.name, f) for plugin in self.study.plugins.values() for f in self.depends(plugin)
+        ]
+        for _, arguments in self.study.calls:
+            names |= {n for n, found in arguments.objects.items() if any(f.rehashed for f in found)}
+            files += arguments.files.items()
+        return sorted(
+            names - {""} | {name for name, file in set(files) if any(map(has_crlf, file.paths))}
+        )
+
     def inputs(self, arguments: Arguments) -> dict[str, str]:
         objects = {
             name: short_hash([each.digest for each in found])
             for name, found in arguments.objects.items()
         }
-        return objects | {file.written: self.files.of(file.paths) for file in arguments.files}
+        return objects | {name: self.files.of(file.paths) for name, file in arguments.files.items()}
 
     def _with_imports(self, waiting: Iterable[ModuleType]) -> list[ModuleType]:
         found: dict[str, ModuleType] = {}

@@ -11,7 +11,7 @@ _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
 
 
 def upgraded(key: Key, manifest: Manifest) -> Key:
-    """The key in today's terms: with today's digest for each plugin that format 1 finds unedited,
+    """The key in today's terms: with today's digest for each one of an earlier format,
     and without the scores that the study has dropped.
     """
     if not manifest.knows(key):
@@ -21,6 +21,9 @@ def upgraded(key: Key, manifest: Manifest) -> Key:
     was = was.with_scores(
         {name: each for name, each in was.by_score.items() if name in now.by_score}
     )
+    today = manifest.formerly
+    was = Provenance(*(today.get(each, each) for each in was))
+    was = was.with_scores({name: today.get(each, each) for name, each in was.by_score.items()})
     if was.design == design.format_1:
         was = was.with_design_of(now)
     if was.estimator == estimator.format_1:

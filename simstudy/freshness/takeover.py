@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from simstudy.freshness.evidence import Project
+from simstudy.freshness.inheritance import continued
 from simstudy.freshness.recheck import Compute, StoredRows, Verdict, recheck, redrawn, witnesses
 from simstudy.freshness.succession import (
     DIFFERED,
@@ -35,7 +36,7 @@ def take_over(
     writer: Writer, intent: Intent, project: Project, compute: Compute, reporter: Progress
 ) -> Succession:
     writer.restore_failures()
-    old, manifest = writer.manifest, intent.manifest.continuing(writer.manifest, writer.path)
+    old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
     fate = succession(writer, manifest, now, intent.accepted)
     for text in notes.stale_notes(fate, writer.index):

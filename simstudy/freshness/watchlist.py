@@ -8,6 +8,7 @@ from pathlib import Path
 from simstudy.freshness.files import project_name, watched_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.inspection import Inspection
+from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.usercode import is_user_module, location
 
 _LONGEST_NAME = 1000
@@ -23,6 +24,9 @@ def states(inspection: Inspection) -> dict[str, str]:
         found[f"the values that {key} remembers"] = short_hash(held)
     named = sorted((each.name, each.found.exact) for each in inspection.mentions)
     found["what your formulas name"] = short_hash(named)
+    texts = inspection.given_texts.union(*(each.texts for each in inspection.found))
+    far = (each for each in texts if is_full_path(each) and not project_name(each, str(study.root)))
+    found["the paths outside the project"] = short_hash(sorted(far))
     packages = {each.origin: each for each in study.plugins.values() if each.version}
     for origin, plugin in packages.items():
         found[f"the package {origin}"] = str(plugin.version)
@@ -70,7 +74,9 @@ def declared(inspection: Inspection) -> dict[str, set[Path]]:
     for plugin, arguments in inspection.study.calls:
         if plugin.key not in found:
             found[plugin.key] = {p.resolve() for f in inspection.depends(plugin) for p in f.paths}
-        found[plugin.key] |= {path.resolve() for file in arguments.files for path in file.paths}
+        found[plugin.key] |= {
+            path.resolve() for file in arguments.files.values() for path in file.paths
+        }
     return found
 
 

@@ -15,8 +15,10 @@ from simstudy.measures import extras
 from simstudy.measures.available import is_score
 from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
+from simstudy.plugins.paths import PathNames, is_full_path, script_folder
 from simstudy.plugins.seeds import plain
 from simstudy.store.columns import EXTRA
+from simstudy.studies.labels import is_record, label_of
 from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
@@ -87,6 +89,10 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
         value = canonical(given)
         keys = exact.get(value) or {key for key, text in shown.items() if canonical(text) == value}
         keys = keys or {key for other in exact if _is_close(value, other) for key in exact[other]}
+        if not keys and isinstance(value, str) and is_full_path(value):
+            named = (each for each in exact if isinstance(each, str) and each.startswith("."))
+            fitting = [each for each in named if value.endswith(each.lstrip("."))]
+            keys = exact[max(fitting, key=len)] if fitting else set()
         if not keys:
             raise unknown(f"value of {name}:", given, dict.fromkeys(shown.values()))
         found |= keys
@@ -100,6 +106,8 @@ def _alternatives(wanted: Any) -> list[Any]:
 def canonical(value: Any) -> Any:
     if isinstance(value, Labelled):
         return value.label
+    if is_record(value):
+        return label_of(None, value, PathNames(script_folder()))
     if isinstance(value, PurePath):
         return value.as_posix()
     if isinstance(value, str) and value[:1] in ("[", "{"):

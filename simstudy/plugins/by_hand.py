@@ -11,7 +11,8 @@ from simstudy.plugins.api import Kind, Sample, Skip
 from simstudy.plugins.context import NO_ORACLE, Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
 from simstudy.plugins.parameters import Parameters
-from simstudy.plugins.registry import Registry
+from simstudy.plugins.paths import PathNames, folder_of, script_folder
+from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.seeds import Stream, plain, restore_globals, save_globals, setup_stream
 from simstudy.plugins.truths import truths_of
 from simstudy.plugins.values import BadReturn
@@ -41,9 +42,9 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     plugin, setup = parameters.plugin, {}
     if function := plugin.declaration.setup:
         own = parameters.for_setup(values)
-        with _seeded(setup_stream(seed, function, plain(own))) as rng:
+        with _seeded(setup_stream(seed, function, _named(own, plugin))) as rng:
             setup["setup"] = function(rng, **own)
-    with _seeded(Stream(seed, "design", plugin.name, plain(values))) as rng:
+    with _seeded(Stream(seed, "design", plugin.name, _named(values, plugin))) as rng:
         sample = plugin.function(rng, **setup, **values)
     try:
         truths_of(sample)
@@ -85,10 +86,14 @@ def apply(
     if plugin.declaration.oracle:
         oracle = private_copy(sample_or_data.oracle) if is_sample else None
     stream = Stream(seed, "data")
-    own = stream.child("estimator", plugin.name, plain(values))
+    own = stream.child("estimator", plugin.name, _named(values, plugin))
     with _seeded(own):
         context = Context(Workspace(data, stream, 0, Observer()), own, oracle)
         return plugin.function(private_copy(data), context, **values)
+
+
+def _named(values: dict[str, Any], plugin: Plugin) -> Any:
+    return plain(values, PathNames(folder_of(plugin.function) or script_folder()))
 
 
 def _resolved(

@@ -10,7 +10,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simstudy.plugins.copying import Frozen, private_copy
-from simstudy.plugins.seeds import Stream, name_of, objects_in, restore_globals, save_globals
+from simstudy.plugins.paths import PathNames
+from simstudy.plugins.seeds import (
+    Stream,
+    identity,
+    name_of,
+    objects_in,
+    plain,
+    restore_globals,
+    save_globals,
+)
 
 Result = TypeVar("Result")
 
@@ -22,6 +31,7 @@ class Observer:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []  # of the call in progress
+        self.step_paths: PathNames | None = PathNames(None)  # None for the seeds of format 2
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
         pass
@@ -55,12 +65,17 @@ class Workspace:
         bound.apply_defaults()
         name = name_of(step)
         arguments = dict(list(bound.arguments.items())[2:])
-        stream = self.stream.child("step", name, arguments)
+        stream = self.stream.child("step", name, plain(arguments, self.observer.step_paths))
         # By code, not by object: a file may be loaded both as a plugin and as a sibling module.
         is_plain = inspect.isfunction(step) and not step.__closure__
         which = (step.__globals__.get("__file__"), step.__code__) if is_plain else step
-        # The stream's name does not tell all objects apart.
-        key = (which, stream.key, *map(_digest, objects_in(arguments)))
+        # The stream's name does not tell all objects and paths apart.
+        key = (
+            which,
+            stream.key,
+            identity(plain(arguments, None, lambda _: "")),
+            *map(_digest, objects_in(arguments)),
+        )
         if key not in self.steps:
             self.steps[key] = self._compute(name, step, params, stream)
         return self.steps[key]

@@ -13,28 +13,34 @@ from typing import Any
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from simstudy.plugins.paths import PathNames
 
-def plain(value: Any, text_of: Callable[[Any], str] | None = None) -> Any:
-    """A parameter value as JSON data. Other objects become their name and a digest."""
+
+def plain(
+    value: Any, paths: PathNames | None = None, name_object: Callable[[Any], str] | None = None
+) -> Any:
+    """A parameter value as JSON data. Other objects become their name and a digest.
+
+    Without `paths`, it is as formats 1 and 2 had it: with full paths, and the code of classes.
+    """
     if isinstance(value, Enum):
-        return plain(value.value, text_of)
+        return plain(value.value, paths, name_object)
     if isinstance(value, np.generic):
         is_long = isinstance(value, np.longdouble)  # its item() is itself
-        return value.astype(float).item() if is_long else plain(value.item(), text_of)
-    if value is None or isinstance(value, bool | int | float | str):
+        return value.astype(float).item() if is_long else plain(value.item(), paths, name_object)
+    if isinstance(value, str):
+        return paths.in_text(value) if paths else value
+    if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, list | tuple):
-        return [plain(each, text_of) for each in value]
+        return [plain(each, paths, name_object) for each in value]
     if isinstance(value, Mapping):
-        return {str(key): plain(each, text_of) for key, each in value.items()}
-    return (text_of or object_text)(value)
+        return {plain(str(k), paths): plain(v, paths, name_object) for k, v in value.items()}
+    if name_object:
+        return name_object(value)
+    from simstudy.freshness.fingerprint.naming import object_name
 
-
-def object_text(value: Any) -> str:
-    from simstudy.freshness.fingerprint import fingerprint, format1
-
-    digest = format1.format_1_digest(value) or fingerprint(value).digest
-    return f"{getattr(value, '__name__', type(value).__name__)}#{digest}"
+    return object_name(value, paths)
 
 
 def objects_in(value: Any) -> Iterator[Any]:

@@ -66,6 +66,7 @@ class Job:
     methods: list[Call]
     scores: Sequence[Call] = ()
     mentioned: Sequence[Mentioned] = ()
+    has_format_2_seeds: bool = True  # for shared steps
 
 
 class Source(NamedTuple):

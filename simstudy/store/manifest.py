@@ -44,6 +44,11 @@ class Manifest:
     cautions: list[Caution] = field(default_factory=list)
     evidence: Evidence | None = None  # Before format 3 there was none.
     refuted: list[Unit] = field(default_factory=list)  # stale rows on their way to set-aside/
+    # For the sake of format 2: the entries that are still of that format, the parts that it hashed
+    # otherwise, and today's digest for each of its own that has changed for that reason alone.
+    of_format_2: list[str] = field(default_factory=list)
+    rehashed: list[str] = field(default_factory=list)
+    formerly: dict[str, str] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION  # as read
 
     @classmethod
@@ -67,6 +72,8 @@ class Manifest:
         if version == 1:
             for plugin in manifest.plugins.values():
                 plugin.format_1 = plugin.fingerprint
+        if version == 2:
+            manifest.of_format_2 = [*manifest.plugins, *manifest.cells, *manifest.estimators]
         return manifest
 
     def write(self, folder: Path, staging: Path) -> None:
@@ -85,6 +92,7 @@ class Manifest:
                 f"{self.study.seed}. Use that seed, or another folder (--out)."
             )
         self._inherit(old)
+        own = {*self.plugins, *self.cells, *self.estimators}
         return replace(
             self,
             format_version=FORMAT_VERSION,
@@ -93,6 +101,8 @@ class Manifest:
             plugins=_followed_by(self.plugins, old.plugins),
             runs=old.runs,
             refuted=[],
+            of_format_2=[*self.of_format_2, *(name for name in old.of_format_2 if name not in own)],
+            formerly=old.formerly | self.formerly,
             evidence=old.evidence,
             cautions=self.cautions + [each for each in old.cautions if each not in self.cautions],
         )

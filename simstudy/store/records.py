@@ -39,6 +39,9 @@ class StudyRecord:
     root: str = ""  # the study's folder, relative to the results
     scores: list[str] = field(default_factory=list)
     skipped: int = 0  # cells
+    has_format_2_seeds: bool = (
+        True  # whether shared steps are seeded by their arguments' full paths
+    )
     solving: str | None = None  # the parameter, if `solve` chose the cells from the definition's
     definition: dict[str, Any] | None = None  # keys as written, if that can load the study again
     # For results made elsewhere:
@@ -64,6 +67,7 @@ class CellRecord:
     params: dict[str, Any]
     inputs: dict[str, str] = field(default_factory=dict)  # digests of parameters' files and objects
     likeness: str = ""  # with objects as parameters, a digest that outlasts changes of version
+    alias: str = ""  # a digest of what `params` would be today, where they are of an earlier day
     labels: dict[str, str] = field(default_factory=dict)  # to show in place of parameters' values
     stream: dict[str, Any] | None = None  # the parameters that seed it, if not all
     sample: tuple[int, str] | None = None  # a replication, and the digest of its sample
@@ -80,6 +84,7 @@ class EstimatorRecord:
     oracle: bool = False
     inputs: dict[str, str] = field(default_factory=dict)
     likeness: str = ""
+    alias: str = ""
     stream: dict[str, Any] | None = None  # the parameters that seed it, if not `params`
     is_pinned: bool = False  # whether that is for the sake of accepted results
     family: str = ""  # with `vary`, the label without what is varied

@@ -3,11 +3,13 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.freshness.fingerprint import Fingerprint, fingerprint
+from simstudy.freshness.fingerprint.naming import object_name
+from simstudy.plugins.paths import PathNames, folder_of
 from simstudy.plugins.registry import Plugin
-from simstudy.plugins.seeds import identity, object_text, objects_in, plain
+from simstudy.plugins.seeds import identity, objects_in, plain
 from simstudy.studies.inputs import InputFile, InputFinder
 
 
@@ -15,13 +17,15 @@ from simstudy.studies.inputs import InputFile, InputFinder
 class Arguments:
     values: dict[str, Any]
     identity: dict[str, Any]  # as JSON data
+    former_identity: dict[str, Any]  # as formats 1 and 2 had it
     objects: dict[str, list[Fingerprint]]  # by parameter, where it holds any
-    files: list[InputFile]  # that the values name
+    files: dict[str, InputFile]  # that the values name
     start: Path | None  # the working folder in which the plugin's relative paths hold
 
     # With objects, a digest that tells all of them apart and outlasts a library's version.
     # `identity` does neither, but it names the random streams and so cannot change.
     likeness: str
+    alias: str = ""  # a digest of its own identity, where it has taken that of a stored one
     labels: dict[str, str] = field(default_factory=dict)  # to show in place of values
     for_setup: tuple[str, ...] = ()  # the parameters that the design's set-up takes
 
@@ -31,34 +35,49 @@ class Arguments:
         return kept if len(kept) < len(self.identity) else None
 
 
+class _Known(NamedTuple):
+    value: Any  # Keeping it keeps its id from being used again.
+    name: str
+    former_name: str
+    found: Fingerprint
+
+
 class ArgumentReader:
-    def __init__(self, finder: InputFinder) -> None:
-        self._finder = finder
-        self._known: dict[object, tuple[Any, str, Fingerprint]] = {}
+    def __init__(self, finder: InputFinder, root: Path) -> None:
+        self._finder, self._root = finder, root
+        self._paths: dict[str, PathNames] = {}
+        self._known: dict[object, _Known] = {}
+
+    def paths_for(self, plugin: Plugin) -> PathNames:
+        if plugin.key not in self._paths:
+            here = None if plugin.version else folder_of(plugin.function)
+            self._paths[plugin.key] = PathNames(here or self._root)
+        return self._paths[plugin.key]
 
     def read(self, plugin: Plugin, params: dict[str, Any]) -> Arguments:
-        values, objects, files = dict(params), {}, []
+        values, objects, files, paths = dict(params), {}, [], self.paths_for(plugin)
         for name, value in params.items():
             if type(value) in (int, float, bool):
                 continue
-            if found := [self._know(each)[2] for each in objects_in(value)]:
+            if found := [self._know(each, paths).found for each in objects_in(value)]:
                 objects[name] = found
             files += (named := self._finder.named_by(value, plugin.function))
             if isinstance(value, Path) and named and not value.is_file():
                 values[name] = named[0].paths[0]
         everything = [*files, *self._finder.declared_by(plugin.function)]
         start = next((file.start for file in everything if file.start), None)
-        named_as = plain(params, lambda value: self._know(value)[1])
+        named_as = plain(params, paths, lambda value: self._know(value, paths).name)
+        formerly = plain(params, None, lambda value: self._know(value, paths).former_name)
         likeness = ""
         if objects:
             digests = {name: [each.digest for each in found] for name, found in objects.items()}
-            numbers = plain(params, lambda value: "")
-            likeness = identity(numbers, digests).hex()[:16]
-        return Arguments(values, named_as, objects, files, start, likeness)
+            likeness = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]
+        by_name = {paths.in_text(file.written): file for file in files}
+        return Arguments(values, named_as, formerly, objects, by_name, start, likeness)
 
-    def _know(self, value: Any) -> tuple[Any, str, Fingerprint]:
-        """A grid has the same object in many cells. Keeping it keeps its id from being reused."""
-        key = value if isinstance(value, PurePath) else id(value)
-        if key not in self._known:
-            self._known[key] = value, object_text(value), fingerprint(value)
+    def _know(self, value: Any, paths: PathNames) -> _Known:
+        """A grid has the same object in many cells."""
+        if (key := (value if isinstance(value, PurePath) else id(value), paths)) not in self._known:
+            names = object_name(value, paths), object_name(value)
+            self._known[key] = _Known(value, *names, fingerprint(value, paths))
         return self._known[key]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,9 @@ MAX_CELLS = 100_000
 class Catalogue:
     """The plugins that a study has named so far."""
 
-    def __init__(self, registry: Registry, finder: InputFinder) -> None:
+    def __init__(self, registry: Registry, finder: InputFinder, root: Path) -> None:
         self.chosen_labels: set[str] = set()  # given with `named`
-        self._registry, self._reader = registry, ArgumentReader(finder)
+        self._registry, self._reader = registry, ArgumentReader(finder, root)
         self._known: dict[str, Parameters] = {}
 
     def parameters(self, kind: Kind, wanted: object) -> Parameters:
@@ -36,9 +37,8 @@ class Catalogue:
     def arguments(self, parameters: Parameters, given: Mapping[str, Any]) -> Arguments:
         values = parameters.resolve(given)
         self.chosen_labels |= {each.label for each in given.values() if isinstance(each, Labelled)}
-        labels = {
-            name: text for name in values if (text := label_of(given.get(name), values[name]))
-        }
+        paths = self._reader.paths_for(parameters.plugin)
+        labels = {n: text for n in values if (text := label_of(given.get(n), values[n], paths))}
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
         if parameters.plugin.declaration.setup:
             return replace(arguments, for_setup=tuple(parameters.for_setup(values)))

@@ -90,4 +90,4 @@ def _guessed(plugin: Plugin, study: ResolvedStudy) -> Arguments:
         kind = getattr(parameters.types[name], "__origin__", parameters.types[name])
         if parameter.default is parameter.empty and (name == "n" or kind in _GUESSES):
             given[name] = 100 if name == "n" else _GUESSES[kind]
-    return Catalogue(study.registry, study.finder).arguments(parameters, given)
+    return Catalogue(study.registry, study.finder, study.root).arguments(parameters, given)

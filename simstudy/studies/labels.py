@@ -2,22 +2,32 @@
 
 import inspect
 from collections.abc import Iterable
+from dataclasses import fields, is_dataclass
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
+
 from simstudy.errors import InputError
 from simstudy.plugins.api import Labelled
+from simstudy.plugins.paths import PathNames
 from simstudy.plugins.seeds import plain
 from simstudy.studies.arguments import Arguments
 from simstudy.wording import value_text
 
+_SHORT_ARRAY = 10
 
-def label_of(given: Any, value: Any) -> str | None:
+
+def label_of(given: Any, value: Any, paths: PathNames) -> str | None:
     """For a value as it was given and as the plugin gets it; None if it is its own label."""
     if isinstance(given, Labelled):
         return given.label
     if isinstance(value, PurePath):
-        return value.as_posix()
+        return None if value.is_absolute() else value.as_posix()
+    if is_record(value):
+        held = {each.name: getattr(value, each.name, None) for each in fields(value) if each.repr}
+        shown = (f"{name}={_field_text(each, paths)}" for name, each in held.items())
+        return f"{type(value).__name__}({', '.join(shown)})"
     if hasattr(value, "dist") and type(value).__module__.startswith("scipy.stats"):
         arguments = [value_text(plain(each)) for each in value.args]
         arguments += [f"{key}={value_text(plain(each))}" for key, each in value.kwds.items()]
@@ -25,6 +35,16 @@ def label_of(given: Any, value: Any) -> str | None:
     if inspect.isclass(value) or (callable(value) and hasattr(value, "__name__")):
         return str(value.__name__)
     return None
+
+
+def is_record(value: Any) -> bool:
+    return is_dataclass(value) and not isinstance(value, type)
+
+
+def _field_text(value: Any, paths: PathNames) -> str:
+    if isinstance(value, np.ndarray) and value.size <= _SHORT_ARRAY:
+        value = value.tolist()
+    return label_of(None, value, paths) or value_text(plain(value, paths))
 
 
 def drop_ambiguous(every: Iterable[Arguments], chosen: set[str]) -> None:

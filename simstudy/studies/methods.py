@@ -13,7 +13,7 @@ from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import plain
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import Catalogue, as_axis, with_key
-from simstudy.studies.labels import drop_ambiguous
+from simstudy.studies.labels import drop_ambiguous, is_record
 from simstudy.wording import short_numbers, value_text
 
 MAX_METHODS = 1_000
@@ -69,7 +69,9 @@ def _entry(entry: object, catalogue: Catalogue, same_draws: Collection[str]) -> 
     shown = {name: [each.labels.get(name, each.identity[name]) for each in read] for name in axes}
     texts = {name: short_numbers(values, digits=4) for name, values in shown.items()}
     fixed = {
-        name: value.label if isinstance(value, Labelled) else value_text(read[0].identity[name])
+        name: read[0].labels[name]
+        if isinstance(value, Labelled) or is_record(value)
+        else value_text(read[0].identity[name])
         for name, value in given.items()
     }
     methods = []
@@ -108,7 +110,7 @@ def _defaulted(
         or (
             name not in arguments.objects
             and each.default is not each.empty
-            and plain(each.default) == arguments.identity[name]
+            and plain(each.default) == arguments.former_identity[name]
         )
     )
 

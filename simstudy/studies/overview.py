@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.freshness.evidence import Project
+from simstudy.freshness.inheritance import continued
 from simstudy.freshness.inspection import Inspection
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.succession import plan_returns, succession
@@ -107,7 +108,7 @@ def plan(
     if is_unused(path):
         return _overview(path, manifest, None, None, warnings)
     folder = Folder(path)
-    manifest = manifest.continuing(folder.manifest, path)
+    manifest = continued(manifest, folder.manifest, path)
     new, old = manifest.study, folder.manifest.study
     if (new.reps, new.target_mcse, new.max_reps) == (old.reps, old.target_mcse, old.max_reps):
         new.reps_by_cell = old.reps_by_cell
@@ -141,7 +142,7 @@ def status(results: str | Path) -> Overview:
         now, inspection = intended.manifest, intended.inspection
         notes += [f"Warning: {each}" for each in unhashed_warnings(now)]
         now.study = _as_last_run(now.study, manifest.study)
-        manifest = now.continuing(manifest, folder.path)
+        manifest = continued(now, manifest, folder.path)
     except InputError as error:
         notes.append(f"Not checked for edits: {error}")
     return _overview(folder.path, manifest, folder, inspection, notes)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,9 @@ from unicodedata import normalize
 
 from simstudy.errors import InputError, path_of, unknown
 from simstudy.freshness.continuity import as_stored
+from simstudy.freshness.files import project_name
 from simstudy.freshness.inspection import Inspection
+from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.registry import IN_PYTHON
 from simstudy.store.folder import SET_ASIDE, is_unused
 from simstudy.store.manifest import Manifest
@@ -22,6 +24,7 @@ from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
 _DEFAULT_CAP = 10_000
+_PROJECT = "<project>/"  # It stands for the study's folder in a stored definition.
 
 
 @dataclass(frozen=True)
@@ -89,6 +92,7 @@ def _manifest(
             cell.arguments.identity,
             inspection.inputs(cell.arguments),
             cell.arguments.likeness,
+            cell.arguments.alias,
             cell.arguments.labels,
             cell.arguments.seeded_without(study.settings.same_draws_across),
         )
@@ -101,6 +105,7 @@ def _manifest(
             method.estimator.declaration.oracle,
             inspection.inputs(method.arguments),
             method.arguments.likeness,
+            method.arguments.alias,
             method.stream,
             method.is_pinned,
             method.family,
@@ -110,7 +115,14 @@ def _manifest(
         for method in study.methods
     }
     libraries = versions([p.origin for p in plugins.values() if p.version], inspection.libraries)
-    return Manifest(_study_record(study, folder, shard), cells, estimators, plugins, libraries)
+    return Manifest(
+        _study_record(study, folder, shard),
+        cells,
+        estimators,
+        plugins,
+        libraries,
+        rehashed=inspection.rehashed,
+    )
 
 
 def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:
@@ -138,6 +150,7 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         root=relative_to(study.root, folder),
         scores=[score.label for score in study.scores],
         skipped=study.skipped,
+        has_format_2_seeds=study.has_format_2_seeds,
         definition=_definition(study),
     )
 
@@ -150,10 +163,19 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
     keys = {name: getattr(study, name) for name in ("name", "seed", "reps", "timeout", "plugins")}
     inputs = [(folder / each).resolve() for each in study.folders]
     # Format 2 did not note the study's folder, which is usually that of its first plugin file.
-    root = study.root or os.path.dirname(study.plugins[0] if study.plugins else "") or Path.cwd()
-    resolved = resolve_keys(
-        keys | study.definition, folder.resolve(), (folder / root).resolve(), inputs=inputs
-    )
+    root = study.root or os.path.dirname(study.plugins[0] if study.plugins else "")
+    home = (folder / root).resolve() if root else Path.cwd()
+
+    def in_full(text: str) -> str:
+        is_path = text.startswith(_PROJECT)
+        return (
+            os.path.normpath(home / text.removeprefix(_PROJECT)) + text[len(text.rstrip(os.sep)) :]
+            if is_path
+            else text
+        )
+
+    keys |= _with_texts(study.definition, in_full)
+    resolved = resolve_keys(keys, folder.resolve(), home, inputs=inputs)
     return as_stored(resolved, manifest)
 
 
@@ -161,12 +183,26 @@ def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
     """The keys as written, where they can be loaded again from that."""
     keys = ("grid", "estimators", "scores", "same_draws_across")
     written = {key: value for key in keys if (value := getattr(study.settings, key))}
+
+    def within_project(text: str) -> str:
+        name = is_full_path(text) and project_name(text, str(study.root))
+        is_same = name and os.path.normpath(study.root / name) == text.rstrip(os.sep)
+        return f"{_PROJECT}{name}{text[len(text.rstrip(os.sep)) :]}" if is_same else text
+
     if any(plugin.origin == IN_PYTHON for plugin in study.plugins.values()):
         return None
     try:
-        return json.loads(json.dumps(written))
+        return _with_texts(json.loads(json.dumps(written)), within_project)
     except (TypeError, ValueError):
         return None
+
+
+def _with_texts(content: Any, change: Callable[[str], str]) -> Any:
+    if isinstance(content, dict):
+        return {key: _with_texts(each, change) for key, each in content.items()}
+    if isinstance(content, list):
+        return [_with_texts(each, change) for each in content]
+    return change(content) if isinstance(content, str) else content
 
 
 def _plugins_named(study: ResolvedStudy, names: list[str]) -> set[str]:

@@ -1,15 +1,14 @@
 """A study: its settings, and the cells and estimators that they resolve to."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, located, path_of
+from simstudy.plugins.paths import script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.plugins.usercode import is_user_module, location
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import Catalogue
 from simstudy.studies.files import bundled, find_study, read_study
@@ -31,6 +30,7 @@ class ResolvedStudy:
     root: Path  # the study's folder
     scores: Sequence[Method] = ()
     skipped: int = 0  # cells
+    has_format_2_seeds: bool = False  # for shared steps, since its folder was begun with those
 
     @property
     def calls(self) -> list[tuple[Plugin, Arguments]]:
@@ -104,7 +104,7 @@ class Study:
         same_draws_across: Sequence[str] = (),
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
-        self._folder, self._root = Path.cwd(), _script_folder() or Path.cwd()
+        self._folder, self._root = Path.cwd(), script_folder()
         resolve(self)
 
     def __repr__(self) -> str:
@@ -126,12 +126,6 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
         return resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
 
 
-def _script_folder() -> Path | None:
-    script = sys.modules["__main__"]
-    place = location(script)
-    return Path(place).resolve().parent if place and is_user_module(script) else None
-
-
 def resolve_keys(
     keys: dict[str, Any],
     folder: Path,
@@ -149,7 +143,7 @@ def resolve_keys(
         )
     )
     registry, finder = Registry(files, in_process), InputFinder(inputs or [Path.cwd(), folder])
-    catalogue = Catalogue(registry, finder)
+    catalogue = Catalogue(registry, finder, root)
     methods = expand_methods(settings.estimators, catalogue, settings.same_draws_across)
     cells, skipped = expand_grid(settings.grid, catalogue, methods)
     check_same_draws(settings.same_draws_across, cells, methods)

@@ -66,7 +66,7 @@ def test_changed_parameters_and_designs_are_stale_too(run):
 
 def test_failures_are_kept_until_retried(run, capsys):
     more = "@ss.estimator\ndef needy(data, ctx):\n"
-    more += f"    return float(open({str(Path('x').resolve())!r}).read())"
+    more += "    return __import__('os').stat('x').st_size"  # It is not opened, so not watched.
     study = project(more, '["mean", "needy"]')
     assert run(study).summary["failures"].tolist() == [0, 10]
     messages = capsys.readouterr().err

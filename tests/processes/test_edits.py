@@ -163,3 +163,12 @@ def test_an_imported_module_edited_on_disk(monkeypatch):
     assert "Warning" not in str(ss.plan(study))
     write("imported_plugins.py", PLUGINS.replace("+ shift", "- shift"))
     assert "imported_plugins.py has been edited since it was imported" in str(ss.plan(study))
+
+
+def test_line_ends_are_no_edit(run):
+    study = project(READERS, '["shifted"]', grid='design = "from_text"\nfile = "truth.txt"')
+    for end in (b"\n", b"\r\n"):
+        for file in ("truth.txt", "shift.txt"):
+            Path(file).write_bytes(b"1" + end)
+        Path("plugins.py").write_bytes(Path("plugins.py").read_bytes().replace(b"\n", end))
+        assert computed(run(study)) == [10]

@@ -1,6 +1,6 @@
 """The digests of results format 1. They miss some edits, and must never change.
 
-They name the random streams of parameters that are objects, and show whether the plugins behind a
+The names of objects in seeds are built on them, and they show whether the plugins behind a
 format 1 folder are still the same.
 """
 
@@ -47,12 +47,14 @@ class _TooTangled(Exception):
     pass
 
 
-def format_1_digest(value: object) -> str | None:
+def format_1_digest(value: object, walker: "Format1Walker | None" = None) -> str | None:
     """None for linked objects on which format 1 hung or failed."""
     home = value.__module__ if isinstance(value, FunctionType) and hasattr(value, MARK) else ""
+    walker = walker or Format1Walker()
+    walker.package = home.partition(".")[0]
     try:
         with without_bytecode():
-            return _Walker(home.partition(".")[0]).digest(value)
+            return walker.digest(value)
     except (_TooTangled, RecursionError):
         return None
 
@@ -61,9 +63,9 @@ def _hash(*pieces: object) -> str:
     return hashlib.blake2b(ascii(pieces).encode(), digest_size=6).hexdigest()
 
 
-class _Walker:
-    def __init__(self, package: str) -> None:
-        self.package = package
+class Format1Walker:
+    def __init__(self) -> None:
+        self.package = ""
         self.met: dict[int, object] = {}
         self.revisits = 0
         self.open: list[int] = []

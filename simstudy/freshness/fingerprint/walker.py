@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -28,6 +28,7 @@ from simstudy.freshness.fingerprint.source import (
 )
 from simstudy.plugins.api import declaration_of
 from simstudy.plugins.copying import is_global_generator
+from simstudy.plugins.paths import PathNames
 from simstudy.plugins.usercode import is_user_module, is_user_package
 
 _MAX_OBJECTS = 5_000_000
@@ -43,9 +44,10 @@ class Global:
 
 
 class Walker:
-    def __init__(self, package: str = "") -> None:
+    def __init__(self, package: str, paths: PathNames | None) -> None:
         self.package = package  # an installed plugin's, which is followed like the user's own code
         self.found = Fingerprint()
+        self._given_paths, self._paths = paths, dict[str | None, PathNames]()  # by file
         self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
         self._memo_kinds: dict[tuple[int, str], str | None] = {}
@@ -105,9 +107,19 @@ class Walker:
         return [*self._instance(value), *self._declaration(value)]
 
     def _text(self, text: str) -> str:
-        if len(self.found.texts) < _MAX_TEXTS and len(text) < _LONGEST_TEXT:
+        if len(text) >= _LONGEST_TEXT:
+            return text
+        if len(self.found.texts) < _MAX_TEXTS:
             self.found.texts.add(text)
-        return text
+        if "/" not in text and os.sep not in text:
+            return text
+        file = (self._graph.owner.namespace or {}).get("__file__")
+        if self._graph.owner.namespace is not None and file not in self._paths:
+            self._paths[file] = PathNames(Path(file).parent if file else Path.cwd())
+        paths = self._given_paths if self._graph.owner.namespace is None else self._paths[file]
+        if (name := paths.in_text(text) if paths else text) != text:
+            self.found.rehashed.add(self._graph.owner.name)
+        return name
 
     def _instance(self, value: Any) -> list[Any]:
         if (contents := objects.plain_contents(value)) is not None:
@@ -131,7 +143,7 @@ class Walker:
         return [self._without_memos(each, home) for each in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
-        owner = self._graph.owner.name
+        self.found.rehashed.add(owner := self._graph.owner.name)
         if (described := f"{owner} ({what})" if owner else what) not in self.found.unhashed:
             self.found.unhashed.append(described)
         return []
@@ -237,6 +249,7 @@ class Walker:
         if (id(namespace), name) not in self._constants:
             value = self._unless_memo(name, namespace[name], namespace)
             if type(value) is str and os.path.isabs(value):
+                self.found.texts.add(value)
                 value = str(self._portable(PurePath(value), namespace))
             self._constants[id(namespace), name] = Named(name, value, namespace)
             self.found.constants.append(self._constants[id(namespace), name])

@@ -28,6 +28,8 @@ _MAX_CHUNK_ROWS = 100_000  # a replication of a vector has many
 class Executor:
     def __init__(self, job: Job, notes: Any = None) -> None:
         self.job, self.caller = job, Caller(notes)
+        if job.has_format_2_seeds:
+            self.caller.step_paths = None
         self.setups = Setups(job.seed, self.caller)
         self._probes: list[Probe] = []
         self._called: set[object] = set()  # designs by name, and estimators by slot
