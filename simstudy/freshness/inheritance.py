@@ -10,6 +10,14 @@ from simstudy.store.records import digest_of
 def continued(new: Manifest, old: Manifest, folder: Path) -> Manifest:
     manifest = new.continuing(old, folder)
     manifest.formerly |= dict(_rehashed_digests(new, old))
+    for label, record in old.estimators.items():
+        inputs = digest_of(record.inputs)
+        heir = new.label_with(record.settings, manifest.formerly.get(inputs, inputs))
+        is_new = heir and (
+            heir not in old.estimators or old.estimators[heir].settings != record.settings
+        )
+        if is_new and label not in new.estimators:
+            del manifest.estimators[label]  # Its rows take the new label.
     return manifest
 
 

@@ -4,10 +4,19 @@ from collections.abc import Collection, Mapping
 
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
-from simstudy.store.records import Provenance, digest_of
+from simstudy.store.records import EstimatorRecord, Provenance, digest_of
 from simstudy.wording import in_brackets, listed
 
 _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
+
+
+def relabelled(key: Key, manifest: Manifest) -> Key:
+    """The key with the label that the study now gives to the same estimator and parameters."""
+    was, own = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
+    if own and own.settings == was.settings:
+        return key
+    inputs = manifest.formerly.get(was.estimator_inputs, was.estimator_inputs)
+    return key._replace(estimator=manifest.label_with(was.settings, inputs) or key.estimator)
 
 
 def upgraded(key: Key, manifest: Manifest) -> Key:
@@ -72,17 +81,7 @@ def why_stale(key: Key, manifest: Manifest, old: Manifest) -> str:
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
     label, (design, estimator) = key.estimator, manifest.plugin_keys(key.cell, key.estimator)
     if was.settings != now.settings:
-        if (
-            label in old.estimators
-            and old.estimators[label].params == manifest.estimators[label].params
-        ):
-            is_pinned = manifest.estimators[label].is_pinned
-            return (
-                f"{label!r} goes back to the random numbers of its accepted results"
-                if is_pinned
-                else _NEW_DRAWS
-            )
-        return f"the parameters of {label!r} changed"
+        return _other_settings(label, old.estimators.get(label), manifest.estimators[label])
     reasons = [_NEW_DRAWS] if was.draws != now.draws else []
     if was.design != now.design:
         reasons.append(_edited(design, manifest, old))
@@ -100,6 +99,19 @@ def why_stale(key: Key, manifest: Manifest, old: Manifest) -> str:
         elif was.by_score[digest_of(name)] != now.by_score[digest_of(name)]:
             reasons.append(_edited(f"score {name}", manifest, old))
     return "; ".join(reasons)
+
+
+def _other_settings(label: str, before: EstimatorRecord | None, now: EstimatorRecord) -> str:
+    if before and before.name != now.name:
+        return (
+            f"{label!r} now stands for estimator {now.name} and no longer for {before.name}, and "
+            "an estimator's name is part of its seeds"
+        )
+    if not before or before.params != now.params:
+        return f"the parameters of {label!r} changed"
+    if now.is_pinned:
+        return f"{label!r} goes back to the random numbers of its accepted results"
+    return _NEW_DRAWS
 
 
 def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:

@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from simstudy.freshness.evidence import Changes, carry_readers, differing
-from simstudy.freshness.keys import accepted, edited_plugins, upgraded, why_stale
+from simstudy.freshness.keys import accepted, edited_plugins, relabelled, upgraded, why_stale
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key, add_to, read_note
@@ -36,12 +37,20 @@ class Holders:
         }
 
 
+class Acceptance(NamedTuple):
+    """Stale rows would take this key if the edits to these plugins were called harmless."""
+
+    key: Key
+    plugins: tuple[str, ...]
+
+
 @dataclass
 class Succession:
     kept: Holders
     restored: list[Holders] = field(default_factory=list)  # from set-aside/
     stale: dict[Key, str] = field(default_factory=dict)  # each with the reason
     refuted: set[Key] = field(default_factory=set)  # the stale ones whose fingerprints still fit
+    acceptable: dict[Key, Acceptance] = field(default_factory=dict)
     accepted: set[str] = field(default_factory=set)  # the plugins whose acceptance saved rows
     superseded: dict[str, set[str]] = field(default_factory=dict)  # stale fingerprints, by plugin
 
@@ -69,22 +78,32 @@ def succession(
     fate = Succession(Holders(Changes(old.evidence, now, manifest), dict(folder.parts)))
     unfinished = set(old.refuted)
     for key in folder.index:
-        if not manifest.knows(key):
+        if not manifest.knows(named := relabelled(key, manifest)) or (
+            named != key and named in folder.index
+        ):
+            named = key
+        if not manifest.knows(named):
             fate.stale[key] = "the manifest does not list them"
             continue
-        new = accepted(key, manifest, accepting)
-        for plugin in edited_plugins(upgraded(key, manifest), manifest):
+        new, edited = (
+            accepted(named, manifest, accepting),
+            edited_plugins(upgraded(named, manifest), manifest),
+        )
+        for plugin in edited:
             if manifest.is_fresh(new):
                 fate.accepted.add(plugin)
             else:
                 fate.superseded.setdefault(plugin, set()).add(key.fingerprint)
         if not manifest.is_fresh(new):
             fate.stale[key] = why_stale(new, manifest, old)
+            if manifest.is_fresh(new := accepted(named, manifest, edited)):
+                fate.acceptable[key] = Acceptance(new, tuple(edited))
             continue
         fate.kept.keys[key] = new
         files = fate.kept.changes.edited_files(new.unit)
         if reasons := [_file_edited(each, files[each]) for each in files if each not in accepting]:
             fate.refute(key, "; ".join(reasons))
+            fate.acceptable[key] = Acceptance(new, tuple(files))
         elif key.unit in unfinished:
             fate.refute(key, DIFFERED)
         else:
@@ -102,12 +121,17 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     if fate.refuted:  # Nothing else would tell them from fresh rows after a kill.
         writer.manifest.refuted = sorted(key.unit for key in fate.refuted)
         writer.save_manifest()
+    # They go by way of set-aside/, since a row's label must always be in the manifest.
+    moving = {key: new for key, new in fate.kept.keys.items() if new.unit != key.unit}
     for reason, keys, note in (
+        ("relabelled", moving.keys(), SetAsideNote(then)),
         ("stale", fate.stale.keys() - fate.refuted, SetAsideNote(then)),
         ("changed", fate.refuted, SetAsideNote(then, now.digests)),
     ):
         writer.move_aside(reason, {key: writer.index[key].stored for key in keys}, note)
-    writer.rename({key: new for key, new in fate.kept.keys.items() if new != key})
+    writer.rename(
+        {key: new for key, new in fate.kept.keys.items() if new != key and key not in moving}
+    )
     for plugin, fingerprints in fate.superseded.items():
         manifest.plugins[plugin].superseded = sorted(fingerprints)
     for holders in (fate.kept, *fate.restored):
@@ -119,15 +143,19 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
             for caution in manifest.cautions:  # Accepting an edit must not clear the plugin.
                 caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
     writer.update(manifest)
+    writer.bring_back(writer.set_aside("relabelled"), moving)
     for holders in fate.restored:
         writer.bring_back(holders.files, holders.keys)
+    for path, index in writer.set_aside("relabelled").items():
+        if index.keys() <= moving.keys():
+            writer.discard(path)
 
 
 def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[str] = ()) -> None:
     """Rows come back when their edit is undone, or is accepted after they were set aside."""
     manifest, now, held = fate.kept.changes.manifest, fate.kept.changes.now, fate.fresh
     accepting = set(accepted_edits) - fate.accepted
-    aside = folder.set_aside("stale") | folder.set_aside("changed")
+    aside = folder.set_aside("stale") | folder.set_aside("changed") | folder.set_aside("relabelled")
     versions = Counter(key.unit for key in {key for index in aside.values() for key in index})
     latest = {each for plugin in accepting for each in manifest.plugins[plugin].superseded}
     by_note: dict[str, Holders] = {}
@@ -137,17 +165,19 @@ def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[st
             continue  # Format 2 did not note what had changed.
         holders = by_note.setdefault(repr(note), Holders(Changes(note.held_under, now, manifest)))
         holders.files[path] = index
-        for key in filter(manifest.knows, index):
-            named = accepting.intersection(manifest.plugins_of(*key.unit))
+        for key in index:
+            if not manifest.knows(today := relabelled(key, manifest)):
+                continue
+            named = accepting.intersection(manifest.plugins_of(*today.unit))
             # Format 1 did not note which rows left last, so it must have only one candidate.
             is_latest = key.fingerprint in latest or (
                 folder.manifest.format_version == 1 and versions[key.unit] == 1
             )
-            new = accepted(key, manifest, named if is_latest else ())
+            new = accepted(today, manifest, named if is_latest else ())
             lacking = index[key].stored - held.get(new, Holding()).stored
             if not (lacking and manifest.is_fresh(new)):
                 continue
-            excused = named.intersection(edited_plugins(upgraded(key, manifest), manifest))
+            excused = named.intersection(edited_plugins(upgraded(today, manifest), manifest))
             files = holders.changes.edited_files(new.unit)
             if note.refuted_under is not None:
                 if named and not differing(note.refuted_under, now.digests):

@@ -130,6 +130,15 @@ class Manifest:
     def _current(self) -> frozenset[str]:
         return frozenset(self.study.cells)
 
+    def label_with(self, settings: str, inputs: str) -> str | None:
+        """The study's label for the estimator with these digests."""
+        return self._labels.get((settings, inputs))
+
+    @cached_property
+    def _labels(self) -> dict[tuple[str, str], str]:
+        records = ((label, self.estimators[label]) for label in reversed(self.study.estimators))
+        return {(each.settings, digest_of(each.inputs)): label for label, each in records}
+
     def cell_label(self, cell: str) -> str:
         return cell_label(self.cells[cell].design, self.cells[cell].shown)
 

@@ -172,9 +172,19 @@ def _read_part(path: Path, columns: list[str]) -> pa.Table:
 
 
 def renamed(rows: pa.Table, keys: Mapping[Key, Key]) -> pa.Table:
-    """The rows, with the fingerprints of their new keys."""
-    fingerprints = rows["fingerprint"].to_numpy().copy()
-    for key, positions in groups(rows):
-        fingerprints[positions] = keys.get(key, key).fingerprint
-    column = pa.array(fingerprints, pa.string())
-    return rows.set_column(rows.schema.get_field_index("fingerprint"), "fingerprint", column)
+    """The rows, with the labels and fingerprints of their new keys."""
+    names = [
+        name for name in ("estimator", "fingerprint", "failed_in") if name in rows.column_names
+    ]
+    columns = {name: rows[name].to_numpy().copy() for name in names}
+    for key, at in groups(rows):
+        new = keys.get(key, key)
+        columns["estimator"][at], columns["fingerprint"][at] = new.estimator, new.fingerprint
+        if "failed_in" in columns and new.estimator != key.estimator:
+            is_blamed = columns["failed_in"][at] == f"estimator {key.estimator}"
+            columns["failed_in"][at[is_blamed]] = f"estimator {new.estimator}"
+    for name, values in columns.items():
+        rows = rows.set_column(
+            rows.schema.get_field_index(name), name, pa.array(values, pa.string())
+        )
+    return rows

@@ -182,6 +182,10 @@ class Writer(Folder):
                 self.add(renamed(rows.filter(rows_in(rows, lacking)), keys))
         self.flush()
 
+    def discard(self, path: Path) -> None:
+        """Delete a file in set-aside/ whose rows have all come back."""
+        remove(path, self._staging)
+
     def record_run(self, run: RunRecord) -> None:
         self.manifest.runs.append(run)
         self.save_manifest()

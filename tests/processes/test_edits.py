@@ -172,3 +172,24 @@ def test_line_ends_are_no_edit(run):
             Path(file).write_bytes(b"1" + end)
         Path("plugins.py").write_bytes(Path("plugins.py").read_bytes().replace(b"\n", end))
         assert computed(run(study)) == [10]
+
+
+def test_a_new_label_keeps_the_results(run):
+    def study(first, second):
+        entries = [
+            f'{{ name = "shaky", label = "{e}", by = {i} }}' for i, e in enumerate([first, second])
+        ]
+        return project(more, f"[{', '.join(entries)}]")
+
+    more = """
+    @ss.estimator
+    def shaky(data, ctx, by): return by + 1 / int(ctx.rng.integers(3))
+    """
+    run(study("a", "b"))
+    for labels in (("A", "b"), ("b", "A"), ("a", "b")):
+        assert ss.plan(study(*labels), "out").counts["missing"].sum() == 0
+        assert computed(results := run(study(*labels))) == [20]
+        pd.testing.assert_frame_equal(
+            numbers(results), numbers(run(study(*labels), "-".join(labels)))
+        )
+    assert not list(Path("out/set-aside").iterdir())
