@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from simstudy.freshness.evidence import Project
+from simstudy.freshness.foretaste import Foretaste
 from simstudy.freshness.inheritance import continued
 from simstudy.freshness.recheck import Compute, StoredRows, Verdict, recheck, redrawn, witnesses
 from simstudy.freshness.succession import (
@@ -34,16 +35,14 @@ _UNREPEATABLE = {
 
 def take_over(
     writer: Writer, intent: Intent, project: Project, compute: Compute, reporter: Progress
-) -> Succession:
+) -> Foretaste:
     writer.restore_failures()
     old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
     fate = succession(writer, manifest, now, intent.accepted)
-    for text in notes.stale_notes(fate, writer.index):
-        reporter.say(
-            f"{text} They move to {writer.path / SET_ASIDE}; undo the change to get them back."
-        )
-    for text in notes.new_cell_notes(manifest, old):
+    for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
+        reporter.say(text)
+    for text in notes.new_cell_notes(manifest, old).values():
         reporter.warn(text, "Note")
     for name, version in manifest.libraries.items():
         if old.libraries.get(name, version) != version:
@@ -55,8 +54,9 @@ def take_over(
         checks.on_restored(holders)
     for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
         reporter.say(text)
+    foretaste = Foretaste(fate, writer, manifest)
     adopt(writer, manifest, fate)
-    return fate
+    return foretaste
 
 
 @dataclass(frozen=True)

@@ -76,6 +76,10 @@ class CellRecord:
     def shown(self) -> dict[str, Any]:
         return self.params | self.labels
 
+    @property
+    def seeded_by(self) -> dict[str, Any]:
+        return self.params if self.stream is None else self.stream
+
 
 @dataclass
 class EstimatorRecord:

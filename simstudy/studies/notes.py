@@ -2,12 +2,15 @@
 
 import json
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from pathlib import Path
 
 from simstudy.freshness.succession import Succession
+from simstudy.plugins.seeds import identity
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index
+from simstudy.store.records import CellRecord
 from simstudy.wording import counted, listed
 
 
@@ -34,11 +37,23 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
     ]
 
 
-def stale_notes(succession: Succession, index: Index) -> list[str]:
-    counts: Counter[str] = Counter()
+def stale_notes(succession: Succession, index: Index, going_to: Path | None = None) -> list[str]:
+    counts: Counter[tuple[str, str]] = Counter()
     for key, reason in succession.stale.items():
-        counts[reason] += len(index[key].stored)
-    return [f"{count:,} results are stale: {reason}." for reason, count in counts.items()]
+        acceptance = succession.acceptable.get(key)
+        counts[reason, accept_flags(acceptance.plugins) if acceptance else ""] += len(
+            index[key].stored
+        )
+    return [
+        f"{count:,} results are stale: {reason}."
+        + (f" They move to {going_to}; undo the change to get them back." if going_to else "")
+        + (f" If it cannot change a result, {flags} keeps them." if flags else "")
+        for (reason, flags), count in counts.items()
+    ]
+
+
+def accept_flags(plugins: Iterable[str]) -> str:
+    return " ".join(f"--accept-edit {each.partition(' ')[2]}" for each in plugins)
 
 
 def doubt_notes(succession: Succession, manifest: Manifest) -> list[str]:
@@ -49,36 +64,61 @@ def doubt_notes(succession: Succession, manifest: Manifest) -> list[str]:
     return [f"{cause}, so a run will first check a few stored results by computing them again."]
 
 
-def new_parameters(manifest: Manifest, old: Manifest) -> dict[str, list[str]]:
-    """By design, the parameters whose arrival has turned its stored cells into new ones."""
-    before: dict[str, set[str]] = {}
-    for cell in set(old.study.cells) - set(manifest.study.cells):
-        before.setdefault(old.cells[cell].design, set()).update(old.cells[cell].params)
-    now = [manifest.cells[cell] for cell in manifest.study.cells]
-    gained = {
-        cell.design: [name for name in cell.params if name not in before[cell.design]]
-        for cell in now
-        if cell.design in before
-    }
-    return {design: names for design, names in gained.items() if names}
-
-
-def new_cell_notes(manifest: Manifest, old: Manifest) -> list[str]:
-    notes = []
-    for design, names in new_parameters(manifest, old).items():
-        cell = next(each for each in manifest.cells.values() if each.design == design)
-        is_restored = cell.stream is not None and not cell.stream.keys() & names
-        notes.append(
-            f"design {design} has the new parameter {listed(names)}, so its cells are new ones, "
-            "and --accept-edit cannot carry the stored results over to them. "
-            + (
-                "They are computed again, from the same random numbers as before."
-                if is_restored
-                else "Parameters are part of the seeds; to draw the same samples as before, add "
-                f"same_draws_across = {json.dumps(names)} to the study."
-            )
+def _replaced_cells(
+    manifest: Manifest, old: Manifest
+) -> dict[str, tuple[list[CellRecord], list[CellRecord]]]:
+    """By design, the cells that the study has dropped and those that it has gained, if both."""
+    current = set(manifest.study.cells)
+    dropped = [old.cells[each] for each in old.study.cells if each not in current]
+    gained = [manifest.cells[each] for each in manifest.study.cells if each not in old.cells]
+    return {
+        design: (
+            [e for e in dropped if e.design == design],
+            [e for e in gained if e.design == design],
         )
+        for design in sorted({e.design for e in dropped} & {e.design for e in gained})
+    }
+
+
+def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
+    """By design, why its stored cells have given way to new ones, where that is not plain."""
+    notes = {}
+    for design, (before, now) in _replaced_cells(manifest, old).items():
+        had, has = ({name: None for e in cells for name in e.params} for cells in (before, now))
+        gained, lost = (
+            [name for name in has if name not in had],
+            [name for name in had if name not in has],
+        )
+        changes = [f"has the new parameter {listed(gained)}"] if gained else []
+        changes += [f"no longer has the parameter {listed(lost)}"] if lost else []
+        shown = {identity(each.shown): each for each in before}
+        twins = [(shown[key], e) for e in now if (key := identity(e.shown)) in shown]
+        if edited := sorted({n for a, b in twins for n in b.params if a.params[n] != b.params[n]}):
+            changes.append(f"is given another or an edited value as {listed(edited)}")
+        if changes:
+            notes[design] = (
+                f"design {design} {' and '.join(changes)}, so its cells are new ones, and "
+                "--accept-edit cannot carry the stored results over to them. "
+                + _draws(before, now, gained)
+            )
     return notes
+
+
+def _draws(before: list[CellRecord], now: list[CellRecord], gained: list[str]) -> str:
+    earlier = {identity(each.seeded_by) for each in before}
+
+    def recur_without(names: list[str]) -> bool:
+        streams = ({k: v for k, v in each.seeded_by.items() if k not in names} for each in now)
+        return earlier <= set(map(identity, streams))
+
+    if recur_without([]):
+        return "They are computed again, from the same random numbers as before."
+    if recur_without(gained):
+        return (
+            "Parameters are part of the seeds; to draw the same samples as before, add "
+            f"same_draws_across = {json.dumps(gained)} to the study."
+        )
+    return "The names and values of parameters are part of the seeds, so the samples are new too."
 
 
 def acceptance_notes(
@@ -86,7 +126,7 @@ def acceptance_notes(
 ) -> list[str]:
     notes = []
     for plugin in sorted(accepted):
-        if plugin.removeprefix("design ") in new_parameters(manifest, old):
+        if plugin.removeprefix("design ") in new_cell_notes(manifest, old):
             continue
         if plugin in succession.superseded:
             notes.append(

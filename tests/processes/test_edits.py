@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import PLUGINS, computed, numbers, project, write
+from helpers import PLUGINS, computed, edit, numbers, project, write
 
 import simstudy as ss
 
@@ -89,14 +89,14 @@ def test_accepting_a_new_parameter_keeps_results_and_their_seeds(run, after_the_
 
 
 def test_only_the_last_edit_is_accepted(run, capsys):
-    def edit(text):
+    def rewrite(text):
         write("plugins.py", PLUGINS.replace("+ ctx.rng.normal()", text))
 
     study = project(estimators='["noisy"]', reps=4)
     run(study, reps=6)
-    edit("+ 100")
+    rewrite("+ 100")
     run(study)
-    edit("+ 100.0")
+    rewrite("+ 100.0")
     run(study, reps=1)
     results = run(study, reps=6, accept_edit=["noisy"])
     assert (computed(results), results.replications["estimate"].min() > 90) == ([6, 4, 1, 2], True)
@@ -193,3 +193,28 @@ def test_a_new_label_keeps_the_results(run):
             numbers(results), numbers(run(study(*labels), "-".join(labels)))
         )
     assert not list(Path("out/set-aside").iterdir())
+
+
+@pytest.mark.parametrize(("new", "is_harmless"), [("shift + 0", True), ("shift + 1", False)])
+def test_a_run_says_early_that_an_edit_has_changed_nothing(run, capsys, new, is_harmless):
+    run(study := project(reps=500))
+    edit("plugins.py", "+ shift", f"+ {new}")
+    assert "--accept-edit mean keeps them" in str(ss.plan(study, "out"))
+    assert computed(run(study)) == [1000, 500]
+    assert ("came out identical" in capsys.readouterr().err) == is_harmless
+
+
+def test_the_reasons_given_for_a_renaming_are_true(run):
+    def told():
+        return str(ss.plan(study, "out"))
+
+    run(study := project(estimators='["mean"]'))
+    edit("plugins.py", "mu: float = 0.0", "mu: float = 0.0, sd: float = 1.0")
+    assert 'add same_draws_across = ["sd"]' in told()
+    edit("study.toml", "seed = 1", 'seed = 1\nsame_draws_across = ["sd"]')
+    assert "from the same random numbers as before" in told()
+    write("plugins.py", PLUGINS.replace("mu:", "sd:").replace("(mu, 1, n)}, mu", "(sd, 1, n)}, sd"))
+    assert "no longer has the parameter mu" in told()
+    assert "the samples are new too" in told()
+    project(estimators='[{ name = "noisy", label = "mean" }]')
+    assert "'mean' now stands for estimator noisy" in told()

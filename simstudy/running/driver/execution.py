@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError, RunError, check_whole, located
 from simstudy.freshness.evidence import MAX_FILES, Project
+from simstudy.freshness.foretaste import Foretaste, Missing
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.takeover import take_over
 from simstudy.measures.stored import write_summary
@@ -29,6 +30,7 @@ from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import PYTHON_PLUGINS
 from simstudy.store.records import RunRecord
 from simstudy.store.writer import Writer, open_for_writing
+from simstudy.studies import planning
 from simstudy.studies.notes import letter_case_warnings, surplus_notes, unhashed_warnings
 from simstudy.studies.planning import Intent
 from simstudy.studies.study import ResolvedStudy
@@ -99,43 +101,53 @@ def execute(
     for text in doubts + letter_case_warnings(manifest):
         reporter.warn(text)
 
-    study, project = manifest.study, Project(inspection, path)
+    study, project, started = manifest.study, Project(inspection, path), time.time()
     assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
 
     with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(reporter):
-        independence, dispatcher = Independence(inspection, writer), None
-        try:
-            with ExitStack() as stack:
-                # A study that is finished and unchanged starts no workers.
-                pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, reporter)))
-                recomputer = Recomputer(pool, job, reporter)
-                take_over(writer, intent, project, recomputer, reporter)
-                project.note(recomputer.uses, writer)
-                writer.flush()
-                if study.definition is None:  # `replay` has no other way to reach these plugins
-                    writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
-                rounds, started = Rounds(writer, growth, retry_failed, reporter), time.time()
-                stack.callback(rounds.close)
-                while missing := rounds.next():
-                    if dispatcher is None:
-                        dispatcher = Dispatcher(
-                            pool(), job, writer, reporter, independence, project
-                        )
-                    dispatcher.compute(missing)
-        finally:
-            if dispatcher and reporter.done:
-                independence.conclude()
-                _record_run(writer, started, dispatcher.most_workers, reporter.done)
+        with ExitStack() as stack:
+            # A study that is finished and unchanged starts no workers.
+            pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, reporter)))
+            recomputer = Recomputer(pool, job, reporter)
+            foretaste = take_over(writer, intent, project, recomputer, reporter)
+            project.note(recomputer.uses, writer)
+            writer.flush()
+            if study.definition is None:  # `replay` has no other way to reach these plugins
+                writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
+            rounds = stack.enter_context(closing(Rounds(writer, growth, retry_failed, reporter)))
+            if missing := rounds.next():
+                independence = Independence(inspection, writer)
+                dispatcher = Dispatcher(pool(), job, writer, reporter, independence, project)
+                _compute(missing, rounds, foretaste, dispatcher, started)
         write_summary(writer)
         reporter.close()
         _sum_up(writer, project, reporter)
-        if dispatcher:
+        if missing:
             spent = duration(time.time() - started)
             reporter.say(
                 f"Computed {counted(reporter.done, 'result')} in {spent}; stored in {path}."
             )
         else:
             reporter.say(f"Nothing to compute: {path} has every result.")
+
+
+def _compute(
+    missing: Missing, rounds: Rounds, foretaste: Foretaste, dispatcher: Dispatcher, started: float
+) -> None:
+    writer, reporter = dispatcher.writer, dispatcher.progress
+    try:
+        if first := foretaste.among(missing):
+            dispatcher.compute(first)
+            missing = planning.missing(writer.manifest, writer.index)
+            for text in foretaste.notes(writer, missing):
+                reporter.say(text)
+        dispatcher.compute(missing)
+        while missing := rounds.next():
+            dispatcher.compute(missing)
+    finally:
+        if reporter.done:
+            dispatcher.independence.conclude()
+            _record_run(writer, started, dispatcher.most_workers, reporter.done)
 
 
 @contextmanager
