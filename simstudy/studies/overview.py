@@ -114,7 +114,7 @@ def plan(
         new.reps_by_cell = old.reps_by_cell
     notes = [
         *warnings,
-        *(f"Note: {each}" for each in new_cell_notes(manifest, folder.manifest)),
+        *(f"Note: {each}" for each in new_cell_notes(manifest, folder.manifest).values()),
         *_failures(folder),
     ]
     return _overview(path, manifest, folder, intended.inspection, notes)
