@@ -96,7 +96,8 @@ def succession(
                 fate.superseded.setdefault(plugin, set()).add(key.fingerprint)
         if not manifest.is_fresh(new):
             fate.stale[key] = why_stale(new, manifest, old)
-            if manifest.is_fresh(new := accepted(named, manifest, edited)):
+            new = accepted(named, manifest, edited)
+            if manifest.is_fresh(new) and manifest.asks_for(*new.unit):
                 fate.acceptable[key] = Acceptance(new, tuple(edited))
             continue
         fate.kept.keys[key] = new

@@ -216,5 +216,6 @@ def test_the_reasons_given_for_a_renaming_are_true(run):
     write("plugins.py", PLUGINS.replace("mu:", "sd:").replace("(mu, 1, n)}, mu", "(sd, 1, n)}, sd"))
     assert "no longer has the parameter mu" in told()
     assert "the samples are new too" in told()
+    assert "keeps them" not in told()
     project(estimators='[{ name = "noisy", label = "mean" }]')
     assert "'mean' now stands for estimator noisy" in told()
