@@ -12,10 +12,10 @@ if TYPE_CHECKING:
     from simstudy.plugins.by_hand import apply, draw
     from simstudy.plugins.context import Context
     from simstudy.reading.tables import read_table
-    from simstudy.reporting.plots import plot
+    from simstudy.reporting.plots.plot import plot
     from simstudy.reporting.published import compare
-    from simstudy.reporting.report import report
-    from simstudy.reporting.tables import table
+    from simstudy.reporting.report.page import report
+    from simstudy.reporting.tables.table import table
     from simstudy.results import Results, load
     from simstudy.running.driver.check import check
     from simstudy.running.driver.replay import replay
@@ -72,15 +72,15 @@ _HOMES = {
     "load": "results",
     "merge": "merging",
     "plan": "studies.overview",
-    "plot": "reporting.plots",
+    "plot": "reporting.plots.plot",
     "read_table": "reading.tables",
     "replay": "running.driver.replay",
-    "report": "reporting.report",
+    "report": "reporting.report.page",
     "run": "running.driver.run",
     "solve": "running.solving.solve",
     "status": "studies.overview",
     "summarize": "external.summarize",
-    "table": "reporting.tables",
+    "table": "reporting.tables.table",
 }
 # These are about x, w and y, so they live with the estimators. Nothing else here reaches those.
 _FORWARDED = {

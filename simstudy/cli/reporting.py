@@ -121,8 +121,8 @@ def compare(
     format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
 ) -> None:
     """Compare results with published figures."""
-    from simstudy.reporting.formats import as_csv
     from simstudy.reporting.published import describe_comparison, unmatched_note
+    from simstudy.reporting.tables.formats import as_csv
 
     writers = {"text": describe_comparison, "csv": as_csv}
     if format not in writers:

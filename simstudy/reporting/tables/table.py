@@ -12,11 +12,11 @@ from simstudy.measures.available import measures_in
 from simstudy.measures.custom import Measure
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.where import Where
-from simstudy.reporting import formats, latex
-from simstudy.reporting.digits import Digits, Notations
-from simstudy.reporting.layout import ESTIMATOR, Grid, Layout
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
+from simstudy.reporting.tables import formats, latex
+from simstudy.reporting.tables.digits import Digits, Notations
+from simstudy.reporting.tables.layout import ESTIMATOR, Grid, Layout
 from simstudy.results import Results
 from simstudy.store.columns import COUNTS, JOINT_COVERAGE, PRECISION_GAIN
 from simstudy.wording import tidy

@@ -8,10 +8,10 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.measures.where import canonical
-from simstudy.reporting.digits import Notations
 from simstudy.reporting.notes import even_attempts, notes_on
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
+from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.words import Text
 
 ESTIMATOR, MEASURE = "estimator", "measure"

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 
 from simstudy.errors import InputError
 from simstudy.measures.quantities import intervals
-from simstudy.reporting.canvas import Canvas, drawn
+from simstudy.reporting.plots.canvas import Canvas, drawn
 from simstudy.reporting.words import Text
 from simstudy.wording import in_brackets
 

@@ -14,15 +14,15 @@ from jinja2 import Environment
 from simstudy.errors import InputError
 from simstudy.figures import NotebookFigure
 from simstudy.measures.available import measures_in
-from simstudy.reporting import formats
-from simstudy.reporting.digits import Notations
-from simstudy.reporting.forking import in_parallel
-from simstudy.reporting.headline import headline
-from simstudy.reporting.layout import Layout
 from simstudy.reporting.notes import on_intervals
-from simstudy.reporting.plots import plot
+from simstudy.reporting.plots.plot import plot
+from simstudy.reporting.report.forking import in_parallel
+from simstudy.reporting.report.headline import headline
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import MAX_RANKED_ROWS, marks_for
+from simstudy.reporting.tables import formats
+from simstudy.reporting.tables.digits import Notations
+from simstudy.reporting.tables.layout import Layout
 from simstudy.results import Results
 from simstudy.store.failures import causes
 from simstudy.wording import duration, short_numbers

@@ -11,20 +11,20 @@ from simstudy import figures
 from simstudy.errors import InputError, unknown
 from simstudy.measures.custom import Measure
 from simstudy.measures.where import Where
-from simstudy.reporting import curves, replication_plots, summary_plots
-from simstudy.reporting.canvas import Canvas, PlotOptions
+from simstudy.reporting.plots import cells, curves, replications
+from simstudy.reporting.plots.canvas import Canvas, PlotOptions
 from simstudy.reporting.selection import Selection
 from simstudy.results import Results, load
 from simstudy.wording import Default
 
 _PAINTERS = {
     "measure": curves.against_parameter,
-    "coverage": summary_plots.coverage,
-    "zip": replication_plots.zip_plot,
-    "nested": summary_plots.nested_loop,
-    "heatmap": summary_plots.heat_map,
-    "errors": replication_plots.errors,
-    "versus": summary_plots.versus,
+    "coverage": cells.coverage,
+    "zip": replications.zip_plot,
+    "nested": cells.nested_loop,
+    "heatmap": cells.heat_map,
+    "errors": replications.errors,
+    "versus": cells.versus,
 }
 _MEASURE_OF = {"coverage": "coverage", "zip": "coverage", "errors": "bias"}
 _KINDS_WITH = {

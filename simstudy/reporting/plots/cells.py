@@ -8,8 +8,8 @@ from scipy import special
 
 from simstudy.errors import InputError, unknown
 from simstudy.figures import MARKERS
-from simstudy.reporting.canvas import Canvas, drawn
-from simstudy.reporting.guides import draw_ideal, ideal_of, plain_log_ticks
+from simstudy.reporting.plots.canvas import Canvas, drawn
+from simstudy.reporting.plots.guides import draw_ideal, ideal_of, plain_log_ticks
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 from simstudy.wording import percent

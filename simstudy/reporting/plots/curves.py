@@ -10,8 +10,8 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
-from simstudy.reporting.canvas import Canvas, drawn, failures_of
-from simstudy.reporting.guides import draw_ideal, plain_log_ticks
+from simstudy.reporting.plots.canvas import Canvas, drawn, failures_of
+from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.words import Text
 
 _Z = 1.96
