@@ -89,13 +89,15 @@ _FORWARDED = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
-        raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
-    globals()[name] = getattr(
-        import_module(_FORWARDED.get(name) or f"simstudy.{_HOMES[name]}"), name
-    )
-    return globals()[name]
+if not TYPE_CHECKING:  # A type checker that saw this would accept any name.
+
+    def __getattr__(name: str) -> Any:
+        if name not in __all__:
+            raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
+        globals()[name] = getattr(
+            import_module(_FORWARDED.get(name) or f"simstudy.{_HOMES[name]}"), name
+        )
+        return globals()[name]
 
 
 def __dir__() -> list[str]:

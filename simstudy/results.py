@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from simstudy.declaring import method_taking
 from simstudy.errors import InputError, unknown
 from simstudy.measures import custom as customs
 from simstudy.measures import paired
@@ -19,6 +20,7 @@ from simstudy.measures.evaluation import Evaluation, Options
 from simstudy.measures.quantities import KEYS, check_level, checked_alphas, covers, intervals
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import Where, conditions_on_extras, narrowed
+from simstudy.showing import FrameRequest
 from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -138,46 +140,9 @@ class Results:
         added = {"low": low, "high": high, "covered": covers(low, high, rows["truth"])}
         return rows.assign(**{free_name(name, rows.columns): each for name, each in added.items()})
 
-    def measures(
-        self,
-        *,
-        level: float = 0.95,
-        common: bool = False,
-        estimators: list[str] | None = None,
-        reference: str | None = None,
-        custom: Mapping[str, Measure] | None = None,
-        where: Where | None = None,
-        alpha: float | Sequence[float] | None = None,
-        pool: bool = False,
-        extras: Sequence[str] = (),
-    ) -> pd.DataFrame:
+    @method_taking(FrameRequest)
+    def measures(self, request: FrameRequest) -> pd.DataFrame:
         """The summary, under other options than the usual ones.
-
-        Parameters
-        ----------
-        level
-            The confidence level of intervals built from standard errors.
-        common
-            Use only the replications in which all of `estimators` succeeded, in place of each
-            one's own successes. Failures are still counted in full.
-        estimators
-            Labels to include; by default all.
-        reference
-            An estimator's label; adds each estimator's gain in precision over it.
-        custom
-            Further measures, by name. Each takes one estimator's successful rows in one cell,
-            with `ci_low` and `ci_high` filled in, and returns a number or (number, mcse).
-            A bare number gets a bootstrap standard error.
-        where
-            Values of parameters, estimands or extras to keep, as in
-            ``{"n": [50, 200], "extra_converged": True}``.
-        alpha
-            The level of the tests; by default 1 − `level`. Several give a column each, such as
-            `rejection_rate_0.01`.
-        pool
-            Average over the estimands within each replication first. Adds `joint_coverage`.
-        extras
-            Names of extras whose means are to be added, as columns ``extra_<name>``.
 
         Returns
         -------
@@ -192,15 +157,20 @@ class Results:
            coverage  coverage_mcse
         0       0.5           0.25
         """
-        names = [extras] if isinstance(extras, str) else extras
+        names = [request.extras] if isinstance(request.extras, str) else request.extras
         means = tuple(EXTRA + name.removeprefix(EXTRA) for name in names)
         options = Options(
-            level, checked_alphas(alpha), common, pool, means, conditions_on_extras(where)
+            request.level,
+            checked_alphas(request.alpha),
+            request.common,
+            bool(request.pool),
+            means,
+            conditions_on_extras(request.where),
         )
-        evaluation = self._evaluation(self._chosen(estimators, where), options)
-        summary = self._with_gain(evaluation, reference)
+        evaluation = self._evaluation(self._chosen(request.estimators, request.where), options)
+        summary = self._with_gain(evaluation, request.reference)
         return self._source.labelled(
-            customs.with_custom(summary, evaluation, customs.checked(custom))
+            customs.with_custom(summary, evaluation, customs.checked(request.custom))
         )
 
     def differences(

@@ -7,13 +7,16 @@ from typing import Annotated, Any, cast
 
 import simstudy as ss
 from simstudy.cli import options as o
+from simstudy.cli.flags import with_flags
 from simstudy.cli.options import names, option
-from simstudy.cli.reporting import print_table
 from simstudy.errors import located, unknown
+from simstudy.showing import TableRequest
 
 
+@with_flags(TableRequest)
 def summarize(
     file: o.TableFile,
+    options: dict[str, Any],
     estimate: Annotated[
         list[str] | None, option("The estimates; in a wide file, one for each method.", "COL,…")
     ] = None,
@@ -27,23 +30,6 @@ def summarize(
     ci: Annotated[list[str] | None, option("The methods' own limits.", "LOW,HIGH")] = None,
     df: Annotated[list[str] | None, option("Degrees of freedom.", "COL,…")] = None,
     sheet: o.Sheet = None,
-    format: o.Format = "text",
-    measures: o.Measures = None,
-    digits: o.Digits = None,
-    mcse: o.Mcse = False,
-    level: o.Level = 0.95,
-    common: o.Common = False,
-    reference: o.Reference = None,
-    estimators: o.Estimators = None,
-    where: o.Where = None,
-    alpha: o.Alpha = None,
-    pool: o.Pool = None,
-    rows: o.Rows = None,
-    columns: o.Columns = None,
-    labels: o.Labels = None,
-    scale: o.Scale = None,
-    marks: o.Marks = True,
-    caption: o.Caption = None,
     variance: Annotated[list[str] | None, option("Variances, in place of --se.", "COL,…")] = None,
     p_value: Annotated[list[str] | None, option("The p-values.", "COL,…")] = None,
     estimand: Annotated[str | None, option("The estimands' names.", "COL")] = None,
@@ -62,7 +48,7 @@ def summarize(
         null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
         sheet=sheet, out=out,
     )  # fmt: skip
-    print_table(results, locals())
+    print(ss.table(results, **options), end="")
 
 
 def estimate(

@@ -28,40 +28,10 @@ Reps = Annotated[int | None, option("Replications per cell, in place of the stud
 Seed = Annotated[int | None, option("In place of the study's seed.", "S")]
 Shard = Annotated[str | None, option("Only the I-th of N shares, counting from 1.", "I/N")]
 
-Format = Annotated[str, option("text (default), markdown, latex, html or csv.", "NAME")]
-Measures = Annotated[list[str] | None, option("By default those that suit the study.", "NAME,…")]
-Estimators = Annotated[
-    list[str] | None, option("Show this estimator; repeatable.", "LABEL", "--estimator")
-]
-Where = Annotated[
-    list[str] | None, option("Show these cells, as in n=600,1200; repeatable.", "NAME=VALUE,…")
-]
-Digits = Annotated[list[str] | None, option("Decimal places, as in 2 or bias=3,coverage=1.", "N")]
-Mcse = Annotated[bool, option("Show Monte Carlo standard errors.", None, "--mcse")]
 Level = Annotated[float, option("The confidence level; by default 0.95.", "P")]
-Common = Annotated[
-    bool, option("Use only replications in which all estimators succeeded.", None, "--common")
-]
 Current = Annotated[
     bool, option("Leave out replications beyond the latest study's reps.", None, "--current")
 ]
-Alpha = Annotated[list[str] | None, option("The tests' levels; by default 1 − level.", "P,…")]
-Pool = Annotated[
-    bool | None, option("Average over the estimands; by default past 30.", None, "--pool/--no-pool")
-]
-Rows = Annotated[
-    list[str] | None, option("What goes down: parameters, estimator, estimand, measure.", "NAME,…")
-]
-Columns = Annotated[list[str] | None, option("What goes across.", "NAME,…")]
-Labels = Annotated[
-    list[str] | None, option("Display text, in which $…$ is mathematics; repeatable.", "NAME=TEXT")
-]
-Scale = Annotated[
-    list[str] | None, option("Multiply a measure, as in coverage=100.", "MEASURE=N,…")
-]
-Marks = Annotated[bool, option("Mark the best; by default on.", None, "--marks/--no-marks")]
-Caption = Annotated[str | None, option("The table's caption.", "TEXT")]
-Reference = Annotated[str | None, option("Add the gain in precision over this estimator.", "LABEL")]
 
 
 def names(given: str | list[str] | None) -> list[str] | None:
@@ -115,12 +85,12 @@ def places(given: list[str] | None) -> Any:
     return by_name("--digits", given) or None
 
 
-def conditions(texts: list[str] | None) -> dict[str, list[str]]:
+def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
     for text in texts or []:
         name, _, values = text.partition("=")
         if not values:
-            raise InputError(f"--where {text}: write it as NAME=VALUE, such as n=600.")
+            raise InputError(f"{flag} {text}: write it as NAME=VALUE, such as n=600.")
         found.setdefault(name.strip(), []).extend(
             [values] if values[0] in "[{" else names(values) or []
         )

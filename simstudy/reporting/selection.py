@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -27,7 +25,8 @@ from simstudy.measures.where import Where, conditions_on_extras, narrowed
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.levels import IntervalLevels
 from simstudy.reporting.words import Text, Words, measure_name
-from simstudy.results import Results, load
+from simstudy.results import load
+from simstudy.showing import Request
 from simstudy.store.columns import EXTRA, JOINT_COVERAGE, PRECISION_GAIN
 from simstudy.wording import short_numbers
 
@@ -45,24 +44,17 @@ class Selection:
         The columns of `summary` that are shown.
     """
 
-    def __init__(
-        self,
-        results: Results | str | Path,
-        measures: Sequence[str] = (),
-        *,
-        estimators: Sequence[str] | None = None,
-        where: Where | None = None,
-        level: float = 0.95,
-        common: bool = False,
-        reference: str | None = None,
-        custom: Mapping[str, Measure] | None = None,
-        alpha: float | Sequence[float] | None = None,
-        pool: bool | None = None,
-        labels: Mapping[Any, str] | None = None,
-    ) -> None:
-        self.results, self.words, self.level = load(results), Words(labels), level
+    def __init__(self, request: Request, measures: Sequence[str] = ()) -> None:
+        estimators, where, level, pool = (
+            request.estimators,
+            request.where,
+            request.level,
+            request.pool,
+        )
+        reference, common, alpha = request.reference, request.common, request.alpha
+        self.results, self.words, self.level = load(request.results), Words(request.labels), level
         self.manifest, self.where = self.results._manifest, where or {}
-        self._reference, custom = reference, customs.checked(custom)
+        self._reference, custom = reference, customs.checked(request.custom)
         self.labels = self.results._labels(estimators or self.manifest.study.estimators)
         chosen = self._chosen(bool(estimators), where, measures)
         self.labels = [each for each in self.labels if each in set(chosen["estimator"])]

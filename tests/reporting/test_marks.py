@@ -11,6 +11,7 @@ from scipy import stats
 import simstudy as ss
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
+from simstudy.showing import Request
 
 CELLS, REPS = 300, 100
 Z = stats.norm.ppf(0.975)
@@ -25,7 +26,10 @@ def unmarked(measure, errors, ses=None):
     )
     results = ss.summarize(frame, estimate="b", se="se", truth=0, method="method", by=["cell"])
     marked = [
-        label for _, _, label in marks_for(Selection(results, [measure])).by_measure[measure].marks
+        label
+        for _, _, label in marks_for(Selection(Request(results), [measure]))
+        .by_measure[measure]
+        .marks
     ]
     return [1 - marked.count(str(at)) / CELLS for at in range(len(errors))]
 

@@ -1,9 +1,7 @@
 """A figure of panels for one selection, with one colour and marker per estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from math import ceil
-from numbers import Real
 from typing import Any
 
 import matplotlib as mpl
@@ -17,37 +15,10 @@ from simstudy.figures import MARKERS, NotebookFigure, is_users_setting, literal,
 from simstudy.reporting.levels import rests_on_intervals
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
+from simstudy.showing import PlotRequest
 from simstudy.wording import in_brackets
 
 MAX_PANELS = 256
-
-
-@dataclass(frozen=True)
-class PlotOptions:
-    x: str | None = None
-    y: str | None = None
-    log: str | None = None  # None leaves it to the plot
-    row: str | None = None
-    col: str | None = None
-    size: Sequence[float] | None = None
-    share: bool = True
-    zoom: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.log not in (None, "none", "x", "y", "xy"):
-            raise unknown("value of log:", self.log, ["x", "y", "xy", "none"])
-        size: Any = (1, 1) if self.size is None else self.size
-        if np.shape(size) != (2,) or not all(
-            isinstance(e, Real) and 1 <= float(e) <= 100 for e in size
-        ):
-            raise InputError(f"size = {size!r}; give a width and a height, from 1 to 100 inches.")
-        if self.zoom is not None and not (isinstance(self.zoom, Real) and 0 < self.zoom <= 1):
-            raise InputError(
-                f"zoom = {self.zoom!r}; give the share of intervals to show, such as 0.2."
-            )
-
-    def is_log(self, axis: str) -> bool:
-        return axis in (self.log or "")
 
 
 def drawn(text: Text, width: int = 0) -> str:
@@ -65,11 +36,14 @@ def drawn(text: Text, width: int = 0) -> str:
 
 
 class Canvas:
-    def __init__(self, selection: Selection, options: PlotOptions) -> None:
+    def __init__(self, selection: Selection, options: PlotRequest) -> None:
         self.selection, self.options = selection, options
         self.figure = NotebookFigure(layout="constrained")
         self._lowest: list[Axes] = []
         self._leftmost: list[Axes] = []
+
+    def is_log(self, axis: str) -> bool:
+        return axis in (self.options.log or "")
 
     def look(self, label: str, by_family: bool = False) -> dict[str, Any]:
         """By place among all of the folder's estimators, so that every plot agrees."""

@@ -79,7 +79,7 @@ def nested_loop(canvas: Canvas) -> None:
     for label, own in values.reindex(order).items():
         top.stairs(own, edges, baseline=None, color=canvas.look(label)["color"], linewidth=1.2)
         top.plot(edges[:-1] + 0.5, own, linestyle="", markersize=3, **canvas.look(label))
-    top.set_yscale("log" if canvas.options.is_log("y") else "linear")
+    top.set_yscale("log" if canvas.is_log("y") else "linear")
     draw_ideal(top, selection, measure)
     top.set(ylabel=drawn(selection.measure_text(measure)), xticks=[], xlim=(0, len(order)))
     for row, factor in enumerate(factors):

@@ -50,23 +50,23 @@ def against_parameter(canvas: Canvas) -> None:
     by_panel = dict(list(points.groupby([np.zeros(len(points)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
-    is_scale = _place(points, order, options.is_log("x"))
+    is_scale = _place(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5  # with room for the slopes
     axes = canvas.facets(levels, (width, 2.0), sharex=options.share, sharey=options.share)
     lines, slopes = _lines(canvas, measure, x, facets), []
     span = points["_at"].max() / points["_at"].min() if is_scale and points["_at"].min() > 0 else 0
-    is_log_x = options.is_log("x") or (options.log is None and span >= 8 and x != "estimand")
-    if options.is_log("y") and not (points["_value"] > 0).any():
+    is_log_x = canvas.is_log("x") or (options.log is None and span >= 8 and x != "estimand")
+    if canvas.is_log("y") and not (points["_value"] > 0).any():
         raise InputError(f"{measure} has no positive value, so it cannot go on a log axis.")
     for key, axis in axes.items():
         here = points.loc[by_panel[key].index]
         axis.set(
             xscale="log" if is_log_x else "linear",
-            yscale="log" if options.is_log("y") else "linear",
+            yscale="log" if canvas.is_log("y") else "linear",
         )
         for place, line in enumerate(lines):
             own = here[here["estimator"].isin(line.labels)].sort_values("_at")
-            _draw(axis, own, line, is_scale, place - (len(lines) - 1) / 2, options.is_log("y"))
+            _draw(axis, own, line, is_scale, place - (len(lines) - 1) / 2, canvas.is_log("y"))
             if options.log == "xy" and (slope := _slope(own)):
                 slopes.append(_Slope(key, place, *slope))
         draw_ideal(axis, selection, here["_measure"].iloc[0])

@@ -1,92 +1,44 @@
 """The one entry to every plot."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, get_args
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from simstudy import figures
+from simstudy.declaring import taking
 from simstudy.errors import InputError, unknown
-from simstudy.measures.custom import Measure
-from simstudy.measures.where import Where
 from simstudy.reporting.plots import cells, curves, replications
-from simstudy.reporting.plots.canvas import Canvas, PlotOptions
+from simstudy.reporting.plots.canvas import Canvas
 from simstudy.reporting.selection import Selection
-from simstudy.results import Results, load
-from simstudy.wording import Default
+from simstudy.results import load
+from simstudy.showing import LogAxes, PlotKind, PlotRequest
 
-_PAINTERS = {
-    "measure": curves.against_parameter,
-    "coverage": cells.coverage,
-    "zip": replications.zip_plot,
-    "nested": cells.nested_loop,
-    "heatmap": cells.heat_map,
-    "errors": replications.errors,
-    "versus": cells.versus,
+
+@dataclass(frozen=True)
+class Kind:
+    draw: Callable[[Canvas], None]
+    options: tuple[str, ...] = ()  # Only some kinds take these.
+    measure: str | None = None  # what it always shows
+
+
+KINDS: dict[PlotKind, Kind] = {
+    "measure": Kind(curves.against_parameter, ("row", "col", "log")),
+    "coverage": Kind(cells.coverage, measure="coverage"),
+    "zip": Kind(replications.zip_plot, ("row", "col", "zoom"), "coverage"),
+    "nested": Kind(cells.nested_loop, ("log",)),
+    "heatmap": Kind(cells.heat_map),
+    "errors": Kind(replications.errors, ("row", "col"), "bias"),
+    "versus": Kind(cells.versus, ("log",)),
 }
-_MEASURE_OF = {"coverage": "coverage", "zip": "coverage", "errors": "bias"}
-_KINDS_WITH = {
-    "row": ("measure", "zip", "errors"),
-    "col": ("measure", "zip", "errors"),
-    "log": ("measure", "nested", "versus"),
-    "zoom": ("zip",),
-}
 
 
-def plot(
-    results: Results | str | Path,
-    kind: str = "measure",
-    out: str | Path | None = None,
-    *,
-    measure: str = Default("rmse"),
-    x: str | None = None,
-    y: str | None = None,
-    estimators: Sequence[str] | None = None,
-    where: Where | None = None,
-    level: float = 0.95,
-    common: bool = False,
-    custom: Mapping[str, Measure] | None = None,
-    reference: str | None = None,
-    alpha: float | Sequence[float] | None = None,
-    pool: bool | None = None,
-    labels: Mapping[Any, str] | None = None,
-    log: str | None = None,
-    row: str | None = None,
-    col: str | None = None,
-    share: bool = True,
-    size: Sequence[float] | None = None,
-    zoom: float | None = None,
-) -> Figure:
+@taking(PlotRequest)
+def plot(request: PlotRequest) -> Figure:
     """Draw a plot. Whatever you have set in matplotlib's `rcParams` holds.
-
-    Parameters
-    ----------
-    results
-        Results, or their folder.
-    kind
-        "measure" (against `x`), "coverage", "zip", "nested", "heatmap", "errors", or "versus"
-        (the estimator `y` against the estimator `x`).
-    out
-        A .png, .svg, .pdf or .eps file to save it in.
-    measure
-        What "measure", "nested", "heatmap" and "versus" show: a measure, a score or an extra. By
-        default the first that the study has.
-    x
-        A parameter of the design, a varied parameter of the estimators, or "estimand".
-    estimators, where, level, common, custom, reference, alpha, pool, labels
-        As for `table`.
-    log
-        "x", "y" or "xy" for log axes, or "none". By default x is one if it spans a factor of 8.
-    row, col
-        The parameters by which panels are placed.
-    share
-        Whether the panels have the same range.
-    size
-        Width and height, in inches.
-    zoom
-        For "zip", the share of the intervals to show, from the worst down.
 
     Returns
     -------
@@ -99,26 +51,47 @@ def plot(
     >>> len(ss.plot(results, "errors", "errors.pdf").axes)
     4
     """
-    if kind not in _PAINTERS:
-        raise unknown("kind of plot", kind, _PAINTERS)
-    options = PlotOptions(x, y, log, row, col, size, share, zoom)
-    for name, kinds in _KINDS_WITH.items():
-        if getattr(options, name) is not None and kind not in kinds:
-            raise InputError(f"{name} is for plots of kind {', '.join(kinds)}, not {kind}.")
-    figures.check_target(out)
-    select = partial(
-        Selection, load(results), [_MEASURE_OF.get(kind, measure)], estimators=estimators,
-        where=where, level=level, common=common, reference=reference, custom=custom, alpha=alpha,
-        labels=labels,
-    )  # fmt: skip
-    selection = select(pool=False if pool is None and "estimand" in (x, row, col) else pool)
-    if kind == "measure" and x is None and pool is None and _has_only_estimands_to_go_by(selection):
-        selection = select(pool=False)
-    if len(selection.measures) > 1 and kind != "measure":
-        raise InputError(f"a plot of kind {kind} shows one alpha at a time.")
+    _check(request)
+    kind, pool = KINDS[request.kind], request.pool
+    request, measures = (
+        replace(request, results=load(request.results)),
+        [kind.measure or request.measure],
+    )
+    is_by_estimand = pool is None and "estimand" in (request.x, request.row, request.col)
+    selection = Selection(replace(request, pool=False) if is_by_estimand else request, measures)
+    if (
+        request.kind == "measure"
+        and request.x is None
+        and pool is None
+        and _has_only_estimands_to_go_by(selection)
+    ):
+        selection = Selection(replace(request, pool=False), measures)
+    if len(selection.measures) > 1 and request.kind != "measure":
+        raise InputError(f"a plot of kind {request.kind} shows one alpha at a time.")
     with figures.style():
-        _PAINTERS[kind](canvas := Canvas(selection, options))
-        return figures.save(canvas.figure, out)
+        kind.draw(canvas := Canvas(selection, request))
+        return figures.save(canvas.figure, request.out)
+
+
+def _check(request: PlotRequest) -> None:
+    if request.kind not in KINDS:
+        raise unknown("kind of plot", request.kind, KINDS)
+    if request.log not in (None, *get_args(LogAxes)):
+        raise unknown("value of log:", request.log, get_args(LogAxes))
+    size: Any = (1, 1) if request.size is None else request.size
+    if np.shape(size) != (2,) or not all(
+        isinstance(e, Real) and 1 <= float(e) <= 100 for e in size
+    ):
+        raise InputError(f"size = {size!r}; give a width and a height, from 1 to 100 inches.")
+    if (zoom := request.zoom) is not None and not (isinstance(zoom, Real) and 0 < zoom <= 1):
+        raise InputError(f"zoom = {zoom!r}; give the share of intervals to show, such as 0.2.")
+    for name in dict.fromkeys(name for kind in KINDS.values() for name in kind.options):
+        having = [each for each, kind in KINDS.items() if name in kind.options]
+        if getattr(request, name) is not None and request.kind not in having:
+            raise InputError(
+                f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
+            )
+    figures.check_target(request.out)
 
 
 def _has_only_estimands_to_go_by(selection: Selection) -> bool:

@@ -24,6 +24,7 @@ from simstudy.reporting.tables import formats
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.layout import Layout
 from simstudy.results import Results
+from simstudy.showing import Request
 from simstudy.store.failures import causes
 from simstudy.wording import duration, short_numbers
 
@@ -58,7 +59,7 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
     path = Path(out)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report's name must end in .html.")
-    selection = Selection(results, level=level)
+    selection = Selection(Request(results, level=level))
     manifest, marks = selection.manifest, marks_for(selection)
     grid = Layout(selection, marks, Notations(None, None, ()), mcse=False).grid(None, None, False)
     plots = in_parallel([partial(_drawn, selection, *each) for each in _wanted_plots(selection)])

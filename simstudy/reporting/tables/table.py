@@ -1,23 +1,22 @@
 """The results table: by default cells down, estimators across, and measures under each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from simstudy.declaring import taking
 from simstudy.errors import unknown
 from simstudy.measures.available import measures_in
-from simstudy.measures.custom import Measure
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.where import Where
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
 from simstudy.reporting.tables import formats, latex
-from simstudy.reporting.tables.digits import Digits, Notations
+from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.layout import ESTIMATOR, Grid, Layout
-from simstudy.results import Results
+from simstudy.showing import TableRequest
 from simstudy.store.columns import COUNTS, JOINT_COVERAGE, PRECISION_GAIN
 from simstudy.wording import tidy
 
@@ -52,58 +51,9 @@ class Table(str):
         printer.text(self.rstrip("\n"))
 
 
-def table(
-    results: Results | str | Path,
-    format: str = "text",
-    *,
-    measures: Sequence[str] | None = None,
-    estimators: Sequence[str] | None = None,
-    where: Where | None = None,
-    digits: Digits = None,
-    mcse: bool = False,
-    level: float = 0.95,
-    common: bool = False,
-    reference: str | None = None,
-    custom: Mapping[str, Measure] | None = None,
-    alpha: float | Sequence[float] | None = None,
-    pool: bool | None = None,
-    rows: Sequence[str] | None = None,
-    columns: Sequence[str] | None = None,
-    labels: Mapping[Any, str] | None = None,
-    scale: Mapping[str, float] | None = None,
-    marks: bool = True,
-    caption: str | None = None,
-) -> Table:
+@taking(TableRequest)
+def table(request: TableRequest) -> Table:
     """The results as a table. For data frames of numbers, see `Results`.
-
-    Parameters
-    ----------
-    results
-        Results, or their folder.
-    format
-        "text", "markdown", "latex", "html" or "csv". CSV has the rows and columns of the summary,
-        unrounded, whatever `rows`, `columns` and `labels` say.
-    measures
-        Measures, scores, or extras such as "extra_size". By default those that suit the study.
-    estimators, where
-        The labels to show, and the cells, as in ``{"n": 600, "design": ["beta", "poisson"]}``.
-        Both are shown in the order given.
-    digits
-        Decimal places: one number, or one by measure. By default 3, and more for small values.
-    mcse
-        Whether to show Monte Carlo standard errors.
-    level, common, reference, custom, alpha, pool
-        As for `Results.measures`. More than 30 estimands are pooled unless `pool` is False.
-    rows, columns
-        Parameters and any of "estimator", "estimand" and "measure", outermost first.
-    labels
-        Display text for any name or level. Only here is ``$…$`` mathematics.
-    scale
-        A factor by measure, as in ``{"coverage": 100}``.
-    marks
-        Whether to mark the best, on the first measure that can be ranked and on scores.
-    caption
-        With one, a LaTeX table comes in a `table` float.
 
     Returns
     -------
@@ -117,24 +67,24 @@ def table(
     >>> table.frame.shape
     (4, 2)
     """
+    format, measures, custom = request.format, request.measures, request.custom
+    rows, columns, caption = request.rows, request.columns, request.caption
     if format not in (*_WRITERS, "csv"):
         raise unknown("format", format, [*_WRITERS, "csv"])
     asked = [measures] if isinstance(measures, str) else list(measures or [])
-    if format == "csv" and pool is None:
+    if format == "csv" and request.pool is None:
         pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (custom or ())
-    selection = Selection(
-        results, asked, estimators=estimators, where=where, level=level, common=common,
-        reference=reference, custom=custom, alpha=alpha, pool=pool, labels=labels,
-    )  # fmt: skip
+        request = replace(request, pool=pool)
+    selection = Selection(request, asked)
     known = [*measures_in(selection.by_row), "rejection_rate", JOINT_COVERAGE, PRECISION_GAIN]
     known += [*selection.manifest.scores, *(custom or ())]
-    notations = Notations(digits, scale, dict.fromkeys(known))
+    notations = Notations(request.digits, request.scale, dict.fromkeys(known))
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
         return _table(
             formats.as_csv(frame), frame.set_index(keys), frame.to_html(index=False, max_rows=60)
         )
-    layout = Layout(selection, marks_for(selection, marks), notations, mcse)
+    layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
     grid = _fitting_grid(layout, format, rows, columns, caption or "")
     shown = layout.grid(rows, columns, False, caption or "") if format in _LIMITS else grid
     return _table(_WRITERS[format](grid), grid.frame(), formats.as_html(shown))

@@ -1,0 +1,77 @@
+"""Giving a command a flag for each option in a record."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import Field, fields
+from functools import wraps
+from typing import Annotated, Any, NamedTuple
+
+from simstudy.cli import options as o
+from simstudy.declaring import Syntax
+
+
+class _Reader(NamedTuple):
+    kind: Any  # what typer is to give
+    read: Callable[[str, Any], Any] = lambda flag, given: given
+
+
+_TEXTS = list[str] | None
+_READERS: dict[Syntax, _Reader] = {
+    "text": _Reader(str | None),
+    "number": _Reader(float | None),
+    "switch": _Reader(bool | None),
+    "repeated": _Reader(_TEXTS),
+    "names": _Reader(_TEXTS, lambda flag, given: o.names(given)),
+    "numbers": _Reader(_TEXTS, o.numbers),
+    "size": _Reader(str | None, lambda flag, given: o.numbers(flag, given.replace("x", ","))),
+    "pairs": _Reader(_TEXTS, o.pairs),
+    "by_name": _Reader(_TEXTS, o.by_name),
+    "conditions": _Reader(_TEXTS, o.conditions),
+    "places": _Reader(_TEXTS, lambda flag, given: o.places(given)),
+}
+
+
+def with_flags(record: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """The command gets the options that were given as its argument `options`."""
+    flagged = [each for each in fields(record) if each.metadata["flag"]]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def wrapper(**given: Any) -> None:
+            texts = {each.name: given.pop(each.name) for each in flagged}
+            options = {
+                each.name: _READERS[each.metadata["flag"].syntax].read(_flag(each), text)
+                for each in flagged
+                if (text := texts[each.name]) is not None and text != []
+            }
+            command(options=options, **given)
+
+        own = inspect.signature(command).parameters
+        parameters = [
+            *(each for each in own.values() if each.name != "options"),
+            *_parameters(flagged),
+        ]
+        wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        return wrapper
+
+    return decorate
+
+
+def _flag(option: Field[Any]) -> str:
+    return "--" + option.name.replace("_", "-")
+
+
+def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
+    for each in sorted(flagged, key=lambda option: option.kw_only is True):
+        flag, meaning = each.metadata["flag"], each.metadata["meaning"].replace("`", "")
+        names = flag.names or [_flag(each)]
+        if flag.syntax == "switch" and each.default is not False:
+            names = [f"{_flag(each)}/--no-{_flag(each)[2:]}"]
+        if each.default and "default" not in meaning.lower():
+            meaning += f" By default {'on' if each.default is True else each.default}."
+        kind: Any = _READERS[flag.syntax].kind
+        annotation: Any = Annotated[kind, o.option(meaning, flag.metavar, *names)]
+        yield inspect.Parameter(
+            each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        )

@@ -1,0 +1,165 @@
+"""What a data frame of measures, a table or a plot is to show.
+
+The command line is built from these records, so this module imports nothing that is slow.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from simstudy.declaring import Flag, about, option
+from simstudy.wording import Default
+
+if TYPE_CHECKING:
+    from simstudy.measures.measure import Custom
+    from simstudy.results import Results
+
+Format = Literal["text", "markdown", "latex", "html", "csv"]
+PlotKind = Literal["measure", "coverage", "zip", "nested", "heatmap", "errors", "versus"]
+LogAxes = Literal["x", "y", "xy", "none"]
+
+_NAME, _NAMES = Flag("text", "NAME"), Flag("names", "NAME,…")
+_LABEL, _SWITCH = Flag("text", "LABEL"), Flag("switch")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choice:
+    """Which results are used, and how their measures are computed."""
+
+    estimators: Sequence[str] | None = option(
+        None,
+        "The labels of the estimators to show, in this order.",
+        Flag("repeated", "LABEL", ("--estimator", "--estimators")),
+    )
+    where: Mapping[str, Any] | None = option(
+        None,
+        "The values of parameters, estimands or extras to keep, in this order.",
+        Flag("conditions", "NAME=VALUE,…"),
+    )
+    level: float = option(
+        0.95, "The confidence level of intervals built from standard errors.", Flag("number", "P")
+    )
+    common: bool = option(
+        False,
+        "Use only the replications in which all the estimators succeeded. Failures are still "
+        "counted in full.",
+        _SWITCH,
+    )
+    reference: str | None = option(None, "Add the gain in precision over this estimator.", _LABEL)
+    custom: Mapping[str, Custom] | None = option(
+        None,
+        "Measures of your own, by name. Each takes one estimator's successful rows in one cell, "
+        "with `ci_low` and `ci_high` filled in, and returns a number or (number, mcse).",
+    )
+    alpha: float | Sequence[float] | None = option(
+        None,
+        "The level of the tests; by default 1 − `level`. Several give a column each, such as "
+        "`rejection_rate_0.01`.",
+        Flag("numbers", "P,…"),
+    )
+    pool: bool | None = option(
+        None,
+        "Average over the estimands within each replication first; by default past 30 of them.",
+        _SWITCH,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrameRequest(Choice):
+    pool: bool | None = option(
+        False, "Average over the estimands within each replication first. Adds `joint_coverage`."
+    )
+    extras: Sequence[str] = option((), "Extras whose means are added, as ``extra_<name>``.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request(Choice):
+    """What all that is made for a reader has in common."""
+
+    results: Results | str | Path = field(
+        kw_only=False, metadata=about("Results, or their folder.")
+    )
+    labels: Mapping[Any, str] | None = option(
+        None,
+        "Display text for any name or level. Only here is `$…$` mathematics.",
+        Flag("pairs", "NAME=TEXT"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableRequest(Request):
+    format: Format = field(
+        default="text",
+        kw_only=False,
+        metadata=about(
+            "text, markdown, latex, html or csv. CSV has the rows and columns of the summary, "
+            "unrounded, whatever `rows`, `columns` and `labels` say.",
+            _NAME,
+        ),
+    )
+    measures: Sequence[str] | None = option(
+        None, "Measures, scores or extras. By default those that suit the study.", _NAMES
+    )
+    digits: int | Mapping[str, int] | None = option(
+        None,
+        "Decimal places: one number, or one by measure. By default 3, and more for small values.",
+        Flag("places", "N|MEASURE=N,…"),
+    )
+    mcse: bool = option(False, "Show Monte Carlo standard errors.", _SWITCH)
+    rows: Sequence[str] | None = option(
+        None, "What goes down, outermost first: parameters, estimator, estimand or measure.", _NAMES
+    )
+    columns: Sequence[str] | None = option(None, "What goes across.", _NAMES)
+    scale: Mapping[str, float] | None = option(
+        None, "A factor by measure, such as 100 for coverage.", Flag("by_name", "MEASURE=N,…")
+    )
+    marks: bool = option(
+        True, "Mark the best, on the first measure that can be ranked and on scores.", _SWITCH
+    )
+    caption: str | None = option(
+        None, "A caption. With one, a LaTeX table comes in a float.", Flag("text", "TEXT")
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlotRequest(Request):
+    kind: PlotKind = field(
+        default="measure",
+        kw_only=False,
+        metadata=about(
+            "measure (against `x`), coverage, zip, nested, heatmap, errors, or versus (the "
+            "estimator `y` against the estimator `x`).",
+            _NAME,
+        ),
+    )
+    out: str | Path | None = field(
+        default=None,
+        kw_only=False,
+        metadata=about("A .png, .svg, .pdf or .eps file to save it in.", Flag("text", "FILE")),
+    )
+    measure: str = option(
+        Default("rmse"), "A measure, a score or an extra. By default the study's first.", _NAME
+    )
+    x: str | None = option(
+        None, "A parameter, or estimand, to put across; for versus, an estimator.", _NAME
+    )
+    y: str | None = option(None, "For versus, the other estimator.", _LABEL)
+    log: LogAxes | None = option(
+        None,
+        "The log axes: x, y, xy or none. By default x is one if it spans a factor of 8.",
+        Flag("text", "AXES"),
+    )
+    row: str | None = option(None, "The parameter by which rows of panels are placed.", _NAME)
+    col: str | None = option(None, "The parameter by which columns of panels are placed.", _NAME)
+    share: bool = option(True, "Give the panels the same range.", _SWITCH)
+    size: Sequence[float] | None = option(
+        None, "The width and the height, in inches.", Flag("size", "WIDTH,HEIGHT")
+    )
+    zoom: float | None = option(
+        None,
+        "For zip, the share of the intervals to show, from the worst down.",
+        Flag("number", "P"),
+    )
