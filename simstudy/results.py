@@ -1,7 +1,7 @@
 """A handle on finished results, wherever they were made."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,16 +11,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.declaring import method_taking
-from simstudy.errors import InputError, unknown
-from simstudy.measures import custom as customs
-from simstudy.measures import paired
-from simstudy.measures.available import measure_meant
-from simstudy.measures.custom import Measure
-from simstudy.measures.evaluation import Evaluation, Options
-from simstudy.measures.quantities import KEYS, check_level, checked_alphas, covers, intervals
+from simstudy.errors import InputError
+from simstudy.measures.catalogue import ResultsCatalogue
+from simstudy.measures.contrasts import differences
+from simstudy.measures.intervals import ConfidenceSets, check_level
+from simstudy.measures.measure import Custom
+from simstudy.measures.measured import (
+    Measured,
+    check_label,
+    check_paired,
+    evaluation_of,
+    labels_named,
+)
 from simstudy.measures.source import RowSource
-from simstudy.measures.where import Where, conditions_on_extras, narrowed
-from simstudy.showing import FrameRequest
+from simstudy.measures.where import Where, narrowed
+from simstudy.showing import Choice, FrameRequest
 from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -52,7 +57,7 @@ class Results:
     """
 
     def __init__(self, manifest: Manifest, source: Folder | pa.Table) -> None:
-        self._manifest, self._paired = manifest, manifest.study.is_paired
+        self._manifest = manifest
         self._source = RowSource(manifest, source)
         self.path = source.path if isinstance(source, Folder) else None
 
@@ -136,8 +141,12 @@ class Results:
         """
         check_level(level)
         rows = self.replications
-        low, high = intervals(rows.assign(ok=rows["status"] == "ok"), level)
-        added = {"low": low, "high": high, "covered": covers(low, high, rows["truth"])}
+        sets = ConfidenceSets(rows.assign(ok=rows["status"] == "ok"), level)
+        added = {
+            "low": sets.low,
+            "high": sets.high,
+            "covered": sets.covers(rows["truth"].to_numpy()),
+        }
         return rows.assign(**{free_name(name, rows.columns): each for name, each in added.items()})
 
     @method_taking(FrameRequest)
@@ -157,20 +166,13 @@ class Results:
            coverage  coverage_mcse
         0       0.5           0.25
         """
+        chosen = self._chosen(request)
+        catalogue = ResultsCatalogue(self._source, chosen, request)
         names = [request.extras] if isinstance(request.extras, str) else request.extras
-        means = tuple(EXTRA + name.removeprefix(EXTRA) for name in names)
-        options = Options(
-            request.level,
-            checked_alphas(request.alpha),
-            request.common,
-            bool(request.pool),
-            means,
-            conditions_on_extras(request.where),
-        )
-        evaluation = self._evaluation(self._chosen(request.estimators, request.where), options)
-        summary = self._with_gain(evaluation, request.reference)
+        added = catalogue.all_named([EXTRA + name.removeprefix(EXTRA) for name in names])
+        evaluation = evaluation_of(self._source, chosen, request)
         return self._source.labelled(
-            customs.with_custom(summary, evaluation, customs.checked(request.custom))
+            Measured(evaluation, catalogue.everything + added, request).frame
         )
 
     def differences(
@@ -179,7 +181,7 @@ class Results:
         measure: str = Default("rmse"),
         *,
         level: float = 0.95,
-        custom: Mapping[str, Measure] | None = None,
+        custom: Mapping[str, Custom] | None = None,
         where: Where | None = None,
         alpha: float | None = None,
         pool: bool = False,
@@ -202,58 +204,24 @@ class Results:
           estimator  paired_diff
         0       new         -2.0
         """
-        self._check_paired()
-        own = customs.checked(custom).get(measure)
-        means = (measure,) if measure.startswith(EXTRA) and not own else ()
-        options = Options(
-            level, checked_alphas(alpha), False, pool, means, conditions_on_extras(where)
-        )
-        self._check_labels([reference])
-        evaluation = self._evaluation(self._chosen(None, where), options)
-        if own:
-            return self._source.labelled(customs.differences(evaluation, reference, measure, own))
-        meant = measure_meant(measure, evaluation.chosen, self._manifest)
-        return self._source.labelled(paired.differences(evaluation, reference, meant))
-
-    def _chosen(self, estimators: Sequence[str] | None, where: Where | None) -> pd.DataFrame:
-        summary = self._source.summary
-        if estimators is not None:
-            summary = summary[summary["estimator"].isin(self._labels(estimators))]
-        return narrowed(summary, where, self._source)
-
-    def _evaluation(self, chosen: pd.DataFrame, options: Options) -> Evaluation:
-        if options.common or options.pool:
-            self._check_paired()
-        return Evaluation(self._source, chosen, options)
-
-    def _with_gain(self, evaluation: Evaluation, reference: str | None) -> pd.DataFrame:
-        if reference is None:
-            return evaluation.summary
-        self._check_paired()
-        self._check_labels([reference])
-        return evaluation.summary.merge(paired.precision_gain(evaluation, reference), "left", KEYS)
-
-    def _labels(self, wanted: Sequence[str]) -> list[str]:
-        """The name of an entry with `vary` stands for all of its labels."""
-        known, labels = self._manifest.estimators, []
-        for name in [wanted] if isinstance(wanted, str) else wanted:
-            family = [
-                each for each in self._manifest.study.estimators if known[each].family == name
-            ]
-            labels += family if family and name not in self._manifest.study.estimators else [name]
-        self._check_labels(labels)
-        return list(dict.fromkeys(labels))
-
-    def _check_paired(self) -> None:
-        if not self._paired:
+        check_paired(self._manifest)
+        check_label(reference, self._manifest)
+        choice = Choice(level=level, custom=custom, where=where, alpha=alpha, pool=pool)
+        chosen = self._chosen(choice)
+        meant = ResultsCatalogue(self._source, chosen, choice).named(measure)
+        if len(meant) > 1:
             raise InputError(
-                "pairing estimators needs the column that numbers replications (--rep)."
+                f"{measure} stands for several measures. Name one, such as {meant[0].name}."
             )
+        evaluation = evaluation_of(self._source, chosen, choice)
+        return self._source.labelled(differences(evaluation, reference, meant[0]))
 
-    def _check_labels(self, labels: list[str]) -> None:
-        for label in labels:
-            if not isinstance(label, str) or label not in self._manifest.estimators:
-                raise unknown("estimator", label, self._manifest.estimators)
+    def _chosen(self, choice: Choice) -> pd.DataFrame:
+        summary = self._source.summary
+        if choice.estimators is not None:
+            labels = labels_named(choice.estimators, self._manifest)
+            summary = summary[summary["estimator"].isin(labels)]
+        return narrowed(summary, choice.where, self._source)
 
 
 def load(results: str | Path | Results) -> Results:

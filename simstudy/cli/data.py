@@ -83,7 +83,7 @@ def estimate(
     control: Annotated[str | None, option("Its control level, among several.", "LEVEL")] = None,
 ) -> None:
     """Make one estimate from real data."""
-    from simstudy.measures.quantities import check_level
+    from simstudy.measures.intervals import check_level
     from simstudy.reading.tables import table_of
 
     if format not in ("text", "json"):

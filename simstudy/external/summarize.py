@@ -25,7 +25,7 @@ from simstudy.external.figures import (
     true_values,
 )
 from simstudy.external.saving import save
-from simstudy.measures.quantities import check_level
+from simstudy.measures.intervals import check_level
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reading.binary import with_index_as_columns
 from simstudy.reading.tables import find_column, table_of

@@ -6,7 +6,7 @@ the sample; or, for a vector or if the design itself failed, under the name of a
 
 import pandas as pd
 
-from simstudy.measures.available import is_score
+from simstudy.measures.scores import is_score
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.store.manifest import Manifest
 

@@ -1,23 +1,29 @@
-"""The measures of a chosen part of some results, under chosen options."""
+"""A chosen part of some results, as the pieces and panels from which measures are computed."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from simstudy.measures import extras
-from simstudy.measures.available import is_score, with_score_columns
+from simstudy.measures import builtin, extras
 from simstudy.measures.extras import Condition
+from simstudy.measures.intervals import check_level
+from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Groups
+from simstudy.measures.panels import Panel, Piece, panels
 from simstudy.measures.pooling import POOLED, pooled
-from simstudy.measures.quantities import KEYS, check_level, per_replication
+from simstudy.measures.quantities import KEYS, Quantity
+from simstudy.measures.scores import is_score, with_score_columns
 from simstudy.measures.source import RowSource
-from simstudy.measures.summary import covers_centre, measures_of, summarise
+from simstudy.measures.statistics import Statistic
+from simstudy.measures.summary import columns_of, piece_of, summarise
+from simstudy.plugins.seeds import identity
 from simstudy.plugins.truths import SOLE_ESTIMAND
 
 _FAILURES = ["failures", "failure_rate", "failure_rate_mcse"]
+UNIT = ["cell_id", "estimator"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,6 @@ class Options:
     alphas: tuple[float, ...] = ()
     common: bool = False
     pool: bool = False
-    extras: tuple[str, ...] = ()  # whose means are wanted
     conditions: Mapping[str, Condition] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -39,70 +44,85 @@ class Evaluation:
     def __init__(self, source: RowSource, chosen: pd.DataFrame, options: Options) -> None:
         self.source, self.manifest, self.options = source, source.manifest, options
         self.chosen = chosen.reset_index(drop=True)
-        self._groups = Groups(self.chosen)
-        self._cells = dict.fromkeys(self.chosen["cell_id"])
-        self._needs_extras = bool(options.extras or options.conditions)
+        self.cells = list(dict.fromkeys(self.chosen["cell_id"]))
+        present = set(self.chosen["estimator"])
+        self.labels = [each for each in self.manifest.estimators if each in present]
+
+    @cached_property
+    def parts(self) -> list["Evaluation"]:
+        """Scores are never pooled, so with pooled estimands they are evaluated apart."""
+        scored = is_score(self.chosen, self.manifest)
+        if not self.options.pool or not scored.any():
+            return [self]
+        apart = Evaluation(self.source, self.chosen[scored], replace(self.options, pool=False))
+        return [apart] if scored.all() else [self.of(self.chosen[~scored]), apart]
+
+    @cached_property
+    def keys(self) -> pd.DataFrame:
+        """The cell, estimator and estimand of each group of one of the `parts`."""
+        if not self.options.pool:
+            return self.chosen[KEYS]
+        return self.chosen[UNIT].drop_duplicates(ignore_index=True).assign(estimand=POOLED)
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         if not self.options.pool:
             return self._by_estimand
-        groups, each = Groups(), self._by_estimand
-        pieces = ((quantities, groups.numbers(keys)) for keys, quantities in self._pooled())
-        found = measures_of(pieces, self.options.alphas).reset_index(drop=True)
-        scored = is_score(each, self.manifest)
-        units = each.loc[~scored, ["cell_id", "estimator"]].drop_duplicates()
-        found = units.merge(pd.concat([groups.keys, found], axis=1), on=["cell_id", "estimator"])
-        both = pd.concat([found, each[scored]] if scored.any() else [found], ignore_index=True)
-        order = each[["cell_id", "estimator"]].drop_duplicates()
-        return with_score_columns(order.merge(both, on=["cell_id", "estimator"]), self.manifest)
+        both = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
+        order = self.chosen[UNIT].drop_duplicates()
+        return with_score_columns(order.merge(both, on=UNIT), self.manifest)
+
+    def of(self, chosen: pd.DataFrame) -> "Evaluation":
+        return Evaluation(self.source, chosen, self.options)
+
+    def including(self, label: str) -> "Evaluation":
+        """With another estimator's results on the same cells and estimands."""
+        if label in self.labels:
+            return self
+        every, places = self.source.summary, self.chosen[["cell_id", "estimand"]].drop_duplicates()
+        return self.of(pd.concat([self.chosen, every[every["estimator"] == label].merge(places)]))
+
+    def statistic_of(self, measure: NamedMeasure) -> Statistic:
+        return measure.statistic.pooled() if self.options.pool else measure.statistic
+
+    def panels(self, statistic: Statistic) -> Iterator[Panel]:
+        return panels(self.pieces(list(statistic.quantities)), self.keys, self.labels, self.draws)
 
     @cached_property
-    def reporters(self) -> dict[str, set[str]]:
-        """By extra, the estimators that report it."""
-        wanted = [*self.options.extras, *self.options.conditions]
-        return extras.reporters(self.source.blocks(self._cells, with_extras=True), wanted)
+    def draws(self) -> dict[str, Hashable]:
+        """By cell, a key that is equal where the random numbers are."""
+        cells = ((key, self.manifest.cells[key]) for key in self.cells)
+        return {key: identity(cell.design, cell.seeded_by) for key, cell in cells}
 
-    def blocks(self) -> Iterator[pd.DataFrame]:
-        """The chosen rows, and the failed calls that named no estimand."""
-        for rows in self.source.blocks(self._cells, self._needs_extras):
+    def pieces(self, quantities: list[Quantity]) -> Iterator[Piece]:
+        centres = self._by_estimand if any(each.uses_centres for each in quantities) else None
+        is_pooled, level = self.options.pool, self.options.level
+        units = Groups(self.keys if is_pooled else None, UNIT)
+        for rows in self.blocks(any(each.uses_extras for each in quantities)):
+            groups = units.numbers(rows, may_add=False) if is_pooled else rows["group"].to_numpy()
+            if (groups < 0).any():
+                rows, groups = rows[groups >= 0], groups[groups >= 0]
+            piece = piece_of(rows, rows["group"].to_numpy(), quantities, level, centres)
+            if is_pooled:
+                piece = pooled(piece._replace(groups=groups), quantities, rows["ok"].to_numpy())
+            yield piece
+
+    def blocks(self, with_extras: bool = False) -> Iterator[pd.DataFrame]:
+        """The chosen rows with their `group`, and the failed calls that named no estimand."""
+        conditions = self.options.conditions
+        for rows in self.source.blocks(self.cells, with_extras or bool(conditions)):
             numbers = self._groups.numbers(rows, may_add=False)
-            is_unnamed = rows["failed"] & (rows["estimand"] == SOLE_ESTIMAND) & rows["truth"].isna()
-            rows = rows.assign(group=numbers)[(numbers >= 0) | is_unnamed]
-            if self._needs_extras:
-                rows = extras.with_extras(
-                    rows, self.options.extras, self.options.conditions, self.reporters
-                )
+            rows = rows.assign(group=numbers)
+            if (numbers < 0).any():
+                is_unnamed = (rows["estimand"] == SOLE_ESTIMAND) & rows["truth"].isna()
+                rows = rows[(numbers >= 0) | (rows["failed"] & is_unnamed)]
+            if conditions:
+                rows = rows.assign(ok=extras.meeting(rows, conditions, self.source.reporters))
             yield rows.assign(ok=self._all_succeeded(rows)) if self.options.common else rows
 
     def rows(self) -> pd.DataFrame:
         """All chosen rows at once."""
         return _joined([rows[rows["group"] >= 0] for rows in self.blocks()])
-
-    def values(self, quantity: str) -> pd.DataFrame:
-        """The keys of the summary's rows, `rep`, and the replication's `value` of a quantity."""
-        pieces = []
-        if self.options.pool:
-            pieces += [keys.assign(value=each[quantity]) for keys, each in self._pooled()]
-            if not self.manifest.scores:  # only those stay apart
-                return _joined(pieces)
-        for rows in self.blocks():
-            rows = rows[rows["group"] >= 0]
-            rows = rows[is_score(rows, self.manifest)] if self.options.pool else rows
-            each = self._quantities(rows)
-            if quantity == "be_coverage":
-                bias = self._by_estimand["bias"].to_numpy()[rows["group"]]
-                each[quantity] = covers_centre(rows, self.options.level, bias)
-            pieces.append(rows[[*KEYS, "rep"]].assign(value=each.get(quantity, np.nan)))
-        return _joined(pieces)
-
-    def including(self, label: str) -> "Evaluation":
-        """With another estimator's results on the same cells and estimands."""
-        if (self.chosen["estimator"] == label).any():
-            return self
-        every, places = self.source.summary, self.chosen[["cell_id", "estimand"]].drop_duplicates()
-        more = every[every["estimator"] == label].merge(places)
-        return Evaluation(self.source, pd.concat([self.chosen, more]), self.options)
 
     def estimand_shown(self, rows: pd.DataFrame) -> pd.Series:
         """What the summary calls each row's estimand."""
@@ -110,26 +130,27 @@ class Evaluation:
         return own.where(is_score(rows, self.manifest), POOLED) if self.options.pool else own
 
     @cached_property
+    def _groups(self) -> Groups:
+        return Groups(self.chosen)
+
+    @cached_property
     def _by_estimand(self) -> pd.DataFrame:
         options = self.options
         if options == Options(pool=options.pool):
             return self.chosen
-        found = summarise(self.blocks, options.level, options.alphas)
+        measures = builtin.in_summary(options.level, options.alphas)
+        found = summarise(self.blocks, measures, options.level)
         # Failures are counted in full, whichever replications are used.
         merged = self.chosen[[*KEYS, *_FAILURES]].merge(found.drop(columns=_FAILURES), on=KEYS)
         return with_score_columns(merged[found.columns], self.manifest)
 
-    def _quantities(self, rows: pd.DataFrame) -> pd.DataFrame:
-        return per_replication(rows, self.options.level, self.options.alphas)
-
-    def _pooled(self) -> Iterator[tuple[pd.DataFrame, pd.DataFrame]]:
-        each = self._by_estimand
-        centres = each[["bias", "reps"]].assign(centre=each["bias"].fillna(each["mean_estimate"]))
-        for rows in self.blocks():
-            rows = rows[~is_score(rows, self.manifest)]
-            yield pooled(
-                rows, self._quantities(rows), centres.reindex(rows["group"]), self.options.level
-            )
+    def _pooled_summary(self) -> pd.DataFrame:
+        measures = builtin.in_summary(self.options.level, self.options.alphas, pool=True)
+        if not self.options.pool:
+            blank = dict.fromkeys([measures[-1].name, measures[-1].mcse], np.nan)
+            return self._by_estimand.assign(**blank)
+        statistics = {each.name: self.statistic_of(each) for each in measures}
+        return pd.concat([self.keys, columns_of(self.pieces, dict(statistics), True)], axis=1)
 
     def _all_succeeded(self, rows: pd.DataFrame) -> pd.Series:
         """Whether every estimator of the row's cell and estimand has a result to use."""

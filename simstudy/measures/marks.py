@@ -8,28 +8,15 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special
 
-from simstudy.measures.available import scores_by_column
 from simstudy.measures.evaluation import Evaluation
-from simstudy.measures.paired import side_by_side, statistic_for
-
-Floats = NDArray[np.float64]
+from simstudy.measures.intervals import Floats
+from simstudy.measures.measure import NamedMeasure
 
 # Half of the 5%: the rest is kept for skewed differences, on which a t test errs more often.
 _ALPHA = 0.025
-_RANKED = ("rmse", "mse", "mae", "emp_se", "bias", "coverage", "ci_width")
 _ROUNDING = 1e-12
-
-
-@dataclass(frozen=True)
-class Ranking:
-    """How to rank the means of a quantity. The least is best, unless there is an `ideal`."""
-
-    ideal: float | None = None
-    sign: int = 1  # −1 where the greatest is best
-    is_spread: bool = False  # ranks the quantity's variance, not its mean
 
 
 @dataclass
@@ -38,59 +25,68 @@ class Standings:
     unpaired: set[tuple[str, str]] = field(default_factory=set)  # where replications differ
 
 
-def ranking_for(measure: str, evaluation: Evaluation) -> Ranking | None:
-    """None for a measure that has no better side, or no valid test."""
-    manifest = evaluation.manifest
-    if name := scores_by_column(manifest).get(measure):
-        better = manifest.scores[name].better
-        return Ranking(sign=-1 if better == "high" else 1) if better else None
-    if measure not in _RANKED:
-        return None
-    ideal = {"bias": 0.0, "coverage": evaluation.options.level}.get(measure)
-    return Ranking(ideal, is_spread=statistic_for(measure, evaluation).is_spread)
+def can_be_marked(measure: NamedMeasure) -> bool:
+    return (
+        measure.has_best
+        and measure.has_side
+        and measure.name in ("rmse", "mse", "mae", "emp_se", "bias", "coverage", "ci_width")
+        or bool(measure.subject and measure.better)
+    )
 
 
-def standings(evaluation: Evaluation, measure: str, rivals: Collection[str]) -> Standings:
+def losses(values: Floats, measure: NamedMeasure) -> Floats:
+    """The least is the best."""
+    if measure.best_value is not None:
+        return np.abs(values - measure.best_value)
+    return -values if measure.better == "high" else values
+
+
+def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[str]) -> Standings:
     """For each cell and estimand in which these estimators can be compared.
 
     That takes the same replications: else a mark could contradict the figures printed beside it.
     """
-    found, ranking = Standings(), ranking_for(measure, evaluation)
-    assert ranking
-    for group, wide in side_by_side(evaluation, statistic_for(measure, evaluation)):
-        values = wide.to_numpy()
-        is_known = ~np.isnan(values)
-        competes = np.array([each in rivals for each in wide]) & is_known.any(axis=0)
-        if competes.sum() < 2:
-            continue
-        values = values[is_known[:, competes].any(axis=1)][:, competes]
-        if np.isnan(values).any():
-            found.unpaired.add(group)
-            continue
-        marks = zip(wide.columns[competes], marks_of(values, ranking), strict=True)
-        found.marks |= {(*group, label): mark for label, mark in marks if mark}
+    found = Standings()
+    for part in evaluation.parts:
+        statistic, labels = part.statistic_of(measure), np.array(part.labels, object)
+        for panel in part.panels(statistic):
+            known, ranked = panel.known, statistic.ranked(*panel.values)
+            assert ranked is not None
+            for row, estimand in enumerate(panel.estimands):
+                competes = np.isin(labels, list(rivals)) & known[row].any(axis=1)
+                if competes.sum() < 2:
+                    continue
+                if not known[row, competes][:, used := known[row, competes].any(axis=0)].all():
+                    found.unpaired.add((panel.cell, estimand))
+                    continue
+                marks = zip(
+                    labels[competes],
+                    marks_of(ranked[row, competes][:, used].T, measure),
+                    strict=True,
+                )
+                found.marks |= {
+                    (panel.cell, estimand, label): mark for label, mark in marks if mark
+                }
     return found
 
 
-def marks_of(values: Floats, ranking: Ranking) -> list[str]:
-    """ "best", "tied" or "" for each column of replications × estimators."""
+def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
+    """Say "best", "tied" or "" for each column of replications × estimators, by its mean."""
     count, rivals = values.shape
     is_finite = np.asarray(np.isfinite(values).all(axis=0))
     if count < 2 or not is_finite.any():
         return [""] * rivals
     values = np.where(is_finite, values, 0.0)
-    size = np.abs(values).max()
-    values = ranking.sign * values / (size or 1.0)  # so that no power of them overflows
-    ideal = None if ranking.ideal is None else ranking.ideal / (size or 1.0)
-    if ranking.is_spread:
-        values = (values - values.mean(axis=0)) ** 2
+    size = np.abs(values).max() or 1.0  # They are scaled so that no power of them overflows.
+    ideal = None if measure.best_value is None else measure.best_value / size
+    values = (losses(values, measure) if ideal is None else values) / size
     means = values.mean(axis=0)
-    losses = np.where(is_finite, means if ideal is None else np.abs(means - ideal), np.inf)
-    best, alpha = int(losses.argmin()), _ALPHA / max(rivals - 1, 1)
+    loss = np.where(is_finite, means if ideal is None else np.abs(means - ideal), np.inf)
+    best, alpha = int(loss.argmin()), _ALPHA / max(rivals - 1, 1)
     rounding = _ROUNDING * np.abs(values[:, best]).mean()
 
     def mark(rival: int) -> str:
-        if losses[rival] <= losses[best] + rounding:
+        if loss[rival] <= loss[best] + rounding:
             return "best"
         if not is_finite[rival]:
             return ""

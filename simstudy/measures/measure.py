@@ -1,6 +1,103 @@
-"""What a measure is."""
+"""What a measure is. Built-in ones, scores, extras and the user's own are all of this type."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Any, get_args
 
-Custom = Callable[[Any], float | tuple[float, float]]
+from simstudy.errors import InputError, unknown
+from simstudy.plugins.api import Better
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from simstudy.measures.statistics import Statistic
+
+RowFunction = Callable[["pd.DataFrame"], Any]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A measure of your own, for the option `custom`.
+
+    Parameters
+    ----------
+    function
+        It takes one estimator's successful rows in one cell, and returns a number or
+        (number, mcse). A bare number gets a bootstrap standard error.
+    better
+        "high" or "low", so that tables can mark the best; or None for no marks.
+    ideal
+        The value that it should have. The estimator that comes nearest is then the best.
+    label
+        What tables and plots call it; by default its name.
+    is_share
+        Whether it lies between 0 and 1, so that a scale of 100 is shown as a percentage.
+
+    Examples
+    --------
+    >>> import pandas as pd, simstudy as ss
+    >>> results = ss.summarize(pd.DataFrame({"rep": [1, 2], "b": [1, -3]}), estimate="b", truth=0)
+    >>> worst = ss.Measure(lambda rows: rows["estimate"].abs().max(), better="low")
+    >>> results.measures(custom={"worst": worst})["worst"].tolist()
+    [3.0]
+    """
+
+    function: RowFunction | Statistic
+    better: Better | None = None
+    _: KW_ONLY
+    ideal: float | None = None
+    label: str = ""
+    is_share: bool = False
+
+    def __post_init__(self) -> None:
+        if self.better not in (*get_args(Better), None):
+            raise unknown("value of better:", self.better, get_args(Better))
+        if not isinstance(self.ideal, Real | None):
+            raise InputError(f"ideal = {self.ideal!r}; give a number.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class NamedMeasure(Measure):
+    """A measure under the name of its column, with what only simstudy's own code sets."""
+
+    name: str
+    family: str = ""  # the name that stands for it and its like, as rejection_rate does at each α
+    short: str = ""  # its heading in a text table, if not its name
+    formula: str = ""  # in TeX, of the estimate θ̂, the truth θ and the mean E over replications
+    subject: str = ""  # the score that it is about; empty for the estimands
+    has_best: bool = True  # False where the better side depends on the cell, or on the machine
+    is_in_summary: bool = False
+    is_own: bool = False  # whether it is the user's function or score
+    decimals: int = 3
+
+    @property
+    def statistic(self) -> Statistic:
+        return self.function  # type: ignore[return-value]
+
+    @property
+    def title(self) -> str:
+        return self.label or self.name
+
+    @property
+    def mcse(self) -> str:
+        return f"{self.name}_mcse"
+
+    @property
+    def has_side(self) -> bool:
+        """Whether it can be said which of two values is better."""
+        return self.better is not None or self.ideal is not None
+
+    @property
+    def best_value(self) -> float | None:
+        """The ideal, where being near it is what makes an estimator the best."""
+        return self.ideal if self.has_best else None
+
+    @property
+    def uses_intervals(self) -> bool:
+        return any(each.uses_intervals for each in self.statistic.quantities)
+
+
+Custom = Measure | RowFunction

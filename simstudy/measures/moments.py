@@ -1,13 +1,16 @@
 """Counts, means, variances and medians by group, gathered over blocks of rows."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from simstudy.measures.quantities import KEYS
+from simstudy.measures.intervals import Floats
+from simstudy.measures.panels import Piece
+from simstudy.measures.quantities import ABSOLUTE_ERROR, ERROR, KEYS, Quantity
 
 Numbers = NDArray[np.int32]
 _Z = 1.96
@@ -16,8 +19,9 @@ _Z = 1.96
 class Groups:
     """Numbers each cell, estimator and estimand, in order of first appearance."""
 
-    def __init__(self, known: pd.DataFrame | None = None) -> None:
-        keys = [] if known is None else zip(*(known[key] for key in KEYS), strict=True)
+    def __init__(self, known: pd.DataFrame | None = None, by: list[str] = KEYS) -> None:
+        self._by = by
+        keys = [] if known is None else zip(*(known[key].tolist() for key in by), strict=True)
         self._numbers = {key: number for number, key in enumerate(keys)}
 
     def __len__(self) -> int:
@@ -25,17 +29,19 @@ class Groups:
 
     @property
     def keys(self) -> pd.DataFrame:
-        return pd.DataFrame(list(self._numbers), columns=KEYS, dtype=str)
+        return pd.DataFrame(list(self._numbers), columns=self._by, dtype=str)
 
     def numbers(self, rows: pd.DataFrame, may_add: bool = True) -> Numbers:
         """Each row's group; −1 for an unknown one, if none may be added."""
-        columns = [rows[key].cat for key in KEYS]
+        columns = [rows[key].cat for key in self._by]
         shape = [max(len(each.categories), 1) for each in columns]
         which, found = pd.factorize(
             np.ravel_multi_index([c.codes.to_numpy() for c in columns], shape)
         )
         codes = np.unravel_index(found, shape)
-        keys = zip(*(c.categories[at] for c, at in zip(columns, codes, strict=True)), strict=True)
+        keys = zip(
+            *(c.categories[at].tolist() for c, at in zip(columns, codes, strict=True)), strict=True
+        )
         known = self._numbers
         numbers = [
             known.setdefault(key, len(known)) if may_add else known.get(key, -1) for key in keys
@@ -43,31 +49,80 @@ class Groups:
         return np.array(numbers, np.int32)[which]
 
 
-class Moments:
-    """Means and variances merge across blocks, so any number of rows needs one block's memory."""
+class Moments(NamedTuple):
+    count: pd.Series
+    mean: pd.Series
+    variance: pd.Series
 
-    def __init__(self, pieces: Iterable[tuple[pd.DataFrame, Numbers]]) -> None:
-        counts, means, squares = [], [], []
-        for values, numbers in pieces:
-            names, present = values.columns, [name for name in values if values[name].notna().any()]
-            grouped = values[present or names[:1]].groupby(numbers)
-            counts.append(grouped.count())
-            means.append(grouped.mean())
-            squares.append((grouped.var(ddof=0) * counts[-1]).fillna(0))
-        count, mean, square = (
-            pd.concat(each).reindex(columns=names) for each in (counts, means, squares)
-        )
-        count = count.fillna(0).astype("int64")
+    @property
+    def total(self) -> pd.Series:
+        """Of 0s and 1s."""
+        return (self.mean * self.count).round().astype("int64")
 
-        def total(frame: pd.DataFrame) -> pd.DataFrame:
-            return frame.groupby(level=0).sum()
 
-        self.count = total(count)
-        # Weights, so that a group that lies in one block keeps its mean exactly.
-        weights = count / self.count.reindex(count.index)
-        self.mean = total(mean * weights).where(self.count > 0)
-        spread = total(square + count * (mean - self.mean.reindex(mean.index)) ** 2)
-        self.variance = (spread / (self.count - 1)).where((self.count > 1) & np.isfinite(self.mean))
+class Gathered:
+    """Each quantity's moments by group. They merge across blocks, so any number of rows needs the
+    memory of one block. Only the quantities whose medians are wanted keep their values.
+    """
+
+    def __init__(
+        self, pieces: Iterable[Piece], quantities: list[Quantity], ordered: Collection[Quantity]
+    ) -> None:
+        self._medians = {each: Medians() for each in ordered}
+        self._running = {each: _Running() for each in quantities}
+        for piece in pieces:
+            for quantity, values in zip(quantities, piece.values, strict=True):
+                self._running[quantity].add(values, piece.groups)
+                if quantity in self._medians:
+                    self._medians[quantity].add(values, piece.groups)
+        self._groups = pd.RangeIndex(max(len(each.count) for each in self._running.values()))
+
+    def __getitem__(self, quantity: Quantity) -> Moments:
+        own = self._running[quantity]
+        with np.errstate(all="ignore"):
+            mean = np.where(own.count > 0, own.mean, np.nan)
+            is_known = (own.count > 1) & np.isfinite(mean)
+            variance = np.where(is_known, own.squares / (own.count - 1), np.nan)
+        return Moments(*(pd.Series(each) for each in (own.count.astype("int64"), mean, variance)))
+
+    def median(self, quantity: Quantity) -> tuple[pd.Series, pd.Series]:
+        """The absolute errors need not be kept beside the errors, unless they are pooled."""
+        if quantity == ABSOLUTE_ERROR and quantity not in self._medians:
+            return self._medians[ERROR].of(self._groups, absolute=True)
+        return self._medians[quantity].of(self._groups)
+
+
+class _Running:
+    """The count, the mean and the sum of squared deviations so far (Chan, Golub and LeVeque)."""
+
+    def __init__(self) -> None:
+        self.count, self.mean, self.squares = np.zeros((3, 0))
+
+    @np.errstate(all="ignore")
+    def add(self, values: Floats, groups: Numbers) -> None:
+        if (more := groups.max(initial=-1) + 1 - len(self.count)) > 0:
+            self.count, self.mean, self.squares = np.pad(
+                [self.count, self.mean, self.squares], ((0, 0), (0, more))
+            )
+        if (is_missing := np.isnan(values)).any():
+            values, groups = values[~is_missing], groups[~is_missing]
+        if not len(values):
+            return
+        groups = groups - (first := groups.min())
+        count = np.bincount(groups)
+        mean = np.bincount(groups, values) / count.clip(1)
+        deviations = values - mean[groups]
+        rounding = np.nan_to_num(np.bincount(groups, deviations) / count, posinf=0, neginf=0)
+        squares = (np.bincount(groups, deviations**2) - count * rounding**2).clip(0)
+        is_constant = squares <= 1e-8 * count * rounding**2  # It keeps its value exactly.
+        mean[is_constant], squares[is_constant] = (mean + rounding)[is_constant], 0.0
+        own = slice(first, first + len(count))
+        share = count / (self.count[own] + count).clip(1)
+        gap = np.where((self.count[own] > 0) & (count > 0), mean - self.mean[own], 0.0)
+        self.squares[own] += squares + gap**2 * self.count[own] * share
+        is_plain = np.isfinite(gap) & (self.count[own] > 0)
+        self.mean[own] += np.where(is_plain, gap * share, mean)
+        self.count[own] += count
 
 
 class Medians:
@@ -76,11 +131,11 @@ class Medians:
     def __init__(self) -> None:
         self._pieces: dict[int, list[NDArray[np.float64]]] = {}
 
-    def add(self, values: pd.Series, numbers: Numbers) -> None:
-        is_known = values.notna().to_numpy()
+    def add(self, values: Floats, numbers: Numbers) -> None:
+        is_known = ~np.isnan(values)
         order = np.argsort(numbers[is_known], kind="stable")
         groups, starts = np.unique(numbers[is_known][order], return_index=True)
-        pieces = np.split(values.to_numpy()[is_known][order], starts[1:])
+        pieces = np.split(values[is_known][order], starts[1:])
         for group, piece in zip(groups.tolist(), pieces, strict=False):
             self._pieces.setdefault(group, []).append(piece)
 

@@ -1,39 +1,28 @@
 """Averaging over the estimands within each replication, so that Monte Carlo errors stay right."""
 
 import numpy as np
-import pandas as pd
 
-from simstudy.measures.summary import POOLED_SPREAD, covers_centre
-from simstudy.store.columns import JOINT_COVERAGE
+from simstudy.measures.panels import Piece
+from simstudy.measures.quantities import Quantity
 
 POOLED = "pooled"  # in place of an estimand's name
-_WHOLE_REPLICATION = ["truth", "failure_rate", "used", "warned"]
 
 
-def pooled(
-    rows: pd.DataFrame, quantities: pd.DataFrame, own: pd.DataFrame, level: float
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """One row per cell, estimator and replication: its keys, and its quantities.
+@np.errstate(invalid="ignore", divide="ignore")
+def pooled(piece: Piece, quantities: list[Quantity], is_used: np.ndarray) -> Piece:
+    """One row for each group and replication, whose rows are next to each other.
 
-    `own` has each row's estimand's `centre`, `bias` and `reps`. A replication is used only if all
-    of its estimands are: the mean of the rest could flatter it.
+    A replication is used only if all of its estimands are: the mean of the rest could flatter it.
     """
-    reps = own["reps"].to_numpy(float)
-    with np.errstate(all="ignore"):
-        deviation = (quantities["spread"] - own["centre"].to_numpy()) ** 2 * reps / (reps - 1)
-    quantities = quantities.assign(
-        be_coverage=covers_centre(rows, level, own["bias"].to_numpy()),
-        lacks_coverage=quantities["coverage"].isna().astype(float),
-        lacks_rel_bias=quantities["rel_bias"].isna().astype(float),
-        **{POOLED_SPREAD: deviation},
-    )
-    keys = [rows[name] for name in ("cell_id", "estimator", "rep")]
-    means = quantities.groupby(keys, sort=False, observed=True).mean()
-    is_whole = means.pop("lacks_coverage") == 0
-    means[JOINT_COVERAGE] = (means["coverage"] == 1).astype(float).where(is_whole)
-    means["rel_bias"] = means["rel_bias"].where(means.pop("lacks_rel_bias") == 0)
-    means.loc[means["used"] < 1, means.columns.difference(_WHOLE_REPLICATION)] = np.nan
-    means["used"] = np.floor(means["used"])
-    means[["failure_rate", "warned"]] = np.ceil(means[["failure_rate", "warned"]])
-    found = means.index.to_frame(index=False).assign(estimand=POOLED)
-    return found.astype({"estimand": "category"}), means.reset_index(drop=True)
+    is_new = (np.diff(piece.groups, prepend=-1) != 0) | (np.diff(piece.reps, prepend=-1) != 0)
+    which = is_new.cumsum() - 1
+    is_whole, means = np.bincount(which, ~is_used) == 0, []
+    for quantity, values in zip(quantities, piece.values, strict=True):
+        is_missing = np.isnan(values)
+        mean = np.bincount(which, np.where(is_missing, 0, values)) / np.bincount(which, ~is_missing)
+        if quantity.pooling in ("complete", "all"):
+            mean[np.bincount(which, is_missing) > 0] = np.nan
+        if quantity.pooling in ("all", "any"):
+            mean = np.floor(mean) if quantity.pooling == "all" else np.ceil(mean)
+        means.append(mean if quantity.counts_failures else np.where(is_whole, mean, np.nan))
+    return Piece(piece.groups[is_new], piece.reps[is_new], means)

@@ -1,6 +1,6 @@
 """Where a `Results` gets its rows: from memory, or for a large folder block by block."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
 
@@ -19,12 +19,18 @@ HELD_ROWS = 300_000
 
 
 class RowSource:
-    def __init__(self, manifest: Manifest, rows: Folder | pa.Table) -> None:
+    def __init__(
+        self, manifest: Manifest, rows: Folder | pa.Table, limits: Mapping[str, int] | None = None
+    ) -> None:
+        """With `limits`, it has only so many replications from the start of these cells."""
+        self._limits = limits
         self.manifest, self.labelling = manifest, Labelling(manifest)
         self.folder = rows if isinstance(rows, Folder) else None
         self._held: pa.Table | None = None if self.folder else rows
         self._stored_summary: pa.Table | None = None
-        if self.folder:  # read now, so that a later run cannot change what this object shows
+        if (
+            self.folder and limits is None
+        ):  # read now, so that a later run cannot change what this object shows
             with suppress(OSError, pa.ArrowException):  # absent during a run, and after a kill
                 self._stored_summary = self.folder.summary()
             if sum(entry.rows for entry in self.folder.index.values()) <= HELD_ROWS:
@@ -35,17 +41,25 @@ class RowSource:
         """At the 95% level, without the parameters' columns."""
         if self._stored_summary is not None:
             return self._stored_summary.to_pandas()
-        return stored.summary_of(lambda: self.blocks(self.manifest.cells), self.manifest)
+        cells = self.manifest.cells if self._limits is None else self._limits
+        return stored.summary_of(lambda: self.blocks(cells), self.manifest)
+
+    @cached_property
+    def reporters(self) -> dict[str, set[str]]:
+        """By extra, the estimators that report it."""
+        return extras.reporters(
+            self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", "extras"])
+        )
 
     def blocks(self, cells: Collection[str], with_extras: bool = False) -> Iterator[pd.DataFrame]:
         """At least one, each of whole replications. They may hold other cells too."""
         if self._held is not None:
             yield self._measurable
         else:
-            for table in self.tables(
+            tables = self.tables(
                 cells, [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
-            ):
-                yield stored.measurable(table, self.manifest)
+            )
+            yield from stored.one_ahead(stored.measurable(each, self.manifest) for each in tables)
 
     def tables(self, cells: Collection[str], columns: list[str] = ROWS.names) -> Iterator[pa.Table]:
         if self._held is not None:
@@ -54,11 +68,11 @@ class RowSource:
             )
             return
         assert self.folder
-        if Folder(self.folder.path).manifest != self.manifest:
+        if self._limits is None and Folder(self.folder.path).manifest != self.manifest:
             raise InputError(
                 f"{self.folder.path} has been run again since it was loaded. Load it again."
             )
-        yield from stored.tables_of(self.folder, columns, cells)
+        yield from stored.tables_of(self.folder, columns, cells, self._limits)
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)

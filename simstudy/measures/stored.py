@@ -7,15 +7,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.measures.available import is_dropped_score, with_score_columns
+from simstudy.measures.builtin import in_summary
 from simstudy.measures.estimands import settle_estimands
-from simstudy.measures.quantities import KEYS, NUMBERS
+from simstudy.measures.quantities import KEYS
+from simstudy.measures.scores import is_dropped_score, with_score_columns
 from simstudy.measures.summary import Blocks, summarise
 from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
 
+NUMBERS = [
+    each.name for each in ROWS if each.type == pa.float64() and each.name != "worker_seconds"
+]
 COLUMNS = [*KEYS, "rep", *NUMBERS, "status", "warnings"]
 BLOCK_ROWS = 125_000
 
@@ -56,7 +60,8 @@ def tables_of(
             widths[key.cell] += entry.rows / len(entry.stored)
     spans: dict[str, tuple[int, int]] = {}
     held = 0.0
-    for cell, end in (ends if limits is None else limits).items():
+    for cell in (each for each in folder.manifest.cells if each in ends):
+        end = ends[cell] if limits is None else limits.get(cell, 0)
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
         for start in range(0, end, step):
             stop = min(start + step, end)
@@ -68,19 +73,7 @@ def tables_of(
     yield folder.rows_between(spans, columns) if spans else ROWS.empty_table().select(columns)
 
 
-def summarise_folder(
-    folder: Folder, limits: Mapping[str, int] | None = None, level: float = 0.95
-) -> pd.DataFrame:
-    manifest = folder.manifest
-
-    def blocks() -> Iterator[pd.DataFrame]:
-        tables = tables_of(folder, COLUMNS, manifest.cells if limits is None else limits, limits)
-        return _one_ahead(measurable(each, manifest) for each in tables)
-
-    return summary_of(blocks, manifest, level)
-
-
-def _one_ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def one_ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     """Arrow reads the next block on another core, while this one is summarised."""
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, blocks, None)
@@ -89,8 +82,9 @@ def _one_ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             yield block
 
 
-def summary_of(blocks: Blocks, manifest: Manifest, level: float = 0.95) -> pd.DataFrame:
-    return with_score_columns(settle_estimands(summarise(blocks, level), manifest), manifest)
+def summary_of(blocks: Blocks, manifest: Manifest) -> pd.DataFrame:
+    summary = settle_estimands(summarise(blocks, in_summary(), 0.95), manifest)
+    return with_score_columns(summary, manifest)
 
 
 def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
@@ -111,4 +105,8 @@ def to_arrow(frame: pd.DataFrame) -> pa.Table:
 
 
 def write_summary(writer: Writer) -> None:
-    writer.write_summary(to_arrow(summarise_folder(writer)))
+    def blocks() -> Iterator[pd.DataFrame]:
+        tables = tables_of(writer, COLUMNS, writer.manifest.cells)
+        return one_ahead(measurable(each, writer.manifest) for each in tables)
+
+    writer.write_summary(to_arrow(summary_of(blocks, writer.manifest)))

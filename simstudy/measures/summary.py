@@ -1,112 +1,98 @@
-"""The measures of Morris, White and Crowther (2019), and robust ones, from blocks of rows."""
+"""The summary: each group's counts and measures, gathered over blocks of rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
-from simstudy.measures.moments import Groups, Medians, Moments, Numbers
-from simstudy.measures.quantities import covers, intervals, per_replication, rejection_names
-from simstudy.store.columns import COUNTS, EXTRA, JOINT_COVERAGE, LATER_MEASURES, MEASURES
+from simstudy.measures import quantities as q
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.moments import Gathered, Groups
+from simstudy.measures.panels import Piece
+from simstudy.measures.quantities import Quantity, Replications
+from simstudy.measures.statistics import Median, Statistic
 
 Blocks = Callable[[], Iterable[pd.DataFrame]]
-POOLED_SPREAD = "deviation"  # a replication's mean square about the estimands' own mean errors
+Pieces = Callable[[list[Quantity]], Iterable[Piece]]
+
+_COUNTED = [
+    q.TRUTH,
+    q.USED,
+    q.FAILED,
+    q.VARIANCE,
+    q.WIDTH,
+    q.WARNED,
+    q.OWN_SET,
+    q.STATED_LEVEL,
+    q.P_VALUE,
+]
 
 
-def summarise(blocks: Blocks, level: float = 0.95, alphas: Sequence[float] = ()) -> pd.DataFrame:
+def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.DataFrame:
     """One row per cell, estimator and estimand, in order of first appearance."""
-    groups = Groups()
-    summary = measures_of(
-        ((per_replication(b, level, alphas), groups.numbers(b)) for b in blocks()), alphas
-    )
+    groups, first = Groups(), None
 
-    def recentred(rows: pd.DataFrame) -> tuple[pd.DataFrame, Numbers]:
-        numbers = groups.numbers(rows)
-        covered = covers_centre(rows, level, summary["bias"].to_numpy()[numbers])
-        return covered.to_frame("be_coverage"), numbers
+    def pieces(quantities: list[Quantity]) -> Iterator[Piece]:
+        for rows in blocks():
+            numbers = groups.numbers(rows)
+            yield piece_of(rows, numbers, quantities, level, first)
 
-    if summary["coverage"].notna().any():  # it takes a second pass, as it needs the bias
-        second = Moments(map(recentred, blocks()))
-        rate, count = second.mean["be_coverage"], second.count["be_coverage"]
-        summary["be_coverage"], summary["be_coverage_mcse"] = rate, _binomial_error(rate, count)
-    return pd.concat([groups.keys, summary.reset_index(drop=True)], axis=1)
-
-
-def covers_centre(rows: pd.DataFrame, level: float, bias: np.ndarray) -> pd.Series:
-    return covers(*intervals(rows, level), rows["truth"] + bias)
+    later = [m for m in measures if any(each.uses_centres for each in m.statistic.quantities)]
+    first = columns_of(pieces, {m.name: None if m in later else m.statistic for m in measures})
+    if later and first["reps_with_ci"].any():  # These need the bias, and so a second pass.
+        gathered = _gathered(pieces, [each.statistic for each in later], [])
+        for measure in later:
+            first[measure.name], first[measure.mcse] = measure.statistic.summarised(gathered)
+    return pd.concat([groups.keys, first], axis=1)
 
 
-def measures_of(
-    pieces: Iterable[tuple[pd.DataFrame, Numbers]], alphas: Sequence[float]
+def piece_of(
+    rows: pd.DataFrame,
+    groups: np.ndarray,
+    quantities: list[Quantity],
+    level: float,
+    summary: pd.DataFrame | None,
+) -> Piece:
+    """`summary` has the centres, for the quantities that need them."""
+    centres = None
+    if summary is not None and any(each.uses_centres for each in quantities):
+        centres = summary[["bias", "mean_estimate", "reps"]].reindex(groups)
+    block = Replications(rows, level, centres)
+    with np.errstate(all="ignore"):
+        return Piece(groups, rows["rep"].to_numpy(), [each.of(block) for each in quantities])
+
+
+def columns_of(
+    pieces: Pieces, statistics: dict[str, Statistic | None], is_pooled: bool = False
 ) -> pd.DataFrame:
-    """By group number, from blocks of the replications' quantities."""
-    medians, sizes = Medians(), Medians()
-
-    def noting() -> Iterator[tuple[pd.DataFrame, Numbers]]:
-        for quantities, numbers in pieces:
-            medians.add(quantities["bias"], numbers)
-            if POOLED_SPREAD in quantities:  # the mean absolute error is not that of the mean
-                sizes.add(quantities["mae"], numbers)
-            yield quantities, numbers
-
-    moments = Moments(noting())
-    count, mean = moments.count, moments.mean
-    is_pooled = POOLED_SPREAD in mean
-    error = np.sqrt(moments.variance / count)
-    found = {name: (mean[name], error[name]) for name in mean}
-    rates = ["coverage", *rejection_names(alphas)] if not is_pooled else [JOINT_COVERAGE]
-    for name in [*rates, "failure_rate"]:
-        found[name] = mean[name], _binomial_error(mean[name], count[name])
-    is_defined = count["rel_bias"] == count["bias"]  # not if any truth is zero
-    found["rel_bias"] = mean["rel_bias"].where(is_defined), error["rel_bias"].where(is_defined)
-    found["rmse"], found["model_se"] = _root(*found["mse"]), _root(*found["variance"])
-    if is_pooled:
-        found["emp_se"] = _root(*found[POOLED_SPREAD])
-    else:
-        emp_se = np.sqrt(moments.variance["spread"])
-        found["emp_se"] = emp_se, emp_se / np.sqrt((2 * (count["spread"] - 1)).clip(lower=0))
-    (model_se, model_error), (emp_se, emp_error) = found["model_se"], found["emp_se"]
-    ratio = 100 * model_se / emp_se.where(emp_se > 0)
-    found["model_se_error_pct"] = (
-        ratio - 100,
-        ratio * np.hypot(model_error / model_se, emp_error / emp_se),
-    )
-    found["median_bias"] = medians.of(mean.index)
-    found["mad"] = (sizes if is_pooled else medians).of(mean.index, absolute=True)
-
-    def total(name: str) -> pd.Series:
-        return (mean[name] * count[name]).round().astype("int64")
-
-    counts = [
-        total("used"),
-        total("failure_rate"),
-        count["variance"],
-        count["ci_width"],
-        total("warned"),
-    ]
-    columns = {"truth": mean["truth"], **dict(zip(COUNTS, counts, strict=True))}
-    for name in _measure_names(mean.columns, alphas):
-        columns[name], columns[f"{name}_mcse"] = found.get(name, (np.nan, np.nan))
+    """By group number. A measure without a statistic is left missing."""
+    gathered = _gathered(pieces, list(filter(None, statistics.values())), _COUNTED, is_pooled)
+    columns = {
+        "truth": gathered[q.TRUTH].mean,
+        "reps": gathered[q.USED].total,
+        "failures": gathered[q.FAILED].total,
+        "reps_with_se": gathered[q.VARIANCE].count,
+        "reps_with_ci": gathered[q.WIDTH].count,
+        "reps_warned": gathered[q.WARNED].total,
+    }
+    for name, statistic in statistics.items():
+        both = statistic.summarised(gathered) if statistic else (np.nan, np.nan)
+        columns[name], columns[f"{name}_mcse"] = both
     columns |= {
-        "reps_with_own_ci": count["own_ci"],
-        "ci_level": mean["ci_level"].round(9),
-        "reps_with_p": count["p_value"],
+        "reps_with_own_ci": gathered[q.OWN_SET].count,
+        "ci_level": gathered[q.STATED_LEVEL].mean.round(9),
+        "reps_with_p": gathered[q.P_VALUE].count,
     }
     return pd.DataFrame(columns)
 
 
-def _measure_names(quantities: Iterable[str], alphas: Sequence[float]) -> list[str]:
-    names = []
-    for name in (*MEASURES, *LATER_MEASURES):
-        names += rejection_names(alphas) if name == "rejection_rate" else [name]
-    return names + [each for each in quantities if each == JOINT_COVERAGE or each.startswith(EXTRA)]
-
-
-def _root(value: pd.Series, error: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """By the delta method."""
-    root = np.sqrt(value)
-    return root, (error / (2 * root)).mask(root == 0, error)
-
-
-def _binomial_error(rate: pd.Series, count: pd.Series) -> pd.Series:
-    return np.sqrt((rate * (1 - rate)).clip(lower=0) / count)
+def _gathered(
+    pieces: Pieces, statistics: list[Statistic], more: list[Quantity], is_pooled: bool = False
+) -> Gathered:
+    quantities = list(
+        dict.fromkeys([*more, *(one for each in statistics for one in each.quantities)])
+    )
+    ordered = {each.quantities[0] for each in statistics if isinstance(each, Median)}
+    return Gathered(
+        pieces(quantities), quantities, ordered if is_pooled else ordered - {q.ABSOLUTE_ERROR}
+    )

@@ -12,7 +12,7 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.measures import extras
-from simstudy.measures.available import is_score
+from simstudy.measures.scores import is_score
 from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
 from simstudy.plugins.paths import PathNames, is_full_path, script_folder

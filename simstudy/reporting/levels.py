@@ -3,13 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from simstudy.measures.intervals import ASSUMED_LEVEL
 from simstudy.wording import percent
-
-_ASSUMED_LEVEL = 0.95  # of an estimator's own limits, if it states none
-
-
-def rests_on_intervals(measure: str) -> bool:
-    return measure in ("coverage", "be_coverage", "joint_coverage", "ci_width", "rejection_rate")
 
 
 class IntervalLevels:
@@ -31,7 +26,7 @@ class IntervalLevels:
         self.assumed: list[str] = []
         own = summary[summary["reps_with_own_ci"] > 0]
         for label, stated in own.groupby("estimator", sort=False)["ci_level"]:
-            if not np.isclose(stated.fillna(_ASSUMED_LEVEL), level).all():
+            if not np.isclose(stated.fillna(ASSUMED_LEVEL), level).all():
                 is_one = stated.notna().all() and stated.nunique() == 1
                 self.elsewhere[str(label)] = stated.iloc[0] if is_one else None
             elif stated.isna().any():

@@ -2,8 +2,8 @@
 
 from collections.abc import Collection, Iterable
 
-from simstudy.measures.available import is_score
-from simstudy.reporting.levels import rests_on_intervals
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.scores import is_score
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.words import Text
@@ -46,15 +46,11 @@ def even_attempts(selection: Selection) -> int:
     return int(attempts.iloc[0]) if is_even else 0
 
 
-def on_intervals(selection: Selection, measures: Iterable[str]) -> list[Note]:
+def on_intervals(selection: Selection, measures: Iterable[NamedMeasure]) -> list[Note]:
     levels, summary = selection.intervals, selection.summary
     tests_by_interval = (summary["reps_with_p"] < summary["reps_with_ci"]).any()
     is_tested_so = tests_by_interval and not selection.evaluation.options.alphas
-    shown = [
-        each
-        for each in measures
-        if rests_on_intervals(each) and (each != "rejection_rate" or is_tested_so)
-    ]
+    shown = [each for each in measures if each.uses_intervals and (not each.family or is_tested_so)]
     if not shown or not levels.having:
         return []
     others = _names(selection, levels.elsewhere, with_remarks=True)
@@ -74,11 +70,10 @@ def on_intervals(selection: Selection, measures: Iterable[str]) -> list[Note]:
 
 def _on_tests(selection: Selection) -> list[Note]:
     alphas = selection.evaluation.options.alphas
-    if "rejection_rate" not in selection.measures or not (
-        alphas or selection.summary["reps_with_p"].any()
-    ):
+    tests = [each for each in selection.measures if each.name == each.family and not each.is_own]
+    if not tests or not (alphas or selection.summary["reps_with_p"].any()):
         return []
-    return [f"Tests are at level {alphas[0] if alphas else round(1 - selection.level, 12):g}."]
+    return [f"Tests are at level {tests[0].ideal:g}."]
 
 
 def _on_replications(selection: Selection) -> list[Note]:
@@ -88,7 +83,7 @@ def _on_replications(selection: Selection) -> list[Note]:
         kept = "passes the filter" if callable(wanted) else f"is {wanted}"
         notes.append(f"Only replications in which {name} {kept} are used.")
         if unfiltered := [
-            each for each in selection.labels if each not in evaluation.reporters[name]
+            each for each in selection.labels if each not in selection.source.reporters[name]
         ]:
             notes.append(Text.of("It is not reported by ", _names(selection, unfiltered), "."))
     if evaluation.options.common:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, located
+from simstudy.measures.builtin import in_summary
 from simstudy.reading.tables import table_of
 from simstudy.reading.values import folded, numbers
 from simstudy.results import Results, load
-from simstudy.store.columns import MEASURES
+from simstudy.store.columns import RESERVED
 from simstudy.studies.files import bundled
 from simstudy.wording import counted
 
@@ -50,7 +51,11 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     )
     factors = [*results._source.labelling.names, "estimator", "estimand"]
     keys = [name for name in factors if name in theirs]
-    measures = [name for name in MEASURES if {name, f"{name}_mcse"} <= set(theirs)]
+    measures = [
+        name
+        for name in (e.name for e in in_summary())
+        if name in RESERVED and {name, f"{name}_mcse"} <= set(theirs)
+    ]
     if "estimator" not in keys or not measures:
         raise InputError(
             f"{published} needs the column estimator, and pairs such as bias, bias_mcse."

@@ -1,33 +1,27 @@
 """The part of some results that a table or plot shows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
-from simstudy.measures import custom as customs
-from simstudy.measures.available import (
-    is_dropped_score,
-    is_score,
-    measure_meant,
-    measures_in,
-    score_columns,
-    scores_by_column,
-    usual_measures,
-)
-from simstudy.measures.custom import Measure
-from simstudy.measures.evaluation import Options
+from simstudy.errors import InputError
+from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
+from simstudy.measures.evaluation import UNIT
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.measured import Measured, evaluation_of, labels_named
 from simstudy.measures.pooling import POOLED
-from simstudy.measures.quantities import KEYS, checked_alphas, rejection_names
+from simstudy.measures.quantities import KEYS
+from simstudy.measures.scores import applicable, is_dropped_score, is_score
 from simstudy.measures.stored import asked_for
-from simstudy.measures.where import Where, conditions_on_extras, narrowed
+from simstudy.measures.where import narrowed
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.levels import IntervalLevels
-from simstudy.reporting.words import Text, Words, measure_name
+from simstudy.reporting.words import Text, Words
 from simstudy.results import load
 from simstudy.showing import Request
-from simstudy.store.columns import EXTRA, JOINT_COVERAGE, PRECISION_GAIN
 from simstudy.wording import short_numbers
 
 MANY_ESTIMANDS = 30  # past this many in a cell, they are pooled unless the user says otherwise
@@ -41,22 +35,19 @@ class Selection:
     labels
         Of the estimators that are shown.
     measures
-        The columns of `summary` that are shown.
+        Those that are shown. Each has a column of `summary`.
     """
 
-    def __init__(self, request: Request, measures: Sequence[str] = ()) -> None:
-        estimators, where, level, pool = (
-            request.estimators,
-            request.where,
-            request.level,
-            request.pool,
+    def __init__(
+        self, request: Request, measures: Sequence[str] = (), with_errors: bool = True
+    ) -> None:
+        self.results, self.words = load(request.results), Words(request.labels)
+        self.manifest, self.source = self.results._manifest, self.results._source
+        self.level, self.where = request.level, request.where or {}
+        self.labels = labels_named(
+            request.estimators or self.manifest.study.estimators, self.manifest
         )
-        reference, common, alpha = request.reference, request.common, request.alpha
-        self.results, self.words, self.level = load(request.results), Words(request.labels), level
-        self.manifest, self.where = self.results._manifest, where or {}
-        self._reference, custom = reference, customs.checked(request.custom)
-        self.labels = self.results._labels(estimators or self.manifest.study.estimators)
-        chosen = self._chosen(bool(estimators), where, measures)
+        chosen = self._chosen(request, measures)
         self.labels = [each for each in self.labels if each in set(chosen["estimator"])]
         scored = is_score(chosen, self.manifest)
         self.estimand_count = (
@@ -64,36 +55,22 @@ class Selection:
             if not scored.all()
             else 0
         )
-        if pool is None:
-            pool = JOINT_COVERAGE in measures and JOINT_COVERAGE not in custom
-            pool |= self.estimand_count > MANY_ESTIMANDS and self.results._paired
-        alphas = checked_alphas(alpha)
-        self.measures = self._meant(measures, chosen, custom, alphas, pool)
-        self.custom = {name: each for name, each in custom.items() if name in self.measures}
-        self._all_custom = list(custom)
+        if request.pool is None:
+            pool = JOINT_COVERAGE in measures and JOINT_COVERAGE not in (request.custom or ())
+            pool |= self.estimand_count > MANY_ESTIMANDS and self.manifest.study.is_paired
+            request = replace(request, pool=bool(pool))
+        self.request, self.catalogue = request, ResultsCatalogue(self.source, chosen, request)
+        self.measures = self.catalogue.all_named(measures) if measures else self.catalogue.usual()
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
-        chosen = self._needed(chosen, scored) if measures and self._folds_scores else chosen
-        means = tuple(
-            each for each in self.measures if each.startswith(EXTRA) and each not in custom
-        )
-        options = Options(level, alphas, common, bool(pool), means, conditions_on_extras(where))
-        self.evaluation = self.results._evaluation(chosen, options)
+        chosen = self._needed(chosen) if measures and self._folds_scores else chosen
+        self.evaluation = evaluation_of(self.source, chosen, request)
+        self.measured = Measured(self.evaluation, self.measures, request, with_errors)
 
-    @cached_property
+    @property
     def by_row(self) -> pd.DataFrame:
-        """Laid out as `Results.measures` has it, with scores in rows of their own."""
-        summary = self.results._with_gain(self.evaluation, self._reference)
-        is_scored = is_score(summary, self.manifest).all()
-        summary = customs.with_custom(summary, self.evaluation, self.custom, on_scores=is_scored)
-        known = measures_in(summary)
-        for measure in (each for each in self.measures if each not in known):
-            if measure == PRECISION_GAIN:
-                raise InputError(f"{measure} needs an estimator to compare with (--reference).")
-            raise unknown(
-                "measure", measure, dict.fromkeys([*known, *self._all_custom, JOINT_COVERAGE])
-            )
-        return summary
+        """It is laid out as `Results.measures` has it, with scores in rows of their own."""
+        return self.measured.frame
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -112,7 +89,7 @@ class Selection:
         first = self.summary.drop_duplicates("_scenario").set_index("_scenario").sort_index()
         cells = {cell: self.manifest.cells[cell] for cell in first["cell_id"].unique()}
         columns = {"design": first["cell_id"].map({k: cell.design for k, cell in cells.items()})}
-        for name in self.results._source.labelling.cells.column_names[1:]:
+        for name in self.source.labelling.cells.column_names[1:]:
             values = {key: cell.shown[name] for key, cell in cells.items() if name in cell.params}
             texts = dict(zip(values, short_numbers(list(values.values())), strict=True))
             columns[name] = pd.Series(
@@ -124,7 +101,7 @@ class Selection:
     def varied(self) -> pd.DataFrame:
         """Each estimator's varied parameters as text, under their columns' names."""
         columns = {}
-        for name, column in self.results._source.labelling.varied.items():
+        for name, column in self.source.labelling.varied.items():
             records = {label: self.manifest.estimators[label].varied for label in self.labels}
             if values := {label: each[name] for label, each in records.items() if name in each}:
                 columns[column] = dict(
@@ -198,12 +175,15 @@ class Selection:
             else words.name(family)
         )
 
-    def measure_text(self, measure: str) -> Text:
-        own = scores_by_column(self.manifest)
-        if measure in self.custom or own.get(measure) in self.measures:
-            return self.words.name(measure)
-        name = own.get(measure, measure)
-        return self.words.name(name, name if measure in own else measure_name(measure))
+    def measure_text(self, measure: NamedMeasure) -> Text:
+        """A score is labelled by its own name, unless a measure of that name is shown too."""
+        has_namesake = any(each.name == measure.family for each in self.measures)
+        name = (
+            measure.family
+            if measure.is_own and measure.family and not has_namesake
+            else measure.name
+        )
+        return self.words.name(name, name if measure.is_own and has_namesake else measure.title)
 
     def rows(self) -> pd.DataFrame:
         """The estimands' replications, with their `_scenario`."""
@@ -212,9 +192,9 @@ class Selection:
         rows = rows.assign(estimand=self.evaluation.estimand_shown(rows))
         return rows.merge(self.summary[[*KEYS, "_scenario"]], on=KEYS)
 
-    def _chosen(self, is_named: bool, where: Where | None, measures: Sequence[str]) -> pd.DataFrame:
-        summary, study = self.results._source.summary, self.manifest.study
-        if is_named:
+    def _chosen(self, request: Request, measures: Sequence[str]) -> pd.DataFrame:
+        summary, study = self.source.summary, self.manifest.study
+        if request.estimators:
             is_dropped = is_dropped_score(summary, self.manifest)
             current = summary["cell_id"].isin(study.cells) & ~is_dropped
         else:
@@ -222,56 +202,33 @@ class Selection:
         summary = summary[current & summary["estimator"].isin(self.labels)]
         if summary.empty:
             raise InputError(f"{self.results.path} has no results yet. Run the study first.")
-        return narrowed(summary, where, self.results._source, scores=measures)
+        return narrowed(summary, request.where, self.source, scores=measures)
 
-    def _meant(
-        self,
-        asked: Sequence[str],
-        chosen: pd.DataFrame,
-        custom: Mapping[str, Measure],
-        alphas: tuple[float, ...],
-        pool: bool,
-    ) -> list[str]:
-        if not asked:
-            usual = usual_measures(chosen, self.manifest)
-            if pool and "coverage" in usual:
-                usual.insert(usual.index("coverage") + 1, JOINT_COVERAGE)
-            tests = ["rejection_rate"] if alphas else []
-            asked = [*usual, *tests, *([PRECISION_GAIN] if self._reference else []), *custom]
-        meant = []
-        for name in asked:
-            if not isinstance(name, str):
-                raise InputError(f"a measure is given by its name, not by {name!r}. See `custom`.")
-            column = name if name in custom else measure_meant(name, chosen, self.manifest)
-            meant += rejection_names(alphas) if column == "rejection_rate" else [column]
-        return list(dict.fromkeys(meant))
-
-    def _needed(self, chosen: pd.DataFrame, scored: pd.Series) -> pd.DataFrame:
+    def _needed(self, chosen: pd.DataFrame) -> pd.DataFrame:
         """Without the scores that are not shown, and without the estimands if only scores are."""
-        names = [
-            name for name, column in score_columns(self.manifest).items() if column in self.measures
-        ]
-        is_needed = (scored & chosen["estimand"].isin(names)) | (
-            ~scored & (len(names) < len(self.measures))
-        )
+        is_needed = np.any([applicable(chosen, e, self.manifest) for e in self.measures], axis=0)
         return chosen[is_needed] if is_needed.any() else chosen
+
+
+def failures_column(measure: NamedMeasure) -> str:
+    return f"_failures_{measure.name}"
 
 
 def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     """Scores become columns: of a cell's one estimand, or else of a row with no estimand.
 
-    Each score's own count of failures is kept in `_failures_<column>`.
+    Each score's own count of failures is kept too.
     """
-    scored, unit = is_score(summary, selection.manifest), ["cell_id", "estimator"]
+    scored = is_score(summary, selection.manifest)
     if not scored.any():
         return summary
     plain, scores = summary[~scored], summary[scored]
     rules = {"reps": "max", "failures": "min"}
-    for name, column in score_columns(selection.manifest).items():
-        failures = scores["failures"].where(scores["estimand"] == name)
-        scores = scores.assign(**{f"_failures_{column}": failures})
-        rules |= dict.fromkeys([column, f"{column}_mcse", f"_failures_{column}"], "first")
-    folded = scores.groupby(unit, sort=False).agg(rules).reset_index()
+    for measure in (e for e in [*selection.catalogue.scores, *selection.measures] if e.subject):
+        failures = scores["failures"].where(applicable(scores, measure, selection.manifest))
+        scores = scores.assign(**{failures_column(measure): failures})
+        rules |= dict.fromkeys([measure.name, measure.mcse, failures_column(measure)], "first")
+    folded = scores.groupby(UNIT, sort=False).agg(rules).reset_index()
     estimands = plain.groupby("cell_id")["estimand"]
     sole = estimands.first()[estimands.nunique() == 1]
     folded["estimand"] = [str(sole.get(cell, "")) for cell in folded["cell_id"]]

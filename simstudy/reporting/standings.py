@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from simstudy.measures.available import scores_by_column
-from simstudy.measures.marks import Standings, ranking_for, standings
-from simstudy.reporting.levels import rests_on_intervals
+from simstudy.measures.marks import Standings, can_be_marked, standings
+from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 
@@ -14,34 +13,27 @@ MAX_RANKED_ROWS = 1_000_000
 @dataclass
 class Marks:
     by_measure: dict[str, Standings] = field(default_factory=dict)
+    marked: list[NamedMeasure] = field(default_factory=list)
     notes: list[str | Text] = field(default_factory=list)
-    scores: dict[str, str] = field(default_factory=dict)  # their names, by column
 
-    def at(self, measure: str, cell: str, estimand: str, label: str) -> str:
-        found = self.by_measure.get(measure, Standings())
-        return found.marks.get((cell, self.scores.get(measure, estimand), label), "")
+    def at(self, measure: NamedMeasure, cell: str, estimand: str, label: str) -> str:
+        found = self.by_measure.get(measure.name, Standings())
+        return found.marks.get((cell, measure.subject or estimand, label), "")
 
-    def is_unpaired(self, measure: str, cell: str, estimand: str) -> bool:
-        found = self.by_measure.get(measure, Standings())
-        return (cell, self.scores.get(measure, estimand)) in found.unpaired
-
-    @property
-    def marked(self) -> list[str]:
-        return [measure for measure, found in self.by_measure.items() if found.marks]
+    def is_unpaired(self, measure: NamedMeasure, cell: str, estimand: str) -> bool:
+        found = self.by_measure.get(measure.name, Standings())
+        return (cell, measure.subject or estimand) in found.unpaired
 
 
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
-    """On the first measure that can be ranked, and on each score that has a direction."""
-    evaluation, summary = selection.evaluation, selection.by_row
-    marks = Marks(scores=scores_by_column(selection.manifest))
-    rankable = [
-        m for m in selection.measures if m not in selection.custom and ranking_for(m, evaluation)
-    ]
-    ranked = [m for m in rankable if m not in marks.scores][:1]
-    ranked += [m for m in rankable if m in marks.scores]
+    """On the first measure that can be ranked, and on each of the user's own that can."""
+    evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
+    rankable = list(filter(can_be_marked, selection.measures))
+    ranked = [each for each in rankable if not each.is_own][:1]
+    ranked += [each for each in rankable if each.is_own]
     if not are_wanted or not ranked or len(selection.labels) < 2:
         return marks
-    if not selection.results._paired:
+    if not selection.manifest.study.is_paired:
         marks.notes.append("There are no marks, as the replications are not numbered (--rep).")
         return marks
     if (summary["reps"] + summary["failures"]).sum() > MAX_RANKED_ROWS:
@@ -49,9 +41,10 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         return marks
     oracles = [label for label in selection.labels if selection.manifest.estimators[label].oracle]
     for measure in ranked:
-        apart = selection.intervals.elsewhere if rests_on_intervals(measure) else {}
+        apart = selection.intervals.elsewhere if measure.uses_intervals else {}
         rivals = set(selection.labels) - {*oracles, *apart}
-        marks.by_measure[measure] = standings(evaluation, measure, rivals)
+        marks.by_measure[measure.name] = standings(evaluation, measure, rivals)
+        marks.marked += [measure] if marks.by_measure[measure.name].marks else []
         if apart:
             marks.notes.append("Only intervals at the same level compete.")
     if any(found.unpaired for found in marks.by_measure.values()):

@@ -8,24 +8,6 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
 
-_MEASURE_NAMES = {
-    "rmse": "RMSE",
-    "mse": "MSE",
-    "mae": "mean absolute error",
-    "mad": "median absolute error",
-    "rel_bias": "relative bias",
-    "median_bias": "median bias",
-    "mean_estimate": "mean estimate",
-    "emp_se": "empirical SE",
-    "model_se": "model SE",
-    "model_se_error_pct": "error of model SE (%)",
-    "be_coverage": "bias-eliminated coverage",
-    "joint_coverage": "joint coverage",
-    "ci_width": "interval width",
-    "rejection_rate": "rejection rate",
-    "failure_rate": "failure rate",
-    "precision_gain_pct": "gain in precision (%)",
-}
 _MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
 
 
@@ -67,12 +49,6 @@ class Text:
 
     def __bool__(self) -> bool:
         return bool(self.pieces)
-
-
-def measure_name(measure: str) -> str:
-    if measure.startswith("rejection_rate_"):
-        return f"rejection rate at {measure.rpartition('_')[2]}"
-    return _MEASURE_NAMES.get(measure, measure)
 
 
 class Words:

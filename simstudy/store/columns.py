@@ -35,32 +35,17 @@ ROWS = pa.schema(
 )
 SINCE_FORMAT_2 = ("ci_level", "p_value", "null")
 
-MEASURES = (
-    "bias",
-    "rel_bias",
-    "emp_se",
-    "mse",
-    "rmse",
-    "model_se",
-    "model_se_error_pct",
-    "coverage",
-    "be_coverage",
-    "ci_width",
-    "rejection_rate",
-    "failure_rate",
-    "seconds",
-)
 EXTRA = "extra_"  # starts the column of each of an estimator's extras
-PRECISION_GAIN = "precision_gain_pct"
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
-LATER_MEASURES = ("mean_estimate", "median_bias", "mae", "mad")
-JOINT_COVERAGE = "joint_coverage"
-OWN_INTERVALS = ("reps_with_own_ci", "ci_level")  # in the summary
-LATER_COLUMNS = (*LATER_MEASURES, *OWN_INTERVALS, "reps_with_p")
-# Format 1's columns. A later one yields to a parameter of its name; see `free_name`.
+LATER_COUNTS = ("reps_with_own_ci", "ci_level", "reps_with_p")
+_MEASURES_OF_FORMAT_1 = (
+    "bias rel_bias emp_se mse rmse model_se model_se_error_pct coverage be_coverage ci_width "
+    "rejection_rate failure_rate seconds precision_gain_pct"
+)
+# Format 1's columns, a list that never grows. A later column yields to a parameter of its name.
 RESERVED = frozenset(
     ["design", *(name for name in ROWS.names if name not in SINCE_FORMAT_2), *COUNTS]
-    + [name + ending for name in (*MEASURES, PRECISION_GAIN) for ending in ("", "_mcse")]
+    + [name + ending for name in _MEASURES_OF_FORMAT_1.split() for ending in ("", "_mcse")]
 )
 
 

@@ -1,6 +1,6 @@
 """The keys of a study, and their types."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import PurePath
 from typing import Annotated, Any
 
@@ -8,7 +8,6 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from simstudy.errors import InputError, unknown
-from simstudy.store.columns import LATER_MEASURES, MEASURES
 
 MAX_REPS = 100_000_000
 
@@ -54,14 +53,6 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
     if settings.max_reps and settings.max_reps < settings.reps:
         raise InputError(f"max_reps = {settings.max_reps} is below reps = {settings.reps}.")
     return settings
-
-
-def check_targets(names: Iterable[str], key: str, scores: list[str]) -> None:
-    repeatable = [each for each in (*MEASURES, *LATER_MEASURES) if each != "seconds"]
-    known = [*repeatable, *scores]
-    for name in names:
-        if name not in known:
-            raise unknown(f"measure in {key}:", name, known)
 
 
 def _tidy(value: Any) -> Any:

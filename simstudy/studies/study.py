@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, located, path_of
+from simstudy.measures.goals import checked_goals
+from simstudy.measures.scores import Sides
 from simstudy.plugins.paths import script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
@@ -15,7 +17,7 @@ from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
 from simstudy.studies.methods import Method, expand_methods
-from simstudy.studies.settings import Settings, check_targets, validate_settings
+from simstudy.studies.settings import Settings, validate_settings
 
 Edit = Callable[[Settings], Settings]
 
@@ -38,6 +40,10 @@ class ResolvedStudy:
         return designs + [
             (method.estimator, method.arguments) for method in [*self.methods, *self.scores]
         ]
+
+    @property
+    def sides(self) -> Sides:
+        return {each.label: each.estimator.declaration.better for each in self.scores}
 
     @property
     def plugins(self) -> dict[str, Plugin]:
@@ -149,8 +155,9 @@ def resolve_keys(
     check_same_draws(settings.same_draws_across, cells, methods)
     with located("scores"):
         scores = _scores(settings.scores, catalogue)
-    check_targets(settings.target_mcse or {}, "target_mcse", [score.label for score in scores])
-    return ResolvedStudy(settings, cells, methods, registry, finder, root, scores, skipped)
+    study = ResolvedStudy(settings, cells, methods, registry, finder, root, scores, skipped)
+    checked_goals(settings.target_mcse or {}, "target_mcse", study.sides)
+    return study
 
 
 def _scores(entries: Sequence[Any], catalogue: Catalogue) -> list[Method]:

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 import simstudy as ss
 from simstudy.freshness.succession import adopt, plan_returns, succession
 from simstudy.measures import stored
+from simstudy.measures.source import RowSource
 from simstudy.store import writer
 from simstudy.store.folder import Folder
 from simstudy.store.records import Evidence, PluginRecord
@@ -126,11 +127,13 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 
 
 def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
-    whole = stored.summarise_folder(Folder(released / "results"))
+    def summary():
+        folder = Folder(released / "results")
+        return RowSource(folder.manifest, folder, dict.fromkeys(folder.manifest.cells, 99)).summary
+
+    whole = summary()
     monkeypatch.setattr(stored, "BLOCK_ROWS", 10)
-    pd.testing.assert_frame_equal(
-        stored.summarise_folder(Folder(released / "results")), whole, rtol=1e-11
-    )
+    pd.testing.assert_frame_equal(summary(), whole, rtol=1e-11)
 
 
 def test_a_damaged_file_is_named(released):

@@ -12,8 +12,8 @@ from matplotlib.mathtext import MathTextParser
 
 from simstudy.errors import InputError, unknown
 from simstudy.figures import MARKERS, NotebookFigure, is_users_setting, literal, palette
-from simstudy.reporting.levels import rests_on_intervals
-from simstudy.reporting.selection import Selection
+from simstudy.measures.measure import NamedMeasure
+from simstudy.reporting.selection import Selection, failures_column
 from simstudy.reporting.words import Text
 from simstudy.showing import PlotRequest
 from simstudy.wording import in_brackets
@@ -179,33 +179,37 @@ class Canvas:
                 break
             legend.remove()
 
-    def estimator_legend(self, measure: str) -> None:
+    def estimator_legend(self, measure: NamedMeasure) -> None:
         self.legend([(self.name([each], measure), self.look(each)) for each in self.shown(measure)])
 
-    def shown(self, measure: str) -> list[str]:
+    def shown(self, measure: NamedMeasure) -> list[str]:
         """The estimators that have the measure, and those that lack it for having failed."""
         summary = self.selection.summary
-        having = set(summary.loc[np.isfinite(summary[measure]), "estimator"])
+        having = set(summary.loc[np.isfinite(summary[measure.name]), "estimator"])
         if not having:
-            raise InputError(f"no chosen estimator has a value of {measure}.")
+            raise InputError(f"no chosen estimator has a value of {measure.name}.")
         succeeded = set(summary.loc[summary["reps"] > 0, "estimator"])
         return [each for each in self.selection.labels if each in having or each not in succeeded]
 
     def name(
-        self, labels: Sequence[str], measure: str, without: Sequence[str] = (), remark: str = ""
+        self,
+        labels: Sequence[str],
+        measure: NamedMeasure,
+        without: Sequence[str] = (),
+        remark: str = "",
     ) -> Text:
         """An estimator's name, with what a reader must know of its figures."""
         selection = self.selection
         own = selection.summary[selection.summary["estimator"].isin(labels)]
         failed = failures_of(own, measure).groupby([own["cell_id"], own["estimator"]]).max().sum()
-        level = selection.intervals.remark(labels[0]) if rests_on_intervals(measure) else ""
+        level = selection.intervals.remark(labels[0]) if measure.uses_intervals else ""
         remarks = in_brackets(remark, level, f"{int(failed):,} failed" if failed else "")
         return Text.of(selection.estimator_name(labels[0], without), remarks)
 
 
-def failures_of(summary: Any, measure: str) -> Any:
+def failures_of(summary: Any, measure: NamedMeasure) -> Any:
     """A score has failures of its own."""
-    return summary.get(f"_failures_{measure}", summary["failures"]).fillna(0)
+    return summary.get(failures_column(measure), summary["failures"]).fillna(0)
 
 
 def wrapped(keys: Sequence[Hashable], across: int) -> dict[Any, tuple[int, int]]:

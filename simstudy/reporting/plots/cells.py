@@ -8,6 +8,7 @@ from scipy import special
 
 from simstudy.errors import InputError, unknown
 from simstudy.figures import MARKERS
+from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.plots.canvas import Canvas, drawn
 from simstudy.reporting.plots.guides import draw_ideal, ideal_of, plain_log_ticks
 from simstudy.reporting.selection import Selection
@@ -18,10 +19,10 @@ _MAX_ROWS = 400
 _LINE_CHARACTERS = 90
 
 
-def _by_estimator(canvas: Canvas, measure: str) -> pd.DataFrame:
+def _by_estimator(canvas: Canvas, measure: NamedMeasure) -> pd.DataFrame:
     """Scenarios down, and across the estimators that are shown."""
     labels, summary = canvas.shown(measure), canvas.selection.summary
-    values = summary.pivot(index="_scenario", columns="estimator", values=measure)[labels]
+    values = summary.pivot(index="_scenario", columns="estimator", values=measure.name)[labels]
     return values.where(np.isfinite(values))
 
 
@@ -34,7 +35,7 @@ def _row_names(selection: Selection) -> list[str]:
 def coverage(canvas: Canvas) -> None:
     """The band holds 95% of the estimates of an interval whose coverage is nominal."""
     selection, level = canvas.selection, canvas.selection.level
-    values, names = _by_estimator(canvas, "coverage"), _row_names(selection)
+    values, names = _by_estimator(canvas, selection.measures[0]), _row_names(selection)
     axis = canvas.panel((7.0, len(names) * max(0.045 * values.shape[1], 0.22) + 0.5))
     summary = selection.summary[selection.summary["coverage"].notna()]
     at_level = summary[~summary["estimator"].isin(selection.intervals.elsewhere)]
@@ -62,7 +63,7 @@ def coverage(canvas: Canvas) -> None:
     axis.grid(False, axis="y", which="major")
     axis.grid(True, axis="y", which="minor")
     axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=drawn(selection.words.name("coverage", title)))
-    canvas.estimator_legend("coverage")
+    canvas.estimator_legend(selection.measures[0])
 
 
 def nested_loop(canvas: Canvas) -> None:
@@ -105,7 +106,9 @@ def heat_map(canvas: Canvas) -> None:
     values, names = _by_estimator(canvas, measure), _row_names(selection)
     axis = canvas.panel((3.2 + 0.75 * values.shape[1], 0.24 * len(names) + 0.4))
     colours: dict[str, Any] = {"cmap": "GnBu"}
-    if (ideal := ideal_of(selection, measure)) is not None and "rejection" not in measure:
+    if (ideal := ideal_of(selection, measure)) is not None and (
+        measure.has_best or not measure.is_share
+    ):
         reach = np.nanmax(np.abs(values - ideal)) or 1.0
         colours = {"cmap": "RdBu_r", "vmin": ideal - reach, "vmax": ideal + reach}
     table = values.to_numpy(float)
@@ -121,7 +124,7 @@ def heat_map(canvas: Canvas) -> None:
             color="white" if is_dark[row, column] else "0.15", ha="center", va="center",
             in_layout=False,
         )  # fmt: skip
-    if measure.endswith("coverage") and "vmax" in colours:
+    if measure.is_share and "vmax" in colours:
         canvas.figure.axes[-1].set_ylim(top=min(colours["vmax"], 1))
     axis.grid(False)
     axis.set_yticks(np.arange(len(names)) + 0.5, names, rotation=0)
@@ -143,7 +146,7 @@ def versus(canvas: Canvas) -> None:
     x, y = x or others.pop(0), y or others[0]
     values = signed.abs()[(signed[x].abs() > 0) & (signed[y].abs() > 0)]
     if values.empty:
-        raise InputError(f"{x} and {y} have no cell in which both have a positive {measure}.")
+        raise InputError(f"{x} and {y} have no cell in which both have a positive {measure.name}.")
     axis = canvas.panel((4.4, 4.3))
     low, high = values[[x, y]].min().min() / 1.25, values[[x, y]].max().max() * 1.25
     _ratio_guides(axis, low, high, values[y] / values[x])

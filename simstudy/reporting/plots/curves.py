@@ -10,6 +10,7 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
+from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.plots.canvas import Canvas, drawn, failures_of
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.words import Text
@@ -57,7 +58,7 @@ def against_parameter(canvas: Canvas) -> None:
     span = points["_at"].max() / points["_at"].min() if is_scale and points["_at"].min() > 0 else 0
     is_log_x = canvas.is_log("x") or (options.log is None and span >= 8 and x != "estimand")
     if canvas.is_log("y") and not (points["_value"] > 0).any():
-        raise InputError(f"{measure} has no positive value, so it cannot go on a log axis.")
+        raise InputError(f"{measure.name} has no positive value, so it cannot go on a log axis.")
     for key, axis in axes.items():
         here = points.loc[by_panel[key].index]
         axis.set(
@@ -69,10 +70,12 @@ def against_parameter(canvas: Canvas) -> None:
             _draw(axis, own, line, is_scale, place - (len(lines) - 1) / 2, canvas.is_log("y"))
             if options.log == "xy" and (slope := _slope(own)):
                 slopes.append(_Slope(key, place, *slope))
-        draw_ideal(axis, selection, here["_measure"].iloc[0])
+        draw_ideal(axis, selection, selection.measures[here["_measure"].iloc[0]])
         _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
-    shown = selection.measure_text("rejection_rate" if len(selection.measures) > 1 else measure)
-    is_labelled = selection.words.has(measure)
+    shown = selection.measure_text(measure)
+    if len(selection.measures) > 1:
+        shown = selection.words.name(measure.family, measure.family.replace("_", " "))
+    is_labelled = selection.words.has(measure.name)
     canvas.label_axes(
         selection.words.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
     )
@@ -96,14 +99,14 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
     summary = selection.summary[
         selection.summary["estimator"].isin(canvas.shown(selection.measures[0]))
     ]
-    for measure in selection.measures:
+    for place, measure in enumerate(selection.measures):
         figures = {
             "estimator": summary["estimator"],
-            "_measure": measure,
-            "_value": summary[measure].where(np.isfinite(summary[measure])),
-            "_mcse": summary[f"{measure}_mcse"],
+            "_measure": place,
+            "_value": summary[measure.name].where(np.isfinite(summary[measure.name])),
+            "_mcse": summary[measure.mcse],
             "_failed": failures_of(summary, measure) > 0,
-            _ALPHA: measure.rpartition("_")[2],
+            _ALPHA: f"{measure.ideal or 0:g}",
         }
         levels = [
             selection.levels.loc[summary["_scenario"]],
@@ -142,7 +145,7 @@ def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
     return is_scale
 
 
-def _lines(canvas: Canvas, measure: str, x: str | None, facets: list[str]) -> list[_Line]:
+def _lines(canvas: Canvas, measure: NamedMeasure, x: str | None, facets: list[str]) -> list[_Line]:
     selection = canvas.selection
     apart = [name for name in selection.varied if name == x or name in facets]
     if not apart:

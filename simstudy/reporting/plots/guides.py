@@ -4,31 +4,25 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.selection import Selection
 
 
-def ideal_of(selection: Selection, measure: str) -> float | None:
+def ideal_of(selection: Selection, measure: NamedMeasure) -> float | None:
     """For a rejection rate it is α, which a test should not pass under the null."""
-    if measure in selection.custom:
-        return None
-    alphas, is_at_level = selection.evaluation.options.alphas, not selection.intervals.elsewhere
-    if measure in ("coverage", "be_coverage", "joint_coverage"):
-        return selection.level if is_at_level else None
-    if measure.startswith("rejection_rate_"):
-        return float(measure.rpartition("_")[2])
-    if measure == "rejection_rate":
-        return alphas[0] if alphas else round(1 - selection.level, 12)
-    centred = ("bias", "rel_bias", "median_bias", "model_se_error_pct", "precision_gain_pct")
-    return 0.0 if measure in centred else None
+    is_at_other_levels = (
+        measure.uses_intervals and measure.has_best and selection.intervals.elsewhere
+    )
+    return None if is_at_other_levels else measure.ideal
 
 
-def draw_ideal(axis: Axes, selection: Selection, measure: str) -> None:
+def draw_ideal(axis: Axes, selection: Selection, measure: NamedMeasure) -> None:
     if (ideal := ideal_of(selection, measure)) is None or (
         not ideal and axis.get_yscale() == "log"
     ):
         return
     axis.axhline(ideal, color="0.4", linewidth=0.7, zorder=1)
-    if measure.startswith("rejection_rate"):
+    if measure.is_share and not measure.has_best:
         axis.annotate(
             f"α = {ideal:g}", (1, ideal), (-2, 2), axis.get_yaxis_transform(), "offset points",
             ha="right", va="bottom", color="0.3", size="small",

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from simstudy import figures
 from simstudy.declaring import taking
 from simstudy.errors import InputError, unknown
+from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.reporting.plots import cells, curves, replications
 from simstudy.reporting.plots.canvas import Canvas
 from simstudy.reporting.selection import Selection
@@ -96,4 +97,4 @@ def _check(request: PlotRequest) -> None:
 
 def _has_only_estimands_to_go_by(selection: Selection) -> bool:
     is_one_cell = selection.evaluation.chosen["cell_id"].nunique() == 1
-    return is_one_cell and selection.varied.empty and selection.measures != ["joint_coverage"]
+    return is_one_cell and selection.varied.empty and selection.measures[0].name != JOINT_COVERAGE

@@ -10,7 +10,7 @@ from matplotlib.cbook import boxplot_stats
 from matplotlib.collections import LineCollection, PolyCollection
 
 from simstudy.errors import InputError
-from simstudy.measures.quantities import intervals
+from simstudy.measures.intervals import ConfidenceSets
 from simstudy.reporting.plots.canvas import Canvas, drawn
 from simstudy.reporting.words import Text
 from simstudy.wording import in_brackets
@@ -54,8 +54,8 @@ def zip_plot(canvas: Canvas) -> None:
     """Intervals less the truth, ranked by how nearly they miss it. Misses are black."""
     selection, options = canvas.selection, canvas.options
     rows = _with_truth(canvas)
-    low, high = intervals(rows, selection.level)
-    rows = rows.assign(low=low - rows["truth"], high=high - rows["truth"]).dropna(
+    sets = ConfidenceSets(rows, selection.level)
+    rows = rows.assign(low=sets.low - rows["truth"], high=sets.high - rows["truth"]).dropna(
         subset=["low", "high"]
     )
     groups = dict(list(rows.groupby(["_scenario", "estimator"])))

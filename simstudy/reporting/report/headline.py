@@ -26,18 +26,16 @@ def headline(selection: Selection, marks: Marks) -> Headline:
     keys = list(zip(summary["cell_id"], summary["estimand"], summary["estimator"], strict=True))
     unit = "cells × estimands" if "estimand" in selection.factors else "cells"
     columns = {unit: each(summary["_scenario"], "nunique").astype(str)}
-    for measure in (m for m in selection.measures if summary[m].notna().any()):
-        name = str(selection.measure_text(measure))
+    for own in (m for m in selection.measures if summary[m.name].notna().any()):
+        name, measure = str(selection.measure_text(own)), own.name
         if measure in marks.by_measure:
-            marked = each(pd.Series([bool(marks.at(measure, *key)) for key in keys]), "sum").astype(
-                str
-            )
-            competes = ~each(is_oracle, "any") & (measure in marks.marked)
+            marked = each(pd.Series([bool(marks.at(own, *key)) for key in keys]), "sum").astype(str)
+            competes = ~each(is_oracle, "any") & (own in marks.marked)
             columns[f"best or tied on {name}"] = marked.where(competes, "–")
         if measure == "rmse":
             least = summary["rmse"].mask(is_oracle).groupby(summary["_scenario"]).transform("min")
             ratio = (summary["rmse"] / least).mask(
-                [marks.is_unpaired(measure, *key[:2]) for key in keys]
+                [marks.is_unpaired(own, *key[:2]) for key in keys]
             )
             columns["RMSE / best"] = np.exp(
                 each(np.log(ratio.where(np.isfinite(ratio) & (ratio > 0))), "mean")

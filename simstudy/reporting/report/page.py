@@ -13,7 +13,6 @@ from jinja2 import Environment
 
 from simstudy.errors import InputError
 from simstudy.figures import NotebookFigure
-from simstudy.measures.available import measures_in
 from simstudy.reporting.notes import on_intervals
 from simstudy.reporting.plots.plot import plot
 from simstudy.reporting.report.forking import in_parallel
@@ -61,7 +60,9 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
         raise InputError(f"{out}: a report's name must end in .html.")
     selection = Selection(Request(results, level=level))
     manifest, marks = selection.manifest, marks_for(selection)
-    grid = Layout(selection, marks, Notations(None, None, ()), mcse=False).grid(None, None, False)
+    grid = Layout(selection, marks, Notations(None, None, selection.catalogue), mcse=False).grid(
+        None, None, False
+    )
     plots = in_parallel([partial(_drawn, selection, *each) for each in _wanted_plots(selection)])
     folder = selection.results._source.folder
     template = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
@@ -70,7 +71,7 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
         "duration": duration,
         "number": _number,
         "settings": _settings,
-        "named": lambda each: str(selection.measure_text(each)),
+        "named": lambda each: str(selection.measure_text(selection.catalogue.named(each)[0])),
     }
     by_call = selection.by_row.groupby(["cell_id", "estimator"], sort=False)
     seconds = by_call["seconds"].max().dropna().groupby("estimator", sort=False)
@@ -80,7 +81,9 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
         study=manifest.study,
         is_own=not manifest.is_from_elsewhere,
         calls=(by_call["reps"].max().sum(), by_call["failures"].max().sum()),
-        level_note=" ".join(map(str, on_intervals(selection, ["coverage"]))),
+        level_note=" ".join(
+            map(str, on_intervals(selection, [selection.catalogue.built_in("coverage")]))
+        ),
         cautions=manifest.cautions_on(manifest.study.cells, selection.labels),
         headline=headline(selection, marks),
         main_table=formats.as_html(grid, _PAGE_CHARACTERS),
@@ -105,7 +108,7 @@ def _details(selection: Selection) -> list[dict[Any, Any]]:
 def _measure_groups(selection: Selection) -> list[list[str]]:
     """Those that have values, in tables narrow enough for the page."""
     summary = selection.summary
-    names = measures_in(summary)
+    names = [each.name for each in selection.catalogue.everything]
     having = [name for name in names if summary[name].notna().any() and name != "seconds"]
     return [
         list(each)
@@ -116,13 +119,13 @@ def _measure_groups(selection: Selection) -> list[list[str]]:
 def _wanted_plots(selection: Selection) -> list[tuple[str, dict[str, Any]]]:
     """By the kind of study, with the most telling first."""
     summary, scenarios = selection.summary, len(selection.levels)
-    having = [each for each in selection.measures if summary[each].notna().any()]
+    having = [each.name for each in selection.measures if summary[each.name].notna().any()]
     x = _sweep(selection)
     panels = scenarios / selection.levels[x].nunique() if x in selection.levels else scenarios
     is_curve = scenarios == 1 or (x is not None and panels <= _MAX_LEADING_PANELS)
     wanted = []
     for measure in (each for each in having if each not in ("bias", "coverage", "joint_coverage")):
-        name = str(selection.measure_text(measure))
+        name = str(selection.measure_text(selection.catalogue.named(measure)[0]))
         if is_curve:
             title = f"{name} against {x}" if x else name
             pool = x != "estimand" and selection.evaluation.options.pool

@@ -1,6 +1,6 @@
 """How a table writes each measure's figures: scaled, and to how many places."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import floor, isfinite, log10
 from numbers import Real
@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, check_whole, unknown
+from simstudy.errors import InputError, check_whole
+from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.precision_gain import PRECISION_GAIN
 
 Digits = int | Mapping[str, int] | None
-_SIZES = ("rmse", "mse", "mae", "mad", "emp_se", "model_se", "ci_width", "seconds")
 _MOST_PLACES = 6  # smaller values are written with an exponent
 
 
@@ -45,7 +47,7 @@ class Notations:
     """`digits` and `scale`, checked against the measures that there are."""
 
     def __init__(
-        self, digits: Digits, scale: Mapping[str, float] | None, known: Collection[str]
+        self, digits: Digits, scale: Mapping[str, float] | None, catalogue: Catalogue
     ) -> None:
         if not isinstance(scale, Mapping | None):
             raise InputError(
@@ -60,31 +62,36 @@ class Notations:
             if not isinstance(factor, Real) or not 0 < abs(float(factor)) < np.inf:
                 raise InputError(f"scale = {factor!r}; give a number other than 0, such as 100.")
         for name in [*self._digits, *self._scale]:
-            if name not in known:
-                raise unknown("measure", name, known)
+            if name not in (JOINT_COVERAGE, PRECISION_GAIN):  # Other options may leave them out.
+                catalogue.named(name)
 
-    def scale(self, measure: str) -> float:
+    def scale(self, measure: NamedMeasure) -> float:
         return _setting(self._scale, measure, 1)
 
-    def digits(self, measure: str) -> int | None:
+    def digits(self, measure: NamedMeasure) -> int | None:
         return _setting(self._digits, measure, self._all_digits)
 
-    def of(self, measure: str, values: pd.Series) -> Notation:
+    @property
+    def common_digits(self) -> int | None:
+        return self._all_digits
+
+    def of(self, measure: NamedMeasure, values: pd.Series) -> Notation:
         scale = self.scale(measure)
         if (places := self.digits(measure)) is not None:
             return Notation(scale, places, 0)
         largest = abs(scale) * values[np.isfinite(values)].abs().max()
-        usual = 1 if measure.endswith("_pct") else max(3 - max(round(log10(abs(scale))), 0), 1)
+        usual = max(measure.decimals - max(round(log10(abs(scale))), 0), 1)
         places = (
             int(np.clip(_places_for(largest, 2), usual, _MOST_PLACES)) if largest > 0 else usual
         )
-        return Notation(scale, places, 2 if measure in _SIZES else 1)
+        is_size = measure.better == "low" and not (measure.is_share or measure.is_own)
+        return Notation(scale, places, 2 if is_size else 1)
 
 
-def _setting(settings: Mapping[str, Any], measure: str, default: Any) -> Any:
+def _setting(settings: Mapping[str, Any], measure: NamedMeasure, default: Any) -> Any:
     """One for the rejection rate holds at every α, and one for a score under its own name."""
-    general = "rejection_rate" if measure.startswith("rejection_rate_") else measure.rstrip("_")
-    return settings.get(measure, settings.get(general, default))
+    general = measure.family or measure.name.rstrip("_")
+    return settings.get(measure.name, settings.get(general, default))
 
 
 def _places_for(size: float, significant: int) -> int:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
+from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.where import canonical
 from simstudy.reporting.notes import even_attempts, notes_on
-from simstudy.reporting.selection import Selection
+from simstudy.reporting.selection import Selection, failures_column
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.words import Text
 
 ESTIMATOR, MEASURE = "estimator", "measure"
-_TERSE = {"coverage": "covg", "joint_coverage": "joint_covg"}
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ class Layout:
     ) -> None:
         self._selection, self._marks = selection, marks
         self._notations, self._mcse = notations, mcse
-        self._measures = dict.fromkeys(selection.measures)  # in order, and then the counts
+        # They are in order, and the headings of the counts follow.
+        self._measures: dict[str, NamedMeasure | None] = {e.name: e for e in selection.measures}
         self._figures = [figure for label in selection.labels for figure in self._figures_of(label)]
         self._figures.sort(key=lambda figure: figure.scenario)
         self.factors = selection.factors
@@ -178,26 +179,26 @@ class Layout:
         selection = self._selection
         own = selection.summary[selection.summary["estimator"] == label]
         rows = own.to_dict("records")
-        having = [each for each in selection.measures if own[each].notna().any()]
+        having = [each for each in selection.measures if own[each.name].notna().any()]
         for measure in having or selection.measures[:1]:
-            notation = self._notations.of(measure, selection.summary[measure])
+            notation = self._notations.of(measure, selection.summary[measure.name])
             for row in rows:
                 if self._applies(measure, row):
-                    value = row[measure]
-                    mcse = notation.error(row[f"{measure}_mcse"], value) if self._mcse else ""
+                    value = row[measure.name]
+                    mcse = notation.error(row[measure.mcse], value) if self._mcse else ""
                     mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
                     entry = TableEntry(notation.value(value), mcse, mark)
-                    yield _Figure(row["_scenario"], label, measure, entry)
+                    yield _Figure(row["_scenario"], label, measure.name, entry)
         for heading, counts in self._counts(own).items():
             self._measures[heading] = None
             for scenario, count in zip(own["_scenario"], counts, strict=True):
                 if pd.notna(count):
                     yield _Figure(scenario, label, heading, TableEntry(str(int(count))))
 
-    def _applies(self, measure: str, row: dict[Any, Any]) -> bool:
+    def _applies(self, measure: NamedMeasure, row: dict[Any, Any]) -> bool:
         """Beside several estimands, scores have a row of their own."""
-        if measure in self._marks.scores:
-            return pd.notna(row.get(f"_failures_{measure}", 0))
+        if measure.subject:
+            return pd.notna(row.get(failures_column(measure), 0))
         return bool(row["estimand"]) or self._selection.estimand_count == 0
 
     def _counts(self, own: pd.DataFrame) -> dict[str, pd.Series]:
@@ -211,9 +212,9 @@ class Layout:
         if own["failures"].any():
             counts["failed"] = own["failures"]
         for measure in selection.measures:
-            failures = own.get(f"_failures_{measure}")
+            failures = own.get(failures_column(measure))
             if failures is not None and (failures > own["failures"]).any():
-                counts[f"{self._marks.scores[measure]} failed"] = failures
+                counts[f"{measure.subject} failed"] = failures
         return counts
 
     def _dimensions(
@@ -292,16 +293,16 @@ class Layout:
 
         return sorted(keys, key=lambda key: [rank(key, depth) for depth in range(len(key))])
 
-    def _heading(self, measure: str, is_terse: bool) -> Text:
-        selection, scale = self._selection, self._notations.scale(measure)
-        text = selection.measure_text(measure)
-        name = self._marks.scores.get(measure, measure)
-        if selection.words.has(name) or measure not in selection.measures:
+    def _heading(self, name: str, is_terse: bool) -> Text:
+        selection = self._selection
+        if (measure := self._measures[name]) is None:
+            return selection.words.name(name)
+        text, scale = selection.measure_text(measure), self._notations.scale(measure)
+        if selection.words.has(measure.family if measure.is_own and measure.family else name):
             return text
-        if is_terse and measure not in self._marks.scores:
-            text = Text.of(_TERSE.get(measure, measure))
-        is_share = "coverage" in measure or "_rate" in measure or measure == "rel_bias"
-        unit = " (%)" if scale == 100 and is_share else f" × {scale:g}"
+        if is_terse and not measure.is_own:
+            text = Text.of(measure.short or name)
+        unit = " (%)" if scale == 100 and measure.is_share else f" × {scale:g}"
         return text if scale == 1 else Text.of(text, unit)
 
     def _named_measure(self, placed: list[str]) -> list[str | Text]:

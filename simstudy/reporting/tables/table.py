@@ -9,7 +9,7 @@ import pandas as pd
 
 from simstudy.declaring import taking
 from simstudy.errors import unknown
-from simstudy.measures.available import measures_in
+from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.quantities import KEYS
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
@@ -17,7 +17,7 @@ from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.layout import ESTIMATOR, Grid, Layout
 from simstudy.showing import TableRequest
-from simstudy.store.columns import COUNTS, JOINT_COVERAGE, PRECISION_GAIN
+from simstudy.store.columns import COUNTS
 from simstudy.wording import tidy
 
 _WRITERS = {
@@ -75,10 +75,8 @@ def table(request: TableRequest) -> Table:
     if format == "csv" and request.pool is None:
         pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (custom or ())
         request = replace(request, pool=pool)
-    selection = Selection(request, asked)
-    known = [*measures_in(selection.by_row), "rejection_rate", JOINT_COVERAGE, PRECISION_GAIN]
-    known += [*selection.manifest.scores, *(custom or ())]
-    notations = Notations(request.digits, request.scale, dict.fromkeys(known))
+    selection = Selection(request, asked, with_errors=request.mcse or format == "csv")
+    notations = Notations(request.digits, request.scale, selection.catalogue)
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
         return _table(
@@ -125,17 +123,18 @@ def _as_frame(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The summary for CSV, and its key columns."""
     frame = selection.by_row.copy()
-    for measure in measures_in(frame):
-        both = [measure, f"{measure}_mcse"]
+    every = {each.name: each for each in [*selection.catalogue.everything, *selection.measures]}
+    for measure in (each for each in every.values() if each.mcse in frame):
+        both = [measure.name, measure.mcse]
         frame[both] *= [notations.scale(measure), abs(notations.scale(measure))]
         if (places := notations.digits(measure)) is not None:
             frame[both] = frame[both].round(places)
-    if (places := notations.digits("truth")) is not None:
+    if (places := notations.common_digits) is not None:
         frame["truth"] = frame["truth"].round(places)
     if is_narrowed:
-        shown = [name + end for name in selection.measures for end in ("", "_mcse")]
+        shown = [name for each in selection.measures for name in (each.name, each.mcse)]
         frame = frame[[*KEYS, *COUNTS, *shown]]
-    source = selection.results._source
+    source = selection.source
     frame, keys = source.labelled(frame).drop(columns="cell_id"), list(source.labelling.names)
     for name in keys:
         if pd.api.types.is_float_dtype(frame[name]):

@@ -8,11 +8,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from simstudy.measures.available import applicable, measure_meant, rate_count
-from simstudy.measures.stored import asked_for, summarise_folder
+from simstudy.measures.goals import Interim
 from simstudy.running.driver.progress import Progress
+from simstudy.showing import Choice
 from simstudy.store.folder import Folder
 from simstudy.store.writer import Writer
 from simstudy.wording import counted, listed
@@ -45,30 +44,27 @@ def grow_to_precision(writer: Writer, reporter: Progress) -> bool:
 def _review(folder: Folder) -> Review:
     study = folder.manifest.study
     counts, cap = {cell: study.reps_of(cell) for cell in study.cells}, study.max_reps or study.reps
-    summary = summarise_folder(folder, counts)
-    summary = summary[asked_for(summary, folder.manifest)]
-    growth, missed, warnings = pd.Series(0.0, summary.index), set(), []
+    interim, missed, warnings = Interim(folder, counts, Choice()), set(), []
+    factors = dict.fromkeys(counts, 0.0)
     for name, target in (study.target_mcse or {}).items():
-        measure = measure_meant(name, summary, folder.manifest)
-        applies = applicable(summary, measure, folder.manifest)
-        # More replications cannot give intervals to an estimator that has none.
-        lacks_it = applies & summary[measure].isna() & (summary["reps"] >= _MIN_REPS)
-        if lacks_it.any() or not applies.any():
-            labels = listed(
-                summary.loc[lacks_it if applies.any() else ~applies, "estimator"].unique()
-            )
-            warnings.append(f"target_mcse is not met for {labels}, which gives no {name}.")
-        count, mcse = rate_count(summary, measure, folder.manifest), summary[f"{measure}_mcse"]
-        # A rate of exactly 0 or 1 has a standard error of 0; count it as one replication short.
-        mcse = mcse.mask((mcse == 0) & count.notna(), np.sqrt(count) / (count + 1) ** 1.5)
-        mcse = mcse.where(summary["reps"] >= _MIN_REPS)  # from a few successes it is a guess
-        factor = ((mcse / target) ** 2).fillna(np.inf).where(applies & ~lacks_it, 0.0)
-        missed |= set(summary.loc[factor > 1, "cell_id"])
-        unbiased = (_enough_for_a_rate(target) / count).where(
-            applies & ~lacks_it & count.notna(), 0.0
-        )
-        growth = np.maximum(growth, np.maximum(factor, unbiased))
-    factors = growth.groupby(summary["cell_id"]).max().to_dict()
+        for figures in interim.figures(name):
+            # More replications cannot give intervals to an estimator that has none.
+            lacks_it = figures["value"].isna() & (figures["reps"] >= _MIN_REPS)
+            if lacks_it.any() or figures.empty:
+                labels = (interim.chosen if figures.empty else figures[lacks_it])["estimator"]
+                warnings.append(
+                    f"target_mcse is not met for {listed(labels.unique())}, which gives no {name}."
+                )
+            figures = figures[~lacks_it]
+            count, mcse = figures["trials"], figures["mcse"]
+            # A rate of exactly 0 or 1 has a standard error of 0; count it as one replication short.
+            mcse = mcse.mask((mcse == 0) & count.notna(), np.sqrt(count) / (count + 1) ** 1.5)
+            mcse = mcse.where(figures["reps"] >= _MIN_REPS)  # from a few successes it is a guess
+            factor = ((mcse / target) ** 2).fillna(np.inf)
+            missed |= set(figures.loc[factor > 1, "cell_id"])
+            growth = np.maximum(factor, (_enough_for_a_rate(target) / count).fillna(0.0))
+            for cell, most in growth.groupby(figures["cell_id"]).max().items():
+                factors[cell] = max(factors[cell], most)
     factors |= {cell: _MAX_GROWTH for cell, count in counts.items() if count < _MIN_REPS}
     missed |= {cell for cell, count in counts.items() if count < _MIN_REPS}
     if missed:

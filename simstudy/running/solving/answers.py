@@ -14,9 +14,6 @@ from simstudy.store.columns import cell_label, free_name
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
 
-_BETTER_HIGH = ("rejection_rate", "coverage", "be_coverage")
-_BETTER_LOW = ("rmse", "mse", "mae", "mad", "emp_se", "model_se", "ci_width", "failure_rate")
-
 
 def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress) -> pd.DataFrame:
     questions = steering.questions
@@ -42,19 +39,11 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress)
     if {each.estimand for each in questions} - {SOLE_ESTIMAND, goal.measure, ""}:
         frame["estimand"] = [each.estimand for each in questions]
     if type(steering.value_in(questions[0].cells[0])) is int:
-        solutions = [_rounded(each, _better(goal, whole)) for each in solutions]
+        solutions = [_rounded(each, goal.better) for each in solutions]
     frame[goal.parameter] = [each.value for each in solutions]
     for name in ("low", "high"):
         frame[free_name(name, frame.columns)] = [getattr(each, name) for each in solutions]
     return frame
-
-
-def _better(goal: Goal, manifest: Manifest) -> str | None:
-    if goal.measure in manifest.scores:
-        return manifest.scores[goal.measure].better
-    if goal.measure in _BETTER_HIGH:
-        return "high"
-    return "low" if goal.measure in _BETTER_LOW else None
 
 
 def _rounded(found: Solution, better: str | None) -> Solution:

@@ -11,18 +11,21 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from simstudy.errors import InputError, check_whole
-from simstudy.measures.quantities import check_level
+from simstudy.measures.goals import checked_goals
+from simstudy.measures.intervals import check_level
+from simstudy.measures.statistics import Rate
 from simstudy.plugins.parameters import Parameters
 from simstudy.running.driver.execution import Workers, execute, plugin_names
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.answers import answers
 from simstudy.running.solving.search import candidates_between
 from simstudy.running.solving.steering import Goal, Steering
+from simstudy.showing import Choice
 from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.studies import planning
 from simstudy.studies.axes import MAX_CELLS
-from simstudy.studies.settings import MAX_REPS, Settings, check_targets
+from simstudy.studies.settings import MAX_REPS, Settings
 from simstudy.studies.study import ResolvedStudy, Study, resolve
 
 if TYPE_CHECKING:
@@ -103,7 +106,12 @@ def solve(
         )
     goal = _goal(parameter, target, level, tolerance, max_reps)
     resolved = _over_candidates(study, parameter, _checked_range(between), reps=reps, seed=seed)
-    check_targets([goal.measure], "target", [score.label for score in resolved.scores])
+    measure = checked_goals([goal.measure], "target", resolved.sides, Choice(level=level))[0]
+    if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:
+        raise InputError(
+            f"{goal.measure} is a share, so its target lies between 0 and 1, not {goal.target:g}."
+        )
+    goal = replace(goal, better=measure.better)
     path = planning.results_folder(resolved, out, None)
     path = path if out is not None else path.with_name(f"{path.name}-solve-{parameter}")
     queue = where.queue_for(resolved, study)
@@ -127,10 +135,6 @@ def _goal(
             f'target = {target!r}; give one measure and its value, as in {{"rejection_rate": 0.8}}.'
         )
     [(measure, value)] = target.items()
-    if str(measure).endswith(("coverage", "tion_rate")) and not 0 < value < 1:
-        raise InputError(
-            f"{measure} is a share, so its target lies between 0 and 1, not at {value}."
-        )
     if not _is_number(tolerance) or not 0 < tolerance < 1:
         raise InputError(f"tolerance = {tolerance!r}; give a share between 0 and 1, such as 0.02.")
     check_level(level)

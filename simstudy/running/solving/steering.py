@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.measures.available import applicable, measure_meant, rate_count
-from simstudy.measures.stored import asked_for, summarise_folder
+from simstudy.measures.goals import Interim
 from simstudy.plugins.seeds import identity
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.search import Figures, Search
+from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
 
 _MAX_ESTIMANDS = 30
-_RATES = ("coverage", "be_coverage", "rejection_rate", "failure_rate")
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,7 @@ class Goal:
     level: float
     tolerance: float
     max_reps: int
+    better: str | None = None  # the side on which the target is met
 
 
 @dataclass
@@ -86,16 +86,13 @@ class Steering:
 
     def __call__(self, writer: Writer, reporter: Progress) -> bool:
         manifest = writer.manifest
-        summary = summarise_folder(writer, manifest.study.reps_by_cell, self._goal.level)
-        summary = summary[asked_for(summary, manifest)]
-        measure = measure_meant(self._goal.measure, summary, manifest)
-        summary = summary.assign(_count=rate_count(summary, measure, manifest))
-        summary = summary[applicable(summary, measure, manifest)]
+        interim = Interim(writer, manifest.study.reps_by_cell, Choice(level=self._goal.level))
+        summary = interim.figures(self._goal.measure)[0]
         self.questions = [
             each for old in self.questions for each in self._by_estimand(old, summary)
         ]
         for question in (each for each in self.questions if each.search.solution is None):
-            self._update(question, summary, measure, manifest)
+            self._update(question, summary, manifest)
         if all(each.search.solution for each in self.questions):
             return False
         writer.update(self.manifest(set(manifest.cells)).continuing(manifest, writer.path))
@@ -125,19 +122,17 @@ class Steering:
             replace(question, estimand=name, search=self._search(question.cells)) for name in names
         ]
 
-    def _update(
-        self, question: Question, summary: pd.DataFrame, measure: str, manifest: Manifest
-    ) -> None:
+    def _update(self, question: Question, summary: pd.DataFrame, manifest: Manifest) -> None:
         own = summary[
             (summary["estimator"] == question.estimator)
             & (summary["estimand"] == question.estimand)
         ]
         own = own.set_index("cell_id").reindex(question.cells)
-        known = own[own[measure].notna()]
-        is_rate = (measure in _RATES or known["_count"].notna().all()) and 0 < self._goal.target < 1
+        known = own[own["value"].notna()]
+        is_rate = known["trials"].notna().all() and 0 < self._goal.target < 1
         attempts = np.array([manifest.study.reps_by_cell.get(cell, 0) for cell in question.cells])
-        columns = (own[measure], own[f"{measure}_mcse"], own["_count"].fillna(own["reps"]))
+        columns = (own["value"], own["mcse"], own["trials"].fillna(own["reps"]))
         value, mcse, count = (each.to_numpy(float) for each in columns)
         question.search.update(Figures(value, mcse, count, attempts), bool(is_rate))
         if len(known):
-            question.ends = known[measure].iloc[0], known[measure].iloc[-1]
+            question.ends = known["value"].iloc[0], known["value"].iloc[-1]

@@ -1,0 +1,157 @@
+"""The built-in measures. A new one is one more entry here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.measures import quantities as q
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.statistics import (
+    EmpiricalSe,
+    ErrorOfSe,
+    Mean,
+    Median,
+    Rate,
+    RootMean,
+    Statistic,
+    WholeMean,
+)
+from simstudy.plugins.api import Better
+
+
+def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:
+    given = [] if alpha is None else list(np.ravel(np.array(alpha, object)))
+    if not all(isinstance(each, Real) and 0 < float(each) < 1 for each in given):
+        raise InputError(f"alpha = {alpha!r}; give numbers between 0 and 1, such as [0.01, 0.05].")
+    return tuple(dict.fromkeys(map(float, given)))
+
+
+def in_summary(
+    level: float = 0.95, alphas: Sequence[float] = (), pool: bool = False
+) -> list[NamedMeasure]:
+    """In the order of the summary's columns, to which nothing may be added."""
+    covering: dict[str, Any] = {"better": "high", "ideal": level, "is_share": True}
+    measures = [
+        _entry("bias", "bias", Mean(q.ERROR), r"E(\hat\theta - \theta)", ideal=0.0),
+        _entry(
+            "rel_bias",
+            "relative bias",
+            WholeMean(q.ERROR, q.RELATIVE_ERROR),
+            r"E\{(\hat\theta - \theta)/\theta\}",
+            ideal=0.0,
+            is_share=True,
+        ),
+        _entry("emp_se", "empirical SE", EmpiricalSe(), r"\mathrm{sd}(\hat\theta - \theta)", "low"),
+        _entry("mse", "MSE", Mean(q.SQUARED_ERROR), r"E(\hat\theta - \theta)^2", "low"),
+        _entry(
+            "rmse", "RMSE", RootMean(q.SQUARED_ERROR), r"\sqrt{E(\hat\theta - \theta)^2}", "low"
+        ),
+        _entry(
+            "model_se",
+            "model SE",
+            RootMean(q.VARIANCE),
+            r"\sqrt{E(\mathrm{se}^2)}",
+            "low",
+            has_best=False,
+        ),
+        _entry(
+            "model_se_error_pct",
+            "error of model SE (%)",
+            ErrorOfSe(),
+            r"100\{\sqrt{E(\mathrm{se}^2)}/\mathrm{sd}(\hat\theta - \theta) - 1\}",
+            ideal=0.0,
+            decimals=1,
+        ),
+        _entry(
+            "coverage", "coverage", Rate(q.COVERED), r"P(\theta \in C)", short="covg", **covering
+        ),
+        _entry(
+            "be_coverage",
+            "bias-eliminated coverage",
+            Rate(q.CENTRE_COVERED),
+            r"P\{\theta + E(\hat\theta - \theta) \in C\}",
+            **covering,
+        ),
+        _entry("ci_width", "interval width", Mean(q.WIDTH), r"E(\mathrm{length\ of\ } C)", "low"),
+        *_rejection_rates(level, alphas),
+        _entry(
+            "failure_rate",
+            "failure rate",
+            Rate(q.FAILED),
+            r"P(\mathrm{failure})",
+            "low",
+            is_share=True,
+        ),
+        _entry(
+            "seconds", "seconds", Mean(q.SECONDS), r"E(\mathrm{seconds})", "low", has_best=False
+        ),
+        _entry("mean_estimate", "mean estimate", Mean(q.ESTIMATE), r"E(\hat\theta)"),
+        _entry(
+            "median_bias",
+            "median bias",
+            Median(q.ERROR),
+            r"\mathrm{median}(\hat\theta - \theta)",
+            ideal=0.0,
+        ),
+        _entry(
+            "mae", "mean absolute error", Mean(q.ABSOLUTE_ERROR), r"E|\hat\theta - \theta|", "low"
+        ),
+        _entry(
+            "mad",
+            "median absolute error",
+            Median(q.ABSOLUTE_ERROR),
+            r"\mathrm{median}|\hat\theta - \theta|",
+            "low",
+        ),
+    ]
+    if pool:
+        measures.append(
+            _entry(
+                "joint_coverage",
+                "joint coverage",
+                Rate(q.ALL_COVERED),
+                r"P(\theta_j \in C_j \mathrm{\ for\ all\ } j)",
+                short="joint_covg",
+                **covering,
+            )
+        )
+    return [replace(each, is_in_summary=True) for each in measures]
+
+
+def on_demand(level: float) -> list[NamedMeasure]:
+    """These are computed only when they are asked for."""
+    return []
+
+
+def _rejection_rates(level: float, alphas: Sequence[float]) -> list[NamedMeasure]:
+    """More rejections are better only where the null is false, so none is marked the best."""
+    levels: Sequence[float | None] = alphas or [None]
+    return [
+        _entry(
+            "rejection_rate" + (f"_{alpha:g}" if len(alphas) > 1 else ""),
+            "rejection rate" + (f" at {alpha:g}" if len(alphas) > 1 else ""),
+            Rate(q.rejected(alpha)),
+            r"P(\mathrm{reject})",
+            "high",
+            ideal=round(1 - level, 12) if alpha is None else alpha,
+            is_share=True,
+            has_best=False,
+            family="rejection_rate",
+        )
+        for alpha in levels
+    ]
+
+
+def _entry(
+    name: str,
+    label: str,
+    statistic: Statistic,
+    formula: str,
+    better: Better | None = None,
+    **more: Any,
+) -> NamedMeasure:
+    return NamedMeasure(statistic, better, name=name, label=label, formula=formula, **more)

@@ -1,0 +1,84 @@
+"""Comparing estimators on the replications that they have in common."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from simstudy.measures.custom import OwnFunction, Resampler, Successes, bootstrap_error
+from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.influence import Figures
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.panels import Panel
+from simstudy.measures.quantities import ESTIMATE, SPREAD
+from simstudy.measures.statistics import Estimator, Statistic
+
+Contrast = Literal["ratio", "difference"]
+
+
+def against(panel: Panel, reference: str, estimator: Estimator, how: Contrast) -> Figures:
+    other = panel.all_as(reference)
+    both = panel.known & other.known
+    return contrasted(estimator(panel.only(both)), estimator(other.only(both)), how)
+
+
+@np.errstate(all="ignore")
+def contrasted(own: Figures, other: Figures, how: Contrast) -> Figures:
+    if how == "difference":
+        value, influence = own.value - other.value, own.influence + other.influence * -1.0
+    else:
+        value = own.value / np.where(other.value != 0, other.value, np.nan)
+        influence = (own.influence + other.influence * -value) * (1 / other.value)
+    return Figures(own.cell, own.estimands, value, influence, own.reps)
+
+
+def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:
+    """A measure that is not smooth gets the error of a paired bootstrap."""
+    rows, first = [], measure.statistic.quantities[0]
+    on_scores = measure.is_own or measure.subject or first in (ESTIMATE, SPREAD)
+    for part in evaluation.parts:
+        statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
+        estimator, successes = statistic.within(part, with_errors=False), Successes(part)
+        for panel in part.panels(statistic) if reference in part.labels else ():
+            found = against(panel, reference, estimator, "difference")
+            mcse, is_usable = found.mcse, (found.reps > 1) & np.isfinite(found.value)
+            for row, column in np.ndindex(found.value.shape):
+                estimand, label = panel.estimands[row], panel.labels[column]
+                is_score = estimand.partition("[")[0] in part.manifest.scores
+                if not (on_scores and panel.known[row].any() if is_score else not measure.subject):
+                    continue
+                if (
+                    label == reference
+                    or not {(panel.cell, e, estimand) for e in (label, reference)} <= keys
+                ):
+                    continue
+                both: tuple[object, object] = np.nan, np.nan
+                if is_usable[row, column] and statistic.is_smooth:
+                    both = found.value[row, column], mcse[row, column]
+                elif is_usable[row, column]:
+                    pair = [column, panel.labels.index(reference)]
+                    both = (
+                        found.value[row, column],
+                        _resampled(statistic, panel, row, pair, successes),
+                    )
+                rows.append((panel.cell, estimand, label, *both, found.reps[row, column]))
+    names = ["cell_id", "estimand", "estimator", "paired_diff", "paired_diff_mcse", "paired_reps"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def _resampled(
+    statistic: Statistic, panel: Panel, row: int, pair: list[int], successes: Successes
+) -> float:
+    is_common = panel.known[row, pair].all(axis=0)
+    if isinstance(statistic, OwnFunction):
+        groups = (successes.of(panel.cell, panel.labels[at], panel.estimands[row]) for at in pair)
+        one, other = (Resampler(rows, panel.reps[is_common]) for rows in groups)
+        return bootstrap_error(
+            lambda at: statistic.called(one(at))[0] - statistic.called(other(at))[0],
+            is_common.sum(),
+        )
+    values = panel.values[0][row, pair][:, is_common]
+    with np.errstate(all="ignore"):
+        return bootstrap_error(
+            lambda at: np.subtract(*statistic.of(values[:, at]).value), is_common.sum()
+        )

@@ -1,0 +1,73 @@
+"""The measures that a run is steered by: those of `target_mcse`, `solve` and `search`."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError, located
+from simstudy.measures import quantities as q
+from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue, ResultsCatalogue
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.measured import Measured, evaluation_of
+from simstudy.measures.scores import Sides, applicable
+from simstudy.measures.source import RowSource
+from simstudy.measures.statistics import Rate
+from simstudy.measures.stored import asked_for
+from simstudy.showing import Choice
+from simstudy.store.folder import Folder
+
+
+def checked_goals(
+    names: Iterable[str], key: str, sides: Sides, choice: Choice | None = None
+) -> list[NamedMeasure]:
+    """A measure of the timings would make a run's outcome depend on the machine."""
+    catalogue, measures = Catalogue(sides, replace(choice or Choice(), pool=True)), []
+    with located(key):
+        for name in names:
+            measures += [e for e in catalogue.scores if e.family == name] or catalogue.named(name)
+        if timed := [each.name for each in measures if q.SECONDS in each.statistic.quantities]:
+            raise InputError(
+                f"{timed[0]} would not come out the same twice. Choose another measure."
+            )
+    return measures
+
+
+class Interim:
+    """A folder's measures, from only so many replications of each cell."""
+
+    def __init__(self, folder: Folder, counts: Mapping[str, int], choice: Choice) -> None:
+        self._source, self._choice = RowSource(folder.manifest, folder, counts), choice
+        summary = self._source.summary
+        self.chosen = summary[asked_for(summary, folder.manifest)]
+
+    def figures(self, name: str) -> list[pd.DataFrame]:
+        """For each measure of that name, the rows that it is about, with its `value` and `mcse`.
+
+        Where it is a share of 0s and 1s, `trials` is the count that it is a share of.
+        """
+        choice = replace(self._choice, pool=name == JOINT_COVERAGE)
+        measures = ResultsCatalogue(self._source, self.chosen, choice).named(name)
+        whole = Measured(evaluation_of(self._source, self.chosen, choice), measures, choice).frame
+        frames = []
+        for measure in measures:
+            frame = whole.assign(value=whole[measure.name], mcse=whole[measure.mcse])
+            frame = frame.assign(trials=_trials(frame, measure))
+            frames.append(frame[applicable(frame, measure, self._source.manifest)])
+        return frames
+
+
+def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
+    reps, mean = frame["reps"].astype(float), frame["value"]
+    if measure.subject:
+        is_binary = np.isclose(
+            frame["emp_se"] ** 2 * (reps - 1), mean * (1 - mean) * reps, atol=1e-9
+        )
+        return reps.where(is_binary)
+    if not isinstance(measure.statistic, Rate):
+        return reps * np.nan
+    if measure.statistic.quantities[0].counts_failures:
+        return reps + frame["failures"]
+    having = ["reps_with_ci", *(["reps_with_p"] if measure.family else [])]
+    return frame[having].max(axis=1).astype(float) if measure.uses_intervals else reps

@@ -1,0 +1,84 @@
+"""The one rule for Monte Carlo errors.
+
+A figure's error is, nearly, a sum of one term for each replication: its influence. Influences that
+come from the same random numbers are added. Those of different random numbers are independent, so
+their variances are added.
+"""
+
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.measures.intervals import Floats
+
+Wholes = NDArray[np.int64]
+
+
+class Terms(NamedTuple):
+    draws: Hashable  # It is equal for cells that share their random numbers.
+    reps: Wholes
+    values: Floats  # estimands × estimators × replications; the squares add up to a variance
+
+
+@dataclass(frozen=True)
+class Influence:
+    """With no terms, the errors are not known."""
+
+    terms: tuple[Terms, ...] = ()
+
+    @classmethod
+    def total(cls, influences: Iterable["Influence"]) -> "Influence":
+        by_draws: dict[Hashable, Terms] = {}
+        for terms in (terms for each in influences for terms in each.terms):
+            earlier = by_draws.get(terms.draws)
+            by_draws[terms.draws] = terms if earlier is None else _added(earlier, terms)
+        return cls(tuple(by_draws.values()))
+
+    def __add__(self, other: "Influence") -> "Influence":
+        return self.total([self, other])
+
+    def __mul__(self, factor: Floats | float) -> "Influence":
+        """A figure that has no weight adds nothing, even if its own error is unknown."""
+        weight = np.asarray(factor)[..., None]
+        return self.changed(lambda values: np.where(weight == 0, 0.0, weight * values))
+
+    def changed(self, change: Callable[[Floats], Floats]) -> "Influence":
+        return Influence(tuple(each._replace(values=change(each.values)) for each in self.terms))
+
+    def variance(self) -> Floats:
+        if not self.terms:
+            return np.array(np.nan)
+        return np.sum([np.einsum("...r,...r->...", e.values, e.values) for e in self.terms], axis=0)
+
+    def covariance(self) -> Floats:
+        """Between the estimators, for each estimand."""
+        return np.sum([each.values @ each.values.swapaxes(-1, -2) for each in self.terms], axis=0)
+
+
+def _added(one: Terms, other: Terms) -> Terms:
+    if np.array_equal(one.reps, other.reps):
+        return one._replace(values=one.values + other.values)
+    reps = np.union1d(one.reps, other.reps)
+    shape = np.broadcast_shapes(one.values.shape[:-1], other.values.shape[:-1])
+    values = np.zeros((*shape, len(reps)))
+    for each in (one, other):
+        values[..., np.searchsorted(reps, each.reps)] += each.values
+    return Terms(one.draws, reps, values)
+
+
+@dataclass(frozen=True)
+class Figures:
+    """A measure in one cell, or in several combined. The arrays are estimands × estimators."""
+
+    cell: str
+    estimands: list[str]
+    value: Floats
+    influence: Influence
+    reps: Wholes  # behind each figure
+
+    @property
+    def mcse(self) -> Floats:
+        return np.where(np.isfinite(self.value), np.sqrt(self.influence.variance()), np.nan)

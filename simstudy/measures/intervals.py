@@ -1,0 +1,56 @@
+"""Each replication's confidence set."""
+
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from simstudy.errors import InputError
+
+Floats = NDArray[np.float64]
+ASSUMED_LEVEL = 0.95  # of an estimator's own limits or decision, if it states none
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level = {level!r}; give a number between 0 and 1, such as 0.95.")
+
+
+class ConfidenceSets:
+    """An estimator's own limits; else a t interval if it gave df; else a normal one.
+
+    Attributes
+    ----------
+    low, high
+        Its least and greatest points. They are missing in a row that is not used.
+    is_own, exists
+        Whether the estimator gave the set itself, and whether there is one to use.
+    """
+
+    def __init__(self, rows: pd.DataFrame, level: float) -> None:
+        estimate, se, df, low, high = (
+            rows[name].to_numpy(float)
+            for name in ("estimate", "se", "estimate_df", "ci_low", "ci_high")
+        )
+        quantile = np.full(len(rows), special.ndtri((1 + level) / 2))
+        if (has_df := np.isfinite(df)).any():
+            distinct, which = np.unique(df[has_df], return_inverse=True)
+            quantile[has_df] = special.stdtrit(distinct, (1 + level) / 2)[which]
+        self.is_own, is_used = ~np.isnan(low) & ~np.isnan(high), rows["ok"].to_numpy()
+        self.low = np.where(is_used, np.where(self.is_own, low, estimate - quantile * se), np.nan)
+        self.high = np.where(is_used, np.where(self.is_own, high, estimate + quantile * se), np.nan)
+        self.exists = ~np.isnan(self.low) & ~np.isnan(self.high)
+
+    def covers(self, value: Floats) -> Floats:
+        return self.indicator((self.low <= value) & (value <= self.high), value)
+
+    def indicator(self, holds: NDArray[np.bool_], value: Floats) -> Floats:
+        """1 or 0, and missing where there is no set or no value."""
+        return np.where(self.exists & ~np.isnan(value), holds, np.nan)
+
+    @property
+    def size(self) -> Floats:
+        with np.errstate(invalid="ignore"):
+            return self.high - self.low

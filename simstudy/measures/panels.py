@@ -1,0 +1,90 @@
+"""One cell's replications, with its estimators side by side."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from simstudy.measures.influence import Wholes
+from simstudy.measures.intervals import Floats
+
+
+class Piece(NamedTuple):
+    """Some quantities in a block of rows."""
+
+    groups: NDArray[np.int32]  # each row's place among the cells, estimators and estimands
+    reps: Wholes
+    values: list[Floats]
+
+
+@dataclass(frozen=True)
+class Panel:
+    cell: str
+    draws: Hashable
+    estimands: list[str]
+    labels: list[str]
+    reps: Wholes
+    values: list[Floats]  # for each quantity, estimands × estimators × replications
+
+    @property
+    def known(self) -> NDArray[np.bool_]:
+        """The first quantity says which replications a figure rests on."""
+        return ~np.isnan(self.values[0])
+
+    def only(self, kept: NDArray[np.bool_]) -> "Panel":
+        if (kept | ~self.known).all():
+            return self
+        return replace(self, values=[np.where(kept, each, np.nan) for each in self.values])
+
+    def all_as(self, label: str) -> "Panel":
+        """With this estimator's values in the place of every other's."""
+        own = [each[:, [self.labels.index(label)]] for each in self.values]
+        values = [np.broadcast_to(each, self.values[0].shape) for each in own]
+        return replace(self, labels=[label] * len(self.labels), values=values)
+
+
+def panels(
+    pieces: Iterable[Piece], keys: pd.DataFrame, labels: list[str], draws: dict[str, Hashable]
+) -> Iterator[Panel]:
+    """`keys` has a row for each group. A cell's rows come in consecutive pieces."""
+    cell_of, cells = pd.factorize(keys["cell_id"])
+    estimand_of, estimands = pd.factorize(keys["estimand"])
+    label_of, names = pd.Index(labels).get_indexer(keys["estimator"]), np.array(estimands, object)
+
+    def panel_of(held: list[Piece]) -> Panel:
+        groups = np.concatenate([each.groups for each in held])
+        reps, column = _places(np.concatenate([each.reps for each in held]))
+        present, row = _places(estimand_of[groups])
+        values = []
+        for at in range(len(held[0].values)):
+            values.append(np.full((len(present), len(labels), len(reps)), np.nan))
+            values[-1][row, label_of[groups], column] = np.concatenate([e.values[at] for e in held])
+        cell = cells[cell_of[groups[0]]]
+        return Panel(cell, draws[cell], names[present].tolist(), labels, reps, values)
+
+    held: list[Piece] = []
+    for piece in pieces:
+        own = cell_of[piece.groups]
+        starts = np.flatnonzero(np.diff(own, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], len(own)], strict=False):
+            if held and cell_of[held[0].groups[0]] != own[start]:
+                yield panel_of(held)
+                held = []
+            part = slice(start, stop)
+            held.append(
+                Piece(piece.groups[part], piece.reps[part], [e[part] for e in piece.values])
+            )
+    if held:
+        yield panel_of(held)
+
+
+def _places(numbers: Wholes) -> tuple[Wholes, Wholes]:
+    """The distinct numbers in order, and each one's place among them, without sorting them all."""
+    offsets = numbers - (lowest := numbers.min())
+    is_met = np.bincount(offsets).astype(bool)
+    return np.flatnonzero(is_met) + lowest, offsets if is_met.all() else (is_met.cumsum() - 1)[
+        offsets
+    ]

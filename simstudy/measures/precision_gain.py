@@ -1,0 +1,66 @@
+"""The gain in precision over a reference, as Stata's simsum has it."""
+
+import numpy as np
+
+from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.influence import Figures
+from simstudy.measures.intervals import Floats
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.panels import Panel
+from simstudy.measures.statistics import EmpiricalSe, Estimator, Statistic, mean_of
+
+PRECISION_GAIN = "precision_gain_pct"
+
+
+def precision_gain(reference: str) -> NamedMeasure:
+    return NamedMeasure(
+        PrecisionGain(reference, EmpiricalSe()),
+        "high",
+        ideal=0.0,
+        label="gain in precision (%)",
+        name=PRECISION_GAIN,
+        has_best=False,
+        decimals=1,
+    )
+
+
+class PrecisionGain(Statistic):
+    """100(R − 1), where R is the reference's variance over the estimator's, on their common
+    replications. Alone, it has the error 200R√((1 − ρ²)/(n − 2)) of normal theory.
+    """
+
+    def __init__(self, reference: str, deviation: Statistic, is_alone: bool = True) -> None:
+        super().__init__(*deviation.quantities)
+        self.reference, self._deviation, self._is_alone = reference, deviation, is_alone
+
+    def pooled(self) -> Statistic:
+        return PrecisionGain(self.reference, self._deviation.pooled(), is_alone=False)
+
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
+        estimator = self._deviation.within(evaluation)
+
+        @np.errstate(all="ignore")
+        def figures(panel: Panel) -> Figures:
+            other = panel.all_as(self.reference)
+            both = np.isfinite(panel.values[0]) & np.isfinite(other.values[0])
+            panel, other = panel.only(both), other.only(both)
+            own, theirs = estimator(panel), estimator(other)
+            is_known = (own.reps > 2) & (own.value > 0) & (theirs.value > 0)
+            ratio = np.where(is_known, (theirs.value / own.value) ** 2, np.nan)
+            slope = 200 * ratio
+            influence = theirs.influence * (slope / theirs.value) + own.influence * (
+                -slope / own.value
+            )
+            if self._is_alone:
+                mcse = slope * np.sqrt(_unshared(panel.values[0], other.values[0]) / (own.reps - 2))
+                size = np.sqrt(influence.variance())
+                influence *= np.where(size > 0, mcse / size, 0.0)
+            return Figures(panel.cell, panel.estimands, 100 * (ratio - 1), influence, own.reps)
+
+        return figures
+
+
+def _unshared(one: Floats, other: Floats) -> Floats:
+    """One less the squared correlation."""
+    a, b = mean_of(one).influence, mean_of(other).influence
+    return (1 - (a * b).sum(-1) ** 2 / ((a * a).sum(-1) * (b * b).sum(-1))).clip(0)

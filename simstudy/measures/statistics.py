@@ -1,0 +1,219 @@
+"""How a measure comes from the replications' quantities.
+
+Each statistic gives its value and every replication's influence on it. Those of the summary can
+also be gathered block by block, with the errors of Morris, White and Crowther (2019).
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.measures.influence import Figures, Influence, Terms
+from simstudy.measures.intervals import Floats
+from simstudy.measures.moments import Gathered
+from simstudy.measures.panels import Panel
+from simstudy.measures.quantities import SPREAD, SQUARED_DEVIATION, VARIANCE, Quantity
+
+if TYPE_CHECKING:
+    from simstudy.measures.evaluation import Evaluation
+
+_Z = 1.96
+
+Summarised = tuple[pd.Series, pd.Series]  # the values and their errors, by group
+Estimator = Callable[[Panel], Figures]
+
+
+class Estimated(NamedTuple):
+    value: Floats
+    influence: Floats  # with one more axis, of the replications
+
+
+class Statistic:
+    is_smooth = True  # whether it changes little when one replication does
+
+    def __init__(self, *quantities: Quantity) -> None:
+        self.quantities = quantities
+
+    def of(self, *values: Floats) -> Estimated:
+        """The replications run along the last axis, and those not to be used are missing."""
+        raise NotImplementedError
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        raise NotImplementedError
+
+    def pooled(self) -> "Statistic":
+        """What stands for it when each quantity is first averaged over the estimands."""
+        return self
+
+    def ranked(self, *values: Floats) -> Floats | None:
+        """Values whose means put the estimators in the same order, if there are such."""
+        return None
+
+    def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Estimator:
+        def figures(panel: Panel) -> Figures:
+            with np.errstate(all="ignore"):
+                value, influence = self.of(*panel.values)
+            terms = Terms(panel.draws, panel.reps, influence)
+            return Figures(
+                panel.cell, panel.estimands, value, Influence((terms,)), panel.known.sum(-1)
+            )
+
+        return figures
+
+
+def mean_of(values: Floats) -> Estimated:
+    is_known = ~np.isnan(values)
+    count = is_known.sum(-1, keepdims=True)
+    mean = np.sum(values, -1, keepdims=True, where=is_known) / count
+    deviations = np.where(is_known, values - mean, 0.0)
+    deviations /= np.sqrt(count * (count - 1.0))
+    return Estimated(mean[..., 0], deviations)
+
+
+def _root_of(square: Estimated) -> Estimated:
+    root = np.sqrt(square.value)
+    return Estimated(root, square.influence * np.where(root > 0, 0.5 / root, 0.0)[..., None])
+
+
+class Mean(Statistic):
+    """The mean of x, with the error sd(x)/√n."""
+
+    def of(self, *values: Floats) -> Estimated:
+        return mean_of(values[0])
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        own = gathered[self.quantities[0]]
+        return own.mean, np.sqrt(own.variance / own.count)
+
+    def ranked(self, *values: Floats) -> Floats | None:
+        return values[0]
+
+
+class Rate(Mean):
+    """The share p of 1s among 0s and 1s, with the error √(p(1 − p)/n)."""
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        own = gathered[self.quantities[0]]
+        return own.mean, np.sqrt((own.mean * (1 - own.mean)).clip(lower=0) / own.count)
+
+    def pooled(self) -> Statistic:
+        return Mean(*self.quantities) if self.quantities[0].pooling == "mean" else self
+
+
+class WholeMean(Statistic):
+    """The mean of the second quantity, provided that it is known wherever the first is."""
+
+    def of(self, *values: Floats) -> Estimated:
+        value, influence = mean_of(values[1])
+        is_whole = (np.isnan(values[0]) == np.isnan(values[1])).all(-1)
+        return Estimated(np.where(is_whole, value, np.nan), influence)
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        is_whole = gathered[self.quantities[0]].count == gathered[self.quantities[1]].count
+        value, mcse = Mean(self.quantities[1]).summarised(gathered)
+        return value.where(is_whole), mcse.where(is_whole)
+
+
+class RootMean(Mean):
+    """√mean(x), with its error by the delta method."""
+
+    def of(self, *values: Floats) -> Estimated:
+        return _root_of(mean_of(values[0]))
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        square, mcse = super().summarised(gathered)
+        root = np.sqrt(square)
+        return root, (mcse / (2 * root)).mask(root == 0, mcse)
+
+
+class StandardDeviation(Statistic):
+    """√(Σ(x − mean(x))²/(n − 1)). Its influences allow for any kurtosis."""
+
+    def of(self, *values: Floats) -> Estimated:
+        count = (~np.isnan(values[0])).sum(-1, keepdims=True)
+        return _root_of(mean_of(self.ranked(*values) * count / (count - 1)))
+
+    def ranked(self, *values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return (values[0] - mean_of(values[0]).value[..., None]) ** 2
+
+
+class EmpiricalSe(StandardDeviation):
+    """The standard deviation s of the errors, with the error s/√(2(n − 1)) of normal theory."""
+
+    def __init__(self) -> None:
+        super().__init__(SPREAD)
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        deviation = np.sqrt((own := gathered[SPREAD]).variance)
+        return deviation, deviation / np.sqrt((2 * (own.count - 1)).clip(lower=0))
+
+    def pooled(self) -> Statistic:
+        return RootMean(SQUARED_DEVIATION)
+
+
+class ErrorOfSe(Statistic):
+    """100(model SE / empirical SE − 1). The summary takes the two as independent."""
+
+    def __init__(self, empirical: Statistic | None = None) -> None:
+        self._model, self._empirical = RootMean(VARIANCE), empirical or EmpiricalSe()
+        super().__init__(VARIANCE, *self._empirical.quantities)
+
+    def of(self, *values: Floats) -> Estimated:
+        model, empirical = self._model.of(values[0]), self._empirical.of(values[1])
+        divisor = np.where(empirical.value > 0, empirical.value, np.nan)
+        ratio = model.value / divisor
+        influence = (model.influence - ratio[..., None] * empirical.influence) / divisor[..., None]
+        return Estimated(100 * (ratio - 1), 100 * influence)
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        model, model_error = self._model.summarised(gathered)
+        empirical, empirical_error = self._empirical.summarised(gathered)
+        ratio = 100 * model / empirical.where(empirical > 0)
+        return ratio - 100, ratio * np.hypot(model_error / model, empirical_error / empirical)
+
+    def pooled(self) -> Statistic:
+        return ErrorOfSe(self._empirical.pooled())
+
+
+class Quantile(Statistic):
+    """The quantile q, with the error √(p(1 − p)/n)/f(q). The spacing of the order statistics
+    around q gives the density f.
+    """
+
+    is_smooth = False
+
+    def __init__(self, quantity: Quantity, probability: float) -> None:
+        super().__init__(quantity)
+        self._probability = probability
+
+    def of(self, *values: Floats) -> Estimated:
+        p, ordered, is_known = self._probability, np.sort(values[0]), ~np.isnan(values[0])
+        count = is_known.sum(-1)
+        reach = _Z * np.sqrt(count * p * (1 - p))
+
+        def at(place: Floats) -> Floats:
+            whole = np.clip(place, 0, np.maximum(count - 1, 0)).astype(int)
+            return np.take_along_axis(ordered, whole[..., None], -1)[..., 0]
+
+        below, above = at(np.floor(place := p * (count - 1))), at(np.ceil(place))
+        value = np.where(below == above, below, below + (above - below) * (place % 1))
+        first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
+        mcse = (at(last) - at(first)) * (count + 1) / (last - first) * np.sqrt(p * (1 - p) / count)
+        mcse[count * min(p, 1 - p) < 1] = np.nan  # No replication lies beyond it.
+        is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
+        signs = mean_of(np.where(is_known, -is_low, np.nan)).influence
+        size = np.sqrt((signs**2).sum(-1))
+        return Estimated(value, signs * np.where(size > 0, mcse / size, 0.0)[..., None])
+
+
+class Median(Quantile):
+    """The summary takes its error from the distribution-free interval around it."""
+
+    def __init__(self, quantity: Quantity) -> None:
+        super().__init__(quantity, 0.5)
+
+    def summarised(self, gathered: Gathered) -> Summarised:
+        return gathered.median(self.quantities[0])
