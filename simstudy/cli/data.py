@@ -32,6 +32,7 @@ def summarize(
     sheet: o.Sheet = None,
     variance: Annotated[list[str] | None, option("Variances, in place of --se.", "COL,…")] = None,
     p_value: Annotated[list[str] | None, option("The p-values.", "COL,…")] = None,
+    reject: Annotated[list[str] | None, option("The decisions of tests.", "COL,…")] = None,
     estimand: Annotated[str | None, option("The estimands' names.", "COL")] = None,
     null: Annotated[
         list[str] | None, option("What tests are judged against; by default 0.", "NUMBER|COL")
@@ -42,7 +43,7 @@ def summarize(
     """Compute the measures for results made elsewhere."""
     results = ss.summarize(
         file, estimate=names(estimate), se=names(se),
-        variance=names(variance), p_value=names(p_value),
+        variance=names(variance), p_value=names(p_value), reject=names(reject),
         df=names(df), ci=names(ci), method=names(method),
         by=names(by) or (), truth=o.true_value("--truth", truth),
         null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,

@@ -1,7 +1,7 @@
 """The columns that hold numbers: estimates, standard errors, limits, p-values and truths."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.errors import InputError, unknown
 from simstudy.external.factors import Factor
 from simstudy.reading.tables import find_column
-from simstudy.reading.values import numbers, place
+from simstudy.reading.values import is_number, is_numeric, numbers, place
 from simstudy.wording import value_text
 
 Names = str | Sequence[str] | None
@@ -29,6 +29,7 @@ class MethodColumns:
     p_value: Any = None
     low: Any = None
     high: Any = None
+    reject: Any = None
 
     @property
     def used(self) -> list[Any]:
@@ -54,8 +55,11 @@ def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodC
         for role, each in (lists | {"low": limits[::2], "high": limits[1::2]}).items()
         if each
     }
-    if not (lead := lists.get("estimate") or lists.get("p_value")):
-        raise InputError("name the column of estimates (--estimate), or of p-values (--p-value).")
+    if not (lead := lists.get("estimate") or lists.get("p_value") or lists.get("reject")):
+        raise InputError(
+            "name the column of estimates (--estimate), p-values (--p-value) or "
+            "decisions (--reject)."
+        )
     if "se" in lists and "variance" in lists:
         raise InputError("se and variance say the same thing. Give only one.")
     if len(set(lead)) < len(lead):
@@ -77,7 +81,10 @@ def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodC
 
 def method_names(methods: list[MethodColumns]) -> list[str]:
     """The columns' names without what they share: A and B for b_A and b_B."""
-    names = [str(each.p_value if each.estimate is None else each.estimate) for each in methods]
+    names = [
+        str(each.used[0] if each.estimate is not None else each.p_value or each.reject)
+        for each in methods
+    ]
     start = _shared_words(names)
     end = _shared_words([name[start:][::-1] for name in names])
     short = [name[start : len(name) - end] for name in names]
@@ -93,19 +100,42 @@ def figures_of(
     frame: pd.DataFrame, columns: MethodColumns, truth: pd.Series | None
 ) -> pd.DataFrame:
     """Under the stored columns' names, with `status`."""
+    if columns.p_value is not None and pd.api.types.is_bool_dtype(frame[columns.p_value]):
+        raise InputError(
+            f"column {columns.p_value!r} holds decisions, not p-values. Name it in --reject."
+        )
+    if holds_labels(frame, columns.estimate) and (truth is None or not is_numeric(truth)):
+        chosen = frame[columns.estimate].astype(object)
+        return pd.DataFrame(
+            {
+                "estimate_label": chosen.map(str, "ignore").to_numpy(),
+                "truth_label": None if truth is None else truth.to_numpy(),
+                "truth": np.nan,
+                "estimate": np.nan,
+                "se": np.nan,
+                "status": np.where(chosen.notna(), "ok", "error"),
+            }
+        )
 
     def column(name: Any) -> pd.Series:
         return pd.Series(np.nan, frame.index) if name is None else numbers(frame[name])
 
-    estimate, se, variance, df, p, low, high = (
+    estimate, se, variance, df, p, low, high, reject = (
         column(getattr(columns, each.name)) for each in fields(columns)
     )
-    ok = np.isfinite(p if columns.estimate is None else estimate)
+    ok = np.isfinite(
+        estimate if columns.estimate is not None else p if columns.p_value is not None else reject
+    )
     checks = [
         (se, se < 0, "a negative standard error"),
         (variance, variance < 0, "a negative variance"),
         (df, df <= 0, "degrees of freedom that are not positive"),
         (p, (p < 0) | (p > 1), "a p-value outside [0, 1]"),
+        (
+            reject,
+            reject.notna() & ~reject.isin([0, 1]),
+            "a decision that is neither true nor false",
+        ),
         (low, low > high, "a lower limit above the upper"),
         *([] if truth is None else [(truth, ~np.isfinite(truth) & ok, "no true value")]),
     ]
@@ -120,9 +150,30 @@ def figures_of(
         "ci_high": high,
         "estimate_df": df,
         "p_value": p,
+        "reject": reject.map({0: False, 1: True}).astype(object),
     }
     arrays = {name: each.to_numpy() for name, each in found.items()}
     return pd.DataFrame(arrays | {"status": np.where(ok, "ok", "error")})
+
+
+def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
+    """Whether it is a column of text without a single number."""
+    if name is None or pd.api.types.is_numeric_dtype(frame[name]):
+        return False
+    values = frame[name].dropna().unique()
+    return len(values) > 0 and all(
+        isinstance(e, str) and not any(map(is_number, [e, e.strip("<>≤≥=%*$€£ ")])) for e in values
+    )
+
+
+def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> pd.Series | None:
+    """From a column of labels, or from one of the labels that are `chosen`."""
+    if not isinstance(given, str):
+        return None
+    if given not in frame and any((frame[name] == given).any() for name in chosen):
+        return pd.Series(given, frame.index, object)
+    name = column_named(frame, given)
+    return frame[name].astype(object) if holds_labels(frame, name) else None
 
 
 def true_values(

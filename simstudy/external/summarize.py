@@ -19,9 +19,11 @@ from simstudy.external.figures import (
     Truth,
     column_named,
     figures_of,
+    holds_labels,
     method_columns,
     method_names,
     names_in,
+    true_labels,
     true_values,
 )
 from simstudy.external.saving import save
@@ -59,6 +61,7 @@ def summarize(
     ci_level: float | None = None,
     sheet: str | None = None,
     out: str | Path | None = None,
+    reject: Names = None,
 ) -> Results:
     """Wrap a table of results made elsewhere, for measures, tables and plots.
 
@@ -69,7 +72,9 @@ def summarize(
     estimate, se, variance, df, p_value
         The columns of estimates, of their standard errors or variances, of degrees of freedom and
         of p-values. In a wide table each is a list, with a column for each method. A missing or
-        infinite estimate counts as a failure.
+        infinite estimate counts as a failure. Estimates, and the truth, may also be labels.
+    reject
+        The column of a test's decisions, true or false.
     truth, null
         The true value, and the one that tests are judged against: a number, a column, or a mapping
         from estimand to either.
@@ -98,7 +103,14 @@ def summarize(
     >>> ss.summarize(rows, estimate="b", truth=2).summary["bias"].tolist()
     [1.0]
     """
-    roles = {"estimate": estimate, "se": se, "variance": variance, "df": df, "p_value": p_value}
+    roles = {
+        "estimate": estimate,
+        "se": se,
+        "variance": variance,
+        "df": df,
+        "p_value": p_value,
+        "reject": reject,
+    }
     named = names_in([*roles.values(), method, by, rep, ci, estimand])
     frame = with_index_as_columns(table_of(data, sheet, named))
     if frame.empty:
@@ -173,10 +185,13 @@ class _Table:
     def rows(self, truth: Truth, null: Truth, rep: str | None) -> pd.DataFrame:
         """In the stored layout: one per method, with `place` for messages."""
         frame = self._frame
-        truths, nulls = (
-            true_values(frame, each, self._estimand, what)
-            for each, what in ((truth, "truth"), (null, "null"))
-        )
+        chosen = [each.estimate for each in self._columns if holds_labels(frame, each.estimate)]
+        truths = true_labels(frame, truth, chosen) if chosen else None
+        if truths is None:
+            truths = true_values(frame, truth, self._estimand)
+        elif truths.name is None:  # It is one label, and no column.
+            truth = None
+        nulls = true_values(frame, null, self._estimand, "null")
         for given in (truth, null):
             values = given.values() if isinstance(given, Mapping) else [given]
             self._used |= {column_named(frame, each) for each in values if each is not None}

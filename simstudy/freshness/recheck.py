@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.plugins.returns import Answer
 from simstudy.running.job import Probe
 from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
@@ -21,7 +22,7 @@ _REPS_IN_ALL = 24  # or more in a small study, up to this many in all.
 _SUSPECTS = 3  # cells, for each design and estimator that differ
 _TOLERANCE = 1e-7  # for another processor's rounding
 _CALL = ["cell_id", "estimator", "rep"]
-_NUMBERS = [each.name for each in ROWS if each.type == pa.float64() and "seconds" not in each.name]
+_OUTCOMES = ["truth", "truth_label", "null", *(name for name in Answer._fields if name != "extras")]
 
 Picks = dict[Unit, list[int]]
 Draws = Collection[tuple[str, int]]  # cells and replications
@@ -115,10 +116,12 @@ def differences(one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest) -> s
     both = one[calls[0].isin(shared)].merge(
         other[calls[1].isin(shared)], "outer", [*_CALL, "estimand"], suffixes=("", "_again")
     )
-    both = both[~both["estimand"].isin(manifest.scores.keys() - manifest.study.scores)]
+    both = both[
+        ~both["estimand"].map(_score_in).isin(manifest.scores.keys() - manifest.study.scores)
+    ]
     differs = {"status": both["status"] != both["status_again"]}
     extras = [both[each].map(_parsed).tolist() for each in ("extras", "extras_again")]
-    pairs = {name: (both[name], both[f"{name}_again"]) for name in _NUMBERS}
+    pairs = {name: (both[name], both[f"{name}_again"]) for name in _OUTCOMES}
     for name in {name for side in extras for each in side for name in each}:
         was, now = (pd.Series([each.get(name) for each in side], both.index) for side in extras)
         pairs[f"extras {name}"] = was, now
@@ -135,13 +138,17 @@ def differences(one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest) -> s
     }
 
 
+def _score_in(estimand: str) -> str:
+    return estimand.partition("[")[0]
+
+
 def _parsed(extras: object) -> dict[str, object]:
     return json.loads(extras) if isinstance(extras, str) else {}
 
 
 def _plugin_behind(cell: str, label: str, estimand: str, manifest: Manifest) -> str:
-    is_score = estimand in manifest.study.scores
-    return f"score {estimand}" if is_score else manifest.plugins_of(cell, label)[1]
+    is_score = _score_in(estimand) in manifest.study.scores
+    return f"score {_score_in(estimand)}" if is_score else manifest.plugins_of(cell, label)[1]
 
 
 @dataclass
@@ -250,7 +257,7 @@ def _judge(
         for each in found
         if manifest.cells[each.cell].design in designs
         or each[1:] in noisy
-        or (each.plugin in verdict.unrepeatable and each.column != "truth")
+        or (each.plugin in verdict.unrepeatable and not each.column.startswith("truth"))
     }
 
 
@@ -268,7 +275,8 @@ def _blame(
     verdict.designs = {
         plugins(each)[0]
         for each in found
-        if each.cell in other_samples or (each.column == "truth" and each[:2] not in with_status)
+        if each.cell in other_samples
+        or (each.column.startswith("truth") and each[:2] not in with_status)
     }
     for each in found:
         design, estimator, *_ = plugins(each)

@@ -29,11 +29,12 @@ class OneTruth:
     """The design with its truths folded into its oracle, where `digest` sees them."""
 
     design: Callable[..., Any]
+    is_scored: bool
 
     def __call__(self, rng: np.random.Generator, /, **params: Any) -> Sample:
         sample = self.design(rng, **params)
-        truths = truths_of(sample)
-        return Sample(sample.data, 0.0, [tuple(truths), sample.oracle])
+        truths = truths_of(sample, self.is_scored)
+        return Sample(sample.data, 0.0, [sample.truth, truths.nulls, truths.null, sample.oracle])
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Each replication's confidence set."""
 
+import json
 from numbers import Real
 
 import numpy as np
@@ -19,12 +20,12 @@ def check_level(level: float) -> None:
 
 
 class ConfidenceSets:
-    """An estimator's own limits; else a t interval if it gave df; else a normal one.
+    """An estimator's own region or limits; else a t interval if it gave df; else a normal one.
 
     Attributes
     ----------
     low, high
-        Its least and greatest points. They are missing in a row that is not used.
+        Its least and greatest points. They are missing for the empty set, and in an unused row.
     is_own, exists
         Whether the estimator gave the set itself, and whether there is one to use.
     """
@@ -42,9 +43,19 @@ class ConfidenceSets:
         self.low = np.where(is_used, np.where(self.is_own, low, estimate - quantile * se), np.nan)
         self.high = np.where(is_used, np.where(self.is_own, high, estimate + quantile * se), np.nan)
         self.exists = ~np.isnan(self.low) & ~np.isnan(self.high)
+        self._regions = np.flatnonzero(rows["region"].notna().to_numpy() & is_used)
+        regions = json.loads(f"[{','.join(rows['region'].iloc[self._regions])}]")
+        self._owners = np.repeat(self._regions, list(map(len, regions))).astype(int)
+        self._pieces = np.array([piece for each in regions for piece in each], float).reshape(-1, 2)
+        self.is_own[self._regions] = self.exists[self._regions] = True
+        self.low[self._regions] = [each[0][0] if each else np.nan for each in regions]
+        self.high[self._regions] = [each[-1][1] if each else np.nan for each in regions]
 
     def covers(self, value: Floats) -> Floats:
-        return self.indicator((self.low <= value) & (value <= self.high), value)
+        holds, own = (self.low <= value) & (value <= self.high), value[self._owners]
+        holds[self._regions] = False
+        holds[self._owners[(self._pieces[:, 0] <= own) & (own <= self._pieces[:, 1])]] = True
+        return self.indicator(holds, value)
 
     def indicator(self, holds: NDArray[np.bool_], value: Floats) -> Floats:
         """1 or 0, and missing where there is no set or no value."""
@@ -53,4 +64,7 @@ class ConfidenceSets:
     @property
     def size(self) -> Floats:
         with np.errstate(invalid="ignore"):
-            return self.high - self.low
+            size = self.high - self.low
+            size[self._regions] = 0.0
+            np.add.at(size, self._owners, self._pieces[:, 1] - self._pieces[:, 0])
+        return size

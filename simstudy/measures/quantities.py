@@ -64,6 +64,7 @@ class Quantity:
 
     name: str
     of: Callable[[Replications], Floats] = field(compare=False)
+    needs: str = "a value of it"
     _: KW_ONLY
     # How a replication's estimands are pooled: by their mean; by that only if none is missing; or,
     # for 0s and 1s, by whether all are 1 or any is.
@@ -96,24 +97,53 @@ def _covers_centre(block: Replications) -> Floats:
     return block.sets.covers(block.stored("truth") + block.centre("bias"))
 
 
+def _is_below(block: Replications) -> Floats:
+    return block.sets.indicator(block.sets.high < (truth := block.stored("truth")), truth)
+
+
+def _is_above(block: Replications) -> Floats:
+    return block.sets.indicator(block.sets.low > (truth := block.stored("truth")), truth)
+
+
+def _is_correct(block: Replications) -> Floats:
+    chosen, true = (block.rows[name].astype(object) for name in ("estimate_label", "truth_label"))
+    by_label = np.where(chosen.notna() & true.notna(), chosen == true, np.nan)
+    by_number = np.where(np.isnan(block.error), np.nan, block.error == 0)
+    return block.where_used(np.where(np.isnan(by_label), by_number, by_label))
+
+
 def _own_set(block: Replications) -> Floats:
     return block.where_used(np.where(block.sets.is_own, 1.0, np.nan))
 
 
-TRUTH = Quantity("truth", lambda block: block.stored("truth"), counts_failures=True)
-ESTIMATE = Quantity("estimate", lambda block: block.used("estimate"))
-ERROR = Quantity("error", lambda block: block.error)
-RELATIVE_ERROR = Quantity("relative error", _relative_error, pooling="complete")
-SQUARED_ERROR = Quantity("squared error", lambda block: block.error**2)
-ABSOLUTE_ERROR = Quantity("absolute error", lambda block: np.abs(block.error))
-SPREAD = Quantity("error, or else estimate", _spread)
-SQUARED_DEVIATION = Quantity("squared deviation", _squared_deviation, uses_centres=True)
-VARIANCE = Quantity("squared se", lambda block: block.used("se") ** 2)
-COVERED = Quantity("covered", _covers, uses_intervals=True)
-ALL_COVERED = Quantity("all covered", _covers, pooling="all", uses_intervals=True)
-CENTRE_COVERED = Quantity("centre covered", _covers_centre, uses_intervals=True, uses_centres=True)
-WIDTH = Quantity("ci_width", lambda block: block.sets.size, uses_intervals=True)
-P_VALUE = Quantity("p_value", lambda block: block.used("p_value"))
+_TRUTH, _ERROR = "a true value", "estimates and their true values"
+_SET, _SE = "intervals and true values", "standard errors"
+
+TRUTH = Quantity("truth", lambda block: block.stored("truth"), _TRUTH, counts_failures=True)
+ESTIMATE = Quantity("estimate", lambda block: block.used("estimate"), "estimates")
+ERROR = Quantity("error", lambda block: block.error, _ERROR)
+RELATIVE_ERROR = Quantity(
+    "relative error", _relative_error, "true values other than 0", pooling="complete"
+)
+SQUARED_ERROR = Quantity("squared error", lambda block: block.error**2, _ERROR)
+ABSOLUTE_ERROR = Quantity("absolute error", lambda block: np.abs(block.error), _ERROR)
+SPREAD = Quantity("error, or else estimate", _spread, "estimates")
+SQUARED_DEVIATION = Quantity(
+    "squared deviation", _squared_deviation, "estimates", uses_centres=True
+)
+VARIANCE = Quantity("squared se", lambda block: block.used("se") ** 2, _SE)
+COVERED = Quantity("covered", _covers, _SET, uses_intervals=True)
+ALL_COVERED = Quantity("all covered", _covers, _SET, pooling="all", uses_intervals=True)
+CENTRE_COVERED = Quantity(
+    "centre covered", _covers_centre, _SET, uses_intervals=True, uses_centres=True
+)
+BELOW = Quantity("below", _is_below, _SET, uses_intervals=True)
+ABOVE = Quantity("above", _is_above, _SET, uses_intervals=True)
+CORRECT = Quantity("correct", _is_correct, _ERROR)
+SE = Quantity("se", lambda block: block.used("se"), _SE)
+WIDTH = Quantity("ci_width", lambda block: block.sets.size, "intervals", uses_intervals=True)
+P_VALUE = Quantity("p_value", lambda block: block.used("p_value"), "p-values")
+TESTED = Quantity("tested", lambda block: np.fmin(block.used("p_value"), block.used("reject")))
 SECONDS = Quantity("seconds", lambda block: block.used("seconds"))
 USED = Quantity("used", lambda block: block.stored("ok"), pooling="all", counts_failures=True)
 FAILED = Quantity("failed", lambda b: b.stored("failed"), pooling="any", counts_failures=True)
@@ -129,12 +159,20 @@ def rejected(alpha: float | None) -> Quantity:
         size = round(1 - block.level, 12) if alpha is None else alpha
         sets = block.sets if alpha is None else ConfidenceSets(block.rows, 1 - alpha)
         by_set, p = 1 - sets.covers(np.nan_to_num(block.stored("null"))), block.used("p_value")
-        if alpha is not None:  # An estimator's own limits say nothing of a test at another level.
+        decision = block.used("reject")
+        if alpha is not None:  # Its own set or decision says nothing of a test at another level.
             stated = np.nan_to_num(block.stored("ci_level"), nan=ASSUMED_LEVEL)
-            by_set[sets.is_own & ~np.isclose(stated, 1 - alpha)] = np.nan
-        return np.where(np.isnan(p), by_set, p <= size)
+            is_off = ~np.isclose(stated, 1 - alpha)
+            by_set[(sets.is_own | ~np.isnan(decision)) & is_off] = np.nan
+            decision = np.where(is_off, np.nan, decision)
+        return np.where(np.isnan(decision), np.where(np.isnan(p), by_set, p <= size), decision)
 
-    return Quantity(f"rejected at {alpha}", rejects, uses_intervals=True)
+    return Quantity(
+        f"rejected at {alpha}",
+        rejects,
+        "p-values, or intervals or decisions at its level",
+        uses_intervals=True,
+    )
 
 
 def of_score(estimands: frozenset[str]) -> Quantity:
@@ -151,7 +189,9 @@ def of_extra(name: str) -> Quantity:
     def values(block: Replications) -> Floats:
         own = block.extras.reindex(columns=[name])[name]
         if any(isinstance(each, str) for each in own.dropna().unique()):
-            raise InputError(f"{name} holds text, which has no mean. It can be used in `where`.")
+            raise InputError(
+                f"{name} holds text. It can be used in `where`, and in shares({name})."
+            )
         return block.where_used(own.to_numpy(float))
 
     return Quantity(name, values, uses_extras=True)

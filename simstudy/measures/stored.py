@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,7 +11,7 @@ import pyarrow.compute as pc
 from simstudy.measures.builtin import in_summary
 from simstudy.measures.estimands import settle_estimands
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.scores import is_dropped_score, with_score_columns
+from simstudy.measures.scores import is_dropped_score, scores_among, with_score_columns
 from simstudy.measures.summary import Blocks, summarise
 from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
@@ -20,7 +21,8 @@ from simstudy.store.writer import Writer
 NUMBERS = [
     each.name for each in ROWS if each.type == pa.float64() and each.name != "worker_seconds"
 ]
-COLUMNS = [*KEYS, "rep", *NUMBERS, "status", "warnings"]
+_TEXTS = ["region", "estimate_label", "truth_label"]
+COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "warnings"]
 BLOCK_ROWS = 125_000
 
 
@@ -30,8 +32,13 @@ def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     frame = rows.select(["rep", *NUMBERS]).to_pandas(use_threads=False)
     for key in [*KEYS, "extras"] if "extras" in rows.column_names else KEYS:
         frame[key] = rows[key].combine_chunks().dictionary_encode().to_pandas()
-    frame["ok"] = pc.equal(rows["status"], "ok").to_numpy()
-    frame["failed"] = ~frame["ok"]
+    for name in _TEXTS:
+        frame[name] = rows[name].combine_chunks().dictionary_encode().to_pandas()
+    frame["reject"] = rows["reject"].cast(pa.float64()).to_numpy()
+    frame["failed"] = pc.not_equal(rows["status"], "ok").to_numpy()
+    # A score that does not apply has neither failed nor given anything to use.
+    answers = frame[["estimate", "p_value", "reject", "region", "estimate_label"]]
+    frame["ok"] = ~frame["failed"] & np.any([answers[e].notna() for e in answers], axis=0)
     frame["warned"] = rows["warnings"].is_valid().to_numpy()
     return frame
 
@@ -84,7 +91,7 @@ def one_ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
 
 def summary_of(blocks: Blocks, manifest: Manifest) -> pd.DataFrame:
     summary = settle_estimands(summarise(blocks, in_summary(), 0.95), manifest)
-    return with_score_columns(summary, manifest)
+    return with_score_columns(summary, scores_among(summary, manifest))
 
 
 def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:

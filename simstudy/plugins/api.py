@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike, fspath
-from typing import Any, Literal, TypeVar, get_args, overload
+from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeVar, get_args, overload
 
 from simstudy.errors import InputError, unknown
 
@@ -19,6 +19,17 @@ LEADING = {"design": ("rng",), "estimator": ("data", "ctx"), "score": ("result",
 MARK = "_simstudy_declaration"
 
 
+class Array(Protocol):
+    """Such as numpy's or pandas's."""
+
+    def __array__(self) -> Any: ...
+
+    def __len__(self) -> int: ...
+
+
+Numbers = SupportsFloat | Array | Sequence[SupportsFloat | None] | Sequence[Sequence[SupportsFloat]]
+
+
 @dataclass(slots=True)
 class Sample:
     """One simulated data set.
@@ -28,8 +39,9 @@ class Sample:
     data
         Any object. Each estimator gets its own copy.
     truth
-        A number; a 1-D array or pandas Series, with an estimand per element; or a mapping from
-        estimand name to either. A study of tests or of scores needs none.
+        A number; a label, as a string; an array or pandas Series, with an estimand per element; or
+        a mapping from estimand name to any of these. A study of tests needs none. With scores it
+        may be any object.
     oracle
         Anything that only estimators declared with ``oracle=True`` may see.
     null
@@ -55,8 +67,8 @@ class Estimate:
     Parameters
     ----------
     value
-        The point estimate. Like `se`, `df`, `p` and each limit of `ci`, it may be a 1-D array or
-        a pandas Series.
+        The point estimate, or the label that is chosen. Like `se`, `df`, `p`, `reject` and each
+        limit of `ci`, it may be an array or a pandas Series.
     se
         Its standard error, from which intervals are built at the level chosen when reading.
     ci
@@ -66,9 +78,14 @@ class Estimate:
     extras
         Scalar diagnostics, which are stored.
     level
-        The confidence level of `ci`. Left out, it is taken to be 0.95.
+        The confidence level of `ci` or `region`. Left out, it is taken to be 0.95.
     p
         A p-value. A test may give nothing else.
+    reject
+        A test's decision, True or False.
+    region
+        A confidence set in pieces, as a list of (low, high) in rising order. An empty list is the
+        empty set. It needs no `value`.
 
     Examples
     --------
@@ -85,6 +102,24 @@ class Estimate:
     _: KW_ONLY
     level: float | None = None
     p: Any = None
+    reject: Any = None
+    region: Any = None
+
+    if TYPE_CHECKING:  # What goes in is checked, but a score may do arithmetic on what comes out.
+
+        def __init__(
+            self,
+            value: Numbers | str | None = None,
+            se: Numbers | None = None,
+            ci: Sequence[Numbers | None] | Array | None = None,
+            df: Numbers | None = None,
+            extras: Mapping[str, SupportsFloat | str | None] | None = None,
+            *,
+            level: float | None = None,
+            p: Numbers | None = None,
+            reject: Numbers | None = None,
+            region: Sequence[Sequence[SupportsFloat]] | Array | None = None,
+        ) -> None: ...
 
 
 class Skip(Exception):
@@ -252,6 +287,7 @@ def score(function: Any = None, /, *, better: Better | None = None, depends: Fil
     """Declare ``function(result, sample) -> number`` a score, under the function's name.
 
     It gets what the estimator returned and the whole `Sample`. Its mean is reported like a measure.
+    It may return None where it does not apply, and a dict or Series for several scores or a curve.
 
     Parameters
     ----------

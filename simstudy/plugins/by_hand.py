@@ -47,7 +47,7 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     with _seeded(Stream(seed, "design", plugin.name, _named(values, plugin))) as rng:
         sample = plugin.function(rng, **setup, **values)
     try:
-        truths_of(sample)
+        truths_of(sample, is_scored=True)
     except BadReturn as error:
         raise InputError(f"{plugin.key}: {error}.") from None
     return sample

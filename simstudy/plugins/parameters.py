@@ -45,16 +45,35 @@ class Parameters:
         values = {}
         for name, parameter in self.named.items():
             if name in given:
-                values[name] = self._validate(name, given[name])
+                values[name] = self.checked(name, given[name])
             elif parameter.default is parameter.empty:
                 raise InputError(f"{self.plugin.key} needs a value for {name!r}. Add one.")
             else:
                 values[name] = parameter.default
                 with suppress(InputError):  # `x: int = None` is common, and harmless
-                    values[name] = self._validate(name, parameter.default)
+                    values[name] = self.checked(name, parameter.default)
         values |= {name: value for name, value in given.items() if name not in self.named}
         self._check(values)
         return values
+
+    def is_numeric(self, name: str) -> bool:
+        return name in self.named and self._accepts(name, 1) and not self._accepts(name, "1")
+
+    def from_table(self, name: str, value: Any) -> Any:
+        """The value, or else the same in a type that the parameter takes."""
+        is_whole = isinstance(value, int | float) and float(value).is_integer()
+        if name not in self.named or not isinstance(value, int | float):
+            return value
+        others = [int(value), *([bool(value)] if value in (0, 1) else [])] if is_whole else []
+        candidates = [value, *others, str(others[0] if others else value)]
+        return next((each for each in candidates if self._accepts(name, each)), value)
+
+    def _accepts(self, name: str, value: Any) -> bool:
+        try:
+            self.checked(name, value)
+        except InputError:
+            return False
+        return True
 
     def for_setup(self, values: dict[str, Any]) -> dict[str, Any]:
         """Those of the design's parameters that its set-up names."""
@@ -95,7 +114,7 @@ class Parameters:
             return _TYPE_OF_DEFAULT.get(type(parameter.default), Any)
         return annotation
 
-    def _validate(self, name: str, value: Any) -> Any:
+    def checked(self, name: str, value: Any) -> Any:
         value = value.item() if isinstance(value, np.generic) else value
         if isinstance(value, float) and np.isnan(value):
             raise InputError(f"{name} = nan for {self.plugin.key}; give a number.")

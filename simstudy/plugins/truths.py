@@ -9,11 +9,13 @@ from simstudy.plugins.api import Sample
 from simstudy.plugins.values import (
     MAX_ESTIMANDS,
     BadReturn,
+    Misfit,
     aligned,
     finite,
     index_names,
     is_vector,
     kind_of,
+    label_of,
     name_of,
     positions,
     vector,
@@ -23,10 +25,11 @@ SOLE_ESTIMAND = "value"  # the name of the estimand when the truth is a bare num
 
 
 class Truths(NamedTuple):
-    values: dict[str, float]  # by estimand; empty where the sample has no truth
+    values: dict[str, float | None]  # by estimand; empty where the sample has no truth
     vectors: dict[str, tuple[str, ...]]  # the elements' own names, by key; "" for a bare vector
     null: float
     nulls: dict[str, float]  # for the estimands that have their own
+    labels: Mapping[str, str] = {}  # for the estimands whose truth is a label, and not a number
 
     @property
     def charged(self) -> list[str]:
@@ -38,42 +41,52 @@ def element_names(key: str, names: tuple[str, ...]) -> tuple[str, ...]:
     return tuple(f"{key}[{name}]" for name in names) if key else names
 
 
-def truths_of(sample: Any) -> Truths:
+def truths_of(sample: Any, is_scored: bool = False) -> Truths:
+    """A truth that makes no estimands may still be of use to the scores."""
     if not isinstance(sample, Sample):
         raise BadReturn(f"returned {kind_of(sample)}, not a simstudy.Sample")
     truth: Any = sample.truth
-    values: dict[str, float] = {}
-    vectors: dict[str, tuple[str, ...]] = {}
-    if type(truth) is float or not (
-        truth is None or isinstance(truth, Mapping) or is_vector(truth)
-    ):
-        values[SOLE_ESTIMAND] = finite(truth, "truth")
-    elif truth is not None:
-        values, vectors = _several(truth if isinstance(truth, Mapping) else {"": truth})
+    if type(truth) is float:
+        truths = Truths({SOLE_ESTIMAND: finite(truth, "truth")}, {}, 0.0, {})
+    elif truth is None:
+        truths = Truths({}, {}, 0.0, {})
+    else:
+        try:
+            key = "" if is_vector(truth) else SOLE_ESTIMAND
+            truths = _several(truth if isinstance(truth, Mapping) else {key: truth})
+        except Misfit:
+            if not is_scored:
+                raise
+            truths = Truths({}, {}, 0.0, {})
     if type(sample.null) is float and sample.null == 0:
-        return Truths(values, vectors, 0.0, {})
-    return _with_null(Truths(values, vectors, 0.0, {}), sample.null)
+        return truths
+    return _with_null(truths, sample.null)
 
 
-def _several(truth: Mapping[Any, Any]) -> tuple[dict[str, float], dict[str, tuple[str, ...]]]:
+def _several(truth: Mapping[Any, Any]) -> Truths:
     if not truth:
-        raise BadReturn("a mapping given as the truth needs one or more keys")
-    values, vectors, count = {}, {}, 0
+        raise Misfit("a mapping given as the truth needs one or more keys")
+    values: dict[str, float | None] = {}
+    vectors, labels, count = {}, {}, 0
     for key, each in ((name_of(key), each) for key, each in truth.items()):
-        what = f"truth of {key!r}" if key else "truth"
-        if not is_vector(each):
+        what = "truth" if key in ("", SOLE_ESTIMAND) else f"truth of {key!r}"
+        if label := label_of(each):
+            values[key], labels[key], count = None, label, count + 1
+        elif not is_vector(each):
             values[key], count = finite(each, what), count + 1
-            continue
-        array = vector(each, what)
-        if not np.isfinite(array).all():
-            raise BadReturn(f"the {what} has an element that is NaN or infinite")
-        vectors[key], count = index_names(each, what) or positions(len(array)), count + len(array)
-        values.update(zip(element_names(key, vectors[key]), array.tolist(), strict=True))
+        else:
+            if not np.isfinite(array := vector(each, what)).all():
+                raise BadReturn(f"the {what} has an element that is NaN or infinite")
+            vectors[key], count = (
+                index_names(each, what) or positions(len(array)),
+                count + len(array),
+            )
+            values.update(zip(element_names(key, vectors[key]), array.tolist(), strict=True))
     if len(values) < count:
         raise BadReturn("the truth has two estimands of the same name")
     if vectors and count > MAX_ESTIMANDS:
-        raise BadReturn(f"the truth has {count:,} elements; the limit is {MAX_ESTIMANDS:,}")
-    return values, vectors
+        raise Misfit(f"the truth has {count:,} elements; the limit is {MAX_ESTIMANDS:,}")
+    return Truths(values, vectors, 0.0, {}, labels)
 
 
 def _with_null(truths: Truths, null: Any) -> Truths:

@@ -1,19 +1,26 @@
 """Checking the numbers and vectors in what plugins return."""
 
 from functools import lru_cache
+from itertools import product
 from math import isfinite
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from simstudy.errors import printable
 from simstudy.wording import tidy
 
 MAX_ESTIMANDS = 100_000
+_LONGEST_LABEL = 200
 
 
 class BadReturn(Exception):
     """A plugin returned something that cannot be stored."""
+
+
+class Misfit(BadReturn):
+    """It is not of the type or the shape that estimands need, although a score might use it."""
 
 
 def number(value: Any, what: str) -> float:
@@ -21,7 +28,7 @@ def number(value: Any, what: str) -> float:
         return float(value)
     not_real = isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "biuf"
     if not_real or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
-        raise BadReturn(f"the {what} is {kind_of(value)}, not a number")
+        raise Misfit(f"the {what} is {kind_of(value)}, not a number")
     return float(value)
 
 
@@ -53,16 +60,31 @@ def vector(value: Any, what: str) -> NDArray[np.float64]:
         array = (
             np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asarray(value)
         )
-        if array.ndim != 1 or array.dtype.kind not in "biufO":
+        if not array.ndim or array.dtype.kind not in "biufO" or _holds_text(array):
             raise TypeError
-        array = array.astype(float)
+        array = array.astype(float).ravel()
     except (TypeError, ValueError):
-        raise BadReturn(f"the {what} is {kind_of(value)}, not a 1-D array of numbers") from None
+        raise Misfit(f"the {what} is {kind_of(value)}, not an array of numbers") from None
     if not 0 < len(array) <= MAX_ESTIMANDS:
-        raise BadReturn(
+        raise Misfit(
             f"the {what} has {len(array):,} elements; the limits are 1 and {MAX_ESTIMANDS:,}"
         )
     return array
+
+
+def _holds_text(array: NDArray[Any]) -> bool:
+    return array.dtype.hasobject and any(isinstance(each, str) for each in array.flat)
+
+
+def label_of(value: Any) -> str | None:
+    """None if it is no label."""
+    if not isinstance(value, str):
+        return None
+    if not 0 < len(value) <= _LONGEST_LABEL:
+        raise Misfit(
+            f"a label has {len(value):,} characters; the limits are 1 and {_LONGEST_LABEL}"
+        )
+    return printable(str.__str__(value))
 
 
 def name_of(key: Any) -> str:
@@ -72,12 +94,23 @@ def name_of(key: Any) -> str:
 
 
 def index_names(value: Any, what: str) -> tuple[str, ...] | None:
-    """Those of a pandas Series; None for any other vector."""
-    if not hasattr(value, "iloc"):
-        return None
-    keys = value.index.tolist()
+    """Those of a pandas Series, or of a matrix, as in "0,2"; None for any other vector."""
+    if hasattr(value, "iloc"):
+        return _crossed(*(_names_of(axis, what) for axis in value.axes))
+    is_nested = isinstance(value, list | tuple) and len(value) and is_vector(value[0])
+    shape = np.shape(value) if is_nested else getattr(value, "shape", ())
+    return _crossed(*map(positions, shape)) if len(shape) > 1 else None
+
+
+@lru_cache(maxsize=32)
+def _crossed(*axes: tuple[str, ...]) -> tuple[str, ...]:
+    return axes[0] if len(axes) == 1 else tuple(map(",".join, product(*axes)))
+
+
+def _names_of(index: Any, what: str) -> tuple[str, ...]:
+    keys = index.tolist()
     scale = max((abs(key) for key in keys if isinstance(key, float)), default=0.0)
-    names = _names(tuple(keys), scale, str(value.index.dtype))
+    names = _names(tuple(keys), scale, str(index.dtype))
     if len(set(names)) < len(names):
         raise BadReturn(f"the index of the {what} has the same label twice")
     return names
@@ -97,14 +130,29 @@ def positions(length: int) -> tuple[str, ...]:
 def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, ...], list[float]]:
     """A vector's elements with their names: by its index if that has these names, else by place."""
     array, own = vector(value, what), index_names(value, what)
-    if own is not None and (own == names or set(own) <= set(names)):
+    is_labelled = hasattr(value, "iloc")
+    if own is not None and (own == names or (is_labelled and set(own) <= set(names))):
         return own, array.tolist()
     is_unnamed = own is None or positions(len(own)) == own or positions(len(names)) == names
+    if own is not None and np.ndim(value) > 1:  # A bare matrix may stand for a labelled one.
+        is_unnamed = _shape_of(names) == np.shape(value) and not (
+            is_labelled and _is_labelled(names)
+        )
+        if not is_unnamed and not is_labelled:
+            raise Misfit(f"the {what} has the shape {np.shape(value)}, which is not the truth's")
     if not is_unnamed and own is not None:
-        stranger = next(name for name in own if name not in names)
-        raise BadReturn(f"the {what} has the label {stranger!r}, which the truth does not have")
+        stranger = next((name for name in own if name not in names), own[0])
+        raise Misfit(f"the {what} has the label {stranger!r}, which the truth does not have")
     if len(array) != len(names):
-        raise BadReturn(
+        raise Misfit(
             f"the {what} has {len(array):,} elements, but there are {len(names):,} estimands"
         )
     return names, array.tolist()
+
+
+def _shape_of(names: tuple[str, ...]) -> tuple[int, ...]:
+    return tuple(len(set(axis)) for axis in zip(*(name.split(",") for name in names), strict=False))
+
+
+def _is_labelled(names: tuple[str, ...]) -> bool:
+    return names != _crossed(*map(positions, _shape_of(names)))

@@ -2,7 +2,7 @@
 
 import struct
 import sys
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from types import FunctionType
@@ -32,6 +32,8 @@ class Call:
     kind: str = "estimator"
     folder: str | None = None  # to work in, so that its relative paths hold
     has_generators: bool = False  # whether it reaches one that outlives the call
+    passed_on: Mapping[str, Any] | None = None  # by a design, to the estimators that take it
+    takes: Collection[str] = ()  # those of the parameters passed on that an estimator has
     setup: "Call | None" = None  # a design's; its label tells its results apart
 
     def arguments(self) -> dict[str, Any]:

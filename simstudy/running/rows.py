@@ -18,7 +18,17 @@ OK = Status()
 # A plain tuple of these: building records would take a tenth of a quick replication.
 Row = tuple[Any, ...]
 _FIELDS = (
-    *("slot", "rep", "estimand", "truth", "null", "warnings", "seconds", "worker_seconds"),
+    *(
+        "slot",
+        "rep",
+        "estimand",
+        "truth",
+        "truth_label",
+        "null",
+        "warnings",
+        "seconds",
+        "worker_seconds",
+    ),
     *Answer._fields,
     *Status._fields,
 )

@@ -31,9 +31,13 @@ ROWS = pa.schema(
         ("ci_level", pa.float64()),
         ("p_value", pa.float64()),
         ("null", pa.float64()),
+        ("reject", pa.bool_()),
+        ("region", pa.string()),
+        ("estimate_label", pa.string()),
+        ("truth_label", pa.string()),
     ]
 )
-SINCE_FORMAT_2 = ("ci_level", "p_value", "null")
+SINCE_FORMAT_2 = ROWS.names[ROWS.names.index("ci_level") :]  # The last four came with format 3.
 
 EXTRA = "extra_"  # starts the column of each of an estimator's extras
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")

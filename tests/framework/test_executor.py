@@ -160,7 +160,7 @@ def test_oracle_is_for_declared_estimators_only():
     ("returned", "message"),
     [
         (None, "None, not a number"),
-        ("1.5", "type str"),
+        ("1.5", "the truth is a number"),
         ((1, 2), "type tuple"),
         (np.ones(1), "shape (1,)"),
         (np.complex128(1), "complex"),

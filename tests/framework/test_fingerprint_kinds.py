@@ -150,23 +150,28 @@ def test_a_librarys_version_does_not(monkeypatch):
 
 
 def test_digests_are_the_same_on_every_python_and_in_every_process():
-    """The figure was found alike on Python 3.11, 3.12, 3.13 and 3.14."""
+    """The figure is that of 0.2, so that its results stay fresh."""
     write("pinned.py", PINNED)
     code = "import pinned; from simstudy.freshness.fingerprint import fingerprint as f; "
     code += "print(f(pinned.f).digest)"
     assert (
-        subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "237a0a41da80"
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "fc797436d9f6"
     )
 
 
 PINNED = """
 import abc, collections, datetime, decimal, enum, fractions, functools, pathlib, re, typing
+import simstudy
 from dataclasses import dataclass, field
 
 @dataclass(frozen=True, slots=True)
 class Data:
     a: int | None = 1
     b: list[str] = field(default_factory=list)
+
+@dataclass
+class Mine(simstudy.Estimate):
+    more: int = 0
 
 class Colour(enum.IntFlag):
     RED = 1
@@ -187,7 +192,7 @@ class Child(Base, typing.Generic[typing.AnyStr]):
 def g(x): return f"{x:>{x}d} {x!r}"
 
 HELD = [
-    Data(), Colour.RED, Point(), Child(), pathlib.PurePath("/data/x.csv"), re.compile("a"), 1j,
+    Mine, Data(), Colour.RED, Point(), Child(), pathlib.PurePath("data/x.csv"), re.compile("a"), 1j,
     datetime.date(2020, 1, 1), fractions.Fraction(1, 3), decimal.Decimal("0.1"), range(3),
     functools.partial(max, 1), collections.Counter("aab"), collections.deque([1]), slice(2),
 ]

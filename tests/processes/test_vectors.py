@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import simstudy as ss
+from simstudy.plugins.truths import truths_of
+from simstudy.plugins.values import BadReturn
 
 
 @ss.design
@@ -70,5 +72,5 @@ def test_a_long_vector_is_pooled_in_tables_unless_asked(run):
 
 
 def test_the_length_has_a_limit():
-    with pytest.raises(ValueError, match="100,000"):
-        ss.draw(signal, p=100_001)
+    with pytest.raises(BadReturn, match="100,000"):
+        truths_of(ss.draw(signal, p=100_001))

@@ -10,9 +10,12 @@ from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
 from simstudy.freshness.fingerprint.graph import Named
+from simstudy.plugins.api import Estimate
 
 _BOOKKEEPING = {"_abc_impl", "_is_protocol", "_is_runtime_protocol", "__firstlineno__"}
 _OF_NAMED_TUPLES = ("_make", "_replace", "_asdict")
+# A subclass of Estimate has not been edited for inheriting the fields that 0.2 lacked.
+_LATER_FIELDS = [Estimate.__dataclass_fields__[name] for name in ("reject", "region")]
 
 
 def class_contents(owner: type, is_own: Callable[[FunctionType], bool]) -> list[Any]:
@@ -66,6 +69,8 @@ def _fields(owner: Any) -> Iterator[tuple[Any, ...]]:
         options = owner.__dataclass_params__  # type: ignore[union-attr]
         yield "__dataclass__", options.init, options.eq, options.order, options.frozen
         for name, field in owner.__dataclass_fields__.items():
+            if field in _LATER_FIELDS:
+                continue
             defaults = (field.default, field.default_factory)
             given = [(each,) if each is not dataclasses.MISSING else () for each in defaults]
             yield name, *given, field.init, field.compare, field.kw_only, dict(field.metadata)

@@ -11,6 +11,7 @@ import pandas as pd
 from simstudy.errors import InputError, RunError
 from simstudy.freshness import trials
 from simstudy.freshness.inspection import Inspection
+from simstudy.plugins.returns import Answer
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
@@ -23,7 +24,7 @@ from simstudy.studies.study import Study, resolve
 _REPS = 3
 _TIMEOUT = 120.0
 _PROBING_SECONDS = 5.0
-_ANSWER = ["rep", "estimand", "truth", "estimate", "se", "ci_low", "ci_high", "p_value", "status"]
+_ANSWER = ["rep", "estimand", "truth", "status", *(e for e in Answer._fields if e != "extras")]
 _DIGEST = Call("digest", "digest", trials.digest, {}, {}, oracle=True)
 _UNSTEADY = (
     "is not deterministic: the same replication gave different results when computed again. Draw "
@@ -81,7 +82,7 @@ class _Trial:
     def answers(
         self, label: str, rep: int | None = None, without: Collection[str] = ()
     ) -> pd.DataFrame:
-        rows = self.rows[(self.rows["estimator"] == label) & ~self.rows["estimand"].isin(without)]
+        rows = self.rows[(self.rows["estimator"] == label) & ~_is_of(self.rows, without)]
         rows = rows[rows["rep"] < _REPS] if rep is None else rows[rows["rep"] == rep]
         return rows[_ANSWER].reset_index(drop=True)
 
@@ -108,7 +109,7 @@ class _Examiner:
         }
 
     def _design(self, cell: Call) -> list[str]:
-        folded = replace(cell, function=trials.OneTruth(cell.function))
+        folded = replace(cell, function=trials.OneTruth(cell.function, bool(self._job.scores)))
         try:
             trial, unsteady = self._twice(folded, _DIGEST)
         except (InputError, RunError) as error:
@@ -160,7 +161,7 @@ class _Examiner:
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
         for name in (score.name for score in self._job.scores):
-            found = _failures(trial.rows[trial.rows["estimand"] == name], f" of {method.label}")
+            found = _failures(trial.rows[_is_of(trial.rows, [name])], f" of {method.label}")
             found += _moved(trial, f"score {name}") or (
                 [_UNSTEADY_SCORE] if name in unsteady else []
             )
@@ -210,7 +211,9 @@ class _Examiner:
             del self._setups[cell.setup.label]
         alone = self._run(cell, [method], np.array([_REPS - 1]))
         last = pd.concat(each.answers(method.label, _REPS - 1) for each in (together, alone))
-        return together, set(last.drop_duplicates(keep=False)["estimand"])
+        return together, {
+            each.partition("[")[0] for each in last.drop_duplicates(keep=False)["estimand"]
+        }
 
     def _run(
         self, cell: Call, methods: list[Call], reps: np.ndarray, seconds: float = np.inf
@@ -222,6 +225,10 @@ class _Examiner:
         chunk = Chunk(cell.label, reps, np.ones((len(reps), len(methods)), bool), seconds, PROBES)
         [outcome] = run_here(job, packed, _TIMEOUT, [chunk], self._setups)
         return _Trial(deserialise(outcome.rows).to_pandas(), outcome.findings)
+
+
+def _is_of(rows: pd.DataFrame, names: Collection[str]) -> pd.Series:
+    return rows["estimand"].str.replace(r"\[.*", "", regex=True).isin(names)
 
 
 def _moved(trial: _Trial, plugin: str) -> list[str]:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from simstudy.plugins.context import Workspace
-from simstudy.plugins.returns import NO_ANSWER, Answer, replies_of
+from simstudy.plugins.returns import NO_ANSWER, Answer, replies_of, score_values
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths
-from simstudy.plugins.values import BadReturn
+from simstudy.plugins.values import BadReturn, finite
 from simstudy.running.job import Call, Job
 from simstudy.running.rows import OK, Row, Status
 from simstudy.running.sandbox.calls import Caller
@@ -31,11 +31,17 @@ class CellPlugins:
         design = job.cells[cell]
         stream = Stream(job.seed, "design", design.name, design.identity)
 
+        passed = design.passed_on or {}
+
         def placed(calls: Any, kind: str) -> list[tuple[Call, Stream]]:
             # The sample may hand them one of the design's relative paths.
             return [
                 (
-                    replace(each, folder=each.folder or design.folder),
+                    replace(
+                        each,
+                        folder=each.folder or design.folder,
+                        params=each.params | {name: passed[name] for name in each.takes},
+                    ),
                     stream.child(kind, each.name, each.identity),
                 )
                 for each in calls
@@ -59,7 +65,7 @@ class CellPlugins:
         names = [SOLE_ESTIMAND, *(score.name for score, _ in self.scores)]
         warned, share = joined(self.caller.warnings), seconds / len(slots) / len(names)
         return [
-            (slot, rep, name, None, None, warned, None, share, *NO_ANSWER, *failure)
+            (slot, rep, name, None, None, None, warned, None, share, *NO_ANSWER, *failure)
             for slot in slots
             for name in names
         ]
@@ -67,12 +73,22 @@ class CellPlugins:
     def results_of(self, returned: Any, slot: int, truths: Truths) -> list[Result]:
         replies = replies_of(returned, truths, is_scored=bool(self.scores))
         if self.scores and not truths.values:
-            self.check_names({reply.estimand for reply in replies})
+            self.check_names({reply.estimand.partition("[")[0] for reply in replies})
         place = f"estimator {self.methods[slot][0].label}"
         return [
             (name, answer, self.caller.failure(problem, place) if problem else OK)
             for name, answer, problem in replies
         ]
+
+    def scored(self, returned: Any, score: str, blank: Answer) -> list[Result]:
+        results = []
+        for name, value in score_values(returned, score).items():
+            try:
+                number = None if value is None else finite(value, "score")
+                results.append((name, blank._replace(estimate=number), OK))
+            except BadReturn as problem:
+                results.append((name, blank, self.caller.failure(problem, f"score {score}")))
+        return results
 
     def failures(
         self, error: BaseException, slot: int, truths: Truths, workspace: Workspace
@@ -88,7 +104,14 @@ def rows_of(
 ) -> list[Row]:
     """`tail` is the warnings, the seconds and the worker's seconds."""
     return [
-        (slot, rep, name, truths.values.get(name), truths.nulls.get(name, truths.null))
+        (
+            slot,
+            rep,
+            name,
+            truths.values.get(name),
+            truths.labels.get(name),
+            truths.nulls.get(name, truths.null),
+        )
         + tail
         + answer
         + status

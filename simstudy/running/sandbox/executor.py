@@ -14,7 +14,6 @@ from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.copying import private_copy
 from simstudy.plugins.returns import NO_ANSWER, Answer
 from simstudy.plugins.truths import Truths, truths_of
-from simstudy.plugins.values import finite
 from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Probe, SetupResult
 from simstudy.running.rows import OK, Row
 from simstudy.running.sandbox.calls import Caller
@@ -73,9 +72,9 @@ class Executor:
         caller, started = self.caller, perf_counter()
         try:
             sample, probe = self._draw(cell, rep, is_probed)
-            truths = truths_of(sample)
+            truths = truths_of(sample, bool(cell.scores))
             if cell.scores:
-                cell.check_names(truths.values)
+                cell.check_names(truths.values.keys() | truths.vectors.keys())
         except BaseException as error:
             if slots:
                 yield cell.rows_without_sample(error, rep, slots, perf_counter() - started)
@@ -102,11 +101,13 @@ class Executor:
             if probe:
                 first = [*outcomes[:10], *scored]
                 probe.answers.update(
-                    {(slot, name): (a.estimate, a.p_value) for name, a, _ in first}
+                    {(slot, name): a._replace(extras=None) for name, a, _ in first}
                 )
             rows = rows_of(outcomes, slot, rep, truths, (warned, seconds, share))
             for name, answer, status in scored:
-                rows.append((slot, rep, name, None, None, warned, seconds, share) + answer + status)
+                rows.append(
+                    (slot, rep, name, None, None, None, warned, seconds, share) + answer + status
+                )
             yield rows
 
     def _draw(self, cell: CellPlugins, rep: int, is_probed: bool) -> tuple[Any, Probe | None]:
@@ -181,7 +182,7 @@ class Executor:
             own_slot = (place + 1) * len(cell.methods) + slot
             try:
                 value = self.caller.call(partial(apply, score), score, stream, rep, own_slot)
-                scored.append((score.name, blank._replace(estimate=finite(value, "score")), OK))
+                scored += cell.scored(value, score.name, blank)
             except BaseException as error:
                 scored.append(
                     (score.name, blank, self.caller.failure(error, f"score {score.name}"))
