@@ -8,6 +8,7 @@ from simstudy.plugins.api import Estimate, Sample, Skip, design, estimator, name
 
 if TYPE_CHECKING:
     from simstudy.external.summarize import summarize
+    from simstudy.measures.measure import Measure
     from simstudy.merging import merge
     from simstudy.plugins.by_hand import apply, draw
     from simstudy.plugins.context import Context
@@ -33,6 +34,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "InputError",
+    "Measure",
     "Results",
     "Sample",
     "Skip",
@@ -63,6 +65,7 @@ __all__ = [
 # Imported on first use, so that `--help` and plugin files do not wait for pandas or dask.
 _HOMES = {
     "Context": "plugins.context",
+    "Measure": "measures.measure",
     "Results": "results",
     "Study": "studies.study",
     "apply": "plugins.by_hand",

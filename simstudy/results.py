@@ -8,24 +8,25 @@ from pathlib import Path
 
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from simstudy.declaring import method_taking
 from simstudy.errors import InputError
 from simstudy.measures.catalogue import ResultsCatalogue
-from simstudy.measures.contrasts import differences
-from simstudy.measures.intervals import ConfidenceSets, check_level
-from simstudy.measures.measure import Custom
-from simstudy.measures.measured import (
-    Measured,
+from simstudy.measures.choosing import (
     check_label,
     check_paired,
     evaluation_of,
     labels_named,
 )
+from simstudy.measures.contrasts import differences
+from simstudy.measures.intervals import ConfidenceSets, check_level
+from simstudy.measures.measure import Custom
+from simstudy.measures.measured import Measured
+from simstudy.measures.remarks import remarks_on
+from simstudy.measures.scores import is_dropped_score
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import Where, narrowed
-from simstudy.showing import Choice, FrameRequest
+from simstudy.showing import Choice, FrameRequest, listed_names
 from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -109,7 +110,8 @@ class Results:
         }
         rows = rows.filter(rows_in(rows, wanted))
         if dropped := list(manifest.scores.keys() - study.scores):
-            rows = rows.filter(~(pc.field("estimand").isin(dropped) & pc.field("truth").is_null()))
+            keys = rows.select(["estimand", "truth"]).to_pandas()
+            rows = rows.filter(~is_dropped_score(keys, manifest).to_numpy())
         narrower = replace(
             manifest,
             cells={cell: manifest.cells[cell] for cell in study.cells},
@@ -127,6 +129,7 @@ class Results:
 
         They are the columns `low` and `high`: the estimator's own limits if it gave any, and else
         those built from `se` at this level. `covered` is 1, 0, or missing without an interval.
+        For a region, `low` and `high` are its ends, and `covered` allows for its gaps.
 
         Returns
         -------
@@ -141,7 +144,8 @@ class Results:
         """
         check_level(level)
         rows = self.replications
-        sets = ConfidenceSets(rows.assign(ok=rows["status"] == "ok"), level)
+        regions = rows[self._source.labelling.column_for("region")]
+        sets = ConfidenceSets(rows.assign(ok=rows["status"] == "ok", region=regions), level)
         added = {
             "low": sets.low,
             "high": sets.high,
@@ -156,6 +160,7 @@ class Results:
         Returns
         -------
         A row per cell, estimator and estimand or score, with each measure beside its `_mcse`.
+        What a table would say of combined or compared figures is in its `attrs["notes"]`.
 
         Examples
         --------
@@ -168,12 +173,15 @@ class Results:
         """
         chosen = self._chosen(request)
         catalogue = ResultsCatalogue(self._source, chosen, request)
-        names = [request.extras] if isinstance(request.extras, str) else request.extras
-        added = catalogue.all_named([EXTRA + name.removeprefix(EXTRA) for name in names])
-        evaluation = evaluation_of(self._source, chosen, request)
-        return self._source.labelled(
-            Measured(evaluation, catalogue.everything + added, request).frame
-        )
+        means = [EXTRA + name.removeprefix(EXTRA) for name in listed_names(request.extras)]
+        added = catalogue.all_named([*means, *listed_names(request.add)])
+        measures = list({each.name: each for each in catalogue.everything + added}.values())
+        measured = Measured(evaluation_of(self._source, chosen, request), measures, request)
+        measured.check_sides(added)
+        frame = measured.labelled(measured.frame)
+        if notes := list(dict.fromkeys(map("".join, remarks_on(measured)))):
+            frame.attrs["notes"] = notes
+        return frame
 
     def differences(
         self,

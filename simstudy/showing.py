@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 Format = Literal["text", "markdown", "latex", "html", "csv"]
 PlotKind = Literal["measure", "coverage", "zip", "nested", "heatmap", "errors", "versus"]
+Combine = Literal["mean", "geometric", "min", "max", "rank"]
 LogAxes = Literal["x", "y", "xy", "none"]
 
 _NAME, _NAMES = Flag("text", "NAME"), Flag("names", "NAME,…")
@@ -51,7 +52,8 @@ class Choice:
     reference: str | None = option(None, "Add the gain in precision over this estimator.", _LABEL)
     custom: Mapping[str, Custom] | None = option(
         None,
-        "Measures of your own, by name. Each takes one estimator's successful rows in one cell, "
+        "Your own measures by name, as a `Measure` or a function. It "
+        "takes one estimator's successful rows in one cell, "
         "with `ci_low` and `ci_high` filled in, and returns a number or (number, mcse).",
     )
     alpha: float | Sequence[float] | None = option(
@@ -65,6 +67,37 @@ class Choice:
         "Average over the estimands within each replication first; by default past 30 of them.",
         _SWITCH,
     )
+    ratio_to: str | None = option(
+        None,
+        "Give each measure as its paired ratio to this estimator's; best means each cell's best.",
+        _LABEL,
+    )
+    difference_from: str | None = option(None, "The same for the paired difference.", _LABEL)
+    over: str | Sequence[str] | None = option(
+        None,
+        "Combine the cells that differ only in these parameters; all means "
+        "every one that is not shown.",
+        _NAMES,
+    )
+    combine: Combine = option(
+        "mean",
+        "How cells are combined: mean, geometric, min, max, or rank for the mean rank.",
+        _NAME,
+    )
+    null_cells: Mapping[str, Any] | None = option(
+        None,
+        "The values of parameters at which the null holds. It adds `adjusted_power`.",
+        Flag("pairs", "NAME=VALUE,…"),
+    )
+
+    @property
+    def rival(self) -> str | None:
+        return self.difference_from if self.ratio_to is None else self.ratio_to
+
+    @property
+    def placed(self) -> list[str]:
+        """The names that have a place of their own in what is shown."""
+        return []
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +106,9 @@ class FrameRequest(Choice):
         False, "Average over the estimands within each replication first. Adds `joint_coverage`."
     )
     extras: Sequence[str] = option((), "Extras whose means are added, as ``extra_<name>``.")
+    add: Sequence[str] = option(
+        (), 'Further measures, such as "miss_low" or "quantile(error, 0.9)".'
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,6 +159,10 @@ class TableRequest(Request):
         None, "A caption. With one, a LaTeX table comes in a float.", Flag("text", "TEXT")
     )
 
+    @property
+    def placed(self) -> list[str]:
+        return [*listed_names(self.rows), *listed_names(self.columns)]
+
 
 @dataclass(frozen=True, kw_only=True)
 class PlotRequest(Request):
@@ -163,3 +203,11 @@ class PlotRequest(Request):
         "For zip, the share of the intervals to show, from the worst down.",
         Flag("number", "P"),
     )
+
+    @property
+    def placed(self) -> list[str]:
+        return list(filter(None, [self.x, self.row, self.col]))
+
+
+def listed_names(given: str | Sequence[str] | None) -> list[str]:
+    return [given] if isinstance(given, str) else list(given or ())

@@ -39,7 +39,8 @@ def names(given: str | list[str] | None) -> list[str] | None:
     if not given:
         return None
     text = given if isinstance(given, str) else ",".join(given)
-    return [name.strip() for name in text.split(",") if name.strip()]
+    outside_brackets = re.split(r",(?![^([]*[])])", text)
+    return [name.strip() for name in outside_brackets if name.strip()]
 
 
 def number(flag: str, text: str) -> Any:
@@ -57,7 +58,7 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     """NAME=TEXT, several to an option. Brackets and mathematics may hold commas and = signs."""
     found = {}
     for text in given or []:
-        masked = re.sub(r"\$[^$]*\$|\[[^]]*\]", lambda each: "x" * len(each[0]), text)
+        masked = re.sub(r"\$[^$]*\$|\[[^]]*\]|\([^)]*\)", lambda each: "x" * len(each[0]), text)
         starts = [0, *(each.end() for each in re.finditer(r",(?=[\w.-]+=)", masked)), len(text) + 1]
         for start, stop in pairwise(starts):
             if (sign := masked.find("=", start, stop - 1)) <= start:

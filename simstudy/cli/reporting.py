@@ -45,7 +45,7 @@ def report(
 def compare(
     folder: o.Folder,
     published: Annotated[
-        str, option("A table of figures; by default the paper's.", "FILE")
+        str, option("A table of figures, or a results folder; by default the paper's.", "PATH")
     ] = "paper",
     format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
 ) -> None:

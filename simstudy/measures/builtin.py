@@ -124,7 +124,20 @@ def in_summary(
 
 def on_demand(level: float) -> list[NamedMeasure]:
     """These are computed only when they are asked for."""
-    return []
+    tail: dict[str, Any] = {"ideal": round((1 - level) / 2, 12), "is_share": True}
+    return [
+        _entry("truth", "truth", Mean(q.TRUTH), r"E(\theta)"),
+        _entry("miss_low", "misses below", Rate(q.BELOW), r"P(\max C < \theta)", "low", **tail),
+        _entry("miss_high", "misses above", Rate(q.ABOVE), r"P(\min C > \theta)", "low", **tail),
+        _entry(
+            "correct_rate",
+            "share correct",
+            Rate(q.CORRECT),
+            r"P(\hat\theta = \theta)",
+            "high",
+            is_share=True,
+        ),
+    ]
 
 
 def _rejection_rates(level: float, alphas: Sequence[float]) -> list[NamedMeasure]:

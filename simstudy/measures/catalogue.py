@@ -1,20 +1,24 @@
 """Which measure a name stands for, and which measures suit a study."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
-from simstudy.measures import builtin
+from simstudy.measures import builtin, written
+from simstudy.measures.adjusted_power import ADJUSTED_POWER, adjusted_powers, nulls_of
+from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.custom import own_measures
 from simstudy.measures.intervals import check_level
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN, precision_gain
-from simstudy.measures.quantities import of_extra
+from simstudy.measures.quantities import Replications, of_extra
 from simstudy.measures.scores import Sides, applicable, is_score, score_measures, sides_of
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Mean
+from simstudy.measures.written import Variable
 from simstudy.showing import Choice
 from simstudy.store.columns import EXTRA, RESERVED, free_name
 from simstudy.wording import Default
@@ -37,8 +41,12 @@ class Catalogue:
         alphas = builtin.checked_alphas(choice.alpha)
         self._in_summary = builtin.in_summary(choice.level, alphas, bool(choice.pool))
         self._gain = [] if choice.reference is None else [precision_gain(choice.reference)]
+        sizes = alphas or [round(1 - choice.level, 12)]
+        self._powers = (
+            [] if choice.null_cells is None else adjusted_powers(choice.null_cells, sizes)
+        )
         own = [each.name for each in [*self.custom, *self.scores]]
-        built_in = [*self._in_summary, *self._gain, *builtin.on_demand(choice.level)]
+        built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(choice.level)]
         # A measure that format 1 lacked yields its name to the user's own.
         self._built_in = {
             each.name: replace(each, name=free_name(each.name, own)) if each.name in own else each
@@ -52,7 +60,11 @@ class Catalogue:
     def everything(self) -> list[NamedMeasure]:
         """The summary's measures and scores, and those that the options add."""
         standard = [self._built_in[each.name] for each in self._in_summary]
-        return [*standard, *self.scores, *self._gain, *self.custom]
+        return [*standard, *self.scores, *self._asked_by_options]
+
+    @property
+    def _asked_by_options(self) -> list[NamedMeasure]:
+        return [*(self._built_in[each.name] for each in self._gain + self._powers), *self.custom]
 
     def all_named(self, names: Sequence[str] | str) -> list[NamedMeasure]:
         given = [names] if isinstance(names, str) else names
@@ -64,16 +76,45 @@ class Catalogue:
             raise InputError(f"a measure is given by its name, not by {name!r}. See `custom`.")
         if name in self._known:
             return [self._known[name]]
-        if family := [each for each in self._known.values() if each.family == name]:
+        if family := [e for e in self._known.values() if e.family == name or e.subject == (name,)]:
             return family
         if (plain := name.rstrip("_")) in self._built_in:  # It has yielded to a parameter.
             return [self._built_in[plain]]
         if name.startswith(EXTRA):
             self._check_extra(name)
             return [NamedMeasure(Mean(of_extra(name)), name=name)]
+        if call := written.call_in(name):
+            variable = self.variable(call.variable)
+            if call.function != "shares":
+                return [written.measure_of(call, variable)]
+            return written.shares_of(
+                call, variable, [call.value] if call.value else self._values_of(variable)
+            )
+        if name.rstrip("_") == ADJUSTED_POWER:
+            raise InputError(
+                f"{name} needs the cells in which the null holds, as in "
+                'null_cells={"beta": 0} (--null-cells).'
+            )
         if name == PRECISION_GAIN:
             raise InputError(f"{name} needs an estimator to compare with (--reference).")
-        raise unknown("measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE]))
+        raise unknown(
+            "measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE, ADJUSTED_POWER])
+        )
+
+    def variable(self, name: str) -> Variable:
+        """A score comes before a quantity of the same name that is built in."""
+        for score in (
+            each for each in self.scores if name in (each.name, each.title, *each.subject)
+        ):
+            return Variable(name, score.statistic.quantities[0], score.better, score.subject)
+        if name in written.VARIABLES:
+            return written.VARIABLES[name]
+        if name.startswith(EXTRA):
+            self._check_extra(name)
+            return Variable(name, of_extra(name))
+        raise unknown(
+            "quantity", name, [*written.VARIABLES, *(e.title for e in self.scores), f"{EXTRA}…"]
+        )
 
     def built_in(self, name: str) -> NamedMeasure:
         return self._built_in[name]
@@ -84,6 +125,10 @@ class Catalogue:
     def _check_extra(self, name: str) -> None:
         """Only results can show which extras there are."""
 
+    def _values_of(self, variable: Variable) -> list[str]:
+        """Only results can show them, so one stands for all."""
+        return ["…"]
+
 
 class ResultsCatalogue(Catalogue):
     """`chosen` has the rows of the source's summary that are in question."""
@@ -92,12 +137,16 @@ class ResultsCatalogue(Catalogue):
         self._source, self._chosen, self._manifest = source, chosen, source.manifest
         self._plain = chosen[~is_score(chosen, source.manifest)]
         super().__init__(sides_of(source.manifest), choice, source.labelling.names)
+        if choice.null_cells is not None and not nulls_of(source, choice.null_cells).keys() & set(
+            chosen["cell_id"]
+        ):
+            raise InputError("null_cells matches none of the chosen cells.")
 
     def named(self, name: str) -> list[NamedMeasure]:
         if isinstance(name, Default):
             return self._first_family()
         # A score has the name of one of the summary's measures, if that has no values.
-        scores = [each for each in self.scores if each.family == name != each.name]
+        scores = [each for each in self.scores if each.title == name != each.name]
         if scores and not (name in self._plain and self._plain[name].notna().any()):
             return scores
         return super().named(name)
@@ -107,19 +156,58 @@ class ResultsCatalogue(Catalogue):
         plain = self._plain
         scores = [e for e in self.scores if applicable(self._chosen, e, self._manifest).any()]
         has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
-        if plain["bias"].notna().any() or not (has_p or has_estimates or scores):
+        others = self._without_estimates()
+        if plain["bias"].notna().any() or not (has_p or has_estimates or scores or others):
             names = ["rmse", "bias", "coverage", *([JOINT_COVERAGE] if self.choice.pool else [])]
         else:
             names = ["mean_estimate", "emp_se"] if has_estimates and not (scores or has_p) else []
         has_tests = has_p or (names[:1] == ["mean_estimate"] and plain["reps_with_ci"].any())
         tests = [each for each in self._built_in.values() if each.family == "rejection_rate"]
-        usual = [*map(self.built_in, names), *(tests if has_tests else []), *scores]
-        asked = [*(tests if self.choice.alpha is not None else []), *self._gain, *self.custom]
+        usual = [*map(self.built_in, names), *others, *(tests if has_tests else []), *scores]
+        asked = [*(tests if self.choice.alpha is not None else []), *self._asked_by_options]
         return list({each.name: each for each in usual + asked}.values())
+
+    def _scores(self, sides: Sides) -> list[NamedMeasure]:
+        return self._source.scores
+
+    def _without_estimates(self) -> list[NamedMeasure]:
+        """The measures of confidence sets that come with no estimate, and of labels."""
+        bare = self._plain[self._plain["mean_estimate"].isna() & (self._plain["reps"] > 0)]
+        measures = [self.built_in("coverage")] if bare["coverage"].notna().any() else []
+        if bare["reps_with_ci"].any() and not measures:
+            measures = [each for each in self._built_in.values() if each.family == "rejection_rate"]
+        if len(bare) and set(bare["estimator"]) & self._source.giving("estimate_label"):
+            if self._source.giving("truth_label"):
+                return [*measures, self.built_in("correct_rate")]
+            with suppress(InputError):  # There may be too many to show.
+                measures += [] if self.scores else self.named("shares(estimate)")
+        return measures
+
+    def _values_of(self, variable: Variable) -> list[str]:
+        chosen = (
+            self._chosen[self._chosen["estimand"].isin(variable.subject)]
+            if variable.subject
+            else self._plain
+        )
+        chosen = self._chosen if chosen.empty else chosen
+        values: set[str] = set()
+        for rows in evaluation_of(self._source, chosen, self.choice).blocks(
+            variable.quantity.uses_extras
+        ):
+            values.update(written.categories(variable, Replications(rows, self.choice.level))[1])
+        if len(values) > written.MAX_SHARES:
+            raise written.too_many_values(variable)
+        if not values:
+            raise InputError(f"no chosen result has a value of {variable.name}.")
+        return written.in_order(values)
 
     def _first_family(self) -> list[NamedMeasure]:
         first = (usual := self.usual())[0]
-        return [each for each in usual if each is first or each.family == first.family != ""]
+        return [
+            each
+            for each in usual
+            if each is first or (each.family == first.family != "" and not first.is_own)
+        ]
 
     def _check_extra(self, name: str) -> None:
         if name not in self._source.reporters:

@@ -1,16 +1,20 @@
 """Comparing estimators on the replications that they have in common."""
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from simstudy.measures.custom import OwnFunction, Resampler, Successes, bootstrap_error
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.ordering import chances_against_each, loss_covariance, losses
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import ESTIMATE, SPREAD
+from simstudy.measures.scores import score_in
 from simstudy.measures.statistics import Estimator, Statistic
 
 Contrast = Literal["ratio", "difference"]
@@ -20,6 +24,29 @@ def against(panel: Panel, reference: str, estimator: Estimator, how: Contrast) -
     other = panel.all_as(reference)
     both = panel.known & other.known
     return contrasted(estimator(panel.only(both)), estimator(other.only(both)), how)
+
+
+def on_common_ground(panel: Panel, rivals: NDArray[np.bool_]) -> Panel:
+    """Only the replications that every rival has, of those rivals that have any."""
+    competes = (panel.known.any(-1) & rivals)[..., None]
+    return panel.only((panel.known | ~competes).all(axis=1, keepdims=True) & np.ones_like(competes))
+
+
+def against_best(
+    panel: Panel,
+    rivals: NDArray[np.bool_],
+    measure: NamedMeasure,
+    estimator: Estimator,
+    how: Contrast,
+) -> Figures:
+    """Which is best is itself uncertain, so each rival's influence counts by its chance of that."""
+    own = estimator(on_common_ground(panel, rivals))
+    loss = np.where(rivals & ~np.isnan(own.value), losses(own.value, measure), np.inf)
+    chances = np.array(list(map(chances_against_each, loss, loss_covariance(own, measure))))
+    value = np.take_along_axis(own.value, loss.argmin(-1)[:, None], -1)
+    value = np.where(np.isfinite(loss).any(-1, keepdims=True), value, np.nan)
+    influence = own.influence.changed(lambda values: chances @ np.nan_to_num(values))
+    return contrasted(own, replace(own, value=value, influence=influence), how)
 
 
 @np.errstate(all="ignore")
@@ -44,7 +71,7 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
             mcse, is_usable = found.mcse, (found.reps > 1) & np.isfinite(found.value)
             for row, column in np.ndindex(found.value.shape):
                 estimand, label = panel.estimands[row], panel.labels[column]
-                is_score = estimand.partition("[")[0] in part.manifest.scores
+                is_score = score_in(estimand) in part.manifest.scores
                 if not (on_scores and panel.known[row].any() if is_score else not measure.subject):
                     continue
                 if (

@@ -70,7 +70,7 @@ class Evaluation:
             return self._by_estimand
         both = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
         order = self.chosen[UNIT].drop_duplicates()
-        return with_score_columns(order.merge(both, on=UNIT), self.manifest)
+        return with_score_columns(order.merge(both, on=UNIT), self.source.scores)
 
     def of(self, chosen: pd.DataFrame) -> "Evaluation":
         return Evaluation(self.source, chosen, self.options)
@@ -142,7 +142,7 @@ class Evaluation:
         found = summarise(self.blocks, measures, options.level)
         # Failures are counted in full, whichever replications are used.
         merged = self.chosen[[*KEYS, *_FAILURES]].merge(found.drop(columns=_FAILURES), on=KEYS)
-        return with_score_columns(merged[found.columns], self.manifest)
+        return with_score_columns(merged[found.columns], self.source.scores)
 
     def _pooled_summary(self) -> pd.DataFrame:
         measures = builtin.in_summary(self.options.level, self.options.alphas, pool=True)

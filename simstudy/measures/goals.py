@@ -9,9 +9,10 @@ import pandas as pd
 from simstudy.errors import InputError, located
 from simstudy.measures import quantities as q
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue, ResultsCatalogue
+from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured, evaluation_of
-from simstudy.measures.scores import Sides, applicable
+from simstudy.measures.measured import Measured
+from simstudy.measures.scores import Sides, applicable, score_in
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Rate
 from simstudy.measures.stored import asked_for
@@ -26,7 +27,9 @@ def checked_goals(
     catalogue, measures = Catalogue(sides, replace(choice or Choice(), pool=True)), []
     with located(key):
         for name in names:
-            measures += [e for e in catalogue.scores if e.family == name] or catalogue.named(name)
+            measures += [
+                e for e in catalogue.scores if e.family == score_in(name)
+            ] or catalogue.named(name)
         if timed := [each.name for each in measures if q.SECONDS in each.statistic.quantities]:
             raise InputError(
                 f"{timed[0]} would not come out the same twice. Choose another measure."

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from simstudy.measures.intervals import Floats
 
 Wholes = NDArray[np.int64]
+_ROUNDING = 1e-13  # Influences that cancel leave an error of 0, and not of 2e-18.
 
 
 class Terms(NamedTuple):
@@ -60,7 +61,9 @@ class Influence:
 
 def _added(one: Terms, other: Terms) -> Terms:
     if np.array_equal(one.reps, other.reps):
-        return one._replace(values=one.values + other.values)
+        values = one.values + other.values
+        values[np.abs(values) < _ROUNDING * np.abs(one.values)] = 0.0
+        return one._replace(values=values)
     reps = np.union1d(one.reps, other.reps)
     shape = np.broadcast_shapes(one.values.shape[:-1], other.values.shape[:-1])
     values = np.zeros((*shape, len(reps)))

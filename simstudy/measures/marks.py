@@ -4,15 +4,17 @@ Every test is one-sided and paired, and the error rate is shared among the rival
 come out best. So an estimator that is as good as any goes unmarked at most about 5% of the time.
 """
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
 
 from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.influence import Figures
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.ordering import losses
 
 # Half of the 5%: the rest is kept for skewed differences, on which a t test errs more often.
 _ALPHA = 0.025
@@ -24,21 +26,13 @@ class Standings:
     marks: dict[tuple[str, str, str], str] = field(default_factory=dict)  # by cell, estimand, label
     unpaired: set[tuple[str, str]] = field(default_factory=set)  # where replications differ
 
+    def add(self, cell: str, estimand: str, labels: Iterable[str], marks: list[str]) -> None:
+        pairs = zip(labels, marks, strict=True)
+        self.marks |= {(cell, estimand, label): mark for label, mark in pairs if mark}
+
 
 def can_be_marked(measure: NamedMeasure) -> bool:
-    return (
-        measure.has_best
-        and measure.has_side
-        and measure.name in ("rmse", "mse", "mae", "emp_se", "bias", "coverage", "ci_width")
-        or bool(measure.subject and measure.better)
-    )
-
-
-def losses(values: Floats, measure: NamedMeasure) -> Floats:
-    """The least is the best."""
-    if measure.best_value is not None:
-        return np.abs(values - measure.best_value)
-    return -values if measure.better == "high" else values
+    return measure.has_best and measure.has_side
 
 
 def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[str]) -> Standings:
@@ -49,25 +43,62 @@ def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[
     found = Standings()
     for part in evaluation.parts:
         statistic, labels = part.statistic_of(measure), np.array(part.labels, object)
+        estimator = statistic.within(part)
         for panel in part.panels(statistic):
-            known, ranked = panel.known, statistic.ranked(*panel.values)
-            assert ranked is not None
+            known, ranked, figures = panel.known, statistic.ranked(*panel.values), None
             for row, estimand in enumerate(panel.estimands):
                 competes = np.isin(labels, list(rivals)) & known[row].any(axis=1)
                 if competes.sum() < 2:
                     continue
-                if not known[row, competes][:, used := known[row, competes].any(axis=0)].all():
+                used = known[row, competes].any(axis=0)
+                if not known[row, competes][:, used].all():
                     found.unpaired.add((panel.cell, estimand))
                     continue
-                marks = zip(
-                    labels[competes],
-                    marks_of(ranked[row, competes][:, used].T, measure),
-                    strict=True,
-                )
-                found.marks |= {
-                    (panel.cell, estimand, label): mark for label, mark in marks if mark
-                }
+                if ranked is None:
+                    figures = figures or estimator(panel)
+                    marks = marks_by_influence(figures, row, competes, measure)
+                else:
+                    marks = marks_of(ranked[row, competes][:, used].T, measure)
+                found.add(panel.cell, estimand, labels[competes], marks)
     return found
+
+
+def marks_by_influence(
+    figures: Figures, row: int, competes: np.ndarray, measure: NamedMeasure
+) -> list[str]:
+    """The same tests for a figure that is no mean over replications, by its standard errors."""
+    values = figures.value[row, competes]
+    is_known = np.isfinite(values) & np.isfinite(figures.mcse[row, competes])
+    if is_known.sum() < 2:
+        return [""] * len(values)
+    own = figures.influence.changed(lambda each: np.nan_to_num(each[row, competes]))
+    covariance, loss = own.covariance(), np.where(is_known, losses(values, measure), np.inf)
+    best, alpha, ideal = int(loss.argmin()), _ALPHA / (len(values) - 1), measure.best_value
+
+    def p_positive(gap: float, rival: int, sign: int) -> float:
+        variance = (
+            covariance[rival, rival] + covariance[best, best] + 2 * sign * covariance[rival, best]
+        )
+        spare = max(figures.reps[row, competes][rival] - 1, 1)
+        return (
+            float(special.stdtr(spare, -gap / np.sqrt(variance)))
+            if variance > 0
+            else float(gap <= 0)
+        )
+
+    def mark(rival: int) -> str:
+        if loss[rival] <= loss[best] + _ROUNDING * abs(values[best]):
+            return "best"
+        if not is_known[rival]:
+            return ""
+        if ideal is None:
+            return "" if p_positive(loss[rival] - loss[best], rival, -1) < alpha else "tied"
+        side = 1 if values[rival] > ideal else -1
+        gaps = values[rival] - values[best], values[rival] + values[best] - 2 * ideal
+        p = 2 * max(p_positive(side * gaps[0], rival, -1), p_positive(side * gaps[1], rival, 1))
+        return "" if p < alpha else "tied"
+
+    return [mark(rival) for rival in range(len(values))]
 
 
 def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:

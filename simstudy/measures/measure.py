@@ -67,7 +67,7 @@ class NamedMeasure(Measure):
     family: str = ""  # the name that stands for it and its like, as rejection_rate does at each α
     short: str = ""  # its heading in a text table, if not its name
     formula: str = ""  # in TeX, of the estimate θ̂, the truth θ and the mean E over replications
-    subject: str = ""  # the score that it is about; empty for the estimands
+    subject: tuple[str, ...] = ()  # the rows of the score that it is about, if it is about one
     has_best: bool = True  # False where the better side depends on the cell, or on the machine
     is_in_summary: bool = False
     is_own: bool = False  # whether it is the user's function or score

@@ -1,58 +1,53 @@
 """Computing chosen measures into a data frame like the summary."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, reduce
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
-from simstudy.measures.builtin import checked_alphas
+from simstudy.errors import InputError
+from simstudy.measures.choosing import BEST
+from simstudy.measures.combining import Grouping, as_observed, combined, parameters_over
+from simstudy.measures.contrasts import Contrast, against, against_best, on_common_ground
 from simstudy.measures.custom import OwnFunction
-from simstudy.measures.evaluation import Evaluation, Options
+from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.precision_gain import PrecisionGain
+from simstudy.measures.ordering import ranked
+from simstudy.measures.precision_gain import Relative
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.source import RowSource
-from simstudy.measures.where import conditions_on_extras
+from simstudy.measures.stored import to_arrow
 from simstudy.showing import Choice
-from simstudy.store.manifest import Manifest
+from simstudy.store.columns import COUNTS, LATER_COUNTS, free_name
+from simstudy.store.labelling import Labelling
+
+CELLS = "cells"
 
 
-def labels_named(wanted: Sequence[str], manifest: Manifest) -> list[str]:
-    """The name of an entry with `vary` stands for all of its labels."""
-    known, current, labels = manifest.estimators, manifest.study.estimators, []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        family = [each for each in current if known[each].family == name]
-        labels += family if family and name not in current else [name]
-    for label in labels:
-        check_label(label, manifest)
-    return list(dict.fromkeys(labels))
+class Outcome(NamedTuple):
+    """A figure of a cell, or of a group of cells."""
 
-
-def check_label(label: object, manifest: Manifest) -> None:
-    if not isinstance(label, str) or label not in manifest.estimators:
-        raise unknown("estimator", label, manifest.estimators)
-
-
-def check_paired(manifest: Manifest) -> None:
-    if not manifest.study.is_paired:
-        raise InputError("pairing estimators needs the column that numbers replications (--rep).")
-
-
-def evaluation_of(source: RowSource, chosen: pd.DataFrame, choice: Choice) -> Evaluation:
-    if choice.common or choice.pool or choice.reference is not None:
-        check_paired(source.manifest)
-    if choice.reference is not None:
-        check_label(choice.reference, source.manifest)
-    alphas, conditions = checked_alphas(choice.alpha), conditions_on_extras(choice.where)
-    options = Options(choice.level, alphas, choice.common, bool(choice.pool), conditions)
-    return Evaluation(source, chosen, options)
+    figures: Figures
+    labels: list[str]
+    cells: np.ndarray  # the number behind each
+    is_paired: np.ndarray  # by estimand, whether all rivals rest on the same replications
 
 
 class Measured:
-    """Without `with_errors`, those that would take a bootstrap are left out."""
+    """Without `with_errors`, those that would take a bootstrap are left out.
+
+    Attributes
+    ----------
+    over, grouping
+        The parameters that are combined over, and the groups of cells that this makes.
+    narrowed
+        The cells in which a comparison had to leave out replications that some estimators have.
+    """
 
     def __init__(
         self,
@@ -62,56 +57,195 @@ class Measured:
         with_errors: bool = True,
     ) -> None:
         self.evaluation, self.measures, self.choice = evaluation, measures, choice
-        self._with_errors = with_errors
+        self._with_errors, source = with_errors, evaluation.source
+        self.over = parameters_over(choice.over, source, choice.placed) if choice.over else []
+        self.grouping = Grouping(evaluation.cells, source, self.over) if choice.over else None
+        self.narrowed: set[str] = set()
+        self.is_against_best = choice.rival == BEST and BEST not in evaluation.manifest.estimators
+
+    @property
+    def is_derived(self) -> bool:
+        return bool(self.grouping or self.choice.rival)
+
+    @cached_property
+    def labelling(self) -> Labelling:
+        source = self.evaluation.source
+        if not self.grouping:
+            return source.labelling
+        return Labelling(replace(source.manifest, cells=self.grouping.cells))
+
+    @cached_property
+    def group_sizes(self) -> Counter[str]:
+        return Counter(self.grouping.group_of.values() if self.grouping else ())
+
+    @property
+    def cells_column(self) -> str:
+        return free_name(CELLS, [each.name for each in self.measures])
+
+    @property
+    def lacks_cells(self) -> bool:
+        """Whether any figure rests on fewer cells than its group has."""
+        if not self.grouping:
+            return False
+        frame, own = self.frame, (f"{each.name}_{CELLS}" for each in self.measures)
+        is_short = frame[self.cells_column] < frame["cell_id"].map(self.group_sizes)
+        return bool(is_short.any()) or any(name in frame for name in own)
+
+    def can_compute(self, measure: NamedMeasure) -> bool:
+        return measure.has_side or not (self.is_against_best or self.choice.combine == "rank")
+
+    def check_sides(self, asked: list[NamedMeasure]) -> None:
+        for measure in (each for each in asked if not self.can_compute(each)):
+            raise InputError(
+                f"{measure.name} has no better side, so no estimator is the best on it."
+            )
 
     @cached_property
     def frame(self) -> pd.DataFrame:
-        """A row per cell, estimator and estimand or score. It has all of the summary's columns."""
+        """A row per cell or group, estimator, and estimand or score.
+
+        Unless it is derived, it has all of the summary's columns.
+        """
+        if self.is_derived:
+            return self._derived_frame()
         frame = self.evaluation.summary
-        for measure in self.measures:  # Whatever has the name of the user's own has yielded it.
-            if measure.is_own and not measure.is_in_summary and measure.name in frame:
-                moved = {measure.name: f"{measure.name}_", measure.mcse: f"{measure.name}__mcse"}
-                frame = frame.rename(columns=moved)
         for measure in (each for each in self.measures if not each.is_in_summary):
-            frame = frame.drop(columns=measure.name, errors="ignore")
-            frame = frame.merge(self._alone(measure), "left", KEYS)
+            if measure.is_own and measure.name in frame:  # What is built in yields its name.
+                frame = frame.rename(
+                    columns={
+                        measure.name: f"{measure.name}_",
+                        measure.mcse: f"{measure.name}__mcse",
+                    }
+                )
+            own = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
+                [*KEYS, measure.name, measure.mcse], axis=1
+            )
+            found = frame[KEYS].merge(own, "left", KEYS).set_axis(frame.index)
+            frame = frame.assign(**{name: found[name] for name in (measure.name, measure.mcse)})
         return frame
 
-    def _alone(self, measure: NamedMeasure) -> pd.DataFrame:
-        names = [*KEYS, measure.name, measure.mcse]
-        if isinstance(measure.statistic, OwnFunction):
-            rows = measure.statistic.alone(self.evaluation, self._with_errors)
-            return pd.DataFrame(rows, columns=names).astype(
-                dict.fromkeys(KEYS, str) | dict.fromkeys(names[3:], float)
+    def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """With the parameters' columns in front."""
+        frame = self.labelling.in_front_of(to_arrow(frame)).to_pandas()
+        return (
+            frame.drop(columns=["cell_id", *({"design"} & set(self.over))])
+            if self.grouping
+            else frame
+        )
+
+    def outcomes(self, measure: NamedMeasure, with_errors: bool = True) -> Iterator[Outcome]:
+        for part in self._parts(measure) if self.can_compute(measure) else ():
+            cells = self._by_cell(part, measure, with_errors)
+            if not self.grouping:
+                yield from cells
+                continue
+            own = list(cells)
+            figures = [each.figures for each in own]
+            if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
+                figures = as_observed(figures)
+            members: dict[str, list[int]] = {}
+            for place, each in enumerate(figures):
+                members.setdefault(self.grouping.group_of[each.cell], []).append(place)
+            for group, places in members.items():
+                whole, count = combined(group, [figures[at] for at in places], self.choice.combine)
+                unpaired = {
+                    e
+                    for at in places
+                    for e in compress(own[at].figures.estimands, ~own[at].is_paired)
+                }
+                yield Outcome(whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired)))
+
+    def _parts(self, measure: NamedMeasure) -> Iterator[Evaluation]:
+        gain, rival = measure.statistic, None if self.is_against_best else self.choice.rival
+        needed = list(filter(None, [rival, gain.reference if isinstance(gain, Relative) else None]))
+        for part in self.evaluation.parts:
+            if measure.subject and part.options.pool:
+                continue
+            if measure.subject:
+                part = part.of(part.chosen[part.chosen["estimand"].isin(measure.subject)])
+            part = reduce(Evaluation.including, needed, part)
+            if len(part.chosen) and set(needed) <= set(part.labels):
+                yield part
+
+    def _by_cell(
+        self, part: Evaluation, measure: NamedMeasure, with_errors: bool
+    ) -> Iterator[Outcome]:
+        statistic, choice = part.statistic_of(measure), self.choice
+        estimator = statistic.within(part, with_errors)
+        how: Contrast = "ratio" if choice.ratio_to is not None else "difference"
+        everyone = np.ones(len(part.labels), bool)
+        rivals = np.array([not part.manifest.estimators[label].oracle for label in part.labels])
+        rivals = rivals if rivals.any() else everyone
+        for panel in part.panels(statistic):
+            if choice.combine == "rank":
+                figures = ranked(estimator(on_common_ground(panel, everyone)), measure)
+            elif self.is_against_best:
+                figures = against_best(panel, rivals, measure, estimator, how)
+            elif choice.rival is not None:
+                figures = against(panel, choice.rival, estimator, how)
+            else:
+                figures = estimator(panel)
+            own, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
+            if is_compared and ((figures.reps < own) & (figures.reps > 0)).any():
+                self.narrowed.add(panel.cell)
+            is_paired = (on_common_ground(panel, rivals).known.sum(-1) == own)[:, rivals].all(-1)
+            yield Outcome(figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared)
+
+    def _long(self, measure: NamedMeasure) -> pd.DataFrame:
+        """A row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
+        if isinstance(measure.statistic, OwnFunction) and not self.is_derived:
+            chosen = self.evaluation.chosen
+            evaluation = (
+                self.evaluation.of(chosen[chosen["estimand"].isin(measure.subject)])
+                if measure.subject
+                else self.evaluation
             )
-        pieces = [
-            long_frame(self._by_cell(part, measure), part.labels) for part in self._parts(measure)
-        ]
-        return pd.concat(pieces).drop(columns="reps").set_axis(names, axis=1)
+            frame = pd.DataFrame(
+                measure.statistic.alone(evaluation, self._with_errors),
+                columns=[*KEYS, "value", "mcse"],
+            )
+            return frame.astype(dict.fromkeys(KEYS, str) | {"value": float, "mcse": float})
+        keys: list[list[str]] = [[], [], []]
+        numbers = [np.zeros((4, 0))]
+        for figures, labels, cells, _ in self.outcomes(measure, self._with_errors):
+            keys[0] += [figures.cell] * figures.value.size
+            keys[1] += labels * len(figures.estimands)
+            keys[2] += [name for name in figures.estimands for _ in labels]
+            numbers.append(np.reshape([figures.value, figures.mcse, figures.reps, cells], (4, -1)))
+        frame = pd.DataFrame(dict(zip(KEYS, keys, strict=True)), dtype=str)
+        return frame.assign(
+            **dict(zip(["value", "mcse", "reps", "cells"], np.hstack(numbers), strict=True))
+        )
 
-    def _parts(self, measure: NamedMeasure) -> list[Evaluation]:
-        if isinstance(measure.statistic, PrecisionGain):
-            return [each.including(measure.statistic.reference) for each in self.evaluation.parts]
-        return self.evaluation.parts
+    def _derived_frame(self) -> pd.DataFrame:
+        frame = self._counts()
+        columns, cells, reps = (dict[str, pd.Series]() for _ in range(3))
+        for measure in self.measures:
+            own = frame[KEYS].merge(self._long(measure), "left", KEYS)
+            columns |= {measure.name: own["value"], measure.mcse: own["mcse"]}
+            cells[measure.name] = own["cells"].fillna(0).astype("int64")
+            if not measure.statistic.quantities[0].counts_failures or len(self.measures) == 1:
+                reps[measure.name] = own["reps"].where(own["value"].notna(), 0).astype("int64")
+        counts = {}
+        if self.grouping:
+            most = pd.DataFrame({name: cells[name] for name in reps or cells}).max(axis=1)
+            counts = {self.cells_column: most}
+            fewer = (n for n, own in cells.items() if ((own > 0) & (own != most)).any())
+            columns |= {f"{name}_{CELLS}": cells[name] for name in fewer}
+        if self.choice.rival and reps:
+            counts["paired_reps"] = pd.DataFrame(reps).max(axis=1)
+        frame = frame.drop(columns=list(frame.columns.intersection(list(columns))))
+        return pd.concat([frame, pd.DataFrame(counts | columns)], axis=1)
 
-    def _by_cell(self, part: Evaluation, measure: NamedMeasure) -> Iterator[Figures]:
-        statistic = part.statistic_of(measure)
-        if isinstance(statistic, PrecisionGain) and statistic.reference not in part.labels:
-            return iter(())
-        return map(statistic.within(part, self._with_errors), part.panels(statistic))
-
-
-def long_frame(figures: Iterable[Figures], labels: list[str]) -> pd.DataFrame:
-    """A row for each figure: its keys, `value`, `mcse` and `reps`."""
-    cells, estimands, numbers = [], [], [np.zeros((3, 0))]
-    for each in figures:
-        cells += [each.cell] * len(each.estimands)
-        estimands += each.estimands
-        numbers.append(np.reshape([each.value, each.mcse, each.reps], (3, -1)))
-    keys = (
-        np.repeat(cells, len(labels)),
-        np.tile(labels, len(cells)),
-        np.repeat(estimands, len(labels)),
-    )
-    frame = pd.DataFrame(dict(zip(KEYS, keys, strict=True)), dtype=str)
-    return frame.assign(**dict(zip(["value", "mcse", "reps"], np.hstack(numbers), strict=True)))
+    def _counts(self) -> pd.DataFrame:
+        summary = self.evaluation.summary[[*KEYS, "truth", *COUNTS, *LATER_COUNTS]]
+        if not self.grouping:
+            return summary
+        rules = {
+            name: "mean" if name in ("truth", "ci_level") else "sum"
+            for name in summary
+            if name not in KEYS
+        }
+        grouped = summary.assign(cell_id=summary["cell_id"].map(self.grouping.group_of))
+        frame = grouped.groupby(KEYS, sort=False).agg(rules).reset_index()
+        return pd.DataFrame({"cell_id": list(self.grouping.cells)}).merge(frame)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from simstudy.measures.contrasts import against
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.intervals import Floats
@@ -24,20 +25,24 @@ def precision_gain(reference: str) -> NamedMeasure:
     )
 
 
-class PrecisionGain(Statistic):
+class Relative(Statistic):
+    """It compares a statistic of each estimator with that of a reference."""
+
+    def __init__(self, reference: str, inner: Statistic) -> None:
+        super().__init__(*inner.quantities)
+        self.reference, self._inner = reference, inner
+
+
+class PrecisionGain(Relative):
     """100(R − 1), where R is the reference's variance over the estimator's, on their common
-    replications. Alone, it has the error 200R√((1 − ρ²)/(n − 2)) of normal theory.
+    replications. Unless it is pooled, it has the error 200R√((1 − ρ²)/(n − 2)) of normal theory.
     """
 
-    def __init__(self, reference: str, deviation: Statistic, is_alone: bool = True) -> None:
-        super().__init__(*deviation.quantities)
-        self.reference, self._deviation, self._is_alone = reference, deviation, is_alone
-
     def pooled(self) -> Statistic:
-        return PrecisionGain(self.reference, self._deviation.pooled(), is_alone=False)
+        return PrecisionGain(self.reference, self._inner.pooled())
 
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
-        estimator = self._deviation.within(evaluation)
+        estimator = self._inner.within(evaluation)
 
         @np.errstate(all="ignore")
         def figures(panel: Panel) -> Figures:
@@ -51,7 +56,7 @@ class PrecisionGain(Statistic):
             influence = theirs.influence * (slope / theirs.value) + own.influence * (
                 -slope / own.value
             )
-            if self._is_alone:
+            if isinstance(self._inner, EmpiricalSe):
                 mcse = slope * np.sqrt(_unshared(panel.values[0], other.values[0]) / (own.reps - 2))
                 size = np.sqrt(influence.variance())
                 influence *= np.where(size > 0, mcse / size, 0.0)
@@ -64,3 +69,21 @@ def _unshared(one: Floats, other: Floats) -> Floats:
     """One less the squared correlation."""
     a, b = mean_of(one).influence, mean_of(other).influence
     return (1 - (a * b).sum(-1) ** 2 / ((a * a).sum(-1) * (b * b).sum(-1))).clip(0)
+
+
+def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:
+    """It stands for the gain in precision where the subject is a score."""
+    name = f"{score.title} / {reference}"
+    return NamedMeasure(
+        RatioTo(reference, score.statistic),
+        name=name,
+        ideal=1.0,
+        has_best=False,
+        subject=score.subject,
+    )
+
+
+class RatioTo(Relative):
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
+        estimator = self._inner.within(evaluation)
+        return lambda panel: against(panel, self.reference, estimator, "ratio")

@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 
 from simstudy.errors import InputError
 from simstudy.measures import extras, stored
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.scores import scores_among
 from simstudy.store.columns import EXTRA, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
@@ -43,6 +45,16 @@ class RowSource:
             return self._stored_summary.to_pandas()
         cells = self.manifest.cells if self._limits is None else self._limits
         return stored.summary_of(lambda: self.blocks(cells), self.manifest)
+
+    @cached_property
+    def scores(self) -> list[NamedMeasure]:
+        return scores_among(self.summary, self.manifest)
+
+    def giving(self, column: str) -> set[str]:
+        """The estimators that have any value in this column of the rows."""
+        tables = self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", column])
+        having = (each["estimator"].filter(each[column].is_valid()).unique() for each in tables)
+        return {label for labels in having for label in labels.to_pylist()}
 
     @cached_property
     def reporters(self) -> dict[str, set[str]]:

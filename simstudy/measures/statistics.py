@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from simstudy.measures.influence import Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
@@ -19,7 +20,7 @@ from simstudy.measures.quantities import SPREAD, SQUARED_DEVIATION, VARIANCE, Qu
 if TYPE_CHECKING:
     from simstudy.measures.evaluation import Evaluation
 
-_Z = 1.96
+_REACH = 1.5  # standard errors on each side of a quantile, over which its density is taken
 
 Summarised = tuple[pd.Series, pd.Series]  # the values and their errors, by group
 Estimator = Callable[[Panel], Figures]
@@ -35,6 +36,11 @@ class Statistic:
 
     def __init__(self, *quantities: Quantity) -> None:
         self.quantities = quantities
+
+    @property
+    def needs(self) -> str:
+        """What results must have for it, in words."""
+        return " and ".join(dict.fromkeys(each.needs for each in self.quantities))
 
     def of(self, *values: Floats) -> Estimated:
         """The replications run along the last axis, and those not to be used are missing."""
@@ -180,7 +186,7 @@ class ErrorOfSe(Statistic):
 
 class Quantile(Statistic):
     """The quantile q, with the error √(p(1 − p)/n)/f(q). The spacing of the order statistics
-    around q gives the density f.
+    around q gives the density f. It is taken against logit(p), on which tails are nearly straight.
     """
 
     is_smooth = False
@@ -192,7 +198,7 @@ class Quantile(Statistic):
     def of(self, *values: Floats) -> Estimated:
         p, ordered, is_known = self._probability, np.sort(values[0]), ~np.isnan(values[0])
         count = is_known.sum(-1)
-        reach = _Z * np.sqrt(count * p * (1 - p))
+        reach = _REACH * np.sqrt(count * p * (1 - p))
 
         def at(place: Floats) -> Floats:
             whole = np.clip(place, 0, np.maximum(count - 1, 0)).astype(int)
@@ -201,7 +207,8 @@ class Quantile(Statistic):
         below, above = at(np.floor(place := p * (count - 1))), at(np.ceil(place))
         value = np.where(below == above, below, below + (above - below) * (place % 1))
         first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
-        mcse = (at(last) - at(first)) * (count + 1) / (last - first) * np.sqrt(p * (1 - p) / count)
+        logits = [special.digamma(e + 1) - special.digamma(count - e) for e in (first, last)]
+        mcse = (at(last) - at(first)) / (logits[1] - logits[0]) / np.sqrt(count * p * (1 - p))
         mcse[count * min(p, 1 - p) < 1] = np.nan  # No replication lies beyond it.
         is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
         signs = mean_of(np.where(is_known, -is_low, np.nan)).influence

@@ -24,7 +24,7 @@ _COUNTED = [
     q.WARNED,
     q.OWN_SET,
     q.STATED_LEVEL,
-    q.P_VALUE,
+    q.TESTED,
 ]
 
 
@@ -81,7 +81,7 @@ def columns_of(
     columns |= {
         "reps_with_own_ci": gathered[q.OWN_SET].count,
         "ci_level": gathered[q.STATED_LEVEL].mean.round(9),
-        "reps_with_p": gathered[q.P_VALUE].count,
+        "reps_with_p": gathered[q.TESTED].count,
     }
     return pd.DataFrame(columns)
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import PurePath
@@ -43,7 +44,14 @@ def narrowed(
             continue
         if name == "estimand":
             values = {each: (each,) for each in summary["estimand"].unique()}
-            stays = is_score(summary, manifest) & summary["estimand"].isin(list(scores))
+            stays = is_score(summary, manifest) & summary["estimand"].map(
+                lambda each: any(
+                    re.search(rf"\b{re.escape(part)}\b", str(name))
+                    for name in scores
+                    for part in re.split(r"[][]", each)[:2]
+                    if part
+                )
+            ).astype(bool)
             summary = summary[summary["estimand"].isin(_matching(name, values, wanted)) | stays]
         elif name in varied:  # estimators without it stay, to be compared with
             records = {each: manifest.estimators[each] for each in summary["estimator"].unique()}

@@ -2,8 +2,9 @@
 
 from collections.abc import Collection, Iterable
 
+from simstudy.measures.adjusted_power import AdjustedPower
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.scores import is_score
+from simstudy.measures.remarks import Name, remarks_on
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.words import Text
@@ -14,11 +15,14 @@ Note = str | Text
 
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
     """`placed` has the factors that the table's rows or columns show."""
-    summary, options, words = selection.summary, selection.evaluation.options, selection.words
+    options, words = selection.evaluation.options, selection.words
     notes: list[Note] = []
     if attempts := even_attempts(selection):
         notes.append(f"{counted(attempts, 'replication')} per cell.")
     fixed = {name: text for name, text in selection.fixed.items() if name not in placed}
+    fixed |= {
+        k: v for k, v in selection.fixed_varied.items() if k not in placed and "estimator" in placed
+    }
     if "estimator" not in placed:  # so there is only one
         varied = [name for name in selection.varied if name in placed]
         fixed["estimator"] = selection.plain_name(selection.labels[0], varied)
@@ -28,22 +32,60 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
             for name, text in fixed.items()
         )
         notes.append(Text.of(Text.joined(", ", settings), "."))
-    if options.pool and not is_score(selection.by_row, selection.manifest).all():
+    if options.pool and selection.estimand_count:
         notes.append(f"Measures are pooled over {counted(selection.estimand_count, 'estimand')}.")
     notes += _on_tests(selection) + on_intervals(selection, selection.measures)
+    notes += on_deriving(selection) + _on_missing(selection)
     if mcse:
         notes.append("Monte Carlo standard errors are in parentheses.")
     notes += _on_replications(selection) + marks.notes
-    cautions = selection.manifest.cautions_on(summary["cell_id"].unique(), selection.labels)
+    cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)
     return notes + [f"Warning: {text}" for text in cautions]
 
 
 def even_attempts(selection: Selection) -> int:
     """The number of replications behind every figure, or 0 if there is no one such number."""
-    attempts = selection.summary["reps"] + selection.summary["failures"]
+    summary = selection.summary
+    attempts = summary["reps"] + summary["failures"]
+    if selection.measured.grouping:
+        summary = selection.evaluation.summary
+        attempts = (
+            (summary["reps"] + summary["failures"])
+            .groupby([summary["cell_id"], summary["estimator"]])
+            .max()
+        )
+    elif (
+        len(usual := attempts[summary["reps"] > 0])
+        and selection.manifest.scores
+        and not summary["failures"].any()
+    ):
+        attempts = usual  # A score that never applies in a cell leaves it with none.
     options = selection.evaluation.options
     is_even = attempts.nunique() == 1 and not (options.common or options.conditions)
     return int(attempts.iloc[0]) if is_even else 0
+
+
+def on_deriving(selection: Selection) -> list[Note]:
+    remarks = (
+        Text.of(
+            *(selection.words.name(each) if isinstance(each, Name) else each for each in remark)
+        )
+        for remark in remarks_on(selection.measured)
+    )
+    return list(dict.fromkeys(remarks))
+
+
+def _on_missing(selection: Selection) -> list[Note]:
+    """A measure that was asked for never just has no figures."""
+    summary, notes = selection.summary, list[Note]()
+    is_asked = selection.is_named or selection.evaluation.options.alphas
+    for measure in selection.measures if is_asked and summary["reps"].any() else ():
+        if summary[measure.name].isna().all() and (selection.is_named or measure.family):
+            needs = selection.evaluation.statistic_of(measure).needs
+            notes.append(
+                Text.of("There is no ", selection.measure_text(measure), f", which needs {needs}.")
+            )
+    return notes
 
 
 def on_intervals(selection: Selection, measures: Iterable[NamedMeasure]) -> list[Note]:
@@ -73,7 +115,17 @@ def _on_tests(selection: Selection) -> list[Note]:
     tests = [each for each in selection.measures if each.name == each.family and not each.is_own]
     if not tests or not (alphas or selection.summary["reps_with_p"].any()):
         return []
-    return [f"Tests are at level {tests[0].ideal:g}."]
+    deciding = set() if alphas else selection.source.giving("reject").intersection(selection.labels)
+    if isinstance(tests[0].statistic, AdjustedPower) or not deciding:
+        return [f"Tests are at level {alphas[0] if alphas else round(1 - selection.level, 12):g}."]
+    if deciding == set(selection.labels):
+        return ["Each test makes its own decisions."]
+    own = _names(selection, [each for each in selection.labels if each in deciding])
+    return [
+        Text.of(
+            f"Tests are at level {tests[0].ideal:g}, except for the own decisions of ", own, "."
+        )
+    ]
 
 
 def _on_replications(selection: Selection) -> list[Note]:

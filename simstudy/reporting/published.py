@@ -1,24 +1,30 @@
 """Comparing a run with published figures, in combined Monte Carlo standard errors."""
 
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, located
-from simstudy.measures.builtin import in_summary
+from simstudy.measures.catalogue import ResultsCatalogue
+from simstudy.measures.quantities import SECONDS
+from simstudy.measures.scores import applicable
 from simstudy.reading.tables import table_of
 from simstudy.reading.values import folded, numbers
 from simstudy.results import Results, load
-from simstudy.store.columns import RESERVED
+from simstudy.showing import Choice
+from simstudy.store.manifest import NAME
 from simstudy.studies.files import bundled
 from simstudy.wording import counted
 
 LIMIT = 3
 
 
-def compare(results: Results | str | Path, published: str | Path = "paper") -> pd.DataFrame:
+def compare(
+    results: Results | str | Path, published: Results | pd.DataFrame | str | Path = "paper"
+) -> pd.DataFrame:
     """One row per published figure that the results also have, with its `z` score.
 
     Parameters
@@ -26,8 +32,9 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     results
         Results, or their folder.
     published
-        "paper" for the figures of Hirshberg and Wager (2021), or a table laid out like the
-        summary: design, parameters, estimator, and each measure beside its `_mcse`.
+        "paper" for the figures of Hirshberg and Wager (2021); other results, or their folder; or
+        a table laid out like the summary: design, parameters, estimator, and each measure or score
+        beside its `_mcse`. Timings are left out.
 
     Returns
     -------
@@ -41,9 +48,19 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     True
     """
     results = load(results)
-    theirs = table_of(
-        bundled(".published.csv").get(str(published), published), wanted=["estimator"]
-    )
+    if isinstance(published, Results) or (
+        isinstance(published, str | Path) and Path(published, NAME).is_file()
+    ):
+        theirs, published = (
+            load(published).summary.drop(columns="cell_id"),
+            str(load(published).path or "the other results"),
+        )
+    elif isinstance(published, str | Path):
+        theirs = table_of(
+            bundled(".published.csv").get(str(published), published), wanted=["estimator"]
+        )
+    else:
+        theirs, published = table_of(published, wanted=["estimator"]), "the published table"
     ours = results.summary
     spelling = {name.casefold(): name for name in ours.columns}
     theirs = theirs.rename(
@@ -51,11 +68,8 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     )
     factors = [*results._source.labelling.names, "estimator", "estimand"]
     keys = [name for name in factors if name in theirs]
-    measures = [
-        name
-        for name in (e.name for e in in_summary())
-        if name in RESERVED and {name, f"{name}_mcse"} <= set(theirs)
-    ]
+    measures = _shared_measures(results, theirs)
+    ours = results.measures(add=[name for name in measures if f"{name}_mcse" not in ours])
     if "estimator" not in keys or not measures:
         raise InputError(
             f"{published} needs the column estimator, and pairs such as bias, bias_mcse."
@@ -67,6 +81,8 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
             theirs[name] = numbers(theirs[name])
     if theirs.duplicated(keys).any():
         raise InputError(f"{published} has several rows for one {', '.join(keys)}.")
+    if "estimand" not in keys:  # A score has a row of its own, which their table cannot name.
+        ours = _one_row_each(ours, measures, results)
     ours = ours.astype({key: float for key in keys if pd.api.types.is_numeric_dtype(ours[key])})
     both = ours.merge(theirs, on=keys, suffixes=("", "_published"))
     if both.duplicated(keys).any():
@@ -92,6 +108,31 @@ def compare(results: Results | str | Path, published: str | Path = "paper") -> p
     )
     figures.attrs["unmatched"] = int(theirs[measures].count().sum()) - len(figures)
     return figures
+
+
+def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
+    """Timings are left out, since they say more of the machine than of the method."""
+    catalogue, names = ResultsCatalogue(results._source, results._source.summary, Choice()), []
+    for name in (each for each in theirs if f"{each}_mcse" in theirs):
+        with suppress(InputError):
+            [measure, *others] = catalogue.named(name)
+            names += [] if others or SECONDS in measure.statistic.quantities else [name]
+    return names
+
+
+def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> pd.DataFrame:
+    catalogue = ResultsCatalogue(results._source, results._source.summary, Choice())
+    pieces = []
+    for name in measures:
+        [measure] = catalogue.named(name)
+        own = ours[applicable(ours, measure, results._manifest)]
+        figures = {name: own[measure.name], f"{name}_mcse": own[measure.mcse]}
+        keys = own[[*results._source.labelling.names, "estimator", "cell_id"]]
+        pieces.append(
+            keys.assign(_place=own.groupby(["cell_id", "estimator"]).cumcount(), **figures)
+        )
+    both = pd.concat(pieces).groupby(["cell_id", "estimator", "_place"], sort=False).first()
+    return both.reset_index()
 
 
 def _spelt_as(ours: pd.Series, theirs: pd.Series) -> pd.Series:

@@ -9,12 +9,13 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
-from simstudy.measures.evaluation import UNIT
+from simstudy.measures.choosing import evaluation_of, labels_named
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured, evaluation_of, labels_named
+from simstudy.measures.measured import Measured
 from simstudy.measures.pooling import POOLED
+from simstudy.measures.precision_gain import PrecisionGain, score_ratio
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.scores import applicable, is_dropped_score, is_score
+from simstudy.measures.scores import applicable, is_dropped_score, is_score, point_in
 from simstudy.measures.stored import asked_for
 from simstudy.measures.where import narrowed
 from simstudy.plugins.truths import SOLE_ESTIMAND
@@ -43,6 +44,7 @@ class Selection:
     ) -> None:
         self.results, self.words = load(request.results), Words(request.labels)
         self.manifest, self.source = self.results._manifest, self.results._source
+        self.is_named = bool(measures)  # whether the user has named the measures
         self.level, self.where = request.level, request.where or {}
         self.labels = labels_named(
             request.estimators or self.manifest.study.estimators, self.manifest
@@ -63,9 +65,28 @@ class Selection:
         self.measures = self.catalogue.all_named(measures) if measures else self.catalogue.usual()
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
+        if self._folds_scores and not self.estimand_count:
+            scores = [
+                e for e in self.catalogue.scores if applicable(chosen, e, self.manifest).any()
+            ]
+            self.measures = [
+                one for each in self.measures for one in _on_scores(each, scores, bool(measures))
+            ]
+        if request.reference is not None and not measures and self._folds_scores:
+            self.measures += [
+                score_ratio(e, request.reference)
+                for e in self.measures
+                if e.subject and e.is_in_summary
+            ]
         chosen = self._needed(chosen) if measures and self._folds_scores else chosen
         self.evaluation = evaluation_of(self.source, chosen, request)
         self.measured = Measured(self.evaluation, self.measures, request, with_errors)
+        if not measures:
+            self.measures[:] = (
+                list(filter(self.measured.can_compute, self.measures)) or self.measures
+            )
+        self.measured.check_sides(self.measures)
+        self.cells = self.measured.grouping.cells if self.measured.grouping else self.manifest.cells
 
     @property
     def by_row(self) -> pd.DataFrame:
@@ -87,9 +108,9 @@ class Selection:
     def levels(self) -> pd.DataFrame:
         """Each scenario's design, parameters and estimand as text, indexed by its number."""
         first = self.summary.drop_duplicates("_scenario").set_index("_scenario").sort_index()
-        cells = {cell: self.manifest.cells[cell] for cell in first["cell_id"].unique()}
+        cells = {cell: self.cells[cell] for cell in first["cell_id"].unique()}
         columns = {"design": first["cell_id"].map({k: cell.design for k, cell in cells.items()})}
-        for name in self.source.labelling.cells.column_names[1:]:
+        for name in self.measured.labelling.cells.column_names[1:]:
             values = {key: cell.shown[name] for key, cell in cells.items() if name in cell.params}
             texts = dict(zip(values, short_numbers(list(values.values())), strict=True))
             columns[name] = pd.Series(
@@ -129,6 +150,12 @@ class Selection:
             if text and not (name == "estimand" and text in (SOLE_ESTIMAND, POOLED))
         }
 
+    @cached_property
+    def fixed_varied(self) -> dict[str, str]:
+        """The estimators' parameters of which `where` has left one value."""
+        levels = {name: set(self.varied[name]) - {""} for name in self.varied if name in self.where}
+        return {name: texts.pop() for name, texts in levels.items() if len(texts) == 1}
+
     def scenario_names(self, factors: Sequence[str] | None = None) -> dict[int, Text]:
         """Each scenario in words, such as "beta, n=600"."""
         shown = self.levels[list(self.factors if factors is None else factors)]
@@ -154,7 +181,7 @@ class Selection:
 
     def estimator_name(self, label: str, without: Sequence[str] = ()) -> Text:
         """Less those of its varied parameters that are shown elsewhere."""
-        return self._name(label, without, self.words)
+        return self._name(label, [*without, *self.fixed_varied], self.words)
 
     def _name(self, label: str, without: Sequence[str], words: Words) -> Text:
         family, own = self.manifest.estimators[label].family, self.varied.loc[label]
@@ -177,13 +204,18 @@ class Selection:
 
     def measure_text(self, measure: NamedMeasure) -> Text:
         """A score is labelled by its own name, unless a measure of that name is shown too."""
-        has_namesake = any(each.name == measure.family for each in self.measures)
-        name = (
-            measure.family
-            if measure.is_own and measure.family and not has_namesake
+        name = self.key_of(measure)
+        is_kept_apart = measure.is_in_summary and measure.is_own and name != measure.title
+        return self.words.name(name, name if is_kept_apart else measure.title)
+
+    def key_of(self, measure: NamedMeasure) -> str:
+        """Its name in `labels`."""
+        has_namesake = any(each.name == measure.title for each in self.measures)
+        return (
+            measure.title
+            if measure.is_own and measure.is_in_summary and not has_namesake
             else measure.name
         )
-        return self.words.name(name, name if measure.is_own and has_namesake else measure.title)
 
     def rows(self) -> pd.DataFrame:
         """The estimands' replications, with their `_scenario`."""
@@ -210,30 +242,80 @@ class Selection:
         return chosen[is_needed] if is_needed.any() else chosen
 
 
+def _on_scores(
+    measure: NamedMeasure, scores: list[NamedMeasure], is_named: bool
+) -> list[NamedMeasure]:
+    """Where there are no estimands, a measure that would be of them is of each score instead."""
+    if measure.subject or not scores:
+        return [measure]
+    if not is_named and not measure.is_own:
+        return [] if isinstance(measure.statistic, PrecisionGain) else [measure]
+    if len(scores) == 1:
+        return [replace(measure, subject=scores[0].subject)]
+    return [
+        replace(
+            measure,
+            subject=each.subject,
+            name=f"{measure.name}({each.title})",
+            label=f"{measure.title}({each.title})",
+            short="",
+            family=measure.name,
+            is_in_summary=False,
+        )
+        for each in scores
+    ]
+
+
 def failures_column(measure: NamedMeasure) -> str:
     return f"_failures_{measure.name}"
+
+
+def reps_column(measure: NamedMeasure) -> str:
+    return f"_reps_{measure.name}"
 
 
 def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     """Scores become columns: of a cell's one estimand, or else of a row with no estimand.
 
-    Each score's own count of failures is kept too.
+    A curve's points become estimands. Each score's own counts are kept too.
     """
-    scored = is_score(summary, selection.manifest)
+    own = selection.evaluation.summary
+    scored = summary["estimand"].isin(own.loc[is_score(own, selection.manifest), "estimand"])
     if not scored.any():
         return summary
     plain, scores = summary[~scored], summary[scored]
     rules = {"reps": "max", "failures": "min"}
-    for measure in (e for e in [*selection.catalogue.scores, *selection.measures] if e.subject):
-        failures = scores["failures"].where(applicable(scores, measure, selection.manifest))
-        scores = scores.assign(**{failures_column(measure): failures})
-        rules |= dict.fromkeys([measure.name, measure.mcse, failures_column(measure)], "first")
-    folded = scores.groupby(UNIT, sort=False).agg(rules).reset_index()
+    rules |= {
+        name: "max" for name in (selection.measured.cells_column, "paired_reps") if name in summary
+    }
+    shared = list(rules)
+    for measure in (
+        e
+        for e in [*selection.catalogue.scores, *selection.measures]
+        if e.subject and e.name in summary
+    ):
+        is_own = scores["estimand"].isin(measure.subject)
+        columns = {
+            name: scores[name]
+            for name in (measure.name, measure.mcse, f"{measure.name}_cells")
+            if name in scores
+        }
+        columns |= {
+            failures_column(measure): scores["failures"],
+            reps_column(measure): scores["reps"],
+        }
+        scores = scores.assign(**{name: each.where(is_own) for name, each in columns.items()})
+        rules |= dict.fromkeys(columns, "first")
+    scores = scores.assign(estimand=scores["estimand"].map(point_in))
+    folded = scores.groupby(KEYS, sort=False).agg(rules).reset_index()
     estimands = plain.groupby("cell_id")["estimand"]
     sole = estimands.first()[estimands.nunique() == 1]
-    folded["estimand"] = [str(sole.get(cell, "")) for cell in folded["cell_id"]]
-    plain = plain.drop(columns=[name for name in list(rules)[2:] if name in plain])
-    beside = plain.merge(folded.drop(columns=["reps", "failures"]), "left", KEYS)
+    folded["estimand"] = [
+        point or str(sole.get(cell, ""))
+        for cell, point in zip(folded["cell_id"], folded["estimand"], strict=True)
+    ]
+    plain = plain.drop(columns=[name for name in rules if name in plain and name not in shared])
+    beside = plain.merge(folded.drop(columns=shared), "left", KEYS)
     alone = folded[~folded.set_index(KEYS).index.isin(plain.set_index(KEYS).index)]
     both = pd.concat([beside, alone.reindex(columns=beside.columns)], ignore_index=True)
     counts = [name for name in both if name.startswith("reps")]

@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, field
 
-from simstudy.measures.marks import Standings, can_be_marked, standings
+import numpy as np
+
+from simstudy.measures.marks import Standings, can_be_marked, marks_by_influence, standings
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.measured import Measured
+from simstudy.measures.scores import point_in, score_in
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 
@@ -18,20 +22,32 @@ class Marks:
 
     def at(self, measure: NamedMeasure, cell: str, estimand: str, label: str) -> str:
         found = self.by_measure.get(measure.name, Standings())
-        return found.marks.get((cell, measure.subject or estimand, label), "")
+        return found.marks.get((cell, _row_of(measure, estimand), label), "")
 
     def is_unpaired(self, measure: NamedMeasure, cell: str, estimand: str) -> bool:
         found = self.by_measure.get(measure.name, Standings())
-        return (cell, measure.subject or estimand) in found.unpaired
+        return (cell, _row_of(measure, estimand)) in found.unpaired
+
+
+def _row_of(measure: NamedMeasure, estimand: str) -> str:
+    """The name of the row of the summary from which a table's entry comes."""
+    if len(measure.subject) > 1 or (measure.subject and point_in(measure.subject[0])):
+        return f"{score_in(measure.subject[0])}[{estimand}]"
+    return measure.subject[0] if measure.subject else estimand
 
 
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     """On the first measure that can be ranked, and on each of the user's own that can."""
     evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
+    measured, how = selection.measured, selection.request.combine
     rankable = list(filter(can_be_marked, selection.measures))
     ranked = [each for each in rankable if not each.is_own][:1]
     ranked += [each for each in rankable if each.is_own]
     if not are_wanted or not ranked or len(selection.labels) < 2:
+        return marks
+    is_two_sided = ranked[0].best_value is not None and selection.request.rival
+    if measured.grouping and (how in ("min", "max", "rank") or is_two_sided):
+        marks.notes.append("There are no marks, as no test suits these combined figures.")
         return marks
     if not selection.manifest.study.is_paired:
         marks.notes.append("There are no marks, as the replications are not numbered (--rep).")
@@ -43,7 +59,11 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     for measure in ranked:
         apart = selection.intervals.elsewhere if measure.uses_intervals else {}
         rivals = set(selection.labels) - {*oracles, *apart}
-        marks.by_measure[measure.name] = standings(evaluation, measure, rivals)
+        marks.by_measure[measure.name] = (
+            _combined_standings(measured, measure, rivals)
+            if measured.grouping
+            else standings(evaluation, measure, rivals)
+        )
         marks.marked += [measure] if marks.by_measure[measure.name].marks else []
         if apart:
             marks.notes.append("Only intervals at the same level compete.")
@@ -58,3 +78,21 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         names = Text.joined(", ", map(selection.estimator_name, oracles))
         marks.notes.append(Text.of("Not competing, for using an oracle: ", names, "."))
     return marks
+
+
+def _combined_standings(measured: Measured, measure: NamedMeasure, rivals: set[str]) -> Standings:
+    """Estimators compete only if they have the same cells."""
+    found = Standings()
+    if measure.best_value is not None and measured.choice.rival:
+        return found
+    for figures, labels, cells, is_paired in measured.outcomes(measure):
+        for row, estimand in enumerate(figures.estimands):
+            competes = np.isin(labels, list(rivals)) & (cells[row] > 0)
+            if competes.sum() < 2:
+                continue
+            if not is_paired[row] or np.ptp(cells[row, competes]):
+                found.unpaired.add((figures.cell, estimand))
+                continue
+            marks = marks_by_influence(figures, row, competes, measure)
+            found.add(figures.cell, estimand, np.array(labels, object)[competes], marks)
+    return found

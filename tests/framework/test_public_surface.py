@@ -8,7 +8,7 @@ import sys
 
 import pytest
 import typer
-from helpers import DATA, ROOT
+from helpers import DATA, ROOT, write
 
 import simstudy
 import simstudy_estimators
@@ -120,3 +120,25 @@ def test_heavy_imports_wait_until_needed(code, absent):
         [sys.executable, "-c", f"{code}; import sys; print(*sys.modules)"], text=True
     )
     assert not absent.intersection(output.split())
+
+
+def test_mypy_finds_misspelt_names_and_choices():
+    pytest.importorskip("mypy")
+    mistakes = [
+        'ss.tabel("x")',
+        'ss.table("x", "latx")',
+        'ss.plot("x", "zipp")',
+        'ss.table("x", over="all", combine="median")',
+        'ss.Estimate(1.0, se="b")',
+        'ss.table("x", mcs=True)',
+    ]
+    program = "\n".join(["import simstudy as ss", *mistakes, 'ss.plot("x", "zip", log="y")'])
+    words = [
+        sys.executable,
+        "-m",
+        "mypy",
+        "--follow-imports=silent",
+        write("a.py", program).resolve(),
+    ]
+    output = subprocess.run(words, capture_output=True, text=True, cwd=ROOT).stdout
+    assert set(re.findall(r":(\d+): error", output)) == set("234567")

@@ -23,7 +23,9 @@ _SLACK = 0.5  # an axis goes past the whiskers by at most this many times their 
 
 def _with_truth(canvas: Canvas) -> pd.DataFrame:
     rows = canvas.selection.rows()
-    if not (rows["ok"] & rows["truth"].notna() & rows["estimate"].notna()).any():
+    if not (
+        rows["ok"] & rows["truth"].notna() & rows[["estimate", "region"]].notna().any(axis=1)
+    ).any():
         raise InputError("this plot needs estimates and their true values, and there are none.")
     return rows[rows["ok"] & rows["truth"].notna()].astype({"estimator": str})
 
@@ -55,9 +57,9 @@ def zip_plot(canvas: Canvas) -> None:
     selection, options = canvas.selection, canvas.options
     rows = _with_truth(canvas)
     sets = ConfidenceSets(rows, selection.level)
-    rows = rows.assign(low=sets.low - rows["truth"], high=sets.high - rows["truth"]).dropna(
-        subset=["low", "high"]
-    )
+    truth = rows["truth"].to_numpy()
+    rows = rows.assign(low=sets.low - truth, high=sets.high - truth, missed=sets.covers(truth) == 0)
+    rows = rows[sets.exists]
     groups = dict(list(rows.groupby(["_scenario", "estimator"])))
     levels = _scenario_levels(canvas, ("estimator",))
     keys = [
@@ -99,7 +101,7 @@ def _ranked(own: pd.DataFrame, share: float) -> pd.DataFrame:
     left, right = own["low"].to_numpy(), own["high"].to_numpy()
     with np.errstate(all="ignore"):  # above 1 exactly when the truth is outside
         nearness = np.nan_to_num(np.abs(left + right) / (right - left))
-    missed = (left > 0) | (right < 0)
+    missed = own["missed"].to_numpy()
     first = min(int((1 - share) * len(own)), len(own) - 1)
     ranks = np.unique(np.linspace(first, len(own) - 1, _MAX_INTERVALS).round().astype(int))
     at = np.lexsort([nearness, missed])[ranks]

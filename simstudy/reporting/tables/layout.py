@@ -10,7 +10,7 @@ from simstudy.errors import InputError, unknown
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.where import canonical
 from simstudy.reporting.notes import even_attempts, notes_on
-from simstudy.reporting.selection import Selection, failures_column
+from simstudy.reporting.selection import Selection, failures_column, reps_column
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.words import Text
@@ -180,7 +180,11 @@ class Layout:
         own = selection.summary[selection.summary["estimator"] == label]
         rows = own.to_dict("records")
         having = [each for each in selection.measures if own[each.name].notna().any()]
-        for measure in having or selection.measures[:1]:
+        lacking = [each for each in selection.measures if selection.summary[each.name].isna().all()]
+        shown = [
+            e for e in selection.measures if e in having or (e in lacking and selection.is_named)
+        ]
+        for measure in shown or selection.measures[:1]:
             notation = self._notations.of(measure, selection.summary[measure.name])
             for row in rows:
                 if self._applies(measure, row):
@@ -205,6 +209,8 @@ class Layout:
         selection, counts = self._selection, {}
         if not even_attempts(selection):
             counts["reps"] = own["reps"]
+        if selection.measured.lacks_cells:
+            counts["cells"] = own[selection.measured.cells_column]
         plain = own[own["estimand"] != ""]
         for heading, name in (("with CI", "reps_with_ci"), ("with p", "reps_with_p")):
             if plain[name].any() and (plain[name] < plain["reps"]).any():
@@ -214,7 +220,15 @@ class Layout:
         for measure in selection.measures:
             failures = own.get(failures_column(measure))
             if failures is not None and (failures > own["failures"]).any():
-                counts[f"{measure.subject} failed"] = failures
+                counts[f"{measure.title} failed"] = failures
+            reps = own.get(reps_column(measure))
+            if (
+                reps is not None
+                and ((reps > 0) & (reps + failures < own["reps"] + own["failures"])).any()
+            ):
+                counts[f"{measure.title} reps"] = reps
+            if f"{measure.name}_cells" in own:
+                counts[f"{measure.title} cells"] = own[f"{measure.name}_cells"]
         return counts
 
     def _dimensions(
@@ -298,11 +312,15 @@ class Layout:
         if (measure := self._measures[name]) is None:
             return selection.words.name(name)
         text, scale = selection.measure_text(measure), self._notations.scale(measure)
-        if selection.words.has(measure.family if measure.is_own and measure.family else name):
+        if selection.words.has(selection.key_of(measure)):
             return text
-        if is_terse and not measure.is_own:
+        if is_terse and not measure.is_own and (measure.short or not measure.subject):
             text = Text.of(measure.short or name)
-        unit = " (%)" if scale == 100 and measure.is_share else f" × {scale:g}"
+        unit = (
+            " (%)"
+            if scale == 100 and measure.is_share and selection.request.combine != "rank"
+            else f" × {scale:g}"
+        )
         return text if scale == 1 else Text.of(text, unit)
 
     def _named_measure(self, placed: list[str]) -> list[str | Text]:

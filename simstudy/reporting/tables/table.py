@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.declaring import taking
 from simstudy.errors import unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
+from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import KEYS
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
@@ -122,7 +123,10 @@ def _as_frame(
     selection: Selection, is_narrowed: bool, notations: Notations
 ) -> tuple[pd.DataFrame, list[str]]:
     """The summary for CSV, and its key columns."""
-    frame = selection.by_row.copy()
+    measured = selection.measured
+    if measured.is_derived and not is_narrowed:
+        measured = Measured(selection.evaluation, selection.catalogue.everything, selection.request)
+    frame = measured.frame.copy()
     every = {each.name: each for each in [*selection.catalogue.everything, *selection.measures]}
     for measure in (each for each in every.values() if each.mcse in frame):
         both = [measure.name, measure.mcse]
@@ -133,13 +137,19 @@ def _as_frame(
         frame["truth"] = frame["truth"].round(places)
     if is_narrowed:
         shown = [name for each in selection.measures for name in (each.name, each.mcse)]
-        frame = frame[[*KEYS, *COUNTS, *shown]]
-    source = selection.source
-    frame, keys = source.labelled(frame).drop(columns="cell_id"), list(source.labelling.names)
+        counts = [
+            measured.cells_column,
+            "paired_reps",
+            *(f"{e.name}_cells" for e in selection.measures),
+        ]
+        counts = [name for name in counts if name in frame and measured.is_derived]
+        frame = frame[[*KEYS, *COUNTS, *counts, *shown]]
+    frame = measured.labelled(frame).drop(columns="cell_id", errors="ignore")
+    keys = [name for name in measured.labelling.names if name in frame]
     for name in keys:
         if pd.api.types.is_float_dtype(frame[name]):
             tidied = frame[name].map(partial(tidy, scale=frame[name].abs().max()))
             frame[name] = tidied if tidied.nunique() == frame[name].nunique() else frame[name]
-    if not frame["design"].any():
+    if "design" in keys and not frame["design"].any():
         frame, keys = frame.drop(columns="design"), keys[1:]
     return frame, [*keys, "estimator", "estimand"]

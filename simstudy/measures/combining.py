@@ -1,0 +1,173 @@
+"""Combining the figures of cells that differ only in some parameters."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.errors import InputError, unknown
+from simstudy.measures.influence import Figures, Influence, Terms
+from simstudy.measures.intervals import Floats
+from simstudy.measures.ordering import FAR, chances_of_least
+from simstudy.measures.source import RowSource
+from simstudy.plugins.seeds import identity
+from simstudy.showing import Combine
+from simstudy.store.records import CellRecord
+
+# Of the noise. With this share, the variance of the least of 2 to 100 equal figures is about right.
+_EXTREME_NOISE = 0.8
+_MOST_CANDIDATES = 300
+_SHARING_Z = 3.0
+
+
+def parameters_over(
+    over: str | Sequence[str], source: RowSource, placed: Collection[object] = ()
+) -> list[str]:
+    """The word "all" stands for those that are not `placed`, unless a parameter is called so."""
+    known, names = (
+        source.labelling.cells.column_names,
+        [over] if isinstance(over, str) else list(over),
+    )
+    if names == ["all"] and (isinstance(over, str) or "all" not in known):
+        return [name for name in known if name not in placed]
+    for name in names:
+        if name == "estimand":
+            raise InputError(
+                "over combines cells, and estimands stay apart. To average them, use pool."
+            )
+        if name in source.labelling.varied.values():
+            raise InputError(f"over combines cells, but {name} is a parameter of the estimators.")
+        if name not in known:
+            raise unknown("parameter in over:", name, ["all", *known])
+        if name in placed:
+            raise InputError(f"{name} is combined over, so it cannot also be shown. Take one out.")
+    return names
+
+
+class Grouping:
+    """
+    Attributes
+    ----------
+    cells
+        What the cells of each group have in common, by the id of its first cell.
+    group_of
+        Each cell's group.
+    """
+
+    def __init__(self, cells: Iterable[str], source: RowSource, over: Collection[str]) -> None:
+        self.cells: dict[str, CellRecord] = {}
+        self.group_of: dict[str, str] = {}
+        firsts: dict[bytes, str] = {}
+        for cell in cells:
+            own = source.manifest.cells[cell]
+            design = "" if "design" in over else own.design
+            params = {name: each for name, each in own.params.items() if name not in over}
+            self.group_of[cell] = group = firsts.setdefault(identity(design, params), cell)
+            labels = {name: each for name, each in own.labels.items() if name in params}
+            self.cells.setdefault(group, CellRecord(design, params, labels=labels))
+
+
+def combined(group: str, cells: list[Figures], how: Combine) -> tuple[Figures, np.ndarray]:
+    """With the number of cells behind each figure. Ranks come here already made."""
+    estimands = list(dict.fromkeys(name for each in cells for name in each.estimands))
+    cells = [_widened(each, estimands) for each in cells]
+    values = np.array([each.value for each in cells])
+    is_known = ~np.isnan(values)
+    count = is_known.sum(axis=0)
+    with np.errstate(all="ignore"):
+        if how == "geometric":
+            value = np.exp(np.log(values).sum(axis=0, where=is_known) / count)
+            weights = np.where(is_known, value / values / count, 0.0)
+        elif how in ("min", "max"):
+            value = (np.fmin if how == "min" else np.fmax).reduce(values)
+            weights = _chances(
+                cells, np.where(is_known, values * (1 if how == "min" else -1), np.inf)
+            )
+        else:
+            value = values.sum(axis=0, where=is_known) / count
+            weights = np.where(is_known, 1 / count, 0.0)
+        influence = Influence.total(e.influence * w for e, w in zip(cells, weights, strict=True))
+    reps = np.sum([each.reps for each in cells], axis=0, where=is_known)
+    return Figures(group, estimands, value, influence, reps), count
+
+
+def _widened(figures: Figures, estimands: list[str]) -> Figures:
+    if figures.estimands == estimands:
+        return figures
+    own = {name: place for place, name in enumerate(figures.estimands)}
+    places = [own.get(name, -1) for name in estimands]
+
+    def placed(values: np.ndarray, blank: float = 0) -> np.ndarray:
+        return np.concatenate([values, np.full_like(values[:1], blank)])[places]
+
+    return Figures(
+        figures.cell,
+        estimands,
+        placed(figures.value, np.nan),
+        figures.influence.changed(placed),
+        placed(figures.reps),
+    )
+
+
+def _chances(cells: list[Figures], values: Floats) -> Floats:
+    """Each cell's chance of having the least value, for each estimand and estimator."""
+    errors, chances = np.nan_to_num([each.mcse for each in cells]), np.zeros(values.shape)
+    for row, column in np.ndindex(values.shape[1:]):
+        own, error = values[:, row, column], errors[:, row, column]
+        near = np.argsort(own, kind="stable")[:_MOST_CANDIDATES]
+        near = near[
+            (own[near] <= own[near[0]] + FAR * (error[near] + error[near[0]]))
+            & (own[near] < np.inf)
+        ]
+        if not len(near):
+            continue
+        beside = [
+            Influence(
+                tuple(e._replace(values=e.values[row, column]) for e in cells[at].influence.terms)
+            )
+            for at in near
+        ]
+        chances[near, row, column] = chances_of_least(
+            own[near], _covariance(beside), _EXTREME_NOISE
+        )
+    return chances
+
+
+def _covariance(influences: list[Influence]) -> Floats:
+    by_draws: dict[object, list[tuple[int, Terms]]] = {}
+    for place, influence in enumerate(influences):
+        for terms in influence.terms:
+            by_draws.setdefault(terms.draws, []).append((place, terms))
+    covariance = np.zeros((len(influences), len(influences)))
+    for sharing in by_draws.values():
+        reps = np.unique(np.concatenate([terms.reps for _, terms in sharing]))
+        values = np.zeros((len(sharing), len(reps)))
+        for row, (_, terms) in enumerate(sharing):
+            values[row, np.searchsorted(reps, terms.reps)] = np.nan_to_num(terms.values)
+        places = [place for place, _ in sharing]
+        covariance[np.ix_(places, places)] += values @ values.T
+    return covariance
+
+
+def as_observed(cells: list[Figures]) -> list[Figures]:
+    """Results made elsewhere do not say whether their cells share random numbers.
+
+    They are taken to if the influences of replications with the same number are clearly correlated.
+    """
+
+    def together(influence: Influence) -> Influence:
+        return Influence.total(Influence((each._replace(draws=""),)) for each in influence.terms)
+
+    def standardised(values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            scaled = values / np.sqrt((values**2).sum(-1, keepdims=True))
+        return np.nan_to_num(scaled, posinf=0, neginf=0).sum(axis=0)
+
+    own = [together(each.influence).changed(standardised) for each in cells]
+    total, squares = Influence.total(own), Influence.total(e.changed(np.square) for e in own)
+    if not total.terms:
+        return cells
+    products = (total.terms[0].values ** 2 - squares.terms[0].values).sum(axis=0)
+    if abs(products.sum()) <= _SHARING_Z * np.sqrt(len(products) * products.var()):
+        return cells
+    return [replace(each, influence=together(each.influence)) for each in cells]

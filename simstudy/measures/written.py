@@ -1,0 +1,151 @@
+"""Measures that are written as calls, such as quantile(estimate, 0.05)."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError, unknown
+from simstudy.measures import quantities as q
+from simstudy.measures.intervals import Floats
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.quantities import Quantity, Replications
+from simstudy.measures.statistics import Mean, Quantile, Rate, StandardDeviation
+from simstudy.plugins.api import Better
+from simstudy.wording import tidy
+
+MAX_SHARES = 100
+FUNCTIONS = ("quantile", "mean", "sd", "shares")
+_CALL = re.compile(r"(\w+)\((.*)\)(?:\[(.+)\])?", re.DOTALL)
+
+
+class Variable(NamedTuple):
+    """What such a measure is of."""
+
+    name: str
+    quantity: Quantity
+    better: Better | None = None
+    subject: tuple[str, ...] = ()  # the rows of a score
+
+
+VARIABLES = {
+    each.name: each
+    for each in (
+        Variable("estimate", q.ESTIMATE),
+        Variable("error", q.ERROR),
+        Variable("se", q.SE),
+        Variable("ci_width", q.WIDTH, "low"),
+        Variable("p_value", q.P_VALUE),
+        Variable("seconds", q.SECONDS),
+    )
+}
+
+
+class Call(NamedTuple):
+    text: str  # without the value
+    function: str
+    variable: str
+    probability: float = 0.5
+    value: str | None = None  # the one of its shares that is meant
+
+
+def call_in(text: str) -> Call | None:
+    if not (found := _CALL.fullmatch(text)):
+        return None
+    function, inside, value = found.groups()
+    if function not in FUNCTIONS:
+        raise unknown(f"function in {text}:", function, FUNCTIONS)
+    call = Call(f"{function}({inside})", function, inside.strip(), value=value)
+    if function != "quantile":
+        return call
+    variable, _, number = inside.rpartition(",")
+    probability = pd.to_numeric(number.strip(), errors="coerce")
+    if not variable or not 0 < probability < 1:
+        raise InputError(
+            f"{text} needs a probability between 0 and 1, as in quantile(estimate, 0.05)."
+        )
+    return call._replace(variable=variable.strip(), probability=float(probability))
+
+
+def measure_of(call: Call, variable: Variable) -> NamedMeasure:
+    """The side of a variable's mean and quantiles is its own; no side of its spread is known."""
+    quantity = variable.quantity
+    statistic = {
+        "quantile": Quantile(quantity, call.probability),
+        "mean": Mean(quantity),
+        "sd": StandardDeviation(quantity),
+    }[call.function]
+    better = None if call.function == "sd" else variable.better
+    return NamedMeasure(statistic, better, name=call.text, subject=variable.subject)
+
+
+def shares_of(call: Call, variable: Variable, values: Iterable[str]) -> list[NamedMeasure]:
+    def share(value: str) -> NamedMeasure:
+        def is_value(block: Replications) -> Floats:
+            which, texts = categories(variable, block)
+            return np.array([*(float(each == value) for each in texts), np.nan])[which]
+
+        own = variable.quantity
+        quantity = Quantity(f"{own.name} = {value}", is_value, uses_extras=own.uses_extras)
+        label = (
+            value
+            if variable.name == "estimate"
+            else f"{variable.name.removeprefix('extra_')} = {value}"
+        )
+        return NamedMeasure(
+            Rate(quantity),
+            label=label,
+            short=label,
+            is_share=True,
+            name=f"{call.text}[{value}]",
+            family=call.text,
+            subject=variable.subject,
+        )
+
+    return [share(each) for each in values]
+
+
+def categories(variable: Variable, block: Replications) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among the distinct values, or −1, and those values as text."""
+    if variable.quantity.uses_extras:
+        values = block.extras.reindex(columns=[variable.name])[variable.name].where(
+            block.rows["ok"]
+        )
+    else:
+        values = pd.Series(variable.quantity.of(block), block.rows.index)
+    if variable.quantity == q.ESTIMATE:
+        labels = block.rows["estimate_label"].where(block.rows["ok"])
+        values = (
+            values.astype(object).where(labels.isna(), labels.astype(object))
+            if labels.notna().any()
+            else values
+        )
+    which, distinct = pd.factorize(values)
+    if len(distinct) > MAX_SHARES:
+        raise too_many_values(variable)
+    return which, list(map(_text, distinct))
+
+
+def too_many_values(variable: Variable) -> InputError:
+    return InputError(
+        f"{variable.name} takes more than {MAX_SHARES} values, which is too many for shares(). "
+        "Try quantile(), or a histogram."
+    )
+
+
+def in_order(texts: Iterable[str]) -> list[str]:
+    """Numbers come first, and a number within a label counts by its size."""
+
+    def parts(text: str) -> list[Any]:
+        split = enumerate(re.split(r"((?:^-)?\d+\.?\d*)", text))
+        return [float(part) if at % 2 else part for at, part in split]
+
+    return sorted(texts, key=parts)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() and abs(value) < 1e15 else str(tidy(value))
+    return str(value)

@@ -1,0 +1,269 @@
+"""Figures that compare estimators or combine cells: their values, their errors and their notes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import cli
+from scipy import stats
+
+import simstudy as ss
+
+STUDIES, REPS = 250, 200
+
+
+def studies(levels, make, shared=0.0, count=STUDIES, reps=REPS, seed=0, **options):
+    """Many independent studies at once. `make(p, noise)` gives each method's estimates.
+
+    `shared` is the correlation of the noise between the cells of a study.
+    """
+    rng, frames = np.random.default_rng(seed), []
+    common = rng.normal(size=(3, count * reps))
+    for p in levels:
+        noise = shared**0.5 * common + (1 - shared) ** 0.5 * rng.normal(size=common.shape)
+        keys = {"study": np.repeat(range(count), reps), "rep": np.tile(range(reps), count), "p": p}
+        frames += [
+            pd.DataFrame(keys | {"method": m, "b": b, "se": 1.0}) for m, b in make(p, noise).items()
+        ]
+    frame = pd.concat(frames, ignore_index=True)
+    return ss.summarize(
+        frame, estimate="b", se="se", truth=0, method="method", by=["study", "p"], **options
+    )
+
+
+def rivals(p, noise):
+    return {
+        "a": noise[0] * (1 + p / 10),
+        "b": 0.8 * noise[0] + 0.6 * noise[1] + 0.1,
+        "c": 1.2 * noise[2],
+    }
+
+
+def equals(p, noise):
+    return {"a": 0.6 * noise[0] + 0.8 * noise[1], "b": 0.6 * noise[0] + 0.8 * noise[2]}
+
+
+def figures(results, measure, **options):
+    """Only this measure is computed."""
+    table = ss.table(results, "csv", measures=[measure], **options).frame.reset_index()
+    return table.rename(columns={measure: "value", f"{measure}_mcse": "mcse"})
+
+
+def assert_errors_are_right(frame, by=("estimator",)):
+    for key, own in frame.groupby(list(by)):
+        if (spread := own["value"].std()) > 1e-9:
+            assert np.sqrt((own["mcse"] ** 2).mean()) / spread == pytest.approx(1, abs=0.15), key
+
+
+@pytest.fixture(scope="module", params=[0.0, 0.9], ids=["independent", "shared"])
+def several(request):
+    return studies(range(4), rivals, request.param)
+
+
+@pytest.mark.parametrize(
+    ("measure", "options"),
+    [
+        ("bias", {}),
+        ("coverage", {"difference_from": "b"}),
+        ("rmse", {"ratio_to": "b", "combine": "geometric"}),
+        ("emp_se", {"ratio_to": "b"}),
+        ("mad", {"ratio_to": "b"}),
+        ("model_se_error_pct", {}),
+        ("rmse", {"ratio_to": "best"}),
+        ("coverage", {"combine": "min"}),
+        ("mse", {"combine": "max"}),
+        ("quantile(error, 0.1)", {"difference_from": "a"}),
+        ("miss_low", {}),
+    ],
+)
+def test_errors_over_cells_match_the_spread_across_studies(several, measure, options):
+    assert_errors_are_right(figures(several, measure, over=["p"], **options))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"ratio_to": "best"}, {"combine": "rank"}, {"combine": "min"}, {"combine": "max"}],
+    ids=str,
+)
+def test_errors_where_the_order_is_all_noise(options):
+    results = studies(range(12), equals, reps=50)
+    assert_errors_are_right(figures(results, "rmse", over=["p"], **options))
+
+
+def test_errors_of_ranks_among_unequal_estimators():
+    assert_errors_are_right(
+        figures(studies(np.linspace(-2, 4, 12), rivals, reps=50), "rmse", over="p", combine="rank")
+    )
+
+
+@pytest.mark.parametrize(
+    "measure",
+    ["quantile(estimate, 0.05)", "quantile(estimate, 0.9)", "sd(estimate)", "mean(error)"],
+)
+def test_errors_of_written_measures_on_skewed_estimates(measure):
+    assert_errors_are_right(
+        figures(studies([0], lambda p, e: {"a": np.exp(e[0] / 2)}, reps=500), measure)
+    )
+
+
+def test_errors_of_the_users_own_measure():
+    results = studies([0, 1], rivals, shared=0.9, count=1, reps=100)
+    own = {"own": lambda rows: rows["estimate"].abs().mean()}
+    options = {"over": "all", "ratio_to": "b"}
+    theirs, built_in = (
+        figures(results, "own", custom=own, **options),
+        figures(results, "mae", **options),
+    )
+    np.testing.assert_allclose(theirs["value"], built_in["value"])
+    np.testing.assert_allclose(theirs["mcse"], built_in["mcse"], rtol=0.15)
+
+
+def test_same_draws_across_is_allowed_for(run):
+    @ss.design
+    def normal(rng, shift: float, n: int):
+        return ss.Sample(rng.normal(shift), 0.0)
+
+    @ss.estimator
+    def same(y, ctx):
+        return y
+
+    grid = {"design": normal, "shift": [0, 1, 2, 3], "n": [1, 2]}
+    results = run(ss.Study(grid=grid, estimators=[same], reps=50, same_draws_across=["shift"]))
+    single = results.summary.query("shift == 0")["bias_mcse"]
+    np.testing.assert_allclose(results.measures(over=["shift"])["bias_mcse"], single)
+    assert results.measures(over="all")["bias_mcse"][0] == pytest.approx(np.hypot(*single) / 2)
+
+
+@pytest.mark.parametrize("shared", [0.0, 1.0])
+def test_adjusted_power_of_a_z_test_with_the_wrong_variance(shared):
+    results = studies([0, 2], lambda p, noise: {"z": 1.5 * (noise[0] + p)}, shared, reps=1000)
+    frame = figures(results, "adjusted_power", null_cells={"p": 0})
+    assert np.allclose(frame.query("p == 0")["value"], 0.05)
+    power = stats.norm.sf(1.96 - 2) + stats.norm.cdf(-1.96 - 2)
+    assert frame.query("p == 2")["value"].mean() == pytest.approx(power, abs=0.008)
+    if not shared:  # Results made elsewhere cannot say that a null cell has the same draws.
+        assert_errors_are_right(frame.query("p == 2"))
+
+
+def test_the_values_are_those_that_pandas_gives():
+    results = studies(range(3), rivals, count=2, reps=30)
+    wide = results.summary.pivot(index=["study", "p"], columns="estimator", values="rmse")
+    ratios = wide.div(wide.min(axis=1), axis=0).groupby("study")
+    for options, expected in [
+        ({"ratio_to": "best"}, ratios.mean()),
+        ({"ratio_to": "best", "combine": "max"}, ratios.max()),
+        ({"ratio_to": "best", "combine": "geometric"}, ratios.prod() ** (1 / 3)),
+        (
+            {"difference_from": "c", "combine": "min"},
+            wide.sub(wide["c"], axis=0).groupby("study").min(),
+        ),
+        ({"combine": "rank"}, wide.rank(axis=1).groupby("study").mean()),
+    ]:
+        frame = results.measures(over=["p"], **options)
+        assert ("p" not in frame, set(frame["cells"])) == (True, {3})
+        np.testing.assert_allclose(frame["rmse"], expected.to_numpy().ravel())
+    rows = results.replications.groupby(["study", "p", "estimator"])["estimate"]
+    frame = results.measures(add=["quantile(estimate,0.2)", "sd(estimate)", "miss_low", "truth"])
+    np.testing.assert_allclose(frame["quantile(estimate,0.2)"], rows.quantile(0.2))
+    np.testing.assert_allclose(frame["sd(estimate)"], rows.std())
+    np.testing.assert_allclose(frame["miss_low"], rows.agg(lambda b: (b < -1.959964).mean()))
+
+
+def test_failures_and_missing_cells_are_never_passed_over():
+    def brittle(p, noise):
+        return {
+            "steady": noise[0],
+            "brittle": np.where((noise[0] > 1) | (p == 2), np.nan, 2 * noise[0]),
+        }
+
+    results = studies(range(3), brittle, count=1)
+    frame = results.measures(over="all", ratio_to="best")
+    assert (list(frame["rmse"]), list(frame["cells"])) == ([1, 2], [3, 2])
+    assert "common replications" in " ".join(frame.attrs["notes"])
+    table = ss.table(results, over="all", ratio_to="best", combine="max")
+    assert table.frame["brittle", "cells"].tolist() == ["2"]
+    assert "too extreme" in " ".join(table.split())
+
+
+@pytest.mark.parametrize(
+    ("measure", "options"),
+    [
+        *(
+            (name, {})
+            for name in ("mad", "median_bias", "model_se_error_pct", "miss_low", "be_coverage")
+        ),
+        *(("rmse", {"over": "p", "combine": how}) for how in ("mean", "geometric")),
+        ("coverage", {"over": "p"}),
+        ("adjusted_power", {"null_cells": {"p": 0}, "where": {"p": 1}}),
+    ],
+    ids=str,
+)
+def test_equals_are_rarely_marked_worse(measure, options):
+    def shifted(p, noise):
+        return {k: v + 2 * p * (measure == "adjusted_power") for k, v in equals(p, noise).items()}
+
+    results = studies(range(4 if "over" in options else 2), shifted, reps=100)
+    lines = ss.table(results, measures=[measure], **options).split("\n\n")[0].splitlines()[3:]
+    is_marked = np.array(
+        [[bool({"*", "+"} & set(e)) for e in line.split("|")[1:]] for line in lines]
+    )
+    assert is_marked.mean(axis=0).min() >= 0.95
+
+
+def test_the_users_own_measure_is_marked_and_called_once_without_errors():
+    results, calls = studies([0], lambda p, e: {"good": e[0], "poor": 3 * e[0]}, count=1), []
+
+    def upper(rows):
+        calls.append(1)
+        return rows["estimate"].quantile(0.9)
+
+    ss.table(results, measures=["upper"], custom={"upper": upper})
+    assert len(calls) == 2
+    line = ss.table(
+        results, measures=["upper"], custom={"upper": ss.Measure(upper, "low")}
+    ).splitlines()[3]
+    assert ["*" in each or "+" in each for each in line.split("|")] == [True, False]
+
+
+def test_new_names_yield_to_the_users():
+    frame = pd.DataFrame(
+        {"rep": [0, 1] * 2, "cells": [1, 1, 2, 2], "n": 1, "b": [1.0, 3, 5, 7], "se": 1}
+    )
+    results = ss.summarize(frame, estimate="b", se="se", truth=0, by=["cells", "n"])
+    own = results.measures(custom={"miss_low": lambda rows: (7, 0)}, add=["miss_low_"], over="n")
+    assert own[["cells", "cells_", "miss_low", "miss_low_"]].to_numpy().tolist() == [
+        [1, 1, 7, 0],
+        [2, 1, 7, 0],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"measures": ["quantile(estimat, 0.1)"]}, "unknown quantity 'estimat'"),
+        ({"measures": ["quantile(estimate, 5)"]}, "between 0 and 1"),
+        ({"measures": ["median(estimate)"]}, "unknown function"),
+        ({"measures": ["shares(estimate)"]}, "more than 100 values"),
+        ({"measures": ["adjusted_power"]}, "null_cells"),
+        ({"null_cells": {"p": 9}}, "null_cells: unknown value of p"),
+        ({"over": ["q"]}, "unknown parameter in over"),
+        ({"over": ["p"], "rows": ["p"]}, "cannot also be shown"),
+        ({"over": "all", "combine": "median"}, "unknown value of combine"),
+        ({"combine": "min"}, "needs the parameters"),
+        ({"ratio_to": "a", "difference_from": "b"}, "not both"),
+        ({"ratio_to": "z"}, "unknown estimator"),
+        ({"ratio_to": "best", "measures": ["mean_estimate"]}, "no better side"),
+    ],
+)
+def test_bad_requests_are_explained(options, cause):
+    with pytest.raises(ss.InputError, match=cause):
+        ss.table(studies([0, 1], rivals, count=1), **options)
+
+
+def test_the_command_takes_the_same_options():
+    results = studies([0, 1], rivals, count=2, out="out")
+    measures = ["quantile(error, 0.9)", "rmse"]
+    flags = ["--measures", ",".join(measures), "--over", "all", "--rows", "p", "--ratio-to", "a"]
+    assert cli("table", "out", *flags).stdout == ss.table(
+        results, measures=measures, over="all", rows=["p"], ratio_to="a"
+    )
+    assert "which needs p-values" in " ".join(ss.table(results, measures=["mean(p_value)"]).split())
