@@ -27,6 +27,7 @@ class Arguments:
     likeness: str
     alias: str = ""  # a digest of its own identity, where it has taken that of a stored one
     labels: dict[str, str] = field(default_factory=dict)  # to show in place of values
+    passed_on: dict[str, Any] = field(default_factory=dict)  # by a cell, to its estimators
     for_setup: tuple[str, ...] = ()  # the parameters that the design's set-up takes
 
     def seeded_without(self, names: Collection[str]) -> dict[str, Any] | None:

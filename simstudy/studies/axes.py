@@ -21,8 +21,17 @@ MAX_CELLS = 100_000
 class Catalogue:
     """The plugins that a study has named so far."""
 
-    def __init__(self, registry: Registry, finder: InputFinder, root: Path) -> None:
+    def __init__(
+        self,
+        registry: Registry,
+        finder: InputFinder,
+        root: Path,
+        passed_on: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`passed_on` has some value of each parameter that the cells give to the estimators."""
+        self.passed_on = dict(passed_on or {})
         self.chosen_labels: set[str] = set()  # given with `named`
+        self.finder = finder
         self._registry, self._reader = registry, ArgumentReader(finder, root)
         self._known: dict[str, Parameters] = {}
 
@@ -35,11 +44,22 @@ class Catalogue:
         return self._known[plugin.key]
 
     def arguments(self, parameters: Parameters, given: Mapping[str, Any]) -> Arguments:
-        values = parameters.resolve(given)
+        passed = {name: each for name, each in given.items() if name in self.passed_on}
+        is_design = parameters.plugin.declaration.kind == "design"
+        own = {name: each for name, each in given.items() if name not in passed}
+        taken = (
+            {} if is_design else {k: v for k, v in self.passed_on.items() if k in parameters.named}
+        )
+        values = {k: v for k, v in parameters.resolve(own | taken).items() if k not in taken}
         self.chosen_labels |= {each.label for each in given.values() if isinstance(each, Labelled)}
         paths = self._reader.paths_for(parameters.plugin)
         labels = {n: text for n in values if (text := label_of(given.get(n), values[n], paths))}
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
+        if passed and is_design:  # They name the cell, which so gets random numbers of its own.
+            identity = arguments.identity | passed
+            arguments = replace(
+                arguments, identity=identity, former_identity=identity, passed_on=passed
+            )
         if parameters.plugin.declaration.setup:
             return replace(arguments, for_setup=tuple(parameters.for_setup(values)))
         return arguments

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import MAX_CELLS, Catalogue, as_axis, with_key
 from simstudy.studies.labels import drop_ambiguous
 from simstudy.studies.methods import Method
+from simstudy.studies.scenarios import Scenario, key_for, read_scenarios, values_for
 from simstudy.wording import value_text
 
 
@@ -67,7 +69,7 @@ def expand_grid(
 
 
 def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Method]) -> None:
-    known = dict.fromkeys(name for cell in cells for name in cell.params)
+    known = dict.fromkeys(name for cell in cells for name in cell.arguments.identity)
     known |= dict.fromkeys(name for method in methods for name in method.varied)
     for name in names:
         if name not in known:
@@ -77,27 +79,43 @@ def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Me
 def _block(
     block: Mapping[str, Any], catalogue: Catalogue, methods: list[Method], room: int
 ) -> Iterator[Cell | None]:
-    axes = {key: as_axis(key, values) for key, values in with_key(block, "design").items()}
-    labels = _labels(axes.pop("estimators", [method.label for method in methods]), methods)
-    if math.prod(map(len, axes.values())) > room:
-        raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
-    for wanted in axes.pop("design"):
-        parameters = catalogue.parameters("design", wanted)
-        _check_names(parameters, list(axes))
-        for values in itertools.product(*axes.values()):
-            try:
-                arguments = catalogue.arguments(parameters, dict(zip(axes, values, strict=True)))
-            except Skip:
-                yield None
-            else:
-                yield Cell(parameters.plugin, arguments, labels)
+    given = dict(with_key(block, "design"))
+    designs = as_axis("design", given.pop("design"))
+    wanted = as_axis("estimators", given.pop("estimators", [method.label for method in methods]))
+    labels = _labels(wanted, methods, is_strict=not catalogue.passed_on)
+    for design in designs:
+        parameters = catalogue.parameters("design", design)
+        key = key_for(parameters)
+        axes = {name: as_axis(name, values) for name, values in given.items() if name != key}
+        rows = (
+            read_scenarios(given[key], parameters, catalogue.finder)
+            if key in given
+            else [Scenario("", {})]
+        )
+        if both := [name for name in rows[0].values if name in axes]:
+            raise InputError(f"{both[0]} is both a key of the block and a column of its scenarios.")
+        _check_names(parameters, [*axes, *rows[0].values])
+        if len(designs) * len(rows) * math.prod(map(len, axes.values())) > room:
+            raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
+        for row in rows:
+            own = values_for(row, parameters)
+            for values in itertools.product(*axes.values()):
+                try:
+                    with located(f"{row.place} of the scenarios") if row.place else nullcontext():
+                        arguments = catalogue.arguments(
+                            parameters, own | dict(zip(axes, values, strict=True))
+                        )
+                except Skip:
+                    yield None
+                else:
+                    yield Cell(parameters.plugin, arguments, labels)
 
 
-def _labels(wanted: Sequence[Any], methods: list[Method]) -> frozenset[str]:
+def _labels(wanted: Sequence[Any], methods: list[Method], is_strict: bool) -> frozenset[str]:
     """The name of an entry with `vary` stands for all of its labels."""
     everyone = [method.label for method in methods]
     known = [*everyone, *(method.family for method in methods if method.family)]
-    if strangers := [label for label in wanted if label not in known]:
+    if strangers := [label for label in wanted if label not in known and is_strict]:
         error = unknown("label in this block's estimators:", strangers[0], everyone)
         raise InputError(f"{error} The study's own estimators go above the first [[grid]].")
     families = set(wanted) - set(everyone)

@@ -61,6 +61,11 @@ def _entry(entry: object, catalogue: Catalogue, same_draws: Collection[str]) -> 
     parameters = catalogue.parameters("estimator", given.pop("name"))
     label, plugin = given.pop("label", None), parameters.plugin
     axes = _varied(given, parameters)
+    given, axes = (
+        {k: v for k, v in each.items() if k not in catalogue.passed_on} for each in (given, axes)
+    )
+    if catalogue.passed_on and not catalogue.passed_on.keys() & parameters.named.keys():
+        return []
     points = [
         given | dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
     ]

@@ -181,7 +181,7 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
 
 def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
     """The keys as written, where they can be loaded again from that."""
-    keys = ("grid", "estimators", "scores", "same_draws_across")
+    keys = ("grid", "estimators", "scores", "same_draws_across", "passed_on")
     written = {key: value for key in keys if (value := getattr(study.settings, key))}
 
     def within_project(text: str) -> str:

@@ -30,12 +30,20 @@ class Settings(BaseModel):
     cluster: dict[str, Any] | None = None
     scores: list[Any] = []
     same_draws_across: list[str] = []
+    # `solve` and `search` set this: the estimators' parameters whose values the grid gives.
+    passed_on: list[str] = []
 
 
 def validate_settings(keys: dict[str, Any]) -> Settings:
     for key in keys:
         if key not in Settings.model_fields:
-            raise unknown("key", key, Settings.model_fields)
+            raise unknown(
+                "key", key, [each for each in Settings.model_fields if each != "passed_on"]
+            )
+    if hasattr(keys.get("grid"), "columns"):
+        raise InputError(
+            'a table of scenarios goes in a block: grid={"design": …, "scenarios": table}.'
+        )
     keys = {key: _tidy(value) for key, value in keys.items()}
     if isinstance(keys.get("grid"), dict):
         keys["grid"] = [keys["grid"]]

@@ -1,6 +1,7 @@
 """A study: its settings, and the cells and estimators that they resolve to."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,12 @@ from typing import Any
 from simstudy.errors import InputError, located, path_of
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.scores import Sides
+from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.paths import script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.axes import Catalogue
+from simstudy.studies.axes import Catalogue, as_axis, with_key
 from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
@@ -58,6 +60,7 @@ class Study:
     grid
         One block, or a list of them. A block maps "design" to a design (a function or a name)
         and each parameter to a value or a list of values; lists are crossed. Its optional
+        "scenarios" is a data frame or a file, with a cell for each row. Its optional
         "estimators" lists the labels that run on it.
     estimators
         Functions, names, or mappings with "name", an optional "label", and parameters. Its
@@ -132,6 +135,33 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
         return resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
 
 
+def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Parameters]]:
+    """The parameters of its designs and of its estimators, which may still lack their values."""
+    if isinstance(study, Study):
+        keys, folder = study._keys, study._folder
+    else:
+        keys, folder = read_study(path := find_study(study)), path.resolve().parent
+    with nullcontext() if isinstance(study, Study) else located(study):
+        settings = validate_settings(keys)
+        registry = Registry(_plugin_files(settings, folder), isinstance(study, Study))
+        designs = [
+            e for b in settings.grid for e in as_axis("design", with_key(b, "design")["design"])
+        ]
+        estimators = [
+            with_key(e, "name")["name"] if isinstance(e, Mapping) else e
+            for e in settings.estimators
+        ]
+        return (
+            [Parameters(registry.get("design", each)) for each in designs],
+            [Parameters(registry.get("estimator", each)) for each in estimators],
+        )
+
+
+def _plugin_files(settings: Settings, folder: Path) -> list[Path]:
+    paths = ((folder / path_of(path, "a plugin file")).resolve() for path in settings.plugins)
+    return list(dict.fromkeys(paths))
+
+
 def resolve_keys(
     keys: dict[str, Any],
     folder: Path,
@@ -143,13 +173,11 @@ def resolve_keys(
     """Plugin files are in `folder`; the files that plugins read may also be in `inputs`."""
     settings = validate_settings(keys)
     settings = edit(settings) if edit else settings
-    files = list(
-        dict.fromkeys(
-            (folder / path_of(path, "a plugin file")).resolve() for path in settings.plugins
-        )
+    registry = Registry(_plugin_files(settings, folder), in_process)
+    finder = InputFinder(inputs or [Path.cwd(), folder])
+    catalogue = Catalogue(
+        registry, finder, root, {name: settings.grid[0][name][0] for name in settings.passed_on}
     )
-    registry, finder = Registry(files, in_process), InputFinder(inputs or [Path.cwd(), folder])
-    catalogue = Catalogue(registry, finder, root)
     methods = expand_methods(settings.estimators, catalogue, settings.same_draws_across)
     cells, skipped = expand_grid(settings.grid, catalogue, methods)
     check_same_draws(settings.same_draws_across, cells, methods)

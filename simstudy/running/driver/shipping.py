@@ -1,6 +1,7 @@
 """Packing a study's plugins for workers that have none of the user's files."""
 
 import importlib.util
+import inspect
 import sys
 from dataclasses import replace
 from importlib.machinery import ModuleSpec, PathFinder
@@ -33,7 +34,7 @@ from simstudy.studies.grid import Cell
 
 def job_for(inspection: Inspection) -> Job:
     study = inspection.study
-    same_draws = study.settings.same_draws_across
+    same_draws, passed_on = study.settings.same_draws_across, study.settings.passed_on
 
     def call_of(plugin: Plugin, label: str, arguments: Arguments, stream: Any = None) -> Call:
         return Call(
@@ -45,6 +46,10 @@ def job_for(inspection: Inspection) -> Job:
             plugin.declaration.oracle,
             plugin.declaration.kind,
             folder=str(arguments.start) if arguments.start else None,
+            passed_on=arguments.passed_on,
+            takes=[
+                name for name in passed_on if name in inspect.signature(plugin.function).parameters
+            ],
             has_generators=any(
                 each.generators for each in inspection.reaches[plugin.key].everything
             ),

@@ -1,10 +1,8 @@
 """`solve`: the sample size or effect at which a measure meets a target."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +12,10 @@ from simstudy.errors import InputError, check_whole
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.intervals import check_level
 from simstudy.measures.statistics import Rate
-from simstudy.plugins.parameters import Parameters
 from simstudy.running.driver.execution import Workers, execute, plugin_names
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.answers import answers
+from simstudy.running.solving.candidates import Range, is_number, ranges_of, with_blocks
 from simstudy.running.solving.search import candidates_between
 from simstudy.running.solving.steering import Goal, Steering
 from simstudy.showing import Choice
@@ -25,15 +23,14 @@ from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.studies import planning
 from simstudy.studies.axes import MAX_CELLS
-from simstudy.studies.settings import MAX_REPS, Settings
-from simstudy.studies.study import ResolvedStudy, Study, resolve
+from simstudy.studies.settings import MAX_REPS
+from simstudy.studies.study import ResolvedStudy, Study
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CANDIDATES, _FEWEST_CANDIDATES = 300, 30
 _FIRST_REPS = (50, 200)  # at each of the first values: the study's `reps`, within these limits
-_FEW_WHOLE_NUMBERS = 10
 
 
 def solve(
@@ -56,7 +53,7 @@ def solve(
     accept_edit: Sequence[str] = (),
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Find the value of a design's parameter at which a measure meets a target.
+    """Find the value of a design's or an estimator's parameter at which a measure meets a target.
 
     Parameters
     ----------
@@ -105,8 +102,14 @@ def solve(
             "solve chooses each step from all results so far, so it cannot run in shards."
         )
     goal = _goal(parameter, target, level, tolerance, max_reps)
-    resolved = _over_candidates(study, parameter, _checked_range(between), reps=reps, seed=seed)
+    resolved = _over_candidates(
+        study, ranges_of(study, {parameter: between})[0], reps=reps, seed=seed
+    )
     measure = checked_goals([goal.measure], "target", resolved.sides, Choice(level=level))[0]
+    if measure.name.endswith("[…]"):
+        raise InputError(
+            f"{goal.measure} stands for several measures. Name one, as in {goal.measure}[a]."
+        )
     if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:
         raise InputError(
             f"{goal.measure} is a share, so its target lies between 0 and 1, not {goal.target:g}."
@@ -129,63 +132,35 @@ def _goal(
     if (
         not isinstance(target, Mapping)
         or len(target) != 1
-        or not all(map(_is_number, target.values()))
+        or not all(map(is_number, target.values()))
     ):
         raise InputError(
             f'target = {target!r}; give one measure and its value, as in {{"rejection_rate": 0.8}}.'
         )
     [(measure, value)] = target.items()
-    if not _is_number(tolerance) or not 0 < tolerance < 1:
+    if not is_number(tolerance) or not 0 < tolerance < 1:
         raise InputError(f"tolerance = {tolerance!r}; give a share between 0 and 1, such as 0.02.")
     check_level(level)
     check_whole("max_reps", max_reps, 1, MAX_REPS)
     return Goal(parameter, measure, float(value), level, tolerance, max_reps)
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
-
-
-def _checked_range(between: Any) -> tuple[float, float]:
-    ends = list(between) if isinstance(between, list | tuple) else []
-    if len(ends) != 2 or not all(map(_is_number, ends)) or not ends[0] < ends[1]:
-        raise InputError(
-            f"between = {between!r}; give the lowest and the highest value, as in (5, 300)."
-        )
-    low, high = (int(each) if isinstance(each, Integral) else float(each) for each in ends)
-    return low, high
-
-
-def _over_candidates(
-    study: Study | str | Path, parameter: str, between: tuple[float, float], **overrides: Any
-) -> ResolvedStudy:
+def _over_candidates(study: Study | str | Path, span: Range, **overrides: Any) -> ResolvedStudy:
     """The study with a cell for each value that a search may try."""
 
-    def with_values(values: Sequence[float]) -> ResolvedStudy:
-        def edit(settings: Settings) -> Settings:
-            return settings.model_copy(
-                update={
-                    "grid": [block | {parameter: list(values)} for block in settings.grid],
-                    "reps": min(max(settings.reps, _FIRST_REPS[0]), _FIRST_REPS[1]),
-                    "target_mcse": None,
-                    "max_reps": None,
-                    # The limits take the cells for independent.
-                    "same_draws_across": [e for e in settings.same_draws_across if e != parameter],
-                }
-            )
+    def with_values(count: int) -> ResolvedStudy:
+        values = candidates_between(span.low, span.high, span.is_whole, count)
+        return with_blocks(
+            study,
+            [span],
+            [{span.name: values}],
+            lambda reps: min(max(reps, _FIRST_REPS[0]), _FIRST_REPS[1]),
+            **overrides,
+        )
 
-        return resolve(study, edit, **overrides)
-
-    low, high = between
-    are_whole = type(low) is type(high) is int
-    trial = with_values(candidates_between(low, high, are_whole, 5))
-    design, value = trial.cells[0].design, trial.cells[0].params[parameter]
-    is_declared = Parameters(design).types.get(parameter, Any) is not Any
-    is_whole = type(value) is int and (is_declared or high - low >= _FEW_WHOLE_NUMBERS)
-    remaining = max(Counter(cell.params[parameter] for cell in trial.cells).values())
-    if (count := min(_CANDIDATES, MAX_CELLS // remaining)) < _FEWEST_CANDIDATES:
+    values = (cell.arguments.identity[span.name] for cell in with_values(5).cells)
+    if (count := min(_CANDIDATES, MAX_CELLS // max(Counter(values).values()))) < _FEWEST_CANDIDATES:
         raise InputError(
             f"solve takes at most {MAX_CELLS // _FEWEST_CANDIDATES:,} remaining cells."
         )
-    ends = between if is_whole else (float(low), float(high))
-    return with_values(candidates_between(*ends, is_whole, count))
+    return with_values(count)

@@ -1,0 +1,107 @@
+"""The rows of a table of scenarios, each of which gives a cell its parameters."""
+
+import re
+from collections.abc import Iterator
+from contextlib import nullcontext, suppress
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from simstudy.errors import InputError, located
+from simstudy.plugins.parameters import Parameters
+from simstudy.plugins.seeds import identity
+from simstudy.reading.tables import table_of
+from simstudy.reading.text import read_text
+from simstudy.reading.values import folded, is_numeric, numbers
+from simstudy.studies.inputs import InputFinder
+
+_ONLY_SEPARATORS = re.compile(r"""[\s"']*[,;|][\s"',;|]*""")
+
+
+class Scenario(NamedTuple):
+    place: str  # for messages
+    values: dict[str, Any]  # None where it is empty
+
+
+def key_for(parameters: Parameters) -> str:
+    """It is `scenarios_` for a design that may have a parameter called `scenarios`."""
+    return "scenarios_" if "scenarios" in parameters.named or parameters.takes_any else "scenarios"
+
+
+def read_scenarios(given: Any, parameters: Parameters, finder: InputFinder) -> list[Scenario]:
+    if isinstance(given, list):
+        given = pd.DataFrame(given)
+    file = None
+    if isinstance(given, str | PurePath):
+        if not (found := finder.named_by(given, parameters.plugin.function)):
+            raise InputError(
+                f"scenarios: {given} is not in the working folder, or beside the study file."
+            )
+        file = found[0].paths[0]
+    with located("scenarios"):
+        frame = table_of(file or given, wanted=())
+    with located(given) if file else nullcontext():
+        if frame.empty:
+            raise InputError("the table of scenarios has no rows.")
+        unit = "line" if frame.index.name == "line" else "row"
+        frame = _with_names_of(frame, parameters)
+        empty = [*frame.index[frame.isna().all(axis=1)], *_skipped_lines(frame, file)]
+        if empty:
+            raise InputError(f"{unit} {empty[0]} of the scenarios is empty. Delete it.")
+        firsts: dict[bytes, str] = {}
+        scenarios = [
+            Scenario(f"{unit} {at}", row) for at, row in zip(frame.index, _rows(frame), strict=True)
+        ]
+        for number, (place, values) in enumerate(scenarios):
+            first = firsts.setdefault(identity(values), place)
+            if len(firsts) <= number:
+                raise InputError(f"{place} of the scenarios repeats {first}. Delete one.")
+    return scenarios
+
+
+def values_for(scenario: Scenario, parameters: Parameters) -> dict[str, Any]:
+    """A table has one type for each column, so 10.0 may stand for 10, and 1 for true."""
+    values = {}
+    for name, value in scenario.values.items():
+        if value is None and name in parameters.named:
+            raise InputError(
+                f"{scenario.place} of the scenarios has no value for {name}. Fill it in."
+            )
+        if value is not None:
+            values[name] = parameters.from_table(name, value)
+    return values
+
+
+def _with_names_of(frame: pd.DataFrame, parameters: Parameters) -> pd.DataFrame:
+    """Columns are matched to parameters whatever their case. R's column of row numbers goes."""
+    spellings = {folded(name): name for name in parameters.named if name not in frame}
+    frame = frame.rename(columns=lambda name: spellings.get(folded(name), name))
+    frame = frame[
+        [name for name in frame if str(name).strip() and not str(name).startswith("Unnamed:")]
+    ]
+    if frame.columns.has_duplicates:
+        raise InputError("two columns of the scenarios name the same parameter. Delete one.")
+    texts = (
+        name for name in frame if parameters.is_numeric(name) and frame[name].dtype.kind == "O"
+    )
+    return frame.assign(**{n: numbers(frame[n]) for n in texts if is_numeric(frame[n].dropna())})
+
+
+def _rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
+    for row in frame.astype(object).where(frame.notna(), None).to_dict("records"):
+        yield {str(name): each for name, each in row.items()}
+
+
+def _skipped_lines(frame: pd.DataFrame, file: Path | None) -> list[int]:
+    """The reader passes over empty rows, but here one may be a scenario that was left undone."""
+    if file is None or frame.index.name != "line":
+        return []
+    first, kept = frame.index[0], set(frame.index)
+    with suppress(InputError):
+        if "\0" not in (text := read_text(file)):
+            lines = enumerate(text.splitlines(), 1)
+            return [
+                at for at, line in lines if at >= first - 1 and _ONLY_SEPARATORS.fullmatch(line)
+            ]
+    return [at for at in range(first, frame.index[-1]) if at not in kept]

@@ -1,0 +1,71 @@
+"""A grid block with a cell for each row of a table."""
+
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import cli, computed, numbers, project, write
+
+import simstudy as ss
+
+BLOCK = 'design = "normal"\nscenarios = "cells.csv"'
+
+
+def test_rows_are_the_cells_that_a_grid_would_give(run):
+    write("cells.csv", "Our scenarios\n\nN;Mu\n10;0,5\n20;1\n")
+    from_file = run(project(grid=BLOCK))
+    blocks = [{"design": "normal", "n": n, "mu": mu} for n, mu in [(10, 0.5), (20, 1.0)]]
+    by_hand = ss.Study(
+        grid=blocks, estimators=["mean", "noisy"], reps=10, seed=1, plugins=["plugins.py"]
+    )
+    pd.testing.assert_frame_equal(numbers(from_file), numbers(run(by_hand, "other")))
+    write("cells.csv", "n,mu\n10,0.5\n20,1\n30,1\n")
+    assert "out" not in cli("status", "out").stderr
+    assert computed(run("study.toml")) == [40, 20]
+
+
+def test_a_frame_is_crossed_with_the_other_keys(run):
+    @ss.design
+    def mixed(rng, n: int, skew: bool, shift: float):
+        return ss.Sample(rng.normal(size=n).mean() + shift, shift)
+
+    @ss.estimator
+    def same(y, ctx):
+        return y
+
+    rows = pd.DataFrame({"n": [5.0, 9.0], "skew": [0, 1]})
+    grid = {"design": mixed, "scenarios": rows, "shift": [0, 1]}
+    summary = run(ss.Study(grid=grid, estimators=[same], reps=2)).summary
+    cells = [[5, False, 0], [5, False, 1], [9, True, 0], [9, True, 1]]
+    assert summary[["n", "skew", "shift"]].to_numpy().tolist() == cells
+
+
+def test_a_parameter_called_scenarios_keeps_its_meaning(run):
+    @ss.design
+    def counted(rng, scenarios: int):
+        return ss.Sample(scenarios, 0)
+
+    @ss.estimator
+    def same(y, ctx):
+        return y
+
+    study = ss.Study(grid={"design": counted, "scenarios": [1, 2]}, estimators=[same], reps=1)
+    assert run(study).summary["bias"].tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("n,mu\n10,0\n20,1\n10,0.0\n", "line 4 of the scenarios repeats line 2"),
+        ("n,mu\n10,0\n,\n20,1\n", "line 3 of the scenarios is empty"),
+        ("n,mu\n10,\n20,1\n", "line 2 of the scenarios has no value for mu"),
+        ("n,mu\n", "no rows"),
+        ("n,nu\n10,0\n", "nu"),
+        ("n,mu\n10.5,0\n", "10.5"),
+    ],
+)
+def test_bad_scenarios_are_refused_before_any_work(text, cause):
+    write("cells.csv", text)
+    with pytest.raises(ss.InputError, match=cause):
+        ss.run(project(grid=BLOCK), "out")
+    assert not Path("out").exists()
