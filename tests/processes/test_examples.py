@@ -96,6 +96,55 @@ def test_smoother_covers_as_a_linear_smoother_must(run):
         )
 
 
+def test_adjusted_power_takes_away_what_hc0_gains_by_its_size(run):
+    results = run(EXAMPLES / "robust_errors", reps=400)
+    frame = results.measures(null_cells={"beta": 0}).set_index(["estimator", "beta", "gamma"])
+    frame = frame.sort_index()
+    assert (frame.loc[("HC0", 0), "rejection_rate"] > 0.1).all()
+    np.testing.assert_allclose(frame.xs(0, level="beta")["adjusted_power"], 0.05)
+    # HC1 is HC0 times a constant, so they are one test once their sizes are right.
+    np.testing.assert_allclose(*(frame.loc[each, "adjusted_power"] for each in ("HC0", "HC1")))
+
+
+def test_dickey_fuller_critical_values_are_fullers(run):
+    published = {0.01: [-3.75, -3.51], 0.05: [-3.00, -2.89], 0.1: [-2.63, -2.58]}
+    names = [f"quantile(estimate, {p})" for p in published]
+    frame = run(EXAMPLES / "unit_root", reps=10_000).measures(add=names)
+    for name, values in zip(names, published.values(), strict=True):
+        assert_near(frame, name, values)
+        assert frame[f"{name}_mcse"].max() < 0.05
+
+
+def test_binomial_coverage_over_p_is_that_of_the_exact_sums(run):
+    results, z = run(EXAMPLES / "binomial", reps=500), stats.norm.ppf(0.975)
+    p, x, n = np.arange(1, 11)[:, None] / 20, np.arange(21), 20
+    with np.errstate(divide="ignore"):
+        distances = {
+            "wald": (x / n - p) / np.sqrt(x / n * (1 - x / n) / n),
+            "wilson": (x / n - p) / np.sqrt(p * (1 - p) / n),
+        }
+    for label, distance in distances.items():
+        sides = {
+            "miss_low": distance < -z,
+            "miss_high": distance > z,
+            "coverage": abs(distance) <= z,
+        }
+        exact = {
+            name: (stats.binom.pmf(x, n, p) * each).sum(axis=1) for name, each in sides.items()
+        }
+        chosen = {"over": ["p"], "where": {"n": n}, "estimators": [label]}
+        means = results.measures(add=["miss_low", "miss_high"], **chosen)
+        for name, values in exact.items():
+            assert_near(means, name, values.mean())
+        assert_near(results.measures(combine="min", **chosen), "coverage", exact["coverage"].min())
+
+
+def test_anderson_rubin_sets_cover_however_weak_the_instrument(run):
+    summary = run(EXAMPLES / "weak_instruments").summary.set_index("estimator")
+    assert_near(summary.loc["anderson_rubin"], "coverage", 0.95)
+    assert summary.loc["two_stage", "coverage"].min() < 0.9
+
+
 def test_plasmode_resamples_its_file_and_runs_r(run):
     program("Rscript")
     results = run(EXAMPLES / "plasmode", reps=25)
