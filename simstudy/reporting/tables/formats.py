@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 import pandas as pd
 from rich.cells import cell_len
 
-from simstudy.reporting.tables.layout import Column, Grid
+from simstudy.reporting.tables.grid import Column, Grid
 from simstudy.reporting.words import Text
 
 TEXT_WIDTH = 80

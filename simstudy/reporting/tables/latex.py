@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import replace
 
 from simstudy.reporting.tables.formats import are_numbers, one_line, panels, text_width
-from simstudy.reporting.tables.layout import Grid, TableEntry
+from simstudy.reporting.tables.grid import Grid, TableEntry
 from simstudy.reporting.words import Text
 
 LATEX_WIDTH = 120  # characters that fit between margins of 2 cm

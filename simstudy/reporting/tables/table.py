@@ -16,7 +16,8 @@ from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import marks_for
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
-from simstudy.reporting.tables.layout import ESTIMATOR, Grid, Layout
+from simstudy.reporting.tables.grid import Grid
+from simstudy.reporting.tables.layout import ESTIMATOR, Layout
 from simstudy.showing import TableRequest
 from simstudy.store.columns import COUNTS
 from simstudy.wording import tidy

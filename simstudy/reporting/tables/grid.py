@@ -1,0 +1,79 @@
+"""A table as headings, rows and columns of text, whatever it is then written as."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from simstudy.reporting.words import Text
+
+
+@dataclass(frozen=True)
+class TableEntry:
+    value: str = ""
+    mcse: str = ""
+    mark: str = ""  # "best" or "tied"
+
+    def styled(self, best: str = "{}", tied: str = "{}", plain: str = "{}") -> str:
+        text = {"best": best, "tied": tied, "": plain}[self.mark].format(self.value)
+        return text + (f" ({self.mcse})" if self.mcse else "")
+
+
+@dataclass(frozen=True)
+class Column:
+    headings: tuple[Text, ...]  # outermost first
+    keys: tuple[str, ...]  # what they stand for; two things may have one label
+    entries: dict[int, TableEntry]
+    block: str  # columns of one block stay in one panel
+
+    def at(self, row: int) -> TableEntry:
+        return self.entries.get(row, TableEntry())
+
+
+@dataclass(frozen=True)
+class Grid:
+    stubs: list[Text]  # the headings of the rows' labels
+    rows: dict[int, list[Text]]
+    columns: list[Column]
+    notes: list[str | Text]
+    ranked_by: Text
+    caption: str = ""
+    is_arranged: bool = False  # by the user
+
+    @property
+    def depth(self) -> int:
+        return len(self.columns[0].headings)
+
+    def spans(self, level: int) -> Iterator[tuple[Text, int]]:
+        """The headings of one level, each with the number of columns under it."""
+        start = 0
+        for at, column in enumerate([*self.columns[1:], None], 1):
+            if column is None or column.keys[: level + 1] != self.columns[start].keys[: level + 1]:
+                yield self.columns[start].headings[level], at - start
+                start = at
+
+    def footnote(self, best: str, tied: str) -> Text:
+        legend = Text.of(
+            f"{best} best ", self.ranked_by, f"; {tied} not significantly worse (paired test, 5%)."
+        )
+        return Text.joined(" ", [*self.notes, legend] if self.ranked_by else self.notes)
+
+    def only(self, columns: list[Column]) -> "Grid":
+        used = {row for column in columns for row in column.entries}
+        return replace(
+            self, columns=columns, rows={k: v for k, v in self.rows.items() if k in used}
+        )
+
+    def frame(self) -> pd.DataFrame:
+        """Without the marks."""
+
+        def index(keys: list[Any], names: list[str] | None) -> pd.Index:
+            texts = [tuple(map(str, key)) for key in keys]
+            if len(texts[0]) > 1:
+                return pd.MultiIndex.from_tuples(texts, names=names)
+            return pd.Index(["".join(each) for each in texts], name=names[0] if names else None)
+
+        body = [[column.at(row).styled() for column in self.columns] for row in self.rows]
+        down = index(list(self.rows.values()), list(map(str, self.stubs)))
+        return pd.DataFrame(body, down, index([column.headings for column in self.columns], None))
