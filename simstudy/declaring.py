@@ -15,6 +15,7 @@ Owner = TypeVar("Owner")
 # How a flag's text is read. `cli/flags.py` has a reader for each.
 Syntax = Literal[
     "text",
+    "text_or_none",  # It has a second flag, --no-…, which gives False.
     "number",
     "switch",
     "repeated",

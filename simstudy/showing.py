@@ -156,8 +156,14 @@ class TableRequest(Request):
         True, "Mark the best, on the first measure that can be ranked and on scores.", _SWITCH
     )
     caption: str | None = option(
-        None, "A caption. With one, a LaTeX table comes in a float.", Flag("text", "TEXT")
+        None, "A caption. With one, a LaTeX table is numbered.", Flag("text", "TEXT")
     )
+    notes: bool | str = option(
+        True,
+        "A footnote of your own, in place of the default one; or none.",
+        Flag("text_or_none", "TEXT"),
+    )
+    latex_label: str | None = option(None, "The name by which LaTeX refers to the table.", _NAME)
 
     @property
     def placed(self) -> list[str]:

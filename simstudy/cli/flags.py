@@ -18,6 +18,7 @@ class _Reader(NamedTuple):
 _TEXTS = list[str] | None
 _READERS: dict[Syntax, _Reader] = {
     "text": _Reader(str | None),
+    "text_or_none": _Reader(str | None),
     "number": _Reader(float | None),
     "switch": _Reader(bool | None),
     "repeated": _Reader(_TEXTS),
@@ -34,6 +35,7 @@ _READERS: dict[Syntax, _Reader] = {
 def with_flags(record: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """The command gets the options that were given as its argument `options`."""
     flagged = [each for each in fields(record) if each.metadata["flag"]]
+    deniable = [each.name for each in flagged if each.metadata["flag"].syntax == "text_or_none"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)
@@ -44,6 +46,7 @@ def with_flags(record: Any) -> Callable[[Callable[..., None]], Callable[..., Non
                 for each in flagged
                 if (text := texts[each.name]) is not None and text != []
             }
+            options |= {name: False for name in deniable if given.pop(f"no_{name}")}
             command(options=options, **given)
 
         own = inspect.signature(command).parameters
@@ -75,3 +78,10 @@ def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
         yield inspect.Parameter(
             each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
+        if flag.syntax == "text_or_none":
+            denial: Any = Annotated[
+                bool, o.option(f"Leave out the {each.name}.", None, f"--no-{each.name}")
+            ]
+            yield inspect.Parameter(
+                f"no_{each.name}", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=denial
+            )

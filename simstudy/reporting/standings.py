@@ -9,7 +9,7 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
 from simstudy.measures.scores import point_in, score_in
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.words import Text
+from simstudy.reporting.words import Hint, Text
 
 MAX_RANKED_ROWS = 1_000_000
 
@@ -50,7 +50,10 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         marks.notes.append("There are no marks, as no test suits these combined figures.")
         return marks
     if not selection.manifest.study.is_paired:
-        marks.notes.append("There are no marks, as the replications are not numbered (--rep).")
+        marks.notes += [
+            "There are no marks, as the replications are not numbered.",
+            Hint("See --rep."),
+        ]
         return marks
     if (summary["reps"] + summary["failures"]).sum() > MAX_RANKED_ROWS:
         marks.notes.append(f"The best is not marked above {MAX_RANKED_ROWS:,} results.")
@@ -72,7 +75,10 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
             "There are no marks where only some replications gave an interval."
             if evaluation.options.common
             else "There are no marks where the estimators' figures rest on different replications, "
-            "as after failures; --common compares them on the same ones."
+            "as after failures."
+        )
+        marks.notes += (
+            [] if evaluation.options.common else [Hint("--common compares them on the same ones.")]
         )
     if marks.marked and oracles:
         names = Text.joined(", ", map(selection.estimator_name, oracles))

@@ -11,6 +11,10 @@ from simstudy.errors import InputError
 _MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
 
 
+class Hint(str):
+    """A note for whoever is at the terminal, which a table for a paper leaves out."""
+
+
 class Piece(NamedTuple):
     text: str
     is_math: bool = False

@@ -1,5 +1,6 @@
 """Tables as they go into a paper, and as a notebook shows them."""
 
+import re
 import subprocess
 from pathlib import Path
 
@@ -14,14 +15,16 @@ import simstudy as ss
 
 def assert_fits_the_page(body):
     Path("t.tex").write_text(
-        r"\documentclass[a4paper]{article}\usepackage{booktabs}\begin{document}"
+        r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
         + f"\n{body}\\end{{document}}",
         "utf-8",
     )
     words = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
     done = subprocess.run(words, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout
-    assert "Overfull" not in done.stdout
+    assert not re.search("Overfull|too large", done.stdout), done.stdout
+    assert not re.search(r"\\(tiny|scriptsize)", body)
+    return done.stdout
 
 
 def test_measures_down_and_methods_across(rows, wrap):
@@ -60,9 +63,54 @@ def test_flags_do_what_options_do():
     )  # fmt: skip
 
 
-def test_a_panel_never_splits_an_estimator(rows, wrap):
+def test_a_wide_table_is_split_by_measure_and_keeps_the_estimators_together(rows, wrap):
     text = ss.table(wrap(rows), measures=["rmse", "bias", "coverage", "emp_se"], mcse=True)
-    assert [text.count(name) for name in ("good", "twin", "poor")] == [1, 1, 1]
+    *panels, _ = text.split("\n\n")
+    assert len(panels) > 1
+    assert all(name in each for each in panels for name in ("good", "twin", "poor"))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"mcse": True}, {"rows": ["design", "estimator"]}], ids=str
+)
+def test_a_long_table_runs_across_pages_under_one_number(options):
+    paper = ROOT / "results" / "paper"
+    table = ss.table(paper, "latex", caption="All", latex_label="tab:all", **options)
+    log = assert_fits_the_page(table + r"\typeout{tables \thetable}")
+    assert int(re.search(r"\((\d+) pages", log)[1]) > 1
+    assert "tables 1" in log
+    assert "tab:all}{{1}" in Path("t.aux").read_text()
+
+
+def test_long_labels_are_wrapped_to_fit(rows, wrap):
+    words = "a scenario whose name goes on for rather longer than any line of a table could hold "
+    assert_fits_the_page(ss.table(wrap(rows.assign(n=words + rows["n"].astype(str))), "latex"))
+
+
+def test_a_parameter_across_the_top_has_one_heading(rows, wrap):
+    options = {"measures": ["bias"], "columns": ["n"], "labels": {"n": "Sample size"}}
+    for format in ("latex", "text", "html"):
+        assert ss.table(wrap(rows), format, **options).count("Sample size") == 1
+    assert r"\multicolumn{2}{c}{Sample size}" in ss.table(wrap(rows), "latex", **options)
+
+
+def test_a_column_has_one_style_of_digits(rows, wrap):
+    factors = rows["method"].map({"good": 1, "twin": 1e-9, "poor": 0.01}) ** (rows["n"] == 40)
+    frame = ss.table(wrap(rows.assign(b=1 + (rows["b"] - 1) * factors)), measures=["rmse"]).frame
+    styles = frame.map(lambda text: re.sub(r"\d", "0", text)).to_numpy().T.tolist()
+    assert styles == [["0.000"] * 2, ["0.00e-00"] * 2, ["0.0000"] * 2]
+
+
+def test_notes_can_be_replaced_and_name_no_flags_in_a_paper(rows, wrap):
+    rows.loc[0, "b"] = np.nan
+    results = wrap(rows, out="out")
+    assert "--common" in " ".join(ss.table(results).split())
+    assert not any("common" in ss.table(results, each) for each in ("latex", "markdown", "html"))
+    assert ss.table(results, "markdown", notes="Mine & 5%").endswith("|\n\nMine &amp; 5%\n")
+    assert cli("table", "out", "--no-notes").stdout == ss.table(results, notes=False)
+    assert "replications" not in ss.table(results, "latex", notes=False)
+    with pytest.raises(ss.InputError, match="latex_label"):
+        ss.table(results, "latex", caption="C", latex_label=r"}\input{x")
 
 
 def test_csv_keeps_its_names_and_small_values_their_digits(rows, wrap):

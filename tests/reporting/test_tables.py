@@ -36,7 +36,6 @@ def test_text_fits_80_columns(rows, wrap):
         mcse=True,
     )
     assert max(map(len, text.splitlines())) <= 80
-    assert text.count("ci_width") == 2  # measures go down, since no panel may split an estimator
 
 
 @pytest.mark.parametrize("format", ["html", "markdown"])

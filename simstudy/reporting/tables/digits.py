@@ -1,8 +1,8 @@
 """How a table writes each measure's figures: scaled, and to how many places."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from math import floor, isfinite, log10
+from dataclasses import dataclass, replace
+from math import floor, log10
 from numbers import Real
 from typing import Any
 
@@ -11,36 +11,33 @@ import pandas as pd
 
 from simstudy.errors import InputError, check_whole
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue
+from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN
 
 Digits = int | Mapping[str, int] | None
-_MOST_PLACES = 6  # smaller values are written with an exponent
+_MOST_PLACES, _HUGE = 6, 1e7  # Beyond these, a column is written with exponents.
 
 
 @dataclass(frozen=True)
 class Notation:
+    """The one style of a measure's figures in a column."""
+
     scale: float
     places: int
-    significant: int  # the fewest digits that a value keeps; 0 if the user chose the places
+    is_scientific: bool = False
 
-    def value(self, value: float) -> str:
-        return "-" if pd.isna(value) else _written(self.scale * value, self._places(value))
+    def written(self, value: float) -> str:
+        style = "e" if self.is_scientific else "f"
+        return "-" if pd.isna(value) else f"{self.scale * value:z.{self.places}{style}}"
 
     def error(self, mcse: float, value: float) -> str:
-        if pd.isna(value) or pd.isna(mcse):
-            return "" if pd.isna(value) else "-"
-        places, size = self._places(value), abs(self.scale * mcse)
-        if self.significant and size and isfinite(size) and round(size, places) == 0:
-            places = _places_for(size, 1)
-        return _written(size, places, significant=1)
-
-    def _places(self, value: float) -> int:
-        size = abs(self.scale * value)
-        if not (self.significant and size and isfinite(size)):
-            return self.places
-        is_lost = round(size, self.places) < 10.0 ** (self.significant - 1 - self.places)
-        return _places_for(size, 2) if is_lost else self.places
+        places = min(self.places, 1) if self.is_scientific else self.places
+        return (
+            ""
+            if pd.isna(value)
+            else replace(self, scale=abs(self.scale), places=places).written(mcse)
+        )
 
 
 class Notations:
@@ -75,17 +72,28 @@ class Notations:
     def common_digits(self) -> int | None:
         return self._all_digits
 
-    def of(self, measure: NamedMeasure, values: pd.Series) -> Notation:
-        scale = self.scale(measure)
-        if (places := self.digits(measure)) is not None:
-            return Notation(scale, places, 0)
-        largest = abs(scale) * values[np.isfinite(values)].abs().max()
-        usual = max(measure.decimals - max(round(log10(abs(scale))), 0), 1)
-        places = (
-            int(np.clip(_places_for(largest, 2), usual, _MOST_PLACES)) if largest > 0 else usual
-        )
+    def of(
+        self, measure: NamedMeasure, values: Floats, errors: Floats, shows_errors: bool
+    ) -> Notation:
+        """A size keeps two digits. Any other figure keeps one, unless it is lost in its noise."""
+        scale, chosen = self.scale(measure), self.digits(measure)
+        is_known = np.isfinite(values) & (values != 0)
+        sizes, errors = (np.abs(scale * each[is_known]) for each in (values, errors))
+        is_huge = bool(sizes.max(initial=0) >= _HUGE)
+        if chosen is not None:
+            return Notation(scale, chosen, is_huge)
         is_size = measure.better == "low" and not (measure.is_share or measure.is_own)
-        return Notation(scale, places, 2 if is_size else 1)
+        places = [max(measure.decimals - max(round(log10(abs(scale))), 0), 1)]
+        if len(sizes):
+            places.append(_places_for(sizes.min() if is_size else sizes.max(), 2))
+            places.append(_places_for(sizes[~(sizes < 2 * errors)].min(initial=sizes.max()), 1))
+        if is_huge or max(places) > _MOST_PLACES:
+            return Notation(scale, 2, is_scientific=True)
+        if shows_errors and (errors > 0).any():
+            places.append(
+                min(_places_for(1.9 * errors[errors > 0].min(initial=1), 1), _MOST_PLACES)
+            )
+        return Notation(scale, max(places))
 
 
 def _setting(settings: Mapping[str, Any], measure: NamedMeasure, default: Any) -> Any:
@@ -96,12 +104,3 @@ def _setting(settings: Mapping[str, Any], measure: NamedMeasure, default: Any) -
 
 def _places_for(size: float, significant: int) -> int:
     return significant - 1 - floor(log10(size))
-
-
-def _written(value: float, places: int, significant: int = 2) -> str:
-    if abs(value) >= 1e7:
-        return f"{value:.{places}e}"
-    is_tiny = (
-        places > _MOST_PLACES and 0 < abs(value) < 1e-5 and places <= _places_for(abs(value), 2)
-    )
-    return f"{value:.{significant - 1}e}" if is_tiny else f"{value:z.{places}f}"

@@ -3,7 +3,7 @@
 import html
 import re
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import pandas as pd
 from rich.cells import cell_len
@@ -14,26 +14,10 @@ from simstudy.reporting.words import Text
 TEXT_WIDTH = 80
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]?\d+)?")  # such as the name of a point on a curve
 _GROUP_HEADING = 'scope="colgroup" style="text-align: center"'
-Width = Callable[[Grid], float]
 
 
-def panels(grid: Grid, limit: float, width: Width) -> list[Grid]:
-    """Tables that fit, as far as that can be without splitting a block of columns."""
-    blocks: dict[str, list[Column]] = {}
-    for column in grid.columns:
-        blocks.setdefault(column.block, []).append(column)
-    places = {id(column): place for place, column in enumerate(grid.columns)}
-
-    def panel(columns: list[Column]) -> Grid:
-        return grid.only(sorted(columns, key=lambda column: places[id(column)]))
-
-    found, held = [], list[Column]()
-    for block in blocks.values():
-        if held and width(panel(held + block)) > limit:
-            found.append(panel(held))
-            held = []
-        held = held + block
-    return [*found, panel(held)]
+def _panels(grid: Grid, characters: float) -> list[Grid]:
+    return grid.spanned().panels(lambda each: max(map(cell_len, _text_lines(each))) <= characters)
 
 
 def one_line(text: object) -> str:
@@ -42,10 +26,6 @@ def one_line(text: object) -> str:
 
 def are_numbers(texts: Iterable[object]) -> bool:
     return all(re.fullmatch(r"[-\d.e+]*", str(text)) for text in texts)
-
-
-def text_width(grid: Grid) -> int:
-    return max(map(cell_len, _text_lines(grid)))
 
 
 def _text_lines(grid: Grid) -> list[str]:
@@ -57,16 +37,22 @@ def _text_lines(grid: Grid) -> list[str]:
     def beside(blocks: list[list[str]], gap: str) -> list[str]:
         return [gap.join(parts) for parts in zip(*blocks, strict=True)]
 
+    def is_outermost(level: int) -> bool:
+        """A parameter's name that spans the whole table divides nothing."""
+        return not any(any(column.keys[:level]) for column in grid.columns)
+
     def block(columns: list[Column], level: int) -> list[str]:
         """These columns, with their headings from this level down."""
         if level == grid.depth - 1:
-            return beside([single(column) for column in columns], " " if level else "  ")
+            return beside(
+                [single(column) for column in columns], "  " if is_outermost(level) else " "
+            )
         groups, start = [], 0
         for heading, count in grid.only(columns).spans(level):
             body = block(columns[start : start + count], level + 1)
             groups.append(padded([one_line(heading).center(cell_len(body[0])), *body]))
             start += count
-        return beside(groups, "  " if level else " | ")
+        return beside(groups, " | " if is_outermost(level) else "  ")
 
     def single(column: Column) -> list[str]:
         pad = " " if any(entry.mark for entry in column.entries.values()) else ""
@@ -85,7 +71,7 @@ def _text_lines(grid: Grid) -> list[str]:
 
 
 def as_text(grid: Grid) -> str:
-    tables = ["\n".join(_text_lines(each)) for each in panels(grid, TEXT_WIDTH, text_width)]
+    tables = ["\n".join(_text_lines(each)) for each in _panels(grid, TEXT_WIDTH)]
     caption, footnote = (
         textwrap.fill(one_line(each), TEXT_WIDTH)
         for each in (grid.caption, grid.footnote("*", "+"))
@@ -139,7 +125,7 @@ def _html(text: Text) -> str:
 def as_html(grid: Grid, limit: float | None = None) -> str:
     """With a `limit`, in panels of about so many characters."""
     lines = []
-    for number, panel in enumerate([grid] if limit is None else panels(grid, limit, text_width)):
+    for number, panel in enumerate([grid.spanned()] if limit is None else _panels(grid, limit)):
         caption = (
             f"<caption>{_html(Text.of(grid.caption))}</caption>"
             if grid.caption and not number
@@ -164,7 +150,8 @@ def as_html(grid: Grid, limit: float | None = None) -> str:
             ]
             lines.append(f"<tr>{''.join(stubs + entries)}</tr>")
         lines += ["</tbody>", "</table>"]
-    return "\n".join([*lines, f"<p>{_html(grid.footnote('Bold:', 'italic:'))}</p>", ""])
+    footnote = _html(grid.footnote("Bold:", "italic:"))
+    return "\n".join([*lines, f"<p>{footnote}</p>\n" if footnote else ""])
 
 
 def as_csv(frame: pd.DataFrame) -> str:

@@ -1,6 +1,6 @@
 """A table as headings, rows and columns of text, whatever it is then written as."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ class Column:
     headings: tuple[Text, ...]  # outermost first
     keys: tuple[str, ...]  # what they stand for; two things may have one label
     entries: dict[int, TableEntry]
-    block: str  # columns of one block stay in one panel
+    levels: tuple[Text, ...] = ()  # the headings, less the parameters' names
 
     def at(self, row: int) -> TableEntry:
         return self.entries.get(row, TableEntry())
@@ -40,6 +40,8 @@ class Grid:
     ranked_by: Text
     caption: str = ""
     is_arranged: bool = False  # by the user
+    splits: tuple[int, ...] = ()  # the levels of heading at which to split it, the best first
+    parameters: tuple[Text, ...] = ()  # for each level, its parameter's name if that can span it
 
     @property
     def depth(self) -> int:
@@ -58,6 +60,36 @@ class Grid:
             f"{best} best ", self.ranked_by, f"; {tied} not significantly worse (paired test, 5%)."
         )
         return Text.joined(" ", [*self.notes, legend] if self.ranked_by else self.notes)
+
+    def spanned(self) -> "Grid":
+        """With each parameter across the top named once, above its levels."""
+        spanning = [level for level, name in enumerate(self.parameters) if name]
+
+        def column(old: Column) -> Column:
+            headings, keys = list(old.headings), list(old.keys)
+            for level in reversed(spanning):
+                headings[level : level + 1] = self.parameters[level], old.levels[level]
+                keys.insert(level, "")
+            return Column(tuple(headings), tuple(keys), old.entries)
+
+        splits = tuple(at + sum(each <= at for each in spanning) for at in self.splits)
+        return replace(self, columns=list(map(column, self.columns)), splits=splits, parameters=())
+
+    def panels(self, fits: Callable[["Grid"], bool]) -> list["Grid"]:
+        """Narrower tables that fit, as far as that can be."""
+        if not self.splits or fits(self):
+            return [self]
+        level, found, held = self.splits[0], list[Grid](), list[str]()
+
+        def panel(keys: list[str]) -> Grid:
+            columns = [each for each in self.columns if each.keys[level] in keys]
+            return replace(self.only(columns), splits=self.splits[1:])
+
+        for key in dict.fromkeys(each.keys[level] for each in self.columns):
+            if held and not fits(panel([*held, key])):
+                found, held = found + panel(held).panels(fits), []
+            held.append(key)
+        return found + panel(held).panels(fits)
 
     def only(self, columns: list[Column]) -> "Grid":
         used = {row for column in columns for row in column.entries}

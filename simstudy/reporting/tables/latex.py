@@ -1,24 +1,32 @@
-"""Writing a table as LaTeX that needs only booktabs."""
+"""Writing a table as LaTeX that fits the pages of a plain article."""
 
 import re
 import unicodedata
-from dataclasses import replace
 
-from simstudy.reporting.tables.formats import are_numbers, one_line, panels, text_width
+from simstudy.errors import InputError
+from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
 from simstudy.reporting.words import Text
 
-LATEX_WIDTH = 120  # characters that fit between margins of 2 cm
-_NARROW_WIDTH = 36  # and in one column of a journal's two
+# In points: the text of the class `article`, one of a journal's two columns, and the least gap.
+_TEXT_WIDTH, _COLUMN_WIDTH, _LEAST_GAP = 345, 150, 4
+_PAGE_LINES = 38  # that fit on such a page at 12 points too
+_WRAPPED_WIDTH = 100  # of a column of long labels, where the table would not fit otherwise
+# Of Computer Modern at 8 points, rounded up.
+_WIDTHS = {
+    character: width
+    for characters, width in [
+        (" .,:;'!|[]ijlf", 2.9),
+        ("()rstI_", 3.4),
+        ("0123456789acegoz/*", 4.26),
+        ("bdhknpquvxy", 4.75),
+        ("MW@", 8.8),
+    ]
+    for character in characters
+}
+_OTHER_WIDTH, _BOLD = 7.1, 1.16
 # Tighter and smaller until the table fits the line, which only LaTeX can measure.
-_SQUEEZES = (
-    r"\tabcolsep=4pt",
-    r"\tabcolsep=2.5pt",
-    r"\footnotesize",
-    r"\scriptsize\tabcolsep=1.5pt",
-    r"\tabcolsep=1pt",
-    r"\tiny\tabcolsep=1.5pt",
-)
+_SQUEEZES = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
 _FIT = [rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{each}\relax\fi" for each in _SQUEEZES]
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -74,47 +82,113 @@ def _signed(figures: str) -> str:
     return re.sub(r"e([-+]\d+)", lambda found: rf"$\times10^{{{int(found[1])}}}$", figures)
 
 
-def latex_width(grid: Grid) -> int:
-    """In characters; a command in mathematics counts as one."""
+def _width(tex: str) -> float:
+    """About how wide it is set. A command in mathematics counts as one wide character."""
+    scale = _BOLD if r"\textbf" in tex else 1.12 if r"\textit" in tex else 1
+    plain = re.sub(r"\\text(bf|it)", "", tex.replace(r"\times", "+"))
+    plain = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", plain))
+    figure, space, rest = plain.partition(" (")
+    widths = [sum(_WIDTHS.get(c, _OTHER_WIDTH) for c in each) for each in (figure, space + rest)]
+    return scale * widths[0] + widths[1]
 
-    def as_set(text: Text) -> Text:
-        return Text.of(*(_stand_in(each) if is_math else each for each, is_math in text.pieces))
 
-    return text_width(
-        replace(
-            grid,
-            stubs=list(map(as_set, grid.stubs)),
-            rows={row: list(map(as_set, texts)) for row, texts in grid.rows.items()},
-            columns=[replace(c, headings=tuple(map(as_set, c.headings))) for c in grid.columns],
+def _stub_widths(grid: Grid) -> list[float]:
+    return [
+        max(_width(_stub(each)) for each in {heading, *(row[at] for row in grid.rows.values())})
+        for at, heading in enumerate(grid.stubs)
+    ]
+
+
+def _columns_width(grid: Grid) -> float:
+    widths = [
+        _LEAST_GAP
+        + max(
+            map(_width, {_latex(each.headings[-1]), *map(_entry, each.entries.values())}), default=0
         )
+        for each in grid.columns
+    ]
+    for level in reversed(range(grid.depth - 1)):
+        end = 0
+        for heading, count in grid.spans(level):  # The last column takes what a heading lacks.
+            end += count
+            widths[end - 1] += max(
+                _width(_latex(heading)) + _LEAST_GAP - sum(widths[end - count : end]), 0
+            )
+    return sum(widths)
+
+
+def as_latex(grid: Grid, label: str | None = None) -> str:
+    """A table that is longer than a page cannot float."""
+    if label is not None and not (grid.caption and re.fullmatch(r"[^\\{}%#~^$&\n]+", label)):
+        raise InputError(
+            f"latex_label = {label!r}; give a plain name such as tab:main, and a caption to number."
+        )
+    grid, footnote = grid.spanned(), _latex(grid.footnote("Bold:", "italic:"))
+    stubs = _stub_widths(grid)
+    wraps = [each > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for each in stubs]
+    room = _TEXT_WIDTH - sum(
+        _LEAST_GAP + (_WRAPPED_WIDTH if w else e) for e, w in zip(stubs, wraps, strict=True)
     )
-
-
-def _stand_in(tex: str) -> str:
-    return re.sub(r"\\[a-zA-Z]+", "x", re.sub(r"[{}_^ ]", "", tex))
-
-
-def as_latex(grid: Grid) -> str:
+    panels = grid.panels(lambda each: _columns_width(each) <= room)
+    depth = max([1, *(e // _WRAPPED_WIDTH + 1 for e, w in zip(stubs, wraps, strict=True) if w)])
+    heights = [
+        depth * len(each.rows) * (1.1 if grid.is_arranged else 1) + each.depth + 2
+        for each in panels
+    ]
+    is_long = sum(heights) + len(footnote + grid.caption) / 80 + 2 > _PAGE_LINES
+    caption = rf"\caption{{{_latex(Text.of(grid.caption))}}}" if grid.caption else ""
+    caption += rf"\label{{{label}}}" if label else ""
     lines = [r"\begingroup\small\centering"]
-    for panel in panels(grid, LATEX_WIDTH, latex_width):
-        if latex_width(panel) > _NARROW_WIDTH:
-            lines += [r"\def\simstudytable{%", *_tabular(panel), "}%", *_FIT, r"\simstudytable"]
+    for number, panel in enumerate(panels):
+        sides, head, body = _sides(panel, wraps), _head(panel), _body(panel)
+        tabular = [
+            rf"\begin{{tabular}}{{{sides}}}",
+            *head,
+            *body,
+            r"\bottomrule",
+            r"\end{tabular}%",
+        ]
+        is_narrow = _columns_width(panel) + _TEXT_WIDTH - room <= _COLUMN_WIDTH
+        if is_long:
+            first = [caption + r" \\", *head, r"\endfirsthead"] if caption and not number else []
+            lines += _long(
+                sides, [*first, *head, r"\endhead"], body, _columns_width(panel) / room, bool(first)
+            )
+        elif is_narrow:
+            lines += [*tabular, r"\par\medskip"]
         else:
-            lines += _tabular(panel)
-        lines.append(r"\par\medskip")
-    lines += [r"\footnotesize " + _latex(grid.footnote("Bold:", "italic:")) + r"\par", r"\endgroup"]
-    if grid.caption:
-        caption = rf"\caption{{{_latex(Text.of(grid.caption))}}}\smallskip"
-        lines = [r"\begin{table}", caption, *lines, r"\end{table}"]
-    return "\n".join([r"% Needs \usepackage{booktabs}.", *lines, ""])
+            lines += [r"\def\simstudytable{%", *tabular, "}%", *_FIT, r"\simstudytable\par\medskip"]
+    lines += [*([r"\footnotesize " + footnote + r"\par"] if footnote else []), r"\endgroup"]
+    if caption and not is_long:
+        lines = [r"\begin{table}", caption + r"\smallskip", *lines, r"\end{table}"]
+    packages = "booktabs,longtable" if is_long else "booktabs"
+    return "\n".join([rf"% Needs \usepackage{{{packages}}}.", *lines, ""])
 
 
-def _tabular(grid: Grid) -> list[str]:
-    stubs = len(grid.stubs)
-    sides = "".join(
-        "r" if are_numbers([row[j] for row in grid.rows.values()]) else "l" for j in range(stubs)
+def _long(
+    sides: str, head: list[str], body: list[str], fill: float, is_numbered: bool
+) -> list[str]:
+    """`fill` is the share of the line that it would take at its tightest."""
+    size = r"\small\tabcolsep=4pt" if fill < 0.6 else r"\footnotesize\tabcolsep=2pt"
+    lines = [size + rf"\begin{{longtable}}{{{sides}}}", *head, r"\bottomrule\endfoot", *body]
+    # Every longtable takes a number, whether it shows one or not.
+    return [*lines, r"\end{longtable}" + ("" if is_numbered else r"\addtocounter{table}{-1}")]
+
+
+def _sides(grid: Grid, wraps: list[bool]) -> str:
+    stubs = (
+        f"p{{{_WRAPPED_WIDTH}pt}}"
+        if is_wrapped
+        else "r"
+        if are_numbers(row[at] for row in grid.rows.values())
+        else "l"
+        for at, is_wrapped in enumerate(wraps)
     )
-    lines = [rf"\begin{{tabular}}{{{sides}{'r' * len(grid.columns)}}}", r"\toprule"]
+    return "".join(stubs) + "r" * len(grid.columns)
+
+
+def _head(grid: Grid) -> list[str]:
+    lines, stubs = [r"\toprule"], len(grid.stubs)
     for level in range(grid.depth - 1):
         spans, rules, start = [], [], stubs + 1
         for heading, count in grid.spans(level):
@@ -123,11 +197,14 @@ def _tabular(grid: Grid) -> list[str]:
             start += count
         lines += [" & ".join([""] * stubs + spans) + r" \\", " ".join(rules)]
     headings = [*grid.stubs, *(column.headings[-1] for column in grid.columns)]
-    lines += [" & ".join(map(_latex, headings)) + r" \\", r"\midrule"]
-    above: list[Text] = []
+    return [*lines, " & ".join(map(_stub, headings)) + r" \\", r"\midrule"]
+
+
+def _body(grid: Grid) -> list[str]:
+    lines, stubs, above = [], len(grid.stubs), list[Text]()
     for row, texts in grid.rows.items():
         labels = list(map(_stub, texts))
-        if grid.is_arranged:  # as journals set them: an outer label stands once, above its group
+        if grid.is_arranged:  # As journals set them, an outer label stands once above its group.
             same = next(
                 (j for j in range(stubs - 1) if texts[j : j + 1] != above[j : j + 1]), stubs - 1
             )
@@ -138,4 +215,4 @@ def _tabular(grid: Grid) -> list[str]:
             " & ".join([*labels, *(_entry(column.at(row)) for column in grid.columns)]) + r" \\"
         )
         above = texts
-    return [*lines, r"\bottomrule", r"\end{tabular}%"]
+    return lines

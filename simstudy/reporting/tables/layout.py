@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
@@ -13,7 +14,7 @@ from simstudy.reporting.selection import Selection, failures_column, reps_column
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Column, Grid, TableEntry
-from simstudy.reporting.words import Text
+from simstudy.reporting.words import Hint, Text
 
 ESTIMATOR, MEASURE = "estimator", "measure"
 
@@ -22,7 +23,9 @@ class _Figure(NamedTuple):
     scenario: int
     label: str
     measure: str  # or a count's heading
-    entry: TableEntry
+    value: float
+    mcse: float = np.nan
+    mark: str = ""
 
 
 class Layout:
@@ -45,7 +48,7 @@ class Layout:
         is_terse: bool,
         caption: str = "",
     ) -> Grid:
-        """Terse headings are the measures' own names."""
+        """A terse grid is for the terminal. It has the measures' own names, and may name flags."""
         selection, is_arranged = self._selection, rows is not None or columns is not None
         down, across = self._dimensions(rows, columns)
         varied = [name for name in selection.varied if name in (*down, *across)]
@@ -69,32 +72,56 @@ class Layout:
 
         row_keys = self._ordered([each[0] for each in keyed], down, list(texts), is_arranged)
         places = {key: place for place, key in enumerate(row_keys)}
-        entries: dict[tuple[str, ...], dict[int, TableEntry]] = {}
+        figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
         for row, column, figure in keyed:
-            entries.setdefault(column, {})[places[row]] = figure.entry
-        kept_together = across.index(ESTIMATOR) if ESTIMATOR in across else 0
+            figures.setdefault(column, {})[places[row]] = figure
         found = [
             Column(
                 tuple(text(*each, True) for each in zip(across, key, strict=True)) or (Text(),),
                 key or ("",),
-                entries[key],
-                key[kept_together] if key else "",
+                self._entries(figures[key]),
+                tuple(text(*each, False) for each in zip(across, key, strict=True)),
             )
-            for key in self._ordered(list(entries), across, list(texts), True)
+            for key in self._ordered(list(figures), across, list(texts), True)
+        ]
+        # The estimators stay side by side for as long as they can.
+        splits = sorted(across, key=lambda name: (not self._is_measure(name), name == ESTIMATOR))
+        parameters = [
+            selection.words.name(name)
+            if all(each.headings[at] != each.levels[at] for each in found)
+            else Text()
+            for at, name in enumerate(across)
         ]
         stubs = [name.rstrip("_") if self._is_measure(name) else name for name in down]
         labels = [[text(*each, False) for each in zip(down, key, strict=True)] for key in row_keys]
         placed = down + across
+        notes = self._named_measure(placed) + notes_on(selection, self._marks, placed, self._mcse)
         return Grid(
             stubs=list(map(selection.words.name, stubs)),
             rows=dict(enumerate(labels)),
             columns=found,
-            notes=self._named_measure(placed)
-            + notes_on(selection, self._marks, placed, self._mcse),
+            notes=[e for e in notes if is_terse or not isinstance(e, Hint)],
             ranked_by=Text.joined(", ", map(selection.measure_text, self._marks.marked)),
             caption=caption,
             is_arranged=is_arranged,
+            splits=tuple(map(across.index, splits)),
+            parameters=tuple(parameters),
         )
+
+    def _entries(self, figures: dict[int, _Figure]) -> dict[int, TableEntry]:
+        """Those of one column, by row."""
+        entries: dict[int, TableEntry] = {}
+        for name in {each.measure for each in figures.values()}:
+            own = {row: each for row, each in figures.items() if each.measure == name}
+            if (measure := self._measures[name]) is None:
+                entries |= {row: TableEntry(str(int(each.value))) for row, each in own.items()}
+                continue
+            values, errors = np.array([(e.value, e.mcse) for e in own.values()], float).T
+            notation = self._notations.of(measure, values, errors, self._mcse)
+            for row, each in own.items():
+                mcse = notation.error(each.mcse, each.value) if self._mcse else ""
+                entries[row] = TableEntry(notation.written(each.value), mcse, each.mark)
+        return entries
 
     @property
     def measure_dimension(self) -> str:
@@ -115,19 +142,16 @@ class Layout:
             e for e in selection.measures if e in having or (e in lacking and selection.is_named)
         ]
         for measure in shown or selection.measures[:1]:
-            notation = self._notations.of(measure, selection.summary[measure.name])
             for row in rows:
                 if self._applies(measure, row):
-                    value = row[measure.name]
-                    mcse = notation.error(row[measure.mcse], value) if self._mcse else ""
+                    both = row[measure.name], row[measure.mcse]
                     mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
-                    entry = TableEntry(notation.value(value), mcse, mark)
-                    yield _Figure(row["_scenario"], label, measure.name, entry)
+                    yield _Figure(row["_scenario"], label, measure.name, *both, mark)
         for heading, counts in self._counts(own).items():
             self._measures[heading] = None
             for scenario, count in zip(own["_scenario"], counts, strict=True):
                 if pd.notna(count):
-                    yield _Figure(scenario, label, heading, TableEntry(str(int(count))))
+                    yield _Figure(scenario, label, heading, count)
 
     def _applies(self, measure: NamedMeasure, row: dict[Any, Any]) -> bool:
         """Beside several estimands, scores have a row of their own."""

@@ -1,14 +1,14 @@
 """The results table: by default cells down, estimators across, and measures under each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import pandas as pd
 
 from simstudy.declaring import taking
-from simstudy.errors import unknown
+from simstudy.errors import InputError, unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import KEYS
@@ -17,21 +17,11 @@ from simstudy.reporting.standings import marks_for
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Grid
-from simstudy.reporting.tables.layout import ESTIMATOR, Layout
-from simstudy.showing import TableRequest
+from simstudy.reporting.tables.layout import Layout
+from simstudy.reporting.words import Text
+from simstudy.showing import Format, TableRequest
 from simstudy.store.columns import COUNTS
 from simstudy.wording import tidy
-
-_WRITERS = {
-    "text": formats.as_text,
-    "markdown": formats.as_markdown,
-    "latex": latex.as_latex,
-    "html": formats.as_html,
-}
-_LIMITS = {
-    "text": (formats.TEXT_WIDTH, formats.text_width),
-    "latex": (latex.LATEX_WIDTH, latex.latex_width),
-}
 
 
 class Table(str):
@@ -71,8 +61,8 @@ def table(request: TableRequest) -> Table:
     """
     format, measures, custom = request.format, request.measures, request.custom
     rows, columns, caption = request.rows, request.columns, request.caption
-    if format not in (*_WRITERS, "csv"):
-        raise unknown("format", format, [*_WRITERS, "csv"])
+    if format not in get_args(Format):
+        raise unknown("format", format, get_args(Format))
     asked = [measures] if isinstance(measures, str) else list(measures or [])
     if format == "csv" and request.pool is None:
         pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (custom or ())
@@ -85,33 +75,24 @@ def table(request: TableRequest) -> Table:
             formats.as_csv(frame), frame.set_index(keys), frame.to_html(index=False, max_rows=60)
         )
     layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
-    grid = _fitting_grid(layout, format, rows, columns, caption or "")
-    shown = layout.grid(rows, columns, False, caption or "") if format in _LIMITS else grid
-    return _table(_WRITERS[format](grid), grid.frame(), formats.as_html(shown))
+    grid = shown = _noted(layout.grid(rows, columns, False, caption or ""), request.notes)
+    if format == "text":
+        grid = _noted(layout.grid(rows, columns, True, caption or ""), request.notes)
+    writers: dict[str, Callable[[Grid], str]] = {
+        "text": formats.as_text,
+        "markdown": formats.as_markdown,
+        "latex": partial(latex.as_latex, label=request.latex_label),
+        "html": formats.as_html,
+    }
+    return _table(writers[format](grid), grid.frame(), formats.as_html(shown))
 
 
-def _fitting_grid(
-    layout: Layout,
-    format: str,
-    rows: Sequence[str] | None,
-    columns: Sequence[str] | None,
-    caption: str,
-) -> Grid:
-    """Where one estimator's measures are too wide for the page, they go down instead."""
-    grid = layout.grid(rows, columns, format == "text", caption)
-    if grid.is_arranged or format not in _LIMITS:
+def _noted(grid: Grid, notes: bool | str) -> Grid:
+    if notes is True:
         return grid
-    limit, width = _LIMITS[format]
-
-    def widest(each: Grid) -> float:
-        return max(map(width, formats.panels(each, limit, width)))
-
-    if (before := widest(grid)) <= limit:
-        return grid
-    turned = layout.grid(
-        [layout.measure_dimension, *layout.factors], [ESTIMATOR], format == "text", caption
-    )
-    return turned if widest(turned) < before else grid
+    if not isinstance(notes, bool | str):
+        raise InputError(f"notes = {notes!r}; give True, False or the text of a footnote.")
+    return replace(grid, notes=[notes] if notes else [], ranked_by=Text())
 
 
 def _table(text: str, frame: pd.DataFrame, html: str) -> Table:
