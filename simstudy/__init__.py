@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from simstudy.plugins.by_hand import apply, draw
     from simstudy.plugins.context import Context
     from simstudy.reading.tables import read_table
+    from simstudy.reporting.overview.overview import overview
     from simstudy.reporting.plots.plot import plot
     from simstudy.reporting.published import compare
     from simstudy.reporting.report.page import report
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from simstudy.running.driver.replay import replay
     from simstudy.running.driver.run import run
     from simstudy.running.solving.solve import solve
-    from simstudy.studies.overview import plan, status
+    from simstudy.studies.status import plan, status
     from simstudy.studies.study import Study
     from simstudy_estimators.realdata.fit import estimate
     from simstudy_estimators.realdata.result import Fit
@@ -49,6 +50,7 @@ __all__ = [
     "load",
     "merge",
     "named",
+    "overview",
     "plan",
     "plot",
     "read_table",
@@ -74,14 +76,15 @@ _HOMES = {
     "draw": "plugins.by_hand",
     "load": "results",
     "merge": "merging",
-    "plan": "studies.overview",
+    "overview": "reporting.overview.overview",
+    "plan": "studies.status",
     "plot": "reporting.plots.plot",
     "read_table": "reading.tables",
     "replay": "running.driver.replay",
     "report": "reporting.report.page",
     "run": "running.driver.run",
     "solve": "running.solving.solve",
-    "status": "studies.overview",
+    "status": "studies.status",
     "summarize": "external.summarize",
     "table": "reporting.tables.table",
 }

@@ -37,7 +37,8 @@ class Choice:
     )
     where: Mapping[str, Any] | None = option(
         None,
-        "The values of parameters, estimands or extras to keep, in this order.",
+        "The values of parameters, estimands or extras to keep, in this order. A text such as "
+        "10..50 is a range.",
         Flag("conditions", "NAME=VALUE,…"),
     )
     level: float = option(
@@ -122,6 +123,15 @@ class Request(Choice):
         None,
         "Display text for any name or level. Only here is `$…$` mathematics.",
         Flag("pairs", "NAME=TEXT"),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class OverviewRequest(Request):
+    measure: str | None = field(
+        default=None,
+        kw_only=False,
+        metadata=about("The measure or score to judge by. By default what suits the study.", _NAME),
     )
 
 

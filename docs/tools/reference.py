@@ -16,7 +16,8 @@ NOTICE = "<!-- Written by docs/tools/reference.py. Edit the docstrings, and run 
 GROUPS = {
     "Writing plugins": "design Sample estimator Estimate Context score Skip named draw apply check",
     "Running studies": "Study run solve plan status replay merge InputError",
-    "Reading results": "load Results Measure table plot report compare summarize read_table",
+    "Reading results": "load Results Measure summarize read_table",
+    "Answers": "overview table plot report compare",
     "Real data": "estimate Fit",
 }
 NOT_MADE_BY_USERS = ("Context", "Fit", "InputError", "Outcome", "Results", "Skip")

@@ -71,7 +71,7 @@ def _top(
 
 _COMMANDS: list[Callable[..., None]] = [
     *(running.run, running.solve, running.plan, running.status, running.replay, running.merge),
-    *(reporting.table, reporting.plot, reporting.report, reporting.compare),
+    *(reporting.overview, reporting.table, reporting.plot, reporting.report, reporting.compare),
     *(data.summarize, data.estimate, plugins.list_plugins, plugins.new, plugins.check),
 ]
 for _command in _COMMANDS:

@@ -92,7 +92,9 @@ def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
         name, _, values = text.partition("=")
         if not values:
             raise InputError(f"{flag} {text}: write it as NAME=VALUE, such as n=600.")
-        found.setdefault(name.strip(), []).extend(
-            [values] if values[0] in "[{" else names(values) or []
-        )
+        if re.fullmatch(r'".*"', values, re.DOTALL):  # It is one value, whatever commas it holds.
+            given = [values[1:-1]]
+        else:
+            given = [values] if values[0] in "[{" else names(values) or []
+        found.setdefault(name.strip(), []).extend(given)
     return found

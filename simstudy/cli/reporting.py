@@ -9,11 +9,17 @@ from simstudy.cli import options as o
 from simstudy.cli.flags import with_flags
 from simstudy.cli.options import option
 from simstudy.errors import unknown
-from simstudy.showing import PlotRequest, TableRequest
+from simstudy.showing import OverviewRequest, PlotRequest, TableRequest
 
 
 def _load(folder: Path, current: bool) -> "ss.Results":
     return ss.load(folder).current() if current else ss.load(folder)
+
+
+@with_flags(OverviewRequest)
+def overview(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+    """Say who wins, what matters, and where a method breaks."""
+    print(ss.overview(_load(folder, current), **options), end="")
 
 
 @with_flags(TableRequest)

@@ -39,7 +39,7 @@ def run(
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
 ) -> None:
-    """Run or continue a study, and print its table."""
+    """Run or continue a study, and print its table. A terminal gets the overview of a long one."""
     results = ss.run(
         study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
         retry_failed=retry_failed, accept_edit=accept_edit or (),
@@ -47,7 +47,7 @@ def run(
     summary = results.summary
     if summary.empty:  # a shard with no share
         return
-    print(ss.table(results), end="")
+    print(_to_show(results), end="")
     from simstudy.measures.stored import asked_for
 
     summary = results._source.summary
@@ -119,4 +119,14 @@ def merge(
     out: Annotated[Path, option("The folder to merge into.", "DIR")],
 ) -> None:
     """Join the results of shards, and print the table."""
-    print(ss.table(ss.merge(folders, out)), end="")
+    print(_to_show(ss.merge(folders, out)), end="")
+
+
+def _to_show(results: "ss.Results") -> str:
+    """On a terminal, the overview takes the place of a table that is longer than it can be."""
+    from simstudy.reporting.overview.sections import MOST_LINES
+
+    if sys.stdout.isatty() and len(results._manifest.study.cells) > MOST_LINES:
+        return ss.overview(results)
+    table = ss.table(results)
+    return ss.overview(results) if sys.stdout.isatty() and table.count("\n") > MOST_LINES else table

@@ -4,17 +4,14 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 from unicodedata import normalize
 
-import numpy as np
 import pandas as pd
 
 from simstudy.external.factors import Factor
+from simstudy.measures.wild import WILD_ESTIMATE, WILD_SE, wildness
 from simstudy.reading.values import folded
 from simstudy.wording import counted, listed
 
 _MAX_LEVELS = 20
-# As Stata's simsum has them, but on a scale that the wild values themselves cannot inflate.
-_WILD_ESTIMATE, _WILD_SE = 10, 100
-_FEWEST_TO_JUDGE = 10
 
 
 def unused_factors(
@@ -52,18 +49,11 @@ def near_twins(factors: Iterable[Factor]) -> Iterator[str]:
 def wild_replications(rows: pd.DataFrame, unit: str) -> Iterator[str]:
     """`rows` has the stored columns, and `place`: each one's line or row."""
     rows = rows[rows["status"] == "ok"]
-    keys = [rows[name] for name in ("cell_id", "estimator", "estimand")]
-    error = rows["estimate"] - rows["truth"].fillna(0)
-    distance = (error - error.groupby(keys).transform("median")).abs()
-    spread = 1.4826 * distance.groupby(keys).transform("median")
-    is_judged = error.groupby(keys).transform("count") >= _FEWEST_TO_JUDGE
-    is_far = is_judged & (spread > 0) & (distance > _WILD_ESTIMATE * spread)
-    typical = rows["se"].groupby(keys).transform("median")
-    is_wide = np.isinf(rows["se"]) | ((typical > 0) & (rows["se"] > _WILD_SE * typical))
-    far = f"over {_WILD_ESTIMATE} robust standard deviations from the median"
+    wild = wildness(rows, rows.groupby(["cell_id", "estimator", "estimand"]).ngroup())
+    far = f"over {WILD_ESTIMATE} robust standard deviations from the median"
     for sizes, column, what, how in (
-        ((distance / spread)[is_far], "estimate", "wild estimate", far),
-        (rows["se"][is_wide], "se", "wild standard error", f"over {_WILD_SE} times the median"),
+        (wild["estimate"], "estimate", "wild estimate", far),
+        (wild["se"], "se", "wild standard error", f"over {WILD_SE} times the median"),
     ):
         if len(sizes):
             worst = rows.loc[sizes.sort_values(ascending=False, kind="stable").index]

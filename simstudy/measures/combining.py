@@ -17,7 +17,8 @@ from simstudy.store.records import CellRecord
 # Of the noise. With this share, the variance of the least of 2 to 100 equal figures is about right.
 _EXTREME_NOISE = 0.8
 _MOST_CANDIDATES = 300
-_SHARING_Z = 3.0
+_SHARING_Z = 2.5
+_POWERS = (np.positive, np.square, lambda values: values**4)
 
 
 def parameters_over(
@@ -164,10 +165,12 @@ def as_observed(cells: list[Figures]) -> list[Figures]:
         return np.nan_to_num(scaled, posinf=0, neginf=0).sum(axis=0)
 
     own = [together(each.influence).changed(standardised) for each in cells]
-    total, squares = Influence.total(own), Influence.total(e.changed(np.square) for e in own)
-    if not total.terms:
+    sums = [Influence.total(e.changed(f) for e in own).terms for f in _POWERS]
+    if not sums[0]:
         return cells
-    products = (total.terms[0].values ** 2 - squares.terms[0].values).sum(axis=0)
-    if abs(products.sum()) <= _SHARING_Z * np.sqrt(len(products) * products.var()):
+    total, squares, fourths = (each[0].values for each in sums)
+    # The sum of the products of all pairs of cells, and its variance if they are independent.
+    products, variance = (total**2 - squares).sum(), 2 * (squares**2 - fourths).sum()
+    if abs(products) <= _SHARING_Z * np.sqrt(max(variance, 0) * total.shape[0]):
         return cells
     return [replace(each, influence=together(each.influence)) for each in cells]

@@ -134,7 +134,7 @@ class Measured:
         )
 
     def outcomes(self, measure: NamedMeasure, with_errors: bool = True) -> Iterator[Outcome]:
-        for part in self._parts(measure) if self.can_compute(measure) else ():
+        for part in self.parts_for(measure) if self.can_compute(measure) else ():
             cells = self._by_cell(part, measure, with_errors)
             if not self.grouping:
                 yield from cells
@@ -155,7 +155,7 @@ class Measured:
                 }
                 yield Outcome(whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired)))
 
-    def _parts(self, measure: NamedMeasure) -> Iterator[Evaluation]:
+    def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
         gain, rival = measure.statistic, None if self.is_against_best else self.choice.rival
         needed = list(filter(None, [rival, gain.reference if isinstance(gain, Relative) else None]))
         for part in self.evaluation.parts:

@@ -45,29 +45,34 @@ def loss_covariance(figures: Figures, measure: NamedMeasure) -> Floats:
 
 def chances_of_least(values: Floats, covariance: Floats, noise: float) -> Floats:
     """For each value, the chance that it is the least once this share of their noise is added."""
-    winners = _disturbed(values, covariance, noise).argmin(axis=1)
-    return np.bincount(winners, minlength=len(values)) / _DISTURBANCES
+    near, disturbed = _disturbed(values, covariance, noise)
+    return np.bincount(near[disturbed.argmin(axis=1)], minlength=len(values)) / _DISTURBANCES
 
 
 def chances_against_each(values: Floats, covariance: Floats) -> Floats:
     """Row j has the weight of each value as the least, in the distance of value j from it."""
-    disturbed, variances = _disturbed(values, covariance, _BEST_NOISE), covariance.diagonal()
-    gaps = np.sqrt((variances[:, None] + variances - 2 * covariance).clip(0))
-    winners = (disturbed + _HEAD_START * gaps[:, None, :]).argmin(axis=-1)
-    return (winners[..., None] == np.arange(len(values))).mean(axis=1)
+    near, disturbed = _disturbed(values, covariance, _BEST_NOISE)
+    chances, variances = np.zeros(covariance.shape), covariance.diagonal()
+    chances[:, near] = 1.0
+    if len(near) > 1:
+        gaps = np.sqrt((variances[:, None] + variances[near] - 2 * covariance[:, near]).clip(0))
+        for own, row in zip(gaps, chances, strict=True):
+            winners = (disturbed + _HEAD_START * own).argmin(axis=1)
+            row[near] = np.bincount(winners, minlength=len(near)) / _DISTURBANCES
+    return chances
 
 
-def _disturbed(values: Floats, covariance: Floats, noise: float) -> Floats:
-    """Many copies of the values. Only those that could be the least are disturbed."""
-    least, copies = int(values.argmin()), np.tile(values, (_DISTURBANCES, 1))
+def _disturbed(values: Floats, covariance: Floats, noise: float) -> tuple[np.ndarray, Floats]:
+    """The places of the values that could be the least, and many disturbed copies of those."""
+    least = int(values.argmin())
     variance = covariance.diagonal() + covariance[least, least] - 2 * covariance[least]
     with np.errstate(invalid="ignore"):
         near = np.flatnonzero(values - values[least] <= FAR * np.sqrt(variance.clip(0)))
-    if len(near) > 1:
-        sizes, directions = np.linalg.eigh(covariance[np.ix_(near, near)])
-        root = directions * np.sqrt(sizes.clip(0)) @ directions.T
-        copies[:, near] += noise * _normals(len(near)) @ root
-    return copies
+    if len(near) < 2:
+        return np.array([least]), np.zeros((_DISTURBANCES, 1))
+    sizes, directions = np.linalg.eigh(covariance[np.ix_(near, near)])
+    root = directions * np.sqrt(sizes.clip(0)) @ directions.T
+    return near, values[near] + noise * _normals(len(near)) @ root
 
 
 @lru_cache(maxsize=16)

@@ -15,6 +15,7 @@ from simstudy.measures.scores import scores_among
 from simstudy.store.columns import EXTRA, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
+from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
 
 HELD_ROWS = 300_000
@@ -28,6 +29,7 @@ class RowSource:
         self._limits = limits
         self.manifest, self.labelling = manifest, Labelling(manifest)
         self.folder = rows if isinstance(rows, Folder) else None
+        self.is_running = bool(self.folder and limits is None and is_being_run(self.folder.path))
         self._held: pa.Table | None = None if self.folder else rows
         self._stored_summary: pa.Table | None = None
         if (

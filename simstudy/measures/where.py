@@ -23,6 +23,8 @@ from simstudy.studies.labels import is_record, label_of
 from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
+_NUMBER = r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)?"
+_RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # such as 10..50, or ..0.3
 
 
 def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
@@ -86,7 +88,7 @@ def _checked(where: Where | None) -> Where:
 
 
 def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> set[str]:
-    """The keys of which a value is wanted: exactly, or else as it is shown or very nearly."""
+    """The keys of which a value is wanted: exactly, as it is shown, very nearly, or by a range."""
     shown = dict(zip(values, short_numbers([each[0] for each in values.values()]), strict=True))
     exact: dict[Any, set[str]] = {}
     for key, own in values.items():
@@ -101,6 +103,10 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
             named = (each for each in exact if isinstance(each, str) and each.startswith("."))
             fitting = [each for each in named if value.endswith(each.lstrip("."))]
             keys = exact[max(fitting, key=len)] if fitting else set()
+        if not keys and isinstance(value, str) and (ends := _RANGE.fullmatch(value)):
+            low, high = float(ends[1] or "-inf"), float(ends[2] or "inf")
+            inside = (each for each in exact if type(each) is float and low <= each <= high)
+            keys = {key for each in inside for key in exact[each]}
         if not keys:
             raise unknown(f"value of {name}:", given, dict.fromkeys(shown.values()))
         found |= keys

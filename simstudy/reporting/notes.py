@@ -16,7 +16,7 @@ Note = str | Text
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
     """`placed` has the factors that the table's rows or columns show."""
     options, words = selection.evaluation.options, selection.words
-    notes: list[Note] = []
+    notes: list[Note] = [*on_running(selection)]
     if attempts := even_attempts(selection):
         notes.append(f"{counted(attempts, 'replication')} per cell.")
     fixed = {name: text for name, text in selection.fixed.items() if name not in placed}
@@ -41,6 +41,12 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     notes += _on_replications(selection) + marks.notes
     cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)
     return notes + [f"Warning: {text}" for text in cautions]
+
+
+def on_running(selection: Selection) -> list[str]:
+    return [
+        "The study is still running, so these results are partial."
+    ] * selection.source.is_running
 
 
 def even_attempts(selection: Selection) -> int:

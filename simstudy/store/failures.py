@@ -30,10 +30,15 @@ class Cause:
     rep: int
     count: int = 0
 
-    def replay_command(self, folder: Path) -> str:
-        words = ["simstudy", "replay", str(folder), "--cell", self.cell, "--rep", str(self.rep)]
-        words += ["--estimator", self.estimator]
-        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    def replay_command(self, folder: object) -> str:
+        place = "--cell", self.cell, "--rep", self.rep, "--estimator", self.estimator
+        return shell_words("simstudy", "replay", folder, *place)
+
+
+def shell_words(*words: object) -> str:
+    """A command that this machine's shell takes as these words."""
+    texts = list(map(str, words))
+    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
 
 
 def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:

@@ -48,6 +48,23 @@ class _Holder:
         return False
 
 
+def _holder_in(file: Path) -> _Holder | None:
+    try:
+        return _Holder(**json.loads(read_patiently(file, Path.read_bytes)))
+    except (FileNotFoundError, ValueError, TypeError):  # It may be half written.
+        return None
+
+
+def is_being_run(folder: Path) -> bool:
+    """On another host, a run is known only by its having written of late."""
+    with suppress(OSError, psutil.Error):
+        if holder := _holder_in(file := folder / _HOLDER):
+            if holder.host == socket.gethostname():
+                return holder.is_running_here()
+            return time.time() - file.stat().st_mtime < 3 * _MISSED_BEATS * BEAT_SECONDS
+    return False
+
+
 class Lease:
     def __init__(self, folder: Path) -> None:
         self._folder, self._file = folder, folder / _HOLDER
@@ -110,10 +127,7 @@ class Lease:
             return False
 
     def _holder(self) -> _Holder | None:
-        try:
-            return _Holder(**json.loads(read_patiently(self._file, Path.read_bytes)))
-        except (FileNotFoundError, ValueError, TypeError):  # it may be half written
-            return None
+        return _holder_in(self._file)
 
     def _shut_out_earlier_runs(self) -> None:
         earlier = list(self._folder.glob(f"{TEMPORARY}*"))

@@ -15,6 +15,7 @@ from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.succession import plan_returns, succession
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import Folder, is_unused
+from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Unit
 from simstudy.store.records import Evidence, StudyRecord
@@ -34,7 +35,7 @@ _COUNTS = ["wanted", "stored", "failed", "stale", "missing"]
 
 
 @dataclass(frozen=True)
-class Overview:
+class Status:
     """The state of a study in a folder; print it for a summary.
 
     Attributes
@@ -87,12 +88,12 @@ def plan(
     reps: int | None = None,
     seed: int | None = None,
     shard: str | None = None,
-) -> Overview:
+) -> Status:
     """What `run` would do with the same arguments. Nothing is run or written.
 
     Returns
     -------
-    An overview to print. Its `counts` is a data frame of what is stored and missing.
+    The state, to print. Its `counts` is a data frame of what is stored and missing.
 
     Examples
     --------
@@ -106,7 +107,7 @@ def plan(
     manifest, warnings = intended.manifest, outdated_warnings(intended.inspection)
     warnings = [f"Warning: {each}" for each in [*warnings, *unhashed_warnings(manifest)]]
     if is_unused(path):
-        return _overview(path, manifest, None, None, warnings)
+        return _status(path, manifest, None, None, warnings)
     folder = Folder(path)
     manifest = continued(manifest, folder.manifest, path)
     new, old = manifest.study, folder.manifest.study
@@ -117,15 +118,15 @@ def plan(
         *(f"Note: {each}" for each in new_cell_notes(manifest, folder.manifest).values()),
         *_failures(folder),
     ]
-    return _overview(path, manifest, folder, intended.inspection, notes)
+    return _status(path, manifest, folder, intended.inspection, notes)
 
 
-def status(results: str | Path) -> Overview:
+def status(results: str | Path) -> Status:
     """The state of the study last run in a folder, checked against its plugins as they are now.
 
     Returns
     -------
-    An overview, as from `plan`.
+    The state, as from `plan`.
 
     Examples
     --------
@@ -145,7 +146,7 @@ def status(results: str | Path) -> Overview:
         manifest = continued(now, manifest, folder.path)
     except InputError as error:
         notes.append(f"Not checked for edits: {error}")
-    return _overview(folder.path, manifest, folder, inspection, notes)
+    return _status(folder.path, manifest, folder, inspection, notes)
 
 
 def _as_last_run(now: StudyRecord, last: StudyRecord) -> StudyRecord:
@@ -165,13 +166,13 @@ def _failures(folder: Folder) -> list[str]:
     return describe_causes(causes(folder, with_warnings=False), folder.path)
 
 
-def _overview(
+def _status(
     path: Path,
     manifest: Manifest,
     folder: Folder | None,
     inspection: Inspection | None,
     notes: list[str],
-) -> Overview:
+) -> Status:
     index, study = folder.index if folder else {}, manifest.study
     fresh: Index = {}
     stale: dict[Unit, RepSet] = {}
@@ -184,13 +185,15 @@ def _overview(
         plan_returns(fate, folder)
         fresh, stale = fate.fresh, {key.unit: index[key].stored for key in fate.stale}
         notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, manifest)]
+    if folder and is_being_run(path):
+        notes.insert(0, "The study is running now.")
     if unused := sum(surplus(manifest, index)):
         notes.append(f"{unused:,} more results are kept that the study no longer asks for.")
     if study.solving:
         notes.append(f"solve chose these values of {study.solving}, and their replications.")
     if study.target_mcse:
         notes.append(f"target_mcse may add replications, up to {study.max_reps:,} per cell.")
-    return Overview(_title(study, path), _counts(manifest, fresh, stale, _paces(index)), notes)
+    return Status(_title(study, path), _counts(manifest, fresh, stale, _paces(index)), notes)
 
 
 def _paces(index: Index) -> dict[Unit, float]:

@@ -1,0 +1,28 @@
+"""Which replications have an estimate or a standard error far out of line with their fellows'."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+# As Stata's simsum has them, but on a scale that the wild values themselves cannot inflate.
+WILD_ESTIMATE, WILD_SE = 10, 100
+_FEWEST_TO_JUDGE = 10
+_EFFICIENCY = 0.3  # of that scale, in degrees of freedom for each replication
+
+
+def wildness(rows: pd.DataFrame, groups: pd.Series, alpha: float = 0.5) -> dict[str, pd.Series]:
+    """For `estimate` and for `se`, how far out each of the wild rows is.
+
+    Few replications give an unsure scale. The limit is then raised until a normal error passes it
+    with a chance of only `alpha`.
+    """
+    error = rows["estimate"] - rows["truth"].fillna(0)
+    distance = (error - error.groupby(groups).transform("median")).abs()
+    spread = 1.4826 * distance.groupby(groups).transform("median")
+    counts, which = np.unique(error.groupby(groups).transform("count"), return_inverse=True)
+    limits = np.maximum(-special.stdtrit(_EFFICIENCY * counts, alpha / 2), WILD_ESTIMATE)
+    limit = np.where(counts >= _FEWEST_TO_JUDGE, limits, np.inf)[which]
+    is_far = (spread > 0) & (distance / spread > limit)
+    typical = rows["se"].groupby(groups).transform("median")
+    is_wide = np.isinf(rows["se"]) | ((typical > 0) & (rows["se"] > WILD_SE * typical))
+    return {"estimate": (distance / spread)[is_far], "se": rows["se"][is_wide]}

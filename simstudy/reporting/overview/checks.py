@@ -1,0 +1,169 @@
+"""What deserves a look, after White, Pham, Quartagno and Morris (2024)."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from simstudy.measures.quantities import KEYS
+from simstudy.measures.scores import is_score
+from simstudy.measures.wild import wildness
+from simstudy.reporting.overview.losses import stands_out
+from simstudy.reporting.overview.regions import Factor, Region, Space, factors_of
+from simstudy.reporting.overview.surfaces import Surface, surfaces
+from simstudy.reporting.selection import Selection
+from simstudy.wording import counted, short_numbers
+
+_ALPHA = 0.01  # the chance, for each kind of check, of a finding where there is nothing
+_MOST_COMPARED = 50  # estimators, for whether two are the same
+# Along a factor that acts as a sample size does, the spread falls at least as fast as this power.
+_SHRINKING = -0.25
+_LEAST_BIAS = 0.1  # of the empirical standard error
+
+
+class Check(NamedTuple):
+    estimator: str
+    estimand: str
+    check: str
+    text: str
+    cell: str | None = None
+    rep: int | None = None
+    region: Region | None = None
+
+
+def checks(selection: Selection) -> list[Check]:
+    wild, failed = _odd_rows(selection)
+    found = [*_wild(wild), *_gathered_failures(selection, failed)]
+    return [*found, *_lasting_biases(selection), *_twins(selection)]
+
+
+def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The wild rows; and for each cell and estimator, its first failure."""
+    wild, failed, chosen = [], [], selection.evaluation.chosen
+    for rows in selection.evaluation.blocks():
+        failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
+        rows = rows[rows["ok"] & ~is_score(rows, selection.manifest)]
+        sizes = wildness(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
+        for column, size in sizes.items():
+            own = rows.loc[size.index, [*KEYS, "rep"]]
+            wild.append(own.assign(column=column, size=size, value=rows.loc[size.index, column]))
+    texts = dict.fromkeys(KEYS, str)
+    return pd.concat(wild).astype(texts), pd.concat(failed).astype(texts)
+
+
+def _wild(rows: pd.DataFrame) -> Iterator[Check]:
+    worst_first = rows.sort_values(["column", "size"], ascending=[True, False], kind="stable")
+    for _, own in worst_first.groupby(["column", "estimator"], sort=False):
+        worst = own.iloc[0]
+        what = "wild estimate" if worst["column"] == "estimate" else "wild standard error"
+        text = f"{counted(len(own), what)} in {counted(own['cell_id'].nunique(), 'cell')}"
+        text += f", such as {worst['value']:.3g}"
+        yield Check(
+            worst["estimator"], worst["estimand"], what, text, worst["cell_id"], int(worst["rep"])
+        )
+
+
+def _gathered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[Check]:
+    if failed.empty:
+        return
+    every = list(surfaces(selection, selection.catalogue.built_in("failure_rate")))
+    for label, own in failed.groupby("estimator", sort=False):
+        having = [each for each in every if label in each.labels]
+        totals = [np.nansum(each.value[:, each.labels.index(label)]) for each in having]
+        if having:
+            alpha = _ALPHA / failed["estimator"].nunique()
+            yield from _gathering(selection, having[int(np.argmax(totals))], own, alpha)
+
+
+def _gathering(
+    selection: Selection, surface: Surface, failed: pd.DataFrame, alpha: float
+) -> Iterator[Check]:
+    """`failed` has one estimator's first failure in each cell."""
+    column = surface.labels.index(label := failed["estimator"].iloc[0])
+    rates, slopes = surface.value[:, column], np.eye(len(surface.labels))[[column]]
+
+    def is_clear(region: Region, alpha: float) -> bool:
+        return bool(region.conditions) and stands_out(surface, rates, slopes, region, alpha)
+
+    space = Space([selection.manifest.cells[each] for each in surface.cells])
+    if region := space.clearest(rates, alpha, is_clear):
+        inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
+        text = (
+            f"it fails {inside:.1%} of the time in {counted(region.inside.sum(), 'cell')}, and "
+            f"{outside:.1%} elsewhere"
+        )
+        ranks = pd.Series(np.where(region.inside, rates, -1), surface.cells)
+        first = failed.iloc[failed["cell_id"].map(ranks).fillna(-2).argmax()]
+        yield Check(
+            label,
+            surface.estimand,
+            "failures gather",
+            text,
+            first["cell_id"],
+            int(first["rep"]),
+            region,
+        )
+
+
+def _lasting_biases(selection: Selection) -> Iterator[Check]:
+    """A sample size is known by what it does: it is whole, and the spread falls as it grows."""
+    summary = selection.evaluation.summary
+    summary = summary[(summary["bias_mcse"] > 0) & np.isfinite(summary["bias_mcse"])]
+    cells = list(summary["cell_id"].unique())
+    factors = factors_of([selection.manifest.cells[each] for each in cells])
+    codes = pd.DataFrame({at: each.codes for at, each in enumerate(factors)}, cells)
+    rows = summary[[*KEYS, "bias", "bias_mcse", "emp_se", "reps"]].join(codes, on="cell_id")
+    for at, factor in enumerate(factors):
+        if factor.is_ordered and all(each > 0 and each % 1 == 0 for each in factor.levels):
+            others = ["estimator", "estimand", *(each for each in codes if each != at)]
+            ladders = rows[rows[at] >= 0].sort_values(at).groupby(others, sort=False)
+            ends = ladders.first().add_suffix("_first").join(ladders.last()).reset_index()
+            ends = ends.rename(columns={f"{at}_first": "first", at: "last"})
+            yield from _lasting_along(factor, ends[ends["first"] < ends["last"]], len(factors))
+
+
+def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
+    """`ends` has a row for the two ends of each set of cells that differ only in this factor."""
+    sizes, names = np.array(factor.levels, float), short_numbers(factor.levels)
+    growth, shrinkage = (
+        sizes[ends["last"]] / sizes[ends["first"]],
+        ends["emp_se"] / ends["emp_se_first"],
+    )
+    if ends.empty or (np.log(shrinkage) / np.log(growth)).median() > _SHRINKING:
+        return
+    # It must clearly fall more slowly than the root of the size.
+    gap = ends["bias"].abs() - ends["bias_first"].abs() / np.sqrt(growth)
+    errors = ends["bias_mcse"], ends["bias_mcse_first"] / np.sqrt(growth)
+    z = gap / np.hypot(*errors)
+    is_sure = special.stdtr(ends["reps"] / 2, -z) < _ALPHA / (2 * len(ends) * factors)
+    is_large = ends["bias"].abs() > np.maximum(
+        0.7 * ends["bias_first"].abs(), _LEAST_BIAS * ends["emp_se"]
+    )
+    lasting = ends.assign(z=z)[is_sure & is_large].sort_values("z", ascending=False)
+    for _, own in lasting.groupby("estimator", sort=False):
+        worst = own.iloc[0]
+        text = (
+            f"its bias does not shrink with {factor.name} in "
+            f"{counted(own['cell_id'].nunique(), 'setting')}: it goes from "
+        )
+        text += (
+            f"{worst['bias_first']:.2g} at {names[worst['first']]} to {worst['bias']:.2g} at "
+            f"{names[worst['last']]}"
+        )
+        yield Check(worst["estimator"], worst["estimand"], "lasting bias", text, worst["cell_id"])
+
+
+def _twins(selection: Selection) -> Iterator[Check]:
+    """Two estimators with the same results may be one by mistake."""
+    measures = ["mean_estimate", "emp_se", "ci_width", "coverage", "reps"]
+    summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])
+    summary = summary[(summary["emp_se"] > 0) & (summary["reps_with_p"] == 0)]
+    figures = {k: own[measures] for k, own in summary.groupby("estimator", sort=False)}
+    for one, other in combinations(list(figures)[:_MOST_COMPARED], 2):
+        if figures[one].equals(figures[other]):
+            yield Check(
+                str(other), "", "same results", f"its results are the same as those of {one}"
+            )

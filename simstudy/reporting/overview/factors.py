@@ -1,0 +1,138 @@
+"""What matters: an analysis of variance of a measure between cells, net of Monte Carlo noise."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from simstudy.measures.intervals import Floats
+from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.overview.regions import Factor, Mask
+
+_ALPHA = 0.025  # the chance that any term gets a share from noise alone
+_MOST_LEVELS = 50  # A numeric factor with more, or with too few cells at each, gets a curve.
+_DEGREE = 4
+_MOST_COLUMNS = 200  # of an interaction
+
+
+class Share(NamedTuple):
+    label: str
+    term: str
+    share: float
+    trend: int  # 1 if the measure rises along a numeric factor, −1 if it falls, and else 0
+
+
+class _Term(NamedTuple):
+    factors: tuple[Factor, ...]
+    basis: Floats  # It is orthonormal, and orthogonal to the earlier terms.
+
+
+def shares(contest: Contest, contests: int) -> Iterator[Share]:
+    """A term that noise could explain gets 0. A size is taken on the log scale."""
+    surface, factors = contest.surface, contest.space.factors
+    values = surface.loss() if surface.is_size else surface.value
+    slopes = surface.slopes if surface.is_size else np.ones(values.shape)
+    known = np.isfinite(values) & surface.has_errors
+    for cells in np.unique(known, axis=1).T:
+        columns = np.flatnonzero((cells == known.T).all(axis=1))
+        if cells.sum() < 2:
+            continue
+        centred = values[cells][:, columns] - values[cells][:, columns].mean(axis=0)
+        terms = _terms(factors, cells, centred / (np.linalg.norm(centred, axis=0) + 1e-300))
+        is_crossed = prod(len(set(each.codes[cells])) for each in factors) <= 2 * cells.sum()
+        alpha = _ALPHA / max(len(terms) * len(surface.labels) * contests, 1)
+        for column, own in zip(columns.tolist(), centred.T, strict=True):
+            scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
+            noise = scale @ surface.between_cells(column) @ scale.T
+            spare = (surface.reps[cells, column] - 1).sum() / 2
+            found = _net_shares(own, terms, noise, spare, is_crossed, alpha)
+            for term, share in zip(terms, found, strict=True):
+                name = ":".join(each.name for each in term.factors)
+                yield Share(surface.labels[column], name, share, _trend(term, cells, own))
+
+
+def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
+    """Where factors go together, what they share is credited to the one that explains more."""
+    bases = {each.name: _basis(each, cells, len(factors)) for each in factors}
+    fitted, terms, left = np.full((cells.sum(), 1), cells.sum() ** -0.5), [], list(factors)
+    while left:
+        new = [_beyond(bases[each.name], fitted) for each in left]
+        spare = ((values - fitted @ (fitted.T @ values)) ** 2).sum() / max(
+            len(fitted) - fitted.shape[1], 1
+        )
+        gains = [((each.T @ values) ** 2).sum() - spare * each.shape[1] for each in new]
+        best = int(np.argmax(np.round(gains, 9)))
+        terms.append(_Term((left.pop(best),), new[best]))
+        fitted = np.hstack([fitted, new[best]])
+    is_sampled = any(bases[e.name].shape[1] < len(set(e.codes[cells])) - 1 for e in factors)
+    for pair in combinations(factors, 2):
+        one, other = (
+            bases[each.name][:, : 2 if is_sampled and each.is_ordered else None] for each in pair
+        )
+        count = one.shape[1] * other.shape[1]
+        if count <= _MOST_COLUMNS and not (
+            is_sampled and fitted.shape[1] + count > len(fitted) / 2
+        ):
+            products = (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
+            terms.append(_Term(pair, _beyond(products, fitted)))
+            fitted = np.hstack([fitted, terms[-1].basis])
+    return [each for each in terms if each.basis.shape[1]]
+
+
+def _basis(factor: Factor, cells: Mask, factors: int) -> Floats:
+    """For a numeric factor, the columns are ever faster waves along its levels."""
+    levels, codes = np.unique(factor.codes[cells], return_inverse=True)
+    is_repeated = len(levels) <= max(len(codes) / 2, 2) or factors == 1
+    if not factor.is_ordered:
+        return (codes[:, None] == np.arange(1, min(len(levels), 10 * _MOST_LEVELS))).astype(float)
+    degree = (
+        len(levels) - 1
+        if is_repeated and len(levels) <= _MOST_LEVELS
+        else min(_DEGREE, max(len(codes) // (3 * factors), 1))
+    )
+    return np.cos(np.outer((codes + 0.5) / len(levels) * np.pi, np.arange(1, degree + 1)))
+
+
+def _beyond(columns: Floats, fitted: Floats) -> Floats:
+    left, sizes, _ = np.linalg.svd(columns - fitted @ (fitted.T @ columns), full_matrices=False)
+    return left[:, sizes > 1e-7]
+
+
+def _net_shares(
+    values: Floats,
+    terms: list[_Term],
+    noise: sparse.csr_array,
+    spare: float,
+    is_crossed: bool,
+    alpha: float,
+) -> Floats:
+    """Unless the factors are crossed, what no term explains is noise to each of them too."""
+    squares = np.array([((each.basis.T @ values) ** 2).sum() for each in terms])
+    left = len(values) - 1 - sum(each.basis.shape[1] for each in terms)
+    unexplained = 0.0 if is_crossed or left < 3 else (values @ values - squares.sum()) / left
+    net = np.zeros(len(terms))
+    margin = 1.2 + len(values) / spare  # A short run understates the variance of its noise.
+    for at, term in enumerate(terms):
+        own, count = term.basis.T @ (noise @ term.basis), term.basis.shape[1]
+        expected, df = own.trace(), (own.trace() ** 2 / ((own**2).sum() or 1) or 1, spare)
+        if count * unexplained > expected:
+            expected, df = count * unexplained, (min(count, df[0]), left)
+        is_real = squares[at] > 1e-20 * (values @ values) and (
+            not expected or special.fdtrc(*df, squares[at] / (margin * expected)) < alpha
+        )
+        net[at] = squares[at] - expected if is_real else 0.0
+    total = values @ values - noise.trace() + noise.sum() / len(values)
+    return net / (max(total, net.sum()) or 1)
+
+
+def _trend(term: _Term, cells: Mask, values: Floats) -> int:
+    if len(term.factors) > 1 or not term.factors[0].is_ordered:
+        return 0
+    fitted, codes = term.basis @ (term.basis.T @ values), term.factors[0].codes[cells]
+    if np.ptp(fitted[codes >= 0]) < 1e-12 or np.ptp(codes[codes >= 0]) == 0:
+        return 0
+    correlation = stats.spearmanr(codes[codes >= 0], fitted[codes >= 0].round(10)).statistic
+    return int(np.sign(correlation)) if abs(correlation) > 0.85 else 0

@@ -1,0 +1,118 @@
+"""All that an overview has found, and its four data frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.reporting.overview.checks import checks
+from simstudy.reporting.overview.contests import Contest, contests
+from simstudy.reporting.overview.factors import shares
+from simstudy.reporting.overview.losses import losses
+from simstudy.reporting.overview.regions import Region
+from simstudy.reporting.overview.standings import Standing, standings
+from simstudy.reporting.selection import Selection
+from simstudy.store.columns import free_name
+
+OVERSIZED = "rejects too often"
+
+
+class Findings:
+    """`standings` and `shares` have a list for each of the `contests`."""
+
+    def __init__(self, selection: Selection, rival: str | None) -> None:
+        self.selection, self.rival = selection, rival
+        self.contests = contests(selection, rival)
+        self.losses, self.checks = losses(self.contests), checks(selection)
+        self.standings = [standings(each, self._handicaps(each)) for each in self.contests]
+        self.shares = [list(shares(each, len(self.contests))) for each in self.contests]
+
+    def _handicaps(self, contest: Contest) -> dict[str, str]:
+        """Raw power is no merit in a test that rejects too often under the null."""
+        is_raw_power = (
+            contest.surface.measure.family == "rejection_rate" and not contest.counted.all()
+        )
+        oversized = [e.label for e in self.losses if e.contest is contest and e.measure == "size"]
+        oracles = [k for k, each in self.selection.manifest.estimators.items() if each.oracle]
+        return dict.fromkeys(oversized if is_raw_power else [], OVERSIZED) | dict.fromkeys(
+            oracles, "oracle"
+        )
+
+    def scope(self, estimand: str) -> dict[str, Any]:
+        """The conditions that hold besides a region's own."""
+        plain = {
+            e.surface.estimand
+            for e in self.contests
+            if not (e.surface.measure.subject or e.surface.is_pooled)
+        }
+        is_one_of_several = estimand in plain and len(plain) > 1
+        return dict(self.selection.where) | ({"estimand": [estimand]} if is_one_of_several else {})
+
+    def standings_frame(self) -> pd.DataFrame:
+        rows = [
+            self._standing_row(contest, each)
+            for contest, own in zip(self.contests, self.standings, strict=True)
+            for each in own
+        ]
+        return pd.DataFrame(rows, columns=None if rows else ["estimand", "estimator", "cells"])
+
+    def _standing_row(self, contest: Contest, standing: Standing) -> dict[str, Any]:
+        surface = contest.surface
+        keys = {"estimand": surface.estimand, "estimator": standing.label, "cells": standing.cells}
+        own = surface.value[contest.counted, standing.column]
+        rest: dict[str, Any] = {
+            "contrast": "ratio" if surface.is_size else "difference",
+            "worst": standing.worst,
+            "on_common": standing.on_common,
+            "mean": pd.Series(own).mean(),
+            "is_level_with_first": standing.is_level,
+        }
+        for name in dict.fromkeys(["coverage", *(each.name for each in contest.calibrations)]):
+            rest[f"mean_{name}"], rest[f"worst_{name}"] = mean_and_worst(
+                contest, name, standing.column
+            )
+        rest["failures"] = standing.failures
+        name, figures = (
+            free_name(surface.measure.name, [*keys, *rest]),
+            (standing.value, standing.mcse),
+        )
+        if not surface.measure.has_side:
+            figures, rest = (np.nan, np.nan), rest | {"worst": np.nan, "on_common": np.nan}
+        return keys | dict(zip([name, f"{name}_mcse"], figures, strict=True)) | rest
+
+    def factors_frame(self) -> pd.DataFrame:
+        rows = [
+            (contest.surface.estimand, each.label, each.term, each.share)
+            for contest, own in zip(self.contests, self.shares, strict=True)
+            for each in sorted(own, key=lambda e: (self.selection.labels.index(e.label), -e.share))
+        ]
+        return pd.DataFrame(rows, columns=["estimand", "estimator", "term", "share"])
+
+    def losses_frame(self) -> pd.DataFrame:
+        rows = [
+            (
+                each.label, each.contest.surface.estimand,
+                each.measure or each.contest.surface.measure.name,
+                self._where(each.region), int(each.region.inside.sum()),
+                each.value, each.worst, each.elsewhere, each.rival or None,
+            )
+            for each in self.losses
+        ]  # fmt: skip
+        names = "estimator estimand measure where cells value worst elsewhere rival"
+        return pd.DataFrame(rows, columns=names.split())
+
+    def checks_frame(self) -> pd.DataFrame:
+        rows = [(*each[:-1], each.region and self._where(each.region)) for each in self.checks]
+        names = "estimator estimand check text cell rep where"
+        return pd.DataFrame(rows, columns=names.split()).astype({"rep": "Int64"})
+
+    def _where(self, region: Region) -> dict[str, Any]:
+        return dict(self.selection.where) | region.where
+
+
+def mean_and_worst(contest: Contest, name: str, column: int) -> tuple[float, float]:
+    """Of an estimator's coverage or size."""
+    for calibration in (each for each in contest.calibrations if each.name == name):
+        rates = pd.Series(calibration.rates[:, column])
+        return rates.mean(), rates.max() if calibration.side > 0 else rates.min()
+    return np.nan, np.nan

@@ -1,0 +1,79 @@
+"""The answer to a study, on one screen."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from simstudy.declaring import taking
+from simstudy.errors import InputError
+from simstudy.measures.choosing import BEST, check_label
+from simstudy.reporting.overview.findings import Findings
+from simstudy.reporting.overview.sections import Section, fitted
+from simstudy.reporting.overview.telling import Teller
+from simstudy.reporting.selection import Selection
+from simstudy.results import load
+from simstudy.showing import OverviewRequest, Request, listed_names
+
+
+class Overview(str):
+    """An overview's text, which a notebook shows with its tables.
+
+    Attributes
+    ----------
+    standings, factors, losses, checks
+        Data frames with all that was found, of which the text may show only the start.
+    """
+
+    standings: pd.DataFrame
+    factors: pd.DataFrame
+    losses: pd.DataFrame
+    checks: pd.DataFrame
+    _sections: list[Section]
+
+    def _repr_html_(self) -> str:
+        return "\n".join(each.html() for each in self._sections)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(self.rstrip("\n"))
+
+
+@taking(OverviewRequest)
+def overview(request: OverviewRequest) -> Overview:
+    """Say who wins, what matters, where a method breaks, and what deserves a look.
+
+    Returns
+    -------
+    A string of at most 60 lines. It has data frames: `standings`, `factors`, `losses` and `checks`.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> results = ss.run("quick", reps=3)
+    >>> len(ss.overview(results).standings)
+    6
+    """
+    findings = findings_of(request, request.measure)
+    sections = fitted(Teller(findings).sections())
+    made = Overview("".join(f"{line}\n" for each in sections for line in each.lines()))
+    made.standings, made.factors = findings.standings_frame(), findings.factors_frame()
+    made.losses, made.checks, made._sections = (
+        findings.losses_frame(),
+        findings.checks_frame(),
+        sections,
+    )
+    return made
+
+
+def findings_of(request: Request, measure: str | None = None) -> Findings:
+    if request.over or request.combine != "mean":
+        raise InputError("an overview combines the cells itself. Leave out over and combine.")
+    results, rival = load(request.results), request.rival
+    if rival == BEST and BEST not in results._manifest.estimators:
+        rival = None
+    if rival is not None:
+        check_label(rival, results._manifest)
+        chosen = listed_names(request.estimators)
+        request = replace(request, estimators=[*chosen, rival] if chosen else None)
+    plain = replace(request, results=results, ratio_to=None, difference_from=None)
+    return Findings(Selection(plain, listed_names(measure)), rival)

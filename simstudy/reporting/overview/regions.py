@@ -1,0 +1,186 @@
+"""The factors of some cells, and the search for the region in which a figure stands out."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simstudy.measures.intervals import Floats
+from simstudy.store.failures import shell_words
+from simstudy.store.records import CellRecord
+from simstudy.wording import short_numbers, value_text
+
+Mask = NDArray[np.bool_]
+
+_MOST_STEPS = 12  # A numeric factor with more levels is cut into so many ranges.
+_MOST_SUBSETS = 5  # Of more unordered levels, only one, or all but one, make a region.
+_MOST_LISTED = 6
+_MOST_CONDITIONS = 3
+_GAIN = 1.1  # by which one more condition must sharpen the contrast
+_CELLS_AT_ONCE = 4096
+
+
+@dataclass(frozen=True)
+class Factor:
+    name: str
+    levels: list[Any]  # in rising order, if they are numbers
+    codes: NDArray[np.int64]  # each cell's level, or −1 if its design lacks the parameter
+    is_ordered: bool
+
+    def subsets(self) -> Iterator[tuple[int, ...]]:
+        """The sets of levels that may bound a region."""
+        count = len(self.levels)
+        if self.is_ordered:
+            cuts = np.unique(np.linspace(0, count, min(count, _MOST_STEPS) + 1).round().astype(int))
+            every = (tuple(range(*ends)) for ends in combinations(cuts, 2))
+        else:
+            sizes = list(range(1, count)) if count <= _MOST_SUBSETS else [1, count - 1]
+            sizes = [1] if count > 4 * _MOST_STEPS else sizes
+            every = (each for size in sizes for each in combinations(range(count), size))
+        return (each for each in every if len(each) < count)
+
+    def flags(self, subset: Sequence[int]) -> list[str]:
+        """The values of --where that keep these levels."""
+        if self.is_ordered and len(subset) > _MOST_LISTED:
+            ends = (self._round_cut(subset[0]), self._round_cut(subset[-1] + 1))
+            return [f"{self.name}={'..'.join(ends)}"]
+        texts = [text for at, text in enumerate(short_numbers(self.levels)) if at in subset]
+        if all(re.fullmatch(r"[\w.+-]+", each) for each in texts):
+            return [f"{self.name}={','.join(texts)}"]
+        return [f'{self.name}="{each}"' for each in texts]
+
+    def _round_cut(self, above: int) -> str:
+        """The shortest number between this level and the one below it."""
+        if not 0 < above < len(self.levels):
+            return ""
+        low, high = self.levels[above - 1 : above + 1]
+        texts = (f"{float(f'{(low + high) / 2:.{digits}g}'):.17g}" for digits in range(1, 18))
+        return value_text(float(next(each for each in texts if low < float(each) < high)))
+
+
+def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
+    """Those that vary among these cells."""
+    records = [{"design": cell.design} | cell.shown for cell in cells]
+    found = []
+    for name in dict.fromkeys(name for each in records for name in each):
+        keys: list[Any] = [_key(each[name]) if name in each else None for each in records]
+        levels = {key: each[name] for key, each in zip(keys, records, strict=True) if name in each}
+        is_ordered = all(not isinstance(key, str) and np.isfinite(key) for key in levels)
+        order = {key: at for at, key in enumerate(sorted(levels) if is_ordered else levels)}
+        if len(levels) > 1:
+            codes = np.array([order.get(key, -1) for key in keys])
+            found.append(Factor(name, [levels[key] for key in order], codes, is_ordered))
+    return found
+
+
+def _key(value: Any) -> Any:
+    return value if type(value) in (int, float) else value_text(value)
+
+
+class Condition(NamedTuple):
+    factor: Factor
+    subset: tuple[int, ...]
+
+
+class Region(NamedTuple):
+    conditions: tuple[Condition, ...]
+    inside: Mask
+
+    @property
+    def where(self) -> dict[str, list[Any]]:
+        return {f.name: [f.levels[at] for at in subset] for f, subset in self.conditions}
+
+    def flags(self, more: Mapping[str, Any]) -> str:
+        """With the conditions in `more` that it does not narrow."""
+        texts = [text for factor, subset in self.conditions for text in factor.flags(subset)]
+        for name, wanted in more.items():
+            if name not in self.where and not callable(wanted):
+                levels = (
+                    list(wanted) if isinstance(wanted, list | tuple | set | range) else [wanted]
+                )
+                levels = [e if isinstance(e, str | int | float | list) else str(e) for e in levels]
+                texts += Factor(name, levels, np.zeros(0, int), False).flags(range(len(levels)))
+        return shell_words(*(word for each in texts for word in ("--where", each)))
+
+
+class Space:
+    """The regions of some cells: each is bounded by up to three factors."""
+
+    def __init__(self, cells: Sequence[CellRecord]) -> None:
+        self.factors = factors_of(cells)
+        self._conditions = [Condition(f, each) for f in self.factors for each in f.subsets()]
+        self._size = len(cells)
+
+    @cached_property
+    def _masks(self) -> Mask:
+        masks = [np.isin(factor.codes, subset) for factor, subset in self._conditions]
+        return np.array(masks, bool).reshape(-1, self._size)
+
+    @cached_property
+    def _counts(self) -> Floats:
+        """The number of regions with no condition, with one, with two and with three."""
+        counts = np.ones(1)
+        for factor in self.factors:
+            counts = np.convolve(counts, [1, sum(e.factor is factor for e in self._conditions)])
+        return counts[: _MOST_CONDITIONS + 1]
+
+    def clearest(
+        self, heights: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
+    ) -> Region | None:
+        """The region whose heights stand out most, if it passes the test.
+
+        `alpha` is shared out among all the regions that could have been chosen. Failing
+        that, it tries simpler regions, and last the whole.
+        """
+        known = np.isfinite(heights)
+        if not known.any():
+            return None
+        for chosen in reversed(
+            self._sharpest(np.where(known, heights - heights[known].mean(), 0), known)
+        ):
+            conditions = tuple(self._conditions[at] for at in sorted(chosen))
+            region = Region(conditions, known & self._masks[chosen].all(axis=0))
+            if is_clear(region, alpha / len(self._counts) / self._counts[len(chosen)]):
+                return region
+        return None
+
+    def _sharpest(self, centred: Floats, known: Mask) -> list[list[int]]:
+        """The places of the conditions of ever more detailed regions."""
+        total, masks, found = known.sum(), self._masks, [list[int]()]
+        owners = np.array([id(each.factor) for each in self._conditions])
+
+        def contrast(sums: Floats, counts: Floats) -> Floats:
+            """The sum of squares between the inside and the outside, if the inside is higher."""
+            with np.errstate(all="ignore"):
+                squares = sums.clip(0) ** 2 * total / (counts * (total - counts))
+            return np.where((counts > 0) & (counts < total), squares, 0.0)
+
+        def extended(chosen: list[int]) -> tuple[float, list[int]]:
+            inside = known & masks[chosen].all(axis=0)
+            gains = contrast(masks[:, inside] @ centred[inside], masks[:, inside].sum(axis=1))
+            gains[np.isin(owners, owners[chosen])] = 0
+            return gains.max(), [*chosen, int(gains.argmax())]
+
+        def best_pair() -> tuple[float, list[int]]:
+            sums, counts = np.zeros((2, len(masks), len(masks)))
+            for start in range(0, self._size, _CELLS_AT_ONCE):
+                part = slice(start, start + _CELLS_AT_ONCE)
+                own = (masks[:, part] & known[part]).astype(float)
+                sums, counts = sums + own * centred[part] @ own.T, counts + own @ own.T
+            gains = np.where(owners[:, None] == owners, 0, contrast(sums, counts))
+            return gains.max(), list(map(int, np.unravel_index(gains.argmax(), gains.shape)))
+
+        reached, chosen = 0.0, list[int]()
+        for size in range(1, len(self._counts)):
+            gain, chosen = best_pair() if size == 2 else extended(chosen)
+            for _ in range(2 * size if size > 2 else 0):  # Each in turn is chosen again.
+                gain, chosen = extended(chosen[1:])
+            if gain > _GAIN * reached:
+                reached = gain
+                found.append(chosen)
+        return found

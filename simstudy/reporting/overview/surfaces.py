@@ -1,0 +1,177 @@
+"""A measure over all the cells, with what is needed for the error of any sum of its figures."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from operator import itemgetter
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse, special
+
+from simstudy.measures.combining import as_observed
+from simstudy.measures.contrasts import on_common_ground
+from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.influence import Figures, Terms
+from simstudy.measures.intervals import Floats
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.ordering import loss_slopes, losses
+from simstudy.measures.panels import Panel
+from simstudy.measures.scores import is_score
+from simstudy.reporting.selection import Selection
+
+
+class Sum(NamedTuple):
+    """A weighted sum of figures."""
+
+    value: float
+    mcse: float
+    df: float  # It is small where a few replications make most of the error.
+
+    def is_positive(self, alpha: float) -> bool:
+        if not self.value > 0 or not self.df > 0:
+            return False
+        return self.mcse == 0 or bool(special.stdtr(self.df, -self.value / self.mcse) < alpha)
+
+
+class Surface:
+    """For one estimand or score. The arrays are cells × estimators.
+
+    Attributes
+    ----------
+    common
+        The values on only the replications that all the estimators have.
+    """
+
+    def __init__(
+        self, measure: NamedMeasure, part: Evaluation, figures: list[Figures], common: Floats
+    ) -> None:
+        self.measure, self.estimand, labels = measure, figures[0].estimands[0], part.labels
+        self.labels, self.is_pooled = labels, part.options.pool
+        self.cells, self.common = [each.cell for each in figures], common
+        self.value = np.vstack([each.value for each in figures])
+        self.reps = np.vstack([each.reps for each in figures])
+        placed = [(at, terms) for at, each in enumerate(figures) for terms in each.influence.terms]
+        self._slots = _slots([terms for _, terms in placed])
+        self._starts = np.zeros(len(figures) + 1, int)
+        for at, terms in placed:
+            self._starts[at + 1] += len(terms.reps)
+        self._starts = self._starts.cumsum()
+        influences = np.hstack([np.zeros((len(labels), 0)), *(e.values[0] for _, e in placed)])
+        self._influences = np.nan_to_num(influences, copy=False, posinf=0, neginf=0)
+        self.has_errors = np.isfinite(np.vstack([e.mcse for e in figures])) & (self.reps > 1)
+
+    @cached_property
+    def mcse(self) -> Floats:
+        variances = [self.between_cells(at).diagonal() for at in range(len(self.labels))]
+        return np.sqrt(np.transpose(variances))
+
+    @cached_property
+    def is_size(self) -> bool:
+        """Whether it is a positive size, such as the RMSE, so that ratios are the thing to take."""
+        measure, known = self.measure, ~np.isnan(self.value)
+        is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
+        floor = self.mcse[known] * (2 if measure.is_own else 0)
+        return is_low and bool((self.value[known] > floor).all())
+
+    def loss(self, value: Floats | None = None) -> Floats:
+        """The least is the best. For a size it is the logarithm."""
+        value = self.value if value is None else value
+        with np.errstate(all="ignore"):
+            return np.log(value) if self.is_size else losses(value, self.measure)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """Of the loss against the value."""
+        slopes = 1 / self.value if self.is_size else loss_slopes(self.value, self.measure)
+        return np.where(np.isfinite(self.value), slopes, 0.0)
+
+    def summed(self, value: float, weights: Floats) -> Sum:
+        """`weights` are the slopes of that value against each figure."""
+        if not self.has_errors[weights != 0].all():
+            return Sum(value, np.nan, 0.0)
+        terms, counts = np.zeros(len(self._slots)), np.diff(self._starts)
+        for column in np.flatnonzero(weights.any(axis=0)):
+            terms += np.repeat(weights[:, column], counts) * self._influences[column]
+        squares = np.bincount(self._slots, terms) ** 2
+        if not (variance := squares.sum()):
+            return Sum(value, 0.0, float(self.reps[weights != 0].sum()))
+        df = min(2 / ((squares / variance) ** 2).sum(), np.count_nonzero(squares) - 1)
+        return Sum(value, float(np.sqrt(variance)), float(df))
+
+    def between_cells(self, column: int) -> sparse.csr_array:
+        """The covariance of one estimator's figures."""
+        root = sparse.csr_array(
+            (self._influences[column], self._slots, self._starts),
+            (len(self.cells), self._slots.max(initial=0) + 1),
+        )
+        return root @ root.T
+
+    def shared_variance(self, column: int, cells: np.ndarray) -> float:
+        """Of the sum of these cells' figures, if each replication had a variance of 1.
+
+        A cell whose replications are all alike shows no correlation, and is taken to have it fully.
+        """
+        counts = np.diff(self._starts)
+        size = np.where(cells, 1 / np.sqrt(self.reps[:, column].clip(1)), 0)
+        is_flat = self.mcse[:, column] == 0
+        scales = np.where(is_flat, 0, size / np.where(is_flat, 1, self.mcse[:, column]))
+        seen = np.bincount(self._slots, np.repeat(scales, counts) * self._influences[column])
+        unseen = np.bincount(
+            self._slots, np.repeat(is_flat * size / np.sqrt(counts.clip(1)), counts)
+        )
+        return float(seen @ seen + unseen @ unseen)
+
+    def between_estimators(self, cell: int) -> Floats:
+        """The covariance of their losses in one cell."""
+        own = self._influences[:, self._starts[cell] : self._starts[cell + 1]]
+        return np.outer(self.slopes[cell], self.slopes[cell]) * (own @ own.T)
+
+
+def _slots(terms: list[Terms]) -> np.ndarray:
+    """A number for each influence, which is equal where the random numbers are."""
+    lengths: dict[object, int] = defaultdict(int)
+    lowest = min((each.reps[0] for each in terms), default=0)
+    for each in terms:
+        lengths[each.draws] = max(lengths[each.draws], each.reps[-1] - lowest + 1)
+    offsets = dict(zip(lengths, np.cumsum([0, *lengths.values()]), strict=False))
+    return np.concatenate([np.zeros(0, int), *(e.reps - lowest + offsets[e.draws] for e in terms)])
+
+
+def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
+    """One for each estimand or score that has any value of the measure."""
+    for part in selection.measured.parts_for(measure):
+        estimator = (statistic := part.statistic_of(measure)).within(part)
+        scores = set(part.chosen.loc[is_score(part.chosen, part.manifest), "estimand"])
+        figures, commons = [], []
+        for panel in part.panels(statistic):
+            figures.append(estimator(panel))
+            common = _common(panel)
+            commons.append((figures[-1] if common is panel else estimator(common)).value)
+        if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
+            figures = as_observed(figures)
+        by_estimand = defaultdict(list)
+        for each, values in zip(figures, commons, strict=True):
+            for row, estimand in enumerate(each.estimands):
+                if measure.subject or estimand not in scores or not selection.estimand_count:
+                    by_estimand[estimand].append((_row_of(each, row), values[row]))
+        for rows in by_estimand.values():
+            own, values = zip(*rows, strict=True)
+            if not all(np.isnan(each.value).all() for each in own):
+                yield Surface(measure, part, list(own), np.array(values))
+
+
+def _common(panel: Panel) -> Panel:
+    return on_common_ground(panel, np.ones(len(panel.labels), bool))
+
+
+def _row_of(figures: Figures, row: int) -> Figures:
+    take = itemgetter(slice(row, row + 1))
+    return replace(
+        figures,
+        estimands=take(figures.estimands),
+        value=take(figures.value),
+        influence=figures.influence.changed(take),
+        reps=take(figures.reps),
+    )

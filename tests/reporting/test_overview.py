@@ -1,0 +1,202 @@
+"""The overview: what it finds, and how seldom it finds what is not there."""
+
+import shlex
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT, cli
+
+import simstudy as ss
+
+GRID = {"n": [25, 100, 400], "p": [2, 4, 8], "shape": ["flat", "bent"]}
+
+
+def cells_of(levels):
+    return pd.MultiIndex.from_product(levels.values(), names=list(levels)).to_frame(index=False)
+
+
+def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_normal", **options):
+    """Each method turns the rows, and noise of its own, into an estimate or (estimate, se)."""
+    rng, cells = np.random.default_rng(seed), cells_of(cells) if isinstance(cells, dict) else cells
+    rows = cells.merge(pd.DataFrame({"rep": range(reps)}), how="cross")
+
+    def noise():
+        own = getattr(rng, draw)
+        return shared**0.5 * own(size=reps)[rows["rep"]] + (1 - shared) ** 0.5 * own(size=len(rows))
+
+    common, frames = noise(), []
+    for name, method in methods.items():
+        made = method(rows, 0.8 * common + 0.6 * noise())
+        b, se = made if isinstance(made, tuple) else (made, np.nan)
+        frames.append(rows.assign(method=name, b=b, se=se))
+    columns = {"estimate": "b", "se": "se", "truth": 0, "method": "method", "by": list(cells)}
+    return ss.summarize(pd.concat(frames, ignore_index=True), **columns | options)
+
+
+def honest(rows, noise):
+    return noise / rows["n"] ** 0.5, rows["n"] ** -0.5
+
+
+def in_corner(rows):
+    return (rows["n"] <= 100) & (rows["shape"] == "bent")
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"reps": 50, "shared": 0.9}, {"reps": 20, "draw": "laplace"}],
+    ids=["shared", "heavy"],
+)
+def test_noise_rarely_gives_a_region_a_factor_or_a_winner(options):
+    def plain(rows, noise):
+        return noise, (np.nan if "draw" in options else 1.0)
+
+    found = []
+    for seed in range(60):
+        overview = ss.overview(simulated(dict.fromkeys("abc", plain), seed=seed, **options))
+        is_odd = len(overview.checks) and "draw" not in options
+        found.append(
+            [len(overview.losses), overview.factors["share"].any(), " wins " in overview, is_odd]
+        )
+    assert (np.array(found, bool).mean(axis=0) <= 0.05).all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_planted_regions_are_found_exactly(seed):
+    methods = {
+        "good": honest,
+        "noisy": lambda rows, e: tuple(
+            np.where(in_corner(rows), 1.5, 1) * x for x in honest(rows, e)
+        ),
+        "narrow": lambda rows, e: (
+            e / rows["n"] ** 0.5,
+            np.where(rows.eval("p == 8 and n == 400"), 0.6, 1) / rows["n"] ** 0.5,
+        ),
+    }
+    losses = ss.overview(simulated(methods, reps=200, seed=seed)).losses.set_index("estimator")
+    assert losses["where"].to_dict() == {
+        "noisy": {"n": [25, 100], "shape": ["bent"]},
+        "narrow": {"n": [400], "p": [8]},
+    }
+    assert losses.loc["noisy", "value"] == pytest.approx(1.5, rel=0.1)
+    assert losses.loc["narrow", ["measure", "cells"]].tolist() == ["coverage", 2]
+
+
+def test_regions_of_sampled_scenarios_can_be_pasted():
+    rng = np.random.default_rng(0)
+    names = rng.choice(["a, b", "it's $x", "c"], 240)
+    cells = pd.DataFrame({"n": 100, "x": rng.random(240), "idle": rng.random(240), "kind": names})
+    methods = {
+        "good": lambda rows, e: e,
+        "odd": lambda rows, e: e * np.where((rows["x"] > 0.5) & (rows["kind"] != "c"), 2, 1),
+    }
+    overview = ss.overview(simulated(methods, cells, reps=50, out="out"))
+    [(where, count)] = overview.losses[["where", "cells"]].to_numpy()
+    assert (set(where), min(where["x"])) == ({"x", "kind"}, pytest.approx(0.5, abs=0.05))
+    [flags] = [line for line in overview.splitlines() if "--where" in line]
+    pasted = cli("table", "out", "--format", "csv", *shlex.split(flags)).stdout
+    assert pasted == ss.table("out", "csv", where=where)
+    assert pasted.count("\n") == 2 * count + 1
+    assert not overview.factors.query("term.str.contains('idle')")["share"].any()
+
+
+def test_shares_are_those_of_the_true_surface():
+    def biased(rows, noise):
+        first, second = rows["p"] == 8, np.where(rows["shape"] == "bent", 1, -1)
+        return noise + 0.3 * first + 0.1 * second + 0.3 * (first - 1 / 3) * second
+
+    variances = pd.Series({"p": 0.09 * 2 / 9, "shape": 0.01, "p:shape": 0.09 * 2 / 9, "n": 0})
+    overview = ss.overview(simulated({"a": biased}, GRID | {"n": range(1, 21)}), "bias")
+    shares = overview.factors.set_index("term")["share"]
+    np.testing.assert_allclose(shares[variances.index], variances / variances.sum(), atol=0.06)
+
+
+def test_the_standings_and_their_errors_are_right():
+    methods = {"poor": lambda rows, e: 1.3 * e, "a": lambda rows, e: e, "b": lambda rows, e: e}
+    every = []
+    for seed in range(100):
+        results = simulated(methods, {"n": [1, 2, 3, 4]}, seed=seed, shared=0.9)
+        every.append(ss.overview(results).standings.set_index("estimator"))
+    assert every[-1].index[-1] == "poor"
+    table = results.measures(over="all", ratio_to="best", combine="geometric").set_index(
+        "estimator"
+    )
+    np.testing.assert_allclose(every[-1]["rmse"], table.loc[every[-1].index, "rmse"])
+    for _, own in pd.concat(every).groupby("estimator"):
+        assert np.sqrt((own["rmse_mcse"] ** 2).mean()) == pytest.approx(own["rmse"].std(), rel=0.15)
+
+
+def test_a_rivals_failures_do_not_excuse_wild_answers():
+    def is_hard(rows):
+        return in_corner(rows) & (rows["rep"] % 10 == 0)
+
+    methods = {
+        "mine": lambda rows, e: np.where(is_hard(rows), 30, 0.95 * e),
+        "careful": lambda rows, e: np.where(is_hard(rows), np.nan, e),
+        "absent": lambda rows, e: np.where(rows["p"] == 8, np.nan, 0.99 * e),
+    }
+    results = simulated(methods, reps=200)
+    overview = ss.overview(results)
+    assert overview.standings[["estimator", "cells"]].to_numpy().tolist() == [
+        ["careful", 18], ["mine", 18], ["absent", 12],
+    ]  # fmt: skip
+    assert "mine is first" in " ".join(overview.split())
+    assert ss.overview(results, common=True).standings["estimator"][0] == "mine"
+    checks = overview.checks.set_index(["estimator", "check"]).sort_index()
+    assert checks.loc[("careful", "failures gather"), "where"] == {
+        "n": [25, 100],
+        "shape": ["bent"],
+    }
+    wild = checks.loc[("mine", "wild estimate")]
+    rows = (
+        results.replications.set_index(["cell_id", "rep"])
+        .sort_index()
+        .loc[wild["cell"], wild["rep"]]
+    )
+    assert rows["estimate"].max() == 30
+
+
+def test_a_lasting_bias_is_found_whatever_the_size_is_called():
+    def biased(power):
+        return lambda rows, e: (e + 2 * (rows["rows"] / 25) ** power) / rows["rows"] ** 0.5
+
+    methods = {"lasting": biased(0.5), "fading": biased(0), "quick": biased(-0.5)}
+    results = simulated(methods, {"rows": [25, 100, 400], "n": [1, 2]})
+    checks = ss.overview(results).checks
+    assert checks[["estimator", "check"]].to_numpy().tolist() == [["lasting", "lasting bias"]]
+    assert "with rows" in checks["text"][0]
+
+
+def test_a_test_that_rejects_too_often_does_not_win():
+    from scipy import stats
+
+    rows = cells_of({"effect": [0, 1, 2], "n": [1, 2], "rep": range(500)})
+    z = np.random.default_rng(0).normal(rows["effect"])
+    scales = {"liberal": 1.5, "exact": 1, "timid": 0.7}
+    frame = pd.concat(rows.assign(method=k, p=stats.norm.sf(v * z)) for k, v in scales.items())
+    columns = {"p_value": "p", "method": "method", "by": ["effect", "n"]}
+    known = ss.overview(ss.summarize(frame, truth="effect", **columns))
+    assert known.standings["estimator"].tolist() == ["exact", "timid", "liberal"]
+    assert known.losses.query("measure == 'size'")["estimator"].tolist() == ["liberal"]
+    results = ss.summarize(frame, **columns)
+    assert "--null-cells" in ss.overview(results)
+    adjusted = ss.overview(results, null_cells={"effect": 0}).standings
+    assert (adjusted["adjusted_power"] == 0).all()
+
+
+def test_any_study_fits_a_screen_and_text_stays_text(hostile):
+    methods = {f"m{k}": lambda rows, e, k=k: (e * (1 + k / 10), 1.0) for k in range(25)}
+    results = simulated(
+        methods, {"n": [1, 2], "part": list("abcdefgh")}, reps=30, by=["n"], estimand="part"
+    )
+    overview = ss.overview(results)
+    assert (len(overview.splitlines()) <= 60, len(overview.standings)) == (True, 200)
+    assert "</script>" not in ss.overview(hostile)._repr_html_()
+    assert "too few" in ss.overview(simulated({"a": honest, "b": honest}, reps=1))
+
+
+def test_the_papers_overview():
+    overview = ss.overview(ROOT / "results" / "paper")
+    assert overview.standings["estimator"].tolist()[:2] == ["aml_auto", "aml_plus"]
+    worst = overview.losses.query("estimator == 'aml' and measure == 'coverage'")["where"]
+    assert worst.tolist() == [{"design": ["scaled_gaussian", "poisson"]}]
