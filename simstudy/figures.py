@@ -14,18 +14,19 @@ from simstudy.errors import InputError
 
 FORMATS = (".png", ".svg", ".pdf", ".eps")
 MARKERS = "osD^vPX<>*h"
-# seaborn's colour-blind palette, with its faint yellow and grey last.
+# From the colour-blind-safe sets of Okabe and Ito and of Tol, in an order that keeps the first six
+# far apart in hue or in lightness.
 _PALETTE = [
-    "#0173b2",
-    "#de8f05",
-    "#029e73",
+    "#0072b2",
+    "#e69f00",
+    "#228833",
+    "#aa3377",
+    "#222222",
+    "#66ccee",
     "#d55e00",
-    "#cc78bc",
-    "#ca9161",
-    "#56b4e9",
-    "#fbafe4",
-    "#949494",
-    "#ece133",
+    "#999999",
+    "#332288",
+    "#ccbb44",
 ]
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -48,6 +49,7 @@ class NotebookFigure(Figure):
     """A figure that a notebook shows, though pyplot, with its global state, does not know it."""
 
     slopes: Any = None  # of a plot with two log axes
+    points: Any = None  # of one estimator against another
 
     def _repr_png_(self) -> bytes:
         engine = self.get_layout_engine()

@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from simstudy.results import Results
 
 Format = Literal["text", "markdown", "latex", "html", "csv"]
-PlotKind = Literal["measure", "coverage", "zip", "nested", "heatmap", "errors", "versus"]
+PlotKind = Literal[
+    "measure", "coverage", "zip", "nested", "heatmap", "errors", "versus",
+    "histogram", "ecdf", "scatter", "failures",
+]  # fmt: skip
 Combine = Literal["mean", "geometric", "min", "max", "rank"]
 LogAxes = Literal["x", "y", "xy", "none"]
 
@@ -186,8 +189,8 @@ class PlotRequest(Request):
         default="measure",
         kw_only=False,
         metadata=about(
-            "measure (against `x`), coverage, zip, nested, heatmap, errors, or versus (the "
-            "estimator `y` against the estimator `x`).",
+            "measure (against `x`), coverage, zip, nested, heatmap, errors, versus (the "
+            "estimator `y` against the estimator `x`), histogram, ecdf, scatter or failures.",
             _NAME,
         ),
     )
@@ -196,21 +199,34 @@ class PlotRequest(Request):
         kw_only=False,
         metadata=about("A .png, .svg, .pdf or .eps file to save it in.", Flag("text", "FILE")),
     )
-    measure: str = option(
-        Default("rmse"), "A measure, a score or an extra. By default the study's first.", _NAME
+    measure: str | Sequence[str] = option(
+        Default("rmse"),
+        "Measures, scores or extras; by default the study's first. For single replications, a "
+        "quantity such as p_value.",
+        _NAMES,
     )
     x: str | None = option(
-        None, "A parameter, or estimand, to put across; for versus, an estimator.", _NAME
+        None,
+        "A parameter, or estimand, to put across; for versus, an estimator; for scatter, an "
+        "estimator or a quantity.",
+        _NAME,
     )
-    y: str | None = option(None, "For versus, the other estimator.", _LABEL)
+    y: str | None = option(
+        None, "For versus and scatter, what goes up; for failures, a parameter.", _NAME
+    )
     log: LogAxes | None = option(
         None,
-        "The log axes: x, y, xy or none. By default x is one if it spans a factor of 8.",
+        "The log axes: x, y, xy or none. By default x is one if it spans a factor of 8 in uneven "
+        "steps.",
         Flag("text", "AXES"),
     )
-    row: str | None = option(None, "The parameter by which rows of panels are placed.", _NAME)
-    col: str | None = option(None, "The parameter by which columns of panels are placed.", _NAME)
-    share: bool = option(True, "Give the panels the same range.", _SWITCH)
+    row: str | None = option(
+        None, "What places the rows of panels: a parameter, estimator, estimand or measure.", _NAME
+    )
+    col: str | None = option(None, "The same for the columns.", _NAME)
+    share: bool = option(
+        True, "Give the panels of one estimand and measure the same range.", _SWITCH
+    )
     size: Sequence[float] | None = option(
         None, "The width and the height, in inches.", Flag("size", "WIDTH,HEIGHT")
     )
@@ -222,7 +238,7 @@ class PlotRequest(Request):
 
     @property
     def placed(self) -> list[str]:
-        return list(filter(None, [self.x, self.row, self.col]))
+        return list(filter(None, [self.x, self.y, self.row, self.col]))
 
 
 def listed_names(given: str | Sequence[str] | None) -> list[str]:

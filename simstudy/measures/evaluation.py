@@ -127,7 +127,11 @@ class Evaluation:
     def estimand_shown(self, rows: pd.DataFrame) -> pd.Series:
         """What the summary calls each row's estimand."""
         own = rows["estimand"].astype(str)
-        return own.where(is_score(rows, self.manifest), POOLED) if self.options.pool else own
+        if not self.options.pool:
+            return own
+        return own.where(
+            own.isin(self.chosen.loc[is_score(self.chosen, self.manifest), "estimand"]), POOLED
+        )
 
     @cached_property
     def _groups(self) -> Groups:

@@ -45,12 +45,17 @@ def remarks_on(measured: Measured) -> Iterator[Remark]:
         yield ["There is no geometric mean where a cell's figure is negative."]
 
 
+def varying_among(measured: Measured) -> list[str]:
+    """The parameters that are combined over, less those that have one value anyway."""
+    cells = measured.evaluation.manifest.cells
+    own = [cells[each].shown | {"design": cells[each].design} for each in measured.evaluation.cells]
+    return [name for name in measured.over if len({repr(e.get(name)) for e in own}) > 1]
+
+
 def _on_combining(measured: Measured) -> Iterator[Remark]:
     if not measured.grouping:
         return
-    how, cells = measured.choice.combine, measured.evaluation.manifest.cells
-    own = [cells[each].shown | {"design": cells[each].design} for each in measured.evaluation.cells]
-    varying = [name for name in measured.over if len({repr(e.get(name)) for e in own}) > 1]
+    how, varying = measured.choice.combine, varying_among(measured)
     names = [piece for name in varying for piece in (", ", Name(name))][1:]
     sizes = sorted(set(measured.group_sizes.values()))
     size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{sizes[0]:,} to {sizes[-1]:,} cells"

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from simstudy.measures.adjusted_power import AdjustedPower
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.remarks import Name, remarks_on
+from simstudy.measures.remarks import Name, remarks_on, varying_among
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import Marks
 from simstudy.reporting.words import Text
@@ -79,6 +79,16 @@ def on_deriving(selection: Selection) -> list[Note]:
         for remark in remarks_on(selection.measured)
     )
     return list(dict.fromkeys(remarks))
+
+
+def on_pooling(selection: Selection) -> list[Note]:
+    """For a plot of single replications."""
+    if not selection.measured.grouping:
+        return []
+    names = Text.joined(", ", map(selection.words.name, varying_among(selection.measured)))
+    return [
+        Text.of("Cells that differ in ", names, " are combined, by pooling their replications.")
+    ] * bool(names)
 
 
 def _on_missing(selection: Selection) -> list[Note]:

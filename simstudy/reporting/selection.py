@@ -220,9 +220,23 @@ class Selection:
     def rows(self) -> pd.DataFrame:
         """The estimands' replications, with their `_scenario`."""
         rows = self.evaluation.rows()
-        rows = rows[~is_score(rows, self.manifest)]
-        rows = rows.assign(estimand=self.evaluation.estimand_shown(rows))
-        return rows.merge(self.summary[[*KEYS, "_scenario"]], on=KEYS)
+        return self.with_scenarios(rows[~is_score(rows, self.manifest)])
+
+    def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Replications, with the `_scenario` that each is shown in."""
+        cells, estimands = rows["cell_id"].astype(str), self.evaluation.estimand_shown(rows)
+        score_rows = [row for each in self.measures for row in each.subject]
+        if self.measured.grouping:
+            cells = cells.map(self.measured.grouping.group_of)
+        if self._folds_scores and (scored := rows["estimand"].isin(score_rows)).any():
+            sole = self.summary.groupby("cell_id")["estimand"].agg(
+                lambda e: e.iloc[0] if e.nunique() == 1 else ""
+            )
+            points = rows["estimand"].astype(str).map(point_in)
+            estimands = estimands.mask(scored, points.where(points != "", cells.map(sole)))
+        numbers = self.summary.groupby(["cell_id", "estimand"])["_scenario"].first()
+        found = numbers.reindex(pd.MultiIndex.from_arrays([cells, estimands])).to_numpy()
+        return rows.assign(_scenario=found).dropna(subset="_scenario").astype({"_scenario": int})
 
     def _chosen(self, request: Request, measures: Sequence[str]) -> pd.DataFrame:
         summary, study = self.source.summary, self.manifest.study

@@ -48,6 +48,15 @@ class Text:
         )
         return cls(tuple(each for each in pieces if each.text))
 
+    def words(self) -> list["Text"]:
+        """Split at the spaces outside its mathematics."""
+        found = [Text()]
+        for piece in self.pieces:
+            first, *rest = [piece.text] if piece.is_math else piece.text.split(" ")
+            found[-1] = Text.of(found[-1], Text((Piece(first, piece.is_math),)))
+            found += map(Text.of, rest)
+        return list(filter(None, found))
+
     def __str__(self) -> str:
         return "".join(f"${text}$" if is_math else text for text, is_math in self.pieces)
 

@@ -113,6 +113,7 @@ def test_imports_flow_one_way(folder, forbidden):
             f"import simstudy as ss; ss.table({str(DATA / 'format-1' / 'results')!r})",
             {"distributed", "numba", "simstudy_estimators", "matplotlib"},
         ),
+        (f"import simstudy as ss; ss.plot({str(DATA / 'format-1' / 'results')!r})", {"seaborn"}),
     ],
 )
 def test_heavy_imports_wait_until_needed(code, absent):

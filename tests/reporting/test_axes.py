@@ -1,12 +1,18 @@
 """What plots show: their scales, panels, guides and extremes."""
 
+import re
+from typing import get_args
+
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.text import Text
+from scipy.spatial.distance import pdist
 
 import simstudy as ss
+from simstudy.figures import palette
+from simstudy.showing import PlotKind
 
 
 def study(seed=0, reps=50, **levels):
@@ -87,3 +93,86 @@ def test_wild_errors_are_marked_and_do_not_flatten_the_rest():
     assert "cut off" in words(zipped)
     assert zipped.axes[0].get_ylim()[0] == 90
     assert all("1 failed" in words(each) for each in (errors, zipped, ss.plot(results, x="n")))
+
+
+def test_an_even_grid_gets_no_log_axis():
+    for levels, scale in [(range(1, 40), "linear"), ([10, 20, 50, 100], "log")]:
+        assert ss.plot(wrapped(study(reps=5, n=levels), "n")).axes[0].get_xscale() == scale
+
+
+def two_scales(**levels):
+    frame = study(reps=20, part=["small", "large"], **levels)
+    frame[["b", "se"]] *= np.where(frame[["part"]] == "large", 100, 1)
+    frame = pd.concat([frame.assign(method="one"), frame.assign(method="two", b=frame["b"] * 2)])
+    columns = {"estimate": "b", "se": "se", "method": "method", "estimand": "part"}
+    return ss.summarize(frame, truth=0, by=list(levels), **columns)
+
+
+@pytest.fixture(scope="module")
+def large():
+    return two_scales(a=range(5), n=[10, 40, 160, 640], c=range(4), d=range(3))
+
+
+@pytest.mark.parametrize("kind", get_args(PlotKind))
+def test_a_large_study_fits_a_page_and_says_how(large, kind):
+    figure = ss.plot(large, kind)
+    assert (figure.get_size_inches() <= [8.3, 11]).all()
+    is_combined = re.search("mean over|are combined", " ".join(words(figure).split()))
+    assert bool(is_combined) == (kind != "versus")
+    if kind in ("errors", "heatmap", "histogram"):  # What matters is kept apart.
+        assert re.search("n ?= ?640", words(figure))
+
+
+def test_the_combined_figures_are_those_of_measures(large):
+    figure = ss.plot(large, x="n", col="estimator", row="estimand")
+    expected = large.measures(over=["a", "c", "d"]).query(
+        "estimand == 'small' and estimator == 'two'"
+    )
+    assert figure.axes[1].containers[1].lines[0].get_ydata().tolist() == pytest.approx(
+        expected["rmse"].tolist()
+    )
+
+
+@pytest.mark.parametrize("levels", [{"n": [10, 20]}, {"n": [10]}], ids=["cells", "one cell"])
+@pytest.mark.parametrize("kind", ["measure", "nested", "versus", "errors", "zip", "histogram"])
+def test_estimands_never_share_an_axis(kind, levels):
+    axes = [each for each in panels(ss.plot(two_scales(**levels), kind)) if each.get_title()]
+    limits = "get_ylim" if kind in ("measure", "nested") else "get_xlim"
+    small, large = (
+        [max(np.abs(getattr(each, limits)())) for each in axes if name in each.get_title()]
+        for name in ("small", "large")
+    )
+    assert 20 * max(small) < min(large)
+
+
+def test_unlike_cells_are_not_joined():
+    frame = study(reps=20, n=[30, 10, 50, 20, 40])
+    figure = ss.plot(wrapped(frame.assign(x=frame.index // 20), "x", "n"), x="x")
+    assert figure.axes[0].lines[0].get_linestyle() == "None"
+    assert "n varies too" in words(figure)
+
+
+def test_measures_and_estimators_get_panels(rows, wrap):
+    figure = ss.plot(wrap(rows), measure=["bias", "coverage"], row="measure", col="estimator")
+    assert [each.get_title() for each in figure.axes][2:4] == ["bias, poor", "coverage, good"]
+    assert figure.axes[0].get_ylim() == figure.axes[2].get_ylim() != figure.axes[3].get_ylim()
+
+
+def test_the_p_value_plot_and_the_scatter_show_the_replications(rows, wrap):
+    frame = study(n=[10]).assign(p=np.linspace(0.02, 1, 50) ** 2)
+    line = ss.plot(ss.summarize(frame, p_value="p"), "ecdf").axes[0].lines[0]
+    np.testing.assert_allclose(line.get_xydata()[1:], np.c_[frame["p"], frame["p"] ** 0.5])
+    figure = ss.plot(wrap(rows), "scatter", x="good", y="poor", measure="error", where={"n": 10})
+    good, poor = figure.axes[0].collections[0].get_offsets().T
+    assert (len(good), np.allclose(poor - good, 0.3)) == (200, True)
+
+
+def test_the_points_of_versus_can_be_identified(rows, wrap):
+    figure = ss.plot(wrap(rows), "versus", x="good", y="poor")
+    assert "1: n=40." in words(figure)
+    assert figure.points["n"].tolist() == ["10", "40"]
+
+
+def test_the_first_six_colours_are_far_apart():
+    colours = np.array([mpl.colors.to_rgb(each) for each in palette()[:6]])
+    assert pdist(colours).min() > 0.35

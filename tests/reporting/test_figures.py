@@ -12,6 +12,7 @@ from helpers import DATA, cli, program
 import simstudy as ss
 
 KINDS = ["measure", "coverage", "zip", "nested", "heatmap", "errors", "versus"]
+KINDS += ["histogram", "ecdf", "scatter", "failures"]
 
 
 @pytest.mark.parametrize("kind", KINDS)

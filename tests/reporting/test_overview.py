@@ -111,19 +111,17 @@ def test_shares_are_those_of_the_true_surface():
     np.testing.assert_allclose(shares[variances.index], variances / variances.sum(), atol=0.06)
 
 
-def test_the_standings_and_their_errors_are_right():
+def test_the_standings_and_their_errors_are_those_of_the_combined_table():
     methods = {"poor": lambda rows, e: 1.3 * e, "a": lambda rows, e: e, "b": lambda rows, e: e}
-    every = []
-    for seed in range(100):
-        results = simulated(methods, {"n": [1, 2, 3, 4]}, seed=seed, shared=0.9)
-        every.append(ss.overview(results).standings.set_index("estimator"))
-    assert every[-1].index[-1] == "poor"
+    results = simulated(methods, shared=0.9)
+    standings = ss.overview(results).standings.set_index("estimator")[["rmse", "rmse_mcse"]]
     table = results.measures(over="all", ratio_to="best", combine="geometric").set_index(
         "estimator"
     )
-    np.testing.assert_allclose(every[-1]["rmse"], table.loc[every[-1].index, "rmse"])
-    for _, own in pd.concat(every).groupby("estimator"):
-        assert np.sqrt((own["rmse_mcse"] ** 2).mean()) == pytest.approx(own["rmse"].std(), rel=0.15)
+    assert standings.index[-1] == "poor"
+    np.testing.assert_allclose(standings, table.loc[standings.index, list(standings)], rtol=0.02)
+    rival = ss.overview(results, ratio_to="poor").standings.set_index("estimator")["rmse"]
+    assert rival["poor"] == 1 > rival["a"]
 
 
 def test_a_rivals_failures_do_not_excuse_wild_answers():

@@ -109,17 +109,22 @@ def _net_shares(
     is_crossed: bool,
     alpha: float,
 ) -> Floats:
-    """Unless the factors are crossed, what no term explains is noise to each of them too."""
+    """Unless the factors are crossed, what the terms so far leave unexplained is noise too."""
     squares = np.array([((each.basis.T @ values) ** 2).sum() for each in terms])
-    left = len(values) - 1 - sum(each.basis.shape[1] for each in terms)
-    unexplained = 0.0 if is_crossed or left < 3 else (values @ values - squares.sum()) / left
+    left, residuals = len(values) - 1, values
     net = np.zeros(len(terms))
     margin = 1.2 + len(values) / spare  # A short run understates the variance of its noise.
     for at, term in enumerate(terms):
-        own, count = term.basis.T @ (noise @ term.basis), term.basis.shape[1]
+        left, residuals = (
+            left - term.basis.shape[1],
+            residuals - term.basis @ (term.basis.T @ values),
+        )
+        unexplained = residuals**2 * (0 if is_crossed or left < 3 else len(values) / left)
+        own = term.basis.T @ (noise @ term.basis)
         expected, df = own.trace(), (own.trace() ** 2 / ((own**2).sum() or 1) or 1, spare)
-        if count * unexplained > expected:
-            expected, df = count * unexplained, (min(count, df[0]), left)
+        if (parts := unexplained * (term.basis**2).sum(axis=1)).sum() > expected:
+            expected = parts.sum()
+            df = (term.basis.shape[1], min(left, 2 * expected**2 / (parts**2).sum()))
         is_real = squares[at] > 1e-20 * (values @ values) and (
             not expected or special.fdtrc(*df, squares[at] / (margin * expected)) < alpha
         )

@@ -1,11 +1,12 @@
 """A figure of panels for one selection, with one colour and marker per estimator."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from math import ceil
+from math import ceil, prod
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
@@ -19,6 +20,10 @@ from simstudy.showing import PlotRequest
 from simstudy.wording import in_brackets
 
 MAX_PANELS = 256
+ESTIMAND, ESTIMATOR = "estimand", "estimator"
+PAGE = (8.0, 9.5)  # in inches
+_SMALLEST_PANEL = (1.15, 0.95)
+_NOTE_POINTS = 7.5
 
 
 def drawn(text: Text, width: int = 0) -> str:
@@ -41,6 +46,11 @@ class Canvas:
         self.figure = NotebookFigure(layout="constrained")
         self._lowest: list[Axes] = []
         self._leftmost: list[Axes] = []
+        self.notes: list[str | Text] = []  # to stand under the plot
+        self._under_all = Text()
+        # It yields to a parameter of that name.
+        is_taken = "measure" in (*selection.levels, *selection.varied)
+        self.measure_facet = "measure_" if is_taken else "measure"
 
     def is_log(self, axis: str) -> bool:
         return axis in (self.options.log or "")
@@ -65,7 +75,6 @@ class Canvas:
     def panels(
         self,
         places: Mapping[Any, tuple[int, int]],
-        titles: Mapping[Any, str],
         size: tuple[float, float],
         **sharing: Any,
     ) -> dict[Any, Axes]:
@@ -80,13 +89,18 @@ class Canvas:
                 f"this plot would have {count} panels, past the limit of {MAX_PANELS}. "
                 "Choose fewer cells (--where) or estimators (--estimator)."
             )
-        self.resize(max(columns * size[0] + 0.6, 5), max(rows * size[1] + 0.9, 3.4))
+        width, height = (
+            max(min(count * own + margin, page), count * least + margin, smallest)
+            for count, own, least, margin, page, smallest in zip(
+                (columns, rows), size, _SMALLEST_PANEL, (0.6, 0.9), PAGE, (5, 3.4), strict=True
+            )
+        )
+        self.resize(width, height)
         grid = self.figure.subplots(rows, columns, squeeze=False, **sharing)
         taken = set(places.values())
         for place in set(np.ndindex(rows, columns)) - taken:
             grid[place].remove()
-        for key, (row, column) in places.items():
-            grid[row, column].set_title(titles.get(key, ""))
+        for row, column in places.values():
             if not any((below, column) in taken for below in range(row + 1, rows)):
                 grid[row, column].tick_params(labelbottom=True)
                 self._lowest.append(grid[row, column])
@@ -95,27 +109,48 @@ class Canvas:
                 self._leftmost.append(grid[row, column])
         return {key: grid[place] for key, place in places.items()}
 
-    def panel(self, size: tuple[float, float]) -> Axes:
-        return self.panels({0: (0, 0)}, {}, size)[0]
+    def by_estimand(
+        self, size: tuple[float, float], across: int, **sharing: Any
+    ) -> dict[Axes, pd.Index]:
+        """A panel for each estimand, with the numbers of its scenarios."""
+        levels = self.selection.levels
+        groups = levels.groupby(ESTIMAND, sort=False).groups
+        own = {name: {ESTIMAND: str(name)} if len(groups) > 1 else {} for name in groups}
+        return {
+            axis: groups[name] for name, axis in self.facets(own, size, across, **sharing).items()
+        }
 
     def facets(
         self,
         levels: Mapping[Any, Mapping[str, str]],
         size: tuple[float, float],
         across: int = 4,
+        alike: str = "",
         **sharing: Any,
     ) -> dict[Any, Axes]:
-        """Each key's panel: one per combination of the levels, placed by `row` and `col`."""
-        words, row, col = self.selection.words, self.options.row, self.options.col
+        """Each key's panel: one per combination of the levels, placed by `row` and `col`.
+
+        The axes in `alike` have one range for all the panels of an estimand and a measure.
+        """
+        row, col = self.options.row, self.options.col
         combinations = {key: tuple(each.items()) for key, each in levels.items()}
         distinct = {each: dict(each) for each in combinations.values()}
         factors = list(next(iter(distinct.values()), ()))
-        if row is None and col is None and len(factors) == 2:  # two crossed factors make a grid
-            counts = [len({each[name] for each in distinct.values()}) for name in factors]
-            if counts[0] * counts[1] == len(distinct) and counts[1] <= across:
-                row, col = factors
+        apart = [name for name in (ESTIMAND, self.measure_facet) if name in factors]
+        factors = [*apart, *(name for name in factors if name not in apart)]
+        distinct = {key: {name: each[name] for name in factors} for key, each in distinct.items()}
+        orders = {name: list(dict.fromkeys(e[name] for e in distinct.values())) for name in factors}
+        distinct = dict(
+            sorted(distinct.items(), key=lambda e: [orders[n].index(e[1][n]) for n in apart])
+        )
+        if row is None and col is None and len(factors) > 1:  # Crossed factors make a grid.
+            is_crossed = prod(map(len, orders.values())) == len(distinct)
+            fitting = [name for name in factors if len(orders[name]) <= across]
+            col = max(reversed(fitting), key=lambda name: len(orders[name]), default=None)
+            if not is_crossed or (col and len(distinct) / len(orders[col]) > 6):
+                col = None
         if row is None and col is None:
-            places = wrapped(list(distinct), across)
+            places = wrapped(list(distinct), max(across, min(ceil(len(distinct) / 6), 6)))
         else:  # any other factor goes with the rows, or with the columns if only `row` is given
             down = [name for name in factors if name != col] if col else [str(row)]
             sides = (down, [name for name in factors if name not in down])
@@ -123,19 +158,66 @@ class Canvas:
                 {k: tuple(each[name] for name in side) for k, each in distinct.items()}
                 for side in sides
             ]
-            orders = [list(dict.fromkeys(each.values())) for each in keys]
-            places = {
-                k: (orders[0].index(keys[0][k]), orders[1].index(keys[1][k])) for k in distinct
-            }
-        names = {
-            k: [words.setting(f, text) for f, text in each.items() if text]
-            for k, each in distinct.items()
-        }
-        titles = {
-            key: drawn(Text.joined(", ", each), int(13 * size[0])) for key, each in names.items()
-        }
-        axes = self.panels(places, titles, size, **sharing)
+            lines = [list(dict.fromkeys(each.values())) for each in keys]
+            places = {k: (lines[0].index(keys[0][k]), lines[1].index(keys[1][k])) for k in distinct}
+        axes = self.panels(places, size, **sharing)
+        characters = (
+            int(13 * self.figure.get_figwidth() / (1 + max(e[1] for e in places.values()))) - 3
+        )
+        firsts: dict[tuple[str, ...], Axes] = {}
+        groups = {places[k]: tuple(each[name] for name in apart) for k, each in distinct.items()}
+        for key, axis in axes.items():
+            names = [self._title(name, level) for name, level in distinct[key].items() if level]
+            axis.set_title(_lines_of(names, characters))
+            (down_at, across_at), group = places[key], groups[places[key]]
+            first = firsts.setdefault(group, axis)
+            if "y" in alike and self.options.share:
+                axis.sharey(first)
+                axis.tick_params(labelleft=groups.get((down_at, across_at - 1)) != group)
+            if "x" in alike and self.options.share:
+                axis.sharex(first)
+                axis.tick_params(labelbottom=groups.get((down_at + 1, across_at)) != group)
         return {key: axes[combination] for key, combination in combinations.items()}
+
+    def _title(self, factor: str, level: str) -> Text:
+        if factor == ESTIMATOR and level in self.selection.labels:
+            return self.selection.estimator_name(level)
+        if factor == self.measure_facet:
+            own = next((e for e in self.selection.measures if e.name == level), None)
+            return self.selection.measure_text(own) if own else self.selection.words.name(level)
+        return self.selection.words.setting(factor, level)
+
+    def measure_text(self, measure: NamedMeasure) -> Text:
+        """With what it is set against."""
+        selection, request = self.selection, self.selection.request
+        name = selection.measure_text(measure)
+        if request.combine == "rank":
+            return Text.of("mean rank on ", name)
+        if request.rival is None:
+            return name
+        is_label = request.rival in selection.labels
+        rival = selection.estimator_name(request.rival) if is_label else request.rival
+        return Text.of(name, " ÷ " if request.ratio_to else " − ", rival)
+
+    def finish(self) -> None:
+        """Write what stands under all the panels, and make room for it."""
+        width, height = self.figure.get_size_inches()
+        words = Text.joined(" ", dict.fromkeys(self.notes)).words()
+        text = _lines_of(words, int(width * 72 / (0.53 * _NOTE_POINTS)), " ")
+        below = (text.count("\n") + 1.6) * 1.25 * _NOTE_POINTS / 72 if text else 0.0
+        room = below + 0.25 * bool(self._under_all)
+        if not room:
+            return
+        self.resize(width, height + room)
+        height = self.figure.get_figheight()
+        place: dict[str, Any] = {"va": "bottom", "in_layout": False}
+        self.figure.text(0.01, 0.05 / height, text, size=_NOTE_POINTS, color="0.25", **place)
+        size = mpl.rcParams["axes.labelsize"]
+        self.figure.text(
+            0.5, (below + 0.05) / height, drawn(self._under_all), size=size, ha="center", **place
+        )
+        share = min(room / height, 0.4)
+        self.figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
 
     def facet_factors(self, varying: Sequence[str], known: Sequence[str]) -> list[str]:
         """Those that vary, and any others that `row` and `col` name."""
@@ -148,15 +230,16 @@ class Canvas:
         return [name for name in known if name in varying or name in named]
 
     def label_axes(self, x: Text, y: Text) -> None:
-        for axes, text, of_axis, of_figure in (
-            (self._lowest, x, Axes.set_xlabel, self.figure.supxlabel),
-            (self._leftmost, y, Axes.set_ylabel, self.figure.supylabel),
-        ):
-            if len(axes) > 1 and len(str(text)) > 22:  # repeated, it would run into itself
-                of_figure(drawn(text), fontsize=mpl.rcParams["axes.labelsize"])
-            else:
-                for axis in axes:
-                    of_axis(axis, drawn(text))
+        """A long label stands once for all the panels, as it would run into itself."""
+        if len(self._lowest) > 1 and len(str(x)) > 22:
+            self._under_all, x = x, Text()
+        if len(self._leftmost) > 1 and len(str(y)) > 22:
+            self.figure.supylabel(drawn(y), fontsize=mpl.rcParams["axes.labelsize"])
+            y = Text()
+        for axis in self._lowest:
+            axis.set_xlabel(drawn(x))
+        for axis in self._leftmost:
+            axis.set_ylabel(drawn(y))
 
     def legend(self, entries: Sequence[tuple[Text, dict[str, Any]]]) -> None:
         handles = [
@@ -175,7 +258,7 @@ class Canvas:
             )
             for label, text in zip(legend.get_texts(), texts, strict=True):
                 label.set_text(text)  # given directly, a leading underscore would hide it
-            if across == 1 or legend.get_window_extent().width < 0.98 * self.figure.bbox.width:
+            if across == 1 or legend.get_window_extent().width < 0.95 * self.figure.bbox.width:
                 break
             legend.remove()
 
@@ -205,6 +288,16 @@ class Canvas:
         level = selection.intervals.remark(labels[0]) if measure.uses_intervals else ""
         remarks = in_brackets(remark, level, f"{int(failed):,} failed" if failed else "")
         return Text.of(selection.estimator_name(labels[0], without), remarks)
+
+
+def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
+    """Lines break between the parts, and within one only if it is too long by itself."""
+    lines: list[list[Text]] = []
+    for part in parts:
+        if not lines or len(str(Text.joined(separator, [*lines[-1], part]))) > width:
+            lines.append([])
+        lines[-1].append(part)
+    return "\n".join(drawn(Text.joined(separator, each), width + 4) for each in lines)
 
 
 def failures_of(summary: Any, measure: NamedMeasure) -> Any:

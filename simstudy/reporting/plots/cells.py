@@ -1,17 +1,13 @@
-"""Plots that show all cells in one panel."""
-
-from typing import Any
+"""Plots that show all the cells of an estimand in one panel."""
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy import special
 
-from simstudy.errors import InputError, unknown
-from simstudy.figures import MARKERS
-from simstudy.measures.measure import NamedMeasure
-from simstudy.reporting.plots.canvas import Canvas, drawn
-from simstudy.reporting.plots.guides import draw_ideal, ideal_of, plain_log_ticks
-from simstudy.reporting.selection import Selection
+from simstudy.errors import InputError
+from simstudy.reporting.plots.canvas import ESTIMAND, PAGE, Canvas, drawn
+from simstudy.reporting.plots.guides import draw_ideal
 from simstudy.reporting.words import Text
 from simstudy.wording import percent
 
@@ -19,72 +15,116 @@ _MAX_ROWS = 400
 _LINE_CHARACTERS = 90
 
 
-def _by_estimator(canvas: Canvas, measure: NamedMeasure) -> pd.DataFrame:
+def by_estimator(canvas: Canvas, column: str | None = None) -> pd.DataFrame:
     """Scenarios down, and across the estimators that are shown."""
-    labels, summary = canvas.shown(measure), canvas.selection.summary
-    values = summary.pivot(index="_scenario", columns="estimator", values=measure.name)[labels]
-    return values.where(np.isfinite(values))
+    measure, summary = canvas.selection.measures[0], canvas.selection.summary
+    values = summary.pivot(index="_scenario", columns="estimator", values=column or measure.name)
+    return values[canvas.shown(measure)].where(np.isfinite(values))
 
 
-def _row_names(selection: Selection) -> list[str]:
-    if len(names := selection.scenario_names()) > _MAX_ROWS:
+def cell_names(canvas: Canvas) -> pd.Series:
+    """By scenario, without the estimand."""
+    selection = canvas.selection
+    names = selection.scenario_names([each for each in selection.factors if each != ESTIMAND])
+    return pd.Series({number: drawn(name, 45) for number, name in names.items()})
+
+
+def panels_of_rows(
+    canvas: Canvas, width: float, row_height: float
+) -> tuple[dict[Axes, pd.Index], list[str]]:
+    """A panel for each estimand, and the names of the rows, which all of them have."""
+    names = list(cell_names(canvas).unique())
+    if len(names) > _MAX_ROWS:
         raise InputError(f"{len(names)} cells pass this plot's limit of {_MAX_ROWS}. Use --where.")
-    return [drawn(name, 45) for name in names.values()]
+    panels = canvas.by_estimand((width, len(names) * row_height + 0.5), 3, sharey=True)
+    rows = next(iter(panels)).get_gridspec().nrows  # type: ignore[union-attr]
+    if (least := rows * len(names) * 0.15 + 1) > PAGE[1]:
+        canvas.resize(canvas.figure.get_figwidth(), least)
+    return panels, names
 
 
 def coverage(canvas: Canvas) -> None:
     """The band holds 95% of the estimates of an interval whose coverage is nominal."""
-    selection, level = canvas.selection, canvas.selection.level
-    values, names = _by_estimator(canvas, selection.measures[0]), _row_names(selection)
-    axis = canvas.panel((7.0, len(names) * max(0.045 * values.shape[1], 0.22) + 0.5))
-    summary = selection.summary[selection.summary["coverage"].notna()]
+    selection, level, measure = (
+        canvas.selection,
+        canvas.selection.level,
+        canvas.selection.measures[0],
+    )
+    values, request = by_estimator(canvas), selection.request
+    panels, names = panels_of_rows(canvas, 7.0, max(0.045 * values.shape[1], 0.22))
+    places = cell_names(canvas).map(names.index)
+    summary = selection.summary[selection.summary[measure.name].notna()]
     at_level = summary[~summary["estimator"].isin(selection.intervals.elsewhere)]
-    title, is_binomial = "coverage", not selection.evaluation.options.pool
-    if is_binomial:
-        for scenario, count in at_level.groupby("_scenario")["reps_with_ci"].min().items():
+    is_plain = request.rival is None and request.combine != "rank"
+    is_binomial = not (selection.evaluation.options.pool or selection.measured.is_derived)
+    counts = at_level.groupby("_scenario")["reps_with_ci"].min()
+    for axis, scenarios in panels.items():
+        for scenario, count in counts[counts.index.isin(scenarios) & is_binomial].items():
             chances = special.bdtr(np.arange(count + 1), count, level)
             low, high = np.searchsorted(chances, [0.025, 0.975]) / count
-            rows = [scenario - 0.5, scenario + 0.5]
+            rows = [places[scenario] - 0.5, places[scenario] + 0.5]
             axis.fill_betweenx(rows, low, high, color="0.87", linewidth=0)
-    if len(at_level):
-        axis.axvline(level, color="0.3", linewidth=0.8)
-        if len(at_level) == len(summary):
-            title = f"coverage of {percent(level)} intervals"
-        if is_binomial:
-            title += f" (grey: consistent with {percent(level)})"
-    for place, label in enumerate(values):
-        offset = 0.7 * (place - (values.shape[1] - 1) / 2) / values.shape[1]
-        axis.plot(
-            values[label], values.index + offset, linestyle="", markersize=4.5, **canvas.look(label)
-        )
-    axis.set_yticks(values.index, names)
-    axis.set_yticks(values.index + 0.5, minor=True)
-    axis.tick_params(axis="y", which="both", length=0)
-    axis.grid(False, axis="y", which="major")
-    axis.grid(True, axis="y", which="minor")
-    axis.set(ylim=(len(names) - 0.5, -0.5), xlabel=drawn(selection.words.name("coverage", title)))
-    canvas.estimator_legend(selection.measures[0])
+        if len(at_level) and is_plain:
+            axis.axvline(level, color="0.3", linewidth=0.8)
+        for place, label in enumerate(values):
+            at = places[scenarios] + 0.7 * (place - (values.shape[1] - 1) / 2) / values.shape[1]
+            look = canvas.look(label)
+            axis.plot(values.loc[scenarios, label], at, linestyle="", markersize=4, **look)
+            if not is_binomial:
+                reach = 1.96 * by_estimator(canvas, measure.mcse).loc[scenarios, label]
+                own = values.loc[scenarios, label]
+                axis.hlines(at, own - reach, own + reach, color=look["color"], linewidth=0.8)
+        axis.set_yticks(range(len(names)), names)
+        axis.set_yticks(np.arange(len(names)) + 0.5, minor=True)
+        axis.tick_params(axis="y", which="both", length=0)
+        axis.grid(False, axis="y", which="major")
+        axis.grid(True, axis="y", which="minor")
+        axis.set_ylim(len(names) - 0.5, -0.5)
+        axis.locator_params(axis="x", nbins=max(9 // len(panels), 3))
+    title = "coverage" if is_plain else str(canvas.measure_text(measure))
+    if len(at_level) == len(summary) and is_plain:
+        title = f"coverage of {percent(level)} intervals"
+    if not is_binomial:
+        title += " ± 1.96 MCSE"
+    elif len(at_level):
+        title += f" (grey: consistent with {percent(level)})"
+    canvas.label_axes(selection.words.name("coverage", title), Text())
+    canvas.estimator_legend(measure)
 
 
 def nested_loop(canvas: Canvas) -> None:
     """All cells in a row, with the factors as step lines below (Rücker and Schwarzer, 2014)."""
-    selection, words = canvas.selection, canvas.selection.words
-    measure, factors = selection.measures[0], selection.factors
-    values, levels = _by_estimator(canvas, measure), selection.levels
-    codes = levels.apply(lambda column: pd.factorize(column)[0])
-    order = codes.sort_values(factors, kind="stable").index if factors else levels.index
-    edges = np.arange(len(order) + 1)
-    key_height = 0.45 * max(len(factors), 1)
-    canvas.resize(np.clip(0.3 * len(order), 6, 12), 4 + key_height)
-    top, key = canvas.figure.subplots(2, sharex=True, height_ratios=[3.4, key_height])
-    for label, own in values.reindex(order).items():
-        top.stairs(own, edges, baseline=None, color=canvas.look(label)["color"], linewidth=1.2)
-        top.plot(edges[:-1] + 0.5, own, linestyle="", markersize=3, **canvas.look(label))
-    top.set_yscale("log" if canvas.is_log("y") else "linear")
-    draw_ideal(top, selection, measure)
-    top.set(ylabel=drawn(selection.measure_text(measure)), xticks=[], xlim=(0, len(order)))
+    selection, words, measure = (
+        canvas.selection,
+        canvas.selection.words,
+        canvas.selection.measures[0],
+    )
+    factors = [each for each in selection.factors if each != ESTIMAND]
+    values, levels = by_estimator(canvas), selection.levels
+    codes = levels[factors].apply(lambda column: pd.factorize(column)[0])
+    places = codes.groupby(factors).ngroup() if factors else pd.Series(0, levels.index)
+    count, groups = places.max() + 1, levels.groupby(ESTIMAND, sort=False).groups
+    edges, key_height = np.arange(count + 1), 0.42 * max(len(factors), 1)
+    height = max(min(3.4, (PAGE[1] - 1 - key_height) / len(groups)), 0.7)
+    canvas.resize(np.clip(0.3 * count, 6, PAGE[0]), 0.6 + height * len(groups) + key_height)
+    ratios = [*[height] * len(groups), key_height]
+    *tops, key = canvas.figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
+    for top, (estimand, scenarios) in zip(tops, groups.items(), strict=True):
+        ordered = values.loc[scenarios].set_axis(places[scenarios]).reindex(range(count))
+        for label, own in ordered.items():
+            look = canvas.look(label)
+            top.stairs(
+                own, edges, baseline=None, color=look["color"], linewidth=1.2 if count < 60 else 0.8
+            )
+            if count < 60:
+                top.plot(edges[:-1] + 0.5, own, linestyle="", markersize=3, **look)
+        top.set_yscale("log" if canvas.is_log("y") else "linear")
+        draw_ideal(top, selection, measure)
+        top.set(ylabel=drawn(canvas.measure_text(measure)), xticks=[], xlim=(0, count))
+        if len(groups) > 1:
+            top.set_title(drawn(words.setting(ESTIMAND, str(estimand))))
     for row, factor in enumerate(factors):
-        steps = codes.loc[order, factor]
+        steps = codes[factor].groupby(places).first()
         key.stairs(0.45 * steps / max(steps.max(), 1) - row, edges, baseline=None, color="0.3")
         names = [words.level(factor, each) or Text.of("none") for each in levels[factor].unique()]
         caption = Text.of(words.name(factor), ": ", _on_one_line(names))
@@ -98,89 +138,3 @@ def _on_one_line(names: list[Text]) -> Text:
     ends = np.cumsum([len(str(each)) + 2 for each in names])
     fitting = np.count_nonzero(ends <= _LINE_CHARACTERS)
     return Text.joined(", ", names if fitting == len(names) else [*names[:fitting], "…"])
-
-
-def heat_map(canvas: Canvas) -> None:
-    selection = canvas.selection
-    measure = selection.measures[0]
-    values, names = _by_estimator(canvas, measure), _row_names(selection)
-    axis = canvas.panel((3.2 + 0.75 * values.shape[1], 0.24 * len(names) + 0.4))
-    colours: dict[str, Any] = {"cmap": "GnBu"}
-    if (ideal := ideal_of(selection, measure)) is not None and (
-        measure.has_best or not measure.is_share
-    ):
-        reach = np.nanmax(np.abs(values - ideal)) or 1.0
-        colours = {"cmap": "RdBu_r", "vmin": ideal - reach, "vmax": ideal + reach}
-    table = values.to_numpy(float)
-    mesh = axis.pcolormesh(table, edgecolors="white", linewidths=0.5, **colours)
-    bar = canvas.figure.colorbar(mesh, label=drawn(selection.measure_text(measure)), aspect=30)
-    bar.ax.set_frame_on(False)
-    axis.set(frame_on=False, ylim=(len(table), 0))
-    notation = ".3f" if np.nanmax(np.abs(table)) > 0.01 else ".1e"
-    is_dark = mesh.to_rgba(table)[:, :, :3] @ [0.3, 0.59, 0.11] < 0.5
-    for row, column in np.argwhere(np.isfinite(table)):
-        axis.text(
-            column + 0.5, row + 0.5, format(table[row, column], notation), size="small",
-            color="white" if is_dark[row, column] else "0.15", ha="center", va="center",
-            in_layout=False,
-        )  # fmt: skip
-    if measure.is_share and "vmax" in colours:
-        canvas.figure.axes[-1].set_ylim(top=min(colours["vmax"], 1))
-    axis.grid(False)
-    axis.set_yticks(np.arange(len(names)) + 0.5, names, rotation=0)
-    columns = [drawn(canvas.name([label], measure), 25) for label in values]
-    axis.set_xticks(np.arange(len(columns)) + 0.5, columns, rotation=30, ha="right")
-
-
-def versus(canvas: Canvas) -> None:
-    """One estimator against another across cells, with guides at ratios of 1.5, 2, 2.5, …"""
-    selection, x, y = canvas.selection, canvas.options.x, canvas.options.y
-    measure = selection.measures[0]
-    signed = _by_estimator(canvas, measure).dropna(axis=1, how="all")
-    for label in (x, y):
-        if label is not None and label not in signed:
-            raise unknown("estimator", label, signed)
-    others = [label for label in signed if label not in (x, y)]
-    if signed.shape[1] < 2 or (x is not None and x == y):
-        raise InputError("this plot compares two estimators, and there is only one.")
-    x, y = x or others.pop(0), y or others[0]
-    values = signed.abs()[(signed[x].abs() > 0) & (signed[y].abs() > 0)]
-    if values.empty:
-        raise InputError(f"{x} and {y} have no cell in which both have a positive {measure.name}.")
-    axis = canvas.panel((4.4, 4.3))
-    low, high = values[[x, y]].min().min() / 1.25, values[[x, y]].max().max() * 1.25
-    _ratio_guides(axis, low, high, values[y] / values[x])
-    designs, entries = selection.levels.loc[values.index, "design"], []
-    for place, design in enumerate(designs.unique()):
-        fill = ("0.15", "white", "0.65")[place % 3]  # colours stand for estimators
-        look: dict[str, Any] = {
-            "marker": MARKERS[place % len(MARKERS)],
-            "color": "0.15",
-            "markerfacecolor": fill,
-        }
-        own = values[designs == design]
-        axis.plot(own[x], own[y], linestyle="", markersize=5, markeredgewidth=0.7, **look)
-        entries.append((selection.words.level("design", design), look))
-    name = selection.measure_text(measure)
-    name = Text.of("|", name, "|") if (signed[[x, y]] < 0).any(axis=None) else name
-    across, up = (drawn(Text.of(name, " of ", canvas.name([each], measure))) for each in (x, y))
-    axis.set(xscale="log", yscale="log", xlim=(low, high), ylim=(low, high), aspect="equal")
-    axis.set(xlabel=across, ylabel=up)
-    for scale in (axis.xaxis, axis.yaxis):
-        plain_log_ticks(scale, (1, 2, 3, 5) if high / low < 100 else (1,))
-    if len(entries) > 1:
-        canvas.legend(entries)
-
-
-def _ratio_guides(axis: Any, low: float, high: float, ratios: pd.Series) -> None:
-    axis.plot([low, high], [low, high], color="0.2", linewidth=1)
-    for side, widest in ((1, ratios.max()), (-1, 1 / ratios.min())):
-        for ratio in (1.5, 2, 2.5, 3, 4, 5, 10, 100):
-            if ratio > 1.35 * widest or ratio >= high / low:
-                break
-            start, end = (low, low * ratio)[::side], (high / ratio, high)[::side]
-            axis.plot(*zip(start, end, strict=True), color="0.5", linewidth=0.7, linestyle=":")
-            shift, anchor = ((0, 2), "center") if side > 0 else ((2, -2), "left")
-            axis.annotate(
-                f"{ratio:g}×", end, shift, textcoords="offset points", ha=anchor, size="x-small"
-            )

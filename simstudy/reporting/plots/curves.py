@@ -1,5 +1,6 @@
 """The plot of a measure against a parameter: power curves, rates of convergence and the like."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,10 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
-from simstudy.measures.measure import NamedMeasure
-from simstudy.reporting.plots.canvas import Canvas, drawn, failures_of
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
+from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
+from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 
 _Z = 1.96
@@ -20,6 +22,7 @@ _MANY_POINTS = 12  # past this, a band replaces the markers and bars
 _OWN_TICKS = 8  # up to this many levels are their own ticks
 _DODGE_INCHES = 0.035
 _ALPHA = "α"
+_FEW_ESTIMANDS = 8  # So many get a panel each, unless they are points on a curve.
 
 
 @dataclass(frozen=True)
@@ -45,18 +48,20 @@ class _Slope:
 def against_parameter(canvas: Canvas) -> None:
     """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
     selection, options = canvas.selection, canvas.options
-    measure, x = selection.measures[0], _across(canvas)
+    measure, x = selection.measures[0], across(selection, options.x)
     points = _points(canvas, x)
-    facets = _facets(canvas, points, x)
+    facets = _facets(canvas, x)
+    are_alike = _are_alike(canvas, points, x, facets)
     by_panel = dict(list(points.groupby([np.zeros(len(points)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
     is_scale = _place(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5  # with room for the slopes
-    axes = canvas.facets(levels, (width, 2.0), sharex=options.share, sharey=options.share)
-    lines, slopes = _lines(canvas, measure, x, facets), []
-    span = points["_at"].max() / points["_at"].min() if is_scale and points["_at"].min() > 0 else 0
-    is_log_x = canvas.is_log("x") or (options.log is None and span >= 8 and x != "estimand")
+    axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
+    lines, slopes = _lines(canvas, x, facets), []
+    is_log_x = canvas.is_log("x") or (
+        options.log is None and is_scale and x != ESTIMAND and _is_geometric(points["_at"])
+    )
     if canvas.is_log("y") and not (points["_value"] > 0).any():
         raise InputError(f"{measure.name} has no positive value, so it cannot go on a log axis.")
     for key, axis in axes.items():
@@ -67,14 +72,18 @@ def against_parameter(canvas: Canvas) -> None:
         )
         for place, line in enumerate(lines):
             own = here[here["estimator"].isin(line.labels)].sort_values("_at")
-            _draw(axis, own, line, is_scale, place - (len(lines) - 1) / 2, canvas.is_log("y"))
+            dodge = 0 if ESTIMATOR in facets else place - (len(lines) - 1) / 2
+            dodge *= min(7 / len(lines), 1) * (0.5 if is_scale else 3)
+            _draw(axis, own, line, is_scale and are_alike, dodge, canvas.is_log("y"))
             if options.log == "xy" and (slope := _slope(own)):
                 slopes.append(_Slope(key, place, *slope))
         draw_ideal(axis, selection, selection.measures[here["_measure"].iloc[0]])
         _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
-    shown = selection.measure_text(measure)
+    shown = canvas.measure_text(measure)
     if len(selection.measures) > 1:
-        shown = selection.words.name(measure.family, measure.family.replace("_", " "))
+        is_family = measure.family and all(e.family == measure.family for e in selection.measures)
+        name = measure.family if is_family else "value"
+        shown = selection.words.name(name, name.replace("_", " "))
     is_labelled = selection.words.has(measure.name)
     canvas.label_axes(
         selection.words.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
@@ -82,31 +91,99 @@ def against_parameter(canvas: Canvas) -> None:
     _explain(canvas, axes, levels, lines, slopes, [x or "", *facets], points)
 
 
-def _across(canvas: Canvas) -> str | None:
-    selection, x = canvas.selection, canvas.options.x
+def across(selection: Selection, x: str | None) -> str | None:
+    """By default the first parameter; or of sampled scenarios, the one that matters most."""
+    if x is not None:
+        if x not in (known := [*selection.levels, *selection.varied]):
+            raise unknown("parameter", x, known)
+        return x
+    levels, factors = selection.levels, [each for each in selection.factors if each != ESTIMAND]
+    parameters = [each for each in factors if each != "design"]
+    if len(parameters) > 1 and _scattered(levels, parameters[0], parameters[1:]):
+        return next(each for each in by_importance(selection) if each in parameters)
     varied = [name for name in selection.varied if selection.varied[name].nunique() > 1]
-    if x is None:
-        parameters = [f for f in selection.factors if f not in ("design", "estimand")]
-        return next(iter(parameters or varied or selection.factors), None)
-    if x not in (known := [*selection.levels, *selection.varied]):
-        raise unknown("parameter", x, known)
-    return x
+    names = pd.Series(levels[ESTIMAND].unique())
+    is_curve = pd.to_numeric(names, errors="coerce").notna().all() or len(names) > _FEW_ESTIMANDS
+    return next(
+        iter(parameters or varied or factors), ESTIMAND if is_curve and len(names) > 1 else None
+    )
+
+
+def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> list[str]:
+    """The factors that get panels. The others would leave about one point in each."""
+    levels, factors = selection.levels, [each for each in selection.factors if each != x]
+    if x is None or x not in levels:
+        return factors
+    always = [each for each in factors if each in ("design", ESTIMAND)]
+    free = [each for each in factors if each not in (*always, *named)]
+    fixed_by_x = [e for e in free if (levels.groupby([x, *always])[e].nunique() == 1).all()]
+    factors = [each for each in factors if each not in fixed_by_x]
+    for name in sorted(free, key=lambda each: -levels[each].nunique()):
+        if name in factors and _scattered(levels, x, factors):
+            factors.remove(name)
+    return factors
+
+
+def _scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
+    """Whether most cells have no fellow that differs from them only in x."""
+    if not factors or levels[x].nunique() < 2:
+        return False
+    having = levels[levels[x] != ""]
+    return (having.groupby(factors)[x].transform("nunique") < 2).mean() > 0.5
+
+
+def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list[str]) -> bool:
+    """Whether the points of a line differ in nothing but x. If not, it notes what else varies."""
+    selection = canvas.selection
+    lines = [np.zeros(len(points)), *facets]
+    loose = [
+        f for f in selection.factors if f != x and (points.groupby(lines)[f].nunique() > 1).any()
+    ]
+    if (grouping := selection.measured.grouping) and not loose:
+        members: dict[str, set[str]] = {}
+        for cell, group in grouping.group_of.items():
+            own = {"design": (record := selection.manifest.cells[cell]).design} | record.params
+            members.setdefault(group, set()).add(
+                repr([own.get(e) for e in selection.measured.over])
+            )
+        kinds = points["_cell"].map({group: repr(sorted(each)) for group, each in members.items()})
+        if (points.assign(_kind=kinds).groupby(lines)["_kind"].nunique() > 1).any():
+            canvas.notes.append(
+                "The points are not joined, as they combine different sets of cells."
+            )
+            return False
+    if loose:
+        names = Text.joined(", ", map(selection.words.name, loose))
+        verb = " varies too." if len(loose) == 1 else " vary too."
+        canvas.notes.append(Text.of("The points are not joined, as ", names, verb))
+    return not loose
+
+
+def _is_geometric(places: pd.Series) -> bool:
+    """Whether they span a factor of 8, and are more evenly spread on a log axis."""
+    values = np.unique(places.dropna())
+    if len(values) < 2 or values[0] <= 0 or values[-1] < 8 * values[0]:
+        return False
+    even = np.linspace(0, 1, len(values))
+    linear, log = (np.abs((e - e[0]) / np.ptp(e) - even).sum() for e in (values, np.log(values)))
+    return bool(log <= linear)
 
 
 def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
-    """A row per figure, with its levels as text. Several α are told apart like a parameter."""
+    """A row per figure, with its levels as text. Measures are told apart like a parameter."""
     selection, pieces = canvas.selection, []
-    summary = selection.summary[
-        selection.summary["estimator"].isin(canvas.shown(selection.measures[0]))
-    ]
     for place, measure in enumerate(selection.measures):
+        summary = selection.summary[selection.summary["estimator"].isin(canvas.shown(measure))]
+        summary = summary[summary[measure.name].groupby(summary["estimand"]).transform("count") > 0]
         figures = {
             "estimator": summary["estimator"],
             "_measure": place,
+            "_cell": summary["cell_id"],
             "_value": summary[measure.name].where(np.isfinite(summary[measure.name])),
             "_mcse": summary[measure.mcse],
             "_failed": failures_of(summary, measure) > 0,
             _ALPHA: f"{measure.ideal or 0:g}",
+            canvas.measure_facet: measure.name,
         }
         levels = [
             selection.levels.loc[summary["_scenario"]],
@@ -119,19 +196,16 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
     return points.assign(_level=points[x] if x else "")
 
 
-def _facets(canvas: Canvas, points: pd.DataFrame, x: str | None) -> list[str]:
-    selection, options = canvas.selection, canvas.options
-    known = [name for name in [*selection.levels, *selection.varied, _ALPHA] if name != x]
-    varying = [*selection.factors, *([_ALPHA] if len(selection.measures) > 1 else [])]
-    facets = canvas.facet_factors(varying, known)
-    always = [each for each in facets if each in ("design", "estimand")]
-
-    def is_fixed_by_x(name: str) -> bool:  # as when p = n/2
-        if x not in selection.levels or name in (*always, options.row, options.col):
-            return False
-        return (points.groupby([x, *always])[name].nunique() == 1).all()
-
-    return [name for name in facets if not is_fixed_by_x(name)]
+def _facets(canvas: Canvas, x: str | None) -> list[str]:
+    selection, named = canvas.selection, canvas.options.placed
+    varying, measures = panel_factors(selection, x, named), selection.measures
+    if len(measures) > 1:
+        are_tests = all(each.family == "rejection_rate" for each in measures)
+        varying.append(
+            _ALPHA if are_tests and canvas.measure_facet not in named else canvas.measure_facet
+        )
+    known = [*selection.levels, *selection.varied, ESTIMATOR, _ALPHA, canvas.measure_facet]
+    return canvas.facet_factors(varying, [name for name in known if name != x])
 
 
 def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
@@ -145,16 +219,18 @@ def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
     return is_scale
 
 
-def _lines(canvas: Canvas, measure: NamedMeasure, x: str | None, facets: list[str]) -> list[_Line]:
+def _lines(canvas: Canvas, x: str | None, facets: list[str]) -> list[_Line]:
     selection = canvas.selection
     apart = [name for name in selection.varied if name == x or name in facets]
+    having = {label for each in selection.measures for label in canvas.shown(each)}
+    shown = [each for each in selection.labels if each in having]
     if not apart:
-        return [_Line([each], canvas.look(each), False) for each in canvas.shown(measure)]
+        return [_Line([each], canvas.look(each), False) for each in shown]
     families: dict[str, list[str]] = {}
-    for label in canvas.shown(measure):
+    for label in shown:
         families.setdefault(selection.family(label, apart), []).append(label)
     is_one_each = len(families) == len(
-        {selection.family(each, list(selection.varied)) for each in canvas.shown(measure)}
+        {selection.family(each, list(selection.varied)) for each in shown}
     )
     return [
         _Line(
@@ -167,7 +243,7 @@ def _lines(canvas: Canvas, measure: NamedMeasure, x: str | None, facets: list[st
 
 
 def _draw(
-    axis: Axes, own: pd.DataFrame, line: _Line, is_scale: bool, dodge: float, is_log_y: bool
+    axis: Axes, own: pd.DataFrame, line: _Line, is_joined: bool, dodge: float, is_log_y: bool
 ) -> None:
     value = own["_value"].where(own["_value"] > 0) if is_log_y else own["_value"]
     reach = _Z * own["_mcse"].fillna(0)
@@ -179,20 +255,19 @@ def _draw(
         return
     at, hollow = own["_at"], own["_failed"]
     hollow_look = {"linestyle": "", "markerfacecolor": "white", **line.look}
-    if is_scale and len(own) > _MANY_POINTS:
+    if is_joined and len(own) > _MANY_POINTS:
         axis.plot(at, value, color=colour, linewidth=1)
         axis.fill_between(at, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
         axis.plot(at[hollow], value[hollow], markersize=3, **hollow_look)
         return
-    joining = "-" if is_scale else ""
+    joining = "-" if is_joined else ""
     artists = axis.errorbar(
         at, value, reach, linestyle=joining, markersize=3.5, linewidth=1, **line.look
     ).get_children()
     if hollow.any():
         artists += axis.plot(at[hollow], value[hollow], markersize=3.5, zorder=3, **hollow_look)
     # Moved on the page, not in the data, so that any scale can be set afterwards.
-    inches = dodge * _DODGE_INCHES * (0.5 if is_scale else 3)
-    shift = ScaledTranslation(inches, 0, axis.figure.dpi_scale_trans)
+    shift = ScaledTranslation(dodge * _DODGE_INCHES, 0, axis.figure.dpi_scale_trans)
     for artist in artists:
         artist.set_transform(axis.transData + shift)
 

@@ -10,6 +10,11 @@ from simstudy.reporting.selection import Selection
 
 def ideal_of(selection: Selection, measure: NamedMeasure) -> float | None:
     """For a rejection rate it is α, which a test should not pass under the null."""
+    request = selection.request
+    if request.combine == "rank":
+        return None
+    if request.rival is not None:
+        return 0.0 if request.ratio_to is None else 1.0
     is_at_other_levels = (
         measure.uses_intervals and measure.has_best and selection.intervals.elsewhere
     )
@@ -22,7 +27,7 @@ def draw_ideal(axis: Axes, selection: Selection, measure: NamedMeasure) -> None:
     ):
         return
     axis.axhline(ideal, color="0.4", linewidth=0.7, zorder=1)
-    if measure.is_share and not measure.has_best:
+    if measure.family == "rejection_rate" and selection.request.rival is None:
         axis.annotate(
             f"α = {ideal:g}", (1, ideal), (-2, 2), axis.get_yaxis_transform(), "offset points",
             ha="right", va="bottom", color="0.3", size="small",

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import ceil
 from numbers import Real
-from typing import Any, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,11 +13,14 @@ from simstudy import figures
 from simstudy.declaring import taking
 from simstudy.errors import InputError, unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
-from simstudy.reporting.plots import cells, curves, replications
+from simstudy.measures.quantities import ERROR, ESTIMATE
+from simstudy.reporting.notes import on_deriving, on_pooling, on_running
+from simstudy.reporting.plots import cells, curves, distributions, maps, replications, versus
 from simstudy.reporting.plots.canvas import Canvas
+from simstudy.reporting.plots.fitting import Room, to_combine
 from simstudy.reporting.selection import Selection
 from simstudy.results import load
-from simstudy.showing import LogAxes, PlotKind, PlotRequest
+from simstudy.showing import LogAxes, PlotKind, PlotRequest, listed_names
 
 
 @dataclass(frozen=True)
@@ -24,16 +28,25 @@ class Kind:
     draw: Callable[[Canvas], None]
     options: tuple[str, ...] = ()  # Only some kinds take these.
     measure: str | None = None  # what it always shows
+    room: Room | None = None  # for its cells on a page
+    shows: Literal["figures", "replications", "quantities"] = "figures"
 
 
+_PANELS, _ROWS, _FACETS = Room(16, 12), Room(48, 36), ("row", "col")
 KINDS: dict[PlotKind, Kind] = {
-    "measure": Kind(curves.against_parameter, ("row", "col", "log")),
-    "coverage": Kind(cells.coverage, measure="coverage"),
-    "zip": Kind(replications.zip_plot, ("row", "col", "zoom"), "coverage"),
-    "nested": Kind(cells.nested_loop, ("log",)),
-    "heatmap": Kind(cells.heat_map),
-    "errors": Kind(replications.errors, ("row", "col"), "bias"),
-    "versus": Kind(cells.versus, ("log",)),
+    "measure": Kind(curves.against_parameter, (*_FACETS, "log"), room=_PANELS),
+    "coverage": Kind(cells.coverage, (), "coverage", _ROWS),
+    "zip": Kind(
+        replications.zip_plot, (*_FACETS, "zoom"), "coverage", Room(30, 30), "replications"
+    ),
+    "nested": Kind(cells.nested_loop, ("log",), room=Room(200, 150)),
+    "heatmap": Kind(maps.heat_map, room=_ROWS),
+    "errors": Kind(replications.errors, _FACETS, "bias", _PANELS, "replications"),
+    "versus": Kind(versus.versus, ("log",)),
+    "histogram": Kind(distributions.histogram, _FACETS, None, _PANELS, "quantities"),
+    "ecdf": Kind(distributions.ecdf, _FACETS, None, _PANELS, "quantities"),
+    "scatter": Kind(distributions.scatter, (*_FACETS, "log"), None, _PANELS, "quantities"),
+    "failures": Kind(maps.failures, _FACETS, "failure_rate", _ROWS),
 }
 
 
@@ -44,6 +57,7 @@ def plot(request: PlotRequest) -> Figure:
     Returns
     -------
     The matplotlib figure. With ``log="xy"``, its `slopes` is a data frame of the fitted slopes.
+    For the kind versus, its `points` says which cell each point is.
 
     Examples
     --------
@@ -53,25 +67,76 @@ def plot(request: PlotRequest) -> Figure:
     4
     """
     _check(request)
-    kind, pool = KINDS[request.kind], request.pool
-    request, measures = (
-        replace(request, results=load(request.results)),
-        [kind.measure or request.measure],
-    )
-    is_by_estimand = pool is None and "estimand" in (request.x, request.row, request.col)
-    selection = Selection(replace(request, pool=False) if is_by_estimand else request, measures)
+    kind, request = KINDS[request.kind], replace(request, results=load(request.results))
+    selection = _selection(kind, request)
     if (
-        request.kind == "measure"
-        and request.x is None
-        and pool is None
-        and _has_only_estimands_to_go_by(selection)
+        request.over is None
+        and request.size is None
+        and (over := _surplus(kind, request, selection))
     ):
-        selection = Selection(replace(request, pool=False), measures)
-    if len(selection.measures) > 1 and request.kind != "measure":
-        raise InputError(f"a plot of kind {request.kind} shows one alpha at a time.")
+        sizes = selection.summary[[each.name for each in selection.measures]]
+        is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
+        request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
+        selection = _selection(kind, replace(request, pool=selection.request.pool))
     with figures.style():
-        kind.draw(canvas := Canvas(selection, request))
+        canvas = Canvas(selection, request)
+        canvas.notes += on_running(selection)
+        canvas.notes += on_deriving(selection) if kind.shows == "figures" else on_pooling(selection)
+        kind.draw(canvas)
+        canvas.finish()
         return figures.save(canvas.figure, request.out)
+
+
+def _selection(kind: Kind, request: PlotRequest) -> Selection:
+    measures = listed_names(kind.measure or request.measure)
+    if kind.shows == "quantities":
+        labels = list(load(request.results)._manifest.estimators)
+        names = distributions.quantities_in(request, labels)
+        names = names or [distributions.usual_quantity(Selection(request))]
+        measures = [f"mean({name})" for name in names]
+    if request.pool is None and "estimand" in request.placed:
+        request = replace(request, pool=False)
+    # What stands across a scatter or a versus is no parameter, though it may be named like one.
+    is_pair = request.kind in ("scatter", "versus")
+    selection = Selection(replace(request, x=None, y=None) if is_pair else request, measures)
+    is_open = request.kind == "measure" and request.x is None and request.pool is None
+    if is_open and _has_only_estimands_to_go_by(selection):
+        selection = Selection(replace(request, pool=False), measures)
+    if len(selection.measures) > 1 and request.kind != "measure" and kind.shows != "quantities":
+        raise InputError(
+            f"a plot of kind {request.kind} shows one measure, and one alpha, at a time."
+        )
+    return selection
+
+
+def _surplus(kind: Kind, request: PlotRequest, selection: Selection) -> list[str]:
+    """The parameters to combine over, so that the plot fits a page."""
+    if kind.room is None:
+        return []
+    named, factors, room = request.placed, selection.factors, kind.room
+    each = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1
+    each *= 1 if request.kind == "scatter" else len(selection.measures)
+    if request.kind == "measure":
+        factors = curves.panel_factors(selection, x := curves.across(selection, request.x), named)
+        named = [name for name in named if name != x]
+    elif request.kind == "failures" and (request.x or request.y):
+        factors = [name for name in factors if name not in (request.x, request.y)]
+        named, each, room = (
+            list(filter(None, [request.row, request.col])),
+            len(selection.labels),
+            _PANELS,
+        )
+    elif "row" not in kind.options or request.kind == "failures":  # Estimands stand side by side.
+        factors = [name for name in factors if name != "estimand"]
+        each = ceil(selection.levels["estimand"].nunique() / 3) if kind.room == _ROWS else 1
+    is_of_spread = selection.measures[0].statistic.quantities[0] in (ESTIMATE, ERROR)
+    is_of_spread &= kind.shows != "figures"
+    column = "emp_se" if is_of_spread and selection.summary["emp_se"].notna().any() else None
+    room = room._replace(comfortable=0) if request.row and request.col else room
+    kept = [name for name in factors if name in (*named, "estimand")]
+    return to_combine(
+        selection, [name for name in factors if name not in kept], kept, each, room, column
+    )
 
 
 def _check(request: PlotRequest) -> None:
@@ -92,6 +157,11 @@ def _check(request: PlotRequest) -> None:
             raise InputError(
                 f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
             )
+    if KINDS[request.kind].shows != "figures" and (request.rival or request.combine != "mean"):
+        raise InputError(
+            f"a plot of kind {request.kind} shows single replications, so it takes no ratio_to, "
+            "difference_from or combine."
+        )
     figures.check_target(request.out)
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import boxplot_stats
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
 
 from simstudy.errors import InputError
 from simstudy.measures.intervals import ConfidenceSets
@@ -37,14 +38,28 @@ def _scenario_levels(canvas: Canvas, more: tuple[str, ...] = ()) -> dict[int, di
     return {number: levels.loc[number].to_dict() for number in levels.index}
 
 
-def _sharing(spans: dict[Any, float], share: bool) -> dict[Any, list[Any]]:
-    """The panels with which each shares its range: all, unless that would flatten some."""
+def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
+    """The panels with which each shares its range: those of its estimand that it does not flatten.
+
+    A key starts with its scenario.
+    """
     groups: list[list[Any]] = []
-    for key in sorted(spans, key=spans.__getitem__, reverse=True):
-        if not (share and groups and spans[groups[-1][0]] <= _MOST_SHRINKING * spans[key]):
+    estimands = {key: canvas.selection.levels.at[key[0], "estimand"] for key in spans}
+    for key in sorted(spans, key=lambda each: (estimands[each], -spans[each])):
+        first = groups[-1][0] if groups and canvas.options.share else None
+        if not (
+            first
+            and estimands[first] == estimands[key]
+            and spans[first] <= _MOST_SHRINKING * spans[key]
+        ):
             groups.append([])
         groups[-1].append(key)
     return {key: group for group in groups for key in group}
+
+
+def _pale(canvas: Canvas, label: str) -> tuple[float, ...]:
+    """The estimator's colour, on which black can be seen."""
+    return tuple(0.35 + 0.65 * each for each in to_rgb(canvas.look(label)["color"]))
 
 
 def _failures(canvas: Canvas) -> dict[tuple[int, str], int]:
@@ -69,27 +84,26 @@ def zip_plot(canvas: Canvas) -> None:
         if (number, label) in groups
     ]
     labels = dict.fromkeys(label for _, label in keys)
-    if len(labels) > 1 and len(levels) > 1 and options.row is None and options.col is None:
+    if 1 < len(labels) <= 7 and len(levels) > 1 and options.row is None and options.col is None:
         canvas.options = replace(options, col="estimator")
     axes = canvas.facets(
         {key: levels[key[0]] | {"estimator": key[1]} for key in keys}, (2.3, 1.7), sharey=True
     )
     shown = {key: _ranked(groups[key], options.zoom or 1) for key in keys}
     reaches = {key: _reach(each) for key, each in shown.items()}
-    fellows = _sharing(reaches, options.share)
-    names, failures = selection.scenario_names(), _failures(canvas)
+    fellows = _sharing(canvas, reaches)
+    failures = _failures(canvas)
     for (number, label), axis in axes.items():
         reach = max(reaches[key] for key in fellows[number, label])
-        _zip(axis, shown[number, label], reach, canvas.look(label)["color"])
+        _zip(axis, shown[number, label], reach, _pale(canvas, label))
         level = selection.intervals.elsewhere.get(label, selection.level)
         bottom = 100 * (1 - (options.zoom or 1))
         if level:
             axis.axhline(100 * level, color="0.3", linewidth=0.7, linestyle="--")
         axis.set(ylim=(bottom, 100 + (100 - bottom) / 100))
         failed = f"{failures[number, label]:,} failed" if failures[number, label] else ""
-        remark = in_brackets(selection.intervals.remark(label), failed)
-        lines = [names[number], Text.of(selection.estimator_name(label), remark)]
-        axis.set_title("\n".join(drawn(line, 36) for line in lines if line))
+        if remark := in_brackets(selection.intervals.remark(label), failed):
+            axis.set_title(f"{axis.get_title()}\n{remark.strip()}")
     canvas.label_axes(
         Text.of("interval less the truth (black: misses it)"),
         Text.of("centile, by distance from the truth"),
@@ -153,7 +167,7 @@ def _zip(axis: Axes, shown: pd.DataFrame, reach: float, colour: Any) -> None:
 
 def errors(canvas: Canvas) -> None:
     """Box plots. Errors too far out to draw are counted at the edge, with the worst of them."""
-    selection, share = canvas.selection, canvas.options.share
+    selection = canvas.selection
     rows, labels = _with_truth(canvas).dropna(subset="estimate"), selection.labels
     error = rows["estimate"] - rows["truth"]
     boxes = {
@@ -170,11 +184,11 @@ def errors(canvas: Canvas) -> None:
     def limits_of(numbers: list[int]) -> tuple[float, float]:
         return _limits([box for key, box in boxes.items() if key[0] in numbers])
 
-    fellows = _sharing({number: np.ptp(limits_of([number])) for number in axes}, share)
+    fellows = _sharing(canvas, {(number,): np.ptp(limits_of([number])) for number in axes})
     for number, axis in axes.items():
-        limits = limits_of(fellows[number])
+        limits = limits_of([key[0] for key in fellows[number,]])
         own = {i: boxes[number, each] for i, each in enumerate(labels) if (number, each) in boxes}
-        _boxes(axis, own, [canvas.look(labels[place])["color"] for place in own])
+        _boxes(axis, own, [_pale(canvas, labels[place]) for place in own])
         for place, label in enumerate(labels):
             if place in own:
                 _mark_cut_off(axis, np.sort(own[place]["fliers"]), place, limits)

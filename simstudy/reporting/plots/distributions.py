@@ -1,0 +1,218 @@
+"""The distribution of a quantity over the replications, and two quantities against each other."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from simstudy.errors import InputError
+from simstudy.measures.quantities import P_VALUE, Replications
+from simstudy.measures.scores import is_score
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas
+from simstudy.reporting.plots.versus import pair_among
+from simstudy.reporting.selection import Selection
+from simstudy.reporting.words import Text
+from simstudy.showing import PlotRequest, listed_names
+from simstudy.wording import Default
+
+_FENCE = 4  # Values past so many times the middle 90% of them are counted, and not drawn.
+_MOST_STEPS, _MOST_POINTS, _MOST_BINS = 2000, 1500, 40
+
+
+def quantities_in(request: PlotRequest, labels: list[str]) -> list[str]:
+    """The quantities that the request names. A scatter of two estimators has only one."""
+    named = [] if isinstance(request.measure, Default) else listed_names(request.measure)
+    if request.kind != "scatter":
+        return named
+    if request.x in labels or request.y in labels:
+        return named[:1]
+    return [request.x or "estimate", request.y or "se"]
+
+
+def usual_quantity(selection: Selection) -> str:
+    first = selection.catalogue.usual()[0]
+    if first.subject:
+        return first.name
+    is_test = first.family == "rejection_rate" and selection.summary["reps_with_p"].any()
+    return "p_value" if is_test else "estimate"
+
+
+def histogram(canvas: Canvas) -> None:
+    """The estimators' histograms are outlines on the same bins."""
+    import seaborn
+
+    rows = _long(canvas)
+    for axis, own, limits in _panels(canvas, rows, "x"):
+        inside = own[own["_value"].between(*limits)]
+        distinct = inside["_value"].unique()
+        is_whole = len(distinct) <= 100 and (distinct % 1 == 0).all()
+        count = int(np.clip(np.sqrt(len(own) / own[ESTIMATOR].nunique()), 8, _MOST_BINS))
+        bins = {"discrete": True} if is_whole else {"bins": count, "binrange": limits}
+        for label, values in inside.groupby(ESTIMATOR, sort=False)["_value"]:
+            seaborn.histplot(
+                x=values.to_numpy(), ax=axis, stat="density", element="step", fill=False,
+                color=canvas.look(label)["color"], linewidth=1, **bins,
+            )  # fmt: skip
+        _count_outside(axis, len(own) - len(inside))
+    _explain(canvas, rows, "density")
+
+
+def ecdf(canvas: Canvas) -> None:
+    """For p-values it has the diagonal, which a test of the right size follows under the null."""
+    import seaborn
+
+    rows = _long(canvas)
+    for axis, own, limits in _panels(canvas, rows, "x"):
+        for label, values in own.groupby(ESTIMATOR, sort=False)["_value"]:
+            ordered = np.sort(values.clip(2 * limits[0] - limits[1], 2 * limits[1] - limits[0]))
+            ends = np.unique(np.linspace(0, len(ordered) - 1, _MOST_STEPS).round().astype(int))
+            steps = {"x": ordered[ends], "weights": np.diff(ends, prepend=-1)}
+            seaborn.ecdfplot(**steps, ax=axis, color=canvas.look(label)["color"], linewidth=1)
+        if own["_is_p"].all():
+            axis.plot([0, 1], [0, 1], color="0.4", linewidth=0.7, linestyle="--", zorder=1)
+        axis.set_xlim(limits)
+    _explain(canvas, rows, "share at or below")
+
+
+def scatter(canvas: Canvas) -> None:
+    """A point for each replication. Of very many, it shows the extremes and some others."""
+    import seaborn
+
+    selection, options, rows = canvas.selection, canvas.options, _long(canvas)
+    facet = canvas.measure_facet
+    is_paired = (
+        options.x in selection.manifest.estimators or options.y in selection.manifest.estimators
+    )
+    if is_paired:
+        x, y = pair_among(selection.labels, options.x, options.y)
+        if not selection.manifest.study.is_paired:
+            raise InputError(
+                "pairing estimators needs the column that numbers replications (--rep)."
+            )
+        sides = [rows[rows[ESTIMATOR] == each] for each in (x, y)]
+        name = selection.words.name(rows[facet].iloc[0])
+        names = [Text.of(name, " of ", selection.estimator_name(each)) for each in (x, y)]
+    else:
+        wanted = quantities_in(options, [])
+        sides = [rows[rows[facet] == each] for each in wanted]
+        names = list(map(selection.words.name, wanted))
+    is_scored = any(each.subject for each in selection.measures)
+    keys = [
+        "cell_id",
+        "rep",
+        *([] if is_paired else [ESTIMATOR]),
+        *([] if is_scored else [ESTIMAND]),
+    ]
+    both = sides[0].merge(sides[1][[*keys, "_value"]].rename(columns={"_value": "_up"}), on=keys)
+    both = both[np.isfinite(both["_value"]) & np.isfinite(both["_up"])]
+    for axis, own, _ in _panels(canvas, both, "xy", is_paired):
+        for label, points in own.groupby(ESTIMATOR, sort=False):
+            shown = _thinned(points, _MOST_POINTS // own[ESTIMATOR].nunique())
+            look = {"color": "0.2"} if is_paired else canvas.look(label)
+            seaborn.scatterplot(
+                x=shown["_value"].to_numpy(), y=shown["_up"].to_numpy(), ax=axis, s=7, alpha=0.6,
+                linewidth=0, rasterized=True, **look,
+            )  # fmt: skip
+            if len(shown) < len(points):
+                canvas.notes.append(
+                    "Only the extremes and an even spread of the other replications are drawn."
+                )
+        axis.set(
+            xscale="log" if canvas.is_log("x") else "linear",
+            yscale="log" if canvas.is_log("y") else "linear",
+        )
+        if is_paired:
+            middle = own["_value"].abs().median() or 1
+            axis.axline(
+                (middle, middle), (1.01 * middle, 1.01 * middle), color="0.4", linewidth=0.7
+            )
+    canvas.label_axes(*names)
+    if not is_paired:
+        _legend(canvas, both)
+
+
+def _long(canvas: Canvas) -> pd.DataFrame:
+    """A row for each value of each quantity, with its `_value` and its levels as text."""
+    selection, pieces = canvas.selection, []
+    uses_extras = any(each.statistic.quantities[0].uses_extras for each in selection.measures)
+    for rows in selection.evaluation.blocks(uses_extras):
+        rows = rows[rows["group"] >= 0]
+        block, scored = Replications(rows, selection.level), is_score(rows, selection.manifest)
+        keys = rows[["cell_id", ESTIMATOR, ESTIMAND, "rep"]].astype(
+            {"cell_id": str, ESTIMATOR: str, ESTIMAND: str}
+        )
+        for measure in selection.measures:
+            quantity = measure.statistic.quantities[0]
+            name = measure.name.removeprefix("mean(").removesuffix(")")
+            own = keys.assign(
+                _value=quantity.of(block), _is_p=quantity == P_VALUE, **{canvas.measure_facet: name}
+            )
+            pieces.append(own[own["_value"].notna() & (scored == bool(measure.subject))])
+    rows = pd.concat(pieces, ignore_index=True)
+    for measure in selection.measures:
+        if (name := measure.name.removeprefix("mean(").removesuffix(")")) not in set(
+            rows[canvas.measure_facet]
+        ):
+            raise InputError(f"no chosen replication has a value of {name}.")
+    rows = selection.with_scenarios(rows)
+    return rows.drop(columns=ESTIMAND).join(selection.levels, on="_scenario")
+
+
+def _panels(
+    canvas: Canvas, rows: pd.DataFrame, alike: str, is_paired: bool = False
+) -> Iterator[tuple[Axes, pd.DataFrame, tuple[float, float]]]:
+    """Each with its rows, and the range of the values that are worth drawing."""
+    selection, facet = canvas.selection, canvas.measure_facet
+    varying = [each for each in [*selection.factors, facet] if rows[each].nunique() > 1]
+    facets = canvas.facet_factors(
+        varying, [*selection.levels, *([] if is_paired else [ESTIMATOR]), facet]
+    )
+    groups = dict(list(rows.groupby([np.zeros(len(rows)), *facets], sort=False)))
+    levels = {key: dict(zip(facets, key[1:], strict=True)) for key in groups}
+    axes = canvas.facets(levels, (2.6, 2.1), alike=alike)
+    fellows = dict(list(rows.groupby([ESTIMAND, facet])["_value"]))
+    for key, axis in axes.items():
+        own = groups[key]
+        is_shared = canvas.options.share
+        values = fellows[tuple(own.iloc[0][[ESTIMAND, facet]])] if is_shared else own["_value"]
+        yield axis, own, (0.0, 1.0) if own["_is_p"].all() else _range(values[np.isfinite(values)])
+        axis.set(xlabel="", ylabel="")
+
+
+def _range(values: pd.Series) -> tuple[float, float]:
+    if values.empty:
+        return 0.0, 1.0
+    low, high = values.quantile([0.05, 0.95])
+    reach = (high - low) * (_FENCE - 1) / 2 or np.inf
+    low, high = max(values.min(), low - reach), min(values.max(), high + reach)
+    return (low, high) if low < high else (low - 0.5, high + 0.5)
+
+
+def _count_outside(axis: Axes, count: int) -> None:
+    if count:
+        place: dict[str, Any] = {"ha": "right", "va": "top", "transform": axis.transAxes}
+        axis.text(0.98, 0.97, f"{count:,} farther out", size="x-small", **place)
+
+
+def _thinned(points: pd.DataFrame, most: int) -> pd.DataFrame:
+    if len(points) <= most:
+        return points
+    ranks = points[["_value", "_up"]].rank(method="first")
+    is_extreme = (np.minimum(ranks, len(points) + 1 - ranks) <= most / 20).any(axis=1)
+    return points[is_extreme | (np.arange(len(points)) % (len(points) // most + 1) == 0)]
+
+
+def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
+    names = rows[canvas.measure_facet].unique()
+    canvas.label_axes(
+        canvas.selection.words.name(names[0] if len(names) == 1 else "value"), Text.of(up)
+    )
+    _legend(canvas, rows)
+
+
+def _legend(canvas: Canvas, rows: pd.DataFrame) -> None:
+    labels = [each for each in canvas.selection.labels if each in set(rows[ESTIMATOR])]
+    measure = canvas.selection.measures[0]
+    canvas.legend([(canvas.name([each], measure), canvas.look(each)) for each in labels])

@@ -1,0 +1,63 @@
+"""Fitting a plot on a page, by combining the cells that differ in what matters least."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.reporting.selection import Selection
+
+_MOST_LEVELS = (
+    8  # A numeric factor with more is cut into so many ranges, to see how much it matters.
+)
+
+
+class Room(NamedTuple):
+    """For panels, rows or steps."""
+
+    most: int
+    comfortable: int  # what is aimed at, once cells must be combined in any case
+
+
+def by_importance(selection: Selection, column: str | None = None) -> list[str]:
+    """The parameters, by how much each explains of a column; by default the first measure."""
+    summary, measure = selection.summary, selection.measures[0]
+    values = summary[column or measure.name].where(np.isfinite)
+    if (column or measure.better == "low") and not (values <= 0).any():
+        values = np.log(values)
+    units = [summary["estimator"], summary["estimand"]]
+    values = values - values.groupby(units).transform("mean")
+    values = (values / values.groupby(summary["estimand"]).transform("std")).fillna(0)
+
+    def explained(name: str) -> float:
+        levels = selection.levels[name].reindex(summary["_scenario"]).set_axis(summary.index)
+        numbers = pd.to_numeric(levels, errors="coerce")
+        if levels.nunique() > _MOST_LEVELS and numbers.notna().all():
+            levels = numbers.rank(pct=True).mul(_MOST_LEVELS).apply(np.ceil)
+        groups = values.groupby([*units, levels])
+        return (groups.transform("mean") ** 2).sum() - groups.ngroups * values.var()
+
+    names = [each for each in selection.factors if each != "estimand"]
+    return sorted(names, key=lambda name: -round(explained(name), 9))
+
+
+def to_combine(
+    selection: Selection,
+    free: list[str],
+    kept: list[str],
+    each: int,
+    room: Room,
+    column: str | None,
+) -> list[str]:
+    """Those of the `free` factors that find no room. Every combination of levels takes `each`."""
+
+    def needed(names: list[str]) -> int:
+        names = [name for name in dict.fromkeys(names) if name in selection.levels]
+        return each * (len(selection.levels[names].drop_duplicates()) if names else 1)
+
+    if needed([*free, *kept]) <= room.most:
+        return []
+    limit = max(room.comfortable, needed(kept))
+    for name in (name for name in by_importance(selection, column) if name in free):
+        kept = [*kept, name] if needed([*kept, name]) <= limit else kept
+    return [name for name in free if name not in kept]
