@@ -5,7 +5,7 @@ from helpers import cli, computed, project
 from scipy import optimize, stats
 
 import simstudy as ss
-from simstudy.running.solving.search import Figures, Search, candidates_between
+from simstudy.running.solving.root_finding import Figures, RootFinder, candidates_between
 
 T_TEST = """
 @ss.estimator
@@ -26,7 +26,7 @@ def exact_n(effect):
 
 
 def searched(candidates, rates, rng):
-    search = Search(candidates, 0.8, 200, 0.02, 100_000)
+    search = RootFinder(candidates, 0.8, 200, 0.02, 100_000)
     counts, hits = np.zeros(len(rates), int), np.zeros(len(rates))
     while search.solution is None:
         for place, wanted in search.wanted.items():

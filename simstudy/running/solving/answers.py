@@ -8,7 +8,7 @@ import pyarrow as pa
 from simstudy.errors import InputError
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.running.driver.progress import Progress
-from simstudy.running.solving.search import Solution
+from simstudy.running.solving.root_finding import Solution
 from simstudy.running.solving.steering import Goal, Question, Steering
 from simstudy.store.columns import cell_label, free_name
 from simstudy.store.labelling import Labelling

@@ -16,7 +16,7 @@ from simstudy.running.driver.execution import Workers, execute, plugin_names
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.answers import answers
 from simstudy.running.solving.candidates import Range, is_number, ranges_of, with_blocks
-from simstudy.running.solving.search import candidates_between
+from simstudy.running.solving.root_finding import candidates_between
 from simstudy.running.solving.steering import Goal, Steering
 from simstudy.showing import Choice
 from simstudy.store.folder import is_unused

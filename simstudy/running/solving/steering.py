@@ -9,7 +9,7 @@ from simstudy.errors import InputError
 from simstudy.measures.goals import Interim
 from simstudy.plugins.seeds import identity
 from simstudy.running.driver.progress import Progress
-from simstudy.running.solving.search import Figures, Search
+from simstudy.running.solving.root_finding import Figures, RootFinder
 from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
@@ -34,7 +34,7 @@ class Question:
 
     cells: list[str]  # one for each candidate value, in rising order
     estimator: str
-    search: Search
+    search: RootFinder
     estimand: str | None = None  # known after the first look
     ends: tuple[float, float] = (np.nan, np.nan)  # the measure at the ends of the range
 
@@ -98,13 +98,15 @@ class Steering:
         writer.update(self.manifest(set(manifest.cells)).continuing(manifest, writer.path))
         return True
 
-    def _search(self, cells: list[str]) -> Search:
+    def _search(self, cells: list[str]) -> RootFinder:
         goal, values = self._goal, np.array(list(map(self.value_in, cells)), float)
         if len(values) < 2:
             raise InputError(
                 f"the design's check leaves fewer than two values of {goal.parameter}."
             )
-        return Search(values, goal.target, self._whole.study.reps, goal.tolerance, goal.max_reps)
+        return RootFinder(
+            values, goal.target, self._whole.study.reps, goal.tolerance, goal.max_reps
+        )
 
     def _by_estimand(self, question: Question, summary: pd.DataFrame) -> list[Question]:
         if question.estimand is not None:

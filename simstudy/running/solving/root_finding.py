@@ -48,7 +48,7 @@ class _FittedLine:
     noise: float  # one replication's standard deviation, as a distance along the line
 
 
-class Search:
+class RootFinder:
     """
     Attributes
     ----------
