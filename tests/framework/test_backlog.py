@@ -40,3 +40,12 @@ def test_cells_that_differ_a_hundredfold_leave_no_long_tail(workers):
             projected = now
     assert len(done) == len(set(done)) == 4 * reps
     assert reps * sum(costs.values()) / workers / now > 0.95
+
+
+def test_cells_advance_together_whatever_they_cost():
+    costs = {f"cell {at}": 0.002 * (1 + at % 10) for at in range(50)}
+    backlog = Backlog({cell: [RepSet.between(0, 200)] for cell in costs})
+    while sum(backlog.left.values()) > 50 * 100:
+        chunk = backlog.take(2)
+        backlog.record(chunk.cell, len(chunk.reps), len(chunk.reps) * costs[chunk.cell], False)
+    assert 75 <= min(backlog.left.values()) <= max(backlog.left.values()) <= 125

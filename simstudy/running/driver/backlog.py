@@ -1,6 +1,6 @@
 """The work that is left, cut into chunks whose size follows the measured pace."""
 
-from collections import deque
+import heapq
 from statistics import fmean
 
 import numpy as np
@@ -10,22 +10,27 @@ from simstudy.store.repsets import RepSet
 
 _CHUNK_SECONDS = 1.0  # also about what each worker loses if the driver is killed
 _DRIVER_SECONDS = 0.02  # allowed per chunk; with many workers, chunks grow to keep within it
+_STEP, _SHORTEST_SECONDS = (
+    0.1,
+    0.02,
+)  # A chunk is at most this share of its cell, unless that quick.
 _MAX_CHUNK_RESULTS = 100_000
 _WINDOW = 1 << 18
 _LAST_TURNS = 8  # a cell goes first once the time left holds only so many of its replications
 
 
 class Backlog:
-    """Cells take turns, so that a failing plugin and the overall pace both show early."""
+    """The cell that is least far along goes next, so that partial results are a smaller study."""
 
     def __init__(self, missing: dict[str, list[RepSet]]) -> None:
         self.missing = {cell: list(sets) for cell, sets in missing.items()}
-        self.turns = deque(missing)
         self.left = {cell: sum(map(len, sets)) for cell, sets in missing.items()}
         self.pace: dict[str, float] = {}  # seconds per result, in the cell's latest chunk
         self.forecast: float | None = None  # the worker-seconds that are left
         self._warm: dict[str, float] = {}  # the same pace, where no compiling can be in it
-        self._unsent = dict(self.left)
+        self._unsent, self._totals = dict(self.left), dict(self.left)
+        self._places = {cell: place for place, cell in enumerate(missing)}
+        self.turns = [self._turn(cell) for cell in missing]  # a heap
         self._unsent_seconds: float | None = None
         self._typical: float | None = None
         self._slowest_first: list[str] = []
@@ -40,20 +45,24 @@ class Backlog:
             seconds = min(seconds, max(self._unsent_seconds / (2 * workers), shortest))
         pace = self.pace.get(cell, self._typical)
         results = int(min(seconds / pace, _MAX_CHUNK_RESULTS)) if pace else 1
+        if pace and len(self._totals) > 1:
+            least = max(_SHORTEST_SECONDS, workers * _DRIVER_SECONDS / 3) / pace
+            results = min(results, int(max(_STEP * self._totals[cell], least)))
         chunk = self._cut(cell, max(results, 1), 1.5 * seconds + 0.1)
         self._unsent[cell] -= (count := int(chunk.wanted.sum()))
         if self._unsent_seconds is not None and pace:
             self._unsent_seconds -= count * pace
         if self._unsent[cell]:
-            self.turns.append(cell)
+            heapq.heappush(self.turns, self._turn(cell))
         return chunk
 
     def give_back(self, chunk: Chunk) -> None:
         if not len(chunk.reps):
             return
-        if not self._unsent[chunk.cell]:
-            self.turns.append(chunk.cell)
+        was_waiting = self._unsent[chunk.cell]
         self._unsent[chunk.cell] += int(chunk.wanted.sum())
+        if not was_waiting:
+            heapq.heappush(self.turns, self._turn(chunk.cell))
         for slot, wanted in enumerate(chunk.wanted.T):
             self.missing[chunk.cell][slot] |= RepSet.of(chunk.reps[wanted])
 
@@ -81,12 +90,15 @@ class Backlog:
     def _next_cell(self, workers: int) -> str:
         """Quick work is saved for the end, where it fills the gaps that slow work leaves."""
         slowest = next((cell for cell in self._slowest_first if self._unsent[cell]), None)
-        if slowest and self._unsent_seconds is not None and self.turns[0] in self.pace:
+        if slowest and self._unsent_seconds is not None and self.turns[0][-1] in self.pace:
             cost = self._replication_seconds(slowest)
             if cost > _CHUNK_SECONDS / 10 and _LAST_TURNS * cost * workers > self._unsent_seconds:
-                self.turns.remove(slowest)
+                self.turns = sorted(each for each in self.turns if each[-1] != slowest)
                 return slowest
-        return self.turns.popleft()
+        return heapq.heappop(self.turns)[-1]
+
+    def _turn(self, cell: str) -> tuple[float, int, str]:
+        return -self._unsent[cell] / (self._totals[cell] or 1), self._places[cell], cell
 
     def _cut(self, cell: str, results: int, seconds: float) -> Chunk:
         sets = self.missing[cell]
