@@ -14,9 +14,9 @@ from jinja2 import Environment
 from simstudy.errors import InputError
 from simstudy.figures import NotebookFigure
 from simstudy.reporting.notes import on_intervals
+from simstudy.reporting.overview.overview import overview
 from simstudy.reporting.plots.plot import plot
 from simstudy.reporting.report.forking import in_parallel
-from simstudy.reporting.report.headline import headline
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.standings import MAX_RANKED_ROWS, marks_for
 from simstudy.reporting.tables import formats
@@ -85,7 +85,8 @@ def report(results: Results | str | Path, out: str | Path, *, level: float = 0.9
             map(str, on_intervals(selection, [selection.catalogue.built_in("coverage")]))
         ),
         cautions=manifest.cautions_on(manifest.study.cells, selection.labels),
-        headline=headline(selection, marks),
+        overview=overview(selection.results, level=level)._repr_html_(),
+        estimators=len(selection.labels),
         main_table=formats.as_html(grid, _PAGE_CHARACTERS),
         measure_groups=_measure_groups(selection),
         details=_details(selection),
