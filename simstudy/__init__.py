@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from simstudy.reporting.tables.table import table
     from simstudy.results import Results, load
     from simstudy.running.driver.check import check
-    from simstudy.running.driver.replay import replay
+    from simstudy.running.driver.replay import redraw, replay
     from simstudy.running.driver.run import run
+    from simstudy.running.solving.search import search
     from simstudy.running.solving.solve import solve
     from simstudy.studies.status import plan, status
     from simstudy.studies.study import Study
@@ -54,10 +55,12 @@ __all__ = [
     "plan",
     "plot",
     "read_table",
+    "redraw",
     "replay",
     "report",
     "run",
     "score",
+    "search",
     "solve",
     "status",
     "summarize",
@@ -80,9 +83,11 @@ _HOMES = {
     "plan": "studies.status",
     "plot": "reporting.plots.plot",
     "read_table": "reading.tables",
+    "redraw": "running.driver.replay",
     "replay": "running.driver.replay",
     "report": "reporting.report.page",
     "run": "running.driver.run",
+    "search": "running.solving.search",
     "solve": "running.solving.solve",
     "status": "studies.status",
     "summarize": "external.summarize",

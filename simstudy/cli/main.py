@@ -32,7 +32,7 @@ def _stop(code: int, message: str) -> NoReturn:
 def _reported(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def wrapper(*args: Any, **kwargs: Any) -> None:
-        is_run = command in (running.run, running.solve)
+        is_run = command in (running.run, running.solve, running.search)
         if is_run:  # what a job queue sends at its time limit
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
@@ -70,7 +70,16 @@ def _top(
 
 
 _COMMANDS: list[Callable[..., None]] = [
-    *(running.run, running.solve, running.plan, running.status, running.replay, running.merge),
+    *(
+        running.run,
+        running.solve,
+        running.search,
+        running.plan,
+        running.status,
+        running.replay,
+        running.redraw,
+        running.merge,
+    ),
     *(reporting.overview, reporting.table, reporting.plot, reporting.report, reporting.compare),
     *(data.summarize, data.estimate, plugins.list_plugins, plugins.new, plugins.check),
 ]

@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 from typer import Argument, Exit
 
@@ -18,11 +18,17 @@ from simstudy.cli.options import (
     by_name,
     numbers,
     option,
+    pairs,
 )
 
 Workers = Annotated[int | None, option("Local processes; by default one per core.", "N")]
 Scheduler = Annotated[str | None, option("A dask scheduler's address, or its file.", "ADDRESS")]
 RetryFailed = Annotated[bool, option("Compute failed replications again.", None, "--retry-failed")]
+Cell = Annotated[
+    str | None, option("A cell_id, a label like beta[n=600,p=6], or n=600,p=6.", "CELL")
+]
+Rep = Annotated[int, option("The replication, from 0.", "N")]
+_SAVING = "A .pkl file takes the whole Sample; .csv, .parquet or .npz takes its data."
 AcceptEdit = Annotated[
     list[str] | None, option("Keep this edited plugin's results; repeatable.", "PLUGIN")
 ]
@@ -85,6 +91,41 @@ def solve(
     print(found.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
 
 
+def search(
+    study: Study,
+    measure: Annotated[str, Argument(help="A measure or a score.", show_default=False)],
+    between: Annotated[list[str], option("A parameter's range; repeatable.", "NAME=LOW,HIGH")],
+    budget: Annotated[int, option("The most replications; by default 20,000.", "N")] = 20_000,
+    estimators: Annotated[
+        list[str] | None,
+        option("By default all; repeatable.", "LABEL", "--estimator", "--estimators"),
+    ] = None,
+    ratio_to: Annotated[str | None, option("Take the ratio to this one's.", "LABEL")] = None,
+    goal: Annotated[str | None, option("min or max; by default the worse side.", "NAME")] = None,
+    level: Level = 0.95,
+    out: Annotated[
+        Path | None, option("By default results/<study name>-search-<measure>.", "DIR")
+    ] = None,
+    seed: Seed = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    retry_failed: RetryFailed = False,
+    accept_edit: AcceptEdit = None,
+) -> None:
+    """Find the values of some parameters at which a measure is worst."""
+    ranges = {
+        name: numbers("--between", text.replace("..", ",").replace(":", ",")) or []
+        for name, text in pairs("--between", between).items()
+    }
+    found = ss.search(
+        study, measure, between=ranges, budget=budget, estimators=estimators, ratio_to=ratio_to,
+        goal=cast(Any, goal), level=level, out=out, seed=seed, workers=workers, scheduler=scheduler,
+        retry_failed=retry_failed, accept_edit=accept_edit or (),
+    )  # fmt: skip
+    shown = found.drop(columns="cell_id")
+    print(shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
+
+
 def plan(
     study: Study, out: Out = None, reps: Reps = None, seed: Seed = None, shard: Shard = None
 ) -> None:
@@ -99,19 +140,31 @@ def status(folder: Folder) -> None:
 
 def replay(
     folder: Folder,
-    cell: Annotated[
-        str | None, option("A cell_id, or a label like beta[n=600,p=6,k=3].", "CELL")
-    ] = None,
-    rep: Annotated[int, option("The replication, from 0.", "N")] = 0,
+    cell: Cell = None,
+    rep: Rep = 0,
     estimator: Annotated[str | None, option("By default all.", "LABEL")] = None,
     debug: Annotated[bool, option("Open the debugger at an exception.", None, "--debug")] = False,
+    save: Annotated[Path | None, option(f"Also save the sample. {_SAVING}", "FILE")] = None,
 ) -> None:
     """Compute one replication in this process, with tracebacks."""
-    rows = ss.replay(folder, cell=cell, rep=rep, estimator=estimator, debug=debug)
+    rows = ss.replay(folder, cell=cell, rep=rep, estimator=estimator, debug=debug, save=save)
     shown = rows.drop(columns=["extras", "failed_in", "seconds"]).dropna(axis=1, how="all")
     print(shown.to_string(index=False, na_rep="-", float_format=str))
     if (rows["status"] != "ok").any():
         raise Exit(1)
+
+
+def redraw(
+    folder: Folder,
+    save: Annotated[Path, option(_SAVING, "FILE")],
+    cell: Cell = None,
+    rep: Rep = 0,
+) -> None:
+    """Draw one replication's sample again, and save it."""
+    from simstudy.running.driver.samples import check_target, save_sample
+
+    check_target(save)
+    save_sample(ss.redraw(folder, cell=cell, rep=rep), save)
 
 
 def merge(

@@ -40,8 +40,9 @@ def checked_goals(
 class Interim:
     """A folder's measures, from only so many replications of each cell."""
 
-    def __init__(self, folder: Folder, counts: Mapping[str, int], choice: Choice) -> None:
-        self._source, self._choice = RowSource(folder.manifest, folder, counts), choice
+    def __init__(self, folder: Folder, counts: Mapping[str, int | range], choice: Choice) -> None:
+        limits = {cell: e if isinstance(e, range) else range(e) for cell, e in counts.items()}
+        self._source, self._choice = RowSource(folder.manifest, folder, limits), choice
         summary = self._source.summary
         self.chosen = summary[asked_for(summary, folder.manifest)]
 
@@ -56,7 +57,7 @@ class Interim:
         frames = []
         for measure in measures:
             frame = whole.assign(value=whole[measure.name], mcse=whole[measure.mcse])
-            frame = frame.assign(trials=_trials(frame, measure))
+            frame = frame.assign(trials=np.nan if choice.rival else _trials(frame, measure))
             frames.append(frame[applicable(frame, measure, self._source.manifest)])
         return frames
 

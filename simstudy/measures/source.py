@@ -23,9 +23,9 @@ HELD_ROWS = 300_000
 
 class RowSource:
     def __init__(
-        self, manifest: Manifest, rows: Folder | pa.Table, limits: Mapping[str, int] | None = None
+        self, manifest: Manifest, rows: Folder | pa.Table, limits: Mapping[str, range] | None = None
     ) -> None:
-        """With `limits`, it has only so many replications from the start of these cells."""
+        """With `limits`, it has only these replications of these cells."""
         self._limits = limits
         self.manifest, self.labelling = manifest, Labelling(manifest)
         self.folder = rows if isinstance(rows, Folder) else None

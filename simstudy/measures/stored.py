@@ -57,9 +57,9 @@ def tables_of(
     folder: Folder,
     columns: list[str],
     cells: Collection[str],
-    limits: Mapping[str, int] | None = None,
+    limits: Mapping[str, range] | None = None,
 ) -> Iterator[pa.Table]:
-    """Blocks of whole replications; with `limits`, of only so many from the start of each cell."""
+    """Blocks of whole replications; with `limits`, of only those in each cell."""
     ends, widths = dict.fromkeys(cells, 0), dict.fromkeys(cells, 0.0)
     for key, entry in folder.index.items():
         if key.cell in ends:
@@ -68,10 +68,10 @@ def tables_of(
     spans: dict[str, tuple[int, int]] = {}
     held = 0.0
     for cell in (each for each in folder.manifest.cells if each in ends):
-        end = ends[cell] if limits is None else limits.get(cell, 0)
+        wanted = range(ends[cell]) if limits is None else limits.get(cell, range(0))
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
-        for start in range(0, end, step):
-            stop = min(start + step, end)
+        for start in wanted[::step]:
+            stop = min(start + step, wanted.stop)
             rows = (stop - start) * widths[cell]
             if cell in spans or (spans and held + rows > BLOCK_ROWS):
                 yield folder.rows_between(spans, columns)

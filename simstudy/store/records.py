@@ -42,7 +42,7 @@ class StudyRecord:
     has_format_2_seeds: bool = (
         True  # whether shared steps are seeded by their arguments' full paths
     )
-    solving: str | None = None  # the parameter, if `solve` chose the cells from the definition's
+    solving: str | None = None  # the parameters whose values `solve` or `search` chose
     definition: dict[str, Any] | None = None  # keys as written, if that can load the study again
     # For results made elsewhere:
     is_paired: bool = True  # whether the replications were numbered

@@ -190,7 +190,9 @@ def _status(
     if unused := sum(surplus(manifest, index)):
         notes.append(f"{unused:,} more results are kept that the study no longer asks for.")
     if study.solving:
-        notes.append(f"solve chose these values of {study.solving}, and their replications.")
+        notes.append(
+            f"solve or search chose these values of {study.solving}, and their replications."
+        )
     if study.target_mcse:
         notes.append(f"target_mcse may add replications, up to {study.max_reps:,} per cell.")
     return Status(_title(study, path), _counts(manifest, fresh, stale, _paces(index)), notes)

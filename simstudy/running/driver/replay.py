@@ -4,12 +4,14 @@ import faulthandler
 import io
 import pdb
 import pickle
+import re
 import sys
 import traceback
-from contextlib import ExitStack, redirect_stdout, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,8 +19,13 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.errors import InputError, check_whole, unknown, warn
 from simstudy.freshness.inspection import Inspection
+from simstudy.measures.source import RowSource
+from simstudy.measures.where import narrowed
 from simstudy.plugins.ambient import default_settings
+from simstudy.plugins.api import Sample
 from simstudy.plugins.seeds import restore_globals, save_globals
+from simstudy.results import Results
+from simstudy.running.driver.samples import check_target, save_sample
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk, PackedJob
 from simstudy.running.pickling import pools_taking_shipped_functions
@@ -27,18 +34,20 @@ from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
 from simstudy.store.columns import ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
-from simstudy.store.manifest import Manifest
-from simstudy.studies.planning import study_of
+from simstudy.store.records import Provenance
+from simstudy.studies.planning import intent, study_of
 from simstudy.studies.settings import MAX_REPS
+from simstudy.wording import listed
 
 
 def replay(
-    results: str | Path,
+    results: Results | str | Path,
     *,
     rep: int = 0,
-    cell: str | None = None,
+    cell: str | Mapping[str, Any] | None = None,
     estimator: str | None = None,
     debug: bool = False,
+    save: str | Path | None = None,
 ) -> pd.DataFrame:
     """Compute one replication again and return its rows. Nothing is stored.
 
@@ -52,11 +61,14 @@ def replay(
     rep
         The replication's number, from 0.
     cell
-        A `cell_id`, or a label such as ``beta[n=600,p=6,k=3]``. Not needed with one cell.
+        A `cell_id`, a label such as ``beta[n=600,p=6,k=3]``, or a dict of parameter values. Not
+        needed with one cell.
     estimator
         An estimator's label; by default all.
     debug
         Open the debugger where an exception was raised.
+    save
+        A file for the sample. A .pkl file takes all of it; .csv, .parquet or .npz takes its data.
 
     Returns
     -------
@@ -70,13 +82,13 @@ def replay(
     >>> rows["status"].tolist()
     ['ok']
     """
-    folder = Folder(results)
+    folder, cell, rep = _located(results, cell, rep)
     manifest = folder.manifest
-    manifest.check_is_own(folder.path)
-    cell, labels = _find_cell(manifest, cell), manifest.study.estimators
-    if estimator is not None and estimator not in labels:
-        raise unknown("estimator", estimator, labels)
-    check_whole("rep", rep, 0, MAX_REPS - 1)
+    if estimator is not None and estimator not in manifest.study.estimators:
+        raise unknown("estimator", estimator, manifest.study.estimators)
+    if save is not None:
+        check_target(save)
+        save_sample(redraw(results, cell=cell, rep=rep), save)
 
     def show(error: BaseException) -> None:
         if isinstance(error, KeyboardInterrupt):
@@ -85,6 +97,80 @@ def replay(
         if debug:
             pdb.post_mortem(error.__traceback__)
 
+    with ExitStack() as stack:
+        executor = stack.enter_context(_executor_for(folder, cell, show))
+        with suppress(OSError, ValueError, AttributeError):  # a notebook's stream is no real file
+            faulthandler.enable()
+            if manifest.study.timeout and not debug:  # shows where it hangs
+                faulthandler.dump_traceback_later(manifest.study.timeout)
+                stack.callback(faulthandler.cancel_dump_traceback_later)
+        labels = [method.label for method in executor.job.methods]
+        wanted = [
+            label == estimator if estimator else manifest.asks_for(cell, label) for label in labels
+        ]
+        batches = executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {})
+        columns = columns_of([row for batch in batches for row in batch])
+    columns["estimator"] = [labels[slot] for slot in columns["slot"]]
+    del columns["worker_seconds"]
+    return pd.DataFrame({name: columns[name] for name in ROWS.names if name in columns})
+
+
+def redraw(
+    results: Results | str | Path, *, cell: str | Mapping[str, Any] | None = None, rep: int = 0
+) -> Sample:
+    """Draw one replication's sample again.
+
+    Parameters
+    ----------
+    results
+        A results folder. Its design's code is run, so it must be one that you trust.
+    cell
+        A `cell_id`, a label, or a dict of parameter values. Not needed with one cell.
+    rep
+        The replication's number, from 0.
+
+    Returns
+    -------
+    The `Sample`. If the design has been edited since the run, there is a warning.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> results = ss.run("quick", reps=3)
+    >>> ss.redraw(results, cell={"design": "beta"}, rep=2).data["x"].shape
+    (600, 6)
+    """
+    folder, cell, rep = _located(results, cell, rep)
+    if folder.manifest.study.definition is not None:
+        now = intent(study_of(folder.manifest, folder.path), folder.path).manifest
+        stored, label = folder.manifest, folder.manifest.study.estimators[0]
+        if cell in now.cells and label in now.estimators:
+            old, new = (
+                Provenance.parse(each.key(cell, label).fingerprint) for each in (stored, now)
+            )
+            if old.with_design_of(new) != old:
+                warn(
+                    "the design has changed since the run, so this sample may not be the stored "
+                    "one."
+                )
+    with _executor_for(folder, cell) as executor:
+        return executor.sample(cell, rep)
+
+
+def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder, str, int]:
+    if isinstance(results, Results) and results.path is None:
+        results._manifest.check_is_own(Path(results._manifest.study.name))
+    folder = Folder(cast(Path, results))
+    folder.manifest.check_is_own(folder.path)
+    check_whole("rep", rep, 0, MAX_REPS - 1)
+    return folder, _find_cell(folder, cell), int(rep)
+
+
+@contextmanager
+def _executor_for(
+    folder: Folder, cell: str, show: Callable[[BaseException], None] = lambda error: None
+) -> Iterator[Executor]:
+    """In this process, with the settings that a worker has."""
     with ExitStack() as stack:
         packed = _packed(folder)
         stack.enter_context(default_settings())
@@ -104,20 +190,7 @@ def replay(
         stack.enter_context(pools_taking_shipped_functions())
         if job.cells[cell].setup:
             executor.setups.hold(executor.prepare(cell))
-        with suppress(OSError, ValueError, AttributeError):  # a notebook's stream is no real file
-            faulthandler.enable()
-            if manifest.study.timeout and not debug:  # shows where it hangs
-                faulthandler.dump_traceback_later(manifest.study.timeout)
-                stack.callback(faulthandler.cancel_dump_traceback_later)
-        labels = [method.label for method in executor.job.methods]
-        wanted = [
-            label == estimator if estimator else manifest.asks_for(cell, label) for label in labels
-        ]
-        batches = executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {})
-        columns = columns_of([row for batch in batches for row in batch])
-    columns["estimator"] = [labels[slot] for slot in columns["slot"]]
-    del columns["worker_seconds"]
-    return pd.DataFrame({name: columns[name] for name in ROWS.names if name in columns})
+        yield executor
 
 
 class _SavedPlugins(pickle.Unpickler):
@@ -133,8 +206,10 @@ def _packed(folder: Folder) -> PackedJob:
     return pack(job_for(inspection), inspection)
 
 
-def _find_cell(manifest: Manifest, wanted: str | None) -> str:
-    cells = manifest.study.cells
+def _find_cell(folder: Folder, wanted: Any) -> str:
+    manifest, cells = folder.manifest, folder.manifest.study.cells
+    if isinstance(wanted, Mapping):
+        return _cell_with(folder, wanted)
     labels = {manifest.cell_label(cell): cell for cell in cells}
     if wanted is None and len(cells) > 1:
         raise InputError(
@@ -148,6 +223,20 @@ def _find_cell(manifest: Manifest, wanted: str | None) -> str:
         for each in cells
         if manifest.cells[each].labels
     }
+    if wanted not in labels and re.fullmatch(r"\w+=[^,]+(,\s*\w+=[^,]+)*", str(wanted)):
+        return _cell_with(folder, dict(each.strip().split("=", 1) for each in wanted.split(",")))
     if wanted not in labels:
         raise unknown("cell", wanted, labels)
     return labels[wanted]
+
+
+def _cell_with(folder: Folder, values: Mapping[str, Any]) -> str:
+    cells = pd.DataFrame({"cell_id": folder.manifest.study.cells})
+    source = RowSource(folder.manifest, ROWS.empty_table())
+    for name in (each for each in values if each not in source.labelling.cells.column_names):
+        raise unknown("parameter", name, source.labelling.cells.column_names)
+    found = narrowed(cells, values, source)["cell_id"].tolist()
+    if len(found) > 1:
+        examples = listed(map(folder.manifest.cell_label, found), 3)
+        raise InputError(f"{len(found):,} cells have these values: {examples}. Name more of them.")
+    return found[0]

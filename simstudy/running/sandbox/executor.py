@@ -61,6 +61,11 @@ class Executor:
                     break
         yield rows
 
+    def sample(self, cell: str, rep: int) -> Sample:
+        """Whatever the design raises is raised here."""
+        with self.caller.calling({}):
+            return self._draw(CellPlugins.of(self.job, cell, self.caller), rep, False)[0]
+
     def findings(self) -> Done:
         """Of the latest chunk."""
         return Done(self._probes, self.caller.generators.moved, self._was_cold)

@@ -1,17 +1,26 @@
 """A study with a cell for each value of a parameter that may be tried."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from simstudy.errors import InputError, unknown
+from simstudy.measures.goals import checked_goals
+from simstudy.measures.measure import NamedMeasure
 from simstudy.plugins.parameters import Parameters
+from simstudy.plugins.seeds import identity
+from simstudy.showing import Choice
+from simstudy.store.manifest import Manifest
 from simstudy.studies.settings import Settings
 from simstudy.studies.study import ResolvedStudy, Study, resolve, takers_in
 
 _FEW_WHOLE_NUMBERS = 10
+_MAX_ESTIMANDS = 30
 
 
 class Range(NamedTuple):
@@ -86,3 +95,55 @@ def with_blocks(
         )
 
     return resolve(study, edit, **overrides)
+
+
+def remaining_cells(whole: Manifest, names: Sequence[str]) -> list[list[str]]:
+    """The sets of cells that differ only in these parameters."""
+    sets: dict[bytes, list[str]] = {}
+    for cell in whole.study.cells:
+        record = whole.cells[cell]
+        sets.setdefault(identity(record.design, record.params | dict.fromkeys(names)), []).append(
+            cell
+        )
+    return list(sets.values())
+
+
+def steered(
+    whole: Manifest,
+    counts: dict[str, int],
+    labels: Mapping[str, Collection[str]],
+    stored: Collection[str],
+    names: Sequence[str],
+) -> Manifest:
+    """The study of only the cells that are wanted now. Those that are `stored` stay known."""
+    study = replace(
+        whole.study,
+        cells=list(counts),
+        estimators_by_cell={cell: sorted(labels[cell]) for cell in counts},
+        reps_by_cell=dict(counts),
+        skipped=0,
+        solving=", ".join(names),
+    )
+    kept = [*counts, *(cell for cell in whole.cells if cell in stored)]
+    return replace(
+        whole, study=study, cells={cell: whole.cells[cell] for cell in kept}, cautions=[]
+    )
+
+
+def estimands_of(summary: pd.DataFrame, cells: Collection[str], label: str) -> list[str]:
+    """Those that need an answer each; or an empty name if the estimator has never succeeded."""
+    is_own = summary["cell_id"].isin(cells) & (summary["estimator"] == label)
+    names = list(summary.loc[is_own & (summary["reps"] > 0), "estimand"].unique()) or [""]
+    if len(names) > _MAX_ESTIMANDS:
+        raise InputError(
+            f"the design has {len(names):,} estimands, and at most {_MAX_ESTIMANDS} can have an "
+            "answer each. Write a score that sums them up, and name that."
+        )
+    return names
+
+
+def one_measure(name: str, key: str, study: ResolvedStudy, choice: Choice) -> NamedMeasure:
+    measure = checked_goals([name], key, study.sides, choice)[0]
+    if measure.name.endswith("[…]"):
+        raise InputError(f"{name} stands for several measures. Name one, as in {name}[a].")
+    return measure

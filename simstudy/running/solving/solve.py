@@ -9,13 +9,18 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from simstudy.errors import InputError, check_whole
-from simstudy.measures.goals import checked_goals
 from simstudy.measures.intervals import check_level
 from simstudy.measures.statistics import Rate
 from simstudy.running.driver.execution import Workers, execute, plugin_names
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.answers import answers
-from simstudy.running.solving.candidates import Range, is_number, ranges_of, with_blocks
+from simstudy.running.solving.candidates import (
+    Range,
+    is_number,
+    one_measure,
+    ranges_of,
+    with_blocks,
+)
 from simstudy.running.solving.root_finding import candidates_between
 from simstudy.running.solving.steering import Goal, Steering
 from simstudy.showing import Choice
@@ -105,11 +110,7 @@ def solve(
     resolved = _over_candidates(
         study, ranges_of(study, {parameter: between})[0], reps=reps, seed=seed
     )
-    measure = checked_goals([goal.measure], "target", resolved.sides, Choice(level=level))[0]
-    if measure.name.endswith("[…]"):
-        raise InputError(
-            f"{goal.measure} stands for several measures. Name one, as in {goal.measure}[a]."
-        )
+    measure = one_measure(goal.measure, "target", resolved, Choice(level=level))
     if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:
         raise InputError(
             f"{goal.measure} is a share, so its target lies between 0 and 1, not {goal.target:g}."

@@ -7,14 +7,12 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.measures.goals import Interim
-from simstudy.plugins.seeds import identity
 from simstudy.running.driver.progress import Progress
+from simstudy.running.solving.candidates import estimands_of, remaining_cells, steered
 from simstudy.running.solving.root_finding import Figures, RootFinder
 from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
-
-_MAX_ESTIMANDS = 30
 
 
 @dataclass(frozen=True)
@@ -44,16 +42,12 @@ class Steering:
 
     def __init__(self, whole: Manifest, goal: Goal) -> None:
         self._whole, self._goal = whole, goal
-        ladders: dict[bytes, list[str]] = {}
-        for cell in sorted(whole.study.cells, key=self.value_in):
-            record = whole.cells[cell]
-            ladders.setdefault(
-                identity(record.design, record.params | {goal.parameter: None}), []
-            ).append(cell)
-        places = {cell: place for place, cell in enumerate(whole.study.cells)}
+        ladders = [
+            sorted(each, key=self.value_in) for each in remaining_cells(whole, [goal.parameter])
+        ]
         self.questions = [
             Question(cells, label, self._search(cells))
-            for ladder in sorted(ladders.values(), key=lambda each: places[each[0]])
+            for ladder in ladders
             for label in whole.study.estimators
             if (cells := [each for each in ladder if whole.asks_for(each, label)])
         ]
@@ -71,18 +65,8 @@ class Steering:
                 counts[cell] = max(counts.get(cell, 0), reps)
                 labels.setdefault(cell, set()).add(question.estimator)
         order = dict.fromkeys(cell for question in self.questions for cell in question.cells)
-        study = replace(
-            self._whole.study,
-            cells=[cell for cell in order if cell in counts],
-            estimators_by_cell={cell: sorted(each) for cell, each in labels.items()},
-            reps_by_cell=counts,
-            skipped=0,
-            solving=self._goal.parameter,
-        )
-        cells = {
-            cell: self._whole.cells[cell] for cell in order if cell in counts or cell in stored
-        }
-        return replace(self._whole, study=study, cells=cells, cautions=[])
+        counts = {cell: counts[cell] for cell in order if cell in counts}
+        return steered(self._whole, counts, labels, stored, [self._goal.parameter])
 
     def __call__(self, writer: Writer, reporter: Progress) -> bool:
         manifest = writer.manifest
@@ -111,15 +95,7 @@ class Steering:
     def _by_estimand(self, question: Question, summary: pd.DataFrame) -> list[Question]:
         if question.estimand is not None:
             return [question]
-        is_own = summary["cell_id"].isin(question.cells) & (
-            summary["estimator"] == question.estimator
-        )
-        names = list(summary.loc[is_own & (summary["reps"] > 0), "estimand"].unique()) or [""]
-        if len(names) > _MAX_ESTIMANDS:
-            raise InputError(
-                f"the design has {len(names):,} estimands, and solve takes at most "
-                f"{_MAX_ESTIMANDS}. Write a score that sums them up, and solve for that."
-            )
+        names = estimands_of(summary, question.cells, question.estimator)
         return [
             replace(question, estimand=name, search=self._search(question.cells)) for name in names
         ]

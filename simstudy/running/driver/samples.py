@@ -1,0 +1,68 @@
+"""Saving one sample in a file that other programs can open."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pandas as pd
+
+from simstudy.errors import InputError
+from simstudy.plugins.api import Sample
+
+_ENDINGS = (".pkl", ".pickle", ".csv", ".parquet", ".npz")
+
+
+def check_target(path: str | Path) -> None:
+    if Path(path).suffix.lower() not in _ENDINGS:
+        raise InputError(f"{path}: a sample's name must end in {', '.join(_ENDINGS)}.")
+
+
+def save_sample(sample: Sample, path: str | Path) -> None:
+    path, ending = Path(path), Path(path).suffix.lower()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if ending in (".pkl", ".pickle"):
+        path.write_bytes(cloudpickle.dumps(sample))
+        return
+    try:
+        if ending == ".npz":
+            np.savez(path, **{name: _array(each) for name, each in _parts(sample.data).items()})
+        elif ending == ".csv":
+            _frame(sample.data).to_csv(path, index=False)
+        else:
+            _frame(sample.data).to_parquet(path)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"these data do not fit in a {ending} file ({error}). Use .pkl.") from None
+
+
+def _parts(data: Any) -> dict[str, Any]:
+    if isinstance(data, Mapping | pd.DataFrame):
+        return {str(name): each for name, each in data.items()}
+    if isinstance(data, tuple):
+        names = getattr(data, "_fields", [f"data_{at}" for at in range(len(data))])
+        return dict(zip(names, data, strict=True))
+    return {"data": data}
+
+
+def _array(value: Any) -> Any:
+    array = np.asarray(value)
+    if array.dtype == object and not all(isinstance(each, str) for each in array.flat):
+        raise ValueError("they are not arrays")
+    return array.astype(str) if array.dtype == object else array
+
+
+def _frame(data: Any) -> pd.DataFrame:
+    """A matrix gives a column for each of its own, and a number is repeated."""
+
+    def columns() -> Iterator[tuple[str, Any]]:
+        for name, part in _parts(data).items():
+            if (array := _array(part)).ndim == 2:
+                yield from ((f"{name}_{at}", each) for at, each in enumerate(array.T))
+            else:
+                yield name, array if array.ndim else array.item()
+
+    if isinstance(data, pd.DataFrame):
+        return data
+    found = dict(columns())
+    return pd.DataFrame(found, None if any(map(np.ndim, found.values())) else [0])

@@ -1,0 +1,155 @@
+"""The stages of a search: a look at the whole space, closer looks, and a fresh last one."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.measures.goals import Interim
+from simstudy.measures.intervals import Floats
+from simstudy.running.driver.progress import Progress
+from simstudy.running.solving.candidates import Range, estimands_of, remaining_cells, steered
+from simstudy.running.solving.surrogate import Surrogate
+from simstudy.showing import Choice
+from simstudy.store.manifest import Manifest
+from simstudy.store.writer import Writer
+
+
+class _Stage(NamedTuple):
+    share: float  # of the budget
+    points: int  # at the most
+
+
+_SURVEY, _CONFIRMATION = _Stage(0.4, 256), _Stage(0.2, 1)
+_CLOSER_LOOKS = (_Stage(0.15, 48), _Stage(0.15, 24), _Stage(0.1, 8))
+SURVEY_POINTS = _SURVEY.points
+_FEWEST_REPS = 20  # at a point
+
+
+@dataclass(frozen=True)
+class Quarry:
+    """What is searched for."""
+
+    measure: str
+    choice: Choice
+    side: int  # 1 for the greatest, −1 for the least, and 0 for the farthest from the ideal
+    ideal: float
+    is_size: bool  # whether it is best modelled on the log scale, where it is positive
+
+    def badness(self, values: Floats) -> Floats:
+        return self.side * values if self.side else np.abs(values - self.ideal)
+
+
+@dataclass
+class Hunt:
+    """One row of the answer."""
+
+    cells: list[str]  # the candidates, with those of the survey first
+    estimator: str
+    estimand: str = ""
+    survey: pd.DataFrame = field(default_factory=pd.DataFrame)  # the figures of the first look
+    worst: str | None = None  # a cell
+    fresh: pd.Series | None = None  # its figures, from replications that took no part in the choice
+
+
+class Hunting:
+    """`whole` has a cell for every candidate; the folder gets only those that are used."""
+
+    def __init__(
+        self, whole: Manifest, ranges: list[Range], quarry: Quarry, labels: list[str], budget: int
+    ) -> None:
+        self._whole, self._ranges, self._quarry = whole, ranges, quarry
+        self._names = [each.name for each in ranges]
+        sets = remaining_cells(whole, self._names)
+        self._budget, self._stage = budget, 0
+        self._counts: Counter[str] = Counter()
+        self._labels: dict[str, set[str]] = {}
+        self._fresh: dict[str, range] = {}
+        self.hunts = [
+            Hunt(own, label)
+            for cells in sets
+            for label in labels
+            if label != quarry.choice.rival
+            and (own := [e for e in cells if whole.asks_for(e, label)])
+        ]
+        self._company = (
+            set(labels)
+            if quarry.choice.rival not in (None, *whole.estimators)
+            else {quarry.choice.rival}
+        )
+        spent = int(_SURVEY.share * budget / len(sets))
+        for cells in sets:
+            chosen = cells[: max(min(_SURVEY.points, spent // _FEWEST_REPS), 1)]
+            for cell in chosen:
+                self._add(cell, spent // len(chosen), *labels)
+
+    def manifest(self, stored: set[str]) -> Manifest:
+        return steered(self._whole, self._counts, self._labels, stored, self._names)
+
+    def __call__(self, writer: Writer, reporter: Progress) -> bool:
+        counts = self._fresh or self._counts
+        figures = Interim(writer, counts, self._quarry.choice).figures(self._quarry.measure)[0]
+        if not self._stage:
+            self.hunts = [
+                replace(hunt, estimand=name, survey=_own(figures, replace(hunt, estimand=name)))
+                for hunt in self.hunts
+                for name in estimands_of(figures, hunt.cells, hunt.estimator)
+            ]
+        hunts = [each for each in self.hunts if len(each.survey)]
+        if self._fresh or not hunts:
+            for hunt in hunts:
+                own = _own(figures, hunt)
+                hunt.fresh = own.loc[hunt.worst] if hunt.worst in own.index else None
+            return False
+        with threadpool_limits(1):  # The choices must not depend on how sums are split.
+            self._go_on(hunts, figures)
+        self._stage += 1
+        writer.update(
+            self.manifest(set(writer.manifest.cells)).continuing(writer.manifest, writer.path)
+        )
+        return True
+
+    def _go_on(self, hunts: list[Hunt], figures: pd.DataFrame) -> None:
+        stage = (*_CLOSER_LOOKS, _CONFIRMATION)[self._stage]
+        spent = max(int(stage.share * self._budget / len(hunts)), 1)
+        before = self._counts.copy()
+        for number, hunt in enumerate(hunts):
+            own = _own(figures, hunt)
+            model = self._model(own)
+            if stage is _CONFIRMATION:
+                hunt.worst = cell = own.index[model.worst(self._places(list(own.index)))]
+                self._add(cell, spent, hunt.estimator)
+                self._fresh[cell] = range(before[cell], self._counts[cell])
+                continue
+            count = max(min(stage.points, spent // _FEWEST_REPS), 1)
+            rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
+            for place in model.suspects(self._places(hunt.cells), count, rng):
+                self._add(hunt.cells[place], spent // count, hunt.estimator)
+
+    def _add(self, cell: str, reps: int, *labels: str) -> None:
+        wanted = {e for e in (*labels, *self._company) if e and self._whole.asks_for(cell, e)}
+        if wanted:
+            self._counts[cell] += reps
+            self._labels.setdefault(cell, set()).update(wanted)
+
+    def _model(self, own: pd.DataFrame) -> Surrogate:
+        values, mcse, reps = (own[name].to_numpy(float) for name in ("value", "mcse", "reps"))
+        if self._quarry.is_size and (values > 0).all():
+            values, mcse = np.log(values), mcse / values
+        return Surrogate(
+            self._places(list(own.index)), values, mcse, reps.clip(1), self._quarry.badness
+        )
+
+    def _places(self, cells: list[str]) -> Floats:
+        values = [[self._whole.cells[cell].params[name] for name in self._names] for cell in cells]
+        low, high = np.array([(each.low, each.high) for each in self._ranges], float).T
+        return (np.array(values, float) - low) / (high - low)
+
+
+def _own(figures: pd.DataFrame, hunt: Hunt) -> pd.DataFrame:
+    is_own = (figures["estimator"] == hunt.estimator) & (figures["estimand"] == hunt.estimand)
+    own = figures[is_own & figures["cell_id"].isin(hunt.cells) & np.isfinite(figures["value"])]
+    return own.set_index("cell_id")[["value", "mcse", "reps"]]

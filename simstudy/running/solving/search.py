@@ -1,0 +1,271 @@
+"""`search`: the values of some parameters at which a measure is worst."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from math import floor, log10
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy import special
+from scipy.stats import qmc
+
+from simstudy.errors import InputError, check_whole, unknown
+from simstudy.measures.choosing import BEST, check_label, labels_named
+from simstudy.measures.intervals import Floats
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.statistics import Mean, Rate
+from simstudy.plugins.seeds import identity
+from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.running.driver.execution import Workers, execute, plugin_names
+from simstudy.running.driver.progress import Progress
+from simstudy.running.solving.candidates import Range, one_measure, ranges_of, with_blocks
+from simstudy.running.solving.hunting import SURVEY_POINTS, Hunt, Hunting, Quarry
+from simstudy.showing import Choice
+from simstudy.store.columns import cell_label, free_name
+from simstudy.store.folder import is_unused
+from simstudy.store.labelling import Labelling
+from simstudy.store.manifest import Manifest
+from simstudy.studies import planning
+from simstudy.studies.settings import MAX_REPS
+from simstudy.studies.study import ResolvedStudy, Study
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+MAX_PARAMETERS = 8
+_MAX_REMAINING_CELLS = 50
+_LEAST_BUDGET = 200  # for each row of the answer
+_CANDIDATES = (512, 2048, 8192)  # the fewest and most for each remaining cell, and the aim for all
+_OVERSHOOT = 0.2  # Later candidates are drawn from a wider box, so that many land on its faces.
+_ALPHA = 0.025  # the chance of finding something where every surface is flat
+
+
+def search(
+    study: Study | str | Path,
+    measure: str,
+    *,
+    between: Mapping[str, Sequence[float]],
+    budget: int = 20_000,
+    estimators: Sequence[str] | None = None,
+    ratio_to: str | None = None,
+    goal: Literal["min", "max"] | None = None,
+    level: float = 0.95,
+    out: str | Path | None = None,
+    reps: int | None = None,
+    seed: int | None = None,
+    workers: int | None = None,
+    scheduler: str | Path | None = None,
+    client: "Client | None" = None,
+    shard: str | None = None,
+    retry_failed: bool = False,
+    accept_edit: Sequence[str] = (),
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Find the values of some parameters at which a measure is worst.
+
+    Parameters
+    ----------
+    study
+        A `Study` or a study file. Its own values of these parameters are ignored.
+    measure
+        A measure or a score.
+    between
+        The lowest and highest value of each of up to eight numeric parameters.
+    budget
+        The most replications to draw, for all the answers together.
+    estimators
+        The labels of those to search for; by default all.
+    ratio_to
+        Search for the worst ratio to this estimator's figure; best means each point's best.
+    goal
+        "min" or "max". By default the measure's worse side.
+    level
+        Of intervals; tests are at α = 1 − `level`.
+    out
+        The results folder; by default ``results/<study name>-search-<measure>``.
+    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress
+        As for `run`. The search chooses its own `reps`, and `shard` is refused.
+
+    Returns
+    -------
+    A row per remaining cell, estimator and estimand, with the parameters, and the measure and its
+    `_mcse` from fresh replications there. `typical` is its mean over the whole space, and `found`
+    says whether the point is clearly worse than that.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> @ss.design
+    ... def normal(rng, mu: float):
+    ...     return ss.Sample(rng.normal(mu), truth=mu)
+    >>> @ss.estimator
+    ... def halved(y, ctx):
+    ...     return y / 2
+    >>> study = ss.Study(grid={"design": normal, "mu": 0}, estimators=[halved], reps=1)
+    >>> found = ss.search(study, "rmse", between={"mu": (0, 4)}, budget=2000)
+    >>> bool(found["mu"][0] > 3.5)
+    True
+    """
+    where = Workers(workers, scheduler, client)
+    if shard is not None:
+        raise InputError(
+            "search chooses each step from all results so far, so it cannot run in shards."
+        )
+    if not isinstance(between, Mapping) or not 0 < len(between) <= MAX_PARAMETERS:
+        raise InputError(
+            f"between = {between!r}; give the ranges of 1 to {MAX_PARAMETERS} parameters, "
+            'as in {"n": (20, 200)}.'
+        )
+    check_whole("budget", budget, _LEAST_BUDGET, MAX_REPS)
+    ranges, choice = ranges_of(study, between), Choice(level=level, ratio_to=ratio_to)
+    resolved = _over_candidates(study, ranges, reps=reps or 1, seed=seed)
+    named = one_measure(measure, "measure", resolved, choice)
+    quarry = _quarry(measure, named, goal, choice)
+    path = planning.results_folder(resolved, out, None)
+    suffix = "".join(each if each.isalnum() or each in "._" else "-" for each in measure).strip("-")
+    path = path if out is not None else path.with_name(f"{path.name}-search-{suffix}")
+    queue = where.queue_for(resolved, study)
+    intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
+    whole, reporter = intent.manifest, Progress(progress)
+    if ratio_to not in (None, BEST):
+        check_label(ratio_to, whole)
+    hunting = Hunting(
+        whole, ranges, quarry, labels_named(estimators or whole.study.estimators, whole), budget
+    )
+    if not hunting.hunts:
+        raise InputError(f"there is no estimator to set against {ratio_to}.")
+    if budget < (least := _LEAST_BUDGET * len(hunting.hunts)):
+        raise InputError(
+            f"budget = {budget:,} is too small for {len(hunting.hunts)} answers. Give at least "
+            f"{least:,}."
+        )
+    stored = set() if is_unused(path) else set(Manifest.read(path).cells)
+    intent = replace(intent, manifest=hunting.manifest(stored))
+    execute(intent, path, where, queue, hunting, retry_failed, reporter)
+    is_linear = type(named.statistic) in (Mean, Rate) and ratio_to is None
+    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, reporter)
+
+
+def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Quarry:
+    sides = {"max": 1, "min": -1}
+    if goal is not None and goal not in sides:
+        raise unknown("goal", goal, sides)
+    is_undecided = not measure.has_side or (measure.ideal is not None and not measure.has_best)
+    if goal is None and (is_undecided or (measure.better is None and choice.rival)):
+        raise InputError(f'{name} has no side that is always worse. Give goal="min" or goal="max".')
+    side = sides[goal] if goal else {"low": 1, "high": -1, None: 0}[measure.better]
+    is_size = bool(side) and (
+        bool(choice.rival) or not measure.is_share and measure.better == "low"
+    )
+    return Quarry(name, choice, side, measure.ideal or 0.0, is_size)
+
+
+def _over_candidates(
+    study: Study | str | Path, ranges: list[Range], **overrides: Any
+) -> ResolvedStudy:
+    """The study with a cell for each point that the search may try."""
+
+    def with_points(count: int, seed: int) -> ResolvedStudy:
+        return with_blocks(study, ranges, _points(ranges, count, seed), lambda reps: 1, **overrides)
+
+    names = dict.fromkeys(each.name for each in ranges)
+    cells = (trial := with_points(SURVEY_POINTS // 4, 0)).cells
+    remaining = len({identity(each.design.name, each.arguments.identity | names) for each in cells})
+    if remaining > _MAX_REMAINING_CELLS:
+        raise InputError(
+            f"search takes at most {_MAX_REMAINING_CELLS} remaining cells, not {remaining:,}."
+        )
+    fewest, most, aim = _CANDIDATES
+    return with_points(int(np.clip(aim // remaining, fewest, most)), trial.settings.seed)
+
+
+def _points(ranges: list[Range], count: int, seed: int) -> list[dict[str, list[float]]]:
+    """A Sobol sequence. After those of the survey come the corners, and points of a wider box."""
+    unit = qmc.Sobol(len(ranges), seed=seed % 2**32).random_base2(int(np.ceil(np.log2(count))))[
+        :count
+    ]
+    if count > SURVEY_POINTS:
+        wider = (unit[SURVEY_POINTS:] * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clip(0, 1)
+        unit = np.vstack([unit[:SURVEY_POINTS], list(product((0, 1), repeat=len(ranges))), wider])
+    columns = [_values(each, unit[:, at]) for at, each in enumerate(ranges)]
+    distinct = dict.fromkeys(zip(*columns, strict=True))
+    return [{e.name: [value] for e, value in zip(ranges, point, strict=True)} for point in distinct]
+
+
+def _values(span: Range, shares: Floats) -> list[float]:
+    if span.is_whole:
+        steps = np.minimum(shares * (span.high - span.low + 1), span.high - span.low)
+        return [int(span.low) + int(each) for each in steps]
+    places = 3 - floor(log10(span.high - span.low))
+    values = (span.low + shares * (span.high - span.low)).round(places)
+    return (values.clip(span.low, span.high) + 0.0).tolist()
+
+
+def _answers(
+    hunts: list[Hunt],
+    whole: Manifest,
+    names: list[str],
+    quarry: Quarry,
+    is_linear: bool,
+    reporter: Progress,
+) -> pd.DataFrame:
+    if all(each.fresh is None for each in hunts):
+        raise InputError(
+            f"there is no {quarry.measure} to search: the estimators failed, or do not give what "
+            "it needs."
+        )
+    keys = {
+        "estimator": [e.estimator for e in hunts],
+        "cell_id": [e.worst or e.cells[0] for e in hunts],
+    }
+    frame = Labelling(whole).in_front_of(pa.table(keys)).to_pandas()
+    frame[names] = frame[names].where(pd.Series([e.fresh is not None for e in hunts]), axis=0)
+    if {each.estimand for each in hunts} - {SOLE_ESTIMAND, quarry.measure, ""}:
+        frame["estimand"] = [each.estimand for each in hunts]
+    fresh = pd.DataFrame([{} if each.fresh is None else dict(each.fresh) for each in hunts])
+    found = [_is_clearly_worse(each, quarry, is_linear, _ALPHA / len(hunts)) for each in hunts]
+    name = free_name(quarry.measure, frame.columns)
+    frame[name], frame[f"{name}_mcse"] = fresh["value"], fresh["mcse"]
+    more = {
+        "reps": fresh["reps"].fillna(0).astype(int),
+        "typical": [e.survey["value"].mean() for e in hunts],
+        "found": found,
+    }
+    frame = frame.assign(**{free_name(key, frame.columns): each for key, each in more.items()})
+    frame["cell_id"] = frame.pop("cell_id")
+    frame.attrs["notes"] = [
+        _nothing_found(hunt, whole, names, quarry)
+        for hunt, is_found in zip(hunts, found, strict=True)
+        if not is_found
+    ]
+    for text in frame.attrs["notes"]:
+        reporter.warn(text, "Note")
+    return frame
+
+
+def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float) -> bool:
+    """Than the mean of the survey, whose figures may be biased for resting on few replications."""
+    if hunt.fresh is None:
+        return False
+    values, errors = hunt.survey["value"].to_numpy(), hunt.survey["mcse"].fillna(0).to_numpy()
+    gap = quarry.badness(hunt.fresh["value"]) - quarry.badness(values).mean()
+    if not is_linear:
+        gap -= min((errors**2).mean() / (abs(values.mean()) or np.inf), errors.mean() / 4)
+    error = np.hypot(hunt.fresh["mcse"], np.linalg.norm(errors) / len(errors))
+    return bool(gap > 1e-12 * np.abs(values).max() - special.ndtri(alpha) * error)
+
+
+def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry) -> str:
+    cell = whole.cells[hunt.cells[0]]
+    rest = cell_label(cell.design, {k: each for k, each in cell.shown.items() if k not in names})
+    estimand = "" if hunt.estimand in (SOLE_ESTIMAND, quarry.measure, "") else f", {hunt.estimand},"
+    reason = (
+        f"it has no {quarry.measure}"
+        if hunt.fresh is None
+        else f"no point has a clearly worse {quarry.measure} than is typical"
+    )
+    return f"the search found nothing for {hunt.estimator}{estimand} in {rest}: {reason}."
