@@ -13,6 +13,7 @@ nav:
   - Start: [tutorial.md, gallery.md, from-r.md, upgrading.md]
   - Write a study: [plugins.md, studies.md, kinds.md]
   - Run it: [running.md, clusters.md]
+  - Who wins: answers.md
   - Report it: [measures.md, reporting.md, external.md]
   - Causal effects: [real-data.md, default-estimator.md, functionals.md, estimators.md, replication.md]
   - Look up: [reference.md, commands.md, results.md, performance.md, architecture.md]
