@@ -14,6 +14,6 @@ nav:
   - Write a study: [plugins.md, studies.md, kinds.md]
   - Run it: [running.md, clusters.md]
   - Who wins: answers.md
-  - Report it: [measures.md, reporting.md, external.md]
+  - Report it: [answers.md, measures.md, reporting.md, external.md]
   - Causal effects: [real-data.md, default-estimator.md, functionals.md, estimators.md, replication.md]
   - Look up: [reference.md, commands.md, results.md, performance.md, architecture.md]

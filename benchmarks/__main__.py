@@ -14,7 +14,7 @@ if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy an
         subprocess.call([sys.executable, "-u", "-m", "benchmarks", *sys.argv[1:]], env=environment)
     )
 
-from benchmarks import intervals, kernels, many_workers, release, runner, scale
+from benchmarks import intervals, kernels, many_workers, release, runner, scale, search
 
 BENCHMARKS = {
     "replication": kernels.replication,
@@ -27,6 +27,7 @@ BENCHMARKS = {
     "large-n": scale.large_n,
     "real-data": scale.real_data,
     "coverage": intervals.coverage,
+    "search": search.pockets,
     "startup": runner.startup,
     "waiting": release.waiting,
     "feeding": many_workers.feeding,

@@ -1,4 +1,4 @@
-"""How often the search finds a pocket of low coverage, and how often it finds one that is not there."""
+"""How often the search finds a pocket of low coverage, and one that is not there."""
 
 import tempfile
 
@@ -33,7 +33,8 @@ def outcome(spread: float, seed: int) -> tuple[bool, bool]:
     return row["found"], ((gaps > 0) & (gaps < SIDE)).all()
 
 
-def main() -> None:
+def pockets():
+    """Searches of 20,000 replications over four parameters, for a box that fills 5% of the space."""
     for coverage, spread in ((0.80, 1.529), (0.88, 1.261), (0.95, 1.0)):
         found, inside = np.array([outcome(spread, seed) for seed in range(SEARCHES)]).T
         print(
@@ -41,7 +42,3 @@ def main() -> None:
             f"something, and {(found & inside).sum()} the pocket.",
             flush=True,
         )
-
-
-if __name__ == "__main__":
-    main()
