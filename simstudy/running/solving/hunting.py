@@ -126,8 +126,11 @@ class Hunting:
                 continue
             count = max(min(stage.points, spent // _FEWEST_REPS), 1)
             rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
-            for place in model.suspects(self._places(hunt.cells), count, rng):
-                self._add(hunt.cells[place], spent // count, hunt.estimator)
+            # The model may take a small pocket for noise, so the oddest points get another look too.
+            odd = list(own.index[model.oddest[: count // 3]])
+            suspects = model.suspects(self._places(hunt.cells), count - len(odd), rng)
+            for cell in [*odd, *(hunt.cells[place] for place in suspects)]:
+                self._add(cell, spent // count, hunt.estimator)
 
     def _add(self, cell: str, reps: int, *labels: str) -> None:
         wanted = {e for e in (*labels, *self._company) if e and self._whole.asks_for(cell, e)}

@@ -10,7 +10,9 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 from simstudy.measures.intervals import Floats
 
-_PRIOR_REPS = 30  # A point's noise is drawn towards the typical one, as by so many replications.
+# A point's noise is drawn towards the typical one, as by so many replications. Else a low coverage
+# would be discounted for the very variance that it implies.
+_PRIOR_REPS = 500
 _CONTENDERS = 400
 
 
@@ -33,6 +35,8 @@ class Surrogate:
         variances = np.nan_to_num(mcse) ** 2 * reps
         typical = np.median(variances) or variances.mean()
         noise = (reps * variances + _PRIOR_REPS * typical) / (reps + _PRIOR_REPS) / reps
+        oddness = (badness(values) - np.median(badness(values))) / np.sqrt(noise + 1e-300)
+        self.oddest = np.argsort(-oddness, kind="stable")  # the places, whatever the model says
         self._centre, self._scale = np.median(values), values.std() or 1.0
         smooth = Matern(np.full(places.shape[1], 0.5), (0.03, 30), nu=1.5)
         kernel = ConstantKernel(0.5, (1e-3, 1e2)) * smooth
