@@ -34,7 +34,7 @@ def outcome(spread: float, seed: int) -> tuple[bool, bool]:
 
 
 def pockets():
-    """Searches of 20,000 replications over four parameters, for a box that fills 5% of the space."""
+    """Searches of 20,000 replications over four parameters, for a box of 5% of the space."""
     for coverage, spread in ((0.80, 1.529), (0.88, 1.261), (0.95, 1.0)):
         found, inside = np.array([outcome(spread, seed) for seed in range(SEARCHES)]).T
         print(

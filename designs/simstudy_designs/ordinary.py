@@ -85,6 +85,7 @@ def _bent(shape: Shape, x: Floats, index: Floats) -> Floats:
     if shape == "smooth":
         return np.sin(2 * index) + (x[:, 1] ** 2 - 1) / 2
     if shape == "interacting":
-        return (x[:, 0] * x[:, 1] + x[:, 2] * (abs(x[:, 1]) - np.sqrt(2 / np.pi)) * 1.66) / np.sqrt(2)
+        distance = 1.66 * (abs(x[:, 1]) - np.sqrt(2 / np.pi))
+        return (x[:, 0] * x[:, 1] + x[:, 2] * distance) / np.sqrt(2)
     corner = (x[:, 0] > 0) & (x[:, 1] > -0.5)
     return 1.5 * (corner - ndtr(0.5) / 2) + 1.5 * ((x[:, 2] > 0.5) - ndtr(-0.5))

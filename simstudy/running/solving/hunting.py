@@ -126,7 +126,7 @@ class Hunting:
                 continue
             count = max(min(stage.points, spent // _FEWEST_REPS), 1)
             rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
-            # The model may take a small pocket for noise, so the oddest points get another look too.
+            # The model may take a small pocket for noise, so the oddest points get another look.
             odd = list(own.index[model.oddest[: count // 3]])
             suspects = model.suspects(self._places(hunt.cells), count - len(odd), rng)
             for cell in [*odd, *(hunt.cells[place] for place in suspects)]:
