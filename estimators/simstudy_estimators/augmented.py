@@ -24,7 +24,9 @@ class WeightedEstimate(Estimate):
     covariate_targets
         What mean(γ·x) should be for each column of x; by default 0.
     estimand
-        "ate", "att", or your own words for it. Overlap is judged for this estimand.
+        "ate", "att", "overlap", or your own words for it. Overlap is judged for this estimand.
+    propensity
+        Each row's estimated chance of being treated.
 
     Examples
     --------
@@ -38,6 +40,7 @@ class WeightedEstimate(Estimate):
     unadjusted_weights: Floats | None = None
     covariate_targets: Floats | None = None
     estimand: str | None = None
+    propensity: Floats | None = None
 
 
 def weighting_estimate(weights: Weights, y: Floats) -> WeightedEstimate:

@@ -10,6 +10,7 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.inputs import Data, column, folds
 
 CLUSTER_IDS, SAMPLING_WEIGHTS = "cluster_ids", "sampling_weights"  # keys of an estimator's data
+OTHER_ARMS = "in_other_arms"  # It marks the rows that are in neither of the arms compared.
 MIN_CLUSTERS = 5
 
 

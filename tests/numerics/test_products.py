@@ -3,8 +3,9 @@ import pytest
 
 import simstudy as ss
 from simstudy_estimators.outcome.products import Covariates
+from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.outcome.stacking import stacking_shares
-from simstudy_estimators.solvers.ridge import ridge_weights
+from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 
 
 def fitted(z, y, roots=None):
@@ -64,13 +65,27 @@ def test_ridge_weights_agree_with_cvxpy():
     g = cp.Variable(50)
     cost = cp.sum_squares(g / np.sqrt(mass / mass.mean())) + cp.sum_squares(functions @ g - target)
     cp.Problem(cp.Minimize(cost), [cp.sum(g) == 1]).solve()
-    assert ridge_weights(functions, target, mass, residuals).weights == pytest.approx(
-        g.value, abs=1e-6
-    )
-    closer = ridge_weights(functions, target, mass, residuals + 30 * functions[0]).weights
+    families = [Family(np.ones((1, 50)), np.ones(1), EXACT), Family(functions, target, 1.0)]
+    found = RidgeWeights(families, mass / mass.mean(), residuals)
+    assert found.weights == pytest.approx(g.value, abs=1e-6)
+    closer = RidgeWeights(families, mass / mass.mean(), residuals + 30 * functions[0]).weights
     assert (
         np.abs(functions @ closer - target).max() < np.abs(functions @ g.value - target).max() / 5
     )
+
+
+@pytest.mark.parametrize("columns", [5, 60])
+def test_ridge_and_its_errors_agree_with_scikit_learn(columns):
+    from sklearn import linear_model, model_selection
+
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=(40, columns))
+    y = x[:, :5].sum(axis=1) + 2 * rng.normal(size=40)
+    found = Ridge(x.T, np.ones((1, 40)), np.ones(40)).fit(y)
+    peer = linear_model.Ridge(1 / found.size)
+    assert found.free[0] + found.linear == pytest.approx(peer.fit(x, y).predict(x))
+    left_out = model_selection.cross_val_predict(peer, x, y, cv=model_selection.LeaveOneOut())
+    assert found.errors == pytest.approx(y - left_out, rel=1e-4)
 
 
 @pytest.mark.parametrize("estimator", ["aml_att", "aml_ate"])

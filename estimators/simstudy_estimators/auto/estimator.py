@@ -1,5 +1,6 @@
 """From draws of the folds to an estimate and its standard error."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 import numpy as np
@@ -9,111 +10,105 @@ import simstudy as ss
 from simstudy_estimators import inputs
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.augmented import WeightedEstimate
-from simstudy_estimators.auto.arms import arms_draw
-from simstudy_estimators.auto.dose import dose_draw
-from simstudy_estimators.auto.learners import Draw, Learners
+from simstudy_estimators.auto.draw import Draw, draw_of
 from simstudy_estimators.auto.prepared import Prepared, prepare
+from simstudy_estimators.auto.targets import Aim
 from simstudy_estimators.inputs import Data
-from simstudy_estimators.sampling import Variance, clustered_variance
+from simstudy_estimators.sampling import OTHER_ARMS, Variance, clustered_variance
 
-_FEWEST_DRAWS = 4  # by whose spread it can be judged
-_SETTLED = 0.05  # of the standard error, by which another seed would move the estimate
-_SMALL_ARM = 30
+_FEWEST_DRAWS = 4  # It takes so many to judge their spread.
+_SETTLED = 0.05  # Draws end once another seed would move the estimate by this share of its error.
 
 
-def prepared_sample(data: Data, ctx: ss.Context) -> Prepared:
+def prepared_sample(data: Data, ctx: ss.Context, arm_of_row: int | None) -> Prepared:
     """Building the basis"""
-    return prepare(data)
+    if arm_of_row is None:
+        return prepare(data)
+    arm = np.where(data[OTHER_ARMS], np.nan, data["w"])
+    return prepare({**data, "w": arm == arm[arm_of_row]})
 
 
-def fitted_draw(data: Data, ctx: ss.Context, estimand: str, number: int) -> Draw:
+def fitted_draw(data: Data, ctx: ss.Context, aim: Aim, arm_of_row: int | None, number: int) -> Draw:
     """Fitting the regressions and the weights"""
-    prepared = ctx.shared(prepared_sample)
+    prepared = ctx.shared(prepared_sample, arm_of_row=arm_of_row)
     folds = prepared.folds(ctx.rng) if data.get("folds") is None else inputs.folds(data, ctx)
-    learners = Learners(prepared, folds)
-    if prepared.arm is None:
-        return dose_draw(learners)
-    return arms_draw(learners, _target(prepared, estimand))
+    return draw_of(prepared, folds, aim)
 
 
 @ss.estimator
 def aml_auto(
     data: Data,
     ctx: ss.Context,
-    estimand: Literal["ate", "att"] = "ate",
+    estimand: Literal["ate", "att", "overlap"] = "ate",
     in_sample: bool = False,
     max_draws: Annotated[int, Ge(1)] = 1,
 ) -> ss.Estimate:
-    """The recommended estimator of the average effect, or the effect on the treated."""
-    prepared = ctx.shared(prepared_sample)
-    target, draws = _target(prepared, estimand), []
-    for number in range(max_draws if data.get("folds") is None else 1):
-        draws.append(ctx.shared(fitted_draw, estimand=estimand, number=number))
-        found = _estimate(prepared, draws, target, in_sample)
-        spread = (
-            np.std([_value(each, target) for each in draws]) * prepared.y_unit / prepared.w_unit
-        )
-        if len(draws) >= _FEWEST_DRAWS and abs(spread) <= _SETTLED * found.se * np.sqrt(number):
-            break
+    """The recommended estimator of an average effect: in all, on the treated, or by overlap."""
+
+    def settled(aim: Aim, arm_of_row: int | None = None) -> tuple[Prepared, Draw, int]:
+        draws = []
+        for number in range(max_draws if data.get("folds") is None else 1):
+            draws.append(ctx.shared(fitted_draw, aim=aim, arm_of_row=arm_of_row, number=number))
+            mean = Draw(*(np.mean(field, axis=0) for field in zip(*draws, strict=True)))
+            allowed = _SETTLED**2 * number * np.mean(mean.noise**2) / len(mean.noise)
+            if len(draws) >= _FEWEST_DRAWS and np.var([each.value for each in draws]) <= allowed:
+                break
+        prepared = ctx.shared(prepared_sample, arm_of_row=arm_of_row)
+        return prepared, _in_users_units(prepared, mean, aim), len(draws)
+
+    if not isinstance(data, Mapping) or data.get(OTHER_ARMS) is None:
+        found = _estimate(*settled(estimand), in_sample)
+    else:
+        # An arm's mean does not depend on the arm that it is compared with, so contrasts add up.
+        w = np.where(data[OTHER_ARMS], np.nan, data["w"])
+        prepared, treated, draws = settled("treated_mean", int(np.argmax(w == 1)))
+        _, control, _ = settled("treated_mean", int(np.argmax(w == 0)))
+        found = _estimate(prepared, _difference(treated, control), draws, in_sample)
+        arms = np.array([w == 1, w == 0]) * prepared.mass
+        found.unadjusted_weights = np.array([1, -1]) / arms.mean(axis=1) @ arms
     found.estimand = estimand
     return found
 
 
-def _target(prepared: Prepared, estimand: str) -> Floats:
-    """Each row's part in the average that defines the effect, with a mean of 1."""
-    if estimand == "ate":
-        return prepared.mass
-    if prepared.arm is None:
-        raise ss.InputError(
-            "the effect on the treated needs a treatment with two values, not a dose."
-        )
-    treated = prepared.mass * (prepared.w * prepared.w_unit > 0)
-    return treated / treated.mean()
-
-
-def _value(draw: Draw, target: Floats) -> float:
-    return float(np.mean(target * draw.effects + draw.gamma * draw.residuals))
-
-
-def _estimate(
-    prepared: Prepared, draws: list[Draw], target: Floats, in_sample: bool
-) -> WeightedEstimate:
-    mean = Draw(*(np.mean(field, axis=0) for field in zip(*draws, strict=True)))
-    value = float(np.mean([_value(each, target) for each in draws]))
-    noise = mean.gamma * _centred_in_arms(prepared, mean.held_out)
-    heterogeneity = target * (mean.effects - np.mean(target * mean.effects)) * (not in_sample)
-    if prepared.clusters is None:
-        squares = np.mean(noise**2 + heterogeneity**2)
-        variance = Variance(squares / len(noise), _small_arm_df(prepared, mean.gamma))
-    else:
-        variance = clustered_variance(noise + heterogeneity, mean.gamma, prepared.clusters)
-    total = variance.value + mean.bias_variance + _unseen_events(prepared, mean.gamma)
-    unit = prepared.y_unit / prepared.w_unit
-    extras: dict[str, float | str] = {
-        "gap": max(each.gap for each in draws),
-        "solver": "fast",
-        "allowance": float(np.sqrt(total / variance.value)) if variance.value else 1.0,
-        "draws": len(draws),
-    }
-    return WeightedEstimate(
-        value * unit, float(np.sqrt(total) * abs(unit)), df=variance.df, extras=extras,
-        weights=mean.gamma / prepared.w_unit, influence=(noise + heterogeneity) * unit,
+def _in_users_units(prepared: Prepared, draw: Draw, aim: Aim) -> Draw:
+    """The origin of the outcome stays, for it drops out of every effect."""
+    w_unit = 1.0 if aim == "treated_mean" else prepared.w_unit
+    unit = prepared.y_unit / w_unit
+    chance = (draw.treatment_mean - prepared.w.min()) / np.ptp(prepared.w)
+    return Draw(
+        draw.value * unit, draw.gamma / w_unit, draw.noise * unit, draw.heterogeneity * unit,
+        (draw.bias_variance + _unseen_events(prepared, draw.gamma)) * unit**2,
+        np.clip(chance if prepared.w_unit > 0 else 1 - chance, 1e-3, 1 - 1e-3), draw.gap,
     )  # fmt: skip
 
 
-def _centred_in_arms(prepared: Prepared, errors: Floats) -> Floats:
-    """An error that a whole arm shares is taken out by its weights, which add up to a constant."""
-    if prepared.arm is None:
-        return errors
-    totals = np.bincount(prepared.arm, prepared.mass * errors)
-    return errors - (totals / np.bincount(prepared.arm, prepared.mass))[prepared.arm]
+def _difference(one: Draw, other: Draw) -> Draw:
+    return Draw(
+        one.value - other.value, one.gamma - other.gamma, one.noise - other.noise,
+        one.heterogeneity - other.heterogeneity, one.bias_variance + other.bias_variance,
+        one.treatment_mean, max(one.gap, other.gap),
+    )  # fmt: skip
 
 
-def _small_arm_df(prepared: Prepared, gamma: Floats) -> float | None:
-    """Satterthwaite's degrees of freedom, where an arm is too small for a normal interval."""
-    if prepared.arm is None or np.bincount(prepared.arm).min() >= _SMALL_ARM:
-        return None
-    return max(float(np.sum(gamma**2) ** 2 / np.sum(gamma**4)) - 1, 2.0)
+def _estimate(prepared: Prepared, draw: Draw, draws: int, in_sample: bool) -> WeightedEstimate:
+    gamma, heterogeneity = draw.gamma, draw.heterogeneity * (not in_sample)
+    if prepared.clusters is None:
+        satterthwaite = max(float(np.sum(gamma**2) ** 2 / np.sum(gamma**4)) - 1, 2.0)
+        variance = Variance(np.mean(draw.noise**2 + heterogeneity**2) / len(gamma), satterthwaite)
+    else:
+        variance = clustered_variance(draw.noise + heterogeneity, gamma, prepared.clusters)
+    total = variance.value + draw.bias_variance
+    extras: dict[str, float | str] = {
+        "gap": float(draw.gap),
+        "solver": "fast",
+        "allowance": float(np.sqrt(total / variance.value)) if variance.value else 1.0,
+        "draws": draws,
+    }
+    return WeightedEstimate(
+        float(draw.value), float(np.sqrt(total)), df=variance.df, extras=extras, weights=gamma,
+        influence=draw.noise + heterogeneity,
+        propensity=None if prepared.arm is None else draw.treatment_mean,
+    )  # fmt: skip
 
 
 def _unseen_events(prepared: Prepared, gamma: Floats) -> float:

@@ -9,40 +9,71 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.prepared import Prepared
 from simstudy_estimators.outcome.boosting import bin_columns, boost
 from simstudy_estimators.outcome.lasso import CrossFitLasso
-from simstudy_estimators.outcome.products import Effort
+from simstudy_estimators.outcome.products import QUICK, THOROUGH, Covariates, Effort
+from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.outcome.stacking import stacking_shares
 
 _PATH_DEPTH = 3e-3
 
 
-class Draw(NamedTuple):
-    """What one draw of the folds gives, by row, for the standardised data."""
+class Fits(NamedTuple):
+    """Each learner's μ and τ in y ≈ μ(x) + w·τ(x): learners × 2 × rows.
 
-    effects: Floats  # of one more unit of the treatment
-    gamma: Floats
-    residuals: Floats
-    held_out: Floats  # the residuals of models that have not seen the row
-    bias_variance: float  # what the imbalance that is left may add to the estimate's variance
-    gap: float
-
-
-class Bagged(NamedTuple):
-    """A few terms hardly overfit, and only models that have seen a row can tell which side of a
-    nearby step it is on. So the estimate uses their average, and its variance the held-out values.
+    A few products hardly overfit, and only models that have seen a row can tell which side of a
+    nearby step it is on. So `averaged` has their mean over all the folds.
     """
 
     held_out: Floats
     averaged: Floats
+    treatment_mean: Floats
+    treatment_variance: Floats | None  # for a dose
 
 
-class Learners:
+def fits_of(prepared: Prepared, folds: Ints) -> Fits:
+    learners = _Learners(prepared, folds)
+    return learners.for_dose() if prepared.arm is None else learners.for_arms(prepared.arm)
+
+
+class _Learners:
     """Each gives f in target ≈ multiplier·f(x) at every row, from the model without its fold."""
 
     def __init__(self, prepared: Prepared, folds: Ints) -> None:
         self.prepared, self.folds = prepared, folds
-        self.root = np.sqrt(prepared.mass)  # a weighted regression is one with this multiplier
+        self.root = np.sqrt(prepared.mass)  # A weighted regression is one with this multiplier.
         self.is_weighted = bool(np.ptp(self.root) > 0)
         self._lasso = CrossFitLasso(prepared.basis, folds)
+        self._binned, self._inputs = (
+            prepared.binned,
+            np.vstack([prepared.linear, *prepared.indices]),
+        )
+        self.e = self._treatment_mean()
+
+    def for_arms(self, arm: Ints) -> Fits:
+        w, y = self.prepared.w, self.prepared.y
+        products = self.products(np.array([np.ones(len(y)), 1 - arm, arm]), THOROUGH)
+        reach = y.min() - np.ptp(y) / 2, y.max() + np.ptp(y) / 2
+        own, pooled = (np.clip(each[0] + each[1:], *reach) for each in products)
+        shift = np.array([[0.0], [np.mean(self.prepared.mass * (pooled[1] - pooled[0]))]])
+        untreated = y - shift[arm, 0]
+        others = [
+            np.array([self.lasso_within(arm == each) for each in (0, 1)]),
+            self.lasso(untreated) + shift,
+            self.trees(untreated, depth=4) + shift,
+        ]
+        lines = np.array([[w.max(), -w.min()], [-1, 1]]) / np.ptp(w)  # through the arms' outcomes
+        return Fits(
+            lines @ np.array([own, *others]), lines @ np.array([pooled, *others]), self.e, None
+        )
+
+    def for_dose(self) -> Fits:
+        w, y, e = self.prepared.w, self.prepared.y, self.e
+        tau = self.lasso_and_trees(y - self.lasso(y), 2, w - e)
+        # With the treatment's part taken out, the rest is fitted again under less noise.
+        mu = self.lasso_and_trees(y - (w - e) * tau - e * tau.mean(), 4) + e * (tau.mean() - tau)
+        own, pooled = self.products(np.array([np.ones(len(w)), w]), QUICK)
+        return Fits(
+            np.array([own, [mu, tau]]), np.array([pooled, [mu, tau]]), e, self.lasso((w - e) ** 2)
+        )
 
     def lasso(self, target: Floats, multiplier: Floats | None = None) -> Floats:
         weighted = self._weighted(target, multiplier)
@@ -64,21 +95,21 @@ class Learners:
     def trees(self, target: Floats, depth: int) -> Floats:
         level = np.mean(self.prepared.mass * target)
         y, multiplier = self._weighted(target - level, None)
-        return level + boost(self.prepared.binned, y, self.folds, multiplier, depth)
+        return level + boost(self._binned, y, self.folds, multiplier, depth)
 
     def lasso_and_trees(
         self, target: Floats, depth: int, multiplier: Floats | None = None
     ) -> Floats:
         """The lasso, and then boosted trees on what it leaves."""
         first = self.lasso(target, multiplier)
-        binned = np.column_stack([self.prepared.binned, bin_columns(first[:, None])])
+        binned = np.column_stack([self._binned, bin_columns(first[:, None])])
         left = target - first * (1 if multiplier is None else multiplier)
         y, multiplier = self._weighted(left, multiplier)
         return first + boost(binned, y, self.folds, multiplier, depth)
 
-    def products(self, roots: Floats, effort: Effort) -> Bagged:
-        """Each f_k in y ≈ Σ roots[k]·f_k(x)."""
-        covariates, y, weighted = self.prepared.covariates, self.prepared.y, roots * self.root
+    def products(self, roots: Floats, effort: Effort) -> tuple[Floats, Floats]:
+        """Each f_k in y ≈ Σ roots[k]·f_k(x): held out, and averaged over the folds."""
+        covariates, y, weighted = Covariates(self._inputs), self.prepared.y, roots * self.root
         by_fold = np.array(
             [
                 covariates.fit(y * self.root, weighted, self.folds != fold, effort)(covariates.z)
@@ -87,15 +118,20 @@ class Learners:
         )
         held_out = by_fold[self.folds, :, np.arange(len(y))].T
         # Steps can single out a cluster, and so do overfit its shared error.
-        return Bagged(
-            held_out, by_fold.mean(axis=0) if self.prepared.clusters is None else held_out
-        )
+        return held_out, by_fold.mean(axis=0) if self.prepared.clusters is None else held_out
 
-    def treatment_mean(self) -> Floats:
+    def _treatment_mean(self) -> Floats:
         w = self.prepared.w
-        fits = np.array([self.lasso_and_trees(w, depth=3), self.trees(w, depth=2)])
-        e = stacking_shares((fits - w) * self.root) @ fits
-        if np.mean((w - e) ** 2) < 1e-4:
+        fits = np.array([self.lasso_and_trees(w, depth=3), self.trees(w, depth=2), 0 * w])
+        ridge = Ridge(self.prepared.adjusted, np.ones((1, len(w))), self.prepared.mass)
+        errors = np.array(
+            [ridge.fit(w - each, not self.prepared.is_narrow).errors for each in fits]
+        )
+        shares = stacking_shares(errors * self.root)
+        # With more covariates than rows, the likeliest fit may leave the treatment no noise.
+        rest = ridge.fit(w - shares @ fits, most_degrees=len(w) / 4)
+        e = shares @ fits + rest.free[0] + rest.linear
+        if np.mean((shares @ errors) ** 2) < 1e-4:
             raise InputError(
                 "the covariates determine the treatment, so its effect cannot be told from theirs. "
                 "Leave out the covariates that it is computed from."

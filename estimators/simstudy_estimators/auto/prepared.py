@@ -6,11 +6,11 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.auto.screening import screened
 from simstudy_estimators.classes import adaptive
 from simstudy_estimators.classes.adaptive import hats, standardise
 from simstudy_estimators.inputs import Data, unpack
 from simstudy_estimators.outcome.boosting import bin_columns
-from simstudy_estimators.outcome.products import Covariates
 from simstudy_estimators.outcome.single_index import curved_direction
 from simstudy_estimators.sampling import (
     MIN_CLUSTERS,
@@ -25,6 +25,8 @@ MIN_ROWS = 50
 MAX_ENTRIES = 20_000_000  # rows × covariates
 MAX_COVARIATES = 1000
 _FEWEST_FOR_AN_INDEX = 50
+# With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
+ROWS_PER_COVARIATE = 3
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,21 @@ class Prepared:
     clusters: Ints | None
     mass: Floats  # the sampling weights, with a mean of 1
     linear: Floats  # the covariates
-    relevant: Floats  # the same, tamed, from the most to the least related to w and y
     basis: Floats
     binned: np.ndarray  # for the boosted trees
-    covariates: Covariates  # for the products
+    indices: list[Floats]  # sums of the covariates along which w or y is curved
+    terms: Floats  # the curved terms and products that pass the screening
+
+    @property
+    def adjusted(self) -> Floats:
+        """Among many covariates, a screened term counts in a ridge regression for all of them."""
+        return np.vstack(
+            [self.linear, self.terms * (1 if self.is_narrow else len(self.linear) ** 0.5)]
+        )
+
+    @property
+    def is_narrow(self) -> bool:
+        return len(self.y) >= ROWS_PER_COVARIATE * len(self.linear)
 
     def folds(self, rng: np.random.Generator) -> Ints:
         return _folds(self.arm, self.clusters, rng.random(len(self.y)))
@@ -78,10 +91,13 @@ def prepare(data: Data) -> Prepared:
     linear = np.concatenate([z.T, x[:, wild].T])
     rows = [*adaptive.polynomial_rows(z, order), x[:, wild].T, *(index[None] for index in indices)]
     rows += [2 * hats(index, intervals) for index in indices for intervals in (4, 10)]
+    basis, is_narrow = np.concatenate(rows), len(y) >= ROWS_PER_COVARIATE * len(linear)
+    free = np.vstack([np.ones(len(y)), *([linear] if is_narrow else [])])
+    terms = screened(basis, z.T[order], free, w, y, clusters)
     binned = bin_columns(np.column_stack([z[:, np.sort(order[: max(12, len(z) // 25)])], *indices]))
     return Prepared(
-        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, z.T[order],
-        np.concatenate(rows), binned, Covariates(np.vstack([linear, *indices])),
+        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,
+        indices, terms,
     )  # fmt: skip
 
 
@@ -101,7 +117,7 @@ def _indices(z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints) -> 
     parts = [everyone] if arm is None else [arm == 0, arm == 1]
     found = []
     for target, rows in [(w, everyone), *((y, part) for part in parts)]:
-        if rows.sum() >= _FEWEST_FOR_AN_INDEX:
+        if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
             centre = z[rows].mean(axis=0)
             beta = curved_direction(z[rows] - centre, standardise(target[rows]), folds[rows])
             found += [] if beta is None else [standardise(z @ beta)]

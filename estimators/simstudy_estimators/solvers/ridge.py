@@ -1,70 +1,93 @@
-"""Minimax weights for one arm over an ellipsoid of functions, whose size the residuals choose."""
+"""Minimax weights over an ellipsoid of functions, whose axes the residuals choose."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from simstudy_estimators.arrays import Floats
+from simstudy_estimators.arrays import Floats, Ints
 
-# The last digits of np.geomspace differ between processors, which would make results stale.
-_SIZES = np.array([10 ** (k / 8) for k in range(17)])
-_EXACT = 1e9  # times its usual size, a function is as good as balanced exactly
-_CHEAP = 1.1  # exact balance may raise the weights' squares by this factor
-
-
-class RidgeWeights(NamedTuple):
-    weights: Floats  # they add up to 1
-    bias_variance: float
-    gap: float  # the distance from the optimality conditions, relative to the problem's size
+EXACT = 1e8  # Functions of this size are as good as balanced exactly.
+_LARGEST = 100.0
+_STEPS = 8
 
 
-def ridge_weights(
-    functions: Floats, target: Floats, mass: Floats, residuals: Floats, favoured: int = 0
-) -> RidgeWeights:
-    """Minimise Σ g²/mass + size·‖functions·g − target‖², subject to Σg = 1.
+class Family(NamedTuple):
+    """Functions whose coefficients have one variance, in units of the noise's: their size."""
 
-    If the residuals are noise plus a random sum of the functions, with variances in the ratio
-    `size`, these weights give the least squared error. So `size` is the likeliest such ratio, or 1
-    if that is more. The first `favoured` functions are balanced exactly where that costs little.
+    values: Floats  # It has a row for each function.
+    targets: Floats  # The weights should give each function this sum.
+    least_size: float
+
+
+class RidgeWeights:
+    """The g that minimises Σ g²/precision + Σ size·‖values·g − targets‖², over the families.
+
+    If the residuals are noise plus a random sum of the functions, Σ g·residuals then has the least
+    squared error. So each size is the likeliest for the residuals, or its least if that is more.
+    `dependence` is the factor by which correlated rows raise the variance of a mean.
     """
-    mass, even = mass / mass.mean(), mass / mass.sum()
-    centre = functions @ even
-    scaled, wanted = (functions - centre[:, None]) * np.sqrt(mass), target - centre
-    errors = (residuals - residuals @ even) * np.sqrt(mass)
-    gram = scaled @ scaled.T
-    size = _likeliest_size(gram, scaled @ errors, errors)
 
-    def solved(sizes: Floats) -> RidgeWeights:
-        system = gram + np.diag(1 / sizes)
-        pulls = linalg.cho_solve(linalg.cho_factor(system), wanted)
-        left = pulls / sizes  # the imbalance
-        gap = np.abs(system @ pulls - wanted).max() / (1 + np.abs(wanted).max())
-        weights = even + np.sqrt(mass) * (pulls @ scaled)
-        return RidgeWeights(weights, float(size * left @ left * np.mean(errors**2)), float(gap))
+    def __init__(
+        self,
+        families: Sequence[Family],
+        precision: Floats,
+        residuals: Floats,
+        dependence: float = 1,
+    ) -> None:
+        self._values = values = np.vstack([each.values for each in families])
+        self._precision, self._dependence = precision / dependence, dependence
+        self._residuals = residuals
+        self._family = np.repeat(np.arange(len(families)), [len(each.values) for each in families])
+        gram, sums = values * self._precision @ values.T, values @ (self._precision * residuals)
+        least = self._sizes = np.array([each.least_size for each in families])
+        for step in range(_STEPS + 1):
+            system = gram + np.diag(1 / self._sizes[self._family])
+            self._inverse = linalg.cho_solve(linalg.cho_factor(system), np.eye(len(system)))
+            self.coefficients = self._inverse @ sums
+            if step < _STEPS:
+                self._sizes = np.clip(self._likelier_sizes(), least, np.maximum(least, _LARGEST))
+        targets = np.concatenate([each.targets for each in families])
+        pulls = self._inverse @ targets
+        self.weights = self._precision * (pulls @ values)
+        self.bias_variance = float(pulls**2 @ (1 / self._sizes[self._family]) * self._noise())
+        self.gap = float(np.abs(system @ pulls - targets).max() / (1 + np.abs(targets).max()))
 
-    usual = solved(np.full(len(gram), size))
-    try:
-        exact = solved(np.where(np.arange(len(gram)) < favoured, _EXACT, size))
-    except linalg.LinAlgError:
-        return usual
-    is_cheap = exact.weights**2 @ (1 / mass) <= _CHEAP * usual.weights**2 @ (1 / mass)
-    return exact if is_cheap and exact.gap < 1e-9 else usual
+    @property
+    def unexplained(self) -> Floats:
+        return self._residuals - self.coefficients @ self._values
+
+    def held_out(self, unexplained: Floats, clusters: Ints | None) -> Floats:
+        """What each row of these would be, were it or its cluster left out of the regression."""
+        root = np.sqrt(self._precision)
+        left, right = self._values * root, self._inverse @ self._values * root
+        if clusters is None:
+            return unexplained / np.maximum(1 - np.einsum("fr,fr->r", left, right), 1e-3)
+        errors = unexplained * root
+        for rows in np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1]):
+            errors[rows] = _without(left[:, rows].T, right[:, rows], errors[rows])
+        return errors / root
+
+    def _fitted_degrees(self) -> Floats:
+        """The degrees of freedom that each family uses."""
+        shrunk = np.diag(self._inverse) / self._sizes[self._family]
+        return np.bincount(self._family, 1 - shrunk, len(self._sizes)).astype(float)
+
+    def _noise(self) -> float:
+        spare = max(len(self._residuals) - self._fitted_degrees().sum(), 1)
+        return float(self._dependence * self._precision @ self.unexplained**2 / spare + 1e-12)
+
+    def _likelier_sizes(self) -> Floats:
+        """One step of MacKay's (1992) iteration for the marginal likelihood."""
+        squares = np.bincount(self._family, self.coefficients**2, len(self._sizes))
+        return squares / np.maximum(self._fitted_degrees(), 1e-9) / self._noise()
 
 
-def against_leverage(functions: Floats, mass: Floats) -> Floats:
-    """Balancing takes weight from the heaviest rows, which is a bias if their outcomes made them
-    heavy. This gives it to them in advance.
-    """
-    scaled = (functions - (functions @ mass)[:, None] / mass.sum()) * np.sqrt(mass / mass.mean())
-    pulled = linalg.solve(scaled @ scaled.T + np.eye(len(scaled)), scaled, assume_a="pos")
-    leverage = np.sum(scaled * pulled, axis=0) + mass / mass.sum()
-    return mass / (1 - np.minimum(leverage, 0.5))
-
-
-def _likeliest_size(gram: Floats, products: Floats, errors: Floats) -> float:
-    values, vectors = np.linalg.eigh(gram)
-    values, squares = np.maximum(values, 0), (products @ vectors) ** 2
-    unexplained = errors @ errors - (squares / (values + 1 / _SIZES[:, None])).sum(axis=1)
-    deviance = (len(errors) - 1) * np.log(np.maximum(unexplained, 1e-300))
-    return float(_SIZES[np.argmin(deviance + np.log1p(_SIZES[:, None] * values).sum(axis=1))])
+def _without(left: Floats, right: Floats, errors: Floats) -> Floats:
+    """Solve (1 − left·right)·x = errors, in the smaller of its two dimensions."""
+    nearly_one = 1.001  # A cluster that alone fixes a coefficient would make the system singular.
+    if len(left) <= len(right):
+        return linalg.solve(nearly_one * np.eye(len(left)) - left @ right, errors)
+    inner = np.linalg.solve(nearly_one * np.eye(len(right)) - right @ left, right @ errors)
+    return (errors + left @ inner) / nearly_one

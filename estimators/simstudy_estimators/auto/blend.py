@@ -1,0 +1,67 @@
+"""One outcome model from the learners', each completed by a linear regression."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.auto.learners import Fits
+from simstudy_estimators.auto.prepared import Prepared
+from simstudy_estimators.classes.adaptive import hats
+from simstudy_estimators.outcome.ridge import Ridge
+from simstudy_estimators.outcome.stacking import stacking_shares
+
+_BORROWED_ROWS = 30  # Each arm learns its shares and its noise as if it had so many of the other's.
+# Where the covariates explain this share of the treatment's variance, an arm is a proxy for them.
+_PROXY = 0.5
+
+
+class Blend(NamedTuple):
+    """A model is its μ and τ in y ≈ μ(x) + w·τ(x), in two rows."""
+
+    held_out: Floats
+    averaged: Floats
+    errors: Floats  # They are of the held-out model, with the linear part leaving each row out.
+    precision: Floats  # It is each arm's, relative to that of both.
+    blurred: Floats  # It is what the products have and the blend lacks, such as a jump's edge.
+
+
+def blend_of(prepared: Prepared, fits: Fits) -> Blend:
+    w, y, e = prepared.w, prepared.y, fits.treatment_mean
+    nothing = np.zeros((1, 2, len(y)))  # Its completion is least squares.
+    held_out, averaged = (
+        np.concatenate([[_flattened(each[0], e, w)], each[1:], nothing])
+        for each in (fits.held_out, fits.averaged)
+    )
+    ridge = Ridge(prepared.adjusted, np.array([np.ones(len(w)), w]), prepared.mass)
+    rests = [ridge.fit(y - mu - w * tau, not prepared.is_narrow) for mu, tau in held_out]
+    added = np.array(
+        [[each.free[0] + each.linear, np.full(len(w), each.free[1])] for each in rests]
+    )
+    held_out, averaged = held_out + added, averaged + added
+    errors = np.array([each.errors for each in rests])
+
+    # With a dose the two sides are alike, and any two values of it fix a line.
+    side = np.zeros(len(w), np.int64) if prepared.arm is None else prepared.arm
+    counts = (side == np.array([[0], [side.max()]])) + _BORROWED_ROWS / len(w)
+    shares = np.array([stacking_shares(errors * np.sqrt(each * prepared.mass)) for each in counts])
+    ends = np.array([[1, w.min()], [1, w.max()]])
+    mixing = np.einsum("ms,sl,sk->mlk", np.linalg.inv(ends), shares, ends)
+    blended, smoothed = (np.einsum("mlk,lkr->mr", mixing, each) for each in (held_out, averaged))
+    left = np.sum(shares[side].T * errors, axis=0)
+    noise = counts @ left**2 / counts.sum(axis=1) + 1e-12
+    mu, tau = (averaged[0] - smoothed) * shares[:, 0].mean() ** 2
+    return Blend(blended, smoothed, left, noise[side].mean() / noise[side], mu + e * tau)
+
+
+def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:
+    """The model without the part of its effect that goes with the propensity.
+
+    Where overlap is poor, a stepwise search takes the outcome's own curve along the propensity for
+    an effect of the treatment. The weights put back as much as the residuals support.
+    """
+    mu, tau = model
+    strata = hats(e, 6)[1:]
+    along = np.linalg.lstsq(strata.T, tau - tau.mean(), rcond=1e-8)[0] @ strata
+    along *= min(e.var() / _PROXY, 1) ** 2
+    return np.array([mu + along * np.clip(e, w.min(), w.max()), tau - along])

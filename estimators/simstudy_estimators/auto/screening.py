@@ -1,0 +1,89 @@
+"""The few curved terms and products that clearly predict the outcome or the treatment.
+
+A term that moves both a little biases the estimate long before either regression would keep it. So
+the evidence of the two is added, as in the double selection of Belloni, Chernozhukov and Hansen.
+"""
+
+import numpy as np
+
+from simstudy_estimators.arrays import Floats, Ints
+from simstudy_estimators.classes.adaptive import standardise
+
+# These bound the time that screening takes.
+_MOST_PAIRED, _SHORTLIST, _MOST_TERMS = 100, 100, 24
+
+
+def screened(
+    dictionary: Floats, z: Floats, free: Floats, w: Floats, y: Floats, clusters: Ints | None
+) -> Floats:
+    """Terms are taken one by one, while one passes what the best of so many useless ones would.
+
+    The candidates are the dictionary's, and products of two shapes of the first covariates in `z`.
+    What the functions in `free` explain does not count.
+    """
+    fitted, shapes = _orthonormal(free), _shapes(z[:_MOST_PAIRED])
+    w_left, y_left = (each - fitted.T @ (fitted @ each) for each in (w, y))
+    targets = [w_left, _beyond(y_left, w_left)]
+    terms = np.vstack([_best_singles(dictionary, targets), _best_pairs(shapes, targets)])
+    terms = standardise(terms.T).T
+    threshold = 2 * np.log(2 * len(dictionary) + len(shapes) ** 2)
+    left = terms - terms @ fitted.T @ fitted
+    chosen: list[int] = []
+    while len(chosen) < _MOST_TERMS:
+        evidence = _evidence(left, [w_left, _beyond(y_left, w_left)], clusters)
+        best = int(np.where((left**2).mean(axis=1) > 1e-6, evidence, 0).argmax())
+        # Residuals understate the noise by the share of the rows that fitting has used up.
+        spare = 1 - (len(fitted) + len(chosen) + 1) / len(y)
+        if spare * evidence[best] < threshold or np.mean(left[best] ** 2) <= 1e-6:
+            break
+        chosen.append(best)
+        new = left[best] / np.linalg.norm(left[best])
+        left -= np.outer(left @ new, new)
+        w_left, y_left = _beyond(w_left, new), _beyond(y_left, new)
+    return terms[chosen]
+
+
+def _shapes(z: Floats) -> Floats:
+    """Each covariate itself, its distance from the middle, and a step at each tercile."""
+    graded = np.round(z[[len(np.unique(each)) > 2 for each in z]], 8)
+    low, middle, high = np.quantile(graded, [1 / 3, 1 / 2, 2 / 3], axis=1)[..., None]
+    return standardise(np.vstack([z, abs(graded - middle), graded < low, graded > high]).T).T
+
+
+def _best_singles(dictionary: Floats, targets: list[Floats]) -> Floats:
+    return dictionary[np.argsort(-_evidence(dictionary, targets), kind="stable")[:_SHORTLIST]]
+
+
+def _best_pairs(shapes: Floats, targets: list[Floats]) -> Floats:
+    evidence = sum(
+        _chi_square(shapes * each @ shapes.T, (shapes * each) ** 2 @ (shapes**2).T)
+        for each in targets
+    )
+    first, second = np.triu_indices(len(shapes), 1)
+    best = np.argsort(-np.round(evidence, 6)[first, second], kind="stable")[:_SHORTLIST]
+    return shapes[first[best]] * shapes[second[best]]
+
+
+def _evidence(terms: Floats, targets: list[Floats], clusters: Ints | None = None) -> Floats:
+    if clusters is None:
+        squares = [np.einsum("tr,tr,r->t", terms, terms, each**2) for each in targets]
+    else:
+        totals = [[np.bincount(clusters, term * each) for term in terms] for each in targets]
+        squares = list(np.square(totals).sum(axis=2))
+    sums = [terms @ each for each in targets]
+    return np.round(sum(map(_chi_square, sums, squares)), 6)
+
+
+def _chi_square(sums: Floats, squares: Floats) -> Floats:
+    """One wild row cannot raise this kind of score statistic past 1."""
+    return sums**2 / (squares + 1e-12)
+
+
+def _beyond(values: Floats, direction: Floats) -> Floats:
+    return values - direction * (values @ direction) / (direction @ direction + 1e-300)
+
+
+def _orthonormal(rows: Floats) -> Floats:
+    squares, turns = np.linalg.eigh(rows @ rows.T)
+    is_kept = squares > 1e-9 * squares.max()
+    return (turns[:, is_kept] / np.sqrt(squares[is_kept])).T @ rows

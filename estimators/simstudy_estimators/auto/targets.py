@@ -1,0 +1,38 @@
+"""What `aml_auto` estimates, as an average of the outcome model μ(x) + w·τ(x)."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from simstudy import InputError
+from simstudy_estimators.arrays import Floats
+from simstudy_estimators.auto.prepared import Prepared
+
+Aim = Literal["ate", "att", "overlap", "treated_mean"]
+
+
+class Target(NamedTuple):
+    """The mean of share·(level·μ + slope·τ), where `share` has a mean of 1."""
+
+    share: Floats
+    level: float = 0.0
+    slope: float = 1.0
+
+    def of(self, mu: Floats | float, tau: Floats | float) -> Floats:
+        return self.share * (self.level * mu + self.slope * tau)
+
+
+def target_of(aim: Aim, prepared: Prepared, treatment_mean: Floats) -> Target:
+    w, mass = prepared.w, prepared.mass
+    if aim == "ate":
+        return Target(mass)
+    if aim == "overlap":
+        # Its mean is e(1 − e), and an error in the propensity enters only by its square.
+        share = mass * (w - np.clip(treatment_mean, w.min(), w.max())) ** 2
+        return Target(share / share.mean())
+    if prepared.arm is None:
+        raise InputError("the effect on the treated needs a treatment with two values, not a dose.")
+    is_treated = w * prepared.w_unit > 0
+    if aim == "att":
+        return Target(mass * is_treated / np.mean(mass * is_treated))
+    return Target(mass, 1.0, w[is_treated][0])
