@@ -73,7 +73,7 @@ def estimate(
     plot: Annotated[Path | None, option("Save the balance plot.", "FILE")] = None,
     format: Annotated[str, option("text (default) or json.", "NAME")] = "text",
     estimand: Annotated[
-        str | None, option("ate (default), or att for the effect on the treated.", "NAME")
+        str | None, option("ate (default), att (on the treated) or overlap.", "NAME")
     ] = None,
     in_sample: Annotated[
         bool, option("An interval for these rows, not their population.", None, "--in-sample")
@@ -82,6 +82,9 @@ def estimate(
     weights: Annotated[str | None, option("Sampling weights.", "COL")] = None,
     treated: Annotated[str | None, option("The treatment's treated level.", "LEVEL")] = None,
     control: Annotated[str | None, option("Its control level, among several.", "LEVEL")] = None,
+    missing: Annotated[
+        str | None, option("indicate: fill in missing covariates, and mark them.", "HOW")
+    ] = None,
 ) -> None:
     """Make one estimate from real data."""
     from simstudy.measures.intervals import check_level
@@ -101,7 +104,7 @@ def estimate(
             frame, outcome=outcome, treatment=treatment, covariates=names(covariates),
             estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing,
             target=target, estimand=cast(Any, estimand), in_sample=in_sample, cluster=cluster,
-            weights=weights, treated=treated, control=control,
+            weights=weights, treated=treated, control=control, missing=cast(Any, missing),
         )  # fmt: skip
     if format == "text":
         print(fit.summary(level))

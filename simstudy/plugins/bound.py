@@ -42,7 +42,7 @@ class BoundEstimator:
 
     Attributes
     ----------
-    name, treatment
+    name, function, treatment
         As the estimator was declared.
     params
         The value of each of its parameters. They may be changed between calls.
@@ -65,6 +65,7 @@ class BoundEstimator:
         given = dict(estimator) if isinstance(estimator, Mapping) else {"name": estimator}
         self._plugin = Registry(in_process=True).get("estimator", given.pop("name", None))
         self.name, self.treatment = self._plugin.name, self._plugin.declaration.treatment
+        self.function = self._plugin.function
         self.params, self.given = Parameters(self._plugin).resolve(given), frozenset(given)
         if self._plugin.declaration.oracle:
             raise InputError(f"{self.name} needs an oracle, which real data do not have.")
@@ -85,7 +86,7 @@ class BoundEstimator:
             own.seed_globals(rep)
             with threadpool_limits(1):  # the number of threads would change the last digits
                 context = Context(Workspace(data, stream, rep, narrator), own)
-                returned = self._plugin.function(private_copy(data), context, **self.params)
+                returned = self.function(private_copy(data), context, **self.params)
             if (answer := answer_of(returned)).estimate is None:
                 raise BadReturn(f"{self.name} gives only a p-value")
         except (BadReturn, ArithmeticError) as error:

@@ -66,7 +66,7 @@ RELEASES = re.split(r"(?m)^# (.+)\n", (DATA / "public-surface.txt").read_text())
 
 @pytest.mark.parametrize("listing", RELEASES[1::2], ids=RELEASES[::2])
 def test_released_surface_is_still_there(listing):
-    """Arguments may be added at the end, and may gain defaults."""
+    """Arguments may be added at the end, and may gain defaults and choices."""
 
     def parsed(lines):
         found, owner = {}, None
@@ -82,10 +82,8 @@ def test_released_surface_is_still_there(listing):
     for key, released in parsed(listing.splitlines()).items():
         for place, argument in enumerate(filter(None, released)):
             candidates = now[key] if argument[0] in "*-" else [now[key][place]]
-            assert any(argument in (each, each.partition("=")[0]) for each in candidates), (
-                key,
-                argument,
-            )
+            pattern = re.escape(argument).replace(r"'\]", r"'(, '\w+')*\]") + "(=.*)?"
+            assert any(re.fullmatch(pattern, each) for each in candidates), (key, argument)
 
 
 @pytest.mark.parametrize(

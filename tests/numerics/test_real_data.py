@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import cli
+from scipy import stats
 
 import simstudy as ss
 
@@ -34,14 +35,15 @@ def estimate(frame, **options):
 def test_result(frame):
     fit = estimate(frame)
     assert abs(fit.estimate - 2) < 3 * fit.se
-    assert fit.confint(0.9) == pytest.approx(
-        (fit.estimate - 1.644854 * fit.se, fit.estimate + 1.644854 * fit.se)
-    )
+    squares = fit.weights**2
+    t = stats.t(squares.sum() ** 2 / (squares**2).sum() - 1, fit.estimate, fit.se)
+    assert fit.confint(0.9) == pytest.approx(t.interval(0.9))
+    assert fit.p_value == pytest.approx(2 * t.cdf(0))
     means = frame.groupby("treated")["age"].mean()
     assert fit.balance.loc["age", "before"] == pytest.approx(
         (means[1] - means[0]) / frame["age"].std(ddof=0)
     )
-    assert fit.balance["after"].abs().max() < 1e-8
+    assert fit.balance["after"].abs().max() < fit.balance["before"].abs().max() / 50
     assert (fit.weights * frame["treated"]).mean() == pytest.approx(1)
     assert fit.influence.std() / np.sqrt(300) * fit.diagnostics["allowance"] == pytest.approx(
         fit.se, rel=0.05

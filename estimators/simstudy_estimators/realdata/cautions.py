@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from simstudy.toolkit import listed
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.classes.partitions import ranks
@@ -41,7 +42,7 @@ def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
     checks = [_codes_as_dose(checked), _few_events(checked, seen), _determined(checked, seen)]
     if CLUSTER_IDS in data and (count := data[CLUSTER_IDS].max() + 1) < _FEW_CLUSTERS:
         checks.append(f"There are only {count} clusters, so the standard error is itself rough.")
-    return found + [text for text in checks if text]
+    return checked.cautions + found + [text for text in checks if text]
 
 
 def _codes_as_dose(checked: CheckedData) -> str | None:
@@ -63,7 +64,8 @@ def _few_events(checked: CheckedData, seen: np.ndarray) -> str | None:
     is_event = y != values[counts.argmax()]
     groups = {"the data": np.ones(len(y), bool)}
     if checked.is_binary and seen.all():
-        groups = {"the treated arm": checked.is_treated, "the control arm": ~checked.is_treated}
+        is_control = ~checked.is_treated & ~checked.in_other_arms
+        groups = {"the treated arm": checked.is_treated, "the control arm": is_control}
     events = {name: int(is_event[rows].sum()) for name, rows in groups.items()}
     fewest = min(events, key=events.__getitem__)
     if events[fewest] >= 2 * _FEW_EVENTS / len(groups):
@@ -82,11 +84,11 @@ def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
         return None
     agreement = np.abs(standardise(ranks(y)) @ standardise(np.apply_along_axis(ranks, 0, x)))
     if agreement.max() / len(y) > 1 - 1e-6:
-        what = f"{checked.names[agreement.argmax()]!r} determines"
-    elif min(_left_by_a_sum(x, y), _left_by_products(x, y)) < _UNEXPLAINED:
-        what = "The covariates determine"
-    else:
+        columns = [int(agreement.argmax())]
+    elif not (columns := _in_a_sum(x, y) or _in_products(x, y)):
         return None
+    what = listed(repr(checked.names[each]) for each in columns)
+    what += " determines" if len(columns) == 1 else " determine"
     return (
         f"{what} the outcome {checked.outcome!r}, so nothing is left for the treatment to "
         "explain, and the estimate says nothing of its effect. Leave out covariates that are "
@@ -94,17 +96,26 @@ def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
     )
 
 
-def _left_by_a_sum(x: Floats, y: Floats) -> float:
-    """Of the covariates, and of their products in pairs if those are few."""
-    first, second = np.triu_indices(x.shape[1])
-    if len(first) < min(len(y) / 3, _MAX_PAIRS):
-        x = np.column_stack([x, standardise(x[:, first] * x[:, second])])
-    beta, _, rank, _ = np.linalg.lstsq(x, y)
-    spare = len(y) - rank - 1
-    return float(np.sum((y - x @ beta) ** 2) / spare) if spare >= 10 else 1.0
+def _in_a_sum(x: Floats, y: Floats) -> list[int]:
+    """The columns whose sum is the outcome, with their products in pairs if those are few."""
+    first = second = np.arange(x.shape[1])
+    pairs = np.triu_indices(x.shape[1])
+    for with_pairs in (False, True)[: 1 + (len(pairs[0]) < min(len(y) / 3, _MAX_PAIRS))]:
+        if with_pairs:
+            x = np.column_stack([x, standardise(x[:, pairs[0]] * x[:, pairs[1]])])
+            first, second = np.append(first, pairs[0]), np.append(second, pairs[1])
+        beta, _, rank, _ = np.linalg.lstsq(x, y)
+        spare = len(y) - rank - 1
+        if spare >= 10 and np.sum((y - x @ beta) ** 2) / spare < _UNEXPLAINED:
+            matters = beta**2 > _UNEXPLAINED
+            return sorted({*first[matters], *second[matters]})
+    return []
 
 
-def _left_by_products(x: Floats, y: Floats) -> float:
+def _in_products(x: Floats, y: Floats) -> list[int]:
     z, everyone = np.ascontiguousarray(x.T), np.ones(len(y), bool)
-    fitted = Covariates(z).fit(y, np.ones((1, len(y))), everyone, QUICK)(z)[0]
-    return float(np.mean((y - fitted) ** 2))
+    model = Covariates(z).fit(y, np.ones((1, len(y))), everyone, QUICK)
+    if np.mean((y - model(z)[0]) ** 2) >= _UNEXPLAINED:
+        return []
+    without = (model(z * (np.arange(len(z)) != each)[:, None])[0] for each in range(len(z)))
+    return [each for each, fit in enumerate(without) if np.mean((y - fit) ** 2) > 2 * _UNEXPLAINED]

@@ -10,8 +10,9 @@ import pandas as pd
 
 from simstudy import InputError
 from simstudy.toolkit import VALUE_LABELS, counted, find_column, is_numeric, numbers, place
+from simstudy_estimators.realdata import missing
 from simstudy_estimators.realdata.treatment import Arms, folded_text, read_treatment
-from simstudy_estimators.sampling import CLUSTER_IDS, MIN_CLUSTERS, SAMPLING_WEIGHTS
+from simstudy_estimators.sampling import CLUSTER_IDS, MIN_CLUSTERS, OTHER_ARMS, SAMPLING_WEIGHTS
 
 MIN_ROWS = 20
 MAX_LEVELS = 100
@@ -39,6 +40,15 @@ class Roles:
 
 
 @dataclass(frozen=True)
+class Rows:
+    """Which rows are to be used."""
+
+    drops_missing: bool
+    fills_covariates: bool
+    keeps_other_arms: bool
+
+
+@dataclass(frozen=True)
 class CheckedData:
     data: dict[str, Any]
     outcome: str
@@ -49,6 +59,12 @@ class CheckedData:
     index: pd.Index  # of the rows used
     dropped: int
     left_out: dict[str, int]  # other rows that are not used, by the reason
+    unused: dict[Any, pd.Series]  # the columns that have no role
+    cautions: list[str]
+
+    @property
+    def in_other_arms(self) -> np.ndarray:
+        return self.data.get(OTHER_ARMS, np.zeros(len(self.index), bool))
 
     @property
     def is_binary(self) -> bool:
@@ -61,15 +77,18 @@ class CheckedData:
 
 
 def check_data(
-    frame: pd.DataFrame, roles: Roles, needs: str, drop_missing: bool, target: pd.DataFrame | None
+    frame: pd.DataFrame, roles: Roles, needs: str, rows: Rows, target: pd.DataFrame | None
 ) -> CheckedData:
     named, chosen = _columns(frame, roles, needs)
     singles, used, arms, left_out = {}, np.ones(len(frame), bool), None, {}
     if "w" in named:
         labels = frame.attrs.get(VALUE_LABELS, {}).get(named["w"], {})
         treatment = read_treatment(frame[named["w"]], needs, roles.treated, roles.control, labels)
-        singles["w"], used, arms = treatment.values, ~treatment.elsewhere, treatment.arms
-        left_out["in other arms"] = int(treatment.elsewhere.sum())
+        singles["w"], arms = treatment.values, treatment.arms
+        if rows.keeps_other_arms and treatment.elsewhere.any():
+            singles[OTHER_ARMS] = pd.Series(treatment.elsewhere, frame.index)
+        else:
+            used, left_out["in other arms"] = ~treatment.elsewhere, int(treatment.elsewhere.sum())
     if SAMPLING_WEIGHTS in named:
         singles[SAMPLING_WEIGHTS] = mass = _sampling_weights(frame[named[SAMPLING_WEIGHTS]])
         left_out["of zero weight"] = int((mass[used] == 0).sum())
@@ -81,12 +100,14 @@ def check_data(
     if CLUSTER_IDS in named:
         singles[CLUSTER_IDS] = folded_text(frame[named[CLUSTER_IDS]])
 
-    kept = _complete([*singles.values(), *columns.values()], drop_missing)
+    kept = _kept(list(singles.values()), list(columns.values()), rows)
     data = {key: column[kept].to_numpy() for key, column in singles.items()}
     _check_rows(data, named)
     if CLUSTER_IDS in data:
         data[CLUSTER_IDS] = _cluster_numbers(data[CLUSTER_IDS], named[CLUSTER_IDS])
-    columns = {name: column[kept] for name, column in columns.items()}
+    given = {name: column[kept] for name, column in columns.items()}
+    missing.complete_rows(list(given.values()))
+    columns = missing.indicated(given, like=given)
     for column in columns.values():
         _check_not_identifier(column, defaulted=roles.covariates is None)
         _check_not_a_copy(column, data)
@@ -94,12 +115,26 @@ def check_data(
     names, data["x"] = _encode(columns, levels)
     if target is not None:
         others = {name: _covariate(target[find_column(target, name)]) for name in chosen}
-        _complete(list(others.values()), None)
+        missing.complete_rows(list(others.values()))
+        others = missing.indicated(others, like=given)
+        missing.refuse_missing([], list(others.values()), can_drop=False)
         data["target"] = _encode(others, levels)[1]
+    taken = [*named.values(), *chosen]
+    unused = {name: column[kept] for name, column in frame.items() if name not in taken}
     return CheckedData(
         data, str(named["y"]), str(named["w"]) if "w" in named else None, arms, columns, names,
-        frame.index[kept], int((~kept).sum()), left_out,
+        frame.index[kept], int((~kept).sum()), left_out, unused,
+        missing.filling_caution(list(given.values())),
     )  # fmt: skip
+
+
+def _kept(required: list[pd.Series], covariates: list[pd.Series], rows: Rows) -> np.ndarray:
+    missing.complete_rows(covariates)
+    covariates = [] if rows.fills_covariates else covariates
+    complete = missing.complete_rows([*required, *covariates])
+    if not rows.drops_missing:
+        missing.refuse_missing(required, covariates)
+    return complete
 
 
 def _columns(frame: pd.DataFrame, roles: Roles, needs: str) -> tuple[dict[str, Any], list[Any]]:
@@ -160,6 +195,8 @@ def _check_rows(data: dict[str, Any], named: dict[str, Any]) -> None:
             raise InputError(
                 f"the {role} {named[key]!r} is constant ({data[key][0]:g}). It must vary."
             )
+    if OTHER_ARMS in data and not np.any((data["w"] == 0) & ~data[OTHER_ARMS]):
+        raise InputError(f"no row is left in the control arm of {named['w']!r}.")
     if "w" in data and np.unique(data["w"], return_counts=True)[1].max() == len(data["w"]) - 1:
         raise InputError(
             f"one arm of the treatment {named['w']!r} has only 1 row, from which neither an "
@@ -184,26 +221,6 @@ def _covariate(column: pd.Series) -> pd.Series:
     return numbers(column) if is_numeric(column) else folded_text(column)
 
 
-def _complete(columns: list[pd.Series], drop_missing: bool | None) -> np.ndarray:
-    for column in columns:
-        if column.dtype == float and (infinite := np.isinf(column)).any():
-            raise InputError(
-                f"column {column.name!r} is infinite on {place(column, infinite)}. Correct it, or "
-                "make it missing."
-            )
-        if (missing := column.isna()).all() and len(column):
-            raise InputError(f"column {column.name!r} is missing in every row. Leave it out.")
-        if missing.any() and not drop_missing:
-            option = (
-                "" if drop_missing is None else " with --drop-missing (drop_missing=True in Python)"
-            )
-            raise InputError(
-                f"column {column.name!r} is missing in {counted(missing.sum(), 'row')}, first on "
-                f"{place(column, missing)}. Fill them in, or drop such rows{option}."
-            )
-    return np.all([column.notna() for column in columns], axis=0)
-
-
 def _check_not_identifier(column: pd.Series, defaulted: bool) -> None:
     distinct = column.nunique()
     if column.dtype != float:
@@ -214,7 +231,8 @@ def _check_not_identifier(column: pd.Series, defaulted: bool) -> None:
     if suspect:
         raise InputError(
             f"column {column.name!r} looks like an identifier: it has {distinct:,} values "
-            f"in {len(column):,} rows. Leave it out by naming the covariates, or group its values."
+            f"in {len(column):,} rows. Leave it out by naming the covariates, give it as "
+            "the cluster, or group its values."
         )
 
 

@@ -15,11 +15,14 @@ from simstudy.toolkit import BoundEstimator, Outcome, table_of
 from simstudy_estimators.realdata import options
 from simstudy_estimators.realdata.cautions import cautions
 from simstudy_estimators.realdata.columns import CheckedData, Roles, check_data
+from simstudy_estimators.realdata.dependence import dependence_warnings
 from simstudy_estimators.realdata.diagnostics import weighting_of
 from simstudy_estimators.realdata.overlap import overlap_warnings
 from simstudy_estimators.realdata.result import Fit, estimand_in_words
+from simstudy_estimators.realdata.unadjusted import unadjusted
 from simstudy_estimators.sampling import CLUSTER_IDS
 
+_EFFECTS = ("ate", "att", "overlap")
 _QUIET_BELOW = 200_000  # rows × covariates × repeats
 
 
@@ -35,12 +38,13 @@ def estimate(
     drop_missing: bool = False,
     target: Any = None,
     progress: bool = True,
-    estimand: Literal["ate", "att"] | None = None,
+    estimand: Literal["ate", "att", "overlap"] | None = None,
     in_sample: bool = False,
     cluster: Any = None,
     weights: Any = None,
     treated: Any = None,
     control: Any = None,
+    missing: Literal["indicate"] | None = None,
 ) -> Fit:
     """Estimate from real data.
 
@@ -63,13 +67,16 @@ def estimate(
     progress
         Whether to name each step on standard error, when the data are large.
     estimand
-        "ate", the average effect (the default), or "att", the average effect on the treated.
+        "ate", the average effect (the default); "att", the average effect on the treated; or
+        "overlap", the effect weighted by e(x)(1 − e(x)), where e is the propensity.
     in_sample
         Whether the interval is for the effect in these rows, rather than in their population.
     cluster, weights
         The columns (or arrays) that give each row's cluster, and its sampling weight.
     treated, control
         The treatment's levels to compare. `control` is needed only if there are more than two.
+    missing
+        "indicate" keeps rows with missing covariates, by filling them in and adding indicators.
 
     Returns
     -------
@@ -88,11 +95,12 @@ def estimate(
     if repeats < 1:
         raise InputError(f"repeats = {repeats}; give 1 or more.")
     options.pass_options(plugin, estimand, in_sample)
+    rows = options.rows_for(plugin, drop_missing, missing)
     covariates = [covariates] if isinstance(covariates, str) else covariates
     roles = Roles(outcome, treatment, covariates, cluster, weights, treated, control)
     frame, roles = _from_arrays(roles) if data is None else _from_table(data, roles)
     target = None if target is None else _frame(target)
-    checked = check_data(frame, roles, plugin.treatment, drop_missing, target)
+    checked = check_data(frame, roles, plugin.treatment, rows, target)
     options.allow_draws(plugin, checked.data["x"])
 
     is_slow = checked.data["x"].size * repeats >= _QUIET_BELOW
@@ -107,7 +115,7 @@ def estimate(
         )
     watch.check(plugin.name)
     options.check_estimand(plugin, estimand, getattr(outcomes[0].returned, "estimand", None))
-    notes = cautions(checked, roles, plugin.treatment)
+    notes = dependence_warnings(checked) + cautions(checked, roles, plugin.treatment)
     notes += dict.fromkeys(str(each.message) for each in caught)
     return _combine(outcomes, checked, plugin, notes, f"{plugin.name}: {about}")
 
@@ -201,17 +209,26 @@ def _combine(
     if weights is not None or estimand is not None:
         notes += overlap_warnings(checked, weighting, estimand)
     in_sample = bool(plugin.params.get("in_sample"))
+    is_effect = "w" in checked.data and plugin.treatment != "observed"
+    is_risk = is_effect and estimand in _EFFECTS and len(np.unique(checked.data["y"])) == 2
+    reach = (
+        np.ptp(checked.data["y"]) / np.ptp(checked.data["w"])
+        if is_risk and checked.is_binary
+        else np.inf
+    )
+
+    def by_row(values: np.ndarray | None, name: str) -> pd.Series | None:
+        return None if values is None else pd.Series(values, checked.index, name=name)
+
     return Fit(
         estimator=plugin.name,
         estimand=estimand_in_words(estimand, checked, in_sample),
-        estimate=float(values.mean()),
+        estimate=float(np.clip(values.mean(), -reach, reach)),
         se=_or_none(se),
         n=len(checked.index),
         dropped=checked.dropped,
-        weights=None if weights is None else pd.Series(weights, checked.index, name="weight"),
-        influence=None
-        if influence is None
-        else pd.Series(influence, checked.index, name="influence"),
+        weights=by_row(weights, "weight"),
+        influence=by_row(influence, "influence"),
         balance=None if weighting is None else weighting.balance,
         diagnostics=found,
         warnings=notes,
@@ -219,6 +236,10 @@ def _combine(
         _left_out=checked.left_out,
         _own_interval=(_or_none(lows.mean()), _or_none(highs.mean())),
         _df=_or_none(dfs.min()),
+        propensity=by_row(averaged("propensity"), "propensity"),
+        _own_p_value=answers[0].p_value if len(answers) == 1 else None,
+        _unadjusted=unadjusted(checked) if is_effect else None,
+        _reach=float(reach),
     )
 
 

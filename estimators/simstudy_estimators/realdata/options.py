@@ -7,6 +7,8 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy.toolkit import BoundEstimator
+from simstudy_estimators.auto import aml_auto
+from simstudy_estimators.realdata.columns import Rows
 from simstudy_estimators.sampling import CLUSTER_IDS, SAMPLING_WEIGHTS
 
 _REFUSALS = {
@@ -19,8 +21,8 @@ _DRAWS_BUDGET = 700_000  # rows × covariates × draws, which takes a few second
 
 
 def pass_options(plugin: BoundEstimator, estimand: str | None, in_sample: bool) -> None:
-    if estimand not in (None, "ate", "att"):
-        raise InputError(f'estimand = {estimand!r}; give "ate" or "att".')
+    if estimand not in (None, "ate", "att", "overlap"):
+        raise InputError(f'estimand = {estimand!r}; give "ate", "att" or "overlap".')
     if in_sample and "in_sample" not in plugin.params:
         raise InputError(f"{plugin.name} has no in_sample interval. aml_auto has.")
     for name, value in (("estimand", estimand), ("in_sample", in_sample)):
@@ -30,9 +32,19 @@ def pass_options(plugin: BoundEstimator, estimand: str | None, in_sample: bool) 
             plugin.params[name] = value
 
 
+def rows_for(plugin: BoundEstimator, drop_missing: bool, missing: str | None) -> Rows:
+    if missing not in (None, "indicate"):
+        raise InputError(
+            f'missing = {missing!r}; give "indicate", or drop such rows with --drop-missing '
+            "(drop_missing=True in Python)."
+        )
+    is_over_all_rows = plugin.function is aml_auto and plugin.params["estimand"] == "ate"
+    return Rows(drop_missing, missing == "indicate", is_over_all_rows)
+
+
 def allow_draws(plugin: BoundEstimator, x: np.ndarray) -> None:
     """A study averages over its samples; one data set should not depend on a draw of the folds."""
-    if plugin.name == "aml_auto" and "max_draws" in plugin.params.keys() - plugin.given:
+    if plugin.function is aml_auto and "max_draws" not in plugin.given:
         plugin.params["max_draws"] = int(np.clip(_DRAWS_BUDGET // x.size, 1, _MOST_DRAWS))
 
 

@@ -1,6 +1,6 @@
 """Whether the rows that the estimand is about have comparable rows in the other arm."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.outcome.boosting import bin_columns, boost
 from simstudy_estimators.realdata.columns import CheckedData
+from simstudy_estimators.realdata.dependence import originals
 from simstudy_estimators.realdata.diagnostics import Weighting
 from simstudy_estimators.sampling import CLUSTER_IDS, dealt_folds
 
@@ -21,9 +22,14 @@ _FALSE_ALARM = 0.01  # for all the levels together
 _FEW_VALUES = 12  # up to which a number's values are looked at as levels
 _MAX_ROWS = 30_000
 _FOLDS = 5
+_POOR, _ONE_ARM = "Poor overlap", "Only one arm has"
 _ON_THE_TREATED = (
     " Every treated row has comparable controls, so the effect on the treated can be estimated: "
     'ask for --estimand att (estimand="att" in Python).'
+)
+_BY_OVERLAP = (
+    " The overlap-weighted effect is that in the rows that could have had either treatment, and "
+    'needs no extrapolation: ask for --estimand overlap (estimand="overlap" in Python).'
 )
 
 
@@ -43,10 +49,40 @@ def overlap_warnings(
     checked: CheckedData, weighting: Weighting | None, estimand: str | None
 ) -> list[str]:
     signs = [] if weighting is None else _signs_in_weights(weighting)
-    if not checked.is_binary:
-        return _poor_overlap(signs)
+    if not checked.is_binary or estimand == "overlap":
+        found = _poor_overlap(signs)
+    elif checked.in_other_arms.any():
+        found = _for_each_arm(checked, signs)
+    else:
+        found = _for_two_arms(checked, signs, estimand)
+    if estimand in ("ate", "att") and found and found[0].startswith((_POOR, _ONE_ARM)):
+        found[0] += _BY_OVERLAP
+    return found
+
+
+def _for_each_arm(checked: CheckedData, signs: list[str]) -> list[str]:
+    """The effect in all rows needs both arms wherever any row is."""
+    assert checked.arms is not None
+    is_control = ~checked.is_treated & ~checked.in_other_arms
+    for name, rows in (
+        (checked.arms.treated, checked.is_treated),
+        (checked.arms.control, is_control),
+    ):
+        against_all = replace(checked, data=checked.data | {"w": rows * 1.0})
+        units = _units(against_all)
+        if (share := _lone_rows(against_all, units)[False]) > _LONE_SHARE:
+            signs.append(f"the covariates all but rule out {name!r} for {share:.0%} of the rows")
+        levels = _one_arm_levels(against_all, units)
+        if absent := [
+            repr(each.name) for each in levels if not (each.is_treated or each.is_by_chance)
+        ]:
+            signs.append(f"no row of {name!r} has {listed(absent)}")
+    return _poor_overlap(signs)
+
+
+def _for_two_arms(checked: CheckedData, signs: list[str], estimand: str | None) -> list[str]:
     is_treated = checked.is_treated
-    # Which arms' rows need a match in the other.
+    # These are the arms whose rows need a match in the other.
     arms = {"att": [True], "missing_mean": [False]}.get(estimand or "", [True, False])
     units = _units(checked)
     lone, levels = _lone_rows(checked, units), _one_arm_levels(checked, units)
@@ -88,7 +124,7 @@ def _poor_overlap(signs: list[str]) -> list[str]:
     if not signs:
         return []
     return [
-        f"Poor overlap: {'; '.join(signs)}. Some rows have few comparable ones, so the estimate "
+        f"{_POOR}: {'; '.join(signs)}. Some rows have few comparable ones, so the estimate "
         "leans on extrapolation and its interval may be too narrow. Consider keeping only the "
         "range of covariates where comparable rows exist."
     ]
@@ -99,7 +135,8 @@ def _units(checked: CheckedData) -> Ints:
     clusters, is_treated = checked.data.get(CLUSTER_IDS), checked.is_treated
     if clusters is not None and pd.Series(is_treated).groupby(clusters).nunique().max() == 1:
         return clusters
-    return np.arange(len(is_treated))
+    copies = originals(checked)
+    return np.arange(len(is_treated)) if copies is None else copies
 
 
 def _lone_rows(checked: CheckedData, units: Ints) -> dict[bool, float]:
@@ -159,7 +196,7 @@ def _level_warnings(levels: list[_Level], checked: CheckedData) -> list[str]:
     if not levels:
         return []
     text = (
-        f"Only one arm has {_named(levels)}. Such rows have no comparable ones in the other, so "
+        f"{_ONE_ARM} {_named(levels)}. Such rows have no comparable ones in the other, so "
         "their effect is extrapolated. Consider leaving them out."
     )
     column = levels[0].column

@@ -13,6 +13,7 @@ from scipy import special
 
 from simstudy import InputError, toolkit
 from simstudy_estimators.realdata.columns import CheckedData
+from simstudy_estimators.realdata.unadjusted import Unadjusted
 from simstudy_estimators.sampling import SAMPLING_WEIGHTS
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _BALANCE_TITLE = "Largest standardised imbalances"
 _SMALL_IMBALANCE = 0.1
+_SMALL_P = 0.0001
 _SHOWN = 5
 _PLOTTED = 40
 
@@ -36,7 +38,7 @@ class Fit:
         `se` is None for an estimator that gives none, and `warnings` then says so.
     n, dropped
         The rows used, and those dropped for missing values.
-    weights, influence
+    weights, influence, propensity
         Per row, indexed like the data; None for an estimator that gives none.
     balance
         Each covariate's standardised imbalance, `before` and `after` weighting.
@@ -69,6 +71,10 @@ class Fit:
     _left_out: dict[str, int]
     _own_interval: tuple[float | None, float | None]
     _df: float | None
+    propensity: pd.Series | None = None
+    _own_p_value: float | None = None
+    _unadjusted: Unadjusted | None = None
+    _reach: float = np.inf  # No effect can be larger, as no risk difference can pass 1.
 
     def __repr__(self) -> str:
         return f"Fit({self.estimator}: estimate={self.estimate:.6g}, se={self.se}, n={self.n})"
@@ -94,6 +100,13 @@ class Fit:
         return limits
 
     @property
+    def p_value(self) -> float | None:
+        """The two-sided p-value for an estimand of 0; None without a standard error."""
+        if self._own_p_value is not None or not self.se:
+            return self._own_p_value
+        return float(2 * special.stdtr(self._df or np.inf, -abs(self.estimate) / self.se))
+
+    @property
     def largest_weights(self) -> pd.Series | None:
         """The ten weights largest in size."""
         if self.weights is None:
@@ -116,7 +129,10 @@ class Fit:
         True
         """
         facts = self._facts(level)
-        lines = [self._title, *(f"  {name:<16} {text}" for name, text in facts.items())]
+        lines = [
+            self._title,
+            *(f"  {name:<{max(map(len, facts))}}  {text}" for name, text in facts.items()),
+        ]
         if self.balance is not None:
             worst = self._worst(_SHOWN).to_string(float_format="{:z.3f}".format, index_names=False)
             lines += ["", _BALANCE_TITLE, textwrap.indent(worst, "  ")]
@@ -144,6 +160,13 @@ class Fit:
                 else f"{100 * level:g}% interval"
             )
             facts[name] = "{:.6g} to {:.6g}".format(*limits)
+        if self._unadjusted is not None:
+            if (p := self.p_value) is not None:
+                facts["p-value"] = f"{p:.2g}" if p >= _SMALL_P else f"< {_SMALL_P:g}"
+            for role, arm in self._unadjusted.arms.items():
+                facts[role] = f"{arm.level}: {arm.rows:,} rows, with a mean of {arm.mean:.6g}"
+            kind = "difference" if self._unadjusted.arms else "slope"
+            facts[f"unadjusted {kind}"] = f"{self._unadjusted.effect:.6g}"
         unused = {"dropped for missing values": self.dropped}
         unused |= {f"{why} left out": count for why, count in self._left_out.items()}
         told = "; ".join(f"{count:,} {why}" for why, count in unused.items() if count)
@@ -203,6 +226,7 @@ class Fit:
         ['estimate', 'se', 'ci_low', 'ci_high', 'n']
         """
         low, high = self._limits(level) or (None, None)
+        plain = self._unadjusted
         return {
             "estimate": self.estimate,
             "se": self.se,
@@ -215,6 +239,9 @@ class Fit:
             "estimand": self.estimand,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
+            "p_value": self.p_value,
+            "unadjusted": None if plain is None else plain.effect,
+            "arms": {role: arm._asdict() for role, arm in plain.arms.items()} if plain else {},
         }
 
     def _worst(self, count: int) -> pd.DataFrame:
@@ -231,7 +258,7 @@ class Fit:
         if self.se is None:
             return None
         reach = self.se * float(special.stdtrit(self._df or np.inf, (1 + level) / 2))
-        return self.estimate - reach, self.estimate + reach
+        return max(self.estimate - reach, -self._reach), min(self.estimate + reach, self._reach)
 
 
 def estimand_in_words(estimand: str | None, checked: CheckedData, in_sample: bool) -> str | None:
@@ -248,10 +275,15 @@ def estimand_in_words(estimand: str | None, checked: CheckedData, in_sample: boo
     words = {
         "ate": f"{effect} of {change}",
         "att": f"average effect on the treated of {change}",
+        "overlap": f"overlap-weighted average effect of {change}",
         "average_derivative": f"average derivative of the outcome in {name!r}",
         "missing_mean": "mean of the outcome, were it observed in every row",
         "shift": "change in the mean outcome, were the covariates like the target's",
     }.get(estimand or "", estimand)
+    if words and estimand != "att" and checked.left_out.get("in other arms"):
+        words += ", among the rows of those two arms"
+    elif words and checked.in_other_arms.any():
+        words += ", among the rows of all arms"
     if words and SAMPLING_WEIGHTS in checked.data:
         return words + (
             ", in these rows, weighted" if in_sample else ", in the weighted population"

@@ -1,0 +1,37 @@
+"""What the data show before any adjustment, for the summary to set beside the estimate."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy_estimators.realdata.columns import CheckedData
+from simstudy_estimators.sampling import sampling_weights_of
+
+
+class Arm(NamedTuple):
+    level: str
+    rows: int
+    mean: float
+
+
+class Unadjusted(NamedTuple):
+    """With sampling weights, all is weighted."""
+
+    arms: dict[str, Arm]  # They are "treated" and "control", or none for a dose.
+    effect: float  # It is the slope of the outcome on the treatment.
+
+
+def unadjusted(checked: CheckedData) -> Unadjusted:
+    compared = ~checked.in_other_arms
+    w, y, mass = (
+        each[compared]
+        for each in (checked.data["w"], checked.data["y"], sampling_weights_of(checked.data))
+    )
+    centred = mass * (w - np.average(w, weights=mass))
+    arms = {}
+    if checked.is_binary:
+        for role, value in (("treated", w.max()), ("control", w.min())):
+            level = f"{value:g}" if checked.arms is None else getattr(checked.arms, role)
+            mean = float(np.average(y, weights=mass * (w == value)))
+            arms[role] = Arm(level, int(np.sum(w == value)), mean)
+    return Unadjusted(arms, float(centred @ y / (centred @ w)))
