@@ -1,4 +1,4 @@
-"""ACIC 2016 and IHDP as simulation studies: python run.py FOLDER
+"""ACIC 2016, ACIC 2017 and IHDP as simulation studies: python run.py FOLDER
 
 The README says which files the folder must hold.
 """
@@ -18,6 +18,14 @@ def acic(rng, covariates: Path, outcomes: Path, truths: Path, instance: int):
     own = pd.read_parquet(outcomes).query("setting == @instance")
     truth = pd.read_csv(truths, index_col="setting").loc[instance, "att"]
     return ss.Sample({"x": x, "w": own["w"].to_numpy(), "y": own["y"].to_numpy()}, truth)
+
+
+@ss.design
+def acic2017(rng, covariates: Path, outcomes: Path, instance: int):
+    x = pd.get_dummies(pd.read_parquet(covariates)).to_numpy(float)
+    own = pd.read_parquet(outcomes).query("setting == @instance")
+    w, y, effect = (own[name].to_numpy() for name in ("w", "y", "effect"))
+    return ss.Sample({"x": x, "w": w, "y": y}, float(effect[w == 1].mean()))
 
 
 @ss.design
@@ -42,6 +50,18 @@ def studies(folder, seed):
         seed=seed,
         grid={"design": acic, **files, "instance": settings},
         estimators=[in_sample | {"estimand": "att"}, "aml_att"],
+        reps=1,
+    )
+    files = {
+        "covariates": folder / "acic2017_x.parquet",
+        "outcomes": folder / "acic2017_outcomes.parquet",
+    }
+    settings = pd.read_parquet(files["outcomes"])["setting"].unique().tolist()
+    yield ss.Study(
+        name=f"acic2017-{seed}",
+        seed=seed,
+        grid={"design": acic2017, **files, "instance": settings},
+        estimators=[in_sample | {"estimand": "att"}],
         reps=1,
     )
     yield ss.Study(
@@ -106,12 +126,14 @@ if __name__ == "__main__":
         parser.error("--seeds must be 1 or more")
     folder = arguments.folder.resolve()
     found = [answers_of(folder, seed + 1) for seed in range(arguments.seeds)]
-    on_acic, on_ihdp = map(pd.concat, zip(*found, strict=True))
+    on_acic, on_2017, on_ihdp = map(pd.concat, zip(*found, strict=True))
     on_acic = pd.concat([on_acic, entrants(folder)], ignore_index=True)
     # aml_auto was tuned on ACIC's odd settings, and on IHDP's even draws.
     for name, rows, unseen in (("ACIC", on_acic, 0), ("IHDP", on_ihdp, 1)):
         print(f"\n{name}, instances that were not tuned on")
         print(standings(rows[rows["instance"] % 2 == unseen]))
         print(f"\n{name}, all instances\n{standings(rows)}")
+    for name, remainder in (("even settings, which were tuned on", 0), ("odd settings", 1)):
+        print(f"\nACIC 2017, {name}\n{standings(on_2017[on_2017['instance'] % 2 == remainder])}")
     if arguments.plot:
         plot_errors(on_acic, arguments.plot)
