@@ -14,7 +14,7 @@ if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy an
         subprocess.call([sys.executable, "-u", "-m", "benchmarks", *sys.argv[1:]], env=environment)
     )
 
-from benchmarks import intervals, kernels, many_workers, release, runner, scale, search
+from benchmarks import intervals, kernels, many_workers, release, runner, scale, search, worst_case
 
 BENCHMARKS = {
     "replication": kernels.replication,
@@ -27,6 +27,8 @@ BENCHMARKS = {
     "large-n": scale.large_n,
     "real-data": scale.real_data,
     "coverage": intervals.coverage,
+    "worst-coverage": worst_case.coverage,
+    "worst-error": worst_case.error,
     "search": search.pockets,
     "startup": runner.startup,
     "waiting": release.waiting,
