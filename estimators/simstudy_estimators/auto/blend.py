@@ -11,7 +11,6 @@ from simstudy_estimators.classes.adaptive import hats
 from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.outcome.stacking import stacking_shares
 
-_BORROWED_ROWS = 30  # Each arm learns its shares and its noise as if it had so many of the other's.
 # Where the covariates explain this share of the treatment's variance, an arm is a proxy for them.
 _PROXY = 0.5
 
@@ -22,7 +21,6 @@ class Blend(NamedTuple):
     held_out: Floats
     averaged: Floats
     errors: Floats  # They are of the held-out model, with the linear part leaving each row out.
-    precision: Floats  # It is each arm's, relative to that of both.
     blurred: Floats  # It is what the products have and the blend lacks, such as a jump's edge.
 
 
@@ -40,18 +38,10 @@ def blend_of(prepared: Prepared, fits: Fits) -> Blend:
     )
     held_out, averaged = held_out + added, averaged + added
     errors = np.array([each.errors for each in rests])
-
-    # With a dose the two sides are alike, and any two values of it fix a line.
-    side = np.zeros(len(w), np.int64) if prepared.arm is None else prepared.arm
-    counts = (side == np.array([[0], [side.max()]])) + _BORROWED_ROWS / len(w)
-    shares = np.array([stacking_shares(errors * np.sqrt(each * prepared.mass)) for each in counts])
-    ends = np.array([[1, w.min()], [1, w.max()]])
-    mixing = np.einsum("ms,sl,sk->mlk", np.linalg.inv(ends), shares, ends)
-    blended, smoothed = (np.einsum("mlk,lkr->mr", mixing, each) for each in (held_out, averaged))
-    left = np.sum(shares[side].T * errors, axis=0)
-    noise = counts @ left**2 / counts.sum(axis=1) + 1e-12
-    mu, tau = (averaged[0] - smoothed) * shares[:, 0].mean() ** 2
-    return Blend(blended, smoothed, left, noise[side].mean() / noise[side], mu + e * tau)
+    shares = stacking_shares(errors * np.sqrt(prepared.mass))
+    blended, smoothed = (np.tensordot(shares, each, 1) for each in (held_out, averaged))
+    mu, tau = (averaged[0] - smoothed) * shares[0] ** 2
+    return Blend(blended, smoothed, shares @ errors, mu + e * tau)
 
 
 def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:

@@ -18,7 +18,6 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # Residuals cannot show a small error along the treatment, which is just the one that biases.
 _PROPENSITY, _PROGNOSIS = 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
-_EFFECT_ON_PROPENSITY = 0.0003
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had so many parameters.
 
 
@@ -43,7 +42,7 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     plain = Ridge(prepared.linear, free, prepared.mass).fit(y, not prepared.is_narrow)
     families = _families(prepared, fits, blend, target, 1.0 if prepared.is_narrow else plain.size)
     found = RidgeWeights(
-        families, blend.precision * prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
+        families, prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
         1.0 if clusters is None else design_effect(blend.errors, clusters),
     )  # fmt: skip
     mu, tau = blend.averaged
@@ -92,7 +91,7 @@ def _families(
         shared(propensity, _PROPENSITY),
         shared(prognosis, _PROGNOSIS),
         of_effect(prepared.linear, _EFFECT),
-        of_effect(propensity, _EFFECT_ON_PROPENSITY),
+        of_effect(propensity, _EFFECT),
         of_effect(prognosis, _EFFECT_ON_PROGNOSIS),
         *(of_effect(_scores(*spread), _EFFECT_ON_SPREAD) for spread in spreads),
         shared(np.round(blend.blurred[None] / (blend.errors.std() + 1e-6), 8), 1.0),
