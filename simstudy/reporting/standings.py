@@ -24,10 +24,6 @@ class Marks:
         found = self.by_measure.get(measure.name, Standings())
         return found.marks.get((cell, _row_of(measure, estimand), label), "")
 
-    def is_unpaired(self, measure: NamedMeasure, cell: str, estimand: str) -> bool:
-        found = self.by_measure.get(measure.name, Standings())
-        return (cell, _row_of(measure, estimand)) in found.unpaired
-
 
 def _row_of(measure: NamedMeasure, estimand: str) -> str:
     """The name of the row of the summary from which a table's entry comes."""
