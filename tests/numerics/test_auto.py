@@ -114,3 +114,34 @@ def test_the_interval_allows_for_extrapolation_only_where_there_is_any():
 def test_a_dose_has_no_treated():
     with pytest.raises(ss.InputError, match="two values"):
         ss.apply(aml_auto, ss.draw("beta", n=100, p=3, k=2), estimand="att")
+
+
+@pytest.mark.parametrize("is_dose", [False, True])
+def test_many_equal_confounders_are_adjusted_for_as_by_least_squares(is_dose):
+    ours, theirs, z = [], [], []
+    for rep in range(30):
+        rng = np.random.default_rng([3, rep])
+        x = rng.normal(size=(500, 50))
+        index = x.sum(axis=1) / np.sqrt(50)
+        w = index + rng.logistic(size=500)
+        w = w if is_dose else (w > 0) * 1.0
+        y = w + 2 * index + rng.normal(size=500)
+        found = apply(aml_auto, {"x": x, "w": w, "y": y})
+        ours.append(found.value - 1)
+        z.append(ours[-1] / found.se)
+        theirs.append(np.linalg.lstsq(np.column_stack([w, np.ones(500), x]), y)[0][0] - 1)
+    assert rms(ours) < 1.15 * rms(theirs)
+    assert rms(z) < 1.39  # That is three standard errors above 1.
+
+
+def test_a_dose_with_more_covariates_than_rows_is_estimated():
+    def draw(rep):
+        rng = np.random.default_rng([4, rep])
+        x = rng.normal(size=(100, 200))
+        index = x @ (1 / np.arange(1, 201) ** 2)
+        w = index + rng.normal(size=100)
+        return ss.Sample({"x": x, "w": w, "y": 0.5 * w + index + rng.normal(size=100)}, 0.5)
+
+    found = [ss.apply(aml_auto, draw(rep)) for rep in range(20)]
+    assert max(abs(each.value - 0.5) for each in found) < 0.5  # No adjustment is off by so much.
+    assert rms([(each.value - 0.5) / each.se for each in found]) < 1.47

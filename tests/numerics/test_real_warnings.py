@@ -7,6 +7,7 @@ from scipy.special import expit
 
 import simstudy as ss
 from simstudy_estimators import WeightedEstimate
+from simstudy_estimators.auto import aml_auto
 
 
 @ss.estimator
@@ -107,3 +108,34 @@ def test_diagnostics_do_not_depend_on_the_doses_units():
     sizes = [fit.diagnostics["effective_n"] for fit in fits]
     assert sizes == pytest.approx([sizes[1]] * 3, rel=1e-3)
     assert not any(fit.warnings for fit in fits)
+
+
+def test_a_treatment_given_to_whole_groups():
+    def draw(rng, by_group):
+        school = rng.integers(30, size=300)
+        chance = rng.random(30)[school] if by_group else rng.random(300)
+        return sample(rng, lambda x: 0.5, 300).assign(school=school, w=chance < 0.5)
+
+    assert rate(lambda rng: draw(rng, True), "within the groups of 'school' (30", reps=5) == 1
+    assert rate(lambda rng: draw(rng, False), "never varies") == 0
+    assert "never varies" not in warned(
+        draw(np.random.default_rng(0), True), aml_auto, cluster="school"
+    )
+
+
+def test_repeated_rows_are_told_from_coarse_values():
+    def joined(rng):
+        return pd.concat([sample(rng, lambda x: 0.5, 150)] * 3, ignore_index=True)
+
+    def coarse(rng):
+        return sample(rng, lambda x: 0.5).astype(float).round()
+
+    text = warned(joined(np.random.default_rng(0)))
+    assert "the 450 rows hold only 150 distinct" in text
+    assert "overlap" not in text
+    assert rate(coarse, "repeated") == 0
+
+
+def test_the_covariates_that_determine_the_outcome_are_named():
+    frame = sample(np.random.default_rng(0), lambda x: 0.5)
+    assert "'b', 'd' determine the" in warned(frame.assign(y=frame["b"] - 2 * frame["d"]))
