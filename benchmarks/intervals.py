@@ -1,29 +1,27 @@
-"""How often the intervals of `ss.estimate` cover: under poor overlap, by cluster, with weights."""
+"""How often the intervals of `ss.estimate` cover, under each of its options."""
 
 import tempfile
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 import simstudy as ss
 
 REPS = 200
 
 
-class Case(NamedTuple):
-    frame: pd.DataFrame
-    cluster: str | None = None
-    weights: str | None = None
+def case(frame, truth, **options):
+    return ss.Sample((frame, options), truth)
 
 
 @ss.design
-def overlap(rng, s: float):
+def overlap(rng, s: float, estimand: str):
+    """By symmetry, the overlap-weighted effect is the average effect."""
     x = rng.normal(size=(600, 5))
     w = rng.random(600) < expit(s * x[:, 0])
     y = x[:, 0] + np.sin(2 * x[:, 0]) + w * (1 + x[:, 0]) + rng.normal(size=600)
-    return ss.Sample(Case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y)), 1.0)
+    return case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y), 1.0, estimand=estimand)
 
 
 @ss.design
@@ -38,7 +36,7 @@ def clusters(rng, treated_by: str, are_equal: bool):
         w = rng.random(len(group)) < expit(x / 2 + keenness)
     y = x + wealth + level + w * (1 + effect / 2) + rng.normal(size=len(group))
     frame = pd.DataFrame({"y": y, "w": w, "x": x, "wealth": wealth, "group": group})
-    return ss.Sample(Case(frame, cluster="group"), 1.0)
+    return case(frame, 1.0, cluster="group")
 
 
 @ss.design
@@ -51,25 +49,48 @@ def survey(rng, sampled_by: str):
     chance = np.where(young, 9, 1) * np.exp(0.4 * noise * w * (sampled_by == "outcome"))
     chance *= 800 / chance.sum()
     frame = pd.DataFrame({"y": y, "w": w, "x": x, "z": z, "young": young, "s": 1 / chance})
-    return ss.Sample(Case(frame[rng.random(60_000) < chance], weights="s"), 0.3)
+    return case(frame[rng.random(60_000) < chance], 0.3, weights="s")
+
+
+@ss.design
+def three_arms(rng):
+    x = rng.normal(size=(600, 3))
+    chances = softmax(np.outer(x[:, 0], [-0.4, -0.4, 0.6]), axis=1)
+    w = np.array(list("abc"))[(chances.cumsum(axis=1) < rng.random((600, 1))).sum(axis=1)]
+    y = x[:, 0] + np.sin(2 * x[:, 1]) + (w == "b") * (1 + 2 * x[:, 0]) + rng.normal(size=600)
+    return case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y), 1.0, treated="b", control="a")
+
+
+@ss.design
+def gaps(rng, decided_on: str):
+    """Three values in ten of a confounder are missing, and more of the high ones."""
+    x, z = rng.normal(size=(2, 600))
+    is_missing = rng.random(600) < expit(x - 1)
+    w = rng.random(600) < expit(np.where(is_missing & (decided_on == "seen"), 0.8, x / 2))
+    y = w + x + z + rng.normal(size=600)
+    frame = pd.DataFrame({"y": y, "w": w, "x": np.where(is_missing, np.nan, x), "z": z})
+    return case(frame, 1.0, missing="indicate")
 
 
 @ss.estimator
-def default(case, ctx):
+def default(data, ctx):
+    frame, options = data
     fit = ss.estimate(
-        case.frame, outcome="y", treatment="w", cluster=case.cluster, weights=case.weights,
+        frame, outcome="y", treatment="w", **options,
         seed=int(ctx.rng.integers(2**31)), progress=False,
     )  # fmt: skip
-    warned = any("overlap" in text.lower() for text in fit.warnings)
+    warned = any(text.startswith("Poor overlap") for text in fit.warnings)
     return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
 
 
 def coverage():
     """the default estimator's 95% intervals, and its overlap warning (not timed)"""
     for grid in (
-        {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0]},
+        {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0], "estimand": ["ate", "overlap"]},
         {"design": clusters, "treated_by": ["cluster", "row"], "are_equal": [True, False]},
         {"design": survey, "sampled_by": ["age", "outcome"]},
+        {"design": three_arms},
+        {"design": gaps, "decided_on": ["seen", "all"]},
     ):
         with tempfile.TemporaryDirectory() as out:
             study = ss.Study(grid=grid, estimators=[default], reps=REPS)
