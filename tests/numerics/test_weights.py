@@ -16,6 +16,12 @@ from simstudy_estimators.solvers.problem import partial_effect_problem
 from simstudy_estimators.solvers.screening import Screen
 from simstudy_estimators.solvers.working_set import solve_by_working_set
 
+CONE_SOLVER = "ECOS" if "ECOS" in cp.installed_solvers() else "CLARABEL"
+TIGHT = {
+    "ECOS": {"abstol": 1e-12, "reltol": 1e-12, "feastol": 1e-11},
+    "CLARABEL": {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-11},
+}
+
 
 def direct(matrix, w, sigma):
     """The problem as the docs state it, for ECOS."""
@@ -27,9 +33,7 @@ def direct(matrix, w, sigma):
     bounds = cp.Variable(2)
     constraints = [cp.sum(g) == 0, w @ g == 1, terms[0] <= bounds[0], terms[1] <= bounds[1]]
     objective = cp.Minimize(cp.norm(cp.hstack([sigma * g, bounds])))
-    cp.Problem(objective, constraints).solve(
-        solver="ECOS", abstol=1e-12, reltol=1e-12, feastol=1e-11
-    )
+    cp.Problem(objective, constraints).solve(solver=CONE_SOLVER, **TIGHT[CONE_SOLVER])
     return g.value * len(w)
 
 
@@ -100,7 +104,7 @@ def test_an_uncertified_answer_falls_back_to_ecos_and_then_fails(monkeypatch):
     )
     with pytest.warns(UserWarning, match="could not certify"):
         fallback = minimax.minimax_weights(problem)
-    assert fallback.solver == "ecos"
+    assert fallback.solver == CONE_SOLVER.lower()
     np.testing.assert_allclose(fallback.gamma, good.gamma, atol=1e-3)
     monkeypatch.setattr(minimax, "solve_by_cvxpy", lambda _: replace(good, gap=0.1))
     with pytest.raises(ArithmeticError, match="could not be certified"):
@@ -113,10 +117,12 @@ def test_the_gap_exposes_an_unfinished_solve(monkeypatch):
     assert solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w)).gap > 1e-3
 
 
-def test_solver_parameter():
+@pytest.mark.parametrize("installed", [CONE_SOLVER, "CLARABEL"])
+def test_solver_parameter(monkeypatch, installed):
+    monkeypatch.setattr(cp, "installed_solvers", lambda: [installed])
     data = beta(np.random.default_rng(0), 40, 2, 2).data
     slow = apply(paper.mlin, data, solver="ecos")
-    assert slow.extras["solver"] == "ecos"
+    assert slow.extras["solver"] == installed.lower()
     assert slow.value == pytest.approx(apply(paper.mlin, data).value, abs=1e-4)
 
 

@@ -9,10 +9,14 @@ from simstudy_estimators.solvers.problem import WeightProblem, Weights, eliminat
 MAX_ENTRIES = 20_000_000  # past this, the cone program takes hours
 
 
-def solve_by_cvxpy(problem: WeightProblem, solver: str = "ECOS", **options: Any) -> Weights:
-    """The weights, with the gap to the dual bound that the solver's multipliers give."""
+def solve_by_cvxpy(problem: WeightProblem, solver: str | None = None, **options: Any) -> Weights:
+    """The weights, with the gap to the dual bound that the solver's multipliers give.
+
+    The solver is ECOS, or Clarabel on a machine that lacks it.
+    """
     import cvxpy as cp
 
+    solver = solver or ("ECOS" if "ECOS" in cp.installed_solvers() else "CLARABEL")
     equalities, shortest = eliminate(problem.exact, problem.exact_target)
     n = len(shortest)
     if n * sum(len(block.features) for block in problem.blocks) > MAX_ENTRIES:

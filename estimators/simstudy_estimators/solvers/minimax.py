@@ -19,7 +19,7 @@ def minimax_weights(problem: WeightProblem, solver: Solver = "fast") -> Weights:
         if weights.gap <= FAST_GAP:
             return weights
         warnings.warn(
-            "the fast weight solver could not certify its answer; using ECOS", stacklevel=2
+            "the fast weight solver could not certify its answer; using cvxpy", stacklevel=2
         )
     weights = solve_by_cvxpy(problem)
     if not weights.gap <= ECOS_GAP:
