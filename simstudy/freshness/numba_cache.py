@@ -6,8 +6,9 @@ other files. So the user's functions are cached under a digest of all of the stu
 
 import os
 import sys
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -32,8 +33,8 @@ def cached_under(digest: str) -> Iterator[None]:
 
 
 def _tell_numba() -> None:
-    if config := sys.modules.get("numba.core.config"):
-        config.reload_config()
+    with suppress(KeyError, AttributeError):
+        sys.modules["numba.core.config"].reload_config()
 
 
 @cache
@@ -43,16 +44,37 @@ def _installed() -> set[str]:
 
 
 class Locator:
-    """It takes the place that numba would choose, and changes only the names of the files."""
+    """It takes the place that numba would choose, and changes only the names of the files.
+
+    numba's own locators are private. If they have changed, the cache lasts as long as the process.
+    """
+
+    def __init__(self) -> None:
+        self._folder = tempfile.mkdtemp()
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> Any:
-        from numba.core import caching
+        try:
+            from numba.core import caching
 
-        kinds = ("UserProvided", "InTree", "UserWide", "IPython", "Zip")
-        usual = filter(None, (getattr(caching, f"{kind}CacheLocator", None) for kind in kinds))
-        locator = next(filter(None, (each.from_function(function, file) for each in usual)), None)
-        if locator and is_user_path(file) and function.__module__.split(".")[0] not in _installed():
-            name = f"{locator.get_disambiguator()}-{os.environ.get(_CODE)}"
-            locator.get_disambiguator = lambda: name
+            kinds = ("UserProvided", "InTree", "UserWide", "IPython", "Zip")
+            usual = filter(None, (getattr(caching, f"{kind}CacheLocator", None) for kind in kinds))
+            locator = next(filter(None, (each.from_function(function, file) for each in usual)))
+            if is_user_path(file) and function.__module__.split(".")[0] not in _installed():
+                name = f"{locator.get_disambiguator()}-{os.environ.get(_CODE)}"
+                locator.get_disambiguator = lambda: name
+        except (ImportError, AttributeError, TypeError, StopIteration):
+            return cls()
         return locator
+
+    def ensure_cache_path(self) -> None:
+        pass
+
+    def get_cache_path(self) -> str:
+        return self._folder
+
+    def get_source_stamp(self) -> int:
+        return 0
+
+    def get_disambiguator(self) -> str:
+        return "0"

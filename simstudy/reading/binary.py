@@ -33,7 +33,11 @@ def stata(path: Path) -> pd.DataFrame:
     with pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
         frame, sets = reader.read(), reader.value_labels()
         # pandas has no public way to tell which variable has which set of labels.
-        used = dict(zip(frame.columns, reader._lbllist, strict=True))
+        used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
+    if sets and not used:
+        warn(
+            f"this version of pandas hides the labels in {path}, so its codes are read as numbers."
+        )
     kept = {}
     for name in frame:
         codes = frame[name]
@@ -42,7 +46,7 @@ def stata(path: Path) -> pd.DataFrame:
             continue
         present = set(codes.dropna().unique().tolist())
         labels = _distinct(
-            {int(k): v for k, v in sorted(sets.get(used[name], {}).items()) if k in present}
+            {int(k): v for k, v in sorted(sets.get(used.get(name, ""), {}).items()) if k in present}
         )
         if labels and labels.keys() == present and not present <= {0, 1}:
             frame[name] = pd.Categorical(codes.map(labels), list(labels.values()), ordered=True)

@@ -1,6 +1,7 @@
 """The one thing that runs in a dask scheduler, which may outlive many runs."""
 
 import asyncio
+from contextlib import suppress
 from typing import Any
 
 from distributed.diagnostics.plugin import SchedulerPlugin
@@ -21,6 +22,7 @@ class ForgetRun(SchedulerPlugin):
 
 def forget(run: str, dask_scheduler: Any) -> None:
     dask_scheduler.plugins.pop(run, None)
-    topics = dask_scheduler._broker._topics  # dask has no public way to delete one
-    topics.pop(run, None)
-    asyncio.get_running_loop().call_later(_STRAGGLER_SECONDS, topics.pop, run, None)
+    with suppress(AttributeError, TypeError):  # dask has no public way to delete a topic.
+        topics = dask_scheduler._broker._topics
+        topics.pop(run, None)
+        asyncio.get_running_loop().call_later(_STRAGGLER_SECONDS, topics.pop, run, None)

@@ -35,3 +35,23 @@ def test_the_cache_is_per_processor_and_its_faults_are_harmless():
     for index in indexes:
         index.write_bytes(index.read_bytes()[:40])
     assert answer() == ["42", "0"]
+
+
+def test_a_change_in_numbas_private_parts_costs_only_speed():
+    script = """
+    import sys
+    import numpy as np
+    import numba.core.caching, numba.extending
+    del numba.core.caching.CompileResultCacheImpl
+    numba.njit(lambda: 0)()
+    sys.modules["numba.core.cgutils"] = None
+    from simstudy_estimators.solvers.screening import Screen
+
+    matrix, vectors = np.random.default_rng(0).normal(size=(2, 7, 50))
+    values, slack = Screen(matrix).products(vectors)
+    print((abs(values - vectors @ matrix.T) <= slack).all(), slack.max() < 0.1)
+    """
+    assert (
+        subprocess.check_output([sys.executable, write("script.py", script)]).split()
+        == [b"True"] * 2
+    )

@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from simstudy_estimators.arrays import Floats
-from simstudy_estimators.jit import kernel
+from simstudy_estimators.jit import helper, kernel
 from simstudy_estimators.solvers.products import read_only
 
 _LENGTH = 32_000.0  # of each rounded row, so that no entry or product of two rows overflows
@@ -82,13 +81,19 @@ def _rounded(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats]
     return out, units, sums
 
 
-@intrinsic
-def _block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> Any:
-    """out[v + q, j + k] ← vectors[v + q] · matrix[j + k], for one block of q and k.
+@helper
+def _plain_block(matrix: np.ndarray, j: int, vectors: np.ndarray, v: int, out: np.ndarray) -> None:
+    for q in range(v, v + _VECTORS):
+        for k in range(j, j + _ROWS):
+            total = np.int64(0)
+            for i in range(matrix.shape[1]):
+                total += np.int32(vectors[q, i]) * np.int32(matrix[k, i])
+            out[q, k] = total
 
-    It is spelt out in portable vector operations, because LLVM finds the paired instruction in
-    this form but not in a plain loop.
-    """
+
+@intrinsic
+def _paired_block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> Any:
+    """The same in portable vector operations, in which LLVM finds the paired instruction."""
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
         matrix, vectors, out = (
@@ -106,16 +111,16 @@ def _block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> 
             pointer = code.bitcast(address(*place), narrow.as_pointer())
             return code.sext(code.load(pointer, align=2), wide)
 
-        prefetch = cgutils.get_or_insert_function(
+        prefetch = get_or_insert_function(
             code.module,
-            ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[integer] * 3]),
+            ir.FunctionType(ir.VoidType(), [voidptr_t, *[integer] * 3]),
             "llvm.prefetch.p0",
         )
         pairs = [(q, k) for q in range(_VECTORS) for k in range(_ROWS)]
-        sums = [cgutils.alloca_once_value(code, paired(None)) for _ in pairs]
-        with cgutils.for_range_slice(code, index(0), width, index(_LANES)) as (i, _):
+        sums = [alloca_once_value(code, paired(None)) for _ in pairs]
+        with for_range_slice(code, index(0), width, index(_LANES)) as (i, _):
             for k in range(_ROWS):  # the next block's rows; reading past the end is harmless
-                ahead = code.bitcast(address(matrix, args[1], _ROWS + k, i), cgutils.voidptr_t)
+                ahead = code.bitcast(address(matrix, args[1], _ROWS + k, i), voidptr_t)
                 code.call(prefetch, [ahead, integer(0), integer(3), integer(1)])
             for (q, k), total in zip(pairs, sums, strict=True):
                 product = code.mul(load(matrix, args[1], k, i), load(vectors, args[3], q, i))
@@ -124,7 +129,7 @@ def _block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> 
                     for first in (0, 1)
                 )
                 code.store(code.add(code.load(total), code.add(even, odd)), total)
-        add_up = cgutils.get_or_insert_function(
+        add_up = get_or_insert_function(
             code.module,
             ir.FunctionType(integer, [paired]),
             f"llvm.vector.reduce.add.v{_LANES // 2}i32",
@@ -136,12 +141,25 @@ def _block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> 
     return numba.void(matrix, j, vectors, v, out), generate
 
 
+try:  # These are private parts of numba.
+    from numba.core.cgutils import (
+        alloca_once_value,
+        for_range_slice,
+        get_or_insert_function,
+        voidptr_t,
+    )
+
+    _block: Any = _paired_block
+except ImportError:
+    _block = _plain_block
+
+
 @kernel
 def _multiply(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     out = np.empty((len(vectors), len(matrix)), np.int32)
     for j in range(0, len(matrix), _ROWS):
         for v in range(0, len(vectors), _VECTORS):
-            _block(matrix, j, vectors, v, out)  # type: ignore[call-arg]
+            _block(matrix, j, vectors, v, out)
     return out
 
 

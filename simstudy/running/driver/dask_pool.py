@@ -70,8 +70,8 @@ class _Session:
             client.run(release, self.run, on_error="ignore", callback_timeout=5)
         with suppress(Exception):
             client.unsubscribe_topic(self.run)
-            client._event_handlers.pop(self.run, None)
             client.run_on_scheduler(forget, self.run)
+            client._event_handlers.pop(self.run, None)
 
     def _setup(self, task: Task) -> Future | None:
         if (setup := task.setup) is None:

@@ -88,12 +88,17 @@ def _in_dask(assignment: Assignment) -> "Supervisor":
     from distributed import get_worker
 
     worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
+    try:  # These parts of dask are not documented.
+        task: Any = worker.state.tasks.get(worker.get_current_task())
+    except AttributeError:
+        task = "unknown"
     return Supervisor(
         assignment,
         forward=lambda rows: worker.log_event(assignment.run, rows),
         # Cancelling a dask task does not stop it, so it has to look for itself.
-        abandoned=lambda: task is None or task.state in ("cancelled", "released", "forgotten"),
+        abandoned=lambda: (
+            task is None or getattr(task, "state", "") in ("cancelled", "released", "forgotten")
+        ),
         scratch=worker.local_directory,
     )
 

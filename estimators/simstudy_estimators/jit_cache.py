@@ -1,0 +1,41 @@
+"""A cache of compiled code that several kinds of node can share. It uses numba's private parts."""
+
+import hashlib
+from contextlib import suppress
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.core import caching, codegen
+
+
+def _processor() -> str:
+    """The name and the features of the one that numba compiles for."""
+    name, features = (getattr(numba.config, each) for each in ("CPU_NAME", "CPU_FEATURES"))
+    features = codegen.get_host_cpu_features() if features is None else features
+    return f"{name or binding.get_host_cpu_name()},{features}"
+
+
+class _Files(caching.CompileResultCacheImpl):
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        """numba numbers the files of all processors together, so two nodes can swap theirs."""
+        kind = hashlib.blake2b(_processor().encode(), digest_size=6).hexdigest()
+        return super().get_filename_base(f"{fullname}-{kind}", abiflags)
+
+
+class Cache(caching.FunctionCache):
+    """It only saves time, so a full quota or a cut-off file must not fail a replication."""
+
+    _impl_class = _Files
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(Exception):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
