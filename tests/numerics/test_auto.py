@@ -4,6 +4,7 @@ from helpers import apply, rms
 
 import simstudy as ss
 from simstudy_designs import paper, stress
+from simstudy_designs.ordinary import ordinary
 from simstudy_estimators.auto import aml_auto
 
 
@@ -145,3 +146,13 @@ def test_a_dose_with_more_covariates_than_rows_is_estimated():
     found = [ss.apply(aml_auto, draw(rep)) for rep in range(20)]
     assert max(abs(each.value - 0.5) for each in found) < 0.5  # No adjustment is off by so much.
     assert rms([(each.value - 0.5) / each.se for each in found]) < 1.47
+
+
+@pytest.mark.parametrize("dose", [False, True])
+def test_a_curve_along_many_covariates_is_found_beside_a_category(dose):
+    worst_found = {"n": 650, "width": 0.4, "categorical": 0.6, "density": 1, "bend": 0.6}
+    samples = (
+        ordinary(np.random.default_rng(rep), alignment=0.8, selection=1.4, dose=dose, **worst_found)
+        for rep in range(8)
+    )
+    assert abs(z_scores(samples).mean()) < 1.06  # That is three standard errors.

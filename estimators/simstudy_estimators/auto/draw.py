@@ -58,7 +58,9 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     signal = n * max(np.mean(plain.errors**2) / (np.mean(blend.errors**2) + 1e-12) - 1, 0)
     slope = plain.free[1]
     moved = value - target.of(plain.free @ free + plain.linear - slope * w, slope).mean()
-    unlearnt = moved * _SHRINKAGE_DEGREES / (_SHRINKAGE_DEGREES + signal)
+    # An index has a parameter for each covariate.
+    degrees = _SHRINKAGE_DEGREES + len(prepared.linear) * bool(prepared.indices)
+    unlearnt = moved * degrees / (degrees + signal)
     return Draw(
         value, n * found.weights, n * found.weights * errors, parts - target.share * parts.mean(),
         found.bias_variance + unlearnt**2, fits.treatment_mean, found.gap,

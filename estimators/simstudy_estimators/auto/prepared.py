@@ -86,14 +86,17 @@ def prepare(data: Data) -> Prepared:
         _check_arms(arm, clusters)
     x = x[:, x.any(axis=0)] if x.any() else x[:, :1]
     z, wild = adaptive.tamed(x)
-    indices = _indices(z, w, y, arm, _folds(arm, clusters, np.arange(len(y), dtype=float)))
     order = adaptive.by_relevance(z, [w, y])
     linear = np.concatenate([z.T, x[:, wild].T])
-    rows = [*adaptive.polynomial_rows(z, order), x[:, wild].T, *(index[None] for index in indices)]
-    rows += [2 * hats(index, intervals) for index in indices for intervals in (4, 10)]
-    basis, is_narrow = np.concatenate(rows), len(y) >= ROWS_PER_COVARIATE * len(linear)
+    basis = np.concatenate([*adaptive.polynomial_rows(z, order), x[:, wild].T])
+    is_narrow = len(y) >= ROWS_PER_COVARIATE * len(linear)
     free = np.vstack([np.ones(len(y)), *([linear] if is_narrow else [])])
     terms = screened(basis, z.T[order], free, w, y, clusters)
+    folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
+    if indices := _indices(z, w, y, arm, folds, terms):
+        strata = [2 * hats(index, intervals) for index in indices for intervals in (4, 10)]
+        basis = np.vstack([basis, indices, *strata])
+        terms = screened(basis, z.T[order], free, w, y, clusters)
     binned = bin_columns(np.column_stack([z[:, np.sort(order[: max(12, len(z) // 25)])], *indices]))
     return Prepared(
         w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,
@@ -111,14 +114,18 @@ def _check_arms(arm: Ints, clusters: Ints | None) -> None:
             )
 
 
-def _indices(z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints) -> list[Floats]:
-    """Sums of the covariates along which the treatment, or the outcome in an arm, is curved."""
+def _indices(
+    z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints, terms: Floats
+) -> list[Floats]:
+    """Sums of the covariates along which the treatment, or the outcome in all rows or an arm, curves."""
     everyone = np.ones(len(y), bool)
-    parts = [everyone] if arm is None else [arm == 0, arm == 1]
+    parts = [everyone] if arm is None else [everyone, arm == 0, arm == 1]
     found = []
     for target, rows in [(w, everyone), *((y, part) for part in parts)]:
         if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
             centre = z[rows].mean(axis=0)
-            beta = curved_direction(z[rows] - centre, standardise(target[rows]), folds[rows])
+            beta = curved_direction(
+                z[rows] - centre, standardise(target[rows]), folds[rows], terms[:, rows]
+            )
             found += [] if beta is None else [standardise(z @ beta)]
     return found

@@ -11,11 +11,14 @@ from simstudy_estimators.arrays import Floats, Ints
 _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS = 5
-_MAX_ROWS = 5000  # plenty for one direction
+_MAX_ROWS = 5000  # That is plenty for one direction.
 
 
-def curved_direction(x: Floats, y: Floats, folds: Ints) -> Floats | None:
-    """β, if cross-validation prefers a curved link to a straight one. x and y are standardised.
+def curved_direction(x: Floats, y: Floats, folds: Ints, terms: Floats) -> Floats | None:
+    """β, if cross-validation prefers a curved link to none. x and y are standardised.
+
+    The link is tried alone, and then beside a regression on x and on the rows of `terms`. The
+    second try starts without the 0/1 covariates, which tend to shift y rather than bend it.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -23,24 +26,52 @@ def curved_direction(x: Floats, y: Floats, folds: Ints) -> Floats | None:
     rows = np.arange(0, len(y), -(-len(y) // _MAX_ROWS))
     columns, target, p = np.ascontiguousarray(x[rows].T), y[rows], x.shape[1]
     training = (np.arange(folds.max() + 2)[:, None] != folds[rows])[:, None, :]  # last: all rows
-    beta = _ridge(columns * training, target, np.full((len(training), 1), p))
-    held_out = (folds[rows], np.arange(len(rows)))
-    straight = np.mean((target - (beta @ columns)[held_out]) ** 2)
+    line = _ridge(columns * training, target, np.full((len(training), 1), p))
+    beside = np.vstack([columns, terms[:, rows]])
+    slopes = _ridge(beside * training, target, np.ones((len(training), 1)))
+    is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
+
+    def held_out(errors: Floats) -> float:
+        return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
+
+    least, best = 0.99, None
+    for start, others, straight in (
+        (line, beside[:0], line @ columns),
+        (line * is_graded, beside, slopes @ beside),
+    ):
+        beta, errors = _refined(columns, target, training, start, others)
+        ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
+        if ratio < least and (x @ beta).any():
+            least, best = ratio, beta
+    return best
+
+
+def _refined(
+    columns: Floats, target: Floats, training: np.ndarray, beta: Floats, others: Floats
+) -> tuple[Floats, Floats]:
+    """The whole sample's β, and the errors of each fold's model."""
+    p, seen = len(columns), others * training
+    to_slopes = np.linalg.inv(seen @ seen.mT + np.eye(len(others)))
+
+    def beyond_others(values: Floats) -> Floats:
+        return values - values @ seen.mT @ to_slopes @ others
+
+    left = beyond_others(target[None])
     for _ in range(_STEPS):
-        beta /= np.maximum((beta @ columns).std(axis=1, keepdims=True), 1e-12)
+        beta = beta / np.maximum((beta @ columns).std(axis=1, keepdims=True), 1e-12)
         index = (beta @ columns)[:, None, :]
         offsets = (index - _CENTRES) / _WIDTH
         bumps = np.exp(-(offsets**2) / 2)
-        link_basis = np.concatenate([np.ones_like(index), index, bumps], axis=1)
-        link = _ridge(link_basis * training, target, np.full((len(training), 1), 0.1))[:, None, :]
-        errors = target - link @ link_basis
+        link_basis = beyond_others(np.concatenate([np.ones_like(index), index, bumps], axis=1))
+        link = _ridge(link_basis * training, left, np.full((len(training), 1), 0.1))[:, None, :]
+        errors = left - link @ link_basis
         residuals = errors * training
         slope = link[:, :, 1:2] - link[:, :, 2:] @ (bumps * offsets) / _WIDTH
         # β has about unit length, so each entry has a prior variance of about 1/p.
         penalty = p * np.mean(residuals**2, axis=2) + 1e-8
-        beta = _ridge(columns * (slope * training), residuals + slope * index, penalty)
-    is_curved = np.mean(errors[:, 0][held_out] ** 2) < 0.99 * straight
-    return beta[-1] if is_curved and (x @ beta[-1]).any() else None
+        turns = beyond_others(columns * slope) * training
+        beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
+    return beta[-1], errors[:, 0]
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
