@@ -22,7 +22,10 @@ from simstudy.cli.options import (
 )
 
 Workers = Annotated[int | None, option("Local processes; by default one per core.", "N")]
-Scheduler = Annotated[str | None, option("A dask scheduler's address, or its file.", "ADDRESS")]
+Scheduler = Annotated[
+    str | None, option("A dask scheduler's address or file, or local.", "ADDRESS")
+]
+Threads = Annotated[int | None, option("For each worker's libraries; by default 1.", "N")]
 RetryFailed = Annotated[bool, option("Compute failed replications again.", None, "--retry-failed")]
 Cell = Annotated[
     str | None, option("A cell_id, a label like beta[n=600,p=6], or n=600,p=6.", "CELL")
@@ -44,11 +47,12 @@ def run(
     shard: Shard = None,
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
+    threads: Threads = None,
 ) -> None:
     """Run or continue a study, and print its table. A terminal gets the overview of a long one."""
     results = ss.run(
         study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
-        retry_failed=retry_failed, accept_edit=accept_edit or (),
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
     summary = results.summary
     if summary.empty:  # a shard with no share
@@ -80,13 +84,14 @@ def solve(
     scheduler: Scheduler = None,
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
+    threads: Threads = None,
 ) -> None:
     """Find the value of a parameter at which a measure meets a target."""
     found = ss.solve(
         study, parameter, between=numbers("--between", between) or [],
         target=by_name("--target", target), out=out, level=level, tolerance=tolerance,
         max_reps=max_reps, reps=reps, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (),
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
     print(found.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
 
@@ -111,6 +116,7 @@ def search(
     scheduler: Scheduler = None,
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
+    threads: Threads = None,
 ) -> None:
     """Find the values of some parameters at which a measure is worst."""
     ranges = {
@@ -120,7 +126,7 @@ def search(
     found = ss.search(
         study, measure, between=ranges, budget=budget, estimators=estimators, ratio_to=ratio_to,
         goal=cast(Any, goal), level=level, out=out, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (),
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
     shown = found.drop(columns="cell_id")
     print(shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format))

@@ -110,6 +110,7 @@ class PackedJob:
     code: str = ""  # a digest of the user's code, if that uses numba
     root: str = ""  # the study's folder, around which files are watched
     installed: frozenset[str] = frozenset()  # the packages of installed plugins
+    threads: int = 1
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class Settings(BaseModel):
     target_mcse: dict[str, _Positive] | None = None
     max_reps: _Reps | None = None
     cluster: dict[str, Any] | None = None
+    threads: Annotated[int, Field(ge=1, le=1024)] = 1
     scores: list[Any] = []
     same_draws_across: list[str] = []
     # `solve` and `search` set this: the estimators' parameters whose values the grid gives.

@@ -86,6 +86,8 @@ class Study:
     same_draws_across
         Parameters to leave out of the seeds, so that cells that differ only in them get the same
         random numbers.
+    threads
+        The threads that each worker's libraries may use.
 
     Examples
     --------
@@ -111,6 +113,7 @@ class Study:
         name: str = "study",
         scores: Sequence[str | Callable[..., Any]] = (),
         same_draws_across: Sequence[str] = (),
+        threads: int = 1,
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
         self._folder, self._root = Path.cwd(), script_folder()

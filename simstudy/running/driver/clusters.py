@@ -1,12 +1,14 @@
 """Getting a pool on dask: from a client, a scheduler's address, or a job queue."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from distributed import Client
+from distributed import Client, LocalCluster
 
 from simstudy.errors import InputError, RunError, describe
 from simstudy.running.driver.dask_pool import DaskPool
@@ -15,6 +17,7 @@ from simstudy.running.queues.cluster import queue_cluster
 from simstudy.running.worker.supervisor import Assignment
 
 _RECONNECT_SECONDS = 30
+_LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
@@ -39,11 +42,29 @@ def dask_pool(
         yield stack.enter_context(closing(DaskPool(assignment, client, keeper)))
 
 
+@contextmanager
+def local_dask_pool(assignment: Assignment, count: int, progress: Progress) -> Iterator[DaskPool]:
+    """The workers only watch their sandboxes, so they can be threads that need no port."""
+    with ExitStack() as stack:
+        stack.enter_context(_quiet_dask())
+        with warnings.catch_warnings(action="ignore"):  # If the usual port is taken, any will do.
+            cluster = LocalCluster(
+                n_workers=count, threads_per_worker=1, processes=False, memory_limit=0,
+                host=_LOOPBACK, dashboard_address=f"{_LOOPBACK}:8787",
+                worker_dashboard_address=f"{_LOOPBACK}:0", silence_logs=logging.CRITICAL,
+            )  # fmt: skip
+        client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))
+        port = cluster.scheduler_info["services"]["dashboard"]
+        lack = "" if find_spec("bokeh") else " It needs bokeh. Run: pip install bokeh"
+        progress.say(f"The dashboard is at http://{_LOOPBACK}:{port}/status{lack}")
+        yield stack.enter_context(closing(DaskPool(assignment, client, None)))
+
+
 def _attach(scheduler: str) -> Client:
     is_file = Path(scheduler).is_file()
     if not is_file and ":" not in scheduler:
         raise InputError(
-            f"scheduler {scheduler!r} is neither a scheduler file nor an address such as "
+            f"scheduler {scheduler!r} is not 'local', a scheduler file or an address such as "
             "tcp://127.0.0.1:8786."
         )
     try:

@@ -17,6 +17,7 @@ from simstudy.freshness.foretaste import Foretaste, Missing
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.takeover import take_over
 from simstudy.measures.stored import write_summary
+from simstudy.running.cores import overridden_limits, usable_cores
 from simstudy.running.driver.dispatch import Dispatcher
 from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import LocalPool, Pool, allow_more_open_files
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 MAX_LOCAL_WORKERS = 512
+LOCAL = "local"  # As a scheduler, it means a dask cluster on this machine.
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,8 @@ class Workers:
     client: "Client | None"
 
     def __post_init__(self) -> None:
-        if sum(each is not None for each in (self.count, self.scheduler, self.client)) > 1:
+        count = None if self.scheduler == LOCAL else self.count
+        if sum(each is not None for each in (count, self.scheduler, self.client)) > 1:
             raise InputError("workers, scheduler and client each say where to run. Give only one.")
         if self.count is not None:
             check_whole("workers", self.count, 1, MAX_LOCAL_WORKERS)
@@ -70,12 +73,16 @@ class Workers:
         self, assignment: Assignment, queue: dict[str, Any] | None, progress: Progress
     ) -> AbstractContextManager[Pool]:
         allow_more_open_files()
+        threads = assignment.packed.threads
+        count = self.count or max(usable_cores() // threads, 1)
+        for text in overridden_limits(threads):
+            progress.warn(text, "Note")
         if self.client is None and self.scheduler is None and queue is None:
-            from dask.system import CPU_COUNT  # it knows the limits of cgroups and affinity
+            return closing(LocalPool(assignment, count))
+        from simstudy.running.driver.clusters import dask_pool, local_dask_pool
 
-            return closing(LocalPool(assignment, self.count or CPU_COUNT))
-        from simstudy.running.driver.clusters import dask_pool
-
+        if self.scheduler == LOCAL:
+            return local_dask_pool(assignment, count, progress)
         return dask_pool(assignment, self.client, self.scheduler, queue, progress)
 
 

@@ -28,6 +28,7 @@ def run(
     retry_failed: bool = False,
     accept_edit: Sequence[str] = (),
     progress: bool = True,
+    threads: int | None = None,
 ) -> Results:
     """Compute whatever the results folder lacks of a study.
 
@@ -37,12 +38,13 @@ def run(
         A `Study`, a study file, or the name of a bundled study.
     out
         The results folder; by default ``results/<study name>``.
-    reps, seed
+    reps, seed, threads
         In place of the study's own.
     workers
         Local worker processes; by default one per core.
     scheduler, client
-        A dask scheduler's address or scheduler file, or a client, in place of local workers.
+        A dask scheduler's address or scheduler file, or a client, in place of local workers. The
+        scheduler "local" is a dask cluster on this machine, with a dashboard.
     shard
         "I/N": compute only the I-th of N shares, counting from 1, for `merge` to join.
     retry_failed
@@ -65,7 +67,10 @@ def run(
     72
     """
     where = Workers(workers, scheduler, client)
-    resolved, share = resolve(study, reps=reps, seed=seed), planning.parse_shard(shard)
+    resolved, share = (
+        resolve(study, reps=reps, seed=seed, threads=threads),
+        planning.parse_shard(shard),
+    )
     queue = None if share else where.queue_for(resolved, study)
     path = planning.results_folder(resolved, out, share)
     intent = planning.intent(resolved, path, share, plugin_names(accept_edit))

@@ -127,6 +127,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         working_folder=str(Path.cwd()),
         root=str(inspection.study.root),
         installed=frozenset(installed),
+        threads=inspection.study.settings.threads,
     )
 
 

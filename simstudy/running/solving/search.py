@@ -64,6 +64,7 @@ def search(
     retry_failed: bool = False,
     accept_edit: Sequence[str] = (),
     progress: bool = True,
+    threads: int | None = None,
 ) -> pd.DataFrame:
     """Find the values of some parameters at which a measure is worst.
 
@@ -87,7 +88,7 @@ def search(
         Of intervals; tests are at α = 1 − `level`.
     out
         The results folder; by default ``results/<study name>-search-<measure>``.
-    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress
+    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
         As for `run`. The search chooses its own `reps`, and `shard` is refused.
 
     Returns
@@ -122,7 +123,7 @@ def search(
         )
     check_whole("budget", budget, _LEAST_BUDGET, MAX_REPS)
     ranges, choice = ranges_of(study, between), Choice(level=level, ratio_to=ratio_to)
-    resolved = _over_candidates(study, ranges, reps=reps or 1, seed=seed)
+    resolved = _over_candidates(study, ranges, reps=reps or 1, seed=seed, threads=threads)
     named = one_measure(measure, "measure", resolved, choice)
     quarry = _quarry(measure, named, goal, choice)
     path = planning.results_folder(resolved, out, None)

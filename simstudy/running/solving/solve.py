@@ -57,6 +57,7 @@ def solve(
     retry_failed: bool = False,
     accept_edit: Sequence[str] = (),
     progress: bool = True,
+    threads: int | None = None,
 ) -> pd.DataFrame:
     """Find the value of a design's or an estimator's parameter at which a measure meets a target.
 
@@ -77,7 +78,7 @@ def solve(
         It stops when the 95% limits are within this share of the answer.
     max_reps
         Or when it has spent this many replications on an answer.
-    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress
+    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
         As for `run`. `reps` is only for the first look, and `shard` is refused.
 
     Returns
@@ -108,7 +109,7 @@ def solve(
         )
     goal = _goal(parameter, target, level, tolerance, max_reps)
     resolved = _over_candidates(
-        study, ranges_of(study, {parameter: between})[0], reps=reps, seed=seed
+        study, ranges_of(study, {parameter: between})[0], reps=reps, seed=seed, threads=threads
     )
     measure = one_measure(goal.measure, "target", resolved, Choice(level=level))
     if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:

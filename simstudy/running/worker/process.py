@@ -15,6 +15,7 @@ import psutil
 
 from simstudy.errors import last_words
 from simstudy.plugins.ambient import original_environment
+from simstudy.running.cores import thread_limits
 from simstudy.running.job import (
     CALL_NOTE,
     IDLE,
@@ -33,19 +34,15 @@ from simstudy.running.job import (
 from simstudy.running.pipes import listen, send
 from simstudy.running.rows import Columns
 
-# Thread limits only hold if they are set before numpy loads.
-ONE_THREAD = dict.fromkeys(
-    (f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")), "1"
-) | {"VECLIB_MAXIMUM_THREADS": "1"}
 # Lets glibc reuse the memory of large arrays between replications.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _MAIN = "simstudy.running.sandbox.main"
 
 
-def sandbox_environment() -> dict[str, str]:
+def sandbox_environment(threads: int = 1) -> dict[str, str]:
     # A fixed hash seed makes the order of a set of strings the same on every worker.
     # A dask nanny sets the opposite of _KEEP_MEMORY for its worker, which the sandbox inherits.
-    return original_environment() | _KEEP_MEMORY | ONE_THREAD | {"PYTHONHASHSEED": "0"}
+    return original_environment() | _KEEP_MEMORY | thread_limits(threads) | {"PYTHONHASHSEED": "0"}
 
 
 class Silence(Enum):
@@ -67,7 +64,7 @@ class Sandbox:
             [sys.executable, "-P", "-m", _MAIN, self._scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=sandbox_environment(),
+            env=sandbox_environment(packed.threads),
             start_new_session=True,
         )
         assert self.process.stdout
