@@ -1,4 +1,4 @@
-"""Job queues, through dask-jobqueue, with stand-ins for Slurm's commands."""
+"""Job queues, through dask-jobqueue, with stand-ins for their commands."""
 
 import os
 import re
@@ -16,6 +16,7 @@ from helpers import cli, project, sockets_of, wait_for, write
 import simstudy as ss
 from simstudy.errors import RunError
 from simstudy.running.queues import keeper
+from simstudy.running.queues.kinds import KINDS, listed_jobs
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
@@ -55,8 +56,7 @@ def slurm(monkeypatch):
             "squeue": 'for f in listed*; do echo "${f#listed},PENDING"; done',
             "scancel": "rm -f listed$1; [ -f pid$1 ] && kill -- -$(cat pid$1); touch cancelled$1",
         }
-        for name, text in scripts.items():
-            write(f"bin/{name}", f"#!/bin/bash\n{text}\n").chmod(0o755)
+        stand_ins(**scripts)
 
     return install
 
@@ -110,3 +110,41 @@ def test_a_job_that_is_always_refused(slurm):
     )
     misspelt = project(top=CLUSTER.replace("slurm", "slrum"))
     assert "Did you mean 'slurm'" in cli("run", misspelt).stderr
+
+
+def stand_ins(**scripts):
+    for name, text in scripts.items():
+        write(f"bin/{name}", f"#!/bin/bash\n{text}\n").chmod(0o755)
+
+
+def test_grid_engine_may_use_another_shell(slurm):
+    stand_ins(
+        qsub='cp "$1" job.sh; setsid sh job.sh > dask-worker.o7 2>&1 & echo $! > pid; echo job 7',
+        qstat="echo 7 r",
+        qdel="kill -- -$(cat pid)",
+    )
+    results = ss.run(project(top=CLUSTER.replace("slurm", "sge") + "cores = 1"), "out")
+    assert results.summary["reps"].tolist() == [10, 10]
+    assert "#$ -S /bin/bash" in Path("job.sh").read_text()
+
+
+@pytest.mark.parametrize("kind", ["sge", "htcondor"])
+def test_the_queues_own_log_explains_a_job_that_died(slurm, kind):
+    listing = "[ -f new ] && rm new && echo 7 idle; true"
+    stand_ins(
+        qsub="touch new; echo no such module > dask-worker.o7; echo job 7",
+        condor_submit="""touch new; echo "1 job submitted to cluster 7."
+            echo no such module > "$(sed -n 's/^LogDirectory = //p' "${@: -1}")/worker-7.0.err" """,
+        qstat=listing, condor_q=listing, qdel="", condor_rm="",
+    )  # fmt: skip
+    options = CLUSTER.replace("slurm", kind) + "cores = 1\n"
+    if kind == "htcondor":
+        options = options.replace('queue = "short"', 'disk = "1GB"')
+    with pytest.raises(RunError, match="Job 7 said: no such module"):
+        ss.run(project(top=options), "out")
+
+
+def test_lsf_fails_to_say_that_it_has_no_jobs(slurm):
+    for words, listed in (("No unfinished job found", {}), ("LSF is down", None)):
+        stand_ins(bjobs=f"echo {words} >&2; exit 255")
+        assert listed_jobs(KINDS["lsf"]) == listed

@@ -12,7 +12,15 @@ import dask.config
 
 from simstudy.errors import printable
 
-_FORMER_NAMES = {"worker_extra_args": "extra", "job_script_prologue": "env_extra"}
+_FORMER_NAMES = {
+    "worker_extra_args": "extra",
+    "job_script_prologue": "env_extra",
+    "job_extra_directives": "job_extra",
+}
+# Grid Engine joins both streams in the .o file, and HTCondor's numbers have two parts.
+_LOGS = ("*-{}.err", "slurm-{}.out", "*.e{}", "*.o{}", "worker-{}.*.err")
+# Grid Engine may run a script in the queue's own shell. This line is valid in sh and in csh.
+_INTO_BASH = 'env | grep -q ^SIMSTUDY_BASH= || exec env SIMSTUDY_BASH=1 bash "$0"'
 _ROUTINE = re.compile(r" - INFO - |^\s|^$|^Traceback")
 
 
@@ -48,6 +56,13 @@ class Jobs:
         self._options = options = dict(cluster.new_spec["options"])
         if "--tls-key" in worker_arguments:
             options["security"] = None
+        self._kind = cluster.job_cls.config_name
+        self._is_bash = "bash" in (setting(options, "shebang") or "")
+        if self._kind == "htcondor":  # Otherwise it keeps no log.
+            options["log_directory"] = setting(options, "log_directory") or str(folder)
+        if self._kind == "sge" and self._is_bash:
+            directives = setting(options, "job_extra_directives") or []
+            options["job_extra_directives"] = ["-S /bin/bash", *directives]
         # The user's come last, and so prevail.
         options["worker_extra_args"] = [
             *worker_arguments,
@@ -81,8 +96,7 @@ class Jobs:
     def last_words(self, job: QueueJob) -> str:
         """From the queue's own log, which also has its reasons, or else from our copy."""
         logs = Path(setting(self._options, "log_directory") or ".")
-        patterns = [f"*-{job.number}.err", f"slurm-{job.number}.out", f"*.e{job.number}"]
-        files = [file for pattern in patterns for file in logs.glob(pattern)]
+        files = [file for pattern in _LOGS for file in logs.glob(pattern.format(job.number))]
         for file in [*files, self._folder / f"{job.name}.err"]:
             with suppress(OSError):
                 lines = file.read_bytes()[-20_000:].decode(errors="replace").splitlines()
@@ -92,8 +106,7 @@ class Jobs:
 
     def _recording(self, name: str) -> list[str]:
         """Lines of bash that keep a copy of the job's errors, and mark its end."""
-        shell = setting(self._options, "shebang") or ""
-        if "bash" not in shell or self._cluster.job_cls.config_name == "htcondor":
+        if not self._is_bash or self._kind == "htcondor":
             return []
         errors, ended = (shlex.quote(str(self._folder / f"{name}.{e}")) for e in ("err", "ended"))
         # The mark must follow the copy, which lags. A process that the job left behind can keep
@@ -104,6 +117,7 @@ class Jobs:
             f": > {ended}"
         )
         return [
+            *([_INTO_BASH] if self._kind == "sge" else []),
             f"exec 2> >(trap '' TERM INT; exec tee -a {errors} >&2)",  # it ends with the job
             "simstudy_copier=$!",
             f"trap {shlex.quote(finish)} EXIT",

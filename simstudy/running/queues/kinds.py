@@ -11,13 +11,14 @@ from simstudy.errors import InputError, unknown
 class QueueKind(NamedTuple):
     cluster: str  # its class in dask-jobqueue
     listing: str  # a command that prints a line for each of a user's jobs, starting with its id
+    nothing: str = ""  # a pattern for the words with which that command fails if there is no job
 
 
 KINDS = {
     "slurm": QueueKind("SLURMCluster", "squeue --noheader --format=%i,%T,%r --user"),
     "pbs": QueueKind("PBSCluster", "qstat -u"),
     "sge": QueueKind("SGECluster", "qstat -u"),
-    "lsf": QueueKind("LSFCluster", "bjobs -u"),
+    "lsf": QueueKind("LSFCluster", "bjobs -u", r"No (\w+ )?job found"),
     "htcondor": QueueKind("HTCondorCluster", "condor_q -nobatch"),
 }
 
@@ -34,10 +35,10 @@ def listed_jobs(kind: QueueKind) -> dict[str, str] | None:
     """The queue's line for each job, by number; None if it does not answer."""
     try:
         command = [*kind.listing.split(), getpass.getuser()]
-        text = subprocess.run(
-            command, capture_output=True, check=True, timeout=20, text=True, errors="replace"
-        ).stdout
+        done = subprocess.run(command, capture_output=True, timeout=20, text=True, errors="replace")
     except (OSError, KeyError, subprocess.SubprocessError):
         return None
-    lines = re.finditer(r"^\s*(\d+).*", text, re.MULTILINE)
+    if done.returncode:
+        return {} if kind.nothing and re.search(kind.nothing, done.stderr + done.stdout) else None
+    lines = re.finditer(r"^\s*(\d+).*", done.stdout, re.MULTILINE)
     return {line[1]: " ".join(line[0].replace(",", " ").split()) for line in lines}
