@@ -16,6 +16,7 @@ from simstudy.store.records import ABSENT
 
 _BLOCK_BYTES, _HEAD_BYTES = 2**20, 8000
 _FOLDER_FILES, _LARGE_BYTES = 10_000, 10_000_000
+_TEMPORARY = tempfile.gettempdir()  # It is taken before a sandbox gets a folder of its own.
 
 
 @cache
@@ -30,7 +31,7 @@ def project_name(path: str, root: str) -> str | None:
             shared = os.path.commonpath([place, root])
         except ValueError:  # It is on another drive.
             continue
-        if shared == root or shared not in (Path(root).anchor, tempfile.gettempdir()):
+        if shared == root or shared not in (Path(root).anchor, _TEMPORARY):
             folders = Path(place).relative_to(shared).parts[:-1]
             is_hidden = any(each[0] == "." or each == "__pycache__" for each in folders)
             if not is_hidden and is_user_path(place):

@@ -188,7 +188,8 @@ def _os_lock(descriptor: int) -> bool:
 
 def _os_unlock(descriptor: int) -> None:
     """Closing the file is not enough if the process has forked meanwhile."""
-    import fcntl
+    if sys.platform != "win32":
+        import fcntl
 
-    with suppress(OSError):
-        fcntl.flock(descriptor, fcntl.LOCK_UN)
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_UN)

@@ -1,5 +1,9 @@
 """Cores, threads, temporary files and interrupts, as other machines have them."""
 
+import os
+import signal
+import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.request import urlopen
@@ -62,3 +66,33 @@ def test_a_local_dask_cluster_serves_its_dashboard_on_loopback(capsys):
             Path("go").touch()
         assert {each.laddr.ip for each in new if each.status == "LISTEN"} == {"127.0.0.1"}
         assert numbers(running.result()).equals(numbers(ss.run(study, "plain", workers=1)))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_ctrl_c_that_reaches_a_plugin_is_not_its_failure():
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(ss.run, project(WAITING, '["waiting"]', 1), workers=1)
+        try:
+            wait_for(Path("started").exists)
+            os.kill(int(wait_for(Path("started").read_text)), signal.SIGINT)
+        finally:
+            Path("go").touch()
+        assert running.result().replications["status"].tolist() == ["ok"]
+
+
+def test_a_timeout_leaves_no_temporary_files(monkeypatch):
+    littering = """
+    import os, tempfile, time
+    @ss.estimator
+    def littering(data, ctx):
+        for folder in (None, os.environ["TMPDIR"], os.environ["JOBLIB_TEMP_FOLDER"]):
+            tempfile.mkstemp(dir=folder)
+        time.sleep(60)
+    """
+    for name in ("TMPDIR", "JOBLIB_TEMP_FOLDER"):
+        Path(name).mkdir()
+        monkeypatch.setenv(name, os.path.abspath(name))
+    monkeypatch.setattr(tempfile, "tempdir", None)
+    results = ss.run(project(littering, '["littering"]', 1, "timeout = 0.5"), workers=1)
+    assert results.replications["status"].tolist() == ["timeout"]
+    assert os.listdir("TMPDIR") == os.listdir("JOBLIB_TEMP_FOLDER") == []

@@ -117,7 +117,7 @@ def _check_arms(arm: Ints, clusters: Ints | None) -> None:
 def _indices(
     z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints, terms: Floats
 ) -> list[Floats]:
-    """Sums of the covariates along which the treatment, or the outcome in all rows or an arm, curves."""
+    """Sums of covariates along which the treatment curves, or the outcome in all rows or an arm."""
     everyone = np.ones(len(y), bool)
     parts = [everyone] if arm is None else [everyone, arm == 0, arm == 1]
     found = []

@@ -50,7 +50,7 @@ def local_dask_pool(assignment: Assignment, count: int, progress: Progress) -> I
         with warnings.catch_warnings(action="ignore"):  # If the usual port is taken, any will do.
             cluster = LocalCluster(
                 n_workers=count, threads_per_worker=1, processes=False, memory_limit=0,
-                host=_LOOPBACK, dashboard_address=f"{_LOOPBACK}:8787",
+                dashboard_address=f"{_LOOPBACK}:8787",
                 worker_dashboard_address=f"{_LOOPBACK}:0", silence_logs=logging.CRITICAL,
             )  # fmt: skip
         client = stack.enter_context(Client(stack.enter_context(cluster), set_as_default=False))

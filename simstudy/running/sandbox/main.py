@@ -1,6 +1,5 @@
 """The sandbox's loop: load the plugins, then run each chunk that the worker sends."""
 
-import ctypes
 import faulthandler
 import gc
 import mmap
@@ -8,6 +7,7 @@ import os
 import queue
 import signal
 import sys
+import tempfile
 from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import IO, Any
 from simstudy import __version__
 from simstudy.errors import RunError, describe
 from simstudy.freshness.listening import listener
+from simstudy.lifetime import end_children, end_with_parent
 from simstudy.plugins.ambient import unusual_settings
 from simstudy.running.job import (
     NOTES_FILE,
@@ -36,7 +37,6 @@ from simstudy.running.sandbox.seeding import global_seeding
 from simstudy.wording import listed
 
 _IDLE_SECONDS = 120  # a driver that was killed never says goodbye
-_PR_SET_PDEATHSIG = 1
 
 
 def _installed_version(name: str) -> str:
@@ -62,18 +62,22 @@ def _mismatches(packed: PackedJob) -> tuple[list[str], bool]:
 
 
 def main() -> None:
-    if sys.platform == "linux":  # elsewhere, the end of the pipe has to do
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    end_with_parent()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the driver, and no plugin's fault.
     # The pipes move aside, so that a plugin's print() or input() cannot disturb them.
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     faulthandler.enable(all_threads=False)
-    inbox = listen(orders, on_end=lambda: os._exit(0))
+    inbox = listen(orders, on_end=_end)
     scratch = Path(sys.argv[1])
     with open(scratch / NOTES_FILE, "r+b") as file:
         notes = mmap.mmap(file.fileno(), 0)
+    # The worker removes this folder, however the process ends.
+    (scratch / "tmp").mkdir()
+    tempfile.tempdir = str(scratch / "tmp")
+    os.environ.update(dict.fromkeys(("TMPDIR", "TEMP", "TMP"), tempfile.tempdir))
 
     global_seeding.wait_for_use()
     packed, lifetime = inbox.get(), ExitStack()
@@ -109,6 +113,11 @@ def main() -> None:
         _obey(order, executor, replies)
 
 
+def _end() -> None:
+    end_children()
+    os._exit(0)
+
+
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
     if isinstance(order, ComputeSetup):
         send(replies, executor.prepare(order.cell)._replace(uses=listener.news()))
@@ -127,4 +136,4 @@ def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
 
 if __name__ == "__main__":
     main()
-    os._exit(0)
+    _end()

@@ -14,6 +14,7 @@ from enum import Enum, auto
 import psutil
 
 from simstudy.errors import last_words
+from simstudy.lifetime import end_children
 from simstudy.plugins.ambient import original_environment
 from simstudy.running.cores import thread_limits
 from simstudy.running.job import (
@@ -36,6 +37,7 @@ from simstudy.running.rows import Columns
 
 # Lets glibc reuse the memory of large arrays between replications.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+_JOBLIB_FOLDER = "JOBLIB_TEMP_FOLDER"
 _MAIN = "simstudy.running.sandbox.main"
 
 
@@ -58,14 +60,20 @@ class Sandbox:
         with open(os.path.join(self._scratch, NOTES_FILE), "w+b", buffering=0) as file:
             file.write(CALL_NOTE.pack(0, IDLE, 0.0, NO_STEP))
             self._notes = mmap.mmap(file.fileno(), 0)
+        # The user may have chosen joblib's folder for its room or its speed.
+        self._joblib = self._scratch
+        with suppress(KeyError, OSError):
+            self._joblib = tempfile.mkdtemp(prefix="simstudy-", dir=os.environ[_JOBLIB_FOLDER])
         self.is_ready, self.notices = False, list[str]()
         self._held: dict[str, int] = {}  # the sizes of set-ups' results
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", _MAIN, self._scratch],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=sandbox_environment(packed.threads),
+            env=sandbox_environment(packed.threads) | {_JOBLIB_FOLDER: self._joblib},
+            # Each of these keeps Ctrl-C from it, on one kind of system.
             start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         assert self.process.stdout
         self._inbox = listen(self.process.stdout, on_end=self._clean_up)
@@ -111,6 +119,7 @@ class Sandbox:
         """End the process and any that it started; return its exit code."""
         with suppress(OSError):
             if sys.platform == "win32":
+                end_children(self.process.pid)
                 self.process.kill()
             else:
                 os.killpg(self.process.pid, signal.SIGKILL)
@@ -121,7 +130,8 @@ class Sandbox:
         return code
 
     def _clean_up(self) -> None:
-        shutil.rmtree(self._scratch, ignore_errors=True)
+        for folder in (self._scratch, self._joblib):
+            shutil.rmtree(folder, ignore_errors=True)
 
 
 def why_it_cannot_start() -> str:
