@@ -10,7 +10,10 @@ from typing import Annotated
 from typer import Argument, Exit
 
 import simstudy as ss
-from simstudy.errors import InputError
+from simstudy.cli.options import option
+from simstudy.errors import InputError, unknown
+
+_TEMPLATES = {"python": ("study.toml", "plugins.py"), "r": ("study-r.toml", "plugins.R")}
 
 
 def _indented(text: str) -> str:
@@ -44,19 +47,32 @@ def list_plugins(
             if plugin.description:
                 print(_indented(plugin.description))
         print()
+    if registry.r:
+        print("Functions in R")
+        for name in filter(registry.r.__contains__, sorted(registry.r.origins)):
+            plugin = registry.get("design", name)
+            print(f"  {name}({Parameters(plugin)})")
+            if plugin.description:
+                print(_indented(plugin.description))
+        print()
     print("Bundled studies\n  " + ", ".join(bundled()))
 
 
-def new(folder: Annotated[Path, Argument(metavar="DIR", help="Where to put it.")]) -> None:
+def new(
+    folder: Annotated[Path, Argument(metavar="DIR", help="Where to put it.")],
+    language: Annotated[
+        str, option("Of the plugins: python, the default, or r.", "NAME")
+    ] = "python",
+) -> None:
     """Start a small study that runs at once."""
-    targets = [folder / "study.toml", folder / "plugins.py"]
+    if (templates := _TEMPLATES.get(language.lower())) is None:
+        raise unknown("language", language, _TEMPLATES)
+    targets = [folder / "study.toml", folder / templates[1]]
     if existing := [target for target in targets if target.exists()]:
         raise InputError(f"{existing[0]} already exists. Choose another folder.")
     folder.mkdir(parents=True, exist_ok=True)
-    for target in targets:
-        target.write_bytes(
-            resources.files(__package__).joinpath(f"{target.name}.template").read_bytes()
-        )
+    for target, name in zip(targets, templates, strict=True):
+        target.write_bytes(resources.files(__package__).joinpath(f"{name}.template").read_bytes())
     print(f"Wrote {targets[0]} and {targets[1]}. Next:", file=sys.stderr)
     print(f"  cd {shlex.quote(str(folder))}\n  simstudy run study.toml", file=sys.stderr)
 

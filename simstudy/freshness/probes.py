@@ -11,6 +11,7 @@ from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.fingerprint.bytecode import names_in
 from simstudy.freshness.fingerprint.graph import Named
 from simstudy.plugins.api import Sample
+from simstudy.r.values import in_python_types
 from simstudy.running.job import SETUP, Call, Probe
 from simstudy.running.sandbox.seeding import global_seeding
 
@@ -68,6 +69,7 @@ class BeforeDraw:
         used_rng = _state_of(self._rng) != self._state
         pairs = zip(self._globals, global_seeding.states(), strict=True)
         global_state = "".join(now for before, now in pairs if now != before)
+        sample = in_python_types(sample)
         found = fingerprint([sample.data, sample.truth])
         if found.unhashed:
             return None

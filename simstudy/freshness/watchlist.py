@@ -22,6 +22,8 @@ def states(inspection: Inspection) -> dict[str, str]:
     for key, reach in inspection.reaches.items():
         held = sorted({each.in_memos for each in reach.everything} - {""})
         found[f"the values that {key} remembers"] = short_hash(held)
+    if study.registry.r:
+        found["your R code"] = study.registry.r.digest
     named = sorted((each.name, each.found.exact) for each in inspection.mentions)
     found["what your formulas name"] = short_hash(named)
     texts = inspection.given_texts.union(*(each.texts for each in inspection.found))

@@ -13,6 +13,7 @@ from simstudy.errors import InputError, describe, unknown
 from simstudy.plugins.ambient import default_settings, importing_plugins, unusual_settings
 from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
 from simstudy.plugins.usercode import is_user_module, load_files
+from simstudy.r.catalogue import RCatalogue, is_r_file
 
 IN_PYTHON = "Python"  # the origin of a function that was passed in, or declared in a script
 
@@ -37,7 +38,10 @@ class Plugin:
 class Registry:
     """The plugins within a study's reach. The user's own hide installed ones of the same name."""
 
-    def __init__(self, files: Sequence[Path] = (), in_process: bool = False) -> None:
+    def __init__(
+        self, files: Sequence[Path] = (), in_process: bool = False, folder: Path | None = None
+    ) -> None:
+        """R works in `folder`, or else beside its first file."""
         self.installed: dict[tuple[Kind, str], list[EntryPoint]] = {}
         for kind in KINDS:
             for entry in entry_points(group=f"simstudy.{kind}s"):
@@ -50,8 +54,12 @@ class Registry:
                     self.own[kind, name] = self.get(kind, function)
         self.modules: list[ModuleType] = []  # of the files
         self.settings: dict[str, str] = {}  # that the files make
-        if files:
-            self.own.update(self._from_files(files))
+        self.files = list(files)
+        if in_python := [each for each in files if not is_r_file(each)]:
+            self.own.update(self._from_files(in_python))
+        in_r = [each for each in files if is_r_file(each)]
+        self.r = RCatalogue(in_r, folder or in_r[0].parent) if in_r else None
+        self._in_r: dict[tuple[Kind, str], Plugin] = {}
 
     @cached_property
     def installed_packages(self) -> set[str]:
@@ -71,11 +79,25 @@ class Registry:
             return Plugin(name, wanted, declaration, IN_PYTHON)
         if not isinstance(wanted, str):
             raise InputError(f"a {kind} is given by its name, in quotes, not by {wanted!r}.")
+        if self.r and wanted in self.r:
+            return self._from_r(self.r, kind, wanted)
         if (kind, wanted) in self.own:
             return self.own[kind, wanted]
         if (kind, wanted) not in self.installed:
-            raise unknown(kind, wanted, self.names(kind))
+            raise unknown(kind, wanted, [*(self.r.origins if self.r else ()), *self.names(kind)])
         return _from_entry_points(kind, self.installed[kind, wanted])
+
+    def _from_r(self, catalogue: RCatalogue, kind: Kind, name: str) -> Plugin:
+        """An R function is of whichever kind the study uses it as."""
+        origin = catalogue.origins[name]
+        if (other := self.own.get((kind, name))) and other.origin != IN_PYTHON:
+            raise InputError(
+                f"{other.key} is defined twice, in {other.origin} and in {origin}. Rename one."
+            )
+        if (kind, name) not in self._in_r:
+            function = catalogue.function(kind, name)
+            self._in_r[kind, name] = Plugin(name, function, function.declaration, origin)
+        return self._in_r[kind, name]
 
     def _from_files(self, files: Sequence[Path]) -> dict[tuple[Kind, str], Plugin]:
         found: dict[tuple[Kind, str], Plugin] = {}

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from simstudy.freshness.fingerprint.walker import Global
 from simstudy.freshness.listening import FileUse
 from simstudy.plugins.copying import IMMUTABLE, private_copy
+from simstudy.r.process import RProgram
 from simstudy.running.rows import Status
 
 MAX_BYTES = 500_000_000  # of the packed plugins, and of one set-up's result
@@ -35,6 +36,11 @@ class Call:
     passed_on: Mapping[str, Any] | None = None  # by a design, to the estimators that take it
     takes: Collection[str] = ()  # those of the parameters passed on that an estimator has
     setup: "Call | None" = None  # a design's; its label tells its results apart
+    is_in_r: bool = False
+
+    def given(self, value: Any) -> Any:
+        """A copy for the plugin to alter as it likes. R makes its own."""
+        return value if self.is_in_r else private_copy(value)
 
     def arguments(self) -> dict[str, Any]:
         """For one call, which cannot then alter the next one's."""
@@ -111,6 +117,8 @@ class PackedJob:
     root: str = ""  # the study's folder, around which files are watched
     installed: frozenset[str] = frozenset()  # the packages of installed plugins
     threads: int = 1
+    r_program: RProgram | None = None
+    r_versions: Mapping[str, str] | None = None  # the driver's
 
 
 @dataclass(frozen=True)

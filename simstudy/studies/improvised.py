@@ -61,6 +61,18 @@ def improvise(path: Path) -> Improvised:
     )
 
 
+def study_for_r(path: Path) -> Improvised:
+    """Only a study says which of an R file's functions are plugins, and of what kind."""
+    Registry([path])  # An error in the file itself is the first thing to tell.
+    if (study := _study_using(path)) is None:
+        raise InputError(
+            f"no valid study file beside {path.name} uses it, and only a study says which of its "
+            "functions are designs and which are estimators. Check the study file instead."
+        )
+    others = {key for key, plugin in study.plugins.items() if plugin.origin != path.name}
+    return Improvised(study, {}, others)
+
+
 def _study_using(path: Path) -> ResolvedStudy | None:
     for candidate in sorted(path.parent.glob("*.toml")):
         with suppress(InputError, TypeError):

@@ -115,6 +115,7 @@ def _manifest(
         for method in study.methods
     }
     libraries = versions([p.origin for p in plugins.values() if p.version], inspection.libraries)
+    libraries |= study.registry.r.versions if study.registry.r else {}
     return Manifest(
         _study_record(study, folder, shard),
         cells,
@@ -143,9 +144,7 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         target_mcse=settings.target_mcse,
         max_reps=cap if settings.target_mcse else None,
         shard=shard,
-        plugins=[
-            relative_to(Path(str(module.__file__)), folder) for module in study.registry.modules
-        ],
+        plugins=[relative_to(file, folder) for file in study.registry.files],
         folders=[relative_to(each, folder) for each in dict.fromkeys(study.finder.used_folders)],
         root=relative_to(study.root, folder),
         scores=[score.label for score in study.scores],

@@ -70,7 +70,7 @@ class Study:
     seed
         The study's seed.
     plugins
-        Python files to take further designs and estimators from.
+        Python or R files to take further designs and estimators from.
     timeout
         Seconds allowed for one plugin call.
     target_mcse
@@ -146,7 +146,7 @@ def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Paramet
         keys, folder = read_study(path := find_study(study)), path.resolve().parent
     with nullcontext() if isinstance(study, Study) else located(study):
         settings = validate_settings(keys)
-        registry = Registry(_plugin_files(settings, folder), isinstance(study, Study))
+        registry = Registry(_plugin_files(settings, folder), isinstance(study, Study), folder)
         designs = [
             e for b in settings.grid for e in as_axis("design", with_key(b, "design")["design"])
         ]
@@ -176,7 +176,7 @@ def resolve_keys(
     """Plugin files are in `folder`; the files that plugins read may also be in `inputs`."""
     settings = validate_settings(keys)
     settings = edit(settings) if edit else settings
-    registry = Registry(_plugin_files(settings, folder), in_process)
+    registry = Registry(_plugin_files(settings, folder), in_process, root)
     finder = InputFinder(inputs or [Path.cwd(), folder])
     catalogue = Catalogue(
         registry, finder, root, {name: settings.grid[0][name][0] for name in settings.passed_on}
@@ -196,7 +196,7 @@ def _scores(entries: Sequence[Any], catalogue: Catalogue) -> list[Method]:
     for entry in entries:
         parameters = catalogue.parameters("score", entry)
         plugin = parameters.plugin
-        if plugin.name == SOLE_ESTIMAND or not plugin.name.isidentifier():
+        if plugin.name == SOLE_ESTIMAND or not plugin.name.replace(".", "_").isidentifier():
             raise InputError(f"a score cannot be called {plugin.name!r}. Give it another name.")
         scores[plugin.name] = Method(plugin.name, plugin, catalogue.arguments(parameters, {}))
     return list(scores.values())

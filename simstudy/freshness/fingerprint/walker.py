@@ -30,6 +30,7 @@ from simstudy.plugins.api import declaration_of
 from simstudy.plugins.copying import is_global_generator
 from simstudy.plugins.paths import PathNames
 from simstudy.plugins.usercode import is_user_module, is_user_package
+from simstudy.r.functions import RFunction
 
 _MAX_OBJECTS = 5_000_000
 _MAX_TEXTS, _LONGEST_TEXT = 10_000, 10_000
@@ -79,6 +80,9 @@ class Walker:
     def _contents(self, value: Any) -> list[Any]:
         if isinstance(value, Global):
             return [self._constant(value.name, value.namespace)]
+        if isinstance(value, RFunction):
+            self.found.texts.update(re.findall(r'"([^"\\\n]+)"', value.code))
+            return [*(Named(*each) for each in value.parts.items()), *self._declaration(value)]
         if isinstance(value, ModuleType):
             return self._module(value, [name for name in vars(value) if not name.startswith("__")])
         if isinstance(value, type):

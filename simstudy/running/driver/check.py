@@ -12,13 +12,14 @@ from simstudy.errors import InputError, RunError
 from simstudy.freshness import trials
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.returns import Answer
+from simstudy.r.catalogue import is_r_file
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Call, Chunk, Done, SetupResult
 from simstudy.running.worker.batches import deserialise
 from simstudy.store.columns import cell_label
-from simstudy.studies.improvised import improvise
+from simstudy.studies.improvised import improvise, study_for_r
 from simstudy.studies.study import Study, resolve
 
 _REPS = 3
@@ -29,7 +30,7 @@ _DIGEST = Call("digest", "digest", trials.digest, {}, {}, oracle=True)
 _UNSTEADY = (
     "is not deterministic: the same replication gave different results when computed again. Draw "
     "random numbers from {0}, not from an unseeded generator or the clock, and keep no state "
-    "between calls. Seed R, or any other outside generator, with {0}.integers(2**31)."
+    "between calls. Seed any outside generator with {0}.integers(2**31)."
 )
 _UNSTEADY_SCORE = (
     "is not deterministic. Draw its test data in the design, as the sample's oracle, or from "
@@ -67,6 +68,8 @@ def check(file: str | Path | Study) -> dict[str, list[str]]:
     """
     if isinstance(file, str | Path) and Path(file).suffix == ".py":
         study, untested, borrowed = improvise(Path(file).resolve())
+    elif isinstance(file, str | Path) and is_r_file(Path(file)):
+        study, untested, borrowed = study_for_r(Path(file).resolve())
     else:
         study, untested, borrowed = resolve(file), {}, set()
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:

@@ -1,6 +1,7 @@
 """Telling from a run's first samples whether its replications repeat one another."""
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 from simstudy.freshness.fingerprint.bytecode import names_in
 from simstudy.freshness.fingerprint.source import definition_of
 from simstudy.freshness.inspection import Inspection, Reach
+from simstudy.r.functions import RFunction
 from simstudy.running.job import Done, Probe
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
@@ -22,6 +24,8 @@ _CONTINUOUS = 10  # so many values that are not round do not recur by chance
 _SEEDERS = {"seed", "default_rng", "RandomState", "Random", "PCG64", "PCG64DXSM", "MT19937"}
 _SEEDERS |= {"PRNGKey", "manual_seed", "set_seed", "random_state", "random_seed"}
 _DRAWING = {"random", "subprocess", "rpy2", "rvs"}
+_REMEDY = "Draw from the design's `rng`, or take the seed from it: rng.integers(2**31)."
+_REMEDY_IN_R = "Take out set.seed: R's generator is seeded for each call."
 _CONSEQUENCE = "The replications are not independent, and their Monte Carlo errors are too small."
 
 
@@ -36,6 +40,9 @@ class Suspicion:
     @classmethod
     def of(cls, reach: Reach) -> "Suspicion":
         found = reach.everything
+        if in_r := [each for each in reach.own.plugins if isinstance(each, RFunction)]:
+            seeding = re.search(r"set\.seed\(.*", in_r[0].code)
+            return cls(seeding[0][:80] if seeding else "", False, bool(seeding))
         names = {n for e in found for function in e.functions for n in names_in(function.__code__)}
         may_draw = any(each.generators or _DRAWING & (each.libraries | names) for each in found)
         calls = sorted(_seeding_calls(reach), key=lambda call: not call.is_drawn)
@@ -67,7 +74,7 @@ def repetition(design: str, probes: list[Probe], suspicion: Suspicion) -> str | 
         cause = f"it seeds a generator of its own, in {suspicion.seeding}"
     return (
         f"design {design} gives the same sample in different replications: {cause}. {_CONSEQUENCE} "
-        "Draw from the design's `rng`, or take the seed from it: rng.integers(2**31)."
+        + (_REMEDY_IN_R if suspicion.seeding.startswith("set.seed") else _REMEDY)
     )
 
 

@@ -77,7 +77,7 @@ class LocalPool:
     """
 
     def __init__(self, assignment: Assignment, count: int) -> None:
-        same_machine = replace(assignment.packed, versions={})
+        same_machine = replace(assignment.packed, versions={}, r_versions=None)
         self._assignment, self._count = replace(assignment, packed=same_machine), count
         self._threads = ThreadPoolExecutor(count, "simstudy-worker")
         self._setups: dict[str, Future[SetupResult]] = {}

@@ -25,6 +25,7 @@ from simstudy.plugins.usercode import (
     loaded_texts,
     location,
 )
+from simstudy.r.functions import RFunction
 from simstudy.reading.text import read_text
 from simstudy.running import pickling
 from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
@@ -47,6 +48,7 @@ def job_for(inspection: Inspection) -> Job:
             plugin.declaration.kind,
             folder=str(arguments.start) if arguments.start else None,
             passed_on=arguments.passed_on,
+            is_in_r=isinstance(plugin.function, RFunction),
             takes=[
                 name for name in passed_on if name in inspect.signature(plugin.function).parameters
             ],
@@ -117,6 +119,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     code = short_hash(
         sorted(e.text for e in sources.values()), sorted(e.exact for e in inspection.found)
     )
+    in_r = inspection.study.registry.r
     return PackedJob(
         copy,
         sources,
@@ -128,6 +131,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         root=str(inspection.study.root),
         installed=frozenset(installed),
         threads=inspection.study.settings.threads,
+        r_program=in_r.program if in_r else None,
     )
 
 
@@ -135,7 +139,9 @@ def with_versions(
     packed: PackedJob, inspection: Inspection, libraries: dict[str, str]
 ) -> PackedJob:
     packages = (each.origin for each in inspection.study.plugins.values() if each.version)
-    return replace(packed, versions=libraries, essential=("simstudy", *packages))
+    in_r = inspection.study.registry.r.versions if inspection.study.registry.r else {}
+    in_python = {name: each for name, each in libraries.items() if name not in in_r}
+    return replace(packed, versions=in_python, r_versions=in_r, essential=("simstudy", *packages))
 
 
 def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
@@ -199,6 +205,7 @@ def _lookups(inspection: Inspection) -> dict[int, pickling.Lookup]:
         id(plugin.function): (pickling.declared_plugin, (plugin.declaration.kind, plugin.name))
         for plugin in inspection.study.plugins.values()
         if plugin.origin != IN_PYTHON and plugin.version is None  # perhaps made in a loop
+        if not isinstance(plugin.function, RFunction)
     }
     homes = {module.__name__ for module in inspection.modules}
     for module in inspection.modules:

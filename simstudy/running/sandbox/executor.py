@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 from itertools import compress
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.freshness.probes import BeforeDraw
 from simstudy.plugins.ambient import isolated
@@ -14,6 +14,7 @@ from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.copying import private_copy
 from simstudy.plugins.returns import NO_ANSWER, Answer
 from simstudy.plugins.truths import Truths, truths_of
+from simstudy.r.values import in_python_types, result_from
 from simstudy.running.job import DESIGN, Call, Chunk, Done, FatalCalls, Job, Probe, SetupResult
 from simstudy.running.rows import OK, Row
 from simstudy.running.sandbox.calls import Caller
@@ -22,6 +23,13 @@ from simstudy.running.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
 _MAX_CHUNK_ROWS = 100_000  # a replication of a vector has many
+
+
+class Returned(NamedTuple):
+    """An estimator's result, for the scores. The two differ if it is from R."""
+
+    original: Any
+    in_python: Any
 
 
 class Executor:
@@ -64,7 +72,9 @@ class Executor:
     def sample(self, cell: str, rep: int) -> Sample:
         """Whatever the design raises is raised here."""
         with self.caller.calling({}):
-            return self._draw(CellPlugins.of(self.job, cell, self.caller), rep, False)[0]
+            return in_python_types(
+                self._draw(CellPlugins.of(self.job, cell, self.caller), rep, False)[0]
+            )
 
     def findings(self) -> Done:
         """Of the latest chunk."""
@@ -142,22 +152,23 @@ class Executor:
 
     def _estimate(
         self, cell: CellPlugins, slot: int, context: Context, sample: Sample, truths: Truths
-    ) -> tuple[list[Result], Any]:
+    ) -> tuple[list[Result], Returned]:
         (method, stream), workspace = cell.methods[slot], context._workspace
 
         def apply() -> Any:
             if method.oracle:
-                both = private_copy({"data": sample.data, "oracle": sample.oracle})
+                both = method.given({"data": sample.data, "oracle": sample.oracle})
                 data, context._oracle = both.values()
             else:
-                data = private_copy(sample.data)
+                data = method.given(sample.data)
             return isolated(method.function, data, context, **method.arguments())
 
         try:
             returned = self.caller.call(apply, method, stream, workspace.rep, slot)
-            return cell.results_of(returned, slot, truths), returned
+            native = result_from(returned, truths.values) if method.is_in_r else returned
+            return cell.results_of(native, slot, truths), Returned(returned, native)
         except BaseException as error:
-            return cell.failures(error, slot, truths, workspace), None
+            return cell.failures(error, slot, truths, workspace), Returned(None, None)
 
     def _scores(
         self,
@@ -165,7 +176,7 @@ class Executor:
         rep: int,
         slot: int,
         outcomes: list[Result],
-        returned: Any,
+        returned: Returned,
         sample: Sample,
         texts: list[str],
     ) -> list[Result]:
@@ -175,10 +186,12 @@ class Executor:
             return [(score.name, blank, outcomes[0][2]) for score, _ in cell.scores]
 
         def apply(score: Call) -> Any:
-            result = returned
+            if score.is_in_r:
+                return score.function(returned.original, sample)
+            result = returned.in_python
             if len(cell.scores) > 1:
                 with suppress(Exception):  # not every fitted model can be copied
-                    result = private_copy(returned)
+                    result = private_copy(result)
             return isolated(score.function, result, private_copy(sample))
 
         scored = []

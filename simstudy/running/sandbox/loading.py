@@ -3,14 +3,16 @@
 import pickle
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from simstudy.errors import RunError, describe
+from simstudy.errors import InputError, RunError, describe
 from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.numba_cache import cached_under
 from simstudy.plugins.api import declared
+from simstudy.r.catalogue import version_names
+from simstudy.r.process import RError, running
 from simstudy.running.job import FromSource, Job, PackedJob
 from simstudy.running.sandbox.importing import ShippedModules
 from simstudy.wording import listed
@@ -25,12 +27,33 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
     path, plugins = list(sys.path), dict(declared)
     sys.path.extend(folder for folder in packed.folders if folder not in path)
     try:
-        with shipped.installed(scratch), cached_under(packed.code):
-            yield _load(packed, shipped)
+        with shipped.installed(scratch), cached_under(packed.code), _with_r(packed) as mismatches:
+            job, notices = _load(packed, shipped)
+            yield job, notices + mismatches
     finally:  # `replay` does this in the user's own process
         sys.path[:] = path
         declared.clear()
         declared.update(plugins)
+
+
+@contextmanager
+def _with_r(packed: PackedJob) -> Iterator[list[str]]:
+    """It gives a notice of each version that is not the driver's."""
+    with ExitStack() as stack:
+        wanted, found = packed.r_versions or {}, {}
+        try:
+            if packed.r_program:
+                process = stack.enter_context(running(packed.r_program))
+                names = [name.rpartition(" ")[2] for name in wanted]
+                found = version_names(process.ask("versions", names)) if wanted else {}
+        except (InputError, RError) as error:
+            raise RunError(f"a worker could not load the R files: {error}") from error
+        yield [
+            f"version mismatch: {name} is {found.get(name, 'not installed')} on a worker but "
+            f"{version} here. Results may differ."
+            for name, version in wanted.items()
+            if found.get(name) != version
+        ]
 
 
 def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:

@@ -11,13 +11,14 @@ import tempfile
 from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
 from simstudy import __version__
 from simstudy.errors import RunError, describe
 from simstudy.freshness.listening import listener
 from simstudy.lifetime import end_children, end_with_parent
 from simstudy.plugins.ambient import unusual_settings
+from simstudy.r.process import current
 from simstudy.running.job import (
     NOTES_FILE,
     Broken,
@@ -94,6 +95,8 @@ def main() -> None:
     except BaseException as error:
         return send(replies, Broken(f"a worker could not load the plugins: {describe(error)}"))
     lifetime.enter_context(pools_taking_shipped_functions())
+    if packed.r_program:
+        current().on_exit = _end_as
     executor = Executor(job, notes)
     notices += [f"version mismatch: {each}. Results may differ." for each in mismatches]
     if lost := [name for name in packed.settings if name not in unusual_settings()]:
@@ -116,6 +119,16 @@ def main() -> None:
 def _end() -> None:
     end_children()
     os._exit(0)
+
+
+def _end_as(code: int) -> NoReturn:
+    """When R ends during a call, so does this process, and the worker sees an ordinary crash."""
+    faulthandler.disable()
+    if code < 0:
+        with suppress(OSError, ValueError):
+            signal.signal(-code, signal.SIG_DFL)
+        os.kill(os.getpid(), -code)
+    os._exit(code)
 
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:

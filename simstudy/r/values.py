@@ -1,0 +1,109 @@
+"""What R's plugins return. It goes on to R untouched, and to Python as Python's own types."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.api import Estimate, Sample
+from simstudy.r.decoding import NotPlain, decoded
+from simstudy.r.encoding import encoded
+from simstudy.r.process import current
+
+_FIELDS = {each.name for each in fields(Estimate)}
+_ANSWERS = {"value", "p", "reject", "region"}
+
+
+@dataclass(frozen=True)
+class RValue:
+    """Any copy of it is the Python value, so a Python plugin's own copy of a sample is that."""
+
+    packed: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return in_python, (self.packed,)
+
+
+@dataclass(slots=True)
+class RSample(Sample):
+    rest: bytes = b""  # It is the truth and the null as R has them.
+
+
+def in_python(packed: bytes, with_labels: bool = False) -> Any:
+    try:
+        return decoded(packed, with_labels)
+    except NotPlain:
+        return decoded(current().ask("simplified", packed), with_labels)
+
+
+def packed_for_r(value: Any) -> bytes:
+    return value.packed if isinstance(value, RValue) else encoded(value)
+
+
+def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
+    found = in_python(rest, with_labels=True)
+    truth, null = _dropped(found["truth"]), _dropped(found["null"])
+    return RSample(RValue(data), truth, RValue(oracle), null, rest)
+
+
+def in_python_types(sample: Sample) -> Sample:
+    if not isinstance(sample, RSample):
+        return sample
+    data, oracle = (in_python(each.packed) for each in (sample.data, sample.oracle))
+    return Sample(data, sample.truth, oracle, sample.null)
+
+
+def result_from(value: RValue, estimands: Collection[str]) -> Any:
+    """Names that are fields of `Estimate` make one, unless they are the design's estimands."""
+    return _result(in_python(value.packed, with_labels=True), estimands)
+
+
+def score_from(packed: bytes) -> Any:
+    return _numbers(in_python(packed, with_labels=True), ())
+
+
+def _result(value: Any, estimands: Collection[str]) -> Any:
+    is_named = isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
+    names = set(value.keys()) if is_named else set()
+    if names <= _FIELDS and names & _ANSWERS and not all(each in estimands for each in names):
+        return _estimate(dict(value), estimands)
+    if isinstance(value, Mapping):
+        return {name: _result(each, ()) for name, each in value.items()}
+    return _numbers(value, estimands)
+
+
+def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
+    ci, region, extras = (given.pop(name, None) for name in ("ci", "region", "extras"))
+    given = {name: _numbers(each, estimands) for name, each in given.items()}
+    if isinstance(ci, Mapping | list):
+        ci = [_numbers(e, estimands) for e in (ci.values() if isinstance(ci, Mapping) else ci)]
+    elif np.ndim(ci) == 2 and np.shape(ci)[1] == 2:  # confint() has a row for each estimand.
+        table: Any = ci
+        columns = getattr(table, "iloc", table)
+        ci = [_numbers(columns[:, side], estimands) for side in (0, 1)]
+    if region is not None and not isinstance(region, list):
+        region = np.reshape(region, (-1, 2))
+    if extras is not None and hasattr(extras, "keys"):
+        extras = {name: _numbers(each, ()) for name, each in extras.items()}
+    return Estimate(**given, ci=ci, region=region, extras=None if np.size(extras) == 0 else extras)
+
+
+def _numbers(value: Any, estimands: Collection[str]) -> Any:
+    """R's single numbers often keep a name, or the shape of a matrix, from their computation."""
+    value = _dropped(value)
+    if isinstance(value, Mapping):
+        return {name: _numbers(each, ()) for name, each in value.items()}
+    if getattr(value, "shape", None) != (1,):
+        return value
+    is_one_of_several = (
+        hasattr(value, "iloc") and value.index[0] in estimands and len(estimands) > 1
+    )
+    return value if is_one_of_several else value.tolist()[0]
+
+
+def _dropped(value: Any) -> Any:
+    """A matrix of one column is a vector."""
+    if getattr(value, "ndim", 0) == 2 and value.shape[1] == 1:
+        return value.iloc[:, 0] if hasattr(value, "iloc") else value[:, 0]
+    return value
