@@ -17,7 +17,6 @@ from scipy import stats
 import simstudy as ss
 from simstudy.plugins.seeds import Stream
 from simstudy.running.job import Call, Chunk, Job
-from simstudy.running.rows import columns_of
 from simstudy.running.sandbox.executor import Executor
 
 
@@ -33,7 +32,7 @@ def execute(*estimators, design=normal, reps=(0,), oracle=False, params=None):
     ]
     runner = Executor(Job(1, {"cell": Call("design", "cell", design, {}, {})}, methods))
     chunk = Chunk("cell", np.array(reps), np.ones((len(reps), len(methods)), bool), np.inf)
-    rows = pd.DataFrame(columns_of([row for rows in runner.run(chunk, {}) for row in rows]))
+    rows = pd.concat(map(pd.DataFrame, runner.run(chunk, {})), ignore_index=True)
     return rows.assign(estimator=[methods[slot].label for slot in rows["slot"]])
 
 

@@ -21,7 +21,7 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk
-from simstudy.running.worker.batches import deserialise
+from simstudy.running.worker.arrow import deserialise
 from simstudy.studies.study import resolve
 
 TRAVELLING = """

@@ -17,7 +17,7 @@ from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Call, Chunk, Done, SetupResult
-from simstudy.running.worker.batches import deserialise
+from simstudy.running.worker.arrow import deserialise
 from simstudy.store.columns import cell_label
 from simstudy.studies.improvised import improvise, study_for_r
 from simstudy.studies.study import Study, resolve

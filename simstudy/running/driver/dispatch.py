@@ -14,7 +14,7 @@ from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import Finished, Pool, Task, drained
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Job
-from simstudy.running.worker.batches import deserialise, uses_in
+from simstudy.running.worker.arrow import deserialise, uses_in
 from simstudy.store.failures import Cause
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer

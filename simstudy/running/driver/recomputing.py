@@ -10,7 +10,7 @@ from simstudy.freshness.recheck import Draws, Picks, Recomputed
 from simstudy.running.driver.pools import Pool, Task
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Chunk, Job, Probe
-from simstudy.running.worker.batches import deserialise, uses_in
+from simstudy.running.worker.arrow import deserialise, uses_in
 from simstudy.store.columns import ROWS
 
 _MAX_SINGLE_CHUNKS = 200  # So many go out one by one, in case each is slow.

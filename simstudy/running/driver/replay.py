@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from simstudy.errors import InputError, check_whole, unknown, warn
 from simstudy.freshness.inspection import Inspection
 from simstudy.measures.source import RowSource
+from simstudy.measures.stored import in_study_order
 from simstudy.measures.where import narrowed
 from simstudy.plugins.ambient import default_settings
 from simstudy.plugins.api import Sample
@@ -29,9 +30,9 @@ from simstudy.running.driver.samples import check_target, save_sample
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk, PackedJob
 from simstudy.running.pickling import pools_taking_shipped_functions
-from simstudy.running.rows import columns_of
 from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
+from simstudy.running.worker.arrow import deserialise, serialise
 from simstudy.store.columns import ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.records import Provenance
@@ -108,11 +109,10 @@ def replay(
         wanted = [
             label == estimator if estimator else manifest.asks_for(cell, label) for label in labels
         ]
-        batches = executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {})
-        columns = columns_of([row for batch in batches for row in batch])
-    columns["estimator"] = [labels[slot] for slot in columns["slot"]]
-    del columns["worker_seconds"]
-    return pd.DataFrame({name: columns[name] for name in ROWS.names if name in columns})
+        pieces = list(executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {}))
+    rows = deserialise(serialise(pieces, cell, labels, [""] * len(labels), ()))
+    rows = in_study_order(rows, manifest).drop_columns(["worker_seconds", "cell_id", "fingerprint"])
+    return rows.to_pandas()
 
 
 def redraw(

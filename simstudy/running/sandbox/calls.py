@@ -50,12 +50,21 @@ class Caller(Observer):
         self.rest()
 
     def call(
-        self, make: Callable[[], Any], plugin: Call, stream: Stream, rep: int, slot: int
+        self,
+        make: Callable[[], Any],
+        plugin: Call,
+        stream: Stream,
+        rep: int,
+        slot: int,
+        part: bytes = NO_STEP,
     ) -> Any:
+        """`part` tells apart the calls that share a replication and a slot."""
         self.warnings = []
-        listener.call, listener.started = plugin, self._note(rep, slot)
-        if (rep, slot) in self._fatal_calls:
-            raise KnownToFail(*self._fatal_calls[rep, slot])
+        listener.call, listener.started = plugin, self._note(rep, slot, part)
+        if self._fatal_calls and (
+            fatal := self._fatal_calls.get((rep, slot if part == NO_STEP else part))
+        ):
+            raise KnownToFail(*fatal)
         global_seeding.seed(stream, rep)
         if plugin.has_generators:
             make = self.generators.watching(make, plugin, slot)

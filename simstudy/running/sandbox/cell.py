@@ -3,10 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from simstudy.plugins.context import Workspace
 from simstudy.plugins.returns import NO_ANSWER, Answer, replies_of, score_values
 from simstudy.plugins.seeds import Stream
-from simstudy.plugins.truths import SOLE_ESTIMAND, Truths
+from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, truths_of
 from simstudy.plugins.values import BadReturn, finite
 from simstudy.running.job import Call, Job
 from simstudy.running.rows import OK, Row, Status
@@ -50,20 +49,30 @@ class CellPlugins:
         methods, scores = placed(job.methods, "estimator"), placed(job.scores, "score")
         return cls(design, stream, methods, scores, caller)
 
+    def truths_of(self, sample: Any) -> Truths | BaseException:
+        """The error is returned, since it is stored as the design's failure."""
+        try:
+            truths = truths_of(sample, bool(self.scores))
+            if self.scores:
+                self.check_names(truths.values.keys() | truths.vectors.keys())
+        except BaseException as error:
+            return error
+        return truths
+
     def check_names(self, estimands: Any) -> None:
         for score, _ in self.scores:
             if score.name in estimands:
                 raise BadReturn(f"an estimand has the name of the score {score.name}; rename one")
 
     def rows_without_sample(
-        self, error: BaseException, rep: int, slots: list[int], seconds: float
+        self, error: BaseException, rep: int, slots: list[int], warnings: list[str], seconds: float
     ) -> list[Row]:
         if isinstance(error, SetupFailed):
             failure = error.args[0]
         else:
             failure = self.caller.failure(error, f"design {self.design.name}")
         names = [SOLE_ESTIMAND, *(score.name for score, _ in self.scores)]
-        warned, share = joined(self.caller.warnings), seconds / len(slots) / len(names)
+        warned, share = joined(warnings), seconds / len(slots) / len(names)
         return [
             (slot, rep, name, None, None, None, warned, None, share, *NO_ANSWER, *failure)
             for slot in slots
@@ -91,9 +100,8 @@ class CellPlugins:
         return results
 
     def failures(
-        self, error: BaseException, slot: int, truths: Truths, workspace: Workspace
+        self, error: BaseException, slot: int, truths: Truths, step: str | None
     ) -> list[Result]:
-        step = workspace.failed_step(error)
         place = f"shared step {step}" if step else f"estimator {self.methods[slot][0].label}"
         failure = self.caller.failure(error, place)
         return [(name, NO_ANSWER, failure) for name in truths.charged]

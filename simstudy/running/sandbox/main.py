@@ -23,6 +23,7 @@ from simstudy.running.job import (
     NOTES_FILE,
     Broken,
     ComputeSetup,
+    Done,
     DropSetup,
     PackedJob,
     Ready,
@@ -31,7 +32,7 @@ from simstudy.running.job import (
 )
 from simstudy.running.pickling import pools_taking_shipped_functions
 from simstudy.running.pipes import listen, send
-from simstudy.running.rows import columns_of
+from simstudy.running.rows import Columns
 from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
 from simstudy.running.sandbox.seeding import global_seeding
@@ -139,12 +140,15 @@ def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
     elif isinstance(order, DropSetup):
         executor.setups.drop(order.key)
     else:
-        for rows in executor.run(*order):
-            if uses := listener.news():
-                send(replies, Used(uses))
-            if rows:
-                send(replies, columns_of(rows))
-        send(replies, executor.findings())
+        for reply in executor.run(*order):
+            _send_after_uses(replies, reply)
+        _send_after_uses(replies, executor.findings())
+
+
+def _send_after_uses(replies: IO[bytes], reply: Columns | Done) -> None:
+    if uses := listener.news():
+        send(replies, Used(uses))
+    send(replies, reply)
 
 
 if __name__ == "__main__":

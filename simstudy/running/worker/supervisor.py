@@ -26,7 +26,7 @@ from simstudy.running.job import (
     Used,
 )
 from simstudy.running.rows import Columns, Status
-from simstudy.running.worker.batches import serialise
+from simstudy.running.worker.arrow import serialise
 from simstudy.running.worker.process import Sandbox, Silence, why_it_cannot_start
 from simstudy.running.worker.stopwatch import Stopwatch
 

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -14,7 +13,7 @@ from simstudy.store.columns import ROWS
 _USES = b"simstudy.uses"
 
 
-def _batch_of(
+def in_arrow(
     columns: Columns, cell: str, labels: list[str], fingerprints: list[str]
 ) -> pa.RecordBatch:
     slots = pa.array(columns["slot"], pa.int32())
@@ -45,14 +44,12 @@ def serialise(
     uses: Sequence[FileUse],
 ) -> bytes:
     """The files that were used travel with the rows, so that no row is stored without them."""
-    names = pieces[0] if pieces else ()
-    joined: Columns = {name: list(chain(*(each[name] for each in pieces))) for name in names}
     sink, schema = pa.BufferOutputStream(), ROWS.with_metadata({_USES: json.dumps(uses)})
     with pa.ipc.new_stream(
         sink, schema, options=pa.ipc.IpcWriteOptions(compression="lz4")
     ) as writer:
-        if joined:
-            writer.write_batch(_batch_of(joined, cell, labels, fingerprints))
+        for piece in pieces:
+            writer.write_batch(in_arrow(piece, cell, labels, fingerprints))
     return sink.getvalue().to_pybytes()
 
 
