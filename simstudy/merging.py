@@ -58,7 +58,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     keys = {key: upgraded(key, manifest) for folder in folders for key in folder.index}
     index = _joined_index(folders, keys)
     study = manifest.study
-    study.shard = None
+    study.shard, study.batches = None, {}
     study.plugins, study.folders = (
         [relative_to((first.path / each).resolve(), path) for each in paths]
         for paths in (study.plugins, study.folders)

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeVar, get_args, overload
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError, check_whole, unknown
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kind = Literal["design", "estimator", "score"]
@@ -16,6 +16,7 @@ Files = str | PathLike[str] | Sequence[str | PathLike[str]]
 
 KINDS: tuple[Kind, ...] = ("design", "estimator", "score")
 LEADING = {"design": ("rng",), "estimator": ("data", "ctx"), "score": ("result", "sample")}
+MAX_BATCH = 1_000_000
 MARK = "_simstudy_declaration"
 
 
@@ -170,6 +171,14 @@ class Declaration:
     depends: tuple[str, ...] = ()
     setup: Callable[..., Any] | None = None
     better: Better | None = None
+    batch: int = 0  # It is a design's number of samples, and 1 for an estimator that takes batches.
+
+    @property
+    def supplied(self) -> list[str]:
+        """The arguments that a design gets from the run, and not from the grid."""
+        return [
+            name for name in ("setup", "batch") if self.kind == "design" and getattr(self, name)
+        ]
 
 
 # Everything declared in this process, so that a study built in Python can use names.
@@ -189,6 +198,7 @@ def design(
     check: Callable[..., None] | None = None,
     depends: Files = (),
     setup: Callable[..., Any] | None = None,
+    batch: int | None = None,
 ) -> Callable[[Function], Function]: ...
 def design(
     function: Any = None,
@@ -197,6 +207,7 @@ def design(
     check: Callable[..., None] | None = None,
     depends: Files = (),
     setup: Callable[..., Any] | None = None,
+    batch: int | None = None,
 ) -> Any:
     """Declare ``function(rng, **parameters) -> Sample`` a design, under the function's name.
 
@@ -211,6 +222,9 @@ def design(
         result, such as a fixed X or a costly truth, is the design's argument `setup`.
     depends
         Files or folders that it reads. Its results go stale when they change.
+    batch
+        How many samples to draw in one call. The design then takes the argument `batch`, and gives
+        every array a first axis of that length.
 
     Returns
     -------
@@ -227,14 +241,23 @@ def design(
     """
     if setup is not None and not callable(setup):
         raise InputError(f"setup = {setup!r}; give the function itself, without calling it.")
-    return _declare(function, Declaration("design", check, depends=_paths(depends), setup=setup))
+    if isinstance(batch, bool):
+        raise InputError("a design's batch is its number of samples, such as batch=10_000.")
+    if batch is not None:
+        check_whole("batch", batch, 1, MAX_BATCH)
+    files, size = _paths(depends), int(batch or 0)
+    return _declare(function, Declaration("design", check, depends=files, setup=setup, batch=size))
 
 
 @overload
 def estimator(function: Function, /) -> Function: ...
 @overload
 def estimator(
-    *, oracle: bool = False, treatment: Treatment = "numeric", depends: Files = ()
+    *,
+    oracle: bool = False,
+    treatment: Treatment = "numeric",
+    depends: Files = (),
+    batch: bool = False,
 ) -> Callable[[Function], Function]: ...
 def estimator(
     function: Any = None,
@@ -243,6 +266,7 @@ def estimator(
     oracle: bool = False,
     treatment: Treatment = "numeric",
     depends: Files = (),
+    batch: bool = False,
 ) -> Any:
     """Declare ``function(data, ctx, **parameters)`` an estimator, under the function's name.
 
@@ -254,7 +278,9 @@ def estimator(
         What `simstudy.estimate` must demand of a real treatment column: any numbers; 0/1;
         0/1 saying whether the outcome was observed; or no such column.
     depends
-        Files or folders that it reads, such as an R script. Its results go stale when they change.
+        Files or folders that it reads, such as a script. Its results go stale when they change.
+    batch
+        Whether it takes many samples at once, along the first axis, and gives a result for each.
 
     Returns
     -------
@@ -273,7 +299,13 @@ def estimator(
         raise unknown("treatment", treatment, get_args(Treatment))
     return _declare(
         function,
-        Declaration("estimator", oracle=oracle, treatment=treatment, depends=_paths(depends)),
+        Declaration(
+            "estimator",
+            oracle=oracle,
+            treatment=treatment,
+            depends=_paths(depends),
+            batch=int(bool(batch)),
+        ),
     )
 
 
@@ -338,8 +370,11 @@ def _declare(function: Any, declaration: Declaration) -> Any:
             f"{kind} {function.__name__!r} must start with the arguments ({', '.join(leading)}); "
             "its own parameters come after them."
         )
-    if declaration.setup and "setup" not in inspect.signature(function).parameters:
-        raise InputError(f"design {function.__name__!r} needs the argument `setup`, after `rng`.")
+    for name in declaration.supplied:
+        if name not in inspect.signature(function).parameters:
+            raise InputError(
+                f"design {function.__name__!r} needs the argument `{name}`, after `rng`."
+            )
     setattr(function, MARK, declaration)
     declared[kind, function.__name__] = function
     return function

@@ -86,7 +86,7 @@ class BoundEstimator:
             own.seed_globals(rep)
             with threadpool_limits(1):  # the number of threads would change the last digits
                 context = Context(Workspace(data, stream, rep, narrator), own)
-                returned = self.function(private_copy(data), context, **self.params)
+                returned = self._plugin.for_one_sample(private_copy(data), context, **self.params)
             if (answer := answer_of(returned)).estimate is None:
                 raise BadReturn(f"{self.name} gives only a p-value")
         except (BadReturn, ArithmeticError) as error:

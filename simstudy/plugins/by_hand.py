@@ -8,6 +8,7 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.plugins.api import Kind, Sample, Skip
+from simstudy.plugins.batching import check_samples, taken
 from simstudy.plugins.context import NO_ORACLE, Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
 from simstudy.plugins.parameters import Parameters
@@ -39,14 +40,17 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     (50, 3)
     """
     parameters, values = _resolved("design", design, params)
-    plugin, setup = parameters.plugin, {}
+    plugin, setup, size = parameters.plugin, {}, parameters.plugin.declaration.batch
     if function := plugin.declaration.setup:
         own = parameters.for_setup(values)
         with _seeded(setup_stream(seed, function, _named(own, plugin))) as rng:
             setup["setup"] = function(rng, **own)
     with _seeded(Stream(seed, "design", plugin.name, _named(values, plugin))) as rng:
-        sample = plugin.function(rng, **setup, **values)
+        sample = plugin.function(rng, **setup, **values, **({"batch": size} if size else {}))
     try:
+        if size:
+            check_samples(sample, size)
+            sample = private_copy(taken(sample, 0))
         truths_of(sample, is_scored=True)
     except BadReturn as error:
         raise InputError(f"{plugin.key}: {error}.") from None
@@ -89,7 +93,7 @@ def apply(
     own = stream.child("estimator", plugin.name, _named(values, plugin))
     with _seeded(own):
         context = Context(Workspace(data, stream, 0, Observer()), own, oracle)
-        return plugin.function(private_copy(data), context, **values)
+        return plugin.for_one_sample(private_copy(data), context, **values)
 
 
 def _named(values: dict[str, Any], plugin: Plugin) -> Any:

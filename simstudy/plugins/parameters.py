@@ -30,8 +30,8 @@ class Parameters:
             for each in after_leading
             if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
         }
-        if plugin.declaration.setup:
-            del self.named["setup"]
+        for name in plugin.declaration.supplied:
+            del self.named[name]
         self.types = {name: self._type(each) for name, each in self.named.items()}
         self.adapters = {name: _adapter(kind) for name, kind in self.types.items()}
 
@@ -39,8 +39,8 @@ class Parameters:
         """All parameters, with defaults filled in and values converted to their types."""
         given = {k: each.value if isinstance(each, Labelled) else each for k, each in given.items()}
         for name in given:
-            is_setups = name == "setup" and self.plugin.declaration.setup
-            if name not in self.named and (is_setups or not self.takes_any):
+            is_supplied = name in self.plugin.declaration.supplied
+            if name not in self.named and (is_supplied or not self.takes_any):
                 raise unknown(f"parameter of {self.plugin.key}:", name, self.named)
         values = {}
         for name, parameter in self.named.items():

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
@@ -12,6 +12,7 @@ from typing import Any
 from simstudy.errors import InputError, describe, unknown
 from simstudy.plugins.ambient import default_settings, importing_plugins, unusual_settings
 from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
+from simstudy.plugins.batching import on_one_sample
 from simstudy.plugins.usercode import is_user_module, load_files
 from simstudy.r.catalogue import RCatalogue, is_r_file
 
@@ -29,6 +30,11 @@ class Plugin:
     @property
     def key(self) -> str:
         return f"{self.declaration.kind} {self.name}"
+
+    @property
+    def for_one_sample(self) -> Callable[..., Any]:
+        """An estimator's function, as one that takes no batches."""
+        return partial(on_one_sample, self.function) if self.declaration.batch else self.function
 
     @property
     def description(self) -> str:

@@ -105,7 +105,7 @@ def answer_of(returned: Any) -> Answer:
             return Answer(estimate_label=label_of(returned))
         return Answer(finite(returned, "estimate"))
     low, high = (None, None) if returned.ci is None else _limits(returned.ci)
-    extras = None if returned.extras is None else _extras(returned.extras)
+    extras = None if returned.extras is None else extras_text(returned.extras)
     return _checked(
         returned.value,
         returned.se,
@@ -171,7 +171,7 @@ def _reply(name: str, returned: Any, truths: Truths) -> Reply:
         return Reply(name, answer)
     except Exception as problem:
         try:
-            return Reply(name, Answer(extras=_extras(returned.extras)), problem)
+            return Reply(name, Answer(extras=extras_text(returned.extras)), problem)
         except Exception:
             return Reply(name, NO_ANSWER, problem)
 
@@ -205,7 +205,7 @@ def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterato
         return map(found.get, names)
 
     low, high = (None, None) if given.ci is None else _limit_vectors(given.ci, lead)
-    extras = None if given.extras is None else _extras(given.extras)
+    extras = None if given.extras is None else extras_text(given.extras)
     fields = zip(
         column(given.value, "estimate"),
         column(given.se, "se"),
@@ -317,7 +317,7 @@ def _limit_vectors(ci: Any, lead: Any) -> tuple[Any, Any]:
     return ci[:, 0], ci[:, 1]
 
 
-def _extras(extras: Any) -> str:
+def extras_text(extras: Any) -> str:
     if not isinstance(extras, Mapping):
         raise BadReturn(f"extras is {kind_of(extras)}, not a mapping")
     scalars = {}

@@ -37,6 +37,7 @@ class Call:
     takes: Collection[str] = ()  # those of the parameters passed on that an estimator has
     setup: "Call | None" = None  # a design's; its label tells its results apart
     is_in_r: bool = False
+    batch: int = 0  # as it is declared
 
     def given(self, value: Any) -> Any:
         """A copy for the plugin to alter as it likes. R makes its own."""

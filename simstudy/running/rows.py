@@ -32,7 +32,18 @@ _FIELDS = (
     *Answer._fields,
     *Status._fields,
 )
-Columns = dict[str, Sequence[Any]]  # by stored name, and `slot`: the estimator's place in the job
+
+
+class Cycle(NamedTuple):
+    """A column that repeats these values so many times."""
+
+    values: tuple[Any, ...]
+    times: int
+
+
+# The keys are the stored names, and `slot`, which is the estimator's place in the job.
+# Each column is a tuple, an array in which NaN is missing, or a Cycle.
+Columns = dict[str, Any]
 
 
 def columns_of(rows: Sequence[Row]) -> Columns:

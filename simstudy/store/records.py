@@ -34,6 +34,7 @@ class StudyRecord:
     max_reps: int | None = None
     reps_by_cell: dict[str, int] = field(default_factory=dict)  # where `target_mcse` added some
     shard: Shard | None = None
+    batches: dict[str, int] = field(default_factory=dict)  # by cell, where shards are dealt those
     plugins: list[str] = field(default_factory=list)  # files, relative to the results
     folders: list[str] = field(default_factory=list)  # where relative paths were looked for
     root: str = ""  # the study's folder, relative to the results
@@ -58,7 +59,10 @@ class StudyRecord:
             return RepSet.between(0, self.reps_of(cell))
         # Dealt in turn, so a shard keeps its share when reps grows; each cell starts elsewhere.
         first = (int(cell, 16) + self.shard.number) % self.shard.of
-        return RepSet.of(np.arange(first, self.reps_of(cell), self.shard.of))
+        size, count = self.batches.get(cell, 1), self.reps_of(cell)
+        starts = np.arange(first * size, count, self.shard.of * size)
+        reps = (starts[:, None] + np.arange(size)).ravel()
+        return RepSet.of(reps[reps < count])
 
 
 @dataclass

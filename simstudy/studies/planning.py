@@ -144,6 +144,13 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         target_mcse=settings.target_mcse,
         max_reps=cap if settings.target_mcse else None,
         shard=shard,
+        batches={
+            cell.id: cell.design.declaration.batch
+            for cell in study.cells
+            if shard
+            and cell.design.declaration.batch
+            and any(each.estimator.declaration.batch for each in study.methods)
+        },
         plugins=[relative_to(file, folder) for file in study.registry.files],
         folders=[relative_to(each, folder) for each in dict.fromkeys(study.finder.used_folders)],
         root=relative_to(study.root, folder),

@@ -216,8 +216,12 @@ class Walker:
         if not callable(value) or (declaration := declaration_of(value)) is None:
             return []
         self.found.plugins.append(value)
-        oracle = [Named("oracle=True", True)] if declaration.oracle else []
-        return [*oracle, Named("setup", declaration.setup)] if declaration.setup else oracle
+        declared = {
+            "oracle=True": declaration.oracle,
+            "setup": declaration.setup,
+            "batch": declaration.batch,
+        }
+        return [Named(name, each) for name, each in declared.items() if each]
 
     def _named_in_text(
         self, function: FunctionType, chains: set[tuple[str, ...]]

@@ -5,7 +5,7 @@ from statistics import fmean
 
 import numpy as np
 
-from simstudy.running.job import Chunk
+from simstudy.running.job import Chunk, Job
 from simstudy.store.repsets import RepSet
 
 _CHUNK_SECONDS = 1.0  # also about what each worker loses if the driver is killed
@@ -22,7 +22,8 @@ _LAST_TURNS = 8  # a cell goes first once the time left holds only so many of it
 class Backlog:
     """The cell that is least far along goes next, so that partial results are a smaller study."""
 
-    def __init__(self, missing: dict[str, list[RepSet]]) -> None:
+    def __init__(self, missing: dict[str, list[RepSet]], job: Job | None = None) -> None:
+        self._job = job
         self.missing = {cell: list(sets) for cell, sets in missing.items()}
         self.left = {cell: sum(map(len, sets)) for cell, sets in missing.items()}
         self.pace: dict[str, float] = {}  # seconds per result, in the cell's latest chunk
@@ -108,9 +109,23 @@ class Backlog:
             if wanted.sum() >= results:
                 break
         offsets = np.unique(np.flatnonzero(wanted)[:results] // len(sets))
-        taken = RepSet.of(offsets + start)
-        self.missing[cell] = [each - taken for each in sets]
-        return Chunk(cell, offsets + start, wanted[offsets], seconds)
+        reps, wanted = self._to_end_of_batch(cell, offsets + start, wanted[offsets])
+        self.missing[cell] = [
+            each - RepSet.of(reps[own]) for each, own in zip(sets, wanted.T, strict=True)
+        ]
+        return Chunk(cell, reps, wanted, seconds)
+
+    def _to_end_of_batch(
+        self, cell: str, reps: np.ndarray, wanted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """An estimator that takes a batch computes all of it anyway."""
+        if not (self._job and (size := self._job.cells[cell].batch)):
+            return reps, wanted
+        start = int(reps[-1]) + 1
+        more = np.column_stack([each.window(start, -start % size) for each in self.missing[cell]])
+        more &= [bool(method.batch) for method in self._job.methods]
+        offsets = np.flatnonzero(more.any(axis=1))
+        return np.append(reps, start + offsets), np.vstack([wanted, more[offsets]])
 
 
 def _seconds(results: dict[str, int], pace: dict[str, float], typical: float) -> float:

@@ -40,6 +40,10 @@ _MUTATES = (
     "mutates its data. A study gives it a copy, so other estimators are safe, but any other "
     "caller's data would change. Copy before modifying."
 )
+_MIXES = (
+    "mixes the samples of a batch: one's result changed when others were replaced. Look for a sum, "
+    "a mean or a sort that lacks axis=1."
+)
 
 
 def check(file: str | Path | Study) -> dict[str, list[str]]:
@@ -112,7 +116,9 @@ class _Examiner:
         }
 
     def _design(self, cell: Call) -> list[str]:
-        folded = replace(cell, function=trials.OneTruth(cell.function, bool(self._job.scores)))
+        folded = replace(
+            cell, function=trials.OneTruth(cell.function, bool(self._job.scores), bool(cell.batch))
+        )
         try:
             trial, unsteady = self._twice(folded, _DIGEST)
         except (InputError, RunError) as error:
@@ -127,25 +133,30 @@ class _Examiner:
             problems.append(_UNSTEADY.format("rng"))
         suspicion = Suspicion.of(self._inspection.reaches[f"design {cell.name}"])
         if suspicion.may_draw and not problems:
-            probes = self._run(cell, [_DIGEST], np.arange(PROBES), _PROBING_SECONDS).findings.probes
+            probes = self._run(
+                cell, [_DIGEST], np.arange(PROBES) * (cell.batch or 1), _PROBING_SECONDS
+            ).findings.probes
             problems += filter(None, [repetition(cell.name, probes, suspicion)])
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
         """It passes if it does on any design: a file may hold designs of several kinds."""
         first = ["was not tested: no design in the file works. Add one, or check a study file."]
-        for number, cell in enumerate(self._usable):
+        # Only a batch can show that samples are mixed.
+        usable = sorted(self._usable, key=lambda cell: not (cell.batch and method.batch))
+        for number, cell in enumerate(usable):
             if not (found := self._estimator_on(cell, method)):
                 return []
+            if _MIXES in found:
+                return found
             if number == 0:
                 first = found
         return first
 
     def _estimator_on(self, cell: Call, method: Call) -> list[str]:
+        function = trials.InOtherCompany(method.function) if method.batch else method.function
         try:
-            trial, unsteady = self._twice(
-                cell, replace(method, function=trials.Watched(method.function))
-            )
+            trial, unsteady = self._twice(cell, replace(method, function=trials.Watched(function)))
         except (InputError, RunError) as error:
             return [f"cannot be shipped to workers: {error}"]
         is_scores = trial.rows["failed_in"].str.startswith("score ", na=False)
@@ -158,8 +169,9 @@ class _Examiner:
             self._alone[cell.label, method.label] = trial
             if not problems:
                 self._judge_scores(trial, unsteady, method)
-        if trial.rows["warnings"].str.contains(trials.ChangedData.__name__, na=False).any():
-            problems.append(_MUTATES)
+        for finding, text in ((trials.ChangedData, _MUTATES), (trials.MixedSamples, _MIXES)):
+            if trial.rows["warnings"].str.contains(finding.__name__, na=False).any():
+                problems.append(text)
         return problems
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:

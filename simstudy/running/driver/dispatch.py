@@ -43,7 +43,7 @@ class Dispatcher:
         self.settled = {key.estimator for key, e in writer.index.items() if e.stored != e.failed}
 
     def compute(self, missing: dict[str, list[RepSet]]) -> None:
-        backlog = Backlog(missing)
+        backlog = Backlog(missing, self.job)
         self.progress.extend(sum(backlog.left.values()))
         workers, next_tick = 0, 0.0
         try:

@@ -49,6 +49,7 @@ def job_for(inspection: Inspection) -> Job:
             folder=str(arguments.start) if arguments.start else None,
             passed_on=arguments.passed_on,
             is_in_r=isinstance(plugin.function, RFunction),
+            batch=plugin.declaration.batch,
             takes=[
                 name for name in passed_on if name in inspect.signature(plugin.function).parameters
             ],

@@ -1,8 +1,10 @@
 """A cell's plugins, and the rows that their answers and failures become."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
+from simstudy.plugins.batching import on_one_sample
 from simstudy.plugins.returns import NO_ANSWER, Answer, replies_of, score_values
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, truths_of
@@ -38,6 +40,9 @@ class CellPlugins:
                 (
                     replace(
                         each,
+                        function=partial(on_one_sample, each.function)
+                        if each.batch and not design.batch
+                        else each.function,
                         folder=each.folder or design.folder,
                         params=each.params | {name: passed[name] for name in each.takes},
                     ),

@@ -9,6 +9,7 @@ from simstudy.plugins.api import Sample
 from simstudy.r.values import in_python_types
 from simstudy.running.job import Chunk, Done, FatalCalls, Job, SetupResult
 from simstudy.running.rows import Columns, Row, columns_of
+from simstudy.running.sandbox.batches import Batches, Outputs
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.cell import CellPlugins
 from simstudy.running.sandbox.replication import Replicator
@@ -25,6 +26,7 @@ class Executor:
             self.caller.step_paths = None
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
+        self._batches = Batches(self._replicator)
         self._called: set[object] = set()  # designs by name, and estimators by slot
         self._was_cold = False
 
@@ -42,8 +44,14 @@ class Executor:
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
         with self.caller.calling(fatal_calls):
-            for rep, outputs in self._one_by_one(cell, chunk):
+            steps = self._batches.steps if cell.design.batch else self._one_by_one
+            for rep, outputs in steps(cell, chunk):
                 for more in outputs:
+                    if isinstance(more, dict):
+                        self.caller.rest()
+                        yield more
+                        count += len(more["rep"])
+                        continue
                     rows += more
                     if perf_counter() - emitted > interval:
                         self.caller.rest()
@@ -59,7 +67,10 @@ class Executor:
         """Whatever the design raises is raised here."""
         with self.caller.calling({}):
             plugins = CellPlugins.of(self.job, cell, self.caller)
-            drawn = self._replicator.draw(plugins, plugins.stream, rep)
+            if plugins.design.batch:
+                drawn = self._batches.sample(plugins, rep)
+            else:
+                drawn = self._replicator.draw(plugins, plugins.stream, rep)
         if drawn.error is not None:
             raise drawn.error
         return in_python_types(drawn.sample)
@@ -68,7 +79,7 @@ class Executor:
         """They are about the latest chunk."""
         return Done(self._replicator.probes, self.caller.generators.moved, self._was_cold)
 
-    def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Any]]:
+    def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
         work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
         for done, (rep, wanted) in enumerate(work):
             slots = list(compress(range(len(wanted)), wanted))

@@ -4,10 +4,11 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from simstudy.freshness.listening import FileUse
-from simstudy.running.rows import Columns
+from simstudy.running.rows import Columns, Cycle
 from simstudy.store.columns import ROWS
 
 _USES = b"simstudy.uses"
@@ -29,7 +30,14 @@ def in_arrow(
     return pa.record_batch(arrays, schema=ROWS)
 
 
-def _array(values: Sequence[Any], kind: pa.DataType) -> pa.Array:
+def _array(values: Any, kind: pa.DataType) -> pa.Array:
+    if isinstance(values, np.ndarray):
+        return pa.array(values, from_pandas=True).cast(kind)
+    if isinstance(values, Cycle):
+        width = len(values.values)
+        if len(set(values.values)) == 1:
+            return pa.repeat(pa.scalar(values.values[0], kind), width * values.times)
+        return pa.array(values.values, kind).take(np.tile(np.arange(width), values.times))
     first = values[0]
     if not isinstance(first, float) and first == values[-1] and values.count(first) == len(values):
         return pa.nulls(len(values), kind) if first is None else pa.repeat(first, len(values))

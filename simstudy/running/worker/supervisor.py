@@ -142,7 +142,9 @@ class Supervisor:
         stopwatch = Stopwatch(self._patience)
         while not isinstance(message := self._receive(sandbox), Done):
             if isinstance(message, dict):
-                wanted[np.searchsorted(chunk.reps, message["rep"]), list(message["slot"])] = False
+                wanted[np.searchsorted(chunk.reps, message["rep"]), np.array(message["slot"])] = (
+                    False
+                )
                 pieces.append(message)
             elif isinstance(message, Used):
                 uses += message.uses
@@ -155,7 +157,7 @@ class Supervisor:
                 if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
-        seconds = sum(sum(each["worker_seconds"]) for each in pieces)
+        seconds = sum(float(np.sum(each["worker_seconds"])) for each in pieces)
         return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message)
 
     def prepare(self, cell: str, key: str, name: str) -> SetupResult:

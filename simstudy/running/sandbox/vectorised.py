@@ -1,0 +1,147 @@
+"""The rows of a whole batch at once, for results that are plain arrays of numbers.
+
+It is only a quicker way. Any sample with something unusual is left to the ordinary one, which also
+names the estimands here.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simstudy.plugins.api import Estimate, Sample
+from simstudy.plugins.batching import arrays_in, is_array, taken
+from simstudy.plugins.returns import Answer, extras_text, replies_of
+from simstudy.plugins.truths import truths_of
+from simstudy.plugins.values import BadReturn
+from simstudy.running.rows import OK, Columns, Cycle
+
+_NUMBERS = ("estimate", "se", "ci_low", "ci_high", "estimate_df", "p_value", "reject")
+
+
+class _Unusual(Exception):
+    pass
+
+
+class _Part(NamedTuple):
+    """One `Estimate`, as matrices with a row for each sample and a column for each estimand."""
+
+    numbers: dict[str, np.ndarray]
+    width: int
+    extras: Any
+
+
+def columns_at_once(
+    returned: Any, batch: Sample, size: int, places: np.ndarray
+) -> tuple[Columns, np.ndarray]:
+    """The answers, truths and statuses of those places in the batch that are usual; and which."""
+    try:
+        truth = _truth(batch, size)
+        given = returned.values() if isinstance(returned, Mapping) else [returned]
+        parts = [
+            _part(each if isinstance(each, Estimate) else Estimate(each), size) for each in given
+        ]
+        is_usual = np.all([np.isfinite(truth).all(axis=1), *map(_is_valid, parts)], axis=0)
+        if not len(usual := places[is_usual[places]]):
+            raise _Unusual
+        return _columns(returned, batch, truth, parts, usual), usual
+    except (_Unusual, BadReturn, TypeError, ValueError):
+        return {}, places[:0]
+
+
+def _columns(
+    returned: Any, batch: Sample, truth: np.ndarray, parts: list[_Part], usual: np.ndarray
+) -> Columns:
+    truths = truths_of(taken(batch, usual[0]))
+    replies = replies_of(taken(returned, usual[0]), truths)
+    if any(each.problem for each in replies) or len(replies) != sum(each.width for each in parts):
+        raise _Unusual
+    names, count = tuple(each.estimand for each in replies), len(usual)
+    columns: Columns = {
+        field: Cycle(tuple(getattr(each.answer, field) for each in replies), count)
+        for field in Answer._fields
+    }
+    for field in {field for each in parts for field in each.numbers}:
+        columns[field] = np.hstack(
+            [
+                each.numbers[field][usual]
+                if field in each.numbers
+                else np.full((count, each.width), np.nan)
+                for each in parts
+            ]
+        ).ravel()
+    if any(arrays_in(each.extras) for each in parts):
+        texts = np.column_stack([_extras(each.extras, usual) for each in parts])
+        columns["extras"] = np.repeat(texts, [each.width for each in parts], axis=1).ravel()
+    order = {name: place for place, name in enumerate(truths.values)}
+    return columns | {
+        "estimand": Cycle(names, count),
+        "truth": truth[usual][:, [order[name] for name in names]].ravel()
+        if order
+        else Cycle((None,) * len(names), count),
+        "truth_label": Cycle((None,) * len(names), count),
+        "null": Cycle(tuple(truths.nulls.get(name, truths.null) for name in names), count),
+        **{field: Cycle((value,) * len(names), count) for field, value in OK._asdict().items()},
+    }
+
+
+def _truth(batch: Sample, size: int) -> np.ndarray:
+    if arrays_in(batch.null):
+        raise _Unusual
+    if batch.truth is None:
+        return np.empty((size, 0))
+    given = batch.truth.values() if isinstance(batch.truth, Mapping) else [batch.truth]
+    return np.hstack([_matrix(each, size) for each in given])
+
+
+def _part(given: Estimate, size: int) -> _Part:
+    if given.region is not None or is_array(given.level) or not isinstance(given.ci, tuple | None):
+        raise _Unusual
+    low, high = (None, None) if given.ci is None else given.ci
+    values = (given.value, given.se, low, high, given.df, given.p, given.reject)
+    present = {name: each for name, each in zip(_NUMBERS, values, strict=True) if each is not None}
+    # Where two have labels, the ordinary way matches them up.
+    if len({tuple(each.columns) for each in values if hasattr(each, "columns")}) > 1:
+        raise _Unusual
+    matrices = {name: _matrix(each, size) for name, each in present.items()}
+    if (low is None) != (high is None) or not matrices:
+        raise _Unusual
+    width = max(each.shape[1] for each in matrices.values())
+    numbers = {name: np.broadcast_to(each, (size, width)) for name, each in matrices.items()}
+    return _Part(numbers, width, given.extras)
+
+
+def _matrix(value: Any, size: int) -> np.ndarray:
+    if (
+        isinstance(value, tuple)
+        or np.ma.isMA(value)
+        or (array := np.asarray(value)).dtype.kind not in "biuf"
+    ):
+        raise _Unusual
+    return (
+        array.astype(float, copy=False).reshape(size, -1)
+        if array.ndim
+        else np.full((size, 1), float(array))
+    )
+
+
+@np.errstate(all="ignore")
+def _is_valid(part: _Part) -> np.ndarray:
+    tests: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "estimate": np.isfinite,
+        "se": lambda se: ~(se < 0),
+        "ci_low": lambda low: low <= part.numbers["ci_high"],
+        "estimate_df": lambda df: ~(df <= 0),
+        "p_value": lambda p: (p >= 0) & (p <= 1),
+        "reject": lambda reject: (reject == 0) | (reject == 1),
+    }
+    passed = [
+        test(part.numbers[name]).all(axis=1) for name, test in tests.items() if name in part.numbers
+    ]
+    return np.all(passed, axis=0)
+
+
+def _extras(extras: Any, places: np.ndarray) -> np.ndarray:
+    if extras is None:
+        return np.full(len(places), None)
+    return np.array([extras_text(taken(extras, place)) for place in places.tolist()], object)
