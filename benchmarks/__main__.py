@@ -14,7 +14,17 @@ if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy an
         subprocess.call([sys.executable, "-u", "-m", "benchmarks", *sys.argv[1:]], env=environment)
     )
 
-from benchmarks import intervals, kernels, many_workers, release, runner, scale, search, worst_case
+from benchmarks import (
+    in_r,
+    intervals,
+    kernels,
+    many_workers,
+    release,
+    runner,
+    scale,
+    search,
+    worst_case,
+)
 
 BENCHMARKS = {
     "replication": kernels.replication,
@@ -37,6 +47,8 @@ BENCHMARKS = {
     "million": runner.million,
     "vectors": runner.long_vectors,
     "ten-million": runner.ten_million,
+    "batches": runner.batches,
+    "r": in_r.calls,
 }
 
 if __name__ == "__main__":

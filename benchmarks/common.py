@@ -48,16 +48,19 @@ def timed(function, *args, repeats=1):
     return float(np.median(times[-repeats:])), result
 
 
-def watched(command):
-    """Run a command: its seconds, its peak MB, and the peak MB of its largest child with theirs."""
+def watched(command, combine=max):
+    """Run a command: its seconds, its peak MB, and the peak MB of its largest child with theirs.
+
+    With `combine=sum`, the last is of all its children together.
+    """
     started, own, children = time.perf_counter(), 0, 0
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.Error):
             own = max(own, process.memory_info().rss)
-            for child in process.children():
-                family = [child, *child.children(recursive=True)]
-                children = max(children, sum(each.memory_info().rss for each in family))
+            families = ([child, *child.children(recursive=True)] for child in process.children())
+            sizes = [sum(each.memory_info().rss for each in family) for family in families]
+            children = max(children, combine([0, *sizes]))
         time.sleep(0.1)
     if process.returncode:
         raise RuntimeError(f"{command} exited with {process.returncode}")

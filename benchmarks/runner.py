@@ -6,7 +6,7 @@ from pathlib import Path
 from sys import executable
 
 import simstudy as ss
-from benchmarks import trivial, vectors
+from benchmarks import batched, trivial, vectors
 from benchmarks.common import timed, watched
 
 SIMSTUDY = [executable, "-m", "simstudy"]
@@ -60,6 +60,17 @@ def million():
 def ten_million():
     """the same at ten million replications"""
     _trivial_study(10_000_000)
+
+
+def batches():
+    """ten million in batches, stored and tabulated on two workers, against numpy on one core"""
+    before, _ = timed(batched.bare_loop, 5_000_000)
+    with tempfile.TemporaryDirectory() as out:
+        command = [executable, "-P", batched.__file__, "10000000", out]
+        seconds, driver, workers = watched(command, sum)
+    bare = before + timed(batched.bare_loop, 5_000_000)[0]
+    print(f"{seconds:.1f} s; numpy {bare:.1f} s; ratio {seconds / bare:.2f}")
+    print(f"peak memory: driver {driver:.0f} MB; workers {workers:.0f} MB")
 
 
 def long_vectors():
