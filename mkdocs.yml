@@ -11,9 +11,8 @@ validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 nav:
   - index.md
   - Start: [tutorial.md, gallery.md, from-r.md, upgrading.md]
-  - Write a study: [plugins.md, studies.md, kinds.md]
+  - Write a study: [plugins.md, studies.md, kinds.md, r.md, batches.md]
   - Run it: [running.md, clusters.md]
-  - Who wins: answers.md
   - Report it: [answers.md, measures.md, reporting.md, external.md]
   - Causal effects: [real-data.md, default-estimator.md, functionals.md, estimators.md, replication.md]
   - Look up: [reference.md, commands.md, results.md, performance.md, architecture.md]

@@ -1,5 +1,6 @@
 """The examples of each kind of study, against what is known about them."""
 
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -145,15 +146,32 @@ def test_anderson_rubin_sets_cover_however_weak_the_instrument(run):
     assert summary.loc["two_stage", "coverage"].min() < 0.9
 
 
+def r_package(name):
+    if subprocess.run(
+        [program("Rscript"), "-e", f"library({name})"], capture_output=True
+    ).returncode:
+        pytest.skip(f"the R package {name} is not installed")
+
+
+def test_a_study_in_r_with_the_package_survival(run):
+    r_package("survival")
+    results = run(EXAMPLES / "hazards", reps=50)
+    assert_near(results.summary.query("estimator == 'cox' or shape == 1"), "bias", 0)
+    assert (results.summary.query("estimator == 'exponential' and shape == 2")["bias"] > 0.15).all()
+    assert "R package survival" in results._manifest.libraries
+
+
 def test_plasmode_resamples_its_file_and_runs_r(run):
-    program("Rscript")
+    r_package("MASS")
     results = run(EXAMPLES / "plasmode", reps=25)
     income, rows = (
         pd.read_csv(EXAMPLES / "plasmode" / "population.csv")["income"],
         results.replications,
     )
     assert rows["truth"].to_numpy() == pytest.approx(income.mean())
-    assert_near(results.summary, "mse", income.var(ddof=0) / results.summary["n"])
+    means = results.summary.query("estimator != 'huber'")
+    assert_near(means, "mse", income.var(ddof=0) / means["n"])
+    assert (results.summary.query("estimator == 'huber'")["bias"] < 0).all()
     textbook, bootstrap = (rows[rows["estimator"] == name] for name in ("textbook", "bootstrap"))
     assert bootstrap["estimate"].to_numpy() == pytest.approx(textbook["estimate"].to_numpy())
     ideal = textbook["se"] * np.sqrt(1 - 1 / textbook["n"])  # with every possible resample
