@@ -1,5 +1,6 @@
 """Everything that a study's results rest on: code, constants, settings, files and libraries."""
 
+import inspect
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,7 +15,9 @@ from simstudy.freshness.fingerprint.format1 import format_1_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.fingerprint.source import module_text
 from simstudy.freshness.formulas import mentions
+from simstudy.freshness.listing import source_of
 from simstudy.plugins.ambient import importing_plugins
+from simstudy.plugins.paths import PathNames
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.usercode import imported_names, is_script, is_user_module, note_scripts
 from simstudy.store.records import PluginRecord
@@ -87,6 +90,9 @@ class Inspection:
             sorted({text for each in reach.everything for text in each.unhashed}),
         )
         record.better = plugin.declaration.better
+        paths = PathNames(self.study.root)
+        record.description = paths.in_code(inspect.getdoc(plugin.function) or "")
+        record.code = paths.in_code(source_of(plugin, reach.own))
         if with_format_1:
             record.format_1 = format_1_digest(plugin.function)
         return record

@@ -41,14 +41,14 @@ class Listener:
     def __init__(self) -> None:
         self.call: Call | None = None
         self.is_shared, self.started = False, 0.0
-        self._root, self._scratch, self._installed = "", "", frozenset[str]()
+        self.root, self._scratch, self._installed = "", "", frozenset[str]()
         self._heard: set[tuple[str, How, str]] = set()
         self._news: list[FileUse] = []
         self._modules: set[str] = set()
         self._is_busy = False
 
     def listen(self, root: str, scratch: str, installed: Collection[str]) -> None:
-        self._root, self._scratch, self._installed = root, scratch, frozenset(installed)
+        self.root, self._scratch, self._installed = root, scratch, frozenset(installed)
 
         def hook(event: str, arguments: tuple[Any, ...]) -> None:
             if event in _EVENTS and not self._is_busy:
@@ -61,7 +61,7 @@ class Listener:
 
     def news(self) -> list[FileUse]:
         """What has been used since it was last asked."""
-        if self._root and len(sys.modules) != len(self._modules):
+        if self.root and len(sys.modules) != len(self._modules):
             self._is_busy, known, self._modules = True, self._modules, set(sys.modules)
             for name in self._modules - known:
                 file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
@@ -90,7 +90,7 @@ class Listener:
         if (path, how, self.reader) in self._heard or path.startswith(self._scratch):
             return
         self._heard.add((path, how, self.reader))
-        if not (name := project_name(path, self._root)):
+        if not (name := project_name(path, self.root)):
             return
         if how != "read":
             self._news.append(FileUse(name, how))

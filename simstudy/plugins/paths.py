@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path, PurePath
@@ -10,6 +11,7 @@ from typing import Any
 from simstudy.plugins.usercode import is_user_module, is_user_path, location
 
 _LAST_PARTS = 2
+_QUOTED = re.compile(r"""(?<=["'])[^"'\n]+(?=["'])""")
 
 
 def is_full_path(text: str) -> bool:
@@ -17,11 +19,15 @@ def is_full_path(text: str) -> bool:
     return os.path.isabs(text) and "\n" not in text and len(PurePath(text).parts) > 2
 
 
-def script_folder() -> Path:
-    """That of the user's script, if one is running; else the working folder."""
+def script_file() -> Path | None:
+    """The user's script, if one is running."""
     script = sys.modules["__main__"]
     place = location(script)
-    return Path(place).resolve().parent if place and is_user_module(script) else Path.cwd()
+    return Path(place).resolve() if place and is_user_module(script) else None
+
+
+def script_folder() -> Path:
+    return script.parent if (script := script_file()) else Path.cwd()
 
 
 def folder_of(function: Callable[..., Any]) -> Path | None:
@@ -54,6 +60,10 @@ class PathNames:
             if self._meanings.setdefault(name, path) == path:
                 return name
         return path.as_posix()
+
+    def in_code(self, code: str) -> str:
+        """The same for each quoted text in some source code."""
+        return _QUOTED.sub(lambda found: self.in_text(found[0]), code)
 
     def in_text(self, text: str) -> str:
         """It also names the project's folder where that is part of a command or an address."""

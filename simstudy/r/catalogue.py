@@ -67,6 +67,7 @@ class RCatalogue:
         self.program = replace(
             program, contents=contents | {e: Path(e).read_bytes() for e in sourced}
         )
+        self._sources: dict[str, str] = found["sources"] or {}
         self.digest = _digest(found["whole"])
         self._words = {
             name: set(_WORD.findall(each["code"])) - set(each.get("defaults") or ())
@@ -92,6 +93,7 @@ class RCatalogue:
             takes_any,
             {each: _digest(self._objects[each]["form"]) for each in reached},
             "\n".join(self._objects[each]["code"] for each in reached),
+            "\n\n".join(filter(None, map(self._sources.get, dict.fromkeys([name, *reached])))),
             self.description(name),
         )
 

@@ -32,6 +32,8 @@ class RFunction:
         A digest of each of the study's R objects that it reaches.
     code
         Theirs, as R prints it.
+    source
+        Theirs, as it is written.
     """
 
     name: str
@@ -40,7 +42,8 @@ class RFunction:
     takes_any: bool
     parts: dict[str, str] = field(repr=False)
     code: str = field(repr=False)
-    description: str = ""
+    source: str = field(repr=False)
+    description: str
 
     def __post_init__(self) -> None:
         vars(self).update(

@@ -167,7 +167,24 @@ local(envir = new.env(parent = baseenv()), {
     whole <- lapply(lapply(sourced, located), function(file) {
       tryCatch(deparse(parse(file, keep.source = FALSE), control = "hexNumeric"), error = function(e) "")
     })
-    list(objects = objects, sourced = as.list(sourced), whole = packed(whole))
+    sources <- do.call(c, lapply(lapply(rev(sourced), located), assignments_in))
+    list(
+      objects = objects, sourced = as.list(sourced), whole = packed(whole),
+      sources = sources[!duplicated(names(sources))]
+    )
+  }
+
+  assignments_in <- function(file) {
+    statements <- tryCatch(parse(file, keep.source = TRUE), error = function(e) expression())
+    found <- list()
+    for (place in seq_along(statements)) {
+      x <- statements[[place]]
+      if (is.call(x) && deparse(x[[1]])[1] %in% c("<-", "=") && is.name(x[[2]])) {
+        lines <- as.character(attr(statements, "srcref")[[place]])
+        found[[as.character(x[[2]])]] <- paste(lines, collapse = "\n")
+      }
+    }
+    found
   }
 
   versions <- function(packages) {

@@ -42,8 +42,9 @@ class Selection:
     def __init__(
         self, request: Request, measures: Sequence[str] = (), with_errors: bool = True
     ) -> None:
-        self.results, self.words = load(request.results), Words(request.labels)
+        self.results = load(request.results)
         self.manifest, self.source = self.results._manifest, self.results._source
+        self.words = Words(self.manifest.study.labels, request.labels)
         self.is_named = bool(measures)  # whether the user has named the measures
         self.level, self.where = request.level, request.where or {}
         self.labels = labels_named(

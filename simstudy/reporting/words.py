@@ -65,10 +65,13 @@ class Text:
 
 
 class Words:
-    def __init__(self, labels: Mapping[Any, str] | None = None) -> None:
-        if not isinstance(labels, Mapping | None):
+    """Later sets of labels prevail over earlier ones."""
+
+    def __init__(self, *sets: Mapping[Any, str] | None) -> None:
+        for labels in (each for each in sets if not isinstance(each, Mapping | None)):
             raise InputError(f'labels = {labels!r}; write it as a mapping, such as {{"n": "$n$"}}.')
-        self._labels = {_key(key): Text.parsed(str(text)) for key, text in (labels or {}).items()}
+        pairs = (pair for labels in sets for pair in (labels or {}).items())
+        self._labels = {_key(key): Text.parsed(str(text)) for key, text in pairs}
 
     def has(self, name: str) -> bool:
         return _key(name) in self._labels

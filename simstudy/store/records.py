@@ -40,6 +40,12 @@ class StudyRecord:
     root: str = ""  # the study's folder, relative to the results
     scores: list[str] = field(default_factory=list)
     skipped: int = 0  # cells
+    labels: dict[str, str] = field(default_factory=dict)  # for display
+    aim: str = ""
+    # These are relative to the study's folder. Only an archive has the last.
+    file: str = ""  # the study file or the script
+    working_folder: str = "."
+    import_folders: list[str] = field(default_factory=list)
     has_format_2_seeds: bool = (
         True  # whether shared steps are seeded by their arguments' full paths
     )
@@ -129,6 +135,8 @@ class PluginRecord:
     superseded: list[str] = field(default_factory=list)  # rows' fingerprints, before its last edit
     format_1: str | None = None  # its fingerprint in that format, where such rows may be met
     better: str | None = None  # for a score: "high" or "low"
+    description: str = ""  # its docstring
+    code: str = ""  # the source of it, and of the user's functions that it uses
 
     @property
     def is_format_1(self) -> bool:

@@ -156,9 +156,22 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         root=relative_to(study.root, folder),
         scores=[score.label for score in study.scores],
         skipped=study.skipped,
+        labels={
+            str(key).lower() if isinstance(key, bool) else str(key): text
+            for key, text in settings.labels.items()
+        },
+        aim=settings.aim,
+        file=study.file.name if study.file and study.file.parent == study.root else "",
+        working_folder=_working_folder(study.root),
         has_format_2_seeds=study.has_format_2_seeds,
         definition=_definition(study),
     )
+
+
+def _working_folder(root: Path) -> str:
+    """One that is far from the study's folder is taken to be no part of the project."""
+    way = relative_to(Path.cwd(), root)
+    return way if project_name(str(Path.cwd() / "_"), str(root)) and way.count("..") <= 2 else "."
 
 
 def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:

@@ -29,6 +29,8 @@ class Settings(BaseModel):
     max_reps: _Reps | None = None
     cluster: dict[str, Any] | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] = 1
+    labels: dict[Any, str] = {}
+    aim: str = ""
     scores: list[Any] = []
     same_draws_across: list[str] = []
     # `solve` and `search` set this: the estimators' parameters whose values the grid gives.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from simstudy.errors import InputError, located, path_of
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.scores import Sides
 from simstudy.plugins.parameters import Parameters
-from simstudy.plugins.paths import script_folder
+from simstudy.plugins.paths import script_file, script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.studies.arguments import Arguments
@@ -34,6 +34,7 @@ class ResolvedStudy:
     root: Path  # the study's folder
     scores: Sequence[Method] = ()
     skipped: int = 0  # cells
+    file: Path | None = None  # the study file or the script, if it is the user's
     has_format_2_seeds: bool = False  # for shared steps, since its folder was begun with those
 
     @property
@@ -88,6 +89,10 @@ class Study:
         random numbers.
     threads
         The threads that each worker's libraries may use.
+    labels
+        Display text for any name or level, which every table, plot and report then uses.
+    aim
+        A sentence on what the study is for, for the report and for `describe`.
 
     Examples
     --------
@@ -114,8 +119,11 @@ class Study:
         scores: Sequence[str | Callable[..., Any]] = (),
         same_draws_across: Sequence[str] = (),
         threads: int = 1,
+        labels: Mapping[Any, str] | None = None,
+        aim: str = "",
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
+        self._keys["labels"] = labels or {}
         self._folder, self._root = Path.cwd(), script_folder()
         resolve(self)
 
@@ -127,15 +135,16 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
     """Load a study's plugins as they are now, and expand its grid."""
     overrides = {key: value for key, value in overrides.items() if value is not None}
     if isinstance(study, Study):
-        return resolve_keys(
-            study._keys | overrides, study._folder, study._root, in_process=True, edit=edit
-        )
+        keys = study._keys | overrides
+        resolved = resolve_keys(keys, study._folder, study._root, in_process=True, edit=edit)
+        return replace(resolved, file=script_file())
     path = find_study(study)
     keys = {"name": path.stem} | read_study(path) | overrides
     with located(study):
         folder = path.resolve().parent
         is_bundled = path in bundled().values()
-        return resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
+        resolved = resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
+        return replace(resolved, file=None if is_bundled else path.resolve())
 
 
 def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Parameters]]:

@@ -183,3 +183,15 @@ def test_merging_again_takes_what_the_shards_replaced_and_keeps_its_own_retries(
     pd.testing.assert_frame_equal(
         ss.merge(["1", "2"], "merged").replications, ss.merge(["1", "2"], "new").replications
     )
+
+
+def test_labels_and_the_aim_reach_every_output_and_compute_nothing(run):
+    grid = 'design = "normal"\nn = [5, 10]'
+    run(project(grid=grid))
+    top = """aim = "Does noise help?"\nlabels = { noisy = "With noise", n = '$n$' }"""
+    results = run(project(top=top, grid=grid))
+    assert computed(results) == [40]
+    assert "With noise" in ss.table("out") and "$n$" in ss.table("out", "latex")
+    assert "With noise" in ss.overview("out")
+    assert "With noise" not in ss.table("out", labels={"noisy": "other"})
+    assert results._manifest.study.aim == "Does noise help?"

@@ -25,6 +25,11 @@ class KnownToFail(Exception):
     """Stands in for a call that crashed or hung an earlier process."""
 
 
+def _within_project(text: str) -> str:
+    """Stored messages are handed on with the results, so they keep no path to the project."""
+    return text.replace(listener.root + os.sep, "") if len(listener.root) > 3 else text
+
+
 class Caller(Observer):
     def __init__(self, notes: Any = None) -> None:
         super().__init__()
@@ -37,7 +42,9 @@ class Caller(Observer):
     @contextmanager
     def calling(self, fatal_calls: FatalCalls) -> Iterator[None]:
         def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            text = " ".join(printable(f"{category.__name__}: {message}", 300).split())
+            text = " ".join(
+                printable(_within_project(f"{category.__name__}: {message}"), 300).split()
+            )
             if text not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
                 self.warnings.append(text)
 
@@ -82,7 +89,7 @@ class Caller(Observer):
                 "error", place, "Skip belongs in the design's check, not in a replication"
             )
         message = printable(str(error)) if isinstance(error, BadReturn) else describe(error)
-        return Status("error", place, message)
+        return Status("error", place, _within_project(message))
 
     def rest(self) -> None:
         """No plugin is running, so no timeout applies."""

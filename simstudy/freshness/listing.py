@@ -1,0 +1,23 @@
+"""A plugin's source as its author wrote it, which the manifest keeps for the report."""
+
+import inspect
+import textwrap
+from contextlib import suppress
+
+from simstudy.freshness.fingerprint import Fingerprint
+from simstudy.plugins.registry import Plugin
+from simstudy.r.functions import RFunction
+
+_MOST_CHARACTERS = 20_000
+
+
+def source_of(plugin: Plugin, reach: Fingerprint) -> str:
+    """An installed plugin's helpers are left out, since its version says what they are."""
+    sources = [plugin.function.source] if isinstance(plugin.function, RFunction) else []
+    for function in [plugin.function, *([] if plugin.version else reach.functions)]:
+        with suppress(OSError, TypeError, SyntaxError):
+            text = inspect.getsource(function)
+            if not any(text in each for each in sources):
+                sources.append(text)
+    whole = "\n\n".join(textwrap.dedent(each).rstrip() for each in sources)
+    return whole[:_MOST_CHARACTERS] + "\n…" * (len(whole) > _MOST_CHARACTERS)
