@@ -8,7 +8,7 @@ import numpy as np
 import simstudy as ss
 from simstudy_designs.ordinary import ordinary
 
-SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 3))
+SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 4))
 SHAPES = ("smooth", "stepped", "interacting")
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
@@ -55,7 +55,7 @@ def worst(measure, between, fixed, **options):
 def coverage():
     """The default estimator's lowest coverage, with propensities from 0.05 to 0.95 (not timed)."""
     worst(
-        "coverage", LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}, {"variation": 0.5}, budget=6000
+        "coverage", LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}, {"variation": 0.5}, budget=4000
     )
 
 

@@ -156,3 +156,11 @@ def test_a_curve_along_many_covariates_is_found_beside_a_category(dose):
         for rep in range(8)
     )
     assert abs(z_scores(samples).mean()) < 1.06  # That is three standard errors.
+
+
+def test_a_fitted_direction_takes_up_none_of_a_large_effect():
+    def draw(rep):
+        data = ordinary(np.random.default_rng(rep), 500, 0.4, density=1, bend=1, selection=0).data
+        return ss.Sample(data | {"y": data["y"] + 3 * data["w"]}, 4.0)
+
+    assert abs(z_scores(map(draw, range(8))).mean()) < 1.06

@@ -96,7 +96,9 @@ def test_single_index_is_found_only_when_curved(sample):
         f + 0.3 * rng.normal(size=400) for f in (np.sin(2 * index) + 0.3 * index, index)
     )
     assert (
-        np.corrcoef(x @ curved_direction(x, curved / curved.std(), folds, x.T[:0]), index)[0, 1]
+        np.corrcoef(
+            x @ curved_direction(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0]), index
+        )[0, 1]
         > 0.99
     )
-    assert curved_direction(x, straight / straight.std(), folds, x.T[:0]) is None
+    assert curved_direction(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None

@@ -119,13 +119,14 @@ def _indices(
 ) -> list[Floats]:
     """Sums of covariates along which the treatment curves, or the outcome in all rows or an arm."""
     everyone = np.ones(len(y), bool)
-    parts = [everyone] if arm is None else [everyone, arm == 0, arm == 1]
+    searches = [(w, y, terms[:0], everyone), (y, w, w[None], everyone)]
+    searches += [(y, w, terms[:0], arm == each) for each in (() if arm is None else (0, 1))]
     found = []
-    for target, rows in [(w, everyone), *((y, part) for part in parts)]:
+    for target, guide, given, rows in searches:
         if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
-            centre = z[rows].mean(axis=0)
             beta = curved_direction(
-                z[rows] - centre, standardise(target[rows]), folds[rows], terms[:, rows]
-            )
+                z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
+                terms[:, rows], standardise(guide[rows]), given[:, rows],
+            )  # fmt: skip
             found += [] if beta is None else [standardise(z @ beta)]
     return found

@@ -10,15 +10,18 @@ from simstudy_estimators.arrays import Floats, Ints
 
 _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
-_STEPS = 5
+_STEPS, _ANGLES = 5, 8
 _MAX_ROWS = 5000  # That is plenty for one direction.
 
 
-def curved_direction(x: Floats, y: Floats, folds: Ints, terms: Floats) -> Floats | None:
+def curved_direction(
+    x: Floats, y: Floats, folds: Ints, terms: Floats, guide: Floats, given: Floats
+) -> Floats | None:
     """β, if cross-validation prefers a curved link to none. x and y are standardised.
 
-    The link is tried alone, and then beside a regression on x and on the rows of `terms`. The
-    second try starts without the 0/1 covariates, which tend to shift y rather than bend it.
+    The link is tried alone, and then beside a regression on x and on the rows of `terms`. One
+    try starts between the directions in which y and `guide` rise. In the end the rows of `given`
+    join the regression, so that β does not take up a part of their effect by chance.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -26,24 +29,45 @@ def curved_direction(x: Floats, y: Floats, folds: Ints, terms: Floats) -> Floats
     rows = np.arange(0, len(y), -(-len(y) // _MAX_ROWS))
     columns, target, p = np.ascontiguousarray(x[rows].T), y[rows], x.shape[1]
     training = (np.arange(folds.max() + 2)[:, None] != folds[rows])[:, None, :]  # last: all rows
-    line = _ridge(columns * training, target, np.full((len(training), 1), p))
+    line, other_line = (
+        _ridge(columns * training, each, np.full((len(training), 1), p))
+        for each in (target, guide[rows])
+    )
     beside = np.vstack([columns, terms[:, rows]])
-    slopes = _ridge(beside * training, target, np.ones((len(training), 1)))
+    fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
+    # A 0/1 covariate tends to shift an outcome rather than bend it.
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
+    plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
+    tries = [
+        (line, beside[:0], line @ columns),
+        (plane[..., 0], beside, fitted),
+        (_most_curved(columns, (target - fitted) * training[:, 0], plane), beside, fitted),
+    ]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
 
     least, best = 0.99, None
-    for start, others, straight in (
-        (line, beside[:0], line @ columns),
-        (line * is_graded, beside, slopes @ beside),
-    ):
+    for start, others, straight in tries:
         beta, errors = _refined(columns, target, training, start, others)
         ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
         if ratio < least and (x @ beta).any():
-            least, best = ratio, beta
-    return best
+            least, best = ratio, (beta, np.vstack([others, given[:, rows]]))
+    if best is None or not len(given):
+        return best and best[0]
+    return _refined(columns, target, training[-1:], best[0][None], best[1])[0]
+
+
+def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
+    """For each fold, the direction in its plane along which the residuals curve most."""
+    plane = np.linalg.qr(plane)[0]
+    angles = np.pi * np.arange(_ANGLES) / _ANGLES
+    directions = (plane @ np.array([np.cos(angles), np.sin(angles)])[: plane.shape[2]]).mT
+    index = directions @ columns
+    index /= np.maximum(index.std(axis=2, keepdims=True), 1e-12)
+    bumps = (np.exp(-(((index - centre) / _WIDTH) ** 2) / 2) for centre in _CENTRES[1:-1])
+    evidence = sum((each @ residuals[:, :, None])[..., 0] ** 2 for each in bumps)
+    return directions[np.arange(len(plane)), np.argmax(evidence, axis=1)]
 
 
 def _refined(
