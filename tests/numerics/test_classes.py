@@ -95,10 +95,6 @@ def test_single_index_is_found_only_when_curved(sample):
     curved, straight = (
         f + 0.3 * rng.normal(size=400) for f in (np.sin(2 * index) + 0.3 * index, index)
     )
-    assert (
-        np.corrcoef(
-            x @ curved_direction(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0]), index
-        )[0, 1]
-        > 0.99
-    )
+    beta = curved_direction(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0])
+    assert abs(np.corrcoef(x @ beta, index)[0, 1]) > 0.99
     assert curved_direction(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None

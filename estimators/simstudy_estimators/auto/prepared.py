@@ -120,7 +120,8 @@ def _indices(
     """Sums of covariates along which the treatment curves, or the outcome in all rows or an arm."""
     everyone = np.ones(len(y), bool)
     searches = [(w, y, terms[:0], everyone), (y, w, w[None], everyone)]
-    searches += [(y, w, terms[:0], arm == each) for each in (() if arm is None else (0, 1))]
+    if arm is not None:
+        searches += [(y, w, terms[:0], arm == each) for each in (0, 1)]
     found = []
     for target, guide, given, rows in searches:
         if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
