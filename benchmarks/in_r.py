@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -41,14 +42,15 @@ def calls():
     """lm on 50 rows in R, from a design in R and from one in Python, against a loop in R"""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "methods.R").write_text(CODE)
-        loop = subprocess.check_output(["Rscript", "-e", LOOP], cwd=folder).split()
-        design, estimator = (1000 * float(each) / REPS for each in loop)
-        print(f"loop in R: design {design:.2f} ms, estimator {estimator:.2f} ms")
+        loop = partial(subprocess.check_output, ["Rscript", "-e", LOOP], cwd=folder)
+        before = loop().split()
         grid = {"design": ["trial", in_python], "n": 50}
         study = ss.Study(
             grid=grid, estimators=["ancova"], reps=REPS, plugins=[f"{folder}/methods.R"]
         )
         rows = ss.run(study, Path(folder, "out"), workers=1, progress=False).replications
+        design, estimator = 1000 / REPS * np.array([before, loop().split()], float).mean(axis=0)
+    print(f"loop in R: design {design:.2f} ms, estimator {estimator:.2f} ms")
     for name, own in rows.groupby("design"):
         call, whole = 1000 * own[["seconds", "worker_seconds"]].mean()
         print(f"{name}: estimator {call:.2f} ms, whole replication {whole:.2f} ms")

@@ -1,6 +1,7 @@
 """R's objects as numpy's, pandas's and Python's."""
 
 import struct
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,8 +131,8 @@ def _column(vector: _Vector) -> Any:
     is_missing = items == s.NA_INTEGER if items.dtype == np.int32 else np.isnan(items)
     if "factor" in classes:
         codes = np.where(is_missing, 0, items) - 1
-        levels = ["NA" if each is None else each for each in vector.attribute("levels")]
-        return _pandas().Categorical.from_codes(codes, levels, "ordered" in classes)
+        dtype = _categories("ordered" in classes, *vector.attribute("levels"))
+        return _pandas().Categorical.from_codes(codes, dtype=dtype)
     if "Date" in classes or "POSIXct" in classes:
         seconds = np.where(is_missing, np.nan, items) * (86_400 if "Date" in classes else 1)
         times = _pandas().DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
@@ -162,7 +163,14 @@ def _frame(frame: _Vector) -> Any:
     if isinstance(index, np.ndarray):  # Rows that are only counted are stored as NA and the count.
         is_counted = not len(index) or index[0] == s.NA_INTEGER
         index = range(abs(index[1:].sum())) if is_counted else index.astype(np.int64) - 1
-    return pandas.DataFrame(dict(enumerate(columns)), index).set_axis(names, axis=1)
+    made = pandas.DataFrame(dict(enumerate(columns)), index, copy=False)
+    made.columns = names
+    return made
+
+
+@lru_cache(maxsize=64)
+def _categories(is_ordered: bool, *levels: str | None) -> Any:
+    return _pandas().CategoricalDtype(["NA" if e is None else e for e in levels], is_ordered)
 
 
 def _pandas() -> Any:

@@ -4,6 +4,7 @@ import struct
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from functools import lru_cache
 from os import PathLike, fspath
 from typing import Any
 
@@ -26,15 +27,19 @@ def encoded(value: Any) -> bytes:
 def _item(value: Any) -> bytes:
     if value is None:
         return _NULL
+    if type(value) is dict:
+        return _list(list(value.values()), names=_names(*map(str, value)))
     if isinstance(value, str | PathLike):
-        return _strings([fspath(value)])
+        return _names(fspath(value))
+    if type(value) is float:
+        return struct.pack("2id", s.DOUBLE, 1, value)
     if isinstance(value, bytes):
         return _vector(s.RAW, len(value), value)
     if isinstance(value, (*_SCALARS, np.ndarray, range)):
         return _array(np.asanyarray(value))
     if isinstance(value, Mapping):
-        return _list(list(value.values()), names=_strings(list(map(str, value))))
-    if hasattr(value, "_asdict"):
+        return _item(dict(value))
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
         return _item(value._asdict())
     if is_dataclass(value) and not isinstance(value, type):
         return _item({each.name: getattr(value, each.name) for each in fields(value)})
@@ -49,9 +54,9 @@ def _item(value: Any) -> bytes:
 
 
 def _sequence(values: Sequence[Any]) -> bytes:
-    known = [each for each in values if each is not None]
+    known = [] if isinstance(values, RList) else [each for each in values if each is not None]
     is_vector = known and all(isinstance(each, _SCALARS) for each in known)
-    if isinstance(values, RList) or not is_vector or len({isinstance(e, str) for e in known}) > 1:
+    if not is_vector or len({isinstance(e, str) for e in known}) > 1:
         return _list(values)
     if isinstance(known[0], str):
         return _strings(values)
@@ -75,12 +80,15 @@ def _array(array: np.ndarray) -> bytes:
 def _from_pandas(value: Any, pandas: Any) -> bytes | None:
     """Only an index of text becomes names. R would take numbers there for places."""
     if isinstance(value, pandas.DataFrame):
-        index, columns = value.index, [_column(column) for _, column in value.items()]
+        # The private way saves making a Series of each column, which would take most of the time.
+        quick = getattr(value, "_iter_column_arrays", None)
+        arrays = quick() if quick else (column.array for _, column in value.items())
+        index, columns = value.index, list(map(_column, arrays))
         is_named = index.inferred_type == "string" and index.is_unique
         attributes = {
-            "names": _strings(list(map(str, value.columns))),
+            "names": _names(*map(str, value.columns.tolist())),
             "row.names": _strings(list(index)) if is_named else _counted(len(index)),
-            "class": _strings(["data.frame"]),
+            "class": _names("data.frame"),
         }
         return _vector(s.LIST, len(columns), b"".join(columns), **attributes)
     if isinstance(value, pandas.Series) and value.index.inferred_type == "string":
@@ -100,13 +108,14 @@ def _column(column: Any, **attributes: bytes) -> bytes:
     """In pandas a NaN is a missing value, so it becomes NA."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
-        values = column.to_numpy()
+        values = np.asarray(column)
         return _numbers(values, values != values, **attributes)
     if dtype.name == "category":
-        codes = column.array.codes.astype(np.int32)
-        attributes["levels"] = _strings(list(map(str, dtype.categories.tolist())))
-        attributes["class"] = _strings(["ordered", "factor"][not dtype.ordered :])
+        codes = getattr(column, "array", column).codes.astype(np.int32)
+        attributes["levels"] = _names(*map(str, dtype.categories.tolist()))
+        attributes["class"] = _names(*["ordered", "factor"][not dtype.ordered :])
         return _numbers(codes + 1, codes < 0, **attributes)
+    column = sys.modules["pandas"].Series(column)
     is_missing = column.isna().to_numpy()
     if dtype.kind in "biuf":
         return _numbers(column.to_numpy(dtype.numpy_dtype, na_value=0), is_missing, **attributes)
@@ -117,13 +126,13 @@ def _column(column: Any, **attributes: bytes) -> bytes:
             return _numbers(seconds / 86_400, is_missing, **attributes, **{"class": _item("Date")})
         attributes |= {"class": _strings(["POSIXct", "POSIXt"]), "tzone": _item(str(zone or "UTC"))}
         return _numbers(seconds, is_missing, **attributes)
-    values = [None if gap else each for each, gap in zip(column, is_missing, strict=True)]
-    if all(each is None or isinstance(each, str) for each in values):
-        return _strings(values, **attributes)
+    items = [None if gap else each for each, gap in zip(column, is_missing, strict=True)]
+    if all(each is None or isinstance(each, str) for each in items):
+        return _strings(items, **attributes)
     converted = column.convert_dtypes() if dtype.kind == "O" else column
     if converted.dtype.kind in "biufM":
         return _column(converted, **attributes)
-    return _list(values, **attributes)
+    return _list(items, **attributes)
 
 
 def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: bytes) -> bytes:
@@ -139,6 +148,12 @@ def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: by
     elif is_missing is not None and kind != s.COMPLEX:
         cast[is_missing] = s.NA_INTEGER
     return _vector(kind, len(cast), cast.tobytes(), **attributes)
+
+
+@lru_cache(maxsize=256)
+def _names(*texts: str) -> bytes:
+    """The same few recur in every call."""
+    return _strings(texts)
 
 
 def _strings(texts: Sequence[str | None], **attributes: bytes) -> bytes:

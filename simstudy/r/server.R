@@ -76,10 +76,9 @@ local(envir = new.env(parent = baseenv()), {
       given <- list(result = given$result, sample = c(given[c("data", "oracle")], given$rest))
     }
     arguments <- lapply(names(given), as.name)
-    names(arguments) <- ifelse(names(given) == "oracle", "oracle", "")
+    if ("oracle" %in% names(given)) names(arguments) <- c("", "oracle")
     call <- as.call(c(as.name(name), arguments, parameters))
-    call[[1]] <- if (name %in% names(given)) get(name, globalenv()) else call[[1]]
-    setwd(folder)
+    if (folder != getwd()) setwd(folder)
     assign(".Random.seed", readBin(seed, "integer", 626), globalenv())
     on.exit(if (!identical(as.list(.Options), usual_options)) {
       options(usual_options)
@@ -231,6 +230,9 @@ local(envir = new.env(parent = baseenv()), {
     if (length(opened)) reply$files <- Map(list, opened, modes, USE.NAMES = FALSE)
     packed(reply)
   }
+
+  # R would leave these to its interpreter, since they are small and local.
+  for (name in c("packed", "call_plugin", "sample_of", "answer")) assign(name, compiler::cmpfun(get(name)))
 
   withCallingHandlers(
     while (length(size <- readBin(link, "double"))) {
