@@ -1,6 +1,7 @@
 """Counts, means, variances and medians by group, gathered over blocks of rows."""
 
 from collections.abc import Collection, Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from simstudy.measures.quantities import ABSOLUTE_ERROR, ERROR, KEYS, Quantity
 
 Numbers = NDArray[np.int32]
 _Z = 1.96
+_LONG_STRETCH = 5000
 
 
 class Groups:
@@ -71,10 +73,11 @@ class Gathered:
         self._medians = {each: Medians() for each in ordered}
         self._running = {each: _Running() for each in quantities}
         for piece in pieces:
-            for quantity, values in zip(quantities, piece.values, strict=True):
-                self._running[quantity].add(values, piece.groups)
-                if quantity in self._medians:
-                    self._medians[quantity].add(values, piece.groups)
+            for rows, groups in _stretches(piece.groups):
+                for quantity, values in zip(quantities, piece.values, strict=True):
+                    self._running[quantity].add(values[rows], groups)
+                    if quantity in self._medians:
+                        self._medians[quantity].add(values[rows], groups)
         self._groups = pd.RangeIndex(max(len(each.count) for each in self._running.values()))
 
     def __getitem__(self, quantity: Quantity) -> Moments:
@@ -92,6 +95,18 @@ class Gathered:
         return self._medians[quantity].of(self._groups)
 
 
+def _stretches(groups: Numbers) -> list[tuple[slice, Numbers]]:
+    """Where one group has many rows on end, they are summed directly, and it is named only once."""
+    starts = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1), len(groups)]
+    if len(groups) < _LONG_STRETCH * (len(starts) - 1):
+        return [(slice(None), groups)]
+    return [(slice(start, stop), groups[[start]]) for start, stop in pairwise(starts)]
+
+
+def _sums(values: Floats, groups: Numbers) -> np.ndarray:
+    return np.bincount(groups, values) if len(groups) > 1 else values.sum(keepdims=True)
+
+
 class _Running:
     """The count, the mean and the sum of squared deviations so far (Chan, Golub and LeVeque)."""
 
@@ -105,15 +120,15 @@ class _Running:
                 [self.count, self.mean, self.squares], ((0, 0), (0, more))
             )
         if (is_missing := np.isnan(values)).any():
-            values, groups = values[~is_missing], groups[~is_missing]
+            values, groups = values[~is_missing], groups[~is_missing] if len(groups) > 1 else groups
         if not len(values):
             return
         groups = groups - (first := groups.min())
-        count = np.bincount(groups)
-        mean = np.bincount(groups, values) / count.clip(1)
+        count = np.bincount(groups) if len(groups) > 1 else np.array([len(values)])
+        mean = _sums(values, groups) / count.clip(1)
         deviations = values - mean[groups]
-        rounding = np.nan_to_num(np.bincount(groups, deviations) / count, posinf=0, neginf=0)
-        squares = (np.bincount(groups, deviations**2) - count * rounding**2).clip(0)
+        rounding = np.nan_to_num(_sums(deviations, groups) / count, posinf=0, neginf=0)
+        squares = (_sums(deviations**2, groups) - count * rounding**2).clip(0)
         is_constant = squares <= 1e-8 * count * rounding**2  # It keeps its value exactly.
         mean[is_constant], squares[is_constant] = (mean + rounding)[is_constant], 0.0
         own = slice(first, first + len(count))
@@ -133,6 +148,9 @@ class Medians:
 
     def add(self, values: Floats, numbers: Numbers) -> None:
         is_known = ~np.isnan(values)
+        if len(numbers) == 1:
+            self._pieces.setdefault(int(numbers[0]), []).append(values[is_known])
+            return
         order = np.argsort(numbers[is_known], kind="stable")
         groups, starts = np.unique(numbers[is_known][order], return_index=True)
         pieces = np.split(values[is_known][order], starts[1:])

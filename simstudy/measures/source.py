@@ -70,12 +70,12 @@ class RowSource:
         if self._held is not None:
             yield self._measurable
         else:
-            tables = self.tables(
-                cells, [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
-            )
-            yield from stored.one_ahead(stored.measurable(each, self.manifest) for each in tables)
+            columns = [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
+            yield from stored.blocks_of(self.tables(cells, columns, stored.CODED), self.manifest)
 
-    def tables(self, cells: Collection[str], columns: list[str] = ROWS.names) -> Iterator[pa.Table]:
+    def tables(
+        self, cells: Collection[str], columns: list[str] = ROWS.names, coded: Collection[str] = ()
+    ) -> Iterator[pa.Table]:
         if self._held is not None:
             yield self._held.select(columns).filter(
                 pc.field("cell_id").isin(pa.array(list(cells), pa.string()))
@@ -86,7 +86,7 @@ class RowSource:
             raise InputError(
                 f"{self.folder.path} has been run again since it was loaded. Load it again."
             )
-        yield from stored.tables_of(self.folder, columns, cells, self._limits)
+        yield from stored.tables_of(self.folder, columns, cells, self._limits, coded)
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from simstudy.measures.builtin import in_summary
 from simstudy.measures.estimands import settle_estimands
@@ -16,6 +17,7 @@ from simstudy.measures.summary import Blocks, summarise
 from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.store.parts import places_in, read_part
 from simstudy.store.writer import Writer
 
 NUMBERS = [
@@ -23,34 +25,52 @@ NUMBERS = [
 ]
 _TEXTS = ["region", "estimate_label", "truth_label"]
 COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "warnings"]
+CODED = [*KEYS, "status"]
 BLOCK_ROWS = 125_000
+_ANSWERS = ["estimate", "p_value", "reject", "region", "estimate_label"]
+_NO_TEXTS = pd.Index([], dtype=str)
 
 
 def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     """Stored rows in the form that measures take, in an order that no run's timing affects."""
-    rows = in_study_order(rows, manifest)
-    frame = rows.select(["rep", *NUMBERS]).to_pandas(use_threads=False)
-    for key in [*KEYS, "extras"] if "extras" in rows.column_names else KEYS:
-        frame[key] = rows[key].combine_chunks().dictionary_encode().to_pandas()
-    for name in _TEXTS:
-        frame[name] = rows[name].combine_chunks().dictionary_encode().to_pandas()
-    frame["reject"] = rows["reject"].cast(pa.float64()).to_numpy()
-    frame["failed"] = pc.not_equal(rows["status"], "ok").to_numpy()
+    order, blank = _study_order(rows, manifest), np.full(len(rows), np.nan)
+
+    def numbers(name: str) -> np.ndarray:
+        if rows[name].null_count == len(rows):
+            return blank
+        return rows[name].cast(pa.float64()).to_numpy()[order]
+
+    def texts(name: str) -> pd.Categorical:
+        if rows[name].null_count == len(rows):
+            return pd.Categorical.from_codes(np.full(len(rows), -1, np.int8), _NO_TEXTS)
+        coded = rows[name].dictionary_encode().unify_dictionaries().combine_chunks()
+        return coded.take(order).to_pandas().array
+
+    columns: dict[str, Any] = {"rep": rows["rep"].to_numpy()[order]}
+    columns |= {name: numbers(name) for name in [*NUMBERS, "reject"]}
+    columns |= {
+        name: texts(name) for name in [*KEYS, "extras", *_TEXTS] if name in rows.schema.names
+    }
+    columns["failed"] = places_in(rows["status"], ["ok"])[order] > 0
     # A score that does not apply has neither failed nor given anything to use.
-    answers = frame[["estimate", "p_value", "reject", "region", "estimate_label"]]
-    frame["ok"] = ~frame["failed"] & np.any([answers[e].notna() for e in answers], axis=0)
-    frame["warned"] = rows["warnings"].is_valid().to_numpy()
-    return frame
+    answers = (name for name in _ANSWERS if rows[name].null_count < len(rows))
+    columns["ok"] = ~columns["failed"] & np.any([pd.notna(columns[e]) for e in answers], axis=0)
+    columns["warned"] = rows["warnings"].is_valid().to_numpy()[order]
+    return pd.DataFrame(columns, copy=False)
 
 
 def in_study_order(rows: pa.Table, manifest: Manifest) -> pa.Table:
+    return rows.take(_study_order(rows, manifest))
+
+
+def _study_order(rows: pa.Table, manifest: Manifest) -> np.ndarray:
     """By cell, estimator and replication; estimands stay in the order of their replication."""
-    places = {
-        "cell": pc.index_in(rows["cell_id"], pa.array(list(manifest.cells))),
-        "estimator": pc.index_in(rows["estimator"], pa.array(list(manifest.estimators))),
-        "rep": rows["rep"],
-    }
-    return rows.take(pc.sort_indices(pa.table(places), [(name, "ascending") for name in places]))
+    cells = places_in(rows["cell_id"], manifest.cells).astype(np.int64)
+    units = cells * (len(manifest.estimators) + 1) + places_in(
+        rows["estimator"], manifest.estimators
+    )
+    reps = rows["rep"].to_numpy()
+    return np.argsort(units * (reps.max(initial=0) + 1) + reps, kind="stable")
 
 
 def tables_of(
@@ -58,6 +78,7 @@ def tables_of(
     columns: list[str],
     cells: Collection[str],
     limits: Mapping[str, range] | None = None,
+    coded: Collection[str] = (),
 ) -> Iterator[pa.Table]:
     """Blocks of whole replications; with `limits`, of only those in each cell."""
     ends, widths = dict.fromkeys(cells, 0), dict.fromkeys(cells, 0.0)
@@ -67,6 +88,13 @@ def tables_of(
             widths[key.cell] += entry.rows / len(entry.stored)
     spans: dict[str, tuple[int, int]] = {}
     held = 0.0
+    # A file often has rows of two blocks in a row.
+    recent = lru_cache(3)(lambda path: read_part(path, columns, coded))
+
+    def block() -> pa.Table:
+        pieces = folder.rows_between(spans, recent)
+        return pa.concat_tables(pieces or [ROWS.empty_table().select(columns)])
+
     for cell in (each for each in folder.manifest.cells if each in ends):
         wanted = range(ends[cell]) if limits is None else limits.get(cell, range(0))
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
@@ -74,14 +102,18 @@ def tables_of(
             stop = min(start + step, wanted.stop)
             rows = (stop - start) * widths[cell]
             if cell in spans or (spans and held + rows > BLOCK_ROWS):
-                yield folder.rows_between(spans, columns)
+                yield block()
                 spans, held = {}, 0.0
             spans[cell], held = (start, stop), held + rows
-    yield folder.rows_between(spans, columns) if spans else ROWS.empty_table().select(columns)
+    yield block()
 
 
-def one_ahead(blocks: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """Arrow reads the next block on another core, while this one is summarised."""
+def blocks_of(tables: Iterator[pa.Table], manifest: Manifest) -> Iterator[pd.DataFrame]:
+    """One block is read and the next is put in order, while the caller works on a third."""
+    return _one_ahead(measurable(each, manifest) for each in _one_ahead(tables))
+
+
+def _one_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(next, blocks, None)
         while (block := coming.result()) is not None:
@@ -113,7 +145,7 @@ def to_arrow(frame: pd.DataFrame) -> pa.Table:
 
 def write_summary(writer: Writer) -> None:
     def blocks() -> Iterator[pd.DataFrame]:
-        tables = tables_of(writer, COLUMNS, writer.manifest.cells)
-        return one_ahead(measurable(each, writer.manifest) for each in tables)
+        tables = tables_of(writer, COLUMNS, writer.manifest.cells, coded=CODED)
+        return blocks_of(tables, writer.manifest)
 
     writer.write_summary(to_arrow(summary_of(blocks, writer.manifest)))

@@ -2,18 +2,18 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently
 from simstudy.store.manifest import NAME, Manifest
-from simstudy.store.parts import Index, Unit, add_to, read_index, read_part
+from simstudy.store.parts import Index, Unit, add_to, places_in, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
 
 REPLICATIONS = "replications.parquet"
@@ -21,6 +21,7 @@ SUMMARY = "summary.parquet"
 SUMMARY_NAMES = b"simstudy.columns"  # in its footer: its measures' names before any yielded
 SET_ASIDE = "set-aside"
 PYTHON_PLUGINS = "plugins.pickle"
+_MOST_STRETCHES = 32
 
 
 def is_unused(path: Path) -> bool:
@@ -94,16 +95,24 @@ class Folder:
         """All rows, a file at a time."""
         return (read_part(path, columns) for path in self.parts)
 
-    def rows_between(self, spans: Mapping[str, tuple[int, int]], columns: list[str]) -> pa.Table:
+    def rows_between(
+        self, spans: Mapping[str, tuple[int, int]], read: Callable[[Path], pa.Table]
+    ) -> list[pa.Table]:
         """The rows of some cells, each from one replication up to, not including, another."""
-        cells = pa.array(list(spans), pa.string())
-        starts, stops = (pa.array(each, pa.int64()) for each in zip(*spans.values(), strict=True))
+        starts, stops = np.array([*spans.values(), (0, 0)]).T
         masks = {cell: RepSet.between(*span) for cell, span in spans.items()}
-        found = [ROWS.empty_table().select(columns)]
+        found = []
         for path, index in self.parts.items():
             if any(entry.stored & masks.get(key.cell, NO_REPS) for key, entry in index.items()):
-                rows = read_part(path, columns)
-                place = pc.index_in(rows["cell_id"], cells)
-                after = pc.greater_equal(rows["rep"], starts.take(place))
-                found.append(rows.filter(pc.and_(after, pc.less(rows["rep"], stops.take(place)))))
-        return pa.concat_tables(found)
+                rows = read(path)
+                place, reps = places_in(rows["cell_id"], spans), rows["rep"].to_numpy()
+                found += _pieces(rows, (reps >= starts[place]) & (reps < stops[place]))
+        return found
+
+
+def _pieces(rows: pa.Table, mask: np.ndarray) -> list[pa.Table]:
+    """A few long stretches of rows need no copy."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    if len(edges) > _MOST_STRETCHES:
+        return [rows.filter(mask)]
+    return [rows.slice(start, stop - start) for start, stop in edges]

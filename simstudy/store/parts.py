@@ -1,9 +1,9 @@
 """One Parquet file of rows. Its footer lists what it holds, so planning reads no rows."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -23,6 +23,7 @@ _INDEX_KEY = b"simstudy.index"
 _ROW_COUNTS_KEY = b"simstudy.rows"  # since format 2, as is the next
 _COLUMNS_KEY = b"simstudy.columns"  # what this file calls each column of ROWS
 _NOTE_KEY = b"simstudy.set_aside"  # since format 3
+_LONG_STRETCH = 1000
 
 
 Unit = tuple[str, str]  # a cell and an estimator
@@ -68,11 +69,28 @@ def add_to(index: Index, more: Index) -> None:
 def groups(rows: pa.Table) -> Iterator[tuple[Key, np.ndarray]]:
     """Each key in a table, with the positions of its rows."""
     names = ["cell_id", "estimator", "fingerprint"]
+    if stretches := _long_stretches(rows.select(names)):
+        yield from ((key, np.concatenate(own)) for key, own in stretches.items())
+        return
     numbered = rows.select(names).append_column("at", pa.array(np.arange(len(rows))))
     grouped = numbered.group_by(names, use_threads=False).aggregate([("at", "list")])
     keys = zip(*(grouped[name].to_pylist() for name in names), strict=True)
     for key, positions in zip(keys, grouped["at_list"], strict=True):
         yield Key(*key), positions.values.to_numpy()
+
+
+def _long_stretches(keys: pa.Table) -> dict[Key, list[np.ndarray]]:
+    """Batches leave long stretches of one key, which are quicker to find than to group."""
+    edges = np.zeros(max(len(keys) - 1, 0), bool)
+    for column in keys.columns:
+        edges |= pc.not_equal(column[1:], column[:-1]).to_numpy().astype(bool)
+        if (edges.sum() + 1) * _LONG_STRETCH > len(keys):
+            return {}
+    stretches: dict[Key, list[np.ndarray]] = {}
+    for start, stop in pairwise([0, *(np.flatnonzero(edges) + 1), len(keys)]):
+        key = Key(*(column[start].as_py() for column in keys.columns))
+        stretches.setdefault(key, []).append(np.arange(start, stop))
+    return stretches
 
 
 def index_of(rows: pa.Table) -> Index:
@@ -121,6 +139,7 @@ def write_part(
             compression="zstd",
             use_dictionary=repetitive,
             write_statistics=["rep"],
+            write_batch_size=16_384,
         )
 
     write_atomically(path, write, staging)
@@ -149,13 +168,28 @@ def read_note(path: Path) -> SetAsideNote:
     return TypeAdapter(SetAsideNote).validate_json(footer.get(_NOTE_KEY, "{}"))
 
 
-def read_part(path: Path, columns: list[str] = ROWS.names) -> pa.Table:
-    """These columns of ROWS; those that format 1 lacks are missing, but its null value was 0."""
-    return read_patiently(path, lambda path: _read_part(path, columns))
+def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str] = ()) -> pa.Table:
+    """These columns of ROWS; those that format 1 lacks are missing, but its null value was 0.
+
+    Those that are `coded` come as dictionaries, which is quicker where few texts recur.
+    """
+    return read_patiently(path, lambda path: _read_part(path, columns, list(coded)))
 
 
-def _read_part(path: Path, columns: list[str]) -> pa.Table:
-    with pq.ParquetFile(path) as file:
+def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
+    """Each text's place among those known, or else their number. The column may be coded."""
+    texts = pa.array(list(known), pa.string())
+    pieces = [np.zeros(0, np.int32)]
+    for chunk in column.chunks:
+        places = (
+            pc.index_in(getattr(chunk, "dictionary", chunk), texts).fill_null(len(texts)).to_numpy()
+        )
+        pieces.append(places[chunk.indices.to_numpy()] if hasattr(chunk, "indices") else places)
+    return np.concatenate(pieces)
+
+
+def _read_part(path: Path, columns: list[str], coded: list[str]) -> pa.Table:
+    with pq.ParquetFile(path, read_dictionary=coded) as file:
         names = json.loads(file.schema_arrow.metadata.get(_COLUMNS_KEY, "null")) or {
             name: name for name in ROWS.names if name not in SINCE_FORMAT_2
         }

@@ -128,7 +128,8 @@ class Writer(Folder):
         # Taken first: if Ctrl-C lands below, a second flush must not write these rows again.
         pending, added = self._pending, self._pending_index
         self._pending, self._pending_index = [], {}
-        rows = pa.concat_tables([rows, *pending]).combine_chunks()
+        rows = pa.concat_tables([rows, *pending])
+        rows = rows.combine_chunks() if len(rows) < PART_ROWS else rows  # It will be added to.
         index = dict(self.parts.get(path, {}))
         add_to(index, added)
         self._replace(path, rows, index)

@@ -129,7 +129,9 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
     def summary():
         folder = Folder(released / "results")
-        return RowSource(folder.manifest, folder, dict.fromkeys(folder.manifest.cells, 99)).summary
+        return RowSource(
+            folder.manifest, folder, dict.fromkeys(folder.manifest.cells, range(99))
+        ).summary
 
     whole = summary()
     monkeypatch.setattr(stored, "BLOCK_ROWS", 10)

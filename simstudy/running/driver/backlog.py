@@ -108,7 +108,8 @@ class Backlog:
             wanted = np.column_stack([s.window(start, min(length, stop - start)) for s in sets])
             if wanted.sum() >= results:
                 break
-        offsets = np.unique(np.flatnonzero(wanted)[:results] // len(sets))
+        rows = np.flatnonzero(wanted)[:results] // len(sets)
+        offsets = rows[np.diff(rows, prepend=-1) > 0]
         reps, wanted = self._to_end_of_batch(cell, offsets + start, wanted[offsets])
         self.missing[cell] = [
             each - RepSet.of(reps[own]) for each, own in zip(sets, wanted.T, strict=True)

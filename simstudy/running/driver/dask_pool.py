@@ -52,7 +52,7 @@ class _Session:
         client.register_plugin(ForgetRun(self.run, client.id))
         client.subscribe_topic(self.run, lambda event: forwarded.put(event[1]))
         # A task rather than scattered data, so that it survives the workers that hold it.
-        pickled = pickle.dumps(replace(assignment, run=self.run))
+        pickled = pickle.dumps(replace(assignment, run=self.run, compression="lz4"))
         self.assignment = client.submit(pickle.loads, pickled, key=self.run)
 
     def submit(self, tasks: list[Task]) -> list[Future]:

@@ -50,11 +50,12 @@ def serialise(
     labels: list[str],
     fingerprints: list[str],
     uses: Sequence[FileUse],
+    compression: str | None = None,
 ) -> bytes:
     """The files that were used travel with the rows, so that no row is stored without them."""
     sink, schema = pa.BufferOutputStream(), ROWS.with_metadata({_USES: json.dumps(uses)})
     with pa.ipc.new_stream(
-        sink, schema, options=pa.ipc.IpcWriteOptions(compression="lz4")
+        sink, schema, options=pa.ipc.IpcWriteOptions(compression=compression)
     ) as writer:
         for piece in pieces:
             writer.write_batch(in_arrow(piece, cell, labels, fingerprints))

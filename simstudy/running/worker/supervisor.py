@@ -42,6 +42,7 @@ class Assignment:
     packed: PackedJob
     labels: list[str]
     timeout: float | None
+    compression: str | None = None  # for rows that cross a network
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,14 @@ class Supervisor:
         forwarded, forwarded_at = 0, started + chunk.seconds
 
         def packed(some: list[Columns]) -> bytes:
-            return serialise(some, chunk.cell, self._assignment.labels, fingerprints, uses)
+            return serialise(
+                some,
+                chunk.cell,
+                self._assignment.labels,
+                fingerprints,
+                uses,
+                self._assignment.compression,
+            )
 
         def rest() -> Chunk:
             left, seconds = (
