@@ -10,24 +10,11 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from simstudy.colours import PALETTE
 from simstudy.errors import InputError
 
 FORMATS = (".png", ".svg", ".pdf", ".eps")
 MARKERS = "osD^vPX<>*h"
-# From the colour-blind-safe sets of Okabe and Ito and of Tol, in an order that keeps the first six
-# far apart in hue or in lightness.
-_PALETTE = [
-    "#0072b2",
-    "#e69f00",
-    "#228833",
-    "#aa3377",
-    "#222222",
-    "#66ccee",
-    "#d55e00",
-    "#999999",
-    "#332288",
-    "#ccbb44",
-]
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": "medium",
@@ -73,7 +60,7 @@ def is_users_setting(key: Any) -> bool:
 
 def palette() -> list[Any]:
     cycle = mpl.rcParams["axes.prop_cycle"].by_key()
-    return cycle["color"] if is_users_setting("axes.prop_cycle") and "color" in cycle else _PALETTE
+    return cycle["color"] if is_users_setting("axes.prop_cycle") and "color" in cycle else PALETTE
 
 
 @contextmanager

@@ -139,7 +139,30 @@ class OverviewRequest(Request):
 
 
 @dataclass(frozen=True, kw_only=True)
-class TableRequest(Request):
+class MeasuresRequest(Request):
+    measures: Sequence[str] | None = option(
+        None, "Measures, scores or extras. By default those that suit the study.", _NAMES
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportRequest(MeasuresRequest):
+    out: str | Path = field(
+        default="report.html",
+        kw_only=False,
+        metadata=about("The file to write.", Flag("text", "FILE")),
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class DescribeRequest(MeasuresRequest):
+    format: Literal["markdown", "latex"] = field(
+        default="markdown", kw_only=False, metadata=about("markdown or latex.", _NAME)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TableRequest(MeasuresRequest):
     format: Format = field(
         default="text",
         kw_only=False,
@@ -148,9 +171,6 @@ class TableRequest(Request):
             "unrounded, whatever `rows`, `columns` and `labels` say.",
             _NAME,
         ),
-    )
-    measures: Sequence[str] | None = option(
-        None, "Measures, scores or extras. By default those that suit the study.", _NAMES
     )
     digits: int | Mapping[str, int] | None = option(
         None,

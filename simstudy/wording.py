@@ -82,6 +82,18 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     ]
 
 
+def values_in_words(values: Sequence[Any], most: int = 12) -> str:
+    """The distinct values, or their number and range if they are many."""
+    texts = list(dict.fromkeys(short_numbers(values)))
+    if len(texts) <= most:
+        return ", ".join(texts)
+    if any(type(each) not in (int, float) for each in values):
+        return f"{len(texts):,} values: {listed(texts)}"
+    return "{:,} values from {} to {}".format(
+        len(texts), *short_numbers([min(values), max(values)])
+    )
+
+
 def value_text(value: Any) -> str:
     return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 

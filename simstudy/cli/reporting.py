@@ -9,7 +9,7 @@ from simstudy.cli import options as o
 from simstudy.cli.flags import with_flags
 from simstudy.cli.options import option
 from simstudy.errors import unknown
-from simstudy.showing import OverviewRequest, PlotRequest, TableRequest
+from simstudy.showing import OverviewRequest, PlotRequest, ReportRequest, TableRequest
 
 
 def _load(folder: Path, current: bool) -> "ss.Results":
@@ -38,14 +38,10 @@ def plot(folder: o.Folder, options: dict[str, Any], current: o.Current = False) 
     print(f"Wrote {out}", file=sys.stderr)
 
 
-def report(
-    folder: o.Folder,
-    out: Annotated[Path, option("By default report.html.", "FILE")] = Path("report.html"),
-    level: o.Level = 0.95,
-    current: o.Current = False,
-) -> None:
-    """Write a self-contained HTML report."""
-    print(f"Wrote {ss.report(_load(folder, current), out, level=level)}", file=sys.stderr)
+@with_flags(ReportRequest)
+def report(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+    """Write a page on which to explore the results, as one HTML file."""
+    print(f"Wrote {ss.report(_load(folder, current), **options)}", file=sys.stderr)
 
 
 def compare(

@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from contextlib import suppress
+from typing import Any
 
 from simstudy.freshness.fingerprint import Fingerprint
 from simstudy.plugins.registry import Plugin
@@ -14,7 +15,8 @@ _MOST_CHARACTERS = 20_000
 def source_of(plugin: Plugin, reach: Fingerprint) -> str:
     """An installed plugin's helpers are left out, since its version says what they are."""
     sources = [plugin.function.source] if isinstance(plugin.function, RFunction) else []
-    for function in [plugin.function, *([] if plugin.version else reach.functions)]:
+    functions: list[Any] = [plugin.function, *([] if plugin.version else reach.functions)]
+    for function in functions:
         with suppress(OSError, TypeError, SyntaxError):
             text = inspect.getsource(function)
             if not any(text in each for each in sources):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from simstudy.reporting.levels import IntervalLevels
 from simstudy.reporting.words import Text, Words
 from simstudy.results import load
 from simstudy.showing import Request
-from simstudy.wording import short_numbers
+from simstudy.wording import short_numbers, values_in_words
 
 MANY_ESTIMANDS = 30  # past this many in a cell, they are pooled unless the user says otherwise
 
@@ -156,6 +157,18 @@ class Selection:
         """The estimators' parameters of which `where` has left one value."""
         levels = {name: set(self.varied[name]) - {""} for name in self.varied if name in self.where}
         return {name: texts.pop() for name, texts in levels.items() if len(texts) == 1}
+
+    def grid_in_words(self) -> dict[str, dict[str, str]]:
+        """By design, the values that each of its parameters takes."""
+        values: dict[str, dict[str, list[Any]]] = {}
+        for cell in map(self.manifest.cells.__getitem__, self.evaluation.cells):
+            own = values.setdefault(cell.design, {})
+            for name, value in cell.shown.items():
+                own.setdefault(name, []).append(value)
+        return {
+            design: {name: values_in_words(each) for name, each in own.items()}
+            for design, own in values.items()
+        }
 
     def scenario_names(self, factors: Sequence[str] | None = None) -> dict[int, Text]:
         """Each scenario in words, such as "beta, n=600"."""

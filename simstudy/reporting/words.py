@@ -1,6 +1,7 @@
 """Display text for names and levels. Only the user's `labels` can hold mathematics."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +10,12 @@ from typing import Any, NamedTuple
 from simstudy.errors import InputError
 
 _MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
+_LOWERED, _RAISED = (str.maketrans("0123456789", each) for each in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+_SIGNS = {
+    "hat": "\u0302", "bar": "\u0304", "tilde": "\u0303", "le": "≤", "leq": "≤", "ge": "≥",
+    "geq": "≥", "times": "×", "cdot": "·", "pm": "±", "infty": "∞", "sqrt": "√", "ell": "ℓ",
+    ",": " ",
+}  # fmt: skip
 
 
 class Hint(str):
@@ -62,6 +69,27 @@ class Text:
 
     def __bool__(self) -> bool:
         return bool(self.pieces)
+
+
+def without_tex(label: str) -> str:
+    """It is a label in plain characters, as far as they go, for a page with no typesetter."""
+
+    def sign(command: re.Match[str]) -> str:
+        name = command[1].removeprefix("var").replace("ambda", "amda")
+        case = "CAPITAL" if name[:1].isupper() else "SMALL"
+        with suppress(KeyError):
+            return unicodedata.lookup(f"GREEK {case} LETTER {name.upper()}")
+        return _SIGNS.get(command[1], command[1])
+
+    def plain(tex: str) -> str:
+        tex = re.sub(r"\\(math\w+|text\w*|operatorname|left|right)\b", "", tex)
+        tex = re.sub(r"\\(hat|bar|tilde)\b\s*\{?(\\[a-zA-Z]+|\w)\}?", r"\2\\\1", tex)
+        tex = re.sub(r"\\([a-zA-Z]+|.)", sign, tex)
+        tex = re.sub(r"_\{?(\d+)\}?", lambda found: found[1].translate(_LOWERED), tex)
+        tex = re.sub(r"\^\{?(\d+)\}?", lambda found: found[1].translate(_RAISED), tex)
+        return re.sub(r"[{}]", "", re.sub(r"(?<=[_^])\{([^{}]*[-+/][^{}]*)\}", r"(\1)", tex))
+
+    return "".join(plain(each) if is_math else each for each, is_math in Text.parsed(label).pieces)
 
 
 class Words:

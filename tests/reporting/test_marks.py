@@ -1,7 +1,6 @@
 """Marks: their error rate, their power, and that they agree with the printed figures."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -100,8 +99,6 @@ def test_no_marks_where_estimators_failed_on_different_replications(noise):
     assert (marks(text := ss.table(results)), "--common" in text) == ([], True)
     line = ss.table(results, common=True).splitlines()[3]
     assert [marks(part) for part in line.split("|")] == [["*"], []]
-    page = Path(ss.report(results, "report.html")).read_text("utf-8")
-    assert "<th>fragile</th><td>1</td><td>–</td><td>–</td>" in page.replace("\n", "")
 
 
 def test_infinite_values_do_not_tie():

@@ -67,15 +67,15 @@ class Section:
 
 def fitted(sections: list[Section]) -> list[Section]:
     """The longest give up their last items, until all fit on a screen."""
-    sections = [_cut(each, MOST_LINES) for each in sections if each.items]
+    sections = [shortened(each, MOST_LINES) for each in sections if each.items]
     while sum(lengths := [len(each.lines()) for each in sections]) > MOST_LINES:
         long = [at for at, each in enumerate(sections) if len(each.items) > 1]
         at = max(long or range(len(sections)), key=lengths.__getitem__)
-        sections[at] = _cut(sections[at], len(sections[at].items) - 1)
+        sections[at] = shortened(sections[at], len(sections[at].items) - 1)
     return sections
 
 
-def _cut(section: Section, count: int) -> Section:
+def shortened(section: Section, count: int) -> Section:
     left_out = section.left_out + len(section.items[count:])
     return replace(section, items=section.items[:count], left_out=left_out)
 

@@ -1,0 +1,201 @@
+"""The figures that the report's controls work on, as JSON data."""
+
+import base64
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.colours import PALETTE
+from simstudy.errors import InputError
+from simstudy.measures.combining import as_observed
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.quantities import KEYS
+from simstudy.measures.statistics import Mean, RootMean
+from simstudy.reporting.overview.findings import Findings
+from simstudy.reporting.plots.fitting import by_importance
+from simstudy.reporting.report.commands import flags_of
+from simstudy.reporting.report.samples import sampled_replications
+from simstudy.reporting.selection import Selection, failures_column, reps_column
+from simstudy.showing import ReportRequest, listed_names
+
+MAX_ROWS = 200_000  # cells × estimands × estimators
+_MOST_UNPOOLED = 20_000
+_CURVE_POINTS = 5  # More numbered estimands than this are taken for the points of a curve.
+_FEW_PANELS = 6
+
+
+def explored(request: ReportRequest, usual: Selection) -> Selection:
+    """The reader can choose among estimands, so they are pooled only if there are very many."""
+    selection = usual
+    if (
+        request.pool is None
+        and usual.request.pool
+        and len(usual.evaluation.chosen) <= _MOST_UNPOOLED
+    ):
+        selection = Selection(replace(request, pool=False), listed_names(request.measures))
+    if len(selection.summary) > MAX_ROWS:
+        raise InputError(
+            f"a report takes at most {MAX_ROWS:,} combinations of cell, estimand and estimator, "
+            f"and these are {len(selection.summary):,}. Choose some with where, or use pool."
+        )
+    return selection
+
+
+def explorer_data(selection: Selection, findings: Findings) -> dict[str, Any]:
+    summary, factors = selection.summary, list(_factors(selection))
+    measures = [_measure(selection, each) for each in _measures(selection)]
+    places = {label: place for place, label in enumerate(selection.labels)}
+    return {
+        "factors": factors,
+        "estimators": list(_estimators(selection)),
+        "varied": [_factor(selection, name, own) for name, own in selection.varied.items()],
+        "measures": measures,
+        "scenario": summary["_scenario"].tolist(),
+        "estimator": summary["estimator"].map(places).tolist(),
+        "reps": summary["reps"].tolist(),
+        "failures": summary["failures"].tolist(),
+        "draws": _draws(selection),
+        "canAverage": not selection.measured.grouping,
+        "start": _start(selection, factors),
+        "regions": list(_regions(selection, findings, factors)),
+        "palette": PALETTE,
+        "hasChosenEstimators": bool(selection.request.estimators),
+        "flags": flags_of(selection),
+        "samples": {
+            name: _packed(each, "<f4") for name, each in sampled_replications(selection).items()
+        },
+    }
+
+
+def _packed(values: Any, kind: str = "<f8") -> str:
+    """JSON has no NaN or infinity, and would take twice the room."""
+    with np.errstate(over="ignore"):
+        return base64.b64encode(np.asarray(values, float).astype(kind).tobytes()).decode()
+
+
+def _factors(selection: Selection) -> Iterator[dict[str, Any]]:
+    return (_factor(selection, name, selection.levels[name]) for name in selection.factors)
+
+
+def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]:
+    """`codes` has the place of each one's level, or −1 if it has none."""
+    levels = [each for each in texts.unique() if each]
+    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+    if is_numeric := bool(np.isfinite(numbers).all()):
+        levels = [levels[at] for at in np.argsort(numbers)]
+    words = selection.words
+    return {
+        "name": name,
+        "label": str(words.name(name)),
+        "isNumeric": is_numeric,
+        "levels": levels,
+        "labels": [str(words.level(name, each)) for each in levels],
+        "settings": [str(words.setting(name, each)) for each in levels],
+        "codes": pd.Index(levels, dtype=object).get_indexer(texts).tolist(),
+    }
+
+
+def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
+    every = list(selection.manifest.estimators)
+    for label in selection.labels:
+        yield {
+            "name": label,
+            "label": str(selection.estimator_name(label)),
+            "colour": PALETTE[every.index(label) % len(PALETTE)],
+            "families": [str(selection.estimator_name(label, [each])) for each in selection.varied],
+        }
+
+
+def _measures(selection: Selection) -> list[NamedMeasure]:
+    more = [] if selection.is_named else selection.catalogue.everything
+    every = {each.name: each for each in [*selection.measures, *more]} | {
+        each.name: each for each in selection.measures
+    }
+    summary = selection.summary
+    having = [e for e in every.values() if e.name in summary and summary[e.name].notna().any()]
+    return having or selection.measures
+
+
+def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
+    summary, request = selection.summary, selection.request
+    label, ideal = str(selection.measure_text(measure)), measure.ideal
+    if request.rival is not None:
+        sign, ideal = ("÷", 1.0) if request.ratio_to is not None else ("−", 0.0)
+        label += f" {sign} {selection.words.name(request.rival)}"
+    found = {
+        "name": measure.name,
+        "label": label,
+        "ideal": None if request.combine == "rank" else ideal,
+        "score": measure.name if measure.subject else "",
+        "hasFlag": measure.name not in (request.custom or ()),
+        "value": _packed(summary[measure.name]),
+        "mcse": _packed(summary[measure.mcse]),
+    }
+    is_plain = type(measure.statistic) in (Mean, RootMean) or not measure.is_in_summary
+    if not (is_plain or selection.measured.is_derived or len(selection.cells) == 1):
+        found["inAverages"] = _packed(_errors_by_influence(selection, measure))
+    for name, column in (("reps", reps_column(measure)), ("failures", failures_column(measure))):
+        if column in summary:
+            found[name] = summary[column].fillna(0).astype(int).tolist()
+    return found
+
+
+def _errors_by_influence(selection: Selection, measure: NamedMeasure) -> np.ndarray:
+    """An average's error rests on these, where a single cell shows the textbook's formula."""
+    errors = {
+        (figures.cell, label, estimand): error
+        for figures, labels, *_ in selection.measured.outcomes(measure)
+        for estimand, row in zip(figures.estimands, figures.mcse.tolist(), strict=True)
+        for label, error in zip(labels, row, strict=True)
+    }
+    keys = selection.summary[KEYS].itertuples(index=False, name=None)
+    return np.array([errors.get(key, np.nan) for key in keys])
+
+
+def _draws(selection: Selection) -> list[int]:
+    """It is a number for each scenario, which is equal where the random numbers are."""
+    cells = selection.summary.groupby("_scenario")["cell_id"].first()
+    manifest = selection.manifest
+    if manifest.is_from_elsewhere and manifest.study.is_paired:
+        figures = [each.figures for each in selection.measured.outcomes(selection.measures[0])]
+        if as_observed(figures) is not figures:
+            return [0] * len(cells)
+    return pd.factorize(cells.map(selection.evaluation.draws))[0].tolist()
+
+
+def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any]:
+    """The first view has what matters most along x, and what matters next in its panels."""
+    by_name = {each["name"]: each for each in factors}
+    names, estimand = by_importance(selection), by_name.get("estimand")
+    numeric = [each for each in names if by_name[each]["isNumeric"]]
+    x = max(numeric, key=lambda name: min(len(by_name[name]["levels"]), 3), default=None)
+    if estimand and estimand["isNumeric"] and len(estimand["levels"]) > _CURVE_POINTS:
+        x = "estimand"
+    x = next((name for name, own in selection.varied.items() if own.nunique() > 3), x)
+    x = x or next(iter([*names, *by_name]), None)
+    panels: list[str] = []
+    for name in (each for each in names if each != x):
+        if len(selection.levels[[*panels, name]].drop_duplicates()) <= _FEW_PANELS:
+            panels.append(name)
+    return {"x": x, "panels": panels}
+
+
+def _regions(
+    selection: Selection, findings: Findings, factors: list[dict[str, Any]]
+) -> Iterator[dict[str, Any]]:
+    cells = selection.summary.groupby("_scenario")["cell_id"].first()
+    for loss in findings.losses:
+        surface = loss.contest.surface
+        is_inside = cells.isin(np.array(surface.cells)[loss.region.inside]).to_numpy()
+        levels = {
+            each["name"]: np.unique(np.array(each["codes"])[is_inside]).tolist()
+            for each in factors
+            if each["name"] in loss.region.where and not selection.measured.grouping
+        }
+        measure = {"": surface.measure.name, "size": "rejection_rate"}.get(
+            loss.measure, loss.measure
+        )
+        yield {"levels": levels, "estimand": surface.estimand, "measure": measure}

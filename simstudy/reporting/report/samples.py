@@ -1,0 +1,68 @@
+"""Some replications of each cell and estimator, for the report's view of one cell."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from simstudy.measures.intervals import ConfidenceSets
+from simstudy.measures.scores import is_score
+from simstudy.reporting.selection import Selection
+
+_IN_ALL, _FEWEST, _MOST = 36_000, 9, 200  # The last two are for each cell and estimator.
+_COLUMNS = ["row", "value", "low", "high", "covered"]
+_GROUP = ["_scenario", "estimator"]
+
+
+def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
+    """They are evenly spaced in rank, so that few of them show the whole distribution.
+
+    Each matrix has the `_COLUMNS`, of which `row` is that in the selection's summary. Its name is
+    a score's, or else says what the value is: an error, an estimate or a p-value.
+    """
+    summary = selection.summary
+    scores = [each for each in selection.measures if each.subject]
+    count = int(np.clip(_IN_ALL / len(summary) / (1 + len(scores)), _FEWEST, _MOST))
+    places = pd.Series(summary.index, pd.MultiIndex.from_frame(summary[_GROUP]))
+    found: dict[str, list[pd.DataFrame]] = {}
+    for block in () if selection.measured.grouping else selection.evaluation.blocks():
+        rows = selection.with_scenarios(block[block["ok"] & (block["group"] >= 0)])
+        keys = pd.MultiIndex.from_arrays([rows["_scenario"], rows["estimator"].astype(str)])
+        rows = rows.assign(row=places.reindex(keys).to_numpy()).dropna(subset="row")
+        for name, frame in _quantities(rows, selection):
+            # A large cell comes in several blocks, of which the first is plenty.
+            earlier = found.setdefault(name, [])
+            for each in earlier[-1:]:
+                frame = frame[~frame["row"].isin(each.attrs["seen"])]
+            thinned = _thinned(frame.dropna(subset="value"), count)
+            thinned.attrs["seen"] = tuple(rows["row"].unique())
+            earlier.append(thinned)
+    joined = {
+        name: np.vstack([each.to_numpy(float) for each in own]) for name, own in found.items()
+    }
+    return {name: each for name, each in joined.items() if len(each)}
+
+
+def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str, pd.DataFrame]]:
+    for measure in (each for each in selection.measures if each.subject):
+        own = rows[rows["estimand"].isin(measure.subject)]
+        yield f"score {measure.name}", own.assign(value=own["estimate"]).reindex(columns=_COLUMNS)
+    rows = rows[~is_score(rows, selection.manifest)]
+    sets, truth = ConfidenceSets(rows, selection.level), rows["truth"].to_numpy()
+    origin = np.nan_to_num(truth)
+    frame = rows.assign(
+        value=rows["estimate"] - origin, low=sets.low - origin, high=sets.high - origin,
+        covered=sets.covers(truth),
+    )[_COLUMNS]  # fmt: skip
+    yield "error", frame[~np.isnan(truth)]
+    yield "estimate", frame[np.isnan(truth)]
+    tests = rows[rows["estimate"].isna()]
+    yield "p-value", tests.assign(value=tests["p_value"]).reindex(columns=_COLUMNS)
+
+
+def _thinned(frame: pd.DataFrame, count: int) -> pd.DataFrame:
+    """The least and the greatest are always kept."""
+    frame = frame.sort_values(["row", "value"], kind="stable")
+    groups = frame.groupby("row")["value"]
+    rank, step = groups.cumcount(), ((groups.transform("size") - 1) / (count - 1)).clip(lower=1)
+    return frame[rank == ((rank / step).round() * step).round()]
