@@ -34,7 +34,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
         notes.append(Text.of(Text.joined(", ", settings), "."))
     if options.pool and selection.estimand_count:
         notes.append(f"Measures are pooled over {counted(selection.estimand_count, 'estimand')}.")
-    notes += _on_tests(selection) + on_intervals(selection, selection.measures)
+    notes += on_tests(selection) + on_intervals(selection, selection.measures)
     notes += on_deriving(selection) + _on_missing(selection)
     if mcse:
         notes.append("Monte Carlo standard errors are in parentheses.")
@@ -126,7 +126,7 @@ def on_intervals(selection: Selection, measures: Iterable[NamedMeasure]) -> list
     return list(notes)
 
 
-def _on_tests(selection: Selection) -> list[Note]:
+def on_tests(selection: Selection) -> list[Note]:
     alphas = selection.evaluation.options.alphas
     tests = [each for each in selection.measures if each.name == each.family and not each.is_own]
     if not tests or not (alphas or selection.summary["reps_with_p"].any()):

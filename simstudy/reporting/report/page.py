@@ -130,7 +130,7 @@ def _failure_rates(selection: Selection) -> dict[str, Any]:
     return {
         "estimators": names,
         "rows": rows,
-        "highest": np.nanmax([e.rates for e in rows], initial=0),
+        "highest": np.nan_to_num([e.rates for e in rows]).max(initial=0),
     }
 
 

@@ -79,7 +79,7 @@ def as_text(grid: Grid) -> str:
     return "\n\n".join(filter(None, [caption, *tables, footnote])) + "\n"
 
 
-def _markdown(text: Text) -> str:
+def in_markdown(text: Text) -> str:
     def escaped(plain: str) -> str:
         # An underscore inside a word is literal as it is.
         special = r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])"
@@ -99,17 +99,17 @@ def _markdown(text: Text) -> str:
 def as_markdown(grid: Grid) -> str:
     headings = [*grid.stubs, *(Text.joined(" ", filter(None, c.headings)) for c in grid.columns)]
     lines = [
-        list(map(_markdown, headings)),
+        list(map(in_markdown, headings)),
         [":--"] * len(grid.stubs) + ["--:"] * len(grid.columns),
     ]
     for row, texts in grid.rows.items():
         lines.append(
-            [*map(_markdown, texts), *(c.at(row).styled("**{}**", "*{}*") for c in grid.columns)]
+            [*map(in_markdown, texts), *(c.at(row).styled("**{}**", "*{}*") for c in grid.columns)]
         )
     body = "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
-    caption = f"Table: {_markdown(Text.of(grid.caption))}" if grid.caption else ""
+    caption = f"Table: {in_markdown(Text.of(grid.caption))}" if grid.caption else ""
     return (
-        "\n\n".join(filter(None, [caption, body, _markdown(grid.footnote("Bold:", "italic:"))]))
+        "\n\n".join(filter(None, [caption, body, in_markdown(grid.footnote("Bold:", "italic:"))]))
         + "\n"
     )
 

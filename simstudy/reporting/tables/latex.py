@@ -59,7 +59,7 @@ def _latex_character(char: str) -> str:
     return f"(U+{ord(char):04X})"  # pdflatex would stop at it
 
 
-def _latex(text: Text) -> str:
+def in_latex(text: Text) -> str:
     def escaped(plain: str) -> str:
         return "".join(map(_latex_character, plain)).replace("--", "-{}-")
 
@@ -70,7 +70,7 @@ def _latex(text: Text) -> str:
 
 
 def _stub(text: Text) -> str:
-    return _signed(str(text)) if re.fullmatch(r"-[\d.]+", str(text)) else _latex(text)
+    return _signed(str(text)) if re.fullmatch(r"-[\d.]+", str(text)) else in_latex(text)
 
 
 def _entry(entry: TableEntry) -> str:
@@ -103,7 +103,8 @@ def _columns_width(grid: Grid) -> float:
     widths = [
         _LEAST_GAP
         + max(
-            map(_width, {_latex(each.headings[-1]), *map(_entry, each.entries.values())}), default=0
+            map(_width, {in_latex(each.headings[-1]), *map(_entry, each.entries.values())}),
+            default=0,
         )
         for each in grid.columns
     ]
@@ -112,7 +113,7 @@ def _columns_width(grid: Grid) -> float:
         for heading, count in grid.spans(level):  # The last column takes what a heading lacks.
             end += count
             widths[end - 1] += max(
-                _width(_latex(heading)) + _LEAST_GAP - sum(widths[end - count : end]), 0
+                _width(in_latex(heading)) + _LEAST_GAP - sum(widths[end - count : end]), 0
             )
     return sum(widths)
 
@@ -123,7 +124,7 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
         raise InputError(
             f"latex_label = {label!r}; give a plain name such as tab:main, and a caption to number."
         )
-    grid, footnote = grid.spanned(), _latex(grid.footnote("Bold:", "italic:"))
+    grid, footnote = grid.spanned(), in_latex(grid.footnote("Bold:", "italic:"))
     stubs = _stub_widths(grid)
     wraps = [each > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for each in stubs]
     room = _TEXT_WIDTH - sum(
@@ -136,7 +137,7 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
         for each in panels
     ]
     is_long = sum(heights) + len(footnote + grid.caption) / 80 + 2 > _PAGE_LINES
-    caption = rf"\caption{{{_latex(Text.of(grid.caption))}}}" if grid.caption else ""
+    caption = rf"\caption{{{in_latex(Text.of(grid.caption))}}}" if grid.caption else ""
     caption += rf"\label{{{label}}}" if label else ""
     lines = [r"\begingroup\small\centering"]
     for number, panel in enumerate(panels):
@@ -192,7 +193,7 @@ def _head(grid: Grid) -> list[str]:
     for level in range(grid.depth - 1):
         spans, rules, start = [], [], stubs + 1
         for heading, count in grid.spans(level):
-            spans.append(rf"\multicolumn{{{count}}}{{c}}{{{_latex(heading)}}}")
+            spans.append(rf"\multicolumn{{{count}}}{{c}}{{{in_latex(heading)}}}")
             rules.append(rf"\cmidrule(lr){{{start}-{start + count - 1}}}" if heading else "")
             start += count
         lines += [" & ".join([""] * stubs + spans) + r" \\", " ".join(rules)]

@@ -1,0 +1,315 @@
+"""A draft of a paper's simulation section, in the order of ADEMP.
+
+Every sentence rests on what the results folder records. What it cannot know is marked as a gap.
+"""
+
+from collections.abc import Iterator
+from math import prod
+from typing import NamedTuple
+
+import pandas as pd
+
+from simstudy.declaring import taking
+from simstudy.errors import unknown
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.scores import is_score
+from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.reporting import notes
+from simstudy.reporting.selection import Selection
+from simstudy.reporting.tables.formats import in_markdown
+from simstudy.reporting.tables.latex import in_latex
+from simstudy.reporting.words import Piece, Text
+from simstudy.showing import DescribeRequest, listed_names
+from simstudy.wording import counted, listed, values_in_words
+
+_MOST_LISTED, _MOST_APART = 12, 4
+
+
+class Gap(NamedTuple):
+    """It is something that only the author can write."""
+
+    text: str
+
+
+Block = Text | Gap | list[Text]
+
+
+@taking(DescribeRequest)
+def describe(request: DescribeRequest) -> str:
+    """Draft the simulation section of a paper, from what was really run.
+
+    Returns
+    -------
+    The text. What only you can write is marked with TODO.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> results = ss.run("quick", reps=3)
+    >>> "3 replications" in ss.describe(results)
+    True
+    """
+    writers = {"markdown": _as_markdown, "latex": _as_latex}
+    if request.format not in writers:
+        raise unknown("format", request.format, writers)
+    selection = Selection(request, listed_names(request.measures))
+    sections = {
+        "Aims": _aims,
+        "Data-generating mechanisms": _designs,
+        "Estimands": _estimands,
+        "Methods": _methods,
+        "Performance measures": _measures,
+        "Replications and failures": _replications,
+        "Software": _software,
+    }
+    write = writers[request.format]
+    return "\n".join(write(title, list(each(selection))) for title, each in sections.items())
+
+
+def _as_markdown(title: str, blocks: list[Block]) -> str:
+    def written(block: Block) -> str:
+        if isinstance(block, Gap):
+            return f"**TODO: {in_markdown(Text.of(block.text))}**"
+        if isinstance(block, list):
+            return "\n".join(f"- {in_markdown(each)}" for each in block)
+        return in_markdown(block)
+
+    return "\n\n".join([f"## {title}", *map(written, filter(None, blocks))]) + "\n"
+
+
+def _as_latex(title: str, blocks: list[Block]) -> str:
+    def written(block: Block) -> str:
+        if isinstance(block, Gap):
+            return rf"\textbf{{TODO: {in_latex(Text.of(block.text))}}}"
+        if isinstance(block, list):
+            items = (rf"\item {in_latex(each)}" for each in block)
+            return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+        return in_latex(block)
+
+    return "\n\n".join([rf"\subsection{{{title}}}", *map(written, filter(None, blocks))]) + "\n"
+
+
+def _math(tex: str) -> Text:
+    return Text((Piece(tex, True),))
+
+
+def _own_words(selection: Selection, plugin: str) -> str:
+    """It is the first paragraph of the plugin's docstring, as a sentence."""
+    record = selection.manifest.plugins.get(plugin)
+    text = " ".join(record.description.split("\n\n")[0].split()) if record else ""
+    return text + "." if text and text[-1] not in ".!?" else text
+
+
+def _aims(selection: Selection) -> Iterator[Block]:
+    aim = selection.manifest.study.aim
+    yield Text.parsed(aim) if aim else Gap("Say what the study is meant to find out.")
+
+
+def _designs(selection: Selection) -> Iterator[Block]:
+    manifest, words = selection.manifest, selection.words
+    cells = [manifest.cells[each] for each in selection.evaluation.cells]
+    yield Text.of(f"The study has {counted(len(cells), 'setting')}.")
+    for design, parameters in selection.grid_in_words().items():
+        own = [each for each in cells if each.design == design]
+        counts = [len({repr(each.params.get(name)) for each in own}) for name in parameters]
+        said = _own_words(selection, f"design {design}")
+        if design:
+            yield Text.of("Design ", words.name(design), f": {said}" if said else ".")
+        if not said:
+            yield Gap("Say how the data are drawn.")
+        if max(counts, default=1) > 1:
+            which = "every combination" if prod(counts) == len(own) else "some combinations"
+            yield Text.of(f"Its {len(own):,} settings are {which} of these values:")
+        yield [Text.of(words.name(name), f": {values}") for name, values in parameters.items()]
+    shared = {name for each in cells for name in each.params if name not in each.seeded_by}
+    if shared:
+        names = Text.joined(", ", map(words.name, sorted(shared)))
+        yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
+    if manifest.study.skipped:
+        yield Text.of(f"The designs ruled out {counted(manifest.study.skipped, 'other setting')}.")
+    if manifest.study.solving:
+        yield Text.of(f"The values of {manifest.study.solving} were chosen by a search.")
+    yield Gap("Give the model in formulas, and say why these values were chosen.")
+
+
+def _estimands(selection: Selection) -> Iterator[Block]:
+    chosen = selection.evaluation.chosen
+    plain = chosen[~is_score(chosen, selection.manifest)]
+    truths = plain.dropna(subset="truth").groupby("estimand", sort=False)["truth"]
+    changing: set[str] = set()
+    for rows in selection.evaluation.blocks():
+        counts = rows.groupby(["estimand", "cell_id"], observed=True)["truth"].nunique()
+        changing |= {estimand for estimand, _ in counts.index[counts > 1]}
+
+    def told(name: str, values: pd.Series) -> Text:
+        subject = "The estimand" if name == SOLE_ESTIMAND else selection.words.name(name)
+        if name in changing:
+            return Text.of(subject, " has a true value that differs between replications.")
+        ends = dict.fromkeys(f"{each:.4g}" for each in (values.min(), values.max()))
+        if len(ends) == 1:
+            return Text.of(subject, f" has the true value {next(iter(ends))}.")
+        return Text.of(subject, f" has true values from {' to '.join(ends)}, by setting.")
+
+    if len(truths) > _MOST_LISTED:
+        yield Text.of(f"There are {len(truths):,} estimands: {listed(truths.groups)}.")
+    else:
+        yield [told(str(name), values) for name, values in truths]
+    yield Gap(
+        "Define each estimand." if len(truths) else "Say what the methods are to test or find."
+    )
+
+
+def _methods(selection: Selection) -> Iterator[Block]:
+    manifest, items, unexplained = selection.manifest, [], []
+    families: dict[str, list[str]] = {}
+    for label in selection.labels:
+        families.setdefault(manifest.estimators[label].family or label, []).append(label)
+    for family, labels in families.items():
+        records = [manifest.estimators[each] for each in labels]
+        said = _own_words(selection, f"estimator {records[0].name}")
+        unexplained += [family] * (not said)
+        settings = [
+            Text.of(
+                selection.words.name(name),
+                " = ",
+                values_in_words([e.params[name] for e in records]),
+            )
+            for name, value in records[0].params.items()
+            if value is not None or name in records[0].varied
+        ]
+        items.append(
+            Text.of(
+                selection.words.name(family), f": {said}" if said else ".",
+                Text.of(" It has ", Text.joined("; ", settings), ".") if settings else "",
+                " It is an oracle, with knowledge that real data would not give." * records[0].oracle,
+            )
+        )  # fmt: skip
+    if not manifest.is_from_elsewhere and len(selection.labels) > 1:
+        yield Text.of("In each replication, all methods are applied to the same data set.")
+    if manifest.study.estimators_by_cell:
+        yield Text.of("Some methods are run in only some of the settings.")
+    yield items
+    yield Gap(
+        f"Describe {listed(unexplained, 99)}, and cite the methods."
+        if unexplained
+        else "Cite the methods."
+    )
+
+
+def _shown(selection: Selection) -> list[NamedMeasure]:
+    return [each for each in selection.measures if selection.summary[each.name].notna().any()]
+
+
+def _measures(selection: Selection) -> Iterator[Block]:
+    measures = _shown(selection)
+    formulas = "".join(each.formula for each in measures)
+    symbols = [
+        (r"\hat\theta", "is an estimate"), (r"\theta", "is the true value"), ("C", "is a confidence set"),
+        ("E", "is the mean over replications"), ("P", "is the share of replications"),
+    ]  # fmt: skip
+    if used := [Text.of(_math(sign), f" {text}") for sign, text in symbols if sign in formulas]:
+        yield Text.of("In each setting, ", Text.joined("; ", used), ".")
+
+    def told(measure: NamedMeasure) -> Text:
+        name = selection.measure_text(measure)
+        if measure.is_own and measure.is_in_summary:
+            said = _own_words(selection, f"score {measure.family}")
+            return Text.of(name, f": the mean of a score. {said}".rstrip())
+        return Text.of(name, ": ", _math(measure.formula)) if measure.formula else name
+
+    yield list(map(told, measures))
+    if bare := [
+        each.title
+        for each in measures
+        if not (each.formula or _own_words(selection, f"score {each.family}"))
+    ]:
+        yield Gap(f"Define {listed(bare, 99)}.")
+    remarks = notes.on_tests(selection) + notes.on_intervals(selection, measures)
+    yield Text.joined(" ", remarks + notes.on_deriving(selection))
+
+
+def _replications(selection: Selection) -> Iterator[Block]:
+    study, chosen = selection.manifest.study, selection.evaluation.chosen
+    calls = chosen.assign(tried=chosen["reps"] + chosen["failures"]).groupby(
+        ["estimator", "cell_id"], sort=False
+    )
+    tried, failed, warned = (calls[each].max() for each in ("tried", "failures", "reps_warned"))
+    counts = " to ".join(dict.fromkeys(f"{each:,}" for each in (tried.min(), tried.max())))
+    yield Text.joined(
+        " ", [f"Each setting has {counts} replications.", *notes.on_running(selection)]
+    )
+    if study.target_mcse:
+        goals = ", ".join(f"{value:g} for {name}" for name, value in study.target_mcse.items())
+        yield Text.of(
+            f"Replications were added until the Monte Carlo standard error was at most {goals}, "
+            f"or until there were {study.max_reps:,}."
+        )
+    if errors := list(_errors_reached(selection)):
+        yield Text.of("These are the Monte Carlo standard errors that were reached:")
+        yield errors
+    yield from _failures(selection, tried, failed)
+    if warned.any():
+        yield Text.of(f"There were warnings in {warned.sum():,} of the results, which were kept.")
+
+
+def _errors_reached(selection: Selection) -> Iterator[Text]:
+    """A few estimands are told apart, since their units may differ."""
+    summary = selection.summary
+    is_split = 1 < summary["estimand"].nunique() <= _MOST_APART
+    for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
+        for measure in (each for each in _shown(selection) if rows[each.mcse].notna().any()):
+            errors = rows[measure.mcse]
+            yield Text.of(
+                selection.measure_text(measure),
+                Text.of(" of ", selection.words.name(str(estimand))) if estimand else "",
+                f": {errors.median():.2g} at the median, and {errors.max():.2g} at most",
+            )
+
+
+def _failures(selection: Selection, tried: pd.Series, failed: pd.Series) -> Iterator[Block]:
+    if not failed.any():
+        yield Text.of("No method failed in any replication.")
+        return
+    handling = (
+        "Only replications in which every method succeeded enter the measures."
+        if selection.request.common
+        else "A method's measures leave out the replications in which it failed."
+    )
+    is_own, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
+    yield Text.of(
+        handling, " No data set was drawn again." * is_own,
+        f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",
+    )  # fmt: skip
+    yield [
+        Text.of(
+            selection.estimator_name(label),
+            f" failed in {failed[label].sum():,} of {tried[label].sum():,} replications, and in at "
+            "most "
+            f"{100 * (failed[label] / tried[label]).max():.3g}% of one setting's.",
+        )
+        for label in selection.labels
+        if failed[label].any()
+    ]
+
+
+def _software(selection: Selection) -> Iterator[Block]:
+    manifest = selection.manifest
+    if manifest.is_from_elsewhere:
+        yield Gap(
+            "Name the software, its versions and the seeds. These results were made elsewhere."
+        )
+        return
+    libraries = dict(manifest.libraries)
+    own, python = libraries.pop("simstudy", ""), libraries.pop("python", "")
+    others = ", ".join(
+        f"{name} {each}" for name, each in libraries.items() if each != "not installed"
+    )
+    yield Text.of(
+        f"The study was run with simstudy {own} on Python {python}, with the seed "
+        f"{manifest.study.seed}. Each replication has random numbers of its own, which do not "
+        "depend "
+        f"on the order of the computation. The installed versions at the latest run were {others}."
+    )
+    for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
+        yield Gap(f"Resolve this warning: {text}")
+    yield Gap("Say where the code and the results can be found.")
