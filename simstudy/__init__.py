@@ -8,11 +8,14 @@ from simstudy.plugins.api import Estimate, Sample, Skip, design, estimator, name
 
 if TYPE_CHECKING:
     from simstudy.external.summarize import summarize
+    from simstudy.handing.archive import archive
+    from simstudy.handing.verifying import verify
     from simstudy.measures.measure import Measure
     from simstudy.merging import merge
     from simstudy.plugins.by_hand import apply, draw
     from simstudy.plugins.context import Context
     from simstudy.reading.tables import read_table
+    from simstudy.reporting.describing import describe
     from simstudy.reporting.overview.overview import overview
     from simstudy.reporting.plots.plot import plot
     from simstudy.reporting.published import compare
@@ -42,8 +45,10 @@ __all__ = [
     "Skip",
     "Study",
     "apply",
+    "archive",
     "check",
     "compare",
+    "describe",
     "design",
     "draw",
     "estimate",
@@ -65,6 +70,7 @@ __all__ = [
     "status",
     "summarize",
     "table",
+    "verify",
 ]
 
 # Imported on first use, so that `--help` and plugin files do not wait for pandas or dask.
@@ -74,8 +80,10 @@ _HOMES = {
     "Results": "results",
     "Study": "studies.study",
     "apply": "plugins.by_hand",
+    "archive": "handing.archive",
     "check": "running.driver.check",
     "compare": "reporting.published",
+    "describe": "reporting.describing",
     "draw": "plugins.by_hand",
     "load": "results",
     "merge": "merging",
@@ -92,6 +100,7 @@ _HOMES = {
     "status": "studies.status",
     "summarize": "external.summarize",
     "table": "reporting.tables.table",
+    "verify": "handing.verifying",
 }
 # These are about x, w and y, so they live with the estimators. Nothing else here reaches those.
 _FORWARDED = {

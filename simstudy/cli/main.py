@@ -11,7 +11,7 @@ from typing import Annotated, Any, NoReturn
 from typer import Exit, Option, Typer
 
 import simstudy
-from simstudy.cli import data, plugins, reporting, running
+from simstudy.cli import data, handing, plugins, reporting, running
 from simstudy.errors import InputError, RunError
 
 app = Typer(
@@ -40,7 +40,7 @@ def _reported(command: Callable[..., None]) -> Callable[..., None]:
         except InputError as error:
             _stop(2, f"Error: {error}")
         except RunError as error:
-            _stop(1, f"Error: {error}. {_CONTINUE}")
+            _stop(1, f"Error: {error}. {_CONTINUE}" if is_run else f"Error: {error}.")
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -81,6 +81,7 @@ _COMMANDS: list[Callable[..., None]] = [
         running.merge,
     ),
     *(reporting.overview, reporting.table, reporting.plot, reporting.report, reporting.compare),
+    *(handing.describe, handing.archive, handing.verify),
     *(data.summarize, data.estimate, plugins.list_plugins, plugins.new, plugins.check),
 ]
 for _command in _COMMANDS:

@@ -21,6 +21,7 @@ _SHARE = 20  # It takes one replication in so many,
 _REPS_IN_ALL = 24  # or more in a small study, up to this many in all.
 _SUSPECTS = 3  # cells, for each design and estimator that differ
 _TOLERANCE = 1e-7  # for another processor's rounding
+_LEAST_EXTRA = 0.01  # A tiny extra, such as a solver's last step, may be all rounding.
 _CALL = ["cell_id", "estimator", "rep"]
 _OUTCOMES = ["truth", "truth_label", "null", *(name for name in Answer._fields if name != "extras")]
 
@@ -108,7 +109,9 @@ class Difference(NamedTuple):
     column: str
 
 
-def differences(one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest) -> set[Difference]:
+def differences(
+    one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest, tolerance: float = _TOLERANCE
+) -> set[Difference]:
     """Where the calls that both have differ. A timeout may be the machine's doing."""
     calls = [pd.MultiIndex.from_frame(each[_CALL]) for each in (one, other)]
     late = [own[each["status"] == "timeout"] for own, each in zip(calls, (one, other), strict=True)]
@@ -130,7 +133,8 @@ def differences(one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest) -> s
         if differs[name].any() and was.dtype.kind == now.dtype.kind == "f":
             size = was.abs().replace(np.inf, 0)
             size = size.groupby([both[each] for each in (*_CALL[:2], "estimand")]).transform("max")
-            differs[name] &= ~((was - now).abs() <= _TOLERANCE * size)
+            size = size.clip(lower=_LEAST_EXTRA) if name.startswith("extras") else size
+            differs[name] &= ~((was - now).abs() <= tolerance * size)
     return {
         Difference(cell, label, _plugin_behind(cell, label, estimand, manifest), name)
         for name, mask in differs.items()

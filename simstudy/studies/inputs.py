@@ -58,8 +58,12 @@ class InputFinder:
         return files
 
     @property
+    def found(self) -> list[InputFile]:
+        return [each for each in self._found.values() if each]
+
+    @property
     def used_folders(self) -> list[Path]:
-        files = [each for each in self._found.values() if each and each.start]
+        files = [each for each in self.found if each.start]
         return [each for each in self._folders if any(each in file.folders for file in files)]
 
     def _find(self, text: str, plugin: Any, or_folder: bool) -> InputFile | None:

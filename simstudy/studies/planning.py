@@ -24,7 +24,7 @@ from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
 _DEFAULT_CAP = 10_000
-_PROJECT = "<project>/"  # It stands for the study's folder in a stored definition.
+PROJECT = "<project>/"  # It stands for the study's folder in a stored definition.
 
 
 @dataclass(frozen=True)
@@ -186,9 +186,9 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
     home = (folder / root).resolve() if root else Path.cwd()
 
     def in_full(text: str) -> str:
-        is_path = text.startswith(_PROJECT)
+        is_path = text.startswith(PROJECT)
         return (
-            os.path.normpath(home / text.removeprefix(_PROJECT)) + text[len(text.rstrip(os.sep)) :]
+            os.path.normpath(home / text.removeprefix(PROJECT)) + text[len(text.rstrip(os.sep)) :]
             if is_path
             else text
         )
@@ -206,7 +206,7 @@ def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
     def within_project(text: str) -> str:
         name = is_full_path(text) and project_name(text, str(study.root))
         is_same = name and os.path.normpath(study.root / name) == text.rstrip(os.sep)
-        return f"{_PROJECT}{name}{text[len(text.rstrip(os.sep)) :]}" if is_same else text
+        return f"{PROJECT}{name}{text[len(text.rstrip(os.sep)) :]}" if is_same else text
 
     if any(plugin.origin == IN_PYTHON for plugin in study.plugins.values()):
         return None

@@ -1,9 +1,7 @@
 """One replication again, in this process, where a traceback or a debugger can reach it."""
 
 import faulthandler
-import io
 import pdb
-import pickle
 import re
 import sys
 import traceback
@@ -30,6 +28,7 @@ from simstudy.running.driver.samples import check_target, save_sample
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk, PackedJob
 from simstudy.running.pickling import pools_taking_shipped_functions
+from simstudy.running.portable import loaded
 from simstudy.running.sandbox.executor import Executor
 from simstudy.running.sandbox.loading import unpacked
 from simstudy.running.worker.arrow import deserialise, serialise
@@ -172,7 +171,7 @@ def _executor_for(
 ) -> Iterator[Executor]:
     """In this process, with the settings that a worker has."""
     with ExitStack() as stack:
-        packed = _packed(folder)
+        packed = plugins_of(folder)
         stack.enter_context(default_settings())
         stack.callback(restore_globals, save_globals())
         stack.enter_context(redirect_stdout(sys.stderr))
@@ -193,15 +192,11 @@ def _executor_for(
         yield executor
 
 
-class _SavedPlugins(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        return super().find_class(module, "PackedJob" if name == "Parcel" else name)  # format 1
-
-
-def _packed(folder: Folder) -> PackedJob:
+def plugins_of(folder: Folder) -> PackedJob:
+    """They are as their files are now, or else as the last run of a script left them."""
     saved = folder.path / PYTHON_PLUGINS
     if folder.manifest.study.definition is None and saved.exists():
-        return _SavedPlugins(io.BytesIO(saved.read_bytes())).load()
+        return loaded(saved.read_bytes(), (folder.path / folder.manifest.study.root).resolve())
     inspection = Inspection(study_of(folder.manifest, folder.path))
     return pack(job_for(inspection), inspection)
 

@@ -14,6 +14,7 @@ from simstudy.plugins.api import declared
 from simstudy.r.catalogue import version_names
 from simstudy.r.process import RError, running
 from simstudy.running.job import FromSource, Job, PackedJob
+from simstudy.running.portable import loaded
 from simstudy.running.sandbox.importing import ShippedModules
 from simstudy.wording import listed
 
@@ -59,7 +60,7 @@ def _with_r(packed: PackedJob) -> Iterator[list[str]]:
 def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
     if (source := packed.from_source) is None:
         assert packed.pickled
-        return pickle.loads(packed.pickled), []
+        return loaded(packed.pickled, packed.root), []
     for module in source.modules:
         import_module(module)
     difference, has_memos = _difference(source)

@@ -1,0 +1,40 @@
+"""Commands for handing a study on."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit
+
+import simstudy as ss
+from simstudy.cli import options as o
+from simstudy.cli.flags import with_flags
+from simstudy.cli.running import Workers
+from simstudy.errors import InputError
+from simstudy.showing import DescribeRequest
+
+
+@with_flags(DescribeRequest)
+def describe(folder: o.Folder, options: dict[str, Any]) -> None:
+    """Draft the simulation section of a paper."""
+    print(ss.describe(folder, **options), end="")
+
+
+def archive(
+    folder: o.Folder,
+    file: Annotated[Path | None, Argument(help="The same as --out.", show_default=False)] = None,
+    out: Annotated[Path | None, o.option("By default study.zip.", "FILE")] = None,
+) -> None:
+    """Pack a study, its code, its files and its results."""
+    if file and out:
+        raise InputError("the archive is named twice. Give only one name.")
+    ss.archive(folder, out or file or "study.zip")
+
+
+def verify(
+    path: Annotated[Path, Argument(help="A results folder or an archive.", show_default=False)],
+    workers: Workers = None,
+) -> None:
+    """Compute some stored replications again, running their code. Exits 1 if they differ."""
+    print(found := ss.verify(path, workers=workers))
+    if not found:
+        raise Exit(1)

@@ -1,0 +1,121 @@
+"""The work of `verify`, in a process of its own."""
+
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.errors import InputError, RunError, describe
+from simstudy.freshness.files import watched_digest
+from simstudy.freshness.recheck import Difference, StoredRows, differences
+from simstudy.handing.verifying import Verdict, Verification
+from simstudy.r.catalogue import version_names
+from simstudy.r.process import current
+from simstudy.running.cores import usable_cores
+from simstudy.running.driver.pools import LocalPool
+from simstudy.running.driver.progress import Progress
+from simstudy.running.driver.recomputing import Recomputer
+from simstudy.running.driver.replay import plugins_of
+from simstudy.running.sandbox.loading import unpacked
+from simstudy.running.worker.supervisor import Assignment
+from simstudy.store.folder import Folder
+from simstudy.store.manifest import Manifest
+from simstudy.studies.libraries import versions
+
+
+def compared(path: Path, workers: int) -> Verification:
+    folder = Folder(path)
+    manifest, study = folder.manifest, folder.manifest.study
+    manifest.check_is_own(path)
+    root = (path / study.root).resolve()
+    if study.root:
+        with suppress(OSError):
+            os.chdir(root / study.working_folder)
+    sys.path[:0] = [str(root / each) for each in study.import_folders]
+    stored = StoredRows(
+        folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
+    )
+    if not (picks := stored.telling()):
+        raise InputError(f"{path} has no results to compare.")
+    with ExitStack() as stack:
+        packed = replace(plugins_of(folder), working_folder=os.getcwd(), r_versions=None)
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-")))
+        job, _ = stack.enter_context(unpacked(packed, scratch))
+        labels = [each.label for each in job.methods]
+        lost = {
+            Difference(*unit, "", "")
+            for unit in picks
+            if unit[0] not in job.cells or unit[1] not in labels
+        }
+        picks = {
+            unit: reps for unit, reps in picks.items() if Difference(*unit, "", "") not in lost
+        }
+        assignment = Assignment(uuid.uuid4().hex, packed, labels, study.timeout)
+        pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
+        compute = Recomputer(lambda: pool, job, Progress(False))
+        then, now = stored.at(picks), compute(picks).rows
+        exact, found = (differences(then, now, manifest, *tolerance) for tolerance in ([0], []))
+        if extras := {each for each in exact if each.column.startswith("extras")}:
+            # An extra that never repeats, such as a timing, says nothing.
+            again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
+            unsteady = {each[1:] for each in differences(now, again, manifest, 0)}
+            noise = {each for each in extras if each[1:] in unsteady}
+            exact, found = exact - noise, found - noise
+        installed = _versions(manifest, has_r=packed.r_program is not None)
+    found |= lost
+    verdict: Verdict = "different" if found else "equal up to rounding" if exact else "identical"
+    answered = now[now["status"] != "timeout"].drop_duplicates(["cell_id", "estimator", "rep"])
+    if answered.empty and not found:
+        raise RunError("every call passed the study's timeout here, so nothing could be compared")
+    return Verification(
+        verdict,
+        len(answered),
+        {
+            label: sorted({manifest.cell_label(each.cell) for each in found if each.label == label})
+            for label in sorted({each.label for each in found})
+        },
+        {
+            name: (was, installed[name])
+            for name, was in manifest.libraries.items()
+            if installed[name] != was
+        },
+        _changed(manifest, root),
+        _new_errors(then, now) if found else [],
+    )
+
+
+def _versions(manifest: Manifest, has_r: bool) -> dict[str, str]:
+    in_r = [name.rpartition(" ")[2] for name in manifest.libraries if name.startswith("R ")]
+    found = versions(manifest.libraries, ())
+    return found | (version_names(current().ask("versions", in_r or None)) if has_r else {})
+
+
+def _changed(manifest: Manifest, root: Path) -> list[str]:
+    files = manifest.evidence.files if manifest.evidence else {}
+    return [name for name, digest in files.items() if watched_digest(root / name) != digest]
+
+
+def _new_errors(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
+    messages = now.loc[~now["message"].isin(then["message"]), "message"]
+    return messages.dropna().value_counts().index[:3].tolist()
+
+
+def main(path: str, answer: str, workers: str) -> None:
+    found: object
+    try:
+        found = compared(Path(path), int(workers))
+    except (InputError, RunError) as error:
+        found = error
+    except Exception as error:  # A pickle may not load under other versions.
+        found = RunError(f"the study's code could not be loaded here ({describe(error)})")
+    Path(answer).write_bytes(pickle.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

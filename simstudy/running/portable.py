@@ -1,0 +1,87 @@
+"""Pickles in which the project's paths are written from the study's folder, so that it can move."""
+
+import io
+import os
+import pickle
+import re
+from pathlib import Path, PurePath
+from types import CodeType
+from typing import Any
+
+from simstudy.plugins.paths import is_full_path
+from simstudy.running.pickling import Pickler
+
+
+class PortablePickler(Pickler):
+    """`base` holds the whole project, and `root` is the study's folder in it.
+
+    Attributes
+    ----------
+    outside
+        The paths elsewhere that the pickled objects hold.
+    """
+
+    def __init__(self, base: Path, root: Path) -> None:
+        super().__init__()
+        self._base, self._way = str(base), os.path.relpath(base, root)
+        self._pattern = re.compile(re.escape(self._base) + r"(?![^/\\\s])")
+        self.outside: set[str] = set()
+
+    def persistent_id(self, value: Any) -> Any:
+        if not isinstance(value, str | PurePath):
+            return None
+        is_path, text = isinstance(value, PurePath), str(value)
+        if self._base in text and len(pieces := self._pattern.split(text)) > 1:
+            return is_path, self._way, tuple(pieces)
+        if is_full_path(text) and text.endswith(".py"):  # Only a traceback would show it.
+            return is_path, "", (PurePath(text).name,)
+        if is_full_path(text):
+            self.outside.add(text)
+        return None
+
+    def reducer_override(self, value: Any) -> Any:
+        if not isinstance(value, CodeType):
+            return super().reducer_override(value)
+        loads, (code,) = super().reducer_override(_in_file(value, ""))
+        return _code, (loads, code, value.co_filename, _texts_in(value))
+
+
+def _texts_in(code: CodeType) -> list[Any]:
+    """Constants are pickled beside the code, where their paths can be rewritten."""
+    return [
+        _texts_in(e) if isinstance(e, CodeType) else e if isinstance(e, str) else None
+        for e in code.co_consts
+    ]
+
+
+def _in_file(code: CodeType, file: str, texts: list[Any] | None = None) -> CodeType:
+    """Without `texts`, its text constants are left blank."""
+    constants = [
+        _in_file(old, file, new)
+        if isinstance(old, CodeType)
+        else (new or "")
+        if isinstance(old, str)
+        else old
+        for old, new in zip(code.co_consts, texts or [None] * len(code.co_consts), strict=True)
+    ]
+    return code.replace(co_filename=file, co_consts=tuple(constants))
+
+
+def _code(loads: Any, code: bytes, file: str, texts: list[Any]) -> CodeType:
+    return _in_file(loads(code), file, texts)
+
+
+def loaded(pickled: bytes, root: str | Path) -> Any:
+    """It also reads any ordinary pickle."""
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, saved: Any) -> Any:
+            is_path, way, pieces = saved
+            text = os.path.normpath(os.path.join(root, way)).join(pieces)
+            return Path(text) if is_path else text
+
+        def find_class(self, module: str, name: str) -> Any:
+            is_of_format_1 = (module, name) == ("simstudy.running.job", "Parcel")
+            return super().find_class(module, "PackedJob" if is_of_format_1 else name)
+
+    return Unpickler(io.BytesIO(pickled)).load()

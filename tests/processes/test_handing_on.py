@@ -1,0 +1,180 @@
+"""The draft of a paper's section, the archive, and its verification."""
+
+import json
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+from zipfile import ZipFile
+
+import pyarrow.compute as pc
+import pytest
+from helpers import DATA, cli, edit, program, project, write
+
+import simstudy as ss
+from simstudy.handing.documents import as_toml
+from simstudy.store.writer import open_for_writing
+
+PLUGINS = """
+from pathlib import Path
+import numpy as np
+import simstudy as ss
+from tools.centres import middle
+
+DATA = Path(__file__).parent.parent / "data" / "people.csv"
+
+@ss.design
+def resample(rng, n: int = 5):
+    "Draws from our people, 100% at random."
+    people = np.loadtxt(DATA)
+    return ss.Sample(rng.choice(people, n), people.mean())
+
+@ss.estimator
+def centre(y, ctx):
+    import time
+    return ss.Estimate(middle(y), extras={"clock": time.time()})
+"""
+STUDY = (
+    'reps = 6\nplugins = ["plugins.py"]\nestimators = ["centre"]\ngrid = { design = "resample" }\n'
+)
+
+
+@pytest.fixture
+def home():
+    write("home/data/people.csv", "1\n2\n4\n8\n")
+    write("home/data/private.csv", "unrelated")
+    write("home/code/tools/centres.py", "def middle(y):\n    return y.mean()\n")
+    return Path("home").resolve()
+
+
+def unpacked(archive, home):
+    """The names in it, once the original is gone."""
+    shutil.rmtree(home)
+    with ZipFile(archive) as file:
+        file.extractall("elsewhere")
+        assert not [e for e in file.namelist() if str(home.parent).encode() in file.read(e)]
+        return sorted(each for each in file.namelist() if not each.startswith("results/"))
+
+
+def files_in(folder):
+    return {each: each.read_bytes() for each in Path(folder).rglob("*") if each.is_file()}
+
+
+def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys):
+    write("home/code/plugins.py", PLUGINS)
+    results = ss.run(write("home/code/study.toml", STUDY), home / "out", workers=1)
+    edit("home/code/tools/centres.py", "y.mean()", "y.max()")
+    with pytest.raises(ss.InputError, match="stale"):
+        ss.archive(results, "study.zip")
+    edit("home/code/tools/centres.py", "y.max()", "y.mean()")
+    ss.archive(results, "study.zip")
+    assert "study/home/data/people.csv" in capsys.readouterr().err
+    own = ["code/plugins.py", "code/study.toml", "code/tools/centres.py", "data/people.csv"]
+    assert unpacked("study.zip", home) == [
+        *("README.md", "report.html", "requirements.txt"),
+        *(f"study/home/{each}" for each in own),
+    ]
+    assert "numpy==" in Path("elsewhere/requirements.txt").read_text()
+    assert "def middle(y)" in Path("elsewhere/report.html").read_text("utf-8")
+
+    done = cli("verify", "study.zip", "--workers", 1)
+    assert (done.exit_code, "identical" in done.stdout, "runs the code" in done.stderr) == (0, 1, 1)
+    edit("elsewhere/study/home/data/people.csv", "8", "9")
+    edit("elsewhere/results/manifest.json", '"numpy": "', '"numpy": "0.')
+    before, done = files_in("elsewhere"), cli("verify", "elsewhere", "--workers", 1)
+    assert done.exit_code == 1 and files_in("elsewhere") == before
+    for part in ("different", "../data/people.csv", "here, and was 0."):
+        assert part in done.stdout
+
+
+def test_a_scripts_study_moves_too(home):
+    more = """
+study = ss.Study(grid={"design": resample}, estimators=[centre], reps=4)
+ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
+"""
+    script = write("home/code/run.py", PLUGINS + more)
+    subprocess.run([sys.executable, script.name], cwd=script.parent, check=True)
+    assert {"study/code/run.py", "study/data/people.csv"} <= set(unpacked("study.zip", home))
+    assert ss.verify("study.zip", workers=1).verdict == "identical"
+
+
+def test_a_study_in_r_built_from_python_gets_a_study_file(home, monkeypatch):
+    program("Rscript")
+    write("home/code/tools/more.R", "centre <- function(y) mean(y)\n")
+    design = (
+        "resample <- function(file) list(data = sample(scan(file, quiet = TRUE), 2), truth = 0)"
+    )
+    write("home/code/methods.R", f'source("tools/more.R")\n{design}\n')
+    with monkeypatch.context() as patch:
+        patch.chdir("home/code")
+        grid = {"design": "resample", "file": "../data/people.csv"}
+        study = ss.Study(grid=grid, estimators=["centre"], reps=4, plugins=["methods.R"])
+        stored = ss.run(study, workers=1).replications["estimate"]
+        ss.archive("results/study", "../../study.zip")
+    assert "study/code/tools/more.R" in unpacked("study.zip", home)
+    assert "Rscript" in Path("elsewhere/README.md").read_text()
+    again = ss.run("elsewhere/study/code/study.toml", workers=1)
+    assert again.replications["estimate"].equals(stored)
+
+
+def test_rounding_is_told_from_a_difference(run):
+    results = run(project())
+    with open_for_writing(results.path, results._manifest) as writer:
+        [rows] = writer.rows()
+        writer.clear()
+        writer.update(results._manifest)
+        place = rows.schema.get_field_index("estimate")
+        writer.add(rows.set_column(place, "estimate", pc.multiply(rows["estimate"], 1 + 1e-12)))
+        writer.flush()
+    assert ss.verify(results, workers=1).verdict == "equal up to rounding"
+
+
+def test_a_full_path_in_the_code_is_named(home, run):
+    full = repr(str(home / "data" / "people.csv"))
+    write("home/code/plugins.py", PLUGINS.replace("(DATA)", f"({full})"))
+    with pytest.raises(ss.InputError, match="plugins.py has the full path"):
+        ss.archive(run(write("home/code/study.toml", STUDY)), "study.zip")
+
+
+@pytest.mark.parametrize("name", ["../escaped", "/escaped", "a\\..\\..\\escaped"])
+def test_nothing_is_unpacked_outside_its_folder(name):
+    with ZipFile("bad.zip", "w") as file:
+        file.writestr(name, "")
+    with pytest.raises(ss.InputError, match="leads outside"):
+        ss.verify("bad.zip")
+
+
+def test_a_written_study_file_reads_back():
+    keys = {"seed": 0, "grid": [{"a b": ['é"\n', 1.5, float("inf"), True], "c": {"d": 1}}]}
+    assert json.dumps(tomllib.loads(as_toml(keys | {"aim": ""}))) == json.dumps(keys)
+
+
+def test_the_draft_says_what_was_run_and_marks_the_rest(run):
+    more = """
+    @ss.estimator
+    def picky(data, ctx):
+        "Uses 50% of y_1 & fails at times."
+        assert data["y"][0] < 1
+        return data["y"][0]
+    """
+    top = """aim = 'Is $\\mu$ found?'\nsame_draws_across = ["mu"]\nlabels = { mu = '$\\mu$' }"""
+    grid = 'design = "normal"\nn = [5, 10]\nmu = [0.0, 2.5]'
+    results = run(project(more, '["mean", "picky"]', top=top, grid=grid))
+    text, summary = ss.describe(results), results.summary
+    for part in (
+        "Is $\\mu$ found?", "Its 4 settings are every combination", "- n: 5, 10",
+        "differ only in $\\mu$ use the same random", "true values from 0 to 2.5",
+        "TODO: Describe mean,", "Uses 50% of y_1",
+        "RMSE: $\\sqrt{E(\\hat\\theta - \\theta)^2}$", "has 10 replications",
+        f"picky failed in {summary['failures'].sum()} of 40",
+        f"{summary['bias_mcse'].max():.2g} at most", "with the seed 1", "numpy ",
+    ):  # fmt: skip
+        assert part in text
+    latex = cli("describe", "out", "--format", "latex").stdout
+    write("paper.tex", f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}")
+    subprocess.run([program("pdflatex"), "-halt-on-error", "paper.tex"], check=True, input=b"")
+
+
+def test_a_draft_of_an_old_folder_has_gaps_for_what_it_lacks():
+    assert "TODO: Say how the data are drawn" in ss.describe(DATA / "format-1" / "results")
