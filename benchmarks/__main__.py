@@ -15,6 +15,7 @@ if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy an
     )
 
 from benchmarks import (
+    answers,
     in_r,
     intervals,
     kernels,
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "worst-coverage": worst_case.coverage,
     "worst-error": worst_case.error,
     "search": search.pockets,
+    "answers": answers.large,
     "startup": runner.startup,
     "waiting": release.waiting,
     "feeding": many_workers.feeding,
