@@ -37,7 +37,9 @@ def readme(manifest: Manifest, study_file: str | None) -> str:
         command = shell_words(
             "simstudy", "run", study_file, "--seed", study.seed, "--reps", study.reps
         )
-        again = f"To compute everything afresh, go to `{_working_folder(manifest)}` and run `{command}`."
+        again = (
+            f"To compute it all afresh, go to `{_working_folder(manifest)}` and run `{command}`."
+        )
     else:
         again = "Its cells were chosen by `simstudy solve` or `simstudy search`."
     paragraphs = [

@@ -181,7 +181,7 @@ def _methods(selection: Selection) -> Iterator[Block]:
             Text.of(
                 selection.words.name(family), f": {said}" if said else ".",
                 Text.of(" It has ", Text.joined("; ", settings), ".") if settings else "",
-                " It is an oracle, with knowledge that real data would not give." * records[0].oracle,
+                " It is an oracle, which knows more than the data." * records[0].oracle,
             )
         )  # fmt: skip
     if not manifest.is_from_elsewhere and len(selection.labels) > 1:
@@ -204,9 +204,12 @@ def _measures(selection: Selection) -> Iterator[Block]:
     measures = _shown(selection)
     formulas = "".join(each.formula for each in measures)
     symbols = [
-        (r"\hat\theta", "is an estimate"), (r"\theta", "is the true value"), ("C", "is a confidence set"),
-        ("E", "is the mean over replications"), ("P", "is the share of replications"),
-    ]  # fmt: skip
+        (r"\hat\theta", "is an estimate"),
+        (r"\theta", "is the true value"),
+        ("C", "is a confidence set"),
+        ("E", "is the mean over replications"),
+        ("P", "is the share of replications"),
+    ]
     if used := [Text.of(_math(sign), f" {text}") for sign, text in symbols if sign in formulas]:
         yield Text.of("In each setting, ", Text.joined("; ", used), ".")
 

@@ -86,8 +86,12 @@ new IntersectionObserver(([entry]) => {
   if (isCellVisible) redrawCell();
 }).observe(byId("cell"));
 
+function cellsIn({ points }) {
+  return [...new Set(points.flatMap(point => point.rows.map(row => data.scenario[row])))].sort((a, b) => a - b);
+}
+
 function redraw() {
-  const before = view?.scenarios.join(), cells = byId("cell-choice"), cell = +cells.value;
+  const before = view && cellsIn(view).join(), cells = byId("cell-choice"), cell = +cells.value;
   view = viewOf(choice);
   drawPlot(view);
   drawTable(view, chooseCell);
@@ -96,8 +100,8 @@ function redraw() {
   byId("plot-command").textContent = commands.plot;
   byId("table-command").textContent = commands.table;
   byId("commands").hidden = !view.points.length || !choice.measure.hasFlag;
-  if (before !== view.scenarios.join()) {
-    cells.replaceChildren(...view.scenarios.map(each => new Option(cellName(each), each, false, each === cell)));
+  if (before !== cellsIn(view).join()) {
+    cells.replaceChildren(...cellsIn(view).map(each => new Option(cellName(each), each, false, each === cell)));
   }
   if (isCellVisible) redrawCell();
 }

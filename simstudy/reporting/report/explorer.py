@@ -28,12 +28,14 @@ _FEW_PANELS = 6
 
 
 def explored(request: ReportRequest, usual: Selection) -> Selection:
-    """The reader can choose among estimands, so they are pooled only if there are very many."""
-    selection = usual
+    """Estimands with names of their own, as along a curve, are not pooled unless very many."""
+    selection, chosen = usual, usual.evaluation.chosen
+    are_places = set(chosen["estimand"]).issuperset(map(str, range(usual.estimand_count)))
     if (
         request.pool is None
         and usual.request.pool
-        and len(usual.evaluation.chosen) <= _MOST_UNPOOLED
+        and not are_places
+        and len(chosen) <= _MOST_UNPOOLED
     ):
         selection = Selection(replace(request, pool=False), listed_names(request.measures))
     if len(selection.summary) > MAX_ROWS:
@@ -171,7 +173,9 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
     by_name = {each["name"]: each for each in factors}
     names, estimand = by_importance(selection), by_name.get("estimand")
     numeric = [each for each in names if by_name[each]["isNumeric"]]
-    x = max(numeric, key=lambda name: min(len(by_name[name]["levels"]), 3), default=None)
+    # Values that belong to different designs do not make one curve.
+    counts = selection.levels.groupby("design").nunique().max().clip(upper=3)
+    x = max(numeric, key=lambda name: counts.get(name, 0), default=None)
     if estimand and estimand["isNumeric"] and len(estimand["levels"]) > _CURVE_POINTS:
         x = "estimand"
     x = next((name for name, own in selection.varied.items() if own.nunique() > 3), x)

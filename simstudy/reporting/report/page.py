@@ -27,7 +27,7 @@ from simstudy.store.failures import causes
 from simstudy.wording import duration, short_numbers
 
 _FOLDER = Path("DIR")  # It stands for the results folder, which the reader has elsewhere.
-_MOST_ITEMS, _MOST_CAUSES, _MOST_LEVELS = 12, 100, 12
+_MOST_ITEMS, _MOST_LOSSES, _MOST_CAUSES, _MOST_LEVELS = 7, 20, 100, 12
 
 
 class FailureRow(NamedTuple):
@@ -60,7 +60,10 @@ def report(request: ReportRequest) -> Path:
     selection = Selection(request, measures)
     manifest, folder = selection.manifest, selection.source.folder
     findings = findings_of(replace(request, over=None, combine="mean"), next(iter(measures), None))
-    opening, winners, *rest = (shortened(e, _MOST_ITEMS) for e in Teller(findings).sections())
+    opening, winners, *rest = (
+        shortened(e, _MOST_LOSSES if e.frame == "losses" else _MOST_ITEMS)
+        for e in Teller(findings).sections()
+    )
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
     )

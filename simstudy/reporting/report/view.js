@@ -37,8 +37,9 @@ function isNarrowed(choice, factor) {
 
 function chosenScenarios(choice) {
   const narrowed = data.factors.filter(factor => isNarrowed(choice, factor));
-  return places(data.draws).filter(scenario =>
-    narrowed.every(factor => choice.levels.get(factor).has(factor.codes[scenario])));
+  // A score may belong to no estimand.
+  return places(data.draws).filter(scenario => narrowed.every(factor =>
+    choice.levels.get(factor).has(factor.codes[scenario]) || (factor === estimand && factor.codes[scenario] < 0)));
 }
 
 // A point is one estimator's figure at one place, which may be the mean over several cells.
@@ -61,7 +62,7 @@ function viewOf(choice) {
   const sorted = [...points.values()].map(point => withFigures(point, measure)).sort(inOrder);
   const isAveraged = sorted.some(point => point.rows.length > 1);
   const averaged = isAveraged ? varying.filter(factor => !apart.includes(factor)) : [];
-  return { choice, scenarios, apart, averaged, points: sorted };
+  return { choice, apart, averaged, points: sorted };
 }
 
 function inOrder(one, other) {
