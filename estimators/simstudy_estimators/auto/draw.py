@@ -18,7 +18,7 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # Residuals cannot show a small error along the treatment, which is just the one that biases.
 _PROPENSITY, _PROGNOSIS = 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
-_SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had so many parameters.
+_SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
 
 class Draw(NamedTuple):
@@ -58,8 +58,7 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     signal = n * max(np.mean(plain.errors**2) / (np.mean(blend.errors**2) + 1e-12) - 1, 0)
     slope = plain.free[1]
     moved = value - target.of(plain.free @ free + plain.linear - slope * w, slope).mean()
-    # An index has a parameter for each covariate.
-    degrees = _SHRINKAGE_DEGREES + len(prepared.linear) * bool(prepared.indices)
+    degrees = _SHRINKAGE_DEGREES + len(prepared.linear)
     unlearnt = moved * degrees / (degrees + signal)
     return Draw(
         value, n * found.weights, n * found.weights * errors, parts - target.share * parts.mean(),
