@@ -1,7 +1,7 @@
 // This file draws a view as a plot and as a table, and one cell's replications.
 const MOST_ROWS = 200;
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "triangle-down", "cross", "x"];
-const CONFIG = { displaylogo: false, modeBarButtons: [["toImage", "zoom2d", "resetScale2d"]] };
+const CONFIG = { displaylogo: false, modeBarButtons: [["toImage"]] };
 const byId = id => document.getElementById(id);
 
 function element(tag, properties = {}, ...children) {
@@ -42,13 +42,13 @@ function panelLayout(place, titles, xAxis, yAxisAt) {
   const columns = Math.ceil(count / Math.ceil(count / fitting)), rows = Math.ceil(count / columns);
   const layout = {
     width, height: 126 + rows * (rows > 1 ? 190 : 290), font: { size: 12 }, hovermode: "closest",
-    margin: { l: 55, r: 10, t: 44, b: 40 }, annotations: [], shapes: [], dragmode: false,
+    margin: { l: 62, r: 10, t: 44, b: 76 }, annotations: [], shapes: [], dragmode: false,
     grid: { rows, columns, pattern: "independent", xgap: 0.22, ygap: 0.34 },
     legend: { orientation: "h", yref: "container", y: 0, yanchor: "bottom" },
   };
   const axes = titles.map((title, at) => {
     const number = at ? at + 1 : "", [x, y] = [`x${number}`, `y${number}`];
-    const common = { zeroline: false, gridcolor: "#e9ecf0", automargin: true };
+    const common = { zeroline: false, gridcolor: "#e9ecf0", fixedrange: true, nticks: 6 };
     const yAxis = yAxisAt(at), isLow = at + columns >= count;
     layout[`xaxis${number}`] = { ...common, ...xAxis, title: isLow ? { ...xAxis.title, standoff: 4 } : {} };
     layout[`yaxis${number}`] = { ...common, ...yAxis, title: at % columns ? {} : { ...yAxis.title, standoff: 6 } };
@@ -99,14 +99,22 @@ function areAlike(view, points) {
   return new Set(kinds).size === 1;
 }
 
+function rangeOf(points, ideal) {
+  const ends = points.flatMap(({ value, mcse }) => [value - (2 * mcse || 0), value + (2 * mcse || 0)]);
+  const known = [...ends, ideal].filter(Number.isFinite);
+  const [low, high] = [Math.min, Math.max].map(extreme => known.reduce((a, b) => extreme(a, b), known[0] ?? 0));
+  const room = 0.06 * (high - low) || 0.5;
+  return [low - room, high + room];
+}
+
 function drawPlot(view) {
   const { x, measure } = view.choice, place = byId("plot");
   const panels = groupedBy(view.points, point => `${point.panel}`).slice(0, MOST_PANELS);
   const codes = [...new Set(panels.flat().map(point => point.level))].sort((a, b) => a - b);
   const { byPlace, ...xAxis } = xAxisOf(x, codes), ofEstimand = view.apart.indexOf(estimand);
   const { layout, axes } = panelLayout(place, panels.map(own => settings(view.apart, own[0].panel)), xAxis, at => {
-    const first = panels.findIndex(own => own[0].panel[ofEstimand] === panels[at][0].panel[ofEstimand]);
-    return { title: { text: literal(measure.label) }, ...(first < at && { matches: `y${first ? first + 1 : ""}` }) };
+    const alike = panels.filter(own => own[0].panel[ofEstimand] === panels[at][0].panel[ofEstimand]);
+    return { title: { text: literal(measure.label) }, range: rangeOf(alike.flat(), measure.ideal) };
   });
   const nameOf = ({ estimator }) => x?.ofEstimators
     ? data.estimators[estimator].families[data.varied.indexOf(x)] : data.estimators[estimator].label;
