@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from simstudy_estimators.realdata.fit import estimate
     from simstudy_estimators.realdata.result import Fit
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Context",
