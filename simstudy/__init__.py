@@ -73,7 +73,7 @@ __all__ = [
     "verify",
 ]
 
-# Imported on first use, so that `--help` and plugin files do not wait for pandas or dask.
+# These are imported on first use, so that `--help` and plugins do not wait for pandas or dask.
 _HOMES = {
     "Context": "plugins.context",
     "Measure": "measures.measure",

@@ -1,7 +1,7 @@
 """The estimators' colours, in plots and in the report."""
 
-# From the colour-blind-safe sets of Okabe and Ito and of Tol, in an order that keeps the first six
-# far apart in hue or in lightness.
+# These are from the colour-blind-safe sets of Okabe and Ito and of Tol. The order keeps the first
+# six far apart in hue or in lightness.
 PALETTE = [
     "#0072b2",
     "#e69f00",

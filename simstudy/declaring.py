@@ -12,7 +12,7 @@ Record = TypeVar("Record")
 Result = TypeVar("Result")
 Owner = TypeVar("Owner")
 
-# How a flag's text is read. `cli/flags.py` has a reader for each.
+# A syntax says how a flag's text is read. `cli/flags.py` has a reader for each.
 Syntax = Literal[
     "text",
     "text_or_none",  # It has a second flag, --no-…, which gives False.
@@ -33,11 +33,11 @@ Syntax = Literal[
 class Flag:
     syntax: Syntax
     metavar: str | None = None
-    names: tuple[str, ...] = ()  # where they are not just the option's own
+    names: tuple[str, ...] = ()  # By default a flag has its option's name.
 
 
 def about(meaning: str, flag: Flag | None = None) -> dict[str, Any]:
-    """The metadata of a field in a record of options. One without a flag is only for Python."""
+    """Return the metadata of an option. One without a flag is only for Python."""
     return {"meaning": meaning, "flag": flag}
 
 
@@ -78,7 +78,7 @@ def method_taking(
 
 
 def _check_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-    """The record's own error would name a class that the user has never met."""
+    """Refuse a wrong call, since the record's own error would name a class unknown to users."""
     try:
         function.__signature__.bind(*args, **kwargs)
     except TypeError as error:

@@ -20,7 +20,7 @@ class RunError(RuntimeError):
 
 
 def warn(message: str, heading: str = "Warning") -> None:
-    """On standard error: a Python warning could be filtered out, or be turned into an error."""
+    """Print to standard error, since a Python warning could be filtered out or become an error."""
     print(f"{heading}: {message}", file=sys.stderr, flush=True)
 
 
@@ -31,7 +31,7 @@ def nearest(name: object, known: Iterable[object]) -> str | None:
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
-    """An error for a name that is not known, suggesting the nearest that is."""
+    """Return an error for a name that is not known, suggesting the nearest that is."""
     names = [str(each) for each in known]
     hint = f"Did you mean {match!r}? " if (match := nearest(name, names)) else ""
     shown = ", ".join(names[:25]) + (", …" if len(names) > 25 else "")
@@ -60,7 +60,7 @@ def check_whole(name: str, value: object, lowest: int, highest: int) -> None:
 
 
 def describe(error: BaseException) -> str:
-    """One short text for an exception, with the innermost line of user code, or else any."""
+    """Return one short text for an exception, with the innermost line of user code, or else any."""
     try:
         text = str(error)
     except Exception:
@@ -71,7 +71,8 @@ def describe(error: BaseException) -> str:
         for frame, line in traceback.walk_tb(error.__traceback__)
         if not frame.f_code.co_filename.startswith((framework, "<frozen"))
     ]
-    if isinstance(output := getattr(error, "stderr", None), str | bytes):  # such as R's own error
+    # A failed subprocess, such as R, says why in its standard error.
+    if isinstance(output := getattr(error, "stderr", None), str | bytes):
         text += " " + last_words(output if isinstance(output, bytes) else output.encode())
     standard = os.path.dirname(os.__file__)
     own = [f for f in frames if "-packages" not in f[0] and not f[0].startswith(standard)] or frames
@@ -80,12 +81,12 @@ def describe(error: BaseException) -> str:
 
 
 def printable(text: str, limit: int = 1000) -> str:
-    """Text cut to a length, and safe to encode."""
+    """Return text cut to a length, and safe to encode."""
     return text[:limit].encode(errors="backslashreplace").decode()
 
 
 def last_words(output: bytes) -> str:
-    """The gist of what a process wrote before it died."""
+    """Return the gist of what a process wrote before it died."""
     lines = [line for line in output.decode(errors="replace").splitlines() if line.strip()]
     causes = [line for line in lines if "Error" in line or "error" in line] or lines
     return printable(causes[-1].strip(), 500) if causes else ""

@@ -27,7 +27,7 @@ _STYLE: dict[Any, Any] = {
     "xtick.labelcolor": "black",
     "ytick.labelcolor": "black",
     "savefig.dpi": 150,
-    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
     "ps.fonttype": 42,
 }
 
@@ -35,13 +35,13 @@ _STYLE: dict[Any, Any] = {
 class NotebookFigure(Figure):
     """A figure that a notebook shows, though pyplot, with its global state, does not know it."""
 
-    slopes: Any = None  # of a plot with two log axes
-    points: Any = None  # of one estimator against another
+    slopes: Any = None  # A plot with two log axes has its fitted slopes here.
+    points: Any = None  # A plot of one estimator against another has its points here.
 
     def _repr_png_(self) -> bytes:
         engine = self.get_layout_engine()
         with style():
-            if engine:  # left to savefig, the layout would cost a second drawing
+            if engine:  # Left to savefig, the layout would cost a second drawing.
                 engine.execute(self)
             self._layout_engine = None
             try:
@@ -65,17 +65,17 @@ def palette() -> list[Any]:
 
 @contextmanager
 def style() -> Iterator[None]:
-    """Ours, wherever the user has left matplotlib's default."""
+    """Apply simstudy's style wherever the user has left matplotlib's default."""
     own = {key: value for key, value in _STYLE.items() if not is_users_setting(key)}
     for axis in ("xtick", "ytick"):
-        if f"{axis}.color" not in own:  # their labels take that colour too
+        if f"{axis}.color" not in own:  # The ticks' labels take that colour too.
             own.pop(f"{axis}.labelcolor", None)
     with mpl.rc_context(own):
         yield
 
 
 def literal(text: object, width: int = 0) -> str:
-    """Text that matplotlib will not read as mathematics, wrapped if a width is given."""
+    """Return text that matplotlib will not read as mathematics, wrapped if a width is given."""
     return (textwrap.fill(str(text), width) if width else str(text)).replace("$", r"\$")
 
 

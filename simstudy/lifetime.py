@@ -10,7 +10,7 @@ _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 
 
 def end_with_parent() -> None:
-    """Only Linux can promise it. Elsewhere the parent has to call `end_children`."""
+    """Have Linux kill this process with its parent. Elsewhere the parent calls `end_children`."""
     if _LIBC and sys.platform == "linux":
         _LIBC.prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 

@@ -49,7 +49,8 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         folder.manifest.check_is_own(folder.path)
     if path.resolve() in [folder.path.resolve() for folder in folders]:
         raise InputError(f"{path} is one of the shards. Merge into a new folder.")
-    first = max(folders, key=lambda each: each.manifest.format_version)  # It knows the others'.
+    # The newest format knows the digests of the older ones.
+    first = max(folders, key=lambda each: each.manifest.format_version)
     manifest = deepcopy(first.manifest)
     for folder in folders:
         if folder.manifest.study.seed == manifest.study.seed:
@@ -135,7 +136,7 @@ def _check_complete(manifest: Manifest, index: Index, folders: list[Folder]) -> 
 def _replaced(
     merged: Folder, shards: list[Folder], keys: dict[Key, Key], index: Index
 ) -> dict[Key, RepSet]:
-    """The merged rows that the shards have since computed again, as their timings show.
+    """Return the merged rows that the shards have since computed again, as their timings show.
 
     A success, from a retry in the merged folder, is not given up for a shard's failure.
     """

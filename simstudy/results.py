@@ -66,12 +66,11 @@ class Results:
         return f"Results({str(self.path or self._manifest.study.name)!r})"
 
     def _repr_html_(self) -> str:
-        """A notebook shows the table."""
         from simstudy import table
 
         try:
             return f"<p><code>{html.escape(repr(self))}</code></p>\n{table(self, 'html')}"
-        except InputError as error:  # nothing is stored yet
+        except InputError as error:
             return f"<p>{html.escape(str(error))}</p>"
 
     @cached_property
@@ -83,7 +82,7 @@ class Results:
         return self._source.labelled(self._source.summary)
 
     def current(self) -> "Results":
-        """Only what the latest study asks for: its cells, its estimators and its `reps`.
+        """Return only what the latest study asks for: its cells, its estimators and its `reps`.
 
         A folder also keeps the results of earlier studies, and any further replications.
 
@@ -125,7 +124,7 @@ class Results:
         return results
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
-        """The replications, with the limits that coverage and the other measures use.
+        """Return the replications, with the limits that coverage and the other measures use.
 
         They are the columns `low` and `high`: the estimator's own limits if it gave any, and else
         those built from `se` at this level. `covered` is 1, 0, or missing without an interval.
@@ -155,7 +154,7 @@ class Results:
 
     @method_taking(FrameRequest)
     def measures(self, request: FrameRequest) -> pd.DataFrame:
-        """The summary, under other options than the usual ones.
+        """Return the summary, under other options than the usual ones.
 
         Returns
         -------
@@ -194,7 +193,7 @@ class Results:
         alpha: float | None = None,
         pool: bool = False,
     ) -> pd.DataFrame:
-        """Each estimator's measure less the reference's, on the replications that both completed.
+        """Return each estimator's measure less the reference's, on their common replications.
 
         `measure` may also name a score, an extra such as "extra_size", or one of `custom`. The
         other options are those of `measures`.

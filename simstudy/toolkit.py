@@ -35,7 +35,7 @@ __all__ = [
 
 @contextmanager
 def figure(size: tuple[float, float], out: str | Path | None = None) -> Iterator["Figure"]:
-    """A figure of this many inches in simstudy's style, saved to `out` once it is drawn.
+    """Give a figure of this many inches in simstudy's style, and save it to `out` afterwards.
 
     Returns
     -------

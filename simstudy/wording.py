@@ -15,7 +15,7 @@ def duration(seconds: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    """A count with its noun, for a message.
+    """Return a count with its noun, for a message.
 
     Returns
     -------
@@ -31,7 +31,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(names: Iterable[str], most: int = 5) -> str:
-    """Names with commas between them, for a message.
+    """Return names with commas between them, for a message.
 
     Returns
     -------
@@ -48,7 +48,7 @@ def listed(names: Iterable[str], most: int = 5) -> str:
 
 
 def in_brackets(*remarks: str) -> str:
-    """To follow a name; empty ones are left out."""
+    """Return the remarks in brackets, to follow a name. Empty ones are left out."""
     return f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
 
 
@@ -57,7 +57,7 @@ def percent(share: float) -> str:
 
 
 def tidy(value: float, scale: float = 0.0) -> float:
-    """Without the noise of arithmetic: 0.1 + 0.2 gives 0.3, and 1/3 stays as it is.
+    """Remove the noise of arithmetic: 0.1 + 0.2 gives 0.3, and 1/3 stays as it is.
 
     Noise around zero can be told only beside the `scale` of the value's fellows.
     """
@@ -71,7 +71,7 @@ def tidy(value: float, scale: float = 0.0) -> float:
 
 
 def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
-    """A parameter's values as text: floats tidied, and long ones cut while they stay distinct."""
+    """Write a parameter's values as text, with floats cut as far as they stay distinct."""
     floats = {value for value in values if isinstance(value, float)}
     scale = max((abs(value) for value in floats if abs(value) < inf), default=0.0)
     tidied = {value: tidy(value, scale) for value in floats}
@@ -83,7 +83,7 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
 
 
 def values_in_words(values: Sequence[Any], most: int = 12) -> str:
-    """The distinct values, or their number and range if they are many."""
+    """Return the distinct values, or their number and range if they are many."""
     texts = list(dict.fromkeys(short_numbers(values)))
     if len(texts) <= most:
         return ", ".join(texts)

@@ -30,7 +30,7 @@ PLOTS = {
 def run(example: Path, out: str) -> None:
     if (script := example / "study.py").exists():
         subprocess.run([sys.executable, script, out], check=True)
-    elif (example / "src").exists():  # a package, run without installing it
+    elif (example / "src").exists():  # A package is run without installing it.
         [study] = example.glob("src/*/*.toml")
         keys = tomllib.loads(study.read_text("utf-8"))
         ss.run(ss.Study(**keys, plugins=[study.with_name("__init__.py")]), out)

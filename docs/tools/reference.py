@@ -37,7 +37,7 @@ def call(name, value):
 
 
 def described(value):
-    """A docstring in NumPy's style, as Markdown."""
+    """Turn a docstring in NumPy's style into Markdown."""
     summary, *rest = re.split(r"\n(\w+)\n-+\n", inspect.getdoc(value) or "")
     parts = [summary.strip()]
     for title, text in zip(rest[::2], rest[1::2], strict=True):

@@ -11,7 +11,7 @@ from simstudy.declaring import Syntax
 
 
 class _Reader(NamedTuple):
-    kind: Any  # what typer is to give
+    kind: Any
     read: Callable[[str, Any], Any] = lambda flag, given: given
 
 
@@ -33,7 +33,7 @@ _READERS: dict[Syntax, _Reader] = {
 
 
 def with_flags(record: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """The command gets the options that were given as its argument `options`."""
+    """Give a command the record's flags. It receives those that were set as `options`."""
     flagged = [each for each in fields(record) if each.metadata["flag"]]
     deniable = [each.name for each in flagged if each.metadata["flag"].syntax == "text_or_none"]
 

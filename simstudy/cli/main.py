@@ -33,7 +33,7 @@ def _reported(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def wrapper(*args: Any, **kwargs: Any) -> None:
         is_run = command in (running.run, running.solve, running.search)
-        if is_run:  # what a job queue sends at its time limit
+        if is_run:  # A job queue sends SIGTERM at its time limit.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             command(*args, **kwargs)
@@ -89,7 +89,7 @@ for _command in _COMMANDS:
 
 
 def main() -> None:
-    for stream in (sys.stdout, sys.stderr):  # labels may hold any text, whatever the locale
+    for stream in (sys.stdout, sys.stderr):  # Labels may hold any text, whatever the locale.
         if hasattr(stream, "reconfigure") and stream.encoding.lower() != "utf-8":
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="replace")
     # Looking for cycles among the libraries' objects would take a fifth of a short command.

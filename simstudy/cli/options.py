@@ -35,7 +35,7 @@ Current = Annotated[
 
 
 def names(given: str | list[str] | None) -> list[str] | None:
-    """Lists with commas; a repeated option adds to its list."""
+    """Split a list at its commas. A repeated option adds to its list."""
     if not given:
         return None
     text = given if isinstance(given, str) else ",".join(given)
@@ -55,7 +55,7 @@ def numbers(flag: str, given: str | list[str] | None) -> list[Any] | None:
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
-    """NAME=TEXT, several to an option. Brackets and mathematics may hold commas and = signs."""
+    """Read NAME=TEXT pairs. Brackets and mathematics may hold commas and = signs."""
     found = {}
     for text in given or []:
         masked = re.sub(r"\$[^$]*\$|\[[^]]*\]|\([^)]*\)", lambda each: "x" * len(each[0]), text)
@@ -72,7 +72,7 @@ def by_name(flag: str, given: list[str] | None) -> dict[str, Any]:
 
 
 def true_value(flag: str, given: list[str] | None) -> Any:
-    """A number or a column; or several, as ESTIMAND=VALUE."""
+    """Read a number or a column's name, or several of them as ESTIMAND=VALUE."""
     if given and any("=" in each for each in given):
         return pairs(flag, given)
     if given and len(given) > 1:
@@ -92,7 +92,7 @@ def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
         name, _, values = text.partition("=")
         if not values:
             raise InputError(f"{flag} {text}: write it as NAME=VALUE, such as n=600.")
-        if re.fullmatch(r'".*"', values, re.DOTALL):  # It is one value, whatever commas it holds.
+        if re.fullmatch(r'".*"', values, re.DOTALL):
             given = [values[1:-1]]
         else:
             given = [values] if values[0] in "[{" else names(values) or []

@@ -55,7 +55,7 @@ def run(
         retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
     summary = results.summary
-    if summary.empty:  # a shard with no share
+    if summary.empty:  # A shard may have no share of the work.
         return
     print(_to_show(results), end="")
     from simstudy.measures.stored import asked_for

@@ -17,11 +17,14 @@ _MAX_LEVELS = 20
 def unused_factors(
     frame: pd.DataFrame, used: Collection[Any], groups: pd.Series, samples: pd.Series | None
 ) -> Iterator[str]:
-    """`samples` tells the data sets apart: what varies within one is an outcome, not a setting."""
+    """Name the unused columns that look like factors.
+
+    One that varies within a sample is an outcome.
+    """
     for name in (each for each in frame.columns if each not in used):
         try:
             codes = pd.Series(pd.factorize(frame[name])[0])
-        except TypeError:  # lists in its cells
+        except TypeError:
             continue
         within = codes.groupby(groups.to_numpy()).nunique()
         if not 1 < within.max() <= min(_MAX_LEVELS, groups.value_counts().max() / 2):
@@ -47,7 +50,7 @@ def near_twins(factors: Iterable[Factor]) -> Iterator[str]:
 
 
 def wild_replications(rows: pd.DataFrame, unit: str) -> Iterator[str]:
-    """`rows` has the stored columns, and `place`: each one's line or row."""
+    """Point out wild estimates and standard errors by `place`, which is their line or row."""
     rows = rows[rows["status"] == "ok"]
     wild = wildness(rows, rows.groupby(["cell_id", "estimator", "estimand"]).ngroup())
     far = f"over {WILD_ESTIMATE} robust standard deviations from the median"

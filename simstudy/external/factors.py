@@ -24,8 +24,8 @@ _REP_NAMES = re.compile(
 @dataclass(frozen=True)
 class Factor:
     name: str
-    levels: list[Any]  # as JSON data, in the order to show them
-    codes: np.ndarray  # each row's level
+    levels: list[Any]  # The levels are JSON data, in the order to show them.
+    codes: np.ndarray  # A code is the index of a row's level.
 
     @property
     def texts(self) -> np.ndarray:
@@ -35,7 +35,10 @@ class Factor:
 def factor(
     frame: pd.DataFrame, name: Any, may_be_empty: bool = False, is_method: bool = False
 ) -> Factor:
-    """Numbers ascend, categories keep their order, and other levels go as the rows have them."""
+    """Read a column's levels.
+
+    Numbers ascend, categories keep their order, and others go as in the rows.
+    """
     column = frame[find_column(frame, name)]
     if not may_be_empty and column.isna().any():
         raise InputError(f"column {column.name!r} is empty on {place(column, column.isna())}.")
@@ -78,7 +81,7 @@ def _number_in(level: Any) -> float | None:
 def replication_numbers(
     frame: pd.DataFrame, groups: pd.Series, rep: str | None, used: Collection[Any]
 ) -> tuple[np.ndarray, Any] | None:
-    """Each row's replication and the column that gave it; None if no column numbers them."""
+    """Return each row's replication and the column that gave it; None if no column numbers them."""
     likely = [
         c
         for c in frame.columns
@@ -109,7 +112,7 @@ def replication_numbers(
 
 
 def _is_a_count(name: str, found: Factor) -> bool:
-    """Such as `nsim`, which is constant, or the iterations that a fit took."""
+    """Tell a count from an index: `nsim` is constant, and a fit's iterations are uneven."""
     counts = np.bincount(found.codes)
     is_uneven = name.lower().startswith(("iter", "n")) and counts.min() < counts.max() / 2
     return len(counts) == 1 or bool(is_uneven)
@@ -118,7 +121,7 @@ def _is_a_count(name: str, found: Factor) -> bool:
 def _likely_factors(
     frame: pd.DataFrame, used: Collection[Any], groups: pd.Series, reps: np.ndarray
 ) -> str:
-    """Names the unused columns with few levels that tell the repeated rows apart."""
+    """Name the unused columns with few levels that tell the repeated rows apart."""
     repeats = frame.drop(columns=list(used), errors="ignore").astype(str)
     by_rep = repeats.groupby([groups.to_numpy(), reps])
     levels = repeats.nunique()

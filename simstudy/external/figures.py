@@ -37,7 +37,7 @@ class MethodColumns:
 
 
 def names_in(given: Any) -> list[Any]:
-    """One name or several, which may come in pairs."""
+    """Flatten one name or several, which may come in pairs, into a list."""
     if not isinstance(given, list | tuple | pd.Index):
         return [] if given is None else [given]
     return [name for each in given for name in names_in(each)]
@@ -80,7 +80,7 @@ def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodC
 
 
 def method_names(methods: list[MethodColumns]) -> list[str]:
-    """The columns' names without what they share: A and B for b_A and b_B."""
+    """Return the columns' names without what they share: A and B for b_A and b_B."""
     names = [
         str(each.used[0] if each.estimate is not None else each.p_value or each.reject)
         for each in methods
@@ -99,7 +99,7 @@ def _shared_words(names: list[str]) -> int:
 def figures_of(
     frame: pd.DataFrame, columns: MethodColumns, truth: pd.Series | None
 ) -> pd.DataFrame:
-    """Under the stored columns' names, with `status`."""
+    """Return one method's numbers under the stored columns' names, with `status`."""
     if columns.p_value is not None and pd.api.types.is_bool_dtype(frame[columns.p_value]):
         raise InputError(
             f"column {columns.p_value!r} holds decisions, not p-values. Name it in --reject."
@@ -157,7 +157,7 @@ def figures_of(
 
 
 def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
-    """Whether it is a column of text without a single number."""
+    """Return whether the column is text without a single number."""
     if name is None or pd.api.types.is_numeric_dtype(frame[name]):
         return False
     values = frame[name].dropna().unique()
@@ -167,7 +167,7 @@ def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
 
 
 def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> pd.Series | None:
-    """From a column of labels, or from one of the labels that are `chosen`."""
+    """Read the true labels from a column, or take one of the `chosen` labels as the truth."""
     if not isinstance(given, str):
         return None
     if given not in frame and any((frame[name] == given).any() for name in chosen):
@@ -179,7 +179,7 @@ def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> p
 def true_values(
     frame: pd.DataFrame, given: Truth, estimands: Factor | None, what: str = "truth"
 ) -> pd.Series | None:
-    """From a number, a column, or either of these for each estimand."""
+    """Read the truth from a number, a column, or either of these for each estimand."""
     if given is None:
         return None
     if not isinstance(given, Mapping):
@@ -204,7 +204,7 @@ def true_values(
 
 
 def column_named(frame: pd.DataFrame, given: Any) -> Any:
-    """None if it is a number."""
+    """Return the column that the text names, or None if it is a number."""
     try:
         float(given)
     except (TypeError, ValueError):

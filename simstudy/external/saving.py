@@ -11,7 +11,7 @@ from simstudy.store.writer import PART_ROWS, open_for_writing
 
 
 def save(manifest: Manifest, rows: pa.Table, path: Path) -> None:
-    """In place of any that an earlier `summarize` saved there."""
+    """Write a results folder, in place of any that an earlier `summarize` saved there."""
     with open_for_writing(path, manifest) as writer:
         if not writer.manifest.is_from_elsewhere:
             raise InputError(f"{path} holds the results of a study. Name a new folder.")

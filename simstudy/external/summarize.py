@@ -161,7 +161,7 @@ class _Table:
     ) -> None:
         self._frame, self._columns = frame, columns
         by = list(dict.fromkeys(by))
-        if estimand is None:  # a column of that name needs no option of its own
+        if estimand is None:  # A column of that name needs no option of its own.
             estimand = next((name for name in by if str(name).lower() == "estimand"), None)
         self._estimand = None if estimand is None else factor(frame, estimand)
         self._methods = [factor(frame, name, is_method=True) for name in dict.fromkeys(method)]
@@ -183,13 +183,13 @@ class _Table:
         self._samples: pd.Series | None = None
 
     def rows(self, truth: Truth, null: Truth, rep: str | None) -> pd.DataFrame:
-        """In the stored layout: one per method, with `place` for messages."""
+        """Return a row for each method in the stored layout, with `place` for messages."""
         frame = self._frame
         chosen = [each.estimate for each in self._columns if holds_labels(frame, each.estimate)]
         truths = true_labels(frame, truth, chosen) if chosen else None
         if truths is None:
             truths = true_values(frame, truth, self._estimand)
-        elif truths.name is None:  # It is one label, and no column.
+        elif truths.name is None:
             truth = None
         nulls = true_values(frame, null, self._estimand, "null")
         for given in (truth, null):
@@ -209,7 +209,7 @@ class _Table:
             for each, own in zip(self._columns, labels, strict=True)
         ]
         rows = pd.concat(pieces, ignore_index=True)
-        if self._estimand:  # a replication's estimands are stored in the order to show them
+        if self._estimand:  # A replication's estimands are stored in the order to show them.
             rows = rows.iloc[np.argsort(np.tile(self._estimand.codes, len(pieces)), kind="stable")]
         is_ok = rows["status"] == "ok"
         return rows.assign(
@@ -238,7 +238,7 @@ class _Table:
         return found[0]
 
     def _labels(self) -> list[np.ndarray]:
-        """For each set of columns, every row's estimator. Its parts can go in rows and columns."""
+        """Return every row's estimator, for each set of columns."""
         numbers, combinations = _combined(self._methods, len(self._frame))
         is_wide, labels = len(self._columns) > 1, []
         for own in method_names(self._columns):
@@ -272,7 +272,7 @@ class _Table:
 
 
 def _combined(factors: list[Factor], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
-    """Each row's combination of levels by number, and the combinations in order."""
+    """Return each row's combination of levels by number, and the combinations in order."""
     numbers, firsts = np.zeros(length, np.int64), np.zeros(1, np.int64)
     for each in factors:
         paired = numbers * len(each.levels) + each.codes

@@ -15,14 +15,16 @@ from simstudy.studies.methods import Method
 from simstudy.studies.study import ResolvedStudy
 from simstudy.wording import value_text
 
-_FULL_PATH = re.compile(r'"(/|\w:[/\\])')  # These three are for JSON text.
+_FULL_PATH = re.compile(r'"(/|\w:[/\\])')  # These three patterns are matched against JSON text.
 _ENDING = re.compile(r'"\.+(/[^"]*")')
 _FOLDERS = re.compile(r'"(\.*/|\w:[/\\])([^"]*[/\\])?')
 
 
 def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = ()) -> ResolvedStudy:
-    """An object's name holds a digest, which a new library can change. And earlier formats named
-    a file by its full path, and an object by the code of its class.
+    """Rename the study's cells and estimators to those that the folder holds.
+
+    An object's name has a digest, which a new library can change. Earlier formats also named a file
+    by its full path, and an object by its class's code.
     """
     cells = _Namesakes({key: (each.design, each) for key, each in old.cells.items()})
     estimators = _Namesakes({key: (each.name, each) for key, each in old.estimators.items()})
@@ -106,7 +108,7 @@ def _method_as_stored(
     is_same = stored.params == method.arguments.identity
     earlier = stored.previous if is_same else stored
     if method.estimator.key in accepted and earlier and _only_gained_defaults(method, earlier):
-        # So that the kept results can be replayed.
+        # The kept results can be replayed only from the stream that they had.
         return replace(method, stream=earlier.seeded_by, is_pinned=True)
     if is_same and stored.is_pinned:
         return replace(method, stream=stored.stream, is_pinned=True)

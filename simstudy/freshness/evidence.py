@@ -31,7 +31,7 @@ class Project:
         self.has_too_many_files = False
 
     def evidence(self, earlier: Evidence | None) -> Evidence:
-        """Today's digests, also of the files that earlier runs saw in use."""
+        """Return today's digests, including those of the files that earlier runs saw in use."""
         now = Evidence(states=watchlist.states(self._inspection))
         if earlier:
             now.written = list(earlier.written)
@@ -62,7 +62,7 @@ class Project:
         writer.has_unsaved_evidence |= is_new
 
     def changed_since(self, evidence: Evidence | None) -> list[Path]:
-        """The plugins' input files that are no longer as they were when the run first read them."""
+        """Return the input files that are no longer as they were when the run first read them."""
         read = evidence.readers if evidence else {}
         changed = (
             name for name in read if watched_digest(self.root / name) != self._digests.get(name)
@@ -82,7 +82,7 @@ class Project:
         return True
 
     def _is_declared(self, use: FileUse, manifest: Manifest) -> bool:
-        """Whether a parameter or `depends` names it, so that the rows' fingerprints cover it."""
+        """Return whether the rows' fingerprints already cover the file."""
         cell = manifest.cells.get(use.reader)
         declared = self._declared.get(f"design {cell.design}" if cell else use.reader)
         path = (self.root / use.file).resolve()
@@ -93,7 +93,7 @@ class Project:
 class Changes:
     """The difference between the evidence under which some rows held and that of today."""
 
-    then: Evidence | None  # None where a release before format 3 stored them
+    then: Evidence | None  # Folders of formats 1 and 2 have no evidence.
     now: Evidence
     manifest: Manifest
 
@@ -108,7 +108,7 @@ class Changes:
         return any(self.manifest.plugins[key].unhashed for key in self.manifest.plugins_of(*unit))
 
     def edited_files(self, unit: Unit) -> dict[str, list[str]]:
-        """By plugin, the files that it has read for these rows and that are now different."""
+        """Return, by plugin, the files that were read for these rows and are now different."""
         plugins = self.manifest.plugins_of(*unit)
         readers = zip(plugins, [unit[0], *plugins[1:]], strict=True)
         return {key: self._edited[each] for key, each in readers if each in self._edited}
@@ -145,7 +145,7 @@ def carry_readers(
 def _dependents(
     evidence: Evidence, files: Collection[str], manifest: Manifest
 ) -> Iterator[tuple[str, str, set[str]]]:
-    """For each of these files and each function that read it, whose results rest on that.
+    """Yield each of these files, each function that read it, and whose results rest on that.
 
     A function may remember what it has read. So whoever can call it, and was never seen to read
     anything through it, counts as having read all of its files.
@@ -173,7 +173,7 @@ def _dependents(
 def joined(
     shards: list[tuple[str, Evidence | None]], warn: Callable[[str], None]
 ) -> Evidence | None:
-    """The evidence for the rows of all these named shards; none if one of them has none."""
+    """Return the evidence for the rows of all these named shards; none if one of them has none."""
     whole, holders = Evidence(), dict[str, str]()
     for shard, own in shards:
         if own is None:

@@ -16,12 +16,13 @@ from simstudy.store.records import ABSENT
 
 _BLOCK_BYTES, _HEAD_BYTES = 2**20, 8000
 _FOLDER_FILES, _LARGE_BYTES = 10_000, 10_000_000
-_TEMPORARY = tempfile.gettempdir()  # It is taken before a sandbox gets a folder of its own.
+# This is taken before a sandbox gets a temporary folder of its own.
+_TEMPORARY = tempfile.gettempdir()
 
 
 @cache
 def project_name(path: str, root: str) -> str | None:
-    """The way from the study's folder to a file of the user's; None for any other file.
+    """Return the way from the study's folder to a file of the user's; None for any other file.
 
     A file counts if it is in that folder, or if the two are in one folder that is not common to
     everything. Hidden folders hold the caches and settings of programs.
@@ -29,7 +30,7 @@ def project_name(path: str, root: str) -> str | None:
     for place in (os.path.abspath(path), os.path.realpath(path)):
         try:
             shared = os.path.commonpath([place, root])
-        except ValueError:  # It is on another drive.
+        except ValueError:
             continue
         if shared == root or shared not in (Path(root).anchor, _TEMPORARY):
             folders = Path(place).relative_to(shared).parts[:-1]
@@ -40,13 +41,11 @@ def project_name(path: str, root: str) -> str | None:
 
 
 class FileDigests:
-    """It reads each file once."""
-
     def __init__(self) -> None:
         self._known: dict[Path, str] = {}
 
     def of(self, paths: Iterable[Path]) -> str:
-        """It covers every file that a name may mean, since only the plugin knows which."""
+        """Hash every file that a name may mean, since only the plugin knows which."""
         return short_hash(sorted({self._of_path(path) for path in paths}))
 
     def _of_path(self, path: Path) -> str:
@@ -55,7 +54,7 @@ class FileDigests:
         return self._known[path]
 
     def changed(self) -> list[Path]:
-        """The files that are no longer as they were read."""
+        """Return the files that are no longer as they were read."""
         return [path for path, digest in self._known.items() if _digest(path) != digest]
 
 

@@ -14,12 +14,12 @@ from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.studies.notes import accept_flags
 from simstudy.wording import counted, duration
 
-Missing = dict[str, list[RepSet]]  # by cell, for each estimator
+Missing = dict[str, list[RepSet]]
 _REPS, _WINDOW = 5, 1000  # A shard has only some of the first replications.
 
 
 class Foretaste:
-    """It is made while the stale rows are still in the folder."""
+    """A comparison of the first new results with the stale ones, made before those leave."""
 
     def __init__(self, fate: Succession, folder: Folder, manifest: Manifest) -> None:
         asked = {
@@ -33,7 +33,7 @@ class Foretaste:
         self._before, self._labels = stale.at(self._picks), manifest.study.estimators
 
     def among(self, missing: Missing) -> Missing:
-        """What to compute first. Results that have come back, or are not wanted, are left out."""
+        """Return what to compute first, less the results that have come back or are not wanted."""
         first: Missing = {}
         for (cell, label), reps in list(self._picks.items()):
             slot = self._labels.index(label)
@@ -44,7 +44,7 @@ class Foretaste:
         return first
 
     def notes(self, folder: Folder, missing: Missing) -> Iterator[str]:
-        """Once they have been computed, and these are left."""
+        """Say which edits changed none of the first results, if much work is left."""
         keys = {key: key for key in folder.index if key.unit in self._picks}
         after = StoredRows(folder.parts, keys).at(self._picks)
         differing = {

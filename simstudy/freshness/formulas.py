@@ -10,13 +10,13 @@ from simstudy.freshness.fingerprint.walker import Global
 
 
 class Mention(NamedTuple):
-    function: FunctionType  # that may evaluate the text among its own globals
+    function: FunctionType  # This function may evaluate the text among its own globals.
     name: str
     found: Fingerprint
 
 
 def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:
-    """A text may travel in a parameter or a sample, so any function may be the one to get it."""
+    """Find the globals that texts name. A parameter or a sample may carry a text anywhere."""
     waiting, texts = list(reached), set(given)
     homes: dict[int, FunctionType] = {}
     known: dict[tuple[int, str], Mention] = {}

@@ -17,12 +17,12 @@ def continued(new: Manifest, old: Manifest, folder: Path) -> Manifest:
             heir not in old.estimators or old.estimators[heir].settings != record.settings
         )
         if is_new and label not in new.estimators:
-            del manifest.estimators[label]  # Its rows take the new label.
+            del manifest.estimators[label]
     return manifest
 
 
 def _rehashed_digests(new: Manifest, old: Manifest) -> Iterator[tuple[str, str]]:
-    """The digests of format 2 that differ from today's only in parts that are now hashed otherwise.
+    """Yield the digests of format 2 that differ only in parts that are now hashed otherwise.
 
     That could hide an edit to such a part, but all results of format 2 are checked by computing.
     """

@@ -39,7 +39,8 @@ class Reach:
 
 
 class Inspection:
-    """
+    """What a study's plugins reach, as a walk over their code finds it.
+
     Attributes
     ----------
     modules
@@ -54,7 +55,8 @@ class Inspection:
         objects: dict[str, dict[int, Fingerprint]] = {key: {} for key in study.plugins}
         for plugin, arguments in study.calls:
             objects[plugin.key] |= {id(f): f for found in arguments.objects.values() for f in found}
-        with importing_plugins():  # what functions import is imported, to be followed
+        # What a function imports is imported here, so that it can be followed.
+        with importing_plugins():
             self.reaches = {
                 key: Reach(fingerprint(plugin.function), list(objects[key].values()))
                 for key, plugin in study.plugins.items()
@@ -98,7 +100,7 @@ class Inspection:
         return record
 
     def depends(self, plugin: Plugin) -> list[InputFile]:
-        """The files that it declares, and those of the plugins that it calls."""
+        """Return the files that a plugin declares, and those of the plugins that it calls."""
         called = (each for found in self.reaches[plugin.key].everything for each in found.plugins)
         return [file for each in called for file in self.study.finder.declared_by(each)]
 

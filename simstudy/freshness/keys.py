@@ -11,7 +11,7 @@ _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
 
 
 def relabelled(key: Key, manifest: Manifest) -> Key:
-    """The key with the label that the study now gives to the same estimator and parameters."""
+    """Give a key the label that the study now has for the same estimator and parameters."""
     was, own = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
     if own and own.settings == was.settings:
         return key
@@ -20,9 +20,7 @@ def relabelled(key: Key, manifest: Manifest) -> Key:
 
 
 def upgraded(key: Key, manifest: Manifest) -> Key:
-    """The key in today's terms: with today's digest for each one of an earlier format,
-    and without the scores that the study has dropped.
-    """
+    """Give a key today's digests for those of an earlier format, and drop its dropped scores."""
     if not manifest.knows(key):
         return key
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
@@ -41,7 +39,7 @@ def upgraded(key: Key, manifest: Manifest) -> Key:
 
 
 def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
-    """The key that rows take once the edits to these plugins are called harmless."""
+    """Return the key that rows take once the edits to these plugins are called harmless."""
     key = upgraded(key, manifest)
     if not plugins or not manifest.knows(key):
         return key
@@ -63,7 +61,7 @@ def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
 
 
 def edited_plugins(key: Key, manifest: Manifest) -> list[str]:
-    """The plugins on whose account these rows are stale."""
+    """Return the plugins on whose account these rows are stale."""
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
     design, estimator = manifest.plugin_keys(key.cell, key.estimator)
     differs = {
@@ -116,7 +114,7 @@ def _other_settings(label: str, before: EstimatorRecord | None, now: EstimatorRe
 
 def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:
     now, before = manifest.plugins[plugin], old.plugins.get(plugin)
-    if before is None or before.is_format_1:  # its parts cannot be compared
+    if before is None or before.is_format_1:  # The parts of format 1 cannot be compared.
         return f"{plugin} was edited"
     return f"{plugin} was edited" + in_brackets(listed(_differing(before.parts, now.parts)))
 

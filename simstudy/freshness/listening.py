@@ -22,12 +22,14 @@ How = Literal["read", "written", "used"]  # Code, a folder or a database is only
 class FileUse(NamedTuple):
     file: str
     how: How
-    function: str = ""  # the user's function that read it
-    reader: str = ""  # a cell, or an estimator or score; nobody if several share the result
+    function: str = ""
+    # The reader is a cell, an estimator or a score, and is empty if several share the result.
+    reader: str = ""
 
 
 class Listener:
-    """
+    """An audit hook that notes which plugin call uses which file.
+
     Attributes
     ----------
     call
@@ -53,14 +55,14 @@ class Listener:
         def hook(event: str, arguments: tuple[Any, ...]) -> None:
             if event in _EVENTS and not self._is_busy:
                 self._is_busy = True
-                with suppress(Exception):  # It must not fail the plugin.
+                with suppress(Exception):  # A fault in the hook must not fail the plugin.
                     self._hear(event, *arguments)
                 self._is_busy = False
 
         sys.addaudithook(hook)
 
     def news(self) -> list[FileUse]:
-        """What has been used since it was last asked."""
+        """Return the uses of files since the last call."""
         if self.root and len(sys.modules) != len(self._modules):
             self._is_busy, known, self._modules = True, self._modules, set(sys.modules)
             for name in self._modules - known:
@@ -108,7 +110,7 @@ class Listener:
         )
 
     def _is_new(self, path: str) -> bool:
-        """Whether it was written during this call, as another program's output is."""
+        """Return whether the file was written during this call, as another program's output is."""
         age = time.time() - os.stat(path).st_mtime if os.path.exists(path) else float("inf")
         return -_CLOCK_SECONDS < age < time.perf_counter() - self.started + _CLOCK_SECONDS
 

@@ -39,12 +39,12 @@ def _tell_numba() -> None:
 
 @cache
 def _installed() -> set[str]:
-    """The packages of installed plugins, which may be in the user's folders to be edited."""
+    """Return the packages of installed plugins, which may be in the user's folders to be edited."""
     return Registry().installed_packages
 
 
 class Locator:
-    """It takes the place that numba would choose, and changes only the names of the files.
+    """A cache locator that takes the place that numba would choose, and renames only the files.
 
     numba's own locators are private. If they have changed, the cache lasts as long as the process.
     """

@@ -12,7 +12,7 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.seeds import objects_in
 from simstudy.plugins.usercode import loaded_texts
 
-# By file: the module's spec, which a reload replaces, and its code when it was first seen.
+# This holds each file's spec, which a reload replaces, and its code when it was first seen.
 _first_seen: dict[str, tuple[object, str]] = {}
 
 

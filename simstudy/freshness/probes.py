@@ -20,14 +20,14 @@ _MAX_VALUES = 500
 
 
 class GeneratorWatch:
-    """Notices a plugin drawing from a generator that outlives the call."""
+    """A watch for plugins that draw from a generator which outlives the call."""
 
     def __init__(self) -> None:
-        self.moved: dict[str, str] = {}  # by plugin
+        self.moved: dict[str, str] = {}
         self._reached: dict[tuple[int, str], list[Named]] = {}
 
     def watching(self, make: Callable[[], Any], plugin: Call, slot: int) -> Callable[[], Any]:
-        if slot == SETUP:  # it is called once, so its numbers cannot repeat
+        if slot == SETUP:  # A setup is called once, so its numbers cannot repeat.
             return make
         if (slot, plugin.label) not in self._reached:
             self._reached[slot, plugin.label] = _lasting_generators(plugin)
@@ -47,7 +47,7 @@ class GeneratorWatch:
 
 
 def _lasting_generators(plugin: Call) -> list[Named]:
-    """Less those that it may seed anew in each call, which is sound."""
+    """Return the generators that a plugin reaches, less those that it may seed in each call."""
     found = [fingerprint(plugin.function), fingerprint(plugin.params)]
     generators = [generator for each in found for generator in each.generators]
     mentions = [set(names_in(f.__code__)) for each in found for f in each.functions]
@@ -60,7 +60,7 @@ def _lasting_generators(plugin: Call) -> list[Named]:
 
 
 class BeforeDraw:
-    """Made just before a design is called, to describe afterwards what it did."""
+    """The generators' states just before a design is called, to tell afterwards what it did."""
 
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng, self._state, self._globals = rng, _state_of(rng), global_seeding.states()

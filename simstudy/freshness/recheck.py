@@ -16,17 +16,17 @@ from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, Unit, groups, read_part, renamed
 
-_FEWEST_REPS, _MOST_REPS = 2, 8  # of each cell and estimator
-_SHARE = 20  # It takes one replication in so many,
-_REPS_IN_ALL = 24  # or more in a small study, up to this many in all.
-_SUSPECTS = 3  # cells, for each design and estimator that differ
-_TOLERANCE = 1e-7  # for another processor's rounding
+_FEWEST_REPS, _MOST_REPS = 2, 8
+_SHARE = 20  # One replication in this many is computed again.
+_REPS_IN_ALL = 24  # A small study has a greater share computed, up to this many in all.
+_SUSPECTS = 3  # This many cells are examined for each design and estimator that differ.
+_TOLERANCE = 1e-7  # Another processor may round otherwise.
 _LEAST_EXTRA = 0.01  # A tiny extra, such as a solver's last step, may be all rounding.
 _CALL = ["cell_id", "estimator", "rep"]
 _OUTCOMES = ["truth", "truth_label", "null", *(name for name in Answer._fields if name != "extras")]
 
 Picks = dict[Unit, list[int]]
-Draws = Collection[tuple[str, int]]  # cells and replications
+Draws = Collection[tuple[str, int]]
 
 
 class Recomputed(NamedTuple):
@@ -36,7 +36,7 @@ class Recomputed(NamedTuple):
 
 class Compute(Protocol):
     def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
-        """`afresh` takes new processes and the opposite order, which shows any state they keep."""
+        """Compute these rows. `afresh` takes new processes and the opposite order."""
         ...
 
 
@@ -48,7 +48,7 @@ class StoredRows:
     keys: Mapping[Key, Key]
 
     def telling(self) -> Picks:
-        """The last, the extremes and a failure, where a rare branch shows; then a spread."""
+        """Pick the last, the extremes and a failure, which show rare branches, and a spread."""
         outcomes: dict[Unit, list[np.ndarray]] = {}
         for key, rows in self._by_key(["estimate", "p_value", "status"]):
             rows = rows[~rows["rep"].isin(rows["rep"][rows["status"].isin(["timeout", "crash"])])]
@@ -94,7 +94,7 @@ class StoredRows:
 
 
 def _most_telling(outcomes: np.ndarray) -> np.ndarray:
-    """Each row has a replication, the sum of its estimates, and whether it failed."""
+    """Order rows of a replication, its estimates' sum and its failure by how telling they are."""
     outcomes = outcomes[np.argsort(outcomes[:, 0])]
     _, total, failed = outcomes.T
     spread = np.linspace(0, len(outcomes) - 1, _MOST_REPS).astype(int)
@@ -105,14 +105,14 @@ def _most_telling(outcomes: np.ndarray) -> np.ndarray:
 class Difference(NamedTuple):
     cell: str
     label: str
-    plugin: str  # the estimator or the score whose row it is
+    plugin: str
     column: str
 
 
 def differences(
     one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest, tolerance: float = _TOLERANCE
 ) -> set[Difference]:
-    """Where the calls that both have differ. A timeout may be the machine's doing."""
+    """Find where the calls in both tables differ. Timeouts are left out, as the machine's doing."""
     calls = [pd.MultiIndex.from_frame(each[_CALL]) for each in (one, other)]
     late = [own[each["status"] == "timeout"] for own, each in zip(calls, (one, other), strict=True)]
     shared = calls[0].intersection(calls[1]).difference(late[0].append(late[1]))
@@ -157,16 +157,17 @@ def _plugin_behind(cell: str, label: str, estimand: str, manifest: Manifest) -> 
 
 @dataclass
 class Verdict:
-    """Each design and estimator is named as the manifest's plugins are."""
-
-    computed: int = 0  # results
-    designs: set[str] = field(default_factory=set)  # that now draw other samples
-    estimators: set[str] = field(default_factory=set)  # that differ on the same samples
-    pairs: set[tuple[str, str]] = field(default_factory=set)  # where it may be either
-    unrepeatable: set[str] = field(default_factory=set)  # plugins, of which nothing can be told
+    computed: int = 0
+    designs: set[str] = field(default_factory=set)  # These designs now draw other samples.
+    # These estimators differ on the same samples.
+    estimators: set[str] = field(default_factory=set)
+    # In these pairs either plugin may be the cause.
+    pairs: set[tuple[str, str]] = field(default_factory=set)
+    # Nothing can be told of a plugin that never repeats.
+    unrepeatable: set[str] = field(default_factory=set)
 
     def culprits(self, unit: Unit, manifest: Manifest) -> list[str]:
-        """The plugins of which one makes these rows stale; none if they hold."""
+        """Return the plugins of which one makes these rows stale, or none if the rows hold."""
         design, estimator, *scores = manifest.plugins_of(*unit)
         if design in self.designs:
             return [design]
@@ -176,7 +177,7 @@ class Verdict:
 
 
 def redrawn(cells: Collection[str], again: Recomputed, manifest: Manifest) -> set[str]:
-    """The cells whose recorded sample has come out differently."""
+    """Return the cells whose recorded sample has come out differently."""
     return {
         cell
         for cell, rep in witnesses(cells, manifest)
@@ -195,8 +196,10 @@ def recheck(
     compute: Compute,
     has_samples: bool,
 ) -> Verdict:
-    """`beside` has the rows that share their samples, and `has_samples` says whether the
-    manifest's recorded samples are theirs.
+    """Compute some doubtful rows again, and say which plugins differ.
+
+    `beside` has the rows that share their samples, and `has_samples` says whether the manifest's
+    recorded samples are theirs.
     """
     picks = doubtful.telling()
     cells = {cell for cell, _ in picks if has_samples}

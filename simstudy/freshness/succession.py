@@ -25,7 +25,7 @@ class Holders:
 
     changes: Changes
     files: dict[Path, Index] = field(default_factory=dict)
-    keys: dict[Key, Key] = field(default_factory=dict)  # each with the key that it takes
+    keys: dict[Key, Key] = field(default_factory=dict)
     vouched_for: set[Key] = field(default_factory=set)
 
     @property
@@ -47,12 +47,15 @@ class Acceptance(NamedTuple):
 @dataclass
 class Succession:
     kept: Holders
-    restored: list[Holders] = field(default_factory=list)  # from set-aside/
-    stale: dict[Key, str] = field(default_factory=dict)  # each with the reason
-    refuted: set[Key] = field(default_factory=set)  # the stale ones whose fingerprints still fit
+    restored: list[Holders] = field(default_factory=list)
+    stale: dict[Key, str] = field(default_factory=dict)
+    # These stale rows have fingerprints that still fit.
+    refuted: set[Key] = field(default_factory=set)
     acceptable: dict[Key, Acceptance] = field(default_factory=dict)
-    accepted: set[str] = field(default_factory=set)  # the plugins whose acceptance saved rows
-    superseded: dict[str, set[str]] = field(default_factory=dict)  # stale fingerprints, by plugin
+    # Accepting these plugins' edits has saved rows.
+    accepted: set[str] = field(default_factory=set)
+    # This holds the stale fingerprints of each plugin.
+    superseded: dict[str, set[str]] = field(default_factory=dict)
 
     def refute(self, key: Key, reason: str) -> None:
         del self.kept.keys[key]
@@ -73,7 +76,7 @@ class Succession:
 def succession(
     folder: Folder, manifest: Manifest, now: Evidence, accepting: Collection[str] = ()
 ) -> Succession:
-    """`accepting` lists the plugins whose latest edit is harmless."""
+    """Decide the fate of each row. `accepting` lists the plugins whose latest edit is harmless."""
     old = folder.manifest
     fate = Succession(Holders(Changes(old.evidence, now, manifest), dict(folder.parts)))
     unfinished = set(old.refuted)
@@ -122,7 +125,7 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     if fate.refuted:  # Nothing else would tell them from fresh rows after a kill.
         writer.manifest.refuted = sorted(key.unit for key in fate.refuted)
         writer.save_manifest()
-    # They go by way of set-aside/, since a row's label must always be in the manifest.
+    # Relabelled rows go by way of set-aside/, since a row's label must always be in the manifest.
     moving = {key: new for key, new in fate.kept.keys.items() if new.unit != key.unit}
     for reason, keys, note in (
         ("relabelled", moving.keys(), SetAsideNote(then)),

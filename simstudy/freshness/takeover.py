@@ -110,11 +110,11 @@ class _Checks:
         return recheck(own, beside, self.manifest, self.compute, has_samples)
 
     def _computable(self, keys: dict[Key, Key]) -> dict[Key, Key]:
-        """Those of cells and estimators that the study has dropped must wait until it has them."""
+        """Leave out the cells and estimators that the study has dropped."""
         return {key: new for key, new in keys.items() if self.intent.manifest.knows(new)}
 
     def _in_other_samples(self, fate: Succession, checked: set[str]) -> dict[Key, Key]:
-        """The rows of the cells that are to be continued, where a stored sample does not recur."""
+        """Return the rows of cells to be continued whose stored sample does not recur."""
         kept = self._computable(fate.kept.keys)
         cells = (missing(self.manifest, fate.fresh).keys() & {key.cell for key in kept}) - checked
         draws = witnesses(cells, self.manifest)

@@ -129,7 +129,7 @@ def _at(places: np.ndarray, array: Any) -> Any:
 
 
 def _without_extras(returned: Any) -> Any:
-    """They may well be about the batch, as a count of iterations is."""
+    """Drop the extras, which may well be about the whole batch, as a count of iterations is."""
     if isinstance(returned, dict):
         return {key: _without_extras(each) for key, each in returned.items()}
     return replace(returned, extras=None) if isinstance(returned, Estimate) else returned

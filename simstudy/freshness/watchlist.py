@@ -15,7 +15,7 @@ _LONGEST_NAME = 1000
 
 
 def states(inspection: Inspection) -> dict[str, str]:
-    """Digests of what is not one file, under the words by which messages call it."""
+    """Return digests of what is not one file, under the words by which messages call it."""
     study = inspection.study
     files = (project_name(str(module.__file__), str(study.root)) for module in inspection.modules)
     found = {"the list of your modules": short_hash(sorted(filter(None, files)))}
@@ -34,7 +34,8 @@ def states(inspection: Inspection) -> dict[str, str]:
         found[f"the package {origin}"] = str(plugin.version)
     for home in sorted({each.function.__module__ for each in packages.values()}):
         top = sys.modules[home.partition(".")[0]]
-        if is_user_module(top) and (place := location(top)):  # It is installed for editing.
+        # The package is installed for editing.
+        if is_user_module(top) and (place := location(top)):
             folder = Path(place).parent if place.endswith("__init__.py") else Path(place)
             found[f"the source of {top.__name__}"] = watched_digest(folder)
     for module in inspection.modules:
@@ -44,7 +45,7 @@ def states(inspection: Inspection) -> dict[str, str]:
 
 
 def files(inspection: Inspection) -> set[Path]:
-    """The user's source, and the files that its texts name: compiled code opens some unseen."""
+    """Return the user's source, and the files that it names, which may be opened unseen."""
     study = inspection.study
     modules = [*inspection.modules, *(m for f in inspection.found for m in f.modules.values())]
     sources = {
@@ -61,7 +62,8 @@ def files(inspection: Inspection) -> set[Path]:
         for e in r.everything
     )
     texts = given.union(*(each.texts for each in own))
-    texts |= {word for text in texts for word in text.split()}  # as in a command
+    # A command line names a file as one of its words.
+    texts |= {word for text in texts for word in text.split()}
     folders = {Path.cwd(), study.root, *(each.parent for each in sources)}
     named = set(_named(texts, folders))
     named |= set(_named(texts, {each for each in named if each.is_dir()} - folders))
@@ -71,7 +73,7 @@ def files(inspection: Inspection) -> set[Path]:
 
 
 def declared(inspection: Inspection) -> dict[str, set[Path]]:
-    """By plugin, the files that its fingerprint or its parameters' digests cover."""
+    """Return, by plugin, the files that its fingerprint or its parameters' digests cover."""
     found: dict[str, set[Path]] = {}
     for plugin, arguments in inspection.study.calls:
         if plugin.key not in found:

@@ -146,7 +146,7 @@ def _lay_out(stage: Path, folder: Folder, contents: Contents, saved: PackedJob |
 
 
 def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Manifest:
-    """Its paths lead to the archive's own copies, and it has the digest of each."""
+    """Return a manifest whose paths lead to the archive's own copies, with the digest of each."""
 
     def copy_of(path: Path) -> Path:
         return Path(os.path.normpath(root / os.path.relpath(path, contents.root)))
@@ -173,7 +173,7 @@ def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Man
 
 
 def _write_study(folder: Folder, contents: Contents, root: Path) -> Path | None:
-    """It gives the study file, which is written anew unless the user's own is what was run."""
+    """Copy the user's study file if it is what was run, and else write one. Return its path."""
     study = folder.manifest.study
     own = contents.root / study.file
     text = read_text(own) if own.is_file() else ""

@@ -23,7 +23,8 @@ _LIBRARY = "lib"
 
 @dataclass
 class Contents:
-    """
+    """The files that go into an archive.
+
     Attributes
     ----------
     root, base
@@ -39,7 +40,10 @@ class Contents:
 
 
 def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None) -> Contents:
-    """A script's study has no inspection, since only its script could make it again."""
+    """Find what a study needs.
+
+    A script's study has no inspection, as only its script can remake it.
+    """
     manifest, study = folder.manifest, folder.manifest.study
     root = (
         (folder.path / study.root).resolve()
@@ -91,7 +95,7 @@ def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None
 
 
 def paths_in(code: str, base: Path) -> list[str]:
-    """These are its full paths to the project, or to data elsewhere."""
+    """Return the code's full paths to the project, or to data elsewhere."""
     texts = filter(is_full_path, _QUOTED.findall(code))
     return [each for each in texts if Path(each).is_relative_to(base) or is_data(each)]
 
@@ -113,7 +117,7 @@ def _refuse_outside(path: str, root: Path) -> None:
 
 
 def _seen_in_use(manifest: Manifest, root: Path, with_unread: bool) -> Iterator[Path]:
-    """The evidence also has files of plugins that the study has since dropped."""
+    """Yield the files that the current plugins used, leaving out those of dropped plugins."""
     if (evidence := manifest.evidence) is None:
         return
     study = manifest.study
@@ -127,7 +131,7 @@ def _seen_in_use(manifest: Manifest, root: Path, with_unread: bool) -> Iterator[
 
 
 def _tidied(path: Path) -> Path:
-    """Links are not followed, since the study's code goes by their names."""
+    """Make a path absolute without following links, since the study's code goes by their names."""
     return Path(os.path.abspath(path))
 
 

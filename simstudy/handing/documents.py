@@ -24,7 +24,7 @@ def _is_of_r(name: str) -> bool:
 
 
 def readme(manifest: Manifest, study_file: str | None) -> str:
-    """`study_file` is the way to it from the folder in which the study was run."""
+    """Write the archive's README. `study_file` is the path from the run's working folder."""
     study, libraries = manifest.study, manifest.libraries
     in_r = ", ".join(f"{name} {version}" for name, version in libraries.items() if _is_of_r(name))
     if study.definition is None:

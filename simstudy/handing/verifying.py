@@ -18,7 +18,7 @@ from simstudy.wording import counted, listed
 if TYPE_CHECKING:
     from simstudy.results import Results
 
-RESULTS = "results"  # the folder's name in an archive
+RESULTS = "results"
 MAX_BYTES, MAX_FILES = 20 * 10**9, 100_000
 _MANIFEST = "manifest.json"
 
@@ -27,7 +27,7 @@ Verdict = Literal["identical", "equal up to rounding", "different"]
 
 @dataclass(frozen=True)
 class Verification:
-    """What `verify` found; print it for a summary. It is true unless the results are different.
+    """The findings of `verify`, which print as a summary and are true unless results differ.
 
     Attributes
     ----------
@@ -101,7 +101,7 @@ def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verif
 
 
 def in_new_process(folder: Path, workers: int | None = None) -> Verification:
-    """Modules that this process has imported must not stand in for the study's own."""
+    """Verify in a new process, where no imported module can stand in for the study's own."""
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         answer = Path(scratch, "answer")
         words = [str(folder.resolve()), str(answer), str(workers or 0)]

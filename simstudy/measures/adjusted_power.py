@@ -39,7 +39,7 @@ def adjusted_powers(null_cells: Mapping[str, Any], alphas: Sequence[float]) -> l
 
 
 def nulls_of(source: RowSource, null_cells: Mapping[str, Any]) -> dict[str, str]:
-    """For each cell that has one, the cell that differs from it only by these values."""
+    """Map each cell to its null cell, which differs from it only by these values."""
     if not isinstance(null_cells, Mapping) or not null_cells:
         raise InputError(
             f'null_cells = {null_cells!r}; write it as a mapping, such as {{"beta": 0}}.'
@@ -66,7 +66,7 @@ def nulls_of(source: RowSource, null_cells: Mapping[str, Any]) -> dict[str, str]
 
 
 def _significance(block: Replications) -> Floats:
-    """The p-value, or else that of the estimate's distance from the null value."""
+    """Return the p-value, or else that of the estimate's distance from the null value."""
     distance = np.abs(block.used("estimate") - np.nan_to_num(block.stored("null"))) / block.stored(
         "se"
     )
@@ -143,5 +143,6 @@ class AdjustedPower(Statistic):
         reach = np.minimum(_Z * np.sqrt(alpha * (1 - alpha) / count), min(alpha, 1 - alpha))
         lower, upper = (mean_of(tests(alpha + side * reach)[0]).value for side in (-1, 1))
         slope = np.nan_to_num((upper - lower) / (2 * reach))
-        value = np.where(count * alpha >= 1, power.value, np.nan)  # Fewer give no critical value.
+        # Fewer than 1/α replications give no critical value.
+        value = np.where(count * alpha >= 1, power.value, np.nan)
         return value, power.influence, -slope[..., None] * size.influence

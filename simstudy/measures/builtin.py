@@ -33,7 +33,7 @@ def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:
 def in_summary(
     level: float = 0.95, alphas: Sequence[float] = (), pool: bool = False
 ) -> list[NamedMeasure]:
-    """In the order of the summary's columns, to which nothing may be added."""
+    """Return the summary's measures in the order of its columns, to which nothing may be added."""
     covering: dict[str, Any] = {"better": "high", "ideal": level, "is_share": True}
     measures = [
         _entry("bias", "bias", Mean(q.ERROR), r"E(\hat\theta - \theta)", ideal=0.0),
@@ -123,7 +123,7 @@ def in_summary(
 
 
 def on_demand(level: float) -> list[NamedMeasure]:
-    """These are computed only when they are asked for."""
+    """Return the measures that are computed only when they are asked for."""
     tail: dict[str, Any] = {"ideal": round((1 - level) / 2, 12), "is_share": True}
     return [
         _entry("truth", "truth", Mean(q.TRUTH), r"E(\theta)"),

@@ -23,7 +23,7 @@ from simstudy.showing import Choice
 from simstudy.store.columns import EXTRA, RESERVED, free_name
 from simstudy.wording import Default
 
-JOINT_COVERAGE = "joint_coverage"  # Asking for it is asking for the estimands to be pooled.
+JOINT_COVERAGE = "joint_coverage"
 
 
 class Catalogue:
@@ -78,7 +78,8 @@ class Catalogue:
             return [self._known[name]]
         if family := [e for e in self._known.values() if e.family == name or e.subject == (name,)]:
             return family
-        if (plain := name.rstrip("_")) in self._built_in:  # It has yielded to a parameter.
+        # The measure has yielded its name to a parameter.
+        if (plain := name.rstrip("_")) in self._built_in:
             return [self._built_in[plain]]
         if name.startswith(EXTRA):
             self._check_extra(name)
@@ -123,15 +124,15 @@ class Catalogue:
         return score_measures(sides)
 
     def _check_extra(self, name: str) -> None:
-        """Only results can show which extras there are."""
+        """Accept any name, since only results can show which extras there are."""
 
     def _values_of(self, variable: Variable) -> list[str]:
-        """Only results can show them, so one stands for all."""
+        """Return one stand-in, since only results can show the values."""
         return ["…"]
 
 
 class ResultsCatalogue(Catalogue):
-    """`chosen` has the rows of the source's summary that are in question."""
+    """The measures that can be named for `chosen`, which has rows of the source's summary."""
 
     def __init__(self, source: RowSource, chosen: pd.DataFrame, choice: Choice) -> None:
         self._source, self._chosen, self._manifest = source, chosen, source.manifest
@@ -152,7 +153,7 @@ class ResultsCatalogue(Catalogue):
         return super().named(name)
 
     def usual(self) -> list[NamedMeasure]:
-        """What suits the kind of study: estimation, tests, scores, or several of these."""
+        """Return what suits the kind of study: estimation, tests, scores, or several of these."""
         plain = self._plain
         scores = [e for e in self.scores if applicable(self._chosen, e, self._manifest).any()]
         has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
@@ -171,7 +172,7 @@ class ResultsCatalogue(Catalogue):
         return self._source.scores
 
     def _without_estimates(self) -> list[NamedMeasure]:
-        """The measures of confidence sets that come with no estimate, and of labels."""
+        """Return the measures of confidence sets that come with no estimate, and of labels."""
         bare = self._plain[self._plain["mean_estimate"].isna() & (self._plain["reps"] > 0)]
         measures = [self.built_in("coverage")] if bare["coverage"].notna().any() else []
         if bare["reps_with_ci"].any() and not measures:
@@ -179,7 +180,7 @@ class ResultsCatalogue(Catalogue):
         if len(bare) and set(bare["estimator"]) & self._source.giving("estimate_label"):
             if self._source.giving("truth_label"):
                 return [*measures, self.built_in("correct_rate")]
-            with suppress(InputError):  # There may be too many to show.
+            with suppress(InputError):  # There may be too many labels to show.
                 measures += [] if self.scores else self.named("shares(estimate)")
         return measures
 

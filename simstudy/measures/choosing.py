@@ -13,7 +13,7 @@ from simstudy.measures.where import conditions_on_extras
 from simstudy.showing import Choice, Combine
 from simstudy.store.manifest import Manifest
 
-BEST = "best"  # in place of an estimator's label, unless one is called so
+BEST = "best"
 
 
 def labels_named(wanted: Sequence[str], manifest: Manifest) -> list[str]:

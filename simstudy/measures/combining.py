@@ -14,7 +14,7 @@ from simstudy.plugins.seeds import identity
 from simstudy.showing import Combine
 from simstudy.store.records import CellRecord
 
-# Of the noise. With this share, the variance of the least of 2 to 100 equal figures is about right.
+# With this share of the noise, the variance of the least of 2 to 100 equal figures is about right.
 _EXTREME_NOISE = 0.8
 _MOST_CANDIDATES = 300
 _SHARING_Z = 2.5
@@ -46,7 +46,8 @@ def parameters_over(
 
 
 class Grouping:
-    """
+    """The groups of cells that differ only in the parameters that are combined over.
+
     Attributes
     ----------
     cells
@@ -69,7 +70,7 @@ class Grouping:
 
 
 def combined(group: str, cells: list[Figures], how: Combine) -> tuple[Figures, np.ndarray]:
-    """With the number of cells behind each figure. Ranks come here already made."""
+    """Combine the cells' figures, and count the cells behind each. Ranks arrive already made."""
     estimands = list(dict.fromkeys(name for each in cells for name in each.estimands))
     cells = [_widened(each, estimands) for each in cells]
     values = np.array([each.value for each in cells])
@@ -111,7 +112,7 @@ def _widened(figures: Figures, estimands: list[str]) -> Figures:
 
 
 def _chances(cells: list[Figures], values: Floats) -> Floats:
-    """Each cell's chance of having the least value, for each estimand and estimator."""
+    """Return each cell's chance of having the least value, for each estimand and estimator."""
     errors, chances = np.nan_to_num([each.mcse for each in cells]), np.zeros(values.shape)
     for row, column in np.ndindex(values.shape[1:]):
         own, error = values[:, row, column], errors[:, row, column]

@@ -27,7 +27,7 @@ def against(panel: Panel, reference: str, estimator: Estimator, how: Contrast) -
 
 
 def on_common_ground(panel: Panel, rivals: NDArray[np.bool_]) -> Panel:
-    """Only the replications that every rival has, of those rivals that have any."""
+    """Keep only the replications that every rival has, of those rivals that have any."""
     competes = (panel.known.any(-1) & rivals)[..., None]
     return panel.only((panel.known | ~competes).all(axis=1, keepdims=True) & np.ones_like(competes))
 
@@ -39,7 +39,7 @@ def against_best(
     estimator: Estimator,
     how: Contrast,
 ) -> Figures:
-    """Which is best is itself uncertain, so each rival's influence counts by its chance of that."""
+    """Compare with the best rival. Each rival's influence counts by its chance of being that."""
     own = estimator(on_common_ground(panel, rivals))
     loss = np.where(rivals & ~np.isnan(own.value), losses(own.value, measure), np.inf)
     chances = np.array(list(map(chances_against_each, loss, loss_covariance(own, measure))))
@@ -60,7 +60,7 @@ def contrasted(own: Figures, other: Figures, how: Contrast) -> Figures:
 
 
 def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:
-    """A measure that is not smooth gets the error of a paired bootstrap."""
+    """Return paired differences. A measure that is not smooth gets a paired bootstrap's error."""
     rows, first = [], measure.statistic.quantities[0]
     on_scores = measure.is_own or measure.subject or first in (ESTIMATE, SPREAD)
     for part in evaluation.parts:

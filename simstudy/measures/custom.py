@@ -42,7 +42,7 @@ def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
 
 
 def bootstrap_error(statistic: Callable[[np.ndarray], float], count: int) -> float:
-    """`statistic` gets the places of the replications that are drawn."""
+    """Bootstrap a statistic, which gets the places of the replications that are drawn."""
     rng = np.random.default_rng(0)
     draws = [statistic(rng.integers(count, size=count)) for _ in range(BOOTSTRAP_DRAWS)]
     with np.errstate(over="ignore", invalid="ignore"):
@@ -57,7 +57,7 @@ class OwnFunction(Statistic):
         self._name, self._function = name, function
 
     def alone(self, evaluation: Evaluation, with_errors: bool) -> Iterator[tuple[object, ...]]:
-        """Each group's keys, value and error, where it is not combined with any other."""
+        """Yield each group's keys, value and error, where groups are not combined."""
         for key, rows in Successes(evaluation):
             value, *mcse = self.called(rows)
             if with_errors and not mcse:
@@ -116,14 +116,14 @@ class OwnFunction(Statistic):
 
 
 def _resamples(reps: Wholes, with_errors: bool) -> Iterator[Wholes]:
-    """The places of the replications themselves, and then those of each resample."""
+    """Yield the places of the replications themselves, and then those of each resample."""
     yield (places := np.arange(len(reps)))
     for draw in range(BOOTSTRAP_DRAWS * with_errors):
         yield np.repeat(places, np.random.default_rng(draw).poisson(1, reps[-1] + 1)[reps])
 
 
 class Resampler:
-    """It draws whole replications, which have several rows when estimands are pooled."""
+    """A resampler of whole replications, which have several rows when estimands are pooled."""
 
     def __init__(self, rows: pd.DataFrame, reps: np.ndarray) -> None:
         self._rows = rows
@@ -134,7 +134,7 @@ class Resampler:
         sizes = self._sizes[drawn]
         offsets = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
         rows = self._rows.iloc[np.repeat(self._starts[drawn], sizes) + offsets]
-        # One that is drawn twice must count twice for a measure that groups by replication.
+        # A replication that is drawn twice must count twice for a measure that groups by `rep`.
         return rows.assign(rep=np.repeat(np.arange(len(drawn)), sizes)) if sizes.max() > 1 else rows
 
 

@@ -19,7 +19,7 @@ def settle_estimands(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     is_unnamed = (summary["estimand"] == SOLE_ESTIMAND) & summary["truth"].isna()
     is_unnamed &= (summary["reps"] == 0) & unit.duplicated(keep=False)
     unnamed = summary["failures"].where(is_unnamed, 0).groupby(unit).transform("sum")
-    scored = is_score(summary, manifest)  # a failed call is also stored under each score
+    scored = is_score(summary, manifest)  # A failed call is also stored under each score.
     is_plain = ~is_unnamed & ~scored
     is_estimated = _is_estimated(summary[is_plain], unit[is_plain])
     kept = summary[is_estimated.reindex(summary.index, fill_value=False) | scored]
@@ -59,9 +59,10 @@ def _charged(kept: pd.DataFrame, more: pd.Series) -> pd.DataFrame:
 
 
 def _is_estimated(summary: pd.DataFrame, unit: pd.Series) -> pd.Series:
-    """Whether it ever gave an answer for the estimand, if only a NaN."""
+    """Return whether each estimator ever answered for the estimand, if only with a NaN."""
     whole_calls = summary["failures"].groupby(unit).transform("min")
     answered = (summary["reps"] > 0) | (summary["failures"] > whole_calls)
-    is_silent = ~answered.groupby(unit).transform("any")  # so its other cells have to tell
+    # An estimator that never answered in a cell is judged by its other cells.
+    is_silent = ~answered.groupby(unit).transform("any")
     elsewhere = answered.groupby([summary["estimator"], summary["estimand"]]).transform("any")
     return answered | (is_silent & (elsewhere | ~elsewhere.groupby(unit).transform("any")))

@@ -39,7 +39,7 @@ class Options:
 
 
 class Evaluation:
-    """`chosen` has the rows of the source's own summary that are wanted."""
+    """The rows `chosen` from a source's summary, under some options."""
 
     def __init__(self, source: RowSource, chosen: pd.DataFrame, options: Options) -> None:
         self.source, self.manifest, self.options = source, source.manifest, options
@@ -76,7 +76,7 @@ class Evaluation:
         return Evaluation(self.source, chosen, self.options)
 
     def including(self, label: str) -> "Evaluation":
-        """With another estimator's results on the same cells and estimands."""
+        """Add another estimator's results on the same cells and estimands."""
         if label in self.labels:
             return self
         every, places = self.source.summary, self.chosen[["cell_id", "estimand"]].drop_duplicates()
@@ -90,7 +90,7 @@ class Evaluation:
 
     @cached_property
     def draws(self) -> dict[str, Hashable]:
-        """By cell, a key that is equal where the random numbers are."""
+        """A key for each cell, which is equal where cells share their random numbers."""
         cells = ((key, self.manifest.cells[key]) for key in self.cells)
         return {key: identity(cell.design, cell.seeded_by) for key, cell in cells}
 
@@ -108,7 +108,7 @@ class Evaluation:
             yield piece
 
     def blocks(self, with_extras: bool = False) -> Iterator[pd.DataFrame]:
-        """The chosen rows with their `group`, and the failed calls that named no estimand."""
+        """Yield the chosen rows with their `group`, and the failed calls that named no estimand."""
         conditions = self.options.conditions
         for rows in self.source.blocks(self.cells, with_extras or bool(conditions)):
             numbers = self._groups.numbers(rows, may_add=False)
@@ -121,11 +121,10 @@ class Evaluation:
             yield rows.assign(ok=self._all_succeeded(rows)) if self.options.common else rows
 
     def rows(self) -> pd.DataFrame:
-        """All chosen rows at once."""
         return _joined([rows[rows["group"] >= 0] for rows in self.blocks()])
 
     def estimand_shown(self, rows: pd.DataFrame) -> pd.Series:
-        """What the summary calls each row's estimand."""
+        """Return what the summary calls each row's estimand."""
         own = rows["estimand"].astype(str)
         if not self.options.pool:
             return own
@@ -157,7 +156,7 @@ class Evaluation:
         return pd.concat([self.keys, columns_of(self.pieces, dict(statistics), True)], axis=1)
 
     def _all_succeeded(self, rows: pd.DataFrame) -> pd.Series:
-        """Whether every estimator of the row's cell and estimand has a result to use."""
+        """Return whether every estimator of the row's cell and estimand has a result to use."""
         entrants = self.chosen.groupby(["cell_id", "estimand"])["estimator"].transform("size")
         successes = rows.groupby(["cell_id", "estimand", "rep"], observed=True)["ok"].transform(
             "sum"

@@ -14,14 +14,14 @@ Condition = Callable[[object], bool]
 
 
 def spread(texts: pd.Series) -> pd.DataFrame:
-    """A column `extra_<name>` for each name in these JSON texts."""
+    """Return a column `extra_<name>` for each name in these JSON texts."""
     which, distinct = pd.factorize(texts)
     parsed = pd.DataFrame([json.loads(text) for text in distinct]).add_prefix(EXTRA)
     return parsed.reindex(which).set_axis(texts.index)
 
 
 def reporters(tables: Iterable[pa.Table]) -> dict[str, set[str]]:
-    """By extra, the estimators that report it."""
+    """Return, by extra, the estimators that report it."""
     found: dict[str, set[str]] = {}
     for table in tables:
         rows = table.group_by(["estimator", "extras"], use_threads=False).aggregate([]).to_pandas()
@@ -33,7 +33,7 @@ def reporters(tables: Iterable[pa.Table]) -> dict[str, set[str]]:
 def meeting(
     rows: pd.DataFrame, conditions: Mapping[str, Condition], having: Mapping[str, set[str]]
 ) -> pd.Series:
-    """Which rows are to be used. An estimator that never reports an extra is not filtered on it."""
+    """Return which rows to use. An estimator that never reports an extra is not filtered on it."""
     extras, ok = spread(rows["extras"]).reindex(columns=list(conditions)), rows["ok"]
     for name, holds in conditions.items():
         if name not in having:

@@ -23,7 +23,7 @@ from simstudy.store.folder import Folder
 def checked_goals(
     names: Iterable[str], key: str, sides: Sides, choice: Choice | None = None
 ) -> list[NamedMeasure]:
-    """A measure of the timings would make a run's outcome depend on the machine."""
+    """Look up the measures, refusing timings, which would make a run depend on the machine."""
     catalogue, measures = Catalogue(sides, replace(choice or Choice(), pool=True)), []
     with located(key):
         for name in names:
@@ -47,7 +47,7 @@ class Interim:
         self.chosen = summary[asked_for(summary, folder.manifest)]
 
     def figures(self, name: str) -> list[pd.DataFrame]:
-        """For each measure of that name, the rows that it is about, with its `value` and `mcse`.
+        """Return each named measure's rows, with its `value` and `mcse`.
 
         Where it is a share of 0s and 1s, `trials` is the count that it is a share of.
         """

@@ -19,14 +19,15 @@ _ROUNDING = 1e-13  # Influences that cancel leave an error of 0, and not of 2e-1
 
 
 class Terms(NamedTuple):
-    draws: Hashable  # It is equal for cells that share their random numbers.
+    draws: Hashable  # Cells that share their random numbers have equal `draws`.
     reps: Wholes
-    values: Floats  # estimands × estimators × replications; the squares add up to a variance
+    # The axes are estimands × estimators × replications, and the squares add up to a variance.
+    values: Floats
 
 
 @dataclass(frozen=True)
 class Influence:
-    """With no terms, the errors are not known."""
+    """The terms of a figure's error. Without any, the error is not known."""
 
     terms: tuple[Terms, ...] = ()
 
@@ -55,7 +56,7 @@ class Influence:
         return np.sum([np.einsum("...r,...r->...", e.values, e.values) for e in self.terms], axis=0)
 
     def covariance(self) -> Floats:
-        """Between the estimators, for each estimand."""
+        """Return the covariance between the estimators, for each estimand."""
         return np.sum([each.values @ each.values.swapaxes(-1, -2) for each in self.terms], axis=0)
 
 
@@ -80,7 +81,7 @@ class Figures:
     estimands: list[str]
     value: Floats
     influence: Influence
-    reps: Wholes  # behind each figure
+    reps: Wholes
 
     @property
     def mcse(self) -> Floats:

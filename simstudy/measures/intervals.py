@@ -11,7 +11,8 @@ from scipy import special
 from simstudy.errors import InputError
 
 Floats = NDArray[np.float64]
-ASSUMED_LEVEL = 0.95  # of an estimator's own limits or decision, if it states none
+# An estimator's own limits or decision have this level unless it states another.
+ASSUMED_LEVEL = 0.95
 
 
 def check_level(level: float) -> None:
@@ -58,7 +59,7 @@ class ConfidenceSets:
         return self.indicator(holds, value)
 
     def indicator(self, holds: NDArray[np.bool_], value: Floats) -> Floats:
-        """1 or 0, and missing where there is no set or no value."""
+        """Return 1 or 0, and NaN where there is no set or no value."""
         return np.where(self.exists & ~np.isnan(value), holds, np.nan)
 
     @property

@@ -16,15 +16,17 @@ from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.ordering import losses
 
-# Half of the 5%: the rest is kept for skewed differences, on which a t test errs more often.
+# This is half of the 5%. The rest is kept for skewed differences, on which a t test errs more
+# often.
 _ALPHA = 0.025
 _ROUNDING = 1e-12
 
 
 @dataclass
 class Standings:
-    marks: dict[tuple[str, str, str], str] = field(default_factory=dict)  # by cell, estimand, label
-    unpaired: set[tuple[str, str]] = field(default_factory=set)  # where replications differ
+    marks: dict[tuple[str, str, str], str] = field(default_factory=dict)
+    # In these cells and estimands the estimators' replications differ.
+    unpaired: set[tuple[str, str]] = field(default_factory=set)
 
     def add(self, cell: str, estimand: str, labels: Iterable[str], marks: list[str]) -> None:
         pairs = zip(labels, marks, strict=True)
@@ -36,7 +38,7 @@ def can_be_marked(measure: NamedMeasure) -> bool:
 
 
 def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[str]) -> Standings:
-    """For each cell and estimand in which these estimators can be compared.
+    """Mark the rivals in each cell and estimand where they can be compared.
 
     That takes the same replications: else a mark could contradict the figures printed beside it.
     """
@@ -66,7 +68,7 @@ def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[
 def marks_by_influence(
     figures: Figures, row: int, competes: np.ndarray, measure: NamedMeasure
 ) -> list[str]:
-    """The same tests for a figure that is no mean over replications, by its standard errors."""
+    """Mark a figure that is no mean over replications, by its standard errors."""
     values = figures.value[row, competes]
     is_known = np.isfinite(values) & np.isfinite(figures.mcse[row, competes])
     if is_known.sum() < 2:
@@ -108,7 +110,7 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
     if count < 2 or not is_finite.any():
         return [""] * rivals
     values = np.where(is_finite, values, 0.0)
-    size = np.abs(values).max() or 1.0  # They are scaled so that no power of them overflows.
+    size = np.abs(values).max() or 1.0  # The values are scaled so that no power overflows.
     ideal = None if measure.best_value is None else measure.best_value / size
     values = (losses(values, measure) if ideal is None else values) / size
     means = values.mean(axis=0)
@@ -130,7 +132,7 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
 
 
 def _p_farther(own: Floats, other: Floats, ideal: float) -> float:
-    """For |mean(own) − ideal| > |mean(other) − ideal|.
+    """Return the p-value for |mean(own) − ideal| > |mean(other) − ideal|.
 
     That holds when `own` lies beyond both `other` and its mirror image in the ideal. Testing one of
     the two alone finds a difference wherever both are about right. The side is chosen from the
@@ -146,17 +148,17 @@ def _p_exceeds(own: Floats, other: Floats) -> float:
     if not _unseen_step(own, other):
         return _p_positive(differences)
     above, below = int((differences > 0).sum()), int((differences < 0).sum())
-    return float(special.bdtr(below, above + below, 0.5))  # McNemar's exact test
+    return float(special.bdtr(below, above + below, 0.5))  # This is McNemar's exact test.
 
 
 def _unseen_step(own: Floats, other: Floats) -> float:
-    """1 for rates, whose rarer outcome a short run may not have met at all; else 0."""
+    """Return 1 for rates, whose rarer outcome a short run may not have met at all, and else 0."""
     both = np.abs([own, other])
     return float(((both == 0) | (both == 1)).all())
 
 
 def _p_positive(values: Floats, step: float = 0.0) -> float:
-    """A t test that the mean is positive, and Hall's (1992) for skewness: the larger p-value.
+    """Test that the mean is positive, by the larger p-value of a t test and Hall's (1992).
 
     An estimator with rare large errors looks best in the runs that miss them. So the test is given
     one more value, which doubles the reach of the lowest tenth; or for rates, a step either way.

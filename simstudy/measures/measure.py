@@ -64,13 +64,16 @@ class NamedMeasure(Measure):
     """A measure under the name of its column, with what only simstudy's own code sets."""
 
     name: str
-    family: str = ""  # the name that stands for it and its like, as rejection_rate does at each α
-    short: str = ""  # its heading in a text table, if not its name
-    formula: str = ""  # in TeX, of the estimate θ̂, the truth θ and the mean E over replications
-    subject: tuple[str, ...] = ()  # the rows of the score that it is about, if it is about one
-    has_best: bool = True  # False where the better side depends on the cell, or on the machine
+    # A family's name stands for all of its members, as rejection_rate does for each α.
+    family: str = ""
+    short: str = ""  # A text table uses this heading, if there is one.
+    # The formula is TeX, in the estimate θ̂, the truth θ and the mean E over replications.
+    formula: str = ""
+    subject: tuple[str, ...] = ()  # A measure of a score lists that score's rows.
+    # No estimator is best where the better side depends on the cell or the machine.
+    has_best: bool = True
     is_in_summary: bool = False
-    is_own: bool = False  # whether it is the user's function or score
+    is_own: bool = False  # The user's own measures are functions and scores.
     decimals: int = 3
 
     @property
@@ -87,7 +90,7 @@ class NamedMeasure(Measure):
 
     @property
     def has_side(self) -> bool:
-        """Whether it can be said which of two values is better."""
+        """Return whether it can be said which of two values is better."""
         return self.better is not None or self.ideal is not None
 
     @property

@@ -34,12 +34,13 @@ class Outcome(NamedTuple):
 
     figures: Figures
     labels: list[str]
-    cells: np.ndarray  # the number behind each
-    is_paired: np.ndarray  # by estimand, whether all rivals rest on the same replications
+    cells: np.ndarray  # This counts the cells behind each figure.
+    # For each estimand, this says whether all rivals rest on the same replications.
+    is_paired: np.ndarray
 
 
 class Measured:
-    """Without `with_errors`, those that would take a bootstrap are left out.
+    """Measures computed on an evaluation. Without `with_errors`, no bootstrap is run.
 
     Attributes
     ----------
@@ -84,7 +85,7 @@ class Measured:
 
     @property
     def lacks_cells(self) -> bool:
-        """Whether any figure rests on fewer cells than its group has."""
+        """Return whether any figure rests on fewer cells than its group has."""
         if not self.grouping:
             return False
         frame, own = self.frame, (f"{each.name}_{CELLS}" for each in self.measures)
@@ -125,7 +126,7 @@ class Measured:
         return frame
 
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """With the parameters' columns in front."""
+        """Put the parameters' columns in front."""
         frame = self.labelling.in_front_of(to_arrow(frame)).to_pandas()
         return (
             frame.drop(columns=["cell_id", *({"design"} & set(self.over))])
@@ -192,7 +193,7 @@ class Measured:
             yield Outcome(figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared)
 
     def _long(self, measure: NamedMeasure) -> pd.DataFrame:
-        """A row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
+        """Return a row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
         if isinstance(measure.statistic, OwnFunction) and not self.is_derived:
             chosen = self.evaluation.chosen
             evaluation = (

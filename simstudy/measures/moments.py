@@ -19,7 +19,7 @@ _LONG_STRETCH = 5000
 
 
 class Groups:
-    """Numbers each cell, estimator and estimand, in order of first appearance."""
+    """A numbering of each cell, estimator and estimand, in order of first appearance."""
 
     def __init__(self, known: pd.DataFrame | None = None, by: list[str] = KEYS) -> None:
         self._by = by
@@ -34,7 +34,7 @@ class Groups:
         return pd.DataFrame(list(self._numbers), columns=self._by, dtype=str)
 
     def numbers(self, rows: pd.DataFrame, may_add: bool = True) -> Numbers:
-        """Each row's group; −1 for an unknown one, if none may be added."""
+        """Return each row's group; −1 for an unknown one, if none may be added."""
         columns = [rows[key].cat for key in self._by]
         shape = [max(len(each.categories), 1) for each in columns]
         which, found = pd.factorize(
@@ -58,13 +58,15 @@ class Moments(NamedTuple):
 
     @property
     def total(self) -> pd.Series:
-        """Of 0s and 1s."""
+        """The number of 1s, where the values are 0s and 1s."""
         return (self.mean * self.count).round().astype("int64")
 
 
 class Gathered:
-    """Each quantity's moments by group. They merge across blocks, so any number of rows needs the
-    memory of one block. Only the quantities whose medians are wanted keep their values.
+    """Each quantity's moments by group.
+
+    They merge across blocks, so any number of rows needs the memory of one block. Only the
+    quantities whose medians are wanted keep their values.
     """
 
     def __init__(
@@ -96,7 +98,7 @@ class Gathered:
 
 
 def _stretches(groups: Numbers) -> list[tuple[slice, Numbers]]:
-    """Where one group has many rows on end, they are summed directly, and it is named only once."""
+    """Split a block into stretches of one group, if they are long enough to sum directly."""
     starts = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1), len(groups)]
     if len(groups) < _LONG_STRETCH * (len(starts) - 1):
         return [(slice(None), groups)]
@@ -129,7 +131,7 @@ class _Running:
         deviations = values - mean[groups]
         rounding = np.nan_to_num(_sums(deviations, groups) / count, posinf=0, neginf=0)
         squares = (_sums(deviations**2, groups) - count * rounding**2).clip(0)
-        is_constant = squares <= 1e-8 * count * rounding**2  # It keeps its value exactly.
+        is_constant = squares <= 1e-8 * count * rounding**2  # A constant keeps its value exactly.
         mean[is_constant], squares[is_constant] = (mean + rounding)[is_constant], 0.0
         own = slice(first, first + len(count))
         share = count / (self.count[own] + count).clip(1)
@@ -141,7 +143,7 @@ class _Running:
 
 
 class Medians:
-    """These need every value, at eight bytes each."""
+    """Each group's median, which takes keeping every value, at eight bytes each."""
 
     def __init__(self) -> None:
         self._pieces: dict[int, list[NDArray[np.float64]]] = {}
@@ -158,7 +160,7 @@ class Medians:
             self._pieces.setdefault(group, []).append(piece)
 
     def of(self, groups: pd.Index, absolute: bool = False) -> tuple[pd.Series, pd.Series]:
-        """Each group's median, and its standard error from the order statistics around it."""
+        """Return each group's median, and its error from the order statistics around it."""
         counts = np.array([sum(map(len, self._pieces.get(group, ()))) for group in groups], int)
         reach = np.floor((counts + 1) / 2 - _Z * np.sqrt(counts) / 2).astype(int).clip(1) - 1
         ranks = np.column_stack([reach, (counts - 1) // 2, counts // 2, counts - 1 - reach])

@@ -14,9 +14,9 @@ from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 
 _DISTURBANCES = 400
-FAR = 6  # standard errors, past which an order is sure
-# Of the noise. With this share, the variance of a rank is about right both for equal estimators
-# and on average over the gaps between unequal ones.
+FAR = 6  # An order is sure past this many standard errors.
+# With this share of the noise, the variance of a rank is about right both for equal estimators and
+# on average over the gaps between unequal ones.
 _RANK_NOISE = 0.46
 # The distance from the best is 0 for the winner, so it varies less than its influences say. This
 # share of the noise, and this head start in standard errors, make its variance about right.
@@ -24,7 +24,7 @@ _BEST_NOISE, _HEAD_START = 0.45, 0.22
 
 
 def losses(values: Floats, measure: NamedMeasure) -> Floats:
-    """The least is the best."""
+    """Turn values into losses, of which the least is the best."""
     if measure.best_value is not None:
         return np.abs(values - measure.best_value)
     return -values if measure.better == "high" else values
@@ -44,7 +44,7 @@ def loss_covariance(figures: Figures, measure: NamedMeasure) -> Floats:
 
 
 def chances_of_least(values: Floats, covariance: Floats, noise: float) -> Floats:
-    """For each value, the chance that it is the least once this share of their noise is added."""
+    """Return each value's chance of being the least, once this share of their noise is added."""
     near, disturbed = _disturbed(values, covariance, noise)
     return np.bincount(near[disturbed.argmin(axis=1)], minlength=len(values)) / _DISTURBANCES
 
@@ -63,7 +63,7 @@ def chances_against_each(values: Floats, covariance: Floats) -> Floats:
 
 
 def _disturbed(values: Floats, covariance: Floats, noise: float) -> tuple[np.ndarray, Floats]:
-    """The places of the values that could be the least, and many disturbed copies of those."""
+    """Return the places of the values that could be the least, and disturbed copies of them."""
     least = int(values.argmin())
     variance = covariance.diagonal() + covariance[least, least] - 2 * covariance[least]
     with np.errstate(invalid="ignore"):
@@ -83,7 +83,7 @@ def _normals(count: int) -> Floats:
 
 @np.errstate(all="ignore")
 def ranked(figures: Figures, measure: NamedMeasure) -> Figures:
-    """From 1 for the best. Equal figures share their ranks."""
+    """Rank the figures from 1 for the best. Equal figures share their ranks."""
     loss, covariance = losses(figures.value, measure), loss_covariance(figures, measure)
     own, other = loss[:, :, None], loss[:, None, :]
     rank = (own > other).sum(-1) + (own == other).sum(-1) / 2 + 0.5

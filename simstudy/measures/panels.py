@@ -15,7 +15,7 @@ from simstudy.measures.intervals import Floats
 class Piece(NamedTuple):
     """Some quantities in a block of rows."""
 
-    groups: NDArray[np.int32]  # each row's place among the cells, estimators and estimands
+    groups: NDArray[np.int32]
     reps: Wholes
     values: list[Floats]
 
@@ -27,7 +27,7 @@ class Panel:
     estimands: list[str]
     labels: list[str]
     reps: Wholes
-    values: list[Floats]  # for each quantity, estimands × estimators × replications
+    values: list[Floats]  # Each quantity has an array of estimands × estimators × replications.
 
     @property
     def known(self) -> NDArray[np.bool_]:
@@ -40,7 +40,7 @@ class Panel:
         return replace(self, values=[np.where(kept, each, np.nan) for each in self.values])
 
     def all_as(self, label: str) -> "Panel":
-        """With this estimator's values in the place of every other's."""
+        """Put this estimator's values in the place of every other's."""
         own = [each[:, [self.labels.index(label)]] for each in self.values]
         values = [np.broadcast_to(each, self.values[0].shape) for each in own]
         return replace(self, labels=[label] * len(self.labels), values=values)
@@ -49,7 +49,7 @@ class Panel:
 def panels(
     pieces: Iterable[Piece], keys: pd.DataFrame, labels: list[str], draws: dict[str, Hashable]
 ) -> Iterator[Panel]:
-    """`keys` has a row for each group. A cell's rows come in consecutive pieces."""
+    """Gather consecutive pieces into a panel for each cell. `keys` has a row for each group."""
     cell_of, cells = pd.factorize(keys["cell_id"])
     estimand_of, estimands = pd.factorize(keys["estimand"])
     label_of, names = pd.Index(labels).get_indexer(keys["estimator"]), np.array(estimands, object)
@@ -82,7 +82,7 @@ def panels(
 
 
 def _places(numbers: Wholes) -> tuple[Wholes, Wholes]:
-    """The distinct numbers in order, and each one's place among them, without sorting them all."""
+    """Return the distinct numbers in order, and each one's place, without a full sort."""
     offsets = numbers - (lowest := numbers.min())
     is_met = np.bincount(offsets).astype(bool)
     return np.flatnonzero(is_met) + lowest, offsets if is_met.all() else (is_met.cumsum() - 1)[

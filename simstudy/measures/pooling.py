@@ -5,12 +5,12 @@ import numpy as np
 from simstudy.measures.panels import Piece
 from simstudy.measures.quantities import Quantity
 
-POOLED = "pooled"  # in place of an estimand's name
+POOLED = "pooled"
 
 
 @np.errstate(invalid="ignore", divide="ignore")
 def pooled(piece: Piece, quantities: list[Quantity], is_used: np.ndarray) -> Piece:
-    """One row for each group and replication, whose rows are next to each other.
+    """Pool the adjacent rows of each group and replication into one.
 
     A replication is used only if all of its estimands are: the mean of the rest could flatter it.
     """

@@ -26,7 +26,7 @@ def precision_gain(reference: str) -> NamedMeasure:
 
 
 class Relative(Statistic):
-    """It compares a statistic of each estimator with that of a reference."""
+    """A statistic that compares each estimator with a reference."""
 
     def __init__(self, reference: str, inner: Statistic) -> None:
         super().__init__(*inner.quantities)
@@ -34,8 +34,10 @@ class Relative(Statistic):
 
 
 class PrecisionGain(Relative):
-    """100(R − 1), where R is the reference's variance over the estimator's, on their common
-    replications. Unless it is pooled, it has the error 200R√((1 − ρ²)/(n − 2)) of normal theory.
+    """100(R − 1), where R is the reference's variance over the estimator's.
+
+    It rests on their common replications. Unless it is pooled, it has the error
+    200R√((1 − ρ²)/(n − 2)) of normal theory.
     """
 
     def pooled(self) -> Statistic:
@@ -66,13 +68,13 @@ class PrecisionGain(Relative):
 
 
 def _unshared(one: Floats, other: Floats) -> Floats:
-    """One less the squared correlation."""
+    """Return one less the squared correlation."""
     a, b = mean_of(one).influence, mean_of(other).influence
     return (1 - (a * b).sum(-1) ** 2 / ((a * a).sum(-1) * (b * b).sum(-1))).clip(0)
 
 
 def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:
-    """It stands for the gain in precision where the subject is a score."""
+    """Return the ratio that stands in for the gain in precision, where the subject is a score."""
     name = f"{score.title} / {reference}"
     return NamedMeasure(
         RatioTo(reference, score.statistic),

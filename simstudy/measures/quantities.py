@@ -66,10 +66,10 @@ class Quantity:
     of: Callable[[Replications], Floats] = field(compare=False)
     needs: str = "a value of it"
     _: KW_ONLY
-    # How a replication's estimands are pooled: by their mean; by that only if none is missing; or,
-    # for 0s and 1s, by whether all are 1 or any is.
+    # A replication's estimands are pooled by their mean, or by that only if none is missing. For 0s
+    # and 1s they may be pooled by whether all are 1, or any is.
     pooling: Literal["mean", "complete", "all", "any"] = "mean"
-    counts_failures: bool = False  # whether a row that is not used has it too
+    counts_failures: bool = False  # A row that is not used still has such a quantity.
     uses_intervals: bool = False
     uses_centres: bool = False
     uses_extras: bool = False
@@ -153,14 +153,15 @@ STATED_LEVEL = Quantity("stated level", lambda block: block.stored("ci_level"))
 
 
 def rejected(alpha: float | None) -> Quantity:
-    """With no `alpha`, the test is at one less the level of the intervals."""
+    """Return a test's decision. Without `alpha`, its size is one less the intervals' level."""
 
     def rejects(block: Replications) -> Floats:
         size = round(1 - block.level, 12) if alpha is None else alpha
         sets = block.sets if alpha is None else ConfidenceSets(block.rows, 1 - alpha)
         by_set, p = 1 - sets.covers(np.nan_to_num(block.stored("null"))), block.used("p_value")
         decision = block.used("reject")
-        if alpha is not None:  # Its own set or decision says nothing of a test at another level.
+        # An estimator's own set or decision says nothing of a test at another level.
+        if alpha is not None:
             stated = np.nan_to_num(block.stored("ci_level"), nan=ASSUMED_LEVEL)
             is_off = ~np.isclose(stated, 1 - alpha)
             by_set[(sets.is_own | ~np.isnan(decision)) & is_off] = np.nan

@@ -19,7 +19,7 @@ class Name(str):
     """The name of an estimator or a parameter, for which a table may have display text."""
 
 
-Remark = list[str]  # the pieces of a sentence
+Remark = list[str]
 
 
 def remarks_on(measured: Measured) -> Iterator[Remark]:
@@ -46,7 +46,7 @@ def remarks_on(measured: Measured) -> Iterator[Remark]:
 
 
 def varying_among(measured: Measured) -> list[str]:
-    """The parameters that are combined over, less those that have one value anyway."""
+    """Return the parameters that are combined over, less those that have one value anyway."""
     cells = measured.evaluation.manifest.cells
     own = [cells[each].shown | {"design": cells[each].design} for each in measured.evaluation.cells]
     return [name for name in measured.over if len({repr(e.get(name)) for e in own}) > 1]

@@ -14,7 +14,7 @@ from simstudy.plugins.api import Better
 from simstudy.store.columns import EXTRA, LATER_COUNTS, RESERVED, free_name
 from simstudy.store.manifest import Manifest
 
-Sides = Mapping[str, Better | None]  # by score
+Sides = Mapping[str, Better | None]
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 
 
@@ -23,17 +23,16 @@ def sides_of(manifest: Manifest) -> Sides:
 
 
 def is_score(rows: pd.DataFrame, manifest: Manifest) -> pd.Series:
-    """For rows of a summary or of replications."""
     return is_of_scores(rows, manifest.scores)
 
 
 def is_dropped_score(rows: pd.DataFrame, manifest: Manifest) -> pd.Series:
-    """Whether each row is of a score that the latest study no longer has."""
+    """Return whether each row is of a score that the latest study no longer has."""
     return is_of_scores(rows, manifest.scores.keys() - manifest.study.scores)
 
 
 def is_of_scores(rows: pd.DataFrame, names: Collection[str]) -> pd.Series:
-    """A score with several values has rows such as loss[a]."""
+    """Return which rows are of these scores. One with several values has rows such as loss[a]."""
     own = [each for each in rows["estimand"].unique() if each in names or score_in(each) in names]
     return rows["estimand"].isin(own) & rows["truth"].isna()
 
@@ -43,13 +42,13 @@ def score_in(estimand: str) -> str:
 
 
 def point_in(estimand: str) -> str:
-    """The place of a score's row along a curve, whose keys are numbers; else an empty text."""
+    """Return the place of a score's row along a curve, or an empty text if it has none."""
     key = estimand.partition("[")[2][:-1]
     return key if _NUMBER.fullmatch(key) else ""
 
 
 def score_measures(sides: Sides, estimands: Iterable[str] = ()) -> list[NamedMeasure]:
-    """`estimands` has the names of the scores' rows.
+    """Make the scores' measures, given the names of their rows as `estimands`.
 
     A score with named values gives a measure for each. One that is called like a column of the
     summary takes a trailing underscore.
@@ -107,7 +106,7 @@ def with_score_columns(summary: pd.DataFrame, measures: list[NamedMeasure]) -> p
 
 
 def applicable(summary: pd.DataFrame, measure: NamedMeasure, manifest: Manifest) -> pd.Series:
-    """The rows that a measure is about: a score's own, or else those of the estimands."""
+    """Return the rows that a measure is about: a score's own, or else those of the estimands."""
     if measure.subject:
         return summary["estimand"].isin(measure.subject) & summary["truth"].isna()
     return ~is_score(summary, manifest)

@@ -25,7 +25,7 @@ class RowSource:
     def __init__(
         self, manifest: Manifest, rows: Folder | pa.Table, limits: Mapping[str, range] | None = None
     ) -> None:
-        """With `limits`, it has only these replications of these cells."""
+        """Open the rows. `limits` confines them to some replications of some cells."""
         self._limits = limits
         self.manifest, self.labelling = manifest, Labelling(manifest)
         self.folder = rows if isinstance(rows, Folder) else None
@@ -34,15 +34,16 @@ class RowSource:
         self._stored_summary: pa.Table | None = None
         if (
             self.folder and limits is None
-        ):  # read now, so that a later run cannot change what this object shows
-            with suppress(OSError, pa.ArrowException):  # absent during a run, and after a kill
+        ):  # These are read now, so that a later run cannot change what this object shows.
+            # The summary is absent during a run, and after a kill.
+            with suppress(OSError, pa.ArrowException):
                 self._stored_summary = self.folder.summary()
             if sum(entry.rows for entry in self.folder.index.values()) <= HELD_ROWS:
                 self._held = pa.concat_tables([ROWS.empty_table(), *self.folder.rows()])
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """At the 95% level, without the parameters' columns."""
+        """The summary at the 95% level, without the parameters' columns."""
         if self._stored_summary is not None:
             return self._stored_summary.to_pandas()
         cells = self.manifest.cells if self._limits is None else self._limits
@@ -53,20 +54,20 @@ class RowSource:
         return scores_among(self.summary, self.manifest)
 
     def giving(self, column: str) -> set[str]:
-        """The estimators that have any value in this column of the rows."""
+        """Return the estimators that have any value in this column of the rows."""
         tables = self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", column])
         having = (each["estimator"].filter(each[column].is_valid()).unique() for each in tables)
         return {label for labels in having for label in labels.to_pylist()}
 
     @cached_property
     def reporters(self) -> dict[str, set[str]]:
-        """By extra, the estimators that report it."""
+        """The estimators that report each extra."""
         return extras.reporters(
             self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", "extras"])
         )
 
     def blocks(self, cells: Collection[str], with_extras: bool = False) -> Iterator[pd.DataFrame]:
-        """At least one, each of whole replications. They may hold other cells too."""
+        """Yield at least one block of whole replications, which may hold other cells too."""
         if self._held is not None:
             yield self._measurable
         else:

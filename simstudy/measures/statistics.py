@@ -20,41 +20,41 @@ from simstudy.measures.quantities import SPREAD, SQUARED_DEVIATION, VARIANCE, Qu
 if TYPE_CHECKING:
     from simstudy.measures.evaluation import Evaluation
 
-_REACH = 1.5  # standard errors on each side of a quantile, over which its density is taken
+_REACH = 1.5  # A quantile's density is taken over this many standard errors on each side.
 
-Summarised = tuple[pd.Series, pd.Series]  # the values and their errors, by group
+Summarised = tuple[pd.Series, pd.Series]
 Estimator = Callable[[Panel], Figures]
 
 
 class Estimated(NamedTuple):
     value: Floats
-    influence: Floats  # with one more axis, of the replications
+    influence: Floats  # The influence has one more axis, for the replications.
 
 
 class Statistic:
-    is_smooth = True  # whether it changes little when one replication does
+    is_smooth = True  # A smooth statistic changes little when one replication does.
 
     def __init__(self, *quantities: Quantity) -> None:
         self.quantities = quantities
 
     @property
     def needs(self) -> str:
-        """What results must have for it, in words."""
+        """What the results must have for this statistic, in words."""
         return " and ".join(dict.fromkeys(each.needs for each in self.quantities))
 
     def of(self, *values: Floats) -> Estimated:
-        """The replications run along the last axis, and those not to be used are missing."""
+        """Compute it along the last axis, on which the replications not to be used are missing."""
         raise NotImplementedError
 
     def summarised(self, gathered: Gathered) -> Summarised:
         raise NotImplementedError
 
     def pooled(self) -> "Statistic":
-        """What stands for it when each quantity is first averaged over the estimands."""
+        """Return the statistic to use when each quantity is first averaged over the estimands."""
         return self
 
     def ranked(self, *values: Floats) -> Floats | None:
-        """Values whose means put the estimators in the same order, if there are such."""
+        """Return values whose means put the estimators in the same order, if there are such."""
         return None
 
     def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Estimator:
@@ -185,8 +185,10 @@ class ErrorOfSe(Statistic):
 
 
 class Quantile(Statistic):
-    """The quantile q, with the error √(p(1 − p)/n)/f(q). The spacing of the order statistics
-    around q gives the density f. It is taken against logit(p), on which tails are nearly straight.
+    """The quantile q, with the error √(p(1 − p)/n)/f(q).
+
+    The spacing of the order statistics around q gives the density f. It is taken against logit(p),
+    on which tails are nearly straight.
     """
 
     is_smooth = False
@@ -209,7 +211,7 @@ class Quantile(Statistic):
         first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
         logits = [special.digamma(e + 1) - special.digamma(count - e) for e in (first, last)]
         mcse = (at(last) - at(first)) / (logits[1] - logits[0]) / np.sqrt(count * p * (1 - p))
-        mcse[count * min(p, 1 - p) < 1] = np.nan  # No replication lies beyond it.
+        mcse[count * min(p, 1 - p) < 1] = np.nan  # No replication lies beyond such a quantile.
         is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
         signs = mean_of(np.where(is_known, -is_low, np.nan)).influence
         size = np.sqrt((signs**2).sum(-1))
@@ -217,7 +219,7 @@ class Quantile(Statistic):
 
 
 class Median(Quantile):
-    """The summary takes its error from the distribution-free interval around it."""
+    """The median, whose error in the summary comes from the distribution-free interval."""
 
     def __init__(self, quantity: Quantity) -> None:
         super().__init__(quantity, 0.5)

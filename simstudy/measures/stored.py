@@ -32,7 +32,7 @@ _NO_TEXTS = pd.Index([], dtype=str)
 
 
 def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
-    """Stored rows in the form that measures take, in an order that no run's timing affects."""
+    """Put stored rows in the form that measures take, in an order that timing cannot affect."""
     order, blank = _study_order(rows, manifest), np.full(len(rows), np.nan)
 
     def numbers(name: str) -> np.ndarray:
@@ -64,7 +64,7 @@ def in_study_order(rows: pa.Table, manifest: Manifest) -> pa.Table:
 
 
 def _study_order(rows: pa.Table, manifest: Manifest) -> np.ndarray:
-    """By cell, estimator and replication; estimands stay in the order of their replication."""
+    """Order by cell, estimator and replication. Estimands keep their order within each."""
     cells = places_in(rows["cell_id"], manifest.cells).astype(np.int64)
     units = cells * (len(manifest.estimators) + 1) + places_in(
         rows["estimator"], manifest.estimators
@@ -80,7 +80,7 @@ def tables_of(
     limits: Mapping[str, range] | None = None,
     coded: Collection[str] = (),
 ) -> Iterator[pa.Table]:
-    """Blocks of whole replications; with `limits`, of only those in each cell."""
+    """Yield blocks of whole replications, within each cell's `limits` if there are any."""
     ends, widths = dict.fromkeys(cells, 0), dict.fromkeys(cells, 0.0)
     for key, entry in folder.index.items():
         if key.cell in ends:
@@ -127,14 +127,14 @@ def summary_of(blocks: Blocks, manifest: Manifest) -> pd.DataFrame:
 
 
 def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
-    """Which rows belong to the latest study, as against what it has dropped."""
+    """Return which rows belong to the latest study, as against what it has dropped."""
     pairs = zip(summary["cell_id"], summary["estimator"], strict=True)
     asked = pd.Series([manifest.asks_for(*pair) for pair in pairs], summary.index, bool)
     return asked & ~is_dropped_score(summary, manifest)
 
 
 def to_arrow(frame: pd.DataFrame) -> pa.Table:
-    """A frame keyed like the summary, with `cell_id` moved to the end."""
+    """Convert a frame that is keyed like the summary, with `cell_id` moved to the end."""
     names = [name for name in frame if name != "cell_id"] + ["cell_id"]
     arrays = [
         pa.array(frame[name].tolist(), pa.string()) if name in KEYS else pa.array(frame[name])

@@ -29,7 +29,7 @@ _COUNTED = [
 
 
 def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.DataFrame:
-    """One row per cell, estimator and estimand, in order of first appearance."""
+    """Yield one row per cell, estimator and estimand, in order of first appearance."""
     groups, first = Groups(), None
 
     def pieces(quantities: list[Quantity]) -> Iterator[Piece]:
@@ -39,7 +39,7 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
 
     later = [m for m in measures if any(each.uses_centres for each in m.statistic.quantities)]
     first = columns_of(pieces, {m.name: None if m in later else m.statistic for m in measures})
-    if later and first["reps_with_ci"].any():  # These need the bias, and so a second pass.
+    if later and first["reps_with_ci"].any():  # These measures need the bias, and so a second pass.
         gathered = _gathered(pieces, [each.statistic for each in later], [])
         for measure in later:
             first[measure.name], first[measure.mcse] = measure.statistic.summarised(gathered)
@@ -53,7 +53,7 @@ def piece_of(
     level: float,
     summary: pd.DataFrame | None,
 ) -> Piece:
-    """`summary` has the centres, for the quantities that need them."""
+    """Compute the quantities of a block. `summary` has the centres that some of them need."""
     centres = None
     if summary is not None and any(each.uses_centres for each in quantities):
         centres = summary[["bias", "mean_estimate", "reps"]].reindex(groups)
@@ -65,7 +65,7 @@ def piece_of(
 def columns_of(
     pieces: Pieces, statistics: dict[str, Statistic | None], is_pooled: bool = False
 ) -> pd.DataFrame:
-    """By group number. A measure without a statistic is left missing."""
+    """Return the summary's columns by group number. A measure without a statistic is missing."""
     gathered = _gathered(pieces, list(filter(None, statistics.values())), _COUNTED, is_pooled)
     columns = {
         "truth": gathered[q.TRUTH].mean,

@@ -1,4 +1,4 @@
-"""`where`: choosing cells, estimators, estimands and replications by their values."""
+"""Choosing cells, estimators, estimands and replications by their values, as `where` does."""
 
 import json
 import math
@@ -24,7 +24,7 @@ from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
 _NUMBER = r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)?"
-_RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # such as 10..50, or ..0.3
+_RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # A range is written as 10..50, or as ..0.3.
 
 
 def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
@@ -38,7 +38,7 @@ def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
 def narrowed(
     summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:
-    """The rows that meet the conditions. These `scores` stay whichever estimands are chosen."""
+    """Return the rows that meet the conditions. These `scores` stay for any estimand."""
     manifest, varied = source.manifest, {v: k for k, v in source.labelling.varied.items()}
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]
@@ -55,7 +55,7 @@ def narrowed(
                 )
             ).astype(bool)
             summary = summary[summary["estimand"].isin(_matching(name, values, wanted)) | stays]
-        elif name in varied:  # estimators without it stay, to be compared with
+        elif name in varied:
             records = {each: manifest.estimators[each] for each in summary["estimator"].unique()}
             own = varied[name]
             values = {
@@ -88,7 +88,7 @@ def _checked(where: Where | None) -> Where:
 
 
 def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> set[str]:
-    """The keys of which a value is wanted: exactly, as it is shown, very nearly, or by a range."""
+    """Return the keys with a wanted value: exactly, as it is shown, very nearly, or by a range."""
     shown = dict(zip(values, short_numbers([each[0] for each in values.values()]), strict=True))
     exact: dict[Any, set[str]] = {}
     for key, own in values.items():

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-# As Stata's simsum has them, but on a scale that the wild values themselves cannot inflate.
+# These are the limits of Stata's simsum, on a scale that wild values cannot inflate.
 WILD_ESTIMATE, WILD_SE = 10, 100
 _FEWEST_TO_JUDGE = 10
-_EFFICIENCY = 0.3  # of that scale, in degrees of freedom for each replication
+_EFFICIENCY = 0.3  # That scale has this many degrees of freedom for each replication.
 
 
 def wildness(rows: pd.DataFrame, groups: pd.Series, alpha: float = 0.5) -> dict[str, pd.Series]:
-    """For `estimate` and for `se`, how far out each of the wild rows is.
+    """Return how far out each wild row is, for `estimate` and for `se`.
 
     Few replications give an unsure scale. The limit is then raised until a normal error passes it
     with a chance of only `alpha`.

@@ -22,12 +22,12 @@ _CALL = re.compile(r"(\w+)\((.*)\)(?:\[(.+)\])?", re.DOTALL)
 
 
 class Variable(NamedTuple):
-    """What such a measure is of."""
+    """The quantity that such a measure summarises."""
 
     name: str
     quantity: Quantity
     better: Better | None = None
-    subject: tuple[str, ...] = ()  # the rows of a score
+    subject: tuple[str, ...] = ()  # A score lists its rows.
 
 
 VARIABLES = {
@@ -44,11 +44,11 @@ VARIABLES = {
 
 
 class Call(NamedTuple):
-    text: str  # without the value
+    text: str
     function: str
     variable: str
     probability: float = 0.5
-    value: str | None = None  # the one of its shares that is meant
+    value: str | None = None  # This picks one of the shares.
 
 
 def call_in(text: str) -> Call | None:
@@ -108,7 +108,7 @@ def shares_of(call: Call, variable: Variable, values: Iterable[str]) -> list[Nam
 
 
 def categories(variable: Variable, block: Replications) -> tuple[np.ndarray, list[str]]:
-    """Each row's place among the distinct values, or −1, and those values as text."""
+    """Return each row's place among the distinct values, or −1, and those values as text."""
     if variable.quantity.uses_extras:
         values = block.extras.reindex(columns=[variable.name])[variable.name].where(
             block.rows["ok"]
@@ -136,7 +136,7 @@ def too_many_values(variable: Variable) -> InputError:
 
 
 def in_order(texts: Iterable[str]) -> list[str]:
-    """Numbers come first, and a number within a label counts by its size."""
+    """Sort texts with numbers first. A number within a label counts by its size."""
 
     def parts(text: str) -> list[Any]:
         split = enumerate(re.split(r"((?:^-)?\d+\.?\d*)", text))

@@ -14,7 +14,7 @@ import numpy as np
 _NUMPY_DEFAULTS: Any = {"divide": "warn", "over": "warn", "under": "ignore", "invalid": "warn"}
 _EVERYDAY_WARNINGS = ("Warning", "UserWarning", "RuntimeWarning", "ConvergenceWarning")
 
-# By variable: its value before plugins were imported, and the value that they gave it.
+# This holds each variable's value before plugins were imported, and the value that they gave it.
 _set_by_plugins: dict[str, tuple[str | None, str | None]] = {}
 
 
@@ -23,13 +23,13 @@ def _variable_set_by(setter: Callable[[], Any]) -> ContextVar[Any]:
     return next(iter(context))
 
 
-# Watching it costs a tenth of what np.errstate does.
+# Watching this variable costs a tenth of what np.errstate does.
 _NUMPY_SETTINGS = _variable_set_by(lambda: np.seterr(all="ignore"))
 
 
 @contextmanager
 def importing_plugins() -> Iterator[None]:
-    """What plugin files set is meant for the sandboxes, and must not disturb the driver."""
+    """Keep from the driver what plugin files set, which is meant for the sandboxes."""
     before, original = dict(os.environ), original_environment()
     try:
         with warnings.catch_warnings(), np.errstate(), decimal.localcontext():
@@ -41,7 +41,7 @@ def importing_plugins() -> Iterator[None]:
 
 
 def original_environment() -> dict[str, str]:
-    """The environment without what importing plugins did to it; rpy2's change can break Python."""
+    """Return the environment from before plugins were imported. rpy2's can break Python."""
     environment: dict[str, str | None] = dict(os.environ)
     for name, (before, after) in _set_by_plugins.items():
         if environment.get(name) == after:
@@ -50,7 +50,7 @@ def original_environment() -> dict[str, str]:
 
 
 def unusual_settings() -> dict[str, str]:
-    """The settings of this process that change results, and that a new one would not have."""
+    """Return this process's settings that change results, and that a new one would lack."""
     context, usual = decimal.getcontext(), decimal.DefaultContext
     raising: list[Any] = (
         [] if sys.warnoptions else [each for each in warnings.filters if _raises(each)]
@@ -68,7 +68,7 @@ def unusual_settings() -> dict[str, str]:
 
 @contextmanager
 def default_settings() -> Iterator[None]:
-    """As in a new process."""
+    """Apply the settings that a new process has."""
     with (
         warnings.catch_warnings(),
         np.errstate(**_NUMPY_DEFAULTS),
@@ -92,7 +92,8 @@ def isolated(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if decimal.getcontext() is not context:
             decimal.setcontext(context)
         if warnings.filters != filters:
-            has_imported = len(sys.modules) > modules  # a library's own filters are to stay
+            # A library that has just been imported keeps its own filters.
+            has_imported = len(sys.modules) > modules
             new = [each for each in warnings.filters if each not in filters and not _raises(each)]
             _set_filters([*new, *filters] if has_imported else filters)
 

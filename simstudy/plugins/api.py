@@ -21,7 +21,7 @@ MARK = "_simstudy_declaration"
 
 
 class Array(Protocol):
-    """Such as numpy's or pandas's."""
+    """Anything that converts to an array, as numpy's and pandas's types do."""
 
     def __array__(self) -> Any: ...
 
@@ -124,7 +124,7 @@ class Estimate:
 
 
 class Skip(Exception):
-    """Raised by a design's `check` to leave a cell out of the grid.
+    """A design's `check` raises this to leave a cell out of the grid.
 
     Examples
     --------
@@ -171,7 +171,8 @@ class Declaration:
     depends: tuple[str, ...] = ()
     setup: Callable[..., Any] | None = None
     better: Better | None = None
-    batch: int = 0  # It is a design's number of samples, and 1 for an estimator that takes batches.
+    # This is a design's number of samples, and 1 for an estimator that takes batches.
+    batch: int = 0
 
     @property
     def supplied(self) -> list[str]:
@@ -181,7 +182,7 @@ class Declaration:
         ]
 
 
-# Everything declared in this process, so that a study built in Python can use names.
+# This holds all that was declared in this process, so that a study built in Python can use names.
 declared: dict[tuple[Kind, str], Callable[..., Any]] = {}
 
 

@@ -20,7 +20,7 @@ def is_array(value: Any) -> bool:
 
 
 def with_arrays(value: Any, change: Callable[[Any], Any]) -> Any:
-    """A copy in which each array is changed."""
+    """Return a copy in which each array is changed."""
     if is_array(value):
         return change(value)
     if isinstance(value, Mapping):
@@ -59,7 +59,7 @@ def check_samples(batch: Any, size: int) -> None:
 
 
 def checked_results(returned: Any, size: int) -> Any:
-    """The same, with each `ci` in a form whose first axis is the batch."""
+    """Check a batch's results, and put each `ci` in a form whose first axis is the batch."""
     if isinstance(returned, Mapping):
         return {key: checked_results(each, size) for key, each in returned.items()}
     answers = returned

@@ -36,7 +36,7 @@ class Outcome(NamedTuple):
 
 
 class BoundEstimator:
-    """From a name, a function, or a mapping with "name" and parameters, as in a study.
+    """An estimator from a name, a function, or a mapping with "name" and parameters.
 
     Calling it with `data` and a `seed` gives a list with an `Outcome` for each of `repeats`.
 
@@ -73,7 +73,10 @@ class BoundEstimator:
     def __call__(
         self, data: Any, seed: int, repeats: int = 1, about: str = "", progress: bool = False
     ) -> list[Outcome]:
-        """One outcome for each repeat. Errors begin with `about`; `progress` names each step."""
+        """Return an outcome for each repeat.
+
+        Errors begin with `about`, and `progress` names each step.
+        """
         narrator = _Narrator(progress)
         with located(about or self.name):
             return [self._apply(data, seed, rep, narrator) for rep in range(repeats)]
@@ -84,7 +87,7 @@ class BoundEstimator:
         narrator.say(f"Running {self.name}" + (f", draw {rep + 1} of the folds" if rep else ""))
         try:
             own.seed_globals(rep)
-            with threadpool_limits(1):  # the number of threads would change the last digits
+            with threadpool_limits(1):  # The number of threads would change the last digits.
                 context = Context(Workspace(data, stream, rep, narrator), own)
                 returned = self._plugin.for_one_sample(private_copy(data), context, **self.params)
             if (answer := answer_of(returned)).estimate is None:

@@ -27,11 +27,12 @@ _signature = lru_cache(maxsize=256)(inspect.signature)
 
 
 class Observer:
-    """Told when shared steps start and end. The runner uses it to place crashes and time-outs."""
+    """A listener for the start and end of shared steps, which places crashes and timeouts."""
 
     def __init__(self) -> None:
-        self.warnings: list[str] = []  # of the call in progress
-        self.step_paths: PathNames | None = PathNames(None)  # None for the seeds of format 2
+        self.warnings: list[str] = []
+        # The seeds of format 2 have no names for paths.
+        self.step_paths: PathNames | None = PathNames(None)
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
         pass
@@ -45,7 +46,7 @@ class StepRecord:
     name: str
     value: Frozen | None = None
     error: BaseException | None = None
-    seconds: float = 0.0  # without the steps that it asked for
+    seconds: float = 0.0  # The time leaves out the steps that this one asked for.
     warnings: list[str] = field(default_factory=list)
     used: list["StepRecord"] = field(default_factory=list)
 
@@ -58,7 +59,7 @@ class Workspace:
     def __init__(self, data: Any, stream: Stream, rep: int, observer: Observer) -> None:
         self.data, self.stream, self.rep, self.observer = data, stream, rep, observer
         self.steps: dict[tuple[Any, ...], StepRecord] = {}
-        self.seconds = 0.0  # spent in steps
+        self.seconds = 0.0
 
     def record(self, step: Callable[..., Any], params: dict[str, Any]) -> StepRecord:
         bound = _signature(step).bind(None, None, **params)
@@ -66,7 +67,8 @@ class Workspace:
         name = name_of(step)
         arguments = dict(list(bound.arguments.items())[2:])
         stream = self.stream.child("step", name, plain(arguments, self.observer.step_paths))
-        # By code, not by object: a file may be loaded both as a plugin and as a sibling module.
+        # A step is known by its code, since a file may be loaded both as a plugin and as a sibling
+        # module.
         is_plain = inspect.isfunction(step) and not step.__closure__
         which = (step.__globals__.get("__file__"), step.__code__) if is_plain else step
         # The stream's name does not tell all objects and paths apart.
@@ -81,7 +83,7 @@ class Workspace:
         return self.steps[key]
 
     def failed_step(self, error: BaseException) -> str | None:
-        """The innermost shared step that raised this error, if one did."""
+        """Return the innermost shared step that raised this error, if one did."""
         return next((each.name for each in self.steps.values() if each.error is error), None)
 
     def _compute(

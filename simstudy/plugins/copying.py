@@ -29,7 +29,7 @@ def is_global_generator(value: object) -> bool:
 
 
 def global_generator(index: int) -> object:
-    """Python's is fetched through its module, where a sandbox sees that it is in use."""
+    """Fetch Python's generator through its module, where a sandbox sees that it is in use."""
     return random.random.__self__ if index else _GLOBAL_GENERATORS[0]  # type: ignore[attr-defined]
 
 
@@ -38,7 +38,7 @@ def reduce_global_generator(value: object) -> tuple[Any, ...]:
 
 
 def private_copy(value: Any) -> Any:
-    """A deep copy that takes in what closures hold; quick for arrays and containers of them."""
+    """Make a deep copy that takes in what closures hold. Arrays and their containers are quick."""
     kind = type(value)
     if kind is np.ndarray and not value.dtype.hasobject:
         return value.copy("K")
@@ -54,7 +54,7 @@ def private_copy(value: Any) -> Any:
                 copied[key] = private_copy(each)
             else:
                 copied[key], linked[key] = None, each
-        # In one go, so that two closures around one generator still share one.
+        # These are copied together, so that two closures around one generator still share one.
         return copied | Frozen(linked).thaw(writable=True) if linked else copied
     if kind in (tuple, list) and all(map(_stands_alone, value)):
         copies = {id(each): private_copy(each) for each in value}
@@ -70,7 +70,7 @@ def _stands_alone(value: Any) -> bool:
 
 
 def _is_plain_frame(value: Any) -> bool:
-    """Whether pandas' own copy is deep, which it is not for objects in cells."""
+    """Return whether pandas' own copy is deep, which it is not for objects in cells."""
     pandas = sys.modules.get("pandas")
     if pandas is None or type(value) not in (pandas.DataFrame, pandas.Series):
         return False
@@ -83,14 +83,14 @@ class Frozen:
     def __init__(self, value: Any) -> None:
         self.value, self.references = value, list[Any]()
         self.skeleton: bytes | None = None
-        with suppress(Exception):  # not every object that can be copied can be pickled
+        with suppress(Exception):  # Not every object that can be copied can be pickled.
             try:
                 self.skeleton = self._pickled()
             except RecursionError:
                 self.skeleton = deeply(self._pickled)
 
     def thaw(self, writable: bool = False) -> Any:
-        """With copies of the arrays, or else with read-only views of them."""
+        """Return the value with copies of its arrays, or else with read-only views of them."""
         if self.skeleton is not None:
             with suppress(Exception):
                 return _Thawer(io.BytesIO(self.skeleton), self.references, writable).load()
@@ -140,7 +140,7 @@ def _is_kept_aside(value: Any) -> bool:
     kind = type(value)
     if kind is np.ndarray:
         return not value.dtype.hasobject
-    if kind is FunctionType:  # only one made at run time has state of its own
+    if kind is FunctionType:  # Only a function made at run time has state of its own.
         holds = value.__closure__ or value.__defaults__ or value.__kwdefaults__
         return "<" not in value.__code__.co_qualname or not holds
     if isinstance(value, _CODE) or kind is _Original or is_global_generator(value):
@@ -149,7 +149,7 @@ def _is_kept_aside(value: Any) -> bool:
 
 
 def _copies_itself(kind: type) -> bool:
-    """These libraries' own copies would stop at a closure, or at objects in a data frame."""
+    """Trust a type's own deep copy, except pandas's and pydantic's, which stop too early."""
     home = getattr(getattr(kind, "__deepcopy__", None), "__module__", None)
     return home is not None and not home.startswith(("pandas", "pydantic"))
 

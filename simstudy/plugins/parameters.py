@@ -36,7 +36,7 @@ class Parameters:
         self.adapters = {name: _adapter(kind) for name, kind in self.types.items()}
 
     def resolve(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """All parameters, with defaults filled in and values converted to their types."""
+        """Return all parameters, with defaults filled in and values converted to their types."""
         given = {k: each.value if isinstance(each, Labelled) else each for k, each in given.items()}
         for name in given:
             is_supplied = name in self.plugin.declaration.supplied
@@ -50,7 +50,7 @@ class Parameters:
                 raise InputError(f"{self.plugin.key} needs a value for {name!r}. Add one.")
             else:
                 values[name] = parameter.default
-                with suppress(InputError):  # `x: int = None` is common, and harmless
+                with suppress(InputError):  # `x: int = None` is common, and harmless.
                     values[name] = self.checked(name, parameter.default)
         values |= {name: value for name, value in given.items() if name not in self.named}
         self._check(values)
@@ -60,7 +60,7 @@ class Parameters:
         return name in self.named and self._accepts(name, 1) and not self._accepts(name, "1")
 
     def from_table(self, name: str, value: Any) -> Any:
-        """The value, or else the same in a type that the parameter takes."""
+        """Return the value, or else the same in a type that the parameter takes."""
         is_whole = isinstance(value, int | float) and float(value).is_integer()
         if name not in self.named or not isinstance(value, int | float):
             return value
@@ -76,7 +76,7 @@ class Parameters:
         return True
 
     def for_setup(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Those of the design's parameters that its set-up names."""
+        """Return those of the design's parameters that its set-up names."""
         setup = self.plugin.declaration.setup
         assert setup
         wanted = list(inspect.signature(setup).parameters.values())
@@ -108,7 +108,7 @@ class Parameters:
             try:
                 namespace = getattr(inspect.unwrap(self.plugin.function), "__globals__", {})
                 annotation = eval(annotation, namespace)
-            except Exception:  # names imported only for type checkers
+            except Exception:  # A name may be imported only for type checkers.
                 annotation = parameter.empty
         if annotation is parameter.empty:
             return _TYPE_OF_DEFAULT.get(type(parameter.default), Any)
@@ -122,7 +122,7 @@ class Parameters:
         try:
             return adapter.validate_python(value, strict=True)
         except ValidationError as error:
-            with suppress(TypeError, ValueError):  # TOML has no tuples, enums or paths
+            with suppress(TypeError, ValueError):  # TOML has no tuples, enums or paths.
                 return adapter.validate_json(json.dumps(value), strict=True)
             problem = error.errors()[0]["msg"].replace("Input should", "it should")
             raise InputError(f"{name} = {value!r} for {self.plugin.key}: {problem}.") from None

@@ -15,12 +15,12 @@ _QUOTED = re.compile(r"""(?<=["'])[^"'\n]+(?=["'])""")
 
 
 def is_full_path(text: str) -> bool:
-    """A text such as "/" or "/2" is more likely something else."""
+    """Tell a full path from a text such as "/" or "/2", which is more likely something else."""
     return os.path.isabs(text) and "\n" not in text and len(PurePath(text).parts) > 2
 
 
 def script_file() -> Path | None:
-    """The user's script, if one is running."""
+    """Return the user's script, if one is running."""
     script = sys.modules["__main__"]
     place = location(script)
     return Path(place).resolve() if place and is_user_module(script) else None
@@ -31,7 +31,7 @@ def script_folder() -> Path:
 
 
 def folder_of(function: Callable[..., Any]) -> Path | None:
-    """That of its file, if the file is the user's."""
+    """Return the folder of a function's file, if the file is the user's."""
     file = getattr(inspect.unwrap(function), "__globals__", {}).get("__file__")
     return Path(file).absolute().parent if file and is_user_path(file) else None
 
@@ -53,7 +53,7 @@ class PathNames:
         if here := next((each for each in self._here if path.is_relative_to(each)), None):
             return f"./{path.relative_to(here).as_posix()}".removesuffix("/.")
         shared = max(len(os.path.commonprefix([path.parts, e.parts])) for e in self._here)
-        if shared == len(path.parts):  # It is one of the folders above.
+        if shared == len(path.parts):  # The path is one of the folders above.
             return "/".join([".."] * (len(self._here[-1].parts) - shared))
         for count in range(min(len(path.parts) - shared, _LAST_PARTS), len(path.parts)):
             name = "/".join(["...", *path.parts[-count:]])
@@ -62,11 +62,11 @@ class PathNames:
         return path.as_posix()
 
     def in_code(self, code: str) -> str:
-        """The same for each quoted text in some source code."""
+        """Rename the full paths among the quoted texts of some source code."""
         return _QUOTED.sub(lambda found: self.in_text(found[0]), code)
 
     def in_text(self, text: str) -> str:
-        """It also names the project's folder where that is part of a command or an address."""
+        """Rename a full path, or the project's folder within a command or an address."""
         if "/" not in text and os.sep not in text:
             return text
         for here in self._here:

@@ -16,7 +16,8 @@ from simstudy.plugins.batching import on_one_sample
 from simstudy.plugins.usercode import is_user_module, load_files
 from simstudy.r.catalogue import RCatalogue, is_r_file
 
-IN_PYTHON = "Python"  # the origin of a function that was passed in, or declared in a script
+# This is the origin of a function that was passed in, or declared in a script.
+IN_PYTHON = "Python"
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Plugin:
     name: str
     function: Callable[..., Any]
     declaration: Declaration
-    origin: str  # a file's name, a distribution's name, or IN_PYTHON
-    version: str | None = None  # of the distribution
+    origin: str  # The origin is a file's name, a distribution's name, or IN_PYTHON.
+    version: str | None = None
 
     @property
     def key(self) -> str:
@@ -47,7 +48,7 @@ class Registry:
     def __init__(
         self, files: Sequence[Path] = (), in_process: bool = False, folder: Path | None = None
     ) -> None:
-        """R works in `folder`, or else beside its first file."""
+        """Load these files. R works in `folder`, or else beside its first file."""
         self.installed: dict[tuple[Kind, str], list[EntryPoint]] = {}
         for kind in KINDS:
             for entry in entry_points(group=f"simstudy.{kind}s"):
@@ -58,8 +59,9 @@ class Registry:
             for (kind, name), function in declared.items():
                 if function.__module__.partition(".")[0] not in packages:
                     self.own[kind, name] = self.get(kind, function)
-        self.modules: list[ModuleType] = []  # of the files
-        self.settings: dict[str, str] = {}  # that the files make
+        self.modules: list[ModuleType] = []
+        # These are the process-wide settings that the files make.
+        self.settings: dict[str, str] = {}
         self.files = list(files)
         if in_python := [each for each in files if not is_r_file(each)]:
             self.own.update(self._from_files(in_python))
@@ -76,7 +78,7 @@ class Registry:
         return sorted({name for each, name in [*self.own, *self.installed] if each == kind})
 
     def get(self, kind: Kind, wanted: object) -> Plugin:
-        """The plugin with this name, or for this function."""
+        """Return the plugin with this name, or for this function."""
         if callable(wanted):
             declaration = declaration_of(wanted)
             name = getattr(wanted, "__name__", repr(wanted))
@@ -113,7 +115,7 @@ class Registry:
                 self.modules = load_files(files)
                 self.settings = unusual_settings()
             fresh = {key: each for key, each in declared.items() if before.get(key) is not each}
-        finally:  # one study's files must not leak into the next study
+        finally:  # One study's files must not leak into the next study.
             declared.clear()
             declared.update(before)
         for path, module in zip(files, self.modules, strict=True):
@@ -126,7 +128,7 @@ class Registry:
                             f"{other.key} is defined twice, in {other.origin} and in {path.name}. "
                             "Rename one."
                         )
-        # Those made in a loop, or in a module that a plugin file imports.
+        # Plugins may also be made in a loop, or in a module that a plugin file imports.
         for key, value in fresh.items():
             module_of = inspect.getmodule(value)
             if (declaration := declaration_of(value)) and module_of and is_user_module(module_of):

@@ -38,11 +38,11 @@ class Answer(NamedTuple):
     ci_low: float | None = None
     ci_high: float | None = None
     estimate_df: float | None = None
-    extras: str | None = None  # JSON
+    extras: str | None = None
     ci_level: float | None = None
     p_value: float | None = None
     reject: bool | None = None
-    region: str | None = None  # JSON
+    region: str | None = None
     estimate_label: str | None = None
 
 
@@ -51,12 +51,12 @@ NO_ANSWER = Answer()
 
 class Reply(NamedTuple):
     estimand: str
-    answer: Answer  # with only the extras, if there is a problem
+    answer: Answer  # With a problem, the answer has only the extras.
     problem: Exception | None = None
 
 
 def replies_of(returned: Any, truths: Truths, is_scored: bool = False) -> list[Reply]:
-    """Raises if the whole of it is unusable; a bad value fails only its own estimand."""
+    """Split a result by estimand. A bad value fails its own estimand, and a bad whole raises."""
     if not is_scored or _is_an_estimate(returned) or (truths.values and returned is None):
         return _replies(returned, truths)
     try:  # What does not fit the truth, such as a fitted model, is for the scores alone.
@@ -86,7 +86,7 @@ def _replies(returned: Any, truths: Truths) -> list[Reply]:
 
 
 def score_values(returned: Any, name: str) -> dict[str, Any]:
-    """By the name of its row. A value is None where the score does not apply."""
+    """Return a score's values by the names of their rows, with None where it does not apply."""
     if isinstance(returned, Mapping):
         keys, values = list(map(name_of, returned)), list(returned.values())
     elif is_vector(returned):
@@ -145,7 +145,7 @@ def _shown(names: Any) -> str:
 
 
 def _is_an_estimate(returned: Any) -> bool:
-    """As against a fitted model or a vector of labels, which is for the scores alone."""
+    """Tell an estimate from a fitted model or a vector of labels, which is for the scores alone."""
     if isinstance(returned, Mapping):
         return bool(returned) and all(isinstance(each, Estimate) for each in returned.values())
     return isinstance(returned, Estimate | Real)
@@ -158,7 +158,7 @@ def _holds_vector(returned: Any) -> bool:
 
 
 def _lead(given: Estimate) -> tuple[Any, str]:
-    """The field that shows how many estimands it is about, and what that is called."""
+    """Return the field that shows how many estimands there are, and what that field is called."""
     fields = ((given.value, "estimate"), (given.p, "p-value"), (given.reject, "decision"))
     return next((each for each in fields if each[0] is not None), fields[0])
 
@@ -272,7 +272,7 @@ def _checked(
 
 
 def _refuse_decision(p: Any) -> None:
-    """Taken for a p-value, True would mean that the test does not reject."""
+    """Refuse a Boolean, since True as a p-value would mean that the test does not reject."""
     if not isinstance(p, float) and p is not None and np.asarray(p).dtype.kind == "b":
         raise BadReturn("p is True or False, which is no p-value. Give a decision as reject=…")
 

@@ -19,14 +19,14 @@ from simstudy.plugins.paths import PathNames
 def plain(
     value: Any, paths: PathNames | None = None, name_object: Callable[[Any], str] | None = None
 ) -> Any:
-    """A parameter value as JSON data. Other objects become their name and a digest.
+    """Return a parameter's value as JSON data. Other objects become their name and a digest.
 
     Without `paths`, it is as formats 1 and 2 had it: with full paths, and the code of classes.
     """
     if isinstance(value, Enum):
         return plain(value.value, paths, name_object)
     if isinstance(value, np.generic):
-        is_long = isinstance(value, np.longdouble)  # its item() is itself
+        is_long = isinstance(value, np.longdouble)  # A long double's item() is itself.
         return value.astype(float).item() if is_long else plain(value.item(), paths, name_object)
     if isinstance(value, str):
         return paths.in_text(value) if paths else value
@@ -44,7 +44,7 @@ def plain(
 
 
 def objects_in(value: Any) -> Iterator[Any]:
-    """The parts of a parameter value of which JSON data does not say everything."""
+    """Yield the parts of a parameter value of which JSON data does not say everything."""
     if type(value) in (list, tuple, dict):
         for each in value.values() if type(value) is dict else value:
             yield from objects_in(each)
@@ -63,13 +63,13 @@ def _canonical(value: Any) -> Any:
 
 
 def identity(*parts: Any) -> bytes:
-    """128 bits for these values, whatever the order of keys, and with 1.0 the same as 1."""
+    """Hash these values to 128 bits, whatever the order of keys, and with 1.0 the same as 1."""
     text = json.dumps(_canonical(plain(parts)), sort_keys=True)
     return hashlib.blake2b(text.encode(), digest_size=16).digest()
 
 
 class _HashedSeed(ISpawnableSeedSequence):
-    """Seeds a generator from a hash, several times faster than numpy's SeedSequence does."""
+    """A seed from a hash, which is several times faster than numpy's SeedSequence."""
 
     def __init__(self, name: bytes) -> None:
         self.name, self.spawned = name, 0
@@ -115,12 +115,12 @@ class Stream:
 
 
 def setup_stream(seed: int, setup: Callable[..., Any], params: dict[str, Any]) -> Stream:
-    """Without the design's name, so that designs with the same set-up share its values."""
+    """Name a setup's stream without the design, so that designs with one setup share its values."""
     return Stream(seed, "setup", name_of(setup), params)
 
 
 def name_of(function: Callable[..., Any]) -> str:
-    named = getattr(function, "func", function)  # functools.partial
+    named = getattr(function, "func", function)
     return getattr(named, "__name__", type(named).__name__)
 
 

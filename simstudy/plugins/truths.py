@@ -21,15 +21,16 @@ from simstudy.plugins.values import (
     vector,
 )
 
-SOLE_ESTIMAND = "value"  # the name of the estimand when the truth is a bare number
+SOLE_ESTIMAND = "value"
 
 
 class Truths(NamedTuple):
-    values: dict[str, float | None]  # by estimand; empty where the sample has no truth
-    vectors: dict[str, tuple[str, ...]]  # the elements' own names, by key; "" for a bare vector
+    values: dict[str, float | None]  # A sample without a truth has no values.
+    # This holds the names of each vector's elements. A bare vector's key is "".
+    vectors: dict[str, tuple[str, ...]]
     null: float
-    nulls: dict[str, float]  # for the estimands that have their own
-    labels: Mapping[str, str] = {}  # for the estimands whose truth is a label, and not a number
+    nulls: dict[str, float]  # Only estimands with a null value of their own are listed.
+    labels: Mapping[str, str] = {}  # These estimands have a label as their truth.
 
     @property
     def charged(self) -> list[str]:

@@ -22,9 +22,9 @@ from simstudy.reading.text import read_text
 
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 _LIBRARIES.append(Path(__file__).resolve().parents[1])
-_LIBRARIES.append(Path(contextlib.__file__).resolve().parent)  # the standard library may be zipped
+_LIBRARIES.append(Path(contextlib.__file__).resolve().parent)  # The standard library may be zipped.
 
-# By file: the text that was run, where that may no longer be what the file holds.
+# This holds the text that was run from each file, which the file may no longer hold.
 loaded_texts: dict[str, str] = {}
 _scripts: WeakSet[ModuleType] = WeakSet()
 
@@ -41,7 +41,7 @@ def is_user_path(path: str) -> bool:
 
 @cache
 def _installed_in(folder: Path) -> set[str]:
-    """What pip has put there, as it does with --target and on many clusters."""
+    """Return what pip has installed in a folder, as it does with --target and on many clusters."""
     names = set()
     with suppress(OSError):
         for record in folder.glob("*.dist-info/RECORD"):
@@ -57,7 +57,7 @@ def is_outside_libraries(path: str) -> bool:
 
 
 def location(module: ModuleType) -> str | None:
-    """A module's Python file, or a namespace package's folder."""
+    """Return a module's Python file, or a namespace package's folder."""
     namespace = getattr(module, "__dict__", {})
     if isinstance(file := namespace.get("__file__"), str):
         return file if file.endswith(".py") else None
@@ -71,7 +71,7 @@ def is_user_module(module: ModuleType, is_users: Callable[[str], bool] = is_user
 
 
 def is_script(module: ModuleType) -> bool:
-    """Whether importing it in a sandbox would run the user's program, or not give this module."""
+    """Return whether importing it again would run the user's program, or give another module."""
     loader = getattr(module.__spec__, "loader", None)
     has_own_loader = loader is not None and not isinstance(
         loader, SourceFileLoader | NamespaceLoader
@@ -88,7 +88,7 @@ def note_scripts() -> None:
 
 
 def imported_names(text: str, package: str) -> Iterator[str]:
-    """The modules that this source may import; some of the names are members of modules."""
+    """Yield the modules that this source may import; some of the names are members of modules."""
     with suppress(SyntaxError, ImportError):
         for node in ast.walk(ast.parse(text)):
             if isinstance(node, ast.Import):
@@ -99,7 +99,7 @@ def imported_names(text: str, package: str) -> Iterator[str]:
 
 
 def is_user_package(name: str, is_users: Callable[[str], bool] = is_user_path) -> bool:
-    """Whether importing this top-level name would reach the user's code. Imports nothing."""
+    """Return whether importing this name would reach the user's code, without importing it."""
     if name in sys.modules:
         return is_user_module(sys.modules[name], is_users)
     spec = importlib.util.find_spec(name)
@@ -111,7 +111,7 @@ def is_user_package(name: str, is_users: Callable[[str], bool] = is_user_path) -
 
 @contextmanager
 def without_bytecode() -> Iterator[None]:
-    """Cached bytecode is dated to the second, so it can hide a quick edit."""
+    """Write no bytecode, which is dated to the second and so can hide a quick edit."""
     before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
     try:
         yield
@@ -120,7 +120,7 @@ def without_bytecode() -> Iterator[None]:
 
 
 class _PluginFiles:
-    """Loads plugin files afresh, forgetting the modules that the last load brought in."""
+    """A loader of plugin files that forgets the modules which the last load brought in."""
 
     def __init__(self) -> None:
         self.folders: list[str] = []
@@ -132,7 +132,7 @@ class _PluginFiles:
         self.folders = list(dict.fromkeys(str(path.parent) for path in paths))
         self.added_to_path = [folder for folder in self.folders if folder not in sys.path]
         self.modules_before = set(sys.modules)
-        # Last on the path, so that a sibling named like a library cannot replace it.
+        # The folders go last, so that a sibling named like a library cannot replace it.
         sys.path.extend(self.added_to_path)
         importlib.invalidate_caches()
         with without_bytecode():
@@ -160,7 +160,7 @@ class _PluginFiles:
         name = path.stem
         sibling = sys.modules.get(name)
         if sibling and name not in self.modules_before and location(sibling) == str(path):
-            return sibling  # an earlier plugin file imported it
+            return sibling  # An earlier plugin file has imported it.
         spec = None if sibling or "." in name else importlib.util.find_spec(name)
         if spec is None or spec.origin != str(path):
             name = f"_plugin_{len(sys.modules)}_{name.replace('.', '_')}"

@@ -20,7 +20,7 @@ class BadReturn(Exception):
 
 
 class Misfit(BadReturn):
-    """It is not of the type or the shape that estimands need, although a score might use it."""
+    """A result lacks the type or the shape that estimands need, although a score might use it."""
 
 
 def number(value: Any, what: str) -> float:
@@ -77,7 +77,7 @@ def _holds_text(array: NDArray[Any]) -> bool:
 
 
 def label_of(value: Any) -> str | None:
-    """None if it is no label."""
+    """Return the value as a label, or None if it is no text."""
     if not isinstance(value, str):
         return None
     if not 0 < len(value) <= _LONGEST_LABEL:
@@ -88,13 +88,13 @@ def label_of(value: Any) -> str | None:
 
 
 def name_of(key: Any) -> str:
-    """An estimand's name, for a key of a mapping or of a Series."""
+    """Return an estimand's name, for a key of a mapping or of a Series."""
     key = key.item() if isinstance(key, np.generic) else key
     return str(tidy(key) if isinstance(key, float) else key)
 
 
 def index_names(value: Any, what: str) -> tuple[str, ...] | None:
-    """Those of a pandas Series, or of a matrix, as in "0,2"; None for any other vector."""
+    """Return the names in a Series, or in a matrix as "0,2". Any other vector gives None."""
     if hasattr(value, "iloc"):
         return _crossed(*(_names_of(axis, what) for axis in value.axes))
     is_nested = isinstance(value, list | tuple) and len(value) and is_vector(value[0])
@@ -128,7 +128,7 @@ def positions(length: int) -> tuple[str, ...]:
 
 
 def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, ...], list[float]]:
-    """A vector's elements with their names: by its index if that has these names, else by place."""
+    """Name a vector's elements, by its index if that has these names, and else by place."""
     array, own = vector(value, what), index_names(value, what)
     is_labelled = hasattr(value, "iloc")
     if own is not None and (own == names or (is_labelled and set(own) <= set(names))):

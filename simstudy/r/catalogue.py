@@ -36,7 +36,8 @@ def version_names(versions: dict[str, str]) -> dict[str, str]:
 
 
 class RCatalogue:
-    """
+    """The functions that R finds in a study's files.
+
     Attributes
     ----------
     origins
@@ -98,7 +99,7 @@ class RCatalogue:
         )
 
     def description(self, name: str) -> str:
-        """The comment just above its definition."""
+        """Return the comment just above its definition."""
         pattern = rf"((?:^#.*\n)+){re.escape(name)}\s*(?:<-|=)"
         for content in self.program.contents.values():
             if found := re.search(pattern, content.decode(errors="replace"), re.MULTILINE):

@@ -16,7 +16,7 @@ class NotPlain(Exception):
 
 
 def decoded(packed: bytes, with_labels: bool = False) -> Any:
-    """`with_labels` makes a data frame of a matrix whose rows or columns have names."""
+    """Decode an object. `with_labels` makes a data frame of a matrix that has names."""
     return _value(_Reader(packed).read(), with_labels)
 
 
@@ -174,7 +174,7 @@ def _categories(is_ordered: bool, *levels: str | None) -> Any:
 
 
 def _pandas() -> Any:
-    """A study that is all in R is spared the time of importing it."""
+    """Import pandas late, so that a study that is all in R is spared the time."""
     import pandas
 
     return pandas

@@ -17,7 +17,7 @@ _NULL = struct.pack("i", s.NULL)
 
 
 class RList(list[Any]):
-    """It stays a list in R, where a list of numbers would become a vector."""
+    """A list that stays one in R, where a list of numbers would become a vector."""
 
 
 def encoded(value: Any) -> bytes:
@@ -152,7 +152,7 @@ def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: by
 
 @lru_cache(maxsize=256)
 def _names(*texts: str) -> bytes:
-    """The same few recur in every call."""
+    """Encode names, of which the same few recur in every call."""
     return _strings(texts)
 
 

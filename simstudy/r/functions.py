@@ -18,12 +18,13 @@ _STATE_BYTES = 624 * 4
 
 
 class Required:
-    """It stands for the default of a parameter that has none."""
+    """The stand-in for the default of a parameter that has none."""
 
 
 @dataclass(eq=False)
 class RFunction:
-    """
+    """An R function that can be called like a Python plugin.
+
     Attributes
     ----------
     defaults
@@ -75,7 +76,7 @@ class RFunction:
         return score_from(self._ask(np.random, packed, parameters))
 
     def _ask(self, rng: Any, given: dict[str, bytes], parameters: dict[str, Any]) -> Any:
-        """The whole state is set, since the 32 bits of set.seed would recur in a large study."""
+        """Call R, setting its generator's whole state, since set.seed's 32 bits would recur."""
         process = current()
         seed = _MERSENNE_TWISTER + rng.bytes(_STATE_BYTES)
         passed = {
@@ -93,7 +94,7 @@ class RFunction:
 
 
 class _Parameter(inspect.Parameter):
-    """Python's own would refuse a name such as `conf.level` or `lambda`."""
+    """A parameter that may be called `conf.level` or `lambda`, which Python's own would refuse."""
 
     def __init__(self, name: str, default: Any) -> None:
         default = self.empty if default is Required else default
@@ -110,7 +111,7 @@ def _is_same(value: Any, default: Any) -> bool:
 
 
 def _as_typed_in_r(value: Any) -> Any:
-    """There `n = 50` is a double, whose products do not overflow."""
+    """Make whole numbers doubles, as `n = 50` is in R, so that their products do not overflow."""
     if type(value) in (list, tuple):
         return [_as_typed_in_r(each) for each in value]
     if type(value) is dict:

@@ -38,8 +38,8 @@ class RProgram:
     """A study's R files, as they were when it was loaded."""
 
     files: tuple[str, ...]  # These are the plugin files, in order.
-    contents: dict[str, bytes]  # It also has the files that they source.
-    folder: str  # R works there.
+    contents: dict[str, bytes]  # The contents include the files that the plugin files source.
+    folder: str
 
 
 def raise_exit(code: int) -> NoReturn:
@@ -47,7 +47,8 @@ def raise_exit(code: int) -> NoReturn:
 
 
 class RProcess:
-    """
+    """One Rscript that answers calls over a loopback socket.
+
     Attributes
     ----------
     origins
@@ -80,7 +81,8 @@ class RProcess:
         for text in reply.get("warnings", ()):
             warnings.warn(text, RWarning, stacklevel=1)
         for path, mode in reply.get("files", ()):
-            if os.path.abspath(path) not in self._contents:  # They are watched as Python's are.
+            # R's files are watched as Python's are.
+            if os.path.abspath(path) not in self._contents:
                 is_written = mode.startswith(("w", "a"))
                 sys.audit("open", os.path.join(self.folder, path), mode, is_written * os.O_WRONLY)
         if "error" in reply:
@@ -130,7 +132,7 @@ _running: list[RProcess] = []
 
 @contextmanager
 def running(program: RProgram, output: Any = 2) -> Iterator[RProcess]:
-    """What R prints goes to `output`, which is standard error by default."""
+    """Keep R running. What it prints goes to `output`, which is standard error by default."""
     with ExitStack() as stack:
         _running.append(RProcess(program, stack, output))
         stack.callback(_running.pop)

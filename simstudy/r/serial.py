@@ -12,7 +12,7 @@ IS_OBJECT, HAS_ATTRIBUTES, HAS_TAG = 1 << 8, 1 << 9, 1 << 10
 IS_LATIN_1, IS_UTF_8 = 1 << 14, 1 << 15
 DTYPES = {LOGICAL: np.int32, INTEGER: np.int32, DOUBLE: np.float64, COMPLEX: np.complex128}
 NA_INTEGER = -(2**31)
-NA_BITS = 0x7FF80000000007A2  # of a double
+NA_BITS = 0x7FF80000000007A2
 
 
 @dataclass(frozen=True)

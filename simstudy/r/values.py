@@ -17,7 +17,7 @@ _ANSWERS = {"value", "p", "reject", "region"}
 
 @dataclass(frozen=True)
 class RValue:
-    """Any copy of it is the Python value, so a Python plugin's own copy of a sample is that."""
+    """A value in R's binary form. Any copy of it, such as a Python plugin gets, is decoded."""
 
     packed: bytes
 
@@ -27,7 +27,7 @@ class RValue:
 
 @dataclass(slots=True)
 class RSample(Sample):
-    rest: bytes = b""  # It is the truth and the null as R has them.
+    rest: bytes = b""  # This is the truth and the null, as R has them.
 
 
 def in_python(packed: bytes, with_labels: bool = False) -> Any:

@@ -13,9 +13,10 @@ from simstudy.reading.lines import Lines
 from simstudy.reading.values import cleaned, from_single_precision, is_number
 from simstudy.wording import listed
 
-VALUE_LABELS = "value_labels"  # in a frame's attrs: by column, the labels of codes left as numbers
+# Under this key a frame's attrs hold, by column, the labels of codes left as numbers.
+VALUE_LABELS = "value_labels"
 _FEW_VALUES = 100
-_STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")  # as `sheets` writes it
+_STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
 
 
 def parquet(path: Path) -> pd.DataFrame:
@@ -23,7 +24,7 @@ def parquet(path: Path) -> pd.DataFrame:
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Its named levels are data; `line` only says where a row stood in its file."""
+    """Turn an index's named levels into columns. `line` only says where a row stood in its file."""
     named = [name for name in frame.index.names if name not in (None, "line", *frame.columns)]
     return frame.reset_index(named, drop=False).reset_index(drop=True) if named else frame
 
@@ -71,7 +72,7 @@ def _distinct(labels: dict[int, str]) -> dict[int, str]:
 
 
 def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
-    """Those that hold anything."""
+    """Return the sheets that hold anything."""
     from openpyxl import load_workbook
 
     def text(value: Any) -> str:
@@ -86,7 +87,7 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
             raise unknown("sheet", sheet, book.sheetnames)
         filled = {}
         for each in book.worksheets if sheet is None else [book[sheet]]:
-            each.reset_dimensions()  # some programs record a wrong size
+            each.reset_dimensions()  # Some programs record a wrong size.
             rows = [[text(value) for value in row] for row in each.values]
             width = max(map(len, rows), default=0)
             if lines := [

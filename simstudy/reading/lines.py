@@ -15,7 +15,7 @@ from simstudy.reading.values import is_number
 
 _TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
 
-Lines = list[tuple[int, list[str]]]  # each with its number in the file
+Lines = list[tuple[int, list[str]]]
 
 
 def delimited(text: str) -> tuple[Lines, str]:
@@ -24,24 +24,24 @@ def delimited(text: str) -> tuple[Lines, str]:
         stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
         return [(number, row) for number, row in stripped if any(row)]
 
-    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # Excel's convention
+    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # This is Excel's convention.
         return parse(text[declared.end() :], declared[1]), declared[1]
     sample = "\n".join(text.split("\n", 500)[:500])
     fits = {separator: _fit(parse(sample, separator)) for separator in "\t;|, "}
     most = max(each.lines for each in fits.values())
     likely = [separator for separator, each in fits.items() if each.lines >= 0.6 * most]
-    # The one that also splits the header, and then into most columns. On a tie a comma is taken
-    # for a decimal mark; and spaces are in all kinds of text.
+    # The best separator also splits the header, and then into most columns. On a tie a comma is
+    # taken for a decimal mark. Spaces come last, as they are in all kinds of text.
     chosen = min(likely, key=lambda each: (each == " ", fits[each].start, -fits[each].width))
     return parse(text, chosen), chosen
 
 
 class _Fit(NamedTuple):
-    """How well a separator splits a file."""
+    """How well a separator splits a file: into a usual `width` on so many `lines`, from `start`."""
 
-    width: int  # the usual number of cells
-    lines: int  # that have so many
-    start: int  # the number of the line on which they begin
+    width: int
+    lines: int
+    start: int
 
 
 def _fit(lines: Lines) -> _Fit:
@@ -58,7 +58,7 @@ def _fit(lines: Lines) -> _Fit:
 
 
 def framed(lines: Lines) -> pd.DataFrame:
-    """The cells below the header, as text."""
+    """Return the cells below the header, as text."""
     if len(lines) < 2:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
@@ -68,7 +68,8 @@ def framed(lines: Lines) -> pd.DataFrame:
     header, body = lines[start][1], lines[start + 1 :]
     if not body:
         raise InputError("there are no rows of data.")
-    if _extent(header) == width - 1 == len(header):  # R's write.table names no row-name column
+    # R's write.table gives the column of row names no name.
+    if _extent(header) == width - 1 == len(header):
         header = ["", *header]
     header = header[: _extent(header)]
     while len(body) > 1 and _extent(body[-1][1]) == 1 and body[-1][1][0].startswith("#"):
@@ -92,7 +93,7 @@ def framed(lines: Lines) -> pd.DataFrame:
             raise InputError(
                 f"column {j + 1} has data but no name on line {lines[start][0]}. Name it."
             )
-    return frame.loc[:, [bool(name) for name in header]]  # an unnamed first column holds row names
+    return frame.loc[:, [bool(name) for name in header]]  # An unnamed first column holds row names.
 
 
 def _extent(row: list[str]) -> int:
@@ -100,7 +101,10 @@ def _extent(row: list[str]) -> int:
 
 
 def _header_position(lines: Lines, width: int, margin: int) -> int:
-    """The first row that is nearly as full as the data. Title rows are shorter, or have gaps."""
+    """Return the first row that is nearly as full as the data.
+
+    Title rows are shorter, or have gaps.
+    """
 
     def names(position: int) -> list[str]:
         return [cell for cell in lines[position][1] if cell]

@@ -16,11 +16,12 @@ from simstudy.errors import InputError, located
 
 _MISSING_INTEGER64 = -(2**63)
 
-Column = tuple[str, Any]  # its name and its values
+Column = tuple[str, Any]
 
 
 class RFile:
-    """
+    """The objects in one of R's files.
+
     Attributes
     ----------
     frames
@@ -34,7 +35,7 @@ class RFile:
             raise InputError(
                 f"{path} is an R file, which needs the package rdata. Run: pip install rdata"
             ) from None
-        with warnings.catch_warnings(action="ignore"):  # It warns of an unexpected extension.
+        with warnings.catch_warnings(action="ignore"):  # rdata warns of an unexpected extension.
             parsed = rdata.parser.parse_file(path)
         self._path = path
         self._converter = rdata.conversion.SimpleConverter(default_encoding=parsed.extra.encoding)
@@ -74,7 +75,7 @@ class RFile:
             yield f"{name}.{ending}", values[place * rows : (place + 1) * rows]
 
     def _values(self, name: str, column: Any) -> Any:
-        """All of its elements in one dimension, whatever its names and shape."""
+        """Return all of a column's elements in one dimension, whatever its names and shape."""
         kind, classes = column.info.type.name, self._classes(column)
         if kind == "VEC":
             cells = [self._values(name, each) for each in column.value]
@@ -120,12 +121,12 @@ class RFile:
         return self._tagged(value.attributes) if value.attributes else {}
 
     def _tagged(self, pairs: Any) -> dict[str, Any]:
-        """The members of a pairlist, in which R keeps attributes and a workspace's objects."""
+        """Return the members of a pairlist, which holds attributes or a workspace."""
         members = {}
         while pairs.info.type.name == "LIST":
             members[str(self._converted(pairs.tag))], pairs = pairs.value
         return members
 
     def _converted(self, value: Any) -> Any:
-        with warnings.catch_warnings(action="ignore"):  # It warns of classes that it lacks.
+        with warnings.catch_warnings(action="ignore"):  # rdata warns of classes that it lacks.
             return self._converter.convert(value)

@@ -28,7 +28,7 @@ MAX_TEXT_BYTES = 300_000_000
 MAX_EXCEL_BYTES = 50_000_000
 MAX_BINARY_BYTES = 2_000_000_000
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-# A workspace, or one object in R's binary or text form.
+# This matches a workspace, or one object in R's binary or text form.
 _R_START = re.compile(rb"RD[XAB][23]\n|X\n\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
@@ -62,7 +62,7 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
 
 
 def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) -> pd.DataFrame:
-    """A table from a file, or from a frame of pandas, polars or Arrow.
+    """Return a table from a file, or from a frame of pandas, polars or Arrow.
 
     Among several sheets, it takes the one that has the `wanted` columns.
 
@@ -79,7 +79,8 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
     """
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "collect") and type(data).__module__.startswith("polars"):  # a lazy frame
+    # A lazy frame has to be computed.
+    if hasattr(data, "collect") and type(data).__module__.startswith("polars"):
         data = data.collect()
     if hasattr(data, "__arrow_c_stream__"):
         return pa.table(data).to_pandas()
@@ -88,7 +89,7 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
         frame = _read(path, sheet, wanted)
     except InputError:
         raise
-    except Exception as error:  # each library has errors of its own for a damaged file
+    except Exception as error:  # Each library has errors of its own for a damaged file.
         raise InputError(f"{path} could not be read as a table: {describe(error)}") from error
     frame.columns = pd.Index([" ".join(str(name).split()) for name in frame.columns])
     if len(repeated := frame.columns[frame.columns.duplicated()]):
@@ -99,7 +100,7 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> Any:
-    """The column with this name; failing that, the one that differs only in case or spaces.
+    """Return the column with this name; failing that, the one that differs only in case or spaces.
 
     Returns
     -------
@@ -125,7 +126,7 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFrame:
     if path.suffix.lower() == ".parquet" and path.is_dir():
         if path.name == REPLICATIONS and path.with_name(NAME).exists():
-            read_parts(path)  # It refuses a copy among the files of a results folder.
+            read_parts(path)  # This refuses a copy among the files of a results folder.
         return binary.parquet(path)
     check_file(path, MAX_BINARY_BYTES)
     with path.open("rb") as file:
@@ -199,7 +200,7 @@ def _from_zip(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataF
 
 
 def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str]) -> pd.DataFrame:
-    # By their first lines only: a sheet of notes need not be a table at all.
+    # Sheets are judged by their first lines only, since a sheet of notes need not be a table.
     words = {
         name: [binary.as_shown(cell) for _, row in lines[:100] for cell in row]
         for name, lines in sheets.items()

@@ -12,7 +12,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-# Runs of high bytes mean another script's code page; a UTF-8 letter, a file of mixed encodings.
+# Runs of high bytes mean another script's code page. A UTF-8 letter means mixed encodings.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2\x80")
 
 
@@ -28,14 +28,14 @@ def check_file(path: Path, limit: int) -> None:
 
 
 def read_text(path: Path, limit: int = 10_000_000) -> str:
-    """UTF-8, UTF-16 or UTF-32, or else Windows-1252; with line ends made plain."""
+    """Read UTF-8, UTF-16 or UTF-32, or else Windows-1252, and make the line ends plain."""
     check_file(path, limit)
     return decoded(path.read_bytes(), path)
 
 
 def decoded(raw: bytes, path: Path) -> str:
     marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not marked and raw[:200].count(0) > len(raw[:200]) // 4:  # UTF-16 without its mark
+    if not marked and raw[:200].count(0) > len(raw[:200]) // 4:  # This is UTF-16 without its mark.
         marked = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
     where = ""
     guesses = ["utf-8"] if _NOT_WESTERN.search(raw) else ["utf-8", "cp1252"]

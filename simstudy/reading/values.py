@@ -42,17 +42,17 @@ def is_number(text: str) -> bool:
 
 
 def folded(name: Any) -> str:
-    """Without its case and spacing."""
+    """Return a name without its case and spacing."""
     return " ".join(str(name).replace("_", " ").casefold().split())
 
 
 def cleaned(text: str) -> str:
-    """With every kind of space as one plain space, and without invisible characters."""
+    """Turn every kind of space into one plain space, and drop invisible characters."""
     return " ".join(normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def from_single_precision(value: float) -> float:
-    """The short decimal that was stored in four bytes, if that is what the value is."""
+    """Return the short decimal that was stored in four bytes, if that is what the value is."""
     with np.errstate(over="ignore"):
         short = float(f"{value:.6g}")
         return short if float(np.float32(short)) == value else value
@@ -105,7 +105,7 @@ def _is_weak_proof(column: pd.Series, separator: str) -> bool:
 
 
 def _loses_a_level(column: pd.Series, values: dict[str, float]) -> bool:
-    """As with the scenarios 1.1 and 1.10, or a censoring of "none" beside 0.2."""
+    """Return whether numbers would lose a level, as of 1.1 and 1.10, or of "none" beside 0.2."""
     if len(values) > _MAX_LEVELS:
         return False
     fractions = [value for value in values.values() if value % 1 and abs(value) < np.inf]
@@ -131,7 +131,7 @@ def _as_text(column: pd.Series) -> pd.Series:
 
 
 def place(column: pd.Series, mask: Any) -> str:
-    """Where a mask first holds, for an error message.
+    """Return where a mask first holds, for an error message.
 
     Returns
     -------
@@ -149,7 +149,7 @@ def place(column: pd.Series, mask: Any) -> str:
 
 
 def is_numeric(column: pd.Series) -> bool:
-    """Whether a column is, or was evidently meant to be, numbers.
+    """Return whether a column is, or was evidently meant to be, numbers.
 
     Returns
     -------

@@ -26,7 +26,7 @@ _MOST_LISTED, _MOST_APART = 12, 4
 
 
 class Gap(NamedTuple):
-    """It is something that only the author can write."""
+    """Something that only the author can write."""
 
     text: str
 
@@ -94,7 +94,7 @@ def _math(tex: str) -> Text:
 
 
 def _own_words(selection: Selection, plugin: str) -> str:
-    """It is the first paragraph of the plugin's docstring, as a sentence."""
+    """Return the first paragraph of the plugin's docstring, as a sentence."""
     record = selection.manifest.plugins.get(plugin)
     text = " ".join(record.description.split("\n\n")[0].split()) if record else ""
     return text + "." if text and text[-1] not in ".!?" else text

@@ -8,7 +8,8 @@ from simstudy.wording import percent
 
 
 class IntervalLevels:
-    """
+    """The estimators with intervals, by the level that those have.
+
     Attributes
     ----------
     having
@@ -33,7 +34,7 @@ class IntervalLevels:
                 self.assumed.append(str(label))
 
     def remark(self, label: str) -> str:
-        """To follow the estimator's name."""
+        """Return the remark that follows an estimator's name."""
         if label not in self.elsewhere:
             return ""
         level = self.elsewhere[label]

@@ -14,7 +14,7 @@ Note = str | Text
 
 
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
-    """`placed` has the factors that the table's rows or columns show."""
+    """Write a table's notes. `placed` has the factors that its rows or columns show."""
     options, words = selection.evaluation.options, selection.words
     notes: list[Note] = [*on_running(selection)]
     if attempts := even_attempts(selection):
@@ -23,7 +23,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     fixed |= {
         k: v for k, v in selection.fixed_varied.items() if k not in placed and "estimator" in placed
     }
-    if "estimator" not in placed:  # so there is only one
+    if "estimator" not in placed:
         varied = [name for name in selection.varied if name in placed]
         fixed["estimator"] = selection.plain_name(selection.labels[0], varied)
     if fixed:
@@ -50,7 +50,7 @@ def on_running(selection: Selection) -> list[str]:
 
 
 def even_attempts(selection: Selection) -> int:
-    """The number of replications behind every figure, or 0 if there is no one such number."""
+    """Return the number of replications behind every figure, or 0 if the numbers differ."""
     summary = selection.summary
     attempts = summary["reps"] + summary["failures"]
     if selection.measured.grouping:
@@ -82,7 +82,7 @@ def on_deriving(selection: Selection) -> list[Note]:
 
 
 def on_pooling(selection: Selection) -> list[Note]:
-    """For a plot of single replications."""
+    """Say which cells a plot of single replications pools."""
     if not selection.measured.grouping:
         return []
     names = Text.joined(", ", map(selection.words.name, varying_among(selection.measured)))
@@ -92,7 +92,7 @@ def on_pooling(selection: Selection) -> list[Note]:
 
 
 def _on_missing(selection: Selection) -> list[Note]:
-    """A measure that was asked for never just has no figures."""
+    """Explain each measure that was asked for and has no figures."""
     summary, notes = selection.summary, list[Note]()
     is_asked = selection.is_named or selection.evaluation.options.alphas
     for measure in selection.measures if is_asked and summary["reps"].any() else ():

@@ -25,7 +25,7 @@ LIMIT = 3
 def compare(
     results: Results | str | Path, published: Results | pd.DataFrame | str | Path = "paper"
 ) -> pd.DataFrame:
-    """One row per published figure that the results also have, with its `z` score.
+    """Return one row per published figure that the results also have, with its `z` score.
 
     Parameters
     ----------
@@ -136,7 +136,7 @@ def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> 
 
 
 def _spelt_as(ours: pd.Series, theirs: pd.Series) -> pd.Series:
-    """Their levels, as ours where they differ only in notation, letter case or spacing."""
+    """Respell their levels as ours, where they differ only in notation, case or spacing."""
     if pd.api.types.is_numeric_dtype(ours):
         return numbers(theirs)
     known = list(ours.dropna().unique())

@@ -26,11 +26,11 @@ from simstudy.results import load
 from simstudy.showing import Request
 from simstudy.wording import short_numbers, values_in_words
 
-MANY_ESTIMANDS = 30  # past this many in a cell, they are pooled unless the user says otherwise
+MANY_ESTIMANDS = 30  # More estimands in a cell are pooled by default.
 
 
 class Selection:
-    """By default the latest study; estimators that it has dropped can still be named.
+    """The results to show: by default the latest study's, though dropped estimators can be named.
 
     Attributes
     ----------
@@ -46,7 +46,7 @@ class Selection:
         self.results = load(request.results)
         self.manifest, self.source = self.results._manifest, self.results._source
         self.words = Words(self.manifest.study.labels, request.labels)
-        self.is_named = bool(measures)  # whether the user has named the measures
+        self.is_named = bool(measures)
         self.level, self.where = request.level, request.where or {}
         self.labels = labels_named(
             request.estimators or self.manifest.study.estimators, self.manifest
@@ -92,7 +92,7 @@ class Selection:
 
     @property
     def by_row(self) -> pd.DataFrame:
-        """It is laid out as `Results.measures` has it, with scores in rows of their own."""
+        """The measures as `Results.measures` has them, with scores in rows of their own."""
         return self.measured.frame
 
     @cached_property
@@ -159,7 +159,7 @@ class Selection:
         return {name: texts.pop() for name, texts in levels.items() if len(texts) == 1}
 
     def grid_in_words(self) -> dict[str, dict[str, str]]:
-        """By design, the values that each of its parameters takes."""
+        """Return by design, the values that each of its parameters takes."""
         values: dict[str, dict[str, list[Any]]] = {}
         for cell in map(self.manifest.cells.__getitem__, self.evaluation.cells):
             own = values.setdefault(cell.design, {})
@@ -171,7 +171,7 @@ class Selection:
         }
 
     def scenario_names(self, factors: Sequence[str] | None = None) -> dict[int, Text]:
-        """Each scenario in words, such as "beta, n=600"."""
+        """Return each scenario in words, such as "beta, n=600"."""
         shown = self.levels[list(self.factors if factors is None else factors)]
         return {
             number: Text.joined(
@@ -183,18 +183,18 @@ class Selection:
         }
 
     def family(self, label: str, without: Sequence[str]) -> str:
-        """A key that estimators share if they differ only in these varied parameters."""
+        """Return a key that estimators share if they differ only in these varied parameters."""
         own = self.varied.loc[label]
         if not any(own[name] for name in without):
             return label
         return repr([self.manifest.estimators[label].family, *own.drop(list(without))])
 
     def plain_name(self, label: str, without: Sequence[str] = ()) -> str:
-        """Whatever `labels` calls it."""
+        """Return an estimator's name, ignoring `labels`."""
         return str(self._name(label, without, Words()))
 
     def estimator_name(self, label: str, without: Sequence[str] = ()) -> Text:
-        """Less those of its varied parameters that are shown elsewhere."""
+        """Return an estimator's name, less the varied parameters that are shown elsewhere."""
         return self._name(label, [*without, *self.fixed_varied], self.words)
 
     def _name(self, label: str, without: Sequence[str], words: Words) -> Text:
@@ -223,7 +223,7 @@ class Selection:
         return self.words.name(name, name if is_kept_apart else measure.title)
 
     def key_of(self, measure: NamedMeasure) -> str:
-        """Its name in `labels`."""
+        """Return the name under which `labels` knows a measure."""
         has_namesake = any(each.name == measure.title for each in self.measures)
         return (
             measure.title
@@ -232,12 +232,12 @@ class Selection:
         )
 
     def rows(self) -> pd.DataFrame:
-        """The estimands' replications, with their `_scenario`."""
+        """Return the estimands' replications, with their `_scenario`."""
         rows = self.evaluation.rows()
         return self.with_scenarios(rows[~is_score(rows, self.manifest)])
 
     def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
-        """Replications, with the `_scenario` that each is shown in."""
+        """Give each replication the `_scenario` that it is shown in."""
         cells, estimands = rows["cell_id"].astype(str), self.evaluation.estimand_shown(rows)
         score_rows = [row for each in self.measures for row in each.subject]
         if self.measured.grouping:
@@ -265,7 +265,7 @@ class Selection:
         return narrowed(summary, request.where, self.source, scores=measures)
 
     def _needed(self, chosen: pd.DataFrame) -> pd.DataFrame:
-        """Without the scores that are not shown, and without the estimands if only scores are."""
+        """Drop the scores that are not shown, and the estimands if only scores are."""
         is_needed = np.any([applicable(chosen, e, self.manifest) for e in self.measures], axis=0)
         return chosen[is_needed] if is_needed.any() else chosen
 

@@ -26,14 +26,14 @@ class Marks:
 
 
 def _row_of(measure: NamedMeasure, estimand: str) -> str:
-    """The name of the row of the summary from which a table's entry comes."""
+    """Return the name of the row of the summary from which a table's entry comes."""
     if len(measure.subject) > 1 or (measure.subject and point_in(measure.subject[0])):
         return f"{score_in(measure.subject[0])}[{estimand}]"
     return measure.subject[0] if measure.subject else estimand
 
 
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
-    """On the first measure that can be ranked, and on each of the user's own that can."""
+    """Mark the first measure that can be ranked, and each of the user's own that can."""
     evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
     measured, how = selection.measured, selection.request.combine
     rankable = list(filter(can_be_marked, selection.measures))

@@ -56,7 +56,7 @@ class Text:
         return cls(tuple(each for each in pieces if each.text))
 
     def words(self) -> list["Text"]:
-        """Split at the spaces outside its mathematics."""
+        """Split the text at the spaces outside its mathematics."""
         found = [Text()]
         for piece in self.pieces:
             first, *rest = [piece.text] if piece.is_math else piece.text.split(" ")
@@ -72,7 +72,7 @@ class Text:
 
 
 def without_tex(label: str) -> str:
-    """It is a label in plain characters, as far as they go, for a page with no typesetter."""
+    """Write a label in plain characters, as far as they go, for a page with no typesetter."""
 
     def sign(command: re.Match[str]) -> str:
         name = command[1].removeprefix("var").replace("ambda", "amda")
@@ -93,7 +93,7 @@ def without_tex(label: str) -> str:
 
 
 class Words:
-    """Later sets of labels prevail over earlier ones."""
+    """Display text by name. Later sets of labels prevail over earlier ones."""
 
     def __init__(self, *sets: Mapping[Any, str] | None) -> None:
         for labels in (each for each in sets if not isinstance(each, Mapping | None)):
@@ -112,7 +112,7 @@ class Words:
         return self._labels.get((factor, _key(value)), self.name(value))
 
     def setting(self, factor: str, value: str, sign: str = " = ") -> Text:
-        """Such as "n = 50"; only the level where that speaks for itself."""
+        """Write a setting as "n = 50", or as the level alone where that speaks for itself."""
         if not value or factor in ("design", "estimator") or (factor, _key(value)) in self._labels:
             return self.level(factor, value)
         if factor == "estimand" and not isinstance(_key(value), float):

@@ -21,7 +21,7 @@ _ALLOCATIONS = (
 
 def usable_cores() -> int:
     """A queue does not always pin a job to the cores that it has granted."""
-    from dask.system import cpu_count  # It knows a container's limit, and the pinned cores.
+    from dask.system import cpu_count  # dask knows a container's limit, and the pinned cores.
 
     texts = (os.environ.get(name, "").strip() for name in _ALLOCATIONS)
     return min([cpu_count(), *(int(text) for text in texts if text.isdecimal() and int(text))])
@@ -32,7 +32,7 @@ def thread_limits(threads: int) -> dict[str, str]:
 
 
 def overridden_limits(threads: int) -> Iterator[str]:
-    """A note, if the user has set another limit."""
+    """Yield a note if the user has set another limit."""
     environment = original_environment()
     own = [
         f"{e}={environment[e]}"

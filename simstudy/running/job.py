@@ -17,7 +17,7 @@ from simstudy.plugins.copying import IMMUTABLE, private_copy
 from simstudy.r.process import RProgram
 from simstudy.running.rows import Status
 
-MAX_BYTES = 500_000_000  # of the packed plugins, and of one set-up's result
+MAX_BYTES = 500_000_000
 
 
 @dataclass(frozen=True)
@@ -25,26 +25,27 @@ class Call:
     """A plugin at one set of parameter values."""
 
     name: str
-    label: str  # a cell's id, or an estimator's label
+    label: str  # The label is a cell's id, or an estimator's label.
     function: Callable[..., Any]
     params: dict[str, Any]
-    identity: Any  # the parameters as plain data, taken on the driver; they name the random stream
+    identity: Any  # The parameters as plain data, taken on the driver, name the random stream.
     oracle: bool = False
     kind: str = "estimator"
-    folder: str | None = None  # to work in, so that its relative paths hold
-    has_generators: bool = False  # whether it reaches one that outlives the call
-    passed_on: Mapping[str, Any] | None = None  # by a design, to the estimators that take it
-    takes: Collection[str] = ()  # those of the parameters passed on that an estimator has
-    setup: "Call | None" = None  # a design's; its label tells its results apart
+    folder: str | None = None  # The plugin works in this folder, so that its relative paths hold.
+    has_generators: bool = False  # The plugin reaches a generator that outlives the call.
+    # A design passes these parameters on to the estimators that take them.
+    passed_on: Mapping[str, Any] | None = None
+    takes: Collection[str] = ()  # An estimator takes these of the parameters that are passed on.
+    setup: "Call | None" = None  # A design's setup has a label that tells its results apart.
     is_in_r: bool = False
-    batch: int = 0  # as it is declared
+    batch: int = 0
 
     def given(self, value: Any) -> Any:
-        """A copy for the plugin to alter as it likes. R makes its own."""
+        """Return a copy for the plugin to alter as it likes. R makes its own."""
         return value if self.is_in_r else private_copy(value)
 
     def arguments(self) -> dict[str, Any]:
-        """For one call, which cannot then alter the next one's."""
+        """Return the parameters for one call, which cannot then alter the next one's."""
         return self.params if self._is_immutable else private_copy(self.params)
 
     @cached_property
@@ -75,7 +76,7 @@ class Job:
     methods: list[Call]
     scores: Sequence[Call] = ()
     mentioned: Sequence[Mentioned] = ()
-    has_format_2_seeds: bool = True  # for shared steps
+    has_format_2_seeds: bool = True  # Format 2 seeded shared steps otherwise.
 
 
 class Source(NamedTuple):
@@ -90,8 +91,8 @@ class FromSource:
 
     modules: list[str]
     pickled: bytes
-    # What it must find as the driver found it, and the fingerprint of that.
-    constants: list[tuple[str, str]]  # module and name
+    # The sandbox must find these constants and definitions as the driver's digest has them.
+    constants: list[tuple[str, str]]
     definitions: bytes
     digest: str
     parts: dict[str, str]
@@ -106,39 +107,39 @@ class FromSource:
 class PackedJob:
     """A job packed for workers that have none of the user's files."""
 
-    pickled: bytes | None  # by value, where that is possible
-    sources: dict[str, Source]  # by module
-    folders: list[str]  # where else the user's modules may be, on a shared file system
-    versions: dict[str, str] = field(default_factory=dict)  # the driver's
-    essential: tuple[str, ...] = ()  # the packages whose version a worker must share
+    pickled: bytes | None  # The job is pickled by value, where that is possible.
+    sources: dict[str, Source]
+    folders: list[str]  # On a shared file system, the user's modules may also be in these folders.
+    versions: dict[str, str] = field(default_factory=dict)
+    essential: tuple[str, ...] = ()  # A worker must have the driver's version of these packages.
     from_source: FromSource | None = None
-    working_folder: str = ""  # the driver's, which a worker takes if it has it
-    settings: Collection[str] = ()  # the names of the driver's unusual ones
-    code: str = ""  # a digest of the user's code, if that uses numba
-    root: str = ""  # the study's folder, around which files are watched
-    installed: frozenset[str] = frozenset()  # the packages of installed plugins
+    working_folder: str = ""  # A worker takes the driver's working folder, if it has it.
+    settings: Collection[str] = ()  # These name the driver's unusual settings.
+    code: str = ""  # This is a digest of the user's code, if that uses numba.
+    root: str = ""  # Files are watched around the study's folder.
+    installed: frozenset[str] = frozenset()  # These are the packages of installed plugins.
     threads: int = 1
     r_program: RProgram | None = None
-    r_versions: Mapping[str, str] | None = None  # the driver's
+    r_versions: Mapping[str, str] | None = None
 
 
 @dataclass(frozen=True)
 class Chunk:
     cell: str
     reps: NDArray[np.int64]
-    wanted: NDArray[np.bool_]  # replications × estimators
-    seconds: float  # no replication is started after this long
-    probes: int = 0  # how many of its samples to describe, for telling whether they repeat
+    wanted: NDArray[np.bool_]  # The axes are replications × estimators.
+    seconds: float  # No replication is started after this long.
+    probes: int = 0  # This many samples are described, to tell whether they repeat.
 
 
 class ComputeSetup(NamedTuple):
-    """An order to compute a cell's set-up."""
+    """An order to compute a cell's setup."""
 
     cell: str
 
 
 class SetupResult(NamedTuple):
-    """A set-up's result; sent to a sandbox, it is an order to hold it."""
+    """A setup's result. Sent to a sandbox, it is an order to hold it."""
 
     key: str
     pickled: bytes
@@ -148,7 +149,7 @@ class SetupResult(NamedTuple):
 
 
 class DropSetup(NamedTuple):
-    """An order to drop a set-up's result."""
+    """An order to drop a setup's result."""
 
     key: str
 
@@ -158,7 +159,8 @@ class Fatality(NamedTuple):
     message: str
 
 
-# A call known to kill or hang its process is not made again. By rep, and slot or step key.
+# A call that has killed or hung its process is not made again. The key is the replication, and the
+# slot or the step's key.
 FatalCalls = dict[tuple[int, int | bytes], Fatality]
 
 
@@ -168,12 +170,12 @@ class CallNote(NamedTuple):
     rep: int
     slot: int
     started: float
-    step: bytes  # the key of the shared step, if it is one
+    step: bytes  # A shared step has its key here.
 
 
 NOTES_FILE = "call-note"
 CALL_NOTE = struct.Struct("qqd16s")
-DESIGN, IDLE, SETUP = -1, -2, -3  # the slots that are not estimators
+DESIGN, IDLE, SETUP = -1, -2, -3  # These slots are not estimators.
 NO_STEP = bytes(16)
 
 
@@ -181,7 +183,7 @@ NO_STEP = bytes(16)
 class Ready:
     """A sandbox has loaded the plugins."""
 
-    notices: list[str]  # for the user
+    notices: list[str]
 
 
 @dataclass(frozen=True)
@@ -202,10 +204,11 @@ class Probe:
 
     rep: int
     digest: str
-    continuous: frozenset[float]  # some of its values that are not round
+    continuous: frozenset[float]  # These are some of the sample's values that are not round.
     used_rng: bool
-    global_state: str  # a digest, if the design touched the global generators
-    answers: dict[tuple[int, str], object] = field(default_factory=dict)  # by slot and estimand
+    global_state: str  # This is a digest, if the design touched the global generators.
+    # The keys are a slot and an estimand.
+    answers: dict[tuple[int, str], object] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -213,5 +216,5 @@ class Done:
     """A sandbox has sent the last rows of a chunk."""
 
     probes: list[Probe]
-    moved: dict[str, str]  # by plugin, a generator that outlives the call and that it drew from
-    was_cold: bool  # it made this process's first call of a design or an estimator
+    moved: dict[str, str]  # Each of these plugins drew from a generator that outlives the call.
+    was_cold: bool  # A cold chunk made the process's first call of a design or an estimator.

@@ -19,7 +19,8 @@ from simstudy.plugins.copying import is_global_generator, reduce_global_generato
 from simstudy.plugins.recursion import deeply
 
 _Cached = type(functools.cache(len))
-Lookup = tuple[Callable[..., Any], tuple[Any, ...]]  # how the other process finds its own
+# A lookup is how the other process finds its own copy.
+Lookup = tuple[Callable[..., Any], tuple[Any, ...]]
 
 
 def member(module: str, name: str) -> Any:
@@ -38,7 +39,8 @@ def is_importable(value: Any) -> bool:
 
 
 class Pickler(cloudpickle.Pickler):
-    """
+    """A pickler that notes which modules the other process will need.
+
     Attributes
     ----------
     reached
@@ -69,7 +71,7 @@ class Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if is_global_generator(value):
             return reduce_global_generator(value)
-        if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks
+        if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks.
             return marshal.loads, (marshal.dumps(value),)
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
         if isinstance(home, str):

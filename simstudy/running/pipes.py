@@ -13,7 +13,7 @@ def send(stream: IO[bytes], message: object) -> None:
 
 
 def listen(stream: IO[bytes], on_end: Callable[[], object]) -> "queue.SimpleQueue[Any]":
-    """Messages from a pipe, read by a thread so that waiting for one can time out anywhere."""
+    """Read a pipe's messages in a thread, so that waiting for one can time out on any system."""
     inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def read() -> None:

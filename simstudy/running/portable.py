@@ -13,7 +13,7 @@ from simstudy.running.pickling import Pickler
 
 
 class PortablePickler(Pickler):
-    """`base` holds the whole project, and `root` is the study's folder in it.
+    """A pickler for a project in `base`, with the study's folder at `root`.
 
     Attributes
     ----------
@@ -33,7 +33,8 @@ class PortablePickler(Pickler):
         is_path, text = isinstance(value, PurePath), str(value)
         if self._base in text and len(pieces := self._pattern.split(text)) > 1:
             return is_path, self._way, tuple(pieces)
-        if is_full_path(text) and text.endswith(".py"):  # Only a traceback would show it.
+        # Only a traceback would show the path of a source file.
+        if is_full_path(text) and text.endswith(".py"):
             return is_path, "", (PurePath(text).name,)
         if is_full_path(text):
             self.outside.add(text)
@@ -55,7 +56,7 @@ def _texts_in(code: CodeType) -> list[Any]:
 
 
 def _in_file(code: CodeType, file: str, texts: list[Any] | None = None) -> CodeType:
-    """Without `texts`, its text constants are left blank."""
+    """Move code to a file. Without `texts`, its text constants are left blank."""
     constants = [
         _in_file(old, file, new)
         if isinstance(old, CodeType)
@@ -72,7 +73,7 @@ def _code(loads: Any, code: bytes, file: str, texts: list[Any]) -> CodeType:
 
 
 def loaded(pickled: bytes, root: str | Path) -> Any:
-    """It also reads any ordinary pickle."""
+    """Load a portable pickle, or an ordinary one."""
 
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, saved: Any) -> Any:

@@ -15,7 +15,7 @@ class Status(NamedTuple):
 OK = Status()
 
 
-# A plain tuple of these: building records would take a tenth of a quick replication.
+# A row is a plain tuple, since building records would take a tenth of a quick replication.
 Row = tuple[Any, ...]
 _FIELDS = (
     *(

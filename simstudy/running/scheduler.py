@@ -10,7 +10,7 @@ _STRAGGLER_SECONDS = 5
 
 
 class ForgetRun(SchedulerPlugin):
-    """Drops the rows that a run sent as events, when it ends or its driver disappears."""
+    """A plugin that drops the rows which a run sent as events, once its driver has gone."""
 
     def __init__(self, run: str, client: str) -> None:
         self.name, self.client = run, client

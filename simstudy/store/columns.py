@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from simstudy.wording import value_text
 
-# What running a replication yields. The store puts the design and its parameters in front.
+# These are the columns of a replication. The store puts the design and its parameters in front.
 ROWS = pa.schema(
     [
         ("estimator", pa.string()),
@@ -39,14 +39,14 @@ ROWS = pa.schema(
 )
 SINCE_FORMAT_2 = ROWS.names[ROWS.names.index("ci_level") :]  # The last four came with format 3.
 
-EXTRA = "extra_"  # starts the column of each of an estimator's extras
+EXTRA = "extra_"  # This starts the column of each of an estimator's extras.
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
 LATER_COUNTS = ("reps_with_own_ci", "ci_level", "reps_with_p")
 _MEASURES_OF_FORMAT_1 = (
     "bias rel_bias emp_se mse rmse model_se model_se_error_pct coverage be_coverage ci_width "
     "rejection_rate failure_rate seconds precision_gain_pct"
 )
-# Format 1's columns, a list that never grows. A later column yields to a parameter of its name.
+# These are format 1's columns. A later column yields to a parameter of its name.
 RESERVED = frozenset(
     ["design", *(name for name in ROWS.names if name not in SINCE_FORMAT_2), *COUNTS]
     + [name + ending for name in _MEASURES_OF_FORMAT_1.split() for ending in ("", "_mcse")]
@@ -54,12 +54,12 @@ RESERVED = frozenset(
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a parameter's column would clash with another; DuckDB ignores letter case."""
+    """Return whether a parameter's column would clash with another; DuckDB ignores letter case."""
     return name.lower() in RESERVED or name.startswith(EXTRA)
 
 
 def free_name(name: str, taken: Iterable[str]) -> str:
-    """The name, with as many trailing underscores as keep it and its `_mcse` from those taken."""
+    """Add underscores to a name until neither it nor its `_mcse` is taken."""
     folded = {each.lower() for each in taken}
     while name.lower() in folded or f"{name.lower()}_mcse" in folded:
         name += "_"

@@ -13,13 +13,13 @@ Result = TypeVar("Result")
 
 TEMPORARY = ".writing"
 _PAUSES = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0, 1.0)
-_BLOCKED_PAUSES = (*_PAUSES, *[1.0] * 12)  # a reader may hold a file for as long as it reads
+_BLOCKED_PAUSES = (*_PAUSES, *[1.0] * 12)  # A reader may hold a file for as long as it reads.
 # Without a number, the error is Arrow's own word on the file's contents.
 _LASTING = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
 def read_patiently(path: Path, read: Callable[[Path], Result]) -> Result:
-    """NFS, for one, fails a read while another host replaces the file."""
+    """Read, and retry, since NFS fails a read while another host replaces the file."""
     pauses = list(_PAUSES)
     while True:
         try:
@@ -52,7 +52,7 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], object], folder: Pa
 
 
 def remove(path: Path, folder: Path) -> None:
-    """By way of `folder`, so that nothing is removed once that has been taken away."""
+    """Remove a file by way of `folder`, so that nothing goes once that has been taken away."""
     if not path.exists():
         return
     try:

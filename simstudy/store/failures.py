@@ -22,8 +22,8 @@ _NUMBERS = re.compile(r"0x[0-9a-f]+|(?<![:\d])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 class Cause:
     """Results that failed or warned alike, with the first of them as an example."""
 
-    status: str  # or "warning"
-    place: str  # the design, shared step or estimator at fault
+    status: str  # A cause's status may also be "warning".
+    place: str  # The place is the design, shared step or estimator at fault.
     message: str
     cell: str
     estimator: str
@@ -36,13 +36,13 @@ class Cause:
 
 
 def shell_words(*words: object) -> str:
-    """A command that this machine's shell takes as these words."""
+    """Return a command that this machine's shell takes as these words."""
     texts = list(map(str, words))
     return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
 
 
 def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
-    """Failures of the current study, most frequent first, and then its warnings."""
+    """Return failures of the current study, most frequent first, and then its warnings."""
     found: dict[tuple[str, str, str], Cause] = {}
     for path, index in folder.parts.items():
         if not with_warnings and not any(entry.failed for entry in index.values()):

@@ -18,14 +18,15 @@ from simstudy.store.repsets import NO_REPS, RepSet
 
 REPLICATIONS = "replications.parquet"
 SUMMARY = "summary.parquet"
-SUMMARY_NAMES = b"simstudy.columns"  # in its footer: its measures' names before any yielded
+# Under this key the footer has the measures' names, from before any yielded to a parameter.
+SUMMARY_NAMES = b"simstudy.columns"
 SET_ASIDE = "set-aside"
 PYTHON_PLUGINS = "plugins.pickle"
 _MOST_STRETCHES = 32
 
 
 def is_unused(path: Path) -> bool:
-    """Whether a run may start here: nothing but hidden files, such as a dead run's lock."""
+    """Return whether a folder has only hidden files, such as a dead run's lock."""
     if not path.is_dir():
         return not path.exists()
     return all(
@@ -35,7 +36,7 @@ def is_unused(path: Path) -> bool:
 
 
 def read_parts(folder: Path) -> dict[Path, Index]:
-    """The index of each file of rows. A copy among them would count replications twice."""
+    """Return the index of each file of rows, refusing a copy, which would count them twice."""
     for _ in range(3):  # A run may move a replication to a later file while these are read.
         files = sorted(folder.glob("[!._]*.parquet"))
         parts = {file: index for file in files if (index := read_index(file)) or file.exists()}
@@ -77,7 +78,7 @@ class Folder:
             add_to(self.index, index)
 
     def summary(self) -> pa.Table | None:
-        """As stored, without the parameters' columns. Format 1's lacks some measures."""
+        """Return the stored summary without the parameters' columns. Format 1's lacks measures."""
         if self.manifest.format_version == 1:
             return None
         table = read_patiently(self.path / SUMMARY, pq.read_table)
@@ -92,13 +93,13 @@ class Folder:
         return {file: read_index(file) for file in files}
 
     def rows(self, columns: list[str] = ROWS.names) -> Iterator[pa.Table]:
-        """All rows, a file at a time."""
+        """Yield all rows, a file at a time."""
         return (read_part(path, columns) for path in self.parts)
 
     def rows_between(
         self, spans: Mapping[str, tuple[int, int]], read: Callable[[Path], pa.Table]
     ) -> list[pa.Table]:
-        """The rows of some cells, each from one replication up to, not including, another."""
+        """Return the rows of some cells, each within a half-open span of replications."""
         starts, stops = np.array([*spans.values(), (0, 0)]).T
         masks = {cell: RepSet.between(*span) for cell, span in spans.items()}
         found = []

@@ -12,7 +12,8 @@ from simstudy.wording import value_text
 
 
 class Labelling:
-    """
+    """The columns of the cells' and the estimators' parameters.
+
     Attributes
     ----------
     cells
@@ -50,7 +51,7 @@ class Labelling:
         return pa.table(columns + rows.columns, self.names + names)
 
     def column_for(self, name: str) -> str:
-        """What a column of the results is called beside these; one that format 1 lacks yields."""
+        """Name a column of the results beside these. One that format 1 lacks yields its name."""
         if name in RESERVED:
             return name
         measure = name.removesuffix("_mcse")
@@ -58,7 +59,7 @@ class Labelling:
 
 
 def labelled_alike(old: Manifest, new: Manifest) -> bool:
-    """Whether what both know of has the same values in these columns."""
+    """Return whether what both know of has the same values in these columns."""
     return all(
         new.cells[each].shown == old.cells[each].shown
         for each in old.cells.keys() & new.cells.keys()

@@ -26,14 +26,14 @@ from simstudy.store.disk import TEMPORARY, read_patiently
 _LOCK, _HOLDER = ".lock", ".holder"
 BEAT_SECONDS = 2.0
 _MISSED_BEATS = 5
-_LONG_DEAD_SECONDS = 600  # beyond any likely difference between two hosts' clocks
+_LONG_DEAD_SECONDS = 600  # This is beyond any likely difference between two hosts' clocks.
 
 
 @dataclass(frozen=True)
 class _Holder:
     host: str
     pid: int
-    started: float  # tells it from a later process with the same number
+    started: float  # The start tells a process from a later one with the same number.
     token: str
     beat: int = 0
 
@@ -51,7 +51,7 @@ class _Holder:
 def _holder_in(file: Path) -> _Holder | None:
     try:
         return _Holder(**json.loads(read_patiently(file, Path.read_bytes)))
-    except (FileNotFoundError, ValueError, TypeError):  # It may be half written.
+    except (FileNotFoundError, ValueError, TypeError):  # The file may be half written.
         return None
 
 
@@ -167,7 +167,7 @@ def locked(folder: Path) -> Iterator[Lease]:
 
 
 def _os_lock(descriptor: int) -> bool:
-    """Whether the file system has such locks. One ends with its process."""
+    """Lock until the process ends, and return whether the file system has such locks."""
     if sys.platform == "win32":
         return False
     import fcntl

@@ -33,23 +33,24 @@ Record = TypeVar("Record")
 
 @dataclass
 class Manifest:
-    """`study` is the latest study run here. The tables below it also keep what it has dropped."""
+    """The latest `study` run in a folder, with tables that also keep what it has dropped."""
 
     study: StudyRecord
-    cells: dict[str, CellRecord]  # by id
-    estimators: dict[str, EstimatorRecord]  # by label
-    plugins: dict[str, PluginRecord]  # by kind and name
+    cells: dict[str, CellRecord]
+    estimators: dict[str, EstimatorRecord]
+    plugins: dict[str, PluginRecord]  # The keys are a kind and a name, as in "design beta".
     libraries: dict[str, str]
     runs: list[RunRecord] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
     evidence: Evidence | None = None  # Before format 3 there was none.
-    refuted: list[Unit] = field(default_factory=list)  # stale rows on their way to set-aside/
-    # For the sake of format 2: the entries that are still of that format, the parts that it hashed
-    # otherwise, and today's digest for each of its own that has changed for that reason alone.
+    # These stale rows are on their way to set-aside/.
+    refuted: list[Unit] = field(default_factory=list)
+    # Format 2 needs three lists: the entries that are still of that format, the parts that it
+    # hashed otherwise, and today's digest for each that changed for that reason alone.
     of_format_2: list[str] = field(default_factory=list)
     rehashed: list[str] = field(default_factory=list)
     formerly: dict[str, str] = field(default_factory=dict)
-    format_version: int = FORMAT_VERSION  # as read
+    format_version: int = FORMAT_VERSION  # This is the version that was read.
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -84,7 +85,7 @@ class Manifest:
         write_atomically(folder / NAME, lambda file: file.write(text.encode()), staging)
 
     def continuing(self, old: "Manifest", folder: Path) -> "Manifest":
-        """This manifest, with whatever only the old one knows kept after its own entries."""
+        """Return this manifest, followed by whatever only the old one knows."""
         old.check_is_own(folder)
         if old.study.seed != self.study.seed:
             raise InputError(
@@ -109,7 +110,7 @@ class Manifest:
 
     @property
     def is_from_elsewhere(self) -> bool:
-        """Whether `summarize` made it."""
+        """Whether `summarize` made these results."""
         return not self.plugins
 
     def check_is_own(self, folder: Path) -> None:
@@ -120,7 +121,7 @@ class Manifest:
             )
 
     def asks_for(self, cell: str, label: str) -> bool:
-        """Whether the latest study runs this estimator on this cell."""
+        """Return whether the latest study runs this estimator on this cell."""
         study = self.study
         return cell in self._current and label in study.estimators_by_cell.get(
             cell, study.estimators
@@ -131,7 +132,7 @@ class Manifest:
         return frozenset(self.study.cells)
 
     def label_with(self, settings: str, inputs: str) -> str | None:
-        """The study's label for the estimator with these digests."""
+        """Return the study's label for the estimator with these digests."""
         return self._labels.get((settings, inputs))
 
     @cached_property
@@ -146,7 +147,7 @@ class Manifest:
         return f"design {self.cells[cell].design}", f"estimator {self.estimators[label].name}"
 
     def plugins_of(self, cell: str, label: str) -> list[str]:
-        """The design, the estimator and any scores behind these rows."""
+        """Return the design, the estimator and any scores behind these rows."""
         scores = (f"score {name}" for name in self.estimators[label].scores)
         return [*self.plugin_keys(cell, label), *scores]
 
@@ -166,12 +167,12 @@ class Manifest:
 
     @property
     def scores(self) -> dict[str, PluginRecord]:
-        """By name, including those that the study has dropped."""
+        """The scores by name, including those that the study has dropped."""
         kinds = ((key.partition(" "), plugin) for key, plugin in self.plugins.items())
         return {name: plugin for (kind, _, name), plugin in kinds if kind == "score"}
 
     def key(self, cell: str, label: str) -> Key:
-        """The key of fresh rows."""
+        """Return the key of fresh rows."""
         return Key(cell, label, str(self.provenance(cell, label)))
 
     def knows(self, key: Key) -> bool:
@@ -188,7 +189,7 @@ class Manifest:
         (same[0] if same else new).cells[cell] = digest_of(self.cells[cell].inputs)
 
     def cautions_on(self, cells: Iterable[str], labels: Iterable[str]) -> list[str]:
-        """What is known to be wrong with these results."""
+        """Return what is known to be wrong with these results."""
         inputs = {(cell, digest_of(self.cells[cell].inputs)) for cell in cells}
         plugins = {f"design {self.cells[cell].design}" for cell, _ in inputs}
         plugins |= {f"estimator {self.estimators[label].name}" for label in labels}

@@ -20,13 +20,14 @@ from simstudy.store.records import SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
 
 _INDEX_KEY = b"simstudy.index"
-_ROW_COUNTS_KEY = b"simstudy.rows"  # since format 2, as is the next
-_COLUMNS_KEY = b"simstudy.columns"  # what this file calls each column of ROWS
-_NOTE_KEY = b"simstudy.set_aside"  # since format 3
+_ROW_COUNTS_KEY = b"simstudy.rows"
+# Under this key a file names each column of ROWS, since format 2.
+_COLUMNS_KEY = b"simstudy.columns"
+_NOTE_KEY = b"simstudy.set_aside"  # Format 3 added this key.
 _LONG_STRETCH = 1000
 
 
-Unit = tuple[str, str]  # a cell and an estimator
+Unit = tuple[str, str]
 
 
 class Key(NamedTuple):
@@ -47,7 +48,7 @@ class Holding:
     stored: RepSet = NO_REPS
     failed: RepSet = NO_REPS
     seconds: float = 0.0
-    rows: int = 0  # a replication has one per estimand
+    rows: int = 0  # A replication has a row for each estimand.
 
     def __or__(self, other: "Holding") -> "Holding":
         return Holding(
@@ -67,7 +68,7 @@ def add_to(index: Index, more: Index) -> None:
 
 
 def groups(rows: pa.Table) -> Iterator[tuple[Key, np.ndarray]]:
-    """Each key in a table, with the positions of its rows."""
+    """Yield each key in a table, with the positions of its rows."""
     names = ["cell_id", "estimator", "fingerprint"]
     if stretches := _long_stretches(rows.select(names)):
         yield from ((key, np.concatenate(own)) for key, own in stretches.items())
@@ -108,7 +109,7 @@ def index_of(rows: pa.Table) -> Index:
 
 
 def rows_in(rows: pa.Table, chosen: Mapping[Key, RepSet]) -> np.ndarray:
-    """A mask of the rows whose replication is in the set chosen for their key."""
+    """Return a mask of the rows whose replication is in the set chosen for their key."""
     reps, mask = rows["rep"].to_numpy(), np.zeros(len(rows), bool)
     for key, at in groups(rows):
         mask[at] = chosen.get(key, NO_REPS).contains(reps[at])
@@ -149,7 +150,7 @@ def read_index(path: Path) -> Index:
     try:
         footer = read_patiently(path, pq.read_schema).metadata
         listing = json.loads(footer[_INDEX_KEY])
-    except FileNotFoundError:  # a run has just emptied it
+    except FileNotFoundError:  # A run has just emptied and removed the file.
         return {}
     except (pa.ArrowException, KeyError, TypeError, OSError) as error:
         raise InputError(
@@ -169,7 +170,7 @@ def read_note(path: Path) -> SetAsideNote:
 
 
 def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str] = ()) -> pa.Table:
-    """These columns of ROWS; those that format 1 lacks are missing, but its null value was 0.
+    """Read these columns of ROWS. Those that format 1 lacks are missing, but its null was 0.
 
     Those that are `coded` come as dictionaries, which is quicker where few texts recur.
     """
@@ -177,7 +178,7 @@ def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str
 
 
 def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
-    """Each text's place among those known, or else their number. The column may be coded."""
+    """Return each text's place among those known, or else their number. It may be coded."""
     texts = pa.array(list(known), pa.string())
     pieces = [np.zeros(0, np.int32)]
     for chunk in column.chunks:
@@ -206,7 +207,7 @@ def _read_part(path: Path, columns: list[str], coded: list[str]) -> pa.Table:
 
 
 def renamed(rows: pa.Table, keys: Mapping[Key, Key]) -> pa.Table:
-    """The rows, with the labels and fingerprints of their new keys."""
+    """Return the rows, with the labels and fingerprints of their new keys."""
     names = [
         name for name in ("estimator", "fingerprint", "failed_in") if name in rows.column_names
     ]

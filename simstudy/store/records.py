@@ -10,11 +10,11 @@ import numpy as np
 from simstudy.store.repsets import RepSet
 
 FORMAT_VERSION = 3
-ABSENT = "absent"  # the digest of a file that is not there
+ABSENT = "absent"
 
 
 class Shard(NamedTuple):
-    number: int  # from 1
+    number: int  # Shards are numbered from 1.
     of: int
 
     def __str__(self) -> str:
@@ -24,46 +24,50 @@ class Shard(NamedTuple):
 @dataclass
 class StudyRecord:
     name: str
-    cells: list[str]  # ids
-    estimators: list[str]  # labels
-    estimators_by_cell: dict[str, list[str]] = field(default_factory=dict)  # where not all
+    cells: list[str]
+    estimators: list[str]
+    # A cell that has all of the estimators is not listed.
+    estimators_by_cell: dict[str, list[str]] = field(default_factory=dict)
     seed: int = 0
     reps: int = 0
     timeout: float | None = None
     target_mcse: dict[str, float] | None = None
     max_reps: int | None = None
-    reps_by_cell: dict[str, int] = field(default_factory=dict)  # where `target_mcse` added some
+    # These are the cells to which `target_mcse` has added.
+    reps_by_cell: dict[str, int] = field(default_factory=dict)
     shard: Shard | None = None
-    batches: dict[str, int] = field(default_factory=dict)  # by cell, where shards are dealt those
-    plugins: list[str] = field(default_factory=list)  # files, relative to the results
-    folders: list[str] = field(default_factory=list)  # where relative paths were looked for
-    root: str = ""  # the study's folder, relative to the results
+    # In these cells the shards are dealt whole batches of this size.
+    batches: dict[str, int] = field(default_factory=dict)
+    # The plugin files are relative to the results.
+    plugins: list[str] = field(default_factory=list)
+    # Relative paths were looked for in these folders.
+    folders: list[str] = field(default_factory=list)
+    root: str = ""  # The study's folder is relative to the results.
     scores: list[str] = field(default_factory=list)
-    skipped: int = 0  # cells
-    labels: dict[str, str] = field(default_factory=dict)  # for display
+    skipped: int = 0
+    labels: dict[str, str] = field(default_factory=dict)
     aim: str = ""
-    # These are relative to the study's folder. Only an archive has the last.
-    file: str = ""  # the study file or the script
+    # These three are relative to the study's folder. Only an archive has the last.
+    file: str = ""  # This is the study file or the script.
     working_folder: str = "."
     import_folders: list[str] = field(default_factory=list)
-    has_format_2_seeds: bool = (
-        True  # whether shared steps are seeded by their arguments' full paths
-    )
-    solving: str | None = None  # the parameters whose values `solve` or `search` chose
-    definition: dict[str, Any] | None = None  # keys as written, if that can load the study again
-    # For results made elsewhere:
-    is_paired: bool = True  # whether the replications were numbered
+    has_format_2_seeds: bool = True  # Format 2 seeded shared steps by their arguments' full paths.
+    solving: str | None = None  # `solve` or `search` chose the values of these parameters.
+    # These are the keys as written, if they can load the study again.
+    definition: dict[str, Any] | None = None
+    # The rest are for results made elsewhere.
+    is_paired: bool = True  # Results are paired if their replications were numbered.
     notes: list[str] = field(default_factory=list)
-    other_columns: list[str] = field(default_factory=list)  # kept among the extras
+    other_columns: list[str] = field(default_factory=list)  # These are kept among the extras.
 
     def reps_of(self, cell: str) -> int:
         return self.reps_by_cell.get(cell, self.reps)
 
     def wanted(self, cell: str) -> RepSet:
-        """The replications that the study asks of one cell."""
+        """Return the replications that the study asks of one cell."""
         if self.shard is None:
             return RepSet.between(0, self.reps_of(cell))
-        # Dealt in turn, so a shard keeps its share when reps grows; each cell starts elsewhere.
+        # Replications are dealt in turn, so a shard keeps its share when reps grows.
         first = (int(cell, 16) + self.shard.number) % self.shard.of
         size, count = self.batches.get(cell, 1), self.reps_of(cell)
         starts = np.arange(first * size, count, self.shard.of * size)
@@ -75,12 +79,15 @@ class StudyRecord:
 class CellRecord:
     design: str
     params: dict[str, Any]
-    inputs: dict[str, str] = field(default_factory=dict)  # digests of parameters' files and objects
-    likeness: str = ""  # with objects as parameters, a digest that outlasts changes of version
-    alias: str = ""  # a digest of what `params` would be today, where they are of an earlier day
-    labels: dict[str, str] = field(default_factory=dict)  # to show in place of parameters' values
-    stream: dict[str, Any] | None = None  # the parameters that seed it, if not all
-    sample: tuple[int, str] | None = None  # a replication, and the digest of its sample
+    # These are digests of the parameters' files and objects.
+    inputs: dict[str, str] = field(default_factory=dict)
+    likeness: str = ""  # With objects as parameters, this digest outlasts changes of version.
+    # Where `params` are of an earlier day, this is a digest of what they would be today.
+    alias: str = ""
+    # These are shown in place of the parameters' values.
+    labels: dict[str, str] = field(default_factory=dict)
+    stream: dict[str, Any] | None = None  # Only these parameters seed the cell, if not all do.
+    sample: tuple[int, str] | None = None  # This is a replication, and the digest of its sample.
 
     @property
     def shown(self) -> dict[str, Any]:
@@ -99,12 +106,12 @@ class EstimatorRecord:
     inputs: dict[str, str] = field(default_factory=dict)
     likeness: str = ""
     alias: str = ""
-    stream: dict[str, Any] | None = None  # the parameters that seed it, if not `params`
-    is_pinned: bool = False  # whether that is for the sake of accepted results
-    family: str = ""  # with `vary`, the label without what is varied
+    stream: dict[str, Any] | None = None  # These parameters seed the estimator, if `params` do not.
+    is_pinned: bool = False  # A pinned stream is kept for the sake of accepted results.
+    family: str = ""  # With `vary`, this is the label without what is varied.
     varied: dict[str, Any] = field(default_factory=dict)
-    scores: list[str] = field(default_factory=list)  # that its results were given
-    previous: "EstimatorRecord | None" = None  # what the label stood for before that changed
+    scores: list[str] = field(default_factory=list)  # Its results were given these scores.
+    previous: "EstimatorRecord | None" = None  # The label stood for this before it changed.
 
     @property
     def settings(self) -> str:
@@ -116,7 +123,7 @@ class EstimatorRecord:
 
     @property
     def extends_previous(self) -> bool:
-        """Whether it only gained parameters, and still draws the same random numbers."""
+        """Whether the estimator only gained parameters, and still draws the same numbers."""
         before = self.previous
         return (
             before is not None
@@ -130,13 +137,14 @@ class PluginRecord:
     fingerprint: str
     origin: str
     version: str | None
-    parts: dict[str, str]  # a digest per function, constant and file, to say what changed
-    unhashed: list[str] = field(default_factory=list)  # what the fingerprint could not cover
-    superseded: list[str] = field(default_factory=list)  # rows' fingerprints, before its last edit
-    format_1: str | None = None  # its fingerprint in that format, where such rows may be met
-    better: str | None = None  # for a score: "high" or "low"
-    description: str = ""  # its docstring
-    code: str = ""  # the source of it, and of the user's functions that it uses
+    parts: dict[str, str]  # A digest of each function, constant and file shows what has changed.
+    unhashed: list[str] = field(default_factory=list)  # The fingerprint could not cover these.
+    # Rows had these fingerprints before the last edit.
+    superseded: list[str] = field(default_factory=list)
+    format_1: str | None = None  # This is the fingerprint in format 1, where such rows may be met.
+    better: str | None = None  # A score is better "high" or "low".
+    description: str = ""
+    code: str = ""  # This is the plugin's source, and that of the user's functions that it uses.
 
     @property
     def is_format_1(self) -> bool:
@@ -148,11 +156,11 @@ class Provenance(NamedTuple):
 
     design: str
     estimator: str
-    settings: str  # the estimator's parameters
+    settings: str  # The settings are the estimator's parameters.
     design_inputs: str = ""
     estimator_inputs: str = ""
-    draws: str = ""  # what `same_draws_across` left in the seeds
-    scores: str = ""  # for each, a digest of its name and its fingerprint
+    draws: str = ""  # This is what `same_draws_across` left in the seeds.
+    scores: str = ""  # Each score has a digest of its name, and its fingerprint.
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -177,7 +185,7 @@ class Provenance(NamedTuple):
 
 
 def digest_of(content: Any) -> str:
-    """Of JSON data; empty if there is none."""
+    """Return a digest of JSON data, or an empty text if there is none."""
     text = json.dumps(content, sort_keys=True).encode()
     return hashlib.blake2b(text, digest_size=4).hexdigest() if content else ""
 
@@ -187,20 +195,22 @@ class Caution:
     """A finding that casts doubt on results, for as long as the plugin stays as it was."""
 
     text: str
-    fingerprint: str  # the plugin's
-    cells: dict[str, str]  # the digest of each one's inputs
+    fingerprint: str
+    cells: dict[str, str]  # Each cell has the digest of its inputs.
 
 
 @dataclass
 class Evidence:
     """What the rows may rest on beyond their fingerprints, as it was when they last held."""
 
-    files: dict[str, str] = field(default_factory=dict)  # digests, by path from the study's folder
-    states: dict[str, str] = field(default_factory=dict)  # digests of what is no file
-    # By file and by the function that opened it: the cells, estimators and scores that read it.
+    # These digests go by the path from the study's folder.
+    files: dict[str, str] = field(default_factory=dict)
+    states: dict[str, str] = field(default_factory=dict)  # These are digests of what is no file.
+    # For each file and each function that opened it, this lists the cells, estimators and scores
+    # that read it.
     readers: dict[str, dict[str, list[str]]] = field(default_factory=dict)
-    written: list[str] = field(default_factory=list)  # files that are the plugins' output
-    # By cell, the estimators whose rows were not in the study when something changed.
+    written: list[str] = field(default_factory=list)  # These files are the plugins' output.
+    # In each cell, these estimators' rows were not in the study when something changed.
     unchecked: dict[str, list[str]] = field(default_factory=dict)
 
     @property
@@ -213,7 +223,8 @@ class SetAsideNote:
     """The footer of a file in set-aside/ says when its rows may come back."""
 
     held_under: Evidence | None = None
-    refuted_under: dict[str, str] | None = None  # the digests then, if the fingerprints still fit
+    # These were the digests when the rows were refuted, if their fingerprints still fit.
+    refuted_under: dict[str, str] | None = None
 
 
 @dataclass

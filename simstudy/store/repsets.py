@@ -12,16 +12,17 @@ Reps = NDArray[np.int64]
 
 @dataclass(frozen=True, slots=True, repr=False)
 class RepSet:
-    """Held as the bits of an integer from its lowest member on, so that ten million take 1.25 MB,
-    and the set in one file takes no room for those before it.
+    """A set of replications, held as the bits of an integer from its lowest member on.
+
+    Ten million take 1.25 MB, and the set in one file takes no room for those before it.
     """
 
-    bits: int = 0  # odd, unless the set is empty
-    start: int = 0  # the lowest member
+    bits: int = 0  # The bits are odd, unless the set is empty.
+    start: int = 0
 
     @classmethod
     def between(cls, start: int, stop: int) -> "RepSet":
-        """From start up to, not including, stop."""
+        """Return the set from start up to, not including, stop."""
         return cls((1 << stop - start) - 1, start) if stop > start else cls()
 
     @classmethod
@@ -70,7 +71,7 @@ class RepSet:
         return self.start + self.bits.bit_length()
 
     def window(self, start: int, length: int) -> NDArray[np.bool_]:
-        """Whether each of start…start + length − 1 is in the set."""
+        """Return whether each of start…start + length − 1 is in the set."""
         bits = self._counted_from(start) & ((1 << length) - 1)
         return np.unpackbits(
             np.frombuffer(_packed(bits), np.uint8), count=length, bitorder="little"

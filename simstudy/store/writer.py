@@ -43,7 +43,7 @@ _PART_BYTES = 64_000_000
 def open_for_writing(path: Path, manifest: Manifest) -> Iterator["Writer"]:
     """Lock a folder, starting it with this manifest if it is new."""
     if not is_unused(path):
-        Manifest.read(path)  # leaves a foreign folder untouched
+        Manifest.read(path)  # This refuses a foreign folder before anything is written to it.
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -60,7 +60,7 @@ class Writer(Folder):
     def __init__(self, path: Path, lease: Lease) -> None:
         super().__init__(path)
         self._lease = lease
-        for place in (path / REPLICATIONS, path / SET_ASIDE):  # left by a kill
+        for place in (path / REPLICATIONS, path / SET_ASIDE):  # A kill may have left these.
             (place / TEMPORARY).unlink(missing_ok=True)
         (path / REPLICATIONS).mkdir(exist_ok=True)
         self._labelling = Labelling(self.manifest)
@@ -115,7 +115,7 @@ class Writer(Folder):
         return index
 
     def flush(self) -> None:
-        if self.has_unsaved_evidence:  # It goes first, since the rows rest on it.
+        if self.has_unsaved_evidence:  # The evidence goes first, since the rows rest on it.
             self.save_manifest()
         if not self._pending:
             return
@@ -125,11 +125,12 @@ class Writer(Folder):
         path, rows = self._tail
         if len(rows) >= PART_ROWS or rows.nbytes >= _PART_BYTES:
             path, rows = self._new_path(), ROWS.empty_table()
-        # Taken first: if Ctrl-C lands below, a second flush must not write these rows again.
+        # They are taken first, so that a second flush after Ctrl-C cannot write them again.
         pending, added = self._pending, self._pending_index
         self._pending, self._pending_index = [], {}
         rows = pa.concat_tables([rows, *pending])
-        rows = rows.combine_chunks() if len(rows) < PART_ROWS else rows  # It will be added to.
+        # A file that is not full will be added to.
+        rows = rows.combine_chunks() if len(rows) < PART_ROWS else rows
         index = dict(self.parts.get(path, {}))
         add_to(index, added)
         self._replace(path, rows, index)
@@ -146,7 +147,8 @@ class Writer(Folder):
             rows = read_part(path)
             mask = rows_in(rows, leaving)
             aside, kept = rows.filter(mask), rows.filter(~mask)
-            # Named by content, so doing this again after a crash makes no second copy.
+            # The file is named by its content, so doing this again after a crash makes no second
+            # copy.
             content = aside["worker_seconds"].to_numpy().tobytes() + repr(list(leaving)).encode()
             name = f"{reason}-{hashlib.blake2b(content, digest_size=6).hexdigest()}.parquet"
             self._lease.check()
@@ -192,7 +194,7 @@ class Writer(Folder):
         self.save_manifest()
 
     def save_manifest(self) -> None:
-        """After a change to it that leaves the rows and their summary as they are."""
+        """Save a change to the manifest that leaves the rows and their summary as they are."""
         self.manifest.write(self.path, self._staging)
         self.has_unsaved_evidence = False
 
@@ -219,7 +221,7 @@ class Writer(Folder):
         return self.path / REPLICATIONS / f"part-{number:06}.parquet"
 
     def _discard_summary(self) -> None:
-        """Before every change, so that it can never disagree with the rows."""
+        """Delete the summary before every change, so that it can never disagree with the rows."""
         remove(self.path / SUMMARY, self._staging)
 
     def _replace(self, path: Path, rows: pa.Table, index: Index) -> None:

@@ -16,28 +16,29 @@ from simstudy.studies.inputs import InputFile, InputFinder
 @dataclass(frozen=True)
 class Arguments:
     values: dict[str, Any]
-    identity: dict[str, Any]  # as JSON data
-    former_identity: dict[str, Any]  # as formats 1 and 2 had it
-    objects: dict[str, list[Fingerprint]]  # by parameter, where it holds any
-    files: dict[str, InputFile]  # that the values name
-    start: Path | None  # the working folder in which the plugin's relative paths hold
+    identity: dict[str, Any]
+    former_identity: dict[str, Any]  # Formats 1 and 2 had this identity.
+    objects: dict[str, list[Fingerprint]]
+    files: dict[str, InputFile]
+    start: Path | None  # The plugin's relative paths hold in this working folder.
 
-    # With objects, a digest that tells all of them apart and outlasts a library's version.
-    # `identity` does neither, but it names the random streams and so cannot change.
+    # With objects, this digest tells all of them apart and outlasts a library's version. `identity`
+    # does neither, but it names the random streams and so cannot change.
     likeness: str
-    alias: str = ""  # a digest of its own identity, where it has taken that of a stored one
-    labels: dict[str, str] = field(default_factory=dict)  # to show in place of values
-    passed_on: dict[str, Any] = field(default_factory=dict)  # by a cell, to its estimators
-    for_setup: tuple[str, ...] = ()  # the parameters that the design's set-up takes
+    alias: str = ""  # Where a stored identity was taken over, this is a digest of its own.
+    labels: dict[str, str] = field(default_factory=dict)  # These are shown in place of values.
+    # A cell passes these on to its estimators.
+    passed_on: dict[str, Any] = field(default_factory=dict)
+    for_setup: tuple[str, ...] = ()  # The design's setup takes these parameters.
 
     def seeded_without(self, names: Collection[str]) -> dict[str, Any] | None:
-        """What is left to name its random streams; None if it has none of these parameters."""
+        """Return the identity less these parameters, or None if it has none of them."""
         kept = {name: each for name, each in self.identity.items() if name not in names}
         return kept if len(kept) < len(self.identity) else None
 
 
 class _Known(NamedTuple):
-    value: Any  # Keeping it keeps its id from being used again.
+    value: Any  # Holding the value keeps its id from being used again.
     name: str
     former_name: str
     found: Fingerprint

@@ -28,9 +28,9 @@ class Catalogue:
         root: Path,
         passed_on: Mapping[str, Any] | None = None,
     ) -> None:
-        """`passed_on` has some value of each parameter that the cells give to the estimators."""
+        """Start empty. `passed_on` has a value of each parameter that cells give to estimators."""
         self.passed_on = dict(passed_on or {})
-        self.chosen_labels: set[str] = set()  # given with `named`
+        self.chosen_labels: set[str] = set()
         self.finder = finder
         self._registry, self._reader = registry, ArgumentReader(finder, root)
         self._known: dict[str, Parameters] = {}
@@ -55,7 +55,7 @@ class Catalogue:
         paths = self._reader.paths_for(parameters.plugin)
         labels = {n: text for n in values if (text := label_of(given.get(n), values[n], paths))}
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
-        if passed and is_design:  # They name the cell, which so gets random numbers of its own.
+        if passed and is_design:  # These name the cell, which so gets random numbers of its own.
             identity = arguments.identity | passed
             arguments = replace(
                 arguments, identity=identity, former_identity=identity, passed_on=passed
@@ -77,7 +77,8 @@ def with_key(table: Mapping[str, Any], key: str) -> Mapping[str, Any]:
 
 def as_axis(name: str, values: Any) -> Any:
     if isinstance(values, range):
-        values = values[: MAX_CELLS + 1]  # enough to be refused; a longer one may have no length
+        # This many are enough to be refused, and a longer range may have no length.
+        values = values[: MAX_CELLS + 1]
     elif not (isinstance(values, list | tuple) or (isinstance(values, np.ndarray) and values.ndim)):
         return [values]
     if not len(values):

@@ -11,12 +11,12 @@ from simstudy.reading.text import read_text
 
 
 def bundled(suffix: str = ".toml") -> dict[str, Path]:
-    """The files of that kind in packages registered under `simstudy.studies`, by name."""
+    """Return the files of that kind in packages registered under `simstudy.studies`, by name."""
     found: dict[str, Path] = {}
     for entry in entry_points(group="simstudy.studies"):
         try:
             folder = Path(str(resources.files(entry.module)))
-        except Exception:  # one broken package must not hide the others' studies
+        except Exception:  # One broken package must not hide the others' studies.
             continue
         found |= {path.name.removesuffix(suffix): path for path in folder.glob(f"*{suffix}")}
     return dict(sorted(found.items()))

@@ -30,7 +30,7 @@ class Cell:
 
     design: Plugin
     arguments: Arguments
-    labels: frozenset[str] = frozenset()  # of the estimators that run on it
+    labels: frozenset[str] = frozenset()
 
     @cached_property
     def id(self) -> str:

@@ -23,8 +23,8 @@ _GUESSES: dict[object, Any] = {int: 3, float: 0.5, bool: False}
 
 class Improvised(NamedTuple):
     study: ResolvedStudy
-    untested: dict[str, list[str]]  # why, by plugin
-    borrowed: set[str]  # a design from elsewhere, for a file that has none
+    untested: dict[str, list[str]]  # Each untested plugin has its reason.
+    borrowed: set[str]  # A file without a design borrows one.
 
 
 def improvise(path: Path) -> Improvised:

@@ -15,7 +15,8 @@ _LONGEST_PATH = 4096
 @dataclass(frozen=True)
 class InputFile:
     written: str
-    folders: tuple[Path, ...]  # each in which the path leads somewhere; the first one is meant
+    # The path leads somewhere in each of these folders, and the first is meant.
+    folders: tuple[Path, ...]
 
     @property
     def paths(self) -> list[Path]:
@@ -23,7 +24,7 @@ class InputFile:
 
     @property
     def name(self) -> str:
-        """Without the folders that change when a project moves."""
+        """The file's name, without the folders that change when a project moves."""
         path = Path(self.written)
         return path.name if path.is_absolute() else path.as_posix()
 
@@ -34,7 +35,7 @@ class InputFile:
 
 
 class InputFinder:
-    """Looks in the working folder, then beside the study file, then beside the plugin's file."""
+    """A finder that looks in the working folder, then beside the study file and the plugin's."""
 
     def __init__(self, folders: Sequence[Path]) -> None:
         self._folders = folders
@@ -78,7 +79,7 @@ class InputFinder:
 def _exists(path: Path, or_folder: bool) -> bool:
     try:
         return path.is_file() or (or_folder and path.is_dir())
-    except (OSError, ValueError):  # most texts are no path
+    except (OSError, ValueError):  # Most texts are no path.
         return False
 
 

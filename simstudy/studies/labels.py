@@ -19,7 +19,7 @@ _SHORT_ARRAY = 10
 
 
 def label_of(given: Any, value: Any, paths: PathNames) -> str | None:
-    """For a value as it was given and as the plugin gets it; None if it is its own label."""
+    """Return a label for a value as it was `given`, or None if the value is its own label."""
     if isinstance(given, Labelled):
         return given.label
     if isinstance(value, PurePath):

@@ -10,11 +10,11 @@ from importlib import metadata
 import simstudy
 
 _ALWAYS = ("numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "numba", "cvxpy", "distributed")
-_FRAMEWORK = ("simstudy", "sklearn")  # recorded in any case
+_FRAMEWORK = ("simstudy", "sklearn")
 
 
 def versions(distributions: Iterable[str], imported: Iterable[str]) -> dict[str, str]:
-    """`imported` has names as they are imported, such as "yaml"."""
+    """Return the versions. `imported` has names as they are imported, such as "yaml"."""
     found = {"python": platform.python_version(), "simstudy": simstudy.__version__}
     for name in [*_ALWAYS, *distributions]:
         found.setdefault(name, _version(name) or "not installed")
@@ -33,10 +33,11 @@ def _version(distribution: str) -> str | None:
 
 @cache
 def _distributions() -> dict[str, list[str]]:
-    """By the packages that they install. It is slow, so it comes second."""
+    """Return the distributions by the packages that they install. This is slow."""
     found: dict[str, list[str]] = {}
     for each in metadata.distributions():
-        with suppress(OSError, ValueError, KeyError, TypeError):  # one may be half installed
+        # A distribution may be half installed.
+        with suppress(OSError, ValueError, KeyError, TypeError):
             packages = (each.read_text("top_level.txt") or "").split() or [
                 file.parts[0].removesuffix(".py") for file in each.files or ()
             ]

@@ -26,12 +26,12 @@ class Method:
     label: str
     estimator: Plugin
     arguments: Arguments
-    is_labelled: bool = True  # by the user
-    defaulted: frozenset[str] = frozenset()  # the parameters that are at their defaults
-    stream: dict[str, Any] | None = None  # the parameters that seed it, if not its own
-    is_pinned: bool = False  # whether that is for the sake of accepted results
-    family: str = ""  # with `vary`, the label without what is varied
-    varied: dict[str, Any] = field(default_factory=dict)  # as columns show them
+    is_labelled: bool = True
+    defaulted: frozenset[str] = frozenset()  # These parameters are at their defaults.
+    stream: dict[str, Any] | None = None  # These parameters seed the estimator, if its own do not.
+    is_pinned: bool = False  # A pinned stream is kept for the sake of accepted results.
+    family: str = ""  # With `vary`, this is the label without what is varied.
+    varied: dict[str, Any] = field(default_factory=dict)
 
 
 def expand_methods(
@@ -121,7 +121,7 @@ def _defaulted(
 
 
 def _varied(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:
-    """Takes the key out of `given`. It is `vary_` for an estimator with a parameter `vary`."""
+    """Take `vary` out of `given`, or `vary_` if the estimator has a parameter `vary`."""
     is_its_own = "vary" in parameters.named or (
         parameters.takes_any and not isinstance(given.get("vary", {}), Mapping)
     )

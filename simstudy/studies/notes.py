@@ -67,7 +67,7 @@ def doubt_notes(succession: Succession, manifest: Manifest) -> list[str]:
 def _replaced_cells(
     manifest: Manifest, old: Manifest
 ) -> dict[str, tuple[list[CellRecord], list[CellRecord]]]:
-    """By design, the cells that the study has dropped and those that it has gained, if both."""
+    """Return the cells dropped and the cells gained, for each design that has both."""
     current = set(manifest.study.cells)
     dropped = [old.cells[each] for each in old.study.cells if each not in current]
     gained = [manifest.cells[each] for each in manifest.study.cells if each not in old.cells]
@@ -81,7 +81,7 @@ def _replaced_cells(
 
 
 def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
-    """By design, why its stored cells have given way to new ones, where that is not plain."""
+    """Say why a design's stored cells have given way to new ones, where that is not plain."""
     notes = {}
     for design, (before, now) in _replaced_cells(manifest, old).items():
         had, has = ({name: None for e in cells for name in e.params} for cells in (before, now))
@@ -142,9 +142,7 @@ def acceptance_notes(
 
 
 def surplus(manifest: Manifest, index: Index) -> tuple[int, int]:
-    """The stored results that the study does not ask for: of other cells or estimators, and of
-    further replications.
-    """
+    """Count the unwanted results: those of other cells or estimators, and further replications."""
     others = further = 0
     for key, holding in index.items():
         if not manifest.asks_for(key.cell, key.estimator):

@@ -24,7 +24,7 @@ from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
 _DEFAULT_CAP = 10_000
-PROJECT = "<project>/"  # It stands for the study's folder in a stored definition.
+PROJECT = "<project>/"  # This stands for the study's folder in a stored definition.
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,8 @@ class Intent:
     """A study that is about to be run in a folder."""
 
     inspection: Inspection
-    manifest: Manifest  # of the study alone
-    accepted: set[str]  # the plugins whose edits are harmless
+    manifest: Manifest
+    accepted: set[str]  # These plugins' edits are harmless.
 
 
 def intent(
@@ -42,7 +42,7 @@ def intent(
     if shard and study.settings.target_mcse:
         raise InputError("target_mcse needs all of a cell's results, so it cannot run in shards.")
     accepted = _plugins_named(study, list(accept))
-    meets_format_1 = shard is not None  # in `merge`
+    meets_format_1 = shard is not None  # A shard may meet one in `merge`.
     if not is_unused(folder):
         old = Manifest.read(folder)
         study = as_stored(study, old, accepted)
@@ -74,10 +74,10 @@ def results_folder(study: ResolvedStudy, out: str | Path | None, shard: Shard | 
 
 
 def relative_to(path: Path, folder: Path) -> str:
-    """Relative where possible, so that a project can be moved or shared with its results."""
+    """Return a relative path where there is one, so that a project can move with its results."""
     try:
         return Path(os.path.relpath(path, folder.resolve())).as_posix()
-    except ValueError:  # another drive
+    except ValueError:
         return path.as_posix()
 
 
@@ -169,13 +169,13 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
 
 
 def _working_folder(root: Path) -> str:
-    """One that is far from the study's folder is taken to be no part of the project."""
+    """Return the working folder, unless it is too far away to be a part of the project."""
     way = relative_to(Path.cwd(), root)
     return way if project_name(str(Path.cwd() / "_"), str(root)) and way.count("..") <= 2 else "."
 
 
 def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
-    """The study that was last run in a folder, with its plugins as they are now."""
+    """Return the study that was last run in a folder, with its plugins as they are now."""
     study = manifest.study
     if study.definition is None:
         raise InputError("the study was built from Python objects, which only its script has.")
@@ -199,7 +199,7 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
 
 
 def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
-    """The keys as written, where they can be loaded again from that."""
+    """Return the keys as written, where they can be loaded again from that."""
     keys = ("grid", "estimators", "scores", "same_draws_across", "passed_on")
     written = {key: value for key in keys if (value := getattr(study.settings, key))}
 
@@ -235,7 +235,7 @@ def _plugins_named(study: ResolvedStudy, names: list[str]) -> set[str]:
 
 
 def units(manifest: Manifest, index: Index) -> Iterator[tuple[Key, RepSet, Holding]]:
-    """For each cell and estimator of the study: its key, what is wanted and what is stored."""
+    """Yield each cell and estimator's key, with what is wanted and what is stored."""
     for cell in manifest.study.cells:
         wanted = manifest.study.wanted(cell)
         for label in manifest.study.estimators:
@@ -245,7 +245,7 @@ def units(manifest: Manifest, index: Index) -> Iterator[tuple[Key, RepSet, Holdi
 
 
 def missing(manifest: Manifest, index: Index) -> dict[str, list[RepSet]]:
-    """By cell, the replications that each of the study's estimators lacks."""
+    """Return, by cell, the replications that each of the study's estimators lacks."""
     lacking: dict[str, list[RepSet]] = {}
     for key, wanted, entry in units(manifest, index):
         lacking.setdefault(key.cell, []).append(wanted - entry.stored)

@@ -20,12 +20,12 @@ _ONLY_SEPARATORS = re.compile(r"""[\s"']*[,;|][\s"',;|]*""")
 
 
 class Scenario(NamedTuple):
-    place: str  # for messages
-    values: dict[str, Any]  # None where it is empty
+    place: str
+    values: dict[str, Any]  # An empty entry is None.
 
 
 def key_for(parameters: Parameters) -> str:
-    """It is `scenarios_` for a design that may have a parameter called `scenarios`."""
+    """Return the key `scenarios`, or `scenarios_` if the design may have that parameter."""
     return "scenarios_" if "scenarios" in parameters.named or parameters.takes_any else "scenarios"
 
 

@@ -67,7 +67,7 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
 
 
 def _tidy(value: Any) -> Any:
-    """Python's near-equivalents of TOML's types."""
+    """Convert Python's near-equivalents to TOML's types."""
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):

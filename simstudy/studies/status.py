@@ -57,7 +57,7 @@ class Status:
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        style = 'style="white-space: pre-wrap"'  # the commands for replay are indented
+        style = 'style="white-space: pre-wrap"'  # The commands for replay are indented.
         lines = (f"<div {style}>{html.escape(each)}</div>" for each in [*self.notes, self._outlook])
         return "\n".join(
             [f"<p><b>{html.escape(self.title)}</b></p>", self._totals.to_html(index=False), *lines]
@@ -89,7 +89,7 @@ def plan(
     seed: int | None = None,
     shard: str | None = None,
 ) -> Status:
-    """What `run` would do with the same arguments. Nothing is run or written.
+    """Say what `run` would do with the same arguments. Nothing is run or written.
 
     Returns
     -------
@@ -122,7 +122,7 @@ def plan(
 
 
 def status(results: str | Path) -> Status:
-    """The state of the study last run in a folder, checked against its plugins as they are now.
+    """Check the study that was last run in a folder against its plugins as they are now.
 
     Returns
     -------
@@ -150,7 +150,7 @@ def status(results: str | Path) -> Status:
 
 
 def _as_last_run(now: StudyRecord, last: StudyRecord) -> StudyRecord:
-    """The study as its plugins now expand it, with what only the last run knows."""
+    """Return the study as its plugins now expand it, with what only the last run knows."""
     if last.solving:
         return replace(last, cells=[cell for cell in last.cells if cell in set(now.cells)])
     return replace(
@@ -199,7 +199,6 @@ def _status(
 
 
 def _paces(index: Index) -> dict[Unit, float]:
-    """Seconds per replication."""
     return {key.unit: entry.seconds / len(entry.stored) for key, entry in index.items()}
 
 

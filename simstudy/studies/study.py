@@ -31,11 +31,12 @@ class ResolvedStudy:
     methods: list[Method]
     registry: Registry
     finder: InputFinder
-    root: Path  # the study's folder
+    root: Path
     scores: Sequence[Method] = ()
-    skipped: int = 0  # cells
-    file: Path | None = None  # the study file or the script, if it is the user's
-    has_format_2_seeds: bool = False  # for shared steps, since its folder was begun with those
+    skipped: int = 0
+    file: Path | None = None  # This is the study file or the script, if it is the user's.
+    # A folder that was begun with format 2's seeds for shared steps keeps them.
+    has_format_2_seeds: bool = False
 
     @property
     def calls(self) -> list[tuple[Plugin, Arguments]]:
@@ -54,7 +55,7 @@ class ResolvedStudy:
 
 
 class Study:
-    """A study built in Python. The arguments are the keys of a study file, and are checked at once.
+    """A study built in Python, from the keys of a study file, which are checked at once.
 
     Parameters
     ----------
@@ -148,7 +149,7 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
 
 
 def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Parameters]]:
-    """The parameters of its designs and of its estimators, which may still lack their values."""
+    """Return the parameters of a study's designs and estimators, which may still lack values."""
     if isinstance(study, Study):
         keys, folder = study._keys, study._folder
     else:
@@ -182,7 +183,7 @@ def resolve_keys(
     inputs: Sequence[Path] = (),
     edit: Edit | None = None,
 ) -> ResolvedStudy:
-    """Plugin files are in `folder`; the files that plugins read may also be in `inputs`."""
+    """Resolve a study's keys. Plugin files are in `folder`, and their inputs may be in `inputs`."""
     settings = validate_settings(keys)
     settings = edit(settings) if edit else settings
     registry = Registry(_plugin_files(settings, folder), in_process, root)

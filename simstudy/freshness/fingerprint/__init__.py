@@ -13,7 +13,7 @@ __all__ = ["Fingerprint", "fingerprint"]
 
 
 def fingerprint(value: object, paths: PathNames | None = None) -> Fingerprint:
-    """It follows the user's modules, and the package that a plugin function itself lives in.
+    """Hash a value, following the user's modules and the package that a plugin lives in.
 
     `paths` names the full paths in the value itself. Those in code are named from its file.
     """

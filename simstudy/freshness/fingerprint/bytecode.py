@@ -14,12 +14,12 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def names_in(code: CodeType) -> list[str]:
-    """The globals and attributes that it mentions."""
+    """Return the globals and attributes that the code mentions."""
     return sorted({name for each in nested_code(code) for name in each.co_names})
 
 
 def texts_in(code: CodeType) -> list[str]:
-    """The strings that it uses, which its docstring is not among."""
+    """Return the strings that the code uses, apart from its docstring."""
     return [
         step.argval
         for each in nested_code(code)
@@ -29,7 +29,7 @@ def texts_in(code: CodeType) -> list[str]:
 
 
 def global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:
-    """Each global name that is read, with the attributes taken from it."""
+    """Yield each global name that is read, with the attributes taken from it."""
     for each in nested_code(code):
         chain: tuple[str, ...] = ()
         for instruction in _instructions(each):

@@ -62,7 +62,7 @@ def _is_generated(name: str, function: FunctionType) -> bool:
 
 
 def _fields(owner: Any) -> Iterator[tuple[Any, ...]]:
-    """Declared fields, each with its name first. They stand for the generated methods."""
+    """Yield declared fields, each with its name first. They stand for the generated methods."""
     if issubclass(owner, Enum):
         yield from ((name, member.value) for name, member in owner.__members__.items())
     if dataclasses.is_dataclass(owner):
@@ -81,7 +81,7 @@ def _fields(owner: Any) -> Iterator[tuple[Any, ...]]:
 
 
 def _pydantic_fields(owner: Any) -> Iterator[tuple[Any, ...]]:
-    """Annotations count here, since they convert the values."""
+    """Yield a pydantic model's fields. Annotations count here, since they convert the values."""
     fields = vars(owner).get("__pydantic_fields__") or getattr(owner, "model_fields", {})
     for name, field in fields.items():
         types = _leaves(field.annotation)

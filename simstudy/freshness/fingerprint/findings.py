@@ -10,21 +10,23 @@ from simstudy.freshness.fingerprint.memos import Memo
 
 @dataclass
 class Fingerprint:
-    digest: str = ""  # with the memos empty
-    in_memos: str = ""  # a digest of what they hold, if anything
-    parts: dict[str, str] = field(default_factory=dict)  # by function or constant
-    unhashed: list[str] = field(default_factory=list)  # each in words
-    rehashed: set[str] = field(default_factory=set)  # the parts that format 2 hashed otherwise
-    texts: set[str] = field(default_factory=set)  # which may name files, or functions
-    functions: list[FunctionType] = field(default_factory=list)  # the user's own
-    constants: list[Named] = field(default_factory=list)  # the globals that those read
-    modules: dict[str, ModuleType] = field(default_factory=dict)  # the user's own
-    libraries: set[str] = field(default_factory=set)  # top-level import names
-    plugins: list[Any] = field(default_factory=list)  # whatever carries a declaration
+    digest: str = ""  # The digest is taken with the memos empty.
+    in_memos: str = ""  # This is a digest of what the memos hold.
+    parts: dict[str, str] = field(default_factory=dict)
+    unhashed: list[str] = field(default_factory=list)
+    rehashed: set[str] = field(default_factory=set)  # Format 2 hashed these parts otherwise.
+    texts: set[str] = field(default_factory=set)  # Texts may name files or functions.
+    # Only the user's own functions are listed.
+    functions: list[FunctionType] = field(default_factory=list)
+    # These are the globals that the functions read.
+    constants: list[Named] = field(default_factory=list)
+    modules: dict[str, ModuleType] = field(default_factory=dict)
+    libraries: set[str] = field(default_factory=set)
+    plugins: list[Any] = field(default_factory=list)
     generators: list[Named] = field(default_factory=list)
     memos: list[Memo] = field(default_factory=list)
 
     @property
     def exact(self) -> str:
-        """A digest that leaves nothing out."""
+        """Return a digest that leaves nothing out."""
         return self.digest + self.in_memos

@@ -40,7 +40,7 @@ _FIELDS: dict[type, dict[str, tuple[Any, ...]]] = {
     Sample: {"data": (), "truth": (), "oracle": (None,)},
     Declaration: {"kind": (), "check": (None,), "oracle": (False,), "treatment": ("numeric",)},
 }
-_MAX_REVISITS = 300_000  # linked objects take exponential time
+_MAX_REVISITS = 300_000  # Linked objects take exponential time.
 
 
 class _TooTangled(Exception):
@@ -48,7 +48,7 @@ class _TooTangled(Exception):
 
 
 def format_1_digest(value: object, walker: "Format1Walker | None" = None) -> str | None:
-    """None for linked objects on which format 1 hung or failed."""
+    """Return the digest, or None for linked objects on which format 1 hung or failed."""
     home = value.__module__ if isinstance(value, FunctionType) and hasattr(value, MARK) else ""
     walker = walker or Format1Walker()
     walker.package = home.partition(".")[0]
@@ -114,9 +114,10 @@ class Format1Walker:
             return [self.digest(value.func)]
         if isinstance(value, property):
             return [self.digest((value.fget, value.fset))]
-        if inspect.getattr_static(value, "py_func", None):  # compiled by numba
+        if inspect.getattr_static(value, "py_func", None):
             return [self.digest(value.py_func)]
-        if inspect.getattr_static(value, "__wrapped__", None):  # lru_cache, staticmethod
+        # This unwraps lru_cache and staticmethod.
+        if inspect.getattr_static(value, "__wrapped__", None):
             return [self.digest(value.__wrapped__)]
         return self._data(value)
 
@@ -137,16 +138,17 @@ class Format1Walker:
             columns = [(name, str(c.dtype), c.to_numpy()) for name, c in frame.items()]
             return [kind.__name__, self.digest([frame.index.to_numpy(), columns])]
         if isinstance(value, Path) and value.is_relative_to(self.folder):
-            return [value.relative_to(self.folder).as_posix()]  # a project may be moved
+            return [value.relative_to(self.folder).as_posix()]
         if isinstance(value, Enum):
             return [self.digest(kind), value.name, self.digest(value.value)]
         if not self._is_own(kind.__module__):
             library = vars(sys.modules[kind.__module__])
             if names := [name for name, each in library.items() if each is value]:
-                return [kind.__name__, names[0]]  # such as scipy.stats.norm
+                # A library's object, such as scipy.stats.norm, counts by its name.
+                return [kind.__name__, names[0]]
         try:
             reduced = value.__reduce_ex__(4)
-        except Exception:  # a lock, a file or a descriptor has no state that can be compared
+        except Exception:  # A lock, a file or a descriptor has no state that can be compared.
             return [self.digest(kind), self.digest(getattr(value, "__dict__", None))]
         if isinstance(reduced, str):
             return [reduced]
@@ -191,12 +193,12 @@ class Format1Walker:
         pieces: list[object] = [text]
         pieces += map(self.digest, [function.__defaults__, function.__kwdefaults__, attributes])
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-            with suppress(ValueError):  # an empty cell
+            with suppress(ValueError):
                 pieces.append(self._reached(name, cell.cell_contents, names))
         for chain in sorted(set(global_chains(code))):
             if chain[0] in namespace and not chain[0].startswith("__"):
                 pieces.append(self._named(*self._follow(namespace[chain[0]], chain)))
-        if {"globals", "eval"}.intersection(names):  # any name may be reached
+        if {"globals", "eval"}.intersection(names):  # Any name may be reached.
             pieces.append(self.digest({k: v for k, v in namespace.items() if k[0] != "_"}))
         for module in self._imported_inside(function):
             pieces += self._module(module, names)
@@ -228,7 +230,7 @@ class Format1Walker:
         for name, level, members in imports_of(function.__code__):
             top = name.partition(".")[0]
             if level or top == self.package or is_user_package(top, is_outside_libraries):
-                with suppress(Exception):  # the plugin will report it when it runs
+                with suppress(Exception):  # The plugin will report a failed import when it runs.
                     yield importlib.__import__(name, function.__globals__, None, members, level)
 
 
@@ -245,7 +247,7 @@ def _field_defaults(owner: type) -> dict[str, tuple[Any, ...]]:
 
 
 def _released_state(kind: type, state: Any) -> Any:
-    if isinstance(state, tuple):  # the attributes, and the slots
+    if isinstance(state, tuple):  # The state is a pair of the attributes and the slots.
         return tuple(each and _released_state(kind, each) for each in state)
     added = {field.name for field in dataclasses.fields(kind)} - _field_defaults(kind).keys()
     return {name: each for name, each in state.items() if name not in added}

@@ -18,7 +18,7 @@ class Named:
 
     name: str
     value: Any
-    namespace: dict[str, Any] | None = None  # the module in which it has that name
+    namespace: dict[str, Any] | None = None
 
 
 def short_hash(*pieces: object) -> str:
@@ -26,7 +26,7 @@ def short_hash(*pieces: object) -> str:
 
 
 class Graph(pickle.Pickler):
-    """Numbers each object when it first meets it, and hashes it when its turn comes.
+    """A pickler that numbers each object when it first meets it, and hashes it in its turn.
 
     `contents` lists what an object counts by. The pickler writes the numbers and texts in that
     list; any other object in it becomes a link. `text` may give a text another spelling.
@@ -36,11 +36,12 @@ class Graph(pickle.Pickler):
         self, contents: Callable[[Any], Iterable[Any]], text: Callable[[str], str]
     ) -> None:
         super().__init__(stream := io.BytesIO(), protocol=3)
-        self.fast = True  # the pickler's own memo would tell equal strings apart
-        self.owner = Named("", None)  # of the object being hashed
+        self.fast = True  # The pickler's own memo would tell equal strings apart.
+        # The owner is the name under which the current object was reached.
+        self.owner = Named("", None)
         self._stream, self._contents, self._text = stream, contents, text
         self._numbers: dict[int, int] = {}
-        self._alive: list[Any] = []  # so that no id is used twice
+        self._alive: list[Any] = []  # Objects are kept alive so that no id is used twice.
         self._waiting: deque[tuple[Any, Named]] = deque()
         self._sets: deque[tuple[Any, Named]] = deque()
         self._links: list[int] = []
@@ -103,7 +104,10 @@ class Graph(pickle.Pickler):
         return self._numbers.get(id(member), -1), self._sketch(member, 3)
 
     def _sketch(self, value: Any, depth: int) -> str:
-        """Text to sort by. Ties leave an arbitrary order, which can only make results stale."""
+        """Return a text to sort by.
+
+        Ties leave an arbitrary order, which can only make results stale.
+        """
         if type(value) in ATOMS:
             return hex(value) if type(value) is int else repr(value)
         if id(value) in self._numbers:

@@ -49,7 +49,7 @@ def memo_kind(name: str, texts: Iterable[str]) -> str | None:
 
 @lru_cache(maxsize=256)
 def _uses(text: str) -> dict[str, set[str]]:
-    """By name, the ways in which this source gives it a value."""
+    """Return, by name, the ways in which this source gives that name a value."""
     uses: dict[str, set[str]] = {}
     tree = parsed(text)
     functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
@@ -84,7 +84,7 @@ def _stores(node: ast.AST) -> Iterator[tuple[ast.AST, ast.expr | None]]:
 
 
 def _tested(function: ast.FunctionDef) -> set[str]:
-    """The names in which it looks for a value that may be missing."""
+    """Return the names in which the function looks for a value that may be missing."""
     looked: list[ast.AST] = []
     for node in ast.walk(function):
         if isinstance(node, ast.Compare):

@@ -12,7 +12,7 @@ from simstudy.plugins.paths import PathNames
 
 
 def object_name(value: Any, paths: PathNames | None = None) -> str:
-    """Without `paths`, it is the name that formats 1 and 2 gave it."""
+    """Name an object for a seed. Without `paths`, the name is that of formats 1 and 2."""
     if paths and isinstance(value, PurePath) and value.is_absolute():
         return paths.of_path(value)
     digest = format_1_digest(value, _Namer(paths) if paths else None) or fingerprint(value).digest
@@ -21,7 +21,7 @@ def object_name(value: Any, paths: PathNames | None = None) -> str:
 
 
 class _Namer(Format1Walker):
-    """It leaves out where the project is, and the code of the class of the user's own object."""
+    """A walker that leaves out where the project is, and the code of the user's classes."""
 
     def __init__(self, paths: PathNames) -> None:
         super().__init__()

@@ -17,7 +17,7 @@ import numpy as np
 from simstudy.plugins.api import MARK
 from simstudy.plugins.copying import is_global_generator
 
-# What libraries keep in their objects that no result depends on.
+# Libraries keep these attributes in their objects, and no result depends on them.
 _INCIDENTAL = re.compile(r"_.*(version|cache).*|_ufunc|_has_(canonical|sorted)_.*")
 NOT_STATE = (MARK, "__signature__", "__doc__", "__annotations__", "__annotate__", "__module__")
 _LOCKS = ("_thread", "threading", "multiprocessing.synchronize")
@@ -30,11 +30,12 @@ class Unhashable(Exception):
 
 
 def library_name(value: Any, is_own: IsOwn) -> str | None:
-    """The shortest name by which a library offers this object; its private modules may move."""
+    """Return a library's shortest name for this object, since its private modules may move."""
     home, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     if not isinstance(home, str) or not isinstance(name, str):
         return None
-    if home not in sys.modules or is_own(sys.modules[home]):  # it wraps one of the user's functions
+    # A library's object may wrap one of the user's functions.
+    if home not in sys.modules or is_own(sys.modules[home]):
         return None
     packages = home.split(".")
     for depth in range(1, len(packages) + 1):
@@ -48,7 +49,7 @@ def library_name(value: Any, is_own: IsOwn) -> str | None:
 
 
 def plain_contents(value: Any) -> list[Any] | None:
-    """For the kinds whose pickles change with versions or with their history in memory."""
+    """Describe the kinds of value whose pickles change with versions or with their history."""
     kind = type(value)
     if is_global_generator(value):
         return ["global generator", kind.__name__]
@@ -94,15 +95,15 @@ def _pandas_contents(value: Any, pandas: Any) -> list[Any] | None:
 
 
 def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
-    """For libraries' objects that wrap a function, or that stand for a name."""
+    """Describe a library's object that wraps a function, or that stands for a name."""
     kind = type(value)
     if kind.__module__.startswith("numba"):
-        if hasattr(value, "_defn"):  # an intrinsic, which pickles with a random id
+        if hasattr(value, "_defn"):  # An intrinsic pickles with a random id.
             return [value._defn]
-        compiled = getattr(value, "_dispatcher", value)  # of @vectorize
+        compiled = getattr(value, "_dispatcher", value)
         if hasattr(compiled, "py_func"):
             declared = [] if getattr(compiled, "_can_compile", True) else compiled.signatures
-            options = sorted(  # a set's own order differs between processes
+            options = sorted(  # A set's own order differs between processes.
                 (name, sorted(each) if isinstance(each, set | frozenset) else each)
                 for name, each in compiled.targetoptions.items()
             )
@@ -115,12 +116,12 @@ def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
         return [name]
     for name, each in list(getattr(sys.modules.get(kind.__module__), "__dict__", {}).items()):
         if each is value and not name.startswith("_"):
-            return [kind.__name__, name]  # such as scipy.stats.norm
+            return [kind.__name__, name]
     return None
 
 
 def pickled_contents(value: Any, is_own: bool) -> list[Any]:
-    """The type, and the arguments and state with which pickle would build the object again."""
+    """Return the type, arguments and state from which pickle would rebuild the object."""
     kind = type(value)
     try:
         reducer = copyreg.dispatch_table.get(kind)

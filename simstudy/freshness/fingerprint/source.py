@@ -16,13 +16,14 @@ from simstudy.plugins.usercode import loaded_texts
 
 _Definition = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 
-# Remembered, since the file may be edited while the code that was imported from it lives on.
-_definitions: dict[int, _Definition] = {}  # by id: different source can give equal code
+# Definitions are remembered, since a file may be edited while its imported code lives on. They are
+# kept by id, since different source can give equal code.
+_definitions: dict[int, _Definition] = {}
 _forms: WeakKeyDictionary[_Definition, str] = WeakKeyDictionary()
 
 
 def normal_form(code: CodeType) -> str:
-    """From the source where that is provably what was compiled; else from the bytecode.
+    """Write code from its source where that is provably what was compiled, else from its bytecode.
 
     Source is preferred because it reads the same under every Python version.
     """
@@ -65,7 +66,7 @@ def module_text(namespace: dict[str, Any]) -> str:
 
 
 def session_texts(namespace: dict[str, Any]) -> Iterator[str]:
-    """The source of a module and of the main script, or the cells that a notebook has run."""
+    """Yield the source of a module and of the main script, or the cells that a notebook has run."""
     for each in (namespace, vars(sys.modules["__main__"])):
         yield module_text(each)
         yield from each.get("_ih", ())
@@ -80,7 +81,7 @@ def parsed(source: str) -> ast.Module:
 
 
 def _copied(node: ast.AST) -> ast.AST:
-    return pickle.loads(pickle.dumps(node))  # five times quicker than deepcopy
+    return pickle.loads(pickle.dumps(node))  # This is five times quicker than deepcopy.
 
 
 def _sources(file: str) -> Iterator[str]:
@@ -99,10 +100,10 @@ def _find(code: CodeType, source: str) -> _Definition | None:
     namesakes.sort(key=lambda each: abs(each.co_firstlineno - code.co_firstlineno))
     for compiled in (each for each in namesakes if _alike(each, code)):
         nodes = _nodes(source).get((compiled.co_name, compiled.co_firstlineno), [])
-        if len(nodes) > 1:  # lambdas on one line
+        if len(nodes) > 1:  # Several lambdas may share a line.
             nodes = [node for node in nodes if _is_body_of(compiled, node)]
         if nodes:
-            return nodes[-1]  # the innermost
+            return nodes[-1]
     return None
 
 
@@ -134,7 +135,6 @@ def _compiled(source: str) -> list[CodeType]:
 
 @lru_cache(maxsize=256)
 def _nodes(source: str) -> dict[tuple[str, int], list[_Definition]]:
-    """By name and first line."""
     found: dict[tuple[str, int], list[_Definition]] = {}
     for node in ast.walk(parsed(source)):
         if isinstance(node, _Definition):
@@ -144,7 +144,7 @@ def _nodes(source: str) -> dict[tuple[str, int], list[_Definition]]:
 
 
 class _Stripper(ast.NodeTransformer):
-    """Removes what cannot change a result. The outermost decorators count by what they return."""
+    """A visitor that removes what cannot change a result. Decorators count by what they return."""
 
     def __init__(self) -> None:
         self.outermost = True
@@ -164,10 +164,10 @@ class _Stripper(ast.NodeTransformer):
 
 
 class _LocalStripper(_Stripper):
-    """Also removes what format 1 kept: the annotations of local variables."""
+    """A stripper that also removes the annotations of local variables, which format 1 kept."""
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
-        stripper = _Stripper()  # annotations in a class declare its fields
+        stripper = _Stripper()  # Annotations in a class declare its fields.
         stripper.outermost = False
         return stripper.visit(node)
 
@@ -199,7 +199,7 @@ def _listing(code: CodeType, skipped: tuple[str, ...] = ()) -> str:
         if each.opcode in dis.hasjrel:
             argument = sum(other.offset < argument for other in kept)
         elif each.opcode in dis.hasconst and each.arg is not None:
-            argument = code.co_consts[each.arg]  # 3.11 hides the names of keyword arguments
+            argument = code.co_consts[each.arg]  # Python 3.11 hides the names of keyword arguments.
         if isinstance(argument, CodeType):
             argument = _listing(argument, skipped)
         elif isinstance(argument, frozenset):

@@ -46,9 +46,10 @@ class Global:
 
 class Walker:
     def __init__(self, package: str, paths: PathNames | None) -> None:
-        self.package = package  # an installed plugin's, which is followed like the user's own code
+        # An installed plugin's package is followed like the user's own code.
+        self.package = package
         self.found = Fingerprint()
-        self._given_paths, self._paths = paths, dict[str | None, PathNames]()  # by file
+        self._given_paths, self._paths = paths, dict[str | None, PathNames]()
         self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
         self._memo_kinds: dict[tuple[int, str], str | None] = {}
@@ -65,7 +66,7 @@ class Walker:
         return found
 
     def is_own(self, value: Any) -> bool:
-        """Whether a module, function, class or instance is of the user's own code."""
+        """Return whether a module, function, class or instance is of the user's own code."""
         if isinstance(value, ModuleType):
             return value.__name__.partition(".")[0] == self.package or is_user_module(value)
         if isinstance(value, FunctionType):
@@ -73,7 +74,8 @@ class Walker:
         else:
             home = (value if isinstance(value, type) else type(value)).__module__
         module = sys.modules.get(home or "")
-        if module is None:  # made by exec, or else a compiled type that names no real module
+        # The value was made by exec, or is a compiled type that names no real module.
+        if module is None:
             return isinstance(value, FunctionType) or _has_python_code(value)
         return self.is_own(module)
 
@@ -105,7 +107,7 @@ class Walker:
         if isinstance(value, PurePath):
             self.found.texts.add(str(value))
             return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
-        if isinstance(value, np.ufunc):  # only the garbage collector sees frompyfunc's function
+        if isinstance(value, np.ufunc):  # Only the garbage collector sees frompyfunc's function.
             inner = [each for each in gc.get_referents(value) if type(each) is not dict]
             return [value.__name__, value.nin, value.nout, *inner]
         return [*self._instance(value), *self._declaration(value)]
@@ -174,11 +176,12 @@ class Walker:
         return self._globals({(name,) for name in names}, vars(module))
 
     def _library_function(self, function: FunctionType) -> list[Any]:
-        """One that a library made for the user counts by what it was given."""
+        """A function that a library made for the user counts by what it was given."""
         self._note_library(function.__globals__.get("__name__", ""))
         if name := objects.library_name(function, self.is_own):
             return [name]
-        if {"registry", "dispatch"} <= vars(function).keys():  # singledispatch, less its cache
+        # A singledispatch function counts without its cache.
+        if {"registry", "dispatch"} <= vars(function).keys():
             return [dict(vars(function)["registry"]), *self._declaration(function)]
         held = [value for _, value in _closure(function)]
         defaults = [function.__defaults__, function.__kwdefaults__]
@@ -226,7 +229,7 @@ class Walker:
     def _named_in_text(
         self, function: FunctionType, chains: set[tuple[str, ...]]
     ) -> set[tuple[str, ...]]:
-        """Globals reached through text: by eval, a data frame's query, or a model formula."""
+        """Return the globals that are reached by eval, a frame's query or a model formula."""
         namespace, code = function.__globals__, function.__code__
         if {"globals", "eval", "exec"} & {chain[0] for chain in chains} - namespace.keys():
             return {(name,) for name in namespace if not name.startswith("_")}
@@ -242,7 +245,8 @@ class Walker:
             if name not in namespace or name.startswith("__"):
                 continue
             home = namespace
-            for attribute in attributes:  # as far as `module.attribute` stays in the user's code
+            # `module.attribute` is followed as far as it stays in the user's code.
+            for attribute in attributes:
                 value = home[name]
                 if not (isinstance(value, ModuleType) and self.is_own(value)):
                     break
@@ -293,7 +297,7 @@ class Walker:
         return None if memo.name else {}
 
     def _portable(self, path: PurePath, namespace: dict[str, Any] | None) -> PurePath:
-        """From the module's folder, if it is in there: a project may be moved."""
+        """Name a path from the module's folder if it is in there, since a project may be moved."""
         file = (namespace or {}).get("__file__")
         if isinstance(file, str) and path.is_relative_to(folder := PurePath(file).parent):
             return "<here>" / path.relative_to(folder)
@@ -310,7 +314,7 @@ class Walker:
             if not (level or top == self.package or is_user_package(top)):
                 self._note_library(top)
                 continue
-            with suppress(Exception):  # the plugin will report it when it runs
+            with suppress(Exception):  # The plugin will report a failed import when it runs.
                 yield importlib.__import__(name, function.__globals__, None, members, level)
 
     def _note_module(self, name: str) -> None:
@@ -323,7 +327,7 @@ class Walker:
 
 def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # an empty cell
+        with suppress(ValueError):
             yield name, cell.cell_contents
 
 

@@ -17,11 +17,11 @@ from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import Selection
 from simstudy.wording import counted, short_numbers
 
-_ALPHA = 0.01  # the chance, for each kind of check, of a finding where there is nothing
-_MOST_COMPARED = 50  # estimators, for whether two are the same
+_ALPHA = 0.01  # Each kind of check has this chance of a finding where there is nothing.
+_MOST_COMPARED = 50  # Only this many estimators are compared for being the same.
 # Along a factor that acts as a sample size does, the spread falls at least as fast as this power.
 _SHRINKING = -0.25
-_LEAST_BIAS = 0.1  # of the empirical standard error
+_LEAST_BIAS = 0.1  # A smaller share of the empirical standard error is no bias worth naming.
 
 
 class Check(NamedTuple):
@@ -41,7 +41,7 @@ def checks(selection: Selection) -> list[Check]:
 
 
 def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The wild rows; and for each cell and estimator, its first failure."""
+    """Return the wild rows, and the first failure of each cell and estimator."""
     wild, failed, chosen = [], [], selection.evaluation.chosen
     for rows in selection.evaluation.blocks():
         failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
@@ -81,7 +81,7 @@ def _gathered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[C
 def _gathering(
     selection: Selection, surface: Surface, failed: pd.DataFrame, alpha: float
 ) -> Iterator[Check]:
-    """`failed` has one estimator's first failure in each cell."""
+    """Find where one estimator's failures gather. `failed` has its first in each cell."""
     column = surface.labels.index(label := failed["estimator"].iloc[0])
     rates, slopes = surface.value[:, column], np.eye(len(surface.labels))[[column]]
 
@@ -126,7 +126,7 @@ def _lasting_biases(selection: Selection) -> Iterator[Check]:
 
 
 def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
-    """`ends` has a row for the two ends of each set of cells that differ only in this factor."""
+    """Find lasting biases, given the two `ends` of each run of cells along this factor."""
     sizes, names = np.array(factor.levels, float), short_numbers(factor.levels)
     growth, shrinkage = (
         sizes[ends["last"]] / sizes[ends["first"]],
@@ -134,7 +134,7 @@ def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator
     )
     if ends.empty or (np.log(shrinkage) / np.log(growth)).median() > _SHRINKING:
         return
-    # It must clearly fall more slowly than the root of the size.
+    # The bias must clearly fall more slowly than the root of the sample size.
     gap = ends["bias"].abs() - ends["bias_first"].abs() / np.sqrt(growth)
     errors = ends["bias_mcse"], ends["bias_mcse_first"] / np.sqrt(growth)
     z = gap / np.hypot(*errors)

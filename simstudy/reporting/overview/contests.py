@@ -35,9 +35,9 @@ class Calibration:
 
     name: str
     surface: Surface
-    rates: Floats  # missing where it does not apply
-    nominal: Floats  # by estimator
-    side: int  # the direction in which it is at fault
+    rates: Floats
+    nominal: Floats
+    side: int  # This is the direction in which the rate is at fault.
 
 
 @dataclass
@@ -49,11 +49,11 @@ class Contest:
 
     surface: Surface
     space: Space
-    is_rival: Mask  # by estimator: whether it can be the one that the others are set against
-    counted: Mask  # by cell
-    failures: np.ndarray  # cells × estimators
+    is_rival: Mask  # Only a rival can be the estimator that the others are set against.
+    counted: Mask
+    failures: np.ndarray  # The axes are cells × estimators.
     calibrations: list[Calibration] = field(default_factory=list)
-    is_blind: bool = False  # It is of tests, and nothing says where the null holds.
+    is_blind: bool = False  # A contest of tests is blind if nothing says where the null holds.
 
     @cached_property
     def loss(self) -> Floats:
@@ -68,7 +68,7 @@ class Contest:
             return loss - np.fmin.reduce(loss[:, self.is_rival], axis=1, keepdims=True)
 
     def shown(self, excess: float) -> float:
-        """As a ratio, or as a difference in the measure's own direction."""
+        """Return an excess as a ratio, or as a difference in the measure's own direction."""
         measure = self.surface.measure
         if self.surface.is_size:
             return float(np.exp(excess))
@@ -95,7 +95,8 @@ def contests(selection: Selection, rival: str | None) -> list[Contest]:
         )  # fmt: skip
         if (rates := coverage.get(estimand)) and rates.cells == surface.cells:
             levels = [selection.intervals.elsewhere.get(e, selection.level) for e in rates.labels]
-            nominal = np.array(levels, float)  # It is missing where their level is not known.
+            # The nominal rate is missing where an interval's level is not known.
+            nominal = np.array(levels, float)
             contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
         if (rates := tests.get(estimand)) and rates.cells == surface.cells:
             _add_size(contest, rates, _are_null(selection, rates, distances.get(estimand)))
@@ -104,7 +105,7 @@ def contests(selection: Selection, rival: str | None) -> list[Contest]:
 
 
 def _judged(selection: Selection) -> list[Surface]:
-    """For each estimand the first measure that it has, and each score."""
+    """Return the first measure that each estimand has, and each score."""
     found: dict[str, Surface] = {}
     measures = [
         e for e in selection.measures if len(e.subject) <= MANY_ESTIMANDS or selection.is_named
@@ -136,7 +137,7 @@ def _rivals(selection: Selection, labels: list[str], rival: str | None) -> Mask:
 
 
 def _are_null(selection: Selection, tests: Surface, distances: Surface | None) -> Mask | None:
-    """As `null_cells` says, or else as the truths show."""
+    """Return the null cells, as `null_cells` says, or else as the truths show."""
     if (named := selection.request.null_cells) is not None:
         return pd.Index(tests.cells).isin(set(nulls_of(selection.source, named).values()))
     if distances is None or distances.cells != tests.cells:

@@ -12,26 +12,27 @@ from simstudy.measures.intervals import Floats
 from simstudy.reporting.overview.contests import Contest
 from simstudy.reporting.overview.regions import Factor, Mask
 
-_ALPHA = 0.025  # the chance that any term gets a share from noise alone
-_MOST_LEVELS = 50  # A numeric factor with more, or with too few cells at each, gets a curve.
+_ALPHA = 0.025  # This is the chance that any term gets a share from noise alone.
+_MOST_LEVELS = 50  # A numeric factor with more levels, or too few cells at each, gets a curve.
 _DEGREE = 4
-_MOST_COLUMNS = 200  # of an interaction
+_MOST_COLUMNS = 200  # An interaction with more columns is left out.
 
 
 class Share(NamedTuple):
     label: str
     term: str
     share: float
-    trend: int  # 1 if the measure rises along a numeric factor, −1 if it falls, and else 0
+    # The trend is 1 if the measure rises along a numeric factor, −1 if it falls, and else 0.
+    trend: int
 
 
 class _Term(NamedTuple):
     factors: tuple[Factor, ...]
-    basis: Floats  # It is orthonormal, and orthogonal to the earlier terms.
+    basis: Floats  # The basis is orthonormal, and orthogonal to the earlier terms.
 
 
 def shares(contest: Contest, contests: int) -> Iterator[Share]:
-    """A term that noise could explain gets 0. A size is taken on the log scale."""
+    """Yield each term's share, which is 0 if noise could explain it. Sizes are on the log scale."""
     surface, factors = contest.surface, contest.space.factors
     values = surface.loss() if surface.is_size else surface.value
     slopes = surface.slopes if surface.is_size else np.ones(values.shape)

@@ -18,7 +18,7 @@ OVERSIZED = "rejects too often"
 
 
 class Findings:
-    """`standings` and `shares` have a list for each of the `contests`."""
+    """What an overview finds. `standings` and `shares` have a list for each of the `contests`."""
 
     def __init__(self, selection: Selection, rival: str | None) -> None:
         self.selection, self.rival = selection, rival
@@ -39,7 +39,7 @@ class Findings:
         )
 
     def scope(self, estimand: str) -> dict[str, Any]:
-        """The conditions that hold besides a region's own."""
+        """Return the conditions that hold besides a region's own."""
         plain = {
             e.surface.estimand
             for e in self.contests
@@ -111,7 +111,7 @@ class Findings:
 
 
 def mean_and_worst(contest: Contest, name: str, column: int) -> tuple[float, float]:
-    """Of an estimator's coverage or size."""
+    """Return the mean and the worst of an estimator's coverage or size."""
     for calibration in (each for each in contest.calibrations if each.name == name):
         rates = pd.Series(calibration.rates[:, column])
         return rates.mean(), rates.max() if calibration.side > 0 else rates.min()

@@ -12,10 +12,10 @@ from simstudy.reporting.overview.contests import Calibration, Contest
 from simstudy.reporting.overview.regions import Mask, Region
 from simstudy.reporting.overview.surfaces import Sum, Surface
 
-# The chance of naming any region where there is none. It is half of what is promised, as the tests
-# are approximate far out in their tails.
+# This is the chance of naming any region where there is none. It is half of what is promised, as
+# the tests are approximate far out in their tails.
 ALPHA = 0.025
-_MOST_RIVALS = 4  # that each region is tested against: those that do best in it
+_MOST_RIVALS = 4  # A region is tested against this many of the rivals that do best in it.
 # Smaller losses are not named, however sure.
 _LEAST_RATIO, _LEAST_FAULT = 1.05, 0.01
 
@@ -23,17 +23,17 @@ _LEAST_RATIO, _LEAST_FAULT = 1.05, 0.01
 class Loss(NamedTuple):
     contest: Contest
     label: str
-    measure: str  # "coverage" or "size"; empty for the contest's own
+    measure: str  # This is "coverage" or "size", or empty for the contest's own measure.
     region: Region
-    value: float  # the mean inside: of the rate, or else against the best of each cell
+    value: float  # This is the mean inside the region, of the rate or against each cell's best.
     worst: float
     elsewhere: float
     rival: str = ""
-    gravity: float = 0.0  # by which losses of all kinds are put in order
+    gravity: float = 0.0  # Gravity puts losses of all kinds in one order.
 
 
 def losses(contests: list[Contest]) -> list[Loss]:
-    """The gravest come first."""
+    """Return every clear loss, with the gravest first."""
     tests = sum(len(e.surface.labels) * (1 + len(e.calibrations)) for e in contests)
     found: list[Loss] = []
     for contest in contests:
@@ -44,7 +44,7 @@ def losses(contests: list[Contest]) -> list[Loss]:
 
 
 def gap_between(contest: Contest, own: int, other: int, cells: Mask) -> Sum:
-    """The mean by which one estimator's loss passes another's, in the cells that both have.
+    """Return the mean by which one estimator's loss passes another's, in their common cells.
 
     A noisier figure tends to have a different loss, and that much is taken off.
     """
@@ -70,7 +70,7 @@ def gap_between(contest: Contest, own: int, other: int, cells: Mask) -> Sum:
 def stands_out(
     surface: Surface, heights: Floats, slopes: Floats, region: Region, alpha: float
 ) -> bool:
-    """Whether the heights are clearly greater in the region than in any cells outside it."""
+    """Return whether the heights are clearly greater in the region than outside it."""
     inside, outside = region.inside, np.isfinite(heights) & ~region.inside
     if not outside.any():
         return True
@@ -111,7 +111,7 @@ def _defeats(contest: Contest, alpha: float) -> Iterator[Loss]:
 
 
 def _victors(contest: Contest, own: int, region: Region, alpha: float) -> list[str]:
-    """The rival, if there is one, that clearly wins in the region, and more so than outside it."""
+    """Return any rival that clearly wins in the region, and more so than outside it."""
     surface = contest.surface
     rivals = [each for each in np.flatnonzero(contest.is_rival).tolist() if each != own]
     inside = np.nan_to_num(contest.excess[region.inside], nan=0).mean(axis=0)
@@ -159,7 +159,7 @@ def _faults(contest: Contest, calibration: Calibration, alpha: float) -> Iterato
 
 
 def _is_off(calibration: Calibration, column: int, cells: Mask, alpha: float) -> bool:
-    """A binomial test, on the number of independent replications that the cells amount to."""
+    """Test a rate on the number of independent replications that the cells amount to."""
     surface, nominal, side = calibration.surface, calibration.nominal[column], calibration.side
     rates, reps = calibration.rates[cells, column], surface.reps[cells, column]
     if surface.is_pooled or not isinstance(surface.measure.statistic, Rate):
@@ -171,7 +171,7 @@ def _is_off(calibration: Calibration, column: int, cells: Mask, alpha: float) ->
 
 
 def _figures(excess: Floats, region: Region) -> tuple[float, float, float]:
-    """The mean and the greatest inside, and the mean outside."""
+    """Return the mean and the greatest inside, and the mean outside."""
     outside = excess[np.isfinite(excess) & ~region.inside]
     inside = excess[region.inside]
     return inside.mean(), inside.max(), outside.mean() if len(outside) else np.nan

@@ -18,22 +18,22 @@ from simstudy.wording import short_numbers, value_text
 Mask = NDArray[np.bool_]
 
 _MOST_STEPS = 12  # A numeric factor with more levels is cut into so many ranges.
-_MOST_SUBSETS = 5  # Of more unordered levels, only one, or all but one, make a region.
+_MOST_SUBSETS = 5  # With more unordered levels, a region has one of them, or all but one.
 _MOST_LISTED = 6
 _MOST_CONDITIONS = 3
-_GAIN = 1.1  # by which one more condition must sharpen the contrast
+_GAIN = 1.1  # One more condition must sharpen the contrast by this factor.
 _CELLS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Factor:
     name: str
-    levels: list[Any]  # in rising order, if they are numbers
-    codes: NDArray[np.int64]  # each cell's level, or −1 if its design lacks the parameter
+    levels: list[Any]
+    codes: NDArray[np.int64]  # A code is a cell's level, or −1 if its design lacks the parameter.
     is_ordered: bool
 
     def subsets(self) -> Iterator[tuple[int, ...]]:
-        """The sets of levels that may bound a region."""
+        """Yield the sets of levels that may bound a region."""
         count = len(self.levels)
         if self.is_ordered:
             cuts = np.unique(np.linspace(0, count, min(count, _MOST_STEPS) + 1).round().astype(int))
@@ -45,7 +45,7 @@ class Factor:
         return (each for each in every if len(each) < count)
 
     def flags(self, subset: Sequence[int]) -> list[str]:
-        """The values of --where that keep these levels."""
+        """Return the values of --where that keep these levels."""
         if self.is_ordered and len(subset) > _MOST_LISTED:
             ends = (self._round_cut(subset[0]), self._round_cut(subset[-1] + 1))
             return [f"{self.name}={'..'.join(ends)}"]
@@ -55,7 +55,7 @@ class Factor:
         return [f'{self.name}="{each}"' for each in texts]
 
     def _round_cut(self, above: int) -> str:
-        """The shortest number between this level and the one below it."""
+        """Return the shortest number between this level and the one below it."""
         if not 0 < above < len(self.levels):
             return ""
         low, high = self.levels[above - 1 : above + 1]
@@ -64,7 +64,7 @@ class Factor:
 
 
 def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
-    """Those that vary among these cells."""
+    """Return the factors that vary among these cells."""
     records = [{"design": cell.design} | cell.shown for cell in cells]
     found = []
     for name in dict.fromkeys(name for each in records for name in each):
@@ -96,7 +96,7 @@ class Region(NamedTuple):
         return {f.name: [f.levels[at] for at in subset] for f, subset in self.conditions}
 
     def flags(self, more: Mapping[str, Any]) -> str:
-        """With the conditions in `more` that it does not narrow."""
+        """Write the region as flags, with the conditions in `more` that it does not narrow."""
         texts = [text for factor, subset in self.conditions for text in factor.flags(subset)]
         for name, wanted in more.items():
             if name not in self.where and not callable(wanted):
@@ -132,7 +132,7 @@ class Space:
     def clearest(
         self, heights: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
     ) -> Region | None:
-        """The region whose heights stand out most, if it passes the test.
+        """Return the region whose heights stand out most, if it passes the test.
 
         `alpha` is shared out among all the regions that could have been chosen. Failing
         that, it tries simpler regions, and last the whole.
@@ -150,12 +150,12 @@ class Space:
         return None
 
     def _sharpest(self, centred: Floats, known: Mask) -> list[list[int]]:
-        """The places of the conditions of ever more detailed regions."""
+        """Return the places of the conditions of ever more detailed regions."""
         total, masks, found = known.sum(), self._masks, [list[int]()]
         owners = np.array([id(each.factor) for each in self._conditions])
 
         def contrast(sums: Floats, counts: Floats) -> Floats:
-            """The sum of squares between the inside and the outside, if the inside is higher."""
+            """Return the sum of squares between inside and outside, if inside is higher."""
             with np.errstate(all="ignore"):
                 squares = sums.clip(0) ** 2 * total / (counts * (total - counts))
             return np.where((counts > 0) & (counts < total), squares, 0.0)
@@ -178,7 +178,7 @@ class Space:
         reached, chosen = 0.0, list[int]()
         for size in range(1, len(self._counts)):
             gain, chosen = best_pair() if size == 2 else extended(chosen)
-            for _ in range(2 * size if size > 2 else 0):  # Each in turn is chosen again.
+            for _ in range(2 * size if size > 2 else 0):  # Each condition in turn is chosen again.
                 gain, chosen = extended(chosen[1:])
             if gain > _GAIN * reached:
                 reached = gain

@@ -14,9 +14,9 @@ MOST_LINES = 60
 @dataclass(frozen=True)
 class Item:
     text: str
-    command: str = ""  # or flags, to be copied
-    table: list[list[str]] = field(default_factory=list)  # with its headings first
-    key: int | None = None  # its row in the overview's data frame
+    command: str = ""
+    table: list[list[str]] = field(default_factory=list)  # A table's first row has its headings.
+    key: int | None = None  # This is the item's row in the overview's data frame.
 
     def lines(self) -> list[str]:
         lines = textwrap.wrap(
@@ -46,7 +46,7 @@ class Item:
 class Section:
     title: str
     items: list[Item]
-    frame: str = ""  # the attribute that has all of them
+    frame: str = ""  # This attribute of the overview has all of the items.
     left_out: int = 0
 
     @property
@@ -66,7 +66,7 @@ class Section:
 
 
 def fitted(sections: list[Section]) -> list[Section]:
-    """The longest give up their last items, until all fit on a screen."""
+    """Drop the last items of the longest sections, until all fit on a screen."""
     sections = [shortened(each, MOST_LINES) for each in sections if each.items]
     while sum(lengths := [len(each.lines()) for each in sections]) > MOST_LINES:
         long = [at for at, each in enumerate(sections) if len(each.items) > 1]

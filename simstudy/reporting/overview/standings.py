@@ -9,7 +9,8 @@ from simstudy.measures.ordering import chances_against_each
 from simstudy.reporting.overview.contests import Contest
 from simstudy.reporting.overview.losses import gap_between
 
-_ALPHA = 0.02  # of a test for each side, so that equals are parted in under 5% of studies
+# Each side is tested at this level, so that equals are parted in under 5% of studies.
+_ALPHA = 0.02
 
 
 @dataclass
@@ -17,17 +18,17 @@ class Standing:
     label: str
     column: int
     cells: int
-    value: float  # the mean ratio to the best, or difference from it
+    value: float  # This is the mean ratio to the best, or difference from it.
     mcse: float
     worst: float
-    on_common: float  # the value on only the replications that all the estimators have
+    on_common: float  # This is the value on only the replications that all the estimators have.
     failures: int
-    handicap: str = ""  # why it cannot win
-    is_level: bool = False  # whether it is not clearly behind the first
+    handicap: str = ""  # A handicap says why the estimator cannot win.
+    is_level: bool = False  # An estimator is level if it is not clearly behind the first.
 
 
 def standings(contest: Contest, handicaps: dict[str, str]) -> list[Standing]:
-    """The best come first, and those with a handicap last."""
+    """Rank the estimators, with the best first and those with a handicap last."""
     surface, excess = contest.surface, contest.excess
     common = contest.over_best(
         np.where(contest.counted[:, None], surface.loss(surface.common), np.nan)
@@ -71,7 +72,7 @@ def _mean(values: Floats) -> float:
 
 
 def _chances(contest: Contest) -> list[tuple[np.ndarray, Floats]]:
-    """By cell, the estimators that could be its best, and their weights as that for each one."""
+    """Return each cell's candidates for the best, with their weights against each estimator."""
     found = []
     for cell, loss in enumerate(contest.loss):
         rivals = np.where(contest.is_rival & ~np.isnan(loss), loss, np.inf)

@@ -27,7 +27,7 @@ class Sum(NamedTuple):
 
     value: float
     mcse: float
-    df: float  # It is small where a few replications make most of the error.
+    df: float  # The degrees of freedom are few where a few replications make most of the error.
 
     def is_positive(self, alpha: float) -> bool:
         if not self.value > 0 or not self.df > 0:
@@ -36,7 +36,7 @@ class Sum(NamedTuple):
 
 
 class Surface:
-    """For one estimand or score. The arrays are cells × estimators.
+    """A measure of one estimand or score, in arrays of cells × estimators.
 
     Attributes
     ----------
@@ -69,26 +69,26 @@ class Surface:
 
     @cached_property
     def is_size(self) -> bool:
-        """Whether it is a positive size, such as the RMSE, so that ratios are the thing to take."""
+        """Whether the measure is a positive size, such as the RMSE, which calls for ratios."""
         measure, known = self.measure, ~np.isnan(self.value)
         is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
         floor = self.mcse[known] * (2 if measure.is_own else 0)
         return is_low and bool((self.value[known] > floor).all())
 
     def loss(self, value: Floats | None = None) -> Floats:
-        """The least is the best. For a size it is the logarithm."""
+        """Return the losses, of which the least is the best. A size's is its logarithm."""
         value = self.value if value is None else value
         with np.errstate(all="ignore"):
             return np.log(value) if self.is_size else losses(value, self.measure)
 
     @cached_property
     def slopes(self) -> Floats:
-        """Of the loss against the value."""
+        """The slopes of the loss against the value."""
         slopes = 1 / self.value if self.is_size else loss_slopes(self.value, self.measure)
         return np.where(np.isfinite(self.value), slopes, 0.0)
 
     def summed(self, value: float, weights: Floats) -> Sum:
-        """`weights` are the slopes of that value against each figure."""
+        """Give a value its error, from `weights`, which are its slopes against each figure."""
         if not self.has_errors[weights != 0].all():
             return Sum(value, np.nan, 0.0)
         terms, counts = np.zeros(len(self._slots)), np.diff(self._starts)
@@ -101,7 +101,7 @@ class Surface:
         return Sum(value, float(np.sqrt(variance)), float(df))
 
     def between_cells(self, column: int) -> sparse.csr_array:
-        """The covariance of one estimator's figures."""
+        """Return the covariance of one estimator's figures."""
         root = sparse.csr_array(
             (self._influences[column], self._slots, self._starts),
             (len(self.cells), self._slots.max(initial=0) + 1),
@@ -109,7 +109,7 @@ class Surface:
         return root @ root.T
 
     def shared_variance(self, column: int, cells: np.ndarray) -> float:
-        """Of the sum of these cells' figures, if each replication had a variance of 1.
+        """Return the variance of these cells' sum, if each replication had a variance of 1.
 
         A cell whose replications are all alike shows no correlation, and is taken to have it fully.
         """
@@ -124,13 +124,13 @@ class Surface:
         return float(seen @ seen + unseen @ unseen)
 
     def between_estimators(self, cell: int) -> Floats:
-        """The covariance of their losses in one cell."""
+        """Return the covariance of the estimators' losses in one cell."""
         own = self._influences[:, self._starts[cell] : self._starts[cell + 1]]
         return np.outer(self.slopes[cell], self.slopes[cell]) * (own @ own.T)
 
 
 def _slots(terms: list[Terms]) -> np.ndarray:
-    """A number for each influence, which is equal where the random numbers are."""
+    """Return a number for each influence, which is equal where the random numbers are."""
     lengths: dict[object, int] = defaultdict(int)
     lowest = min((each.reps[0] for each in terms), default=0)
     for each in terms:
@@ -140,7 +140,7 @@ def _slots(terms: list[Terms]) -> np.ndarray:
 
 
 def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
-    """One for each estimand or score that has any value of the measure."""
+    """Yield a surface for each estimand or score that has any value of the measure."""
     for part in selection.measured.parts_for(measure):
         estimator = (statistic := part.statistic_of(measure)).within(part)
         scores = set(part.chosen.loc[is_score(part.chosen, part.manifest), "estimand"])

@@ -16,7 +16,7 @@ from simstudy.reporting.overview.standings import Standing
 from simstudy.store.failures import causes, shell_words
 from simstudy.wording import counted, in_brackets, listed
 
-_TABLE_LINES = 18  # for all the tables of standings together
+_TABLE_LINES = 18  # The tables of standings share this many lines.
 _LEAST_SHARE, _MOST_TERMS = 0.03, 4
 _TRENDS = {1: "rises with", -1: "falls with", 0: "varies with"}
 
@@ -271,7 +271,7 @@ class Teller:
         return self._folder is not None and not self._selection.manifest.is_from_elsewhere
 
     def _subject(self, contest: Contest) -> str:
-        """Such as "RMSE of the slope"."""
+        """Name what is compared, as in "RMSE of the slope"."""
         measure = contest.surface.measure
         name = str(self._selection.measure_text(measure))
         if measure.family == "rejection_rate" and not contest.is_blind and not measure.is_own:
@@ -301,7 +301,7 @@ def _and(parts: list[str]) -> str:
 
 
 def _written(values: Iterable[float], places: int = 3) -> list[str]:
-    """In one style, with enough places for the largest."""
+    """Write numbers in one style, with enough places for the largest."""
     numbers = np.array(list(values), float)
     largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
     style = f"z.{places}f"

@@ -21,13 +21,13 @@ from simstudy.wording import in_brackets
 
 MAX_PANELS = 256
 ESTIMAND, ESTIMATOR = "estimand", "estimator"
-PAGE = (8.0, 9.5)  # in inches
+PAGE = (8.0, 9.5)
 _SMALLEST_PANEL = (1.15, 0.95)
 _NOTE_POINTS = 7.5
 
 
 def drawn(text: Text, width: int = 0) -> str:
-    """For matplotlib. Text without mathematics is wrapped, if a width is given."""
+    """Write a text for matplotlib. Without mathematics it is wrapped, if a width is given."""
     if not any(piece.is_math for piece in text.pieces):
         return literal(text, width)
     joined = "".join(f"${each}$" if is_math else literal(each) for each, is_math in text.pieces)
@@ -46,9 +46,9 @@ class Canvas:
         self.figure = NotebookFigure(layout="constrained")
         self._lowest: list[Axes] = []
         self._leftmost: list[Axes] = []
-        self.notes: list[str | Text] = []  # to stand under the plot
+        self.notes: list[str | Text] = []
         self._under_all = Text()
-        # It yields to a parameter of that name.
+        # A parameter called "measure" keeps its name.
         is_taken = "measure" in (*selection.levels, *selection.varied)
         self.measure_facet = "measure_" if is_taken else "measure"
 
@@ -56,7 +56,7 @@ class Canvas:
         return axis in (self.options.log or "")
 
     def look(self, label: str, by_family: bool = False) -> dict[str, Any]:
-        """By place among all of the folder's estimators, so that every plot agrees."""
+        """Return the look of an estimator's place in the whole folder, so that all plots agree."""
         records = self.selection.manifest.estimators
         names = [(record.family or each) if by_family else each for each, record in records.items()]
         return self.look_at(list(dict.fromkeys(names)).index(names[list(records).index(label)]))
@@ -66,7 +66,7 @@ class Canvas:
         return {"color": colours[place % len(colours)], "marker": MARKERS[place % len(MARKERS)]}
 
     def resize(self, width: float, height: float) -> None:
-        """To the plot's own size, unless the user has one."""
+        """Set the plot's own size, unless the user has chosen one."""
         if self.options.size is not None:
             self.figure.set_size_inches(self.options.size[0], self.options.size[1])
         elif not is_users_setting("figure.figsize"):
@@ -78,7 +78,7 @@ class Canvas:
         size: tuple[float, float],
         **sharing: Any,
     ) -> dict[Any, Axes]:
-        """A panel for each key, in the row and column that `places` gives."""
+        """Make a panel for each key, in the row and column that `places` gives."""
         if not places:
             raise InputError(
                 "there is nothing to plot: no chosen estimator has what this plot needs."
@@ -112,7 +112,7 @@ class Canvas:
     def by_estimand(
         self, size: tuple[float, float], across: int, **sharing: Any
     ) -> dict[Axes, pd.Index]:
-        """A panel for each estimand, with the numbers of its scenarios."""
+        """Make a panel for each estimand, and give it the numbers of its scenarios."""
         levels = self.selection.levels
         groups = levels.groupby(ESTIMAND, sort=False).groups
         own = {name: {ESTIMAND: str(name)} if len(groups) > 1 else {} for name in groups}
@@ -128,7 +128,7 @@ class Canvas:
         alike: str = "",
         **sharing: Any,
     ) -> dict[Any, Axes]:
-        """Each key's panel: one per combination of the levels, placed by `row` and `col`.
+        """Make a panel for each combination of levels, placed by `row` and `col`.
 
         The axes in `alike` have one range for all the panels of an estimand and a measure.
         """
@@ -151,7 +151,7 @@ class Canvas:
                 col = None
         if row is None and col is None:
             places = wrapped(list(distinct), max(across, min(ceil(len(distinct) / 6), 6)))
-        else:  # any other factor goes with the rows, or with the columns if only `row` is given
+        else:  # Any other factor goes with the rows, or with the columns if only `row` is given.
             down = [name for name in factors if name != col] if col else [str(row)]
             sides = (down, [name for name in factors if name not in down])
             keys = [
@@ -188,7 +188,7 @@ class Canvas:
         return self.selection.words.setting(factor, level)
 
     def measure_text(self, measure: NamedMeasure) -> Text:
-        """With what it is set against."""
+        """Name a measure, with what it is set against."""
         selection, request = self.selection, self.selection.request
         name = selection.measure_text(measure)
         if request.combine == "rank":
@@ -220,7 +220,7 @@ class Canvas:
         self.figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
 
     def facet_factors(self, varying: Sequence[str], known: Sequence[str]) -> list[str]:
-        """Those that vary, and any others that `row` and `col` name."""
+        """Return the factors that vary, and any others that `row` and `col` name."""
         named = [each for each in (self.options.row, self.options.col) if each is not None]
         for name in named:
             if name not in known:
@@ -246,7 +246,7 @@ class Canvas:
             Line2D([], [], **{"linestyle": "", "markersize": 4, **look}) for _, look in entries
         ]
         texts = [drawn(text, 44) for text, _ in entries]
-        for across in range(min(len(texts), 8), 0, -1):  # the most that fit
+        for across in range(min(len(texts), 8), 0, -1):  # The legend takes as many columns as fit.
             legend = self.figure.legend(
                 handles,
                 ["x"] * len(texts),
@@ -257,7 +257,7 @@ class Canvas:
                 ncols=across,
             )
             for label, text in zip(legend.get_texts(), texts, strict=True):
-                label.set_text(text)  # given directly, a leading underscore would hide it
+                label.set_text(text)  # Given directly, a leading underscore would hide it.
             if across == 1 or legend.get_window_extent().width < 0.95 * self.figure.bbox.width:
                 break
             legend.remove()
@@ -266,7 +266,7 @@ class Canvas:
         self.legend([(self.name([each], measure), self.look(each)) for each in self.shown(measure)])
 
     def shown(self, measure: NamedMeasure) -> list[str]:
-        """The estimators that have the measure, and those that lack it for having failed."""
+        """Return the estimators that have the measure, and those that lack it for having failed."""
         summary = self.selection.summary
         having = set(summary.loc[np.isfinite(summary[measure.name]), "estimator"])
         if not having:
@@ -281,7 +281,7 @@ class Canvas:
         without: Sequence[str] = (),
         remark: str = "",
     ) -> Text:
-        """An estimator's name, with what a reader must know of its figures."""
+        """Return an estimator's name, with what a reader must know of its figures."""
         selection = self.selection
         own = selection.summary[selection.summary["estimator"].isin(labels)]
         failed = failures_of(own, measure).groupby([own["cell_id"], own["estimator"]]).max().sum()

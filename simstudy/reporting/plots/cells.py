@@ -16,14 +16,14 @@ _LINE_CHARACTERS = 90
 
 
 def by_estimator(canvas: Canvas, column: str | None = None) -> pd.DataFrame:
-    """Scenarios down, and across the estimators that are shown."""
+    """Return a frame with scenarios down, and the shown estimators across."""
     measure, summary = canvas.selection.measures[0], canvas.selection.summary
     values = summary.pivot(index="_scenario", columns="estimator", values=column or measure.name)
     return values[canvas.shown(measure)].where(np.isfinite(values))
 
 
 def cell_names(canvas: Canvas) -> pd.Series:
-    """By scenario, without the estimand."""
+    """Name each scenario, without its estimand."""
     selection = canvas.selection
     names = selection.scenario_names([each for each in selection.factors if each != ESTIMAND])
     return pd.Series({number: drawn(name, 45) for number, name in names.items()})
@@ -32,7 +32,7 @@ def cell_names(canvas: Canvas) -> pd.Series:
 def panels_of_rows(
     canvas: Canvas, width: float, row_height: float
 ) -> tuple[dict[Axes, pd.Index], list[str]]:
-    """A panel for each estimand, and the names of the rows, which all of them have."""
+    """Make a panel for each estimand, and list the rows that all of them have."""
     names = list(cell_names(canvas).unique())
     if len(names) > _MAX_ROWS:
         raise InputError(f"{len(names)} cells pass this plot's limit of {_MAX_ROWS}. Use --where.")
@@ -93,7 +93,7 @@ def coverage(canvas: Canvas) -> None:
 
 
 def nested_loop(canvas: Canvas) -> None:
-    """All cells in a row, with the factors as step lines below (Rücker and Schwarzer, 2014)."""
+    """Draw all cells in a row, over their factors' step lines (Rücker and Schwarzer, 2014)."""
     selection, words, measure = (
         canvas.selection,
         canvas.selection.words,

@@ -18,20 +18,20 @@ from simstudy.reporting.selection import Selection
 from simstudy.reporting.words import Text
 
 _Z = 1.96
-_MANY_POINTS = 12  # past this, a band replaces the markers and bars
-_OWN_TICKS = 8  # up to this many levels are their own ticks
+_MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
+_OWN_TICKS = 8  # Up to this many levels are their own ticks.
 _DODGE_INCHES = 0.035
 _ALPHA = "α"
-_FEW_ESTIMANDS = 8  # So many get a panel each, unless they are points on a curve.
+_FEW_ESTIMANDS = 8  # This many estimands get a panel each, unless they are points on a curve.
 
 
 @dataclass(frozen=True)
 class _Line:
-    """One estimator; or along a varied parameter, all of an entry's."""
+    """A line of one estimator, or of all of an entry's along a varied parameter."""
 
     labels: list[str]
     look: dict[str, Any]
-    is_flat: bool  # it does not have the parameter
+    is_flat: bool
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def against_parameter(canvas: Canvas) -> None:
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
     is_scale = _place(points, order, canvas.is_log("x"))
-    width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5  # with room for the slopes
+    width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5
     axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
     lines, slopes = _lines(canvas, x, facets), []
     is_log_x = canvas.is_log("x") or (
@@ -92,7 +92,7 @@ def against_parameter(canvas: Canvas) -> None:
 
 
 def across(selection: Selection, x: str | None) -> str | None:
-    """By default the first parameter; or of sampled scenarios, the one that matters most."""
+    """Choose x: the first parameter, or for sampled scenarios the one that matters most."""
     if x is not None:
         if x not in (known := [*selection.levels, *selection.varied]):
             raise unknown("parameter", x, known)
@@ -110,7 +110,7 @@ def across(selection: Selection, x: str | None) -> str | None:
 
 
 def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> list[str]:
-    """The factors that get panels. The others would leave about one point in each."""
+    """Return the factors that get panels. The others would leave about one point in each."""
     levels, factors = selection.levels, [each for each in selection.factors if each != x]
     if x is None or x not in levels:
         return factors
@@ -125,7 +125,7 @@ def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> 
 
 
 def _scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
-    """Whether most cells have no fellow that differs from them only in x."""
+    """Return whether most cells have no fellow that differs from them only in x."""
     if not factors or levels[x].nunique() < 2:
         return False
     having = levels[levels[x] != ""]
@@ -133,7 +133,7 @@ def _scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
 
 
 def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list[str]) -> bool:
-    """Whether the points of a line differ in nothing but x. If not, it notes what else varies."""
+    """Return whether a line's points differ only in x, and note what else varies if not."""
     selection = canvas.selection
     lines = [np.zeros(len(points)), *facets]
     loose = [
@@ -160,7 +160,7 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
 
 
 def _is_geometric(places: pd.Series) -> bool:
-    """Whether they span a factor of 8, and are more evenly spread on a log axis."""
+    """Return whether places span a factor of 8, and are more evenly spread on a log axis."""
     values = np.unique(places.dropna())
     if len(values) < 2 or values[0] <= 0 or values[-1] < 8 * values[0]:
         return False
@@ -170,7 +170,7 @@ def _is_geometric(places: pd.Series) -> bool:
 
 
 def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
-    """A row per figure, with its levels as text. Measures are told apart like a parameter."""
+    """Return a row for each figure, with its levels as text. A measure counts as a level."""
     selection, pieces = canvas.selection, []
     for place, measure in enumerate(selection.measures):
         summary = selection.summary[selection.summary["estimator"].isin(canvas.shown(measure))]
@@ -266,7 +266,7 @@ def _draw(
     ).get_children()
     if hollow.any():
         artists += axis.plot(at[hollow], value[hollow], markersize=3.5, zorder=3, **hollow_look)
-    # Moved on the page, not in the data, so that any scale can be set afterwards.
+    # Points are moved on the page, not in the data, so that any scale can be set afterwards.
     shift = ScaledTranslation(dodge * _DODGE_INCHES, 0, axis.figure.dpi_scale_trans)
     for artist in artists:
         artist.set_transform(axis.transData + shift)
@@ -297,7 +297,7 @@ def _mark_levels(
 
 
 def _slope(own: pd.DataFrame) -> tuple[float, float] | None:
-    """By least squares on the logarithms; its Monte Carlo error takes the cells as independent."""
+    """Fit a slope to the logarithms. Its Monte Carlo error takes the cells as independent."""
     own = own[own["_value"] > 0].dropna(subset="_at")
     if own["_at"].nunique() < 2:
         return None
@@ -316,7 +316,7 @@ def _explain(
     apart: list[str],
     points: pd.DataFrame,
 ) -> None:
-    """The legend, and the slopes: in it for one panel, and else beside each panel."""
+    """Draw the legend. The slopes go in it for one panel, and else beside each panel."""
     selection, measure = canvas.selection, canvas.selection.measures[0]
     remarks = {each.line: str(each) for each in slopes}
     entries = []

@@ -22,7 +22,7 @@ _MOST_STEPS, _MOST_POINTS, _MOST_BINS = 2000, 1500, 40
 
 
 def quantities_in(request: PlotRequest, labels: list[str]) -> list[str]:
-    """The quantities that the request names. A scatter of two estimators has only one."""
+    """Return the quantities that the request names. A scatter of two estimators has only one."""
     named = [] if isinstance(request.measure, Default) else listed_names(request.measure)
     if request.kind != "scatter":
         return named
@@ -60,7 +60,7 @@ def histogram(canvas: Canvas) -> None:
 
 
 def ecdf(canvas: Canvas) -> None:
-    """For p-values it has the diagonal, which a test of the right size follows under the null."""
+    """Draw distribution functions. P-values get the diagonal, which they follow under the null."""
     import seaborn
 
     rows = _long(canvas)
@@ -77,7 +77,7 @@ def ecdf(canvas: Canvas) -> None:
 
 
 def scatter(canvas: Canvas) -> None:
-    """A point for each replication. Of very many, it shows the extremes and some others."""
+    """Draw a point for each replication, or of very many, the extremes and some others."""
     import seaborn
 
     selection, options, rows = canvas.selection, canvas.options, _long(canvas)
@@ -134,7 +134,7 @@ def scatter(canvas: Canvas) -> None:
 
 
 def _long(canvas: Canvas) -> pd.DataFrame:
-    """A row for each value of each quantity, with its `_value` and its levels as text."""
+    """Return a row for each value of each quantity, with its `_value` and its levels as text."""
     selection, pieces = canvas.selection, []
     uses_extras = any(each.statistic.quantities[0].uses_extras for each in selection.measures)
     for rows in selection.evaluation.blocks(uses_extras):
@@ -163,7 +163,7 @@ def _long(canvas: Canvas) -> pd.DataFrame:
 def _panels(
     canvas: Canvas, rows: pd.DataFrame, alike: str, is_paired: bool = False
 ) -> Iterator[tuple[Axes, pd.DataFrame, tuple[float, float]]]:
-    """Each with its rows, and the range of the values that are worth drawing."""
+    """Yield each panel with its rows, and the range of the values that are worth drawing."""
     selection, facet = canvas.selection, canvas.measure_facet
     varying = [each for each in [*selection.factors, facet] if rows[each].nunique() > 1]
     facets = canvas.facet_factors(

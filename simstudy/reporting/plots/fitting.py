@@ -7,20 +7,18 @@ import pandas as pd
 
 from simstudy.reporting.selection import Selection
 
-_MOST_LEVELS = (
-    8  # A numeric factor with more is cut into so many ranges, to see how much it matters.
-)
+_MOST_LEVELS = 8  # A factor with more levels is judged in this many ranges.
 
 
 class Room(NamedTuple):
-    """For panels, rows or steps."""
+    """The most panels, rows or steps that fit, and the number to aim at once cells are combined."""
 
     most: int
-    comfortable: int  # what is aimed at, once cells must be combined in any case
+    comfortable: int
 
 
 def by_importance(selection: Selection, column: str | None = None) -> list[str]:
-    """The parameters, by how much each explains of a column; by default the first measure."""
+    """Order the parameters by how much each explains of a column, or of the first measure."""
     summary, measure = selection.summary, selection.measures[0]
     values = summary[column or measure.name].where(np.isfinite)
     if (column or measure.better == "low") and not (values <= 0).any():
@@ -49,7 +47,7 @@ def to_combine(
     room: Room,
     column: str | None,
 ) -> list[str]:
-    """Those of the `free` factors that find no room. Every combination of levels takes `each`."""
+    """Return the `free` factors that find no room, if each combination of levels takes `each`."""
 
     def needed(names: list[str]) -> int:
         names = [name for name in dict.fromkeys(names) if name in selection.levels]

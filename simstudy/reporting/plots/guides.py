@@ -9,7 +9,7 @@ from simstudy.reporting.selection import Selection
 
 
 def ideal_of(selection: Selection, measure: NamedMeasure) -> float | None:
-    """For a rejection rate it is α, which a test should not pass under the null."""
+    """Return the value to aim at. For a rejection rate it is α, which holds under the null."""
     request = selection.request
     if request.combine == "rank":
         return None
@@ -35,7 +35,7 @@ def draw_ideal(axis: Axes, selection: Selection, measure: NamedMeasure) -> None:
 
 
 def plain_log_ticks(scale: Axis, at: tuple[int, ...] = (1, 2, 3, 5)) -> None:
-    """Such as 0.2 and 0.5, in place of powers of ten."""
+    """Label ticks such as 0.2 and 0.5, in place of powers of ten."""
     scale.set_major_locator(LogLocator(subs=at))
     scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     scale.set_minor_formatter(NullFormatter())

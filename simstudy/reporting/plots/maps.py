@@ -12,7 +12,7 @@ from simstudy.reporting.plots.canvas import ESTIMATOR, Canvas, drawn
 from simstudy.reporting.plots.cells import by_estimator, cell_names, panels_of_rows
 from simstudy.reporting.plots.guides import ideal_of
 
-_MOST_NUMBERS = 12  # across the page; more would run into one another
+_MOST_NUMBERS = 12  # More numbers across the page would run into one another.
 
 
 def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str = "") -> None:
@@ -46,7 +46,7 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
 
 
 def failures(canvas: Canvas) -> None:
-    """With `x` or `y`, a panel for each estimator."""
+    """Map the failures. With `x` or `y`, each estimator gets a panel."""
     selection, options, measure = canvas.selection, canvas.options, canvas.selection.measures[0]
     summary, words = selection.summary, selection.words
     highest = summary[measure.name].max()

@@ -26,9 +26,9 @@ from simstudy.showing import LogAxes, PlotKind, PlotRequest, listed_names
 @dataclass(frozen=True)
 class Kind:
     draw: Callable[[Canvas], None]
-    options: tuple[str, ...] = ()  # Only some kinds take these.
-    measure: str | None = None  # what it always shows
-    room: Room | None = None  # for its cells on a page
+    options: tuple[str, ...] = ()  # Only some kinds take these options.
+    measure: str | None = None
+    room: Room | None = None
     shows: Literal["figures", "replications", "quantities"] = "figures"
 
 
@@ -110,7 +110,7 @@ def _selection(kind: Kind, request: PlotRequest) -> Selection:
 
 
 def _surplus(kind: Kind, request: PlotRequest, selection: Selection) -> list[str]:
-    """The parameters to combine over, so that the plot fits a page."""
+    """Return the parameters to combine over, so that the plot fits a page."""
     if kind.room is None:
         return []
     named, factors, room = request.placed, selection.factors, kind.room

@@ -16,10 +16,10 @@ from simstudy.reporting.plots.canvas import Canvas, drawn
 from simstudy.reporting.words import Text
 from simstudy.wording import in_brackets
 
-_MAX_INTERVALS = 400  # per panel; more would not be told apart
+_MAX_INTERVALS = 400  # More intervals in a panel would not be told apart.
 _MAX_OUTLIERS = 200
-_MOST_SHRINKING = 6  # of a panel's contents, for the sake of a shared range
-_SLACK = 0.5  # an axis goes past the whiskers by at most this many times their span
+_MOST_SHRINKING = 6  # A shared range may shrink a panel's contents by this factor.
+_SLACK = 0.5  # An axis passes the whiskers by at most this share of their span.
 
 
 def _with_truth(canvas: Canvas) -> pd.DataFrame:
@@ -39,7 +39,7 @@ def _scenario_levels(canvas: Canvas, more: tuple[str, ...] = ()) -> dict[int, di
 
 
 def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
-    """The panels with which each shares its range: those of its estimand that it does not flatten.
+    """Group each estimand's panels that can share a range without flattening one another.
 
     A key starts with its scenario.
     """
@@ -58,7 +58,7 @@ def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
 
 
 def _pale(canvas: Canvas, label: str) -> tuple[float, ...]:
-    """The estimator's colour, on which black can be seen."""
+    """Return the estimator's colour, on which black can be seen."""
     return tuple(0.35 + 0.65 * each for each in to_rgb(canvas.look(label)["color"]))
 
 
@@ -68,7 +68,7 @@ def _failures(canvas: Canvas) -> dict[tuple[int, str], int]:
 
 
 def zip_plot(canvas: Canvas) -> None:
-    """Intervals less the truth, ranked by how nearly they miss it. Misses are black."""
+    """Draw intervals less the truth, ranked by how nearly they miss it. Misses are black."""
     selection, options = canvas.selection, canvas.options
     rows = _with_truth(canvas)
     sets = ConfidenceSets(rows, selection.level)
@@ -111,9 +111,9 @@ def zip_plot(canvas: Canvas) -> None:
 
 
 def _ranked(own: pd.DataFrame, share: float) -> pd.DataFrame:
-    """The worst `share` of the intervals, thinned evenly, with their `centile`."""
+    """Return the worst `share` of the intervals, thinned evenly, with their `centile`."""
     left, right = own["low"].to_numpy(), own["high"].to_numpy()
-    with np.errstate(all="ignore"):  # above 1 exactly when the truth is outside
+    with np.errstate(all="ignore"):  # The nearness is above 1 exactly when the truth is outside.
         nearness = np.nan_to_num(np.abs(left + right) / (right - left))
     missed = own["missed"].to_numpy()
     first = min(int((1 - share) * len(own)), len(own) - 1)
@@ -166,7 +166,7 @@ def _zip(axis: Axes, shown: pd.DataFrame, reach: float, colour: Any) -> None:
 
 
 def errors(canvas: Canvas) -> None:
-    """Box plots. Errors too far out to draw are counted at the edge, with the worst of them."""
+    """Draw box plots. Errors too far out to draw are counted at the edge, with the worst."""
     selection = canvas.selection
     rows, labels = _with_truth(canvas).dropna(subset="estimate"), selection.labels
     error = rows["estimate"] - rows["truth"]
@@ -221,7 +221,7 @@ def _limits(boxes: list[dict[str, Any]]) -> tuple[float, float]:
 
 
 def _boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any]) -> None:
-    """By place. `Axes.bxp` would make five artists for each, and take four times as long."""
+    """Draw the boxes directly, since `Axes.bxp` would take four times as long."""
     bodies, lines, outliers = [], list[Any](), []
     for place, box in boxes.items():
         q1, q3, top, bottom = box["q1"], box["q3"], place - 0.275, place + 0.275

@@ -15,7 +15,7 @@ from simstudy.reporting.plots.guides import plain_log_ticks
 from simstudy.reporting.words import Text
 
 _MOST_NUMBERED = 12
-_MOST_LEVELS = 6  # of a factor that markers or shades stand for
+_MOST_LEVELS = 6  # Markers or shades can stand for a factor with this many levels.
 
 
 def versus(canvas: Canvas) -> None:
@@ -74,7 +74,7 @@ def pair_among(labels: list[str], x: str | None, y: str | None) -> tuple[str, st
 
 
 def _looks(canvas: Canvas, values: pd.DataFrame) -> pd.DataFrame:
-    """Each scenario's marker and fill. It also draws their legend."""
+    """Return each scenario's marker and fill, and draw their legend."""
     selection, levels = canvas.selection, canvas.selection.levels.loc[values.index]
     factors = [
         each for each in by_importance(selection) if 1 < levels[each].nunique() <= _MOST_LEVELS

@@ -13,7 +13,7 @@ _SET_BY_CONTROLS = ("estimators", "where", "pool")
 
 
 def flags_of(selection: Selection) -> dict[str, str]:
-    """They are by the parameter that they narrow, or else under the empty name."""
+    """Return flags by the parameter that they narrow, or else under the empty name."""
     request, words = selection.request, []
     for option in fields(Choice):
         value, flag = getattr(request, option.name), "--" + option.name.replace("_", "-")

@@ -21,7 +21,7 @@ from simstudy.reporting.report.samples import sampled_replications
 from simstudy.reporting.selection import Selection, failures_column, reps_column
 from simstudy.showing import ReportRequest, listed_names
 
-MAX_ROWS = 200_000  # cells × estimands × estimators
+MAX_ROWS = 200_000
 _MOST_UNPOOLED = 20_000
 _CURVE_POINTS = 5  # More numbered estimands than this are taken for the points of a curve.
 _FEW_PANELS = 6
@@ -83,7 +83,7 @@ def _factors(selection: Selection) -> Iterator[dict[str, Any]]:
 
 
 def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]:
-    """`codes` has the place of each one's level, or −1 if it has none."""
+    """Describe a factor. `codes` has the place of each row's level, or −1 if it has none."""
     levels = [each for each in texts.unique() if each]
     numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
     if is_numeric := bool(np.isfinite(numbers).all()):
@@ -146,7 +146,7 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
 
 
 def _errors_by_influence(selection: Selection, measure: NamedMeasure) -> np.ndarray:
-    """An average's error rests on these, where a single cell shows the textbook's formula."""
+    """Return the errors that averages rest on, where a single cell shows the textbook's."""
     errors = {
         (figures.cell, label, estimand): error
         for figures, labels, *_ in selection.measured.outcomes(measure)
@@ -158,7 +158,7 @@ def _errors_by_influence(selection: Selection, measure: NamedMeasure) -> np.ndar
 
 
 def _draws(selection: Selection) -> list[int]:
-    """It is a number for each scenario, which is equal where the random numbers are."""
+    """Return a number for each scenario, which is equal where the random numbers are."""
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
     manifest = selection.manifest
     if manifest.is_from_elsewhere and manifest.study.is_paired:

@@ -26,7 +26,7 @@ from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import causes
 from simstudy.wording import duration, short_numbers
 
-_FOLDER = Path("DIR")  # It stands for the results folder, which the reader has elsewhere.
+_FOLDER = Path("DIR")  # This stands for the results folder, which the reader has elsewhere.
 _MOST_ITEMS, _MOST_LOSSES, _MOST_CAUSES, _MOST_LEVELS = 7, 20, 100, 12
 
 
@@ -112,7 +112,7 @@ def _template() -> Any:
 
 
 def _failure_rates(selection: Selection) -> dict[str, Any]:
-    """For the estimators that fail, the share that fails at each level of each parameter."""
+    """Return each failing estimator's failure rate at each level of each parameter."""
     calls = selection.evaluation.chosen.groupby(["cell_id", "estimator"], sort=False)
     failed = calls["failures"].max().unstack(sort=False)
     failed = failed.loc[:, failed.sum() > 0]

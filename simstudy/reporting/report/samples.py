@@ -9,13 +9,13 @@ from simstudy.measures.intervals import ConfidenceSets
 from simstudy.measures.scores import is_score
 from simstudy.reporting.selection import Selection
 
-_IN_ALL, _FEWEST, _MOST = 36_000, 9, 200  # The last two are for each cell and estimator.
+_IN_ALL, _FEWEST, _MOST = 36_000, 9, 200  # The last two limits are for each cell and estimator.
 _COLUMNS = ["row", "value", "low", "high", "covered"]
 _GROUP = ["_scenario", "estimator"]
 
 
 def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
-    """They are evenly spaced in rank, so that few of them show the whole distribution.
+    """Sample replications evenly in rank, so that a few show the whole distribution.
 
     Each matrix has the `_COLUMNS`, of which `row` is that in the selection's summary. Its name is
     a score's, or else says what the value is: an error, an estimate or a p-value.

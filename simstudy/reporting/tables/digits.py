@@ -97,7 +97,7 @@ class Notations:
 
 
 def _setting(settings: Mapping[str, Any], measure: NamedMeasure, default: Any) -> Any:
-    """One for the rejection rate holds at every α, and one for a score under its own name."""
+    """Look up a setting. The rejection rate's holds at every α, and a score's under its name."""
     general = measure.family or measure.name.rstrip("_")
     return settings.get(measure.name, settings.get(general, default))
 

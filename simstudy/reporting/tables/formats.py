@@ -12,7 +12,8 @@ from simstudy.reporting.tables.grid import Column, Grid
 from simstudy.reporting.words import Text
 
 TEXT_WIDTH = 80
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]?\d+)?")  # such as the name of a point on a curve
+# A negative number, such as the name of a point on a curve, is no formula.
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]?\d+)?")
 _GROUP_HEADING = 'scope="colgroup" style="text-align: center"'
 
 
@@ -42,7 +43,7 @@ def _text_lines(grid: Grid) -> list[str]:
         return not any(any(column.keys[:level]) for column in grid.columns)
 
     def block(columns: list[Column], level: int) -> list[str]:
-        """These columns, with their headings from this level down."""
+        """Return these columns, with their headings from this level down."""
         if level == grid.depth - 1:
             return beside(
                 [single(column) for column in columns], "  " if is_outermost(level) else " "
@@ -123,7 +124,7 @@ def _html(text: Text) -> str:
 
 
 def as_html(grid: Grid, limit: float | None = None) -> str:
-    """With a `limit`, in panels of about so many characters."""
+    """Write HTML. With a `limit`, it is split into parts of about that many characters."""
     lines = []
     for number, panel in enumerate([grid.spanned()] if limit is None else _panels(grid, limit)):
         caption = (

@@ -13,7 +13,7 @@ from simstudy.reporting.words import Text
 class TableEntry:
     value: str = ""
     mcse: str = ""
-    mark: str = ""  # "best" or "tied"
+    mark: str = ""
 
     def styled(self, best: str = "{}", tied: str = "{}", plain: str = "{}") -> str:
         text = {"best": best, "tied": tied, "": plain}[self.mark].format(self.value)
@@ -22,10 +22,11 @@ class TableEntry:
 
 @dataclass(frozen=True)
 class Column:
-    headings: tuple[Text, ...]  # outermost first
-    keys: tuple[str, ...]  # what they stand for; two things may have one label
+    headings: tuple[Text, ...]
+    # Keys say what the headings stand for, since two things may have one label.
+    keys: tuple[str, ...]
     entries: dict[int, TableEntry]
-    levels: tuple[Text, ...] = ()  # the headings, less the parameters' names
+    levels: tuple[Text, ...] = ()  # These are the headings without the parameters' names.
 
     def at(self, row: int) -> TableEntry:
         return self.entries.get(row, TableEntry())
@@ -33,22 +34,24 @@ class Column:
 
 @dataclass(frozen=True)
 class Grid:
-    stubs: list[Text]  # the headings of the rows' labels
+    stubs: list[Text]
     rows: dict[int, list[Text]]
     columns: list[Column]
     notes: list[str | Text]
     ranked_by: Text
     caption: str = ""
-    is_arranged: bool = False  # by the user
-    splits: tuple[int, ...] = ()  # the levels of heading at which to split it, the best first
-    parameters: tuple[Text, ...] = ()  # for each level, its parameter's name if that can span it
+    is_arranged: bool = False
+    # The table is split at these levels of heading, in this order of preference.
+    splits: tuple[int, ...] = ()
+    # Each level has its parameter's name here, if that can span it.
+    parameters: tuple[Text, ...] = ()
 
     @property
     def depth(self) -> int:
         return len(self.columns[0].headings)
 
     def spans(self, level: int) -> Iterator[tuple[Text, int]]:
-        """The headings of one level, each with the number of columns under it."""
+        """Yield the headings of one level, each with the number of columns under it."""
         start = 0
         for at, column in enumerate([*self.columns[1:], None], 1):
             if column is None or column.keys[: level + 1] != self.columns[start].keys[: level + 1]:
@@ -62,7 +65,7 @@ class Grid:
         return Text.joined(" ", [*self.notes, legend] if self.ranked_by else self.notes)
 
     def spanned(self) -> "Grid":
-        """With each parameter across the top named once, above its levels."""
+        """Name each parameter across the top once, above its levels."""
         spanning = [level for level, name in enumerate(self.parameters) if name]
 
         def column(old: Column) -> Column:
@@ -76,7 +79,7 @@ class Grid:
         return replace(self, columns=list(map(column, self.columns)), splits=splits, parameters=())
 
     def panels(self, fits: Callable[["Grid"], bool]) -> list["Grid"]:
-        """Narrower tables that fit, as far as that can be."""
+        """Split the table into narrower ones that fit, as far as that can be done."""
         if not self.splits or fits(self):
             return [self]
         level, found, held = self.splits[0], list[Grid](), list[str]()
@@ -98,7 +101,7 @@ class Grid:
         )
 
     def frame(self) -> pd.DataFrame:
-        """Without the marks."""
+        """Return the body as a data frame, without the marks."""
 
         def index(keys: list[Any], names: list[str] | None) -> pd.Index:
             texts = [tuple(map(str, key)) for key in keys]

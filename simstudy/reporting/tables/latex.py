@@ -8,11 +8,12 @@ from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
 from simstudy.reporting.words import Text
 
-# In points: the text of the class `article`, one of a journal's two columns, and the least gap.
+# These widths are in points: the text of `article`, one of a journal's two columns, and a gap.
 _TEXT_WIDTH, _COLUMN_WIDTH, _LEAST_GAP = 345, 150, 4
-_PAGE_LINES = 38  # that fit on such a page at 12 points too
-_WRAPPED_WIDTH = 100  # of a column of long labels, where the table would not fit otherwise
-# Of Computer Modern at 8 points, rounded up.
+_PAGE_LINES = 38  # This many lines fit on such a page, even at 12 points.
+# Long labels are wrapped to this width where the table would not fit otherwise.
+_WRAPPED_WIDTH = 100
+# These are the widths of Computer Modern at 8 points, rounded up.
 _WIDTHS = {
     character: width
     for characters, width in [
@@ -25,7 +26,7 @@ _WIDTHS = {
     for character in characters
 }
 _OTHER_WIDTH, _BOLD = 7.1, 1.16
-# Tighter and smaller until the table fits the line, which only LaTeX can measure.
+# The table is made tighter and smaller until it fits the line, which only LaTeX can measure.
 _SQUEEZES = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
 _FIT = [rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{each}\relax\fi" for each in _SQUEEZES]
 
@@ -56,7 +57,7 @@ def _latex_character(char: str) -> str:
     if char in _GREEK_CAPITALS or ("α" <= char <= "ω" and char not in "ος"):
         name = unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")
         return f"$\\{name.title() if char in _GREEK_CAPITALS else name}$"
-    return f"(U+{ord(char):04X})"  # pdflatex would stop at it
+    return f"(U+{ord(char):04X})"  # pdflatex would stop at the character itself.
 
 
 def in_latex(text: Text) -> str:
@@ -83,7 +84,7 @@ def _signed(figures: str) -> str:
 
 
 def _width(tex: str) -> float:
-    """About how wide it is set. A command in mathematics counts as one wide character."""
+    """Estimate a text's width. A command in mathematics counts as one wide character."""
     scale = _BOLD if r"\textbf" in tex else 1.12 if r"\textit" in tex else 1
     plain = re.sub(r"\\text(bf|it)", "", tex.replace(r"\times", "+"))
     plain = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", plain))
@@ -169,7 +170,7 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
 def _long(
     sides: str, head: list[str], body: list[str], fill: float, is_numbered: bool
 ) -> list[str]:
-    """`fill` is the share of the line that it would take at its tightest."""
+    """Write a longtable that would take the share `fill` of the line at its tightest."""
     size = r"\small\tabcolsep=4pt" if fill < 0.6 else r"\footnotesize\tabcolsep=2pt"
     lines = [size + rf"\begin{{longtable}}{{{sides}}}", *head, r"\bottomrule\endfoot", *body]
     # Every longtable takes a number, whether it shows one or not.

@@ -22,7 +22,7 @@ ESTIMATOR, MEASURE = "estimator", "measure"
 class _Figure(NamedTuple):
     scenario: int
     label: str
-    measure: str  # or a count's heading
+    measure: str
     value: float
     mcse: float = np.nan
     mark: str = ""
@@ -34,7 +34,7 @@ class Layout:
     ) -> None:
         self._selection, self._marks = selection, marks
         self._notations, self._mcse = notations, mcse
-        # They are in order, and the headings of the counts follow.
+        # The measures are in order, and the headings of the counts follow.
         self._measures: dict[str, NamedMeasure | None] = {e.name: e for e in selection.measures}
         self._figures = [figure for label in selection.labels for figure in self._figures_of(label)]
         self._figures.sort(key=lambda figure: figure.scenario)
@@ -48,7 +48,7 @@ class Layout:
         is_terse: bool,
         caption: str = "",
     ) -> Grid:
-        """A terse grid is for the terminal. It has the measures' own names, and may name flags."""
+        """Lay out the table. A terse one is for the terminal, with short names and with flags."""
         selection, is_arranged = self._selection, rows is not None or columns is not None
         down, across = self._dimensions(rows, columns)
         varied = [name for name in selection.varied if name in (*down, *across)]
@@ -109,7 +109,7 @@ class Layout:
         )
 
     def _entries(self, figures: dict[int, _Figure]) -> dict[int, TableEntry]:
-        """Those of one column, by row."""
+        """Write the entries of one column, by row."""
         entries: dict[int, TableEntry] = {}
         for name in {each.measure for each in figures.values()}:
             own = {row: each for row, each in figures.items() if each.measure == name}
@@ -125,7 +125,7 @@ class Layout:
 
     @property
     def measure_dimension(self) -> str:
-        """It yields to a parameter of that name."""
+        """The name of the dimension of measures, which yields to a parameter of that name."""
         selection = self._selection
         return f"{MEASURE}_" if MEASURE in (*selection.levels, *selection.varied) else MEASURE
 
@@ -199,7 +199,7 @@ class Layout:
                 raise unknown("name in rows or columns:", name, known)
             if placed.count(name) > 1:
                 raise InputError(f"{name!r} is in rows and columns twice. Give it one place.")
-        if rows is None and columns is None:  # a tuning grid reads best down the page
+        if rows is None and columns is None:  # A tuning grid reads best down the page.
             down = placed = [
                 name
                 for name, levels in selection.varied.items()

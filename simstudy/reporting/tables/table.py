@@ -45,7 +45,7 @@ class Table(str):
 
 @taking(TableRequest)
 def table(request: TableRequest) -> Table:
-    """The results as a table. For data frames of numbers, see `Results`.
+    """Make a table of the results. For data frames of numbers, see `Results`.
 
     Returns
     -------
@@ -104,7 +104,7 @@ def _table(text: str, frame: pd.DataFrame, html: str) -> Table:
 def _as_frame(
     selection: Selection, is_narrowed: bool, notations: Notations
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The summary for CSV, and its key columns."""
+    """Return the summary for CSV, and its key columns."""
     measured = selection.measured
     if measured.is_derived and not is_narrowed:
         measured = Measured(selection.evaluation, selection.catalogue.everything, selection.request)

@@ -8,30 +8,32 @@ import numpy as np
 from simstudy.running.job import Chunk, Job
 from simstudy.store.repsets import RepSet
 
-_CHUNK_SECONDS = 1.0  # also about what each worker loses if the driver is killed
-_DRIVER_SECONDS = 0.02  # allowed per chunk; with many workers, chunks grow to keep within it
+_CHUNK_SECONDS = 1.0  # This is also about what each worker loses if the driver is killed.
+# Each chunk may cost the driver this long, so chunks grow with the number of workers.
+_DRIVER_SECONDS = 0.02
 _STEP, _SHORTEST_SECONDS = (
     0.1,
     0.02,
-)  # A chunk is at most this share of its cell, unless that quick.
+)  # A chunk is at most a tenth of its cell, unless that would be too quick.
 _MAX_CHUNK_RESULTS = 100_000
 _WINDOW = 1 << 18
-_LAST_TURNS = 8  # a cell goes first once the time left holds only so many of its replications
+_LAST_TURNS = 8  # A cell goes first once the time left holds only this many of its replications.
 
 
 class Backlog:
-    """The cell that is least far along goes next, so that partial results are a smaller study."""
+    """A queue in which the cell least far along goes next, so that all advance together."""
 
     def __init__(self, missing: dict[str, list[RepSet]], job: Job | None = None) -> None:
         self._job = job
         self.missing = {cell: list(sets) for cell, sets in missing.items()}
         self.left = {cell: sum(map(len, sets)) for cell, sets in missing.items()}
-        self.pace: dict[str, float] = {}  # seconds per result, in the cell's latest chunk
-        self.forecast: float | None = None  # the worker-seconds that are left
-        self._warm: dict[str, float] = {}  # the same pace, where no compiling can be in it
+        # A pace is the seconds per result in the cell's latest chunk.
+        self.pace: dict[str, float] = {}
+        self.forecast: float | None = None  # The forecast is in worker-seconds.
+        self._warm: dict[str, float] = {}  # A warm pace has no compiling or importing in it.
         self._unsent, self._totals = dict(self.left), dict(self.left)
         self._places = {cell: place for place, cell in enumerate(missing)}
-        self.turns = [self._turn(cell) for cell in missing]  # a heap
+        self.turns = [self._turn(cell) for cell in missing]
         self._unsent_seconds: float | None = None
         self._typical: float | None = None
         self._slowest_first: list[str] = []
@@ -41,7 +43,7 @@ class Backlog:
             return None
         cell = self._next_cell(workers)
         seconds = max(_CHUNK_SECONDS, workers * _DRIVER_SECONDS)
-        if self._unsent_seconds is not None:  # small chunks at the end keep every worker busy
+        if self._unsent_seconds is not None:  # Small chunks at the end keep every worker busy.
             shortest = max(_CHUNK_SECONDS / 10, workers * _DRIVER_SECONDS / 3)
             seconds = min(seconds, max(self._unsent_seconds / (2 * workers), shortest))
         pace = self.pace.get(cell, self._typical)
@@ -68,7 +70,7 @@ class Backlog:
             self.missing[chunk.cell][slot] |= RepSet.of(chunk.reps[wanted])
 
     def record(self, cell: str, results: int, seconds: float, was_cold: bool) -> None:
-        """A cold chunk was a process's first of its kind, and may have compiled or imported."""
+        """Note a chunk's pace. A cold one may have spent time compiling or importing."""
         self.left[cell] -= results
         if results and not (was_cold and cell in self._warm):
             self.pace[cell] = max(seconds / results, 1e-7)
@@ -104,7 +106,7 @@ class Backlog:
     def _cut(self, cell: str, results: int, seconds: float) -> Chunk:
         sets = self.missing[cell]
         start, stop = min(s.start for s in sets if s), max(each.stop for each in sets)
-        for length in (results, _WINDOW):  # the first serves unless there are gaps
+        for length in (results, _WINDOW):  # The short window serves unless there are gaps.
             wanted = np.column_stack([s.window(start, min(length, stop - start)) for s in sets])
             if wanted.sum() >= results:
                 break
@@ -119,7 +121,7 @@ class Backlog:
     def _to_end_of_batch(
         self, cell: str, reps: np.ndarray, wanted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """An estimator that takes a batch computes all of it anyway."""
+        """Extend a chunk to the end of its batch, which an estimator of batches computes anyway."""
         if not (self._job and (size := self._job.cells[cell].batch)):
             return reps, wanted
         start = int(reps[-1]) + 1

@@ -47,8 +47,10 @@ _MIXES = (
 
 
 def check(file: str | Path | Study) -> dict[str, list[str]]:
-    """Test plugins for return types, determinism, independent replications, changes to what other
-    estimators see, and shipping to workers.
+    """Test plugins as a run would use them.
+
+    It checks return types, determinism, independent replications, changes to what other estimators
+    see, and shipping to workers.
 
     Parameters
     ----------
@@ -99,9 +101,10 @@ class _Examiner:
         self._inspection, self._scratch = inspection, scratch
         self._job = job_for(inspection)
         self._setups: dict[str, SetupResult] = {}
-        self._scores: dict[str, list[str]] = {}  # the problems of those that have been tried
-        self._usable: list[Call] = []  # the designs that give samples
-        self._alone: dict[tuple[str, str], _Trial] = {}  # steady ones, by cell and estimator
+        self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
+        self._usable: list[Call] = []
+        # This holds the steady trials, by cell and estimator.
+        self._alone: dict[tuple[str, str], _Trial] = {}
 
     def problems(self) -> dict[str, list[str]]:
         cells = {cell.name: cell for cell in reversed(self._job.cells.values())}.values()
@@ -140,7 +143,7 @@ class _Examiner:
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
-        """It passes if it does on any design: a file may hold designs of several kinds."""
+        """Pass an estimator that passes on any design, since a file may hold several kinds."""
         first = ["was not tested: no design in the file works. Add one, or check a study file."]
         # Only a batch can show that samples are mixed.
         usable = sorted(self._usable, key=lambda cell: not (cell.batch and method.batch))
@@ -183,7 +186,7 @@ class _Examiner:
             self._scores[name] = self._scores.get(name) or found
 
     def _in_company(self, cell: Call) -> dict[str, str]:
-        """The estimators that change another's results, and those others."""
+        """Return the estimators that change another's results, and those others."""
         tried = [m for m in self._job.methods if (cell.label, m.label) in self._alone]
         victims = self._disturbed(cell, self._job.methods, tried) if tried else []
         found = {}
@@ -218,11 +221,12 @@ class _Examiner:
         ]
 
     def _twice(self, cell: Call, method: Call) -> tuple[_Trial, set[str]]:
-        """With the estimands and scores that differ when the last replication is computed
-        alone, in a new process. That exposes state kept between calls.
+        """Run a trial, and name what differs when its last replication is computed alone.
+
+        A new process exposes state that is kept between calls.
         """
         together = self._run(cell, [method], np.arange(_REPS))
-        if cell.setup and method is _DIGEST:  # it must come out the same too
+        if cell.setup and method is _DIGEST:  # The setup must come out the same too.
             del self._setups[cell.setup.label]
         alone = self._run(cell, [method], np.array([_REPS - 1]))
         last = pd.concat(each.answers(method.label, _REPS - 1) for each in (together, alone))

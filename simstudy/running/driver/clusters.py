@@ -28,7 +28,7 @@ def dask_pool(
     queue: dict[str, Any] | None,
     progress: Progress,
 ) -> Iterator[DaskPool]:
-    """Whatever is started for it is closed afterwards; a client that is passed in stays open."""
+    """Give a pool, and close whatever was started for it. A client that is passed in stays open."""
     with ExitStack() as stack:
         keeper = None
         if client is None:
@@ -74,12 +74,13 @@ def _attach(scheduler: str) -> Client:
         raise InputError(
             f"could not connect to the scheduler at {scheduler}: {error}. Check that it is running."
         ) from error
-    client._timeout = _RECONNECT_SECONDS  # dask has one setting for both
+    # dask has one timeout for connecting and for reconnecting.
+    client._timeout = _RECONNECT_SECONDS
     return client
 
 
 def _check_installed(client: Client) -> None:
-    def is_installed() -> bool:  # nested, so that it travels by value
+    def is_installed() -> bool:  # The function is nested so that it travels by value.
         import importlib.util
 
         return importlib.util.find_spec("simstudy") is not None

@@ -25,7 +25,8 @@ from simstudy.running.worker.supervisor import (
     setup_task,
 )
 
-_MAX_LOSSES = 5  # of one chunk, or of the scheduler's tasks with no result between
+# The run stops after this many losses of one chunk, or of all tasks with no result between.
+_MAX_LOSSES = 5
 _OUTAGE_SECONDS = 60
 _CALL_SECONDS = 10
 _POLL_SECONDS = 0.01
@@ -48,10 +49,11 @@ class _Session:
     ) -> None:
         self.client, self.run = client, f"simstudy-{uuid.uuid4().hex}"
         self.is_lost = False
-        self.setups: dict[str, Future] = {}  # kept to the end, so that each is computed once
+        # Setups are kept to the end, so that each is computed once.
+        self.setups: dict[str, Future] = {}
         client.register_plugin(ForgetRun(self.run, client.id))
         client.subscribe_topic(self.run, lambda event: forwarded.put(event[1]))
-        # A task rather than scattered data, so that it survives the workers that hold it.
+        # A task, unlike scattered data, survives the workers that hold it.
         pickled = pickle.dumps(replace(assignment, run=self.run, compression="lz4"))
         self.assignment = client.submit(pickle.loads, pickled, key=self.run)
 
@@ -63,7 +65,7 @@ class _Session:
 
     def close(self, chunks: list[Future]) -> None:
         client = self.client
-        if client.status != "running":  # idle sandboxes end by themselves
+        if client.status != "running":  # Idle sandboxes end by themselves.
             return
         with suppress(Exception):
             client.cancel([*chunks, *self.setups.values(), self.assignment])
@@ -91,7 +93,7 @@ class DaskPool:
         self._session: _Session | None = None
         self._unsent: list[Task] = []
         self._in_flight: dict[Future, tuple[Task, _Session]] = {}
-        self._running: set[Future] = set()  # those of them that are not being fetched
+        self._running: set[Future] = set()
         self._ended: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
         self._losses: Counter[tuple[str, int]] = Counter()
         self._fruitless_sessions = 0
@@ -102,7 +104,7 @@ class DaskPool:
         self._send()
 
     def finished(self, patience: float) -> list[Finished]:
-        """dask's cost is by the message, so chunks go and come in batches, larger with more."""
+        """Fetch finished chunks together, since dask's cost is by the message."""
         self._send()
         deadline = time.monotonic() + patience
         while True:
@@ -174,7 +176,7 @@ class DaskPool:
         try:
             results = await self._client.gather(futures, asynchronous=True)
         except BaseException as error:
-            if len(futures) > 1:  # find out whose error it is
+            if len(futures) > 1:  # Fetching them singly shows whose error it is.
                 await asyncio.gather(*(self._fetch([each]) for each in futures))
                 return
             results = [error]

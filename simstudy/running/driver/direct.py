@@ -14,7 +14,7 @@ def run_here(
     chunks: Iterable[Chunk],
     setups: dict[str, SetupResult] | None = None,
 ) -> list[ChunkResult]:
-    """Set-ups are taken from `setups`, and added to it."""
+    """Run the chunks. Their setups are taken from `setups`, and added to it."""
     labels, setups = [method.label for method in job.methods], {} if setups is None else setups
     assignment, outcomes = Assignment(uuid.uuid4().hex, packed, labels, timeout), []
     try:

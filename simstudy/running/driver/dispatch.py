@@ -37,8 +37,8 @@ class Dispatcher:
         self.job, self.independence, self.project = job, independence, project
         self.labels = writer.manifest.study.estimators
         self.most_workers = 0
-        self.in_flight: dict[int, Task] = {}  # oldest first
-        self.arrived: list[bytes] = []  # rows
+        self.in_flight: dict[int, Task] = {}  # The oldest task comes first.
+        self.arrived: list[bytes] = []
         self.failures: Counter[str] = Counter()
         self.settled = {key.estimator for key, e in writer.index.items() if e.stored != e.failed}
 
@@ -52,14 +52,14 @@ class Dispatcher:
                     workers = self._tick(backlog)
                     next_tick = time.monotonic() + (_TICK_SECONDS if workers else 0.2)
                 self._feed(backlog, workers or 1)
-                self._store_arrived()  # while the workers have their next chunks
+                self._store_arrived()  # Rows are stored while the workers have their next chunks.
                 for finished in self.pool.finished(max(next_tick - time.monotonic(), 0)):
                     self._collect(backlog, finished)
         finally:
             self._flush()
 
     def _feed(self, backlog: Backlog, workers: int) -> None:
-        """Two chunks per thread: one running, one ready. A dead worker implicates no more."""
+        """Keep only two chunks for each thread, so that a dead worker implicates no more."""
         tasks, manifest = [], self.writer.manifest
         while len(self.in_flight) < 2 * workers and (chunk := backlog.take(workers)):
             keys = [manifest.key(chunk.cell, label).fingerprint for label in self.labels]
@@ -98,7 +98,8 @@ class Dispatcher:
 
     def _flush(self) -> None:
         self._store_arrived()
-        for rows in drained(self.pool.forwarded):  # singly, since they may repeat each other
+        # These are stored singly, since they may repeat each other.
+        for rows in drained(self.pool.forwarded):
             self._store(self._unpacked(rows))
         self.writer.flush()
 
@@ -124,7 +125,8 @@ class Dispatcher:
             ):
                 self.settled.add(key.estimator)
                 own = rows.filter(pc.field("estimator") == key.estimator)
-                if "ok" not in own["status"].unique().to_pylist():  # else only a part has failed
+                # Otherwise only some of its estimands have failed.
+                if "ok" not in own["status"].unique().to_pylist():
                     self._report_hopeless(own.slice(0, 1).to_pylist()[0])
 
     def _report_hopeless(self, row: dict[str, Any]) -> None:

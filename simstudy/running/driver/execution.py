@@ -87,7 +87,7 @@ class Workers:
 
 
 def plugin_names(given: Any) -> list[str]:
-    """From `accept_edit`, which may be one name, or hold the functions themselves."""
+    """Read `accept_edit`, which may be one name, or hold the functions themselves."""
     names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     return [str(getattr(each, "__name__", each)) for each in names]
 
@@ -119,7 +119,7 @@ def execute(
             foretaste = take_over(writer, intent, project, recomputer, reporter)
             project.note(recomputer.uses, writer)
             writer.flush()
-            if study.definition is None:  # `replay` has no other way to reach these plugins
+            if study.definition is None:  # `replay` has no other way to reach these plugins.
                 writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
             rounds = stack.enter_context(closing(Rounds(writer, growth, retry_failed, reporter)))
             if missing := rounds.next():
@@ -189,5 +189,5 @@ def _sum_up(writer: Writer, project: Project, reporter: Progress) -> None:
 
 def _record_run(writer: Writer, started: float, workers: int, results: int) -> None:
     when = datetime.fromtimestamp(started, UTC).isoformat(timespec="seconds")
-    with suppress(OSError, RunError):  # must not hide the error that ended the run
+    with suppress(OSError, RunError):  # A failure here must not hide the error that ended the run.
         writer.record_run(RunRecord(when, round(time.time() - started, 1), workers, results))

@@ -17,9 +17,9 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
 
 PROBES = 20
-_FEW_PROBES = 3  # for the cells of a large grid, past a design's first ones
+_FEW_PROBES = 3  # In a large grid, a design's later cells get fewer probes.
 _CELLS_IN_FULL, _CELLS_PROBED = 30, 2000
-_CONTINUOUS = 10  # so many values that are not round do not recur by chance
+_CONTINUOUS = 10  # This many values that are not round do not recur by chance.
 # These are libraries' own names for what takes a seed, and for what draws.
 _SEEDERS = {"seed", "default_rng", "RandomState", "Random", "PCG64", "PCG64DXSM", "MT19937"}
 _SEEDERS |= {"PRNGKey", "manual_seed", "set_seed", "random_state", "random_seed"}
@@ -33,9 +33,9 @@ _CONSEQUENCE = "The replications are not independent, and their Monte Carlo erro
 class Suspicion:
     """What a design's code shows before it is run."""
 
-    seeding: str  # the first call that seeds a generator, and its place
-    is_drawn: bool  # whether that seed comes from `rng`, and so is no fixed one for a fixed X
-    may_draw: bool  # from anything but its `rng`
+    seeding: str
+    is_drawn: bool  # A seed that is drawn from `rng` is no fixed one, as for a fixed X.
+    may_draw: bool  # The design may draw from something other than its `rng`.
 
     @classmethod
     def of(cls, reach: Reach) -> "Suspicion":
@@ -50,14 +50,15 @@ class Suspicion:
 
 
 def repetition(design: str, probes: list[Probe], suspicion: Suspicion) -> str | None:
-    """A warning, if these samples of one cell repeat in a way that chance does not explain."""
+    """Return a warning if one cell's samples repeat in a way that chance does not explain."""
     counts = Counter(probe.digest for probe in probes)
     if len(counts) == len(probes):
         return None
     repeated = next(probe for probe in probes if counts[probe.digest] > 1)
     used_rng = any(probe.used_rng for probe in probes)
-    used_globals = len({probe.global_state for probe in probes}) > 1  # as they were seeded for it
-    if len(counts) > 1:  # a small discrete sample recurs, and so may a fixed X in it
+    # The global generators are seeded afresh for each replication.
+    used_globals = len({probe.global_state for probe in probes}) > 1
+    if len(counts) > 1:  # A small discrete sample recurs, and so may a fixed X in it.
         novel = max(len(repeated.continuous - probe.continuous) for probe in probes)
         is_repeated = novel >= _CONTINUOUS and (
             suspicion.is_drawn or not (used_rng or used_globals)
@@ -65,7 +66,7 @@ def repetition(design: str, probes: list[Probe], suspicion: Suspicion) -> str | 
     elif used_rng or used_globals:
         is_rich = len(repeated.continuous) >= _CONTINUOUS
         is_repeated = is_rich and bool(suspicion.seeding) and len(probes) >= PROBES
-    else:  # fixed data for an estimator that is itself random make a sound study
+    else:  # Fixed data for an estimator that is itself random make a sound study.
         is_repeated = suspicion.may_draw or not _estimates_vary(probes)
     if not is_repeated:
         return None
@@ -88,7 +89,7 @@ def lasting_generator(plugin: str, generator: str) -> str:
 
 
 class Independence:
-    """Collects a run's evidence, and records what it shows in the manifest."""
+    """A collector of a run's probes, which records in the manifest what they show."""
 
     def __init__(self, inspection: Inspection, folder: Writer) -> None:
         self._folder = folder
@@ -111,8 +112,8 @@ class Independence:
         return max(self._wanted[cell] - len(self._probes.get(cell, ())), 0)
 
     def record(self, cell: str, findings: Done) -> Iterator[str]:
-        """Yields any warnings."""
-        if findings.probes:  # A late one shows more of the state that a design keeps.
+        """Take in a chunk's findings, and yield any warnings."""
+        if findings.probes:  # A late probe shows more of the state that a design keeps.
             self._manifest.cells[cell].sample = findings.probes[-1].rep, findings.probes[-1].digest
             self._folder.has_unsaved_evidence = True
         for plugin, generator in findings.moved.items():

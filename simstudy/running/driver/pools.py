@@ -16,34 +16,34 @@ _OPEN_FILES = 65_536
 
 class Task(NamedTuple):
     chunk: Chunk
-    fingerprints: list[str]  # of each estimator's rows
+    fingerprints: list[str]
     setup: Call | None
 
 
 class Finished(NamedTuple):
     task: Task
-    outcome: ChunkResult | None  # None if it was lost, and is to be submitted again
+    outcome: ChunkResult | None  # A lost chunk has no outcome, and is submitted again.
 
 
 class Pool(Protocol):
-    forwarded: "queue.SimpleQueue[bytes]"  # rows that are sent ahead of their chunk
+    forwarded: "queue.SimpleQueue[bytes]"  # These rows are sent ahead of their chunk.
 
     def submit(self, tasks: list[Task]) -> None: ...
 
     def finished(self, patience: float) -> list[Finished]:
-        """Wait up to so many seconds for the first."""
+        """Return the tasks that have ended, waiting up to `patience` seconds for the first."""
         ...
 
     def restart(self) -> None:
-        """Between tasks: let the next ones have new processes, and compute their set-ups again."""
+        """Give the next tasks new processes, and compute their setups again."""
         ...
 
     def threads(self) -> int:
-        """How many chunks can run at once, right now."""
+        """Return how many chunks can run at once, right now."""
         ...
 
     def waiting_for(self) -> str:
-        """What it would take to have any threads."""
+        """Return what it would take to have any threads."""
         ...
 
 
@@ -57,13 +57,13 @@ def drained(inbox: queue.SimpleQueue, patience: float = 0) -> list:
 
 
 def allow_more_open_files() -> None:
-    """Each worker takes three or four, and the usual limit is 1,024."""
+    """Raise the limit on open files, which is often 1,024. Each worker takes three or four."""
     if sys.platform != "win32":
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)
-        for limit in (wanted, 10_240):  # macOS has a lower ceiling than it reports
+        for limit in (wanted, 10_240):  # macOS has a lower ceiling than it reports.
             if 0 <= soft < limit <= wanted:
                 with suppress(ValueError, OSError):
                     return resource.setrlimit(resource.RLIMIT_NOFILE, (limit, hard))
@@ -71,7 +71,7 @@ def allow_more_open_files() -> None:
 
 
 class LocalPool:
-    """Its workers are threads of the driver, each of which only watches its sandbox.
+    """A pool whose workers are threads of the driver, each of which watches a sandbox.
 
     So it starts in the time of one sandbox, and listens on no port.
     """
@@ -116,7 +116,7 @@ class LocalPool:
         self._closing.set()
         release(self._assignment.run)
         self._threads.shutdown(cancel_futures=True)
-        release(self._assignment.run)  # any that were starting
+        release(self._assignment.run)  # Some sandboxes may have been starting.
 
     def _start(self, task: Task, setup: Future[SetupResult] | None) -> None:
         def run() -> ChunkResult:

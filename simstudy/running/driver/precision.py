@@ -16,15 +16,15 @@ from simstudy.store.folder import Folder
 from simstudy.store.writer import Writer
 from simstudy.wording import counted, listed
 
-_MAX_GROWTH = 4  # an early estimate of the standard error is rough
+_MAX_GROWTH = 4  # An early estimate of the standard error is rough.
 _MIN_GROWTH = 1.1
 _MIN_REPS = 10
 
 
 @dataclass(frozen=True)
 class Review:
-    counts: dict[str, int]  # for the cells that are to grow
-    warnings: list[str]  # for when none is
+    counts: dict[str, int]  # Only the cells that are to grow have a count.
+    warnings: list[str]  # The warnings are shown once no cell grows.
 
 
 def grow_to_precision(writer: Writer, reporter: Progress) -> bool:
@@ -59,7 +59,8 @@ def _review(folder: Folder) -> Review:
             count, mcse = figures["trials"], figures["mcse"]
             # A rate of exactly 0 or 1 has a standard error of 0; count it as one replication short.
             mcse = mcse.mask((mcse == 0) & count.notna(), np.sqrt(count) / (count + 1) ** 1.5)
-            mcse = mcse.where(figures["reps"] >= _MIN_REPS)  # from a few successes it is a guess
+            # From a few successes the error is a guess.
+            mcse = mcse.where(figures["reps"] >= _MIN_REPS)
             factor = ((mcse / target) ** 2).fillna(np.inf)
             missed |= set(figures.loc[factor > 1, "cell_id"])
             growth = np.maximum(factor, (_enough_for_a_rate(target) / count).fillna(0.0))

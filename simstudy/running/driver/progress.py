@@ -68,7 +68,8 @@ class Progress:
             self._seen_workers = now
         elif now - self._seen_workers > (_PATIENCE_SECONDS if self.shown else _STALLED_SECONDS):
             self._print(f"Waiting for {waiting_for}.")
-            self._seen_workers = math.inf  # until workers have come and gone again
+            # Nothing more is said until workers have come and gone again.
+            self._seen_workers = math.inf
 
     def tick(self, workers: int, seconds_left: float | None, waiting_for: str) -> None:
         self.wait(workers, waiting_for)

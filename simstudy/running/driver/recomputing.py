@@ -13,12 +13,13 @@ from simstudy.running.job import Chunk, Job, Probe
 from simstudy.running.worker.arrow import deserialise, uses_in
 from simstudy.store.columns import ROWS
 
-_MAX_SINGLE_CHUNKS = 200  # So many go out one by one, in case each is slow.
+_MAX_SINGLE_CHUNKS = 200  # Up to this many go out one by one, in case each is slow.
 _TICK_SECONDS = 1.0
 
 
 class Recomputer:
-    """
+    """A way to compute chosen replications on the pool, without storing them.
+
     Attributes
     ----------
     uses
@@ -30,7 +31,7 @@ class Recomputer:
         self.uses: list[FileUse] = []
 
     def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
-        # Last first: a run begins at the other end, so state kept between calls then differs.
+        # A run begins at the other end, so going backwards shows any state kept between calls.
         waiting = list(self._chunks(picks, draws))[:: 1 if afresh else -1]
         tables, running = [ROWS.empty_table()], 0
         samples: dict[tuple[str, int], Probe] = {}

@@ -99,9 +99,9 @@ def replay(
 
     with ExitStack() as stack:
         executor = stack.enter_context(_executor_for(folder, cell, show))
-        with suppress(OSError, ValueError, AttributeError):  # a notebook's stream is no real file
+        with suppress(OSError, ValueError, AttributeError):  # A notebook's stream is no real file.
             faulthandler.enable()
-            if manifest.study.timeout and not debug:  # shows where it hangs
+            if manifest.study.timeout and not debug:  # The dump shows where it hangs.
                 faulthandler.dump_traceback_later(manifest.study.timeout)
                 stack.callback(faulthandler.cancel_dump_traceback_later)
         labels = [method.label for method in executor.job.methods]
@@ -169,7 +169,7 @@ def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder
 def _executor_for(
     folder: Folder, cell: str, show: Callable[[BaseException], None] = lambda error: None
 ) -> Iterator[Executor]:
-    """In this process, with the settings that a worker has."""
+    """Give an executor in this process, with the settings that a worker has."""
     with ExitStack() as stack:
         packed = plugins_of(folder)
         stack.enter_context(default_settings())
@@ -193,7 +193,7 @@ def _executor_for(
 
 
 def plugins_of(folder: Folder) -> PackedJob:
-    """They are as their files are now, or else as the last run of a script left them."""
+    """Return the plugins as their files are now, or else as a script's last run left them."""
     saved = folder.path / PYTHON_PLUGINS
     if folder.manifest.study.definition is None and saved.exists():
         return loaded(saved.read_bytes(), (folder.path / folder.manifest.study.root).resolve())
@@ -212,7 +212,7 @@ def _find_cell(folder: Folder, wanted: Any) -> str:
         )
     if wanted is None or wanted in cells:
         return wanted or cells[0]
-    # Or with the digests that stand for objects.
+    # A label may also have the digests that stand for objects.
     labels |= {
         cell_label(manifest.cells[each].design, manifest.cells[each].params): each
         for each in cells

@@ -8,7 +8,7 @@ from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
 from simstudy.studies import planning
 
-# Once nothing is missing, it may ask for more in the manifest, and says whether it did.
+# Once nothing is missing, a growth may ask for more in the manifest, and says whether it did.
 Growth = Callable[[Writer, Progress], bool]
 
 
@@ -29,7 +29,7 @@ class Rounds:
     def close(self) -> None:
         """A retry that was cut short must not lower the failure rate."""
         if self._has_retried:
-            with suppress(OSError):  # the next run does it too
+            with suppress(OSError):  # The next run restores them too.
                 self._writer.restore_failures()
 
     def _missing(self) -> dict[str, list[RepSet]]:

@@ -205,7 +205,8 @@ def _lookups(inspection: Inspection) -> dict[int, pickling.Lookup]:
     lookups: dict[int, pickling.Lookup] = {
         id(plugin.function): (pickling.declared_plugin, (plugin.declaration.kind, plugin.name))
         for plugin in inspection.study.plugins.values()
-        if plugin.origin != IN_PYTHON and plugin.version is None  # perhaps made in a loop
+        # A plugin made in a loop has no name in its module.
+        if plugin.origin != IN_PYTHON and plugin.version is None
         if not isinstance(plugin.function, RFunction)
     }
     homes = {module.__name__ for module in inspection.modules}
@@ -220,7 +221,7 @@ def _lookups(inspection: Inspection) -> dict[int, pickling.Lookup]:
 
 
 def _sources(names: set[str], installed: set[str]) -> dict[str, Source]:
-    """The text of the user's modules among these, and of those that they import in turn."""
+    """Return the text of the user's modules among these, and of those that they import in turn."""
     sources, seen, waiting = {}, {"", "__main__", *installed}, sorted(names)
     while waiting:
         name = waiting.pop()
@@ -240,7 +241,7 @@ def _sources(names: set[str], installed: set[str]) -> dict[str, Source]:
 
 
 def _find(name: str) -> ModuleSpec | None:
-    """Like importlib.util.find_spec, for Python source only, and without running any."""
+    """Find a module's Python source like importlib.util.find_spec, but without running any."""
     module: ModuleType | None = sys.modules.get(name)
     parent = name.rpartition(".")[0]
     if module and (place := location(module)) and place.endswith(".py"):

@@ -32,7 +32,7 @@ _UNWATCHED = {
 @contextmanager
 def queue_cluster(settings: dict[str, Any], progress: Progress) -> Iterator[tuple[Client, Keeper]]:
     try:
-        # Its import would make Ctrl-C end Python silently, and fails outside the main thread.
+        # Importing it would make Ctrl-C end Python silently, and fails outside the main thread.
         with mock.patch("signal.signal"):
             import dask_jobqueue
     except ImportError:
@@ -61,7 +61,7 @@ def _close(cluster: Any) -> None:
 
 @contextmanager
 def _private_folder(options: dict[str, Any]) -> Iterator[Path]:
-    """For the keys and the jobs' errors. The nodes must see it, and other users cannot."""
+    """Make a folder for the keys and the jobs' errors, which only this user's nodes can see."""
     named = str(setting(options, "shared_temp_directory") or ".")
     parent = Path(os.path.expandvars(named)).expanduser().resolve()
     try:
@@ -107,7 +107,7 @@ def _secure(options: dict[str, Any], folder: Path, progress: Progress) -> list[s
 
 
 def _hide_dashboards(options: dict[str, Any], stack: ExitStack) -> list[str]:
-    """dask serves web pages without asking who is there. Gives the workers' arguments."""
+    """Keep dask's open web pages private, and return the workers' arguments for that."""
     given = dict(setting(options, "scheduler_options") or {})
     if not given.get("dashboard_address"):
         options["scheduler_options"] = given | {"dashboard_address": _PRIVATE, "dashboard": False}

@@ -25,7 +25,7 @@ _ROUTINE = re.compile(r" - INFO - |^\s|^$|^Traceback")
 
 
 def setting(options: dict[str, Any], name: str) -> Any:
-    """From [cluster], or else from dask's configuration."""
+    """Return a setting from [cluster], or else from dask's configuration."""
     names = [name, *filter(None, [_FORMER_NAMES.get(name)])]
     keys = [f"jobqueue.{options['config_name']}.{each}" for each in names]
     values = [*map(options.get, names), *(dask.config.get(key, None) for key in keys)]
@@ -38,12 +38,12 @@ class Refused(Exception):
 
 @dataclass(eq=False)
 class QueueJob:
-    name: str  # its workers' names start with this
+    name: str  # The names of the job's workers start with this.
     handle: Any
     submitted: float = field(default_factory=time.monotonic)
-    last_seen: float | None = None  # when the scheduler last had one of its workers
-    listing: str = ""  # the queue's latest word on it
-    absences: int = 0  # from the queue's list, in a row
+    last_seen: float | None = None  # This is when the scheduler last had one of the job's workers.
+    listing: str = ""  # This is the queue's latest word on the job.
+    absences: int = 0  # The job has been absent from this many of the queue's lists in a row.
 
     @property
     def number(self) -> str:
@@ -58,12 +58,12 @@ class Jobs:
             options["security"] = None
         self._kind = cluster.job_cls.config_name
         self._is_bash = "bash" in (setting(options, "shebang") or "")
-        if self._kind == "htcondor":  # Otherwise it keeps no log.
+        if self._kind == "htcondor":  # Otherwise HTCondor keeps no log.
             options["log_directory"] = setting(options, "log_directory") or str(folder)
         if self._kind == "sge" and self._is_bash:
             directives = setting(options, "job_extra_directives") or []
             options["job_extra_directives"] = ["-S /bin/bash", *directives]
-        # The user's come last, and so prevail.
+        # The user's arguments come last, and so prevail.
         options["worker_extra_args"] = [
             *worker_arguments,
             *(setting(options, "worker_extra_args") or []),
@@ -86,7 +86,7 @@ class Jobs:
             self._cluster.sync(job.handle.close, callback_timeout=30)
 
     def connected(self) -> set[str]:
-        """The names of the jobs that have a worker at the scheduler."""
+        """Return the names of the jobs that have a worker at the scheduler."""
         workers = list(self._cluster.scheduler.workers.values())
         return {"-".join(str(worker.name).split("-")[:2]) for worker in workers}
 
@@ -94,7 +94,7 @@ class Jobs:
         return (self._folder / f"{job.name}.ended").exists()
 
     def last_words(self, job: QueueJob) -> str:
-        """From the queue's own log, which also has its reasons, or else from our copy."""
+        """Return a job's error from the queue's own log, or else from our copy."""
         logs = Path(setting(self._options, "log_directory") or ".")
         files = [file for pattern in _LOGS for file in logs.glob(pattern.format(job.number))]
         for file in [*files, self._folder / f"{job.name}.err"]:
@@ -105,7 +105,7 @@ class Jobs:
         return ""
 
     def _recording(self, name: str) -> list[str]:
-        """Lines of bash that keep a copy of the job's errors, and mark its end."""
+        """Return lines of bash that keep a copy of the job's errors, and mark its end."""
         if not self._is_bash or self._kind == "htcondor":
             return []
         errors, ended = (shlex.quote(str(self._folder / f"{name}.{e}")) for e in ("err", "ended"))
@@ -118,7 +118,8 @@ class Jobs:
         )
         return [
             *([_INTO_BASH] if self._kind == "sge" else []),
-            f"exec 2> >(trap '' TERM INT; exec tee -a {errors} >&2)",  # it ends with the job
+            # The copier ends with the job.
+            f"exec 2> >(trap '' TERM INT; exec tee -a {errors} >&2)",
             "simstudy_copier=$!",
             f"trap {shlex.quote(finish)} EXIT",
         ]

@@ -15,8 +15,8 @@ from simstudy.wording import counted, duration
 
 _TICK_SECONDS = 0.5
 _LISTING_SECONDS = 15
-_RESTART_SECONDS = 15  # a nanny may be starting its worker again
-_BLIND_SECONDS = 30  # at first, to wait for a job of which the queue says nothing
+_RESTART_SECONDS = 15  # A nanny may be starting its worker again.
+_BLIND_SECONDS = 30  # At first, a job of which the queue says nothing is awaited this long.
 _LONGEST_PAUSE = 300
 _FIRST_REFUSALS, _LATER_REFUSALS = 3, 6
 
@@ -27,13 +27,14 @@ class Keeper:
         self._live: list[QueueJob] = []
         self._error: Exception | None = None
         self._has_submitted = self._queue_lists_ours = False
-        self._refusals = self._failed_starts = 0  # in a row
-        self._fruitless = 0  # jobs that ended since the last result came
+        self._refusals = self._failed_starts = 0  # These are counted in a row.
+        self._fruitless = 0  # This counts the jobs that have ended since the last result came.
         self._done = 0
         self._next_submission = self._next_listing = 0.0
         self._blind_seconds = _BLIND_SECONDS
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._keep, daemon=True)  # sbatch can take long
+        # Submitting can take long, so it has a thread.
+        self._thread = threading.Thread(target=self._keep, daemon=True)
         self._thread.start()
 
     def check(self) -> None:
@@ -120,7 +121,7 @@ class Keeper:
             job.absences = 0 if job.listing else job.absences + 1
 
     def _replace_unheard(self, jobs: list[QueueJob]) -> None:
-        """They may have died or still be pending, so each new try is given twice as long."""
+        """Replace jobs that may have died or still be pending, giving each try twice as long."""
         for job in jobs:
             if self._jobs.last_words(job):
                 self._replace(job)

@@ -9,9 +9,10 @@ from simstudy.errors import InputError, unknown
 
 
 class QueueKind(NamedTuple):
-    cluster: str  # its class in dask-jobqueue
-    listing: str  # a command that prints a line for each of a user's jobs, starting with its id
-    nothing: str = ""  # a pattern for the words with which that command fails if there is no job
+    cluster: str  # This names the class in dask-jobqueue.
+    listing: str  # This command prints a line for each of a user's jobs, starting with its id.
+    # This pattern matches the words with which the command fails if there is no job.
+    nothing: str = ""
 
 
 KINDS = {
@@ -32,7 +33,7 @@ def check_queue(settings: dict[str, Any]) -> None:
 
 
 def listed_jobs(kind: QueueKind) -> dict[str, str] | None:
-    """The queue's line for each job, by number; None if it does not answer."""
+    """Return the queue's line for each job, by number, or None if it does not answer."""
     try:
         command = [*kind.listing.split(), getpass.getuser()]
         done = subprocess.run(command, capture_output=True, timeout=20, text=True, errors="replace")

@@ -28,9 +28,9 @@ Outputs = Iterator[list[Row] | Columns]
 class Batch(NamedTuple):
     """A batch, or a part of one."""
 
-    first: int  # replication
+    first: int
     size: int
-    drawn: Drawn  # Its seconds are for each sample.
+    drawn: Drawn  # The seconds are those of one sample.
 
     def part(self, start: int, stop: int) -> "Batch":
         return Batch(self.first + start, stop - start, self._with(slice(start, stop)))
@@ -50,7 +50,7 @@ class Batches:
         self._latest: tuple[str, Batch] | None = None
 
     def steps(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
-        """Pieces of work after each of which the chunk may end, with the replication reached."""
+        """Yield the pieces of work after which the chunk may end, with the replication reached."""
         size = cell.design.batch
         edges = np.flatnonzero(np.diff(chunk.reps // size, prepend=-1, append=-1))
         for number, (start, stop) in enumerate(pairwise(edges)):
@@ -85,7 +85,7 @@ class Batches:
     def _drawn(
         self, cell: CellPlugins, stream: Stream, first: int, size: int, probed: list[int]
     ) -> tuple[Batch, bool]:
-        """It also says whether the design itself failed, which it may not for a single sample."""
+        """Draw a batch, and say whether the design raised, which it may not for a single sample."""
 
         def samples(batch: Sample) -> dict[int, Sample]:
             return {rep: taken(batch, rep - first) for rep in probed}

@@ -22,7 +22,7 @@ _MAX_WARNINGS = 10
 
 
 class KnownToFail(Exception):
-    """Stands in for a call that crashed or hung an earlier process."""
+    """A stand-in for a call that crashed or hung an earlier process."""
 
 
 def _within_project(text: str) -> str:
@@ -37,7 +37,8 @@ class Caller(Observer):
         self.generators = GeneratorWatch()
         self.notes = bytearray(CALL_NOTE.size) if notes is None else notes
         self._fatal_calls: FatalCalls = {}
-        self._callers: list[tuple[CallNote, float]] = []  # each with the time that it has used
+        # Each caller is listed with the time that it has used.
+        self._callers: list[tuple[CallNote, float]] = []
 
     @contextmanager
     def calling(self, fatal_calls: FatalCalls) -> Iterator[None]:
@@ -50,7 +51,7 @@ class Caller(Observer):
 
         self._fatal_calls = fatal_calls
         with warnings.catch_warnings():
-            # Last in line, so that filters set by the user's own code still hold.
+            # This filter goes last, so that those set by the user's own code still hold.
             warnings.simplefilter("always", append=True)
             warnings.showwarning = keep
             yield
@@ -65,7 +66,7 @@ class Caller(Observer):
         slot: int,
         part: bytes = NO_STEP,
     ) -> Any:
-        """`part` tells apart the calls that share a replication and a slot."""
+        """Make one call. `part` tells apart the calls that share a replication and a slot."""
         self.warnings = []
         listener.call, listener.started = plugin, self._note(rep, slot, part)
         if self._fatal_calls and (
@@ -92,7 +93,7 @@ class Caller(Observer):
         return Status("error", place, _within_project(message))
 
     def rest(self) -> None:
-        """No plugin is running, so no timeout applies."""
+        """Note that no plugin is running, so that no timeout applies."""
         self._note(0, IDLE)
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:

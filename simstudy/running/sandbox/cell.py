@@ -14,12 +14,12 @@ from simstudy.running.rows import OK, Row, Status
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.setups import SetupFailed
 
-Result = tuple[str, Answer, Status]  # by estimand or score
+Result = tuple[str, Answer, Status]
 
 
 @dataclass(frozen=True)
 class CellPlugins:
-    """Each plugin comes with its random stream."""
+    """A cell's plugins, each with its random stream."""
 
     design: Call
     stream: Stream
@@ -55,7 +55,7 @@ class CellPlugins:
         return cls(design, stream, methods, scores, caller)
 
     def truths_of(self, sample: Any) -> Truths | BaseException:
-        """The error is returned, since it is stored as the design's failure."""
+        """Return a sample's truths, or the error that is to be stored as the design's failure."""
         try:
             truths = truths_of(sample, bool(self.scores))
             if self.scores:
@@ -115,7 +115,7 @@ class CellPlugins:
 def rows_of(
     results: list[Result], slot: int, rep: int, truths: Truths, tail: tuple[Any, ...]
 ) -> list[Row]:
-    """`tail` is the warnings, the seconds and the worker's seconds."""
+    """Make rows of results. `tail` is the warnings, the seconds and the worker's seconds."""
     return [
         (
             slot,

@@ -16,7 +16,7 @@ from simstudy.running.sandbox.replication import Replicator
 from simstudy.running.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
-_MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many.
+_MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
 
 
 class Executor:
@@ -27,7 +27,7 @@ class Executor:
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
         self._batches = Batches(self._replicator)
-        self._called: set[object] = set()  # designs by name, and estimators by slot
+        self._called: set[object] = set()
         self._was_cold = False
 
     def prepare(self, cell: str) -> SetupResult:
@@ -39,7 +39,8 @@ class Executor:
         rows: list[Row] = []
         last_fatal = max((rep for rep, _ in fatal_calls), default=-1)
         started = emitted = perf_counter()
-        interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)  # many workers have long chunks
+        # With many workers, chunks are long.
+        interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)
         self._replicator.probes, self.caller.generators.moved = [], {}
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
@@ -64,7 +65,7 @@ class Executor:
             yield columns_of(rows)
 
     def sample(self, cell: str, rep: int) -> Sample:
-        """Whatever the design raises is raised here."""
+        """Draw one sample, and raise whatever the design raises."""
         with self.caller.calling({}):
             plugins = CellPlugins.of(self.job, cell, self.caller)
             if plugins.design.batch:
@@ -76,7 +77,7 @@ class Executor:
         return in_python_types(drawn.sample)
 
     def findings(self) -> Done:
-        """They are about the latest chunk."""
+        """Return what the latest chunk has shown."""
         return Done(self._replicator.probes, self.caller.generators.moved, self._was_cold)
 
     def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:

@@ -24,7 +24,8 @@ _SAVED = "sources.pickle"
 
 
 class ShippedModules(importlib.abc.MetaPathFinder):
-    """
+    """An importer of the modules that the driver shipped.
+
     Attributes
     ----------
     forgiven
@@ -47,7 +48,7 @@ class ShippedModules(importlib.abc.MetaPathFinder):
 
     @contextmanager
     def installed(self, scratch: Path) -> Iterator[None]:
-        """In place of any modules of those names, here and in the processes that plugins start."""
+        """Put these modules in the place of their namesakes, here and in child processes."""
         (scratch / _SAVED).write_bytes(pickle.dumps(self))
         for name in self.sources:
             (scratch / f"{name.partition('.')[0]}.py").write_text(_STUB)
@@ -66,7 +67,7 @@ class ShippedModules(importlib.abc.MetaPathFinder):
 
 
 def join(name: str, stub: str) -> None:
-    """Run by a stub, in a new process that a plugin started: import the real module instead."""
+    """Import the real module in place of its stub, in a process that a plugin started."""
     sys.meta_path.insert(0, pickle.loads(Path(stub).with_name(_SAVED).read_bytes()))
     del sys.modules[name]
     importlib.import_module(name)

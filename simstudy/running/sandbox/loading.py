@@ -21,7 +21,7 @@ from simstudy.wording import listed
 
 @contextmanager
 def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]]:
-    """The job, and anything that the user should know about how it was loaded."""
+    """Yield the job, and anything that the user should know about how it was loaded."""
     shipped = ShippedModules(
         packed.sources, packed.from_source.modules if packed.from_source else ()
     )
@@ -31,7 +31,7 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
         with shipped.installed(scratch), cached_under(packed.code), _with_r(packed) as mismatches:
             job, notices = _load(packed, shipped)
             yield job, notices + mismatches
-    finally:  # `replay` does this in the user's own process
+    finally:  # `replay` does this in the user's own process.
         sys.path[:] = path
         declared.clear()
         declared.update(plugins)
@@ -39,7 +39,7 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
 
 @contextmanager
 def _with_r(packed: PackedJob) -> Iterator[list[str]]:
-    """It gives a notice of each version that is not the driver's."""
+    """Start R if the job needs it, and give a notice of each version that is not the driver's."""
     with ExitStack() as stack:
         wanted, found = packed.r_versions or {}, {}
         try:
@@ -83,9 +83,7 @@ def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
 
 
 def _difference(source: FromSource) -> tuple[str, bool]:
-    """What the imports gave here that is not as the driver hashed it, if anything; and whether
-    the memos hold the same.
-    """
+    """Name what the imports gave that the driver did not hash, and say if the memos agree."""
     try:
         found = fingerprint(source.evidence(pickle.loads(source.definitions)))
     except Exception as error:

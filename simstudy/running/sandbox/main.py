@@ -38,18 +38,19 @@ from simstudy.running.sandbox.loading import unpacked
 from simstudy.running.sandbox.seeding import global_seeding
 from simstudy.wording import listed
 
-_IDLE_SECONDS = 120  # a driver that was killed never says goodbye
+_IDLE_SECONDS = 120  # A driver that was killed never says goodbye.
 
 
 def _installed_version(name: str) -> str:
-    if name == "simstudy":  # as the driver takes it: an editable install's metadata can lag
+    # The driver reads it here too, since an editable install's metadata can lag.
+    if name == "simstudy":
         return __version__
     installed = next(iter(metadata.distributions(name=name)), None)
     return installed.version if installed else "not installed"
 
 
 def _mismatches(packed: PackedJob) -> tuple[list[str], bool]:
-    """Where this machine's versions differ from the driver's, and whether that forbids a run."""
+    """List the versions that differ from the driver's, and say whether that forbids a run."""
     found, fatal = [], False
     for name, wanted in packed.versions.items():
         if name == "python":
@@ -105,7 +106,7 @@ def main() -> None:
             f"what this script or notebook has set ({listed(lost)}) does not hold for the "
             "plugins. Set it inside them, or at the top of a plugin file."
         )
-    gc.freeze()  # or every full collection would walk the libraries again
+    gc.freeze()  # Otherwise every full collection would walk the libraries again.
     send(replies, Ready(notices))
     while True:
         try:

@@ -38,12 +38,13 @@ class Answered(NamedTuple):
     returned: Any
     error: BaseException | None
     failed_step: str | None
-    warnings: list[str]  # The design's are among them.
+    warnings: list[str]  # The design's warnings are among these.
     seconds: float
 
 
 class Replicator:
-    """
+    """The maker of one replication's calls, and of its rows.
+
     Attributes
     ----------
     probes
@@ -57,7 +58,7 @@ class Replicator:
     def replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
     ) -> Iterator[list[Row]]:
-        """With no slots, it only draws the sample."""
+        """Compute a replication. With no slots, only the sample is drawn."""
         count = len(self.probes)
         drawn = self.draw(cell, cell.stream, rep, partial(_whole, rep) if is_probed else None)
         probe = self.probes[-1] if len(self.probes) > count else None
@@ -68,7 +69,7 @@ class Replicator:
         probed: Callable[[Any], dict[int, Sample]] | None = None, part: bytes = NO_STEP,
         **given: Any,
     ) -> Drawn:  # fmt: skip
-        """`probed` gives the samples to describe, by replication, from what the design returns."""
+        """Call the design. `probed` picks the samples to describe, by replication."""
         design, started = cell.design, perf_counter()
 
         def draw(**setup: Any) -> Any:
@@ -77,7 +78,7 @@ class Replicator:
             sample = design.function(rng, **setup, **given, **design.arguments())
             if before and probed:
                 self.caller.rest()
-                with suppress(Exception):  # It must not cost the replication.
+                with suppress(Exception):  # A probe's failure must not cost the replication.
                     probes = (before.probe(each, at) for at, each in probed(sample).items())
                     self.probes += filter(None, probes)
             return sample
@@ -149,7 +150,7 @@ class Replicator:
         self, cell: CellPlugins, rep: int, slot: int, sample: Sample, truths: Truths,
         answered: Answered, started: float, probe: Probe | None = None,
     ) -> list[Row]:  # fmt: skip
-        """The worker is charged with the time since `started`."""
+        """Make an estimator's rows, and charge the worker with the time since `started`."""
         returned, error, step, texts, seconds = answered
         in_python = returned
         if error is None:
@@ -181,7 +182,7 @@ class Replicator:
         self, cell: CellPlugins, rep: int, slot: int, results: list[Result], returned: Any,
         in_python: Any, sample: Sample, texts: list[str],
     ) -> list[Result]:  # fmt: skip
-        """Their warnings are added to `texts`."""
+        """Apply the scores, and add their warnings to `texts`."""
         blank = Answer(extras=results[0][1].extras) if results else NO_ANSWER
         if results and not any(status is OK for _, _, status in results):
             return [(score.name, blank, results[0][2]) for score, _ in cell.scores]
@@ -195,7 +196,7 @@ class Replicator:
 
         scored = []
         for place, (score, stream) in enumerate(cell.scores):
-            # It has a slot of its own, so that its crash or timeout spares the estimate.
+            # A score has a slot of its own, so that its crash or timeout spares the estimate.
             own_slot = (place + 1) * len(cell.methods) + slot
             try:
                 value = self.caller.call(partial(apply, score), score, stream, rep, own_slot)

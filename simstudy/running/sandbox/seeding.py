@@ -18,11 +18,11 @@ import numpy as np
 
 from simstudy.plugins.seeds import Stream
 
-_numpy: Any = np.random  # Its type stubs leave out get_bit_generator and set_bit_generator.
+_numpy: Any = np.random  # numpy's type stubs leave out get_bit_generator and set_bit_generator.
 
 
 class GlobalSeeding:
-    """Until `wait_for_use` is called, it seeds both generators before every call."""
+    """A seeder of both global generators, which seeds every call until `wait_for_use`."""
 
     def __init__(self) -> None:
         self._due = Stream(), 0
@@ -42,7 +42,7 @@ class GlobalSeeding:
             stream.seed_python(rep)
 
     def states(self) -> list[str]:
-        """A digest of each generator's state, which is empty while nothing has used it."""
+        """Return a digest of each generator's state, which is empty while nothing has used it."""
         states = (
             None if self._is_numpy_unused else np.random.get_state(legacy=False),
             None if self._is_python_unused else random.getstate(),
@@ -50,7 +50,7 @@ class GlobalSeeding:
         return [hashlib.blake2b(pickle.dumps(each)).hexdigest() if each else "" for each in states]
 
     def wait_for_use(self) -> None:
-        """Call it before any plugin or library is imported, so that none has got past."""
+        """Guard the generators. This must come before any plugin or library is imported."""
         self._numpy_doorway = _BitGeneratorDoorway(_numpy.get_bit_generator(), self._open_numpy)
         _numpy.set_bit_generator(self._numpy_doorway)
         del self._numpy_doorway.capsule
@@ -60,7 +60,8 @@ class GlobalSeeding:
         self._is_numpy_unused = not self._is_numpy_unused
         self._guard_python()
         if hasattr(os, "register_at_fork"):
-            os.register_at_fork(before=self._open_python)  # The child reseeds it.
+            # A forked child reseeds Python's generator.
+            os.register_at_fork(before=self._open_python)
 
     def _open_numpy(self) -> None:
         with self._lock:

@@ -1,4 +1,4 @@
-"""Computing a design's set-up, and handing it to the design."""
+"""Computing a design's setup, and handing it to the design."""
 
 import pickle
 from collections.abc import Callable
@@ -14,14 +14,14 @@ from simstudy.running.sandbox.calls import Caller
 
 
 class SetupFailed(Exception):
-    """Its argument is the status to store."""
+    """A setup has failed. The argument is the status to store."""
 
 
 class Setups:
     def __init__(self, seed: int, caller: Caller) -> None:
         self._seed, self._caller = seed, caller
         self._held: dict[str, tuple[SetupResult, Frozen]] = {}
-        self._altered: set[str] = set()  # those that a design writes to
+        self._altered: set[str] = set()  # A design writes to the results of these setups.
 
     def compute(self, design: Call) -> SetupResult:
         setup = design.setup

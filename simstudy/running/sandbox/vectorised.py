@@ -34,7 +34,7 @@ class _Part(NamedTuple):
 def columns_at_once(
     returned: Any, batch: Sample, size: int, places: np.ndarray
 ) -> tuple[Columns, np.ndarray]:
-    """The answers, truths and statuses of those places in the batch that are usual; and which."""
+    """Return the columns of those places in the batch that are usual, and those places."""
     try:
         truth = _truth(batch, size)
         given = returned.values() if isinstance(returned, Mapping) else [returned]

@@ -1,1 +1,1 @@
-"""Finding the value of a parameter at which a measure meets a target."""
+"""Steering a run, to meet a target or to find the worst case."""

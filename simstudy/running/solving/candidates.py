@@ -28,7 +28,7 @@ class Range(NamedTuple):
     low: float
     high: float
     is_whole: bool
-    is_passed_on: bool  # whether it is the estimators' parameter, and no design's
+    is_passed_on: bool  # A parameter of the estimators, and of no design, is passed on.
 
 
 def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Range]:
@@ -63,7 +63,7 @@ def is_number(value: Any) -> bool:
 
 
 def _is_whole(parameters: Parameters, name: str, low: float, high: float) -> bool:
-    """By the parameter's type; or if that is not declared, by the ends of a wide range."""
+    """Judge by the parameter's type, or if that is not declared, by the ends of a wide range."""
     kind = parameters.types.get(name, Any)
     if kind is Any:
         return type(low) is type(high) is int and high - low >= _FEW_WHOLE_NUMBERS
@@ -78,7 +78,7 @@ def with_blocks(
     first_reps: Callable[[int], int],
     **overrides: Any,
 ) -> ResolvedStudy:
-    """Each of the study's blocks is repeated with each of these settings of the parameters."""
+    """Repeat each of the study's blocks with each of these settings of the parameters."""
     names = [each.name for each in ranges]
 
     def edit(settings: Settings) -> Settings:
@@ -98,7 +98,7 @@ def with_blocks(
 
 
 def remaining_cells(whole: Manifest, names: Sequence[str]) -> list[list[str]]:
-    """The sets of cells that differ only in these parameters."""
+    """Return the sets of cells that differ only in these parameters."""
     sets: dict[bytes, list[str]] = {}
     for cell in whole.study.cells:
         record = whole.cells[cell]
@@ -115,7 +115,7 @@ def steered(
     stored: Collection[str],
     names: Sequence[str],
 ) -> Manifest:
-    """The study of only the cells that are wanted now. Those that are `stored` stay known."""
+    """Return the study of the cells that are wanted now. Those that are `stored` stay known."""
     study = replace(
         whole.study,
         cells=list(counts),
@@ -131,7 +131,7 @@ def steered(
 
 
 def estimands_of(summary: pd.DataFrame, cells: Collection[str], label: str) -> list[str]:
-    """Those that need an answer each; or an empty name if the estimator has never succeeded."""
+    """Return the estimands that need an answer, or an empty name if there is no success."""
     is_own = summary["cell_id"].isin(cells) & (summary["estimator"] == label)
     names = list(summary.loc[is_own & (summary["reps"] > 0), "estimand"].unique()) or [""]
     if len(names) > _MAX_ESTIMANDS:

@@ -19,14 +19,14 @@ from simstudy.store.writer import Writer
 
 
 class _Stage(NamedTuple):
-    share: float  # of the budget
-    points: int  # at the most
+    share: float
+    points: int
 
 
 _SURVEY, _CONFIRMATION = _Stage(0.4, 256), _Stage(0.2, 1)
 _CLOSER_LOOKS = (_Stage(0.15, 48), _Stage(0.15, 24), _Stage(0.1, 8))
 SURVEY_POINTS = _SURVEY.points
-_FEWEST_REPS = 20  # at a point
+_FEWEST_REPS = 20
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,10 @@ class Quarry:
 
     measure: str
     choice: Choice
-    side: int  # 1 for the greatest, −1 for the least, and 0 for the farthest from the ideal
+    # The side is 1 for the greatest, −1 for the least, and 0 for the farthest from the ideal.
+    side: int
     ideal: float
-    is_size: bool  # whether it is best modelled on the log scale, where it is positive
+    is_size: bool  # A size is modelled on the log scale, where it is positive.
 
     def badness(self, values: Floats) -> Floats:
         return self.side * values if self.side else np.abs(values - self.ideal)
@@ -47,16 +48,17 @@ class Quarry:
 class Hunt:
     """One row of the answer."""
 
-    cells: list[str]  # the candidates, with those of the survey first
+    cells: list[str]  # The survey's cells come first among the candidates.
     estimator: str
     estimand: str = ""
-    survey: pd.DataFrame = field(default_factory=pd.DataFrame)  # the figures of the first look
-    worst: str | None = None  # a cell
-    fresh: pd.Series | None = None  # its figures, from replications that took no part in the choice
+    survey: pd.DataFrame = field(default_factory=pd.DataFrame)
+    worst: str | None = None
+    # These figures rest on replications that took no part in the choice.
+    fresh: pd.Series | None = None
 
 
 class Hunting:
-    """`whole` has a cell for every candidate; the folder gets only those that are used."""
+    """The search's state. Of the candidates in `whole`, the folder gets those that are used."""
 
     def __init__(
         self, whole: Manifest, ranges: list[Range], quarry: Quarry, labels: list[str], budget: int

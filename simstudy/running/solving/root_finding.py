@@ -17,18 +17,19 @@ Floats = NDArray[np.float64]
 
 _FIRST_VALUES = 7
 _Z = 1.96
-_SURELY = 3.5  # standard errors
-_NARROWEST = 4  # the last three values are so many tolerances apart: closer would blur the slope
-_WHOLE_TOLERANCE = 0.25  # a whole number need not be known more closely than this
-_LEAST_REPS = 30  # added at a value
+_SURELY = 3.5  # A gap of this many standard errors is sure.
+# The last three values are this many tolerances apart, since closer ones would blur the slope.
+_NARROWEST = 4
+_WHOLE_TOLERANCE = 0.25  # A whole number need not be known more closely than this.
+_LEAST_REPS = 30  # At least this many replications are added at a value.
 
 
 class Figures(NamedTuple):
-    """For each candidate value; the first three are NaN where nothing is known."""
+    """The figures at each candidate value, which are NaN where nothing is known."""
 
     value: Floats
     mcse: Floats
-    reps: Floats  # behind it
+    reps: Floats
     attempts: NDArray[np.int64]
 
 
@@ -36,8 +37,9 @@ class Solution(NamedTuple):
     value: float = math.nan
     low: float = math.nan
     high: float = math.nan
-    rises: bool = True  # whether the measure grows with the parameter
-    problem: str = ""  # "outside", "twice", "unknown", or "imprecise" beside an answer
+    rises: bool = True
+    # The problem is "outside", "twice" or "unknown", or "imprecise" beside an answer.
+    problem: str = ""
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,12 @@ class _FittedLine:
     root: float
     low: float
     high: float
-    noise: float  # one replication's standard deviation, as a distance along the line
+    noise: float  # This is one replication's standard deviation, as a distance along the line.
 
 
 class RootFinder:
-    """
+    """The search for one root, which says what it needs next.
+
     Attributes
     ----------
     wanted
@@ -110,7 +113,7 @@ class RootFinder:
         return "twice" if is_short.any() and is_past.any() else "outside"
 
     def _crossing(self, figures: Figures, known: NDArray[np.intp], rises: bool) -> float:
-        """Of the monotone curve that fits all values best."""
+        """Return where the monotone curve that fits all values best meets the target."""
         sign = 1 if rises else -1
         curve = optimize.isotonic_regression(
             sign * figures.value[known], weights=figures.reps[known]
@@ -120,7 +123,7 @@ class RootFinder:
     def _fit(
         self, figures: Figures, known: NDArray[np.intp], rises: bool, is_rate: bool
     ) -> _FittedLine | None:
-        """None if it slopes the wrong way, or too little to be sure."""
+        """Fit a line, or return None if it slopes the wrong way or too little to be sure."""
         near = known[(known >= self._placed[0]) & (known <= self._placed[-1])]
         if len(near) < 2:
             return None
@@ -136,7 +139,7 @@ class RootFinder:
         misfit, spare = count @ (gap - level - slope * (at - middle)) ** 2, len(near) - 2
         if spare and misfit > variance * special.chdtri(
             spare, 0.01
-        ):  # a curved or a jagged measure
+        ):  # The measure is curved or jagged.
             variance = misfit / spare
         if (
             slope == 0
@@ -150,7 +153,7 @@ class RootFinder:
         return _FittedLine(middle + shift, low, high, noise)
 
     def _allowed(self) -> float:
-        """The half-width that the limits may have, on the scale of the search."""
+        """Return the half-width that the limits may have, on the scale of the search."""
         value = math.exp(self._centre) if self._is_log else self._centre
         size = value if self._is_log else max(abs(value), np.ptp(self._candidates) / 10)
         allowed = max(self._tolerance * size, _WHOLE_TOLERANCE if self._is_whole else 0)
@@ -178,7 +181,7 @@ class RootFinder:
         spent = sum(self.wanted.values())
         if line is None:
             self._centre, added = crossing, spent / 2 if self._placed else spent / 3
-            if self._placed:  # too flat to tell at this distance
+            if self._placed:  # The measure is too flat to tell at this distance.
                 self._reach = min(1.5 * self._reach, np.ptp(self._at) / 2)
         else:
             lowest, highest = self._centre - 2 * self._reach, self._centre + 2 * self._reach
@@ -194,7 +197,7 @@ class RootFinder:
         right = max(self._nearest(self._centre + self._reach), min(middle + 1, len(self._at) - 1))
         self._placed = sorted({left, middle, right})
         if line is not None:
-            # Enough for the slope to be plain at this distance; at the last, for the tolerance.
+            # The slope must be plain at this distance, and at the last the tolerance must be met.
             error = max(self._allowed() / _Z, self._reach / 7)
             held = np.nansum(figures.reps[left : right + 1])
             added = min(1.1 * (line.noise / error) ** 2 - held, 2 * spent)
@@ -214,8 +217,9 @@ def is_logarithmic(low: float, high: float) -> bool:
 def _straightened(
     value: Floats, mcse: Floats, count: Floats, target: float, is_rate: bool
 ) -> tuple[Floats, float]:
-    """The gaps to the target on a scale on which they are nearly linear, and the variance there of
-    one replication. Power is so on the probit scale, and errors and widths on the log scale.
+    """Return the gaps to the target on a nearly linear scale, and a replication's variance there.
+
+    That scale is the probit for power, and the logarithm for errors and widths.
     """
     if is_rate:
         probit = special.ndtri(target)
@@ -227,7 +231,7 @@ def _straightened(
 
 
 def candidates_between(low: float, high: float, is_whole: bool, count: int) -> list[float]:
-    """Round values, fixed in advance so that a search that is run again finds its cells."""
+    """Return round values, fixed in advance so that a search that is run again finds its cells."""
     values = (np.geomspace if is_logarithmic(low, high) else np.linspace)(low, high, count)
     places = -np.floor(np.log10(np.gradient(values))).astype(int)
     inner = [

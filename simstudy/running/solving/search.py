@@ -38,10 +38,11 @@ if TYPE_CHECKING:
 
 MAX_PARAMETERS = 8
 _MAX_REMAINING_CELLS = 50
-_LEAST_BUDGET = 200  # for each row of the answer
-_CANDIDATES = (512, 2048, 8192)  # the fewest and most for each remaining cell, and the aim for all
+_LEAST_BUDGET = 200  # Each row of the answer needs this many replications.
+# These are the fewest and the most for each remaining cell, and the aim for all cells.
+_CANDIDATES = (512, 2048, 8192)
 _OVERSHOOT = 0.2  # Later candidates are drawn from a wider box, so that many land on its faces.
-_ALPHA = 0.025  # the chance of finding something where every surface is flat
+_ALPHA = 0.025  # This is the chance of finding something where every surface is flat.
 
 
 def search(
@@ -168,7 +169,7 @@ def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) 
 def _over_candidates(
     study: Study | str | Path, ranges: list[Range], **overrides: Any
 ) -> ResolvedStudy:
-    """The study with a cell for each point that the search may try."""
+    """Return the study with a cell for each point that the search may try."""
 
     def with_points(count: int, seed: int) -> ResolvedStudy:
         return with_blocks(study, ranges, _points(ranges, count, seed), lambda reps: 1, **overrides)
@@ -185,7 +186,7 @@ def _over_candidates(
 
 
 def _points(ranges: list[Range], count: int, seed: int) -> list[dict[str, list[float]]]:
-    """A Sobol sequence. After those of the survey come the corners, and points of a wider box."""
+    """Return Sobol points. After the survey's come the corners, and points of a wider box."""
     unit = qmc.Sobol(len(ranges), seed=seed % 2**32).random_base2(int(np.ceil(np.log2(count))))[
         :count
     ]
@@ -249,7 +250,7 @@ def _answers(
 
 
 def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float) -> bool:
-    """Than the mean of the survey, whose figures may be biased for resting on few replications."""
+    """Compare with the survey's mean, whose figures may be biased by their few replications."""
     if hunt.fresh is None:
         return False
     values, errors = hunt.survey["value"].to_numpy(), hunt.survey["mcse"].fillna(0).to_numpy()

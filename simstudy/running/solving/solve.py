@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CANDIDATES, _FEWEST_CANDIDATES = 300, 30
-_FIRST_REPS = (50, 200)  # at each of the first values: the study's `reps`, within these limits
+_FIRST_REPS = (50, 200)  # Each of the first values gets the study's `reps`, within these limits.
 
 
 def solve(
@@ -148,7 +148,7 @@ def _goal(
 
 
 def _over_candidates(study: Study | str | Path, span: Range, **overrides: Any) -> ResolvedStudy:
-    """The study with a cell for each value that a search may try."""
+    """Return the study with a cell for each value that a search may try."""
 
     def with_values(count: int) -> ResolvedStudy:
         values = candidates_between(span.low, span.high, span.is_whole, count)

@@ -23,22 +23,23 @@ class Goal:
     level: float
     tolerance: float
     max_reps: int
-    better: str | None = None  # the side on which the target is met
+    better: str | None = None
 
 
 @dataclass
 class Question:
     """One row of the answer."""
 
-    cells: list[str]  # one for each candidate value, in rising order
+    cells: list[str]
     estimator: str
     search: RootFinder
-    estimand: str | None = None  # known after the first look
-    ends: tuple[float, float] = (np.nan, np.nan)  # the measure at the ends of the range
+    estimand: str | None = None  # The estimand is known after the first look.
+    # These are the measure's values at the ends of the range.
+    ends: tuple[float, float] = (np.nan, np.nan)
 
 
 class Steering:
-    """`whole` has a cell for every candidate value; the folder gets only those that are used."""
+    """The searches' state. Of the candidates in `whole`, the folder gets those that are used."""
 
     def __init__(self, whole: Manifest, goal: Goal) -> None:
         self._whole, self._goal = whole, goal
@@ -56,7 +57,7 @@ class Steering:
         return self._whole.cells[cell].params[self._goal.parameter]
 
     def manifest(self, stored: set[str]) -> Manifest:
-        """For what the searches need now. Cells that are `stored` are kept up to date too."""
+        """Return the manifest of what the searches need now, and of the `stored` cells."""
         counts: dict[str, int] = {}
         labels: dict[str, set[str]] = {}
         for question in self.questions:

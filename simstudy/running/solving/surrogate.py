@@ -17,7 +17,7 @@ _CONTENDERS = 400
 
 
 class Surrogate:
-    """`places` lie in the unit cube. `badness` turns figures into numbers of which more is worse.
+    """A model of figures at `places` in the unit cube, where more `badness` is worse.
 
     Its kernel has a smooth part, with a scale for each parameter, and a rough part for figures that
     jump between neighbouring points.
@@ -36,7 +36,8 @@ class Surrogate:
         typical = np.median(variances) or variances.mean()
         noise = (reps * variances + _PRIOR_REPS * typical) / (reps + _PRIOR_REPS) / reps
         oddness = (badness(values) - np.median(badness(values))) / np.sqrt(noise + 1e-300)
-        self.oddest = np.argsort(-oddness, kind="stable")  # the places, whatever the model says
+        # These places are the oddest, whatever the model says.
+        self.oddest = np.argsort(-oddness, kind="stable")
         self._centre, self._scale = np.median(values), values.std() or 1.0
         smooth = Matern(np.full(places.shape[1], 0.5), (0.03, 30), nu=1.5)
         kernel = ConstantKernel(0.5, (1e-3, 1e2)) * smooth

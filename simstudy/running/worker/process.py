@@ -35,7 +35,7 @@ from simstudy.running.job import (
 from simstudy.running.pipes import listen, send
 from simstudy.running.rows import Columns
 
-# Lets glibc reuse the memory of large arrays between replications.
+# These let glibc reuse the memory of large arrays between replications.
 _KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _JOBLIB_FOLDER = "JOBLIB_TEMP_FOLDER"
 _MAIN = "simstudy.running.sandbox.main"
@@ -65,7 +65,7 @@ class Sandbox:
         with suppress(KeyError, OSError):
             self._joblib = tempfile.mkdtemp(prefix="simstudy-", dir=os.environ[_JOBLIB_FOLDER])
         self.is_ready, self.notices = False, list[str]()
-        self._held: dict[str, int] = {}  # the sizes of set-ups' results
+        self._held: dict[str, int] = {}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", _MAIN, self._scratch],
             stdin=subprocess.PIPE,
@@ -81,11 +81,11 @@ class Sandbox:
 
     def send(self, message: object) -> None:
         assert self.process.stdin
-        with suppress(OSError, ValueError):  # `receive` will find it dead
+        with suppress(OSError, ValueError):  # `receive` will find the sandbox dead.
             send(self.process.stdin, message)
 
     def provide(self, prepared: SetupResult) -> None:
-        """See that it holds a set-up's result, dropping the oldest ones to make room."""
+        """See that it holds a setup's result, dropping the oldest ones to make room."""
         if prepared.key in self._held:
             return
         while self._held and sum(self._held.values()) + len(prepared.pickled) > MAX_BYTES:
@@ -106,7 +106,7 @@ class Sandbox:
         return message or Silence.DEAD
 
     def current_call(self) -> CallNote:
-        while (note := self._notes[:]) != self._notes[:]:  # it may be half written
+        while (note := self._notes[:]) != self._notes[:]:  # The note may be half written.
             pass
         return CallNote(*CALL_NOTE.unpack(note))
 
@@ -135,7 +135,7 @@ class Sandbox:
 
 
 def why_it_cannot_start() -> str:
-    """The error of a Python that is started as a sandbox would be, but is given no plugins."""
+    """Return the error of a Python that is started like a sandbox, but has no plugins."""
     command = [sys.executable, "-P", "-c", f"import {_MAIN}"]
     trial = subprocess.run(command, env=sandbox_environment(), capture_output=True)
     return last_words(trial.stderr) if trial.returncode else ""

@@ -4,20 +4,20 @@ from time import perf_counter
 
 from simstudy.running.job import IDLE, CallNote
 
-_LEEWAY_SECONDS = 0.25  # for a busy machine
+_LEEWAY_SECONDS = 0.25  # A busy machine reads late.
 
 
 class Stopwatch:
-    """It is read at least every `interval` seconds, so a longer gap means that nothing ran."""
+    """A watch that is read every `interval` seconds, so that a longer gap means a suspension."""
 
     def __init__(self, interval: float) -> None:
         self._longest_gap = interval + _LEEWAY_SECONDS
         self._read_at = perf_counter()
-        self._call: tuple[int, int] | None = None  # its replication and slot
+        self._call: tuple[int, int] | None = None
         self._suspended = 0.0
 
     def seconds_in(self, note: CallNote, is_stopped: bool) -> float:
-        """`is_stopped` says that the sandbox alone is suspended just now."""
+        """Return a call's time so far. `is_stopped` says that the sandbox alone is suspended."""
         now = perf_counter()
         gap, self._read_at = now - self._read_at, now
         if (note.rep, note.slot) != self._call:

@@ -42,13 +42,13 @@ class Assignment:
     packed: PackedJob
     labels: list[str]
     timeout: float | None
-    compression: str | None = None  # for rows that cross a network
+    compression: str | None = None  # Rows that cross a network are compressed.
 
 
 @dataclass(frozen=True)
 class ChunkResult:
     rows: bytes
-    seconds: float  # that they took
+    seconds: float
     unfinished: Chunk
     notices: list[str]
     findings: Done
@@ -58,7 +58,7 @@ class Abandoned(Exception):
     """The task was cancelled, or its worker is closing."""
 
 
-_sandboxes: dict[tuple[str, int], Sandbox] = {}  # by run and thread
+_sandboxes: dict[tuple[str, int], Sandbox] = {}
 
 
 def release(run: str) -> None:
@@ -69,7 +69,7 @@ def release(run: str) -> None:
 
 
 def _forget_orphans(run: str) -> None:
-    """Other runs' sandboxes that ended by themselves, because their driver was killed."""
+    """Drop other runs' sandboxes that ended by themselves, because their driver was killed."""
     for key, sandbox in list(_sandboxes.items()):
         if key[0] != run and key[1] == threading.get_ident() and sandbox.process.poll() is not None:
             _sandboxes.pop(key, sandbox).kill()
@@ -105,7 +105,7 @@ def _in_dask(assignment: Assignment) -> "Supervisor":
 
 
 class Supervisor:
-    """For one task. Rows that have waited a while for a slow estimator also go to `forward`."""
+    """The watcher of one task. Rows that wait for a slow estimator also go to `forward`."""
 
     def __init__(
         self,
@@ -169,7 +169,7 @@ class Supervisor:
         return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message)
 
     def prepare(self, cell: str, key: str, name: str) -> SetupResult:
-        """Compute a set-up. No timeout applies."""
+        """Compute a setup. No timeout applies."""
         sandbox = self._order(ComputeSetup(cell))
         while not isinstance(message := self._receive(sandbox), SetupResult):
             if message is Silence.DEAD:
