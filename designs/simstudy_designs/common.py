@@ -29,6 +29,6 @@ def linear_outcome(
     v: Floats,
     noise: Floats | None = None,
 ) -> ss.Sample:
-    """Y = μ + W·τ + noise (by default standard normal), with ψ = E τ(X) as the truth."""
+    """Draw Y = μ + W·τ + noise (by default standard normal), with ψ = E τ(X) as the truth."""
     y = mu + w * tau + (rng.standard_normal(len(w)) if noise is None else noise)
     return ss.Sample({"x": x, "w": w, "y": y}, float(psi), {"e": e, "v": v})

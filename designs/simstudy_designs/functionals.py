@@ -16,7 +16,7 @@ Covariates = Annotated[int, Ge(2)]
 
 
 def _level(x: Floats) -> Floats:
-    """Its mean is 1 under standard normal covariates."""
+    """Return a level whose mean is 1 under standard normal covariates."""
     return x[:, 0] + 0.5 * x[:, 1] ** 2 + 0.5 + 0.5 * np.sin(x[:, 1])
 
 
@@ -43,7 +43,7 @@ def binary_treatment(
     w, e = _assign(rng, x)
     y = _level(x) + w * (1 + x[:, 0]) + rng.standard_normal(n)
     riesz, truth = (w - e) / (e * (1 - e)), 1.0
-    if effect == "att":  # P(W = 1) = ½, and E[X·Φ(X)] = 1/(2√π)
+    if effect == "att":  # P(W = 1) = ½, and E[X·Φ(X)] = 1/(2√π).
         riesz, truth = 2 * e * riesz, 1 + 0.6 / np.sqrt(np.pi)
     return ss.Sample({"x": x, "w": w, "y": y}, truth, {"e": e, "v": e * (1 - e), "riesz": riesz})
 

@@ -14,7 +14,7 @@ Share = Annotated[float, Interval(ge=0, le=1)]
 Shape = Literal["smooth", "stepped", "interacting"]
 
 _FEWEST_COLUMNS, _MOST_COLUMNS = 3, 100
-_SIGNAL = 1.5  # the prognosis's standard deviation, beside noise of 1
+_SIGNAL = 1.5  # This is the prognosis's standard deviation, beside noise of 1.
 
 
 @ss.design
@@ -76,12 +76,12 @@ def ordinary(
 
 
 def _mixed(one: Floats, other: Floats, share: float) -> Floats:
-    """The first has this share of the variance, if they are independent and standardised."""
+    """Mix two independent standardised variables, giving the first this share of the variance."""
     return np.sqrt(share) * one + np.sqrt(1 - share) * other
 
 
 def _bent(shape: Shape, x: Floats, index: Floats) -> Floats:
-    """It has a mean of 0, and a variance near 1."""
+    """Return a curved prognosis with a mean of 0, and a variance near 1."""
     if shape == "smooth":
         return np.sin(2 * index) + (x[:, 1] ** 2 - 1) / 2
     if shape == "interacting":

@@ -13,7 +13,7 @@ Covariates = Annotated[int, Ge(5)]
 
 
 def _autoregressive(rng: np.random.Generator, n: int, p: int, rho: float) -> Floats:
-    """Standard normal columns with correlation rho^|j − k|."""
+    """Return standard normal columns with correlation rho^|j − k|."""
     z = rng.standard_normal((n, p))
     for j in range(1, p):
         z[:, j] = rho * z[:, j - 1] + np.sqrt(1 - rho**2) * z[:, j]

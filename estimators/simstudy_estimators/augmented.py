@@ -44,7 +44,7 @@ class WeightedEstimate(Estimate):
 
 
 def weighting_estimate(weights: Weights, y: Floats) -> WeightedEstimate:
-    """mean(γY). It has no standard error, since its bias need not be negligible."""
+    """Return mean(γY). It has no standard error, since its bias need not be negligible."""
     value = float(np.mean(weights.gamma * y))
     return WeightedEstimate(
         value, extras=_diagnostics(weights), weights=weights.gamma, estimand="ate"
@@ -58,7 +58,7 @@ def augmented_estimate(
     share: Floats | float = 1.0,
     held_out: Floats | None = None,
 ) -> WeightedEstimate:
-    """mean(h(Z, m̂) + γ(Y − m̂)), where `plug_in` is h(Z, m̂).
+    """Return mean(h(Z, m̂) + γ(Y − m̂)), where `plug_in` is h(Z, m̂).
 
     `share` is each row's part in the average that defines the estimand, with a mean of 1.
     `held_out` are the residuals for the standard error, if m̂ has seen the rows.

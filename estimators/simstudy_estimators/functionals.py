@@ -10,7 +10,7 @@ from simstudy import InputError
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.inputs import Data, column
 
-Function = Callable[..., Floats]  # f(x, w): one value per row of x; w may be one number
+Function = Callable[..., Floats]
 FormName = Literal["joint", "linear", "arms", "observed", "covariates"]
 
 
@@ -58,13 +58,13 @@ class Functional:
     h: Callable[[Z, Function], Any]
     form: FormName
     estimand: str | None = None
-    # Each row's part in the average that defines ψ, where rows do not count equally.
+    # This is each row's part in the average that defines ψ, where rows do not count equally.
     share: Callable[[Z], Floats | float] = lambda z: 1.0
-    # The variance that samples other than the main one add to the estimate.
+    # Samples other than the main one add this variance to the estimate.
     outside_variance: Callable[[Z, Function], float] = lambda z, f: 0.0
 
     def at(self, z: Z, function: Function) -> Floats:
-        """h(Zᵢ, f) for every row."""
+        """Return h(Zᵢ, f) for every row."""
         values = np.asarray(self.h(z, function), float)
         if values.shape not in ((), z.w.shape):
             raise InputError(f"h(z, f) gave the shape {values.shape}, not one value per row.")
@@ -72,7 +72,7 @@ class Functional:
 
 
 def _derivative(z: Z, f: Function) -> Floats:
-    """A five-point difference: exact to degree 4, with a step wide enough for tree models."""
+    """Take a five-point difference, which is exact to degree 4 and wide enough for trees."""
     if len(np.unique(z.w[:100])) <= 2 and len(np.unique(z.w)) <= 2:
         raise InputError(
             "a treatment with two values has no derivative. Use aml_auto for its effect."

@@ -185,7 +185,7 @@ def _covariate(j: int) -> Function:
 
 
 def _extension(setting: Setting, regressions: list[Function]) -> Extension | None:
-    """Each regression in units of its residual spread, which is what σ = 1 stands for."""
+    """Scale each regression by its residual spread, which is what σ = 1 stands for."""
     if not regressions:
         return None
     values: Floats = np.array([f(setting.z.x, setting.z.w) for f in regressions])

@@ -25,7 +25,7 @@ def column(data: Data, name: str, ndim: int = 1) -> Floats:
 
 
 def unpack(data: Data, min_rows: int = 20) -> tuple[Floats, Floats, Floats]:
-    """x, w and y, as finite arrays of one length."""
+    """Return x, w and y, as finite arrays of one length."""
     x, w, y = column(data, "x", ndim=2), column(data, "w"), column(data, "y")
     if not len(x) == len(w) == len(y):
         raise InputError(f"x, w and y have {len(x)}, {len(w)} and {len(y)} rows; they must agree.")

@@ -10,7 +10,7 @@ from numba.core import caching, codegen
 
 
 def _processor() -> str:
-    """The name and the features of the one that numba compiles for."""
+    """Return the name and the features of the processor that numba compiles for."""
     name, features = (getattr(numba.config, each) for each in ("CPU_NAME", "CPU_FEATURES"))
     features = codegen.get_host_cpu_features() if features is None else features
     return f"{name or binding.get_host_cpu_name()},{features}"
@@ -24,7 +24,7 @@ class _Files(caching.CompileResultCacheImpl):
 
 
 class Cache(caching.FunctionCache):
-    """It only saves time, so a full quota or a cut-off file must not fail a replication."""
+    """A cache whose faults, such as a full quota or a cut-off file, cannot fail a replication."""
 
     _impl_class = _Files
 

@@ -26,7 +26,7 @@ from simstudy_estimators.solvers.screening import Screen
 Sigma = Annotated[float, Gt(0)]
 TreesOn = Literal["y", "w"]
 
-VARIANCE_FLOOR = 0.01  # as a share of the mean of (W − ê)²
+VARIANCE_FLOOR = 0.01  # The floor is this share of the mean of (W − ê)².
 
 
 def basis(data: Data, ctx: ss.Context) -> Screen:
@@ -73,7 +73,7 @@ def extended_weights(
 
 
 def plugin_weights(fitter: CrossFitLasso, deviation: Floats, rule: Rule) -> Floats:
-    """(W − ê)/v̂, centred and rescaled, where `deviation` is W − ê."""
+    """Return (W − ê)/v̂, centred and rescaled, where `deviation` is W − ê."""
     squares = deviation**2
     variance, floor = fitter.fit(squares, rule=rule).fitted, VARIANCE_FLOOR * squares.mean()
     if variance.min() < floor:

@@ -9,19 +9,19 @@ from simstudy import Context, InputError
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.inputs import Data, column, folds
 
-CLUSTER_IDS, SAMPLING_WEIGHTS = "cluster_ids", "sampling_weights"  # keys of an estimator's data
-OTHER_ARMS = "in_other_arms"  # It marks the rows that are in neither of the arms compared.
+CLUSTER_IDS, SAMPLING_WEIGHTS = "cluster_ids", "sampling_weights"
+OTHER_ARMS = "in_other_arms"  # This key marks the rows that are in neither of the arms compared.
 MIN_CLUSTERS = 5
 
 
 @dataclass(frozen=True)
 class Variance:
     value: float
-    df: float | None  # None stands for a normal interval
+    df: float | None  # None stands for a normal interval.
 
 
 def clusters_of(data: Data) -> Ints | None:
-    """Each row's cluster, numbered from 0."""
+    """Return each row's cluster, numbered from 0."""
     if not isinstance(data, Mapping) or data.get(CLUSTER_IDS) is None:
         return None
     labels, numbers = np.unique(data[CLUSTER_IDS], return_inverse=True)
@@ -31,7 +31,7 @@ def clusters_of(data: Data) -> Ints | None:
 
 
 def sampling_weights_of(data: Data) -> Floats:
-    """With a mean of 1."""
+    """Return the sampling weights, scaled to a mean of 1."""
     if data.get(SAMPLING_WEIGHTS) is None:
         return np.ones(len(data["y"]))
     weights = column(data, SAMPLING_WEIGHTS)
@@ -41,7 +41,7 @@ def sampling_weights_of(data: Data) -> Floats:
 
 
 def dealt_folds(strata: Ints, clusters: Ints | None, count: int, chance: Floats) -> Ints:
-    """Folds that share out each stratum evenly, and keep clusters whole.
+    """Deal folds that share out each stratum evenly, and keep clusters whole.
 
     `chance` has a number for each row, by which they are shuffled.
     """
@@ -62,7 +62,7 @@ def cluster_folds(data: Data, ctx: Context) -> Ints:
 
 
 def clustered_variance(influence: Floats, weights: Floats, clusters: Ints) -> Variance:
-    """Of the mean of the influence values.
+    """Return the variance of the mean of the influence values.
 
     The degrees of freedom are Satterthwaite's: they fall when a few clusters carry most weight.
     """
@@ -73,7 +73,7 @@ def clustered_variance(influence: Floats, weights: Floats, clusters: Ints) -> Va
 
 
 def design_effect(errors: Floats, clusters: Ints) -> float:
-    """The variance of the errors' mean, over what it would be if they were independent."""
+    """Return the variance of the errors' mean, over what it would be if they were independent."""
     centred = errors - errors.mean()
     totals = np.bincount(clusters, centred)
     return max(float(totals @ totals / (centred @ centred + 1e-300)), 1.0)

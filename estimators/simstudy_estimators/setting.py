@@ -21,7 +21,7 @@ class Dictionary:
     def __init__(
         self, evaluate: Callable[[Floats], Floats], inputs: Floats, values: Floats
     ) -> None:
-        self.values = values  # at the sample
+        self.values = values
         self._evaluate, self._known = evaluate, [(inputs, values)]
 
     def __call__(self, inputs: Floats) -> Floats:
@@ -51,14 +51,14 @@ class Setting:
         x, w, self.y = _checked(data, self.form.treatment)
         self.z = Z(x, w, data)
         self.inputs, self.multipliers = self.form.inputs(x, w), self.form.multipliers(w)
-        self.dictionaries: dict[int, Dictionary] = {}  # by function class, built once
+        self.dictionaries: dict[int, Dictionary] = {}
         self._check_linear()
 
     def mean_of(self, function: Function) -> float:
         return float(self.functional.at(self.z, function).mean())
 
     def targets(self, dictionary: Dictionary) -> Floats:
-        """The functional at each function of the dictionary, times each multiplier."""
+        """Return the functional at each function of the dictionary, times each multiplier."""
 
         def member(block: int, row: int) -> Function:
             form = self.form
@@ -70,12 +70,12 @@ class Setting:
         return np.array([[self.mean_of(member(block, row)) for row in rows] for block in blocks])
 
     def equalities(self) -> tuple[Floats, Floats]:
-        """Exact balance on each multiplier alone, as the paper's program has it."""
+        """Return the equalities that balance each multiplier exactly, as in the paper."""
         ones = Dictionary(lambda at: np.ones((1, len(at))), self.inputs, np.ones((1, len(self.y))))
         return np.array(self.multipliers), self.targets(ones)[:, 0]
 
     def unadjusted_weights(self) -> Floats:
-        """Those that would serve if the outcome depended on no covariate."""
+        """Return the weights that would serve if the outcome depended on no covariate."""
         rows, targets = self.equalities()
         if self.form.joint:
             w, mean, spread = self.z.w, self.z.w.mean(), self.z.w.std()
@@ -100,7 +100,7 @@ def _checked(data: Data, treatment: str) -> tuple[Floats, Floats, Floats]:
     if treatment == "none":
         x, _, y = unpack(_replaced(data, w=np.arange(len(column(data, "y")), dtype=float)))
         return x, np.zeros(len(y)), y
-    if treatment == "observed":  # an unobserved outcome may hold anything
+    if treatment == "observed":  # An unobserved outcome may hold anything.
         data = _replaced(data, y=np.where(column(data, "w") == 0, 0.0, data["y"]))
     x, w, y = unpack(data)
     if treatment != "numeric":

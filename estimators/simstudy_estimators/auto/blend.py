@@ -16,17 +16,18 @@ _PROXY = 0.5
 
 
 class Blend(NamedTuple):
-    """A model is its μ and τ in y ≈ μ(x) + w·τ(x), in two rows."""
+    """The blended outcome model. Its μ and τ in y ≈ μ(x) + w·τ(x) are two rows."""
 
     held_out: Floats
     averaged: Floats
-    errors: Floats  # They are of the held-out model, with the linear part leaving each row out.
-    blurred: Floats  # It is what the products have and the blend lacks, such as a jump's edge.
+    # These are the held-out model's errors, with the linear part leaving each row out.
+    errors: Floats
+    blurred: Floats  # This is what the products have and the blend lacks, such as a jump's edge.
 
 
 def blend_of(prepared: Prepared, fits: Fits) -> Blend:
     w, y, e = prepared.w, prepared.y, fits.treatment_mean
-    nothing = np.zeros((1, 2, len(y)))  # Its completion is least squares.
+    nothing = np.zeros((1, 2, len(y)))  # A model of zero is completed to least squares.
     held_out, averaged = (
         np.concatenate([[_flattened(each[0], e, w)], each[1:], nothing])
         for each in (fits.held_out, fits.averaged)
@@ -45,7 +46,7 @@ def blend_of(prepared: Prepared, fits: Fits) -> Blend:
 
 
 def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:
-    """The model without the part of its effect that goes with the propensity.
+    """Return the model without the part of its effect that goes with the propensity.
 
     Where overlap is poor, a stepwise search takes the outcome's own curve along the propensity for
     an effect of the treatment. The weights put back as much as the residuals support.

@@ -14,19 +14,20 @@ from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.sampling import design_effect
 from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 
-# The least that the model is taken to miss of each family, as a variance in units of the noise's.
-# Residuals cannot show a small error along the treatment, which is just the one that biases.
+# The model is taken to miss at least this much of each family, as a variance in units of the
+# noise's. Residuals cannot show a small error along the treatment, which is just the one that
+# biases.
 _PROPENSITY, _PROGNOSIS = 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
 
 class Draw(NamedTuple):
-    """All is in the units of `Prepared`. Per-row fields enter the estimate by their mean."""
+    """The result of one draw, in the units of `Prepared`. Fields by row enter by their mean."""
 
     value: float
     gamma: Floats
-    noise: Floats  # It is each row's weighted error.
+    noise: Floats  # This is each row's weighted error.
     heterogeneity: Floats
     bias_variance: float
     treatment_mean: Floats
@@ -69,7 +70,7 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
 def _families(
     prepared: Prepared, fits: Fits, blend: Blend, target: Target, linear_size: float
 ) -> list[Family]:
-    """The functions that the weights balance. Those of the effect go with w − e(x)."""
+    """Return the functions that the weights balance. Those of the effect go with w − e(x)."""
     w, e, n = prepared.w, fits.treatment_mean, len(prepared.w)
 
     def shared(values: Floats, least_size: float) -> Family:

@@ -16,7 +16,7 @@ from simstudy_estimators.auto.targets import Aim
 from simstudy_estimators.inputs import Data
 from simstudy_estimators.sampling import OTHER_ARMS, Variance, clustered_variance
 
-_FEWEST_DRAWS = 4  # It takes so many to judge their spread.
+_FEWEST_DRAWS = 4  # It takes this many draws to judge their spread.
 _SETTLED = 0.05  # Draws end once another seed would move the estimate by this share of its error.
 
 
@@ -112,7 +112,7 @@ def _estimate(prepared: Prepared, draw: Draw, draws: int, in_sample: bool) -> We
 
 
 def _unseen_events(prepared: Prepared, gamma: Floats) -> float:
-    """With a 0/1 outcome, the variance of two more events in each arm, after Agresti and Caffo.
+    """Return the variance of two more events in each arm of a 0/1 outcome (Agresti and Caffo).
 
     An arm with hardly any events has tiny residuals just when its rate is most understated.
     """

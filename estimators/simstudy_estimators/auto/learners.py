@@ -26,7 +26,7 @@ class Fits(NamedTuple):
     held_out: Floats
     averaged: Floats
     treatment_mean: Floats
-    treatment_variance: Floats | None  # for a dose
+    treatment_variance: Floats | None
 
 
 def fits_of(prepared: Prepared, folds: Ints) -> Fits:
@@ -35,7 +35,7 @@ def fits_of(prepared: Prepared, folds: Ints) -> Fits:
 
 
 class _Learners:
-    """Each gives f in target ≈ multiplier·f(x) at every row, from the model without its fold."""
+    """Learners of f in target ≈ multiplier·f(x), which predict each row without its fold."""
 
     def __init__(self, prepared: Prepared, folds: Ints) -> None:
         self.prepared, self.folds = prepared, folds
@@ -60,7 +60,8 @@ class _Learners:
             self.lasso(untreated) + shift,
             self.trees(untreated, depth=4) + shift,
         ]
-        lines = np.array([[w.max(), -w.min()], [-1, 1]]) / np.ptp(w)  # through the arms' outcomes
+        # These lines pass through the two arms' outcomes.
+        lines = np.array([[w.max(), -w.min()], [-1, 1]]) / np.ptp(w)
         return Fits(
             lines @ np.array([own, *others]), lines @ np.array([pooled, *others]), self.e, None
         )
@@ -80,7 +81,7 @@ class _Learners:
         return self._lasso.fit(*weighted, rule="min", depth=_PATH_DEPTH).function
 
     def lasso_within(self, rows: np.ndarray) -> Floats:
-        """Of the outcome, fitted to these rows only."""
+        """Fit the outcome's lasso to these rows only."""
         basis, (y, multiplier) = self.prepared.basis, self._weighted(self.prepared.y, None)
         present, own = np.unique(self.folds[rows], return_inverse=True)
         if len(present) < 2:
@@ -100,7 +101,7 @@ class _Learners:
     def lasso_and_trees(
         self, target: Floats, depth: int, multiplier: Floats | None = None
     ) -> Floats:
-        """The lasso, and then boosted trees on what it leaves."""
+        """Fit the lasso, and then boosted trees on what it leaves."""
         first = self.lasso(target, multiplier)
         binned = np.column_stack([self._binned, bin_columns(first[:, None])])
         left = target - first * (1 if multiplier is None else multiplier)
@@ -108,7 +109,7 @@ class _Learners:
         return first + boost(binned, y, self.folds, multiplier, depth)
 
     def products(self, roots: Floats, effort: Effort) -> tuple[Floats, Floats]:
-        """Each f_k in y ≈ Σ roots[k]·f_k(x): held out, and averaged over the folds."""
+        """Fit each f_k in y ≈ Σ roots[k]·f_k(x), held out and also averaged over the folds."""
         covariates, y, weighted = Covariates(self._inputs), self.prepared.y, roots * self.root
         by_fold = np.array(
             [

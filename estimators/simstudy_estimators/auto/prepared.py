@@ -22,7 +22,7 @@ from simstudy_estimators.setting import check_group
 
 FOLDS = 5
 MIN_ROWS = 50
-MAX_ENTRIES = 20_000_000  # rows × covariates
+MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
 _FEWEST_FOR_AN_INDEX, _ROWS_PER_LOADING = 50, 30
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
@@ -31,20 +31,20 @@ ROWS_PER_COVARIATE = 3
 
 @dataclass(frozen=True)
 class Prepared:
-    """Matrices have a row for each function, and a column for each row of the data."""
+    """The prepared sample, whose matrices have a row for each function."""
 
     w: Floats
     y: Floats
-    w_unit: float  # what one unit of `w` is in the user's units; it may be negative
+    w_unit: float  # This is one unit of `w` in the user's units, and may be negative.
     y_unit: float
-    arm: Ints | None  # 0 or 1, in the order of `w`, if that has two values
+    arm: Ints | None  # If `w` has two values, the arm is 0 or 1 in their order.
     clusters: Ints | None
-    mass: Floats  # the sampling weights, with a mean of 1
-    linear: Floats  # the covariates
+    mass: Floats  # These are the sampling weights, with a mean of 1.
+    linear: Floats
     basis: Floats
-    binned: np.ndarray  # for the boosted trees
-    indices: list[Floats]  # sums of the covariates along which w or y is curved
-    terms: Floats  # the curved terms and products that pass the screening
+    binned: np.ndarray
+    indices: list[Floats]  # These are sums of the covariates along which w or y is curved.
+    terms: Floats  # These curved terms and products have passed the screening.
 
     @property
     def adjusted(self) -> Floats:
@@ -123,7 +123,7 @@ def _check_arms(arm: Ints, clusters: Ints | None) -> None:
 def _indices(
     z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints, terms: Floats
 ) -> list[Floats]:
-    """Sums of covariates along which the treatment curves, or the outcome in all rows or an arm."""
+    """Find sums of covariates along which w curves, or y does in all rows or in an arm."""
     everyone = np.ones(len(y), bool)
     searches = [(w, y, terms[:0], everyone), (y, w, w[None], everyone)]
     if arm is not None:

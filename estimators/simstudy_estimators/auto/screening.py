@@ -44,7 +44,7 @@ def screened(
 
 
 def _shapes(z: Floats) -> Floats:
-    """Each covariate itself, its distance from the middle, and a step at each tercile."""
+    """Return each covariate itself, its distance from the middle, and a step at each tercile."""
     graded = np.round(z[[len(np.unique(each)) > 2 for each in z]], 8)
     low, middle, high = np.quantile(graded, [1 / 3, 1 / 2, 2 / 3], axis=1)[..., None]
     return standardise(np.vstack([z, abs(graded - middle), graded < low, graded > high]).T).T

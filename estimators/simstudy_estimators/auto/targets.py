@@ -27,7 +27,7 @@ def target_of(aim: Aim, prepared: Prepared, treatment_mean: Floats) -> Target:
     if aim == "ate":
         return Target(mass)
     if aim == "overlap":
-        # Its mean is e(1 − e), and an error in the propensity enters only by its square.
+        # This share's mean is e(1 − e), and an error in the propensity enters only by its square.
         share = mass * (w - np.clip(treatment_mean, w.min(), w.max())) ** 2
         return Target(share / share.mean())
     if prepared.arm is None:

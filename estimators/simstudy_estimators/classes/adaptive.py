@@ -9,26 +9,26 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.classes.hermite import HermiteBasis, all_terms
 from simstudy_estimators.classes.partitions import ranks
 
-_ENTRIES = 50_000_000  # rows × interaction terms
-_ALL_INTERACT = {3: 12, 4: 6}  # by degree: products exist up to this many covariates
-_SHARPNESS = 5.0  # of the soft sign tanh(5·(z − median))
+_ENTRIES = 50_000_000  # This limits rows × interaction terms.
+_ALL_INTERACT = {3: 12, 4: 6}  # Products of each degree exist up to this many covariates.
+_SHARPNESS = 5.0  # The soft sign is tanh(5·(z − median)).
 
 
 def standardise(values: Floats) -> Floats:
-    """Columns with mean 0 and variance 1; a constant one becomes 0."""
+    """Return columns with mean 0 and variance 1; a constant one becomes 0."""
     centred = values - values.mean(axis=0)
     varies = np.ptp(values, axis=0) > 1e-13 * np.abs(values).max(axis=0)
     return centred * varies / np.where(varies, centred.std(axis=0), 1)
 
 
 def orientation(standardised: Floats) -> Floats:
-    """±1 per column, flipping with the column, so that the direction of a scale cannot matter."""
+    """Return a sign that flips with each column, so that a scale's direction cannot matter."""
     first = np.argmax(np.abs(standardised) > 0.1, axis=0)
     return np.where(np.take_along_axis(standardised, first[None], axis=0)[0] < 0, -1.0, 1.0)
 
 
 def tamed(x: Floats) -> tuple[Floats, np.ndarray]:
-    """The columns, with normal scores for skewed or heavy-tailed ones; and which those are."""
+    """Give skewed or heavy-tailed columns their normal scores, and say which those are."""
     squares = x * x
     wild = (np.abs(np.mean(squares * x, axis=0)) > 0.6) | (np.mean(squares**2, axis=0) > 4.5)
     wild &= _levels(x) > 2
@@ -39,7 +39,7 @@ def tamed(x: Floats) -> tuple[Floats, np.ndarray]:
 
 
 def hats(score: Floats, intervals: int) -> Floats:
-    """Soft strata: piecewise-linear bumps on the ranks of a fitted score, one per row."""
+    """Return soft strata, which are piecewise-linear bumps on the ranks of a fitted score."""
     # Rounding keeps values that differ only by rounding error tied.
     position = intervals * ranks(np.round(score, 8)) / (len(score) + 1)
     bumps = np.maximum(1 - np.abs(position - np.arange(intervals + 1)[:, None]), 0)
@@ -47,7 +47,7 @@ def hats(score: Floats, intervals: int) -> Floats:
 
 
 def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
-    """Hermite terms to degree 4, and soft signs with their pairwise products.
+    """Return hermite terms to degree 4, and soft signs with their pairwise products.
 
     Where not all covariates can interact, the first in `order` do.
     """
@@ -61,7 +61,7 @@ def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
         if p <= limit
     ]
     signs = np.tanh(_SHARPNESS * (z - np.median(z, axis=0)))
-    is_smooth = levels > 2  # a binary column is its own sign
+    is_smooth = levels > 2  # A binary column is its own sign.
     sign_terms = [terms[terms @ is_smooth > 0] for terms in (powers[0], products[0])]
     rows = []
     for values, groups, shift in ((z, powers + products, 0), (signs, sign_terms, 1)):
@@ -77,7 +77,7 @@ def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
 
 
 def _scale(degree: int, terms: int, p: int) -> float:
-    """The square root of the paper's decay, relative to a linear term."""
+    """Return the square root of the paper's decay, relative to a linear term."""
     return float((degree * np.sqrt(max(terms / p, 1))) ** -0.5)
 
 
@@ -86,14 +86,14 @@ def _levels(x: Floats) -> Ints:
 
 
 def by_relevance(z: Floats, targets: list[Floats]) -> Ints:
-    """Covariates, from the most to the least correlated with the targets, squares included."""
+    """Order the covariates by their correlation with the targets, squares included."""
     both = np.column_stack(targets)
     strength = sum((standardise(z**power).T @ both) ** 2 for power in (1, 2))
     return np.argsort(-np.round(np.sum(strength, axis=1) / len(z), 6), kind="stable")
 
 
 def _products(covariates: Ints, degree: int, p: int) -> Ints:
-    """The terms of one degree that involve two or more of these covariates."""
+    """Return the terms of one degree that involve two or more of these covariates."""
     terms = all_terms(len(covariates), degree)
     terms = terms[(terms.sum(axis=1) == degree) & (terms.max(axis=1) < degree)]
     out = np.zeros((len(terms), p), np.int64)

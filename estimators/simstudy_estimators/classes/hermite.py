@@ -12,16 +12,16 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import kernel
 
 MAX_DEGREE = 10
-MAX_ENTRIES = 250_000_000  # rows × terms; 2 GB in double precision
+MAX_ENTRIES = 250_000_000
 
 
 def count_terms(p: int, degree: int) -> int:
-    """The number of terms of total degree 1…degree in p variables."""
+    """Return the number of terms of total degree 1…degree in p variables."""
     return comb(p + degree, degree) - 1
 
 
 def paper_degree(n: int, p: int) -> int:
-    """The smallest degree with min(1000, n − p) terms beyond the linear ones."""
+    """Return the smallest degree with min(1000, n − p) terms beyond the linear ones."""
     wanted = min(1000, n - p)
     enough = (r for r in range(1, MAX_DEGREE) if count_terms(p, r) - p >= wanted)
     return next(enough, MAX_DEGREE)
@@ -29,7 +29,7 @@ def paper_degree(n: int, p: int) -> int:
 
 @lru_cache(maxsize=16)
 def all_terms(p: int, degree: int) -> Ints:
-    """One row of exponents per term, by rising total degree."""
+    """Return one row of exponents per term, by rising total degree."""
     terms = [
         np.bincount(variables, minlength=p)
         for r in range(1, degree + 1)
@@ -39,7 +39,7 @@ def all_terms(p: int, degree: int) -> Ints:
 
 
 def decay(terms: Ints) -> Floats:
-    """The paper's scale for each term: 1 / (degree · √(number of terms of that degree))."""
+    """Return the paper's scale for each term: 1 / (degree · √(number of terms of that degree))."""
     degrees = terms.sum(axis=1)
     return 1 / (degrees * np.sqrt(np.bincount(degrees)[degrees]))
 
@@ -69,7 +69,7 @@ class HermiteBasis:
 
     @classmethod
     def of_degree(cls, x: Floats, degree: int | None = None) -> "HermiteBasis":
-        """The paper's basis; by default of the paper's degree."""
+        """Fit the paper's basis, by default of the paper's degree."""
         n, p = x.shape
         degree = paper_degree(n, p) if degree is None else degree
         check_size(n, count_terms(p, degree))
@@ -77,7 +77,7 @@ class HermiteBasis:
         return cls.fit(x, terms, decay(terms))
 
     def __call__(self, x: Floats) -> Floats:
-        """The same functions at other points."""
+        """Evaluate the same functions at other points."""
         return _evaluate(x, self.terms, self.centres.copy(), self.multipliers.copy(), False)
 
 

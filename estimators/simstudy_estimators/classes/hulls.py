@@ -18,7 +18,7 @@ _DEFAULT_ENTRIES = 30_000_000
 
 
 def standardiser(inputs: Floats) -> Callable[[Floats], Floats]:
-    """The map that gives these inputs mean 0 and variance 1, for use at any points."""
+    """Return the map that gives these inputs mean 0 and variance 1, for use at any points."""
     centre = inputs.mean(axis=0)
     spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0, ddof=1), np.inf)
     return lambda at: (at - centre) / spread

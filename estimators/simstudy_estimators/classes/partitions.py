@@ -13,13 +13,13 @@ MAX_DYADIC_ENTRIES = 100_000_000
 
 
 def ranks(values: Floats) -> Floats:
-    """Ranks from 1, with ties averaged."""
+    """Return ranks from 1, with ties averaged."""
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(counts) - (counts - 1) / 2)[inverse]
 
 
 def strata(score: Floats, counts: tuple[int, ...] = (5, 10, 20)) -> Indicators:
-    """Equal-count bins of a score at several resolutions, without the lowest bin of each."""
+    """Return equal-count bins of a score at several resolutions, less the lowest of each."""
     position = ranks(score)
     bins = [np.ceil(position * count / (len(score) + 1)) for count in counts]
     masks = [
@@ -29,7 +29,7 @@ def strata(score: Floats, counts: tuple[int, ...] = (5, 10, 20)) -> Indicators:
 
 
 def dyadic_cells(x: Floats, w: Floats) -> Indicators:
-    """Median splits on every feature to depth ⌊log n / log 2p⌋, then one that best separates W."""
+    """Split at every feature's median to depth ⌊log n / log 2p⌋, then once to separate W best."""
     n, p = x.shape
     depth = int(log(n) / log(2 * p) + 1e-12)
     if n * p ** (depth + 1) > MAX_DYADIC_ENTRIES:
@@ -44,7 +44,7 @@ def dyadic_cells(x: Floats, w: Floats) -> Indicators:
 def forest_nodes(
     x: Floats, response: Floats, rng: np.random.Generator, trees: int = 5
 ) -> Indicators:
-    """Nodes of 40 rows or more: from one tree on all features, and the rest on a random ¾."""
+    """Return the nodes of 40 rows or more, from a tree on all features and others on a random ¾."""
     n, p = x.shape
     features, order = _presort(x)
     subsets = [np.arange(p)] + [rng.choice(p, ceil(3 * p / 4), False) for _ in range(trees - 1)]

@@ -32,7 +32,7 @@ def _partition(cell: Rows, feature: int, cut: int, is_low: Ints, out: Rows) -> N
 
 @kernel
 def grow_tree(x: Floats, y: Floats, root: Rows) -> tuple[Rows, Ints]:
-    """A least-squares tree. Returns its rows in leaf order, and each large node's span of them."""
+    """Grow a least-squares tree. Return its rows in leaf order, and each large node's span."""
     p, n = root.shape
     cells, spare, is_low = root.copy(), root.copy(), np.empty(n, np.int64)
     spans = np.empty((n, 2), np.int64)
@@ -71,7 +71,7 @@ def grow_tree(x: Floats, y: Floats, root: Rows) -> tuple[Rows, Ints]:
 
 @helper
 def _median_cut(values: Floats, rows: Rows) -> int:
-    """How many of the ordered rows lie at or below their median."""
+    """Return how many of the ordered rows lie at or below their median."""
     cut = (len(rows) + 1) // 2
     while cut < len(rows) and values[rows[cut]] == values[rows[cut - 1]]:
         cut += 1
@@ -109,7 +109,7 @@ def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows
     sizes = np.empty(np.sum((2 * p) ** np.arange(1, depth + 1)) + 2 * (2 * p) ** depth, np.int64)
     cells, is_low = np.empty((depth + 1, p, n), np.int32), np.empty(n, np.int64)
     cells[0] = root
-    # By level: the halves that lie in `cells`, the one at work, and the feature to split it on.
+    # Each level has the halves that lie in `cells`, the one at work, and the feature to split.
     edges, half = np.zeros((depth + 1, 3), np.int64), np.zeros(depth + 1, np.int64)
     feature = np.zeros(depth + 1, np.int64)
     edges[0, 2], half[0] = n, 1
@@ -126,7 +126,7 @@ def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows
             cut = _median_cut(x[j], cell[j]) % size
         feature[level] = 0 if level == depth else (j + 1) % p
         half[level] += feature[level] == 0
-        if cut == 0:  # all of its rows are tied
+        if cut == 0:  # All of the cell's rows are tied.
             continue
         if level < depth:
             level += 1

@@ -11,13 +11,13 @@ from simstudy_estimators.classes.partitions import ranks
 from simstudy_estimators.jit import helper, kernel
 
 _BINS = 32
-_MIN_LEAF = 10  # rows, at an average multiplier
+_MIN_LEAF = 10  # A leaf has this many rows, at an average multiplier.
 _MAX_TREES = 300
 _PATIENCE = 8
 
 
 def bin_columns(x: Floats) -> np.ndarray:
-    """Each column as its quantile bin, or as its level if it has few."""
+    """Replace each column by its quantile bin, or by its level if it has few."""
     binned = np.empty(x.shape, np.uint8)
     for j, values in enumerate(np.round(x.T, 8)):
         levels, level = np.unique(values, return_inverse=True)
@@ -29,7 +29,7 @@ def boost(
     binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None = None,
     depth: int = 3, rate: float = 0.25,
 ) -> Floats:  # fmt: skip
-    """Out-of-fold values of f in y ≈ multiplier·f(x); zero if no tree helps."""
+    """Return out-of-fold values of f in y ≈ multiplier·f(x), which are zero if no tree helps."""
     u = np.ones(len(y)) if multiplier is None else multiplier
     scale = np.sqrt(np.mean(u**2))
     best = np.zeros(len(y))
@@ -48,7 +48,7 @@ def boost(
 
 @helper
 def _best_split(histogram: Floats) -> tuple[int, int]:
-    """The feature and last low bin that reduce the loss most; feature −1 if none does."""
+    """Return the feature and last low bin that reduce the loss most, or feature −1 if none does."""
     total = weight = 0.0
     for b in range(_BINS):
         total, weight = total + histogram[0, b, 0], weight + histogram[0, b, 1]
@@ -84,7 +84,7 @@ def _boost(
             f = fitted[fold]
             histograms.fill(0.0)
             leaves.fill(0.0)
-            node.fill(1)  # node k has the children 2k and 2k + 1
+            node.fill(1)  # Node k has the children 2k and 2k + 1.
             for level in range(depth):
                 for i in range(n):
                     # An even node's histogram is its parent's less its sibling's.

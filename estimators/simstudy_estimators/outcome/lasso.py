@@ -21,23 +21,24 @@ from simstudy_estimators.solvers.screening import Screen
 Rule = Literal["1se", "min"]
 
 PATH_LENGTH = 100
-_LOOKAHEAD = 0.88  # a column joins the working set once its gradient is within this share of λ
-_SHORTEST_STRIDE, _LONGEST_STRIDE = 0.8, 0.3  # the fall in λ between checks of all columns
-_BATCH = 56  # columns that may join early, to lengthen a stride
+_LOOKAHEAD = 0.88  # A column joins the working set once its gradient is within this share of λ.
+# λ falls by such a factor between checks of all columns.
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 0.8, 0.3
+_BATCH = 56  # This many columns may join early, to lengthen a stride.
 
 
 @dataclass(frozen=True)
 class LassoFit:
     """The fit at the chosen λ. Each row is predicted by the model that left out its fold."""
 
-    fitted: Floats  # the regression's own fitted values
-    function: Floats  # [1, φ]·β: the same without a multiplier, else what it multiplies
-    constants: Floats  # per fold, the coefficient of 1 in `function`
-    support: Ints  # the terms in the working set
-    coefficients: Floats  # per fold, on `support`
-    penalties: Floats  # the whole path
+    fitted: Floats  # These are the regression's own fitted values.
+    function: Floats  # This is [1, φ]·β, which any multiplier multiplies.
+    constants: Floats  # Each fold has its coefficient of 1 in `function`.
+    support: Ints  # These terms are in the working set.
+    coefficients: Floats  # Each fold has a row of coefficients on `support`.
+    penalties: Floats
     chosen: int
-    fold_errors: Floats  # per step solved and fold
+    fold_errors: Floats  # The axes are the steps solved × the folds.
 
 
 class CrossFitLasso:
@@ -76,7 +77,7 @@ class CrossFitLasso:
 
 
 def choose_step(fold_errors: Floats, rule: Rule) -> int:
-    """The step with the least mean error, or the first within one standard error of it."""
+    """Return the step with the least mean error, or the first within one standard error of it."""
     means = fold_errors.mean(axis=1)
     best = int(means.argmin())
     if rule == "min":
@@ -86,7 +87,7 @@ def choose_step(fold_errors: Floats, rule: Rule) -> int:
 
 
 def _stride_target(gradient: Floats, penalty: float) -> float:
-    """The λ down to which a batch more columns probably suffice."""
+    """Return the λ down to which a batch more columns probably suffice."""
     large = gradient[gradient > _LOOKAHEAD * _LONGEST_STRIDE * penalty]
     place = len(large) - 1 - min(_BATCH, len(gradient) - 1)
     reach = float(np.partition(large, place)[place]) / _LOOKAHEAD if place >= 0 else 0.0
@@ -127,7 +128,7 @@ class _Path:
         self.sets = ActiveSets(n, terms + len(free), lasso.bounds, n_free=len(free))
         self.sets.make_room(len(free))[:] = free
         self.sets.add(self.training_y @ free.T)
-        self.solved = 0  # steps
+        self.solved = 0
         self._errors = np.empty((PATH_LENGTH, len(self.training)))
         self.sizes = np.empty(PATH_LENGTH)
         self.coefficients: list[Floats] = []
@@ -156,7 +157,7 @@ class _Path:
         self._solve(slice(step, step + 1))
 
     def overfits(self) -> bool:
-        """Whether the models have grown well past the best one, and most folds pay for it.
+        """Return whether the models have grown well past the best one, and most folds pay for it.
 
         Counting steps since the best λ is not enough: the error curve has plateaus and spikes
         where few terms enter, and often falls again after them.
@@ -218,8 +219,10 @@ class _Path:
         self.solved = max(self.solved, steps.stop)
 
     def _gradients(self, vectors: Floats, inside: Ints, penalty: float | None = None) -> Floats:
-        """Each column's largest product with the vectors, or 0 for those `inside`. It is exact if
-        it could bear on the next stride, which starts from this λ, or by default from the first.
+        """Return each column's largest product with the vectors, or 0 for those `inside`.
+
+        It is exact if it could bear on the next stride, which starts from this λ, or by default
+        from the first.
         """
         share = 0.97 * _LOOKAHEAD
         floor = share * _LONGEST_STRIDE * (penalty or 0.0)
@@ -233,7 +236,7 @@ class _Path:
         return values
 
     def _check(self, step: int) -> bool:
-        """Whether no column outside the working set belongs in any fold's model at this step."""
+        """Return whether the working set has every column that a fold needs at this step."""
         coefficients, penalty = self.coefficients[step], self.penalties[step]
         known = coefficients.shape[1]
         residuals = weighted_residuals(
@@ -256,7 +259,7 @@ def cross_fitted_lasso(
     multiplier: ArrayLike | None = None,
     rule: Rule = "1se",
 ) -> Floats:
-    """Out-of-fold values of f in y ≈ multiplier·f, by the lasso of the paper's estimators.
+    """Return out-of-fold values of f in y ≈ multiplier·f, by the paper's lasso.
 
     Parameters
     ----------

@@ -14,27 +14,28 @@ from simstudy_estimators.outcome.products import Covariates
 from simstudy_estimators.outcome.stacking import stacking_shares
 from simstudy_estimators.setting import Dictionary, Setting
 
-# From inputs to the predictions of every fold's model, one row per fold.
+# A predictor maps inputs to the predictions of every fold's model, one row per fold.
 Predictor = Callable[[Floats], Floats]
 
 
 class Views(NamedTuple):
-    """Of one regression. They differ only where products of steps are blended in."""
+    """Three views of a regression, which differ only where products of steps are blended in."""
 
-    held_out: Function  # for the standard error
-    # For the estimate: only models that have seen a row know which side of a close step it is on.
+    held_out: Function  # The standard error uses this view.
+    # The estimate uses this view, as only models that have seen a row know its side of a close
+    # step.
     bagged: Function
-    sharp: Function  # the products alone; blending blurs their jumps, so they are balanced too
+    sharp: Function  # The products are also balanced alone, since blending blurs their jumps.
 
 
 class Learner(Protocol):
     def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Views:
-        """f in y ≈ multiplier·f(inputs), on the rows of a mask."""
+        """Fit f in y ≈ multiplier·f(inputs), on the rows of a mask."""
         ...
 
 
 class LassoLearner:
-    """λ is chosen at the least cross-validated error."""
+    """The lasso, with λ chosen at the least cross-validated error."""
 
     def __init__(self, setting: Setting, dictionary: Dictionary) -> None:
         self.folds, self.dictionary = setting.folds, dictionary
@@ -91,7 +92,7 @@ class StackedLearner:
 
 
 class SklearnLearner:
-    """The regressor is cloned for each fold, and each `random_state` left unset is seeded."""
+    """A scikit-learn regressor, cloned for each fold, with each unset `random_state` seeded."""
 
     def __init__(self, setting: Setting, regressor: Any) -> None:
         self.setting, self.regressor = setting, regressor
@@ -100,7 +101,7 @@ class SklearnLearner:
         from sklearn.dummy import DummyRegressor
 
         regressor, keyword, weights = self.regressor, None, np.ones(len(y))
-        if multiplier is not None:  # the same loss, as a weighted regression
+        if multiplier is not None:  # A weighted regression has the same loss.
             rows = rows & (multiplier != 0)
             y, weights = y / np.where(rows, multiplier, 1), multiplier**2 / np.mean(multiplier**2)
             if not (keyword := _weight_keyword(regressor)):
@@ -133,7 +134,7 @@ def _alike(predictor: Predictor) -> Views:
 def _weight_keyword(regressor: Any) -> str | None:
     from sklearn.utils.validation import has_fit_parameter
 
-    if hasattr(regressor, "steps"):  # a pipeline
+    if hasattr(regressor, "steps"):  # A pipeline passes the weights to its last step.
         name, last = regressor.steps[-1]
         return (keyword := _weight_keyword(last)) and f"{name}__{keyword}"
     return "sample_weight" if has_fit_parameter(regressor, "sample_weight") else None

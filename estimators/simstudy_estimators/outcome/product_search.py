@@ -6,8 +6,8 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import helper, kernel
 
 BINS = 32
-LINE, ABOVE, BELOW, RISE, FALL = range(5)  # z; z > t; z ≤ t; (z − t)₊; (t − z)₊
-_TIE = 1 + 1e-7  # ties are settled by order, not by rounding
+LINE, ABOVE, BELOW, RISE, FALL = range(5)  # The shapes are z, z > t, z ≤ t, (z − t)₊ and (t − z)₊.
+_TIE = 1 + 1e-7  # Ties are settled by order, not by rounding.
 
 
 @helper
@@ -45,7 +45,7 @@ def scan(
     parents: Floats, residuals: Floats, binned: np.ndarray, centres: Floats, counts: Ints,
     gains: Floats, cuts: Ints,
 ) -> None:  # fmt: skip
-    """For each parent and covariate, the fall in squared error from a line, a step and a hinge.
+    """Find the fall in squared error from a line, a step and a hinge, by parent and covariate.
 
     Each is judged beside the parent alone, and by bins, so it only nominates terms.
     """

@@ -17,18 +17,18 @@ from simstudy_estimators.outcome.product_search import ABOVE, BELOW, BINS, FALL,
 
 _MAX_FACTORS = 4
 _MAX_TERMS = 120
-_PLACES = 7  # rounding keeps values tied that differ only by rounding error
-_FEWEST_ROWS = 4  # that a term rests on, in effect
-_NOISE_FLOOR = 1e-8  # of the outcome's squares; fitting stops there
+_PLACES = 7  # Rounding keeps values tied that differ only by rounding error.
+_FEWEST_ROWS = 4  # A term must rest on this many rows, in effect.
+_NOISE_FLOOR = 1e-8  # Fitting stops at this share of the outcome's squares.
 _REVERSED = {LINE: LINE, ABOVE: BELOW, BELOW: ABOVE, RISE: FALL, FALL: RISE}
 _PRICE, _KNOT_PRICE, _INTERACTION_PRICE = 1.8, 3.5, 3.5
 
 
 class Effort(NamedTuple):
     rounds: int
-    patience: int  # rounds without a gain, after which the search ends
-    parents: int  # terms that are tried with a further factor, in a round
-    nominees: int  # of those products, how many are fitted exactly
+    patience: int  # The search ends after this many rounds without a gain.
+    parents: int  # A round tries this many terms with a further factor.
+    nominees: int  # This many of those products are fitted exactly.
 
 
 THOROUGH, QUICK = Effort(25, 2, 12, 16), Effort(8, 1, 6, 10)
@@ -51,13 +51,13 @@ class Term(NamedTuple):
         return Term(self.root, tuple(sorted((*self.factors, factor))))
 
     def parents(self) -> list["Term"]:
-        """Itself, and itself less each factor."""
+        """Return this term, and this term less each factor."""
         own = self.factors
         fewer = [Term(self.root, own[:k] + own[k + 1 :]) for k in range(len(own))]
         return [self, *fewer] if len(own) < _MAX_FACTORS else fewer
 
     def relatives(self) -> list["Term"]:
-        """Itself less a factor or with one reversed, and the other corners that its steps make."""
+        """Return this term less a factor or with one reversed, and its steps' other corners."""
         found = []
         for k, factor in enumerate(self.factors):
             rest = Term(self.root, self.factors[:k] + self.factors[k + 1 :])
@@ -97,11 +97,11 @@ class Products:
 
     table: Floats
     coefficients: Floats
-    low: Floats  # each covariate's range; products of lines grow too fast to be trusted beyond it
+    low: Floats  # Products of lines grow too fast to be trusted beyond each covariate's range.
     high: Floats
 
     def __call__(self, z: Floats) -> Floats:
-        """Each f_k at these points, one row for each root."""
+        """Return each f_k at these points, one row for each root."""
         root = self.table[:, 0]
         is_own = root == np.arange(root.max() + 1)[:, None]
         inside = np.clip(np.round(z, _PLACES), self.low, self.high, order="C")
@@ -136,7 +136,7 @@ class Covariates:
     def fit(
         self, y: Floats, roots: Floats, rows: np.ndarray, effort: Effort = THOROUGH
     ) -> Products:
-        """On the rows of a mask."""
+        """Fit the products on the rows of a mask."""
         return _Search(self, y[rows], roots.compress(rows, axis=1), rows).run(effort)
 
 
@@ -160,8 +160,9 @@ class _Search:
         self.order = (np.cumsum(rows) - 1)[kept].reshape(self.z.shape)
         self.terms = [Term(k) for k in range(len(roots))]
         self.table = _table(self.terms)
-        self.promise: dict[Term, float] = {}  # by parent, its best gain when last scanned
-        self.tried: set[Term] = set()  # nominated since the fit last improved much
+        # This holds each parent's best gain when it was last scanned.
+        self.promise: dict[Term, float] = {}
+        self.tried: set[Term] = set()  # These have been nominated since the fit last improved much.
         self.varied: set[tuple[int, ...]] = set()
         self.coefficients, self.residuals = np.zeros(len(roots)), y
 
@@ -180,7 +181,7 @@ class _Search:
         return Products(self.table, self.coefficients, low, high)
 
     def _prices(self, table: Floats) -> Floats:
-        """In units of χ²: about what the best of so many useless terms would gain."""
+        """Price each term at about the χ² that the best of so many useless ones would gain."""
         covariates, shapes = table[:, 1::3].astype(np.int64), table[:, 2::3]
         factors = (covariates >= 0).sum(axis=1)
         knots = ((shapes != LINE) & (self.covariates.counts[covariates] > 2)).sum(axis=1)
@@ -214,7 +215,7 @@ class _Search:
         return best.cost
 
     def _relatives(self) -> list[Term]:
-        """Of the terms that are new."""
+        """Return the relatives of the terms that are new."""
         new = [term for term in self.terms if term.outline not in self.varied]
         self.varied = {term.outline for term in self.terms}
         return [each for term in new for each in term.relatives()]

@@ -5,14 +5,14 @@ import numpy as np
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import helper, kernel
 
-_PIECE = 512  # units whose columns stay in the cache while all folds use them
+_PIECE = 512  # The columns of this many units stay in the cache while all folds use them.
 
 
 @helper
 def _residuals(
     beta: Floats, columns: Floats, y: Floats, first: int, last: int, used: Ints, out: Floats
 ) -> int:
-    """out ← y − β·columns from `first` up to `last`, four columns at a time. Gives β's size."""
+    """Set out ← y − β·columns from `first` up to `last`, and return the size of β."""
     start, stop, size = np.uint64(first), np.uint64(last), 0
     for j in range(len(beta)):
         used[size] = j
@@ -35,7 +35,7 @@ def _residuals(
 def held_out_errors(
     coefficients: Floats, columns: Floats, y: Floats, bounds: Ints, errors: Floats, sizes: Floats
 ) -> None:
-    """By step and fold, the mean squared error on the fold's units; by step, the mean size."""
+    """Fill in the mean squared error by step and fold, and the mean size by step."""
     steps, folds, count = coefficients.shape
     used, residuals = np.empty(count, np.int64), np.empty(len(y))
     sizes[:] = 0.0
@@ -55,7 +55,7 @@ def held_out_errors(
 def weighted_residuals(
     coefficients: Floats, columns: Floats, y: Floats, weights: Floats, restore: Ints
 ) -> Floats:
-    """A row for each fold, with the units back in their own order."""
+    """Return a row of residuals for each fold, with the units back in their own order."""
     used, residuals = np.empty(coefficients.shape[1], np.int64), np.empty(weights.shape)
     for start in range(0, len(y), _PIECE):
         stop = min(start + _PIECE, len(y))

@@ -11,14 +11,14 @@ _SIZES = np.array([10 ** (k / 4) for k in range(-24, 17)])
 
 
 class RidgeFit(NamedTuple):
-    free: Floats  # the coefficients of the free columns
-    linear: Floats  # the part of the fitted values that the others make
-    errors: Floats  # of the fit that leaves each row out
-    size: float  # the variance of a coefficient, over that of the noise
+    free: Floats
+    linear: Floats  # This is the part of the fitted values that the penalised columns make.
+    errors: Floats  # These are the errors of the fit that leaves each row out.
+    size: float  # The size is the variance of a coefficient, over that of the noise.
 
 
 class Ridge:
-    """Columns are given in rows. One decomposition serves every target and penalty."""
+    """A ridge regression on columns given in rows. One decomposition serves every target."""
 
     def __init__(self, columns: Floats, free: Floats, mass: Floats) -> None:
         self._columns, self._root = columns, np.sqrt(mass)

@@ -8,12 +8,12 @@ from simstudy_estimators.outcome.lasso import CrossFitLasso, Rule
 
 @dataclass(frozen=True)
 class Regressions:
-    """Each at the sample's own rows."""
+    """The fits of r = E[Y | X], e = E[W | X] and τ, and Y − m, at the sample's own rows."""
 
-    r: Floats  # E[Y | X]
-    e: Floats  # E[W | X]
+    r: Floats
+    e: Floats
     tau: Floats
-    residuals: Floats  # Y − m
+    residuals: Floats
 
 
 def r_lasso(lasso: CrossFitLasso, w: Floats, y: Floats, e: Floats, rule: Rule) -> Regressions:

@@ -11,13 +11,13 @@ from simstudy_estimators.arrays import Floats, Ints
 _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS, _ANGLES = 5, 8
-_MAX_ROWS = 5000  # That is plenty for one direction.
+_MAX_ROWS = 5000  # This many rows are plenty for one direction.
 
 
 def curved_direction(
     x: Floats, y: Floats, folds: Ints, terms: Floats, guide: Floats, given: Floats
 ) -> Floats | None:
-    """β, if cross-validation prefers a curved link to none. x and y are standardised.
+    """Return β if cross-validation prefers a curved link to none. x and y are standardised.
 
     The link is tried alone, and then beside a regression on x and on the rows of `terms`. One
     try starts between the directions in which y and `guide` rise. In the end the rows of `given`
@@ -28,7 +28,8 @@ def curved_direction(
     """
     rows = np.arange(0, len(y), -(-len(y) // _MAX_ROWS))
     columns, target, p = np.ascontiguousarray(x[rows].T), y[rows], x.shape[1]
-    training = (np.arange(folds.max() + 2)[:, None] != folds[rows])[:, None, :]  # last: all rows
+    # The last model is trained on all rows.
+    training = (np.arange(folds.max() + 2)[:, None] != folds[rows])[:, None, :]
     line, other_line = (
         _ridge(columns * training, each, np.full((len(training), 1), p))
         for each in (target, guide[rows])
@@ -59,7 +60,7 @@ def curved_direction(
 
 
 def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
-    """For each fold, the direction in its plane along which the residuals curve most."""
+    """Return each fold's direction in its plane along which the residuals curve most."""
     plane = np.linalg.qr(plane)[0]
     angles = np.pi * np.arange(_ANGLES) / _ANGLES
     directions = (plane @ np.array([np.cos(angles), np.sin(angles)])[: plane.shape[2]]).mT
@@ -73,7 +74,7 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
 def _refined(
     columns: Floats, target: Floats, training: np.ndarray, beta: Floats, others: Floats
 ) -> tuple[Floats, Floats]:
-    """The whole sample's β, and the errors of each fold's model."""
+    """Return the whole sample's β, and the errors of each fold's model."""
     p, seen = len(columns), others * training
     to_slopes = np.linalg.inv(seen @ seen.mT + np.eye(len(others)))
 
@@ -99,6 +100,6 @@ def _refined(
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
-    """One ridge regression per fold; `columns` is folds × regressors × rows."""
+    """Fit one ridge regression per fold. `columns` is folds × regressors × rows."""
     gram = columns @ columns.mT + penalty[:, :, None] * np.eye(columns.shape[1])
     return np.linalg.solve(gram, columns @ np.atleast_2d(target).mT)[:, :, 0].astype(float)

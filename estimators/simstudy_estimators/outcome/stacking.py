@@ -4,11 +4,12 @@ import numpy as np
 
 from simstudy_estimators.arrays import Floats
 
-_RIDGE = 1e-3  # regressions that predict alike share the weight, rather than compete for it
+# With this ridge, regressions that predict alike share the weight rather than compete.
+_RIDGE = 1e-3
 
 
 def stacking_shares(errors: Floats) -> Floats:
-    """The shares, none negative and adding up to 1, with the least squared error. One row each."""
+    """Return the non-negative shares of these rows of errors that have the least squared error."""
     from scipy import linalg, optimize
 
     gram = errors @ errors.T

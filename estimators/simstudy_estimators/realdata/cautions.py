@@ -15,8 +15,9 @@ from simstudy_estimators.sampling import CLUSTER_IDS
 _FEW_EVENTS = 10
 _FEW_CODES = 10
 _FEW_CLUSTERS = 20
-_UNEXPLAINED = 1e-4  # of the outcome's variance
-_MAX_ROWS = 2000  # plenty to see an exact relation
+# Covariates that leave less than this share of the outcome's variance determine it.
+_UNEXPLAINED = 1e-4
+_MAX_ROWS = 2000  # This many rows are plenty to see an exact relation.
 _MAX_PAIRS = 350
 _WEIGHT_NAME = re.compile(
     r"(sampl(e|ing)|samp|survey|svy|design|final|p|s)[\W_]?(weight|wgt|wt|w)s?|weights|wgt",
@@ -97,7 +98,7 @@ def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
 
 
 def _in_a_sum(x: Floats, y: Floats) -> list[int]:
-    """The columns whose sum is the outcome, with their products in pairs if those are few."""
+    """Return the columns whose sum is the outcome, with their products if those are few."""
     first = second = np.arange(x.shape[1])
     pairs = np.triu_indices(x.shape[1])
     for with_pairs in (False, True)[: 1 + (len(pairs[0]) < min(len(y) / 3, _MAX_PAIRS))]:

@@ -33,7 +33,7 @@ class Roles:
     control: Any
 
     def single_columns(self) -> dict[str, Any]:
-        """By their keys in an estimator's data."""
+        """Return the single columns' names, by their keys in an estimator's data."""
         named = {"y": self.outcome, "w": self.treatment}
         named |= {CLUSTER_IDS: self.cluster, SAMPLING_WEIGHTS: self.weights}
         return {key: name for key, name in named.items() if name is not None}
@@ -54,12 +54,12 @@ class CheckedData:
     outcome: str
     treatment: str | None
     arms: Arms | None
-    covariates: dict[Any, pd.Series]  # before categories become indicators
-    names: list[str]  # of the columns of x
-    index: pd.Index  # of the rows used
+    covariates: dict[Any, pd.Series]  # These are as they were before categories became indicators.
+    names: list[str]
+    index: pd.Index
     dropped: int
-    left_out: dict[str, int]  # other rows that are not used, by the reason
-    unused: dict[Any, pd.Series]  # the columns that have no role
+    left_out: dict[str, int]  # This counts the other rows that are not used, by the reason.
+    unused: dict[Any, pd.Series]  # These columns have no role.
     cautions: list[str]
 
     @property
@@ -72,7 +72,7 @@ class CheckedData:
 
     @property
     def is_treated(self) -> np.ndarray:
-        """By row, for a binary treatment."""
+        """Whether each row is treated, where the treatment is binary."""
         return self.data["w"] == self.data["w"].max()
 
 
@@ -138,7 +138,7 @@ def _kept(required: list[pd.Series], covariates: list[pd.Series], rows: Rows) ->
 
 
 def _columns(frame: pd.DataFrame, roles: Roles, needs: str) -> tuple[dict[str, Any], list[Any]]:
-    """The frame's own names of the single columns, and of the covariates."""
+    """Return the frame's own names of the single columns, and of the covariates."""
     about_treatment = (roles.treatment, roles.treated, roles.control)
     if needs == "none" and any(each is not None for each in about_treatment):
         raise InputError("this estimator takes no treatment.")
@@ -174,7 +174,7 @@ def _sampling_weights(column: pd.Series) -> pd.Series:
 
 
 def _cluster_numbers(labels: np.ndarray, name: Any) -> np.ndarray:
-    """In order of appearance, so that renaming the clusters changes nothing."""
+    """Number the clusters in order of appearance, so that renaming them changes nothing."""
     found, distinct = pd.factorize(labels)
     if len(distinct) < MIN_CLUSTERS:
         raise InputError(
@@ -213,7 +213,7 @@ def _check_not_a_copy(column: pd.Series, data: dict[str, Any]) -> None:
 
 
 def _covariate(column: pd.Series) -> pd.Series:
-    """Floats, or the text of categories."""
+    """Read a covariate as floats, or as the text of its categories."""
     if column.dtype.kind in "mM":
         raise InputError(
             f"column {column.name!r} holds dates or times. Convert it to a number, or leave it out."
@@ -225,7 +225,7 @@ def _check_not_identifier(column: pd.Series, defaulted: bool) -> None:
     distinct = column.nunique()
     if column.dtype != float:
         suspect = distinct > min(MAX_LEVELS, len(column) / 2)
-    else:  # a number that is named as one, and that the user did not ask for
+    else:  # A number is suspect if it is named as an identifier, and the user did not ask for it.
         is_named = defaulted and _ID_NAME.fullmatch(str(column.name))
         suspect = bool(is_named) and distinct == len(column) and (column % 1 == 0).all()
     if suspect:

@@ -15,7 +15,7 @@ _AS_CLUSTER = "--cluster (cluster= in Python)"
 
 
 def originals(checked: CheckedData) -> Ints | None:
-    """Each row's number among the distinct ones, if they repeat more than coarse values explain.
+    """Number the distinct rows, if rows repeat more than coarse values explain.
 
     Where rows agree in everything by chance, many others agree in all but one column.
     """
@@ -64,7 +64,7 @@ def dependence_warnings(checked: CheckedData) -> list[str]:
 
 
 def _groups_of_one_treatment(column: pd.Series, arms: Ints, columns: int) -> int:
-    """How many groups the column makes, if each has one treatment and chance can't explain it."""
+    """Count the column's groups, if each has one treatment and chance cannot explain that."""
     try:
         groups, levels = pd.factorize(column)
     except TypeError:  # An unused column may hold anything, such as lists.

@@ -13,9 +13,10 @@ from simstudy_estimators.sampling import sampling_weights_of
 @dataclass(frozen=True)
 class Weighting:
     balance: pd.DataFrame
-    chance_imbalance: Floats  # its standard deviation for a covariate unrelated to the weights
+    # This is the imbalance's standard deviation for a covariate unrelated to the weights.
+    chance_imbalance: Floats
     effective_n: float
-    efficiency: float  # the variance without adjusting, over that with it
+    efficiency: float  # This is the variance without adjusting, over that with it.
 
 
 def weighting_of(
@@ -34,7 +35,8 @@ def weighting_of(
         for name, weights in (("before", before), ("after", after))
     }
     chance = np.sqrt(after**2 @ (x - x.mean(axis=0)) ** 2) / len(x) / scale
-    if not np.abs(before).max() > 1e-9 * np.abs(after).max():  # a shift: weights are a ratio less 1
+    # The weights of a shift are a ratio less 1.
+    if not np.abs(before).max() > 1e-9 * np.abs(after).max():
         before, unweighted, after = before + 1, unweighted + 1, after + 1
     used = np.count_nonzero(np.abs(before) > 1e-9 * np.abs(before).max())
     return Weighting(
@@ -46,7 +48,7 @@ def weighting_of(
 
 
 def _simple_weights(w: Floats | None, mass: Floats) -> Floats:
-    """Those of a regression of the outcome on the treatment alone, or else of its mean."""
+    """Return the weights of a regression on the treatment alone, or else those of the mean."""
     if w is None:
         return mass
     centred = w - np.mean(mass * w)

@@ -23,7 +23,7 @@ from simstudy_estimators.realdata.unadjusted import unadjusted
 from simstudy_estimators.sampling import CLUSTER_IDS
 
 _EFFECTS = ("ate", "att", "overlap")
-_QUIET_BELOW = 200_000  # rows × covariates × repeats
+_QUIET_BELOW = 200_000  # With fewer rows × covariates × repeats, no progress is shown.
 
 
 def estimate(

@@ -17,7 +17,7 @@ _REFUSALS = {
     SAMPLING_WEIGHTS: "sampling weights. aml_auto does",
 }
 _MOST_DRAWS = 12
-_DRAWS_BUDGET = 700_000  # rows × covariates × draws, which takes a few seconds
+_DRAWS_BUDGET = 700_000  # This many rows × covariates × draws take a few seconds.
 
 
 def pass_options(plugin: BoundEstimator, estimand: str | None, in_sample: bool) -> None:
@@ -59,13 +59,14 @@ class Watch:
     def __init__(self, data: dict[str, Any]) -> None:
         self.unread = unread = {key for key in _REFUSALS if key in data}
 
-        # Made here, because the estimator gets a copy of the data but shares their class.
+        # The class is made here, because the estimator gets a copy of the data but shares their
+        # class.
         class Watched(dict[str, Any]):
             def __getitem__(self, key: str) -> Any:
                 unread.discard(key)
                 return super().__getitem__(key)
 
-            def __iter__(self) -> Iterator[str]:  # without it, ** and dict() bypass __getitem__
+            def __iter__(self) -> Iterator[str]:  # Without this, ** and dict() bypass __getitem__.
                 return super().__iter__()
 
             def __reduce__(self) -> tuple[Any, ...]:

@@ -16,10 +16,10 @@ from simstudy_estimators.sampling import CLUSTER_IDS, dealt_folds
 
 _LOW_EFFICIENCY = 0.1
 _HIGH_IMBALANCE, _BEYOND_CHANCE = 0.5, 3.0
-_LONE_ODDS = 0.04  # rows are alone where the other arm has fewer than this for each of them
+_LONE_ODDS = 0.04  # Rows are alone where the other arm has fewer than this for each of them.
 _LONE_SHARE = 0.05
-_FALSE_ALARM = 0.01  # for all the levels together
-_FEW_VALUES = 12  # up to which a number's values are looked at as levels
+_FALSE_ALARM = 0.01  # This chance is for all the levels together.
+_FEW_VALUES = 12  # A number with up to this many values is looked at as levels.
 _MAX_ROWS = 30_000
 _FOLDS = 5
 _POOR, _ONE_ARM = "Poor overlap", "Only one arm has"
@@ -35,14 +35,14 @@ _BY_OVERLAP = (
 
 @dataclass(frozen=True)
 class _Level:
-    """One that occurs in a single arm."""
+    """A level that occurs in a single arm."""
 
     column: str
     name: str
     rows: int
     is_treated: bool
     is_text: bool
-    is_by_chance: bool  # it is rare enough for that
+    is_by_chance: bool  # A rare level may be in one arm by chance.
 
 
 def overlap_warnings(
@@ -131,7 +131,7 @@ def _poor_overlap(signs: list[str]) -> list[str]:
 
 
 def _units(checked: CheckedData) -> Ints:
-    """What the treatment was given to: clusters if it is constant within them, or else rows."""
+    """Return the clusters if the treatment is constant within them, and else the rows."""
     clusters, is_treated = checked.data.get(CLUSTER_IDS), checked.is_treated
     if clusters is not None and pd.Series(is_treated).groupby(clusters).nunique().max() == 1:
         return clusters
@@ -140,8 +140,9 @@ def _units(checked: CheckedData) -> Ints:
 
 
 def _lone_rows(checked: CheckedData, units: Ints) -> dict[bool, float]:
-    """By arm, the share of all rows that lie at an end of the propensity scores with hardly any
-    of the other arm. The scores are held out, and only rank the rows: what counts is who is there.
+    """Return, by arm, the share of all rows that have hardly any of the other arm near them.
+
+    These lie at an end of the held-out propensity scores, which only rank the rows.
     """
     rows = pd.DataFrame(np.column_stack([checked.is_treated, checked.data["x"]]))
     table = rows.groupby(units).mean()

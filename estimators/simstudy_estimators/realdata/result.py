@@ -80,7 +80,7 @@ class Fit:
         return f"Fit({self.estimator}: estimate={self.estimate:.6g}, se={self.se}, n={self.n})"
 
     def confint(self, level: float = 0.95) -> tuple[float, float]:
-        """The confidence interval; an estimator's own limits are given as they are.
+        """Return the confidence interval; an estimator's own limits are given as they are.
 
         Returns
         -------
@@ -114,7 +114,7 @@ class Fit:
         return self.weights.iloc[np.argsort(-self.weights.abs().to_numpy(), kind="stable")[:10]]
 
     def summary(self, level: float = 0.95) -> str:
-        """The estimate and its diagnostics.
+        """Return the estimate and its diagnostics.
 
         Returns
         -------
@@ -183,7 +183,7 @@ class Fit:
         return facts
 
     def plot_balance(self, out: str | Path | None = None) -> "Figure":
-        """Imbalance before and after weighting, for the 40 covariates that start worst.
+        """Plot the imbalance before and after weighting, for the 40 covariates that start worst.
 
         Returns
         -------
@@ -211,7 +211,7 @@ class Fit:
         return figure
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """The figures of the summary.
+        """Return the figures of the summary.
 
         Returns
         -------

@@ -13,7 +13,8 @@ from simstudy.toolkit import is_numeric, listed, numbers, place
 
 _YES = {"yes", "y", "true", "t", "treated", "treat", "treatment", "exposed", "intervention"}
 _NO = {"no", "n", "false", "f", "control", "ctrl", "comparison", "untreated", "unexposed"}
-_UNTREATED = {"control", "ctrl", "placebo", "untreated", "unexposed"}  # whatever the other is
+# These name the control, whatever the other arm is called.
+_UNTREATED = {"control", "ctrl", "placebo", "untreated", "unexposed"}
 _NEGATIONS = ("non", "non-", "non ", "un", "no ", "not ")
 _HOW = "with --treated and --control (treated= and control= in Python)"
 
@@ -28,13 +29,13 @@ class Arms:
 
 @dataclass(frozen=True)
 class Treatment:
-    values: pd.Series  # NaN where it is missing
-    elsewhere: np.ndarray  # the rows in arms that are not compared
+    values: pd.Series  # A missing treatment is NaN.
+    elsewhere: np.ndarray  # These rows are in arms that are not compared.
     arms: Arms | None = None
 
 
 def folded_text(column: pd.Series) -> pd.Series:
-    """Without regard to case or spacing. Empty cells are missing."""
+    """Return texts without regard to case or spacing. Empty cells are missing."""
     values = column.astype(object)
     texts = values.map(_folded).astype(object)
     return texts.where(values.notna() & (texts != ""))
@@ -47,7 +48,7 @@ def _folded(value: Any) -> str:
 def read_treatment(
     column: pd.Series, needs: str, treated: Any, control: Any, labels: Mapping[int, str]
 ) -> Treatment:
-    """`labels` are a Stata file's names for the codes."""
+    """Code the treatment as numbers. `labels` are a Stata file's names for its codes."""
     is_number = is_numeric(column.astype(object))
     values = numbers(column) if is_number else folded_text(column)
     if treated is None and control is None and is_number:

@@ -15,10 +15,10 @@ class Arm(NamedTuple):
 
 
 class Unadjusted(NamedTuple):
-    """With sampling weights, all is weighted."""
+    """The unadjusted figures, which use any sampling weights."""
 
-    arms: dict[str, Arm]  # They are "treated" and "control", or none for a dose.
-    effect: float  # It is the slope of the outcome on the treatment.
+    arms: dict[str, Arm]  # The keys are "treated" and "control". A dose has none.
+    effect: float  # This is the slope of the outcome on the treatment.
 
 
 def unadjusted(checked: CheckedData) -> Unadjusted:

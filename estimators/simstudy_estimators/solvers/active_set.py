@@ -10,8 +10,8 @@ import numpy as np
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import helper, kernel
 
-_DEPENDENT = 1e-11  # a column with less than this share of its square norm left is dependent
-_SLACK = 1e-10  # a gradient may pass λ by this share of the problem's scale
+_DEPENDENT = 1e-11  # A column with less than this share of its square norm left is dependent.
+_SLACK = 1e-10  # A gradient may pass λ by this share of the problem's scale.
 _MAX_ROUNDS = 2000
 _LARGE_BATCH = 300_000
 
@@ -51,7 +51,7 @@ class ActiveSets:
         return self._columns[: self.size]
 
     def make_room(self, count: int) -> Floats:
-        """The place to write so many new columns, one per row, before calling `add`."""
+        """Return the place to write so many new columns, one per row, before calling `add`."""
         needed, n = self.size + count, self._columns.shape[1]
         if needed > len(self._columns):
             # Growing copies them, while room that is never written costs nothing; so long
@@ -69,7 +69,8 @@ class ActiveSets:
         entering, everyone = self._columns[old:new], self._columns[:new]
         products = np.empty((len(self.counts), new - old, new))
         for part, rows in zip(products, self.held_out or [slice(None)], strict=True):
-            if entering.size >= _LARGE_BATCH:  # alone, their own block is seen to be symmetric
+            # Taken alone, the new columns' own block is seen to be symmetric.
+            if entering.size >= _LARGE_BATCH:
                 np.matmul(entering[:, rows], everyone[:old, rows].T, out=part[:, :old])
                 part[:, old:] = entering[:, rows] @ entering[:, rows].T
             else:
@@ -78,7 +79,7 @@ class ActiveSets:
         self.size = new
 
     def solve(self, penalties: Floats) -> tuple[Floats, bool]:
-        """Given λ as penalties[step, fold]: coefficients[step, fold], and whether all converged."""
+        """Return coefficients[step, fold] for penalties[step, fold], and whether all converged."""
         room = min(self.size, int(self.counts.max()) + 64)
         while True:
             if room > self._factors.shape[1]:
@@ -102,7 +103,7 @@ class ActiveSets:
 
     def _reserve_factors(self, capacity: int) -> None:
         used = self.counts.max()
-        side = capacity | 8  # a power of two would map a whole column to one cache set
+        side = capacity | 8  # A power of two would map a whole column to one cache set.
         self._factors = _grown(self._factors[:, :used, :used], (len(self.counts), side, side))
 
 
@@ -139,13 +140,13 @@ def _store_products(products: Floats, are_held_out: bool, grams: Floats) -> None
 
 @helper
 def _inverse(pivot: float) -> float:
-    """Multiplying by this, unlike dividing, keeps the slow part from waiting on the last result."""
+    """Return 1/pivot. Multiplying by it, unlike dividing, need not wait for the last result."""
     return 1 / pivot
 
 
 @helper
 def _forward(factor: Floats, count: int, vector: Floats) -> None:
-    """vector ← R⁻ᵀ vector, four rows of R at a time."""
+    """Set vector ← R⁻ᵀ vector, four rows of R at a time."""
     blocked = count - count % 4
     for i in range(0, blocked, 4):
         a = vector[i] * _inverse(factor[i, i])
@@ -170,7 +171,7 @@ def _forward(factor: Floats, count: int, vector: Floats) -> None:
 
 @helper
 def _backward(factor: Floats, count: int, vector: Floats) -> None:
-    """vector ← R⁻¹ vector, four rows of R at a time."""
+    """Set vector ← R⁻¹ vector, four rows of R at a time."""
     blocked = count - count % 4
     for i in range(count - 1, blocked - 1, -1):
         for j in range(i + 1, count):
@@ -196,7 +197,7 @@ def _backward(factor: Floats, count: int, vector: Floats) -> None:
 def _update_gradient(
     gram: Floats, linear: Floats, active: Ints, values: Floats, count: int, gradient: Floats
 ) -> None:
-    """gradient ← c − Hβ, four rows of H at a time."""
+    """Set gradient ← c − Hβ, four rows of H at a time."""
     for k in range(len(gradient)):
         gradient[k] = linear[k]
     blocked = count - count % 4

@@ -6,11 +6,11 @@ import numpy as np
 
 from simstudy_estimators.solvers.problem import WeightProblem, Weights, eliminate
 
-MAX_ENTRIES = 20_000_000  # past this, the cone program takes hours
+MAX_ENTRIES = 20_000_000  # Past this, the cone program takes hours.
 
 
 def solve_by_cvxpy(problem: WeightProblem, solver: str | None = None, **options: Any) -> Weights:
-    """The weights, with the gap to the dual bound that the solver's multipliers give.
+    """Return the weights, with the gap to the dual bound that the solver's multipliers give.
 
     The solver is ECOS, or Clarabel on a machine that lacks it.
     """

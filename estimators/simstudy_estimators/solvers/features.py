@@ -13,7 +13,7 @@ from simstudy_estimators.solvers.screening import Bounded, Screen
 class Indicators:
     """Functions that are `value` on a set of the n rows, and 0 elsewhere."""
 
-    members: Rows  # one set after another
+    members: Rows  # The sets' members come one set after another.
     starts: Ints
     n: int
     value: float

@@ -29,8 +29,8 @@ class Block:
 @dataclass(frozen=True)
 class WeightProblem:
     blocks: list[Block]
-    exact: Floats  # C: the functions balanced exactly, one per row
-    exact_target: Floats  # d
+    exact: Floats
+    exact_target: Floats
     sigma: float = 1.0
 
     def imbalances(self, g: Floats) -> list[Floats]:
@@ -69,7 +69,7 @@ def partial_effect_problem(features: Features, w: Floats, sigma: float = 1.0) ->
 
 
 def eliminate(exact: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """An orthonormal basis (in rows) of the equalities, and the shortest g that meets them."""
+    """Return an orthonormal basis of the equalities, and the shortest g that meets them."""
     norms = np.linalg.norm(exact, axis=1)
     norms[norms == 0] = 1
     left, singular, right = np.linalg.svd(exact / norms[:, None], full_matrices=False)

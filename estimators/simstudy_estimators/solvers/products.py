@@ -12,7 +12,7 @@ from simstudy_estimators.jit import kernel
 
 @kernel
 def largest_products(matrix: Floats, rows: Ints, vectors: Floats, out: Floats) -> None:
-    """out[j] = max over v of |matrix[j] · vectors[v]| for j in rows, four by five at a time."""
+    """Set out[j] ← max over v of |matrix[j] · vectors[v]| for j in rows, four by five at a time."""
     last_row, last_vector = len(rows) - 1, len(vectors) - 1
     for k in range(0, len(rows), 4):
         j, j1 = rows[k], rows[min(k + 1, last_row)]
@@ -51,7 +51,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def gather(matrix: Floats, rows: Ints, order: Ints, multiplier: Floats, out: Floats) -> None:
-    """out ← matrix[rows][:, order] · multiplier, without the two copies between."""
+    """Set out ← matrix[rows][:, order] · multiplier, without the two copies between."""
     _gather(read_only(matrix), rows, read_only(order), multiplier, out)
 
 
@@ -64,7 +64,7 @@ def _gather(matrix: Floats, rows: Ints, order: Ints, multiplier: Floats, out: Fl
 
 @kernel
 def sums_over_sets(members: Rows, starts: Ints, pairs: Floats, out: Floats) -> None:
-    """out[:, j] ← the sum of the two columns of `pairs` over the members of set j."""
+    """Set out[:, j] ← the sum of the two columns of `pairs` over the members of set j."""
     for j in range(len(starts) - 1):
         a = b = c = d = 0.0
         start, stop = starts[j], starts[j + 1]
@@ -85,7 +85,7 @@ def sums_over_sets(members: Rows, starts: Ints, pairs: Floats, out: Floats) -> N
 def fill_sets(
     members: Rows, starts: Ints, sets: Ints, value: float, places: Ints, out: Floats
 ) -> None:
-    """out[places[k]] ← value times the indicator of sets[k]."""
+    """Set out[places[k]] ← value times the indicator of sets[k]."""
     for k, place in enumerate(places):
         for i in range(out.shape[1]):
             out[place, i] = 0.0

@@ -16,7 +16,7 @@ _STEPS = 8
 class Family(NamedTuple):
     """Functions whose coefficients have one variance, in units of the noise's: their size."""
 
-    values: Floats  # It has a row for each function.
+    values: Floats  # Each function has a row.
     targets: Floats  # The weights should give each function this sum.
     least_size: float
 
@@ -59,7 +59,7 @@ class RidgeWeights:
         return self._residuals - self.coefficients @ self._values
 
     def held_out(self, unexplained: Floats, clusters: Ints | None) -> Floats:
-        """What each row of these would be, were it or its cluster left out of the regression."""
+        """Return each residual as it would be with its row or cluster left out."""
         root = np.sqrt(self._precision)
         left, right = self._values * root, self._inverse @ self._values * root
         if clusters is None:
@@ -70,7 +70,7 @@ class RidgeWeights:
         return errors / root
 
     def _fitted_degrees(self) -> Floats:
-        """The degrees of freedom that each family uses."""
+        """Return the degrees of freedom that each family uses."""
         shrunk = np.diag(self._inverse) / self._sizes[self._family]
         return np.bincount(self._family, 1 - shrunk, len(self._sizes)).astype(float)
 
@@ -79,7 +79,7 @@ class RidgeWeights:
         return float(self._dependence * self._precision @ self.unexplained**2 / spare + 1e-12)
 
     def _likelier_sizes(self) -> Floats:
-        """One step of MacKay's (1992) iteration for the marginal likelihood."""
+        """Take one step of MacKay's (1992) iteration for the marginal likelihood."""
         squares = np.bincount(self._family, self.coefficients**2, len(self._sizes))
         return squares / np.maximum(self._fitted_degrees(), 1e-9) / self._noise()
 

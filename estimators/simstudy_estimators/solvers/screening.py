@@ -16,9 +16,10 @@ from simstudy_estimators.arrays import Floats
 from simstudy_estimators.jit import helper, kernel
 from simstudy_estimators.solvers.products import read_only
 
-_LENGTH = 32_000.0  # of each rounded row, so that no entry or product of two rows overflows
+# Each rounded row has this length, so that no entry or product of two rows overflows.
+_LENGTH = 32_000.0
 _LANES = 32
-_ROWS, _VECTORS = 4, 5  # taken at a time, which keeps their sums in registers
+_ROWS, _VECTORS = 4, 5  # Taking this many at a time keeps their sums in registers.
 
 
 class Bounded(NamedTuple):
@@ -34,7 +35,7 @@ class Screen:
     def __init__(self, matrix: Floats) -> None:
         self.matrix = read_only(matrix)
         self.rounded, self.units, self.sums = _rounded(self.matrix, _ROWS)
-        moved = np.sqrt(matrix.shape[1]) / 2  # the most by which rounding moves a row
+        moved = np.sqrt(matrix.shape[1]) / 2  # Rounding moves a row by at most this much.
         self._error = float(moved * (2 * _LENGTH + moved))
 
     def __len__(self) -> int:
@@ -47,8 +48,10 @@ class Screen:
         return Bounded(found * scale, self._error * scale)
 
     def largest_products(self, vectors: Floats, floor: float = 0.0) -> Bounded:
-        """For each row of the matrix, the largest in size. Last rows that are too short to reach
-        `floor`, as high powers often are, count as 0 with their length for slack.
+        """Return the largest product in size for each row of the matrix.
+
+        Last rows that are too short to reach `floor`, as high powers often are, count as 0 with
+        their length for slack.
         """
         rounded, units, _ = _rounded(read_only(vectors), _VECTORS)
         pieces = read_only(self.rounded), read_only(self.units), rounded, units
@@ -57,7 +60,7 @@ class Screen:
 
 @kernel
 def _rounded(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats]:
-    """Padded with zeros and aligned to cache lines; with each row's unit, and its sum."""
+    """Round the rows, padded and aligned to cache lines, and give each one's unit and sum."""
     count, n = matrix.shape
     rows, width = count + -count % multiple, n + -n % _LANES
     memory = np.empty(rows * width + 32, np.int16)
@@ -93,7 +96,7 @@ def _plain_block(matrix: np.ndarray, j: int, vectors: np.ndarray, v: int, out: n
 
 @intrinsic
 def _paired_block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> Any:
-    """The same in portable vector operations, in which LLVM finds the paired instruction."""
+    """Multiply a block by vector operations, in which LLVM finds the paired instruction."""
 
     def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
         matrix, vectors, out = (
@@ -119,7 +122,8 @@ def _paired_block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: A
         pairs = [(q, k) for q in range(_VECTORS) for k in range(_ROWS)]
         sums = [alloca_once_value(code, paired(None)) for _ in pairs]
         with for_range_slice(code, index(0), width, index(_LANES)) as (i, _):
-            for k in range(_ROWS):  # the next block's rows; reading past the end is harmless
+            # This fetches the next block's rows. Reading past the end is harmless.
+            for k in range(_ROWS):
                 ahead = code.bitcast(address(matrix, args[1], _ROWS + k, i), voidptr_t)
                 code.call(prefetch, [ahead, integer(0), integer(3), integer(1)])
             for (q, k), total in zip(pairs, sums, strict=True):

@@ -16,12 +16,12 @@ from simstudy_estimators.solvers.problem import Block, WeightProblem, Weights, e
 from simstudy_estimators.solvers.products import read_only
 from simstudy_estimators.solvers.screening import Bounded
 
-_BATCH = 24  # constraints added per block and round, at least
+_BATCH = 24  # At least this many constraints are added per block and round.
 _MAX_ROUNDS = 500
 
 
 def solve_by_working_set(problem: WeightProblem) -> Weights:
-    """The weights and their duality gap, which the caller must check."""
+    """Return the weights and their duality gap, which the caller must check."""
     blocks, sigma = problem.blocks, problem.sigma
     equalities, shortest = eliminate(problem.exact, problem.exact_target)
     n = len(shortest)
@@ -64,9 +64,7 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
 def _most_violated(
     block: Block, imbalance: Bounded, bound: float, included: np.ndarray, g: Floats, batch: int
 ) -> tuple[Ints, Floats]:
-    """Pick constraints that may be violated and are not yet `included` (one row per sign), mark
-    them, and give their functions and signs.
-    """
+    """Pick, mark and return the constraints that may be violated and are not yet `included`."""
     values, slack = imbalance
     sizes, limit = np.concatenate([slack - values, slack + values]), bound * (1 + 1e-10)
     violated = np.flatnonzero((sizes > limit) & ~included.ravel())
@@ -84,7 +82,7 @@ def _most_violated(
 
 
 def _largest(block: Block, imbalance: Bounded, g: Floats) -> Floats:
-    """The exact imbalances of those functions that may have the largest."""
+    """Return the exact imbalances of those functions that may have the largest."""
     sizes, slack = np.abs(imbalance.values), imbalance.slack
     doubtful = np.flatnonzero((slack > 0) & ~(sizes + slack < (sizes - slack).max()))
     exact = block.features.rows(doubtful) @ (block.multiplier * g) - block.target[doubtful]
@@ -95,7 +93,7 @@ def _largest(block: Block, imbalance: Bounded, g: Floats) -> Floats:
 def _project(
     rows: Floats, scales: Floats, multiplier: Floats, equalities: Floats, out: Floats
 ) -> None:
-    """out[j] ← scales[j]·multiplier·rows[j], less its projection on the equalities."""
+    """Set out[j] ← scales[j]·multiplier·rows[j], less its projection on the equalities."""
     n = rows.shape[1]
     for j in range(len(rows)):
         for i in range(n):
