@@ -4,7 +4,7 @@ import os
 import platform
 import sys
 
-if "SIMSTUDY_BENCHMARK" not in os.environ:  # limits must be set before numpy and malloc start
+if "SIMSTUDY_BENCHMARK" not in os.environ:  # The limits must be set before numpy and malloc start.
     import subprocess
 
     from simstudy.running.worker.process import sandbox_environment

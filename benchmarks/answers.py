@@ -24,7 +24,7 @@ def results_with(cells):
 
 
 def large():
-    """the overview of 1,000 cells, and the report of 2,000"""
+    """Time the overview of 1,000 cells, and the report of 2,000."""
     print(f"overview: {timed(ss.overview, results_with(1000))[0]:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
         seconds, page = timed(ss.report, results_with(2000), Path(folder, "report.html"))

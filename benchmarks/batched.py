@@ -25,7 +25,6 @@ def median(y, ctx):
 
 
 def bare_loop(reps):
-    """It stores and summarises nothing."""
     rng = np.random.default_rng(0)
     for _ in range(reps // BATCH):
         y = normal(rng, BATCH, 100).data

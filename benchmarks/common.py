@@ -20,7 +20,7 @@ CELLS = [(d, n, p, k) for d, ks in KS.items() for n in (600, 1200) for p in (6, 
 
 
 def draw(cell, rep=0):
-    """A sample with its folds fixed, so that every contender has the same."""
+    """Return a sample with its folds fixed, so that every contender has the same."""
     rng = Stream("benchmark", cell).generator(rep)
     sample = getattr(designs, cell[0])(rng, *cell[1:])
     sample.data["folds"] = rng.permutation(cell[1]) % 10
@@ -28,7 +28,7 @@ def draw(cell, rep=0):
 
 
 def replicate(sample, estimators=SIX):
-    """The estimates by name, and the workspace that holds the shared steps."""
+    """Return the estimates by name, and the workspace that holds the shared steps."""
     workspace = Workspace(sample.data, Stream(0), 0, Observer())
     with warnings.catch_warnings(action="ignore"):
         estimates = {
@@ -39,7 +39,7 @@ def replicate(sample, estimators=SIX):
 
 
 def timed(function, *args, repeats=1):
-    """The median seconds and the result. With repeats, an untimed call comes first."""
+    """Return the median seconds and the result. With repeats, an untimed call comes first."""
     times = []
     for _ in range(repeats + (repeats > 1)):
         started = time.perf_counter()

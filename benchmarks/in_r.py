@@ -39,7 +39,7 @@ def in_python(rng, n: int):
 
 
 def calls():
-    """lm on 50 rows in R, from a design in R and from one in Python, against a loop in R"""
+    """Time lm on 50 rows, from a design in R and from one in Python, against a loop in R."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "methods.R").write_text(CODE)
         loop = partial(subprocess.check_output, ["Rscript", "-e", LOOP], cwd=folder)

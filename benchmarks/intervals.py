@@ -84,7 +84,7 @@ def default(data, ctx):
 
 
 def coverage():
-    """the default estimator's 95% intervals, and its overlap warning (not timed)"""
+    """Measure the default estimator's coverage, and its overlap warning."""
     for grid in (
         {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0], "estimand": ["ate", "overlap"]},
         {"design": clusters, "treated_by": ["cluster", "row"], "are_equal": [True, False]},

@@ -35,7 +35,7 @@ _ecos_runs = {}
 
 
 def _ecos(problem):
-    """Its seconds and weights. It takes minutes, so two benchmarks share one run."""
+    """Return its seconds and weights. It takes minutes, so two benchmarks share one run."""
     key = problem.blocks[1].imbalance(problem.exact[1]).tobytes()
     if key not in _ecos_runs:
         _ecos_runs[key] = timed(lambda: solve_by_cvxpy(problem).gamma)
@@ -65,7 +65,7 @@ def _plain_stack(sample):
 
 
 def replication():
-    """all six estimators, against scikit-learn's lasso_path and cvxpy with ECOS"""
+    """Time all six estimators, against scikit-learn's lasso_path and cvxpy with ECOS."""
     sample = draw(SMALL)
     ours, (estimates, _) = timed(replicate, sample, repeats=7)
     theirs, plain = timed(_plain_stack, sample)
@@ -129,7 +129,7 @@ def _installed(name):
 
 
 def weights():
-    """both weight problems; the dense solvers' time leaves out building their matrices"""
+    """Time both weight problems, leaving out the building of the dense solvers' matrices."""
     for cell in (SMALL, LARGE):
         problems = _problems(*_lasso_problem(cell)[:3])
         ours, answers = timed(
@@ -153,7 +153,8 @@ def weights():
 
 def _adelie(basis, folds, fits):
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "problem.pickle")  # as lists, since the numpy versions differ
+        # Arrays go as lists, since the numpy versions differ.
+        path = Path(folder, "problem.pickle")
         listed = [(y.tolist(), None if u is None else u.tolist()) for y, u in fits]
         path.write_bytes(pickle.dumps((basis.tolist(), folds.tolist(), listed)))
         subprocess.run([os.environ["ADELIE_PYTHON"], "-P", lasso_peers.__file__, path], check=True)
@@ -161,7 +162,7 @@ def _adelie(basis, folds, fits):
 
 
 def lasso():
-    """the four cross-fitted lassos; set ADELIE_PYTHON to a Python that has adelie"""
+    """Time the four cross-fitted lassos. Set ADELIE_PYTHON to a Python that has adelie."""
     for cell, names in ((SMALL, ["sklearn", "celer", "skglm"]), (LARGE, ["sklearn"])):
         data, basis, _, fits = _lasso_problem(cell)
 

@@ -46,7 +46,7 @@ def adelie(x, y, penalties):
 
 
 def cross_fit(solver, basis, y, folds, multiplier=None):
-    """The out-of-fold function at the one-standard-error λ, and that λ's step."""
+    """Return the out-of-fold function at the one-standard-error λ, and that λ's step."""
     n = len(y)
     u = np.ones(n) if multiplier is None else multiplier
     free = np.ones((n, 1)) if multiplier is None else np.column_stack([np.ones(n), u])
@@ -76,7 +76,8 @@ def cross_fit(solver, basis, y, folds, multiplier=None):
 
 def time_fits(solver, basis, folds, fits):
     rng = np.random.default_rng(0)
-    cross_fit(solver, rng.normal(size=(60, 40)), rng.normal(size=40), np.arange(40) % 2)  # compiles
+    # This call compiles.
+    cross_fit(solver, rng.normal(size=(60, 40)), rng.normal(size=40), np.arange(40) % 2)
     started = time.perf_counter()
     answers = [cross_fit(solver, basis, y, folds, multiplier) for y, multiplier in fits]
     return time.perf_counter() - started, [(function.tolist(), step) for function, step in answers]

@@ -13,7 +13,7 @@ _IDLE = {"memory_limit": 0, "silence_logs": 50, "worker_dashboard_address": "127
 
 
 def _calls(client, costs, reps):
-    """The start and end of each call, and the process that made it."""
+    """Return the start and end of each call, and the process that made it."""
 
     @ss.design
     def costing(rng, cost: float, copy: int):
@@ -34,7 +34,7 @@ def _calls(client, costs, reps):
 
 
 def feeding():
-    """the share of 120 threads' time spent in plugins, from when all have started to the end"""
+    """Measure the share of 120 threads' time that goes to plugins, once all have started."""
     with (
         LocalCluster(
             n_workers=PROCESSES,

@@ -13,7 +13,7 @@ SIMSTUDY = [executable, "-m", "simstudy"]
 
 
 def startup():
-    """simstudy --help"""
+    """Time simstudy --help."""
     seconds, _ = timed(
         lambda: subprocess.run([*SIMSTUDY, "--help"], capture_output=True, check=True), repeats=9
     )
@@ -21,7 +21,7 @@ def startup():
 
 
 def workers():
-    """20 replications of the paper study on one worker and on two"""
+    """Time 20 replications of the paper's study, on one worker and on two."""
     seconds = []
     for count in ("1", "2"):
         with tempfile.TemporaryDirectory() as out:
@@ -49,7 +49,7 @@ def _trivial_study(reps):
 
 
 def million():
-    """mean and median of 100 normals on two workers, against a bare seeded loop on one core"""
+    """Time the mean and median of 100 normals on two workers, against a bare loop on one."""
     # Half before and half after, since a shared machine's speed drifts.
     before, _ = timed(trivial.bare_loop, 500_000)
     ours = _trivial_study(1_000_000)
@@ -58,12 +58,12 @@ def million():
 
 
 def ten_million():
-    """the same at ten million replications"""
+    """Time ten million replications of the mean and median of 100 normals."""
     _trivial_study(10_000_000)
 
 
 def batches():
-    """ten million in batches, stored and tabulated on two workers, against numpy on one core"""
+    """Time ten million in batches on two workers, against numpy on one core."""
     before, _ = timed(batched.bare_loop, 5_000_000)
     with tempfile.TemporaryDirectory() as out:
         command = [executable, "-P", batched.__file__, "10000000", out]
@@ -74,7 +74,7 @@ def batches():
 
 
 def long_vectors():
-    """1,000 coefficients × 1,000 replications × 3 estimators, on two workers"""
+    """Time 1,000 coefficients × 1,000 replications × 3 estimators, on two workers."""
     with tempfile.TemporaryDirectory() as out:
         seconds, driver, worker = watched([executable, "-P", vectors.__file__, out])
     print(f"{seconds:.1f} s; driver {driver:.0f} MB; a worker {worker:.0f} MB")

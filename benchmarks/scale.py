@@ -33,7 +33,7 @@ def _agreements(case):
 
 
 def shortcut():
-    """how often the shortened path picks the full path's λ, over all 32 cells (not timed)"""
+    """Count how often the shortened path picks the full path's λ, over all 32 cells."""
     cases = list(product(CELLS, range(SHORTCUT_REPS)))
     with ProcessPoolExecutor() as pool:
         found = list(pool.map(_agreements, cases))
@@ -45,7 +45,7 @@ def shortcut():
 
 
 def profile():
-    """a replication of the six estimators over all 32 cells, by step; and aml_auto's cost"""
+    """Time each step of the six estimators over all 32 cells, and aml_auto."""
     replicate(draw(SMALL)), replicate(draw(SMALL), [aml_auto])
     steps, total, costs = Counter(), 0.0, np.zeros((len(CELLS), 2))
     cases = list(product(enumerate(CELLS), range(3)))
@@ -71,7 +71,7 @@ def profile():
 
 
 def large_n():
-    """n = 12,000 against n = 1,200, at p = 12; memory is the peak of the arrays"""
+    """Time n = 12,000 against n = 1,200, at p = 12. Memory is the peak of the arrays."""
     replicate(draw(SMALL))
     for design, (k, _) in KS.items():
         found = []
@@ -103,7 +103,7 @@ ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"], estima
 
 
 def real_data():
-    """one estimate on 100,000 rows and 20 covariates"""
+    """Time one estimate on 100,000 rows and 20 covariates."""
     arms, dose = "limited_overlap", "many_covariates"
     for design, name in [(arms, "aml_auto"), (arms, "aml_ate"), (dose, "aml_auto")]:
         seconds, memory, _ = watched([executable, "-c", _REAL_DATA.format(design, name)])

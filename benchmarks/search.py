@@ -7,7 +7,7 @@ import numpy as np
 import simstudy as ss
 
 SEARCHES = 20
-SIDE = 0.05**0.25  # of a box that fills 5% of the space
+SIDE = 0.05**0.25  # A box with this side fills 5% of the space.
 
 
 @ss.design
@@ -22,7 +22,7 @@ def unit_se(y, ctx):
 
 
 def outcome(spread: float, seed: int) -> tuple[bool, bool]:
-    """Whether the search says that it found something, and whether its point is in the pocket."""
+    """Return whether the search says that it found something, and whether that is the pocket."""
     corner, names = np.random.default_rng(seed).uniform(0, 1 - SIDE, 4), list("abcd")
     grid = {"design": pocket, "corner": [corner.tolist()], "spread": spread}
     study = ss.Study(grid=grid | dict.fromkeys(names, 0.5), estimators=[unit_se], reps=1, seed=seed)
@@ -34,7 +34,7 @@ def outcome(spread: float, seed: int) -> tuple[bool, bool]:
 
 
 def pockets():
-    """Searches of 20,000 replications over four parameters, for a box of 5% of the space."""
+    """Search four parameters for a box of 5% of the space, with 20,000 replications."""
     for coverage, spread in ((0.80, 1.529), (0.88, 1.261), (0.95, 1.0)):
         found, inside = np.array([outcome(spread, seed) for seed in range(SEARCHES)]).T
         print(

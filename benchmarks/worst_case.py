@@ -15,7 +15,7 @@ LINEAR["selection"] = (0.0, 2.0)
 
 
 def rows(size):
-    """From 60 to 2,000, evenly on a log scale."""
+    """Return from 60 to 2,000 rows, evenly on a log scale."""
     return round(60 * (2000 / 60) ** size)
 
 
@@ -53,12 +53,12 @@ def worst(measure, between, fixed, **options):
 
 
 def coverage():
-    """The default estimator's lowest coverage, with propensities from 0.05 to 0.95 (not timed)."""
+    """Find the default estimator's lowest coverage, with propensities from 0.05 to 0.95."""
     worst(
         "coverage", LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}, {"variation": 0.5}, budget=4000
     )
 
 
 def error():
-    """Its greatest RMSE, over that of least squares where that is correct (not timed)."""
+    """Find its greatest RMSE over that of least squares, where that is correct."""
     worst("rmse", LINEAR, {}, ratio_to="least_squares", budget=4000)

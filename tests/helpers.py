@@ -52,23 +52,23 @@ def project(more="", estimators='["mean", "noisy"]', reps=10, top="", grid='desi
 
 
 def cli(*words):
-    """A command in this process."""
+    """Run a command in this process."""
     return CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)
 
 
 def command(*words, **options):
-    """A command in a process of its own."""
+    """Run a command in a process of its own."""
     words = [*SIMSTUDY, *map(str, words)]
     return subprocess.run(words, capture_output=True, text=True, timeout=200, **options)
 
 
 def numbers(results):
-    """The replications, less what depends on timing."""
+    """Return the replications, less what depends on timing."""
     return results.replications.drop(columns=["seconds", "worker_seconds"])
 
 
 def computed(results):
-    """How many results each run of the folder computed."""
+    """Return how many results each run of the folder computed."""
     return [run.results for run in results._manifest.runs]
 
 
@@ -81,7 +81,7 @@ def wait_for(condition, seconds=60):
 
 
 def sockets_of(processes):
-    """Of those that are still there when their turn comes."""
+    """Return the sockets of those processes that are still there."""
     found = []
     for process in processes:
         with suppress(psutil.NoSuchProcess):
@@ -90,7 +90,7 @@ def sockets_of(processes):
 
 
 def contexts(data, oracle=None, rep=0):
-    """A maker of contexts that share one replication's steps."""
+    """Return a maker of contexts that share one replication's steps."""
     workspace = Workspace(data, Stream(0), rep, Observer())
     return lambda: Context(workspace, Stream(1), oracle)
 

@@ -60,7 +60,7 @@ def test_links_lead_somewhere(page):
 
 
 def documented():
-    """Every public function and class, and the methods of those classes."""
+    """Yield every public function and class, and the methods of those classes."""
     for package in (ss, simstudy_estimators, toolkit):
         for value in filter(callable, (getattr(package, name) for name in package.__all__)):
             yield value

@@ -101,7 +101,7 @@ def standings(rows):
 
 
 def plot_errors(rows, out):
-    """Of the eight best methods, with one seed for ours."""
+    """Plot the errors of the eight best methods, with one seed for ours."""
     rows = rows[~(rows["seed"] > 1)]
     squares = ((rows["estimate"] - rows["truth"]) ** 2).groupby(rows["estimator"]).mean()
     best = rows.set_index("estimator").loc[squares.nsmallest(8).index].reset_index()

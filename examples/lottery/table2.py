@@ -38,7 +38,9 @@ PUBLIC_NAMES = {
 
 
 def read_winners(path):
-    """The 194 winners, from the public R file, a table saved from it, or the prepared sample."""
+    """Return the 194 winners, from the public R file, a table saved from it, or the prepared
+    sample.
+    """
     if path.suffix.lower() in (".rdata", ".rda") and path.is_file():
         try:
             import rdata
@@ -50,13 +52,13 @@ def read_winners(path):
         frame = ss.read_table(path)
     frame = frame.rename(columns=lambda name: "_".join(str(name).lower().split()))
     if "yearlpr" in frame:
-        later = [f"yearn.{i}" for i in range(2, 8)]  # yearn.1 is the year of the win
+        later = [f"yearn.{i}" for i in range(2, 8)]  # yearn.1 is the year of the win.
         frame = numeric(frame, [*PUBLIC_NAMES, *later, "male", "winner", "bigwinner"])
         frame = frame[(frame["winner"] == 1) & (frame["bigwinner"] == 0)].rename(
             columns=PUBLIC_NAMES
         )
         frame["earn_change"] = frame[later].mean(axis=1, skipna=False) - frame["earn_pre1"]
-        if frame["prize"].max() > 1000:  # the weights depend on the prize's unit, which is $1000
+        if frame["prize"].max() > 1000:  # The weights depend on the prize's unit, which is $1000.
             frame["prize"] /= 1000
     frame = numeric(frame, COLUMNS)
     if gaps := [name for name in frame if not np.isfinite(frame[name]).all()]:
@@ -74,7 +76,7 @@ def numeric(frame, names):
 
 
 def basis(frame):
-    """Hermite terms to degree 3, times each of 1, male, employed and both: 1140 columns."""
+    """Return hermite terms to degree 3, times each of 1, male, employed and both: 1140 columns."""
     z = zscore(frame[CONTINUOUS].to_numpy(), ddof=1)
     groups = []
     for degree in (1, 2, 3):
@@ -89,7 +91,7 @@ def basis(frame):
 
 
 def least_squares(y, *regressors):
-    """The first regressor's coefficient, with an intercept, and its HC3 standard error."""
+    """Return the first regressor's coefficient, with an intercept, and its HC3 standard error."""
     design = np.column_stack([*regressors, np.ones(len(y))])
     solver = np.linalg.pinv(design)
     leverage = np.einsum("ij,ji->i", design, solver)

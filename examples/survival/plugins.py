@@ -53,7 +53,7 @@ def cox(data, ctx):
     at_risk = np.cumsum([1 - treated, treated], axis=1)[:, died]
 
     def chances(theta):
-        """That each death is in the treated arm."""
+        """Return the chance that each death is in the treated arm."""
         return 1 / (1 + at_risk[0] / np.maximum(at_risk[1] * np.exp(theta), 1e-300))
 
     theta = brentq(lambda theta: (treated[died] - chances(theta)).sum(), -5, 5)

@@ -237,7 +237,7 @@ def test_closures_and_cells_of_frames_are_copied_too():
 
     def user(data, ctx):
         one, two = data["one"](), data["two"]()
-        assert len({one - 1, two, ctx.oracle() - 2}) == 3  # they still share one generator
+        assert len({one - 1, two, ctx.oracle() - 2}) == 3  # They still share one generator.
         data["frame"]["cells"][0].append(1)
         return one + two + ctx.shared(step)() + len(data["frame"]["cells"][0])
 

@@ -99,7 +99,7 @@ def test_released_surface_is_still_there(listing):
 )
 def test_imports_flow_one_way(folder, forbidden):
     pattern = re.compile(rf"^\s*(from|import) ({forbidden})", re.MULTILINE)
-    paths = set((ROOT / folder).rglob("*.py")) - {ROOT / "simstudy" / "__init__.py"}  # forwards
+    paths = set((ROOT / folder).rglob("*.py")) - {ROOT / "simstudy" / "__init__.py"}
     assert [path for path in paths if pattern.search(path.read_text("utf-8"))] == []
 
 

@@ -65,7 +65,7 @@ def test_constant_and_repeated_covariates_are_harmless():
 def test_is_nearly_unbiased_where_aml_plus_is_not():
     samples = [paper.poisson(np.random.default_rng(rep), 600, 6, 3) for rep in range(20)]
     errors = [apply(aml_auto, sample.data).value - sample.truth for sample in samples]
-    assert abs(np.mean(errors)) < 0.06  # the paper has 0.09 for AML+
+    assert abs(np.mean(errors)) < 0.06  # The paper has 0.09 for AML+.
 
 
 def test_a_treatment_computed_from_the_covariates_is_refused():
@@ -81,7 +81,8 @@ def z_scores(samples, estimator=aml_auto, **params):
 
 def test_a_confounding_jump_is_adjusted_for():
     samples = [stress.jump(np.random.default_rng(rep), 600) for rep in range(25)]
-    assert abs(z_scores(samples).mean()) < 0.75  # 0.89 coverage; 2 standard errors are 0.4
+    # That gives a coverage of 0.89, and 2 standard errors are 0.4.
+    assert abs(z_scores(samples).mean()) < 0.75
     assert np.abs(z_scores(samples[:3], "aml_ate")).max() < 3
 
 
@@ -95,7 +96,7 @@ def test_each_estimand_has_the_standard_error_of_its_own_errors(estimand, in_sam
         return ss.Sample({"x": x, "w": w, "y": x[:, 1] + w * tau + rng.normal(size=200)}, truth)
 
     z = z_scores(map(draw, range(60)), estimand=estimand, in_sample=in_sample)
-    assert abs(z.mean()) < 0.4  # three standard errors, as below
+    assert abs(z.mean()) < 0.4  # That is three standard errors, as below.
     assert 0.72 < z.std() < 1.28
 
 
@@ -108,7 +109,7 @@ def test_the_interval_allows_for_extrapolation_only_where_there_is_any():
         return ss.Sample({"x": x, "w": w, "y": y}, 1.0)
 
     z = z_scores(draw(rep, 2) for rep in range(60))
-    assert rms(z) < 1.28  # three standard errors above 1
+    assert rms(z) < 1.28  # That is three standard errors above 1.
     assert ss.apply(aml_auto, draw(0, 0)).extras["allowance"] < 1.1
 
 

@@ -32,7 +32,7 @@ def features(inputs):
 
 
 def by_hand(functional, data):
-    """Per block: the functions at the sample, their targets, and the same for the constant."""
+    """Return each block's functions at the sample and their targets, and the constant's."""
     x, w, ones = data["x"], data.get("w"), np.ones(len(data["y"]))
     phi = features(x)
     means = phi.mean(axis=0)

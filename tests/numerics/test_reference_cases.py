@@ -1,4 +1,4 @@
-"""Against what the authors' R package computes, given the same folds."""
+"""The estimators agree with the authors' R package, given the same folds."""
 
 import numpy as np
 import pandas as pd

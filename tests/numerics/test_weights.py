@@ -24,7 +24,7 @@ TIGHT = {
 
 
 def direct(matrix, w, sigma):
-    """The problem as the docs state it, for ECOS."""
+    """Return the problem as the docs state it, for ECOS."""
     g = cp.Variable(len(w))
     terms = [
         cp.norm_inf(matrix.T @ g),
@@ -133,9 +133,9 @@ def test_a_loose_screen_does_not_let_every_constraint_in(monkeypatch):
         rng.normal(size=300),
     )
     loose, sizes, add = Screen(basis), [], ActiveSets.add
-    loose._error *= 300  # as with very many rows
+    loose._error *= 300  # The bound is this loose with very many rows.
     expected = solve_by_working_set(partial_effect_problem(Features(basis), w))
     monkeypatch.setattr(ActiveSets, "add", lambda *args: (add(*args), sizes.append(args[0].size)))
     found = solve_by_working_set(partial_effect_problem(Features(loose), w))
     np.testing.assert_allclose(found.gamma, expected.gamma, atol=1e-8)
-    assert sizes[-1] < 400  # of 8,000
+    assert sizes[-1] < 400

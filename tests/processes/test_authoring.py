@@ -96,7 +96,7 @@ def test_doubleml_example(run):
 
 
 def install(source, target):
-    """From a copy, so that building leaves nothing behind in the checkout."""
+    """Install from a copy, so that building leaves nothing behind in the checkout."""
     ignored = shutil.ignore_patterns(".*", "build", "results", "tests", "__pycache__", "*.egg-info")
     copy = shutil.copytree(source, "source", ignore=ignored)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target]
@@ -125,7 +125,7 @@ def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
     environment = install(ROOT, "site-packages") | {"XDG_CACHE_HOME": str(Path("cache").resolve())}
     for cache in list(Path("site-packages/simstudy_estimators").rglob("__pycache__")):
         shutil.rmtree(cache)
-        cache.touch()  # a file in its place stops even root
+        cache.touch()  # A file in the folder's place stops even root.
     result = command("run", "quick", "--reps", 3, "--workers", 2, env=environment)
     assert result.returncode == 0, result.stderr
     assert max(map(len, result.stdout.splitlines())) <= 80

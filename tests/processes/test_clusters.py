@@ -101,7 +101,7 @@ def test_workers_join_and_die_and_have_no_files(dask, run, tmp_path, monkeypatch
         doomed = dask("worker", "--nthreads", "1", "--no-nanny")
         wait_for(lambda: running.done() or len(ss.load(out).replications))
         doomed.kill()
-        dask("worker", "--nthreads", "2")  # under a nanny, so daemonic
+        dask("worker", "--nthreads", "2")  # A worker under a nanny is daemonic.
         results = running.result(100)
     assert set(expected["status"]) == {"ok"}
     pd.testing.assert_frame_equal(numbers(results), expected)

@@ -154,7 +154,7 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
     assert ss.load("out").summary["reps"].sum() == stored()
     with driver(study) as (process, family):
         for victim in family:
-            with suppress(psutil.NoSuchProcess):  # it may have ended with its parent
+            with suppress(psutil.NoSuchProcess):  # It may have ended with its parent.
                 victim.kill()
         assert process.wait(100) == 0
     calm = run(

@@ -42,7 +42,7 @@ def test_power_follows_the_noncentral_t(run):
     error = np.sqrt(exact * (1 - exact) / 400)
     gap = summary["rejection_rate"] - exact
     assert (abs(gap) <= 4 * error + 1e-3)[summary["estimator"] == "student"].all()
-    assert (gap <= 4 * error + 1e-3).all()  # no test does better on normal samples
+    assert (gap <= 4 * error + 1e-3).all()  # No test does better on normal samples.
     assert (gap > -0.15).all()
 
 
@@ -174,7 +174,7 @@ def test_plasmode_resamples_its_file_and_runs_r(run):
     assert (results.summary.query("estimator == 'huber'")["bias"] < 0).all()
     textbook, bootstrap = (rows[rows["estimator"] == name] for name in ("textbook", "bootstrap"))
     assert bootstrap["estimate"].to_numpy() == pytest.approx(textbook["estimate"].to_numpy())
-    ideal = textbook["se"] * np.sqrt(1 - 1 / textbook["n"])  # with every possible resample
+    ideal = textbook["se"] * np.sqrt(1 - 1 / textbook["n"])  # This takes every resample.
     assert bootstrap["se"].to_numpy() == pytest.approx(ideal.to_numpy(), rel=0.12)
 
 

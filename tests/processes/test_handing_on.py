@@ -49,7 +49,7 @@ def home():
 
 
 def unpacked(archive, home):
-    """The names in it, once the original is gone."""
+    """Return the names in the archive, once the original is gone."""
     shutil.rmtree(home)
     with ZipFile(archive) as file:
         file.extractall("elsewhere")

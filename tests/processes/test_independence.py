@@ -50,7 +50,7 @@ SOUND = ["rare", "rare_global", "reseeded", "fixed_data", "fixed_x"]
 
 def test_run_names_the_cause_and_the_fix_until_it_is_mended(run, capsys):
     study = project(DESIGNS, '["noisy"]', reps=30, grid=f"design = {FAULTY + SOUND}")
-    for _ in range(2):  # the second computes nothing
+    for _ in range(2):  # The second run computes nothing.
         results = run(study, progress=False)
         lines = capsys.readouterr().err.splitlines()
         assert sorted(line.split()[2] for line in lines) == sorted(FAULTY)
@@ -113,7 +113,7 @@ X = np.random.default_rng(0).normal(size=30)
     ],
 )
 def test_discrete_samples_raise_no_false_alarms(draw):
-    """Even in a design that is under suspicion, for seeding its fixed X."""
+    """This holds even in a design that is under suspicion for seeding its fixed X."""
     design = Call("d", "cell", lambda rng: ss.Sample(draw(rng), 0.0), {}, {})
     alarms = 0
     for seed in range(40):

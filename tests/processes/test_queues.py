@@ -40,7 +40,7 @@ def gated(data, ctx):
 
 @pytest.fixture
 def slurm(monkeypatch):
-    """Sets what sbatch does before it starts job $n."""
+    """Set what sbatch does before it starts job $n."""
     Path("a b").mkdir()
     monkeypatch.chdir("a b")
     monkeypatch.setenv("PATH", f"{Path('bin').resolve()}{os.pathsep}{os.environ['PATH']}")
@@ -79,7 +79,7 @@ def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
         ports = [each for each in sockets_of(first.children(True)) if not each.raddr]
         with pytest.raises(OSError):
             Client("tcp" + re.search(r"tls(://\S+:\d+)", script)[1], timeout=0.5)
-        os.killpg(first.pid, 15)  # as at the time limit
+        os.killpg(first.pid, 15)  # A queue does this at the time limit.
         Path("slowly").unlink()
         assert running.result(60).summary["reps"].tolist() == [500]
     assert modes == [0o700, 0o600] and not keys.exists()

@@ -54,7 +54,7 @@ def run(study, out="out", **options):
 
 @pytest.fixture
 def r():
-    """Calls R code, as an estimator's body, on a Python value."""
+    """Call R code, as an estimator's body, on a Python value."""
     path = write("any.R", "evaluate <- function(data, code) eval(parse(text = code))").resolve()
     catalogue = RCatalogue([path], path.parent)
     function = catalogue.function("estimator", "evaluate")

@@ -55,7 +55,7 @@ def test_own_intervals_are_not_labelled_or_ranked_at_another_level(run):
         return [part.strip()[-1] in "*+" for part in text.splitlines()[3].split("|")]
 
     assert [marked(level) for level in (0.95, 0.9, 0.99)] == [
-        [True, False, False],  # 1.96 is a shade wider than the exact quantile
+        [True, False, False],  # 1.96 is a shade wider than the exact quantile.
         [True, False, False],
         [False, False, False],
     ]

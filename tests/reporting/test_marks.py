@@ -17,7 +17,7 @@ Z = stats.norm.ppf(0.975)
 
 
 def unmarked(measure, errors, ses=None):
-    """The share of cells in which each estimator is marked worse; one array per estimator."""
+    """Return the share of cells in which each of these estimators is marked worse."""
     cells = {"cell": np.repeat(range(CELLS), REPS), "rep": np.tile(range(REPS), CELLS)}
     frame = pd.concat(
         pd.DataFrame({**cells, "method": str(at), "b": error, "se": se})

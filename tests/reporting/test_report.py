@@ -40,7 +40,7 @@ PROBE = """<script>addEventListener("load", async () => {
 
 
 def seen(page, steps):
-    """What the page shows at each `look()` among these steps."""
+    """Return what the page shows at each `look()` among these steps."""
     text, probe = page.read_text("utf-8"), PROBE.replace("STEPS", steps)
     page.write_text(text.removesuffix("</body>\n</html>") + probe, "utf-8")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --window-size=1400,900"
