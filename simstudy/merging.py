@@ -148,7 +148,7 @@ def _replaced(
         for key, at in groups(rows):
             pieces.setdefault(keys[key], []).append(seconds[at])
     timings = {key: np.unique(np.concatenate(each)) for key, each in pieces.items()}
-    found: dict[Key, RepSet] = {}
+    replaced: dict[Key, RepSet] = {}
     for rows in merged.rows(_TIMED):
         reps, seconds = rows["rep"].to_numpy(), rows["worker_seconds"].to_numpy()
         for key, at in groups(rows):
@@ -156,8 +156,8 @@ def _replaced(
                 places = np.searchsorted(timings[key], seconds[at]).clip(max=len(timings[key]) - 1)
                 others = RepSet.of(reps[at][timings[key][places] != seconds[at]])
                 worse = index[key].failed - merged.index[key].failed
-                found[key] = found.get(key, NO_REPS) | (others & index[key].stored) - worse
-    return found
+                replaced[key] = replaced.get(key, NO_REPS) | (others & index[key].stored) - worse
+    return replaced
 
 
 def _name(manifest: Manifest, key: Key, reps: RepSet) -> str:

@@ -35,6 +35,6 @@ def verify(
     workers: Workers = None,
 ) -> None:
     """Compute some stored replications again, running their code. Exits 1 if they differ."""
-    print(found := ss.verify(path, workers=workers))
-    if not found:
+    print(verification := ss.verify(path, workers=workers))
+    if not verification:
         raise Exit(1)

@@ -56,15 +56,15 @@ def numbers(flag: str, given: str | list[str] | None) -> list[Any] | None:
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     """Read NAME=TEXT pairs. Brackets and mathematics may hold commas and = signs."""
-    found = {}
+    named = {}
     for text in given or []:
         masked = re.sub(r"\$[^$]*\$|\[[^]]*\]|\([^)]*\)", lambda each: "x" * len(each[0]), text)
         starts = [0, *(each.end() for each in re.finditer(r",(?=[\w.-]+=)", masked)), len(text) + 1]
         for start, stop in pairwise(starts):
             if (sign := masked.find("=", start, stop - 1)) <= start:
                 raise InputError(f"{flag} {text}: write it as NAME=VALUE.")
-            found[text[start:sign].strip()] = text[sign + 1 : stop - 1]
-    return found
+            named[text[start:sign].strip()] = text[sign + 1 : stop - 1]
+    return named
 
 
 def by_name(flag: str, given: list[str] | None) -> dict[str, Any]:
@@ -87,7 +87,7 @@ def places(given: list[str] | None) -> Any:
 
 
 def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+    wanted: dict[str, list[str]] = {}
     for text in texts or []:
         name, _, values = text.partition("=")
         if not values:
@@ -96,5 +96,5 @@ def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
             given = [values[1:-1]]
         else:
             given = [values] if values[0] in "[{" else names(values) or []
-        found.setdefault(name.strip(), []).extend(given)
-    return found
+        wanted.setdefault(name.strip(), []).extend(given)
+    return wanted

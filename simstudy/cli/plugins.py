@@ -82,7 +82,7 @@ def check(
 ) -> None:
     """Test plugins, and explain what is wrong. Exits 1 if anything is."""
     problems = ss.check(file)
-    for plugin, found in problems.items():
-        print(f"{'FAIL' if found else 'ok':<5} {plugin}", *map(_indented, found), sep="\n")
+    for plugin, texts in problems.items():
+        print(f"{'FAIL' if texts else 'ok':<5} {plugin}", *map(_indented, texts), sep="\n")
     if any(problems.values()):
         raise Exit(1)

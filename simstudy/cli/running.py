@@ -87,13 +87,13 @@ def solve(
     threads: Threads = None,
 ) -> None:
     """Find the value of a parameter at which a measure meets a target."""
-    found = ss.solve(
+    solutions = ss.solve(
         study, parameter, between=numbers("--between", between) or [],
         target=by_name("--target", target), out=out, level=level, tolerance=tolerance,
         max_reps=max_reps, reps=reps, seed=seed, workers=workers, scheduler=scheduler,
         retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
-    print(found.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
+    print(solutions.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
 
 
 def search(
@@ -123,12 +123,12 @@ def search(
         name: numbers("--between", text.replace("..", ",").replace(":", ",")) or []
         for name, text in pairs("--between", between).items()
     }
-    found = ss.search(
+    worst = ss.search(
         study, measure, between=ranges, budget=budget, estimators=estimators, ratio_to=ratio_to,
         goal=cast(Any, goal), level=level, out=out, seed=seed, workers=workers, scheduler=scheduler,
         retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
     )  # fmt: skip
-    shown = found.drop(columns="cell_id")
+    shown = worst.drop(columns="cell_id")
     print(shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
 
 

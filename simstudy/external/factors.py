@@ -43,8 +43,8 @@ def factor(
     if not may_be_empty and column.isna().any():
         raise InputError(f"column {column.name!r} is empty on {place(column, column.isna())}.")
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    codes, found = pd.factorize(column, sort=is_categorical)
-    values = _plain(found.tolist())
+    codes, distinct = pd.factorize(column, sort=is_categorical)
+    values = _plain(distinct.tolist())
     order = list(range(len(values)))
     if (numbers := [_number_in(each) for each in values]).count(None) < len(values):
         order.sort(key=lambda at: (numbers[at] is not None, numbers[at] or 0))
@@ -90,17 +90,19 @@ def replication_numbers(
     likely = [name for name in likely if frame[name].notna().all()]
     problem = None
     for name in [find_column(frame, rep)] if rep else likely:
-        found = factor(frame, name)
+        numbering = factor(frame, name)
         repeated = (
-            pd.DataFrame({"group": groups.to_numpy(), "rep": found.codes}).duplicated().to_numpy()
+            pd.DataFrame({"group": groups.to_numpy(), "rep": numbering.codes})
+            .duplicated()
+            .to_numpy()
         )
         if not repeated.any():
-            return found.codes.astype(np.int64), name
-        if rep or not _is_a_count(str(name), found):
-            level = found.levels[found.codes[repeated.argmax()]]
+            return numbering.codes.astype(np.int64), name
+        if rep or not _is_a_count(str(name), numbering):
+            level = numbering.levels[numbering.codes[repeated.argmax()]]
             problem = (
                 f"{place(frame[name], repeated)} repeats {name} = {level} within one method and "
-                f"cell{_likely_factors(frame, [*used, name], groups, found.codes)}"
+                f"cell{_likely_factors(frame, [*used, name], groups, numbering.codes)}"
             )
     if problem:
         raise InputError(
@@ -111,9 +113,9 @@ def replication_numbers(
     return None
 
 
-def _is_a_count(name: str, found: Factor) -> bool:
+def _is_a_count(name: str, numbering: Factor) -> bool:
     """Tell a count from an index: `nsim` is constant, and a fit's iterations are uneven."""
-    counts = np.bincount(found.codes)
+    counts = np.bincount(numbering.codes)
     is_uneven = name.lower().startswith(("iter", "n")) and counts.min() < counts.max() / 2
     return len(counts) == 1 or bool(is_uneven)
 

@@ -142,7 +142,7 @@ def figures_of(
     for values, wrong, problem in checks:
         if wrong.any():
             raise InputError(f"column {values.name!r} has {problem} on {place(values, wrong)}.")
-    found = {
+    stored = {
         "truth": column(None) if truth is None else truth,
         "estimate": estimate,
         "se": se if columns.variance is None else np.sqrt(variance),
@@ -152,7 +152,7 @@ def figures_of(
         "p_value": p,
         "reject": reject.map({0: False, 1: True}).astype(object),
     }
-    arrays = {name: each.to_numpy() for name, each in found.items()}
+    arrays = {name: each.to_numpy() for name, each in stored.items()}
     return pd.DataFrame(arrays | {"status": np.where(ok, "ok", "error")})
 
 

@@ -229,13 +229,13 @@ class _Table:
 
     def _replications(self, rep: str | None) -> np.ndarray:
         groups = pd.Series(self._groups)
-        if (found := replication_numbers(self._frame, groups, rep, self._used)) is None:
+        if (numbering := replication_numbers(self._frame, groups, rep, self._used)) is None:
             # In a wide table the methods of one replication share a row.
             self.is_paired = len(self._columns) > 1 and not self._methods and self._estimand is None
             return groups.groupby(groups).cumcount().to_numpy()
-        self._used.add(found[1])
-        self._samples = pd.Series(self._cell_numbers * (found[0].max() + 1) + found[0])
-        return found[0]
+        self._used.add(numbering[1])
+        self._samples = pd.Series(self._cell_numbers * (numbering[0].max() + 1) + numbering[0])
+        return numbering[0]
 
     def _labels(self) -> list[np.ndarray]:
         """Return every row's estimator, for each set of columns."""

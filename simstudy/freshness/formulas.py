@@ -12,7 +12,7 @@ from simstudy.freshness.fingerprint.walker import Global
 class Mention(NamedTuple):
     function: FunctionType  # This function may evaluate the text among its own globals.
     name: str
-    found: Fingerprint
+    fingerprint: Fingerprint
 
 
 def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:

@@ -54,14 +54,18 @@ class Inspection:
         note_scripts()
         objects: dict[str, dict[int, Fingerprint]] = {key: {} for key in study.plugins}
         for plugin, arguments in study.calls:
-            objects[plugin.key] |= {id(f): f for found in arguments.objects.values() for f in found}
+            objects[plugin.key] |= {
+                id(f): f for fingerprints in arguments.objects.values() for f in fingerprints
+            }
         # What a function imports is imported here, so that it can be followed.
         with importing_plugins():
             self.reaches = {
                 key: Reach(fingerprint(plugin.function), list(objects[key].values()))
                 for key, plugin in study.plugins.items()
             }
-            self.found = [each for reach in self.reaches.values() for each in reach.everything]
+            self.fingerprints = [
+                each for reach in self.reaches.values() for each in reach.everything
+            ]
             own = (
                 e
                 for k, r in self.reaches.items()
@@ -70,12 +74,12 @@ class Inspection:
             )
             self.given_texts = {text for _, given in study.calls for text in texts_in(given.values)}
             self.mentions = mentions(own, self.given_texts)
-            self.found += [each.found for each in self.mentions]
-            self.libraries = {name for each in self.found for name in each.libraries}
+            self.fingerprints += [each.fingerprint for each in self.mentions]
+            self.libraries = {name for each in self.fingerprints for name in each.libraries}
             self.modules = self._with_imports(
                 [
                     *study.registry.modules,
-                    *(module for f in self.found for module in f.modules.values()),
+                    *(module for f in self.fingerprints for module in f.modules.values()),
                 ]
             )
 
@@ -101,18 +105,26 @@ class Inspection:
 
     def depends(self, plugin: Plugin) -> list[InputFile]:
         """Return the files that a plugin declares, and those of the plugins that it calls."""
-        called = (each for found in self.reaches[plugin.key].everything for each in found.plugins)
+        called = (
+            each for reached in self.reaches[plugin.key].everything for each in reached.plugins
+        )
         return [file for each in called for file in self.study.finder.declared_by(each)]
 
     @property
     def rehashed(self) -> list[str]:
         """The parts and inputs that format 2 hashed otherwise."""
-        names = set(self.study.registry.settings).union(*(each.rehashed for each in self.found))
+        names = set(self.study.registry.settings).union(
+            *(each.rehashed for each in self.fingerprints)
+        )
         files = [
             (f.name, f) for plugin in self.study.plugins.values() for f in self.depends(plugin)
         ]
         for _, arguments in self.study.calls:
-            names |= {n for n, found in arguments.objects.items() if any(f.rehashed for f in found)}
+            names |= {
+                n
+                for n, fingerprints in arguments.objects.items()
+                if any(f.rehashed for f in fingerprints)
+            }
             files += arguments.files.items()
         return sorted(
             names - {""} | {name for name, file in set(files) if any(map(has_crlf, file.paths))}
@@ -120,13 +132,13 @@ class Inspection:
 
     def inputs(self, arguments: Arguments) -> dict[str, str]:
         objects = {
-            name: short_hash([each.digest for each in found])
-            for name, found in arguments.objects.items()
+            name: short_hash([each.digest for each in fingerprints])
+            for name, fingerprints in arguments.objects.items()
         }
         return objects | {name: self.files.of(file.paths) for name, file in arguments.files.items()}
 
     def _with_imports(self, waiting: Iterable[ModuleType]) -> list[ModuleType]:
-        found: dict[str, ModuleType] = {}
+        modules: dict[str, ModuleType] = {}
         queue, seen = list(waiting), set()
         for module in queue:
             if module in seen or self.is_installed(module.__name__):
@@ -135,11 +147,11 @@ class Inspection:
             if not is_user_module(module):
                 self.libraries.add(module.__name__.partition(".")[0])
             elif not is_script(module):
-                found[module.__name__] = module
+                modules[module.__name__] = module
                 names = [*imported_names(module_text(vars(module)), module.__package__ or "")]
                 names.append(module.__name__.rpartition(".")[0])
                 queue += [sys.modules[name] for name in names if sys.modules.get(name)]
-        return [module for module in found.values() if getattr(module, "__file__", None)]
+        return [module for module in modules.values() if getattr(module, "__file__", None)]
 
     def is_installed(self, module: str) -> bool:
         return module.partition(".")[0] in self.study.registry.installed_packages

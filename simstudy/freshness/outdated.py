@@ -17,18 +17,18 @@ _first_seen: dict[str, tuple[object, str]] = {}
 
 
 def outdated_warnings(inspection: Inspection) -> list[str]:
-    found = [
+    texts = [
         f"{name} has been defined again since this Study was made, and the Study still holds the "
         "old definition. Run the line that makes the Study again to use the new one."
         for name in dict.fromkeys(_redefined(inspection))
     ]
-    found += [
+    texts += [
         f"{Path(str(module.__file__)).name} has been edited since it was imported, so its old code "
         "is still in use. Restart Python, or reload the module and make the Study again."
         for module in inspection.modules
         if _is_edited(module, inspection)
     ]
-    return found
+    return texts
 
 
 def _redefined(inspection: Inspection) -> Iterator[str]:
@@ -59,7 +59,9 @@ def _is_edited(module: ModuleType, inspection: Inspection) -> bool:
     code = file_form(file)
     if file not in _first_seen or _first_seen[file][0] is not module.__spec__:
         _first_seen[file] = module.__spec__, code
-    functions = (function.__code__ for each in inspection.found for function in each.functions)
+    functions = (
+        function.__code__ for each in inspection.fingerprints for function in each.functions
+    )
     return _first_seen[file][1] != code or any(
         each.co_filename == file and definition_of(each) is None for each in functions
     )

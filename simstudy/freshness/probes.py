@@ -48,9 +48,9 @@ class GeneratorWatch:
 
 def _lasting_generators(plugin: Call) -> list[Named]:
     """Return the generators that a plugin reaches, less those that it may seed in each call."""
-    found = [fingerprint(plugin.function), fingerprint(plugin.params)]
-    generators = [generator for each in found for generator in each.generators]
-    mentions = [set(names_in(f.__code__)) for each in found for f in each.functions]
+    fingerprints = [fingerprint(plugin.function), fingerprint(plugin.params)]
+    generators = [generator for each in fingerprints for generator in each.generators]
+    mentions = [set(names_in(f.__code__)) for each in fingerprints for f in each.functions]
     seeded = {
         each.name
         for each in generators
@@ -70,11 +70,11 @@ class BeforeDraw:
         pairs = zip(self._globals, global_seeding.states(), strict=True)
         global_state = "".join(now for before, now in pairs if now != before)
         sample = in_python_types(sample)
-        found = fingerprint([sample.data, sample.truth])
-        if found.unhashed:
+        content = fingerprint([sample.data, sample.truth])
+        if content.unhashed:
             return None
         continuous = frozenset(islice(_continuous(sample.data), _MAX_VALUES))
-        return Probe(rep, found.exact, continuous, used_rng, global_state)
+        return Probe(rep, content.exact, continuous, used_rng, global_state)
 
 
 def _state_of(rng: Any) -> object:

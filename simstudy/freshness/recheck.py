@@ -205,12 +205,12 @@ def recheck(
     cells = {cell for cell, _ in picks if has_samples}
     first = compute(picks, witnesses(cells, manifest))
     stored, verdict = doubtful.at(picks), Verdict(sum(map(len, picks.values())))
-    found, other_samples = (
+    changes, other_samples = (
         differences(stored, first.rows, manifest),
         redrawn(cells, first, manifest),
     )
     suspects: dict[tuple[str, str], set[str]] = {}
-    for cell, label in sorted({each[:2] for each in found} | {(c, "") for c in other_samples}):
+    for cell, label in sorted({each[:2] for each in changes} | {(c, "") for c in other_samples}):
         if len(own := suspects.setdefault((manifest.cells[cell].design, label), set())) < _SUSPECTS:
             own.add(cell)
     if not suspects:
@@ -219,17 +219,17 @@ def recheck(
     # The suspect samples go to every estimator, twice, to tell a change from what never repeats.
     reps: dict[str, set[int]] = {cell: set() for own in suspects.values() for cell in own}
     for cell, label in picks:
-        if cell in reps and (cell in other_samples or any(e[:2] == (cell, label) for e in found)):
+        if cell in reps and (cell in other_samples or any(e[:2] == (cell, label) for e in changes)):
             reps[cell].update(picks[cell, label])
     picks = {key.unit: sorted(reps[key.cell]) for key in beside.keys.values() if key.cell in reps}
     stored = beside.at(picks)
     picks = {unit: rows.unique().tolist() for unit, rows in stored.groupby(_CALL[:2])["rep"]}
     second, third = compute(picks), compute(picks, afresh=True)
-    found |= differences(stored, second.rows, manifest)
+    changes |= differences(stored, second.rows, manifest)
     unsteady = differences(first.rows, third.rows, manifest)
     unsteady |= differences(second.rows, third.rows, manifest)
-    _judge(verdict, found, unsteady, _unsteady_cells(second, third, unsteady), manifest)
-    _blame(verdict, found, cells, other_samples, manifest)
+    _judge(verdict, changes, unsteady, _unsteady_cells(second, third, unsteady), manifest)
+    _blame(verdict, changes, cells, other_samples, manifest)
     return verdict
 
 
@@ -248,7 +248,7 @@ def _unsteady_cells(one: Recomputed, other: Recomputed, unsteady: set[Difference
 
 def _judge(
     verdict: Verdict,
-    found: set[Difference],
+    changes: set[Difference],
     unsteady: set[Difference],
     unsteady_cells: set[str],
     manifest: Manifest,
@@ -259,9 +259,9 @@ def _judge(
     verdict.unrepeatable = {f"design {name}" for name in designs}
     verdict.unrepeatable |= {e.plugin for e in own if not e.column.startswith("extras")}
     noisy = {each[1:] for each in own}
-    found -= {
+    changes -= {
         each
-        for each in found
+        for each in changes
         if manifest.cells[each.cell].design in designs
         or each[1:] in noisy
         or (each.plugin in verdict.unrepeatable and not each.column.startswith("truth"))
@@ -270,7 +270,7 @@ def _judge(
 
 def _blame(
     verdict: Verdict,
-    found: set[Difference],
+    changes: set[Difference],
     witnessed: set[str],
     other_samples: set[str],
     manifest: Manifest,
@@ -278,14 +278,14 @@ def _blame(
     def plugins(each: Difference) -> list[str]:
         return manifest.plugins_of(each.cell, each.label)
 
-    with_status = {each[:2] for each in found if each.column == "status"}
+    with_status = {each[:2] for each in changes if each.column == "status"}
     verdict.designs = {
         plugins(each)[0]
-        for each in found
+        for each in changes
         if each.cell in other_samples
         or (each.column.startswith("truth") and each[:2] not in with_status)
     }
-    for each in found:
+    for each in changes:
         design, estimator, *_ = plugins(each)
         if design not in verdict.designs:
             if each.cell in witnessed and manifest.cells[each.cell].sample:

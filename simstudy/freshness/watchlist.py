@@ -18,36 +18,39 @@ def states(inspection: Inspection) -> dict[str, str]:
     """Return digests of what is not one file, under the words by which messages call it."""
     study = inspection.study
     files = (project_name(str(module.__file__), str(study.root)) for module in inspection.modules)
-    found = {"the list of your modules": short_hash(sorted(filter(None, files)))}
+    digests = {"the list of your modules": short_hash(sorted(filter(None, files)))}
     for key, reach in inspection.reaches.items():
         held = sorted({each.in_memos for each in reach.everything} - {""})
-        found[f"the values that {key} remembers"] = short_hash(held)
+        digests[f"the values that {key} remembers"] = short_hash(held)
     if study.registry.r:
-        found["your R code"] = study.registry.r.digest
-    named = sorted((each.name, each.found.exact) for each in inspection.mentions)
-    found["what your formulas name"] = short_hash(named)
-    texts = inspection.given_texts.union(*(each.texts for each in inspection.found))
+        digests["your R code"] = study.registry.r.digest
+    named = sorted((each.name, each.fingerprint.exact) for each in inspection.mentions)
+    digests["what your formulas name"] = short_hash(named)
+    texts = inspection.given_texts.union(*(each.texts for each in inspection.fingerprints))
     far = (each for each in texts if is_full_path(each) and not project_name(each, str(study.root)))
-    found["the paths outside the project"] = short_hash(sorted(far))
+    digests["the paths outside the project"] = short_hash(sorted(far))
     packages = {each.origin: each for each in study.plugins.values() if each.version}
     for origin, plugin in packages.items():
-        found[f"the package {origin}"] = str(plugin.version)
+        digests[f"the package {origin}"] = str(plugin.version)
     for home in sorted({each.function.__module__ for each in packages.values()}):
         top = sys.modules[home.partition(".")[0]]
         # The package is installed for editing.
         if is_user_module(top) and (place := location(top)):
             folder = Path(place).parent if place.endswith("__init__.py") else Path(place)
-            found[f"the source of {top.__name__}"] = watched_digest(folder)
+            digests[f"the source of {top.__name__}"] = watched_digest(folder)
     for module in inspection.modules:
         if not project_name(str(module.__file__), str(study.root)):
-            found[f"the module {module.__name__}"] = watched_digest(Path(str(module.__file__)))
-    return found
+            digests[f"the module {module.__name__}"] = watched_digest(Path(str(module.__file__)))
+    return digests
 
 
 def files(inspection: Inspection) -> set[Path]:
     """Return the user's source, and the files that it names, which may be opened unseen."""
     study = inspection.study
-    modules = [*inspection.modules, *(m for f in inspection.found for m in f.modules.values())]
+    modules = [
+        *inspection.modules,
+        *(m for f in inspection.fingerprints for m in f.modules.values()),
+    ]
     sources = {
         Path(place)
         for module in modules
@@ -67,21 +70,21 @@ def files(inspection: Inspection) -> set[Path]:
     folders = {Path.cwd(), study.root, *(each.parent for each in sources)}
     named = set(_named(texts, folders))
     named |= set(_named(texts, {each for each in named if each.is_dir()} - folders))
-    found = {each for each in named if each.is_file() and each.stat().st_size}
-    found |= {each for each in _named(given, folders) if each.is_dir()}
-    return sources | (found - set[Path]().union(*declared(inspection).values()))
+    inputs = {each for each in named if each.is_file() and each.stat().st_size}
+    inputs |= {each for each in _named(given, folders) if each.is_dir()}
+    return sources | (inputs - set[Path]().union(*declared(inspection).values()))
 
 
 def declared(inspection: Inspection) -> dict[str, set[Path]]:
     """Return, by plugin, the files that its fingerprint or its parameters' digests cover."""
-    found: dict[str, set[Path]] = {}
+    covered: dict[str, set[Path]] = {}
     for plugin, arguments in inspection.study.calls:
-        if plugin.key not in found:
-            found[plugin.key] = {p.resolve() for f in inspection.depends(plugin) for p in f.paths}
-        found[plugin.key] |= {
+        if plugin.key not in covered:
+            covered[plugin.key] = {p.resolve() for f in inspection.depends(plugin) for p in f.paths}
+        covered[plugin.key] |= {
             path.resolve() for file in arguments.files.values() for path in file.paths
         }
-    return found
+    return covered
 
 
 def _named(texts: set[str], folders: set[Path]) -> Iterator[Path]:

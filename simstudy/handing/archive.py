@@ -225,12 +225,13 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
 
 def _prove(results: Path) -> None:
     try:
-        found = in_new_process(results)
+        verification = in_new_process(results)
     except (InputError, RunError) as error:
         raise InputError(f"a copy of the study does not run in another folder: {error}") from None
-    if not found:
+    if not verification:
         raise InputError(
             "a copy of the study in another folder does not give the stored results. They are "
             "stale, a "
-            f"plugin cannot be repeated, or it needs a file that should be in depends=[…].\n{found}"
+            "plugin cannot be repeated, or it needs a file that should be in "
+            f"depends=[…].\n{verification}"
         )

@@ -60,25 +60,31 @@ def compared(path: Path, workers: int) -> Verification:
         pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
         compute = Recomputer(lambda: pool, job, Progress(False))
         then, now = stored.at(picks), compute(picks).rows
-        exact, found = (differences(then, now, manifest, *tolerance) for tolerance in ([0], []))
+        exact, beyond_rounding = (
+            differences(then, now, manifest, *tolerance) for tolerance in ([0], [])
+        )
         if extras := {each for each in exact if each.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
             again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
             unsteady = {each[1:] for each in differences(now, again, manifest, 0)}
             noise = {each for each in extras if each[1:] in unsteady}
-            exact, found = exact - noise, found - noise
+            exact, beyond_rounding = exact - noise, beyond_rounding - noise
         installed = _versions(manifest, has_r=packed.r_program is not None)
-    found |= lost
-    verdict: Verdict = "different" if found else "equal up to rounding" if exact else "identical"
+    beyond_rounding |= lost
+    verdict: Verdict = (
+        "different" if beyond_rounding else "equal up to rounding" if exact else "identical"
+    )
     answered = now[now["status"] != "timeout"].drop_duplicates(["cell_id", "estimator", "rep"])
-    if answered.empty and not found:
+    if answered.empty and not beyond_rounding:
         raise RunError("every call passed the study's timeout here, so nothing could be compared")
     return Verification(
         verdict,
         len(answered),
         {
-            label: sorted({manifest.cell_label(each.cell) for each in found if each.label == label})
-            for label in sorted({each.label for each in found})
+            label: sorted(
+                {manifest.cell_label(each.cell) for each in beyond_rounding if each.label == label}
+            )
+            for label in sorted({each.label for each in beyond_rounding})
         },
         {
             name: (was, installed[name])
@@ -86,14 +92,14 @@ def compared(path: Path, workers: int) -> Verification:
             if installed[name] != was
         },
         _changed(manifest, root),
-        _new_errors(then, now) if found else [],
+        _new_errors(then, now) if beyond_rounding else [],
     )
 
 
 def _versions(manifest: Manifest, has_r: bool) -> dict[str, str]:
     in_r = [name.rpartition(" ")[2] for name in manifest.libraries if name.startswith("R ")]
-    found = versions(manifest.libraries, ())
-    return found | (version_names(current().ask("versions", in_r or None)) if has_r else {})
+    in_python = versions(manifest.libraries, ())
+    return in_python | (version_names(current().ask("versions", in_r or None)) if has_r else {})
 
 
 def _changed(manifest: Manifest, root: Path) -> list[str]:
@@ -107,14 +113,14 @@ def _new_errors(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
 
 
 def main(path: str, answer: str, workers: str) -> None:
-    found: object
+    outcome: object
     try:
-        found = compared(Path(path), int(workers))
+        outcome = compared(Path(path), int(workers))
     except (InputError, RunError) as error:
-        found = error
+        outcome = error
     except Exception as error:  # A pickle may not load under other versions.
-        found = RunError(f"the study's code could not be loaded here ({describe(error)})")
-    Path(answer).write_bytes(pickle.dumps(found))
+        outcome = RunError(f"the study's code could not be loaded here ({describe(error)})")
+    Path(answer).write_bytes(pickle.dumps(outcome))
 
 
 if __name__ == "__main__":

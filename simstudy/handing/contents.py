@@ -66,9 +66,9 @@ def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None
     }
     needed |= set(map(Path, packed.r_program.contents if packed.r_program else ()))
     if inspection:
-        for each in (each for each in inspection.study.finder.found if each.start is None):
+        for each in (each for each in inspection.study.finder.files if each.start is None):
             _refuse_outside(each.written, root)
-        needed |= {path for each in inspection.study.finder.found for path in each.paths[:1]}
+        needed |= {path for each in inspection.study.finder.files for path in each.paths[:1]}
         needed |= watchlist.files(inspection) - far.keys()
     written = {root / each for each in manifest.evidence.written} if manifest.evidence else set()
     script = root / study.file

@@ -112,10 +112,10 @@ def in_new_process(folder: Path, workers: int | None = None) -> Verification:
         )  # fmt: skip
         if not answer.exists():
             raise RunError(f"the check ended early, with the code {done.returncode}")
-        found = pickle.loads(answer.read_bytes())
-    if isinstance(found, Exception):
-        raise found
-    return found
+        outcome = pickle.loads(answer.read_bytes())
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
 
 
 @contextmanager
@@ -151,7 +151,7 @@ def _check_members(packed: ZipFile, path: Path) -> None:
 
 def _results_in(folder: Path, named: Path) -> Path:
     places = [folder, folder / RESULTS, *sorted(folder.glob(f"*/{RESULTS}"))]
-    found = [each for each in places if (each / _MANIFEST).is_file()]
-    if not found or (len(found) > 1 and found[0] not in places[:2]):
+    candidates = [each for each in places if (each / _MANIFEST).is_file()]
+    if not candidates or (len(candidates) > 1 and candidates[0] not in places[:2]):
         raise InputError(f"{named} is neither a results folder nor an archive of one study.")
-    return found[0]
+    return candidates[0]

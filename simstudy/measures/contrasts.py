@@ -67,9 +67,9 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
         statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
         estimator, successes = statistic.within(part, with_errors=False), Successes(part)
         for panel in part.panels(statistic) if reference in part.labels else ():
-            found = against(panel, reference, estimator, "difference")
-            mcse, is_usable = found.mcse, (found.reps > 1) & np.isfinite(found.value)
-            for row, column in np.ndindex(found.value.shape):
+            difference = against(panel, reference, estimator, "difference")
+            mcse, is_usable = difference.mcse, (difference.reps > 1) & np.isfinite(difference.value)
+            for row, column in np.ndindex(difference.value.shape):
                 estimand, label = panel.estimands[row], panel.labels[column]
                 is_score = score_in(estimand) in part.manifest.scores
                 if not (on_scores and panel.known[row].any() if is_score else not measure.subject):
@@ -81,14 +81,14 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
                     continue
                 both: tuple[object, object] = np.nan, np.nan
                 if is_usable[row, column] and statistic.is_smooth:
-                    both = found.value[row, column], mcse[row, column]
+                    both = difference.value[row, column], mcse[row, column]
                 elif is_usable[row, column]:
                     pair = [column, panel.labels.index(reference)]
                     both = (
-                        found.value[row, column],
+                        difference.value[row, column],
                         _resampled(statistic, panel, row, pair, successes),
                     )
-                rows.append((panel.cell, estimand, label, *both, found.reps[row, column]))
+                rows.append((panel.cell, estimand, label, *both, difference.reps[row, column]))
     names = ["cell_id", "estimand", "estimator", "paired_diff", "paired_diff_mcse", "paired_reps"]
     return pd.DataFrame(rows, columns=names)
 

@@ -142,10 +142,10 @@ class Evaluation:
         if options == Options(pool=options.pool):
             return self.chosen
         measures = builtin.in_summary(options.level, options.alphas)
-        found = summarise(self.blocks, measures, options.level)
+        recomputed = summarise(self.blocks, measures, options.level)
         # Failures are counted in full, whichever replications are used.
-        merged = self.chosen[[*KEYS, *_FAILURES]].merge(found.drop(columns=_FAILURES), on=KEYS)
-        return with_score_columns(merged[found.columns], self.source.scores)
+        merged = self.chosen[[*KEYS, *_FAILURES]].merge(recomputed.drop(columns=_FAILURES), on=KEYS)
+        return with_score_columns(merged[recomputed.columns], self.source.scores)
 
     def _pooled_summary(self) -> pd.DataFrame:
         measures = builtin.in_summary(self.options.level, self.options.alphas, pool=True)

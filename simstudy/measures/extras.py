@@ -22,12 +22,12 @@ def spread(texts: pd.Series) -> pd.DataFrame:
 
 def reporters(tables: Iterable[pa.Table]) -> dict[str, set[str]]:
     """Return, by extra, the estimators that report it."""
-    found: dict[str, set[str]] = {}
+    by_extra: dict[str, set[str]] = {}
     for table in tables:
         rows = table.group_by(["estimator", "extras"], use_threads=False).aggregate([]).to_pandas()
         for name, values in spread(rows["extras"]).items():
-            found.setdefault(str(name), set()).update(rows.loc[values.notna(), "estimator"])
-    return found
+            by_extra.setdefault(str(name), set()).update(rows.loc[values.notna(), "estimator"])
+    return by_extra
 
 
 def meeting(

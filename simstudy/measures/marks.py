@@ -42,7 +42,7 @@ def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[
 
     That takes the same replications: else a mark could contradict the figures printed beside it.
     """
-    found = Standings()
+    marked = Standings()
     for part in evaluation.parts:
         statistic, labels = part.statistic_of(measure), np.array(part.labels, object)
         estimator = statistic.within(part)
@@ -54,15 +54,15 @@ def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[
                     continue
                 used = known[row, competes].any(axis=0)
                 if not known[row, competes][:, used].all():
-                    found.unpaired.add((panel.cell, estimand))
+                    marked.unpaired.add((panel.cell, estimand))
                     continue
                 if ranked is None:
                     figures = figures or estimator(panel)
                     marks = marks_by_influence(figures, row, competes, measure)
                 else:
                     marks = marks_of(ranked[row, competes][:, used].T, measure)
-                found.add(panel.cell, estimand, labels[competes], marks)
-    return found
+                marked.add(panel.cell, estimand, labels[competes], marks)
+    return marked
 
 
 def marks_by_influence(

@@ -121,8 +121,8 @@ class Measured:
             own = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
                 [*KEYS, measure.name, measure.mcse], axis=1
             )
-            found = frame[KEYS].merge(own, "left", KEYS).set_axis(frame.index)
-            frame = frame.assign(**{name: found[name] for name in (measure.name, measure.mcse)})
+            aligned = frame[KEYS].merge(own, "left", KEYS).set_axis(frame.index)
+            frame = frame.assign(**{name: aligned[name] for name in (measure.name, measure.mcse)})
         return frame
 
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:

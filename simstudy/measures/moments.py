@@ -37,10 +37,10 @@ class Groups:
         """Return each row's group; −1 for an unknown one, if none may be added."""
         columns = [rows[key].cat for key in self._by]
         shape = [max(len(each.categories), 1) for each in columns]
-        which, found = pd.factorize(
+        which, distinct = pd.factorize(
             np.ravel_multi_index([c.codes.to_numpy() for c in columns], shape)
         )
-        codes = np.unravel_index(found, shape)
+        codes = np.unravel_index(distinct, shape)
         keys = zip(
             *(c.categories[at].tolist() for c, at in zip(columns, codes, strict=True)), strict=True
         )

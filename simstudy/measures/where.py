@@ -94,7 +94,7 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
     for key, own in values.items():
         for each in own:
             exact.setdefault(canonical(each), set()).add(key)
-    found: set[str] = set()
+    matching: set[str] = set()
     for given in _alternatives(wanted):
         value = canonical(given)
         keys = exact.get(value) or {key for key, text in shown.items() if canonical(text) == value}
@@ -109,8 +109,8 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
             keys = {key for each in inside for key in exact[each]}
         if not keys:
             raise unknown(f"value of {name}:", given, dict.fromkeys(shown.values()))
-        found |= keys
-    return found
+        matching |= keys
+    return matching
 
 
 def _alternatives(wanted: Any) -> list[Any]:

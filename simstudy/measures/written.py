@@ -52,9 +52,9 @@ class Call(NamedTuple):
 
 
 def call_in(text: str) -> Call | None:
-    if not (found := _CALL.fullmatch(text)):
+    if not (match := _CALL.fullmatch(text)):
         return None
-    function, inside, value = found.groups()
+    function, inside, value = match.groups()
     if function not in FUNCTIONS:
         raise unknown(f"function in {text}:", function, FUNCTIONS)
     call = Call(f"{function}({inside})", function, inside.strip(), value=value)

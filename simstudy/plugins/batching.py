@@ -36,9 +36,9 @@ def with_arrays(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def arrays_in(value: Any) -> list[Any]:
-    found: list[Any] = []
-    with_arrays(value, found.append)
-    return found
+    arrays: list[Any] = []
+    with_arrays(value, arrays.append)
+    return arrays
 
 
 def taken(batch: Any, which: int | slice) -> Any:

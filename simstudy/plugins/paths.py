@@ -63,7 +63,7 @@ class PathNames:
 
     def in_code(self, code: str) -> str:
         """Rename the full paths among the quoted texts of some source code."""
-        return _QUOTED.sub(lambda found: self.in_text(found[0]), code)
+        return _QUOTED.sub(lambda match: self.in_text(match[0]), code)
 
     def in_text(self, text: str) -> str:
         """Rename a full path, or the project's folder within a command or an address."""

@@ -108,7 +108,7 @@ class Registry:
         return self._in_r[kind, name]
 
     def _from_files(self, files: Sequence[Path]) -> dict[tuple[Kind, str], Plugin]:
-        found: dict[tuple[Kind, str], Plugin] = {}
+        plugins: dict[tuple[Kind, str], Plugin] = {}
         before = dict(declared)
         try:
             with importing_plugins(), default_settings():
@@ -122,7 +122,7 @@ class Registry:
             for value in list(vars(module).values()):
                 if declaration := declaration_of(value):
                     key = (declaration.kind, value.__name__)
-                    other = found.setdefault(key, Plugin(key[1], value, declaration, path.name))
+                    other = plugins.setdefault(key, Plugin(key[1], value, declaration, path.name))
                     if other.function is not value:
                         raise InputError(
                             f"{other.key} is defined twice, in {other.origin} and in {path.name}. "
@@ -132,8 +132,8 @@ class Registry:
         for key, value in fresh.items():
             module_of = inspect.getmodule(value)
             if (declaration := declaration_of(value)) and module_of and is_user_module(module_of):
-                found.setdefault(key, Plugin(key[1], value, declaration, value.__module__))
-        return found
+                plugins.setdefault(key, Plugin(key[1], value, declaration, value.__module__))
+        return plugins
 
 
 def _from_entry_points(kind: Kind, entries: list[EntryPoint]) -> Plugin:

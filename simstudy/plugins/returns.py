@@ -201,8 +201,8 @@ def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterato
             return repeat(value)
         if own and index_names(value, what) == own:
             return vector(value, what).tolist()
-        found = dict(zip(*aligned(value, names, what), strict=True))
-        return map(found.get, names)
+        by_name = dict(zip(*aligned(value, names, what), strict=True))
+        return map(by_name.get, names)
 
     low, high = (None, None) if given.ci is None else _limit_vectors(given.ci, lead)
     extras = None if given.extras is None else extras_text(given.extras)

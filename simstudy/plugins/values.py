@@ -33,15 +33,15 @@ def number(value: Any, what: str) -> float:
 
 
 def unless_nan(value: Any, what: str) -> float | None:
-    found = None if value is None else number(value, what)
-    return found if found == found else None
+    converted = None if value is None else number(value, what)
+    return converted if converted == converted else None
 
 
 def finite(value: Any, what: str) -> float:
-    found = number(value, what)
-    if not isfinite(found):
-        raise BadReturn(f"the {what} is {'NaN' if found != found else 'infinite'}")
-    return found
+    converted = number(value, what)
+    if not isfinite(converted):
+        raise BadReturn(f"the {what} is {'NaN' if converted != converted else 'infinite'}")
+    return converted
 
 
 def kind_of(value: Any) -> str:

@@ -54,8 +54,8 @@ class RCatalogue:
         with tempfile.TemporaryFile() as output:
             try:
                 with running(program, output) as process:
-                    found, self.origins = process.ask("describe"), process.origins
-                    self._objects: dict[str, Any] = found["objects"] or {}
+                    described, self.origins = process.ask("describe"), process.origins
+                    self._objects: dict[str, Any] = described["objects"] or {}
                     code = "\n".join(each["code"] for each in self._objects.values())
                     packages = sorted({"".join(each) for each in _PACKAGE.findall(code)})
                     self.versions = version_names(process.ask("versions", packages or None))
@@ -64,12 +64,12 @@ class RCatalogue:
                 said = last_words(output.read()) if str(error).startswith("R ended") else ""
                 names = listed(each.name for each in files)
                 raise InputError(f"{names} failed to load: {error} {said}".strip()) from None
-        sourced = {os.path.abspath(each) for each in found["sourced"]} - contents.keys()
+        sourced = {os.path.abspath(each) for each in described["sourced"]} - contents.keys()
         self.program = replace(
             program, contents=contents | {e: Path(e).read_bytes() for e in sourced}
         )
-        self._sources: dict[str, str] = found["sources"] or {}
-        self.digest = _digest(found["whole"])
+        self._sources: dict[str, str] = described["sources"] or {}
+        self.digest = _digest(described["whole"])
         self._words = {
             name: set(_WORD.findall(each["code"])) - set(each.get("defaults") or ())
             for name, each in self._objects.items()
@@ -102,8 +102,8 @@ class RCatalogue:
         """Return the comment just above its definition."""
         pattern = rf"((?:^#.*\n)+){re.escape(name)}\s*(?:<-|=)"
         for content in self.program.contents.values():
-            if found := re.search(pattern, content.decode(errors="replace"), re.MULTILINE):
-                return "\n".join(line.lstrip("#' ").rstrip() for line in found[1].splitlines())
+            if match := re.search(pattern, content.decode(errors="replace"), re.MULTILINE):
+                return "\n".join(line.lstrip("#' ").rstrip() for line in match[1].splitlines())
         return ""
 
     def _declaration(self, kind: Kind, name: str) -> Declaration:

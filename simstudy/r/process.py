@@ -145,16 +145,16 @@ def current() -> RProcess:
 
 def _rscript() -> str:
     homes = filter(None, [os.environ.get("R_HOME")])
-    found = shutil.which("Rscript") or next(
+    program = shutil.which("Rscript") or next(
         filter(None, (shutil.which("Rscript", path=Path(each, "bin")) for each in homes)), None
     )
-    if found is None:
+    if program is None:
         raise InputError(
             "plugins in R need the program Rscript, which was not found. Install R from "
             "https://cran.r-project.org (on Debian or Ubuntu: apt install r-base-core), and put "
             "its bin folder on the PATH, or set R_HOME."
         )
-    return found
+    return program
 
 
 def _mirrored(program: RProgram, mirror: Path) -> str:

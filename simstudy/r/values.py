@@ -42,8 +42,8 @@ def packed_for_r(value: Any) -> bytes:
 
 
 def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
-    found = in_python(rest, with_labels=True)
-    truth, null = _dropped(found["truth"]), _dropped(found["null"])
+    fields_in_r = in_python(rest, with_labels=True)
+    truth, null = _dropped(fields_in_r["truth"]), _dropped(fields_in_r["null"])
     return RSample(RValue(data), truth, RValue(oracle), null, rest)
 
 

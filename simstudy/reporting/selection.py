@@ -143,12 +143,12 @@ class Selection:
     @property
     def fixed(self) -> dict[str, str]:
         """The factors that have one value wherever they have any."""
-        found = {
+        sole = {
             f: next(filter(None, self.levels[f]), "") for f in self.levels if f not in self.factors
         }
         return {
             name: text
-            for name, text in found.items()
+            for name, text in sole.items()
             if text and not (name == "estimand" and text in (SOLE_ESTIMAND, POOLED))
         }
 
@@ -249,8 +249,10 @@ class Selection:
             points = rows["estimand"].astype(str).map(point_in)
             estimands = estimands.mask(scored, points.where(points != "", cells.map(sole)))
         numbers = self.summary.groupby(["cell_id", "estimand"])["_scenario"].first()
-        found = numbers.reindex(pd.MultiIndex.from_arrays([cells, estimands])).to_numpy()
-        return rows.assign(_scenario=found).dropna(subset="_scenario").astype({"_scenario": int})
+        scenarios = numbers.reindex(pd.MultiIndex.from_arrays([cells, estimands])).to_numpy()
+        return (
+            rows.assign(_scenario=scenarios).dropna(subset="_scenario").astype({"_scenario": int})
+        )
 
     def _chosen(self, request: Request, measures: Sequence[str]) -> pd.DataFrame:
         summary, study = self.source.summary, self.manifest.study

@@ -21,8 +21,8 @@ class Marks:
     notes: list[str | Text] = field(default_factory=list)
 
     def at(self, measure: NamedMeasure, cell: str, estimand: str, label: str) -> str:
-        found = self.by_measure.get(measure.name, Standings())
-        return found.marks.get((cell, _row_of(measure, estimand), label), "")
+        marked = self.by_measure.get(measure.name, Standings())
+        return marked.marks.get((cell, _row_of(measure, estimand), label), "")
 
 
 def _row_of(measure: NamedMeasure, estimand: str) -> str:
@@ -84,17 +84,17 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
 
 def _combined_standings(measured: Measured, measure: NamedMeasure, rivals: set[str]) -> Standings:
     """Estimators compete only if they have the same cells."""
-    found = Standings()
+    marked = Standings()
     if measure.best_value is not None and measured.choice.rival:
-        return found
+        return marked
     for figures, labels, cells, is_paired in measured.outcomes(measure):
         for row, estimand in enumerate(figures.estimands):
             competes = np.isin(labels, list(rivals)) & (cells[row] > 0)
             if competes.sum() < 2:
                 continue
             if not is_paired[row] or np.ptp(cells[row, competes]):
-                found.unpaired.add((figures.cell, estimand))
+                marked.unpaired.add((figures.cell, estimand))
                 continue
             marks = marks_by_influence(figures, row, competes, measure)
-            found.add(figures.cell, estimand, np.array(labels, object)[competes], marks)
-    return found
+            marked.add(figures.cell, estimand, np.array(labels, object)[competes], marks)
+    return marked

@@ -57,12 +57,12 @@ class Text:
 
     def words(self) -> list["Text"]:
         """Split the text at the spaces outside its mathematics."""
-        found = [Text()]
+        words = [Text()]
         for piece in self.pieces:
             first, *rest = [piece.text] if piece.is_math else piece.text.split(" ")
-            found[-1] = Text.of(found[-1], Text((Piece(first, piece.is_math),)))
-            found += map(Text.of, rest)
-        return list(filter(None, found))
+            words[-1] = Text.of(words[-1], Text((Piece(first, piece.is_math),)))
+            words += map(Text.of, rest)
+        return list(filter(None, words))
 
     def __str__(self) -> str:
         return "".join(f"${text}$" if is_math else text for text, is_math in self.pieces)
@@ -85,8 +85,8 @@ def without_tex(label: str) -> str:
         tex = re.sub(r"\\(math\w+|text\w*|operatorname|left|right)\b", "", tex)
         tex = re.sub(r"\\(hat|bar|tilde)\b\s*\{?(\\[a-zA-Z]+|\w)\}?", r"\2\\\1", tex)
         tex = re.sub(r"\\([a-zA-Z]+|.)", sign, tex)
-        tex = re.sub(r"_\{?(\d+)\}?", lambda found: found[1].translate(_LOWERED), tex)
-        tex = re.sub(r"\^\{?(\d+)\}?", lambda found: found[1].translate(_RAISED), tex)
+        tex = re.sub(r"_\{?(\d+)\}?", lambda match: match[1].translate(_LOWERED), tex)
+        tex = re.sub(r"\^\{?(\d+)\}?", lambda match: match[1].translate(_RAISED), tex)
         return re.sub(r"[{}]", "", re.sub(r"(?<=[_^])\{([^{}]*[-+/][^{}]*)\}", r"(\1)", tex))
 
     return "".join(plain(each) if is_math else each for each, is_math in Text.parsed(label).pieces)
@@ -122,8 +122,8 @@ class Words:
 
 def _key(key: Any) -> Any:
     text = str(key).lower() if isinstance(key, bool) else str(key)
-    if found := re.fullmatch(r"(\w+)=(.+)", text):
-        return found[1], _key(found[2])
+    if match := re.fullmatch(r"(\w+)=(.+)", text):
+        return match[1], _key(match[2])
     with suppress(ValueError):
         return float(text) if text.lower() != "nan" else text
     return text

@@ -32,10 +32,10 @@ def declared_plugin(kind: Kind, name: str) -> Any:
 
 
 def is_importable(value: Any) -> bool:
-    found: Any = sys.modules.get(getattr(value, "__module__", None) or "")
+    named: Any = sys.modules.get(getattr(value, "__module__", None) or "")
     for name in getattr(value, "__qualname__", "").split("."):
-        found = getattr(found, name, None)
-    return found is value and value.__module__ != "__main__"
+        named = getattr(named, name, None)
+    return named is value and value.__module__ != "__main__"
 
 
 class Pickler(cloudpickle.Pickler):

@@ -43,7 +43,7 @@ def shell_words(*words: object) -> str:
 
 def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
     """Return failures of the current study, most frequent first, and then its warnings."""
-    found: dict[tuple[str, str, str], Cause] = {}
+    by_pattern: dict[tuple[str, str, str], Cause] = {}
     for path, index in folder.parts.items():
         if not with_warnings and not any(entry.failed for entry in index.values()):
             continue
@@ -62,18 +62,18 @@ def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
             if status != "ok":
                 events.append((status, place, message))
             for kind, where, text in events:
-                pattern = _NUMBERS.sub("#", text) if len(found) < _MAX_CAUSES else ""
+                pattern = _NUMBERS.sub("#", text) if len(by_pattern) < _MAX_CAUSES else ""
                 example = Cause(kind, where, text, cell, label, rep)
-                found.setdefault((kind, where, pattern), example).count += 1
-    return sorted(found.values(), key=lambda cause: (cause.status == "warning", -cause.count))
+                by_pattern.setdefault((kind, where, pattern), example).count += 1
+    return sorted(by_pattern.values(), key=lambda cause: (cause.status == "warning", -cause.count))
 
 
-def describe_causes(found: list[Cause], folder: Path, most: int = 10) -> list[str]:
+def describe_causes(every: list[Cause], folder: Path, most: int = 10) -> list[str]:
     lines = []
-    for cause in found[:most]:
+    for cause in every[:most]:
         lines.append(f"{cause.count:,} × {cause.status} in {cause.place}: {cause.message}")
         if cause.status != "warning":
             lines.append(f"    {cause.replay_command(folder)}")
-    if len(found) > most:
-        lines.append(f"… and {len(found) - most} more causes; `simstudy report` lists them.")
+    if len(every) > most:
+        lines.append(f"… and {len(every) - most} more causes; `simstudy report` lists them.")
     return lines

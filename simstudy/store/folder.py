@@ -102,13 +102,13 @@ class Folder:
         """Return the rows of some cells, each within a half-open span of replications."""
         starts, stops = np.array([*spans.values(), (0, 0)]).T
         masks = {cell: RepSet.between(*span) for cell, span in spans.items()}
-        found = []
+        pieces = []
         for path, index in self.parts.items():
             if any(entry.stored & masks.get(key.cell, NO_REPS) for key, entry in index.items()):
                 rows = read(path)
                 place, reps = places_in(rows["cell_id"], spans), rows["rep"].to_numpy()
-                found += _pieces(rows, (reps >= starts[place]) & (reps < stops[place]))
-        return found
+                pieces += _pieces(rows, (reps >= starts[place]) & (reps < stops[place]))
+        return pieces
 
 
 def _pieces(rows: pa.Table, mask: np.ndarray) -> list[pa.Table]:

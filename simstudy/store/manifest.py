@@ -195,10 +195,10 @@ class Manifest:
         plugins |= {f"estimator {self.estimators[label].name}" for label in labels}
         plugins |= {f"score {name}" for name in self.study.scores}
         used = {self.plugins[name].fingerprint for name in plugins & self.plugins.keys()}
-        found = (
+        texts = (
             c.text for c in self.cautions if c.fingerprint in used and c.cells.items() & inputs
         )
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(texts))
 
     def _inherit(self, old: "Manifest") -> None:
         """Take over what earlier runs learnt of the entries that this manifest has too."""

@@ -41,7 +41,7 @@ class _Known(NamedTuple):
     value: Any  # Holding the value keeps its id from being used again.
     name: str
     former_name: str
-    found: Fingerprint
+    fingerprint: Fingerprint
 
 
 class ArgumentReader:
@@ -61,8 +61,8 @@ class ArgumentReader:
         for name, value in params.items():
             if type(value) in (int, float, bool):
                 continue
-            if found := [self._know(each, paths).found for each in objects_in(value)]:
-                objects[name] = found
+            if fingerprints := [self._know(each, paths).fingerprint for each in objects_in(value)]:
+                objects[name] = fingerprints
             files += (named := self._finder.named_by(value, plugin.function))
             if isinstance(value, Path) and named and not value.is_file():
                 values[name] = named[0].paths[0]
@@ -72,7 +72,10 @@ class ArgumentReader:
         formerly = plain(params, None, lambda value: self._know(value, paths).former_name)
         likeness = ""
         if objects:
-            digests = {name: [each.digest for each in found] for name, found in objects.items()}
+            digests = {
+                name: [each.digest for each in fingerprints]
+                for name, fingerprints in objects.items()
+            }
             likeness = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]
         by_name = {paths.in_text(file.written): file for file in files}
         return Arguments(values, named_as, formerly, objects, by_name, start, likeness)

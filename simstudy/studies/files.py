@@ -12,14 +12,14 @@ from simstudy.reading.text import read_text
 
 def bundled(suffix: str = ".toml") -> dict[str, Path]:
     """Return the files of that kind in packages registered under `simstudy.studies`, by name."""
-    found: dict[str, Path] = {}
+    paths: dict[str, Path] = {}
     for entry in entry_points(group="simstudy.studies"):
         try:
             folder = Path(str(resources.files(entry.module)))
         except Exception:  # One broken package must not hide the others' studies.
             continue
-        found |= {path.name.removesuffix(suffix): path for path in folder.glob(f"*{suffix}")}
-    return dict(sorted(found.items()))
+        paths |= {path.name.removesuffix(suffix): path for path in folder.glob(f"*{suffix}")}
+    return dict(sorted(paths.items()))
 
 
 def find_study(name: str | Path) -> Path:

@@ -63,9 +63,9 @@ def expand_grid(
     if not cells:
         raise InputError("the designs' checks skip every cell of the grid.")
     namesakes = Counter(cell.id for cell in cells.values())
-    found = [_told_apart(cell) if namesakes[cell.id] > 1 else cell for cell in cells.values()]
-    drop_ambiguous((cell.arguments for cell in found), catalogue.chosen_labels)
-    return ExpandedGrid(found, skipped)
+    distinct = [_told_apart(cell) if namesakes[cell.id] > 1 else cell for cell in cells.values()]
+    drop_ambiguous((cell.arguments for cell in distinct), catalogue.chosen_labels)
+    return ExpandedGrid(distinct, skipped)
 
 
 def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Method]) -> None:
@@ -136,7 +136,7 @@ def _check_names(parameters: Parameters, axes: list[str]) -> None:
 def _told_apart(cell: Cell) -> Cell:
     """The digests in `identity` are alike for some objects that differ, such as two patterns."""
     arguments, finer = cell.arguments, {}
-    for name, found in arguments.objects.items():
+    for name, fingerprints in arguments.objects.items():
         kind = value_text(arguments.identity[name]).partition("#")[0]
-        finer[name] = f"{kind}#{short_hash([each.digest for each in found])}"
+        finer[name] = f"{kind}#{short_hash([each.digest for each in fingerprints])}"
     return replace(cell, arguments=replace(arguments, identity=arguments.identity | finer))

@@ -39,11 +39,11 @@ class InputFinder:
 
     def __init__(self, folders: Sequence[Path]) -> None:
         self._folders = folders
-        self._found: dict[tuple[str, int, bool], InputFile | None] = {}
+        self._by_text: dict[tuple[str, int, bool], InputFile | None] = {}
 
     def named_by(self, value: Any, plugin: Callable[..., Any]) -> list[InputFile]:
-        found = (self._find(text, plugin, or_folder=False) for text in texts_in(value))
-        return [each for each in found if each]
+        files = (self._find(text, plugin, or_folder=False) for text in texts_in(value))
+        return [each for each in files if each]
 
     def declared_by(self, plugin: Any) -> list[InputFile]:
         if (declaration := declaration_of(plugin)) is None:
@@ -59,21 +59,21 @@ class InputFinder:
         return files
 
     @property
-    def found(self) -> list[InputFile]:
-        return [each for each in self._found.values() if each]
+    def files(self) -> list[InputFile]:
+        return [each for each in self._by_text.values() if each]
 
     @property
     def used_folders(self) -> list[Path]:
-        files = [each for each in self.found if each.start]
+        files = [each for each in self.files if each.start]
         return [each for each in self._folders if any(each in file.folders for file in files)]
 
     def _find(self, text: str, plugin: Any, or_folder: bool) -> InputFile | None:
-        if (key := (text, id(plugin), or_folder)) not in self._found:
+        if (key := (text, id(plugin), or_folder)) not in self._by_text:
             file = getattr(inspect.unwrap(plugin), "__globals__", {}).get("__file__")
             folders = [*self._folders, *([Path(file).resolve().parent] if file else [])]
             having = [each for each in dict.fromkeys(folders) if _exists(each / text, or_folder)]
-            self._found[key] = InputFile(text, tuple(having)) if having else None
-        return self._found[key]
+            self._by_text[key] = InputFile(text, tuple(having)) if having else None
+        return self._by_text[key]
 
 
 def _exists(path: Path, or_folder: bool) -> bool:

@@ -15,13 +15,13 @@ _FRAMEWORK = ("simstudy", "sklearn")
 
 def versions(distributions: Iterable[str], imported: Iterable[str]) -> dict[str, str]:
     """Return the versions. `imported` has names as they are imported, such as "yaml"."""
-    found = {"python": platform.python_version(), "simstudy": simstudy.__version__}
+    by_name = {"python": platform.python_version(), "simstudy": simstudy.__version__}
     for name in [*_ALWAYS, *distributions]:
-        found.setdefault(name, _version(name) or "not installed")
-    for name in sorted(set(imported) - sys.stdlib_module_names - {"", *_FRAMEWORK, *found}):
+        by_name.setdefault(name, _version(name) or "not installed")
+    for name in sorted(set(imported) - sys.stdlib_module_names - {"", *_FRAMEWORK, *by_name}):
         for distribution in [name] if _version(name) else _distributions().get(name, ()):
-            found.setdefault(distribution, _version(distribution) or "not installed")
-    return found
+            by_name.setdefault(distribution, _version(distribution) or "not installed")
+    return by_name
 
 
 def _version(distribution: str) -> str | None:
@@ -34,7 +34,7 @@ def _version(distribution: str) -> str | None:
 @cache
 def _distributions() -> dict[str, list[str]]:
     """Return the distributions by the packages that they install. This is slow."""
-    found: dict[str, list[str]] = {}
+    by_package: dict[str, list[str]] = {}
     for each in metadata.distributions():
         # A distribution may be half installed.
         with suppress(OSError, ValueError, KeyError, TypeError):
@@ -43,5 +43,5 @@ def _distributions() -> dict[str, list[str]]:
             ]
             if name := each.metadata["Name"]:
                 for package in set(packages):
-                    found.setdefault(package, []).append(name)
-    return found
+                    by_package.setdefault(package, []).append(name)
+    return by_package

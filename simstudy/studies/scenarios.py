@@ -34,11 +34,11 @@ def read_scenarios(given: Any, parameters: Parameters, finder: InputFinder) -> l
         given = pd.DataFrame(given)
     file = None
     if isinstance(given, str | PurePath):
-        if not (found := finder.named_by(given, parameters.plugin.function)):
+        if not (files := finder.named_by(given, parameters.plugin.function)):
             raise InputError(
                 f"scenarios: {given} is not in the working folder, or beside the study file."
             )
-        file = found[0].paths[0]
+        file = files[0].paths[0]
     with located("scenarios"):
         frame = table_of(file or given, wanted=())
     with located(given) if file else nullcontext():

@@ -42,16 +42,16 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     free = np.vstack([np.ones(n), w, *([] if prepared.is_narrow else [prepared.terms])])
     plain = Ridge(prepared.linear, free, prepared.mass).fit(y, not prepared.is_narrow)
     families = _families(prepared, fits, blend, target, 1.0 if prepared.is_narrow else plain.size)
-    found = RidgeWeights(
+    balanced = RidgeWeights(
         families, prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
         1.0 if clusters is None else design_effect(blend.errors, clusters),
     )  # fmt: skip
     mu, tau = blend.averaged
-    value = float(target.of(mu, tau).mean() + found.weights @ (y - mu - w * tau))
+    value = float(target.of(mu, tau).mean() + balanced.weights @ (y - mu - w * tau))
 
     # The last family has seen the rows, so errors are too small with it and too large without.
-    unseen = found.unexplained + found.coefficients[-1] * families[-1].values[0]
-    least, most = (found.held_out(each, clusters) for each in (found.unexplained, unseen))
+    unseen = balanced.unexplained + balanced.coefficients[-1] * families[-1].values[0]
+    least, most = (balanced.held_out(each, clusters) for each in (balanced.unexplained, unseen))
     errors = np.sign(most) * np.sqrt(np.abs(least * most))
     parts = target.of(*blend.held_out)
 
@@ -62,8 +62,8 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     degrees = _SHRINKAGE_DEGREES + len(prepared.linear)
     unlearnt = moved * degrees / (degrees + signal)
     return Draw(
-        value, n * found.weights, n * found.weights * errors, parts - target.share * parts.mean(),
-        found.bias_variance + unlearnt**2, fits.treatment_mean, found.gap,
+        value, n * balanced.weights, n * balanced.weights * errors, parts - target.share * parts.mean(),
+        balanced.bias_variance + unlearnt**2, fits.treatment_mean, balanced.gap,
     )  # fmt: skip
 
 

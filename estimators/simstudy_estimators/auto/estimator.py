@@ -57,17 +57,17 @@ def aml_auto(
         return prepared, _in_users_units(prepared, mean, aim), len(draws)
 
     if not isinstance(data, Mapping) or data.get(OTHER_ARMS) is None:
-        found = _estimate(*settled(estimand), in_sample)
+        estimate = _estimate(*settled(estimand), in_sample)
     else:
         # An arm's mean does not depend on the arm that it is compared with, so contrasts add up.
         w = np.where(data[OTHER_ARMS], np.nan, data["w"])
         prepared, treated, draws = settled("treated_mean", int(np.argmax(w == 1)))
         _, control, _ = settled("treated_mean", int(np.argmax(w == 0)))
-        found = _estimate(prepared, _difference(treated, control), draws, in_sample)
+        estimate = _estimate(prepared, _difference(treated, control), draws, in_sample)
         arms = np.array([w == 1, w == 0]) * prepared.mass
-        found.unadjusted_weights = np.array([1, -1]) / arms.mean(axis=1) @ arms
-    found.estimand = estimand
-    return found
+        estimate.unadjusted_weights = np.array([1, -1]) / arms.mean(axis=1) @ arms
+    estimate.estimand = estimand
+    return estimate
 
 
 def _in_users_units(prepared: Prepared, draw: Draw, aim: Aim) -> Draw:

@@ -128,12 +128,12 @@ def _indices(
     searches = [(w, y, terms[:0], everyone), (y, w, w[None], everyone)]
     if arm is not None:
         searches += [(y, w, terms[:0], arm == each) for each in (0, 1)]
-    found = []
+    indices = []
     for target, guide, given, rows in searches:
         if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
             beta = curved_direction(
                 z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
                 terms[:, rows], standardise(guide[rows]), given[:, rows],
             )  # fmt: skip
-            found += [] if beta is None else [standardise(z @ beta)]
-    return found
+            indices += [] if beta is None else [standardise(z @ beta)]
+    return indices

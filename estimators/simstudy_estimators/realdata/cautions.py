@@ -26,13 +26,13 @@ _WEIGHT_NAME = re.compile(
 
 
 def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
-    found = [
+    texts = [
         f"Covariate {name!r} is constant, and has no effect on the estimate."
         for name, column in checked.covariates.items()
         if column.nunique() == 1
     ]
     if roles.covariates is None and roles.weights is None:
-        found += [
+        texts += [
             f"{name!r} was used as a covariate. If it holds sampling weights, say so with "
             "--weights (weights= in Python)."
             for name in checked.covariates
@@ -43,7 +43,7 @@ def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
     checks = [_codes_as_dose(checked), _few_events(checked, seen), _determined(checked, seen)]
     if CLUSTER_IDS in data and (count := data[CLUSTER_IDS].max() + 1) < _FEW_CLUSTERS:
         checks.append(f"There are only {count} clusters, so the standard error is itself rough.")
-    return checked.cautions + found + [text for text in checks if text]
+    return checked.cautions + texts + [text for text in checks if text]
 
 
 def _codes_as_dose(checked: CheckedData) -> str | None:

@@ -175,13 +175,13 @@ def _sampling_weights(column: pd.Series) -> pd.Series:
 
 def _cluster_numbers(labels: np.ndarray, name: Any) -> np.ndarray:
     """Number the clusters in order of appearance, so that renaming them changes nothing."""
-    found, distinct = pd.factorize(labels)
+    codes, distinct = pd.factorize(labels)
     if len(distinct) < MIN_CLUSTERS:
         raise InputError(
             f"{name!r} makes {counted(len(distinct), 'cluster')}; a standard error by cluster "
             f"needs {MIN_CLUSTERS} or more."
         )
-    return found
+    return codes
 
 
 def _check_rows(data: dict[str, Any], named: dict[str, Any]) -> None:

@@ -54,10 +54,13 @@ def dependence_warnings(checked: CheckedData) -> list[str]:
     sizes = {
         name: _groups_of_one_treatment(each, arms, len(columns)) for name, each in columns.items()
     }
-    if not (found := [f"{name!r} ({size:,} groups)" for name, size in sizes.items() if size]):
+    if not (
+        columns_named := [f"{name!r} ({size:,} groups)" for name, size in sizes.items() if size]
+    ):
         return []
     return [
-        f"The treatment never varies within the groups of {listed(found)}. If it was given to "
+        f"The treatment never varies within the groups of {listed(columns_named)}. If it was given "
+        "to "
         "whole groups, the standard error is too small. Name the groups' column with "
         f"{_AS_CLUSTER}."
     ]

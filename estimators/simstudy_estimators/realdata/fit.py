@@ -194,7 +194,7 @@ def _combine(
     ).T
     se = np.sqrt(np.mean(ses**2) + values.var())
     extras = [json.loads(answer.extras or "{}") for answer in answers]
-    found = max(extras, key=lambda each: each.get("gap") or 0)
+    diagnostics = max(extras, key=lambda each: each.get("gap") or 0)
     if np.isnan(se) and np.isnan(lows).any():
         notes.append(f"{plugin.name} gives no standard error, so there is no interval.")
     weights, influence, weighting = averaged("weights"), averaged("influence"), None
@@ -202,9 +202,9 @@ def _combine(
         weighting = weighting_of(
             checked, weights, averaged("unadjusted_weights"), averaged("covariate_targets")
         )
-        found["effective_n"] = weighting.effective_n
+        diagnostics["effective_n"] = weighting.effective_n
     if CLUSTER_IDS in checked.data:
-        found["clusters"] = int(checked.data[CLUSTER_IDS].max() + 1)
+        diagnostics["clusters"] = int(checked.data[CLUSTER_IDS].max() + 1)
     estimand = getattr(outcomes[0].returned, "estimand", None)
     if weights is not None or estimand is not None:
         notes += overlap_warnings(checked, weighting, estimand)
@@ -230,7 +230,7 @@ def _combine(
         weights=by_row(weights, "weight"),
         influence=by_row(influence, "influence"),
         balance=None if weighting is None else weighting.balance,
-        diagnostics=found,
+        diagnostics=diagnostics,
         warnings=notes,
         _title=title,
         _left_out=checked.left_out,

@@ -48,8 +48,8 @@ def allow_draws(plugin: BoundEstimator, x: np.ndarray) -> None:
         plugin.params["max_draws"] = int(np.clip(_DRAWS_BUDGET // x.size, 1, _MOST_DRAWS))
 
 
-def check_estimand(plugin: BoundEstimator, wanted: str | None, found: str | None) -> None:
-    if wanted not in (None, found) and "estimand" not in plugin.params:
+def check_estimand(plugin: BoundEstimator, wanted: str | None, given: str | None) -> None:
+    if wanted not in (None, given) and "estimand" not in plugin.params:
         raise InputError(f"{plugin.name} does not give the estimand {wanted!r}. aml_auto does.")
 
 

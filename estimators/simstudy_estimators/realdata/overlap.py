@@ -50,14 +50,14 @@ def overlap_warnings(
 ) -> list[str]:
     signs = [] if weighting is None else _signs_in_weights(weighting)
     if not checked.is_binary or estimand == "overlap":
-        found = _poor_overlap(signs)
+        texts = _poor_overlap(signs)
     elif checked.in_other_arms.any():
-        found = _for_each_arm(checked, signs)
+        texts = _for_each_arm(checked, signs)
     else:
-        found = _for_two_arms(checked, signs, estimand)
-    if estimand in ("ate", "att") and found and found[0].startswith((_POOR, _ONE_ARM)):
-        found[0] += _BY_OVERLAP
-    return found
+        texts = _for_two_arms(checked, signs, estimand)
+    if estimand in ("ate", "att") and texts and texts[0].startswith((_POOR, _ONE_ARM)):
+        texts[0] += _BY_OVERLAP
+    return texts
 
 
 def _for_each_arm(checked: CheckedData, signs: list[str]) -> list[str]:
@@ -94,18 +94,18 @@ def _for_two_arms(checked: CheckedData, signs: list[str], estimand: str | None) 
         )
     levels = [each for each in levels if each.is_treated in arms]
     telling = [each for each in levels if not each.is_by_chance]
-    found = _poor_overlap(signs) + _level_warnings(telling, checked)
+    texts = _poor_overlap(signs) + _level_warnings(telling, checked)
     treated_are_matched = lone[True] <= _LONE_SHARE * is_treated.mean() and not any(
         each.is_treated for each in telling
     )
     if len(arms) == 2 and (share > _LONE_SHARE or telling) and treated_are_matched:
-        found[0] += _ON_THE_TREATED
+        texts[0] += _ON_THE_TREATED
     if rare := [each for each in levels if each.is_by_chance and each.is_text]:
-        found.append(
+        texts.append(
             f"Some rare levels occur in one arm only: {_named(rare)}. Chance can explain that. "
             "If they matter to the outcome, pool them with others."
         )
-    return found
+    return texts
 
 
 def _signs_in_weights(weighting: Weighting) -> list[str]:
@@ -182,15 +182,15 @@ def _one_arm_levels(checked: CheckedData, units: Ints) -> list[_Level]:
         for name, column in checked.covariates.items()
         if column.dtype != float or column.nunique() <= _FEW_VALUES
     }
-    looked_at, found = sum(map(len, tables.values())), []
+    looked_at, levels = sum(map(len, tables.values())), []
     for column, table in tables.items():
         for level, share, count, drawn in table[table["share"].isin([0, 1])].itertuples():
             chance = (treated_share if share else 1 - treated_share) ** drawn
             is_text = isinstance(level, str)
             name = f"{column}={level if is_text else format(level, 'g')}"
             is_by_chance = chance * looked_at > _FALSE_ALARM
-            found.append(_Level(column, name, count, bool(share), is_text, is_by_chance))
-    return sorted(found, key=lambda each: -each.rows)
+            levels.append(_Level(column, name, count, bool(share), is_text, is_by_chance))
+    return sorted(levels, key=lambda each: -each.rows)
 
 
 def _level_warnings(levels: list[_Level], checked: CheckedData) -> list[str]:

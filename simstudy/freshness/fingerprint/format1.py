@@ -238,12 +238,12 @@ def _field_defaults(owner: type) -> dict[str, tuple[Any, ...]]:
     """A subclass of one of the framework's classes counts with the fields that it had then."""
     base = next((each for each in _FIELDS if issubclass(owner, each)), None)
     inherited = dataclasses.fields(base) if base else ()
-    found = dict(_FIELDS[base]) if base else {}
+    defaults = dict(_FIELDS[base]) if base else {}
     for field in dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ():
         if field not in inherited:
             both = (field.default, field.default_factory)
-            found[field.name] = tuple(each for each in both if each is not dataclasses.MISSING)
-    return found
+            defaults[field.name] = tuple(each for each in both if each is not dataclasses.MISSING)
+    return defaults
 
 
 def _released_state(kind: type, state: Any) -> Any:

@@ -142,8 +142,8 @@ def pickled_contents(value: Any, is_own: bool) -> list[Any]:
 
 
 def attributes(value: Any, is_own: bool) -> dict[Any, Any]:
-    found = getattr(value, "__dict__", None)
-    return _lasting(type(value), found, is_own) if type(found) is dict else {}
+    state = getattr(value, "__dict__", None)
+    return _lasting(type(value), state, is_own) if type(state) is dict else {}
 
 
 def _chooses_its_state(kind: type) -> bool:

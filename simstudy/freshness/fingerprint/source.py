@@ -135,12 +135,12 @@ def _compiled(source: str) -> list[CodeType]:
 
 @lru_cache(maxsize=256)
 def _nodes(source: str) -> dict[tuple[str, int], list[_Definition]]:
-    found: dict[tuple[str, int], list[_Definition]] = {}
+    nodes: dict[tuple[str, int], list[_Definition]] = {}
     for node in ast.walk(parsed(source)):
         if isinstance(node, _Definition):
             first = min(each.lineno for each in [node, *getattr(node, "decorator_list", [])])
-            found.setdefault((getattr(node, "name", "<lambda>"), first), []).append(node)
-    return found
+            nodes.setdefault((getattr(node, "name", "<lambda>"), first), []).append(node)
+    return nodes
 
 
 class _Stripper(ast.NodeTransformer):

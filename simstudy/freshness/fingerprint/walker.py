@@ -48,7 +48,7 @@ class Walker:
     def __init__(self, package: str, paths: PathNames | None) -> None:
         # An installed plugin's package is followed like the user's own code.
         self.package = package
-        self.found = Fingerprint()
+        self.findings = Fingerprint()
         self._given_paths, self._paths = paths, dict[str | None, PathNames]()
         self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
@@ -56,14 +56,14 @@ class Walker:
         self._in_memos: list[Named] = []
 
     def walk(self, value: Any) -> Fingerprint:
-        found = self.found
-        found.digest, found.parts = self._graph.digest(value), self._graph.parts
-        unhashed, plugins = list(found.unhashed), list(found.plugins)
+        findings = self.findings
+        findings.digest, findings.parts = self._graph.digest(value), self._graph.parts
+        unhashed, plugins = list(findings.unhashed), list(findings.plugins)
         while self._in_memos:
             held, self._in_memos = self._in_memos, []
-            found.in_memos = short_hash(found.in_memos, self._graph.digest(held))
-        found.unhashed, found.plugins = unhashed, plugins
-        return found
+            findings.in_memos = short_hash(findings.in_memos, self._graph.digest(held))
+        findings.unhashed, findings.plugins = unhashed, plugins
+        return findings
 
     def is_own(self, value: Any) -> bool:
         """Return whether a module, function, class or instance is of the user's own code."""
@@ -83,7 +83,7 @@ class Walker:
         if isinstance(value, Global):
             return [self._constant(value.name, value.namespace)]
         if isinstance(value, RFunction):
-            self.found.texts.update(re.findall(r'"([^"\\\n]+)"', value.code))
+            self.findings.texts.update(re.findall(r'"([^"\\\n]+)"', value.code))
             return [*(Named(*each) for each in value.parts.items()), *self._declaration(value)]
         if isinstance(value, ModuleType):
             return self._module(value, [name for name in vars(value) if not name.startswith("__")])
@@ -105,7 +105,7 @@ class Walker:
         if type(value).__name__ == "_lru_cache_wrapper":
             return [value.__wrapped__, *self._declaration(value)]
         if isinstance(value, PurePath):
-            self.found.texts.add(str(value))
+            self.findings.texts.add(str(value))
             return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
         if isinstance(value, np.ufunc):  # Only the garbage collector sees frompyfunc's function.
             inner = [each for each in gc.get_referents(value) if type(each) is not dict]
@@ -115,8 +115,8 @@ class Walker:
     def _text(self, text: str) -> str:
         if len(text) >= _LONGEST_TEXT:
             return text
-        if len(self.found.texts) < _MAX_TEXTS:
-            self.found.texts.add(text)
+        if len(self.findings.texts) < _MAX_TEXTS:
+            self.findings.texts.add(text)
         if "/" not in text and os.sep not in text:
             return text
         file = (self._graph.owner.namespace or {}).get("__file__")
@@ -124,7 +124,7 @@ class Walker:
             self._paths[file] = PathNames(Path(file).parent if file else Path.cwd())
         paths = self._given_paths if self._graph.owner.namespace is None else self._paths[file]
         if (name := paths.in_text(text) if paths else text) != text:
-            self.found.rehashed.add(self._graph.owner.name)
+            self.findings.rehashed.add(self._graph.owner.name)
         return name
 
     def _instance(self, value: Any) -> list[Any]:
@@ -136,7 +136,7 @@ class Walker:
         if not is_own and (contents := objects.library_contents(value, self.is_own)) is not None:
             return contents
         if _is_generator(value):
-            self.found.generators.append(Named(self._graph.owner.name, value))
+            self.findings.generators.append(Named(self._graph.owner.name, value))
         if len(self._graph) > _MAX_OBJECTS:
             return self._unhashed(f"more than {_MAX_OBJECTS:,} objects")
         try:
@@ -149,9 +149,9 @@ class Walker:
         return [self._without_memos(each, home) for each in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
-        self.found.rehashed.add(owner := self._graph.owner.name)
-        if (described := f"{owner} ({what})" if owner else what) not in self.found.unhashed:
-            self.found.unhashed.append(described)
+        self.findings.rehashed.add(owner := self._graph.owner.name)
+        if (described := f"{owner} ({what})" if owner else what) not in self.findings.unhashed:
+            self.findings.unhashed.append(described)
         return []
 
     def _class(self, value: type) -> list[Any]:
@@ -191,8 +191,8 @@ class Walker:
         code, namespace = function.__code__, function.__globals__
         self._graph.owner = Named(code.co_qualname, function, namespace)
         self._note_module(namespace.get("__name__", ""))
-        self.found.functions.append(function)
-        self.found.texts.update(texts_in(code))
+        self.findings.functions.append(function)
+        self.findings.texts.update(texts_in(code))
         text, names = normal_form(code), names_in(code)
         positional = reversed(code.co_varnames[: code.co_argcount])
         defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
@@ -218,7 +218,7 @@ class Walker:
     def _declaration(self, value: Any) -> list[Any]:
         if not callable(value) or (declaration := declaration_of(value)) is None:
             return []
-        self.found.plugins.append(value)
+        self.findings.plugins.append(value)
         declared = {
             "oracle=True": declaration.oracle,
             "setup": declaration.setup,
@@ -261,10 +261,10 @@ class Walker:
         if (id(namespace), name) not in self._constants:
             value = self._unless_memo(name, namespace[name], namespace)
             if type(value) is str and os.path.isabs(value):
-                self.found.texts.add(value)
+                self.findings.texts.add(value)
                 value = str(self._portable(PurePath(value), namespace))
             self._constants[id(namespace), name] = Named(name, value, namespace)
-            self.found.constants.append(self._constants[id(namespace), name])
+            self.findings.constants.append(self._constants[id(namespace), name])
         return self._constants[id(namespace), name]
 
     def _without_memos(self, held: Any, namespace: dict[str, Any]) -> Any:
@@ -290,10 +290,10 @@ class Walker:
             memo, is_filled = Memo(namespace, name), True
         else:
             return value
-        self.found.memos.append(memo)
+        self.findings.memos.append(memo)
         if is_filled:
             self._in_memos.append(Named(name, value, namespace))
-            self.found.rehashed |= {name, self._graph.owner.name}
+            self.findings.rehashed |= {name, self._graph.owner.name}
         return None if memo.name else {}
 
     def _portable(self, path: PurePath, namespace: dict[str, Any] | None) -> PurePath:
@@ -308,7 +308,7 @@ class Walker:
         if {"import_module", "__import__"}.intersection(names_in(code)):
             tops = [text.partition(".")[0] for text in texts_in(code)]
             tops = [top for top in tops if top.isidentifier() and _is_importable(top)]
-            self.found.libraries.update(top for top in tops if not is_user_package(top))
+            self.findings.libraries.update(top for top in tops if not is_user_package(top))
         for name, level, members in imports_of(code):
             top = name.partition(".")[0]
             if not (level or top == self.package or is_user_package(top)):
@@ -319,10 +319,10 @@ class Walker:
 
     def _note_module(self, name: str) -> None:
         if name in sys.modules:
-            self.found.modules[name] = sys.modules[name]
+            self.findings.modules[name] = sys.modules[name]
 
     def _note_library(self, name: str) -> None:
-        self.found.libraries.add(name.partition(".")[0])
+        self.findings.libraries.add(name.partition(".")[0])
 
 
 def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:

@@ -36,8 +36,8 @@ class Check(NamedTuple):
 
 def checks(selection: Selection) -> list[Check]:
     wild, failed = _odd_rows(selection)
-    found = [*_wild(wild), *_gathered_failures(selection, failed)]
-    return [*found, *_lasting_biases(selection), *_twins(selection)]
+    odd = [*_wild(wild), *_gathered_failures(selection, failed)]
+    return [*odd, *_lasting_biases(selection), *_twins(selection)]
 
 
 def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -76,7 +76,7 @@ class Contest:
 
 
 def contests(selection: Selection, rival: str | None) -> list[Contest]:
-    summary, spaces, found = selection.evaluation.summary, dict[tuple[str, ...], Space](), []
+    summary, spaces, every = selection.evaluation.summary, dict[tuple[str, ...], Space](), []
     failures = summary.pivot(index=["estimand", "cell_id"], columns="estimator", values="failures")
     coverage = _by_estimand(selection, "coverage", summary["coverage"].notna().any())
     is_tested = summary["reps_with_p"].any() or any(
@@ -100,13 +100,13 @@ def contests(selection: Selection, rival: str | None) -> list[Contest]:
             contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
         if (rates := tests.get(estimand)) and rates.cells == surface.cells:
             _add_size(contest, rates, _are_null(selection, rates, distances.get(estimand)))
-        found.append(contest)
-    return found
+        every.append(contest)
+    return every
 
 
 def _judged(selection: Selection) -> list[Surface]:
     """Return the first measure that each estimand has, and each score."""
-    found: dict[str, Surface] = {}
+    judged: dict[str, Surface] = {}
     measures = [
         e for e in selection.measures if len(e.subject) <= MANY_ESTIMANDS or selection.is_named
     ]
@@ -116,10 +116,10 @@ def _judged(selection: Selection) -> list[Surface]:
         r for e in measures for r in e.subject
     }
     for measure in sorted(measures, key=lambda each: each.family != ADJUSTED_POWER):
-        if measure.subject or wanted - found.keys():
-            found = {each.estimand: each for each in surfaces(selection, measure)} | found
+        if measure.subject or wanted - judged.keys():
+            judged = {each.estimand: each for each in surfaces(selection, measure)} | judged
     order = list(selection.evaluation.summary["estimand"].unique())
-    return sorted(found.values(), key=lambda each: order.index(each.estimand))
+    return sorted(judged.values(), key=lambda each: order.index(each.estimand))
 
 
 def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, Surface]:

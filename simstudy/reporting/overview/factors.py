@@ -49,8 +49,8 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
             scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
             noise = scale @ surface.between_cells(column) @ scale.T
             spare = (surface.reps[cells, column] - 1).sum() / 2
-            found = _net_shares(own, terms, noise, spare, is_crossed, alpha)
-            for term, share in zip(terms, found, strict=True):
+            net = _net_shares(own, terms, noise, spare, is_crossed, alpha)
+            for term, share in zip(terms, net, strict=True):
                 name = ":".join(each.name for each in term.factors)
                 yield Share(surface.labels[column], name, share, _trend(term, cells, own))
 

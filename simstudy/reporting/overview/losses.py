@@ -35,12 +35,12 @@ class Loss(NamedTuple):
 def losses(contests: list[Contest]) -> list[Loss]:
     """Return every clear loss, with the gravest first."""
     tests = sum(len(e.surface.labels) * (1 + len(e.calibrations)) for e in contests)
-    found: list[Loss] = []
+    clear: list[Loss] = []
     for contest in contests:
-        found += _defeats(contest, ALPHA / tests)
+        clear += _defeats(contest, ALPHA / tests)
         for calibration in contest.calibrations:
-            found += _faults(contest, calibration, ALPHA / tests)
-    return sorted(found, key=lambda each: -each.gravity)
+            clear += _faults(contest, calibration, ALPHA / tests)
+    return sorted(clear, key=lambda each: -each.gravity)
 
 
 def gap_between(contest: Contest, own: int, other: int, cells: Mask) -> Sum:

@@ -66,7 +66,7 @@ class Factor:
 def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
     """Return the factors that vary among these cells."""
     records = [{"design": cell.design} | cell.shown for cell in cells]
-    found = []
+    factors = []
     for name in dict.fromkeys(name for each in records for name in each):
         keys: list[Any] = [_key(each[name]) if name in each else None for each in records]
         levels = {key: each[name] for key, each in zip(keys, records, strict=True) if name in each}
@@ -74,8 +74,8 @@ def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
         order = {key: at for at, key in enumerate(sorted(levels) if is_ordered else levels)}
         if len(levels) > 1:
             codes = np.array([order.get(key, -1) for key in keys])
-            found.append(Factor(name, [levels[key] for key in order], codes, is_ordered))
-    return found
+            factors.append(Factor(name, [levels[key] for key in order], codes, is_ordered))
+    return factors
 
 
 def _key(value: Any) -> Any:
@@ -151,7 +151,7 @@ class Space:
 
     def _sharpest(self, centred: Floats, known: Mask) -> list[list[int]]:
         """Return the places of the conditions of ever more detailed regions."""
-        total, masks, found = known.sum(), self._masks, [list[int]()]
+        total, masks, sharpest = known.sum(), self._masks, [list[int]()]
         owners = np.array([id(each.factor) for each in self._conditions])
 
         def contrast(sums: Floats, counts: Floats) -> Floats:
@@ -182,5 +182,5 @@ class Space:
                 gain, chosen = extended(chosen[1:])
             if gain > _GAIN * reached:
                 reached = gain
-                found.append(chosen)
-        return found
+                sharpest.append(chosen)
+        return sharpest

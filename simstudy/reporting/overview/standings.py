@@ -33,7 +33,7 @@ def standings(contest: Contest, handicaps: dict[str, str]) -> list[Standing]:
     common = contest.over_best(
         np.where(contest.counted[:, None], surface.loss(surface.common), np.nan)
     )
-    chances, found, order = _chances(contest), [], {}
+    chances, ranking, order = _chances(contest), [], {}
     for column, label in enumerate(surface.labels):
         known, failures = ~np.isnan(excess[:, column]), contest.failures[:, column]
         if not (known.any() or failures.any()):
@@ -59,12 +59,12 @@ def standings(contest: Contest, handicaps: dict[str, str]) -> list[Standing]:
             failures=int(failures.sum()),
             handicap=handicaps.get(label, "fails in whole cells" if lost.any() else ""),
         )
-        found.append(standing)
-    found.sort(key=lambda each: (bool(each.handicap), order[each.label]))
-    for each in found:
-        gap = gap_between(contest, each.column, found[0].column, contest.counted)
-        each.is_level = not each.handicap and not gap.is_positive(_ALPHA / max(len(found) - 1, 1))
-    return found
+        ranking.append(standing)
+    ranking.sort(key=lambda each: (bool(each.handicap), order[each.label]))
+    for each in ranking:
+        gap = gap_between(contest, each.column, ranking[0].column, contest.counted)
+        each.is_level = not each.handicap and not gap.is_positive(_ALPHA / max(len(ranking) - 1, 1))
+    return ranking
 
 
 def _mean(values: Floats) -> float:
@@ -73,10 +73,10 @@ def _mean(values: Floats) -> float:
 
 def _chances(contest: Contest) -> list[tuple[np.ndarray, Floats]]:
     """Return each cell's candidates for the best, with their weights against each estimator."""
-    found = []
+    by_cell = []
     for cell, loss in enumerate(contest.loss):
         rivals = np.where(contest.is_rival & ~np.isnan(loss), loss, np.inf)
         chances = chances_against_each(rivals, contest.surface.between_estimators(cell))
         places = np.flatnonzero(chances.any(axis=0))
-        found.append((places, chances[:, places]))
-    return found
+        by_cell.append((places, chances[:, places]))
+    return by_cell

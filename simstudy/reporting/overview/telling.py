@@ -224,9 +224,9 @@ class Teller:
 
     def _checks(self) -> Iterator[Item]:
         """Findings of one kind about several estimators take turns with the other kinds."""
-        found = self._findings.checks
-        turns = [sum(e.check == each.check for e in found[:at]) for at, each in enumerate(found)]
-        for _, check in sorted(zip(turns, found, strict=True), key=lambda pair: pair[0]):
+        checks = self._findings.checks
+        turns = [sum(e.check == each.check for e in checks[:at]) for at, each in enumerate(checks)]
+        for _, check in sorted(zip(turns, checks, strict=True), key=lambda pair: pair[0]):
             is_named = check.estimand not in ("", SOLE_ESTIMAND, POOLED)
             subject = self._name(check.estimator) + (
                 f", {self._words.name(check.estimand)}" if is_named else ""
@@ -257,8 +257,8 @@ class Teller:
             f"{each}."
         )
         cells, labels = set(self._selection.evaluation.cells), self._selection.labels
-        found = causes(folder, with_warnings=False) if folder and self._can_replay else []
-        if first := next((e for e in found if e.cell in cells and e.estimator in labels), None):
+        failures = causes(folder, with_warnings=False) if folder and self._can_replay else []
+        if first := next((e for e in failures if e.cell in cells and e.estimator in labels), None):
             yield Item(
                 f"{text} Most often, {first.place}: {first.message[:100]}",
                 first.replay_command(self._folder),

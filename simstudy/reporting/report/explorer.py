@@ -127,7 +127,7 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
     if request.rival is not None:
         sign, ideal = ("÷", 1.0) if request.ratio_to is not None else ("−", 0.0)
         label += f" {sign} {selection.words.name(request.rival)}"
-    found = {
+    entry = {
         "name": measure.name,
         "label": label,
         "ideal": None if request.combine == "rank" else ideal,
@@ -138,11 +138,11 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
     }
     is_plain = type(measure.statistic) in (Mean, RootMean) or not measure.is_in_summary
     if not (is_plain or selection.measured.is_derived or len(selection.cells) == 1):
-        found["inAverages"] = _packed(_errors_by_influence(selection, measure))
+        entry["inAverages"] = _packed(_errors_by_influence(selection, measure))
     for name, column in (("reps", reps_column(measure)), ("failures", failures_column(measure))):
         if column in summary:
-            found[name] = summary[column].fillna(0).astype(int).tolist()
-    return found
+            entry[name] = summary[column].fillna(0).astype(int).tolist()
+    return entry
 
 
 def _errors_by_influence(selection: Selection, measure: NamedMeasure) -> np.ndarray:

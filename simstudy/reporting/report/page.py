@@ -67,7 +67,7 @@ def report(request: ReportRequest) -> Path:
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
     )
-    found = causes(folder) if folder and not manifest.is_from_elsewhere else []
+    failures = causes(folder) if folder and not manifest.is_from_elsewhere else []
     page = _template().render(
         manifest=manifest,
         study=manifest.study,
@@ -78,7 +78,7 @@ def report(request: ReportRequest) -> Path:
         main_table=formats.as_html(layout.grid(None, None, False)),
         data=explorer_data(explored(request, selection), findings),
         failures=_failure_rates(findings.selection),
-        causes=[e for e in found if e.estimator in selection.labels][:_MOST_CAUSES],
+        causes=[e for e in failures if e.estimator in selection.labels][:_MOST_CAUSES],
         folder=_FOLDER,
         parameters=selection.grid_in_words(),
         labels=selection.labels,

@@ -24,21 +24,21 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
     scores = [each for each in selection.measures if each.subject]
     count = int(np.clip(_IN_ALL / len(summary) / (1 + len(scores)), _FEWEST, _MOST))
     places = pd.Series(summary.index, pd.MultiIndex.from_frame(summary[_GROUP]))
-    found: dict[str, list[pd.DataFrame]] = {}
+    sampled: dict[str, list[pd.DataFrame]] = {}
     for block in () if selection.measured.grouping else selection.evaluation.blocks():
         rows = selection.with_scenarios(block[block["ok"] & (block["group"] >= 0)])
         keys = pd.MultiIndex.from_arrays([rows["_scenario"], rows["estimator"].astype(str)])
         rows = rows.assign(row=places.reindex(keys).to_numpy()).dropna(subset="row")
         for name, frame in _quantities(rows, selection):
             # A large cell comes in several blocks, of which the first is plenty.
-            earlier = found.setdefault(name, [])
+            earlier = sampled.setdefault(name, [])
             for each in earlier[-1:]:
                 frame = frame[~frame["row"].isin(each.attrs["seen"])]
             thinned = _thinned(frame.dropna(subset="value"), count)
             thinned.attrs["seen"] = tuple(rows["row"].unique())
             earlier.append(thinned)
     joined = {
-        name: np.vstack([each.to_numpy(float) for each in own]) for name, own in found.items()
+        name: np.vstack([each.to_numpy(float) for each in own]) for name, own in sampled.items()
     }
     return {name: each for name, each in joined.items() if len(each)}
 

@@ -82,7 +82,7 @@ class Grid:
         """Split the table into narrower ones that fit, as far as that can be done."""
         if not self.splits or fits(self):
             return [self]
-        level, found, held = self.splits[0], list[Grid](), list[str]()
+        level, parts, held = self.splits[0], list[Grid](), list[str]()
 
         def panel(keys: list[str]) -> Grid:
             columns = [each for each in self.columns if each.keys[level] in keys]
@@ -90,9 +90,9 @@ class Grid:
 
         for key in dict.fromkeys(each.keys[level] for each in self.columns):
             if held and not fits(panel([*held, key])):
-                found, held = found + panel(held).panels(fits), []
+                parts, held = parts + panel(held).panels(fits), []
             held.append(key)
-        return found + panel(held).panels(fits)
+        return parts + panel(held).panels(fits)
 
     def only(self, columns: list[Column]) -> "Grid":
         used = {row for column in columns for row in column.entries}

@@ -80,7 +80,7 @@ def _entry(entry: TableEntry) -> str:
 
 def _signed(figures: str) -> str:
     figures = re.sub(r"(?<!e)-(?=[\di])", "$-$", figures).replace("inf", r"$\infty$")
-    return re.sub(r"e([-+]\d+)", lambda found: rf"$\times10^{{{int(found[1])}}}$", figures)
+    return re.sub(r"e([-+]\d+)", lambda match: rf"$\times10^{{{int(match[1])}}}$", figures)
 
 
 def _width(tex: str) -> float:

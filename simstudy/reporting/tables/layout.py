@@ -75,7 +75,7 @@ class Layout:
         figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
         for row, column, figure in keyed:
             figures.setdefault(column, {})[places[row]] = figure
-        found = [
+        written = [
             Column(
                 tuple(text(*each, True) for each in zip(across, key, strict=True)) or (Text(),),
                 key or ("",),
@@ -88,7 +88,7 @@ class Layout:
         splits = sorted(across, key=lambda name: (not self._is_measure(name), name == ESTIMATOR))
         parameters = [
             selection.words.name(name)
-            if all(each.headings[at] != each.levels[at] for each in found)
+            if all(each.headings[at] != each.levels[at] for each in written)
             else Text()
             for at, name in enumerate(across)
         ]
@@ -99,7 +99,7 @@ class Layout:
         return Grid(
             stubs=list(map(selection.words.name, stubs)),
             rows=dict(enumerate(labels)),
-            columns=found,
+            columns=written,
             notes=[e for e in notes if is_terse or not isinstance(e, Hint)],
             ranked_by=Text.joined(", ", map(selection.measure_text, self._marks.marked)),
             caption=caption,

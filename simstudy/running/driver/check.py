@@ -80,7 +80,7 @@ def check(file: str | Path | Study) -> dict[str, list[str]]:
         study, untested, borrowed = resolve(file), {}, set()
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         problems = _Examiner(Inspection(study), scratch).problems()
-    return untested | {name: found for name, found in problems.items() if name not in borrowed}
+    return untested | {name: texts for name, texts in problems.items() if name not in borrowed}
 
 
 @dataclass(frozen=True)
@@ -108,13 +108,13 @@ class _Examiner:
 
     def problems(self) -> dict[str, list[str]]:
         cells = {cell.name: cell for cell in reversed(self._job.cells.values())}.values()
-        found = {f"design {cell.name}": self._design(cell) for cell in cells}
-        found |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
+        by_plugin = {f"design {cell.name}": self._design(cell) for cell in cells}
+        by_plugin |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
         for cell in self._usable:
             for label, text in self._in_company(cell).items():
-                found[f"estimator {label}"].append(text)
+                by_plugin[f"estimator {label}"].append(text)
         untested = ["was not tested: no estimator gave it a result."]
-        return found | {
+        return by_plugin | {
             f"score {s.name}": self._scores.get(s.name, untested) for s in self._job.scores
         }
 
@@ -148,12 +148,12 @@ class _Examiner:
         # Only a batch can show that samples are mixed.
         usable = sorted(self._usable, key=lambda cell: not (cell.batch and method.batch))
         for number, cell in enumerate(usable):
-            if not (found := self._estimator_on(cell, method)):
+            if not (problems := self._estimator_on(cell, method)):
                 return []
-            if _MIXES in found:
-                return found
+            if _MIXES in problems:
+                return problems
             if number == 0:
-                first = found
+                first = problems
         return first
 
     def _estimator_on(self, cell: Call, method: Call) -> list[str]:
@@ -179,17 +179,17 @@ class _Examiner:
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
         for name in (score.name for score in self._job.scores):
-            found = _failures(trial.rows[_is_of(trial.rows, [name])], f" of {method.label}")
-            found += _moved(trial, f"score {name}") or (
+            problems = _failures(trial.rows[_is_of(trial.rows, [name])], f" of {method.label}")
+            problems += _moved(trial, f"score {name}") or (
                 [_UNSTEADY_SCORE] if name in unsteady else []
             )
-            self._scores[name] = self._scores.get(name) or found
+            self._scores[name] = self._scores.get(name) or problems
 
     def _in_company(self, cell: Call) -> dict[str, str]:
         """Return the estimators that change another's results, and those others."""
         tried = [m for m in self._job.methods if (cell.label, m.label) in self._alone]
         victims = self._disturbed(cell, self._job.methods, tried) if tried else []
-        found = {}
+        texts = {}
         for victim in victims:
             others = (m for m in self._job.methods if m is not victim)
             culprit = next(
@@ -200,10 +200,10 @@ class _Examiner:
                 "variable or a library's setting. Keep it inside the function, or use ctx.shared."
             )
             name = culprit.label if culprit else "the other estimators"
-            found[victim.label] = f"gives different results when run with {name}. {shared}"
+            texts[victim.label] = f"gives different results when run with {name}. {shared}"
             if culprit:
-                found.setdefault(culprit.label, f"changes what {victim.label} sees. {shared}")
-        return found
+                texts.setdefault(culprit.label, f"changes what {victim.label} sees. {shared}")
+        return texts
 
     def _disturbed(self, cell: Call, company: list[Call], watched: list[Call]) -> list[Call]:
         if len(company) < 2:

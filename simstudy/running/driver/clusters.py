@@ -86,11 +86,11 @@ def _check_installed(client: Client) -> None:
         return importlib.util.find_spec("simstudy") is not None
 
     try:
-        found = {"the scheduler": client.run_on_scheduler(is_installed)}
-        found |= client.run(is_installed, on_error="ignore")
+        has_it = {"the scheduler": client.run_on_scheduler(is_installed)}
+        has_it |= client.run(is_installed, on_error="ignore")
     except Exception as error:
         raise RunError(f"the cluster cannot run this Python's code ({describe(error)})") from error
-    if lacking := [name for name, installed in found.items() if not installed]:
+    if lacking := [name for name, installed in has_it.items() if not installed]:
         raise InputError(
             f"simstudy is not installed on {', '.join(lacking[:3])}. Install it there."
         )

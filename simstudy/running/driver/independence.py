@@ -39,12 +39,16 @@ class Suspicion:
 
     @classmethod
     def of(cls, reach: Reach) -> "Suspicion":
-        found = reach.everything
+        fingerprints = reach.everything
         if in_r := [each for each in reach.own.plugins if isinstance(each, RFunction)]:
             seeding = re.search(r"set\.seed\(.*", in_r[0].code)
             return cls(seeding[0][:80] if seeding else "", False, bool(seeding))
-        names = {n for e in found for function in e.functions for n in names_in(function.__code__)}
-        may_draw = any(each.generators or _DRAWING & (each.libraries | names) for each in found)
+        names = {
+            n for e in fingerprints for function in e.functions for n in names_in(function.__code__)
+        }
+        may_draw = any(
+            each.generators or _DRAWING & (each.libraries | names) for each in fingerprints
+        )
         calls = sorted(_seeding_calls(reach), key=lambda call: not call.is_drawn)
         return calls[0] if calls else cls("", False, may_draw)
 

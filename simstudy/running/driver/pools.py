@@ -48,12 +48,12 @@ class Pool(Protocol):
 
 
 def drained(inbox: queue.SimpleQueue, patience: float = 0) -> list:
-    found = []
+    items = []
     with suppress(queue.Empty):
-        found.append(inbox.get(timeout=patience))
+        items.append(inbox.get(timeout=patience))
         while True:
-            found.append(inbox.get_nowait())
-    return found
+            items.append(inbox.get_nowait())
+    return items
 
 
 def allow_more_open_files() -> None:

@@ -230,8 +230,10 @@ def _cell_with(folder: Folder, values: Mapping[str, Any]) -> str:
     source = RowSource(folder.manifest, ROWS.empty_table())
     for name in (each for each in values if each not in source.labelling.cells.column_names):
         raise unknown("parameter", name, source.labelling.cells.column_names)
-    found = narrowed(cells, values, source)["cell_id"].tolist()
-    if len(found) > 1:
-        examples = listed(map(folder.manifest.cell_label, found), 3)
-        raise InputError(f"{len(found):,} cells have these values: {examples}. Name more of them.")
-    return found[0]
+    matching = narrowed(cells, values, source)["cell_id"].tolist()
+    if len(matching) > 1:
+        examples = listed(map(folder.manifest.cell_label, matching), 3)
+        raise InputError(
+            f"{len(matching):,} cells have these values: {examples}. Name more of them."
+        )
+    return matching[0]

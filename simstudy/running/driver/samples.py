@@ -64,5 +64,5 @@ def _frame(data: Any) -> pd.DataFrame:
 
     if isinstance(data, pd.DataFrame):
         return data
-    found = dict(columns())
-    return pd.DataFrame(found, None if any(map(np.ndim, found.values())) else [0])
+    by_name = dict(columns())
+    return pd.DataFrame(by_name, None if any(map(np.ndim, by_name.values())) else [0])

@@ -118,7 +118,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_outside_libraries(entry)]
     sources = _sources(reached, installed)
     code = short_hash(
-        sorted(e.text for e in sources.values()), sorted(e.exact for e in inspection.found)
+        sorted(e.text for e in sources.values()), sorted(e.exact for e in inspection.fingerprints)
     )
     in_r = inspection.study.registry.r
     return PackedJob(
@@ -163,7 +163,7 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
 
 def _by_value(job: Job, inspection: Inspection, own: list[ModuleType], reached: set[str]) -> bytes:
     """A memo that cannot be sent, such as one that holds a connection, is filled anew."""
-    memos = [memo for each in inspection.found for memo in each.memos]
+    memos = [memo for each in inspection.fingerprints for memo in each.memos]
     with pickling.by_value(own), emptied(m for m in memos if not _can_be_sent(m.content)):
         copy = _checked(job, pickler := pickling.Pickler())
     reached |= pickler.reached
@@ -184,8 +184,8 @@ def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSou
     homes = {id(vars(module)): module.__name__ for module in inspection.modules}
     constants = {
         (homes[id(constant.namespace)], constant.name)
-        for found in inspection.found
-        for constant in found.constants
+        for reached_code in inspection.fingerprints
+        for constant in reached_code.constants
         if id(constant.namespace) in homes
     }
     witness = FromSource(list(homes.values()), pickled, sorted(constants), b"", "", {})

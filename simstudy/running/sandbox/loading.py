@@ -41,19 +41,19 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
 def _with_r(packed: PackedJob) -> Iterator[list[str]]:
     """Start R if the job needs it, and give a notice of each version that is not the driver's."""
     with ExitStack() as stack:
-        wanted, found = packed.r_versions or {}, {}
+        wanted, installed = packed.r_versions or {}, {}
         try:
             if packed.r_program:
                 process = stack.enter_context(running(packed.r_program))
                 names = [name.rpartition(" ")[2] for name in wanted]
-                found = version_names(process.ask("versions", names)) if wanted else {}
+                installed = version_names(process.ask("versions", names)) if wanted else {}
         except (InputError, RError) as error:
             raise RunError(f"a worker could not load the R files: {error}") from error
         yield [
-            f"version mismatch: {name} is {found.get(name, 'not installed')} on a worker but "
+            f"version mismatch: {name} is {installed.get(name, 'not installed')} on a worker but "
             f"{version} here. Results may differ."
             for name, version in wanted.items()
-            if found.get(name) != version
+            if installed.get(name) != version
         ]
 
 
@@ -85,10 +85,10 @@ def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
 def _difference(source: FromSource) -> tuple[str, bool]:
     """Name what the imports gave that the driver did not hash, and say if the memos agree."""
     try:
-        found = fingerprint(source.evidence(pickle.loads(source.definitions)))
+        imported = fingerprint(source.evidence(pickle.loads(source.definitions)))
     except Exception as error:
         return f"set of names ({describe(error)})", False
-    if found.digest == source.digest:
-        return "", found.in_memos == source.in_memos
-    names = (name for name, part in source.parts.items() if found.parts.get(name) != part)
+    if imported.digest == source.digest:
+        return "", imported.in_memos == source.in_memos
+    names = (name for name, part in source.parts.items() if imported.parts.get(name) != part)
     return listed(names) or "result", False

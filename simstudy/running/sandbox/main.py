@@ -51,7 +51,7 @@ def _installed_version(name: str) -> str:
 
 def _mismatches(packed: PackedJob) -> tuple[list[str], bool]:
     """List the versions that differ from the driver's, and say whether that forbids a run."""
-    found, fatal = [], False
+    mismatches, fatal = [], False
     for name, wanted in packed.versions.items():
         if name == "python":
             have = "{}.{}.{}".format(*sys.version_info)
@@ -60,8 +60,8 @@ def _mismatches(packed: PackedJob) -> tuple[list[str], bool]:
             have = _installed_version(name)
             fatal |= have != wanted and name in packed.essential
         if have != wanted:
-            found.append(f"{name} is {have} on a worker but {wanted} here")
-    return found, fatal
+            mismatches.append(f"{name} is {have} on a worker but {wanted} here")
+    return mismatches, fatal
 
 
 def main() -> None:

@@ -19,9 +19,9 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress)
     questions = steering.questions
     solutions = [each.search.solution or Solution() for each in questions]
     problems = [
-        _problem(each, found, steering, whole, goal)
-        for each, found in zip(questions, solutions, strict=True)
-        if found.problem
+        _problem(each, solution, steering, whole, goal)
+        for each, solution in zip(questions, solutions, strict=True)
+        if solution.problem
     ]
     if all(math.isnan(each.value) for each in solutions):
         raise InputError(
@@ -46,18 +46,18 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress)
     return frame
 
 
-def _rounded(found: Solution, better: str | None) -> Solution:
-    if math.isnan(found.value):
-        return found
-    to_meet = math.ceil if found.rises == (better == "high") else math.floor
-    value, low, high = (round(each, 9) for each in (found.value, found.low, found.high))
-    return found._replace(
+def _rounded(solution: Solution, better: str | None) -> Solution:
+    if math.isnan(solution.value):
+        return solution
+    to_meet = math.ceil if solution.rises == (better == "high") else math.floor
+    value, low, high = (round(each, 9) for each in (solution.value, solution.low, solution.high))
+    return solution._replace(
         value=to_meet(value) if better else round(value), low=math.floor(low), high=math.ceil(high)
     )
 
 
 def _problem(
-    question: Question, found: Solution, steering: Steering, whole: Manifest, goal: Goal
+    question: Question, solution: Solution, steering: Steering, whole: Manifest, goal: Goal
 ) -> str:
     cell, name = whole.cells[question.cells[0]], goal.parameter
     rest = cell_label(cell.design, {key: each for key, each in cell.shown.items() if key != name})
@@ -67,14 +67,14 @@ def _problem(
         f"{value:.3g} at {name} = {at:g}"
         for value, at in zip(question.ends, (low, high), strict=True)
     )
-    if found.problem == "outside":
+    if solution.problem == "outside":
         return (
             f"the target {goal.target:g} is outside the range of the {subject}, "
             f"which is {ends}. Widen `between`."
         )
-    if found.problem == "twice":
+    if solution.problem == "twice":
         return f"the {subject} passes {goal.target:g} more than once. Narrow `between` to one side."
-    if found.problem == "unknown":
+    if solution.problem == "unknown":
         return f"there is no {subject} to solve for: it failed, or does not give what that needs."
     return (
         f"the {subject} changes too slowly to reach the tolerance within max_reps = "

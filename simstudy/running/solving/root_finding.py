@@ -171,11 +171,11 @@ class RootFinder:
     def _solution(self, line: _FittedLine, rises: bool, problem: str) -> Solution:
         if line.high < self._at[0] or line.low > self._at[-1]:
             return Solution(rises=rises, problem="outside")
-        found = np.clip([line.root, line.low, line.high], self._at[0], self._at[-1])
-        found = np.clip(
-            np.exp(found) if self._is_log else found, self._candidates[0], self._candidates[-1]
+        limits = np.clip([line.root, line.low, line.high], self._at[0], self._at[-1])
+        limits = np.clip(
+            np.exp(limits) if self._is_log else limits, self._candidates[0], self._candidates[-1]
         )
-        return Solution(float(found[0]), float(found[1]), float(found[2]), rises, problem)
+        return Solution(float(limits[0]), float(limits[1]), float(limits[2]), rises, problem)
 
     def _place(self, figures: Figures, line: _FittedLine | None, crossing: float) -> None:
         spent = sum(self.wanted.values())

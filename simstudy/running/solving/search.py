@@ -229,19 +229,19 @@ def _answers(
     if {each.estimand for each in hunts} - {SOLE_ESTIMAND, quarry.measure, ""}:
         frame["estimand"] = [each.estimand for each in hunts]
     fresh = pd.DataFrame([{} if each.fresh is None else dict(each.fresh) for each in hunts])
-    found = [_is_clearly_worse(each, quarry, is_linear, _ALPHA / len(hunts)) for each in hunts]
+    are_worse = [_is_clearly_worse(each, quarry, is_linear, _ALPHA / len(hunts)) for each in hunts]
     name = free_name(quarry.measure, frame.columns)
     frame[name], frame[f"{name}_mcse"] = fresh["value"], fresh["mcse"]
     more = {
         "reps": fresh["reps"].fillna(0).astype(int),
         "typical": [e.survey["value"].mean() for e in hunts],
-        "found": found,
+        "found": are_worse,
     }
     frame = frame.assign(**{free_name(key, frame.columns): each for key, each in more.items()})
     frame["cell_id"] = frame.pop("cell_id")
     frame.attrs["notes"] = [
         _nothing_found(hunt, whole, names, quarry)
-        for hunt, is_found in zip(hunts, found, strict=True)
+        for hunt, is_found in zip(hunts, are_worse, strict=True)
         if not is_found
     ]
     for text in frame.attrs["notes"]:
