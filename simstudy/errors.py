@@ -59,7 +59,7 @@ def check_whole(name: str, value: object, lowest: int, highest: int) -> None:
         raise InputError(f"{name} = {value!r}; give a whole number from {lowest} to {highest:,}.")
 
 
-def describe(error: BaseException) -> str:
+def error_text(error: BaseException) -> str:
     """Return one short text for an exception, with the innermost line of user code, or else any."""
     try:
         text = str(error)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from simstudy.errors import InputError, warn
-from simstudy.freshness.evidence import joined
+from simstudy.freshness.evidence import joint_evidence
 from simstudy.freshness.inheritance import continued
 from simstudy.freshness.keys import upgraded
 from simstudy.freshness.succession import adopt, succession
@@ -66,7 +66,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     )
     _check_complete(manifest, index, folders)
     study.root = study.root and relative_to((first.path / study.root).resolve(), path)
-    evidence = joined([(str(each.path), each.manifest.evidence) for each in folders], warn)
+    evidence = joint_evidence([(str(each.path), each.manifest.evidence) for each in folders], warn)
 
     with open_for_writing(path, manifest) as writer:
         manifest = continued(manifest, writer.manifest, path)

@@ -49,9 +49,9 @@ def figure(size: tuple[float, float], out: str | Path | None = None) -> Iterator
     """
     import matplotlib as mpl
 
-    from simstudy import figures
+    from simstudy import plotting
 
-    colours = mpl.rcsetup.cycler(color=figures.palette())
-    with figures.style(), mpl.rc_context({"axes.prop_cycle": colours}):
-        yield (drawn := figures.NotebookFigure(size, layout="constrained"))
-        figures.save(drawn, out)
+    colours = mpl.rcsetup.cycler(color=plotting.palette())
+    with plotting.style(), mpl.rc_context({"axes.prop_cycle": colours}):
+        yield (drawn := plotting.NotebookFigure(size, layout="constrained"))
+        plotting.save(drawn, out)

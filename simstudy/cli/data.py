@@ -94,7 +94,7 @@ def estimate(
         raise unknown("format", format, ["text", "json"])
     check_level(level)
     if plot:
-        from simstudy.figures import check_target
+        from simstudy.plotting import check_target
 
         check_target(plot)
     singles = filter(None, [outcome, treatment, cluster, weights])

@@ -167,9 +167,9 @@ def redraw(
     rep: Rep = 0,
 ) -> None:
     """Draw one replication's sample again, and save it."""
-    from simstudy.running.driver.samples import check_target, save_sample
+    from simstudy.running.driver.samples import check_sample_file, save_sample
 
-    check_target(save)
+    check_sample_file(save)
     save_sample(ss.redraw(folder, cell=cell, rep=rep), save)
 
 

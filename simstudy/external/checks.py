@@ -6,7 +6,7 @@ from unicodedata import normalize
 
 import pandas as pd
 
-from simstudy.external.factors import Factor
+from simstudy.external.factors import KeyColumn
 from simstudy.measures.wild import WILD_ESTIMATE, WILD_SE, wildness
 from simstudy.reading.values import folded
 from simstudy.wording import counted, listed
@@ -37,7 +37,7 @@ def unused_factors(
             )
 
 
-def near_twins(factors: Iterable[Factor]) -> Iterator[str]:
+def near_twins(factors: Iterable[KeyColumn]) -> Iterator[str]:
     for each in factors:
         seen: dict[Any, str] = {}
         for level in (level for level in each.levels if isinstance(level, str)):

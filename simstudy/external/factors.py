@@ -22,7 +22,7 @@ _REP_NAMES = re.compile(
 
 
 @dataclass(frozen=True)
-class Factor:
+class KeyColumn:
     name: str
     levels: list[Any]  # The levels are JSON data, in the order to show them.
     codes: np.ndarray  # A code is the index of a row's level.
@@ -34,7 +34,7 @@ class Factor:
 
 def factor(
     frame: pd.DataFrame, name: Any, may_be_empty: bool = False, is_method: bool = False
-) -> Factor:
+) -> KeyColumn:
     """Read a column's levels.
 
     Numbers ascend, categories keep their order, and others go as in the rows.
@@ -55,7 +55,7 @@ def factor(
     if (codes < 0).any():
         levels.append(None)
     places = {level: at for at, level in enumerate(levels)}
-    return Factor(
+    return KeyColumn(
         str(name), levels, np.array([*(places[each] for each in values), len(levels) - 1])[codes]
     )
 
@@ -113,7 +113,7 @@ def replication_numbers(
     return None
 
 
-def _is_a_count(name: str, numbering: Factor) -> bool:
+def _is_a_count(name: str, numbering: KeyColumn) -> bool:
     """Tell a count from an index: `nsim` is constant, and a fit's iterations are uneven."""
     counts = np.bincount(numbering.codes)
     is_uneven = name.lower().startswith(("iter", "n")) and counts.min() < counts.max() / 2

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
-from simstudy.external.factors import Factor
+from simstudy.external.factors import KeyColumn
 from simstudy.reading.tables import find_column
 from simstudy.reading.values import is_number, is_numeric, numbers, place
 from simstudy.wording import value_text
@@ -36,18 +36,18 @@ class MethodColumns:
         return [name for each in fields(self) if (name := getattr(self, each.name)) is not None]
 
 
-def names_in(given: Any) -> list[Any]:
+def flattened(given: Any) -> list[Any]:
     """Flatten one name or several, which may come in pairs, into a list."""
     if not isinstance(given, list | tuple | pd.Index):
         return [] if given is None else [given]
-    return [name for each in given for name in names_in(each)]
+    return [name for each in given for name in flattened(each)]
 
 
 def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodColumns]:
     lists = {
-        role: [find_column(frame, name) for name in names_in(each)] for role, each in given.items()
+        role: [find_column(frame, name) for name in flattened(each)] for role, each in given.items()
     }
-    limits = [find_column(frame, name) for name in names_in(ci)]
+    limits = [find_column(frame, name) for name in flattened(ci)]
     if len(limits) % 2:
         raise InputError("ci takes two columns for each method, as in --ci conf.low,conf.high.")
     lists = {
@@ -177,7 +177,7 @@ def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> p
 
 
 def true_values(
-    frame: pd.DataFrame, given: Truth, estimands: Factor | None, what: str = "truth"
+    frame: pd.DataFrame, given: Truth, estimands: KeyColumn | None, what: str = "truth"
 ) -> pd.Series | None:
     """Read the truth from a number, a column, or either of these for each estimand."""
     if given is None:

@@ -12,17 +12,17 @@ import pyarrow as pa
 
 from simstudy.errors import InputError, located, path_of, warn
 from simstudy.external import checks
-from simstudy.external.factors import Factor, factor, replication_numbers
+from simstudy.external.factors import KeyColumn, factor, replication_numbers
 from simstudy.external.figures import (
     MethodColumns,
     Names,
     Truth,
     column_named,
     figures_of,
+    flattened,
     holds_labels,
     method_columns,
     method_names,
-    names_in,
     true_labels,
     true_values,
 )
@@ -111,7 +111,7 @@ def summarize(
         "p_value": p_value,
         "reject": reject,
     }
-    named = names_in([*roles.values(), method, by, rep, ci, estimand])
+    named = flattened([*roles.values(), method, by, rep, ci, estimand])
     frame = with_index_as_columns(table_of(data, sheet, named))
     if frame.empty:
         raise InputError("the table has no rows.")
@@ -120,7 +120,7 @@ def summarize(
     is_file = isinstance(data, str | Path)
     with located(data) if is_file else nullcontext():
         table = _Table(
-            frame, method_columns(frame, ci, **roles), names_in(method), names_in(by), estimand
+            frame, method_columns(frame, ci, **roles), flattened(method), flattened(by), estimand
         )
         rows = table.rows(truth, null, rep).assign(
             ci_level=np.nan if ci_level is None else ci_level
@@ -271,7 +271,7 @@ class _Table:
         )
 
 
-def _combined(factors: list[Factor], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
+def _combined(factors: list[KeyColumn], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
     """Return each row's combination of levels by number, and the combinations in order."""
     numbers, firsts = np.zeros(length, np.int64), np.zeros(1, np.int64)
     for each in factors:
@@ -280,7 +280,7 @@ def _combined(factors: list[Factor], length: int) -> tuple[np.ndarray, list[tupl
     return numbers, [tuple(f.levels[f.codes[row]] for f in factors) for row in firsts]
 
 
-def _cells(by: list[Factor], length: int) -> tuple[np.ndarray, dict[str, CellRecord]]:
+def _cells(by: list[KeyColumn], length: int) -> tuple[np.ndarray, dict[str, CellRecord]]:
     by = sorted(by, key=lambda each: each.name.lower() != "design")
     numbers, combinations = _combined(by, length)
     cells = {}

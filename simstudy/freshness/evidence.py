@@ -170,7 +170,7 @@ def _dependents(
             yield file, function, unseen[function].union(readers)
 
 
-def joined(
+def joint_evidence(
     shards: list[tuple[str, Evidence | None]], warn: Callable[[str], None]
 ) -> Evidence | None:
     """Return the evidence for the rows of all these named shards; none if one of them has none."""

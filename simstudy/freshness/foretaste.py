@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simstudy.freshness.recheck import StoredRows, differences
+from simstudy.freshness.recheck import StoredRows, differing_rows
 from simstudy.freshness.succession import Succession
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -48,7 +48,7 @@ class Foretaste:
         keys = {key: key for key in folder.index if key.unit in self._picks}
         after = StoredRows(folder.parts, keys).at(self._picks)
         differing = {
-            self._plugins[each[:2]] for each in differences(self._before, after, folder.manifest)
+            self._plugins[each[:2]] for each in differing_rows(self._before, after, folder.manifest)
         }
         for plugins in sorted({self._plugins[unit] for unit in self._picks} - differing):
             units = [unit for unit in self._picks if self._plugins[unit] == plugins]

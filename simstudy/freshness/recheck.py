@@ -109,7 +109,7 @@ class Difference(NamedTuple):
     column: str
 
 
-def differences(
+def differing_rows(
     one: pd.DataFrame, other: pd.DataFrame, manifest: Manifest, tolerance: float = _TOLERANCE
 ) -> set[Difference]:
     """Find where the calls in both tables differ. Timeouts are left out, as the machine's doing."""
@@ -156,7 +156,7 @@ def _plugin_behind(cell: str, label: str, estimand: str, manifest: Manifest) -> 
 
 
 @dataclass
-class Verdict:
+class Blame:
     computed: int = 0
     designs: set[str] = field(default_factory=set)  # These designs now draw other samples.
     # These estimators differ on the same samples.
@@ -195,7 +195,7 @@ def recheck(
     manifest: Manifest,
     compute: Compute,
     has_samples: bool,
-) -> Verdict:
+) -> Blame:
     """Compute some doubtful rows again, and say which plugins differ.
 
     `beside` has the rows that share their samples, and `has_samples` says whether the manifest's
@@ -204,9 +204,9 @@ def recheck(
     picks = doubtful.telling()
     cells = {cell for cell, _ in picks if has_samples}
     first = compute(picks, witnesses(cells, manifest))
-    stored, verdict = doubtful.at(picks), Verdict(sum(map(len, picks.values())))
+    stored, verdict = doubtful.at(picks), Blame(sum(map(len, picks.values())))
     changes, other_samples = (
-        differences(stored, first.rows, manifest),
+        differing_rows(stored, first.rows, manifest),
         redrawn(cells, first, manifest),
     )
     suspects: dict[tuple[str, str], set[str]] = {}
@@ -225,9 +225,9 @@ def recheck(
     stored = beside.at(picks)
     picks = {unit: rows.unique().tolist() for unit, rows in stored.groupby(_CALL[:2])["rep"]}
     second, third = compute(picks), compute(picks, afresh=True)
-    changes |= differences(stored, second.rows, manifest)
-    unsteady = differences(first.rows, third.rows, manifest)
-    unsteady |= differences(second.rows, third.rows, manifest)
+    changes |= differing_rows(stored, second.rows, manifest)
+    unsteady = differing_rows(first.rows, third.rows, manifest)
+    unsteady |= differing_rows(second.rows, third.rows, manifest)
     _judge(verdict, changes, unsteady, _unsteady_cells(second, third, unsteady), manifest)
     _blame(verdict, changes, cells, other_samples, manifest)
     return verdict
@@ -247,7 +247,7 @@ def _unsteady_cells(one: Recomputed, other: Recomputed, unsteady: set[Difference
 
 
 def _judge(
-    verdict: Verdict,
+    verdict: Blame,
     changes: set[Difference],
     unsteady: set[Difference],
     unsteady_cells: set[str],
@@ -269,7 +269,7 @@ def _judge(
 
 
 def _blame(
-    verdict: Verdict,
+    verdict: Blame,
     changes: set[Difference],
     witnessed: set[str],
     other_samples: set[str],

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from simstudy.freshness.evidence import Project
 from simstudy.freshness.foretaste import Foretaste
 from simstudy.freshness.inheritance import continued
-from simstudy.freshness.recheck import Compute, StoredRows, Verdict, recheck, redrawn, witnesses
+from simstudy.freshness.recheck import Blame, Compute, StoredRows, recheck, redrawn, witnesses
 from simstudy.freshness.succession import (
     DIFFERED,
     Holders,
@@ -34,26 +34,26 @@ _UNREPEATABLE = {
 
 
 def take_over(
-    writer: Writer, intent: Intent, project: Project, compute: Compute, reporter: Progress
+    writer: Writer, intent: Intent, project: Project, compute: Compute, progress: Progress
 ) -> Foretaste:
     writer.restore_failures()
     old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
     fate = succession(writer, manifest, now, intent.accepted)
     for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
-        reporter.say(text)
+        progress.say(text)
     for text in notes.new_cell_notes(manifest, old).values():
-        reporter.warn(text, "Note")
+        progress.warn(text, "Note")
     for name, version in manifest.libraries.items():
         if old.libraries.get(name, version) != version:
-            reporter.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
-    checks = _Checks(writer, intent, manifest, compute, reporter)
+            progress.say(f"{name} is now {version}; stored results used {old.libraries[name]}.")
+    checks = _Checks(writer, intent, manifest, compute, progress)
     checks.on_kept(fate)
     plan_returns(fate, writer, intent.accepted)
     for holders in fate.restored:
         checks.on_restored(holders)
     for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
-        reporter.say(text)
+        progress.say(text)
     foretaste = Foretaste(fate, writer, manifest)
     adopt(writer, manifest, fate)
     return foretaste
@@ -65,7 +65,7 @@ class _Checks:
     intent: Intent
     manifest: Manifest
     compute: Compute
-    reporter: Progress
+    progress: Progress
 
     def on_kept(self, fate: Succession) -> None:
         kept, evidence = fate.kept, fate.kept.changes.now
@@ -83,12 +83,12 @@ class _Checks:
             evidence.unchecked.setdefault(key.cell, []).append(doubtful[key].estimator)
         for plugin in sorted(verdict.unrepeatable):
             text = _UNREPEATABLE.get(plugin.split()[0], _UNREPEATABLE["other"]).format(plugin)
-            self.reporter.warn(text)
+            self.progress.warn(text)
             for key in kept.keys.values():
                 if plugin in self.manifest.plugins_of(*key.unit):
                     self.manifest.add_caution(text, plugin, key.cell)
         if verdict.computed and not differing and not verdict.unrepeatable:
-            self.reporter.say(
+            self.progress.say(
                 f"Checked {counted(verdict.computed, 'stored result')} by computing them again"
                 f"{_because_of(kept.changes.names)}. They came out the same."
             )
@@ -103,9 +103,9 @@ class _Checks:
             if is_unchecked or (culprits and not culprits & self.intent.accepted):
                 del holders.keys[key]
 
-    def _recheck(self, holders: Holders, keys: dict[Key, Key], has_samples: bool) -> Verdict:
+    def _recheck(self, holders: Holders, keys: dict[Key, Key], has_samples: bool) -> Blame:
         if not keys:
-            return Verdict()
+            return Blame()
         own, beside = (StoredRows(holders.files, e) for e in (keys, self._computable(holders.keys)))
         return recheck(own, beside, self.manifest, self.compute, has_samples)
 
@@ -132,11 +132,11 @@ class _Checks:
         whose = " with ".join(each for each in plugins if not each.startswith("score "))
         if accepted := self.intent.accepted.intersection(plugins):
             fate.accepted |= accepted
-            self.reporter.warn(
+            self.progress.warn(
                 f"{count:,} results of {whose} are kept as asked, though {DIFFERED}."
             )
             return
-        self.reporter.warn(
+        self.progress.warn(
             f"{count:,} results of {whose} are stale: {DIFFERED}"
             f"{_because_of(fate.kept.changes.names)}. They move to {self.writer.path / SET_ASIDE}; "
             "undo the change, or use --accept-edit, to get them back."

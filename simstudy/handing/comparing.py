@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.errors import InputError, RunError, describe
+from simstudy.errors import InputError, RunError, error_text
 from simstudy.freshness.files import watched_digest
-from simstudy.freshness.recheck import Difference, StoredRows, differences
+from simstudy.freshness.recheck import Difference, StoredRows, differing_rows
 from simstudy.handing.verifying import Verdict, Verification
 from simstudy.r.catalogue import version_names
 from simstudy.r.process import current
@@ -61,12 +61,12 @@ def compared(path: Path, workers: int) -> Verification:
         compute = Recomputer(lambda: pool, job, Progress(False))
         then, now = stored.at(picks), compute(picks).rows
         exact, beyond_rounding = (
-            differences(then, now, manifest, *tolerance) for tolerance in ([0], [])
+            differing_rows(then, now, manifest, *tolerance) for tolerance in ([0], [])
         )
         if extras := {each for each in exact if each.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
             again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
-            unsteady = {each[1:] for each in differences(now, again, manifest, 0)}
+            unsteady = {each[1:] for each in differing_rows(now, again, manifest, 0)}
             noise = {each for each in extras if each[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
         installed = _versions(manifest, has_r=packed.r_program is not None)
@@ -119,7 +119,7 @@ def main(path: str, answer: str, workers: str) -> None:
     except (InputError, RunError) as error:
         outcome = error
     except Exception as error:  # A pickle may not load under other versions.
-        outcome = RunError(f"the study's code could not be loaded here ({describe(error)})")
+        outcome = RunError(f"the study's code could not be loaded here ({error_text(error)})")
     Path(answer).write_bytes(pickle.dumps(outcome))
 
 

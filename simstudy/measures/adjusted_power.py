@@ -15,7 +15,7 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.source import RowSource
-from simstudy.measures.statistics import Estimator, Statistic, mean_of
+from simstudy.measures.statistics import Evaluator, Statistic, mean_of
 from simstudy.measures.where import narrowed
 from simstudy.plugins.seeds import identity
 
@@ -92,7 +92,7 @@ class AdjustedPower(Statistic):
             "adjusted_power is for one estimand at a time. Leave out pool (--no-pool)."
         )
 
-    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
         source, nulls = evaluation.source, nulls_of(evaluation.source, self.null_cells)
         keys = evaluation.chosen[["cell_id", "estimator", "estimand"]]
         keys = keys.assign(cell_id=keys["cell_id"].map(nulls)).dropna().drop_duplicates()

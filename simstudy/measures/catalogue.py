@@ -84,7 +84,7 @@ class Catalogue:
         if name.startswith(EXTRA):
             self._check_extra(name)
             return [NamedMeasure(Mean(of_extra(name)), name=name)]
-        if call := written.call_in(name):
+        if call := written.expression_in(name):
             variable = self.variable(call.variable)
             if call.function != "shares":
                 return [written.measure_of(call, variable)]

@@ -11,19 +11,19 @@ from simstudy.measures.custom import OwnFunction, Resampler, Successes, bootstra
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.ordering import chances_against_each, loss_covariance, losses
+from simstudy.measures.ordering import chances_against_each, loss_covariance, loss_of
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import ESTIMATE, SPREAD
 from simstudy.measures.scores import score_in
-from simstudy.measures.statistics import Estimator, Statistic
+from simstudy.measures.statistics import Evaluator, Statistic
 
 Contrast = Literal["ratio", "difference"]
 
 
-def against(panel: Panel, reference: str, estimator: Estimator, how: Contrast) -> Figures:
+def against(panel: Panel, reference: str, evaluate: Evaluator, how: Contrast) -> Figures:
     other = panel.all_as(reference)
     both = panel.known & other.known
-    return contrasted(estimator(panel.only(both)), estimator(other.only(both)), how)
+    return contrasted(evaluate(panel.only(both)), evaluate(other.only(both)), how)
 
 
 def on_common_ground(panel: Panel, rivals: NDArray[np.bool_]) -> Panel:
@@ -36,12 +36,12 @@ def against_best(
     panel: Panel,
     rivals: NDArray[np.bool_],
     measure: NamedMeasure,
-    estimator: Estimator,
+    evaluate: Evaluator,
     how: Contrast,
 ) -> Figures:
     """Compare with the best rival. Each rival's influence counts by its chance of being that."""
-    own = estimator(on_common_ground(panel, rivals))
-    loss = np.where(rivals & ~np.isnan(own.value), losses(own.value, measure), np.inf)
+    own = evaluate(on_common_ground(panel, rivals))
+    loss = np.where(rivals & ~np.isnan(own.value), loss_of(own.value, measure), np.inf)
     chances = np.array(list(map(chances_against_each, loss, loss_covariance(own, measure))))
     value = np.take_along_axis(own.value, loss.argmin(-1)[:, None], -1)
     value = np.where(np.isfinite(loss).any(-1, keepdims=True), value, np.nan)
@@ -65,9 +65,9 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
     on_scores = measure.is_own or measure.subject or first in (ESTIMATE, SPREAD)
     for part in evaluation.parts:
         statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
-        estimator, successes = statistic.within(part, with_errors=False), Successes(part)
+        evaluate, successes = statistic.within(part, with_errors=False), Successes(part)
         for panel in part.panels(statistic) if reference in part.labels else ():
-            difference = against(panel, reference, estimator, "difference")
+            difference = against(panel, reference, evaluate, "difference")
             mcse, is_usable = difference.mcse, (difference.reps > 1) & np.isfinite(difference.value)
             for row, column in np.ndindex(difference.value.shape):
                 estimand, label = panel.estimands[row], panel.labels[column]

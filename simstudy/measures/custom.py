@@ -7,14 +7,14 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, describe
+from simstudy.errors import InputError, error_text
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Influence, Terms, Wholes
 from simstudy.measures.intervals import ConfidenceSets
 from simstudy.measures.measure import Custom, Measure, NamedMeasure, RowFunction
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import KEYS, Quantity
-from simstudy.measures.statistics import Estimator, Statistic
+from simstudy.measures.statistics import Evaluator, Statistic
 
 BOOTSTRAP_DRAWS = 200
 _ROWS_AT_ONCE = 300_000
@@ -65,7 +65,7 @@ class OwnFunction(Statistic):
                 mcse = [bootstrap_error(lambda at, of=resampled: self.called(of(at))[0], len(reps))]  # type: ignore[misc]
             yield *key, value, *(mcse or [np.nan])
 
-    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
         """The deviations of the resamples stand in for influences, and add up by the same rule.
 
         Each replication is drawn a Poisson number of times, which is the same wherever it occurs.
@@ -103,7 +103,7 @@ class OwnFunction(Statistic):
         try:
             value = self._function(rows)
         except Exception as error:
-            raise InputError(f"the measure {self._name!r} failed: {describe(error)}") from error
+            raise InputError(f"the measure {self._name!r} failed: {error_text(error)}") from error
         try:
             if not isinstance(value, tuple):
                 return (float(value),)

@@ -18,7 +18,7 @@ from simstudy.measures.quantities import KEYS, Quantity
 from simstudy.measures.scores import is_score, with_score_columns
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Statistic
-from simstudy.measures.summary import columns_of, piece_of, summarise
+from simstudy.measures.summary import piece_of, summarise, summary_columns
 from simstudy.plugins.seeds import identity
 from simstudy.plugins.truths import SOLE_ESTIMAND
 
@@ -153,7 +153,7 @@ class Evaluation:
             blank = dict.fromkeys([measures[-1].name, measures[-1].mcse], np.nan)
             return self._by_estimand.assign(**blank)
         statistics = {each.name: self.statistic_of(each) for each in measures}
-        return pd.concat([self.keys, columns_of(self.pieces, dict(statistics), True)], axis=1)
+        return pd.concat([self.keys, summary_columns(self.pieces, dict(statistics), True)], axis=1)
 
     def _all_succeeded(self, rows: pd.DataFrame) -> pd.Series:
         """Return whether every estimator of the row's cell and estimand has a result to use."""

@@ -14,7 +14,7 @@ from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.ordering import losses
+from simstudy.measures.ordering import loss_of
 
 # This is half of the 5%. The rest is kept for skewed differences, on which a t test errs more
 # often.
@@ -23,7 +23,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass
-class Standings:
+class Marking:
     marks: dict[tuple[str, str, str], str] = field(default_factory=dict)
     # In these cells and estimands the estimators' replications differ.
     unpaired: set[tuple[str, str]] = field(default_factory=set)
@@ -37,15 +37,15 @@ def can_be_marked(measure: NamedMeasure) -> bool:
     return measure.has_best and measure.has_side
 
 
-def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[str]) -> Standings:
+def marking_of(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[str]) -> Marking:
     """Mark the rivals in each cell and estimand where they can be compared.
 
     That takes the same replications: else a mark could contradict the figures printed beside it.
     """
-    marked = Standings()
+    marked = Marking()
     for part in evaluation.parts:
         statistic, labels = part.statistic_of(measure), np.array(part.labels, object)
-        estimator = statistic.within(part)
+        evaluate = statistic.within(part)
         for panel in part.panels(statistic):
             known, ranked, figures = panel.known, statistic.ranked(*panel.values), None
             for row, estimand in enumerate(panel.estimands):
@@ -57,7 +57,7 @@ def standings(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection[
                     marked.unpaired.add((panel.cell, estimand))
                     continue
                 if ranked is None:
-                    figures = figures or estimator(panel)
+                    figures = figures or evaluate(panel)
                     marks = marks_by_influence(figures, row, competes, measure)
                 else:
                     marks = marks_of(ranked[row, competes][:, used].T, measure)
@@ -74,7 +74,7 @@ def marks_by_influence(
     if is_known.sum() < 2:
         return [""] * len(values)
     own = figures.influence.changed(lambda each: np.nan_to_num(each[row, competes]))
-    covariance, loss = own.covariance(), np.where(is_known, losses(values, measure), np.inf)
+    covariance, loss = own.covariance(), np.where(is_known, loss_of(values, measure), np.inf)
     best, alpha, ideal = int(loss.argmin()), _ALPHA / (len(values) - 1), measure.best_value
 
     def p_positive(gap: float, rival: int, sign: int) -> float:
@@ -112,7 +112,7 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
     values = np.where(is_finite, values, 0.0)
     size = np.abs(values).max() or 1.0  # The values are scaled so that no power overflows.
     ideal = None if measure.best_value is None else measure.best_value / size
-    values = (losses(values, measure) if ideal is None else values) / size
+    values = (loss_of(values, measure) if ideal is None else values) / size
     means = values.mean(axis=0)
     loss = np.where(is_finite, means if ideal is None else np.abs(means - ideal), np.inf)
     best, alpha = int(loss.argmin()), _ALPHA / max(rivals - 1, 1)

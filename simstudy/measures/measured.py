@@ -29,7 +29,7 @@ from simstudy.store.labelling import Labelling
 CELLS = "cells"
 
 
-class Outcome(NamedTuple):
+class GroupFigures(NamedTuple):
     """A figure of a cell, or of a group of cells."""
 
     figures: Figures
@@ -134,7 +134,7 @@ class Measured:
             else frame
         )
 
-    def outcomes(self, measure: NamedMeasure, with_errors: bool = True) -> Iterator[Outcome]:
+    def outcomes(self, measure: NamedMeasure, with_errors: bool = True) -> Iterator[GroupFigures]:
         for part in self.parts_for(measure) if self.can_compute(measure) else ():
             cells = self._by_cell(part, measure, with_errors)
             if not self.grouping:
@@ -154,7 +154,9 @@ class Measured:
                     for at in places
                     for e in compress(own[at].figures.estimands, ~own[at].is_paired)
                 }
-                yield Outcome(whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired)))
+                yield GroupFigures(
+                    whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired))
+                )
 
     def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
         gain, rival = measure.statistic, None if self.is_against_best else self.choice.rival
@@ -170,27 +172,29 @@ class Measured:
 
     def _by_cell(
         self, part: Evaluation, measure: NamedMeasure, with_errors: bool
-    ) -> Iterator[Outcome]:
+    ) -> Iterator[GroupFigures]:
         statistic, choice = part.statistic_of(measure), self.choice
-        estimator = statistic.within(part, with_errors)
+        evaluate = statistic.within(part, with_errors)
         how: Contrast = "ratio" if choice.ratio_to is not None else "difference"
         everyone = np.ones(len(part.labels), bool)
         rivals = np.array([not part.manifest.estimators[label].oracle for label in part.labels])
         rivals = rivals if rivals.any() else everyone
         for panel in part.panels(statistic):
             if choice.combine == "rank":
-                figures = ranked(estimator(on_common_ground(panel, everyone)), measure)
+                figures = ranked(evaluate(on_common_ground(panel, everyone)), measure)
             elif self.is_against_best:
-                figures = against_best(panel, rivals, measure, estimator, how)
+                figures = against_best(panel, rivals, measure, evaluate, how)
             elif choice.rival is not None:
-                figures = against(panel, choice.rival, estimator, how)
+                figures = against(panel, choice.rival, evaluate, how)
             else:
-                figures = estimator(panel)
+                figures = evaluate(panel)
             own, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
             if is_compared and ((figures.reps < own) & (figures.reps > 0)).any():
                 self.narrowed.add(panel.cell)
             is_paired = (on_common_ground(panel, rivals).known.sum(-1) == own)[:, rivals].all(-1)
-            yield Outcome(figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared)
+            yield GroupFigures(
+                figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared
+            )
 
     def _long(self, measure: NamedMeasure) -> pd.DataFrame:
         """Return a row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""

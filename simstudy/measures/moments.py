@@ -13,7 +13,7 @@ from simstudy.measures.intervals import Floats
 from simstudy.measures.panels import Piece
 from simstudy.measures.quantities import ABSOLUTE_ERROR, ERROR, KEYS, Quantity
 
-Numbers = NDArray[np.int32]
+GroupNumbers = NDArray[np.int32]
 _Z = 1.96
 _LONG_STRETCH = 5000
 
@@ -33,7 +33,7 @@ class Groups:
     def keys(self) -> pd.DataFrame:
         return pd.DataFrame(list(self._numbers), columns=self._by, dtype=str)
 
-    def numbers(self, rows: pd.DataFrame, may_add: bool = True) -> Numbers:
+    def numbers(self, rows: pd.DataFrame, may_add: bool = True) -> GroupNumbers:
         """Return each row's group; −1 for an unknown one, if none may be added."""
         columns = [rows[key].cat for key in self._by]
         shape = [max(len(each.categories), 1) for each in columns]
@@ -97,7 +97,7 @@ class Gathered:
         return self._medians[quantity].of(self._groups)
 
 
-def _stretches(groups: Numbers) -> list[tuple[slice, Numbers]]:
+def _stretches(groups: GroupNumbers) -> list[tuple[slice, GroupNumbers]]:
     """Split a block into stretches of one group, if they are long enough to sum directly."""
     starts = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1), len(groups)]
     if len(groups) < _LONG_STRETCH * (len(starts) - 1):
@@ -105,7 +105,7 @@ def _stretches(groups: Numbers) -> list[tuple[slice, Numbers]]:
     return [(slice(start, stop), groups[[start]]) for start, stop in pairwise(starts)]
 
 
-def _sums(values: Floats, groups: Numbers) -> np.ndarray:
+def _sums(values: Floats, groups: GroupNumbers) -> np.ndarray:
     return np.bincount(groups, values) if len(groups) > 1 else values.sum(keepdims=True)
 
 
@@ -116,7 +116,7 @@ class _Running:
         self.count, self.mean, self.squares = np.zeros((3, 0))
 
     @np.errstate(all="ignore")
-    def add(self, values: Floats, groups: Numbers) -> None:
+    def add(self, values: Floats, groups: GroupNumbers) -> None:
         if (more := groups.max(initial=-1) + 1 - len(self.count)) > 0:
             self.count, self.mean, self.squares = np.pad(
                 [self.count, self.mean, self.squares], ((0, 0), (0, more))
@@ -148,7 +148,7 @@ class Medians:
     def __init__(self) -> None:
         self._pieces: dict[int, list[NDArray[np.float64]]] = {}
 
-    def add(self, values: Floats, numbers: Numbers) -> None:
+    def add(self, values: Floats, numbers: GroupNumbers) -> None:
         is_known = ~np.isnan(values)
         if len(numbers) == 1:
             self._pieces.setdefault(int(numbers[0]), []).append(values[is_known])

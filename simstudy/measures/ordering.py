@@ -23,7 +23,7 @@ _RANK_NOISE = 0.46
 _BEST_NOISE, _HEAD_START = 0.45, 0.22
 
 
-def losses(values: Floats, measure: NamedMeasure) -> Floats:
+def loss_of(values: Floats, measure: NamedMeasure) -> Floats:
     """Turn values into losses, of which the least is the best."""
     if measure.best_value is not None:
         return np.abs(values - measure.best_value)
@@ -84,7 +84,7 @@ def _normals(count: int) -> Floats:
 @np.errstate(all="ignore")
 def ranked(figures: Figures, measure: NamedMeasure) -> Figures:
     """Rank the figures from 1 for the best. Equal figures share their ranks."""
-    loss, covariance = losses(figures.value, measure), loss_covariance(figures, measure)
+    loss, covariance = loss_of(figures.value, measure), loss_covariance(figures, measure)
     own, other = loss[:, :, None], loss[:, None, :]
     rank = (own > other).sum(-1) + (own == other).sum(-1) / 2 + 0.5
     variances = covariance.diagonal(axis1=1, axis2=2)

@@ -8,7 +8,7 @@ from simstudy.measures.influence import Figures
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.panels import Panel
-from simstudy.measures.statistics import EmpiricalSe, Estimator, Statistic, mean_of
+from simstudy.measures.statistics import EmpiricalSe, Evaluator, Statistic, mean_of
 
 PRECISION_GAIN = "precision_gain_pct"
 
@@ -43,15 +43,15 @@ class PrecisionGain(Relative):
     def pooled(self) -> Statistic:
         return PrecisionGain(self.reference, self._inner.pooled())
 
-    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
-        estimator = self._inner.within(evaluation)
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
+        evaluate = self._inner.within(evaluation)
 
         @np.errstate(all="ignore")
         def figures(panel: Panel) -> Figures:
             other = panel.all_as(self.reference)
             both = np.isfinite(panel.values[0]) & np.isfinite(other.values[0])
             panel, other = panel.only(both), other.only(both)
-            own, theirs = estimator(panel), estimator(other)
+            own, theirs = evaluate(panel), evaluate(other)
             is_known = (own.reps > 2) & (own.value > 0) & (theirs.value > 0)
             ratio = np.where(is_known, (theirs.value / own.value) ** 2, np.nan)
             slope = 200 * ratio
@@ -86,6 +86,6 @@ def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:
 
 
 class RatioTo(Relative):
-    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Estimator:
-        estimator = self._inner.within(evaluation)
-        return lambda panel: against(panel, self.reference, estimator, "ratio")
+    def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
+        evaluate = self._inner.within(evaluation)
+        return lambda panel: against(panel, self.reference, evaluate, "ratio")

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _REACH = 1.5  # A quantile's density is taken over this many standard errors on each side.
 
 Summarised = tuple[pd.Series, pd.Series]
-Estimator = Callable[[Panel], Figures]
+Evaluator = Callable[[Panel], Figures]
 
 
 class Estimated(NamedTuple):
@@ -57,7 +57,7 @@ class Statistic:
         """Return values whose means put the estimators in the same order, if there are such."""
         return None
 
-    def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Estimator:
+    def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Evaluator:
         def figures(panel: Panel) -> Figures:
             with np.errstate(all="ignore"):
                 value, influence = self.of(*panel.values)

@@ -38,7 +38,7 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
             yield piece_of(rows, numbers, quantities, level, first)
 
     later = [m for m in measures if any(each.uses_centres for each in m.statistic.quantities)]
-    first = columns_of(pieces, {m.name: None if m in later else m.statistic for m in measures})
+    first = summary_columns(pieces, {m.name: None if m in later else m.statistic for m in measures})
     if later and first["reps_with_ci"].any():  # These measures need the bias, and so a second pass.
         gathered = _gathered(pieces, [each.statistic for each in later], [])
         for measure in later:
@@ -62,7 +62,7 @@ def piece_of(
         return Piece(groups, rows["rep"].to_numpy(), [each.of(block) for each in quantities])
 
 
-def columns_of(
+def summary_columns(
     pieces: Pieces, statistics: dict[str, Statistic | None], is_pooled: bool = False
 ) -> pd.DataFrame:
     """Return the summary's columns by group number. A measure without a statistic is missing."""

@@ -19,7 +19,7 @@ from simstudy.plugins.api import Labelled
 from simstudy.plugins.paths import PathNames, is_full_path, script_folder
 from simstudy.plugins.seeds import plain
 from simstudy.store.columns import EXTRA
-from simstudy.studies.labels import is_record, label_of
+from simstudy.studies.labels import display_label, is_record
 from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
@@ -121,7 +121,7 @@ def canonical(value: Any) -> Any:
     if isinstance(value, Labelled):
         return value.label
     if is_record(value):
-        return label_of(None, value, PathNames(script_folder()))
+        return display_label(None, value, PathNames(script_folder()))
     if isinstance(value, PurePath):
         return value.as_posix()
     if isinstance(value, str) and value[:1] in ("[", "{"):

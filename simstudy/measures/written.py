@@ -43,7 +43,7 @@ VARIABLES = {
 }
 
 
-class Call(NamedTuple):
+class Expression(NamedTuple):
     text: str
     function: str
     variable: str
@@ -51,13 +51,13 @@ class Call(NamedTuple):
     value: str | None = None  # This picks one of the shares.
 
 
-def call_in(text: str) -> Call | None:
+def expression_in(text: str) -> Expression | None:
     if not (match := _CALL.fullmatch(text)):
         return None
     function, inside, value = match.groups()
     if function not in FUNCTIONS:
         raise unknown(f"function in {text}:", function, FUNCTIONS)
-    call = Call(f"{function}({inside})", function, inside.strip(), value=value)
+    call = Expression(f"{function}({inside})", function, inside.strip(), value=value)
     if function != "quantile":
         return call
     variable, _, number = inside.rpartition(",")
@@ -69,7 +69,7 @@ def call_in(text: str) -> Call | None:
     return call._replace(variable=variable.strip(), probability=float(probability))
 
 
-def measure_of(call: Call, variable: Variable) -> NamedMeasure:
+def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
     """The side of a variable's mean and quantiles is its own; no side of its spread is known."""
     quantity = variable.quantity
     statistic = {
@@ -81,7 +81,7 @@ def measure_of(call: Call, variable: Variable) -> NamedMeasure:
     return NamedMeasure(statistic, better, name=call.text, subject=variable.subject)
 
 
-def shares_of(call: Call, variable: Variable, values: Iterable[str]) -> list[NamedMeasure]:
+def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> list[NamedMeasure]:
     def share(value: str) -> NamedMeasure:
         def is_value(block: Replications) -> Floats:
             which, texts = categories(variable, block)

@@ -25,7 +25,7 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     Parameters
     ----------
     design
-        A design, or its name. Its check and its set-up are run too.
+        A design, or its name. Its check and its setup are run too.
     seed, **params
         The seed, and the design's parameters. Write `seed_` for a parameter called `seed`.
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from simstudy.errors import InputError, describe, unknown
+from simstudy.errors import InputError, error_text, unknown
 from simstudy.plugins.api import LEADING, Labelled, Skip
 from simstudy.plugins.registry import Plugin
 
@@ -76,7 +76,7 @@ class Parameters:
         return True
 
     def for_setup(self, values: dict[str, Any]) -> dict[str, Any]:
-        """Return those of the design's parameters that its set-up names."""
+        """Return those of the design's parameters that its setup names."""
         setup = self.plugin.declaration.setup
         assert setup
         wanted = list(inspect.signature(setup).parameters.values())
@@ -136,7 +136,7 @@ class Parameters:
         except Skip:
             raise
         except Exception as error:
-            reason = str(error) if isinstance(error, ValueError) else describe(error)
+            reason = str(error) if isinstance(error, ValueError) else error_text(error)
             raise InputError(f"{self.plugin.key}: {reason}") from error
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from simstudy.errors import InputError, describe, unknown
+from simstudy.errors import InputError, error_text, unknown
 from simstudy.plugins.ambient import default_settings, importing_plugins, unusual_settings
 from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
 from simstudy.plugins.batching import on_one_sample
@@ -149,7 +149,8 @@ def _from_entry_points(kind: Kind, entries: list[EntryPoint]) -> Plugin:
             function = entry.load()
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"{kind} {entry.name!r} of the package {packages[0]} failed to load: {describe(error)}"
+            f"{kind} {entry.name!r} of the package {packages[0]} failed to load: "
+            f"{error_text(error)}"
         ) from error
     declaration = declaration_of(function)
     if declaration is None or declaration.kind != kind:

@@ -16,12 +16,12 @@ from simstudy.plugins.values import (
     BadReturn,
     Misfit,
     aligned,
+    estimand_name,
     finite,
     index_names,
     is_vector,
     kind_of,
     label_of,
-    name_of,
     number,
     positions,
     unless_nan,
@@ -69,7 +69,7 @@ def replies_of(returned: Any, truths: Truths, is_scored: bool = False) -> list[R
 def _replies(returned: Any, truths: Truths) -> list[Reply]:
     if not isinstance(returned, Mapping):
         return list(_unkeyed(returned, truths))
-    keyed = {name_of(key): each for key, each in returned.items()}
+    keyed = {estimand_name(key): each for key, each in returned.items()}
     strangers = keyed.keys() - truths.values.keys() - truths.vectors.keys()
     if not keyed or (truths.values and strangers):
         raise Misfit(
@@ -88,7 +88,7 @@ def _replies(returned: Any, truths: Truths) -> list[Reply]:
 def score_values(returned: Any, name: str) -> dict[str, Any]:
     """Return a score's values by the names of their rows, with None where it does not apply."""
     if isinstance(returned, Mapping):
-        keys, values = list(map(name_of, returned)), list(returned.values())
+        keys, values = list(map(estimand_name, returned)), list(returned.values())
     elif is_vector(returned):
         values = vector(returned, "score").tolist()
         keys = list(index_names(returned, "score") or positions(len(values)))

@@ -11,12 +11,12 @@ from simstudy.plugins.values import (
     BadReturn,
     Misfit,
     aligned,
+    estimand_name,
     finite,
     index_names,
     is_vector,
     kind_of,
     label_of,
-    name_of,
     positions,
     vector,
 )
@@ -69,7 +69,7 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
         raise Misfit("a mapping given as the truth needs one or more keys")
     values: dict[str, float | None] = {}
     vectors, labels, count = {}, {}, 0
-    for key, each in ((name_of(key), each) for key, each in truth.items()):
+    for key, each in ((estimand_name(key), each) for key, each in truth.items()):
         what = "truth" if key in ("", SOLE_ESTIMAND) else f"truth of {key!r}"
         if label := label_of(each):
             values[key], labels[key], count = None, label, count + 1
@@ -95,7 +95,7 @@ def _with_null(truths: Truths, null: Any) -> Truths:
         return truths._replace(null=finite(null, "null"))
     nulls: dict[str, float] = {}
     for key, each in null.items() if isinstance(null, Mapping) else [("", null)]:
-        key = name_of(key)
+        key = estimand_name(key)
         known = truths.vectors.get(key) or (() if key else tuple(truths.values))
         if is_vector(each):
             own = index_names(each, "null") or positions(len(vector(each, "null")))

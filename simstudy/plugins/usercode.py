@@ -17,7 +17,7 @@ from pathlib import Path
 from types import ModuleType
 from weakref import WeakSet
 
-from simstudy.errors import InputError, describe
+from simstudy.errors import InputError, error_text
 from simstudy.reading.text import read_text
 
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
@@ -172,7 +172,7 @@ class _PluginFiles:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         except (Exception, SystemExit) as error:
             del sys.modules[name]
-            raise InputError(f"{path.name} failed to load: {describe(error)}") from error
+            raise InputError(f"{path.name} failed to load: {error_text(error)}") from error
         return module
 
 

@@ -87,7 +87,7 @@ def label_of(value: Any) -> str | None:
     return printable(str.__str__(value))
 
 
-def name_of(key: Any) -> str:
+def estimand_name(key: Any) -> str:
     """Return an estimand's name, for a key of a mapping or of a Series."""
     key = key.item() if isinstance(key, np.generic) else key
     return str(tidy(key) if isinstance(key, float) else key)
@@ -119,7 +119,7 @@ def _names_of(index: Any, what: str) -> tuple[str, ...]:
 @lru_cache(maxsize=32)
 def _names(keys: tuple[Any, ...], scale: float, dtype: str) -> tuple[str, ...]:
     """The dtype is only for the cache, which takes 1 and 1.0 for the same key."""
-    return tuple(name_of(tidy(key, scale) if isinstance(key, float) else key) for key in keys)
+    return tuple(estimand_name(tidy(key, scale) if isinstance(key, float) else key) for key in keys)
 
 
 @lru_cache(maxsize=32)

@@ -16,7 +16,7 @@ from simstudy.errors import InputError, located
 
 _MISSING_INTEGER64 = -(2**63)
 
-Column = tuple[str, Any]
+NamedValues = tuple[str, Any]
 
 
 class RFile:
@@ -55,11 +55,11 @@ class RFile:
         frame = frame.set_axis([name for name, _ in columns], axis=1)
         return frame.set_axis(range(1, len(frame) + 1))
 
-    def _members(self, frame: Any, prefix: str) -> Iterator[Column]:
+    def _members(self, frame: Any, prefix: str) -> Iterator[NamedValues]:
         for name, column in zip(self._names(frame), frame.value, strict=True):
             yield from self._columns(prefix + name, column)
 
-    def _columns(self, name: str, column: Any) -> Iterator[Column]:
+    def _columns(self, name: str, column: Any) -> Iterator[NamedValues]:
         """A matrix or a frame in a column is spread out, and named as R prints it."""
         if "data.frame" in self._classes(column):
             yield from self._members(column, f"{name}.")

@@ -14,7 +14,7 @@ from zipfile import ZipFile
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.errors import InputError, describe, located, path_of, unknown
+from simstudy.errors import InputError, error_text, located, path_of, unknown
 from simstudy.reading import binary
 from simstudy.reading.lines import Lines, delimited, framed
 from simstudy.reading.r_files import RFile
@@ -90,7 +90,7 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
-        raise InputError(f"{path} could not be read as a table: {describe(error)}") from error
+        raise InputError(f"{path} could not be read as a table: {error_text(error)}") from error
     frame.columns = pd.Index([" ".join(str(name).split()) for name in frame.columns])
     if len(repeated := frame.columns[frame.columns.duplicated()]):
         raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")

@@ -15,10 +15,10 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.scores import is_score
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting import notes
+from simstudy.reporting.display import Span, Text
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import in_markdown
 from simstudy.reporting.tables.latex import in_latex
-from simstudy.reporting.words import Piece, Text
 from simstudy.showing import DescribeRequest, listed_names
 from simstudy.wording import counted, listed, values_in_words
 
@@ -90,7 +90,7 @@ def _as_latex(title: str, blocks: list[Block]) -> str:
 
 
 def _math(tex: str) -> Text:
-    return Text((Piece(tex, True),))
+    return Text((Span(tex, True),))
 
 
 def _own_words(selection: Selection, plugin: str) -> str:
@@ -106,7 +106,7 @@ def _aims(selection: Selection) -> Iterator[Block]:
 
 
 def _designs(selection: Selection) -> Iterator[Block]:
-    manifest, words = selection.manifest, selection.words
+    manifest, display = selection.manifest, selection.display
     cells = [manifest.cells[each] for each in selection.evaluation.cells]
     yield Text.of(f"The study has {counted(len(cells), 'setting')}.")
     for design, parameters in selection.grid_in_words().items():
@@ -114,16 +114,16 @@ def _designs(selection: Selection) -> Iterator[Block]:
         counts = [len({repr(each.params.get(name)) for each in own}) for name in parameters]
         said = _own_words(selection, f"design {design}")
         if design:
-            yield Text.of("Design ", words.name(design), f": {said}" if said else ".")
+            yield Text.of("Design ", display.name(design), f": {said}" if said else ".")
         if not said:
             yield Gap("Say how the data are drawn.")
         if max(counts, default=1) > 1:
             which = "every combination" if prod(counts) == len(own) else "some combinations"
             yield Text.of(f"Its {len(own):,} settings are {which} of these values:")
-        yield [Text.of(words.name(name), f": {values}") for name, values in parameters.items()]
+        yield [Text.of(display.name(name), f": {values}") for name, values in parameters.items()]
     shared = {name for each in cells for name in each.params if name not in each.seeded_by}
     if shared:
-        names = Text.joined(", ", map(words.name, sorted(shared)))
+        names = Text.joined(", ", map(display.name, sorted(shared)))
         yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
     if manifest.study.skipped:
         yield Text.of(f"The designs ruled out {counted(manifest.study.skipped, 'other setting')}.")
@@ -142,7 +142,7 @@ def _estimands(selection: Selection) -> Iterator[Block]:
         changing |= {estimand for estimand, _ in counts.index[counts > 1]}
 
     def told(name: str, values: pd.Series) -> Text:
-        subject = "The estimand" if name == SOLE_ESTIMAND else selection.words.name(name)
+        subject = "The estimand" if name == SOLE_ESTIMAND else selection.display.name(name)
         if name in changing:
             return Text.of(subject, " has a true value that differs between replications.")
         ends = dict.fromkeys(f"{each:.4g}" for each in (values.min(), values.max()))
@@ -170,7 +170,7 @@ def _methods(selection: Selection) -> Iterator[Block]:
         unexplained += [family] * (not said)
         settings = [
             Text.of(
-                selection.words.name(name),
+                selection.display.name(name),
                 " = ",
                 values_in_words([e.params[name] for e in records]),
             )
@@ -179,7 +179,7 @@ def _methods(selection: Selection) -> Iterator[Block]:
         ]
         items.append(
             Text.of(
-                selection.words.name(family), f": {said}" if said else ".",
+                selection.display.name(family), f": {said}" if said else ".",
                 Text.of(" It has ", Text.joined("; ", settings), ".") if settings else "",
                 " It is an oracle, which knows more than the data." * records[0].oracle,
             )
@@ -264,7 +264,7 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
             errors = rows[measure.mcse]
             yield Text.of(
                 selection.measure_text(measure),
-                Text.of(" of ", selection.words.name(str(estimand))) if estimand else "",
+                Text.of(" of ", selection.display.name(str(estimand))) if estimand else "",
                 f": {errors.median():.2g} at the median, and {errors.max():.2g} at most",
             )
 

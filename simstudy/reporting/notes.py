@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterable
 from simstudy.measures.adjusted_power import AdjustedPower
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.remarks import Name, remarks_on, varying_among
+from simstudy.reporting.display import Text
+from simstudy.reporting.marking import Marks
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.standings import Marks
-from simstudy.reporting.words import Text
 from simstudy.wording import counted, in_brackets, percent
 
 Note = str | Text
@@ -15,7 +15,7 @@ Note = str | Text
 
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
     """Write a table's notes. `placed` has the factors that its rows or columns show."""
-    options, words = selection.evaluation.options, selection.words
+    options, display = selection.evaluation.options, selection.display
     notes: list[Note] = [*on_running(selection)]
     if attempts := even_attempts(selection):
         notes.append(f"{counted(attempts, 'replication')} per cell.")
@@ -28,7 +28,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
         fixed["estimator"] = selection.plain_name(selection.labels[0], varied)
     if fixed:
         settings = (
-            Text.of(words.name(name), " = ", words.level(name, text))
+            Text.of(display.name(name), " = ", display.level(name, text))
             for name, text in fixed.items()
         )
         notes.append(Text.of(Text.joined(", ", settings), "."))
@@ -74,7 +74,7 @@ def even_attempts(selection: Selection) -> int:
 def on_deriving(selection: Selection) -> list[Note]:
     remarks = (
         Text.of(
-            *(selection.words.name(each) if isinstance(each, Name) else each for each in remark)
+            *(selection.display.name(each) if isinstance(each, Name) else each for each in remark)
         )
         for remark in remarks_on(selection.measured)
     )
@@ -85,7 +85,7 @@ def on_pooling(selection: Selection) -> list[Note]:
     """Say which cells a plot of single replications pools."""
     if not selection.measured.grouping:
         return []
-    names = Text.joined(", ", map(selection.words.name, varying_among(selection.measured)))
+    names = Text.joined(", ", map(selection.display.name, varying_among(selection.measured)))
     return [
         Text.of("Cells that differ in ", names, " are combined, by pooling their replications.")
     ] * bool(names)

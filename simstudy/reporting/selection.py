@@ -20,8 +20,8 @@ from simstudy.measures.scores import applicable, is_dropped_score, is_score, poi
 from simstudy.measures.stored import asked_for
 from simstudy.measures.where import narrowed
 from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.reporting.display import DisplayNames, Text
 from simstudy.reporting.levels import IntervalLevels
-from simstudy.reporting.words import Text, Words
 from simstudy.results import load
 from simstudy.showing import Request
 from simstudy.wording import short_numbers, values_in_words
@@ -45,7 +45,7 @@ class Selection:
     ) -> None:
         self.results = load(request.results)
         self.manifest, self.source = self.results._manifest, self.results._source
-        self.words = Words(self.manifest.study.labels, request.labels)
+        self.display = DisplayNames(self.manifest.study.labels, request.labels)
         self.is_named = bool(measures)
         self.level, self.where = request.level, request.where or {}
         self.labels = labels_named(
@@ -175,7 +175,7 @@ class Selection:
         shown = self.levels[list(self.factors if factors is None else factors)]
         return {
             number: Text.joined(
-                ", ", (self.words.setting(f, text, "=") for f, text in row.items() if text)
+                ", ", (self.display.setting(f, text, "=") for f, text in row.items() if text)
             )
             for number, row in zip(
                 shown.index, shown.to_dict("records") or [{}] * len(shown), strict=True
@@ -191,36 +191,36 @@ class Selection:
 
     def plain_name(self, label: str, without: Sequence[str] = ()) -> str:
         """Return an estimator's name, ignoring `labels`."""
-        return str(self._name(label, without, Words()))
+        return str(self._name(label, without, DisplayNames()))
 
     def estimator_name(self, label: str, without: Sequence[str] = ()) -> Text:
         """Return an estimator's name, less the varied parameters that are shown elsewhere."""
-        return self._name(label, [*without, *self.fixed_varied], self.words)
+        return self._name(label, [*without, *self.fixed_varied], self.display)
 
-    def _name(self, label: str, without: Sequence[str], words: Words) -> Text:
+    def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
         family, own = self.manifest.estimators[label].family, self.varied.loc[label]
         loses_some = any(own.get(name) for name in without)
-        has_labelled_parts = any(map(words.has, [family, *own.index, *own])) and not words.has(
+        has_labelled_parts = any(map(display.has, [family, *own.index, *own])) and not display.has(
             label
         )
         if not family or not (loses_some or has_labelled_parts):
-            return words.name(label)
+            return display.name(label)
         rest = [
-            words.setting(name, text, "=")
+            display.setting(name, text, "=")
             for name, text in own.items()
             if text and name not in without
         ]
         return (
-            Text.of(words.name(family), "[", Text.joined(",", rest), "]")
+            Text.of(display.name(family), "[", Text.joined(",", rest), "]")
             if rest
-            else words.name(family)
+            else display.name(family)
         )
 
     def measure_text(self, measure: NamedMeasure) -> Text:
         """A score is labelled by its own name, unless a measure of that name is shown too."""
         name = self.key_of(measure)
         is_kept_apart = measure.is_in_summary and measure.is_own and name != measure.title
-        return self.words.name(name, name if is_kept_apart else measure.title)
+        return self.display.name(name, name if is_kept_apart else measure.title)
 
     def key_of(self, measure: NamedMeasure) -> str:
         """Return the name under which `labels` knows a measure."""

@@ -15,7 +15,7 @@ from simstudy.freshness.fingerprint.walker import Global
 from simstudy.freshness.listening import FileUse
 from simstudy.plugins.copying import IMMUTABLE, private_copy
 from simstudy.r.process import RProgram
-from simstudy.running.rows import Status
+from simstudy.running.rows import RowStatus
 
 MAX_BYTES = 500_000_000
 
@@ -143,7 +143,7 @@ class SetupResult(NamedTuple):
 
     key: str
     pickled: bytes
-    status: Status
+    status: RowStatus
     warnings: list[str]
     uses: Sequence[FileUse] = ()
 

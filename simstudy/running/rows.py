@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 from simstudy.plugins.returns import Answer
 
 
-class Status(NamedTuple):
+class RowStatus(NamedTuple):
     status: str = "ok"
     failed_in: str | None = None
     message: str | None = None
 
 
-OK = Status()
+OK = RowStatus()
 
 
 # A row is a plain tuple, since building records would take a tenth of a quick replication.
@@ -30,7 +30,7 @@ _FIELDS = (
         "worker_seconds",
     ),
     *Answer._fields,
-    *Status._fields,
+    *RowStatus._fields,
 )
 
 

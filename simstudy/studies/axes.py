@@ -13,12 +13,12 @@ from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Registry
 from simstudy.studies.arguments import ArgumentReader, Arguments
 from simstudy.studies.inputs import InputFinder
-from simstudy.studies.labels import label_of
+from simstudy.studies.labels import display_label
 
 MAX_CELLS = 100_000
 
 
-class Catalogue:
+class NamedPlugins:
     """The plugins that a study has named so far."""
 
     def __init__(
@@ -53,7 +53,9 @@ class Catalogue:
         values = {k: v for k, v in parameters.resolve(own | taken).items() if k not in taken}
         self.chosen_labels |= {each.label for each in given.values() if isinstance(each, Labelled)}
         paths = self._reader.paths_for(parameters.plugin)
-        labels = {n: text for n in values if (text := label_of(given.get(n), values[n], paths))}
+        labels = {
+            n: text for n in values if (text := display_label(given.get(n), values[n], paths))
+        }
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
         if passed and is_design:  # These name the cell, which so gets random numbers of its own.
             identity = arguments.identity | passed

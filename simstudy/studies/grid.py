@@ -17,7 +17,7 @@ from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import identity
 from simstudy.store.columns import is_reserved
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.axes import MAX_CELLS, Catalogue, as_axis, with_key
+from simstudy.studies.axes import MAX_CELLS, NamedPlugins, as_axis, with_key
 from simstudy.studies.labels import drop_ambiguous
 from simstudy.studies.methods import Method
 from simstudy.studies.scenarios import Scenario, key_for, read_scenarios, values_for
@@ -47,7 +47,7 @@ class ExpandedGrid(NamedTuple):
 
 
 def expand_grid(
-    blocks: Sequence[Mapping[str, Any]], catalogue: Catalogue, methods: list[Method]
+    blocks: Sequence[Mapping[str, Any]], catalogue: NamedPlugins, methods: list[Method]
 ) -> ExpandedGrid:
     cells: dict[tuple[str, str], Cell] = {}
     skipped = 0
@@ -77,7 +77,7 @@ def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Me
 
 
 def _block(
-    block: Mapping[str, Any], catalogue: Catalogue, methods: list[Method], room: int
+    block: Mapping[str, Any], catalogue: NamedPlugins, methods: list[Method], room: int
 ) -> Iterator[Cell | None]:
     given = dict(with_key(block, "design"))
     designs = as_axis("design", given.pop("design"))

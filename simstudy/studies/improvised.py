@@ -10,7 +10,7 @@ from simstudy.plugins.api import Skip
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.axes import Catalogue
+from simstudy.studies.axes import NamedPlugins
 from simstudy.studies.files import read_study
 from simstudy.studies.grid import Cell
 from simstudy.studies.inputs import InputFinder
@@ -102,4 +102,4 @@ def _guessed(plugin: Plugin, study: ResolvedStudy) -> Arguments:
         kind = getattr(parameters.types[name], "__origin__", parameters.types[name])
         if parameter.default is parameter.empty and (name == "n" or kind in _GUESSES):
             given[name] = 100 if name == "n" else _GUESSES[kind]
-    return Catalogue(study.registry, study.finder, study.root).arguments(parameters, given)
+    return NamedPlugins(study.registry, study.finder, study.root).arguments(parameters, given)

@@ -18,7 +18,7 @@ from simstudy.wording import value_text
 _SHORT_ARRAY = 10
 
 
-def label_of(given: Any, value: Any, paths: PathNames) -> str | None:
+def display_label(given: Any, value: Any, paths: PathNames) -> str | None:
     """Return a label for a value as it was `given`, or None if the value is its own label."""
     if isinstance(given, Labelled):
         return given.label
@@ -44,7 +44,7 @@ def is_record(value: Any) -> bool:
 def _field_text(value: Any, paths: PathNames) -> str:
     if isinstance(value, np.ndarray) and value.size <= _SHORT_ARRAY:
         value = value.tolist()
-    return label_of(None, value, paths) or value_text(plain(value, paths))
+    return display_label(None, value, paths) or value_text(plain(value, paths))
 
 
 def drop_ambiguous(every: Iterable[Arguments], chosen: set[str]) -> None:

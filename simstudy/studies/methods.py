@@ -12,7 +12,7 @@ from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import plain
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.axes import Catalogue, as_axis, with_key
+from simstudy.studies.axes import NamedPlugins, as_axis, with_key
 from simstudy.studies.labels import drop_ambiguous, is_record
 from simstudy.wording import short_numbers, value_text
 
@@ -35,7 +35,7 @@ class Method:
 
 
 def expand_methods(
-    entries: Sequence[Any], catalogue: Catalogue, same_draws: Collection[str]
+    entries: Sequence[Any], catalogue: NamedPlugins, same_draws: Collection[str]
 ) -> list[Method]:
     methods: dict[str, Method] = {}
     for number, entry in enumerate(entries, 1):
@@ -54,7 +54,7 @@ def expand_methods(
     return list(methods.values())
 
 
-def _entry(entry: object, catalogue: Catalogue, same_draws: Collection[str]) -> list[Method]:
+def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) -> list[Method]:
     given: dict[str, Any] = (
         dict(with_key(entry, "name")) if isinstance(entry, Mapping) else {"name": entry}
     )

@@ -14,7 +14,7 @@ from simstudy.plugins.paths import script_file, script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.studies.arguments import Arguments
-from simstudy.studies.axes import Catalogue, as_axis, with_key
+from simstudy.studies.axes import NamedPlugins, as_axis, with_key
 from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
@@ -188,7 +188,7 @@ def resolve_keys(
     settings = edit(settings) if edit else settings
     registry = Registry(_plugin_files(settings, folder), in_process, root)
     finder = InputFinder(inputs or [Path.cwd(), folder])
-    catalogue = Catalogue(
+    catalogue = NamedPlugins(
         registry, finder, root, {name: settings.grid[0][name][0] for name in settings.passed_on}
     )
     methods = expand_methods(settings.estimators, catalogue, settings.same_draws_across)
@@ -201,7 +201,7 @@ def resolve_keys(
     return study
 
 
-def _scores(entries: Sequence[Any], catalogue: Catalogue) -> list[Method]:
+def _scores(entries: Sequence[Any], catalogue: NamedPlugins) -> list[Method]:
     scores = {}
     for entry in entries:
         parameters = catalogue.parameters("score", entry)

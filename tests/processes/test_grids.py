@@ -1,4 +1,4 @@
-"""Varied estimators, set-ups, common draws, skipped cells and named values."""
+"""Varied estimators, setups, common draws, skipped cells and named values."""
 
 import os
 import time

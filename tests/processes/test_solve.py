@@ -5,7 +5,7 @@ from helpers import cli, computed, project
 from scipy import optimize, stats
 
 import simstudy as ss
-from simstudy.running.solving.root_finding import Figures, RootFinder, candidates_between
+from simstudy.running.solving.root_finding import Observations, RootFinder, candidates_between
 
 T_TEST = """
 @ss.estimator
@@ -34,7 +34,7 @@ def searched(candidates, rates, rng):
             counts[place] = wanted
         reps = np.where(counts > 0, counts, np.nan)
         share = hits / reps
-        search.update(Figures(share, np.sqrt(share * (1 - share) / reps), reps, counts), True)
+        search.update(Observations(share, np.sqrt(share * (1 - share) / reps), reps, counts), True)
     return search.solution, counts
 
 

@@ -11,7 +11,7 @@ from matplotlib.text import Text
 from scipy.spatial.distance import pdist
 
 import simstudy as ss
-from simstudy.figures import palette
+from simstudy.plotting import palette
 from simstudy.showing import PlotKind
 
 

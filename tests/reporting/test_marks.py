@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import simstudy as ss
+from simstudy.reporting.marking import marks_for
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.standings import marks_for
 from simstudy.showing import Request
 
 CELLS, REPS = 300, 100

@@ -60,9 +60,9 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     slope = plain.free[1]
     moved = value - target.of(plain.free @ free + plain.linear - slope * w, slope).mean()
     degrees = _SHRINKAGE_DEGREES + len(prepared.linear)
-    unlearnt = moved * degrees / (degrees + signal)
+    unlearnt, gamma = moved * degrees / (degrees + signal), n * balanced.weights
     return Draw(
-        value, n * balanced.weights, n * balanced.weights * errors, parts - target.share * parts.mean(),
+        value, gamma, gamma * errors, parts - target.share * parts.mean(),
         balanced.bias_variance + unlearnt**2, fits.treatment_mean, balanced.gap,
     )  # fmt: skip
 

@@ -18,7 +18,7 @@ def names_in(code: CodeType) -> list[str]:
     return sorted({name for each in nested_code(code) for name in each.co_names})
 
 
-def texts_in(code: CodeType) -> list[str]:
+def string_constants(code: CodeType) -> list[str]:
     """Return the strings that the code uses, apart from its docstring."""
     return [
         step.argval

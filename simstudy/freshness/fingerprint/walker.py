@@ -17,7 +17,12 @@ from typing import Any
 import numpy as np
 
 from simstudy.freshness.fingerprint import objects
-from simstudy.freshness.fingerprint.bytecode import global_chains, imports_of, names_in, texts_in
+from simstudy.freshness.fingerprint.bytecode import (
+    global_chains,
+    imports_of,
+    names_in,
+    string_constants,
+)
 from simstudy.freshness.fingerprint.classes import class_contents
 from simstudy.freshness.fingerprint.findings import Fingerprint
 from simstudy.freshness.fingerprint.graph import Graph, Named, short_hash
@@ -192,7 +197,7 @@ class Walker:
         self._graph.owner = Named(code.co_qualname, function, namespace)
         self._note_module(namespace.get("__name__", ""))
         self.findings.functions.append(function)
-        self.findings.texts.update(texts_in(code))
+        self.findings.texts.update(string_constants(code))
         text, names = normal_form(code), names_in(code)
         positional = reversed(code.co_varnames[: code.co_argcount])
         defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
@@ -234,7 +239,7 @@ class Walker:
         if {"globals", "eval", "exec"} & {chain[0] for chain in chains} - namespace.keys():
             return {(name,) for name in namespace if not name.startswith("_")}
         words = []
-        for text in texts_in(code):
+        for text in string_constants(code):
             is_formula = "~" in text or "evaluate" in names_in(code)
             words += re.findall(r"(\w+)" if is_formula else r"@(\w+)", text)
         return {(word,) for word in words if word in namespace}
@@ -306,7 +311,7 @@ class Walker:
     def _imported_inside(self, function: FunctionType) -> Iterator[ModuleType]:
         code = function.__code__
         if {"import_module", "__import__"}.intersection(names_in(code)):
-            tops = [text.partition(".")[0] for text in texts_in(code)]
+            tops = [text.partition(".")[0] for text in string_constants(code)]
             tops = [top for top in tops if top.isidentifier() and _is_importable(top)]
             self.findings.libraries.update(top for top in tops if not is_user_package(top))
         for name, level, members in imports_of(code):

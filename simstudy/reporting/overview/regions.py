@@ -82,13 +82,13 @@ def _key(value: Any) -> Any:
     return value if type(value) in (int, float) else value_text(value)
 
 
-class Condition(NamedTuple):
+class Bound(NamedTuple):
     factor: Factor
     subset: tuple[int, ...]
 
 
 class Region(NamedTuple):
-    conditions: tuple[Condition, ...]
+    conditions: tuple[Bound, ...]
     inside: Mask
 
     @property
@@ -113,7 +113,7 @@ class Space:
 
     def __init__(self, cells: Sequence[CellRecord]) -> None:
         self.factors = factors_of(cells)
-        self._conditions = [Condition(f, each) for f in self.factors for each in f.subsets()]
+        self._conditions = [Bound(f, each) for f in self.factors for each in f.subsets()]
         self._size = len(cells)
 
     @cached_property

@@ -16,7 +16,7 @@ from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Terms
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.ordering import loss_slopes, losses
+from simstudy.measures.ordering import loss_of, loss_slopes
 from simstudy.measures.panels import Panel
 from simstudy.measures.scores import is_score
 from simstudy.reporting.selection import Selection
@@ -79,7 +79,7 @@ class Surface:
         """Return the losses, of which the least is the best. A size's is its logarithm."""
         value = self.value if value is None else value
         with np.errstate(all="ignore"):
-            return np.log(value) if self.is_size else losses(value, self.measure)
+            return np.log(value) if self.is_size else loss_of(value, self.measure)
 
     @cached_property
     def slopes(self) -> Floats:
@@ -142,13 +142,13 @@ def _slots(terms: list[Terms]) -> np.ndarray:
 def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
     """Yield a surface for each estimand or score that has any value of the measure."""
     for part in selection.measured.parts_for(measure):
-        estimator = (statistic := part.statistic_of(measure)).within(part)
+        evaluate = (statistic := part.statistic_of(measure)).within(part)
         scores = set(part.chosen.loc[is_score(part.chosen, part.manifest), "estimand"])
         figures, commons = [], []
         for panel in part.panels(statistic):
-            figures.append(estimator(panel))
+            figures.append(evaluate(panel))
             common = _common(panel)
-            commons.append((figures[-1] if common is panel else estimator(common)).value)
+            commons.append((figures[-1] if common is panel else evaluate(common)).value)
         if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
             figures = as_observed(figures)
         by_estimand = defaultdict(list)

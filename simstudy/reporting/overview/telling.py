@@ -24,7 +24,7 @@ _TRENDS = {1: "rises with", -1: "falls with", 0: "varies with"}
 class Teller:
     def __init__(self, findings: Findings) -> None:
         self._findings, self._selection = findings, findings.selection
-        self._words, self._folder = self._selection.words, self._selection.results.path
+        self._display, self._folder = self._selection.display, self._selection.results.path
 
     def sections(self) -> list[Section]:
         return [
@@ -229,7 +229,7 @@ class Teller:
         for _, check in sorted(zip(turns, checks, strict=True), key=lambda pair: pair[0]):
             is_named = check.estimand not in ("", SOLE_ESTIMAND, POOLED)
             subject = self._name(check.estimator) + (
-                f", {self._words.name(check.estimand)}" if is_named else ""
+                f", {self._display.name(check.estimand)}" if is_named else ""
             )
             command = ""
             if check.region:
@@ -281,7 +281,7 @@ class Teller:
     def _of(self, contest: Contest, word: str) -> str:
         estimand, measure = contest.surface.estimand, contest.surface.measure
         is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.subject == (estimand,)
-        return "" if is_plain else f" {word} {self._words.name(estimand)}"
+        return "" if is_plain else f" {word} {self._display.name(estimand)}"
 
     def _name(self, label: str) -> str:
         return (
@@ -293,7 +293,7 @@ class Teller:
         return _and(names if len(names) <= 5 else [*names[:4], f"{len(names) - 4:,} more"])
 
     def _term(self, term: str) -> str:
-        return " × ".join(str(self._words.name(each)) for each in term.split(":"))
+        return " × ".join(str(self._display.name(each)) for each in term.split(":"))
 
 
 def _and(parts: list[str]) -> str:

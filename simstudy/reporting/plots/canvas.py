@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 
 from simstudy.errors import InputError, unknown
-from simstudy.figures import MARKERS, NotebookFigure, is_users_setting, literal, palette
 from simstudy.measures.measure import NamedMeasure
+from simstudy.plotting import MARKERS, NotebookFigure, is_users_setting, literal, palette
+from simstudy.reporting.display import Text
 from simstudy.reporting.selection import Selection, failures_column
-from simstudy.reporting.words import Text
 from simstudy.showing import PlotRequest
 from simstudy.wording import in_brackets
 
@@ -184,8 +184,8 @@ class Canvas:
             return self.selection.estimator_name(level)
         if factor == self.measure_facet:
             own = next((e for e in self.selection.measures if e.name == level), None)
-            return self.selection.measure_text(own) if own else self.selection.words.name(level)
-        return self.selection.words.setting(factor, level)
+            return self.selection.measure_text(own) if own else self.selection.display.name(level)
+        return self.selection.display.setting(factor, level)
 
     def measure_text(self, measure: NamedMeasure) -> Text:
         """Name a measure, with what it is set against."""

@@ -6,9 +6,9 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from simstudy.errors import InputError
+from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, PAGE, Canvas, drawn
 from simstudy.reporting.plots.guides import draw_ideal
-from simstudy.reporting.words import Text
 from simstudy.wording import percent
 
 _MAX_ROWS = 400
@@ -88,15 +88,15 @@ def coverage(canvas: Canvas) -> None:
         title += " ± 1.96 MCSE"
     elif len(at_level):
         title += f" (grey: consistent with {percent(level)})"
-    canvas.label_axes(selection.words.name("coverage", title), Text())
+    canvas.label_axes(selection.display.name("coverage", title), Text())
     canvas.estimator_legend(measure)
 
 
 def nested_loop(canvas: Canvas) -> None:
     """Draw all cells in a row, over their factors' step lines (Rücker and Schwarzer, 2014)."""
-    selection, words, measure = (
+    selection, display, measure = (
         canvas.selection,
-        canvas.selection.words,
+        canvas.selection.display,
         canvas.selection.measures[0],
     )
     factors = [each for each in selection.factors if each != ESTIMAND]
@@ -122,12 +122,12 @@ def nested_loop(canvas: Canvas) -> None:
         draw_ideal(top, selection, measure)
         top.set(ylabel=drawn(canvas.measure_text(measure)), xticks=[], xlim=(0, count))
         if len(groups) > 1:
-            top.set_title(drawn(words.setting(ESTIMAND, str(estimand))))
+            top.set_title(drawn(display.setting(ESTIMAND, str(estimand))))
     for row, factor in enumerate(factors):
         steps = codes[factor].groupby(places).first()
         key.stairs(0.45 * steps / max(steps.max(), 1) - row, edges, baseline=None, color="0.3")
-        names = [words.level(factor, each) or Text.of("none") for each in levels[factor].unique()]
-        caption = Text.of(words.name(factor), ": ", _on_one_line(names))
+        names = [display.level(factor, each) or Text.of("none") for each in levels[factor].unique()]
+        caption = Text.of(display.name(factor), ": ", _on_one_line(names))
         key.text(0, 0.52 - row, drawn(caption), size="small", va="bottom")
     key.set_ylim(0.9 - max(len(factors), 1), 0.95)
     key.set_axis_off()

@@ -11,11 +11,11 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
+from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
 from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.words import Text
 
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
@@ -83,10 +83,10 @@ def against_parameter(canvas: Canvas) -> None:
     if len(selection.measures) > 1:
         is_family = measure.family and all(e.family == measure.family for e in selection.measures)
         name = measure.family if is_family else "value"
-        shown = selection.words.name(name, name.replace("_", " "))
-    is_labelled = selection.words.has(measure.name)
+        shown = selection.display.name(name, name.replace("_", " "))
+    is_labelled = selection.display.has(measure.name)
     canvas.label_axes(
-        selection.words.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
+        selection.display.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
     )
     _explain(canvas, axes, levels, lines, slopes, [x or "", *facets], points)
 
@@ -153,7 +153,7 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
             )
             return False
     if loose:
-        names = Text.joined(", ", map(selection.words.name, loose))
+        names = Text.joined(", ", map(selection.display.name, loose))
         verb = " varies too." if len(loose) == 1 else " vary too."
         canvas.notes.append(Text.of("The points are not joined, as ", names, verb))
     return not loose
@@ -276,8 +276,8 @@ def _mark_levels(
     canvas: Canvas, axis: Axes, points: pd.DataFrame, x: str | None, is_scale: bool
 ) -> None:
     levels = points.dropna(subset="_at").drop_duplicates("_level").sort_values("_at")
-    words = canvas.selection.words
-    texts = [drawn(words.level(x or "", each)) for each in levels["_level"]]
+    display = canvas.selection.display
+    texts = [drawn(display.level(x or "", each)) for each in levels["_level"]]
     positions = np.log(levels["_at"]) if axis.get_xscale() == "log" else levels["_at"]
     gaps = np.diff(positions)
     room = canvas.figure.get_figwidth() / axis.get_gridspec().ncols * 11  # type: ignore[union-attr]

@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from simstudy.errors import InputError
 from simstudy.measures.quantities import P_VALUE, Replications
 from simstudy.measures.scores import is_score
+from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas
 from simstudy.reporting.plots.versus import pair_among
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.words import Text
 from simstudy.showing import PlotRequest, listed_names
 from simstudy.wording import Default
 
@@ -92,12 +92,12 @@ def scatter(canvas: Canvas) -> None:
                 "pairing estimators needs the column that numbers replications (--rep)."
             )
         sides = [rows[rows[ESTIMATOR] == each] for each in (x, y)]
-        name = selection.words.name(rows[facet].iloc[0])
+        name = selection.display.name(rows[facet].iloc[0])
         names = [Text.of(name, " of ", selection.estimator_name(each)) for each in (x, y)]
     else:
         wanted = quantities_in(options, [])
         sides = [rows[rows[facet] == each] for each in wanted]
-        names = list(map(selection.words.name, wanted))
+        names = list(map(selection.display.name, wanted))
     is_scored = any(each.subject for each in selection.measures)
     keys = [
         "cell_id",
@@ -207,7 +207,7 @@ def _thinned(points: pd.DataFrame, most: int) -> pd.DataFrame:
 def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
     names = rows[canvas.measure_facet].unique()
     canvas.label_axes(
-        canvas.selection.words.name(names[0] if len(names) == 1 else "value"), Text.of(up)
+        canvas.selection.display.name(names[0] if len(names) == 1 else "value"), Text.of(up)
     )
     _legend(canvas, rows)
 

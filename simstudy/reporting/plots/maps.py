@@ -48,7 +48,7 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
 def failures(canvas: Canvas) -> None:
     """Map the failures. With `x` or `y`, each estimator gets a panel."""
     selection, options, measure = canvas.selection, canvas.options, canvas.selection.measures[0]
-    summary, words = selection.summary, selection.words
+    summary, display = selection.summary, selection.display
     highest = summary[measure.name].max()
     colours = {"cmap": "Reds", "vmin": 0, "vmax": highest or 1}
     style = ".1%" if highest < 0.2 else ".0%"
@@ -71,15 +71,15 @@ def failures(canvas: Canvas) -> None:
     for key, axis in axes.items():
         table = groups[key].pivot_table("_rate", y, x, sort=False, dropna=False)
         table = table.rename(
-            index=lambda each: drawn(words.level(y, each)),
-            columns=lambda each: drawn(words.level(x, each)),
+            index=lambda each: drawn(display.level(y, each)),
+            columns=lambda each: drawn(display.level(x, each)),
         )
         _tiles(axis, table, colours, style if table.shape[1] <= 4 else None)
         axis.tick_params(labelsize="x-small")
     canvas.figure.colorbar(
         axis.collections[0], ax=list(axes.values()), label="failure rate", aspect=30
     )
-    canvas.label_axes(words.name(x), words.name(y))
+    canvas.label_axes(display.name(x), display.name(y))
 
 
 def _tiles(axis: Axes, table: pd.DataFrame, colours: dict[str, Any], style: str | None) -> None:

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from matplotlib.figure import Figure
 
-from simstudy import figures
+from simstudy import plotting
 from simstudy.declaring import taking
 from simstudy.errors import InputError, unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
@@ -24,7 +24,7 @@ from simstudy.showing import LogAxes, PlotKind, PlotRequest, listed_names
 
 
 @dataclass(frozen=True)
-class Kind:
+class KindOfPlot:
     draw: Callable[[Canvas], None]
     options: tuple[str, ...] = ()  # Only some kinds take these options.
     measure: str | None = None
@@ -33,20 +33,20 @@ class Kind:
 
 
 _PANELS, _ROWS, _FACETS = Room(16, 12), Room(48, 36), ("row", "col")
-KINDS: dict[PlotKind, Kind] = {
-    "measure": Kind(curves.against_parameter, (*_FACETS, "log"), room=_PANELS),
-    "coverage": Kind(cells.coverage, (), "coverage", _ROWS),
-    "zip": Kind(
+KINDS: dict[PlotKind, KindOfPlot] = {
+    "measure": KindOfPlot(curves.against_parameter, (*_FACETS, "log"), room=_PANELS),
+    "coverage": KindOfPlot(cells.coverage, (), "coverage", _ROWS),
+    "zip": KindOfPlot(
         replications.zip_plot, (*_FACETS, "zoom"), "coverage", Room(30, 30), "replications"
     ),
-    "nested": Kind(cells.nested_loop, ("log",), room=Room(200, 150)),
-    "heatmap": Kind(maps.heat_map, room=_ROWS),
-    "errors": Kind(replications.errors, _FACETS, "bias", _PANELS, "replications"),
-    "versus": Kind(versus.versus, ("log",)),
-    "histogram": Kind(distributions.histogram, _FACETS, None, _PANELS, "quantities"),
-    "ecdf": Kind(distributions.ecdf, _FACETS, None, _PANELS, "quantities"),
-    "scatter": Kind(distributions.scatter, (*_FACETS, "log"), None, _PANELS, "quantities"),
-    "failures": Kind(maps.failures, _FACETS, "failure_rate", _ROWS),
+    "nested": KindOfPlot(cells.nested_loop, ("log",), room=Room(200, 150)),
+    "heatmap": KindOfPlot(maps.heat_map, room=_ROWS),
+    "errors": KindOfPlot(replications.errors, _FACETS, "bias", _PANELS, "replications"),
+    "versus": KindOfPlot(versus.versus, ("log",)),
+    "histogram": KindOfPlot(distributions.histogram, _FACETS, None, _PANELS, "quantities"),
+    "ecdf": KindOfPlot(distributions.ecdf, _FACETS, None, _PANELS, "quantities"),
+    "scatter": KindOfPlot(distributions.scatter, (*_FACETS, "log"), None, _PANELS, "quantities"),
+    "failures": KindOfPlot(maps.failures, _FACETS, "failure_rate", _ROWS),
 }
 
 
@@ -78,16 +78,16 @@ def plot(request: PlotRequest) -> Figure:
         is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
         request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
         selection = _selection(kind, replace(request, pool=selection.request.pool))
-    with figures.style():
+    with plotting.style():
         canvas = Canvas(selection, request)
         canvas.notes += on_running(selection)
         canvas.notes += on_deriving(selection) if kind.shows == "figures" else on_pooling(selection)
         kind.draw(canvas)
         canvas.finish()
-        return figures.save(canvas.figure, request.out)
+        return plotting.save(canvas.figure, request.out)
 
 
-def _selection(kind: Kind, request: PlotRequest) -> Selection:
+def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     measures = listed_names(kind.measure or request.measure)
     if kind.shows == "quantities":
         labels = list(load(request.results)._manifest.estimators)
@@ -109,7 +109,7 @@ def _selection(kind: Kind, request: PlotRequest) -> Selection:
     return selection
 
 
-def _surplus(kind: Kind, request: PlotRequest, selection: Selection) -> list[str]:
+def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
     """Return the parameters to combine over, so that the plot fits a page."""
     if kind.room is None:
         return []
@@ -162,7 +162,7 @@ def _check(request: PlotRequest) -> None:
             f"a plot of kind {request.kind} shows single replications, so it takes no ratio_to, "
             "difference_from or combine."
         )
-    figures.check_target(request.out)
+    plotting.check_target(request.out)
 
 
 def _has_only_estimands_to_go_by(selection: Selection) -> bool:

@@ -12,8 +12,8 @@ from matplotlib.colors import to_rgb
 
 from simstudy.errors import InputError
 from simstudy.measures.intervals import ConfidenceSets
+from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import Canvas, drawn
-from simstudy.reporting.words import Text
 from simstudy.wording import in_brackets
 
 _MAX_INTERVALS = 400  # More intervals in a panel would not be told apart.

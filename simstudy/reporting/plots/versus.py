@@ -7,12 +7,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from simstudy.errors import InputError, unknown
-from simstudy.figures import MARKERS
+from simstudy.plotting import MARKERS
+from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import Canvas
 from simstudy.reporting.plots.cells import by_estimator
 from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import plain_log_ticks
-from simstudy.reporting.words import Text
 
 _MOST_NUMBERED = 12
 _MOST_LEVELS = 6  # Markers or shades can stand for a factor with this many levels.
@@ -89,7 +89,7 @@ def _looks(canvas: Canvas, values: pd.DataFrame) -> pd.DataFrame:
         looks[column] = [choices[each] for each in codes]
         for level, choice in zip(distinct, choices, strict=False):
             look = _look(choice, "none") if column == "marker" else _look("h", choice)
-            entries.append((selection.words.setting(name, level), look))
+            entries.append((selection.display.setting(name, level), look))
     if entries:
         canvas.legend(entries)
     return looks

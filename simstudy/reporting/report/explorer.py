@@ -88,14 +88,14 @@ def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]
     numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
     if is_numeric := bool(np.isfinite(numbers).all()):
         levels = [levels[at] for at in np.argsort(numbers)]
-    words = selection.words
+    display = selection.display
     return {
         "name": name,
-        "label": str(words.name(name)),
+        "label": str(display.name(name)),
         "isNumeric": is_numeric,
         "levels": levels,
-        "labels": [str(words.level(name, each)) for each in levels],
-        "settings": [str(words.setting(name, each)) for each in levels],
+        "labels": [str(display.level(name, each)) for each in levels],
+        "settings": [str(display.setting(name, each)) for each in levels],
         "codes": pd.Index(levels, dtype=object).get_indexer(texts).tolist(),
     }
 
@@ -126,7 +126,7 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
     label, ideal = str(selection.measure_text(measure)), measure.ideal
     if request.rival is not None:
         sign, ideal = ("÷", 1.0) if request.ratio_to is not None else ("−", 0.0)
-        label += f" {sign} {selection.words.name(request.rival)}"
+        label += f" {sign} {selection.display.name(request.rival)}"
     entry = {
         "name": measure.name,
         "label": label,

@@ -11,16 +11,16 @@ from jinja2 import Environment
 
 from simstudy.declaring import taking
 from simstudy.errors import InputError, path_of
+from simstudy.reporting.display import DisplayNames, without_tex
+from simstudy.reporting.marking import marks_for
 from simstudy.reporting.overview.overview import findings_of
 from simstudy.reporting.overview.sections import shortened
 from simstudy.reporting.overview.telling import Teller
 from simstudy.reporting.report.explorer import explored, explorer_data
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.standings import marks_for
 from simstudy.reporting.tables import formats
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.layout import Layout
-from simstudy.reporting.words import Words, without_tex
 from simstudy.results import load
 from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import causes
@@ -82,7 +82,7 @@ def report(request: ReportRequest) -> Path:
         folder=_FOLDER,
         parameters=selection.grid_in_words(),
         labels=selection.labels,
-        name=lambda label: str(selection.words.name(label)),
+        name=lambda label: str(selection.display.name(label)),
         timings=_timings(findings.selection),
         plotly=get_plotlyjs(),
     )
@@ -95,7 +95,7 @@ def _for_a_browser(request: ReportRequest) -> ReportRequest:
     """The page has no typesetter, and no path of this machine."""
     results = copy.copy(load(request.results))
     results.path = results.path and _FOLDER
-    Words(request.labels)
+    DisplayNames(request.labels)
     labels = {**results._manifest.study.labels, **(request.labels or {})}
     plain = {key: without_tex(str(text)).replace("$", r"\$") for key, text in labels.items()}
     return replace(request, results=results, labels=plain)
@@ -125,7 +125,7 @@ def _failure_rates(selection: Selection) -> dict[str, Any]:
         if levels[name].nunique() <= _MOST_LEVELS:
             sums = [each.groupby(levels[name], sort=False).sum() for each in (failed, attempts)]
             rows += [
-                FailureRow(str(selection.words.setting(name, level)), rates.tolist())
+                FailureRow(str(selection.display.setting(name, level)), rates.tolist())
                 for level, rates in (sums[0] / sums[1]).iterrows()
                 if level
             ]

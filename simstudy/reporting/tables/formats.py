@@ -8,8 +8,8 @@ from collections.abc import Iterable
 import pandas as pd
 from rich.cells import cell_len
 
+from simstudy.reporting.display import Text
 from simstudy.reporting.tables.grid import Column, Grid
-from simstudy.reporting.words import Text
 
 TEXT_WIDTH = 80
 # A negative number, such as the name of a point on a curve, is no formula.

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.reporting.words import Text
+from simstudy.reporting.display import Text
 
 
 @dataclass(frozen=True)

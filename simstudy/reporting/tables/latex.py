@@ -4,9 +4,9 @@ import re
 import unicodedata
 
 from simstudy.errors import InputError
+from simstudy.reporting.display import Text
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
-from simstudy.reporting.words import Text
 
 # These widths are in points: the text of `article`, one of a journal's two columns, and a gap.
 _TEXT_WIDTH, _COLUMN_WIDTH, _LEAST_GAP = 345, 150, 4

@@ -9,12 +9,12 @@ import pandas as pd
 from simstudy.errors import InputError, unknown
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.where import canonical
+from simstudy.reporting.display import Hint, Text
+from simstudy.reporting.marking import Marks
 from simstudy.reporting.notes import even_attempts, notes_on
 from simstudy.reporting.selection import Selection, failures_column, reps_column
-from simstudy.reporting.standings import Marks
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Column, Grid, TableEntry
-from simstudy.reporting.words import Hint, Text
 
 ESTIMATOR, MEASURE = "estimator", "measure"
 
@@ -67,8 +67,10 @@ class Layout:
                 return texts[level]
             if self._is_measure(dimension):
                 return self._heading(level, is_terse)
-            words = selection.words
-            return words.setting(dimension, level) if is_heading else words.level(dimension, level)
+            display = selection.display
+            return (
+                display.setting(dimension, level) if is_heading else display.level(dimension, level)
+            )
 
         row_keys = self._ordered([each[0] for each in keyed], down, list(texts), is_arranged)
         places = {key: place for place, key in enumerate(row_keys)}
@@ -87,7 +89,7 @@ class Layout:
         # The estimators stay side by side for as long as they can.
         splits = sorted(across, key=lambda name: (not self._is_measure(name), name == ESTIMATOR))
         parameters = [
-            selection.words.name(name)
+            selection.display.name(name)
             if all(each.headings[at] != each.levels[at] for each in written)
             else Text()
             for at, name in enumerate(across)
@@ -97,7 +99,7 @@ class Layout:
         placed = down + across
         notes = self._named_measure(placed) + notes_on(selection, self._marks, placed, self._mcse)
         return Grid(
-            stubs=list(map(selection.words.name, stubs)),
+            stubs=list(map(selection.display.name, stubs)),
             rows=dict(enumerate(labels)),
             columns=written,
             notes=[e for e in notes if is_terse or not isinstance(e, Hint)],
@@ -264,9 +266,9 @@ class Layout:
     def _heading(self, name: str, is_terse: bool) -> Text:
         selection = self._selection
         if (measure := self._measures[name]) is None:
-            return selection.words.name(name)
+            return selection.display.name(name)
         text, scale = selection.measure_text(measure), self._notations.scale(measure)
-        if selection.words.has(selection.key_of(measure)):
+        if selection.display.has(selection.key_of(measure)):
             return text
         if is_terse and not measure.is_own and (measure.short or not measure.subject):
             text = Text.of(measure.short or name)

@@ -12,13 +12,13 @@ from simstudy.errors import InputError, unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import KEYS
+from simstudy.reporting.display import Text
+from simstudy.reporting.marking import marks_for
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.standings import marks_for
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
-from simstudy.reporting.words import Text
 from simstudy.showing import Format, TableRequest
 from simstudy.store.columns import COUNTS
 from simstudy.wording import tidy

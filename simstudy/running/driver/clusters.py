@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client, LocalCluster
 
-from simstudy.errors import InputError, RunError, describe
+from simstudy.errors import InputError, RunError, error_text
 from simstudy.running.driver.dask_pool import DaskPool
 from simstudy.running.driver.progress import Progress
 from simstudy.running.queues.cluster import queue_cluster
@@ -89,7 +89,9 @@ def _check_installed(client: Client) -> None:
         has_it = {"the scheduler": client.run_on_scheduler(is_installed)}
         has_it |= client.run(is_installed, on_error="ignore")
     except Exception as error:
-        raise RunError(f"the cluster cannot run this Python's code ({describe(error)})") from error
+        raise RunError(
+            f"the cluster cannot run this Python's code ({error_text(error)})"
+        ) from error
     if lacking := [name for name, installed in has_it.items() if not installed]:
         raise InputError(
             f"simstudy is not installed on {', '.join(lacking[:3])}. Install it there."

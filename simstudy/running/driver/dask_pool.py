@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 from distributed import Client, Future, KilledWorker
 
-from simstudy.errors import RunError, describe
+from simstudy.errors import RunError, error_text
 from simstudy.running.driver.pools import Finished, Task, drained
 from simstudy.running.scheduler import ForgetRun, forget
 from simstudy.running.worker.supervisor import (
@@ -132,7 +132,7 @@ class DaskPool:
             self._silent_since = self._silent_since or time.monotonic()
             is_late = time.monotonic() - self._silent_since > _OUTAGE_SECONDS
             if is_late or self._client.status == "closed":
-                raise RunError(f"lost the dask scheduler ({describe(error)})") from error
+                raise RunError(f"lost the dask scheduler ({error_text(error)})") from error
             return 0
         self._silent_since = None
         return count
@@ -198,7 +198,7 @@ class DaskPool:
             self._losses[place := (task.chunk.cell, int(task.chunk.reps[0]))] += 1
             is_passing = isinstance(result, KilledWorker | Abandoned | OSError)
             if self._losses[place] > _MAX_LOSSES or not is_passing:
-                raise RunError(f"dask could not run a chunk of work ({describe(result)})")
+                raise RunError(f"dask could not run a chunk of work ({error_text(result)})")
         return Finished(task, None)
 
     def _lose(self, session: _Session | None, error: BaseException) -> None:
@@ -207,4 +207,4 @@ class DaskPool:
         if session:
             session.is_lost = True
         if self._fruitless_sessions > _MAX_LOSSES:
-            raise RunError(f"the scheduler keeps dropping this run's tasks ({describe(error)})")
+            raise RunError(f"the scheduler keeps dropping this run's tasks ({error_text(error)})")

@@ -99,62 +99,62 @@ def execute(
     queue: dict[str, Any] | None,
     growth: Growth,
     retry_failed: bool,
-    reporter: Progress,
+    progress: Progress,
 ) -> None:
     inspection, manifest = intent.inspection, intent.manifest
     job = job_for(inspection)
     packed = with_versions(pack(job, inspection), inspection, manifest.libraries)
     doubts = outdated_warnings(inspection) + unhashed_warnings(manifest)
     for text in doubts + letter_case_warnings(manifest):
-        reporter.warn(text)
+        progress.warn(text)
 
     study, project, started = manifest.study, Project(inspection, path), time.time()
     assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
 
-    with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(reporter):
+    with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(progress):
         with ExitStack() as stack:
             # A study that is finished and unchanged starts no workers.
-            pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, reporter)))
-            recomputer = Recomputer(pool, job, reporter)
-            foretaste = take_over(writer, intent, project, recomputer, reporter)
+            pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, progress)))
+            recomputer = Recomputer(pool, job, progress)
+            foretaste = take_over(writer, intent, project, recomputer, progress)
             project.note(recomputer.uses, writer)
             writer.flush()
             if study.definition is None:  # `replay` has no other way to reach these plugins.
                 writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
-            rounds = stack.enter_context(closing(Rounds(writer, growth, retry_failed, reporter)))
+            rounds = stack.enter_context(closing(Rounds(writer, growth, retry_failed, progress)))
             if missing := rounds.next():
                 independence = Independence(inspection, writer)
-                dispatcher = Dispatcher(pool(), job, writer, reporter, independence, project)
+                dispatcher = Dispatcher(pool(), job, writer, progress, independence, project)
                 _compute(missing, rounds, foretaste, dispatcher, started)
         write_summary(writer)
-        reporter.close()
-        _sum_up(writer, project, reporter)
+        progress.close()
+        _sum_up(writer, project, progress)
         if missing:
             spent = duration(time.time() - started)
-            reporter.say(
-                f"Computed {counted(reporter.done, 'result')} in {spent}; stored in {path}."
+            progress.say(
+                f"Computed {counted(progress.done, 'result')} in {spent}; stored in {path}."
             )
         else:
-            reporter.say(f"Nothing to compute: {path} has every result.")
+            progress.say(f"Nothing to compute: {path} has every result.")
 
 
 def _compute(
     missing: Missing, rounds: Rounds, foretaste: Foretaste, dispatcher: Dispatcher, started: float
 ) -> None:
-    writer, reporter = dispatcher.writer, dispatcher.progress
+    writer, progress = dispatcher.writer, dispatcher.progress
     try:
         if first := foretaste.among(missing):
             dispatcher.compute(first)
             missing = planning.missing(writer.manifest, writer.index)
             for text in foretaste.notes(writer, missing):
-                reporter.say(text)
+                progress.say(text)
         dispatcher.compute(missing)
         while missing := rounds.next():
             dispatcher.compute(missing)
     finally:
-        if reporter.done:
+        if progress.done:
             dispatcher.independence.conclude()
-            _record_run(writer, started, dispatcher.most_workers, reporter.done)
+            _record_run(writer, started, dispatcher.most_workers, progress.done)
 
 
 @contextmanager
@@ -165,26 +165,26 @@ def _disk_errors(path: Path) -> Iterator[None]:
         raise RunError(f"could not write to {path}: {error}") from error
 
 
-def _sum_up(writer: Writer, project: Project, reporter: Progress) -> None:
+def _sum_up(writer: Writer, project: Project, progress: Progress) -> None:
     study = writer.manifest.study
     if study.skipped:
-        reporter.say(f"The designs' checks skipped {counted(study.skipped, 'cell')}.")
+        progress.say(f"The designs' checks skipped {counted(study.skipped, 'cell')}.")
     for line in describe_causes(causes(writer), writer.path):
-        reporter.say(line)
+        progress.say(line)
     for text in writer.manifest.cautions_on(study.cells, study.estimators):
-        reporter.warn(text)
+        progress.warn(text)
     if project.has_too_many_files:
-        reporter.warn(
+        progress.warn(
             f"the plugins use more than {MAX_FILES:,} files, and the rest are not watched. "
             "Name their folder in depends=[…]."
         )
     for file in project.changed_since(writer.manifest.evidence):
-        reporter.warn(
+        progress.warn(
             f"{file} changed during the run, so its results may mix two versions. The next run "
             "finds them stale; if a plugin only writes to that file, use --accept-edit."
         )
     for text in () if study.solving else surplus_notes(writer):
-        reporter.warn(text, "Note")
+        progress.warn(text, "Note")
 
 
 def _record_run(writer: Writer, started: float, workers: int, results: int) -> None:

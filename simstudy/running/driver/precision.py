@@ -27,14 +27,14 @@ class Review:
     warnings: list[str]  # The warnings are shown once no cell grows.
 
 
-def grow_to_precision(writer: Writer, reporter: Progress) -> bool:
+def grow_to_precision(writer: Writer, progress: Progress) -> bool:
     study = writer.manifest.study
     if not study.target_mcse:
         return False
     review = _review(writer)
     if not review.counts:
         for text in review.warnings:
-            reporter.warn(text)
+            progress.warn(text)
         return False
     study.reps_by_cell |= review.counts
     writer.save_manifest()

@@ -26,8 +26,8 @@ class Recomputer:
         The files that the plugins were seen to use.
     """
 
-    def __init__(self, pool: Callable[[], Pool], job: Job, reporter: Progress) -> None:
-        self._pool, self._job, self._reporter = pool, job, reporter
+    def __init__(self, pool: Callable[[], Pool], job: Job, progress: Progress) -> None:
+        self._pool, self._job, self._progress = pool, job, progress
         self.uses: list[FileUse] = []
 
     def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
@@ -42,7 +42,7 @@ class Recomputer:
             pool.submit([Task(each, blank, self._job.cells[each.cell].setup) for each in waiting])
             waiting, running = [], running + len(waiting)
             if not (finished := pool.finished(_TICK_SECONDS)):
-                self._reporter.wait(pool.threads(), pool.waiting_for())
+                self._progress.wait(pool.threads(), pool.waiting_for())
             for task, outcome in finished:
                 running -= 1
                 if outcome is None:
@@ -51,7 +51,7 @@ class Recomputer:
                 if outcome.unfinished.wanted.any():
                     waiting.append(outcome.unfinished)
                 for notice in outcome.notices:
-                    self._reporter.warn(notice)
+                    self._progress.warn(notice)
                 tables.append(deserialise(outcome.rows))
                 self.uses += uses_in(tables[-1])
                 samples |= {(task.chunk.cell, each.rep): each for each in outcome.findings.probes}

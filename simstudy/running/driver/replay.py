@@ -24,7 +24,7 @@ from simstudy.plugins.ambient import default_settings
 from simstudy.plugins.api import Sample
 from simstudy.plugins.seeds import restore_globals, save_globals
 from simstudy.results import Results
-from simstudy.running.driver.samples import check_target, save_sample
+from simstudy.running.driver.samples import check_sample_file, save_sample
 from simstudy.running.driver.shipping import job_for, pack
 from simstudy.running.job import Chunk, PackedJob
 from simstudy.running.pickling import pools_taking_shipped_functions
@@ -87,7 +87,7 @@ def replay(
     if estimator is not None and estimator not in manifest.study.estimators:
         raise unknown("estimator", estimator, manifest.study.estimators)
     if save is not None:
-        check_target(save)
+        check_sample_file(save)
         save_sample(redraw(results, cell=cell, rep=rep), save)
 
     def show(error: BaseException) -> None:

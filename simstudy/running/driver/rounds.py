@@ -14,15 +14,15 @@ Growth = Callable[[Writer, Progress], bool]
 
 class Rounds:
     def __init__(
-        self, writer: Writer, growth: Growth, retry_failed: bool, reporter: Progress
+        self, writer: Writer, growth: Growth, retry_failed: bool, progress: Progress
     ) -> None:
-        self._writer, self._growth, self._reporter = writer, growth, reporter
+        self._writer, self._growth, self._progress = writer, growth, progress
         self._to_retry = {key: each.failed for key, each in writer.index.items() if retry_failed}
         self._has_retried = False
 
     def next(self) -> dict[str, list[RepSet]]:
         """The study grows until something is missing, or it need not."""
-        while not (missing := self._missing()) and self._growth(self._writer, self._reporter):
+        while not (missing := self._missing()) and self._growth(self._writer, self._progress):
             pass
         return missing
 

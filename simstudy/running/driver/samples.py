@@ -14,7 +14,7 @@ from simstudy.plugins.api import Sample
 _ENDINGS = (".pkl", ".pickle", ".csv", ".parquet", ".npz")
 
 
-def check_target(path: str | Path) -> None:
+def check_sample_file(path: str | Path) -> None:
     if Path(path).suffix.lower() not in _ENDINGS:
         raise InputError(f"{path}: a sample's name must end in {', '.join(_ENDINGS)}.")
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import FunctionType, ModuleType
 from typing import Any
 
-from simstudy.errors import InputError, describe
+from simstudy.errors import InputError, error_text
 from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.fingerprint.memos import emptied
@@ -150,7 +150,7 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
         pickled = pickler.dumps(value)
     except Exception as error:
         raise InputError(
-            f"the plugins cannot be sent to workers: {describe(error)}. Create locks, open "
+            f"the plugins cannot be sent to workers: {error_text(error)}. Create locks, open "
             "files and connections inside the function that uses them."
         ) from error
     if len(pickled) > MAX_BYTES:

@@ -7,7 +7,7 @@ one that never connected.
 import threading
 import time
 
-from simstudy.errors import InputError, RunError, describe
+from simstudy.errors import InputError, RunError, error_text
 from simstudy.running.driver.progress import Progress
 from simstudy.running.queues.jobs import Jobs, QueueJob, Refused
 from simstudy.running.queues.kinds import QueueKind, listed_jobs
@@ -62,7 +62,7 @@ class Keeper:
         except (InputError, RunError) as error:
             self._error = error
         except Exception as error:
-            self._error = RunError(f"the queue's jobs could not be kept ({describe(error)})")
+            self._error = RunError(f"the queue's jobs could not be kept ({error_text(error)})")
 
     def _fill(self) -> None:
         while len(self._live) < self._wanted and time.monotonic() >= self._next_submission:

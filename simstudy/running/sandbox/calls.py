@@ -7,7 +7,7 @@ from contextlib import chdir, contextmanager
 from time import perf_counter
 from typing import Any
 
-from simstudy.errors import describe, printable
+from simstudy.errors import error_text, printable
 from simstudy.freshness.listening import listener
 from simstudy.freshness.probes import GeneratorWatch
 from simstudy.plugins.api import Skip
@@ -15,7 +15,7 @@ from simstudy.plugins.context import Observer
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls
-from simstudy.running.rows import Status
+from simstudy.running.rows import RowStatus
 from simstudy.running.sandbox.seeding import global_seeding
 
 _MAX_WARNINGS = 10
@@ -81,16 +81,16 @@ class Caller(Observer):
                 return make()
         return make()
 
-    def failure(self, error: BaseException, place: str) -> Status:
+    def failure(self, error: BaseException, place: str) -> RowStatus:
         self.on_error(error)
         if isinstance(error, KnownToFail):
-            return Status(error.args[0], place, error.args[1])
+            return RowStatus(error.args[0], place, error.args[1])
         if isinstance(error, Skip):
-            return Status(
+            return RowStatus(
                 "error", place, "Skip belongs in the design's check, not in a replication"
             )
-        message = printable(str(error)) if isinstance(error, BadReturn) else describe(error)
-        return Status("error", place, _within_project(message))
+        message = printable(str(error)) if isinstance(error, BadReturn) else error_text(error)
+        return RowStatus("error", place, _within_project(message))
 
     def rest(self) -> None:
         """Note that no plugin is running, so that no timeout applies."""

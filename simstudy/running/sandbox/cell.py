@@ -10,11 +10,11 @@ from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, truths_of
 from simstudy.plugins.values import BadReturn, finite
 from simstudy.running.job import Call, Job
-from simstudy.running.rows import OK, Row, Status
+from simstudy.running.rows import OK, Row, RowStatus
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.setups import SetupFailed
 
-Result = tuple[str, Answer, Status]
+Result = tuple[str, Answer, RowStatus]
 
 
 @dataclass(frozen=True)

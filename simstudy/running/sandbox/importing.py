@@ -15,7 +15,7 @@ from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import ModuleType
 
-from simstudy.errors import describe
+from simstudy.errors import error_text
 from simstudy.plugins.usercode import loaded_texts
 from simstudy.running.job import Source
 
@@ -88,7 +88,7 @@ class _Loader(SourceFileLoader):
         except (Exception, SystemExit) as error:
             if self.name not in self._shipped.forgiven:
                 raise
-            self._shipped.errors.append(describe(error))
+            self._shipped.errors.append(error_text(error))
             frames = traceback.walk_tb(error.__traceback__)
             self._go_on(module, next((n for f, n in frames if f.f_globals is vars(module)), 0))
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
 
-from simstudy.errors import InputError, RunError, describe
+from simstudy.errors import InputError, RunError, error_text
 from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.numba_cache import cached_under
 from simstudy.plugins.api import declared
@@ -87,7 +87,7 @@ def _difference(source: FromSource) -> tuple[str, bool]:
     try:
         imported = fingerprint(source.evidence(pickle.loads(source.definitions)))
     except Exception as error:
-        return f"set of names ({describe(error)})", False
+        return f"set of names ({error_text(error)})", False
     if imported.digest == source.digest:
         return "", imported.in_memos == source.in_memos
     names = (name for name, part in source.parts.items() if imported.parts.get(name) != part)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO, Any, NoReturn
 
 from simstudy import __version__
-from simstudy.errors import RunError, describe
+from simstudy.errors import RunError, error_text
 from simstudy.freshness.listening import listener
 from simstudy.lifetime import end_children, end_with_parent
 from simstudy.plugins.ambient import unusual_settings
@@ -95,7 +95,7 @@ def main() -> None:
     except RunError as error:
         return send(replies, Broken(str(error)))
     except BaseException as error:
-        return send(replies, Broken(f"a worker could not load the plugins: {describe(error)}"))
+        return send(replies, Broken(f"a worker could not load the plugins: {error_text(error)}"))
     lifetime.enter_context(pools_taking_shipped_functions())
     if packed.r_program:
         current().on_exit = _end_as

@@ -15,7 +15,7 @@ from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
 
 
-def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress) -> pd.DataFrame:
+def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress) -> pd.DataFrame:
     questions = steering.questions
     solutions = [each.search.solution or Solution() for each in questions]
     problems = [
@@ -29,7 +29,7 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, reporter: Progress)
             + (" No other cell or estimator has an answer either." if problems[1:] else "")
         )
     for text in problems:
-        reporter.warn(text)
+        progress.warn(text)
     keys = {
         "estimator": [each.estimator for each in questions],
         "cell_id": [each.cells[0] for each in questions],

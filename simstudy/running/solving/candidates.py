@@ -50,7 +50,7 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
 
 def _checked(name: str, ends: Any) -> tuple[float, float]:
     ends = list(ends) if isinstance(ends, list | tuple) else [ends]
-    if len(ends) != 2 or not all(map(is_number, ends)) or not ends[0] < ends[1]:
+    if len(ends) != 2 or not all(map(is_finite_number, ends)) or not ends[0] < ends[1]:
         raise InputError(
             f"between = {ends!r} for {name}; give the lowest and the highest value, as in (5, 300)."
         )
@@ -58,7 +58,7 @@ def _checked(name: str, ends: Any) -> tuple[float, float]:
     return low, high
 
 
-def is_number(value: Any) -> bool:
+def is_finite_number(value: Any) -> bool:
     return isinstance(value, Real) and math.isfinite(value)
 
 

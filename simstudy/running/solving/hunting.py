@@ -91,7 +91,7 @@ class Hunting:
     def manifest(self, stored: set[str]) -> Manifest:
         return steered(self._whole, self._counts, self._labels, stored, self._names)
 
-    def __call__(self, writer: Writer, reporter: Progress) -> bool:
+    def __call__(self, writer: Writer, progress: Progress) -> bool:
         counts = self._fresh or self._counts
         figures = Interim(writer, counts, self._quarry.choice).figures(self._quarry.measure)[0]
         if not self._stage:

@@ -24,7 +24,7 @@ _WHOLE_TOLERANCE = 0.25  # A whole number need not be known more closely than th
 _LEAST_REPS = 30  # At least this many replications are added at a value.
 
 
-class Figures(NamedTuple):
+class Observations(NamedTuple):
     """The figures at each candidate value, which are NaN where nothing is known."""
 
     value: Floats
@@ -75,7 +75,7 @@ class RootFinder:
         self._centre, self._reach = math.nan, (spread[1] - spread[0]) / 2
         self._placed: list[int] = []
 
-    def update(self, figures: Figures, is_rate: bool) -> None:
+    def update(self, figures: Observations, is_rate: bool) -> None:
         known = np.flatnonzero(np.isfinite(figures.value) & np.isfinite(figures.mcse))
         if len(known) < 2:
             self.solution = Solution(problem="unknown")
@@ -100,7 +100,7 @@ class RootFinder:
             self._place(figures, line, crossing)
 
     def _why_not_between(
-        self, figures: Figures, known: NDArray[np.intp], rises: bool, is_rate: bool
+        self, figures: Observations, known: NDArray[np.intp], rises: bool, is_rate: bool
     ) -> str:
         binomial = (
             np.sqrt(self._target * (1 - self._target) / figures.reps[known]) if is_rate else 0
@@ -112,7 +112,7 @@ class RootFinder:
             return ""
         return "twice" if is_short.any() and is_past.any() else "outside"
 
-    def _crossing(self, figures: Figures, known: NDArray[np.intp], rises: bool) -> float:
+    def _crossing(self, figures: Observations, known: NDArray[np.intp], rises: bool) -> float:
         """Return where the monotone curve that fits all values best meets the target."""
         sign = 1 if rises else -1
         curve = optimize.isotonic_regression(
@@ -121,7 +121,7 @@ class RootFinder:
         return float(np.interp(sign * self._target, curve, self._at[known]))
 
     def _fit(
-        self, figures: Figures, known: NDArray[np.intp], rises: bool, is_rate: bool
+        self, figures: Observations, known: NDArray[np.intp], rises: bool, is_rate: bool
     ) -> _FittedLine | None:
         """Fit a line, or return None if it slopes the wrong way or too little to be sure."""
         near = known[(known >= self._placed[0]) & (known <= self._placed[-1])]
@@ -177,7 +177,7 @@ class RootFinder:
         )
         return Solution(float(limits[0]), float(limits[1]), float(limits[2]), rises, problem)
 
-    def _place(self, figures: Figures, line: _FittedLine | None, crossing: float) -> None:
+    def _place(self, figures: Observations, line: _FittedLine | None, crossing: float) -> None:
         spent = sum(self.wanted.values())
         if line is None:
             self._centre, added = crossing, spent / 2 if self._placed else spent / 3

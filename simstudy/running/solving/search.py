@@ -132,7 +132,7 @@ def search(
     path = path if out is not None else path.with_name(f"{path.name}-search-{suffix}")
     queue = where.queue_for(resolved, study)
     intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
-    whole, reporter = intent.manifest, Progress(progress)
+    whole, run_progress = intent.manifest, Progress(progress)
     if ratio_to not in (None, BEST):
         check_label(ratio_to, whole)
     hunting = Hunting(
@@ -147,9 +147,9 @@ def search(
         )
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
     intent = replace(intent, manifest=hunting.manifest(stored))
-    execute(intent, path, where, queue, hunting, retry_failed, reporter)
+    execute(intent, path, where, queue, hunting, retry_failed, run_progress)
     is_linear = type(named.statistic) in (Mean, Rate) and ratio_to is None
-    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, reporter)
+    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, run_progress)
 
 
 def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Quarry:
@@ -213,7 +213,7 @@ def _answers(
     names: list[str],
     quarry: Quarry,
     is_linear: bool,
-    reporter: Progress,
+    run_progress: Progress,
 ) -> pd.DataFrame:
     if all(each.fresh is None for each in hunts):
         raise InputError(
@@ -245,7 +245,7 @@ def _answers(
         if not is_found
     ]
     for text in frame.attrs["notes"]:
-        reporter.warn(text, "Note")
+        run_progress.warn(text, "Note")
     return frame
 
 

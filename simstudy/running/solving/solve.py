@@ -16,7 +16,7 @@ from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.answers import answers
 from simstudy.running.solving.candidates import (
     Range,
-    is_number,
+    is_finite_number,
     one_measure,
     ranges_of,
     with_blocks,
@@ -121,11 +121,11 @@ def solve(
     path = path if out is not None else path.with_name(f"{path.name}-solve-{parameter}")
     queue = where.queue_for(resolved, study)
     intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
-    steering, reporter = Steering(intent.manifest, goal), Progress(progress)
+    steering, run_progress = Steering(intent.manifest, goal), Progress(progress)
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
     whole, intent = intent.manifest, replace(intent, manifest=steering.manifest(stored))
-    execute(intent, path, where, queue, steering, retry_failed, reporter)
-    return answers(steering, whole, goal, reporter)
+    execute(intent, path, where, queue, steering, retry_failed, run_progress)
+    return answers(steering, whole, goal, run_progress)
 
 
 def _goal(
@@ -134,13 +134,13 @@ def _goal(
     if (
         not isinstance(target, Mapping)
         or len(target) != 1
-        or not all(map(is_number, target.values()))
+        or not all(map(is_finite_number, target.values()))
     ):
         raise InputError(
             f'target = {target!r}; give one measure and its value, as in {{"rejection_rate": 0.8}}.'
         )
     [(measure, value)] = target.items()
-    if not is_number(tolerance) or not 0 < tolerance < 1:
+    if not is_finite_number(tolerance) or not 0 < tolerance < 1:
         raise InputError(f"tolerance = {tolerance!r}; give a share between 0 and 1, such as 0.02.")
     check_level(level)
     check_whole("max_reps", max_reps, 1, MAX_REPS)

@@ -9,7 +9,7 @@ from simstudy.errors import InputError
 from simstudy.measures.goals import Interim
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.candidates import estimands_of, remaining_cells, steered
-from simstudy.running.solving.root_finding import Figures, RootFinder
+from simstudy.running.solving.root_finding import Observations, RootFinder
 from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
@@ -69,7 +69,7 @@ class Steering:
         counts = {cell: counts[cell] for cell in order if cell in counts}
         return steered(self._whole, counts, labels, stored, [self._goal.parameter])
 
-    def __call__(self, writer: Writer, reporter: Progress) -> bool:
+    def __call__(self, writer: Writer, progress: Progress) -> bool:
         manifest = writer.manifest
         interim = Interim(writer, manifest.study.reps_by_cell, Choice(level=self._goal.level))
         summary = interim.figures(self._goal.measure)[0]
@@ -112,6 +112,6 @@ class Steering:
         attempts = np.array([manifest.study.reps_by_cell.get(cell, 0) for cell in question.cells])
         columns = (own["value"], own["mcse"], own["trials"].fillna(own["reps"]))
         value, mcse, count = (each.to_numpy(float) for each in columns)
-        question.search.update(Figures(value, mcse, count, attempts), bool(is_rate))
+        question.search.update(Observations(value, mcse, count, attempts), bool(is_rate))
         if len(known):
             question.ends = known["value"].iloc[0], known["value"].iloc[-1]

@@ -25,7 +25,7 @@ from simstudy.running.job import (
     SetupResult,
     Used,
 )
-from simstudy.running.rows import Columns, Status
+from simstudy.running.rows import Columns, RowStatus
 from simstudy.running.worker.arrow import serialise
 from simstudy.running.worker.process import Sandbox, Silence, why_it_cannot_start
 from simstudy.running.worker.stopwatch import Stopwatch
@@ -175,7 +175,7 @@ class Supervisor:
             if message is Silence.DEAD:
                 if fatal := self._end_sandbox(sandbox, sandbox.current_call(), is_hung=False):
                     return SetupResult(
-                        key, b"", Status(fatal.status, f"setup {name}", fatal.message), []
+                        key, b"", RowStatus(fatal.status, f"setup {name}", fatal.message), []
                     )
                 sandbox = self._order(ComputeSetup(cell))
         return message

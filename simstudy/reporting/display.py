@@ -22,23 +22,23 @@ class Hint(str):
     """A note for whoever is at the terminal, which a table for a paper leaves out."""
 
 
-class Piece(NamedTuple):
+class Span(NamedTuple):
     text: str
     is_math: bool = False
 
 
 @dataclass(frozen=True)
 class Text:
-    pieces: tuple[Piece, ...] = ()
+    pieces: tuple[Span, ...] = ()
 
     @classmethod
     def of(cls, *parts: "str | Text") -> "Text":
         """Strings are taken literally."""
-        pieces: list[Piece] = []
+        pieces: list[Span] = []
         for part in parts:
-            for piece in part.pieces if isinstance(part, Text) else [Piece(part)]:
+            for piece in part.pieces if isinstance(part, Text) else [Span(part)]:
                 if pieces and not (piece.is_math or pieces[-1].is_math):
-                    piece = Piece(pieces.pop().text + piece.text)
+                    piece = Span(pieces.pop().text + piece.text)
                 if piece.text:
                     pieces.append(piece)
         return cls(tuple(pieces))
@@ -51,7 +51,7 @@ class Text:
     def parsed(cls, label: str) -> "Text":
         split = enumerate(_MATHEMATICS.split(label))
         pieces = (
-            Piece(text, True) if at % 2 else Piece(text.replace(r"\$", "$")) for at, text in split
+            Span(text, True) if at % 2 else Span(text.replace(r"\$", "$")) for at, text in split
         )
         return cls(tuple(each for each in pieces if each.text))
 
@@ -60,7 +60,7 @@ class Text:
         words = [Text()]
         for piece in self.pieces:
             first, *rest = [piece.text] if piece.is_math else piece.text.split(" ")
-            words[-1] = Text.of(words[-1], Text((Piece(first, piece.is_math),)))
+            words[-1] = Text.of(words[-1], Text((Span(first, piece.is_math),)))
             words += map(Text.of, rest)
         return list(filter(None, words))
 
@@ -92,7 +92,7 @@ def without_tex(label: str) -> str:
     return "".join(plain(each) if is_math else each for each, is_math in Text.parsed(label).pieces)
 
 
-class Words:
+class DisplayNames:
     """Display text by name. Later sets of labels prevail over earlier ones."""
 
     def __init__(self, *sets: Mapping[Any, str] | None) -> None:

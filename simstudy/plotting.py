@@ -1,4 +1,4 @@
-"""What all figures share: the look, literal text, and saving."""
+"""What all plots share: the look, literal text, and saving."""
 
 import io
 import textwrap

@@ -4,24 +4,24 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from simstudy.measures.marks import Standings, can_be_marked, marks_by_influence, standings
+from simstudy.measures.marks import Marking, can_be_marked, marking_of, marks_by_influence
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
 from simstudy.measures.scores import point_in, score_in
+from simstudy.reporting.display import Hint, Text
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.words import Hint, Text
 
 MAX_RANKED_ROWS = 1_000_000
 
 
 @dataclass
 class Marks:
-    by_measure: dict[str, Standings] = field(default_factory=dict)
+    by_measure: dict[str, Marking] = field(default_factory=dict)
     marked: list[NamedMeasure] = field(default_factory=list)
     notes: list[str | Text] = field(default_factory=list)
 
     def at(self, measure: NamedMeasure, cell: str, estimand: str, label: str) -> str:
-        marked = self.by_measure.get(measure.name, Standings())
+        marked = self.by_measure.get(measure.name, Marking())
         return marked.marks.get((cell, _row_of(measure, estimand), label), "")
 
 
@@ -61,12 +61,12 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         marks.by_measure[measure.name] = (
             _combined_standings(measured, measure, rivals)
             if measured.grouping
-            else standings(evaluation, measure, rivals)
+            else marking_of(evaluation, measure, rivals)
         )
         marks.marked += [measure] if marks.by_measure[measure.name].marks else []
         if apart:
             marks.notes.append("Only intervals at the same level compete.")
-    if any(found.unpaired for found in marks.by_measure.values()):
+    if any(marking.unpaired for marking in marks.by_measure.values()):
         marks.notes.append(
             "There are no marks where only some replications gave an interval."
             if evaluation.options.common
@@ -82,9 +82,9 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     return marks
 
 
-def _combined_standings(measured: Measured, measure: NamedMeasure, rivals: set[str]) -> Standings:
+def _combined_standings(measured: Measured, measure: NamedMeasure, rivals: set[str]) -> Marking:
     """Estimators compete only if they have the same cells."""
-    marked = Standings()
+    marked = Marking()
     if measure.best_value is not None and measured.choice.rival:
         return marked
     for figures, labels, cells, is_paired in measured.outcomes(measure):
