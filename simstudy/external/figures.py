@@ -190,10 +190,8 @@ def true_values(
         raise InputError(
             f"a {what} for each estimand needs the column that names them (--estimand)."
         )
-    known, values = (
-        list(map(value_text, estimands.levels)),
-        pd.Series(np.nan, frame.index, name=what),
-    )
+    known = list(map(value_text, estimands.levels))
+    values = pd.Series(np.nan, frame.index, name=what)
     for name, each in given.items():
         if str(name) not in known:
             raise unknown(f"estimand in {what}:", name, known)

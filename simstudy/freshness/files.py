@@ -34,8 +34,7 @@ def project_name(path: str, root: str) -> str | None:
             continue
         if shared == root or shared not in (Path(root).anchor, _TEMPORARY):
             folders = Path(place).relative_to(shared).parts[:-1]
-            is_hidden = any(each[0] == "." or each == "__pycache__" for each in folders)
-            if not is_hidden and is_user_path(place):
+            if all(map(is_visible, folders)) and is_user_path(place):
                 return Path(os.path.relpath(place, root)).as_posix()
     return None
 
@@ -66,8 +65,8 @@ def watched_digest(path: Path) -> str:
         return _digest(path)[:12]
     members = []
     for folder, folders, names in os.walk(path):
-        folders[:] = sorted(filter(_is_visible, folders))
-        for name in islice(sorted(filter(_is_visible, names)), _FOLDER_FILES):
+        folders[:] = sorted(filter(is_visible, folders))
+        for name in islice(sorted(filter(is_visible, names)), _FOLDER_FILES):
             file = Path(folder, name)
             is_large = file.is_file() and file.stat().st_size > _LARGE_BYTES
             content = file.stat().st_mtime if is_large else _digest(file)
@@ -77,14 +76,14 @@ def watched_digest(path: Path) -> str:
     return short_hash(members)
 
 
-def _is_visible(name: str) -> bool:
+def is_visible(name: str) -> bool:
     return name[0] != "." and name != "__pycache__"
 
 
 def _digest(path: Path) -> str:
     """Line ends do not count in a text file, since git and editors change them unasked."""
     if path.is_dir():
-        members = sorted(each for each in path.iterdir() if _is_visible(each.name))
+        members = sorted(each for each in path.iterdir() if is_visible(each.name))
         return short_hash([(each.name, _digest(each)) for each in members])
     if not path.is_file() or not os.access(path, os.R_OK):
         return ABSENT
@@ -101,7 +100,7 @@ def _digest(path: Path) -> str:
 
 def has_crlf(path: Path) -> bool:
     if path.is_dir():
-        return any(has_crlf(each) for each in path.iterdir() if _is_visible(each.name))
+        return any(has_crlf(each) for each in path.iterdir() if is_visible(each.name))
     with suppress(OSError), path.open("rb") as file:
         return b"\r\n" in (start := file.read(_BLOCK_BYTES)) and b"\0" not in start[:_HEAD_BYTES]
     return False

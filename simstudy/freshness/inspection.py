@@ -66,14 +66,8 @@ class Inspection:
             self.fingerprints = [
                 each for reach in self.reaches.values() for each in reach.everything
             ]
-            own = (
-                e
-                for k, r in self.reaches.items()
-                if not study.plugins[k].version
-                for e in r.everything
-            )
             self.given_texts = {text for _, given in study.calls for text in texts_in(given.values)}
-            self.mentions = mentions(own, self.given_texts)
+            self.mentions = mentions(self.of_users_plugins, self.given_texts)
             self.fingerprints += [each.fingerprint for each in self.mentions]
             self.libraries = {name for each in self.fingerprints for name in each.libraries}
             self.modules = self._with_imports(
@@ -82,6 +76,12 @@ class Inspection:
                     *(module for f in self.fingerprints for module in f.modules.values()),
                 ]
             )
+
+    @property
+    def of_users_plugins(self) -> list[Fingerprint]:
+        """The fingerprints behind the plugins that are not installed ones."""
+        own = (key for key, plugin in self.study.plugins.items() if not plugin.version)
+        return [each for key in own for each in self.reaches[key].everything]
 
     def record(self, plugin: Plugin, with_format_1: bool) -> PluginRecord:
         reach = self.reaches[plugin.key]

@@ -205,10 +205,8 @@ def recheck(
     cells = {cell for cell, _ in picks if has_samples}
     first = compute(picks, witnesses(cells, manifest))
     stored, verdict = doubtful.at(picks), Blame(sum(map(len, picks.values())))
-    changes, other_samples = (
-        differing_rows(stored, first.rows, manifest),
-        redrawn(cells, first, manifest),
-    )
+    changes = differing_rows(stored, first.rows, manifest)
+    other_samples = redrawn(cells, first, manifest)
     suspects: dict[tuple[str, str], set[str]] = {}
     for cell, label in sorted({each[:2] for each in changes} | {(c, "") for c in other_samples}):
         if len(own := suspects.setdefault((manifest.cells[cell].design, label), set())) < _SUSPECTS:

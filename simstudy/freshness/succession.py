@@ -88,10 +88,8 @@ def succession(
         if not manifest.knows(named):
             fate.stale[key] = "the manifest does not list them"
             continue
-        new, edited = (
-            accepted(named, manifest, accepting),
-            edited_plugins(upgraded(named, manifest), manifest),
-        )
+        new = accepted(named, manifest, accepting)
+        edited = edited_plugins(upgraded(named, manifest), manifest)
         for plugin in edited:
             if manifest.is_fresh(new):
                 fate.accepted.add(plugin)

@@ -58,13 +58,7 @@ def files(inspection: Inspection) -> set[Path]:
         if (place := location(module)) and place.endswith(".py")
     }
     given = inspection.given_texts
-    own = (
-        e
-        for k, r in inspection.reaches.items()
-        if not study.plugins[k].version
-        for e in r.everything
-    )
-    texts = given.union(*(each.texts for each in own))
+    texts = given.union(*(each.texts for each in inspection.of_users_plugins))
     # A command line names a file as one of its words.
     texts |= {word for text in texts for word in text.split()}
     folders = {Path.cwd(), study.root, *(each.parent for each in sources)}

@@ -13,7 +13,7 @@ from simstudy.errors import InputError, RunError, path_of, warn
 from simstudy.freshness.files import watched_digest
 from simstudy.freshness.inspection import Inspection
 from simstudy.handing import documents
-from simstudy.handing.contents import Contents, contents_of, is_data, paths_in
+from simstudy.handing.contents import Contents, contents_of, is_data, outside_project, paths_in
 from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_process
 from simstudy.plugins.paths import PathNames
 from simstudy.reading.text import read_text
@@ -88,9 +88,8 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
         shutil.move(zipped, target)
     names = "".join(f"\n  {each.relative_to(stage).as_posix()}" for each in files)
     warn(f"{target} has {counted(len(files), 'file')}:{names}", "Packed")
-    if packages := {each.origin for each in folder.manifest.plugins.values() if each.version} - {
-        "simstudy"
-    }:
+    packages = {each.origin for each in folder.manifest.plugins.values() if each.version}
+    if packages := packages - {"simstudy"}:
         warn(
             f"the reader must be able to install {listed(sorted(packages))}, which is not packed.",
             "Note",
@@ -106,8 +105,7 @@ def _check_is_finished(folder: Folder) -> None:
     if manifest.evidence is None:
         raise InputError(
             f"{folder.path} does not say which files its study needs, since an earlier simstudy "
-            "made "
-            "it. Run the study once more, which keeps the results."
+            "made it. Run the study once more, which keeps the results."
         )
     counts, root = status(folder.path).counts, folder.path / manifest.study.root
     changed = [
@@ -213,10 +211,7 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
     with tempfile.TemporaryDirectory() as scratch, unpacked(packed, Path(scratch)) as (job, _):
         pickled = inner.dumps(job)
     for path in filter(is_data, inner.outside):
-        raise InputError(
-            f"the study reads {path}, which is outside its project. Move it in, and run the study "
-            "again."
-        )
+        raise outside_project(path)
     kept = replace(
         packed, pickled=pickled, from_source=None, folders=[], working_folder="", versions={}
     )
@@ -231,7 +226,6 @@ def _prove(results: Path) -> None:
     if not verification:
         raise InputError(
             "a copy of the study in another folder does not give the stored results. They are "
-            "stale, a "
-            "plugin cannot be repeated, or it needs a file that should be in "
+            "stale, a plugin cannot be repeated, or it needs a file that should be in "
             f"depends=[…].\n{verification}"
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from simstudy.errors import InputError
 from simstudy.freshness import watchlist
-from simstudy.freshness.files import project_name
+from simstudy.freshness.files import is_visible, project_name
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.usercode import is_user_path
@@ -66,8 +66,9 @@ def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None
     }
     needed |= set(map(Path, packed.r_program.contents if packed.r_program else ()))
     if inspection:
-        for each in (each for each in inspection.study.finder.files if each.start is None):
-            _refuse_outside(each.written, root)
+        for each in inspection.study.finder.files:
+            if each.start is None and not project_name(each.written, str(root)):
+                raise outside_project(each.written)
         needed |= {path for each in inspection.study.finder.files for path in each.paths[:1]}
         needed |= watchlist.files(inspection) - far.keys()
     written = {root / each for each in manifest.evidence.written} if manifest.evidence else set()
@@ -88,8 +89,7 @@ def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None
         for text in paths_in(path.read_text("utf-8", "replace"), base):
             raise InputError(
                 f"{path.name} has the full path {text}, which a stranger will not have. Write it "
-                "from "
-                "the study's folder, and run the study again."
+                "from the study's folder, and run the study again."
             )
     return contents
 
@@ -108,12 +108,10 @@ def is_data(path: str) -> bool:
     )
 
 
-def _refuse_outside(path: str, root: Path) -> None:
-    if not project_name(path, str(root)):
-        raise InputError(
-            f"the study reads {path}, which is outside its project. Move it in, and run the study "
-            "again."
-        )
+def outside_project(path: str) -> InputError:
+    return InputError(
+        f"the study reads {path}, which is outside its project. Move it in, and run it again."
+    )
 
 
 def _seen_in_use(manifest: Manifest, root: Path, with_unread: bool) -> Iterator[Path]:
@@ -141,8 +139,6 @@ def _members(paths: Iterable[Path], results: Path, root: Path) -> Iterator[Path]
             yield path
         elif not root.is_relative_to(path):  # To list the project's folder is not to need it all.
             for member in path.rglob("*"):
-                is_hidden = any(
-                    e[0] == "." or e == "__pycache__" for e in member.relative_to(path).parts
-                )
-                if member.is_file() and not is_hidden and not member.is_relative_to(results):
+                is_shown = all(map(is_visible, member.relative_to(path).parts))
+                if member.is_file() and is_shown and not member.is_relative_to(results):
                     yield member

@@ -30,8 +30,7 @@ def readme(manifest: Manifest, study_file: str | None) -> str:
     if study.definition is None:
         again = (
             "The study was built in a script or notebook. `verify` runs a saved copy of its "
-            "functions, "
-            "which needs this minor version of Python. The report shows their code."
+            "functions, which needs this minor version of Python. The report shows their code."
         )
     elif study_file and not study.solving:
         command = shell_words(
@@ -47,8 +46,7 @@ def readme(manifest: Manifest, study_file: str | None) -> str:
         study.aim,
         f"This simulation study has {counted(len(study.cells), 'cell')} and "
         f"{counted(len(study.estimators), 'estimator')}. Open `report.html` to explore its "
-        "results, "
-        "which are in `results/` as Parquet files. Its code and data are in `study/`.",
+        "results, which are in `results/` as Parquet files. Its code and data are in `study/`.",
         f"To check it, run these two commands in this folder, with Python {libraries['python']}. "
         "The second runs the study's code.",
         "```\npip install -r requirements.txt\nsimstudy verify .\n```",

@@ -54,7 +54,7 @@ class Verification:
         return self.verdict != "different"
 
     def __str__(self) -> str:
-        relation = {"identical": " to", "different": " from"}.get(self.verdict, " to")
+        relation = " to" if self else " from"
         lines = [
             f"Computed again, {counted(self.compared, 'result')} came out {self.verdict}{relation} "
             "those stored."

@@ -44,10 +44,8 @@ def nulls_of(source: RowSource, null_cells: Mapping[str, Any]) -> dict[str, str]
         raise InputError(
             f'null_cells = {null_cells!r}; write it as a mapping, such as {{"beta": 0}}.'
         )
-    cells, current = (
-        source.manifest.cells,
-        source.summary["cell_id"].isin(source.manifest.study.cells),
-    )
+    cells = source.manifest.cells
+    current = source.summary["cell_id"].isin(source.manifest.study.cells)
     with located("null_cells"):
         chosen = narrowed(source.summary[current], null_cells, source)["cell_id"].unique()
 

@@ -25,10 +25,8 @@ def parameters_over(
     over: str | Sequence[str], source: RowSource, placed: Collection[object] = ()
 ) -> list[str]:
     """The word "all" stands for those that are not `placed`, unless a parameter is called so."""
-    known, names = (
-        source.labelling.cells.column_names,
-        [over] if isinstance(over, str) else list(over),
-    )
+    known = source.labelling.cells.column_names
+    names = [over] if isinstance(over, str) else list(over)
     if names == ["all"] and (isinstance(over, str) or "all" not in known):
         return [name for name in known if name not in placed]
     for name in names:

@@ -84,10 +84,8 @@ class OwnFunction(Statistic):
                 return draws[0], np.array(draws[1:])
 
             known, count = panel.known, BOOTSTRAP_DRAWS * with_errors
-            value, deviations = (
-                np.full(known.shape[:2], np.nan),
-                np.zeros((*known.shape[:2], count)),
-            )
+            value = np.full(known.shape[:2], np.nan)
+            deviations = np.zeros((*known.shape[:2], count))
             for row, column in np.argwhere(known.any(-1)):
                 key = panel.estimands[row], panel.labels[column], known[row, column].tobytes()
                 value[row, column], draws = of(*key)

@@ -85,6 +85,5 @@ def _places(numbers: Wholes) -> tuple[Wholes, Wholes]:
     """Return the distinct numbers in order, and each one's place, without a full sort."""
     offsets = numbers - (lowest := numbers.min())
     is_met = np.bincount(offsets).astype(bool)
-    return np.flatnonzero(is_met) + lowest, offsets if is_met.all() else (is_met.cumsum() - 1)[
-        offsets
-    ]
+    places = offsets if is_met.all() else (is_met.cumsum() - 1)[offsets]
+    return np.flatnonzero(is_met) + lowest, places

@@ -78,10 +78,8 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
         else:
             if not np.isfinite(array := vector(each, what)).all():
                 raise BadReturn(f"the {what} has an element that is NaN or infinite")
-            vectors[key], count = (
-                index_names(each, what) or positions(len(array)),
-                count + len(array),
-            )
+            vectors[key] = index_names(each, what) or positions(len(array))
+            count = count + len(array)
             values.update(zip(element_names(key, vectors[key]), array.tolist(), strict=True))
     if len(values) < count:
         raise BadReturn("the truth has two estimands of the same name")

@@ -286,9 +286,8 @@ def _failures(selection: Selection, tried: pd.Series, failed: pd.Series) -> Iter
     yield [
         Text.of(
             selection.estimator_name(label),
-            f" failed in {failed[label].sum():,} of {tried[label].sum():,} replications, and in at "
-            "most "
-            f"{100 * (failed[label] / tried[label]).max():.3g}% of one setting's.",
+            f" failed in {failed[label].sum():,} of {tried[label].sum():,} replications, and in "
+            f"at most {100 * (failed[label] / tried[label]).max():.3g}% of one setting's.",
         )
         for label in selection.labels
         if failed[label].any()
@@ -310,8 +309,8 @@ def _software(selection: Selection) -> Iterator[Block]:
     yield Text.of(
         f"The study was run with simstudy {own} on Python {python}, with the seed "
         f"{manifest.study.seed}. Each replication has random numbers of its own, which do not "
-        "depend "
-        f"on the order of the computation. The installed versions at the latest run were {others}."
+        "depend on the order of the computation. The installed versions at the latest run were "
+        f"{others}."
     )
     for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
         yield Gap(f"Resolve this warning: {text}")

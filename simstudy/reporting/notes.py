@@ -44,9 +44,8 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
 
 
 def on_running(selection: Selection) -> list[str]:
-    return [
-        "The study is still running, so these results are partial."
-    ] * selection.source.is_running
+    is_running = selection.source.is_running
+    return ["The study is still running, so these results are partial."] if is_running else []
 
 
 def even_attempts(selection: Selection) -> int:

@@ -51,10 +51,8 @@ def compare(
     if isinstance(published, Results) or (
         isinstance(published, str | Path) and Path(published, NAME).is_file()
     ):
-        theirs, published = (
-            load(published).summary.drop(columns="cell_id"),
-            str(load(published).path or "the other results"),
-        )
+        theirs = load(published).summary.drop(columns="cell_id")
+        published = str(load(published).path or "the other results")
     elif isinstance(published, str | Path):
         theirs = table_of(
             bundled(".published.csv").get(str(published), published), wanted=["estimator"]

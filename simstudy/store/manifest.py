@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TypeVar
 
@@ -65,7 +65,7 @@ class Manifest:
                     f"{folder} has results format {version}, newer than this simstudy reads "
                     f"({FORMAT_VERSION}). Upgrade simstudy."
                 )
-            manifest = TypeAdapter(cls).validate_python(content)
+            manifest = _validator().validate_python(content)
         except InputError:
             raise
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
@@ -210,6 +210,12 @@ class Manifest:
             now, before = self.estimators[label], old.estimators[label]
             is_same = (now.name, now.params) == (before.name, before.params)
             now.previous = before.previous if is_same else replace(before, previous=None)
+
+
+@cache
+def _validator() -> TypeAdapter[Manifest]:
+    """Making it takes longer than reading a small manifest does."""
+    return TypeAdapter(Manifest)
 
 
 def _followed_by(own: dict[str, Record], kept: dict[str, Record]) -> dict[str, Record]:

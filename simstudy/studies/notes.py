@@ -85,10 +85,8 @@ def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
     notes = {}
     for design, (before, now) in _replaced_cells(manifest, old).items():
         had, has = ({name: None for e in cells for name in e.params} for cells in (before, now))
-        gained, lost = (
-            [name for name in has if name not in had],
-            [name for name in had if name not in has],
-        )
+        gained = [name for name in has if name not in had]
+        lost = [name for name in had if name not in has]
         changes = [f"has the new parameter {listed(gained)}"] if gained else []
         changes += [f"no longer has the parameter {listed(lost)}"] if lost else []
         shown = {identity(each.shown): each for each in before}

@@ -223,8 +223,8 @@ def _counts(
 def _title(study: StudyRecord, path: Path) -> str:
     title = (
         f"{study.name} in {path}: {counted(len(study.cells), 'cell')} × "
-        f"{counted(len(study.estimators), 'estimator')} × "
-        f"{counted(study.reps, 'replication')}, seed {study.seed}"
+        f"{counted(len(study.estimators), 'estimator')} × {counted(study.reps, 'replication')}, "
+        f"seed {study.seed}"
     )
     if study.skipped:
         title += f", {counted(study.skipped, 'cell')} skipped"

@@ -59,9 +59,8 @@ def dependence_warnings(checked: CheckedData) -> list[str]:
     ):
         return []
     return [
-        f"The treatment never varies within the groups of {listed(columns_named)}. If it was given "
-        "to "
-        "whole groups, the standard error is too small. Name the groups' column with "
+        f"The treatment never varies within the groups of {listed(columns_named)}. If it was "
+        "given to whole groups, the standard error is too small. Name the groups' column with "
         f"{_AS_CLUSTER}."
     ]
 

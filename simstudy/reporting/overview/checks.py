@@ -128,10 +128,8 @@ def _lasting_biases(selection: Selection) -> Iterator[Check]:
 def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
     """Find lasting biases, given the two `ends` of each run of cells along this factor."""
     sizes, names = np.array(factor.levels, float), short_numbers(factor.levels)
-    growth, shrinkage = (
-        sizes[ends["last"]] / sizes[ends["first"]],
-        ends["emp_se"] / ends["emp_se_first"],
-    )
+    growth = sizes[ends["last"]] / sizes[ends["first"]]
+    shrinkage = ends["emp_se"] / ends["emp_se_first"]
     if ends.empty or (np.log(shrinkage) / np.log(growth)).median() > _SHRINKING:
         return
     # The bias must clearly fall more slowly than the root of the sample size.

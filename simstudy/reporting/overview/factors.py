@@ -116,10 +116,8 @@ def _net_shares(
     net = np.zeros(len(terms))
     margin = 1.2 + len(values) / spare  # A short run understates the variance of its noise.
     for at, term in enumerate(terms):
-        left, residuals = (
-            left - term.basis.shape[1],
-            residuals - term.basis @ (term.basis.T @ values),
-        )
+        left = left - term.basis.shape[1]
+        residuals = residuals - term.basis @ (term.basis.T @ values)
         unexplained = residuals**2 * (0 if is_crossed or left < 3 else len(values) / left)
         own = term.basis.T @ (noise @ term.basis)
         expected, df = own.trace(), (own.trace() ** 2 / ((own**2).sum() or 1) or 1, spare)

@@ -72,10 +72,8 @@ class Findings:
                 contest, name, standing.column
             )
         rest["failures"] = standing.failures
-        name, figures = (
-            free_name(surface.measure.name, [*keys, *rest]),
-            (standing.value, standing.mcse),
-        )
+        name = free_name(surface.measure.name, [*keys, *rest])
+        figures = (standing.value, standing.mcse)
         if not surface.measure.has_side:
             figures, rest = (np.nan, np.nan), rest | {"worst": np.nan, "on_common": np.nan}
         return keys | dict(zip([name, f"{name}_mcse"], figures, strict=True)) | rest

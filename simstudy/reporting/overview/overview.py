@@ -57,11 +57,9 @@ def overview(request: OverviewRequest) -> Overview:
     sections = fitted(Teller(findings).sections())
     made = Overview("".join(f"{line}\n" for each in sections for line in each.lines()))
     made.standings, made.factors = findings.standings_frame(), findings.factors_frame()
-    made.losses, made.checks, made._sections = (
-        findings.losses_frame(),
-        findings.checks_frame(),
-        sections,
-    )
+    made.losses = findings.losses_frame()
+    made.checks = findings.checks_frame()
+    made._sections = sections
     return made
 
 

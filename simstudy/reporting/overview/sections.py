@@ -1,12 +1,11 @@
 """An overview's sentences and tables, as lines of text and as HTML."""
 
-import html
 import textwrap
 from dataclasses import dataclass, field, replace
 
 from rich.cells import cell_len
 
-from simstudy.reporting.tables.formats import TEXT_WIDTH, one_line
+from simstudy.reporting.tables.formats import TEXT_WIDTH, in_html, one_line
 
 MOST_LINES = 60
 
@@ -33,13 +32,13 @@ class Item:
 
     def html(self) -> str:
         key = "" if self.key is None else f' data-row="{self.key}"'
-        command = f" <code>{_escaped(self.command)}</code>" if self.command else ""
+        command = f" <code>{in_html(self.command)}</code>" if self.command else ""
         rows = (
-            "<tr>" + "".join(f"<{tag}>{_escaped(text)}</{tag}>" for text in row) + "</tr>"
+            "<tr>" + "".join(f"<{tag}>{in_html(text)}</{tag}>" for text in row) + "</tr>"
             for row, tag in zip(self.table, ["th", *["td"] * len(self.table)], strict=False)
         )
         table = f"<table>{''.join(rows)}</table>" if self.table else ""
-        return f"<p{key}>{_escaped(self.text)}{command}</p>{table}"
+        return f"<p{key}>{in_html(self.text)}{command}</p>{table}"
 
 
 @dataclass(frozen=True)
@@ -78,8 +77,3 @@ def fitted(sections: list[Section]) -> list[Section]:
 def shortened(section: Section, count: int) -> Section:
     left_out = section.left_out + len(section.items[count:])
     return replace(section, items=section.items[:count], left_out=left_out)
-
-
-def _escaped(text: str) -> str:
-    """A notebook typesets what stands between dollar signs, unless they are in separate nodes."""
-    return html.escape(text).replace("$", "<span>$</span>")

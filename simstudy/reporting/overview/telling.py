@@ -95,9 +95,8 @@ class Teller:
         if contest.is_blind:
             return (
                 f"{self._names(level)} {'rejects' if len(level) == 1 else 'reject'} most "
-                f"often{self._of(contest, 'for')}. "
-                "That is a merit only where the null is false: name the null cells "
-                "(--null-cells) to tell size from power."
+                f"often{self._of(contest, 'for')}. That is a merit only where the null is false: "
+                "name the null cells (--null-cells) to tell size from power."
             )
         if len(level) > 1:
             text = f"On {subject}, {self._names(level)} cannot be told apart."
@@ -122,9 +121,9 @@ class Teller:
         return text
 
     def _table(self, contest: Contest, standings: list[Standing], rows: int) -> list[list[str]]:
-        surface, own = (
-            contest.surface,
-            standings[:rows] if len(standings) <= rows else [*standings[: rows - 2], standings[-1]],
+        surface = contest.surface
+        own = (
+            standings[:rows] if len(standings) <= rows else [*standings[: rows - 2], standings[-1]]
         )
         means = [pd.Series(surface.value[contest.counted, each.column]).mean() for each in own]
         columns = {"": [self._name(each.label) + in_brackets(each.handicap) for each in own]}

@@ -45,11 +45,9 @@ def panels_of_rows(
 
 def coverage(canvas: Canvas) -> None:
     """The band holds 95% of the estimates of an interval whose coverage is nominal."""
-    selection, level, measure = (
-        canvas.selection,
-        canvas.selection.level,
-        canvas.selection.measures[0],
-    )
+    selection = canvas.selection
+    level = canvas.selection.level
+    measure = canvas.selection.measures[0]
     values, request = by_estimator(canvas), selection.request
     panels, names = panels_of_rows(canvas, 7.0, max(0.045 * values.shape[1], 0.22))
     places = cell_names(canvas).map(names.index)
@@ -94,11 +92,9 @@ def coverage(canvas: Canvas) -> None:
 
 def nested_loop(canvas: Canvas) -> None:
     """Draw all cells in a row, over their factors' step lines (Rücker and Schwarzer, 2014)."""
-    selection, display, measure = (
-        canvas.selection,
-        canvas.selection.display,
-        canvas.selection.measures[0],
-    )
+    selection = canvas.selection
+    display = canvas.selection.display
+    measure = canvas.selection.measures[0]
     factors = [each for each in selection.factors if each != ESTIMAND]
     values, levels = by_estimator(canvas), selection.levels
     codes = levels[factors].apply(lambda column: pd.factorize(column)[0])

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from simstudy.errors import InputError
+from simstudy.measures.choosing import check_paired
 from simstudy.measures.quantities import P_VALUE, Replications
 from simstudy.measures.scores import is_score
 from simstudy.reporting.display import Text
@@ -87,10 +88,7 @@ def scatter(canvas: Canvas) -> None:
     )
     if is_paired:
         x, y = pair_among(selection.labels, options.x, options.y)
-        if not selection.manifest.study.is_paired:
-            raise InputError(
-                "pairing estimators needs the column that numbers replications (--rep)."
-            )
+        check_paired(selection.manifest)
         sides = [rows[rows[ESTIMATOR] == each] for each in (x, y)]
         name = selection.display.name(rows[facet].iloc[0])
         names = [Text.of(name, " of ", selection.estimator_name(each)) for each in (x, y)]

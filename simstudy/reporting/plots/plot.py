@@ -121,11 +121,9 @@ def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> li
         named = [name for name in named if name != x]
     elif request.kind == "failures" and (request.x or request.y):
         factors = [name for name in factors if name not in (request.x, request.y)]
-        named, each, room = (
-            list(filter(None, [request.row, request.col])),
-            len(selection.labels),
-            _PANELS,
-        )
+        named = list(filter(None, [request.row, request.col]))
+        each = len(selection.labels)
+        room = _PANELS
     elif "row" not in kind.options or request.kind == "failures":  # Estimands stand side by side.
         factors = [name for name in factors if name != "estimand"]
         each = ceil(selection.levels["estimand"].nunique() / 3) if kind.room == _ROWS else 1

@@ -115,11 +115,14 @@ def as_markdown(grid: Grid) -> str:
     )
 
 
-def _html(text: Text) -> str:
+def in_html(plain: str) -> str:
     """A notebook typesets what stands between dollar signs, unless they are in separate nodes."""
+    return html.escape(plain).replace("$", "<span>$</span>")
+
+
+def _html(text: Text) -> str:
     return "".join(
-        f"${html.escape(each)}$" if is_math else html.escape(each).replace("$", "<span>$</span>")
-        for each, is_math in text.pieces
+        f"${html.escape(each)}$" if is_math else in_html(each) for each, is_math in text.pieces
     )
 
 

@@ -67,10 +67,8 @@ def run(
     72
     """
     where = Workers(workers, scheduler, client)
-    resolved, share = (
-        resolve(study, reps=reps, seed=seed, threads=threads),
-        planning.parse_shard(shard),
-    )
+    resolved = resolve(study, reps=reps, seed=seed, threads=threads)
+    share = planning.parse_shard(shard)
     queue = None if share else where.queue_for(resolved, study)
     path = planning.results_folder(resolved, out, share)
     intent = planning.intent(resolved, path, share, plugin_names(accept_edit))

@@ -67,15 +67,13 @@ def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:
     failed = f"importing the plugins on a worker failed at {listed(shipped.errors, 2)}"
     if not difference:
         notices = [f"{failed}. The rest of the file was run."] if shipped.errors else []
-        return pickle.loads(
-            source.pickled if has_memos else packed.pickled or source.pickled
-        ), notices
+        pickled = source.pickled if has_memos else packed.pickled or source.pickled
+        return pickle.loads(pickled), notices
     cause = failed if shipped.errors else f"importing the plugins again gives another {difference}"
     if packed.pickled:
         notice = f"{cause}. Workers use this process's values instead."
-        return pickle.loads(packed.pickled), [
-            notice
-        ] if source.has_plugin_files or shipped.errors else []
+        is_surprising = source.has_plugin_files or shipped.errors
+        return pickle.loads(packed.pickled), [notice] if is_surprising else []
     if shipped.errors:
         raise RunError(cause)
     notice = f"{cause}, and this process's cannot be sent. So results may differ between workers."

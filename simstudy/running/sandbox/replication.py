@@ -131,10 +131,8 @@ class Replicator:
             return isolated(method.function, data, context, **method.arguments())
 
         try:
-            returned, error = (
-                self.caller.call(apply, method, stream, workspace.rep, slot, part),
-                None,
-            )
+            returned = self.caller.call(apply, method, stream, workspace.rep, slot, part)
+            error = None
         except BaseException as raised:
             returned, error = None, raised
         # An estimator is charged for every step that it used, whoever asked first.

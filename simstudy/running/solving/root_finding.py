@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-Floats = NDArray[np.float64]
+from simstudy.measures.intervals import Floats
 
 _FIRST_VALUES = 7
 _Z = 1.96

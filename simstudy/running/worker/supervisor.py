@@ -140,10 +140,8 @@ class Supervisor:
             )
 
         def rest() -> Chunk:
-            left, seconds = (
-                wanted.any(axis=1) | only_drawn,
-                chunk.seconds - (perf_counter() - started),
-            )
+            left = wanted.any(axis=1) | only_drawn
+            seconds = chunk.seconds - (perf_counter() - started)
             return replace(chunk, reps=chunk.reps[left], wanted=wanted[left], seconds=seconds)
 
         sandbox = self._order((rest(), fatal_calls), prepared)
