@@ -3,6 +3,7 @@
 import subprocess
 import tempfile
 from pathlib import Path
+from statistics import median
 from sys import executable
 
 import simstudy as ss
@@ -78,3 +79,18 @@ def long_vectors():
     with tempfile.TemporaryDirectory() as out:
         seconds, driver, worker = watched([executable, "-P", vectors.__file__, out])
     print(f"{seconds:.1f} s; driver {driver:.0f} MB; a worker {worker:.0f} MB")
+
+
+def waiting():
+    """Time whole commands: a small study, and a run with nothing to compute."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(*words):
+            options = {"cwd": folder, "capture_output": True, "check": True}
+            return timed(lambda: subprocess.run([*SIMSTUDY, *words], **options))[0]
+
+        seconds("new", ".")
+        small = (seconds("run", "study.toml", "--out", str(each)) for each in range(3))
+        print(f"the study of `simstudy new`: {median(small):.1f} s")
+        seconds("run", "quick")
+        print(f"nothing to compute: {median(seconds('run', 'quick') for _ in range(3)):.1f} s")
