@@ -34,7 +34,10 @@ def client(tmp_path_factory):
 
 
 @pytest.fixture
-def run(client):
+def run(request):
+    """Run a study on the local pool, as users do by default. See also `on_both_pools`."""
     import simstudy as ss
 
-    return lambda study, out="out", **options: ss.run(study, out, client=client, **options)
+    on_dask = getattr(request, "param", None) == "dask"
+    pool = {"client": request.getfixturevalue("client")} if on_dask else {"workers": 2}
+    return lambda study, out="out", **options: ss.run(study, out, **pool | options)

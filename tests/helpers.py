@@ -19,6 +19,8 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SIMSTUDY = [sys.executable, "-m", "simstudy"]
 
+on_both_pools = pytest.mark.parametrize("run", ["local", "dask"], indirect=True)
+
 PLUGINS = """
 import numpy as np
 import simstudy as ss

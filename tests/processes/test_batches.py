@@ -5,7 +5,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import numbers
+from helpers import numbers, on_both_pools
 
 import simstudy as ss
 from simstudy.running.job import Call, Chunk, Job
@@ -49,6 +49,7 @@ def rows_of(estimator, design=normal, reps=range(70), size=50):
     return rows.sort_values("rep", kind="stable", ignore_index=True)
 
 
+@on_both_pools
 def test_numbers_depend_on_the_study_alone(run):
     given = study(means, mean, noisy)
     results = ss.run(given, "whole", workers=2)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import PLUGINS, cli, computed, numbers, project, write
+from helpers import PLUGINS, cli, computed, numbers, on_both_pools, project, write
 
 import simstudy as ss
 
@@ -93,6 +93,7 @@ def test_replay_of_functions_defined_in_python(run):
     assert ss.replay("out", rep=2)["estimate"][0] == results.replications["estimate"][2]
 
 
+@on_both_pools
 def test_target_mcse(run):
     study = project(
         top="target_mcse = { bias = 0.03 }\nmax_reps = 500",

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from helpers import SIMSTUDY, command, numbers, project, sockets_of, wait_for
+from helpers import SIMSTUDY, command, numbers, on_both_pools, project, sockets_of, wait_for
 
 import simstudy as ss
 
@@ -61,6 +61,7 @@ def slow(data, ctx, seconds: float = 0.03):
 """
 
 
+@on_both_pools
 def test_each_disaster_is_one_row(run):
     first = run(project("FIRST = None" + DISASTERS, '["first"]'), "calm").replications["estimate"]
     labels = (

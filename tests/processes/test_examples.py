@@ -46,10 +46,10 @@ def test_power_follows_the_noncentral_t(run):
     assert (gap > -0.15).all()
 
 
-def test_the_solved_sample_size_is_the_noncentral_ts(client):
+def test_the_solved_sample_size_is_the_noncentral_ts():
     found = ss.solve(
         EXAMPLES / "power" / "size.toml", "n", between=(5, 300), target={"rejection_rate": 0.8},
-        out="out", client=client,
+        out="out",
     )  # fmt: skip
     exact = optimize.brentq(lambda n: two_sample_power(n, 0.5) - 0.8, 5, 300)
     assert found["n"][0] == pytest.approx(exact, rel=0.05)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, computed, numbers, project, write
+from helpers import cli, computed, numbers, on_both_pools, project, write
 from scipy import stats
 
 import simstudy as ss
@@ -69,6 +69,7 @@ def test_unknown_names_are_refused_before_the_run(run, study):
     assert not Path("out").exists()
 
 
+@on_both_pools
 def test_a_setup_runs_once_for_the_parameters_that_it_names(run, tmp_path):
     grid = 'design = "fixed"\nn = [5, 8]\nmu = [0, 1]'
     study = project(SETUP.format(folder=str(tmp_path)), reps=200, grid=grid)
@@ -109,6 +110,7 @@ def test_a_setup_is_outside_the_timeout_and_cannot_be_changed(run):
 
 
 @pytest.mark.parametrize("status", ["error", "crash"])
+@on_both_pools
 def test_a_failing_setup_is_named_and_spares_other_cells(run, status):
     def fragile(rng, n):
         if n == 0 and status == "crash":

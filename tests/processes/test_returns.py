@@ -130,7 +130,7 @@ def test_scores_take_references_own_measures_and_published_figures(run):
     assert (ss.compare(results, "paper.csv")["z"].abs() > 4).tolist() == [False, True]
 
 
-def test_solve_finds_an_estimators_boundary(client):
+def test_solve_finds_an_estimators_boundary():
     @ss.design
     def looks(rng):
         return ss.Sample(rng.normal(size=5).cumsum() / np.sqrt([1, 2, 3, 4, 5]))
@@ -139,12 +139,12 @@ def test_solve_finds_an_estimators_boundary(client):
     def pocock(z, ctx, boundary: float = 2.0):
         return ss.Estimate(reject=abs(z).max() > boundary)
 
-    aim = {"between": (1.5, 3.5), "target": {"rejection_rate": 0.05}, "client": client}
+    aim = {"between": (1.5, 3.5), "target": {"rejection_rate": 0.05}}
     found = ss.solve(study(looks, pocock, reps=200), "boundary", **aim)
     assert found["boundary"][0] == pytest.approx(2.413, rel=0.04)
 
 
-def test_a_score_is_no_share_for_its_name(client):
+def test_a_score_is_no_share_for_its_name():
     @ss.estimator
     def same(z, ctx):
         return z
@@ -153,7 +153,7 @@ def test_a_score_is_no_share_for_its_name(client):
     def infection_rate(result, sample):
         return result
 
-    aim = {"between": (1.0, 9.0), "target": {"infection_rate": 5}, "client": client}
+    aim = {"between": (1.0, 9.0), "target": {"infection_rate": 5}}
     found = ss.solve(study(normal, same, scores=[infection_rate]), "mu", tolerance=0.05, **aim)
     assert found["mu"][0] == pytest.approx(5, rel=0.1)
 

@@ -39,11 +39,9 @@ def hodges_risk(theta):
     return 0.01 + integrate.quad(inside, -(100**-0.25), 100**-0.25)[0]
 
 
-def test_the_peak_of_hodges_risk_is_found_and_a_flat_risk_is_said_to_be(client, capsys):
+def test_the_peak_of_hodges_risk_is_found_and_a_flat_risk_is_said_to_be(capsys):
     between = {"theta": (0, 2), "idle": (1, 50)}
-    found = ss.search(STUDY, "mse", between=between, out="out", client=client).set_index(
-        "estimator"
-    )
+    found = ss.search(STUDY, "mse", between=between, out="out").set_index("estimator")
     peak = optimize.minimize_scalar(lambda theta: -hodges_risk(theta), bounds=(0, 1))
     worst = found.loc["hodges"]
     assert hodges_risk(worst["theta"]) > 0.95 * -peak.fun

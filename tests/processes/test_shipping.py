@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 
 import pytest
-from helpers import command, project, write
+from helpers import command, on_both_pools, project, write
 
 import simstudy as ss
 from simstudy.plugins.ambient import original_environment
@@ -54,6 +54,7 @@ def script(text):
     return result
 
 
+@on_both_pools
 def test_top_level_settings_hold_in_run_and_replay_but_not_in_the_driver(run):
     filters = list(warnings.filters)
     stored = run(project(SETTINGS, '["strict", "precise"]', reps=1)).replications
@@ -88,6 +89,7 @@ def test_plugins_made_in_a_loop(run):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="forks")
+@on_both_pools
 def test_pools_take_module_level_functions(run):
     kinds = [f'{{ name = "pooled", kind = "{kind}" }}' for kind in ("fork", "spawn", "joblib")]
     results = run(project(POOLS, f"[{', '.join(kinds)}]", reps=1))

@@ -64,9 +64,9 @@ def test_solve_resumes_and_does_not_depend_on_the_workers(client):
     pd.testing.assert_frame_equal(ss.solve(study, "n", out="one", workers=1, **options), found)
 
 
-def test_solve_finds_an_effect(client):
+def test_solve_finds_an_effect():
     study = project(T_TEST, '["t_test"]', 200, grid='design = "normal"\nn = 20')
-    found = ss.solve(study, "mu", between=(0, 2), target=EIGHTY, client=client)
+    found = ss.solve(study, "mu", between=(0, 2), target=EIGHTY)
     exact = optimize.brentq(lambda effect: power(20, effect) - 0.8, 0.1, 2)
     assert found["mu"][0] == pytest.approx(exact, rel=0.05)
 
