@@ -55,8 +55,15 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
     Examples
     --------
     >>> import simstudy as ss
-    >>> ss.archive(ss.run("quick", reps=3), "quick.zip").name
-    'quick.zip'
+    >>> @ss.design
+    ... def normal(rng, n: int):
+    ...     return ss.Sample(rng.normal(size=n), truth=0.0)
+    >>> @ss.estimator
+    ... def mean(y, ctx):
+    ...     return y.mean()
+    >>> results = ss.run(ss.Study(grid={"design": normal, "n": 9}, estimators=[mean], reps=20))
+    >>> ss.archive(results, "study.zip").name
+    'study.zip'
     """
     target = path_of(out, "a .zip file")
     if target.suffix.lower() != ".zip":

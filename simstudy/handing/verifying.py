@@ -89,7 +89,14 @@ def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verif
     Examples
     --------
     >>> import simstudy as ss
-    >>> ss.verify(ss.run("quick", reps=3)).verdict
+    >>> @ss.design
+    ... def normal(rng, n: int):
+    ...     return ss.Sample(rng.normal(size=n), truth=0.0)
+    >>> @ss.estimator
+    ... def mean(y, ctx):
+    ...     return y.mean()
+    >>> results = ss.run(ss.Study(grid={"design": normal, "n": 9}, estimators=[mean], reps=20))
+    >>> ss.verify(results).verdict
     'identical'
     """
     given = path_of(getattr(path, "path", path), "a results folder or an archive")
@@ -101,7 +108,7 @@ def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verif
 
 
 def in_new_process(folder: Path, workers: int | None = None) -> Verification:
-    """Verify in a new process, where no imported module can stand in for the study's own."""
+    """Verify in a new process, where no imported or compiled code can stand in for the study's."""
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         answer = Path(scratch, "answer")
         words = [str(folder.resolve()), str(answer), str(workers or 0)]
