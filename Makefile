@@ -3,15 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PAPER := results/paper
 
-.PHONY: run test lint docs benchmarks paper
+.PHONY: run test test-slow lint docs benchmarks paper
 
 run: $(VENV)/.installed
 	$(BIN)/simstudy run quick
 
 # pip does not compile an editable install, and the tests start hundreds of Pythons.
-test: $(VENV)/.test
+test test-slow: $(VENV)/.test
 	$(BIN)/python -m compileall -q simstudy designs estimators
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 -m "$(if $(filter test,$@),not slow,slow)"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -23,12 +23,15 @@ from simstudy import toolkit
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
+SLOW = {"tutorial", "handing-on", "kinds", "index", "answers", "clusters", "r"}
 RUNNABLE = [
-    page for page in PAGES if re.search(r"^```(python|sh)\b", page.read_text("utf-8"), re.MULTILINE)
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem in SLOW else [])
+    for page in PAGES
+    if re.search(r"^```(python|sh)\b", page.read_text("utf-8"), re.MULTILINE)
 ]
 
 
-@pytest.mark.parametrize("page", RUNNABLE, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", RUNNABLE)
 def test_samples_run(page):
     environment = os.environ | {
         "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"

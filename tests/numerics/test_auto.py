@@ -79,6 +79,7 @@ def z_scores(samples, estimator=aml_auto, **params):
     return np.array([(each.value - truth) / each.se for each, truth in found])
 
 
+@pytest.mark.slow
 def test_a_confounding_jump_is_adjusted_for():
     samples = [stress.jump(np.random.default_rng(rep), 600) for rep in range(25)]
     # That gives a coverage of 0.89, and 2 standard errors are 0.4.
@@ -87,6 +88,7 @@ def test_a_confounding_jump_is_adjusted_for():
 
 
 @pytest.mark.parametrize(("estimand", "in_sample"), [("ate", False), ("att", False), ("att", True)])
+@pytest.mark.slow
 def test_each_estimand_has_the_standard_error_of_its_own_errors(estimand, in_sample):
     def draw(rep):
         rng = np.random.default_rng([1, rep])
@@ -100,6 +102,7 @@ def test_each_estimand_has_the_standard_error_of_its_own_errors(estimand, in_sam
     assert 0.72 < z.std() < 1.28
 
 
+@pytest.mark.slow
 def test_the_interval_allows_for_extrapolation_only_where_there_is_any():
     def draw(rep, steepness):
         rng = np.random.default_rng([2, rep])
@@ -119,6 +122,7 @@ def test_a_dose_has_no_treated():
 
 
 @pytest.mark.parametrize("is_dose", [False, True])
+@pytest.mark.slow
 def test_many_equal_confounders_are_adjusted_for_as_by_least_squares(is_dose):
     ours, theirs, z = [], [], []
     for rep in range(30):
@@ -150,6 +154,7 @@ def test_a_dose_with_more_covariates_than_rows_is_estimated():
 
 
 @pytest.mark.parametrize("dose", [False, True])
+@pytest.mark.slow
 def test_a_curve_along_many_covariates_is_found_beside_a_category(dose):
     worst_found = {"n": 650, "width": 0.4, "categorical": 0.6, "density": 1, "bend": 0.6}
     samples = (

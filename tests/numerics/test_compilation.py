@@ -26,6 +26,7 @@ def answer(before="", **environment):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files with a POSIX shell")
+@pytest.mark.slow
 def test_the_cache_is_per_processor_and_its_faults_are_harmless():
     write("script.py", SCRIPT)
     assert answer("ulimit -f 4;") == ["42", "0"]
@@ -37,6 +38,7 @@ def test_the_cache_is_per_processor_and_its_faults_are_harmless():
     assert answer() == ["42", "0"]
 
 
+@pytest.mark.slow
 def test_a_change_in_numbas_private_parts_costs_only_speed():
     script = """
     import sys

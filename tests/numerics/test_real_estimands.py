@@ -40,6 +40,7 @@ def test_contrasts_of_several_arms_add_up():
     assert "among the rows of all arms" in ba.estimand
 
 
+@pytest.mark.slow
 def test_a_contrast_is_the_effect_in_all_rows():
     assert_covers(three_arms, 1, treated="b", control="a")
 
@@ -50,6 +51,7 @@ def steep(rng):
     return pd.DataFrame({"y": np.sin(x) + w * x + rng.normal(size=400), "w": w, "x": x})
 
 
+@pytest.mark.slow
 def test_the_overlap_weighted_effect():
     def weight(x):
         return expit(3 * x - 2) * expit(2 - 3 * x)
@@ -72,6 +74,7 @@ def with_gaps(rng):
     return frame.assign(x=frame["x"].mask(is_missing))
 
 
+@pytest.mark.slow
 def test_missing_covariates_are_indicated():
     assert_covers(with_gaps, 1, missing="indicate")
     fit = estimate(with_gaps(np.random.default_rng(0)), missing="indicate")

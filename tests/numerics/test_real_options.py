@@ -46,10 +46,12 @@ def survey(rng, n=300):
     return pd.DataFrame({"y": y, "w": w, "x": x, "young": young, "s": np.where(young, 1, 9)})
 
 
+@pytest.mark.slow
 def test_intervals_by_cluster_cover():
     assert coverage(schools, 1, 100, cluster="school") >= 0.92
 
 
+@pytest.mark.slow
 def test_weighted_intervals_cover_the_populations_effect():
     assert coverage(survey, 0.3, 100, weights="s") >= 0.92
 

@@ -41,6 +41,7 @@ def rate(draw, phrase, reps=40, **options):
         (lambda x: np.where(x["a"].abs() > 1.2, 1, 0.4), 0.95, 1),
     ],
 )
+@pytest.mark.slow
 def test_poor_overlap(propensity, low, high):
     assert low <= rate(lambda rng: sample(rng, propensity), "Poor overlap") <= high
 
@@ -54,6 +55,7 @@ def test_overlap_is_judged_for_the_estimand():
     assert "overlap" in warned(draw(np.random.default_rng(1)), estimand="att", treated=False)
 
 
+@pytest.mark.slow
 def test_a_level_in_one_arm_is_named_but_not_blamed_for_chance():
     def jobs(rng):
         codes = rng.choice(30, 600, p=(odds := 0.8 ** np.arange(30)) / odds.sum())
@@ -66,6 +68,7 @@ def test_a_level_in_one_arm_is_named_but_not_blamed_for_chance():
     assert warned(frame, estimand="att", treated=False) == ""
 
 
+@pytest.mark.slow
 def test_rare_events_cover_and_are_warned_of():
     rng, covered = np.random.default_rng(2), []
     for _ in range(60):

@@ -74,6 +74,7 @@ def test_check_explains_each_fault():
     assert found.keys() == expected.keys()
 
 
+@pytest.mark.slow
 def test_intervals_example(run):
     coverage = (
         run(EXAMPLES / "intervals").summary.query("n == 10 and sigma == 1.5").set_index("estimator")
@@ -82,6 +83,7 @@ def test_intervals_example(run):
     assert coverage["coverage_mcse"].max() <= 0.015
 
 
+@pytest.mark.slow
 def test_prediction_example_needs_no_main_guard():
     subprocess.run(
         [sys.executable, EXAMPLES / "prediction" / "study.py", "out"], check=True, timeout=200
@@ -91,6 +93,7 @@ def test_prediction_example_needs_no_main_guard():
     assert rmse[500, "centre", "10 neighbours"] < rmse[500, "centre", "line"]
 
 
+@pytest.mark.slow
 def test_doubleml_example(run):
     assert run(EXAMPLES / "doubleml", reps=1).summary["reps"].tolist() == [1] * 4
 
@@ -105,6 +108,7 @@ def install(source, target):
     return os.environ | {"PYTHONPATH": str(Path(target).resolve())}
 
 
+@pytest.mark.slow
 def test_plugin_package_is_found_beside_a_broken_one():
     environment = install(EXAMPLES / "plugin_package", "site-packages")
     write("site-packages/broken-1.dist-info/METADATA", "Name: broken\nVersion: 1\n")
@@ -120,6 +124,7 @@ def test_plugin_package_is_found_beside_a_broken_one():
     assert rmse[0] < 0.7 * rmse[1]
 
 
+@pytest.mark.slow
 def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
     """Both workers compile at once, into the fallback cache."""
     environment = install(ROOT, "site-packages") | {"XDG_CACHE_HOME": str(Path("cache").resolve())}

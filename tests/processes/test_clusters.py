@@ -145,6 +145,7 @@ def test_an_absent_scheduler_file_is_a_clear_error():
     assert (result.exit_code, "absent.json" in result.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_dropped_connection_and_a_restart_cost_only_the_chunks_in_flight(client):
     def drop(dask_scheduler, name):
         dask_scheduler.client_comms[name].comm.abort()

@@ -191,6 +191,7 @@ def napping(data, ctx):
 
 
 @pytest.mark.parametrize("with_the_driver", [True, False])
+@pytest.mark.slow
 def test_time_spent_suspended_is_no_timeout(with_the_driver):
     study = project(NAPPING, '["napping"]', reps=1, top="timeout = 2")
     driver = psutil.Popen([*SIMSTUDY, "run", study, "--workers", "1", "--out", "out"])

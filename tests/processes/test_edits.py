@@ -115,6 +115,7 @@ def test_accept_edit_says_why_it_cannot_apply(run, capsys):
     assert "has the new parameter sd" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_objects_as_parameters_keep_their_cells_when_a_library_moves_on(run, monkeypatch):
     import re
 

@@ -36,6 +36,7 @@ def two_sample_power(n, effect):
     return stats.nct.sf(limit, 2 * n - 2, shift) + stats.nct.sf(limit, 2 * n - 2, -shift)
 
 
+@pytest.mark.slow
 def test_power_follows_the_noncentral_t(run):
     summary = run(EXAMPLES / "power", reps=400).summary
     exact = two_sample_power(summary["n"], summary["effect"])
@@ -46,6 +47,7 @@ def test_power_follows_the_noncentral_t(run):
     assert (gap > -0.15).all()
 
 
+@pytest.mark.slow
 def test_the_solved_sample_size_is_the_noncentral_ts():
     found = ss.solve(
         EXAMPLES / "power" / "size.toml", "n", between=(5, 300), target={"rejection_rate": 0.8},
@@ -55,6 +57,7 @@ def test_the_solved_sample_size_is_the_noncentral_ts():
     assert found["n"][0] == pytest.approx(exact, rel=0.05)
 
 
+@pytest.mark.slow
 def test_lasso_scores_are_those_of_soft_thresholding(run):
     summary = run(EXAMPLES / "lasso").summary
     for (signal, penalty), rows in summary.groupby(["signal", "penalty"]):
@@ -153,6 +156,7 @@ def r_package(name):
         pytest.skip(f"the R package {name} is not installed")
 
 
+@pytest.mark.slow
 def test_a_study_in_r_with_the_package_survival(run):
     r_package("survival")
     results = run(EXAMPLES / "hazards", reps=50)
@@ -178,6 +182,7 @@ def test_plasmode_resamples_its_file_and_runs_r(run):
     assert bootstrap["se"].to_numpy() == pytest.approx(ideal.to_numpy(), rel=0.12)
 
 
+@pytest.mark.slow
 def test_the_default_estimator_on_the_first_ihdp_draws(run, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "causal_benchmarks")
     from run import ihdp, standings

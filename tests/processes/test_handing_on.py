@@ -99,6 +99,7 @@ ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
     assert ss.verify("study.zip", workers=1).verdict == "identical"
 
 
+@pytest.mark.slow
 def test_a_study_in_r_built_from_python_gets_a_study_file(home, monkeypatch):
     program("Rscript")
     write("home/code/tools/more.R", "centre <- function(y) mean(y)\n")

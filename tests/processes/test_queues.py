@@ -61,6 +61,7 @@ def slurm(monkeypatch):
     return install
 
 
+@pytest.mark.slow
 def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
     slurm(
         "[ $n = 1 ] && { (sleep 1; rm listed1) >/dev/null 2>&1 & echo job 1; exit; }; "

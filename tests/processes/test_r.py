@@ -110,6 +110,7 @@ def test_numbers_depend_on_the_study_alone(client):
     assert one.replications["estimate"][4] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_languages_mix():
     more = """
     model <- function(data) lm(y ~ x, data)
@@ -237,6 +238,7 @@ def test_a_worker_needs_none_of_the_files():
         assert in_python(sample.data.packed).shape == (4, 3)
 
 
+@pytest.mark.slow
 def test_a_new_study_runs_and_a_fixed_seed_is_found():
     assert cli("new", "demo", "--language", "r").exit_code == 0
     assert run("demo/study.toml", reps=3).summary["reps"].tolist() == [3] * 8

@@ -55,6 +55,7 @@ def test_the_peak_of_hodges_risk_is_found_and_a_flat_risk_is_said_to_be(capsys):
     assert (len(errors) < len(last), worst["mse"]) == (True, pytest.approx((errors**2).mean()))
 
 
+@pytest.mark.slow
 def test_a_search_resumes_and_does_not_depend_on_the_workers(client):
     options = {"between": {"theta": (0, 2)}, "budget": 2000, "ratio_to": "plain"}
     one = ss.search(STUDY, "rmse", out="one", workers=1, **options)
@@ -68,6 +69,7 @@ def test_a_search_resumes_and_does_not_depend_on_the_workers(client):
     assert len(computed(ss.load("two"))) == 1
 
 
+@pytest.mark.slow
 def test_the_command_finds_a_pocket_of_low_coverage():
     more = """
     @ss.design

@@ -50,6 +50,7 @@ def test_the_answer_is_close_and_its_limits_cover(effect):
     assert spent[abs(candidates / exact - 1) < 0.25].sum() > 0.7 * spent.sum()
 
 
+@pytest.mark.slow
 def test_solve_resumes_and_does_not_depend_on_the_workers(client):
     study = project(T_TEST, '["t_test"]', 200, grid='design = "normal"\nmu = [0.5, 0.8]')
     options = {"between": (5, 300), "target": EIGHTY}

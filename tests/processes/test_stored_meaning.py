@@ -94,6 +94,7 @@ def test_coverage_by_hand(run):
     assert rows["ci_low"].count() == 60
 
 
+@pytest.mark.slow
 def test_a_target_for_coverage_does_not_bias_it(run):
     """Stopping on the observed error gave 0.957 for this exact interval."""
     grid = f'design = "normal"\nmu = {list(range(100))}'

@@ -128,6 +128,7 @@ def test_a_wrong_arrangement_is_refused(rows, wrap, options):
         ss.table(wrap(rows), **options)
 
 
+@pytest.mark.slow
 def test_a_real_kernel_shows_html(run, tmp_path):
     run(project())
     rng = np.random.default_rng(0)

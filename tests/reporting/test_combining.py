@@ -84,11 +84,13 @@ def test_errors_over_cells_match_the_spread_across_studies(several, measure, opt
     [{"ratio_to": "best"}, {"combine": "rank"}, {"combine": "min"}, {"combine": "max"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_errors_where_the_order_is_all_noise(options):
     results = studies(range(12), equals, reps=50)
     assert_errors_are_right(figures(results, "rmse", over=["p"], **options))
 
 
+@pytest.mark.slow
 def test_errors_of_ranks_among_unequal_estimators():
     assert_errors_are_right(
         figures(studies(np.linspace(-2, 4, 12), rivals, reps=50), "rmse", over="p", combine="rank")

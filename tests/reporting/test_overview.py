@@ -47,6 +47,7 @@ def in_corner(rows):
     [{"reps": 50, "shared": 0.9}, {"reps": 20, "draw": "laplace"}],
     ids=["shared", "heavy"],
 )
+@pytest.mark.slow
 def test_noise_rarely_gives_a_region_a_factor_or_a_winner(options):
     def plain(rows, noise):
         return noise, (np.nan if "draw" in options else 1.0)
