@@ -17,7 +17,7 @@ from simstudy.results import Results, load
 from simstudy.showing import Choice
 from simstudy.store.manifest import NAME
 from simstudy.studies.files import bundled
-from simstudy.wording import counted
+from simstudy.wording import counted, listed
 
 LIMIT = 3
 
@@ -81,8 +81,9 @@ def compare(
         raise InputError(f"{published} has several rows for one {', '.join(keys)}.")
     if "estimand" not in keys:  # A score has a row of its own, which their table cannot name.
         ours = _one_row_each(ours, measures, results)
-    ours = ours.astype({key: float for key in keys if pd.api.types.is_numeric_dtype(ours[key])})
-    both = ours.merge(theirs, on=keys, suffixes=("", "_published"))
+    numeric = {key: ours[key].dtype for key in keys if pd.api.types.is_numeric_dtype(ours[key])}
+    ours = ours.astype(dict.fromkeys(numeric, float))
+    both = ours.merge(theirs, on=keys, suffixes=("", "_published")).astype(numeric)
     if both.duplicated(keys).any():
         raise InputError(
             f"{published} does not say which of several cells of the results it means."
@@ -99,7 +100,9 @@ def compare(
         pieces.append(piece.dropna(subset=["value", "published"]))
     figures = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
     if figures.empty:
-        raise InputError(f"the results share no cell and estimator with {published}.")
+        unlike = [key for key in keys if not theirs[key].isin(ours[key]).any()]
+        cause = f" They have no value of {listed(unlike)} in common." if unlike else ""
+        raise InputError(f"the results share no cell and estimator with {published}.{cause}")
     difference = figures["value"] - figures["published"]
     figures["z"] = (difference / np.hypot(figures["mcse"], figures["published_mcse"])).mask(
         difference == 0, 0.0

@@ -167,6 +167,9 @@ def test_compare_counts_combined_standard_errors(rows, wrap):
     np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)
     theirs.replace({"poor": "other"}).to_csv("published.csv", index=False)
     assert ss.compare(results, "published.csv").attrs["unmatched"] == 2
+    assert ss.compare(results, "published.csv")["n"].dtype == results.summary["n"].dtype
+    with pytest.raises(ss.InputError, match="no value of n in common"):
+        ss.compare(results, theirs.assign(n=theirs["n"] + 0.5))
 
 
 def test_robust_measures_and_their_errors(wrap):
