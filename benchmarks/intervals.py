@@ -16,12 +16,12 @@ def case(frame, truth, **options):
 
 
 @ss.design
-def overlap(rng, s: float, estimand: str):
+def overlap(rng, s: float, aim: str):
     """By symmetry, the overlap-weighted effect is the average effect."""
     x = rng.normal(size=(600, 5))
     w = rng.random(600) < expit(s * x[:, 0])
     y = x[:, 0] + np.sin(2 * x[:, 0]) + w * (1 + x[:, 0]) + rng.normal(size=600)
-    return case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y), 1.0, estimand=estimand)
+    return case(pd.DataFrame(x).add_prefix("x").assign(w=w, y=y), 1.0, estimand=aim)
 
 
 @ss.design
@@ -86,7 +86,7 @@ def default(data, ctx):
 def coverage():
     """Measure the default estimator's coverage, and its overlap warning."""
     for grid in (
-        {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0], "estimand": ["ate", "overlap"]},
+        {"design": overlap, "s": [0.0, 1.0, 2.0, 4.0], "aim": ["ate", "overlap"]},
         {"design": clusters, "treated_by": ["cluster", "row"], "are_equal": [True, False]},
         {"design": survey, "sampled_by": ["age", "outcome"]},
         {"design": three_arms},
