@@ -28,7 +28,7 @@ def in_own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def client(tmp_path_factory):
-    """One dask cluster of real processes, on loopback, for the tests that share it."""
+    """Start one dask cluster of real processes, on loopback, for the tests that share it."""
     from distributed import Client, LocalCluster
 
     private = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}

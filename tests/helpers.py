@@ -1,3 +1,4 @@
+import io
 import shutil
 import subprocess
 import sys
@@ -7,10 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import psutil
 import pytest
 from typer.testing import CliRunner
 
+import simstudy as ss
 from simstudy.cli.main import app
 from simstudy.plugins.context import Context, Observer, Workspace
 from simstudy.plugins.seeds import Stream
@@ -18,6 +21,8 @@ from simstudy.plugins.seeds import Stream
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 SIMSTUDY = [sys.executable, "-m", "simstudy"]
+
+ONE_DRAW = {"name": "aml_auto", "max_draws": 1}
 
 on_both_pools = pytest.mark.parametrize("run", ["local", "dask"], indirect=True)
 
@@ -119,3 +124,21 @@ def program(name):
 def edit(file, old, new):
     assert old in Path(file).read_text()
     Path(file).write_text(Path(file).read_text().replace(old, new))
+
+
+def typeset(body, packages="booktabs,longtable"):
+    """Compile a LaTeX document with this body, and return the log."""
+    start = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
+    Path("t.tex").write_text(f"{start}\n{body}\\end{{document}}", "utf-8")
+    words = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
+    done = subprocess.run(words, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+    return done.stdout
+
+
+def summarized(*words):
+    return pd.read_csv(io.StringIO(cli("summarize", *words, "--format", "csv").stdout))
+
+
+def estimate(frame, estimator=ONE_DRAW, **options):
+    return ss.estimate(frame, outcome="y", treatment="w", estimator=estimator, **options)

@@ -64,7 +64,8 @@ def seeder(data, ctx):
 def restorer(data, ctx):
     numpy_state, python_state = np.random.get_state(), random.getstate()
     drawn = np.random.normal() + random.random()
-    np.random.set_state(numpy_state), random.setstate(python_state)
+    np.random.set_state(numpy_state)
+    random.setstate(python_state)
     return drawn
 
 

@@ -82,7 +82,7 @@ def z_scores(samples, estimator=aml_auto, **params):
 @pytest.mark.slow
 def test_a_confounding_jump_is_adjusted_for():
     samples = [stress.jump(np.random.default_rng(rep), 600) for rep in range(25)]
-    # That gives a coverage of 0.89, and 2 standard errors are 0.4.
+    # A mean z of 0.75 gives a coverage of 0.89. The mean of 25 has a standard error of 0.2.
     assert abs(z_scores(samples).mean()) < 0.75
     assert np.abs(z_scores(samples[:3], "aml_ate")).max() < 3
 

@@ -144,16 +144,18 @@ def test_an_estimator_without_a_standard_error_says_so(frame):
 def test_command(frame):
     frame.to_csv("data.csv", index=False, sep=";", decimal=",")
     result = cli(
-        "estimate",
-        "data.csv",
-        "--outcome",
-        "Income",
-        "--treatment",
-        "treated",
-        "--format",
-        "json",
-        "--plot",
-        "b.svg",
+        *[
+            "estimate",
+            "data.csv",
+            "--outcome",
+            "Income",
+            "--treatment",
+            "treated",
+            "--format",
+            "json",
+            "--plot",
+            "b.svg",
+        ]
     )
     found, fit = json.loads(result.stdout), estimate(frame)
     assert [found[key] for key in ("estimate", "se", "ci_low", "ci_high", "n")] == [

@@ -3,17 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import rms
+from helpers import estimate, rms
 from scipy import stats
 from scipy.special import expit, softmax
 
 import simstudy as ss
-
-ONE_DRAW = {"name": "aml_auto", "max_draws": 1}
-
-
-def estimate(frame, **options):
-    return ss.estimate(frame, outcome="y", treatment="w", estimator=ONE_DRAW, **options)
 
 
 def assert_covers(draw, truth, **options):

@@ -5,17 +5,11 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli
+from helpers import ONE_DRAW, cli, estimate
 from scipy.special import expit
 
 import simstudy as ss
 from simstudy_estimators import WeightedEstimate, minimax_estimator
-
-ONE_DRAW = {"name": "aml_auto", "max_draws": 1}
-
-
-def estimate(frame, estimator=ONE_DRAW, **options):
-    return ss.estimate(frame, outcome="y", treatment="w", estimator=estimator, **options)
 
 
 def coverage(draw, truth, reps, **options):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import estimate
 from scipy.special import expit
 
 import simstudy as ss
@@ -17,8 +18,7 @@ def unadjusted(data, ctx, estimand: str = "ate"):
 
 
 def warned(frame, estimator=unadjusted, **options):
-    fit = ss.estimate(frame, outcome="y", treatment="w", estimator=estimator, **options)
-    return " ".join(fit.warnings)
+    return " ".join(estimate(frame, estimator, **options).warnings)
 
 
 def sample(rng, propensity, n=600):
@@ -73,9 +73,7 @@ def test_rare_events_cover_and_are_warned_of():
     rng, covered = np.random.default_rng(2), []
     for _ in range(60):
         frame = sample(rng, lambda x: 0.1, n=400).assign(y=rng.random(400) < 0.03)
-        fit = ss.estimate(
-            frame, outcome="y", treatment="w", estimator={"name": "aml_auto", "max_draws": 1}
-        )
+        fit = estimate(frame)
         assert fit.warnings[0].startswith("Few events")
         covered.append(np.prod(fit.confint()) < 0)
     assert np.mean(covered) >= 0.92
@@ -104,10 +102,7 @@ def test_diagnostics_do_not_depend_on_the_doses_units():
     frame = sample(rng, lambda x: 0.5, n=300)
     estimator = {"name": "aml_derivative", "outcome_model": "lasso"}
     dose = frame["a"] / 2 + rng.normal(size=300)
-    fits = [
-        ss.estimate(frame.assign(w=dose * unit), outcome="y", treatment="w", estimator=estimator)
-        for unit in (0.01, 1, 1e5)
-    ]
+    fits = [estimate(frame.assign(w=dose * unit), estimator) for unit in (0.01, 1, 1e5)]
     sizes = [fit.diagnostics["effective_n"] for fit in fits]
     assert sizes == pytest.approx([sizes[1]] * 3, rel=1e-3)
     assert not any(fit.warnings for fit in fits)

@@ -1,4 +1,4 @@
-"""new, check and list; the examples; and an installed wheel."""
+"""The commands new, check and list, and installed packages."""
 
 import os
 import shutil
@@ -6,9 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
 import pytest
-from helpers import ROOT, cli, command, reference, write
+from helpers import ROOT, cli, command, write
 
 import simstudy as ss
 
@@ -17,14 +16,8 @@ EXAMPLES = ROOT / "examples"
 
 def test_new_study_passes_its_check_and_is_not_overwritten():
     assert cli("new", "demo").exit_code == 0
-    assert cli("check", "demo/plugins.py").stdout.split() == [
-        "ok",
-        "design",
-        "heavy_tails",
-        "ok",
-        "estimator",
-        "mean",
-    ]
+    checked = " ".join(cli("check", "demo/plugins.py").stdout.split())
+    assert checked == "ok design heavy_tails ok estimator mean"
     assert "already exists" in cli("new", "demo").stderr
     assert "mean(trim: float = 0.0)" in cli("list", "demo/plugins.py").stdout
 
@@ -74,30 +67,6 @@ def test_check_explains_each_fault():
     assert found.keys() == expected.keys()
 
 
-@pytest.mark.slow
-def test_intervals_example(run):
-    coverage = (
-        run(EXAMPLES / "intervals").summary.query("n == 10 and sigma == 1.5").set_index("estimator")
-    )
-    assert coverage.loc["bootstrap_t", "coverage"] > coverage.loc["t", "coverage"] + 0.05
-    assert coverage["coverage_mcse"].max() <= 0.015
-
-
-@pytest.mark.slow
-def test_prediction_example_needs_no_main_guard():
-    subprocess.run(
-        [sys.executable, EXAMPLES / "prediction" / "study.py", "out"], check=True, timeout=200
-    )
-    rmse = ss.load("out").summary.set_index(["n", "estimand", "estimator"])["rmse"]
-    assert len(rmse) == 8
-    assert rmse[500, "centre", "10 neighbours"] < rmse[500, "centre", "line"]
-
-
-@pytest.mark.slow
-def test_doubleml_example(run):
-    assert run(EXAMPLES / "doubleml", reps=1).summary["reps"].tolist() == [1] * 4
-
-
 def install(source, target):
     """Install from a copy, so that building leaves nothing behind in the checkout."""
     ignored = shutil.ignore_patterns(".*", "build", "results", "tests", "__pycache__", "*.egg-info")
@@ -138,29 +107,3 @@ def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
     if sys.platform == "linux":
         assert list(Path("cache").rglob("*.nbi"))
     assert command("report", "results/quick", env=environment).returncode == 0
-
-
-@pytest.fixture
-def lottery(monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES / "lottery")
-    import table2
-
-    return table2, table2.read_winners(reference("lottery.csv"))
-
-
-def test_lottery_rows_that_need_no_folds(lottery):
-    table2, winners = lottery
-    assert table2.basis(winners).shape == (194, 1140)
-    table = table2.table(winners, seeds=2)
-    fixed = table.iloc[[0, 1, 5]]
-    np.testing.assert_array_equal(
-        fixed[["median", "median_se"]], fixed[["published", "published_se"]]
-    )
-    assert len(table) == 9
-    table2.plot(table, "table.svg")
-    assert "published" in Path("table.svg").read_text("utf-8")
-
-
-def test_lottery_reads_the_public_file(lottery):
-    table2, winners = lottery
-    np.testing.assert_allclose(table2.read_winners(reference("lottery.RData")), winners, atol=1e-6)

@@ -57,18 +57,11 @@ def dask(tmp_path):
     started = []
 
     def start(*words):
-        common = [
-            "--host",
-            "127.0.0.1",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--no-dashboard",
-            "--scheduler-file",
-            "scheduler.json",
-        ]
+        common = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0 --no-dashboard"
+        common += " --scheduler-file scheduler.json"
         started.append(
             subprocess.Popen(
-                [sys.executable, "-m", "dask", *words, *common],
+                [sys.executable, "-m", "dask", *words, *common.split()],
                 cwd=elsewhere,
                 stderr=subprocess.DEVNULL,
             )

@@ -11,7 +11,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from helpers import SIMSTUDY, command, numbers, on_both_pools, project, sockets_of, wait_for
+from helpers import SIMSTUDY, command, edit, numbers, on_both_pools, project, sockets_of, wait_for
 
 import simstudy as ss
 
@@ -119,7 +119,7 @@ def stored():
 
 @contextmanager
 def driver(study):
-    """A run that has stored something new, and all of its processes."""
+    """Start a run, and yield it with its processes once it has stored something new."""
     before = stored()
     process = psutil.Popen(
         [*SIMSTUDY, "run", study, "--out", "out", "--workers", "2"],
@@ -168,7 +168,7 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
 
 def test_finished_work_is_stored_while_a_slow_estimator_runs():
     study = project(SLOW, '["slow", { name = "slow", label = "endless", seconds = 1e4 }]', reps=1)
-    Path("plugins.py").write_text(Path("plugins.py").read_text().replace("0.03", "0.3"))
+    edit("plugins.py", "0.03", "0.3")
     with driver(study) as (process, family):
         os.kill(process.pid, signal.SIGTERM)
         assert process.wait(30) == 130

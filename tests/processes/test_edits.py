@@ -34,7 +34,9 @@ def test_files_count_and_are_found_beside_the_study(run, monkeypatch, tmp_path, 
     study = project(READERS, '["mean", "shifted"]', reps=2, grid=grid).resolve()
     with pytest.raises(ss.InputError, match="shifted depends on shift.txt"):
         ss.plan(study)
-    write("truth.txt", "1"), write("shift.txt", "10"), Path("elsewhere").mkdir()
+    write("truth.txt", "1")
+    write("shift.txt", "10")
+    Path("elsewhere").mkdir()
     here = run(study, tmp_path / "out")
     monkeypatch.chdir("elsewhere")
     pd.testing.assert_frame_equal(numbers(run(study, "anew")), numbers(here))

@@ -1,6 +1,7 @@
 """The examples of each kind of study, against what is known about them."""
 
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ EXAMPLES = ROOT / "examples"
 
 
 def assert_near(summary, measure, exact):
-    """Within four Monte Carlo errors, since there are many figures."""
+    """Allow four Monte Carlo errors, since there are many figures."""
     assert (abs(summary[measure] - exact) <= 4 * summary[measure + "_mcse"] + 1e-3).all()
 
 
@@ -205,3 +206,53 @@ def test_acics_entrants_are_ranked_and_drawn(monkeypatch):
     plot_errors(rows, "errors.svg")
     drawn = Path("errors.svg").read_text("utf-8")
     assert "bart_on_pscore" in drawn and "linear_model" not in drawn
+
+
+@pytest.mark.slow
+def test_intervals_example(run):
+    coverage = (
+        run(EXAMPLES / "intervals").summary.query("n == 10 and sigma == 1.5").set_index("estimator")
+    )
+    assert coverage.loc["bootstrap_t", "coverage"] > coverage.loc["t", "coverage"] + 0.05
+    assert coverage["coverage_mcse"].max() <= 0.015
+
+
+@pytest.mark.slow
+def test_prediction_example_needs_no_main_guard():
+    subprocess.run(
+        [sys.executable, EXAMPLES / "prediction" / "study.py", "out"], check=True, timeout=200
+    )
+    rmse = ss.load("out").summary.set_index(["n", "estimand", "estimator"])["rmse"]
+    assert len(rmse) == 8
+    assert rmse[500, "centre", "10 neighbours"] < rmse[500, "centre", "line"]
+
+
+@pytest.mark.slow
+def test_doubleml_example(run):
+    assert run(EXAMPLES / "doubleml", reps=1).summary["reps"].tolist() == [1] * 4
+
+
+@pytest.fixture
+def lottery(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES / "lottery")
+    import table2
+
+    return table2, table2.read_winners(reference("lottery.csv"))
+
+
+def test_lottery_rows_that_need_no_folds(lottery):
+    table2, winners = lottery
+    assert table2.basis(winners).shape == (194, 1140)
+    table = table2.table(winners, seeds=2)
+    fixed = table.iloc[[0, 1, 5]]
+    np.testing.assert_array_equal(
+        fixed[["median", "median_se"]], fixed[["published", "published_se"]]
+    )
+    assert len(table) == 9
+    table2.plot(table, "table.svg")
+    assert "published" in Path("table.svg").read_text("utf-8")
+
+
+def test_lottery_reads_the_public_file(lottery):
+    table2, winners = lottery
+    np.testing.assert_allclose(table2.read_winners(reference("lottery.RData")), winners, atol=1e-6)

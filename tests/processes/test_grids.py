@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, computed, numbers, on_both_pools, project, write
+from helpers import cli, computed, edit, numbers, on_both_pools, project, write
 from scipy import stats
 
 import simstudy as ss
@@ -89,10 +89,7 @@ def test_a_setup_runs_once_for_the_parameters_that_it_names(run, tmp_path):
 def test_an_edit_to_a_setup_makes_results_stale(run, tmp_path):
     study = project(SETUP.format(folder=str(tmp_path)), grid='design = "fixed"')
     before = run(study).summary["truth"][0]
-    source = Path("plugins.py").read_text()
-    write(
-        "plugins.py", source.replace("return rng.normal(size=n)", "return 1 + rng.normal(size=n)")
-    )
+    edit("plugins.py", "return rng.normal(size=n)", "return 1 + rng.normal(size=n)")
     assert run(study).summary["truth"][0] == pytest.approx(before + 1)
 
 
@@ -136,8 +133,8 @@ def test_common_draws_differ_only_by_the_parameter(run):
 
 def test_naming_a_new_parameter_restores_the_old_draws(run, capsys):
     old = run(project()).replications["estimate"]
-    source = Path("plugins.py").read_text().replace("mu: float = 0.0", "mu: float = 0.0, sd=1")
-    write("plugins.py", source.replace("mu, 1, n", "mu, sd, n"))
+    edit("plugins.py", "mu: float = 0.0", "mu: float = 0.0, sd=1")
+    edit("plugins.py", "mu, 1, n", "mu, sd, n")
     assert "same_draws_across" in cli("plan", "study.toml", "--out", "out").output
     write("study.toml", 'same_draws_across = ["sd"]\n' + Path("study.toml").read_text())
     assert run("study.toml", "new").replications["estimate"].equals(old)

@@ -10,7 +10,7 @@ from zipfile import ZipFile
 
 import pyarrow.compute as pc
 import pytest
-from helpers import DATA, cli, edit, program, project, write
+from helpers import DATA, cli, edit, program, project, typeset, write
 
 import simstudy as ss
 from simstudy.handing.documents import as_toml
@@ -172,9 +172,7 @@ def test_the_draft_says_what_was_run_and_marks_the_rest(run):
         f"{summary['bias_mcse'].max():.2g} at most", "with the seed 1", "numpy ",
     ):  # fmt: skip
         assert part in text
-    latex = cli("describe", "out", "--format", "latex").stdout
-    write("paper.tex", f"\\documentclass{{article}}\\begin{{document}}\n{latex}\\end{{document}}")
-    subprocess.run([program("pdflatex"), "-halt-on-error", "paper.tex"], check=True, input=b"")
+    typeset(cli("describe", "out", "--format", "latex").stdout, packages="")
 
 
 def test_a_draft_of_an_old_folder_has_gaps_for_what_it_lacks():

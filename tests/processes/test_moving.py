@@ -39,11 +39,10 @@ STUDY = 'reps = 3\nplugins = ["src/plugins.py"]\nestimators = ["jittered"]\n'
 
 
 def test_a_moved_project_computes_nothing_and_a_clone_gives_the_same_numbers(run, tmp_path):
-    (
-        write("first/src/plugins.py", PLUGINS),
-        write("first/study.toml", STUDY + '[[grid]]\ndesign = "from_file"'),
-    )
-    write("first/src/weight.txt", "2"), write("first/data/weight.txt", "3")
+    write("first/src/plugins.py", PLUGINS)
+    write("first/study.toml", STUDY + '[[grid]]\ndesign = "from_file"')
+    write("first/src/weight.txt", "2")
+    write("first/data/weight.txt", "3")
     shutil.copytree("first", "deeper/clone")
     before = numbers(run("first/study.toml", "first/out"))
     shutil.move("first", "second")
@@ -55,7 +54,9 @@ def test_a_moved_project_computes_nothing_and_a_clone_gives_the_same_numbers(run
 
 
 def test_a_full_path_in_a_study_is_stored_from_its_folder(run, tmp_path):
-    write("src/plugins.py", PLUGINS), write("src/weight.txt", "2"), write("data/weight.txt", "3")
+    write("src/plugins.py", PLUGINS)
+    write("src/weight.txt", "2")
+    write("data/weight.txt", "3")
     grid = f'[[grid]]\ndesign = "from_file"\npath = "{(tmp_path / "data/weight.txt").as_posix()}"'
     stored = run(write("study.toml", STUDY + grid)).replications["estimate"][1]
     assert tmp_path.name not in Path("out/manifest.json").read_text()

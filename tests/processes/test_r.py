@@ -214,7 +214,8 @@ def test_edits_are_noticed_and_comments_are_not():
     method <- function(data) mean(structure(0, class = "mine")) + shift
     reading <- function(data) scan(paste0("k", 1, ".txt"), quiet = TRUE)
     """
-    write("shift.txt", "1\n"), write("k1.txt", "1\n")
+    write("shift.txt", "1\n")
+    write("k1.txt", "1\n")
     study = project(more, '["guess", "method", "reading"]', 2)
     run(study)
     edit("helpers.R", "(n) ", "(n)   # a comment\n")

@@ -78,17 +78,8 @@ def test_the_command_finds_a_pocket_of_low_coverage():
         return ss.Sample({"y": rng.normal(0, 1.4 if is_inside else 1, 1)}, 0.0)
     """
     project(more, '["mean"]', grid='design = "pocket"')
-    flags = [
-        "--between",
-        "a=0,1",
-        "--between",
-        "b=0,1,c=0,1",
-        "--between",
-        "k=1,20",
-        "--workers",
-        "2",
-    ]
-    header, line = cli("search", "study.toml", "coverage", *flags).stdout.splitlines()
+    flags = "--between a=0,1 --between b=0,1,c=0,1 --between k=1,20 --workers 2"
+    header, line = cli("search", "study.toml", "coverage", *flags.split()).stdout.splitlines()
     found = dict(zip(header.split(), line.split(), strict=True))
     assert float(found["coverage"]) == pytest.approx(2 * stats.norm.cdf(1.4) - 1, abs=0.025)
     assert "Nothing is missing" in cli("status", "results/study-search-coverage").stdout

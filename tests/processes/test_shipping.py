@@ -97,8 +97,7 @@ def test_pools_take_module_level_functions(run):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="forks")
-def test_a_scripts_plugins():
-    """Pools, caches and long chains work by value; its settings do not travel, and it is told."""
+def test_a_scripts_plugins_travel_by_value_and_its_settings_are_said_not_to():
     result = script(
         "import functools, numpy as np, simstudy as ss\n"
         + POOLS

@@ -96,7 +96,7 @@ def test_coverage_by_hand(run):
 
 @pytest.mark.slow
 def test_a_target_for_coverage_does_not_bias_it(run):
-    """Stopping on the observed error gave 0.957 for this exact interval."""
+    """Stopping on the observed error would give 0.957 for this exact interval."""
     grid = f'design = "normal"\nmu = {list(range(100))}'
     study = project(
         estimators='["mean"]', reps=50, top="target_mcse = { coverage = 0.03 }", grid=grid

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, computed, numbers, project, write
+from helpers import cli, computed, edit, numbers, project
 from scipy import stats
 
 import simstudy as ss
@@ -158,7 +158,7 @@ def test_added_and_edited_scores_end_as_a_fresh_run_would(run):
     run(project(SCORES, top='scores = ["distance"]'))
     study = project(SCORES, top='scores = ["distance", "closeness"]')
     pd.testing.assert_frame_equal(numbers(run(study)), numbers(run(study, "fresh")))
-    write("plugins.py", Path("plugins.py").read_text().replace("return -abs", "return -2 * abs"))
+    edit("plugins.py", "return -abs", "return -2 * abs")
     pd.testing.assert_frame_equal(numbers(run(study)), numbers(run(study, "fresher")))
     spent = sum(computed(ss.load("out")))
     assert sum(computed(run(study))) == spent

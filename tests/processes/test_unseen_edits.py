@@ -146,7 +146,9 @@ def capped_too(data, ctx): return min(data["y"][1], limit())
     ],
 )
 def test_files_are_watched_without_being_declared(run, file, text, again):
-    write("inputs/weight.txt", "1"), write("table.csv", "a\n1\n"), write("limit.txt", "99")
+    write("inputs/weight.txt", "1")
+    write("table.csv", "a\n1\n")
+    write("limit.txt", "99")
     study = project(READERS, '["mean", "in_folder", "listing", "by_arrow", "capped", "capped_too"]')
     run(study)
     write(file, text)

@@ -7,7 +7,7 @@ import simstudy as ss
 
 @pytest.fixture
 def rows():
-    """Three methods on shared noise: `twin` is nearly `good`, and `poor` is biased."""
+    """The three methods share their noise: `twin` is nearly `good`, and `poor` is biased."""
     rng = np.random.default_rng(0)
     frames = []
     for n in (10, 40):

@@ -1,30 +1,22 @@
 """Tables as they go into a paper, and as a notebook shows them."""
 
 import re
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, ROOT, cli, program, project
+from helpers import DATA, ROOT, cli, project, typeset
 from jupyter_client.manager import run_kernel
 
 import simstudy as ss
 
 
 def assert_fits_the_page(body):
-    Path("t.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
-        + f"\n{body}\\end{{document}}",
-        "utf-8",
-    )
-    words = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
-    done = subprocess.run(words, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout
-    assert not re.search("Overfull|too large", done.stdout), done.stdout
+    log = typeset(body)
+    assert not re.search("Overfull|too large", log), log
     assert not re.search(r"\\(tiny|scriptsize)", body)
-    return done.stdout
+    return log
 
 
 def test_measures_down_and_methods_across(rows, wrap):

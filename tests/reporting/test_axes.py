@@ -16,7 +16,7 @@ from simstudy.showing import PlotKind
 
 
 def study(seed=0, reps=50, **levels):
-    """Errors that shrink as 1/√n, over a crossed grid."""
+    """Simulate errors that shrink as 1/√n, over a crossed grid."""
     index = pd.MultiIndex.from_product([*levels.values(), range(reps)], names=[*levels, "rep"])
     frame = index.to_frame(index=False).assign(se=lambda rows: rows["n"] ** -0.5)
     return frame.assign(b=np.random.default_rng(seed).normal(0, frame["se"]))

@@ -12,7 +12,7 @@ STUDIES, REPS = 250, 200
 
 
 def studies(levels, make, shared=0.0, count=STUDIES, reps=REPS, seed=0, **options):
-    """Many independent studies at once. `make(p, noise)` gives each method's estimates.
+    """Simulate many independent studies. `make(p, noise)` gives each method's estimates.
 
     `shared` is the correlation of the noise between the cells of a study.
     """
@@ -43,7 +43,7 @@ def equals(p, noise):
 
 
 def figures(results, measure, **options):
-    """Only this measure is computed."""
+    """Compute this measure alone, which is quicker than `results.measures`."""
     table = ss.table(results, "csv", measures=[measure], **options).frame.reset_index()
     return table.rename(columns={measure: "value", f"{measure}_mcse": "mcse"})
 

@@ -1,6 +1,5 @@
 """Results made elsewhere."""
 
-import io
 from pathlib import Path
 
 import numpy as np
@@ -8,15 +7,11 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import cli, project, reference
+from helpers import cli, project, reference, summarized
 
 import simstudy as ss
 
 USUAL = ["--estimate", "b", "--se", "se", "--truth", "1", "--method", "method"]
-
-
-def summarized(*words):
-    return pd.read_csv(io.StringIO(cli("summarize", *words, "--format", "csv").stdout))
 
 
 def test_frailty_has_methods_in_two_columns():

@@ -1,9 +1,7 @@
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, reference
+from helpers import reference, summarized
 from scipy import stats
 
 import simstudy as ss
@@ -20,18 +18,9 @@ STATA = {
 }
 
 
-def summarized(*words):
-    return pd.read_csv(
-        io.StringIO(
-            cli("summarize", *words, "--method", "method", "--se", "se", "--format", "csv").stdout
-        )
-    )
-
-
 def test_matches_stata():
-    ours = summarized(
-        reference("measures/MIsim.csv"), "--estimate", "b", "--truth", "0.5", "--reference", "CC"
-    ).set_index("estimator")
+    flags = "--estimate b --se se --truth 0.5 --method method --reference CC"
+    ours = summarized(reference("measures/MIsim.csv"), *flags.split()).set_index("estimator")
     for row in pd.read_csv(reference("measures/MIsim_res_stata.csv")).itertuples():
         found = ours.loc[row.method, [STATA[row.stat], STATA[row.stat] + "_mcse"]]
         assert list(found) == pytest.approx([row.est, row.mcse], rel=1e-5), row
@@ -58,7 +47,8 @@ def test_own_limits_and_degrees_of_freedom(flags):
         .groupby([theirs["dgm"], theirs["method"]])
         .mean()
     )
-    ours = summarized(path, "--estimate", "diff", "--truth", "-1", "--by", "dgm", *flags)
+    columns = "--estimate diff --se se --truth -1 --method method --by dgm"
+    ours = summarized(path, *columns.split(), *flags)
     np.testing.assert_allclose(
         ours.set_index(["dgm", "estimator"])["coverage"].sort_index(), expected
     )
@@ -156,20 +146,6 @@ def test_pairing_is_never_guessed(rows, wrap):
     with pytest.raises(ss.InputError, match="--rep"):
         wrap(rows.drop(columns="rep")).differences("good")
     assert "*" not in ss.table(wrap(rows.drop(columns="rep")))
-
-
-def test_compare_counts_combined_standard_errors(rows, wrap):
-    results = wrap(rows)
-    theirs = results.summary[["n", "estimator", "bias", "bias_mcse"]]
-    theirs.assign(bias=theirs["bias"] - 2 * theirs["bias_mcse"]).to_csv(
-        "published.csv", index=False
-    )
-    np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)
-    theirs.replace({"poor": "other"}).to_csv("published.csv", index=False)
-    assert ss.compare(results, "published.csv").attrs["unmatched"] == 2
-    assert ss.compare(results, "published.csv")["n"].dtype == results.summary["n"].dtype
-    with pytest.raises(ss.InputError, match="no value of n in common"):
-        ss.compare(results, theirs.assign(n=theirs["n"] + 0.5))
 
 
 def test_robust_measures_and_their_errors(wrap):

@@ -1,5 +1,6 @@
 """Comparing with a published table as people type it."""
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import cli, write
@@ -37,3 +38,17 @@ def test_a_bad_number_is_placed_in_its_file(results):
     write("theirs.csv", HEADER + "10,true,ridge,about 2,1\n")
     with pytest.raises(ss.InputError, match=r"theirs\.csv.*line 2"):
         ss.compare(results, "theirs.csv")
+
+
+def test_compare_counts_combined_standard_errors(rows, wrap):
+    results = wrap(rows)
+    theirs = results.summary[["n", "estimator", "bias", "bias_mcse"]]
+    theirs.assign(bias=theirs["bias"] - 2 * theirs["bias_mcse"]).to_csv(
+        "published.csv", index=False
+    )
+    np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)
+    theirs.replace({"poor": "other"}).to_csv("published.csv", index=False)
+    assert ss.compare(results, "published.csv").attrs["unmatched"] == 2
+    assert ss.compare(results, "published.csv")["n"].dtype == results.summary["n"].dtype
+    with pytest.raises(ss.InputError, match="no value of n in common"):
+        ss.compare(results, theirs.assign(n=theirs["n"] + 0.5))

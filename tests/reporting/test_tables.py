@@ -1,11 +1,9 @@
 import io
-import subprocess
-from pathlib import Path
 from xml.etree import ElementTree
 
 import pandas as pd
 import pytest
-from helpers import DATA, cli, program
+from helpers import DATA, cli, typeset
 from markdown_it import MarkdownIt
 
 import simstudy as ss
@@ -56,17 +54,7 @@ def test_csv_has_no_formulas_and_keeps_its_numbers(hostile):
 def test_latex_compiles(hostile):
     body = ss.table(hostile, "latex", mcse=True)
     assert r"a\_b \& \textless{}c\textgreater{}" in body
-    Path("t.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs}\begin{document}"
-        + f"\n{body}\\end{{document}}",
-        "utf-8",
-    )
-    result = subprocess.run(
-        [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"],
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stdout
+    typeset(body, "booktabs")
 
 
 def test_options():
@@ -74,15 +62,17 @@ def test_options():
     text = cli(
         "table",
         folder,
-        "--estimator",
-        "mean",
-        "--where",
-        "n=20",
-        "--measures",
-        "bias",
-        "--digits",
-        5,
-        "--mcse",
+        *[
+            "--estimator",
+            "mean",
+            "--where",
+            "n=20",
+            "--measures",
+            "bias",
+            "--digits",
+            "5",
+            "--mcse",
+        ],
     ).stdout
     row = ss.load(folder).summary.query("n == 20 and estimator == 'mean'").iloc[0]
     assert text.splitlines()[3].endswith(f"{row['bias']:.5f} ({row['bias_mcse']:.5f})")
