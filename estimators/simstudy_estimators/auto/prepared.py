@@ -24,7 +24,7 @@ FOLDS = 5
 MIN_ROWS = 50
 MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
-_FEWEST_FOR_AN_INDEX, _ROWS_PER_LOADING = 50, 30
+_FEWEST_FOR_AN_INDEX = 50
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
@@ -94,11 +94,6 @@ def prepare(data: Data) -> Prepared:
     terms = screened(basis, z.T[order], free, w, y, clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, terms)
-    # With too few rows to place a direction among all the covariates, it may still lie in a few.
-    few = [each for each in order if len(np.unique(z[:, each])) > 2][: len(y) // _ROWS_PER_LOADING]
-    if is_narrow and len(few) > 1 and len(y) < _ROWS_PER_LOADING * z.shape[1]:
-        others = np.vstack([terms, np.delete(z, few, axis=1).T])
-        indices += _indices(z[:, few], w, y, arm, folds, others)
     if indices:
         strata = [2 * hats(index, intervals) for index in indices for intervals in (4, 10)]
         basis = np.vstack([basis, indices, *strata])

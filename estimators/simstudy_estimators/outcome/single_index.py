@@ -12,6 +12,8 @@ _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS, _ANGLES = 5, 8
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
+# With fewer rows than this for each covariate, a linear fit may point nowhere near the direction.
+_ROWS_PER_LOADING = 30
 
 
 def curved_direction(
@@ -19,9 +21,10 @@ def curved_direction(
 ) -> Floats | None:
     """Return β if cross-validation prefers a curved link to none. x and y are standardised.
 
-    The link is tried alone, and then beside a regression on x and on the rows of `terms`. One
-    try starts between the directions in which y and `guide` rise. In the end the rows of `given`
-    join the regression, so that β does not take up a part of their effect by chance.
+    The link is tried from several starts, alone and beside a regression on x and on the rows of
+    `terms`. One start lies between the directions in which y and `guide` rise, and with few rows
+    two are single covariates. In the end the rows of `given` join the regression, so that β does
+    not take up a part of their effect by chance.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -39,10 +42,15 @@ def curved_direction(
     # A 0/1 covariate tends to shift an outcome rather than bend it.
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
     plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
+    starts = [plane[..., 0]]
+    if len(rows) < _ROWS_PER_LOADING * p:
+        leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
+        starts += [np.tile(np.eye(p)[each], (len(training), 1)) for each in leading[:2]]
+    rivals = np.vstack([columns[~is_graded], terms[:, rows]])
     tries = [
         (line, beside[:0], line @ columns),
-        (plane[..., 0], beside, fitted),
         (_most_curved(columns, (target - fitted) * training[:, 0], plane), beside, fitted),
+        *((start, _apart_from(start[-1] @ columns, rivals), fitted) for start in starts),
     ]
 
     def held_out(errors: Floats) -> float:
@@ -57,6 +65,23 @@ def curved_direction(
     if best is None or not len(given):
         return best and best[0]
     return _refined(columns, target, training[-1:], best[0][None], best[1])[0]
+
+
+def _bumps(index: Floats) -> Floats:
+    return np.exp(-(((index - _CENTRES) / _WIDTH) ** 2) / 2)
+
+
+def _curvature(columns: Floats, target: Floats) -> Floats:
+    """Return how strongly the target follows some smooth function of each covariate."""
+    return np.array([np.sum((_bumps(each)[1:-1] @ target) ** 2) for each in columns])
+
+
+def _apart_from(index: Floats, functions: Floats) -> Floats:
+    """Return the functions that are not mostly a curve in the index. Those would hide the link."""
+    index = index / max(index.std(), 1e-12)
+    basis = np.vstack([np.ones_like(index), index, _bumps(index)])
+    left = functions - np.linalg.lstsq(basis.T, functions.T, rcond=1e-8)[0].T @ basis
+    return functions[left.var(axis=1) > functions.var(axis=1) / 2]
 
 
 def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
@@ -86,14 +111,14 @@ def _refined(
         beta = beta / np.maximum((beta @ columns).std(axis=1, keepdims=True), 1e-12)
         index = (beta @ columns)[:, None, :]
         offsets = (index - _CENTRES) / _WIDTH
-        bumps = np.exp(-(offsets**2) / 2)
+        bumps = _bumps(index)
         link_basis = beyond_others(np.concatenate([np.ones_like(index), index, bumps], axis=1))
         link = _ridge(link_basis * training, left, np.full((len(training), 1), 0.1))[:, None, :]
         errors = left - link @ link_basis
         residuals = errors * training
         slope = link[:, :, 1:2] - link[:, :, 2:] @ (bumps * offsets) / _WIDTH
-        # β has about unit length, so each entry has a prior variance of about 1/p.
-        penalty = p * np.mean(residuals**2, axis=2) + 1e-8
+        # β has about unit length. Its prior variance is half spread evenly, and half where β is.
+        penalty = 2 * np.mean(residuals**2, axis=2) / (1 / p + beta**2) + 1e-8
         turns = beyond_others(columns * slope) * training
         beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
     return beta[-1], errors[:, 0]
