@@ -24,7 +24,7 @@ FOLDS = 5
 MIN_ROWS = 50
 MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
-_FEWEST_FOR_AN_INDEX = 50
+_FEWEST_FOR_AN_INDEX, _ROWS_PER_LOADING = 50, 15
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
@@ -129,6 +129,7 @@ def _indices(
             beta = curved_direction(
                 z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
                 terms[:, rows], standardise(guide[rows]), given[:, rows],
+                has_few_rows=len(y) < _ROWS_PER_LOADING * z.shape[1],
             )  # fmt: skip
             indices += [] if beta is None else [standardise(z @ beta)]
     return indices

@@ -12,19 +12,26 @@ _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS, _ANGLES = 5, 8
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
-# With fewer rows than this for each covariate, a linear fit may point nowhere near the direction.
-_ROWS_PER_LOADING = 30
 
 
 def curved_direction(
-    x: Floats, y: Floats, folds: Ints, terms: Floats, guide: Floats, given: Floats
+    x: Floats,
+    y: Floats,
+    folds: Ints,
+    terms: Floats,
+    guide: Floats,
+    given: Floats,
+    has_few_rows: bool = False,
 ) -> Floats | None:
     """Return β if cross-validation prefers a curved link to none. x and y are standardised.
 
     The link is tried from several starts, alone and beside a regression on x and on the rows of
-    `terms`. One start lies between the directions in which y and `guide` rise, and with few rows
-    two are single covariates. In the end the rows of `given` join the regression, so that β does
-    not take up a part of their effect by chance.
+    `terms`. One start lies between the directions in which y and `guide` rise. In the end the rows
+    of `given` join the regression, so that β does not take up a part of their effect by chance.
+
+    With few rows a linear fit may point nowhere near β. Single covariates are then starts too, the
+    regression beside is smaller, and β is expected to lie in a few covariates. With many rows
+    these only admit more false directions.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -42,29 +49,31 @@ def curved_direction(
     # A 0/1 covariate tends to shift an outcome rather than bend it.
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
     plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
-    starts = [plane[..., 0]]
-    if len(rows) < _ROWS_PER_LOADING * p:
-        leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
-        starts += [np.tile(np.eye(p)[each], (len(training), 1)) for each in leading[:2]]
-    rivals = np.vstack([columns[~is_graded], terms[:, rows]])
     tries = [
         (line, beside[:0], line @ columns),
         (_most_curved(columns, (target - fitted) * training[:, 0], plane), beside, fitted),
-        *((start, _apart_from(start[-1] @ columns, rivals), fitted) for start in starts),
     ]
+    if has_few_rows:
+        leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
+        axes = [np.tile(np.eye(p)[each], (len(training), 1)) for each in leading[:2]]
+        rivals = np.vstack([columns[~is_graded], terms[:, rows]])
+        tries += [(e, _apart_from(e[-1] @ columns, rivals), fitted) for e in (plane[..., 0], *axes)]
+    else:
+        tries.append((plane[..., 0], beside, fitted))
+    focus = 0.5 if has_few_rows else 0.0
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
 
     least, best = 0.99, None
     for start, others, straight in tries:
-        beta, errors = _refined(columns, target, training, start, others)
+        beta, errors = _refined(columns, target, training, start, others, focus)
         ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
         if ratio < least and (x @ beta).any():
             least, best = ratio, (beta, np.vstack([others, given[:, rows]]))
     if best is None or not len(given):
         return best and best[0]
-    return _refined(columns, target, training[-1:], best[0][None], best[1])[0]
+    return _refined(columns, target, training[-1:], best[0][None], best[1], focus)[0]
 
 
 def _bumps(index: Floats) -> Floats:
@@ -97,7 +106,12 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
 
 
 def _refined(
-    columns: Floats, target: Floats, training: np.ndarray, beta: Floats, others: Floats
+    columns: Floats,
+    target: Floats,
+    training: np.ndarray,
+    beta: Floats,
+    others: Floats,
+    focus: float,
 ) -> tuple[Floats, Floats]:
     """Return the whole sample's β, and the errors of each fold's model."""
     p, seen = len(columns), others * training
@@ -117,8 +131,8 @@ def _refined(
         errors = left - link @ link_basis
         residuals = errors * training
         slope = link[:, :, 1:2] - link[:, :, 2:] @ (bumps * offsets) / _WIDTH
-        # β has about unit length. Its prior variance is half spread evenly, and half where β is.
-        penalty = 2 * np.mean(residuals**2, axis=2) / (1 / p + beta**2) + 1e-8
+        # β has about unit length. The share `focus` of its prior variance lies where β does.
+        penalty = p * np.mean(residuals**2, axis=2) / (1 - focus + focus * p * beta**2) + 1e-8
         turns = beyond_others(columns * slope) * training
         beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
     return beta[-1], errors[:, 0]
