@@ -24,7 +24,7 @@ def string_constants(code: CodeType) -> list[str]:
         step.argval
         for each in nested_code(code)
         for step in _instructions(each)
-        if step.opname == "LOAD_CONST" and isinstance(step.argval, str)
+        if step.opcode in dis.hasconst and isinstance(step.argval, str)
     ]
 
 
