@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import socket
+import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +14,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Security
 from helpers import cli, command, numbers, project, wait_for, write
 
 import simstudy as ss
@@ -20,6 +22,7 @@ from simstudy.errors import RunError
 from simstudy.freshness.inspection import Inspection
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.shipping import job_for, pack
+from simstudy.running.driver.tls import separate_tls_errors
 from simstudy.running.job import Chunk
 from simstudy.running.worker.arrow import deserialise
 from simstudy.studies.study import resolve
@@ -182,3 +185,25 @@ def test_a_second_run_sees_the_present_environment_and_nothing_of_the_first(monk
         monkeypatch.setenv("NUMBER", str(number))
         assert ss.run(study, f"out{number}").replications["estimate"].tolist() == [number]
     assert set(psutil.Process().children()) <= set(family)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pipe that breaks at once")
+def test_a_broken_tls_connection_leaves_the_others_alone():
+    security = Security.temporary()
+    server = security.get_listen_args("scheduler")["ssl_context"]
+    caller = security.get_connection_args("client")["ssl_context"]
+
+    def connection():
+        near, far = socket.socketpair()
+        with ThreadPoolExecutor() as pool:
+            accepted = pool.submit(server.wrap_socket, near, server_side=True)
+            return caller.wrap_socket(far), accepted.result()
+
+    with separate_tls_errors():
+        (gone, broken), (_, sound) = connection(), connection()
+    gone.close()
+    with pytest.raises(OSError):
+        broken.send(b"x")
+    sound.setblocking(False)
+    with pytest.raises(ssl.SSLWantReadError):
+        sound.recv(1)

@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster
 from simstudy.errors import InputError, RunError, error_text
 from simstudy.running.driver.dask_pool import DaskPool
 from simstudy.running.driver.progress import Progress
+from simstudy.running.driver.tls import separate_tls_errors
 from simstudy.running.queues.cluster import queue_cluster
 from simstudy.running.worker.supervisor import Assignment
 
@@ -33,6 +34,7 @@ def dask_pool(
         keeper = None
         if client is None:
             stack.enter_context(_quiet_dask())
+            stack.enter_context(separate_tls_errors())
         if client is None and scheduler is not None:
             client = stack.enter_context(_attach(str(scheduler)))
         elif client is None:
