@@ -41,7 +41,7 @@ def _distributions() -> dict[str, list[str]]:
             packages = (each.read_text("top_level.txt") or "").split() or [
                 file.parts[0].removesuffix(".py") for file in each.files or ()
             ]
-            if name := each.metadata["Name"]:
+            if "Name" in (fields := each.metadata):
                 for package in set(packages):
-                    by_package.setdefault(package, []).append(name)
+                    by_package.setdefault(package, []).append(fields["Name"])
     return by_package
