@@ -89,7 +89,7 @@ def _other_sample(z: Z, name: str) -> Floats:
     return x
 
 
-def _shift(z: Z, f: Function) -> Floats:
+def _shift(z: Z, f: Function) -> Floats | float:
     before = f(_other_sample(z, "source")).mean() if "source" in z.data else f(z.x)
     return f(_other_sample(z, "target")).mean() - before
 

@@ -97,15 +97,13 @@ def _resampled(
     statistic: Statistic, panel: Panel, row: int, pair: list[int], successes: Successes
 ) -> float:
     is_common = panel.known[row, pair].all(axis=0)
+    count = int(is_common.sum())
     if isinstance(statistic, OwnFunction):
         groups = (successes.of(panel.cell, panel.labels[at], panel.estimands[row]) for at in pair)
         one, other = (Resampler(rows, panel.reps[is_common]) for rows in groups)
         return bootstrap_error(
-            lambda at: statistic.called(one(at))[0] - statistic.called(other(at))[0],
-            is_common.sum(),
+            lambda at: statistic.called(one(at))[0] - statistic.called(other(at))[0], count
         )
     values = panel.values[0][row, pair][:, is_common]
     with np.errstate(all="ignore"):
-        return bootstrap_error(
-            lambda at: np.subtract(*statistic.of(values[:, at]).value), is_common.sum()
-        )
+        return bootstrap_error(lambda at: np.subtract(*statistic.of(values[:, at]).value), count)

@@ -117,7 +117,7 @@ class _Running:
 
     @np.errstate(all="ignore")
     def add(self, values: Floats, groups: GroupNumbers) -> None:
-        if (more := groups.max(initial=-1) + 1 - len(self.count)) > 0:
+        if (more := int(groups.max(initial=-1)) + 1 - len(self.count)) > 0:
             self.count, self.mean, self.squares = np.pad(
                 [self.count, self.mean, self.squares], ((0, 0), (0, more))
             )

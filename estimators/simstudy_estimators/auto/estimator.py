@@ -49,7 +49,7 @@ def aml_auto(
         draws = []
         for number in range(max_draws if data.get("folds") is None else 1):
             draws.append(ctx.shared(fitted_draw, aim=aim, arm_of_row=arm_of_row, number=number))
-            mean = Draw(*(np.mean(field, axis=0) for field in zip(*draws, strict=True)))
+            mean = Draw._make(np.mean(field, axis=0) for field in zip(*draws, strict=True))
             allowed = _SETTLED**2 * number * np.mean(mean.noise**2) / len(mean.noise)
             if len(draws) >= _FEWEST_DRAWS and np.var([each.value for each in draws]) <= allowed:
                 break

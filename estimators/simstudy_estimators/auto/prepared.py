@@ -106,7 +106,7 @@ def prepare(data: Data) -> Prepared:
 
 
 def _check_arms(arm: Ints, clusters: Ints | None) -> None:
-    check_group(np.bincount(arm).min())
+    check_group(int(np.bincount(arm).min()))
     if clusters is not None:
         fewest = min(len(np.unique(clusters[arm == each])) for each in (0, 1))
         if fewest < MIN_CLUSTERS:

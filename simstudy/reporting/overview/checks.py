@@ -92,7 +92,8 @@ def _gathering(
     if region := space.clearest(rates, alpha, is_clear):
         inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
         text = (
-            f"it fails {inside:.1%} of the time in {counted(region.inside.sum(), 'cell')}, and "
+            f"it fails {inside:.1%} of the time in {counted(int(region.inside.sum()), 'cell')}, "
+            "and "
             f"{outside:.1%} elsewhere"
         )
         ranks = pd.Series(np.where(region.inside, rates, -1), surface.cells)

@@ -75,7 +75,7 @@ def stands_out(
     if not outside.any():
         return True
     contrast = inside / inside.sum() - outside / outside.sum()
-    value = contrast @ np.where(inside | outside, heights, 0)
+    value = float(contrast @ np.where(inside | outside, heights, 0))
     return surface.summed(value, contrast[:, None] * slopes).is_positive(alpha)
 
 
@@ -144,7 +144,7 @@ def _faults(contest: Contest, calibration: Calibration, alpha: float) -> Iterato
         ) -> bool:
             slopes = side * np.eye(len(surface.labels))[[own]]
             return (
-                heights[region.inside].mean() >= _LEAST_FAULT
+                float(heights[region.inside].mean()) >= _LEAST_FAULT
                 and _is_off(calibration, own, region.inside, alpha)
                 and stands_out(surface, heights, slopes, region, np.sqrt(alpha))
             )

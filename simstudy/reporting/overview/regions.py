@@ -162,7 +162,7 @@ class Space:
 
         def extended(chosen: list[int]) -> tuple[float, list[int]]:
             inside = known & masks[chosen].all(axis=0)
-            gains = contrast(masks[:, inside] @ centred[inside], masks[:, inside].sum(axis=1))
+            gains = contrast(masks[:, inside] @ centred[inside], masks[:, inside].sum(1, float))
             gains[np.isin(owners, owners[chosen])] = 0
             return gains.max(), [*chosen, int(gains.argmax())]
 

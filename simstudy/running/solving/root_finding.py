@@ -132,14 +132,13 @@ class RootFinder:
             figures.value[near], figures.mcse[near], count, self._target, is_rate
         )
         total = count.sum()
-        middle, level = count @ at / total, count @ gap / total
-        spread = count @ (at - middle) ** 2
-        slope = count @ ((at - middle) * gap) / spread
+        middle, level = float(count @ at / total), float(count @ gap / total)
+        spread = float(count @ (at - middle) ** 2)
+        slope = float(count @ ((at - middle) * gap) / spread)
         noise = math.sqrt(variance) / abs(slope) if slope else math.inf
-        misfit, spare = count @ (gap - level - slope * (at - middle)) ** 2, len(near) - 2
-        if spare and misfit > variance * special.chdtri(
-            spare, 0.01
-        ):  # The measure is curved or jagged.
+        misfit, spare = float(count @ (gap - level - slope * (at - middle)) ** 2), len(near) - 2
+        # A poor fit means that the measure is curved or jagged.
+        if spare and misfit > variance * special.chdtri(spare, 0.01):
             variance = misfit / spare
         if (
             slope == 0
