@@ -119,7 +119,7 @@ def answers_of(folder, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seeds", type=int, default=5, help="draws of the estimators' folds")
+    parser.add_argument("--seeds", type=int, default=1, help="draws of the estimators' folds")
     parser.add_argument("--plot", type=Path, help="a file for the box plots of ACIC's errors")
     arguments = parser.parse_args()
     if arguments.seeds < 1:
