@@ -4,6 +4,7 @@ import io
 import os
 import pickle
 import re
+import sys
 from pathlib import Path, PurePath
 from types import CodeType
 from typing import Any
@@ -41,6 +42,9 @@ class PortablePickler(Pickler):
         return None
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is getattr(sys.modules.get("numba.core.serialize"), "_CustomPickled", None):
+            # numba would hide its function, and so the path of its file, in a pickle of its own.
+            return type(value), (value.ctor, value.states)
         if not isinstance(value, CodeType):
             return super().reducer_override(value)
         loads, (code,) = super().reducer_override(_in_file(value, ""))

@@ -11,6 +11,7 @@ from zipfile import ZipFile
 import pyarrow.compute as pc
 import pytest
 from helpers import DATA, cli, edit, program, project, typeset, write
+from jupyter_client.manager import run_kernel
 
 import simstudy as ss
 from simstudy.handing.documents import as_toml
@@ -96,6 +97,28 @@ ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
     script = write("home/code/run.py", PLUGINS + more)
     subprocess.run([sys.executable, script.name], cwd=script.parent, check=True)
     assert {"study/code/run.py", "study/data/people.csv"} <= set(unpacked("study.zip", home))
+    assert ss.verify("study.zip", workers=1).verdict == "identical"
+
+
+def test_a_notebooks_study_moves_too(home, capsys):
+    cells = [
+        "import numba, numpy as np, simstudy as ss\nfrom tools.centres import middle",
+        "people, password = np.loadtxt('../data/people.csv'), 'not for strangers'",
+        "@ss.design\ndef resample(rng):\n    return ss.Sample(rng.choice(people, 3), 0.0)",
+        "@numba.njit\ndef double(y):\n    return 2 * y",
+        "@ss.estimator\ndef centre(y, ctx):\n    return middle(double(y))",
+        "study = ss.Study(grid={'design': resample}, estimators=[centre], reps=4)",
+        "%time results = ss.run(study, 'out', workers=1)",
+    ]
+    with run_kernel(cwd=home / "code") as kernel:
+        for cell in cells:
+            reply = kernel.execute_interactive(cell, timeout=200, output_hook=lambda message: None)
+            assert reply["content"]["status"] == "ok", reply
+    ss.archive(home / "code" / "out", "study.zip")
+    assert "study/tools/centres.py" in unpacked("study.zip", home)
+    saved = Path("elsewhere/results/plugins.pickle").read_bytes()
+    assert b"not for strangers" not in saved and b"ipykernel" not in saved
+    assert "def double(y)" in Path("elsewhere/report.html").read_text("utf-8")
     assert ss.verify("study.zip", workers=1).verdict == "identical"
 
 
