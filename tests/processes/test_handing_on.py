@@ -115,6 +115,7 @@ def test_a_notebooks_study_moves_too(home, capsys):
             reply = kernel.execute_interactive(cell, timeout=200, output_hook=lambda message: None)
             assert reply["content"]["status"] == "ok", reply
     ss.archive(home / "code" / "out", "study.zip")
+    assert "data that they use. A notebook itself is not packed" in capsys.readouterr().err
     assert "study/tools/centres.py" in unpacked("study.zip", home)
     saved = Path("elsewhere/results/plugins.pickle").read_bytes()
     assert b"not for strangers" not in saved and b"ipykernel" not in saved
