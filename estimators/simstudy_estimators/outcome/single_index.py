@@ -76,8 +76,13 @@ def curved_direction(
     return _refined(columns, target, training[-1:], best[0][None], best[1], focus)[0]
 
 
-def _bumps(index: Floats) -> Floats:
-    return np.exp(-(((index - _CENTRES) / _WIDTH) ** 2) / 2)
+def _bumps(index: Floats, centres: Floats = _CENTRES) -> Floats:
+    return np.exp(-(((index - centres) / _WIDTH) ** 2) / 2)
+
+
+def _link_basis(index: Floats) -> Floats:
+    """Stack a constant, the index and its bumps. The index is one row, or one for each fold."""
+    return np.concatenate([np.ones_like(index), index, _bumps(index)], axis=-2)
 
 
 def _curvature(columns: Floats, target: Floats) -> Floats:
@@ -87,8 +92,7 @@ def _curvature(columns: Floats, target: Floats) -> Floats:
 
 def _apart_from(index: Floats, functions: Floats) -> Floats:
     """Return the functions that are not mostly a curve in the index. Those would hide the link."""
-    index = index / max(index.std(), 1e-12)
-    basis = np.vstack([np.ones_like(index), index, _bumps(index)])
+    basis = _link_basis(index[None] / max(index.std(), 1e-12))
     left = functions - np.linalg.lstsq(basis.T, functions.T, rcond=1e-8)[0].T @ basis
     return functions[left.var(axis=1) > functions.var(axis=1) / 2]
 
@@ -100,7 +104,7 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
     directions = (plane @ np.array([np.cos(angles), np.sin(angles)])[: plane.shape[2]]).mT
     index = directions @ columns
     index /= np.maximum(index.std(axis=2, keepdims=True), 1e-12)
-    bumps = (np.exp(-(((index - centre) / _WIDTH) ** 2) / 2) for centre in _CENTRES[1:-1])
+    bumps = (_bumps(index, centre) for centre in _CENTRES[1:-1])
     evidence = sum((each @ residuals[:, :, None])[..., 0] ** 2 for each in bumps)
     return directions[np.arange(len(plane)), np.argmax(evidence, axis=1)]
 
@@ -125,8 +129,8 @@ def _refined(
         beta = beta / np.maximum((beta @ columns).std(axis=1, keepdims=True), 1e-12)
         index = (beta @ columns)[:, None, :]
         offsets = (index - _CENTRES) / _WIDTH
-        bumps = _bumps(index)
-        link_basis = beyond_others(np.concatenate([np.ones_like(index), index, bumps], axis=1))
+        basis = _link_basis(index)
+        bumps, link_basis = basis[:, 2:], beyond_others(basis)
         link = _ridge(link_basis * training, left, np.full((len(training), 1), 0.1))[:, None, :]
         errors = left - link @ link_basis
         residuals = errors * training
