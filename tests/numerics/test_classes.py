@@ -6,6 +6,7 @@ from sklearn.tree import DecisionTreeRegressor
 import simstudy as ss
 from simstudy_estimators.classes.hermite import HermiteBasis
 from simstudy_estimators.classes.partitions import dyadic_cells, forest_nodes, strata
+from simstudy_estimators.outcome import single_index
 from simstudy_estimators.outcome.boosting import bin_columns, boost
 from simstudy_estimators.outcome.single_index import curved_direction
 from simstudy_estimators.solvers.features import Features
@@ -98,3 +99,18 @@ def test_single_index_is_found_only_when_curved(sample):
     beta = curved_direction(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0])
     assert abs(np.corrcoef(x @ beta, index)[0, 1]) > 0.99
     assert curved_direction(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None
+
+
+@pytest.mark.parametrize(("loadings", "most"), [(2, 0.8), (40, 1.02)])
+def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loadings, most):
+    def blur(rep):
+        rng = np.random.default_rng(rep)
+        x = rng.normal(size=(800, 40))
+        index = x[:, :loadings].sum(axis=1) / np.sqrt(loadings)
+        y = np.sin(2 * index) + 0.5 * index + rng.normal(size=800)
+        beta = curved_direction(x, y / y.std(), np.arange(800) % 5, x.T[:0], y, x.T[:0])
+        return 1 - np.corrcoef(x @ beta, index)[0, 1] ** 2
+
+    sharpened = sum(map(blur, range(6)))
+    monkeypatch.setattr(single_index, "_SPARSE", 0.0)
+    assert sharpened < most * sum(map(blur, range(6)))

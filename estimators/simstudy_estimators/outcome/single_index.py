@@ -4,6 +4,8 @@ Neither polynomials nor trees approximate a curved function of many covariates' 
 both do once they are given that sum.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from simstudy_estimators.arrays import Floats, Ints
@@ -12,6 +14,17 @@ _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS, _ANGLES = 5, 8
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
+# Under this focus, a loading that is within its noise of 0 shrinks to almost nothing.
+_SPARSE = 0.98
+
+
+class _Link(NamedTuple):
+    """Each fold's β and errors, with the regression beside and the prior that gave them."""
+
+    beta: Floats
+    errors: Floats
+    others: Floats
+    focus: float
 
 
 def curved_direction(
@@ -32,6 +45,9 @@ def curved_direction(
     With few rows a linear fit may point nowhere near β. Single covariates are then starts too, the
     regression beside is smaller, and β is expected to lie in a few covariates. With many rows
     these only admit more false directions.
+
+    The noise in many needless loadings blurs the sum, and what the blur hides still confounds. So
+    the best β is refined as a sparse one, which is kept if cross-validation prefers it.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -67,13 +83,18 @@ def curved_direction(
 
     least, best = 0.99, None
     for start, others, straight in tries:
-        beta, errors = _refined(columns, target, training, start, others, focus)
-        ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
-        if ratio < least and (x @ beta).any():
-            least, best = ratio, (beta, np.vstack([others, given[:, rows]]))
-    if best is None or not len(given):
-        return best and best[0]
-    return _refined(columns, target, training[-1:], best[0][None], best[1], focus)[0]
+        link = _refined(columns, target, training, start, others, focus)
+        ratio = held_out(link.errors) / (held_out(target - straight) + 1e-12)
+        if ratio < least and (x @ link.beta[-1]).any():
+            least, best = ratio, link
+    if best is None:
+        return None
+    sparse = _refined(columns, target, training, best.beta, best.others, _SPARSE)
+    best = min(best, sparse, key=lambda link: held_out(link.errors))
+    if len(given):
+        others = np.vstack([best.others, given[:, rows]])
+        best = _refined(columns, target, training[-1:], best.beta[-1:], others, best.focus)
+    return best.beta[-1]
 
 
 def _bumps(index: Floats, centres: Floats = _CENTRES) -> Floats:
@@ -116,8 +137,8 @@ def _refined(
     beta: Floats,
     others: Floats,
     focus: float,
-) -> tuple[Floats, Floats]:
-    """Return the whole sample's β, and the errors of each fold's model."""
+) -> _Link:
+    """Improve each fold's β. The share `focus` of its prior variance lies where β already does."""
     p, seen = len(columns), others * training
     to_slopes = np.linalg.inv(seen @ seen.mT + np.eye(len(others)))
 
@@ -135,11 +156,11 @@ def _refined(
         errors = left - link @ link_basis
         residuals = errors * training
         slope = link[:, :, 1:2] - link[:, :, 2:] @ (bumps * offsets) / _WIDTH
-        # β has about unit length. The share `focus` of its prior variance lies where β does.
+        # β has about unit length.
         penalty = p * np.mean(residuals**2, axis=2) / (1 - focus + focus * p * beta**2) + 1e-8
         turns = beyond_others(columns * slope) * training
         beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
-    return beta[-1], errors[:, 0]
+    return _Link(beta, errors[:, 0], others, focus)
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
