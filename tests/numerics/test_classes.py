@@ -4,6 +4,7 @@ from numpy.polynomial.hermite_e import hermeval
 from sklearn.tree import DecisionTreeRegressor
 
 import simstudy as ss
+from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.classes.hermite import HermiteBasis
 from simstudy_estimators.classes.partitions import dyadic_cells, forest_nodes, strata
 from simstudy_estimators.outcome import single_index
@@ -114,3 +115,17 @@ def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loa
     sharpened = sum(map(blur, range(6)))
     monkeypatch.setattr(single_index, "_SPARSE", 0.0)
     assert sharpened < most * sum(map(blur, range(6)))
+
+
+def test_an_index_is_found_beside_a_category_and_a_stronger_line():
+    def blur(rep):
+        rng = np.random.default_rng(rep)
+        graded, level = rng.normal(size=(500, 20)), rng.integers(46, size=500)
+        index = graded[:, :3] @ [0.9, 0.35, 0.25]
+        y = np.sin(2 * index) + index + graded[:, 10:].sum(axis=1) / 4 + level / 20
+        x = standardise(np.column_stack([graded, level[:, None] == np.arange(45)]))
+        y = standardise(y + rng.normal(size=500))
+        beta = curved_direction(x, y, np.arange(500) % 5, x.T[:0], y, x.T[:0], has_few_rows=True)
+        return 1.0 if beta is None else 1 - np.corrcoef(x @ beta, index)[0, 1] ** 2
+
+    assert max(map(blur, range(6))) < 0.05

@@ -14,15 +14,16 @@ _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
 _STEPS, _ANGLES = 5, 8
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
-# Under this focus, a loading that is within its noise of 0 shrinks to almost nothing.
-_SPARSE = 0.98
+# A focus is the share of β's prior variance that lies where β already does. With few rows β is
+# expected to lie in a few covariates. Under the second, a loading within its noise of 0 vanishes.
+_FOCUSED, _SPARSE = 0.5, 0.98
 
 
-class _Link(NamedTuple):
-    """Each fold's β and errors, with the regression beside and the prior that gave them."""
+class _Model(NamedTuple):
+    """A link of the covariates that `is_loaded` marks, beside a regression on `others`."""
 
-    beta: Floats
-    errors: Floats
+    beta: Floats  # Each fold has a row, and the last is the whole sample's.
+    is_loaded: np.ndarray
     others: Floats
     focus: float
 
@@ -42,12 +43,9 @@ def curved_direction(
     `terms`. One start lies between the directions in which y and `guide` rise. In the end the rows
     of `given` join the regression, so that β does not take up a part of their effect by chance.
 
-    With few rows a linear fit may point nowhere near β. Single covariates are then starts too, the
-    regression beside is smaller, and β is expected to lie in a few covariates. With many rows
-    these only admit more false directions.
-
-    The noise in many needless loadings blurs the sum, and what the blur hides still confounds. So
-    the best β is refined as a sparse one, which is kept if cross-validation prefers it.
+    The noise in needless loadings blurs the sum, and what the blur hides still confounds. So 0/1
+    covariates stay out of a link that has a regression beside it, and the best β is refined as a
+    sparse one, which is kept if cross-validation prefers it.
 
     β is the whole sample's. Per-fold directions would be worse: beside the linear terms, their
     differences tell a later regression each fold's own noise.
@@ -62,39 +60,54 @@ def curved_direction(
     )
     beside = np.vstack([columns, terms[:, rows]])
     fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
-    # A 0/1 covariate tends to shift an outcome rather than bend it.
+    focus = _FOCUSED if has_few_rows else 0.0
+    tries = [(_Model(line, np.ones(p, bool), beside[:0], focus), line @ columns)]
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
-    plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
-    tries = [
-        (line, beside[:0], line @ columns),
-        (_most_curved(columns, (target - fitted) * training[:, 0], plane), beside, fitted),
-    ]
-    if has_few_rows:
-        leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
-        axes = [np.tile(np.eye(p)[each], (len(training), 1)) for each in leading[:2]]
-        rivals = np.vstack([columns[~is_graded], terms[:, rows]])
-        tries += [(e, _apart_from(e[-1] @ columns, rivals), fitted) for e in (plane[..., 0], *axes)]
-    else:
-        tries.append((plane[..., 0], beside, fitted))
-    focus = 0.5 if has_few_rows else 0.0
+    if is_graded.any():
+        plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
+        starts = [(_most_curved(columns, (target - fitted) * training[:, 0], plane), beside)]
+        if has_few_rows:
+            starts += _starts_for_few_rows(target, plane[..., 0], beside, is_graded)
+        else:
+            starts.append((plane[..., 0], beside))
+        tries += [(_Model(beta, is_graded, others, focus), fitted) for beta, others in starts]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
 
     least, best = 0.99, None
-    for start, others, straight in tries:
-        link = _refined(columns, target, training, start, others, focus)
-        ratio = held_out(link.errors) / (held_out(target - straight) + 1e-12)
-        if ratio < least and (x @ link.beta[-1]).any():
-            least, best = ratio, link
+    for start, straight in tries:
+        model, errors = _refined(start, columns, target, training)
+        ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
+        if ratio < least and (x @ model.beta[-1]).any():
+            least, best = ratio, (model, errors)
     if best is None:
         return None
-    sparse = _refined(columns, target, training, best.beta, best.others, _SPARSE)
-    best = min(best, sparse, key=lambda link: held_out(link.errors))
+    sparse = _refined(best[0]._replace(focus=_SPARSE), columns, target, training)
+    model, _ = min(best, sparse, key=lambda each: held_out(each[1]))
     if len(given):
-        others = np.vstack([best.others, given[:, rows]])
-        best = _refined(columns, target, training[-1:], best.beta[-1:], others, best.focus)
-    return best.beta[-1]
+        last = model._replace(
+            beta=model.beta[-1:], others=np.vstack([model.others, given[:, rows]])
+        )
+        model, _ = _refined(last, columns, target, training[-1:])
+    return model.beta[-1]
+
+
+def _starts_for_few_rows(
+    target: Floats, line: Floats, beside: Floats, is_graded: np.ndarray
+) -> list[tuple[Floats, Floats]]:
+    """Return more directions to start from, each with the regression that stands beside it.
+
+    With few rows a linear fit may point nowhere near β, so single covariates are starts too. A
+    whole regression may cost more than it explains, so a smaller one is tried as well. With many
+    rows these only admit more false directions.
+    """
+    columns, terms = np.split(beside, [len(is_graded)])
+    leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
+    axes = [np.tile(np.eye(len(columns))[each], (len(line), 1)) for each in leading[:2]]
+    smaller = np.vstack([columns[~is_graded], terms])
+    pairs = [(each, smaller) for each in (line, *axes)] + [(each, beside) for each in axes]
+    return [(beta, _apart_from(beta[-1] @ columns, others)) for beta, others in pairs]
 
 
 def _bumps(index: Floats, centres: Floats = _CENTRES) -> Floats:
@@ -131,14 +144,11 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
 
 
 def _refined(
-    columns: Floats,
-    target: Floats,
-    training: np.ndarray,
-    beta: Floats,
-    others: Floats,
-    focus: float,
-) -> _Link:
-    """Improve each fold's β. The share `focus` of its prior variance lies where β already does."""
+    start: _Model, columns: Floats, target: Floats, training: np.ndarray
+) -> tuple[_Model, Floats]:
+    """Return the model with a better β in each fold, and each fold's errors."""
+    _, is_loaded, others, focus = start
+    columns, beta = columns[is_loaded], start.beta[:, is_loaded]
     p, seen = len(columns), others * training
     to_slopes = np.linalg.inv(seen @ seen.mT + np.eye(len(others)))
 
@@ -160,7 +170,7 @@ def _refined(
         penalty = p * np.mean(residuals**2, axis=2) / (1 - focus + focus * p * beta**2) + 1e-8
         turns = beyond_others(columns * slope) * training
         beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
-    return _Link(beta, errors[:, 0], others, focus)
+    return start._replace(beta=beta @ np.eye(len(is_loaded))[is_loaded]), errors[:, 0]
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
