@@ -4,13 +4,13 @@ import os
 # The limits must be set before numpy loads.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
-# Child processes then reuse the memory of large arrays, as simstudy's workers do.
-os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
-os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**27))
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from simstudy.running.worker.process import KEEP_MEMORY  # noqa: E402
+
+os.environ.update(KEEP_MEMORY)  # The tests' child processes gain from it, as workers do.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 

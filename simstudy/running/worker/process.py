@@ -36,15 +36,15 @@ from simstudy.running.pipes import listen, send
 from simstudy.running.rows import Columns
 
 # These let glibc reuse the memory of large arrays between replications.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**27)}
 _JOBLIB_FOLDER = "JOBLIB_TEMP_FOLDER"
 _MAIN = "simstudy.running.sandbox.main"
 
 
 def sandbox_environment(threads: int = 1) -> dict[str, str]:
     # A fixed hash seed makes the order of a set of strings the same on every worker.
-    # A dask nanny sets the opposite of _KEEP_MEMORY for its worker, which the sandbox inherits.
-    return original_environment() | _KEEP_MEMORY | thread_limits(threads) | {"PYTHONHASHSEED": "0"}
+    # A dask nanny sets the opposite of KEEP_MEMORY for its worker, which the sandbox inherits.
+    return original_environment() | KEEP_MEMORY | thread_limits(threads) | {"PYTHONHASHSEED": "0"}
 
 
 class Silence(Enum):
