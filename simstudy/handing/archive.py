@@ -96,11 +96,10 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
     names = "".join(f"\n  {each.relative_to(stage).as_posix()}" for each in files)
     warn(f"{target} has {counted(len(files), 'file')}:{names}", "Packed")
     if is_saved:
+        left_out = "" if folder.manifest.study.file else " A notebook itself is not packed."
         warn(
             f"{RESULTS}/{PYTHON_PLUGINS} holds the study's functions, with the values and data "
-            "that they use."
-            + " A notebook itself is not packed."
-            * (not folder.manifest.study.file),
+            f"that they use.{left_out}",
             "Note",
         )
     packages = {each.origin for each in folder.manifest.plugins.values() if each.version}
