@@ -93,8 +93,7 @@ def _gathering(
         inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
         text = (
             f"it fails {inside:.1%} of the time in {counted(int(region.inside.sum()), 'cell')}, "
-            "and "
-            f"{outside:.1%} elsewhere"
+            f"and {outside:.1%} elsewhere"
         )
         ranks = pd.Series(np.where(region.inside, rates, -1), surface.cells)
         first = failed.iloc[failed["cell_id"].map(ranks).fillna(-2).argmax()]
