@@ -36,6 +36,8 @@ BENCHMARKS = {
     "real-data": scale.real_data,
     "coverage": intervals.coverage,
     "worst-coverage": worst_case.coverage,
+    "worst-overlap": worst_case.overlap,
+    "worst-spread": worst_case.spread,
     "worst-error": worst_case.error,
     "search": search.pockets,
     "answers": answers.large,

@@ -4,6 +4,7 @@ import os
 import tempfile
 
 import numpy as np
+import pandas as pd
 
 import simstudy as ss
 from simstudy_designs.ordinary import ordinary
@@ -12,6 +13,7 @@ SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 8))
 SHAPES = ("smooth", "stepped", "interacting")
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
+CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}
 
 
 def rows(size):
@@ -23,10 +25,11 @@ def rows(size):
 def problem(
     rng, size: float, width: float, categorical: float, density: float, alignment: float,
     selection: float, dose: bool, variation: float = 0.0, bend: float = 0.0, shape: int = 0,
+    bound: float = 0.05,
 ):  # fmt: skip
     return ordinary(
         rng, rows(size), width, categorical, density, SHAPES[shape], bend, variation, alignment,
-        selection, dose=dose,
+        selection, bound, dose,
     )  # fmt: skip
 
 
@@ -36,27 +39,53 @@ def least_squares(data, ctx):
     return np.linalg.lstsq(columns, data["y"])[0][0]
 
 
-def worst(measure, between, fixed, **options):
+@ss.estimator
+def with_warnings(data, ctx):
+    """This is `aml_auto` as `ss.estimate` gives it, on one draw of the folds as in a study."""
+    fit = ss.estimate(
+        pd.DataFrame(data["x"]).add_prefix("x").assign(w=data["w"], y=data["y"]), outcome="y",
+        treatment="w", estimator={"name": "aml_auto", "max_draws": 1},
+        seed=int(ctx.rng.integers(2**31)), progress=False,
+    )  # fmt: skip
+    warned = any(text.startswith(("Poor overlap", "Only one arm")) for text in fit.warnings)
+    return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
+
+
+@ss.score(better="high")
+def covers_or_warns(result, sample):
+    low, high = result.ci
+    return float(low <= sample.truth <= high or result.extras["warned"])
+
+
+def worst(measure, between, fixed, estimator="aml_auto", scores=(), **options):
     starts = {name: low for name, (low, _) in between.items()}
     study = ss.Study(
         grid={"design": problem, "dose": [False, True], **starts, **fixed},
-        estimators=["aml_auto", least_squares],
+        estimators=[estimator, least_squares] if "ratio_to" in options else [estimator],
+        scores=list(scores),
         reps=1,
         seed=SEED,
     )
     with tempfile.TemporaryDirectory() as out:
-        found = ss.search(
-            study, measure, between=between, estimators=["aml_auto"], out=out, progress=False,
-            **options,
-        )  # fmt: skip
+        found = ss.search(study, measure, between=between, out=out, progress=False, **options)
     print(found.assign(n=found["size"].map(rows)).round(3).T.to_string(header=False), flush=True)
 
 
 def coverage():
     """Find the default estimator's lowest coverage, with propensities from 0.05 to 0.95."""
-    worst(
-        "coverage", LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}, {"variation": 0.5}, budget=4000
-    )
+    worst("coverage", CURVED, {"variation": 0.5}, budget=4000)
+
+
+def overlap():
+    """Find where it least often covers or warns, with propensities that come near 0 and 1."""
+    fixed = {"variation": 0.5, "bound": 0.0, "dose": False}
+    between = CURVED | {"selection": (1.0, 6.0)}
+    worst("covers_or_warns", between, fixed, with_warnings, [covers_or_warns], budget=2000)
+
+
+def spread():
+    """Find where its standard error most exceeds the spread, where least squares is correct."""
+    worst("model_se_error_pct", LINEAR, {}, goal="max", budget=4000)
 
 
 def error():
