@@ -46,6 +46,16 @@ def test_poor_overlap(propensity, low, high):
     assert low <= rate(lambda rng: sample(rng, propensity), "Poor overlap") <= high
 
 
+@pytest.mark.parametrize(
+    ("n", "steepness", "low", "high"), [(60, 1, 0, 0.05), (60, 6, 0.9, 1), (100, 3, 0.9, 1)]
+)
+def test_poor_overlap_shows_in_few_rows(n, steepness, low, high):
+    def draw(rng):
+        return sample(rng, lambda x: expit(steepness * x["a"]), n)
+
+    assert low <= rate(draw, "Poor overlap") <= high
+
+
 def test_overlap_is_judged_for_the_estimand():
     def draw(rng):
         return sample(rng, lambda x: np.where(x["a"] < 0, 0, 0.5))

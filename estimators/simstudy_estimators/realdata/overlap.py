@@ -152,11 +152,14 @@ def _lone_rows(checked: CheckedData, units: Ints) -> dict[bool, float]:
     if np.bincount(arm, minlength=2).min() < _FOLDS:
         return shares
     for score in _propensity_scores(x, arm):
-        ranked = arm[np.argsort(score, kind="stable")] == 1
-        for own, from_its_end in ((True, ranked[::-1]), (False, ~ranked)):
-            many, few = np.cumsum(from_its_end), np.cumsum(~from_its_end)
+        order, chances = np.argsort(score, kind="stable"), _calibrated(score, arm)
+        for own, from_its_end in ((True, order[::-1]), (False, order)):
+            many, few = np.cumsum(arm[from_its_end] == own), np.cumsum(arm[from_its_end] != own)
+            # A run in one arm may be luck, so a row of the other is added. No run in a small sample
+            # outweighs a whole row, so less is added where the trend in all rows expects less.
+            luck = np.minimum(np.cumsum(chances[from_its_end, int(not own)]), 1)
             # A rare treatment is not in itself poor overlap.
-            is_alone = few + 1 < _LONE_ODDS * min(1, few[-1] / many[-1]) * many
+            is_alone = few + luck < _LONE_ODDS * min(1, few[-1] / many[-1]) * many
             shares[own] = max(shares[own], many[is_alone].max(initial=0) / len(arm))
     return shares
 
@@ -171,6 +174,14 @@ def _propensity_scores(x: Floats, arm: Ints) -> list[Floats]:
     model, z = LogisticRegression(max_iter=1000), x * min(1, 5 / x.shape[1]) ** 0.5
     linear = cross_val_predict(model, z, arm, cv=PredefinedSplit(folds), method="decision_function")
     return [linear, boost(bin_columns(x), (arm - arm.mean()) / arm.std(), folds, None, 3)]
+
+
+def _calibrated(score: Floats, arm: Ints) -> Floats:
+    """Return each row's chance of either arm, from a logistic curve in the score."""
+    from sklearn.linear_model import LogisticRegression
+
+    column = standardise(score[:, None])
+    return LogisticRegression().fit(column, arm).predict_proba(column)
 
 
 def _one_arm_levels(checked: CheckedData, units: Ints) -> list[_Level]:
