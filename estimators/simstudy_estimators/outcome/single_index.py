@@ -10,13 +10,16 @@ import numpy as np
 
 from simstudy_estimators.arrays import Floats, Ints
 
+# The link is a line plus bumps, a width apart, that span 98% of a normal index.
 _CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
 _WIDTH = 0.8
-_STEPS, _ANGLES = 5, 8
+_STEPS = 5  # A start is too rough to use as it is.
+_ANGLES = 8  # A curve may lie between two linear fits' directions, and show along neither.
+# A link must leave less than this share of a line's held-out error, for the best of several useless
+# ones often ties with the line.
+_CLEARLY_BETTER = 0.99
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
-# A focus is the share of β's prior variance that lies where β already does. With few rows β is
-# expected to lie in a few covariates. Under the second, a loading within its noise of 0 vanishes.
-_FOCUSED, _SPARSE = 0.5, 0.98
+_SPARSE = 0.98  # Under this focus, a loading within its noise of 0 vanishes.
 
 
 class _Model(NamedTuple):
@@ -25,7 +28,12 @@ class _Model(NamedTuple):
     beta: Floats  # Each fold has a row, and the last is the whole sample's.
     is_loaded: np.ndarray
     others: Floats
-    focus: float
+    focus: float = 0.0  # This share of β's prior variance lies where β already does.
+
+
+class _Fit(NamedTuple):
+    model: _Model
+    errors: Floats  # Each fold's model has a row, as in `beta`.
 
 
 def curved_direction(
@@ -60,8 +68,7 @@ def curved_direction(
     )
     beside = np.vstack([columns, terms[:, rows]])
     fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
-    focus = _FOCUSED if has_few_rows else 0.0
-    tries = [(_Model(line, np.ones(p, bool), beside[:0], focus), line @ columns)]
+    tries = [(_Model(line, np.ones(p, bool), beside[:0]), line @ columns)]
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
     if is_graded.any():
         plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
@@ -70,26 +77,26 @@ def curved_direction(
             starts += _starts_for_few_rows(target, plane[..., 0], beside, is_graded)
         else:
             starts.append((plane[..., 0], beside))
-        tries += [(_Model(beta, is_graded, others, focus), fitted) for beta, others in starts]
+        tries += [(_Model(beta, is_graded, others), fitted) for beta, others in starts]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
 
-    least, best = 0.99, None
+    least, best = _CLEARLY_BETTER, None
     for start, straight in tries:
-        model, errors = _refined(start, columns, target, training)
-        ratio = held_out(errors) / (held_out(target - straight) + 1e-12)
-        if ratio < least and (x @ model.beta[-1]).any():
-            least, best = ratio, (model, errors)
+        fit = _refined(start, columns, target, training)
+        ratio = held_out(fit.errors) / (held_out(target - straight) + 1e-12)
+        if ratio < least and (x @ fit.model.beta[-1]).any():
+            least, best = ratio, fit
     if best is None:
         return None
-    sparse = _refined(best[0]._replace(focus=_SPARSE), columns, target, training)
-    model, _ = min(best, sparse, key=lambda each: held_out(each[1]))
+    sparse = _refined(best.model._replace(focus=_SPARSE), columns, target, training)
+    model = min(best, sparse, key=lambda each: held_out(each.errors)).model
     if len(given):
         last = model._replace(
             beta=model.beta[-1:], others=np.vstack([model.others, given[:, rows]])
         )
-        model, _ = _refined(last, columns, target, training[-1:])
+        model = _refined(last, columns, target, training[-1:]).model
     return model.beta[-1]
 
 
@@ -143,9 +150,7 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
     return directions[np.arange(len(plane)), np.argmax(evidence, axis=1)]
 
 
-def _refined(
-    start: _Model, columns: Floats, target: Floats, training: np.ndarray
-) -> tuple[_Model, Floats]:
+def _refined(start: _Model, columns: Floats, target: Floats, training: np.ndarray) -> _Fit:
     """Return the model with a better β in each fold, and each fold's errors."""
     _, is_loaded, others, focus = start
     columns, beta = columns[is_loaded], start.beta[:, is_loaded]
@@ -170,7 +175,7 @@ def _refined(
         penalty = p * np.mean(residuals**2, axis=2) / (1 - focus + focus * p * beta**2) + 1e-8
         turns = beyond_others(columns * slope) * training
         beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
-    return start._replace(beta=beta @ np.eye(len(is_loaded))[is_loaded]), errors[:, 0]
+    return _Fit(start._replace(beta=beta @ np.eye(len(is_loaded))[is_loaded]), errors[:, 0])
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
