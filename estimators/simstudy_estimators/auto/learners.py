@@ -13,7 +13,14 @@ from simstudy_estimators.outcome.products import QUICK, THOROUGH, Covariates, Ef
 from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.outcome.stacking import stacking_shares
 
+# With more terms than rows the paper's path ends at 0.01 of its first λ, which blunts a strong fit.
 _PATH_DEPTH = 3e-3
+# An arm's model is never checked in the other arm's rows, so it may leave the outcome's range by
+# only this share of it.
+_REACH = 0.5
+# With more covariates than rows, the likeliest fit may leave the treatment no noise. So its degrees
+# of freedom are at most this share of the rows.
+_MOST_DEGREES = 0.25
 
 
 class Fits(NamedTuple):
@@ -51,14 +58,14 @@ class _Learners:
     def for_arms(self, arm: Ints) -> Fits:
         w, y = self.prepared.w, self.prepared.y
         products = self.products(np.array([np.ones(len(y)), 1 - arm, arm]), THOROUGH)
-        reach = y.min() - np.ptp(y) / 2, y.max() + np.ptp(y) / 2
+        reach = y.min() - _REACH * np.ptp(y), y.max() + _REACH * np.ptp(y)
         own, pooled = (np.clip(each[0] + each[1:], *reach) for each in products)
         shift = np.array([[0.0], [np.mean(self.prepared.mass * (pooled[1] - pooled[0]))]])
         untreated = y - shift[arm, 0]
         others = [
             np.array([self.lasso_within(arm == each) for each in (0, 1)]),
             self.lasso(untreated) + shift,
-            self.trees(untreated, depth=4) + shift,
+            self.trees(untreated) + shift,
         ]
         # These lines pass through the two arms' outcomes.
         lines = np.array([[w.max(), -w.min()], [-1, 1]]) / np.ptp(w)
@@ -68,9 +75,9 @@ class _Learners:
 
     def for_dose(self) -> Fits:
         w, y, e = self.prepared.w, self.prepared.y, self.e
-        tau = self.lasso_and_trees(y - self.lasso(y), 2, w - e)
+        tau = self.lasso_and_trees(y - self.lasso(y), w - e)
         # With the treatment's part taken out, the rest is fitted again under less noise.
-        mu = self.lasso_and_trees(y - (w - e) * tau - e * tau.mean(), 4) + e * (tau.mean() - tau)
+        mu = self.lasso_and_trees(y - (w - e) * tau - e * tau.mean()) + e * (tau.mean() - tau)
         own, pooled = self.products(np.array([np.ones(len(w)), w]), QUICK)
         return Fits(
             np.array([own, [mu, tau]]), np.array([pooled, [mu, tau]]), e, self.lasso((w - e) ** 2)
@@ -93,20 +100,18 @@ class _Learners:
         # A fold with none of these rows was left out of every model, so any may serve it.
         return by_fold[np.searchsorted(present, self.folds) % len(present), np.arange(len(y))]
 
-    def trees(self, target: Floats, depth: int) -> Floats:
+    def trees(self, target: Floats) -> Floats:
         level = np.mean(self.prepared.mass * target)
         y, multiplier = self._weighted(target - level, None)
-        return level + boost(self._binned, y, self.folds, multiplier, depth)
+        return level + boost(self._binned, y, self.folds, multiplier)
 
-    def lasso_and_trees(
-        self, target: Floats, depth: int, multiplier: Floats | None = None
-    ) -> Floats:
+    def lasso_and_trees(self, target: Floats, multiplier: Floats | None = None) -> Floats:
         """Fit the lasso, and then boosted trees on what it leaves."""
         first = self.lasso(target, multiplier)
         binned = np.column_stack([self._binned, bin_columns(first[:, None])])
         left = target - first * (1 if multiplier is None else multiplier)
         y, multiplier = self._weighted(left, multiplier)
-        return first + boost(binned, y, self.folds, multiplier, depth)
+        return first + boost(binned, y, self.folds, multiplier)
 
     def products(self, roots: Floats, effort: Effort) -> tuple[Floats, Floats]:
         """Fit each f_k in y ≈ Σ roots[k]·f_k(x), held out and also averaged over the folds."""
@@ -123,14 +128,13 @@ class _Learners:
 
     def _treatment_mean(self) -> Floats:
         w = self.prepared.w
-        fits = np.array([self.lasso_and_trees(w, depth=3), self.trees(w, depth=2), 0 * w])
+        fits = np.array([self.lasso_and_trees(w), self.trees(w), 0 * w])
         ridge = Ridge(self.prepared.adjusted, np.ones((1, len(w))), self.prepared.mass)
         errors = np.array(
             [ridge.fit(w - each, not self.prepared.is_narrow).errors for each in fits]
         )
         shares = stacking_shares(errors * self.root)
-        # With more covariates than rows, the likeliest fit may leave the treatment no noise.
-        rest = ridge.fit(w - shares @ fits, most_degrees=len(w) / 4)
+        rest = ridge.fit(w - shares @ fits, most_degrees=_MOST_DEGREES * len(w))
         e = shares @ fits + rest.free[0] + rest.linear
         if np.mean((shares @ errors) ** 2) < 1e-4:
             raise InputError(

@@ -11,6 +11,7 @@ from simstudy_estimators.classes.partitions import ranks
 from simstudy_estimators.jit import helper, kernel
 
 _BINS = 32
+_DEPTH, _RATE = 3, 0.25
 _MIN_LEAF = 10  # A leaf has this many rows, at an average multiplier.
 _MAX_TREES = 300
 _PATIENCE = 8
@@ -25,10 +26,7 @@ def bin_columns(x: Floats) -> np.ndarray:
     return binned
 
 
-def boost(
-    binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None = None,
-    depth: int = 3, rate: float = 0.25,
-) -> Floats:  # fmt: skip
+def boost(binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None = None) -> Floats:
     """Return out-of-fold values of f in y ≈ multiplier·f(x), which are zero if no tree helps."""
     u = np.ones(len(y)) if multiplier is None else multiplier
     scale = np.sqrt(np.mean(u**2))
@@ -39,8 +37,8 @@ def boost(
             y * u / scale,
             (u / scale) ** 2,
             np.array(folds, np.int64),
-            depth,
-            rate,
+            _DEPTH,
+            _RATE,
             best,
         )
     return best / (scale or 1)

@@ -173,7 +173,7 @@ def _propensity_scores(x: Floats, arm: Ints) -> list[Floats]:
     # Shrinking x raises the penalty, whose argument differs between versions of scikit-learn.
     model, z = LogisticRegression(max_iter=1000), x * min(1, 5 / x.shape[1]) ** 0.5
     linear = cross_val_predict(model, z, arm, cv=PredefinedSplit(folds), method="decision_function")
-    return [linear, boost(bin_columns(x), (arm - arm.mean()) / arm.std(), folds, None, 3)]
+    return [linear, boost(bin_columns(x), (arm - arm.mean()) / arm.std(), folds)]
 
 
 def _calibrated(score: Floats, arm: Ints) -> Floats:
