@@ -49,7 +49,7 @@ def linear(rng):
     ("floor", "missed"),
     [
         ("_PROPENSITY", lambda x, w: np.tanh(3 * x[:, 0])),
-        ("_PROGNOSIS", lambda x, w: abs(x[:, 1])),
+        ("_OUTCOME", lambda x, w: abs(x[:, 1])),
         ("_EFFECT", lambda x, w: w * (x[:, 2] - x[:, 2].mean())),
         ("_EFFECT_ON_PROGNOSIS", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
     ],

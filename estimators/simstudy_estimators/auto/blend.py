@@ -52,7 +52,7 @@ def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:
     an effect of the treatment. The weights put back as much as the residuals support.
     """
     mu, tau = model
-    strata = hats(e, 6)[1:]
+    strata = hats(e)[1:]
     along = np.linalg.lstsq(strata.T, tau - tau.mean(), rcond=1e-8)[0] @ strata
     along *= min(e.var() / _PROXY, 1) ** 2
     return np.array([mu + along * np.clip(e, w.min(), w.max()), tau - along])

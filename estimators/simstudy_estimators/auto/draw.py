@@ -17,7 +17,7 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # The model is taken to miss at least this much of each family, as a variance in units of the
 # noise's. Residuals cannot show a small error along the treatment, which is just the one that
 # biases.
-_PROPENSITY, _PROGNOSIS = 0.6, 0.03
+_PROPENSITY, _OUTCOME = 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
@@ -41,7 +41,9 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     # With many covariates, the screened terms stand in for those that least squares would fit.
     free = np.vstack([np.ones(n), w, *([] if prepared.is_narrow else [prepared.terms])])
     plain = Ridge(prepared.linear, free, prepared.mass).fit(y, not prepared.is_narrow)
-    families = _families(prepared, fits, blend, target, 1.0 if prepared.is_narrow else plain.size)
+    families = _families(
+        prepared, fits, blend, target, _OUTCOME if prepared.is_narrow else plain.size
+    )
     balanced = RidgeWeights(
         families, prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
         1.0 if clusters is None else design_effect(blend.errors, clusters),
@@ -81,30 +83,23 @@ def _families(
 
     mu, tau = blend.held_out
     level = mu + e * (tau - tau.mean())
-    propensity = e.std() * np.vstack([hats(e, 4), hats(e, 10), _scores(e, *_log_odds(prepared, e))])
-    prognosis = np.vstack([_scores(level, tau), *(hats(s, 8) for s in (level, *prepared.indices))])
+    propensity = e.std() * np.vstack([hats(e), _scores(e)])
+    prognosis = np.vstack([_scores(level, tau), *(hats(s) for s in (level, *prepared.indices))])
     # Least squares averages a dose's effect by the dose's variance, which often follows its mean.
     spreads = [] if fits.treatment_variance is None else [[e, fits.treatment_variance]]
     return [
         shared(np.ones((1, n)), EXACT),
         Family(w[None], np.array([target.of(0, 1).mean()]), EXACT),
         shared(prepared.linear, linear_size),
-        shared(prepared.terms, 1.0),
+        shared(prepared.terms, _OUTCOME),
         shared(propensity, _PROPENSITY),
-        shared(prognosis, _PROGNOSIS),
+        shared(prognosis, _OUTCOME),
         of_effect(prepared.linear, _EFFECT),
         of_effect(propensity, _EFFECT),
         of_effect(prognosis, _EFFECT_ON_PROGNOSIS),
         *(of_effect(_scores(*spread), _EFFECT_ON_SPREAD) for spread in spreads),
         shared(np.round(blend.blurred[None] / (blend.errors.std() + 1e-6), 8), 1.0),
     ]
-
-
-def _log_odds(prepared: Prepared, e: Floats) -> list[Floats]:
-    if prepared.arm is None:
-        return []
-    chance = np.clip((e - prepared.w.min()) / np.ptp(prepared.w), 0.02, 0.98)
-    return [np.log(chance / (1 - chance))]
 
 
 def _scores(*fitted: Floats) -> Floats:

@@ -38,7 +38,7 @@ def tamed(x: Floats) -> tuple[Floats, np.ndarray]:
     return z, wild
 
 
-def hats(score: Floats, intervals: int) -> Floats:
+def hats(score: Floats, intervals: int = 8) -> Floats:
     """Return soft strata, which are piecewise-linear bumps on the ranks of a fitted score."""
     # Rounding keeps values that differ only by rounding error tied.
     position = intervals * ranks(np.round(score, 8)) / (len(score) + 1)
