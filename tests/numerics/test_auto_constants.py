@@ -1,6 +1,7 @@
 """Each tuned constant of `aml_auto`, against the same samples and learners without it."""
 
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -8,9 +9,10 @@ from helpers import rms
 from scipy.special import expit
 
 import simstudy as ss
-from simstudy_designs import paper
+from simstudy_designs import paper, stress
 from simstudy_designs.ordinary import ordinary
-from simstudy_estimators.auto import aml_auto, blend, draw
+from simstudy_estimators.auto import aml_auto, blend, draw, estimator, learners, prepared, screening
+from simstudy_estimators.outcome import single_index
 
 NOTHING = 1e-12
 
@@ -93,3 +95,165 @@ def test_a_curve_along_the_propensity_is_not_taken_for_an_effect(with_and_withou
     found = with_and_without(samples, blend, "_PROXY", np.inf)
     flattened, unflattened = (rms(errors(each, samples)) for each in found)
     assert flattened < unflattened / 2
+
+
+def blur(data, index):
+    """Return the share of a true sum's variance that the best sum found does not have."""
+    found = prepared.prepare(data).indices
+    return 1 - max([0, *(np.corrcoef(index, each)[0, 1] ** 2 for each in found)])
+
+
+def blur_of_a_wave_in_few_rows(rng):
+    data = ordinary(rng, 200, 0.8, bend=1, alignment=1, selection=2, dose=True).data
+    return blur(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
+
+
+def blur_of_a_wave_along_the_dose(rng):
+    x = rng.normal(size=(600, 20))
+    one, other = x.reshape(600, 2, 10).sum(axis=2).T / np.sqrt(10)
+    w, y = np.array([2 * other, 2 * one + np.cos(2.5 * other)]) + rng.normal(size=(2, 600))
+    return blur({"x": x, "w": w, "y": y}, other)
+
+
+def false_sums(rng):
+    return len(prepared.prepare(ordinary(rng, 600, 0.05).data).indices)
+
+
+def lassos_error(rng, covariates, outcome, n):
+    x = rng.normal(size=(n, covariates))
+    sample = prepared.prepare({"x": x, "w": rng.random(n) < 0.5, "y": outcome(x)})
+    return np.var(sample.y - learners._Learners(sample, sample.folds(rng)).lasso(sample.y))
+
+
+def error_of_a_strong_fit(rng):
+    def outcome(x):
+        return 10 * x[:, 0] + x[:, 1] * x[:, 2] / 4 + rng.normal(size=200) / 20
+
+    return lassos_error(rng, 12, outcome, 200)
+
+
+def error_along_a_sum(link, rng):
+    def outcome(x):
+        return link(x.sum(axis=1) / np.sqrt(8)) + rng.normal(size=400) / 2
+
+    return lassos_error(rng, 8, outcome, 400)
+
+
+def with_fits(data, rng):
+    sample = prepared.prepare(data)
+    return sample, learners.fits_of(sample, sample.folds(rng))
+
+
+def largest_effect_beyond_the_treated(rng):
+    x = np.exp(2 * rng.normal(size=(300, 2)))
+    w = rng.random(300) < 0.7 * (x[:, 0] < 3)
+    _, fits = with_fits({"x": x, "w": w, "y": 3 * w * x[:, 0] + rng.normal(size=300)}, rng)
+    return abs(fits.averaged[0, 1]).max()
+
+
+def wide(rng, p, sizes, selection=1):
+    x = rng.normal(size=(100, p))
+    w = selection * x @ sizes + rng.normal(size=100)
+    return {"x": x, "w": w, "y": w + x @ sizes + rng.normal(size=100)}
+
+
+def noise_lost_from_the_dose(rng):
+    """A fifth of the dose's variance is noise."""
+    sample, fits = with_fits(wide(rng, 150, np.full(150, 150**-0.5), selection=2), rng)
+    return max(0.2 - np.var(sample.w - fits.treatment_mean), 0)
+
+
+def error_with_90_covariates(rng):
+    return (
+        ss.apply(aml_auto, ss.Sample(wide(rng, 90, 1 / np.arange(1, 91) ** 2), 1)).value - 1
+    ) ** 2
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "without", "loss", "count", "most"),
+    [
+        (prepared, "_ROWS_PER_LOADING", 0, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (prepared, "ROWS_PER_COVARIATE", 1, error_with_90_covariates, 6, 0.5),
+        (
+            prepared,
+            "_INDEX_STRATA",
+            (4,),
+            partial(error_along_a_sum, lambda i: np.sin(3 * i) + i),
+            4,
+            0.9,
+        ),
+        (prepared, "_INDEX_STRATA", (10,), partial(error_along_a_sum, abs), 4, 1),
+        (single_index, "_STEPS", 1, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (single_index, "_WIDTH", 0.2, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (single_index, "_CENTRES", single_index._CENTRES / 3, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (single_index, "_ANGLES", 1, blur_of_a_wave_along_the_dose, 3, 0.5),
+        (single_index, "_CLEARLY_BETTER", 1, false_sums, 20, 0.8),
+        (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),
+        (learners, "_REACH", np.inf, largest_effect_beyond_the_treated, 4, 0.5),
+        (learners, "_MOST_DEGREES", np.inf, noise_lost_from_the_dose, 4, 0.5),
+    ],
+)
+def test_a_learner_does_worse_without_its_constant(
+    monkeypatch, module, name, without, loss, count, most
+):
+    guarded = np.mean(drawn(loss, count))
+    monkeypatch.setattr(module, name, without)
+    assert guarded < most * np.mean(drawn(loss, count))
+
+
+def test_a_jump_that_the_blend_blurs_is_balanced(with_and_without):
+    samples = drawn(partial(stress.jump, n=600), 8)
+
+    def unblurred(*arguments):
+        found = blend.blend_of(*arguments)
+        return found._replace(blurred=0 * found.blurred)
+
+    sharp, blurred = (
+        rms(errors(each, samples))
+        for each in with_and_without(samples, draw, "blend_of", unblurred)
+    )
+    assert sharp < blurred
+
+
+@pytest.mark.parametrize(("values", "draws"), [([0, 0, 0.1, -0.1], 4), ([0, 0, 1, -1], 12)])
+def test_draws_go_on_until_enough_of_them_agree(monkeypatch, values, draws):
+    """The draws differ by so many standard errors. Two that agree by luck must not end them."""
+    sample = linear(np.random.default_rng(0))
+    ready = prepared.prepare(sample.data)
+    first = draw.draw_of(ready, ready.folds(np.random.default_rng(0)), "ate")
+    se, moves = rms(first.noise) / np.sqrt(len(first.noise)), cycle(values)
+    monkeypatch.setattr(estimator, "draw_of", lambda *_: first._replace(value=next(moves) * se))
+    assert ss.apply(aml_auto, sample, max_draws=12).extras["draws"] == draws
+
+
+def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
+    rng, sizes, best_pairs = np.random.default_rng(0), [], screening._best_pairs
+    z = rng.normal(size=(150, 2000))
+    w, y = rng.normal(size=2000), (z[:40] ** 2).sum(axis=0)
+
+    def counted(shapes, targets):
+        pairs = best_pairs(shapes, targets)
+        sizes.extend([len(shapes), len(pairs)])
+        return pairs
+
+    monkeypatch.setattr(screening, "_best_pairs", counted)
+    terms = screening.screened(z**2 - 1, z, np.ones((1, 2000)), w, y, None)
+    assert (*sizes, len(terms)) == (400, 100, 24)
+
+
+@pytest.mark.parametrize(("n", "columns"), [(100, 12), (500, 20)])
+def test_trees_get_few_of_many_covariates(n, columns):
+    rng = np.random.default_rng(0)
+    x, (w, y) = rng.normal(size=(n, 200)), rng.normal(size=(2, n))
+    assert prepared.prepare({"x": x, "w": w, "y": y}).binned.shape == (n, columns)
+
+
+def test_a_screened_term_counts_for_all_of_many_covariates(monkeypatch):
+    def squared_error(rng):
+        sample = ss.Sample(wide(rng, 200, 1 / np.arange(1, 201) ** 2), 1)
+        return (ss.apply(aml_auto, sample).value - 1) ** 2
+
+    scaled = np.mean(drawn(squared_error, 12))
+    unscaled = property(lambda self: np.vstack([self.linear, self.terms]))
+    monkeypatch.setattr(prepared.Prepared, "adjusted", unscaled)
+    assert scaled < np.mean(drawn(squared_error, 12))

@@ -24,7 +24,12 @@ FOLDS = 5
 MIN_ROWS = 50
 MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
-_FEWEST_FOR_AN_INDEX, _ROWS_PER_LOADING = 50, 15
+# With fewer rows than this for each covariate, a linear fit may not point along a curved sum.
+_ROWS_PER_LOADING = 15
+# A lasso follows a wide curve best with coarse strata, and a sharp one with fine strata.
+_INDEX_STRATA = (4, 10)
+# Trees get only the most relevant covariates, which bounds their time: so many, or more with rows.
+_TREE_COLUMNS, _ROWS_PER_TREE_COLUMN = 12, 25
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
@@ -95,10 +100,11 @@ def prepare(data: Data) -> Prepared:
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, terms)
     if indices:
-        strata = [2 * hats(index, intervals) for index in indices for intervals in (4, 10)]
+        strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
         basis = np.vstack([basis, indices, *strata])
         terms = screened(basis, z.T[order], free, w, y, clusters)
-    binned = bin_columns(np.column_stack([z[:, np.sort(order[: max(12, len(z) // 25)])], *indices]))
+    for_trees = np.sort(order[: max(_TREE_COLUMNS, len(z) // _ROWS_PER_TREE_COLUMN)])
+    binned = bin_columns(np.column_stack([z[:, for_trees], *indices]))
     return Prepared(
         w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,
         indices, terms,
@@ -125,7 +131,7 @@ def _indices(
         searches += [(y, w, terms[:0], arm == each) for each in (0, 1)]
     indices = []
     for target, guide, given, rows in searches:
-        if rows.sum() >= max(_FEWEST_FOR_AN_INDEX, ROWS_PER_COVARIATE * z.shape[1]):
+        if rows.sum() >= max(MIN_ROWS, ROWS_PER_COVARIATE * z.shape[1]):
             beta = curved_direction(
                 z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
                 terms[:, rows], standardise(guide[rows]), given[:, rows],
