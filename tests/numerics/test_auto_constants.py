@@ -68,6 +68,22 @@ def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(
     assert guarded < 0.9 * unguarded
 
 
+def test_the_error_counts_the_cost_of_many_covariates(with_and_without):
+    """Least squares is correct here, and its variance is that of weights that balance exactly."""
+    samples = drawn(partial(ordinary, n=60, width=1, alignment=1, selection=2), 12)
+
+    def variance_of_least_squares(data):
+        columns = np.column_stack([data["w"], np.ones(60), data["x"]])
+        return np.linalg.inv(columns.T @ columns)[0, 0]
+
+    needed = np.mean([variance_of_least_squares(each.data) for each in samples])
+    counted, uncounted = (
+        np.mean([each.weights**2 / 60 for each in found])
+        for found in with_and_without(samples, draw, "_LINEAR", NOTHING)
+    )
+    assert uncounted < 0.9 * needed < counted
+
+
 def test_a_doses_effect_may_follow_its_variance(with_and_without):
     samples = drawn(partial(paper.poisson, n=300, p=4, k=3), 16)
     found = with_and_without(samples, draw, "_EFFECT_ON_SPREAD", NOTHING)

@@ -17,7 +17,7 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # The model is taken to miss at least this much of each family, as a variance in units of the
 # noise's. Residuals cannot show a small error along the treatment, which is just the one that
 # biases.
-_PROPENSITY, _OUTCOME = 0.6, 0.03
+_LINEAR, _PROPENSITY, _OUTCOME = 1.0, 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
@@ -42,7 +42,7 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     free = np.vstack([np.ones(n), w, *([] if prepared.is_narrow else [prepared.terms])])
     plain = Ridge(prepared.linear, free, prepared.mass).fit(y, not prepared.is_narrow)
     families = _families(
-        prepared, fits, blend, target, _OUTCOME if prepared.is_narrow else plain.size
+        prepared, fits, blend, target, _LINEAR if prepared.is_narrow else plain.size
     )
     balanced = RidgeWeights(
         families, prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
