@@ -50,6 +50,7 @@ def linear(rng):
 @pytest.mark.parametrize(
     ("floor", "missed"),
     [
+        ("_LINEAR", lambda x, w: x[:, 2]),
         ("_PROPENSITY", lambda x, w: np.tanh(3 * x[:, 0])),
         ("_OUTCOME", lambda x, w: abs(x[:, 1])),
         ("_EFFECT", lambda x, w: w * (x[:, 2] - x[:, 2].mean())),
@@ -66,22 +67,6 @@ def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(
         for found in with_and_without(samples, draw, floor, NOTHING)
     )
     assert guarded < 0.9 * unguarded
-
-
-def test_the_error_counts_the_cost_of_many_covariates(with_and_without):
-    """Least squares is correct here, and its variance is that of weights that balance exactly."""
-    samples = drawn(partial(ordinary, n=60, width=1, alignment=1, selection=2), 12)
-
-    def variance_of_least_squares(data):
-        columns = np.column_stack([data["w"], np.ones(60), data["x"]])
-        return np.linalg.inv(columns.T @ columns)[0, 0]
-
-    needed = np.mean([variance_of_least_squares(each.data) for each in samples])
-    counted, uncounted = (
-        np.mean([each.weights**2 / 60 for each in found])
-        for found in with_and_without(samples, draw, "_LINEAR", NOTHING)
-    )
-    assert uncounted < 0.9 * needed < counted
 
 
 def test_a_doses_effect_may_follow_its_variance(with_and_without):
