@@ -104,8 +104,8 @@ def blur(data, index):
     return 1 - max([0, *(np.corrcoef(index, each)[0, 1] ** 2 for each in found)])
 
 
-def blur_of_a_wave_in_few_rows(rng):
-    data = ordinary(rng, 200, 0.8, bend=1, alignment=1, selection=2, dose=True).data
+def blur_of_a_wave_in_few_rows(rng, dose=True):
+    data = ordinary(rng, 200, 0.8, bend=1, alignment=1, selection=2, dose=dose).data
     return blur(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
 
 
@@ -184,6 +184,7 @@ def error_with_90_covariates(rng):
             0.9,
         ),
         (prepared, "_INDEX_STRATA", (10,), partial(error_along_a_sum, abs), 4, 1),
+        (single_index, "_FOCUSED", 0, partial(blur_of_a_wave_in_few_rows, dose=False), 32, 0.9),
         (single_index, "_STEPS", 1, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_WIDTH", 0.2, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_CENTRES", single_index._CENTRES / 3, blur_of_a_wave_in_few_rows, 6, 0.5),

@@ -19,6 +19,7 @@ _ANGLES = 8  # A curve may lie between two linear fits' directions, and show alo
 # ones often ties with the line.
 _CLEARLY_BETTER = 0.99
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
+_FOCUSED = 0.5  # With few rows, β is expected to lie in a few covariates.
 _SPARSE = 0.98  # Under this focus, a loading within its noise of 0 vanishes.
 
 
@@ -28,7 +29,7 @@ class _Model(NamedTuple):
     beta: Floats  # Each fold has a row, and the last is the whole sample's.
     is_loaded: np.ndarray
     others: Floats
-    focus: float = 0.0  # This share of β's prior variance lies where β already does.
+    focus: float  # This share of β's prior variance lies where β already does.
 
 
 class _Fit(NamedTuple):
@@ -68,7 +69,8 @@ def curved_direction(
     )
     beside = np.vstack([columns, terms[:, rows]])
     fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
-    tries = [(_Model(line, np.ones(p, bool), beside[:0]), line @ columns)]
+    focus = _FOCUSED if has_few_rows else 0.0
+    tries = [(_Model(line, np.ones(p, bool), beside[:0], focus), line @ columns)]
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
     if is_graded.any():
         plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
@@ -77,7 +79,7 @@ def curved_direction(
             starts += _starts_for_few_rows(target, plane[..., 0], beside, is_graded)
         else:
             starts.append((plane[..., 0], beside))
-        tries += [(_Model(beta, is_graded, others), fitted) for beta, others in starts]
+        tries += [(_Model(beta, is_graded, others, focus), fitted) for beta, others in starts]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
