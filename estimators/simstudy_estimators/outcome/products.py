@@ -104,12 +104,12 @@ class Products:
         """Return each f_k at these points, one row for each root."""
         root = self.table[:, 0]
         is_own = root == np.arange(root.max() + 1)[:, None]
+        return is_own * self.coefficients @ self.terms(z)
+
+    def terms(self, z: Floats) -> Floats:
+        """Return each product at these points, without its root."""
         inside = np.clip(np.round(z, _PLACES), self.low, self.high, order="C")
-        return (
-            is_own
-            * self.coefficients
-            @ _values(self.table, np.ones((len(is_own), z.shape[1])), inside)
-        )
+        return _values(self.table, np.ones((int(self.table[:, 0].max()) + 1, z.shape[1])), inside)
 
 
 class Covariates:
