@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from helpers import apply, rms
@@ -10,7 +12,13 @@ from simstudy_estimators.auto.prepared import prepare
 
 
 @pytest.mark.parametrize(
-    "design", [stress.skewed_covariates, stress.limited_overlap, stress.thresholds]
+    "design",
+    [
+        stress.skewed_covariates,
+        stress.limited_overlap,
+        stress.thresholds,
+        partial(ordinary, shape="stepped", bend=0.5, dose=True),
+    ],
 )
 def test_units_and_origins_do_not_matter(design):
     rng = np.random.default_rng(0)
@@ -163,6 +171,18 @@ def test_a_curve_along_many_covariates_is_found_beside_a_category(dose):
         for rep in range(8)
     )
     assert abs(z_scores(samples).mean()) < 1.06  # That is three standard errors.
+
+
+@pytest.mark.parametrize("effect", [1, -0.6])
+def test_steps_that_confound_a_dose_are_found_whatever_its_effect(effect):
+    def draw(rep):
+        data = ordinary(
+            np.random.default_rng(rep), 266, 0.73, 0.58, 0, "stepped", 0.36, 0.5, 0.71, 2, dose=True
+        ).data
+        return ss.Sample(data | {"y": data["y"] + (effect - 1) * data["w"]}, effect)
+
+    # Without the shared products the mean is 2. That of ten has a standard error of 0.3.
+    assert abs(z_scores(map(draw, range(10))).mean()) < 1.3
 
 
 def test_a_fitted_direction_takes_up_none_of_a_large_effect():

@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.auto.screening import screened
+from simstudy_estimators.auto.screening import screened, shared_products
 from simstudy_estimators.classes import adaptive
 from simstudy_estimators.classes.adaptive import hats, standardise
 from simstudy_estimators.inputs import Data, unpack
@@ -28,8 +28,8 @@ MAX_COVARIATES = 1000
 _ROWS_PER_LOADING = 15
 # A lasso follows a wide curve best with coarse strata, and a sharp one with fine strata.
 _INDEX_STRATA = (4, 10)
-# Trees get only the most relevant covariates, which bounds their time: so many, or more with rows.
-_TREE_COLUMNS, _ROWS_PER_TREE_COLUMN = 12, 25
+# Trees and shared products get only the most relevant covariates, which bounds their time.
+_LEADING, _ROWS_PER_LEADING = 12, 25
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
@@ -96,15 +96,21 @@ def prepare(data: Data) -> Prepared:
     basis = np.concatenate([*adaptive.polynomial_rows(z, order), x[:, wild].T])
     is_narrow = len(y) >= ROWS_PER_COVARIATE * len(linear)
     free = np.vstack([np.ones(len(y)), *([linear] if is_narrow else [])])
-    terms = screened(basis, z.T[order], free, w, y, clusters)
+    # Steps would mimic a curve along a sum and hide it, so the shared products come after the sums.
+    products = linear[:0]
+    terms = screened(basis, products, z.T[order], free, w, y, clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, terms)
     if indices:
         strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
         basis = np.vstack([basis, indices, *strata])
-        terms = screened(basis, z.T[order], free, w, y, clusters)
-    for_trees = np.sort(order[: max(_TREE_COLUMNS, len(z) // _ROWS_PER_TREE_COLUMN)])
-    binned = bin_columns(np.column_stack([z[:, for_trees], *indices]))
+    leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
+    # Two arms hardly show where a knot lies, and their propensity's own bend passes for a step.
+    if arm is None:
+        products = shared_products(z.T[leading], z.T[others if is_narrow else []], w, y)
+    if indices or len(products):
+        terms = screened(basis, products, z.T[order], free, w, y, clusters)
+    binned = bin_columns(np.column_stack([z[:, leading], *indices]))
     return Prepared(
         w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,
         indices, terms,

@@ -8,23 +8,42 @@ import numpy as np
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.classes.adaptive import standardise
+from simstudy_estimators.outcome.products import QUICK, Covariates
 
 # These bound the time that screening takes.
 _MOST_PAIRED, _SHORTLIST, _MOST_TERMS = 100, 100, 24
 
 
+def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
+    """Return products of the covariates in `z`, with knots that w and y have placed together.
+
+    A row on the wrong side of a confounding step biases the estimate, and either variable alone
+    misplaces some. So the search fits the sum and the difference of w and the part of y beyond it,
+    each in units of its noise. The linear part of `others` is taken out first.
+    """
+    both, columns = np.array([w, y]), np.vstack([np.ones(len(w)), z, others])
+    slopes = np.linalg.lstsq(columns @ columns.T, columns @ both.T, rcond=1e-9)[0].T
+    noise = both - slopes @ columns
+    root = np.linalg.cholesky(noise @ noise.T / len(w) + 1e-8 * np.eye(2))
+    first, second = np.linalg.solve(root, both - slopes[:, 1 + len(z) :] @ others)
+    covariates, one, everyone = Covariates(z), np.ones((1, len(w))), np.ones(len(w), bool)
+    fits = [covariates.fit(first + sign * second, one, everyone, QUICK) for sign in (1, -1)]
+    return np.vstack([each.terms(z) for each in fits])
+
+
 def screened(
-    dictionary: Floats, z: Floats, free: Floats, w: Floats, y: Floats, clusters: Ints | None
-) -> Floats:
+    dictionary: Floats, products: Floats, z: Floats, free: Floats, w: Floats, y: Floats,
+    clusters: Ints | None,
+) -> Floats:  # fmt: skip
     """Terms are taken one by one, while one passes what the best of so many useless ones would.
 
-    The candidates are the dictionary's, and products of two shapes of the first covariates in `z`.
-    What the functions in `free` explain does not count.
+    The candidates are the dictionary's, the given products, and those of two shapes of the first
+    covariates in `z`. What the functions in `free` explain does not count.
     """
     fitted, shapes = _orthonormal(free), _shapes(z[:_MOST_PAIRED])
     w_left, y_left = (each - fitted.T @ (fitted @ each) for each in (w, y))
     targets = [w_left, _beyond(y_left, w_left)]
-    terms = np.vstack([_best_singles(dictionary, targets), _best_pairs(shapes, targets)])
+    terms = np.vstack([_best_singles(dictionary, targets), _best_pairs(shapes, targets), products])
     terms = standardise(terms.T).T
     threshold = 2 * np.log(2 * len(dictionary) + len(shapes) ** 2)
     left = terms - terms @ fitted.T @ fitted
