@@ -9,7 +9,7 @@ import pandas as pd
 import simstudy as ss
 from simstudy_designs.ordinary import ordinary
 
-SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 9))
+SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 10))
 SHAPES = ("smooth", "stepped", "interacting")
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
