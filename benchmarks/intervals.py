@@ -72,15 +72,20 @@ def gaps(rng, decided_on: str):
     return case(frame, 1.0, missing="indicate")
 
 
-@ss.estimator
-def default(data, ctx):
-    frame, options = data
+def estimate_of(frame, ctx, warnings, **options):
+    """Return the answer of `ss.estimate`, and whether a warning began with one of `warnings`."""
     fit = ss.estimate(
         frame, outcome="y", treatment="w", **options,
         seed=int(ctx.rng.integers(2**31)), progress=False,
     )  # fmt: skip
-    warned = any(text.startswith("Poor overlap") for text in fit.warnings)
+    warned = any(text.startswith(warnings) for text in fit.warnings)
     return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
+
+
+@ss.estimator
+def default(data, ctx):
+    frame, options = data
+    return estimate_of(frame, ctx, "Poor overlap", **options)
 
 
 def coverage():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import simstudy as ss
+from benchmarks.intervals import estimate_of
 from simstudy_designs.ordinary import ordinary
 
 SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 10))
@@ -42,13 +43,9 @@ def least_squares(data, ctx):
 @ss.estimator
 def with_warnings(data, ctx):
     """This is `aml_auto` as `ss.estimate` gives it, on one draw of the folds as in a study."""
-    fit = ss.estimate(
-        pd.DataFrame(data["x"]).add_prefix("x").assign(w=data["w"], y=data["y"]), outcome="y",
-        treatment="w", estimator={"name": "aml_auto", "max_draws": 1},
-        seed=int(ctx.rng.integers(2**31)), progress=False,
-    )  # fmt: skip
-    warned = any(text.startswith(("Poor overlap", "Only one arm")) for text in fit.warnings)
-    return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
+    frame = pd.DataFrame(data["x"]).add_prefix("x").assign(w=data["w"], y=data["y"])
+    one_draw = {"name": "aml_auto", "max_draws": 1}
+    return estimate_of(frame, ctx, ("Poor overlap", "Only one arm"), estimator=one_draw)
 
 
 @ss.score(better="high")
