@@ -11,8 +11,10 @@ import numpy as np
 from simstudy_estimators.arrays import Floats, Ints
 
 # The link is a line plus bumps, a width apart, that span 98% of a normal index.
-_CENTRES = np.linspace(-2.4, 2.4, 7)[:, None]
+_CENTRES = np.linspace(-2.4, 2.4, 7)
 _WIDTH = 0.8
+_FAR = 30  # So many widths from the first bump, all of them are 0 in effect, and none underflows.
+_INNER = slice(3, -1)  # These are the link's bumps, less the outer two.
 _STEPS = 5  # A start is too rough to use as it is.
 _ANGLES = 8  # A curve may lie between two linear fits' directions, and show along neither.
 # A link must leave less than this share of a line's held-out error, for the best of several useless
@@ -119,23 +121,30 @@ def _starts_for_few_rows(
     return [(beta, _apart_from(beta[-1] @ columns, others)) for beta, others in pairs]
 
 
-def _bumps(index: Floats, centres: Floats = _CENTRES) -> Floats:
-    return np.exp(-(((index - centres) / _WIDTH) ** 2) / 2)
-
-
 def _link_basis(index: Floats) -> Floats:
-    """Stack a constant, the index and its bumps. The index is one row, or one for each fold."""
-    return np.concatenate([np.ones_like(index), index, _bumps(index)], axis=-2)
+    """Return a constant, the index and its bumps, along a new axis before the rows.
+
+    Each bump is a multiple of the one before, which saves most of the exponentials.
+    """
+    basis = np.empty((2 + len(_CENTRES), *index.shape))
+    basis[0], basis[1] = 1, index
+    gap, offset = (_CENTRES[1] - _CENTRES[0]) / _WIDTH, (index - _CENTRES[0]) / _WIDTH
+    offset = np.clip(offset, -_FAR, _FAR)
+    basis[2], ratio = np.exp(-(offset**2) / 2), np.exp(gap * (offset - gap / 2))
+    for k in range(3, len(basis)):
+        np.multiply(basis[k - 1], ratio, out=basis[k])
+        ratio *= np.exp(-(gap**2))
+    return np.moveaxis(basis, 0, -2)
 
 
 def _curvature(columns: Floats, target: Floats) -> Floats:
-    """Return how strongly the target follows some smooth function of each covariate."""
-    return np.array([np.sum((_bumps(each)[1:-1] @ target) ** 2) for each in columns])
+    """Return how strongly the target follows some smooth function of each row of `columns`."""
+    return np.sum((_link_basis(columns)[:, _INNER] @ target) ** 2, axis=1)
 
 
 def _apart_from(index: Floats, functions: Floats) -> Floats:
     """Return the functions that are not mostly a curve in the index. Those would hide the link."""
-    basis = _link_basis(index[None] / max(index.std(), 1e-12))
+    basis = _link_basis(index / max(index.std(), 1e-12))
     left = functions - np.linalg.lstsq(basis.T, functions.T, rcond=1e-8)[0].T @ basis
     return functions[left.var(axis=1) > functions.var(axis=1) / 2]
 
@@ -147,8 +156,7 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
     directions = (plane @ np.array([np.cos(angles), np.sin(angles)])[: plane.shape[2]]).mT
     index = directions @ columns
     index /= np.maximum(index.std(axis=2, keepdims=True), 1e-12)
-    bumps = (_bumps(index, centre) for centre in _CENTRES[1:-1])
-    evidence = sum((each @ residuals[:, :, None])[..., 0] ** 2 for each in bumps)
+    evidence = [_curvature(*each) for each in zip(index, residuals, strict=True)]
     return directions[np.arange(len(plane)), np.argmax(evidence, axis=1)]
 
 
@@ -156,28 +164,51 @@ def _refined(start: _Model, columns: Floats, target: Floats, training: np.ndarra
     """Return the model with a better β in each fold, and each fold's errors."""
     _, is_loaded, others, focus = start
     columns, beta = columns[is_loaded], start.beta[:, is_loaded]
-    p, seen = len(columns), others * training
-    to_slopes = np.linalg.inv(seen @ seen.mT + np.eye(len(others)))
-
-    def beyond_others(values: Floats) -> Floats:
-        return values - values @ seen.mT @ to_slopes @ others
-
-    left = beyond_others(target[None])
+    p, beside = len(columns), _Beside(others, training)
+    left = target - beside.slopes(target * training) @ others
     for _ in range(_STEPS):
-        beta = beta / np.maximum((beta @ columns).std(axis=1, keepdims=True), 1e-12)
-        index = (beta @ columns)[:, None, :]
-        offsets = (index - _CENTRES) / _WIDTH
-        basis = _link_basis(index)
-        bumps, link_basis = basis[:, 2:], beyond_others(basis)
-        link = _ridge(link_basis * training, left, np.full((len(training), 1), 0.1))[:, None, :]
-        errors = left - link @ link_basis
-        residuals = errors * training
-        slope = link[:, :, 1:2] - link[:, :, 2:] @ (bumps * offsets) / _WIDTH
+        index = beta @ columns
+        spread = np.maximum(index.std(axis=1, keepdims=True), 1e-12)
+        beta, basis = beta / spread, _link_basis(index / spread)
+        link, slopes = beside.step(basis * training, left, 0.1, np.zeros(basis.shape[:2]))
+        errors = left - link @ basis + slopes @ others
+        heights = link[:, :, 2:] / _WIDTH**2
+        slope = link[:, :, 1:2] + (heights * _CENTRES) @ basis[:, 2:]
+        slope -= basis[:, 1:2] * (heights @ basis[:, 2:])
         # β has about unit length.
-        penalty = p * np.mean(residuals**2, axis=2) / (1 - focus + focus * p * beta**2) + 1e-8
-        turns = beyond_others(columns * slope) * training
-        beta = _ridge(turns, residuals + beta[:, None, :] @ turns, penalty)
+        noise = np.mean(errors**2 * training, axis=2)
+        penalty = p * noise / (1 - focus + focus * p * beta**2) + 1e-8
+        beta = beside.step(columns * (slope * training), errors, penalty, beta)[0][:, 0]
     return _Fit(start._replace(beta=beta @ np.eye(len(is_loaded))[is_loaded]), errors[:, 0])
+
+
+class _Beside:
+    """Each fold's regressions on what a ridge regression on `others` leaves of some columns.
+
+    What is left is never formed, since its products follow from those of the columns.
+    """
+
+    def __init__(self, others: Floats, training: np.ndarray) -> None:
+        self._others, self._training = others, training
+        self._inverse = np.linalg.inv(others * training @ others.T + np.eye(len(others)))
+
+    def slopes(self, seen: Floats) -> Floats:
+        return seen @ self._others.T @ self._inverse
+
+    def step(
+        self, seen: Floats, errors: Floats, penalty: Floats | float, start: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return new coefficients from the errors of `start`, and their fit's slopes on `others`.
+
+        The columns in `seen` are 0 outside each fold's training rows.
+        """
+        products = seen @ self._others.T
+        slopes = products @ self._inverse
+        gram = seen @ seen.mT - slopes @ (products + slopes).mT
+        sums = seen @ errors.mT - slopes @ (errors * self._training @ self._others.T).mT
+        system = gram + np.asarray(penalty)[..., None] * np.eye(gram.shape[1])
+        coefficients = np.linalg.solve(system, sums + gram @ start[:, :, None]).mT
+        return coefficients, coefficients @ slopes
 
 
 def _ridge(columns: Floats, target: Floats, penalty: Floats) -> Floats:
