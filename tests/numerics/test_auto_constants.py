@@ -239,7 +239,7 @@ def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
         return pairs
 
     monkeypatch.setattr(screening, "_best_pairs", counted)
-    terms = screening.screened(z**2 - 1, z[:0], z, np.ones((1, 2000)), w, y, None)
+    terms = screening.Screening(z**2 - 1, z, np.ones((1, 2000)), w, y, None).terms()
     assert (*sizes, len(terms)) == (400, 100, 24)
 
 

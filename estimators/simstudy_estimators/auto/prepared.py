@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.auto.screening import screened, shared_products
+from simstudy_estimators.auto.screening import Screening, shared_products
 from simstudy_estimators.classes import adaptive
 from simstudy_estimators.classes.adaptive import hats, standardise
 from simstudy_estimators.inputs import Data, unpack
@@ -96,20 +96,21 @@ def prepare(data: Data) -> Prepared:
     basis = np.concatenate([*adaptive.polynomial_rows(z, order), x[:, wild].T])
     is_narrow = len(y) >= ROWS_PER_COVARIATE * len(linear)
     free = np.vstack([np.ones(len(y)), *([linear] if is_narrow else [])])
+    screening = Screening(basis, z.T[order], free, w, y, clusters)
     # Steps would mimic a curve along a sum and hide it, so the shared products come after the sums.
-    products = linear[:0]
-    terms = screened(basis, products, z.T[order], free, w, y, clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
-    indices = _indices(z, w, y, arm, folds, terms)
+    indices = _indices(z, w, y, arm, folds, screening.terms())
     if indices:
         strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
-        basis = np.vstack([basis, indices, *strata])
+        along = np.vstack([indices, *strata])
+        screening.extend(along)
+        basis = np.vstack([basis, along])
     leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
     # Two arms hardly show where a knot lies, and their propensity's own bend passes for a step.
+    products = linear[:0]
     if arm is None:
         products = shared_products(z.T[leading], z.T[others if is_narrow else []], w, y)
-    if indices or len(products):
-        terms = screened(basis, products, z.T[order], free, w, y, clusters)
+    terms = screening.terms(products)
     binned = bin_columns(np.column_stack([z[:, leading], *indices]))
     return Prepared(
         w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,

@@ -5,6 +5,7 @@ the evidence of the two is added, as in the double selection of Belloni, Chernoz
 """
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.classes.adaptive import standardise
@@ -31,35 +32,46 @@ def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
     return np.vstack([each.terms(z) for each in fits])
 
 
-def screened(
-    dictionary: Floats, products: Floats, z: Floats, free: Floats, w: Floats, y: Floats,
-    clusters: Ints | None,
-) -> Floats:  # fmt: skip
-    """Terms are taken one by one, while one passes what the best of so many useless ones would.
+class Screening:
+    """A shortlist of the dictionary's terms, and of products of two shapes of the covariates.
 
-    The candidates are the dictionary's, the given products, and those of two shapes of the first
-    covariates in `z`. What the functions in `free` explain does not count.
+    Only the first covariates in `z` are paired. What the rows of `free` explain does not count.
     """
-    fitted, shapes = _orthonormal(free), _shapes(z[:_MOST_PAIRED])
-    w_left, y_left = (each - fitted.T @ (fitted @ each) for each in (w, y))
-    targets = [w_left, _beyond(y_left, w_left)]
-    terms = np.vstack([_best_singles(dictionary, targets), _best_pairs(shapes, targets), products])
-    terms = standardise(terms.T).T
-    threshold = 2 * np.log(2 * len(dictionary) + len(shapes) ** 2)
-    left = terms - terms @ fitted.T @ fitted
-    chosen: list[int] = []
-    while len(chosen) < _MOST_TERMS:
-        evidence = _evidence(left, [w_left, _beyond(y_left, w_left)], clusters)
-        best = int(np.where((left**2).mean(axis=1) > 1e-6, evidence, 0).argmax())
-        # Residuals understate the noise by the share of the rows that fitting has used up.
-        spare = 1 - (len(fitted) + len(chosen) + 1) / len(y)
-        if spare * evidence[best] < threshold or np.mean(left[best] ** 2) <= 1e-6:
-            break
-        chosen.append(best)
-        new = left[best] / np.linalg.norm(left[best])
-        left -= np.outer(left @ new, new)
-        w_left, y_left = _beyond(w_left, new), _beyond(y_left, new)
-    return terms[chosen]
+
+    def __init__(
+        self, dictionary: Floats, z: Floats, free: Floats, w: Floats, y: Floats,
+        clusters: Ints | None,
+    ) -> None:  # fmt: skip
+        self._fitted, self._clusters = _orthonormal(free), clusters
+        self._w, self._y = (each - self._fitted.T @ (self._fitted @ each) for each in (w, y))
+        self._targets, shapes = [self._w, _beyond(self._y, self._w)], _shapes(z[:_MOST_PAIRED])
+        self._singles = _best_singles(dictionary, self._targets)
+        self._pairs = _best_pairs(shapes, self._targets)
+        self._candidates = 2 * len(dictionary) + len(shapes) ** 2
+
+    def extend(self, dictionary: Floats) -> None:
+        self._singles = _best_singles(np.vstack([self._singles, dictionary]), self._targets)
+        self._candidates += 2 * len(dictionary)
+
+    def terms(self, *fitted_terms: Floats) -> Floats:
+        """Take terms one by one, while one passes what the best of so many useless ones would."""
+        fitted, w_left, y_left = self._fitted, self._w, self._y
+        terms = standardise(np.vstack([self._singles, self._pairs, *fitted_terms]).T).T
+        left = terms - terms @ fitted.T @ fitted
+        chosen: list[int] = []
+        while len(chosen) < _MOST_TERMS:
+            evidence = _evidence(left, [w_left, _beyond(y_left, w_left)], self._clusters)
+            is_new = np.einsum("tr,tr->t", left, left) > 1e-6 * len(w_left)
+            best = int(np.argmax(evidence * is_new))
+            # Residuals understate the noise by the share of the rows that fitting has used up.
+            spare = 1 - (len(fitted) + len(chosen) + 1) / len(w_left)
+            if spare * evidence[best] < 2 * np.log(self._candidates) or not is_new[best]:
+                break
+            chosen.append(best)
+            new = left[best] / np.linalg.norm(left[best])
+            left = dger(-1.0, new, left @ new, a=left.T, overwrite_a=True).T
+            w_left, y_left = _beyond(w_left, new), _beyond(y_left, new)
+        return terms[chosen]
 
 
 def _shapes(z: Floats) -> Floats:
@@ -85,7 +97,10 @@ def _best_pairs(shapes: Floats, targets: list[Floats]) -> Floats:
 
 def _evidence(terms: Floats, targets: list[Floats], clusters: Ints | None = None) -> Floats:
     if clusters is None:
-        squares = [np.einsum("tr,tr,r->t", terms, terms, each**2) for each in targets]
+        # The squares of a few terms at a time stay in the cache.
+        pieces = np.array_split(terms, 1 + terms.size // 50_000)
+        variances = np.square(targets).T
+        squares = list(np.vstack([each**2 @ variances for each in pieces]).T)
     else:
         totals = [[np.bincount(clusters, term * each) for term in terms] for each in targets]
         squares = list(np.square(totals).sum(axis=2))
