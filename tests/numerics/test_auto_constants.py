@@ -187,7 +187,7 @@ def error_with_90_covariates(rng):
         (single_index, "_FOCUSED", 0, partial(blur_of_a_wave_in_few_rows, dose=False), 32, 0.9),
         (single_index, "_STEPS", 1, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_WIDTH", 0.2, blur_of_a_wave_in_few_rows, 6, 0.5),
-        (single_index, "_CENTRES", single_index._CENTRES / 3, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (single_index, "_CENTRES", single_index._CENTRES * 3, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_ANGLES", 1, blur_of_a_wave_along_the_dose, 3, 0.5),
         (single_index, "_CLEARLY_BETTER", 1, false_sums, 20, 0.8),
         (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),
