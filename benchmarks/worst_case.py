@@ -2,19 +2,20 @@
 
 import os
 import tempfile
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 import simstudy as ss
 from benchmarks.intervals import estimate_of
-from simstudy_designs.ordinary import ordinary
+from simstudy_designs.ordinary import Shape, ordinary
 
-SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 10))
-SHAPES = ("smooth", "stepped", "interacting")
+SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 11))
+SHAPES = get_args(Shape)
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
-CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, 2)}
+CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, len(SHAPES) - 1)}
 
 
 def rows(size):

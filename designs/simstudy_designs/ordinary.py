@@ -11,7 +11,7 @@ import simstudy as ss
 
 Floats = NDArray[np.float64]
 Share = Annotated[float, Interval(ge=0, le=1)]
-Shape = Literal["smooth", "stepped", "interacting"]
+Shape = Literal["smooth", "stepped", "interacting", "many_curves", "many_steps", "many_products"]
 
 _FEWEST_COLUMNS, _MOST_COLUMNS = 3, 100
 _SIGNAL = 1.5  # This is the prognosis's standard deviation, beside noise of 1.
@@ -43,7 +43,8 @@ def ordinary(
     density
         From coefficients that fall as 1/j² at 0, to equal ones at 1.
     shape, bend
-        The part of the prognosis that is not linear, and its share of the variance.
+        The part of the prognosis that is not linear, and its share of the variance. The last three
+        shapes have a term for each covariate, whose coefficient follows `density`.
     variation
         The standard deviation of the effect. With no bend and no variation, least squares is right.
     alignment
@@ -63,7 +64,7 @@ def ordinary(
         effects = np.linspace(-1, 1, dummies + 1)
         share = dummies / (dummies + x.shape[1])
         linear = _mixed(effects[level] / effects.std(), index, share)
-    prognosis = _mixed(_bent(shape, x, index), linear, bend)
+    prognosis = _mixed(_bent(shape, x, sizes / np.linalg.norm(sizes)), linear, bend)
     lean = selection * _mixed(prognosis, other, alignment**2)
     if dose:
         w = lean + rng.normal(size=n)
@@ -80,12 +81,19 @@ def _mixed(one: Floats, other: Floats, share: float) -> Floats:
     return np.sqrt(share) * one + np.sqrt(1 - share) * other
 
 
-def _bent(shape: Shape, x: Floats, index: Floats) -> Floats:
+def _bent(shape: Shape, x: Floats, loadings: Floats) -> Floats:
     """Return a curved prognosis with a mean of 0, and a variance near 1."""
     if shape == "smooth":
-        return np.sin(2 * index) + (x[:, 1] ** 2 - 1) / 2
+        return np.sin(2 * (x @ loadings)) + (x[:, 1] ** 2 - 1) / 2
     if shape == "interacting":
         distance = 1.66 * (abs(x[:, 1]) - np.sqrt(2 / np.pi))
         return (x[:, 0] * x[:, 1] + x[:, 2] * distance) / np.sqrt(2)
+    phases = np.arange(x.shape[1])  # No two covariates bend alike.
+    if shape == "many_curves":
+        return 1.5 * (np.sin(1.5 * x + phases) - np.sin(phases) * np.exp(-1.125)) @ loadings
+    if shape == "many_steps":
+        return 2.2 * ((x > np.sin(phases)) - ndtr(-np.sin(phases))) @ loadings
+    if shape == "many_products":
+        return (x * np.roll(x, -1, axis=1)) @ loadings
     corner = (x[:, 0] > 0) & (x[:, 1] > -0.5)
     return 1.5 * (corner - ndtr(0.5) / 2) + 1.5 * ((x[:, 2] > 0.5) - ndtr(-0.5))

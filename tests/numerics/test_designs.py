@@ -1,9 +1,11 @@
 """Each design's truth and oracle, checked by simulation."""
 
+from typing import get_args
+
 import numpy as np
 import pytest
 
-from simstudy_designs import functionals, paper, stress
+from simstudy_designs import functionals, ordinary, paper, stress
 
 N = 300_000
 EFFECTS = [
@@ -56,3 +58,11 @@ def test_riesz_representer_gives_the_truth(design, params):
 def test_limited_overlap_is_as_described():
     e = stress.limited_overlap(np.random.default_rng(0), N).oracle["e"]
     assert 0.2 < np.mean((e < 0.1) | (e > 0.9)) < 0.3
+
+
+@pytest.mark.parametrize("shape", get_args(ordinary.Shape))
+def test_a_curved_prognosis_is_about_standardised(shape):
+    x = np.random.default_rng(0).normal(size=(50_000, 9))
+    prognosis = ordinary._bent(shape, x, np.full(9, 1 / 3))
+    assert abs(prognosis.mean()) < 0.02
+    assert 0.8 < prognosis.std() < 1.2
