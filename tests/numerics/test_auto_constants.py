@@ -98,6 +98,20 @@ def test_a_curve_along_the_propensity_is_not_taken_for_an_effect(with_and_withou
     assert flattened < unflattened / 2
 
 
+def test_an_effect_that_follows_a_mild_propensity_is_kept(with_and_without):
+    def varying(rng):
+        x = rng.normal(size=(500, 4))
+        w = (rng.random(500) < expit(0.8 * x[:, 0] - 1.5)) * 1.0
+        effect = 30 * np.maximum(x[:, 0], 0) * (x[:, 1] > 0)
+        return ss.Sample({"x": x, "w": w, "y": w * effect + rng.normal(size=500)}, effect.mean())
+
+    samples = drawn(varying, 12)
+    kept, flattened = (
+        rms(errors(each, samples)) for each in with_and_without(samples, blend, "_FADING", 0)
+    )
+    assert kept < 0.9 * flattened
+
+
 def blur(data, index):
     """Return the share of a true sum's variance that the best sum found does not have."""
     found = prepared.prepare(data).indices

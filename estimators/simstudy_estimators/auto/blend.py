@@ -13,6 +13,8 @@ from simstudy_estimators.outcome.stacking import stacking_shares
 
 # Where the covariates explain this share of the treatment's variance, an arm is a proxy for them.
 _PROXY = 0.5
+# Below that, flattening fades by this power. A little of a strongly varying effect is still large.
+_FADING = 4
 
 
 class Blend(NamedTuple):
@@ -54,5 +56,5 @@ def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:
     mu, tau = model
     strata = hats(e)[1:]
     along = np.linalg.lstsq(strata.T, tau - tau.mean(), rcond=1e-8)[0] @ strata
-    along *= min(e.var() / _PROXY, 1) ** 2
+    along *= min(e.var() / _PROXY, 1) ** _FADING
     return np.array([mu + along * np.clip(e, w.min(), w.max()), tau - along])
