@@ -244,8 +244,8 @@ def test_draws_go_on_until_enough_of_them_agree(monkeypatch, values, draws):
 
 def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
     rng, sizes, best_pairs = np.random.default_rng(0), [], screening._best_pairs
-    z = rng.normal(size=(150, 2000))
-    w, y = rng.normal(size=2000), (z[:40] ** 2).sum(axis=0)
+    x = rng.normal(size=(2000, 150))
+    w, y = rng.random(2000) < 0.5, (x[:, :40] ** 2) @ np.resize([1, -1], 40)
 
     def counted(shapes, targets):
         pairs = best_pairs(shapes, targets)
@@ -253,7 +253,8 @@ def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
         return pairs
 
     monkeypatch.setattr(screening, "_best_pairs", counted)
-    terms = screening.Screening(z**2 - 1, z, np.ones((1, 2000)), w, y, None).terms()
+    monkeypatch.setattr(prepared, "_indices", lambda *_: [])
+    terms = prepared.prepare({"x": x, "w": w, "y": y}).terms
     assert (*sizes, len(terms)) == (400, 100, 24)
 
 

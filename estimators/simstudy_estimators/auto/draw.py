@@ -92,6 +92,7 @@ def _families(
         Family(w[None], np.array([target.of(0, 1).mean()]), EXACT),
         shared(prepared.linear, linear_size),
         shared(prepared.terms, _OUTCOME),
+        shared(prepared.diffuse, _LINEAR),
         shared(propensity, _PROPENSITY),
         shared(prognosis, _OUTCOME),
         of_effect(prepared.linear, _EFFECT),

@@ -1,12 +1,14 @@
 """The sample as `aml_auto` works on it: standardised, so that units and origins cannot matter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.auto.screening import Screening, shared_products
+from simstudy_estimators.auto.diffuse import diffuse_confounders
+from simstudy_estimators.auto.screening import Screening, alike_curves, shared_products
+from simstudy_estimators.auto.unexplained import Unexplained
 from simstudy_estimators.classes import adaptive
 from simstudy_estimators.classes.adaptive import hats, standardise
 from simstudy_estimators.inputs import Data, unpack
@@ -30,6 +32,7 @@ _ROWS_PER_LOADING = 15
 _INDEX_STRATA = (4, 10)
 # Trees and shared products get only the most relevant covariates, which bounds their time.
 _LEADING, _ROWS_PER_LEADING = 12, 25
+_MOST_PAIRED = 100  # The time that screening takes grows with the square of this many covariates.
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
@@ -50,6 +53,7 @@ class Prepared:
     binned: np.ndarray
     indices: list[Floats]  # These are sums of the covariates along which w or y is curved.
     terms: Floats  # These curved terms and products have passed the screening.
+    diffuse: Floats  # These are the treatment's fits to many small curves and products.
 
     @property
     def adjusted(self) -> Floats:
@@ -94,28 +98,41 @@ def prepare(data: Data) -> Prepared:
     order = adaptive.by_relevance(z, [w, y])
     linear = np.concatenate([z.T, x[:, wild].T])
     basis = np.concatenate([*adaptive.polynomial_rows(z, order), x[:, wild].T])
-    is_narrow = len(y) >= ROWS_PER_COVARIATE * len(linear)
-    free = np.vstack([np.ones(len(y)), *([linear] if is_narrow else [])])
-    screening = Screening(basis, z.T[order], free, w, y, clusters)
-    # Steps would mimic a curve along a sum and hide it, so the shared products come after the sums.
+    straight = Prepared(
+        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis,
+        binned=z[:, :0], indices=[], terms=linear[:0], diffuse=linear[:0],
+    )  # fmt: skip
+    return _with_curves(straight, z, order)
+
+
+def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
+    """Add what confounds beyond a linear fit. `order` ranks the columns of `z` by relevance."""
+    w, y, arm, clusters = sample.w, sample.y, sample.arm, sample.clusters
+    free = np.vstack([np.ones(len(y)), *([sample.linear] if sample.is_narrow else [])])
+    basis, paired = sample.basis, z.T[order[:_MOST_PAIRED]]
+    screening = Screening(basis, paired, Unexplained(free, w, y), clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, screening.terms())
     if indices:
         strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
-        along = np.vstack([indices, *strata])
-        screening.extend(along)
-        basis = np.vstack([basis, along])
+        basis = np.vstack([basis, indices, *strata])
+        screening.extend(basis[len(sample.basis) :])
     leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
+    # Steps would mimic a curve along a sum and hide it, so fitted terms come after the sums.
+    fitted = []
     # Two arms hardly show where a knot lies, and their propensity's own bend passes for a step.
-    products = linear[:0]
     if arm is None:
-        products = shared_products(z.T[leading], z.T[others if is_narrow else []], w, y)
-    terms = screening.terms(products)
+        fitted.append(shared_products(z.T[leading], z.T[others if sample.is_narrow else []], w, y))
+    # Unless the covariates are taken out first, their fitted slopes would pass for a curve.
+    if sample.is_narrow:
+        fitted.append(alike_curves(paired, w, y))
+    terms, diffuse = screening.terms(*fitted), sample.diffuse
+    if sample.is_narrow:
+        diffuse = diffuse_confounders(paired, Unexplained(np.vstack([free, terms]), w, y), clusters)
     binned = bin_columns(np.column_stack([z[:, leading], *indices]))
-    return Prepared(
-        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis, binned,
-        indices, terms,
-    )  # fmt: skip
+    return replace(
+        sample, basis=basis, binned=binned, indices=indices, terms=terms, diffuse=diffuse
+    )
 
 
 def _check_arms(arm: Ints, clusters: Ints | None) -> None:

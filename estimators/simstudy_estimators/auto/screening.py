@@ -8,11 +8,14 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.classes.adaptive import standardise
+from simstudy_estimators.auto.unexplained import Unexplained, beyond
+from simstudy_estimators.classes.adaptive import WAVES, graded, standardise
+from simstudy_estimators.classes.partitions import ranks
+from simstudy_estimators.outcome.product_search import BINS
 from simstudy_estimators.outcome.products import QUICK, Covariates
 
 # These bound the time that screening takes.
-_MOST_PAIRED, _SHORTLIST, _MOST_TERMS = 100, 100, 24
+_SHORTLIST, _MOST_TERMS = 100, 24
 
 
 def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
@@ -32,19 +35,35 @@ def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
     return np.vstack([each.terms(z) for each in fits])
 
 
+def alike_curves(z: Floats, w: Floats, y: Floats) -> Floats:
+    """Return sums Σ |βⱼ|·shape(±zⱼ), with the slopes β of w and of y, for many shapes.
+
+    Many covariates may bend alike, each too little to be seen alone. The sign is that of the slope,
+    and the shapes are the square, and steps and waves in the ranks.
+    """
+    slopes = np.linalg.solve(z @ z.T + len(z) * np.eye(len(z)), z @ np.array([w, y]).T).T
+    n, middles = len(w), (np.arange(BINS) + 0.5) / BINS
+    shapes = np.vstack([np.tri(BINS)[:-1], np.cos(np.pi * np.outer(range(2, WAVES + 1), middles))])
+    bins = np.array([BINS * ranks(np.round(each, 8)) // (n + 1) for each in z], np.int64)
+    sums = []
+    for each in slopes:
+        places = np.where(each[:, None] > 0, bins, BINS - 1 - bins) * n + np.arange(n)
+        totals = np.bincount(places.ravel(), np.repeat(abs(each), n), BINS * n).reshape(BINS, n)
+        sums += [shapes @ totals, abs(each) @ z**2]
+    return np.vstack(sums)
+
+
 class Screening:
     """A shortlist of the dictionary's terms, and of products of two shapes of the covariates.
 
-    Only the first covariates in `z` are paired. What the rows of `free` explain does not count.
+    The terms are judged by how much of `left` they explain.
     """
 
     def __init__(
-        self, dictionary: Floats, z: Floats, free: Floats, w: Floats, y: Floats,
-        clusters: Ints | None,
-    ) -> None:  # fmt: skip
-        self._fitted, self._clusters = _orthonormal(free), clusters
-        self._w, self._y = (each - self._fitted.T @ (self._fitted @ each) for each in (w, y))
-        self._targets, shapes = [self._w, _beyond(self._y, self._w)], _shapes(z[:_MOST_PAIRED])
+        self, dictionary: Floats, z: Floats, left: Unexplained, clusters: Ints | None
+    ) -> None:
+        self._left, self._clusters = left, clusters
+        self._targets, shapes = [left.w, left.y], _shapes(z)
         self._singles = _best_singles(dictionary, self._targets)
         self._pairs = _best_pairs(shapes, self._targets)
         self._candidates = 2 * len(dictionary) + len(shapes) ** 2
@@ -55,30 +74,31 @@ class Screening:
 
     def terms(self, *fitted_terms: Floats) -> Floats:
         """Take terms one by one, while one passes what the best of so many useless ones would."""
-        fitted, w_left, y_left = self._fitted, self._w, self._y
+        w_left, y_left = self._targets
         terms = standardise(np.vstack([self._singles, self._pairs, *fitted_terms]).T).T
-        left = terms - terms @ fitted.T @ fitted
+        left = self._left.of(terms)
+        threshold = 2 * np.log(self._candidates + sum(map(len, fitted_terms)))
         chosen: list[int] = []
         while len(chosen) < _MOST_TERMS:
-            evidence = _evidence(left, [w_left, _beyond(y_left, w_left)], self._clusters)
+            evidence = _evidence(left, [w_left, beyond(y_left, w_left)], self._clusters)
             is_new = np.einsum("tr,tr->t", left, left) > 1e-6 * len(w_left)
             best = int(np.argmax(evidence * is_new))
             # Residuals understate the noise by the share of the rows that fitting has used up.
-            spare = 1 - (len(fitted) + len(chosen) + 1) / len(w_left)
-            if spare * evidence[best] < 2 * np.log(self._candidates) or not is_new[best]:
+            spare = 1 - (self._left.rank + len(chosen) + 1) / len(w_left)
+            if spare * evidence[best] < threshold or not is_new[best]:
                 break
             chosen.append(best)
             new = left[best] / np.linalg.norm(left[best])
             left = dger(-1.0, new, left @ new, a=left.T, overwrite_a=True).T
-            w_left, y_left = _beyond(w_left, new), _beyond(y_left, new)
+            w_left, y_left = beyond(w_left, new), beyond(y_left, new)
         return terms[chosen]
 
 
 def _shapes(z: Floats) -> Floats:
     """Return each covariate itself, its distance from the middle, and a step at each tercile."""
-    graded = np.round(z[[len(np.unique(each)) > 2 for each in z]], 8)
-    low, middle, high = np.quantile(graded, [1 / 3, 1 / 2, 2 / 3], axis=1)[..., None]
-    return standardise(np.vstack([z, abs(graded - middle), graded < low, graded > high]).T).T
+    rows = np.round(graded(z), 8)
+    low, middle, high = np.quantile(rows, [1 / 3, 1 / 2, 2 / 3], axis=1)[..., None]
+    return standardise(np.vstack([z, abs(rows - middle), rows < low, rows > high]).T).T
 
 
 def _best_singles(dictionary: Floats, targets: list[Floats]) -> Floats:
@@ -111,13 +131,3 @@ def _evidence(terms: Floats, targets: list[Floats], clusters: Ints | None = None
 def _chi_square(sums: Floats, squares: Floats) -> Floats:
     """One wild row cannot raise this kind of score statistic past 1."""
     return sums**2 / (squares + 1e-12)
-
-
-def _beyond(values: Floats, direction: Floats) -> Floats:
-    return values - direction * (values @ direction) / (direction @ direction + 1e-300)
-
-
-def _orthonormal(rows: Floats) -> Floats:
-    squares, turns = np.linalg.eigh(rows @ rows.T)
-    is_kept = squares > 1e-9 * squares.max()
-    return (turns[:, is_kept] / np.sqrt(squares[is_kept])).T @ rows

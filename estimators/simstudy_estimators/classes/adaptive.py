@@ -12,6 +12,7 @@ from simstudy_estimators.classes.partitions import ranks
 _ENTRIES = 50_000_000  # This limits rows × interaction terms.
 _ALL_INTERACT = {3: 12, 4: 6}  # Products of each degree exist up to this many covariates.
 _SHARPNESS = 5.0  # The soft sign is tanh(5·(z − median)).
+WAVES = 12  # Finer waves than these hold a few hundredths of a step's variance.
 
 
 def standardise(values: Floats) -> Floats:
@@ -44,6 +45,19 @@ def hats(score: Floats, intervals: int = 8) -> Floats:
     position = intervals * ranks(np.round(score, 8)) / (len(score) + 1)
     bumps = np.maximum(1 - np.abs(position - np.arange(intervals + 1)[:, None]), 0)
     return bumps - bumps.mean(axis=1, keepdims=True)
+
+
+def graded(rows: Floats) -> Floats:
+    """Return the rows with more than two values, since only those can bend."""
+    return rows[_levels(rows.T) > 2]
+
+
+def waves(rows: Floats) -> Floats:
+    """Return cos(kπ·rank)/k by k, then row. They fall off with k as a step's coefficients do."""
+    n = rows.shape[1]
+    doubled = np.array([2 * ranks(np.round(each, 8)) - 1 for each in rows], np.int64)
+    k, angles = np.arange(1, WAVES + 1)[:, None], np.pi * np.arange(2 * n) / (2 * n)
+    return np.take(np.cos(k * angles) / k, doubled, axis=1).reshape(-1, n)
 
 
 def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
