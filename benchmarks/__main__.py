@@ -36,6 +36,7 @@ BENCHMARKS = {
     "real-data": scale.real_data,
     "coverage": intervals.coverage,
     "worst-coverage": worst_case.coverage,
+    "worst-corners": worst_case.corners,
     "worst-overlap": worst_case.overlap,
     "worst-spread": worst_case.spread,
     "worst-error": worst_case.error,

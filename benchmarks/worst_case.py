@@ -16,6 +16,16 @@ SHAPES = get_args(Shape)
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
 CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, len(SHAPES) - 1)}
+CORNERS = [
+    ("smooth", 200, 0.8, 1.0, 1.0, 1.0, 2.0),
+    ("smooth", 60, 1.0, 0.0, 1.0, 1.0, 2.0),
+    ("stepped", 180, 0.7, 0.5, 0.5, 1.0, 2.0),
+    ("interacting", 72, 0.6, 1.0, 1.0, 0.7, 2.0),
+    ("many_curves", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
+    ("many_steps", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
+    ("many_products", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
+    ("many_products", 400, 1.0, 1.0, 0.8, 0.9, 1.5),
+]
 
 
 def rows(size):
@@ -72,6 +82,18 @@ def worst(measure, between, fixed, estimator="aml_auto", scores=(), **options):
 def coverage():
     """Find the default estimator's lowest coverage, with propensities from 0.05 to 0.95."""
     worst("coverage", CURVED, {"variation": 0.5}, budget=4000)
+
+
+def corners():
+    """Measure its coverage in the narrow corners that are known to be hard."""
+    names = ["shape", "n", "width", "density", "bend", "alignment", "selection"]
+    scenarios = pd.DataFrame(CORNERS, columns=names)
+    grid = {"design": ordinary, "scenarios": scenarios, "variation": 0.5, "dose": [False, True]}
+    with tempfile.TemporaryDirectory() as out:
+        study = ss.Study(grid=grid, estimators=["aml_auto"], reps=200, seed=SEED)
+        found = ss.run(study, out, progress=False).measures()
+    shown = [*names, "dose", "bias", "rmse", "model_se_error_pct", "coverage"]
+    print(found[shown].round(3).to_string(index=False))
 
 
 def overlap():
