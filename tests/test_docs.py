@@ -88,6 +88,11 @@ def test_the_reference_is_that_of_the_docstrings():
         assert (ROOT / "docs" / page).read_text("utf-8") == text(), "run: make docs"
 
 
+def test_the_papers_plugins_bring_no_warning_of_unseen_code():
+    plugins = ss.load(ROOT / "results" / "paper")._manifest.plugins
+    assert [part for each in plugins.values() for part in each.unhashed] == []
+
+
 def test_the_papers_results_are_fresh_and_as_the_readme_says():
     results, readme = ss.load(ROOT / "results" / "paper"), (ROOT / "README.md").read_text("utf-8")
     counts = ss.status(results).counts

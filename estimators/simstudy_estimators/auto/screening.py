@@ -5,7 +5,7 @@ the evidence of the two is added, as in the double selection of Belloni, Chernoz
 """
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy.linalg import blas
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.unexplained import Unexplained, beyond
@@ -89,7 +89,7 @@ class Screening:
                 break
             chosen.append(best)
             new = left[best] / np.linalg.norm(left[best])
-            left = dger(-1.0, new, left @ new, a=left.T, overwrite_a=True).T
+            left = blas.dger(-1.0, new, left @ new, a=left.T, overwrite_a=True).T
             w_left, y_left = beyond(w_left, new), beyond(y_left, new)
         return terms[chosen]
 
