@@ -128,10 +128,10 @@ if __name__ == "__main__":
     found = [answers_of(folder, seed + 1) for seed in range(arguments.seeds)]
     on_acic, on_2017, on_ihdp = map(pd.concat, zip(*found, strict=True))
     on_acic = pd.concat([on_acic, entrants(folder)], ignore_index=True)
-    # aml_auto was tuned on ACIC's odd settings, and on IHDP's even draws.
-    for name, rows, unseen in (("ACIC", on_acic, 0), ("IHDP", on_ihdp, 1)):
-        print(f"\n{name}, instances that were not tuned on")
-        print(standings(rows[rows["instance"] % 2 == unseen]))
+    # aml_auto was tuned on ACIC's odd settings, and on all of IHDP.
+    print("\nACIC, instances that were not tuned on")
+    print(standings(on_acic[on_acic["instance"] % 2 == 0]))
+    for name, rows in (("ACIC", on_acic), ("IHDP", on_ihdp)):
         print(f"\n{name}, all instances\n{standings(rows)}")
     for name, remainder in (("even settings, which were tuned on", 0), ("odd settings", 1)):
         print(f"\nACIC 2017, {name}\n{standings(on_2017[on_2017['instance'] % 2 == remainder])}")
