@@ -7,8 +7,9 @@ from helpers import apply, rms
 import simstudy as ss
 from simstudy_designs import paper, stress
 from simstudy_designs.ordinary import ordinary
-from simstudy_estimators.auto import aml_auto
+from simstudy_estimators.auto import aml_auto, prepared
 from simstudy_estimators.auto.prepared import prepare
+from simstudy_estimators.auto.screening import Fitted
 
 
 @pytest.mark.parametrize(
@@ -183,6 +184,14 @@ def test_steps_that_confound_a_dose_are_found_whatever_its_effect(effect):
 
     # Without the shared products the mean is 2. That of ten has a standard error of 0.3.
     assert abs(z_scores(map(draw, range(10))).mean()) < 1.3
+
+
+def test_a_searched_product_seldom_passes_by_chance(monkeypatch):
+    """Each false term moves a dose's estimate by about half of its standard error."""
+    samples = [ordinary(np.random.default_rng(rep), 500, 0.5, dose=True) for rep in range(30)]
+    searched = sum(len(prepare(each.data).terms) for each in samples)
+    monkeypatch.setattr(prepared, "shared_products", lambda z, *_: Fitted(z[:0], np.zeros(0)))
+    assert searched - sum(len(prepare(each.data).terms) for each in samples) <= len(samples) / 10
 
 
 def test_a_fitted_direction_takes_up_none_of_a_large_effect():

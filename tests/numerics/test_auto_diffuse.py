@@ -116,7 +116,8 @@ def test_covariates_that_bend_alike_make_one_term():
     z = adaptive.standardise(x).T
     left = Unexplained(np.vstack([np.ones(500), z]), w, y)
     true = left.of(np.sign(x) @ np.resize([1, -1], 40))
-    shares = np.corrcoef(true, left.of(screening.alike_curves(z, w, y)))[0, 1:] ** 2
+    alike = left.of(screening.alike_curves(z, w, y).values)
+    shares = np.corrcoef(true, alike)[0, 1:] ** 2
     assert shares.max() > 1 / 2  # One covariate's own step has a fortieth.
 
 

@@ -4,8 +4,11 @@ A term that moves both a little biases the estimate long before either regressio
 the evidence of the two is added, as in the double selection of Belloni, Chernozhukov and Hansen.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import blas
+from scipy.special import factorial
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.unexplained import Unexplained, beyond
@@ -18,7 +21,14 @@ from simstudy_estimators.outcome.products import QUICK, Covariates
 _SHORTLIST, _MOST_TERMS = 100, 24
 
 
-def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
+class Fitted(NamedTuple):
+    """Terms that were shaped by the sample, and how many functions each was picked from."""
+
+    values: Floats
+    rivals: Floats
+
+
+def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Fitted:
     """Return products of the covariates in `z`, with knots that w and y have placed together.
 
     A row on the wrong side of a confounding step biases the estimate, and either variable alone
@@ -32,10 +42,12 @@ def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Floats:
     first, second = np.linalg.solve(root, both - slopes[:, 1 + len(z) :] @ others)
     covariates, one, everyone = Covariates(z), np.ones((1, len(w))), np.ones(len(w), bool)
     fits = [covariates.fit(first + sign * second, one, everyone, QUICK) for sign in (1, -1)]
-    return np.vstack([each.terms(z) for each in fits])
+    factors = np.concatenate([each.factor_counts for each in fits])
+    rivals = float(covariates.counts.sum()) ** factors / factorial(factors)
+    return Fitted(np.vstack([each.terms(z) for each in fits]), rivals)
 
 
-def alike_curves(z: Floats, w: Floats, y: Floats) -> Floats:
+def alike_curves(z: Floats, w: Floats, y: Floats) -> Fitted:
     """Return sums Σ |βⱼ|·shape(±zⱼ), with the slopes β of w and of y, for many shapes.
 
     Many covariates may bend alike, each too little to be seen alone. The sign is that of the slope,
@@ -50,7 +62,8 @@ def alike_curves(z: Floats, w: Floats, y: Floats) -> Floats:
         places = np.where(each[:, None] > 0, bins, BINS - 1 - bins) * n + np.arange(n)
         totals = np.bincount(places.ravel(), np.repeat(abs(each), n), BINS * n).reshape(BINS, n)
         sums += [shapes @ totals, abs(each) @ z**2]
-    return np.vstack(sums)
+    values = np.vstack(sums)
+    return Fitted(values, np.zeros(len(values)))
 
 
 class Screening:
@@ -72,20 +85,23 @@ class Screening:
         self._singles = _best_singles(np.vstack([self._singles, dictionary]), self._targets)
         self._candidates += 2 * len(dictionary)
 
-    def terms(self, *fitted_terms: Floats) -> Floats:
+    def terms(self, *fitted: Fitted) -> Floats:
         """Take terms one by one, while one passes what the best of so many useless ones would."""
         w_left, y_left = self._targets
-        terms = standardise(np.vstack([self._singles, self._pairs, *fitted_terms]).T).T
+        listed = np.vstack([self._singles, self._pairs])
+        terms = standardise(np.vstack([listed, *(each.values for each in fitted)]).T).T
         left = self._left.of(terms)
-        threshold = 2 * np.log(self._candidates + sum(map(len, fitted_terms)))
+        rivals = np.concatenate([np.zeros(len(listed)), *(each.rivals for each in fitted)])
+        thresholds = 2 * np.log(self._candidates + len(terms) - len(listed) + rivals)
         chosen: list[int] = []
         while len(chosen) < _MOST_TERMS:
             evidence = _evidence(left, [w_left, beyond(y_left, w_left)], self._clusters)
             is_new = np.einsum("tr,tr->t", left, left) > 1e-6 * len(w_left)
-            best = int(np.argmax(evidence * is_new))
             # Residuals understate the noise by the share of the rows that fitting has used up.
             spare = 1 - (self._left.rank + len(chosen) + 1) / len(w_left)
-            if spare * evidence[best] < threshold or not is_new[best]:
+            margins = spare * evidence * is_new - thresholds
+            best = int(np.argmax(margins))
+            if margins[best] < 0:
                 break
             chosen.append(best)
             new = left[best] / np.linalg.norm(left[best])

@@ -85,6 +85,10 @@ def _terms(table: Floats) -> list[Term]:
     return [Term(int(row[0]), factors(row)) for row in table.tolist()]
 
 
+def _factor_counts(table: Floats) -> Ints:
+    return (table[:, 1::3] >= 0).sum(axis=1)
+
+
 def _values(table: Floats, roots: Floats, z: Floats) -> Floats:
     out = np.empty((len(table), z.shape[1]))
     search.evaluate(table, roots, z, out)
@@ -105,6 +109,10 @@ class Products:
         root = self.table[:, 0]
         is_own = root == np.arange(root.max() + 1)[:, None]
         return is_own * self.coefficients @ self.terms(z)
+
+    @property
+    def factor_counts(self) -> Ints:
+        return _factor_counts(self.table)
 
     def terms(self, z: Floats) -> Floats:
         """Return each product at these points, without its root."""
@@ -183,7 +191,7 @@ class _Search:
     def _prices(self, table: Floats) -> Floats:
         """Price each term at about the χ² that the best of so many useless ones would gain."""
         covariates, shapes = table[:, 1::3].astype(np.int64), table[:, 2::3]
-        factors = (covariates >= 0).sum(axis=1)
+        factors = _factor_counts(table)
         knots = ((shapes != LINE) & (self.covariates.counts[covariates] > 2)).sum(axis=1)
         interactions = factors - 1 + (table[:, 0] > 0)
         least = _PRICE * (2 + np.log(len(self.z)))
