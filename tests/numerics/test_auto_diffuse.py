@@ -26,7 +26,7 @@ def test_the_kernel_of_pairs_is_that_of_their_products():
     np.testing.assert_allclose(diffuse._of_pairs(z)(rows), rows @ products.T @ products)
 
 
-def test_the_flips_give_the_statistics_exact_moments():
+def test_the_flips_give_a_kinds_size():
     rng = np.random.default_rng(0)
     functions = rng.normal(size=(30, 300))
     w, y = rng.normal(size=30) @ functions / 8 + rng.normal(size=(2, 300))
@@ -36,7 +36,8 @@ def test_the_flips_give_the_statistics_exact_moments():
     most = np.linalg.eigvalsh(left.standardised @ between @ left.standardised.T)[-1]
     signs = rng.choice([-1.0, 1.0], (diffuse._FLIPS, 300))
     found = diffuse._component(diffuse._of_functions(functions), left, signs, np.arange(300))
-    assert found.size == pytest.approx(most / np.sum(between**2), rel=0.2)
+    size = diffuse._sizes([found], signs, np.arange(300))[0]
+    assert size == pytest.approx(most / np.sum(between**2), rel=0.2)
 
 
 def straight(rng, noise):

@@ -29,7 +29,7 @@ _FLIPS = 16  # With so many flips, the statistic's error is a quarter of its spr
 class _Component(NamedTuple):
     kernel: Kernel
     p_value: float
-    size: float  # This is the variance of a coefficient, over that of the residuals.
+    excess: float  # This is the statistic, which grows with the variance of the coefficients.
 
 
 def diffuse_confounders(z: Floats, left: Unexplained, clusters: Ints | None) -> Floats:
@@ -47,12 +47,16 @@ def diffuse_confounders(z: Floats, left: Unexplained, clusters: Ints | None) -> 
     found = [each for kind in kinds if (each := _component(kind, left, signs, units))]
     if not any(each.p_value < _LEVEL for each in found):
         return z[:0]
+    sizes = _sizes(found, signs, units)
 
     def parts(dual: Floats) -> Floats:
-        return np.vstack([each.size * each.kernel(dual[None]) for each in found])
+        return sizes[:, None] * np.vstack([each.kernel(dual[None]) for each in found])
 
     system = LinearOperator((n, n), lambda dual: dual + parts(dual).sum(axis=0), dtype=float)
-    return parts(cg(system, left.w, rtol=1e-10)[0])
+    dual, has_failed = cg(system, left.w, rtol=1e-10)
+    if has_failed:
+        raise ArithmeticError("the treatment's fit to many small curves did not converge.")
+    return parts(dual)
 
 
 def _of_functions(values: Floats) -> Kernel:
@@ -77,19 +81,26 @@ def _component(kind: Kernel, left: Unexplained, signs: Floats, units: Ints) -> _
     def kernel(rows: Floats) -> Floats:
         return left.of(kind(left.of(rows)))
 
-    def squares_between(products: Floats) -> float:
-        """Return Σ A² over pairs of different units, from each flip's signs ∘ (A·signs)."""
-        return float(np.var([np.bincount(units, each) for each in products], 0, ddof=1).sum())
-
     both = left.standardised
     flipped = signs * (both / np.sqrt(left.spare))[:, None]
     images = np.array([kernel(each) for each in flipped])
     within = np.tensordot(flipped, images, ((1, 2), (1, 2))) / len(signs)
     excess, mix = (each[..., -1] for each in np.linalg.eigh(kernel(both) @ both.T - within))
     mean = mix @ within @ mix
-    variance = 2 * squares_between(np.tensordot(mix, flipped, 1) * np.tensordot(mix, images, 1))
+    products = np.tensordot(mix, flipped, 1) * np.tensordot(mix, images, 1)
+    variance = 2 * _squares_between(products, units)
     if min(excess, mean, variance) < 1e-6:
         return None
     degrees = 2 * mean**2 / variance  # The χ² with this mean and variance is Satterthwaite's.
     p_value = chdtrc(degrees, degrees * (1 + excess / mean))
-    return _Component(kernel, p_value, excess / squares_between(signs * kernel(signs)))
+    return _Component(kernel, p_value, excess)
+
+
+def _sizes(found: list[_Component], signs: Floats, units: Ints) -> Floats:
+    """Return the variance of each kind's coefficients, over that of the residuals."""
+    return np.array([c.excess / _squares_between(signs * c.kernel(signs), units) for c in found])
+
+
+def _squares_between(products: Floats, units: Ints) -> float:
+    """Return Σ A² over pairs of different units, from each flip's signs ∘ (A·signs)."""
+    return float(np.var([np.bincount(units, each) for each in products], 0, ddof=1).sum())
