@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import simstudy as ss
 from simstudy_designs.ordinary import ordinary
-from simstudy_estimators.auto import aml_auto, diffuse, prepared, screening
+from simstudy_estimators.auto import aml_auto, diffuse, draw, prepared, screening
 from simstudy_estimators.auto.unexplained import Unexplained
 from simstudy_estimators.classes import adaptive
 
@@ -26,18 +26,18 @@ def test_the_kernel_of_pairs_is_that_of_their_products():
     np.testing.assert_allclose(diffuse._of_pairs(z)(rows), rows @ products.T @ products)
 
 
-def test_the_flips_give_a_kinds_size():
-    rng = np.random.default_rng(0)
-    functions = rng.normal(size=(30, 300))
-    w, y = rng.normal(size=30) @ functions / 8 + rng.normal(size=(2, 300))
-    left = Unexplained(np.ones((1, 300)), w, y)
-    kernel = left.of(functions).T @ left.of(functions)
-    between = kernel - np.diag(np.diag(kernel))
-    most = np.linalg.eigvalsh(left.standardised @ between @ left.standardised.T)[-1]
-    signs = rng.choice([-1.0, 1.0], (diffuse._FLIPS, 300))
-    found = diffuse._component(diffuse._of_functions(functions), left, signs, np.arange(300))
-    size = diffuse._sizes([found], signs, np.arange(300))[0]
-    assert size == pytest.approx(most / np.sum(between**2), rel=0.2)
+@pytest.mark.parametrize("coefficient", [0.04, 0.12])
+def test_a_kinds_size_is_its_coefficients_variance_in_the_treatment(coefficient):
+    """The treatment's noise is 1, and the outcome's larger coefficients must not count."""
+    sizes, units = [], np.arange(1000)
+    for rng in map(np.random.default_rng, range(10)):
+        functions = rng.normal(size=(100, 1000))
+        w, y = np.outer([coefficient, 0.3], functions.sum(axis=0)) + rng.normal(size=(2, 1000))
+        left = Unexplained(np.ones((1, 1000)), w, y)
+        signs = rng.choice([-1.0, 1.0], (diffuse._FLIPS, 1000))
+        found = diffuse._component(diffuse._of_functions(functions), left, signs, units)
+        sizes.append(diffuse._sizes([found], signs, units)[0])
+    assert np.mean(sizes) == pytest.approx(coefficient**2, rel=0.2)
 
 
 def straight(rng, noise):
@@ -137,6 +137,36 @@ def test_the_weights_take_out_what_the_learners_leave(monkeypatch):
     balanced = ss.apply(aml_auto, sample).value - 1
     monkeypatch.setattr(diffuse, "_LEVEL", 0)
     assert abs(balanced) < abs(ss.apply(aml_auto, sample).value - 1) / 2
+
+
+def test_the_parts_need_a_higher_floor_than_the_covariates(monkeypatch):
+    def steps(x):
+        return x > np.sin(np.arange(40))
+
+    samples = [additive(np.random.default_rng(rep), steps, dose=True) for rep in range(8)]
+    curves = [steps(each.data["x"]) @ np.resize([1, -1], 40) for each in samples]
+
+    def imbalance():
+        weights = np.array([ss.apply(aml_auto, each).weights for each in samples])
+        return rms(np.mean(weights * curves, axis=1))
+
+    guarded = imbalance()
+    monkeypatch.setattr(draw, "_DIFFUSE", draw._LINEAR)
+    assert guarded < 0.9 * imbalance()
+
+
+def test_the_fit_leaves_the_treatment_some_noise(monkeypatch):
+    """The squares and the slow waves both claim these curves."""
+    x, w, y = additive(np.random.default_rng(0), np.square, dose=True).data.values()
+    z = adaptive.standardise(x).T
+    left = Unexplained(np.vstack([np.ones(500), z]), w, y)
+
+    def noise():
+        return np.std(left.w - parts(x, w, y).sum(axis=0))
+
+    assert noise() > 0.5  # It is 1 in truth.
+    monkeypatch.setattr(diffuse, "_LEAST_NOISE", 1e-6)
+    assert noise() < 0.5
 
 
 def test_units_and_origins_do_not_matter_to_the_parts():

@@ -24,12 +24,14 @@ Kernel = Callable[[Floats], Floats]
 _LEVEL = 0.001
 _SLOW_WAVES = 2  # In one kind with the fine waves, their size would overstate those.
 _FLIPS = 16  # With so many flips, the statistic's error is a quarter of its spread by chance.
+# The kinds overlap, so their shares of the treatment's variance may add up to more than all of it.
+_LEAST_NOISE = 0.25
 
 
 class _Component(NamedTuple):
     kernel: Kernel
     p_value: float
-    excess: float  # This is the statistic, which grows with the variance of the coefficients.
+    excess: float  # This is the treatment's part of the statistic.
 
 
 def diffuse_confounders(z: Floats, left: Unexplained, clusters: Ints | None) -> Floats:
@@ -93,12 +95,15 @@ def _component(kind: Kernel, left: Unexplained, signs: Floats, units: Ints) -> _
         return None
     degrees = 2 * mean**2 / variance  # The χ² with this mean and variance is Satterthwaite's.
     p_value = chdtrc(degrees, degrees * (1 + excess / mean))
-    return _Component(kernel, p_value, excess)
+    return _Component(kernel, p_value, excess * mix[0] ** 2)
 
 
 def _sizes(found: list[_Component], signs: Floats, units: Ints) -> Floats:
-    """Return the variance of each kind's coefficients, over that of the residuals."""
-    return np.array([c.excess / _squares_between(signs * c.kernel(signs), units) for c in found])
+    """Return the variance of each kind's coefficients in the treatment, over that of its noise."""
+    products = np.array([signs * each.kernel(signs) for each in found])
+    squares = [_squares_between(each, units) for each in products]
+    variances = np.array([each.excess for each in found]) / squares
+    return variances / max(1 - variances @ products.mean(axis=(1, 2)), _LEAST_NOISE)
 
 
 def _squares_between(products: Floats, units: Ints) -> float:

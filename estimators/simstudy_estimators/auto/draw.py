@@ -19,6 +19,8 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # biases.
 _LINEAR, _PROPENSITY, _OUTCOME = 1.0, 0.6, 0.03
 _EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
+# No learner fits many small curves, so the weights must take out all of their confounding.
+_DIFFUSE = 30.0
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
 
@@ -92,7 +94,7 @@ def _families(
         Family(w[None], np.array([target.of(0, 1).mean()]), EXACT),
         shared(prepared.linear, linear_size),
         shared(prepared.terms, _OUTCOME),
-        shared(prepared.diffuse, _LINEAR),
+        shared(prepared.diffuse, _DIFFUSE),
         shared(propensity, _PROPENSITY),
         shared(prognosis, _OUTCOME),
         of_effect(prepared.linear, _EFFECT),
