@@ -11,13 +11,14 @@ import simstudy as ss
 from benchmarks.intervals import estimate_of
 from simstudy_designs.ordinary import Shape, ordinary
 
-SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 11))
+SEED = int(os.environ.get("SIMSTUDY_BENCHMARK_SEED", 12))
 SHAPES = get_args(Shape)
 LINEAR = dict.fromkeys(["size", "width", "categorical", "density", "alignment"], (0.0, 1.0))
 LINEAR["selection"] = (0.0, 2.0)
 CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, len(SHAPES) - 1)}
 CORNERS = [
     ("smooth", 200, 0.8, 1.0, 1.0, 1.0, 2.0),
+    ("smooth", 200, 0.8, 0.5, 1.0, 1.0, 2.0),
     ("smooth", 60, 1.0, 0.0, 1.0, 1.0, 2.0),
     ("stepped", 180, 0.7, 0.5, 0.5, 1.0, 2.0),
     ("interacting", 72, 0.6, 1.0, 1.0, 0.7, 2.0),
