@@ -97,10 +97,9 @@ def prepare(data: Data) -> Prepared:
     z, wild = adaptive.tamed(x)
     order = adaptive.by_relevance(z, [w, y])
     linear = np.concatenate([z.T, x[:, wild].T])
-    basis = np.concatenate([*adaptive.polynomial_rows(z, order), x[:, wild].T])
     straight = Prepared(
-        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear, basis,
-        binned=z[:, :0], indices=[], terms=linear[:0], diffuse=linear[:0],
+        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear,
+        basis=linear[:0], binned=z[:, :0], indices=[], terms=linear[:0], diffuse=linear[:0],
     )  # fmt: skip
     return _with_curves(straight, z, order)
 
@@ -109,14 +108,16 @@ def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
     """Add what confounds beyond a linear fit. `order` ranks the columns of `z` by relevance."""
     w, y, arm, clusters = sample.w, sample.y, sample.arm, sample.clusters
     free = np.vstack([np.ones(len(y)), *([sample.linear] if sample.is_narrow else [])])
-    basis, paired = sample.basis, z.T[order[:_MOST_PAIRED]]
+    untamed, paired = sample.linear[z.shape[1] :], z.T[order[:_MOST_PAIRED]]
+    basis = np.concatenate([*adaptive.polynomial_rows(z, order), untamed])
     screening = Screening(basis, paired, Unexplained(free, w, y), clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, screening.terms())
     if indices:
         strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
-        basis = np.vstack([basis, indices, *strata])
-        screening.extend(basis[len(sample.basis) :])
+        along_sums = np.vstack([indices, *strata])
+        basis = np.vstack([basis, along_sums])
+        screening.extend(along_sums)
     leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
     # Steps would mimic a curve along a sum and hide it, so fitted terms come after the sums.
     fitted = []

@@ -88,11 +88,11 @@ class Screening:
     def terms(self, *fitted: Fitted) -> Floats:
         """Take terms one by one, while one passes what the best of so many useless ones would."""
         w_left, y_left = self._targets
-        listed = np.vstack([self._singles, self._pairs])
-        terms = standardise(np.vstack([listed, *(each.values for each in fitted)]).T).T
-        left = self._left.of(terms)
-        rivals = np.concatenate([np.zeros(len(listed)), *(each.rivals for each in fitted)])
-        thresholds = 2 * np.log(self._candidates + len(terms) - len(listed) + rivals)
+        terms = np.vstack([self._singles, self._pairs, *(each.values for each in fitted)])
+        terms = standardise(terms.T).T
+        left, listed = self._left.of(terms), len(self._singles) + len(self._pairs)
+        rivals = np.concatenate([np.zeros(listed), *(each.rivals for each in fitted)])
+        thresholds = 2 * np.log(self._candidates + len(terms) - listed + rivals)
         chosen: list[int] = []
         while len(chosen) < _MOST_TERMS:
             evidence = _evidence(left, [w_left, beyond(y_left, w_left)], self._clusters)

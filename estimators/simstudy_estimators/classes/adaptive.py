@@ -17,9 +17,10 @@ WAVES = 12  # Finer waves than these hold a few hundredths of a step's variance.
 
 def standardise(values: Floats) -> Floats:
     """Return columns with mean 0 and variance 1; a constant one becomes 0."""
-    centred = values - values.mean(axis=0)
     varies = np.ptp(values, axis=0) > 1e-13 * np.abs(values).max(axis=0)
-    return centred * varies / np.where(varies, centred.std(axis=0), 1)
+    centred = values - values.mean(axis=0)
+    centred /= np.where(varies, centred.std(axis=0), np.inf)
+    return centred
 
 
 def orientation(standardised: Floats) -> Floats:
