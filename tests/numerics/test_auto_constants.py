@@ -199,6 +199,14 @@ def error_with_90_covariates(rng):
         ),
         (prepared, "_INDEX_STRATA", (10,), partial(error_along_a_sum, abs), 4, 1),
         (single_index, "_FOCUSED", 0, partial(blur_of_a_wave_in_few_rows, dose=False), 32, 0.9),
+        (
+            single_index,
+            "_INNER",
+            np.s_[:],
+            partial(blur_of_a_wave_in_few_rows, dose=False),
+            32,
+            0.9,
+        ),
         (single_index, "_STEPS", 1, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_WIDTH", 0.2, blur_of_a_wave_in_few_rows, 6, 0.5),
         (single_index, "_CENTRES", single_index._CENTRES * 3, blur_of_a_wave_in_few_rows, 6, 0.5),
@@ -215,6 +223,30 @@ def test_a_learner_does_worse_without_its_constant(
     guarded = np.mean(drawn(loss, count))
     monkeypatch.setattr(module, name, without)
     assert guarded < most * np.mean(drawn(loss, count))
+
+
+def test_the_links_bumps_are_gaussian_however_far_out_a_row_lies():
+    index = np.array([-1e4, -40, -3, 0, 0.5, 3, 40, 1e4])
+    widths_away = (index - single_index._CENTRES[:, None]) / single_index._WIDTH
+    bumps = single_index._link_basis(index)[2:]
+    np.testing.assert_allclose(bumps, np.exp(-(widths_away**2) / 2), atol=1e-12)
+
+
+def test_a_sum_is_found_in_a_bounded_part_of_many_rows(monkeypatch):
+    rng, sizes, refined = np.random.default_rng(0), set(), single_index._refined
+    x = rng.normal(size=(20_000, 3))
+    index = x.sum(axis=1) / np.sqrt(3)
+    y = np.sin(2 * index) + rng.normal(size=len(x))
+
+    def counted(start, columns, target, training):
+        sizes.add(len(target))
+        return refined(start, columns, target, training)
+
+    monkeypatch.setattr(single_index, "_refined", counted)
+    folds, none = rng.integers(5, size=len(x)), x.T[:0]
+    beta = single_index.curved_direction(x, y / y.std(), folds, none, x[:, 0], none)
+    assert sizes == {5000}
+    assert np.corrcoef(x @ beta, index)[0, 1] ** 2 > 0.99
 
 
 def test_a_jump_that_the_blend_blurs_is_balanced(with_and_without):
