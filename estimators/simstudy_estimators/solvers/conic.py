@@ -21,6 +21,7 @@ def solve_by_cvxpy(problem: WeightProblem, solver: str | None = None, **options:
     n = len(shortest)
     if n * sum(len(block.features) for block in problem.blocks) > MAX_ENTRIES:
         raise ArithmeticError(f"{solver} is limited to {MAX_ENTRIES:,} rows × constraints")
+    g: Any  # cvxpy declares that any variable's value may be a scalar, and this one is a vector.
     g, bounds = cp.Variable(n), cp.Variable(len(problem.blocks))
     pairs = []
     for b, block in enumerate(problem.blocks):
