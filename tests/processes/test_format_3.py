@@ -1,6 +1,7 @@
 """A folder in format 3, of a study that uses what format 2 could not hold."""
 
 import shutil
+import sys
 
 import pandas as pd
 import pytest
@@ -31,3 +32,16 @@ def test_it_continues_to_the_same_numbers(run):
     grown = run("study.toml", "results", reps=9)
     assert computed(grown) == [24, 12]
     pd.testing.assert_frame_equal(numbers(grown), numbers(run("study.toml", reps=9)))
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="its pickle needs Python 3.11")
+def test_the_archive_of_a_scripts_study_verifies():
+    verification = ss.verify(DATA / "format-3-script.zip", workers=1)
+    assert verification, verification
+
+
+def test_the_archive_of_a_scripts_study_opens_whole():
+    shutil.unpack_archive(DATA / "format-3-script.zip", "unpacked")
+    # There are 2 cells, 3 estimators and 6 replications, each with an estimate and a score.
+    assert len(ss.load("unpacked/results").replications) == 2 * 3 * 6 * 2
+    assert "far" in ss.table("unpacked/results")
