@@ -10,7 +10,7 @@ markdown_extensions: [pymdownx.superfences, pymdownx.highlight]
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 nav:
   - index.md
-  - Start: [tutorial.md, gallery.md, from-r.md, upgrading.md]
+  - Start: [tutorial.md, gallery.md, from-r.md, CHANGELOG.md]
   - Write a study: [plugins.md, studies.md, kinds.md, r.md, batches.md]
   - Run it: [running.md, clusters.md]
   - Report it: [answers.md, measures.md, reporting.md, handing-on.md, external.md]
