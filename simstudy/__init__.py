@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
-from simstudy.plugins.api import Estimate, Sample, Skip, design, estimator, named, score
+from simstudy.plugins.api import Estimate, Sample, Skip, Truth, design, estimator, named, score
 
 if TYPE_CHECKING:
     from simstudy.external.summarize import summarize
@@ -44,6 +44,7 @@ __all__ = [
     "Sample",
     "Skip",
     "Study",
+    "Truth",
     "apply",
     "archive",
     "check",

@@ -11,7 +11,7 @@ from simstudy.freshness.evidence import joint_evidence
 from simstudy.freshness.inheritance import continued
 from simstudy.freshness.keys import upgraded
 from simstudy.freshness.succession import adopt, succession
-from simstudy.measures.stored import write_summary
+from simstudy.measures.source import write_summary
 from simstudy.results import Results, load
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.manifest import Manifest

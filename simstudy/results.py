@@ -1,35 +1,32 @@
 """A handle on finished results, wherever they were made."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from simstudy.declaring import method_taking
 from simstudy.errors import InputError
+from simstudy.measures import missing, remarks
+from simstudy.measures.basis import basis_of
 from simstudy.measures.catalogue import ResultsCatalogue
-from simstudy.measures.choosing import (
-    check_label,
-    check_paired,
-    evaluation_of,
-    labels_named,
-)
+from simstudy.measures.choosing import check_paired, choose, evaluation_of
 from simstudy.measures.contrasts import differences
 from simstudy.measures.intervals import ConfidenceSets, check_level
+from simstudy.measures.kinds import is_of_scores
 from simstudy.measures.measure import Custom
 from simstudy.measures.measured import Measured
-from simstudy.measures.remarks import remarks_on
-from simstudy.measures.scores import is_dropped_score
+from simstudy.measures.quantities import KEYS
 from simstudy.measures.source import RowSource
-from simstudy.measures.where import Where, narrowed
-from simstudy.showing import Choice, FrameRequest, listed_names
+from simstudy.measures.where import Where
+from simstudy.showing import Alternative, Choice, FrameRequest, listed_names
 from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
-from simstudy.store.manifest import Manifest
 from simstudy.store.parts import groups, rows_in
 from simstudy.wording import Default
 
@@ -57,10 +54,10 @@ class Results:
     20
     """
 
-    def __init__(self, manifest: Manifest, source: Folder | pa.Table) -> None:
-        self._manifest = manifest
-        self._source = RowSource(manifest, source)
-        self.path = source.path if isinstance(source, Folder) else None
+    def __init__(self, source: RowSource) -> None:
+        self._source = source
+        self._manifest = source.manifest
+        self.path = source.folder.path if source.folder else None
 
     def __repr__(self) -> str:
         return f"Results({str(self.path or self._manifest.study.name)!r})"
@@ -82,9 +79,9 @@ class Results:
         return self._source.labelled(self._source.summary)
 
     def current(self) -> "Results":
-        """Return only what the latest study asks for: its cells, its estimators and its `reps`.
+        """Return only the replications that the latest study asks for.
 
-        A folder also keeps the results of earlier studies, and any further replications.
+        A folder also keeps any further ones, from a run with more `reps`.
 
         Returns
         -------
@@ -100,7 +97,8 @@ class Results:
         """
         if self._manifest.is_from_elsewhere:
             return self
-        manifest, study = self._manifest, self._manifest.study
+        manifest = self._source.stored_manifest
+        study = manifest.study
         rows = pa.concat_tables(self._source.tables(study.cells))
         wanted = {
             key: study.wanted(key.cell)
@@ -108,18 +106,10 @@ class Results:
             if manifest.asks_for(key.cell, key.estimator)
         }
         rows = rows.filter(rows_in(rows, wanted))
-        if dropped := list(manifest.scores.keys() - study.scores):
+        if dropped := manifest.scores.keys() - study.scores:
             keys = rows.select(["estimand", "truth"]).to_pandas()
-            rows = rows.filter(~is_dropped_score(keys, manifest).to_numpy())
-        narrower = replace(
-            manifest,
-            cells={cell: manifest.cells[cell] for cell in study.cells},
-            estimators={label: manifest.estimators[label] for label in study.estimators},
-            plugins={
-                k: p for k, p in manifest.plugins.items() if k.removeprefix("score ") not in dropped
-            },
-        )
-        results = Results(narrower, rows)
+            rows = rows.filter(~is_of_scores(keys, dropped).to_numpy())
+        results = Results(RowSource(manifest, rows))
         results.path = self.path
         return results
 
@@ -143,8 +133,16 @@ class Results:
         """
         check_level(level)
         rows = self.replications
-        regions = rows[self._source.labelling.column_for("region")]
-        sets = ConfidenceSets(rows.assign(ok=rows["status"] == "ok", region=regions), level)
+        stored = {
+            name: rows[self._source.labelling.column_for(name)]
+            for name in ("region", "missing_fields")
+        }
+        flags = missing.stored_flags(pd.Categorical(stored["missing_fields"]))
+        is_own = (rows["ci_low"].notna() & rows["ci_high"].notna()) | stored["region"].notna()
+        is_ok = rows["status"] == "ok"
+        gives_own = (is_own & is_ok).groupby([rows[key] for key in KEYS]).transform("any")
+        lacks_it = {missing.NO_INTERVAL: flags[missing.NO_INTERVAL] | gives_own}
+        sets = ConfidenceSets(rows.assign(ok=is_ok, region=stored["region"], **lacks_it), level)
         added = {
             "low": sets.low,
             "high": sets.high,
@@ -159,7 +157,7 @@ class Results:
         Returns
         -------
         A row per cell, estimator and estimand or score, with each measure beside its `_mcse`.
-        What a table would say of combined or compared figures is in its `attrs["notes"]`.
+        What the figures rest on, as a table's notes would say it, is in its `attrs["notes"]`.
 
         Examples
         --------
@@ -170,15 +168,17 @@ class Results:
            coverage  coverage_mcse
         0       0.5           0.25
         """
-        chosen = self._chosen(request)
-        catalogue = ResultsCatalogue(self._source, chosen, request)
+        source, chosen, _ = choose(self._source, request)
+        catalogue = ResultsCatalogue(source, chosen, request)
         means = [EXTRA + name.removeprefix(EXTRA) for name in listed_names(request.extras)]
         added = catalogue.all_named([*means, *listed_names(request.add)])
         measures = list({each.name: each for each in catalogue.everything + added}.values())
-        measured = Measured(evaluation_of(self._source, chosen, request), measures, request)
+        measured = Measured(evaluation_of(source, chosen, request), measures, request)
         measured.check_sides(added)
         frame = measured.labelled(measured.frame)
-        if notes := list(dict.fromkeys(map("".join, remarks_on(measured)))):
+        basis = basis_of(measured)
+        levels = remarks.on_interval_levels(basis, measures) if basis.intervals.elsewhere else ()
+        if notes := remarks.as_plain_text([*remarks.qualifications(basis), *levels]):
             frame.attrs["notes"] = notes
         return frame
 
@@ -192,6 +192,10 @@ class Results:
         where: Where | None = None,
         alpha: float | None = None,
         pool: bool = False,
+        failed_if: Mapping[str, Any] | None = None,
+        fallback: Mapping[str, str | Sequence[str]] | None = None,
+        alternative: Alternative = "two-sided",
+        normal_theory: bool = False,
     ) -> pd.DataFrame:
         """Return each estimator's measure less the reference's, on their common replications.
 
@@ -212,27 +216,36 @@ class Results:
         0       new         -2.0
         """
         check_paired(self._manifest)
-        check_label(reference, self._manifest)
-        choice = Choice(level=level, custom=custom, where=where, alpha=alpha, pool=pool)
-        chosen = self._chosen(choice)
-        meant = ResultsCatalogue(self._source, chosen, choice).named(measure)
+        choice = Choice(
+            level=level, custom=custom, where=where, alpha=alpha, pool=pool, failed_if=failed_if,
+            fallback=fallback, alternative=alternative, normal_theory=normal_theory,
+        )  # fmt: skip
+        source, chosen, _ = choose(self._source, choice)
+        source.check_estimator(reference)
+        meant = ResultsCatalogue(source, chosen, choice).named(measure)
         if len(meant) > 1:
             raise InputError(
                 f"{measure} stands for several measures. Name one, such as {meant[0].name}."
             )
-        evaluation = evaluation_of(self._source, chosen, choice)
-        return self._source.labelled(differences(evaluation, reference, meant[0]))
-
-    def _chosen(self, choice: Choice) -> pd.DataFrame:
-        summary = self._source.summary
-        if choice.estimators is not None:
-            labels = labels_named(choice.estimators, self._manifest)
-            summary = summary[summary["estimator"].isin(labels)]
-        return narrowed(summary, choice.where, self._source)
+        evaluation = evaluation_of(source, chosen, choice)
+        frame = source.labelled(differences(evaluation, reference, meant[0]))
+        compared = replace(choice, difference_from=reference)
+        basis = basis_of(Measured(evaluation, meant, compared, with_errors=False))
+        if notes := remarks.as_plain_text(remarks.qualifications(basis)):
+            frame.attrs["notes"] = notes
+        return frame
 
 
-def load(results: str | Path | Results) -> Results:
+def load(results: str | Path | Results, dropped: bool = False) -> Results:
     """Open a results folder. This needs neither its plugins nor dask, and runs no stored code.
+
+    Parameters
+    ----------
+    results
+        The folder.
+    dropped
+        Include the cells, estimators and scores that the latest study no longer has. The folder
+        keeps their results, but by default they are in no frame or figure.
 
     Returns
     -------
@@ -246,6 +259,5 @@ def load(results: str | Path | Results) -> Results:
     24
     """
     if isinstance(results, Results):
-        return results
-    folder = Folder(results)
-    return Results(folder.manifest, folder)
+        return load(results.path, dropped) if dropped and results.path else results
+    return Results(RowSource.loaded(Folder(results), dropped))

@@ -23,6 +23,7 @@ PlotKind = Literal[
     "histogram", "ecdf", "scatter", "failures",
 ]  # fmt: skip
 Combine = Literal["mean", "geometric", "min", "max", "rank"]
+Alternative = Literal["two-sided", "greater", "less"]
 LogAxes = Literal["x", "y", "xy", "none"]
 
 _NAME, _NAMES = Flag("text", "NAME"), Flag("names", "NAME,…")
@@ -51,6 +52,30 @@ class Choice:
         False,
         "Use only the replications in which all the estimators succeeded. Failures are still "
         "counted in full.",
+        _SWITCH,
+    )
+    failed_if: Mapping[str, Any] | None = option(
+        None,
+        "The values of extras that make a replication count as a failure, such as "
+        "extra_converged=False. The key warnings matches text in a warning.",
+        Flag("conditions", "NAME=VALUE,…"),
+    )
+    fallback: Mapping[str, str | Sequence[str]] | None = option(
+        None,
+        "For an estimator, the one whose result is used where it fails. This adds the estimator "
+        '"first else second".',
+        Flag("pairs", "LABEL=LABEL"),
+    )
+    alternative: Alternative = option(
+        "two-sided",
+        "The side of the tests that are built from an estimate and its standard error: "
+        "two-sided, greater or less.",
+        _NAME,
+    )
+    normal_theory: bool = option(
+        False,
+        "Give `emp_se`, `model_se_error_pct` and `precision_gain_pct` the textbook's Monte Carlo "
+        "errors, which assume normal estimates.",
         _SWITCH,
     )
     reference: str | None = option(None, "Add the gain in precision over this estimator.", _LABEL)

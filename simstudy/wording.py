@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from math import inf
 from typing import Any
 
@@ -52,8 +53,24 @@ def in_brackets(*remarks: str) -> str:
     return f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
 
 
+def span(counts: Iterable[int]) -> str:
+    """Return the range of some counts, as in "268 to 400"; or the count, if all are equal."""
+    distinct = sorted(set(counts))
+    return " to ".join(dict.fromkeys(f"{count:,}" for count in (distinct[0], distinct[-1])))
+
+
 def percent(share: float) -> str:
     return f"{100 * share:g}%"
+
+
+def rounded(value: float, places: int) -> float:
+    """Round a number as it is written in decimals, with a tie going to the even digit.
+
+    So 0.3075 and 30.75 round alike, although only one of them is exact in binary.
+    """
+    if not abs(value) * 10.0**places < 1e12:  # There are no digits to spare for finding a tie.
+        return round(value, places)
+    return float(round(Decimal(f"{value:.14g}"), places))
 
 
 def tidy(value: float, scale: float = 0.0) -> float:

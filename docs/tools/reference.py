@@ -14,7 +14,8 @@ from simstudy.cli.main import app
 DOCS = Path(__file__).parents[1]
 NOTICE = "<!-- Written by docs/tools/reference.py. Edit the docstrings, and run `make docs`. -->"
 GROUPS = {
-    "Writing plugins": "design Sample estimator Estimate Context score Skip named draw apply check",
+    "Writing plugins": "design Sample Truth estimator Estimate Context score Skip named draw "
+    "apply check",
     "Running studies": "Study run solve search plan status replay redraw merge InputError",
     "Reading results": "load Results Measure summarize read_table",
     "Answers": "overview table plot report compare",

@@ -14,9 +14,9 @@ from simstudy.showing import DescribeRequest
 
 
 @with_flags(DescribeRequest)
-def describe(folder: o.Folder, options: dict[str, Any]) -> None:
+def describe(folder: o.Folder, options: dict[str, Any], dropped: o.Dropped = False) -> None:
     """Draft the simulation section of a paper."""
-    print(ss.describe(folder, **options), end="")
+    print(ss.describe(ss.load(folder, dropped), **options), end="")
 
 
 def archive(

@@ -32,6 +32,9 @@ Level = Annotated[float, option("The confidence level; by default 0.95.", "P")]
 Current = Annotated[
     bool, option("Leave out replications beyond the latest study's reps.", None, "--current")
 ]
+Dropped = Annotated[
+    bool, option("Include the cells and estimators that the study has dropped.", None, "--dropped")
+]
 
 
 def names(given: str | list[str] | None) -> list[str] | None:

@@ -8,40 +8,63 @@ import simstudy as ss
 from simstudy.cli import options as o
 from simstudy.cli.flags import with_flags
 from simstudy.cli.options import option
-from simstudy.errors import unknown
+from simstudy.errors import InputError, unknown
 from simstudy.showing import OverviewRequest, PlotRequest, ReportRequest, TableRequest
 
 
-def _load(folder: Path, current: bool) -> "ss.Results":
-    return ss.load(folder).current() if current else ss.load(folder)
+def _load(folder: Path, current: bool, dropped: bool) -> "ss.Results":
+    if current and dropped:
+        raise InputError("--current shows only the latest study. Leave out it or --dropped.")
+    results = ss.load(folder, dropped)
+    return results.current() if current else results
 
 
 @with_flags(OverviewRequest)
-def overview(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+def overview(
+    folder: o.Folder,
+    options: dict[str, Any],
+    current: o.Current = False,
+    dropped: o.Dropped = False,
+) -> None:
     """Say who wins, what matters, and where a method breaks."""
-    print(ss.overview(_load(folder, current), **options), end="")
+    print(ss.overview(_load(folder, current, dropped), **options), end="")
 
 
 @with_flags(TableRequest)
-def table(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+def table(
+    folder: o.Folder,
+    options: dict[str, Any],
+    current: o.Current = False,
+    dropped: o.Dropped = False,
+) -> None:
     """Print the results table."""
-    print(ss.table(_load(folder, current), **options), end="")
+    print(ss.table(_load(folder, current, dropped), **options), end="")
 
 
 @with_flags(PlotRequest)
-def plot(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+def plot(
+    folder: o.Folder,
+    options: dict[str, Any],
+    current: o.Current = False,
+    dropped: o.Dropped = False,
+) -> None:
     """Draw a figure, by default into <kind>.png."""
     out = options.setdefault("out", f"{options.get('kind', PlotRequest.kind)}.png")
-    figure: Any = ss.plot(_load(folder, current), **options)
+    figure: Any = ss.plot(_load(folder, current, dropped), **options)
     if figure.slopes is not None:
         print(figure.slopes.to_string(index=False, float_format="{:.3f}".format))
     print(f"Wrote {out}", file=sys.stderr)
 
 
 @with_flags(ReportRequest)
-def report(folder: o.Folder, options: dict[str, Any], current: o.Current = False) -> None:
+def report(
+    folder: o.Folder,
+    options: dict[str, Any],
+    current: o.Current = False,
+    dropped: o.Dropped = False,
+) -> None:
     """Write a page on which to explore the results, as one HTML file."""
-    print(f"Wrote {ss.report(_load(folder, current), **options)}", file=sys.stderr)
+    print(f"Wrote {ss.report(_load(folder, current, dropped), **options)}", file=sys.stderr)
 
 
 def compare(

@@ -58,10 +58,7 @@ def run(
     if summary.empty:  # A shard may have no share of the work.
         return
     print(_to_show(results), end="")
-    from simstudy.measures.stored import asked_for
-
-    summary = results._source.summary
-    successes = summary[asked_for(summary, results._manifest)].groupby("estimator")["reps"].sum()
+    successes = summary.groupby("estimator")["reps"].sum()
     if never := list(successes.index[successes == 0]):
         print(f"Never succeeded: {', '.join(never)}.", file=sys.stderr)
         raise Exit(1)

@@ -10,12 +10,15 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.external.factors import KeyColumn
+from simstudy.plugins.api import Truth
+from simstudy.plugins.fields import ESTIMATE, NUMERIC_FIELDS
 from simstudy.reading.tables import find_column
 from simstudy.reading.values import is_number, is_numeric, numbers, place
 from simstudy.wording import value_text
 
 Names = str | Sequence[str] | None
-Truth = float | str | Mapping[Any, float | str] | None
+TrueValue = float | str | Truth
+Truths = TrueValue | Mapping[Any, TrueValue] | None
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def _shared_words(names: list[str]) -> int:
 def figures_of(
     frame: pd.DataFrame, columns: MethodColumns, truth: pd.Series | None
 ) -> pd.DataFrame:
-    """Return one method's numbers under the stored columns' names, with `status`."""
+    """Return one method's numbers under the stored columns' names."""
     if columns.p_value is not None and pd.api.types.is_bool_dtype(frame[columns.p_value]):
         raise InputError(
             f"column {columns.p_value!r} holds decisions, not p-values. Name it in --reject."
@@ -113,7 +116,6 @@ def figures_of(
                 "truth": np.nan,
                 "estimate": np.nan,
                 "se": np.nan,
-                "status": np.where(chosen.notna(), "ok", "error"),
             }
         )
 
@@ -123,37 +125,32 @@ def figures_of(
     estimate, se, variance, df, p, low, high, reject = (
         column(getattr(columns, each.name)) for each in fields(columns)
     )
-    ok = np.isfinite(
-        estimate if columns.estimate is not None else p if columns.p_value is not None else reject
-    )
-    checks = [
-        (se, se < 0, "a negative standard error"),
-        (variance, variance < 0, "a negative variance"),
-        (df, df <= 0, "degrees of freedom that are not positive"),
-        (p, (p < 0) | (p > 1), "a p-value outside [0, 1]"),
-        (
-            reject,
-            reject.notna() & ~reject.isin([0, 1]),
-            "a decision that is neither true nor false",
-        ),
-        (low, low > high, "a lower limit above the upper"),
-        *([] if truth is None else [(truth, ~np.isfinite(truth) & ok, "no true value")]),
-    ]
-    for values, wrong, problem in checks:
-        if wrong.any():
-            raise InputError(f"column {values.name!r} has {problem} on {place(values, wrong)}.")
+    _refuse(variance, variance < 0, "a negative variance")
     stored = {
-        "truth": column(None) if truth is None else truth,
         "estimate": estimate,
         "se": se if columns.variance is None else np.sqrt(variance),
         "ci_low": low,
         "ci_high": high,
         "estimate_df": df,
         "p_value": p,
+        "reject": reject,
+    }
+    for field in (field for field in NUMERIC_FIELDS.values() if field is not ESTIMATE):
+        values = stored[field.column]
+        _refuse(values, values.notna() & ~field.allows(values), f"a {field.noun} that {field.rule}")
+    _refuse(low, low > high, "a lower limit above the upper")
+    if truth is not None and not np.isfinite(truth).any():
+        _refuse(truth, truth.isna() | truth.notna(), "no true value")
+    stored |= {
+        "truth": column(None) if truth is None else truth.where(np.isfinite(truth)),
         "reject": reject.map({0: False, 1: True}).astype(object),
     }
-    arrays = {name: each.to_numpy() for name, each in stored.items()}
-    return pd.DataFrame(arrays | {"status": np.where(ok, "ok", "error")})
+    return pd.DataFrame({name: values.to_numpy() for name, values in stored.items()})
+
+
+def _refuse(values: pd.Series, is_wrong: pd.Series, problem: str) -> None:
+    if is_wrong.any():
+        raise InputError(f"column {values.name!r} has {problem} on {place(values, is_wrong)}.")
 
 
 def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
@@ -166,7 +163,7 @@ def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
     )
 
 
-def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> pd.Series | None:
+def true_labels(frame: pd.DataFrame, given: Any, chosen: Collection[Any]) -> pd.Series | None:
     """Read the true labels from a column, or take one of the `chosen` labels as the truth."""
     if not isinstance(given, str):
         return None
@@ -177,7 +174,7 @@ def true_labels(frame: pd.DataFrame, given: Truth, chosen: Collection[Any]) -> p
 
 
 def true_values(
-    frame: pd.DataFrame, given: Truth, estimands: KeyColumn | None, what: str = "truth"
+    frame: pd.DataFrame, given: Any, estimands: KeyColumn | None, what: str = "truth"
 ) -> pd.Series | None:
     """Read the truth from a number, a column, or either of these for each estimand."""
     if given is None:
@@ -199,6 +196,16 @@ def true_values(
     if lacking := [name for name in known if name not in map(str, given)]:
         raise InputError(f"{what} has no value for the estimand {lacking[0]!r}. Add one.")
     return values
+
+
+def truth_errors(frame: pd.DataFrame, given: Any, estimands: KeyColumn | None) -> pd.Series | None:
+    """Read the standard errors of simulated truths, which only some estimands may have."""
+    if isinstance(given, Mapping) and estimands is not None:
+        unsimulated = dict.fromkeys(map(value_text, estimands.levels), np.nan)
+        given = unsimulated | {str(name): error for name, error in given.items()}
+    if (errors := true_values(frame, given, estimands, "se of the truth")) is not None:
+        _refuse(errors, errors < 0, "a negative standard error")
+    return errors
 
 
 def column_named(frame: pd.DataFrame, given: Any) -> Any:

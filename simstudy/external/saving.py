@@ -5,7 +5,7 @@ from pathlib import Path
 import pyarrow as pa
 
 from simstudy.errors import InputError
-from simstudy.measures.stored import write_summary
+from simstudy.measures.source import write_summary
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import PART_ROWS, open_for_writing
 

@@ -16,7 +16,7 @@ from simstudy.external.factors import KeyColumn, factor, replication_numbers
 from simstudy.external.figures import (
     MethodColumns,
     Names,
-    Truth,
+    Truths,
     column_named,
     figures_of,
     flattened,
@@ -25,10 +25,14 @@ from simstudy.external.figures import (
     method_names,
     true_labels,
     true_values,
+    truth_errors,
 )
+from simstudy.external.missing import with_status
 from simstudy.external.saving import save
 from simstudy.measures.intervals import check_level
-from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.measures.source import RowSource
+from simstudy.plugins.truths import SOLE_ESTIMAND, split_truth
+from simstudy.plugins.values import BadReturn
 from simstudy.reading.binary import with_index_as_columns
 from simstudy.reading.tables import find_column, table_of
 from simstudy.results import Results, load
@@ -47,7 +51,7 @@ def summarize(
     data: Any,
     *,
     estimate: Names = None,
-    truth: Truth = None,
+    truth: Truths = None,
     se: Names = None,
     method: Names = None,
     by: Sequence[str] = (),
@@ -57,7 +61,7 @@ def summarize(
     variance: Names = None,
     p_value: Names = None,
     estimand: str | None = None,
-    null: Truth = 0.0,
+    null: Truths = 0.0,
     ci_level: float | None = None,
     sheet: str | None = None,
     out: str | Path | None = None,
@@ -77,7 +81,7 @@ def summarize(
         The column of a test's decisions, true or false.
     truth, null
         The true value, and the one that tests are judged against: a number, a column, or a mapping
-        from estimand to either.
+        from estimand to either. A simulated truth may be given as a `Truth`.
     method, by, estimand
         The columns that name the estimator, those that define the cells, and the one that names
         the estimand.
@@ -145,7 +149,7 @@ def summarize(
         for f in ROWS
     ]
     if out is None:
-        return Results(manifest, pa.table(arrays, schema=ROWS))
+        return Results(RowSource(manifest, pa.table(arrays, schema=ROWS)))
     save(manifest, pa.table(arrays, schema=ROWS), path_of(out, "a folder"))
     return load(out)
 
@@ -182,9 +186,14 @@ class _Table:
         self.is_paired, self.other_columns = True, list[str]()
         self._samples: pd.Series | None = None
 
-    def rows(self, truth: Truth, null: Truth, rep: str | None) -> pd.DataFrame:
+    def rows(self, truth: Truths, null: Truths, rep: str | None) -> pd.DataFrame:
         """Return a row for each method in the stored layout, with `place` for messages."""
         frame = self._frame
+        try:
+            truth, given_errors = split_truth(truth)
+        except BadReturn as error:
+            raise InputError(f"{error}.") from None
+        errors = truth_errors(frame, given_errors, self._estimand)
         chosen = [each.estimate for each in self._columns if holds_labels(frame, each.estimate)]
         truths = true_labels(frame, truth, chosen) if chosen else None
         if truths is None:
@@ -192,7 +201,7 @@ class _Table:
         elif truths.name is None:
             truth = None
         nulls = true_values(frame, null, self._estimand, "null")
-        for given in (truth, null):
+        for given in (truth, given_errors, null):
             values = given.values() if isinstance(given, Mapping) else [given]
             self._used |= {column_named(frame, each) for each in values if each is not None}
         shared = {
@@ -200,6 +209,7 @@ class _Table:
             "estimand": SOLE_ESTIMAND if self._estimand is None else self._estimand.texts,
             "rep": self._replications(rep),
             "null": 0.0 if nulls is None else nulls.to_numpy(),
+            "truth_se": np.nan if errors is None else errors.to_numpy(),
             "extras": self._extras(),
             "place": frame.index.to_flat_index(),
         }
@@ -211,12 +221,7 @@ class _Table:
         rows = pd.concat(pieces, ignore_index=True)
         if self._estimand:  # A replication's estimands are stored in the order to show them.
             rows = rows.iloc[np.argsort(np.tile(self._estimand.codes, len(pieces)), kind="stable")]
-        is_ok = rows["status"] == "ok"
-        return rows.assign(
-            message=np.where(is_ok, np.array(None), "the estimate is missing"),
-            fingerprint="",
-            worker_seconds=0.0,
-        )
+        return with_status(rows).assign(fingerprint="", worker_seconds=0.0)
 
     def notes(self, rows: pd.DataFrame) -> list[str]:
         unit = "line" if self._frame.index.name == "line" else "row"

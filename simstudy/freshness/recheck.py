@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.plugins.returns import Answer
+from simstudy.plugins.fields import Answer
 from simstudy.running.job import Probe
+from simstudy.running.rows import TRUTH_COLUMNS
 from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, Unit, groups, read_part, renamed
@@ -23,7 +24,7 @@ _SUSPECTS = 3  # This many cells are examined for each design and estimator that
 _TOLERANCE = 1e-7  # Another processor may round otherwise.
 _LEAST_EXTRA = 0.01  # A tiny extra, such as a solver's last step, may be all rounding.
 _CALL = ["cell_id", "estimator", "rep"]
-_OUTCOMES = ["truth", "truth_label", "null", *(name for name in Answer._fields if name != "extras")]
+_OUTCOMES = [*TRUTH_COLUMNS, *(name for name in Answer._fields if name != "extras")]
 
 Picks = dict[Unit, list[int]]
 Draws = Collection[tuple[str, int]]

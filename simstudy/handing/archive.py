@@ -9,12 +9,16 @@ from dataclasses import replace
 from pathlib import Path
 from zipfile import ZIP_DEFLATED, ZipFile
 
+import pyarrow.parquet as pq
+
 from simstudy.errors import InputError, RunError, path_of, warn
 from simstudy.freshness.files import watched_digest
 from simstudy.freshness.inspection import Inspection
 from simstudy.handing import documents
 from simstudy.handing.contents import Contents, contents_of, is_data, outside_project, paths_in
 from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_process
+from simstudy.measures.source import RowSource
+from simstudy.measures.stored import to_arrow
 from simstudy.plugins.paths import PathNames
 from simstudy.reading.text import read_text
 from simstudy.reporting.report.page import report
@@ -26,7 +30,9 @@ from simstudy.running.sandbox.loading import unpacked
 from simstudy.store.folder import PYTHON_PLUGINS, REPLICATIONS, SUMMARY, Folder
 from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
+from simstudy.store.parts import index_of, read_part, rows_in, write_part
 from simstudy.store.records import Evidence
+from simstudy.store.writer import labelled_summary
 from simstudy.studies.planning import PROJECT, relative_to, study_of
 from simstudy.studies.status import status
 from simstudy.studies.study import resolve
@@ -142,10 +148,7 @@ def _lay_out(stage: Path, folder: Folder, contents: Contents, saved: PackedJob |
     for place, source in contents.files.items():
         (home / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy(source, home / place)
-    for part in folder.parts:
-        shutil.copyfile(part, results / REPLICATIONS / part.name)
-    if (folder.path / SUMMARY).exists():
-        shutil.copyfile(folder.path / SUMMARY, results / SUMMARY)
+    _copy_results(folder, results)
     if saved:
         (results / PYTHON_PLUGINS).write_bytes(_portable(saved, contents))
     study_file = _write_study(folder, contents, root)
@@ -155,6 +158,24 @@ def _lay_out(stage: Path, folder: Folder, contents: Contents, saved: PackedJob |
     way = relative_to(study_file, root / manifest.study.working_folder) if study_file else None
     (stage / "README.md").write_text(documents.readme(manifest, way), "utf-8")
     (stage / "requirements.txt").write_text(documents.requirements(manifest), "utf-8")
+
+
+def _copy_results(folder: Folder, target: Path) -> None:
+    """Copy the rows and the summary, less what the study has dropped."""
+    source = RowSource.loaded(folder)
+    for path, index in folder.parts.items():
+        copied = target / REPLICATIONS / path.name
+        if source.manifest == folder.manifest:
+            shutil.copyfile(path, copied)
+            continue
+        rows = read_part(path)
+        asked = {
+            key: held.stored for key, held in index.items() if folder.manifest.asks_for(*key.unit)
+        }
+        if len(rows := rows.filter(rows_in(rows, asked))):
+            write_part(copied, source.labelling.in_front_of(rows), index_of(rows), target)
+    summary = labelled_summary(to_arrow(source.summary), source.labelling)
+    pq.write_table(summary, target / SUMMARY)
 
 
 def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Manifest:
@@ -172,6 +193,12 @@ def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Man
         ]
 
     manifest = copy.deepcopy(folder.manifest)
+    current = manifest.without_dropped()
+    manifest.cells, manifest.estimators = current.cells, current.estimators
+    used = {f"design {cell.design}" for cell in current.cells.values()}
+    used |= {f"estimator {record.name}" for record in current.estimators.values()}
+    used |= {f"score {name}" for name in manifest.scores}
+    manifest.plugins = {key: plugin for key, plugin in manifest.plugins.items() if key in used}
     study, evidence = manifest.study, manifest.evidence or Evidence()
     study.plugins, study.folders = moved(study.plugins), moved(study.folders)
     study.root = relative_to(root, results)

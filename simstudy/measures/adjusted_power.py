@@ -1,6 +1,9 @@
 """Power at the critical value that gives a test the right size in the matching null cell."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import partial
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -8,25 +11,29 @@ import pandas as pd
 from scipy import special
 
 from simstudy.errors import InputError, located
+from simstudy.measures.builtin import MeasureOptions
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.missing import NO_P_VALUE
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Evaluator, Statistic, mean_of
 from simstudy.measures.where import narrowed
-from simstudy.plugins.seeds import identity
+from simstudy.showing import Alternative
+from simstudy.store.factors import factors_among, levels_of
 
 ADJUSTED_POWER = "adjusted_power"
 _Z = 1.96
 
 
-def adjusted_powers(null_cells: Mapping[str, Any], alphas: Sequence[float]) -> list[NamedMeasure]:
+def adjusted_powers(null_cells: Mapping[str, Any], options: MeasureOptions) -> list[NamedMeasure]:
+    alphas = options.sizes
     return [
         NamedMeasure(
-            AdjustedPower(null_cells, alpha),
+            AdjustedPower(null_cells, alpha, options.alternative),
             "high",
             is_share=True,
             family=ADJUSTED_POWER,
@@ -39,38 +46,50 @@ def adjusted_powers(null_cells: Mapping[str, Any], alphas: Sequence[float]) -> l
 
 
 def nulls_of(source: RowSource, null_cells: Mapping[str, Any]) -> dict[str, str]:
-    """Map each cell to its null cell, which differs from it only by these values."""
+    """Map each cell to its null cell, which differs from it only by these values.
+
+    Where designs have different parameters, only those that both have must agree.
+    """
     if not isinstance(null_cells, Mapping) or not null_cells:
         raise InputError(
             f'null_cells = {null_cells!r}; write it as a mapping, such as {{"beta": 0}}.'
         )
     cells = source.manifest.cells
-    current = source.summary["cell_id"].isin(source.manifest.study.cells)
     with located("null_cells"):
-        chosen = narrowed(source.summary[current], null_cells, source)["cell_id"].unique()
-
-    def rest(cell: str) -> bytes:
-        design = "" if "design" in null_cells else cells[cell].design
-        return identity(
-            design, {k: v for k, v in cells[cell].params.items() if k not in null_cells}
-        )
-
-    nulls = {rest(cell): cell for cell in chosen}
-    if len(nulls) < len(chosen):
+        chosen = narrowed(source.summary, null_cells, source)["cell_id"].unique()
+    factors = [name for name in factors_among(cells.values()) if name not in null_cells]
+    levels = {cell: levels_of(record, factors) for cell, record in cells.items()}
+    by_factors: dict[tuple[bool, ...], list[str]] = defaultdict(list)
+    for cell in cells:
+        by_factors[tuple(level is not None for level in levels[cell])].append(cell)
+    matches: dict[str, list[str]] = defaultdict(list)
+    for held, members in by_factors.items():
+        by_levels: dict[tuple[bool, ...], dict[object, list[str]]] = {}
+        for null in chosen:
+            shared = tuple(
+                has and level is not None for has, level in zip(held, levels[null], strict=True)
+            )
+            key = tuple(compress(levels[null], shared))
+            by_levels.setdefault(shared, defaultdict(list))[key].append(null)
+        for (shared, nulls), cell in product(by_levels.items(), members):
+            matches[cell] += nulls.get(tuple(compress(levels[cell], shared)), [])
+    if any(len(nulls) > 1 for nulls in matches.values()):
         raise InputError(
             "null_cells matches several cells that are otherwise alike. Give one value."
         )
-    return {cell: nulls[key] for cell in cells if (key := rest(cell)) in nulls}
+    return {cell: nulls[0] for cell, nulls in matches.items() if nulls}
 
 
-def _significance(block: Replications) -> Floats:
+def _significance(block: Replications, alternative: Alternative) -> Floats:
     """Return the p-value, or else that of the estimate's distance from the null value."""
-    distance = np.abs(block.used("estimate") - np.nan_to_num(block.stored("null"))) / block.stored(
-        "se"
-    )
+    z = (block.used("estimate") - np.nan_to_num(block.stored("null"))) / block.stored("se")
+    tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[alternative]
     df, p = block.stored("estimate_df"), block.used("p_value")
-    wald = 2 * np.where(np.isfinite(df), special.stdtr(df, -distance), special.ndtr(-distance))
-    return np.where(np.isnan(p), wald, p)
+    wald = np.where(np.isfinite(df), special.stdtr(df, tail), special.ndtr(tail))
+    wald *= 2 if alternative == "two-sided" else 1
+    # A group that gives only decisions has no p-values to miss.
+    is_missing = block.rows[NO_P_VALUE].to_numpy() & np.isnan(block.stored("reject"))
+    return np.where(np.isnan(p) & ~is_missing, wald, p)
 
 
 class AdjustedPower(Statistic):
@@ -80,9 +99,12 @@ class AdjustedPower(Statistic):
     power against the size.
     """
 
-    def __init__(self, null_cells: Mapping[str, Any], alpha: float) -> None:
+    def __init__(
+        self, null_cells: Mapping[str, Any], alpha: float, alternative: Alternative
+    ) -> None:
         needs = f"p-values or standard errors, and {1 / alpha:.0f} replications under the null"
-        super().__init__(Quantity("significance", _significance, needs))
+        significance = partial(_significance, alternative=alternative)
+        super().__init__(Quantity("significance", significance, needs))
         self.null_cells, self.alpha = null_cells, alpha
 
     def pooled(self) -> Statistic:

@@ -1,26 +1,20 @@
 """The built-in measures. A new one is one more entry here."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self, get_args
 
 import numpy as np
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
 from simstudy.measures import quantities as q
+from simstudy.measures.intervals import check_level
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.statistics import (
-    EmpiricalSe,
-    ErrorOfSe,
-    Mean,
-    Median,
-    Rate,
-    RootMean,
-    Statistic,
-    WholeMean,
-)
+from simstudy.measures.spread import EmpiricalSe, ErrorOfSe, NormalEmpiricalSe
+from simstudy.measures.statistics import Mean, Median, Rate, RootMean, Statistic, WholeMean
 from simstudy.plugins.api import Better
+from simstudy.showing import Alternative, Choice
 
 
 def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:
@@ -30,11 +24,44 @@ def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:
     return tuple(dict.fromkeys(map(float, given)))
 
 
-def in_summary(
-    level: float = 0.95, alphas: Sequence[float] = (), pool: bool = False
-) -> list[NamedMeasure]:
+@dataclass(frozen=True, kw_only=True)
+class MeasureOptions:
+    """The options that say how the built-in measures are defined."""
+
+    level: float = 0.95
+    alphas: tuple[float, ...] = ()
+    alternative: Alternative = "two-sided"
+    normal_theory: bool = False
+    pool: bool = False
+
+    @classmethod
+    def of(cls, choice: Choice, **more: Any) -> Self:
+        """Check and take a choice's options."""
+        check_level(choice.level)
+        if choice.alternative not in get_args(Alternative):
+            raise unknown("alternative", choice.alternative, get_args(Alternative))
+        return cls(
+            level=choice.level,
+            alphas=checked_alphas(choice.alpha),
+            alternative=choice.alternative,
+            normal_theory=bool(choice.normal_theory),
+            pool=bool(choice.pool),
+            **more,
+        )
+
+    @property
+    def sizes(self) -> tuple[float, ...]:
+        """The levels of the tests."""
+        return self.alphas or (round(1 - self.level, 12),)
+
+    @property
+    def empirical_se(self) -> Statistic:
+        return NormalEmpiricalSe() if self.normal_theory else EmpiricalSe()
+
+
+def in_summary(options: MeasureOptions) -> list[NamedMeasure]:
     """Return the summary's measures in the order of its columns, to which nothing may be added."""
-    covering: dict[str, Any] = {"better": "high", "ideal": level, "is_share": True}
+    covering: dict[str, Any] = {"better": "high", "ideal": options.level, "is_share": True}
     measures = [
         _entry("bias", "bias", Mean(q.ERROR), r"E(\hat\theta - \theta)", ideal=0.0),
         _entry(
@@ -45,7 +72,13 @@ def in_summary(
             ideal=0.0,
             is_share=True,
         ),
-        _entry("emp_se", "empirical SE", EmpiricalSe(), r"\mathrm{sd}(\hat\theta - \theta)", "low"),
+        _entry(
+            "emp_se",
+            "empirical SE",
+            options.empirical_se,
+            r"\mathrm{sd}(\hat\theta - \theta)",
+            "low",
+        ),
         _entry("mse", "MSE", Mean(q.SQUARED_ERROR), r"E(\hat\theta - \theta)^2", "low"),
         _entry(
             "rmse", "RMSE", RootMean(q.SQUARED_ERROR), r"\sqrt{E(\hat\theta - \theta)^2}", "low"
@@ -61,7 +94,7 @@ def in_summary(
         _entry(
             "model_se_error_pct",
             "error of model SE (%)",
-            ErrorOfSe(),
+            ErrorOfSe(options.empirical_se),
             r"100\{\sqrt{E(\mathrm{se}^2)}/\mathrm{sd}(\hat\theta - \theta) - 1\}",
             ideal=0.0,
             decimals=1,
@@ -77,7 +110,7 @@ def in_summary(
             **covering,
         ),
         _entry("ci_width", "interval width", Mean(q.WIDTH), r"E(\mathrm{length\ of\ } C)", "low"),
-        *_rejection_rates(level, alphas),
+        *_rejection_rates(options),
         _entry(
             "failure_rate",
             "failure rate",
@@ -108,7 +141,7 @@ def in_summary(
             "low",
         ),
     ]
-    if pool:
+    if options.pool:
         measures.append(
             _entry(
                 "joint_coverage",
@@ -140,17 +173,18 @@ def on_demand(level: float) -> list[NamedMeasure]:
     ]
 
 
-def _rejection_rates(level: float, alphas: Sequence[float]) -> list[NamedMeasure]:
+def _rejection_rates(options: MeasureOptions) -> list[NamedMeasure]:
     """More rejections are better only where the null is false, so none is marked the best."""
+    alphas = options.alphas
     levels: Sequence[float | None] = alphas or [None]
     return [
         _entry(
             "rejection_rate" + (f"_{alpha:g}" if len(alphas) > 1 else ""),
             "rejection rate" + (f" at {alpha:g}" if len(alphas) > 1 else ""),
-            Rate(q.rejected(alpha)),
+            Rate(q.rejected(alpha, options.alternative)),
             r"P(\mathrm{reject})",
             "high",
-            ideal=round(1 - level, 12) if alpha is None else alpha,
+            ideal=options.sizes[0] if alpha is None else alpha,
             is_share=True,
             has_best=False,
             family="rejection_rate",

@@ -11,11 +11,11 @@ from simstudy.measures import builtin, written
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, adjusted_powers, nulls_of
 from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.custom import own_measures
-from simstudy.measures.intervals import check_level
+from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN, precision_gain
 from simstudy.measures.quantities import Replications, of_extra
-from simstudy.measures.scores import Sides, applicable, is_score, score_measures, sides_of
+from simstudy.measures.scores import Sides, applicable, score_measures, sides_of
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Mean
 from simstudy.measures.written import Variable
@@ -30,7 +30,7 @@ class Catalogue:
     """The measures that can be named before any result is known."""
 
     def __init__(self, sides: Sides, choice: Choice, parameters: Iterable[str] = ()) -> None:
-        check_level(choice.level)
+        options = builtin.MeasureOptions.of(choice)
         self.choice, self.custom = choice, own_measures(choice.custom)
         self.scores = self._scores(sides)
         for each in self.custom:
@@ -38,13 +38,10 @@ class Catalogue:
                 raise InputError(
                     f"the summary already has a column {each.name!r}. Rename your measure."
                 )
-        alphas = builtin.checked_alphas(choice.alpha)
-        self._in_summary = builtin.in_summary(choice.level, alphas, bool(choice.pool))
-        self._gain = [] if choice.reference is None else [precision_gain(choice.reference)]
-        sizes = alphas or [round(1 - choice.level, 12)]
-        self._powers = (
-            [] if choice.null_cells is None else adjusted_powers(choice.null_cells, sizes)
-        )
+        self._in_summary = builtin.in_summary(options)
+        reference, null_cells = choice.reference, choice.null_cells
+        self._gain = [] if reference is None else [precision_gain(reference, options.empirical_se)]
+        self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
         own = [each.name for each in [*self.custom, *self.scores]]
         built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(choice.level)]
         # A measure that format 1 lacked yields its name to the user's own.
@@ -78,6 +75,8 @@ class Catalogue:
             return [self._known[name]]
         if family := [e for e in self._known.values() if e.family == name or e.subject == (name,)]:
             return family
+        if element := self._score_with_key(name):
+            return [element]
         # The measure has yielded its name to a parameter.
         if (plain := name.rstrip("_")) in self._built_in:
             return [self._built_in[plain]]
@@ -85,12 +84,8 @@ class Catalogue:
             self._check_extra(name)
             return [NamedMeasure(Mean(of_extra(name)), name=name)]
         if call := written.expression_in(name):
-            variable = self.variable(call.variable)
-            if call.function != "shares":
-                return [written.measure_of(call, variable)]
-            return written.shares_of(
-                call, variable, [call.value] if call.value else self._values_of(variable)
-            )
+            calls = map(call.of, self._members(call.variable))
+            return [measure for member in calls for measure in self._written(member)]
         if name.rstrip("_") == ADJUSTED_POWER:
             raise InputError(
                 f"{name} needs the cells in which the null holds, as in "
@@ -102,6 +97,13 @@ class Catalogue:
             "measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE, ADJUSTED_POWER])
         )
 
+    def _written(self, call: written.Expression) -> list[NamedMeasure]:
+        variable = self.variable(call.variable)
+        if call.function != "shares":
+            return [written.measure_of(call, variable)]
+        values = [call.value] if call.value else self._values_of(variable)
+        return written.shares_of(call, variable, values)
+
     def variable(self, name: str) -> Variable:
         """A score comes before a quantity of the same name that is built in."""
         for score in (
@@ -110,12 +112,25 @@ class Catalogue:
             return Variable(name, score.statistic.quantities[0], score.better, score.subject)
         if name in written.VARIABLES:
             return written.VARIABLES[name]
+        if element := self._score_with_key(name):
+            return self.variable(element.name)
         if name.startswith(EXTRA):
             self._check_extra(name)
             return Variable(name, of_extra(name))
         raise unknown(
             "quantity", name, [*written.VARIABLES, *(e.title for e in self.scores), f"{EXTRA}…"]
         )
+
+    def _score_with_key(self, key: str) -> NamedMeasure | None:
+        """Return the one value of a score that has this key, so that a stands for rank[a]."""
+        having = [score for score in self.scores if score.name == f"{score.family}[{key}]"]
+        return having[0] if len(having) == 1 else None
+
+    def _members(self, name: str) -> list[str]:
+        """Return the values of the score with this name, such as rank[a]; or else the name."""
+        values = [score for score in self.scores if score.family == name]
+        is_whole = any(score.title == name for score in values)
+        return [score.name for score in values] if values and not is_whole else [name]
 
     def built_in(self, name: str) -> NamedMeasure:
         return self._built_in[name]
@@ -135,8 +150,8 @@ class ResultsCatalogue(Catalogue):
     """The measures that can be named for `chosen`, which has rows of the source's summary."""
 
     def __init__(self, source: RowSource, chosen: pd.DataFrame, choice: Choice) -> None:
-        self._source, self._chosen, self._manifest = source, chosen, source.manifest
-        self._plain = chosen[~is_score(chosen, source.manifest)]
+        self._source, self._chosen = source, chosen
+        self._plain = chosen[~is_score(chosen)]
         super().__init__(sides_of(source.manifest), choice, source.labelling.names)
         if choice.null_cells is not None and not nulls_of(source, choice.null_cells).keys() & set(
             chosen["cell_id"]
@@ -155,7 +170,7 @@ class ResultsCatalogue(Catalogue):
     def usual(self) -> list[NamedMeasure]:
         """Return what suits the kind of study: estimation, tests, scores, or several of these."""
         plain = self._plain
-        scores = [e for e in self.scores if applicable(self._chosen, e, self._manifest).any()]
+        scores = [e for e in self.scores if applicable(self._chosen, e).any()]
         has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
         others = self._without_estimates()
         if plain["bias"].notna().any() or not (has_p or has_estimates or scores or others):
@@ -211,5 +226,5 @@ class ResultsCatalogue(Catalogue):
         ]
 
     def _check_extra(self, name: str) -> None:
-        if name not in self._source.reporters:
-            raise unknown("extra", name, self._source.reporters)
+        if name not in self._source.extras:
+            raise unknown("extra", name, self._source.extras)

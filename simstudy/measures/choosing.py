@@ -1,35 +1,52 @@
-"""Checking a choice of results against those that there are."""
+"""Choosing among the results that there are, and checking that choice."""
 
-from collections.abc import Sequence
-from typing import get_args
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, get_args
 
 import pandas as pd
 
 from simstudy.errors import InputError, unknown
-from simstudy.measures.builtin import checked_alphas
 from simstudy.measures.evaluation import Evaluation, Options
+from simstudy.measures.failure_rules import under_rules
 from simstudy.measures.source import RowSource
-from simstudy.measures.where import conditions_on_extras
-from simstudy.showing import Choice, Combine
+from simstudy.measures.where import conditions_on_extras, narrowed
+from simstudy.showing import Choice, Combine, listed_names
 from simstudy.store.manifest import Manifest
 
 BEST = "best"
 
 
-def labels_named(wanted: Sequence[str], manifest: Manifest) -> list[str]:
+class Chosen(NamedTuple):
+    source: RowSource  # The source applies `failed_if` and `fallback`.
+    summary: pd.DataFrame  # These are the chosen rows of its summary.
+    labels: list[str]  # The estimators that have such rows are in the order to show them.
+
+
+def choose(stored: RowSource, choice: Choice, scores: Collection[str] = ()) -> Chosen:
+    """Apply the options that choose results. These `scores` stay whatever estimand is chosen."""
+    source = under_rules(stored, choice.failed_if, choice.fallback)
+    labels = source.manifest.study.estimators
+    if choice.estimators:
+        labels = labels_named(choice.estimators, source.manifest, source.stored_manifest.estimators)
+        if not source.chains.keys() & labels:
+            labels += [label for label, chain in source.chains.items() if chain[0] in labels]
+    summary = source.summary[source.summary["estimator"].isin(labels)]
+    summary = summary if summary.empty else narrowed(summary, choice.where, source, scores)
+    present = set(summary["estimator"])
+    return Chosen(source, summary, [label for label in labels if label in present])
+
+
+def labels_named(
+    wanted: Sequence[str], manifest: Manifest, stored: Collection[str] = ()
+) -> list[str]:
     """The name of an entry with `vary` stands for all of its labels."""
-    known, current, labels = manifest.estimators, manifest.study.estimators, []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
-        family = [each for each in current if known[each].family == name]
-        labels += family if family and name not in current else [name]
+    known, labels = manifest.estimators, []
+    for name in listed_names(wanted):
+        family = [label for label, record in known.items() if record.family == name]
+        labels += family if family and name not in known else [name]
     for label in labels:
-        check_label(label, manifest)
+        manifest.check_estimator(label, stored)
     return list(dict.fromkeys(labels))
-
-
-def check_label(label: object, manifest: Manifest) -> None:
-    if not isinstance(label, str) or label not in manifest.estimators:
-        raise unknown("estimator", label, manifest.estimators)
 
 
 def check_paired(manifest: Manifest) -> None:
@@ -38,7 +55,6 @@ def check_paired(manifest: Manifest) -> None:
 
 
 def evaluation_of(source: RowSource, chosen: pd.DataFrame, choice: Choice) -> Evaluation:
-    manifest = source.manifest
     if choice.ratio_to is not None and choice.difference_from is not None:
         raise InputError("give ratio_to or difference_from, not both.")
     if choice.combine not in get_args(Combine):
@@ -49,9 +65,9 @@ def evaluation_of(source: RowSource, chosen: pd.DataFrame, choice: Choice) -> Ev
         )
     for label in (choice.reference, None if choice.rival == BEST else choice.rival):
         if label is not None:
-            check_label(label, manifest)
+            source.check_estimator(label)
     if choice.common or choice.pool or choice.reference or choice.rival or choice.combine == "rank":
-        check_paired(manifest)
-    alphas, conditions = checked_alphas(choice.alpha), conditions_on_extras(choice.where)
-    options = Options(choice.level, alphas, choice.common, bool(choice.pool), conditions)
+        check_paired(source.manifest)
+    conditions = conditions_on_extras(choice.where, source)
+    options = Options.of(choice, common=bool(choice.common), conditions=conditions)
     return Evaluation(source, chosen, options)

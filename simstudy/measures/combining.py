@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.measures.influence import Figures, Influence, Terms
+from simstudy.measures.influence import OF_TRUTHS, Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
-from simstudy.measures.ordering import FAR, chances_of_least
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.ordering import FAR, chances_of_least, ranked
 from simstudy.measures.source import RowSource
-from simstudy.plugins.seeds import identity
 from simstudy.showing import Combine
+from simstudy.store.factors import DESIGN, factors_among, levels_of
 from simstudy.store.records import CellRecord
 
 # With this share of the noise, the variance of the least of 2 to 100 equal figures is about right.
@@ -52,25 +53,39 @@ class Grouping:
         What the cells of each group have in common, by the id of its first cell.
     group_of
         Each cell's group.
+    combined_factors
+        The parameters that are combined over, less those that have one value anyway.
     """
 
     def __init__(self, cells: Iterable[str], source: RowSource, over: Collection[str]) -> None:
+        records = {cell: source.manifest.cells[cell] for cell in cells}
+        factors = factors_among(records.values())
+        self.combined_factors = [name for name in over if name in factors]
+        apart = [name for name in factors if name not in over]
+        # A constant that only some of the combined designs have says nothing of a group.
+        names = [set(record.params) for record in records.values()]
+        kept = {*apart, *(set.intersection if DESIGN in over else set.union)(*names or [set()])}
+        kept -= set(over)
         self.cells: dict[str, CellRecord] = {}
         self.group_of: dict[str, str] = {}
-        firsts: dict[bytes, str] = {}
-        for cell in cells:
-            own = source.manifest.cells[cell]
-            design = "" if "design" in over else own.design
-            params = {name: each for name, each in own.params.items() if name not in over}
-            self.group_of[cell] = group = firsts.setdefault(identity(design, params), cell)
-            labels = {name: each for name, each in own.labels.items() if name in params}
-            self.cells.setdefault(group, CellRecord(design, params, labels=labels))
+        firsts: dict[object, str] = {}
+        for cell, record in records.items():
+            self.group_of[cell] = group = firsts.setdefault(levels_of(record, apart), cell)
+            if group == cell:
+                self.cells[cell] = CellRecord(
+                    "" if DESIGN in over else record.design,
+                    {name: value for name, value in record.params.items() if name in kept},
+                    labels={name: text for name, text in record.labels.items() if name in kept},
+                )
 
 
-def combined(group: str, cells: list[Figures], how: Combine) -> tuple[Figures, np.ndarray]:
-    """Combine the cells' figures, and count the cells behind each. Ranks arrive already made."""
+def combined(
+    group: str, cells: list[Figures], how: Combine, measure: NamedMeasure
+) -> tuple[Figures, np.ndarray]:
+    """Combine the cells' figures, and count the cells behind each."""
     estimands = list(dict.fromkeys(name for each in cells for name in each.estimands))
     cells = [_widened(each, estimands) for each in cells]
+    cells = ranked(cells, measure) if how == "rank" else cells
     values = np.array([each.value for each in cells])
     is_known = ~np.isnan(values)
     count = is_known.sum(axis=0)
@@ -156,14 +171,20 @@ def as_observed(cells: list[Figures]) -> list[Figures]:
     """
 
     def together(influence: Influence) -> Influence:
-        return Influence.total(Influence((each._replace(draws=""),)) for each in influence.terms)
+        return Influence.total(
+            Influence((terms if terms.draws == OF_TRUTHS else terms._replace(draws=""),))
+            for terms in influence.terms
+        )
+
+    def of_replications(influence: Influence) -> Influence:
+        return Influence(tuple(terms for terms in influence.terms if terms.draws != OF_TRUTHS))
 
     def standardised(values: Floats) -> Floats:
         with np.errstate(all="ignore"):
             scaled = values / np.sqrt((values**2).sum(-1, keepdims=True))
         return np.nan_to_num(scaled, posinf=0, neginf=0).sum(axis=0)
 
-    own = [together(each.influence).changed(standardised) for each in cells]
+    own = [together(of_replications(each.influence)).changed(standardised) for each in cells]
     sums = [Influence.total(e.changed(f) for e in own).terms for f in _POWERS]
     if not sums[0]:
         return cells

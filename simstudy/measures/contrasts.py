@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simstudy.measures.custom import OwnFunction, Resampler, Successes, bootstrap_error
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
+from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.ordering import chances_against_each, loss_covariance, loss_of
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import ESTIMATE, SPREAD
-from simstudy.measures.scores import score_in
-from simstudy.measures.statistics import Evaluator, Statistic
+from simstudy.measures.statistics import Evaluator
 
 Contrast = Literal["ratio", "difference"]
 
@@ -60,50 +59,25 @@ def contrasted(own: Figures, other: Figures, how: Contrast) -> Figures:
 
 
 def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:
-    """Return paired differences. A measure that is not smooth gets a paired bootstrap's error."""
+    """Return each estimator's paired difference from the reference, by cell and estimand."""
     rows, first = [], measure.statistic.quantities[0]
     on_scores = measure.is_own or measure.subject or first in (ESTIMATE, SPREAD)
-    for part in evaluation.parts:
+    for part in (part for part in evaluation.parts if reference in part.labels):
         statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
-        evaluate, successes = statistic.within(part, with_errors=False), Successes(part)
-        for panel in part.panels(statistic) if reference in part.labels else ():
+        evaluate = statistic.within(part)
+        scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])
+        for panel in part.panels(statistic):
             difference = against(panel, reference, evaluate, "difference")
-            mcse, is_usable = difference.mcse, (difference.reps > 1) & np.isfinite(difference.value)
-            for row, column in np.ndindex(difference.value.shape):
+            is_usable = (difference.reps > 1) & np.isfinite(difference.value)
+            value, mcse = np.where(is_usable, [difference.value, difference.mcse], np.nan)
+            for row, column in np.ndindex(value.shape):
                 estimand, label = panel.estimands[row], panel.labels[column]
-                is_score = score_in(estimand) in part.manifest.scores
-                if not (on_scores and panel.known[row].any() if is_score else not measure.subject):
-                    continue
-                if (
-                    label == reference
-                    or not {(panel.cell, e, estimand) for e in (label, reference)} <= keys
-                ):
-                    continue
-                both: tuple[object, object] = np.nan, np.nan
-                if is_usable[row, column] and statistic.is_smooth:
-                    both = difference.value[row, column], mcse[row, column]
-                elif is_usable[row, column]:
-                    pair = [column, panel.labels.index(reference)]
-                    both = (
-                        difference.value[row, column],
-                        _resampled(statistic, panel, row, pair, successes),
-                    )
-                rows.append((panel.cell, estimand, label, *both, difference.reps[row, column]))
+                applies = not measure.subject
+                if estimand in scores:
+                    applies = bool(on_scores and panel.known[row].any())
+                pair = {(panel.cell, label, estimand), (panel.cell, reference, estimand)}
+                if applies and label != reference and pair <= keys:
+                    figures = (array[row, column] for array in (value, mcse, difference.reps))
+                    rows.append((panel.cell, estimand, label, *figures))
     names = ["cell_id", "estimand", "estimator", "paired_diff", "paired_diff_mcse", "paired_reps"]
     return pd.DataFrame(rows, columns=names)
-
-
-def _resampled(
-    statistic: Statistic, panel: Panel, row: int, pair: list[int], successes: Successes
-) -> float:
-    is_common = panel.known[row, pair].all(axis=0)
-    count = int(is_common.sum())
-    if isinstance(statistic, OwnFunction):
-        groups = (successes.of(panel.cell, panel.labels[at], panel.estimands[row]) for at in pair)
-        one, other = (Resampler(rows, panel.reps[is_common]) for rows in groups)
-        return bootstrap_error(
-            lambda at: statistic.called(one(at))[0] - statistic.called(other(at))[0], count
-        )
-    values = panel.values[0][row, pair][:, is_common]
-    with np.errstate(all="ignore"):
-        return bootstrap_error(lambda at: np.subtract(*statistic.of(values[:, at]).value), count)

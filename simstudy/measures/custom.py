@@ -1,22 +1,26 @@
 """Measures that the user writes, as functions of a data frame. Their errors are by bootstrap."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, error_text
 from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.extras import ORIGIN
 from simstudy.measures.influence import Figures, Influence, Terms, Wholes
-from simstudy.measures.intervals import ConfidenceSets
+from simstudy.measures.intervals import ConfidenceSets, Floats
 from simstudy.measures.measure import Custom, Measure, NamedMeasure, RowFunction
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import KEYS, Quantity
+from simstudy.measures.simulated_truth import STEPS
 from simstudy.measures.statistics import Evaluator, Statistic
 
 BOOTSTRAP_DRAWS = 200
+_TRUTH_SE = "_truth_se"  # The rows have this column only if a truth was simulated.
 _ROWS_AT_ONCE = 300_000
 _SUCCESS = Quantity("success", lambda block: block.where_used(np.ones(len(block.rows))))
 
@@ -41,61 +45,73 @@ def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
     ]
 
 
-def bootstrap_error(statistic: Callable[[np.ndarray], float], count: int) -> float:
-    """Bootstrap a statistic, which gets the places of the replications that are drawn."""
-    rng = np.random.default_rng(0)
-    draws = [statistic(rng.integers(count, size=count)) for _ in range(BOOTSTRAP_DRAWS)]
-    with np.errstate(over="ignore", invalid="ignore"):
-        return float(np.std(draws, ddof=1))
+class _Bootstrapped(NamedTuple):
+    value: float
+    deviations: Floats  # The squares of the deviations add up to the value's variance.
+    truth_effect: float  # This is the effect of an error of one se in a simulated truth.
 
 
 class OwnFunction(Statistic):
-    is_smooth = False
+    """A user's function of rows.
 
-    def __init__(self, name: str, function: RowFunction) -> None:
+    Figures that are neither compared nor combined `stand_alone`, and need no bootstrap if the
+    function gives their errors.
+    """
+
+    def __init__(self, name: str, function: RowFunction, stand_alone: bool = False) -> None:
         super().__init__(_SUCCESS)
-        self._name, self._function = name, function
+        self._name, self._function, self._stand_alone = name, function, stand_alone
 
-    def alone(self, evaluation: Evaluation, with_errors: bool) -> Iterator[tuple[object, ...]]:
-        """Yield each group's keys, value and error, where groups are not combined."""
-        for key, rows in Successes(evaluation):
-            value, *mcse = self.called(rows)
-            if with_errors and not mcse:
-                resampled = Resampler(rows, reps := rows["rep"].unique())
-                mcse = [bootstrap_error(lambda at, of=resampled: self.called(of(at))[0], len(reps))]  # type: ignore[misc]
-            yield *key, value, *(mcse or [np.nan])
+    def alone(self) -> "OwnFunction":
+        return OwnFunction(self._name, self._function, stand_alone=True)
 
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
-        """The deviations of the resamples stand in for influences, and add up by the same rule.
-
-        Each replication is drawn a Poisson number of times, which is the same wherever it occurs.
-        """
+        """The deviations of the resamples stand in for influences, and add up by the same rule."""
         successes = Successes(evaluation)
 
         def figures(panel: Panel) -> Figures:
             @cache
-            def of(estimand: str, label: str, kept: bytes) -> tuple[float, np.ndarray]:
-                reps = panel.reps[np.frombuffer(kept, bool)]
-                resampled = Resampler(successes.of(panel.cell, label, estimand), reps)
-                draws = [
-                    self.called(resampled(at))[0] if len(at) else np.nan
-                    for at in _resamples(reps, with_errors)
-                ]
-                return draws[0], np.array(draws[1:])
+            def of(estimand: str, label: str, kept: bytes) -> _Bootstrapped:
+                rows = successes.of(panel.cell, label, estimand)
+                return self._bootstrapped(rows, panel.reps[np.frombuffer(kept, bool)], with_errors)
 
-            known, count = panel.known, BOOTSTRAP_DRAWS * with_errors
-            value = np.full(known.shape[:2], np.nan)
-            deviations = np.zeros((*known.shape[:2], count))
+            known = panel.known
+            value, effects = np.full((2, *known.shape[:2]), np.nan)
+            deviations = np.zeros((*known.shape[:2], BOOTSTRAP_DRAWS))
             for row, column in np.argwhere(known.any(-1)):
                 key = panel.estimands[row], panel.labels[column], known[row, column].tobytes()
-                value[row, column], draws = of(*key)
-                if (is_known := np.isfinite(draws)).sum() > 1:
-                    centred = np.where(is_known, draws - draws[is_known].mean(), 0.0)
-                    deviations[row, column] = centred / np.sqrt(is_known.sum() - 1)
-            terms = (Terms(panel.draws, np.arange(count), deviations),) if with_errors else ()
-            return Figures(panel.cell, panel.estimands, value, Influence(terms), known.sum(-1))
+                value[row, column], deviations[row, column], effects[row, column] = of(*key)
+            influence = Influence((Terms(panel.draws, np.arange(BOOTSTRAP_DRAWS), deviations),))
+            if evaluation.has_simulated_truths:
+                influence += evaluation.truth_influence(panel, effects)
+            return Figures(panel.cell, panel.estimands, value, influence, known.sum(-1))
 
         return figures
+
+    @np.errstate(all="ignore")
+    def _bootstrapped(self, rows: pd.DataFrame, reps: Wholes, with_errors: bool) -> _Bootstrapped:
+        resampled = Resampler(rows, reps)
+        value, *given = self.called(whole := resampled(np.arange(len(reps))))
+        deviations = np.full(BOOTSTRAP_DRAWS, np.nan)
+        if with_errors and len(reps) > 1 and not (given and self._stand_alone):
+            draws = np.array([self.called(resampled(places))[0] for places in _resamples(reps)])
+            if (is_known := np.isfinite(draws)).sum() > 1:
+                centred = np.where(is_known, draws - draws[is_known].mean(), 0.0)
+                deviations = centred / np.sqrt(is_known.sum() - 1)
+        if given:
+            deviations = (
+                deviations if np.linalg.norm(deviations) > 0 else np.eye(len(deviations))[0]
+            )
+            deviations = deviations * given[0] / np.linalg.norm(deviations)
+        return _Bootstrapped(value, deviations, self._truth_effect(whole) if with_errors else 0.0)
+
+    def _truth_effect(self, rows: pd.DataFrame) -> float:
+        errors = rows[_TRUTH_SE].fillna(0) if _TRUTH_SE in rows else None
+        if errors is None:
+            return 0.0
+        moved = (rows.assign(truth=rows["truth"] + steps * errors) for steps in STEPS)
+        lower, upper = (self.called(frame)[0] for frame in moved)
+        return (upper - lower) / 2
 
     def called(self, rows: pd.DataFrame) -> tuple[float, ...]:
         try:
@@ -113,11 +129,19 @@ class OwnFunction(Statistic):
             ) from None
 
 
-def _resamples(reps: Wholes, with_errors: bool) -> Iterator[Wholes]:
-    """Yield the places of the replications themselves, and then those of each resample."""
-    yield (places := np.arange(len(reps)))
-    for draw in range(BOOTSTRAP_DRAWS * with_errors):
-        yield np.repeat(places, np.random.default_rng(draw).poisson(1, reps[-1] + 1)[reps])
+def _resamples(reps: Wholes) -> Iterator[Wholes]:
+    """Yield the places of the replications in each resample.
+
+    Poisson counts are the same wherever a replication occurs. A few places are then dropped or
+    added at random, so that the resample has the size of the sample.
+    """
+    count = len(reps)
+    for draw in range(BOOTSTRAP_DRAWS):
+        rng = np.random.default_rng(draw)
+        places = rng.permutation(np.repeat(np.arange(count), rng.poisson(1, reps[-1] + 1)[reps]))
+        yield np.concatenate(
+            [places[:count], rng.integers(count, size=max(count - len(places), 0))]
+        )
 
 
 class Resampler:
@@ -148,10 +172,6 @@ class Successes:
         self._batches = (sizes.cumsum() - sizes) // _ROWS_AT_ONCE
         self._batch, self._held = -1, dict[tuple[str, ...], pd.DataFrame]()
 
-    def __iter__(self) -> Iterator[tuple[tuple[str, ...], pd.DataFrame]]:
-        for batch in self._batches.unique():
-            yield from self._read(batch).items()
-
     def of(self, cell: str, label: str, estimand: str) -> pd.DataFrame:
         return self._read(self._batches[cell])[cell, label, estimand]
 
@@ -163,12 +183,18 @@ class Successes:
         rows = evaluation.rows()
         sets = ConfidenceSets(rows, evaluation.options.level)
         used = rows[[*KEYS, "rep"]].astype(dict.fromkeys(KEYS, str))
+        # A result of a fallback estimator is stored under the estimator that gave it.
+        origins = rows[ORIGIN].astype(str) if ORIGIN in rows else used["estimator"]
+        used = used.assign(_label=used["estimator"], estimator=origins)
+        if evaluation.has_simulated_truths:
+            used[_TRUTH_SE] = rows["truth_se"]
         used = used.assign(_low=sets.low, _high=sets.high, _shown=evaluation.estimand_shown(rows))
         is_used = rows["ok"]
         if evaluation.options.pool:
-            calls = [used[name] for name in ("cell_id", "estimator", "_shown", "rep")]
+            calls = [used[name] for name in ("cell_id", "_label", "_shown", "rep")]
             is_used = is_used.groupby(calls).transform("all")
         full = evaluation.source.replications(list(cells)).merge(used[is_used], on=[*KEYS, "rep"])
+        full = full.assign(estimator=full.pop("_label")).sort_values("rep", kind="stable")
         full["ci_low"], full["ci_high"] = full.pop("_low"), full.pop("_high")
         self._batch = batch
         self._held = dict(

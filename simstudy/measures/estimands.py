@@ -1,68 +1,156 @@
-"""Charging each failure to the estimands that the estimator estimates.
+"""Putting stored rows under the estimands that each estimator estimates.
 
 A call that fails does not say what it would have estimated. It is stored under every estimand of
-the sample; or, for a vector or if the design itself failed, under the name of a bare truth.
+the sample; or, for a vector or if the design itself failed, under the name of a bare truth. A score
+with several values is likewise stored under its bare name when it gives none. After `Charging`,
+every such call has one row for each estimand and score that its estimator has in that cell.
 """
 
+from collections import defaultdict
+
+import numpy as np
 import pandas as pd
 
-from simstudy.measures.scores import is_score, score_in
+from simstudy.measures.kinds import ESTIMAND, KIND, is_only_a_test, is_score, score_in
+from simstudy.measures.moments import Groups
+from simstudy.measures.quantities import KEYS, UNIT
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.store.manifest import Manifest
 
-
-def settle_estimands(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    if (summary["reps"] > 0).all():
-        return summary
-    summary = _settle_scores(summary, manifest)
-    unit = summary.groupby(["cell_id", "estimator"], sort=False).ngroup()
-    is_unnamed = (summary["estimand"] == SOLE_ESTIMAND) & summary["truth"].isna()
-    is_unnamed &= (summary["reps"] == 0) & unit.duplicated(keep=False)
-    unnamed = summary["failures"].where(is_unnamed, 0).groupby(unit).transform("sum")
-    scored = is_score(summary, manifest)  # A failed call is also stored under each score.
-    is_plain = ~is_unnamed & ~scored
-    is_estimated = _is_estimated(summary[is_plain], unit[is_plain])
-    kept = summary[is_estimated.reindex(summary.index, fill_value=False) | scored]
-    return _charged(kept, unnamed.mask(scored, 0))
+_SCORE = "score"  # This column has a row's score, and is empty for an estimand.
 
 
-def _settle_scores(summary: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """A score with several values is stored under its bare name when it gives none."""
-    scores = summary["estimand"].map(score_in).where(is_score(summary, manifest))
-    is_element = scores.notna() & (scores != summary["estimand"])
-    if not is_element.any():
-        return summary
-    is_bare = (
-        scores.notna() & ~is_element & (summary["reps"] == 0) & scores.isin(scores[is_element])
-    )
-    # Where a cell has only that row, it stands for each of the values that other cells have.
-    call = summary.groupby(["cell_id", "estimator", scores.fillna("")], sort=False).ngroup()
-    is_alone = is_bare & ~is_element.groupby(call).transform("any")
-    elements = summary["estimand"][is_element].groupby(scores).unique()
-    alone = summary[is_alone].assign(estimand=scores[is_alone].map(elements)).explode("estimand")
-    failures = summary["failures"].where(is_bare, 0).groupby(call).transform("sum")
-    both = pd.concat(
-        [_charged(summary[~is_bare], failures).set_axis(summary.index[~is_bare]), alone]
-    )
-    return both.sort_index(kind="stable").astype({"estimand": str}).reset_index(drop=True)
+def estimated_groups(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """Return the groups that the summary should have, given that of the rows as they are stored."""
+    if (stored["reps"] > 0).all():
+        return stored
+    scored = is_score(stored)
+    parts = [_estimands(stored[~scored], manifest), _scores(stored[scored])]
+    return pd.concat(parts, ignore_index=True)
 
 
-def _charged(kept: pd.DataFrame, more: pd.Series) -> pd.DataFrame:
-    failures = kept["failures"] + more[kept.index]
-    attempts = failures + kept["reps"]
-    rate = (failures / attempts).where(more[kept.index] > 0, kept["failure_rate"])
-    mcse = ((rate * (1 - rate) / attempts) ** 0.5).where(
-        more[kept.index] > 0, kept["failure_rate_mcse"]
-    )
-    kept = kept.assign(failures=failures, failure_rate=rate, failure_rate_mcse=mcse)
-    return kept.reset_index(drop=True)
+def needs_charging(stored: pd.DataFrame, groups: pd.DataFrame) -> bool:
+    """Return whether `Charging` could change the rows behind this summary."""
+    if groups is not stored and _key_set(stored) != _key_set(groups):
+        return True
+    scored, attempts = is_score(stored), stored["reps"] + stored["failures"]
+    if scored.any():
+        most_scored = attempts.where(scored, 0).groupby([stored[key] for key in UNIT])
+        if (stored["truth"].notna() & (attempts < most_scored.transform("max"))).any():
+            return True
+    # A test beside estimands, or an estimand that is named like a bare truth, may lack failures.
+    failures = stored["failures"][~scored].groupby([stored[key][~scored] for key in UNIT])
+    return bool((stored["failures"][~scored] < failures.transform("max")).any())
 
 
-def _is_estimated(summary: pd.DataFrame, unit: pd.Series) -> pd.Series:
-    """Return whether each estimator ever answered for the estimand, if only with a NaN."""
-    whole_calls = summary["failures"].groupby(unit).transform("min")
-    answered = (summary["reps"] > 0) | (summary["failures"] > whole_calls)
-    # An estimator that never answered in a cell is judged by its other cells.
-    is_silent = ~answered.groupby(unit).transform("any")
-    elsewhere = answered.groupby([summary["estimator"], summary["estimand"]]).transform("any")
-    return answered | (is_silent & (elsewhere | ~elsewhere.groupby(unit).transform("any")))
+def _key_set(groups: pd.DataFrame) -> set[tuple[str, ...]]:
+    return set(zip(*(groups[key].tolist() for key in KEYS), strict=True))
+
+
+def _estimands(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
+    """An estimator estimates what it ever answered for, if only with a NaN."""
+    unit = stored.groupby(UNIT, sort=False).ngroup()
+    is_unnamed = (stored["estimand"] == SOLE_ESTIMAND) & stored["truth"].isna()
+    is_unnamed &= stored["reps"] == 0
+    # A failed call is stored under each estimand of the sample, but not under a test.
+    of_sample = stored["failures"].mask(is_unnamed | is_only_a_test(stored))
+    failed_calls = of_sample.groupby(unit).transform("min")
+    is_answered = (stored["reps"] > 0) | (of_sample > failed_calls)
+    silent = stored[~is_answered.groupby(unit).transform("any")]
+    if silent.empty:
+        return stored[is_answered]
+    guessed = _guessed(silent, stored[is_answered], stored[~is_unnamed], manifest)
+    return pd.concat([stored[is_answered], guessed.assign(**{KIND: ESTIMAND})])
+
+
+def _guessed(
+    silent: pd.DataFrame, answered: pd.DataFrame, named: pd.DataFrame, manifest: Manifest
+) -> pd.DataFrame:
+    """Judge an estimator that never answered in a cell by its other cells, and by its rivals."""
+    in_cell = named.groupby("cell_id")["estimand"].unique()
+    ever = answered.groupby("estimator")["estimand"].agg(set)
+    by_design: dict[tuple[str, str], set[tuple[str, ...]]] = defaultdict(set)
+    for (cell, label), names in answered.groupby(UNIT)["estimand"]:
+        by_design[manifest.cells[cell].design, label].add(tuple(names))
+    keys = []
+    for cell, label in silent[UNIT].drop_duplicates().itertuples(index=False):
+        here, usual = list(in_cell.get(cell, ())), by_design[manifest.cells[cell].design, label]
+        estimands = [name for name in here if name in ever.get(label, ())]
+        if not estimands and len(usual) == 1:
+            estimands = list(*usual)
+        keys += [(cell, label, name) for name in estimands or here or [SOLE_ESTIMAND]]
+    return pd.DataFrame(keys, columns=KEYS, dtype=str)
+
+
+def _scores(stored: pd.DataFrame) -> pd.DataFrame:
+    """Where a score has only its bare row, that stands for the values that other cells have."""
+    scores = stored["estimand"].map(score_in)
+    is_element = scores != stored["estimand"]
+    is_bare = ~is_element & (stored["reps"] == 0) & scores.isin(scores[is_element])
+    if not is_bare.any():
+        return stored
+    has_elements = is_element.groupby([*(stored[key] for key in UNIT), scores]).transform("any")
+    elements = stored["estimand"][is_element].groupby(scores).unique()
+    is_alone = is_bare & ~has_elements
+    alone = stored[is_alone].assign(estimand=scores[is_alone].map(elements)).explode("estimand")
+    return pd.concat([stored[~is_bare], alone.astype({"estimand": str})])
+
+
+class Charging:
+    """The replacement of stored rows by rows of these `groups`, laid out like a summary."""
+
+    def __init__(self, groups: pd.DataFrame) -> None:
+        self._numbering = Groups(groups)
+        keys = groups[KEYS].reset_index(drop=True)
+        self._groups = keys.assign(**{_SCORE: _scores_of(groups)}, group=keys.index)
+        self._unit_of = keys.groupby(UNIT, sort=False).ngroup().to_numpy()
+        self._has_truth = np.isin(self._unit_of, self._unit_of[groups["truth"].notna()])
+
+    def applied_to(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return a block's rows with their `group`, which is −1 in no row."""
+        numbers = self._numbering.numbers(rows, may_add=False)
+        rows = rows.assign(group=numbers)
+        strays, unanswered = np.flatnonzero(numbers < 0), self._only_scored(rows)
+        if not len(strays) and not len(unanswered):
+            return rows
+        places = np.concatenate([strays, unanswered])
+        scores = [*_scores_of(rows.iloc[strays]), *[""] * len(unanswered)]
+        added = self._lacking(rows, places, scores)
+        new = rows.iloc[added["place"]].assign(group=added["group"].to_numpy(np.int32))
+        new = new.assign(truth=np.nan, truth_se=np.nan)
+        if (is_unanswered := added["place"].isin(unanswered).to_numpy()).any():
+            new.loc[is_unanswered, ["failed", "ok", KIND]] = True, False, ESTIMAND
+            new.loc[is_unanswered, ["estimate", "failed_in"]] = np.nan
+        kept = np.flatnonzero(numbers >= 0)
+        order = np.argsort(np.concatenate([kept, added["place"]]), kind="stable")
+        rows = pd.concat([rows.iloc[kept], new], ignore_index=True).iloc[order]
+        codes, names = pd.factorize(self._groups["estimand"])
+        estimands = pd.Categorical.from_codes(codes[rows["group"]], names)
+        return rows.assign(estimand=estimands).reset_index(drop=True)
+
+    def _lacking(self, rows: pd.DataFrame, places: np.ndarray, scores: list[str]) -> pd.DataFrame:
+        """Return the groups in which the calls at these places have no row, each with its place."""
+        calls = rows.iloc[places][[*UNIT, "rep"]].astype(dict.fromkeys(UNIT, str))
+        calls = calls.assign(**{_SCORE: scores}, place=places)
+        wanted = calls.drop_duplicates([*UNIT, "rep", _SCORE]).merge(self._groups)
+        stride = int(rows["rep"].max()) + 1
+        held = rows["group"].to_numpy(np.int64) * stride + rows["rep"].to_numpy()
+        return wanted[~np.isin(wanted["group"] * stride + wanted["rep"], held)]
+
+    def _only_scored(self, rows: pd.DataFrame) -> np.ndarray:
+        """Return a row of each call that lacks the estimands which its estimator otherwise has.
+
+        Its result did not fit the truth, and went to the scores alone.
+        """
+        scored, numbers = is_score(rows).to_numpy(), rows["group"].to_numpy()
+        if not scored.any():
+            return np.zeros(0, int)
+        keys = [*(rows[key].cat.codes.to_numpy() for key in UNIT), rows["rep"].to_numpy()]
+        starts = np.flatnonzero(np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0))
+        is_due = (numbers[starts] >= 0) & self._has_truth[numbers[starts]]
+        return starts[np.logical_and.reduceat(scored, starts) & is_due]
+
+
+def _scores_of(rows: pd.DataFrame) -> list[str]:
+    pairs = zip(rows["estimand"].tolist(), is_score(rows).tolist(), strict=True)
+    return [score_in(name) if is_scored else "" for name, is_scored in pairs]

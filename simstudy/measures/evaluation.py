@@ -8,34 +8,32 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures import builtin, extras
+from simstudy.measures.builtin import MeasureOptions
 from simstudy.measures.extras import Condition
-from simstudy.measures.intervals import check_level
+from simstudy.measures.influence import OF_TRUTHS, Influence, Terms
+from simstudy.measures.intervals import Floats
+from simstudy.measures.kinds import ESTIMAND, KIND, is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Groups
 from simstudy.measures.panels import Panel, Piece, panels
 from simstudy.measures.pooling import POOLED, pooled
-from simstudy.measures.quantities import KEYS, Quantity
-from simstudy.measures.scores import is_score, with_score_columns
+from simstudy.measures.quantities import KEYS, UNIT, Quantity
+from simstudy.measures.scores import with_score_columns
+from simstudy.measures.simulated_truth import with_truth_error
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Statistic
-from simstudy.measures.summary import piece_of, summarise, summary_columns
+from simstudy.measures.summary import TRUTH_SE, piece_of, summary_columns
 from simstudy.plugins.seeds import identity
-from simstudy.plugins.truths import SOLE_ESTIMAND
 
-_FAILURES = ["failures", "failure_rate", "failure_rate_mcse"]
-UNIT = ["cell_id", "estimator"]
+FILTERED = "filtered"  # This column of the rows is true where `where` left a result out.
 
 
-@dataclass(frozen=True)
-class Options:
-    level: float = 0.95
-    alphas: tuple[float, ...] = ()
+@dataclass(frozen=True, kw_only=True)
+class Options(MeasureOptions):
+    """Besides how the measures are defined, which replications they use."""
+
     common: bool = False
-    pool: bool = False
     conditions: Mapping[str, Condition] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        check_level(self.level)
 
 
 class Evaluation:
@@ -51,7 +49,7 @@ class Evaluation:
     @cached_property
     def parts(self) -> list["Evaluation"]:
         """Scores are never pooled, so with pooled estimands they are evaluated apart."""
-        scored = is_score(self.chosen, self.manifest)
+        scored = is_score(self.chosen)
         if not self.options.pool or not scored.any():
             return [self]
         apart = Evaluation(self.source, self.chosen[scored], replace(self.options, pool=False))
@@ -83,7 +81,30 @@ class Evaluation:
         return self.of(pd.concat([self.chosen, every[every["estimator"] == label].merge(places)]))
 
     def statistic_of(self, measure: NamedMeasure) -> Statistic:
-        return measure.statistic.pooled() if self.options.pool else measure.statistic
+        statistic = measure.statistic.pooled() if self.options.pool else measure.statistic
+        return with_truth_error(statistic) if self.has_simulated_truths else statistic
+
+    @cached_property
+    def has_simulated_truths(self) -> bool:
+        return TRUTH_SE in self.chosen and bool(self.chosen[TRUTH_SE].notna().any())
+
+    def truth_influence(self, panel: Panel, effects: Floats) -> Influence:
+        """Return the influence of the cell's simulated truths, given their effects on figures."""
+        numbers = np.array([self._truth_numbers[panel.cell, name] for name in panel.estimands])
+        distinct = np.unique(numbers)
+        is_its_truth = (numbers[:, None] == distinct)[:, None, :]
+        values = np.where(is_its_truth, np.nan_to_num(effects)[..., None], 0.0)
+        return Influence((Terms(OF_TRUTHS, distinct, values),))
+
+    @cached_property
+    def _truth_numbers(self) -> dict[tuple[str, str], int]:
+        """Number each estimand's truths. Cells that have the same one share its error."""
+        chosen = self.chosen
+        places = [chosen["cell_id"], self.estimand_shown(chosen)]
+        # The means over different replications of one value differ by rounding.
+        truths = chosen[["truth", TRUTH_SE]].groupby(places).max().astype("float32")
+        numbers = truths.groupby(["estimand", "truth", TRUTH_SE], dropna=False).ngroup()
+        return (numbers - numbers.groupby("estimand").transform("min")).to_dict()
 
     def panels(self, statistic: Statistic) -> Iterator[Panel]:
         return panels(self.pieces(list(statistic.quantities)), self.keys, self.labels, self.draws)
@@ -99,38 +120,32 @@ class Evaluation:
         is_pooled, level = self.options.pool, self.options.level
         units = Groups(self.keys if is_pooled else None, UNIT)
         for rows in self.blocks(any(each.uses_extras for each in quantities)):
-            groups = units.numbers(rows, may_add=False) if is_pooled else rows["group"].to_numpy()
-            if (groups < 0).any():
-                rows, groups = rows[groups >= 0], groups[groups >= 0]
             piece = piece_of(rows, rows["group"].to_numpy(), quantities, level, centres)
             if is_pooled:
-                piece = pooled(piece._replace(groups=groups), quantities, rows["ok"].to_numpy())
+                piece = piece._replace(groups=units.numbers(rows, may_add=False))
+                piece = pooled(piece, quantities, rows["ok"].to_numpy())
             yield piece
 
     def blocks(self, with_extras: bool = False) -> Iterator[pd.DataFrame]:
-        """Yield the chosen rows with their `group`, and the failed calls that named no estimand."""
+        """Yield the chosen rows with their `group`. The column `ok` says which are to be used."""
         conditions = self.options.conditions
         for rows in self.source.blocks(self.cells, with_extras or bool(conditions)):
             numbers = self._groups.numbers(rows, may_add=False)
             rows = rows.assign(group=numbers)
             if (numbers < 0).any():
-                is_unnamed = (rows["estimand"] == SOLE_ESTIMAND) & rows["truth"].isna()
-                rows = rows[(numbers >= 0) | (rows["failed"] & is_unnamed)]
+                rows = rows[numbers >= 0]
             if conditions:
-                rows = rows.assign(ok=extras.meeting(rows, conditions, self.source.reporters))
+                is_kept = extras.meeting(rows, conditions, self.source.extras, True).all(axis=1)
+                rows = rows.assign(ok=rows["ok"] & is_kept, **{FILTERED: rows["ok"] & ~is_kept})
             yield rows.assign(ok=self._all_succeeded(rows)) if self.options.common else rows
 
     def rows(self) -> pd.DataFrame:
-        return _joined([rows[rows["group"] >= 0] for rows in self.blocks()])
+        return _joined(list(self.blocks()))
 
     def estimand_shown(self, rows: pd.DataFrame) -> pd.Series:
         """Return what the summary calls each row's estimand."""
-        own = rows["estimand"].astype(str)
-        if not self.options.pool:
-            return own
-        return own.where(
-            own.isin(self.chosen.loc[is_score(self.chosen, self.manifest), "estimand"]), POOLED
-        )
+        names = rows["estimand"].astype(str)
+        return names.where(is_score(rows), POOLED) if self.options.pool else names
 
     @cached_property
     def _groups(self) -> Groups:
@@ -138,22 +153,20 @@ class Evaluation:
 
     @cached_property
     def _by_estimand(self) -> pd.DataFrame:
-        options = self.options
-        if options == Options(pool=options.pool):
+        options = replace(self.options, pool=False)
+        if options == Options():
             return self.chosen
-        measures = builtin.in_summary(options.level, options.alphas)
-        recomputed = summarise(self.blocks, measures, options.level)
-        # Failures are counted in full, whichever replications are used.
-        merged = self.chosen[[*KEYS, *_FAILURES]].merge(recomputed.drop(columns=_FAILURES), on=KEYS)
-        return with_score_columns(merged[recomputed.columns], self.source.scores)
+        recomputed = self.chosen[KEYS].merge(self.source.summarised(self.blocks, options))
+        return with_score_columns(recomputed, self.source.scores)
 
     def _pooled_summary(self) -> pd.DataFrame:
-        measures = builtin.in_summary(self.options.level, self.options.alphas, pool=True)
+        measures = builtin.in_summary(replace(self.options, pool=True))
         if not self.options.pool:
             blank = dict.fromkeys([measures[-1].name, measures[-1].mcse], np.nan)
             return self._by_estimand.assign(**blank)
         statistics = {each.name: self.statistic_of(each) for each in measures}
-        return pd.concat([self.keys, summary_columns(self.pieces, dict(statistics), True)], axis=1)
+        columns = summary_columns(self.pieces, dict(statistics), True)
+        return pd.concat([self.keys, columns], axis=1).assign(**{KIND: ESTIMAND})
 
     def _all_succeeded(self, rows: pd.DataFrame) -> pd.Series:
         """Return whether every estimator of the row's cell and estimand has a result to use."""

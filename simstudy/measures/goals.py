@@ -10,12 +10,13 @@ from simstudy.errors import InputError, located
 from simstudy.measures import quantities as q
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue, ResultsCatalogue
 from simstudy.measures.choosing import evaluation_of
+from simstudy.measures.intervals import ASSUMED_LEVEL, check_level
+from simstudy.measures.kinds import score_in
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
-from simstudy.measures.scores import Sides, applicable, score_in
+from simstudy.measures.scores import Sides, applicable
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Rate
-from simstudy.measures.stored import asked_for
 from simstudy.showing import Choice
 from simstudy.store.folder import Folder
 
@@ -38,13 +39,21 @@ def checked_goals(
 
 
 class Interim:
-    """A folder's measures, from only so many replications of each cell."""
+    """A folder's measures, from only so many replications of each cell.
+
+    If the choice has an `alpha`, a figure must be at that level, and is missing otherwise.
+
+    Attributes
+    ----------
+    other_levels
+        For each estimator that lacks figures for that reason, the level that it has.
+    """
 
     def __init__(self, folder: Folder, counts: Mapping[str, int | range], choice: Choice) -> None:
         limits = {cell: e if isinstance(e, range) else range(e) for cell, e in counts.items()}
         self._source, self._choice = RowSource(folder.manifest, folder, limits), choice
-        summary = self._source.summary
-        self.chosen = summary[asked_for(summary, folder.manifest)]
+        self.chosen = self._source.summary
+        self.other_levels: dict[str, float] = {}
 
     def figures(self, name: str) -> list[pd.DataFrame]:
         """Return each named measure's rows, with its `value` and `mcse`.
@@ -58,8 +67,34 @@ class Interim:
         for measure in measures:
             frame = whole.assign(value=whole[measure.name], mcse=whole[measure.mcse])
             frame = frame.assign(trials=np.nan if choice.rival else _trials(frame, measure))
-            frames.append(frame[applicable(frame, measure, self._source.manifest)])
+            frames.append(self._at_level(frame[applicable(frame, measure)], measure))
         return frames
+
+    def _at_level(self, frame: pd.DataFrame, measure: NamedMeasure) -> pd.DataFrame:
+        if self._choice.alpha is None or not measure.uses_intervals:
+            return frame
+        stated = frame["ci_level"].fillna(ASSUMED_LEVEL)
+        is_off = ~np.isclose(stated, self._choice.level)
+        if measure.family:  # A test at `alpha` already ignores what is at another level.
+            is_off &= frame["value"].isna() & (frame["reps_with_own_ci"] + frame["reps_with_p"] > 0)
+        else:
+            is_off &= frame["reps_with_own_ci"] > 0
+        self.other_levels |= zip(frame.loc[is_off, "estimator"], stated[is_off], strict=True)
+        return frame.assign(value=frame["value"].mask(is_off), mcse=frame["mcse"].mask(is_off))
+
+
+def at_level(level: float, ratio_to: str | None = None) -> Choice:
+    """Return the choice of only those intervals and tests that have this level."""
+    check_level(level)
+    return Choice(level=level, alpha=round(1 - level, 12), ratio_to=ratio_to)
+
+
+def other_level_problem(label: str, stated: float, level: float) -> str:
+    return (
+        f"there is no answer for {label}: its own intervals or decisions are at the level "
+        f"{stated:g}, not {level:g}. Use level = {stated:g}, or have it return a standard error "
+        "or a p-value instead."
+    )
 
 
 def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:

@@ -7,6 +7,7 @@ their variances are added.
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from simstudy.measures.intervals import Floats
 
 Wholes = NDArray[np.int64]
+OF_TRUTHS = "truths"  # These `draws` are of simulated truths, whose terms are numbered by truth.
 _ROUNDING = 1e-13  # Influences that cancel leave an error of 0, and not of 2e-18.
 
 
@@ -86,3 +88,12 @@ class Figures:
     @property
     def mcse(self) -> Floats:
         return np.where(np.isfinite(self.value), np.sqrt(self.influence.variance()), np.nan)
+
+    def part(self, row: int, column: int | None = None) -> "Figures":
+        """Return the figures of one estimand, or the one figure of an estimator on it."""
+        columns = slice(None) if column is None else slice(column, column + 1)
+        take = itemgetter((slice(row, row + 1), columns))
+        influence = self.influence.changed(take)
+        return Figures(
+            self.cell, [self.estimands[row]], take(self.value), influence, take(self.reps)
+        )

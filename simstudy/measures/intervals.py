@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from simstudy.errors import InputError
+from simstudy.measures.missing import NO_INTERVAL
 
 Floats = NDArray[np.float64]
 # An estimator's own limits or decision have this level unless it states another.
@@ -22,6 +23,8 @@ def check_level(level: float) -> None:
 
 class ConfidenceSets:
     """An estimator's own region or limits; else a t interval if it gave df; else a normal one.
+
+    No interval is built where the estimator's own is missing.
 
     Attributes
     ----------
@@ -40,7 +43,9 @@ class ConfidenceSets:
         if (has_df := np.isfinite(df)).any():
             distinct, which = np.unique(df[has_df], return_inverse=True)
             quantile[has_df] = special.stdtrit(distinct, (1 + level) / 2)[which]
-        self.is_own, is_used = ~np.isnan(low) & ~np.isnan(high), rows["ok"].to_numpy()
+        self.is_own = ~np.isnan(low) & ~np.isnan(high)
+        quantile[rows[NO_INTERVAL].to_numpy()] = np.nan
+        is_used = rows["ok"].to_numpy()
         self.low = np.where(is_used, np.where(self.is_own, low, estimate - quantile * se), np.nan)
         self.high = np.where(is_used, np.where(self.is_own, high, estimate + quantile * se), np.nan)
         self.exists = ~np.isnan(self.low) & ~np.isnan(self.high)

@@ -1,7 +1,7 @@
 """Computing chosen measures into a data frame like the summary."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import compress
@@ -17,8 +17,8 @@ from simstudy.measures.contrasts import Contrast, against, against_best, on_comm
 from simstudy.measures.custom import OwnFunction
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
+from simstudy.measures.kinds import KIND
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.ordering import ranked
 from simstudy.measures.precision_gain import Relative
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.stored import to_arrow
@@ -46,8 +46,6 @@ class Measured:
     ----------
     over, grouping
         The parameters that are combined over, and the groups of cells that this makes.
-    narrowed
-        The cells in which a comparison had to leave out replications that some estimators have.
     """
 
     def __init__(
@@ -61,7 +59,7 @@ class Measured:
         self._with_errors, source = with_errors, evaluation.source
         self.over = parameters_over(choice.over, source, choice.placed) if choice.over else []
         self.grouping = Grouping(evaluation.cells, source, self.over) if choice.over else None
-        self.narrowed: set[str] = set()
+        self._common_reps: dict[str, set[int]] = {}
         self.is_against_best = choice.rival == BEST and BEST not in evaluation.manifest.estimators
 
     @property
@@ -78,6 +76,12 @@ class Measured:
     @cached_property
     def group_sizes(self) -> Counter[str]:
         return Counter(self.grouping.group_of.values() if self.grouping else ())
+
+    @property
+    def common_reps(self) -> dict[str, set[int]]:
+        """By cell, the numbers of common replications in comparisons that had to leave some out."""
+        _ = self.frame  # They are counted while the figures are computed.
+        return self._common_reps
 
     @property
     def cells_column(self) -> str:
@@ -148,7 +152,8 @@ class Measured:
             for place, each in enumerate(figures):
                 members.setdefault(self.grouping.group_of[each.cell], []).append(place)
             for group, places in members.items():
-                whole, count = combined(group, [figures[at] for at in places], self.choice.combine)
+                held = [figures[at] for at in places]
+                whole, count = combined(group, held, self.choice.combine, measure)
                 unpaired = {
                     e
                     for at in places
@@ -157,6 +162,24 @@ class Measured:
                 yield GroupFigures(
                     whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired))
                 )
+
+    def single_figures(self, measure: NamedMeasure) -> Callable[[str, str, str], Figures]:
+        """Return a function from a cell or group, an estimator and an estimand to that figure."""
+        outcomes = list(self.outcomes(measure))
+        figures, manifest = [outcome.figures for outcome in outcomes], self.evaluation.manifest
+        if manifest.is_from_elsewhere and manifest.study.is_paired:
+            figures = as_observed(figures)
+        places = {
+            (whole.cell, estimand): (whole, row, outcome.labels)
+            for whole, outcome in zip(figures, outcomes, strict=True)
+            for row, estimand in enumerate(whole.estimands)
+        }
+
+        def figure(cell: str, label: str, estimand: str) -> Figures:
+            whole, row, labels = places[cell, estimand]
+            return whole.part(row, labels.index(label))
+
+        return figure
 
     def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
         gain, rival = measure.statistic, None if self.is_against_best else self.choice.rival
@@ -181,7 +204,7 @@ class Measured:
         rivals = rivals if rivals.any() else everyone
         for panel in part.panels(statistic):
             if choice.combine == "rank":
-                figures = ranked(evaluate(on_common_ground(panel, everyone)), measure)
+                figures = evaluate(on_common_ground(panel, everyone))
             elif self.is_against_best:
                 figures = against_best(panel, rivals, measure, evaluate, how)
             elif choice.rival is not None:
@@ -189,8 +212,10 @@ class Measured:
             else:
                 figures = evaluate(panel)
             own, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
-            if is_compared and ((figures.reps < own) & (figures.reps > 0)).any():
-                self.narrowed.add(panel.cell)
+            is_short = (figures.reps < own.max(-1, keepdims=True)) & (figures.reps > 0)
+            if (is_compared or isinstance(measure.statistic, Relative)) and is_short.any():
+                counts = self._common_reps.setdefault(panel.cell, set())
+                counts.update(figures.reps[is_short].tolist())
             is_paired = (on_common_ground(panel, rivals).known.sum(-1) == own)[:, rivals].all(-1)
             yield GroupFigures(
                 figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared
@@ -199,17 +224,7 @@ class Measured:
     def _long(self, measure: NamedMeasure) -> pd.DataFrame:
         """Return a row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
         if isinstance(measure.statistic, OwnFunction) and not self.is_derived:
-            chosen = self.evaluation.chosen
-            evaluation = (
-                self.evaluation.of(chosen[chosen["estimand"].isin(measure.subject)])
-                if measure.subject
-                else self.evaluation
-            )
-            frame = pd.DataFrame(
-                measure.statistic.alone(evaluation, self._with_errors),
-                columns=[*KEYS, "value", "mcse"],
-            )
-            return frame.astype(dict.fromkeys(KEYS, str) | {"value": float, "mcse": float})
+            measure = replace(measure, function=measure.statistic.alone())
         keys: list[list[str]] = [[], [], []]
         numbers = [np.zeros((4, 0))]
         for figures, labels, cells, _ in self.outcomes(measure, self._with_errors):
@@ -243,14 +258,11 @@ class Measured:
         return pd.concat([frame, pd.DataFrame(counts | columns)], axis=1)
 
     def _counts(self) -> pd.DataFrame:
-        summary = self.evaluation.summary[[*KEYS, "truth", *COUNTS, *LATER_COUNTS]]
+        summary = self.evaluation.summary[[*KEYS, KIND, "truth", *COUNTS, *LATER_COUNTS]]
         if not self.grouping:
             return summary
-        rules = {
-            name: "mean" if name in ("truth", "ci_level") else "sum"
-            for name in summary
-            if name not in KEYS
-        }
+        rules = dict.fromkeys(summary.columns.drop(KEYS), "sum")
+        rules |= {KIND: "first", "truth": "mean", "ci_level": "mean"}
         grouped = summary.assign(cell_id=summary["cell_id"].map(self.grouping.group_of))
         frame = grouped.groupby(KEYS, sort=False).agg(rules).reset_index()
         return pd.DataFrame({"cell_id": list(self.grouping.cells)}).merge(frame)

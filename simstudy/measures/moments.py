@@ -1,7 +1,7 @@
 """Counts, means, variances and medians by group, gathered over blocks of rows."""
 
-from collections.abc import Collection, Iterable
-from itertools import pairwise
+from collections.abc import Iterable
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,25 +62,65 @@ class Moments(NamedTuple):
         return (self.mean * self.count).round().astype("int64")
 
 
+class Needs(NamedTuple):
+    """What is to be gathered of which quantities."""
+
+    moments: tuple[Quantity, ...] = ()
+    medians: tuple[Quantity, ...] = ()
+    maxima: tuple[Quantity, ...] = ()
+    covariances: tuple[tuple[Quantity, Quantity], ...] = ()
+
+    @classmethod
+    def joined(cls, needs: Iterable["Needs"]) -> "Needs":
+        return cls(*(tuple(dict.fromkeys(chain(*kind))) for kind in zip(*needs, strict=True)))
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        paired = chain(*self.covariances)
+        return list(dict.fromkeys([*self.moments, *self.medians, *self.maxima, *paired]))
+
+
 class Gathered:
-    """Each quantity's moments by group.
+    """Each quantity's moments by group. The pieces have the values of `needs.quantities`.
 
     They merge across blocks, so any number of rows needs the memory of one block. Only the
     quantities whose medians are wanted keep their values.
     """
 
-    def __init__(
-        self, pieces: Iterable[Piece], quantities: list[Quantity], ordered: Collection[Quantity]
-    ) -> None:
-        self._medians = {each: Medians() for each in ordered}
-        self._running = {each: _Running() for each in quantities}
+    def __init__(self, pieces: Iterable[Piece], needs: Needs) -> None:
+        self._running = {quantity: _Running() for quantity in needs.moments}
+        self._medians = {quantity: Medians() for quantity in needs.medians}
+        self._maxima = {quantity: np.zeros(0) for quantity in needs.maxima}
+        self._products = {pair: (_Running(), _Running()) for pair in needs.covariances}
+        self._count, quantities = 0, needs.quantities
         for piece in pieces:
+            self._count = max(self._count, int(piece.groups.max(initial=-1)) + 1)
             for rows, groups in _stretches(piece.groups):
-                for quantity, values in zip(quantities, piece.values, strict=True):
-                    self._running[quantity].add(values[rows], groups)
-                    if quantity in self._medians:
-                        self._medians[quantity].add(values[rows], groups)
-        self._groups = pd.RangeIndex(max(len(each.count) for each in self._running.values()))
+                values = (each[rows] for each in piece.values)
+                self._add(dict(zip(quantities, values, strict=True)), groups)
+        self._groups = pd.RangeIndex(self._count)
+
+    @np.errstate(all="ignore")
+    def _add(self, values: dict[Quantity, Floats], groups: GroupNumbers) -> None:
+        for quantity, running in self._running.items():
+            running.add(values[quantity], groups)
+        for quantity, medians in self._medians.items():
+            medians.add(values[quantity], groups)
+        for quantity, held in self._maxima.items():
+            self._maxima[quantity] = maxima = np.pad(held, (0, self._count - len(held)))
+            np.fmax.at(maxima, np.broadcast_to(groups, values[quantity].shape), values[quantity])
+        for (first, second), (products, seconds) in self._products.items():
+            products.add(values[first] * values[second], groups)
+            seconds.add(np.where(np.isnan(values[first]), np.nan, values[second]), groups)
+
+    def maximum(self, quantity: Quantity) -> pd.Series:
+        """Return each group's greatest value, of a quantity that is never negative."""
+        return pd.Series(self._maxima[quantity])
+
+    def sum_of_products(self, first: Quantity, second: Quantity) -> pd.Series:
+        """Return the sum of products of deviations. The second is known where the first is."""
+        products, seconds = self._products[first, second]
+        return products.count * (products.mean - self[first].mean * seconds.mean)
 
     def __getitem__(self, quantity: Quantity) -> Moments:
         own = self._running[quantity]
@@ -162,8 +202,7 @@ class Medians:
     def of(self, groups: pd.Index, absolute: bool = False) -> tuple[pd.Series, pd.Series]:
         """Return each group's median, and its error from the order statistics around it."""
         counts = np.array([sum(map(len, self._pieces.get(group, ()))) for group in groups], int)
-        reach = np.floor((counts + 1) / 2 - _Z * np.sqrt(counts) / 2).astype(int).clip(1) - 1
-        ranks = np.column_stack([reach, (counts - 1) // 2, counts // 2, counts - 1 - reach])
+        ranks = np.column_stack(median_ranks(counts))
         picked = np.full(ranks.shape, np.nan)
         for place, group in enumerate(groups):
             if counts[place]:
@@ -171,8 +210,19 @@ class Medians:
                 values = np.abs(values, out=values) if absolute else values
                 values.sort()
                 picked[place] = values[ranks[place]]
-        with np.errstate(all="ignore"):
-            # The two outer ones are a confidence interval, whose level the binomial law gives.
-            z = -special.ndtri(special.bdtr(reach, counts.clip(1), 0.5))
-            mcse = np.where(counts > 1, (picked[:, 3] - picked[:, 0]) / (2 * z), np.nan)
+        with np.errstate(invalid="ignore"):
+            mcse = median_error(picked[:, 3] - picked[:, 0], counts)
         return pd.Series(picked[:, 1] / 2 + picked[:, 2] / 2, groups), pd.Series(mcse, groups)
+
+
+def median_ranks(counts: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the places of a median's lower limit, the two middle values, and its upper limit."""
+    lower = np.floor((counts + 1) / 2 - _Z * np.sqrt(counts) / 2).astype(int).clip(1) - 1
+    return lower, (counts - 1) // 2, counts // 2, counts - 1 - lower
+
+
+@np.errstate(all="ignore")
+def median_error(width: Floats, counts: np.ndarray) -> Floats:
+    """Return a median's error from the width of those limits, whose level is binomial."""
+    z = -special.ndtri(special.bdtr(median_ranks(counts)[0], counts.clip(1), 0.5))
+    return np.where(counts > 1, width / (2 * z), np.nan)

@@ -8,16 +8,14 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
-from simstudy.measures.influence import Figures
+from simstudy.measures.influence import Figures, Influence
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 
 _DISTURBANCES = 400
 FAR = 6  # An order is sure past this many standard errors.
-# With this share of the noise, the variance of a rank is about right both for equal estimators and
-# on average over the gaps between unequal ones.
-_RANK_NOISE = 0.46
 # The distance from the best is 0 for the winner, so it varies less than its influences say. This
 # share of the noise, and this head start in standard errors, make its variance about right.
 _BEST_NOISE, _HEAD_START = 0.45, 0.22
@@ -82,18 +80,54 @@ def _normals(count: int) -> Floats:
 
 
 @np.errstate(all="ignore")
-def ranked(figures: Figures, measure: NamedMeasure) -> Figures:
-    """Rank the figures from 1 for the best. Equal figures share their ranks."""
-    loss, covariance = loss_of(figures.value, measure), loss_covariance(figures, measure)
-    own, other = loss[:, :, None], loss[:, None, :]
-    rank = (own > other).sum(-1) + (own == other).sum(-1) / 2 + 0.5
-    variances = covariance.diagonal(axis1=1, axis2=2)
-    spread = _RANK_NOISE * np.sqrt(variances[:, :, None] + variances[:, None, :] - 2 * covariance)
-    density = np.exp(-(((own - other) / spread) ** 2) / 2) / (spread * np.sqrt(2 * np.pi))
-    density = np.where(
-        np.isfinite(density) & (spread > 1e-9 * np.sqrt(variances)[:, :, None]), density, 0.0
-    )
-    mixing = np.eye(loss.shape[1]) * density.sum(-1, keepdims=True) - density
-    slopes = np.where(np.isfinite(loss), loss_slopes(figures.value, measure), 0.0)
-    influence = (figures.influence * slopes).changed(lambda values: mixing @ np.nan_to_num(values))
-    return replace(figures, value=np.where(np.isnan(loss), np.nan, rank), influence=influence)
+def ranked(cells: list[Figures], measure: NamedMeasure) -> list[Figures]:
+    """Rank each cell's figures from 1 for the best. Equal figures share their ranks.
+
+    A rank counts the rivals that are ahead. Each is so with the chance Φ(z), where z is the true
+    gap in standard errors, and so adds an error of √(Φ(z)(1 − Φ(z))).
+    """
+    losses = np.array([loss_of(figures.value, measure) for figures in cells])
+    covariances = np.array([loss_covariance(figures, measure) for figures in cells])
+    variances = covariances.diagonal(axis1=-2, axis2=-1)
+    errors = np.sqrt(variances[..., :, None] + variances[..., None, :] - 2 * covariances)
+    errors[~(errors > 1e-6 * np.sqrt(variances)[..., :, None])] = np.nan
+    own, other = losses[..., :, None], losses[..., None, :]
+    ranks = (own > other).sum(-1) + (own == other).sum(-1) / 2 + 0.5
+    chances = special.ndtr(_shrunk((own - other) / errors))
+    weights = np.nan_to_num(np.sqrt(chances * (1 - chances)))
+    return [
+        replace(
+            figures,
+            value=np.where(np.isnan(losses[at]), np.nan, ranks[at]),
+            influence=_rank_influence(figures, measure, weights[at], errors[at], covariances[at]),
+        )
+        for at, figures in enumerate(cells)
+    ]
+
+
+def _shrunk(z: Floats) -> Floats:
+    """Shrink the cells' standardised gaps to their mean, until they vary as the true ones do."""
+    is_near = np.abs(z) < FAR
+    count = is_near.sum(axis=0)
+    mean = z.sum(axis=0, where=is_near) / count
+    variance = ((z - mean) ** 2).sum(axis=0, where=is_near) / (count - 1)
+    share = np.sqrt(np.nan_to_num(1 - 1 / variance).clip(0))
+    return np.where(is_near, mean + share * (z - mean), z)
+
+
+def _rank_influence(
+    figures: Figures, measure: NamedMeasure, weights: Floats, errors: Floats, covariance: Floats
+) -> Influence:
+    """Add up the standardised influences of each estimator's gaps, with these weights."""
+    slopes = np.nan_to_num(weights / errors)
+    mixing = np.eye(slopes.shape[-1]) * slopes.sum(-1, keepdims=True) - slopes
+    for column in range(slopes.shape[-1]):
+        # The signs of two normal gaps with the correlation ρ have the correlation 2 arcsin(ρ)/π.
+        with_own, scale = covariance[:, column], errors[:, column]
+        between = with_own[:, [column], None] - with_own[:, None] - with_own[..., None] + covariance
+        rho = np.nan_to_num(between / (scale[:, None] * scale[..., None])).clip(-1, 1)
+        products = weights[:, column, None] * weights[:, column, :, None]
+        linear, signs = ((products * r).sum((1, 2)) for r in (rho, 2 / np.pi * np.arcsin(rho)))
+        mixing[:, column] *= np.sqrt(np.where(linear > 0, signs / linear, 1.0).clip(0))[:, None]
+    sides = np.where(np.isfinite(figures.value), loss_slopes(figures.value, measure), 0.0)
+    return (figures.influence * sides).changed(lambda values: mixing @ np.nan_to_num(values))

@@ -8,14 +8,15 @@ from simstudy.measures.influence import Figures
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.panels import Panel
-from simstudy.measures.statistics import EmpiricalSe, Evaluator, Statistic, mean_of
+from simstudy.measures.spread import NormalEmpiricalSe
+from simstudy.measures.statistics import Evaluator, Statistic, mean_of
 
 PRECISION_GAIN = "precision_gain_pct"
 
 
-def precision_gain(reference: str) -> NamedMeasure:
+def precision_gain(reference: str, empirical_se: Statistic) -> NamedMeasure:
     return NamedMeasure(
-        PrecisionGain(reference, EmpiricalSe()),
+        PrecisionGain(reference, empirical_se),
         "high",
         ideal=0.0,
         label="gain in precision (%)",
@@ -36,8 +37,8 @@ class Relative(Statistic):
 class PrecisionGain(Relative):
     """100(R − 1), where R is the reference's variance over the estimator's.
 
-    It rests on their common replications. Unless it is pooled, it has the error
-    200R√((1 − ρ²)/(n − 2)) of normal theory.
+    It rests on their common replications. Under normal theory its error is
+    200R√((1 − ρ²)/(n − 2)).
     """
 
     def pooled(self) -> Statistic:
@@ -58,7 +59,7 @@ class PrecisionGain(Relative):
             influence = theirs.influence * (slope / theirs.value) + own.influence * (
                 -slope / own.value
             )
-            if isinstance(self._inner, EmpiricalSe):
+            if isinstance(self._inner, NormalEmpiricalSe):
                 mcse = slope * np.sqrt(_unshared(panel.values[0], other.values[0]) / (own.reps - 2))
                 size = np.sqrt(influence.variance())
                 influence *= np.where(size > 0, mcse / size, 0.0)

@@ -1,7 +1,7 @@
 """What each replication contributes: the numbers of which measures are statistics."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -11,8 +11,12 @@ import pandas as pd
 from simstudy.errors import InputError
 from simstudy.measures import extras
 from simstudy.measures.intervals import ASSUMED_LEVEL, ConfidenceSets, Floats
+from simstudy.measures.kinds import is_score
+from simstudy.measures.missing import NO_DECISION, NO_P_VALUE
+from simstudy.showing import Alternative
 
-KEYS = ["cell_id", "estimator", "estimand"]
+UNIT = ["cell_id", "estimator"]
+KEYS = [*UNIT, "estimand"]
 
 
 class Replications:
@@ -40,6 +44,11 @@ class Replications:
     def centre(self, column: str) -> Floats:
         assert self._centres is not None
         return self._centres[column].to_numpy(float)
+
+    def with_truth_moved(self, steps: int) -> "Replications":
+        """Return the block with each simulated truth moved by so many of its standard errors."""
+        truth = self.stored("truth") + steps * np.nan_to_num(self.stored("truth_se"))
+        return Replications(self.rows.assign(truth=truth), self.level, self._centres)
 
     @cached_property
     def error(self) -> Floats:
@@ -73,6 +82,15 @@ class Quantity:
     uses_intervals: bool = False
     uses_centres: bool = False
     uses_extras: bool = False
+    uses_truth: bool = False  # Such a quantity changes if every truth moves by the same amount.
+
+    def with_truth_moved(self, steps: int) -> "Quantity":
+        """Return the quantity if each simulated truth were so many standard errors greater."""
+        return replace(
+            self,
+            name=f"{self.name}, with the truth moved by {steps}",
+            of=lambda block: self.of(block.with_truth_moved(steps)),
+        )
 
 
 def _relative_error(block: Replications) -> Floats:
@@ -119,26 +137,33 @@ def _own_set(block: Replications) -> Floats:
 _TRUTH, _ERROR = "a true value", "estimates and their true values"
 _SET, _SE = "intervals and true values", "standard errors"
 
-TRUTH = Quantity("truth", lambda block: block.stored("truth"), _TRUTH, counts_failures=True)
-ESTIMATE = Quantity("estimate", lambda block: block.used("estimate"), "estimates")
-ERROR = Quantity("error", lambda block: block.error, _ERROR)
-RELATIVE_ERROR = Quantity(
-    "relative error", _relative_error, "true values other than 0", pooling="complete"
+TRUTH = Quantity(
+    "truth", lambda block: block.stored("truth"), _TRUTH, counts_failures=True, uses_truth=True
 )
-SQUARED_ERROR = Quantity("squared error", lambda block: block.error**2, _ERROR)
-ABSOLUTE_ERROR = Quantity("absolute error", lambda block: np.abs(block.error), _ERROR)
+TRUTH_SE = Quantity("se of the truth", lambda block: block.stored("truth_se"), counts_failures=True)
+ESTIMATE = Quantity("estimate", lambda block: block.used("estimate"), "estimates")
+ERROR = Quantity("error", lambda block: block.error, _ERROR, uses_truth=True)
+RELATIVE_ERROR = Quantity(
+    "relative error",
+    _relative_error,
+    "true values other than 0",
+    pooling="complete",
+    uses_truth=True,
+)
+SQUARED_ERROR = Quantity("squared error", lambda block: block.error**2, _ERROR, uses_truth=True)
+ABSOLUTE_ERROR = Quantity("absolute error", lambda b: np.abs(b.error), _ERROR, uses_truth=True)
 SPREAD = Quantity("error, or else estimate", _spread, "estimates")
 SQUARED_DEVIATION = Quantity(
     "squared deviation", _squared_deviation, "estimates", uses_centres=True
 )
 VARIANCE = Quantity("squared se", lambda block: block.used("se") ** 2, _SE)
-COVERED = Quantity("covered", _covers, _SET, uses_intervals=True)
-ALL_COVERED = Quantity("all covered", _covers, _SET, pooling="all", uses_intervals=True)
+COVERED = Quantity("covered", _covers, _SET, uses_intervals=True, uses_truth=True)
+ALL_COVERED = replace(COVERED, name="all covered", pooling="all")
 CENTRE_COVERED = Quantity(
     "centre covered", _covers_centre, _SET, uses_intervals=True, uses_centres=True
 )
-BELOW = Quantity("below", _is_below, _SET, uses_intervals=True)
-ABOVE = Quantity("above", _is_above, _SET, uses_intervals=True)
+BELOW = Quantity("below", _is_below, _SET, uses_intervals=True, uses_truth=True)
+ABOVE = Quantity("above", _is_above, _SET, uses_intervals=True, uses_truth=True)
 CORRECT = Quantity("correct", _is_correct, _ERROR)
 SE = Quantity("se", lambda block: block.used("se"), _SE)
 WIDTH = Quantity("ci_width", lambda block: block.sets.size, "intervals", uses_intervals=True)
@@ -152,35 +177,53 @@ OWN_SET = Quantity("own set", _own_set)
 STATED_LEVEL = Quantity("stated level", lambda block: block.stored("ci_level"))
 
 
-def rejected(alpha: float | None) -> Quantity:
-    """Return a test's decision. Without `alpha`, its size is one less the intervals' level."""
+def rejected(alpha: float | None, alternative: Alternative = "two-sided") -> Quantity:
+    """Return a test's decision. Without `alpha`, its size is one less the intervals' level.
+
+    It is the estimator's own decision, or else its p-value's, or else its interval's. One that is
+    missing is not replaced by the next.
+    """
 
     def rejects(block: Replications) -> Floats:
         size = round(1 - block.level, 12) if alpha is None else alpha
-        sets = block.sets if alpha is None else ConfidenceSets(block.rows, 1 - alpha)
-        by_set, p = 1 - sets.covers(np.nan_to_num(block.stored("null"))), block.used("p_value")
-        decision = block.used("reject")
-        # An estimator's own set or decision says nothing of a test at another level.
+        decision, p = block.used("reject"), block.used("p_value")
+        decides = ~np.isnan(decision) | block.rows[NO_DECISION].to_numpy()
+        has_p = ~np.isnan(p) | block.rows[NO_P_VALUE].to_numpy()
+        by_p = np.where(np.isnan(p), np.nan, p <= size)
+        by_set = _excludes_null(block, alpha, alternative)
         if alpha is not None:
+            # An estimator's own set or decision says nothing of a test at another level.
             stated = np.nan_to_num(block.stored("ci_level"), nan=ASSUMED_LEVEL)
             is_off = ~np.isclose(stated, 1 - alpha)
-            by_set[(sets.is_own | ~np.isnan(decision)) & is_off] = np.nan
-            decision = np.where(is_off, np.nan, decision)
-        return np.where(np.isnan(decision), np.where(np.isnan(p), by_set, p <= size), decision)
+            by_set[block.sets.is_own & is_off] = np.nan
+            decision = np.where(is_off, by_p, decision)
+        return np.where(decides, decision, np.where(has_p, by_p, by_set))
 
     return Quantity(
-        f"rejected at {alpha}",
+        f"rejected at {alpha}, {alternative}",
         rejects,
         "p-values, or intervals or decisions at its level",
         uses_intervals=True,
     )
 
 
+def _excludes_null(block: Replications, alpha: float | None, alternative: Alternative) -> Floats:
+    """Only an interval that is built from a standard error can be made one-sided."""
+    null = np.nan_to_num(block.stored("null"))
+    sets = block.sets if alpha is None else ConfidenceSets(block.rows, 1 - alpha)
+    two_sided = 1 - sets.covers(null)
+    if alternative == "two-sided":
+        return two_sided
+    bounds = ConfidenceSets(block.rows, 1 - 2 * (1 - block.level if alpha is None else alpha))
+    is_beyond = bounds.low > null if alternative == "greater" else bounds.high < null
+    return np.where(sets.is_own, two_sided, bounds.indicator(is_beyond, null))
+
+
 def of_score(estimands: frozenset[str]) -> Quantity:
     """A score's values are stored as estimates, in rows of their own."""
 
     def values(block: Replications) -> Floats:
-        is_own = block.rows["estimand"].isin(estimands) & block.rows["truth"].isna()
+        is_own = block.rows["estimand"].isin(estimands) & is_score(block.rows)
         return np.where(is_own, block.used("estimate"), np.nan)
 
     return Quantity(f"score {sorted(estimands)}", values)

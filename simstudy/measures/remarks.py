@@ -1,10 +1,20 @@
-"""What a reader must be told of figures that compare estimators or combine cells."""
+"""The sentences that say what some figures rest on."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
 
-from simstudy.measures.adjusted_power import AdjustedPower, nulls_of
+import pandas as pd
+
+from simstudy.measures import quantities as q
+from simstudy.measures.adjusted_power import ADJUSTED_POWER, AdjustedPower, nulls_of
+from simstudy.measures.basis import Basis
+from simstudy.measures.evaluation import FILTERED
+from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK, WARNINGS
+from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
-from simstudy.wording import counted
+from simstudy.measures.precision_gain import PRECISION_GAIN
+from simstudy.measures.where import alternatives
+from simstudy.wording import counted, in_brackets, percent, span
 
 _COMBINATIONS = {
     "mean": "the mean",
@@ -13,28 +23,235 @@ _COMBINATIONS = {
     "max": "the greatest",
     "rank": "the mean rank (1 is best)",
 }
+_WITH_NORMAL_THEORY = ("emp_se", "model_se_error_pct", PRECISION_GAIN)
+_MOST_COUNTED = 6  # The counts of more estimators are added up.
 
 
 class Name(str):
-    """The name of an estimator or a parameter, for which a table may have display text."""
+    """The name of a parameter, for which a table may have display text."""
 
 
-Remark = list[str]
+class Label(str):
+    """The label of an estimator, for which a table may have display text."""
 
 
-def remarks_on(measured: Measured) -> Iterator[Remark]:
+Remark = list[str]  # A sentence is a list of plain texts, names and labels.
+
+
+def qualifications(basis: Basis, with_failures: bool = True) -> list[Remark]:
+    """Return all that a reader must be told in order not to misread the figures."""
+    return [
+        *on_running(basis),
+        *on_replications(basis),
+        *(on_failures(basis) if with_failures else ()),
+        *on_measures(basis),
+        *on_deriving(basis),
+        *on_setups(basis),
+    ]
+
+
+def on_running(basis: Basis) -> Iterator[Remark]:
+    if basis.measured.evaluation.source.is_running:
+        yield ["The study is still running, so these results are partial."]
+
+
+def on_replications(basis: Basis) -> Iterator[Remark]:
+    """Say what `failed_if`, `fallback`, `where` and `common` did, with the counts."""
+    choice, evaluation = basis.measured.choice, basis.measured.evaluation
+    totals = basis.by_estimator
+    if choice.failed_if:
+        rule = " or ".join(_condition(*pair) for pair in choice.failed_if.items())
+        counts = _counts(totals[DECLARED_FAILED], totals["attempts"])
+        yield [f"A replication counts as a failure if {rule}: ", *counts, "."]
+    for label, (first, *backups) in evaluation.source.chains.items():
+        if label in totals.index:
+            count = f"{totals.at[label, FELL_BACK]:,} of {totals.at[label, 'attempts']:,}"
+            yield [
+                Label(label), " uses ", *_joined(map(Label, backups), ", then "), " where ",
+                Label(first), f" failed: {count} replications.",
+            ]  # fmt: skip
+    for name, unfiltered in basis.unfiltered.items():
+        yield [
+            f"Only replications in which {_condition(name, (choice.where or {})[name])} are used."
+        ]
+        if unfiltered:
+            yield ["It is not reported by ", *_labels(unfiltered), "."]
+    if basis.unfiltered:
+        yield ["That leaves out ", *_counts(totals[FILTERED], totals["attempts"]), "."]
+    if choice.common:
+        used = evaluation.summary.groupby(["cell_id", "estimand"])["reps"].max()
+        verb = "succeeded and passed the filter" if basis.unfiltered else "succeeded"
+        yield [
+            f"Only replications in which every estimator {verb} are used: {span(used)} per cell."
+        ]
+
+
+def on_failures(basis: Basis) -> Iterator[Remark]:
+    totals = basis.by_estimator
+    if totals["failed"].any():
+        counts = _counts(totals["failed"], totals["attempts"])
+        yield ["Failed replications are left out of the measures: ", *counts, "."]
+        yield from on_blame(basis)
+
+
+def on_blame(basis: Basis) -> Iterator[Remark]:
+    """Say which failures were not the estimators' own."""
+    if count := basis.calls["by_design"].sum():
+        yield [f"In {count:,} of these failures the design failed, or left a truth undefined."]
+    if count := basis.calls["by_score"].sum():
+        yield [f"In {count:,} of these failures only a score failed, which other measures ignore."]
+
+
+def _condition(name: str, wanted: Any) -> str:
+    if callable(wanted):
+        return f"{name} passes the filter"
+    if name == WARNINGS:
+        return "a warning contains " + " or ".join(f'"{text}"' for text in alternatives(wanted))
+    return f"{name} is " + " or ".join(map(str, alternatives(wanted)))
+
+
+def _counts(counts: pd.Series, totals: pd.Series) -> Remark:
+    """Write the counts of the estimators that have any, as in "129 of 400 for lasso"."""
+    labels = counts.index[counts > 0]
+    if not len(labels):
+        return ["none"]
+    if len(labels) > _MOST_COUNTED:
+        count, total = counts[labels].sum(), totals[labels].sum()
+        return [f"{count:,} of {total:,} for {len(labels):,} estimators together"]
+    parts = ([", ", f"{counts[e]:,} of {totals[e]:,} for ", Label(e)] for e in labels)
+    return [piece for part in parts for piece in part][1:]
+
+
+def _joined(parts: Iterable[str], separator: str = ", ") -> Remark:
+    return [piece for part in parts for piece in (separator, part)][1:]
+
+
+def _labels(labels: Iterable[str]) -> Remark:
+    return _joined(map(Label, labels))
+
+
+def on_measures(basis: Basis) -> Iterator[Remark]:
+    """Say what qualifies the shown measures: missing values, sides of tests, and their errors."""
+    measures, evaluation = basis.measured.measures, basis.measured.evaluation
+    yield from _on_missing(basis)
+    if _tests_among(measures):
+        yield from _on_sides(basis)
+    has_textbook_error = any(measure.name in _WITH_NORMAL_THEORY for measure in measures)
+    if evaluation.options.normal_theory and has_textbook_error:
+        yield ["The Monte Carlo errors of measures of spread assume normal estimates."]
+    if evaluation.has_simulated_truths:
+        exception = ", except for scores" * any(measure.subject for measure in measures)
+        yield [f"The truth was simulated, and the Monte Carlo errors include its error{exception}."]
+
+
+def _tests_among(measures: Iterable[NamedMeasure]) -> list[NamedMeasure]:
+    return [e for e in measures if e.family in ("rejection_rate", ADJUSTED_POWER) and not e.is_own]
+
+
+def _on_missing(basis: Basis) -> Iterator[Remark]:
+    measures = basis.measured.measures
+    columns = ["reps", "reps_with_se", "reps_with_ci", "reps_with_p"]
+    totals = basis.estimands.groupby("estimator", sort=False)[columns].sum()
+    quantities = {quantity for e in measures for quantity in e.statistic.quantities}
+    tests, gives_tests = _tests_among(measures), totals["reps_with_p"] > 0
+    shows_sets = any(measure.uses_intervals and measure not in tests for measure in measures)
+    needed = [
+        ("standard error", "reps_with_se", bool(quantities & {q.SE, q.VARIANCE})),
+        ("interval", "reps_with_ci", shows_sets | (bool(tests) & ~gives_tests)),
+        ("p-value or decision", "reps_with_p", bool(tests) or q.P_VALUE in quantities),
+    ]
+    for noun, column, is_needed in needed:
+        missing = (totals["reps"] - totals[column]).where((totals[column] > 0) & is_needed, 0)
+        if missing.any():
+            counts = _counts(missing, totals["reps"])
+            yield [
+                f"Results with no {noun} are left out of the measures that need one: ",
+                *counts,
+                ".",
+            ]
+
+
+def _on_sides(basis: Basis) -> Iterator[Remark]:
+    """Say how each estimator is tested, unless all are tested alike and in the usual way."""
+    columns = ["reps_with_p", "reps_with_own_ci", "reps_with_ci"]
+    has = basis.estimands.groupby("estimator", sort=False)[columns].sum() > 0
+    by_test = has.index[has["reps_with_p"]]
+    by_set = has.index[has["reps_with_own_ci"] & ~has["reps_with_p"]]
+    by_se = has.index[has["reps_with_ci"]].difference([*by_test, *by_set], sort=False)
+    alternative = basis.measured.evaluation.options.alternative
+    if alternative == "two-sided" and not (len(by_test) and len(by_set) + len(by_se)):
+        return
+    side = alternative if alternative == "two-sided" else f"one-sided ({alternative})"
+    if len(by_se):
+        yield ["The tests of ", *_labels(by_se), f" are {side}, from the estimate and its SE."]
+    if len(by_test):
+        yield ["The own p-values or decisions of ", *_labels(by_test), " are used as given."]
+    if len(by_set):
+        yield ["The own intervals of ", *_labels(by_set), " reject if they exclude the null."]
+
+
+def on_test_levels(basis: Basis) -> Iterator[Remark]:
+    evaluation = basis.measured.evaluation
+    options, labels = evaluation.options, evaluation.labels
+    tests = [test for test in _tests_among(basis.measured.measures) if test.name == test.family]
+    is_stated = options.alphas or options.alternative != "two-sided"
+    if not tests or not (is_stated or basis.estimands["reps_with_p"].any()):
+        return
+    deciding = set() if options.alphas else evaluation.source.giving("reject").intersection(labels)
+    level = f"Tests are at level {options.sizes[0]:g}"
+    if isinstance(tests[0].statistic, AdjustedPower) or not deciding:
+        yield [f"{level}."]
+    elif deciding == set(labels):
+        yield ["Each test makes its own decisions."]
+    else:
+        names = _labels(label for label in labels if label in deciding)
+        yield [f"{level}, except for the own decisions of ", *names, "."]
+
+
+def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterator[Remark]:
+    levels, rows = basis.intervals, basis.estimands
+    options = basis.measured.evaluation.options
+    tests_by_interval = (rows["reps_with_p"] < rows["reps_with_ci"]).any()
+    is_tested_so = tests_by_interval and not options.alphas and options.alternative == "two-sided"
+    shown = [each for each in measures if each.uses_intervals and (not each.family or is_tested_so)]
+    if not shown or not levels.having:
+        return
+    parts = ([", ", Label(label), in_brackets(levels.remark(label))] for label in levels.elsewhere)
+    others = [piece for part in parts for piece in part][1:]
+    if not levels.elsewhere:
+        yield [f"Intervals are at {percent(levels.level)}."]
+    elif set(levels.having) <= levels.elsewhere.keys():
+        yield ["Intervals are as given by ", *others, "."]
+    else:
+        yield [f"Intervals are at {percent(levels.level)}, except for ", *others, "."]
+    if levels.assumed:
+        assumed = _labels(levels.assumed)
+        yield ["Those of ", *assumed, " are as given, and are taken to be at that level."]
+
+
+def on_setups(basis: Basis) -> Iterator[Remark]:
+    for name, factors in basis.setups:
+        noun = "value" if len(factors) == 1 else "combination"
+        each = [f" for each {noun} of ", *_joined(map(Name, factors))] if factors else []
+        yield [
+            f"The figures are conditional on one draw of the setup {name}", *each,
+            ", and their Monte Carlo errors leave out any randomness in it.",
+        ]  # fmt: skip
+
+
+def on_deriving(basis: Basis) -> Iterator[Remark]:
+    """Say how estimators are compared and cells are combined."""
+    measured = basis.measured
     choice, frame = measured.choice, measured.frame
     if choice.rival is not None and choice.combine != "rank":
         verb = "ratios to" if choice.ratio_to is not None else "differences from"
         whose = (
             ["the best in each cell"]
             if measured.is_against_best
-            else ["those of ", Name(choice.rival)]
+            else ["those of ", Label(choice.rival)]
         )
         yield [f"The figures are paired {verb} ", *whose, "."]
-    if measured.narrowed:
-        share = f"{len(measured.narrowed):,} of {counted(len(measured.evaluation.cells), 'cell')}"
-        yield [f"In {share} the estimators are compared on only their common replications."]
+    yield from on_common_reps(basis.common_reps, len(measured.evaluation.cells))
     yield from _on_combining(measured)
     for measure in measured.measures:
         if isinstance(statistic := measure.statistic, AdjustedPower):
@@ -45,20 +262,22 @@ def remarks_on(measured: Measured) -> Iterator[Remark]:
         yield ["There is no geometric mean where a cell's figure is negative."]
 
 
-def varying_among(measured: Measured) -> list[str]:
-    """Return the parameters that are combined over, less those that have one value anyway."""
-    cells = measured.evaluation.manifest.cells
-    own = [cells[each].shown | {"design": cells[each].design} for each in measured.evaluation.cells]
-    return [name for name in measured.over if len({repr(e.get(name)) for e in own}) > 1]
+def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[Remark]:
+    if common_reps:
+        counts = span(set().union(*common_reps.values()))
+        start = f"In {len(common_reps):,} of {cells:,} cells the" if cells > 1 else "The"
+        yield [
+            f"{start} estimators are compared on only their common replications: {counts}"
+            f"{' per cell' * (len(common_reps) > 1)}."
+        ]
 
 
 def _on_combining(measured: Measured) -> Iterator[Remark]:
     if not measured.grouping:
         return
-    how, varying = measured.choice.combine, varying_among(measured)
-    names = [piece for name in varying for piece in (", ", Name(name))][1:]
+    how, names = measured.choice.combine, _joined(map(Name, measured.grouping.combined_factors))
     sizes = sorted(set(measured.group_sizes.values()))
-    size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{sizes[0]:,} to {sizes[-1]:,} cells"
+    size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{span(sizes)} cells"
     yield [
         f"Each figure is {_COMBINATIONS[how]} over ",
         *([*names, f" ({size})"] if names else [size]),
@@ -74,6 +293,13 @@ def _on_combining(measured: Measured) -> Iterator[Remark]:
         yield ["Some figures rest on fewer cells, whose count is shown."]
 
 
+def on_pooling_cells(basis: Basis) -> Iterator[Remark]:
+    """Say which cells a plot of single replications pools."""
+    if (grouping := basis.measured.grouping) and grouping.combined_factors:
+        names = _joined(map(Name, grouping.combined_factors))
+        yield ["Cells that differ in ", *names, " are combined, by pooling their replications."]
+
+
 def _on_nulls(measured: Measured, statistic: AdjustedPower) -> Iterator[Remark]:
     values = [
         p
@@ -84,3 +310,7 @@ def _on_nulls(measured: Measured, statistic: AdjustedPower) -> Iterator[Remark]:
     nulls = nulls_of(measured.evaluation.source, statistic.null_cells)
     if lacking := len(set(measured.evaluation.cells) - nulls.keys()):
         yield [f"It is missing in {counted(lacking, 'cell')} without such a null cell."]
+
+
+def as_plain_text(remarks: Iterable[Remark]) -> list[str]:
+    return list(dict.fromkeys(map("".join, remarks)))

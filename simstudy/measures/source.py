@@ -3,91 +3,147 @@
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from types import MappingProxyType
+from typing import Self
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.errors import InputError
-from simstudy.measures import extras, stored
+from simstudy.measures import extras, missing, stored
+from simstudy.measures.builtin import MeasureOptions, in_summary
+from simstudy.measures.estimands import Charging, estimated_groups, needs_charging
+from simstudy.measures.kinds import KIND, is_of_scores, kinds_of
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.scores import scores_among
+from simstudy.measures.scores import scores_among, with_score_columns
+from simstudy.measures.summary import Blocks, summarise
 from simstudy.store.columns import EXTRA, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
 from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
+from simstudy.store.parts import places_in
+from simstudy.store.writer import Writer
 
 HELD_ROWS = 300_000
 
 
 class RowSource:
+    """The rows and the summary of a study's results.
+
+    Attributes
+    ----------
+    manifest
+        It has only the cells, estimators and scores whose rows this source gives.
+    stored_manifest
+        The folder's own, which also has what the study has dropped.
+    chains
+        By the label of each estimator that `fallback` adds, the stored ones that it tries in turn.
+    """
+
+    chains: Mapping[str, list[str]] = MappingProxyType({})
+
     def __init__(
-        self, manifest: Manifest, rows: Folder | pa.Table, limits: Mapping[str, range] | None = None
+        self,
+        manifest: Manifest,
+        rows: Folder | pa.Table,
+        limits: Mapping[str, range] | None = None,
+        with_dropped: bool = False,
     ) -> None:
         """Open the rows. `limits` confines them to some replications of some cells."""
-        self._limits = limits
-        self.manifest, self.labelling = manifest, Labelling(manifest)
+        self.stored_manifest, self._limits = manifest, limits
+        self.with_dropped = with_dropped
+        self.manifest = manifest.with_dropped() if with_dropped else manifest.without_dropped()
+        self.labelling = Labelling(self.manifest)
         self.folder = rows if isinstance(rows, Folder) else None
-        self.is_running = bool(self.folder and limits is None and is_being_run(self.folder.path))
+        self.is_running = False
         self._held: pa.Table | None = None if self.folder else rows
         self._stored_summary: pa.Table | None = None
-        if (
-            self.folder and limits is None
-        ):  # These are read now, so that a later run cannot change what this object shows.
+
+    @classmethod
+    def loaded(cls, folder: Folder, with_dropped: bool = False) -> Self:
+        """Read the summary and a small folder's rows now, so that a later run changes neither."""
+        source = cls(folder.manifest, folder, with_dropped=with_dropped)
+        source.is_running = is_being_run(folder.path)
+        if not with_dropped:
             # The summary is absent during a run, and after a kill.
             with suppress(OSError, pa.ArrowException):
-                self._stored_summary = self.folder.summary()
-            if sum(entry.rows for entry in self.folder.index.values()) <= HELD_ROWS:
-                self._held = pa.concat_tables([ROWS.empty_table(), *self.folder.rows()])
+                source._stored_summary = folder.summary()
+        if sum(entry.rows for entry in folder.index.values()) <= HELD_ROWS:
+            source._held = source._asked_for(pa.concat_tables([ROWS.empty_table(), *folder.rows()]))
+        return source
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """The summary at the 95% level, without the parameters' columns."""
         if self._stored_summary is not None:
-            return self._stored_summary.to_pandas()
+            return self._with_kinds(self._stored_summary.to_pandas())
         cells = self.manifest.cells if self._limits is None else self._limits
-        return stored.summary_of(lambda: self.blocks(cells), self.manifest)
+        as_stored = self.summarised(lambda: self._stored_blocks(cells))
+        groups = estimated_groups(as_stored, self.manifest)
+        if not needs_charging(as_stored, groups) and not missing.gives_them_sometimes(as_stored):
+            return as_stored
+        charging = Charging(groups)
+        return self.summarised(
+            lambda: (_settled(rows, charging, groups) for rows in self._stored_blocks(cells))
+        )
+
+    def summarised(self, blocks: Blocks, options: MeasureOptions | None = None) -> pd.DataFrame:
+        """Return the summary of these rows."""
+        options = options or MeasureOptions()
+        summary = self._with_kinds(summarise(blocks, in_summary(options), options.level))
+        return with_score_columns(summary, scores_among(summary, self.manifest))
 
     @cached_property
     def scores(self) -> list[NamedMeasure]:
         return scores_among(self.summary, self.manifest)
 
+    def check_estimator(self, label: object) -> None:
+        self.manifest.check_estimator(label, self.stored_manifest.estimators)
+
     def giving(self, column: str) -> set[str]:
         """Return the estimators that have any value in this column of the rows."""
-        tables = self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", column])
+        tables = self.tables(self.manifest.cells, [column])
         having = (each["estimator"].filter(each[column].is_valid()).unique() for each in tables)
         return {label for labels in having for label in labels.to_pylist()}
 
     @cached_property
-    def reporters(self) -> dict[str, set[str]]:
-        """The estimators that report each extra."""
-        return extras.reporters(
-            self.tables(self.manifest.cells, ["cell_id", "estimator", "rep", "extras"])
-        )
+    def extras(self) -> dict[str, extras.Extra]:
+        return extras.found_in(self.tables(self.manifest.cells, ["extras"]))
 
     def blocks(self, cells: Collection[str], with_extras: bool = False) -> Iterator[pd.DataFrame]:
-        """Yield at least one block of whole replications, which may hold other cells too."""
+        """Yield at least one block of whole replications, which may hold other cells too.
+
+        Each row belongs to one row of the summary.
+        """
         if self._held is not None:
-            yield self._measurable
+            yield self._held_block
         else:
-            columns = [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
-            yield from stored.blocks_of(self.tables(cells, columns, stored.CODED), self.manifest)
+            for rows in self._stored_blocks(cells, with_extras):
+                yield _settled(rows, self._charging, self.summary)
 
     def tables(
         self, cells: Collection[str], columns: list[str] = ROWS.names, coded: Collection[str] = ()
     ) -> Iterator[pa.Table]:
+        """Yield the stored rows of some cells, with these columns and those that identify a row."""
+        columns = list(
+            dict.fromkeys([*columns, "cell_id", "estimator", "rep", "estimand", "truth"])
+        )
         if self._held is not None:
             yield self._held.select(columns).filter(
                 pc.field("cell_id").isin(pa.array(list(cells), pa.string()))
             )
             return
         assert self.folder
-        if self._limits is None and Folder(self.folder.path).manifest != self.manifest:
+        is_loaded = self._limits is None and not isinstance(self.folder, Writer)
+        if is_loaded and Folder(self.folder.path).manifest != self.stored_manifest:
             raise InputError(
                 f"{self.folder.path} has been run again since it was loaded. Load it again."
             )
-        yield from stored.tables_of(self.folder, columns, cells, self._limits, coded)
+        tables = stored.tables_of(self.folder, columns, cells, self._limits, coded)
+        yield from map(self._asked_for, tables)
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
@@ -99,6 +155,60 @@ class RowSource:
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.labelling.in_front_of(stored.to_arrow(frame)).to_pandas()
 
+    def _asked_for(self, rows: pa.Table) -> pa.Table:
+        """Leave out the rows of what the study has dropped."""
+        assert self.folder
+        manifest = self.manifest
+        if self._has_dropped_results:
+            cells = places_in(rows["cell_id"], manifest.cells)
+            labels = places_in(rows["estimator"], manifest.estimators)
+            rows = rows.filter(self._is_asked[cells, labels])
+        if dropped := self.stored_manifest.scores.keys() - manifest.scores.keys():
+            keys = rows.select(["estimand", "truth"]).to_pandas()
+            rows = rows.filter(~is_of_scores(keys, dropped).to_numpy())
+        return rows
+
+    @cached_property
+    def _has_dropped_results(self) -> bool:
+        assert self.folder
+        return not all(self.manifest.asks_for(*key.unit) for key in self.folder.index)
+
+    @cached_property
+    def _is_asked(self) -> np.ndarray:
+        """A matrix of cells × estimators, with a last row and column for unknown ones."""
+        cells, labels = self.manifest.cells, self.manifest.estimators
+        is_asked = [[self.manifest.asks_for(cell, label) for label in labels] for cell in cells]
+        return np.pad(np.array(is_asked, bool).reshape(len(cells), len(labels)), (0, 1))
+
+    def _with_kinds(self, summary: pd.DataFrame) -> pd.DataFrame:
+        return summary.assign(**{KIND: kinds_of(summary, self.manifest.scores)})
+
+    def _stored_blocks(
+        self, cells: Collection[str], with_extras: bool = False
+    ) -> Iterator[pd.DataFrame]:
+        if self._held is not None:
+            yield self._measurable
+        else:
+            columns = [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
+            yield from stored.blocks_of(self.tables(cells, columns, stored.CODED), self.manifest)
+
+    @cached_property
+    def _charging(self) -> Charging:
+        return Charging(self.summary)
+
     @cached_property
     def _measurable(self) -> pd.DataFrame:
         return stored.measurable(self._held, self.manifest)
+
+    @cached_property
+    def _held_block(self) -> pd.DataFrame:
+        return _settled(self._measurable, self._charging, self.summary)
+
+
+def _settled(rows: pd.DataFrame, charging: Charging, groups: pd.DataFrame) -> pd.DataFrame:
+    return missing.with_group_flags(charging.applied_to(rows), groups).drop(columns="group")
+
+
+def write_summary(writer: Writer) -> None:
+    source = RowSource(writer.manifest, writer)
+    writer.write_summary(stored.to_arrow(source.summary), source.labelling)

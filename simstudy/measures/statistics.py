@@ -1,7 +1,7 @@
 """How a measure comes from the replications' quantities.
 
 Each statistic gives its value and every replication's influence on it. Those of the summary can
-also be gathered block by block, with the errors of Morris, White and Crowther (2019).
+also be gathered block by block, which gives the same value and the same error.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from scipy import special
 
 from simstudy.measures.influence import Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
-from simstudy.measures.moments import Gathered
+from simstudy.measures.moments import Gathered, Needs, median_error, median_ranks
 from simstudy.measures.panels import Panel
-from simstudy.measures.quantities import SPREAD, SQUARED_DEVIATION, VARIANCE, Quantity
+from simstudy.measures.quantities import Quantity
 
 if TYPE_CHECKING:
     from simstudy.measures.evaluation import Evaluation
@@ -30,10 +30,18 @@ class Estimated(NamedTuple):
     value: Floats
     influence: Floats  # The influence has one more axis, for the replications.
 
+    @property
+    def mcse(self) -> Floats:
+        return np.sqrt((self.influence**2).sum(-1))
+
+    def with_error(self, mcse: Floats) -> "Estimated":
+        """Scale the influences, so that they add up to this error."""
+        size = self.mcse
+        factor = np.where(size > 0, mcse / size, 0.0 * mcse)
+        return Estimated(self.value, self.influence * factor[..., None])
+
 
 class Statistic:
-    is_smooth = True  # A smooth statistic changes little when one replication does.
-
     def __init__(self, *quantities: Quantity) -> None:
         self.quantities = quantities
 
@@ -41,6 +49,19 @@ class Statistic:
     def needs(self) -> str:
         """What the results must have for this statistic, in words."""
         return " and ".join(dict.fromkeys(each.needs for each in self.quantities))
+
+    @property
+    def gathers(self) -> Needs:
+        """What `summarised` needs."""
+        return Needs(moments=self.quantities)
+
+    @property
+    def uses_centres(self) -> bool:
+        return any(quantity.uses_centres for quantity in self.gathers.quantities)
+
+    @property
+    def uses_truth(self) -> bool:
+        return any(quantity.uses_truth for quantity in self.quantities)
 
     def of(self, *values: Floats) -> Estimated:
         """Compute it along the last axis, on which the replications not to be used are missing."""
@@ -78,7 +99,7 @@ def mean_of(values: Floats) -> Estimated:
     return Estimated(mean[..., 0], deviations)
 
 
-def _root_of(square: Estimated) -> Estimated:
+def root_of(square: Estimated) -> Estimated:
     root = np.sqrt(square.value)
     return Estimated(root, square.influence * np.where(root > 0, 0.5 / root, 0.0)[..., None])
 
@@ -99,6 +120,12 @@ class Mean(Statistic):
 
 class Rate(Mean):
     """The share p of 1s among 0s and 1s, with the error √(p(1 − p)/n)."""
+
+    def of(self, *values: Floats) -> Estimated:
+        is_known = ~np.isnan(values[0])
+        share = mean_of(values[0]).value
+        deviations = np.where(is_known, values[0] - share[..., None], 0.0)
+        return Estimated(share, deviations / is_known.sum(-1, keepdims=True))
 
     def summarised(self, gathered: Gathered) -> Summarised:
         own = gathered[self.quantities[0]]
@@ -126,62 +153,12 @@ class RootMean(Mean):
     """√mean(x), with its error by the delta method."""
 
     def of(self, *values: Floats) -> Estimated:
-        return _root_of(mean_of(values[0]))
+        return root_of(mean_of(values[0]))
 
     def summarised(self, gathered: Gathered) -> Summarised:
         square, mcse = super().summarised(gathered)
         root = np.sqrt(square)
         return root, (mcse / (2 * root)).mask(root == 0, mcse)
-
-
-class StandardDeviation(Statistic):
-    """√(Σ(x − mean(x))²/(n − 1)). Its influences allow for any kurtosis."""
-
-    def of(self, *values: Floats) -> Estimated:
-        count = (~np.isnan(values[0])).sum(-1, keepdims=True)
-        return _root_of(mean_of(self.ranked(*values) * count / (count - 1)))
-
-    def ranked(self, *values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            return (values[0] - mean_of(values[0]).value[..., None]) ** 2
-
-
-class EmpiricalSe(StandardDeviation):
-    """The standard deviation s of the errors, with the error s/√(2(n − 1)) of normal theory."""
-
-    def __init__(self) -> None:
-        super().__init__(SPREAD)
-
-    def summarised(self, gathered: Gathered) -> Summarised:
-        deviation = np.sqrt((own := gathered[SPREAD]).variance)
-        return deviation, deviation / np.sqrt((2 * (own.count - 1)).clip(lower=0))
-
-    def pooled(self) -> Statistic:
-        return RootMean(SQUARED_DEVIATION)
-
-
-class ErrorOfSe(Statistic):
-    """100(model SE / empirical SE − 1). The summary takes the two as independent."""
-
-    def __init__(self, empirical: Statistic | None = None) -> None:
-        self._model, self._empirical = RootMean(VARIANCE), empirical or EmpiricalSe()
-        super().__init__(VARIANCE, *self._empirical.quantities)
-
-    def of(self, *values: Floats) -> Estimated:
-        model, empirical = self._model.of(values[0]), self._empirical.of(values[1])
-        divisor = np.where(empirical.value > 0, empirical.value, np.nan)
-        ratio = model.value / divisor
-        influence = (model.influence - ratio[..., None] * empirical.influence) / divisor[..., None]
-        return Estimated(100 * (ratio - 1), 100 * influence)
-
-    def summarised(self, gathered: Gathered) -> Summarised:
-        model, model_error = self._model.summarised(gathered)
-        empirical, empirical_error = self._empirical.summarised(gathered)
-        ratio = 100 * model / empirical.where(empirical > 0)
-        return ratio - 100, ratio * np.hypot(model_error / model, empirical_error / empirical)
-
-    def pooled(self) -> Statistic:
-        return ErrorOfSe(self._empirical.pooled())
 
 
 class Quantile(Statistic):
@@ -191,8 +168,6 @@ class Quantile(Statistic):
     on which tails are nearly straight.
     """
 
-    is_smooth = False
-
     def __init__(self, quantity: Quantity, probability: float) -> None:
         super().__init__(quantity)
         self._probability = probability
@@ -200,7 +175,6 @@ class Quantile(Statistic):
     def of(self, *values: Floats) -> Estimated:
         p, ordered, is_known = self._probability, np.sort(values[0]), ~np.isnan(values[0])
         count = is_known.sum(-1)
-        reach = _REACH * np.sqrt(count * p * (1 - p))
 
         def at(place: Floats) -> Floats:
             whole = np.clip(place, 0, np.maximum(count - 1, 0)).astype(int)
@@ -208,21 +182,34 @@ class Quantile(Statistic):
 
         below, above = at(np.floor(place := p * (count - 1))), at(np.ceil(place))
         value = np.where(below == above, below, below + (above - below) * (place % 1))
+        is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
+        signs = mean_of(np.where(is_known, -is_low, np.nan)).influence
+        return Estimated(value, signs).with_error(self._error(at, count))
+
+    def _error(self, at: Callable[[Floats], Floats], count: Floats) -> Floats:
+        """Return the error, given a function from places to the order statistics there."""
+        p = self._probability
+        place, reach = p * (count - 1), _REACH * np.sqrt(count * p * (1 - p))
         first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
         logits = [special.digamma(e + 1) - special.digamma(count - e) for e in (first, last)]
         mcse = (at(last) - at(first)) / (logits[1] - logits[0]) / np.sqrt(count * p * (1 - p))
-        mcse[count * min(p, 1 - p) < 1] = np.nan  # No replication lies beyond such a quantile.
-        is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
-        signs = mean_of(np.where(is_known, -is_low, np.nan)).influence
-        size = np.sqrt((signs**2).sum(-1))
-        return Estimated(value, signs * np.where(size > 0, mcse / size, 0.0)[..., None])
+        # No replication lies beyond a quantile so far out.
+        return np.where(count * min(p, 1 - p) < 1, np.nan, mcse)
 
 
 class Median(Quantile):
-    """The median, whose error in the summary comes from the distribution-free interval."""
+    """The median, whose error comes from the distribution-free interval."""
 
     def __init__(self, quantity: Quantity) -> None:
         super().__init__(quantity, 0.5)
+
+    @property
+    def gathers(self) -> Needs:
+        return Needs(medians=self.quantities)
+
+    def _error(self, at: Callable[[Floats], Floats], count: Floats) -> Floats:
+        first, _, _, last = median_ranks(count)
+        return median_error(at(last) - at(first), count)
 
     def summarised(self, gathered: Gathered) -> Summarised:
         return gathered.median(self.quantities[0])

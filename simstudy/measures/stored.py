@@ -1,4 +1,4 @@
-"""The rows and the summary of a results folder, block by block in a fixed order."""
+"""The rows of a results folder, block by block in a fixed order."""
 
 from collections.abc import Collection, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.measures.builtin import in_summary
-from simstudy.measures.estimands import settle_estimands
+from simstudy.measures import missing
+from simstudy.measures.kinds import KIND, kinds_of
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.scores import is_dropped_score, scores_among, with_score_columns
-from simstudy.measures.summary import Blocks, summarise
 from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import places_in, read_part
-from simstudy.store.writer import Writer
 
 NUMBERS = [
     each.name for each in ROWS if each.type == pa.float64() and each.name != "worker_seconds"
 ]
-_TEXTS = ["region", "estimate_label", "truth_label"]
-COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "warnings"]
+_TEXTS = ["region", "estimate_label", "truth_label", "failed_in", "warnings"]
+COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "missing_fields"]
 CODED = [*KEYS, "status"]
 BLOCK_ROWS = 125_000
 _ANSWERS = ["estimate", "p_value", "reject", "region", "estimate_label"]
@@ -56,7 +53,10 @@ def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     answers = (name for name in _ANSWERS if rows[name].null_count < len(rows))
     columns["ok"] = ~columns["failed"] & np.any([pd.notna(columns[e]) for e in answers], axis=0)
     columns["warned"] = rows["warnings"].is_valid().to_numpy()[order]
-    return pd.DataFrame(columns, copy=False)
+    columns |= missing.stored_flags(texts("missing_fields"))
+    frame = pd.DataFrame(columns, copy=False)
+    frame[KIND] = kinds_of(frame, manifest.scores)
+    return frame
 
 
 def in_study_order(rows: pa.Table, manifest: Manifest) -> pa.Table:
@@ -121,31 +121,11 @@ def _one_ahead(blocks: Iterator[Any]) -> Iterator[Any]:
             yield block
 
 
-def summary_of(blocks: Blocks, manifest: Manifest) -> pd.DataFrame:
-    summary = settle_estimands(summarise(blocks, in_summary(), 0.95), manifest)
-    return with_score_columns(summary, scores_among(summary, manifest))
-
-
-def asked_for(summary: pd.DataFrame, manifest: Manifest) -> pd.Series:
-    """Return which rows belong to the latest study, as against what it has dropped."""
-    pairs = zip(summary["cell_id"], summary["estimator"], strict=True)
-    asked = pd.Series([manifest.asks_for(*pair) for pair in pairs], summary.index, bool)
-    return asked & ~is_dropped_score(summary, manifest)
-
-
 def to_arrow(frame: pd.DataFrame) -> pa.Table:
     """Convert a frame that is keyed like the summary, with `cell_id` moved to the end."""
-    names = [name for name in frame if name != "cell_id"] + ["cell_id"]
+    names = [name for name in frame if name not in ("cell_id", KIND)] + ["cell_id"]
     arrays = [
         pa.array(frame[name].tolist(), pa.string()) if name in KEYS else pa.array(frame[name])
         for name in names
     ]
     return pa.table(arrays, names)
-
-
-def write_summary(writer: Writer) -> None:
-    def blocks() -> Iterator[pd.DataFrame]:
-        tables = tables_of(writer, COLUMNS, writer.manifest.cells, coded=CODED)
-        return blocks_of(tables, writer.manifest)
-
-    writer.write_summary(to_arrow(summary_of(blocks, writer.manifest)))

@@ -7,16 +7,19 @@ import pandas as pd
 
 from simstudy.measures import quantities as q
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.moments import Gathered, Groups
+from simstudy.measures.moments import Gathered, Groups, Needs
 from simstudy.measures.panels import Piece
 from simstudy.measures.quantities import Quantity, Replications
-from simstudy.measures.statistics import Median, Statistic
+from simstudy.measures.simulated_truth import with_truth_error
+from simstudy.measures.statistics import Statistic
 
 Blocks = Callable[[], Iterable[pd.DataFrame]]
 Pieces = Callable[[list[Quantity]], Iterable[Piece]]
+TRUTH_SE = "truth_se"  # The summary has this column only if a truth was simulated.
 
-_COUNTED = [
+_COUNTED = (
     q.TRUTH,
+    q.TRUTH_SE,
     q.USED,
     q.FAILED,
     q.VARIANCE,
@@ -25,7 +28,7 @@ _COUNTED = [
     q.OWN_SET,
     q.STATED_LEVEL,
     q.TESTED,
-]
+)
 
 
 def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.DataFrame:
@@ -37,12 +40,22 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
             numbers = groups.numbers(rows)
             yield piece_of(rows, numbers, quantities, level, first)
 
-    later = [m for m in measures if any(each.uses_centres for each in m.statistic.quantities)]
-    first = summary_columns(pieces, {m.name: None if m in later else m.statistic for m in measures})
-    if later and first["reps_with_ci"].any():  # These measures need the bias, and so a second pass.
-        gathered = _gathered(pieces, [each.statistic for each in later], [])
-        for measure in later:
-            first[measure.name], first[measure.mcse] = measure.statistic.summarised(gathered)
+    # Some measures need the bias, and so a second pass. So does the error of a simulated truth.
+    later = {m.name: m.statistic for m in measures if m.statistic.uses_centres}
+    first = summary_columns(
+        pieces, {m.name: None if m.name in later else m.statistic for m in measures}
+    )
+    if TRUTH_SE in first:
+        affected = (m for m in measures if m.statistic.uses_truth)
+        later |= {m.name: with_truth_error(m.statistic) for m in affected}
+    if not first["reps_with_ci"].any():
+        later = {
+            name: each for name, each in later.items() if not each.quantities[0].uses_intervals
+        }
+    if first["mean_estimate"].notna().any() or first["reps_with_ci"].any():
+        gathered = _gathered(pieces, list(later.values()), ())
+        for name, statistic in later.items():
+            first[name], first[f"{name}_mcse"] = statistic.summarised(gathered)
     return pd.concat([groups.keys, first], axis=1)
 
 
@@ -83,16 +96,15 @@ def summary_columns(
         "ci_level": gathered[q.STATED_LEVEL].mean.round(9),
         "reps_with_p": gathered[q.TESTED].count,
     }
+    if gathered[q.TRUTH_SE].count.any():
+        columns[TRUTH_SE] = gathered[q.TRUTH_SE].mean
     return pd.DataFrame(columns)
 
 
 def _gathered(
-    pieces: Pieces, statistics: list[Statistic], more: list[Quantity], is_pooled: bool = False
+    pieces: Pieces, statistics: list[Statistic], more: tuple[Quantity, ...], is_pooled: bool = False
 ) -> Gathered:
-    quantities = list(
-        dict.fromkeys([*more, *(one for each in statistics for one in each.quantities)])
-    )
-    ordered = {each.quantities[0] for each in statistics if isinstance(each, Median)}
-    return Gathered(
-        pieces(quantities), quantities, ordered if is_pooled else ordered - {q.ABSOLUTE_ERROR}
-    )
+    needs = Needs.joined([Needs(more), *(statistic.gathers for statistic in statistics)])
+    if q.ERROR in needs.medians and not is_pooled:
+        needs = needs._replace(medians=tuple(set(needs.medians) - {q.ABSOLUTE_ERROR}))
+    return Gathered(pieces(needs.quantities), needs)

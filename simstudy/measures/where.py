@@ -13,7 +13,7 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.measures import extras
-from simstudy.measures.scores import is_score
+from simstudy.measures.kinds import is_score
 from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
 from simstudy.plugins.paths import PathNames, is_full_path, script_folder
@@ -27,12 +27,38 @@ _NUMBER = r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)?"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # A range is written as 10..50, or as ..0.3.
 
 
-def conditions_on_extras(where: Where | None) -> dict[str, extras.Condition]:
-    def condition(wanted: Any) -> extras.Condition:
-        allowed = {canonical(each) for each in _alternatives(wanted)}
-        return wanted if callable(wanted) else lambda value: canonical(value) in allowed
+def conditions_on_extras(where: Where | None, source: RowSource) -> dict[str, extras.Condition]:
+    """Return a test of a value for each extra that `where` names."""
+    named = {name: wanted for name, wanted in _checked(where).items() if name.startswith(EXTRA)}
+    for name in named:
+        if name not in source.extras:
+            raise unknown("extra", name, source.extras)
+    return {name: _condition(name, wanted, source.extras[name]) for name, wanted in named.items()}
 
-    return {k: condition(v) for k, v in _checked(where).items() if k.startswith(EXTRA)}
+
+def _condition(name: str, wanted: Any, extra: extras.Extra) -> extras.Condition:
+    if callable(wanted):
+        return wanted
+    allowed = {canonical(value) for value in alternatives(wanted)}
+    texts = [value for value in allowed if isinstance(value, str)]
+    ranges = [ends for text in texts if (ends := _range_in(text))]
+    if not extra.holds_text and (strays := [text for text in texts if not _range_in(text)]):
+        raise InputError(
+            f"{name} holds numbers or true and false, so it is never {strays[0]!r}. Give such a "
+            "value, or a range such as 10..50."
+        )
+
+    def holds(stored: object) -> bool:
+        value = canonical(stored)
+        is_inside = type(value) is float and any(low <= value <= high for low, high in ranges)
+        return is_inside or value in allowed
+
+    return holds
+
+
+def _range_in(text: str) -> tuple[float, float] | None:
+    ends = _RANGE.fullmatch(text)
+    return (float(ends[1] or "-inf"), float(ends[2] or "inf")) if ends else None
 
 
 def narrowed(
@@ -46,7 +72,7 @@ def narrowed(
             continue
         if name == "estimand":
             values = {each: (each,) for each in summary["estimand"].unique()}
-            stays = is_score(summary, manifest) & summary["estimand"].map(
+            stays = is_score(summary) & summary["estimand"].map(
                 lambda each: any(
                     re.search(rf"\b{re.escape(part)}\b", str(name))
                     for name in scores
@@ -95,7 +121,7 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
         for each in own:
             exact.setdefault(canonical(each), set()).add(key)
     matching: set[str] = set()
-    for given in _alternatives(wanted):
+    for given in alternatives(wanted):
         value = canonical(given)
         keys = exact.get(value) or {key for key, text in shown.items() if canonical(text) == value}
         keys = keys or {key for other in exact if _is_close(value, other) for key in exact[other]}
@@ -103,8 +129,8 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
             named = (each for each in exact if isinstance(each, str) and each.startswith("."))
             fitting = [each for each in named if value.endswith(each.lstrip("."))]
             keys = exact[max(fitting, key=len)] if fitting else set()
-        if not keys and isinstance(value, str) and (ends := _RANGE.fullmatch(value)):
-            low, high = float(ends[1] or "-inf"), float(ends[2] or "inf")
+        if not keys and isinstance(value, str) and (ends := _range_in(value)):
+            low, high = ends
             inside = (each for each in exact if type(each) is float and low <= each <= high)
             keys = {key for each in inside for key in exact[each]}
         if not keys:
@@ -113,7 +139,7 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
     return matching
 
 
-def _alternatives(wanted: Any) -> list[Any]:
+def alternatives(wanted: Any) -> list[Any]:
     return list(wanted) if isinstance(wanted, list | tuple | set | range | np.ndarray) else [wanted]
 
 

@@ -12,7 +12,8 @@ from simstudy.measures import quantities as q
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.quantities import Quantity, Replications
-from simstudy.measures.statistics import Mean, Quantile, Rate, StandardDeviation
+from simstudy.measures.spread import StandardDeviation
+from simstudy.measures.statistics import Mean, Median, Quantile, Rate
 from simstudy.plugins.api import Better
 from simstudy.wording import tidy
 
@@ -50,6 +51,11 @@ class Expression(NamedTuple):
     probability: float = 0.5
     value: str | None = None  # This picks one of the shares.
 
+    def of(self, variable: str) -> "Expression":
+        """Return the same function of another variable."""
+        text = self.text.replace(f"({self.variable}", f"({variable}", 1)
+        return self._replace(text=text, variable=variable)
+
 
 def expression_in(text: str) -> Expression | None:
     if not (match := _CALL.fullmatch(text)):
@@ -73,7 +79,9 @@ def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
     """The side of a variable's mean and quantiles is its own; no side of its spread is known."""
     quantity = variable.quantity
     statistic = {
-        "quantile": Quantile(quantity, call.probability),
+        "quantile": Median(quantity)
+        if call.probability == 0.5
+        else Quantile(quantity, call.probability),
         "mean": Mean(quantity),
         "sd": StandardDeviation(quantity),
     }[call.function]

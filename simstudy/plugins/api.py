@@ -42,7 +42,8 @@ class Sample:
     truth
         A number; a label, as a string; an array or pandas Series, with an estimand per element; or
         a mapping from estimand name to any of these. A study of tests needs none. With scores it
-        may be any object.
+        may be any object. NaN means that the estimand is undefined in this sample. For a truth
+        that was itself simulated, see `Truth`.
     oracle
         Anything that only estimators declared with ``oracle=True`` may see.
     null
@@ -61,9 +62,37 @@ class Sample:
     null: Any = 0.0
 
 
+@dataclass(frozen=True)
+class Truth:
+    """A true value that was itself found by simulation, for `Sample.truth`.
+
+    Its error is common to all replications of the cell, so more of them do not reduce it. It enters
+    the Monte Carlo errors of the measures that depend on the truth. Scores get the value alone.
+
+    Parameters
+    ----------
+    value
+        A number, an array or a pandas Series.
+    se
+        Its standard error: one number, or one for each element.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> ss.Sample([0.3, 1.2], truth=ss.Truth(0.42, se=0.001)).truth.se
+    0.001
+    """
+
+    value: Any
+    se: Any
+
+
 @dataclass(slots=True)
 class Estimate:
     """An estimator's answer.
+
+    A field that is NaN is missing. The measures that need it leave that replication out, and count
+    it. A missing `value` is a failure.
 
     Parameters
     ----------

@@ -12,6 +12,8 @@ import numpy as np
 
 from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.context import Context, Workspace
+from simstudy.plugins.copying import private_copy
+from simstudy.plugins.fields import RESULT_FIELDS
 from simstudy.plugins.values import BadReturn, kind_of
 
 
@@ -65,7 +67,7 @@ def checked_results(returned: Any, size: int) -> Any:
     answers = returned
     if isinstance(returned, Estimate):
         returned = replace(returned, ci=_limits(returned.ci, size))
-        answers = (returned.value, returned.p, returned.reject, returned.region)
+        answers = tuple(getattr(returned, name) for name in RESULT_FIELDS)
     is_single = size > 1 and (
         not arrays_in(answers) or (isinstance(answers, tuple) and any(map(np.isscalar, answers)))
     )
@@ -102,9 +104,9 @@ def _of_another_length(value: Any, size: int) -> str:
 def on_one_sample(estimator: Callable[..., Any], data: Any, ctx: Context, /, **params: Any) -> Any:
     """Call an estimator that takes batches, with a batch of one."""
     alone = ctx._workspace
-    batch = Workspace(
-        _stacked(alone.data), alone.stream.child("batch", 1), alone.rep, alone.observer
-    )
+    # A design in R gives Python's own types only in a copy of its data.
+    for_steps = _stacked(private_copy(alone.data))
+    batch = Workspace(for_steps, alone.stream.child("batch", 1), alone.rep, alone.observer)
     ctx._workspace, ctx._oracle = batch, _stacked(ctx._oracle)
     try:
         return taken(checked_results(estimator(_stacked(data), ctx, **params), 1), 0)

@@ -11,9 +11,10 @@ from threadpoolctl import threadpool_limits
 from simstudy.errors import InputError, located
 from simstudy.plugins.context import Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
+from simstudy.plugins.fields import Answer
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Registry
-from simstudy.plugins.returns import Answer, answer_of
+from simstudy.plugins.returns import answer_of
 from simstudy.plugins.seeds import Stream, restore_globals, save_globals
 from simstudy.plugins.values import BadReturn
 from simstudy.wording import duration

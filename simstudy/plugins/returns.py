@@ -3,50 +3,47 @@
 import json
 from collections.abc import Iterator, Mapping
 from itertools import pairwise, repeat
-from math import isfinite
+from math import isfinite, isnan
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.plugins.api import Estimate
+from simstudy.plugins.fields import (
+    ESTIMATE,
+    NO_ANSWER,
+    NUMERIC_FIELDS,
+    REGION,
+    Answer,
+    given_numbers,
+    missing_text,
+)
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, element_names
 from simstudy.plugins.values import (
     MAX_ESTIMANDS,
     BadReturn,
     Misfit,
+    WrongElements,
     aligned,
     estimand_name,
     finite,
     index_names,
+    is_missing,
     is_vector,
     kind_of,
     label_of,
     number,
     positions,
-    unless_nan,
     vector,
 )
 from simstudy.wording import listed
 
-
-class Answer(NamedTuple):
-    """What an estimator said of one estimand. The fields are stored columns."""
-
-    estimate: float | None = None
-    se: float | None = None
-    ci_low: float | None = None
-    ci_high: float | None = None
-    estimate_df: float | None = None
-    extras: str | None = None
-    ci_level: float | None = None
-    p_value: float | None = None
-    reject: bool | None = None
-    region: str | None = None
-    estimate_label: str | None = None
-
-
-NO_ANSWER = Answer()
+_RESULT_COLUMNS = (
+    *(field.column for field in NUMERIC_FIELDS.values() if field.stands_alone),
+    "estimate_label",
+    REGION,
+)
 
 
 class Reply(NamedTuple):
@@ -56,22 +53,40 @@ class Reply(NamedTuple):
 
 
 def replies_of(returned: Any, truths: Truths, is_scored: bool = False) -> list[Reply]:
-    """Split a result by estimand. A bad value fails its own estimand, and a bad whole raises."""
-    if not is_scored or _is_an_estimate(returned) or (truths.values and returned is None):
+    """Split a result by estimand. A bad value fails its own estimand, and a bad whole raises.
+
+    With scores, a result of another kind than the truth, such as a fitted model, is for the scores
+    alone. One of the truth's kind but with the wrong elements still fails.
+    """
+    if not is_scored or _is_an_estimate(returned, truths):
         return _replies(returned, truths)
-    try:  # What does not fit the truth, such as a fitted model, is for the scores alone.
+    try:
         replies = _replies(returned, truths) if truths.values or label_of(returned) else []
+    except WrongElements as problem:
+        return [Reply(name, NO_ANSWER, problem) for name in truths.charged]
     except Misfit:
         return []
-    return [] if any(isinstance(each.problem, Misfit) for each in replies) else replies
+    return [] if any(isinstance(reply.problem, Misfit) for reply in replies) else replies
+
+
+def is_fit_for_scores(replies: list[Reply]) -> bool:
+    """Return whether scores get the result. They may, although its elements fit no estimands."""
+    return not replies or any(isinstance(r.problem, WrongElements | None) for r in replies)
+
+
+def _is_an_estimate(returned: Any, truths: Truths) -> bool:
+    """Return whether a result can only be meant as an estimate, and not for the scores alone."""
+    if isinstance(returned, Mapping):
+        return bool(returned) and all(isinstance(value, Estimate) for value in returned.values())
+    return isinstance(returned, Estimate | Real) or (returned is None and bool(truths.values))
 
 
 def _replies(returned: Any, truths: Truths) -> list[Reply]:
     if not isinstance(returned, Mapping):
         return list(_unkeyed(returned, truths))
     keyed = {estimand_name(key): each for key, each in returned.items()}
-    strangers = keyed.keys() - truths.values.keys() - truths.vectors.keys()
-    if not keyed or (truths.values and strangers):
+    unknown = keyed.keys() - truths.values.keys() - truths.vectors.keys()
+    if not keyed or (truths.values and not all(_is_one_test(keyed[key]) for key in unknown)):
         raise Misfit(
             f"returned a mapping with the keys [{_shown(keyed)}], but the design's estimands "
             f"are [{_shown(truths.values)}]"
@@ -100,24 +115,14 @@ def score_values(returned: Any, name: str) -> dict[str, Any]:
 
 
 def answer_of(returned: Any) -> Answer:
+    """Check the result for one estimand."""
     if not isinstance(returned, Estimate):
         if isinstance(returned, str):
             return Answer(estimate_label=label_of(returned))
         return Answer(finite(returned, "estimate"))
-    low, high = (None, None) if returned.ci is None else _limits(returned.ci)
+    numbers = given_numbers(returned, None if returned.ci is None else _limits(returned.ci))
     extras = None if returned.extras is None else extras_text(returned.extras)
-    return _checked(
-        returned.value,
-        returned.se,
-        low,
-        high,
-        returned.df,
-        extras,
-        returned.level,
-        returned.p,
-        returned.reject,
-        returned.region,
-    )
+    return _checked(numbers, extras, returned.level, returned.region)
 
 
 def _unkeyed(returned: Any, truths: Truths) -> Iterator[Reply]:
@@ -128,6 +133,8 @@ def _unkeyed(returned: Any, truths: Truths) -> Iterator[Reply]:
         yield from _elements(returned, "", names or None)
     elif len(names) <= 1:
         yield _reply(names[0] if names else SOLE_ESTIMAND, returned, truths)
+    elif _is_one_test(returned):
+        yield _reply(SOLE_ESTIMAND, returned, truths)
     else:
         wanted = (
             f"an array of {len(names):,} estimates"
@@ -144,11 +151,15 @@ def _shown(names: Any) -> str:
     return listed(map(repr, names), 10)
 
 
-def _is_an_estimate(returned: Any) -> bool:
-    """Tell an estimate from a fitted model or a vector of labels, which is for the scores alone."""
-    if isinstance(returned, Mapping):
-        return bool(returned) and all(isinstance(each, Estimate) for each in returned.values())
-    return isinstance(returned, Estimate | Real)
+def _is_one_test(returned: Any) -> bool:
+    """Return whether a result is only a p-value or a decision, which needs no estimand."""
+    return (
+        isinstance(returned, Estimate)
+        and returned.value is None
+        and returned.region is None
+        and (returned.p is not None or returned.reject is not None)
+        and not _holds_vector(returned)
+    )
 
 
 def _holds_vector(returned: Any) -> bool:
@@ -159,8 +170,10 @@ def _holds_vector(returned: Any) -> bool:
 
 def _lead(given: Estimate) -> tuple[Any, str]:
     """Return the field that shows how many estimands there are, and what that field is called."""
-    fields = ((given.value, "estimate"), (given.p, "p-value"), (given.reject, "decision"))
-    return next((each for each in fields if each[0] is not None), fields[0])
+    for field in NUMERIC_FIELDS.values():
+        if field.stands_alone and (value := getattr(given, field.name)) is not None:
+            return value, field.noun
+    return None, ESTIMATE.noun
 
 
 def _reply(name: str, returned: Any, truths: Truths) -> Reply:
@@ -194,81 +207,85 @@ def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterato
     length = len(vector(lead, what))
     known = known or index_names(lead, what) or positions(length)
     names, _ = aligned(lead, known, what)
-    own = index_names(lead, what)
+    index = index_names(lead, what)
 
-    def column(value: Any, what: str, may_be_one: bool = True) -> Any:
-        if value is None or (may_be_one and not is_vector(value)):
+    def elements_of(column: str, value: Any) -> Any:
+        field = NUMERIC_FIELDS[column]
+        if not is_vector(value) and (not field.stands_alone or is_missing(value)):
             return repeat(value)
-        if own and index_names(value, what) == own:
-            return vector(value, what).tolist()
-        by_name = dict(zip(*aligned(value, names, what), strict=True))
-        return map(by_name.get, names)
+        if index and index_names(value, field.noun) == index:
+            return vector(value, field.noun).tolist()
+        by_name = dict(zip(*aligned(value, names, field.noun), strict=True))
+        return (by_name.get(name, np.nan) for name in names)
 
-    low, high = (None, None) if given.ci is None else _limit_vectors(given.ci, lead)
+    numbers = given_numbers(given, None if given.ci is None else _limit_vectors(given.ci, lead))
     extras = None if given.extras is None else extras_text(given.extras)
-    fields = zip(
-        column(given.value, "estimate"),
-        column(given.se, "se"),
-        column(low, "lower limit"),
-        column(high, "upper limit"),
-        column(given.df, "df"),
-        repeat(extras),
-        repeat(given.level),
-        column(given.p, "p-value", may_be_one=False),
-        column(given.reject, "decision", may_be_one=False),
-        strict=False,
-    )
-    for name, each in zip(element_names(key, names), fields, strict=False):
+    elements = zip(*(elements_of(*item) for item in numbers.items()), strict=False)
+    for name, values in zip(element_names(key, names), elements, strict=False):
         try:
-            yield Reply(name, _checked(*each))
+            yield Reply(
+                name, _checked(dict(zip(numbers, values, strict=True)), extras, given.level)
+            )
         except BadReturn as problem:
             yield Reply(name, Answer(extras=extras), problem)
 
 
-def _checked(
-    value: Any,
-    se: Any,
-    low: Any,
-    high: Any,
-    df: Any,
-    extras: str | None,
-    level: Any,
-    p: Any,
-    reject: Any = None,
-    region: Any = None,
-) -> Answer:
-    label = None
-    if p is not None:
-        _refuse_decision(p)
-    if isinstance(value, str):
-        value, label, p = None, label_of(value), unless_nan(p, "p-value")
-    elif value is not None or (p is None and reject is None and region is None):
-        value, p = finite(value, "estimate"), unless_nan(p, "p-value")
-    elif p is not None:
-        p = finite(p, "p-value")
-    if reject is not None:
-        reject = _decision(reject)
-    se, df = unless_nan(se, "se"), unless_nan(df, "df")
-    low, high = unless_nan(low, "limit of ci"), unless_nan(high, "limit of ci")
+def _checked(numbers: dict[str, Any], extras: str | None, level: Any, region: Any = None) -> Answer:
+    """Check one estimand's fields. `numbers` has the numeric ones that were given, by column."""
+    stored: dict[str, Any] = {}
+    missing: list[str] = []
+    if isinstance(numbers.get("estimate"), str):
+        stored["estimate_label"] = label_of(numbers.pop("estimate"))
+    if "p_value" in numbers:
+        _refuse_decision(numbers["p_value"])
+    for column, given in numbers.items():
+        field = NUMERIC_FIELDS[column]
+        value = number(given, field.noun)
+        if isnan(value):
+            missing += [field.name] * field.has_substitute
+        elif field.allows(value):
+            stored[column] = value
+        else:
+            raise BadReturn(f"the {field.noun} {field.rule} ({value!r})")
     if region is not None:
-        if low is not None or high is not None:
+        if "ci_low" in stored or "ci_high" in stored:
             raise BadReturn("ci and region say the same thing. Give only one")
-        region = _region(region)
-    elif low is None or high is None:
-        low, high, level = None, None, None if reject is None else level
-    elif low > high:
+        if (pieces := _region(region)) is None:
+            missing.append(REGION)
+        else:
+            stored[REGION] = pieces
+    if ESTIMATE.name in missing or stored.keys().isdisjoint(_RESULT_COLUMNS):
+        raise _no_result(missing)
+    if "ci" in missing:
+        stored.pop("ci_low", None)
+        stored.pop("ci_high", None)
+    elif "ci_low" in stored and stored["ci_low"] > stored["ci_high"]:
         raise BadReturn(
-            f"ci is ({low:g}, {high:g}), with its limits reversed; an empty set is region=[]"
+            f"ci is ({stored['ci_low']:g}, {stored['ci_high']:g}), with its limits reversed; "
+            "an empty set is region=[]"
         )
-    if se is not None and se < 0:
-        raise BadReturn(f"the se is negative ({se:g})")
-    if df is not None and df <= 0:
-        raise BadReturn(f"df must be positive, not {df:g}")
-    if p is not None and not 0 <= p <= 1:
-        raise BadReturn(f"the p-value is {p!r}, outside [0, 1]")
-    if level is not None and not 0 < (level := number(level, "level")) < 1:
+    if "reject" in stored:
+        stored["reject"] = bool(stored["reject"])
+    if level is not None and not stored.keys().isdisjoint(("ci_low", REGION, "reject")):
+        stored["ci_level"] = _level(level)
+    return Answer(
+        extras=extras, missing_fields=missing_text(missing) if missing else None, **stored
+    )
+
+
+def _no_result(missing: list[str]) -> BadReturn:
+    for field in NUMERIC_FIELDS.values():
+        if field.stands_alone and field.name in missing:
+            return BadReturn(f"the {field.noun} is NaN")
+    if REGION in missing:
+        return BadReturn("the region has a NaN")
+    return Misfit("the estimate is None, not a number")
+
+
+def _level(given: Any) -> float:
+    if not 0 < (level := number(given, "level")) < 1:
         raise BadReturn(f"the level is {level:g}; give a number between 0 and 1, such as 0.9")
-    return Answer(value, se, low, high, df, extras, level, p, reject, region, label)
+    return level
 
 
 def _refuse_decision(p: Any) -> None:
@@ -277,29 +294,28 @@ def _refuse_decision(p: Any) -> None:
         raise BadReturn("p is True or False, which is no p-value. Give a decision as reject=…")
 
 
-def _decision(reject: Any) -> bool:
-    if (value := number(reject, "decision")) not in (0, 1):
-        raise BadReturn(f"reject is {value:g}; give True or False, or else a p-value as p=…")
-    return bool(value)
-
-
-def _region(region: Any) -> str:
+def _region(region: Any) -> str | None:
+    """Return a region's pieces as JSON, or None if a limit is missing."""
+    if is_missing(region):
+        return None
     try:
-        pieces = [[float(low), float(high)] for low, high in region]
-    except (TypeError, ValueError):
+        pieces = [[number(low, "limit"), number(high, "limit")] for low, high in region]
+    except (TypeError, ValueError, Misfit):
         raise BadReturn(f"region is {kind_of(region)}, not a list of pairs (low, high)") from None
     limits = [limit for piece in pieces for limit in piece]
+    if any(map(isnan, limits)):
+        return None
     if not all(one <= other for one, other in pairwise(limits)):
         raise BadReturn(
-            f"the region {_shown(map(tuple, pieces))} has a NaN, or pieces that are reversed, out "
-            "of order or overlapping"
+            f"the region {_shown(map(tuple, pieces))} has pieces that are reversed, out of order "
+            "or overlapping"
         )
     return json.dumps(pieces)
 
 
 def _limits(ci: Any) -> tuple[Any, Any]:
     try:
-        low, high = ci
+        low, high = (ci, ci) if is_missing(ci) else ci
     except (TypeError, ValueError):
         raise BadReturn(f"ci is {kind_of(ci)}, not a pair (low, high)") from None
     return low, high
@@ -322,8 +338,10 @@ def extras_text(extras: Any) -> str:
         raise BadReturn(f"extras is {kind_of(extras)}, not a mapping")
     scalars = {}
     for name, value in extras.items():
-        if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-            value = value.item()
+        if is_missing(value):
+            value = None
+        elif getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+            value = value.item()  # The scalars of numpy, JAX and torch all have this method.
         if value is not None and not isinstance(value, bool | int | float | str):
             raise BadReturn(f"extras[{name!r}] is {kind_of(value)}, not a number or text")
         scalars[str(name)] = None if isinstance(value, float) and not isfinite(value) else value

@@ -1,11 +1,11 @@
 """A sample's estimands, with their true and their null values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from math import isfinite
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from simstudy.plugins.api import Sample
+from simstudy.plugins.api import Sample, Truth
 from simstudy.plugins.values import (
     MAX_ESTIMANDS,
     BadReturn,
@@ -17,6 +17,7 @@ from simstudy.plugins.values import (
     is_vector,
     kind_of,
     label_of,
+    number,
     positions,
     vector,
 )
@@ -25,12 +26,15 @@ SOLE_ESTIMAND = "value"
 
 
 class Truths(NamedTuple):
-    values: dict[str, float | None]  # A sample without a truth has no values.
+    # A sample without a truth has no values. A label, or an undefined truth, has the value None.
+    values: dict[str, float | None]
     # This holds the names of each vector's elements. A bare vector's key is "".
     vectors: dict[str, tuple[str, ...]]
     null: float
     nulls: dict[str, float]  # Only estimands with a null value of their own are listed.
     labels: Mapping[str, str] = {}  # These estimands have a label as their truth.
+    errors: Mapping[str, float] = {}  # These are the standard errors of simulated truths.
+    undefined: frozenset[str] = frozenset()  # These estimands' truths are NaN or infinite.
 
     @property
     def charged(self) -> list[str]:
@@ -43,25 +47,46 @@ def element_names(key: str, names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def truths_of(sample: Any, is_scored: bool = False) -> Truths:
-    """A truth that makes no estimands may still be of use to the scores."""
+    """Check a sample's truth and null. A truth that makes no estimands may still serve scores."""
     if not isinstance(sample, Sample):
         raise BadReturn(f"returned {kind_of(sample)}, not a simstudy.Sample")
-    truth: Any = sample.truth
-    if type(truth) is float:
-        truths = Truths({SOLE_ESTIMAND: finite(truth, "truth")}, {}, 0.0, {})
-    elif truth is None:
+    if type(sample.truth) is float and isfinite(sample.truth):
+        truths = Truths({SOLE_ESTIMAND: sample.truth}, {}, 0.0, {})
+    elif sample.truth is None:
         truths = Truths({}, {}, 0.0, {})
     else:
+        truth, errors = split_truth(sample.truth)
         try:
             key = "" if is_vector(truth) else SOLE_ESTIMAND
             truths = _several(truth if isinstance(truth, Mapping) else {key: truth})
         except Misfit:
-            if not is_scored:
+            if not is_scored or errors is not None:
                 raise
             truths = Truths({}, {}, 0.0, {})
+        if errors is not None:
+            truths = _with_errors(truths, errors)
     if type(sample.null) is float and sample.null == 0:
         return truths
     return _with_null(truths, sample.null)
+
+
+def split_truth(truth: Any) -> tuple[Any, Any]:
+    """Return a truth without any `Truth` in it, and its standard errors or else None."""
+    if isinstance(truth, Truth):
+        if truth.se is None:
+            raise BadReturn("the se of a Truth is None. Give a number, or the value by itself")
+        return truth.value, truth.se
+    if not isinstance(truth, Mapping) or not any(isinstance(v, Truth) for v in truth.values()):
+        return truth, None
+    pairs = {key: split_truth(value) for key, value in truth.items()}
+    values = {key: value for key, (value, _) in pairs.items()}
+    return values, {key: error for key, (_, error) in pairs.items() if error is not None}
+
+
+def with_plain_truth(sample: Sample) -> Sample:
+    """Return the sample as a score gets it, with the bare value in place of each `Truth`."""
+    truth, errors = split_truth(sample.truth)
+    return sample if errors is None else replace(sample, truth=truth)
 
 
 def _several(truth: Mapping[Any, Any]) -> Truths:
@@ -74,10 +99,9 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
         if label := label_of(each):
             values[key], labels[key], count = None, label, count + 1
         elif not is_vector(each):
-            values[key], count = finite(each, what), count + 1
+            values[key], count = number(each, what), count + 1
         else:
-            if not np.isfinite(array := vector(each, what)).all():
-                raise BadReturn(f"the {what} has an element that is NaN or infinite")
+            array = vector(each, what)
             vectors[key] = index_names(each, what) or positions(len(array))
             count = count + len(array)
             values.update(zip(element_names(key, vectors[key]), array.tolist(), strict=True))
@@ -85,23 +109,38 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
         raise BadReturn("the truth has two estimands of the same name")
     if vectors and count > MAX_ESTIMANDS:
         raise Misfit(f"the truth has {count:,} elements; the limit is {MAX_ESTIMANDS:,}")
-    return Truths(values, vectors, 0.0, {}, labels)
+    undefined = [name for name, value in values.items() if value and not isfinite(value)]
+    values |= dict.fromkeys(undefined)
+    return Truths(values, vectors, 0.0, {}, labels, {}, frozenset(undefined))
 
 
 def _with_null(truths: Truths, null: Any) -> Truths:
     if not (isinstance(null, Mapping) or is_vector(null)):
         return truths._replace(null=finite(null, "null"))
-    nulls: dict[str, float] = {}
-    for key, each in null.items() if isinstance(null, Mapping) else [("", null)]:
+    return truths._replace(nulls=_by_estimand(truths, null, "null"))
+
+
+def _with_errors(truths: Truths, given: Any) -> Truths:
+    errors = _by_estimand(truths, given, "se of the truth")
+    if any(error < 0 for error in errors.values()):
+        raise BadReturn("the se of the truth is negative")
+    return truths._replace(errors=errors)
+
+
+def _by_estimand(truths: Truths, given: Any, what: str) -> dict[str, float]:
+    """Spread a number, a vector or a mapping of these over the estimands that are defined."""
+    by_name: dict[str, Any] = {}
+    for key, each in given.items() if isinstance(given, Mapping) else [("", given)]:
         key = estimand_name(key)
         known = truths.vectors.get(key) or (() if key else tuple(truths.values))
         if is_vector(each):
-            own = index_names(each, "null") or positions(len(vector(each, "null")))
-            names, elements = aligned(each, known or own, "null")
+            index = index_names(each, what) or positions(len(vector(each, what)))
+            names, elements = aligned(each, known or index, what)
         else:
             names, elements = known, [each] * len(known)
-        pairs = zip(element_names(key, names), elements, strict=True) if names else [(key, each)]
-        nulls |= {name: finite(value, "null") for name, value in pairs}
-    if truths.values and (strangers := [name for name in nulls if name not in truths.values]):
-        raise BadReturn(f"the null names {strangers[0]!r}, which the truth does not")
-    return truths._replace(nulls=nulls)
+        by_name |= zip(element_names(key, names), elements, strict=True) if names else [(key, each)]
+    if truths.values and (strangers := [name for name in by_name if name not in truths.values]):
+        raise BadReturn(f"the {what} names {strangers[0]!r}, which the truth does not")
+    return {
+        name: finite(value, what) for name, value in by_name.items() if name not in truths.undefined
+    }

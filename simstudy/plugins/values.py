@@ -23,18 +23,28 @@ class Misfit(BadReturn):
     """A result lacks the type or the shape that estimands need, although a score might use it."""
 
 
+class WrongElements(Misfit):
+    """A vector has another length, or other labels, than the estimands."""
+
+
+def is_missing(value: Any) -> bool:
+    """Return whether a single value is NaN, masked, or the NA of pandas or R."""
+    if isinstance(value, float | np.floating):
+        return bool(value != value)
+    # pandas is not imported for this, since most workers do without it.
+    return value is np.ma.masked or type(value).__name__ == "NAType"
+
+
 def number(value: Any, what: str) -> float:
+    """Convert a single value to a float, which is NaN if the value is missing."""
     if isinstance(value, float):
         return float(value)
+    if is_missing(value):
+        return np.nan
     not_real = isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "biuf"
     if not_real or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
         raise Misfit(f"the {what} is {kind_of(value)}, not a number")
     return float(value)
-
-
-def unless_nan(value: Any, what: str) -> float | None:
-    converted = None if value is None else number(value, what)
-    return converted if converted == converted else None
 
 
 def finite(value: Any, what: str) -> float:
@@ -62,6 +72,8 @@ def vector(value: Any, what: str) -> NDArray[np.float64]:
         )
         if not array.ndim or array.dtype.kind not in "biufO" or _holds_text(array):
             raise TypeError
+        if array.dtype.hasobject:
+            array = np.array([np.nan if is_missing(element) else element for element in array.flat])
         array = array.astype(float).ravel()
     except (TypeError, ValueError):
         raise Misfit(f"the {what} is {kind_of(value)}, not an array of numbers") from None
@@ -142,9 +154,9 @@ def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, .
             raise Misfit(f"the {what} has the shape {np.shape(value)}, which is not the truth's")
     if not is_unnamed and own is not None:
         stranger = next((name for name in own if name not in names), own[0])
-        raise Misfit(f"the {what} has the label {stranger!r}, which the truth does not have")
+        raise WrongElements(f"the {what} has the label {stranger!r}, which the truth does not have")
     if len(array) != len(names):
-        raise Misfit(
+        raise WrongElements(
             f"the {what} has {len(array):,} elements, but there are {len(names):,} estimands"
         )
     return names, array.tolist()

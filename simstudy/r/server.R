@@ -89,14 +89,15 @@ local(envir = new.env(parent = baseenv()), {
   }
 
   sample_of <- function(value) {
-    fields <- c("data", "truth", "oracle", "null")
+    fields <- c("data", "truth", "truth_se", "oracle", "null")
     if (!is.list(value) || !"data" %in% names(value) || !all(names(value) %in% fields)) {
       has <- if (is.list(value)) paste0(" with the names ", toString(names(value), width = 60))
       stop("it returned a ", class(value)[1], has, ". Return list(data = ..., truth = ...), ",
-        "which may also have oracle and null.", call. = FALSE)
+        "which may also have truth_se, oracle and null.", call. = FALSE)
     }
     null <- if (is.null(value[["null"]])) 0 else value[["null"]]
     rest <- list(truth = value[["truth"]], null = null)
+    rest$truth_se <- value[["truth_se"]]
     lapply(list(value[["data"]], value[["oracle"]], rest), packed)
   }
 

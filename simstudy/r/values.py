@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.plugins.api import Estimate, Sample
+from simstudy.plugins.api import Estimate, Sample, Truth
+from simstudy.plugins.fields import RESULT_FIELDS
+from simstudy.plugins.values import is_missing
 from simstudy.r.decoding import NotPlain, decoded
 from simstudy.r.encoding import encoded
 from simstudy.r.process import current
 
 _FIELDS = {each.name for each in fields(Estimate)}
-_ANSWERS = {"value", "p", "reject", "region"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,8 @@ def packed_for_r(value: Any) -> bytes:
 def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
     fields_in_r = in_python(rest, with_labels=True)
     truth, null = _dropped(fields_in_r["truth"]), _dropped(fields_in_r["null"])
+    if "truth_se" in fields_in_r:
+        truth = Truth(truth, _dropped(fields_in_r["truth_se"]))
     return RSample(RValue(data), truth, RValue(oracle), null, rest)
 
 
@@ -66,7 +69,11 @@ def score_from(packed: bytes) -> Any:
 def _result(value: Any, estimands: Collection[str]) -> Any:
     is_named = isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
     names = set(value.keys()) if is_named else set()
-    if names <= _FIELDS and names & _ANSWERS and not all(each in estimands for each in names):
+    if (
+        names <= _FIELDS
+        and names.intersection(RESULT_FIELDS)
+        and not all(each in estimands for each in names)
+    ):
         return _estimate(dict(value), estimands)
     if isinstance(value, Mapping):
         return {name: _result(each, ()) for name, each in value.items()}
@@ -82,7 +89,7 @@ def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
         table: Any = ci
         columns = getattr(table, "iloc", table)
         ci = [_numbers(columns[:, side], estimands) for side in (0, 1)]
-    if region is not None and not isinstance(region, list):
+    if region is not None and not isinstance(region, list) and not is_missing(region):
         region = np.reshape(region, (-1, 2))
     if extras is not None and hasattr(extras, "keys"):
         extras = {name: _numbers(each, ()) for name, each in extras.items()}

@@ -3,7 +3,8 @@
 Every sentence rests on what the results folder records. What it cannot know is marked as a gap.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from math import prod
 from typing import NamedTuple
 
@@ -11,16 +12,19 @@ import pandas as pd
 
 from simstudy.declaring import taking
 from simstudy.errors import unknown
+from simstudy.measures import remarks
+from simstudy.measures.evaluation import FILTERED
+from simstudy.measures.failure_rules import WARNINGS
+from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.scores import is_score
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting import notes
 from simstudy.reporting.display import Span, Text
+from simstudy.reporting.notes import displayed
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import in_markdown
 from simstudy.reporting.tables.latex import in_latex
 from simstudy.showing import DescribeRequest, listed_names
-from simstudy.wording import counted, listed, values_in_words
+from simstudy.wording import counted, listed, span, values_in_words
 
 _MOST_LISTED, _MOST_APART = 12, 4
 
@@ -93,6 +97,10 @@ def _math(tex: str) -> Text:
     return Text((Span(tex, True),))
 
 
+def _said(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
+    return Text.joined(" ", displayed(selection, chain(*sentences)))
+
+
 def _own_words(selection: Selection, plugin: str) -> str:
     """Return the first paragraph of the plugin's docstring, as a sentence."""
     record = selection.manifest.plugins.get(plugin)
@@ -125,6 +133,7 @@ def _designs(selection: Selection) -> Iterator[Block]:
     if shared:
         names = Text.joined(", ", map(display.name, sorted(shared)))
         yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
+    yield _said(selection, remarks.on_setups(selection.basis))
     if manifest.study.skipped:
         yield Text.of(f"The designs ruled out {counted(manifest.study.skipped, 'other setting')}.")
     if manifest.study.solving:
@@ -134,7 +143,7 @@ def _designs(selection: Selection) -> Iterator[Block]:
 
 def _estimands(selection: Selection) -> Iterator[Block]:
     chosen = selection.evaluation.chosen
-    plain = chosen[~is_score(chosen, selection.manifest)]
+    plain = chosen[~is_score(chosen)]
     truths = plain.dropna(subset="truth").groupby("estimand", sort=False)["truth"]
     changing: set[str] = set()
     for rows in selection.evaluation.blocks():
@@ -162,7 +171,7 @@ def _estimands(selection: Selection) -> Iterator[Block]:
 def _methods(selection: Selection) -> Iterator[Block]:
     manifest, items, unexplained = selection.manifest, [], []
     families: dict[str, list[str]] = {}
-    for label in selection.labels:
+    for label in (label for label in selection.labels if label not in selection.source.chains):
         families.setdefault(manifest.estimators[label].family or label, []).append(label)
     for family, labels in families.items():
         records = [manifest.estimators[each] for each in labels]
@@ -227,20 +236,15 @@ def _measures(selection: Selection) -> Iterator[Block]:
         if not (each.formula or _own_words(selection, f"score {each.family}"))
     ]:
         yield Gap(f"Define {listed(bare, 99)}.")
-    remarks = notes.on_tests(selection) + notes.on_intervals(selection, measures)
-    yield Text.joined(" ", remarks + notes.on_deriving(selection))
+    basis = selection.basis
+    levels = remarks.on_test_levels(basis), remarks.on_interval_levels(basis, measures)
+    yield _said(selection, *levels, remarks.on_measures(basis), remarks.on_deriving(basis))
 
 
 def _replications(selection: Selection) -> Iterator[Block]:
-    study, chosen = selection.manifest.study, selection.evaluation.chosen
-    calls = chosen.assign(tried=chosen["reps"] + chosen["failures"]).groupby(
-        ["estimator", "cell_id"], sort=False
-    )
-    tried, failed, warned = (calls[each].max() for each in ("tried", "failures", "reps_warned"))
-    counts = " to ".join(dict.fromkeys(f"{each:,}" for each in (tried.min(), tried.max())))
-    yield Text.joined(
-        " ", [f"Each setting has {counts} replications.", *notes.on_running(selection)]
-    )
+    study, basis = selection.manifest.study, selection.basis
+    attempts = [[f"Each setting has {span(basis.calls['attempts'])} replications."]]
+    yield _said(selection, attempts, remarks.on_running(basis), remarks.on_replications(basis))
     if study.target_mcse:
         goals = ", ".join(f"{value:g} for {name}" for name, value in study.target_mcse.items())
         yield Text.of(
@@ -250,9 +254,12 @@ def _replications(selection: Selection) -> Iterator[Block]:
     if errors := list(_errors_reached(selection)):
         yield Text.of("These are the Monte Carlo standard errors that were reached:")
         yield errors
-    yield from _failures(selection, tried, failed)
-    if warned.any():
-        yield Text.of(f"There were warnings in {warned.sum():,} of the results, which were kept.")
+    yield from _failures(selection)
+    stored = basis.by_estimator.drop(index=list(selection.source.chains), errors="ignore")
+    if warned := stored["warned"].sum():
+        is_ruled = WARNINGS in (selection.request.failed_if or ())
+        ending = "." if is_ruled else ". A warning does not count as a failure."
+        yield Text.of(f"There were warnings in {warned:,} of the results{ending}")
 
 
 def _errors_reached(selection: Selection) -> Iterator[Text]:
@@ -269,15 +276,18 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
             )
 
 
-def _failures(selection: Selection, tried: pd.Series, failed: pd.Series) -> Iterator[Block]:
+def _failures(selection: Selection) -> Iterator[Block]:
+    calls = selection.basis.calls.swaplevel().sort_index()
+    failed, tried = calls["failed"], calls["attempts"]
     if not failed.any():
-        yield Text.of("No method failed in any replication.")
+        is_filtered = calls[FILTERED].any()
+        yield Text.of(
+            "Apart from those that the filter leaves out, every replication gave a result."
+            if is_filtered
+            else "No method failed in any replication."
+        )
         return
-    handling = (
-        "Only replications in which every method succeeded enter the measures."
-        if selection.request.common
-        else "A method's measures leave out the replications in which it failed."
-    )
+    handling = "A method's measures leave out the replications in which it failed."
     is_own, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
     yield Text.of(
         handling, " No data set was drawn again." * is_own,
@@ -292,6 +302,7 @@ def _failures(selection: Selection, tried: pd.Series, failed: pd.Series) -> Iter
         for label in selection.labels
         if failed[label].any()
     ]
+    yield _said(selection, remarks.on_blame(selection.basis))
 
 
 def _software(selection: Selection) -> Iterator[Block]:

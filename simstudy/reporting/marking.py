@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.measures.marks import Marking, can_be_marked, marking_of, marks_by_influence
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
-from simstudy.measures.scores import point_in, score_in
+from simstudy.measures.scores import row_of
 from simstudy.reporting.display import Hint, Text
 from simstudy.reporting.selection import Selection
 
@@ -22,14 +22,7 @@ class Marks:
 
     def at(self, measure: NamedMeasure, cell: str, estimand: str, label: str) -> str:
         marked = self.by_measure.get(measure.name, Marking())
-        return marked.marks.get((cell, _row_of(measure, estimand), label), "")
-
-
-def _row_of(measure: NamedMeasure, estimand: str) -> str:
-    """Return the name of the row of the summary from which a table's entry comes."""
-    if len(measure.subject) > 1 or (measure.subject and point_in(measure.subject[0])):
-        return f"{score_in(measure.subject[0])}[{estimand}]"
-    return measure.subject[0] if measure.subject else estimand
+        return marked.marks.get((cell, row_of(measure, estimand), label), "")
 
 
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
@@ -70,12 +63,11 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         marks.notes.append(
             "There are no marks where only some replications gave an interval."
             if evaluation.options.common
-            else "There are no marks where the estimators' figures rest on different replications, "
-            "as after failures."
+            else "There are no marks where the estimators have different replications, as after "
+            "failures."
         )
-        marks.notes += (
-            [] if evaluation.options.common else [Hint("--common compares them on the same ones.")]
-        )
+        if not evaluation.options.common:
+            marks.notes.append(Hint("--common keeps the same ones for all."))
     if marks.marked and oracles:
         names = Text.joined(", ", map(selection.estimator_name, oracles))
         marks.notes.append(Text.of("Not competing, for using an oracle: ", names, "."))

@@ -1,7 +1,9 @@
 """Comparing a run with published figures, in combined Monte Carlo standard errors."""
 
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,11 @@ import pandas as pd
 
 from simstudy.errors import InputError, located
 from simstudy.measures.catalogue import ResultsCatalogue
+from simstudy.measures.choosing import evaluation_of
+from simstudy.measures.combining import as_observed
+from simstudy.measures.influence import OF_TRUTHS, Figures, Influence
+from simstudy.measures.kinds import KIND, kinds_of
+from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import SECONDS
 from simstudy.measures.scores import applicable
 from simstudy.reading.tables import table_of
@@ -20,6 +27,7 @@ from simstudy.studies.files import bundled
 from simstudy.wording import counted, listed
 
 LIMIT = 3
+_THEIR_CELL = "cell_id_published"
 
 
 def compare(
@@ -34,7 +42,7 @@ def compare(
     published
         "paper" for the figures of Hirshberg and Wager (2021); other results, or their folder; or
         a table laid out like the summary: design, parameters, estimator, and each measure or score
-        beside its `_mcse`. Timings are left out.
+        beside its `_mcse`. Timings are left out. Results that share their samples are paired.
 
     Returns
     -------
@@ -47,12 +55,13 @@ def compare(
     >>> "z" in ss.compare(results)
     True
     """
-    results = load(results)
+    results, other = load(results), None
     if isinstance(published, Results) or (
         isinstance(published, str | Path) and Path(published, NAME).is_file()
     ):
-        theirs = load(published).summary.drop(columns="cell_id")
-        published = str(load(published).path or "the other results")
+        other = load(published)
+        theirs = other.summary.rename(columns={"cell_id": _THEIR_CELL})
+        published = str(other.path or "the other results")
     elif isinstance(published, str | Path):
         theirs = table_of(
             bundled(".published.csv").get(str(published), published), wanted=["estimator"]
@@ -97,18 +106,64 @@ def compare(
             published=both[f"{measure}_published"],
             published_mcse=both[f"{measure}_mcse_published"],
         )
-        pieces.append(piece.dropna(subset=["value", "published"]))
+        piece = piece.dropna(subset=["value", "published"])
+        errors = np.hypot(piece["mcse"], piece["published_mcse"])
+        if other is not None:
+            errors = _paired_errors(results, other, measure, both.loc[piece.index]).fillna(errors)
+        pieces.append(piece.assign(difference_mcse=errors))
     figures = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
     if figures.empty:
         unlike = [key for key in keys if not theirs[key].isin(ours[key]).any()]
         cause = f" They have no value of {listed(unlike)} in common." if unlike else ""
         raise InputError(f"the results share no cell and estimator with {published}.{cause}")
     difference = figures["value"] - figures["published"]
-    figures["z"] = (difference / np.hypot(figures["mcse"], figures["published_mcse"])).mask(
-        difference == 0, 0.0
-    )
+    is_same = difference.abs() <= 1e-12 * figures["value"].abs()
+    figures["z"] = (difference / figures.pop("difference_mcse")).mask(is_same, 0.0)
     figures.attrs["unmatched"] = int(theirs[measures].count().sum()) - len(figures)
     return figures
+
+
+def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame) -> pd.Series:
+    """Return the errors of the differences, in those rows where both figures share their samples.
+
+    Cells with the same seed, design and parameters do. Of results made elsewhere that is not
+    recorded, so they are paired if their replications are clearly correlated.
+    """
+    errors = pd.Series(np.nan, rows.index)
+    manifests = ours._manifest, theirs._manifest
+    is_unrecorded = any(manifest.is_from_elsewhere for manifest in manifests)
+    are_numbered = all(manifest.study.is_paired for manifest in manifests)
+    if not are_numbered or not (is_unrecorded or len({m.study.seed for m in manifests}) == 1):
+        return errors
+    our_figure, their_figure = (_single_figures(results, name) for results in (ours, theirs))
+    keys = rows[["cell_id", _THEIR_CELL, "estimator", "estimand"]]
+    for place, our_cell, their_cell, label, estimand in keys.itertuples():
+        with suppress(KeyError, ValueError):  # The other results may spell a name otherwise.
+            pair = [
+                our_figure(our_cell, label, estimand),
+                their_figure(their_cell, label, estimand),
+            ]
+            if is_unrecorded:
+                pair = _paired_if_correlated(pair)
+            errors[place] = np.sqrt((pair[0].influence + pair[1].influence * -1.0).variance().sum())
+    return errors
+
+
+def _paired_if_correlated(pair: list[Figures]) -> list[Figures]:
+    def apart(side: int, figures: Figures) -> Figures:
+        terms = (
+            t if t.draws == OF_TRUTHS else t._replace(draws=side) for t in figures.influence.terms
+        )
+        return replace(figures, influence=Influence(tuple(terms)))
+
+    return as_observed([apart(side, figures) for side, figures in enumerate(pair)])
+
+
+def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Figures]:
+    source, choice = results._source, Choice()
+    [measure] = ResultsCatalogue(source, source.summary, choice).named(name)
+    evaluation = evaluation_of(source, source.summary, choice)
+    return Measured(evaluation, [measure], choice).single_figures(measure)
 
 
 def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
@@ -123,10 +178,10 @@ def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
 
 def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> pd.DataFrame:
     catalogue = ResultsCatalogue(results._source, results._source.summary, Choice())
-    pieces = []
+    ours, pieces = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)}), []
     for name in measures:
         [measure] = catalogue.named(name)
-        own = ours[applicable(ours, measure, results._manifest)]
+        own = ours[applicable(ours, measure)]
         figures = {name: own[measure.name], f"{name}_mcse": own[measure.mcse]}
         keys = own[[*results._source.labelling.names, "estimator", "cell_id"]]
         pieces.append(

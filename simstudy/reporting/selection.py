@@ -1,5 +1,6 @@
 """The part of some results that a table or plot shows."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,28 +10,30 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.measures.basis import Basis, basis_of
 from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
-from simstudy.measures.choosing import evaluation_of, labels_named
+from simstudy.measures.choosing import choose, evaluation_of
+from simstudy.measures.kinds import is_only_a_test, is_score
+from simstudy.measures.levels import IntervalLevels
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
 from simstudy.measures.pooling import POOLED
 from simstudy.measures.precision_gain import PrecisionGain, score_ratio
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.scores import applicable, is_dropped_score, is_score, point_in
-from simstudy.measures.stored import asked_for
-from simstudy.measures.where import narrowed
+from simstudy.measures.scores import applicable, point_in
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.display import DisplayNames, Text
-from simstudy.reporting.levels import IntervalLevels
 from simstudy.results import load
 from simstudy.showing import Request
+from simstudy.store.factors import factors_among, value_key
+from simstudy.store.records import CellRecord
 from simstudy.wording import short_numbers, values_in_words
 
 MANY_ESTIMANDS = 30  # More estimands in a cell are pooled by default.
 
 
 class Selection:
-    """The results to show: by default the latest study's, though dropped estimators can be named.
+    """The results to show.
 
     Attributes
     ----------
@@ -44,20 +47,16 @@ class Selection:
         self, request: Request, measures: Sequence[str] = (), with_errors: bool = True
     ) -> None:
         self.results = load(request.results)
-        self.manifest, self.source = self.results._manifest, self.results._source
-        self.display = DisplayNames(self.manifest.study.labels, request.labels)
+        self.source, chosen, self.labels = choose(self.results._source, request, measures)
+        if chosen.empty:
+            raise InputError(f"{self.results.path} has no results yet. Run the study first.")
+        self.manifest = self.source.manifest
         self.is_named = bool(measures)
         self.level, self.where = request.level, request.where or {}
-        self.labels = labels_named(
-            request.estimators or self.manifest.study.estimators, self.manifest
-        )
-        chosen = self._chosen(request, measures)
-        self.labels = [each for each in self.labels if each in set(chosen["estimator"])]
-        scored = is_score(chosen, self.manifest)
-        self.estimand_count = (
-            chosen[~scored].groupby("cell_id")["estimand"].nunique().max()
-            if not scored.all()
-            else 0
+        scored = is_score(chosen)
+        self.estimand_count = _estimand_count(chosen[~scored])
+        self.display = DisplayNames(
+            _name_for_bare_tests(chosen[~scored]), self.manifest.study.labels, request.labels
         )
         if request.pool is None:
             pool = JOINT_COVERAGE in measures and JOINT_COVERAGE not in (request.custom or ())
@@ -68,9 +67,7 @@ class Selection:
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
         if self._folds_scores and not self.estimand_count:
-            scores = [
-                e for e in self.catalogue.scores if applicable(chosen, e, self.manifest).any()
-            ]
+            scores = [e for e in self.catalogue.scores if applicable(chosen, e).any()]
             self.measures = [
                 one for each in self.measures for one in _on_scores(each, scores, bool(measures))
             ]
@@ -103,8 +100,12 @@ class Selection:
         return summary.assign(_scenario=scenario).reset_index(drop=True)
 
     @cached_property
+    def basis(self) -> Basis:
+        return basis_of(self.measured)
+
+    @property
     def intervals(self) -> IntervalLevels:
-        return IntervalLevels(self.evaluation.summary, self.level)
+        return self.basis.intervals
 
     @cached_property
     def levels(self) -> pd.DataFrame:
@@ -113,8 +114,7 @@ class Selection:
         cells = {cell: self.cells[cell] for cell in first["cell_id"].unique()}
         columns = {"design": first["cell_id"].map({k: cell.design for k, cell in cells.items()})}
         for name in self.measured.labelling.cells.column_names[1:]:
-            values = {key: cell.shown[name] for key, cell in cells.items() if name in cell.params}
-            texts = dict(zip(values, short_numbers(list(values.values())), strict=True))
+            texts = _level_texts(name, cells)
             columns[name] = pd.Series(
                 [texts.get(cell, "") for cell in first["cell_id"]], first.index
             )
@@ -135,10 +135,9 @@ class Selection:
     @cached_property
     def factors(self) -> list[str]:
         """The columns of `levels` that tell scenarios apart."""
-        distinct = self.levels.nunique()
-        # A parameter that only one of several designs has says no more than the design does.
-        with_text = self.levels.mask(self.levels == "").nunique()
-        return [f for f in self.levels if with_text[f] > 1 or (f == "estimand" and distinct[f] > 1)]
+        factors = factors_among(self.cells[cell] for cell in self.summary["cell_id"].unique())
+        factors += ["estimand"] * (self.levels["estimand"].nunique() > 1)
+        return [name for name in self.levels if name in factors]
 
     @property
     def fixed(self) -> dict[str, str]:
@@ -234,7 +233,7 @@ class Selection:
     def rows(self) -> pd.DataFrame:
         """Return the estimands' replications, with their `_scenario`."""
         rows = self.evaluation.rows()
-        return self.with_scenarios(rows[~is_score(rows, self.manifest)])
+        return self.with_scenarios(rows[~is_score(rows)])
 
     def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Give each replication the `_scenario` that it is shown in."""
@@ -254,22 +253,36 @@ class Selection:
             rows.assign(_scenario=scenarios).dropna(subset="_scenario").astype({"_scenario": int})
         )
 
-    def _chosen(self, request: Request, measures: Sequence[str]) -> pd.DataFrame:
-        summary, study = self.source.summary, self.manifest.study
-        if request.estimators:
-            is_dropped = is_dropped_score(summary, self.manifest)
-            current = summary["cell_id"].isin(study.cells) & ~is_dropped
-        else:
-            current = asked_for(summary, self.manifest)
-        summary = summary[current & summary["estimator"].isin(self.labels)]
-        if summary.empty:
-            raise InputError(f"{self.results.path} has no results yet. Run the study first.")
-        return narrowed(summary, request.where, self.source, scores=measures)
-
     def _needed(self, chosen: pd.DataFrame) -> pd.DataFrame:
         """Drop the scores that are not shown, and the estimands if only scores are."""
-        is_needed = np.any([applicable(chosen, e, self.manifest) for e in self.measures], axis=0)
+        is_needed = np.any([applicable(chosen, e) for e in self.measures], axis=0)
         return chosen[is_needed] if is_needed.any() else chosen
+
+
+def _estimand_count(rows: pd.DataFrame) -> int:
+    """Return the most estimands that a cell has. A test beside them is none."""
+    estimands = rows if (is_test := is_only_a_test(rows)).all() else rows[~is_test]
+    return int(max(estimands.groupby("cell_id")["estimand"].nunique(), default=0))
+
+
+def _name_for_bare_tests(rows: pd.DataFrame) -> dict[str, str]:
+    """Return a label for the rows of tests that stand beside estimands and belong to none."""
+    is_bare = rows["estimand"] == SOLE_ESTIMAND
+    is_beside = is_bare.any() and not is_bare.all() and rows.loc[is_bare, "truth"].isna().all()
+    is_test = is_beside and is_only_a_test(rows[is_bare]).any()
+    return {f"estimand={SOLE_ESTIMAND}": "no estimand"} if is_test else {}
+
+
+def _level_texts(name: str, cells: dict[str, CellRecord]) -> dict[str, str]:
+    """Return a parameter's value in each cell, as texts that differ if the values do."""
+    having = {key: cell for key, cell in cells.items() if name in cell.params}
+    texts = short_numbers([cell.shown[name] for cell in having.values()])
+    values = [value_key(cell.params[name]) for cell in having.values()]
+    meanings = Counter(text for text, _ in set(zip(texts, values, strict=True)))
+    return {
+        key: text if text and meanings[text] == 1 else value
+        for key, text, value in zip(having, texts, values, strict=True)
+    }
 
 
 def _on_scores(
@@ -309,8 +322,7 @@ def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
 
     A curve's points become estimands. Each score's own counts are kept too.
     """
-    own = selection.evaluation.summary
-    scored = summary["estimand"].isin(own.loc[is_score(own, selection.manifest), "estimand"])
+    scored = is_score(summary)
     if not scored.any():
         return summary
     plain, scores = summary[~scored], summary[scored]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from simstudy.plugins.returns import Answer
+from simstudy.plugins.fields import Answer
 
 
 class RowStatus(NamedTuple):
@@ -17,18 +17,12 @@ OK = RowStatus()
 
 # A row is a plain tuple, since building records would take a tenth of a quick replication.
 Row = tuple[Any, ...]
+TRUTH_COLUMNS = ("truth", "truth_label", "truth_se", "null")
+NO_TRUTH = (None,) * len(TRUTH_COLUMNS)
 _FIELDS = (
-    *(
-        "slot",
-        "rep",
-        "estimand",
-        "truth",
-        "truth_label",
-        "null",
-        "warnings",
-        "seconds",
-        "worker_seconds",
-    ),
+    *("slot", "rep", "estimand"),
+    *TRUTH_COLUMNS,
+    *("warnings", "seconds", "worker_seconds"),
     *Answer._fields,
     *RowStatus._fields,
 )

@@ -35,9 +35,12 @@ ROWS = pa.schema(
         ("region", pa.string()),
         ("estimate_label", pa.string()),
         ("truth_label", pa.string()),
+        ("missing_fields", pa.string()),
+        ("truth_se", pa.float64()),
     ]
 )
-SINCE_FORMAT_2 = ROWS.names[ROWS.names.index("ci_level") :]  # The last four came with format 3.
+# Format 3 added the columns from `reject` on, and format 4 those from `missing_fields` on.
+SINCE_FORMAT_2 = ROWS.names[ROWS.names.index("ci_level") :]
 
 EXTRA = "extra_"  # This starts the column of each of an estimator's extras.
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")

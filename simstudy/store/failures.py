@@ -4,8 +4,11 @@ import os
 import re
 import shlex
 import subprocess
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow.compute as pc
 
@@ -13,6 +16,7 @@ from simstudy.store.folder import Folder
 from simstudy.store.parts import read_part
 
 _MAX_CAUSES = 1000
+OTHER_MESSAGES = "other messages"  # Any further causes are counted together under this text.
 _COLUMNS = ["cell_id", "estimator", "rep", "status", "failed_in", "message", "warnings"]
 # Numbers vary between replications that fail alike; the closing line number does not.
 _NUMBERS = re.compile(r"0x[0-9a-f]+|(?<![:\d])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
@@ -41,31 +45,54 @@ def shell_words(*words: object) -> str:
     return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
 
 
+class _Event(NamedTuple):
+    status: str
+    place: str
+    message: str
+    cell: str
+    estimator: str
+    rep: int
+
+
 def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
     """Return failures of the current study, most frequent first, and then its warnings."""
-    by_pattern: dict[tuple[str, str, str], Cause] = {}
+    by_pattern: dict[tuple[str, str, str | None], Cause] = {}
+    distinct: Counter[bool] = Counter()  # Warnings must not use up the room of failures.
+    for event, pattern in _events(folder, with_warnings):
+        key: tuple[str, str, str | None] = event.status, event.place, pattern
+        is_warning = event.status == "warning"
+        if key not in by_pattern and distinct[is_warning] >= _MAX_CAUSES:
+            key, event = (event.status, event.place, None), event._replace(message=OTHER_MESSAGES)
+        if key not in by_pattern:
+            by_pattern[key] = Cause(*event)
+            distinct[is_warning] += 1
+        by_pattern[key].count += 1
+    return sorted(by_pattern.values(), key=lambda cause: (cause.status == "warning", -cause.count))
+
+
+def _events(folder: Folder, with_warnings: bool) -> Iterator[tuple[_Event, str]]:
+    """Yield each failure and warning with its message's pattern, once for each call."""
     for path, index in folder.parts.items():
         if not with_warnings and not any(entry.failed for entry in index.values()):
             continue
         rows = read_part(path, _COLUMNS)
         rows = rows.filter(pc.or_(pc.not_equal(rows["status"], "ok"), rows["warnings"].is_valid()))
-        # One row per estimand would count a failed call several times.
+        records = dict.fromkeys(zip(*(column.to_pylist() for column in rows.columns), strict=True))
+        seen: set[_Event] = set()
         for cell, label, rep, status, place, message, warnings in sorted(
-            set(zip(*(column.to_pylist() for column in rows.columns), strict=True)),
-            key=lambda row: row[:3],
+            records, key=lambda record: record[:3]
         ):
-            if not folder.manifest.asks_for(cell, label):
-                continue
-            events = []
-            if with_warnings and warnings:
-                events += [("warning", f"estimator {label}", w) for w in warnings.splitlines()]
-            if status != "ok":
-                events.append((status, place, message))
-            for kind, where, text in events:
-                pattern = _NUMBERS.sub("#", text) if len(by_pattern) < _MAX_CAUSES else ""
-                example = Cause(kind, where, text, cell, label, rep)
-                by_pattern.setdefault((kind, where, pattern), example).count += 1
-    return sorted(by_pattern.values(), key=lambda cause: (cause.status == "warning", -cause.count))
+            texts = warnings.splitlines() if with_warnings and warnings else []
+            found = [("warning", f"estimator {label}", text) for text in texts]
+            found += [(status, place, message)] * (status != "ok")
+            for kind, where, text in found if folder.manifest.asks_for(cell, label) else ():
+                event, pattern = (
+                    _Event(kind, where, text, cell, label, rep),
+                    _NUMBERS.sub("#", text),
+                )
+                if (alike := event._replace(message=pattern)) not in seen:
+                    seen.add(alike)
+                    yield event, pattern
 
 
 def describe_causes(every: list[Cause], folder: Path, most: int = 10) -> list[str]:

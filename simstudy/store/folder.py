@@ -78,8 +78,11 @@ class Folder:
             add_to(self.index, index)
 
     def summary(self) -> pa.Table | None:
-        """Return the stored summary without the parameters' columns. Format 1's lacks measures."""
-        if self.manifest.format_version == 1:
+        """Return the stored summary without the parameters' columns, unless it is outdated.
+
+        Before format 4 it had other Monte Carlo errors, and the cells that the study had dropped.
+        """
+        if self.manifest.format_version < 4:
             return None
         table = read_patiently(self.path / SUMMARY, pq.read_table)
         names = json.loads((table.schema.metadata or {}).get(SUMMARY_NAMES, "null"))

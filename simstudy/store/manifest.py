@@ -1,7 +1,7 @@
 """manifest.json: what the rows of a results folder were computed from."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
 from pathlib import Path
@@ -9,9 +9,10 @@ from typing import TypeVar
 
 from pydantic import TypeAdapter
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, unknown
 from simstudy.store.columns import cell_label
 from simstudy.store.disk import read_patiently, write_atomically
+from simstudy.store.factors import factors_among
 from simstudy.store.parts import Key, Unit
 from simstudy.store.records import (
     FORMAT_VERSION,
@@ -131,6 +132,39 @@ class Manifest:
     def _current(self) -> frozenset[str]:
         return frozenset(self.study.cells)
 
+    def without_dropped(self) -> "Manifest":
+        """Return a copy that has only the cells, estimators and scores of the latest study."""
+        study = self.study
+        dropped = {f"score {name}" for name in self.scores if name not in study.scores}
+        return replace(
+            self,
+            cells={cell: self.cells[cell] for cell in self.cells if cell in self._current},
+            estimators={label: self.estimators[label] for label in study.estimators},
+            plugins={key: plugin for key, plugin in self.plugins.items() if key not in dropped},
+        )
+
+    def with_dropped(self) -> "Manifest":
+        """Return a copy whose study has every cell, estimator and score that is known."""
+        study = replace(
+            self.study,
+            cells=list(self.cells),
+            estimators=list(self.estimators),
+            estimators_by_cell={},
+            scores=list(self.scores),
+        )
+        return replace(self, study=study)
+
+    def check_estimator(self, label: object, stored: Collection[str] = ()) -> None:
+        """Refuse an unknown label. The `stored` ones include those that the study has dropped."""
+        if isinstance(label, str) and label in self.estimators:
+            return
+        if isinstance(label, str) and label in stored:
+            raise InputError(
+                f"the latest study has dropped the estimator {label}. To see its results, load "
+                "them with dropped=True (--dropped)."
+            )
+        raise unknown("estimator", label, self.estimators)
+
     def label_with(self, settings: str, inputs: str) -> str | None:
         """Return the study's label for the estimator with these digests."""
         return self._labels.get((settings, inputs))
@@ -140,8 +174,15 @@ class Manifest:
         records = ((label, self.estimators[label]) for label in reversed(self.study.estimators))
         return {(each.settings, digest_of(each.inputs)): label for label, each in records}
 
-    def cell_label(self, cell: str) -> str:
-        return cell_label(self.cells[cell].design, self.cells[cell].shown)
+    def cell_label(self, cell: str, without: Collection[str] = ()) -> str:
+        """Return a cell's name: its design, and its levels of the factors."""
+        record = self.cells[cell]
+        factors = self._factors.difference(without)
+        return cell_label(record.design, {k: v for k, v in record.shown.items() if k in factors})
+
+    @cached_property
+    def _factors(self) -> frozenset[str]:
+        return frozenset(factors_among(self.cells.values()))
 
     def plugin_keys(self, cell: str, label: str) -> tuple[str, str]:
         return f"design {self.cells[cell].design}", f"estimator {self.estimators[label].name}"

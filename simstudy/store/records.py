@@ -9,7 +9,7 @@ import numpy as np
 
 from simstudy.store.repsets import RepSet
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 ABSENT = "absent"
 
 
@@ -145,6 +145,8 @@ class PluginRecord:
     better: str | None = None  # A score is better "high" or "low".
     description: str = ""
     code: str = ""  # This is the plugin's source, and that of the user's functions that it uses.
+    setup: str = ""  # A design may have a setup, which takes some of its parameters.
+    setup_parameters: list[str] = field(default_factory=list)
 
     @property
     def is_format_1(self) -> bool:

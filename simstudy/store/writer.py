@@ -32,7 +32,7 @@ from simstudy.store.parts import (
     rows_in,
     write_part,
 )
-from simstudy.store.records import RunRecord, SetAsideNote
+from simstudy.store.records import FORMAT_VERSION, RunRecord, SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
 
 PART_ROWS = 100_000
@@ -195,16 +195,16 @@ class Writer(Folder):
 
     def save_manifest(self) -> None:
         """Save a change to the manifest that leaves the rows and their summary as they are."""
+        if self.manifest.format_version < FORMAT_VERSION:  # Its summary would pass for a new one.
+            self._discard_summary()
         self.manifest.write(self.path, self._staging)
         self.has_unsaved_evidence = False
 
     def save(self, name: str, write: Callable[[BinaryIO], object]) -> None:
         write_atomically(self.path / name, write, self._staging)
 
-    def write_summary(self, summary: pa.Table) -> None:
-        footer = {SUMMARY_NAMES: json.dumps(summary.column_names)}
-        summary = self._labelling.in_front_of(summary).replace_schema_metadata(footer)
-        self.save(SUMMARY, lambda file: pq.write_table(summary, file))
+    def write_summary(self, summary: pa.Table, labelling: Labelling) -> None:
+        self.save(SUMMARY, lambda file: pq.write_table(labelled_summary(summary, labelling), file))
 
     @property
     def _staging(self) -> Path:
@@ -229,3 +229,9 @@ class Writer(Folder):
         self._tail = None
         write_part(path, self._labelling.in_front_of(rows), index, self._staging)
         self.parts[path] = index
+
+
+def labelled_summary(summary: pa.Table, labelling: Labelling) -> pa.Table:
+    """Return the summary as it is stored: with the parameters, and its own names in the footer."""
+    footer = {SUMMARY_NAMES: json.dumps(summary.column_names)}
+    return labelling.in_front_of(summary).replace_schema_metadata(footer)

@@ -156,8 +156,8 @@ def surplus_notes(folder: Folder) -> list[str]:
     if others:
         notes.append(
             f"{folder.path} also holds {counted(others, 'result')} of cells or estimators that are "
-            "not in this study, and .summary and .replications include them. For this study alone "
-            "use results.current(), or give it a name or a folder of its own."
+            "not in this study. They are kept, and are in no figure unless you load them with "
+            "dropped=True (--dropped)."
         )
     if further:
         notes.append(

@@ -14,6 +14,7 @@ from simstudy.freshness.files import project_name
 from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.registry import IN_PYTHON
+from simstudy.plugins.seeds import name_of
 from simstudy.store.folder import SET_ASIDE, is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key
@@ -86,6 +87,10 @@ def _manifest(
 ) -> Manifest:
     study = inspection.study
     plugins = {key: inspection.record(each, with_format_1) for key, each in study.plugins.items()}
+    for cell in study.cells:
+        if setup := cell.design.declaration.setup:
+            plugins[cell.design.key].setup = name_of(setup)
+            plugins[cell.design.key].setup_parameters = list(cell.arguments.for_setup)
     cells = {
         cell.id: CellRecord(
             cell.design.name,

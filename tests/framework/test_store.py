@@ -80,7 +80,7 @@ def test_other_folders_are_refused_untouched(released):
         in cli("run", "study.toml", "--out", released / "results", "--seed", 2).stderr
     )
     manifest = released / "results" / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 4}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     for words in (["table", manifest.parent], ["run", "study.toml", "--out", manifest.parent]):
         result = cli(*words)
         assert (result.exit_code, "Upgrade simstudy" in result.stderr) == (2, True)

@@ -31,9 +31,9 @@ def test_growing_computes_only_what_is_missing(run):
     pd.testing.assert_frame_equal(pd.read_parquet("out/summary.parquet"), grown.measures())
 
     shrunk = run(project(more, estimators='["mean"]', reps=2))
-    assert len(shrunk.replications) == 24
+    assert len(shrunk.replications) == 6
     assert "noisy" not in ss.table(shrunk)
-    assert "noisy" in ss.table(shrunk, estimators=["noisy"])
+    assert len(ss.load("out", dropped=True).replications) == 24
     assert "22 more results are kept" in str(ss.status("out"))
 
 

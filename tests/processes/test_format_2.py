@@ -16,12 +16,15 @@ def stored(in_own_folder):
 
 @pytest.mark.parametrize("table", ["replications", "summary"])
 def test_it_opens_whole(table):
+    results = ss.load("results", dropped=True)
     order = ["cell_id", "estimator", "estimand", *(["rep"] if table == "replications" else [])]
     written, read = (
         each.sort_values(order, ignore_index=True)
         for each in (
             pd.read_parquet(f"results/{table}.parquet"),
-            getattr(ss.load("results"), table),
+            results.replications
+            if table == "replications"
+            else results.measures(normal_theory=True),
         )
     )
     pd.testing.assert_frame_equal(read[written.columns], written)

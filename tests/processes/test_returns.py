@@ -6,6 +6,8 @@ import pytest
 from scipy import stats
 
 import simstudy as ss
+from simstudy.store import failures
+from simstudy.store.folder import Folder
 
 INF = np.inf
 
@@ -170,3 +172,41 @@ def test_decisions_and_labels_made_elsewhere():
     assert both.measures(add=["mean(p_value)"])["mean(p_value)"][0] == pytest.approx(
         stats.norm.sf(z).mean()
     )
+
+
+def test_causes_keep_their_counts_past_the_limit_of_distinct_messages(run, monkeypatch):
+    @ss.design
+    def uniform(rng):
+        return ss.Sample(rng.random(), 0.5)
+
+    @ss.estimator
+    def picky(u, ctx):
+        raise ValueError("singular" if u < 0.9 else "x" * int(1000 * u))
+
+    results = run(ss.Study(grid={"design": uniform}, estimators=[picky], reps=100))
+    monkeypatch.setattr(failures, "_MAX_CAUSES", 3)
+    counts = [(cause.message, cause.count) for cause in failures.causes(Folder(results.path))]
+    singular = results.replications["message"].str.contains("singular").sum()
+    assert "singular" in counts[0][0]
+    assert counts[0][1] == singular
+    assert dict(counts)["other messages"] == 100 - singular - 2
+
+
+def test_a_score_hides_no_failure(run):
+    @ss.design
+    def three(rng):
+        return ss.Sample(rng.normal(size=3), truth=np.zeros(3))
+
+    @ss.estimator
+    def positive(y, ctx):
+        return y if y[0] > 0 else y[1:]
+
+    @ss.score
+    def largest(result, sample):
+        return result.max()
+
+    def failure_rate(scores):
+        study = ss.Study(grid={"design": three}, estimators=[positive], scores=scores, reps=30)
+        return run(study, f"with-{len(scores)}").measures(pool=True)["failure_rate"][0]
+
+    assert failure_rate([largest]) == failure_rate([]) > 0

@@ -95,3 +95,29 @@ def test_bad_requests_are_refused(options, cause):
     usual = {"parameter": "n", "between": (5, 30), "target": EIGHTY}
     with pytest.raises(ss.InputError, match=cause):
         ss.solve(project(), **usual | options)
+
+
+@pytest.mark.parametrize("own", ["interval", "decision"])
+def test_there_is_no_answer_at_a_level_that_the_estimator_lacks(own, capsys):
+    @ss.design
+    def shifted(rng, effect: float):
+        return ss.Sample(rng.normal(effect))
+
+    @ss.estimator
+    def with_se(z, ctx):
+        return ss.Estimate(z, se=1.0)
+
+    @ss.estimator
+    def at_95(z, ctx, own: str):
+        interval = ss.Estimate(z, ci=(z - 1.96, z + 1.96), level=0.95)
+        return interval if own == "interval" else ss.Estimate(reject=abs(z) > 1.96)
+
+    estimators = [with_se, {"name": at_95, "own": own}]
+    study = ss.Study(grid={"design": shifted, "effect": 1.0}, estimators=estimators, reps=200)
+    found = ss.solve(
+        study, "effect", between=(1, 6), target={"rejection_rate": 0.8}, level=0.99,
+        tolerance=0.05, workers=1,
+    )  # fmt: skip
+    assert found["effect"][0] == pytest.approx(2.576 + 0.842, rel=0.05)
+    assert found["effect"].isna().tolist() == [False, True]
+    assert "at the level 0.95, not 0.99" in capsys.readouterr().err

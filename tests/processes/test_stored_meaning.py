@@ -74,7 +74,7 @@ def test_a_shared_folder_is_pointed_out_and_can_be_narrowed(run, capsys):
     said = capsys.readouterr().err
     assert "also holds 10 results of cells or estimators that are not in this study" in said
     assert "6 results beyond the 4 replications asked for" in said
-    assert sorted(second.summary["reps"]) == [4, 10, 10]
+    assert sorted(second.summary["reps"]) == [4, 10]
     pd.testing.assert_frame_equal(numbers(second.current()), numbers(run("study.toml", "alone")))
     assert list(first.current().summary["reps"]) == [10, 10]
     assert "4 replications per cell" in cli("table", "out", "--current").stdout

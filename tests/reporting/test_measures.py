@@ -19,7 +19,7 @@ STATA = {
 
 
 def test_matches_stata():
-    flags = "--estimate b --se se --truth 0.5 --method method --reference CC"
+    flags = "--estimate b --se se --truth 0.5 --method method --reference CC --normal-theory"
     ours = summarized(reference("measures/MIsim.csv"), *flags.split()).set_index("estimator")
     for row in pd.read_csv(reference("measures/MIsim_res_stata.csv")).itertuples():
         found = ours.loc[row.method, [STATA[row.stat], STATA[row.stat] + "_mcse"]]
@@ -31,7 +31,9 @@ def test_an_rds_file_matches_stata():
         reference("measures/relhaz.rds"), estimate="theta", se="se", truth=-0.5, method="model",
         by=["n", "baseline"],
     )  # fmt: skip
-    ours = results.measures(reference="Cox").set_index(["estimator", "n", "baseline"])
+    ours = results.measures(reference="Cox", normal_theory=True).set_index(
+        ["estimator", "n", "baseline"]
+    )
     for row in pd.read_csv(reference("measures/relhaz_res_stata.csv")).itertuples():
         own = ours.loc[("Cox", "Exp", "RP(2)")[row.model - 1], row.n, row.baseline]
         found = [own[STATA[row.stat]], own[STATA[row.stat] + "_mcse"]]

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from simstudy.measures.kinds import is_score
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.scores import is_score
 from simstudy.measures.wild import wildness
 from simstudy.reporting.overview.losses import stands_out
 from simstudy.reporting.overview.regions import Factor, Region, Space, factors_of
@@ -45,7 +45,7 @@ def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
     wild, failed, chosen = [], [], selection.evaluation.chosen
     for rows in selection.evaluation.blocks():
         failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
-        rows = rows[rows["ok"] & ~is_score(rows, selection.manifest)]
+        rows = rows[rows["ok"] & ~is_score(rows)]
         sizes = wildness(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
         for column, size in sizes.items():
             own = rows.loc[size.index, [*KEYS, "rep"]]

@@ -9,24 +9,28 @@ import pandas as pd
 from simstudy.errors import InputError
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, nulls_of
 from simstudy.measures.choosing import BEST
+from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.quantities import Quantity
+from simstudy.measures.quantities import UNIT, Quantity, Replications
 from simstudy.measures.statistics import Mean
 from simstudy.reporting.overview.regions import Mask, Space
 from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
+from simstudy.showing import Alternative
 
 _REJECTION = "rejection_rate"
-_FROM_NULL = NamedMeasure(
-    Mean(
-        Quantity(
-            "distance from the null",
-            lambda block: np.abs(block.stored("truth") - np.nan_to_num(block.stored("null"))),
-        )
-    ),
-    name="distance",
-)
+_OF_TESTS = (_REJECTION, ADJUSTED_POWER)
+
+
+def _from_null(alternative: Alternative) -> NamedMeasure:
+    """Return the truth's distance from the null hypothesis, which is 0 where that holds."""
+
+    def distance(block: Replications) -> Floats:
+        gap = block.stored("truth") - np.nan_to_num(block.stored("null"))
+        return {"two-sided": np.abs(gap), "greater": gap, "less": -gap}[alternative].clip(0)
+
+    return NamedMeasure(Mean(Quantity("distance from the null", distance)), name="distance")
 
 
 @dataclass(frozen=True)
@@ -77,14 +81,19 @@ class Contest:
 
 def contests(selection: Selection, rival: str | None) -> list[Contest]:
     summary, spaces, every = selection.evaluation.summary, dict[tuple[str, ...], Space](), []
-    failures = summary.pivot(index=["estimand", "cell_id"], columns="estimator", values="failures")
+    failures = _left_out(selection)
     coverage = _by_estimand(selection, "coverage", summary["coverage"].notna().any())
     is_tested = summary["reps_with_p"].any() or any(
         e.family == _REJECTION for e in selection.measures
     )
     tests = _by_estimand(selection, _REJECTION, is_tested)
-    distances = {e.estimand: e for e in surfaces(selection, _FROM_NULL)} if tests else {}
-    for surface in _judged(selection):
+    from_null = _from_null(selection.request.alternative)
+    distances = {e.estimand: e for e in surfaces(selection, from_null)} if tests else {}
+    judged = _judged(selection)
+    # An estimand's size is shown once: beside its power, if that is judged.
+    tested = {each.estimand: each for each in judged}
+    tested |= {each.estimand: each for each in judged if each.measure.family in _OF_TESTS}
+    for surface in judged:
         cells, estimand = tuple(surface.cells), surface.estimand
         if cells not in spaces:
             spaces[cells] = Space([selection.manifest.cells[each] for each in cells])
@@ -93,19 +102,32 @@ def contests(selection: Selection, rival: str | None) -> list[Contest]:
             surface, spaces[cells], _rivals(selection, surface.labels, rival),
             np.ones(len(cells), bool), own.to_numpy(int),
         )  # fmt: skip
-        if (rates := coverage.get(estimand)) and rates.cells == surface.cells:
+        is_first = surface is next(each for each in judged if each.estimand == estimand)
+        if is_first and (rates := coverage.get(estimand)) and rates.cells == surface.cells:
             levels = [selection.intervals.elsewhere.get(e, selection.level) for e in rates.labels]
             # The nominal rate is missing where an interval's level is not known.
             nominal = np.array(levels, float)
             contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
-        if (rates := tests.get(estimand)) and rates.cells == surface.cells:
+        rates = tests.get(estimand) if surface is tested[estimand] else None
+        if rates and rates.cells == surface.cells:
             _add_size(contest, rates, _are_null(selection, rates, distances.get(estimand)))
         every.append(contest)
     return every
 
 
+def _left_out(selection: Selection) -> pd.DataFrame:
+    """Count the results that failed or that `where` left out, by estimand and cell."""
+    summary = selection.evaluation.summary
+    filtered = selection.basis.calls[FILTERED].reindex(pd.MultiIndex.from_frame(summary[UNIT]))
+    counts = summary.assign(left_out=summary["failures"] + filtered.to_numpy())
+    return counts.pivot(index=["estimand", "cell_id"], columns="estimator", values="left_out")
+
+
 def _judged(selection: Selection) -> list[Surface]:
-    """Return the first measure that each estimand has, and each score."""
+    """Return the first measure that each estimand has, and each score.
+
+    An estimand has a second if some of its methods are only tests.
+    """
     judged: dict[str, Surface] = {}
     measures = [
         e for e in selection.measures if len(e.subject) <= MANY_ESTIMANDS or selection.is_named
@@ -118,8 +140,17 @@ def _judged(selection: Selection) -> list[Surface]:
     for measure in sorted(measures, key=lambda each: each.family != ADJUSTED_POWER):
         if measure.subject or wanted - judged.keys():
             judged = {each.estimand: each for each in surfaces(selection, measure)} | judged
-    order = list(selection.evaluation.summary["estimand"].unique())
-    return sorted(judged.values(), key=lambda each: order.index(each.estimand))
+    summary = selection.evaluation.summary
+    with_tests = summary.loc[
+        (summary["reps_with_p"] > 0) & summary["mean_estimate"].isna(), "estimand"
+    ]
+    unjudged = {e for e in with_tests if e in judged and judged[e].measure.family not in _OF_TESTS}
+    tests = [measure for measure in measures if measure.family in _OF_TESTS] if unjudged else []
+    seconds = [
+        e for test in tests[-1:] for e in surfaces(selection, test) if e.estimand in unjudged
+    ]
+    order = list(summary["estimand"].unique())
+    return sorted([*judged.values(), *seconds], key=lambda each: order.index(each.estimand))
 
 
 def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, Surface]:
@@ -146,7 +177,7 @@ def _are_null(selection: Selection, tests: Surface, distances: Surface | None) -
 
 
 def _add_size(contest: Contest, tests: Surface, is_null: Mask | None) -> None:
-    is_of_power = contest.surface.measure.family in (_REJECTION, ADJUSTED_POWER)
+    is_of_power = contest.surface.measure.family in _OF_TESTS
     if is_null is None:
         contest.is_blind = is_of_power
         return

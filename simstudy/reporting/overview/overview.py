@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.declaring import taking
 from simstudy.errors import InputError
-from simstudy.measures.choosing import BEST, check_label
+from simstudy.measures.choosing import BEST
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.overview.sections import Section, fitted
 from simstudy.reporting.overview.telling import Teller
@@ -70,8 +70,10 @@ def findings_of(request: Request, measure: str | None = None) -> Findings:
     if rival == BEST and BEST not in results._manifest.estimators:
         rival = None
     if rival is not None:
-        check_label(rival, results._manifest)
         chosen = listed_names(request.estimators)
         request = replace(request, estimators=[*chosen, rival] if chosen else None)
     plain = replace(request, results=results, ratio_to=None, difference_from=None)
-    return Findings(Selection(plain, listed_names(measure)), rival)
+    selection = Selection(plain, listed_names(measure))
+    if rival is not None:
+        selection.source.check_estimator(rival)
+    return Findings(selection, rival)

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.measures.intervals import Floats
+from simstudy.store.factors import DESIGN, factors_among
 from simstudy.store.failures import shell_words
 from simstudy.store.records import CellRecord
 from simstudy.wording import short_numbers, value_text
@@ -67,15 +68,21 @@ def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
     """Return the factors that vary among these cells."""
     records = [{"design": cell.design} | cell.shown for cell in cells]
     factors = []
-    for name in dict.fromkeys(name for each in records for name in each):
+    for name in factors_among(cells):
         keys: list[Any] = [_key(each[name]) if name in each else None for each in records]
         levels = {key: each[name] for key, each in zip(keys, records, strict=True) if name in each}
         is_ordered = all(not isinstance(key, str) and np.isfinite(key) for key in levels)
         order = {key: at for at, key in enumerate(sorted(levels) if is_ordered else levels)}
-        if len(levels) > 1:
-            codes = np.array([order.get(key, -1) for key in keys])
+        codes = np.array([order.get(key, -1) for key in keys])
+        if len(levels) > 1 and not _follows_design(name, cells, codes):
             factors.append(Factor(name, [levels[key] for key in order], codes, is_ordered))
     return factors
+
+
+def _follows_design(name: str, cells: Sequence[CellRecord], codes: NDArray[np.int64]) -> bool:
+    """Return whether a parameter has one value in each design, and so explains nothing more."""
+    designs = [cell.design for cell in cells]
+    return name != DESIGN and len(set(zip(designs, codes, strict=True))) == len(set(designs))
 
 
 def _key(value: Any) -> Any:
@@ -95,7 +102,7 @@ class Region(NamedTuple):
     def where(self) -> dict[str, list[Any]]:
         return {f.name: [f.levels[at] for at in subset] for f, subset in self.conditions}
 
-    def flags(self, more: Mapping[str, Any]) -> str:
+    def flags(self, more: Mapping[str, Any], flag: str = "--where") -> str:
         """Write the region as flags, with the conditions in `more` that it does not narrow."""
         texts = [text for factor, subset in self.conditions for text in factor.flags(subset)]
         for name, wanted in more.items():
@@ -105,7 +112,7 @@ class Region(NamedTuple):
                 )
                 levels = [e if isinstance(e, str | int | float | list) else str(e) for e in levels]
                 texts += Factor(name, levels, np.zeros(0, int), False).flags(range(len(levels)))
-        return shell_words(*(word for each in texts for word in ("--where", each)))
+        return shell_words(*(word for each in texts for word in (flag, each)))
 
 
 class Space:

@@ -2,9 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
-from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,10 +13,10 @@ from simstudy.measures.contrasts import on_common_ground
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Terms
 from simstudy.measures.intervals import Floats
+from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.ordering import loss_of, loss_slopes
 from simstudy.measures.panels import Panel
-from simstudy.measures.scores import is_score
 from simstudy.reporting.selection import Selection
 
 
@@ -143,7 +141,7 @@ def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
     """Yield a surface for each estimand or score that has any value of the measure."""
     for part in selection.measured.parts_for(measure):
         evaluate = (statistic := part.statistic_of(measure)).within(part)
-        scores = set(part.chosen.loc[is_score(part.chosen, part.manifest), "estimand"])
+        scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])
         figures, commons = [], []
         for panel in part.panels(statistic):
             figures.append(evaluate(panel))
@@ -155,7 +153,7 @@ def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
         for each, values in zip(figures, commons, strict=True):
             for row, estimand in enumerate(each.estimands):
                 if measure.subject or estimand not in scores or not selection.estimand_count:
-                    by_estimand[estimand].append((_row_of(each, row), values[row]))
+                    by_estimand[estimand].append((each.part(row), values[row]))
         for rows in by_estimand.values():
             own, values = zip(*rows, strict=True)
             if not all(np.isnan(each.value).all() for each in own):
@@ -164,14 +162,3 @@ def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
 
 def _common(panel: Panel) -> Panel:
     return on_common_ground(panel, np.ones(len(panel.labels), bool))
-
-
-def _row_of(figures: Figures, row: int) -> Figures:
-    take = itemgetter(slice(row, row + 1))
-    return replace(
-        figures,
-        estimands=take(figures.estimands),
-        value=take(figures.value),
-        influence=figures.influence.changed(take),
-        reps=take(figures.reps),
-    )

@@ -5,14 +5,17 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
+from simstudy.measures import remarks
+from simstudy.measures.failure_rules import DECLARED_FAILED
 from simstudy.measures.pooling import POOLED
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting.notes import even_attempts, on_running
+from simstudy.reporting.notes import displayed, even_attempts
 from simstudy.reporting.overview.contests import Contest
 from simstudy.reporting.overview.factors import Share
 from simstudy.reporting.overview.findings import Findings, mean_and_worst
 from simstudy.reporting.overview.sections import Item, Section
 from simstudy.reporting.overview.standings import Standing
+from simstudy.reporting.tables.digits import Notation
 from simstudy.store.failures import causes, shell_words
 from simstudy.wording import counted, in_brackets, listed
 
@@ -46,11 +49,9 @@ class Teller:
             sizes.append(f"{counted(attempts, 'replication')} each")
         if selection.request.pool and selection.estimand_count:
             sizes.append(f"pooled over {counted(selection.estimand_count, 'estimand')}")
-        yield Item(
-            " ".join(
-                [f"{selection.manifest.study.name}: {', '.join(sizes)}.", *on_running(selection)]
-            )
-        )
+        heading = f"{selection.manifest.study.name}: {', '.join(sizes)}."
+        said = displayed(selection, remarks.qualifications(selection.basis, with_failures=False))
+        yield Item(" ".join([heading, *map(str, said)]))
         for text in selection.manifest.cautions_on(selection.evaluation.cells, selection.labels):
             yield Item(f"Warning: {text}")
 
@@ -106,19 +107,27 @@ class Teller:
             text = f"{self._name(first.label)} wins on {subject}{part}."
         else:
             text = f"No estimator wins outright on {subject}."
+        return text + (self._on_common(contest, standings) if level else "")
+
+    def _on_common(self, contest: Contest, standings: list[Standing]) -> str:
+        """Say if the lead is lost on only the replications that all the estimators have."""
         free = [each for each in standings if not each.handicap and np.isfinite(each.on_common)]
-        other = min(free, key=lambda each: abs(each.on_common - surface.is_size), default=first)
-        if (
-            level
-            and not other.is_level
-            and not np.isclose(other.on_common, other.value)
-            and self._findings.rival is None
-        ):
-            text += (
-                " Failures matter: on only the replications that all completed, "
-                f"{self._name(other.label)} is first."
-            )
-        return text
+        behind = [e for e in free if not e.is_level and not np.isclose(e.on_common, e.value)]
+        if not behind or self._findings.rival is not None:
+            return ""
+
+        def distance(standing: Standing) -> float:
+            return abs(standing.on_common - contest.surface.is_size)
+
+        other, least = min(behind, key=distance), min(map(distance, free))
+        if not np.isclose(distance(other), least):
+            return ""
+        is_tied = sum(np.isclose(distance(each), least) for each in free) > 1
+        cause = "The filter matters" if self._selection.basis.unfiltered else "Failures matter"
+        return (
+            f" {cause}: on only the replications that all completed, "
+            f"{self._name(other.label)} is {'as good' if is_tied else 'first'}."
+        )
 
     def _table(self, contest: Contest, standings: list[Standing], rows: int) -> list[list[str]]:
         surface = contest.surface
@@ -146,7 +155,8 @@ class Teller:
         if any(each.cells < contest.counted.sum() for each in own):
             columns["cells"] = [f"{each.cells:,}" for each in own]
         if any(each.failures for each in own):
-            columns["failed"] = [f"{each.failures:,}" for each in own]
+            heading = "left out" if self._selection.basis.unfiltered else "failed"
+            columns[heading] = [f"{each.failures:,}" for each in own]
         table = [list(columns), *map(list, zip(*columns.values(), strict=True))]
         if len(own) < len(standings):
             table.insert(-1, [f"… {len(standings) - len(own):,} more", *[""] * (len(columns) - 1)])
@@ -156,6 +166,14 @@ class Teller:
         for contest, shares in zip(self._findings.contests, self._findings.shares, strict=True):
             if shares:
                 yield Item(f"The {self._subject(contest)} {self._dependence(shares)}")
+        explaining = {s.term for shares in self._findings.shares for s in shares if s.share > 0}
+        names = {name for term in explaining for name in term.split(":")}
+        for setup, factors in self._selection.basis.setups:
+            if redrawn := [self._term(name) for name in factors if name in names]:
+                yield Item(
+                    f"The setup {setup} is drawn anew for each value of {_and(redrawn)}, so such "
+                    "an effect may be no more than the difference between its draws."
+                )
 
     def _dependence(self, shares: list[Share]) -> str:
         frame = pd.DataFrame(shares)
@@ -199,7 +217,7 @@ class Teller:
             else:
                 text = f"is {value.lstrip('-')} behind {rival} on {self._subject(contest)}"
                 worst, elsewhere = worst.lstrip("-"), elsewhere.lstrip("-")
-            remarks = [f"at worst {worst}"] * (count > 1) + [f"elsewhere {elsewhere}"] * bool(
+            asides = [f"at worst {worst}"] * (count > 1) + [f"elsewhere {elsewhere}"] * bool(
                 loss.region.conditions
             )
             place = (
@@ -214,7 +232,7 @@ class Teller:
             )
             yield Item(
                 f"{self._name(loss.label)} {text} "
-                f"{place}{in_brackets(*remarks)}{':' if flags else '.'}",
+                f"{place}{in_brackets(*asides)}{':' if flags else '.'}",
                 flags,
                 key=key,
             )
@@ -244,17 +262,13 @@ class Teller:
             yield Item(f"{subject}: {check.text}{':' if command else '.'}", command)
 
     def _failures(self) -> Iterator[Item]:
-        summary, folder = self._selection.evaluation.summary, self._selection.source.folder
-        counts = (
-            summary.groupby(["estimator", "cell_id"])["failures"].max().groupby("estimator").sum()
-        )
-        if not (counts := counts[counts > 0].sort_values(ascending=False, kind="stable")).size:
+        basis, folder = self._selection.basis, self._selection.source.folder
+        if not (said := displayed(self._selection, remarks.on_failures(basis))):
             return
-        each = listed(f"{self._name(str(label))} {count:,}" for label, count in counts.items())
-        text = (
-            f"{counted(int(counts.sum()), 'result')} failed, and the measures leave them out: "
-            f"{each}."
-        )
+        text = " ".join(map(str, said))
+        if basis.calls[DECLARED_FAILED].any():  # No stored cause explains these failures.
+            yield Item(text)
+            return
         cells, labels = set(self._selection.evaluation.cells), self._selection.labels
         failures = causes(folder, with_warnings=False) if folder and self._can_replay else []
         if first := next((e for e in failures if e.cell in cells and e.estimator in labels), None):
@@ -303,9 +317,9 @@ def _written(values: Iterable[float], places: int = 3) -> list[str]:
     """Write numbers in one style, with enough places for the largest."""
     numbers = np.array(list(values), float)
     largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
-    style = f"z.{places}f"
+    notation = Notation(1, places)
     if largest and not 1e-4 <= largest < 1e5:
-        style = ".1e"
+        notation = Notation(1, 1, is_scientific=True)
     elif 0 < largest < 0.1:
-        style = f"z.{1 - int(np.floor(np.log10(largest)))}f"
-    return ["-" if np.isnan(each) else format(each, style) for each in numbers]
+        notation = Notation(1, 1 - int(np.floor(np.log10(largest))))
+    return list(map(notation.written, numbers))

@@ -1,7 +1,8 @@
 """The plot of a measure against a parameter: power curves, rates of convergence and the like."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
 from simstudy.errors import InputError, unknown
+from simstudy.measures.influence import Figures, Influence
+from simstudy.measures.scores import row_of
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
 from simstudy.reporting.plots.fitting import by_importance
@@ -58,7 +61,7 @@ def against_parameter(canvas: Canvas) -> None:
     is_scale = _place(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5
     axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
-    lines, slopes = _lines(canvas, x, facets), []
+    lines, slopes, figures = _lines(canvas, x, facets), [], _single_figures(selection)
     is_log_x = canvas.is_log("x") or (
         options.log is None and is_scale and x != ESTIMAND and _is_geometric(points["_at"])
     )
@@ -75,7 +78,7 @@ def against_parameter(canvas: Canvas) -> None:
             dodge = 0 if ESTIMATOR in facets else place - (len(lines) - 1) / 2
             dodge *= min(7 / len(lines), 1) * (0.5 if is_scale else 3)
             _draw(axis, own, line, is_scale and are_alike, dodge, canvas.is_log("y"))
-            if options.log == "xy" and (slope := _slope(own)):
+            if options.log == "xy" and (slope := _slope(own, figures)):
                 slopes.append(_Slope(key, place, *slope))
         draw_ideal(axis, selection, selection.measures[here["_measure"].iloc[0]])
         _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
@@ -144,7 +147,7 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
         for cell, group in grouping.group_of.items():
             own = {"design": (record := selection.manifest.cells[cell]).design} | record.params
             members.setdefault(group, set()).add(
-                repr([own.get(e) for e in selection.measured.over])
+                repr([own.get(e) for e in grouping.combined_factors])
             )
         kinds = points["_cell"].map({group: repr(sorted(each)) for group, each in members.items()})
         if (points.assign(_kind=kinds).groupby(lines)["_kind"].nunique() > 1).any():
@@ -179,6 +182,7 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
             "estimator": summary["estimator"],
             "_measure": place,
             "_cell": summary["cell_id"],
+            "_row": [row_of(measure, estimand) for estimand in summary["estimand"]],
             "_value": summary[measure.name].where(np.isfinite(summary[measure.name])),
             "_mcse": summary[measure.mcse],
             "_failed": failures_of(summary, measure) > 0,
@@ -296,15 +300,27 @@ def _mark_levels(
             plain_log_ticks(axis.yaxis)
 
 
-def _slope(own: pd.DataFrame) -> tuple[float, float] | None:
-    """Fit a slope to the logarithms. Its Monte Carlo error takes the cells as independent."""
-    own = own[own["_value"] > 0].dropna(subset="_at")
-    if own["_at"].nunique() < 2:
+def _single_figures(selection: Selection) -> Callable[[int, str, str, str], Figures]:
+    """Return a function from a point's measure, cell, estimator and row to its figure."""
+    lookup = cache(lambda place: selection.measured.single_figures(selection.measures[place]))
+    return lambda place, *keys: lookup(place)(*keys)
+
+
+def _slope(
+    points: pd.DataFrame, figures: Callable[[int, str, str, str], Figures]
+) -> tuple[float, float] | None:
+    """Fit a slope to the logarithms. Its error allows for points that share random numbers."""
+    points = points[points["_value"] > 0].dropna(subset="_at")
+    if points["_at"].nunique() < 2:
         return None
-    centred = np.log(own["_at"]) - np.log(own["_at"]).mean()
+    centred = np.log(points["_at"]) - np.log(points["_at"]).mean()
     weights = centred / (centred**2).sum()
-    variance = ((weights * own["_mcse"] / own["_value"]) ** 2).sum(skipna=False)
-    return (weights * np.log(own["_value"])).sum(), np.sqrt(variance)
+    keys = points[["_measure", "_cell", "estimator", "_row"]].itertuples(index=False)
+    influence = Influence.total(
+        figures(*key).influence * weight
+        for key, weight in zip(keys, weights / points["_value"], strict=True)
+    )
+    return (weights * np.log(points["_value"])).sum(), float(np.sqrt(influence.variance().sum()))
 
 
 def _explain(

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from simstudy.errors import InputError
 from simstudy.measures.choosing import check_paired
+from simstudy.measures.kinds import is_score
 from simstudy.measures.quantities import P_VALUE, Replications
-from simstudy.measures.scores import is_score
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas
 from simstudy.reporting.plots.versus import pair_among
@@ -136,8 +136,7 @@ def _long(canvas: Canvas) -> pd.DataFrame:
     selection, pieces = canvas.selection, []
     uses_extras = any(each.statistic.quantities[0].uses_extras for each in selection.measures)
     for rows in selection.evaluation.blocks(uses_extras):
-        rows = rows[rows["group"] >= 0]
-        block, scored = Replications(rows, selection.level), is_score(rows, selection.manifest)
+        block, scored = Replications(rows, selection.level), is_score(rows)
         keys = rows[["cell_id", ESTIMATOR, ESTIMAND, "rep"]].astype(
             {"cell_id": str, ESTIMATOR: str, ESTIMAND: str}
         )

@@ -12,9 +12,12 @@ from matplotlib.figure import Figure
 from simstudy import plotting
 from simstudy.declaring import taking
 from simstudy.errors import InputError, unknown
+from simstudy.measures import remarks
+from simstudy.measures.basis import Basis
 from simstudy.measures.catalogue import JOINT_COVERAGE
+from simstudy.measures.choosing import choose
 from simstudy.measures.quantities import ERROR, ESTIMATE
-from simstudy.reporting.notes import on_deriving, on_pooling, on_running
+from simstudy.reporting.notes import displayed
 from simstudy.reporting.plots import cells, curves, distributions, maps, replications, versus
 from simstudy.reporting.plots.canvas import Canvas
 from simstudy.reporting.plots.fitting import Room, to_combine
@@ -80,17 +83,29 @@ def plot(request: PlotRequest) -> Figure:
         selection = _selection(kind, replace(request, pool=selection.request.pool))
     with plotting.style():
         canvas = Canvas(selection, request)
-        canvas.notes += on_running(selection)
-        canvas.notes += on_deriving(selection) if kind.shows == "figures" else on_pooling(selection)
+        canvas.notes += displayed(selection, _remarks(kind, selection.basis))
         kind.draw(canvas)
         canvas.finish()
         return plotting.save(canvas.figure, request.out)
 
 
+def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
+    """The plots show failures in their legends, and so need no sentence on them."""
+    if kind.shows == "figures":
+        return remarks.qualifications(basis, with_failures=False)
+    topics = (
+        remarks.on_running,
+        remarks.on_replications,
+        remarks.on_pooling_cells,
+        remarks.on_setups,
+    )
+    return [remark for topic in topics for remark in topic(basis)]
+
+
 def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     measures = listed_names(kind.measure or request.measure)
     if kind.shows == "quantities":
-        labels = list(load(request.results)._manifest.estimators)
+        labels = list(choose(load(request.results)._source, request).source.manifest.estimators)
         names = distributions.quantities_in(request, labels)
         names = names or [distributions.usual_quantity(Selection(request))]
         measures = [f"mean({name})" for name in names]

@@ -12,8 +12,6 @@ from simstudy.colours import PALETTE
 from simstudy.errors import InputError
 from simstudy.measures.combining import as_observed
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.quantities import KEYS
-from simstudy.measures.statistics import Mean, RootMean
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.report.commands import flags_of
@@ -136,31 +134,18 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
         "value": _packed(summary[measure.name]),
         "mcse": _packed(summary[measure.mcse]),
     }
-    is_plain = type(measure.statistic) in (Mean, RootMean) or not measure.is_in_summary
-    if not (is_plain or selection.measured.is_derived or len(selection.cells) == 1):
-        entry["inAverages"] = _packed(_errors_by_influence(selection, measure))
     for name, column in (("reps", reps_column(measure)), ("failures", failures_column(measure))):
         if column in summary:
             entry[name] = summary[column].fillna(0).astype(int).tolist()
     return entry
 
 
-def _errors_by_influence(selection: Selection, measure: NamedMeasure) -> np.ndarray:
-    """Return the errors that averages rest on, where a single cell shows the textbook's."""
-    errors = {
-        (figures.cell, label, estimand): error
-        for figures, labels, *_ in selection.measured.outcomes(measure)
-        for estimand, row in zip(figures.estimands, figures.mcse.tolist(), strict=True)
-        for label, error in zip(labels, row, strict=True)
-    }
-    keys = selection.summary[KEYS].itertuples(index=False, name=None)
-    return np.array([errors.get(key, np.nan) for key in keys])
-
-
 def _draws(selection: Selection) -> list[int]:
     """Return a number for each scenario, which is equal where the random numbers are."""
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
     manifest = selection.manifest
+    if selection.evaluation.has_simulated_truths:  # Cells may share the error of one truth.
+        return [0] * len(cells)
     if manifest.is_from_elsewhere and manifest.study.is_paired:
         figures = [each.figures for each in selection.measured.outcomes(selection.measures[0])]
         if as_observed(figures) is not figures:

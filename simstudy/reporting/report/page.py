@@ -113,10 +113,10 @@ def _template() -> Any:
 
 def _failure_rates(selection: Selection) -> dict[str, Any]:
     """Return each failing estimator's failure rate at each level of each parameter."""
-    calls = selection.evaluation.chosen.groupby(["cell_id", "estimator"], sort=False)
-    failed = calls["failures"].max().unstack(sort=False)
+    calls = selection.basis.calls
+    failed = calls["failed"].unstack(sort=False)
     failed = failed.loc[:, failed.sum() > 0]
-    attempts = (calls["reps"].max() + calls["failures"].max()).unstack()[failed.columns]
+    attempts = calls["attempts"].unstack()[failed.columns]
     levels = selection.levels.groupby(
         selection.summary.groupby("_scenario")["cell_id"].first()
     ).first()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.intervals import ConfidenceSets
-from simstudy.measures.scores import is_score
+from simstudy.measures.kinds import is_score
 from simstudy.reporting.selection import Selection
 
 _IN_ALL, _FEWEST, _MOST = 36_000, 9, 200  # The last two limits are for each cell and estimator.
@@ -26,7 +26,7 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
     places = pd.Series(summary.index, pd.MultiIndex.from_frame(summary[_GROUP]))
     sampled: dict[str, list[pd.DataFrame]] = {}
     for block in () if selection.measured.grouping else selection.evaluation.blocks():
-        rows = selection.with_scenarios(block[block["ok"] & (block["group"] >= 0)])
+        rows = selection.with_scenarios(block[block["ok"]])
         keys = pd.MultiIndex.from_arrays([rows["_scenario"], rows["estimator"].astype(str)])
         rows = rows.assign(row=places.reindex(keys).to_numpy()).dropna(subset="row")
         for name, frame in _quantities(rows, selection):
@@ -47,7 +47,7 @@ def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str,
     for measure in (each for each in selection.measures if each.subject):
         own = rows[rows["estimand"].isin(measure.subject)]
         yield f"score {measure.name}", own.assign(value=own["estimate"]).reindex(columns=_COLUMNS)
-    rows = rows[~is_score(rows, selection.manifest)]
+    rows = rows[~is_score(rows)]
     sets, truth = ConfidenceSets(rows, selection.level), rows["truth"].to_numpy()
     origin = np.nan_to_num(truth)
     frame = rows.assign(

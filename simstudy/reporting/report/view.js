@@ -11,7 +11,6 @@ function unpacked(text, Kind = Float64Array) {
 for (const measure of data.measures) {
   measure.value = unpacked(measure.value);
   measure.mcse = unpacked(measure.mcse);
-  measure.inAverages = measure.inAverages ? unpacked(measure.inAverages) : measure.mcse;
 }
 for (const factor of data.varied) factor.ofEstimators = true;
 
@@ -74,7 +73,7 @@ function inOrder(one, other) {
 function withFigures(point, measure) {
   const { rows } = point, sum = term => rows.reduce((total, row) => total + term(row), 0);
   const areIndependent = new Set(rows.map(row => data.draws[data.scenario[row]])).size === rows.length;
-  const combined = Math.sqrt(sum(row => measure.inAverages[row] ** 2)) / rows.length;
+  const combined = Math.sqrt(sum(row => measure.mcse[row] ** 2)) / rows.length;
   return Object.assign(point, {
     value: sum(row => measure.value[row]) / rows.length,
     mcse: rows.length === 1 ? measure.mcse[rows[0]] : areIndependent ? combined : NaN,

@@ -14,6 +14,7 @@ from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN
+from simstudy.wording import rounded
 
 Digits = int | Mapping[str, int] | None
 _MOST_PLACES, _HUGE = 6, 1e7  # Beyond these, a column is written with exponents.
@@ -28,8 +29,13 @@ class Notation:
     is_scientific: bool = False
 
     def written(self, value: float) -> str:
-        style = "e" if self.is_scientific else "f"
-        return "-" if pd.isna(value) else f"{self.scale * value:z.{self.places}{style}}"
+        if pd.isna(value):
+            return "-"
+        scaled = float(self.scale * value)
+        if not self.is_scientific:
+            return f"{rounded(scaled, self.places):z.{self.places}f}"
+        exponent = floor(log10(abs(scaled))) if 1e-290 < abs(scaled) < np.inf else 0
+        return f"{rounded(scaled, self.places - exponent) or scaled:z.{self.places}e}"
 
     def error(self, mcse: float, value: float) -> str:
         places = min(self.places, 1) if self.is_scientific else self.places

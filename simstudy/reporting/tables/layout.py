@@ -8,6 +8,7 @@ import pandas as pd
 
 from simstudy.errors import InputError, unknown
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.quantities import VARIANCE
 from simstudy.measures.where import canonical
 from simstudy.reporting.display import Hint, Text
 from simstudy.reporting.marking import Marks
@@ -76,7 +77,11 @@ class Layout:
         places = {key: place for place, key in enumerate(row_keys)}
         figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
         for row, column, figure in keyed:
-            figures.setdefault(column, {})[places[row]] = figure
+            if figures.setdefault(column, {}).setdefault(places[row], figure) is not figure:
+                raise InputError(
+                    f"two figures of {figure.label} would share one place in the table, as their "
+                    "cells or estimators are written alike. Give them different labels."
+                )
         written = [
             Column(
                 tuple(text(*each, True) for each in zip(across, key, strict=True)) or (Text(),),
@@ -165,10 +170,15 @@ class Layout:
         selection, counts = self._selection, {}
         if not even_attempts(selection):
             counts["reps"] = own["reps"]
+        if selection.basis.common_reps and "paired_reps" in own:
+            counts["common"] = own["paired_reps"]
         if selection.measured.lacks_cells:
             counts["cells"] = own[selection.measured.cells_column]
         plain = own[own["estimand"] != ""]
-        for heading, name in (("with CI", "reps_with_ci"), ("with p", "reps_with_p")):
+        having = {"with CI": "reps_with_ci", "with p": "reps_with_p"}
+        if any(VARIANCE in measure.statistic.quantities for measure in selection.measures):
+            having["with SE"] = "reps_with_se"
+        for heading, name in having.items():
             if plain[name].any() and (plain[name] < plain["reps"]).any():
                 counts[heading] = own[name].where(own["estimand"] != "")
         if own["failures"].any():

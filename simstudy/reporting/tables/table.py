@@ -21,7 +21,7 @@ from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
 from simstudy.showing import Format, TableRequest
 from simstudy.store.columns import COUNTS
-from simstudy.wording import tidy
+from simstudy.wording import rounded, tidy
 
 
 class Table(str):
@@ -114,9 +114,9 @@ def _as_frame(
         both = [measure.name, measure.mcse]
         frame[both] *= [notations.scale(measure), abs(notations.scale(measure))]
         if (places := notations.digits(measure)) is not None:
-            frame[both] = frame[both].round(places)
+            frame[both] = frame[both].map(partial(rounded, places=places))
     if (places := notations.common_digits) is not None:
-        frame["truth"] = frame["truth"].round(places)
+        frame["truth"] = frame["truth"].map(partial(rounded, places=places))
     if is_narrowed:
         shown = [name for each in selection.measures for name in (each.name, each.mcse)]
         counts = [

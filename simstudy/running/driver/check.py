@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.errors import InputError, RunError
 from simstudy.freshness import trials
 from simstudy.freshness.inspection import Inspection
-from simstudy.plugins.returns import Answer
+from simstudy.plugins.fields import Answer
 from simstudy.r.catalogue import is_r_file
 from simstudy.running.driver.direct import run_here
 from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition

@@ -16,7 +16,7 @@ from simstudy.freshness.evidence import MAX_FILES, Project
 from simstudy.freshness.foretaste import Foretaste, Missing
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.takeover import take_over
-from simstudy.measures.stored import write_summary
+from simstudy.measures.source import write_summary
 from simstudy.running.cores import overridden_limits, usable_cores
 from simstudy.running.driver.dispatch import Dispatcher
 from simstudy.running.driver.independence import Independence

@@ -212,12 +212,10 @@ def _find_cell(folder: Folder, wanted: Any) -> str:
         )
     if wanted is None or wanted in cells:
         return wanted or cells[0]
-    # A label may also have the digests that stand for objects.
-    labels |= {
-        cell_label(manifest.cells[each].design, manifest.cells[each].params): each
-        for each in cells
-        if manifest.cells[each].labels
-    }
+    # A label may also have every parameter, and the digests that stand for objects.
+    for cell in cells:
+        record = manifest.cells[cell]
+        labels |= {cell_label(record.design, each): cell for each in (record.shown, record.params)}
     if wanted not in labels and re.fullmatch(r"\w+=[^,]+(,\s*\w+=[^,]+)*", str(wanted)):
         return _cell_with(folder, dict(each.strip().split("=", 1) for each in wanted.split(",")))
     if wanted not in labels:

@@ -5,12 +5,13 @@ from functools import partial
 from typing import Any
 
 from simstudy.plugins.batching import on_one_sample
-from simstudy.plugins.returns import NO_ANSWER, Answer, replies_of, score_values
+from simstudy.plugins.fields import NO_ANSWER, Answer
+from simstudy.plugins.returns import Reply, score_values
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, truths_of
 from simstudy.plugins.values import BadReturn, finite
 from simstudy.running.job import Call, Job
-from simstudy.running.rows import OK, Row, RowStatus
+from simstudy.running.rows import NO_TRUTH, OK, Row, RowStatus
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.setups import SetupFailed
 
@@ -79,19 +80,32 @@ class CellPlugins:
         names = [SOLE_ESTIMAND, *(score.name for score, _ in self.scores)]
         warned, share = joined(warnings), seconds / len(slots) / len(names)
         return [
-            (slot, rep, name, None, None, None, warned, None, share, *NO_ANSWER, *failure)
+            (slot, rep, name, *NO_TRUTH, warned, None, share, *NO_ANSWER, *failure)
             for slot in slots
             for name in names
         ]
 
-    def results_of(self, returned: Any, slot: int, truths: Truths) -> list[Result]:
-        replies = replies_of(returned, truths, is_scored=bool(self.scores))
+    def results_of(self, replies: list[Reply], slot: int, truths: Truths) -> list[Result]:
         if self.scores and not truths.values:
             self.check_names({reply.estimand.partition("[")[0] for reply in replies})
         place = f"estimator {self.methods[slot][0].label}"
         return [
             (name, answer, self.caller.failure(problem, place) if problem else OK)
             for name, answer, problem in replies
+        ]
+
+    def without_undefined(self, results: list[Result], truths: Truths) -> list[Result]:
+        """Fail the results whose truth is undefined, and blame the design."""
+
+        def failed(name: str, answer: Answer) -> Result:
+            of_name = "" if name == SOLE_ESTIMAND else f" of {name!r}"
+            problem = BadReturn(f"the truth{of_name} is NaN or infinite")
+            failure = self.caller.failure(problem, f"design {self.design.name}")
+            return name, Answer(extras=answer.extras), failure
+
+        return [
+            failed(name, answer) if name in truths.undefined else (name, answer, status)
+            for name, answer, status in results
         ]
 
     def scored(self, returned: Any, score: str, blank: Answer) -> list[Result]:
@@ -123,6 +137,7 @@ def rows_of(
             name,
             truths.values.get(name),
             truths.labels.get(name),
+            truths.errors.get(name),
             truths.nulls.get(name, truths.null),
         )
         + tail

@@ -10,12 +10,13 @@ from simstudy.freshness.probes import BeforeDraw
 from simstudy.plugins.ambient import isolated
 from simstudy.plugins.api import Sample
 from simstudy.plugins.context import Context, Workspace
-from simstudy.plugins.returns import NO_ANSWER, Answer
+from simstudy.plugins.fields import NO_ANSWER, Answer
+from simstudy.plugins.returns import is_fit_for_scores, replies_of
 from simstudy.plugins.seeds import Stream
-from simstudy.plugins.truths import Truths
+from simstudy.plugins.truths import Truths, with_plain_truth
 from simstudy.r.values import result_from
 from simstudy.running.job import DESIGN, NO_STEP, Call, Probe
-from simstudy.running.rows import OK, Row
+from simstudy.running.rows import NO_TRUTH, Row
 from simstudy.running.sandbox.calls import Caller
 from simstudy.running.sandbox.cell import CellPlugins, Result, joined, rows_of
 from simstudy.running.sandbox.setups import Setups
@@ -150,20 +151,28 @@ class Replicator:
     ) -> list[Row]:  # fmt: skip
         """Make an estimator's rows, and charge the worker with the time since `started`."""
         returned, error, step, texts, seconds = answered
-        in_python = returned
+        in_python, can_be_scored = returned, False
         if error is None:
             try:
                 if cell.methods[slot][0].is_in_r:
                     in_python = result_from(returned, truths.values)
-                results = cell.results_of(in_python, slot, truths)
+                replies = replies_of(in_python, truths, is_scored=bool(cell.scores))
+                results = cell.results_of(replies, slot, truths)
+                can_be_scored = bool(cell.scores) and is_fit_for_scores(replies)
             except BaseException as raised:
                 error = raised
         if error is not None:
             results = cell.failures(error, slot, truths, step)
         scored: list[Result] = []
         if cell.scores:
+            blank = Answer(extras=results[0][1].extras) if results else NO_ANSWER
             texts = list(texts)
-            scored = self._scores(cell, rep, slot, results, returned, in_python, sample, texts)
+            if can_be_scored:
+                scored = self._scores(cell, rep, slot, blank, returned, in_python, sample, texts)
+            else:
+                scored = [(score.name, blank, results[0][2]) for score, _ in cell.scores]
+        if truths.undefined:
+            results = cell.without_undefined(results, truths)
         warned = joined(texts) if texts else None
         share = (perf_counter() - started) / (len(results) + len(scored))
         if probe:
@@ -171,19 +180,15 @@ class Replicator:
             probe.answers.update({(slot, name): a._replace(extras=None) for name, a, _ in first})
         rows = rows_of(results, slot, rep, truths, (warned, seconds, share))
         for name, answer, status in scored:
-            rows.append(
-                (slot, rep, name, None, None, None, warned, seconds, share) + answer + status
-            )
+            rows.append((slot, rep, name, *NO_TRUTH, warned, seconds, share, *answer, *status))
         return rows
 
     def _scores(
-        self, cell: CellPlugins, rep: int, slot: int, results: list[Result], returned: Any,
+        self, cell: CellPlugins, rep: int, slot: int, blank: Answer, returned: Any,
         in_python: Any, sample: Sample, texts: list[str],
     ) -> list[Result]:  # fmt: skip
         """Apply the scores, and add their warnings to `texts`."""
-        blank = Answer(extras=results[0][1].extras) if results else NO_ANSWER
-        if results and not any(status is OK for _, _, status in results):
-            return [(score.name, blank, results[0][2]) for score, _ in cell.scores]
+        sample = with_plain_truth(sample)
 
         def apply(score: Call) -> Any:
             result = returned if score.is_in_r else in_python

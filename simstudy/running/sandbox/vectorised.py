@@ -4,19 +4,18 @@ It is only a quicker way. Any sample with something unusual is left to the ordin
 names the estimands here.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.batching import arrays_in, is_array, taken
-from simstudy.plugins.returns import Answer, extras_text, replies_of
-from simstudy.plugins.truths import truths_of
+from simstudy.plugins.fields import NUMERIC_FIELDS, Answer, given_numbers
+from simstudy.plugins.returns import extras_text, replies_of
+from simstudy.plugins.truths import split_truth, truths_of
 from simstudy.plugins.values import BadReturn
 from simstudy.running.rows import OK, Columns, Cycle
-
-_NUMBERS = ("estimate", "se", "ci_low", "ci_high", "estimate_df", "p_value", "reject")
 
 
 class _Unusual(Exception):
@@ -54,6 +53,9 @@ def _columns(
 ) -> Columns:
     truths = truths_of(taken(batch, usual[0]))
     replies = replies_of(taken(returned, usual[0]), truths)
+    # A test that belongs to no estimand has no truth to take from the batch.
+    if truths.values and any(reply.estimand not in truths.values for reply in replies):
+        truth = np.column_stack([truth, np.full(len(truth), np.nan)])
     if any(each.problem for each in replies) or len(replies) != sum(each.width for each in parts):
         raise _Unusual
     names, count = tuple(each.estimand for each in replies), len(usual)
@@ -76,9 +78,10 @@ def _columns(
     order = {name: place for place, name in enumerate(truths.values)}
     return columns | {
         "estimand": Cycle(names, count),
-        "truth": truth[usual][:, [order[name] for name in names]].ravel()
+        "truth": truth[usual][:, [order.get(name, -1) for name in names]].ravel()
         if order
         else Cycle((None,) * len(names), count),
+        "truth_se": Cycle(tuple(map(truths.errors.get, names)), count),
         "truth_label": Cycle((None,) * len(names), count),
         "null": Cycle(tuple(truths.nulls.get(name, truths.null) for name in names), count),
         **{field: Cycle((value,) * len(names), count) for field, value in OK._asdict().items()},
@@ -86,25 +89,27 @@ def _columns(
 
 
 def _truth(batch: Sample, size: int) -> np.ndarray:
-    if arrays_in(batch.null):
+    truth, errors = split_truth(batch.truth)
+    are_errors_common = all(
+        (array == array[0]).all() for array in map(np.asarray, arrays_in(errors))
+    )
+    if arrays_in(batch.null) or not are_errors_common:
         raise _Unusual
-    if batch.truth is None:
+    if truth is None:
         return np.empty((size, 0))
-    given = batch.truth.values() if isinstance(batch.truth, Mapping) else [batch.truth]
+    given = truth.values() if isinstance(truth, Mapping) else [truth]
     return np.hstack([_matrix(each, size) for each in given])
 
 
 def _part(given: Estimate, size: int) -> _Part:
     if given.region is not None or is_array(given.level) or not isinstance(given.ci, tuple | None):
         raise _Unusual
-    low, high = (None, None) if given.ci is None else given.ci
-    values = (given.value, given.se, low, high, given.df, given.p, given.reject)
-    present = {name: each for name, each in zip(_NUMBERS, values, strict=True) if each is not None}
+    present = given_numbers(given, given.ci)
     # Where two have labels, the ordinary way matches them up.
-    if len({tuple(each.columns) for each in values if hasattr(each, "columns")}) > 1:
+    if len({tuple(value.columns) for value in present.values() if hasattr(value, "columns")}) > 1:
         raise _Unusual
-    matrices = {name: _matrix(each, size) for name, each in present.items()}
-    if (low is None) != (high is None) or not matrices:
+    matrices = {name: _matrix(value, size) for name, value in present.items()}
+    if not matrices:
         raise _Unusual
     width = max(each.shape[1] for each in matrices.values())
     numbers = {name: np.broadcast_to(each, (size, width)) for name, each in matrices.items()}
@@ -127,18 +132,14 @@ def _matrix(value: Any, size: int) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _is_valid(part: _Part) -> np.ndarray:
-    tests: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "estimate": np.isfinite,
-        "se": lambda se: ~(se < 0),
-        "ci_low": lambda low: low <= part.numbers["ci_high"],
-        "estimate_df": lambda df: ~(df <= 0),
-        "p_value": lambda p: (p >= 0) & (p <= 1),
-        "reject": lambda reject: (reject == 0) | (reject == 1),
-    }
-    passed = [
-        test(part.numbers[name]).all(axis=1) for name, test in tests.items() if name in part.numbers
-    ]
-    return np.all(passed, axis=0)
+    """Return which samples have only values that can be stored as they are."""
+    passed = []
+    for column, values in part.numbers.items():
+        field = NUMERIC_FIELDS[column]
+        passed.append(field.allows(values) | (np.isnan(values) & (not field.has_substitute)))
+    if "ci_low" in part.numbers:
+        passed.append(part.numbers["ci_low"] <= part.numbers["ci_high"])
+    return np.all(passed, axis=(0, 2))
 
 
 def _extras(extras: Any, places: np.ndarray) -> np.ndarray:

@@ -6,11 +6,12 @@ import pandas as pd
 import pyarrow as pa
 
 from simstudy.errors import InputError
+from simstudy.measures.goals import other_level_problem
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.root_finding import Solution
 from simstudy.running.solving.steering import Goal, Question, Steering
-from simstudy.store.columns import cell_label, free_name
+from simstudy.store.columns import free_name
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
 
@@ -28,7 +29,7 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress)
             problems[0]
             + (" No other cell or estimator has an answer either." if problems[1:] else "")
         )
-    for text in problems:
+    for text in dict.fromkeys(problems):
         progress.warn(text)
     keys = {
         "estimator": [each.estimator for each in questions],
@@ -59,8 +60,10 @@ def _rounded(solution: Solution, better: str | None) -> Solution:
 def _problem(
     question: Question, solution: Solution, steering: Steering, whole: Manifest, goal: Goal
 ) -> str:
-    cell, name = whole.cells[question.cells[0]], goal.parameter
-    rest = cell_label(cell.design, {key: each for key, each in cell.shown.items() if key != name})
+    name = goal.parameter
+    if stated := steering.other_levels.get(question.estimator):
+        return other_level_problem(question.estimator, stated, goal.level)
+    rest = whole.cell_label(question.cells[0], without=[name])
     low, high = (steering.value_in(question.cells[at]) for at in (0, -1))
     subject = f"{goal.measure} of {question.estimator} in {rest}"
     ends = " and ".join(

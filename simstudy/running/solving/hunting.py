@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from simstudy.measures.goals import Interim
+from simstudy.measures.goals import Interim, other_level_problem
 from simstudy.measures.intervals import Floats
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.candidates import Range, estimands_of, remaining_cells, steered
@@ -93,8 +93,11 @@ class Hunting:
 
     def __call__(self, writer: Writer, progress: Progress) -> bool:
         counts = self._fresh or self._counts
-        figures = Interim(writer, counts, self._quarry.choice).figures(self._quarry.measure)[0]
+        interim = Interim(writer, counts, self._quarry.choice)
+        figures = interim.figures(self._quarry.measure)[0]
         if not self._stage:
+            for label, stated in interim.other_levels.items():
+                progress.warn(other_level_problem(label, stated, self._quarry.choice.level))
             self.hunts = [
                 replace(hunt, estimand=name, survey=_own(figures, replace(hunt, estimand=name)))
                 for hunt in self.hunts

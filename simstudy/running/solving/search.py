@@ -14,7 +14,8 @@ from scipy import special
 from scipy.stats import qmc
 
 from simstudy.errors import InputError, check_whole, unknown
-from simstudy.measures.choosing import BEST, check_label, labels_named
+from simstudy.measures.choosing import BEST, labels_named
+from simstudy.measures.goals import at_level
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.statistics import Mean, Rate
@@ -25,7 +26,7 @@ from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.candidates import Range, one_measure, ranges_of, with_blocks
 from simstudy.running.solving.hunting import SURVEY_POINTS, Hunt, Hunting, Quarry
 from simstudy.showing import Choice
-from simstudy.store.columns import cell_label, free_name
+from simstudy.store.columns import free_name
 from simstudy.store.folder import is_unused
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
@@ -123,7 +124,7 @@ def search(
             'as in {"n": (20, 200)}.'
         )
     check_whole("budget", budget, _LEAST_BUDGET, MAX_REPS)
-    ranges, choice = ranges_of(study, between), Choice(level=level, ratio_to=ratio_to)
+    ranges, choice = ranges_of(study, between), at_level(level, ratio_to)
     resolved = _over_candidates(study, ranges, reps=reps or 1, seed=seed, threads=threads)
     named = one_measure(measure, "measure", resolved, choice)
     quarry = _quarry(measure, named, goal, choice)
@@ -134,7 +135,7 @@ def search(
     intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
     whole, run_progress = intent.manifest, Progress(progress)
     if ratio_to not in (None, BEST):
-        check_label(ratio_to, whole)
+        whole.check_estimator(ratio_to)
     hunting = Hunting(
         whole, ranges, quarry, labels_named(estimators or whole.study.estimators, whole), budget
     )
@@ -262,8 +263,7 @@ def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float)
 
 
 def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry) -> str:
-    cell = whole.cells[hunt.cells[0]]
-    rest = cell_label(cell.design, {k: each for k, each in cell.shown.items() if k not in names})
+    rest = whole.cell_label(hunt.cells[0], without=names)
     estimand = "" if hunt.estimand in (SOLE_ESTIMAND, quarry.measure, "") else f", {hunt.estimand},"
     reason = (
         f"it has no {quarry.measure}"

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.measures.goals import Interim
+from simstudy.measures.goals import Interim, at_level
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.candidates import estimands_of, remaining_cells, steered
 from simstudy.running.solving.root_finding import Observations, RootFinder
-from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
 
@@ -43,6 +42,7 @@ class Steering:
 
     def __init__(self, whole: Manifest, goal: Goal) -> None:
         self._whole, self._goal = whole, goal
+        self.other_levels: dict[str, float] = {}
         ladders = [
             sorted(each, key=self.value_in) for each in remaining_cells(whole, [goal.parameter])
         ]
@@ -71,8 +71,9 @@ class Steering:
 
     def __call__(self, writer: Writer, progress: Progress) -> bool:
         manifest = writer.manifest
-        interim = Interim(writer, manifest.study.reps_by_cell, Choice(level=self._goal.level))
+        interim = Interim(writer, manifest.study.reps_by_cell, at_level(self._goal.level))
         summary = interim.figures(self._goal.measure)[0]
+        self.other_levels |= interim.other_levels
         self.questions = [
             each for old in self.questions for each in self._by_estimand(old, summary)
         ]

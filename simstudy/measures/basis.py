@@ -1,0 +1,120 @@
+"""The record of what some figures rest on. Every output's notes are written from it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from simstudy.measures.evaluation import FILTERED, Evaluation
+from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK
+from simstudy.measures.kinds import is_score
+from simstudy.measures.levels import IntervalLevels
+from simstudy.measures.measured import Measured
+from simstudy.measures.quantities import UNIT
+from simstudy.store.factors import factors_among
+
+_OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
+
+
+class Setup(NamedTuple):
+    name: str
+    factors: list[str]  # The setup was computed once for each combination of these.
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Which results went into some figures, and which were left out."""
+
+    measured: Measured
+    # There is a row for each cell and estimator. See `call_counts`.
+    calls: pd.DataFrame
+    # These are the summary's rows of estimands, with the counts of intervals and tests.
+    estimands: pd.DataFrame
+    intervals: IntervalLevels
+    # For each extra in `where`, these estimators do not report it, and so are not filtered.
+    unfiltered: dict[str, list[str]]
+    # By cell, these are the numbers of common replications, where comparisons left some out.
+    common_reps: dict[str, set[int]]
+    setups: list[Setup]
+
+    @property
+    def by_estimator(self) -> pd.DataFrame:
+        return self.calls.groupby("estimator", sort=False).sum()
+
+
+def basis_of(measured: Measured) -> Basis:
+    evaluation, source = measured.evaluation, measured.evaluation.source
+    summary = evaluation.summary
+    return Basis(
+        measured,
+        calls=call_counts(evaluation),
+        estimands=summary[~is_score(summary)],
+        intervals=IntervalLevels(summary, evaluation.options.level),
+        unfiltered={
+            name: [
+                label
+                for label in evaluation.labels
+                if source.extras[name].reporters.isdisjoint(source.chains.get(label, [label]))
+            ]
+            for name in evaluation.options.conditions
+        },
+        common_reps=measured.common_reps,
+        setups=_setups(evaluation),
+    )
+
+
+def call_counts(evaluation: Evaluation) -> pd.DataFrame:
+    """Count each estimator's replications in each cell.
+
+    The columns are `attempts`, `warned` and `failed`, of which `by_design` failed in the design,
+    `by_score` only in a score, and `declared_failed` by `failed_if`. Besides, `filtered` were left
+    out by `where`, and `fell_back` used a fallback. One failed estimand fails its replication.
+    """
+    chosen = evaluation.chosen
+    if chosen["failures"].any() or evaluation.options.conditions or evaluation.source.chains:
+        counts = pd.concat(map(_counted_in, evaluation.blocks()))
+        return counts.groupby(UNIT, sort=False).sum()
+    most = chosen.groupby(UNIT, sort=False)[["reps", "reps_warned"]].max()
+    zeros = dict.fromkeys(["failed", "by_design", "by_score", *_OPTIONAL_FLAGS], 0)
+    return most.set_axis(["attempts", "warned"], axis=1).assign(**zeros)
+
+
+def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
+    """Count the calls in a block, in which the rows of one call are adjacent."""
+    keys = [*(rows[key].cat.codes.to_numpy() for key in UNIT), rows["rep"].to_numpy()]
+    starts = np.flatnonzero(np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0))
+
+    def in_any_row(flags: pd.Series) -> np.ndarray:
+        return np.logical_or.reduceat(flags.to_numpy(bool), starts) if len(starts) else starts > 0
+
+    def failed_in(*kinds: str) -> pd.Series:
+        places = [place for place in rows["failed_in"].cat.categories if place.startswith(kinds)]
+        return rows["failed"] & rows["failed_in"].isin(places)
+
+    failed, in_score = in_any_row(rows["failed"]), failed_in("score ")
+    flags = {
+        "attempts": True,
+        "warned": in_any_row(rows["warned"]),
+        "failed": failed,
+        "by_design": in_any_row(failed_in("design ", "setup ")),
+        "by_score": failed & ~in_any_row(rows["failed"] & ~in_score),
+    }
+    flags |= {name: name in rows and in_any_row(rows[name]) for name in _OPTIONAL_FLAGS}
+    calls = rows.iloc[starts][UNIT].assign(**flags)
+    counts = calls.groupby(UNIT, sort=False, observed=True).sum().reset_index()
+    return counts.astype(dict.fromkeys(UNIT, str)).set_index(UNIT)
+
+
+def _setups(evaluation: Evaluation) -> list[Setup]:
+    manifest = evaluation.manifest
+    cells = [manifest.cells[cell] for cell in evaluation.cells]
+    designs = dict.fromkeys(cell.design for cell in cells)
+    plugins = (manifest.plugins.get(f"design {design}") for design in designs)
+    with_setups = [plugin for plugin in plugins if plugin and plugin.setup]
+    factors = factors_among(cells) if with_setups else []
+    setups = {
+        plugin.setup: [name for name in factors if name in plugin.setup_parameters]
+        for plugin in with_setups
+    }
+    return [Setup(name, names) for name, names in setups.items()]
