@@ -199,7 +199,15 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
         )
 
     keys |= _with_texts(study.definition, in_full)
-    resolved = resolve_keys(keys, folder.resolve(), home, inputs=inputs)
+    # This is no key of a user's study, so it is set after the keys are checked.
+    private = {"passed_on": keys.pop("passed_on", [])}
+    resolved = resolve_keys(
+        keys,
+        folder.resolve(),
+        home,
+        inputs=inputs,
+        edit=lambda settings: settings.model_copy(update=private),
+    )
     return as_stored(resolved, manifest)
 
 

@@ -33,16 +33,16 @@ class Settings(BaseModel):
     aim: str = ""
     scores: list[Any] = []
     same_draws_across: list[str] = []
-    # `solve` and `search` set this: the estimators' parameters whose values the grid gives.
+    # The estimators' parameters whose values the grid gives. Only `solve` and `search` set this.
     passed_on: list[str] = []
 
 
 def validate_settings(keys: dict[str, Any]) -> Settings:
+    """Check a study's keys as a user wrote them."""
+    known = [key for key in Settings.model_fields if key != "passed_on"]
     for key in keys:
-        if key not in Settings.model_fields:
-            raise unknown(
-                "key", key, [each for each in Settings.model_fields if each != "passed_on"]
-            )
+        if key not in known:
+            raise unknown("key", key, known)
     if hasattr(keys.get("grid"), "columns"):
         raise InputError(
             'a table of scenarios goes in a block: grid={"design": …, "scenarios": table}.'

@@ -25,6 +25,7 @@ GOOD = (
         ('"aml"', '"aml", "aml"', "duplicate label 'aml'"),
         ('"aml"', "", "estimators is empty"),
         ("reps", "repz", "Did you mean 'reps'"),
+        ("reps = 2", 'reps = 2\npassed_on = ["n"]', "unknown key 'passed_on'"),
         ("reps = 2", "reps = 0", "reps = 0"),
         ("reps = 2", 'reps = "2"', "valid integer"),
         ("reps = 2", "reps = 2\ntarget_mcse = { bais = 0.1 }", "Did you mean 'bias'"),

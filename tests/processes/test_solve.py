@@ -121,3 +121,18 @@ def test_there_is_no_answer_at_a_level_that_the_estimator_lacks(own, capsys):
     assert found["effect"][0] == pytest.approx(2.576 + 0.842, rel=0.05)
     assert found["effect"].isna().tolist() == [False, True]
     assert "at the level 0.95, not 0.99" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["solve", "search"])
+def test_a_folder_that_varies_an_estimators_parameter_is_handed_on(command):
+    study = project(estimators='["mean"]', reps=20)
+    if command == "solve":
+        ss.solve(study, "shift", between=(0, 2), target={"bias": 1}, out="out", workers=1)
+    else:
+        ss.search(study, "rmse", between={"shift": (0, 2)}, out="out", workers=1)
+    row = ss.load("out").replications.iloc[-1]
+    replayed = cli("replay", "out", "--cell", row["cell_id"], "--rep", row["rep"])
+    assert (replayed.exit_code, cli("status", "out").exit_code) == (0, 0)
+    sample = ss.redraw("out", cell=row["cell_id"], rep=row["rep"])
+    assert sample.data["y"].mean() + row["shift"] == pytest.approx(row["estimate"])
+    assert ss.verify(ss.archive("out", "out.zip"), workers=1).verdict == "identical"
