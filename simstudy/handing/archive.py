@@ -20,7 +20,7 @@ from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_pro
 from simstudy.measures.source import RowSource
 from simstudy.measures.stored import to_arrow
 from simstudy.plugins.paths import PathNames
-from simstudy.reading.text import read_text
+from simstudy.reading.text import read_python, read_text
 from simstudy.reporting.report.page import report
 from simstudy.results import Results
 from simstudy.running.driver.replay import plugins_of
@@ -215,9 +215,10 @@ def _write_study(folder: Folder, contents: Contents, root: Path) -> Path | None:
     """Copy the user's study file if it is what was run, and else write one. Return its path."""
     study = folder.manifest.study
     own = contents.root / study.file
-    text = read_text(own) if own.is_file() else ""
-    if own.suffix == ".py" and text:  # The script is only there to be read.
-        (root / own.name).write_text(PathNames(contents.root).in_code(text), "utf-8")
+    text = read_text(own) if own.is_file() and own.suffix != ".py" else ""
+    if own.is_file() and own.suffix == ".py":  # The script is only there to be read.
+        script = read_python(own)
+        (root / own.name).write_text(PathNames(contents.root).in_code(script.text), script.encoding)
     elif text and not paths_in(text, contents.base) and (study.solving or _is_as_run(own, folder)):
         return Path(shutil.copy(own, root / own.name))
     if study.definition is None or study.solving:

@@ -18,7 +18,7 @@ from types import ModuleType
 from weakref import WeakSet
 
 from simstudy.errors import InputError, error_text
-from simstudy.reading.text import read_text
+from simstudy.reading.text import read_python
 
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 _LIBRARIES.append(Path(__file__).resolve().parents[1])
@@ -164,10 +164,10 @@ class _PluginFiles:
         spec = None if sibling or "." in name else importlib.util.find_spec(name)
         if spec is None or spec.origin != str(path):
             name = f"_plugin_{len(sys.modules)}_{name.replace('.', '_')}"
+        source = loaded_texts[str(path)] = read_python(path).text
         module = ModuleType(name)
         module.__file__ = str(path)
         sys.modules[name] = module
-        source = loaded_texts[str(path)] = read_text(path)
         try:
             exec(compile(source, path, "exec", dont_inherit=True), vars(module))
         except (Exception, SystemExit) as error:

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import cli, project, write
+from helpers import PLUGINS, cli, project, write
 
 import simstudy as ss
 from simstudy.studies.files import bundled
@@ -89,6 +89,37 @@ def test_encodings(encoding):
     text = GOOD.replace('"aml"', '{ name = "aml", label = "café" }').replace("\n", "\r\n")
     Path("study.toml").write_bytes(text.encode(encoding))
     assert resolve("study.toml").methods[0].label == "café"
+
+
+CITY = '@ss.design\ndef local(rng, city: str = "Łódź"): ...\n'
+
+
+@pytest.mark.parametrize(
+    ("start", "encoding"), [("", "utf-8"), ("", "utf-8-sig"), ("# coding: cp1250\n", "cp1250")]
+)
+def test_a_plugin_file_is_decoded_as_python_does(start, encoding):
+    study = project(grid='design = "local"')
+    Path("plugins.py").write_text(start + PLUGINS + CITY, encoding, newline="\r\n")
+    assert resolve(study).cells[0].params == {"city": "Łódź"}
+
+
+@pytest.mark.parametrize(
+    ("start", "encoding", "message"),
+    [
+        ("", "cp1250", r"not UTF-8 text \(see line 17\)"),
+        ("# Łódź\n", "cp1250", "not UTF-8 text.*lines 1 and 2"),
+        ("", "utf-16", "not UTF-8 text.*lines 1 and 2"),
+        ("\0", "utf-8", r"not UTF-8 text \(see line 1\)"),
+        ("# coding: ascii\n", "utf-8", r"not ascii text \(see line 18\)"),
+        ("# coding: klingon\n", "utf-8", "wrong coding line"),
+        ("# coding: hex\n", "utf-8", "wrong coding line"),
+    ],
+)
+def test_a_plugin_file_that_python_cannot_decode_is_refused(start, encoding, message):
+    study = project()
+    Path("plugins.py").write_text(start + PLUGINS + CITY, encoding)
+    with pytest.raises(ss.InputError, match=f"plugins.py .*{message}.*# coding: cp1252"):
+        resolve(study)
 
 
 def test_grid_is_crossed_and_equal_cells_are_one():

@@ -100,6 +100,21 @@ ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
     assert ss.verify("study.zip", workers=1).verdict == "identical"
 
 
+def test_coding_lines_hold_on_workers_and_in_an_archive(home):
+    start = "# coding: cp1250\n"
+    middle = 'def middle(y):\n    return ord("Ł")\n'
+    Path("home/code/tools/centres.py").write_text(start + middle, "cp1250")
+    more = """
+study = ss.Study(grid={"design": resample}, estimators=[centre], reps=1, aim="Łódź")
+ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
+"""
+    Path("home/code/run.py").write_text(start + PLUGINS + more, "cp1250")
+    subprocess.run([sys.executable, "run.py"], cwd="home/code", check=True)
+    unpacked("study.zip", home)
+    assert ss.load("elsewhere/results").replications["estimate"].tolist() == [ord("Ł")]
+    assert "Łódź" in Path("elsewhere/study/code/run.py").read_text("cp1250")
+
+
 def test_a_notebooks_study_moves_too(home, capsys):
     cells = [
         "import numba, numpy as np, simstudy as ss\nfrom tools.centres import middle",

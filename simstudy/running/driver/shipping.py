@@ -26,7 +26,7 @@ from simstudy.plugins.usercode import (
     location,
 )
 from simstudy.r.functions import RFunction
-from simstudy.reading.text import read_text
+from simstudy.reading.text import read_python
 from simstudy.running import pickling
 from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
 from simstudy.studies.arguments import Arguments
@@ -232,9 +232,9 @@ def _sources(names: set[str], installed: set[str]) -> dict[str, Source]:
         if (spec := _find(name)) is None:
             continue
         is_package = spec.submodule_search_locations is not None
-        text = (
-            (loaded_texts.get(spec.origin) or read_text(Path(spec.origin))) if spec.origin else ""
-        )
+        text = ""
+        if spec.origin:
+            text = loaded_texts.get(spec.origin) or read_python(Path(spec.origin)).text
         sources[name] = Source(text, spec.origin or name, is_package)
         waiting += [parent, *imported_names(text, name if is_package else parent)]
     return sources
