@@ -30,6 +30,7 @@ def summarize(
     ci: Annotated[list[str] | None, option("The methods' own limits.", "LOW,HIGH")] = None,
     df: Annotated[list[str] | None, option("Degrees of freedom.", "COL,…")] = None,
     sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
     variance: Annotated[list[str] | None, option("Variances, in place of --se.", "COL,…")] = None,
     p_value: Annotated[list[str] | None, option("The p-values.", "COL,…")] = None,
     reject: Annotated[list[str] | None, option("The decisions of tests.", "COL,…")] = None,
@@ -47,7 +48,7 @@ def summarize(
         df=names(df), ci=names(ci), method=names(method),
         by=names(by) or (), truth=o.true_value("--truth", truth),
         null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
-        sheet=sheet, out=out,
+        sheet=sheet, encoding=encoding, out=out,
     )  # fmt: skip
     print(ss.table(results, **options), end="")
 
@@ -69,6 +70,7 @@ def estimate(
         Path | None, option("For a shift, the new sample of covariates.", "FILE")
     ] = None,
     sheet: o.Sheet = None,
+    encoding: o.Encoding = None,
     level: o.Level = 0.95,
     plot: Annotated[Path | None, option("Save the balance plot.", "FILE")] = None,
     format: Annotated[str, option("text (default) or json.", "NAME")] = "text",
@@ -98,13 +100,14 @@ def estimate(
 
         check_target(plot)
     singles = filter(None, [outcome, treatment, cluster, weights])
-    frame = table_of(file, sheet, [*singles, *(names(covariates) or ())])
+    frame = table_of(file, sheet, [*singles, *(names(covariates) or ())], encoding)
     with located(file):
         fit = ss.estimate(
             frame, outcome=outcome, treatment=treatment, covariates=names(covariates),
             estimator=estimator, seed=seed, repeats=repeats, drop_missing=drop_missing,
             target=target, estimand=cast(Any, estimand), in_sample=in_sample, cluster=cluster,
             weights=weights, treated=treated, control=control, missing=cast(Any, missing),
+            encoding=encoding,
         )  # fmt: skip
     if format == "text":
         print(fit.summary(level))

@@ -22,6 +22,7 @@ TableFile = Annotated[
     Path, Argument(help="A CSV, TSV, Excel, Parquet, Stata or R file.", show_default=False)
 ]
 Sheet = Annotated[str | None, option("The sheet of an Excel workbook.", "NAME")]
+Encoding = Annotated[str | None, option("The text's encoding; by default UTF-8.", "NAME")]
 
 Out = Annotated[Path | None, option("The results folder; by default results/<study name>.", "DIR")]
 Reps = Annotated[int | None, option("Replications per cell, in place of the study's.", "N")]

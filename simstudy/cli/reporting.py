@@ -73,6 +73,7 @@ def compare(
         str, option("A table of figures, or a results folder; by default the paper's.", "PATH")
     ] = "paper",
     format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
+    encoding: o.Encoding = None,
 ) -> None:
     """Compare results with published figures."""
     from simstudy.reporting.published import describe_comparison, unmatched_note
@@ -81,7 +82,7 @@ def compare(
     writers = {"text": describe_comparison, "csv": as_csv}
     if format not in writers:
         raise unknown("format", format, writers)
-    figures = ss.compare(folder, published)
+    figures = ss.compare(folder, published, encoding)
     print(writers[format](figures), end="")
     if format == "csv" and (note := unmatched_note(figures)):
         print(note, file=sys.stderr)

@@ -66,6 +66,7 @@ def summarize(
     sheet: str | None = None,
     out: str | Path | None = None,
     reject: Names = None,
+    encoding: str | None = None,
 ) -> Results:
     """Wrap a table of results made elsewhere, for measures, tables and plots.
 
@@ -92,6 +93,8 @@ def summarize(
         The columns of the methods' own lower and upper limits, and their level if not 0.95.
     sheet
         As for `read_table`; by default the only one that has the named columns.
+    encoding
+        The file's encoding, if it is not UTF-8.
     out
         A folder to save the results in, for the commands `table`, `plot` and `report`.
 
@@ -116,7 +119,7 @@ def summarize(
         "reject": reject,
     }
     named = flattened([*roles.values(), method, by, rep, ci, estimand])
-    frame = with_index_as_columns(table_of(data, sheet, named))
+    frame = with_index_as_columns(table_of(data, sheet, named, encoding))
     if frame.empty:
         raise InputError("the table has no rows.")
     if ci_level is not None:

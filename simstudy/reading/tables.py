@@ -18,7 +18,7 @@ from simstudy.errors import InputError, error_text, located, path_of, unknown
 from simstudy.reading import binary
 from simstudy.reading.lines import Lines, delimited, framed
 from simstudy.reading.r_files import RFile
-from simstudy.reading.text import check_file, decoded, read_text
+from simstudy.reading.text import check_encoding, check_file, decoded
 from simstudy.reading.values import folded, typed_columns
 from simstudy.store.folder import REPLICATIONS, read_parts
 from simstudy.store.manifest import NAME
@@ -32,11 +32,13 @@ _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": 
 _R_START = re.compile(rb"RD[XAB][23]\n|X\n\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n")
 
 
-def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
+def read_table(
+    path: str | Path, sheet: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
     """Read a table as people save them, or say why it is ambiguous.
 
-    Encodings, separators, decimal commas, title rows, blank rows, stray spaces and the usual
-    spellings of a missing value are recognised.
+    Separators, decimal commas, title rows, blank rows, stray spaces and the usual spellings of a
+    missing value are recognised.
 
     Parameters
     ----------
@@ -45,6 +47,9 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
         .rda) file. The kind is told from its content.
     sheet
         The sheet of a workbook, or the member of an .rda or zip file, where there are several.
+    encoding
+        The text's encoding, such as "cp1252" or "utf-16". By default it is UTF-8, with or without
+        a byte order mark.
 
     Returns
     -------
@@ -58,13 +63,16 @@ def read_table(path: str | Path, sheet: str | None = None) -> pd.DataFrame:
     >>> ss.read_table("t.csv")["a"].tolist()
     [1.5]
     """
-    return table_of(path_of(path, "a file"), sheet)
+    return table_of(path_of(path, "a file"), sheet, encoding=encoding)
 
 
-def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) -> pd.DataFrame:
+def table_of(
+    data: Any, sheet: str | None = None, wanted: Collection[str] = (), encoding: str | None = None
+) -> pd.DataFrame:
     """Return a table from a file, or from a frame of pandas, polars or Arrow.
 
-    Among several sheets, it takes the one that has the `wanted` columns.
+    Among several sheets, it takes the one that has the `wanted` columns. `sheet` and
+    `encoding` are as for `read_table`.
 
     Returns
     -------
@@ -77,6 +85,7 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
     >>> toolkit.table_of(pa.table({"age": [30, 40]})).shape
     (2, 1)
     """
+    check_encoding(encoding)
     if isinstance(data, pd.DataFrame):
         return data
     # A lazy frame has to be computed.
@@ -86,7 +95,7 @@ def table_of(data: Any, sheet: str | None = None, wanted: Collection[str] = ()) 
         return pa.table(data).to_pandas()
     path = path_of(data, "a data frame or a file")
     try:
-        frame = _read(path, sheet, wanted)
+        frame = _read(path, sheet, wanted, encoding)
     except InputError:
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
@@ -123,7 +132,9 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
     return matches[0]
 
 
-def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFrame:
+def _read(
+    path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
     if path.suffix.lower() == ".parquet" and path.is_dir():
         if path.name == REPLICATIONS and path.with_name(NAME).exists():
             read_parts(path)  # This refuses a copy among the files of a results folder.
@@ -148,11 +159,12 @@ def _read(path: Path, sheet: str | None, wanted: Collection[str]) -> pd.DataFram
             _uncompressed(path, compression, MAX_BINARY_BYTES)
         return _from_r(path, sheet, wanted)
     if start.startswith(b"PK\x03\x04"):
-        return _from_zip(path, sheet, wanted)
+        return _from_zip(path, sheet, wanted, encoding)
     if compression:
-        text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path)
+        text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path, encoding)
     else:
-        text = read_text(path, MAX_TEXT_BYTES)
+        check_file(path, MAX_TEXT_BYTES)
+        text = decoded(path.read_bytes(), path, encoding)
     lines, separator = delimited(normalize("NFC", text))
     with located(path):
         return typed_columns(framed(lines), separator)
@@ -165,7 +177,9 @@ def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
     return raw
 
 
-def _from_zip(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataFrame:
+def _from_zip(
+    path: Path, name: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
     """A workbook is a zip file too."""
     with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
         if "[Content_Types].xml" in archive.namelist():
@@ -193,7 +207,7 @@ def _from_zip(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataF
             )
         unpacked = Path(archive.extract(member, scratch))
         try:
-            return _read(unpacked, name, wanted)
+            return _read(unpacked, name, wanted, encoding)
         except InputError as error:
             place = f"{member.filename} in {path}"
             raise InputError(str(error).replace(str(unpacked), place)) from error

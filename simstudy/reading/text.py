@@ -1,21 +1,15 @@
-"""Decoding text files, whichever way they were saved."""
+"""Decoding text files. An encoding is never guessed, since a wrong guess garbles text unseen."""
 
-import codecs
-import re
 import tokenize
 from pathlib import Path
 from typing import NamedTuple
 
 from simstudy.errors import InputError
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-# Runs of high bytes mean another script's code page. A UTF-8 letter means mixed encodings.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2-\xc5][\x80-\xbf]|\xe2\x80")
+ENCODING_ADVICE = (
+    "Save it as UTF-8, or give its encoding, such as cp1252 or utf-16 (--encoding, or encoding= in "
+    "Python or a study file)."
+)
 _MAX_CODE_BYTES = 10_000_000
 
 
@@ -37,10 +31,36 @@ def check_file(path: Path, limit: int) -> None:
         )
 
 
-def read_text(path: Path, limit: int = 10_000_000) -> str:
-    """Read UTF-8, UTF-16 or UTF-32, or else Windows-1252, and make the line ends plain."""
-    check_file(path, limit)
-    return decoded(path.read_bytes(), path)
+def check_encoding(encoding: str | None) -> None:
+    """Refuse a name that is not that of a text encoding."""
+    try:
+        "".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"encoding = {encoding!r} is not a known text encoding. Give one such as utf-8, "
+            "cp1252 or utf-16."
+        ) from None
+
+
+def read_text(path: Path) -> str:
+    """Read a file that must be UTF-8, such as a study file."""
+    check_file(path, _MAX_CODE_BYTES)
+    return decoded(path.read_bytes(), path, advice="Save it as UTF-8.")
+
+
+def decoded(
+    raw: bytes, path: Path, encoding: str | None = None, advice: str = ENCODING_ADVICE
+) -> str:
+    """Decode a file's content, by default as UTF-8, and make the line ends plain."""
+    encoding = encoding or "utf-8-sig"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise _not_text(path, encoding, _text_before(error, encoding), advice) from None
+    if "\0" in text:  # UTF-16 without its mark can be valid UTF-8, but is full of these.
+        raise _not_text(path, encoding, text.partition("\0")[0], advice)
+    # Most encodings leave a byte order mark in the text, and DOS programs end a file with Ctrl-Z.
+    return _with_plain_line_ends(text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def read_python(path: Path) -> PythonSource:
@@ -75,21 +95,3 @@ def _not_text(path: Path, encoding: str, before: str, advice: str) -> InputError
 def _with_plain_line_ends(text: str) -> str:
     # Python's csv module ends lines with \r\r\n on Windows, unless it is told otherwise.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def decoded(raw: bytes, path: Path) -> str:
-    marked = [encoding for mark, encoding in _MARKS if raw.startswith(mark)][:1]
-    if not marked and raw[:200].count(0) > len(raw[:200]) // 4:  # This is UTF-16 without its mark.
-        marked = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
-    where = ""
-    guesses = ["utf-8"] if _NOT_WESTERN.search(raw) else ["utf-8", "cp1252"]
-    for encoding in marked or guesses:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError as error:
-            where = f" (see line {raw.count(10, 0, error.start) + 1})"
-            continue
-        text = text.lstrip("\ufeff").rstrip("\x1a\x00")
-        if "\x00" not in text:
-            return _with_plain_line_ends(text)
-    raise InputError(f"{path} is not text in a known encoding{where}. Save it as UTF-8.")

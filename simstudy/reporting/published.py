@@ -31,7 +31,9 @@ _THEIR_CELL = "cell_id_published"
 
 
 def compare(
-    results: Results | str | Path, published: Results | pd.DataFrame | str | Path = "paper"
+    results: Results | str | Path,
+    published: Results | pd.DataFrame | str | Path = "paper",
+    encoding: str | None = None,
 ) -> pd.DataFrame:
     """Return one row per published figure that the results also have, with its `z` score.
 
@@ -43,6 +45,8 @@ def compare(
         "paper" for the figures of Hirshberg and Wager (2021); other results, or their folder; or
         a table laid out like the summary: design, parameters, estimator, and each measure or score
         beside its `_mcse`. Timings are left out. Results that share their samples are paired.
+    encoding
+        The encoding of the table's file, if it is not UTF-8.
 
     Returns
     -------
@@ -63,9 +67,8 @@ def compare(
         theirs = other.summary.rename(columns={"cell_id": _THEIR_CELL})
         published = str(other.path or "the other results")
     elif isinstance(published, str | Path):
-        theirs = table_of(
-            bundled(".published.csv").get(str(published), published), wanted=["estimator"]
-        )
+        file = bundled(".published.csv").get(str(published), published)
+        theirs = table_of(file, wanted=["estimator"], encoding=encoding)
     else:
         theirs, published = table_of(published, wanted=["estimator"]), "the published table"
     ours = results.summary

@@ -47,13 +47,16 @@ class ExpandedGrid(NamedTuple):
 
 
 def expand_grid(
-    blocks: Sequence[Mapping[str, Any]], catalogue: NamedPlugins, methods: list[Method]
+    blocks: Sequence[Mapping[str, Any]],
+    catalogue: NamedPlugins,
+    methods: list[Method],
+    encoding: str | None,
 ) -> ExpandedGrid:
     cells: dict[tuple[str, str], Cell] = {}
     skipped = 0
     for number, block in enumerate(blocks, 1):
         with located(f"grid block {number}"):
-            for cell in _block(block, catalogue, methods, MAX_CELLS - len(cells)):
+            for cell in _block(block, catalogue, methods, MAX_CELLS - len(cells), encoding):
                 if cell is None:
                     skipped += 1
                     continue
@@ -77,7 +80,11 @@ def check_same_draws(names: Collection[str], cells: list[Cell], methods: list[Me
 
 
 def _block(
-    block: Mapping[str, Any], catalogue: NamedPlugins, methods: list[Method], room: int
+    block: Mapping[str, Any],
+    catalogue: NamedPlugins,
+    methods: list[Method],
+    room: int,
+    encoding: str | None,
 ) -> Iterator[Cell | None]:
     given = dict(with_key(block, "design"))
     designs = as_axis("design", given.pop("design"))
@@ -88,7 +95,7 @@ def _block(
         key = key_for(parameters)
         axes = {name: as_axis(name, values) for name, values in given.items() if name != key}
         rows = (
-            read_scenarios(given[key], parameters, catalogue.finder)
+            read_scenarios(given[key], parameters, catalogue.finder, encoding)
             if key in given
             else [Scenario("", {})]
         )

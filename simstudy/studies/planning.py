@@ -213,7 +213,7 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
 
 def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
     """Return the keys as written, where they can be loaded again from that."""
-    keys = ("grid", "estimators", "scores", "same_draws_across", "passed_on")
+    keys = ("grid", "estimators", "scores", "same_draws_across", "encoding", "passed_on")
     written = {key: value for key in keys if (value := getattr(study.settings, key))}
 
     def within_project(text: str) -> str:

@@ -12,7 +12,7 @@ from simstudy.errors import InputError, located
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
 from simstudy.reading.tables import table_of
-from simstudy.reading.text import read_text
+from simstudy.reading.text import decoded
 from simstudy.reading.values import folded, is_numeric, numbers
 from simstudy.studies.inputs import InputFinder
 
@@ -29,7 +29,9 @@ def key_for(parameters: Parameters) -> str:
     return "scenarios_" if "scenarios" in parameters.named or parameters.takes_any else "scenarios"
 
 
-def read_scenarios(given: Any, parameters: Parameters, finder: InputFinder) -> list[Scenario]:
+def read_scenarios(
+    given: Any, parameters: Parameters, finder: InputFinder, encoding: str | None
+) -> list[Scenario]:
     if isinstance(given, list):
         given = pd.DataFrame(given)
     file = None
@@ -40,13 +42,13 @@ def read_scenarios(given: Any, parameters: Parameters, finder: InputFinder) -> l
             )
         file = files[0].paths[0]
     with located("scenarios"):
-        frame = table_of(file or given, wanted=())
+        frame = table_of(file or given, encoding=encoding)
     with located(given) if file else nullcontext():
         if frame.empty:
             raise InputError("the table of scenarios has no rows.")
         unit = "line" if frame.index.name == "line" else "row"
         frame = _with_names_of(frame, parameters)
-        empty = [*frame.index[frame.isna().all(axis=1)], *_skipped_lines(frame, file)]
+        empty = [*frame.index[frame.isna().all(axis=1)], *_skipped_lines(frame, file, encoding)]
         if empty:
             raise InputError(f"{unit} {empty[0]} of the scenarios is empty. Delete it.")
         firsts: dict[bytes, str] = {}
@@ -93,15 +95,12 @@ def _rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
         yield {str(name): each for name, each in row.items()}
 
 
-def _skipped_lines(frame: pd.DataFrame, file: Path | None) -> list[int]:
+def _skipped_lines(frame: pd.DataFrame, file: Path | None, encoding: str | None) -> list[int]:
     """The reader passes over empty rows, but here one may be a scenario that was left undone."""
     if file is None or frame.index.name != "line":
         return []
     first, kept = frame.index[0], set(frame.index)
-    with suppress(InputError):
-        if "\0" not in (text := read_text(file)):
-            lines = enumerate(text.splitlines(), 1)
-            return [
-                at for at, line in lines if at >= first - 1 and _ONLY_SEPARATORS.fullmatch(line)
-            ]
+    with suppress(InputError):  # A workbook or a compressed file is not text.
+        lines = enumerate(decoded(file.read_bytes(), file, encoding).split("\n"), 1)
+        return [at for at, line in lines if at >= first - 1 and _ONLY_SEPARATORS.fullmatch(line)]
     return [at for at in range(first, frame.index[-1]) if at not in kept]

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from simstudy.errors import InputError, unknown
+from simstudy.reading.text import check_encoding
 
 MAX_REPS = 100_000_000
 
@@ -33,6 +34,7 @@ class Settings(BaseModel):
     aim: str = ""
     scores: list[Any] = []
     same_draws_across: list[str] = []
+    encoding: str | None = None
     # The estimators' parameters whose values the grid gives. Only `solve` and `search` set this.
     passed_on: list[str] = []
 
@@ -59,6 +61,7 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
     for key in ("grid", "estimators"):
         if not getattr(settings, key):
             raise InputError(f"{key} is empty. Add at least one entry.")
+    check_encoding(settings.encoding)
     if settings.max_reps and not settings.target_mcse:
         raise InputError("max_reps caps target_mcse, which is not set. Set it, or use reps alone.")
     if settings.max_reps and settings.max_reps < settings.reps:

@@ -94,6 +94,8 @@ class Study:
         Display text for any name or level, which every table, plot and report then uses.
     aim
         A sentence on what the study is for, for the report and for `describe`.
+    encoding
+        The encoding of the files of scenarios, if it is not UTF-8.
 
     Examples
     --------
@@ -122,6 +124,7 @@ class Study:
         threads: int = 1,
         labels: Mapping[Any, str] | None = None,
         aim: str = "",
+        encoding: str | None = None,
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
         self._keys["labels"] = labels or {}
@@ -192,7 +195,7 @@ def resolve_keys(
         registry, finder, root, {name: settings.grid[0][name][0] for name in settings.passed_on}
     )
     methods = expand_methods(settings.estimators, catalogue, settings.same_draws_across)
-    cells, skipped = expand_grid(settings.grid, catalogue, methods)
+    cells, skipped = expand_grid(settings.grid, catalogue, methods, settings.encoding)
     check_same_draws(settings.same_draws_across, cells, methods)
     with located("scores"):
         scores = _scores(settings.scores, catalogue)

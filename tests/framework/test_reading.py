@@ -1,3 +1,4 @@
+import json
 import subprocess
 from pathlib import Path
 from zipfile import ZipFile
@@ -6,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
-from helpers import program
+from helpers import cli, program, write
 
 import simstudy as ss
 from simstudy.reading.tables import find_column
@@ -32,9 +33,11 @@ def assert_clean(frame):
     pd.testing.assert_frame_equal(found.reset_index(drop=True), EXPECTED, check_dtype=False)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_encodings(encoding):
-    assert_clean(read(CLEAN.replace("\n", "\r\n"), encoding))
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_utf_8_needs_no_option(encoding, line_end):
+    assert_clean(read(CLEAN.replace("\n", line_end), encoding))
+    assert_clean(ss.read_table("table.csv", encoding="utf-8"))
 
 
 @pytest.mark.parametrize(
@@ -61,11 +64,69 @@ def test_forms_read_like_the_clean_file(text):
     assert_clean(read(text))
 
 
-@pytest.mark.parametrize("raw", ["Москва".encode("cp1251"), "é".encode() + "é".encode("cp1252")])
-def test_other_code_pages_and_mixtures_are_refused(raw):
-    Path("table.csv").write_bytes(b"name,size\n" + raw + b",1\n")
-    with pytest.raises(ss.InputError, match="line 2.*UTF-8"):
-        ss.read_table("table.csv")
+CITIES = [("Łódź", "cp1250"), ("Zürich", "mac_roman"), ("Уфа", "cp1251"), ("Köln", "cp1252")]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
+@pytest.mark.parametrize(("city", "encoding"), [*CITIES, ("Łódź", "utf-16"), ("Rome", "utf-16-be")])
+def test_another_encoding_is_read_only_if_it_is_given(name, city, encoding):
+    pd.DataFrame({"city": ["Oslo", city], "b": [1, 2]}).to_csv(name, index=False, encoding=encoding)
+    line = 1 if encoding.startswith("utf-16") else 3
+    message = rf"{name} is not UTF-8 text \(see line {line}\). Save it as UTF-8, or give its enc"
+    with pytest.raises(ss.InputError, match=message):
+        ss.read_table(name)
+    assert ss.read_table(name, encoding=encoding)["city"].tolist() == ["Oslo", city]
+
+
+@pytest.mark.parametrize(
+    ("raw", "encoding", "message"),
+    [
+        (b"a,b\n\xc3\xa9,1\n\xe9,2\n", None, "UTF-8 text .see line 3"),
+        (b"\xef\xbb\xbfa,b\r\nc,1\r\n\xe9,2\r\n", None, "UTF-8 text .see line 3"),
+        (b"a,b\rc,1\r\xe9,2\r", None, "UTF-8 text .see line 3"),
+        (b"a,b\nc,1\n\0\0", None, "UTF-8 text .see line 3"),
+        (b"a,b\n\x81,1\n", "cp1252", "cp1252 text .see line 2"),
+        ("a,b\nc,1\n".encode("utf-16"), "cp1252", "cp1252 text .see line 1"),
+        ("a,b\nĊ,1\n".encode("utf-16") + b"d", "utf-16", "utf-16 text .see line 3"),
+    ],
+)
+def test_the_line_that_cannot_be_decoded_is_named(raw, encoding, message):
+    Path("table.csv").write_bytes(raw)
+    with pytest.raises(ss.InputError, match=f"table.csv is not {message}"):
+        ss.read_table("table.csv", encoding=encoding)
+
+
+@pytest.mark.parametrize("encoding", ["klingon", "hex", "rot13", "undefined", "", "a\0", 1252])
+def test_a_name_that_is_no_text_encoding_is_refused(encoding):
+    with pytest.raises(ss.InputError, match="is not a known text encoding"):
+        ss.read_table(write("table.csv", CLEAN), encoding=encoding)
+
+
+def test_summarize_and_compare_take_an_encoding():
+    Path("r.csv").write_text("rep,method,b\n1,Łódź,1\n2,Łódź,3\n", "cp1250")
+    Path("p.csv").write_text("estimator,bias,bias_mcse\nŁódź,1,0\n", "cp1250")
+    summarize = "summarize r.csv --estimate b --truth 0 --method method --out out"
+    compare = "compare out --published p.csv --format csv"
+    for words in (summarize.split(), compare.split()):
+        refused = cli(*words)
+        assert (refused.exit_code, "--encoding" in refused.stderr) == (2, True)
+        assert "Łódź" in cli(*words, "--encoding", "cp1250").stdout
+    assert ss.compare("out", "p.csv", encoding="cp1250")["z"].tolist() == [1]
+
+
+def test_estimate_reads_its_data_and_its_target_in_the_encoding():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.normal(size=60), "město": ["Łódź", "Oslo"] * 30})
+    target = frame[["město"]].iloc[:45]
+    frame.to_csv("data.csv", index=False, encoding="cp1250")
+    target.to_csv("target.csv", index=False, encoding="cp1250")
+    options = {"outcome": "y", "estimator": "aml_shift"}
+    expected = pytest.approx(ss.estimate(frame, target=target, **options).estimate)
+    fit = ss.estimate("data.csv", target="target.csv", encoding="cp1250", **options)
+    assert fit.estimate == expected
+    words = "data.csv --outcome y --estimator aml_shift --target target.csv --format json"
+    printed = cli("estimate", *words.split(), "--encoding", "cp1250").stdout
+    assert json.loads(printed)["estimate"] == expected
 
 
 def test_other_kinds_of_file():

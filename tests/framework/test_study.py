@@ -26,6 +26,7 @@ GOOD = (
         ('"aml"', "", "estimators is empty"),
         ("reps", "repz", "Did you mean 'reps'"),
         ("reps = 2", 'reps = 2\npassed_on = ["n"]', "unknown key 'passed_on'"),
+        ("reps = 2", 'reps = 2\nencoding = "ansii"', "'ansii' is not a known text encoding"),
         ("reps = 2", "reps = 0", "reps = 0"),
         ("reps = 2", 'reps = "2"', "valid integer"),
         ("reps = 2", "reps = 2\ntarget_mcse = { bais = 0.1 }", "Did you mean 'bias'"),
@@ -84,11 +85,19 @@ def test_broken_plugin_file_names_its_line():
         resolve(project("1 / 0"))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_encodings(encoding):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_study_file_is_utf_8(encoding):
     text = GOOD.replace('"aml"', '{ name = "aml", label = "café" }').replace("\n", "\r\n")
     Path("study.toml").write_bytes(text.encode(encoding))
     assert resolve("study.toml").methods[0].label == "café"
+
+
+@pytest.mark.parametrize(("encoding", "line"), [("utf-16", 1), ("utf-16-le", 1), ("cp1252", 2)])
+def test_a_study_file_in_another_encoding_is_refused(encoding, line):
+    Path("study.toml").write_text(f"# Our study\n# {'é' * (line - 1)}\n{GOOD}", encoding)
+    with pytest.raises(ss.InputError) as caught:
+        resolve("study.toml")
+    assert str(caught.value) == f"study.toml is not UTF-8 text (see line {line}). Save it as UTF-8."
 
 
 CITY = '@ss.design\ndef local(rng, city: str = "Łódź"): ...\n'

@@ -1,5 +1,7 @@
 """A grid block with a cell for each row of a table."""
 
+import shutil
+import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -69,3 +71,42 @@ def test_bad_scenarios_are_refused_before_any_work(text, cause):
     with pytest.raises(ss.InputError, match=cause):
         ss.run(project(grid=BLOCK), "out")
     assert not Path("out").exists()
+
+
+NAMED = """
+@ss.design
+def named(rng, city: str, mu: float):
+    return ss.Sample({"y": rng.normal(mu, 1, 3)}, ord(city[0]))
+"""
+
+
+@pytest.mark.parametrize("has_study_file", [True, False])
+def test_the_encoding_of_scenarios_is_kept_with_the_results(has_study_file):
+    Path("cells.csv").write_text("city,mu\nŁódź,0\nOslo,1\n", "cp1250")
+    block = BLOCK.replace("normal", "named")
+    with pytest.raises(ss.InputError, match="cells.csv is not UTF-8 text .see line 2.*study file"):
+        ss.plan(project(NAMED, grid=block))
+    study = project(NAMED, grid=block, top='encoding = "cp1250"')
+    if not has_study_file:
+        study.unlink()
+        study = ss.Study(
+            grid={"design": "named", "scenarios": "cells.csv"},
+            estimators=["mean"],
+            reps=2,
+            plugins=["plugins.py"],
+            encoding="cp1250",
+        )
+    results = ss.run(study, "out", workers=1)
+    assert set(results.summary["city"]) == {"Łódź", "Oslo"}
+    assert ss.status("out").counts[["stale", "missing"]].to_numpy().sum() == 0
+    assert ss.redraw("out", cell={"city": "Łódź"}).truth == ord("Ł")
+    assert ss.verify(ss.archive("out", "out.zip"), workers=1).verdict == "identical"
+    shutil.unpack_archive("out.zip", "elsewhere")
+    [packed] = Path("elsewhere").rglob("*.toml")
+    assert tomllib.loads(packed.read_text("utf-8"))["encoding"] == "cp1250"
+
+
+def test_an_empty_row_is_found_in_any_encoding():
+    Path("cells.csv").write_text("n,mu\n10,0\n20,1\n,\n", "utf-16")
+    with pytest.raises(ss.InputError, match="line 4 of the scenarios is empty"):
+        ss.plan(project(grid=BLOCK, top='encoding = "utf-16"'))

@@ -45,6 +45,7 @@ def estimate(
     treated: Any = None,
     control: Any = None,
     missing: Literal["indicate"] | None = None,
+    encoding: str | None = None,
 ) -> Fit:
     """Estimate from real data.
 
@@ -77,6 +78,8 @@ def estimate(
         The treatment's levels to compare. `control` is needed only if there are more than two.
     missing
         "indicate" keeps rows with missing covariates, by filling them in and adding indicators.
+    encoding
+        The encoding of the files in `data` and `target`, if it is not UTF-8.
 
     Returns
     -------
@@ -98,8 +101,8 @@ def estimate(
     rows = options.rows_for(plugin, drop_missing, missing)
     covariates = [covariates] if isinstance(covariates, str) else covariates
     roles = Roles(outcome, treatment, covariates, cluster, weights, treated, control)
-    frame, roles = _from_arrays(roles) if data is None else _from_table(data, roles)
-    target = None if target is None else _frame(target)
+    frame, roles = _from_arrays(roles) if data is None else _from_table(data, roles, encoding)
+    target = None if target is None else _frame(target, encoding=encoding)
     checked = check_data(frame, roles, plugin.treatment, rows, target)
     options.allow_draws(plugin, checked.data["x"])
 
@@ -120,9 +123,9 @@ def estimate(
     return _combine(outcomes, checked, plugin, notes, f"{plugin.name}: {about}")
 
 
-def _frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
+def _frame(data: Any, wanted: Collection[str] = (), encoding: str | None = None) -> pd.DataFrame:
     if isinstance(data, str | Path | pd.DataFrame) or hasattr(data, "__arrow_c_stream__"):
-        return table_of(data, wanted=wanted)
+        return table_of(data, wanted=wanted, encoding=encoding)
     try:
         frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data)
     except ValueError as error:
@@ -130,9 +133,10 @@ def _frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
     return frame.rename(columns=lambda name: f"x{name + 1}" if isinstance(name, int) else name)
 
 
-def _from_table(data: Any, roles: Roles) -> tuple[pd.DataFrame, Roles]:
+def _from_table(data: Any, roles: Roles, encoding: str | None) -> tuple[pd.DataFrame, Roles]:
     singles = [name for name in roles.single_columns().values() if np.ndim(name) == 0]
-    frame = _frame(data, [*singles, *(() if roles.covariates is None else roles.covariates)])
+    wanted = [*singles, *(() if roles.covariates is None else roles.covariates)]
+    frame = _frame(data, wanted, encoding)
     arrays = [role for role in ("cluster", "weights") if np.ndim(getattr(roles, role)) > 0]
     return _with_arrays(frame, roles, arrays, is_indexed=isinstance(data, pd.DataFrame))
 
