@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataReader
 
 from simstudy.errors import unknown, warn
 from simstudy.reading.lines import Lines
+from simstudy.reading.text import decoded_string
 from simstudy.reading.values import cleaned, from_single_precision, is_number
 from simstudy.wording import listed
 
@@ -29,12 +31,27 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.reset_index(named, drop=False).reset_index(drop=True) if named else frame
 
 
-def stata(path: Path) -> pd.DataFrame:
+class _StataReader(StataReader):
+    """A reader that decodes text as it is told.
+
+    pandas takes the text of older files for Latin-1, and falls back on that in newer ones.
+    """
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"  # This keeps every byte, for `recoded`.
+
+    def recoded(self, text: str, encoding: str | None) -> str:
+        """Decode a string of the file anew. Text that is not passed here cannot block the file."""
+        return decoded_string(text.encode(self._encoding), encoding)
+
+
+def stata(path: Path, encoding: str | None) -> pd.DataFrame:
     """A variable becomes categories if all of its values have labels, unless it is coded 0/1."""
-    with pd.read_stata(path, convert_categoricals=False, iterator=True) as reader:
+    with _StataReader(path, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to tell which variable has which set of labels.
-        used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
+    frame = frame.rename(columns=lambda name: reader.recoded(name, encoding))
+    # pandas has no public way to tell which variable has which set of labels.
+    used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
     if sets and not used:
         warn(
             f"this version of pandas hides the labels in {path}, so its codes are read as numbers."
@@ -43,11 +60,13 @@ def stata(path: Path) -> pd.DataFrame:
     for name in frame:
         codes = frame[name]
         if pd.api.types.is_string_dtype(codes):
-            frame[name] = codes.where(codes != "")
+            texts = {text: reader.recoded(text, encoding) for text in codes.unique()}
+            frame[name] = codes.map(texts).where(codes != "")
             continue
         present = set(codes.dropna().unique().tolist())
+        stored = sorted(sets.get(used.get(name, ""), {}).items())
         labels = _distinct(
-            {int(k): v for k, v in sorted(sets.get(used.get(name, ""), {}).items()) if k in present}
+            {int(code): reader.recoded(text, encoding) for code, text in stored if code in present}
         )
         if labels and labels.keys() == present and not present <= {0, 1}:
             frame[name] = pd.Categorical(codes.map(labels), list(labels.values()), ordered=True)

@@ -4,6 +4,7 @@ rdata parses the file. The frames are put together here, since its own converter
 whose name is repeated, and fails on columns and objects that are common in R.
 """
 
+import codecs
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,8 +14,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError, located
+from simstudy.reading.text import decoded_string
 
 _MISSING_INTEGER64 = -(2**63)
+# R may mark a string with its encoding, by these bits. What R calls Latin-1 is Windows-1252.
+_MARKED_ENCODINGS = {1 << 3: "UTF-8", 1 << 2: "cp1252"}
 
 NamedValues = tuple[str, Any]
 
@@ -28,7 +32,8 @@ class RFile:
         The data frames, by name and not yet converted. Other objects are passed over.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        """Parse the file. `encoding` is that of the strings which R has not marked with one."""
         try:
             import rdata
         except ImportError:
@@ -38,15 +43,18 @@ class RFile:
         with warnings.catch_warnings(action="ignore"):  # rdata warns of an unexpected extension.
             parsed = rdata.parser.parse_file(path)
         self._path = path
-        self._converter = rdata.conversion.SimpleConverter(default_encoding=parsed.extra.encoding)
+        self._encoding = encoding or _native_encoding(parsed.extra.encoding)
+        self._converter = rdata.conversion.SimpleConverter()
         is_workspace = parsed.object.info.type.name == "LIST"
-        objects = self._tagged(parsed.object) if is_workspace else {path.stem: parsed.object}
+        with located(path):
+            objects = self._tagged(parsed.object) if is_workspace else {path.stem: parsed.object}
         self.frames = {
             name: each for name, each in objects.items() if "data.frame" in self._classes(each)
         }
 
     def column_names(self, name: str) -> list[str]:
-        return self._names(self.frames[name])
+        with located(self._path):
+            return self._names(self.frames[name])
 
     def frame(self, name: str) -> pd.DataFrame:
         with located(self._path):
@@ -89,7 +97,7 @@ class RFile:
         if kind == "NILVALUE":
             return []
         if kind == "STR":
-            return pd.array(list(map(self._converter.convert, column.value)), "string")
+            return pd.array(list(map(self._text, column.value)), "string")
         if kind not in ("LGL", "INT", "REAL", "CPLX"):
             raise InputError(f"column {name!r} holds neither numbers nor text. In R, drop it.")
         values, is_missing = np.ma.getdata(column.value), np.ma.getmaskarray(column.value)
@@ -124,9 +132,29 @@ class RFile:
         """Return the members of a pairlist, which holds attributes or a workspace."""
         members = {}
         while pairs.info.type.name == "LIST":
-            members[str(self._converted(pairs.tag))], pairs = pairs.value
+            symbol = pairs.tag.referenced_object or pairs.tag
+            members[str(self._text(symbol.value))], pairs = pairs.value
         return members
 
+    def _text(self, string: Any) -> str | None:
+        """Decode a string. rdata would give the bytes of one that it cannot decode."""
+        if string.value is None:
+            return None
+        for mark, encoding in _MARKED_ENCODINGS.items():
+            if string.info.gp & mark:
+                return decoded_string(string.value, encoding, "In R, convert it with iconv().")
+        return decoded_string(string.value, self._encoding)
+
     def _converted(self, value: Any) -> Any:
+        if value.info.type.name == "STR":
+            return np.array(list(map(self._text, value.value)), object)
         with warnings.catch_warnings(action="ignore"):  # rdata warns of classes that it lacks.
             return self._converter.convert(value)
+
+
+def _native_encoding(recorded: str | None) -> str | None:
+    """Return the encoding that R recorded in the file, unless that is unknown or only ASCII."""
+    try:
+        return None if codecs.lookup(recorded or "ascii").name == "ascii" else recorded
+    except LookupError:
+        return None

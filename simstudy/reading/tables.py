@@ -153,11 +153,12 @@ def _read(
     if start.startswith(b"PAR1"):
         return binary.parquet(path)
     if start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
-        return binary.stata(path)
+        with located(path):
+            return binary.stata(path, encoding)
     if _R_START.match(start):
         if compression:
             _uncompressed(path, compression, MAX_BINARY_BYTES)
-        return _from_r(path, sheet, wanted)
+        return _from_r(path, sheet, wanted, encoding)
     if start.startswith(b"PK\x03\x04"):
         return _from_zip(path, sheet, wanted, encoding)
     if compression:
@@ -224,8 +225,10 @@ def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str
         return binary.with_labels_as_shown(typed_columns(framed(lines), ""))
 
 
-def _from_r(path: Path, name: str | None, wanted: Collection[str]) -> pd.DataFrame:
-    file = RFile(path)
+def _from_r(
+    path: Path, name: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    file = RFile(path, encoding)
     if not file.frames:
         raise InputError(f"{path} holds no data frame. In R, save one with saveRDS(frame, file).")
     if name is not None and name not in file.frames:

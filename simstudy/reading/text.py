@@ -4,7 +4,7 @@ import tokenize
 from pathlib import Path
 from typing import NamedTuple
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, printable
 
 ENCODING_ADVICE = (
     "Save it as UTF-8, or give its encoding, such as cp1252 or utf-16 (--encoding, or encoding= in "
@@ -61,6 +61,15 @@ def decoded(
         raise _not_text(path, encoding, text.partition("\0")[0], advice)
     # Most encodings leave a byte order mark in the text, and DOS programs end a file with Ctrl-Z.
     return _with_plain_line_ends(text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def decoded_string(raw: bytes, encoding: str | None, advice: str = ENCODING_ADVICE) -> str:
+    """Decode one string of a binary file, by default as UTF-8."""
+    try:
+        return raw.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        shown = printable(raw.decode("ascii", "backslashreplace"), 60)
+        raise InputError(f"the text '{shown}' is not {encoding or 'UTF-8'}. {advice}") from None
 
 
 def read_python(path: Path) -> PythonSource:

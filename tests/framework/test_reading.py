@@ -181,6 +181,36 @@ def test_one_value_label_leaves_a_stata_column_numeric():
     assert found["site"].tolist() == ["a", "b", "c", "a"]
 
 
+@pytest.mark.parametrize("version", [114, 117, 118])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1250"])
+@pytest.mark.parametrize("part", ["name", "value", "label", "long value"])
+def test_stata_text_is_utf_8_or_in_the_given_encoding(version, encoding, part):
+    raw = "Łódź".encode(encoding)
+    stand_in = "Q" * len(raw)
+    name = stand_in if part == "name" else "city"
+    frame = pd.DataFrame({name: [2, 3] if part == "label" else ["Oslo", stand_in]})
+    frame.to_stata(
+        "t.dta",
+        write_index=False,
+        version=version,
+        value_labels={name: {2: "Oslo", 3: stand_in}} if part == "label" else None,
+        convert_strl=[name] if part == "long value" and version > 114 else None,
+    )
+    Path("t.dta").write_bytes(Path("t.dta").read_bytes().replace(stand_in.encode(), raw))
+    if encoding != "utf-8":
+        with pytest.raises(ss.InputError, match=r"t.dta: the text .* is not UTF-8.*--encoding"):
+            ss.read_table("t.dta")
+    found = ss.read_table("t.dta", encoding=None if encoding == "utf-8" else encoding)
+    assert found.to_dict("list") == {"Łódź" if part == "name" else "city": ["Oslo", "Łódź"]}
+
+
+def test_stata_text_that_is_not_read_needs_no_encoding():
+    pd.DataFrame({"b": [2, 3]}).to_stata(
+        "t.dta", write_index=False, variable_labels={"b": "é"}, value_labels={"b": {4: "é"}}
+    )
+    assert ss.read_table("t.dta")["b"].tolist() == [2, 3]
+
+
 def test_a_named_parquet_index_is_a_column():
     EXPECTED.set_index("name").to_parquet("t.parquet")
     assert ss.read_table("t.parquet")["name"].tolist() == EXPECTED["name"].tolist()
@@ -269,3 +299,35 @@ def test_files_that_r_wrote():
         "b": [True, None, False],
         "i": [None, 1, 0],
     }
+
+
+R_TEXT = """
+bytes <- function(...) rawToChar(as.raw(c(...)))
+marked <- function(text, encoding) `Encoding<-`(text, encoding)
+city <- bytes(0xa3, 0xf3, 0x64, 0x9f)
+saveRDS(data.frame(city = city), "value.rds")
+saveRDS(data.frame(city = structure(1L, levels = city, class = "factor")), "level.rds")
+saveRDS(setNames(data.frame(1), city), "name.rds")
+saveRDS(data.frame(city = marked(city, "UTF-8")), "mismarked.rds")
+saveRDS(data.frame(city = marked(bytes(0x80, 0xe9), "latin1")), "latin.rds")
+saveRDS(data.frame(city = bytes(0xc3, 0xa9)), "old.rds", version = 2)
+saveRDS(data.frame(city = bytes(0xc3, 0xa9)), "new.rds")
+saveRDS(data.frame(city = city), "native.rds", ascii = TRUE, compress = FALSE)
+"""
+
+
+@pytest.mark.parametrize("locale", ["C", "C.UTF-8"])
+def test_r_text_is_utf_8_or_in_the_marked_or_given_encoding(locale, monkeypatch):
+    monkeypatch.setenv("LC_ALL", locale)
+    subprocess.run([program("Rscript"), write("make.R", R_TEXT)], check=True)
+    for name in ("value.rds", "level.rds", "name.rds"):
+        with pytest.raises(ss.InputError, match=f"^{name}: the text .* is not UTF-8.*--encoding"):
+            ss.read_table(name)
+        assert "Łódź" in ss.read_table(name, encoding="cp1250").to_csv()
+    with pytest.raises(ss.InputError, match="iconv"):
+        ss.read_table("mismarked.rds")
+    # The fifth and sixth lines name the encoding of the session that saved the file.
+    lines = Path("native.rds").read_text().split("\n")
+    Path("native.rds").write_text("\n".join([*lines[:4], "6", "CP1250", *lines[6:]]))
+    for name, text in {"latin": "€é", "old": "é", "new": "é", "native": "Łódź"}.items():
+        assert ss.read_table(f"{name}.rds")["city"].tolist() == [text]
