@@ -19,6 +19,10 @@ from simstudy.reading.text import decoded_string
 _MISSING_INTEGER64 = -(2**63)
 # R may mark a string with its encoding, by these bits. What R calls Latin-1 is Windows-1252.
 _MARKED_ENCODINGS = {1 << 3: "UTF-8", 1 << 2: "cp1252"}
+_NO_REPLICATIONS = (
+    "this SimDesign object has summaries, but no table of its replications. In R, save "
+    "SimResults(x) as one data frame. If that is NULL, run it again with store_results = TRUE."
+)
 
 NamedValues = tuple[str, Any]
 
@@ -40,8 +44,14 @@ class RFile:
             raise InputError(
                 f"{path} is an R file, which needs the package rdata. Run: pip install rdata"
             ) from None
-        with warnings.catch_warnings(action="ignore"):  # rdata warns of an unexpected extension.
-            parsed = rdata.parser.parse_file(path)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # It warns of an unexpected extension.
+                parsed = rdata.parser.parse_file(path)
+        except (ValueError, NotImplementedError) as error:
+            raise InputError(
+                f"{path} is damaged, or holds an object that only R can read ({error}). In R, save "
+                "the data frame alone; of a SimDesign object, save SimResults(x)."
+            ) from error
         self._path = path
         self._encoding = encoding or _native_encoding(parsed.extra.encoding)
         self._converter = rdata.conversion.SimpleConverter()
@@ -54,14 +64,30 @@ class RFile:
 
     def column_names(self, name: str) -> list[str]:
         with located(self._path):
-            return self._names(self.frames[name])
+            frame = self._replications_or_self(self.frames[name])
+            return [] if frame is None else self._names(frame)
 
     def frame(self, name: str) -> pd.DataFrame:
         with located(self._path):
-            columns = list(self._members(self.frames[name], ""))
+            if (stored := self._replications_or_self(self.frames[name])) is None:
+                raise InputError(_NO_REPLICATIONS)
+            columns = list(self._members(stored, ""))
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         frame = frame.set_axis([name for name, _ in columns], axis=1)
         return frame.set_axis(range(1, len(frame) + 1))
+
+    def _replications_or_self(self, frame: Any) -> Any:
+        """Return the frame to read, or None for a SimDesign object without one.
+
+        The rows of a SimDesign object are summaries. Its replications are in an attribute.
+        """
+        if "SimDesign" not in self._classes(frame):
+            return frame
+        info = self._attributes(frame).get("extra_info")
+        if info is None or info.info.type.name != "VEC":
+            return None
+        stored = dict(zip(self._names(info), info.value, strict=True)).get("stored_results")
+        return stored if stored is not None and "data.frame" in self._classes(stored) else None
 
     def _members(self, frame: Any, prefix: str) -> Iterator[NamedValues]:
         for name, column in zip(self._names(frame), frame.value, strict=True):

@@ -331,3 +331,35 @@ def test_r_text_is_utf_8_or_in_the_marked_or_given_encoding(locale, monkeypatch)
     Path("native.rds").write_text("\n".join([*lines[:4], "6", "CP1250", *lines[6:]]))
     for name, text in {"latin": "€é", "old": "é", "new": "é", "native": "Łódź"}.items():
         assert ss.read_table(f"{name}.rds")["city"].tolist() == [text]
+
+
+SIMDESIGN = """
+tibble <- c("tbl_df", "tbl", "data.frame")
+rows <- data.frame(size = rep(c(10, 40), each = 4), p = c(0.01, 0.2, 0.3, 0.4, 0, 0, 0, 0.9))
+class(rows) <- tibble
+rates <- data.frame(size = c(10, 40), p = c(0.25, 0.75), rate = 0, REPLICATIONS = 4)
+study <- function(...) structure(rates, class = c("SimDesign", tibble), ...)
+stored <- study(extra_info = list(sessionInfo = sessionInfo(), stored_results = rows))
+saveRDS(stored, "stored.rds")
+saveRDS(study(), "bare.rds")
+saveRDS(study(extra_info = list(ncores = 1)), "absent.rds")
+saveRDS(study(extra_info = list(stored_results = NULL)), "null.rds")
+saveRDS(study(extra_info = list(stored_results = split(rows, rows$size))), "lists.rds")
+saveRDS(study(extra_info = list(stored_results = rows, analyse = mean)), "unparsed.rds")
+unstored <- study()
+save(stored, unstored, file = "both.RData")
+save(rows, unstored, file = "extracted.RData")
+"""
+
+
+def test_the_summary_rows_of_simdesign_are_never_replications():
+    subprocess.run([program("Rscript"), write("make.R", SIMDESIGN)], check=True)
+    for name in ("stored.rds", "both.RData", "extracted.RData"):
+        results = ss.summarize(name, p_value="p", by=["size"])
+        assert len(results.replications) == 8
+        assert results.summary["rejection_rate"].tolist() == [0.25, 0.75]
+    for name in ("bare.rds", "absent.rds", "null.rds", "lists.rds", "unparsed.rds"):
+        with pytest.raises(ss.InputError, match=rf"^{name}.*SimResults\(x\)"):
+            ss.summarize(name, p_value="p", by=["size"])
+    with pytest.raises(ss.InputError, match="SimResults"):
+        ss.read_table("both.RData", "unstored")
