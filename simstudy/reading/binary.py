@@ -11,9 +11,10 @@ from pandas.io.stata import StataReader
 
 from simstudy.errors import unknown, warn
 from simstudy.reading.lines import Lines
+from simstudy.reading.missing_codes import doubtful_codes, missing_codes
 from simstudy.reading.text import decoded_string
-from simstudy.reading.values import cleaned, from_single_precision, is_number
-from simstudy.wording import listed
+from simstudy.reading.values import DoubtfulCode, cleaned, from_single_precision, is_number
+from simstudy.wording import counted, listed
 
 # Under this key a frame's attrs hold, by column, the labels of codes left as numbers.
 VALUE_LABELS = "value_labels"
@@ -46,10 +47,10 @@ class _StataReader(StataReader):
 
 
 def stata(path: Path, encoding: str | None) -> pd.DataFrame:
-    """A variable becomes categories if all of its values have labels, unless it is coded 0/1."""
+    """Read a Stata file, with the labels of its codes."""
     with _StataReader(path, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-    frame = frame.rename(columns=lambda name: reader.recoded(name, encoding))
+    frame = _tidied(frame.rename(columns=lambda name: reader.recoded(name, encoding)))
     # pandas has no public way to tell which variable has which set of labels.
     used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
     if sets and not used:
@@ -68,19 +69,51 @@ def stata(path: Path, encoding: str | None) -> pd.DataFrame:
         labels = _distinct(
             {int(code): reader.recoded(text, encoding) for code, text in stored if code in present}
         )
-        if labels and labels.keys() == present and not present <= {0, 1}:
-            frame[name] = pd.Categorical(codes.map(labels), list(labels.values()), ordered=True)
-        elif labels:
+        if labels:
+            frame[name], labels = _with_labels(codes, labels, path)
+        if labels:
             kept[name] = labels
-            if not present <= {0, 1}:
-                named = listed(f"{code} is {label!r}" for code, label in labels.items())
-                warn(
-                    f"only some values of {name!r} in {path} have labels ({named}), "
-                    "so it is read as numbers.",
-                    "Note",
-                )
     frame.attrs[VALUE_LABELS] = kept
-    return _tidied(frame)
+    return frame
+
+
+def _with_labels(
+    codes: pd.Series, labels: dict[int, str], path: Path
+) -> tuple[pd.Series, dict[int, str]]:
+    """Apply a variable's labels. Return it, and the labels of the codes that stay numbers.
+
+    It becomes categories if all of its values have labels, unless it is coded 0/1.
+    """
+    present = set(codes.dropna().unique().tolist())
+    if not present <= {0, 1} and (missing := missing_codes(labels, present)):
+        is_missing = codes.isin(missing)
+        warn(
+            f"{codes.name!r} in {path} is read as missing on {counted(is_missing.sum(), 'row')}, "
+            f"where {_described({code: labels[code] for code in missing})}.",
+            "Note",
+        )
+        codes, present = codes.mask(is_missing), present - set(missing)
+        labels = {code: label for code, label in labels.items() if code in present}
+    if not labels or present <= {0, 1}:
+        return codes, labels
+    if labels.keys() == present:
+        categories = pd.CategoricalDtype(list(labels.values()), ordered=True)
+        return codes.map(labels).astype(categories), {}
+    if doubtful := doubtful_codes(labels, present):
+        marked = {code: DoubtfulCode.of(code, labels[code]) for code in doubtful}
+        values = [marked.get(value, value) for value in codes.tolist()]
+        kept = {code: label for code, label in labels.items() if code not in marked}
+        return pd.Series(values, codes.index, object), kept
+    warn(
+        f"only some values of {codes.name!r} in {path} have labels ({_described(labels)}), "
+        "so it is read as numbers.",
+        "Note",
+    )
+    return codes, labels
+
+
+def _described(labels: dict[int, str]) -> str:
+    return listed(f"{code} is {label!r}" for code, label in labels.items())
 
 
 def _distinct(labels: dict[int, str]) -> dict[int, str]:

@@ -3,13 +3,14 @@
 import re
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.wording import listed
 
 _MISSING_TEXT = {"", "NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "."}
 _MISSING_NUMBER = {"", "na", "<na>", "n/a", "#n/a", "nan", "null", "none", "na_real_", "."} | {
@@ -35,6 +36,21 @@ _TO_PLAIN = {
     _COMMA: str.maketrans("−,", "-.", "." + _GROUPING),
 }
 _NUMBER_LIKE = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*(e[-+]?\d+)?[^\w]{0,3}", re.IGNORECASE)
+
+
+class DoubtfulCode(str):
+    """The label of a Stata code that may stand for a missing value, in place of that code.
+
+    `numbers` refuses it, so it stops only the work that needs its column as numbers.
+    """
+
+    code: int
+
+    @classmethod
+    def of(cls, code: int, label: str) -> Self:
+        marked = cls(label)
+        marked.code = code
+        return marked
 
 
 def is_number(text: str) -> bool:
@@ -168,7 +184,8 @@ def is_numeric(column: pd.Series) -> bool:
         return False
     values = column.dropna().iloc[:1000]
     meant = [
-        isinstance(v, Real | Decimal | np.bool_) or bool(_NUMBER_LIKE.fullmatch(str(v)))
+        isinstance(v, Real | Decimal | np.bool_ | DoubtfulCode)
+        or bool(_NUMBER_LIKE.fullmatch(str(v)))
         for v in values
     ]
     return 2 * sum(meant) >= len(meant)
@@ -194,6 +211,7 @@ def numbers(column: pd.Series) -> pd.Series:
     is_text = values.map(lambda value: not isinstance(value, Real | Decimal | np.bool_)).astype(
         bool
     )
+    _refuse_doubtful_codes(values[is_text])
     texts = values[is_text].map(lambda value: str(value).strip())
     texts = texts.where(~texts.map(str.lower).isin(_MISSING_NUMBER), "")
     if not texts.map(lambda text: not text or is_number(text)).all():
@@ -215,3 +233,15 @@ def numbers(column: pd.Series) -> pd.Series:
         )
     values[is_text.to_numpy()] = parsed.to_numpy(float)
     return values.astype(float)
+
+
+def _refuse_doubtful_codes(column: pd.Series) -> None:
+    labels = {value.code: value for value in column if isinstance(value, DoubtfulCode)}
+    if labels:
+        codes, name = sorted(labels), column.name
+        described = listed(f"{code} is {labels[code]!r}" for code in codes)
+        raise InputError(
+            f"column {name!r} has labelled codes that may stand for missing values ({described}). "
+            f"In Stata, mark them as missing with: mvdecode {name}, mv({' '.join(map(str, codes))})"
+            f". If they are real values, remove the labels with: label values {name} ."
+        )

@@ -181,6 +181,69 @@ def test_one_value_label_leaves_a_stata_column_numeric():
     assert found["site"].tolist() == ["a", "b", "c", "a"]
 
 
+def read_stata(values, labels):
+    frame = pd.DataFrame({"b": values, "other": range(len(values))})
+    frame.to_stata("t.dta", write_index=False, value_labels={"b": labels})
+    return ss.read_table("t.dta")["b"]
+
+
+@pytest.mark.parametrize(
+    ("values", "labels", "expected"),
+    [
+        ([-2, 2, -99], {-99: "missing"}, [-2, 2, None]),
+        ([0.5, 1.5, 999], {999: "(Missing value)"}, [0.5, 1.5, None]),
+        ([1, 2, 0], {0: "N/A"}, [1, 2, None]),
+        ([-99, -99], {-99: "missing"}, [None, None]),
+        ([0, 1, 9], {0: "no", 1: "yes", 9: "missing"}, [0, 1, None]),
+        ([1, 2, -1], {1: "a", 2: "b", -1: "missing"}, ["a", "b", None]),
+        ([1, 2], {1: "complete", 2: "missing"}, ["complete", "missing"]),
+        ([0, 1], {0: "observed", 1: "missing"}, [0, 1]),
+        ([7, 8, 9], {9: "extremely"}, [7, 8, 9]),
+        ([-1, 0, 1], {-1: "against", 1: "for"}, [-1, 0, 1]),
+    ],
+)
+def test_a_stata_code_that_is_plainly_missing_is_read_so(values, labels, expected, capsys):
+    column = read_stata(values, labels).astype(object)
+    assert column.where(column.notna(), None).tolist() == expected
+    assert ("is read as missing" in capsys.readouterr().err) == (None in expected)
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "label"),
+    [
+        ([-2, 2], 0, "missing"),
+        ([1, 7], 8, "Don't know"),
+        ([-200.5, 200], -99, "did not converge"),
+        ([-2, 2], -50, "fehlend"),
+        ([18, 90], 99, "keine Angabe"),
+        ([0, 40], -1, "sans objet"),
+    ],
+)
+def test_a_stata_code_that_may_be_missing_is_never_a_number(values, code, label):
+    assert read_stata([*values, code], {code: label}).tolist() == [*values, label]
+    with pytest.raises(ss.InputError, match=rf"{code} is .{label}.*mvdecode b, mv\({code}\)"):
+        ss.summarize("t.dta", estimate="b", truth=0)
+    assert ss.summarize("t.dta", estimate="other", truth=0).summary["bias"].tolist() == [1]
+    by_method = ss.summarize("t.dta", estimate="other", truth=0, method="b")
+    assert label in by_method.summary["estimator"].tolist()
+
+
+def test_a_missing_stata_estimate_is_a_failure():
+    read_stata([1, 2, 6, -99], {-99: "missing"})
+    results = ss.summarize("t.dta", estimate="b", truth=0)
+    assert results.summary["bias"].tolist() == [3]
+    assert (results.replications["status"] == "ok").tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("name", ["y", "w", "x"])
+def test_estimate_refuses_a_stata_code_that_may_be_missing(name):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["y", "w", "x"])
+    frame.loc[:40, name] = -99
+    frame.to_stata("t.dta", write_index=False, value_labels={name: {-99: "refused"}})
+    with pytest.raises(ss.InputError, match=f"mvdecode {name}"):
+        ss.estimate("t.dta", outcome="y", treatment="w")
+
+
 @pytest.mark.parametrize("version", [114, 117, 118])
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1250"])
 @pytest.mark.parametrize("part", ["name", "value", "label", "long value"])
