@@ -151,7 +151,7 @@ def _tests_among(measures: Iterable[NamedMeasure]) -> list[NamedMeasure]:
 def _on_missing(basis: Basis) -> Iterator[Remark]:
     measures = basis.measured.measures
     columns = ["reps", "reps_with_se", "reps_with_ci", "reps_with_p"]
-    totals = basis.estimands.groupby("estimator", sort=False)[columns].sum()
+    totals = basis.estimands.groupby(["estimator", "estimand"], sort=False)[columns].sum()
     quantities = {quantity for e in measures for quantity in e.statistic.quantities}
     tests, gives_tests = _tests_among(measures), totals["reps_with_p"] > 0
     shows_sets = any(measure.uses_intervals and measure not in tests for measure in measures)
@@ -161,9 +161,9 @@ def _on_missing(basis: Basis) -> Iterator[Remark]:
         ("p-value or decision", "reps_with_p", bool(tests) or q.P_VALUE in quantities),
     ]
     for noun, column, is_needed in needed:
-        missing = (totals["reps"] - totals[column]).where((totals[column] > 0) & is_needed, 0)
-        if missing.any():
-            counts = _counts(missing, totals["reps"])
+        giving = totals[(totals[column] > 0) & is_needed].groupby("estimator", sort=False).sum()
+        if (missing := giving["reps"] - giving[column]).any():
+            counts = _counts(missing, giving["reps"])
             yield [
                 f"Results with no {noun} are left out of the measures that need one: ",
                 *counts,

@@ -19,10 +19,12 @@ from simstudy.plugins.api import Labelled
 from simstudy.plugins.paths import PathNames, is_full_path, script_folder
 from simstudy.plugins.seeds import plain
 from simstudy.store.columns import EXTRA
+from simstudy.store.records import CellRecord
 from simstudy.studies.labels import display_label, is_record
 from simstudy.wording import short_numbers
 
 Where = Mapping[str, Any]
+NO_VALUE = "(none)"  # This value stands for the cells whose design lacks the parameter.
 _NUMBER = r"([-+]?\d+(?:\.\d+)?(?:e[-+]?\d+)?)?"
 _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # A range is written as 10..50, or as ..0.3.
 
@@ -92,17 +94,20 @@ def narrowed(
             ]
         elif name in source.labelling.cells.column_names:
             cells = {each: manifest.cells[each] for each in summary["cell_id"].unique()}
-            values = {
-                key: (cell.design,) if name == "design" else (cell.shown[name], cell.params[name])
-                for key, cell in cells.items()
-                if name == "design" or name in cell.params
-            }
+            values = {key: _spellings(cell, name) for key, cell in cells.items()}
             summary = summary[summary["cell_id"].isin(_matching(name, values, wanted))]
         else:
             raise unknown("parameter", name, [*source.labelling.names, "estimand"])
     if where and summary.empty:
         raise InputError("no cell meets all of the conditions in `where`.")
     return summary
+
+
+def _spellings(cell: CellRecord, name: str) -> tuple[Any, ...]:
+    """Return a cell's value of a parameter as it is shown, and as it is."""
+    if name == "design":
+        return (cell.design,)
+    return (cell.shown[name], cell.params[name]) if name in cell.params else (NO_VALUE,)
 
 
 def _checked(where: Where | None) -> Where:
@@ -120,6 +125,8 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
     for key, own in values.items():
         for each in own:
             exact.setdefault(canonical(each), set()).add(key)
+            if isinstance(each, str) and escaped(each) != each:
+                exact.setdefault(escaped(each), set()).add(key)
     matching: set[str] = set()
     for given in alternatives(wanted):
         value = canonical(given)
@@ -137,6 +144,14 @@ def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> 
             raise unknown(f"value of {name}:", given, dict.fromkeys(shown.values()))
         matching |= keys
     return matching
+
+
+def escaped(text: str) -> str:
+    """Write a value for a command on one line. `where` takes it for the value itself."""
+    is_plain = text.isprintable() and "  " not in text
+    return (
+        text if is_plain else json.dumps(text, ensure_ascii=False)[1:-1].replace("  ", r" \u0020")
+    )
 
 
 def alternatives(wanted: Any) -> list[Any]:

@@ -5,7 +5,7 @@ import re
 import shlex
 import subprocess
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from simstudy.store.folder import Folder
-from simstudy.store.parts import read_part
+from simstudy.store.parts import Unit, read_part
 
 _MAX_CAUSES = 1000
 OTHER_MESSAGES = "other messages"  # Any further causes are counted together under this text.
@@ -54,11 +54,16 @@ class _Event(NamedTuple):
     rep: int
 
 
-def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
-    """Return failures of the current study, most frequent first, and then its warnings."""
+def causes(
+    folder: Folder, with_warnings: bool = True, among: Collection[Unit] | None = None
+) -> list[Cause]:
+    """Return the failures, most frequent first, and then the warnings.
+
+    They are those of the current study, or else `among` these cells and estimators.
+    """
     by_pattern: dict[tuple[str, str, str | None], Cause] = {}
     distinct: Counter[bool] = Counter()  # Warnings must not use up the room of failures.
-    for event, pattern in _events(folder, with_warnings):
+    for event, pattern in _events(folder, with_warnings, among):
         key: tuple[str, str, str | None] = event.status, event.place, pattern
         is_warning = event.status == "warning"
         if key not in by_pattern and distinct[is_warning] >= _MAX_CAUSES:
@@ -70,7 +75,19 @@ def causes(folder: Folder, with_warnings: bool = True) -> list[Cause]:
     return sorted(by_pattern.values(), key=lambda cause: (cause.status == "warning", -cause.count))
 
 
-def _events(folder: Folder, with_warnings: bool) -> Iterator[tuple[_Event, str]]:
+def main_causes(folder: Folder, among: Collection[Unit]) -> dict[Unit, Cause]:
+    """Return the most frequent cause of each estimator's failures in each cell."""
+    by_pattern: dict[tuple[str, ...], Cause] = {}
+    for event, pattern in _events(folder, False, among):
+        key = event.cell, event.estimator, event.status, event.place, pattern
+        by_pattern.setdefault(key, Cause(*event)).count += 1
+    rarest_first = sorted(by_pattern.values(), key=lambda cause: cause.count)
+    return {(cause.cell, cause.estimator): cause for cause in rarest_first}
+
+
+def _events(
+    folder: Folder, with_warnings: bool, among: Collection[Unit] | None
+) -> Iterator[tuple[_Event, str]]:
     """Yield each failure and warning with its message's pattern, once for each call."""
     for path, index in folder.parts.items():
         if not with_warnings and not any(entry.failed for entry in index.values()):
@@ -85,7 +102,10 @@ def _events(folder: Folder, with_warnings: bool) -> Iterator[tuple[_Event, str]]
             texts = warnings.splitlines() if with_warnings and warnings else []
             found = [("warning", f"estimator {label}", text) for text in texts]
             found += [(status, place, message)] * (status != "ok")
-            for kind, where, text in found if folder.manifest.asks_for(cell, label) else ():
+            is_wanted = (
+                folder.manifest.asks_for(cell, label) if among is None else (cell, label) in among
+            )
+            for kind, where, text in found if is_wanted else ():
                 event, pattern = (
                     _Event(kind, where, text, cell, label, rep),
                     _NUMBERS.sub("#", text),

@@ -160,8 +160,10 @@ def _twins(selection: Selection) -> Iterator[Check]:
     summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])
     summary = summary[(summary["emp_se"] > 0) & (summary["reps_with_p"] == 0)]
     figures = {k: own[measures] for k, own in summary.groupby("estimator", sort=False)}
+    matched = set()
     for one, other in combinations(list(figures)[:_MOST_COMPARED], 2):
-        if figures[one].equals(figures[other]):
+        if other not in matched and figures[one].equals(figures[other]):
+            matched.add(other)
             yield Check(
                 str(other), "", "same results", f"its results are the same as those of {one}"
             )

@@ -8,17 +8,18 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, nulls_of
-from simstudy.measures.choosing import BEST
 from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.quantities import UNIT, Quantity, Replications
 from simstudy.measures.statistics import Mean
+from simstudy.reporting.overview.heavy_tails import median_surfaces, wild_estimators
 from simstudy.reporting.overview.regions import Mask, Space
 from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.showing import Alternative
 
+OVERSIZED = "rejects too often"
 _REJECTION = "rejection_rate"
 _OF_TESTS = (_REJECTION, ADJUSTED_POWER)
 
@@ -56,8 +57,13 @@ class Contest:
     is_rival: Mask  # Only a rival can be the estimator that the others are set against.
     counted: Mask
     failures: np.ndarray  # The axes are cells × estimators.
+    is_against_best: bool = True
+    # The measure may stand in for another, which a few wild values of these estimators decide.
+    replaced: NamedMeasure | None = None
+    wild: list[str] = field(default_factory=list)
+    handicaps: dict[str, str] = field(default_factory=dict)  # A handicap says why one cannot win.
     calibrations: list[Calibration] = field(default_factory=list)
-    is_blind: bool = False  # A contest of tests is blind if nothing says where the null holds.
+    is_blind: bool = False  # A contest of tests is blind if no cell is known to have a true null.
 
     @cached_property
     def loss(self) -> Floats:
@@ -67,9 +73,23 @@ class Contest:
     def excess(self) -> Floats:
         return self.over_best(self.loss)
 
+    @cached_property
+    def mostly_fails(self) -> Mask:
+        return self.failures > self.surface.reps
+
+    @cached_property
+    def can_be_best(self) -> Mask:
+        """Cells × estimators. It must not be used until the `handicaps` are known."""
+        can_be = self.is_rival & ~np.isnan(self.loss)
+        if not self.is_against_best:
+            return can_be
+        is_oversized = [self.handicaps.get(label) == OVERSIZED for label in self.surface.labels]
+        return can_be & ~self.mostly_fails & ~np.array(is_oversized)
+
     def over_best(self, loss: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
-            return loss - np.fmin.reduce(loss[:, self.is_rival], axis=1, keepdims=True)
+            best = np.fmin.reduce(np.where(self.can_be_best, loss, np.nan), axis=1, keepdims=True)
+            return loss - best
 
     def shown(self, excess: float) -> float:
         """Return an excess as a ratio, or as a difference in the measure's own direction."""
@@ -80,39 +100,67 @@ class Contest:
 
 
 def contests(selection: Selection, rival: str | None) -> list[Contest]:
-    summary, spaces, every = selection.evaluation.summary, dict[tuple[str, ...], Space](), []
-    failures = _left_out(selection)
-    coverage = _by_estimand(selection, "coverage", summary["coverage"].notna().any())
-    is_tested = summary["reps_with_p"].any() or any(
-        e.family == _REJECTION for e in selection.measures
-    )
-    tests = _by_estimand(selection, _REJECTION, is_tested)
-    from_null = _from_null(selection.request.alternative)
-    distances = {e.estimand: e for e in surfaces(selection, from_null)} if tests else {}
-    judged = _judged(selection)
-    # An estimand's size is shown once: beside its power, if that is judged.
-    tested = {each.estimand: each for each in judged}
-    tested |= {each.estimand: each for each in judged if each.measure.family in _OF_TESTS}
-    for surface in judged:
-        cells, estimand = tuple(surface.cells), surface.estimand
+    """Return a contest for each estimand and score, as yet without handicaps."""
+    spaces: dict[tuple[str, ...], Space] = {}
+    failures, every = _left_out(selection), []
+    for surface in _judged(selection):
+        cells = tuple(surface.cells)
         if cells not in spaces:
             spaces[cells] = Space([selection.manifest.cells[each] for each in cells])
-        own = failures.loc[estimand].reindex(index=cells, columns=surface.labels).fillna(0)
+        counts = failures.loc[surface.estimand].reindex(index=cells, columns=surface.labels)
         contest = Contest(
-            surface, spaces[cells], _rivals(selection, surface.labels, rival),
-            np.ones(len(cells), bool), own.to_numpy(int),
-        )  # fmt: skip
-        is_first = surface is next(each for each in judged if each.estimand == estimand)
-        if is_first and (rates := coverage.get(estimand)) and rates.cells == surface.cells:
+            surface,
+            spaces[cells],
+            _rivals(selection, surface.labels, rival),
+            np.ones(len(cells), bool),
+            counts.fillna(0).to_numpy(int),
+            is_against_best=rival is None,
+        )
+        every.append(contest)
+    _replace_wild_means(selection, every)
+    _add_coverage(selection, every)
+    _add_sizes(selection, every)
+    return every
+
+
+def _replace_wild_means(selection: Selection, every: list[Contest]) -> None:
+    medians: dict[str, dict[str, Surface]] = {}
+    for contest in every:
+        surface, measure = contest.surface, contest.surface.measure
+        if wild := wild_estimators(surface):
+            if measure.name not in medians:
+                medians[measure.name] = median_surfaces(selection, measure)
+            if median := medians[measure.name].get(surface.estimand):
+                contest.surface, contest.replaced, contest.wild = median, measure, wild
+
+
+def _add_coverage(selection: Selection, every: list[Contest]) -> None:
+    """Show an estimand's coverage in its first contest."""
+    is_wanted = selection.evaluation.summary["coverage"].notna().any()
+    coverage = _by_estimand(selection, "coverage", is_wanted)
+    for contest in every:
+        rates = coverage.pop(contest.surface.estimand, None)
+        if rates and rates.cells == contest.surface.cells:
             levels = [selection.intervals.elsewhere.get(e, selection.level) for e in rates.labels]
             # The nominal rate is missing where an interval's level is not known.
             nominal = np.array(levels, float)
             contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
-        rates = tests.get(estimand) if surface is tested[estimand] else None
-        if rates and rates.cells == surface.cells:
-            _add_size(contest, rates, _are_null(selection, rates, distances.get(estimand)))
-        every.append(contest)
-    return every
+
+
+def _add_sizes(selection: Selection, every: list[Contest]) -> None:
+    """Show an estimand's size in its last contest, which is that of power if there is one."""
+    is_tested = selection.evaluation.summary["reps_with_p"].any() or any(
+        measure.family == _REJECTION for measure in selection.measures
+    )
+    tests = _by_estimand(selection, _REJECTION, is_tested)
+    from_null = surfaces(selection, _from_null(selection.request.alternative)) if tests else ()
+    distances = pd.DataFrame(
+        {e.estimand: pd.Series(np.fmax.reduce(e.value, axis=1), e.cells) for e in from_null}
+    )
+    for contest in reversed(every):
+        rates = tests.pop(contest.surface.estimand, None)
+        if rates and rates.cells == contest.surface.cells:
+            _add_size(contest, rates, _are_null(selection, rates, distances))
 
 
 def _left_out(selection: Selection) -> pd.DataFrame:
@@ -161,31 +209,32 @@ def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, 
 
 
 def _rivals(selection: Selection, labels: list[str], rival: str | None) -> Mask:
-    if rival is not None and (rival != BEST or BEST in selection.manifest.estimators):
+    if rival is not None:
         return np.array([each == rival for each in labels])
     feasible = np.array([not selection.manifest.estimators[each].oracle for each in labels])
     return feasible if feasible.any() else ~feasible
 
 
-def _are_null(selection: Selection, tests: Surface, distances: Surface | None) -> Mask | None:
-    """Return the null cells, as `null_cells` says, or else as the truths show."""
+def _are_null(selection: Selection, tests: Surface, distances: pd.DataFrame) -> Mask:
+    """Return the null cells, as `null_cells` says, or else as the truths show.
+
+    For a test of no estimand, those are the cells in which every estimand has its null value.
+    """
     if (named := selection.request.null_cells) is not None:
         return pd.Index(tests.cells).isin(set(nulls_of(selection.source, named).values()))
-    if distances is None or distances.cells != tests.cells:
-        return None
-    return np.fmax.reduce(distances.value, axis=1) == 0
+    relevant = distances[[tests.estimand]] if tests.estimand in distances else distances
+    return (relevant.max(axis=1).reindex(tests.cells) == 0).to_numpy()
 
 
-def _add_size(contest: Contest, tests: Surface, is_null: Mask | None) -> None:
-    is_of_power = contest.surface.measure.family in _OF_TESTS
-    if is_null is None:
-        contest.is_blind = is_of_power
+def _add_size(contest: Contest, tests: Surface, is_null: Mask) -> None:
+    family = contest.surface.measure.family
+    if not is_null.any():
+        contest.is_blind = family == _REJECTION
         return
-    if is_null.any():
-        nominal = np.full(len(tests.labels), tests.measure.ideal)
-        sizes = np.where(is_null[:, None], tests.value, np.nan)
-        contest.calibrations.append(Calibration("size", tests, sizes, nominal, 1))
-    if is_of_power and is_null.all():  # With no power to compare, the best size wins.
+    nominal = np.full(len(tests.labels), tests.measure.ideal)
+    sizes = np.where(is_null[:, None], tests.value, np.nan)
+    contest.calibrations.append(Calibration("size", tests, sizes, nominal, 1))
+    if family in _OF_TESTS and is_null.all():  # With no power to compare, the best size wins.
         contest.surface.measure = replace(contest.surface.measure, has_best=True)
-    elif is_of_power:
+    elif family in _OF_TESTS:
         contest.counted = ~is_null

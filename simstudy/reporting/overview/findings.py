@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.reporting.overview.checks import checks
-from simstudy.reporting.overview.contests import Contest, contests
+from simstudy.reporting.overview.contests import OVERSIZED, Contest, contests
 from simstudy.reporting.overview.factors import shares
-from simstudy.reporting.overview.losses import losses
+from simstudy.reporting.overview.losses import Loss, defeats, faults
 from simstudy.reporting.overview.regions import Region
 from simstudy.reporting.overview.standings import Standing, standings
 from simstudy.reporting.selection import Selection
 from simstudy.store.columns import free_name
-
-OVERSIZED = "rejects too often"
+from simstudy.wording import counted
 
 
 class Findings:
@@ -23,20 +22,31 @@ class Findings:
     def __init__(self, selection: Selection, rival: str | None) -> None:
         self.selection, self.rival = selection, rival
         self.contests = contests(selection, rival)
-        self.losses, self.checks = losses(self.contests), checks(selection)
-        self.standings = [standings(each, self._handicaps(each)) for each in self.contests]
+        off_target = faults(self.contests)
+        for contest in self.contests:
+            contest.handicaps = self._handicaps(contest, off_target)
+        every = [*defeats(self.contests), *off_target]
+        self.losses, self.checks = sorted(every, key=lambda loss: -loss.gravity), checks(selection)
+        self.standings = list(map(standings, self.contests))
         self.shares = [list(shares(each, len(self.contests))) for each in self.contests]
 
-    def _handicaps(self, contest: Contest) -> dict[str, str]:
-        """Raw power is no merit in a test that rejects too often under the null."""
-        is_raw_power = (
-            contest.surface.measure.family == "rejection_rate" and not contest.counted.all()
-        )
-        oversized = [e.label for e in self.losses if e.contest is contest and e.measure == "size"]
-        oracles = [k for k, each in self.selection.manifest.estimators.items() if each.oracle]
-        return dict.fromkeys(oversized if is_raw_power else [], OVERSIZED) | dict.fromkeys(
-            oracles, "oracle"
-        )
+    def _handicaps(self, contest: Contest, off_target: list[Loss]) -> dict[str, str]:
+        """Say why some estimators cannot win. Raw power is no merit in an oversized test."""
+        surface, handicaps = contest.surface, {}
+        is_raw_power = surface.measure.family == "rejection_rate"
+        for column, label in enumerate(surface.labels):
+            is_lost = contest.mostly_fails[:, column]
+            if self.selection.manifest.estimators[label].oracle:
+                handicaps[label] = "oracle"
+            elif is_raw_power and any(
+                (loss.label, loss.measure) == (label, "size") and loss.contest is contest
+                for loss in off_target
+            ):
+                handicaps[label] = OVERSIZED
+            elif is_lost.any():
+                how = "mostly fails" if surface.reps[is_lost, column].any() else "fails"
+                handicaps[label] = f"{how} in {counted(int(is_lost.sum()), 'cell')}"
+        return handicaps
 
     def scope(self, estimand: str) -> dict[str, Any]:
         """Return the conditions that hold besides a region's own."""

@@ -1,6 +1,6 @@
 """Where an estimator clearly loses to a rival, under-covers, or rejects too often."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 from simstudy.measures.intervals import Floats
 from simstudy.measures.statistics import Rate
 from simstudy.reporting.overview.contests import Calibration, Contest
-from simstudy.reporting.overview.regions import Mask, Region
+from simstudy.reporting.overview.regions import Mask, Region, Space
 from simstudy.reporting.overview.surfaces import Sum, Surface
 
 # This is the chance of naming any region where there is none. It is half of what is promised, as
@@ -18,6 +18,12 @@ ALPHA = 0.025
 _MOST_RIVALS = 4  # A region is tested against this many of the rivals that do best in it.
 # Smaller losses are not named, however sure.
 _LEAST_RATIO, _LEAST_FAULT = 1.05, 0.01
+_LEAST_CONTRAST = 0.1  # A difference inside a region passes that elsewhere by this share of itself.
+_MOST_REGIONS = 4
+# A further region is separate, and not the edge of an earlier one, if its loss is this many times
+# that of the remaining cells, and if at most one in this many of its cells is already named.
+_SEPARATE = 3
+_LEAST_SHARE_OF_FIRST = 1 / 6  # Beside a much larger loss, a further region is not worth naming.
 
 
 class Loss(NamedTuple):
@@ -27,20 +33,61 @@ class Loss(NamedTuple):
     region: Region
     value: float  # This is the mean inside the region, of the rate or against each cell's best.
     worst: float
-    elsewhere: float
+    elsewhere: float  # This is the mean outside all of the estimator's regions.
     rival: str = ""
     gravity: float = 0.0  # Gravity puts losses of all kinds in one order.
 
 
-def losses(contests: list[Contest]) -> list[Loss]:
-    """Return every clear loss, with the gravest first."""
-    tests = sum(len(e.surface.labels) * (1 + len(e.calibrations)) for e in contests)
-    clear: list[Loss] = []
-    for contest in contests:
-        clear += _defeats(contest, ALPHA / tests)
-        for calibration in contest.calibrations:
-            clear += _faults(contest, calibration, ALPHA / tests)
-    return sorted(clear, key=lambda each: -each.gravity)
+def defeats(contests: list[Contest]) -> list[Loss]:
+    """Return the regions in which an estimator clearly loses to a rival."""
+    return [loss for contest in contests for loss in _defeats(contest, _level_of_each(contests))]
+
+
+def faults(contests: list[Contest]) -> list[Loss]:
+    """Return the regions in which an estimator under-covers or rejects too often."""
+    alpha = _level_of_each(contests)
+    return [
+        loss
+        for contest in contests
+        for calibration in contest.calibrations
+        for loss in _faults(contest, calibration, alpha)
+    ]
+
+
+def _level_of_each(contests: list[Contest]) -> float:
+    return ALPHA / max(sum(len(e.surface.labels) * (1 + len(e.calibrations)) for e in contests), 1)
+
+
+def _regions(
+    space: Space, excess: Floats, alpha: float, is_clear: Callable[[Region, Floats, float], bool]
+) -> list[Region]:
+    """Return the separate regions of excess. Each is looked for outside the earlier ones."""
+    regions: list[Region] = []
+    remaining = excess
+    while len(regions) < _MOST_REGIONS:
+        found = space.clearest(remaining, alpha, lambda r, a, left=remaining: is_clear(r, left, a))  # type: ignore[misc]
+        if found is None:
+            break
+        whole = found._replace(inside=space.cells_in(found) & np.isfinite(excess))
+        if regions and not _is_separate(found, whole, remaining, excess[regions[0].inside].mean()):
+            break
+        regions.append(whole)
+        remaining = np.where(whole.inside, np.nan, remaining)
+    return regions
+
+
+def _is_separate(new: Region, whole: Region, remaining: Floats, first_excess: float) -> bool:
+    """`whole` has all the cells that meet the conditions, and `new` those not yet named."""
+    inside, _, outside = _figures(remaining, new, [new])
+    overlap = whole.inside.sum() - new.inside.sum()
+    stands_alone = _SEPARATE * overlap <= whole.inside.sum() and not inside < _SEPARATE * outside
+    return bool(stands_alone and inside >= _LEAST_SHARE_OF_FIRST * first_excess)
+
+
+def _differs(excess: Floats, region: Region, least: float) -> bool:
+    """Return whether the excess inside passes any outside by an amount that is worth naming."""
+    inside, _, outside = _figures(excess, region, [region])
+    return not inside - outside < (least or _LEAST_CONTRAST * inside)
 
 
 def gap_between(contest: Contest, own: int, other: int, cells: Mask) -> Sum:
@@ -85,38 +132,37 @@ def _defeats(contest: Contest, alpha: float) -> Iterator[Loss]:
         return
     for column, label in enumerate(surface.labels):
         excess = np.where(surface.has_errors[:, column], contest.excess[:, column], np.nan)
-        beaten_by: list[str] = []
-
-        def is_clear(
-            region: Region, alpha: float, own: int = column, by: list[str] = beaten_by
-        ) -> bool:
-            by += _victors(contest, own, region, alpha)
-            return bool(by)
-
-        if region := contest.space.clearest(excess, alpha, is_clear):
-            figures = _figures(excess, region)
-            value, worst, elsewhere = map(contest.shown, figures)
-            spread = 1.0 if surface.is_size else np.nanstd(contest.loss) or 1.0
-            yield Loss(
-                contest,
-                label,
-                "",
-                region,
-                value,
-                worst,
-                elsewhere,
-                beaten_by[0],
-                figures[0] / spread,
-            )
+        yield from _defeats_of(contest, column, label, excess, alpha)
 
 
-def _victors(contest: Contest, own: int, region: Region, alpha: float) -> list[str]:
-    """Return any rival that clearly wins in the region, and more so than outside it."""
+def _defeats_of(
+    contest: Contest, column: int, label: str, excess: Floats, alpha: float
+) -> Iterator[Loss]:
+    is_size, victors = contest.surface.is_size, []
+
+    def is_clear(region: Region, remaining: Floats, alpha: float) -> bool:
+        if not _differs(remaining, region, np.log(_LEAST_RATIO) * is_size):
+            return False
+        found = _victors(contest, column, region, np.isfinite(remaining), alpha)
+        victors.extend(found)
+        return bool(found)
+
+    regions = _regions(contest.space, excess, alpha, is_clear)
+    spread = 1.0 if is_size or not regions else np.nanstd(contest.loss) or 1.0
+    for region, victor in zip(regions, victors, strict=False):
+        figures = _figures(excess, region, regions)
+        value, worst, elsewhere = map(contest.shown, figures)
+        yield Loss(contest, label, "", region, value, worst, elsewhere, victor, figures[0] / spread)
+
+
+def _victors(contest: Contest, own: int, region: Region, among: Mask, alpha: float) -> list[str]:
+    """Return any rival that clearly wins in the region, and more so than in the other cells."""
     surface = contest.surface
-    rivals = [each for each in np.flatnonzero(contest.is_rival).tolist() if each != own]
+    can_win = contest.can_be_best[region.inside].any(axis=0)
+    rivals = [each for each in np.flatnonzero(can_win).tolist() if each != own]
     inside = np.nan_to_num(contest.excess[region.inside], nan=0).mean(axis=0)
     for other in sorted(rivals, key=inside.__getitem__)[:_MOST_RIVALS]:
-        both = surface.has_errors[:, [own, other]].all(axis=1)
+        both = among & surface.has_errors[:, other] & contest.can_be_best[:, other]
         with np.errstate(invalid="ignore"):
             gaps = np.where(both, contest.loss[:, own] - contest.loss[:, other], np.nan)
         shared = region._replace(inside=region.inside & np.isfinite(gaps))
@@ -139,18 +185,17 @@ def _faults(contest: Contest, calibration: Calibration, alpha: float) -> Iterato
     ):
         excess = side * (calibration.rates[:, column] - nominal)
 
-        def is_clear(
-            region: Region, alpha: float, own: int = column, heights: Floats = excess
-        ) -> bool:
+        def is_clear(region: Region, heights: Floats, alpha: float, own: int = column) -> bool:
             slopes = side * np.eye(len(surface.labels))[[own]]
             return (
                 float(heights[region.inside].mean()) >= _LEAST_FAULT
+                and _differs(heights, region, _LEAST_FAULT)
                 and _is_off(calibration, own, region.inside, alpha)
                 and stands_out(surface, heights, slopes, region, np.sqrt(alpha))
             )
 
-        if region := contest.space.clearest(excess, alpha, is_clear):
-            figures = _figures(excess, region)
+        for region in (regions := _regions(contest.space, excess, alpha, is_clear)):
+            figures = _figures(excess, region, regions)
             gravity = np.log1p(figures[0] / min(nominal, 1 - nominal)) / 2
             value, worst, elsewhere = (nominal + side * each for each in figures)
             yield Loss(
@@ -170,8 +215,26 @@ def _is_off(calibration: Calibration, column: int, cells: Mask, alpha: float) ->
     return bool(special.betainc(share * count, (1 - share) * count + 1, chance) < alpha)
 
 
-def _figures(excess: Floats, region: Region) -> tuple[float, float, float]:
-    """Return the mean and the greatest inside, and the mean outside."""
-    outside = excess[np.isfinite(excess) & ~region.inside]
+def _figures(excess: Floats, region: Region, every: list[Region]) -> tuple[float, float, float]:
+    """Return the mean and the greatest inside a region, and the mean outside all of them."""
+    outside = excess[np.isfinite(excess) & ~np.any([each.inside for each in every], axis=0)]
     inside = excess[region.inside]
     return inside.mean(), inside.max(), outside.mean() if len(outside) else np.nan
+
+
+class CellLoss(NamedTuple):
+    label: str
+    cell: str
+    value: float
+
+
+def largest_unnamed(contest: Contest, losses: list[Loss]) -> CellLoss | None:
+    """Return the contest's largest loss in one cell, if it has regions and that is in none."""
+    named = [loss for loss in losses if loss.contest is contest and not loss.measure]
+    excess = np.where(np.isfinite(contest.excess), contest.excess, -np.inf)
+    cell, column = np.unravel_index(excess.argmax(), excess.shape)
+    label = contest.surface.labels[column]
+    value = contest.shown(excess[cell, column])
+    if not named or any(np.isclose(loss.worst, value) for loss in named):
+        return None
+    return CellLoss(label, contest.surface.cells[cell], value)

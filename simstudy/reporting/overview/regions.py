@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simstudy.measures.intervals import Floats
+from simstudy.measures.where import escaped
 from simstudy.store.factors import DESIGN, factors_among
 from simstudy.store.failures import shell_words
 from simstudy.store.records import CellRecord
@@ -53,7 +54,7 @@ class Factor:
         texts = [text for at, text in enumerate(short_numbers(self.levels)) if at in subset]
         if all(re.fullmatch(r"[\w.+-]+", each) for each in texts):
             return [f"{self.name}={','.join(texts)}"]
-        return [f'{self.name}="{each}"' for each in texts]
+        return [f'{self.name}="{escaped(each)}"' for each in texts]
 
     def _round_cut(self, above: int) -> str:
         """Return the shortest number between this level and the one below it."""
@@ -135,6 +136,11 @@ class Space:
         for factor in self.factors:
             counts = np.convolve(counts, [1, sum(e.factor is factor for e in self._conditions)])
         return counts[: _MOST_CONDITIONS + 1]
+
+    def cells_in(self, region: Region) -> Mask:
+        """Return all the cells that meet a region's conditions."""
+        masks = [np.isin(factor.codes, subset) for factor, subset in region.conditions]
+        return np.all([np.ones(self._size, bool), *masks], axis=0)
 
     def clearest(
         self, heights: Floats, alpha: float, is_clear: Callable[[Region, float], bool]

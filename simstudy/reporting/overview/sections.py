@@ -2,12 +2,14 @@
 
 import textwrap
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from rich.cells import cell_len
 
 from simstudy.reporting.tables.formats import TEXT_WIDTH, in_html, one_line
 
 MOST_LINES = 60
+_ENOUGH_ITEMS = 3  # A section keeps this many items while there are tables left to shorten.
 
 
 @dataclass(frozen=True)
@@ -16,6 +18,8 @@ class Item:
     command: str = ""
     table: list[list[str]] = field(default_factory=list)  # A table's first row has its headings.
     key: int | None = None  # This is the item's row in the overview's data frame.
+    in_short: str = ""  # This sentence takes the place of the table if there is no room.
+    is_essential: bool = False  # Such an item is never left out.
 
     def lines(self) -> list[str]:
         lines = textwrap.wrap(
@@ -37,7 +41,7 @@ class Item:
             "<tr>" + "".join(f"<{tag}>{in_html(text)}</{tag}>" for text in row) + "</tr>"
             for row, tag in zip(self.table, ["th", *["td"] * len(self.table)], strict=False)
         )
-        table = f"<table>{''.join(rows)}</table>" if self.table else ""
+        table = f'<div class="scroll"><table>{"".join(rows)}</table></div>' if self.table else ""
         return f"<p{key}>{in_html(self.text)}{command}</p>{table}"
 
 
@@ -48,32 +52,56 @@ class Section:
     frame: str = ""  # This attribute of the overview has all of the items.
     left_out: int = 0
 
-    @property
-    def shown(self) -> list[Item]:
-        place = f", in .{self.frame}" if self.frame else ""
-        return self.items + (
-            [Item(f"… and {self.left_out:,} more{place}.")] if self.left_out else []
-        )
-
     def lines(self) -> list[str]:
         heading = ["", self.title.upper()] if self.title else []
-        return heading + [line for item in self.shown for line in item.lines()]
+        place = f", in .{self.frame}" if self.frame else ""
+        more = [f"… and {self.left_out:,} more{place}."] if self.left_out else []
+        return [*heading, *(line for item in self.items for line in item.lines()), *more]
 
-    def html(self) -> str:
+    def html(self, most_open: int | None = None) -> str:
+        """Write the section. The items after the first `most_open` are folded away."""
         heading = f"<h3>{self.title}</h3>" if self.title else ""
-        return f"<section>{heading}{''.join(item.html() for item in self.shown)}</section>"
+        parts = [item.html() for item in self.items]
+        parts += [f"<p>… and {self.left_out:,} more.</p>"] * bool(self.left_out)
+        if most_open and (folded := parts[most_open:]):
+            summary = f"<summary>{len(self.items) - most_open + self.left_out:,} more</summary>"
+            parts[most_open:] = [f"<details>{summary}{''.join(folded)}</details>"]
+        return f"<section>{heading}{''.join(parts)}</section>"
 
 
 def fitted(sections: list[Section]) -> list[Section]:
-    """Drop the last items of the longest sections, until all fit on a screen."""
+    """Shorten the sections until they fit on a screen, or only what is essential is left."""
     sections = [shortened(each, MOST_LINES) for each in sections if each.items]
-    while sum(lengths := [len(each.lines()) for each in sections]) > MOST_LINES:
-        long = [at for at, each in enumerate(sections) if len(each.items) > 1]
-        at = max(long or range(len(sections)), key=lengths.__getitem__)
-        sections[at] = shortened(sections[at], len(sections[at].items) - 1)
+    steps = partial(_without_last, _ENOUGH_ITEMS), _without_table, partial(_without_last, 1)
+    for step in steps:
+        while sum(len(each.lines()) for each in sections) > MOST_LINES:
+            shorter = {at: new for at, old in enumerate(sections) if (new := step(old))}
+            if not shorter:
+                break
+            longest = max(shorter, key=lambda at: len(sections[at].lines()))
+            sections[longest] = shorter[longest]
     return sections
 
 
+def _without_last(fewest: int, section: Section) -> Section | None:
+    has_tables = any(item.table for item in section.items)
+    spare = [at for at, item in enumerate(section.items) if at >= fewest and not item.is_essential]
+    if not spare or has_tables:
+        return None
+    items = [item for at, item in enumerate(section.items) if at != spare[-1]]
+    return replace(section, items=items, left_out=section.left_out + 1)
+
+
+def _without_table(section: Section) -> Section | None:
+    if not (with_tables := [at for at, item in enumerate(section.items) if item.table]):
+        return None
+    items, item = list(section.items), section.items[with_tables[-1]]
+    items[with_tables[-1]] = replace(item, text=f"{item.text} {item.in_short}", table=[])
+    return replace(section, items=items)
+
+
 def shortened(section: Section, count: int) -> Section:
-    left_out = section.left_out + len(section.items[count:])
-    return replace(section, items=section.items[:count], left_out=left_out)
+    items = [item for at, item in enumerate(section.items) if at < count or item.is_essential]
+    return replace(
+        section, items=items, left_out=section.left_out + len(section.items) - len(items)
+    )

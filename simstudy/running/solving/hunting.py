@@ -55,6 +55,8 @@ class Hunt:
     worst: str | None = None
     # These figures rest on replications that took no part in the choice.
     fresh: pd.Series | None = None
+    failing: list[str] = field(default_factory=list)  # It mostly fails at these of the survey's.
+    surveyed: int = 0
 
 
 class Hunting:
@@ -99,7 +101,7 @@ class Hunting:
             for label, stated in interim.other_levels.items():
                 progress.warn(other_level_problem(label, stated, self._quarry.choice.level))
             self.hunts = [
-                replace(hunt, estimand=name, survey=_own(figures, replace(hunt, estimand=name)))
+                _surveyed(replace(hunt, estimand=name), figures)
                 for hunt in self.hunts
                 for name in estimands_of(figures, hunt.cells, hunt.estimator)
             ]
@@ -155,6 +157,14 @@ class Hunting:
         values = [[self._whole.cells[cell].params[name] for name in self._names] for cell in cells]
         low, high = np.array([(each.low, each.high) for each in self._ranges], float).T
         return (np.array(values, float) - low) / (high - low)
+
+
+def _surveyed(hunt: Hunt, figures: pd.DataFrame) -> Hunt:
+    rows = figures[(figures["estimator"] == hunt.estimator) & figures["cell_id"].isin(hunt.cells)]
+    rows = rows[rows["estimand"] == hunt.estimand] if hunt.estimand else rows
+    failing = rows.loc[rows["failures"] > rows["reps"], "cell_id"].unique().tolist()
+    surveyed = rows["cell_id"].nunique()
+    return replace(hunt, survey=_own(figures, hunt), failing=failing, surveyed=surveyed)
 
 
 def _own(figures: pd.DataFrame, hunt: Hunt) -> pd.DataFrame:

@@ -97,7 +97,8 @@ def search(
     -------
     A row per remaining cell, estimator and estimand, with the parameters, and the measure and its
     `_mcse` from fresh replications there. `typical` is its mean over the whole space, and `found`
-    says whether the point is clearly worse than that.
+    says whether the point is clearly worse than that. If an estimator mostly fails at some points,
+    `failing_share` is their share, and `failing_region` has the ranges that hold them.
 
     Examples
     --------
@@ -238,9 +239,13 @@ def _answers(
         "typical": [e.survey["value"].mean() for e in hunts],
         "found": are_worse,
     }
+    if any(hunt.failing for hunt in hunts):
+        more["failing_share"] = [len(hunt.failing) / max(hunt.surveyed, 1) for hunt in hunts]
+        more["failing_region"] = [_failing_region(hunt, whole, names) for hunt in hunts]
     frame = frame.assign(**{free_name(key, frame.columns): each for key, each in more.items()})
     frame["cell_id"] = frame.pop("cell_id")
-    frame.attrs["notes"] = [
+    failures = [_on_failures(hunt, whole, names) for hunt in hunts if hunt.failing]
+    frame.attrs["notes"] = failures + [
         _nothing_found(hunt, whole, names, quarry)
         for hunt, is_found in zip(hunts, are_worse, strict=True)
         if not is_found
@@ -262,6 +267,20 @@ def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float)
     return bool(gap > 1e-12 * np.abs(values).max() - special.ndtri(alpha) * error)
 
 
+def _failing_region(hunt: Hunt, whole: Manifest, names: list[str]) -> str:
+    """Return the smallest box around the points at which the estimator mostly fails."""
+    values = {name: [whole.cells[cell].params[name] for cell in hunt.failing] for name in names}
+    return ", ".join(f"{name}={min(v):g}..{max(v):g}" for name, v in values.items() if v)
+
+
+def _on_failures(hunt: Hunt, whole: Manifest, names: list[str]) -> str:
+    return (
+        f"{hunt.estimator} mostly fails at {len(hunt.failing) / hunt.surveyed:.0%} of the surveyed "
+        f"points of {whole.cell_label(hunt.cells[0], without=names)}, all within "
+        f"{_failing_region(hunt, whole, names)}. The figures use only its successes."
+    )
+
+
 def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry) -> str:
     rest = whole.cell_label(hunt.cells[0], without=names)
     estimand = "" if hunt.estimand in (SOLE_ESTIMAND, quarry.measure, "") else f", {hunt.estimand},"
@@ -270,4 +289,5 @@ def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry
         if hunt.fresh is None
         else f"no point has a clearly worse {quarry.measure} than is typical"
     )
+    rest += " apart from its failures" * bool(hunt.failing)
     return f"the search found nothing for {hunt.estimator}{estimand} in {rest}: {reason}."

@@ -1,0 +1,61 @@
+"""The names and numbers in an overview's sentences."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from simstudy.measures.pooling import POOLED
+from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.selection import Selection
+from simstudy.reporting.tables.digits import Notation
+
+_MOST_NAMED = 5
+
+
+class Phrases:
+    def __init__(self, selection: Selection) -> None:
+        self._selection, self._display = selection, selection.display
+
+    def subject(self, contest: Contest) -> str:
+        """Name what is compared, as in "RMSE of the slope"."""
+        measure = contest.surface.measure
+        name = str(self._selection.measure_text(measure))
+        if measure.family == "rejection_rate" and not contest.is_blind and not measure.is_own:
+            name = "size" if measure.has_best else name
+        return name + self.estimand(contest, "of")
+
+    def estimand(self, contest: Contest, word: str) -> str:
+        """Name the estimand after this word, unless it is the only one."""
+        estimand, measure = contest.surface.estimand, contest.surface.measure
+        is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.subject == (estimand,)
+        return "" if is_plain else f" {word} {self._display.name(estimand)}"
+
+    def name(self, label: str) -> str:
+        is_shown = label in self._selection.labels
+        return str(self._selection.estimator_name(label)) if is_shown else label
+
+    def names(self, labels: Iterable[str], word: str = "and") -> str:
+        names = list(map(self.name, labels))
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1:,} more"]
+        return joined(names, word)
+
+    def term(self, term: str) -> str:
+        return " × ".join(str(self._display.name(factor)) for factor in term.split(":"))
+
+
+def joined(parts: list[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+
+
+def written(values: Iterable[float], places: int = 3) -> list[str]:
+    """Write numbers in one style, with enough places for the largest."""
+    numbers = np.array(list(values), float)
+    largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)
+    notation = Notation(1, places)
+    if largest and not 1e-4 <= largest < 1e5:
+        notation = Notation(1, 1, is_scientific=True)
+    elif 0 < largest < 0.1:
+        notation = Notation(1, 1 - int(np.floor(np.log10(largest))))
+    return list(map(notation.written, numbers))
