@@ -6,11 +6,12 @@ The command line is built from these records, so this module imports nothing tha
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from simstudy.declaring import Flag, about, option
+from simstudy.errors import InputError
 from simstudy.wording import Default
 
 if TYPE_CHECKING:
@@ -118,6 +119,11 @@ class Choice:
         "The values of parameters at which the null holds. It adds `adjusted_power`.",
         Flag("pairs", "NAME=VALUE,…"),
     )
+
+    def __post_init__(self) -> None:
+        for each in (each for each in fields(self) if each.metadata["flag"] == _SWITCH):
+            if isinstance(value := getattr(self, each.name), str):
+                raise InputError(f"{each.name} = {value!r}; give True or False.")
 
     @property
     def rival(self) -> str | None:
@@ -269,6 +275,12 @@ class PlotRequest(Request):
         None, "What places the rows of panels: a parameter, estimator, estimand or measure.", _NAME
     )
     col: str | None = option(None, "The same for the columns.", _NAME)
+    panels: Sequence[str] | None = option(
+        None,
+        "For the kind measure, exactly the parameters that get panels. Any others that vary are "
+        "combined.",
+        _NAMES,
+    )
     share: bool = option(
         True, "Give the panels of one estimand and measure the same range.", _SWITCH
     )
@@ -283,7 +295,7 @@ class PlotRequest(Request):
 
     @property
     def placed(self) -> list[str]:
-        return list(filter(None, [self.x, self.y, self.row, self.col]))
+        return list(filter(None, [self.x, self.y, self.row, self.col, *listed_names(self.panels)]))
 
 
 def listed_names(given: str | Sequence[str] | None) -> list[str]:

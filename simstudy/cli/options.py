@@ -67,7 +67,9 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
         for start, stop in pairwise(starts):
             if (sign := masked.find("=", start, stop - 1)) <= start:
                 raise InputError(f"{flag} {text}: write it as NAME=VALUE.")
-            named[text[start:sign].strip()] = text[sign + 1 : stop - 1]
+            if (name := text[start:sign].strip()) in named:
+                raise InputError(f"{flag} names {name} twice. Give it once.")
+            named[name] = text[sign + 1 : stop - 1]
     return named
 
 

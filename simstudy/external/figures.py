@@ -201,10 +201,11 @@ def true_values(
 def truth_errors(frame: pd.DataFrame, given: Any, estimands: KeyColumn | None) -> pd.Series | None:
     """Read the standard errors of simulated truths, which only some estimands may have."""
     if isinstance(given, Mapping) and estimands is not None:
-        unsimulated = dict.fromkeys(map(value_text, estimands.levels), np.nan)
-        given = unsimulated | {str(name): error for name, error in given.items()}
+        exact = dict.fromkeys(map(value_text, estimands.levels), 0.0)
+        given = exact | {str(name): error for name, error in given.items()}
     if (errors := true_values(frame, given, estimands, "se of the truth")) is not None:
-        _refuse(errors, errors < 0, "a negative standard error")
+        is_valid = errors.between(0, np.inf, inclusive="left")
+        _refuse(errors, ~is_valid, "a standard error that is missing, negative or infinite")
     return errors
 
 

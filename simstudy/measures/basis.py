@@ -10,8 +10,10 @@ from simstudy.measures.evaluation import FILTERED, Evaluation
 from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK
 from simstudy.measures.kinds import is_score
 from simstudy.measures.levels import IntervalLevels
+from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
-from simstudy.measures.quantities import UNIT
+from simstudy.measures.moments import Gathered, Needs
+from simstudy.measures.quantities import P_VALUE, SE, UNIT, USED, VARIANCE, WIDTH, Quantity
 from simstudy.store.factors import factors_among
 
 _OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
@@ -20,6 +22,11 @@ _OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
 class Setup(NamedTuple):
     name: str
     factors: list[str]  # The setup was computed once for each combination of these.
+
+
+class Lacking(NamedTuple):
+    counts: pd.Series
+    totals: pd.Series
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class Basis:
     # By cell, these are the numbers of common replications, where comparisons left some out.
     common_reps: dict[str, set[int]]
     setups: list[Setup]
+    # By what is missing, such as "interval", these are each estimator's results that lack it.
+    missing: dict[str, Lacking]
 
     @property
     def by_estimator(self) -> pd.DataFrame:
@@ -55,12 +64,15 @@ def basis_of(measured: Measured) -> Basis:
             name: [
                 label
                 for label in evaluation.labels
-                if source.extras[name].reporters.isdisjoint(source.chains.get(label, [label]))
+                if source.extras[name]
+                .reporters.keys()
+                .isdisjoint(source.chains.get(label, [label]))
             ]
             for name in evaluation.options.conditions
         },
         common_reps=measured.common_reps,
         setups=_setups(evaluation),
+        missing=_missing(measured),
     )
 
 
@@ -104,6 +116,39 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
     calls = rows.iloc[starts][UNIT].assign(**flags)
     counts = calls.groupby(UNIT, sort=False, observed=True).sum().reset_index()
     return counts.astype(dict.fromkeys(UNIT, str)).set_index(UNIT)
+
+
+def _missing(measured: Measured) -> dict[str, Lacking]:
+    """Count the successes that the shown measures leave out, among the groups that have them."""
+    rows = measured.evaluation.by_estimand
+    having = rows[["reps_with_se", "reps_with_ci", "reps_with_p"]]
+    totals = having.join(rows["reps"]).groupby([rows["estimator"], rows["estimand"]]).sum()
+    if not ((totals > 0) & totals.lt(totals["reps"], axis=0)).any(axis=None):
+        return {}
+    part, missing = measured.evaluation.parts[0], dict[str, Lacking]()
+    needs = {q: noun for e in measured.measures for q, noun in _needs(e).items()}
+    moments = Needs((USED, *needs))
+    gathered = Gathered(part.pieces(moments.quantities), moments)
+    for quantity, noun in needs.items():
+        counts = part.keys.assign(known=gathered[quantity].count, used=gathered[USED].total)
+        counts = counts.groupby(["estimator", "estimand"], sort=False)[["known", "used"]].sum()
+        counts = counts[counts["known"] > 0].groupby("estimator", sort=False).sum()
+        lacking = Lacking(counts["used"] - counts["known"], counts["used"])
+        if lacking.counts.sum() > (missing[noun].counts.sum() if noun in missing else 0):
+            missing[noun] = lacking
+    return missing
+
+
+def _needs(measure: NamedMeasure) -> dict[Quantity, str]:
+    """Return the measure's first quantity with what it needs, if a success may lack that."""
+    quantity = measure.statistic.quantities[0]
+    if measure.is_test or quantity == P_VALUE:
+        return {quantity: "test"}
+    if quantity.uses_intervals and not quantity.uses_truth:
+        return {WIDTH: "interval"}
+    if quantity.uses_intervals:
+        return {quantity: "interval"}
+    return {quantity: "standard error"} if quantity in (SE, VARIANCE) else {}
 
 
 def _setups(evaluation: Evaluation) -> list[Setup]:

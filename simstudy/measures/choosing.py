@@ -29,7 +29,11 @@ def choose(stored: RowSource, choice: Choice, scores: Collection[str] = ()) -> C
     if choice.estimators:
         labels = labels_named(choice.estimators, source.manifest, source.stored_manifest.estimators)
         if not source.chains.keys() & labels:
-            labels += [label for label, chain in source.chains.items() if chain[0] in labels]
+            labels += [
+                label
+                for label, chain in source.chains.items()
+                if chain[0] in labels and label not in (choice.rival, choice.reference)
+            ]
     summary = source.summary[source.summary["estimator"].isin(labels)]
     summary = summary if summary.empty else narrowed(summary, choice.where, source, scores)
     present = set(summary["estimator"])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.errors import InputError, unknown
-from simstudy.measures.influence import OF_TRUTHS, Figures, Influence, Terms
+from simstudy.measures.influence import Figures, Influence, Terms, TruthDraws
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.ordering import FAR, chances_of_least, ranked
@@ -57,11 +57,18 @@ class Grouping:
         The parameters that are combined over, less those that have one value anyway.
     """
 
-    def __init__(self, cells: Iterable[str], source: RowSource, over: Collection[str]) -> None:
+    def __init__(
+        self,
+        cells: Iterable[str],
+        source: RowSource,
+        over: Collection[str],
+        placed: Collection[str] = (),
+    ) -> None:
         records = {cell: source.manifest.cells[cell] for cell in cells}
         factors = factors_among(records.values())
         self.combined_factors = [name for name in over if name in factors]
-        apart = [name for name in factors if name not in over]
+        shown = [name for name in source.labelling.cells.column_names if name in placed]
+        apart = [name for name in [*factors, *shown] if name not in over]
         # A constant that only some of the combined designs have says nothing of a group.
         names = [set(record.params) for record in records.values()]
         kept = {*apart, *(set.intersection if DESIGN in over else set.union)(*names or [set()])}
@@ -172,12 +179,14 @@ def as_observed(cells: list[Figures]) -> list[Figures]:
 
     def together(influence: Influence) -> Influence:
         return Influence.total(
-            Influence((terms if terms.draws == OF_TRUTHS else terms._replace(draws=""),))
+            Influence((terms if isinstance(terms.draws, TruthDraws) else terms._replace(draws=""),))
             for terms in influence.terms
         )
 
     def of_replications(influence: Influence) -> Influence:
-        return Influence(tuple(terms for terms in influence.terms if terms.draws != OF_TRUTHS))
+        return Influence(
+            tuple(terms for terms in influence.terms if not isinstance(terms.draws, TruthDraws))
+        )
 
     def standardised(values: Floats) -> Floats:
         with np.errstate(all="ignore"):

@@ -33,6 +33,8 @@ def needs_charging(stored: pd.DataFrame, groups: pd.DataFrame) -> bool:
     """Return whether `Charging` could change the rows behind this summary."""
     if groups is not stored and _key_set(stored) != _key_set(groups):
         return True
+    if stored["failures"].any() and _are_keys(stored).any():
+        return True
     scored, attempts = is_score(stored), stored["reps"] + stored["failures"]
     if scored.any():
         most_scored = attempts.where(scored, 0).groupby([stored[key] for key in UNIT])
@@ -99,7 +101,10 @@ def _scores(stored: pd.DataFrame) -> pd.DataFrame:
 class Charging:
     """The replacement of stored rows by rows of these `groups`, laid out like a summary."""
 
-    def __init__(self, groups: pd.DataFrame) -> None:
+    def __init__(self, groups: pd.DataFrame, has_failures: bool) -> None:
+        # A score's key may be absent, which means that it does not apply. That matters to the
+        # rate of failures, and to what a fallback takes.
+        self._fills_keys = has_failures and bool(_are_keys(groups).any())
         self._numbering = Groups(groups)
         keys = groups[KEYS].reset_index(drop=True)
         self._groups = keys.assign(**{_SCORE: _scores_of(groups)}, group=keys.index)
@@ -111,16 +116,21 @@ class Charging:
         numbers = self._numbering.numbers(rows, may_add=False)
         rows = rows.assign(group=numbers)
         strays, unanswered = np.flatnonzero(numbers < 0), self._only_scored(rows)
-        if not len(strays) and not len(unanswered):
+        with_keys = (
+            np.flatnonzero(_are_keys(rows) & (numbers >= 0)) if self._fills_keys else strays[:0]
+        )
+        places = np.concatenate([strays, with_keys, unanswered])
+        if not len(places):
             return rows
-        places = np.concatenate([strays, unanswered])
-        scores = [*_scores_of(rows.iloc[strays]), *[""] * len(unanswered)]
+        scores = [*_scores_of(rows.iloc[[*strays, *with_keys]]), *[""] * len(unanswered)]
         added = self._lacking(rows, places, scores)
         new = rows.iloc[added["place"]].assign(group=added["group"].to_numpy(np.int32))
         new = new.assign(truth=np.nan, truth_se=np.nan)
         if (is_unanswered := added["place"].isin(unanswered).to_numpy()).any():
             new.loc[is_unanswered, ["failed", "ok", KIND]] = True, False, ESTIMAND
             new.loc[is_unanswered, ["estimate", "failed_in"]] = np.nan
+        if (is_absent := added["place"].isin(with_keys).to_numpy()).any():
+            new.loc[is_absent, ["failed", "ok", "estimate"]] = False, False, np.nan
         kept = np.flatnonzero(numbers >= 0)
         order = np.argsort(np.concatenate([kept, added["place"]]), kind="stable")
         rows = pd.concat([rows.iloc[kept], new], ignore_index=True).iloc[order]
@@ -154,3 +164,9 @@ class Charging:
 def _scores_of(rows: pd.DataFrame) -> list[str]:
     pairs = zip(rows["estimand"].tolist(), is_score(rows).tolist(), strict=True)
     return [score_in(name) if is_scored else "" for name, is_scored in pairs]
+
+
+def _are_keys(rows: pd.DataFrame) -> np.ndarray:
+    """Return which rows are among the several values of a score, as loss[a] is."""
+    names = [name for name in rows["estimand"].unique() if score_in(name) != name]
+    return (rows["estimand"].isin(names) & is_score(rows)).to_numpy()

@@ -10,9 +10,9 @@ import pandas as pd
 from simstudy.measures import builtin, extras
 from simstudy.measures.builtin import MeasureOptions
 from simstudy.measures.extras import Condition
-from simstudy.measures.influence import OF_TRUTHS, Influence, Terms
+from simstudy.measures.influence import Influence, Terms, TruthDraws
 from simstudy.measures.intervals import Floats
-from simstudy.measures.kinds import ESTIMAND, KIND, is_score
+from simstudy.measures.kinds import ESTIMAND, KIND, is_only_a_test, is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Groups
 from simstudy.measures.panels import Panel, Piece, panels
@@ -65,7 +65,7 @@ class Evaluation:
     @cached_property
     def summary(self) -> pd.DataFrame:
         if not self.options.pool:
-            return self._by_estimand
+            return self.by_estimand
         both = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
         order = self.chosen[UNIT].drop_duplicates()
         return with_score_columns(order.merge(both, on=UNIT), self.source.scores)
@@ -94,7 +94,7 @@ class Evaluation:
         distinct = np.unique(numbers)
         is_its_truth = (numbers[:, None] == distinct)[:, None, :]
         values = np.where(is_its_truth, np.nan_to_num(effects)[..., None], 0.0)
-        return Influence((Terms(OF_TRUTHS, distinct, values),))
+        return Influence((Terms(TruthDraws(), distinct, values),))
 
     @cached_property
     def _truth_numbers(self) -> dict[tuple[str, str], int]:
@@ -116,7 +116,7 @@ class Evaluation:
         return {key: identity(cell.design, cell.seeded_by) for key, cell in cells}
 
     def pieces(self, quantities: list[Quantity]) -> Iterator[Piece]:
-        centres = self._by_estimand if any(each.uses_centres for each in quantities) else None
+        centres = self._centres if any(each.uses_centres for each in quantities) else None
         is_pooled, level = self.options.pool, self.options.level
         units = Groups(self.keys if is_pooled else None, UNIT)
         for rows in self.blocks(any(each.uses_extras for each in quantities)):
@@ -152,18 +152,43 @@ class Evaluation:
         return Groups(self.chosen)
 
     @cached_property
-    def _by_estimand(self) -> pd.DataFrame:
+    def by_estimand(self) -> pd.DataFrame:
+        """The summary under the options, but with no estimands pooled."""
         options = replace(self.options, pool=False)
         if options == Options():
             return self.chosen
         recomputed = self.chosen[KEYS].merge(self.source.summarised(self.blocks, options))
         return with_score_columns(recomputed, self.source.scores)
 
+    @cached_property
+    def _centres(self) -> pd.DataFrame:
+        """Pooling uses only whole replications, so each estimand is centred on those."""
+        options = self.options
+        if not options.pool or not (options.conditions or self.chosen["failures"].any()):
+            return self.by_estimand
+
+        def whole_blocks() -> Iterator[pd.DataFrame]:
+            for rows in self.blocks():
+                calls = rows.groupby([*UNIT, "rep"], observed=True, sort=False)
+                yield rows.assign(ok=calls["ok"].transform("all"))
+
+        return self.chosen[KEYS].merge(self.source.summarised(whole_blocks))
+
+    @cached_property
+    def with_fewer_estimands(self) -> list[str]:
+        """The estimators whose pooled figures are of only some of a cell's estimands."""
+        if not self.options.pool:
+            return []
+        rows = self.chosen[~is_score(self.chosen) & ~is_only_a_test(self.chosen)]
+        in_cell = rows.groupby("cell_id")["estimand"].transform("nunique")
+        is_short = rows.groupby(UNIT)["estimand"].transform("size") < in_cell
+        return list(rows.loc[is_short, "estimator"].unique())
+
     def _pooled_summary(self) -> pd.DataFrame:
         measures = builtin.in_summary(replace(self.options, pool=True))
         if not self.options.pool:
             blank = dict.fromkeys([measures[-1].name, measures[-1].mcse], np.nan)
-            return self._by_estimand.assign(**blank)
+            return self.by_estimand.assign(**blank)
         statistics = {each.name: self.statistic_of(each) for each in measures}
         columns = summary_columns(self.pieces, dict(statistics), True)
         return pd.concat([self.keys, columns], axis=1).assign(**{KIND: ESTIMAND})

@@ -19,7 +19,8 @@ ORIGIN = "origin"
 class Extra:
     """What is known of one extra."""
 
-    reporters: set[str] = field(default_factory=set)
+    # These are the estimators that report it, each with the estimands for which it does.
+    reporters: dict[str, set[str]] = field(default_factory=dict)
     holds_text: bool = False
 
 
@@ -34,10 +35,14 @@ def found_in(tables: Iterable[pa.Table]) -> dict[str, Extra]:
     """Return the extras in these rows, by the names of their columns."""
     found: dict[str, Extra] = {}
     for table in tables:
-        rows = table.group_by(["estimator", "extras"], use_threads=False).aggregate([]).to_pandas()
+        by_text = table.group_by(["estimator", "extras"], use_threads=False)
+        rows = by_text.aggregate([("estimand", "distinct")]).to_pandas()
         for name, values in spread(rows["extras"]).items():
             extra = found.setdefault(str(name), Extra())
-            extra.reporters.update(rows.loc[values.notna(), "estimator"])
+            for label, estimands in rows[values.notna()].groupby("estimator")["estimand_distinct"]:
+                extra.reporters.setdefault(str(label), set()).update(
+                    np.concatenate(list(estimands))
+                )
             extra.holds_text |= values.dtype.kind == "O" and str in set(map(type, values))
     return found
 
@@ -50,12 +55,18 @@ def meeting(
 ) -> pd.DataFrame:
     """Return whether each row meets each condition, which a missing value does not.
 
-    `if_unreported` is the answer for the estimators that never report that extra.
+    `if_unreported` is the answer where the estimator never reports that extra for the estimand.
     """
     values = spread(rows["extras"]).reindex(columns=list(conditions))
-    labels, met = rows[ORIGIN if ORIGIN in rows else "estimator"], {}
+    labels, estimands = rows[ORIGIN if ORIGIN in rows else "estimator"].cat, rows["estimand"].cat
+    met = {}
     for name, holds in conditions.items():
         which, distinct = pd.factorize(values[name])
         passes = np.array([*(bool(holds(value)) for value in distinct), False])[which]
-        met[name] = np.where(labels.isin(known[name].reporters), passes, if_unreported)
+        reporters = known[name].reporters
+        table = [estimands.categories.isin(reporters.get(e, ())) for e in labels.categories]
+        is_reported = np.reshape(table, (len(table), len(estimands.categories)))[
+            labels.codes, estimands.codes
+        ]
+        met[name] = np.where(is_reported, passes, if_unreported)
     return pd.DataFrame(met, rows.index)

@@ -1,5 +1,6 @@
 """The options `failed_if` and `fallback`, which change how failures are handled when reading."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from simstudy.store.records import EstimatorRecord
 
 WARNINGS = "warnings"
 ELSE = " else "
+_SEPARATOR = re.compile(rf"{ELSE}|,\s*(?![^[]*\])")  # A comma in brackets is part of a label.
 # These columns of the rows say where `failed_if` made a failure, and where a fallback was used.
 DECLARED_FAILED, FELL_BACK = "declared_failed", "fell_back"
 
@@ -113,7 +115,8 @@ def _chained(rows: pd.DataFrame, label: str, chain: list[str]) -> pd.DataFrame:
         spent[needy] = np.nan_to_num(spent[needy]) + seconds[found]
     chosen = rows.iloc[places]
     labels = pd.Categorical([label] * len(chosen), dtype=rows["estimator"].dtype)
-    return chosen.assign(estimator=labels, seconds=spent, **{FELL_BACK: places != firsts})
+    fell_back = (places != firsts) & ~has_failed[places]
+    return chosen.assign(estimator=labels, seconds=spent, **{FELL_BACK: fell_back})
 
 
 def _checked_failed_if(failed_if: Any, source: RowSource) -> Mapping[str, Any]:
@@ -145,7 +148,7 @@ def _chains(fallback: Any, source: RowSource) -> dict[str, list[str]]:
     with located("fallback"):
         for first, given in (fallback or {}).items():
             is_chain = isinstance(given, str) and given not in known
-            chain = [first, *(given.split(ELSE) if is_chain else alternatives(given))]
+            chain = [first, *(_SEPARATOR.split(given) if is_chain else alternatives(given))]
             _check_chain(chain, source)
             if (label := ELSE.join(chain)) in known:
                 raise InputError(f"the results already have an estimator called {label!r}.")

@@ -16,8 +16,13 @@ from numpy.typing import NDArray
 from simstudy.measures.intervals import Floats
 
 Wholes = NDArray[np.int64]
-OF_TRUTHS = "truths"  # These `draws` are of simulated truths, whose terms are numbered by truth.
 _ROUNDING = 1e-13  # Influences that cancel leave an error of 0, and not of 2e-18.
+
+
+class TruthDraws(NamedTuple):
+    """The `draws` of simulated truths, whose terms are numbered by truth."""
+
+    source: str = ""
 
 
 class Terms(NamedTuple):

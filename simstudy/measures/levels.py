@@ -26,9 +26,10 @@ class IntervalLevels:
         self.elsewhere: dict[str, float | None] = {}
         self.assumed: list[str] = []
         own = summary[summary["reps_with_own_ci"] > 0]
+        self._mixed = set(own.loc[own["reps_with_own_ci"] < own["reps_with_ci"], "estimator"])
         for label, stated in own.groupby("estimator", sort=False)["ci_level"]:
             if not np.isclose(stated.fillna(ASSUMED_LEVEL), level).all():
-                is_one = stated.notna().all() and stated.nunique() == 1
+                is_one = stated.notna().all() and stated.nunique() == 1 and label not in self._mixed
                 self.elsewhere[str(label)] = stated.iloc[0] if is_one else None
             elif stated.isna().any():
                 self.assumed.append(str(label))
@@ -38,4 +39,6 @@ class IntervalLevels:
         if label not in self.elsewhere:
             return ""
         level = self.elsewhere[label]
+        if label in self._mixed:
+            return "some own intervals at another level"
         return f"own {percent(level)} intervals" if level else "own intervals"

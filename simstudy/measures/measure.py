@@ -99,6 +99,10 @@ class NamedMeasure(Measure):
         return self.ideal if self.has_best else None
 
     @property
+    def is_test(self) -> bool:
+        return self.family in ("rejection_rate", "adjusted_power") and not self.is_own
+
+    @property
     def uses_intervals(self) -> bool:
         return any(each.uses_intervals for each in self.statistic.quantities)
 

@@ -25,6 +25,7 @@ from simstudy.measures.stored import to_arrow
 from simstudy.showing import Choice
 from simstudy.store.columns import COUNTS, LATER_COUNTS, free_name
 from simstudy.store.labelling import Labelling
+from simstudy.wording import listed
 
 CELLS = "cells"
 
@@ -58,7 +59,9 @@ class Measured:
         self.evaluation, self.measures, self.choice = evaluation, measures, choice
         self._with_errors, source = with_errors, evaluation.source
         self.over = parameters_over(choice.over, source, choice.placed) if choice.over else []
-        self.grouping = Grouping(evaluation.cells, source, self.over) if choice.over else None
+        self.grouping = (
+            Grouping(evaluation.cells, source, self.over, choice.placed) if choice.over else None
+        )
         self._common_reps: dict[str, set[int]] = {}
         self.is_against_best = choice.rival == BEST and BEST not in evaluation.manifest.estimators
 
@@ -190,6 +193,8 @@ class Measured:
             if measure.subject:
                 part = part.of(part.chosen[part.chosen["estimand"].isin(measure.subject)])
             part = reduce(Evaluation.including, needed, part)
+            if needed or self.is_against_best or self.choice.combine == "rank":
+                _check_estimands(part)
             if len(part.chosen) and set(needed) <= set(part.labels):
                 yield part
 
@@ -266,3 +271,11 @@ class Measured:
         grouped = summary.assign(cell_id=summary["cell_id"].map(self.grouping.group_of))
         frame = grouped.groupby(KEYS, sort=False).agg(rules).reset_index()
         return pd.DataFrame({"cell_id": list(self.grouping.cells)}).merge(frame)
+
+
+def _check_estimands(compared: Evaluation) -> None:
+    if fewer := compared.with_fewer_estimands:
+        raise InputError(
+            f"{listed(fewer)} has only some of the estimands, so its pooled figures cannot be "
+            "compared. Choose the estimands with where, or leave out pool (--no-pool)."
+        )

@@ -5,8 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.measures import quantities as q
-from simstudy.measures.adjusted_power import ADJUSTED_POWER, AdjustedPower, nulls_of
+from simstudy.measures.adjusted_power import AdjustedPower, nulls_of
 from simstudy.measures.basis import Basis
 from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK, WARNINGS
@@ -79,10 +78,12 @@ def on_replications(basis: Basis) -> Iterator[Remark]:
     if basis.unfiltered:
         yield ["That leaves out ", *_counts(totals[FILTERED], totals["attempts"]), "."]
     if choice.common:
-        used = evaluation.summary.groupby(["cell_id", "estimand"])["reps"].max()
+        reps = evaluation.summary["reps"]
         verb = "succeeded and passed the filter" if basis.unfiltered else "succeeded"
+        whose = " of the same estimand" * (evaluation.chosen["estimand"].nunique() > 1)
         yield [
-            f"Only replications in which every estimator {verb} are used: {span(used)} per cell."
+            f"Only replications in which every estimator{whose} {verb} are used: "
+            f"{span(reps[reps > 0] if reps.any() else reps)} per cell."
         ]
 
 
@@ -134,51 +135,36 @@ def on_measures(basis: Basis) -> Iterator[Remark]:
     """Say what qualifies the shown measures: missing values, sides of tests, and their errors."""
     measures, evaluation = basis.measured.measures, basis.measured.evaluation
     yield from _on_missing(basis)
-    if _tests_among(measures):
+    if fewer := evaluation.with_fewer_estimands:
+        yield ["The figures of ", *_labels(fewer), " are pooled over only some of the estimands."]
+    if any(measure.is_test for measure in measures):
         yield from _on_sides(basis)
     has_textbook_error = any(measure.name in _WITH_NORMAL_THEORY for measure in measures)
-    if evaluation.options.normal_theory and has_textbook_error:
+    if evaluation.options.normal_theory and has_textbook_error and not evaluation.options.pool:
         yield ["The Monte Carlo errors of measures of spread assume normal estimates."]
     if evaluation.has_simulated_truths:
         exception = ", except for scores" * any(measure.subject for measure in measures)
         yield [f"The truth was simulated, and the Monte Carlo errors include its error{exception}."]
 
 
-def _tests_among(measures: Iterable[NamedMeasure]) -> list[NamedMeasure]:
-    return [e for e in measures if e.family in ("rejection_rate", ADJUSTED_POWER) and not e.is_own]
-
-
 def _on_missing(basis: Basis) -> Iterator[Remark]:
-    measures = basis.measured.measures
-    columns = ["reps", "reps_with_se", "reps_with_ci", "reps_with_p"]
-    totals = basis.estimands.groupby(["estimator", "estimand"], sort=False)[columns].sum()
-    quantities = {quantity for e in measures for quantity in e.statistic.quantities}
-    tests, gives_tests = _tests_among(measures), totals["reps_with_p"] > 0
-    shows_sets = any(measure.uses_intervals and measure not in tests for measure in measures)
-    needed = [
-        ("standard error", "reps_with_se", bool(quantities & {q.SE, q.VARIANCE})),
-        ("interval", "reps_with_ci", shows_sets | (bool(tests) & ~gives_tests)),
-        ("p-value or decision", "reps_with_p", bool(tests) or q.P_VALUE in quantities),
-    ]
-    for noun, column, is_needed in needed:
-        giving = totals[(totals[column] > 0) & is_needed].groupby("estimator", sort=False).sum()
-        if (missing := giving["reps"] - giving[column]).any():
-            counts = _counts(missing, giving["reps"])
-            yield [
-                f"Results with no {noun} are left out of the measures that need one: ",
-                *counts,
-                ".",
-            ]
+    for noun, lacking in basis.missing.items():
+        start = f"Results with no {noun} are left out of the measures that need one: "
+        yield [start, *_counts(*lacking), "."]
 
 
 def _on_sides(basis: Basis) -> Iterator[Remark]:
     """Say how each estimator is tested, unless all are tested alike and in the usual way."""
-    columns = ["reps_with_p", "reps_with_own_ci", "reps_with_ci"]
-    has = basis.estimands.groupby("estimator", sort=False)[columns].sum() > 0
-    by_test = has.index[has["reps_with_p"]]
-    by_set = has.index[has["reps_with_own_ci"] & ~has["reps_with_p"]]
-    by_se = has.index[has["reps_with_ci"]].difference([*by_test, *by_set], sort=False)
-    alternative = basis.measured.evaluation.options.alternative
+    evaluation = basis.measured.evaluation
+    source, alternative = evaluation.source, evaluation.options.alternative
+    rows = source.summary[source.summary["cell_id"].isin(evaluation.cells)]
+    has = rows.groupby("estimator")[["reps_with_p", "reps_with_own_ci", "reps_with_ci"]].sum() > 0
+    # Each stored estimator is tested in the first way that it can be, and a fallback in theirs.
+    ways = has.idxmax(axis=1).where(has.any(axis=1))
+    by_test, by_set, by_se = (
+        [e for e in evaluation.labels if (ways.reindex(source.chains.get(e, [e])) == way).any()]
+        for way in has
+    )
     if alternative == "two-sided" and not (len(by_test) and len(by_set) + len(by_se)):
         return
     side = alternative if alternative == "two-sided" else f"one-sided ({alternative})"
@@ -193,7 +179,7 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
 def on_test_levels(basis: Basis) -> Iterator[Remark]:
     evaluation = basis.measured.evaluation
     options, labels = evaluation.options, evaluation.labels
-    tests = [test for test in _tests_among(basis.measured.measures) if test.name == test.family]
+    tests = [test for test in basis.measured.measures if test.is_test and test.name == test.family]
     is_stated = options.alphas or options.alternative != "two-sided"
     if not tests or not (is_stated or basis.estimands["reps_with_p"].any()):
         return
@@ -252,7 +238,7 @@ def on_deriving(basis: Basis) -> Iterator[Remark]:
         )
         yield [f"The figures are paired {verb} ", *whose, "."]
     yield from on_common_reps(basis.common_reps, len(measured.evaluation.cells))
-    yield from _on_combining(measured)
+    yield from on_combining(measured)
     for measure in measured.measures:
         if isinstance(statistic := measure.statistic, AdjustedPower):
             yield from _on_nulls(measured, statistic)
@@ -272,7 +258,7 @@ def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[
         ]
 
 
-def _on_combining(measured: Measured) -> Iterator[Remark]:
+def on_combining(measured: Measured) -> Iterator[Remark]:
     if not measured.grouping:
         return
     how, names = measured.choice.combine, _joined(map(Name, measured.grouping.combined_factors))

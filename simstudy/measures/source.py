@@ -85,7 +85,7 @@ class RowSource:
         groups = estimated_groups(as_stored, self.manifest)
         if not needs_charging(as_stored, groups) and not missing.gives_them_sometimes(as_stored):
             return as_stored
-        charging = Charging(groups)
+        charging = Charging(groups, bool(as_stored["failures"].any()))
         return self.summarised(
             lambda: (_settled(rows, charging, groups) for rows in self._stored_blocks(cells))
         )
@@ -194,7 +194,7 @@ class RowSource:
 
     @cached_property
     def _charging(self) -> Charging:
-        return Charging(self.summary)
+        return Charging(self.summary, bool(self.summary["failures"].any()))
 
     @cached_property
     def _measurable(self) -> pd.DataFrame:

@@ -60,7 +60,12 @@ def _condition(name: str, wanted: Any, extra: extras.Extra) -> extras.Condition:
 
 def _range_in(text: str) -> tuple[float, float] | None:
     ends = _RANGE.fullmatch(text)
-    return (float(ends[1] or "-inf"), float(ends[2] or "inf")) if ends else None
+    if not ends:
+        return None
+    low, high = float(ends[1] or "-inf"), float(ends[2] or "inf")
+    if low > high:
+        raise InputError(f"the range {text} is empty. Put its lower end first.")
+    return low, high
 
 
 def narrowed(

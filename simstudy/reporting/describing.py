@@ -271,7 +271,9 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
             errors = rows[measure.mcse]
             yield Text.of(
                 selection.measure_text(measure),
-                Text.of(" of ", selection.display.name(str(estimand))) if estimand else "",
+                Text.of(" of ", selection.display.level("estimand", str(estimand)))
+                if estimand
+                else "",
                 f": {errors.median():.2g} at the median, and {errors.max():.2g} at most",
             )
 

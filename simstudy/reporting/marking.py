@@ -51,6 +51,7 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     for measure in ranked:
         apart = selection.intervals.elsewhere if measure.uses_intervals else {}
         rivals = set(selection.labels) - {*oracles, *apart}
+        rivals -= set(() if measure.subject else evaluation.with_fewer_estimands)
         marks.by_measure[measure.name] = (
             _combined_standings(measured, measure, rivals)
             if measured.grouping
@@ -61,7 +62,7 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
             marks.notes.append("Only intervals at the same level compete.")
     if any(marking.unpaired for marking in marks.by_measure.values()):
         marks.notes.append(
-            "There are no marks where only some replications gave an interval."
+            "There are no marks where only some replications gave what the measure needs."
             if evaluation.options.common
             else "There are no marks where the estimators have different replications, as after "
             "failures."

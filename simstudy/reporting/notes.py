@@ -84,7 +84,12 @@ def _on_missing(selection: Selection) -> list[Note]:
     summary, notes = selection.summary, list[Note]()
     is_asked = selection.is_named or selection.evaluation.options.alphas
     for measure in selection.measures if is_asked and summary["reps"].any() else ():
-        if summary[measure.name].isna().all() and (selection.is_named or measure.family):
+        in_cells = selection.evaluation.summary.get(measure.name, summary[measure.name])
+        if (
+            summary[measure.name].isna().all()
+            and in_cells.isna().all()
+            and (selection.is_named or measure.family)
+        ):
             needs = selection.evaluation.statistic_of(measure).needs
             notes.append(
                 Text.of("There is no ", selection.measure_text(measure), f", which needs {needs}.")

@@ -1,7 +1,7 @@
 """Comparing a run with published figures, in combined Monte Carlo standard errors."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +13,7 @@ from simstudy.errors import InputError, located
 from simstudy.measures.catalogue import ResultsCatalogue
 from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.combining import as_observed
-from simstudy.measures.influence import OF_TRUTHS, Figures, Influence
+from simstudy.measures.influence import Figures, Influence, Terms, TruthDraws
 from simstudy.measures.kinds import KIND, kinds_of
 from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import SECONDS
@@ -146,20 +146,24 @@ def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame
                 our_figure(our_cell, label, estimand),
                 their_figure(their_cell, label, estimand),
             ]
+            if not np.isclose(*rows.loc[place, ["truth", "truth_published"]].astype(float)):
+                pair[1] = _with_draws(pair[1], of_truths=TruthDraws("published"))
             if is_unrecorded:
-                pair = _paired_if_correlated(pair)
+                pair = as_observed([_with_draws(e, of_samples=side) for side, e in enumerate(pair)])
             errors[place] = np.sqrt((pair[0].influence + pair[1].influence * -1.0).variance().sum())
     return errors
 
 
-def _paired_if_correlated(pair: list[Figures]) -> list[Figures]:
-    def apart(side: int, figures: Figures) -> Figures:
-        terms = (
-            t if t.draws == OF_TRUTHS else t._replace(draws=side) for t in figures.influence.terms
-        )
-        return replace(figures, influence=Influence(tuple(terms)))
+def _with_draws(
+    figures: Figures, of_samples: Hashable = None, of_truths: Hashable = None
+) -> Figures:
+    """Give the influences other `draws`, so that they are independent of the other figure's."""
 
-    return as_observed([apart(side, figures) for side, figures in enumerate(pair)])
+    def renamed(terms: Terms) -> Terms:
+        draws = of_truths if isinstance(terms.draws, TruthDraws) else of_samples
+        return terms if draws is None else terms._replace(draws=draws)
+
+    return replace(figures, influence=Influence(tuple(map(renamed, figures.influence.terms))))
 
 
 def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Figures]:

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.errors import InputError
+from simstudy.measures import quantities as q
 from simstudy.measures.basis import Basis, basis_of
 from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
 from simstudy.measures.choosing import choose, evaluation_of
+from simstudy.measures.failure_rules import ELSE
 from simstudy.measures.kinds import is_only_a_test, is_score
 from simstudy.measures.levels import IntervalLevels
 from simstudy.measures.measure import NamedMeasure
@@ -78,6 +80,7 @@ class Selection:
                 if e.subject and e.is_in_summary
             ]
         chosen = self._needed(chosen) if measures and self._folds_scores else chosen
+        self.labels = [label for label in self.labels if label in set(chosen["estimator"])]
         self.evaluation = evaluation_of(self.source, chosen, request)
         self.measured = Measured(self.evaluation, self.measures, request, with_errors)
         if not measures:
@@ -197,6 +200,8 @@ class Selection:
         return self._name(label, [*without, *self.fixed_varied], self.display)
 
     def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
+        if label in self.source.chains and not display.has(label):
+            return Text.joined(ELSE, map(display.name, self.source.chains[label]))
         family, own = self.manifest.estimators[label].family, self.varied.loc[label]
         loses_some = any(own.get(name) for name in without)
         has_labelled_parts = any(map(display.has, [family, *own.index, *own])) and not display.has(
@@ -254,9 +259,23 @@ class Selection:
         )
 
     def _needed(self, chosen: pd.DataFrame) -> pd.DataFrame:
-        """Drop the scores that are not shown, and the estimands if only scores are."""
+        """Drop the rows that no shown measure is about: scores, estimands or tests of none."""
         is_needed = np.any([applicable(chosen, e) for e in self.measures], axis=0)
+        if all(map(_is_of_estimates, self.measures)) and _name_for_bare_tests(chosen[is_needed]):
+            is_needed &= (chosen["estimand"] != SOLE_ESTIMAND).to_numpy()
         return chosen[is_needed] if is_needed.any() else chosen
+
+
+def _is_of_estimates(measure: NamedMeasure) -> bool:
+    first = measure.statistic.quantities[0]
+    return first.uses_truth or first in (
+        q.ESTIMATE,
+        q.SPREAD,
+        q.SE,
+        q.VARIANCE,
+        q.WIDTH,
+        q.CENTRE_COVERED,
+    )
 
 
 def _estimand_count(rows: pd.DataFrame) -> int:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from simstudy.errors import InputError, located, path_of
 from simstudy.measures.goals import checked_goals
@@ -151,7 +151,13 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
         return replace(resolved, file=None if is_bundled else path.resolve())
 
 
-def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Parameters]]:
+class Takers(NamedTuple):
+    designs: list[Parameters]
+    estimators: list[Parameters]
+    entries: list[Mapping[str, Any]]  # These are the blocks and estimators as they are written.
+
+
+def takers_in(study: Study | str | Path) -> Takers:
     """Return the parameters of a study's designs and estimators, which may still lack values."""
     if isinstance(study, Study):
         keys, folder = study._keys, study._folder
@@ -167,9 +173,10 @@ def takers_in(study: Study | str | Path) -> tuple[list[Parameters], list[Paramet
             with_key(e, "name")["name"] if isinstance(e, Mapping) else e
             for e in settings.estimators
         ]
-        return (
+        return Takers(
             [Parameters(registry.get("design", each)) for each in designs],
             [Parameters(registry.get("estimator", each)) for each in estimators],
+            [e for e in (*settings.grid, *settings.estimators) if isinstance(e, Mapping)],
         )
 
 

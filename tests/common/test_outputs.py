@@ -95,7 +95,7 @@ def assert_notes_are_true(text, case, with_failures=True):
     if "where" in options:
         assert "Only replications in which extra_converged is True" in text
         assert_counts("That leaves out", "filtered")
-    assert ("every estimator succeeded" in text) == ("common" in options)
+    assert ("in which every estimator" in text) == ("common" in options)
     if with_failures and rows["failed"].any():
         assert_counts("Failed replications are left out", "failed")
     assert rows["failed"].any() or "Failed replications" not in text
@@ -107,6 +107,8 @@ def shown_rows(case):
     """Return the case with only the rows that its main measure is about."""
     is_score = case.rows["estimand"].isin(plain_pandas.SCORES)
     rows = case.rows[case.rows["estimand"] == "loss" if case.measure == "loss" else ~is_score]
+    if case.measure == "rmse":
+        rows = rows[rows["estimator"] != "t_test"]
     return Case(case.folder, case.results, case.options, case.measure, rows)
 
 

@@ -149,3 +149,20 @@ def test_a_terminal_gets_the_overview_and_readers_are_told_of_the_run():
     shown = os.read(ours, 100_000).decode()
     assert shown.index("WHO WINS") < shown.index("FAILURES") < shown.index("ZeroDivisionError")
     assert "running" not in shown + cli("table", "out").stdout + cli("status", "out").stdout
+
+
+def test_it_says_where_a_method_fails_and_tries_fractions_of_an_untyped_parameter():
+    @ss.design
+    def shifted(rng, shift):
+        return ss.Sample((rng.normal(), shift), truth=0.0)
+
+    @ss.estimator
+    def dies(data, ctx):
+        return data[0] if data[1] < 6 else float("nan")
+
+    study = ss.Study(grid={"design": shifted, "shift": 0.5}, estimators=[dies], reps=1)
+    found = ss.search(study, "rmse", between={"shift": (0, 10)}, budget=3000, workers=1)
+    low, high = map(float, found["failing_region"][0].removeprefix("shift=").split(".."))
+    assert 6 <= low < 6.3
+    assert 9.7 < high < 10
+    assert found["failing_share"][0] == pytest.approx(0.4, abs=0.05)

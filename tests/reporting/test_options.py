@@ -10,7 +10,9 @@ import simstudy as ss
 
 @pytest.fixture
 def results(rows, wrap):
-    return wrap(rows.assign(converged=rows["rep"] % 4 > 0), out="out")
+    return wrap(
+        rows.assign(converged=(rows["rep"] % 4 > 0) | (rows["method"] != "good")), out="out"
+    )
 
 
 @pytest.mark.parametrize(
@@ -85,3 +87,69 @@ def test_levels_that_are_written_alike_keep_their_rows(run):
         ss.Study(grid={"design": constant, "size": [1, "1"]}, estimators=[itself], reps=2)
     )
     assert len(ss.table(results).frame) == 2
+
+
+@pytest.fixture
+def vector():
+    """Two methods give the same estimates of two estimands."""
+    keys = pd.MultiIndex.from_product([["first", "second"], range(60), ["a", "b"]])
+    rows = keys.to_frame(index=False, name=["method", "rep", "estimand"])
+    return rows.assign(b=np.tile(np.random.default_rng(0).normal(size=120), 2), se=1.0)
+
+
+def of_vector(rows):
+    columns = {"estimate": "b", "se": "se", "method": "method", "estimand": "estimand"}
+    return ss.summarize(rows, truth=0, **columns)
+
+
+def test_pooling_centres_on_the_replications_that_it_uses(vector):
+    is_lost = vector["rep"].isin(vector.query("estimand == 'a' and b > 0.5")["rep"])
+    is_missing = is_lost & vector.eval("method == 'first' or estimand == 'b'")
+    frame = of_vector(vector.assign(b=vector["b"].mask(is_missing))).measures(pool=True)
+    variances = vector[~is_lost].query("method == 'first'").groupby("estimand")["b"].var()
+    np.testing.assert_allclose(frame["emp_se"], np.sqrt(variances.mean()))
+
+
+def test_figures_pooled_over_fewer_estimands_are_not_compared(vector):
+    results = of_vector(vector.query("method == 'first' or estimand == 'a'"))
+    table = " ".join(ss.table(results, pool=True).split())
+    assert "second are pooled over only some" in table
+    assert "*" not in table
+    with pytest.raises(ss.InputError, match="only some of the estimands"):
+        ss.table(results, pool=True, ratio_to="first")
+
+
+def test_a_filter_spares_an_estimand_that_lacks_its_extra(vector):
+    converged = (vector["rep"] < 40).where(vector["estimand"] == "a")
+    frame = of_vector(vector.assign(converged=converged)).measures(where={"extra_converged": True})
+    assert frame["reps"].tolist() == [40, 60, 40, 60]
+
+
+def test_truths_that_were_simulated_apart_keep_their_errors_in_compare(rows, wrap):
+    one, other = (wrap(rows, truth=ss.Truth(value, se=0.02)) for value in (1.0, 1.03))
+    z = ss.compare(one, other).query("measure == 'bias'")["z"]
+    np.testing.assert_allclose(z, 0.03 / np.hypot(0.02, 0.02))
+
+
+def test_a_key_that_a_score_leaves_out_does_not_apply(run):
+    @ss.design
+    def uniform(rng):
+        return ss.Sample(rng.random(2), 0.5)
+
+    @ss.estimator
+    def first(u, ctx, limit: float):
+        return u[0] if u[1] < limit else np.nan
+
+    @ss.score
+    def parts(result, sample):
+        return {"any": result} | ({"high": result} if result > 0.5 else {})
+
+    estimators = [
+        {"name": first, "label": k, "limit": v} for k, v in {"frail": 0.7, "safe": 1}.items()
+    ]
+    results = run(
+        ss.Study(grid={"design": uniform}, estimators=estimators, scores=[parts], reps=40)
+    )
+    rates = results.measures(fallback={"frail": "safe"}).groupby("estimator")["failure_rate"]
+    assert (rates.nunique() == 1).all()
+    assert (rates.max() > 0).to_dict() == {"frail": True, "frail else safe": False, "safe": False}

@@ -62,6 +62,106 @@ def test_noise_rarely_gives_a_region_a_factor_or_a_winner(options):
     assert (np.array(found, bool).mean(axis=0) <= 0.05).all()
 
 
+HEAVY_TAILS = {
+    "Cauchy": lambda rng, size: rng.standard_cauchy(size),
+    "Pareto": lambda rng, size: rng.pareto(3, size),
+    "lognormal": lambda rng, size: rng.lognormal(size=size) - np.exp(0.5),
+    "rare outliers": lambda rng, size: (
+        rng.normal(size=size) * (1 + 29 * (rng.random(size) < 0.002))
+    ),
+    "rare events": lambda rng, size: rng.random(size) < 0.02,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("law", HEAVY_TAILS)
+def test_heavy_tails_rarely_give_a_region_a_factor_or_a_winner(law):
+    rng, found = np.random.default_rng(0), []
+    methods = dict.fromkeys("ab", lambda rows, noise: 1.0 * HEAVY_TAILS[law](rng, len(rows)))
+    for reps in [50, 300] * 60:
+        overview = ss.overview(simulated(methods, {"n": [1, 2, 3], "p": [1, 2, 3]}, reps))
+        found.append(
+            len(overview.losses) or overview.factors["share"].any() or " wins " in overview
+        )
+    assert np.mean(np.array(found, bool)) <= 0.05
+
+
+def words(overview):
+    return " ".join(overview.split())
+
+
+def test_where_wild_values_decide_the_rmse_the_median_does():
+    rng = np.random.default_rng(0)
+    methods = {
+        k: lambda rows, e, v=v: v * rng.standard_cauchy(len(rows))
+        for k, v in [("a", 1), ("b", 1.5)]
+    }
+    overview = ss.overview(simulated(methods))
+    assert "A few wild values decide the RMSE for a and b" in words(overview)
+    assert "a wins on median absolute error" in words(overview)
+
+
+def test_a_small_lead_is_found_on_ordinary_data():
+    methods = {"good": lambda rows, e: e, "worse": lambda rows, e: 1.07 * e}
+    # The lead is 3.7 standard errors, which gives the test a power of 0.93.
+    found = ["good wins" in ss.overview(simulated(methods, seed=seed)) for seed in range(20)]
+    assert np.mean(found) >= 0.8
+
+
+def test_a_method_that_mostly_fails_is_never_the_best():
+    methods = {
+        "quits": lambda rows, e: np.where(abs(e) < 0.2, e, np.nan),
+        "steady": lambda rows, e: e,
+    }
+    overview = ss.overview(simulated(methods))
+    assert overview.standings[["estimator", "worst"]].iloc[0].tolist() == ["steady", 1]
+    assert overview.losses.empty
+
+
+def test_separate_regions_are_each_named_with_the_largest_first():
+    factors = {0: 3.0, 5: 4.0}
+    methods = {"a": lambda rows, e: e * rows["p"].map(factors).fillna(1), "b": lambda rows, e: e}
+    losses = ss.overview(simulated(methods, {"n": [1, 2], "p": range(6)}, reps=500)).losses
+    assert losses["where"].tolist() == [{"p": [5]}, {"p": [0]}]
+    np.testing.assert_allclose(losses["elsewhere"], 1, atol=0.03)
+
+
+def test_only_estimators_that_share_cells_are_compared(rows, wrap):
+    results = wrap(rows.query("method == 'poor' or (method == 'good') == (n == 10)"))
+    overview = ss.overview(results)
+    assert overview.standings["is_level_with_first"].sum() == 1
+    assert "good shares no cell with twin" in words(overview)
+
+
+def test_a_point_mass_at_a_boundary_is_not_wild():
+    methods = {"variance": lambda rows, e: np.maximum(e + 0.02, 0)}
+    assert ss.overview(simulated(methods, reps=400)).checks.empty
+
+
+def test_a_finding_of_two_like_estimators_is_printed_once(rows, wrap):
+    twins = pd.concat([rows, rows.query("method == 'poor'").assign(method="copy")])
+    text = words(ss.overview(wrap(twins)))
+    assert "poor and copy have" in text
+    assert "poor has" not in text
+
+
+def test_a_level_with_a_line_break_can_be_pasted(run):
+    @ss.design
+    def normal(rng, g: str):
+        return ss.Sample((rng.normal(), 4 if "\n" in g else 1), truth=0.0)
+
+    @ss.estimator
+    def scaled(data, ctx, power: int):
+        return data[0] * data[1] ** power
+
+    grid = {"design": normal, "g": ["c\nd", "c d", "e"]}
+    estimators = [{"name": scaled, "vary": {"power": [0, 1]}}]
+    overview = ss.overview(run(ss.Study(grid=grid, estimators=estimators, reps=30)))
+    [flags] = [line for line in overview.splitlines() if "--where" in line]
+    pasted = cli("table", "out", "--format", "csv", *shlex.split(flags)).stdout
+    assert pasted == ss.table("out", "csv", where={"g": "c\nd"})
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_planted_regions_are_found_exactly(seed):
     methods = {
@@ -177,6 +277,7 @@ def test_a_test_that_rejects_too_often_does_not_win():
     known = ss.overview(ss.summarize(frame, truth="effect", **columns))
     assert known.standings["estimator"].tolist() == ["exact", "timid", "liberal"]
     assert known.losses.query("measure == 'size'")["estimator"].tolist() == ["liberal"]
+    assert "exact" not in set(known.losses["estimator"])
     results = ss.summarize(frame, **columns)
     assert "--null-cells" in ss.overview(results)
     adjusted = ss.overview(results, null_cells={"effect": 0}).standings
@@ -190,6 +291,7 @@ def test_any_study_fits_a_screen_and_text_stays_text(hostile):
     )
     overview = ss.overview(results)
     assert (len(overview.splitlines()) <= 60, len(overview.standings)) == (True, 200)
+    assert set(methods) <= set(overview.replace(",", " ").split())
     assert "</script>" not in ss.overview(hostile)._repr_html_()
     assert "too few" in ss.overview(simulated({"a": honest, "b": honest}, reps=1))
 

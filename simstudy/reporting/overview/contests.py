@@ -19,7 +19,8 @@ from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.showing import Alternative
 
-OVERSIZED = "rejects too often"
+# An estimator with one of these handicaps is the best in no cell.
+OVERSIZED, FEWER_ESTIMANDS = "rejects too often", "has fewer estimands"
 _REJECTION = "rejection_rate"
 _OF_TESTS = (_REJECTION, ADJUSTED_POWER)
 
@@ -83,8 +84,8 @@ class Contest:
         can_be = self.is_rival & ~np.isnan(self.loss)
         if not self.is_against_best:
             return can_be
-        is_oversized = [self.handicaps.get(label) == OVERSIZED for label in self.surface.labels]
-        return can_be & ~self.mostly_fails & ~np.array(is_oversized)
+        handicaps = [self.handicaps.get(label, "") for label in self.surface.labels]
+        return can_be & ~self.mostly_fails & ~np.isin(handicaps, [OVERSIZED, FEWER_ESTIMANDS])
 
     def over_best(self, loss: Floats) -> Floats:
         with np.errstate(invalid="ignore"):

@@ -31,6 +31,12 @@ class _Term(NamedTuple):
     basis: Floats  # The basis is orthonormal, and orthogonal to the earlier terms.
 
 
+class _Noise(NamedTuple):
+    covariance: sparse.csr_array
+    margin: float  # A test takes the noise to be this many times as great.
+    df: float
+
+
 def shares(contest: Contest, contests: int) -> Iterator[Share]:
     """Yield each term's share, which is 0 if noise could explain it. Sizes are on the log scale."""
     surface, factors = contest.surface, contest.space.factors
@@ -48,8 +54,10 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
         for column, own in zip(columns.tolist(), centred.T, strict=True):
             scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
             noise = scale @ surface.between_cells(column) @ scale.T
-            spare = (surface.reps[cells, column] - 1).sum() / 2
-            net = _net_shares(own, terms, noise, spare, is_crossed, alpha)
+            # A short run understates the variance of its noise.
+            margin = 1.2 + 2 * cells.sum() / (surface.reps[cells, column] - 1).sum()
+            df = surface.degrees_of_freedom(column, slopes[:, column] * cells)
+            net = _net_shares(own, terms, _Noise(noise, margin, df), is_crossed, alpha)
             for term, share in zip(terms, net, strict=True):
                 name = ":".join(each.name for each in term.factors)
                 yield Share(surface.labels[column], name, share, _trend(term, cells, own))
@@ -105,8 +113,7 @@ def _beyond(columns: Floats, fitted: Floats) -> Floats:
 def _net_shares(
     values: Floats,
     terms: list[_Term],
-    noise: sparse.csr_array,
-    spare: float,
+    noise: _Noise,
     is_crossed: bool,
     alpha: float,
 ) -> Floats:
@@ -114,21 +121,21 @@ def _net_shares(
     squares = np.array([((each.basis.T @ values) ** 2).sum() for each in terms])
     left, residuals = len(values) - 1, values
     net = np.zeros(len(terms))
-    margin = 1.2 + len(values) / spare  # A short run understates the variance of its noise.
     for at, term in enumerate(terms):
         left = left - term.basis.shape[1]
         residuals = residuals - term.basis @ (term.basis.T @ values)
         unexplained = residuals**2 * (0 if is_crossed or left < 3 else len(values) / left)
-        own = term.basis.T @ (noise @ term.basis)
-        expected, df = own.trace(), (own.trace() ** 2 / ((own**2).sum() or 1) or 1, spare)
+        own = term.basis.T @ (noise.covariance @ term.basis)
+        expected = max(own.trace(), 0.0)
+        df = (expected**2 / ((own**2).sum() or 1) or 1, noise.df)
         if (parts := unexplained * (term.basis**2).sum(axis=1)).sum() > expected:
             expected = parts.sum()
             df = (term.basis.shape[1], min(left, 2 * expected**2 / (parts**2).sum()))
         is_real = squares[at] > 1e-20 * (values @ values) and (
-            not expected or special.fdtrc(*df, squares[at] / (margin * expected)) < alpha
+            not expected or special.fdtrc(*df, squares[at] / (noise.margin * expected)) < alpha
         )
         net[at] = squares[at] - expected if is_real else 0.0
-    total = values @ values - noise.trace() + noise.sum() / len(values)
+    total = values @ values - noise.covariance.trace() + noise.covariance.sum() / len(values)
     return net / (max(total, net.sum()) or 1)
 
 

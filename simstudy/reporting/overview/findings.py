@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.reporting.overview.checks import checks
-from simstudy.reporting.overview.contests import OVERSIZED, Contest, contests
+from simstudy.reporting.overview.contests import FEWER_ESTIMANDS, OVERSIZED, Contest, contests
 from simstudy.reporting.overview.factors import shares
 from simstudy.reporting.overview.losses import Loss, defeats, faults
 from simstudy.reporting.overview.regions import Region
@@ -14,6 +14,10 @@ from simstudy.reporting.overview.standings import Standing, standings
 from simstudy.reporting.selection import Selection
 from simstudy.store.columns import free_name
 from simstudy.wording import counted
+
+_SHARE_LOST = (
+    0.1  # An estimator cannot win if it mostly fails in more than this share of its cells.
+)
 
 
 class Findings:
@@ -38,14 +42,17 @@ class Findings:
             is_lost = contest.mostly_fails[:, column]
             if self.selection.manifest.estimators[label].oracle:
                 handicaps[label] = "oracle"
+            elif surface.is_pooled and label in self.selection.evaluation.with_fewer_estimands:
+                handicaps[label] = FEWER_ESTIMANDS
             elif is_raw_power and any(
                 (loss.label, loss.measure) == (label, "size") and loss.contest is contest
                 for loss in off_target
             ):
                 handicaps[label] = OVERSIZED
-            elif is_lost.any():
-                how = "mostly fails" if surface.reps[is_lost, column].any() else "fails"
-                handicaps[label] = f"{how} in {counted(int(is_lost.sum()), 'cell')}"
+            elif empty := int((is_lost & (surface.reps[:, column] == 0)).sum()):
+                handicaps[label] = f"fails in {counted(empty, 'whole cell')}"
+            elif is_lost.sum() > _SHARE_LOST * (surface.reps[:, column] > 0).sum():
+                handicaps[label] = f"mostly fails in {counted(int(is_lost.sum()), 'cell')}"
         return handicaps
 
     def scope(self, estimand: str) -> dict[str, Any]:

@@ -6,8 +6,7 @@ import numpy as np
 
 from simstudy.measures import quantities as q
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.spread import EmpiricalSe
-from simstudy.measures.statistics import Mean, Median, Rate, RootMean
+from simstudy.measures.statistics import Median
 from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import Selection
 
@@ -20,14 +19,11 @@ _OF_ERRORS = (q.SQUARED_ERROR, q.ABSOLUTE_ERROR, q.SPREAD)
 
 def wild_estimators(surface: Surface) -> list[str]:
     """Return the estimators whose figure a few values decide, in a quarter of their cells."""
-    statistic, measure = surface.measure.statistic, surface.measure
-    is_mean = isinstance(statistic, Mean | EmpiricalSe) and not isinstance(statistic, Rate)
-    if not is_mean or measure.better != "low" or (surface.value < 0).any():
+    if not surface.power or surface.measure.better != "low" or (surface.value < 0).any():
         return []
     with np.errstate(all="ignore"):
-        power = 2 if isinstance(statistic, RootMean | EmpiricalSe) else 1
         # For positive terms s this is (Σs)²/Σs², the number of equal terms that they amount to.
-        effective = 1 / ((power * surface.mcse / surface.value) ** 2 + 1 / surface.reps)
+        effective = 1 / ((surface.power * surface.mcse / surface.value) ** 2 + 1 / surface.reps)
     is_decided = effective < np.minimum(_FEW_VALUES, _SMALL_SHARE * surface.reps)
     is_wild = is_decided.sum(axis=0) >= np.maximum(
         _SHARE_OF_CELLS * surface.has_errors.sum(axis=0), 1

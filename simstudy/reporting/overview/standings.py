@@ -10,8 +10,9 @@ from simstudy.reporting.overview.contests import Contest
 from simstudy.reporting.overview.losses import gap_between
 from simstudy.reporting.overview.regions import Mask
 
-# Each side is tested at this level, so that equals are parted in under 5% of studies.
-_ALPHA = 0.02
+# Each side is tested at this level, so that equals are parted in at most 2.5% of studies. That
+# leaves room for the regions and the factors within 5%.
+_ALPHA = 0.0125
 
 
 @dataclass
@@ -47,7 +48,9 @@ def standings(contest: Contest) -> list[Standing]:
             weights[cell, places] = -shares[column]
         weights[known, column] += 1
         mean = surface.summed(
-            _mean(excess[:, column]), weights * surface.slopes / max(known.sum(), 1)
+            _mean(excess[:, column]),
+            weights * surface.slopes / max(known.sum(), 1),
+            is_tested=False,
         )
         value = contest.shown(mean.value)
         order[label] = np.nan_to_num(mean.value, nan=np.inf)

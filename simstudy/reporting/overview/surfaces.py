@@ -17,7 +17,11 @@ from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.ordering import loss_of, loss_slopes
 from simstudy.measures.panels import Panel
+from simstudy.measures.spread import EmpiricalSe
+from simstudy.measures.statistics import Mean, Rate, RootMean
 from simstudy.reporting.selection import Selection
+
+_GREATEST_SHARE = 1 - 1e-9
 
 
 class Sum(NamedTuple):
@@ -62,8 +66,31 @@ class Surface:
 
     @cached_property
     def mcse(self) -> Floats:
-        variances = [self.between_cells(at).diagonal() for at in range(len(self.labels))]
+        variances = [self._covariance(influences).diagonal() for influences in self._influences]
         return np.sqrt(np.transpose(variances))
+
+    @property
+    def power(self) -> int:
+        """The figure to this power is a mean over replications; or it is 0, if no power is."""
+        statistic = self.measure.statistic
+        if isinstance(statistic, RootMean | EmpiricalSe):
+            return 2
+        return int(isinstance(statistic, Mean) and not isinstance(statistic, Rate))
+
+    @cached_property
+    def _in_tests(self) -> Floats:
+        """The influences, raised to the effects of leaving each replication out.
+
+        One large error can move the logarithm or the root of a mean by more than its influence.
+        """
+        if not self.power or (self.power == 1 and not self.is_size):
+            return self._influences
+        with np.errstate(all="ignore"):
+            scales = self.power * np.sqrt(self.reps / (self.reps - 1)) / self.value
+            shares = self._influences * np.repeat(scales.T, np.diff(self._starts), axis=1)
+            rest = 1 - shares.clip(max=_GREATEST_SHARE)
+            factors = (-np.log(rest) if self.is_size else 2 * (1 - np.sqrt(rest))) / shares
+        return self._influences * np.where(shares > 1e-6, factors, 1.0)
 
     @cached_property
     def is_size(self) -> bool:
@@ -85,13 +112,14 @@ class Surface:
         slopes = 1 / self.value if self.is_size else loss_slopes(self.value, self.measure)
         return np.where(np.isfinite(self.value), slopes, 0.0)
 
-    def summed(self, value: float, weights: Floats) -> Sum:
+    def summed(self, value: float, weights: Floats, is_tested: bool = True) -> Sum:
         """Give a value its error, from `weights`, which are its slopes against each figure."""
+        influences = self._in_tests if is_tested else self._influences
         if not self.has_errors[weights != 0].all():
             return Sum(value, np.nan, 0.0)
         terms, counts = np.zeros(len(self._slots)), np.diff(self._starts)
         for column in np.flatnonzero(weights.any(axis=0)):
-            terms += np.repeat(weights[:, column], counts) * self._influences[column]
+            terms += np.repeat(weights[:, column], counts) * influences[column]
         squares = np.bincount(self._slots, terms) ** 2
         if not (variance := squares.sum()):
             return Sum(value, 0.0, float(self.reps[weights != 0].sum()))
@@ -99,9 +127,17 @@ class Surface:
         return Sum(value, float(np.sqrt(variance)), float(df))
 
     def between_cells(self, column: int) -> sparse.csr_array:
-        """Return the covariance of one estimator's figures."""
+        """Return the covariance of one estimator's figures, for a test."""
+        return self._covariance(self._in_tests[column])
+
+    def degrees_of_freedom(self, column: int, slopes: Floats) -> float:
+        """Return Satterthwaite's degrees of freedom for the total variance of these figures."""
+        squares = (np.repeat(slopes, np.diff(self._starts)) * self._influences[column]) ** 2
+        return float(2 * squares.sum() ** 2 / (squares @ squares)) if squares.any() else 1.0
+
+    def _covariance(self, influences: Floats) -> sparse.csr_array:
         root = sparse.csr_array(
-            (self._influences[column], self._slots, self._starts),
+            (influences, self._slots, self._starts),
             (len(self.cells), self._slots.max(initial=0) + 1),
         )
         return root @ root.T

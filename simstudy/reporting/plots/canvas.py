@@ -285,6 +285,9 @@ class Canvas:
         selection = self.selection
         own = selection.summary[selection.summary["estimator"].isin(labels)]
         failed = failures_of(own, measure).groupby([own["cell_id"], own["estimator"]]).max().sum()
+        if not measure.subject:
+            totals = selection.basis.by_estimator.reindex(labels)
+            failed = (totals["failed"] - totals["by_score"]).sum()
         level = selection.intervals.remark(labels[0]) if measure.uses_intervals else ""
         remarks = in_brackets(remark, level, f"{int(failed):,} failed" if failed else "")
         return Text.of(selection.estimator_name(labels[0], without), remarks)

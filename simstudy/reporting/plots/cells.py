@@ -54,7 +54,10 @@ def coverage(canvas: Canvas) -> None:
     summary = selection.summary[selection.summary[measure.name].notna()]
     at_level = summary[~summary["estimator"].isin(selection.intervals.elsewhere)]
     is_plain = request.rival is None and request.combine != "rank"
-    is_binomial = not (selection.evaluation.options.pool or selection.measured.is_derived)
+    evaluation = selection.evaluation
+    is_binomial = not (
+        evaluation.options.pool or selection.measured.is_derived or evaluation.has_simulated_truths
+    )
     counts = at_level.groupby("_scenario")["reps_with_ci"].min()
     for axis, scenarios in panels.items():
         for scenario, count in counts[counts.index.isin(scenarios) & is_binomial].items():

@@ -14,11 +14,13 @@ from matplotlib.transforms import ScaledTranslation
 from simstudy.errors import InputError, unknown
 from simstudy.measures.influence import Figures, Influence
 from simstudy.measures.scores import row_of
+from simstudy.measures.where import NO_VALUE
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
 from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.selection import Selection
+from simstudy.showing import listed_names
 
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
@@ -63,7 +65,7 @@ def against_parameter(canvas: Canvas) -> None:
     axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
     lines, slopes, figures = _lines(canvas, x, facets), [], _single_figures(selection)
     is_log_x = canvas.is_log("x") or (
-        options.log is None and is_scale and x != ESTIMAND and _is_geometric(points["_at"])
+        options.log is None and is_scale and x != ESTIMAND and is_geometric(points["_at"])
     )
     if canvas.is_log("y") and not (points["_value"] > 0).any():
         raise InputError(f"{measure.name} has no positive value, so it cannot go on a log axis.")
@@ -162,7 +164,7 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
     return not loose
 
 
-def _is_geometric(places: pd.Series) -> bool:
+def is_geometric(places: pd.Series) -> bool:
     """Return whether places span a factor of 8, and are more evenly spread on a log axis."""
     values = np.unique(places.dropna())
     if len(values) < 2 or values[0] <= 0 or values[-1] < 8 * values[0]:
@@ -197,12 +199,18 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
             pd.concat([pd.DataFrame(figures), *(e.set_axis(summary.index) for e in levels)], axis=1)
         )
     points = pd.concat(pieces, ignore_index=True)
+    if x in selection.factors and x != ESTIMAND:
+        return points.assign(_level=points[x].replace("", NO_VALUE))
     return points.assign(_level=points[x] if x else "")
 
 
 def _facets(canvas: Canvas, x: str | None) -> list[str]:
     selection, named = canvas.selection, canvas.options.placed
     varying, measures = panel_factors(selection, x, named), selection.measures
+    if (panels := canvas.options.panels) is not None:
+        for name in (name for name in listed_names(panels) if name not in selection.levels):
+            raise unknown("parameter for panels:", name, selection.levels)
+        varying = [*listed_names(panels), *(name for name in selection.factors if name != x)]
     if len(measures) > 1:
         are_tests = all(each.family == "rejection_rate" for each in measures)
         varying.append(

@@ -37,7 +37,7 @@ class KindOfPlot:
 
 _PANELS, _ROWS, _FACETS = Room(16, 12), Room(48, 36), ("row", "col")
 KINDS: dict[PlotKind, KindOfPlot] = {
-    "measure": KindOfPlot(curves.against_parameter, (*_FACETS, "log"), room=_PANELS),
+    "measure": KindOfPlot(curves.against_parameter, (*_FACETS, "log", "panels"), room=_PANELS),
     "coverage": KindOfPlot(cells.coverage, (), "coverage", _ROWS),
     "zip": KindOfPlot(
         replications.zip_plot, (*_FACETS, "zoom"), "coverage", Room(30, 30), "replications"
@@ -72,11 +72,7 @@ def plot(request: PlotRequest) -> Figure:
     _check(request)
     kind, request = KINDS[request.kind], replace(request, results=load(request.results))
     selection = _selection(kind, request)
-    if (
-        request.over is None
-        and request.size is None
-        and (over := _surplus(kind, request, selection))
-    ):
+    if request.over is None and (over := _surplus(kind, request, selection)):
         sizes = selection.summary[[each.name for each in selection.measures]]
         is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
         request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
@@ -125,8 +121,11 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
 
 
 def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
-    """Return the parameters to combine over, so that the plot fits a page."""
-    if kind.room is None:
+    """Return the parameters to combine over, so that the plot fits a page or its `panels`."""
+    if request.panels is not None:
+        shown = [*request.placed, curves.across(selection, request.x), "estimand"]
+        return [name for name in selection.factors if name not in shown]
+    if kind.room is None or request.size is not None:
         return []
     named, factors, room = request.placed, selection.factors, kind.room
     each = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1

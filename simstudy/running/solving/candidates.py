@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
+from simstudy.errors import InputError, unknown, warn
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.measure import NamedMeasure
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
 from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
+from simstudy.studies.axes import as_axis
 from simstudy.studies.settings import Settings
 from simstudy.studies.study import ResolvedStudy, Study, resolve, takers_in
 
@@ -32,7 +33,7 @@ class Range(NamedTuple):
 
 
 def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Range]:
-    designs, estimators = takers_in(study)
+    designs, estimators, entries = takers_in(study)
     ranges = []
     for name, ends in between.items():
         low, high = _checked(name, ends)
@@ -42,7 +43,12 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
             raise unknown(
                 "parameter", name, {n: None for e in designs + estimators for n in e.named}
             )
-        is_whole = _is_whole(having[0], name, low, high)
+        is_whole = _is_whole(having[0], name, low, high, _written_values(entries, name))
+        if is_whole and having[0].types.get(name, Any) is Any:
+            warn(
+                f"only whole numbers are tried for {name}. For others, write {low}.0 as its end.",
+                "Note",
+            )
         kind = int if is_whole else float
         ranges.append(Range(name, kind(low), kind(high), is_whole, not own))
     return ranges
@@ -62,11 +68,25 @@ def is_finite_number(value: Any) -> bool:
     return isinstance(value, Real) and math.isfinite(value)
 
 
-def _is_whole(parameters: Parameters, name: str, low: float, high: float) -> bool:
-    """Judge by the parameter's type, or if that is not declared, by the ends of a wide range."""
+def _written_values(entries: list[Mapping[str, Any]], name: str) -> list[Any]:
+    """Return the values that the study itself gives a parameter."""
+    tables = [
+        *entries,
+        *(entry["vary"] for entry in entries if isinstance(entry.get("vary"), Mapping)),
+    ]
+    return [value for table in tables if name in table for value in as_axis(name, table[name])]
+
+
+def _is_whole(
+    parameters: Parameters, name: str, low: float, high: float, written: list[Any]
+) -> bool:
+    """Judge by the parameter's type; or else by the study's values and the ends of a wide range."""
     kind = parameters.types.get(name, Any)
     if kind is Any:
-        return type(low) is type(high) is int and high - low >= _FEW_WHOLE_NUMBERS
+        has_fraction = any(isinstance(value, float) for value in written)
+        return (
+            type(low) is type(high) is int and high - low >= _FEW_WHOLE_NUMBERS and not has_fraction
+        )
     ends = [parameters.checked(name, each) for each in (low, high)]
     return type(ends[0]) is type(ends[1]) is int
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from simstudy.measures.goals import Interim, other_level_problem
+from simstudy.measures.goals import Interim
 from simstudy.measures.intervals import Floats
 from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.candidates import Range, estimands_of, remaining_cells, steered
@@ -57,6 +57,7 @@ class Hunt:
     fresh: pd.Series | None = None
     failing: list[str] = field(default_factory=list)  # It mostly fails at these of the survey's.
     surveyed: int = 0
+    other_level: float | None = None  # Its own intervals or decisions have this level instead.
 
 
 class Hunting:
@@ -98,10 +99,13 @@ class Hunting:
         interim = Interim(writer, counts, self._quarry.choice)
         figures = interim.figures(self._quarry.measure)[0]
         if not self._stage:
-            for label, stated in interim.other_levels.items():
-                progress.warn(other_level_problem(label, stated, self._quarry.choice.level))
             self.hunts = [
-                _surveyed(replace(hunt, estimand=name), figures)
+                _surveyed(
+                    replace(
+                        hunt, estimand=name, other_level=interim.other_levels.get(hunt.estimator)
+                    ),
+                    figures,
+                )
                 for hunt in self.hunts
                 for name in estimands_of(figures, hunt.cells, hunt.estimator)
             ]

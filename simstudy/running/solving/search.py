@@ -15,7 +15,7 @@ from scipy.stats import qmc
 
 from simstudy.errors import InputError, check_whole, unknown
 from simstudy.measures.choosing import BEST, labels_named
-from simstudy.measures.goals import at_level
+from simstudy.measures.goals import at_level, other_level_problem
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.statistics import Mean, Rate
@@ -217,6 +217,8 @@ def _answers(
     is_linear: bool,
     run_progress: Progress,
 ) -> pd.DataFrame:
+    if all(hunt.other_level for hunt in hunts):
+        raise InputError(_nothing_found(hunts[0], whole, names, quarry))
     if all(each.fresh is None for each in hunts):
         raise InputError(
             f"there is no {quarry.measure} to search: the estimators failed, or do not give what "
@@ -282,6 +284,8 @@ def _on_failures(hunt: Hunt, whole: Manifest, names: list[str]) -> str:
 
 
 def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry) -> str:
+    if hunt.other_level:
+        return other_level_problem(hunt.estimator, hunt.other_level, quarry.choice.level)
     rest = whole.cell_label(hunt.cells[0], without=names)
     estimand = "" if hunt.estimand in (SOLE_ESTIMAND, quarry.measure, "") else f", {hunt.estimand},"
     reason = (
