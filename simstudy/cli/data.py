@@ -40,6 +40,7 @@ def summarize(
     ] = None,
     ci_level: Annotated[float | None, option("The level of --ci; by default 0.95.", "P")] = None,
     out: Annotated[Path | None, option("Save a folder for table, plot and report.", "DIR")] = None,
+    aim: Annotated[str, option("What the study is for, to start its report.", "TEXT")] = "",
 ) -> None:
     """Compute the measures for results made elsewhere."""
     results = ss.summarize(
@@ -48,7 +49,7 @@ def summarize(
         df=names(df), ci=names(ci), method=names(method),
         by=names(by) or (), truth=o.true_value("--truth", truth),
         null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
-        sheet=sheet, encoding=encoding, out=out,
+        sheet=sheet, encoding=encoding, out=out, aim=aim,
     )  # fmt: skip
     print(ss.table(results, **options), end="")
 

@@ -67,6 +67,7 @@ def summarize(
     out: str | Path | None = None,
     reject: Names = None,
     encoding: str | None = None,
+    aim: str = "",
 ) -> Results:
     """Wrap a table of results made elsewhere, for measures, tables and plots.
 
@@ -97,6 +98,8 @@ def summarize(
         The file's encoding, if it is not UTF-8.
     out
         A folder to save the results in, for the commands `table`, `plot` and `report`.
+    aim
+        A sentence on what the study is for, with which the report and `describe` start.
 
     Returns
     -------
@@ -140,6 +143,7 @@ def summarize(
         name,
         list(table.cells),
         list(table.estimators),
+        aim=str(aim),
         is_paired=table.is_paired,
         notes=notes,
         other_columns=table.other_columns,

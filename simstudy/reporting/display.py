@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 from simstudy.errors import InputError
 
 _MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
+_ARGUMENT = r"\s*(\{(?:[^{}]|\{[^{}]*\})*\}|\w)"
+_FRACTION = re.compile(rf"\\[dt]?frac{_ARGUMENT}{_ARGUMENT}")
 _LOWERED, _RAISED = (str.maketrans("0123456789", each) for each in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
 _SIGNS = {
     "hat": "\u0302", "bar": "\u0304", "tilde": "\u0303", "le": "≤", "leq": "≤", "ge": "≥",
@@ -81,8 +83,14 @@ def without_tex(label: str) -> str:
             return unicodedata.lookup(f"GREEK {case} LETTER {name.upper()}")
         return _SIGNS.get(command[1], command[1])
 
+    def fraction(match: re.Match[str]) -> str:
+        parts = (part[1:-1] if part[0] == "{" else part for part in match.groups())
+        return "/".join(f"({part})" if re.search(r"[-+/ ]", part) else part for part in parts)
+
     def plain(tex: str) -> str:
         tex = re.sub(r"\\(math\w+|text\w*|operatorname|left|right)\b", "", tex)
+        while (divided := _FRACTION.sub(fraction, tex)) != tex:
+            tex = divided
         tex = re.sub(r"\\(hat|bar|tilde)\b\s*\{?(\\[a-zA-Z]+|\w)\}?", r"\2\\\1", tex)
         tex = re.sub(r"\\([a-zA-Z]+|.)", sign, tex)
         tex = re.sub(r"_\{?(\d+)\}?", lambda match: match[1].translate(_LOWERED), tex)

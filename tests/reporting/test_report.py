@@ -1,54 +1,16 @@
 """The report, with its controls worked in Chromium."""
 
-import json
-import os
 import re
 import shlex
-import subprocess
-from html import unescape
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import DATA, cli, program
+from browser import seen
+from helpers import DATA, cli
 
 import simstudy as ss
-
-PROBE = """<script>addEventListener("load", async () => {
-  const found = [], all = selector => [...document.querySelectorAll(selector)];
-  const choose = (name, text) => {
-    const menu = document.querySelector(`select[name=${name}]`);
-    menu.value = [...menu.options].find(option => option.text === text).value;
-    menu.dispatchEvent(new Event("change"));
-  };
-  const tick = (name, text) =>
-    all(`input[name="${name}"]`).find(box => box.parentNode.textContent === text).click();
-  const look = () => found.push({
-    values: all("#figures td").map(cell => +cell.dataset.value),
-    errors: all("#figures td").map(cell => +cell.dataset.mcse),
-    plotted: document.getElementById("plot").data.flatMap(trace => trace.y),
-    cell: document.getElementById("cell-plot").data
-      ?.filter(trace => trace.hovertext).map(trace => trace.x),
-    legend: all("#plot .legendtext").map(each => each.textContent),
-    commands: all("#commands code").map(each => each.textContent),
-    isHacked: "hacked" in window,
-  });
-  STEPS
-  document.body.textContent = "FOUND" + JSON.stringify(found) + "END";
-})</script>"""
-
-
-def seen(page, steps):
-    """Return what the page shows at each `look()` among these steps."""
-    text, probe = page.read_text("utf-8"), PROBE.replace("STEPS", steps)
-    page.write_text(text.removesuffix("</body>\n</html>") + probe, "utf-8")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --window-size=1400,900"
-    flags += " --disable-background-networking --disable-component-update --disable-sync"
-    as_root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    words = [program("chromium"), *flags.split(), *as_root, "--user-data-dir=profile", "--dump-dom"]
-    dom = subprocess.run([*words, page.resolve().as_uri()], capture_output=True, timeout=120).stdout
-    return json.loads(unescape(re.search(r"<body>FOUND(.*)END", dom.decode())[1]))
 
 
 @pytest.fixture
@@ -83,7 +45,7 @@ def test_the_controls_give_the_numbers_of_measures_and_commands_that_run(results
         wanted = results.measures(**options).sort_values([measure, f"{measure}_mcse"])
         shown = sorted(zip(view["values"], view["errors"], strict=True))
         np.testing.assert_allclose(shown, wanted[[measure, f"{measure}_mcse"]], rtol=1e-9)
-        assert sorted(view["plotted"]) == sorted(view["values"])
+        assert sorted(np.concatenate(view["panels"])) == sorted(view["values"])
     plot, table = (shlex.split(each.replace("DIR", "out"))[1:] for each in views[2]["commands"])
     assert cli(*plot).exit_code == 0
     assert all(f"{value:.3f}" in cli(*table).stdout for value in views[2]["values"])
@@ -102,7 +64,8 @@ def test_users_text_stays_text(rows, wrap):
     page = ss.report(results, "report.html", labels={"n": r"$\gamma_1$ <i>"})
     assert "γ₁ &lt;i&gt;" in page.read_text("utf-8")
     [view] = seen(page, "look();")
-    assert (view["legend"], view["isHacked"]) == (names, False)
+    assert set(names) <= set(view["drawn"])
+    assert not view["isHacked"]
 
 
 def test_without_scripts_it_has_the_overview_and_the_chosen_table(results):
@@ -119,3 +82,48 @@ def test_it_has_failures_and_provenance_but_no_full_path():
     for part in ("ValueError: too large", "simstudy replay DIR --cell", "seed = 1", "numpy "):
         assert part in page
     assert str(DATA) not in page
+
+
+def test_the_address_holds_the_view(results):
+    page = ss.report(results, "report.html")
+    steps = """look(); choose("measure", "bias"); look(); tick("level shape", "even"); look();
+    document.querySelector("nav a").click(); await back(); look();"""
+    first, second, third, after_back = seen(page, steps)
+    [linked] = seen(page, "look();", third["address"])
+    for shown in ("values", "controls", "commands"):
+        assert first[shown] != second[shown] == after_back[shown] != third[shown] == linked[shown]
+
+
+def test_a_view_says_what_it_shows_and_a_click_opens_the_worst_cell(results):
+    steps = """tick("panels", "shape"); tick("level p", "1");
+    document.querySelector("#figures td:last-child button").click(); look();"""
+    [view] = seen(ss.report(results, "report.html"), steps)
+    assert (
+        "Only p = 2; estimand = a. Each point is the mean over shape (2 cells)."
+        in view["inPlot"][-1]
+    )
+    assert view["cellName"] == "n = 10, p = 2, shape = skewed, a"
+
+
+def test_a_regions_button_shows_its_measure_although_the_report_has_others(results):
+    steps = """[...document.querySelectorAll("p[data-row]")]
+    .find(line => line.textContent.includes("covers")).querySelector("button").click(); look();"""
+    [view] = seen(ss.report(results, "report.html", measures=["rmse"]), steps)
+    assert view["inPlot"][0] == "coverage"
+
+
+def test_nothing_overlaps_with_long_names_on_a_phone_or_on_paper(results):
+    long = {
+        name: f"a very long name for {name}, which goes on" for name in ["new", "shape", "skewed"]
+    }
+    steps = """choose("x", "a very long name for shape, which goes on"); tick("panels", "n");
+    dispatchEvent(new Event("beforeprint")); look(document.querySelector("#printed-plots div"));
+    dispatchEvent(new Event("afterprint"));
+    document.getElementById("plot").style.width = "366px"; tick("level p", "1"); look();"""
+    views = seen(ss.report(results, "report.html", labels=long), steps)
+    assert [view["overlaps"] for view in views] == [0, 0]
+
+
+def test_the_aim_of_results_made_elsewhere(rows, wrap):
+    page = ss.report(wrap(rows, aim=r"Is $\sigma^2 = \frac{1}{n+1}$ enough?"), "report.html")
+    assert "Is σ² = 1/(n+1) enough?" in page.read_text("utf-8")

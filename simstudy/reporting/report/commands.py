@@ -10,8 +10,8 @@ from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.showing import Choice
 from simstudy.store.failures import shell_words
 
-_SET_BY_CONTROLS = ("estimators", "where", "pool")
-_WRITTEN_APART = ("failed_if", "fallback")
+_WRITTEN_APART = ("estimators", "where", "pool", "failed_if", "fallback", "over")
+_EVERYWHERE = Region((), np.zeros(0, bool))
 
 
 def flags_of(selection: Selection) -> dict[str, str]:
@@ -19,7 +19,7 @@ def flags_of(selection: Selection) -> dict[str, str]:
     request, words = selection.request, []
     for option in fields(Choice):
         value, flag = getattr(request, option.name), "--" + option.name.replace("_", "-")
-        if option.name in (*_SET_BY_CONTROLS, *_WRITTEN_APART) or not option.metadata["flag"]:
+        if option.name in _WRITTEN_APART or not option.metadata["flag"]:
             continue
         if value is True:
             words.append(flag)
@@ -27,13 +27,26 @@ def flags_of(selection: Selection) -> dict[str, str]:
             words += [word for name, each in value.items() for word in (flag, f"{name}={each}")]
         elif repr(value) != repr(option.default):
             words += [flag, ",".join(map(str, np.ravel(value)))]
+    if selection.measured.grouping:
+        words += ["--over", ",".join(selection.measured.over)]
     if selection.source.with_dropped:
         words.append("--dropped")
     if request.pool or selection.estimand_count > MANY_ESTIMANDS:
         words.append("--pool" if request.pool else "--no-pool")
-    everywhere = Region((), np.zeros(0, bool))
-    conditions = {name: everywhere.flags({name: each}) for name, each in selection.where.items()}
-    for first, *backups in selection.source.chains.values():
-        words += ["--fallback", f"{first}={ELSE.join(backups)}"]
-    rules = everywhere.flags(request.failed_if or {}, "--failed-if")
+    conditions = {name: _EVERYWHERE.flags({name: each}) for name, each in selection.where.items()}
+    rules = _EVERYWHERE.flags(request.failed_if or {}, "--failed-if")
     return conditions | {"": " ".join(filter(None, [shell_words(*words), rules]))}
+
+
+def fallback_flag(selection: Selection, label: str) -> str:
+    """Return the flag that adds this estimator, if it is not a stored one."""
+    if label not in selection.source.chains:
+        return ""
+    first, *backups = selection.source.chains[label]
+    return shell_words("--fallback", f"{first}={ELSE.join(backups)}")
+
+
+def has_commands(selection: Selection) -> bool:
+    """Return whether flags can give the options, which they cannot for Python functions."""
+    conditions = [*selection.where.values(), *(selection.request.failed_if or {}).values()]
+    return not any(map(callable, conditions))

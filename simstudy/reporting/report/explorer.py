@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,32 +11,48 @@ import pandas as pd
 
 from simstudy.colours import PALETTE
 from simstudy.errors import InputError
+from simstudy.measures import remarks
+from simstudy.measures.adjusted_power import ADJUSTED_POWER
 from simstudy.measures.combining import as_observed
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.where import NO_VALUE, escaped
+from simstudy.reporting.display import Text
+from simstudy.reporting.notes import displayed
 from simstudy.reporting.overview.findings import Findings
+from simstudy.reporting.overview.losses import Loss
+from simstudy.reporting.plots.curves import is_geometric
 from simstudy.reporting.plots.fitting import by_importance
-from simstudy.reporting.report.commands import flags_of
+from simstudy.reporting.report.commands import fallback_flag, flags_of, has_commands
 from simstudy.reporting.report.samples import sampled_replications
 from simstudy.reporting.selection import Selection, failures_column, reps_column
 from simstudy.showing import ReportRequest, listed_names
+from simstudy.store.failures import main_causes
 
 MAX_ROWS = 200_000
 _MOST_UNPOOLED = 20_000
 _CURVE_POINTS = 5  # More numbered estimands than this are taken for the points of a curve.
 _FEW_PANELS = 6
+_LONGEST_MESSAGE = 300
+FOLDER = Path("DIR")  # This stands for the results folder, which the reader has elsewhere.
 
 
-def explored(request: ReportRequest, usual: Selection) -> Selection:
-    """Estimands with names of their own, as along a curve, are not pooled unless very many."""
-    selection, chosen = usual, usual.evaluation.chosen
+def explored(request: ReportRequest, usual: Selection, findings: Findings) -> Selection:
+    """Return the selection to explore, which also has the measure of each region of loss.
+
+    Estimands with names of their own, as along a curve, are not pooled unless they are very many.
+    """
+    chosen, names = usual.evaluation.chosen, listed_names(request.measures)
     are_places = set(chosen["estimand"]).issuperset(map(str, range(usual.estimand_count)))
-    if (
-        request.pool is None
-        and usual.request.pool
-        and not are_places
-        and len(chosen) <= _MOST_UNPOOLED
-    ):
-        selection = Selection(replace(request, pool=False), listed_names(request.measures))
+    is_pooled = usual.request.pool
+    if request.pool is None and not are_places and len(chosen) <= _MOST_UNPOOLED:
+        is_pooled = False
+    offered = [measure.name for measure in _measures(usual)]
+    needed = dict.fromkeys(_measure_of(loss).name for loss in findings.losses)
+    lacking = [name for name in needed if name not in offered]
+    names = [*offered, *lacking] if lacking else names
+    selection = usual
+    if lacking or is_pooled != usual.request.pool:
+        selection = Selection(replace(request, pool=is_pooled), names)
     if len(selection.summary) > MAX_ROWS:
         raise InputError(
             f"a report takes at most {MAX_ROWS:,} combinations of cell, estimand and estimator, "
@@ -63,10 +80,69 @@ def explorer_data(selection: Selection, findings: Findings) -> dict[str, Any]:
         "regions": list(_regions(selection, findings, factors)),
         "palette": PALETTE,
         "hasChosenEstimators": bool(selection.request.estimators),
+        "canChooseEstimators": not _depends_on_all(selection),
+        "hasCommands": has_commands(selection),
+        "notes": _notes(selection),
+        "cells": _cell_counts(selection),
+        "causes": _causes(selection),
         "flags": flags_of(selection),
         "samples": {
             name: _packed(each, "<f4") for name, each in sampled_replications(selection).items()
         },
+    }
+
+
+def _depends_on_all(selection: Selection) -> bool:
+    """Return whether the figures would change if an estimator were left out."""
+    request = selection.request
+    return request.common or request.combine == "rank" or selection.measured.is_against_best
+
+
+def _notes(selection: Selection) -> dict[str, str]:
+    """Return what holds of every view, and the counts of the whole report."""
+    basis, kept = selection.basis, selection.where.keys() - selection.basis.unfiltered.keys()
+    fixed = (
+        selection.display.setting(name, text)
+        for name, text in selection.fixed.items()
+        if name in kept
+    )
+    general = [
+        *remarks.on_running(basis),
+        *remarks.on_combining(basis.measured),
+        *remarks.on_setups(basis),
+    ]
+    counts = [remark for remark in remarks.qualifications(basis, False) if remark not in general]
+    return {
+        "fixed": str(Text.joined(", ", fixed)),
+        "general": str(Text.joined(" ", displayed(selection, general))),
+        "counts": str(Text.joined(" ", displayed(selection, counts))),
+    }
+
+
+def _cell_counts(selection: Selection) -> list[int] | None:
+    """Return the number of cells behind each row, if the report itself has combined some."""
+    if not selection.measured.grouping:
+        return None
+    return selection.summary[selection.measured.cells_column].fillna(0).astype(int).tolist()
+
+
+def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
+    """Return the most frequent stored cause for each row of the summary that has failures."""
+    folder, summary = selection.source.folder, selection.summary
+    calls = selection.basis.calls
+    if not folder or selection.measured.grouping or not calls["failed"].any():
+        return {}
+    found = main_causes(folder, set(calls.index[calls["failed"] > 0]))
+    units = enumerate(zip(summary["cell_id"], summary["estimator"], strict=True))
+    can_replay = not selection.manifest.is_from_elsewhere
+    return {
+        row: {
+            "count": cause.count,
+            "message": cause.message[:_LONGEST_MESSAGE],
+            "command": cause.replay_command(FOLDER) if can_replay else "",
+        }
+        for row, unit in units
+        if (cause := found.get(unit))
     }
 
 
@@ -81,20 +157,31 @@ def _factors(selection: Selection) -> Iterator[dict[str, Any]]:
 
 
 def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]:
-    """Describe a factor. `codes` has the place of each row's level, or −1 if it has none."""
+    """Describe a factor. `codes` has the place of each row's level, or −1 if it has none.
+
+    For a parameter of the designs, having none is the last level.
+    """
     levels = [each for each in texts.unique() if each]
-    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").to_numpy(float)
+    numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").astype(float)
     if is_numeric := bool(np.isfinite(numbers).all()):
         levels = [levels[at] for at in np.argsort(numbers)]
-    display = selection.display
+    display, is_parameter = selection.display, name in selection.factors and name != "estimand"
+    lacking = [NO_VALUE] * (is_parameter and bool((texts == "").any()))
     return {
         "name": name,
         "label": str(display.name(name)),
         "isNumeric": is_numeric,
-        "levels": levels,
-        "labels": [str(display.level(name, each)) for each in levels],
-        "settings": [str(display.setting(name, each)) for each in levels],
-        "codes": pd.Index(levels, dtype=object).get_indexer(texts).tolist(),
+        "isLog": is_numeric and name != "estimand" and is_geometric(numbers),
+        "noValue": len(levels) if lacking else -1,
+        "levels": [*map(escaped, levels), *lacking],
+        "labels": [*(str(display.level(name, level)) for level in levels), *lacking],
+        "settings": [
+            *(str(display.setting(name, level)) for level in levels),
+            *[""] * len(lacking),
+        ],
+        "codes": pd.Index([*levels, *[""] * len(lacking)], dtype=object)
+        .get_indexer(texts)
+        .tolist(),
     }
 
 
@@ -105,6 +192,8 @@ def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
             "name": label,
             "label": str(selection.estimator_name(label)),
             "colour": PALETTE[every.index(label) % len(PALETTE)],
+            "flag": fallback_flag(selection, label),
+            "isNeeded": label in (selection.request.rival, selection.request.reference),
             "families": [str(selection.estimator_name(label, [each])) for each in selection.varied],
         }
 
@@ -130,6 +219,9 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
         "label": label,
         "ideal": None if request.combine == "rank" else ideal,
         "score": measure.name if measure.subject else "",
+        "worse": _worse_side(measure, selection),
+        # Adjusted powers share the error of their null cell.
+        "sharesErrors": measure.family == ADJUSTED_POWER,
         "hasFlag": measure.name not in (request.custom or ()),
         "value": _packed(summary[measure.name]),
         "mcse": _packed(summary[measure.mcse]),
@@ -138,6 +230,15 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
         if column in summary:
             entry[name] = summary[column].fillna(0).astype(int).tolist()
     return entry
+
+
+def _worse_side(measure: NamedMeasure, selection: Selection) -> int:
+    """Return 1 if more is worse, −1 if less is, and 0 if it is worse to be far from the ideal."""
+    if selection.request.combine == "rank":
+        return 1
+    if measure.best_value is not None or measure.better is None:
+        return 0
+    return 1 if measure.better == "low" else -1
 
 
 def _draws(selection: Selection) -> list[int]:
@@ -176,15 +277,19 @@ def _regions(
     selection: Selection, findings: Findings, factors: list[dict[str, Any]]
 ) -> Iterator[dict[str, Any]]:
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
+    grouping = selection.measured.grouping
     for loss in findings.losses:
         surface = loss.contest.surface
-        is_inside = cells.isin(np.array(surface.cells)[loss.region.inside]).to_numpy()
+        inside = pd.Series(surface.cells)[loss.region.inside]
+        is_inside = cells.isin(inside.map(grouping.group_of) if grouping else inside).to_numpy()
         levels = {
             each["name"]: np.unique(np.array(each["codes"])[is_inside]).tolist()
             for each in factors
-            if each["name"] in loss.region.where and not selection.measured.grouping
+            if each["name"] in loss.region.where
         }
-        measure = {"": surface.measure.name, "size": "rejection_rate"}.get(
-            loss.measure, loss.measure
-        )
-        yield {"levels": levels, "estimand": surface.estimand, "measure": measure}
+        yield {"levels": levels, "estimand": surface.estimand, "measure": _measure_of(loss).name}
+
+
+def _measure_of(loss: Loss) -> NamedMeasure:
+    rates = {calibration.name: calibration.surface for calibration in loss.contest.calibrations}
+    return rates.get(loss.measure, loss.contest.surface).measure

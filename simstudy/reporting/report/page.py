@@ -16,7 +16,7 @@ from simstudy.reporting.marking import marks_for
 from simstudy.reporting.overview.overview import findings_of
 from simstudy.reporting.overview.sections import shortened
 from simstudy.reporting.overview.telling import Teller
-from simstudy.reporting.report.explorer import explored, explorer_data
+from simstudy.reporting.report.explorer import FOLDER, explored, explorer_data
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats
 from simstudy.reporting.tables.digits import Notations
@@ -26,8 +26,8 @@ from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import causes
 from simstudy.wording import duration, short_numbers
 
-_FOLDER = Path("DIR")  # This stands for the results folder, which the reader has elsewhere.
-_MOST_ITEMS, _MOST_LOSSES, _MOST_CAUSES, _MOST_LEVELS = 7, 20, 100, 12
+_OPEN_ITEMS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
+_MOST_CAUSES, _MOST_LEVELS = 100, 12
 
 
 class FailureRow(NamedTuple):
@@ -60,26 +60,24 @@ def report(request: ReportRequest) -> Path:
     selection = Selection(request, measures)
     manifest, folder = selection.manifest, selection.source.folder
     findings = findings_of(replace(request, over=None, combine="mean"), next(iter(measures), None))
-    opening, winners, *rest = (
-        shortened(e, _MOST_LOSSES if e.frame == "losses" else _MOST_ITEMS)
-        for e in Teller(findings).sections()
-    )
+    opening, winners, *rest = (shortened(e, _MOST_FINDINGS) for e in Teller(findings).sections())
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
     )
-    failures = causes(folder) if folder and not manifest.is_from_elsewhere else []
+    units = set(selection.basis.calls.index)
+    failures = causes(folder, among=units) if folder and not manifest.is_from_elsewhere else []
     page = _template().render(
         manifest=manifest,
         study=manifest.study,
         aim=without_tex(manifest.study.aim),
         opening=opening.html(),
-        winners=winners.html(),
-        sections=[each.html() for each in rest if each.items],
+        winners=winners.html(_OPEN_ITEMS),
+        sections=[each.html(_OPEN_ITEMS) for each in rest if each.items],
         main_table=formats.as_html(layout.grid(None, None, False)),
-        data=explorer_data(explored(request, selection), findings),
+        data=explorer_data(explored(request, selection, findings), findings),
         failures=_failure_rates(findings.selection),
-        causes=[e for e in failures if e.estimator in selection.labels][:_MOST_CAUSES],
-        folder=_FOLDER,
+        causes=failures[:_MOST_CAUSES],
+        folder=FOLDER,
         parameters=selection.grid_in_words(),
         labels=selection.labels,
         name=lambda label: str(selection.display.name(label)),
@@ -94,7 +92,7 @@ def report(request: ReportRequest) -> Path:
 def _for_a_browser(request: ReportRequest) -> ReportRequest:
     """The page has no typesetter, and no path of this machine."""
     results = copy.copy(load(request.results))
-    results.path = results.path and _FOLDER
+    results.path = results.path and FOLDER
     DisplayNames(request.labels)
     labels = {**results._manifest.study.labels, **(request.labels or {})}
     plain = {key: without_tex(str(text)).replace("$", r"\$") for key, text in labels.items()}
