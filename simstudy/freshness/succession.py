@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 from simstudy.freshness.evidence import Changes, carry_readers, differing
 from simstudy.freshness.keys import accepted, edited_plugins, relabelled, upgraded, why_stale
@@ -37,13 +36,6 @@ class Holders:
         }
 
 
-class Acceptance(NamedTuple):
-    """Stale rows would take this key if the edits to these plugins were called harmless."""
-
-    key: Key
-    plugins: tuple[str, ...]
-
-
 @dataclass
 class Succession:
     kept: Holders
@@ -51,7 +43,8 @@ class Succession:
     stale: dict[Key, str] = field(default_factory=dict)
     # These stale rows have fingerprints that still fit.
     refuted: set[Key] = field(default_factory=set)
-    acceptable: dict[Key, Acceptance] = field(default_factory=dict)
+    # Accepting the edits to these plugins would keep the stale rows.
+    acceptable: dict[Key, list[str]] = field(default_factory=dict)
     # Accepting these plugins' edits has saved rows.
     accepted: set[str] = field(default_factory=set)
     # This holds the stale fingerprints of each plugin.
@@ -99,13 +92,13 @@ def succession(
             fate.stale[key] = why_stale(new, manifest, old)
             new = accepted(named, manifest, edited)
             if manifest.is_fresh(new) and manifest.asks_for(*new.unit):
-                fate.acceptable[key] = Acceptance(new, tuple(edited))
+                fate.acceptable[key] = edited
             continue
         fate.kept.keys[key] = new
         files = fate.kept.changes.edited_files(new.unit)
         if reasons := [_file_edited(each, files[each]) for each in files if each not in accepting]:
             fate.refute(key, "; ".join(reasons))
-            fate.acceptable[key] = Acceptance(new, tuple(files))
+            fate.acceptable[key] = list(files)
         elif key.unit in unfinished:
             fate.refute(key, DIFFERED)
         else:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from simstudy.freshness.evidence import Project
-from simstudy.freshness.foretaste import Foretaste
 from simstudy.freshness.inheritance import continued
 from simstudy.freshness.recheck import Blame, Compute, StoredRows, recheck, redrawn, witnesses
 from simstudy.freshness.succession import (
@@ -35,7 +34,7 @@ _UNREPEATABLE = {
 
 def take_over(
     writer: Writer, intent: Intent, project: Project, compute: Compute, progress: Progress
-) -> Foretaste:
+) -> None:
     writer.restore_failures()
     old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
@@ -54,9 +53,7 @@ def take_over(
         checks.on_restored(holders)
     for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
         progress.say(text)
-    foretaste = Foretaste(fate, writer, manifest)
     adopt(writer, manifest, fate)
-    return foretaste
 
 
 @dataclass(frozen=True)

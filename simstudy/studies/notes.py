@@ -40,10 +40,7 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
 def stale_notes(succession: Succession, index: Index, going_to: Path | None = None) -> list[str]:
     counts: Counter[tuple[str, str]] = Counter()
     for key, reason in succession.stale.items():
-        acceptance = succession.acceptable.get(key)
-        counts[reason, accept_flags(acceptance.plugins) if acceptance else ""] += len(
-            index[key].stored
-        )
+        counts[reason, _accept_flags(succession.acceptable.get(key, ()))] += len(index[key].stored)
     return [
         f"{count:,} results are stale: {reason}."
         + (f" They move to {going_to}; undo the change to get them back." if going_to else "")
@@ -52,7 +49,7 @@ def stale_notes(succession: Succession, index: Index, going_to: Path | None = No
     ]
 
 
-def accept_flags(plugins: Iterable[str]) -> str:
+def _accept_flags(plugins: Iterable[str]) -> str:
     return " ".join(f"--accept-edit {each.partition(' ')[2]}" for each in plugins)
 
 

@@ -198,13 +198,12 @@ def test_a_new_label_keeps_the_results(run):
     assert not list(Path("out/set-aside").iterdir())
 
 
-@pytest.mark.parametrize(("new", "is_harmless"), [("shift + 0", True), ("shift + 1", False)])
-def test_a_run_says_early_that_an_edit_has_changed_nothing(run, capsys, new, is_harmless):
-    run(study := project(reps=500))
-    edit("plugins.py", "+ shift", f"+ {new}")
-    assert "--accept-edit mean keeps them" in str(ss.plan(study, "out"))
-    assert computed(run(study)) == [1000, 500]
-    assert ("came out identical" in capsys.readouterr().err) == is_harmless
+def test_a_few_equal_results_are_no_reason_to_accept_an_edit(run, capsys):
+    run(study := project(reps=50))
+    edit("plugins.py", "+ shift", "+ shift + (data['y'][0] > 2)")
+    assert "If it cannot change a result, --accept-edit mean" in str(ss.plan(study, "out"))
+    assert computed(run(study)) == [100, 50]
+    assert "identical" not in capsys.readouterr().err
 
 
 def test_the_reasons_given_for_a_renaming_are_true(run):

@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError, RunError, check_whole, located
 from simstudy.freshness.evidence import MAX_FILES, Project
-from simstudy.freshness.foretaste import Foretaste, Missing
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.takeover import take_over
 from simstudy.measures.source import write_summary
@@ -30,8 +29,8 @@ from simstudy.running.worker.supervisor import Assignment
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import PYTHON_PLUGINS
 from simstudy.store.records import RunRecord
+from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer, open_for_writing
-from simstudy.studies import planning
 from simstudy.studies.notes import letter_case_warnings, surplus_notes, unhashed_warnings
 from simstudy.studies.planning import Intent
 from simstudy.studies.study import ResolvedStudy
@@ -116,7 +115,7 @@ def execute(
             # A study that is finished and unchanged starts no workers.
             pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, progress)))
             recomputer = Recomputer(pool, job, progress)
-            foretaste = take_over(writer, intent, project, recomputer, progress)
+            take_over(writer, intent, project, recomputer, progress)
             project.note(recomputer.uses, writer)
             writer.flush()
             if study.definition is None:  # `replay` has no other way to reach these plugins.
@@ -125,7 +124,7 @@ def execute(
             if missing := rounds.next():
                 independence = Independence(inspection, writer)
                 dispatcher = Dispatcher(pool(), job, writer, progress, independence, project)
-                _compute(missing, rounds, foretaste, dispatcher, started)
+                _compute(missing, rounds, dispatcher, started)
         write_summary(writer)
         progress.close()
         _sum_up(writer, project, progress)
@@ -139,15 +138,10 @@ def execute(
 
 
 def _compute(
-    missing: Missing, rounds: Rounds, foretaste: Foretaste, dispatcher: Dispatcher, started: float
+    missing: dict[str, list[RepSet]], rounds: Rounds, dispatcher: Dispatcher, started: float
 ) -> None:
     writer, progress = dispatcher.writer, dispatcher.progress
     try:
-        if first := foretaste.among(missing):
-            dispatcher.compute(first)
-            missing = planning.missing(writer.manifest, writer.index)
-            for text in foretaste.notes(writer, missing):
-                progress.say(text)
         dispatcher.compute(missing)
         while missing := rounds.next():
             dispatcher.compute(missing)
