@@ -9,7 +9,7 @@ import numpy as np
 from simstudy.errors import InputError, warn
 from simstudy.freshness.evidence import joint_evidence
 from simstudy.freshness.inheritance import continued
-from simstudy.freshness.keys import upgraded
+from simstudy.freshness.keys import without_dropped_scores
 from simstudy.freshness.succession import adopt, succession
 from simstudy.measures.source import write_summary
 from simstudy.results import Results, load
@@ -49,14 +49,15 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         folder.manifest.check_is_own(folder.path)
     if path.resolve() in [folder.path.resolve() for folder in folders]:
         raise InputError(f"{path} is one of the shards. Merge into a new folder.")
-    # The newest format knows the digests of the older ones.
-    first = max(folders, key=lambda each: each.manifest.format_version)
+    first = folders[0]
     manifest = deepcopy(first.manifest)
     for folder in folders:
         if folder.manifest.study.seed == manifest.study.seed:
             manifest = continued(manifest, folder.manifest, folder.path)
         _check_same_study(first, folder, manifest)
-    keys = {key: upgraded(key, manifest) for folder in folders for key in folder.index}
+    keys = {
+        key: without_dropped_scores(key, manifest) for folder in folders for key in folder.index
+    }
     index = _joined_index(folders, keys)
     study = manifest.study
     study.shard, study.batches = None, {}
@@ -89,7 +90,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
 def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
     def traits(manifest: Manifest) -> dict[str, object]:
         study = manifest.study
-        keys = {upgraded(key, joint) for key, _, _ in units(manifest, {})}
+        keys = {without_dropped_scores(key, joint) for key, _, _ in units(manifest, {})}
         return {
             "seed": study.seed,
             "reps": study.reps,
@@ -103,7 +104,8 @@ def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
         if ours[trait] != theirs[trait]:
             raise InputError(
                 f"mismatched studies: {first.path} and {other.path} differ in {trait}. "
-                "Run every shard from the same study and plugins."
+                "Run every shard again from the same study, plugins and simstudy, which keeps the "
+                "results that still hold."
             )
 
 

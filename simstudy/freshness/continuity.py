@@ -1,7 +1,5 @@
 """Giving a study the names and seeds under which a folder already holds its results."""
 
-import json
-import re
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,16 +13,11 @@ from simstudy.studies.methods import Method
 from simstudy.studies.study import ResolvedStudy
 from simstudy.wording import value_text
 
-_FULL_PATH = re.compile(r'"(/|\w:[/\\])')  # These three patterns are matched against JSON text.
-_ENDING = re.compile(r'"\.+(/[^"]*")')
-_FOLDERS = re.compile(r'"(\.*/|\w:[/\\])([^"]*[/\\])?')
-
 
 def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = ()) -> ResolvedStudy:
     """Rename the study's cells and estimators to those that the folder holds.
 
-    An object's name has a digest, which a new library can change. Earlier formats also named a file
-    by its full path, and an object by its class's code.
+    An object's name has a digest, which a new library can change.
     """
     cells = _Namesakes({key: (each.design, each) for key, each in old.cells.items()})
     estimators = _Namesakes({key: (each.name, each) for key, each in old.estimators.items()})
@@ -37,7 +30,6 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
         named = frozenset(labels[label] for label in cell.labels)
         return cell if named == cell.labels else replace(cell, labels=named)
 
-    study = replace(study, has_format_2_seeds=old.study.has_format_2_seeds)
     stored = [cell_as_stored(cell) for cell in study.cells]
     if len(set(labels.values())) < len(labels) or len({each.id for each in stored}) < len(stored):
         return study
@@ -49,39 +41,26 @@ class _Namesakes:
 
     def __init__(self, records: Mapping[str, tuple[str, CellRecord | EstimatorRecord]]) -> None:
         self._keys: dict[tuple[str, str], list[str]] = {}
-        self._with_full_paths: dict[tuple[str, str], dict[str, str]] = {}
         for key, (plugin, record) in records.items():
             for name in filter(None, [_digest(record.params), record.alias, record.likeness]):
                 self._keys.setdefault((plugin, name), []).append(key)
-            if _FULL_PATH.search(text := _text(record.params | getattr(record, "labels", {}))):
-                self._with_full_paths.setdefault((plugin, _FOLDERS.sub('"', text)), {})[key] = text
 
     def find(self, plugin: str, arguments: Arguments, preferred: str = "") -> str | None:
-        own, former = _digest(arguments.identity), _digest(arguments.former_identity)
-        for name in (own, arguments.likeness, former):
+        for name in (_digest(arguments.identity), arguments.likeness):
             if keys := self._keys.get((plugin, name)):
                 return preferred if preferred in keys else keys[0]
-        # Results of format 2 may have been moved with their project since they were stored.
-        endings = _ENDING.findall(text := _text(arguments.identity | arguments.labels))
-        alike = self._with_full_paths.get((plugin, _FOLDERS.sub('"', text)), {})
-        return next((k for k in alike if endings and all(e in alike[k] for e in endings)), None)
+        return None
 
 
 def _digest(params: dict[str, Any]) -> str:
     return identity(params).hex()[:16]
 
 
-def _text(params: dict[str, Any]) -> str:
-    return json.dumps(params, sort_keys=True)
-
-
 def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
     own = arguments.identity
     if identity(params) == identity(own):
         return arguments
-    renamed = (
-        name for name in own if own[name] not in (params.get(name), arguments.former_identity[name])
-    )
+    renamed = (name for name in own if own[name] != params.get(name))
     labels = {name: value_text(own[name]) for name in renamed} | arguments.labels
     return replace(arguments, identity=params, alias=_digest(own), labels=labels)
 
@@ -93,12 +72,7 @@ def _method_as_stored(
     if label := estimators.find(name, method.arguments, method.label):
         stored = old.estimators[label]
         # A label that was made from an object's digest stays, as programs may use it.
-        if (
-            not method.is_labelled
-            and label.startswith(f"{name}[")
-            and "#" in label
-            and not _FULL_PATH.search(_text(stored.params))
-        ):
+        if not method.is_labelled and label.startswith(f"{name}[") and "#" in label:
             method = replace(method, label=label)
         method = replace(method, arguments=_pinned(method.arguments, stored.params))
         if method.stream is not None and method.stream.keys() == (stored.stream or {}).keys():

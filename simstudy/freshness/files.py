@@ -4,7 +4,6 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Iterable
-from contextlib import suppress
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -96,11 +95,3 @@ def _digest(path: Path) -> str:
                 block += more
             digest.update(block.replace(b"\r\n", b"\n") if is_text else block)
     return digest.hexdigest()
-
-
-def has_crlf(path: Path) -> bool:
-    if path.is_dir():
-        return any(has_crlf(each) for each in path.iterdir() if is_visible(each.name))
-    with suppress(OSError), path.open("rb") as file:
-        return b"\r\n" in (start := file.read(_BLOCK_BYTES)) and b"\0" not in start[:_HEAD_BYTES]
-    return False

@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from types import ModuleType
 
-from simstudy.freshness.files import FileDigests, has_crlf
+from simstudy.freshness.files import FileDigests
 from simstudy.freshness.fingerprint import (
     Fingerprint,
     fingerprint,
 )
-from simstudy.freshness.fingerprint.format1 import format_1_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.fingerprint.source import module_text
 from simstudy.freshness.formulas import mentions
@@ -83,7 +82,7 @@ class Inspection:
         own = (key for key, plugin in self.study.plugins.items() if not plugin.version)
         return [each for key in own for each in self.reaches[key].everything]
 
-    def record(self, plugin: Plugin, with_format_1: bool) -> PluginRecord:
+    def record(self, plugin: Plugin) -> PluginRecord:
         reach = self.reaches[plugin.key]
         # What the plugin files set holds for every plugin, as they share a process.
         settings = {name: short_hash(each) for name, each in self.study.registry.settings.items()}
@@ -99,8 +98,6 @@ class Inspection:
         paths = PathNames(self.study.root)
         record.description = paths.in_code(inspect.getdoc(plugin.function) or "")
         record.code = paths.in_code(source_of(plugin, reach.own))
-        if with_format_1:
-            record.format_1 = format_1_digest(plugin.function)
         return record
 
     def depends(self, plugin: Plugin) -> list[InputFile]:
@@ -109,26 +106,6 @@ class Inspection:
             each for reached in self.reaches[plugin.key].everything for each in reached.plugins
         )
         return [file for each in called for file in self.study.finder.declared_by(each)]
-
-    @property
-    def rehashed(self) -> list[str]:
-        """The parts and inputs that format 2 hashed otherwise."""
-        names = set(self.study.registry.settings).union(
-            *(each.rehashed for each in self.fingerprints)
-        )
-        files = [
-            (f.name, f) for plugin in self.study.plugins.values() for f in self.depends(plugin)
-        ]
-        for _, arguments in self.study.calls:
-            names |= {
-                n
-                for n, fingerprints in arguments.objects.items()
-                if any(f.rehashed for f in fingerprints)
-            }
-            files += arguments.files.items()
-        return sorted(
-            names - {""} | {name for name, file in set(files) if any(map(has_crlf, file.paths))}
-        )
 
     def inputs(self, arguments: Arguments) -> dict[str, str]:
         objects = {

@@ -15,32 +15,30 @@ def relabelled(key: Key, manifest: Manifest) -> Key:
     was, own = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
     if own and own.settings == was.settings:
         return key
-    inputs = manifest.formerly.get(was.estimator_inputs, was.estimator_inputs)
-    return key._replace(estimator=manifest.label_with(was.settings, inputs) or key.estimator)
+    label = manifest.label_with(was.settings, was.estimator_inputs)
+    return key._replace(estimator=label or key.estimator)
 
 
-def upgraded(key: Key, manifest: Manifest) -> Key:
-    """Give a key today's digests for those of an earlier format, and drop its dropped scores."""
+def without_dropped_scores(key: Key, manifest: Manifest) -> Key:
+    """Return the key less the scores that the study no longer has."""
     if not manifest.knows(key):
         return key
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
-    design, estimator = (manifest.plugins[name] for name in manifest.plugin_keys(*key.unit))
-    was = was.with_scores(
-        {name: each for name, each in was.by_score.items() if name in now.by_score}
-    )
-    today = manifest.formerly
-    was = Provenance(*(today.get(each, each) for each in was))
-    was = was.with_scores({name: today.get(each, each) for name, each in was.by_score.items()})
-    if was.design == design.format_1:
-        was = was.with_design_of(now)
-    if was.estimator == estimator.format_1:
-        was = was.with_estimator_of(now)
-    return key._replace(fingerprint=str(was))
+    kept = {name: digest for name, digest in was.by_score.items() if name in now.by_score}
+    return key._replace(fingerprint=str(was.with_scores(kept)))
+
+
+def presumed(key: Key, manifest: Manifest) -> Key:
+    """Return the key that rows of formats 1 and 2 take if they recompute.
+
+    Their digests of code and files cannot be compared with today's.
+    """
+    return accepted(key, manifest, manifest.plugins)
 
 
 def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
     """Return the key that rows take once the edits to these plugins are called harmless."""
-    key = upgraded(key, manifest)
+    key = without_dropped_scores(key, manifest)
     if not plugins or not manifest.knows(key):
         return key
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
@@ -114,7 +112,7 @@ def _other_settings(label: str, before: EstimatorRecord | None, now: EstimatorRe
 
 def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:
     now, before = manifest.plugins[plugin], old.plugins.get(plugin)
-    if before is None or before.is_format_1:  # The parts of format 1 cannot be compared.
+    if before is None:
         return f"{plugin} was edited"
     return f"{plugin} was edited" + in_brackets(listed(_differing(before.parts, now.parts)))
 

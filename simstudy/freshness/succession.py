@@ -1,12 +1,18 @@
 """What becomes of a folder's rows when a study, perhaps edited, takes the folder over."""
 
-from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from simstudy.freshness.evidence import Changes, carry_readers, differing
-from simstudy.freshness.keys import accepted, edited_plugins, relabelled, upgraded, why_stale
+from simstudy.freshness.keys import (
+    accepted,
+    edited_plugins,
+    presumed,
+    relabelled,
+    why_stale,
+    without_dropped_scores,
+)
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key, add_to, read_note
@@ -67,9 +73,17 @@ class Succession:
 
 
 def succession(
-    folder: Folder, manifest: Manifest, now: Evidence, accepting: Collection[str] = ()
+    folder: Folder,
+    manifest: Manifest,
+    now: Evidence,
+    accepting: Collection[str] = (),
+    can_compute: Callable[[Key], bool] = lambda key: False,
 ) -> Succession:
-    """Decide the fate of each row. `accepting` lists the plugins whose latest edit is harmless."""
+    """Decide the fate of each row.
+
+    `accepting` lists the plugins whose latest edit is harmless. `can_compute` says which rows a
+    run can check, as those of formats 1 and 2 need.
+    """
     old = folder.manifest
     fate = Succession(Holders(Changes(old.evidence, now, manifest), dict(folder.parts)))
     unfinished = set(old.refuted)
@@ -81,8 +95,12 @@ def succession(
         if not manifest.knows(named):
             fate.stale[key] = "the manifest does not list them"
             continue
+        if old.evidence is None and not can_compute(named):
+            fate.stale[key] = "they are of an earlier format, and this study cannot check them"
+            continue
+        named = presumed(named, manifest) if old.evidence is None else named
         new = accepted(named, manifest, accepting)
-        edited = edited_plugins(upgraded(named, manifest), manifest)
+        edited = edited_plugins(without_dropped_scores(named, manifest), manifest)
         for plugin in edited:
             if manifest.is_fresh(new):
                 fate.accepted.add(plugin)
@@ -151,7 +169,6 @@ def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[st
     manifest, now, held = fate.kept.changes.manifest, fate.kept.changes.now, fate.fresh
     accepting = set(accepted_edits) - fate.accepted
     aside = folder.set_aside("stale") | folder.set_aside("changed") | folder.set_aside("relabelled")
-    versions = Counter(key.unit for key in {key for index in aside.values() for key in index})
     latest = {each for plugin in accepting for each in manifest.plugins[plugin].superseded}
     by_note: dict[str, Holders] = {}
     for path, index in aside.items():
@@ -164,15 +181,13 @@ def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[st
             if not manifest.knows(today := relabelled(key, manifest)):
                 continue
             named = accepting.intersection(manifest.plugins_of(*today.unit))
-            # Format 1 did not note which rows left last, so it must have only one candidate.
-            is_latest = key.fingerprint in latest or (
-                folder.manifest.format_version == 1 and versions[key.unit] == 1
-            )
-            new = accepted(today, manifest, named if is_latest else ())
+            new = accepted(today, manifest, named if key.fingerprint in latest else ())
             lacking = index[key].stored - held.get(new, Holding()).stored
             if not (lacking and manifest.is_fresh(new)):
                 continue
-            excused = named.intersection(edited_plugins(upgraded(today, manifest), manifest))
+            excused = named.intersection(
+                edited_plugins(without_dropped_scores(today, manifest), manifest)
+            )
             files = holders.changes.edited_files(new.unit)
             if note.refuted_under is not None:
                 if named and not differing(note.refuted_under, now.digests):

@@ -38,7 +38,7 @@ def take_over(
     writer.restore_failures()
     old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
-    fate = succession(writer, manifest, now, intent.accepted)
+    fate = succession(writer, manifest, now, intent.accepted, intent.manifest.knows)
     for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
         progress.say(text)
     for text in notes.new_cell_notes(manifest, old).values():

@@ -24,6 +24,7 @@ from simstudy.plugins.seeds import (
 Result = TypeVar("Result")
 
 _signature = lru_cache(maxsize=256)(inspect.signature)
+_LAST_PARTS = PathNames(None)  # In a step's seed, a path counts by its last part.
 
 
 class Observer:
@@ -31,8 +32,6 @@ class Observer:
 
     def __init__(self) -> None:
         self.warnings: list[str] = []
-        # The seeds of format 2 have no names for paths.
-        self.step_paths: PathNames | None = PathNames(None)
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
         pass
@@ -66,7 +65,7 @@ class Workspace:
         bound.apply_defaults()
         name = name_of(step)
         arguments = dict(list(bound.arguments.items())[2:])
-        stream = self.stream.child("step", name, plain(arguments, self.observer.step_paths))
+        stream = self.stream.child("step", name, plain(arguments, _LAST_PARTS))
         # A step is known by its code, since a file may be loaded both as a plugin and as a sibling
         # module.
         is_plain = inspect.isfunction(step) and not step.__closure__

@@ -21,7 +21,7 @@ def plain(
 ) -> Any:
     """Return a parameter's value as JSON data. Other objects become their name and a digest.
 
-    Without `paths`, it is as formats 1 and 2 had it: with full paths, and the code of classes.
+    Without `paths`, full paths stay as they are, and the code of the user's classes counts.
     """
     if isinstance(value, Enum):
         return plain(value.value, paths, name_object)

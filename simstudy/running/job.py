@@ -76,7 +76,6 @@ class Job:
     methods: list[Call]
     scores: Sequence[Call] = ()
     mentioned: Sequence[Mentioned] = ()
-    has_format_2_seeds: bool = True  # Format 2 seeded shared steps otherwise.
 
 
 class Source(NamedTuple):

@@ -46,11 +46,6 @@ class Manifest:
     evidence: Evidence | None = None  # Before format 3 there was none.
     # These stale rows are on their way to set-aside/.
     refuted: list[Unit] = field(default_factory=list)
-    # Format 2 needs three lists: the entries that are still of that format, the parts that it
-    # hashed otherwise, and today's digest for each that changed for that reason alone.
-    of_format_2: list[str] = field(default_factory=list)
-    rehashed: list[str] = field(default_factory=list)
-    formerly: dict[str, str] = field(default_factory=dict)
     format_version: int = FORMAT_VERSION  # This is the version that was read.
 
     @classmethod
@@ -66,17 +61,11 @@ class Manifest:
                     f"{folder} has results format {version}, newer than this simstudy reads "
                     f"({FORMAT_VERSION}). Upgrade simstudy."
                 )
-            manifest = _validator().validate_python(content)
+            return _validator().validate_python(content)
         except InputError:
             raise
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
             raise foreign from error
-        if version == 1:
-            for plugin in manifest.plugins.values():
-                plugin.format_1 = plugin.fingerprint
-        if version == 2:
-            manifest.of_format_2 = [*manifest.plugins, *manifest.cells, *manifest.estimators]
-        return manifest
 
     def write(self, folder: Path, staging: Path) -> None:
         content = {each.name: getattr(self, each.name) for each in fields(self)}
@@ -94,7 +83,6 @@ class Manifest:
                 f"{self.study.seed}. Use that seed, or another folder (--out)."
             )
         self._inherit(old)
-        own = {*self.plugins, *self.cells, *self.estimators}
         return replace(
             self,
             format_version=FORMAT_VERSION,
@@ -103,8 +91,6 @@ class Manifest:
             plugins=_followed_by(self.plugins, old.plugins),
             runs=old.runs,
             refuted=[],
-            of_format_2=[*self.of_format_2, *(name for name in old.of_format_2 if name not in own)],
-            formerly=old.formerly | self.formerly,
             evidence=old.evidence,
             cautions=self.cautions + [each for each in old.cautions if each not in self.cautions],
         )

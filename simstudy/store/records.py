@@ -51,7 +51,6 @@ class StudyRecord:
     file: str = ""  # This is the study file or the script.
     working_folder: str = "."
     import_folders: list[str] = field(default_factory=list)
-    has_format_2_seeds: bool = True  # Format 2 seeded shared steps by their arguments' full paths.
     solving: str | None = None  # `solve` or `search` chose the values of these parameters.
     # These are the keys as written, if they can load the study again.
     definition: dict[str, Any] | None = None
@@ -141,16 +140,11 @@ class PluginRecord:
     unhashed: list[str] = field(default_factory=list)  # The fingerprint could not cover these.
     # Rows had these fingerprints before the last edit.
     superseded: list[str] = field(default_factory=list)
-    format_1: str | None = None  # This is the fingerprint in format 1, where such rows may be met.
     better: str | None = None  # A score is better "high" or "low".
     description: str = ""
     code: str = ""  # This is the plugin's source, and that of the user's functions that it uses.
     setup: str = ""  # A design may have a setup, which takes some of its parameters.
     setup_parameters: list[str] = field(default_factory=list)
-
-    @property
-    def is_format_1(self) -> bool:
-        return self.fingerprint == self.format_1
 
 
 class Provenance(NamedTuple):

@@ -17,7 +17,6 @@ from simstudy.studies.inputs import InputFile, InputFinder
 class Arguments:
     values: dict[str, Any]
     identity: dict[str, Any]
-    former_identity: dict[str, Any]  # Formats 1 and 2 had this identity.
     objects: dict[str, list[Fingerprint]]
     files: dict[str, InputFile]
     start: Path | None  # The plugin's relative paths hold in this working folder.
@@ -40,7 +39,6 @@ class Arguments:
 class _Known(NamedTuple):
     value: Any  # Holding the value keeps its id from being used again.
     name: str
-    former_name: str
     fingerprint: Fingerprint
 
 
@@ -69,7 +67,6 @@ class ArgumentReader:
         everything = [*files, *self._finder.declared_by(plugin.function)]
         start = next((file.start for file in everything if file.start), None)
         named_as = plain(params, paths, lambda value: self._know(value, paths).name)
-        formerly = plain(params, None, lambda value: self._know(value, paths).former_name)
         likeness = ""
         if objects:
             digests = {
@@ -78,11 +75,10 @@ class ArgumentReader:
             }
             likeness = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]
         by_name = {paths.in_text(file.written): file for file in files}
-        return Arguments(values, named_as, formerly, objects, by_name, start, likeness)
+        return Arguments(values, named_as, objects, by_name, start, likeness)
 
     def _know(self, value: Any, paths: PathNames) -> _Known:
         """A grid has the same object in many cells."""
         if (key := (value if isinstance(value, PurePath) else id(value), paths)) not in self._known:
-            names = object_name(value, paths), object_name(value)
-            self._known[key] = _Known(value, *names, fingerprint(value, paths))
+            self._known[key] = _Known(value, object_name(value, paths), fingerprint(value, paths))
         return self._known[key]

@@ -59,9 +59,7 @@ class NamedPlugins:
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
         if passed and is_design:  # These name the cell, which so gets random numbers of its own.
             identity = arguments.identity | passed
-            arguments = replace(
-                arguments, identity=identity, former_identity=identity, passed_on=passed
-            )
+            arguments = replace(arguments, identity=identity, passed_on=passed)
         if parameters.plugin.declaration.setup:
             return replace(arguments, for_setup=tuple(parameters.for_setup(values)))
         return arguments

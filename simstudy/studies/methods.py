@@ -115,7 +115,7 @@ def _defaulted(
         or (
             name not in arguments.objects
             and each.default is not each.empty
-            and plain(each.default) == arguments.former_identity[name]
+            and plain(each.default) == plain(arguments.values[name])
         )
     )
 

@@ -15,7 +15,7 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.registry import IN_PYTHON
 from simstudy.plugins.seeds import name_of
-from simstudy.store.folder import SET_ASIDE, is_unused
+from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key
 from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
@@ -43,16 +43,10 @@ def intent(
     if shard and study.settings.target_mcse:
         raise InputError("target_mcse needs all of a cell's results, so it cannot run in shards.")
     accepted = _plugins_named(study, list(accept))
-    meets_format_1 = shard is not None  # A shard may meet one in `merge`.
     if not is_unused(folder):
-        old = Manifest.read(folder)
-        study = as_stored(study, old, accepted)
-        meets_format_1 |= any(
-            each.is_format_1 or (each.format_1 and (folder / SET_ASIDE).exists())
-            for each in old.plugins.values()
-        )
+        study = as_stored(study, Manifest.read(folder), accepted)
     inspection = Inspection(study)
-    return Intent(inspection, _manifest(inspection, folder, shard, meets_format_1), accepted)
+    return Intent(inspection, _manifest(inspection, folder, shard), accepted)
 
 
 def parse_shard(shard: str | None) -> Shard | None:
@@ -82,11 +76,9 @@ def relative_to(path: Path, folder: Path) -> str:
         return path.as_posix()
 
 
-def _manifest(
-    inspection: Inspection, folder: Path, shard: Shard | None, with_format_1: bool
-) -> Manifest:
+def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Manifest:
     study = inspection.study
-    plugins = {key: inspection.record(each, with_format_1) for key, each in study.plugins.items()}
+    plugins = {key: inspection.record(each) for key, each in study.plugins.items()}
     for cell in study.cells:
         if setup := cell.design.declaration.setup:
             plugins[cell.design.key].setup = name_of(setup)
@@ -121,14 +113,7 @@ def _manifest(
     }
     libraries = versions([p.origin for p in plugins.values() if p.version], inspection.libraries)
     libraries |= study.registry.r.versions if study.registry.r else {}
-    return Manifest(
-        _study_record(study, folder, shard),
-        cells,
-        estimators,
-        plugins,
-        libraries,
-        rehashed=inspection.rehashed,
-    )
+    return Manifest(_study_record(study, folder, shard), cells, estimators, plugins, libraries)
 
 
 def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:
@@ -168,7 +153,6 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         aim=settings.aim,
         file=study.file.name if study.file and study.file.parent == study.root else "",
         working_folder=_working_folder(study.root),
-        has_format_2_seeds=study.has_format_2_seeds,
         definition=_definition(study),
     )
 

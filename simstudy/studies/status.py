@@ -181,7 +181,9 @@ def _status(
     if folder:
         then = folder.manifest.evidence
         now = Project(inspection, path).evidence(then) if inspection else then or Evidence()
-        fate = succession(folder, manifest, now)
+        fate = succession(
+            folder, manifest, now, can_compute=lambda key: manifest.asks_for(*key.unit)
+        )
         plan_returns(fate, folder)
         fresh, stale = fate.fresh, {key.unit: index[key].stored for key in fate.stale}
         notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, manifest)]

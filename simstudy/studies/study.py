@@ -35,8 +35,6 @@ class ResolvedStudy:
     scores: Sequence[Method] = ()
     skipped: int = 0
     file: Path | None = None  # This is the study file or the script, if it is the user's.
-    # A folder that was begun with format 2's seeds for shared steps keeps them.
-    has_format_2_seeds: bool = False
 
     @property
     def calls(self) -> list[tuple[Plugin, Arguments]]:

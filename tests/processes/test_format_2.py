@@ -4,7 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from helpers import DATA, computed, edit, numbers
+from helpers import DATA, computed, numbers
 
 import simstudy as ss
 
@@ -36,16 +36,8 @@ def test_it_continues_to_the_same_numbers(run):
     pd.testing.assert_frame_equal(numbers(grown), numbers(run("study.toml", reps=8)))
 
 
-def test_it_keeps_the_seeds_of_paths_and_objects_wherever_it_is_moved(run):
-    """That release computed `longer`, and both folders in another place."""
-    columns = ["cell_id", "rep", "estimate"]
-    whole = ss.load("more/longer").replications[columns]
-    assert ss.status("more/results").counts["stale"].sum() == 0
-    run("more/study.toml", "more/results", reps=5)
-    shutil.move("more", "moved")
-    edit("moved/plugins.py", "    n: int", "    n: int\n    'Described.'")
-    grown = run("moved/study.toml", "moved/results", reps=6)
-    assert computed(grown) == [8, 2, 2]
-    pd.testing.assert_frame_equal(grown.replications[columns], whole)
-    assert "/srv" not in (table := ss.table(grown))
-    assert "Scenario(n=5)" in table
+@pytest.mark.parametrize(("folder", "count"), [("more/results", 8), ("more/longer", 12)])
+def test_rows_with_its_seeds_for_paths_and_objects_are_set_aside(run, folder, count):
+    assert len(ss.load(folder).replications) == count
+    assert computed(run("more/study.toml", folder, reps=5)) == [count, 10]
+    assert len(pd.read_parquet(f"{folder}/set-aside")) == count

@@ -14,7 +14,6 @@ class Fingerprint:
     in_memos: str = ""  # This is a digest of what the memos hold.
     parts: dict[str, str] = field(default_factory=dict)
     unhashed: list[str] = field(default_factory=list)
-    rehashed: set[str] = field(default_factory=set)  # Format 2 hashed these parts otherwise.
     texts: set[str] = field(default_factory=set)  # Texts may name files or functions.
     # Only the user's own functions are listed.
     functions: list[FunctionType] = field(default_factory=list)

@@ -34,8 +34,8 @@ def normal_form(code: CodeType) -> str:
     return _forms[node]
 
 
-def format_1_form(code: CodeType) -> str:
-    """Format 1 took the source only if it was alone on the very line that the code names."""
+def form_in_seeds(code: CodeType) -> str:
+    """Write code as seeds name it: from its source only if that is alone on the code's line."""
     source = _on_disk(code.co_filename)
     place = (code.co_name, code.co_firstlineno)
     nodes = _nodes(source).get(place, [])
@@ -164,7 +164,7 @@ class _Stripper(ast.NodeTransformer):
 
 
 class _LocalStripper(_Stripper):
-    """A stripper that also removes the annotations of local variables, which format 1 kept."""
+    """A stripper that also removes the annotations of local variables."""
 
     def visit_ClassDef(self, node: ast.ClassDef) -> ast.AST:
         stripper = _Stripper()  # Annotations in a class declare its fields.

@@ -128,9 +128,7 @@ class Walker:
         if self._graph.owner.namespace is not None and file not in self._paths:
             self._paths[file] = PathNames(Path(file).parent if file else Path.cwd())
         paths = self._given_paths if self._graph.owner.namespace is None else self._paths[file]
-        if (name := paths.in_text(text) if paths else text) != text:
-            self.findings.rehashed.add(self._graph.owner.name)
-        return name
+        return paths.in_text(text) if paths else text
 
     def _instance(self, value: Any) -> list[Any]:
         if (contents := objects.plain_contents(value)) is not None:
@@ -154,7 +152,7 @@ class Walker:
         return [self._without_memos(each, home) for each in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
-        self.findings.rehashed.add(owner := self._graph.owner.name)
+        owner = self._graph.owner.name
         if (described := f"{owner} ({what})" if owner else what) not in self.findings.unhashed:
             self.findings.unhashed.append(described)
         return []
@@ -298,7 +296,6 @@ class Walker:
         self.findings.memos.append(memo)
         if is_filled:
             self._in_memos.append(Named(name, value, namespace))
-            self.findings.rehashed |= {name, self._graph.owner.name}
         return None if memo.name else {}
 
     def _portable(self, path: PurePath, namespace: dict[str, Any] | None) -> PurePath:

@@ -84,7 +84,7 @@ def job_for(inspection: Inspection) -> Job:
         for function, name, _ in inspection.mentions
         if _can_be_sent(function.__globals__[name])
     ]
-    return Job(study.settings.seed, cells, methods, scores, mentioned, study.has_format_2_seeds)
+    return Job(study.settings.seed, cells, methods, scores, mentioned)
 
 
 def pack(job: Job, inspection: Inspection) -> PackedJob:

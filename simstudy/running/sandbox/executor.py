@@ -22,8 +22,6 @@ _MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
 class Executor:
     def __init__(self, job: Job, notes: Any = None) -> None:
         self.job, self.caller = job, Caller(notes)
-        if job.has_format_2_seeds:
-            self.caller.step_paths = None
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
         self._batches = Batches(self._replicator)
