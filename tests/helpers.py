@@ -58,6 +58,16 @@ def project(more="", estimators='["mean", "noisy"]', reps=10, top="", grid='desi
     return write("study.toml", f"{keys}\n[[grid]]\n{grid}\n")
 
 
+def install(name, version, text, patch):
+    """Put a library of one module where this process and its children import it, as pip would."""
+    folder = Path("site-packages").resolve()
+    shutil.rmtree(folder, ignore_errors=True)
+    write(folder / f"{name}.py", text)
+    write(folder / f"{name}-{version}.dist-info/METADATA", f"Name: {name}\nVersion: {version}\n")
+    patch.setenv("PYTHONPATH", str(folder))
+    patch.syspath_prepend(folder)
+
+
 def cli(*words):
     """Run a command in this process."""
     return CliRunner().invoke(app, [str(word) for word in words], catch_exceptions=False)

@@ -89,7 +89,9 @@ def command_reference():
         arguments, entries = [], []
         for each in command.params:
             if each.opts[0].startswith("-"):
-                words = " ".join(filter(None, [each.opts[0], each.metavar]))
+                words = " ".join(
+                    filter(None, [", ".join([each.opts[0], *each.secondary_opts]), each.metavar])
+                )
             else:
                 arguments.append(words := each.metavar or each.name.upper())
             entries.append((words, (each.help or "") + (" Required." if each.required else "")))

@@ -27,6 +27,10 @@ Scheduler = Annotated[
 ]
 Threads = Annotated[int | None, option("For each worker's libraries; by default 1.", "N")]
 RetryFailed = Annotated[bool, option("Compute failed replications again.", None, "--retry-failed")]
+Recheck = Annotated[
+    bool | None,
+    option("Check every cell's stored results, or none.", None, "--recheck/--no-recheck"),
+]
 Cell = Annotated[
     str | None, option("A cell_id, a label like beta[n=600,p=6], or n=600,p=6.", "CELL")
 ]
@@ -48,11 +52,12 @@ def run(
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
     threads: Threads = None,
+    recheck: Recheck = None,
 ) -> None:
     """Run or continue a study, and print its table. A terminal gets the overview of a long one."""
     results = ss.run(
         study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
     )  # fmt: skip
     summary = results.summary
     if summary.empty:  # A shard may have no share of the work.
@@ -82,13 +87,14 @@ def solve(
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
     threads: Threads = None,
+    recheck: Recheck = None,
 ) -> None:
     """Find the value of a parameter at which a measure meets a target."""
     solutions = ss.solve(
         study, parameter, between=numbers("--between", between) or [],
         target=by_name("--target", target), out=out, level=level, tolerance=tolerance,
         max_reps=max_reps, reps=reps, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
     )  # fmt: skip
     print(solutions.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
 
@@ -114,6 +120,7 @@ def search(
     retry_failed: RetryFailed = False,
     accept_edit: AcceptEdit = None,
     threads: Threads = None,
+    recheck: Recheck = None,
 ) -> None:
     """Find the values of some parameters at which a measure is worst."""
     ranges = {
@@ -123,7 +130,7 @@ def search(
     worst = ss.search(
         study, measure, between=ranges, budget=budget, estimators=estimators, ratio_to=ratio_to,
         goal=cast(Any, goal), level=level, out=out, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads,
+        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
     )  # fmt: skip
     shown = worst.drop(columns="cell_id")
     print(shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format))

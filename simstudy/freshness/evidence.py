@@ -33,13 +33,16 @@ class Project:
     def evidence(self, earlier: Evidence | None) -> Evidence:
         """Return today's digests, including those of the files that earlier runs saw in use."""
         now = Evidence(states=watchlist.states(self._inspection))
-        if earlier:
-            now.written = list(earlier.written)
+        written = earlier.written if earlier else []
         paths = watchlist.files(self._inspection)
         names = (project_name(str(path), str(self.root)) for path in sorted(paths))
         for name in [*filter(None, names), *(earlier.files if earlier else ())]:
-            if name not in now.written:
+            if name not in written:
                 self._watch(now, name)
+        # After an edit, a plugin may only read what it used to write.
+        changed = differing(earlier.digests, now.digests) if earlier else []
+        if not any(name in now.states or name.endswith(".py") for name in changed):
+            now.written = list(written)
         return now
 
     def note(self, uses: Iterable[FileUse], writer: Writer) -> None:
@@ -100,12 +103,6 @@ class Changes:
     @cached_property
     def names(self) -> list[str]:
         return differing(self.then.digests, self.now.digests) if self.then else []
-
-    def leave_in_doubt(self, stored_as: Unit, unit: Unit) -> bool:
-        cell, label = stored_as
-        if self.then is None or self.names or label in self.then.unchecked.get(cell, ()):
-            return True
-        return any(self.manifest.plugins[key].unhashed for key in self.manifest.plugins_of(*unit))
 
     def edited_files(self, unit: Unit) -> dict[str, list[str]]:
         """Return, by plugin, the files that were read for these rows and are now different."""
@@ -193,8 +190,6 @@ def joint_evidence(
         for table, more in ((whole.files, own.files), (whole.states, own.states)):
             table |= {name: "" if name in unlike else digest for name, digest in more.items()}
         whole.written = sorted({*whole.written, *own.written})
-        for cell, labels in own.unchecked.items():
-            whole.unchecked[cell] = sorted({*whole.unchecked.get(cell, ()), *labels})
         for file, by_function in own.readers.items():
             for function, readers in by_function.items():
                 known = whole.readers.setdefault(file, {}).setdefault(function, [])

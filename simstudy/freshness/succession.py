@@ -1,8 +1,10 @@
 """What becomes of a folder's rows when a study, perhaps edited, takes the folder over."""
 
+import uuid
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from simstudy.freshness.evidence import Changes, carry_readers, differing
 from simstudy.freshness.keys import (
@@ -31,15 +33,9 @@ class Holders:
     changes: Changes
     files: dict[Path, Index] = field(default_factory=dict)
     keys: dict[Key, Key] = field(default_factory=dict)
-    vouched_for: set[Key] = field(default_factory=set)
-
-    @property
-    def doubtful(self) -> dict[Key, Key]:
-        return {
-            key: new
-            for key, new in self.keys.items()
-            if self.changes.leave_in_doubt(key.unit, new.unit) and key not in self.vouched_for
-        }
+    # Such rows were once found to differ, and no undone change explains that. Only a check can.
+    needs_check: bool = False
+    excused: set[str] = field(default_factory=set)  # These plugins' edits are accepted for them.
 
 
 @dataclass
@@ -65,11 +61,18 @@ class Succession:
     def fresh(self) -> Index:
         """What the folder will hold, under the keys that the rows will have."""
         index: Index = {}
-        for holders in (self.kept, *self.restored):
+        for holders in (self.kept, *(h for h in self.restored if not h.needs_check)):
             for own in holders.files.values():
                 for key in own.keys() & holders.keys.keys():
                     add_to(index, {holders.keys[key]: own[key]})
         return index
+
+
+def changes_since_check(fate: Succession, old: Manifest) -> list[str]:
+    """Name the changes that call for a check of every cell."""
+    libraries = fate.kept.changes.manifest.libraries
+    names = [*old.unchecked_changes, *fate.kept.changes.names, *differing(old.libraries, libraries)]
+    return list(dict.fromkeys(names + ["the results format"] * (old.evidence is None)))
 
 
 def succession(
@@ -132,16 +135,24 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     """Make the folder hold only rows that are fresh under this manifest."""
     then, now = writer.manifest.evidence, fate.kept.changes.now
     if fate.refuted:  # Nothing else would tell them from fresh rows after a kill.
+        if not writer.manifest.refuted:  # A kill must not split the group.
+            writer.manifest.refuted_group = uuid.uuid4().hex
+        manifest.refuted_group = writer.manifest.refuted_group
         writer.manifest.refuted = sorted(key.unit for key in fate.refuted)
         writer.save_manifest()
     # Relabelled rows go by way of set-aside/, since a row's label must always be in the manifest.
     moving = {key: new for key, new in fate.kept.keys.items() if new.unit != key.unit}
-    for reason, keys, note in (
-        ("relabelled", moving.keys(), SetAsideNote(then)),
-        ("stale", fate.stale.keys() - fate.refuted, SetAsideNote(then)),
-        ("changed", fate.refuted, SetAsideNote(then, now.digests)),
+    note = SetAsideNote(then, group=uuid.uuid4().hex)
+    for reason, keys, footer in (
+        ("relabelled", moving.keys(), note),
+        ("stale", fate.stale.keys() - fate.refuted, note),
+        (
+            "changed",
+            fate.refuted,
+            replace(note, refuted_under=now.digests, group=manifest.refuted_group),
+        ),
     ):
-        writer.move_aside(reason, {key: writer.index[key].stored for key in keys}, note)
+        writer.move_aside(reason, {key: writer.index[key].stored for key in keys}, footer)
     writer.rename(
         {key: new for key, new in fate.kept.keys.items() if new != key and key not in moving}
     )
@@ -165,42 +176,64 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
 
 
 def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[str] = ()) -> None:
-    """Rows come back when their edit is undone, or is accepted after they were set aside."""
+    """Find the rows that may come back, as their change is undone or has since been accepted."""
     manifest, now, held = fate.kept.changes.manifest, fate.kept.changes.now, fate.fresh
     accepting = set(accepted_edits) - fate.accepted
     aside = folder.set_aside("stale") | folder.set_aside("changed") | folder.set_aside("relabelled")
-    latest = {each for plugin in accepting for each in manifest.plugins[plugin].superseded}
-    by_note: dict[str, Holders] = {}
+    by_note: dict[str, tuple[SetAsideNote, Holders]] = {}
     for path, index in aside.items():
         note = read_note(path)
-        if path.name.startswith("changed") and note.refuted_under is None:
-            continue  # Format 2 did not note what had changed.
-        holders = by_note.setdefault(repr(note), Holders(Changes(note.held_under, now, manifest)))
-        holders.files[path] = index
-        for key in index:
-            if not manifest.knows(today := relabelled(key, manifest)):
+        if note.held_under or note.group:  # Formats 1 and 2 did not note why rows left.
+            holders = Holders(Changes(note.held_under, now, manifest))
+            by_note.setdefault(repr(note), (note, holders))[1].files[path] = index
+    for note, holders in by_note.values():
+        is_wanted = False
+        for key, holding in (pair for index in holders.files.values() for pair in index.items()):
+            if not (way_back := _way_back(key, note, holders.changes, accepting)):
                 continue
-            named = accepting.intersection(manifest.plugins_of(*today.unit))
-            new = accepted(today, manifest, named if key.fingerprint in latest else ())
-            lacking = index[key].stored - held.get(new, Holding()).stored
-            if not (lacking and manifest.is_fresh(new)):
-                continue
-            excused = named.intersection(
-                edited_plugins(without_dropped_scores(today, manifest), manifest)
-            )
-            files = holders.changes.edited_files(new.unit)
-            if note.refuted_under is not None:
-                if named and not differing(note.refuted_under, now.digests):
-                    excused, files = named, {k: v for k, v in files.items() if k not in named}
-                    holders.vouched_for.add(key)
-                elif not _is_undone(note, now):
-                    continue
+            holders.keys[key] = new = way_back.key
+            lacking = holding.stored - held.get(new, Holding()).stored
             wanted = manifest.study.wanted(new.cell) if manifest.asks_for(*new.unit) else NO_REPS
-            is_worth_it = lacking & wanted or not holders.changes.leave_in_doubt(key.unit, new.unit)
-            if not files and (is_worth_it or excused):
-                holders.keys[key] = new
-                fate.accepted |= excused
-    fate.restored = [holders for holders in by_note.values() if holders.keys]
+            if lacking & wanted or (lacking and way_back.excused):
+                is_wanted = True
+                holders.excused |= way_back.excused
+        holders.needs_check = note.refuted_under is not None and not _is_undone(note, now)
+        if is_wanted:
+            fate.accepted |= holders.excused
+            fate.restored.append(holders)
+
+
+class _WayBack(NamedTuple):
+    key: Key
+    excused: set[str]  # The rows need these plugins' edits to be accepted.
+
+
+def _way_back(
+    key: Key, note: SetAsideNote, changes: Changes, accepting: set[str]
+) -> _WayBack | None:
+    """Return the key under which rows in set-aside/ would be fresh, if there is one."""
+    manifest = changes.manifest
+    if not manifest.knows(today := relabelled(key, manifest)):
+        return None
+    today = presumed(today, manifest) if note.held_under is None else today
+    named = accepting.intersection(manifest.plugins_of(*today.unit))
+    is_latest = any(key.fingerprint in manifest.plugins[plugin].superseded for plugin in named)
+    new = accepted(today, manifest, named if is_latest else ())
+    excused = named.intersection(edited_plugins(without_dropped_scores(today, manifest), manifest))
+    if _is_latest_refutation(note, changes):
+        excused = named
+    if manifest.is_fresh(new) and changes.edited_files(new.unit).keys() <= excused:
+        return _WayBack(new, excused)
+    return None
+
+
+def _is_latest_refutation(note: SetAsideNote, changes: Changes) -> bool:
+    """Return whether these rows were the last to be refuted, with no change seen since."""
+    return (
+        note.refuted_under is not None
+        and note.group == changes.manifest.refuted_group
+        and not differing(note.refuted_under, changes.now.digests)
+    )
 
 
 def _is_undone(note: SetAsideNote, now: Evidence) -> bool:

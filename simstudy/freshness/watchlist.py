@@ -8,31 +8,22 @@ from pathlib import Path
 from simstudy.freshness.files import project_name, watched_digest
 from simstudy.freshness.fingerprint.graph import short_hash
 from simstudy.freshness.inspection import Inspection
-from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.usercode import is_user_module, location
 
 _LONGEST_NAME = 1000
 
 
 def states(inspection: Inspection) -> dict[str, str]:
-    """Return digests of what is not one file, under the words by which messages call it."""
+    """Return digests of the source that `files` leaves out, by their names in messages."""
     study = inspection.study
     files = (project_name(str(module.__file__), str(study.root)) for module in inspection.modules)
     digests = {"the list of your modules": short_hash(sorted(filter(None, files)))}
-    for key, reach in inspection.reaches.items():
-        held = sorted({each.in_memos for each in reach.everything} - {""})
-        digests[f"the values that {key} remembers"] = short_hash(held)
     if study.registry.r:
         digests["your R code"] = study.registry.r.digest
     named = sorted((each.name, each.fingerprint.exact) for each in inspection.mentions)
     digests["what your formulas name"] = short_hash(named)
-    texts = inspection.given_texts.union(*(each.texts for each in inspection.fingerprints))
-    far = (each for each in texts if is_full_path(each) and not project_name(each, str(study.root)))
-    digests["the paths outside the project"] = short_hash(sorted(far))
-    packages = {each.origin: each for each in study.plugins.values() if each.version}
-    for origin, plugin in packages.items():
-        digests[f"the package {origin}"] = str(plugin.version)
-    for home in sorted({each.function.__module__ for each in packages.values()}):
+    installed = (plugin for plugin in study.plugins.values() if plugin.version)
+    for home in sorted({plugin.function.__module__ for plugin in installed}):
         top = sys.modules[home.partition(".")[0]]
         # The package is installed for editing.
         if is_user_module(top) and (place := location(top)):

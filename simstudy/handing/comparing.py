@@ -12,8 +12,10 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.errors import InputError, RunError, error_text
+from simstudy.freshness.budget import reps_to_check
+from simstudy.freshness.differences import Difference, differing_rows
 from simstudy.freshness.files import watched_digest
-from simstudy.freshness.recheck import Difference, StoredRows, differing_rows
+from simstudy.freshness.recheck import StoredRows
 from simstudy.handing.verifying import Verdict, Verification
 from simstudy.r.catalogue import version_names
 from simstudy.r.process import current
@@ -41,7 +43,7 @@ def compared(path: Path, workers: int) -> Verification:
     stored = StoredRows(
         folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
     )
-    if not (picks := stored.telling()):
+    if not (picks := stored.pick(reps_to_check(stored.held))):
         raise InputError(f"{path} has no results to compare.")
     with ExitStack() as stack:
         packed = replace(plugins_of(folder), working_folder=os.getcwd(), r_versions=None)
@@ -61,12 +63,12 @@ def compared(path: Path, workers: int) -> Verification:
         compute = Recomputer(lambda: pool, job, Progress(False))
         then, now = stored.at(picks), compute(picks).rows
         exact, beyond_rounding = (
-            differing_rows(then, now, manifest, *tolerance) for tolerance in ([0], [])
+            differing_rows(then, now, manifest, read) for read in (None, stored.first_of)
         )
         if extras := {each for each in exact if each.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
             again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
-            unsteady = {each[1:] for each in differing_rows(now, again, manifest, 0)}
+            unsteady = {each[1:] for each in differing_rows(now, again, manifest, None)}
             noise = {each for each in extras if each[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
         installed = _versions(manifest, has_r=packed.r_program is not None)

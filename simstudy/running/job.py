@@ -145,6 +145,7 @@ class SetupResult(NamedTuple):
     status: RowStatus
     warnings: list[str]
     uses: Sequence[FileUse] = ()
+    seconds: float = 0.0
 
 
 class DropSetup(NamedTuple):

@@ -1,5 +1,6 @@
 """Stored failures and warnings, grouped by cause."""
 
+import math
 import os
 import re
 import shlex
@@ -10,10 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.store.folder import Folder
-from simstudy.store.parts import Unit, read_part
+from simstudy.store.parts import Key, Unit, groups, read_part
+from simstudy.store.repsets import NO_REPS, RepSet
 
 _MAX_CAUSES = 1000
 OTHER_MESSAGES = "other messages"  # Any further causes are counted together under this text.
@@ -113,6 +116,27 @@ def _events(
                 if (alike := event._replace(message=pattern)) not in seen:
                     seen.add(alike)
                     yield event, pattern
+
+
+def timeout_message(seconds: float) -> str:
+    """Return the message of a row that timed out, which is also the record of its limit."""
+    return f"no answer within the timeout of {seconds:g} s"
+
+
+def timed_out_sooner(folder: Folder, timeout: float | None) -> dict[Key, RepSet]:
+    """Return the replications that timed out under a shorter limit than this one."""
+    limit, late = float(f"{timeout or math.inf:g}"), dict[Key, RepSet]()
+    for path, index in folder.parts.items():
+        if not any(held.failed for held in index.values()):
+            continue
+        rows = read_part(path, ["cell_id", "estimator", "fingerprint", "rep", "status", "message"])
+        rows = rows.filter(pc.equal(rows["status"], "timeout"))
+        messages = rows["message"].unique().to_pylist()
+        shorter = [text for text in messages if float(text.split()[-2]) < limit]
+        rows = rows.filter(pc.is_in(rows["message"], pa.array(shorter, pa.string())))
+        for key, places in groups(rows):
+            late[key] = late.get(key, NO_REPS) | RepSet.of(rows["rep"].to_numpy()[places])
+    return late
 
 
 def describe_causes(every: list[Cause], folder: Path, most: int = 10) -> list[str]:

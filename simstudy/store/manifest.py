@@ -46,6 +46,11 @@ class Manifest:
     evidence: Evidence | None = None  # Before format 3 there was none.
     # These stale rows are on their way to set-aside/.
     refuted: list[Unit] = field(default_factory=list)
+    refuted_group: str = ""  # This names the latest such rows there.
+    # The cells that checks within a budget have reached are listed, with the latest last.
+    checked_cells: list[str] = field(default_factory=list)
+    # These changes call for a check of every cell, which no run has made yet.
+    unchecked_changes: list[str] = field(default_factory=list)
     format_version: int = FORMAT_VERSION  # This is the version that was read.
 
     @classmethod
@@ -91,6 +96,8 @@ class Manifest:
             plugins=_followed_by(self.plugins, old.plugins),
             runs=old.runs,
             refuted=[],
+            refuted_group=old.refuted_group,
+            checked_cells=old.checked_cells,
             evidence=old.evidence,
             cautions=self.cautions + [each for each in old.cautions if each not in self.cautions],
         )
@@ -233,6 +240,7 @@ class Manifest:
             self.plugins[name].superseded = old.plugins[name].superseded
         for cell in self.cells.keys() & old.cells.keys():
             self.cells[cell].sample = old.cells[cell].sample
+            self.cells[cell].setup_seconds = old.cells[cell].setup_seconds
         for label in self.estimators.keys() & old.estimators.keys():
             now, before = self.estimators[label], old.estimators[label]
             is_same = (now.name, now.params) == (before.name, before.params)

@@ -87,6 +87,7 @@ class CellRecord:
     labels: dict[str, str] = field(default_factory=dict)
     stream: dict[str, Any] | None = None  # Only these parameters seed the cell, if not all do.
     sample: tuple[int, str] | None = None  # This is a replication, and the digest of its sample.
+    setup_seconds: float = 0.0  # The rows' timings leave this out.
 
     @property
     def shown(self) -> dict[str, Any]:
@@ -206,8 +207,6 @@ class Evidence:
     # that read it.
     readers: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     written: list[str] = field(default_factory=list)  # These files are the plugins' output.
-    # In each cell, these estimators' rows were not in the study when something changed.
-    unchecked: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def digests(self) -> dict[str, str]:
@@ -221,6 +220,8 @@ class SetAsideNote:
     held_under: Evidence | None = None
     # These were the digests when the rows were refuted, if their fingerprints still fit.
     refuted_under: dict[str, str] | None = None
+    # Rows that left together share this. Others may have the same fingerprints and other values.
+    group: str = ""
 
 
 @dataclass

@@ -77,6 +77,12 @@ class RepSet:
             np.frombuffer(_packed(bits), np.uint8), count=length, bitorder="little"
         ).view(bool)
 
+    def first(self, count: int) -> "RepSet":
+        """Return the lowest members, at most `count` of them."""
+        return RepSet.of(
+            self.start + np.flatnonzero(self.window(self.start, self.stop - self.start))[:count]
+        )
+
     def contains(self, candidates: Reps) -> NDArray[np.bool_]:
         start = int(candidates.min())
         return self.window(start, int(candidates.max()) - start + 1)[candidates - start]

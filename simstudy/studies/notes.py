@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
-from simstudy.freshness.succession import Succession
+from simstudy.freshness.succession import Succession, changes_since_check
 from simstudy.plugins.seeds import identity
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -16,8 +16,8 @@ from simstudy.wording import counted, listed
 
 def unhashed_warnings(manifest: Manifest) -> list[str]:
     return [
-        f"a change in {listed(plugin.unhashed)}, which {name} uses, cannot be seen. So each run "
-        "computes a few stored replications again and compares them, which can miss a change. "
+        f"a change in {listed(plugin.unhashed)}, which {name} uses, cannot be seen, unless it "
+        "shows in the few stored replications that a run computes again. "
         "Create it inside the function, and list the files behind it in depends=[…]."
         for name, plugin in manifest.plugins.items()
         if plugin.unhashed
@@ -53,12 +53,11 @@ def _accept_flags(plugins: Iterable[str]) -> str:
     return " ".join(f"--accept-edit {each.partition(' ')[2]}" for each in plugins)
 
 
-def doubt_notes(succession: Succession, manifest: Manifest) -> list[str]:
-    if not any(manifest.asks_for(*key.unit) for key in succession.kept.doubtful.values()):
-        return []
-    changed = listed(succession.kept.changes.names)
-    cause = f"There is a change to {changed}" if changed else "An edit may have gone unseen"
-    return [f"{cause}, so a run will first check a few stored results by computing them again."]
+def doubt_notes(succession: Succession, old: Manifest) -> list[str]:
+    """Say what has changed, if the next run must check every cell because of it."""
+    changed = listed(changes_since_check(succession, old))
+    text = f"There is a change to {changed}, so a run will first check every cell's stored results."
+    return [text] if changed and succession.kept.keys else []
 
 
 def _replaced_cells(

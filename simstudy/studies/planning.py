@@ -35,6 +35,10 @@ class Intent:
     inspection: Inspection
     manifest: Manifest
     accepted: set[str]  # These plugins' edits are harmless.
+    retry_failed: bool = False
+    recheck: bool | None = (
+        None  # Every cell is checked, or none, or by default as the run sees fit.
+    )
 
 
 def intent(

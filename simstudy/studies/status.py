@@ -13,7 +13,7 @@ from simstudy.freshness.inheritance import continued
 from simstudy.freshness.inspection import Inspection
 from simstudy.freshness.outdated import outdated_warnings
 from simstudy.freshness.succession import plan_returns, succession
-from simstudy.store.failures import causes, describe_causes
+from simstudy.store.failures import causes, describe_causes, timed_out_sooner
 from simstudy.store.folder import Folder, is_unused
 from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
@@ -186,7 +186,11 @@ def _status(
         )
         plan_returns(fate, folder)
         fresh, stale = fate.fresh, {key.unit: index[key].stored for key in fate.stale}
-        notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, manifest)]
+        notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, folder.manifest)]
+        for key, late in timed_out_sooner(folder, study.timeout).items():
+            if (new := fate.kept.keys.get(key)) in fresh:
+                held, stale[new.unit] = fresh[new], late
+                fresh[new] = replace(held, stored=held.stored - late, failed=held.failed - late)
     if folder and is_being_run(path):
         notes.insert(0, "The study is running now.")
     if unused := sum(surplus(manifest, index)):

@@ -64,7 +64,7 @@ def test_changed_parameters_and_designs_are_stale_too(run):
     assert set(run(study).replications["estimator"]) == {"m"}
 
 
-def test_failures_are_kept_until_retried(run, capsys):
+def test_failures_are_kept_until_they_are_retried_or_no_longer_occur(run, capsys):
     more = "@ss.estimator\ndef needy(data, ctx):\n"
     more += "    return __import__('os').stat('x').st_size"  # It is not opened, so not watched.
     study = project(more, '["mean", "needy"]')
@@ -74,9 +74,10 @@ def test_failures_are_kept_until_retried(run, capsys):
     assert "10 × error in estimator needy: FileNotFoundError" in messages
     replay = cli(*messages.splitlines()[-2].split()[1:])
     assert (replay.exit_code, "Traceback" in replay.stderr) == (1, True)
-    write("x", "1")
-    assert run(study).summary["failures"].tolist() == [0, 10]
+    assert computed(run(study)) == [20]
     assert computed(run(study, retry_failed=True)) == [20, 10]
+    write("x", "1")
+    assert computed(run(study)) == [20, 10, 10]
     assert ss.load("out").summary["failures"].tolist() == [0, 0]
 
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import numbers, write
+from helpers import install, numbers, write
 
 import simstudy as ss
 from simstudy.store import manifest, parts, writer
 
 PLUGINS = """
-import copy, sys
+import copy, os, sys
 from pathlib import Path
 import numpy as np
 import simstudy as ss
@@ -32,7 +32,7 @@ def by_name(x): return x + {hidden}
 
 @ss.design
 def normal(rng, n: int, file: Path = HERE / "centre.txt"):
-    spread = Rule.__subclasses__()[0].value
+    spread = Rule.__subclasses__()[0].value * float(os.environ["SPREAD"])
     return ss.Sample(rng.normal(float(file.read_text()), spread, n), 0.0)
 
 @ss.estimator
@@ -47,23 +47,30 @@ def indirect(y, ctx):
     return getattr(sys.modules[__name__], "by_" + "NAME".lower())(y.mean()) + peeked
 
 @ss.estimator
-def reader(y, ctx): return min(y.mean(), float((HERE / "cap.txt").read_text()))
+def reader(y, ctx):
+    import shrinker
+    outside = float(Path(os.environ["OUTSIDE"], "scale.txt").read_text())
+    return shrinker.fit(min(y.mean(), float((HERE / "cap.txt").read_text()))) * outside
 """
 EDITS = ["display", "unused", "spread", "hidden", "direct", "centre", "cap"]
+UNWATCHED = ["variable", "library", "outside"]
 
 
 @dataclass
 class Project:
     folder: Path
-    values: dict = field(default_factory=lambda: dict.fromkeys(EDITS, 1))
+    patch: pytest.MonkeyPatch
+    values: dict = field(default_factory=lambda: dict.fromkeys(EDITS + UNWATCHED, 1))
     labels: list = field(default_factory=lambda: list("abcd"))
     dropped: int | None = None
     reps: int = 12
 
     def change(self, choose):
-        kind = choose.choice(["edit"] * 4 + ["move", "relabel", "swap", "drop", "grow"])
-        if kind == "edit":
-            name = choose.choice(EDITS)
+        kind = choose.choice(
+            ["edit", "unwatched"] * 3 + ["move", "relabel", "swap", "drop", "grow"]
+        )
+        if kind in ("edit", "unwatched"):
+            name = choose.choice(EDITS if kind == "edit" else UNWATCHED)
             self.values[name] = 3 - self.values[name]
         elif kind == "move":
             self.folder = Path(shutil.move(self.folder, f"{self.folder}m"))
@@ -86,6 +93,15 @@ class Project:
         write(self.folder / "plugins.py", PLUGINS.format(**self.values))
         for name in ("centre", "cap"):
             write(self.folder / f"{name}.txt", str(self.values[name]))
+        install(
+            "shrinker",
+            self.values["library"],
+            f"def fit(x): return x / {self.values['library']}",
+            self.patch,
+        )
+        self.patch.setenv("SPREAD", str(self.values["variable"]))
+        scale = write(".outside/scale.txt", str(self.values["outside"]))
+        self.patch.setenv("OUTSIDE", str(scale.parent.resolve()))
         top = f'plugins = ["plugins.py"]\nestimators = [{", ".join(entries)}]\n'
         study = write(self.folder / "study.toml", top + '[[grid]]\ndesign = "normal"\nn = [2, 5]')
         return ss.run(study, self.folder / out, reps=self.reps, workers=workers, progress=False)
@@ -113,8 +129,8 @@ def kill_after(changes, patch):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SIMSTUDY_HISTORIES", 3))))
-def test_a_folder_ends_equal_to_one_computed_afresh(seed):
-    choose, project = random.Random(seed), Project(Path("project"))
+def test_a_folder_ends_equal_to_one_computed_afresh(seed, monkeypatch):
+    choose, project = random.Random(seed), Project(Path("project"), monkeypatch)
     project.run("out", 1)
     for _ in range(6):
         for _ in range(choose.randint(1, 2)):

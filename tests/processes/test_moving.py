@@ -30,8 +30,6 @@ def step(y, ctx, file): return ctx.rng.normal()
 
 @ss.estimator
 def jittered(y, ctx, folder: str = str(DATA)):
-    with open(HERE / "calls.log", "a") as log:
-        log.write(".")
     noise = ctx.rng.normal() + ctx.shared(step, file=CONFIG["weight"])
     return weight() * y.mean() + noise
 """
@@ -47,7 +45,7 @@ def test_a_moved_project_computes_nothing_and_a_clone_gives_the_same_numbers(run
     before = numbers(run("first/study.toml", "first/out"))
     shutil.move("first", "second")
     results = run("second/study.toml", "second/out")
-    assert (computed(results), Path("second/src/calls.log").read_text()) == ([3], "...")
+    assert computed(results) == [3]
     pd.testing.assert_frame_equal(numbers(run("deeper/clone/study.toml")), before)
     assert tmp_path.name not in Path("second/out/manifest.json").read_text() + ss.table(results)
     assert ss.table(results, where={"path": tmp_path / "second/src/weight.txt"})

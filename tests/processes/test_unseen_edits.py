@@ -55,13 +55,6 @@ class Trim(Rule):
 @ss.estimator
 def rarely(data, ctx): return Rule.__subclasses__()[1]().apply(data["y"].mean())
 """
-LOGGED = """
-@ss.estimator
-def logged(data, ctx):
-    with open("calls.log", "a") as log:
-        log.write(".")
-    return data["y"].mean()
-"""
 
 
 def assert_is_fresh(run, results, study="study.toml"):
@@ -95,20 +88,6 @@ def scaled(rng): return ss.Sample({"y": Rule.__subclasses__()[0]().apply(rng.nor
     assert computed(results := run(study)) == [40, 20]
     assert "20 results of design scaled are stale" in capsys.readouterr().err
     assert_is_fresh(run, results)
-
-
-def test_nothing_is_computed_unless_something_has_changed(run):
-    def calls():
-        run(study)
-        return len(Path("calls.log").read_text())
-
-    study = project(LOGGED, '["logged"]', reps=200)
-    assert calls() == calls() == 200
-    edit("plugins.py", "import numpy", "# A comment\nimport numpy")
-    write("notes.txt", "No plugin reads this.")
-    assert calls() == 200
-    edit("plugins.py", "import numpy", "UNUSED = 1\nimport numpy")
-    assert 200 < calls() == calls() <= 210
 
 
 READERS = """

@@ -91,6 +91,7 @@ class Dispatcher:
             self.progress.warn(notice)
         for text in self.independence.record(chunk.cell, outcome.findings):
             self.progress.warn(text)
+        self.writer.manifest.cells[chunk.cell].setup_seconds = outcome.setup_seconds
         done = int(chunk.wanted.sum() - outcome.unfinished.wanted.sum())
         self.arrived.append(outcome.rows)
         backlog.record(chunk.cell, done, outcome.seconds, outcome.findings.was_cold)

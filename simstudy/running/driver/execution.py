@@ -97,9 +97,10 @@ def execute(
     workers: Workers,
     queue: dict[str, Any] | None,
     growth: Growth,
-    retry_failed: bool,
     progress: Progress,
 ) -> None:
+    if not isinstance(intent.recheck, bool | None):
+        raise InputError(f"recheck = {intent.recheck!r}; give True or False, or leave it out.")
     inspection, manifest = intent.inspection, intent.manifest
     job = job_for(inspection)
     packed = with_versions(pack(job, inspection), inspection, manifest.libraries)
@@ -112,15 +113,19 @@ def execute(
 
     with _disk_errors(path), open_for_writing(path, manifest) as writer, closing(progress):
         with ExitStack() as stack:
-            # A study that is finished and unchanged starts no workers.
+            # With nothing to check or to compute, no workers start.
             pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, progress)))
             recomputer = Recomputer(pool, job, progress)
-            take_over(writer, intent, project, recomputer, progress)
+            to_retry = take_over(writer, intent, project, job, recomputer, progress)
             project.note(recomputer.uses, writer)
+            for cell, seconds in recomputer.setup_seconds.items():
+                if not writer.manifest.cells[cell].setup_seconds:
+                    writer.manifest.cells[cell].setup_seconds = seconds
+                    writer.has_unsaved_evidence = True
             writer.flush()
             if study.definition is None:  # `replay` has no other way to reach these plugins.
                 writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
-            rounds = stack.enter_context(closing(Rounds(writer, growth, retry_failed, progress)))
+            rounds = stack.enter_context(closing(Rounds(writer, growth, to_retry, progress)))
             if missing := rounds.next():
                 independence = Independence(inspection, writer)
                 dispatcher = Dispatcher(pool(), job, writer, progress, independence, project)

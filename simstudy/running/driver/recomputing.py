@@ -24,11 +24,14 @@ class Recomputer:
     ----------
     uses
         The files that the plugins were seen to use.
+    setup_seconds
+        By cell, the time that its setup took.
     """
 
     def __init__(self, pool: Callable[[], Pool], job: Job, progress: Progress) -> None:
         self._pool, self._job, self._progress = pool, job, progress
         self.uses: list[FileUse] = []
+        self.setup_seconds: dict[str, float] = {}
 
     def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
         # A run begins at the other end, so going backwards shows any state kept between calls.
@@ -52,6 +55,8 @@ class Recomputer:
                     waiting.append(outcome.unfinished)
                 for notice in outcome.notices:
                     self._progress.warn(notice)
+                if outcome.setup_seconds:
+                    self.setup_seconds[task.chunk.cell] = outcome.setup_seconds
                 tables.append(deserialise(outcome.rows))
                 self.uses += uses_in(tables[-1])
                 samples |= {(task.chunk.cell, each.rep): each for each in outcome.findings.probes}
@@ -64,6 +69,9 @@ class Recomputer:
             reps.setdefault(cell, set()).add(rep)
         are_few = sum(map(len, reps.values())) <= _MAX_SINGLE_CHUNKS
         for cell in sorted(reps):
-            for some in [[rep] for rep in sorted(reps[cell])] if are_few else [sorted(reps[cell])]:
+            ordered = np.array(sorted(reps[cell]))
+            numbers = ordered // (self._job.cells[cell].batch or 1)
+            batches = np.split(ordered, np.flatnonzero(np.diff(numbers)) + 1)
+            for some in batches if are_few else [ordered]:
                 wanted = np.column_stack([np.isin(some, picks.get((cell, e), ())) for e in labels])
-                yield Chunk(cell, np.array(some), wanted, np.inf, len(some))
+                yield Chunk(cell, some, wanted, np.inf, len(some))

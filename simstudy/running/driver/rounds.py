@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from simstudy.running.driver.progress import Progress
+from simstudy.store.parts import Key
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
 from simstudy.studies import planning
@@ -14,10 +15,10 @@ Growth = Callable[[Writer, Progress], bool]
 
 class Rounds:
     def __init__(
-        self, writer: Writer, growth: Growth, retry_failed: bool, progress: Progress
+        self, writer: Writer, growth: Growth, to_retry: dict[Key, RepSet], progress: Progress
     ) -> None:
         self._writer, self._growth, self._progress = writer, growth, progress
-        self._to_retry = {key: each.failed for key, each in writer.index.items() if retry_failed}
+        self._to_retry = {key: reps for key, reps in to_retry.items() if reps}
         self._has_retried = False
 
     def next(self) -> dict[str, list[RepSet]]:

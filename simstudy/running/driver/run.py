@@ -1,6 +1,7 @@
 """Running or continuing a study."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +30,7 @@ def run(
     accept_edit: Sequence[str] = (),
     progress: bool = True,
     threads: int | None = None,
+    recheck: bool | None = None,
 ) -> Results:
     """Compute whatever the results folder lacks of a study.
 
@@ -54,6 +56,9 @@ def run(
     progress
         Whether to write progress and messages to standard error. Warnings that bear on whether
         the results can be trusted are written in any case.
+    recheck
+        Whether to compute a few stored results of every cell again and compare them, or of none.
+        By default a run checks the cells that it adds to, and others within a budget of time.
 
     Returns
     -------
@@ -72,5 +77,6 @@ def run(
     queue = None if share else where.queue_for(resolved, study)
     path = planning.results_folder(resolved, out, share)
     intent = planning.intent(resolved, path, share, plugin_names(accept_edit))
-    execute(intent, path, where, queue, grow_to_precision, retry_failed, Progress(progress))
+    intent = replace(intent, retry_failed=retry_failed, recheck=recheck)
+    execute(intent, path, where, queue, grow_to_precision, Progress(progress))
     return load(path)

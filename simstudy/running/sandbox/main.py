@@ -11,6 +11,7 @@ import tempfile
 from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
+from time import perf_counter
 from typing import IO, Any, NoReturn
 
 from simstudy import __version__
@@ -135,7 +136,8 @@ def _end_as(code: int) -> NoReturn:
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
     if isinstance(order, ComputeSetup):
-        send(replies, executor.prepare(order.cell)._replace(uses=listener.news()))
+        started, prepared = perf_counter(), executor.prepare(order.cell)
+        send(replies, prepared._replace(uses=listener.news(), seconds=perf_counter() - started))
     elif isinstance(order, SetupResult):
         executor.setups.hold(order)
     elif isinstance(order, DropSetup):

@@ -67,6 +67,7 @@ def search(
     accept_edit: Sequence[str] = (),
     progress: bool = True,
     threads: int | None = None,
+    recheck: bool | None = None,
 ) -> pd.DataFrame:
     """Find the values of some parameters at which a measure is worst.
 
@@ -92,6 +93,8 @@ def search(
         The results folder; by default ``results/<study name>-search-<measure>``.
     reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
         As for `run`. The search chooses its own `reps`, and `shard` is refused.
+    recheck
+        False checks no stored results. By default those of every cell are checked.
 
     Returns
     -------
@@ -149,7 +152,8 @@ def search(
         )
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
     intent = replace(intent, manifest=hunting.manifest(stored))
-    execute(intent, path, where, queue, hunting, retry_failed, run_progress)
+    intent = replace(intent, retry_failed=retry_failed, recheck=recheck)
+    execute(intent, path, where, queue, hunting, run_progress)
     is_linear = type(named.statistic) in (Mean, Rate) and ratio_to is None
     return _answers(hunting.hunts, whole, list(between), quarry, is_linear, run_progress)
 

@@ -58,6 +58,7 @@ def solve(
     accept_edit: Sequence[str] = (),
     progress: bool = True,
     threads: int | None = None,
+    recheck: bool | None = None,
 ) -> pd.DataFrame:
     """Find the value of a design's or an estimator's parameter at which a measure meets a target.
 
@@ -80,6 +81,8 @@ def solve(
         Or when it has spent this many replications on an answer.
     reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
         As for `run`. `reps` is only for the first look, and `shard` is refused.
+    recheck
+        False checks no stored results. By default those of every cell are checked.
 
     Returns
     -------
@@ -124,7 +127,8 @@ def solve(
     steering, run_progress = Steering(intent.manifest, goal), Progress(progress)
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
     whole, intent = intent.manifest, replace(intent, manifest=steering.manifest(stored))
-    execute(intent, path, where, queue, steering, retry_failed, run_progress)
+    intent = replace(intent, retry_failed=retry_failed, recheck=recheck)
+    execute(intent, path, where, queue, steering, run_progress)
     return answers(steering, whole, goal, run_progress)
 
 

@@ -29,6 +29,7 @@ from simstudy.running.rows import Columns, RowStatus
 from simstudy.running.worker.arrow import serialise
 from simstudy.running.worker.process import Sandbox, Silence, why_it_cannot_start
 from simstudy.running.worker.stopwatch import Stopwatch
+from simstudy.store.failures import timeout_message
 
 _FORWARD_SECONDS = 2.0
 _POLL_SECONDS = 0.5
@@ -52,6 +53,7 @@ class ChunkResult:
     unfinished: Chunk
     notices: list[str]
     findings: Done
+    setup_seconds: float
 
 
 class Abandoned(Exception):
@@ -164,7 +166,8 @@ class Supervisor:
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
         seconds = sum(float(np.sum(each["worker_seconds"])) for each in pieces)
-        return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message)
+        setup_seconds = round(prepared.seconds, 3) if prepared else 0.0
+        return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message, setup_seconds)
 
     def prepare(self, cell: str, key: str, name: str) -> SetupResult:
         """Compute a setup. No timeout applies."""
@@ -204,9 +207,7 @@ class Supervisor:
         if deaths > 4:
             raise RunError(f"a worker's process keeps dying outside any plugin: {_death(code)}")
         if is_hung:
-            return Fatality(
-                "timeout", f"no answer within the timeout of {self._assignment.timeout:g} s"
-            )
+            return Fatality("timeout", timeout_message(self._assignment.timeout or 0))
         # A kill from outside may have nothing to do with this call, so it gets a second try.
         is_fatal = note.slot != IDLE and (deaths > 1 or code not in (-9, -15))
         return Fatality("crash", _death(code)) if is_fatal else None
