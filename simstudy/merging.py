@@ -2,24 +2,28 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from simstudy.errors import InputError, warn
-from simstudy.freshness.evidence import joint_evidence
+from simstudy.freshness.evidence import differing, joint_evidence
 from simstudy.freshness.inheritance import continued
 from simstudy.freshness.keys import without_dropped_scores
 from simstudy.freshness.succession import adopt, succession
 from simstudy.measures.source import write_summary
 from simstudy.results import Results, load
+from simstudy.store.failures import timed_out_sooner
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, add_to, groups, renamed, rows_in
 from simstudy.store.records import Evidence
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.store.writer import open_for_writing
+from simstudy.store.versions import carry_environments, environments_of, versions_behind
+from simstudy.store.writer import Writer, open_for_writing
 from simstudy.studies.planning import relative_to, units
+from simstudy.wording import listed
 
 _TIMED = ["cell_id", "estimator", "fingerprint", "rep", "worker_seconds"]
 
@@ -55,6 +59,8 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         if folder.manifest.study.seed == manifest.study.seed:
             manifest = continued(manifest, folder.manifest, folder.path)
         _check_same_study(first, folder, manifest)
+    _check_same_versions(folders)
+    manifest.study.timeout = _longest_timeout(folders)
     keys = {
         key: without_dropped_scores(key, manifest) for folder in folders for key in folder.index
     }
@@ -73,9 +79,12 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         manifest = continued(manifest, writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
         manifest.evidence = evidence
+        changes = (name for folder in folders for name in folder.manifest.unchecked_changes)
+        manifest.unchecked_changes = list(dict.fromkeys(changes))
         adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
         writer.move_aside("replaced", _replaced(writer, folders, keys, index))
         fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
+        _record_versions(writer, folders, keys)
         for folder in folders:
             for rows in (renamed(each, keys) for each in folder.rows()):
                 writer.add(rows.filter(rows_in(rows, fresh)))
@@ -107,6 +116,53 @@ def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
                 "Run every shard again from the same study, plugins and simstudy, which keeps the "
                 "results that still hold."
             )
+
+
+def _check_same_versions(folders: list[Folder]) -> None:
+    """Refuse shards whose latest runs had different versions, as nothing shows that they agree.
+
+    A run after an upgrade checks every cell, so then the older results are known to hold.
+    """
+    for folder in folders:
+        if names := sorted(folder.manifest.libraries.keys() & folder.manifest.unchecked_changes):
+            raise InputError(
+                f"{folder.path} has not been checked since the change to {listed(names)}. Run that "
+                "shard again, without --no-recheck."
+            )
+    for one, other in pairwise(folders):
+        ours, theirs = one.manifest.libraries, other.manifest.libraries
+        if names := differing(ours, theirs):
+            versions = listed(f"{name} {ours[name]} and {theirs[name]}" for name in names)
+            raise InputError(
+                f"mismatched versions: {one.path} and {other.path} were run with {versions}. Run "
+                "every shard again with the same versions, which keeps the results that still hold."
+            )
+
+
+def _longest_timeout(folders: list[Folder]) -> float | None:
+    """Return the longest of the shards' timeouts, and refuse rows that a shorter one cut off."""
+    longest = max((folder.manifest.study.timeout for folder in folders), key=lambda t: t or np.inf)
+    for folder in folders:
+        if any(folder.manifest.asks_for(*key.unit) for key in timed_out_sooner(folder, longest)):
+            raise InputError(
+                f"mismatched studies: {folder.path} has replications that a shorter timeout cut "
+                "off. Run that shard again with the others' timeout."
+            )
+    return longest
+
+
+def _record_versions(writer: Writer, folders: list[Folder], keys: dict[Key, Key]) -> None:
+    """Record what computed the shards' rows, and say if that was not the same throughout."""
+    manifest = writer.manifest
+    remaining = {key: key for key in writer.index}
+    earlier, manifest.environments = manifest.environments, []
+    carry_environments(earlier, remaining, manifest)
+    for folder in folders:
+        carry_environments(environments_of(folder.manifest, folder.index), keys, manifest)
+    writer.has_unsaved_evidence = True
+    used = versions_behind(manifest, manifest.study.cells, manifest.study.estimators)
+    if mixed := [f"{name} {' and '.join(used[name])}" for name in used if len(used[name]) > 1]:
+        warn(f"these results were computed with {listed(mixed)}.", "Note")
 
 
 def _joined_index(folders: list[Folder], keys: dict[Key, Key]) -> Index:

@@ -18,8 +18,9 @@ from simstudy.freshness.keys import (
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key, add_to, read_note
-from simstudy.store.records import Evidence, Provenance, SetAsideNote
+from simstudy.store.records import Environment, Evidence, Provenance, SetAsideNote
 from simstudy.store.repsets import NO_REPS
+from simstudy.store.versions import carry_environments, environments_of
 from simstudy.store.writer import Writer
 from simstudy.wording import in_brackets, listed
 
@@ -31,6 +32,7 @@ class Holders:
     """Rows whose fingerprints still fit, and that held under one state of the project."""
 
     changes: Changes
+    environments: list[Environment]
     files: dict[Path, Index] = field(default_factory=dict)
     keys: dict[Key, Key] = field(default_factory=dict)
     # Such rows were once found to differ, and no undone change explains that. Only a check can.
@@ -88,7 +90,8 @@ def succession(
     run can check, as those of formats 1 and 2 need.
     """
     old = folder.manifest
-    fate = Succession(Holders(Changes(old.evidence, now, manifest), dict(folder.parts)))
+    changes = Changes(old.evidence, now, manifest)
+    fate = Succession(Holders(changes, environments_of(old, folder.index), dict(folder.parts)))
     unfinished = set(old.refuted)
     for key in folder.index:
         if not manifest.knows(named := relabelled(key, manifest)) or (
@@ -142,7 +145,7 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
         writer.save_manifest()
     # Relabelled rows go by way of set-aside/, since a row's label must always be in the manifest.
     moving = {key: new for key, new in fate.kept.keys.items() if new.unit != key.unit}
-    note = SetAsideNote(then, group=uuid.uuid4().hex)
+    note = SetAsideNote(then, group=uuid.uuid4().hex, environments=fate.kept.environments)
     for reason, keys, footer in (
         ("relabelled", moving.keys(), note),
         ("stale", fate.stale.keys() - fate.refuted, note),
@@ -158,7 +161,9 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     )
     for plugin, fingerprints in fate.superseded.items():
         manifest.plugins[plugin].superseded = sorted(fingerprints)
+    manifest.environments = []
     for holders in (fate.kept, *fate.restored):
+        carry_environments(holders.environments, holders.keys, manifest)
         if earlier := holders.changes.then:
             carry_readers(earlier, now, {key.unit for key in holders.keys.values()}, manifest)
         for keys_then_and_now in holders.keys.items():
@@ -184,7 +189,7 @@ def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[st
     for path, index in aside.items():
         note = read_note(path)
         if note.held_under or note.group:  # Formats 1 and 2 did not note why rows left.
-            holders = Holders(Changes(note.held_under, now, manifest))
+            holders = Holders(Changes(note.held_under, now, manifest), note.environments)
             by_note.setdefault(repr(note), (note, holders))[1].files[path] = index
     for note, holders in by_note.values():
         is_wanted = False

@@ -58,8 +58,7 @@ def take_over(
     check.report(fate)
     for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
         progress.say(text)
-    if intent.recheck is False:
-        manifest.unchecked_changes = changes
+    manifest.unchecked_changes = changes if intent.recheck is False else []
     adopt(writer, manifest, fate)
     check.record_turns()
     return check.failures_to_retry()

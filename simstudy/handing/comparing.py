@@ -5,6 +5,7 @@ import pickle
 import sys
 import tempfile
 import uuid
+from collections.abc import Collection
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -28,6 +29,7 @@ from simstudy.running.sandbox.loading import unpacked
 from simstudy.running.worker.supervisor import Assignment
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.store.versions import versions_behind
 from simstudy.studies.libraries import versions
 
 
@@ -71,7 +73,8 @@ def compared(path: Path, workers: int) -> Verification:
             unsteady = {each[1:] for each in differing_rows(now, again, manifest, None)}
             noise = {each for each in extras if each[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
-        installed = _versions(manifest, has_r=packed.r_program is not None)
+        stored_versions = versions_behind(manifest, study.cells, study.estimators)
+        installed = _versions(stored_versions, has_r=packed.r_program is not None)
     beyond_rounding |= lost
     verdict: Verdict = (
         "different" if beyond_rounding else "equal up to rounding" if exact else "identical"
@@ -89,18 +92,18 @@ def compared(path: Path, workers: int) -> Verification:
             for label in sorted({each.label for each in beyond_rounding})
         },
         {
-            name: (was, installed[name])
-            for name, was in manifest.libraries.items()
-            if installed[name] != was
+            name: (" and ".join(used), installed[name])
+            for name, used in stored_versions.items()
+            if used != [installed[name]]
         },
         _changed(manifest, root),
         _new_errors(then, now) if beyond_rounding else [],
     )
 
 
-def _versions(manifest: Manifest, has_r: bool) -> dict[str, str]:
-    in_r = [name.rpartition(" ")[2] for name in manifest.libraries if name.startswith("R ")]
-    in_python = versions(manifest.libraries, ())
+def _versions(names: Collection[str], has_r: bool) -> dict[str, str]:
+    in_r = [name.rpartition(" ")[2] for name in names if name.startswith("R ")]
+    in_python = versions(names, ())
     return in_python | (version_names(current().ask("versions", in_r or None)) if has_r else {})
 
 

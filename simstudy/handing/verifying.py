@@ -38,7 +38,7 @@ class Verification:
     differing
         By estimator or score, the cells in which it differs.
     versions
-        For each library whose version is not the stored one, both of them.
+        For each library that computed results in another version, those versions and this one.
     changed
         The study's files that are not as they were.
     """

@@ -184,6 +184,7 @@ class Ready:
     """A sandbox has loaded the plugins."""
 
     notices: list[str]
+    versions: dict[str, str]  # These are the worker's versions that are not the driver's.
 
 
 @dataclass(frozen=True)

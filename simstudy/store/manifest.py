@@ -18,6 +18,7 @@ from simstudy.store.records import (
     FORMAT_VERSION,
     Caution,
     CellRecord,
+    Environment,
     EstimatorRecord,
     Evidence,
     PluginRecord,
@@ -40,7 +41,7 @@ class Manifest:
     cells: dict[str, CellRecord]
     estimators: dict[str, EstimatorRecord]
     plugins: dict[str, PluginRecord]  # The keys are a kind and a name, as in "design beta".
-    libraries: dict[str, str]
+    libraries: dict[str, str]  # These are the latest run's, whether or not it computed anything.
     runs: list[RunRecord] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
     evidence: Evidence | None = None  # Before format 3 there was none.
@@ -51,6 +52,7 @@ class Manifest:
     checked_cells: list[str] = field(default_factory=list)
     # These changes call for a check of every cell, which no run has made yet.
     unchecked_changes: list[str] = field(default_factory=list)
+    environments: list[Environment] = field(default_factory=list)
     format_version: int = FORMAT_VERSION  # This is the version that was read.
 
     @classmethod
@@ -95,6 +97,8 @@ class Manifest:
             estimators=_followed_by(self.estimators, old.estimators),
             plugins=_followed_by(self.plugins, old.plugins),
             runs=old.runs,
+            environments=old.environments,
+            unchecked_changes=old.unchecked_changes,
             refuted=[],
             refuted_group=old.refuted_group,
             checked_cells=old.checked_cells,

@@ -214,6 +214,14 @@ class Evidence:
 
 
 @dataclass
+class Environment:
+    """The versions of Python and the libraries, and the fingerprints of rows that they computed."""
+
+    libraries: dict[str, str]
+    fingerprints: list[str] = field(default_factory=list)
+
+
+@dataclass
 class SetAsideNote:
     """The footer of a file in set-aside/ says when its rows may come back."""
 
@@ -222,6 +230,7 @@ class SetAsideNote:
     refuted_under: dict[str, str] | None = None
     # Rows that left together share this. Others may have the same fingerprints and other values.
     group: str = ""
+    environments: list[Environment] = field(default_factory=list)
 
 
 @dataclass
@@ -230,3 +239,4 @@ class RunRecord:
     seconds: float
     workers: int
     results: int
+    libraries: dict[str, str] = field(default_factory=dict)  # Format 4 added these.

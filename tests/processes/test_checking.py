@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, computed, edit, numbers, project, write
+from helpers import cli, computed, edit, install, numbers, project, write
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -170,3 +170,33 @@ NOISE = np.random.default_rng(0).normal(size=200)
 def test_rounding_is_a_thousandth_of_the_spread(rows_at, shift, differs):
     manifest, stored = manifest_of({"c": CellRecord("d", {})}), rows_at(0)
     assert bool(differing_rows(stored[:3], rows_at(shift), manifest, lambda _: stored)) == differs
+
+
+def test_each_run_records_its_versions_and_they_are_told_truly(run, monkeypatch, capsys):
+    def upgrade(version, factor):
+        install("shrinker", version, f"def fit(x): return {factor} * x", monkeypatch)
+
+    more = """
+    @ss.estimator
+    def shrunk(data, ctx):
+        import shrinker
+        return shrinker.fit(data["y"][0])
+    """
+    upgrade("1.0", 0.5)
+    run(study := project(more, '["shrunk"]'), "first", shard="1/2")
+    upgrade("1.1", 0.50)
+    run(study, "second", shard="2/2")
+    with pytest.raises(ss.InputError, match="were run with shrinker 1.0 and 1.1"):
+        ss.merge(["first", "second"], "out")
+    assert computed(run(study, "first", shard="1/2")) == [5]
+    merged = ss.merge(["first", "second"], "out")
+    assert "computed with shrinker 1.0 and 1.1" in capsys.readouterr().err
+    assert ss.verify(merged, workers=1).versions == {"shrinker": ("1.0 and 1.1", "1.1")}
+    upgrade("2.0", 1.0)
+    runs = run(study, reps=12)._manifest.runs
+    assert [(r.results, r.libraries["shrinker"]) for r in runs] == [
+        (5, "1.0"),
+        (5, "1.1"),
+        (12, "2.0"),
+    ]
+    assert ss.verify("out", workers=1).versions == {}

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -17,6 +18,7 @@ from simstudy.running.job import Job
 from simstudy.running.worker.arrow import deserialise, uses_in
 from simstudy.store.failures import Cause
 from simstudy.store.repsets import RepSet
+from simstudy.store.versions import record_environment
 from simstudy.store.writer import Writer
 
 _TICK_SECONDS = 1.0
@@ -37,6 +39,7 @@ class Dispatcher:
         self.job, self.independence, self.project = job, independence, project
         self.labels = writer.manifest.study.estimators
         self.most_workers = 0
+        self.on_worker: dict[str, str] = {}  # The latest worker had these versions of its own.
         self.in_flight: dict[int, Task] = {}  # The oldest task comes first.
         self.arrived: list[bytes] = []
         self.failures: Counter[str] = Counter()
@@ -92,15 +95,27 @@ class Dispatcher:
         for text in self.independence.record(chunk.cell, outcome.findings):
             self.progress.warn(text)
         self.writer.manifest.cells[chunk.cell].setup_seconds = outcome.setup_seconds
+        self.on_worker = outcome.versions
+        self._record_versions(finished.task)
         done = int(chunk.wanted.sum() - outcome.unfinished.wanted.sum())
         self.arrived.append(outcome.rows)
         backlog.record(chunk.cell, done, outcome.seconds, outcome.findings.was_cold)
         return backlog.give_back(outcome.unfinished)
 
+    def _record_versions(self, task: Task) -> None:
+        """Record what computes a task's rows before they are stored, as the run may be killed."""
+        manifest, is_wanted = self.writer.manifest, np.any(task.chunk.wanted, axis=0)
+        fingerprints = np.array(task.fingerprints)[is_wanted].tolist()
+        if record_environment(manifest, manifest.libraries | self.on_worker, fingerprints):
+            self.writer.has_unsaved_evidence = True
+
     def _flush(self) -> None:
         self._store_arrived()
         # These are stored singly, since they may repeat each other.
-        for rows in drained(self.pool.forwarded):
+        forwarded = drained(self.pool.forwarded)
+        for task in self.in_flight.values() if forwarded else ():
+            self._record_versions(task)
+        for rows in forwarded:
             self._store(self._unpacked(rows))
         self.writer.flush()
 

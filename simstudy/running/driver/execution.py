@@ -189,4 +189,5 @@ def _sum_up(writer: Writer, project: Project, progress: Progress) -> None:
 def _record_run(writer: Writer, started: float, workers: int, results: int) -> None:
     when = datetime.fromtimestamp(started, UTC).isoformat(timespec="seconds")
     with suppress(OSError, RunError):  # A failure here must not hide the error that ended the run.
-        writer.record_run(RunRecord(when, round(time.time() - started, 1), workers, results))
+        seconds = round(time.time() - started, 1)
+        writer.record_run(RunRecord(when, seconds, workers, results, writer.manifest.libraries))

@@ -11,7 +11,6 @@ from simstudy.errors import InputError, RunError, error_text
 from simstudy.freshness.fingerprint import fingerprint
 from simstudy.freshness.numba_cache import cached_under
 from simstudy.plugins.api import declared
-from simstudy.r.catalogue import version_names
 from simstudy.r.process import RError, running
 from simstudy.running.job import FromSource, Job, PackedJob
 from simstudy.running.portable import loaded
@@ -28,9 +27,8 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
     path, plugins = list(sys.path), dict(declared)
     sys.path.extend(folder for folder in packed.folders if folder not in path)
     try:
-        with shipped.installed(scratch), cached_under(packed.code), _with_r(packed) as mismatches:
-            job, notices = _load(packed, shipped)
-            yield job, notices + mismatches
+        with shipped.installed(scratch), cached_under(packed.code), _with_r(packed):
+            yield _load(packed, shipped)
     finally:  # `replay` does this in the user's own process.
         sys.path[:] = path
         declared.clear()
@@ -38,23 +36,15 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
 
 
 @contextmanager
-def _with_r(packed: PackedJob) -> Iterator[list[str]]:
-    """Start R if the job needs it, and give a notice of each version that is not the driver's."""
+def _with_r(packed: PackedJob) -> Iterator[None]:
+    """Keep R running, if the job needs it."""
     with ExitStack() as stack:
-        wanted, installed = packed.r_versions or {}, {}
         try:
             if packed.r_program:
-                process = stack.enter_context(running(packed.r_program))
-                names = [name.rpartition(" ")[2] for name in wanted]
-                installed = version_names(process.ask("versions", names)) if wanted else {}
+                stack.enter_context(running(packed.r_program))
         except (InputError, RError) as error:
             raise RunError(f"a worker could not load the R files: {error}") from error
-        yield [
-            f"version mismatch: {name} is {installed.get(name, 'not installed')} on a worker but "
-            f"{version} here. Results may differ."
-            for name, version in wanted.items()
-            if installed.get(name) != version
-        ]
+        yield
 
 
 def _load(packed: PackedJob, shipped: ShippedModules) -> tuple[Job, list[str]]:

@@ -4,10 +4,12 @@ import faulthandler
 import gc
 import mmap
 import os
+import platform
 import queue
 import signal
 import sys
 import tempfile
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
@@ -19,6 +21,7 @@ from simstudy.errors import RunError, error_text
 from simstudy.freshness.listening import listener
 from simstudy.lifetime import end_children, end_with_parent
 from simstudy.plugins.ambient import unusual_settings
+from simstudy.r.catalogue import version_names
 from simstudy.r.process import current
 from simstudy.running.job import (
     NOTES_FILE,
@@ -43,6 +46,8 @@ _IDLE_SECONDS = 120  # A driver that was killed never says goodbye.
 
 
 def _installed_version(name: str) -> str:
+    if name == "python":
+        return platform.python_version()
     # The driver reads it here too, since an editable install's metadata can lag.
     if name == "simstudy":
         return __version__
@@ -50,19 +55,30 @@ def _installed_version(name: str) -> str:
     return installed.version if installed else "not installed"
 
 
-def _mismatches(packed: PackedJob) -> tuple[list[str], bool]:
-    """List the versions that differ from the driver's, and say whether that forbids a run."""
-    mismatches, fatal = [], False
-    for name, wanted in packed.versions.items():
-        if name == "python":
-            have = "{}.{}.{}".format(*sys.version_info)
-            fatal |= have.split(".")[:2] != wanted.split(".")[:2]
-        else:
-            have = _installed_version(name)
-            fatal |= have != wanted and name in packed.essential
-        if have != wanted:
-            mismatches.append(f"{name} is {have} on a worker but {wanted} here")
-    return mismatches, fatal
+def _other_versions(wanted: Mapping[str, str], find: Callable[[str], str]) -> dict[str, str]:
+    """Return this worker's versions that differ from the driver's."""
+    return {name: found for name, version in wanted.items() if (found := find(name)) != version}
+
+
+def _other_versions_in_r(wanted: Mapping[str, str]) -> dict[str, str]:
+    names = [name.rpartition(" ")[2] for name in wanted]
+    installed = version_names(current().ask("versions", names)) if wanted else {}
+    return _other_versions(wanted, lambda name: installed.get(name, "not installed"))
+
+
+def _mismatches(versions: dict[str, str], packed: PackedJob) -> list[str]:
+    wanted = {**packed.versions, **(packed.r_versions or {})}
+    return [
+        f"{name} is {found} on a worker but {wanted[name]} here" for name, found in versions.items()
+    ]
+
+
+def _forbid_a_run(versions: dict[str, str], packed: PackedJob) -> bool:
+    """Return whether the worker has another minor Python, simstudy or package of plugins."""
+    minors = {
+        tuple(v["python"].split(".")[:2]) for v in (versions, packed.versions) if "python" in v
+    }
+    return len(minors) > 1 or not versions.keys().isdisjoint(packed.essential)
 
 
 def main() -> None:
@@ -85,9 +101,11 @@ def main() -> None:
 
     global_seeding.wait_for_use()
     packed, lifetime = inbox.get(), ExitStack()
-    mismatches, fatal = _mismatches(packed)
-    if fatal:
-        return send(replies, Broken("version mismatch: " + "; ".join(mismatches)))
+    versions = _other_versions(packed.versions, _installed_version)
+    if _forbid_a_run(versions, packed):
+        return send(
+            replies, Broken("version mismatch: " + "; ".join(_mismatches(versions, packed)))
+        )
     with suppress(OSError):
         os.chdir(packed.working_folder)
     listener.listen(packed.root, str(scratch), packed.installed)
@@ -100,15 +118,18 @@ def main() -> None:
     lifetime.enter_context(pools_taking_shipped_functions())
     if packed.r_program:
         current().on_exit = _end_as
+        versions |= _other_versions_in_r(packed.r_versions or {})
     executor = Executor(job, notes)
-    notices += [f"version mismatch: {each}. Results may differ." for each in mismatches]
+    notices += [
+        f"version mismatch: {text}. Results may differ." for text in _mismatches(versions, packed)
+    ]
     if lost := [name for name in packed.settings if name not in unusual_settings()]:
         notices.append(
             f"what this script or notebook has set ({listed(lost)}) does not hold for the "
             "plugins. Set it inside them, or at the top of a plugin file."
         )
     gc.freeze()  # Otherwise every full collection would walk the libraries again.
-    send(replies, Ready(notices))
+    send(replies, Ready(notices, versions))
     while True:
         try:
             order = inbox.get(timeout=_IDLE_SECONDS)

@@ -64,7 +64,7 @@ class Sandbox:
         self._joblib = self._scratch
         with suppress(KeyError, OSError):
             self._joblib = tempfile.mkdtemp(prefix="simstudy-", dir=os.environ[_JOBLIB_FOLDER])
-        self.is_ready, self.notices = False, list[str]()
+        self.ready: Ready | None = None
         self._held: dict[str, int] = {}
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-m", _MAIN, self._scratch],
@@ -102,7 +102,7 @@ class Sandbox:
         except queue.Empty:
             return Silence.BUSY if self.process.poll() is None else Silence.DEAD
         if isinstance(message, Ready):
-            self.is_ready, self.notices = True, message.notices
+            self.ready = message
         return message or Silence.DEAD
 
     def current_call(self) -> CallNote:

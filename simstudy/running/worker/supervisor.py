@@ -54,6 +54,7 @@ class ChunkResult:
     notices: list[str]
     findings: Done
     setup_seconds: float
+    versions: dict[str, str]  # These are the worker's versions that are not the driver's.
 
 
 class Abandoned(Exception):
@@ -166,8 +167,12 @@ class Supervisor:
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
         seconds = sum(float(np.sum(each["worker_seconds"])) for each in pieces)
+        ready = sandbox.ready
+        assert ready
         setup_seconds = round(prepared.seconds, 3) if prepared else 0.0
-        return ChunkResult(packed(pieces), seconds, rest(), sandbox.notices, message, setup_seconds)
+        return ChunkResult(
+            packed(pieces), seconds, rest(), ready.notices, message, setup_seconds, ready.versions
+        )
 
     def prepare(self, cell: str, key: str, name: str) -> SetupResult:
         """Compute a setup. No timeout applies."""
@@ -201,7 +206,7 @@ class Supervisor:
         """End a sandbox; return what to store for its call, unless that is to be tried again."""
         code = _sandboxes.pop(self._place, sandbox).kill()
         deaths = self._deaths[_call_of(note)] = self._deaths[_call_of(note)] + 1
-        if deaths > 2 and not sandbox.is_ready:
+        if deaths > 2 and not sandbox.ready:
             cause = why_it_cannot_start() or f"while loading the plugins, {_death(code)}"
             raise RunError(f"a worker cannot start the process for plugins: {cause}")
         if deaths > 4:

@@ -1,0 +1,52 @@
+"""Which versions of Python and of the libraries computed which rows."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+from simstudy.store.manifest import Manifest
+from simstudy.store.parts import Key
+from simstudy.store.records import Environment
+
+
+def record_environment(
+    manifest: Manifest, libraries: dict[str, str], fingerprints: Iterable[str]
+) -> bool:
+    """Note that these versions computed rows with these fingerprints, and say if that is news."""
+    known = next((env for env in manifest.environments if env.libraries == libraries), None)
+    if not (new := set(fingerprints).difference(known.fingerprints if known else ())):
+        return False
+    if known is None:
+        manifest.environments.append(known := Environment(libraries))
+    known.fingerprints += sorted(new)
+    return True
+
+
+def carry_environments(
+    earlier: Iterable[Environment], keys: Mapping[Key, Key], manifest: Manifest
+) -> None:
+    """Keep on record what computed these rows, each of which may take a new key."""
+    for environment in earlier:
+        had = set(environment.fingerprints)
+        kept = (new.fingerprint for key, new in keys.items() if key.fingerprint in had)
+        record_environment(manifest, environment.libraries, kept)
+
+
+def environments_of(manifest: Manifest, keys: Iterable[Key]) -> list[Environment]:
+    """Return what computed these rows. Before format 4 only the latest run's versions were kept."""
+    recorded = {text for env in manifest.environments for text in env.fingerprints}
+    unknown = sorted({key.fingerprint for key in keys} - recorded)
+    return manifest.environments + [Environment(manifest.libraries, unknown)] * bool(unknown)
+
+
+def versions_behind(
+    manifest: Manifest, cells: Collection[str], labels: Collection[str]
+) -> dict[str, list[str]]:
+    """Return, for each library, the versions that computed these cells' and estimators' rows."""
+    units = ((cell, label) for cell in cells for label in labels if manifest.asks_for(cell, label))
+    fingerprints = {manifest.key(*unit).fingerprint for unit in units}
+    used = [env.libraries for env in manifest.environments if fingerprints & set(env.fingerprints)]
+    versions: dict[str, list[str]] = {}
+    for libraries in used or [manifest.libraries]:
+        for name, version in libraries.items():
+            if version not in versions.setdefault(name, []):
+                versions[name].append(version)
+    return versions
