@@ -82,7 +82,7 @@ def succession(
     manifest: Manifest,
     now: Evidence,
     accepting: Collection[str] = (),
-    can_compute: Callable[[Key], bool] = lambda key: False,
+    can_compute: Callable[[Key], bool] | None = None,
 ) -> Succession:
     """Decide the fate of each row.
 
@@ -101,10 +101,11 @@ def succession(
         if not manifest.knows(named):
             fate.stale[key] = "the manifest does not list them"
             continue
-        if old.evidence is None and not can_compute(named):
-            fate.stale[key] = "they are of an earlier format, and this study cannot check them"
-            continue
-        named = presumed(named, manifest) if old.evidence is None else named
+        if old.evidence is None and can_compute:
+            if not can_compute(named):
+                fate.stale[key] = "they are of an earlier format, and this study cannot check them"
+                continue
+            named = presumed(named, manifest)
         new = accepted(named, manifest, accepting)
         edited = edited_plugins(without_dropped_scores(named, manifest), manifest)
         for plugin in edited:
