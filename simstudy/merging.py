@@ -59,6 +59,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         if folder.manifest.study.seed == manifest.study.seed:
             manifest = continued(manifest, folder.manifest, folder.path)
         _check_same_study(first, folder, manifest)
+    _check_same_collation(folders)
     _check_same_versions(folders)
     manifest.study.timeout = _longest_timeout(folders)
     keys = {
@@ -116,6 +117,16 @@ def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
                 "Run every shard again from the same study, plugins and simstudy, which keeps the "
                 "results that still hold."
             )
+
+
+def _check_same_collation(folders: list[Folder]) -> None:
+    by_collation = {folder.manifest.study.r_collation: folder.path for folder in folders}
+    if len(by_collation.keys() - {""}) > 1:
+        orders = listed(f"{path} by {name}" for name, path in by_collation.items() if name)
+        raise InputError(
+            f"mismatched studies: R sorted texts, and so the levels of factors, in {orders}. "
+            "Compute the odd shards in new folders, with the others' LANG and LC_COLLATE."
+        )
 
 
 def _check_same_versions(folders: list[Folder]) -> None:

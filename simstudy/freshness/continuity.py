@@ -30,6 +30,7 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
         named = frozenset(labels[label] for label in cell.labels)
         return cell if named == cell.labels else replace(cell, labels=named)
 
+    study = replace(study, stored_collation=old.study.r_collation)
     stored = [cell_as_stored(cell) for cell in study.cells]
     if len(set(labels.values())) < len(labels) or len({each.id for each in stored}) < len(stored):
         return study

@@ -66,7 +66,9 @@ class RCatalogue:
                 raise InputError(f"{names} failed to load: {error} {said}".strip()) from None
         sourced = {os.path.abspath(each) for each in described["sourced"]} - contents.keys()
         self.program = replace(
-            program, contents=contents | {e: Path(e).read_bytes() for e in sourced}
+            program,
+            contents=contents | {e: Path(e).read_bytes() for e in sourced},
+            collation=described["collation"],
         )
         self._sources: dict[str, str] = described["sources"] or {}
         self.digest = _digest(described["whole"])

@@ -38,8 +38,9 @@ class RProgram:
     """A study's R files, as they were when it was loaded."""
 
     files: tuple[str, ...]  # These are the plugin files, in order.
-    contents: dict[str, bytes]  # The contents include the files that the plugin files source.
+    contents: dict[str, bytes]  # The contents include the files that they source, and .Rprofile.
     folder: str
+    collation: str = ""  # R sorts texts by this, or else by its environment's.
 
 
 def raise_exit(code: int) -> NoReturn:
@@ -68,7 +69,8 @@ class RProcess:
         self._start(stack, scratch, output)
         files = [Path(each).as_posix() for each in program.files]
         with warnings.catch_warnings(action="ignore", category=RWarning):
-            self.origins = self.ask("load_files", files, self.folder, mirror.as_posix()) or {}
+            places = self.folder, mirror.as_posix()
+            self.origins = self.ask("load_files", files, *places, program.collation) or {}
 
     def ask(self, action: str, *arguments: Any) -> Any:
         """Call one of the functions in server.R."""

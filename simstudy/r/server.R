@@ -5,7 +5,7 @@ local(envir = new.env(parent = baseenv()), {
     "127.0.0.1", as.integer(settings[1]), blocking = TRUE, open = "r+b", timeout = 2592000
   )
   writeBin(charToRaw(settings[2]), link)
-  mirror <- beside <- ""
+  mirror <- beside <- first_collation <- ""
   sourced <- opened <- modes <- character()
   usual_options <- list()
 
@@ -41,12 +41,46 @@ local(envir = new.env(parent = baseenv()), {
     for (name in names) suppressMessages(trace(name, action, print = FALSE, where = baseenv()))
   }
 
+  # It names the order in which R sorts texts, and so the levels of a factor.
+  collation <- function() {
+    "a" < "B" # R chooses its collator when it first needs one.
+    in_icu <- if (capabilities("ICU")) icuGetCollate("actual") else "unknown"
+    if (in_icu == "ASCII") return("C")
+    if (!in_icu %in% c("unknown", "ICU not in use")) return(paste("ICU", in_icu))
+    sub("^POSIX$", "C", Sys.getlocale("LC_COLLATE"))
+  }
+
+  set_collation <- function(wanted) {
+    if (collation() == wanted) return()
+    if (startsWith(wanted, "ICU ")) {
+      if (capabilities("ICU")) icuSetCollate(locale = substring(wanted, 5))
+    } else {
+      suppressWarnings(Sys.setlocale("LC_COLLATE", wanted))
+      if (capabilities("ICU")) icuSetCollate(locale = if (wanted == "C") "ASCII" else "none")
+    }
+    if (collation() != wanted) {
+      stop("the study sorts texts by the collation ", wanted, ", which this R lacks", call. = FALSE)
+    }
+  }
+
+  # R has read the profile before anything could watch, so the files that it sources are looked up.
+  note_profile <- function(path) {
+    if (!file.exists(path) || file.path(getwd(), path) %in% sourced || path %in% sourced) return()
+    text <- tryCatch(deparse(parse(located(path), keep.source = FALSE), 500), error = function(e) "")
+    for (file in unlist(regmatches(text, gregexpr('(?<=source\\(")[^"]+', text, perl = TRUE)))) {
+      note_profile(file)
+    }
+  }
+
   functions_now <- function() Filter(is.function, as.list(globalenv()))
 
   # It gives the file that defines each function.
-  load_files <- function(files, folder, copies) {
+  load_files <- function(files, folder, copies, wanted_collation) {
     mirror <<- copies
     setwd(folder)
+    if (nzchar(wanted_collation)) set_collation(wanted_collation)
+    first_collation <<- collation()
+    note_profile(".Rprofile")
     watch(c("source", "sys.source"), bquote(if (!missing(file)) file <- .(located)(file)))
     watch(c("file", "gzfile"), bquote(.(note_file)(description, open)))
     origins <- list()
@@ -170,6 +204,7 @@ local(envir = new.env(parent = baseenv()), {
     sources <- do.call(c, lapply(lapply(rev(sourced), located), assignments_in))
     list(
       objects = objects, sourced = as.list(sourced), whole = packed(whole),
+      collation = first_collation,
       sources = sources[!duplicated(names(sources))]
     )
   }

@@ -51,6 +51,7 @@ class StudyRecord:
     file: str = ""  # This is the study file or the script.
     working_folder: str = "."
     import_folders: list[str] = field(default_factory=list)
+    r_collation: str = ""  # R sorts texts by this in every run and on every worker.
     solving: str | None = None  # `solve` or `search` chose the values of these parameters.
     # These are the keys as written, if they can load the study again.
     definition: dict[str, Any] | None = None

@@ -157,6 +157,7 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         aim=settings.aim,
         file=study.file.name if study.file and study.file.parent == study.root else "",
         working_folder=_working_folder(study.root),
+        r_collation=study.r_collation,
         definition=_definition(study),
     )
 

@@ -35,6 +35,7 @@ class ResolvedStudy:
     scores: Sequence[Method] = ()
     skipped: int = 0
     file: Path | None = None  # This is the study file or the script, if it is the user's.
+    stored_collation: str = ""  # R sorted texts by this in the folder's earlier runs.
 
     @property
     def calls(self) -> list[tuple[Plugin, Arguments]]:
@@ -42,6 +43,13 @@ class ResolvedStudy:
         return designs + [
             (method.estimator, method.arguments) for method in [*self.methods, *self.scores]
         ]
+
+    @property
+    def r_collation(self) -> str:
+        """The order of texts in R: that of the study's first run, whatever today's locale."""
+        return self.stored_collation or (
+            self.registry.r.program.collation if self.registry.r else ""
+        )
 
     @property
     def sides(self) -> Sides:

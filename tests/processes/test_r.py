@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
@@ -268,3 +269,49 @@ def test_without_r_the_error_says_what_to_install(monkeypatch):
     monkeypatch.delenv("R_HOME", raising=False)
     with pytest.raises(ss.InputError, match="Install R"):
         run(project())
+
+
+ARMS = """
+trial <- function() {
+  arm <- rep(c("control", "Drug"), 5)
+  list(data = data.frame(arm, y = (arm == "Drug") + rnorm(10, sd = 0.1)), truth = 1)
+}
+ols <- function(data) coef(lm(y ~ arm, data))[[2]]
+"""
+ARMS_STUDY = 'reps = 2\nplugins = ["m.R"]\nestimators = ["ols"]\n[[grid]]\ndesign = "trial"'
+
+
+@pytest.mark.parametrize(
+    "locales", [("C.UTF-8", "C"), pytest.param(("C", "C.UTF-8"), marks=pytest.mark.slow)]
+)
+def test_a_study_keeps_the_collation_of_its_first_run(locales, monkeypatch):
+    write("m.R", ARMS)
+    study = write("study.toml", ARMS_STUDY)
+    monkeypatch.setenv("LC_ALL", locales[0])
+    first = ss.run(study, "first", workers=1, shard="1/2")
+    monkeypatch.setenv("LC_ALL", locales[1])
+    grown = ss.run(study, "first", workers=1, shard="1/2", reps=4)
+    assert computed(grown) == [1, 1]
+    assert np.ptp(grown.replications["estimate"]) < 1
+    other = ss.run(study, "second", workers=1, shard="2/2", reps=4)
+    if other.summary["bias"][0] == pytest.approx(first.summary["bias"][0], abs=1):
+        pytest.skip("this R sorts alike in both locales")
+    with pytest.raises(ss.InputError, match="R sorted texts"):
+        ss.merge(["first", "second"], "merged")
+
+
+def test_the_profile_is_watched_and_packed():
+    write("m.R", ARMS.replace("[[2]]", "[[2]] * shrink()"))
+    write("helpers.R", "shrink <- function() 1")
+    write(
+        ".Rprofile",
+        'source("helpers.R")\noptions(contrasts = c("contr.treatment", "contr.poly"))\n',
+    )
+    before = ss.run(study := write("study.toml", ARMS_STUDY), "out", workers=1).replications
+    edit(".Rprofile", "contr.treatment", "contr.sum")
+    assert "There is a change to .Rprofile" in str(ss.status("out"))
+    after = ss.run(study, "out", workers=1).replications
+    assert after["estimate"].tolist() == pytest.approx((before["estimate"] / -2).tolist())
+    assert {"study/.Rprofile", "study/helpers.R"} <= set(
+        ZipFile(ss.archive("out", "a.zip")).namelist()
+    )

@@ -132,7 +132,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         root=str(inspection.study.root),
         installed=frozenset(installed),
         threads=inspection.study.settings.threads,
-        r_program=in_r.program if in_r else None,
+        r_program=replace(in_r.program, collation=inspection.study.r_collation) if in_r else None,
     )
 
 
