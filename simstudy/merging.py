@@ -51,6 +51,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         raise InputError("name the results folders to merge.")
     for folder in folders:
         folder.manifest.check_is_own(folder.path)
+        folder.check_intact()
     if path.resolve() in [folder.path.resolve() for folder in folders]:
         raise InputError(f"{path} is one of the shards. Merge into a new folder.")
     first = folders[0]

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently
 from simstudy.store.manifest import NAME, Manifest
-from simstudy.store.parts import Index, Unit, add_to, places_in, read_index, read_part
+from simstudy.store.parts import Index, Unit, add_to, check_intact, places_in, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
 
 REPLICATIONS = "replications.parquet"
@@ -84,12 +85,19 @@ class Folder:
         """
         if self.manifest.format_version < 4:
             return None
-        table = read_patiently(self.path / SUMMARY, pq.read_table)
+        table = read_patiently(
+            self.path / SUMMARY, partial(pq.read_table, page_checksum_verification=True)
+        )
         names = json.loads((table.schema.metadata or {}).get(SUMMARY_NAMES, "null"))
         if not names:
             return None
         first = table.num_columns - len(names)
         return table.select(range(first, table.num_columns)).rename_columns(names)
+
+    def check_intact(self) -> None:
+        """Read every file of rows, and name any that is damaged."""
+        for path in self.parts:
+            check_intact(path)
 
     def set_aside(self, reason: str) -> dict[Path, Index]:
         files = sorted((self.path / SET_ASIDE).glob(f"{reason}-*.parquet"))

@@ -1,7 +1,9 @@
 """One Parquet file of rows. Its footer lists what it holds, so planning reads no rows."""
 
 import json
+import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from itertools import pairwise, zip_longest
 from pathlib import Path
@@ -141,32 +143,58 @@ def write_part(
             use_dictionary=repetitive,
             write_statistics=["rep"],
             write_batch_size=16_384,
+            write_page_checksum=True,  # Without it, damaged numbers may be read as others.
         )
 
     write_atomically(path, write, staging)
 
 
-def read_index(path: Path) -> Index:
+@contextmanager
+def _named_if_damaged(path: Path) -> Iterator[None]:
     try:
-        footer = read_patiently(path, pq.read_schema).metadata
-        listing = json.loads(footer[_INDEX_KEY])
-    except FileNotFoundError:  # A run has just emptied and removed the file.
-        return {}
-    except (pa.ArrowException, KeyError, TypeError, OSError) as error:
+        yield
+    except (FileNotFoundError, InputError):
+        raise
+    except (pa.ArrowException, OSError, KeyError, TypeError, ValueError, zlib.error) as error:
+        if isinstance(error, MemoryError):
+            raise
         raise InputError(
             f"{path} is damaged, or was not written by simstudy. Move it out of the folder; "
             "the next run computes whatever is then missing."
         ) from error
-    counts, index = json.loads(footer.get(_ROW_COUNTS_KEY, "[]")), {}
-    for (*key, stored, failed, seconds), rows in zip_longest(listing, counts):
-        reps = RepSet.decode(stored)
-        index[Key(*key)] = Holding(reps, RepSet.decode(failed), seconds, rows or len(reps))
+
+
+def read_index(path: Path) -> Index:
+    index: Index = {}
+    # A run may just have emptied and removed the file.
+    with suppress(FileNotFoundError), _named_if_damaged(path):
+        footer = read_patiently(path, pq.read_schema).metadata
+        listing, counts = (
+            json.loads(footer[_INDEX_KEY]),
+            json.loads(footer.get(_ROW_COUNTS_KEY, "[]")),
+        )
+        for (*key, stored, failed, seconds), rows in zip_longest(listing, counts):
+            reps = RepSet.decode(stored)
+            index[Key(*key)] = Holding(reps, RepSet.decode(failed), seconds, rows or len(reps))
     return index
 
 
 def read_note(path: Path) -> SetAsideNote:
-    footer = read_patiently(path, pq.read_schema).metadata
-    return TypeAdapter(SetAsideNote).validate_json(footer.get(_NOTE_KEY, "{}"))
+    with _named_if_damaged(path):
+        footer = read_patiently(path, pq.read_schema).metadata
+        return TypeAdapter(SetAsideNote).validate_json(footer.get(_NOTE_KEY, "{}"))
+
+
+def check_intact(path: Path) -> None:
+    """Read a whole file, and name it if any of it is damaged."""
+
+    def read(path: Path) -> None:
+        texts = [field.name for field in pq.read_schema(path) if field.type == pa.string()]
+        with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True) as file:
+            file.read(use_threads=False)
+
+    with suppress(FileNotFoundError), _named_if_damaged(path):
+        read_patiently(path, read)
 
 
 def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str] = ()) -> pa.Table:
@@ -174,7 +202,8 @@ def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str
 
     Those that are `coded` come as dictionaries, which is quicker where few texts recur.
     """
-    return read_patiently(path, lambda path: _read_part(path, columns, list(coded)))
+    with _named_if_damaged(path):
+        return read_patiently(path, lambda path: _read_part(path, columns, list(coded)))
 
 
 def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
@@ -190,7 +219,7 @@ def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
 
 
 def _read_part(path: Path, columns: list[str], coded: list[str]) -> pa.Table:
-    with pq.ParquetFile(path, read_dictionary=coded) as file:
+    with pq.ParquetFile(path, read_dictionary=coded, page_checksum_verification=True) as file:
         names = json.loads(file.schema_arrow.metadata.get(_COLUMNS_KEY, "null")) or {
             name: name for name in ROWS.names if name not in SINCE_FORMAT_2
         }

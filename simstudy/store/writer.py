@@ -204,7 +204,8 @@ class Writer(Folder):
         write_atomically(self.path / name, write, self._staging)
 
     def write_summary(self, summary: pa.Table, labelling: Labelling) -> None:
-        self.save(SUMMARY, lambda file: pq.write_table(labelled_summary(summary, labelling), file))
+        table = labelled_summary(summary, labelling)
+        self.save(SUMMARY, lambda file: pq.write_table(table, file, write_page_checksum=True))
 
     @property
     def _staging(self) -> Path:

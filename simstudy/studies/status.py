@@ -179,6 +179,7 @@ def _status(
     cautions = manifest.cautions_on(study.cells, study.estimators)
     notes = [*(f"Warning: {each}" for each in cautions), *notes]
     if folder:
+        folder.check_intact()
         then = folder.manifest.evidence
         now = Project(inspection, path).evidence(then) if inspection else then or Evidence()
         fate = succession(

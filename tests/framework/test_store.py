@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from helpers import DATA, cli, numbers, project, write
 from hypothesis import given
@@ -19,7 +20,9 @@ from simstudy.freshness.succession import adopt, plan_returns, succession
 from simstudy.measures import stored
 from simstudy.measures.source import RowSource
 from simstudy.store import writer
+from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
+from simstudy.store.parts import read_part, write_part
 from simstudy.store.records import Evidence, PluginRecord
 from simstudy.store.repsets import RepSet
 
@@ -142,6 +145,32 @@ def test_a_damaged_file_is_named(released):
     part = next((released / "results" / "replications.parquet").iterdir())
     part.write_bytes(part.read_bytes()[:100])
     assert f"{part.name} is damaged" in cli("table", released / "results").stderr
+
+
+@given(share=st.floats(0, 1))
+def test_damage_anywhere_in_a_file_is_named_or_harmless(tmp_path_factory, share):
+    source, path = Folder(DATA / "format-3" / "results"), tmp_path_factory.mktemp("part") / "a"
+    rows = pa.concat_tables(source.rows())
+    write_part(path, rows, source.index, path.parent)
+    column = pq.read_metadata(path).row_group(0).column(ROWS.names.index("estimate"))
+    content, size = bytearray(path.read_bytes()), column.total_compressed_size
+    content[column.data_page_offset + int(share * (size - 1))] ^= 1
+    path.write_bytes(content)
+    try:
+        assert read_part(path).equals(rows)
+    except ss.InputError as error:
+        assert f"{path} is damaged" in str(error)
+
+
+def test_status_and_run_name_a_damaged_page(run):
+    run(study := project())
+    part = next(Path("out/replications.parquet").iterdir())
+    column = pq.read_metadata(part).row_group(0).column(pq.read_schema(part).names.index("se"))
+    content = bytearray(part.read_bytes())
+    content[column.data_page_offset + column.total_compressed_size - 1] ^= 1
+    part.write_bytes(content)
+    for words in (["status", "out"], ["run", study, "--out", "out"]):
+        assert f"{part.name} is damaged" in cli(*words).stderr
 
 
 @pytest.mark.parametrize("name", ["part-000000 (conflicted copy).parquet", "part-000001.parquet"])
