@@ -156,7 +156,7 @@ def replay(
     debug: Annotated[bool, option("Open the debugger at an exception.", None, "--debug")] = False,
     save: Annotated[Path | None, option(f"Also save the sample. {_SAVING}", "FILE")] = None,
 ) -> None:
-    """Compute one replication in this process, with tracebacks."""
+    """Compute one replication again, with tracebacks."""
     rows = ss.replay(folder, cell=cell, rep=rep, estimator=estimator, debug=debug, save=save)
     shown = rows.drop(columns=["extras", "failed_in", "seconds"]).dropna(axis=1, how="all")
     print(shown.to_string(index=False, na_rep="-", float_format=str))

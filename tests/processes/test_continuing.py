@@ -1,10 +1,11 @@
 """Running the same command again does the right thing."""
 
+import io
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import PLUGINS, cli, computed, numbers, on_both_pools, project, write
+from helpers import PLUGINS, cli, computed, edit, numbers, on_both_pools, project, write
 
 import simstudy as ss
 
@@ -92,6 +93,41 @@ def test_replay_of_functions_defined_in_python(run):
 
     results = run(ss.Study(grid={"design": uniform}, estimators=["jittered"], reps=3))
     assert ss.replay("out", rep=2)["estimate"][0] == results.replications["estimate"][2]
+
+
+ARMS = """
+import threading
+
+@ss.design
+def arms(rng, is_locked: bool = False):
+    y = {arm: rng.normal(size=2) for arm in set("abcdefghijklmnopqrstuvwxyz")}
+    return ss.Sample({"y": y["a"]}, 0.0, threading.Lock() if is_locked else None)
+
+@ss.estimator
+def broken(data, ctx, secret: int = 6): raise ValueError
+"""
+
+
+def test_replay_and_redraw_give_the_stored_sample_whatever_the_order_of_a_set(run, capsys):
+    grid = 'design = "arms"\nis_locked = [false, true]'
+    stored = run(project(ARMS, '["mean"]', reps=1, grid=grid)).replications["estimate"][0]
+    assert ss.replay("out", cell={"is_locked": False})["estimate"][0] == stored
+    assert ss.redraw("out", cell={"is_locked": False}).data["y"].mean() == stored
+    assert "Warning" not in capsys.readouterr().err
+    assert not ss.redraw("out", cell={"is_locked": True}).oracle.locked()
+    assert "PYTHONHASHSEED=0" in capsys.readouterr().err
+
+
+def test_replay_opens_the_debugger_and_says_if_results_are_not_the_stored_ones(
+    run, monkeypatch, capsys
+):
+    run(project(ARMS, '["mean", "broken"]', reps=1))
+    edit("plugins.py", "+ shift", "+ shift + 1")
+    monkeypatch.setattr("sys.stdin", io.StringIO("p secret * 1111\ncontinue\n"))
+    assert ss.replay("out", debug=True)["status"].tolist() == ["ok", "error"]
+    said = capsys.readouterr().err
+    assert "6666" in said
+    assert "the results of mean are not those that are stored" in said
 
 
 @on_both_pools

@@ -1,22 +1,21 @@
-"""One replication again, in this process, where a traceback or a debugger can reach it."""
+"""One replication again, with its tracebacks and a debugger, or only its sample."""
 
-import faulthandler
-import pdb
+import pickle
 import re
+import subprocess
 import sys
-import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, redirect_stdout, suppress
+from collections.abc import Mapping
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, cast
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from simstudy.errors import InputError, check_whole, unknown, warn
+from simstudy.errors import InputError, RunError, check_whole, error_text, unknown, warn
+from simstudy.freshness.differences import differing_rows
 from simstudy.freshness.inspection import Inspection
+from simstudy.freshness.recheck import StoredRows
+from simstudy.lifetime import end_children
 from simstudy.measures.source import RowSource
 from simstudy.measures.stored import in_study_order
 from simstudy.measures.where import narrowed
@@ -26,12 +25,12 @@ from simstudy.plugins.seeds import restore_globals, save_globals
 from simstudy.results import Results
 from simstudy.running.driver.samples import check_sample_file, save_sample
 from simstudy.running.driver.shipping import job_for, pack
-from simstudy.running.job import Chunk, PackedJob
-from simstudy.running.pickling import pools_taking_shipped_functions
+from simstudy.running.job import PackedJob
+from simstudy.running.pipes import send
 from simstudy.running.portable import loaded
-from simstudy.running.sandbox.executor import Executor
-from simstudy.running.sandbox.loading import unpacked
+from simstudy.running.sandbox.replaying import Ended, Printed, Redraw, Replay, executor_for
 from simstudy.running.worker.arrow import deserialise, serialise
+from simstudy.running.worker.process import sandbox_environment
 from simstudy.store.columns import ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.records import Provenance
@@ -90,26 +89,15 @@ def replay(
         check_sample_file(save)
         save_sample(redraw(results, cell=cell, rep=rep), save)
 
-    def show(error: BaseException) -> None:
-        if isinstance(error, KeyboardInterrupt):
-            raise error
-        traceback.print_exception(error)
-        if debug:
-            pdb.post_mortem(error.__traceback__)
-
-    with ExitStack() as stack:
-        executor = stack.enter_context(_executor_for(folder, cell, show))
-        with suppress(OSError, ValueError, AttributeError):  # A notebook's stream is no real file.
-            faulthandler.enable()
-            if manifest.study.timeout and not debug:  # The dump shows where it hangs.
-                faulthandler.dump_traceback_later(manifest.study.timeout)
-                stack.callback(faulthandler.cancel_dump_traceback_later)
-        labels = [method.label for method in executor.job.methods]
-        wanted = [
-            label == estimator if estimator else manifest.asks_for(cell, label) for label in labels
-        ]
-        pieces = list(executor.run(Chunk(cell, np.array([rep]), np.array([wanted]), np.inf), {}))
+    labels = [label for label in manifest.study.estimators if manifest.asks_for(cell, label)]
+    order = Replay(cell, rep, [estimator] if estimator else labels, debug, manifest.study.timeout)
+    labels, pieces = _in_new_process(plugins_of(folder), order)
     rows = deserialise(serialise(pieces, cell, labels, [""] * len(labels), ()))
+    stored = StoredRows(folder.parts, {key: key for key in folder.index if key.cell == cell})
+    before = stored.at({unit: [rep] for unit in stored.held})
+    changes = differing_rows(before, rows.to_pandas(), manifest, stored.first_of)
+    if names := sorted({c.label for c in changes if not c.column.startswith("extras")}):
+        warn(f"the results of {listed(names)} are not those that are stored.")
     rows = in_study_order(rows, manifest).drop_columns(["worker_seconds", "cell_id", "fingerprint"])
     return rows.to_pandas()
 
@@ -152,8 +140,7 @@ def redraw(
                     "the design has changed since the run, so this sample may not be the stored "
                     "one."
                 )
-    with _executor_for(folder, cell) as executor:
-        return executor.sample(cell, rep)
+    return _in_new_process(plugins_of(folder), Redraw(cell, rep))
 
 
 def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder, str, int]:
@@ -165,38 +152,70 @@ def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder
     return folder, _find_cell(folder, cell), int(rep)
 
 
-@contextmanager
-def _executor_for(
-    folder: Folder, cell: str, show: Callable[[BaseException], None] = lambda error: None
-) -> Iterator[Executor]:
-    """Give an executor in this process, with the settings that a worker has."""
-    with ExitStack() as stack:
-        packed = plugins_of(folder)
-        stack.enter_context(default_settings())
-        stack.callback(restore_globals, save_globals())
-        stack.enter_context(redirect_stdout(sys.stderr))
-        scratch = Path(stack.enter_context(TemporaryDirectory(prefix="simstudy-")))
-        job, notices = stack.enter_context(unpacked(packed, scratch))
-        for notice in notices:
-            warn(notice)
-        executor = Executor(job)
-        if cell not in executor.job.cells:
-            raise InputError(
-                "the design's parameters have changed since the run. Run the study again."
-            )
-        executor.caller.on_error = show
-        stack.enter_context(threadpool_limits(1))
-        stack.enter_context(pools_taking_shipped_functions())
-        if job.cells[cell].setup:
-            executor.setups.hold(executor.prepare(cell))
-        yield executor
+def _in_new_process(packed: PackedJob, order: Replay | Redraw) -> Any:
+    """Carry out an order in a process with a worker's environment, and pass on its talk."""
+    program = "from simstudy.running.sandbox.replaying import main; main()"
+    with subprocess.Popen(
+        [sys.executable, "-P", "-c", program],
+        stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=sandbox_environment(packed.threads),
+    ) as process:  # fmt: skip
+        try:
+            ended = _converse(process, packed, order)
+        except (EOFError, BrokenPipeError):
+            raise RunError(f"the plugins' process ended, with the code {process.wait()}") from None
+        finally:
+            end_children(process.pid)
+            process.kill()
+    try:
+        outcome = pickle.loads(ended.pickled)
+    except Exception as error:
+        return _in_this_process(packed, order, ended.problem or error_text(error))
+    if isinstance(outcome, BaseException):
+        raise outcome
+    return outcome
+
+
+def _converse(
+    process: "subprocess.Popen[bytes]", packed: PackedJob, order: Replay | Redraw
+) -> Ended:
+    assert process.stdin
+    assert process.stdout
+    send(process.stdin, (packed, order))
+    while not isinstance(message := pickle.load(process.stdout), Ended):
+        if isinstance(message, Printed):
+            print(message.text, end="", file=sys.stderr, flush=True)
+            continue
+        try:
+            send(process.stdin, input() + "\n")  # A notebook has input(), but no standard input.
+        except EOFError:
+            send(process.stdin, "")
+    return message
+
+
+def _in_this_process(packed: PackedJob, order: Replay | Redraw, problem: str) -> Any:
+    """Carry out an order whose outcome cannot be sent between processes."""
+    warn(
+        f"the sample cannot be sent between processes ({problem}), so it is drawn in this one. If "
+        "the design loops over a set of texts, start Python with PYTHONHASHSEED=0."
+    )
+    states = save_globals()
+    try:
+        with default_settings(), threadpool_limits(1), executor_for(packed, order) as executor:
+            return order.carry_out(executor)
+    finally:
+        restore_globals(states)
 
 
 def plugins_of(folder: Folder) -> PackedJob:
     """Return the plugins as their files are now, or else as a script's last run left them."""
     saved = folder.path / PYTHON_PLUGINS
     if folder.manifest.study.definition is None and saved.exists():
-        return loaded(saved.read_bytes(), (folder.path / folder.manifest.study.root).resolve())
+        try:
+            return loaded(saved.read_bytes(), (folder.path / folder.manifest.study.root).resolve())
+        except (pickle.UnpicklingError, EOFError, ValueError) as error:
+            raise InputError(
+                f"{saved} is damaged. Run the study again to write it anew."
+            ) from error
     inspection = Inspection(study_of(folder.manifest, folder.path))
     return pack(job_for(inspection), inspection)
 

@@ -29,7 +29,7 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
     try:
         with shipped.installed(scratch), cached_under(packed.code), _with_r(packed):
             yield _load(packed, shipped)
-    finally:  # `replay` does this in the user's own process.
+    finally:  # `archive` does this in the user's own process.
         sys.path[:] = path
         declared.clear()
         declared.update(plugins)
