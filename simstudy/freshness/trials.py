@@ -117,7 +117,7 @@ class InOtherCompany:
 
 def _random_state(ctx: Context) -> str:
     """If the number of draws depends on the data, the two calls cannot be compared."""
-    return repr((ctx.rng.bit_generator.state, save_globals()))
+    return repr((ctx.rng.bit_generator.state, save_globals()[:2]))
 
 
 def _at(places: np.ndarray, array: Any) -> Any:

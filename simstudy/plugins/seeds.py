@@ -8,11 +8,12 @@ import json
 import random
 from collections.abc import Callable, Iterator, Mapping
 from enum import Enum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from simstudy.plugins.library_generators import SavedStates, library_generators
 from simstudy.plugins.paths import PathNames
 
 
@@ -100,6 +101,7 @@ class Stream:
     def seed_globals(self, rep: int) -> None:
         self.seed_numpy(rep)
         self.seed_python(rep)
+        library_generators.seed(self.key, rep)
 
     def seed_numpy(self, rep: int) -> None:
         np.random.seed(self.numpy_seed(rep))
@@ -124,10 +126,17 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(named, "__name__", type(named).__name__)
 
 
-def save_globals() -> tuple[Any, Any]:
-    return np.random.get_state(), random.getstate()
+class GlobalStates(NamedTuple):
+    numpy: Any
+    python: Any
+    libraries: SavedStates
 
 
-def restore_globals(state: tuple[Any, Any]) -> None:
-    np.random.set_state(state[0])
-    random.setstate(state[1])
+def save_globals() -> GlobalStates:
+    return GlobalStates(np.random.get_state(), random.getstate(), library_generators.save())
+
+
+def restore_globals(states: GlobalStates) -> None:
+    np.random.set_state(states.numpy)
+    random.setstate(states.python)
+    library_generators.restore(states.libraries)

@@ -21,6 +21,7 @@ from simstudy.errors import RunError, error_text
 from simstudy.freshness.listening import listener
 from simstudy.lifetime import end_children, end_with_parent
 from simstudy.plugins.ambient import unusual_settings
+from simstudy.plugins.library_generators import library_generators
 from simstudy.r.catalogue import version_names
 from simstudy.r.process import current
 from simstudy.running.job import (
@@ -100,6 +101,7 @@ def main() -> None:
     os.environ.update(dict.fromkeys(("TMPDIR", "TEMP", "TMP"), tempfile.tempdir))
 
     global_seeding.wait_for_use()
+    library_generators.wait_for_use()
     packed, lifetime = inbox.get(), ExitStack()
     versions = _other_versions(packed.versions, _installed_version)
     if _forbid_a_run(versions, packed):

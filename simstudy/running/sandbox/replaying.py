@@ -24,6 +24,7 @@ import numpy as np
 from simstudy.errors import InputError, error_text, warn
 from simstudy.lifetime import end_with_parent
 from simstudy.plugins.api import Sample
+from simstudy.plugins.library_generators import library_generators
 from simstudy.plugins.usercode import is_user_module
 from simstudy.running.job import Chunk, PackedJob
 from simstudy.running.pickling import Pickler, by_value, pools_taking_shipped_functions
@@ -157,6 +158,7 @@ def main() -> None:
     os.dup2(2, 1)
     faulthandler.enable()
     sys.stdin = sys.stdout = sys.stderr = _Terminal(orders, replies)
+    library_generators.wait_for_use()
     packed, order = pickle.load(orders)
     try:
         with executor_for(packed, order) as executor:

@@ -16,13 +16,14 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.plugins.library_generators import library_generators
 from simstudy.plugins.seeds import Stream
 
 _numpy: Any = np.random  # numpy's type stubs leave out get_bit_generator and set_bit_generator.
 
 
 class GlobalSeeding:
-    """A seeder of both global generators, which seeds every call until `wait_for_use`."""
+    """A seeder of the global generators, which seeds every call until `wait_for_use`."""
 
     def __init__(self) -> None:
         self._due = Stream(), 0
@@ -40,6 +41,7 @@ class GlobalSeeding:
             stream.seed_numpy(rep)
         if not self._is_python_unused:
             stream.seed_python(rep)
+        library_generators.seed(stream.key, rep)
 
     def states(self) -> list[str]:
         """Return a digest of each generator's state, which is empty while nothing has used it."""
