@@ -172,7 +172,7 @@ def _record_versions(writer: Writer, folders: list[Folder], keys: dict[Key, Key]
     for folder in folders:
         carry_environments(environments_of(folder.manifest, folder.index), keys, manifest)
     writer.has_unsaved_evidence = True
-    used = versions_behind(manifest, manifest.study.cells, manifest.study.estimators)
+    used = versions_behind(manifest)
     if mixed := [f"{name} {' and '.join(used[name])}" for name in used if len(used[name]) > 1]:
         warn(f"these results were computed with {listed(mixed)}.", "Note")
 

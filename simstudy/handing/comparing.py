@@ -73,7 +73,7 @@ def compared(path: Path, workers: int) -> Verification:
             unsteady = {each[1:] for each in differing_rows(now, again, manifest, None)}
             noise = {each for each in extras if each[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
-        stored_versions = versions_behind(manifest, study.cells, study.estimators)
+        stored_versions = versions_behind(manifest)
         installed = _versions(stored_versions, has_r=packed.r_program is not None)
     beyond_rounding |= lost
     verdict: Verdict = (

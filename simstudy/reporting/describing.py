@@ -24,6 +24,7 @@ from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import in_markdown
 from simstudy.reporting.tables.latex import in_latex
 from simstudy.showing import DescribeRequest, listed_names
+from simstudy.store.versions import versions_behind
 from simstudy.wording import counted, listed, span, values_in_words
 
 _MOST_LISTED, _MOST_APART = 12, 4
@@ -314,17 +315,23 @@ def _software(selection: Selection) -> Iterator[Block]:
             "Name the software, its versions and the seeds. These results were made elsewhere."
         )
         return
-    libraries = dict(manifest.libraries)
-    own, python = libraries.pop("simstudy", ""), libraries.pop("python", "")
-    others = ", ".join(
-        f"{name} {each}" for name, each in libraries.items() if each != "not installed"
-    )
+    versions = versions_behind(manifest)
+    are_mixed = any(len(used) > 1 for used in versions.values())
+    named = {
+        name: " and ".join(v for v in used if v != "not installed")
+        for name, used in versions.items()
+    }
+    framework, python = named.pop("simstudy", ""), named.pop("python", "")
+    others = ", ".join(f"{name} {text}" for name, text in named.items() if text)
     yield Text.of(
-        f"The study was run with simstudy {own} on Python {python}, with the seed "
+        f"The study was run with simstudy {framework} on Python {python}, with the seed "
         f"{manifest.study.seed}. Each replication has random numbers of its own, which do not "
-        "depend on the order of the computation. The installed versions at the latest run were "
-        f"{others}."
+        f"depend on the order of the computation. The installed versions were {others}."
+        + " Where there are several, each computed a part of the results."
+        * are_mixed
     )
+    if sum(not run.libraries for run in manifest.runs) > 1:
+        yield Gap("Check these versions: the earliest runs did not each record their own.")
     for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
         yield Gap(f"Resolve this warning: {text}")
     yield Gap("Say where the code and the results can be found.")

@@ -1,6 +1,7 @@
 """Which versions of Python and of the libraries computed which rows."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from itertools import product
 
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
@@ -37,12 +38,11 @@ def environments_of(manifest: Manifest, keys: Iterable[Key]) -> list[Environment
     return manifest.environments + [Environment(manifest.libraries, unknown)] * bool(unknown)
 
 
-def versions_behind(
-    manifest: Manifest, cells: Collection[str], labels: Collection[str]
-) -> dict[str, list[str]]:
-    """Return, for each library, the versions that computed these cells' and estimators' rows."""
-    units = ((cell, label) for cell in cells for label in labels if manifest.asks_for(cell, label))
-    fingerprints = {manifest.key(*unit).fingerprint for unit in units}
+def versions_behind(manifest: Manifest) -> dict[str, list[str]]:
+    """Return, for each library, the versions that computed the study's results."""
+    study = manifest.study
+    units = (unit for unit in product(study.cells, study.estimators) if manifest.asks_for(*unit))
+    fingerprints = {manifest.key(*unit).fingerprint for unit in units if manifest.environments}
     used = [env.libraries for env in manifest.environments if fingerprints & set(env.fingerprints)]
     versions: dict[str, list[str]] = {}
     for libraries in used or [manifest.libraries]:

@@ -192,6 +192,7 @@ def test_each_run_records_its_versions_and_they_are_told_truly(run, monkeypatch,
     merged = ss.merge(["first", "second"], "out")
     assert "computed with shrinker 1.0 and 1.1" in capsys.readouterr().err
     assert ss.verify(merged, workers=1).versions == {"shrinker": ("1.0 and 1.1", "1.1")}
+    assert "shrinker 1.0 and 1.1." in " ".join(ss.describe(merged).split())
     upgrade("2.0", 1.0)
     runs = run(study, reps=12)._manifest.runs
     assert [(r.results, r.libraries["shrinker"]) for r in runs] == [
@@ -200,3 +201,4 @@ def test_each_run_records_its_versions_and_they_are_told_truly(run, monkeypatch,
         (12, "2.0"),
     ]
     assert ss.verify("out", workers=1).versions == {}
+    assert "shrinker 2.0." in " ".join(ss.describe("out").split())

@@ -24,6 +24,7 @@ from simstudy.reporting.tables.layout import Layout
 from simstudy.results import load
 from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import causes
+from simstudy.store.versions import versions_behind
 from simstudy.wording import duration, short_numbers
 
 _OPEN_ITEMS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
@@ -82,6 +83,7 @@ def report(request: ReportRequest) -> Path:
         labels=selection.labels,
         name=lambda label: str(selection.display.name(label)),
         timings=_timings(findings.selection),
+        versions=versions_behind(selection.manifest),
         plotly=get_plotlyjs(),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
