@@ -83,17 +83,17 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         manifest.evidence = evidence
         changes = (name for folder in folders for name in folder.manifest.unchecked_changes)
         manifest.unchecked_changes = list(dict.fromkeys(changes))
-        adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
-        writer.move_aside("replaced", _replaced(writer, folders, keys, index))
-        fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
-        _record_versions(writer, folders, keys)
-        for folder in folders:
-            for rows in (renamed(each, keys) for each in folder.rows()):
-                writer.add(rows.filter(rows_in(rows, fresh)))
-        writer.flush()
-        if (first.path / PYTHON_PLUGINS).exists():
-            saved = (first.path / PYTHON_PLUGINS).read_bytes()
-            writer.save(PYTHON_PLUGINS, lambda file: file.write(saved))
+        with writer.all_or_nothing():
+            adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
+            writer.move_aside("replaced", _replaced(writer, folders, keys, index))
+            fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
+            _record_versions(writer, folders, keys)
+            for folder in folders:
+                for rows in (renamed(each, keys) for each in folder.rows()):
+                    writer.add(rows.filter(rows_in(rows, fresh)))
+            if (first.path / PYTHON_PLUGINS).exists():
+                saved = (first.path / PYTHON_PLUGINS).read_bytes()
+                writer.save(PYTHON_PLUGINS, lambda file: file.write(saved))
         write_summary(writer)
     return load(path)
 

@@ -41,6 +41,7 @@ def take_over(
     writer: Writer, intent: Intent, project: Project, job: Job, compute: Compute, progress: Progress
 ) -> dict[Key, RepSet]:
     """Check the stored results, and leave only those that hold. Return the failures to retry."""
+    writer.check_is_whole()
     writer.check_intact()
     writer.restore_failures()
     old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)

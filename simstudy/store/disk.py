@@ -46,7 +46,7 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], object], folder: Pa
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        _when_unblocked(lambda: _replace(temporary, path))
+        when_unblocked(lambda: _replace(temporary, path))
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -56,7 +56,7 @@ def remove(path: Path, folder: Path) -> None:
     if not path.exists():
         return
     try:
-        _when_unblocked(lambda: os.replace(path, folder / TEMPORARY))
+        when_unblocked(lambda: os.replace(path, folder / TEMPORARY))
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
@@ -74,7 +74,7 @@ def _replace(temporary: Path, path: Path) -> None:
         write_atomically(path, lambda file: file.write(temporary.read_bytes()), path.parent)
 
 
-def _when_unblocked(change: Callable[[], None]) -> None:
+def when_unblocked(change: Callable[[], None]) -> None:
     """Windows refuses to replace or delete a file that someone has open."""
     for pause in _BLOCKED_PAUSES:
         try:

@@ -18,6 +18,8 @@ from simstudy.store.parts import Index, Unit, add_to, check_intact, places_in, r
 from simstudy.store.repsets import NO_REPS, RepSet
 
 REPLICATIONS = "replications.parquet"
+# The rows are here in its place while `merge` or `summarize` writes them, where no reader looks.
+UNFINISHED = ".unfinished"
 SUMMARY = "summary.parquet"
 # Under this key the footer has the measures' names, from before any yielded to a parameter.
 SUMMARY_NAMES = b"simstudy.columns"
@@ -69,9 +71,23 @@ class Folder:
         if not self.path.exists():
             raise InputError(f"{path} does not exist. Name the folder that holds {NAME}.")
         self.manifest = Manifest.read(self.path)
-        self.parts = read_parts(self.path / REPLICATIONS)
+        self.parts = self._read_parts()
         self.index: Index = {}
         self._reindex()
+
+    def _read_parts(self) -> dict[Path, Index]:
+        parts = read_parts(self.path / REPLICATIONS)
+        self.check_is_whole()
+        return parts
+
+    def check_is_whole(self) -> None:
+        """Refuse a folder whose rows `merge` or `summarize` has not finished writing."""
+        if (self.path / UNFINISHED).exists():
+            command = "summarize" if self.manifest.is_from_elsewhere else "merge"
+            raise InputError(
+                f"{self.path} is unfinished: {command} was stopped while writing it, or is still "
+                f"at work. Let it finish, or give the same {command} again."
+            )
 
     def _reindex(self) -> None:
         self.index = {}

@@ -6,6 +6,7 @@ until it is full; so files stay few without a compaction step that a crash could
 
 import hashlib
 import json
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,8 +17,17 @@ import pyarrow.parquet as pq
 
 from simstudy.errors import InputError
 from simstudy.store.columns import ROWS
-from simstudy.store.disk import TEMPORARY, read_patiently, remove, write_atomically
-from simstudy.store.folder import REPLICATIONS, SET_ASIDE, SUMMARY, SUMMARY_NAMES, Folder, is_unused
+from simstudy.store.disk import TEMPORARY, read_patiently, remove, when_unblocked, write_atomically
+from simstudy.store.folder import (
+    REPLICATIONS,
+    SET_ASIDE,
+    SUMMARY,
+    SUMMARY_NAMES,
+    UNFINISHED,
+    Folder,
+    is_unused,
+    read_parts,
+)
 from simstudy.store.labelling import Labelling, labelled_alike
 from simstudy.store.lock import Lease, locked
 from simstudy.store.manifest import Manifest
@@ -58,16 +68,36 @@ class Writer(Folder):
     """A locked folder. Rows given to `add` are on disk after `flush`."""
 
     def __init__(self, path: Path, lease: Lease) -> None:
+        self._rows_folder = path / (UNFINISHED if (path / UNFINISHED).exists() else REPLICATIONS)
         super().__init__(path)
         self._lease = lease
-        for place in (path / REPLICATIONS, path / SET_ASIDE):  # A kill may have left these.
+        for place in (self._rows_folder, path / SET_ASIDE):  # A kill may have left these.
             (place / TEMPORARY).unlink(missing_ok=True)
-        (path / REPLICATIONS).mkdir(exist_ok=True)
+        self._rows_folder.mkdir(exist_ok=True)
         self._labelling = Labelling(self.manifest)
         self.has_unsaved_evidence = False
         self._pending: list[pa.Table] = []
         self._pending_index: Index = {}
         self._tail: tuple[Path, pa.Table] | None = None
+
+    def _read_parts(self) -> dict[Path, Index]:
+        return read_parts(self._rows_folder)
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Hide the rows from every reader until this block has ended without an error."""
+        self._discard_summary()
+        self._move_rows(self.path / UNFINISHED)
+        yield
+        self.flush()
+        self._move_rows(self.path / REPLICATIONS)
+
+    def _move_rows(self, folder: Path) -> None:
+        self._lease.check()
+        if folder != self._rows_folder:
+            when_unblocked(lambda: os.rename(self._rows_folder, folder))
+        self.parts = {folder / path.name: index for path, index in self.parts.items()}
+        self._rows_folder, self._tail = folder, None
 
     def update(self, manifest: Manifest) -> None:
         """Write a manifest under which all rows are fresh, and give them its columns."""
@@ -219,7 +249,7 @@ class Writer(Folder):
 
     def _new_path(self) -> Path:
         number = max((int(path.stem.removeprefix("part-")) for path in self.parts), default=-1) + 1
-        return self.path / REPLICATIONS / f"part-{number:06}.parquet"
+        return self._rows_folder / f"part-{number:06}.parquet"
 
     def _discard_summary(self) -> None:
         """Delete the summary before every change, so that it can never disagree with the rows."""

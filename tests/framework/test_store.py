@@ -129,6 +129,31 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
     pd.testing.assert_frame_equal(ss.load("out").replications, ss.load(source.path).replications)
 
 
+@pytest.mark.parametrize("command", ["merge", "summarize"])
+def test_a_folder_that_was_being_written_never_looks_whole(released, monkeypatch, command):
+    def save():
+        if command == "merge":
+            return ss.merge([released / "results"], "out")
+        return ss.summarize(pd.DataFrame({"b": np.arange(48.0)}), estimate="b", truth=0, out="out")
+
+    def add_and_stop(self, rows):
+        add(self, rows.slice(0, 10))
+        self.flush()
+        raise KeyboardInterrupt
+
+    add = writer.Writer.add
+    for _ in range(2):  # The second time there is a whole folder to replace.
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(writer.Writer, "add", add_and_stop)
+            save()
+        for read in (ss.load, ss.status):
+            with pytest.raises(ss.InputError, match=f"unfinished: {command} was stopped"):
+                read("out")
+        assert not list(Path("out").glob("*.parquet"))
+        save()
+        assert len(pd.read_parquet("out/replications.parquet")) == 48
+
+
 def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
     def summary():
         folder = Folder(released / "results")
