@@ -11,6 +11,7 @@ from simstudy.plugins.api import Kind, Sample, Skip
 from simstudy.plugins.batching import check_samples, taken
 from simstudy.plugins.context import NO_ORACLE, Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
+from simstudy.plugins.generators import seeder
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.paths import PathNames, folder_of, script_folder
 from simstudy.plugins.registry import Plugin, Registry
@@ -41,11 +42,13 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     """
     parameters, values = _resolved("design", design, params)
     plugin, setup, size = parameters.plugin, {}, parameters.plugin.declaration.batch
+    stream = Stream(seed, "design", plugin.name, _named(values, plugin))
     if function := plugin.declaration.setup:
         own = parameters.for_setup(values)
         with _seeded(setup_stream(seed, function, _named(own, plugin))) as rng:
-            setup["setup"] = function(rng, **own)
-    with _seeded(Stream(seed, "design", plugin.name, _named(values, plugin))) as rng:
+            setup["setup"] = _with_seeded_generators(function(rng, **own), stream, "setup")
+    values = _with_seeded_generators(values, stream, "parameters")
+    with _seeded(stream) as rng:
         sample = plugin.function(rng, **setup, **values, **({"batch": size} if size else {}))
     try:
         if size:
@@ -91,9 +94,23 @@ def apply(
         oracle = private_copy(sample_or_data.oracle) if is_sample else None
     stream = Stream(seed, "data")
     own = stream.child("estimator", plugin.name, _named(values, plugin))
+    values = _with_seeded_generators(values, own, "parameters")
     with _seeded(own):
         context = Context(Workspace(data, stream, 0, Observer()), own, oracle)
         return plugin.for_one_sample(private_copy(data), context, **values)
+
+
+def _with_seeded_generators(value: Any, stream: Stream, holder: str) -> Any:
+    """Return a copy whose generators are seeded as in a study, or the value if it holds none."""
+    generators: list[Any] = []
+    try:
+        copied = private_copy(value, generators.append)
+    except Exception:  # Outside a study, a value need not be one that can be copied.
+        return value
+    seed = seeder(stream, 0, holder)
+    for generator in generators:
+        seed(generator)
+    return copied if generators else value
 
 
 def _named(values: dict[str, Any], plugin: Plugin) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from simstudy.plugins.generators import Seeder, is_generator_type
 from simstudy.plugins.recursion import deeply
 
 # `scipy.stats.norm` and `from numpy.random import normal` both hold one of these. A copy would
@@ -37,8 +38,11 @@ def reduce_global_generator(value: object) -> tuple[Any, ...]:
     return global_generator, (int(value is _GLOBAL_GENERATORS[1]),)
 
 
-def private_copy(value: Any) -> Any:
-    """Make a deep copy that takes in what closures hold. Arrays and their containers are quick."""
+def private_copy(value: Any, seed: Seeder | None = None) -> Any:
+    """Make a deep copy that takes in what closures hold. Arrays and their containers are quick.
+
+    `seed` is given the copy of each generator.
+    """
     kind = type(value)
     if kind is np.ndarray and not value.dtype.hasobject:
         return value.copy("K")
@@ -55,11 +59,11 @@ def private_copy(value: Any) -> Any:
             else:
                 copied[key], linked[key] = None, each
         # These are copied together, so that two closures around one generator still share one.
-        return copied | Frozen(linked).thaw(writable=True) if linked else copied
+        return copied | Frozen(linked).thaw(writable=True, seed=seed) if linked else copied
     if kind in (tuple, list) and all(map(_stands_alone, value)):
         copies = {id(each): private_copy(each) for each in value}
         return kind([copies[id(each)] for each in value])
-    return value.copy() if _is_plain_frame(value) else Frozen(value).thaw(writable=True)
+    return value.copy() if _is_plain_frame(value) else Frozen(value).thaw(writable=True, seed=seed)
 
 
 def _stands_alone(value: Any) -> bool:
@@ -89,20 +93,29 @@ class Frozen:
             except RecursionError:
                 self.skeleton = deeply(self._pickled)
 
-    def thaw(self, writable: bool = False) -> Any:
+    def thaw(self, writable: bool = False, seed: Seeder | None = None) -> Any:
         """Return the value with copies of its arrays, or else with read-only views of them."""
         if self.skeleton is not None:
             with suppress(Exception):
-                return _Thawer(io.BytesIO(self.skeleton), self.references, writable).load()
-        return _deep_copy(self.value)
+                return _Thawer(io.BytesIO(self.skeleton), self.references, writable, seed).load()
+        return _deep_copy(self.value, seed)
 
     def _pickled(self) -> bytes:
         _Freezer(stream := io.BytesIO(), self.references).dump(self.value)
         return stream.getvalue()
 
 
-def _deep_copy(value: Any) -> Any:
-    return copy.deepcopy(value, {id(each): each for each in _GLOBAL_GENERATORS})
+def _deep_copy(value: Any, seed: Seeder | None) -> Any:
+    copies = {id(generator): generator for generator in _GLOBAL_GENERATORS}
+    copied = copy.deepcopy(value, copies)
+    if seed:
+        # A bit generator's seed sequence is renewed with it.
+        made = [part for part in copies.values() if is_generator_type(type(part))]
+        owned = {id(getattr(part, "seed_seq", None)) for part in made}
+        for generator in made:
+            if id(generator) not in owned and not is_global_generator(generator):
+                seed(generator)
+    return copied
 
 
 class _Freezer(pickle.Pickler):
@@ -145,11 +158,16 @@ def _is_kept_aside(value: Any) -> bool:
         return "<" not in value.__code__.co_qualname or not holds
     if isinstance(value, _CODE) or kind is _Original or is_global_generator(value):
         return True
-    return _copies_itself(kind)
+    return _is_deep_copied(kind)
 
 
-def _copies_itself(kind: type) -> bool:
-    """Trust a type's own deep copy, except pandas's and pydantic's, which stop too early."""
+def _is_deep_copied(kind: type) -> bool:
+    """Return whether a type is left to `copy.deepcopy`, where generators can be found and seeded.
+
+    A type's own deep copy is trusted, except pandas's and pydantic's, which stop too early.
+    """
+    if is_generator_type(kind):
+        return True
     home = getattr(getattr(kind, "__deepcopy__", None), "__module__", None)
     return home is not None and not home.startswith(("pandas", "pydantic"))
 
@@ -173,9 +191,11 @@ def _fill(function: FunctionType, state: dict[str, Any]) -> None:
 
 
 class _Thawer(pickle.Unpickler):
-    def __init__(self, stream: io.BytesIO, references: list[Any], writable: bool) -> None:
+    def __init__(
+        self, stream: io.BytesIO, references: list[Any], writable: bool, seed: Seeder | None
+    ) -> None:
         super().__init__(stream)
-        self.references, self.writable = references, writable
+        self.references, self.writable, self.seed = references, writable, seed
         self.made: dict[int, Any] = {}
 
     def persistent_load(self, place: int) -> Any:
@@ -185,7 +205,7 @@ class _Thawer(pickle.Unpickler):
 
     def _fresh(self, value: Any) -> Any:
         if type(value) is not np.ndarray:
-            return _deep_copy(value) if _copies_itself(type(value)) else value
+            return _deep_copy(value, self.seed) if _is_deep_copied(type(value)) else value
         if self.writable:
             return value.copy("K")
         view = value.view()

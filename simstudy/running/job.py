@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from simstudy.freshness.fingerprint.walker import Global
 from simstudy.freshness.listening import FileUse
 from simstudy.plugins.copying import IMMUTABLE, private_copy
+from simstudy.plugins.generators import seeder
+from simstudy.plugins.seeds import Stream
 from simstudy.r.process import RProgram
 from simstudy.running.rows import RowStatus
 
@@ -44,9 +46,11 @@ class Call:
         """Return a copy for the plugin to alter as it likes. R makes its own."""
         return value if self.is_in_r else private_copy(value)
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self, stream: Stream, rep: int) -> dict[str, Any]:
         """Return the parameters for one call, which cannot then alter the next one's."""
-        return self.params if self._is_immutable else private_copy(self.params)
+        if self._is_immutable:
+            return self.params
+        return private_copy(self.params, seeder(stream, rep, "parameters"))
 
     @cached_property
     def _is_immutable(self) -> bool:

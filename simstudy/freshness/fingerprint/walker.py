@@ -3,7 +3,6 @@
 import gc
 import importlib.util
 import os
-import random
 import re
 import sys
 from collections.abc import Iterator
@@ -32,7 +31,7 @@ from simstudy.freshness.fingerprint.source import (
     session_texts,
 )
 from simstudy.plugins.api import declaration_of
-from simstudy.plugins.copying import is_global_generator
+from simstudy.plugins.generators import is_generator_type
 from simstudy.plugins.paths import PathNames
 from simstudy.plugins.usercode import is_user_module, is_user_package
 from simstudy.r.functions import RFunction
@@ -138,7 +137,7 @@ class Walker:
             self._note_library(type(value).__module__)
         if not is_own and (contents := objects.library_contents(value, self.is_own)) is not None:
             return contents
-        if _is_generator(value):
+        if is_generator_type(type(value)):
             self.findings.generators.append(Named(self._graph.owner.name, value))
         if len(self._graph) > _MAX_OBJECTS:
             return self._unhashed(f"more than {_MAX_OBJECTS:,} objects")
@@ -336,13 +335,6 @@ def _closure(function: FunctionType) -> Iterator[tuple[str, Any]]:
 def _has_python_code(value: Any) -> bool:
     kind = value if isinstance(value, type) else type(value)
     return hasattr(kind, "__weakref__") or "__slots__" in vars(kind)
-
-
-def _is_generator(value: Any) -> bool:
-    is_numpy = type(value).__module__.startswith("numpy.random") and isinstance(
-        value, np.random.BitGenerator | np.random.RandomState | np.random.SeedSequence
-    )
-    return (is_numpy or isinstance(value, random.Random)) and not is_global_generator(value)
 
 
 def _is_importable(top: str) -> bool:

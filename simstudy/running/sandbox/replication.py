@@ -76,7 +76,7 @@ class Replicator:
         def draw(**setup: Any) -> Any:
             rng = stream.generator(rep)
             before = BeforeDraw(rng) if probed else None
-            sample = design.function(rng, **setup, **given, **design.arguments())
+            sample = design.function(rng, **setup, **given, **design.arguments(stream, rep))
             if before and probed:
                 self.caller.rest()
                 with suppress(Exception):  # A probe's failure must not cost the replication.
@@ -89,7 +89,7 @@ class Replicator:
                 call = partial(
                     self.caller.call, plugin=design, stream=stream, rep=rep, slot=DESIGN, part=part
                 )
-                sample = self._setups.use(design.setup, draw, call)
+                sample = self._setups.use(design.setup, draw, call, stream, rep)
             else:
                 sample = self.caller.call(draw, design, stream, rep, DESIGN, part)
         except BaseException as error:
@@ -129,7 +129,9 @@ class Replicator:
                 data, context._oracle = both.values()
             else:
                 data = method.given(sample.data)
-            return isolated(method.function, data, context, **method.arguments())
+            return isolated(
+                method.function, data, context, **method.arguments(stream, workspace.rep)
+            )
 
         try:
             returned = self.caller.call(apply, method, stream, workspace.rep, slot, part)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from simstudy.plugins.copying import Frozen, private_copy
-from simstudy.plugins.seeds import setup_stream
+from simstudy.plugins.generators import seeder
+from simstudy.plugins.seeds import Stream, setup_stream
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import MAX_BYTES, SETUP, Call, SetupResult
 from simstudy.running.pickling import Pickler
@@ -49,7 +50,12 @@ class Setups:
         del self._held[key]
 
     def use(
-        self, setup: Call, draw: Callable[..., Any], call: Callable[[Callable[[], Any]], Any]
+        self,
+        setup: Call,
+        draw: Callable[..., Any],
+        call: Callable[[Callable[[], Any]], Any],
+        stream: Stream,
+        rep: int,
     ) -> Any:
         """Arrays go read-only, as copying a population can cost far more than sampling from it.
 
@@ -62,11 +68,13 @@ class Setups:
                 raise SetupFailed(prepared.status)
             if setup.label not in self._altered:
                 try:
-                    return call(lambda: draw(setup=frozen.thaw()))
+                    return call(
+                        lambda: draw(setup=frozen.thaw(False, seeder(stream, rep, "setup")))
+                    )
                 except (ValueError, TypeError) as error:
                     if "read-only" not in str(error) and "readonly" not in str(error):
                         raise
                 self._altered.add(setup.label)
-            return call(lambda: draw(setup=frozen.thaw(writable=True)))
+            return call(lambda: draw(setup=frozen.thaw(True, seeder(stream, rep, "setup"))))
         finally:
             self._caller.warnings = prepared.warnings + self._caller.warnings

@@ -1,0 +1,51 @@
+"""Generators that a setup's value or a parameter holds.
+
+Each call gets a copy of such a value, in which the generator would start again. So the copy is
+seeded for that call.
+"""
+
+import random
+import sys
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.seeds import Stream
+
+Seeder = Callable[[Any], None]
+
+_KINDS = (np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random)
+
+
+def is_generator_type(kind: type) -> bool:
+    """Return whether such objects have a random state. A numpy Generator only holds one of them."""
+    return issubclass(kind, _KINDS) or kind is getattr(sys.modules.get("torch"), "Generator", None)
+
+
+def seeder(stream: Stream, rep: int, holder: str) -> Seeder:
+    """Return a function that seeds the generators of one call's setup or parameters, in turn."""
+    places = count()
+
+    def seed(generator: Any) -> None:
+        _reseed(generator, stream.child("held", holder, next(places)).generator(rep))
+
+    return seed
+
+
+def _reseed(generator: Any, source: np.random.Generator) -> None:
+    number = int.from_bytes(source.bytes(16), "little")
+    if isinstance(generator, np.random.BitGenerator):
+        type(generator).__init__(generator, number)  # This also renews what it spawns.
+    elif isinstance(generator, np.random.RandomState):
+        generator.set_state(dict(type(generator._bit_generator)(number).state))
+    elif isinstance(generator, np.random.SeedSequence):
+        # It is a seed, as a number is, and may make a fixed X. Only what it spawns is renewed.
+        np.random.SeedSequence.__init__(
+            generator, **generator.state | {"n_children_spawned": number % 2**31}
+        )
+    elif isinstance(generator, random.Random):
+        generator.seed(number)
+    else:
+        generator.manual_seed(number % 2**63)
