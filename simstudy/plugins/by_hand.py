@@ -11,7 +11,7 @@ from simstudy.plugins.api import Kind, Sample, Skip
 from simstudy.plugins.batching import check_samples, taken
 from simstudy.plugins.context import NO_ORACLE, Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
-from simstudy.plugins.generators import seeder
+from simstudy.plugins.generators import CallSeeder
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.paths import PathNames, folder_of, script_folder
 from simstudy.plugins.registry import Plugin, Registry
@@ -107,7 +107,7 @@ def _with_seeded_generators(value: Any, stream: Stream, holder: str) -> Any:
         copied = private_copy(value, generators.append)
     except Exception:  # Outside a study, a value need not be one that can be copied.
         return value
-    seed = seeder(stream, 0, holder)
+    seed = CallSeeder(stream, 0, holder)
     for generator in generators:
         seed(generator)
     return copied if generators else value

@@ -7,7 +7,7 @@ import random
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
@@ -99,6 +99,12 @@ class Frozen:
             with suppress(Exception):
                 return _Thawer(io.BytesIO(self.skeleton), self.references, writable, seed).load()
         return _deep_copy(self.value, seed)
+
+    @cached_property
+    def holds_generator(self) -> bool:
+        generators: list[Any] = []
+        self.thaw(seed=generators.append)
+        return bool(generators)
 
     def _pickled(self) -> bytes:
         _Freezer(stream := io.BytesIO(), self.references).dump(self.value)

@@ -7,7 +7,7 @@ seeded for that call.
 import random
 import sys
 from collections.abc import Callable
-from itertools import count
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -24,14 +24,18 @@ def is_generator_type(kind: type) -> bool:
     return issubclass(kind, _KINDS) or kind is getattr(sys.modules.get("torch"), "Generator", None)
 
 
-def seeder(stream: Stream, rep: int, holder: str) -> Seeder:
-    """Return a function that seeds the generators of one call's setup or parameters, in turn."""
-    places = count()
+@dataclass(slots=True)
+class CallSeeder:
+    """A seeder of the generators in one call's setup or parameters, one after another."""
 
-    def seed(generator: Any) -> None:
-        _reseed(generator, stream.child("held", holder, next(places)).generator(rep))
+    stream: Stream
+    rep: int
+    holder: str
+    count: int = 0
 
-    return seed
+    def __call__(self, generator: Any) -> None:
+        _reseed(generator, self.stream.child("held", self.holder, self.count).generator(self.rep))
+        self.count += 1
 
 
 def _reseed(generator: Any, source: np.random.Generator) -> None:

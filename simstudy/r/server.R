@@ -8,6 +8,7 @@ local(envir = new.env(parent = baseenv()), {
   mirror <- beside <- first_collation <- ""
   sourced <- opened <- modes <- character()
   usual_options <- list()
+  given_state <- NULL
 
   # Version 2 of the format spells every vector out.
   packed <- function(value) serialize(value, NULL, xdr = FALSE, version = 2)
@@ -113,13 +114,22 @@ local(envir = new.env(parent = baseenv()), {
     if ("oracle" %in% names(given)) names(arguments) <- c("", "oracle")
     call <- as.call(c(as.name(name), arguments, parameters))
     if (folder != getwd()) setwd(folder)
-    assign(".Random.seed", readBin(seed, "integer", 626), globalenv())
+    given_state <<- readBin(seed, "integer", 626)
+    assign(".Random.seed", given_state, globalenv())
     on.exit(if (!identical(as.list(.Options), usual_options)) {
       options(usual_options)
       usual_options <<- as.list(.Options)
     })
     value <- eval(call, given, globalenv())
     if (kind == "design") sample_of(value) else packed(value)
+  }
+
+  # It gives the generator's words, without its kind and position, if the last call changed them.
+  changed_state <- function() {
+    state <- get0(".Random.seed", globalenv(), inherits = FALSE)
+    if (is.integer(state) && !identical(state, given_state)) {
+      writeBin(state[-seq_len(if (length(state) == 626) 2 else 1)], raw())
+    }
   }
 
   sample_of <- function(value) {

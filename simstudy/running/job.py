@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 
 from simstudy.freshness.fingerprint.walker import Global
 from simstudy.freshness.listening import FileUse
-from simstudy.plugins.copying import IMMUTABLE, private_copy
-from simstudy.plugins.generators import seeder
+from simstudy.plugins.copying import IMMUTABLE, Frozen, private_copy
+from simstudy.plugins.generators import CallSeeder
 from simstudy.plugins.seeds import Stream
 from simstudy.r.process import RProgram
 from simstudy.running.rows import RowStatus
 
 MAX_BYTES = 500_000_000
+STATE_BYTES = 624 * 4  # A Mersenne Twister's state has this many, before its position.
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,17 @@ class Call:
     setup: "Call | None" = None  # A design's setup has a label that tells its results apart.
     is_in_r: bool = False
     batch: int = 0
+    makes_generators: bool = False  # The plugin's code makes a generator, which it may keep.
+
+    @property
+    def key(self) -> str:
+        """The plugin's key in the manifest."""
+        return f"{self.kind} {self.name}"
+
+    @cached_property
+    def holds_generator(self) -> bool:
+        """Whether a parameter holds a generator, which is seeded for each call."""
+        return not self._is_immutable and Frozen(self.params).holds_generator
 
     def given(self, value: Any) -> Any:
         """Return a copy for the plugin to alter as it likes. R makes its own."""
@@ -50,7 +62,7 @@ class Call:
         """Return the parameters for one call, which cannot then alter the next one's."""
         if self._is_immutable:
             return self.params
-        return private_copy(self.params, seeder(stream, rep, "parameters"))
+        return private_copy(self.params, CallSeeder(stream, rep, "parameters"))
 
     @cached_property
     def _is_immutable(self) -> bool:
@@ -210,10 +222,20 @@ class Probe:
     rep: int
     digest: str
     continuous: frozenset[float]  # These are some of the sample's values that are not round.
-    used_rng: bool
-    global_state: str  # This is a digest, if the design touched the global generators.
+    has_discrete_part: bool
+    has_drawn: bool  # The design drew from a generator that was seeded for it.
     # The keys are a slot and an estimand.
     answers: dict[tuple[int, str], object] = field(default_factory=dict)
+
+
+class GlobalDraw(NamedTuple):
+    """The state in which a call has left a global generator that it drew from."""
+
+    plugin: str
+    drawer: str  # This is the plugin by its label, or a shared step that it asked for.
+    generator: str
+    rep: int
+    state: bytes
 
 
 @dataclass(frozen=True)
@@ -223,3 +245,6 @@ class Done:
     probes: list[Probe]
     moved: dict[str, str]  # Each of these plugins drew from a generator that outlives the call.
     was_cold: bool  # A cold chunk made the process's first call of a design or an estimator.
+    draws: list[GlobalDraw]
+    has_random_estimator: bool
+    mixing: list[str]  # These estimators mix the samples of a batch.

@@ -54,7 +54,7 @@ def seen(way, is_lazy):
     if is_lazy:
         seeding.wait_for_use()
     seeding.seed(Stream(1), 0)
-    assert not is_lazy or seeding.states() == ["", ""]
+    assert not is_lazy or not seeding.drawn_states() and seeding._is_numpy_unused
     calls = []
     for rep in (1, 2):
         seeding.seed(Stream(1), rep)

@@ -168,3 +168,60 @@ def test_check_notices_mixed_samples():
     problems = ss.check(study(noisy, pooled))
     assert "mixes the samples" in problems.pop("estimator pooled")[0]
     assert problems == {"design normal": [], "estimator noisy": []}
+
+
+def test_a_run_refuses_a_single_number_that_pools_the_batch(run):
+    @ss.estimator(batch=True)
+    def pooled(y, ctx):
+        return ss.Estimate(y.mean(axis=1), se=y.std(ddof=1) / 2)
+
+    with pytest.raises(ss.InputError, match="estimator pooled mixes the samples"):
+        run(study(means, pooled))
+    assert not os.path.exists("out")
+
+
+def iterated(y, ctx):
+    value = np.zeros(len(y))
+    while abs(step := (y.mean(axis=1) - value) / 2).max() > 1e-4:
+        value += step
+    return value
+
+
+def of_one_size(y, ctx):
+    return y.reshape(50, 4)[:, 0] - y.mean()
+
+
+def redrawn_where_negative(rng, y):
+    values = y[:, 0].copy()
+    for _ in range(3):
+        values[values < 0] += rng.random((values < 0).sum())
+    return values + rng.random(len(y))
+
+
+@pytest.mark.parametrize(
+    ("estimator", "mixes"),
+    [
+        (lambda y, ctx: y[:, 0] - y.mean(), True),
+        (lambda y, ctx: y[:, 0] / y.max(), True),
+        (lambda y, ctx: np.sort(y, axis=0)[:, 0], True),
+        (lambda y, ctx: ss.Estimate(y[:, 0], se=y.std(axis=1) / len(y) ** 0.5), True),
+        (lambda y, ctx: ss.Estimate(y[:, 0], se=1.0, df=y.var()), True),
+        (lambda y, ctx: {"theta": ss.Estimate(y[:, 0], ci=(y[:, 0] - y.std(), y[:, 0] + 1))}, True),
+        (lambda y, ctx: y[:, 0] - y.mean() + ctx.rng.normal(size=len(y)), True),
+        (lambda y, ctx: y[:, 0] - y.mean() + np.random.normal(size=len(y)), True),
+        (of_one_size, True),
+        (lambda y, ctx: ss.Estimate(y[:, 0], se=0.5, df=3, extras={"spread": y.std()}), False),
+        (iterated, False),
+        (lambda y, ctx: ctx.rng.binomial(1000, 1 / (1 + np.exp(y))).sum(axis=1), False),
+        (lambda y, ctx: ss.Estimate(reject=ctx.rng.random(len(y)) < 0.05), False),
+        (lambda y, ctx: redrawn_where_negative(ctx.rng, y), False),
+        (lambda y, ctx: redrawn_where_negative(ctx.rng.spawn(1)[0], y), False),
+        (lambda y, ctx: np.random.default_rng().normal(size=len(y)), False),
+    ],
+)
+def test_mixing_is_told_from_randomness_and_rounding(estimator, mixes):
+    for seed in range(20):
+        methods = [Call("e", "e", estimator, {}, {}, batch=1)]
+        executor = Executor(Job(seed, {"c": Call("d", "c", normal, {}, {}, batch=50)}, methods))
+        list(executor.run(Chunk("c", np.arange(50), np.ones((50, 1), bool), np.inf, 1), {}))
+        assert bool(executor.findings().mixing) == mixes

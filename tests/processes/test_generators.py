@@ -11,7 +11,7 @@ from scipy import stats
 
 import simstudy as ss
 from simstudy.plugins.copying import private_copy
-from simstudy.plugins.generators import seeder
+from simstudy.plugins.generators import CallSeeder
 from simstudy.plugins.library_generators import _seed_of
 from simstudy.plugins.seeds import Stream
 
@@ -93,7 +93,7 @@ def closure(generator):
 )
 def test_a_held_generator_is_seeded_for_each_call(held, draw):
     def drawn(rep):
-        return draw(private_copy({"held": [held]}, seeder(Stream(1), rep, "setup"))["held"][0])
+        return draw(private_copy({"held": [held]}, CallSeeder(Stream(1), rep, "setup"))["held"][0])
 
     assert drawn(0) == drawn(0) != drawn(1)
 

@@ -14,8 +14,9 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.fields import Answer
 from simstudy.r.catalogue import is_r_file
 from simstudy.running.driver.direct import run_here
-from simstudy.running.driver.independence import PROBES, Suspicion, lasting_generator, repetition
+from simstudy.running.driver.independence import PROBES, Independence, repetition
 from simstudy.running.driver.shipping import job_for, pack
+from simstudy.running.driver.suspicion import Suspicion
 from simstudy.running.job import Call, Chunk, Done, SetupResult
 from simstudy.running.worker.arrow import deserialise
 from simstudy.store.columns import cell_label
@@ -39,10 +40,6 @@ _UNSTEADY_SCORE = (
 _MUTATES = (
     "mutates its data. A study gives it a copy, so other estimators are safe, but any other "
     "caller's data would change. Copy before modifying."
-)
-_MIXES = (
-    "mixes the samples of a batch: one's result changed when others were replaced. Look for a sum, "
-    "a mean or a sort that lacks axis=1."
 )
 
 
@@ -87,6 +84,7 @@ def check(file: str | Path | Study) -> dict[str, list[str]]:
 class _Trial:
     rows: pd.DataFrame
     findings: Done
+    faults: dict[str, str]  # By plugin, this says why its replications are not independent.
 
     def answers(
         self, label: str, rep: int | None = None, without: Collection[str] = ()
@@ -103,6 +101,7 @@ class _Examiner:
         self._setups: dict[str, SetupResult] = {}
         self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
         self._usable: list[Call] = []
+        self._dependent: set[str] = set()  # These estimators' replications are not independent.
         # This holds the steady trials, by cell and estimator.
         self._alone: dict[tuple[str, str], _Trial] = {}
 
@@ -130,16 +129,18 @@ class _Examiner:
         if not problems:
             recorded = replace(cell, function=trials.Recorded(cell.function, self._scratch))
             self._usable.append(recorded if unsteady else cell)
-        if moved := _moved(trial, f"design {cell.name}"):
-            return problems + moved
+        if cell.key in trial.faults:
+            return [*problems, trial.faults[cell.key]]
         if unsteady:
             problems.append(_UNSTEADY.format("rng"))
-        suspicion = Suspicion.of(self._inspection.reaches[f"design {cell.name}"])
+        suspicion = Suspicion.of(self._inspection, cell.key)
         if suspicion.may_draw and not problems:
-            probes = self._run(
-                cell, [_DIGEST], np.arange(PROBES) * (cell.batch or 1), _PROBING_SECONDS
-            ).findings.probes
-            problems += filter(None, [repetition(cell.name, probes, suspicion)])
+            reps = np.arange(PROBES) * (cell.batch or 1)
+            longer = self._run(cell, [_DIGEST], reps, _PROBING_SECONDS)
+            text = longer.faults.get(cell.key) or repetition(
+                cell.key, longer.findings.probes, suspicion
+            )
+            problems += [text] if text else []
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
@@ -150,39 +151,41 @@ class _Examiner:
         for number, cell in enumerate(usable):
             if not (problems := self._estimator_on(cell, method)):
                 return []
-            if _MIXES in problems:
+            if method.key in self._dependent:
                 return problems
             if number == 0:
                 first = problems
         return first
 
     def _estimator_on(self, cell: Call, method: Call) -> list[str]:
-        function = trials.InOtherCompany(method.function) if method.batch else method.function
         try:
-            trial, unsteady = self._twice(cell, replace(method, function=trials.Watched(function)))
+            trial, unsteady = self._twice(
+                cell, replace(method, function=trials.Watched(method.function))
+            )
         except (InputError, RunError) as error:
             return [f"cannot be shipped to workers: {error}"]
         is_scores = trial.rows["failed_in"].str.startswith("score ", na=False)
         problems = _failures(trial.rows[~is_scores], f" of {cell_label(cell.name, cell.identity)}")
-        if moved := _moved(trial, f"estimator {method.name}"):
-            problems += moved
+        if method.key in trial.faults:
+            problems.append(trial.faults[method.key])
+            self._dependent.add(method.key)
         elif unsteady - {score.name for score in self._job.scores}:
             problems.append(_UNSTEADY.format("ctx.rng"))
         else:
             self._alone[cell.label, method.label] = trial
             if not problems:
                 self._judge_scores(trial, unsteady, method)
-        for finding, text in ((trials.ChangedData, _MUTATES), (trials.MixedSamples, _MIXES)):
-            if trial.rows["warnings"].str.contains(finding.__name__, na=False).any():
-                problems.append(text)
+        if trial.rows["warnings"].str.contains(trials.ChangedData.__name__, na=False).any():
+            problems.append(_MUTATES)
         return problems
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
         for name in (score.name for score in self._job.scores):
             problems = _failures(trial.rows[_is_of(trial.rows, [name])], f" of {method.label}")
-            problems += _moved(trial, f"score {name}") or (
-                [_UNSTEADY_SCORE] if name in unsteady else []
-            )
+            if f"score {name}" in trial.faults:
+                problems.append(trial.faults[f"score {name}"])
+            elif name in unsteady:
+                problems.append(_UNSTEADY_SCORE)
             self._scores[name] = self._scores.get(name) or problems
 
     def _in_company(self, cell: Call) -> dict[str, str]:
@@ -243,16 +246,14 @@ class _Examiner:
         packed = replace(pack(job, self._inspection), folders=[])
         chunk = Chunk(cell.label, reps, np.ones((len(reps), len(methods)), bool), seconds, PROBES)
         [outcome] = run_here(job, packed, _TIMEOUT, [chunk], self._setups)
-        return _Trial(deserialise(outcome.rows).to_pandas(), outcome.findings)
+        independence = Independence(self._inspection)
+        independence.record(cell.label, replace(outcome.findings, probes=[]))
+        faults = {fault.plugin: fault.text for fault in independence.faults}
+        return _Trial(deserialise(outcome.rows).to_pandas(), outcome.findings, faults)
 
 
 def _is_of(rows: pd.DataFrame, names: Collection[str]) -> pd.Series:
     return rows["estimand"].str.replace(r"\[.*", "", regex=True).isin(names)
-
-
-def _moved(trial: _Trial, plugin: str) -> list[str]:
-    moved = trial.findings.moved
-    return [lasting_generator(plugin, moved[plugin])] if plugin in moved else []
 
 
 def _failures(rows: pd.DataFrame, where: str) -> list[str]:

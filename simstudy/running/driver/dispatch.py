@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from simstudy.freshness.evidence import Project
 from simstudy.running.driver.backlog import Backlog
+from simstudy.running.driver.holding import Hold
 from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import Finished, Pool, Task, drained
 from simstudy.running.driver.progress import Progress
@@ -34,6 +35,7 @@ class Dispatcher:
         progress: Progress,
         independence: Independence,
         project: Project,
+        hold: Hold,
     ) -> None:
         self.pool, self.writer, self.progress = pool, writer, progress
         self.job, self.independence, self.project = job, independence, project
@@ -42,6 +44,8 @@ class Dispatcher:
         self.on_worker: dict[str, str] = {}  # The latest worker had these versions of its own.
         self.in_flight: dict[int, Task] = {}  # The oldest task comes first.
         self.arrived: list[bytes] = []
+        self.forwarded: list[bytes] = []
+        self.hold = hold
         self.failures: Counter[str] = Counter()
         self.settled = {key.estimator for key, e in writer.index.items() if e.stored != e.failed}
 
@@ -58,8 +62,11 @@ class Dispatcher:
                 self._store_arrived()  # Rows are stored while the workers have their next chunks.
                 for finished in self.pool.finished(max(next_tick - time.monotonic(), 0)):
                     self._collect(backlog, finished)
+            self.independence.conclude()
         finally:
-            self._flush()
+            self.hold.is_over = True
+            if not self.independence.faults:
+                self._flush()
 
     def _feed(self, backlog: Backlog, workers: int) -> None:
         """Keep only two chunks for each thread, so that a dead worker implicates no more."""
@@ -92,8 +99,13 @@ class Dispatcher:
             return backlog.give_back(chunk)
         for notice in outcome.notices:
             self.progress.warn(notice)
-        for text in self.independence.record(chunk.cell, outcome.findings):
-            self.progress.warn(text)
+        self.independence.record(chunk.cell, outcome.findings)
+        if probes := outcome.findings.probes:  # A late probe shows more of what a design keeps.
+            self.writer.manifest.cells[chunk.cell].sample = probes[-1].rep, probes[-1].digest
+            self.writer.has_unsaved_evidence = True
+        if not self.hold.is_over:
+            self.hold.note_rows(outcome.rows)
+            self.hold.note_calls(chunk, outcome.unfinished)
         self.writer.manifest.cells[chunk.cell].setup_seconds = outcome.setup_seconds
         self.on_worker = outcome.versions
         self._record_versions(finished.task)
@@ -110,17 +122,27 @@ class Dispatcher:
             self.writer.has_unsaved_evidence = True
 
     def _flush(self) -> None:
-        self._store_arrived()
-        # These are stored singly, since they may repeat each other.
-        forwarded = drained(self.pool.forwarded)
+        for rows in (forwarded := drained(self.pool.forwarded)):
+            self.forwarded.append(rows)
+            self.hold.note_rows(rows)
         for task in self.in_flight.values() if forwarded else ():
             self._record_versions(task)
-        for rows in forwarded:
-            self._store(self._unpacked(rows))
-        self.writer.flush()
+        if self._may_store():
+            self._store_arrived()
+            # These are stored singly, since they may repeat each other.
+            while self.forwarded:
+                self._store(self._unpacked(self.forwarded.pop(0)))
+            self.writer.flush()
+
+    def _may_store(self) -> bool:
+        """Return whether the hold on the first rows is over, and refuse any fault once it is."""
+        self.hold.update(self.independence.has_all_probes)
+        if self.hold.is_over:
+            self.independence.refuse_faults()
+        return self.hold.is_over
 
     def _store_arrived(self) -> None:
-        if self.arrived:
+        if self.arrived and self._may_store():
             self._store(pa.concat_tables(map(self._unpacked, self.arrived)))
             self.arrived = []
 

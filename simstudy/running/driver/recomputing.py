@@ -7,10 +7,12 @@ import pyarrow as pa
 
 from simstudy.freshness.listening import FileUse
 from simstudy.freshness.recheck import Draws, Picks, Recomputed
+from simstudy.running.driver.independence import Independence
 from simstudy.running.driver.pools import Pool, Task
 from simstudy.running.driver.progress import Progress
 from simstudy.running.job import Chunk, Job, Probe
 from simstudy.running.worker.arrow import deserialise, uses_in
+from simstudy.running.worker.supervisor import ChunkResult
 from simstudy.store.columns import ROWS
 
 _MAX_SINGLE_CHUNKS = 200  # Up to this many go out one by one, in case each is slow.
@@ -28,8 +30,15 @@ class Recomputer:
         By cell, the time that its setup took.
     """
 
-    def __init__(self, pool: Callable[[], Pool], job: Job, progress: Progress) -> None:
+    def __init__(
+        self,
+        pool: Callable[[], Pool],
+        job: Job,
+        progress: Progress,
+        independence: Independence | None = None,
+    ) -> None:
         self._pool, self._job, self._progress = pool, job, progress
+        self._independence = independence
         self.uses: list[FileUse] = []
         self.setup_seconds: dict[str, float] = {}
 
@@ -53,14 +62,21 @@ class Recomputer:
                     continue
                 if outcome.unfinished.wanted.any():
                     waiting.append(outcome.unfinished)
-                for notice in outcome.notices:
-                    self._progress.warn(notice)
-                if outcome.setup_seconds:
-                    self.setup_seconds[task.chunk.cell] = outcome.setup_seconds
+                self._note(task.chunk.cell, outcome)
                 tables.append(deserialise(outcome.rows))
                 self.uses += uses_in(tables[-1])
                 samples |= {(task.chunk.cell, each.rep): each for each in outcome.findings.probes}
+        if self._independence:
+            self._independence.conclude()
         return Recomputed(pa.concat_tables(tables).to_pandas(), samples)
+
+    def _note(self, cell: str, outcome: ChunkResult) -> None:
+        for notice in outcome.notices:
+            self._progress.warn(notice)
+        if outcome.setup_seconds:
+            self.setup_seconds[cell] = outcome.setup_seconds
+        if self._independence:
+            self._independence.record(cell, outcome.findings)
 
     def _chunks(self, picks: Picks, draws: Draws) -> Iterator[Chunk]:
         labels = [method.label for method in self._job.methods]

@@ -28,6 +28,7 @@ from simstudy.plugins.usercode import (
 from simstudy.r.functions import RFunction
 from simstudy.reading.text import read_python
 from simstudy.running import pickling
+from simstudy.running.driver.suspicion import MAKERS, names_used
 from simstudy.running.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
@@ -36,6 +37,12 @@ from simstudy.studies.grid import Cell
 def job_for(inspection: Inspection) -> Job:
     study = inspection.study
     same_draws, passed_on = study.settings.same_draws_across, study.settings.passed_on
+
+    makers = {
+        key
+        for key, plugin in study.plugins.items()
+        if not plugin.version and MAKERS & names_used([inspection.reaches[key].own])
+    }
 
     def call_of(plugin: Plugin, label: str, arguments: Arguments, stream: Any = None) -> Call:
         return Call(
@@ -53,6 +60,7 @@ def job_for(inspection: Inspection) -> Job:
             takes=[
                 name for name in passed_on if name in inspect.signature(plugin.function).parameters
             ],
+            makes_generators=plugin.key in makers,
             has_generators=any(
                 each.generators for each in inspection.reaches[plugin.key].everything
             ),

@@ -13,12 +13,13 @@ import numpy as np
 
 from simstudy.plugins.api import Sample
 from simstudy.plugins.batching import check_samples, checked_results, taken
-from simstudy.plugins.context import Workspace
+from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.seeds import Stream, identity
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import NO_STEP, Chunk
 from simstudy.running.rows import Columns, Cycle, Row
 from simstudy.running.sandbox.cell import CellPlugins, joined
+from simstudy.running.sandbox.mixing import FEWEST_SAMPLES, MixingTest
 from simstudy.running.sandbox.replication import Answered, Drawn, Replicator
 from simstudy.running.sandbox.vectorised import columns_at_once
 
@@ -48,10 +49,13 @@ class Batches:
         self._replicator = replicator
         # Slow estimators take a batch's samples over many chunks.
         self._latest: tuple[str, Batch] | None = None
+        self.mixing: list[str] = []  # These estimators were found to mix the samples of a batch.
+        self._tested: set[tuple[str, int]] = set()
+        self._is_probing = False
 
     def steps(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
         """Yield the pieces of work after which the chunk may end, with the replication reached."""
-        size = cell.design.batch
+        size, self._is_probing = cell.design.batch, chunk.probes > 0
         edges = np.flatnonzero(np.diff(chunk.reps // size, prepend=-1, append=-1))
         for number, (start, stop) in enumerate(pairwise(edges)):
             reps, wanted = chunk.reps[start:stop], chunk.wanted[start:stop]
@@ -123,15 +127,28 @@ class Batches:
                 continue
             started, own = perf_counter(), cell.methods[slot][1].child("batch", batch.size)
             answered = self._replicator.estimate(
-                cell, slot, own, workspace, batch.drawn, identity(slot, batch.size)
+                cell, slot, Context(workspace, own), batch.drawn, identity(slot, batch.size)
             )
             if answered.error is None or batch.size == 1:
                 spent = (perf_counter() - started) / batch.size + batch.drawn.seconds / len(asked)
+                if answered.error is None and self._is_probing:
+                    self._test_mixing(cell, batch, slot, answered)
                 yield from self._rows(cell, batch, slot, reps, answered, spent)
                 continue
             for half in _halves(batch):
                 inside = reps[(reps >= half.first) & (reps < half.first + half.size)]
                 yield from self._at_once(cell, half, {slot: inside})
+
+    def _test_mixing(self, cell: CellPlugins, batch: Batch, slot: int, answered: Answered) -> None:
+        """Test an estimator once for each design, or in each cell until one can tell."""
+        with_design, in_cell = (cell.design.key, slot), (cell.design.label, slot)
+        if batch.size < FEWEST_SAMPLES or not self._tested.isdisjoint([with_design, in_cell]):
+            return
+        test = MixingTest(self._replicator, cell, slot, batch.drawn, batch.first, batch.size)
+        mixes = test.finds_mixing(answered.returned)
+        self._tested.add(in_cell if mixes is None else with_design)
+        if mixes:
+            self.mixing.append(cell.methods[slot][0].key)
 
     def _rows(
         self, cell: CellPlugins, batch: Batch, slot: int, reps: np.ndarray, answered: Answered,

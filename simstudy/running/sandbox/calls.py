@@ -2,19 +2,20 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import chdir, contextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
 from simstudy.errors import error_text, printable
 from simstudy.freshness.listening import listener
-from simstudy.freshness.probes import GeneratorWatch
+from simstudy.freshness.probes import GeneratorWatch, drawn_states
 from simstudy.plugins.api import Skip
 from simstudy.plugins.context import Observer
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
-from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls
+from simstudy.running.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls, GlobalDraw
 from simstudy.running.rows import RowStatus
 from simstudy.running.sandbox.seeding import global_seeding
 
@@ -35,6 +36,10 @@ class Caller(Observer):
         super().__init__()
         self.on_error: Callable[[BaseException], None] = lambda error: None
         self.generators = GeneratorWatch()
+        # In these replications, what each call leaves in the global generators is noted.
+        self.watched_reps: Collection[int] = ()
+        self.draws: list[GlobalDraw] = []
+        self._steps: list[str] = []
         self.notes = bytearray(CALL_NOTE.size) if notes is None else notes
         self._fatal_calls: FatalCalls = {}
         # Each caller is listed with the time that it has used.
@@ -74,12 +79,24 @@ class Caller(Observer):
         ):
             raise KnownToFail(*fatal)
         global_seeding.seed(stream, rep)
-        if plugin.has_generators:
+        if rep in self.watched_reps:
+            make = partial(self._noting_draws, make, plugin, rep)
+        if plugin.has_generators or plugin.makes_generators:
             make = self.generators.watching(make, plugin, slot)
         if plugin.folder and os.path.isdir(plugin.folder):
             with chdir(plugin.folder):
                 return make()
         return make()
+
+    def _noting_draws(self, make: Callable[[], Any], plugin: Call, rep: int) -> Any:
+        returned = make()
+        name = plugin.label if plugin.kind == "estimator" else plugin.name
+        self._note_draws(plugin, f"{plugin.kind} {name}", rep)
+        return returned
+
+    def _note_draws(self, plugin: Call, drawer: str, rep: int) -> None:
+        states = drawn_states(plugin).items()
+        self.draws += [GlobalDraw(plugin.key, drawer, name, rep, state) for name, state in states]
 
     def failure(self, error: BaseException, place: str) -> RowStatus:
         self.on_error(error)
@@ -100,13 +117,16 @@ class Caller(Observer):
         """A step is a plugin call of its own, so its caller's clock stops meanwhile."""
         caller = CallNote(*CALL_NOTE.unpack_from(self.notes))
         self._callers.append((caller, perf_counter() - caller.started))
+        self._steps.append(name)
         self._note(caller.rep, caller.slot, key)
         listener.is_shared = True
         if (caller.rep, key) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[caller.rep, key])
 
     def leave_step(self) -> None:
-        caller, elapsed = self._callers.pop()
+        (caller, elapsed), step = self._callers.pop(), self._steps.pop()
+        if caller.rep in self.watched_reps and listener.call:
+            self._note_draws(listener.call, f"shared step {step}", caller.rep)
         self._note(caller.rep, caller.slot, caller.step, elapsed)
         listener.is_shared = bool(self._callers)
 

@@ -5,6 +5,8 @@ from itertools import compress
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from simstudy.plugins.api import Sample
 from simstudy.r.values import in_python_types
 from simstudy.running.job import Chunk, Done, FatalCalls, Job, SetupResult
@@ -16,6 +18,7 @@ from simstudy.running.sandbox.replication import Replicator
 from simstudy.running.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
+_WATCHED_REPS = 3  # In this many of a probed chunk's replications, the generators are looked at.
 _MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
 
 
@@ -39,7 +42,7 @@ class Executor:
         started = emitted = perf_counter()
         # With many workers, chunks are long.
         interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)
-        self._replicator.probes, self.caller.generators.moved = [], {}
+        self._start_findings(cell, chunk)
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
         with self.caller.calling(fatal_calls):
@@ -76,7 +79,26 @@ class Executor:
 
     def findings(self) -> Done:
         """Return what the latest chunk has shown."""
-        return Done(self._replicator.probes, self.caller.generators.moved, self._was_cold)
+        replicator, draws = self._replicator, self.caller.draws
+        is_random = any(draw.plugin.startswith("estimator ") for draw in draws)
+        return Done(
+            replicator.probes,
+            self.caller.generators.moved,
+            self._was_cold,
+            draws,
+            replicator.has_random_estimator or is_random,
+            self._batches.mixing,
+        )
+
+    def _start_findings(self, cell: CellPlugins, chunk: Chunk) -> None:
+        self._replicator.probes, self._replicator.has_random_estimator = [], False
+        self.caller.draws, self.caller.generators.moved, self._batches.mixing = [], {}, []
+        count = min(chunk.probes, _WATCHED_REPS)
+        watched = chunk.reps[:count].tolist()
+        if count and (size := cell.design.batch):  # A call for a batch has its first replication.
+            starts = chunk.reps // size * size
+            watched += starts[np.diff(starts, prepend=-1) > 0][:count].tolist()
+        self.caller.watched_reps = frozenset(watched)
 
     def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
         work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)

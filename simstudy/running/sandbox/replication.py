@@ -50,11 +50,14 @@ class Replicator:
     ----------
     probes
         The descriptions of samples that were asked for.
+    has_random_estimator
+        Whether an estimator has used a generator of its own call on one of those samples.
     """
 
     def __init__(self, caller: Caller, setups: Setups) -> None:
         self.caller, self._setups = caller, setups
         self.probes: list[Probe] = []
+        self.has_random_estimator = False
 
     def replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
@@ -75,13 +78,12 @@ class Replicator:
 
         def draw(**setup: Any) -> Any:
             rng = stream.generator(rep)
-            before = BeforeDraw(rng) if probed else None
+            before = BeforeDraw(design, rng, self._holds_generator(design)) if probed else None
             sample = design.function(rng, **setup, **given, **design.arguments(stream, rep))
             if before and probed:
                 self.caller.rest()
                 with suppress(Exception):  # A probe's failure must not cost the replication.
-                    probes = (before.probe(each, at) for at, each in probed(sample).items())
-                    self.probes += filter(None, probes)
+                    self.probes += before.probes(probed(sample))
             return sample
 
         try:
@@ -95,6 +97,9 @@ class Replicator:
         except BaseException as error:
             return Drawn(None, error, self.caller.warnings, perf_counter() - started)
         return Drawn(sample, None, self.caller.warnings, perf_counter() - started)
+
+    def _holds_generator(self, design: Call) -> bool:
+        return design.holds_generator or self._setups.holds_generator(design.setup)
 
     def apply(
         self,
@@ -113,14 +118,17 @@ class Replicator:
         workspace = Workspace(drawn.sample.data, cell.stream, rep, self.caller)
         for slot in slots:
             started = perf_counter() - drawn.seconds / len(slots)
-            answered = self.estimate(cell, slot, cell.methods[slot][1], workspace, drawn)
+            method, stream = cell.methods[slot]
+            answered = self.estimate(cell, slot, context := Context(workspace, stream), drawn)
+            if probe and not method.is_in_r:  # R's generator is always seeded from `ctx.rng`.
+                self.has_random_estimator |= context._rng is not None or method.holds_generator
             yield self.rows(cell, rep, slot, drawn.sample, truths, answered, started, probe)
 
     def estimate(
-        self, cell: CellPlugins, slot: int, stream: Stream, workspace: Workspace, drawn: Drawn,
-        part: bytes = NO_STEP,
-    ) -> Answered:  # fmt: skip
-        method, sample, context = cell.methods[slot][0], drawn.sample, Context(workspace, stream)
+        self, cell: CellPlugins, slot: int, context: Context, drawn: Drawn, part: bytes = NO_STEP
+    ) -> Answered:
+        method, sample = cell.methods[slot][0], drawn.sample
+        workspace, stream = context._workspace, context._stream
         started, steps_before = perf_counter(), workspace.seconds
 
         def apply() -> Any:

@@ -5,10 +5,10 @@ generator. When anything first comes through, even just to read, the generator i
 call in progress, and from then on before every call. Either way a call sees the same numbers.
 """
 
-import hashlib
 import os
-import pickle
 import random
+import struct
+import sys
 import threading
 from collections.abc import Callable
 from types import ModuleType
@@ -43,13 +43,18 @@ class GlobalSeeding:
             stream.seed_python(rep)
         library_generators.seed(stream.key, rep)
 
-    def states(self) -> list[str]:
-        """Return a digest of each generator's state, which is empty while nothing has used it."""
-        states = (
-            None if self._is_numpy_unused else np.random.get_state(legacy=False),
-            None if self._is_python_unused else random.getstate(),
-        )
-        return [hashlib.blake2b(pickle.dumps(each)).hexdigest() if each else "" for each in states]
+    def drawn_states(self) -> dict[str, bytes]:
+        """Return the state of each generator that has drawn since it was seeded, by its name."""
+        states = library_generators.words()
+        if (
+            not self._is_numpy_unused
+            and (state := np.random.get_state(legacy=False))["bit_generator"] == "MT19937"
+        ):
+            states["numpy's global generator (np.random.seed)"] = _words(*state["state"].values())
+        if not self._is_python_unused:
+            *key, position = random.getstate()[1]
+            states["the module random (random.seed)"] = _words(key, position)
+        return {name: state for name, state in states.items() if _has_drawn(state)}
 
     def wait_for_use(self) -> None:
         """Guard the generators. This must come before any plugin or library is imported."""
@@ -90,6 +95,16 @@ class GlobalSeeding:
                 self._is_python_unused = False
                 self._due[0].seed_python(self._due[1])
                 random.__class__ = ModuleType
+
+
+def _words(key: Any, position: int) -> bytes:
+    return np.asarray(key, np.uint32).tobytes() + position.to_bytes(4, sys.byteorder)
+
+
+def _has_drawn(state: bytes) -> bool:
+    """Return whether a Mersenne Twister has drawn, which wipes out the pattern of its seeding."""
+    first, second = struct.unpack_from("2I", state)
+    return first != 0x80000000 and second != (1812433253 * (first ^ first >> 30) + 1) % 2**32
 
 
 class _BitGeneratorDoorway:

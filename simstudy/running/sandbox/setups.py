@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from simstudy.plugins.copying import Frozen, private_copy
-from simstudy.plugins.generators import seeder
+from simstudy.plugins.generators import CallSeeder
 from simstudy.plugins.seeds import Stream, setup_stream
 from simstudy.plugins.values import BadReturn
 from simstudy.running.job import MAX_BYTES, SETUP, Call, SetupResult
@@ -49,6 +49,9 @@ class Setups:
     def drop(self, key: str) -> None:
         del self._held[key]
 
+    def holds_generator(self, setup: Call | None) -> bool:
+        return setup is not None and self._held[setup.label][1].holds_generator
+
     def use(
         self,
         setup: Call,
@@ -69,12 +72,12 @@ class Setups:
             if setup.label not in self._altered:
                 try:
                     return call(
-                        lambda: draw(setup=frozen.thaw(False, seeder(stream, rep, "setup")))
+                        lambda: draw(setup=frozen.thaw(False, CallSeeder(stream, rep, "setup")))
                     )
                 except (ValueError, TypeError) as error:
                     if "read-only" not in str(error) and "readonly" not in str(error):
                         raise
                 self._altered.add(setup.label)
-            return call(lambda: draw(setup=frozen.thaw(True, seeder(stream, rep, "setup"))))
+            return call(lambda: draw(setup=frozen.thaw(True, CallSeeder(stream, rep, "setup"))))
         finally:
             self._caller.warnings = prepared.warnings + self._caller.warnings
