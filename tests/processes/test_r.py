@@ -300,6 +300,7 @@ def test_a_study_keeps_the_collation_of_its_first_run(locales, monkeypatch):
         ss.merge(["first", "second"], "merged")
 
 
+@pytest.mark.slow
 def test_the_profile_is_watched_and_packed():
     write("m.R", ARMS.replace("[[2]]", "[[2]] * shrink()"))
     write("helpers.R", "shrink <- function() 1")

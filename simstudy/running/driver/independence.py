@@ -17,6 +17,7 @@ PROBES = 20
 _FEW_PROBES = 3  # In a large grid, a design's later cells get fewer probes.
 _CELLS_IN_FULL, _CELLS_PROBED = 30, 2000
 _CONTINUOUS = 10  # This many values that are not round do not recur by chance.
+_LOOKS_RANDOM = 3
 # Two states of each plugin's generator are followed this many blocks of 624 numbers ahead.
 _FOLLOWED_STATES, _BLOCKS_AHEAD = 2, 200
 _SOURCES = {"design": "the design's `rng`", "estimator": "`ctx.rng`", "score": "numpy.random"}
@@ -166,7 +167,10 @@ def repetition(
         is_rich = len(repeated.continuous) >= _CONTINUOUS and not repeated.has_discrete_part
         is_repeated = is_rich and bool(suspicion.seeding) and len(probes) >= PROBES
     else:  # Fixed data make a sound study if they are a setup's, or an estimator is random.
-        is_excused = suspicion.has_setup or suspicion.is_in_r
+        # A sample of round numbers has no random ones to repeat, and its figures are exact.
+        is_excused = (
+            suspicion.has_setup or suspicion.is_in_r or len(repeated.continuous) < _LOOKS_RANDOM
+        )
         is_repeated = suspicion.may_draw or (is_constant and not is_excused)
     if not is_repeated:
         return None

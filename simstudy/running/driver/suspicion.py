@@ -20,7 +20,7 @@ MAKERS = {"default_rng", "Generator", "RandomState", "Random", "PCG64", "PCG64DX
 _SEEDERS = MAKERS - {"Generator"} | {"seed", "PRNGKey", "manual_seed", "set_seed"}
 _SEEDERS |= {"random_state", "random_seed"}
 _DRAWING = {"random", "subprocess", "rpy2", "rvs"}
-_SEEDING_IN_R = re.compile(r"(set\.seed|with_seed|local_seed)\(.*")
+_SEEDING_IN_R = re.compile(r"(set\.seed|with_seed|local_seed)\([^;\n]*")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,9 @@ class Suspicion:
     def of(cls, inspection: Inspection, key: str) -> "Suspicion":
         plugin, reach = inspection.study.plugins[key], inspection.reaches[key]
         if isinstance(plugin.function, RFunction):
+            # R's own printing of the code has no comments, but its numbers are hexadecimal.
             seeding = _SEEDING_IN_R.search(plugin.function.code)
+            seeding = seeding and (_SEEDING_IN_R.search(plugin.function.source) or seeding)
             return cls(seeding[0][:80] if seeding else "", False, bool(seeding), is_in_r=True)
         has_setup, reached = plugin.declaration.setup is not None, reach.everything
         if has_setup and isinstance(plugin.function, FunctionType):
