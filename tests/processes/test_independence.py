@@ -152,6 +152,11 @@ def test_a_late_refusal_takes_back_its_rows_and_marks_earlier_ones(run, monkeypa
     assert "not independent" in " ".join(ss.table("out").split())
 
 
+def test_a_shard_of_one_replication_is_refused_too(run):
+    with pytest.raises(ss.InputError, match="design global_seed reseeds"):
+        run(project(PLUGINS, grid='design = "global_seed"'), shard="3/10")
+
+
 IN_R = """
 coefficients <- function() { set.seed(3); rnorm(2) }
 frozen <- function() list(data = list(y = rnorm(1) + coefficients()[1] + rnorm(5)), truth = 0)

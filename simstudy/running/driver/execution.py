@@ -1,7 +1,6 @@
 """Carrying out a study in its folder: what `run` and `solve` share."""
 
 import pickle
-import shutil
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -24,17 +23,16 @@ from simstudy.running.driver.independence import Independence, Refusal
 from simstudy.running.driver.pools import LocalPool, Pool, allow_more_open_files
 from simstudy.running.driver.progress import Progress
 from simstudy.running.driver.recomputing import Recomputer
+from simstudy.running.driver.refusing import folder_for, second_draws, withdraw
 from simstudy.running.driver.rounds import Growth, Rounds
 from simstudy.running.driver.shipping import job_for, pack, with_versions
 from simstudy.running.queues.kinds import check_queue
 from simstudy.running.worker.supervisor import Assignment
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import PYTHON_PLUGINS
-from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding, Index
 from simstudy.store.records import RunRecord
 from simstudy.store.repsets import RepSet
-from simstudy.store.writer import Writer, open_for_writing
+from simstudy.store.writer import Writer
 from simstudy.studies.notes import letter_case_warnings, surplus_notes, unhashed_warnings
 from simstudy.studies.planning import Intent
 from simstudy.studies.study import ResolvedStudy
@@ -115,7 +113,7 @@ def execute(
     study, project, started = manifest.study, Project(inspection, path), time.time()
     assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
 
-    with _disk_errors(path), _folder_for(path, manifest) as writer, closing(progress):
+    with _disk_errors(path), folder_for(path, manifest) as writer, closing(progress):
         with ExitStack() as stack:
             # With nothing to check or to compute, no workers start.
             pool = cache(lambda: stack.enter_context(workers.pool(assignment, queue, progress)))
@@ -131,6 +129,7 @@ def execute(
                 writer.save(PYTHON_PLUGINS, lambda file: pickle.dump(packed, file))
             rounds = stack.enter_context(closing(Rounds(writer, growth, to_retry, progress)))
             if missing := rounds.next():
+                recomputer({}, second_draws(missing, inspection, writer.manifest))
                 independence, hold = Independence(inspection), Hold(missing, job)
                 dispatcher = Dispatcher(pool(), job, writer, progress, independence, project, hold)
                 _compute(missing, rounds, dispatcher, started)
@@ -159,52 +158,11 @@ def _compute(
         while missing := rounds.next():
             dispatcher.compute(missing)
     except Refusal as refusal:
-        _withdraw(refusal, writer, earlier)
+        withdraw(refusal, writer, earlier)
         raise
     finally:
         if progress.done:
             _record_run(writer, started, dispatcher.most_workers, progress.done)
-
-
-def _withdraw(refusal: Refusal, writer: Writer, earlier: Index) -> None:
-    """Take back what this run stored of the plugins at fault, if it found them only later."""
-    writer.flush()
-    plugins = {fault.plugin for fault in refusal.faults}
-    added = {
-        key: held.stored - earlier.get(key, Holding()).stored
-        for key, held in writer.index.items()
-        if plugins.intersection(writer.manifest.plugins_of(*key.unit))
-    }
-    writer.move_aside("refused", added)
-
-
-@contextmanager
-def _folder_for(path: Path, manifest: Manifest) -> Iterator[Writer]:
-    """Lock the results folder. A refused study leaves no new one, and a caution in an old one."""
-    is_removable = not path.exists()
-    try:
-        with open_for_writing(path, manifest) as writer:
-            try:
-                yield writer
-            except Refusal as refusal:
-                is_removable &= not writer.index
-                _caution(refusal, writer)
-                raise
-    except Refusal:
-        if is_removable:
-            shutil.rmtree(path, ignore_errors=True)
-        raise
-
-
-def _caution(refusal: Refusal, writer: Writer) -> None:
-    """Have every table warn of the rows that earlier runs stored of the plugins at fault."""
-    manifest, cells = writer.manifest, {key.cell for key in writer.index}
-    for fault in refusal.faults:
-        if fault.cell in cells and fault.plugin in manifest.plugins:
-            manifest.add_caution(
-                f"{fault.text} The replications are not independent.", fault.plugin, fault.cell
-            )
-    writer.save_manifest()
 
 
 @contextmanager
