@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Collection
-from statistics import NormalDist
+from statistics import NormalDist, fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ _SHARE_OF_SPREAD = 1e-3
 _LAST_DIGITS = 1e-11
 _LEAST_EXTRA = 0.01  # A tiny extra, such as a solver's last step, may be all rounding.
 _SD_PER_IQR = 2.5  # A normal's is 0.74. The limit keeps outliers from hiding a change.
+_NOISE_RATIO, _FEWEST_NOISY_CALLS, _SHARE_FAR = 4, 6, 0.85
 _SERIES = ["cell_id", "estimator", "estimand"]
 _OUTCOMES = [*TRUTH_COLUMNS, *(name for name in Answer._fields if name != "extras")]
 _LIKE_THE_ESTIMATE = ("estimate", "se", "ci_low", "ci_high", "truth", "truth_se")
@@ -68,6 +69,32 @@ def differing_rows(
         Difference(cell, label, _plugin_behind(cell, label, estimand, manifest), name)
         for name, mask in (differs | {RECOVERED: has_recovered}).items()
         for cell, label, estimand in both.loc[mask, _SERIES].to_numpy()
+    }
+
+
+def beyond_noise(
+    before: pd.DataFrame, second: pd.DataFrame, third: pd.DataFrame, manifest: Manifest
+) -> set[Difference]:
+    """Find where stored estimates are far from two new ones that differ from each other too.
+
+    This is all that can be told of a plugin that never repeats. For one that is unchanged, a stored
+    estimate is that far off in about one replication of seven.
+    """
+    tables = (rows.set_index([*CALL, "estimand"])["estimate"] for rows in (before, second, third))
+    estimates = pd.concat(tables, axis=1, keys=["old", "one", "other"]).dropna()
+    distance = np.minimum(*(abs(estimates["old"] - estimates[name]) for name in ("one", "other")))
+    noise = abs(estimates["one"] - estimates["other"])
+    is_far = distance > _NOISE_RATIO * noise + RELATIVE_ROUNDING * abs(estimates["old"])
+    by_pair: dict[tuple[str, str], list[tuple[Unit, bool]]] = {}
+    for (cell, label, _), share in is_far.groupby(CALL).mean().items():
+        by_pair.setdefault((manifest.cells[cell].design, label), []).append(
+            ((cell, label), share > 0.5)
+        )
+    return {
+        Difference(*unit, manifest.plugin_keys(*unit)[1], "estimate")
+        for calls in by_pair.values()
+        if len(calls) >= _FEWEST_NOISY_CALLS and fmean(far for _, far in calls) >= _SHARE_FAR
+        for unit, _ in calls
     }
 
 

@@ -18,6 +18,7 @@ from simstudy.freshness.differences import (
     RECOVERED,
     RELATIVE_ROUNDING,
     Difference,
+    beyond_noise,
     differing_rows,
 )
 from simstudy.running.job import Probe
@@ -178,6 +179,10 @@ def recheck(
     changes |= differences(before, second.rows)
     unsteady = differences(first.rows, third.rows) | differences(second.rows, third.rows)
     _judge(verdict, changes, unsteady, _unsteady_cells(second, third, unsteady), manifest)
+    if verdict.unrepeatable:
+        noisy = {change.unit for change in unsteady}
+        far = beyond_noise(before, second.rows, third.rows, manifest)
+        changes |= {change for change in far if change.unit in noisy}
     redrawn = {
         cell
         for cell, (rep, digest) in recorded.items()

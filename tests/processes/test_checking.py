@@ -81,6 +81,14 @@ def test_an_edit_has_every_cell_checked_by_the_first_run_that_checks(run, no_bud
     )
 
 
+def test_a_plugin_that_never_repeats_is_stale_only_after_a_large_change(run, monkeypatch):
+    more = SHIFTED.replace("+ is_reached", "+ np.random.default_rng().normal(0, 1e-2) + is_reached")
+    run(study := project(more, '["shifted"]'))
+    assert computed(run(study, reps=11)) == [10, 1]
+    monkeypatch.setenv("SHIFT", "10")
+    assert computed(run(study, reps=12)) == [10, 1, 12]
+
+
 def test_a_file_that_a_plugin_once_wrote_is_watched_when_it_only_reads(run):
     more = """
     import os
