@@ -33,7 +33,8 @@ _UNREPEATABLE = {
     "run at different times did not see the same samples, and their paired comparisons do not "
     "hold. Draw from the design's `rng`, and keep nothing random between calls.",
     "other": "{} gives another result when a replication is computed again, so its stored results "
-    "can be checked only for a large change. Seed it from `ctx.rng`, and keep nothing between calls.",
+    "can be checked only for a large change. Seed it from `ctx.rng`, and keep nothing between "
+    "calls.",
 }
 
 

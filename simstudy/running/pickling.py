@@ -7,6 +7,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from enum import Enum
 from importlib import import_module
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -49,16 +50,22 @@ class Pickler(cloudpickle.Pickler):
         The functions and classes that the other process is to take from its own imports.
     """
 
-    def __init__(self, lookups: Mapping[int, Lookup] | None = None) -> None:
+    def __init__(
+        self, lookups: Mapping[int, Lookup] | None = None, sorts_sets: bool = False
+    ) -> None:
         super().__init__(stream := io.BytesIO())
         self._stream, self._lookups = stream, lookups or {}
+        self._sorts_sets = sorts_sets
         self.reached: set[str] = set()
         self.by_name: dict[int, Any] = {}
 
     def dumps(self, value: Any) -> bytes:
         try:
-            self.dump(value)
-            return self._stream.getvalue()
+            if (
+                not self._sorts_sets
+            ):  # The compiled pickler lets nothing change how sets are written.
+                self.dump(value)
+                return self._stream.getvalue()
         except (RecursionError, pickle.PicklingError) as error:
             if not isinstance(error.__cause__ or error, RecursionError):
                 raise
@@ -69,6 +76,9 @@ class Pickler(cloudpickle.Pickler):
         return stream.getvalue()
 
     def reducer_override(self, value: Any) -> Any:
+        if type(value) in (set, frozenset) and _has_text(value):
+            # A set's order depends on that of its making, and here on this process's hash seed.
+            return type(value), (sorted(value, key=repr),)
         if is_global_generator(value):
             return reduce_global_generator(value)
         if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks.
@@ -84,6 +94,13 @@ class Pickler(cloudpickle.Pickler):
         if type(value) is _Cached and _goes_by_value(value):
             return _cached, (value.__wrapped__, value.cache_parameters()), vars(value)
         return super().reducer_override(value)
+
+
+def _has_text(members: Iterable[Any]) -> bool:
+    return any(
+        isinstance(member, str | bytes | Enum) or (isinstance(member, tuple) and _has_text(member))
+        for member in members
+    )
 
 
 def _goes_by_value(value: Any) -> bool:

@@ -1,11 +1,12 @@
 """Running the same command again does the right thing."""
 
 import io
+import os
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import PLUGINS, cli, computed, edit, numbers, on_both_pools, project, write
+from helpers import PLUGINS, cli, command, computed, edit, numbers, on_both_pools, project, write
 
 import simstudy as ss
 
@@ -116,6 +117,17 @@ def test_replay_and_redraw_give_the_stored_sample_whatever_the_order_of_a_set(ru
     assert "Warning" not in capsys.readouterr().err
     assert not ss.redraw("out", cell={"is_locked": True}).oracle.locked()
     assert "PYTHONHASHSEED=0" in capsys.readouterr().err
+
+
+def test_a_set_that_is_sent_to_workers_has_the_same_order_from_any_driver():
+    more = """
+    @ss.design
+    def given(rng, arms=frozenset("abcdefghijklmnopqrstuvwxyz")):
+        return ss.Sample({"y": np.array([ord(arm) for arm in arms]) * rng.normal(size=26)}, 0.0)
+    """
+    stored = ss.run(project(more, '["mean"]', 1, grid='design = "given"'), "out", workers=1)
+    replayed = command("replay", "out", env=os.environ | {"PYTHONHASHSEED": "7"})
+    assert str(stored.replications["estimate"][0]) in replayed.stdout
 
 
 def test_replay_opens_the_debugger_and_says_if_results_are_not_the_stored_ones(

@@ -23,6 +23,7 @@ class Fingerprint:
     libraries: set[str] = field(default_factory=set)
     plugins: list[Any] = field(default_factory=list)
     generators: list[Named] = field(default_factory=list)
+    has_sets: bool = False  # Sets of numbers do not count, as their order is always the same.
     memos: list[Memo] = field(default_factory=list)
 
     @property

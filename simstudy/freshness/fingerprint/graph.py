@@ -39,6 +39,7 @@ class Graph(pickle.Pickler):
         self.fast = True  # The pickler's own memo would tell equal strings apart.
         # The owner is the name under which the current object was reached.
         self.owner = Named("", None)
+        self.has_sets = False
         self._stream, self._contents, self._text = stream, contents, text
         self._numbers: dict[int, int] = {}
         self._alive: list[Any] = []  # Objects are kept alive so that no id is used twice.
@@ -97,6 +98,7 @@ class Graph(pickle.Pickler):
         if kind is dict:
             return ["dict", *value, *value.values()]
         if isinstance(value, set | frozenset):
+            self.has_sets |= not all(isinstance(member, int | float) for member in value)
             return [kind, getattr(value, "__dict__", None), *sorted(value, key=self._place)]
         return list(self._contents(value))
 

@@ -67,6 +67,7 @@ class Walker:
             held, self._in_memos = self._in_memos, []
             findings.in_memos = short_hash(findings.in_memos, self._graph.digest(held))
         findings.unhashed, findings.plugins = unhashed, plugins
+        findings.has_sets = self._graph.has_sets
         return findings
 
     def is_own(self, value: Any) -> bool:

@@ -153,6 +153,13 @@ def with_versions(
     return replace(packed, versions=in_python, r_versions=in_r, essential=("simstudy", *packages))
 
 
+def _pickler(
+    inspection: Inspection, lookups: dict[int, pickling.Lookup] | None = None
+) -> pickling.Pickler:
+    has_sets = any(findings.has_sets for findings in inspection.of_users_plugins)
+    return pickling.Pickler(lookups, sorts_sets=has_sets)
+
+
 def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
     try:
         pickled = pickler.dumps(value)
@@ -173,7 +180,7 @@ def _by_value(job: Job, inspection: Inspection, own: list[ModuleType], reached: 
     """A memo that cannot be sent, such as one that holds a connection, is filled anew."""
     memos = [memo for each in inspection.fingerprints for memo in each.memos]
     with pickling.by_value(own), emptied(m for m in memos if not _can_be_sent(m.content)):
-        copy = _checked(job, pickler := pickling.Pickler())
+        copy = _checked(job, pickler := _pickler(inspection))
     reached |= pickler.reached
     return copy
 
@@ -187,7 +194,7 @@ def _can_be_sent(value: Any) -> bool:
 
 def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSource:
     lookups = _lookups(inspection)
-    pickled = _checked(job, pickler := pickling.Pickler(lookups))
+    pickled = _checked(job, pickler := _pickler(inspection, lookups))
     reached |= pickler.reached
     homes = {id(vars(module)): module.__name__ for module in inspection.modules}
     constants = {
