@@ -20,10 +20,10 @@ class Hold:
         # These hold, by cell and slot, the first batch or replication that has been computed.
         self._first: dict[tuple[str, int], int] = {}
         self._unseen = {
-            (cell, slot): reps.start // self._sizes[cell] < (reps.stop - 1) // self._sizes[cell]
+            (cell, slot)
             for cell, by_slot in missing.items()
             for slot, reps in enumerate(by_slot)
-            if reps
+            if reps.start // self._sizes[cell] < (reps.stop - 1) // self._sizes[cell]
         }
         self._started: float | None = None
         self._bytes = 0
@@ -42,9 +42,8 @@ class Hold:
             if not (done := done - RepSet.of(unfinished.reps[unfinished.wanted[:, slot]])):
                 continue
             ends = np.array([done.start, done.stop - 1]) // self._sizes[chunk.cell]
-            has_two = (ends != self._first.setdefault(unit, int(ends[0]))).any()
-            if has_two or not self._unseen[unit]:
-                del self._unseen[unit]
+            if (ends != self._first.setdefault(unit, int(ends[0]))).any():
+                self._unseen.remove(unit)
 
     def update(self, has_all_probes: bool) -> None:
         waited = time.monotonic() - self._started if self._started else 0.0
