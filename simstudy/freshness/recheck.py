@@ -16,7 +16,6 @@ from simstudy.freshness.budget import MOST_REPS, Counts
 from simstudy.freshness.differences import (
     CALL,
     RECOVERED,
-    RELATIVE_ROUNDING,
     Difference,
     beyond_noise,
     differing_rows,
@@ -205,16 +204,15 @@ def _suspect_reps(
 
 
 def _unsteady_cells(one: Recomputed, other: Recomputed, unsteady: set[Difference]) -> set[str]:
-    """Samples that differ in their last digits alone may come from two kinds of processor."""
-    shown, cells = {each.cell for each in unsteady}, set()
-    for place in one.samples.keys() & other.samples.keys():
-        probes = one.samples[place], other.samples[place]
-        if probes[0].digest != probes[1].digest:
-            was, now = (sorted(probe.continuous) for probe in probes)
-            is_close = 0 < len(was) == len(now) and np.allclose(was, now, RELATIVE_ROUNDING, 0)
-            if place[0] in shown or not is_close:
-                cells.add(place[0])
-    return cells
+    """Return the cells in which both the samples and the results failed to repeat.
+
+    A sample alone may differ in its last digits, or in a part that no result uses.
+    """
+    places = one.samples.keys() & other.samples.keys()
+    redrawn = {
+        place[0] for place in places if one.samples[place].digest != other.samples[place].digest
+    }
+    return redrawn & {change.cell for change in unsteady if not change.column.startswith("extras")}
 
 
 def _judge(

@@ -89,6 +89,19 @@ def test_a_plugin_that_never_repeats_is_stale_only_after_a_large_change(run, mon
     assert computed(run(study, reps=12)) == [10, 1, 12]
 
 
+def test_a_part_of_the_sample_that_never_repeats_hides_no_change(run, monkeypatch):
+    more = """
+    import os, uuid
+    @ss.design
+    def stamped(rng):
+        y = rng.normal(float(os.environ.get("SHIFT", 0)), 1, 5)
+        return ss.Sample({"y": y, "id": uuid.uuid4().hex}, 0.0)
+    """
+    run(study := project(more, '["mean"]', grid='design = "stamped"'))
+    monkeypatch.setenv("SHIFT", "0.1")
+    assert computed(run(study)) == [10, 10]
+
+
 def test_a_file_that_a_plugin_once_wrote_is_watched_when_it_only_reads(run):
     more = """
     import os
