@@ -43,17 +43,23 @@ class GeneratorWatch:
         is_first = plugin.makes_generators and plugin.key not in self._made
 
         def watched() -> Any:
-            before = [pickle.dumps(generator.value) for generator in generators]
+            before = [_pickled_state(generator.value) for generator in generators]
             try:
                 return make()
             finally:
                 for generator, state in zip(generators, before, strict=True):
-                    if pickle.dumps(generator.value) != state:
+                    if _pickled_state(generator.value) != state:
                         self.moved.setdefault(plugin.key, generator.name)
                 if is_first:
                     self._made[plugin.key] = _lasting_generators([plugin.function])
 
         return watched if generators or is_first else make
+
+
+def _pickled_state(generator: Any) -> bytes:
+    """Return a generator's state. The pickle of torch's would also have a tensor's address."""
+    is_torchs = hasattr(generator, "manual_seed")
+    return generator.get_state().numpy().tobytes() if is_torchs else pickle.dumps(generator)
 
 
 def _lasting_generators(values: list[Any]) -> list[Named]:

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from helpers import numbers, project
+from helpers import computed, numbers, project
 from scipy import stats
 
 import simstudy as ss
@@ -114,3 +114,19 @@ def test_generators_in_a_setup_and_in_parameters_give_new_numbers(run):
     assert rows[["truth", "estimate", "se"]].nunique().tolist() == [9, 9, 9]
     sample = ss.draw(held)
     assert (sample.data, sample.truth) == (rows["estimate"][0], rows["truth"][0])
+
+
+@pytest.mark.slow
+def test_a_fixed_x_from_a_generator_of_torch_is_sound_and_stays_fresh(run, capsys):
+    pytest.importorskip("torch")
+    more = """
+    import torch
+    GENERATOR = torch.Generator().manual_seed(1)
+    X = torch.randn(5, generator=GENERATOR)
+
+    @ss.design
+    def fixed(rng): return ss.Sample({"y": (X + torch.randn(5)).numpy()}, GENERATOR.initial_seed())
+    """
+    run(study := project(more, '["mean"]', grid='design = "fixed"'), workers=1)
+    assert computed(run(study, workers=1)) == [10]
+    assert "Warning" not in capsys.readouterr().err

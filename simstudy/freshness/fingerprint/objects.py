@@ -7,6 +7,7 @@ import re
 import sys
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from enum import Enum
 from functools import cached_property, reduce
 from types import MappingProxyType, MethodType
@@ -63,6 +64,8 @@ def plain_contents(value: Any) -> list[Any] | None:
         return [value()]
     if (pandas := sys.modules.get("pandas")) and kind.__module__.startswith("pandas"):
         return _pandas_contents(value, pandas)
+    if (torch := sys.modules.get("torch")) and kind.__module__.startswith("torch"):
+        return _torch_contents(value, torch)
     if kind.__module__ in _LOCKS or (isinstance(value, io.IOBase) and _is_output(value)):
         return ["stateless"]
     return None
@@ -72,6 +75,14 @@ def _elements(array: Any) -> Any:
     if array.dtype.hasobject:
         return array.tolist()
     return hashlib.blake2b(array.tobytes()).digest()
+
+
+def _torch_contents(value: Any, torch: Any) -> list[Any] | None:
+    """Describe a tensor, whose pickle has the address of its memory."""
+    if isinstance(value, torch.Tensor):
+        with suppress(TypeError, RuntimeError):  # numpy has no sparse arrays, and lacks some types.
+            return ["Tensor", value.numpy(force=True), value.requires_grad]
+    return None
 
 
 def _is_output(stream: io.IOBase) -> bool:
