@@ -89,7 +89,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
             fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
             _record_versions(writer, folders, keys)
             for folder in folders:
-                for rows in (renamed(each, keys) for each in folder.rows()):
+                for rows in (renamed(table, keys) for table in folder.rows()):
                     writer.add(rows.filter(rows_in(rows, fresh)))
             if (first.path / PYTHON_PLUGINS).exists():
                 saved = (first.path / PYTHON_PLUGINS).read_bytes()

@@ -100,35 +100,40 @@ def succession(
             named = key
         if not manifest.knows(named):
             fate.stale[key] = "the manifest does not list them"
-            continue
-        if old.evidence is None and can_compute:
-            if not can_compute(named):
-                fate.stale[key] = "they are of an earlier format, and this study cannot check them"
-                continue
-            named = presumed(named, manifest)
-        new = accepted(named, manifest, accepting)
-        edited = edited_plugins(without_dropped_scores(named, manifest), manifest)
-        for plugin in edited:
-            if manifest.is_fresh(new):
-                fate.accepted.add(plugin)
-            else:
-                fate.superseded.setdefault(plugin, set()).add(key.fingerprint)
-        if not manifest.is_fresh(new):
-            fate.stale[key] = why_stale(new, manifest, old)
-            new = accepted(named, manifest, edited)
-            if manifest.is_fresh(new) and manifest.asks_for(*new.unit):
-                fate.acceptable[key] = edited
-            continue
-        fate.kept.keys[key] = new
-        files = fate.kept.changes.edited_files(new.unit)
-        if reasons := [_file_edited(each, files[each]) for each in files if each not in accepting]:
-            fate.refute(key, "; ".join(reasons))
-            fate.acceptable[key] = list(files)
-        elif key.unit in unfinished:
-            fate.refute(key, DIFFERED)
+        elif old.evidence or not can_compute:
+            _decide(key, named, fate, old, accepting)
+        elif can_compute(named):
+            _decide(key, presumed(named, manifest), fate, old, accepting)
         else:
-            fate.accepted.update(files)
+            fate.stale[key] = "they are of an earlier format, and this study cannot check them"
+    for key in [key for key in fate.kept.keys if key.unit in unfinished]:
+        fate.refute(key, DIFFERED)
     return fate
+
+
+def _decide(
+    key: Key, named: Key, fate: Succession, old: Manifest, accepting: Collection[str]
+) -> None:
+    """Decide the fate of the rows under one key, which the study would call `named`."""
+    manifest = fate.kept.changes.manifest
+    new = accepted(named, manifest, accepting)
+    edited = edited_plugins(without_dropped_scores(named, manifest), manifest)
+    if not manifest.is_fresh(new):
+        for plugin in edited:
+            fate.superseded.setdefault(plugin, set()).add(key.fingerprint)
+        fate.stale[key] = why_stale(new, manifest, old)
+        new = accepted(named, manifest, edited)
+        if manifest.is_fresh(new) and manifest.asks_for(*new.unit):
+            fate.acceptable[key] = edited
+        return
+    fate.accepted.update(edited)
+    fate.kept.keys[key] = new
+    files = fate.kept.changes.edited_files(new.unit)
+    if unexcused := [plugin for plugin in files if plugin not in accepting]:
+        fate.refute(key, "; ".join(_file_edited(plugin, files[plugin]) for plugin in unexcused))
+        fate.acceptable[key] = list(files)
+    else:
+        fate.accepted.update(files)
 
 
 def _file_edited(plugin: str, files: list[str]) -> str:
@@ -164,14 +169,7 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
         manifest.plugins[plugin].superseded = sorted(fingerprints)
     manifest.environments = []
     for holders in (fate.kept, *fate.restored):
-        carry_environments(holders.environments, holders.keys, manifest)
-        if earlier := holders.changes.then:
-            carry_readers(earlier, now, {key.unit for key in holders.keys.values()}, manifest)
-        for keys_then_and_now in holders.keys.items():
-            was, new = (Provenance.parse(key.fingerprint) for key in keys_then_and_now)
-            digests = dict(zip(was, new, strict=True))
-            for caution in manifest.cautions:  # Accepting an edit must not clear the plugin.
-                caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
+        _carry_records(holders, manifest)
     writer.update(manifest)
     writer.bring_back(writer.set_aside("relabelled"), moving)
     for holders in fate.restored:
@@ -179,6 +177,19 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
     for path, index in writer.set_aside("relabelled").items():
         if index.keys() <= moving.keys():
             writer.discard(path)
+
+
+def _carry_records(holders: Holders, manifest: Manifest) -> None:
+    """Keep what is known of these rows: their versions, the files they read, and any cautions."""
+    carry_environments(holders.environments, holders.keys, manifest)
+    if earlier := holders.changes.then:
+        units = {key.unit for key in holders.keys.values()}
+        carry_readers(earlier, holders.changes.now, units, manifest)
+    for keys_then_and_now in holders.keys.items():
+        was, new = (Provenance.parse(key.fingerprint) for key in keys_then_and_now)
+        digests = dict(zip(was, new, strict=True))
+        for caution in manifest.cautions:  # Accepting an edit must not clear the plugin.
+            caution.fingerprint = digests.get(caution.fingerprint, caution.fingerprint)
 
 
 def plan_returns(fate: Succession, folder: Folder, accepted_edits: Collection[str] = ()) -> None:

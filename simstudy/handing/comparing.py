@@ -70,7 +70,7 @@ def compared(path: Path, workers: int) -> Verification:
         if extras := {each for each in exact if each.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
             again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
-            unsteady = {each[1:] for each in differing_rows(now, again, manifest, None)}
+            unsteady = {change[1:] for change in differing_rows(now, again, manifest, None)}
             noise = {each for each in extras if each[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
         stored_versions = versions_behind(manifest)

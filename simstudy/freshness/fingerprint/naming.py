@@ -113,13 +113,7 @@ class _Namer:
         if is_global_generator(value):
             return ["global generator"]
         if isinstance(value, FunctionType):
-            outer = self.paths, self.is_in_code
-            if self.paths and (file := value.__globals__.get("__file__")):
-                self.paths = PathNames(Path(file).parent)
-            self.is_in_code = True
-            pieces = self._function(value)
-            self.paths, self.is_in_code = outer
-            return pieces
+            return self._in_its_file(value)
         if isinstance(value, type):
             return self._class(value)
         if isinstance(value, ModuleType):
@@ -132,12 +126,24 @@ class _Namer:
             return [self.digest(value.func)]
         if isinstance(value, property):
             return [self.digest((value.fget, value.fset))]
-        if inspect.getattr_static(value, "py_func", None):
-            return [self.digest(value.py_func)]
-        # This unwraps lru_cache and staticmethod.
-        if inspect.getattr_static(value, "__wrapped__", None):
-            return [self.digest(value.__wrapped__)]
-        return self._instance(value)
+        return self._unwrapped(value) or self._instance(value)
+
+    def _in_its_file(self, function: FunctionType) -> list[object]:
+        """Describe a function, with the paths in it named from its own file."""
+        outer = self.paths, self.is_in_code
+        if self.paths and (file := function.__globals__.get("__file__")):
+            self.paths = PathNames(Path(file).parent)
+        self.is_in_code = True
+        pieces = self._function(function)
+        self.paths, self.is_in_code = outer
+        return pieces
+
+    def _unwrapped(self, value: Any) -> list[object]:
+        """Describe the function inside numba's wrapper, an lru_cache or a staticmethod."""
+        for name in ("py_func", "__wrapped__"):
+            if inspect.getattr_static(value, name, None):
+                return [self.digest(getattr(value, name))]
+        return []
 
     def _instance(self, value: Any) -> list[object]:
         """Describe an instance. One of the user's counts by its class's name, and not its code."""
@@ -170,9 +176,14 @@ class _Namer:
             return [value.relative_to(self.folder).as_posix()]
         if isinstance(value, Enum):
             return [self.digest(kind), value.name, self.digest(value.value)]
+        return self._object(value)
+
+    def _object(self, value: Any) -> list[object]:
+        """Describe any other object, by the state that pickling it would ship."""
+        kind = type(value)
         if not self._is_own(kind.__module__):
             library = vars(sys.modules[kind.__module__])
-            if names := [name for name, each in library.items() if each is value]:
+            if names := [name for name, member in library.items() if member is value]:
                 # A library's object, such as scipy.stats.norm, counts by its name.
                 return [kind.__name__, names[0]]
         try:
@@ -181,7 +192,7 @@ class _Namer:
             return [self.digest(kind), self.digest(getattr(value, "__dict__", None))]
         if isinstance(reduced, str):
             return [reduced]
-        state = [list(each) if isinstance(each, Iterator) else each for each in reduced[1:]]
+        state = [list(part) if isinstance(part, Iterator) else part for part in reduced[1:]]
         if isinstance(value, tuple(_FIELDS)):
             state[1] = _released_state(kind, state[1])
         return [self.digest(kind), self.digest(state)]
@@ -208,7 +219,7 @@ class _Namer:
         ]
 
     def _function(self, function: FunctionType) -> list[object]:
-        attributes = {name: each for name, each in vars(function).items() if name != MARK}
+        attributes = {name: value for name, value in vars(function).items() if name != MARK}
         if not self._is_own(function.__globals__.get("__name__")):
             # A library's function counts by name, and by any function that it wraps.
             wrapped = [attributes.get(name) for name in ("__wrapped__", "registry")]
@@ -217,7 +228,7 @@ class _Namer:
         code, namespace = function.__code__, function.__globals__
         outer_folder = self.folder
         self.folder = Path(namespace.get("__file__") or "").parent
-        names = sorted({name for each in nested_code(code) for name in each.co_names})
+        names = sorted({name for inner in nested_code(code) for name in inner.co_names})
         text = short_hash(form_in_seeds(code))
         pieces: list[object] = [text]
         pieces += map(self.digest, [function.__defaults__, function.__kwdefaults__, attributes])
@@ -238,8 +249,8 @@ class _Namer:
         """Resolve `module.attribute…` as far as it stays in the user's modules."""
         name = chain[0]
         for attribute in chain[1:]:
-            own = isinstance(value, ModuleType) and self._is_own(value.__name__)
-            if not own or attribute not in vars(value):
+            is_users = isinstance(value, ModuleType) and self._is_own(value.__name__)
+            if not is_users or attribute not in vars(value):
                 break
             name, value = attribute, vars(value)[attribute]
         return name, value
@@ -265,21 +276,23 @@ class _Namer:
 
 def _field_defaults(owner: type) -> dict[str, tuple[Any, ...]]:
     """A subclass of one of the framework's classes counts with the fields in _FIELDS."""
-    base = next((each for each in _FIELDS if issubclass(owner, each)), None)
+    base = next((kind for kind in _FIELDS if issubclass(owner, kind)), None)
     inherited = dataclasses.fields(base) if base else ()
     defaults = dict(_FIELDS[base]) if base else {}
     for field in dataclasses.fields(owner) if dataclasses.is_dataclass(owner) else ():
         if field not in inherited:
             both = (field.default, field.default_factory)
-            defaults[field.name] = tuple(each for each in both if each is not dataclasses.MISSING)
+            defaults[field.name] = tuple(
+                default for default in both if default is not dataclasses.MISSING
+            )
     return defaults
 
 
 def _released_state(kind: type, state: Any) -> Any:
     if isinstance(state, tuple):  # The state is a pair of the attributes and the slots.
-        return tuple(each and _released_state(kind, each) for each in state)
+        return tuple(part and _released_state(kind, part) for part in state)
     added = {field.name for field in dataclasses.fields(kind)} - _field_defaults(kind).keys()
-    return {name: each for name, each in state.items() if name not in added}
+    return {name: value for name, value in state.items() if name not in added}
 
 
 def _is_generated(owner: type, name: str, member: Any) -> bool:
