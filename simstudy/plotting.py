@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from simstudy.colours import PALETTE
 from simstudy.errors import InputError
+from simstudy.writing import write_file
 
 FORMATS = (".png", ".svg", ".pdf", ".eps")
 MARKERS = "osD^vPX<>*h"
@@ -87,7 +88,8 @@ def check_target(out: str | Path | None) -> None:
 def save(figure: Figure, out: str | Path | None) -> Figure:
     check_target(out)
     if out is not None:
-        Path(out).parent.mkdir(parents=True, exist_ok=True)
+        # matplotlib's writers do not survive an error of the disk, so they write to memory.
         with style():
-            figure.savefig(out)
+            figure.savefig(picture := io.BytesIO(), format=Path(out).suffix[1:].lower())
+        write_file(out, picture.getvalue())
     return figure

@@ -26,6 +26,7 @@ from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import causes
 from simstudy.store.versions import versions_behind
 from simstudy.wording import duration, short_numbers
+from simstudy.writing import write_file
 
 _OPEN_ITEMS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
 _MOST_CAUSES, _MOST_LEVELS = 100, 12
@@ -86,8 +87,7 @@ def report(request: ReportRequest) -> Path:
         versions=versions_behind(selection.manifest),
         plotly=get_plotlyjs(),
     )
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(page, encoding="utf-8")
+    write_file(path, page.encode())
     return path
 
 

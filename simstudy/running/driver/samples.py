@@ -1,5 +1,6 @@
 """Saving one sample in a file that other programs can open."""
 
+import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.plugins.api import Sample
+from simstudy.writing import write_file
 
 _ENDINGS = (".pkl", ".pickle", ".csv", ".parquet", ".npz")
 
@@ -20,20 +22,21 @@ def check_sample_file(path: str | Path) -> None:
 
 
 def save_sample(sample: Sample, path: str | Path) -> None:
-    path, ending = Path(path), Path(path).suffix.lower()
-    path.parent.mkdir(parents=True, exist_ok=True)
+    ending = Path(path).suffix.lower()
     if ending in (".pkl", ".pickle"):
-        path.write_bytes(cloudpickle.dumps(sample))
+        write_file(path, cloudpickle.dumps(sample))
         return
+    content = io.BytesIO()
     try:
         if ending == ".npz":
-            np.savez(path, **{name: _array(each) for name, each in _parts(sample.data).items()})
+            np.savez(content, **{name: _array(each) for name, each in _parts(sample.data).items()})
         elif ending == ".csv":
-            _frame(sample.data).to_csv(path, index=False)
+            _frame(sample.data).to_csv(content, index=False)
         else:
-            _frame(sample.data).to_parquet(path)
+            _frame(sample.data).to_parquet(content)
     except (ValueError, TypeError) as error:
         raise InputError(f"these data do not fit in a {ending} file ({error}). Use .pkl.") from None
+    write_file(path, content.getvalue())
 
 
 def _parts(data: Any) -> dict[str, Any]:
