@@ -23,18 +23,20 @@ def archive(
     folder: o.Folder,
     file: Annotated[Path | None, Argument(help="The same as --out.", show_default=False)] = None,
     out: Annotated[Path | None, o.option("By default study.zip.", "FILE")] = None,
+    include: Annotated[list[str] | None, o.option("Also pack these files.", "PATTERN")] = None,
+    exclude: Annotated[list[str] | None, o.option("Keep these files out.", "PATTERN")] = None,
 ) -> None:
     """Pack a study, its code, its files and its results."""
     if file and out:
         raise InputError("the archive is named twice. Give only one name.")
-    ss.archive(folder, out or file or "study.zip")
+    ss.archive(folder, out or file or "study.zip", include or (), exclude or ())
 
 
 def verify(
     path: Annotated[Path, Argument(help="A results folder or an archive.", show_default=False)],
     workers: Workers = None,
 ) -> None:
-    """Compute some stored replications again, running their code. Exits 1 if they differ."""
+    """Check a study from its file to its summary, running its code. Exits 1 if a check fails."""
     print(verification := ss.verify(path, workers=workers))
     if not verification:
         raise Exit(1)

@@ -47,9 +47,11 @@ class Listener:
         self._heard: set[tuple[str, How, str]] = set()
         self._news: list[FileUse] = []
         self._modules: set[str] = set()
-        self._is_busy = False
+        self._is_busy = self._hears_all = False
 
-    def listen(self, root: str, scratch: str, installed: Collection[str]) -> None:
+    def listen(self, root: str, scratch: str, installed: Collection[str], to_all: bool) -> None:
+        """Start to listen. With `to_all`, a file outside the project is noted by its full path."""
+        self._hears_all = to_all
         self.root, self._scratch, self._installed = root, scratch, frozenset(installed)
 
         def hook(event: str, arguments: tuple[Any, ...]) -> None:
@@ -92,7 +94,10 @@ class Listener:
         if (path, how, self.reader) in self._heard or path.startswith(self._scratch):
             return
         self._heard.add((path, how, self.reader))
-        if not (name := project_name(path, self.root)):
+        name = project_name(path, self.root)
+        if not name and self._hears_all and is_user_path(path) and not _is_importing_library():
+            name = path
+        if not name:
             return
         if how != "read":
             self._news.append(FileUse(name, how))
@@ -121,6 +126,16 @@ class Listener:
             if not code.co_filename.startswith("<frozen") and is_user_path(code.co_filename):
                 return code.co_qualname.partition(".<locals>")[0]
         return self.call.name if self.call else ""
+
+
+def _is_importing_library() -> bool:
+    """Return whether the innermost module that is being imported is an installed one."""
+    frame: Any = sys._getframe()
+    while (frame := frame.f_back) and frame.f_back:
+        is_imported = frame.f_back.f_code.co_filename.startswith("<frozen importlib")
+        if frame.f_code.co_name == "<module>" and is_imported:
+            return not is_user_path(frame.f_code.co_filename)
+    return False
 
 
 listener = Listener()

@@ -1,7 +1,6 @@
 """Packing a study with its results, so that a stranger can check them."""
 
 import copy
-import json
 import os
 import shutil
 import tempfile
@@ -14,13 +13,15 @@ import pyarrow.parquet as pq
 from simstudy.errors import InputError, RunError, path_of, warn
 from simstudy.freshness.files import watched_digest
 from simstudy.freshness.inspection import Inspection
-from simstudy.handing import documents
-from simstudy.handing.contents import Contents, contents_of, is_data, outside_project, paths_in
-from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_process
+from simstudy.handing.contents import Contents, Needs, root_of
+from simstudy.handing.documents import readme
+from simstudy.handing.privacy import Patterns, Privacy
+from simstudy.handing.requirements import WHEELS, Requirements, requirements_of
+from simstudy.handing.study_file import StudyFile, place_study_file
+from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_process, unpack
+from simstudy.measures.kinds import is_of_scores
 from simstudy.measures.source import RowSource
 from simstudy.measures.stored import to_arrow
-from simstudy.plugins.paths import PathNames
-from simstudy.reading.text import read_python, read_text
 from simstudy.reporting.report.page import report
 from simstudy.results import Results
 from simstudy.running.driver.replay import plugins_of
@@ -33,15 +34,26 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.parts import index_of, read_part, rows_in, write_part
 from simstudy.store.records import Evidence
 from simstudy.store.writer import labelled_summary
-from simstudy.studies.planning import PROJECT, relative_to, study_of
+from simstudy.studies.planning import relative_to, study_of
 from simstudy.studies.status import status
-from simstudy.studies.study import resolve
 from simstudy.wording import counted, listed
+from simstudy.writing import write_file
 
 _STUDY = "study"
+_MOST_ATTEMPTS = 10  # Each attempt may show more files that are opened unseen.
 
 
-def archive(results: Results | str | Path, out: str | Path) -> Path:
+class _Unproven(InputError):
+    """A copy of the study failed, with these messages."""
+
+    def __init__(self, text: str, messages: list[str]) -> None:
+        super().__init__(text)
+        self.messages = messages
+
+
+def archive(
+    results: Results | str | Path, out: str | Path, include: Patterns = (), exclude: Patterns = ()
+) -> Path:
     """Pack a study, the code and files that it needs, its results and its report.
 
     What is packed is listed on standard error. Before the archive is written, `verify` is tried on
@@ -53,6 +65,9 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
         A results folder. Its code is run, so it must be one that you trust.
     out
         The .zip file to write.
+    include, exclude
+        Paths or patterns, from the study's folder, to add to what is packed or to keep out. If the
+        study reads a hidden file, or one outside its project, one of these must name it.
 
     Returns
     -------
@@ -78,29 +93,21 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
         results._manifest.check_is_own(Path(results._manifest.study.name))
     folder = Folder(results)  # type: ignore[arg-type]
     _check_is_finished(folder)
-    is_saved = folder.manifest.study.definition is None
-    packed = plugins_of(folder)
+    privacy = Privacy(root_of(folder), include, exclude)
+    is_saved, packed = folder.manifest.study.definition is None, plugins_of(folder)
     inspection = None if is_saved else Inspection(study_of(folder.manifest, folder.path))
-    contents = contents_of(folder, packed, inspection)
-    sources = [*contents.files.values(), *folder.parts]
-    if len(sources) > MAX_FILES or sum(each.stat().st_size for each in sources) > MAX_BYTES:
-        raise InputError(
-            f"an archive takes at most {MAX_FILES:,} files and {MAX_BYTES // 10**9} GB."
-        )
-    with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
-        stage = Path(scratch).resolve() / "archive"
-        _lay_out(stage, folder, contents, packed if is_saved else None)
-        files = sorted(each for each in stage.rglob("*") if each.is_file())
-        with ZipFile(
-            zipped := Path(scratch, "archive.zip"), "w", ZIP_DEFLATED, strict_timestamps=False
-        ) as file:
-            for each in files:
-                file.write(each, each.relative_to(stage).as_posix())
-        _prove(stage / RESULTS)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(zipped, target)
-    names = "".join(f"\n  {each.relative_to(stage).as_posix()}" for each in files)
-    warn(f"{target} has {counted(len(files), 'file')}:{names}", "Packed")
+    uses = in_new_process(folder.path, reports_all_files=True).uses
+    needs = Needs(folder, packed, inspection, uses, privacy)
+    requirements = requirements_of(folder.manifest.libraries)
+    for attempts_left in reversed(range(_MOST_ATTEMPTS)):
+        try:
+            names = _pack(target, folder, needs, packed if is_saved else None, requirements)
+            break
+        except _Unproven as failure:
+            if not (attempts_left and needs.add_missing(failure.messages)):
+                raise InputError(str(failure)) from None
+    lines = "".join(f"\n  {name}" for name in names)
+    warn(f"{target} has {counted(len(names), 'file')}:{lines}", "Packed")
     if is_saved:
         left_out = "" if folder.manifest.study.file else " A notebook itself is not packed."
         warn(
@@ -108,13 +115,37 @@ def archive(results: Results | str | Path, out: str | Path) -> Path:
             f"that they use.{left_out}",
             "Note",
         )
-    packages = {each.origin for each in folder.manifest.plugins.values() if each.version}
-    if packages := packages - {"simstudy"}:
-        warn(
-            f"the reader must be able to install {listed(sorted(packages))}, which is not packed.",
-            "Note",
-        )
+    if packages := requirements.unavailable:
+        warn(f"the reader must get {listed(packages)} from you, as no index has it.", "Note")
     return target
+
+
+def _pack(
+    target: Path, folder: Folder, needs: Needs, saved: PackedJob | None, requirements: Requirements
+) -> list[str]:
+    """Make the archive, prove it, and only then put it in place. Return its files' names."""
+    contents = needs.contents()
+    sources = [*contents.files.values(), *folder.parts]
+    if len(sources) > MAX_FILES or sum(path.stat().st_size for path in sources) > MAX_BYTES:
+        raise InputError(
+            f"an archive takes at most {MAX_FILES:,} files and {MAX_BYTES // 10**9} GB."
+        )
+    with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
+        stage, zipped = Path(scratch).resolve() / "archive", Path(scratch, "archive.zip")
+        _lay_out(stage, folder, needs, contents, saved, requirements)
+        places = {path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*"))}
+        names = [name for name, path in places.items() if path.is_file()]
+        with ZipFile(zipped, "w", ZIP_DEFLATED, strict_timestamps=False) as file:
+            for name, path in places.items():
+                if path.is_file() or not any(path.iterdir()):
+                    file.write(path, name)
+        shutil.rmtree(stage)
+        unpack(zipped, stage)
+        _copy_files(contents.withheld, stage / _STUDY)
+        _prove(stage / RESULTS)
+        with zipped.open("rb") as made:
+            write_file(target, lambda file: shutil.copyfileobj(made, file))
+    return names
 
 
 def _check_is_finished(folder: Folder) -> None:
@@ -140,42 +171,74 @@ def _check_is_finished(folder: Folder) -> None:
         raise InputError(f"the study lacks {counted(missing, 'result')}. Run it to the end.")
 
 
-def _lay_out(stage: Path, folder: Folder, contents: Contents, saved: PackedJob | None) -> None:
+def _lay_out(
+    stage: Path,
+    folder: Folder,
+    needs: Needs,
+    contents: Contents,
+    saved: PackedJob | None,
+    requirements: Requirements,
+) -> None:
     results, home = stage / RESULTS, stage / _STUDY
     root = home / contents.root.relative_to(contents.base)
-    for each in (results / REPLICATIONS, root, root / folder.manifest.study.working_folder):
-        each.mkdir(parents=True, exist_ok=True)
-    for place, source in contents.files.items():
-        (home / place).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(source, home / place)
+    for place in (results / REPLICATIONS, *(home / place for place in contents.folders)):
+        place.mkdir(parents=True, exist_ok=True)
+    _copy_files(contents.files, home)
     _copy_results(folder, results)
     if saved:
         (results / PYTHON_PLUGINS).write_bytes(_portable(saved, contents))
-    study_file = _write_study(folder, contents, root)
+    study_file = place_study_file(folder, needs, contents, root)
     manifest = _moved(folder, contents, root, results)
+    _keep_only_current(manifest, study_file)
     manifest.write(results, results)
     report(results, stage / "report.html")
-    way = relative_to(study_file, root / manifest.study.working_folder) if study_file else None
-    (stage / "README.md").write_text(documents.readme(manifest, way), "utf-8")
-    (stage / "requirements.txt").write_text(documents.requirements(manifest), "utf-8")
+    withheld = [f"{_STUDY}/{place.as_posix()}" for place in contents.withheld]
+    text = readme(manifest, study_file, withheld, requirements.unavailable)
+    (stage / "README.md").write_text(text, "utf-8")
+    (stage / "requirements.txt").write_text("\n".join([*requirements.lines, ""]), "utf-8")
+    for name, wheel in requirements.wheels.items():
+        write_file(stage / WHEELS / name, wheel)
+
+
+def _copy_files(sources: dict[Path, Path], folder: Path) -> None:
+    for place, source in sources.items():
+        (folder / place).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(source, folder / place)
 
 
 def _copy_results(folder: Folder, target: Path) -> None:
     """Copy the rows and the summary, less what the study has dropped."""
-    source = RowSource.loaded(folder)
+    source, manifest = RowSource.loaded(folder), folder.manifest
+    dropped_scores = manifest.scores.keys() - manifest.study.scores
     for path, index in folder.parts.items():
-        copied = target / REPLICATIONS / path.name
-        if source.manifest == folder.manifest:
-            shutil.copyfile(path, copied)
-            continue
         rows = read_part(path)
-        asked = {
-            key: held.stored for key, held in index.items() if folder.manifest.asks_for(*key.unit)
-        }
-        if len(rows := rows.filter(rows_in(rows, asked))):
-            write_part(copied, source.labelling.in_front_of(rows), index_of(rows), target)
+        asked = {key: held.stored for key, held in index.items() if manifest.asks_for(*key.unit)}
+        is_dropped = is_of_scores(rows.select(["estimand", "truth"]).to_pandas(), dropped_scores)
+        if len(rows := rows.filter(rows_in(rows, asked) & ~is_dropped.to_numpy())):
+            labelled = source.labelling.in_front_of(rows)
+            write_part(target / REPLICATIONS / path.name, labelled, index_of(rows), target)
     summary = labelled_summary(to_arrow(source.summary), source.labelling)
     pq.write_table(summary, target / SUMMARY)
+
+
+def _keep_only_current(manifest: Manifest, study_file: StudyFile | None) -> None:
+    """Remove what the manifest knows of earlier studies in the folder, and of the cluster."""
+    current, study = manifest.without_dropped(), manifest.study
+    manifest.cells, manifest.estimators = current.cells, current.estimators
+    used = {f"design {cell.design}" for cell in current.cells.values()}
+    for record in current.estimators.values():
+        used |= {f"estimator {record.name}", *(f"score {name}" for name in record.scores)}
+        record.previous = None
+    manifest.plugins = {key: plugin for key, plugin in manifest.plugins.items() if key in used}
+    fingerprints = {plugin.fingerprint for plugin in manifest.plugins.values()}
+    manifest.cautions = [note for note in manifest.cautions if note.fingerprint in fingerprints]
+    study.is_archived = True
+    if study.definition:
+        study.definition.pop("cluster", None)
+    if study_file:
+        study.file, study.overrides = study_file
+    elif not study.file.endswith(".py"):
+        study.file = ""
 
 
 def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Manifest:
@@ -193,67 +256,27 @@ def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Man
         ]
 
     manifest = copy.deepcopy(folder.manifest)
-    current = manifest.without_dropped()
-    manifest.cells, manifest.estimators = current.cells, current.estimators
-    used = {f"design {cell.design}" for cell in current.cells.values()}
-    used |= {f"estimator {record.name}" for record in current.estimators.values()}
-    used |= {f"score {name}" for name in manifest.scores}
-    manifest.plugins = {key: plugin for key, plugin in manifest.plugins.items() if key in used}
     study, evidence = manifest.study, manifest.evidence or Evidence()
     study.plugins, study.folders = moved(study.plugins), moved(study.folders)
     study.root = relative_to(root, results)
     study.import_folders = [relative_to(copy_of(each), root) for each in contents.import_folders]
     copies = (copy_of(contents.base / place) for place in contents.files)
     evidence.files = {relative_to(each, root): watched_digest(each) for each in copies}
+    evidence.written = [
+        name
+        for name in evidence.written
+        if (contents.root / name).resolve().is_relative_to(contents.base)
+    ]
     evidence.readers = {
         name: each for name, each in evidence.readers.items() if name in evidence.files
     }
     return manifest
 
 
-def _write_study(folder: Folder, contents: Contents, root: Path) -> Path | None:
-    """Copy the user's study file if it is what was run, and else write one. Return its path."""
-    study = folder.manifest.study
-    own = contents.root / study.file
-    text = read_text(own) if own.is_file() and own.suffix != ".py" else ""
-    if own.is_file() and own.suffix == ".py":  # The script is only there to be read.
-        script = read_python(own)
-        (root / own.name).write_text(PathNames(contents.root).in_code(script.text), script.encoding)
-    elif text and not paths_in(text, contents.base) and (study.solving or _is_as_run(own, folder)):
-        return Path(shutil.copy(own, root / own.name))
-    if study.definition is None or study.solving:
-        return None
-    names = ("name", "aim", "seed", "reps", "timeout", "target_mcse", "max_reps", "labels")
-    keys = {name: getattr(study, name) for name in names}
-    keys["plugins"] = [
-        relative_to((folder.path / each).resolve(), contents.root) for each in study.plugins
-    ]
-    keys |= json.loads(json.dumps(study.definition).replace(f'"{PROJECT}', '"./'))
-    path = root / ("study.toml" if not (root / "study.toml").exists() else "study-as-run.toml")
-    path.write_text(documents.as_toml(keys), "utf-8")
-    return path
-
-
-def _is_as_run(file: Path, folder: Folder) -> bool:
-    try:
-        now = resolve(file)
-    except InputError:
-        return False
-    manifest = folder.manifest
-    methods = {each.label: (each.estimator.name, each.arguments.identity) for each in now.methods}
-    stored = {
-        e: (manifest.estimators[e].name, manifest.estimators[e].params)
-        for e in manifest.study.estimators
-    }
-    return [each.id for each in now.cells] == manifest.study.cells and methods == stored
-
-
 def _portable(packed: PackedJob, contents: Contents) -> bytes:
     inner, outer = (PortablePickler(contents.base, contents.root) for _ in range(2))
     with tempfile.TemporaryDirectory() as scratch, unpacked(packed, Path(scratch)) as (job, _):
         pickled = inner.dumps(job)
-    for path in filter(is_data, inner.outside):
-        raise outside_project(path)
     kept = replace(
         packed, pickled=pickled, from_source=None, folders=[], working_folder="", versions={}
     )
@@ -262,12 +285,14 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
 
 def _prove(results: Path) -> None:
     try:
-        verification = in_new_process(results)
+        verification, _, errors = in_new_process(results)
     except (InputError, RunError) as error:
-        raise InputError(f"a copy of the study does not run in another folder: {error}") from None
+        text = f"a copy of the study does not run in another folder: {error}"
+        raise _Unproven(text, [str(error)]) from None
     if not verification:
-        raise InputError(
+        raise _Unproven(
             "a copy of the study in another folder does not give the stored results. They are "
             "stale, a plugin cannot be repeated, or it needs a file that should be in "
-            f"depends=[…].\n{verification}"
+            f"depends=[…] or in include (--include).\n{verification}",
+            errors,
         )

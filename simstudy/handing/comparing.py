@@ -17,7 +17,8 @@ from simstudy.freshness.budget import reps_to_check
 from simstudy.freshness.differences import Difference, differing_rows
 from simstudy.freshness.files import watched_digest
 from simstudy.freshness.recheck import StoredRows
-from simstudy.handing.verifying import Verdict, Verification
+from simstudy.handing.links import broken_links
+from simstudy.handing.verifying import Recomputation, Verdict, Verification
 from simstudy.r.catalogue import version_names
 from simstudy.r.process import current
 from simstudy.running.cores import usable_cores
@@ -32,8 +33,10 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.versions import versions_behind
 from simstudy.studies.libraries import versions
 
+_MOST_ERRORS = 3
 
-def compared(path: Path, workers: int) -> Verification:
+
+def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
     folder = Folder(path)
     manifest, study = folder.manifest, folder.manifest.study
     manifest.check_is_own(path)
@@ -42,13 +45,20 @@ def compared(path: Path, workers: int) -> Verification:
         with suppress(OSError):
             os.chdir(root / study.working_folder)
     sys.path[:0] = [str(root / each) for each in study.import_folders]
+    broken = {} if reports_all_files else broken_links(folder)
     stored = StoredRows(
         folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
     )
     if not (picks := stored.pick(reps_to_check(stored.held))):
         raise InputError(f"{path} has no results to compare.")
     with ExitStack() as stack:
-        packed = replace(plugins_of(folder), working_folder=os.getcwd(), r_versions=None)
+        packed = replace(
+            plugins_of(folder),
+            working_folder=os.getcwd(),
+            r_versions=None,
+            root=str(root),
+            reports_all_files=reports_all_files,
+        )
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-")))
         job, _ = stack.enter_context(unpacked(packed, scratch))
         labels = [each.label for each in job.methods]
@@ -77,12 +87,17 @@ def compared(path: Path, workers: int) -> Verification:
         installed = _versions(stored_versions, has_r=packed.r_program is not None)
     beyond_rounding |= lost
     verdict: Verdict = (
-        "different" if beyond_rounding else "equal up to rounding" if exact else "identical"
+        "different"
+        if beyond_rounding or broken
+        else "equal up to rounding"
+        if exact
+        else "identical"
     )
     answered = now[now["status"] != "timeout"].drop_duplicates(["cell_id", "estimator", "rep"])
     if answered.empty and not beyond_rounding:
         raise RunError("every call passed the study's timeout here, so nothing could be compared")
-    return Verification(
+    errors = _new_errors(then, now) if beyond_rounding else []
+    verification = Verification(
         verdict,
         len(answered),
         {
@@ -97,8 +112,10 @@ def compared(path: Path, workers: int) -> Verification:
             if used != [installed[name]]
         },
         _changed(manifest, root),
-        _new_errors(then, now) if beyond_rounding else [],
+        errors[:_MOST_ERRORS],
+        broken,
     )
+    return Recomputation(verification, list(dict.fromkeys(compute.uses)), errors)
 
 
 def _versions(names: Collection[str], has_r: bool) -> dict[str, str]:
@@ -114,13 +131,13 @@ def _changed(manifest: Manifest, root: Path) -> list[str]:
 
 def _new_errors(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
     messages = now.loc[~now["message"].isin(then["message"]), "message"]
-    return messages.dropna().value_counts().index[:3].tolist()
+    return messages.dropna().value_counts().index.tolist()
 
 
-def main(path: str, answer: str, workers: str) -> None:
+def main(path: str, answer: str, workers: str, reports_all_files: str) -> None:
     outcome: object
     try:
-        outcome = compared(Path(path), int(workers))
+        outcome = compared(Path(path), int(workers), bool(int(reports_all_files)))
     except (InputError, RunError) as error:
         outcome = error
     except Exception as error:  # A pickle may not load under other versions.

@@ -2,23 +2,24 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from simstudy.errors import InputError
-from simstudy.freshness import watchlist
-from simstudy.freshness.files import is_visible, project_name
+from simstudy.freshness.files import project_name
 from simstudy.freshness.inspection import Inspection
+from simstudy.freshness.listening import FileUse
+from simstudy.handing.privacy import Privacy, files_in
 from simstudy.plugins.paths import is_full_path
-from simstudy.plugins.usercode import is_user_path
 from simstudy.running.job import PackedJob
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.wording import listed
 
 _SOURCE = (".py", ".r")
 _QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
-_LIBRARY = "lib"
+_LIBRARY, _ELSEWHERE = "lib", "elsewhere"
 
 
 @dataclass
@@ -31,114 +32,212 @@ class Contents:
         The study's folder, and the nearest one that also holds all that it needs.
     files
         The source of each, by its place under `base`.
+    withheld
+        The same for the files that the study reads, and that `exclude` keeps out.
+    folders
+        The places of the folders that the study needs, even if they are empty.
     """
 
     root: Path
     base: Path
-    files: dict[Path, Path]
+    files: dict[Path, Path] = field(default_factory=dict)
+    withheld: dict[Path, Path] = field(default_factory=dict)
+    folders: list[Path] = field(default_factory=list)
     import_folders: list[Path] = field(default_factory=list)
 
 
-def contents_of(folder: Folder, packed: PackedJob, inspection: Inspection | None) -> Contents:
-    """Find what a study needs.
+class Needs:
+    """The evidence of what a study needs. A script's study has no inspection.
 
-    A script's study has no inspection, as only its script can remake it.
+    Attributes
+    ----------
+    files
+        The study's source, and the files that its plugins declare or were seen to use.
     """
-    manifest, study = folder.manifest, folder.manifest.study
-    root = (
-        (folder.path / study.root).resolve()
-        if study.root or not inspection
-        else inspection.study.root
-    )
-    modules = {
-        Path(each.file): name for name, each in packed.sources.items() if os.path.isfile(each.file)
-    }
-    plugins = {(folder.path / each).resolve() for each in study.plugins}
-    far = {
-        path: name
-        for path, name in modules.items()
-        if not project_name(str(path), str(root)) and path not in plugins
-    }
-    needed = {
-        *plugins,
-        *(modules.keys() - far.keys()),
-        *_seen_in_use(manifest, root, inspection is None),
-    }
-    needed |= set(map(Path, packed.r_program.contents if packed.r_program else ()))
-    if inspection:
-        for each in inspection.study.finder.files:
-            if each.start is None and not project_name(each.written, str(root)):
-                raise outside_project(each.written)
-        needed |= {path for each in inspection.study.finder.files for path in each.paths[:1]}
-        needed |= watchlist.files(inspection) - far.keys()
-    written = {root / each for each in manifest.evidence.written} if manifest.evidence else set()
-    script = root / study.file
-    paths = set(_members(map(_tidied, needed), folder.path.resolve(), root)) - written - {script}
-    folders = [root, _tidied(root / study.working_folder), *(each.parent for each in paths)]
-    base = Path(os.path.commonpath(folders))
-    if base == Path(base.anchor) != root:
-        raise InputError("the study's files have no folder in common. Move them into one project.")
-    contents = Contents(root, base, {each.relative_to(base): each for each in sorted(paths)})
-    for path, name in modules.items():
-        top = path.parents[name.count(".") + (path.stem == "__init__")]
-        home = base / _LIBRARY if path in far else top
-        contents.files[(home / path.relative_to(top)).relative_to(base)] = path
-        if home not in contents.import_folders and path not in plugins:
-            contents.import_folders.append(home)
-    for path in (each for each in contents.files.values() if each.suffix.lower() in _SOURCE):
-        for text in paths_in(path.read_text("utf-8", "replace"), base):
+
+    def __init__(
+        self,
+        folder: Folder,
+        packed: PackedJob,
+        inspection: Inspection | None,
+        uses: Collection[FileUse],
+        privacy: Privacy,
+    ) -> None:
+        self._manifest, self._privacy = folder.manifest, privacy
+        study, self._results = folder.manifest.study, folder.path.resolve()
+        self.root = root = root_of(folder)
+        self._modules = {
+            Path(source.file): name
+            for name, source in packed.sources.items()
+            if os.path.isfile(source.file)
+        }
+        self._plugins = {(folder.path / name).resolve() for name in study.plugins}
+        self._source = {*self._plugins, *self._modules}
+        evidence = folder.manifest.evidence
+        outputs = [
+            *(evidence.written if evidence else ()),
+            *(u.file for u in uses if u.how == "written"),
+        ]
+        self._outputs = {_tidied(root / name) for name in outputs}
+        used = {_tidied(root / use.file) for use in uses} | set(_read_in_runs(self._manifest, root))
+        used = {path for path in used - self._outputs if not root.is_relative_to(path)}
+        listed_folders = [path for path in used if path.is_dir() and not privacy.why_private(path)]
+        self._folders = [
+            *listed_folders,
+            *(e.parent for e in self._outputs if not privacy.why_private(e)),
+        ]
+        members = (
+            path for place in listed_folders for path in place.iterdir() if path.name[0] != "."
+        )
+        in_r = map(Path, packed.r_program.contents if packed.r_program else ())
+        self.files = self._source | self._kept(
+            [
+                *(path for path in (*used, *members) if path.is_file()),
+                *in_r,
+                *files_in(_declared(inspection) if inspection else ()),
+            ]
+        )
+        self._named = [_tidied(root / name) for name in (evidence.files if evidence else ())]
+        self._named += (
+            (file.paths[0] for file in inspection.study.finder.files) if inspection else ()
+        )
+
+    def add_missing(self, messages: Iterable[str]) -> bool:
+        """Add the files that these errors of a copy name, and say whether there were any.
+
+        Compiled code opens a file unseen. The study's code must also name it.
+        """
+        text = "\n".join(messages)
+        named = (
+            e for e in self._named if re.search(rf"(?<![\w.-]){re.escape(e.name)}(?![\w-])", text)
+        )
+        missing = self._kept(files_in(named)) - self.files
+        self.files |= missing
+        return bool(missing)
+
+    def contents(self) -> Contents:
+        """Give each file its place. Refuse a private one that neither option names."""
+        privacy, root = self._privacy, self.root
+        withheld = set(filter(privacy.is_excluded, self.files))
+        self._check_privacy(self.files - withheld - privacy.included - self._source)
+        far = {e for e in self._modules if not project_name(str(e), str(root))} - self._plugins
+        packed = (
+            (self.files | privacy.included) - withheld - far - {root / self._manifest.study.file}
+        )
+        working = _tidied(root / self._manifest.study.working_folder)
+        near = {path for path in packed | withheld if _is_near(path, root, privacy)}
+        if strays := self._plugins - near:
             raise InputError(
-                f"{path.name} has the full path {text}, which a stranger will not have. Write it "
-                "from the study's folder, and run the study again."
+                f"{listed(map(str, sorted(strays)))} and the study in {root} have no folder in "
+                "common. Move them into one project."
             )
-    return contents
+        folders = [
+            root,
+            working,
+            *(e for e in self._folders if not e.is_relative_to(self._results)),
+        ]
+        base = Path(os.path.commonpath([*folders, *(path.parent for path in near)]))
+        contents = Contents(root, base, folders=[place.relative_to(base) for place in folders])
+        for path in sorted(packed | withheld):
+            place = path.relative_to(base) if path in near else Path(_ELSEWHERE, *path.parts[-2:])
+            (contents.withheld if path in withheld else contents.files)[place] = path
+        self._place_modules(contents, far, withheld)
+        self._check_paths(contents)
+        return contents
+
+    def _kept(self, files: Iterable[Path]) -> set[Path]:
+        return {
+            path
+            for path in map(_tidied, files)
+            if path not in self._outputs
+            and not path.is_relative_to(self._results)
+            and not self._privacy.is_installed(path)
+        }
+
+    def _check_privacy(self, files: set[Path]) -> None:
+        reasons = {path: why for path in sorted(files) if (why := self._privacy.why_private(path))}
+        if reasons:
+            names = listed((f"{self.name_of(path)} ({why})" for path, why in reasons.items()), 20)
+            raise InputError(
+                f"the study reads {names}. An archive is for publishing, so name each in include "
+                "(--include) to pack it, or in exclude (--exclude) to keep it out."
+            )
+
+    def name_of(self, path: Path) -> str:
+        return (
+            path.relative_to(self.root).as_posix() if path.is_relative_to(self.root) else str(path)
+        )
+
+    def _place_modules(self, contents: Contents, far: set[Path], withheld: set[Path]) -> None:
+        for path, name in self._modules.items():
+            top = path.parents[name.count(".") + (path.stem == "__init__")]
+            home = contents.base / _LIBRARY if path in far else top
+            place = (home / path.relative_to(top)).relative_to(contents.base)
+            (contents.withheld if path in withheld else contents.files)[place] = path
+            if home not in contents.import_folders and path not in self._plugins:
+                contents.import_folders.append(home)
+
+    def _check_paths(self, contents: Contents) -> None:
+        """Refuse code that reaches a file by its full path, unless an option names that file."""
+        for source in (path for path in contents.files.values() if path.suffix.lower() in _SOURCE):
+            for text in self.full_paths_in(source.read_text("utf-8", "replace"), contents.base):
+                raise InputError(
+                    f"{source.name} has the full path {text}, which a stranger will not have. "
+                    "Write it from the study's folder, and run the study again."
+                )
+
+    def full_paths_in(self, code: str, base: Path) -> list[str]:
+        """Return the code's full paths into the project, less those that an option names."""
+        paths = {text: Path(text) for text in _QUOTED.findall(code) if is_full_path(text)}
+        return [
+            text
+            for text, path in paths.items()
+            if path.is_relative_to(base)
+            and not (self._privacy.is_excluded(path) or self._is_included_from_outside(path))
+        ]
+
+    def _is_included_from_outside(self, path: Path) -> bool:
+        return path in self._privacy.included and bool(self._privacy.why_private(path))
 
 
-def paths_in(code: str, base: Path) -> list[str]:
-    """Return the code's full paths to the project, or to data elsewhere."""
-    texts = filter(is_full_path, _QUOTED.findall(code))
-    return [each for each in texts if Path(each).is_relative_to(base) or is_data(each)]
+def root_of(folder: Folder) -> Path:
+    return (folder.path / folder.manifest.study.root).resolve()
 
 
-def is_data(path: str) -> bool:
-    return (
-        os.path.isfile(path)
-        and is_user_path(path)
-        and not (os.name == "posix" and os.access(path, os.X_OK))
-    )
+def _is_near(path: Path, root: Path, privacy: Privacy) -> bool:
+    """Return whether a file can keep its way from the study's folder."""
+    shared = next((place for place in path.parents if root.is_relative_to(place)), None)
+    return shared is not None and (shared != Path(root.anchor) or not privacy.why_private(path))
 
 
-def outside_project(path: str) -> InputError:
-    return InputError(
-        f"the study reads {path}, which is outside its project. Move it in, and run it again."
-    )
+def _declared(inspection: Inspection) -> Iterator[Path]:
+    """Yield the files in `depends`, and those that a parameter gives as a path and no mere word."""
+    study = inspection.study
+    for plugin in study.plugins.values():
+        yield from (file.paths[0] for file in inspection.depends(plugin))
+    yield from (file.paths[0] for file in study.finder.files if re.search(r"[./\\]", file.written))
 
 
-def _seen_in_use(manifest: Manifest, root: Path, with_unread: bool) -> Iterator[Path]:
-    """Yield the files that the current plugins used, leaving out those of dropped plugins."""
-    if (evidence := manifest.evidence) is None:
-        return
+def _read_in_runs(manifest: Manifest, root: Path) -> Iterator[Path]:
+    """Yield the files that the current study's plugins were seen to read in any replication."""
     study = manifest.study
-    current = {"", *study.cells, *(f"score {each}" for each in study.scores)}
-    current |= {f"estimator {manifest.estimators[each].name}" for each in study.estimators}
-    for name in evidence.files:
-        readers = {each for own in evidence.readers.get(name, {}).values() for each in own}
-        is_unread_input = not readers and (with_unread or not name.endswith(".py"))
-        if readers & current or is_unread_input:
-            yield root / name
+    current = {*study.cells, *(f"score {name}" for name in study.scores)}
+    current |= {f"estimator {manifest.estimators[label].name}" for label in study.estimators}
+    plugins = {*current, *(f"design {manifest.cells[cell].design}" for cell in study.cells)}
+    parts = {
+        e.partition(".<locals>")[0]
+        for key in plugins & manifest.plugins.keys()
+        for e in manifest.plugins[key].parts
+    }
+    for name, by_function in (manifest.evidence.readers if manifest.evidence else {}).items():
+        # A setup or a shared step has no reader's name, and is known by its function.
+        if any(
+            current & {*readers} or ("" in readers and function in parts)
+            for function, readers in by_function.items()
+        ):
+            yield _tidied(root / name)
 
 
 def _tidied(path: Path) -> Path:
     """Make a path absolute without following links, since the study's code goes by their names."""
     return Path(os.path.abspath(path))
-
-
-def _members(paths: Iterable[Path], results: Path, root: Path) -> Iterator[Path]:
-    for path in paths:
-        if path.is_file():
-            yield path
-        elif not root.is_relative_to(path):  # To list the project's folder is not to need it all.
-            for member in path.rglob("*"):
-                is_shown = all(map(is_visible, member.relative_to(path).parts))
-                if member.is_file() and is_shown and not member.is_relative_to(results):
-                    yield member

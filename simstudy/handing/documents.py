@@ -1,79 +1,90 @@
-"""The files that an archive writes for itself."""
+"""The README of an archive."""
 
-import json
 import posixpath
-from math import isfinite
-from typing import Any
+import shlex
+from collections.abc import Iterator, Sequence
 
-from simstudy.store.failures import shell_words
+from simstudy.handing.study_file import StudyFile
 from simstudy.store.manifest import Manifest
-from simstudy.wording import counted
+from simstudy.wording import counted, listed
 
 
-def requirements(manifest: Manifest) -> str:
-    pins = (
-        f"{name}=={version}\n"
-        for name, version in manifest.libraries.items()
-        if name != "python" and not _is_of_r(name) and version != "not installed"
-    )
-    return "".join(pins)
-
-
-def _is_of_r(name: str) -> bool:
-    return name == "R" or name.startswith("R ")
-
-
-def readme(manifest: Manifest, study_file: str | None) -> str:
-    """Write the archive's README. `study_file` is the path from the run's working folder."""
-    study, libraries = manifest.study, manifest.libraries
-    in_r = ", ".join(f"{name} {version}" for name, version in libraries.items() if _is_of_r(name))
-    if study.definition is None:
-        again = (
-            "The study was built in a script or notebook. `verify` runs a saved copy of its "
-            "functions, which needs this minor version of Python. The report shows their code."
-        )
-    elif study_file and not study.solving:
-        command = shell_words(
-            "simstudy", "run", study_file, "--seed", study.seed, "--reps", study.reps
-        )
-        again = (
-            f"To compute it all afresh, go to `{_working_folder(manifest)}` and run `{command}`."
-        )
-    else:
-        again = "Its cells were chosen by `simstudy solve` or `simstudy search`."
+def readme(
+    manifest: Manifest,
+    study_file: StudyFile | None,
+    withheld: Sequence[str],
+    unavailable: Sequence[str],
+) -> str:
+    """Write the README. `withheld` names files, and `unavailable` packages, that are not packed."""
+    study, python = manifest.study, manifest.libraries["python"]
     paragraphs = [
         f"# {' '.join(study.name.split())}",
         study.aim,
         f"This simulation study has {counted(len(study.cells), 'cell')} and "
         f"{counted(len(study.estimators), 'estimator')}. Open `report.html` to explore its "
         "results, which are in `results/` as Parquet files. Its code and data are in `study/`.",
-        f"To check it, run these two commands in this folder, with Python {libraries['python']}. "
+        "## To check it",
+        f"Run these commands in this folder, in a new virtual environment of Python {python}. "
         "The second runs the study's code.",
-        "```\npip install -r requirements.txt\nsimstudy verify .\n```",
-        "If pip finds no simstudy, install it from its source first."
-        + f" The study also needs `Rscript`, and was run with {in_r}." * bool(in_r),
-        again,
+        _block("pip install -r requirements.txt", "simstudy verify ."),
+        *_on_r(manifest.libraries),
+        *[f"It also needs these packages from its authors: {listed(unavailable, 99)}."]
+        * bool(unavailable),
+        *[f"It also reads these files, which its authors kept out: {listed(withheld, 99)}."]
+        * bool(withheld),
+        *_on_running(manifest, study_file),
     ]
     return "\n\n".join(filter(None, paragraphs)) + "\n"
 
 
-def _working_folder(manifest: Manifest) -> str:
+def _block(*lines: str) -> str:
+    return "\n".join(["```", *lines, "```"])
+
+
+def _on_r(libraries: dict[str, str]) -> Iterator[str]:
+    if "R" not in libraries:
+        return
+    packages = {k.removeprefix("R package "): v for k, v in libraries.items() if k.startswith("R ")}
+    yield f"It also needs `Rscript`, and was run with R {libraries['R']}."
+    # R's own packages have its version, and come with it.
+    if added := {name: version for name, version in packages.items() if version != libraries["R"]}:
+        versions = ", ".join(f"{name} {version}" for name, version in added.items())
+        names = ", ".join(f'"{name}"' for name in added)
+        yield f"It used the R packages {versions}. In R, `install.packages(c({names}))` gets them."
+
+
+def _on_running(manifest: Manifest, study_file: StudyFile | None) -> Iterator[str]:
     study = manifest.study
-    return posixpath.normpath(f"results/{study.root}/{study.working_folder}")
-
-
-def as_toml(keys: dict[str, Any]) -> str:
-    return "".join(f"{name} = {_value(each)}\n" for name, each in keys.items() if each or each == 0)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        pairs = (
-            f"{_value(key)} = {_value(each)}" for key, each in value.items() if each is not None
+    if study.solving:
+        yield "Its cells were chosen by `simstudy solve` or `simstudy search`."
+        return
+    working = posixpath.normpath(f"results/{study.root}/{study.working_folder}")
+    results, root = (posixpath.relpath(e, working) for e in ("results", f"results/{study.root}"))
+    yield "## To add to it"
+    if study_file is None:
+        yield (
+            "The study was built in a script or notebook. `verify` runs a saved copy of its "
+            "functions, which needs this minor version of Python. The report shows their code. To "
+            f"add an estimator or a setting, run the script in `{working}` with "
+            f'`ss.run(study, "{results}")`. Only what is new is then computed.'
         )
-        return "{ " + ", ".join(pairs) + " }"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    if isinstance(value, float) and not isfinite(value):
-        return str(value)
-    return json.dumps(value, ensure_ascii=False)
+        return
+    file = posixpath.normpath(f"{root}/{study_file.name}")
+    flags = [
+        word for key, value in study_file.overrides.items() for word in (f"--{key}", str(value))
+    ]
+    is_script = file.endswith(".py")
+    words = (
+        ["python", file, results]
+        if is_script
+        else ["simstudy", "run", file, *flags, "--out", results]
+    )
+    yield (
+        f"Add an estimator or a setting to `{study_file.name}`, and run these commands. They check "
+        "some of the stored results, and compute only what is new. With another folder at the end, "
+        "they compute it all afresh."
+    )
+    yield _block(shlex.join(["cd", working]), shlex.join(words))
+    if far := [name for name in study.import_folders if name != "."]:
+        paths = ", ".join(f"`{posixpath.normpath(f'{root}/{name}')}`" for name in far)
+        yield f"If Python does not find one of the study's modules, add {paths} to `PYTHONPATH`."

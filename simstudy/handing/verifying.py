@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import stat
 import subprocess
 import sys
 import tempfile
@@ -9,13 +10,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import TYPE_CHECKING, Literal
-from zipfile import BadZipFile, ZipFile
+from typing import TYPE_CHECKING, Literal, NamedTuple
+from zipfile import ZipFile
 
 from simstudy.errors import InputError, RunError, check_whole, path_of, warn
 from simstudy.wording import counted, listed
 
 if TYPE_CHECKING:
+    from simstudy.freshness.listening import FileUse
     from simstudy.results import Results
 
 RESULTS = "results"
@@ -41,6 +43,8 @@ class Verification:
         For each library that computed results in another version, those versions and this one.
     changed
         The study's files that are not as they were.
+    broken_links
+        What is wrong with the "study file", the "rows" or the "summary", by that name.
     """
 
     verdict: Verdict
@@ -49,16 +53,21 @@ class Verification:
     versions: dict[str, tuple[str, str]] = field(default_factory=dict)
     changed: list[str] = field(default_factory=list)
     errors: list[str] = field(default_factory=list)
+    broken_links: dict[str, str] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return self.verdict != "different"
 
     def __str__(self) -> str:
-        relation = " to" if self else " from"
         lines = [
-            f"Computed again, {counted(self.compared, 'result')} came out {self.verdict}{relation} "
-            "those stored."
+            f"The check of the {link} failed: {text}." for link, text in self.broken_links.items()
         ]
+        outcome = (
+            "different from" if self.differing else f"{self.verdict} to" if self else "equal to"
+        )
+        lines.append(
+            f"Computed again, {counted(self.compared, 'result')} came out {outcome} those stored."
+        )
         lines += [f"  {name}: in {listed(cells, 3)}" for name, cells in self.differing.items()]
         lines += [f"  It now fails with: {each}" for each in self.errors]
         if self.changed:
@@ -71,8 +80,17 @@ class Verification:
     __repr__ = __str__
 
 
+class Recomputation(NamedTuple):
+    verification: Verification
+    uses: list["FileUse"]
+    errors: list[str]  # These are all the messages that the stored rows do not have.
+
+
 def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verification:
-    """Compute a spread of the stored replications again, and compare. Nothing is changed.
+    """Check a study from its file to its summary, and compute some replications again.
+
+    The study file must fit the run, the rows must be those that the study asks for, and the summary
+    must be theirs. Nothing is changed.
 
     Parameters
     ----------
@@ -104,14 +122,16 @@ def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verif
         check_whole("workers", workers, 1, 512)
     with _opened(given) as folder:
         warn(f"this runs the code that comes with {given}.", "Note")
-        return in_new_process(folder, workers)
+        return in_new_process(folder, workers).verification
 
 
-def in_new_process(folder: Path, workers: int | None = None) -> Verification:
+def in_new_process(
+    folder: Path, workers: int | None = None, reports_all_files: bool = False
+) -> Recomputation:
     """Verify in a new process, where no imported or compiled code can stand in for the study's."""
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         answer = Path(scratch, "answer")
-        words = [str(folder.resolve()), str(answer), str(workers or 0)]
+        words = [str(folder.resolve()), str(answer), str(workers or 0), str(int(reports_all_files))]
         done = subprocess.run(
             [sys.executable, "-P", "-m", "simstudy.handing.comparing", *words],
             env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch},
@@ -133,13 +153,23 @@ def _opened(path: Path) -> Iterator[Path]:
         yield _results_in(path, path)
         return
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
-        try:
-            with ZipFile(path) as packed:
-                _check_members(packed, path)
-                packed.extractall(scratch)
-        except (BadZipFile, EOFError, NotImplementedError, RuntimeError) as error:
-            raise InputError(f"{path} is not an archive that can be read: {error}.") from None
+        unpack(path, Path(scratch))
         yield _results_in(Path(scratch), path)
+
+
+def unpack(path: Path, folder: Path) -> None:
+    """Unpack an archive, and let the files that could be executed be so again."""
+    try:
+        with ZipFile(path) as packed:
+            _check_members(packed, path)
+            for member in packed.infolist():
+                file = Path(packed.extract(member, folder))
+                if file.is_file() and member.external_attr >> 16 & stat.S_IXUSR:
+                    file.chmod(file.stat().st_mode | stat.S_IXUSR)
+    except InputError:
+        raise
+    except Exception as error:  # Each way of compressing has errors of its own.
+        raise InputError(f"{path} is not an archive that can be read: {error}.") from None
 
 
 def _check_members(packed: ZipFile, path: Path) -> None:

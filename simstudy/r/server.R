@@ -13,10 +13,16 @@ local(envir = new.env(parent = baseenv()), {
   # Version 2 of the format spells every vector out.
   packed <- function(value) serialize(value, NULL, xdr = FALSE, version = 2)
 
+  is_installed <- function(path) {
+    homes <- paste0(normalizePath(c(.libPaths(), R.home(), R.home("share"), R.home("etc")), "/"), "/")
+    any(startsWith(normalizePath(path, "/", mustWork = FALSE), homes))
+  }
+
   # The mirror has the run's own copy of each file that has changed or that this machine lacks.
   located <- function(path) {
     if (!is.character(path) || length(path) != 1 || grepl("://", path)) return(path)
     path <- path.expand(path)
+    if (is_installed(path)) return(path)
     places <- if (grepl("^([A-Za-z]:)?[/\\\\]", path)) path else file.path(c(getwd(), beside), path)
     for (place in sub(mirror, "", places, fixed = TRUE)) {
       found <- Filter(file.exists, c(file.path(mirror, sub(":", "", place)), place))
@@ -31,7 +37,7 @@ local(envir = new.env(parent = baseenv()), {
   note_file <- function(path, mode) {
     if (is.character(path) && length(path) == 1 && nzchar(path)) {
       path <- normalizePath(path, "/", mustWork = FALSE)
-      if (!any(startsWith(path, c(.libPaths(), R.home(), tempdir(), mirror)))) {
+      if (!is_installed(path) && !any(startsWith(path, c(tempdir(), mirror)))) {
         opened <<- c(opened, path)
         modes <<- c(modes, mode)
       }

@@ -136,6 +136,7 @@ class PackedJob:
     threads: int = 1
     r_program: RProgram | None = None
     r_versions: Mapping[str, str] | None = None
+    reports_all_files: bool = False  # Files outside the project are then reported too.
 
 
 @dataclass(frozen=True)

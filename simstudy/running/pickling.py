@@ -3,6 +3,7 @@
 import functools
 import io
 import marshal
+import os
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -79,6 +80,11 @@ class Pickler(cloudpickle.Pickler):
         if type(value) in (set, frozenset) and _has_text(value):
             # A set's order depends on that of its making, and here on this process's hash seed.
             return type(value), (sorted(value, key=repr),)
+        if type(value) is type(os.environ):  # It may hold secrets, and each process has its own.
+            return member, (
+                "os",
+                "environb" if value is getattr(os, "environb", None) else "environ",
+            )
         if is_global_generator(value):
             return reduce_global_generator(value)
         if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks.

@@ -9,26 +9,31 @@ from pathlib import Path, PurePath
 from types import CodeType
 from typing import Any
 
+from simstudy.errors import InputError
 from simstudy.plugins.paths import is_full_path
 from simstudy.running.pickling import Pickler
 
+_FEW_VARIABLES = 4  # A dictionary with PATH and more keys than this is taken for the environment.
+
 
 class PortablePickler(Pickler):
-    """A pickler for a project in `base`, with the study's folder at `root`.
-
-    Attributes
-    ----------
-    outside
-        The paths elsewhere that the pickled objects hold.
-    """
+    """A pickler for a project in `base`, with the study's folder at `root`."""
 
     def __init__(self, base: Path, root: Path) -> None:
         super().__init__()
         self._base, self._way = str(base), os.path.relpath(base, root)
         self._pattern = re.compile(re.escape(self._base) + r"(?![^/\\\s])")
-        self.outside: set[str] = set()
 
     def persistent_id(self, value: Any) -> Any:
+        if (
+            type(value) is dict
+            and isinstance(value.get("PATH"), str)
+            and len(value) > _FEW_VARIABLES
+        ):
+            raise InputError(
+                "the study's functions hold a copy of the environment, which may have secrets. "
+                "Use os.environ inside the function, and run the study again."
+            )
         if not isinstance(value, str | PurePath):
             return None
         is_path, text = isinstance(value, PurePath), str(value)
@@ -37,8 +42,6 @@ class PortablePickler(Pickler):
         # Only a traceback would show the path of a source file.
         if is_full_path(text) and text.endswith(".py"):
             return is_path, "", (PurePath(text).name,)
-        if is_full_path(text):
-            self.outside.add(text)
         return None
 
     def reducer_override(self, value: Any) -> Any:

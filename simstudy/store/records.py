@@ -55,10 +55,20 @@ class StudyRecord:
     solving: str | None = None  # `solve` or `search` chose the values of these parameters.
     # These are the keys as written, if they can load the study again.
     definition: dict[str, Any] | None = None
+    # The run gave these keys in place of the study file's. Before format 4 that was not recorded.
+    overrides: dict[str, Any] | None = None
+    is_archived: bool = False
     # The rest are for results made elsewhere.
     is_paired: bool = True  # Results are paired if their replications were numbered.
     notes: list[str] = field(default_factory=list)
     other_columns: list[str] = field(default_factory=list)  # These are kept among the extras.
+
+    @property
+    def keys(self) -> dict[str, Any]:
+        """The study's keys, with `plugins` relative to the results."""
+        names = ("name", "aim", "seed", "reps", "timeout", "target_mcse", "plugins", "labels")
+        keys = {"max_reps": self.max_reps} | (self.definition or {})
+        return keys | {name: getattr(self, name) for name in names}
 
     def reps_of(self, cell: str) -> int:
         return self.reps_by_cell.get(cell, self.reps)

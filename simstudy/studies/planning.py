@@ -21,7 +21,7 @@ from simstudy.store.parts import Holding, Index, Key
 from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.studies.libraries import versions
-from simstudy.studies.settings import MAX_REPS
+from simstudy.studies.settings import MAX_REPS, Settings
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
 _DEFAULT_CAP = 10_000
@@ -117,10 +117,10 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
     }
     libraries = versions([p.origin for p in plugins.values() if p.version], inspection.libraries)
     libraries |= study.registry.r.versions if study.registry.r else {}
-    return Manifest(_study_record(study, folder, shard), cells, estimators, plugins, libraries)
+    return Manifest(study_record(study, folder, shard), cells, estimators, plugins, libraries)
 
 
-def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:
+def study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:
     settings = study.settings
     cap = settings.max_reps or max(_DEFAULT_CAP, settings.reps)
     return StudyRecord(
@@ -159,6 +159,7 @@ def _study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> St
         working_folder=_working_folder(study.root),
         r_collation=study.r_collation,
         definition=_definition(study),
+        overrides=study.overrides,
     )
 
 
@@ -173,7 +174,6 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
     study = manifest.study
     if study.definition is None:
         raise InputError("the study was built from Python objects, which only its script has.")
-    keys = {name: getattr(study, name) for name in ("name", "seed", "reps", "timeout", "plugins")}
     inputs = [(folder / each).resolve() for each in study.folders]
     # Format 2 did not note the study's folder, which is usually that of its first plugin file.
     root = study.root or os.path.dirname(study.plugins[0] if study.plugins else "")
@@ -187,7 +187,7 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
             else text
         )
 
-    keys |= _with_texts(study.definition, in_full)
+    keys = _with_texts(study.keys, in_full)
     # This is no key of a user's study, so it is set after the keys are checked.
     private = {"passed_on": keys.pop("passed_on", [])}
     resolved = resolve_keys(
@@ -201,9 +201,14 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
 
 
 def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
-    """Return the keys as written, where they can be loaded again from that."""
-    keys = ("grid", "estimators", "scores", "same_draws_across", "encoding", "passed_on")
-    written = {key: value for key in keys if (value := getattr(study.settings, key))}
+    """Return all the keys as written, where the study can be loaded again from them."""
+    settings = study.settings
+    # The record has these two keys in a form of its own.
+    names = Settings.model_fields.keys() - {"plugins", "labels"}
+    written = {name: value for name, value in settings if name in names}
+    written = {
+        k: value for k, value in written.items() if value != Settings.model_fields[k].default
+    }
 
     def within_project(text: str) -> str:
         name = is_full_path(text) and project_name(text, str(study.root))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ class ResolvedStudy:
     skipped: int = 0
     file: Path | None = None  # This is the study file or the script, if it is the user's.
     stored_collation: str = ""  # R sorted texts by this in the folder's earlier runs.
+    overrides: dict[str, Any] = field(default_factory=dict)  # These keys replaced the file's.
 
     @property
     def calls(self) -> list[tuple[Plugin, Arguments]]:
@@ -154,7 +155,8 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
         folder = path.resolve().parent
         is_bundled = path in bundled().values()
         resolved = resolve_keys(keys, folder, Path.cwd() if is_bundled else folder, edit=edit)
-        return replace(resolved, file=None if is_bundled else path.resolve())
+        used = {key: getattr(resolved.settings, key) for key in overrides}
+        return replace(resolved, file=None if is_bundled else path.resolve(), overrides=used)
 
 
 class Takers(NamedTuple):

@@ -1,10 +1,8 @@
 """The draft of a paper's section, the archive, and its verification."""
 
-import json
 import shutil
 import subprocess
 import sys
-import tomllib
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -14,7 +12,6 @@ from helpers import DATA, cli, edit, program, project, typeset, write
 from jupyter_client.manager import run_kernel
 
 import simstudy as ss
-from simstudy.handing.documents import as_toml
 from simstudy.store.writer import open_for_writing
 
 PLUGINS = """
@@ -55,7 +52,9 @@ def unpacked(archive, home):
     with ZipFile(archive) as file:
         file.extractall("elsewhere")
         assert not [e for e in file.namelist() if str(home.parent).encode() in file.read(e)]
-        return sorted(each for each in file.namelist() if not each.startswith("results/"))
+        return sorted(
+            each for each in file.namelist() if not each.startswith(("results/", "wheels/"))
+        )
 
 
 def files_in(folder):
@@ -183,11 +182,6 @@ def test_nothing_is_unpacked_outside_its_folder(name):
         file.writestr(name, "")
     with pytest.raises(ss.InputError, match="leads outside"):
         ss.verify("bad.zip")
-
-
-def test_a_written_study_file_reads_back():
-    keys = {"seed": 0, "grid": [{"a b": ['é"\n', 1.5, float("inf"), True], "c": {"d": 1}}]}
-    assert json.dumps(tomllib.loads(as_toml(keys | {"aim": ""}))) == json.dumps(keys)
 
 
 def test_the_draft_says_what_was_run_and_marks_the_rest(run):

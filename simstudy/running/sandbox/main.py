@@ -110,7 +110,7 @@ def main() -> None:
         )
     with suppress(OSError):
         os.chdir(packed.working_folder)
-    listener.listen(packed.root, str(scratch), packed.installed)
+    listener.listen(packed.root, str(scratch), packed.installed, packed.reports_all_files)
     try:
         job, notices = lifetime.enter_context(unpacked(packed, scratch))
     except RunError as error:
