@@ -73,6 +73,7 @@ def narrowed(
 ) -> pd.DataFrame:
     """Return the rows that meet the conditions. These `scores` stay for any estimand."""
     manifest, varied = source.manifest, {v: k for k, v in source.labelling.varied.items()}
+    cells = summary["cell_id"].unique() if where else ()
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]
         if name.startswith(EXTRA):
@@ -98,8 +99,7 @@ def narrowed(
                 ~summary["estimator"].isin(values.keys() - _matching(name, values, wanted))
             ]
         elif name in source.labelling.cells.column_names:
-            cells = {each: manifest.cells[each] for each in summary["cell_id"].unique()}
-            values = {key: _spellings(cell, name) for key, cell in cells.items()}
+            values = {cell: _spellings(manifest.cells[cell], name) for cell in cells}
             summary = summary[summary["cell_id"].isin(_matching(name, values, wanted))]
         else:
             raise unknown("parameter", name, [*source.labelling.names, "estimand"])

@@ -19,7 +19,7 @@ addEventListener("load", async () => {
   const drawFrom = items => items[(state = state * 48271 % 2147483647) % items.length];
   // It changes the measure's menu, another menu, or a box. One level of each factor stays ticked.
   const changeAtRandom = () => {
-    const isLast = box => box.name !== "panels" && box.checked && all("input:checked").filter(each => each.name === box.name).length === 1;
+    const isLast = box => !["panels", "share"].includes(box.name) && box.checked && all("input:checked").filter(each => each.name === box.name).length === 1;
     const control = drawFrom([...all("form select"), ...all("form input").filter(box => !isLast(box))]);
     control.options ? pick(control, drawFrom([...control.options])) : control.click();
   };

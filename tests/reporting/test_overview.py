@@ -277,6 +277,7 @@ def test_a_test_that_rejects_too_often_does_not_win():
     known = ss.overview(ss.summarize(frame, truth="effect", **columns))
     assert known.standings["estimator"].tolist() == ["exact", "timid", "liberal"]
     assert known.losses.query("measure == 'size'")["estimator"].tolist() == ["liberal"]
+    assert known.losses.query("measure == 'size'")["where"].tolist() == [{"effect": [0]}]
     assert "exact" not in set(known.losses["estimator"])
     results = ss.summarize(frame, **columns)
     assert "--null-cells" in ss.overview(results)
@@ -301,3 +302,22 @@ def test_the_papers_overview():
     assert overview.standings["estimator"].tolist()[:2] == ["aml_auto", "aml_plus"]
     worst = overview.losses.query("estimator == 'aml' and measure == 'coverage'")["where"]
     assert worst.tolist() == [{"design": ["scaled_gaussian", "poisson"]}]
+
+
+def test_what_matters_where_designs_have_different_parameters():
+    first = cells_of({"design": ["A"], "n": [25, 100], "a": [1, 2, 4]})
+    cells = pd.concat([first, cells_of({"design": ["B"], "n": [25, 100], "c": [1, 2]})])
+    methods = {"mean": lambda rows, e: e * rows["a"].fillna(1) / rows["n"] ** 0.5}
+    shares = ss.overview(simulated(methods, cells)).factors.set_index("term")["share"]
+    assert shares[["n", "a"]].sum() > 0.95
+
+
+def test_a_breakdown_in_a_fifth_of_the_cells_is_found():
+    rng = np.random.default_rng(0)
+
+    def mean(rows, noise):
+        return np.where(rows["df"] == 1, 3 * rng.standard_cauchy(len(rows)), noise)
+
+    cells = {"n": [1, 2], "df": [1, 3, 5, 10, 30]}
+    overview = ss.overview(simulated({"mean": mean, "trim": lambda rows, e: e}, cells, reps=200))
+    assert overview.losses[["estimator", "where"]].to_numpy().tolist() == [["mean", {"df": [1]}]]

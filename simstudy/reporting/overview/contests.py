@@ -100,7 +100,7 @@ class Contest:
         return -excess + 0.0 if measure.better == "high" and measure.best_value is None else excess
 
 
-def contests(selection: Selection, rival: str | None) -> list[Contest]:
+def contests(selection: Selection, rival: str | None, by_ratios: bool) -> list[Contest]:
     """Return a contest for each estimand and score, as yet without handicaps."""
     spaces: dict[tuple[str, ...], Space] = {}
     failures, every = _left_out(selection), []
@@ -119,6 +119,8 @@ def contests(selection: Selection, rival: str | None) -> list[Contest]:
         )
         every.append(contest)
     _replace_wild_means(selection, every)
+    for contest in every:
+        contest.surface.may_be_size = by_ratios
     _add_coverage(selection, every)
     _add_sizes(selection, every)
     return every

@@ -11,6 +11,7 @@ from scipy import sparse, special, stats
 from simstudy.measures.intervals import Floats
 from simstudy.reporting.overview.contests import Contest
 from simstudy.reporting.overview.regions import Factor, Mask
+from simstudy.store.factors import DESIGN
 
 _ALPHA = 0.025  # This is the chance that any term gets a share from noise alone.
 _MOST_LEVELS = 50  # A numeric factor with more levels, or too few cells at each, gets a curve.
@@ -49,7 +50,7 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
             continue
         centred = values[cells][:, columns] - values[cells][:, columns].mean(axis=0)
         terms = _terms(factors, cells, centred / (np.linalg.norm(centred, axis=0) + 1e-300))
-        is_crossed = prod(len(set(each.codes[cells])) for each in factors) <= 2 * cells.sum()
+        is_crossed = _is_crossed(factors, cells)
         alpha = _ALPHA / max(len(terms) * len(surface.labels) * contests, 1)
         for column, own in zip(columns.tolist(), centred.T, strict=True):
             scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
@@ -61,6 +62,15 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
             for term, share in zip(terms, net, strict=True):
                 name = ":".join(each.name for each in term.factors)
                 yield Share(surface.labels[column], name, share, _trend(term, cells, own))
+
+
+def _is_crossed(factors: list[Factor], cells: Mask) -> bool:
+    """Return whether each design has a good part of the combinations of its own parameters."""
+    designs = next((each.codes for each in factors if each.name == DESIGN), np.zeros(len(cells)))
+    blocks = (cells & (designs == design) for design in np.unique(designs[cells]))
+    return all(
+        prod(len(set(e.codes[block])) for e in factors) <= 3 * block.sum() for block in blocks
+    )
 
 
 def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:

@@ -23,9 +23,9 @@ _SHARE_LOST = (
 class Findings:
     """What an overview finds. `standings` and `shares` have a list for each of the `contests`."""
 
-    def __init__(self, selection: Selection, rival: str | None) -> None:
+    def __init__(self, selection: Selection, rival: str | None, by_ratios: bool = True) -> None:
         self.selection, self.rival = selection, rival
-        self.contests = contests(selection, rival)
+        self.contests = contests(selection, rival, by_ratios)
         off_target = faults(self.contests)
         for contest in self.contests:
             contest.handicaps = self._handicaps(contest, off_target)
@@ -37,6 +37,7 @@ class Findings:
     def _handicaps(self, contest: Contest, off_target: list[Loss]) -> dict[str, str]:
         """Say why some estimators cannot win. Raw power is no merit in an oversized test."""
         surface, handicaps = contest.surface, {}
+        verb = "left out" if self.selection.basis.unfiltered else "fails"
         is_raw_power = surface.measure.family == "rejection_rate"
         for column, label in enumerate(surface.labels):
             is_lost = contest.mostly_fails[:, column]
@@ -50,9 +51,9 @@ class Findings:
             ):
                 handicaps[label] = OVERSIZED
             elif empty := int((is_lost & (surface.reps[:, column] == 0)).sum()):
-                handicaps[label] = f"fails in {counted(empty, 'whole cell')}"
+                handicaps[label] = f"{verb} in {counted(empty, 'whole cell')}"
             elif is_lost.sum() > _SHARE_LOST * (surface.reps[:, column] > 0).sum():
-                handicaps[label] = f"mostly fails in {counted(int(is_lost.sum()), 'cell')}"
+                handicaps[label] = f"mostly {verb} in {counted(int(is_lost.sum()), 'cell')}"
         return handicaps
 
     def scope(self, estimand: str) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Finding that a few wild values decide a mean, and the median to judge by instead."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,24 +11,30 @@ from simstudy.measures.statistics import Median
 from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import Selection
 
-# A figure is decided by a few values if it amounts to the mean of fewer than this many, and of
-# under this share of its replications. For the MSE of normal errors the share is a third.
-_FEW_VALUES, _SMALL_SHARE = 6, 1 / 8
-_SHARE_OF_CELLS = 0.25
+
+class _Limit(NamedTuple):
+    """A figure is decided by a few values if it amounts to the mean of fewer than both limits."""
+
+    values: int
+    share_of_reps: float  # For the MSE of normal errors the share is a third.
+    share_of_cells: float  # This share of an estimator's figures must be so decided.
+
+
+_LIMITS = _Limit(6, 1 / 8, 0.25), _Limit(4, 1 / 20, 0.1)
 _OF_ERRORS = (q.SQUARED_ERROR, q.ABSOLUTE_ERROR, q.SPREAD)
 
 
 def wild_estimators(surface: Surface) -> list[str]:
-    """Return the estimators whose figure a few values decide, in a quarter of their cells."""
+    """Return the estimators whose figure a few values decide, in many of their cells."""
     if not surface.power or surface.measure.better != "low" or (surface.value < 0).any():
         return []
     with np.errstate(all="ignore"):
         # For positive terms s this is (Σs)²/Σs², the number of equal terms that they amount to.
         effective = 1 / ((surface.power * surface.mcse / surface.value) ** 2 + 1 / surface.reps)
-    is_decided = effective < np.minimum(_FEW_VALUES, _SMALL_SHARE * surface.reps)
-    is_wild = is_decided.sum(axis=0) >= np.maximum(
-        _SHARE_OF_CELLS * surface.has_errors.sum(axis=0), 1
-    )
+    is_wild, cells = np.zeros(len(surface.labels), bool), surface.has_errors.sum(axis=0)
+    for limit in _LIMITS:
+        is_decided = effective < np.minimum(limit.values, limit.share_of_reps * surface.reps)
+        is_wild |= is_decided.sum(axis=0) >= np.maximum(limit.share_of_cells * cells, 1)
     return [label for label, flag in zip(surface.labels, is_wild, strict=True) if flag]
 
 

@@ -20,6 +20,7 @@ _MOST_RIVALS = 4  # A region is tested against this many of the rivals that do b
 _LEAST_RATIO, _LEAST_FAULT = 1.05, 0.01
 _LEAST_CONTRAST = 0.1  # A difference inside a region passes that elsewhere by this share of itself.
 _MOST_REGIONS = 4
+_NOTABLE_RATIO = 3  # Such a loss in one cell is mentioned even where there is no region.
 # A further region is separate, and not the edge of an earlier one, if its loss is this many times
 # that of the remaining cells, and if at most one in this many of its cells is already named.
 _SEPARATE = 3
@@ -73,7 +74,7 @@ def _regions(
             break
         regions.append(whole)
         remaining = np.where(whole.inside, np.nan, remaining)
-    return regions
+    return list(map(space.tightened, regions))
 
 
 def _is_separate(new: Region, whole: Region, remaining: Floats, first_excess: float) -> bool:
@@ -229,12 +230,13 @@ class CellLoss(NamedTuple):
 
 
 def largest_unnamed(contest: Contest, losses: list[Loss]) -> CellLoss | None:
-    """Return the contest's largest loss in one cell, if it has regions and that is in none."""
+    """Return the contest's largest loss in one cell, if that is notable and in no region."""
     named = [loss for loss in losses if loss.contest is contest and not loss.measure]
     excess = np.where(np.isfinite(contest.excess), contest.excess, -np.inf)
     cell, column = np.unravel_index(excess.argmax(), excess.shape)
     label = contest.surface.labels[column]
     value = contest.shown(excess[cell, column])
-    if not named or any(np.isclose(loss.worst, value) for loss in named):
+    is_notable = named or (contest.surface.is_size and value >= _NOTABLE_RATIO)
+    if not is_notable or any(np.isclose(loss.worst, value) for loss in named):
         return None
     return CellLoss(label, contest.surface.cells[cell], value)

@@ -76,4 +76,4 @@ def findings_of(request: Request, measure: str | None = None) -> Findings:
     selection = Selection(plain, listed_names(measure))
     if rival is not None:
         selection.source.check_estimator(rival)
-    return Findings(selection, rival)
+    return Findings(selection, rival, by_ratios=request.difference_from is None)

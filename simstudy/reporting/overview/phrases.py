@@ -29,7 +29,8 @@ class Phrases:
         """Name the estimand after this word, unless it is the only one."""
         estimand, measure = contest.surface.estimand, contest.surface.measure
         is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.subject == (estimand,)
-        return "" if is_plain else f" {word} {self._display.name(estimand)}"
+        name = str(self._display.name(estimand))
+        return "" if is_plain else f" {word} {'' if name[:1].isalpha() else 'estimand '}{name}"
 
     def name(self, label: str) -> str:
         is_shown = label in self._selection.labels

@@ -142,6 +142,17 @@ class Space:
         masks = [np.isin(factor.codes, subset) for factor, subset in region.conditions]
         return np.all([np.ones(self._size, bool), *masks], axis=0)
 
+    def tightened(self, region: Region) -> Region:
+        """Add a condition, if one keeps out all the cells that were not judged."""
+        if not (unjudged := self.cells_in(region) & ~region.inside).any():
+            return region
+        for factor in (each for each in self.factors if len(each.levels) <= _MOST_LISTED):
+            codes = np.unique(factor.codes[region.inside])
+            if codes[0] >= 0 and not np.isin(factor.codes[unjudged], codes).any():
+                others = [bound for bound in region.conditions if bound.factor is not factor]
+                return Region((*others, Bound(factor, tuple(codes.tolist()))), region.inside)
+        return region
+
     def clearest(
         self, heights: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
     ) -> Region | None:

@@ -44,7 +44,11 @@ class Surface:
     ----------
     common
         The values on only the replications that all the estimators have.
+    may_be_size
+        Whether ratios may be used, as they are unless the user asks for differences.
     """
+
+    may_be_size = True
 
     def __init__(
         self, measure: NamedMeasure, part: Evaluation, figures: list[Figures], common: Floats
@@ -98,7 +102,7 @@ class Surface:
         measure, known = self.measure, ~np.isnan(self.value)
         is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
         floor = self.mcse[known] * (2 if measure.is_own else 0)
-        return is_low and bool((self.value[known] > floor).all())
+        return self.may_be_size and is_low and bool((self.value[known] > floor).all())
 
     def loss(self, value: Floats | None = None) -> Floats:
         """Return the losses, of which the least is the best. A size's is its logarithm."""

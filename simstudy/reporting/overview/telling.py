@@ -20,7 +20,7 @@ from simstudy.reporting.overview.phrases import Phrases, joined, written
 from simstudy.reporting.overview.sections import Item, Section
 from simstudy.reporting.overview.winners import Winners
 from simstudy.store.failures import causes, shell_words
-from simstudy.wording import counted, in_brackets, listed
+from simstudy.wording import counted, in_brackets
 
 _LEAST_SHARE, _MOST_TERMS = 0.03, 4
 _TRUE_NULL = " a true null at a rate of"
@@ -62,21 +62,21 @@ class Teller:
     def _factors(self) -> Iterator[Item]:
         for contest, shares in zip(self._findings.contests, self._findings.shares, strict=True):
             if shares:
-                yield Item(f"The {self._phrases.subject(contest)} {self._dependence(shares)}")
+                yield Item(self._dependence(self._phrases.subject(contest), shares))
         explaining = {s.term for shares in self._findings.shares for s in shares if s.share > 0}
         names = {name for term in explaining for name in term.split(":")}
         for setup, factors in self._selection.basis.setups:
             if redrawn := [self._phrases.term(name) for name in factors if name in names]:
                 yield Item(
-                    f"The setup {setup} is drawn anew for each value of {joined(redrawn)}, so such "
-                    "an effect may be no more than the difference between its draws."
+                    f"The setup {setup} is computed anew for each value of {joined(redrawn)}. If "
+                    "it is random, such an effect may be only the difference between its draws."
                 )
 
-    def _dependence(self, shares: list[Share]) -> str:
+    def _dependence(self, subject: str, shares: list[Share]) -> str:
         frame = pd.DataFrame(shares)
         varying = frame[frame.groupby("label")["share"].transform("sum") > 0]
         if varying.empty:
-            return "depends on no factor by more than noise would explain."
+            return f"The {subject} depends on no factor by more than noise would explain."
         means = varying.groupby("term")["share"].mean().sort_values(ascending=False)
         clauses: list[str] = []
         for term, share in means.head(_MOST_TERMS).items():
@@ -85,7 +85,7 @@ class Teller:
                 verb = _TRENDS[trends.pop() if len(trends) == 1 else 0]
                 part = f"{share:.0%}" + ("" if clauses else " of its variation")
                 clauses.append(f"{verb} {self._phrases.term(str(term))} ({part})")
-        text = joined(clauses) + "."
+        text = f"{subject} {joined(clauses)}."
         odd = varying.loc[(varying["share"] - varying["term"].map(means)).idxmax()]
         if odd["share"] - means[odd["term"]] > 0.15:
             text += (
@@ -93,8 +93,9 @@ class Teller:
                 f"{odd['share']:.0%}."
             )
         if flat := [each for each in frame["label"].unique() if each not in set(varying["label"])]:
-            text += f" No factor clearly matters to {listed(map(self._phrases.name, flat), 3)}."
-        return text
+            names = self._phrases.names(flat, "or")
+            return f"No factor clearly matters to {names}. For the others, the {text}"
+        return f"The {text}"
 
     def _losses(self) -> Iterator[Item]:
         """Estimators with the same loss, as when they differ only in their SE, share an item."""
@@ -107,7 +108,10 @@ class Teller:
             names = self._phrases.names(dict.fromkeys(losses[key].label for key in keys))
             predicate = singular if len(keys) == 1 else plural
             yield Item(f"{names} {predicate}{':' if flags else '.'}", flags, key=keys[0])
-        if not losses and self._findings.contests:
+        blind = [contest.is_blind for contest in self._findings.contests]
+        if any(blind):
+            yield Item("Losses of power were not looked for, as no cell shows the tests' size.")
+        if not losses and not all(blind):
             yield Item("No region was found in which an estimator clearly does badly.")
 
     def _largest_unnamed(self) -> Iterator[Item]:
@@ -128,6 +132,8 @@ class Teller:
         if loss.measure:
             verb, rest = ("cover", "") if loss.measure == "coverage" else ("reject", _TRUE_NULL)
             rest += f" {value}{self._phrases.estimand(contest, 'for')}"
+            if loss.measure == "size":
+                rest += f", not {self._selection.evaluation.options.sizes[0]:g},"
             singular, plural = f"{verb}s{rest}", f"{verb}{rest}"
         else:
             singular, plural = self._defeat(contest, value)

@@ -13,6 +13,8 @@ from simstudy.reporting.overview.sections import Item
 from simstudy.reporting.overview.standings import Standing, shared_cells
 from simstudy.wording import in_brackets
 
+_WIDE_GAP = 4  # This is in Monte Carlo standard errors.
+
 
 class Winners:
     def __init__(self, findings: Findings) -> None:
@@ -89,6 +91,8 @@ class Winners:
                 "(--null-cells) to tell size from power."
             )
         text = self._on_first(contest, standings, level)
+        if far := [e.label for e in level[1:] if _seems_behind(e, level[0])]:
+            text += f" The lead over {phrases.names(far)} rests on a few large errors."
         if strangers := [e.label for e in standings if e.cells and not e.meets_first]:
             names = phrases.names(strangers, "or")
             text += f" {phrases.name(level[0].label)} shares no cell with {names}."
@@ -179,6 +183,12 @@ class Winners:
             heading = "left out" if self._selection.basis.unfiltered else "failed"
             columns[heading] = [f"{e.failures:,}" for e in standings]
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
+
+
+def _seems_behind(standing: Standing, first: Standing) -> bool:
+    """Return whether the table's errors show a gap that the more careful test does not confirm."""
+    gap = abs(standing.value - first.value)
+    return standing.cells == first.cells and gap > _WIDE_GAP * (standing.mcse + first.mcse) > 0
 
 
 def _means(contest: Contest, standings: list[Standing]) -> list[str]:

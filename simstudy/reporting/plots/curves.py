@@ -25,6 +25,7 @@ from simstudy.showing import listed_names
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
 _OWN_TICKS = 8  # Up to this many levels are their own ticks.
+_TICK_CHARACTERS = 20
 _DODGE_INCHES = 0.035
 _ALPHA = "α"
 _FEW_ESTIMANDS = 8  # This many estimands get a panel each, unless they are points on a curve.
@@ -289,7 +290,7 @@ def _mark_levels(
 ) -> None:
     levels = points.dropna(subset="_at").drop_duplicates("_level").sort_values("_at")
     display = canvas.selection.display
-    texts = [drawn(display.level(x or "", each)) for each in levels["_level"]]
+    texts = [drawn(display.level(x or "", each), _TICK_CHARACTERS) for each in levels["_level"]]
     positions = np.log(levels["_at"]) if axis.get_xscale() == "log" else levels["_at"]
     gaps = np.diff(positions)
     room = canvas.figure.get_figwidth() / axis.get_gridspec().ncols * 11  # type: ignore[union-attr]

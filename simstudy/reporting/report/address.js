@@ -11,6 +11,7 @@ function addressOf(choice) {
   note("panels", each => codesText([...each.panels].map(factor => data.factors.indexOf(factor))));
   note("estimators", each => codesText(each.estimators));
   for (const factor of data.factors) note(`levels.${factor.name}`, each => codesText(each.levels.get(factor)));
+  note("share", each => `${each.share}`);
   note("cell", each => `${each.cell}`);
   return `#${fields}`;
 }
@@ -26,6 +27,7 @@ function choiceAt(address) {
   for (const factor of data.factors.filter(factor => fields.has(`levels.${factor.name}`))) {
     choice.levels.set(factor, new Set(codesIn(`levels.${factor.name}`, factor.levels)));
   }
+  choice.share = fields.get("share") !== "false";
   if (fields.has("cell")) choice.cell = codesIn("cell", data.draws)[0] ?? -1;
   return choice;
 }

@@ -14,7 +14,7 @@ function replicationsOf(name, scenario, estimators) {
 }
 
 function drawReplications(choice, scenario) {
-  const score = choice.measure.score, names = score ? [`score ${score}`] : ["error", "estimate", "p-value"];
+  const score = choice.measure.score, names = score ? [`score ${score}`] : choice.measure.isTest ? ["p-value", "error", "estimate"] : ["error", "estimate", "p-value"];
   const name = names.find(each => replicationsOf(each, scenario, choice.estimators).length);
   const groups = replicationsOf(name, scenario, choice.estimators), place = byId("cell-plot");
   const quantity = score ? choice.measure.label : name === "error" ? "estimate − truth" : name ?? "";
@@ -40,10 +40,13 @@ function drawReplications(choice, scenario) {
   });
   const shapes = name === "error" ? axes.map(own => guide(own, "y", 0)) : [];
   Plotly.react(place, traces, { ...sheet.layout(), shapes }, CONFIG);
+  const shown = new Set(groups.map(own => data.estimator[own[0].row]));
+  const others = [...choice.estimators].filter(at => !shown.has(at)).map(at => data.estimators[at].label);
   const count = Math.max(...groups.map(own => own.length));
   byId("cell-remarks").textContent = groups.length
     ? `Up to ${count} replications of each estimator, evenly spaced in rank.`
       + (groups.flat().some(each => each.isMiss) ? " Intervals that miss the truth are orange." : "")
+      + (others.length ? ` There are no such values here for ${listed(others)}.` : "")
       + (sorted[0] < range[0] || sorted.at(-1) > range[1] ? " Values beyond the axis are drawn at its end." : "")
     : "There are no single replications to show.";
 }

@@ -1,6 +1,8 @@
 """The flags that give a command the report's own options."""
 
+from collections.abc import Mapping
 from dataclasses import fields
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +16,7 @@ _WRITTEN_APART = ("estimators", "where", "pool", "failed_if", "fallback", "over"
 _EVERYWHERE = Region((), np.zeros(0, bool))
 
 
-def flags_of(selection: Selection) -> dict[str, str]:
+def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str, str]:
     """Return flags by the parameter that they narrow, or else under the empty name."""
     request, words = selection.request, []
     for option in fields(Choice):
@@ -27,6 +29,9 @@ def flags_of(selection: Selection) -> dict[str, str]:
             words += [word for name, each in value.items() for word in (flag, f"{name}={each}")]
         elif repr(value) != repr(option.default):
             words += [flag, ",".join(map(str, np.ravel(value)))]
+    words += [
+        word for name, text in (labels or {}).items() for word in ("--labels", f"{name}={text}")
+    ]
     if selection.measured.grouping:
         words += ["--over", ",".join(selection.measured.over)]
     if selection.source.with_dropped:

@@ -48,6 +48,15 @@ function estimandMenu() {
   });
 }
 
+function shareBox() {
+  const box = element("input", { type: "checkbox", name: "share", checked: choice.share });
+  box.onchange = () => {
+    choice.share = box.checked;
+    changed();
+  };
+  return element("label", {}, box, "One range");
+}
+
 function makeControls() {
   const parameters = data.factors.filter(factor => factor !== estimand), free = parameters.filter(factor => factor !== choice.x);
   const labels = items => items.map(each => each.label), focused = document.activeElement.name;
@@ -56,6 +65,7 @@ function makeControls() {
     menu("measure", "Measure", data.measures, choice.measure, measure => { choice.measure = measure; changed(); }),
     factors.length > 0 && menu("x", "Along x", factors, choice.x, chooseX),
     data.canAverage && free.length > 0 && boxes("panels", "Panels", free, labels(free), choice.panels),
+    free.length > 0 && shareBox(),
   ].filter(Boolean));
   byId("filters").replaceChildren(
     data.canChooseEstimators ? boxes("estimators", "Estimators", places(data.estimators), labels(data.estimators), choice.estimators) : "",
@@ -75,7 +85,7 @@ function chooseCell(point) {
 
 function cellChanged() {
   choice.cell = +byId("cell-choice").value;
-  history.replaceState(null, "", addressOf(choice));
+  noteAddress();
   redrawCell(true);
 }
 
@@ -118,8 +128,12 @@ function redraw() {
   redrawCell(isCellVisible);
 }
 
-function changed() {
+function noteAddress() {
   if (addressOf(choice) !== (location.hash || "#")) history.pushState(null, "", addressOf(choice));
+}
+
+function changed() {
+  noteAddress();
   redraw();
 }
 
@@ -159,7 +173,7 @@ function prepareForPrint() {
   splitTablesForPrint();
 }
 
-for (const line of document.querySelectorAll("p[data-row]")) {
+for (const line of [...document.querySelectorAll("p[data-row]")].filter(line => data.regions[line.dataset.row])) {
   line.append(element("button", { type: "button", onclick: () => showRegion(data.regions[line.dataset.row]) }, "Show these cells"));
 }
 // The address holds the view, so a link to a section must leave it as it is.

@@ -75,7 +75,7 @@ function panelTitle({ apart }, [{ panel }]) {
 // The heading, the legend and the caption are part of the picture, so they go wherever it does.
 function drawPlot(view, place, width, panels = view.panels) {
   const { x, measure } = view.choice, sheet = new Sheet(width), scale = scaleOf(view), lines = linesOf(view);
-  const ofEstimand = view.apart.indexOf(estimand), estimandOf = own => own[0].panel[ofEstimand];
+  const ofEstimand = view.apart.indexOf(estimand), rangeKey = own => view.choice.share ? own[0].panel[ofEstimand] : own;
   sheet.paragraph(measure.label, FONT.color, width - 50);
   if (!panels.length || panels.length > MOST_PANELS) {
     sheet.paragraph(panels.length ? `This choice makes ${panels.length} panels, and at most ${MOST_PANELS} are drawn. Untick some panels or levels.` : "There is no figure for this choice.", MUTED);
@@ -84,7 +84,7 @@ function drawPlot(view, place, width, panels = view.panels) {
   sheet.top += 6;
   sheet.legend(lines);
   const axes = sheet.panels(panels.map(own => panelTitle(view, own)), x?.label ?? "", xAxisOf(x, scale), at =>
-    ({ range: rangeOf(view.panels.filter(own => estimandOf(own) === estimandOf(panels[at])).flat(), measure.ideal) }));
+    ({ range: rangeOf(view.panels.filter(own => rangeKey(own) === rangeKey(panels[at])).flat(), measure.ideal) }));
   sheet.paragraph(captionOf(view), MUTED);
   const traces = panels.flatMap((own, at) => lines.map(({ name, estimators, symbol, color }, line) => {
     const points = own.filter(point => estimators.includes(point.estimator)), isCrowded = points.length > 40;

@@ -1,7 +1,7 @@
 """The figures that the report's controls work on, as JSON data."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -61,7 +61,9 @@ def explored(request: ReportRequest, usual: Selection, findings: Findings) -> Se
     return selection
 
 
-def explorer_data(selection: Selection, findings: Findings) -> dict[str, Any]:
+def explorer_data(
+    selection: Selection, findings: Findings, labels: Mapping[Any, str] | None
+) -> dict[str, Any]:
     summary, factors = selection.summary, list(_factors(selection))
     measures = [_measure(selection, each) for each in _measures(selection)]
     places = {label: place for place, label in enumerate(selection.labels)}
@@ -85,7 +87,7 @@ def explorer_data(selection: Selection, findings: Findings) -> dict[str, Any]:
         "notes": _notes(selection),
         "cells": _cell_counts(selection),
         "causes": _causes(selection),
-        "flags": flags_of(selection),
+        "flags": flags_of(selection, labels),
         "samples": {
             name: _packed(each, "<f4") for name, each in sampled_replications(selection).items()
         },
@@ -219,6 +221,7 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
         "label": label,
         "ideal": None if request.combine == "rank" else ideal,
         "score": measure.name if measure.subject else "",
+        "isTest": measure.is_test,
         "worse": _worse_side(measure, selection),
         # Adjusted powers share the error of their null cell.
         "sharesErrors": measure.family == ADJUSTED_POWER,
@@ -261,7 +264,9 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
     numeric = [each for each in names if by_name[each]["isNumeric"]]
     # Values that belong to different designs do not make one curve.
     counts = selection.levels.groupby("design").nunique().max().clip(upper=3)
-    x = max(numeric, key=lambda name: counts.get(name, 0), default=None)
+    x = max(
+        numeric, key=lambda name: (by_name[name]["noValue"] < 0, counts.get(name, 0)), default=None
+    )
     if estimand and estimand["isNumeric"] and len(estimand["levels"]) > _CURVE_POINTS:
         x = "estimand"
     x = next((name for name, own in selection.varied.items() if own.nunique() > 3), x)
@@ -275,13 +280,15 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
 
 def _regions(
     selection: Selection, findings: Findings, factors: list[dict[str, Any]]
-) -> Iterator[dict[str, Any]]:
+) -> Iterator[dict[str, Any] | None]:
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
-    grouping = selection.measured.grouping
     for loss in findings.losses:
+        # Combined cells, or a rate that is set against a rival's, would contradict the region.
+        if selection.measured.grouping or (selection.request.rival and loss.measure):
+            yield None
+            continue
         surface = loss.contest.surface
-        inside = pd.Series(surface.cells)[loss.region.inside]
-        is_inside = cells.isin(inside.map(grouping.group_of) if grouping else inside).to_numpy()
+        is_inside = cells.isin(np.array(surface.cells)[loss.region.inside]).to_numpy()
         levels = {
             each["name"]: np.unique(np.array(each["codes"])[is_inside]).tolist()
             for each in factors

@@ -57,7 +57,7 @@ def report(request: ReportRequest) -> Path:
     path = path_of(request.out, "a file")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report's name must end in .html.")
-    request = _for_a_browser(request)
+    labels, request = request.labels, _for_a_browser(request)
     measures = listed_names(request.measures)
     selection = Selection(request, measures)
     manifest, folder = selection.manifest, selection.source.folder
@@ -76,7 +76,7 @@ def report(request: ReportRequest) -> Path:
         winners=winners.html(_OPEN_ITEMS),
         sections=[each.html(_OPEN_ITEMS) for each in rest if each.items],
         main_table=formats.as_html(layout.grid(None, None, False)),
-        data=explorer_data(explored(request, selection, findings), findings),
+        data=explorer_data(explored(request, selection, findings), findings, labels),
         failures=_failure_rates(findings.selection),
         causes=failures[:_MOST_CAUSES],
         folder=FOLDER,

@@ -56,7 +56,7 @@ def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str,
     )[_COLUMNS]  # fmt: skip
     yield "error", frame[~np.isnan(truth)]
     yield "estimate", frame[np.isnan(truth)]
-    tests = rows[rows["estimate"].isna()]
+    tests = rows[rows["p_value"].notna()]
     yield "p-value", tests.assign(value=tests["p_value"]).reindex(columns=_COLUMNS)
 
 

@@ -26,6 +26,7 @@ function firstChoice() {
     estimators: new Set(places(data.estimators)),
     levels: new Map(data.factors.map(factor => [factor, new Set(places(factor.levels))])),
     cell: -1,
+    share: true,
   };
   if (estimand && choice.x !== estimand) choice.levels.set(estimand, new Set([0]));
   return choice;
@@ -134,11 +135,12 @@ function commandsOf(view) {
   const fallbacks = data.estimators.filter((each, at) => each.isNeeded || choice.estimators.has(at)).map(each => each.flag);
   const command = (...start) =>
     [...[...start, ...words].map(quoted), ...fallbacks, ...flags.values()].filter(Boolean).join(" ");
-  const x = choice.x ? ["--x", choice.x.name, "--log", scaleOf(view).isLog ? "x" : "none"] : [];
-  const down = [...apart, ...(choice.x && !choice.x.ofEstimators ? [choice.x] : [])];
+  const hasX = choice.x && view.points.some(point => point.level >= 0 && point.level !== choice.x.noValue);
+  const x = hasX ? ["--x", choice.x.name, "--log", scaleOf(view).isLog ? "x" : "none"] : [];
+  const down = [...apart, ...(hasX && !choice.x.ofEstimators ? [choice.x] : [])];
   const rows = down.length ? ["--rows", names(down)] : [], name = choice.measure.name;
   return {
-    plot: command("simstudy", "plot", "DIR", "--measure", name, ...x, `--panels=${names(apart)}`, "--out", "figure.pdf"),
+    plot: command("simstudy", "plot", "DIR", "--measure", name, ...x, `--panels=${names(apart)}`, ...(choice.share ? [] : ["--no-share"]), "--out", "figure.pdf"),
     table: command("simstudy", "table", "DIR", "--measures", name, ...rows, "--mcse", "--format", "latex"),
   };
 }
@@ -154,7 +156,8 @@ function span(counts) {
 
 // The caption says which levels are kept, how cells are combined, and what is left out.
 function captionOf({ choice, averaged, points }) {
-  const kept = data.factors.filter(factor => isNarrowed(choice, factor)).map(factor => {
+  const hasEstimand = points.some(point => estimand?.codes[data.scenario[point.rows[0]]] >= 0);
+  const kept = data.factors.filter(factor => isNarrowed(choice, factor) && (factor !== estimand || hasEstimand)).map(factor => {
     const codes = [...choice.levels.get(factor)].sort((a, b) => a - b);
     return `${factor.label} = ${listed(codes.map(code => factor.labels[code]))}`;
   });

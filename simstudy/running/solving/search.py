@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 MAX_PARAMETERS = 8
 _MAX_REMAINING_CELLS = 50
+_FEWEST_TO_JUDGE = 10
 _LEAST_BUDGET = 200  # Each row of the answer needs this many replications.
 # These are the fewest and the most for each remaining cell, and the aim for all cells.
 _CANDIDATES = (512, 2048, 8192)
@@ -256,6 +257,8 @@ def _answers(
         for hunt, is_found in zip(hunts, are_worse, strict=True)
         if not is_found
     ]
+    if (rival := quarry.choice.rival) is not None:
+        frame.attrs["notes"].append(f"{name} and typical are ratios to {rival}.")
     for text in frame.attrs["notes"]:
         run_progress.warn(text, "Note")
     return frame
@@ -263,7 +266,7 @@ def _answers(
 
 def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float) -> bool:
     """Compare with the survey's mean, whose figures may be biased by their few replications."""
-    if hunt.fresh is None:
+    if hunt.fresh is None or hunt.fresh["reps"] < _FEWEST_TO_JUDGE:
         return False
     values, errors = hunt.survey["value"].to_numpy(), hunt.survey["mcse"].fillna(0).to_numpy()
     gap = quarry.badness(hunt.fresh["value"]) - quarry.badness(values).mean()
