@@ -1,5 +1,7 @@
 """The examples of each kind of study, against what is known about them."""
 
+import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -256,3 +258,25 @@ def test_lottery_rows_that_need_no_folds(lottery):
 def test_lottery_reads_the_public_file(lottery):
     table2, winners = lottery
     np.testing.assert_allclose(table2.read_winners(reference("lottery.RData")), winners, atol=1e-6)
+
+
+STUDY_FILES = sorted(set(EXAMPLES.glob("*/study.toml")) - {EXAMPLES / "doubleml" / "study.toml"})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "file", [*STUDY_FILES, None], ids=lambda f: f.parent.name if f else "quick"
+)
+def test_an_example_is_archived_and_verifies_with_the_original_gone(file):
+    if file:
+        shutil.copytree(file.parent, "example")
+    if list(Path().glob("example/*.R")):
+        program("Rscript")
+    study = Path("example/study.toml") if file else "quick"
+    if file:  # Running to a precision would take long.
+        study.write_text(
+            re.sub(r"(?m)^(target_mcse|max_reps) .*", "", study.read_text("utf-8")), "utf-8"
+        )
+    ss.archive(ss.run(study, "example/results", reps=2, workers=1), "study.zip")
+    shutil.rmtree("example")
+    assert ss.verify("study.zip", workers=1)
