@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from simstudy.colours import PALETTE
 from simstudy.errors import InputError
 from simstudy.writing import write_file
 
-FORMATS = (".png", ".svg", ".pdf", ".eps")
 MARKERS = "osD^vPX<>*h"
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
@@ -81,15 +81,20 @@ def literal(text: object, width: int = 0) -> str:
 
 
 def check_target(out: str | Path | None) -> None:
-    if out is not None and Path(out).suffix.lower() not in FORMATS:
-        raise InputError(f"{out}: a figure's name must end in {', '.join(FORMATS)}.")
+    endings = [f".{name}" for name in FigureCanvasBase.get_supported_filetypes()]
+    if out is not None and Path(out).suffix.lower() not in endings:
+        raise InputError(f"{out}: a figure's name must end in one of {', '.join(endings)}.")
 
 
-def save(figure: Figure, out: str | Path | None) -> Figure:
+def save(figure: Figure, out: str | Path | None, dpi: float | None = None) -> Figure:
     check_target(out)
-    if out is not None:
-        # matplotlib's writers do not survive an error of the disk, so they write to memory.
+    if out is None:
+        return figure
+    # matplotlib's writers do not survive an error of the disk, so they write to memory.
+    try:
         with style():
-            figure.savefig(picture := io.BytesIO(), format=Path(out).suffix[1:].lower())
-        write_file(out, picture.getvalue())
+            figure.savefig(picture := io.BytesIO(), format=Path(out).suffix[1:].lower(), dpi=dpi)
+    except (RuntimeError, ValueError) as error:  # A format may need a program, such as LaTeX.
+        raise InputError(f"matplotlib could not write {out}: {error}") from None
+    write_file(out, picture.getvalue())
     return figure

@@ -62,6 +62,14 @@ class Results:
     def __repr__(self) -> str:
         return f"Results({str(self.path or self._manifest.study.name)!r})"
 
+    def _repr_markdown_(self) -> str | None:
+        from simstudy import table
+
+        try:
+            return table(self, "markdown")
+        except InputError:
+            return None
+
     def _repr_html_(self) -> str:
         from simstudy import table
 

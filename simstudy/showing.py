@@ -15,19 +15,22 @@ from simstudy.errors import InputError
 from simstudy.wording import Default
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from simstudy.measures.measure import Custom
     from simstudy.results import Results
 
 Format = Literal["text", "markdown", "latex", "html", "csv"]
 PlotKind = Literal[
     "measure", "coverage", "zip", "nested", "heatmap", "errors", "versus",
-    "histogram", "ecdf", "scatter", "failures",
+    "box", "histogram", "ecdf", "scatter", "failures",
 ]  # fmt: skip
 Combine = Literal["mean", "geometric", "min", "max", "rank"]
 Alternative = Literal["two-sided", "greater", "less"]
 LogAxes = Literal["x", "y", "xy", "none"]
 
 _NAME, _NAMES = Flag("text", "NAME"), Flag("names", "NAME,…")
+_MEASURES = ("--measure", "--measures")
 _LABEL, _SWITCH = Flag("text", "LABEL"), Flag("switch")
 
 
@@ -155,7 +158,7 @@ class Request(Choice):
     )
     labels: Mapping[Any, str] | None = option(
         None,
-        "Display text for any name or level. Only here is `$…$` mathematics.",
+        "Display text for any name or level. `$…$` is mathematics.",
         Flag("pairs", "NAME=TEXT"),
     )
 
@@ -165,14 +168,19 @@ class OverviewRequest(Request):
     measure: str | None = field(
         default=None,
         kw_only=False,
-        metadata=about("The measure or score to judge by. By default what suits the study.", _NAME),
+        metadata=about(
+            "The measure or score to judge by. By default what suits the study.",
+            Flag("text", "NAME", _MEASURES),
+        ),
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class MeasuresRequest(Request):
     measures: Sequence[str] | None = option(
-        None, "Measures, scores or extras. By default those that suit the study.", _NAMES
+        None,
+        "Measures, scores or extras. By default those that suit the study.",
+        Flag("names", "NAME,…", _MEASURES[::-1]),
     )
 
 
@@ -189,6 +197,11 @@ class ReportRequest(MeasuresRequest):
 class DescribeRequest(MeasuresRequest):
     format: Literal["markdown", "latex"] = field(
         default="markdown", kw_only=False, metadata=about("markdown or latex.", _NAME)
+    )
+    out: str | Path | None = option(
+        None,
+        "A file to write, in the format of its ending: .md, .tex or .docx.",
+        Flag("text", "FILE"),
     )
 
 
@@ -228,6 +241,12 @@ class TableRequest(MeasuresRequest):
         Flag("text_or_none", "TEXT"),
     )
     latex_label: str | None = option(None, "The name by which LaTeX refers to the table.", _NAME)
+    split: bool = option(True, "Split a table that is too wide for the page into parts.", _SWITCH)
+    out: str | Path | None = option(
+        None,
+        "A file to write, in the format of its ending: .txt, .md, .tex, .html, .csv or .docx.",
+        Flag("text", "FILE"),
+    )
 
     @property
     def placed(self) -> list[str]:
@@ -241,20 +260,22 @@ class PlotRequest(Request):
         kw_only=False,
         metadata=about(
             "measure (against `x`), coverage, zip, nested, heatmap, errors, versus (the "
-            "estimator `y` against the estimator `x`), histogram, ecdf, scatter or failures.",
+            "estimator `y` against the estimator `x`), box, histogram, ecdf, scatter or failures.",
             _NAME,
         ),
     )
     out: str | Path | None = field(
         default=None,
         kw_only=False,
-        metadata=about("A .png, .svg, .pdf or .eps file to save it in.", Flag("text", "FILE")),
+        metadata=about(
+            "A file to save it in, of any format that matplotlib writes.", Flag("text", "FILE")
+        ),
     )
     measure: str | Sequence[str] = option(
         Default("rmse"),
         "Measures, scores or extras; by default the study's first. For single replications, a "
         "quantity such as p_value.",
-        _NAMES,
+        Flag("names", "NAME,…", _MEASURES),
     )
     x: str | None = option(
         None,
@@ -292,10 +313,34 @@ class PlotRequest(Request):
         "For zip, the share of the intervals to show, from the worst down.",
         Flag("number", "P"),
     )
+    color: str | None = option(
+        None,
+        "For the kind measure, a parameter of the design or the estimators to colour by.",
+        _NAME,
+    )
+    linestyle: str | None = option(None, "The same for the style of the lines.", _NAME)
+    dpi: float | None = option(None, "The dots per inch of the file.", Flag("number", "N"))
+    ylim: Sequence[float | None] | None = option(
+        None, "The lower and upper limits of the y axes.", Flag("numbers", "LOW,HIGH")
+    )
+    ax: Axes | None = option(None, "The matplotlib axes to draw on, for a plot of one panel.")
 
     @property
     def placed(self) -> list[str]:
-        return list(filter(None, [self.x, self.y, self.row, self.col, *listed_names(self.panels)]))
+        return list(
+            filter(
+                None,
+                [
+                    self.x,
+                    self.y,
+                    self.row,
+                    self.col,
+                    self.color,
+                    self.linestyle,
+                    *listed_names(self.panels),
+                ],
+            )
+        )
 
 
 def listed_names(given: str | Sequence[str] | None) -> list[str]:

@@ -89,6 +89,8 @@ def tidy(value: float, scale: float = 0.0) -> float:
 
 def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     """Write a parameter's values as text, with floats cut as far as they stay distinct."""
+    if not any(isinstance(_without_point(value), float) for value in values):
+        values = list(map(_without_point, values))
     floats = {value for value in values if isinstance(value, float)}
     scale = max((abs(value) for value in floats if abs(value) < inf), default=0.0)
     tidied = {value: tidy(value, scale) for value in floats}
@@ -101,6 +103,7 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
 
 def values_in_words(values: Sequence[Any], most: int = 12) -> str:
     """Return the distinct values, or their number and range if they are many."""
+    values = list(map(_without_point, values))
     texts = list(dict.fromkeys(short_numbers(values)))
     if len(texts) <= most:
         return ", ".join(texts)
@@ -108,6 +111,14 @@ def values_in_words(values: Sequence[Any], most: int = 12) -> str:
         return f"{len(texts):,} values: {listed(texts)}"
     return "{:,} values from {} to {}".format(
         len(texts), *short_numbers([min(values), max(values)])
+    )
+
+
+def _without_point(value: Any) -> Any:
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+        else value
     )
 
 

@@ -141,7 +141,7 @@ def typeset(body, packages="booktabs,longtable"):
     start = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
     Path("t.tex").write_text(f"{start}\n{body}\\end{{document}}", "utf-8")
     words = [program("pdflatex"), "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
-    done = subprocess.run(words, capture_output=True, text=True)
+    done = subprocess.run(words, capture_output=True, text=True, errors="replace")
     assert done.returncode == 0, done.stdout
     return done.stdout
 

@@ -13,7 +13,7 @@ from simstudy.errors import located, unknown
 from simstudy.showing import TableRequest
 
 
-@with_flags(TableRequest)
+@with_flags(TableRequest, without=["out"])
 def summarize(
     file: o.TableFile,
     options: dict[str, Any],

@@ -1,7 +1,7 @@
 """Giving a command a flag for each option in a record."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import Field, fields
 from functools import wraps
 from typing import Annotated, Any, NamedTuple
@@ -32,9 +32,13 @@ _READERS: dict[Syntax, _Reader] = {
 }
 
 
-def with_flags(record: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_flags(
+    record: Any, without: Collection[str] = ()
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the record's flags. It receives those that were set as `options`."""
-    flagged = [each for each in fields(record) if each.metadata["flag"]]
+    flagged = [
+        each for each in fields(record) if each.metadata["flag"] and each.name not in without
+    ]
     deniable = [each.name for each in flagged if each.metadata["flag"].syntax == "text_or_none"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:

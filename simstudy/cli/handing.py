@@ -16,7 +16,7 @@ from simstudy.showing import DescribeRequest
 @with_flags(DescribeRequest)
 def describe(folder: o.Folder, options: dict[str, Any], dropped: o.Dropped = False) -> None:
     """Draft the simulation section of a paper."""
-    print(ss.describe(ss.load(folder, dropped), **options), end="")
+    o.show(ss.describe(ss.load(folder, dropped), **options), options.get("out"))
 
 
 def archive(

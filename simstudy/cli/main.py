@@ -6,15 +6,48 @@ import signal
 import sys
 from collections.abc import Callable
 from functools import wraps
+from itertools import chain
 from typing import Annotated, Any, NoReturn
 
 from typer import Exit, Option, Typer
+from typer.core import TyperGroup
 
 import simstudy
 from simstudy.cli import data, handing, plugins, reporting, running
+from simstudy.cli.options import results_of
 from simstudy.errors import InputError, RunError
 
+_GROUPS: dict[str, list[Callable[..., None]]] = {
+    "Start here": [plugins.new, running.run],
+    "Read the results": [
+        reporting.overview, reporting.table, reporting.plot, reporting.report, reporting.compare,
+    ],
+    "Write and debug a study": [
+        plugins.check, plugins.list_plugins, running.plan, running.status, running.replay,
+        running.redraw,
+    ],
+    "Other ways to run": [running.solve, running.search, running.merge],
+    "Publish": [handing.describe, handing.archive, handing.verify],
+    "Your own tables of data": [data.summarize, data.estimate],
+}  # fmt: skip
+
+
+def _name_of(command: Callable[..., None]) -> str:
+    return command.__name__.removesuffix("_plugins")
+
+
+class _GroupedHelp(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for title, commands in _GROUPS.items():
+            names = map(_name_of, commands)
+            with formatter.section(title):
+                formatter.write_dl(
+                    [(e.ljust(9), self.commands[e].get_short_help_str(200)) for e in names]
+                )
+
+
 app = Typer(
+    cls=_GroupedHelp,
     add_completion=False,
     no_args_is_help=True,
     rich_markup_mode=None,
@@ -36,6 +69,8 @@ def _reported(command: Callable[..., None]) -> Callable[..., None]:
         if is_run:  # A job queue sends SIGTERM at its time limit.
             signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
+            for name in kwargs.keys() & {"folder", "path"} if command is not plugins.new else ():
+                kwargs[name] = results_of(kwargs[name])
             command(*args, **kwargs)
         except InputError as error:
             _stop(2, f"Error: {error}")
@@ -69,23 +104,8 @@ def _top(
     """Monte Carlo simulation studies. Try: simstudy run quick"""
 
 
-_COMMANDS: list[Callable[..., None]] = [
-    *(
-        running.run,
-        running.solve,
-        running.search,
-        running.plan,
-        running.status,
-        running.replay,
-        running.redraw,
-        running.merge,
-    ),
-    *(reporting.overview, reporting.table, reporting.plot, reporting.report, reporting.compare),
-    *(handing.describe, handing.archive, handing.verify),
-    *(data.summarize, data.estimate, plugins.list_plugins, plugins.new, plugins.check),
-]
-for _command in _COMMANDS:
-    app.command(_command.__name__.removesuffix("_plugins"))(_reported(_command))
+for _command in chain(*_GROUPS.values()):
+    app.command(_name_of(_command))(_reported(_command))
 
 
 def main() -> None:

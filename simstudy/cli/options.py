@@ -1,6 +1,7 @@
 """Arguments that several commands share."""
 
 import re
+import sys
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -17,7 +18,9 @@ def option(help: str, metavar: str | None = None, *names: str) -> Any:
 Study = Annotated[
     str, Argument(help="A study file, or a bundled study's name.", show_default=False)
 ]
-Folder = Annotated[Path, Argument(metavar="DIR", help="A results folder.", show_default=False)]
+Folder = Annotated[
+    Path, Argument(metavar="DIR", help="A results folder, or its study file.", show_default=False)
+]
 TableFile = Annotated[
     Path, Argument(help="A CSV, TSV, Excel, Parquet, Stata or R file.", show_default=False)
 ]
@@ -36,6 +39,30 @@ Current = Annotated[
 Dropped = Annotated[
     bool, option("Include the cells and estimators that the study has dropped.", None, "--dropped")
 ]
+
+
+def results_of(path: Path) -> Path:
+    """Return the results folder of a study file or a bundled study, and any other path as it is."""
+    if (path / "manifest.json").exists() or (path.is_file() and path.suffix.lower() != ".toml"):
+        return path
+    from simstudy.studies.files import bundled, default_folder, find_study, read_study
+
+    if not (path.is_file() or (path / "study.toml").is_file() or str(path) in bundled()):
+        return path
+    file = find_study(path)
+    folder = default_folder(str(read_study(file).get("name", file.stem)))
+    # Studies in different folders may have one name, so the results must be this file's own.
+    for place in (folder, file.parent / folder):
+        if (place / "manifest.json").exists() and _is_of_study(place, file):
+            return place
+    raise InputError(f"{folder} has no results of {path}. Run it, or name its results folder.")
+
+
+def _is_of_study(folder: Path, file: Path) -> bool:
+    from simstudy.store.manifest import Manifest
+
+    study = Manifest.read(folder).study
+    return not study.file or (folder / study.root / study.file).resolve() == file.resolve()
 
 
 def names(given: str | list[str] | None) -> list[str] | None:
@@ -104,3 +131,11 @@ def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
             given = [values] if values[0] in "[{" else names(values) or []
         wanted.setdefault(name.strip(), []).extend(given)
     return wanted
+
+
+def show(text: str, out: str | None) -> None:
+    """Print a command's text, or say which file has it."""
+    if out is None:
+        print(text, end="")
+    else:
+        print(f"Wrote {out}", file=sys.stderr)

@@ -5,13 +5,17 @@ import sys
 import textwrap
 from importlib import resources
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit
 
 import simstudy as ss
 from simstudy.cli.options import option
 from simstudy.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    from simstudy.plugins.api import Kind
+    from simstudy.plugins.registry import Registry
 
 _TEMPLATES = {"python": ("study.toml", "plugins.py"), "r": ("study-r.toml", "plugins.R")}
 
@@ -27,35 +31,51 @@ def list_plugins(
 ) -> None:
     """List designs, estimators and bundled studies."""
     from simstudy.plugins.api import KINDS
-    from simstudy.plugins.parameters import Parameters
     from simstudy.plugins.registry import Registry
     from simstudy.studies.files import bundled
 
     registry = Registry([file.resolve() for file in files or []])
-    for kind in filter(registry.names, KINDS):
-        print(f"{kind.title()}s")
-        for name in registry.names(kind):
-            try:
-                plugin = registry.get(kind, name)
-            except InputError as error:
-                print(f"  {name} (broken)", _indented(str(error)), sep="\n")
-                continue
-            signature = f"{name}({Parameters(plugin)})" + (
-                " [oracle]" if plugin.declaration.oracle else ""
-            )
-            print(textwrap.fill(signature, 80, initial_indent="  ", subsequent_indent="    "))
-            if plugin.description:
-                print(_indented(plugin.description))
-        print()
+    names = {kind: registry.names(kind) for kind in KINDS}
     if registry.r:
-        print("Functions in R")
-        for name in filter(registry.r.__contains__, sorted(registry.r.origins)):
-            plugin = registry.get("design", name)
-            print(f"  {name}({Parameters(plugin)})")
-            if plugin.description:
-                print(_indented(plugin.description))
-        print()
+        _print_plugins(
+            "Your functions in R",
+            registry,
+            "design",
+            sorted(filter(registry.r.__contains__, registry.r.origins)),
+        )
+    users = {kind: [e for e in names[kind] if _is_users(registry, kind, e)] for kind in KINDS}
+    for kind in KINDS:
+        _print_plugins(f"Your {kind}s", registry, kind, users[kind])
+    for kind in KINDS:
+        others = [name for name in names[kind] if name not in users[kind]]
+        _print_plugins(f"{kind.title()}s", registry, kind, others)
     print("Bundled studies\n  " + ", ".join(bundled()))
+
+
+def _is_users(registry: "Registry", kind: "Kind", name: str) -> bool:
+    try:
+        return not registry.get(kind, name).version
+    except InputError:
+        return False
+
+
+def _print_plugins(title: str, registry: "Registry", kind: "Kind", names: list[str]) -> None:
+    from simstudy.plugins.parameters import Parameters
+
+    if not names:
+        return
+    print(title)
+    for name in names:
+        try:
+            plugin = registry.get(kind, name)
+        except InputError as error:
+            print(f"  {name} (broken)", _indented(str(error)), sep="\n")
+            continue
+        signature = f"{name}({Parameters(plugin)})" + " [oracle]" * plugin.declaration.oracle
+        print(textwrap.fill(signature, 80, initial_indent="  ", subsequent_indent="    "))
+        if plugin.description:
+            print(_indented(plugin.description))
+    print()
 
 
 def new(

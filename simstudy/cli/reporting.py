@@ -38,7 +38,7 @@ def table(
     dropped: o.Dropped = False,
 ) -> None:
     """Print the results table."""
-    print(ss.table(_load(folder, current, dropped), **options), end="")
+    o.show(ss.table(_load(folder, current, dropped), **options), options.get("out"))
 
 
 @with_flags(PlotRequest)

@@ -54,7 +54,7 @@ def run(
     threads: Threads = None,
     recheck: Recheck = None,
 ) -> None:
-    """Run or continue a study, and print its table. A terminal gets the overview of a long one."""
+    """Run or continue a study, and print its table, or the overview of a large one."""
     results = ss.run(
         study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
         retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
@@ -67,6 +67,7 @@ def run(
     if never := list(successes.index[successes == 0]):
         print(f"Never succeeded: {', '.join(never)}.", file=sys.stderr)
         raise Exit(1)
+    _suggest_commands(results)
 
 
 def solve(
@@ -186,10 +187,20 @@ def merge(
 
 
 def _to_show(results: "ss.Results") -> str:
-    """On a terminal, the overview takes the place of a table that is longer than it can be."""
+    """The overview takes the place of a table that is in parts, or too long for a terminal."""
     from simstudy.reporting.overview.sections import MOST_LINES
 
     if sys.stdout.isatty() and len(results._manifest.study.cells) > MOST_LINES:
         return ss.overview(results)
     table = ss.table(results)
-    return ss.overview(results) if sys.stdout.isatty() and table.count("\n") > MOST_LINES else table
+    is_long = sys.stdout.isatty() and table.count("\n") > MOST_LINES
+    return ss.overview(results) if is_long or table._is_split else table
+
+
+def _suggest_commands(results: "ss.Results") -> None:
+    from simstudy.store.failures import shell_words
+
+    commands = [["table", "--mcse"], ["plot", "--out", "plot.png"], ["report"]]
+    lines = (shell_words("simstudy", name, results.path, *flags) for name, *flags in commands)
+    sys.stdout.flush()
+    print("\nNext, try:", *lines, sep="\n  ", file=sys.stderr)

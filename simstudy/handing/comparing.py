@@ -120,7 +120,7 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
 
 def _versions(names: Collection[str], has_r: bool) -> dict[str, str]:
     in_r = [name.rpartition(" ")[2] for name in names if name.startswith("R ")]
-    in_python = versions(names, ())
+    in_python = versions(names)
     return in_python | (version_names(current().ask("versions", in_r or None)) if has_r else {})
 
 

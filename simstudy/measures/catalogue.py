@@ -24,6 +24,20 @@ from simstudy.store.columns import EXTRA, RESERVED, free_name
 from simstudy.wording import Default
 
 JOINT_COVERAGE = "joint_coverage"
+_MEANT = {
+    "'rejection_rate'": "power size level type1 type_1_error type_i_error type1_error reject",
+    "'emp_se', the standard deviation of the estimates": "variance var sd std empse ese",
+    "'emp_se', or 'model_se' for the reported standard errors": "se standard_error",
+    "'ci_width'": "width length ci_length interval_width interval_length",
+    "'coverage'": "cover covg cp ecr",
+    "'mean_estimate'": "mean estimate",
+    "'median_bias', or 'median(estimate)'": "median",
+    "'seconds'": "time runtime",
+    "'failure_rate'": "failures failed convergence nonconvergence",
+    "'correct_rate'": "accuracy",
+    "'precision_gain_pct', with a reference": "efficiency relative_efficiency relprec",
+}
+_USUAL_NAMES = {name: meant for meant, names in _MEANT.items() for name in names.split()}
 
 
 class Catalogue:
@@ -93,12 +107,16 @@ class Catalogue:
             )
         if name == PRECISION_GAIN:
             raise InputError(f"{name} needs an estimator to compare with (--reference).")
+        if meant := _USUAL_NAMES.get(name.lower().replace(" ", "_").replace("-", "_")):
+            raise InputError(f"unknown measure {name!r}. Did you mean {meant}?")
         raise unknown(
             "measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE, ADJUSTED_POWER])
         )
 
     def _written(self, call: written.Expression) -> list[NamedMeasure]:
         variable = self.variable(call.variable)
+        if call.function == "quartiles":
+            return written.quartiles_of(call, variable)
         if call.function != "shares":
             return [written.measure_of(call, variable)]
         values = [call.value] if call.value else self._values_of(variable)

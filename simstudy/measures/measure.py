@@ -75,6 +75,7 @@ class NamedMeasure(Measure):
     is_in_summary: bool = False
     is_own: bool = False  # The user's own measures are functions and scores.
     decimals: int = 3
+    bounds: tuple[str, ...] = ()  # A table shows these measures in parentheses, in the same entry.
 
     @property
     def statistic(self) -> Statistic:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from simstudy.plugins.api import Better
 from simstudy.wording import tidy
 
 MAX_SHARES = 100
-FUNCTIONS = ("quantile", "mean", "sd", "shares")
+FUNCTIONS = ("quantile", "median", "quartiles", "mean", "sd", "shares")
 _CALL = re.compile(r"(\w+)\((.*)\)(?:\[(.+)\])?", re.DOTALL)
 
 
@@ -82,11 +83,33 @@ def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
         "quantile": Median(quantity)
         if call.probability == 0.5
         else Quantile(quantity, call.probability),
+        "median": Median(quantity),
         "mean": Mean(quantity),
         "sd": StandardDeviation(quantity),
     }[call.function]
     better = None if call.function == "sd" else variable.better
     return NamedMeasure(statistic, better, name=call.text, subject=variable.subject)
+
+
+def quartiles_of(call: Expression, variable: Variable) -> list[NamedMeasure]:
+    """Return the median, which has the call's name, and the lower and upper quartiles."""
+    bounds = [
+        NamedMeasure(
+            Quantile(variable.quantity, probability), name=f"{call.text}[{side}]",
+            family=call.text, subject=variable.subject,
+        )
+        for side, probability in (("low", 0.25), ("high", 0.75))
+    ]  # fmt: skip
+    median = replace(
+        measure_of(call._replace(function="median"), variable),
+        label=f"median {variable.name} (quartiles)",
+        family=call.text,
+        bounds=tuple(bound.name for bound in bounds),
+    )
+    return [bound for bound in bounds if bound.name.endswith(f"[{call.value}]")] or [
+        median,
+        *bounds,
+    ]
 
 
 def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> list[NamedMeasure]:

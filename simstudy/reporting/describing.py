@@ -20,12 +20,14 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.display import Span, Text
 from simstudy.reporting.notes import displayed
+from simstudy.reporting.output import WORD, Formatted, format_of_file
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import in_markdown
-from simstudy.reporting.tables.latex import in_latex
+from simstudy.reporting.tables.latex import in_latex, preamble
 from simstudy.showing import DescribeRequest, listed_names
 from simstudy.store.versions import versions_behind
 from simstudy.wording import counted, listed, span, values_in_words
+from simstudy.writing import write_file
 
 _MOST_LISTED, _MOST_APART = 12, 4
 
@@ -54,9 +56,12 @@ def describe(request: DescribeRequest) -> str:
     >>> "3 replications" in ss.describe(results)
     True
     """
-    writers = {"markdown": _as_markdown, "latex": _as_latex}
-    if request.format not in writers:
-        raise unknown("format", request.format, writers)
+    formats = "markdown", "latex"
+    if request.format not in formats:
+        raise unknown("format", request.format, formats)
+    format = (
+        request.format if request.out is None else format_of_file(request.out, [*formats, WORD])
+    )
     selection = Selection(request, listed_names(request.measures))
     sections = {
         "Aims": _aims,
@@ -67,8 +72,31 @@ def describe(request: DescribeRequest) -> str:
         "Replications and failures": _replications,
         "Software": _software,
     }
-    write = writers[request.format]
-    return "\n".join(write(title, list(each(selection))) for title, each in sections.items())
+    blocks = {title: list(filter(None, write(selection))) for title, write in sections.items()}
+    markdown = "\n".join(map(_as_markdown, blocks, blocks.values()))
+    latex = "\n".join(map(_as_latex, blocks, blocks.values()))
+    made = Formatted("\n".join([*preamble(latex), latex]) if format == "latex" else markdown)
+    made._markdown, made._latex = markdown, str(made) if format == "latex" else None
+    if request.out is not None:
+        write_file(request.out, _as_word(blocks) if format == WORD else made.encode())
+    return made
+
+
+def _as_word(sections: dict[str, list[Block]]) -> bytes:
+    from simstudy.reporting.word import Document
+
+    document = Document()
+    for title, blocks in sections.items():
+        document.heading(title)
+        for block in blocks:
+            if isinstance(block, Gap):
+                document.paragraph(Text.of(f"TODO: {block.text}"), is_bold=True)
+            elif isinstance(block, list):
+                for item in block:
+                    document.paragraph(item, "List Bullet")
+            else:
+                document.paragraph(block)
+    return document.content()
 
 
 def _as_markdown(title: str, blocks: list[Block]) -> str:
@@ -79,7 +107,7 @@ def _as_markdown(title: str, blocks: list[Block]) -> str:
             return "\n".join(f"- {in_markdown(each)}" for each in block)
         return in_markdown(block)
 
-    return "\n\n".join([f"## {title}", *map(written, filter(None, blocks))]) + "\n"
+    return "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
 
 
 def _as_latex(title: str, blocks: list[Block]) -> str:
@@ -91,7 +119,7 @@ def _as_latex(title: str, blocks: list[Block]) -> str:
             return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
         return in_latex(block)
 
-    return "\n\n".join([rf"\subsection{{{title}}}", *map(written, filter(None, blocks))]) + "\n"
+    return "\n\n".join([rf"\subsection{{{title}}}", *map(written, blocks)]) + "\n"
 
 
 def _math(tex: str) -> Text:
@@ -155,7 +183,7 @@ def _estimands(selection: Selection) -> Iterator[Block]:
         subject = "The estimand" if name == SOLE_ESTIMAND else selection.display.name(name)
         if name in changing:
             return Text.of(subject, " has a true value that differs between replications.")
-        ends = dict.fromkeys(f"{each:.4g}" for each in (values.min(), values.max()))
+        ends = dict.fromkeys(_in_figures(each) for each in (values.min(), values.max()))
         if len(ends) == 1:
             return Text.of(subject, f" has the true value {next(iter(ends))}.")
         return Text.of(subject, f" has true values from {' to '.join(ends)}, by setting.")
@@ -167,6 +195,10 @@ def _estimands(selection: Selection) -> Iterator[Block]:
     yield Gap(
         "Define each estimand." if len(truths) else "Say what the methods are to test or find."
     )
+
+
+def _in_figures(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def _methods(selection: Selection) -> Iterator[Block]:
@@ -322,13 +354,14 @@ def _software(selection: Selection) -> Iterator[Block]:
         for name, used in versions.items()
     }
     framework, python = named.pop("simstudy", ""), named.pop("python", "")
-    others = ", ".join(f"{name} {text}" for name, text in named.items() if text)
+    used = named.keys() if manifest.study.libraries is None else manifest.study.libraries
+    others = ", ".join(f"{name} {text}" for name, text in named.items() if text and name in used)
     yield Text.of(
         f"The study was run with simstudy {framework} on Python {python}, with the seed "
         f"{manifest.study.seed}. Each replication has random numbers of its own, which do not "
-        f"depend on the order of the computation. The installed versions were {others}."
-        + " Where there are several, each computed a part of the results."
-        * are_mixed
+        "depend on the order of the computation."
+        + f" It used {others}." * bool(others)
+        + " Where there are several versions, each computed a part of the results." * are_mixed
     )
     if sum(not run.libraries for run in manifest.runs) > 1:
         yield Gap("Check these versions: the earliest runs did not each record their own.")

@@ -1,23 +1,16 @@
-"""Display text for names and levels. Only the user's `labels` can hold mathematics."""
+"""Display text for names and levels. Only labels, captions, notes and the aim hold mathematics."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
+from simstudy.reporting import mathematics
 
-_MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
-_ARGUMENT = r"\s*(\{(?:[^{}]|\{[^{}]*\})*\}|\w)"
-_FRACTION = re.compile(rf"\\[dt]?frac{_ARGUMENT}{_ARGUMENT}")
-_LOWERED, _RAISED = (str.maketrans("0123456789", each) for each in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
-_SIGNS = {
-    "hat": "\u0302", "bar": "\u0304", "tilde": "\u0303", "le": "≤", "leq": "≤", "ge": "≥",
-    "geq": "≥", "times": "×", "cdot": "·", "pm": "±", "infty": "∞", "sqrt": "√", "ell": "ℓ",
-    ",": " ",
-}  # fmt: skip
+# As in pandoc, a dollar sign before a digit closes no formula: it begins a price.
+_MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$(?!\d)")
 
 
 class Hint(str):
@@ -51,11 +44,13 @@ class Text:
 
     @classmethod
     def parsed(cls, label: str) -> "Text":
-        split = enumerate(_MATHEMATICS.split(label))
-        pieces = (
-            Span(text, True) if at % 2 else Span(text.replace(r"\$", "$")) for at, text in split
-        )
-        return cls(tuple(each for each in pieces if each.text))
+        """Take what stands between dollar signs for mathematics, if it is a valid formula."""
+        parts = []
+        for at, text in enumerate(_MATHEMATICS.split(label)):
+            is_math = bool(at % 2) and bool(text.strip()) and mathematics.is_valid(text)
+            literal = (f"${text}$" if at % 2 else text).replace(r"\$", "$")
+            parts.append(cls((Span(text, True),)) if is_math else literal)
+        return cls.of(*parts)
 
     def words(self) -> list["Text"]:
         """Split the text at the spaces outside its mathematics."""
@@ -66,6 +61,16 @@ class Text:
             words += map(Text.of, rest)
         return list(filter(None, words))
 
+    def width(self) -> int:
+        """Return about how many characters the text takes once its mathematics is typeset."""
+        return sum(
+            sum(len(run.text) for run in mathematics.runs_of(text)) if is_math else len(text)
+            for text, is_math in self.pieces
+        )
+
+    def longest_word(self) -> int:
+        return max((word.width() for word in self.words()), default=0)
+
     def __str__(self) -> str:
         return "".join(f"${text}$" if is_math else text for text, is_math in self.pieces)
 
@@ -75,29 +80,8 @@ class Text:
 
 def without_tex(label: str) -> str:
     """Write a label in plain characters, as far as they go, for a page with no typesetter."""
-
-    def sign(command: re.Match[str]) -> str:
-        name = command[1].removeprefix("var").replace("ambda", "amda")
-        case = "CAPITAL" if name[:1].isupper() else "SMALL"
-        with suppress(KeyError):
-            return unicodedata.lookup(f"GREEK {case} LETTER {name.upper()}")
-        return _SIGNS.get(command[1], command[1])
-
-    def fraction(match: re.Match[str]) -> str:
-        parts = (part[1:-1] if part[0] == "{" else part for part in match.groups())
-        return "/".join(f"({part})" if re.search(r"[-+/ ]", part) else part for part in parts)
-
-    def plain(tex: str) -> str:
-        tex = re.sub(r"\\(math\w+|text\w*|operatorname|left|right)\b", "", tex)
-        while (divided := _FRACTION.sub(fraction, tex)) != tex:
-            tex = divided
-        tex = re.sub(r"\\(hat|bar|tilde)\b\s*\{?(\\[a-zA-Z]+|\w)\}?", r"\2\\\1", tex)
-        tex = re.sub(r"\\([a-zA-Z]+|.)", sign, tex)
-        tex = re.sub(r"_\{?(\d+)\}?", lambda match: match[1].translate(_LOWERED), tex)
-        tex = re.sub(r"\^\{?(\d+)\}?", lambda match: match[1].translate(_RAISED), tex)
-        return re.sub(r"[{}]", "", re.sub(r"(?<=[_^])\{([^{}]*[-+/][^{}]*)\}", r"(\1)", tex))
-
-    return "".join(plain(each) if is_math else each for each, is_math in Text.parsed(label).pieces)
+    pieces = Text.parsed(label).pieces
+    return "".join(mathematics.plain(text) if is_math else text for text, is_math in pieces)
 
 
 class DisplayNames:
@@ -108,6 +92,13 @@ class DisplayNames:
             raise InputError(f'labels = {labels!r}; write it as a mapping, such as {{"n": "$n$"}}.')
         pairs = (pair for labels in sets for pair in (labels or {}).items())
         self._labels = {_key(key): Text.parsed(str(text)) for key, text in pairs}
+
+    def restored(self, sentence: str) -> Text:
+        """Find the labels' formulas again in a sentence that was put together as a string."""
+        pieces = (piece for label in self._labels.values() for piece in label.pieces)
+        formulas = "|".join({re.escape(piece.text) for piece in pieces if piece.is_math})
+        parts = re.split(rf"\$({formulas})\$", sentence) if formulas else [sentence]
+        return Text(tuple(Span(text, bool(at % 2)) for at, text in enumerate(parts) if text))
 
     def has(self, name: str) -> bool:
         return _key(name) in self._labels

@@ -39,7 +39,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     ]
     notes += displayed(selection, [*levels, *remarks.qualifications(basis)])
     notes += _on_missing(selection)
-    if mcse:
+    if mcse and not all(measure.family.startswith("quartiles") for measure in selection.measures):
         notes.append("Monte Carlo standard errors are in parentheses.")
     notes += marks.notes
     cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)

@@ -72,6 +72,11 @@ def compare(
     else:
         theirs, published = table_of(published, wanted=["estimator"]), "the published table"
     ours = results.summary
+    if published == "paper" and not set(ours["design"]) & set(theirs["design"]):
+        raise InputError(
+            "these results are not of the paper's designs. Name the figures or the results to "
+            "compare them with (--published)."
+        )
     spelling = {name.casefold(): name for name in ours.columns}
     theirs = theirs.rename(
         columns=lambda name: spelling.get(name.casefold().replace(" ", "_"), name)

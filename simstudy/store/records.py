@@ -58,6 +58,7 @@ class StudyRecord:
     # The run gave these keys in place of the study file's. Before format 4 that was not recorded.
     overrides: dict[str, Any] | None = None
     is_archived: bool = False
+    libraries: list[str] | None = None  # The plugins use these. Format 4 added the list.
     # The rest are for results made elsewhere.
     is_paired: bool = True  # Results are paired if their replications were numbered.
     notes: list[str] = field(default_factory=list)

@@ -5,6 +5,7 @@ from importlib import resources
 from importlib.metadata import entry_points
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 from simstudy.errors import InputError, path_of, unknown
 from simstudy.reading.text import read_text
@@ -45,3 +46,9 @@ def read_study(path: Path) -> dict[str, Any]:
         elif "\\" in text:
             hint += " Write paths with / in place of \\."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+
+
+def default_folder(name: str) -> Path:
+    """Return the results folder of a study with this name."""
+    letters = normalize("NFC", name)
+    return Path("results", "".join(c if c.isalnum() or c in "-_" else "_" for c in letters))

@@ -3,10 +3,9 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from unicodedata import normalize
 
 from simstudy.errors import InputError, path_of, unknown
 from simstudy.freshness.continuity import as_stored
@@ -15,12 +14,14 @@ from simstudy.freshness.inspection import Inspection
 from simstudy.plugins.paths import is_full_path
 from simstudy.plugins.registry import IN_PYTHON
 from simstudy.plugins.seeds import name_of
+from simstudy.r.functions import RFunction
 from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key
 from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
-from simstudy.studies.libraries import versions
+from simstudy.studies.files import default_folder
+from simstudy.studies.libraries import distributions_of, versions
 from simstudy.studies.settings import MAX_REPS, Settings
 from simstudy.studies.study import ResolvedStudy, resolve_keys
 
@@ -65,11 +66,8 @@ def parse_shard(shard: str | None) -> Shard | None:
 
 
 def results_folder(study: ResolvedStudy, out: str | Path | None, shard: Shard | None) -> Path:
-    name = "".join(
-        c if c.isalnum() or c in "-_" else "_" for c in normalize("NFC", study.settings.name)
-    )
     ending = "-shard-{}-of-{}".format(*shard) if shard else ""
-    return Path("results", name + ending) if out is None else path_of(out, "a folder")
+    return default_folder(study.settings.name + ending) if out is None else path_of(out, "a folder")
 
 
 def relative_to(path: Path, folder: Path) -> str:
@@ -115,9 +113,14 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
         )
         for method in study.methods
     }
-    libraries = versions([p.origin for p in plugins.values() if p.version], inspection.libraries)
-    libraries |= study.registry.r.versions if study.registry.r else {}
-    return Manifest(study_record(study, folder, shard), cells, estimators, plugins, libraries)
+    used = [plugin.origin for plugin in plugins.values() if plugin.version]
+    used += distributions_of(inspection.libraries)
+    in_r = study.registry.r.versions if study.registry.r else {}
+    # A plugin in Python gets its random numbers from numpy.
+    used += ["numpy"] * any(not isinstance(p.function, RFunction) for p in study.plugins.values())
+    libraries = versions(used) | in_r
+    record = replace(study_record(study, folder, shard), libraries=sorted({*used, *in_r}))
+    return Manifest(record, cells, estimators, plugins, libraries)
 
 
 def study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:

@@ -1,22 +1,22 @@
 """The answer to a study, on one screen."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from simstudy.declaring import taking
 from simstudy.errors import InputError
 from simstudy.measures.choosing import BEST
+from simstudy.reporting.output import Formatted
 from simstudy.reporting.overview.findings import Findings
-from simstudy.reporting.overview.sections import Section, fitted
+from simstudy.reporting.overview.sections import fitted
 from simstudy.reporting.overview.telling import Teller
 from simstudy.reporting.selection import Selection
 from simstudy.results import load
 from simstudy.showing import OverviewRequest, Request, listed_names
 
 
-class Overview(str):
+class Overview(Formatted):
     """An overview's text, which a notebook shows with its tables.
 
     Attributes
@@ -29,13 +29,6 @@ class Overview(str):
     factors: pd.DataFrame
     losses: pd.DataFrame
     checks: pd.DataFrame
-    _sections: list[Section]
-
-    def _repr_html_(self) -> str:
-        return "\n".join(each.html() for each in self._sections)
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.rstrip("\n"))
 
 
 @taking(OverviewRequest)
@@ -59,7 +52,8 @@ def overview(request: OverviewRequest) -> Overview:
     made.standings, made.factors = findings.standings_frame(), findings.factors_frame()
     made.losses = findings.losses_frame()
     made.checks = findings.checks_frame()
-    made._sections = sections
+    made._html = "\n".join(section.html(findings.selection.display) for section in sections)
+    made._markdown = "\n".join(section.markdown(findings.selection.display) for section in sections)
     return made
 
 

@@ -6,7 +6,14 @@ from functools import partial
 
 from rich.cells import cell_len
 
-from simstudy.reporting.tables.formats import TEXT_WIDTH, in_html, one_line
+from simstudy.reporting.display import DisplayNames
+from simstudy.reporting.tables.formats import (
+    TEXT_WIDTH,
+    in_html,
+    in_markdown,
+    one_line,
+    text_in_html,
+)
 
 MOST_LINES = 60
 _ENOUGH_ITEMS = 3  # A section keeps this many items while there are tables left to shorten.
@@ -34,15 +41,29 @@ class Item:
                 lines.append(("  " + "  ".join(padded)).rstrip())
         return lines + ([f"    {one_line(self.command)}"] if self.command else [])
 
-    def html(self) -> str:
+    def markdown(self, display: DisplayNames) -> str:
+        def written(text: str) -> str:
+            return in_markdown(display.restored(text))
+
+        parts = [written(self.text), *[f"```\n{one_line(self.command)}\n```"] * bool(self.command)]
+        if self.table:
+            rows = [list(map(written, row)) for row in self.table]
+            rows.insert(1, [":--", *["--:"] * (len(rows[0]) - 1)])
+            parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
+        return "\n\n".join(parts)
+
+    def html(self, display: DisplayNames) -> str:
+        def written(text: str) -> str:
+            return text_in_html(display.restored(text))
+
         key = "" if self.key is None else f' data-row="{self.key}"'
         command = f" <code>{in_html(self.command)}</code>" if self.command else ""
         rows = (
-            "<tr>" + "".join(f"<{tag}>{in_html(text)}</{tag}>" for text in row) + "</tr>"
+            "<tr>" + "".join(f"<{tag}>{written(text)}</{tag}>" for text in row) + "</tr>"
             for row, tag in zip(self.table, ["th", *["td"] * len(self.table)], strict=False)
         )
         table = f'<div class="scroll"><table>{"".join(rows)}</table></div>' if self.table else ""
-        return f"<p{key}>{in_html(self.text)}{command}</p>{table}"
+        return f"<p{key}>{written(self.text)}{command}</p>{table}"
 
 
 @dataclass(frozen=True)
@@ -58,10 +79,15 @@ class Section:
         more = [f"… and {self.left_out:,} more{place}."] if self.left_out else []
         return [*heading, *(line for item in self.items for line in item.lines()), *more]
 
-    def html(self, most_open: int | None = None) -> str:
+    def markdown(self, display: DisplayNames) -> str:
+        parts = [f"**{self.title}**"] * bool(self.title) + [e.markdown(display) for e in self.items]
+        parts += [f"… and {self.left_out:,} more."] * bool(self.left_out)
+        return "\n\n".join(parts) + "\n"
+
+    def html(self, display: DisplayNames, most_open: int | None = None) -> str:
         """Write the section. The items after the first `most_open` are folded away."""
         heading = f"<h3>{self.title}</h3>" if self.title else ""
-        parts = [item.html() for item in self.items]
+        parts = [item.html(display) for item in self.items]
         parts += [f"<p>… and {self.left_out:,} more.</p>"] * bool(self.left_out)
         if most_open and (folded := parts[most_open:]):
             summary = f"<summary>{len(self.items) - most_open + self.left_out:,} more</summary>"

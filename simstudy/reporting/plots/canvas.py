@@ -43,7 +43,11 @@ def drawn(text: Text, width: int = 0) -> str:
 class Canvas:
     def __init__(self, selection: Selection, options: PlotRequest) -> None:
         self.selection, self.options = selection, options
-        self.figure = NotebookFigure(layout="constrained")
+        # On the user's own axes, the figure's size and layout are left alone.
+        self.figure: Any = (
+            options.ax.get_figure(root=True) if options.ax else NotebookFigure(layout="constrained")
+        )
+        self._axes: list[Axes] = []
         self._lowest: list[Axes] = []
         self._leftmost: list[Axes] = []
         self.notes: list[str | Text] = []
@@ -55,11 +59,9 @@ class Canvas:
     def is_log(self, axis: str) -> bool:
         return axis in (self.options.log or "")
 
-    def look(self, label: str, by_family: bool = False) -> dict[str, Any]:
+    def look(self, label: str) -> dict[str, Any]:
         """Return the look of an estimator's place in the whole folder, so that all plots agree."""
-        records = self.selection.manifest.estimators
-        names = [(record.family or each) if by_family else each for each, record in records.items()]
-        return self.look_at(list(dict.fromkeys(names)).index(names[list(records).index(label)]))
+        return self.look_at(list(self.selection.manifest.estimators).index(label))
 
     def look_at(self, place: int) -> dict[str, Any]:
         colours = palette()
@@ -67,6 +69,8 @@ class Canvas:
 
     def resize(self, width: float, height: float) -> None:
         """Set the plot's own size, unless the user has chosen one."""
+        if self.options.ax:
+            return
         if self.options.size is not None:
             self.figure.set_size_inches(self.options.size[0], self.options.size[1])
         elif not is_users_setting("figure.figsize"):
@@ -84,6 +88,14 @@ class Canvas:
                 "there is nothing to plot: no chosen estimator has what this plot needs."
             )
         rows, columns = (max(each) + 1 for each in zip(*places.values(), strict=True))
+        if axis := self.options.ax:
+            if rows * columns > 1:
+                raise InputError(
+                    f"ax takes a plot of one panel, and this has {len(set(places.values()))}. "
+                    "Choose one with where, or combine them with over."
+                )
+            self._axes = self._lowest = self._leftmost = [axis]
+            return dict.fromkeys(places, axis)
         if (count := rows * columns) > MAX_PANELS:
             raise InputError(
                 f"this plot would have {count} panels, past the limit of {MAX_PANELS}. "
@@ -107,6 +119,7 @@ class Canvas:
             if not any((row, left) in taken for left in range(column)):
                 grid[row, column].tick_params(labelleft=True)
                 self._leftmost.append(grid[row, column])
+        self._axes = [grid[place] for place in taken]
         return {key: grid[place] for key, place in places.items()}
 
     def by_estimand(
@@ -201,8 +214,15 @@ class Canvas:
 
     def finish(self) -> None:
         """Write what stands under all the panels, and make room for it."""
+        if self.options.ylim is not None:
+            for axis in self._axes:
+                axis.set_ylim(*self.options.ylim)
         width, height = self.figure.get_size_inches()
         words = Text.joined(" ", dict.fromkeys(self.notes)).words()
+        if self.options.ax is not None:
+            if words:
+                _write_below(self.options.ax, words)
+            return
         text = _lines_of(words, int(width * 72 / (0.53 * _NOTE_POINTS)), " ")
         below = (text.count("\n") + 1.6) * 1.25 * _NOTE_POINTS / 72 if text else 0.0
         room = below + 0.25 * bool(self._under_all)
@@ -246,6 +266,11 @@ class Canvas:
             Line2D([], [], **{"linestyle": "", "markersize": 4, **look}) for _, look in entries
         ]
         texts = [drawn(text, 44) for text, _ in entries]
+        if axis := self.options.ax:
+            legend = axis.legend(handles, ["x"] * len(texts), frameon=False)
+            for label, text in zip(legend.get_texts(), texts, strict=True):
+                label.set_text(text)
+            return
         for across in range(min(len(texts), 8), 0, -1):  # The legend takes as many columns as fit.
             legend = self.figure.legend(
                 handles,
@@ -311,3 +336,14 @@ def failures_of(summary: Any, measure: NamedMeasure) -> Any:
 def wrapped(keys: Sequence[Hashable], across: int) -> dict[Any, tuple[int, int]]:
     columns = ceil(len(keys) / ceil(len(keys) / across)) if keys else 1
     return {key: divmod(place, columns) for place, key in enumerate(keys)}
+
+
+def _write_below(axis: Axes, words: list[Text]) -> None:
+    """Write a note under the label of x, as wide as the axes."""
+    points = axis.bbox.width / axis.figure.dpi * 72
+    text = _lines_of(words, max(int(points / (0.53 * _NOTE_POINTS)), 20), " ")
+    below_label = (axis.transAxes, axis.xaxis.label)
+    axis.annotate(
+        text, (0, 0), (0, -4), below_label, "offset points", va="top", size=_NOTE_POINTS,
+        color="0.25",
+    )  # fmt: skip

@@ -19,8 +19,9 @@ from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
 from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
+from simstudy.reporting.plots.lines import Line, Lines
 from simstudy.reporting.selection import Selection
-from simstudy.showing import listed_names
+from simstudy.showing import PlotRequest, listed_names
 
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
@@ -29,15 +30,6 @@ _TICK_CHARACTERS = 20
 _DODGE_INCHES = 0.035
 _ALPHA = "α"
 _FEW_ESTIMANDS = 8  # This many estimands get a panel each, unless they are points on a curve.
-
-
-@dataclass(frozen=True)
-class _Line:
-    """A line of one estimator, or of all of an entry's along a varied parameter."""
-
-    labels: list[str]
-    look: dict[str, Any]
-    is_flat: bool
 
 
 @dataclass(frozen=True)
@@ -54,17 +46,18 @@ class _Slope:
 def against_parameter(canvas: Canvas) -> None:
     """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
     selection, options = canvas.selection, canvas.options
-    measure, x = selection.measures[0], across(selection, options.x)
+    measure = selection.measures[0]
+    x = across(selection, options)
     points = _points(canvas, x)
     facets = _facets(canvas, x)
-    are_alike = _are_alike(canvas, points, x, facets)
+    are_alike = _are_alike(canvas, points, x, [*facets, *_in_lines(canvas)])
     by_panel = dict(list(points.groupby([np.zeros(len(points)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
     is_scale = _place(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5
     axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
-    lines, slopes, figures = _lines(canvas, x, facets), [], _single_figures(selection)
+    lines, slopes, figures = Lines(canvas, points, x, facets), [], _single_figures(selection)
     is_log_x = canvas.is_log("x") or (
         options.log is None and is_scale and x != ESTIMAND and is_geometric(points["_at"])
     )
@@ -76,10 +69,10 @@ def against_parameter(canvas: Canvas) -> None:
             xscale="log" if is_log_x else "linear",
             yscale="log" if canvas.is_log("y") else "linear",
         )
-        for place, line in enumerate(lines):
-            own = here[here["estimator"].isin(line.labels)].sort_values("_at")
-            dodge = 0 if ESTIMATOR in facets else place - (len(lines) - 1) / 2
-            dodge *= min(7 / len(lines), 1) * (0.5 if is_scale else 3)
+        for place, line in enumerate(lines.every):
+            own = line.among(here).sort_values("_at")
+            dodge = 0 if ESTIMATOR in facets else place - (len(lines.every) - 1) / 2
+            dodge *= min(7 / len(lines.every), 1) * (0.5 if is_scale else 3)
             _draw(axis, own, line, is_scale and are_alike, dodge, canvas.is_log("y"))
             if options.log == "xy" and (slope := _slope(own, figures)):
                 slopes.append(_Slope(key, place, *slope))
@@ -94,20 +87,28 @@ def against_parameter(canvas: Canvas) -> None:
     canvas.label_axes(
         selection.display.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
     )
-    _explain(canvas, axes, levels, lines, slopes, [x or "", *facets], points)
+    _explain(canvas, axes, levels, lines, slopes, points)
 
 
-def across(selection: Selection, x: str | None) -> str | None:
+def across(selection: Selection, options: PlotRequest) -> str | None:
     """Choose x: the first parameter, or for sampled scenarios the one that matters most."""
-    if x is not None:
-        if x not in (known := [*selection.levels, *selection.varied]):
-            raise unknown("parameter", x, known)
-        return x
-    levels, factors = selection.levels, [each for each in selection.factors if each != ESTIMAND]
+    if options.x is not None:
+        if options.x not in (known := [*selection.levels, *selection.varied]):
+            raise unknown("parameter", options.x, known)
+        return options.x
+    taken = options.placed
+    levels, factors = (
+        selection.levels,
+        [e for e in selection.factors if e not in (ESTIMAND, *taken)],
+    )
     parameters = [each for each in factors if each != "design"]
     if len(parameters) > 1 and _scattered(levels, parameters[0], parameters[1:]):
         return next(each for each in by_importance(selection) if each in parameters)
-    varied = [name for name in selection.varied if selection.varied[name].nunique() > 1]
+    varied = [
+        name
+        for name in selection.varied
+        if selection.varied[name].nunique() > 1 and name not in taken
+    ]
     names = pd.Series(levels[ESTIMAND].unique())
     is_curve = pd.to_numeric(names, errors="coerce").notna().all() or len(names) > _FEW_ESTIMANDS
     return next(
@@ -218,7 +219,14 @@ def _facets(canvas: Canvas, x: str | None) -> list[str]:
             _ALPHA if are_tests and canvas.measure_facet not in named else canvas.measure_facet
         )
     known = [*selection.levels, *selection.varied, ESTIMATOR, _ALPHA, canvas.measure_facet]
+    varying = [name for name in varying if name not in _in_lines(canvas)]
     return canvas.facet_factors(varying, [name for name in known if name != x])
+
+
+def _in_lines(canvas: Canvas) -> list[str]:
+    """Return the factors whose levels the lines tell apart."""
+    styled = dict.fromkeys([canvas.options.color, canvas.options.linestyle])
+    return [name for name in canvas.selection.factors if name in styled]
 
 
 def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
@@ -232,31 +240,8 @@ def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
     return is_scale
 
 
-def _lines(canvas: Canvas, x: str | None, facets: list[str]) -> list[_Line]:
-    selection = canvas.selection
-    apart = [name for name in selection.varied if name == x or name in facets]
-    having = {label for each in selection.measures for label in canvas.shown(each)}
-    shown = [each for each in selection.labels if each in having]
-    if not apart:
-        return [_Line([each], canvas.look(each), False) for each in shown]
-    families: dict[str, list[str]] = {}
-    for label in shown:
-        families.setdefault(selection.family(label, apart), []).append(label)
-    is_one_each = len(families) == len(
-        {selection.family(each, list(selection.varied)) for each in shown}
-    )
-    return [
-        _Line(
-            labels,
-            canvas.look(labels[0], by_family=True) if is_one_each else canvas.look_at(place),
-            x in selection.varied and not selection.varied.at[labels[0], x],
-        )
-        for place, labels in enumerate(families.values())
-    ]
-
-
 def _draw(
-    axis: Axes, own: pd.DataFrame, line: _Line, is_joined: bool, dodge: float, is_log_y: bool
+    axis: Axes, own: pd.DataFrame, line: Line, is_joined: bool, dodge: float, is_log_y: bool
 ) -> None:
     value = own["_value"].where(own["_value"] > 0) if is_log_y else own["_value"]
     reach = _Z * own["_mcse"].fillna(0)
@@ -267,16 +252,15 @@ def _draw(
             axis.axhspan(level - half, level + half, color=colour, alpha=0.15, linewidth=0)
         return
     at, hollow = own["_at"], own["_failed"]
-    hollow_look = {"linestyle": "", "markerfacecolor": "white", **line.look}
+    hollow_look: dict[str, Any] = line.look | {"linestyle": "", "markerfacecolor": "white"}
+    style = line.look.get("linestyle", "-")
     if is_joined and len(own) > _MANY_POINTS:
-        axis.plot(at, value, color=colour, linewidth=1)
+        axis.plot(at, value, color=colour, linestyle=style, linewidth=1)
         axis.fill_between(at, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
         axis.plot(at[hollow], value[hollow], markersize=3, **hollow_look)
         return
-    joining = "-" if is_joined else ""
-    artists = axis.errorbar(
-        at, value, reach, linestyle=joining, markersize=3.5, linewidth=1, **line.look
-    ).get_children()
+    look: dict[str, Any] = line.look | {"linestyle": style if is_joined else ""}
+    artists = axis.errorbar(at, value, reach, markersize=3.5, linewidth=1, **look).get_children()
     if hollow.any():
         artists += axis.plot(at[hollow], value[hollow], markersize=3.5, zorder=3, **hollow_look)
     # Points are moved on the page, not in the data, so that any scale can be set afterwards.
@@ -293,7 +277,7 @@ def _mark_levels(
     texts = [drawn(display.level(x or "", each), _TICK_CHARACTERS) for each in levels["_level"]]
     positions = np.log(levels["_at"]) if axis.get_xscale() == "log" else levels["_at"]
     gaps = np.diff(positions)
-    room = canvas.figure.get_figwidth() / axis.get_gridspec().ncols * 11  # type: ignore[union-attr]
+    room = canvas.figure.get_figwidth() / (grid.ncols if (grid := axis.get_gridspec()) else 1) * 11
     is_spaced = len(levels) < 2 or gaps.min() / gaps.sum() * room > max(map(len, texts)) + 0.5
     if not is_scale:
         slanted: dict[str, Any] = {} if is_spaced else {"rotation": 30, "ha": "right"}
@@ -336,21 +320,12 @@ def _explain(
     canvas: Canvas,
     axes: dict[Any, Axes],
     levels: dict[Any, dict[str, str]],
-    lines: list[_Line],
+    lines: Lines,
     slopes: list[_Slope],
-    apart: list[str],
     points: pd.DataFrame,
 ) -> None:
     """Draw the legend. The slopes go in it for one panel, and else beside each panel."""
-    selection, measure = canvas.selection, canvas.selection.measures[0]
-    remarks = {each.line: str(each) for each in slopes}
-    entries = []
-    for place, line in enumerate(lines):
-        name = canvas.name(
-            line.labels, measure, apart, remarks.get(place, "") if len(axes) == 1 else ""
-        )
-        look = {"color": line.look["color"], "linestyle": "--"} if line.is_flat else line.look
-        entries.append((name, look))
+    entries = lines.legend({each.line: str(each) for each in slopes if len(axes) == 1})
     if (points["_failed"] & points["_value"].notna()).any():
         entries.append(
             (Text.of("some failed"), {"color": "0.3", "marker": "o", "markerfacecolor": "white"})
@@ -360,12 +335,13 @@ def _explain(
         for each in slopes:
             axes[each.panel].annotate(
                 str(each), (1, 1), (3, -9 * (each.line + 1)), "axes fraction", "offset points",
-                color=lines[each.line].look["color"], size="small",
+                color=lines.every[each.line].look["color"], size="small",
             )  # fmt: skip
     if canvas.options.log == "xy":
-        names = [selection.plain_name(line.labels[0], apart) for line in lines]
+        names = [canvas.selection.plain_name(line.labels[0], lines.apart) for line in lines.every]
         canvas.figure.slopes = pd.DataFrame(
             levels[each.panel]
+            | lines.every[each.line].levels
             | {"estimator": names[each.line], "slope": each.value, "slope_mcse": each.mcse}
             for each in slopes
         )

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.cbook import boxplot_stats
 
 from simstudy.errors import InputError
 from simstudy.measures.choosing import check_paired
 from simstudy.measures.kinds import is_score
 from simstudy.measures.quantities import P_VALUE, Replications
 from simstudy.reporting.display import Text
-from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn
+from simstudy.reporting.plots.replications import draw_boxes, mark_cut_off, pale
 from simstudy.reporting.plots.versus import pair_among
 from simstudy.reporting.selection import Selection
 from simstudy.showing import PlotRequest, listed_names
@@ -58,6 +60,34 @@ def histogram(canvas: Canvas) -> None:
             )  # fmt: skip
         _count_outside(axis, len(own) - len(inside))
     _explain(canvas, rows, "density")
+
+
+def box(canvas: Canvas) -> None:
+    """Draw a box plot for each estimator. Values too far out to draw are counted at the edge."""
+    selection, rows = canvas.selection, _long(canvas)
+    labels = [label for label in selection.labels if label in set(rows[ESTIMATOR])]
+    names = [drawn(canvas.name([label], selection.measures[0]), 25) for label in labels]
+    rows = rows[np.isfinite(rows["_value"])]
+    for axis, panel, (low, high) in _panels(
+        canvas, rows, "x", size=(2.6, 0.7 + 0.24 * len(labels)), sharey=True
+    ):
+        by_label = panel.groupby(ESTIMATOR)["_value"]
+        boxes = {
+            labels.index(str(label)): boxplot_stats(values.to_numpy())[0]
+            for label, values in by_label
+        }
+        limits = low - 0.04 * (high - low), high + 0.04 * (high - low)
+        draw_boxes(axis, boxes, [pale(canvas, labels[place]) for place in boxes])
+        for place, statistics in boxes.items():
+            mark_cut_off(axis, np.sort(statistics["fliers"]), place, limits)
+        axis.set_yticks(range(len(labels)), names)
+        axis.set_ylim(len(labels) - 0.5, -0.5)
+        axis.set_xlim(
+            min(limits[0], *(e["whislo"] for e in boxes.values())),
+            max(limits[1], *(e["whishi"] for e in boxes.values())),
+        )
+        axis.grid(False, axis="y")
+    canvas.label_axes(_quantity_name(canvas, rows), Text())
 
 
 def ecdf(canvas: Canvas) -> None:
@@ -158,7 +188,12 @@ def _long(canvas: Canvas) -> pd.DataFrame:
 
 
 def _panels(
-    canvas: Canvas, rows: pd.DataFrame, alike: str, is_paired: bool = False
+    canvas: Canvas,
+    rows: pd.DataFrame,
+    alike: str,
+    is_paired: bool = False,
+    size: tuple[float, float] = (2.6, 2.1),
+    **sharing: Any,
 ) -> Iterator[tuple[Axes, pd.DataFrame, tuple[float, float]]]:
     """Yield each panel with its rows, and the range of the values that are worth drawing."""
     selection, facet = canvas.selection, canvas.measure_facet
@@ -168,7 +203,7 @@ def _panels(
     )
     groups = dict(list(rows.groupby([np.zeros(len(rows)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in groups}
-    axes = canvas.facets(levels, (2.6, 2.1), alike=alike)
+    axes = canvas.facets(levels, size, alike=alike, **sharing)
     fellows = dict(list(rows.groupby([ESTIMAND, facet])["_value"]))
     for key, axis in axes.items():
         own = groups[key]
@@ -201,11 +236,13 @@ def _thinned(points: pd.DataFrame, most: int) -> pd.DataFrame:
     return points[is_extreme | (np.arange(len(points)) % (len(points) // most + 1) == 0)]
 
 
-def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
+def _quantity_name(canvas: Canvas, rows: pd.DataFrame) -> Text:
     names = rows[canvas.measure_facet].unique()
-    canvas.label_axes(
-        canvas.selection.display.name(names[0] if len(names) == 1 else "value"), Text.of(up)
-    )
+    return canvas.selection.display.name(names[0] if len(names) == 1 else "value")
+
+
+def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
+    canvas.label_axes(_quantity_name(canvas, rows), Text.of(up))
     _legend(canvas, rows)
 
 

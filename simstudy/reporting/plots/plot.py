@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simstudy import plotting
@@ -17,6 +18,7 @@ from simstudy.measures.basis import Basis
 from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.choosing import choose
 from simstudy.measures.quantities import ERROR, ESTIMATE
+from simstudy.reporting.display import Text
 from simstudy.reporting.notes import displayed
 from simstudy.reporting.plots import cells, curves, distributions, maps, replications, versus
 from simstudy.reporting.plots.canvas import Canvas
@@ -37,7 +39,9 @@ class KindOfPlot:
 
 _PANELS, _ROWS, _FACETS = Room(16, 12), Room(48, 36), ("row", "col")
 KINDS: dict[PlotKind, KindOfPlot] = {
-    "measure": KindOfPlot(curves.against_parameter, (*_FACETS, "log", "panels"), room=_PANELS),
+    "measure": KindOfPlot(
+        curves.against_parameter, (*_FACETS, "log", "panels", "color", "linestyle"), room=_PANELS
+    ),
     "coverage": KindOfPlot(cells.coverage, (), "coverage", _ROWS),
     "zip": KindOfPlot(
         replications.zip_plot, (*_FACETS, "zoom"), "coverage", Room(30, 30), "replications"
@@ -46,6 +50,7 @@ KINDS: dict[PlotKind, KindOfPlot] = {
     "heatmap": KindOfPlot(maps.heat_map, room=_ROWS),
     "errors": KindOfPlot(replications.errors, _FACETS, "bias", _PANELS, "replications"),
     "versus": KindOfPlot(versus.versus, ("log",)),
+    "box": KindOfPlot(distributions.box, _FACETS, None, _PANELS, "quantities"),
     "histogram": KindOfPlot(distributions.histogram, _FACETS, None, _PANELS, "quantities"),
     "ecdf": KindOfPlot(distributions.ecdf, _FACETS, None, _PANELS, "quantities"),
     "scatter": KindOfPlot(distributions.scatter, (*_FACETS, "log"), None, _PANELS, "quantities"),
@@ -80,9 +85,19 @@ def plot(request: PlotRequest) -> Figure:
     with plotting.style():
         canvas = Canvas(selection, request)
         canvas.notes += displayed(selection, _remarks(kind, selection.basis))
+        canvas.notes += _on_estimand(selection)
         kind.draw(canvas)
         canvas.finish()
-        return plotting.save(canvas.figure, request.out)
+        return plotting.save(canvas.figure, request.out, request.dpi)
+
+
+def _on_estimand(selection: Selection) -> list[Text]:
+    """Name the estimand, if the plot has only one and no panel's title says which."""
+    if "estimand" not in selection.fixed:
+        return []
+    return [
+        Text.of("Estimand: ", selection.display.level("estimand", selection.fixed["estimand"]), ".")
+    ]
 
 
 def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
@@ -123,7 +138,11 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
 def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
     """Return the parameters to combine over, so that the plot fits a page or its `panels`."""
     if request.panels is not None:
-        shown = [*request.placed, curves.across(selection, request.x), "estimand"]
+        shown = [
+            *request.placed,
+            curves.across(selection, request),
+            "estimand",
+        ]
         return [name for name in selection.factors if name not in shown]
     if kind.room is None or request.size is not None:
         return []
@@ -131,8 +150,13 @@ def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> li
     each = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1
     each *= 1 if request.kind == "scatter" else len(selection.measures)
     if request.kind == "measure":
-        factors = curves.panel_factors(selection, x := curves.across(selection, request.x), named)
+        factors = curves.panel_factors(
+            selection,
+            x := curves.across(selection, request),
+            named,
+        )
         named = [name for name in named if name != x]
+        factors = [name for name in factors if name not in (request.color, request.linestyle)]
     elif request.kind == "failures" and (request.x or request.y):
         factors = [name for name in factors if name not in (request.x, request.y)]
         named = list(filter(None, [request.row, request.col]))
@@ -163,6 +187,7 @@ def _check(request: PlotRequest) -> None:
         raise InputError(f"size = {size!r}; give a width and a height, from 1 to 100 inches.")
     if (zoom := request.zoom) is not None and not (isinstance(zoom, Real) and 0 < zoom <= 1):
         raise InputError(f"zoom = {zoom!r}; give the share of intervals to show, such as 0.2.")
+    _check_figure_options(request)
     for name in dict.fromkeys(name for kind in KINDS.values() for name in kind.options):
         having = [each for each, kind in KINDS.items() if name in kind.options]
         if getattr(request, name) is not None and request.kind not in having:
@@ -175,6 +200,18 @@ def _check(request: PlotRequest) -> None:
             "difference_from or combine."
         )
     plotting.check_target(request.out)
+
+
+def _check_figure_options(request: PlotRequest) -> None:
+    if (dpi := request.dpi) is not None and not (isinstance(dpi, Real) and 10 <= dpi <= 2400):
+        raise InputError(f"dpi = {dpi!r}; give a number from 10 to 2400, such as 300.")
+    limits: Any = (None, None) if request.ylim is None else request.ylim
+    if np.shape(limits) != (2,) or not all(
+        e is None or (isinstance(e, Real) and np.isfinite(float(e))) for e in limits
+    ):
+        raise InputError(f"ylim = {limits!r}; give the lower and the upper limit, as in (0, 1).")
+    if request.ax is not None and not isinstance(request.ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(request.ax).__name__}.")
 
 
 def _has_only_estimands_to_go_by(selection: Selection) -> bool:

@@ -57,7 +57,7 @@ def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
     return {key: group for group in groups for key in group}
 
 
-def _pale(canvas: Canvas, label: str) -> tuple[float, ...]:
+def pale(canvas: Canvas, label: str) -> tuple[float, ...]:
     """Return the estimator's colour, on which black can be seen."""
     return tuple(0.35 + 0.65 * each for each in to_rgb(canvas.look(label)["color"]))
 
@@ -95,7 +95,7 @@ def zip_plot(canvas: Canvas) -> None:
     failures = _failures(canvas)
     for (number, label), axis in axes.items():
         reach = max(reaches[key] for key in fellows[number, label])
-        _zip(axis, shown[number, label], reach, _pale(canvas, label))
+        _zip(axis, shown[number, label], reach, pale(canvas, label))
         level = selection.intervals.elsewhere.get(label, selection.level)
         bottom = 100 * (1 - (options.zoom or 1))
         if level:
@@ -188,10 +188,10 @@ def errors(canvas: Canvas) -> None:
     for number, axis in axes.items():
         limits = limits_of([key[0] for key in fellows[number,]])
         own = {i: boxes[number, each] for i, each in enumerate(labels) if (number, each) in boxes}
-        _boxes(axis, own, [_pale(canvas, labels[place]) for place in own])
+        draw_boxes(axis, own, [pale(canvas, labels[place]) for place in own])
         for place, label in enumerate(labels):
             if place in own:
-                _mark_cut_off(axis, np.sort(own[place]["fliers"]), place, limits)
+                mark_cut_off(axis, np.sort(own[place]["fliers"]), place, limits)
             if failed := failures.get((number, label)):
                 axis.annotate(
                     f"{failed:,} failed",
@@ -220,7 +220,7 @@ def _limits(boxes: list[dict[str, Any]]) -> tuple[float, float]:
     return low - margin, high + margin
 
 
-def _boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any]) -> None:
+def draw_boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any]) -> None:
     """Draw the boxes directly, since `Axes.bxp` would take four times as long."""
     bodies, lines, outliers = [], list[Any](), []
     for place, box in boxes.items():
@@ -238,9 +238,7 @@ def _boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any]) -> 
     axis.plot(x, y, "o", color="black", markerfacecolor="none", markersize=2, markeredgewidth=0.4)
 
 
-def _mark_cut_off(
-    axis: Axes, outliers: np.ndarray, place: int, limits: tuple[float, float]
-) -> None:
+def mark_cut_off(axis: Axes, outliers: np.ndarray, place: int, limits: tuple[float, float]) -> None:
     for edge, marker, anchor, beyond in (
         (limits[0], "<", "left", outliers[outliers < limits[0]][::-1]),
         (limits[1], ">", "right", outliers[outliers > limits[1]]),

@@ -61,9 +61,9 @@ function rangeOf(points, ideal) {
 function linesOf({ choice: { x }, points }) {
   const nameOf = at => x?.ofEstimators ? data.estimators[at].families[data.varied.indexOf(x)] : data.estimators[at].label;
   const shown = [...new Set(points.map(point => point.estimator))].sort((a, b) => a - b);
-  return groupedBy(shown, at => x?.ofEstimators ? nameOf(at) : at).map((estimators, at) => {
-    const [symbol, key] = SYMBOLS[(x?.ofEstimators ? at : estimators[0]) % SYMBOLS.length];
-    const color = x?.ofEstimators ? data.palette[at % data.palette.length] : data.estimators[estimators[0]].colour;
+  return groupedBy(shown, at => x?.ofEstimators ? nameOf(at) : at).map(estimators => {
+    const [symbol, key] = SYMBOLS[estimators[0] % SYMBOLS.length];
+    const color = data.estimators[estimators[0]].colour;
     return { name: nameOf(estimators[0]), estimators, symbol, key, color };
   });
 }

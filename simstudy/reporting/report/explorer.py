@@ -80,7 +80,6 @@ def explorer_data(
         "canAverage": not selection.measured.grouping,
         "start": _start(selection, factors),
         "regions": list(_regions(selection, findings, factors)),
-        "palette": PALETTE,
         "hasChosenEstimators": bool(selection.request.estimators),
         "canChooseEstimators": not _depends_on_all(selection),
         "hasCommands": has_commands(selection),

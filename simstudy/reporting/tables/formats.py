@@ -71,6 +71,10 @@ def _text_lines(grid: Grid) -> list[str]:
     return [line.rstrip() for line in [*lines[: grid.depth], rule, *lines[grid.depth :]]]
 
 
+def is_split_as_text(grid: Grid) -> bool:
+    return len(_panels(grid, TEXT_WIDTH)) > 1
+
+
 def as_text(grid: Grid) -> str:
     tables = ["\n".join(_text_lines(each)) for each in _panels(grid, TEXT_WIDTH)]
     caption, footnote = (
@@ -97,18 +101,24 @@ def in_markdown(text: Text) -> str:
     )
 
 
-def as_markdown(grid: Grid) -> str:
+def as_markdown(grid: Grid, with_widths: bool = False) -> str:
+    """Write Markdown. Pandoc takes the columns' relative widths from the rule's dashes."""
     headings = [*grid.stubs, *(Text.joined(" ", filter(None, c.headings)) for c in grid.columns)]
-    lines = [
-        list(map(in_markdown, headings)),
-        [":--"] * len(grid.stubs) + ["--:"] * len(grid.columns),
+    widths = [2] * len(headings)
+    if with_widths:
+        columns = zip(headings, grid.body_by_column(), strict=True)
+        widths = [3 + max(text.longest_word() for text in (top, *body)) for top, body in columns]
+    rule = [
+        ":" + "-" * width if at < len(grid.stubs) else "-" * width + ":"
+        for at, width in enumerate(widths)
     ]
+    lines = [list(map(in_markdown, headings)), rule]
     for row, texts in grid.rows.items():
         lines.append(
             [*map(in_markdown, texts), *(c.at(row).styled("**{}**", "*{}*") for c in grid.columns)]
         )
     body = "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
-    caption = f"Table: {in_markdown(Text.of(grid.caption))}" if grid.caption else ""
+    caption = f"Table: {in_markdown(grid.caption)}" if grid.caption else ""
     return (
         "\n\n".join(filter(None, [caption, body, in_markdown(grid.footnote("Bold:", "italic:"))]))
         + "\n"
@@ -120,7 +130,7 @@ def in_html(plain: str) -> str:
     return html.escape(plain).replace("$", "<span>$</span>")
 
 
-def _html(text: Text) -> str:
+def text_in_html(text: Text) -> str:
     return "".join(
         f"${html.escape(each)}$" if is_math else in_html(each) for each, is_math in text.pieces
     )
@@ -131,30 +141,32 @@ def as_html(grid: Grid, limit: float | None = None) -> str:
     lines = []
     for number, panel in enumerate([grid.spanned()] if limit is None else _panels(grid, limit)):
         caption = (
-            f"<caption>{_html(Text.of(grid.caption))}</caption>"
+            f"<caption>{text_in_html(grid.caption)}</caption>"
             if grid.caption and not number
             else ""
         )
         lines += [f"<table>{caption}", "<thead>"]
         for level in range(panel.depth):
             is_last = level == panel.depth - 1
-            stubs = [f"<th>{_html(each)}</th>" if is_last else "<td></td>" for each in panel.stubs]
+            stubs = [
+                f"<th>{text_in_html(each)}</th>" if is_last else "<td></td>" for each in panel.stubs
+            ]
             spans = [
-                f"<th>{_html(text)}</th>"
+                f"<th>{text_in_html(text)}</th>"
                 if is_last
-                else f'<th colspan="{count}" {_GROUP_HEADING}>{_html(text)}</th>'
+                else f'<th colspan="{count}" {_GROUP_HEADING}>{text_in_html(text)}</th>'
                 for text, count in panel.spans(level)
             ]
             lines.append(f"<tr>{''.join(stubs + spans)}</tr>")
         lines += ["</thead>", "<tbody>"]
         for row, texts in panel.rows.items():
-            stubs = [f'<th scope="row">{_html(text)}</th>' for text in texts]
+            stubs = [f'<th scope="row">{text_in_html(text)}</th>' for text in texts]
             entries = [
                 f"<td>{c.at(row).styled('<b>{}</b>', '<i>{}</i>')}</td>" for c in panel.columns
             ]
             lines.append(f"<tr>{''.join(stubs + entries)}</tr>")
         lines += ["</tbody>", "</table>"]
-    footnote = _html(grid.footnote("Bold:", "italic:"))
+    footnote = text_in_html(grid.footnote("Bold:", "italic:"))
     return "\n".join([*lines, f"<p>{footnote}</p>\n" if footnote else ""])
 
 

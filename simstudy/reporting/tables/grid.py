@@ -39,7 +39,7 @@ class Grid:
     columns: list[Column]
     notes: list[str | Text]
     ranked_by: Text
-    caption: str = ""
+    caption: Text = Text()
     is_arranged: bool = False
     # The table is split at these levels of heading, in this order of preference.
     splits: tuple[int, ...] = ()
@@ -57,6 +57,12 @@ class Grid:
             if column is None or column.keys[: level + 1] != self.columns[start].keys[: level + 1]:
                 yield self.columns[start].headings[level], at - start
                 start = at
+
+    def body_by_column(self) -> list[list[Text]]:
+        """Return the text below each heading, the rows' labels first."""
+        labels = map(list, zip(*self.rows.values(), strict=True))
+        entries = ([Text.of(c.at(row).styled()) for row in self.rows] for c in self.columns)
+        return [*labels, *entries]
 
     def footnote(self, best: str, tied: str) -> Text:
         legend = Text.of(
@@ -78,6 +84,22 @@ class Grid:
         splits = tuple(at + sum(each <= at for each in spanning) for at in self.splits)
         return replace(self, columns=list(map(column, self.columns)), splits=splits, parameters=())
 
+    def with_common_heading_on_top(self) -> "Grid":
+        """Name once, above all the columns, a last heading that all of them have."""
+        last = self.depth - 1
+        if not last or len(self.columns) < 2 or len({c.keys[last] for c in self.columns}) > 1:
+            return self
+
+        def rotated(items: tuple[Any, ...]) -> tuple[Any, ...]:
+            return (*items[-1:], *items[:-1])
+
+        columns = [
+            Column(rotated(c.headings), rotated(c.keys), c.entries, rotated(c.levels))
+            for c in self.columns
+        ]
+        splits = tuple((level + 1) % self.depth for level in self.splits)
+        return replace(self, columns=columns, splits=splits, parameters=rotated(self.parameters))
+
     def panels(self, fits: Callable[["Grid"], bool]) -> list["Grid"]:
         """Split the table into narrower ones that fit, as far as that can be done."""
         if not self.splits or fits(self):
@@ -93,6 +115,11 @@ class Grid:
                 parts, held = parts + panel(held).panels(fits), []
             held.append(key)
         return parts + panel(held).panels(fits)
+
+    def panels_for_paper(self, fits: Callable[["Grid"], bool]) -> list["Grid"]:
+        """Split the table, and name a part's only measure once."""
+        panels = self.spanned().panels(fits)
+        return [p.with_common_heading_on_top() for p in panels] if len(panels) > 1 else panels
 
     def only(self, columns: list[Column]) -> "Grid":
         used = {row for column in columns for row in column.entries}

@@ -2,9 +2,11 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from simstudy.errors import InputError
 from simstudy.reporting.display import Text
+from simstudy.reporting.mathematics import plain
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
 
@@ -51,8 +53,39 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
 _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
 
 
+# LaTeX's default encoding lacks these letters, and no encoding has those of the second set.
+_ONLY_IN_T1, _IN_NO_ENCODING = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų", "ĦħĸĿŀŉŦŧ"
+_PACKAGES = {
+    "amsmath": "text operatorname dfrac tfrac boldsymbol binom eqref lvert rvert lVert rVert"
+    " overset",
+    "amssymb": "mathbb mathfrak lesssim gtrsim leqslant geqslant varnothing intercal square",
+    "bm": "bm",
+}
+_COMMAND = re.compile(r"\\([a-zA-Z]+)")
+_MATH = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
+_USUAL_COMMANDS = (
+    "hat bar tilde frac sqrt mathrm times infty leq geq le ge in surd mbox max min ref"
+)
+
+
+def preamble(body: str, packages: Sequence[str] = ()) -> list[str]:
+    """Return the line that names the packages, and stand-ins for any commands of the user's own."""
+    commands = {name for formula in _MATH.findall(body) for name in _COMMAND.findall(formula)}
+    needed = [*packages, *(name for name, has in _PACKAGES.items() if commands & {*has.split()})]
+    known = " ".join([_USUAL_COMMANDS, *_PACKAGES.values()]).split()
+    others = sorted(
+        name for name in commands if name not in known and len(plain(f"\\{name}{{}}{{}}")) > 1
+    )
+    return [
+        *[rf"% Needs \usepackage{{{','.join(needed)}}}."] * bool(needed),
+        *(rf"\providecommand{{\{name}}}{{\mathrm{{{name}}}}}" for name in others),
+    ]
+
+
 def _latex_character(char: str) -> str:
-    if char in _LATEX or char < "ſ" or char in "–—‘’“”…":
+    if char in _ONLY_IN_T1:
+        return rf"{{\fontencoding{{T1}}\selectfont {char}}}"
+    if char in _LATEX or (char < "ſ" and char not in _IN_NO_ENCODING) or char in "–—‘’“”…":
         return _LATEX.get(char, char)
     if char in _GREEK_CAPITALS or ("α" <= char <= "ω" and char not in "ος"):
         name = unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")
@@ -61,13 +94,18 @@ def _latex_character(char: str) -> str:
 
 
 def in_latex(text: Text) -> str:
-    def escaped(plain: str) -> str:
-        return "".join(map(_latex_character, plain)).replace("--", "-{}-")
+    def escaped(words: str) -> str:
+        return "".join(map(_latex_character, words)).replace("--", "-{}-")
 
-    return "".join(
-        f"${one_line(each)}$" if is_math else escaped(one_line(each))
-        for each, is_math in text.pieces
-    )
+    def formula(tex: str) -> str:
+        def character(char: str) -> str:
+            written = _latex_character(char)
+            return f"{written[1:-1]} " if written[0] == "$" else rf"\mbox{{{written}}}"
+
+        return f"${''.join(char if char.isascii() else character(char) for char in tex)}$"
+
+    pieces = ((formula if is_math else escaped)(one_line(each)) for each, is_math in text.pieces)
+    return "".join(pieces).replace("$$", "${}$")
 
 
 def _stub(text: Text) -> str:
@@ -86,9 +124,11 @@ def _signed(figures: str) -> str:
 def _width(tex: str) -> float:
     """Estimate a text's width. A command in mathematics counts as one wide character."""
     scale = _BOLD if r"\textbf" in tex else 1.12 if r"\textit" in tex else 1
-    plain = re.sub(r"\\text(bf|it)", "", tex.replace(r"\times", "+"))
-    plain = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", plain))
-    figure, space, rest = plain.partition(" (")
+    bare = re.sub(
+        r"\\text(bf|it)|\\fontencoding\{T1\}\\selectfont ", "", tex.replace(r"\times", "+")
+    )
+    bare = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", bare))
+    figure, space, rest = bare.partition(" (")
     widths = [sum(_WIDTHS.get(c, _OTHER_WIDTH) for c in each) for each in (figure, space + rest)]
     return scale * widths[0] + widths[1]
 
@@ -131,14 +171,14 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
     room = _TEXT_WIDTH - sum(
         _LEAST_GAP + (_WRAPPED_WIDTH if w else e) for e, w in zip(stubs, wraps, strict=True)
     )
-    panels = grid.panels(lambda each: _columns_width(each) <= room)
+    panels = grid.panels_for_paper(lambda each: _columns_width(each) <= room)
     depth = max([1, *(e // _WRAPPED_WIDTH + 1 for e, w in zip(stubs, wraps, strict=True) if w)])
     heights = [
         depth * len(each.rows) * (1.1 if grid.is_arranged else 1) + each.depth + 2
         for each in panels
     ]
-    is_long = sum(heights) + len(footnote + grid.caption) / 80 + 2 > _PAGE_LINES
-    caption = rf"\caption{{{in_latex(Text.of(grid.caption))}}}" if grid.caption else ""
+    is_long = sum(heights) + len(footnote + str(grid.caption)) / 80 + 2 > _PAGE_LINES
+    caption = rf"\caption{{{in_latex(grid.caption)}}}" if grid.caption else ""
     caption += rf"\label{{{label}}}" if label else ""
     lines = [r"\begingroup\small\centering"]
     for number, panel in enumerate(panels):
@@ -163,8 +203,8 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
     lines += [*([r"\footnotesize " + footnote + r"\par"] if footnote else []), r"\endgroup"]
     if caption and not is_long:
         lines = [r"\begin{table}", caption + r"\smallskip", *lines, r"\end{table}"]
-    packages = "booktabs,longtable" if is_long else "booktabs"
-    return "\n".join([rf"% Needs \usepackage{{{packages}}}.", *lines, ""])
+    packages = ["booktabs", "longtable"] if is_long else ["booktabs"]
+    return "\n".join([*preamble("\n".join(lines), packages), *lines, ""])
 
 
 def _long(

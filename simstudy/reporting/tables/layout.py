@@ -27,6 +27,7 @@ class _Figure(NamedTuple):
     value: float
     mcse: float = np.nan
     mark: str = ""
+    quartiles: tuple[float, ...] = ()
 
 
 class Layout:
@@ -47,7 +48,6 @@ class Layout:
         rows: Sequence[str] | None,
         columns: Sequence[str] | None,
         is_terse: bool,
-        caption: str = "",
     ) -> Grid:
         """Lay out the table. A terse one is for the terminal, with short names and with flags."""
         selection, is_arranged = self._selection, rows is not None or columns is not None
@@ -109,7 +109,6 @@ class Layout:
             columns=written,
             notes=[e for e in notes if is_terse or not isinstance(e, Hint)],
             ranked_by=Text.joined(", ", map(selection.measure_text, self._marks.marked)),
-            caption=caption,
             is_arranged=is_arranged,
             splits=tuple(map(across.index, splits)),
             parameters=tuple(parameters),
@@ -127,6 +126,7 @@ class Layout:
             notation = self._notations.of(measure, values, errors, self._mcse)
             for row, each in own.items():
                 mcse = notation.error(each.mcse, each.value) if self._mcse else ""
+                mcse = ", ".join(map(notation.written, each.quartiles)) or mcse
                 entries[row] = TableEntry(notation.written(each.value), mcse, each.mark)
         return entries
 
@@ -148,12 +148,20 @@ class Layout:
         shown = [
             e for e in selection.measures if e in having or (e in lacking and selection.is_named)
         ]
-        for measure in shown or selection.measures[:1]:
+        bounds = {name for measure in selection.measures for name in measure.bounds}
+        for measure in [e for e in shown if e.name not in bounds] or selection.measures[:1]:
             for row in rows:
                 if self._applies(measure, row):
                     both = row[measure.name], row[measure.mcse]
                     mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
-                    yield _Figure(row["_scenario"], label, measure.name, *both, mark)
+                    yield _Figure(
+                        row["_scenario"],
+                        label,
+                        measure.name,
+                        *both,
+                        mark,
+                        tuple(row[name] for name in measure.bounds if pd.notna(both[0])),
+                    )
         for heading, counts in self._counts(own).items():
             self._measures[heading] = None
             for scenario, count in zip(own["_scenario"], counts, strict=True):

@@ -1,9 +1,8 @@
 """The results table: by default cells down, estimators across, and measures under each."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, get_args
+from typing import get_args
 
 import pandas as pd
 
@@ -14,17 +13,19 @@ from simstudy.measures.measured import Measured
 from simstudy.measures.quantities import KEYS
 from simstudy.reporting.display import Text
 from simstudy.reporting.marking import marks_for
+from simstudy.reporting.output import WORD, Formatted, format_of_file
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
-from simstudy.showing import Format, TableRequest
+from simstudy.showing import Format, TableRequest, listed_names
 from simstudy.store.columns import COUNTS
 from simstudy.wording import rounded, tidy
+from simstudy.writing import write_file
 
 
-class Table(str):
+class Table(Formatted):
     """A table's text, which a notebook shows as a table.
 
     Attributes
@@ -34,13 +35,7 @@ class Table(str):
     """
 
     frame: pd.DataFrame
-    _html: str
-
-    def _repr_html_(self) -> str:
-        return self._html
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(self.rstrip("\n"))
+    _is_split = False
 
 
 @taking(TableRequest)
@@ -59,46 +54,65 @@ def table(request: TableRequest) -> Table:
     >>> table.frame.shape
     (4, 2)
     """
-    format, measures, custom = request.format, request.measures, request.custom
-    rows, columns, caption = request.rows, request.columns, request.caption
-    if format not in get_args(Format):
-        raise unknown("format", format, get_args(Format))
-    asked = [measures] if isinstance(measures, str) else list(measures or [])
+    if request.format not in get_args(Format):
+        raise unknown("format", request.format, get_args(Format))
+    format: str = request.format
+    if request.out is not None:
+        format = format_of_file(request.out, [*get_args(Format), WORD])
+    asked = listed_names(request.measures)
     if format == "csv" and request.pool is None:
-        pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (custom or ())
+        pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (request.custom or ())
         request = replace(request, pool=pool)
     selection = Selection(request, asked, with_errors=request.mcse or format == "csv")
     notations = Notations(request.digits, request.scale, selection.catalogue)
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
-        return _table(
-            formats.as_csv(frame), frame.set_index(keys), frame.to_html(index=False, max_rows=60)
+        made = Table(formats.as_csv(frame))
+        made.frame, made._html = frame.set_index(keys), frame.to_html(index=False, max_rows=60)
+    else:
+        layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
+        made = _laid_out(layout, request, format)
+    if request.out is not None and format != WORD:
+        write_file(request.out, made.encode())
+    return made
+
+
+def _laid_out(layout: Layout, request: TableRequest, format: str) -> Table:
+    """Write the table in this format. For Word, the file is written and the text returned."""
+    grid = _finished(layout.grid(request.rows, request.columns, False), request)
+    for_paper = grid.with_common_heading_on_top()
+    for_quarto = formats.as_markdown(grid, with_widths=True)
+    if format == WORD:
+        from simstudy.reporting.word import Document
+
+        (document := Document()).table(for_paper)
+        write_file(request.out or "", document.content())
+    if format in ("text", WORD):
+        grid = _finished(layout.grid(request.rows, request.columns, True), request)
+        made = Table(formats.as_text(grid))
+        made._is_split = formats.is_split_as_text(grid)
+    elif format == "latex":
+        made = Table(latex.as_latex(for_paper, request.latex_label))
+        made._latex = str(made)
+    else:
+        made = Table(
+            formats.as_markdown(grid) if format == "markdown" else formats.as_html(for_paper)
         )
-    layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
-    grid = shown = _noted(layout.grid(rows, columns, False, caption or ""), request.notes)
-    if format == "text":
-        grid = _noted(layout.grid(rows, columns, True, caption or ""), request.notes)
-    writers: dict[str, Callable[[Grid], str]] = {
-        "text": formats.as_text,
-        "markdown": formats.as_markdown,
-        "latex": partial(latex.as_latex, label=request.latex_label),
-        "html": formats.as_html,
-    }
-    return _table(writers[format](grid), grid.frame(), formats.as_html(shown))
+    made.frame = grid.frame()
+    made._html = formats.as_html(for_paper)
+    made._markdown = for_quarto
+    return made
 
 
-def _noted(grid: Grid, notes: bool | str) -> Grid:
+def _finished(grid: Grid, request: TableRequest) -> Grid:
+    """Apply the options for the caption, the notes and splitting."""
+    notes, caption = request.notes, Text.parsed(str(request.caption or ""))
+    grid = replace(grid, caption=caption, splits=grid.splits if request.split else ())
     if notes is True:
         return grid
     if not isinstance(notes, bool | str):
         raise InputError(f"notes = {notes!r}; give True, False or the text of a footnote.")
-    return replace(grid, notes=[notes] if notes else [], ranked_by=Text())
-
-
-def _table(text: str, frame: pd.DataFrame, html: str) -> Table:
-    made = Table(text)
-    made.frame, made._html = frame, html
-    return made
+    return replace(grid, notes=[Text.parsed(notes)] if notes else [], ranked_by=Text())
 
 
 def _as_frame(
