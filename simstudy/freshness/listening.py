@@ -95,7 +95,7 @@ class Listener:
             return
         self._heard.add((path, how, self.reader))
         name = project_name(path, self.root)
-        if not name and self._hears_all and is_user_path(path) and not _is_importing_library():
+        if not name and self._hears_all and not self._is_of_library(path):
             name = path
         if not name:
             return
@@ -105,6 +105,12 @@ class Listener:
             self._news.append(FileUse(name, "written"))
         elif not os.path.isdir(path):
             self._news.append(FileUse(name, how, self._reading_function(), self.reader))
+
+    def _is_of_library(self, path: str) -> bool:
+        """Return whether a file is a library's, or is read by one as it is imported."""
+        packages = (sys.modules.get(name) for name in self._installed)
+        folders = tuple(f"{e}{os.sep}" for p in packages for e in getattr(p, "__path__", ()))
+        return path.startswith(folders) or not is_user_path(path) or _is_importing_library()
 
     @property
     def reader(self) -> str:

@@ -15,7 +15,7 @@ from simstudy.freshness.files import watched_digest
 from simstudy.freshness.inspection import Inspection
 from simstudy.handing.contents import Contents, Needs, root_of
 from simstudy.handing.documents import readme
-from simstudy.handing.privacy import Patterns, Privacy
+from simstudy.handing.privacy import Patterns, Privacy, check_no_secrets
 from simstudy.handing.requirements import WHEELS, Requirements, requirements_of
 from simstudy.handing.study_file import StudyFile, place_study_file
 from simstudy.handing.verifying import MAX_BYTES, MAX_FILES, RESULTS, in_new_process, unpack
@@ -142,7 +142,7 @@ def _pack(
         shutil.rmtree(stage)
         unpack(zipped, stage)
         _copy_files(contents.withheld, stage / _STUDY)
-        _prove(stage / RESULTS)
+        _prove(stage / RESULTS, needs.environment)
         with zipped.open("rb") as made:
             write_file(target, lambda file: shutil.copyfileobj(made, file))
     return names
@@ -191,9 +191,11 @@ def _lay_out(
     manifest = _moved(folder, contents, root, results)
     _keep_only_current(manifest, study_file)
     manifest.write(results, results)
+    check_no_secrets(path for path in results.iterdir() if path.suffix in (".json", ".pickle"))
     report(results, stage / "report.html")
     withheld = [f"{_STUDY}/{place.as_posix()}" for place in contents.withheld]
-    text = readme(manifest, study_file, withheld, requirements.unavailable)
+    fixed = {path: f"{_STUDY}/{place.as_posix()}" for path, place in contents.fixed.items()}
+    text = readme(manifest, study_file, withheld, fixed, requirements.unavailable)
     (stage / "README.md").write_text(text, "utf-8")
     (stage / "requirements.txt").write_text("\n".join([*requirements.lines, ""]), "utf-8")
     for name, wheel in requirements.wheels.items():
@@ -283,9 +285,9 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
     return outer.dumps(kept)
 
 
-def _prove(results: Path) -> None:
+def _prove(results: Path, environment: dict[str, str]) -> None:
     try:
-        verification, _, errors = in_new_process(results)
+        verification, _, errors = in_new_process(results, environment=environment)
     except (InputError, RunError) as error:
         text = f"a copy of the study does not run in another folder: {error}"
         raise _Unproven(text, [str(error)]) from None

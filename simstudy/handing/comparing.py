@@ -50,6 +50,8 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
     )
     if not (picks := stored.pick(reps_to_check(stored.held))):
+        if broken:
+            return Recomputation(Verification("different", 0, broken_links=broken), [], [])
         raise InputError(f"{path} has no results to compare.")
     with ExitStack() as stack:
         packed = replace(

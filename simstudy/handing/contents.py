@@ -1,5 +1,6 @@
 """Which of the user's files a study needs, and the places that they take in its archive."""
 
+import json
 import os
 import re
 from collections.abc import Collection, Iterable, Iterator
@@ -10,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.freshness.files import project_name
 from simstudy.freshness.inspection import Inspection
 from simstudy.freshness.listening import FileUse
-from simstudy.handing.privacy import Privacy, files_in
+from simstudy.handing.privacy import Privacy, files_in, members_of
 from simstudy.plugins.paths import is_full_path
 from simstudy.running.job import PackedJob
 from simstudy.store.folder import Folder
@@ -20,6 +21,7 @@ from simstudy.wording import listed
 _SOURCE = (".py", ".r")
 _QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
 _LIBRARY, _ELSEWHERE = "lib", "elsewhere"
+_R_STARTUP = {"R_PROFILE_USER": ".Rprofile", "R_ENVIRON_USER": ".Renviron"}
 
 
 @dataclass
@@ -36,6 +38,8 @@ class Contents:
         The same for the files that the study reads, and that `exclude` keeps out.
     folders
         The places of the folders that the study needs, even if they are empty.
+    fixed
+        For each file that the study seeks at a fixed path, that path and its place under `base`.
     """
 
     root: Path
@@ -44,6 +48,7 @@ class Contents:
     withheld: dict[Path, Path] = field(default_factory=dict)
     folders: list[Path] = field(default_factory=list)
     import_folders: list[Path] = field(default_factory=list)
+    fixed: dict[str, Path] = field(default_factory=dict)
 
 
 class Needs:
@@ -86,34 +91,71 @@ class Needs:
             *listed_folders,
             *(e.parent for e in self._outputs if not privacy.why_private(e)),
         ]
-        members = (
-            path for place in listed_folders for path in place.iterdir() if path.name[0] != "."
+        self._listed = self._kept(
+            path for place in listed_folders for path in members_of(place) if path.is_file()
         )
+        self._r_startup = {
+            variable: Path.home() / name
+            for variable, name in _R_STARTUP.items()
+            if packed.r_program
+            and variable not in os.environ
+            and (Path.home() / name).is_file()
+            and not (root / name).exists()
+        }
         in_r = map(Path, packed.r_program.contents if packed.r_program else ())
         self.files = self._source | self._kept(
             [
-                *(path for path in (*used, *members) if path.is_file()),
+                *(path for path in used if path.is_file()),
                 *in_r,
                 *files_in(_declared(inspection) if inspection else ()),
             ]
         )
+        self._fixed = self._at_fixed_paths()
+        self.files |= set(self._fixed.values())
         self._named = [_tidied(root / name) for name in (evidence.files if evidence else ())]
         self._named += (
             (file.paths[0] for file in inspection.study.finder.files) if inspection else ()
         )
 
-    def add_missing(self, messages: Iterable[str]) -> bool:
-        """Add the files that these errors of a copy name, and say whether there were any.
+    @property
+    def environment(self) -> dict[str, str]:
+        """The variables that keep a copy of the study from reading R's startup files unasked."""
+        unneeded = (name for name, path in self._r_startup.items() if path not in self.files)
+        return dict.fromkeys(unneeded, os.devnull)
 
-        Compiled code opens a file unseen. The study's code must also name it.
-        """
+    def add_missing(self, messages: Iterable[str]) -> bool:
+        """Add the likeliest files that a copy with these errors lacked. Say if there were any."""
         text = "\n".join(messages)
+        # Compiled code opens a file unseen. The study's code must also name it.
         named = (
             e for e in self._named if re.search(rf"(?<![\w.-]){re.escape(e.name)}(?![\w-])", text)
         )
-        missing = self._kept(files_in(named)) - self.files
-        self.files |= missing
-        return bool(missing)
+        # A plugin that lists a folder may depend on files that it did not open.
+        kinds = {(path.parent, path.suffix) for path in self.files}
+        alike = {path for path in self._listed if (path.parent, path.suffix) in kinds}
+        startup = set(self._r_startup.values())
+        for candidates in (self._kept(files_in(named)), alike, self._listed, startup):
+            if missing := candidates - self.files:
+                self.files |= missing
+                return True
+        return False
+
+    def _at_fixed_paths(self) -> dict[str, Path]:
+        """Return the files beyond the project that the code or a parameter names in full.
+
+        A copy of the study would find them too, so it cannot show that they are needed.
+        """
+        sources = (path for path in self.files if path.suffix.lower() in _SOURCE)
+        codes = [path.read_text("utf-8", "replace") for path in sources]
+        texts = _QUOTED.findall("\n".join([*codes, json.dumps(self._manifest.study.keys)]))
+        paths = {text: os.path.expanduser(text) for text in texts}
+        return {
+            text: file
+            for text, path in paths.items()
+            if is_full_path(path) and os.path.isfile(path)
+            for file in self._kept([Path(path)])
+            if self._privacy.why_private(file)
+        }
 
     def contents(self) -> Contents:
         """Give each file its place. Refuse a private one that neither option names."""
@@ -141,6 +183,9 @@ class Needs:
         for path in sorted(packed | withheld):
             place = path.relative_to(base) if path in near else Path(_ELSEWHERE, *path.parts[-2:])
             (contents.withheld if path in withheld else contents.files)[place] = path
+        fixed = self._fixed | {f"~/{path.name}": path for path in self._r_startup.values()}
+        places = {path: place for place, path in contents.files.items()}
+        contents.fixed = {text: places[path] for text, path in fixed.items() if path in places}
         self._place_modules(contents, far, withheld)
         self._check_paths(contents)
         return contents

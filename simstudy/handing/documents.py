@@ -13,9 +13,13 @@ def readme(
     manifest: Manifest,
     study_file: StudyFile | None,
     withheld: Sequence[str],
+    fixed: dict[str, str],
     unavailable: Sequence[str],
 ) -> str:
-    """Write the README. `withheld` names files, and `unavailable` packages, that are not packed."""
+    """Write the README. `withheld` names files, and `unavailable` packages, that are not packed.
+
+    `fixed` has the packed copy of each file that the study seeks at a fixed path.
+    """
     study, python = manifest.study, manifest.libraries["python"]
     paragraphs = [
         f"# {' '.join(study.name.split())}",
@@ -24,6 +28,10 @@ def readme(
         f"{counted(len(study.estimators), 'estimator')}. Open `report.html` to explore its "
         "results, which are in `results/` as Parquet files. Its code and data are in `study/`.",
         "## To check it",
+        *(
+            f"First copy `{copy}` to `{path}`, where the study seeks it."
+            for path, copy in fixed.items()
+        ),
         f"Run these commands in this folder, in a new virtual environment of Python {python}. "
         "The second runs the study's code.",
         _block("pip install -r requirements.txt", "simstudy verify ."),

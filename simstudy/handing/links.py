@@ -103,7 +103,7 @@ def _mislabelled(stored: pa.Table, labelling: Labelling, rows: pa.Table) -> str 
 
 def _summary_problem(folder: Folder) -> str:
     if not (path := folder.path / SUMMARY).exists():
-        return ""
+        return f"{SUMMARY} is missing" if folder.manifest.study.is_archived else ""
     try:
         stored = pd.read_parquet(path).set_index(KEYS)
     except (OSError, ValueError, KeyError, pa.ArrowException):

@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,9 +12,12 @@ from pathlib import Path
 from simstudy.errors import InputError, path_of
 from simstudy.freshness.files import is_visible
 from simstudy.plugins.usercode import is_user_path
+from simstudy.wording import listed
 
 Patterns = str | Path | Sequence[str | Path]
 
+_SECRET = re.compile(r"(^|_)(API_?KEY|KEY|TOKEN|SECRET|PASSWORD|PASSWD|PAT)($|_)", re.IGNORECASE)
+_SHORTEST_SECRET = 8  # A shorter value could be in a file by chance.
 _LEVELS_UP = 2  # Outside a repository, the project reaches this far above the study's folder.
 _SETTINGS = ("AppData", "Library")  # Windows and macOS hide these folders of the home folder.
 _SYSTEM = "/bin /dev /etc /lib /lib64 /proc /run /sbin /sys /usr /var/lib /Library /System"
@@ -49,7 +53,13 @@ class Privacy:
         )
 
     def why_private(self, path: Path) -> str:
-        """Return "hidden" or "outside the project", or nothing if it may be packed unasked."""
+        """Return why a file may not be packed unasked, or nothing. A link counts as its target."""
+        if reason := self._why_private(path):
+            return reason
+        reason = self._why_private(target := path.resolve())
+        return reason and f"a link to {target}, which is {reason}"
+
+    def _why_private(self, path: Path) -> str:
         shared = next((place for place in path.parents if self._root.is_relative_to(place)), None)
         parts = path.relative_to(shared).parts if shared else path.parts
         is_setting = shared == Path.home() and parts[0] in _SETTINGS
@@ -81,7 +91,33 @@ def files_in(paths: Iterable[Path]) -> Iterator[Path]:
         if path.is_file():
             yield path
         elif path.is_dir():
-            yield from files_in(member for member in path.iterdir() if is_visible(member.name))
+            yield from files_in(members_of(path))
+
+
+def members_of(folder: Path) -> Iterator[Path]:
+    """Yield what a folder holds, less what is hidden and the links that lead out of it."""
+    resolved = folder.resolve()
+    for member in sorted(folder.iterdir()):
+        target = member.resolve()
+        parts = target.relative_to(resolved).parts if target.is_relative_to(resolved) else ()
+        if parts and all(map(is_visible, (member.name, *parts))):
+            yield member
+
+
+def check_no_secrets(files: Iterable[Path]) -> None:
+    """Refuse files that hold the value of an environment variable which is named like a secret."""
+    secrets = {
+        name: os.fsencode(value)
+        for name, value in os.environ.items()
+        if _SECRET.search(name) and len(value) >= _SHORTEST_SECRET and not os.path.exists(value)
+    }
+    for content in map(Path.read_bytes, files):
+        if names := [name for name, value in secrets.items() if value in content]:
+            raise InputError(
+                f"the study's parameters or saved functions hold the value of {listed(names)}, "
+                "which may be secret. Read it from os.environ inside the function, and run the "
+                "study again."
+            )
 
 
 def _project_of(root: Path) -> Path:

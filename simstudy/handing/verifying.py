@@ -126,15 +126,19 @@ def verify(path: "Results | str | Path", *, workers: int | None = None) -> Verif
 
 
 def in_new_process(
-    folder: Path, workers: int | None = None, reports_all_files: bool = False
+    folder: Path,
+    workers: int | None = None,
+    reports_all_files: bool = False,
+    environment: dict[str, str] | None = None,
 ) -> Recomputation:
     """Verify in a new process, where no imported or compiled code can stand in for the study's."""
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         answer = Path(scratch, "answer")
         words = [str(folder.resolve()), str(answer), str(workers or 0), str(int(reports_all_files))]
+        variables = {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch}
         done = subprocess.run(
             [sys.executable, "-P", "-m", "simstudy.handing.comparing", *words],
-            env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch},
+            env=os.environ | variables | (environment or {}),
             stdout=subprocess.DEVNULL,
         )  # fmt: skip
         if not answer.exists():

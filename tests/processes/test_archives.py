@@ -7,12 +7,13 @@ import shlex
 import shutil
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 from zipfile import ZipFile
 
 import pandas as pd
 import pytest
-from helpers import cli, command, computed, edit, project, write
+from helpers import cli, command, computed, edit, program, project, write
 
 import simstudy as ss
 from simstudy.handing.requirements import requirements_of
@@ -205,3 +206,73 @@ def test_a_full_disk_leaves_the_earlier_file(unpacked, output, monkeypatch):
     done = cli(Path(output).stem, unpacked / "results", "--out", output)
     assert (done.exit_code, Path(output).read_text(), os.listdir()) == (2, "earlier", [output])
     assert f"{output} could not be written" in done.stderr
+
+
+def run_reading(expression):
+    """Run a study whose design adds this expression to its sample."""
+    design = f"""
+    import os
+    from pathlib import Path
+
+    @ss.design
+    def reading(rng, key: str = os.environ.get("MY_TOKEN", "")):
+        return ss.Sample({{"y": rng.normal(size=3) + {expression}}}, 0)
+    """
+    project(textwrap.dedent(design), '["mean"]', grid='design = "reading"')
+    return ss.run("study.toml", workers=1, progress=False)
+
+
+def test_a_link_counts_as_its_target_and_a_listing_packs_only_what_is_read(tmp_path_factory):
+    (private := tmp_path_factory.mktemp("home") / ".netrc").write_text("2")
+    Path("data").mkdir()
+    for name in ("a.csv", "patients.xlsx"):
+        write(f"data/{name}", "1")
+    Path("data/unread").symlink_to(private)
+    Path("data/b.csv").symlink_to(private)
+    results = run_reading('sum(float(f.read_text()) for f in Path("data").glob("*.csv"))')
+    with pytest.raises(ss.InputError, match=r"data/b.csv \(a link to .*netrc, which is hidden\)"):
+        ss.archive(results, "a.zip")
+    ss.archive(results, "a.zip", include="data/b.csv")
+    assert names_in("a.zip", "study/data/") == ["a.csv", "b.csv"]
+
+
+@pytest.mark.slow
+def test_a_file_that_compiled_code_opens_in_the_home_folder_must_be_named(
+    tmp_path_factory, monkeypatch
+):
+    monkeypatch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
+    pd.DataFrame({"a": [2.0]}).to_parquet(home / "x.parquet")
+    results = run_reading(
+        '__import__("pyarrow.parquet").parquet.read_table("~/x.parquet")["a"][0].as_py()'
+    )
+    with pytest.raises(ss.InputError, match=r"x.parquet \(outside the project\)"):
+        ss.archive(results, "a.zip")
+    ss.archive(results, "a.zip", include="~/x.parquet")
+    assert "to `~/x.parquet`" in ZipFile("a.zip").read("README.md").decode()
+
+
+@pytest.mark.slow
+def test_a_profile_of_r_in_the_home_folder_must_be_named_if_it_matters(
+    tmp_path_factory, monkeypatch
+):
+    program("Rscript")
+    monkeypatch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
+    write(home / ".Rprofile", "options(shift = 3)\n")
+    write("p.R", 'd <- function() list(data = rnorm(3) + getOption("shift", 0), truth = 0)')
+    write("q.R", "average <- function(data) mean(data)")
+    study = ss.Study(plugins=["p.R", "q.R"], grid={"design": "d"}, estimators=["average"], reps=4)
+    with pytest.raises(ss.InputError, match=r"\.Rprofile \(hidden\)"):
+        ss.archive(ss.run(study, workers=1, progress=False), "a.zip")
+
+
+def test_a_secret_in_a_parameter_is_refused(monkeypatch):
+    monkeypatch.setenv("MY_TOKEN", "not-a-real-token")
+    with pytest.raises(ss.InputError, match="the value of MY_TOKEN"):
+        ss.archive(run_reading("0"), "a.zip")
+
+
+def test_an_archive_without_its_summary_or_rows_fails_those_links():
+    ZipFile(ss.archive(run_reading("0"), "a.zip")).extractall("copy")
+    for path in filter(Path.is_file, Path("copy/results").rglob("*.parquet")):
+        path.unlink()
+    assert ss.verify("copy").broken_links.keys() == {"rows", "summary"}
