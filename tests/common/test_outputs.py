@@ -168,7 +168,8 @@ def test_reports_and_their_commands(costly_case):
     data = json.loads(re.search(r'id="data"[^>]*>(.*?)</script>', page, re.DOTALL)[1])
     assert_same_numbers(np.frombuffer(base64.b64decode(data["measures"][0]["value"])), case.figures)
     assert_notes_are_true(page[page.index("<header>") : page.index("<script")], shown_rows(case))
-    flags = shlex.split(" ".join(data["flags"].values()))
+    fallbacks = [estimator["flag"] for estimator in data["estimators"]]
+    flags = shlex.split(" ".join([*data["flags"].values(), *fallbacks]))
     printed = cli("table", case.folder, "--measures", case.measure, "--format", "csv", *flags)
     Path("table.csv").write_text(printed.stdout, "utf-8")
     assert_same_numbers(pd.read_csv("table.csv")[case.measure], case.figures)

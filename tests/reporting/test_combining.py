@@ -189,7 +189,7 @@ def test_new_names_yield_to_the_users():
     [
         ({"measures": ["quantile(estimat, 0.1)"]}, "unknown quantity 'estimat'"),
         ({"measures": ["quantile(estimate, 5)"]}, "between 0 and 1"),
-        ({"measures": ["median(estimate)"]}, "unknown function"),
+        ({"measures": ["mode(estimate)"]}, "unknown function"),
         ({"measures": ["shares(estimate)"]}, "more than 100 values"),
         ({"measures": ["adjusted_power"]}, "null_cells"),
         ({"null_cells": {"p": 9}}, "null_cells: unknown value of p"),
