@@ -87,11 +87,14 @@ def _check_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
 
 def _described(function: Any, record: Any, *leading: str) -> Any:
     first = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in leading]
-    own = inspect.signature(record).parameters
-    function.__signature__ = inspect.signature(function).replace(parameters=[*first, *own.values()])
-    meanings = {each.name: each.metadata["meaning"] for each in fields(record)}
+    parameters = inspect.signature(record).parameters
+    function.__signature__ = inspect.signature(function).replace(
+        parameters=[*first, *parameters.values()]
+    )
+    meanings = {field.name: field.metadata["meaning"] for field in fields(record)}
     entries = "".join(
-        f"{name}\n{textwrap.indent(textwrap.fill(meanings[name], 92), '    ')}\n" for name in own
+        f"{name}\n{textwrap.indent(textwrap.fill(meanings[name], 92), '    ')}\n"
+        for name in parameters
     )
     section = f"Parameters\n----------\n{entries}\nReturns\n"
     function.__doc__ = (inspect.getdoc(function) or "").replace("Returns\n", section, 1)

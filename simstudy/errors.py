@@ -25,14 +25,14 @@ def warn(message: str, heading: str = "Warning") -> None:
 
 
 def nearest(name: object, known: Iterable[object]) -> str | None:
-    folded = {str(each).casefold(): str(each) for each in known}
+    folded = {str(candidate).casefold(): str(candidate) for candidate in known}
     matches = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return folded[matches[0]] if matches else None
 
 
 def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     """Return an error for a name that is not known, suggesting the nearest that is."""
-    names = [str(each) for each in known]
+    names = [str(candidate) for candidate in known]
     hint = f"Did you mean {match!r}? " if (match := nearest(name, names)) else ""
     shown = ", ".join(names[:25]) + (", …" if len(names) > 25 else "")
     choices = f"Choose from: {shown}." if names else "There are none."
@@ -75,8 +75,10 @@ def error_text(error: BaseException) -> str:
     if isinstance(output := getattr(error, "stderr", None), str | bytes):
         text += " " + last_words(output if isinstance(output, bytes) else output.encode())
     standard = os.path.dirname(os.__file__)
-    own = [f for f in frames if "-packages" not in f[0] and not f[0].startswith(standard)] or frames
-    where = f" ({Path(own[-1][0]).name}:{own[-1][1]})" if own else ""
+    users_frames = [
+        f for f in frames if "-packages" not in f[0] and not f[0].startswith(standard)
+    ] or frames
+    where = f" ({Path(users_frames[-1][0]).name}:{users_frames[-1][1]})" if users_frames else ""
     return f"{type(error).__name__}: {printable(text)}{where}"
 
 

@@ -70,12 +70,14 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     study = manifest.study
     study.shard, study.batches = None, {}
     study.plugins, study.folders = (
-        [relative_to((first.path / each).resolve(), path) for each in paths]
+        [relative_to((first.path / name).resolve(), path) for name in paths]
         for paths in (study.plugins, study.folders)
     )
     _check_complete(manifest, index, folders)
     study.root = study.root and relative_to((first.path / study.root).resolve(), path)
-    evidence = joint_evidence([(str(each.path), each.manifest.evidence) for each in folders], warn)
+    evidence = joint_evidence(
+        [(str(folder.path), folder.manifest.evidence) for folder in folders], warn
+    )
 
     with open_for_writing(path, manifest) as writer:
         manifest = continued(manifest, writer.manifest, path)
@@ -217,7 +219,7 @@ def _replaced(
         seconds = rows["worker_seconds"].to_numpy()
         for key, at in groups(rows):
             pieces.setdefault(keys[key], []).append(seconds[at])
-    timings = {key: np.unique(np.concatenate(each)) for key, each in pieces.items()}
+    timings = {key: np.unique(np.concatenate(arrays)) for key, arrays in pieces.items()}
     replaced: dict[Key, RepSet] = {}
     for rows in merged.rows(_TIMED):
         reps, seconds = rows["rep"].to_numpy(), rows["worker_seconds"].to_numpy()

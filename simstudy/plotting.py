@@ -67,11 +67,11 @@ def palette() -> list[Any]:
 @contextmanager
 def style() -> Iterator[None]:
     """Apply simstudy's style wherever the user has left matplotlib's default."""
-    own = {key: value for key, value in _STYLE.items() if not is_users_setting(key)}
+    settings = {key: value for key, value in _STYLE.items() if not is_users_setting(key)}
     for axis in ("xtick", "ytick"):
-        if f"{axis}.color" not in own:  # The ticks' labels take that colour too.
-            own.pop(f"{axis}.labelcolor", None)
-    with mpl.rc_context(own):
+        if f"{axis}.color" not in settings:  # The ticks' labels take that colour too.
+            settings.pop(f"{axis}.labelcolor", None)
+    with mpl.rc_context(settings):
         yield
 
 

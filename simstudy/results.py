@@ -156,7 +156,9 @@ class Results:
             "high": sets.high,
             "covered": sets.covers(rows["truth"].to_numpy()),
         }
-        return rows.assign(**{free_name(name, rows.columns): each for name, each in added.items()})
+        return rows.assign(
+            **{free_name(name, rows.columns): column for name, column in added.items()}
+        )
 
     @method_taking(FrameRequest)
     def measures(self, request: FrameRequest) -> pd.DataFrame:
@@ -180,7 +182,9 @@ class Results:
         catalogue = ResultsCatalogue(source, chosen, request)
         means = [EXTRA + name.removeprefix(EXTRA) for name in listed_names(request.extras)]
         added = catalogue.all_named([*means, *listed_names(request.add)])
-        measures = list({each.name: each for each in catalogue.everything + added}.values())
+        measures = list(
+            {measure.name: measure for measure in catalogue.everything + added}.values()
+        )
         measured = Measured(evaluation_of(source, chosen, request), measures, request)
         measured.check_sides(added)
         frame = measured.labelled(measured.frame)

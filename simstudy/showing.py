@@ -124,9 +124,11 @@ class Choice:
     )
 
     def __post_init__(self) -> None:
-        for each in (each for each in fields(self) if each.metadata["flag"] == _SWITCH):
-            if isinstance(value := getattr(self, each.name), str):
-                raise InputError(f"{each.name} = {value!r}; give True or False.")
+        for switch in (
+            declared for declared in fields(self) if declared.metadata["flag"] == _SWITCH
+        ):
+            if isinstance(value := getattr(self, switch.name), str):
+                raise InputError(f"{switch.name} = {value!r}; give True or False.")
 
     @property
     def rival(self) -> str | None:

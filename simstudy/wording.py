@@ -95,9 +95,10 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     scale = max((abs(value) for value in floats if abs(value) < inf), default=0.0)
     tidied = {value: tidy(value, scale) for value in floats}
     cut = {v: t if float(f"{t:.10g}") == t else float(f"{t:.{digits}g}") for v, t in tidied.items()}
-    shown = next((each for each in (cut, tidied) if len(set(each.values())) == len(floats)), {})
+    shown = next((texts for texts in (cut, tidied) if len(set(texts.values())) == len(floats)), {})
     return [
-        value_text(shown.get(each, each) if isinstance(each, float) else each) for each in values
+        value_text(shown.get(value, value) if isinstance(value, float) else value)
+        for value in values
     ]
 
 
@@ -107,7 +108,7 @@ def values_in_words(values: Sequence[Any], most: int = 12) -> str:
     texts = list(dict.fromkeys(short_numbers(values)))
     if len(texts) <= most:
         return ", ".join(texts)
-    if any(type(each) not in (int, float) for each in values):
+    if any(type(value) not in (int, float) for value in values):
         return f"{len(texts):,} values: {listed(texts)}"
     return "{:,} values from {} to {}".format(
         len(texts), *short_numbers([min(values), max(values)])

@@ -37,29 +37,29 @@ def with_flags(
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command the record's flags. It receives those that were set as `options`."""
     flagged = [
-        each for each in fields(record) if each.metadata["flag"] and each.name not in without
+        field for field in fields(record) if field.metadata["flag"] and field.name not in without
     ]
-    deniable = [each.name for each in flagged if each.metadata["flag"].syntax == "text_or_none"]
+    deniable = [field.name for field in flagged if field.metadata["flag"].syntax == "text_or_none"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)
         def wrapper(**given: Any) -> None:
-            texts = {each.name: given.pop(each.name) for each in flagged}
+            texts = {field.name: given.pop(field.name) for field in flagged}
             options = {
-                each.name: _READERS[each.metadata["flag"].syntax].read(_flag(each), text)
-                for each in flagged
-                if (text := texts[each.name]) is not None and text != []
+                field.name: _READERS[field.metadata["flag"].syntax].read(_flag(field), text)
+                for field in flagged
+                if (text := texts[field.name]) is not None and text != []
             }
             options |= {name: False for name in deniable if given.pop(f"no_{name}")}
             command(options=options, **given)
 
-        own = inspect.signature(command).parameters
+        declared = inspect.signature(command).parameters
         parameters = [
-            *(each for each in own.values() if each.name != "options"),
+            *(parameter for parameter in declared.values() if parameter.name != "options"),
             *_parameters(flagged),
         ]
         wrapper.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper
 
     return decorate
@@ -70,22 +70,22 @@ def _flag(option: Field[Any]) -> str:
 
 
 def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
-    for each in sorted(flagged, key=lambda option: option.kw_only is True):
-        flag, meaning = each.metadata["flag"], each.metadata["meaning"].replace("`", "")
-        names = flag.names or [_flag(each)]
-        if flag.syntax == "switch" and each.default is not False:
-            names = [f"{_flag(each)}/--no-{_flag(each)[2:]}"]
-        if each.default and "default" not in meaning.lower():
-            meaning += f" By default {'on' if each.default is True else each.default}."
+    for field in sorted(flagged, key=lambda option: option.kw_only is True):
+        flag, meaning = field.metadata["flag"], field.metadata["meaning"].replace("`", "")
+        names = flag.names or [_flag(field)]
+        if flag.syntax == "switch" and field.default is not False:
+            names = [f"{_flag(field)}/--no-{_flag(field)[2:]}"]
+        if field.default and "default" not in meaning.lower():
+            meaning += f" By default {'on' if field.default is True else field.default}."
         kind: Any = _READERS[flag.syntax].kind
         annotation: Any = Annotated[kind, o.option(meaning, flag.metavar, *names)]
         yield inspect.Parameter(
-            each.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+            field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
         if flag.syntax == "text_or_none":
             denial: Any = Annotated[
-                bool, o.option(f"Leave out the {each.name}.", None, f"--no-{each.name}")
+                bool, o.option(f"Leave out the {field.name}.", None, f"--no-{field.name}")
             ]
             yield inspect.Parameter(
-                f"no_{each.name}", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=denial
+                f"no_{field.name}", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=denial
             )

@@ -42,7 +42,7 @@ class _GroupedHelp(TyperGroup):
             names = map(_name_of, commands)
             with formatter.section(title):
                 formatter.write_dl(
-                    [(e.ljust(9), self.commands[e].get_short_help_str(200)) for e in names]
+                    [(name.ljust(9), self.commands[name].get_short_help_str(200)) for name in names]
                 )
 
 

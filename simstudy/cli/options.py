@@ -82,15 +82,19 @@ def number(flag: str, text: str) -> Any:
 
 
 def numbers(flag: str, given: str | list[str] | None) -> list[Any] | None:
-    return [number(flag, each) for each in texts] if (texts := names(given)) else None
+    return [number(flag, text) for text in texts] if (texts := names(given)) else None
 
 
 def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     """Read NAME=TEXT pairs. Brackets and mathematics may hold commas and = signs."""
     named = {}
     for text in given or []:
-        masked = re.sub(r"\$[^$]*\$|\[[^]]*\]|\([^)]*\)", lambda each: "x" * len(each[0]), text)
-        starts = [0, *(each.end() for each in re.finditer(r",(?=[\w.-]+=)", masked)), len(text) + 1]
+        masked = re.sub(r"\$[^$]*\$|\[[^]]*\]|\([^)]*\)", lambda match: "x" * len(match[0]), text)
+        starts = [
+            0,
+            *(match.end() for match in re.finditer(r",(?=[\w.-]+=)", masked)),
+            len(text) + 1,
+        ]
         for start, stop in pairwise(starts):
             if (sign := masked.find("=", start, stop - 1)) <= start:
                 raise InputError(f"{flag} {text}: write it as NAME=VALUE.")
@@ -106,7 +110,7 @@ def by_name(flag: str, given: list[str] | None) -> dict[str, Any]:
 
 def true_value(flag: str, given: list[str] | None) -> Any:
     """Read a number or a column's name, or several of them as ESTIMAND=VALUE."""
-    if given and any("=" in each for each in given):
+    if given and any("=" in entry for entry in given):
         return pairs(flag, given)
     if given and len(given) > 1:
         raise InputError(f"{flag} is given twice. For several estimands, write {flag} NAME=VALUE.")

@@ -43,7 +43,9 @@ def list_plugins(
             "design",
             sorted(filter(registry.r.__contains__, registry.r.origins)),
         )
-    users = {kind: [e for e in names[kind] if _is_users(registry, kind, e)] for kind in KINDS}
+    users = {
+        kind: [name for name in names[kind] if _is_users(registry, kind, name)] for kind in KINDS
+    }
     for kind in KINDS:
         _print_plugins(f"Your {kind}s", registry, kind, users[kind])
     for kind in KINDS:

@@ -21,7 +21,7 @@ def unused_factors(
 
     One that varies within a sample is an outcome.
     """
-    for name in (each for each in frame.columns if each not in used):
+    for name in (column for column in frame.columns if column not in used):
         try:
             codes = pd.Series(pd.factorize(frame[name])[0])
         except TypeError:
@@ -38,14 +38,14 @@ def unused_factors(
 
 
 def near_twins(factors: Iterable[KeyColumn]) -> Iterator[str]:
-    for each in factors:
+    for factor in factors:
         seen: dict[Any, str] = {}
-        for level in (level for level in each.levels if isinstance(level, str)):
+        for level in (level for level in factor.levels if isinstance(level, str)):
             is_number = level.replace(".", "", 1).isdecimal()
             key = float(level) if is_number else folded(normalize("NFKC", level)).rstrip(".,;")
             if (other := seen.setdefault(key, level)) != level:
                 yield (
-                    f"column {each.name!r} has both {other!r} and {level!r}, which are kept apart."
+                    f"column {factor.name!r} has both {other!r} and {level!r}, which stay apart."
                 )
 
 

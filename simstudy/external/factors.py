@@ -46,29 +46,31 @@ def factor(
     codes, distinct = pd.factorize(column, sort=is_categorical)
     values = _plain(distinct.tolist())
     order = list(range(len(values)))
-    if (numbers := [_number_in(each) for each in values]).count(None) < len(values):
+    if (numbers := [_number_in(value) for value in values]).count(None) < len(values):
         order.sort(key=lambda at: (numbers[at] is not None, numbers[at] or 0))
     labels: Mapping[int, str] = frame.attrs.get(VALUE_LABELS, {}).get(column.name, {})
     if labels and (is_method or set(values) <= labels.keys()):
-        values = [labels.get(each, each) for each in values]
+        values = [labels.get(value, value) for value in values]
     levels = list(dict.fromkeys(values[at] for at in order))
     if (codes < 0).any():
         levels.append(None)
     places = {level: at for at, level in enumerate(levels)}
     return KeyColumn(
-        str(name), levels, np.array([*(places[each] for each in values), len(levels) - 1])[codes]
+        str(name), levels, np.array([*(places[value] for value in values), len(levels) - 1])[codes]
     )
 
 
 def _plain(values: list[Any]) -> list[Any]:
-    if all(isinstance(each, Real) and not isinstance(each, bool) for each in values):
+    if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
         numbers = [
-            from_single_precision(each) if isinstance(each, float) else each for each in values
+            from_single_precision(value) if isinstance(value, float) else value for value in values
         ]
         numbers = numbers if len(set(numbers)) == len(values) else values
-        are_whole = all(abs(each) < 2**53 and each == int(each) for each in numbers)
+        are_whole = all(abs(number) < 2**53 and number == int(number) for number in numbers)
         return list(map(int, numbers)) if are_whole else numbers
-    return [each if isinstance(each, bool | int | float) else cleaned(str(each)) for each in values]
+    return [
+        value if isinstance(value, bool | int | float) else cleaned(str(value)) for value in values
+    ]
 
 
 def _number_in(level: Any) -> float | None:

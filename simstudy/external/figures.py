@@ -36,27 +36,28 @@ class MethodColumns:
 
     @property
     def used(self) -> list[Any]:
-        return [name for each in fields(self) if (name := getattr(self, each.name)) is not None]
+        return [name for field in fields(self) if (name := getattr(self, field.name)) is not None]
 
 
 def flattened(given: Any) -> list[Any]:
     """Flatten one name or several, which may come in pairs, into a list."""
     if not isinstance(given, list | tuple | pd.Index):
         return [] if given is None else [given]
-    return [name for each in given for name in flattened(each)]
+    return [name for columns in given for name in flattened(columns)]
 
 
 def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodColumns]:
     lists = {
-        role: [find_column(frame, name) for name in flattened(each)] for role, each in given.items()
+        role: [find_column(frame, name) for name in flattened(columns)]
+        for role, columns in given.items()
     }
     limits = [find_column(frame, name) for name in flattened(ci)]
     if len(limits) % 2:
         raise InputError("ci takes two columns for each method, as in --ci conf.low,conf.high.")
     lists = {
-        role: each
-        for role, each in (lists | {"low": limits[::2], "high": limits[1::2]}).items()
-        if each
+        role: columns
+        for role, columns in (lists | {"low": limits[::2], "high": limits[1::2]}).items()
+        if columns
     }
     if not (lead := lists.get("estimate") or lists.get("p_value") or lists.get("reject")):
         raise InputError(
@@ -69,24 +70,24 @@ def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodC
         raise InputError("the same column is named twice. Name one for each method.")
     if len(lists.get("df", ())) == 1:
         lists["df"] = lists["df"] * len(lead)
-    for role, each in lists.items():
-        if len(each) != len(lead):
+    for role, names in lists.items():
+        if len(names) != len(lead):
             option = "ci" if role in ("low", "high") else role
             raise InputError(
-                f"{option} names {len(each)} where there are {len(lead)} methods' columns. "
+                f"{option} names {len(names)} where there are {len(lead)} methods' columns. "
                 "Give one for each."
             )
     return [
-        MethodColumns(**dict(zip(lists, each, strict=True)))
-        for each in zip(*lists.values(), strict=True)
+        MethodColumns(**dict(zip(lists, columns, strict=True)))
+        for columns in zip(*lists.values(), strict=True)
     ]
 
 
 def method_names(methods: list[MethodColumns]) -> list[str]:
     """Return the columns' names without what they share: A and B for b_A and b_B."""
     names = [
-        str(each.used[0] if each.estimate is not None else each.p_value or each.reject)
-        for each in methods
+        str(method.used[0] if method.estimate is not None else method.p_value or method.reject)
+        for method in methods
     ]
     start = _shared_words(names)
     end = _shared_words([name[start:][::-1] for name in names])
@@ -123,7 +124,7 @@ def figures_of(
         return pd.Series(np.nan, frame.index) if name is None else numbers(frame[name])
 
     estimate, se, variance, df, p, low, high, reject = (
-        column(getattr(columns, each.name)) for each in fields(columns)
+        column(getattr(columns, field.name)) for field in fields(columns)
     )
     _refuse(variance, variance < 0, "a negative variance")
     stored = {
@@ -159,7 +160,8 @@ def holds_labels(frame: pd.DataFrame, name: Any) -> bool:
         return False
     values = frame[name].dropna().unique()
     return len(values) > 0 and all(
-        isinstance(e, str) and not any(map(is_number, [e, e.strip("<>≤≥=%*$€£ ")])) for e in values
+        isinstance(value, str) and not any(map(is_number, [value, value.strip("<>≤≥=%*$€£ ")]))
+        for value in values
     )
 
 
@@ -189,10 +191,10 @@ def true_values(
         )
     known = list(map(value_text, estimands.levels))
     values = pd.Series(np.nan, frame.index, name=what)
-    for name, each in given.items():
+    for name, value in given.items():
         if str(name) not in known:
             raise unknown(f"estimand in {what}:", name, known)
-        values = values.mask(estimands.texts == str(name), true_values(frame, each, None, what))
+        values = values.mask(estimands.texts == str(name), true_values(frame, value, None, what))
     if lacking := [name for name in known if name not in map(str, given)]:
         raise InputError(f"{what} has no value for the estimand {lacking[0]!r}. Add one.")
     return values

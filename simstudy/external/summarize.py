@@ -181,11 +181,11 @@ class _Table:
             for name in by
             if name != estimand
         ]
-        if taken := [each.name for each in self._by if each.name in RESERVED - {"design"}]:
+        if taken := [factor.name for factor in self._by if factor.name in RESERVED - {"design"}]:
             raise InputError(f"the summary has a column {taken[0]!r} of its own. Rename yours.")
         self._factors = [*self._by, *self._methods, *filter(None, [self._estimand])]
-        self._used = {find_column(frame, each.name) for each in self._factors} | {
-            name for each in columns for name in each.used
+        self._used = {find_column(frame, factor.name) for factor in self._factors} | {
+            name for method in columns for name in method.used
         }
         self._cell_numbers, self.cells = _cells(self._by, len(frame))
         self._groups = _combined(self._factors, len(frame))[0]
@@ -201,7 +201,9 @@ class _Table:
         except BadReturn as error:
             raise InputError(f"{error}.") from None
         errors = truth_errors(frame, given_errors, self._estimand)
-        chosen = [each.estimate for each in self._columns if holds_labels(frame, each.estimate)]
+        chosen = [
+            method.estimate for method in self._columns if holds_labels(frame, method.estimate)
+        ]
         truths = true_labels(frame, truth, chosen) if chosen else None
         if truths is None:
             truths = true_values(frame, truth, self._estimand)
@@ -210,7 +212,7 @@ class _Table:
         nulls = true_values(frame, null, self._estimand, "null")
         for given in (truth, given_errors, null):
             values = given.values() if isinstance(given, Mapping) else [given]
-            self._used |= {column_named(frame, each) for each in values if each is not None}
+            self._used |= {column_named(frame, value) for value in values if value is not None}
         shared = {
             "cell_id": np.array(list(self.cells), object)[self._cell_numbers],
             "estimand": SOLE_ESTIMAND if self._estimand is None else self._estimand.texts,
@@ -222,8 +224,8 @@ class _Table:
         }
         labels = self._labels()
         pieces = [
-            figures_of(frame, each, truths).assign(estimator=own, **shared)
-            for each, own in zip(self._columns, labels, strict=True)
+            figures_of(frame, method, truths).assign(estimator=label, **shared)
+            for method, label in zip(self._columns, labels, strict=True)
         ]
         rows = pd.concat(pieces, ignore_index=True)
         if self._estimand:  # A replication's estimands are stored in the order to show them.
@@ -253,11 +255,11 @@ class _Table:
         """Return every row's estimator, for each set of columns."""
         numbers, combinations = _combined(self._methods, len(self._frame))
         is_wide, labels = len(self._columns) > 1, []
-        for own in method_names(self._columns):
+        for method in method_names(self._columns):
             texts = []
             for levels in combinations:
-                parts = [*([own] if is_wide else []), *map(value_text, levels)]
-                names = [each.name for each in self._methods]
+                parts = [*([method] if is_wide else []), *map(value_text, levels)]
+                names = [method.name for method in self._methods]
                 varied = dict(list(zip(names, levels, strict=True))[0 if is_wide else 1 :])
                 texts.append(label := ", ".join(parts) or "estimate")
                 if label in self.estimators:
@@ -286,18 +288,18 @@ class _Table:
 def _combined(factors: list[KeyColumn], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
     """Return each row's combination of levels by number, and the combinations in order."""
     numbers, firsts = np.zeros(length, np.int64), np.zeros(1, np.int64)
-    for each in factors:
-        paired = numbers * len(each.levels) + each.codes
+    for column in factors:
+        paired = numbers * len(column.levels) + column.codes
         _, firsts, numbers = np.unique(paired, return_index=True, return_inverse=True)
     return numbers, [tuple(f.levels[f.codes[row]] for f in factors) for row in firsts]
 
 
 def _cells(by: list[KeyColumn], length: int) -> tuple[np.ndarray, dict[str, CellRecord]]:
-    by = sorted(by, key=lambda each: each.name.lower() != "design")
+    by = sorted(by, key=lambda factor: factor.name.lower() != "design")
     numbers, combinations = _combined(by, length)
     cells = {}
     for number, levels in enumerate(combinations):
-        params = {each.name: level for each, level in zip(by, levels, strict=True)}
+        params = {factor.name: level for factor, level in zip(by, levels, strict=True)}
         design = params.pop(by[0].name) if by and by[0].name.lower() == "design" else ""
         cells[str(number)] = CellRecord(value_text(design), params)
     return numbers, cells

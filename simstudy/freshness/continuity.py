@@ -19,8 +19,8 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
 
     An object's name has a digest, which a new library can change.
     """
-    cells = _Namesakes({key: (each.design, each) for key, each in old.cells.items()})
-    estimators = _Namesakes({key: (each.name, each) for key, each in old.estimators.items()})
+    cells = _Namesakes({key: (record.design, record) for key, record in old.cells.items()})
+    estimators = _Namesakes({key: (record.name, record) for key, record in old.estimators.items()})
     methods = [_method_as_stored(method, estimators, old, accepted) for method in study.methods]
     labels = {was.label: now.label for was, now in zip(study.methods, methods, strict=True)}
 
@@ -32,7 +32,7 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
 
     study = replace(study, stored_collation=old.study.r_collation)
     stored = [cell_as_stored(cell) for cell in study.cells]
-    if len(set(labels.values())) < len(labels) or len({each.id for each in stored}) < len(stored):
+    if len(set(labels.values())) < len(labels) or len({cell.id for cell in stored}) < len(stored):
         return study
     return replace(study, cells=stored, methods=methods)
 
@@ -58,12 +58,12 @@ def _digest(params: dict[str, Any]) -> str:
 
 
 def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
-    own = arguments.identity
-    if identity(params) == identity(own):
+    current = arguments.identity
+    if identity(params) == identity(current):
         return arguments
-    renamed = (name for name in own if own[name] != params.get(name))
-    labels = {name: value_text(own[name]) for name in renamed} | arguments.labels
-    return replace(arguments, identity=params, alias=_digest(own), labels=labels)
+    renamed = (name for name in current if current[name] != params.get(name))
+    labels = {name: value_text(current[name]) for name in renamed} | arguments.labels
+    return replace(arguments, identity=params, alias=_digest(current), labels=labels)
 
 
 def _method_as_stored(

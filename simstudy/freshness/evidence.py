@@ -108,7 +108,7 @@ class Changes:
         """Return, by plugin, the files that were read for these rows and are now different."""
         plugins = self.manifest.plugins_of(*unit)
         readers = zip(plugins, [unit[0], *plugins[1:]], strict=True)
-        return {key: self._edited[each] for key, each in readers if each in self._edited}
+        return {key: self._edited[reader] for key, reader in readers if reader in self._edited}
 
     @cached_property
     def _edited(self) -> dict[str, list[str]]:
@@ -131,11 +131,15 @@ def carry_readers(
     earlier: Evidence, now: Evidence, units: Collection[Unit], manifest: Manifest
 ) -> None:
     """Keep on record the files that were read for the rows of these units."""
-    holders = {each for unit in units for each in (unit[0], *manifest.plugins_of(*unit)[1:])}
+    holders = {reader for unit in units for reader in (unit[0], *manifest.plugins_of(*unit)[1:])}
     for file, function, readers in _dependents(earlier, now.files, manifest):
         if readers & holders:
             known = now.readers.setdefault(file, {}).setdefault(function, [])
-            seen = [each for each in earlier.readers[file][function] if each in holders or not each]
+            seen = [
+                reader
+                for reader in earlier.readers[file][function]
+                if reader in holders or not reader
+            ]
             known[:] = dict.fromkeys(known + seen)
 
 
@@ -172,11 +176,11 @@ def joint_evidence(
 ) -> Evidence | None:
     """Return the evidence for the rows of all these named shards; none if one of them has none."""
     whole, holders = Evidence(), dict[str, str]()
-    for shard, own in shards:
-        if own is None:
+    for shard, evidence in shards:
+        if evidence is None:
             return None
-        unlike = differing(whole.digests, own.digests)
-        if read := [name for name in unlike if name in whole.readers and name in own.readers]:
+        unlike = differing(whole.digests, evidence.digests)
+        if read := [name for name in unlike if name in whole.readers and name in evidence.readers]:
             raise InputError(
                 f"mismatched studies: {holders[read[0]]} and {shard} read different versions of "
                 f"{read[0]}. Run every shard from the same study and files."
@@ -186,11 +190,11 @@ def joint_evidence(
                 f"{holders[unlike[0]]} and {shard} differ in {listed(unlike)}, which may bear on "
                 "their results. Run the study in the merged folder to have them checked."
             )
-        holders = dict.fromkeys(own.digests, shard) | holders
-        for table, more in ((whole.files, own.files), (whole.states, own.states)):
+        holders = dict.fromkeys(evidence.digests, shard) | holders
+        for table, more in ((whole.files, evidence.files), (whole.states, evidence.states)):
             table |= {name: "" if name in unlike else digest for name, digest in more.items()}
-        whole.written = sorted({*whole.written, *own.written})
-        for file, by_function in own.readers.items():
+        whole.written = sorted({*whole.written, *evidence.written})
+        for file, by_function in evidence.readers.items():
             for function, readers in by_function.items():
                 known = whole.readers.setdefault(file, {}).setdefault(function, [])
                 known[:] = dict.fromkeys(known + readers)

@@ -82,8 +82,8 @@ def is_visible(name: str) -> bool:
 def _digest(path: Path) -> str:
     """Line ends do not count in a text file, since git and editors change them unasked."""
     if path.is_dir():
-        members = sorted(each for each in path.iterdir() if is_visible(each.name))
-        return short_hash([(each.name, _digest(each)) for each in members])
+        members = sorted(member for member in path.iterdir() if is_visible(member.name))
+        return short_hash([(member.name, _digest(member)) for member in members])
     if not path.is_file() or not os.access(path, os.R_OK):
         return ABSENT
     digest = hashlib.blake2b()

@@ -21,8 +21,8 @@ def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Menti
     homes: dict[int, FunctionType] = {}
     known: dict[tuple[int, str], Mention] = {}
     while waiting:
-        texts.update(*(each.texts for each in waiting))
-        homes |= {id(f.__globals__): f for each in waiting for f in each.functions}
+        texts.update(*(fingerprint.texts for fingerprint in waiting))
+        homes |= {id(f.__globals__): f for fingerprint in waiting for f in fingerprint.functions}
         waiting = []
         for home, function in homes.items():
             for name in sorted(set(_names(texts, function))):

@@ -63,12 +63,14 @@ class Inspection:
                 for key, plugin in study.plugins.items()
             }
             self.fingerprints = [
-                each for reach in self.reaches.values() for each in reach.everything
+                fingerprint for reach in self.reaches.values() for fingerprint in reach.everything
             ]
             self.given_texts = {text for _, given in study.calls for text in texts_in(given.values)}
             self.mentions = mentions(self.of_users_plugins, self.given_texts)
-            self.fingerprints += [each.fingerprint for each in self.mentions]
-            self.libraries = {name for each in self.fingerprints for name in each.libraries}
+            self.fingerprints += [mention.fingerprint for mention in self.mentions]
+            self.libraries = {
+                name for fingerprint in self.fingerprints for name in fingerprint.libraries
+            }
             self.modules = self._with_imports(
                 [
                     *study.registry.modules,
@@ -79,20 +81,22 @@ class Inspection:
     @property
     def of_users_plugins(self) -> list[Fingerprint]:
         """The fingerprints behind the plugins that are not installed ones."""
-        own = (key for key, plugin in self.study.plugins.items() if not plugin.version)
-        return [each for key in own for each in self.reaches[key].everything]
+        users_keys = (key for key, plugin in self.study.plugins.items() if not plugin.version)
+        return [fingerprint for key in users_keys for fingerprint in self.reaches[key].everything]
 
     def record(self, plugin: Plugin) -> PluginRecord:
         reach = self.reaches[plugin.key]
         # What the plugin files set holds for every plugin, as they share a process.
-        settings = {name: short_hash(each) for name, each in self.study.registry.settings.items()}
+        settings = {
+            name: short_hash(setting) for name, setting in self.study.registry.settings.items()
+        }
         files = {file.name: self.files.of(file.paths) for file in self.depends(plugin)}
         record = PluginRecord(
             short_hash(reach.own.digest, list(settings.values()), sorted(files.items())),
             plugin.origin,
             plugin.version,
             reach.own.parts | settings | files,
-            sorted({text for each in reach.everything for text in each.unhashed}),
+            sorted({text for fingerprint in reach.everything for text in fingerprint.unhashed}),
         )
         record.better = plugin.declaration.better
         paths = PathNames(self.study.root)
@@ -103,13 +107,15 @@ class Inspection:
     def depends(self, plugin: Plugin) -> list[InputFile]:
         """Return the files that a plugin declares, and those of the plugins that it calls."""
         called = (
-            each for reached in self.reaches[plugin.key].everything for each in reached.plugins
+            function
+            for reached in self.reaches[plugin.key].everything
+            for function in reached.plugins
         )
-        return [file for each in called for file in self.study.finder.declared_by(each)]
+        return [file for other in called for file in self.study.finder.declared_by(other)]
 
     def inputs(self, arguments: Arguments) -> dict[str, str]:
         objects = {
-            name: short_hash([each.digest for each in fingerprints])
+            name: short_hash([fingerprint.digest for fingerprint in fingerprints])
             for name, fingerprints in arguments.objects.items()
         }
         return objects | {name: self.files.of(file.paths) for name, file in arguments.files.items()}

@@ -12,8 +12,8 @@ _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
 
 def relabelled(key: Key, manifest: Manifest) -> Key:
     """Give a key the label that the study now has for the same estimator and parameters."""
-    was, own = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
-    if own and own.settings == was.settings:
+    was, record = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
+    if record and record.settings == was.settings:
         return key
     label = manifest.label_with(was.settings, was.estimator_inputs)
     return key._replace(estimator=label or key.estimator)
@@ -44,7 +44,9 @@ def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
     design, estimator = manifest.plugin_keys(key.cell, key.estimator)
     vouched = {
-        digest_of(each.removeprefix("score ")) for each in plugins if each.startswith("score ")
+        digest_of(plugin.removeprefix("score "))
+        for plugin in plugins
+        if plugin.startswith("score ")
     }
     was = was.with_scores(
         {k: now.by_score[k] if k in vouched else v for k, v in was.by_score.items()}

@@ -109,7 +109,9 @@ class Listener:
     def _is_of_library(self, path: str) -> bool:
         """Return whether a file is a library's, or is read by one as it is imported."""
         packages = (sys.modules.get(name) for name in self._installed)
-        folders = tuple(f"{e}{os.sep}" for p in packages for e in getattr(p, "__path__", ()))
+        folders = tuple(
+            f"{folder}{os.sep}" for p in packages for folder in getattr(p, "__path__", ())
+        )
         return path.startswith(folders) or not is_user_path(path) or _is_importing_library()
 
     @property

@@ -19,7 +19,7 @@ def source_of(plugin: Plugin, reach: Fingerprint) -> str:
     for function in functions:
         with suppress(OSError, TypeError, SyntaxError):
             text = inspect.getsource(function)
-            if not any(text in each for each in sources):
+            if not any(text in source for source in sources):
                 sources.append(text)
-    whole = "\n\n".join(textwrap.dedent(each).rstrip() for each in sources)
+    whole = "\n\n".join(textwrap.dedent(source).rstrip() for source in sources)
     return whole[:_MOST_CHARACTERS] + "\n…" * (len(whole) > _MOST_CHARACTERS)

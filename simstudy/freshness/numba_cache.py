@@ -59,7 +59,9 @@ class Locator:
 
             kinds = ("UserProvided", "InTree", "UserWide", "IPython", "Zip")
             usual = filter(None, (getattr(caching, f"{kind}CacheLocator", None) for kind in kinds))
-            locator = next(filter(None, (each.from_function(function, file) for each in usual)))
+            locator = next(
+                filter(None, (locator.from_function(function, file) for locator in usual))
+            )
             if is_user_path(file) and function.__module__.split(".")[0] not in _installed():
                 name = f"{locator.get_disambiguator()}-{os.environ.get(_CODE)}"
                 locator.get_disambiguator = lambda: name

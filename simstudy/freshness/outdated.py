@@ -35,7 +35,7 @@ def _redefined(inspection: Inspection) -> Iterator[str]:
     held: dict[int, Any] = {}
     for plugin, arguments in inspection.study.calls:
         values = [plugin.function, *objects_in(arguments.values)]
-        held |= {id(each): each for each in values}
+        held |= {id(value): value for value in values}
     for value in held.values():
         old = value if hasattr(value, "__qualname__") else type(value)
         if isinstance(old, type):
@@ -60,8 +60,10 @@ def _is_edited(module: ModuleType, inspection: Inspection) -> bool:
     if file not in _first_seen or _first_seen[file][0] is not module.__spec__:
         _first_seen[file] = module.__spec__, code
     functions = (
-        function.__code__ for each in inspection.fingerprints for function in each.functions
+        function.__code__
+        for fingerprint in inspection.fingerprints
+        for function in fingerprint.functions
     )
     return _first_seen[file][1] != code or any(
-        each.co_filename == file and definition_of(each) is None for each in functions
+        function.co_filename == file and definition_of(function) is None for function in functions
     )

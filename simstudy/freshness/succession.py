@@ -64,9 +64,9 @@ class Succession:
         """What the folder will hold, under the keys that the rows will have."""
         index: Index = {}
         for holders in (self.kept, *(h for h in self.restored if not h.needs_check)):
-            for own in holders.files.values():
-                for key in own.keys() & holders.keys.keys():
-                    add_to(index, {holders.keys[key]: own[key]})
+            for in_file in holders.files.values():
+                for key in in_file.keys() & holders.keys.keys():
+                    add_to(index, {holders.keys[key]: in_file[key]})
         return index
 
 

@@ -63,10 +63,10 @@ class Watched:
         before = fingerprint([data])
         # A generator in the data is there to be drawn from.
         generators = [g.value for g in before.generators if not hasattr(g.value, "entropy")]
-        states = [pickle.dumps(each.__reduce__()[2]) for each in generators]
+        states = [pickle.dumps(generator.__reduce__()[2]) for generator in generators]
         returned = self.estimator(data, ctx, **params)
-        for each, state in zip(generators, states, strict=True):
-            each.__setstate__(pickle.loads(state))
+        for generator, state in zip(generators, states, strict=True):
+            generator.__setstate__(pickle.loads(state))
         if fingerprint([data]).exact != before.exact:
             with warnings.catch_warnings(action="always"):  # The plugins may have set any filter.
                 warnings.warn("", ChangedData, stacklevel=1)

@@ -20,7 +20,7 @@ def states(inspection: Inspection) -> dict[str, str]:
     digests = {"the list of your modules": short_hash(sorted(filter(None, files)))}
     if study.registry.r:
         digests["your R code"] = study.registry.r.digest
-    named = sorted((each.name, each.fingerprint.exact) for each in inspection.mentions)
+    named = sorted((mention.name, mention.fingerprint.exact) for mention in inspection.mentions)
     digests["what your formulas name"] = short_hash(named)
     installed = (plugin for plugin in study.plugins.values() if plugin.version)
     for home in sorted({plugin.function.__module__ for plugin in installed}):
@@ -49,14 +49,14 @@ def files(inspection: Inspection) -> set[Path]:
         if (place := location(module)) and place.endswith(".py")
     }
     given = inspection.given_texts
-    texts = given.union(*(each.texts for each in inspection.of_users_plugins))
+    texts = given.union(*(fingerprint.texts for fingerprint in inspection.of_users_plugins))
     # A command line names a file as one of its words.
     texts |= {word for text in texts for word in text.split()}
-    folders = {Path.cwd(), study.root, *(each.parent for each in sources)}
+    folders = {Path.cwd(), study.root, *(source.parent for source in sources)}
     named = set(_named(texts, folders))
-    named |= set(_named(texts, {each for each in named if each.is_dir()} - folders))
-    inputs = {each for each in named if each.is_file() and each.stat().st_size}
-    inputs |= {each for each in _named(given, folders) if each.is_dir()}
+    named |= set(_named(texts, {path for path in named if path.is_dir()} - folders))
+    inputs = {path for path in named if path.is_file() and path.stat().st_size}
+    inputs |= {path for path in _named(given, folders) if path.is_dir()}
     return sources | (inputs - set[Path]().union(*declared(inspection).values()))
 
 
@@ -75,7 +75,7 @@ def declared(inspection: Inspection) -> dict[str, set[Path]]:
 def _named(texts: set[str], folders: set[Path]) -> Iterator[Path]:
     names = [text for text in texts if text.strip("./\\ ") and len(text) < _LONGEST_NAME]
     for folder in folders:
-        for name in {*names, *(each.lstrip("/\\") for each in names)}:
+        for name in {*names, *(name.lstrip("/\\") for name in names)}:
             with suppress(OSError, ValueError):  # Most texts are no path.
                 if (folder / name).exists():
                     yield (folder / name).resolve()

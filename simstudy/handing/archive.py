@@ -250,27 +250,29 @@ def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Man
         return Path(os.path.normpath(root / os.path.relpath(path, contents.root)))
 
     def moved(ways: list[str]) -> list[str]:
-        paths = ((folder.path / each).resolve() for each in ways)
+        paths = ((folder.path / name).resolve() for name in ways)
         return [
-            relative_to(copy_of(each), results)
-            for each in paths
-            if each.is_relative_to(contents.base)
+            relative_to(copy_of(path), results)
+            for path in paths
+            if path.is_relative_to(contents.base)
         ]
 
     manifest = copy.deepcopy(folder.manifest)
     study, evidence = manifest.study, manifest.evidence or Evidence()
     study.plugins, study.folders = moved(study.plugins), moved(study.folders)
     study.root = relative_to(root, results)
-    study.import_folders = [relative_to(copy_of(each), root) for each in contents.import_folders]
+    study.import_folders = [
+        relative_to(copy_of(folder), root) for folder in contents.import_folders
+    ]
     copies = (copy_of(contents.base / place) for place in contents.files)
-    evidence.files = {relative_to(each, root): watched_digest(each) for each in copies}
+    evidence.files = {relative_to(file, root): watched_digest(file) for file in copies}
     evidence.written = [
         name
         for name in evidence.written
         if (contents.root / name).resolve().is_relative_to(contents.base)
     ]
     evidence.readers = {
-        name: each for name, each in evidence.readers.items() if name in evidence.files
+        name: readers for name, readers in evidence.readers.items() if name in evidence.files
     }
     return manifest
 

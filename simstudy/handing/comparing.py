@@ -44,7 +44,7 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
     if study.root:
         with suppress(OSError):
             os.chdir(root / study.working_folder)
-    sys.path[:0] = [str(root / each) for each in study.import_folders]
+    sys.path[:0] = [str(root / folder) for folder in study.import_folders]
     broken = {} if reports_all_files else broken_links(folder)
     stored = StoredRows(
         folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
@@ -63,7 +63,7 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         )
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-")))
         job, _ = stack.enter_context(unpacked(packed, scratch))
-        labels = [each.label for each in job.methods]
+        labels = [method.label for method in job.methods]
         lost = {
             Difference(*unit, "", "")
             for unit in picks
@@ -79,11 +79,11 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         exact, beyond_rounding = (
             differing_rows(then, now, manifest, read) for read in (None, stored.first_of)
         )
-        if extras := {each for each in exact if each.column.startswith("extras")}:
+        if extras := {difference for difference in exact if difference.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
-            again = compute({each[:2]: picks[each[:2]] for each in extras}).rows
+            again = compute({difference[:2]: picks[difference[:2]] for difference in extras}).rows
             unsteady = {change[1:] for change in differing_rows(now, again, manifest, None)}
-            noise = {each for each in extras if each[1:] in unsteady}
+            noise = {difference for difference in extras if difference[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
         stored_versions = versions_behind(manifest)
         installed = _versions(stored_versions, has_r=packed.r_program is not None)
@@ -104,9 +104,13 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         len(answered),
         {
             label: sorted(
-                {manifest.cell_label(each.cell) for each in beyond_rounding if each.label == label}
+                {
+                    manifest.cell_label(difference.cell)
+                    for difference in beyond_rounding
+                    if difference.label == label
+                }
             )
-            for label in sorted({each.label for each in beyond_rounding})
+            for label in sorted({difference.label for difference in beyond_rounding})
         },
         {
             name: (" and ".join(used), installed[name])

@@ -89,7 +89,7 @@ class Needs:
         listed_folders = [path for path in used if path.is_dir() and not privacy.why_private(path)]
         self._folders = [
             *listed_folders,
-            *(e.parent for e in self._outputs if not privacy.why_private(e)),
+            *(output.parent for output in self._outputs if not privacy.why_private(output)),
         ]
         self._listed = self._kept(
             path for place in listed_folders for path in members_of(place) if path.is_file()
@@ -128,7 +128,9 @@ class Needs:
         text = "\n".join(messages)
         # Compiled code opens a file unseen. The study's code must also name it.
         named = (
-            e for e in self._named if re.search(rf"(?<![\w.-]){re.escape(e.name)}(?![\w-])", text)
+            path
+            for path in self._named
+            if re.search(rf"(?<![\w.-]){re.escape(path.name)}(?![\w-])", text)
         )
         # A plugin that lists a folder may depend on files that it did not open.
         kinds = {(path.parent, path.suffix) for path in self.files}
@@ -162,7 +164,9 @@ class Needs:
         privacy, root = self._privacy, self.root
         withheld = set(filter(privacy.is_excluded, self.files))
         self._check_privacy(self.files - withheld - privacy.included - self._source)
-        far = {e for e in self._modules if not project_name(str(e), str(root))} - self._plugins
+        far = {
+            path for path in self._modules if not project_name(str(path), str(root))
+        } - self._plugins
         packed = (
             (self.files | privacy.included) - withheld - far - {root / self._manifest.study.file}
         )
@@ -176,7 +180,7 @@ class Needs:
         folders = [
             root,
             working,
-            *(e for e in self._folders if not e.is_relative_to(self._results)),
+            *(folder for folder in self._folders if not folder.is_relative_to(self._results)),
         ]
         base = Path(os.path.commonpath([*folders, *(path.parent for path in near)]))
         contents = Contents(root, base, folders=[place.relative_to(base) for place in folders])
@@ -270,9 +274,9 @@ def _read_in_runs(manifest: Manifest, root: Path) -> Iterator[Path]:
     current |= {f"estimator {manifest.estimators[label].name}" for label in study.estimators}
     plugins = {*current, *(f"design {manifest.cells[cell].design}" for cell in study.cells)}
     parts = {
-        e.partition(".<locals>")[0]
+        part.partition(".<locals>")[0]
         for key in plugins & manifest.plugins.keys()
-        for e in manifest.plugins[key].parts
+        for part in manifest.plugins[key].parts
     }
     for name, by_function in (manifest.evidence.readers if manifest.evidence else {}).items():
         # A setup or a shared step has no reader's name, and is known by its function.

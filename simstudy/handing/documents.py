@@ -67,7 +67,9 @@ def _on_running(manifest: Manifest, study_file: StudyFile | None) -> Iterator[st
         yield "Its cells were chosen by `simstudy solve` or `simstudy search`."
         return
     working = posixpath.normpath(f"results/{study.root}/{study.working_folder}")
-    results, root = (posixpath.relpath(e, working) for e in ("results", f"results/{study.root}"))
+    results, root = (
+        posixpath.relpath(folder, working) for folder in ("results", f"results/{study.root}")
+    )
     yield "## To add to it"
     if study_file is None:
         yield (

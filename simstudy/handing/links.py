@@ -65,7 +65,8 @@ def differences_from_run(file: Path, folder: Folder) -> list[str]:
     is_same["grid"] = set(now.cells) == set(was.cells)
     methods = {m.label: (m.estimator.name, m.arguments.identity) for m in resolved.methods}
     stored = {
-        e: (manifest.estimators[e].name, manifest.estimators[e].params) for e in was.estimators
+        label: (manifest.estimators[label].name, manifest.estimators[label].params)
+        for label in was.estimators
     }
     is_same["estimators"] = identity(methods) == identity(stored)
     is_same["estimators"] &= not is_same["grid"] or now.estimators_by_cell == was.estimators_by_cell
@@ -97,7 +98,12 @@ def _mislabelled(stored: pa.Table, labelling: Labelling, rows: pa.Table) -> str 
     expected = labelling.in_front_of(rows.select(["cell_id", "estimator"]))
     shared = (name for name in labelling.names if name in stored.column_names)
     return next(
-        (e for e in shared if not _are_equal(stored[e].to_pandas(), expected[e].to_pandas())), None
+        (
+            name
+            for name in shared
+            if not _are_equal(stored[name].to_pandas(), expected[name].to_pandas())
+        ),
+        None,
     )
 
 

@@ -111,7 +111,9 @@ def _files_of(installed: metadata.Distribution, is_editable: bool) -> Iterator[t
     tops = tops or sorted({file.parts[0].removesuffix(".py") for file in installed.files or ()})
     for spec in filter(None, map(util.find_spec, filter(str.isidentifier, tops))):
         for place in map(Path, spec.submodule_search_locations or [spec.origin or ""]):
-            yield from ((e.relative_to(place.parent).as_posix(), e) for e in files_in([place]))
+            yield from (
+                (file.relative_to(place.parent).as_posix(), file) for file in files_in([place])
+            )
 
 
 def _wheel(stem: str, installed: metadata.Distribution, files: dict[str, Path]) -> bytes:

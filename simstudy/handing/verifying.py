@@ -69,7 +69,7 @@ class Verification:
             f"Computed again, {counted(self.compared, 'result')} came out {outcome} those stored."
         )
         lines += [f"  {name}: in {listed(cells, 3)}" for name, cells in self.differing.items()]
-        lines += [f"  It now fails with: {each}" for each in self.errors]
+        lines += [f"  It now fails with: {error}" for error in self.errors]
         if self.changed:
             lines.append(f"Changed since the run: {listed(self.changed, 10)}.")
         lines += [
@@ -178,13 +178,13 @@ def unpack(path: Path, folder: Path) -> None:
 
 def _check_members(packed: ZipFile, path: Path) -> None:
     members = packed.infolist()
-    if len(members) > MAX_FILES or sum(each.file_size for each in members) > MAX_BYTES:
+    if len(members) > MAX_FILES or sum(member.file_size for member in members) > MAX_BYTES:
         raise InputError(
             f"{path} passes the limit of {MAX_FILES:,} files or {MAX_BYTES // 10**9} GB."
         )
     for name in packed.namelist():
         ways = PurePosixPath(name), PureWindowsPath(name)
-        if any(each.anchor or ".." in each.parts for each in ways):
+        if any(way.anchor or ".." in way.parts for way in ways):
             raise InputError(
                 f"{path} holds {name!r}, which leads outside its folder. It is not unpacked."
             )
@@ -192,7 +192,7 @@ def _check_members(packed: ZipFile, path: Path) -> None:
 
 def _results_in(folder: Path, named: Path) -> Path:
     places = [folder, folder / RESULTS, *sorted(folder.glob(f"*/{RESULTS}"))]
-    candidates = [each for each in places if (each / _MANIFEST).is_file()]
+    candidates = [place for place in places if (place / _MANIFEST).is_file()]
     if not candidates or (len(candidates) > 1 and candidates[0] not in places[:2]):
         raise InputError(f"{named} is neither a results folder nor an archive of one study.")
     return candidates[0]

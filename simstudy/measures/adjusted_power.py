@@ -118,7 +118,9 @@ class AdjustedPower(Statistic):
         keys = keys.assign(cell_id=keys["cell_id"].map(nulls)).dropna().drop_duplicates()
         under_null = evaluation.of(source.summary.merge(keys))
         panels = (
-            {each.cell: each for each in under_null.panels(self)} if len(under_null.chosen) else {}
+            {null_panel.cell: null_panel for null_panel in under_null.panels(self)}
+            if len(under_null.chosen)
+            else {}
         )
 
         def figures(panel: Panel) -> Figures:
@@ -134,11 +136,11 @@ class AdjustedPower(Statistic):
                 pd.Index(null.estimands).get_indexer(panel.estimands),
                 pd.Index(null.labels).get_indexer(panel.labels),
             )
-            own = panel.values[0] if null.cell == panel.cell else padded[np.ix_(*places)]
-            value, here, there = self._power(panel.values[0], own)
+            alternative = panel.values[0] if null.cell == panel.cell else padded[np.ix_(*places)]
+            value, here, there = self._power(panel.values[0], alternative)
             influence = Influence.total(
-                Influence((Terms(each.draws, each.reps, values),))
-                for each, values in ((panel, here), (null, there))
+                Influence((Terms(side.draws, side.reps, values),))
+                for side, values in ((panel, here), (null, there))
             )
             return Figures(panel.cell, panel.estimands, value, influence, panel.known.sum(-1))
 
@@ -154,9 +156,11 @@ class AdjustedPower(Statistic):
             tie = (size * count - (null < critical).sum(-1)) / (null == critical).sum(-1)
             return tuple(  # type: ignore[return-value]
                 np.where(
-                    np.isnan(each), np.nan, (each < critical) + tie[..., None] * (each == critical)
+                    np.isnan(p_values),
+                    np.nan,
+                    (p_values < critical) + tie[..., None] * (p_values == critical),
                 )
-                for each in (p, null)
+                for p_values in (p, null)
             )
 
         power, size = map(mean_of, tests(np.full(count.shape, alpha)))

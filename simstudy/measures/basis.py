@@ -126,7 +126,7 @@ def _missing(measured: Measured) -> dict[str, Lacking]:
     if not ((totals > 0) & totals.lt(totals["reps"], axis=0)).any(axis=None):
         return {}
     part, missing = measured.evaluation.parts[0], dict[str, Lacking]()
-    needs = {q: noun for e in measured.measures for q, noun in _needs(e).items()}
+    needs = {q: noun for measure in measured.measures for q, noun in _needs(measure).items()}
     moments = Needs((USED, *needs))
     gathered = Gathered(part.pieces(moments.quantities), moments)
     for quantity, noun in needs.items():

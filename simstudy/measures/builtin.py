@@ -19,7 +19,7 @@ from simstudy.showing import Alternative, Choice
 
 def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:
     given = [] if alpha is None else list(np.ravel(np.array(alpha, object)))
-    if not all(isinstance(each, Real) and 0 < float(each) < 1 for each in given):
+    if not all(isinstance(level, Real) and 0 < float(level) < 1 for level in given):
         raise InputError(f"alpha = {alpha!r}; give numbers between 0 and 1, such as [0.01, 0.05].")
     return tuple(dict.fromkeys(map(float, given)))
 
@@ -152,7 +152,7 @@ def in_summary(options: MeasureOptions) -> list[NamedMeasure]:
                 **covering,
             )
         )
-    return [replace(each, is_in_summary=True) for each in measures]
+    return [replace(measure, is_in_summary=True) for measure in measures]
 
 
 def on_demand(level: float) -> list[NamedMeasure]:

@@ -47,39 +47,47 @@ class Catalogue:
         options = builtin.MeasureOptions.of(choice)
         self.choice, self.custom = choice, own_measures(choice.custom)
         self.scores = self._scores(sides)
-        for each in self.custom:
-            if each.name in {*RESERVED, *parameters, *sides}:
+        for measure in self.custom:
+            if measure.name in {*RESERVED, *parameters, *sides}:
                 raise InputError(
-                    f"the summary already has a column {each.name!r}. Rename your measure."
+                    f"the summary already has a column {measure.name!r}. Rename your measure."
                 )
         self._in_summary = builtin.in_summary(options)
         reference, null_cells = choice.reference, choice.null_cells
         self._gain = [] if reference is None else [precision_gain(reference, options.empirical_se)]
         self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
-        own = [each.name for each in [*self.custom, *self.scores]]
+        users_names = [measure.name for measure in [*self.custom, *self.scores]]
         built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(choice.level)]
         # A measure that format 1 lacked yields its name to the user's own.
         self._built_in = {
-            each.name: replace(each, name=free_name(each.name, own)) if each.name in own else each
-            for each in built_in
+            measure.name: replace(measure, name=free_name(measure.name, users_names))
+            if measure.name in users_names
+            else measure
+            for measure in built_in
         }
         self._known = {
-            each.name: each for each in [*self._built_in.values(), *self.scores, *self.custom]
+            measure.name: measure
+            for measure in [*self._built_in.values(), *self.scores, *self.custom]
         }
 
     @property
     def everything(self) -> list[NamedMeasure]:
         """The summary's measures and scores, and those that the options add."""
-        standard = [self._built_in[each.name] for each in self._in_summary]
+        standard = [self._built_in[measure.name] for measure in self._in_summary]
         return [*standard, *self.scores, *self._asked_by_options]
 
     @property
     def _asked_by_options(self) -> list[NamedMeasure]:
-        return [*(self._built_in[each.name] for each in self._gain + self._powers), *self.custom]
+        return [
+            *(self._built_in[measure.name] for measure in self._gain + self._powers),
+            *self.custom,
+        ]
 
     def all_named(self, names: Sequence[str] | str) -> list[NamedMeasure]:
         given = [names] if isinstance(names, str) else names
-        return list({each.name: each for name in given for each in self.named(name)}.values())
+        return list(
+            {measure.name: measure for name in given for measure in self.named(name)}.values()
+        )
 
     def named(self, name: str) -> list[NamedMeasure]:
         """One name may stand for several, as rejection_rate does with several α."""
@@ -87,7 +95,11 @@ class Catalogue:
             raise InputError(f"a measure is given by its name, not by {name!r}. See `custom`.")
         if name in self._known:
             return [self._known[name]]
-        if family := [e for e in self._known.values() if e.family == name or e.subject == (name,)]:
+        if family := [
+            measure
+            for measure in self._known.values()
+            if measure.family == name or measure.subject == (name,)
+        ]:
             return family
         if element := self._score_with_key(name):
             return [element]
@@ -125,7 +137,7 @@ class Catalogue:
     def variable(self, name: str) -> Variable:
         """A score comes before a quantity of the same name that is built in."""
         for score in (
-            each for each in self.scores if name in (each.name, each.title, *each.subject)
+            score for score in self.scores if name in (score.name, score.title, *score.subject)
         ):
             return Variable(name, score.statistic.quantities[0], score.better, score.subject)
         if name in written.VARIABLES:
@@ -136,7 +148,9 @@ class Catalogue:
             self._check_extra(name)
             return Variable(name, of_extra(name))
         raise unknown(
-            "quantity", name, [*written.VARIABLES, *(e.title for e in self.scores), f"{EXTRA}…"]
+            "quantity",
+            name,
+            [*written.VARIABLES, *(score.title for score in self.scores), f"{EXTRA}…"],
         )
 
     def _score_with_key(self, key: str) -> NamedMeasure | None:
@@ -180,7 +194,7 @@ class ResultsCatalogue(Catalogue):
         if isinstance(name, Default):
             return self._first_family()
         # A score has the name of one of the summary's measures, if that has no values.
-        scores = [each for each in self.scores if each.title == name != each.name]
+        scores = [score for score in self.scores if score.title == name != score.name]
         if scores and not (name in self._plain and self._plain[name].notna().any()):
             return scores
         return super().named(name)
@@ -188,7 +202,7 @@ class ResultsCatalogue(Catalogue):
     def usual(self) -> list[NamedMeasure]:
         """Return what suits the kind of study: estimation, tests, scores, or several of these."""
         plain = self._plain
-        scores = [e for e in self.scores if applicable(self._chosen, e).any()]
+        scores = [score for score in self.scores if applicable(self._chosen, score).any()]
         has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
         others = self._without_estimates()
         if plain["bias"].notna().any() or not (has_p or has_estimates or scores or others):
@@ -196,10 +210,12 @@ class ResultsCatalogue(Catalogue):
         else:
             names = ["mean_estimate", "emp_se"] if has_estimates and not (scores or has_p) else []
         has_tests = has_p or (names[:1] == ["mean_estimate"] and plain["reps_with_ci"].any())
-        tests = [each for each in self._built_in.values() if each.family == "rejection_rate"]
+        tests = [
+            measure for measure in self._built_in.values() if measure.family == "rejection_rate"
+        ]
         usual = [*map(self.built_in, names), *others, *(tests if has_tests else []), *scores]
         asked = [*(tests if self.choice.alpha is not None else []), *self._asked_by_options]
-        return list({each.name: each for each in usual + asked}.values())
+        return list({measure.name: measure for measure in usual + asked}.values())
 
     def _scores(self, sides: Sides) -> list[NamedMeasure]:
         return self._source.scores
@@ -209,7 +225,9 @@ class ResultsCatalogue(Catalogue):
         bare = self._plain[self._plain["mean_estimate"].isna() & (self._plain["reps"] > 0)]
         measures = [self.built_in("coverage")] if bare["coverage"].notna().any() else []
         if bare["reps_with_ci"].any() and not measures:
-            measures = [each for each in self._built_in.values() if each.family == "rejection_rate"]
+            measures = [
+                measure for measure in self._built_in.values() if measure.family == "rejection_rate"
+            ]
         if len(bare) and set(bare["estimator"]) & self._source.giving("estimate_label"):
             if self._source.giving("truth_label"):
                 return [*measures, self.built_in("correct_rate")]
@@ -238,9 +256,9 @@ class ResultsCatalogue(Catalogue):
     def _first_family(self) -> list[NamedMeasure]:
         first = (usual := self.usual())[0]
         return [
-            each
-            for each in usual
-            if each is first or (each.family == first.family != "" and not first.is_own)
+            measure
+            for measure in usual
+            if measure is first or (measure.family == first.family != "" and not first.is_own)
         ]
 
     def _check_extra(self, name: str) -> None:

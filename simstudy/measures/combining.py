@@ -90,10 +90,10 @@ def combined(
     group: str, cells: list[Figures], how: Combine, measure: NamedMeasure
 ) -> tuple[Figures, np.ndarray]:
     """Combine the cells' figures, and count the cells behind each."""
-    estimands = list(dict.fromkeys(name for each in cells for name in each.estimands))
-    cells = [_widened(each, estimands) for each in cells]
+    estimands = list(dict.fromkeys(name for cell in cells for name in cell.estimands))
+    cells = [_widened(cell, estimands) for cell in cells]
     cells = ranked(cells, measure) if how == "rank" else cells
-    values = np.array([each.value for each in cells])
+    values = np.array([cell.value for cell in cells])
     is_known = ~np.isnan(values)
     count = is_known.sum(axis=0)
     with np.errstate(all="ignore"):
@@ -108,16 +108,18 @@ def combined(
         else:
             value = values.sum(axis=0, where=is_known) / count
             weights = np.where(is_known, 1 / count, 0.0)
-        influence = Influence.total(e.influence * w for e, w in zip(cells, weights, strict=True))
-    reps = np.sum([each.reps for each in cells], axis=0, where=is_known)
+        influence = Influence.total(
+            cell.influence * w for cell, w in zip(cells, weights, strict=True)
+        )
+    reps = np.sum([cell.reps for cell in cells], axis=0, where=is_known)
     return Figures(group, estimands, value, influence, reps), count
 
 
 def _widened(figures: Figures, estimands: list[str]) -> Figures:
     if figures.estimands == estimands:
         return figures
-    own = {name: place for place, name in enumerate(figures.estimands)}
-    places = [own.get(name, -1) for name in estimands]
+    place_of = {name: place for place, name in enumerate(figures.estimands)}
+    places = [place_of.get(name, -1) for name in estimands]
 
     def placed(values: np.ndarray, blank: float = 0) -> np.ndarray:
         return np.concatenate([values, np.full_like(values[:1], blank)])[places]
@@ -133,24 +135,27 @@ def _widened(figures: Figures, estimands: list[str]) -> Figures:
 
 def _chances(cells: list[Figures], values: Floats) -> Floats:
     """Return each cell's chance of having the least value, for each estimand and estimator."""
-    errors, chances = np.nan_to_num([each.mcse for each in cells]), np.zeros(values.shape)
+    errors, chances = np.nan_to_num([cell.mcse for cell in cells]), np.zeros(values.shape)
     for row, column in np.ndindex(values.shape[1:]):
-        own, error = values[:, row, column], errors[:, row, column]
-        near = np.argsort(own, kind="stable")[:_MOST_CANDIDATES]
+        value, error = values[:, row, column], errors[:, row, column]
+        near = np.argsort(value, kind="stable")[:_MOST_CANDIDATES]
         near = near[
-            (own[near] <= own[near[0]] + FAR * (error[near] + error[near[0]]))
-            & (own[near] < np.inf)
+            (value[near] <= value[near[0]] + FAR * (error[near] + error[near[0]]))
+            & (value[near] < np.inf)
         ]
         if not len(near):
             continue
         beside = [
             Influence(
-                tuple(e._replace(values=e.values[row, column]) for e in cells[at].influence.terms)
+                tuple(
+                    term._replace(values=term.values[row, column])
+                    for term in cells[at].influence.terms
+                )
             )
             for at in near
         ]
         chances[near, row, column] = chances_of_least(
-            own[near], _covariance(beside), _EXTREME_NOISE
+            value[near], _covariance(beside), _EXTREME_NOISE
         )
     return chances
 
@@ -193,13 +198,15 @@ def as_observed(cells: list[Figures]) -> list[Figures]:
             scaled = values / np.sqrt((values**2).sum(-1, keepdims=True))
         return np.nan_to_num(scaled, posinf=0, neginf=0).sum(axis=0)
 
-    own = [together(of_replications(each.influence)).changed(standardised) for each in cells]
-    sums = [Influence.total(e.changed(f) for e in own).terms for f in _POWERS]
+    influences = [together(of_replications(cell.influence)).changed(standardised) for cell in cells]
+    sums = [
+        Influence.total(influence.changed(f) for influence in influences).terms for f in _POWERS
+    ]
     if not sums[0]:
         return cells
-    total, squares, fourths = (each[0].values for each in sums)
+    total, squares, fourths = (terms[0].values for terms in sums)
     # The sum of the products of all pairs of cells, and its variance if they are independent.
     products, variance = (total**2 - squares).sum(), 2 * (squares**2 - fourths).sum()
     if abs(products) <= _SHARING_Z * np.sqrt(max(variance, 0) * total.shape[0]):
         return cells
-    return [replace(each, influence=together(each.influence)) for each in cells]
+    return [replace(cell, influence=together(cell.influence)) for cell in cells]

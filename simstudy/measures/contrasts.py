@@ -39,23 +39,23 @@ def against_best(
     how: Contrast,
 ) -> Figures:
     """Compare with the best rival. Each rival's influence counts by its chance of being that."""
-    own = evaluate(on_common_ground(panel, rivals))
-    loss = np.where(rivals & ~np.isnan(own.value), loss_of(own.value, measure), np.inf)
-    chances = np.array(list(map(chances_against_each, loss, loss_covariance(own, measure))))
-    value = np.take_along_axis(own.value, loss.argmin(-1)[:, None], -1)
+    figures = evaluate(on_common_ground(panel, rivals))
+    loss = np.where(rivals & ~np.isnan(figures.value), loss_of(figures.value, measure), np.inf)
+    chances = np.array(list(map(chances_against_each, loss, loss_covariance(figures, measure))))
+    value = np.take_along_axis(figures.value, loss.argmin(-1)[:, None], -1)
     value = np.where(np.isfinite(loss).any(-1, keepdims=True), value, np.nan)
-    influence = own.influence.changed(lambda values: chances @ np.nan_to_num(values))
-    return contrasted(own, replace(own, value=value, influence=influence), how)
+    influence = figures.influence.changed(lambda values: chances @ np.nan_to_num(values))
+    return contrasted(figures, replace(figures, value=value, influence=influence), how)
 
 
 @np.errstate(all="ignore")
-def contrasted(own: Figures, other: Figures, how: Contrast) -> Figures:
+def contrasted(figures: Figures, other: Figures, how: Contrast) -> Figures:
     if how == "difference":
-        value, influence = own.value - other.value, own.influence + other.influence * -1.0
+        value, influence = figures.value - other.value, figures.influence + other.influence * -1.0
     else:
-        value = own.value / np.where(other.value != 0, other.value, np.nan)
-        influence = (own.influence + other.influence * -value) * (1 / other.value)
-    return Figures(own.cell, own.estimands, value, influence, own.reps)
+        value = figures.value / np.where(other.value != 0, other.value, np.nan)
+        influence = (figures.influence + other.influence * -value) * (1 / other.value)
+    return Figures(figures.cell, figures.estimands, value, influence, figures.reps)
 
 
 def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:

@@ -32,11 +32,11 @@ def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
         if is_mapping
         else {}
     )
-    if not is_mapping or not all(callable(each.function) for each in given.values()):
+    if not is_mapping or not all(callable(measure.function) for measure in given.values()):
         raise InputError('custom maps names to functions, as in custom={"mine": function}.')
     return [
         NamedMeasure(
-            **{each.name: getattr(measure, each.name) for each in fields(Measure)}
+            **{field.name: getattr(measure, field.name) for field in fields(Measure)}
             | {"function": OwnFunction(name, measure.function)},  # type: ignore[arg-type]
             name=name,
             is_own=True,

@@ -44,7 +44,7 @@ class Evaluation:
         self.chosen = chosen.reset_index(drop=True)
         self.cells = list(dict.fromkeys(self.chosen["cell_id"]))
         present = set(self.chosen["estimator"])
-        self.labels = [each for each in self.manifest.estimators if each in present]
+        self.labels = [label for label in self.manifest.estimators if label in present]
 
     @cached_property
     def parts(self) -> list["Evaluation"]:
@@ -116,10 +116,10 @@ class Evaluation:
         return {key: identity(cell.design, cell.seeded_by) for key, cell in cells}
 
     def pieces(self, quantities: list[Quantity]) -> Iterator[Piece]:
-        centres = self._centres if any(each.uses_centres for each in quantities) else None
+        centres = self._centres if any(quantity.uses_centres for quantity in quantities) else None
         is_pooled, level = self.options.pool, self.options.level
         units = Groups(self.keys if is_pooled else None, UNIT)
-        for rows in self.blocks(any(each.uses_extras for each in quantities)):
+        for rows in self.blocks(any(quantity.uses_extras for quantity in quantities)):
             piece = piece_of(rows, rows["group"].to_numpy(), quantities, level, centres)
             if is_pooled:
                 piece = piece._replace(groups=units.numbers(rows, may_add=False))
@@ -189,7 +189,7 @@ class Evaluation:
         if not self.options.pool:
             blank = dict.fromkeys([measures[-1].name, measures[-1].mcse], np.nan)
             return self.by_estimand.assign(**blank)
-        statistics = {each.name: self.statistic_of(each) for each in measures}
+        statistics = {measure.name: self.statistic_of(measure) for measure in measures}
         columns = summary_columns(self.pieces, dict(statistics), True)
         return pd.concat([self.keys, columns], axis=1).assign(**{KIND: ESTIMAND})
 
@@ -206,9 +206,10 @@ def _joined(pieces: list[pd.DataFrame]) -> pd.DataFrame:
     if len(pieces) == 1:
         return pieces[0]
     keys = {
-        key: pd.api.types.union_categoricals([_texts(each[key]) for each in pieces]) for key in KEYS
+        key: pd.api.types.union_categoricals([_texts(piece[key]) for piece in pieces])
+        for key in KEYS
     }
-    rest = [each.drop(columns=[*KEYS, "extras"], errors="ignore") for each in pieces]
+    rest = [piece.drop(columns=[*KEYS, "extras"], errors="ignore") for piece in pieces]
     return pd.concat(rest, ignore_index=True).assign(**keys)
 
 

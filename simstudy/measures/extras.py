@@ -64,7 +64,7 @@ def meeting(
         which, distinct = pd.factorize(values[name])
         passes = np.array([*(bool(holds(value)) for value in distinct), False])[which]
         reporters = known[name].reporters
-        table = [estimands.categories.isin(reporters.get(e, ())) for e in labels.categories]
+        table = [estimands.categories.isin(reporters.get(label, ())) for label in labels.categories]
         is_reported = np.reshape(table, (len(table), len(estimands.categories)))[
             labels.codes, estimands.codes
         ]

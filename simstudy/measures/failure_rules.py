@@ -164,7 +164,9 @@ def _check_chain(chain: list[Any], source: RowSource) -> None:
     if not source.manifest.study.is_paired:
         raise InputError("it needs the column that numbers replications (--rep).")
     summary = source.summary
-    places = [summary.loc[summary["estimator"] == e, ["cell_id", "estimand"]] for e in chain]
+    places = [
+        summary.loc[summary["estimator"] == label, ["cell_id", "estimand"]] for label in chain
+    ]
     for backup, offered in zip(chain[1:], places[1:], strict=True):
         if places[0].merge(offered).empty:
             raise InputError(f"{backup} has no cell and estimand in common with {chain[0]}.")

@@ -29,9 +29,11 @@ def checked_goals(
     with located(key):
         for name in names:
             measures += [
-                e for e in catalogue.scores if e.family == score_in(name)
+                score for score in catalogue.scores if score.family == score_in(name)
             ] or catalogue.named(name)
-        if timed := [each.name for each in measures if q.SECONDS in each.statistic.quantities]:
+        if timed := [
+            measure.name for measure in measures if q.SECONDS in measure.statistic.quantities
+        ]:
             raise InputError(
                 f"{timed[0]} would not come out the same twice. Choose another measure."
             )
@@ -50,7 +52,9 @@ class Interim:
     """
 
     def __init__(self, folder: Folder, counts: Mapping[str, int | range], choice: Choice) -> None:
-        limits = {cell: e if isinstance(e, range) else range(e) for cell, e in counts.items()}
+        limits = {
+            cell: reps if isinstance(reps, range) else range(reps) for cell, reps in counts.items()
+        }
         self._source, self._choice = RowSource(folder.manifest, folder, limits), choice
         self.chosen = self._source.summary
         self.other_levels: dict[str, float] = {}

@@ -41,7 +41,7 @@ class Influence:
     @classmethod
     def total(cls, influences: Iterable["Influence"]) -> "Influence":
         by_draws: dict[Hashable, Terms] = {}
-        for terms in (terms for each in influences for terms in each.terms):
+        for terms in (terms for influence in influences for terms in influence.terms):
             earlier = by_draws.get(terms.draws)
             by_draws[terms.draws] = terms if earlier is None else _added(earlier, terms)
         return cls(tuple(by_draws.values()))
@@ -55,16 +55,18 @@ class Influence:
         return self.changed(lambda values: np.where(weight == 0, 0.0, weight * values))
 
     def changed(self, change: Callable[[Floats], Floats]) -> "Influence":
-        return Influence(tuple(each._replace(values=change(each.values)) for each in self.terms))
+        return Influence(tuple(term._replace(values=change(term.values)) for term in self.terms))
 
     def variance(self) -> Floats:
         if not self.terms:
             return np.array(np.nan)
-        return np.sum([np.einsum("...r,...r->...", e.values, e.values) for e in self.terms], axis=0)
+        return np.sum(
+            [np.einsum("...r,...r->...", term.values, term.values) for term in self.terms], axis=0
+        )
 
     def covariance(self) -> Floats:
         """Return the covariance between the estimators, for each estimand."""
-        return np.sum([each.values @ each.values.swapaxes(-1, -2) for each in self.terms], axis=0)
+        return np.sum([term.values @ term.values.swapaxes(-1, -2) for term in self.terms], axis=0)
 
 
 def _added(one: Terms, other: Terms) -> Terms:
@@ -75,8 +77,8 @@ def _added(one: Terms, other: Terms) -> Terms:
     reps = np.union1d(one.reps, other.reps)
     shape = np.broadcast_shapes(one.values.shape[:-1], other.values.shape[:-1])
     values = np.zeros((*shape, len(reps)))
-    for each in (one, other):
-        values[..., np.searchsorted(reps, each.reps)] += each.values
+    for term in (one, other):
+        values[..., np.searchsorted(reps, term.reps)] += term.values
     return Terms(one.draws, reps, values)
 
 

@@ -52,15 +52,17 @@ class ConfidenceSets:
         self._regions = np.flatnonzero(rows["region"].notna().to_numpy() & is_used)
         regions = json.loads(f"[{','.join(rows['region'].iloc[self._regions])}]")
         self._owners = np.repeat(self._regions, list(map(len, regions))).astype(int)
-        self._pieces = np.array([piece for each in regions for piece in each], float).reshape(-1, 2)
+        self._pieces = np.array([piece for region in regions for piece in region], float).reshape(
+            -1, 2
+        )
         self.is_own[self._regions] = self.exists[self._regions] = True
-        self.low[self._regions] = [each[0][0] if each else np.nan for each in regions]
-        self.high[self._regions] = [each[-1][1] if each else np.nan for each in regions]
+        self.low[self._regions] = [region[0][0] if region else np.nan for region in regions]
+        self.high[self._regions] = [region[-1][1] if region else np.nan for region in regions]
 
     def covers(self, value: Floats) -> Floats:
-        holds, own = (self.low <= value) & (value <= self.high), value[self._owners]
+        holds, tested = (self.low <= value) & (value <= self.high), value[self._owners]
         holds[self._regions] = False
-        holds[self._owners[(self._pieces[:, 0] <= own) & (own <= self._pieces[:, 1])]] = True
+        holds[self._owners[(self._pieces[:, 0] <= tested) & (tested <= self._pieces[:, 1])]] = True
         return self.indicator(holds, value)
 
     def indicator(self, holds: NDArray[np.bool_], value: Floats) -> Floats:

@@ -25,9 +25,13 @@ class IntervalLevels:
         self.having = list(summary.loc[summary["reps_with_ci"] > 0, "estimator"].unique())
         self.elsewhere: dict[str, float | None] = {}
         self.assumed: list[str] = []
-        own = summary[summary["reps_with_own_ci"] > 0]
-        self._mixed = set(own.loc[own["reps_with_own_ci"] < own["reps_with_ci"], "estimator"])
-        for label, stated in own.groupby("estimator", sort=False)["ci_level"]:
+        with_own_ci = summary[summary["reps_with_own_ci"] > 0]
+        self._mixed = set(
+            with_own_ci.loc[
+                with_own_ci["reps_with_own_ci"] < with_own_ci["reps_with_ci"], "estimator"
+            ]
+        )
+        for label, stated in with_own_ci.groupby("estimator", sort=False)["ci_level"]:
             if not np.isclose(stated.fillna(ASSUMED_LEVEL), level).all():
                 is_one = stated.notna().all() and stated.nunique() == 1 and label not in self._mixed
                 self.elsewhere[str(label)] = stated.iloc[0] if is_one else None

@@ -73,8 +73,8 @@ def marks_by_influence(
     is_known = np.isfinite(values) & np.isfinite(figures.mcse[row, competes])
     if is_known.sum() < 2:
         return [""] * len(values)
-    own = figures.influence.changed(lambda each: np.nan_to_num(each[row, competes]))
-    covariance, loss = own.covariance(), np.where(is_known, loss_of(values, measure), np.inf)
+    influence = figures.influence.changed(lambda terms: np.nan_to_num(terms[row, competes]))
+    covariance, loss = influence.covariance(), np.where(is_known, loss_of(values, measure), np.inf)
     best, alpha, ideal = int(loss.argmin()), _ALPHA / (len(values) - 1), measure.best_value
 
     def p_positive(gap: float, rival: int, sign: int) -> float:
@@ -123,37 +123,37 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
             return "best"
         if not is_finite[rival]:
             return ""
-        own, other = values[:, rival], values[:, best]
+        of_rival, other = values[:, rival], values[:, best]
         if ideal is None:
-            return "" if _p_exceeds(own, other) < alpha else "tied"
-        return "" if _p_farther(own, other, ideal) < alpha else "tied"
+            return "" if _p_exceeds(of_rival, other) < alpha else "tied"
+        return "" if _p_farther(of_rival, other, ideal) < alpha else "tied"
 
     return [mark(rival) for rival in range(rivals)]
 
 
-def _p_farther(own: Floats, other: Floats, ideal: float) -> float:
+def _p_farther(one: Floats, other: Floats, ideal: float) -> float:
     """Return the p-value for |mean(own) − ideal| > |mean(other) − ideal|.
 
     That holds when `own` lies beyond both `other` and its mirror image in the ideal. Testing one of
     the two alone finds a difference wherever both are about right. The side is chosen from the
     data, which doubles the p-value.
     """
-    side = 1 if own.mean() > ideal else -1
-    mirrored = _p_positive(side * (own + other - 2 * ideal), _unseen_step(own, other))
-    return 2 * max(_p_exceeds(side * own, side * other), mirrored)
+    side = 1 if one.mean() > ideal else -1
+    mirrored = _p_positive(side * (one + other - 2 * ideal), _unseen_step(one, other))
+    return 2 * max(_p_exceeds(side * one, side * other), mirrored)
 
 
-def _p_exceeds(own: Floats, other: Floats) -> float:
-    differences = own - other
-    if not _unseen_step(own, other):
+def _p_exceeds(one: Floats, other: Floats) -> float:
+    differences = one - other
+    if not _unseen_step(one, other):
         return _p_positive(differences)
     above, below = int((differences > 0).sum()), int((differences < 0).sum())
     return float(special.bdtr(below, above + below, 0.5))  # This is McNemar's exact test.
 
 
-def _unseen_step(own: Floats, other: Floats) -> float:
+def _unseen_step(one: Floats, other: Floats) -> float:
     """Return 1 for rates, whose rarer outcome a short run may not have met at all, and else 0."""
-    both = np.abs([own, other])
+    both = np.abs([one, other])
     return float(((both == 0) | (both == 1)).all())
 
 

@@ -105,7 +105,7 @@ class NamedMeasure(Measure):
 
     @property
     def uses_intervals(self) -> bool:
-        return any(each.uses_intervals for each in self.statistic.quantities)
+        return any(quantity.uses_intervals for quantity in self.statistic.quantities)
 
 
 Custom = Measure | RowFunction

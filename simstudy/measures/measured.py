@@ -88,22 +88,22 @@ class Measured:
 
     @property
     def cells_column(self) -> str:
-        return free_name(CELLS, [each.name for each in self.measures])
+        return free_name(CELLS, [measure.name for measure in self.measures])
 
     @property
     def lacks_cells(self) -> bool:
         """Return whether any figure rests on fewer cells than its group has."""
         if not self.grouping:
             return False
-        frame, own = self.frame, (f"{each.name}_{CELLS}" for each in self.measures)
+        frame, counts = self.frame, (f"{measure.name}_{CELLS}" for measure in self.measures)
         is_short = frame[self.cells_column] < frame["cell_id"].map(self.group_sizes)
-        return bool(is_short.any()) or any(name in frame for name in own)
+        return bool(is_short.any()) or any(name in frame for name in counts)
 
     def can_compute(self, measure: NamedMeasure) -> bool:
         return measure.has_side or not (self.is_against_best or self.choice.combine == "rank")
 
     def check_sides(self, asked: list[NamedMeasure]) -> None:
-        for measure in (each for each in asked if not self.can_compute(each)):
+        for measure in (measure for measure in asked if not self.can_compute(measure)):
             raise InputError(
                 f"{measure.name} has no better side, so no estimator is the best on it."
             )
@@ -117,7 +117,7 @@ class Measured:
         if self.is_derived:
             return self._derived_frame()
         frame = self.evaluation.summary
-        for measure in (each for each in self.measures if not each.is_in_summary):
+        for measure in (measure for measure in self.measures if not measure.is_in_summary):
             if measure.is_own and measure.name in frame:  # What is built in yields its name.
                 frame = frame.rename(
                     columns={
@@ -125,10 +125,10 @@ class Measured:
                         measure.mcse: f"{measure.name}__mcse",
                     }
                 )
-            own = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
+            computed = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
                 [*KEYS, measure.name, measure.mcse], axis=1
             )
-            aligned = frame[KEYS].merge(own, "left", KEYS).set_axis(frame.index)
+            aligned = frame[KEYS].merge(computed, "left", KEYS).set_axis(frame.index)
             frame = frame.assign(**{name: aligned[name] for name in (measure.name, measure.mcse)})
         return frame
 
@@ -147,20 +147,22 @@ class Measured:
             if not self.grouping:
                 yield from cells
                 continue
-            own = list(cells)
-            figures = [each.figures for each in own]
+            cell_outcomes = list(cells)
+            figures = [outcome.figures for outcome in cell_outcomes]
             if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
                 figures = as_observed(figures)
             members: dict[str, list[int]] = {}
-            for place, each in enumerate(figures):
-                members.setdefault(self.grouping.group_of[each.cell], []).append(place)
+            for place, cell_figures in enumerate(figures):
+                members.setdefault(self.grouping.group_of[cell_figures.cell], []).append(place)
             for group, places in members.items():
                 held = [figures[at] for at in places]
                 whole, count = combined(group, held, self.choice.combine, measure)
                 unpaired = {
-                    e
+                    estimand
                     for at in places
-                    for e in compress(own[at].figures.estimands, ~own[at].is_paired)
+                    for estimand in compress(
+                        cell_outcomes[at].figures.estimands, ~cell_outcomes[at].is_paired
+                    )
                 }
                 yield GroupFigures(
                     whole, part.labels, count, ~np.isin(whole.estimands, list(unpaired))
@@ -216,12 +218,12 @@ class Measured:
                 figures = against(panel, choice.rival, evaluate, how)
             else:
                 figures = evaluate(panel)
-            own, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
-            is_short = (figures.reps < own.max(-1, keepdims=True)) & (figures.reps > 0)
+            known, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
+            is_short = (figures.reps < known.max(-1, keepdims=True)) & (figures.reps > 0)
             if (is_compared or isinstance(measure.statistic, Relative)) and is_short.any():
                 counts = self._common_reps.setdefault(panel.cell, set())
                 counts.update(figures.reps[is_short].tolist())
-            is_paired = (on_common_ground(panel, rivals).known.sum(-1) == own)[:, rivals].all(-1)
+            is_paired = (on_common_ground(panel, rivals).known.sum(-1) == known)[:, rivals].all(-1)
             yield GroupFigures(
                 figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared
             )
@@ -246,16 +248,18 @@ class Measured:
         frame = self._counts()
         columns, cells, reps = (dict[str, pd.Series]() for _ in range(3))
         for measure in self.measures:
-            own = frame[KEYS].merge(self._long(measure), "left", KEYS)
-            columns |= {measure.name: own["value"], measure.mcse: own["mcse"]}
-            cells[measure.name] = own["cells"].fillna(0).astype("int64")
+            merged = frame[KEYS].merge(self._long(measure), "left", KEYS)
+            columns |= {measure.name: merged["value"], measure.mcse: merged["mcse"]}
+            cells[measure.name] = merged["cells"].fillna(0).astype("int64")
             if not measure.statistic.quantities[0].counts_failures or len(self.measures) == 1:
-                reps[measure.name] = own["reps"].where(own["value"].notna(), 0).astype("int64")
+                reps[measure.name] = (
+                    merged["reps"].where(merged["value"].notna(), 0).astype("int64")
+                )
         counts = {}
         if self.grouping:
             most = pd.DataFrame({name: cells[name] for name in reps or cells}).max(axis=1)
             counts = {self.cells_column: most}
-            fewer = (n for n, own in cells.items() if ((own > 0) & (own != most)).any())
+            fewer = (n for n, counts in cells.items() if ((counts > 0) & (counts != most)).any())
             columns |= {f"{name}_{CELLS}": cells[name] for name in fewer}
         if self.choice.rival and reps:
             counts["paired_reps"] = pd.DataFrame(reps).max(axis=1)

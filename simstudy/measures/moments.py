@@ -36,7 +36,7 @@ class Groups:
     def numbers(self, rows: pd.DataFrame, may_add: bool = True) -> GroupNumbers:
         """Return each row's group; −1 for an unknown one, if none may be added."""
         columns = [rows[key].cat for key in self._by]
-        shape = [max(len(each.categories), 1) for each in columns]
+        shape = [max(len(column.categories), 1) for column in columns]
         which, distinct = pd.factorize(
             np.ravel_multi_index([c.codes.to_numpy() for c in columns], shape)
         )
@@ -96,7 +96,7 @@ class Gathered:
         for piece in pieces:
             self._count = max(self._count, int(piece.groups.max(initial=-1)) + 1)
             for rows, groups in _stretches(piece.groups):
-                values = (each[rows] for each in piece.values)
+                values = (array[rows] for array in piece.values)
                 self._add(dict(zip(quantities, values, strict=True)), groups)
         self._groups = pd.RangeIndex(self._count)
 
@@ -123,12 +123,14 @@ class Gathered:
         return products.count * (products.mean - self[first].mean * seconds.mean)
 
     def __getitem__(self, quantity: Quantity) -> Moments:
-        own = self._running[quantity]
+        running = self._running[quantity]
         with np.errstate(all="ignore"):
-            mean = np.where(own.count > 0, own.mean, np.nan)
-            is_known = (own.count > 1) & np.isfinite(mean)
-            variance = np.where(is_known, own.squares / (own.count - 1), np.nan)
-        return Moments(*(pd.Series(each) for each in (own.count.astype("int64"), mean, variance)))
+            mean = np.where(running.count > 0, running.mean, np.nan)
+            is_known = (running.count > 1) & np.isfinite(mean)
+            variance = np.where(is_known, running.squares / (running.count - 1), np.nan)
+        return Moments(
+            *(pd.Series(array) for array in (running.count.astype("int64"), mean, variance))
+        )
 
     def median(self, quantity: Quantity) -> tuple[pd.Series, pd.Series]:
         """The absolute errors need not be kept beside the errors, unless they are pooled."""
@@ -173,13 +175,15 @@ class _Running:
         squares = (_sums(deviations**2, groups) - count * rounding**2).clip(0)
         is_constant = squares <= 1e-8 * count * rounding**2  # A constant keeps its value exactly.
         mean[is_constant], squares[is_constant] = (mean + rounding)[is_constant], 0.0
-        own = slice(first, first + len(count))
-        share = count / (self.count[own] + count).clip(1)
-        gap = np.where((self.count[own] > 0) & (count > 0), mean - self.mean[own], 0.0)
-        self.squares[own] += squares + gap**2 * self.count[own] * share
-        is_plain = np.isfinite(gap) & (self.count[own] > 0)
-        self.mean[own] += np.where(is_plain, gap * share, mean)
-        self.count[own] += count
+        groups_here = slice(first, first + len(count))
+        share = count / (self.count[groups_here] + count).clip(1)
+        gap = np.where(
+            (self.count[groups_here] > 0) & (count > 0), mean - self.mean[groups_here], 0.0
+        )
+        self.squares[groups_here] += squares + gap**2 * self.count[groups_here] * share
+        is_plain = np.isfinite(gap) & (self.count[groups_here] > 0)
+        self.mean[groups_here] += np.where(is_plain, gap * share, mean)
+        self.count[groups_here] += count
 
 
 class Medians:

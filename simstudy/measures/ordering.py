@@ -54,8 +54,8 @@ def chances_against_each(values: Floats, covariance: Floats) -> Floats:
     chances[:, near] = 1.0
     if len(near) > 1:
         gaps = np.sqrt((variances[:, None] + variances[near] - 2 * covariance[:, near]).clip(0))
-        for own, row in zip(gaps, chances, strict=True):
-            winners = (disturbed + _HEAD_START * own).argmin(axis=1)
+        for gap, row in zip(gaps, chances, strict=True):
+            winners = (disturbed + _HEAD_START * gap).argmin(axis=1)
             row[near] = np.bincount(winners, minlength=len(near)) / _DISTURBANCES
     return chances
 
@@ -91,9 +91,9 @@ def ranked(cells: list[Figures], measure: NamedMeasure) -> list[Figures]:
     variances = covariances.diagonal(axis1=-2, axis2=-1)
     errors = np.sqrt(variances[..., :, None] + variances[..., None, :] - 2 * covariances)
     errors[~(errors > 1e-6 * np.sqrt(variances)[..., :, None])] = np.nan
-    own, other = losses[..., :, None], losses[..., None, :]
-    ranks = (own > other).sum(-1) + (own == other).sum(-1) / 2 + 0.5
-    chances = special.ndtr(_shrunk((own - other) / errors))
+    one, other = losses[..., :, None], losses[..., None, :]
+    ranks = (one > other).sum(-1) + (one == other).sum(-1) / 2 + 0.5
+    chances = special.ndtr(_shrunk((one - other) / errors))
     weights = np.nan_to_num(np.sqrt(chances * (1 - chances)))
     return [
         replace(

@@ -37,12 +37,12 @@ class Panel:
     def only(self, kept: NDArray[np.bool_]) -> "Panel":
         if (kept | ~self.known).all():
             return self
-        return replace(self, values=[np.where(kept, each, np.nan) for each in self.values])
+        return replace(self, values=[np.where(kept, array, np.nan) for array in self.values])
 
     def all_as(self, label: str) -> "Panel":
         """Put this estimator's values in the place of every other's."""
-        own = [each[:, [self.labels.index(label)]] for each in self.values]
-        values = [np.broadcast_to(each, self.values[0].shape) for each in own]
+        of_label = [array[:, [self.labels.index(label)]] for array in self.values]
+        values = [np.broadcast_to(array, self.values[0].shape) for array in of_label]
         return replace(self, labels=[label] * len(self.labels), values=values)
 
 
@@ -55,27 +55,29 @@ def panels(
     label_of, names = pd.Index(labels).get_indexer(keys["estimator"]), np.array(estimands, object)
 
     def panel_of(held: list[Piece]) -> Panel:
-        groups = np.concatenate([each.groups for each in held])
-        reps, column = _places(np.concatenate([each.reps for each in held]))
+        groups = np.concatenate([piece.groups for piece in held])
+        reps, column = _places(np.concatenate([piece.reps for piece in held]))
         present, row = _places(estimand_of[groups])
         values = []
         for at in range(len(held[0].values)):
             values.append(np.full((len(present), len(labels), len(reps)), np.nan))
-            values[-1][row, label_of[groups], column] = np.concatenate([e.values[at] for e in held])
+            values[-1][row, label_of[groups], column] = np.concatenate(
+                [piece.values[at] for piece in held]
+            )
         cell = cells[cell_of[groups[0]]]
         return Panel(cell, draws[cell], names[present].tolist(), labels, reps, values)
 
     held: list[Piece] = []
     for piece in pieces:
-        own = cell_of[piece.groups]
-        starts = np.flatnonzero(np.diff(own, prepend=-1))
-        for start, stop in zip(starts, [*starts[1:], len(own)], strict=False):
-            if held and cell_of[held[0].groups[0]] != own[start]:
+        cell_of_row = cell_of[piece.groups]
+        starts = np.flatnonzero(np.diff(cell_of_row, prepend=-1))
+        for start, stop in zip(starts, [*starts[1:], len(cell_of_row)], strict=False):
+            if held and cell_of[held[0].groups[0]] != cell_of_row[start]:
                 yield panel_of(held)
                 held = []
             part = slice(start, stop)
             held.append(
-                Piece(piece.groups[part], piece.reps[part], [e[part] for e in piece.values])
+                Piece(piece.groups[part], piece.reps[part], [array[part] for array in piece.values])
             )
     if held:
         yield panel_of(held)

@@ -52,18 +52,20 @@ class PrecisionGain(Relative):
             other = panel.all_as(self.reference)
             both = np.isfinite(panel.values[0]) & np.isfinite(other.values[0])
             panel, other = panel.only(both), other.only(both)
-            own, theirs = evaluate(panel), evaluate(other)
-            is_known = (own.reps > 2) & (own.value > 0) & (theirs.value > 0)
-            ratio = np.where(is_known, (theirs.value / own.value) ** 2, np.nan)
+            ours, theirs = evaluate(panel), evaluate(other)
+            is_known = (ours.reps > 2) & (ours.value > 0) & (theirs.value > 0)
+            ratio = np.where(is_known, (theirs.value / ours.value) ** 2, np.nan)
             slope = 200 * ratio
-            influence = theirs.influence * (slope / theirs.value) + own.influence * (
-                -slope / own.value
+            influence = theirs.influence * (slope / theirs.value) + ours.influence * (
+                -slope / ours.value
             )
             if isinstance(self._inner, NormalEmpiricalSe):
-                mcse = slope * np.sqrt(_unshared(panel.values[0], other.values[0]) / (own.reps - 2))
+                mcse = slope * np.sqrt(
+                    _unshared(panel.values[0], other.values[0]) / (ours.reps - 2)
+                )
                 size = np.sqrt(influence.variance())
                 influence *= np.where(size > 0, mcse / size, 0.0)
-            return Figures(panel.cell, panel.estimands, 100 * (ratio - 1), influence, own.reps)
+            return Figures(panel.cell, panel.estimands, 100 * (ratio - 1), influence, ours.reps)
 
         return figures
 

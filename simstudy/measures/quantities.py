@@ -231,11 +231,11 @@ def of_score(estimands: frozenset[str]) -> Quantity:
 
 def of_extra(name: str) -> Quantity:
     def values(block: Replications) -> Floats:
-        own = block.extras.reindex(columns=[name])[name]
-        if any(isinstance(each, str) for each in own.dropna().unique()):
+        extra = block.extras.reindex(columns=[name])[name]
+        if any(isinstance(value, str) for value in extra.dropna().unique()):
             raise InputError(
                 f"{name} holds text. It can be used in `where`, and in shares({name})."
             )
-        return block.where_used(own.to_numpy(float))
+        return block.where_used(extra.to_numpy(float))
 
     return Quantity(name, values, uses_extras=True)

@@ -119,7 +119,9 @@ def _counts(counts: pd.Series, totals: pd.Series) -> Remark:
     if len(labels) > _MOST_COUNTED:
         count, total = counts[labels].sum(), totals[labels].sum()
         return [f"{count:,} of {total:,} for {len(labels):,} estimators together"]
-    parts = ([", ", f"{counts[e]:,} of {totals[e]:,} for ", Label(e)] for e in labels)
+    parts = (
+        [", ", f"{counts[label]:,} of {totals[label]:,} for ", Label(label)] for label in labels
+    )
     return [piece for part in parts for piece in part][1:]
 
 
@@ -162,7 +164,11 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
     # Each stored estimator is tested in the first way that it can be, and a fallback in theirs.
     ways = has.idxmax(axis=1).where(has.any(axis=1))
     by_test, by_set, by_se = (
-        [e for e in evaluation.labels if (ways.reindex(source.chains.get(e, [e])) == way).any()]
+        [
+            label
+            for label in evaluation.labels
+            if (ways.reindex(source.chains.get(label, [label])) == way).any()
+        ]
         for way in has
     )
     if alternative == "two-sided" and not (len(by_test) and len(by_set) + len(by_se)):
@@ -199,7 +205,11 @@ def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterat
     options = basis.measured.evaluation.options
     tests_by_interval = (rows["reps_with_p"] < rows["reps_with_ci"]).any()
     is_tested_so = tests_by_interval and not options.alphas and options.alternative == "two-sided"
-    shown = [each for each in measures if each.uses_intervals and (not each.family or is_tested_so)]
+    shown = [
+        measure
+        for measure in measures
+        if measure.uses_intervals and (not measure.family or is_tested_so)
+    ]
     if not shown or not levels.having:
         return
     parts = ([", ", Label(label), in_brackets(levels.remark(label))] for label in levels.elsewhere)
@@ -218,9 +228,9 @@ def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterat
 def on_setups(basis: Basis) -> Iterator[Remark]:
     for name, factors in basis.setups:
         noun = "value" if len(factors) == 1 else "combination"
-        each = [f" for each {noun} of ", *_joined(map(Name, factors))] if factors else []
+        per_level = [f" for each {noun} of ", *_joined(map(Name, factors))] if factors else []
         yield [
-            f"The figures are conditional on one draw of the setup {name}", *each,
+            f"The figures are conditional on one draw of the setup {name}", *per_level,
             ", and their Monte Carlo errors leave out any randomness in it.",
         ]  # fmt: skip
 
@@ -242,9 +252,9 @@ def on_deriving(basis: Basis) -> Iterator[Remark]:
     for measure in measured.measures:
         if isinstance(statistic := measure.statistic, AdjustedPower):
             yield from _on_nulls(measured, statistic)
-    if choice.combine == "geometric" and frame[[e.name for e in measured.measures]].isna().any(
-        axis=None
-    ):
+    if choice.combine == "geometric" and frame[
+        [measure.name for measure in measured.measures]
+    ].isna().any(axis=None):
         yield ["There is no geometric mean where a cell's figure is negative."]
 
 

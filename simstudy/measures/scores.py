@@ -37,30 +37,30 @@ def score_measures(sides: Sides, estimands: Iterable[str] = ()) -> list[NamedMea
     taken = [
         *RESERVED,
         *LATER_COUNTS,
-        *(each.name for each in in_summary(MeasureOptions(pool=True))),
+        *(measure.name for measure in in_summary(MeasureOptions(pool=True))),
     ]
     rows: dict[str, list[str]] = {name: [] for name in sides}
-    for each in estimands:
-        rows[score_in(each)].append(each)
+    for estimand in estimands:
+        rows[score_in(estimand)].append(estimand)
 
-    def measure(name: str, label: str, score: str, own: list[str]) -> NamedMeasure:
+    def measure(name: str, label: str, score: str, estimands: list[str]) -> NamedMeasure:
         return NamedMeasure(
-            Mean(of_score(frozenset(own))),
+            Mean(of_score(frozenset(estimands))),
             sides[score],
             label=label,
             name=name,
             family=score,
-            subject=tuple(own),
+            subject=tuple(estimands),
             is_in_summary=True,
             is_own=True,
         )
 
     measures = []
-    for score, own in rows.items():
-        whole = [each for each in own if each == score or point_in(each)]
-        if whole or not own:
+    for score, score_rows in rows.items():
+        whole = [row for row in score_rows if row == score or point_in(row)]
+        if whole or not score_rows:
             measures.append(measure(free_name(score, taken), score, score, whole or [score]))
-        measures += [measure(name, name, score, [name]) for name in own if name not in whole]
+        measures += [measure(name, name, score, [name]) for name in score_rows if name not in whole]
     return measures
 
 

@@ -32,7 +32,7 @@ class _WithTruthError(Statistic):
         self._moved = [copy(plain) for _ in STEPS]
         for moved, steps in zip(self._moved, STEPS, strict=True):
             moved.quantities = tuple(q.with_truth_moved(steps) for q in plain.quantities)
-        super().__init__(*(q for each in (plain, *self._moved) for q in each.quantities))
+        super().__init__(*(q for statistic in (plain, *self._moved) for q in statistic.quantities))
 
     @property
     def gathers(self) -> Needs:

@@ -106,7 +106,7 @@ class RowSource:
     def giving(self, column: str) -> set[str]:
         """Return the estimators that have any value in this column of the rows."""
         tables = self.tables(self.manifest.cells, [column])
-        having = (each["estimator"].filter(each[column].is_valid()).unique() for each in tables)
+        having = (table["estimator"].filter(table[column].is_valid()).unique() for table in tables)
         return {label for labels in having for label in labels.to_pylist()}
 
     @cached_property

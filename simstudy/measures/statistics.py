@@ -48,7 +48,7 @@ class Statistic:
     @property
     def needs(self) -> str:
         """What the results must have for this statistic, in words."""
-        return " and ".join(dict.fromkeys(each.needs for each in self.quantities))
+        return " and ".join(dict.fromkeys(quantity.needs for quantity in self.quantities))
 
     @property
     def gathers(self) -> Needs:
@@ -111,8 +111,8 @@ class Mean(Statistic):
         return mean_of(values[0])
 
     def summarised(self, gathered: Gathered) -> Summarised:
-        own = gathered[self.quantities[0]]
-        return own.mean, np.sqrt(own.variance / own.count)
+        moments = gathered[self.quantities[0]]
+        return moments.mean, np.sqrt(moments.variance / moments.count)
 
     def ranked(self, *values: Floats) -> Floats | None:
         return values[0]
@@ -128,8 +128,10 @@ class Rate(Mean):
         return Estimated(share, deviations / is_known.sum(-1, keepdims=True))
 
     def summarised(self, gathered: Gathered) -> Summarised:
-        own = gathered[self.quantities[0]]
-        return own.mean, np.sqrt((own.mean * (1 - own.mean)).clip(lower=0) / own.count)
+        moments = gathered[self.quantities[0]]
+        return moments.mean, np.sqrt(
+            (moments.mean * (1 - moments.mean)).clip(lower=0) / moments.count
+        )
 
     def pooled(self) -> Statistic:
         return Mean(*self.quantities) if self.quantities[0].pooling == "mean" else self
@@ -191,7 +193,9 @@ class Quantile(Statistic):
         p = self._probability
         place, reach = p * (count - 1), _REACH * np.sqrt(count * p * (1 - p))
         first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
-        logits = [special.digamma(e + 1) - special.digamma(count - e) for e in (first, last)]
+        logits = [
+            special.digamma(rank + 1) - special.digamma(count - rank) for rank in (first, last)
+        ]
         mcse = (at(last) - at(first)) / (logits[1] - logits[0]) / np.sqrt(count * p * (1 - p))
         # No replication lies beyond a quantile so far out.
         return np.where(count * min(p, 1 - p) < 1, np.nan, mcse)

@@ -18,7 +18,7 @@ from simstudy.store.manifest import Manifest
 from simstudy.store.parts import places_in, read_part
 
 NUMBERS = [
-    each.name for each in ROWS if each.type == pa.float64() and each.name != "worker_seconds"
+    field.name for field in ROWS if field.type == pa.float64() and field.name != "worker_seconds"
 ]
 _TEXTS = ["region", "estimate_label", "truth_label", "failed_in", "warnings"]
 COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "missing_fields"]
@@ -51,7 +51,9 @@ def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     columns["failed"] = places_in(rows["status"], ["ok"])[order] > 0
     # A score that does not apply has neither failed nor given anything to use.
     answers = (name for name in _ANSWERS if rows[name].null_count < len(rows))
-    columns["ok"] = ~columns["failed"] & np.any([pd.notna(columns[e]) for e in answers], axis=0)
+    columns["ok"] = ~columns["failed"] & np.any(
+        [pd.notna(columns[name]) for name in answers], axis=0
+    )
     columns["warned"] = rows["warnings"].is_valid().to_numpy()[order]
     columns |= missing.stored_flags(texts("missing_fields"))
     frame = pd.DataFrame(columns, copy=False)
@@ -95,7 +97,7 @@ def tables_of(
         pieces = folder.rows_between(spans, recent)
         return pa.concat_tables(pieces or [ROWS.empty_table().select(columns)])
 
-    for cell in (each for each in folder.manifest.cells if each in ends):
+    for cell in (cell for cell in folder.manifest.cells if cell in ends):
         wanted = range(ends[cell]) if limits is None else limits.get(cell, range(0))
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
         for start in wanted[::step]:
@@ -110,7 +112,7 @@ def tables_of(
 
 def blocks_of(tables: Iterator[pa.Table], manifest: Manifest) -> Iterator[pd.DataFrame]:
     """One block is read and the next is put in order, while the caller works on a third."""
-    return _one_ahead(measurable(each, manifest) for each in _one_ahead(tables))
+    return _one_ahead(measurable(table, manifest) for table in _one_ahead(tables))
 
 
 def _one_ahead(blocks: Iterator[Any]) -> Iterator[Any]:

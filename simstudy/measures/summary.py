@@ -50,7 +50,9 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
         later |= {m.name: with_truth_error(m.statistic) for m in affected}
     if not first["reps_with_ci"].any():
         later = {
-            name: each for name, each in later.items() if not each.quantities[0].uses_intervals
+            name: statistic
+            for name, statistic in later.items()
+            if not statistic.quantities[0].uses_intervals
         }
     if first["mean_estimate"].notna().any() or first["reps_with_ci"].any():
         gathered = _gathered(pieces, list(later.values()), ())
@@ -68,11 +70,13 @@ def piece_of(
 ) -> Piece:
     """Compute the quantities of a block. `summary` has the centres that some of them need."""
     centres = None
-    if summary is not None and any(each.uses_centres for each in quantities):
+    if summary is not None and any(quantity.uses_centres for quantity in quantities):
         centres = summary[["bias", "mean_estimate", "reps"]].reindex(groups)
     block = Replications(rows, level, centres)
     with np.errstate(all="ignore"):
-        return Piece(groups, rows["rep"].to_numpy(), [each.of(block) for each in quantities])
+        return Piece(
+            groups, rows["rep"].to_numpy(), [quantity.of(block) for quantity in quantities]
+        )
 
 
 def summary_columns(

@@ -79,21 +79,23 @@ def narrowed(
         if name.startswith(EXTRA):
             continue
         if name == "estimand":
-            values = {each: (each,) for each in summary["estimand"].unique()}
+            values = {estimand: (estimand,) for estimand in summary["estimand"].unique()}
             stays = is_score(summary) & summary["estimand"].map(
-                lambda each: any(
+                lambda estimand: any(
                     re.search(rf"\b{re.escape(part)}\b", str(name))
                     for name in scores
-                    for part in re.split(r"[][]", each)[:2]
+                    for part in re.split(r"[][]", estimand)[:2]
                     if part
                 )
             ).astype(bool)
             summary = summary[summary["estimand"].isin(_matching(name, values, wanted)) | stays]
         elif name in varied:
-            records = {each: manifest.estimators[each] for each in summary["estimator"].unique()}
-            own = varied[name]
+            records = {label: manifest.estimators[label] for label in summary["estimator"].unique()}
+            levels = varied[name]
             values = {
-                k: (r.varied[own], r.params[own]) for k, r in records.items() if own in r.varied
+                k: (r.varied[levels], r.params[levels])
+                for k, r in records.items()
+                if levels in r.varied
             }
             summary = summary[
                 ~summary["estimator"].isin(values.keys() - _matching(name, values, wanted))
@@ -125,26 +127,28 @@ def _checked(where: Where | None) -> Where:
 
 def _matching(name: str, values: Mapping[str, tuple[Any, ...]], wanted: Any) -> set[str]:
     """Return the keys with a wanted value: exactly, as it is shown, very nearly, or by a range."""
-    shown = dict(zip(values, short_numbers([each[0] for each in values.values()]), strict=True))
+    shown = dict(
+        zip(values, short_numbers([spellings[0] for spellings in values.values()]), strict=True)
+    )
     exact: dict[Any, set[str]] = {}
-    for key, own in values.items():
-        for each in own:
-            exact.setdefault(canonical(each), set()).add(key)
-            if isinstance(each, str) and escaped(each) != each:
-                exact.setdefault(escaped(each), set()).add(key)
+    for key, spellings in values.items():
+        for spelling in spellings:
+            exact.setdefault(canonical(spelling), set()).add(key)
+            if isinstance(spelling, str) and escaped(spelling) != spelling:
+                exact.setdefault(escaped(spelling), set()).add(key)
     matching: set[str] = set()
     for given in alternatives(wanted):
         value = canonical(given)
         keys = exact.get(value) or {key for key, text in shown.items() if canonical(text) == value}
         keys = keys or {key for other in exact if _is_close(value, other) for key in exact[other]}
         if not keys and isinstance(value, str) and is_full_path(value):
-            named = (each for each in exact if isinstance(each, str) and each.startswith("."))
-            fitting = [each for each in named if value.endswith(each.lstrip("."))]
+            named = (text for text in exact if isinstance(text, str) and text.startswith("."))
+            fitting = [path for path in named if value.endswith(path.lstrip("."))]
             keys = exact[max(fitting, key=len)] if fitting else set()
         if not keys and isinstance(value, str) and (ends := _range_in(value)):
             low, high = ends
-            inside = (each for each in exact if type(each) is float and low <= each <= high)
-            keys = {key for each in inside for key in exact[each]}
+            inside = (number for number in exact if type(number) is float and low <= number <= high)
+            keys = {key for number in inside for key in exact[number]}
         if not keys:
             raise unknown(f"value of {name}:", given, dict.fromkeys(shown.values()))
         matching |= keys

@@ -33,8 +33,8 @@ class Variable(NamedTuple):
 
 
 VARIABLES = {
-    each.name: each
-    for each in (
+    variable.name: variable
+    for variable in (
         Variable("estimate", q.ESTIMATE),
         Variable("error", q.ERROR),
         Variable("se", q.SE),
@@ -116,10 +116,12 @@ def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> li
     def share(value: str) -> NamedMeasure:
         def is_value(block: Replications) -> Floats:
             which, texts = categories(variable, block)
-            return np.array([*(float(each == value) for each in texts), np.nan])[which]
+            return np.array([*(float(text == value) for text in texts), np.nan])[which]
 
-        own = variable.quantity
-        quantity = Quantity(f"{own.name} = {value}", is_value, uses_extras=own.uses_extras)
+        original = variable.quantity
+        quantity = Quantity(
+            f"{original.name} = {value}", is_value, uses_extras=original.uses_extras
+        )
         label = (
             value
             if variable.name == "estimate"
@@ -135,7 +137,7 @@ def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> li
             subject=variable.subject,
         )
 
-    return [share(each) for each in values]
+    return [share(value) for value in values]
 
 
 def categories(variable: Variable, block: Replications) -> tuple[np.ndarray, list[str]]:

@@ -53,11 +53,11 @@ def unusual_settings() -> dict[str, str]:
     """Return this process's settings that change results, and that a new one would lack."""
     context, usual = decimal.getcontext(), decimal.DefaultContext
     raising: list[Any] = (
-        [] if sys.warnoptions else [each for each in warnings.filters if _raises(each)]
+        [] if sys.warnoptions else [rule for rule in warnings.filters if _raises(rule)]
     )
     settings = {
         "a warning filter": sorted(
-            {f"{e[2].__name__} {getattr(e[1], 'pattern', '')}" for e in raising}
+            {f"{rule[2].__name__} {getattr(rule[1], 'pattern', '')}" for rule in raising}
         ),
         "numpy.seterr": [name for name, action in np.geterr().items() if action == "raise"],
         "decimal's precision": context.prec != usual.prec and context.prec,
@@ -74,7 +74,7 @@ def default_settings() -> Iterator[None]:
         np.errstate(**_NUMPY_DEFAULTS),
         decimal.localcontext(decimal.DefaultContext),
     ):
-        _set_filters([each for each in warnings.filters if not _raises(each)])
+        _set_filters([rule for rule in warnings.filters if not _raises(rule)])
         yield
 
 
@@ -94,7 +94,7 @@ def isolated(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if warnings.filters != filters:
             # A library that has just been imported keeps its own filters.
             has_imported = len(sys.modules) > modules
-            new = [each for each in warnings.filters if each not in filters and not _raises(each)]
+            new = [rule for rule in warnings.filters if rule not in filters and not _raises(rule)]
             _set_filters([*new, *filters] if has_imported else filters)
 
 

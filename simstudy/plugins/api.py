@@ -390,10 +390,10 @@ def _declare(function: Any, declaration: Declaration) -> Any:
         raise InputError(f"@{kind} goes on a named function, not on {function!r}.")
     first = list(inspect.signature(function).parameters.values())[: len(leading)]
     fitting = [
-        each
-        for each, name in zip(first, leading, strict=False)
-        if each.kind <= each.POSITIONAL_OR_KEYWORD
-        and (each.default is each.empty or each.name == name)
+        parameter
+        for parameter, name in zip(first, leading, strict=False)
+        if parameter.kind <= parameter.POSITIONAL_OR_KEYWORD
+        and (parameter.default is parameter.empty or parameter.name == name)
     ]
     if len(fitting) < len(leading):
         raise InputError(

@@ -26,12 +26,12 @@ def with_arrays(value: Any, change: Callable[[Any], Any]) -> Any:
     if is_array(value):
         return change(value)
     if isinstance(value, Mapping):
-        return {key: with_arrays(each, change) for key, each in value.items()}
+        return {key: with_arrays(member, change) for key, member in value.items()}
     if isinstance(value, tuple):
-        return getattr(type(value), "_make", tuple)(with_arrays(each, change) for each in value)
+        return getattr(type(value), "_make", tuple)(with_arrays(member, change) for member in value)
     if is_dataclass(value) and not isinstance(value, type):
         changed = copy.copy(value)
-        for name in (each.name for each in fields(value)):
+        for name in (field.name for field in fields(value)):
             object.__setattr__(changed, name, with_arrays(getattr(value, name), change))
         return changed
     return value
@@ -63,7 +63,7 @@ def check_samples(batch: Any, size: int) -> None:
 def checked_results(returned: Any, size: int) -> Any:
     """Check a batch's results, and put each `ci` in a form whose first axis is the batch."""
     if isinstance(returned, Mapping):
-        return {key: checked_results(each, size) for key, each in returned.items()}
+        return {key: checked_results(result, size) for key, result in returned.items()}
     answers = returned
     if isinstance(returned, Estimate):
         returned = replace(returned, ci=_limits(returned.ci, size))
@@ -81,7 +81,7 @@ def checked_results(returned: Any, size: int) -> Any:
 
 def _limits(ci: Any, size: int) -> Any:
     if isinstance(ci, list):
-        is_pair = len(ci) == 2 and (size != 2 or all(hasattr(each, "shape") for each in ci))
+        is_pair = len(ci) == 2 and (size != 2 or all(hasattr(limit, "shape") for limit in ci))
         return tuple(ci) if is_pair else ci
     if not is_array(ci):
         return ci

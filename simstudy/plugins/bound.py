@@ -84,12 +84,12 @@ class BoundEstimator:
 
     def _apply(self, data: Any, seed: int, rep: int, narrator: "_Narrator") -> Outcome:
         stream, state = Stream(seed, "data"), save_globals()
-        own = stream.child("estimator", self.name)
+        estimator_stream = stream.child("estimator", self.name)
         narrator.say(f"Running {self.name}" + (f", draw {rep + 1} of the folds" if rep else ""))
         try:
-            own.seed_globals(rep)
+            estimator_stream.seed_globals(rep)
             with threadpool_limits(1):  # The number of threads would change the last digits.
-                context = Context(Workspace(data, stream, rep, narrator), own)
+                context = Context(Workspace(data, stream, rep, narrator), estimator_stream)
                 returned = self._plugin.for_one_sample(private_copy(data), context, **self.params)
             if (answer := answer_of(returned)).estimate is None:
                 raise BadReturn(f"{self.name} gives only a p-value")

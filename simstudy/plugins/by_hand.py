@@ -44,9 +44,9 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     plugin, setup, size = parameters.plugin, {}, parameters.plugin.declaration.batch
     stream = Stream(seed, "design", plugin.name, _named(values, plugin))
     if function := plugin.declaration.setup:
-        own = parameters.for_setup(values)
-        with _seeded(setup_stream(seed, function, _named(own, plugin))) as rng:
-            setup["setup"] = _with_seeded_generators(function(rng, **own), stream, "setup")
+        setup_values = parameters.for_setup(values)
+        with _seeded(setup_stream(seed, function, _named(setup_values, plugin))) as rng:
+            setup["setup"] = _with_seeded_generators(function(rng, **setup_values), stream, "setup")
     values = _with_seeded_generators(values, stream, "parameters")
     with _seeded(stream) as rng:
         sample = plugin.function(rng, **setup, **values, **({"batch": size} if size else {}))
@@ -93,10 +93,10 @@ def apply(
     if plugin.declaration.oracle:
         oracle = private_copy(sample_or_data.oracle) if is_sample else None
     stream = Stream(seed, "data")
-    own = stream.child("estimator", plugin.name, _named(values, plugin))
-    values = _with_seeded_generators(values, own, "parameters")
-    with _seeded(own):
-        context = Context(Workspace(data, stream, 0, Observer()), own, oracle)
+    estimator_stream = stream.child("estimator", plugin.name, _named(values, plugin))
+    values = _with_seeded_generators(values, estimator_stream, "parameters")
+    with _seeded(estimator_stream):
+        context = Context(Workspace(data, stream, 0, Observer()), estimator_stream, oracle)
         return plugin.for_one_sample(private_copy(data), context, **values)
 
 

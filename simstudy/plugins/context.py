@@ -83,7 +83,7 @@ class Workspace:
 
     def failed_step(self, error: BaseException) -> str | None:
         """Return the innermost shared step that raised this error, if one did."""
-        return next((each.name for each in self.steps.values() if each.error is error), None)
+        return next((step.name for step in self.steps.values() if step.error is error), None)
 
     def _compute(
         self, name: str, step: Callable[..., Any], params: dict[str, Any], stream: Stream
@@ -180,7 +180,7 @@ class Context:
         3.0
         """
         record = self._workspace.record(step, params)
-        self._used += [each for each in (record, *record.used) if each not in self._used]
+        self._used += [step for step in (record, *record.used) if step not in self._used]
         if record.error is not None:
             raise record.error
         assert record.value is not None

@@ -51,18 +51,18 @@ def private_copy(value: Any, seed: Seeder | None = None) -> Any:
     if kind is dict:
         copied: dict[Any, Any] = {}
         linked = {}
-        for key, each in value.items():
-            if type(each) is np.ndarray and not each.dtype.hasobject:
-                copied[key] = each.copy("K")
-            elif _stands_alone(each):
-                copied[key] = private_copy(each)
+        for key, member in value.items():
+            if type(member) is np.ndarray and not member.dtype.hasobject:
+                copied[key] = member.copy("K")
+            elif _stands_alone(member):
+                copied[key] = private_copy(member)
             else:
-                copied[key], linked[key] = None, each
+                copied[key], linked[key] = None, member
         # These are copied together, so that two closures around one generator still share one.
         return copied | Frozen(linked).thaw(writable=True, seed=seed) if linked else copied
     if kind in (tuple, list) and all(map(_stands_alone, value)):
-        copies = {id(each): private_copy(each) for each in value}
-        return kind([copies[id(each)] for each in value])
+        copies = {id(member): private_copy(member) for member in value}
+        return kind([copies[id(member)] for member in value])
     return value.copy() if _is_plain_frame(value) else Frozen(value).thaw(writable=True, seed=seed)
 
 
@@ -78,7 +78,7 @@ def _is_plain_frame(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     if pandas is None or type(value) not in (pandas.DataFrame, pandas.Series):
         return False
-    return not any(each == "O" for each in (value.dtypes if value.ndim == 2 else [value.dtype]))
+    return not any(dtype == "O" for dtype in (value.dtypes if value.ndim == 2 else [value.dtype]))
 
 
 class Frozen:

@@ -24,20 +24,22 @@ class Parameters:
         self.plugin = plugin
         after_leading = list(inspect.signature(plugin.function).parameters.values())
         del after_leading[: len(LEADING[plugin.declaration.kind])]
-        self.takes_any = any(each.kind is each.VAR_KEYWORD for each in after_leading)
+        self.takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in after_leading)
         self.named = {
-            each.name: each
-            for each in after_leading
-            if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+            parameter.name: parameter
+            for parameter in after_leading
+            if parameter.kind in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY)
         }
         for name in plugin.declaration.supplied:
             del self.named[name]
-        self.types = {name: self._type(each) for name, each in self.named.items()}
+        self.types = {name: self._type(parameter) for name, parameter in self.named.items()}
         self.adapters = {name: _adapter(kind) for name, kind in self.types.items()}
 
     def resolve(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Return all parameters, with defaults filled in and values converted to their types."""
-        given = {k: each.value if isinstance(each, Labelled) else each for k, each in given.items()}
+        given = {
+            k: value.value if isinstance(value, Labelled) else value for k, value in given.items()
+        }
         for name in given:
             is_supplied = name in self.plugin.declaration.supplied
             if name not in self.named and (is_supplied or not self.takes_any):
@@ -66,7 +68,9 @@ class Parameters:
             return value
         others = [int(value), *([bool(value)] if value in (0, 1) else [])] if is_whole else []
         candidates = [value, *others, str(others[0] if others else value)]
-        return next((each for each in candidates if self._accepts(name, each)), value)
+        return next(
+            (candidate for candidate in candidates if self._accepts(name, candidate)), value
+        )
 
     def _accepts(self, name: str, value: Any) -> bool:
         try:
@@ -82,13 +86,13 @@ class Parameters:
         wanted = list(inspect.signature(setup).parameters.values())
         if not wanted or wanted[0].name in values:
             raise InputError(f"the setup of {self.plugin.key} must start with the argument rng.")
-        for each in wanted[1:]:
+        for parameter in wanted[1:]:
             if (
-                each.name not in values
-                and each.default is each.empty
-                and each.kind < each.VAR_KEYWORD
+                parameter.name not in values
+                and parameter.default is parameter.empty
+                and parameter.kind < parameter.VAR_KEYWORD
             ):
-                error = unknown(f"parameter of {self.plugin.key}:", each.name, values)
+                error = unknown(f"parameter of {self.plugin.key}:", parameter.name, values)
                 raise InputError(f"its setup asks for an {error}")
         return _named_by(setup, values)
 
@@ -142,7 +146,7 @@ class Parameters:
 
 def _named_by(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
     wanted = inspect.signature(function).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in wanted.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in wanted.values())
     return {name: values[name] for name in values if takes_any or name in wanted}
 
 

@@ -50,9 +50,9 @@ class PathNames:
     def of_path(self, path: PurePath) -> str:
         if not self._here:
             return path.name
-        if here := next((each for each in self._here if path.is_relative_to(each)), None):
+        if here := next((folder for folder in self._here if path.is_relative_to(folder)), None):
             return f"./{path.relative_to(here).as_posix()}".removesuffix("/.")
-        shared = max(len(os.path.commonprefix([path.parts, e.parts])) for e in self._here)
+        shared = max(len(os.path.commonprefix([path.parts, folder.parts])) for folder in self._here)
         if shared == len(path.parts):  # The path is one of the folders above.
             return "/".join([".."] * (len(self._here[-1].parts) - shared))
         for count in range(min(len(path.parts) - shared, _LAST_PARTS), len(path.parts)):

@@ -63,9 +63,9 @@ class Registry:
         # These are the process-wide settings that the files make.
         self.settings: dict[str, str] = {}
         self.files = list(files)
-        if in_python := [each for each in files if not is_r_file(each)]:
+        if in_python := [file for file in files if not is_r_file(file)]:
             self.own.update(self._from_files(in_python))
-        in_r = [each for each in files if is_r_file(each)]
+        in_r = [file for file in files if is_r_file(file)]
         self.r = RCatalogue(in_r, folder or in_r[0].parent) if in_r else None
         self._in_r: dict[tuple[Kind, str], Plugin] = {}
 
@@ -75,7 +75,9 @@ class Registry:
         return {entry.module.partition(".")[0] for entry in entries}
 
     def names(self, kind: Kind) -> list[str]:
-        return sorted({name for each, name in [*self.own, *self.installed] if each == kind})
+        return sorted(
+            {name for plugin_kind, name in [*self.own, *self.installed] if plugin_kind == kind}
+        )
 
     def get(self, kind: Kind, wanted: object) -> Plugin:
         """Return the plugin with this name, or for this function."""
@@ -114,7 +116,11 @@ class Registry:
             with importing_plugins(), default_settings():
                 self.modules = load_files(files)
                 self.settings = unusual_settings()
-            fresh = {key: each for key, each in declared.items() if before.get(key) is not each}
+            fresh = {
+                key: function
+                for key, function in declared.items()
+                if before.get(key) is not function
+            }
         finally:  # One study's files must not leak into the next study.
             declared.clear()
             declared.update(before)
@@ -138,8 +144,8 @@ class Registry:
 
 def _from_entry_points(kind: Kind, entries: list[EntryPoint]) -> Plugin:
     entry = entries[0]
-    packages = [each.dist.name if each.dist else each.module for each in entries]
-    if len({each.value for each in entries}) > 1:
+    packages = [entry.dist.name if entry.dist else entry.module for entry in entries]
+    if len({entry.value for entry in entries}) > 1:
         raise InputError(
             f"{kind} {entry.name!r} is offered by both {' and '.join(packages)}. Import the one "
             "you mean in a plugin file."

@@ -84,7 +84,7 @@ def _is_an_estimate(returned: Any, truths: Truths) -> bool:
 def _replies(returned: Any, truths: Truths) -> list[Reply]:
     if not isinstance(returned, Mapping):
         return list(_unkeyed(returned, truths))
-    keyed = {estimand_name(key): each for key, each in returned.items()}
+    keyed = {estimand_name(key): result for key, result in returned.items()}
     unknown = keyed.keys() - truths.values.keys() - truths.vectors.keys()
     if not keyed or (truths.values and not all(_is_one_test(keyed[key]) for key in unknown)):
         raise Misfit(
@@ -92,11 +92,11 @@ def _replies(returned: Any, truths: Truths) -> list[Reply]:
             f"are [{_shown(truths.values)}]"
         )
     replies: list[Reply] = []
-    for key, each in keyed.items():
-        if key in truths.vectors or (not truths.values and _holds_vector(each)):
-            replies += _elements(each, key, truths.vectors.get(key))
+    for key, result in keyed.items():
+        if key in truths.vectors or (not truths.values and _holds_vector(result)):
+            replies += _elements(result, key, truths.vectors.get(key))
         else:
-            replies.append(_reply(key, each, truths))
+            replies.append(_reply(key, result, truths))
     return replies
 
 
@@ -220,7 +220,7 @@ def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterato
 
     numbers = given_numbers(given, None if given.ci is None else _limit_vectors(given.ci, lead))
     extras = None if given.extras is None else extras_text(given.extras)
-    elements = zip(*(elements_of(*item) for item in numbers.items()), strict=False)
+    elements = zip(*(elements_of(*pair) for pair in numbers.items()), strict=False)
     for name, values in zip(element_names(key, names), elements, strict=False):
         try:
             yield Reply(

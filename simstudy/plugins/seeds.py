@@ -34,7 +34,7 @@ def plain(
     if value is None or isinstance(value, bool | int | float):
         return value
     if isinstance(value, list | tuple):
-        return [plain(each, paths, name_object) for each in value]
+        return [plain(member, paths, name_object) for member in value]
     if isinstance(value, Mapping):
         return {plain(str(k), paths): plain(v, paths, name_object) for k, v in value.items()}
     if name_object:
@@ -47,8 +47,8 @@ def plain(
 def objects_in(value: Any) -> Iterator[Any]:
     """Yield the parts of a parameter value of which JSON data does not say everything."""
     if type(value) in (list, tuple, dict):
-        for each in value.values() if type(value) is dict else value:
-            yield from objects_in(each)
+        for member in value.values() if type(value) is dict else value:
+            yield from objects_in(member)
     elif type(value) not in (type(None), bool, int, float, str) and not isinstance(
         value, np.generic
     ):
@@ -57,9 +57,9 @@ def objects_in(value: Any) -> Iterator[Any]:
 
 def _canonical(value: Any) -> Any:
     if isinstance(value, list):
-        return [_canonical(each) for each in value]
+        return [_canonical(member) for member in value]
     if isinstance(value, dict):
-        return {key: _canonical(each) for key, each in value.items()}
+        return {key: _canonical(member) for key, member in value.items()}
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 

@@ -94,15 +94,15 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
         raise Misfit("a mapping given as the truth needs one or more keys")
     values: dict[str, float | None] = {}
     vectors, labels, count = {}, {}, 0
-    for key, each in ((estimand_name(key), each) for key, each in truth.items()):
+    for key, value in ((estimand_name(key), value) for key, value in truth.items()):
         what = "truth" if key in ("", SOLE_ESTIMAND) else f"truth of {key!r}"
-        if label := label_of(each):
+        if label := label_of(value):
             values[key], labels[key], count = None, label, count + 1
-        elif not is_vector(each):
-            values[key], count = number(each, what), count + 1
+        elif not is_vector(value):
+            values[key], count = number(value, what), count + 1
         else:
-            array = vector(each, what)
-            vectors[key] = index_names(each, what) or positions(len(array))
+            array = vector(value, what)
+            vectors[key] = index_names(value, what) or positions(len(array))
             count = count + len(array)
             values.update(zip(element_names(key, vectors[key]), array.tolist(), strict=True))
     if len(values) < count:
@@ -130,15 +130,17 @@ def _with_errors(truths: Truths, given: Any) -> Truths:
 def _by_estimand(truths: Truths, given: Any, what: str) -> dict[str, float]:
     """Spread a number, a vector or a mapping of these over the estimands that are defined."""
     by_name: dict[str, Any] = {}
-    for key, each in given.items() if isinstance(given, Mapping) else [("", given)]:
+    for key, value in given.items() if isinstance(given, Mapping) else [("", given)]:
         key = estimand_name(key)
         known = truths.vectors.get(key) or (() if key else tuple(truths.values))
-        if is_vector(each):
-            index = index_names(each, what) or positions(len(vector(each, what)))
-            names, elements = aligned(each, known or index, what)
+        if is_vector(value):
+            index = index_names(value, what) or positions(len(vector(value, what)))
+            names, elements = aligned(value, known or index, what)
         else:
-            names, elements = known, [each] * len(known)
-        by_name |= zip(element_names(key, names), elements, strict=True) if names else [(key, each)]
+            names, elements = known, [value] * len(known)
+        by_name |= (
+            zip(element_names(key, names), elements, strict=True) if names else [(key, value)]
+        )
     if truths.values and (strangers := [name for name in by_name if name not in truths.values]):
         raise BadReturn(f"the {what} names {strangers[0]!r}, which the truth does not")
     return {

@@ -35,7 +35,7 @@ def is_user_path(path: str) -> bool:
         return False
     resolved = Path(path).resolve()
     return not any(
-        each.name in _installed_in(each.parent) for each in (resolved, *resolved.parents)
+        place.name in _installed_in(place.parent) for place in (resolved, *resolved.parents)
     )
 
 

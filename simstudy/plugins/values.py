@@ -85,7 +85,7 @@ def vector(value: Any, what: str) -> NDArray[np.float64]:
 
 
 def _holds_text(array: NDArray[Any]) -> bool:
-    return array.dtype.hasobject and any(isinstance(each, str) for each in array.flat)
+    return array.dtype.hasobject and any(isinstance(element, str) for element in array.flat)
 
 
 def label_of(value: Any) -> str | None:
@@ -141,19 +141,27 @@ def positions(length: int) -> tuple[str, ...]:
 
 def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, ...], list[float]]:
     """Name a vector's elements, by its index if that has these names, and else by place."""
-    array, own = vector(value, what), index_names(value, what)
+    array, names_given = vector(value, what), index_names(value, what)
     is_labelled = hasattr(value, "iloc")
-    if own is not None and (own == names or (is_labelled and set(own) <= set(names))):
-        return own, array.tolist()
-    is_unnamed = own is None or positions(len(own)) == own or positions(len(names)) == names
-    if own is not None and np.ndim(value) > 1:  # A bare matrix may stand for a labelled one.
+    if names_given is not None and (
+        names_given == names or (is_labelled and set(names_given) <= set(names))
+    ):
+        return names_given, array.tolist()
+    is_unnamed = (
+        names_given is None
+        or positions(len(names_given)) == names_given
+        or positions(len(names)) == names
+    )
+    if (
+        names_given is not None and np.ndim(value) > 1
+    ):  # A bare matrix may stand for a labelled one.
         is_unnamed = _shape_of(names) == np.shape(value) and not (
             is_labelled and _is_labelled(names)
         )
         if not is_unnamed and not is_labelled:
             raise Misfit(f"the {what} has the shape {np.shape(value)}, which is not the truth's")
-    if not is_unnamed and own is not None:
-        stranger = next((name for name in own if name not in names), own[0])
+    if not is_unnamed and names_given is not None:
+        stranger = next((name for name in names_given if name not in names), names_given[0])
         raise WrongElements(f"the {what} has the label {stranger!r}, which the truth does not have")
     if len(array) != len(names):
         raise WrongElements(

@@ -32,7 +32,9 @@ def is_r_file(path: Path) -> bool:
 
 def version_names(versions: dict[str, str]) -> dict[str, str]:
     """R's packages are set apart from Python's of the same name."""
-    return {name if name == "R" else f"R package {name}": each for name, each in versions.items()}
+    return {
+        name if name == "R" else f"R package {name}": version for name, version in versions.items()
+    }
 
 
 class RCatalogue:
@@ -47,7 +49,7 @@ class RCatalogue:
     """
 
     def __init__(self, files: Sequence[Path], folder: Path) -> None:
-        for path in (each for each in files if not each.is_file()):
+        for path in (file for file in files if not file.is_file()):
             raise InputError(f"plugin file {path} does not exist. Paths start at the study file.")
         contents = {str(path): read_text(path).encode() for path in files}
         program = RProgram(tuple(contents), contents, str(folder))
@@ -56,25 +58,25 @@ class RCatalogue:
                 with running(program, output) as process:
                     described, self.origins = process.ask("describe"), process.origins
                     self._objects: dict[str, Any] = described["objects"] or {}
-                    code = "\n".join(each["code"] for each in self._objects.values())
-                    packages = sorted({"".join(each) for each in _PACKAGE.findall(code)})
+                    code = "\n".join(definition["code"] for definition in self._objects.values())
+                    packages = sorted({"".join(groups) for groups in _PACKAGE.findall(code)})
                     self.versions = version_names(process.ask("versions", packages or None))
             except RError as error:
                 output.seek(0)
                 said = last_words(output.read()) if str(error).startswith("R ended") else ""
-                names = listed(each.name for each in files)
+                names = listed(file.name for file in files)
                 raise InputError(f"{names} failed to load: {error} {said}".strip()) from None
-        sourced = {os.path.abspath(each) for each in described["sourced"]} - contents.keys()
+        sourced = {os.path.abspath(file) for file in described["sourced"]} - contents.keys()
         self.program = replace(
             program,
-            contents=contents | {e: Path(e).read_bytes() for e in sourced},
+            contents=contents | {file: Path(file).read_bytes() for file in sourced},
             collation=described["collation"],
         )
         self._sources: dict[str, str] = described["sources"] or {}
         self.digest = _digest(described["whole"])
         self._words = {
-            name: set(_WORD.findall(each["code"])) - set(each.get("defaults") or ())
-            for name, each in self._objects.items()
+            name: set(_WORD.findall(definition["code"])) - set(definition.get("defaults") or ())
+            for name, definition in self._objects.items()
         }
 
     def __contains__(self, name: str) -> bool:
@@ -87,15 +89,15 @@ class RCatalogue:
             raise InputError(f"estimator {name!r} is an oracle, so it needs the argument `oracle`.")
         if len(formals) < len(given := _GIVEN[kind]):
             raise InputError(f"{kind} {name!r} must start with the arguments ({', '.join(given)}).")
-        takes_any, own = "..." in formals, list(formals)[len(given) :]
+        takes_any, remaining = "..." in formals, list(formals)[len(given) :]
         reached = self._reached_by(name)
         return RFunction(
             name,
             declaration,
-            {each: _default(formals[each]) for each in own if each != "..."},
+            {formal: _default(formals[formal]) for formal in remaining if formal != "..."},
             takes_any,
-            {each: _digest(self._objects[each]["form"]) for each in reached},
-            "\n".join(self._objects[each]["code"] for each in reached),
+            {other: _digest(self._objects[other]["form"]) for other in reached},
+            "\n".join(self._objects[other]["code"] for other in reached),
             "\n\n".join(filter(None, map(self._sources.get, dict.fromkeys([name, *reached])))),
             self.description(name),
         )
@@ -122,11 +124,11 @@ class RCatalogue:
     def _reached_by(self, name: str) -> list[str]:
         reached, everywhere = {name}, set[str]().union(*self._words.values())
         while True:
-            words = set[str]().union(*(self._words[each] for each in reached))
+            words = set[str]().union(*(self._words[other] for other in reached))
             more = {
-                each
-                for each in self._objects.keys() - reached
-                if each.removesuffix("<-") in words or _is_method(each, words, everywhere)
+                other
+                for other in self._objects.keys() - reached
+                if other.removesuffix("<-") in words or _is_method(other, words, everywhere)
             }
             if not more:
                 return sorted(reached)
@@ -135,7 +137,7 @@ class RCatalogue:
 
 def _is_method(name: str, generics: set[str], classes: set[str]) -> bool:
     """R calls the function `coef.mine` for `coef` of an object of the class "mine"."""
-    dots = (place for place, each in enumerate(name) if each == ".")
+    dots = (place for place, character in enumerate(name) if character == ".")
     return any(name[:at] in generics and name[at + 1 :] in {*classes, "default"} for at in dots)
 
 

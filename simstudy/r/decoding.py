@@ -83,7 +83,7 @@ def _value(vector: _Vector | str | None, with_labels: bool) -> Any:
     if "data.frame" in classes:
         return _frame(vector)
     if kind == s.LIST:
-        values = [_value(each, with_labels) for each in items]
+        values = [_value(element, with_labels) for element in items]
         if names is None:
             return values
         keys = [name or place for place, name in enumerate(names)]
@@ -91,17 +91,17 @@ def _value(vector: _Vector | str | None, with_labels: bool) -> Any:
     return _shaped(vector, with_labels)
 
 
-def _scalar(kind: int, item: Any) -> Any:
+def _scalar(kind: int, element: Any) -> Any:
     if kind == s.STRINGS:
-        return item
-    if item != item or (kind in (s.LOGICAL, s.INTEGER) and item == s.NA_INTEGER):
+        return element
+    if element != element or (kind in (s.LOGICAL, s.INTEGER) and element == s.NA_INTEGER):
         return np.nan
-    return bool(item) if kind == s.LOGICAL else item.item()
+    return bool(element) if kind == s.LOGICAL else element.item()
 
 
 def _shaped(vector: _Vector, with_labels: bool) -> Any:
     column, shape = _column(vector), vector.attribute("dim")
-    axes = [each and each.items for each in vector.attribute("dimnames") or ()]
+    axes = [dimension and dimension.items for dimension in vector.attribute("dimnames") or ()]
     if shape is not None and len(shape) > 1:
         if (
             hasattr(column, "isna")
@@ -124,7 +124,9 @@ def _column(vector: _Vector) -> Any:
     kind, items, _ = vector
     classes = vector.attribute("class") or ()
     if kind == s.LIST:
-        return _pandas().Series([_value(each, False) for each in items], dtype=object).to_numpy()
+        return (
+            _pandas().Series([_value(element, False) for element in items], dtype=object).to_numpy()
+        )
     if kind in (s.STRINGS, s.RAW):
         return np.array(list(items), object if kind == s.STRINGS else np.uint8)
     # R's NA may be a signalling NaN, at which numpy would warn.
@@ -153,8 +155,10 @@ def _frame(frame: _Vector) -> Any:
     for name, vector in zip(frame.attribute("names") or (), frame.items, strict=True):
         if "dim" in vector.attributes or "data.frame" in (vector.attribute("class") or ()):
             inner = pandas.DataFrame(_value(vector, True))
-            own = [each + 1 if isinstance(each, int) else each for each in inner]
-            names += [f"{name}.{each}" for each in own] if len(own) > 1 else [name]
+            inner_names = [column + 1 if isinstance(column, int) else column for column in inner]
+            names += (
+                [f"{name}.{suffix}" for suffix in inner_names] if len(inner_names) > 1 else [name]
+            )
             columns += [column.array for _, column in inner.items()]
         else:
             names.append(name)
@@ -170,7 +174,9 @@ def _frame(frame: _Vector) -> Any:
 
 @lru_cache(maxsize=64)
 def _categories(is_ordered: bool, *levels: str | None) -> Any:
-    return _pandas().CategoricalDtype(["NA" if e is None else e for e in levels], is_ordered)
+    return _pandas().CategoricalDtype(
+        ["NA" if level is None else level for level in levels], is_ordered
+    )
 
 
 def _pandas() -> Any:

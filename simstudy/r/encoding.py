@@ -42,11 +42,11 @@ def _item(value: Any) -> bytes:
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
         return _item(value._asdict())
     if is_dataclass(value) and not isinstance(value, type):
-        return _item({each.name: getattr(value, each.name) for each in fields(value)})
+        return _item({field.name: getattr(value, field.name) for field in fields(value)})
     if isinstance(value, list | tuple):
         return _sequence(value)
-    if (pandas := sys.modules.get("pandas")) and (item := _from_pandas(value, pandas)):
-        return item
+    if (pandas := sys.modules.get("pandas")) and (converted := _from_pandas(value, pandas)):
+        return converted
     if hasattr(value, "to_pandas"):
         return _item(value.to_pandas())
     # R's code may have no use for it, as with the oracle that a score is given.
@@ -54,14 +54,14 @@ def _item(value: Any) -> bytes:
 
 
 def _sequence(values: Sequence[Any]) -> bytes:
-    known = [] if isinstance(values, RList) else [each for each in values if each is not None]
-    is_vector = known and all(isinstance(each, _SCALARS) for each in known)
-    if not is_vector or len({isinstance(e, str) for e in known}) > 1:
+    known = [] if isinstance(values, RList) else [value for value in values if value is not None]
+    is_vector = known and all(isinstance(value, _SCALARS) for value in known)
+    if not is_vector or len({isinstance(value, str) for value in known}) > 1:
         return _list(values)
     if isinstance(known[0], str):
         return _strings(values)
-    filled = [known[0] if each is None else each for each in values]
-    return _numbers(np.array(filled), np.array([each is None for each in values]))
+    filled = [known[0] if value is None else value for value in values]
+    return _numbers(np.array(filled), np.array([value is None for value in values]))
 
 
 def _array(array: np.ndarray) -> bytes:
@@ -126,8 +126,8 @@ def _column(column: Any, **attributes: bytes) -> bytes:
             return _numbers(seconds / 86_400, is_missing, **attributes, **{"class": _item("Date")})
         attributes |= {"class": _strings(["POSIXct", "POSIXt"]), "tzone": _item(str(zone or "UTC"))}
         return _numbers(seconds, is_missing, **attributes)
-    items = [None if gap else each for each, gap in zip(column, is_missing, strict=True)]
-    if all(each is None or isinstance(each, str) for each in items):
+    items = [None if gap else element for element, gap in zip(column, is_missing, strict=True)]
+    if all(element is None or isinstance(element, str) for element in items):
         return _strings(items, **attributes)
     converted = column.convert_dtypes() if dtype.kind == "O" else column
     if converted.dtype.kind in "biufM":
@@ -176,5 +176,5 @@ def _vector(kind: int, length: int, content: bytes, /, **attributes: bytes) -> b
         return struct.pack("2i", kind, length) + content
     flags = kind | s.HAS_ATTRIBUTES | s.IS_OBJECT * ("class" in attributes)
     tag = struct.pack("2i", s.PAIR | s.HAS_TAG, s.SYMBOL)
-    pairs = (tag + _text(name) + item for name, item in attributes.items())
+    pairs = (tag + _text(name) + encoded_value for name, encoded_value in attributes.items())
     return b"".join([struct.pack("2i", flags, length), content, *pairs, _NULL])

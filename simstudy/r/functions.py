@@ -55,7 +55,7 @@ class RFunction:
     def __signature__(self) -> inspect.Signature:
         kinds, leading = inspect.Parameter, LEADING[self.declaration.kind]
         parameters = [kinds(f"_{name}", kinds.POSITIONAL_ONLY) for name in leading]
-        parameters += [_Parameter(*each) for each in self.defaults.items()]
+        parameters += [_Parameter(*pair) for pair in self.defaults.items()]
         return inspect.Signature(parameters + [kinds("_more", kinds.VAR_KEYWORD)] * self.takes_any)
 
     def __call__(self, /, *leading: Any, **parameters: Any) -> Any:
@@ -64,11 +64,11 @@ class RFunction:
         if self.declaration.kind == "estimator":
             data, ctx = leading
             given = {"data": data} | ({"oracle": ctx.oracle} if self.declaration.oracle else {})
-            packed = {name: packed_for_r(each) for name, each in given.items()}
+            packed = {name: packed_for_r(value) for name, value in given.items()}
             return RValue(self._ask(ctx.rng, packed, parameters))
         result, sample = leading
         given = {"result": result, "data": sample.data, "oracle": sample.oracle}
-        packed = {name: packed_for_r(each) for name, each in given.items()}
+        packed = {name: packed_for_r(value) for name, value in given.items()}
         if isinstance(sample, RSample):
             packed["rest"] = sample.rest
         else:
@@ -86,7 +86,7 @@ class RFunction:
         }
         # The run has moved to the folder in which a parameter's relative path leads to a file.
         names_file = any(
-            isinstance(each, str) and os.path.isfile(each) for each in parameters.values()
+            isinstance(value, str) and os.path.isfile(value) for value in parameters.values()
         )
         folder = os.getcwd() if names_file else process.folder
         kind = self.declaration.kind
@@ -113,7 +113,7 @@ def _is_same(value: Any, default: Any) -> bool:
 def _as_typed_in_r(value: Any) -> Any:
     """Make whole numbers doubles, as `n = 50` is in R, so that their products do not overflow."""
     if type(value) in (list, tuple):
-        return [_as_typed_in_r(each) for each in value]
+        return [_as_typed_in_r(member) for member in value]
     if type(value) is dict:
-        return {name: _as_typed_in_r(each) for name, each in value.items()}
+        return {name: _as_typed_in_r(member) for name, member in value.items()}
     return float(value) if type(value) is int and abs(value) <= 2**53 else value

@@ -67,7 +67,7 @@ class RProcess:
         mirror = Path(scratch, "files").resolve()
         self.folder = _mirrored(program, mirror)
         self._start(stack, scratch, output)
-        files = [Path(each).as_posix() for each in program.files]
+        files = [Path(file).as_posix() for file in program.files]
         with warnings.catch_warnings(action="ignore", category=RWarning):
             places = self.folder, mirror.as_posix()
             self.origins = self.ask("load_files", files, *places, program.collation) or {}
@@ -148,7 +148,7 @@ def current() -> RProcess:
 def _rscript() -> str:
     homes = filter(None, [os.environ.get("R_HOME")])
     program = shutil.which("Rscript") or next(
-        filter(None, (shutil.which("Rscript", path=Path(each, "bin")) for each in homes)), None
+        filter(None, (shutil.which("Rscript", path=Path(home, "bin")) for home in homes)), None
     )
     if program is None:
         raise InputError(

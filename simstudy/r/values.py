@@ -13,7 +13,7 @@ from simstudy.r.decoding import NotPlain, decoded
 from simstudy.r.encoding import encoded
 from simstudy.r.process import current
 
-_FIELDS = {each.name for each in fields(Estimate)}
+_FIELDS = {field.name for field in fields(Estimate)}
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
 def in_python_types(sample: Sample) -> Sample:
     if not isinstance(sample, RSample):
         return sample
-    data, oracle = (in_python(each.packed) for each in (sample.data, sample.oracle))
+    data, oracle = (in_python(part.packed) for part in (sample.data, sample.oracle))
     return Sample(data, sample.truth, oracle, sample.null)
 
 
@@ -72,19 +72,21 @@ def _result(value: Any, estimands: Collection[str]) -> Any:
     if (
         names <= _FIELDS
         and names.intersection(RESULT_FIELDS)
-        and not all(each in estimands for each in names)
+        and not all(name in estimands for name in names)
     ):
         return _estimate(dict(value), estimands)
     if isinstance(value, Mapping):
-        return {name: _result(each, ()) for name, each in value.items()}
+        return {name: _result(result, ()) for name, result in value.items()}
     return _numbers(value, estimands)
 
 
 def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
     ci, region, extras = (given.pop(name, None) for name in ("ci", "region", "extras"))
-    given = {name: _numbers(each, estimands) for name, each in given.items()}
+    given = {name: _numbers(entry, estimands) for name, entry in given.items()}
     if isinstance(ci, Mapping | list):
-        ci = [_numbers(e, estimands) for e in (ci.values() if isinstance(ci, Mapping) else ci)]
+        ci = [
+            _numbers(limit, estimands) for limit in (ci.values() if isinstance(ci, Mapping) else ci)
+        ]
     elif np.ndim(ci) == 2 and np.shape(ci)[1] == 2:  # confint() has a row for each estimand.
         table: Any = ci
         columns = getattr(table, "iloc", table)
@@ -92,7 +94,7 @@ def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
     if region is not None and not isinstance(region, list) and not is_missing(region):
         region = np.reshape(region, (-1, 2))
     if extras is not None and hasattr(extras, "keys"):
-        extras = {name: _numbers(each, ()) for name, each in extras.items()}
+        extras = {name: _numbers(extra, ()) for name, extra in extras.items()}
     return Estimate(**given, ci=ci, region=region, extras=None if np.size(extras) == 0 else extras)
 
 
@@ -100,7 +102,7 @@ def _numbers(value: Any, estimands: Collection[str]) -> Any:
     """R's single numbers often keep a name, or the shape of a matrix, from their computation."""
     value = _dropped(value)
     if isinstance(value, Mapping):
-        return {name: _numbers(each, ()) for name, each in value.items()}
+        return {name: _numbers(entry, ()) for name, entry in value.items()}
     if getattr(value, "shape", None) != (1,):
         return value
     is_one_of_several = (

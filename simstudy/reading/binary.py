@@ -138,14 +138,14 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
         if sheet is not None and sheet not in book.sheetnames:
             raise unknown("sheet", sheet, book.sheetnames)
         filled = {}
-        for each in book.worksheets if sheet is None else [book[sheet]]:
-            each.reset_dimensions()  # Some programs record a wrong size.
-            rows = [[text(value) for value in row] for row in each.values]
+        for worksheet in book.worksheets if sheet is None else [book[sheet]]:
+            worksheet.reset_dimensions()  # Some programs record a wrong size.
+            rows = [[text(value) for value in row] for row in worksheet.values]
             width = max(map(len, rows), default=0)
             if lines := [
                 (i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1) if any(row)
             ]:
-                filled[each.title] = lines
+                filled[worksheet.title] = lines
     return filled
 
 
@@ -170,6 +170,6 @@ def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
             kind == np.float32
             and len(values := frame.iloc[:, place].dropna().unique()) <= _FEW_VALUES
         ):
-            typed = {each: from_single_precision(float(each)) for each in values}
+            typed = {value: from_single_precision(float(value)) for value in values}
             frame.isetitem(place, frame.iloc[:, place].map(typed).astype(float))
     return frame

@@ -28,11 +28,14 @@ def delimited(text: str) -> tuple[Lines, str]:
         return parse(text[declared.end() :], declared[1]), declared[1]
     sample = "\n".join(text.split("\n", 500)[:500])
     fits = {separator: _fit(parse(sample, separator)) for separator in "\t;|, "}
-    most = max(each.lines for each in fits.values())
-    likely = [separator for separator, each in fits.items() if each.lines >= 0.6 * most]
+    most = max(fit.lines for fit in fits.values())
+    likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]
     # The best separator also splits the header, and then into most columns. On a tie a comma is
     # taken for a decimal mark. Spaces come last, as they are in all kinds of text.
-    chosen = min(likely, key=lambda each: (each == " ", fits[each].start, -fits[each].width))
+    chosen = min(
+        likely,
+        key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
+    )
     return parse(text, chosen), chosen
 
 
@@ -46,7 +49,7 @@ class _Fit(NamedTuple):
 
 def _fit(lines: Lines) -> _Fit:
     widths = Counter(len(row) for _, row in lines)
-    width, count = max(widths.items(), key=lambda item: item[::-1], default=(0, 0))
+    width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
     starts = (
         number
         for (number, row), (_, below) in pairwise(lines)

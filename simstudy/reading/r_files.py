@@ -59,7 +59,9 @@ class RFile:
         with located(path):
             objects = self._tagged(parsed.object) if is_workspace else {path.stem: parsed.object}
         self.frames = {
-            name: each for name, each in objects.items() if "data.frame" in self._classes(each)
+            name: r_object
+            for name, r_object in objects.items()
+            if "data.frame" in self._classes(r_object)
         }
 
     def column_names(self, name: str) -> list[str]:
@@ -104,21 +106,25 @@ class RFile:
             return
         rows, count = int(shape[0]), len(values) // int(shape[0])
         dimensions = self._attributes(column).get("dimnames")
-        own = self._converted(dimensions.value[1]) if dimensions and len(shape) == 2 else None
-        for place, ending in enumerate(range(1, count + 1) if own is None else own):
+        column_names = (
+            self._converted(dimensions.value[1]) if dimensions and len(shape) == 2 else None
+        )
+        for place, ending in enumerate(
+            range(1, count + 1) if column_names is None else column_names
+        ):
             yield f"{name}.{ending}", values[place * rows : (place + 1) * rows]
 
     def _values(self, name: str, column: Any) -> Any:
         """Return all of a column's elements in one dimension, whatever its names and shape."""
         kind, classes = column.info.type.name, self._classes(column)
         if kind == "VEC":
-            cells = [self._values(name, each) for each in column.value]
-            if "POSIXlt" in classes or any(len(each) > 1 for each in cells):
+            cells = [self._values(name, element) for element in column.value]
+            if "POSIXlt" in classes or any(len(cell) > 1 for cell in cells):
                 raise InputError(
                     f"column {name!r} has several values in one cell. In R, drop it or spread it "
                     "over several columns."
                 )
-            sole = [each[0] if len(each) and not pd.isna(each[0]) else None for each in cells]
+            sole = [cell[0] if len(cell) and not pd.isna(cell[0]) else None for cell in cells]
             return pd.Series(sole).array
         if kind == "NILVALUE":
             return []
@@ -130,7 +136,7 @@ class RFile:
         if "factor" in classes:
             levels = self._attribute(column, "levels").tolist()
             labels = np.array([None, *levels], object)[np.where(is_missing, 0, values)]
-            present = [each for each in levels if each is not None]
+            present = [level for level in levels if level is not None]
             return pd.Categorical(labels, present, ordered="ordered" in classes)
         if "integer64" in classes:  # The package bit64 keeps integers in the bits of doubles.
             whole = values.astype(float).view(np.int64)

@@ -143,7 +143,7 @@ def _read(
     with path.open("rb") as file:
         start = file.read(16)
     compression = next(
-        (each for mark, each in _COMPRESSIONS.items() if start.startswith(mark)), None
+        (compression for mark, compression in _COMPRESSIONS.items() if start.startswith(mark)), None
     )
     if compression:
         with compression.open(path) as file:
@@ -189,9 +189,9 @@ def _from_zip(
         if "mimetype" in archive.namelist():
             raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
         members = {
-            each.filename: each
-            for each in archive.infolist()
-            if not each.is_dir() and not PurePosixPath(each.filename).name.startswith(".")
+            member.filename: member
+            for member in archive.infolist()
+            if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
         }
         if name in members:
             members, name = {name: members[name]}, None
@@ -233,7 +233,7 @@ def _from_r(
         raise InputError(f"{path} holds no data frame. In R, save one with saveRDS(frame, file).")
     if name is not None and name not in file.frames:
         raise unknown("data frame", name, file.frames)
-    columns = {each: file.column_names(each) for each in file.frames}
+    columns = {name: file.column_names(name) for name in file.frames}
     return file.frame(name or _one_with(columns, path, wanted, "data frames"))
 
 
@@ -241,7 +241,9 @@ def _one_with(
     columns: Mapping[str, list[Any]], path: Path, wanted: Collection[str], kind: str
 ) -> str:
     having = [
-        name for name, own in columns.items() if set(map(folded, wanted)) <= set(map(folded, own))
+        name
+        for name, names in columns.items()
+        if set(map(folded, wanted)) <= set(map(folded, names))
     ]
     if len(candidates := having or list(columns)) > 1:
         raise InputError(

@@ -86,13 +86,13 @@ def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True
     ]
     readings = [[n for n in (_POINT, _COMMA) if all(map(n.fullmatch, texts))] for texts in present]
     has_points = any(
-        _POINT in each and "." in "".join(texts)
-        for each, texts in zip(readings, present, strict=True)
+        _POINT in marks and "." in "".join(texts)
+        for marks, texts in zip(readings, present, strict=True)
     )
-    commas = [column for column, each in zip(columns, readings, strict=True) if each == [_COMMA]]
+    commas = [column for column, marks in zip(columns, readings, strict=True) if marks == [_COMMA]]
     # A lone "1,2" among points is a list, not proof that the points set off thousands.
     is_stray = has_points and len(commas) == 1 and _is_weak_proof(commas[0], separator)
-    proven = {each[0] for each in readings if len(each) == 1} - ({_COMMA} if is_stray else set())
+    proven = {marks[0] for marks in readings if len(marks) == 1} - ({_COMMA} if is_stray else set())
     typed = []
     for column, texts, notations in zip(columns, present, readings, strict=True):
         if len(notations) == 2:

@@ -92,8 +92,8 @@ def _as_word(sections: dict[str, list[Block]]) -> bytes:
             if isinstance(block, Gap):
                 document.paragraph(Text.of(f"TODO: {block.text}"), is_bold=True)
             elif isinstance(block, list):
-                for item in block:
-                    document.paragraph(item, "List Bullet")
+                for entry in block:
+                    document.paragraph(entry, "List Bullet")
             else:
                 document.paragraph(block)
     return document.content()
@@ -104,7 +104,7 @@ def _as_markdown(title: str, blocks: list[Block]) -> str:
         if isinstance(block, Gap):
             return f"**TODO: {in_markdown(Text.of(block.text))}**"
         if isinstance(block, list):
-            return "\n".join(f"- {in_markdown(each)}" for each in block)
+            return "\n".join(f"- {in_markdown(entry)}" for entry in block)
         return in_markdown(block)
 
     return "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
@@ -115,7 +115,7 @@ def _as_latex(title: str, blocks: list[Block]) -> str:
         if isinstance(block, Gap):
             return rf"\textbf{{TODO: {in_latex(Text.of(block.text))}}}"
         if isinstance(block, list):
-            items = (rf"\item {in_latex(each)}" for each in block)
+            items = (rf"\item {in_latex(entry)}" for entry in block)
             return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
         return in_latex(block)
 
@@ -144,21 +144,21 @@ def _aims(selection: Selection) -> Iterator[Block]:
 
 def _designs(selection: Selection) -> Iterator[Block]:
     manifest, display = selection.manifest, selection.display
-    cells = [manifest.cells[each] for each in selection.evaluation.cells]
+    cells = [manifest.cells[cell] for cell in selection.evaluation.cells]
     yield Text.of(f"The study has {counted(len(cells), 'setting')}.")
     for design, parameters in selection.grid_in_words().items():
-        own = [each for each in cells if each.design == design]
-        counts = [len({repr(each.params.get(name)) for each in own}) for name in parameters]
+        of_design = [cell for cell in cells if cell.design == design]
+        counts = [len({repr(cell.params.get(name)) for cell in of_design}) for name in parameters]
         said = _own_words(selection, f"design {design}")
         if design:
             yield Text.of("Design ", display.name(design), f": {said}" if said else ".")
         if not said:
             yield Gap("Say how the data are drawn.")
         if max(counts, default=1) > 1:
-            which = "every combination" if prod(counts) == len(own) else "some combinations"
-            yield Text.of(f"Its {len(own):,} settings are {which} of these values:")
+            which = "every combination" if prod(counts) == len(of_design) else "some combinations"
+            yield Text.of(f"Its {len(of_design):,} settings are {which} of these values:")
         yield [Text.of(display.name(name), f": {values}") for name, values in parameters.items()]
-    shared = {name for each in cells for name in each.params if name not in each.seeded_by}
+    shared = {name for cell in cells for name in cell.params if name not in cell.seeded_by}
     if shared:
         names = Text.joined(", ", map(display.name, sorted(shared)))
         yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
@@ -183,7 +183,7 @@ def _estimands(selection: Selection) -> Iterator[Block]:
         subject = "The estimand" if name == SOLE_ESTIMAND else selection.display.name(name)
         if name in changing:
             return Text.of(subject, " has a true value that differs between replications.")
-        ends = dict.fromkeys(_in_figures(each) for each in (values.min(), values.max()))
+        ends = dict.fromkeys(_in_figures(end) for end in (values.min(), values.max()))
         if len(ends) == 1:
             return Text.of(subject, f" has the true value {next(iter(ends))}.")
         return Text.of(subject, f" has true values from {' to '.join(ends)}, by setting.")
@@ -207,14 +207,14 @@ def _methods(selection: Selection) -> Iterator[Block]:
     for label in (label for label in selection.labels if label not in selection.source.chains):
         families.setdefault(manifest.estimators[label].family or label, []).append(label)
     for family, labels in families.items():
-        records = [manifest.estimators[each] for each in labels]
+        records = [manifest.estimators[label] for label in labels]
         said = _own_words(selection, f"estimator {records[0].name}")
         unexplained += [family] * (not said)
         settings = [
             Text.of(
                 selection.display.name(name),
                 " = ",
-                values_in_words([e.params[name] for e in records]),
+                values_in_words([record.params[name] for record in records]),
             )
             for name, value in records[0].params.items()
             if value is not None or name in records[0].varied
@@ -239,12 +239,14 @@ def _methods(selection: Selection) -> Iterator[Block]:
 
 
 def _shown(selection: Selection) -> list[NamedMeasure]:
-    return [each for each in selection.measures if selection.summary[each.name].notna().any()]
+    return [
+        measure for measure in selection.measures if selection.summary[measure.name].notna().any()
+    ]
 
 
 def _measures(selection: Selection) -> Iterator[Block]:
     measures = _shown(selection)
-    formulas = "".join(each.formula for each in measures)
+    formulas = "".join(measure.formula for measure in measures)
     symbols = [
         (r"\hat\theta", "is an estimate"),
         (r"\theta", "is the true value"),
@@ -264,9 +266,9 @@ def _measures(selection: Selection) -> Iterator[Block]:
 
     yield list(map(told, measures))
     if bare := [
-        each.title
-        for each in measures
-        if not (each.formula or _own_words(selection, f"score {each.family}"))
+        measure.title
+        for measure in measures
+        if not (measure.formula or _own_words(selection, f"score {measure.family}"))
     ]:
         yield Gap(f"Define {listed(bare, 99)}.")
     basis = selection.basis
@@ -300,7 +302,9 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
     summary = selection.summary
     is_split = 1 < summary["estimand"].nunique() <= _MOST_APART
     for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
-        for measure in (each for each in _shown(selection) if rows[each.mcse].notna().any()):
+        for measure in (
+            measure for measure in _shown(selection) if rows[measure.mcse].notna().any()
+        ):
             errors = rows[measure.mcse]
             yield Text.of(
                 selection.measure_text(measure),

@@ -40,7 +40,7 @@ class Text:
 
     @classmethod
     def joined(cls, separator: str, parts: Iterable["str | Text"]) -> "Text":
-        return cls.of(*[each for part in parts for each in (separator, part)][1:])
+        return cls.of(*[text for part in parts for text in (separator, part)][1:])
 
     @classmethod
     def parsed(cls, label: str) -> "Text":
@@ -88,7 +88,7 @@ class DisplayNames:
     """Display text by name. Later sets of labels prevail over earlier ones."""
 
     def __init__(self, *sets: Mapping[Any, str] | None) -> None:
-        for labels in (each for each in sets if not isinstance(each, Mapping | None)):
+        for labels in (given for given in sets if not isinstance(given, Mapping | None)):
             raise InputError(f'labels = {labels!r}; write it as a mapping, such as {{"n": "$n$"}}.')
         pairs = (pair for labels in sets for pair in (labels or {}).items())
         self._labels = {_key(key): Text.parsed(str(text)) for key, text in pairs}

@@ -30,8 +30,8 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
     measured, how = selection.measured, selection.request.combine
     rankable = list(filter(can_be_marked, selection.measures))
-    ranked = [each for each in rankable if not each.is_own][:1]
-    ranked += [each for each in rankable if each.is_own]
+    ranked = [measure for measure in rankable if not measure.is_own][:1]
+    ranked += [measure for measure in rankable if measure.is_own]
     if not are_wanted or not ranked or len(selection.labels) < 2:
         return marks
     is_two_sided = ranked[0].best_value is not None and selection.request.rival

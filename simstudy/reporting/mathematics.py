@@ -24,7 +24,7 @@ _SIGNS = {
     "sum": "Σ", "ldots": "…", "dots": "…", "mid": "|", "lt": "<", "gt": ">", "|": "‖", "prime": "′",
     ",": " ", ";": " ", "quad": " ", "!": "", "left": "", "right": "",
 }  # fmt: skip
-_LOWERED, _RAISED = (str.maketrans("0123456789", each) for each in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
+_LOWERED, _RAISED = (str.maketrans("0123456789", digits) for digits in ("₀₁₂₃₄₅₆₇₈₉", "⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
 class Run(NamedTuple):

@@ -154,7 +154,9 @@ def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame
             if not np.isclose(*rows.loc[place, ["truth", "truth_published"]].astype(float)):
                 pair[1] = _with_draws(pair[1], of_truths=TruthDraws("published"))
             if is_unrecorded:
-                pair = as_observed([_with_draws(e, of_samples=side) for side, e in enumerate(pair)])
+                pair = as_observed(
+                    [_with_draws(results, of_samples=side) for side, results in enumerate(pair)]
+                )
             errors[place] = np.sqrt((pair[0].influence + pair[1].influence * -1.0).variance().sum())
     return errors
 
@@ -181,7 +183,7 @@ def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Fi
 def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
     """Timings are left out, since they say more of the machine than of the method."""
     catalogue, names = ResultsCatalogue(results._source, results._source.summary, Choice()), []
-    for name in (each for each in theirs if f"{each}_mcse" in theirs):
+    for name in (name for name in theirs if f"{name}_mcse" in theirs):
         with suppress(InputError):
             [measure, *others] = catalogue.named(name)
             names += [] if others or SECONDS in measure.statistic.quantities else [name]
@@ -193,11 +195,11 @@ def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> 
     ours, pieces = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)}), []
     for name in measures:
         [measure] = catalogue.named(name)
-        own = ours[applicable(ours, measure)]
-        figures = {name: own[measure.name], f"{name}_mcse": own[measure.mcse]}
-        keys = own[[*results._source.labelling.names, "estimator", "cell_id"]]
+        applying = ours[applicable(ours, measure)]
+        figures = {name: applying[measure.name], f"{name}_mcse": applying[measure.mcse]}
+        keys = applying[[*results._source.labelling.names, "estimator", "cell_id"]]
         pieces.append(
-            keys.assign(_place=own.groupby(["cell_id", "estimator"]).cumcount(), **figures)
+            keys.assign(_place=applying.groupby(["cell_id", "estimator"]).cumcount(), **figures)
         )
     both = pd.concat(pieces).groupby(["cell_id", "estimator", "_place"], sort=False).first()
     return both.reset_index()
@@ -209,8 +211,8 @@ def _spelt_as(ours: pd.Series, theirs: pd.Series) -> pd.Series:
         return numbers(theirs)
     known = list(ours.dropna().unique())
     counts = Counter(map(folded, known))
-    spelling = {folded(each): each for each in known if counts[folded(each)] == 1}
-    return theirs.map(lambda each: spelling.get(folded(each), str(each)), "ignore").astype(object)
+    spelling = {folded(name): name for name in known if counts[folded(name)] == 1}
+    return theirs.map(lambda name: spelling.get(folded(name), str(name)), "ignore").astype(object)
 
 
 def unmatched_note(figures: pd.DataFrame) -> str:

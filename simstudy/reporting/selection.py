@@ -69,15 +69,17 @@ class Selection:
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
         if self._folds_scores and not self.estimand_count:
-            scores = [e for e in self.catalogue.scores if applicable(chosen, e).any()]
+            scores = [score for score in self.catalogue.scores if applicable(chosen, score).any()]
             self.measures = [
-                one for each in self.measures for one in _on_scores(each, scores, bool(measures))
+                one
+                for measure in self.measures
+                for one in _on_scores(measure, scores, bool(measures))
             ]
         if request.reference is not None and not measures and self._folds_scores:
             self.measures += [
-                score_ratio(e, request.reference)
-                for e in self.measures
-                if e.subject and e.is_in_summary
+                score_ratio(measure, request.reference)
+                for measure in self.measures
+                if measure.subject and measure.is_in_summary
             ]
         chosen = self._needed(chosen) if measures and self._folds_scores else chosen
         self.labels = [label for label in self.labels if label in set(chosen["estimator"])]
@@ -129,7 +131,9 @@ class Selection:
         columns = {}
         for name, column in self.source.labelling.varied.items():
             records = {label: self.manifest.estimators[label].varied for label in self.labels}
-            if values := {label: each[name] for label, each in records.items() if name in each}:
+            if values := {
+                label: record[name] for label, record in records.items() if name in record
+            }:
                 columns[column] = dict(
                     zip(values, short_numbers(list(values.values()), 4), strict=True)
                 )
@@ -164,12 +168,12 @@ class Selection:
         """Return by design, the values that each of its parameters takes."""
         values: dict[str, dict[str, list[Any]]] = {}
         for cell in map(self.manifest.cells.__getitem__, self.evaluation.cells):
-            own = values.setdefault(cell.design, {})
+            by_parameter = values.setdefault(cell.design, {})
             for name, value in cell.shown.items():
-                own.setdefault(name, []).append(value)
+                by_parameter.setdefault(name, []).append(value)
         return {
-            design: {name: values_in_words(each) for name, each in own.items()}
-            for design, own in values.items()
+            design: {name: values_in_words(taken) for name, taken in by_parameter.items()}
+            for design, by_parameter in values.items()
         }
 
     def scenario_names(self, factors: Sequence[str] | None = None) -> dict[int, Text]:
@@ -186,10 +190,10 @@ class Selection:
 
     def family(self, label: str, without: Sequence[str]) -> str:
         """Return a key that estimators share if they differ only in these varied parameters."""
-        own = self.varied.loc[label]
-        if not any(own[name] for name in without):
+        levels = self.varied.loc[label]
+        if not any(levels[name] for name in without):
             return label
-        return repr([self.manifest.estimators[label].family, *own.drop(list(without))])
+        return repr([self.manifest.estimators[label].family, *levels.drop(list(without))])
 
     def plain_name(self, label: str, without: Sequence[str] = ()) -> str:
         """Return an estimator's name, ignoring `labels`."""
@@ -202,16 +206,16 @@ class Selection:
     def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
         if label in self.source.chains and not display.has(label):
             return Text.joined(ELSE, map(display.name, self.source.chains[label]))
-        family, own = self.manifest.estimators[label].family, self.varied.loc[label]
-        loses_some = any(own.get(name) for name in without)
-        has_labelled_parts = any(map(display.has, [family, *own.index, *own])) and not display.has(
-            label
-        )
+        family, levels = self.manifest.estimators[label].family, self.varied.loc[label]
+        loses_some = any(levels.get(name) for name in without)
+        has_labelled_parts = any(
+            map(display.has, [family, *levels.index, *levels])
+        ) and not display.has(label)
         if not family or not (loses_some or has_labelled_parts):
             return display.name(label)
         rest = [
             display.setting(name, text, "=")
-            for name, text in own.items()
+            for name, text in levels.items()
             if text and name not in without
         ]
         return (
@@ -228,7 +232,7 @@ class Selection:
 
     def key_of(self, measure: NamedMeasure) -> str:
         """Return the name under which `labels` knows a measure."""
-        has_namesake = any(each.name == measure.title for each in self.measures)
+        has_namesake = any(other.name == measure.title for other in self.measures)
         return (
             measure.title
             if measure.is_own and measure.is_in_summary and not has_namesake
@@ -243,12 +247,12 @@ class Selection:
     def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Give each replication the `_scenario` that it is shown in."""
         cells, estimands = rows["cell_id"].astype(str), self.evaluation.estimand_shown(rows)
-        score_rows = [row for each in self.measures for row in each.subject]
+        score_rows = [row for measure in self.measures for row in measure.subject]
         if self.measured.grouping:
             cells = cells.map(self.measured.grouping.group_of)
         if self._folds_scores and (scored := rows["estimand"].isin(score_rows)).any():
             sole = self.summary.groupby("cell_id")["estimand"].agg(
-                lambda e: e.iloc[0] if e.nunique() == 1 else ""
+                lambda estimands: estimands.iloc[0] if estimands.nunique() == 1 else ""
             )
             points = rows["estimand"].astype(str).map(point_in)
             estimands = estimands.mask(scored, points.where(points != "", cells.map(sole)))
@@ -260,7 +264,7 @@ class Selection:
 
     def _needed(self, chosen: pd.DataFrame) -> pd.DataFrame:
         """Drop the rows that no shown measure is about: scores, estimands or tests of none."""
-        is_needed = np.any([applicable(chosen, e) for e in self.measures], axis=0)
+        is_needed = np.any([applicable(chosen, measure) for measure in self.measures], axis=0)
         if all(map(_is_of_estimates, self.measures)) and _name_for_bare_tests(chosen[is_needed]):
             is_needed &= (chosen["estimand"] != SOLE_ESTIMAND).to_numpy()
         return chosen[is_needed] if is_needed.any() else chosen
@@ -317,14 +321,14 @@ def _on_scores(
     return [
         replace(
             measure,
-            subject=each.subject,
-            name=f"{measure.name}({each.title})",
-            label=f"{measure.title}({each.title})",
+            subject=score.subject,
+            name=f"{measure.name}({score.title})",
+            label=f"{measure.title}({score.title})",
             short="",
             family=measure.name,
             is_in_summary=False,
         )
-        for each in scores
+        for score in scores
     ]
 
 
@@ -351,9 +355,9 @@ def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     }
     shared = list(rules)
     for measure in (
-        e
-        for e in [*selection.catalogue.scores, *selection.measures]
-        if e.subject and e.name in summary
+        measure
+        for measure in [*selection.catalogue.scores, *selection.measures]
+        if measure.subject and measure.name in summary
     ):
         is_own = scores["estimand"].isin(measure.subject)
         columns = {
@@ -365,7 +369,7 @@ def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
             failures_column(measure): scores["failures"],
             reps_column(measure): scores["reps"],
         }
-        scores = scores.assign(**{name: each.where(is_own) for name, each in columns.items()})
+        scores = scores.assign(**{name: column.where(is_own) for name, column in columns.items()})
         rules |= dict.fromkeys(columns, "first")
     scores = scores.assign(estimand=scores["estimand"].map(point_in))
     folded = scores.groupby(KEYS, sort=False).agg(rules).reset_index()

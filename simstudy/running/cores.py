@@ -34,13 +34,13 @@ def thread_limits(threads: int) -> dict[str, str]:
 def overridden_limits(threads: int) -> Iterator[str]:
     """Yield a note if the user has set another limit."""
     environment = original_environment()
-    own = [
-        f"{e}={environment[e]}"
-        for e in _THREAD_LIMITS
-        if environment.get(e) not in (None, "", str(threads))
+    overridden = [
+        f"{variable}={environment[variable]}"
+        for variable in _THREAD_LIMITS
+        if environment.get(variable) not in (None, "", str(threads))
     ]
-    if own:
+    if overridden:
         yield (
             f"each worker gets {counted(threads, 'thread')}, in place of your "
-            f"{listed(own)}. To change that, use --threads (threads= in Python)."
+            f"{listed(overridden)}. To change that, use --threads (threads= in Python)."
         )

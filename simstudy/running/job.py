@@ -66,7 +66,7 @@ class Call:
 
     @cached_property
     def _is_immutable(self) -> bool:
-        return all(type(each) in IMMUTABLE for each in self.params.values())
+        return all(type(value) in IMMUTABLE for value in self.params.values())
 
 
 @dataclass(frozen=True)

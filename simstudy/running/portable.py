@@ -57,8 +57,12 @@ class PortablePickler(Pickler):
 def _texts_in(code: CodeType) -> list[Any]:
     """Constants are pickled beside the code, where their paths can be rewritten."""
     return [
-        _texts_in(e) if isinstance(e, CodeType) else e if isinstance(e, str) else None
-        for e in code.co_consts
+        _texts_in(constant)
+        if isinstance(constant, CodeType)
+        else constant
+        if isinstance(constant, str)
+        else None
+        for constant in code.co_consts
     ]
 
 

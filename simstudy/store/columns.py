@@ -63,7 +63,7 @@ def is_reserved(name: str) -> bool:
 
 def free_name(name: str, taken: Iterable[str]) -> str:
     """Add underscores to a name until neither it nor its `_mcse` is taken."""
-    folded = {each.lower() for each in taken}
+    folded = {other.lower() for other in taken}
     while name.lower() in folded or f"{name.lower()}_mcse" in folded:
         name += "_"
     return name

@@ -33,8 +33,8 @@ def is_unused(path: Path) -> bool:
     if not path.is_dir():
         return not path.exists()
     return all(
-        each.name.startswith(TEMPORARY) or (each.name.startswith(".") and each.is_file())
-        for each in path.iterdir()
+        member.name.startswith(TEMPORARY) or (member.name.startswith(".") and member.is_file())
+        for member in path.iterdir()
     )
 
 

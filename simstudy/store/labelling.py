@@ -31,13 +31,13 @@ class Labelling:
         self.cells = pa.table(
             {"design": designs} | _columns([cell.shown for cell in manifest.cells.values()])
         )
-        columns = _columns([each.varied for each in manifest.estimators.values()])
+        columns = _columns([estimator.varied for estimator in manifest.estimators.values()])
         self.varied: dict[str, str] = {}
         for name in columns:
             self.varied[name] = free_name(
                 name, [*RESERVED, *self.cells.column_names, *self.varied.values()]
             )
-        self.estimators = pa.table({self.varied[name]: each for name, each in columns.items()})
+        self.estimators = pa.table({self.varied[name]: column for name, column in columns.items()})
 
     @cached_property
     def names(self) -> list[str]:
@@ -61,11 +61,11 @@ class Labelling:
 def labelled_alike(old: Manifest, new: Manifest) -> bool:
     """Return whether what both know of has the same values in these columns."""
     return all(
-        new.cells[each].shown == old.cells[each].shown
-        for each in old.cells.keys() & new.cells.keys()
+        new.cells[cell].shown == old.cells[cell].shown
+        for cell in old.cells.keys() & new.cells.keys()
     ) and all(
-        new.estimators[each].varied == old.estimators[each].varied
-        for each in old.estimators.keys() & new.estimators.keys()
+        new.estimators[label].varied == old.estimators[label].varied
+        for label in old.estimators.keys() & new.estimators.keys()
     )
 
 

@@ -132,9 +132,9 @@ class Lease:
     def _shut_out_earlier_runs(self) -> None:
         earlier = list(self._folder.glob(f"{TEMPORARY}*"))
         self.staging.mkdir()
-        for each in earlier:  # A rename takes a folder away at once, as deleting it would not.
+        for old in earlier:  # A rename takes a folder away at once, as deleting it would not.
             with suppress(FileNotFoundError):
-                each.replace(self.staging / "earlier" if each.is_dir() else self.staging / "file")
+                old.replace(self.staging / "earlier" if old.is_dir() else self.staging / "file")
             shutil.rmtree(self.staging / "earlier", ignore_errors=True)
 
     def _beat(self) -> None:

@@ -75,7 +75,7 @@ class Manifest:
             raise foreign from error
 
     def write(self, folder: Path, staging: Path) -> None:
-        content = {each.name: getattr(self, each.name) for each in fields(self)}
+        content = {field.name: getattr(self, field.name) for field in fields(self)}
         text = (
             json.dumps(content | {"format_version": FORMAT_VERSION}, indent=1, default=vars) + "\n"
         )
@@ -103,7 +103,8 @@ class Manifest:
             refuted_group=old.refuted_group,
             checked_cells=old.checked_cells,
             evidence=old.evidence,
-            cautions=self.cautions + [each for each in old.cautions if each not in self.cautions],
+            cautions=self.cautions
+            + [caution for caution in old.cautions if caution not in self.cautions],
         )
 
     @property
@@ -169,7 +170,7 @@ class Manifest:
     @cached_property
     def _labels(self) -> dict[tuple[str, str], str]:
         records = ((label, self.estimators[label]) for label in reversed(self.study.estimators))
-        return {(each.settings, digest_of(each.inputs)): label for label, each in records}
+        return {(record.settings, digest_of(record.inputs)): label for label, record in records}
 
     def cell_label(self, cell: str, without: Collection[str] = ()) -> str:
         """Return a cell's name: its design, and its levels of the factors."""
@@ -200,7 +201,7 @@ class Manifest:
             digest_of(self.estimators[label].inputs),
             "" if stream is None else digest_of([stream]),
         ).with_scores(
-            {digest_of(each): self.plugins[f"score {each}"].fingerprint for each in scores}
+            {digest_of(score): self.plugins[f"score {score}"].fingerprint for score in scores}
         )
 
     @property
@@ -257,5 +258,5 @@ def _validator() -> TypeAdapter[Manifest]:
     return TypeAdapter(Manifest)
 
 
-def _followed_by(own: dict[str, Record], kept: dict[str, Record]) -> dict[str, Record]:
-    return own | {name: record for name, record in kept.items() if name not in own}
+def _followed_by(first: dict[str, Record], kept: dict[str, Record]) -> dict[str, Record]:
+    return first | {name: record for name, record in kept.items() if name not in first}

@@ -73,7 +73,7 @@ def groups(rows: pa.Table) -> Iterator[tuple[Key, np.ndarray]]:
     """Yield each key in a table, with the positions of its rows."""
     names = ["cell_id", "estimator", "fingerprint"]
     if stretches := _long_stretches(rows.select(names)):
-        yield from ((key, np.concatenate(own)) for key, own in stretches.items())
+        yield from ((key, np.concatenate(arrays)) for key, arrays in stretches.items())
         return
     numbered = rows.select(names).append_column("at", pa.array(np.arange(len(rows))))
     grouped = numbered.group_by(names, use_threads=False).aggregate([("at", "list")])

@@ -187,7 +187,7 @@ class Provenance(NamedTuple):
     @property
     def by_score(self) -> dict[str, str]:
         """Each score's fingerprint, by the digest of its name."""
-        return dict(each.split(":") for each in self.scores.split("+") if each)
+        return dict(score.split(":") for score in self.scores.split("+") if score)
 
     def with_scores(self, by_score: dict[str, str]) -> Self:
         return self._replace(scores="+".join(map(":".join, sorted(by_score.items()))))

@@ -171,7 +171,9 @@ class Writer(Folder):
         self, reason: str, chosen: Mapping[Key, RepSet], note: SetAsideNote | None = None
     ) -> None:
         for path, index in list(self.parts.items()):
-            leaving = {key: chosen.get(key, NO_REPS) & each.stored for key, each in index.items()}
+            leaving = {
+                key: chosen.get(key, NO_REPS) & holding.stored for key, holding in index.items()
+            }
             if not any(leaving.values()):
                 continue
             rows = read_part(path)

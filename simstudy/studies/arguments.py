@@ -32,7 +32,7 @@ class Arguments:
 
     def seeded_without(self, names: Collection[str]) -> dict[str, Any] | None:
         """Return the identity less these parameters, or None if it has none of them."""
-        kept = {name: each for name, each in self.identity.items() if name not in names}
+        kept = {name: value for name, value in self.identity.items() if name not in names}
         return kept if len(kept) < len(self.identity) else None
 
 
@@ -59,7 +59,9 @@ class ArgumentReader:
         for name, value in params.items():
             if type(value) in (int, float, bool):
                 continue
-            if fingerprints := [self._know(each, paths).fingerprint for each in objects_in(value)]:
+            if fingerprints := [
+                self._know(member, paths).fingerprint for member in objects_in(value)
+            ]:
                 objects[name] = fingerprints
             files += (named := self._finder.named_by(value, plugin.function))
             if isinstance(value, Path) and named and not value.is_file():
@@ -70,7 +72,7 @@ class ArgumentReader:
         likeness = ""
         if objects:
             digests = {
-                name: [each.digest for each in fingerprints]
+                name: [fingerprint.digest for fingerprint in fingerprints]
                 for name, fingerprints in objects.items()
             }
             likeness = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]

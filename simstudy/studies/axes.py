@@ -44,14 +44,16 @@ class NamedPlugins:
         return self._known[plugin.key]
 
     def arguments(self, parameters: Parameters, given: Mapping[str, Any]) -> Arguments:
-        passed = {name: each for name, each in given.items() if name in self.passed_on}
+        passed = {name: value for name, value in given.items() if name in self.passed_on}
         is_design = parameters.plugin.declaration.kind == "design"
-        own = {name: each for name, each in given.items() if name not in passed}
+        direct = {name: value for name, value in given.items() if name not in passed}
         taken = (
             {} if is_design else {k: v for k, v in self.passed_on.items() if k in parameters.named}
         )
-        values = {k: v for k, v in parameters.resolve(own | taken).items() if k not in taken}
-        self.chosen_labels |= {each.label for each in given.values() if isinstance(each, Labelled)}
+        values = {k: v for k, v in parameters.resolve(direct | taken).items() if k not in taken}
+        self.chosen_labels |= {
+            value.label for value in given.values() if isinstance(value, Labelled)
+        }
         paths = self._reader.paths_for(parameters.plugin)
         labels = {
             n: text for n in values if (text := display_label(given.get(n), values[n], paths))

@@ -31,7 +31,7 @@ def find_study(name: str | Path) -> Path:
         return studies[str(name)]
     if (path / "study.toml").is_file():
         return path / "study.toml"
-    nearby = [str(each) for each in sorted(path.parent.glob("*.toml"))]
+    nearby = [str(file) for file in sorted(path.parent.glob("*.toml"))]
     raise unknown("study file or bundled study", str(name), [*studies, *nearby])
 
 

@@ -105,12 +105,12 @@ def _block(
         if len(designs) * len(rows) * math.prod(map(len, axes.values())) > room:
             raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
         for row in rows:
-            own = values_for(row, parameters)
+            row_values = values_for(row, parameters)
             for values in itertools.product(*axes.values()):
                 try:
                     with located(f"{row.place} of the scenarios") if row.place else nullcontext():
                         arguments = catalogue.arguments(
-                            parameters, own | dict(zip(axes, values, strict=True))
+                            parameters, row_values | dict(zip(axes, values, strict=True))
                         )
                 except Skip:
                     yield None
@@ -145,5 +145,5 @@ def _told_apart(cell: Cell) -> Cell:
     arguments, finer = cell.arguments, {}
     for name, fingerprints in arguments.objects.items():
         kind = value_text(arguments.identity[name]).partition("#")[0]
-        finer[name] = f"{kind}#{short_hash([each.digest for each in fingerprints])}"
+        finer[name] = f"{kind}#{short_hash([fingerprint.digest for fingerprint in fingerprints])}"
     return replace(cell, arguments=replace(arguments, identity=arguments.identity | finer))

@@ -29,14 +29,14 @@ class Improvised(NamedTuple):
 
 def improvise(path: Path) -> Improvised:
     """Parameters come from a study file beside it; failing that from defaults, and guesses."""
-    if not (own := list(Registry([path]).own)):
+    if not (declared := list(Registry([path]).own)):
         raise InputError(
             f"{path.name} has no function marked @simstudy.design or @simstudy.estimator."
         )
     study = _study_using(path) or _empty_study(path)
     known = {plugin.key: arguments for plugin, arguments in reversed(study.calls)}
     cells, methods, scores, untested = [], [], [], {}
-    for kind, name in own:
+    for kind, name in declared:
         plugin = study.registry.get(kind, name)
         try:
             arguments = known.get(plugin.key) or _guessed(plugin, study)
@@ -77,7 +77,7 @@ def _study_using(path: Path) -> ResolvedStudy | None:
     for candidate in sorted(path.parent.glob("*.toml")):
         with suppress(InputError, TypeError):
             files = read_study(candidate).get("plugins", [])
-            if path in [(path.parent / each).resolve() for each in files]:
+            if path in [(path.parent / file).resolve() for file in files]:
                 return resolve(candidate)
     return None
 

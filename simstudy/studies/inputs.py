@@ -43,7 +43,7 @@ class InputFinder:
 
     def named_by(self, value: Any, plugin: Callable[..., Any]) -> list[InputFile]:
         files = (self._find(text, plugin, or_folder=False) for text in texts_in(value))
-        return [each for each in files if each]
+        return [file for file in files if file]
 
     def declared_by(self, plugin: Any) -> list[InputFile]:
         if (declaration := declaration_of(plugin)) is None:
@@ -60,18 +60,20 @@ class InputFinder:
 
     @property
     def files(self) -> list[InputFile]:
-        return [each for each in self._by_text.values() if each]
+        return [file for file in self._by_text.values() if file]
 
     @property
     def used_folders(self) -> list[Path]:
-        files = [each for each in self.files if each.start]
-        return [each for each in self._folders if any(each in file.folders for file in files)]
+        files = [file for file in self.files if file.start]
+        return [folder for folder in self._folders if any(folder in file.folders for file in files)]
 
     def _find(self, text: str, plugin: Any, or_folder: bool) -> InputFile | None:
         if (key := (text, id(plugin), or_folder)) not in self._by_text:
             file = getattr(inspect.unwrap(plugin), "__globals__", {}).get("__file__")
             folders = [*self._folders, *([Path(file).resolve().parent] if file else [])]
-            having = [each for each in dict.fromkeys(folders) if _exists(each / text, or_folder)]
+            having = [
+                folder for folder in dict.fromkeys(folders) if _exists(folder / text, or_folder)
+            ]
             self._by_text[key] = InputFile(text, tuple(having)) if having else None
         return self._by_text[key]
 
@@ -89,5 +91,5 @@ def texts_in(value: Any, depth: int = 4) -> Iterator[str]:
             yield str(value)
     elif depth and not inspect.isroutine(value) and not isinstance(value, type):
         held = value if isinstance(value, dict | list | tuple) else getattr(value, "__dict__", ())
-        for each in held.values() if isinstance(held, dict) else held:
-            yield from texts_in(each, depth - 1)
+        for member in held.values() if isinstance(held, dict) else held:
+            yield from texts_in(member, depth - 1)

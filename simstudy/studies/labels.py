@@ -25,12 +25,16 @@ def display_label(given: Any, value: Any, paths: PathNames) -> str | None:
     if isinstance(value, PurePath):
         return None if value.is_absolute() else value.as_posix()
     if is_record(value):
-        held = {each.name: getattr(value, each.name, None) for each in fields(value) if each.repr}
-        shown = (f"{name}={_field_text(each, paths)}" for name, each in held.items())
+        held = {
+            field.name: getattr(value, field.name, None) for field in fields(value) if field.repr
+        }
+        shown = (f"{name}={_field_text(member, paths)}" for name, member in held.items())
         return f"{type(value).__name__}({', '.join(shown)})"
     if hasattr(value, "dist") and type(value).__module__.startswith("scipy.stats"):
-        arguments = [value_text(plain(each)) for each in value.args]
-        arguments += [f"{key}={value_text(plain(each))}" for key, each in value.kwds.items()]
+        arguments = [value_text(plain(argument)) for argument in value.args]
+        arguments += [
+            f"{key}={value_text(plain(argument))}" for key, argument in value.kwds.items()
+        ]
         return f"{value.dist.name}({', '.join(arguments)})"
     if inspect.isclass(value) or (callable(value) and hasattr(value, "__name__")):
         return str(value.__name__)

@@ -24,7 +24,11 @@ def distributions_of(imported: Iterable[str]) -> list[str]:
     """Return the distributions that have these modules, as PyYAML has yaml."""
     modules = sorted(set(imported) - sys.stdlib_module_names - {"", "simstudy"})
     names = (_KNOWN.get(name, name) for name in modules)
-    return [e for name in names for e in ([name] if _version(name) else _by_module().get(name, ()))]
+    return [
+        distribution
+        for name in names
+        for distribution in ([name] if _version(name) else _by_module().get(name, ()))
+    ]
 
 
 def _version(distribution: str) -> str | None:

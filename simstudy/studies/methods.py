@@ -62,7 +62,8 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
     label, plugin = given.pop("label", None), parameters.plugin
     axes = _varied(given, parameters)
     given, axes = (
-        {k: v for k, v in each.items() if k not in catalogue.passed_on} for each in (given, axes)
+        {k: v for k, v in values.items() if k not in catalogue.passed_on}
+        for values in (given, axes)
     )
     if catalogue.passed_on and not catalogue.passed_on.keys() & parameters.named.keys():
         return []
@@ -71,7 +72,10 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
     ]
     read = [catalogue.arguments(parameters, point) for point in points]
     drop_ambiguous(read, catalogue.chosen_labels)
-    shown = {name: [each.labels.get(name, each.identity[name]) for each in read] for name in axes}
+    shown = {
+        name: [arguments.labels.get(name, arguments.identity[name]) for arguments in read]
+        for name in axes
+    }
     texts = {name: short_numbers(values, digits=4) for name, values in shown.items()}
     fixed = {
         name: read[0].labels[name]
@@ -81,9 +85,9 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
     }
     methods = []
     for at, (point, arguments) in enumerate(zip(points, read, strict=True)):
-        own = {name: texts[name][at] for name in axes}
+        levels = {name: texts[name][at] for name in axes}
         method = Method(
-            _label(plugin.name, fixed | own) if label is None else _label(label, own),
+            _label(plugin.name, fixed | levels) if label is None else _label(label, levels),
             plugin,
             arguments,
             is_labelled=label is not None,
@@ -110,12 +114,12 @@ def _defaulted(
 ) -> frozenset[str]:
     return frozenset(
         name
-        for name, each in parameters.named.items()
+        for name, parameter in parameters.named.items()
         if name not in given
         or (
             name not in arguments.objects
-            and each.default is not each.empty
-            and plain(each.default) == plain(arguments.values[name])
+            and parameter.default is not parameter.empty
+            and plain(parameter.default) == plain(arguments.values[name])
         )
     )
 

@@ -50,7 +50,7 @@ def stale_notes(succession: Succession, index: Index, going_to: Path | None = No
 
 
 def _accept_flags(plugins: Iterable[str]) -> str:
-    return " ".join(f"--accept-edit {each.partition(' ')[2]}" for each in plugins)
+    return " ".join(f"--accept-edit {plugin.partition(' ')[2]}" for plugin in plugins)
 
 
 def doubt_notes(succession: Succession, old: Manifest) -> list[str]:
@@ -65,14 +65,14 @@ def _replaced_cells(
 ) -> dict[str, tuple[list[CellRecord], list[CellRecord]]]:
     """Return the cells dropped and the cells gained, for each design that has both."""
     current = set(manifest.study.cells)
-    dropped = [old.cells[each] for each in old.study.cells if each not in current]
-    gained = [manifest.cells[each] for each in manifest.study.cells if each not in old.cells]
+    dropped = [old.cells[cell] for cell in old.study.cells if cell not in current]
+    gained = [manifest.cells[cell] for cell in manifest.study.cells if cell not in old.cells]
     return {
         design: (
-            [e for e in dropped if e.design == design],
-            [e for e in gained if e.design == design],
+            [cell for cell in dropped if cell.design == design],
+            [cell for cell in gained if cell.design == design],
         )
-        for design in sorted({e.design for e in dropped} & {e.design for e in gained})
+        for design in sorted({cell.design for cell in dropped} & {cell.design for cell in gained})
     }
 
 
@@ -80,13 +80,15 @@ def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
     """Say why a design's stored cells have given way to new ones, where that is not plain."""
     notes = {}
     for design, (before, now) in _replaced_cells(manifest, old).items():
-        had, has = ({name: None for e in cells for name in e.params} for cells in (before, now))
+        had, has = (
+            {name: None for cell in cells for name in cell.params} for cells in (before, now)
+        )
         gained = [name for name in has if name not in had]
         lost = [name for name in had if name not in has]
         changes = [f"has the new parameter {listed(gained)}"] if gained else []
         changes += [f"no longer has the parameter {listed(lost)}"] if lost else []
-        shown = {identity(each.shown): each for each in before}
-        twins = [(shown[key], e) for e in now if (key := identity(e.shown)) in shown]
+        shown = {identity(cell.shown): cell for cell in before}
+        twins = [(shown[key], cell) for cell in now if (key := identity(cell.shown)) in shown]
         if edited := sorted({n for a, b in twins for n in b.params if a.params[n] != b.params[n]}):
             changes.append(f"is given another or an edited value as {listed(edited)}")
         if changes:
@@ -99,10 +101,10 @@ def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
 
 
 def _draws(before: list[CellRecord], now: list[CellRecord], gained: list[str]) -> str:
-    earlier = {identity(each.seeded_by) for each in before}
+    earlier = {identity(cell.seeded_by) for cell in before}
 
     def recur_without(names: list[str]) -> bool:
-        streams = ({k: v for k, v in each.seeded_by.items() if k not in names} for each in now)
+        streams = ({k: v for k, v in cell.seeded_by.items() if k not in names} for cell in now)
         return earlier <= set(map(identity, streams))
 
     if recur_without([]):

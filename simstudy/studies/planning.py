@@ -80,7 +80,7 @@ def relative_to(path: Path, folder: Path) -> str:
 
 def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Manifest:
     study = inspection.study
-    plugins = {key: inspection.record(each) for key, each in study.plugins.items()}
+    plugins = {key: inspection.record(plugin) for key, plugin in study.plugins.items()}
     for cell in study.cells:
         if setup := cell.design.declaration.setup:
             plugins[cell.design.key].setup = name_of(setup)
@@ -146,10 +146,10 @@ def study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> Stu
             for cell in study.cells
             if shard
             and cell.design.declaration.batch
-            and any(each.estimator.declaration.batch for each in study.methods)
+            and any(method.estimator.declaration.batch for method in study.methods)
         },
         plugins=[relative_to(file, folder) for file in study.registry.files],
-        folders=[relative_to(each, folder) for each in dict.fromkeys(study.finder.used_folders)],
+        folders=[relative_to(used, folder) for used in dict.fromkeys(study.finder.used_folders)],
         root=relative_to(study.root, folder),
         scores=[score.label for score in study.scores],
         skipped=study.skipped,
@@ -177,7 +177,7 @@ def study_of(manifest: Manifest, folder: Path) -> ResolvedStudy:
     study = manifest.study
     if study.definition is None:
         raise InputError("the study was built from Python objects, which only its script has.")
-    inputs = [(folder / each).resolve() for each in study.folders]
+    inputs = [(folder / name).resolve() for name in study.folders]
     # Format 2 did not note the study's folder, which is usually that of its first plugin file.
     root = study.root or os.path.dirname(study.plugins[0] if study.plugins else "")
     home = (folder / root).resolve() if root else Path.cwd()
@@ -228,9 +228,9 @@ def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
 
 def _with_texts(content: Any, change: Callable[[str], str]) -> Any:
     if isinstance(content, dict):
-        return {key: _with_texts(each, change) for key, each in content.items()}
+        return {key: _with_texts(member, change) for key, member in content.items()}
     if isinstance(content, list):
-        return [_with_texts(each, change) for each in content]
+        return [_with_texts(member, change) for member in content]
     return change(content) if isinstance(content, str) else content
 
 

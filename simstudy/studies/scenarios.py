@@ -92,7 +92,7 @@ def _with_names_of(frame: pd.DataFrame, parameters: Parameters) -> pd.DataFrame:
 
 def _rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     for row in frame.astype(object).where(frame.notna(), None).to_dict("records"):
-        yield {str(name): each for name, each in row.items()}
+        yield {str(name): value for name, value in row.items()}
 
 
 def _skipped_lines(frame: pd.DataFrame, file: Path | None, encoding: str | None) -> list[int]:

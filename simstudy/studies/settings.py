@@ -74,7 +74,7 @@ def _tidy(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):
-        return [str(each) if isinstance(each, PurePath) else each for each in value]
+        return [str(member) if isinstance(member, PurePath) else member for member in value]
     return dict(value) if isinstance(value, Mapping) else value
 
 

@@ -58,7 +58,7 @@ class Status:
 
     def _repr_html_(self) -> str:
         style = 'style="white-space: pre-wrap"'  # The commands for replay are indented.
-        lines = (f"<div {style}>{html.escape(each)}</div>" for each in [*self.notes, self._outlook])
+        lines = (f"<div {style}>{html.escape(line)}</div>" for line in [*self.notes, self._outlook])
         return "\n".join(
             [f"<p><b>{html.escape(self.title)}</b></p>", self._totals.to_html(index=False), *lines]
         )
@@ -105,7 +105,7 @@ def plan(
     path = results_folder(resolved, out, share)
     intended = intent(resolved, path, share)
     manifest, warnings = intended.manifest, outdated_warnings(intended.inspection)
-    warnings = [f"Warning: {each}" for each in [*warnings, *unhashed_warnings(manifest)]]
+    warnings = [f"Warning: {text}" for text in [*warnings, *unhashed_warnings(manifest)]]
     if is_unused(path):
         return _status(path, manifest, None, None, warnings)
     folder = Folder(path)
@@ -115,7 +115,7 @@ def plan(
         new.reps_by_cell = old.reps_by_cell
     notes = [
         *warnings,
-        *(f"Note: {each}" for each in new_cell_notes(manifest, folder.manifest).values()),
+        *(f"Note: {text}" for text in new_cell_notes(manifest, folder.manifest).values()),
         *_failures(folder),
     ]
     return _status(path, manifest, folder, intended.inspection, notes)
@@ -141,7 +141,7 @@ def status(results: str | Path) -> Status:
     try:
         intended = intent(study_of(manifest, folder.path), folder.path)
         now, inspection = intended.manifest, intended.inspection
-        notes += [f"Warning: {each}" for each in unhashed_warnings(now)]
+        notes += [f"Warning: {text}" for text in unhashed_warnings(now)]
         now.study = _as_last_run(now.study, manifest.study)
         manifest = continued(now, manifest, folder.path)
     except InputError as error:
@@ -177,7 +177,7 @@ def _status(
     fresh: Index = {}
     stale: dict[Unit, RepSet] = {}
     cautions = manifest.cautions_on(study.cells, study.estimators)
-    notes = [*(f"Warning: {each}" for each in cautions), *notes]
+    notes = [*(f"Warning: {caution}" for caution in cautions), *notes]
     if folder:
         folder.check_intact()
         then = folder.manifest.evidence
@@ -213,7 +213,7 @@ def _counts(
     manifest: Manifest, fresh: Index, stale: dict[Unit, RepSet], pace: dict[Unit, float]
 ) -> pd.DataFrame:
     typical = {
-        label: fmean(seconds for (_, each), seconds in pace.items() if each == label)
+        label: fmean(seconds for (_, estimator), seconds in pace.items() if estimator == label)
         for label in {label for _, label in pace}
     }
     rows = []
@@ -221,7 +221,7 @@ def _counts(
         if manifest.asks_for(*key.unit):
             missing = wanted - entry.stored
             sets = [wanted, entry.stored, entry.failed, stale.get(key.unit, NO_REPS), missing]
-            counts = [len(wanted & each) for each in sets]
+            counts = [len(wanted & repset) for repset in sets]
             seconds = len(missing) * pace.get(key.unit, typical.get(key.estimator, float("nan")))
             rows.append([manifest.cell_label(key.cell), key.estimator, *counts, seconds])
     return pd.DataFrame(rows, columns=["cell", "estimator", *_COUNTS, "seconds"])

@@ -54,7 +54,7 @@ class ResolvedStudy:
 
     @property
     def sides(self) -> Sides:
-        return {each.label: each.estimator.declaration.better for each in self.scores}
+        return {score.label: score.estimator.declaration.better for score in self.scores}
 
     @property
     def plugins(self) -> dict[str, Plugin]:
@@ -175,16 +175,22 @@ def takers_in(study: Study | str | Path) -> Takers:
         settings = validate_settings(keys)
         registry = Registry(_plugin_files(settings, folder), isinstance(study, Study), folder)
         designs = [
-            e for b in settings.grid for e in as_axis("design", with_key(b, "design")["design"])
+            design
+            for b in settings.grid
+            for design in as_axis("design", with_key(b, "design")["design"])
         ]
         estimators = [
-            with_key(e, "name")["name"] if isinstance(e, Mapping) else e
-            for e in settings.estimators
+            with_key(entry, "name")["name"] if isinstance(entry, Mapping) else entry
+            for entry in settings.estimators
         ]
         return Takers(
-            [Parameters(registry.get("design", each)) for each in designs],
-            [Parameters(registry.get("estimator", each)) for each in estimators],
-            [e for e in (*settings.grid, *settings.estimators) if isinstance(e, Mapping)],
+            [Parameters(registry.get("design", design)) for design in designs],
+            [Parameters(registry.get("estimator", estimator)) for estimator in estimators],
+            [
+                entry
+                for entry in (*settings.grid, *settings.estimators)
+                if isinstance(entry, Mapping)
+            ],
         )
 
 

@@ -15,24 +15,24 @@ def nested_code(code: CodeType) -> Iterator[CodeType]:
 
 def names_in(code: CodeType) -> list[str]:
     """Return the globals and attributes that the code mentions."""
-    return sorted({name for each in nested_code(code) for name in each.co_names})
+    return sorted({name for nested in nested_code(code) for name in nested.co_names})
 
 
 def string_constants(code: CodeType) -> list[str]:
     """Return the strings that the code uses, apart from its docstring."""
     return [
         step.argval
-        for each in nested_code(code)
-        for step in _instructions(each)
+        for nested in nested_code(code)
+        for step in _instructions(nested)
         if step.opcode in dis.hasconst and isinstance(step.argval, str)
     ]
 
 
 def global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:
     """Yield each global name that is read, with the attributes taken from it."""
-    for each in nested_code(code):
+    for nested in nested_code(code):
         chain: tuple[str, ...] = ()
-        for instruction in _instructions(each):
+        for instruction in _instructions(nested):
             if chain and instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
                 chain += (instruction.argval,)
             elif instruction.opname != "EXTENDED_ARG":
@@ -43,8 +43,8 @@ def global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:
 
 
 def imports_of(code: CodeType) -> Iterator[tuple[str, int, tuple[str, ...]]]:
-    for each in nested_code(code):
-        steps = [step for step in _instructions(each) if step.opname != "EXTENDED_ARG"]
+    for nested in nested_code(code):
+        steps = [step for step in _instructions(nested) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):
             if step.opname == "IMPORT_NAME":
                 yield step.argval, level.argval, members.argval or ()

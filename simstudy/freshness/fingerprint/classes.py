@@ -25,7 +25,7 @@ def class_contents(owner: type, is_own: Callable[[FunctionType], bool]) -> list[
         if _is_written(owner, name, member, is_own)
     }
     members |= {f"{name} ": settings for name, *settings in _fields(owner)}
-    named = [Named(f"{owner.__name__}.{name.strip()}", each) for name, each in members.items()]
+    named = [Named(f"{owner.__name__}.{name.strip()}", member) for name, member in members.items()]
     return [type(owner), owner.__bases__, tuple(members), *named]
 
 
@@ -72,7 +72,9 @@ def _fields(owner: Any) -> Iterator[tuple[Any, ...]]:
             if field in _LATER_FIELDS:
                 continue
             defaults = (field.default, field.default_factory)
-            given = [(each,) if each is not dataclasses.MISSING else () for each in defaults]
+            given = [
+                (default,) if default is not dataclasses.MISSING else () for default in defaults
+            ]
             yield name, *given, field.init, field.compare, field.kw_only, dict(field.metadata)
     for field in vars(owner).get("__attrs_attrs__", ()):
         yield field.name, field.default, field.converter, field.validator
@@ -89,12 +91,12 @@ def _pydantic_fields(owner: Any) -> Iterator[tuple[Any, ...]]:
     for name, private in getattr(owner, "__private_attributes__", {}).items():
         yield name, private.default, private.default_factory
     decorators = owner.__pydantic_decorators__
-    for name, each in (decorators.field_validators | decorators.model_validators).items():
-        yield name, each.info.mode, getattr(each.info, "fields", None)
+    for name, validator in (decorators.field_validators | decorators.model_validators).items():
+        yield name, validator.info.mode, getattr(validator.info, "fields", None)
 
 
 def _leaves(annotation: Any) -> list[Any]:
     if not (arguments := typing.get_args(annotation)):
         return [annotation]
     origin = getattr(typing.get_origin(annotation), "__name__", "").removesuffix("Type")
-    return [origin, *(leaf for each in arguments for leaf in _leaves(each))]
+    return [origin, *(leaf for argument in arguments for leaf in _leaves(argument))]

@@ -54,7 +54,7 @@ class Graph(pickle.Pickler):
 
     @property
     def parts(self) -> dict[str, str]:
-        return {name: each.hexdigest() for name, each in sorted(self._parts.items()) if name}
+        return {name: hasher.hexdigest() for name, hasher in sorted(self._parts.items()) if name}
 
     def digest(self, value: Any) -> str:
         total = hashlib.blake2b(digest_size=DIGEST_SIZE)
@@ -119,12 +119,17 @@ class Graph(pickle.Pickler):
         if isinstance(value, dict):
             value = list(value.items())[:20]
         if isinstance(value, set | frozenset):
-            return repr(sorted(self._sketch(each, depth - 1) for each in value))
+            return repr(sorted(self._sketch(element, depth - 1) for element in value))
         if isinstance(value, list | tuple):
-            return repr([self._sketch(each, depth - 1) for each in value[:20]])
-        parts = [each.values() if type(each) is dict else [each] for each in self._contents(value)]
-        return repr([self._sketch(each, depth - 1) for part in parts for each in part])
+            return repr([self._sketch(element, depth - 1) for element in value[:20]])
+        parts = [
+            content.values() if type(content) is dict else [content]
+            for content in self._contents(value)
+        ]
+        return repr([self._sketch(element, depth - 1) for part in parts for element in part])
 
 
 def _is_shallow(value: tuple[Any, ...], depth: int) -> bool:
-    return all(depth and _is_shallow(each, depth - 1) for each in value if type(each) is tuple)
+    return all(
+        depth and _is_shallow(element, depth - 1) for element in value if type(element) is tuple
+    )

@@ -93,7 +93,7 @@ def _tested(function: ast.FunctionDef) -> set[str]:
         elif isinstance(node, ast.Attribute) and node.attr in ("get", "setdefault"):
             looked.append(node.value)
         elif isinstance(node, ast.Try):
-            looked += [each.value for each in ast.walk(node) if isinstance(each, ast.Subscript)]
+            looked += [child.value for child in ast.walk(node) if isinstance(child, ast.Subscript)]
     return set(map(_name_of, looked))
 
 

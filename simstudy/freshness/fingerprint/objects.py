@@ -115,8 +115,8 @@ def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
         if hasattr(compiled, "py_func"):
             declared = [] if getattr(compiled, "_can_compile", True) else compiled.signatures
             options = sorted(  # A set's own order differs between processes.
-                (name, sorted(each) if isinstance(each, set | frozenset) else each)
-                for name, each in compiled.targetoptions.items()
+                (name, sorted(option) if isinstance(option, set | frozenset) else option)
+                for name, option in compiled.targetoptions.items()
             )
             return [compiled.py_func, repr(options), repr(declared)]
     if kind.__module__.startswith("scipy.stats") and kind.__name__.endswith("_frozen"):
@@ -125,8 +125,8 @@ def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
             return [name, value.args, value.kwds, value.random_state]
     if callable(value) and (name := library_name(value, is_own)):
         return [name]
-    for name, each in list(getattr(sys.modules.get(kind.__module__), "__dict__", {}).items()):
-        if each is value and not name.startswith("_"):
+    for name, member in list(getattr(sys.modules.get(kind.__module__), "__dict__", {}).items()):
+        if member is value and not name.startswith("_"):
             return [kind.__name__, name]
     return None
 
@@ -145,11 +145,11 @@ def pickled_contents(value: Any, is_own: bool) -> list[Any]:
     state, *items = rest or [None]
     if type(state) is dict:
         state = _lasting(kind, state, is_own) or None
-    items = [list(each) if isinstance(each, Iterator) else each for each in items]
+    items = [list(element) if isinstance(element, Iterator) else element for element in items]
     contents = [kind, maker if isinstance(maker, MethodType) else None, state, *arguments]
     # A file's own objects are made anew in each sandbox, with whatever they leave out of pickles.
-    own = attributes(value, is_own) if is_own and _chooses_its_state(kind) else None
-    return [*contents, *(each for each in items if each), own]
+    omitted = attributes(value, is_own) if is_own and _chooses_its_state(kind) else None
+    return [*contents, *(element for element in items if element), omitted]
 
 
 def attributes(value: Any, is_own: bool) -> dict[Any, Any]:
@@ -168,8 +168,8 @@ def _lasting(kind: type, state: dict[Any, Any], is_own: bool) -> dict[Any, Any]:
             return True
         if name in NOT_STATE:
             return False
-        if any(isinstance(vars(each).get(name), cached_property) for each in kind.__mro__):
+        if any(isinstance(vars(base).get(name), cached_property) for base in kind.__mro__):
             return False
         return name != "_sklearn_version" if is_own else not _INCIDENTAL.fullmatch(name)
 
-    return {name: each for name, each in state.items() if lasts(name)}
+    return {name: attribute for name, attribute in state.items() if lasts(name)}

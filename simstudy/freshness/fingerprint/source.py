@@ -39,8 +39,12 @@ def form_in_seeds(code: CodeType) -> str:
     source = _on_disk(code.co_filename)
     place = (code.co_name, code.co_firstlineno)
     nodes = _nodes(source).get(place, [])
-    compiled = [each for each in _compiled(source) if (each.co_name, each.co_firstlineno) == place]
-    if len(nodes) == 1 and any(_alike(each, code) for each in compiled):
+    compiled = [
+        compiled
+        for compiled in _compiled(source)
+        if (compiled.co_name, compiled.co_firstlineno) == place
+    ]
+    if len(nodes) == 1 and any(_alike(candidate, code) for candidate in compiled):
         return _text(_Stripper().visit(_copied(nodes[0])))
     return _listing(code)
 
@@ -67,9 +71,9 @@ def module_text(namespace: dict[str, Any]) -> str:
 
 def session_texts(namespace: dict[str, Any]) -> Iterator[str]:
     """Yield the source of a module and of the main script, or the cells that a notebook has run."""
-    for each in (namespace, vars(sys.modules["__main__"])):
-        yield module_text(each)
-        yield from each.get("_ih", ())
+    for variables in (namespace, vars(sys.modules["__main__"])):
+        yield module_text(variables)
+        yield from variables.get("_ih", ())
 
 
 @lru_cache(maxsize=256)
@@ -96,9 +100,11 @@ def _on_disk(file: str) -> str:
 
 
 def _find(code: CodeType, source: str) -> _Definition | None:
-    namesakes = [each for each in _compiled(source) if each.co_qualname == code.co_qualname]
-    namesakes.sort(key=lambda each: abs(each.co_firstlineno - code.co_firstlineno))
-    for compiled in (each for each in namesakes if _alike(each, code)):
+    namesakes = [
+        compiled for compiled in _compiled(source) if compiled.co_qualname == code.co_qualname
+    ]
+    namesakes.sort(key=lambda namesake: abs(namesake.co_firstlineno - code.co_firstlineno))
+    for compiled in (namesake for namesake in namesakes if _alike(namesake, code)):
         nodes = _nodes(source).get((compiled.co_name, compiled.co_firstlineno), [])
         if len(nodes) > 1:  # Several lambdas may share a line.
             nodes = [node for node in nodes if _is_body_of(compiled, node)]
@@ -138,7 +144,9 @@ def _nodes(source: str) -> dict[tuple[str, int], list[_Definition]]:
     nodes: dict[tuple[str, int], list[_Definition]] = {}
     for node in ast.walk(parsed(source)):
         if isinstance(node, _Definition):
-            first = min(each.lineno for each in [node, *getattr(node, "decorator_list", [])])
+            first = min(
+                definition.lineno for definition in [node, *getattr(node, "decorator_list", [])]
+            )
             nodes.setdefault((getattr(node, "name", "<lambda>"), first), []).append(node)
     return nodes
 
@@ -176,7 +184,7 @@ class _LocalStripper(_Stripper):
 
     def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
         """Some Pythons leave empty pieces in an f-string."""
-        node.values = [each for each in node.values if getattr(each, "value", None) != ""]
+        node.values = [part for part in node.values if getattr(part, "value", None) != ""]
         return self.generic_visit(node)
 
 
@@ -192,17 +200,23 @@ def _text(node: object) -> str:
 
 def _listing(code: CodeType, skipped: tuple[str, ...] = ()) -> str:
     instructions = list(dis.get_instructions(code))
-    kept = [each for each in instructions if each.opname not in ("NOP", "EXTENDED_ARG", *skipped)]
+    kept = [
+        instruction
+        for instruction in instructions
+        if instruction.opname not in ("NOP", "EXTENDED_ARG", *skipped)
+    ]
     lines = [repr((code.co_argcount, code.co_kwonlyargcount, code.co_varnames))]
-    for each in kept:
-        argument = each.argval
-        if each.opcode in dis.hasjrel:
+    for instruction in kept:
+        argument = instruction.argval
+        if instruction.opcode in dis.hasjrel:
             argument = sum(other.offset < argument for other in kept)
-        elif each.opcode in dis.hasconst and each.arg is not None:
-            argument = code.co_consts[each.arg]  # Python 3.11 hides the names of keyword arguments.
+        elif instruction.opcode in dis.hasconst and instruction.arg is not None:
+            argument = code.co_consts[
+                instruction.arg
+            ]  # Python 3.11 hides the names of keyword arguments.
         if isinstance(argument, CodeType):
             argument = _listing(argument, skipped)
         elif isinstance(argument, frozenset):
             argument = sorted(map(repr, argument))
-        lines.append(f"{each.opname} {argument!r}")
+        lines.append(f"{instruction.opname} {argument!r}")
     return "\n".join(lines)

@@ -89,7 +89,7 @@ class Walker:
             return [self._constant(value.name, value.namespace)]
         if isinstance(value, RFunction):
             self.findings.texts.update(re.findall(r'"([^"\\\n]+)"', value.code))
-            return [*(Named(*each) for each in value.parts.items()), *self._declaration(value)]
+            return [*(Named(*part) for part in value.parts.items()), *self._declaration(value)]
         if isinstance(value, ModuleType):
             return self._module(value, [name for name in vars(value) if not name.startswith("__")])
         if isinstance(value, type):
@@ -113,7 +113,7 @@ class Walker:
             self.findings.texts.add(str(value))
             return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
         if isinstance(value, np.ufunc):  # Only the garbage collector sees frompyfunc's function.
-            inner = [each for each in gc.get_referents(value) if type(each) is not dict]
+            inner = [referent for referent in gc.get_referents(value) if type(referent) is not dict]
             return [value.__name__, value.nin, value.nout, *inner]
         return [*self._instance(value), *self._declaration(value)]
 
@@ -149,7 +149,7 @@ class Walker:
             described = f"a {kind.__module__}.{kind.__name__}".replace("builtins.", "")
             return [kind, objects.attributes(value, is_own), *self._unhashed(described)]
         home = getattr(sys.modules.get(type(value).__module__), "__dict__", {})
-        return [self._without_memos(each, home) for each in contents] if is_own else contents
+        return [self._without_memos(content, home) for content in contents] if is_own else contents
 
     def _unhashed(self, what: str) -> list[Any]:
         owner = self._graph.owner.name
@@ -164,11 +164,13 @@ class Walker:
         self._note_module(value.__module__)
         home = getattr(sys.modules.get(value.__module__), "__dict__", {})
         contents = []
-        for each in class_contents(value, self.is_own):
-            if isinstance(each, Named):
-                attribute = each.name.partition(".")[2]
-                each = Named(each.name, self._unless_memo(attribute, each.value, home), home)
-            contents.append(each)
+        for content in class_contents(value, self.is_own):
+            if isinstance(content, Named):
+                attribute = content.name.partition(".")[2]
+                content = Named(
+                    content.name, self._unless_memo(attribute, content.value, home), home
+                )
+            contents.append(content)
         return contents
 
     def _module(self, module: ModuleType, names: list[str]) -> list[Any]:
@@ -215,8 +217,12 @@ class Walker:
         return contents
 
     def _attributes(self, function: FunctionType) -> list[Any]:
-        own = {name: each for name, each in vars(function).items() if name not in objects.NOT_STATE}
-        return [self._without_memos(own, function.__globals__), *self._declaration(function)]
+        attributes = {
+            name: attribute
+            for name, attribute in vars(function).items()
+            if name not in objects.NOT_STATE
+        }
+        return [self._without_memos(attributes, function.__globals__), *self._declaration(function)]
 
     def _declaration(self, value: Any) -> list[Any]:
         if not callable(value) or (declaration := declaration_of(value)) is None:
@@ -227,7 +233,7 @@ class Walker:
             "setup": declaration.setup,
             "batch": declaration.batch,
         }
-        return [Named(name, each) for name, each in declared.items() if each]
+        return [Named(name, setting) for name, setting in declared.items() if setting]
 
     def _named_in_text(
         self, function: FunctionType, chains: set[tuple[str, ...]]
@@ -274,8 +280,8 @@ class Walker:
         if type(held) is not dict:
             return held
         return {
-            name: self._unless_memo(name, each, namespace) if type(name) is str else each
-            for name, each in held.items()
+            name: self._unless_memo(name, entry, namespace) if type(name) is str else entry
+            for name, entry in held.items()
         }
 
     def _unless_memo(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:

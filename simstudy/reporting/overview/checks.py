@@ -48,18 +48,18 @@ def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
         rows = rows[rows["ok"] & ~is_score(rows)]
         sizes = wildness(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
         for column, size in sizes.items():
-            own = rows.loc[size.index, [*KEYS, "rep"]]
-            wild.append(own.assign(column=column, size=size, value=rows.loc[size.index, column]))
+            keyed = rows.loc[size.index, [*KEYS, "rep"]]
+            wild.append(keyed.assign(column=column, size=size, value=rows.loc[size.index, column]))
     texts = dict.fromkeys(KEYS, str)
     return pd.concat(wild).astype(texts), pd.concat(failed).astype(texts)
 
 
 def _wild(rows: pd.DataFrame) -> Iterator[Check]:
     worst_first = rows.sort_values(["column", "size"], ascending=[True, False], kind="stable")
-    for _, own in worst_first.groupby(["column", "estimator"], sort=False):
-        worst = own.iloc[0]
+    for _, group in worst_first.groupby(["column", "estimator"], sort=False):
+        worst = group.iloc[0]
         what = "wild estimate" if worst["column"] == "estimate" else "wild standard error"
-        text = f"{counted(len(own), what)} in {counted(own['cell_id'].nunique(), 'cell')}"
+        text = f"{counted(len(group), what)} in {counted(group['cell_id'].nunique(), 'cell')}"
         text += f", such as {worst['value']:.3g}"
         yield Check(
             worst["estimator"], worst["estimand"], what, text, worst["cell_id"], int(worst["rep"])
@@ -70,12 +70,12 @@ def _gathered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[C
     if failed.empty:
         return
     every = list(surfaces(selection, selection.catalogue.built_in("failure_rate")))
-    for label, own in failed.groupby("estimator", sort=False):
-        having = [each for each in every if label in each.labels]
-        totals = [np.nansum(each.value[:, each.labels.index(label)]) for each in having]
+    for label, failures in failed.groupby("estimator", sort=False):
+        having = [surface for surface in every if label in surface.labels]
+        totals = [np.nansum(surface.value[:, surface.labels.index(label)]) for surface in having]
         if having:
             alpha = _ALPHA / failed["estimator"].nunique()
-            yield from _gathering(selection, having[int(np.argmax(totals))], own, alpha)
+            yield from _gathering(selection, having[int(np.argmax(totals))], failures, alpha)
 
 
 def _gathering(
@@ -88,7 +88,7 @@ def _gathering(
     def is_clear(region: Region, alpha: float) -> bool:
         return bool(region.conditions) and stands_out(surface, rates, slopes, region, alpha)
 
-    space = Space([selection.manifest.cells[each] for each in surface.cells])
+    space = Space([selection.manifest.cells[cell] for cell in surface.cells])
     if region := space.clearest(rates, alpha, is_clear):
         inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
         text = (
@@ -113,12 +113,12 @@ def _lasting_biases(selection: Selection) -> Iterator[Check]:
     summary = selection.evaluation.summary
     summary = summary[(summary["bias_mcse"] > 0) & np.isfinite(summary["bias_mcse"])]
     cells = list(summary["cell_id"].unique())
-    factors = factors_of([selection.manifest.cells[each] for each in cells])
-    codes = pd.DataFrame({at: each.codes for at, each in enumerate(factors)}, cells)
+    factors = factors_of([selection.manifest.cells[cell] for cell in cells])
+    codes = pd.DataFrame({at: factor.codes for at, factor in enumerate(factors)}, cells)
     rows = summary[[*KEYS, "bias", "bias_mcse", "emp_se", "reps"]].join(codes, on="cell_id")
     for at, factor in enumerate(factors):
-        if factor.is_ordered and all(each > 0 and each % 1 == 0 for each in factor.levels):
-            others = ["estimator", "estimand", *(each for each in codes if each != at)]
+        if factor.is_ordered and all(level > 0 and level % 1 == 0 for level in factor.levels):
+            others = ["estimator", "estimand", *(other for other in codes if other != at)]
             ladders = rows[rows[at] >= 0].sort_values(at).groupby(others, sort=False)
             ends = ladders.first().add_suffix("_first").join(ladders.last()).reset_index()
             ends = ends.rename(columns={f"{at}_first": "first", at: "last"})
@@ -141,11 +141,11 @@ def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator
         0.7 * ends["bias_first"].abs(), _LEAST_BIAS * ends["emp_se"]
     )
     lasting = ends.assign(z=z)[is_sure & is_large].sort_values("z", ascending=False)
-    for _, own in lasting.groupby("estimator", sort=False):
-        worst = own.iloc[0]
+    for _, group in lasting.groupby("estimator", sort=False):
+        worst = group.iloc[0]
         text = (
             f"its bias does not shrink with {factor.name} in "
-            f"{counted(own['cell_id'].nunique(), 'setting')}: it goes from "
+            f"{counted(group['cell_id'].nunique(), 'setting')}: it goes from "
         )
         text += (
             f"{worst['bias_first']:.2g} at {names[worst['first']]} to {worst['bias']:.2g} at "
@@ -159,7 +159,7 @@ def _twins(selection: Selection) -> Iterator[Check]:
     measures = ["mean_estimate", "emp_se", "ci_width", "coverage", "reps"]
     summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])
     summary = summary[(summary["emp_se"] > 0) & (summary["reps_with_p"] == 0)]
-    figures = {k: own[measures] for k, own in summary.groupby("estimator", sort=False)}
+    figures = {k: group[measures] for k, group in summary.groupby("estimator", sort=False)}
     matched = set()
     for one, other in combinations(list(figures)[:_MOST_COMPARED], 2):
         if other not in matched and figures[one].equals(figures[other]):

@@ -107,7 +107,7 @@ def contests(selection: Selection, rival: str | None, by_ratios: bool) -> list[C
     for surface in _judged(selection):
         cells = tuple(surface.cells)
         if cells not in spaces:
-            spaces[cells] = Space([selection.manifest.cells[each] for each in cells])
+            spaces[cells] = Space([selection.manifest.cells[cell] for cell in cells])
         counts = failures.loc[surface.estimand].reindex(index=cells, columns=surface.labels)
         contest = Contest(
             surface,
@@ -144,7 +144,9 @@ def _add_coverage(selection: Selection, every: list[Contest]) -> None:
     for contest in every:
         rates = coverage.pop(contest.surface.estimand, None)
         if rates and rates.cells == contest.surface.cells:
-            levels = [selection.intervals.elsewhere.get(e, selection.level) for e in rates.labels]
+            levels = [
+                selection.intervals.elsewhere.get(label, selection.level) for label in rates.labels
+            ]
             # The nominal rate is missing where an interval's level is not known.
             nominal = np.array(levels, float)
             contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
@@ -158,7 +160,10 @@ def _add_sizes(selection: Selection, every: list[Contest]) -> None:
     tests = _by_estimand(selection, _REJECTION, is_tested)
     from_null = surfaces(selection, _from_null(selection.request.alternative)) if tests else ()
     distances = pd.DataFrame(
-        {e.estimand: pd.Series(np.fmax.reduce(e.value, axis=1), e.cells) for e in from_null}
+        {
+            surface.estimand: pd.Series(np.fmax.reduce(surface.value, axis=1), surface.cells)
+            for surface in from_null
+        }
     )
     for contest in reversed(every):
         rates = tests.pop(contest.surface.estimand, None)
@@ -181,40 +186,59 @@ def _judged(selection: Selection) -> list[Surface]:
     """
     judged: dict[str, Surface] = {}
     measures = [
-        e for e in selection.measures if len(e.subject) <= MANY_ESTIMANDS or selection.is_named
+        measure
+        for measure in selection.measures
+        if len(measure.subject) <= MANY_ESTIMANDS or selection.is_named
     ]
-    if selection.is_named and len(measures) > 1 and not all(each.subject for each in measures):
+    if (
+        selection.is_named
+        and len(measures) > 1
+        and not all(measure.subject for measure in measures)
+    ):
         raise InputError(f"an overview takes one measure. Name one, such as {measures[0].name}.")
     wanted = set(selection.evaluation.summary["estimand"]) - {
-        r for e in measures for r in e.subject
+        r for measure in measures for r in measure.subject
     }
-    for measure in sorted(measures, key=lambda each: each.family != ADJUSTED_POWER):
+    for measure in sorted(measures, key=lambda measure: measure.family != ADJUSTED_POWER):
         if measure.subject or wanted - judged.keys():
-            judged = {each.estimand: each for each in surfaces(selection, measure)} | judged
+            judged = {
+                surface.estimand: surface for surface in surfaces(selection, measure)
+            } | judged
     summary = selection.evaluation.summary
     with_tests = summary.loc[
         (summary["reps_with_p"] > 0) & summary["mean_estimate"].isna(), "estimand"
     ]
-    unjudged = {e for e in with_tests if e in judged and judged[e].measure.family not in _OF_TESTS}
+    unjudged = {
+        estimand
+        for estimand in with_tests
+        if estimand in judged and judged[estimand].measure.family not in _OF_TESTS
+    }
     tests = [measure for measure in measures if measure.family in _OF_TESTS] if unjudged else []
     seconds = [
-        e for test in tests[-1:] for e in surfaces(selection, test) if e.estimand in unjudged
+        surface
+        for test in tests[-1:]
+        for surface in surfaces(selection, test)
+        if surface.estimand in unjudged
     ]
     order = list(summary["estimand"].unique())
-    return sorted([*judged.values(), *seconds], key=lambda each: order.index(each.estimand))
+    return sorted([*judged.values(), *seconds], key=lambda surface: order.index(surface.estimand))
 
 
 def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, Surface]:
     if not is_wanted:
         return {}
-    measure = next(e for e in selection.catalogue.everything if name in (e.name, e.family))
-    return {each.estimand: each for each in surfaces(selection, measure)}
+    measure = next(
+        measure
+        for measure in selection.catalogue.everything
+        if name in (measure.name, measure.family)
+    )
+    return {surface.estimand: surface for surface in surfaces(selection, measure)}
 
 
 def _rivals(selection: Selection, labels: list[str], rival: str | None) -> Mask:
     if rival is not None:
-        return np.array([each == rival for each in labels])
-    feasible = np.array([not selection.manifest.estimators[each].oracle for each in labels])
+        return np.array([label == rival for label in labels])
+    feasible = np.array([not selection.manifest.estimators[label].oracle for label in labels])
     return feasible if feasible.any() else ~feasible
 
 

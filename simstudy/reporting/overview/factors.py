@@ -52,44 +52,50 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
         terms = _terms(factors, cells, centred / (np.linalg.norm(centred, axis=0) + 1e-300))
         is_crossed = _is_crossed(factors, cells)
         alpha = _ALPHA / max(len(terms) * len(surface.labels) * contests, 1)
-        for column, own in zip(columns.tolist(), centred.T, strict=True):
+        for column, deviations in zip(columns.tolist(), centred.T, strict=True):
             scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
             noise = scale @ surface.between_cells(column) @ scale.T
             # A short run understates the variance of its noise.
             margin = 1.2 + 2 * cells.sum() / (surface.reps[cells, column] - 1).sum()
             df = surface.degrees_of_freedom(column, slopes[:, column] * cells)
-            net = _net_shares(own, terms, _Noise(noise, margin, df), is_crossed, alpha)
+            net = _net_shares(deviations, terms, _Noise(noise, margin, df), is_crossed, alpha)
             for term, share in zip(terms, net, strict=True):
-                name = ":".join(each.name for each in term.factors)
-                yield Share(surface.labels[column], name, share, _trend(term, cells, own))
+                name = ":".join(factor.name for factor in term.factors)
+                yield Share(surface.labels[column], name, share, _trend(term, cells, deviations))
 
 
 def _is_crossed(factors: list[Factor], cells: Mask) -> bool:
     """Return whether each design has a good part of the combinations of its own parameters."""
-    designs = next((each.codes for each in factors if each.name == DESIGN), np.zeros(len(cells)))
+    designs = next(
+        (factor.codes for factor in factors if factor.name == DESIGN), np.zeros(len(cells))
+    )
     blocks = (cells & (designs == design) for design in np.unique(designs[cells]))
     return all(
-        prod(len(set(e.codes[block])) for e in factors) <= 3 * block.sum() for block in blocks
+        prod(len(set(factor.codes[block])) for factor in factors) <= 3 * block.sum()
+        for block in blocks
     )
 
 
 def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
     """Where factors go together, what they share is credited to the one that explains more."""
-    bases = {each.name: _basis(each, cells, len(factors)) for each in factors}
+    bases = {factor.name: _basis(factor, cells, len(factors)) for factor in factors}
     fitted, terms, left = np.full((cells.sum(), 1), cells.sum() ** -0.5), [], list(factors)
     while left:
-        new = [_beyond(bases[each.name], fitted) for each in left]
+        new = [_beyond(bases[factor.name], fitted) for factor in left]
         spare = ((values - fitted @ (fitted.T @ values)) ** 2).sum() / max(
             len(fitted) - fitted.shape[1], 1
         )
-        gains = [((each.T @ values) ** 2).sum() - spare * each.shape[1] for each in new]
+        gains = [((basis.T @ values) ** 2).sum() - spare * basis.shape[1] for basis in new]
         best = int(np.argmax(np.round(gains, 9)))
         terms.append(_Term((left.pop(best),), new[best]))
         fitted = np.hstack([fitted, new[best]])
-    is_sampled = any(bases[e.name].shape[1] < len(set(e.codes[cells])) - 1 for e in factors)
+    is_sampled = any(
+        bases[factor.name].shape[1] < len(set(factor.codes[cells])) - 1 for factor in factors
+    )
     for pair in combinations(factors, 2):
         one, other = (
-            bases[each.name][:, : 2 if is_sampled and each.is_ordered else None] for each in pair
+            bases[factor.name][:, : 2 if is_sampled and factor.is_ordered else None]
+            for factor in pair
         )
         count = one.shape[1] * other.shape[1]
         if count <= _MOST_COLUMNS and not (
@@ -98,7 +104,7 @@ def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
             products = (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
             terms.append(_Term(pair, _beyond(products, fitted)))
             fitted = np.hstack([fitted, terms[-1].basis])
-    return [each for each in terms if each.basis.shape[1]]
+    return [term for term in terms if term.basis.shape[1]]
 
 
 def _basis(factor: Factor, cells: Mask, factors: int) -> Floats:
@@ -128,16 +134,16 @@ def _net_shares(
     alpha: float,
 ) -> Floats:
     """Unless the factors are crossed, what the terms so far leave unexplained is noise too."""
-    squares = np.array([((each.basis.T @ values) ** 2).sum() for each in terms])
+    squares = np.array([((term.basis.T @ values) ** 2).sum() for term in terms])
     left, residuals = len(values) - 1, values
     net = np.zeros(len(terms))
     for at, term in enumerate(terms):
         left = left - term.basis.shape[1]
         residuals = residuals - term.basis @ (term.basis.T @ values)
         unexplained = residuals**2 * (0 if is_crossed or left < 3 else len(values) / left)
-        own = term.basis.T @ (noise.covariance @ term.basis)
-        expected = max(own.trace(), 0.0)
-        df = (expected**2 / ((own**2).sum() or 1) or 1, noise.df)
+        projected = term.basis.T @ (noise.covariance @ term.basis)
+        expected = max(projected.trace(), 0.0)
+        df = (expected**2 / ((projected**2).sum() or 1) or 1, noise.df)
         if (parts := unexplained * (term.basis**2).sum(axis=1)).sum() > expected:
             expected = parts.sum()
             df = (term.basis.shape[1], min(left, 2 * expected**2 / (parts**2).sum()))

@@ -32,7 +32,7 @@ class Findings:
         every = [*defeats(self.contests), *off_target]
         self.losses, self.checks = sorted(every, key=lambda loss: -loss.gravity), checks(selection)
         self.standings = list(map(standings, self.contests))
-        self.shares = [list(shares(each, len(self.contests))) for each in self.contests]
+        self.shares = [list(shares(contest, len(self.contests))) for contest in self.contests]
 
     def _handicaps(self, contest: Contest, off_target: list[Loss]) -> dict[str, str]:
         """Say why some estimators cannot win. Raw power is no merit in an oversized test."""
@@ -59,33 +59,35 @@ class Findings:
     def scope(self, estimand: str) -> dict[str, Any]:
         """Return the conditions that hold besides a region's own."""
         plain = {
-            e.surface.estimand
-            for e in self.contests
-            if not (e.surface.measure.subject or e.surface.is_pooled)
+            contest.surface.estimand
+            for contest in self.contests
+            if not (contest.surface.measure.subject or contest.surface.is_pooled)
         }
         is_one_of_several = estimand in plain and len(plain) > 1
         return dict(self.selection.where) | ({"estimand": [estimand]} if is_one_of_several else {})
 
     def standings_frame(self) -> pd.DataFrame:
         rows = [
-            self._standing_row(contest, each)
-            for contest, own in zip(self.contests, self.standings, strict=True)
-            for each in own
+            self._standing_row(contest, standing)
+            for contest, ranking in zip(self.contests, self.standings, strict=True)
+            for standing in ranking
         ]
         return pd.DataFrame(rows, columns=None if rows else ["estimand", "estimator", "cells"])
 
     def _standing_row(self, contest: Contest, standing: Standing) -> dict[str, Any]:
         surface = contest.surface
         keys = {"estimand": surface.estimand, "estimator": standing.label, "cells": standing.cells}
-        own = surface.value[contest.counted, standing.column]
+        values = surface.value[contest.counted, standing.column]
         rest: dict[str, Any] = {
             "contrast": "ratio" if surface.is_size else "difference",
             "worst": standing.worst,
             "on_common": standing.on_common,
-            "mean": pd.Series(own).mean(),
+            "mean": pd.Series(values).mean(),
             "is_level_with_first": standing.is_level,
         }
-        for name in dict.fromkeys(["coverage", *(each.name for each in contest.calibrations)]):
+        for name in dict.fromkeys(
+            ["coverage", *(calibration.name for calibration in contest.calibrations)]
+        ):
             rest[f"mean_{name}"], rest[f"worst_{name}"] = mean_and_worst(
                 contest, name, standing.column
             )
@@ -98,27 +100,30 @@ class Findings:
 
     def factors_frame(self) -> pd.DataFrame:
         rows = [
-            (contest.surface.estimand, each.label, each.term, each.share)
-            for contest, own in zip(self.contests, self.shares, strict=True)
-            for each in sorted(own, key=lambda e: (self.selection.labels.index(e.label), -e.share))
+            (contest.surface.estimand, share.label, share.term, share.share)
+            for contest, of_contest in zip(self.contests, self.shares, strict=True)
+            for share in sorted(
+                of_contest,
+                key=lambda share: (self.selection.labels.index(share.label), -share.share),
+            )
         ]
         return pd.DataFrame(rows, columns=["estimand", "estimator", "term", "share"])
 
     def losses_frame(self) -> pd.DataFrame:
         rows = [
             (
-                each.label, each.contest.surface.estimand,
-                each.measure or each.contest.surface.measure.name,
-                self._where(each.region), int(each.region.inside.sum()),
-                each.value, each.worst, each.elsewhere, each.rival or None,
+                loss.label, loss.contest.surface.estimand,
+                loss.measure or loss.contest.surface.measure.name,
+                self._where(loss.region), int(loss.region.inside.sum()),
+                loss.value, loss.worst, loss.elsewhere, loss.rival or None,
             )
-            for each in self.losses
+            for loss in self.losses
         ]  # fmt: skip
         names = "estimator estimand measure where cells value worst elsewhere rival"
         return pd.DataFrame(rows, columns=names.split())
 
     def checks_frame(self) -> pd.DataFrame:
-        rows = [(*each[:-1], each.region and self._where(each.region)) for each in self.checks]
+        rows = [(*check[:-1], check.region and self._where(check.region)) for check in self.checks]
         names = "estimator estimand check text cell rep where"
         return pd.DataFrame(rows, columns=names.split()).astype({"rep": "Int64"})
 
@@ -128,7 +133,9 @@ class Findings:
 
 def mean_and_worst(contest: Contest, name: str, column: int) -> tuple[float, float]:
     """Return the mean and the worst of an estimator's coverage or size."""
-    for calibration in (each for each in contest.calibrations if each.name == name):
+    for calibration in (
+        calibration for calibration in contest.calibrations if calibration.name == name
+    ):
         rates = pd.Series(calibration.rates[:, column])
         return rates.mean(), rates.max() if calibration.side > 0 else rates.min()
     return np.nan, np.nan

@@ -55,5 +55,7 @@ def median_surfaces(selection: Selection, measure: NamedMeasure) -> dict[str, Su
             is_in_summary=False,
         )
     return {
-        each.estimand: each for each in surfaces(selection, median) if not (each.value == 0).any()
+        surface.estimand: surface
+        for surface in surfaces(selection, median)
+        if not (surface.value == 0).any()
     }

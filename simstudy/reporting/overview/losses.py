@@ -56,7 +56,10 @@ def faults(contests: list[Contest]) -> list[Loss]:
 
 
 def _level_of_each(contests: list[Contest]) -> float:
-    return ALPHA / max(sum(len(e.surface.labels) * (1 + len(e.calibrations)) for e in contests), 1)
+    return ALPHA / max(
+        sum(len(contest.surface.labels) * (1 + len(contest.calibrations)) for contest in contests),
+        1,
+    )
 
 
 def _regions(
@@ -91,22 +94,22 @@ def _differs(excess: Floats, region: Region, least: float) -> bool:
     return not inside - outside < (least or _LEAST_CONTRAST * inside)
 
 
-def gap_between(contest: Contest, own: int, other: int, cells: Mask) -> Sum:
+def gap_between(contest: Contest, column: int, other: int, cells: Mask) -> Sum:
     """Return the mean by which one estimator's loss passes another's, in their common cells.
 
     A noisier figure tends to have a different loss, and that much is taken off.
     """
     surface = contest.surface
     with np.errstate(invalid="ignore"):
-        gaps = contest.loss[:, own] - contest.loss[:, other]
+        gaps = contest.loss[:, column] - contest.loss[:, other]
     cells = cells & ~np.isnan(gaps)
-    if own == other or not cells.any():
+    if column == other or not cells.any():
         return Sum(0.0, 0.0, 0.0)
     if np.isinf(gaps[cells]).any():
         return Sum(float(np.sign(gaps[cells]).mean()), 0.0, 1.0)
     weights = np.zeros(surface.value.shape)
-    weights[cells, own], weights[cells, other] = 1 / cells.sum(), -1 / cells.sum()
-    errors = (surface.mcse * np.abs(surface.slopes))[cells][:, [own, other]]
+    weights[cells, column], weights[cells, other] = 1 / cells.sum(), -1 / cells.sum()
+    errors = (surface.mcse * np.abs(surface.slopes))[cells][:, [column, other]]
     allowance = 0.0
     if surface.is_size:
         allowance = np.diff(errors**2).mean()
@@ -156,24 +159,24 @@ def _defeats_of(
         yield Loss(contest, label, "", region, value, worst, elsewhere, victor, figures[0] / spread)
 
 
-def _victors(contest: Contest, own: int, region: Region, among: Mask, alpha: float) -> list[str]:
+def _victors(contest: Contest, column: int, region: Region, among: Mask, alpha: float) -> list[str]:
     """Return any rival that clearly wins in the region, and more so than in the other cells."""
     surface = contest.surface
     can_win = contest.can_be_best[region.inside].any(axis=0)
-    rivals = [each for each in np.flatnonzero(can_win).tolist() if each != own]
+    rivals = [other for other in np.flatnonzero(can_win).tolist() if other != column]
     inside = np.nan_to_num(contest.excess[region.inside], nan=0).mean(axis=0)
     for other in sorted(rivals, key=inside.__getitem__)[:_MOST_RIVALS]:
         both = among & surface.has_errors[:, other] & contest.can_be_best[:, other]
         with np.errstate(invalid="ignore"):
-            gaps = np.where(both, contest.loss[:, own] - contest.loss[:, other], np.nan)
+            gaps = np.where(both, contest.loss[:, column] - contest.loss[:, other], np.nan)
         shared = region._replace(inside=region.inside & np.isfinite(gaps))
-        gap = gap_between(contest, own, other, shared.inside)
+        gap = gap_between(contest, column, other, shared.inside)
         if not gap.is_positive(alpha / len(rivals)) or (
             surface.is_size and gap.value < np.log(_LEAST_RATIO)
         ):
             continue
         slopes = np.zeros(surface.value.shape)
-        slopes[:, [own, other]] = surface.slopes[:, [own, other]] * [1, -1]
+        slopes[:, [column, other]] = surface.slopes[:, [column, other]] * [1, -1]
         if stands_out(surface, gaps, slopes, shared, alpha):
             return [surface.labels[other]]
     return []
@@ -186,19 +189,19 @@ def _faults(contest: Contest, calibration: Calibration, alpha: float) -> Iterato
     ):
         excess = side * (calibration.rates[:, column] - nominal)
 
-        def is_clear(region: Region, heights: Floats, alpha: float, own: int = column) -> bool:
-            slopes = side * np.eye(len(surface.labels))[[own]]
+        def is_clear(region: Region, heights: Floats, alpha: float, loser: int = column) -> bool:
+            slopes = side * np.eye(len(surface.labels))[[loser]]
             return (
                 float(heights[region.inside].mean()) >= _LEAST_FAULT
                 and _differs(heights, region, _LEAST_FAULT)
-                and _is_off(calibration, own, region.inside, alpha)
+                and _is_off(calibration, loser, region.inside, alpha)
                 and stands_out(surface, heights, slopes, region, np.sqrt(alpha))
             )
 
         for region in (regions := _regions(contest.space, excess, alpha, is_clear)):
             figures = _figures(excess, region, regions)
             gravity = np.log1p(figures[0] / min(nominal, 1 - nominal)) / 2
-            value, worst, elsewhere = (nominal + side * each for each in figures)
+            value, worst, elsewhere = (nominal + side * figure for figure in figures)
             yield Loss(
                 contest, label, calibration.name, region, value, worst, elsewhere, "", gravity
             )
@@ -218,7 +221,7 @@ def _is_off(calibration: Calibration, column: int, cells: Mask, alpha: float) ->
 
 def _figures(excess: Floats, region: Region, every: list[Region]) -> tuple[float, float, float]:
     """Return the mean and the greatest inside a region, and the mean outside all of them."""
-    outside = excess[np.isfinite(excess) & ~np.any([each.inside for each in every], axis=0)]
+    outside = excess[np.isfinite(excess) & ~np.any([region.inside for region in every], axis=0)]
     inside = excess[region.inside]
     return inside.mean(), inside.max(), outside.mean() if len(outside) else np.nan
 

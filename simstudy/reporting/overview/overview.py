@@ -48,7 +48,7 @@ def overview(request: OverviewRequest) -> Overview:
     """
     findings = findings_of(request, request.measure)
     sections = fitted(Teller(findings).sections())
-    made = Overview("".join(f"{line}\n" for each in sections for line in each.lines()))
+    made = Overview("".join(f"{line}\n" for section in sections for line in section.lines()))
     made.standings, made.factors = findings.standings_frame(), findings.factors_frame()
     made.losses = findings.losses_frame()
     made.checks = findings.checks_frame()

@@ -43,8 +43,8 @@ class Factor:
         else:
             sizes = list(range(1, count)) if count <= _MOST_SUBSETS else [1, count - 1]
             sizes = [1] if count > 4 * _MOST_STEPS else sizes
-            every = (each for size in sizes for each in combinations(range(count), size))
-        return (each for each in every if len(each) < count)
+            every = (subset for size in sizes for subset in combinations(range(count), size))
+        return (subset for subset in every if len(subset) < count)
 
     def flags(self, subset: Sequence[int]) -> list[str]:
         """Return the values of --where that keep these levels."""
@@ -52,9 +52,9 @@ class Factor:
             ends = (self._round_cut(subset[0]), self._round_cut(subset[-1] + 1))
             return [f"{self.name}={'..'.join(ends)}"]
         texts = [text for at, text in enumerate(short_numbers(self.levels)) if at in subset]
-        if all(re.fullmatch(r"[\w.+-]+", each) for each in texts):
+        if all(re.fullmatch(r"[\w.+-]+", text) for text in texts):
             return [f"{self.name}={','.join(texts)}"]
-        return [f'{self.name}="{escaped(each)}"' for each in texts]
+        return [f'{self.name}="{escaped(text)}"' for text in texts]
 
     def _round_cut(self, above: int) -> str:
         """Return the shortest number between this level and the one below it."""
@@ -62,7 +62,7 @@ class Factor:
             return ""
         low, high = self.levels[above - 1 : above + 1]
         texts = (f"{float(f'{(low + high) / 2:.{digits}g}'):.17g}" for digits in range(1, 18))
-        return value_text(float(next(each for each in texts if low < float(each) < high)))
+        return value_text(float(next(text for text in texts if low < float(text) < high)))
 
 
 def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
@@ -70,8 +70,10 @@ def factors_of(cells: Sequence[CellRecord]) -> list[Factor]:
     records = [{"design": cell.design} | cell.shown for cell in cells]
     factors = []
     for name in factors_among(cells):
-        keys: list[Any] = [_key(each[name]) if name in each else None for each in records]
-        levels = {key: each[name] for key, each in zip(keys, records, strict=True) if name in each}
+        keys: list[Any] = [_key(record[name]) if name in record else None for record in records]
+        levels = {
+            key: record[name] for key, record in zip(keys, records, strict=True) if name in record
+        }
         is_ordered = all(not isinstance(key, str) and np.isfinite(key) for key in levels)
         order = {key: at for at, key in enumerate(sorted(levels) if is_ordered else levels)}
         codes = np.array([order.get(key, -1) for key in keys])
@@ -111,9 +113,12 @@ class Region(NamedTuple):
                 levels = (
                     list(wanted) if isinstance(wanted, list | tuple | set | range) else [wanted]
                 )
-                levels = [e if isinstance(e, str | int | float | list) else str(e) for e in levels]
+                levels = [
+                    level if isinstance(level, str | int | float | list) else str(level)
+                    for level in levels
+                ]
                 texts += Factor(name, levels, np.zeros(0, int), False).flags(range(len(levels)))
-        return shell_words(*(word for each in texts for word in (flag, each)))
+        return shell_words(*(word for text in texts for word in (flag, text)))
 
 
 class Space:
@@ -121,7 +126,7 @@ class Space:
 
     def __init__(self, cells: Sequence[CellRecord]) -> None:
         self.factors = factors_of(cells)
-        self._conditions = [Bound(f, each) for f in self.factors for each in f.subsets()]
+        self._conditions = [Bound(f, subset) for f in self.factors for subset in f.subsets()]
         self._size = len(cells)
 
     @cached_property
@@ -134,7 +139,9 @@ class Space:
         """The number of regions with no condition, with one, with two and with three."""
         counts = np.ones(1)
         for factor in self.factors:
-            counts = np.convolve(counts, [1, sum(e.factor is factor for e in self._conditions)])
+            counts = np.convolve(
+                counts, [1, sum(condition.factor is factor for condition in self._conditions)]
+            )
         return counts[: _MOST_CONDITIONS + 1]
 
     def cells_in(self, region: Region) -> Mask:
@@ -146,7 +153,7 @@ class Space:
         """Add a condition, if one keeps out all the cells that were not judged."""
         if not (unjudged := self.cells_in(region) & ~region.inside).any():
             return region
-        for factor in (each for each in self.factors if len(each.levels) <= _MOST_LISTED):
+        for factor in (factor for factor in self.factors if len(factor.levels) <= _MOST_LISTED):
             codes = np.unique(factor.codes[region.inside])
             if codes[0] >= 0 and not np.isin(factor.codes[unjudged], codes).any():
                 others = [bound for bound in region.conditions if bound.factor is not factor]
@@ -176,7 +183,7 @@ class Space:
     def _sharpest(self, centred: Floats, known: Mask) -> list[list[int]]:
         """Return the places of the conditions of ever more detailed regions."""
         total, masks, sharpest = known.sum(), self._masks, [list[int]()]
-        owners = np.array([id(each.factor) for each in self._conditions])
+        owners = np.array([id(condition.factor) for condition in self._conditions])
 
         def contrast(sums: Floats, counts: Floats) -> Floats:
             """Return the sum of squares between inside and outside, if inside is higher."""
@@ -194,8 +201,8 @@ class Space:
             sums, counts = np.zeros((2, len(masks), len(masks)))
             for start in range(0, self._size, _CELLS_AT_ONCE):
                 part = slice(start, start + _CELLS_AT_ONCE)
-                own = (masks[:, part] & known[part]).astype(float)
-                sums, counts = sums + own * centred[part] @ own.T, counts + own @ own.T
+                inside = (masks[:, part] & known[part]).astype(float)
+                sums, counts = sums + inside * centred[part] @ inside.T, counts + inside @ inside.T
             gains = np.where(owners[:, None] == owners, 0, contrast(sums, counts))
             return gains.max(), list(map(int, np.unravel_index(gains.argmax(), gains.shape)))
 

@@ -77,17 +77,19 @@ class Section:
         heading = ["", self.title.upper()] if self.title else []
         place = f", in .{self.frame}" if self.frame else ""
         more = [f"… and {self.left_out:,} more{place}."] if self.left_out else []
-        return [*heading, *(line for item in self.items for line in item.lines()), *more]
+        return [*heading, *(line for finding in self.items for line in finding.lines()), *more]
 
     def markdown(self, display: DisplayNames) -> str:
-        parts = [f"**{self.title}**"] * bool(self.title) + [e.markdown(display) for e in self.items]
+        parts = [f"**{self.title}**"] * bool(self.title) + [
+            finding.markdown(display) for finding in self.items
+        ]
         parts += [f"… and {self.left_out:,} more."] * bool(self.left_out)
         return "\n\n".join(parts) + "\n"
 
     def html(self, display: DisplayNames, most_open: int | None = None) -> str:
         """Write the section. The items after the first `most_open` are folded away."""
         heading = f"<h3>{self.title}</h3>" if self.title else ""
-        parts = [item.html(display) for item in self.items]
+        parts = [finding.html(display) for finding in self.items]
         parts += [f"<p>… and {self.left_out:,} more.</p>"] * bool(self.left_out)
         if most_open and (folded := parts[most_open:]):
             summary = f"<summary>{len(self.items) - most_open + self.left_out:,} more</summary>"
@@ -97,10 +99,10 @@ class Section:
 
 def fitted(sections: list[Section]) -> list[Section]:
     """Shorten the sections until they fit on a screen, or only what is essential is left."""
-    sections = [shortened(each, MOST_LINES) for each in sections if each.items]
+    sections = [shortened(section, MOST_LINES) for section in sections if section.items]
     steps = partial(_without_last, _ENOUGH_ITEMS), _without_table, partial(_without_last, 1)
     for step in steps:
-        while sum(len(each.lines()) for each in sections) > MOST_LINES:
+        while sum(len(section.lines()) for section in sections) > MOST_LINES:
             shorter = {at: new for at, old in enumerate(sections) if (new := step(old))}
             if not shorter:
                 break
@@ -110,24 +112,28 @@ def fitted(sections: list[Section]) -> list[Section]:
 
 
 def _without_last(fewest: int, section: Section) -> Section | None:
-    has_tables = any(item.table for item in section.items)
-    spare = [at for at, item in enumerate(section.items) if at >= fewest and not item.is_essential]
+    has_tables = any(finding.table for finding in section.items)
+    spare = [
+        at for at, finding in enumerate(section.items) if at >= fewest and not finding.is_essential
+    ]
     if not spare or has_tables:
         return None
-    items = [item for at, item in enumerate(section.items) if at != spare[-1]]
+    items = [finding for at, finding in enumerate(section.items) if at != spare[-1]]
     return replace(section, items=items, left_out=section.left_out + 1)
 
 
 def _without_table(section: Section) -> Section | None:
-    if not (with_tables := [at for at, item in enumerate(section.items) if item.table]):
+    if not (with_tables := [at for at, finding in enumerate(section.items) if finding.table]):
         return None
-    items, item = list(section.items), section.items[with_tables[-1]]
-    items[with_tables[-1]] = replace(item, text=f"{item.text} {item.in_short}", table=[])
+    items, finding = list(section.items), section.items[with_tables[-1]]
+    items[with_tables[-1]] = replace(finding, text=f"{finding.text} {finding.in_short}", table=[])
     return replace(section, items=items)
 
 
 def shortened(section: Section, count: int) -> Section:
-    items = [item for at, item in enumerate(section.items) if at < count or item.is_essential]
+    items = [
+        finding for at, finding in enumerate(section.items) if at < count or finding.is_essential
+    ]
     return replace(
         section, items=items, left_out=section.left_out + len(section.items) - len(items)
     )

@@ -66,7 +66,7 @@ def standings(contest: Contest) -> list[Standing]:
             handicap=contest.handicaps.get(label, ""),
         )
         ranking.append(standing)
-    ranking.sort(key=lambda each: (bool(each.handicap), order[each.label]))
+    ranking.sort(key=lambda standing: (bool(standing.handicap), order[standing.label]))
     if first := _first_unbeaten(contest, ranking):
         ranking.sort(key=lambda standing: standing is not first)
         for standing in ranking:
@@ -88,7 +88,7 @@ def _is_behind(contest: Contest, one: Standing, other: Standing, count: int) -> 
 def _first_unbeaten(contest: Contest, ranking: list[Standing]) -> Standing | None:
     """The best mean may be of easier cells, and lose to a rival in the cells that both have."""
     free = [standing for standing in ranking if not standing.handicap]
-    if len({np.isnan(contest.loss[:, each.column]).tobytes() for each in free}) == 1:
+    if len({np.isnan(contest.loss[:, standing.column]).tobytes() for standing in free}) == 1:
         return free[0]
     for candidate in free:
         if not any(_is_behind(contest, candidate, other, len(ranking)) for other in free):

@@ -55,18 +55,24 @@ class Surface:
     ) -> None:
         self.measure, self.estimand, labels = measure, figures[0].estimands[0], part.labels
         self.labels, self.is_pooled = labels, part.options.pool
-        self.cells, self.common = [each.cell for each in figures], common
-        self.value = np.vstack([each.value for each in figures])
-        self.reps = np.vstack([each.reps for each in figures])
-        placed = [(at, terms) for at, each in enumerate(figures) for terms in each.influence.terms]
+        self.cells, self.common = [figure.cell for figure in figures], common
+        self.value = np.vstack([figure.value for figure in figures])
+        self.reps = np.vstack([figure.reps for figure in figures])
+        placed = [
+            (at, terms) for at, figure in enumerate(figures) for terms in figure.influence.terms
+        ]
         self._slots = _slots([terms for _, terms in placed])
         self._starts = np.zeros(len(figures) + 1, int)
         for at, terms in placed:
             self._starts[at + 1] += len(terms.reps)
         self._starts = self._starts.cumsum()
-        influences = np.hstack([np.zeros((len(labels), 0)), *(e.values[0] for _, e in placed)])
+        influences = np.hstack(
+            [np.zeros((len(labels), 0)), *(terms.values[0] for _, terms in placed)]
+        )
         self._influences = np.nan_to_num(influences, copy=False, posinf=0, neginf=0)
-        self.has_errors = np.isfinite(np.vstack([e.mcse for e in figures])) & (self.reps > 1)
+        self.has_errors = np.isfinite(np.vstack([figure.mcse for figure in figures])) & (
+            self.reps > 1
+        )
 
     @cached_property
     def mcse(self) -> Floats:
@@ -163,18 +169,20 @@ class Surface:
 
     def between_estimators(self, cell: int) -> Floats:
         """Return the covariance of the estimators' losses in one cell."""
-        own = self._influences[:, self._starts[cell] : self._starts[cell + 1]]
-        return np.outer(self.slopes[cell], self.slopes[cell]) * (own @ own.T)
+        influences = self._influences[:, self._starts[cell] : self._starts[cell + 1]]
+        return np.outer(self.slopes[cell], self.slopes[cell]) * (influences @ influences.T)
 
 
 def _slots(terms: list[Terms]) -> np.ndarray:
     """Return a number for each influence, which is equal where the random numbers are."""
     lengths: dict[object, int] = defaultdict(int)
-    lowest = min((each.reps[0] for each in terms), default=0)
-    for each in terms:
-        lengths[each.draws] = max(lengths[each.draws], each.reps[-1] - lowest + 1)
+    lowest = min((term.reps[0] for term in terms), default=0)
+    for term in terms:
+        lengths[term.draws] = max(lengths[term.draws], term.reps[-1] - lowest + 1)
     offsets = dict(zip(lengths, np.cumsum([0, *lengths.values()]), strict=False))
-    return np.concatenate([np.zeros(0, int), *(e.reps - lowest + offsets[e.draws] for e in terms)])
+    return np.concatenate(
+        [np.zeros(0, int), *(term.reps - lowest + offsets[term.draws] for term in terms)]
+    )
 
 
 def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
@@ -190,14 +198,14 @@ def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
         if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
             figures = as_observed(figures)
         by_estimand = defaultdict(list)
-        for each, values in zip(figures, commons, strict=True):
-            for row, estimand in enumerate(each.estimands):
+        for figure, values in zip(figures, commons, strict=True):
+            for row, estimand in enumerate(figure.estimands):
                 if measure.subject or estimand not in scores or not selection.estimand_count:
-                    by_estimand[estimand].append((each.part(row), values[row]))
+                    by_estimand[estimand].append((figure.part(row), values[row]))
         for rows in by_estimand.values():
-            own, values = zip(*rows, strict=True)
-            if not all(np.isnan(each.value).all() for each in own):
-                yield Surface(measure, part, list(own), np.array(values))
+            of_cells, values = zip(*rows, strict=True)
+            if not all(np.isnan(figure.value).all() for figure in of_cells):
+                yield Surface(measure, part, list(of_cells), np.array(values))
 
 
 def _common(panel: Panel) -> Panel:

@@ -92,7 +92,9 @@ class Teller:
                 f" For {self._phrases.name(odd['label'])}, {self._phrases.term(odd['term'])} makes "
                 f"{odd['share']:.0%}."
             )
-        if flat := [each for each in frame["label"].unique() if each not in set(varying["label"])]:
+        if flat := [
+            label for label in frame["label"].unique() if label not in set(varying["label"])
+        ]:
             names = self._phrases.names(flat, "or")
             return f"No factor clearly matters to {names}. For the others, the {text}"
         return f"The {text}"
@@ -168,7 +170,7 @@ class Teller:
             turns.append(seen[first.check])
             seen[first.check] += 1
         for _, checks in sorted(zip(turns, alike.values(), strict=True), key=lambda pair: pair[0]):
-            check, subject = checks[0], self._phrases.names(each.estimator for each in checks)
+            check, subject = checks[0], self._phrases.names(check.estimator for check in checks)
             subject += " (each)" * (len(checks) > 1)
             if check.estimand not in ("", SOLE_ESTIMAND, POOLED):
                 subject += f", {self._display.name(check.estimand)}"

@@ -45,9 +45,9 @@ class Winners:
         pairs = zip(self._findings.contests, self._findings.standings, strict=True)
         ratios = pd.DataFrame(
             {
-                e.label: e.value
-                for e in standings
-                if not e.handicap and e.cells == contest.counted.sum()
+                standing.label: standing.value
+                for standing in standings
+                if not standing.handicap and standing.cells == contest.counted.sum()
             }
             for contest, standings in pairs
             if contest.surface.is_size and not contest.surface.measure.subject
@@ -91,9 +91,11 @@ class Winners:
                 "(--null-cells) to tell size from power."
             )
         text = self._on_first(contest, standings, level)
-        if far := [e.label for e in level[1:] if _seems_behind(e, level[0])]:
+        if far := [standing.label for standing in level[1:] if _seems_behind(standing, level[0])]:
             text += f" The lead over {phrases.names(far)} rests on a few large errors."
-        if strangers := [e.label for e in standings if e.cells and not e.meets_first]:
+        if strangers := [
+            standing.label for standing in standings if standing.cells and not standing.meets_first
+        ]:
             names = phrases.names(strangers, "or")
             text += f" {phrases.name(level[0].label)} shares no cell with {names}."
         return text + self._on_common(contest, standings)
@@ -120,9 +122,15 @@ class Winners:
     def _on_common(self, contest: Contest, standings: list[Standing]) -> str:
         """Say if the lead is lost on only the replications that all the estimators have."""
         free = [
-            e for e in standings if not e.handicap and e.meets_first and np.isfinite(e.on_common)
+            standing
+            for standing in standings
+            if not standing.handicap and standing.meets_first and np.isfinite(standing.on_common)
         ]
-        behind = [e for e in free if not e.is_level and not np.isclose(e.on_common, e.value)]
+        behind = [
+            standing
+            for standing in free
+            if not standing.is_level and not np.isclose(standing.on_common, standing.value)
+        ]
         if not behind or self._findings.rival is not None:
             return ""
 
@@ -132,7 +140,7 @@ class Winners:
         other, least = min(behind, key=distance), min(map(distance, free))
         if not np.isclose(distance(other), least):
             return ""
-        is_tied = sum(np.isclose(distance(each), least) for each in free) > 1
+        is_tied = sum(np.isclose(distance(standing), least) for standing in free) > 1
         cause = "The filter matters" if self._selection.basis.unfiltered else "Failures matter"
         return (
             f" {cause}: on only the replications that all completed, "
@@ -149,7 +157,9 @@ class Winners:
             )
             if (ideal := contest.surface.measure.best_value) is not None:
                 start = f"The distances from {ideal:g}, less that of {rival}, are"
-            figures = written([e.value for e in standings], 2 if contest.surface.is_size else 3)
+            figures = written(
+                [standing.value for standing in standings], 2 if contest.surface.is_size else 3
+            )
         pairs = zip(map(self._with_handicap, standings), figures, strict=True)
         return f"{start}: {', '.join(map(' '.join, pairs))}."
 
@@ -160,28 +170,35 @@ class Winners:
         surface = contest.surface
         columns = {"": list(map(self._with_handicap, standings))}
         is_compared = surface.measure.has_side and len(standings) > 1
-        if is_compared := is_compared and any(np.isfinite(e.value) for e in standings):
+        if is_compared := is_compared and any(
+            np.isfinite(standing.value) for standing in standings
+        ):
             rival = self._phrases.name(self._findings.rival or "best")
-            figures = written([e.value for e in standings] + [e.mcse for e in standings])
+            figures = written(
+                [standing.value for standing in standings]
+                + [standing.mcse for standing in standings]
+            )
             pairs = zip(figures, figures[len(standings) :], strict=False)
             ideal = surface.measure.best_value
             sign = (
                 "÷" if surface.is_size else "−" if ideal is None else f"distance from {ideal:g} −"
             )
             columns[f"{sign} {rival} (MCSE)"] = [f"{value} ({error})" for value, error in pairs]
-            columns["at worst"] = written([e.worst for e in standings], 2)
+            columns["at worst"] = written([standing.worst for standing in standings], 2)
         if not (surface.is_size and is_compared):
             columns["mean"] = _means(contest, standings)
         for calibration in contest.calibrations:
-            rates = (mean_and_worst(contest, calibration.name, e.column) for e in standings)
+            rates = (
+                mean_and_worst(contest, calibration.name, standing.column) for standing in standings
+            )
             mean, worst = zip(*rates, strict=True)
             columns[calibration.name] = written(mean)
             columns["highest" if calibration.side > 0 else "lowest"] = written(worst)
-        if any(e.cells < contest.counted.sum() for e in standings):
-            columns["cells"] = [f"{e.cells:,}" for e in standings]
-        if any(e.failures for e in standings):
+        if any(standing.cells < contest.counted.sum() for standing in standings):
+            columns["cells"] = [f"{standing.cells:,}" for standing in standings]
+        if any(standing.failures for standing in standings):
             heading = "left out" if self._selection.basis.unfiltered else "failed"
-            columns[heading] = [f"{e.failures:,}" for e in standings]
+            columns[heading] = [f"{standing.failures:,}" for standing in standings]
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 

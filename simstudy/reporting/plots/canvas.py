@@ -30,7 +30,7 @@ def drawn(text: Text, width: int = 0) -> str:
     """Write a text for matplotlib. Without mathematics it is wrapped, if a width is given."""
     if not any(piece.is_math for piece in text.pieces):
         return literal(text, width)
-    joined = "".join(f"${each}$" if is_math else literal(each) for each, is_math in text.pieces)
+    joined = "".join(f"${piece}$" if is_math else literal(piece) for piece, is_math in text.pieces)
     try:
         if not mpl.rcParams["text.usetex"]:
             MathTextParser("path").parse(joined)
@@ -87,7 +87,7 @@ class Canvas:
             raise InputError(
                 "there is nothing to plot: no chosen estimator has what this plot needs."
             )
-        rows, columns = (max(each) + 1 for each in zip(*places.values(), strict=True))
+        rows, columns = (max(coordinates) + 1 for coordinates in zip(*places.values(), strict=True))
         if axis := self.options.ax:
             if rows * columns > 1:
                 raise InputError(
@@ -102,8 +102,8 @@ class Canvas:
                 "Choose fewer cells (--where) or estimators (--estimator)."
             )
         width, height = (
-            max(min(count * own + margin, page), count * least + margin, smallest)
-            for count, own, least, margin, page, smallest in zip(
+            max(min(count * wanted + margin, page), count * least + margin, smallest)
+            for count, wanted, least, margin, page, smallest in zip(
                 (columns, rows), size, _SMALLEST_PANEL, (0.6, 0.9), PAGE, (5, 3.4), strict=True
             )
         )
@@ -128,9 +128,10 @@ class Canvas:
         """Make a panel for each estimand, and give it the numbers of its scenarios."""
         levels = self.selection.levels
         groups = levels.groupby(ESTIMAND, sort=False).groups
-        own = {name: {ESTIMAND: str(name)} if len(groups) > 1 else {} for name in groups}
+        levels = {name: {ESTIMAND: str(name)} if len(groups) > 1 else {} for name in groups}
         return {
-            axis: groups[name] for name, axis in self.facets(own, size, across, **sharing).items()
+            axis: groups[name]
+            for name, axis in self.facets(levels, size, across, **sharing).items()
         }
 
     def facets(
@@ -146,15 +147,20 @@ class Canvas:
         The axes in `alike` have one range for all the panels of an estimand and a measure.
         """
         row, col = self.options.row, self.options.col
-        combinations = {key: tuple(each.items()) for key, each in levels.items()}
-        distinct = {each: dict(each) for each in combinations.values()}
+        combinations = {key: tuple(settings.items()) for key, settings in levels.items()}
+        distinct = {combination: dict(combination) for combination in combinations.values()}
         factors = list(next(iter(distinct.values()), ()))
         apart = [name for name in (ESTIMAND, self.measure_facet) if name in factors]
         factors = [*apart, *(name for name in factors if name not in apart)]
-        distinct = {key: {name: each[name] for name in factors} for key, each in distinct.items()}
-        orders = {name: list(dict.fromkeys(e[name] for e in distinct.values())) for name in factors}
+        distinct = {
+            key: {name: settings[name] for name in factors} for key, settings in distinct.items()
+        }
+        orders = {
+            name: list(dict.fromkeys(settings[name] for settings in distinct.values()))
+            for name in factors
+        }
         distinct = dict(
-            sorted(distinct.items(), key=lambda e: [orders[n].index(e[1][n]) for n in apart])
+            sorted(distinct.items(), key=lambda pair: [orders[n].index(pair[1][n]) for n in apart])
         )
         if row is None and col is None and len(factors) > 1:  # Crossed factors make a grid.
             is_crossed = prod(map(len, orders.values())) == len(distinct)
@@ -168,17 +174,20 @@ class Canvas:
             down = [name for name in factors if name != col] if col else [str(row)]
             sides = (down, [name for name in factors if name not in down])
             keys = [
-                {k: tuple(each[name] for name in side) for k, each in distinct.items()}
+                {k: tuple(settings[name] for name in side) for k, settings in distinct.items()}
                 for side in sides
             ]
-            lines = [list(dict.fromkeys(each.values())) for each in keys]
+            lines = [list(dict.fromkeys(by_panel.values())) for by_panel in keys]
             places = {k: (lines[0].index(keys[0][k]), lines[1].index(keys[1][k])) for k in distinct}
         axes = self.panels(places, size, **sharing)
         characters = (
-            int(13 * self.figure.get_figwidth() / (1 + max(e[1] for e in places.values()))) - 3
+            int(13 * self.figure.get_figwidth() / (1 + max(place[1] for place in places.values())))
+            - 3
         )
         firsts: dict[tuple[str, ...], Axes] = {}
-        groups = {places[k]: tuple(each[name] for name in apart) for k, each in distinct.items()}
+        groups = {
+            places[k]: tuple(settings[name] for name in apart) for k, settings in distinct.items()
+        }
         for key, axis in axes.items():
             names = [self._title(name, level) for name, level in distinct[key].items() if level]
             axis.set_title(_lines_of(names, characters))
@@ -196,8 +205,14 @@ class Canvas:
         if factor == ESTIMATOR and level in self.selection.labels:
             return self.selection.estimator_name(level)
         if factor == self.measure_facet:
-            own = next((e for e in self.selection.measures if e.name == level), None)
-            return self.selection.measure_text(own) if own else self.selection.display.name(level)
+            measure = next(
+                (measure for measure in self.selection.measures if measure.name == level), None
+            )
+            return (
+                self.selection.measure_text(measure)
+                if measure
+                else self.selection.display.name(level)
+            )
         return self.selection.display.setting(factor, level)
 
     def measure_text(self, measure: NamedMeasure) -> Text:
@@ -241,7 +256,7 @@ class Canvas:
 
     def facet_factors(self, varying: Sequence[str], known: Sequence[str]) -> list[str]:
         """Return the factors that vary, and any others that `row` and `col` name."""
-        named = [each for each in (self.options.row, self.options.col) if each is not None]
+        named = [name for name in (self.options.row, self.options.col) if name is not None]
         for name in named:
             if name not in known:
                 raise unknown("parameter for panels:", name, known)
@@ -288,7 +303,9 @@ class Canvas:
             legend.remove()
 
     def estimator_legend(self, measure: NamedMeasure) -> None:
-        self.legend([(self.name([each], measure), self.look(each)) for each in self.shown(measure)])
+        self.legend(
+            [(self.name([label], measure), self.look(label)) for label in self.shown(measure)]
+        )
 
     def shown(self, measure: NamedMeasure) -> list[str]:
         """Return the estimators that have the measure, and those that lack it for having failed."""
@@ -297,7 +314,9 @@ class Canvas:
         if not having:
             raise InputError(f"no chosen estimator has a value of {measure.name}.")
         succeeded = set(summary.loc[summary["reps"] > 0, "estimator"])
-        return [each for each in self.selection.labels if each in having or each not in succeeded]
+        return [
+            label for label in self.selection.labels if label in having or label not in succeeded
+        ]
 
     def name(
         self,
@@ -308,8 +327,10 @@ class Canvas:
     ) -> Text:
         """Return an estimator's name, with what a reader must know of its figures."""
         selection = self.selection
-        own = selection.summary[selection.summary["estimator"].isin(labels)]
-        failed = failures_of(own, measure).groupby([own["cell_id"], own["estimator"]]).max().sum()
+        rows = selection.summary[selection.summary["estimator"].isin(labels)]
+        failed = (
+            failures_of(rows, measure).groupby([rows["cell_id"], rows["estimator"]]).max().sum()
+        )
         if not measure.subject:
             totals = selection.basis.by_estimator.reindex(labels)
             failed = (totals["failed"] - totals["by_score"]).sum()
@@ -325,7 +346,7 @@ def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
         if not lines or len(str(Text.joined(separator, [*lines[-1], part]))) > width:
             lines.append([])
         lines[-1].append(part)
-    return "\n".join(drawn(Text.joined(separator, each), width + 4) for each in lines)
+    return "\n".join(drawn(Text.joined(separator, line), width + 4) for line in lines)
 
 
 def failures_of(summary: Any, measure: NamedMeasure) -> Any:

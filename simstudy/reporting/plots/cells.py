@@ -25,7 +25,7 @@ def by_estimator(canvas: Canvas, column: str | None = None) -> pd.DataFrame:
 def cell_names(canvas: Canvas) -> pd.Series:
     """Name each scenario, without its estimand."""
     selection = canvas.selection
-    names = selection.scenario_names([each for each in selection.factors if each != ESTIMAND])
+    names = selection.scenario_names([factor for factor in selection.factors if factor != ESTIMAND])
     return pd.Series({number: drawn(name, 45) for number, name in names.items()})
 
 
@@ -73,8 +73,10 @@ def coverage(canvas: Canvas) -> None:
             axis.plot(values.loc[scenarios, label], at, linestyle="", markersize=4, **look)
             if not is_binomial:
                 reach = 1.96 * by_estimator(canvas, measure.mcse).loc[scenarios, label]
-                own = values.loc[scenarios, label]
-                axis.hlines(at, own - reach, own + reach, color=look["color"], linewidth=0.8)
+                coverages = values.loc[scenarios, label]
+                axis.hlines(
+                    at, coverages - reach, coverages + reach, color=look["color"], linewidth=0.8
+                )
         axis.set_yticks(range(len(names)), names)
         axis.set_yticks(np.arange(len(names)) + 0.5, minor=True)
         axis.tick_params(axis="y", which="both", length=0)
@@ -98,7 +100,7 @@ def nested_loop(canvas: Canvas) -> None:
     selection = canvas.selection
     display = canvas.selection.display
     measure = canvas.selection.measures[0]
-    factors = [each for each in selection.factors if each != ESTIMAND]
+    factors = [factor for factor in selection.factors if factor != ESTIMAND]
     values, levels = by_estimator(canvas), selection.levels
     codes = levels[factors].apply(lambda column: pd.factorize(column)[0])
     places = codes.groupby(factors).ngroup() if factors else pd.Series(0, levels.index)
@@ -110,13 +112,17 @@ def nested_loop(canvas: Canvas) -> None:
     *tops, key = canvas.figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
     for top, (estimand, scenarios) in zip(tops, groups.items(), strict=True):
         ordered = values.loc[scenarios].set_axis(places[scenarios]).reindex(range(count))
-        for label, own in ordered.items():
+        for label, series in ordered.items():
             look = canvas.look(label)
             top.stairs(
-                own, edges, baseline=None, color=look["color"], linewidth=1.2 if count < 60 else 0.8
+                series,
+                edges,
+                baseline=None,
+                color=look["color"],
+                linewidth=1.2 if count < 60 else 0.8,
             )
             if count < 60:
-                top.plot(edges[:-1] + 0.5, own, linestyle="", markersize=3, **look)
+                top.plot(edges[:-1] + 0.5, series, linestyle="", markersize=3, **look)
         top.set_yscale("log" if canvas.is_log("y") else "linear")
         draw_ideal(top, selection, measure)
         top.set(ylabel=drawn(canvas.measure_text(measure)), xticks=[], xlim=(0, count))
@@ -125,7 +131,9 @@ def nested_loop(canvas: Canvas) -> None:
     for row, factor in enumerate(factors):
         steps = codes[factor].groupby(places).first()
         key.stairs(0.45 * steps / max(steps.max(), 1) - row, edges, baseline=None, color="0.3")
-        names = [display.level(factor, each) or Text.of("none") for each in levels[factor].unique()]
+        names = [
+            display.level(factor, level) or Text.of("none") for level in levels[factor].unique()
+        ]
         caption = Text.of(display.name(factor), ": ", _on_one_line(names))
         key.text(0, 0.52 - row, drawn(caption), size="small", va="bottom")
     key.set_ylim(0.9 - max(len(factors), 1), 0.95)
@@ -134,6 +142,6 @@ def nested_loop(canvas: Canvas) -> None:
 
 
 def _on_one_line(names: list[Text]) -> Text:
-    ends = np.cumsum([len(str(each)) + 2 for each in names])
+    ends = np.cumsum([len(str(name)) + 2 for name in names])
     fitting = np.count_nonzero(ends <= _LINE_CHARACTERS)
     return Text.joined(", ", names if fitting == len(names) else [*names[:fitting], "…"])

@@ -70,17 +70,19 @@ def against_parameter(canvas: Canvas) -> None:
             yscale="log" if canvas.is_log("y") else "linear",
         )
         for place, line in enumerate(lines.every):
-            own = line.among(here).sort_values("_at")
+            on_line = line.among(here).sort_values("_at")
             dodge = 0 if ESTIMATOR in facets else place - (len(lines.every) - 1) / 2
             dodge *= min(7 / len(lines.every), 1) * (0.5 if is_scale else 3)
-            _draw(axis, own, line, is_scale and are_alike, dodge, canvas.is_log("y"))
-            if options.log == "xy" and (slope := _slope(own, figures)):
+            _draw(axis, on_line, line, is_scale and are_alike, dodge, canvas.is_log("y"))
+            if options.log == "xy" and (slope := _slope(on_line, figures)):
                 slopes.append(_Slope(key, place, *slope))
         draw_ideal(axis, selection, selection.measures[here["_measure"].iloc[0]])
         _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
     shown = canvas.measure_text(measure)
     if len(selection.measures) > 1:
-        is_family = measure.family and all(e.family == measure.family for e in selection.measures)
+        is_family = measure.family and all(
+            other.family == measure.family for other in selection.measures
+        )
         name = measure.family if is_family else "value"
         shown = selection.display.name(name, name.replace("_", " "))
     is_labelled = selection.display.has(measure.name)
@@ -99,11 +101,11 @@ def across(selection: Selection, options: PlotRequest) -> str | None:
     taken = options.placed
     levels, factors = (
         selection.levels,
-        [e for e in selection.factors if e not in (ESTIMAND, *taken)],
+        [factor for factor in selection.factors if factor not in (ESTIMAND, *taken)],
     )
-    parameters = [each for each in factors if each != "design"]
+    parameters = [factor for factor in factors if factor != "design"]
     if len(parameters) > 1 and _scattered(levels, parameters[0], parameters[1:]):
-        return next(each for each in by_importance(selection) if each in parameters)
+        return next(factor for factor in by_importance(selection) if factor in parameters)
     varied = [
         name
         for name in selection.varied
@@ -118,14 +120,16 @@ def across(selection: Selection, options: PlotRequest) -> str | None:
 
 def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> list[str]:
     """Return the factors that get panels. The others would leave about one point in each."""
-    levels, factors = selection.levels, [each for each in selection.factors if each != x]
+    levels, factors = selection.levels, [factor for factor in selection.factors if factor != x]
     if x is None or x not in levels:
         return factors
-    always = [each for each in factors if each in ("design", ESTIMAND)]
-    free = [each for each in factors if each not in (*always, *named)]
-    fixed_by_x = [e for e in free if (levels.groupby([x, *always])[e].nunique() == 1).all()]
-    factors = [each for each in factors if each not in fixed_by_x]
-    for name in sorted(free, key=lambda each: -levels[each].nunique()):
+    always = [factor for factor in factors if factor in ("design", ESTIMAND)]
+    free = [factor for factor in factors if factor not in (*always, *named)]
+    fixed_by_x = [
+        factor for factor in free if (levels.groupby([x, *always])[factor].nunique() == 1).all()
+    ]
+    factors = [factor for factor in factors if factor not in fixed_by_x]
+    for name in sorted(free, key=lambda factor: -levels[factor].nunique()):
         if name in factors and _scattered(levels, x, factors):
             factors.remove(name)
     return factors
@@ -149,11 +153,13 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
     if (grouping := selection.measured.grouping) and not loose:
         members: dict[str, set[str]] = {}
         for cell, group in grouping.group_of.items():
-            own = {"design": (record := selection.manifest.cells[cell]).design} | record.params
+            settings = {"design": (record := selection.manifest.cells[cell]).design} | record.params
             members.setdefault(group, set()).add(
-                repr([own.get(e) for e in grouping.combined_factors])
+                repr([settings.get(factor) for factor in grouping.combined_factors])
             )
-        kinds = points["_cell"].map({group: repr(sorted(each)) for group, each in members.items()})
+        kinds = points["_cell"].map(
+            {group: repr(sorted(cells)) for group, cells in members.items()}
+        )
         if (points.assign(_kind=kinds).groupby(lines)["_kind"].nunique() > 1).any():
             canvas.notes.append(
                 "The points are not joined, as they combine different sets of cells."
@@ -172,7 +178,10 @@ def is_geometric(places: pd.Series) -> bool:
     if len(values) < 2 or values[0] <= 0 or values[-1] < 8 * values[0]:
         return False
     even = np.linspace(0, 1, len(values))
-    linear, log = (np.abs((e - e[0]) / np.ptp(e) - even).sum() for e in (values, np.log(values)))
+    linear, log = (
+        np.abs((scaled - scaled[0]) / np.ptp(scaled) - even).sum()
+        for scaled in (values, np.log(values))
+    )
     return bool(log <= linear)
 
 
@@ -198,7 +207,10 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
             selection.varied.loc[summary["estimator"]],
         ]
         pieces.append(
-            pd.concat([pd.DataFrame(figures), *(e.set_axis(summary.index) for e in levels)], axis=1)
+            pd.concat(
+                [pd.DataFrame(figures), *(frame.set_axis(summary.index) for frame in levels)],
+                axis=1,
+            )
         )
     points = pd.concat(pieces, ignore_index=True)
     if x in selection.factors and x != ESTIMAND:
@@ -214,7 +226,7 @@ def _facets(canvas: Canvas, x: str | None) -> list[str]:
             raise unknown("parameter for panels:", name, selection.levels)
         varying = [*listed_names(panels), *(name for name in selection.factors if name != x)]
     if len(measures) > 1:
-        are_tests = all(each.family == "rejection_rate" for each in measures)
+        are_tests = all(measure.family == "rejection_rate" for measure in measures)
         varying.append(
             _ALPHA if are_tests and canvas.measure_facet not in named else canvas.measure_facet
         )
@@ -241,20 +253,20 @@ def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
 
 
 def _draw(
-    axis: Axes, own: pd.DataFrame, line: Line, is_joined: bool, dodge: float, is_log_y: bool
+    axis: Axes, points: pd.DataFrame, line: Line, is_joined: bool, dodge: float, is_log_y: bool
 ) -> None:
-    value = own["_value"].where(own["_value"] > 0) if is_log_y else own["_value"]
-    reach = _Z * own["_mcse"].fillna(0)
+    value = points["_value"].where(points["_value"] > 0) if is_log_y else points["_value"]
+    reach = _Z * points["_mcse"].fillna(0)
     colour = line.look["color"]
     if line.is_flat:
         for level, half in zip(value.dropna(), reach[value.notna()], strict=True):
             axis.axhline(level, color=colour, linestyle="--", linewidth=1)
             axis.axhspan(level - half, level + half, color=colour, alpha=0.15, linewidth=0)
         return
-    at, hollow = own["_at"], own["_failed"]
+    at, hollow = points["_at"], points["_failed"]
     hollow_look: dict[str, Any] = line.look | {"linestyle": "", "markerfacecolor": "white"}
     style = line.look.get("linestyle", "-")
-    if is_joined and len(own) > _MANY_POINTS:
+    if is_joined and len(points) > _MANY_POINTS:
         axis.plot(at, value, color=colour, linestyle=style, linewidth=1)
         axis.fill_between(at, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
         axis.plot(at[hollow], value[hollow], markersize=3, **hollow_look)
@@ -274,7 +286,7 @@ def _mark_levels(
 ) -> None:
     levels = points.dropna(subset="_at").drop_duplicates("_level").sort_values("_at")
     display = canvas.selection.display
-    texts = [drawn(display.level(x or "", each), _TICK_CHARACTERS) for each in levels["_level"]]
+    texts = [drawn(display.level(x or "", level), _TICK_CHARACTERS) for level in levels["_level"]]
     positions = np.log(levels["_at"]) if axis.get_xscale() == "log" else levels["_at"]
     gaps = np.diff(positions)
     room = canvas.figure.get_figwidth() / (grid.ncols if (grid := axis.get_gridspec()) else 1) * 11
@@ -325,23 +337,23 @@ def _explain(
     points: pd.DataFrame,
 ) -> None:
     """Draw the legend. The slopes go in it for one panel, and else beside each panel."""
-    entries = lines.legend({each.line: str(each) for each in slopes if len(axes) == 1})
+    entries = lines.legend({slope.line: str(slope) for slope in slopes if len(axes) == 1})
     if (points["_failed"] & points["_value"].notna()).any():
         entries.append(
             (Text.of("some failed"), {"color": "0.3", "marker": "o", "markerfacecolor": "white"})
         )
     canvas.legend(entries)
     if len(axes) > 1:
-        for each in slopes:
-            axes[each.panel].annotate(
-                str(each), (1, 1), (3, -9 * (each.line + 1)), "axes fraction", "offset points",
-                color=lines.every[each.line].look["color"], size="small",
+        for slope in slopes:
+            axes[slope.panel].annotate(
+                str(slope), (1, 1), (3, -9 * (slope.line + 1)), "axes fraction", "offset points",
+                color=lines.every[slope.line].look["color"], size="small",
             )  # fmt: skip
     if canvas.options.log == "xy":
         names = [canvas.selection.plain_name(line.labels[0], lines.apart) for line in lines.every]
         canvas.figure.slopes = pd.DataFrame(
-            levels[each.panel]
-            | lines.every[each.line].levels
-            | {"estimator": names[each.line], "slope": each.value, "slope_mcse": each.mcse}
-            for each in slopes
+            levels[slope.panel]
+            | lines.every[slope.line].levels
+            | {"estimator": names[slope.line], "slope": slope.value, "slope_mcse": slope.mcse}
+            for slope in slopes
         )

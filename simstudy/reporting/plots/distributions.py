@@ -47,18 +47,18 @@ def histogram(canvas: Canvas) -> None:
     import seaborn
 
     rows = _long(canvas)
-    for axis, own, limits in _panels(canvas, rows, "x"):
-        inside = own[own["_value"].between(*limits)]
+    for axis, panel, limits in _panels(canvas, rows, "x"):
+        inside = panel[panel["_value"].between(*limits)]
         distinct = inside["_value"].unique()
         is_whole = len(distinct) <= 100 and (distinct % 1 == 0).all()
-        count = int(np.clip(np.sqrt(len(own) / own[ESTIMATOR].nunique()), 8, _MOST_BINS))
+        count = int(np.clip(np.sqrt(len(panel) / panel[ESTIMATOR].nunique()), 8, _MOST_BINS))
         bins = {"discrete": True} if is_whole else {"bins": count, "binrange": limits}
         for label, values in inside.groupby(ESTIMATOR, sort=False)["_value"]:
             seaborn.histplot(
                 x=values.to_numpy(), ax=axis, stat="density", element="step", fill=False,
                 color=canvas.look(label)["color"], linewidth=1, **bins,
             )  # fmt: skip
-        _count_outside(axis, len(own) - len(inside))
+        _count_outside(axis, len(panel) - len(inside))
     _explain(canvas, rows, "density")
 
 
@@ -83,8 +83,8 @@ def box(canvas: Canvas) -> None:
         axis.set_yticks(range(len(labels)), names)
         axis.set_ylim(len(labels) - 0.5, -0.5)
         axis.set_xlim(
-            min(limits[0], *(e["whislo"] for e in boxes.values())),
-            max(limits[1], *(e["whishi"] for e in boxes.values())),
+            min(limits[0], *(box["whislo"] for box in boxes.values())),
+            max(limits[1], *(box["whishi"] for box in boxes.values())),
         )
         axis.grid(False, axis="y")
     canvas.label_axes(_quantity_name(canvas, rows), Text())
@@ -95,13 +95,13 @@ def ecdf(canvas: Canvas) -> None:
     import seaborn
 
     rows = _long(canvas)
-    for axis, own, limits in _panels(canvas, rows, "x"):
-        for label, values in own.groupby(ESTIMATOR, sort=False)["_value"]:
+    for axis, panel, limits in _panels(canvas, rows, "x"):
+        for label, values in panel.groupby(ESTIMATOR, sort=False)["_value"]:
             ordered = np.sort(values.clip(2 * limits[0] - limits[1], 2 * limits[1] - limits[0]))
             ends = np.unique(np.linspace(0, len(ordered) - 1, _MOST_STEPS).round().astype(int))
             steps = {"x": ordered[ends], "weights": np.diff(ends, prepend=-1)}
             seaborn.ecdfplot(**steps, ax=axis, color=canvas.look(label)["color"], linewidth=1)
-        if own["_is_p"].all():
+        if panel["_is_p"].all():
             axis.plot([0, 1], [0, 1], color="0.4", linewidth=0.7, linestyle="--", zorder=1)
         axis.set_xlim(limits)
     _explain(canvas, rows, "share at or below")
@@ -119,14 +119,14 @@ def scatter(canvas: Canvas) -> None:
     if is_paired:
         x, y = pair_among(selection.labels, options.x, options.y)
         check_paired(selection.manifest)
-        sides = [rows[rows[ESTIMATOR] == each] for each in (x, y)]
+        sides = [rows[rows[ESTIMATOR] == label] for label in (x, y)]
         name = selection.display.name(rows[facet].iloc[0])
-        names = [Text.of(name, " of ", selection.estimator_name(each)) for each in (x, y)]
+        names = [Text.of(name, " of ", selection.estimator_name(label)) for label in (x, y)]
     else:
         wanted = quantities_in(options, [])
-        sides = [rows[rows[facet] == each] for each in wanted]
+        sides = [rows[rows[facet] == quantity] for quantity in wanted]
         names = list(map(selection.display.name, wanted))
-    is_scored = any(each.subject for each in selection.measures)
+    is_scored = any(measure.subject for measure in selection.measures)
     keys = [
         "cell_id",
         "rep",
@@ -135,9 +135,9 @@ def scatter(canvas: Canvas) -> None:
     ]
     both = sides[0].merge(sides[1][[*keys, "_value"]].rename(columns={"_value": "_up"}), on=keys)
     both = both[np.isfinite(both["_value"]) & np.isfinite(both["_up"])]
-    for axis, own, _ in _panels(canvas, both, "xy", is_paired):
-        for label, points in own.groupby(ESTIMATOR, sort=False):
-            shown = _thinned(points, _MOST_POINTS // own[ESTIMATOR].nunique())
+    for axis, panel, _ in _panels(canvas, both, "xy", is_paired):
+        for label, points in panel.groupby(ESTIMATOR, sort=False):
+            shown = _thinned(points, _MOST_POINTS // panel[ESTIMATOR].nunique())
             look = {"color": "0.2"} if is_paired else canvas.look(label)
             seaborn.scatterplot(
                 x=shown["_value"].to_numpy(), y=shown["_up"].to_numpy(), ax=axis, s=7, alpha=0.6,
@@ -152,7 +152,7 @@ def scatter(canvas: Canvas) -> None:
             yscale="log" if canvas.is_log("y") else "linear",
         )
         if is_paired:
-            middle = own["_value"].abs().median() or 1
+            middle = panel["_value"].abs().median() or 1
             axis.axline(
                 (middle, middle), (1.01 * middle, 1.01 * middle), color="0.4", linewidth=0.7
             )
@@ -164,7 +164,7 @@ def scatter(canvas: Canvas) -> None:
 def _long(canvas: Canvas) -> pd.DataFrame:
     """Return a row for each value of each quantity, with its `_value` and its levels as text."""
     selection, pieces = canvas.selection, []
-    uses_extras = any(each.statistic.quantities[0].uses_extras for each in selection.measures)
+    uses_extras = any(measure.statistic.quantities[0].uses_extras for measure in selection.measures)
     for rows in selection.evaluation.blocks(uses_extras):
         block, scored = Replications(rows, selection.level), is_score(rows)
         keys = rows[["cell_id", ESTIMATOR, ESTIMAND, "rep"]].astype(
@@ -173,10 +173,10 @@ def _long(canvas: Canvas) -> pd.DataFrame:
         for measure in selection.measures:
             quantity = measure.statistic.quantities[0]
             name = measure.name.removeprefix("mean(").removesuffix(")")
-            own = keys.assign(
+            part = keys.assign(
                 _value=quantity.of(block), _is_p=quantity == P_VALUE, **{canvas.measure_facet: name}
             )
-            pieces.append(own[own["_value"].notna() & (scored == bool(measure.subject))])
+            pieces.append(part[part["_value"].notna() & (scored == bool(measure.subject))])
     rows = pd.concat(pieces, ignore_index=True)
     for measure in selection.measures:
         if (name := measure.name.removeprefix("mean(").removesuffix(")")) not in set(
@@ -197,7 +197,7 @@ def _panels(
 ) -> Iterator[tuple[Axes, pd.DataFrame, tuple[float, float]]]:
     """Yield each panel with its rows, and the range of the values that are worth drawing."""
     selection, facet = canvas.selection, canvas.measure_facet
-    varying = [each for each in [*selection.factors, facet] if rows[each].nunique() > 1]
+    varying = [factor for factor in [*selection.factors, facet] if rows[factor].nunique() > 1]
     facets = canvas.facet_factors(
         varying, [*selection.levels, *([] if is_paired else [ESTIMATOR]), facet]
     )
@@ -206,10 +206,14 @@ def _panels(
     axes = canvas.facets(levels, size, alike=alike, **sharing)
     fellows = dict(list(rows.groupby([ESTIMAND, facet])["_value"]))
     for key, axis in axes.items():
-        own = groups[key]
+        panel = groups[key]
         is_shared = canvas.options.share
-        values = fellows[tuple(own.iloc[0][[ESTIMAND, facet]])] if is_shared else own["_value"]
-        yield axis, own, (0.0, 1.0) if own["_is_p"].all() else _range(values[np.isfinite(values)])
+        values = fellows[tuple(panel.iloc[0][[ESTIMAND, facet]])] if is_shared else panel["_value"]
+        yield (
+            axis,
+            panel,
+            (0.0, 1.0) if panel["_is_p"].all() else _range(values[np.isfinite(values)]),
+        )
         axis.set(xlabel="", ylabel="")
 
 
@@ -247,6 +251,6 @@ def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
 
 
 def _legend(canvas: Canvas, rows: pd.DataFrame) -> None:
-    labels = [each for each in canvas.selection.labels if each in set(rows[ESTIMATOR])]
+    labels = [label for label in canvas.selection.labels if label in set(rows[ESTIMATOR])]
     measure = canvas.selection.measures[0]
-    canvas.legend([(canvas.name([each], measure), canvas.look(each)) for each in labels])
+    canvas.legend([(canvas.name([label], measure), canvas.look(label)) for label in labels])

@@ -35,7 +35,7 @@ def by_importance(selection: Selection, column: str | None = None) -> list[str]:
         groups = values.groupby([*units, levels])
         return (groups.transform("mean") ** 2).sum() - groups.ngroups * values.var()
 
-    names = [each for each in selection.factors if each != "estimand"]
+    names = [factor for factor in selection.factors if factor != "estimand"]
     return sorted(names, key=lambda name: -round(explained(name), 9))
 
 
@@ -43,7 +43,7 @@ def to_combine(
     selection: Selection,
     free: list[str],
     kept: list[str],
-    each: int,
+    panels_per_cell: int,
     room: Room,
     column: str | None,
 ) -> list[str]:
@@ -51,7 +51,7 @@ def to_combine(
 
     def needed(names: list[str]) -> int:
         names = [name for name in dict.fromkeys(names) if name in selection.levels]
-        return each * (len(selection.levels[names].drop_duplicates()) if names else 1)
+        return panels_per_cell * (len(selection.levels[names].drop_duplicates()) if names else 1)
 
     if needed([*free, *kept]) <= room.most:
         return []

@@ -21,12 +21,14 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
     panels, names = panels_of_rows(canvas, 3.2 + 0.75 * values.shape[1], 0.24)
     is_of_failures = measure.statistic.quantities[0].counts_failures
     columns = [
-        drawn(selection.estimator_name(e) if is_of_failures else canvas.name([e], measure), 25)
-        for e in values
+        drawn(
+            selection.estimator_name(label) if is_of_failures else canvas.name([label], measure), 25
+        )
+        for label in values
     ]
     for axis, scenarios in panels.items():
         table = values.loc[scenarios].set_axis(cell_names(canvas)[scenarios]).reindex(names)
-        own = colours or {"cmap": "GnBu"}
+        colouring = colours or {"cmap": "GnBu"}
         is_two_sided = (
             (table < ideal).any(axis=None) and (table > ideal).any(axis=None)
             if ideal is not None
@@ -34,15 +36,15 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
         )
         if not colours and is_two_sided and (measure.has_best or not measure.is_share):
             reach = np.nanmax(np.abs(table - ideal))
-            own = {"cmap": "RdBu_r", "vmin": ideal - reach, "vmax": ideal + reach}
+            colouring = {"cmap": "RdBu_r", "vmin": ideal - reach, "vmax": ideal + reach}
         has_room = values.shape[1] * min(len(panels), 3) <= _MOST_NUMBERS
-        _tiles(axis, table.set_axis(columns, axis=1), own, style if has_room else None)
+        _tiles(axis, table.set_axis(columns, axis=1), colouring, style if has_room else None)
         label = drawn(canvas.measure_text(measure))
         bar = canvas.figure.colorbar(
             axis.collections[0], ax=axis, label=label, aspect=max(1.6 * len(names), 12), pad=0.02
         )
-        if measure.is_share and "vmax" in own and selection.request.rival is None:
-            bar.ax.set_ylim(top=min(own["vmax"], 1))
+        if measure.is_share and "vmax" in colouring and selection.request.rival is None:
+            bar.ax.set_ylim(top=min(colouring["vmax"], 1))
 
 
 def failures(canvas: Canvas) -> None:
@@ -57,9 +59,9 @@ def failures(canvas: Canvas) -> None:
     if options.x is None and options.y is None:
         heat_map(canvas, colours, style)
         return
-    for name in (each for each in (options.x, options.y) if each not in (None, *selection.levels)):
+    for name in (name for name in (options.x, options.y) if name not in (None, *selection.levels)):
         raise unknown("parameter", name, selection.levels)
-    rest = [each for each in selection.factors if each not in (options.x, options.y)]
+    rest = [factor for factor in selection.factors if factor not in (options.x, options.y)]
     levels = selection.levels.loc[summary["_scenario"]].set_axis(summary.index)
     rows = levels.assign(**{ESTIMATOR: summary[ESTIMATOR], "_rate": summary[measure.name], "": ""})
     facets = canvas.facet_factors([*rest, ESTIMATOR], [*selection.levels, ESTIMATOR])
@@ -71,8 +73,8 @@ def failures(canvas: Canvas) -> None:
     for key, axis in axes.items():
         table = groups[key].pivot_table("_rate", y, x, sort=False, dropna=False)
         table = table.rename(
-            index=lambda each: drawn(display.level(y, each)),
-            columns=lambda each: drawn(display.level(x, each)),
+            index=lambda level: drawn(display.level(y, level)),
+            columns=lambda level: drawn(display.level(x, level)),
         )
         _tiles(axis, table, colours, style if table.shape[1] <= 4 else None)
         axis.tick_params(labelsize="x-small")

@@ -78,7 +78,7 @@ def plot(request: PlotRequest) -> Figure:
     kind, request = KINDS[request.kind], replace(request, results=load(request.results))
     selection = _selection(kind, request)
     if request.over is None and (over := _surplus(kind, request, selection)):
-        sizes = selection.summary[[each.name for each in selection.measures]]
+        sizes = selection.summary[[measure.name for measure in selection.measures]]
         is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
         request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
         selection = _selection(kind, replace(request, pool=selection.request.pool))
@@ -147,8 +147,8 @@ def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> li
     if kind.room is None or request.size is not None:
         return []
     named, factors, room = request.placed, selection.factors, kind.room
-    each = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1
-    each *= 1 if request.kind == "scatter" else len(selection.measures)
+    panels_per_cell = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1
+    panels_per_cell *= 1 if request.kind == "scatter" else len(selection.measures)
     if request.kind == "measure":
         factors = curves.panel_factors(
             selection,
@@ -160,18 +160,25 @@ def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> li
     elif request.kind == "failures" and (request.x or request.y):
         factors = [name for name in factors if name not in (request.x, request.y)]
         named = list(filter(None, [request.row, request.col]))
-        each = len(selection.labels)
+        panels_per_cell = len(selection.labels)
         room = _PANELS
     elif "row" not in kind.options or request.kind == "failures":  # Estimands stand side by side.
         factors = [name for name in factors if name != "estimand"]
-        each = ceil(selection.levels["estimand"].nunique() / 3) if kind.room == _ROWS else 1
+        panels_per_cell = (
+            ceil(selection.levels["estimand"].nunique() / 3) if kind.room == _ROWS else 1
+        )
     is_of_spread = selection.measures[0].statistic.quantities[0] in (ESTIMATE, ERROR)
     is_of_spread &= kind.shows != "figures"
     column = "emp_se" if is_of_spread and selection.summary["emp_se"].notna().any() else None
     room = room._replace(comfortable=0) if request.row and request.col else room
     kept = [name for name in factors if name in (*named, "estimand")]
     return to_combine(
-        selection, [name for name in factors if name not in kept], kept, each, room, column
+        selection,
+        [name for name in factors if name not in kept],
+        kept,
+        panels_per_cell,
+        room,
+        column,
     )
 
 
@@ -182,14 +189,14 @@ def _check(request: PlotRequest) -> None:
         raise unknown("value of log:", request.log, get_args(LogAxes))
     size: Any = (1, 1) if request.size is None else request.size
     if np.shape(size) != (2,) or not all(
-        isinstance(e, Real) and 1 <= float(e) <= 100 for e in size
+        isinstance(side, Real) and 1 <= float(side) <= 100 for side in size
     ):
         raise InputError(f"size = {size!r}; give a width and a height, from 1 to 100 inches.")
     if (zoom := request.zoom) is not None and not (isinstance(zoom, Real) and 0 < zoom <= 1):
         raise InputError(f"zoom = {zoom!r}; give the share of intervals to show, such as 0.2.")
     _check_figure_options(request)
     for name in dict.fromkeys(name for kind in KINDS.values() for name in kind.options):
-        having = [each for each, kind in KINDS.items() if name in kind.options]
+        having = [kind_name for kind_name, kind in KINDS.items() if name in kind.options]
         if getattr(request, name) is not None and request.kind not in having:
             raise InputError(
                 f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
@@ -207,7 +214,7 @@ def _check_figure_options(request: PlotRequest) -> None:
         raise InputError(f"dpi = {dpi!r}; give a number from 10 to 2400, such as 300.")
     limits: Any = (None, None) if request.ylim is None else request.ylim
     if np.shape(limits) != (2,) or not all(
-        e is None or (isinstance(e, Real) and np.isfinite(float(e))) for e in limits
+        limit is None or (isinstance(limit, Real) and np.isfinite(float(limit))) for limit in limits
     ):
         raise InputError(f"ylim = {limits!r}; give the lower and the upper limit, as in (0, 1).")
     if request.ax is not None and not isinstance(request.ax, Axes):

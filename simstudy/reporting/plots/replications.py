@@ -45,7 +45,7 @@ def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
     """
     groups: list[list[Any]] = []
     estimands = {key: canvas.selection.levels.at[key[0], "estimand"] for key in spans}
-    for key in sorted(spans, key=lambda each: (estimands[each], -spans[each])):
+    for key in sorted(spans, key=lambda scenario: (estimands[scenario], -spans[scenario])):
         first = groups[-1][0] if groups and canvas.options.share else None
         if not (
             first
@@ -59,7 +59,7 @@ def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
 
 def pale(canvas: Canvas, label: str) -> tuple[float, ...]:
     """Return the estimator's colour, on which black can be seen."""
-    return tuple(0.35 + 0.65 * each for each in to_rgb(canvas.look(label)["color"]))
+    return tuple(0.35 + 0.65 * channel for channel in to_rgb(canvas.look(label)["color"]))
 
 
 def _failures(canvas: Canvas) -> dict[tuple[int, str], int]:
@@ -90,7 +90,7 @@ def zip_plot(canvas: Canvas) -> None:
         {key: levels[key[0]] | {"estimator": key[1]} for key in keys}, (2.3, 1.7), sharey=True
     )
     shown = {key: _ranked(groups[key], options.zoom or 1) for key in keys}
-    reaches = {key: _reach(each) for key, each in shown.items()}
+    reaches = {key: _reach(panel) for key, panel in shown.items()}
     fellows = _sharing(canvas, reaches)
     failures = _failures(canvas)
     for (number, label), axis in axes.items():
@@ -110,21 +110,21 @@ def zip_plot(canvas: Canvas) -> None:
     )
 
 
-def _ranked(own: pd.DataFrame, share: float) -> pd.DataFrame:
+def _ranked(rows: pd.DataFrame, share: float) -> pd.DataFrame:
     """Return the worst `share` of the intervals, thinned evenly, with their `centile`."""
-    left, right = own["low"].to_numpy(), own["high"].to_numpy()
+    left, right = rows["low"].to_numpy(), rows["high"].to_numpy()
     with np.errstate(all="ignore"):  # The nearness is above 1 exactly when the truth is outside.
         nearness = np.nan_to_num(np.abs(left + right) / (right - left))
-    missed = own["missed"].to_numpy()
-    first = min(int((1 - share) * len(own)), len(own) - 1)
-    ranks = np.unique(np.linspace(first, len(own) - 1, _MAX_INTERVALS).round().astype(int))
+    missed = rows["missed"].to_numpy()
+    first = min(int((1 - share) * len(rows)), len(rows) - 1)
+    ranks = np.unique(np.linspace(first, len(rows) - 1, _MAX_INTERVALS).round().astype(int))
     at = np.lexsort([nearness, missed])[ranks]
     return pd.DataFrame(
         {
             "low": left[at],
             "high": right[at],
             "missed": missed[at],
-            "centile": 100 * (ranks + 0.5) / len(own),
+            "centile": 100 * (ranks + 0.5) / len(rows),
         }
     )
 
@@ -171,12 +171,12 @@ def errors(canvas: Canvas) -> None:
     rows, labels = _with_truth(canvas).dropna(subset="estimate"), selection.labels
     error = rows["estimate"] - rows["truth"]
     boxes = {
-        key: boxplot_stats(each.to_numpy())[0]
-        for key, each in error.groupby([rows["_scenario"], rows["estimator"]])
+        key: boxplot_stats(errors_of.to_numpy())[0]
+        for key, errors_of in error.groupby([rows["_scenario"], rows["estimator"]])
     }
     drawn_for = {number for number, _ in boxes}
     levels = {
-        number: each for number, each in _scenario_levels(canvas).items() if number in drawn_for
+        number: levels for number, levels in _scenario_levels(canvas).items() if number in drawn_for
     }
     axes = canvas.facets(levels, (2.6, 0.6 + 0.24 * len(labels)), sharey=True)
     failures = _failures(canvas)
@@ -187,11 +187,13 @@ def errors(canvas: Canvas) -> None:
     fellows = _sharing(canvas, {(number,): np.ptp(limits_of([number])) for number in axes})
     for number, axis in axes.items():
         limits = limits_of([key[0] for key in fellows[number,]])
-        own = {i: boxes[number, each] for i, each in enumerate(labels) if (number, each) in boxes}
-        draw_boxes(axis, own, [pale(canvas, labels[place]) for place in own])
+        panel_boxes = {
+            i: boxes[number, label] for i, label in enumerate(labels) if (number, label) in boxes
+        }
+        draw_boxes(axis, panel_boxes, [pale(canvas, labels[place]) for place in panel_boxes])
         for place, label in enumerate(labels):
-            if place in own:
-                mark_cut_off(axis, np.sort(own[place]["fliers"]), place, limits)
+            if place in panel_boxes:
+                mark_cut_off(axis, np.sort(panel_boxes[place]["fliers"]), place, limits)
             if failed := failures.get((number, label)):
                 axis.annotate(
                     f"{failed:,} failed",
@@ -204,7 +206,7 @@ def errors(canvas: Canvas) -> None:
                 )
         axis.axvline(0, color="0.3", linewidth=0.8)
         axis.set_yticks(
-            range(len(labels)), [drawn(selection.estimator_name(each), 25) for each in labels]
+            range(len(labels)), [drawn(selection.estimator_name(label), 25) for label in labels]
         )
         axis.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
         axis.grid(False, axis="y")
@@ -230,7 +232,7 @@ def draw_boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any])
         lines.append([(box["med"], top), (box["med"], bottom)])
         far = np.sort(box["fliers"])
         kept = np.linspace(0, len(far) - 1, min(len(far), _MAX_OUTLIERS)).round().astype(int)
-        outliers += [(each, place) for each in far[kept]]
+        outliers += [(outlier, place) for outlier in far[kept]]
     look: dict[str, Any] = {"edgecolors": "black", "zorder": 2}
     axis.add_collection(PolyCollection(bodies, facecolors=colours, linewidths=0.6, **look), False)
     axis.add_collection(LineCollection(lines, linewidths=[0.6, 0.6, 1], **look), False)

@@ -30,18 +30,18 @@ def versus(canvas: Canvas) -> None:
     looks, ratios = _looks(canvas, values), values[y] / values[x]
     farthest = np.log(ratios).abs().nlargest(_MOST_NUMBERED).index if len(values) > 1 else []
     for axis, scenarios in panels.items():
-        if (own := values[values.index.isin(scenarios)]).empty:
+        if (panel := values[values.index.isin(scenarios)]).empty:
             continue
-        low, high = own.min().min() / 1.25, own.max().max() * 1.25
-        _ratio_guides(axis, low, high, ratios[own.index])
-        for (marker, fill), points in own.groupby([looks["marker"], looks["fill"]], sort=False):
+        low, high = panel.min().min() / 1.25, panel.max().max() * 1.25
+        _ratio_guides(axis, low, high, ratios[panel.index])
+        for (marker, fill), points in panel.groupby([looks["marker"], looks["fill"]], sort=False):
             axis.plot(points[x], points[y], **_look(marker, fill))
         for number, scenario in enumerate(farthest, 1):
-            if scenario in own.index:
+            if scenario in panel.index:
                 shift = (-7, 1) if number % 2 else (3, 1)
                 axis.annotate(
                     str(number),
-                    own.loc[scenario],
+                    panel.loc[scenario],
                     shift,
                     textcoords="offset points",
                     size="x-small",
@@ -53,7 +53,7 @@ def versus(canvas: Canvas) -> None:
             )
     names = selection.scenario_names()
     canvas.notes += [
-        Text.of(f"{number}: ", names[each], ".") for number, each in enumerate(farthest, 1)
+        Text.of(f"{number}: ", names[scenario], ".") for number, scenario in enumerate(farthest, 1)
     ]
     levels = selection.levels.loc[values.index, selection.factors]
     canvas.figure.points = pd.concat(
@@ -61,11 +61,11 @@ def versus(canvas: Canvas) -> None:
     ).reset_index(drop=True)
     name = canvas.measure_text(measure)
     name = Text.of("|", name, "|") if (signed[[x, y]] < 0).any(axis=None) else name
-    canvas.label_axes(*(Text.of(name, " of ", canvas.name([each], measure)) for each in (x, y)))
+    canvas.label_axes(*(Text.of(name, " of ", canvas.name([label], measure)) for label in (x, y)))
 
 
 def pair_among(labels: list[str], x: str | None, y: str | None) -> tuple[str, str]:
-    for label in (each for each in (x, y) if each not in (None, *labels)):
+    for label in (label for label in (x, y) if label not in (None, *labels)):
         raise unknown("estimator", label, labels)
     if len(labels) < 2 or (x is not None and x == y):
         raise InputError("this plot compares two estimators, and there is only one.")
@@ -77,16 +77,18 @@ def _looks(canvas: Canvas, values: pd.DataFrame) -> pd.DataFrame:
     """Return each scenario's marker and fill, and draw their legend."""
     selection, levels = canvas.selection, canvas.selection.levels.loc[values.index]
     factors = [
-        each for each in by_importance(selection) if 1 < levels[each].nunique() <= _MOST_LEVELS
+        factor
+        for factor in by_importance(selection)
+        if 1 < levels[factor].nunique() <= _MOST_LEVELS
     ]
-    factors.sort(key=lambda each: each != "design")
+    factors.sort(key=lambda factor: factor != "design")
     looks, entries = pd.DataFrame({"marker": "o", "fill": "0.65"}, values.index), []
     for name, column in zip(factors, looks, strict=False):
         codes, distinct = pd.factorize(levels[name])
         # Colours stand for estimators, so these are greys.
-        shades = [f"{each:.2f}" for each in np.linspace(1, 0.1, len(distinct))]
+        shades = [f"{shade:.2f}" for shade in np.linspace(1, 0.1, len(distinct))]
         choices = MARKERS if column == "marker" else shades
-        looks[column] = [choices[each] for each in codes]
+        looks[column] = [choices[code] for code in codes]
         for level, choice in zip(distinct, choices, strict=False):
             look = _look(choice, "none") if column == "marker" else _look("h", choice)
             entries.append((selection.display.setting(name, level), look))

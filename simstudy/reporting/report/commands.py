@@ -26,7 +26,7 @@ def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str
         if value is True:
             words.append(flag)
         elif isinstance(value, dict):
-            words += [word for name, each in value.items() for word in (flag, f"{name}={each}")]
+            words += [word for name, entry in value.items() for word in (flag, f"{name}={entry}")]
         elif repr(value) != repr(option.default):
             words += [flag, ",".join(map(str, np.ravel(value)))]
     words += [
@@ -38,7 +38,9 @@ def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str
         words.append("--dropped")
     if request.pool or selection.estimand_count > MANY_ESTIMANDS:
         words.append("--pool" if request.pool else "--no-pool")
-    conditions = {name: _EVERYWHERE.flags({name: each}) for name, each in selection.where.items()}
+    conditions = {
+        name: _EVERYWHERE.flags({name: wanted}) for name, wanted in selection.where.items()
+    }
     rules = _EVERYWHERE.flags(request.failed_if or {}, "--failed-if")
     return conditions | {"": " ".join(filter(None, [shell_words(*words), rules]))}
 

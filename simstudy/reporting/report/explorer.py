@@ -65,12 +65,12 @@ def explorer_data(
     selection: Selection, findings: Findings, labels: Mapping[Any, str] | None
 ) -> dict[str, Any]:
     summary, factors = selection.summary, list(_factors(selection))
-    measures = [_measure(selection, each) for each in _measures(selection)]
+    measures = [_measure(selection, measure) for measure in _measures(selection)]
     places = {label: place for place, label in enumerate(selection.labels)}
     return {
         "factors": factors,
         "estimators": list(_estimators(selection)),
-        "varied": [_factor(selection, name, own) for name, own in selection.varied.items()],
+        "varied": [_factor(selection, name, levels) for name, levels in selection.varied.items()],
         "measures": measures,
         "scenario": summary["_scenario"].tolist(),
         "estimator": summary["estimator"].map(places).tolist(),
@@ -88,7 +88,7 @@ def explorer_data(
         "causes": _causes(selection),
         "flags": flags_of(selection, labels),
         "samples": {
-            name: _packed(each, "<f4") for name, each in sampled_replications(selection).items()
+            name: _packed(array, "<f4") for name, array in sampled_replications(selection).items()
         },
     }
 
@@ -162,7 +162,7 @@ def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]
 
     For a parameter of the designs, having none is the last level.
     """
-    levels = [each for each in texts.unique() if each]
+    levels = [text for text in texts.unique() if text]
     numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").astype(float)
     if is_numeric := bool(np.isfinite(numbers).all()):
         levels = [levels[at] for at in np.argsort(numbers)]
@@ -195,17 +195,23 @@ def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
             "colour": PALETTE[every.index(label) % len(PALETTE)],
             "flag": fallback_flag(selection, label),
             "isNeeded": label in (selection.request.rival, selection.request.reference),
-            "families": [str(selection.estimator_name(label, [each])) for each in selection.varied],
+            "families": [
+                str(selection.estimator_name(label, [parameter])) for parameter in selection.varied
+            ],
         }
 
 
 def _measures(selection: Selection) -> list[NamedMeasure]:
     more = [] if selection.is_named else selection.catalogue.everything
-    every = {each.name: each for each in [*selection.measures, *more]} | {
-        each.name: each for each in selection.measures
+    every = {measure.name: measure for measure in [*selection.measures, *more]} | {
+        measure.name: measure for measure in selection.measures
     }
     summary = selection.summary
-    having = [e for e in every.values() if e.name in summary and summary[e.name].notna().any()]
+    having = [
+        measure
+        for measure in every.values()
+        if measure.name in summary and summary[measure.name].notna().any()
+    ]
     return having or selection.measures
 
 
@@ -250,7 +256,9 @@ def _draws(selection: Selection) -> list[int]:
     if selection.evaluation.has_simulated_truths:  # Cells may share the error of one truth.
         return [0] * len(cells)
     if manifest.is_from_elsewhere and manifest.study.is_paired:
-        figures = [each.figures for each in selection.measured.outcomes(selection.measures[0])]
+        figures = [
+            outcome.figures for outcome in selection.measured.outcomes(selection.measures[0])
+        ]
         if as_observed(figures) is not figures:
             return [0] * len(cells)
     return pd.factorize(cells.map(selection.evaluation.draws))[0].tolist()
@@ -258,9 +266,9 @@ def _draws(selection: Selection) -> list[int]:
 
 def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any]:
     """The first view has what matters most along x, and what matters next in its panels."""
-    by_name = {each["name"]: each for each in factors}
+    by_name = {factor["name"]: factor for factor in factors}
     names, estimand = by_importance(selection), by_name.get("estimand")
-    numeric = [each for each in names if by_name[each]["isNumeric"]]
+    numeric = [name for name in names if by_name[name]["isNumeric"]]
     # Values that belong to different designs do not make one curve.
     counts = selection.levels.groupby("design").nunique().max().clip(upper=3)
     x = max(
@@ -268,10 +276,10 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
     )
     if estimand and estimand["isNumeric"] and len(estimand["levels"]) > _CURVE_POINTS:
         x = "estimand"
-    x = next((name for name, own in selection.varied.items() if own.nunique() > 3), x)
+    x = next((name for name, levels in selection.varied.items() if levels.nunique() > 3), x)
     x = x or next(iter([*names, *by_name]), None)
     panels: list[str] = []
-    for name in (each for each in names if each != x):
+    for name in (name for name in names if name != x):
         if len(selection.levels[[*panels, name]].drop_duplicates()) <= _FEW_PANELS:
             panels.append(name)
     return {"x": x, "panels": panels}
@@ -289,9 +297,9 @@ def _regions(
         surface = loss.contest.surface
         is_inside = cells.isin(np.array(surface.cells)[loss.region.inside]).to_numpy()
         levels = {
-            each["name"]: np.unique(np.array(each["codes"])[is_inside]).tolist()
-            for each in factors
-            if each["name"] in loss.region.where
+            factor["name"]: np.unique(np.array(factor["codes"])[is_inside]).tolist()
+            for factor in factors
+            if factor["name"] in loss.region.where
         }
         yield {"levels": levels, "estimand": surface.estimand, "measure": _measure_of(loss).name}
 

@@ -62,7 +62,9 @@ def report(request: ReportRequest) -> Path:
     selection = Selection(request, measures)
     manifest, folder = selection.manifest, selection.source.folder
     findings = findings_of(replace(request, over=None, combine="mean"), next(iter(measures), None))
-    opening, winners, *rest = (shortened(e, _MOST_FINDINGS) for e in Teller(findings).sections())
+    opening, winners, *rest = (
+        shortened(section, _MOST_FINDINGS) for section in Teller(findings).sections()
+    )
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
     )
@@ -74,7 +76,9 @@ def report(request: ReportRequest) -> Path:
         aim=without_tex(manifest.study.aim),
         opening=opening.html(selection.display),
         winners=winners.html(selection.display, _OPEN_ITEMS),
-        sections=[each.html(selection.display, _OPEN_ITEMS) for each in rest if each.items],
+        sections=[
+            section.html(selection.display, _OPEN_ITEMS) for section in rest if section.items
+        ],
         main_table=formats.as_html(layout.grid(None, None, False).with_common_heading_on_top()),
         data=explorer_data(explored(request, selection, findings), findings, labels),
         failures=_failure_rates(findings.selection),
@@ -121,19 +125,19 @@ def _failure_rates(selection: Selection) -> dict[str, Any]:
         selection.summary.groupby("_scenario")["cell_id"].first()
     ).first()
     rows = [FailureRow("all cells", (failed.sum() / attempts.sum()).tolist())]
-    for name in (each for each in selection.factors if each != "estimand"):
+    for name in (factor for factor in selection.factors if factor != "estimand"):
         if levels[name].nunique() <= _MOST_LEVELS:
-            sums = [each.groupby(levels[name], sort=False).sum() for each in (failed, attempts)]
+            sums = [counts.groupby(levels[name], sort=False).sum() for counts in (failed, attempts)]
             rows += [
                 FailureRow(str(selection.display.setting(name, level)), rates.tolist())
                 for level, rates in (sums[0] / sums[1]).iterrows()
                 if level
             ]
-    names = [str(selection.estimator_name(each)) for each in failed]
+    names = [str(selection.estimator_name(label)) for label in failed]
     return {
         "estimators": names,
         "rows": rows,
-        "highest": np.nan_to_num([e.rates for e in rows]).max(initial=0),
+        "highest": np.nan_to_num([row.rates for row in rows]).max(initial=0),
     }
 
 

@@ -21,7 +21,7 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
     a score's, or else says what the value is: an error, an estimate or a p-value.
     """
     summary = selection.summary
-    scores = [each for each in selection.measures if each.subject]
+    scores = [measure for measure in selection.measures if measure.subject]
     count = int(np.clip(_IN_ALL / len(summary) / (1 + len(scores)), _FEWEST, _MOST))
     places = pd.Series(summary.index, pd.MultiIndex.from_frame(summary[_GROUP]))
     sampled: dict[str, list[pd.DataFrame]] = {}
@@ -32,21 +32,25 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
         for name, frame in _quantities(rows, selection):
             # A large cell comes in several blocks, of which the first is plenty.
             earlier = sampled.setdefault(name, [])
-            for each in earlier[-1:]:
-                frame = frame[~frame["row"].isin(each.attrs["seen"])]
+            for last in earlier[-1:]:
+                frame = frame[~frame["row"].isin(last.attrs["seen"])]
             thinned = _thinned(frame.dropna(subset="value"), count)
             thinned.attrs["seen"] = tuple(rows["row"].unique())
             earlier.append(thinned)
     joined = {
-        name: np.vstack([each.to_numpy(float) for each in own]) for name, own in sampled.items()
+        name: np.vstack([frame.to_numpy(float) for frame in frames])
+        for name, frames in sampled.items()
     }
-    return {name: each for name, each in joined.items() if len(each)}
+    return {name: array for name, array in joined.items() if len(array)}
 
 
 def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str, pd.DataFrame]]:
-    for measure in (each for each in selection.measures if each.subject):
-        own = rows[rows["estimand"].isin(measure.subject)]
-        yield f"score {measure.name}", own.assign(value=own["estimate"]).reindex(columns=_COLUMNS)
+    for measure in (measure for measure in selection.measures if measure.subject):
+        of_measure = rows[rows["estimand"].isin(measure.subject)]
+        yield (
+            f"score {measure.name}",
+            of_measure.assign(value=of_measure["estimate"]).reindex(columns=_COLUMNS),
+        )
     rows = rows[~is_score(rows)]
     sets, truth = ConfidenceSets(rows, selection.level), rows["truth"].to_numpy()
     origin = np.nan_to_num(truth)

@@ -84,7 +84,7 @@ class Notations:
         """A size keeps two digits. Any other figure keeps one, unless it is lost in its noise."""
         scale, chosen = self.scale(measure), self.digits(measure)
         is_known = np.isfinite(values) & (values != 0)
-        sizes, errors = (np.abs(scale * each[is_known]) for each in (values, errors))
+        sizes, errors = (np.abs(scale * array[is_known]) for array in (values, errors))
         is_huge = bool(sizes.max(initial=0) >= _HUGE)
         if chosen is not None:
             return Notation(scale, chosen, is_huge)

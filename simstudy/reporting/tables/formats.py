@@ -18,7 +18,7 @@ _GROUP_HEADING = 'scope="colgroup" style="text-align: center"'
 
 
 def _panels(grid: Grid, characters: float) -> list[Grid]:
-    return grid.spanned().panels(lambda each: max(map(cell_len, _text_lines(each))) <= characters)
+    return grid.spanned().panels(lambda panel: max(map(cell_len, _text_lines(panel))) <= characters)
 
 
 def one_line(text: object) -> str:
@@ -76,10 +76,10 @@ def is_split_as_text(grid: Grid) -> bool:
 
 
 def as_text(grid: Grid) -> str:
-    tables = ["\n".join(_text_lines(each)) for each in _panels(grid, TEXT_WIDTH)]
+    tables = ["\n".join(_text_lines(panel)) for panel in _panels(grid, TEXT_WIDTH)]
     caption, footnote = (
-        textwrap.fill(one_line(each), TEXT_WIDTH)
-        for each in (grid.caption, grid.footnote("*", "+"))
+        textwrap.fill(one_line(text), TEXT_WIDTH)
+        for text in (grid.caption, grid.footnote("*", "+"))
     )
     return "\n\n".join(filter(None, [caption, *tables, footnote])) + "\n"
 
@@ -97,7 +97,7 @@ def in_markdown(text: Text) -> str:
         return f"${tex.strip()}$"
 
     return "".join(
-        (mathematics if is_math else escaped)(one_line(each)) for each, is_math in text.pieces
+        (mathematics if is_math else escaped)(one_line(piece)) for piece, is_math in text.pieces
     )
 
 
@@ -132,7 +132,7 @@ def in_html(plain: str) -> str:
 
 def text_in_html(text: Text) -> str:
     return "".join(
-        f"${html.escape(each)}$" if is_math else in_html(each) for each, is_math in text.pieces
+        f"${html.escape(piece)}$" if is_math else in_html(piece) for piece, is_math in text.pieces
     )
 
 
@@ -149,7 +149,7 @@ def as_html(grid: Grid, limit: float | None = None) -> str:
         for level in range(panel.depth):
             is_last = level == panel.depth - 1
             stubs = [
-                f"<th>{text_in_html(each)}</th>" if is_last else "<td></td>" for each in panel.stubs
+                f"<th>{text_in_html(stub)}</th>" if is_last else "<td></td>" for stub in panel.stubs
             ]
             spans = [
                 f"<th>{text_in_html(text)}</th>"

@@ -81,7 +81,7 @@ class Grid:
                 keys.insert(level, "")
             return Column(tuple(headings), tuple(keys), old.entries)
 
-        splits = tuple(at + sum(each <= at for each in spanning) for at in self.splits)
+        splits = tuple(at + sum(level <= at for level in spanning) for at in self.splits)
         return replace(self, columns=list(map(column, self.columns)), splits=splits, parameters=())
 
     def with_common_heading_on_top(self) -> "Grid":
@@ -107,10 +107,10 @@ class Grid:
         level, parts, held = self.splits[0], list[Grid](), list[str]()
 
         def panel(keys: list[str]) -> Grid:
-            columns = [each for each in self.columns if each.keys[level] in keys]
+            columns = [column for column in self.columns if column.keys[level] in keys]
             return replace(self.only(columns), splits=self.splits[1:])
 
-        for key in dict.fromkeys(each.keys[level] for each in self.columns):
+        for key in dict.fromkeys(column.keys[level] for column in self.columns):
             if held and not fits(panel([*held, key])):
                 parts, held = parts + panel(held).panels(fits), []
             held.append(key)
@@ -134,7 +134,7 @@ class Grid:
             texts = [tuple(map(str, key)) for key in keys]
             if len(texts[0]) > 1:
                 return pd.MultiIndex.from_tuples(texts, names=names)
-            return pd.Index(["".join(each) for each in texts], name=names[0] if names else None)
+            return pd.Index(["".join(parts) for parts in texts], name=names[0] if names else None)
 
         body = [[column.at(row).styled() for column in self.columns] for row in self.rows]
         down = index(list(self.rows.values()), list(map(str, self.stubs)))

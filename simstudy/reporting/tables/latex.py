@@ -30,7 +30,9 @@ _WIDTHS = {
 _OTHER_WIDTH, _BOLD = 7.1, 1.16
 # The table is made tighter and smaller until it fits the line, which only LaTeX can measure.
 _SQUEEZES = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
-_FIT = [rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{each}\relax\fi" for each in _SQUEEZES]
+_FIT = [
+    rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{squeeze}\relax\fi" for squeeze in _SQUEEZES
+]
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -104,7 +106,7 @@ def in_latex(text: Text) -> str:
 
         return f"${''.join(char if char.isascii() else character(char) for char in tex)}$"
 
-    pieces = ((formula if is_math else escaped)(one_line(each)) for each, is_math in text.pieces)
+    pieces = ((formula if is_math else escaped)(one_line(piece)) for piece, is_math in text.pieces)
     return "".join(pieces).replace("$$", "${}$")
 
 
@@ -129,13 +131,13 @@ def _width(tex: str) -> float:
     )
     bare = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", bare))
     figure, space, rest = bare.partition(" (")
-    widths = [sum(_WIDTHS.get(c, _OTHER_WIDTH) for c in each) for each in (figure, space + rest)]
+    widths = [sum(_WIDTHS.get(c, _OTHER_WIDTH) for c in part) for part in (figure, space + rest)]
     return scale * widths[0] + widths[1]
 
 
 def _stub_widths(grid: Grid) -> list[float]:
     return [
-        max(_width(_stub(each)) for each in {heading, *(row[at] for row in grid.rows.values())})
+        max(_width(_stub(text)) for text in {heading, *(row[at] for row in grid.rows.values())})
         for at, heading in enumerate(grid.stubs)
     ]
 
@@ -144,10 +146,10 @@ def _columns_width(grid: Grid) -> float:
     widths = [
         _LEAST_GAP
         + max(
-            map(_width, {in_latex(each.headings[-1]), *map(_entry, each.entries.values())}),
+            map(_width, {in_latex(column.headings[-1]), *map(_entry, column.entries.values())}),
             default=0,
         )
-        for each in grid.columns
+        for column in grid.columns
     ]
     for level in reversed(range(grid.depth - 1)):
         end = 0
@@ -167,15 +169,17 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
         )
     grid, footnote = grid.spanned(), in_latex(grid.footnote("Bold:", "italic:"))
     stubs = _stub_widths(grid)
-    wraps = [each > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for each in stubs]
+    wraps = [width > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for width in stubs]
     room = _TEXT_WIDTH - sum(
-        _LEAST_GAP + (_WRAPPED_WIDTH if w else e) for e, w in zip(stubs, wraps, strict=True)
+        _LEAST_GAP + (_WRAPPED_WIDTH if w else width) for width, w in zip(stubs, wraps, strict=True)
     )
-    panels = grid.panels_for_paper(lambda each: _columns_width(each) <= room)
-    depth = max([1, *(e // _WRAPPED_WIDTH + 1 for e, w in zip(stubs, wraps, strict=True) if w)])
+    panels = grid.panels_for_paper(lambda panel: _columns_width(panel) <= room)
+    depth = max(
+        [1, *(width // _WRAPPED_WIDTH + 1 for width, w in zip(stubs, wraps, strict=True) if w)]
+    )
     heights = [
-        depth * len(each.rows) * (1.1 if grid.is_arranged else 1) + each.depth + 2
-        for each in panels
+        depth * len(panel.rows) * (1.1 if grid.is_arranged else 1) + panel.depth + 2
+        for panel in panels
     ]
     is_long = sum(heights) + len(footnote + str(grid.caption)) / 80 + 2 > _PAGE_LINES
     caption = rf"\caption{{{in_latex(grid.caption)}}}" if grid.caption else ""

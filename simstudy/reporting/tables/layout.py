@@ -37,7 +37,9 @@ class Layout:
         self._selection, self._marks = selection, marks
         self._notations, self._mcse = notations, mcse
         # The measures are in order, and the headings of the counts follow.
-        self._measures: dict[str, NamedMeasure | None] = {e.name: e for e in selection.measures}
+        self._measures: dict[str, NamedMeasure | None] = {
+            measure.name: measure for measure in selection.measures
+        }
         self._figures = [figure for label in selection.labels for figure in self._figures_of(label)]
         self._figures.sort(key=lambda figure: figure.scenario)
         self.factors = selection.factors
@@ -73,7 +75,7 @@ class Layout:
                 display.setting(dimension, level) if is_heading else display.level(dimension, level)
             )
 
-        row_keys = self._ordered([each[0] for each in keyed], down, list(texts), is_arranged)
+        row_keys = self._ordered([pair[0] for pair in keyed], down, list(texts), is_arranged)
         places = {key: place for place, key in enumerate(row_keys)}
         figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
         for row, column, figure in keyed:
@@ -84,10 +86,10 @@ class Layout:
                 )
         written = [
             Column(
-                tuple(text(*each, True) for each in zip(across, key, strict=True)) or (Text(),),
+                tuple(text(*pair, True) for pair in zip(across, key, strict=True)) or (Text(),),
                 key or ("",),
                 self._entries(figures[key]),
-                tuple(text(*each, False) for each in zip(across, key, strict=True)),
+                tuple(text(*pair, False) for pair in zip(across, key, strict=True)),
             )
             for key in self._ordered(list(figures), across, list(texts), True)
         ]
@@ -95,19 +97,19 @@ class Layout:
         splits = sorted(across, key=lambda name: (not self._is_measure(name), name == ESTIMATOR))
         parameters = [
             selection.display.name(name)
-            if all(each.headings[at] != each.levels[at] for each in written)
+            if all(column.headings[at] != column.levels[at] for column in written)
             else Text()
             for at, name in enumerate(across)
         ]
         stubs = [name.rstrip("_") if self._is_measure(name) else name for name in down]
-        labels = [[text(*each, False) for each in zip(down, key, strict=True)] for key in row_keys]
+        labels = [[text(*pair, False) for pair in zip(down, key, strict=True)] for key in row_keys]
         placed = down + across
         notes = self._named_measure(placed) + notes_on(selection, self._marks, placed, self._mcse)
         return Grid(
             stubs=list(map(selection.display.name, stubs)),
             rows=dict(enumerate(labels)),
             columns=written,
-            notes=[e for e in notes if is_terse or not isinstance(e, Hint)],
+            notes=[note for note in notes if is_terse or not isinstance(note, Hint)],
             ranked_by=Text.joined(", ", map(selection.measure_text, self._marks.marked)),
             is_arranged=is_arranged,
             splits=tuple(map(across.index, splits)),
@@ -117,17 +119,21 @@ class Layout:
     def _entries(self, figures: dict[int, _Figure]) -> dict[int, TableEntry]:
         """Write the entries of one column, by row."""
         entries: dict[int, TableEntry] = {}
-        for name in {each.measure for each in figures.values()}:
-            own = {row: each for row, each in figures.items() if each.measure == name}
+        for name in {figure.measure for figure in figures.values()}:
+            of_measure = {row: figure for row, figure in figures.items() if figure.measure == name}
             if (measure := self._measures[name]) is None:
-                entries |= {row: TableEntry(str(int(each.value))) for row, each in own.items()}
+                entries |= {
+                    row: TableEntry(str(int(figure.value))) for row, figure in of_measure.items()
+                }
                 continue
-            values, errors = np.array([(e.value, e.mcse) for e in own.values()], float).T
+            values, errors = np.array(
+                [(figure.value, figure.mcse) for figure in of_measure.values()], float
+            ).T
             notation = self._notations.of(measure, values, errors, self._mcse)
-            for row, each in own.items():
-                mcse = notation.error(each.mcse, each.value) if self._mcse else ""
-                mcse = ", ".join(map(notation.written, each.quartiles)) or mcse
-                entries[row] = TableEntry(notation.written(each.value), mcse, each.mark)
+            for row, figure in of_measure.items():
+                mcse = notation.error(figure.mcse, figure.value) if self._mcse else ""
+                mcse = ", ".join(map(notation.written, figure.quartiles)) or mcse
+                entries[row] = TableEntry(notation.written(figure.value), mcse, figure.mark)
         return entries
 
     @property
@@ -141,15 +147,25 @@ class Layout:
 
     def _figures_of(self, label: str) -> Iterator[_Figure]:
         selection = self._selection
-        own = selection.summary[selection.summary["estimator"] == label]
-        rows = own.to_dict("records")
-        having = [each for each in selection.measures if own[each.name].notna().any()]
-        lacking = [each for each in selection.measures if selection.summary[each.name].isna().all()]
+        of_estimator = selection.summary[selection.summary["estimator"] == label]
+        rows = of_estimator.to_dict("records")
+        having = [
+            measure for measure in selection.measures if of_estimator[measure.name].notna().any()
+        ]
+        lacking = [
+            measure
+            for measure in selection.measures
+            if selection.summary[measure.name].isna().all()
+        ]
         shown = [
-            e for e in selection.measures if e in having or (e in lacking and selection.is_named)
+            measure
+            for measure in selection.measures
+            if measure in having or (measure in lacking and selection.is_named)
         ]
         bounds = {name for measure in selection.measures for name in measure.bounds}
-        for measure in [e for e in shown if e.name not in bounds] or selection.measures[:1]:
+        for measure in [
+            measure for measure in shown if measure.name not in bounds
+        ] or selection.measures[:1]:
             for row in rows:
                 if self._applies(measure, row):
                     both = row[measure.name], row[measure.mcse]
@@ -162,9 +178,9 @@ class Layout:
                         mark,
                         tuple(row[name] for name in measure.bounds if pd.notna(both[0])),
                     )
-        for heading, counts in self._counts(own).items():
+        for heading, counts in self._counts(of_estimator).items():
             self._measures[heading] = None
-            for scenario, count in zip(own["_scenario"], counts, strict=True):
+            for scenario, count in zip(of_estimator["_scenario"], counts, strict=True):
                 if pd.notna(count):
                     yield _Figure(scenario, label, heading, count)
 
@@ -174,35 +190,35 @@ class Layout:
             return pd.notna(row.get(failures_column(measure), 0))
         return bool(row["estimand"]) or self._selection.estimand_count == 0
 
-    def _counts(self, own: pd.DataFrame) -> dict[str, pd.Series]:
+    def _counts(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
         selection, counts = self._selection, {}
         if not even_attempts(selection):
-            counts["reps"] = own["reps"]
-        if selection.basis.common_reps and "paired_reps" in own:
-            counts["common"] = own["paired_reps"]
+            counts["reps"] = rows["reps"]
+        if selection.basis.common_reps and "paired_reps" in rows:
+            counts["common"] = rows["paired_reps"]
         if selection.measured.lacks_cells:
-            counts["cells"] = own[selection.measured.cells_column]
-        plain = own[own["estimand"] != ""]
+            counts["cells"] = rows[selection.measured.cells_column]
+        plain = rows[rows["estimand"] != ""]
         having = {"with CI": "reps_with_ci", "with p": "reps_with_p"}
         if any(VARIANCE in measure.statistic.quantities for measure in selection.measures):
             having["with SE"] = "reps_with_se"
         for heading, name in having.items():
             if plain[name].any() and (plain[name] < plain["reps"]).any():
-                counts[heading] = own[name].where(own["estimand"] != "")
-        if own["failures"].any():
-            counts["failed"] = own["failures"]
+                counts[heading] = rows[name].where(rows["estimand"] != "")
+        if rows["failures"].any():
+            counts["failed"] = rows["failures"]
         for measure in selection.measures:
-            failures = own.get(failures_column(measure))
-            if failures is not None and (failures > own["failures"]).any():
+            failures = rows.get(failures_column(measure))
+            if failures is not None and (failures > rows["failures"]).any():
                 counts[f"{measure.title} failed"] = failures
-            reps = own.get(reps_column(measure))
+            reps = rows.get(reps_column(measure))
             if (
                 reps is not None
-                and ((reps > 0) & (reps + failures < own["reps"] + own["failures"])).any()
+                and ((reps > 0) & (reps + failures < rows["reps"] + rows["failures"])).any()
             ):
                 counts[f"{measure.title} reps"] = reps
-            if f"{measure.name}_cells" in own:
-                counts[f"{measure.title} cells"] = own[f"{measure.name}_cells"]
+            if f"{measure.name}_cells" in rows:
+                counts[f"{measure.title} cells"] = rows[f"{measure.name}_cells"]
         return counts
 
     def _dimensions(
@@ -211,7 +227,7 @@ class Layout:
         """Whatever varies and is not placed gets a place, so that nothing is pooled or hidden."""
         selection, measure = self._selection, self.measure_dimension
         down, across = (
-            [each] if isinstance(each, str) else list(each or ()) for each in (rows, columns)
+            [given] if isinstance(given, str) else list(given or ()) for given in (rows, columns)
         )
         known, placed = [*selection.levels, *selection.varied, ESTIMATOR, measure], down + across
         for name in placed:
@@ -228,10 +244,10 @@ class Layout:
         down = [name for name in selection.factors if name not in placed] + down
         varied = [name for name in selection.varied if name in placed]
         are_several = {
-            ESTIMATOR: len({selection.family(each, varied) for each in selection.labels}) > 1,
+            ESTIMATOR: len({selection.family(label, varied) for label in selection.labels}) > 1,
             measure: len({f.measure for f in self._figures}) > 1,
         }
-        for name in (each for each in are_several if each not in placed):
+        for name in (dimension for dimension in are_several if dimension not in placed):
             if columns is None or (rows is not None and are_several[name]):
                 across.append(name)
             elif are_several[name]:
@@ -239,10 +255,10 @@ class Layout:
         return down, across
 
     def _key(self, figure: _Figure, dimensions: list[str], family: str) -> tuple[str, ...]:
-        own = {ESTIMATOR: family, self.measure_dimension: figure.measure}
+        fixed = {ESTIMATOR: family, self.measure_dimension: figure.measure}
         levels, varied = self._levels[figure.scenario], self._selection.varied
         return tuple(
-            own[d] if d in own else levels[d] if d in levels else varied.at[figure.label, d]
+            fixed[d] if d in fixed else levels[d] if d in levels else varied.at[figure.label, d]
             for d in dimensions
         )
 
@@ -264,7 +280,7 @@ class Layout:
             for k, v in selection.where.items()
             if isinstance(v, list | tuple)
         }
-        if not is_nested and not any(len(asked.get(each, ())) > 1 for each in dimensions):
+        if not is_nested and not any(len(asked.get(dimension, ())) > 1 for dimension in dimensions):
             return keys
         firsts: dict[tuple[str, ...], int] = {}
         for place, key in enumerate(keys):

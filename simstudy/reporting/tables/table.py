@@ -123,8 +123,10 @@ def _as_frame(
     if measured.is_derived and not is_narrowed:
         measured = Measured(selection.evaluation, selection.catalogue.everything, selection.request)
     frame = measured.frame.copy()
-    every = {each.name: each for each in [*selection.catalogue.everything, *selection.measures]}
-    for measure in (each for each in every.values() if each.mcse in frame):
+    every = {
+        measure.name: measure for measure in [*selection.catalogue.everything, *selection.measures]
+    }
+    for measure in (measure for measure in every.values() if measure.mcse in frame):
         both = [measure.name, measure.mcse]
         frame[both] *= [notations.scale(measure), abs(notations.scale(measure))]
         if (places := notations.digits(measure)) is not None:
@@ -132,11 +134,11 @@ def _as_frame(
     if (places := notations.common_digits) is not None:
         frame["truth"] = frame["truth"].map(partial(rounded, places=places))
     if is_narrowed:
-        shown = [name for each in selection.measures for name in (each.name, each.mcse)]
+        shown = [name for measure in selection.measures for name in (measure.name, measure.mcse)]
         counts = [
             measured.cells_column,
             "paired_reps",
-            *(f"{e.name}_cells" for e in selection.measures),
+            *(f"{measure.name}_cells" for measure in selection.measures),
         ]
         counts = [name for name in counts if name in frame and measured.is_derived]
         frame = frame[[*KEYS, *COUNTS, *counts, *shown]]

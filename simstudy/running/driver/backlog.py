@@ -96,7 +96,7 @@ class Backlog:
         if slowest and self._unsent_seconds is not None and self.turns[0][-1] in self.pace:
             cost = self._replication_seconds(slowest)
             if cost > _CHUNK_SECONDS / 10 and _LAST_TURNS * cost * workers > self._unsent_seconds:
-                self.turns = sorted(each for each in self.turns if each[-1] != slowest)
+                self.turns = sorted(turn for turn in self.turns if turn[-1] != slowest)
                 return slowest
         return heapq.heappop(self.turns)[-1]
 
@@ -105,7 +105,7 @@ class Backlog:
 
     def _cut(self, cell: str, results: int, seconds: float) -> Chunk:
         sets = self.missing[cell]
-        start, stop = min(s.start for s in sets if s), max(each.stop for each in sets)
+        start, stop = min(s.start for s in sets if s), max(repset.stop for repset in sets)
         for length in (results, _WINDOW):  # The short window serves unless there are gaps.
             wanted = np.column_stack([s.window(start, min(length, stop - start)) for s in sets])
             if wanted.sum() >= results:
@@ -114,7 +114,8 @@ class Backlog:
         offsets = rows[np.diff(rows, prepend=-1) > 0]
         reps, wanted = self._to_end_of_batch(cell, offsets + start, wanted[offsets])
         self.missing[cell] = [
-            each - RepSet.of(reps[own]) for each, own in zip(sets, wanted.T, strict=True)
+            repset - RepSet.of(reps[is_taken])
+            for repset, is_taken in zip(sets, wanted.T, strict=True)
         ]
         return Chunk(cell, reps, wanted, seconds)
 
@@ -125,7 +126,9 @@ class Backlog:
         if not (self._job and (size := self._job.cells[cell].batch)):
             return reps, wanted
         start = int(reps[-1]) + 1
-        more = np.column_stack([each.window(start, -start % size) for each in self.missing[cell]])
+        more = np.column_stack(
+            [repset.window(start, -start % size) for repset in self.missing[cell]]
+        )
         more &= [bool(method.batch) for method in self._job.methods]
         offsets = np.flatnonzero(more.any(axis=1))
         return np.append(reps, start + offsets), np.vstack([wanted, more[offsets]])

@@ -26,7 +26,13 @@ from simstudy.studies.study import Study, resolve
 _REPS = 3
 _TIMEOUT = 120.0
 _PROBING_SECONDS = 5.0
-_ANSWER = ["rep", "estimand", "truth", "status", *(e for e in Answer._fields if e != "extras")]
+_ANSWER = [
+    "rep",
+    "estimand",
+    "truth",
+    "status",
+    *(field for field in Answer._fields if field != "extras"),
+]
 _DIGEST = Call("digest", "digest", trials.digest, {}, {}, oracle=True)
 _UNSTEADY = (
     "is not deterministic: the same replication gave different results when computed again. Draw "
@@ -232,9 +238,9 @@ class _Examiner:
         if cell.setup and method is _DIGEST:  # The setup must come out the same too.
             del self._setups[cell.setup.label]
         alone = self._run(cell, [method], np.array([_REPS - 1]))
-        last = pd.concat(each.answers(method.label, _REPS - 1) for each in (together, alone))
+        last = pd.concat(trial.answers(method.label, _REPS - 1) for trial in (together, alone))
         return together, {
-            each.partition("[")[0] for each in last.drop_duplicates(keep=False)["estimand"]
+            estimand.partition("[")[0] for estimand in last.drop_duplicates(keep=False)["estimand"]
         }
 
     def _run(

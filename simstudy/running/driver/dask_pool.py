@@ -115,7 +115,7 @@ class DaskPool:
             if len(self._in_flight) > _FEW_CHUNKS:
                 time.sleep(min(len(self._in_flight) * _PAUSE_PER_CHUNK, 0.5))
             if (ended := drained(self._ended, _POLL_SECONDS)) or time.monotonic() > deadline:
-                return [self._settle(*each) for each in ended]
+                return [self._settle(*pair) for pair in ended]
 
     def restart(self) -> None:
         if self._session:
@@ -166,7 +166,7 @@ class DaskPool:
     def _current_session(self) -> _Session:
         if self._session and self._session.is_lost:
             self._session.close(
-                [f for f, (_, own) in self._in_flight.items() if own is self._session]
+                [f for f, (_, session) in self._in_flight.items() if session is self._session]
             )
             self._session = None
         self._session = self._session or _Session(self._client, self._assignment, self.forwarded)
@@ -177,7 +177,7 @@ class DaskPool:
             results = await self._client.gather(futures, asynchronous=True)
         except BaseException as error:
             if len(futures) > 1:  # Fetching them singly shows whose error it is.
-                await asyncio.gather(*(self._fetch([each]) for each in futures))
+                await asyncio.gather(*(self._fetch([future]) for future in futures))
                 return
             results = [error]
         for pair in zip(futures, results, strict=True):

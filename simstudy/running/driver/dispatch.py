@@ -47,7 +47,11 @@ class Dispatcher:
         self.forwarded: list[bytes] = []
         self.hold = hold
         self.failures: Counter[str] = Counter()
-        self.settled = {key.estimator for key, e in writer.index.items() if e.stored != e.failed}
+        self.settled = {
+            key.estimator
+            for key, holding in writer.index.items()
+            if holding.stored != holding.failed
+        }
 
     def compute(self, missing: dict[str, list[RepSet]]) -> None:
         backlog = Backlog(missing, self.job)
@@ -162,10 +166,10 @@ class Dispatcher:
                 and self.failures[key.estimator] >= _EARLY_FAILURES
             ):
                 self.settled.add(key.estimator)
-                own = rows.filter(pc.field("estimator") == key.estimator)
+                of_estimator = rows.filter(pc.field("estimator") == key.estimator)
                 # Otherwise only some of its estimands have failed.
-                if "ok" not in own["status"].unique().to_pylist():
-                    self._report_hopeless(own.slice(0, 1).to_pylist()[0])
+                if "ok" not in of_estimator["status"].unique().to_pylist():
+                    self._report_hopeless(of_estimator.slice(0, 1).to_pylist()[0])
 
     def _report_hopeless(self, row: dict[str, Any]) -> None:
         names = ("status", "failed_in", "message", "cell_id", "estimator", "rep")

@@ -55,7 +55,7 @@ class Workers:
 
     def __post_init__(self) -> None:
         count = None if self.scheduler == LOCAL else self.count
-        if sum(each is not None for each in (count, self.scheduler, self.client)) > 1:
+        if sum(option is not None for option in (count, self.scheduler, self.client)) > 1:
             raise InputError("workers, scheduler and client each say where to run. Give only one.")
         if self.count is not None:
             check_whole("workers", self.count, 1, MAX_LOCAL_WORKERS)
@@ -90,7 +90,7 @@ class Workers:
 def plugin_names(given: Any) -> list[str]:
     """Read `accept_edit`, which may be one name, or hold the functions themselves."""
     names = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    return [str(getattr(each, "__name__", each)) for each in names]
+    return [str(getattr(name, "__name__", name)) for name in names]
 
 
 def execute(

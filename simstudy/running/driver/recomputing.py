@@ -51,7 +51,9 @@ class Recomputer:
             self._pool().restart()
         while waiting or running:
             pool, blank = self._pool(), [""] * len(self._job.methods)
-            pool.submit([Task(each, blank, self._job.cells[each.cell].setup) for each in waiting])
+            pool.submit(
+                [Task(chunk, blank, self._job.cells[chunk.cell].setup) for chunk in waiting]
+            )
             waiting, running = [], running + len(waiting)
             if not (finished := pool.finished(_TICK_SECONDS)):
                 self._progress.wait(pool.threads(), pool.waiting_for())
@@ -65,7 +67,9 @@ class Recomputer:
                 self._note(task.chunk.cell, outcome)
                 tables.append(deserialise(outcome.rows))
                 self.uses += uses_in(tables[-1])
-                samples |= {(task.chunk.cell, each.rep): each for each in outcome.findings.probes}
+                samples |= {
+                    (task.chunk.cell, probe.rep): probe for probe in outcome.findings.probes
+                }
         if self._independence:
             self._independence.conclude()
         return Recomputed(pa.concat_tables(tables).to_pandas(), samples)
@@ -89,5 +93,7 @@ class Recomputer:
             numbers = ordered // (self._job.cells[cell].batch or 1)
             batches = np.split(ordered, np.flatnonzero(np.diff(numbers)) + 1)
             for some in batches if are_few else [ordered]:
-                wanted = np.column_stack([np.isin(some, picks.get((cell, e), ())) for e in labels])
+                wanted = np.column_stack(
+                    [np.isin(some, picks.get((cell, label), ())) for label in labels]
+                )
                 yield Chunk(cell, some, wanted, np.inf, len(some))

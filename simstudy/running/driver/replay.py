@@ -133,7 +133,8 @@ def redraw(
         stored, label = folder.manifest, folder.manifest.study.estimators[0]
         if cell in now.cells and label in now.estimators:
             old, new = (
-                Provenance.parse(each.key(cell, label).fingerprint) for each in (stored, now)
+                Provenance.parse(manifest.key(cell, label).fingerprint)
+                for manifest in (stored, now)
             )
             if old.with_design_of(new) != old:
                 warn(
@@ -234,9 +235,13 @@ def _find_cell(folder: Folder, wanted: Any) -> str:
     # A label may also have every parameter, and the digests that stand for objects.
     for cell in cells:
         record = manifest.cells[cell]
-        labels |= {cell_label(record.design, each): cell for each in (record.shown, record.params)}
+        labels |= {
+            cell_label(record.design, params): cell for params in (record.shown, record.params)
+        }
     if wanted not in labels and re.fullmatch(r"\w+=[^,]+(,\s*\w+=[^,]+)*", str(wanted)):
-        return _cell_with(folder, dict(each.strip().split("=", 1) for each in wanted.split(",")))
+        return _cell_with(
+            folder, dict(setting.strip().split("=", 1) for setting in wanted.split(","))
+        )
     if wanted not in labels:
         raise unknown("cell", wanted, labels)
     return labels[wanted]
@@ -245,7 +250,7 @@ def _find_cell(folder: Folder, wanted: Any) -> str:
 def _cell_with(folder: Folder, values: Mapping[str, Any]) -> str:
     cells = pd.DataFrame({"cell_id": folder.manifest.study.cells})
     source = RowSource(folder.manifest, ROWS.empty_table())
-    for name in (each for each in values if each not in source.labelling.cells.column_names):
+    for name in (name for name in values if name not in source.labelling.cells.column_names):
         raise unknown("parameter", name, source.labelling.cells.column_names)
     matching = narrowed(cells, values, source)["cell_id"].tolist()
     if len(matching) > 1:

@@ -29,7 +29,7 @@ def save_sample(sample: Sample, path: str | Path) -> None:
     content = io.BytesIO()
     try:
         if ending == ".npz":
-            np.savez(content, **{name: _array(each) for name, each in _parts(sample.data).items()})
+            np.savez(content, **{name: _array(part) for name, part in _parts(sample.data).items()})
         elif ending == ".csv":
             _frame(sample.data).to_csv(content, index=False)
         else:
@@ -41,7 +41,7 @@ def save_sample(sample: Sample, path: str | Path) -> None:
 
 def _parts(data: Any) -> dict[str, Any]:
     if isinstance(data, Mapping | pd.DataFrame):
-        return {str(name): each for name, each in data.items()}
+        return {str(name): part for name, part in data.items()}
     if isinstance(data, tuple):
         names = getattr(data, "_fields", [f"data_{at}" for at in range(len(data))])
         return dict(zip(names, data, strict=True))
@@ -50,7 +50,7 @@ def _parts(data: Any) -> dict[str, Any]:
 
 def _array(value: Any) -> Any:
     array = np.asarray(value)
-    if array.dtype == object and not all(isinstance(each, str) for each in array.flat):
+    if array.dtype == object and not all(isinstance(element, str) for element in array.flat):
         raise ValueError("they are not arrays")
     return array.astype(str) if array.dtype == object else array
 
@@ -61,7 +61,7 @@ def _frame(data: Any) -> pd.DataFrame:
     def columns() -> Iterator[tuple[str, Any]]:
         for name, part in _parts(data).items():
             if (array := _array(part)).ndim == 2:
-                yield from ((f"{name}_{at}", each) for at, each in enumerate(array.T))
+                yield from ((f"{name}_{at}", column) for at, column in enumerate(array.T))
             else:
                 yield name, array if array.ndim else array.item()
 

@@ -62,7 +62,7 @@ def job_for(inspection: Inspection) -> Job:
             ],
             makes_generators=plugin.key in makers,
             has_generators=any(
-                each.generators for each in inspection.reaches[plugin.key].everything
+                fingerprint.generators for fingerprint in inspection.reaches[plugin.key].everything
             ),
         )
 
@@ -72,20 +72,22 @@ def job_for(inspection: Inspection) -> Job:
         if setup is None:
             return design
         taken = {name: arguments.identity[name] for name in arguments.for_setup}
-        objects = [each.digest for name in taken for each in arguments.objects.get(name, ())]
+        objects = [
+            fingerprint.digest for name in taken for fingerprint in arguments.objects.get(name, ())
+        ]
         call = Call(
             name_of(setup),
             identity(id(setup), taken, objects, design.folder).hex(),
             setup,
             {name: arguments.values[name] for name in taken},
-            {name: each for name, each in taken.items() if name not in same_draws},
+            {name: value for name, value in taken.items() if name not in same_draws},
             kind="setup",
             folder=design.folder,
         )
         return replace(design, setup=call)
 
     methods = [call_of(m.estimator, m.label, m.arguments, m.stream) for m in study.methods]
-    scores = [call_of(each.estimator, each.label, each.arguments) for each in study.scores]
+    scores = [call_of(score.estimator, score.label, score.arguments) for score in study.scores]
     cells = {cell.id: design_of(cell) for cell in study.cells}
     mentioned = [
         Mentioned(function, name)
@@ -102,7 +104,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     copy of everything, for a sandbox in which the source does not give what it gave here.
     """
     installed = inspection.study.registry.installed_packages
-    own = [
+    users_modules = [
         module
         for name, module in list(sys.modules.items())
         if is_user_module(module)
@@ -112,12 +114,14 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     copy, from_source = None, None
     with importing_plugins():
         try:
-            copy = _by_value(job, inspection, own, reached)
+            copy = _by_value(job, inspection, users_modules, reached)
         except InputError:
             if not inspection.modules:
                 raise
         if inspection.modules:
-            with pickling.by_value(module for module in own if module not in inspection.modules):
+            with pickling.by_value(
+                module for module in users_modules if module not in inspection.modules
+            ):
                 try:
                     from_source = _from_source(job, inspection, reached)
                 except InputError:
@@ -126,7 +130,8 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
     folders = [str(Path(entry).resolve()) for entry in sys.path if is_outside_libraries(entry)]
     sources = _sources(reached, installed)
     code = short_hash(
-        sorted(e.text for e in sources.values()), sorted(e.exact for e in inspection.fingerprints)
+        sorted(source.text for source in sources.values()),
+        sorted(fingerprint.exact for fingerprint in inspection.fingerprints),
     )
     in_r = inspection.study.registry.r
     return PackedJob(
@@ -147,9 +152,9 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
 def with_versions(
     packed: PackedJob, inspection: Inspection, libraries: dict[str, str]
 ) -> PackedJob:
-    packages = (each.origin for each in inspection.study.plugins.values() if each.version)
+    packages = (plugin.origin for plugin in inspection.study.plugins.values() if plugin.version)
     in_r = inspection.study.registry.r.versions if inspection.study.registry.r else {}
-    in_python = {name: each for name, each in libraries.items() if name not in in_r}
+    in_python = {name: version for name, version in libraries.items() if name not in in_r}
     return replace(packed, versions=in_python, r_versions=in_r, essential=("simstudy", *packages))
 
 
@@ -176,10 +181,12 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
     return pickled
 
 
-def _by_value(job: Job, inspection: Inspection, own: list[ModuleType], reached: set[str]) -> bytes:
+def _by_value(
+    job: Job, inspection: Inspection, users_modules: list[ModuleType], reached: set[str]
+) -> bytes:
     """A memo that cannot be sent, such as one that holds a connection, is filled anew."""
-    memos = [memo for each in inspection.fingerprints for memo in each.memos]
-    with pickling.by_value(own), emptied(m for m in memos if not _can_be_sent(m.content)):
+    memos = [memo for fingerprint in inspection.fingerprints for memo in fingerprint.memos]
+    with pickling.by_value(users_modules), emptied(m for m in memos if not _can_be_sent(m.content)):
         copy = _checked(job, pickler := _pickler(inspection))
     reached |= pickler.reached
     return copy

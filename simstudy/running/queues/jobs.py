@@ -27,7 +27,7 @@ _ROUTINE = re.compile(r" - INFO - |^\s|^$|^Traceback")
 def setting(options: dict[str, Any], name: str) -> Any:
     """Return a setting from [cluster], or else from dask's configuration."""
     names = [name, *filter(None, [_FORMER_NAMES.get(name)])]
-    keys = [f"jobqueue.{options['config_name']}.{each}" for each in names]
+    keys = [f"jobqueue.{options['config_name']}.{name}" for name in names]
     values = [*map(options.get, names), *(dask.config.get(key, None) for key in keys)]
     return next((value for value in values if value is not None), None)
 
@@ -108,7 +108,9 @@ class Jobs:
         """Return lines of bash that keep a copy of the job's errors, and mark its end."""
         if not self._is_bash or self._kind == "htcondor":
             return []
-        errors, ended = (shlex.quote(str(self._folder / f"{name}.{e}")) for e in ("err", "ended"))
+        errors, ended = (
+            shlex.quote(str(self._folder / f"{name}.{ending}")) for ending in ("err", "ended")
+        )
         # The mark must follow the copy, which lags. A process that the job left behind can keep
         # the copier alive, so the wait is bounded.
         finish = (

@@ -100,7 +100,7 @@ class Keeper:
         if now >= self._next_listing and any(job.name not in connected for job in self._live):
             self._ask_the_queue()
         unheard = []
-        for job in [each for each in self._live if each.name not in connected]:
+        for job in [job for job in self._live if job.name not in connected]:
             has_left = job.last_seen is not None and now - job.last_seen > _RESTART_SECONDS
             if has_left or job.absences >= 2 or self._jobs.has_ended(job):
                 self._replace(job)

@@ -125,9 +125,10 @@ class Batches:
         for slot, reps in asked.items():
             if not len(reps):
                 continue
-            started, own = perf_counter(), cell.methods[slot][1].child("batch", batch.size)
+            started = perf_counter()
+            stream = cell.methods[slot][1].child("batch", batch.size)
             answered = self._replicator.estimate(
-                cell, slot, Context(workspace, own), batch.drawn, identity(slot, batch.size)
+                cell, slot, Context(workspace, stream), batch.drawn, identity(slot, batch.size)
             )
             if answered.error is None or batch.size == 1:
                 spent = (perf_counter() - started) / batch.size + batch.drawn.seconds / len(asked)
@@ -182,8 +183,8 @@ class Batches:
             if isinstance(truths := cell.truths_of(one.sample), BaseException):
                 yield cell.rows_without_sample(truths, rep, [slot], one.warnings, spent)
             else:
-                own = answered._replace(returned=taken(answered.returned, rep - batch.first))
-                yield self._replicator.rows(cell, rep, slot, one.sample, truths, own, started)
+                single = answered._replace(returned=taken(answered.returned, rep - batch.first))
+                yield self._replicator.rows(cell, rep, slot, one.sample, truths, single, started)
 
 
 def _halves(batch: Batch) -> list[Batch]:

@@ -40,16 +40,16 @@ class CellPlugins:
             return [
                 (
                     replace(
-                        each,
-                        function=partial(on_one_sample, each.function)
-                        if each.batch and not design.batch
-                        else each.function,
-                        folder=each.folder or design.folder,
-                        params=each.params | {name: passed[name] for name in each.takes},
+                        call,
+                        function=partial(on_one_sample, call.function)
+                        if call.batch and not design.batch
+                        else call.function,
+                        folder=call.folder or design.folder,
+                        params=call.params | {name: passed[name] for name in call.takes},
                     ),
-                    stream.child(kind, each.name, each.identity),
+                    stream.child(kind, call.name, call.identity),
                 )
-                for each in calls
+                for call in calls
             ]
 
         methods, scores = placed(job.methods, "estimator"), placed(job.scores, "score")

@@ -35,7 +35,7 @@ class ShippedModules(importlib.abc.MetaPathFinder):
     """
 
     def __init__(self, sources: Mapping[str, Source], forgiven: Collection[str]) -> None:
-        self.sources = {name: Source(*each) for name, each in sources.items()}
+        self.sources = {name: Source(*source) for name, source in sources.items()}
         self.forgiven, self.errors = forgiven, list[str]()
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:

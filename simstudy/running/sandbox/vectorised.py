@@ -38,7 +38,8 @@ def columns_at_once(
         truth = _truth(batch, size)
         given = returned.values() if isinstance(returned, Mapping) else [returned]
         parts = [
-            _part(each if isinstance(each, Estimate) else Estimate(each), size) for each in given
+            _part(result if isinstance(result, Estimate) else Estimate(result), size)
+            for result in given
         ]
         is_usual = np.all([np.isfinite(truth).all(axis=1), *map(_is_valid, parts)], axis=0)
         if not len(usual := places[is_usual[places]]):
@@ -56,25 +57,25 @@ def _columns(
     # A test that belongs to no estimand has no truth to take from the batch.
     if truths.values and any(reply.estimand not in truths.values for reply in replies):
         truth = np.column_stack([truth, np.full(len(truth), np.nan)])
-    if any(each.problem for each in replies) or len(replies) != sum(each.width for each in parts):
+    if any(reply.problem for reply in replies) or len(replies) != sum(part.width for part in parts):
         raise _Unusual
-    names, count = tuple(each.estimand for each in replies), len(usual)
+    names, count = tuple(reply.estimand for reply in replies), len(usual)
     columns: Columns = {
-        field: Cycle(tuple(getattr(each.answer, field) for each in replies), count)
+        field: Cycle(tuple(getattr(reply.answer, field) for reply in replies), count)
         for field in Answer._fields
     }
-    for field in {field for each in parts for field in each.numbers}:
+    for field in {field for part in parts for field in part.numbers}:
         columns[field] = np.hstack(
             [
-                each.numbers[field][usual]
-                if field in each.numbers
-                else np.full((count, each.width), np.nan)
-                for each in parts
+                part.numbers[field][usual]
+                if field in part.numbers
+                else np.full((count, part.width), np.nan)
+                for part in parts
             ]
         ).ravel()
-    if any(arrays_in(each.extras) for each in parts):
-        texts = np.column_stack([_extras(each.extras, usual) for each in parts])
-        columns["extras"] = np.repeat(texts, [each.width for each in parts], axis=1).ravel()
+    if any(arrays_in(part.extras) for part in parts):
+        texts = np.column_stack([_extras(part.extras, usual) for part in parts])
+        columns["extras"] = np.repeat(texts, [part.width for part in parts], axis=1).ravel()
     order = {name: place for place, name in enumerate(truths.values)}
     return columns | {
         "estimand": Cycle(names, count),
@@ -98,7 +99,7 @@ def _truth(batch: Sample, size: int) -> np.ndarray:
     if truth is None:
         return np.empty((size, 0))
     given = truth.values() if isinstance(truth, Mapping) else [truth]
-    return np.hstack([_matrix(each, size) for each in given])
+    return np.hstack([_matrix(value, size) for value in given])
 
 
 def _part(given: Estimate, size: int) -> _Part:
@@ -111,8 +112,8 @@ def _part(given: Estimate, size: int) -> _Part:
     matrices = {name: _matrix(value, size) for name, value in present.items()}
     if not matrices:
         raise _Unusual
-    width = max(each.shape[1] for each in matrices.values())
-    numbers = {name: np.broadcast_to(each, (size, width)) for name, each in matrices.items()}
+    width = max(matrix.shape[1] for matrix in matrices.values())
+    numbers = {name: np.broadcast_to(matrix, (size, width)) for name, matrix in matrices.items()}
     return _Part(numbers, width, given.extras)
 
 

@@ -18,13 +18,13 @@ from simstudy.store.manifest import Manifest
 
 def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress) -> pd.DataFrame:
     questions = steering.questions
-    solutions = [each.search.solution or Solution() for each in questions]
+    solutions = [question.search.solution or Solution() for question in questions]
     problems = [
-        _problem(each, solution, steering, whole, goal)
-        for each, solution in zip(questions, solutions, strict=True)
+        _problem(question, solution, steering, whole, goal)
+        for question, solution in zip(questions, solutions, strict=True)
         if solution.problem
     ]
-    if all(math.isnan(each.value) for each in solutions):
+    if all(math.isnan(solution.value) for solution in solutions):
         raise InputError(
             problems[0]
             + (" No other cell or estimator has an answer either." if problems[1:] else "")
@@ -32,18 +32,18 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress)
     for text in dict.fromkeys(problems):
         progress.warn(text)
     keys = {
-        "estimator": [each.estimator for each in questions],
-        "cell_id": [each.cells[0] for each in questions],
+        "estimator": [question.estimator for question in questions],
+        "cell_id": [question.cells[0] for question in questions],
     }
     frame = Labelling(whole).in_front_of(pa.table(keys)).to_pandas()
     frame = frame.drop(columns=["cell_id", goal.parameter])
-    if {each.estimand for each in questions} - {SOLE_ESTIMAND, goal.measure, ""}:
-        frame["estimand"] = [each.estimand for each in questions]
+    if {question.estimand for question in questions} - {SOLE_ESTIMAND, goal.measure, ""}:
+        frame["estimand"] = [question.estimand for question in questions]
     if type(steering.value_in(questions[0].cells[0])) is int:
-        solutions = [_rounded(each, goal.better) for each in solutions]
-    frame[goal.parameter] = [each.value for each in solutions]
+        solutions = [_rounded(solution, goal.better) for solution in solutions]
+    frame[goal.parameter] = [solution.value for solution in solutions]
     for name in ("low", "high"):
-        frame[free_name(name, frame.columns)] = [getattr(each, name) for each in solutions]
+        frame[free_name(name, frame.columns)] = [getattr(solution, name) for solution in solutions]
     return frame
 
 
@@ -51,7 +51,9 @@ def _rounded(solution: Solution, better: str | None) -> Solution:
     if math.isnan(solution.value):
         return solution
     to_meet = math.ceil if solution.rises == (better == "high") else math.floor
-    value, low, high = (round(each, 9) for each in (solution.value, solution.low, solution.high))
+    value, low, high = (
+        round(number, 9) for number in (solution.value, solution.low, solution.high)
+    )
     return solution._replace(
         value=to_meet(value) if better else round(value), low=math.floor(low), high=math.ceil(high)
     )

@@ -37,11 +37,13 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
     ranges = []
     for name, ends in between.items():
         low, high = _checked(name, ends)
-        own = [each for each in designs if name in each.named or each.takes_any]
-        having = own or [each for each in estimators if name in each.named]
+        taking = [design for design in designs if name in design.named or design.takes_any]
+        having = taking or [estimator for estimator in estimators if name in estimator.named]
         if not having:
             raise unknown(
-                "parameter", name, {n: None for e in designs + estimators for n in e.named}
+                "parameter",
+                name,
+                {n: None for parameters in designs + estimators for n in parameters.named},
             )
         is_whole = _is_whole(having[0], name, low, high, _written_values(entries, name))
         if is_whole and having[0].types.get(name, Any) is Any:
@@ -50,7 +52,7 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
                 "Note",
             )
         kind = int if is_whole else float
-        ranges.append(Range(name, kind(low), kind(high), is_whole, not own))
+        ranges.append(Range(name, kind(low), kind(high), is_whole, not taking))
     return ranges
 
 
@@ -60,7 +62,7 @@ def _checked(name: str, ends: Any) -> tuple[float, float]:
         raise InputError(
             f"between = {ends!r} for {name}; give the lowest and the highest value, as in (5, 300)."
         )
-    low, high = (int(each) if isinstance(each, Integral) else float(each) for each in ends)
+    low, high = (int(end) if isinstance(end, Integral) else float(end) for end in ends)
     return low, high
 
 
@@ -87,7 +89,7 @@ def _is_whole(
         return (
             type(low) is type(high) is int and high - low >= _FEW_WHOLE_NUMBERS and not has_fraction
         )
-    ends = [parameters.checked(name, each) for each in (low, high)]
+    ends = [parameters.checked(name, end) for end in (low, high)]
     return type(ends[0]) is type(ends[1]) is int
 
 
@@ -99,7 +101,7 @@ def with_blocks(
     **overrides: Any,
 ) -> ResolvedStudy:
     """Repeat each of the study's blocks with each of these settings of the parameters."""
-    names = [each.name for each in ranges]
+    names = [span.name for span in ranges]
 
     def edit(settings: Settings) -> Settings:
         return settings.model_copy(
@@ -109,8 +111,10 @@ def with_blocks(
                 "target_mcse": None,
                 "max_reps": None,
                 # The cells must be independent.
-                "same_draws_across": [e for e in settings.same_draws_across if e not in names],
-                "passed_on": [each.name for each in ranges if each.is_passed_on],
+                "same_draws_across": [
+                    name for name in settings.same_draws_across if name not in names
+                ],
+                "passed_on": [span.name for span in ranges if span.is_passed_on],
             }
         )
 

@@ -67,18 +67,18 @@ class Hunting:
         self, whole: Manifest, ranges: list[Range], quarry: Quarry, labels: list[str], budget: int
     ) -> None:
         self._whole, self._ranges, self._quarry = whole, ranges, quarry
-        self._names = [each.name for each in ranges]
+        self._names = [span.name for span in ranges]
         sets = remaining_cells(whole, self._names)
         self._budget, self._stage = budget, 0
         self._counts: Counter[str] = Counter()
         self._labels: dict[str, set[str]] = {}
         self._fresh: dict[str, range] = {}
         self.hunts = [
-            Hunt(own, label)
+            Hunt(asked, label)
             for cells in sets
             for label in labels
             if label != quarry.choice.rival
-            and (own := [e for e in cells if whole.asks_for(e, label)])
+            and (asked := [cell for cell in cells if whole.asks_for(cell, label)])
         ]
         self._company = (
             set(labels)
@@ -109,11 +109,11 @@ class Hunting:
                 for hunt in self.hunts
                 for name in estimands_of(figures, hunt.cells, hunt.estimator)
             ]
-        hunts = [each for each in self.hunts if len(each.survey)]
+        hunts = [hunt for hunt in self.hunts if len(hunt.survey)]
         if self._fresh or not hunts:
             for hunt in hunts:
-                own = _own(figures, hunt)
-                hunt.fresh = own.loc[hunt.worst] if hunt.worst in own.index else None
+                of_search = _own(figures, hunt)
+                hunt.fresh = of_search.loc[hunt.worst] if hunt.worst in of_search.index else None
             return False
         with threadpool_limits(1):  # The choices must not depend on how sums are split.
             self._go_on(hunts, figures)
@@ -128,38 +128,44 @@ class Hunting:
         spent = max(int(stage.share * self._budget / len(hunts)), 1)
         before = self._counts.copy()
         for number, hunt in enumerate(hunts):
-            own = _own(figures, hunt)
-            model = self._model(own)
+            of_search = _own(figures, hunt)
+            model = self._model(of_search)
             if stage is _CONFIRMATION:
-                hunt.worst = cell = own.index[model.worst(self._places(list(own.index)))]
+                hunt.worst = cell = of_search.index[
+                    model.worst(self._places(list(of_search.index)))
+                ]
                 self._add(cell, spent, hunt.estimator)
                 self._fresh[cell] = range(before[cell], self._counts[cell])
                 continue
             count = max(min(stage.points, spent // _FEWEST_REPS), 1)
             rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
             # The model may take a small pocket for noise, so the oddest points get another look.
-            odd = list(own.index[model.oddest[: count // 3]])
+            odd = list(of_search.index[model.oddest[: count // 3]])
             suspects = model.suspects(self._places(hunt.cells), count - len(odd), rng)
             for cell in [*odd, *(hunt.cells[place] for place in suspects)]:
                 self._add(cell, spent // count, hunt.estimator)
 
     def _add(self, cell: str, reps: int, *labels: str) -> None:
-        wanted = {e for e in (*labels, *self._company) if e and self._whole.asks_for(cell, e)}
+        wanted = {
+            label
+            for label in (*labels, *self._company)
+            if label and self._whole.asks_for(cell, label)
+        }
         if wanted:
             self._counts[cell] += reps
             self._labels.setdefault(cell, set()).update(wanted)
 
-    def _model(self, own: pd.DataFrame) -> Surrogate:
-        values, mcse, reps = (own[name].to_numpy(float) for name in ("value", "mcse", "reps"))
+    def _model(self, figures: pd.DataFrame) -> Surrogate:
+        values, mcse, reps = (figures[name].to_numpy(float) for name in ("value", "mcse", "reps"))
         if self._quarry.is_size and (values > 0).all():
             values, mcse = np.log(values), mcse / values
         return Surrogate(
-            self._places(list(own.index)), values, mcse, reps.clip(1), self._quarry.badness
+            self._places(list(figures.index)), values, mcse, reps.clip(1), self._quarry.badness
         )
 
     def _places(self, cells: list[str]) -> Floats:
         values = [[self._whole.cells[cell].params[name] for name in self._names] for cell in cells]
-        low, high = np.array([(each.low, each.high) for each in self._ranges], float).T
+        low, high = np.array([(span.low, span.high) for span in self._ranges], float).T
         return (np.array(values, float) - low) / (high - low)
 
 
@@ -173,5 +179,5 @@ def _surveyed(hunt: Hunt, figures: pd.DataFrame) -> Hunt:
 
 def _own(figures: pd.DataFrame, hunt: Hunt) -> pd.DataFrame:
     is_own = (figures["estimator"] == hunt.estimator) & (figures["estimand"] == hunt.estimand)
-    own = figures[is_own & figures["cell_id"].isin(hunt.cells) & np.isfinite(figures["value"])]
-    return own.set_index("cell_id")[["value", "mcse", "reps"]]
+    kept = figures[is_own & figures["cell_id"].isin(hunt.cells) & np.isfinite(figures["value"])]
+    return kept.set_index("cell_id")[["value", "mcse", "reps"]]

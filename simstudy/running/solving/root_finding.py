@@ -70,7 +70,7 @@ class RootFinder:
         self._is_whole = bool((candidates % 1 == 0).all())
         self._at = np.log(candidates) if self._is_log else candidates.astype(float)
         spread = np.linspace(self._at[0], self._at[-1], _FIRST_VALUES)
-        self.wanted = {self._nearest(each): first_reps for each in spread}
+        self.wanted = {self._nearest(value): first_reps for value in spread}
         self.solution: Solution | None = None
         self._centre, self._reach = math.nan, (spread[1] - spread[0]) / 2
         self._placed: list[int] = []
@@ -201,9 +201,11 @@ class RootFinder:
             held = np.nansum(figures.reps[left : right + 1])
             added = min(1.1 * (line.noise / error) ** 2 - held, 2 * spent)
             added = max(added, held / 5)
-        each = max(math.ceil(min(added, self._budget - spent) / len(self._placed)), _LEAST_REPS)
+        reps_per_value = max(
+            math.ceil(min(added, self._budget - spent) / len(self._placed)), _LEAST_REPS
+        )
         for place in self._placed:
-            self.wanted[place] = int(figures.attempts[place]) + each
+            self.wanted[place] = int(figures.attempts[place]) + reps_per_value
 
     def _nearest(self, position: float) -> int:
         return int(np.abs(self._at - position).argmin())
@@ -234,7 +236,7 @@ def candidates_between(low: float, high: float, is_whole: bool, count: int) -> l
     values = (np.geomspace if is_logarithmic(low, high) else np.linspace)(low, high, count)
     places = -np.floor(np.log10(np.gradient(values))).astype(int)
     inner = [
-        round(value) if is_whole else round(value, int(each))
-        for value, each in zip(values.tolist(), places, strict=True)
+        round(value) if is_whole else round(value, int(decimals))
+        for value, decimals in zip(values.tolist(), places, strict=True)
     ]
-    return sorted({low, high, *(each for each in inner if low < each < high)})
+    return sorted({low, high, *(value for value in inner if low < value < high)})

@@ -134,7 +134,9 @@ def search(
     named = one_measure(measure, "measure", resolved, choice)
     quarry = _quarry(measure, named, goal, choice)
     path = planning.results_folder(resolved, out, None)
-    suffix = "".join(each if each.isalnum() or each in "._" else "-" for each in measure).strip("-")
+    suffix = "".join(
+        character if character.isalnum() or character in "._" else "-" for character in measure
+    ).strip("-")
     path = path if out is not None else path.with_name(f"{path.name}-search-{suffix}")
     queue = where.queue_for(resolved, study)
     intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
@@ -181,9 +183,9 @@ def _over_candidates(
     def with_points(count: int, seed: int) -> ResolvedStudy:
         return with_blocks(study, ranges, _points(ranges, count, seed), lambda reps: 1, **overrides)
 
-    names = dict.fromkeys(each.name for each in ranges)
+    names = dict.fromkeys(span.name for span in ranges)
     cells = (trial := with_points(SURVEY_POINTS // 4, 0)).cells
-    remaining = len({identity(each.design.name, each.arguments.identity | names) for each in cells})
+    remaining = len({identity(cell.design.name, cell.arguments.identity | names) for cell in cells})
     if remaining > _MAX_REMAINING_CELLS:
         raise InputError(
             f"search takes at most {_MAX_REMAINING_CELLS} remaining cells, not {remaining:,}."
@@ -200,15 +202,18 @@ def _points(ranges: list[Range], count: int, seed: int) -> list[dict[str, list[f
     if count > SURVEY_POINTS:
         wider = (unit[SURVEY_POINTS:] * (1 + 2 * _OVERSHOOT) - _OVERSHOOT).clip(0, 1)
         unit = np.vstack([unit[:SURVEY_POINTS], list(product((0, 1), repeat=len(ranges))), wider])
-    columns = [_values(each, unit[:, at]) for at, each in enumerate(ranges)]
+    columns = [_values(span, unit[:, at]) for at, span in enumerate(ranges)]
     distinct = dict.fromkeys(zip(*columns, strict=True))
-    return [{e.name: [value] for e, value in zip(ranges, point, strict=True)} for point in distinct]
+    return [
+        {span.name: [value] for span, value in zip(ranges, point, strict=True)}
+        for point in distinct
+    ]
 
 
 def _values(span: Range, shares: Floats) -> list[float]:
     if span.is_whole:
         steps = np.minimum(shares * (span.high - span.low + 1), span.high - span.low)
-        return [int(span.low) + int(each) for each in steps]
+        return [int(span.low) + int(step) for step in steps]
     places = 3 - floor(log10(span.high - span.low))
     values = (span.low + shares * (span.high - span.low)).round(places)
     return (values.clip(span.low, span.high) + 0.0).tolist()
@@ -224,32 +229,32 @@ def _answers(
 ) -> pd.DataFrame:
     if all(hunt.other_level for hunt in hunts):
         raise InputError(_nothing_found(hunts[0], whole, names, quarry))
-    if all(each.fresh is None for each in hunts):
+    if all(hunt.fresh is None for hunt in hunts):
         raise InputError(
             f"there is no {quarry.measure} to search: the estimators failed, or do not give what "
             "it needs."
         )
     keys = {
-        "estimator": [e.estimator for e in hunts],
-        "cell_id": [e.worst or e.cells[0] for e in hunts],
+        "estimator": [hunt.estimator for hunt in hunts],
+        "cell_id": [hunt.worst or hunt.cells[0] for hunt in hunts],
     }
     frame = Labelling(whole).in_front_of(pa.table(keys)).to_pandas()
-    frame[names] = frame[names].where(pd.Series([e.fresh is not None for e in hunts]), axis=0)
-    if {each.estimand for each in hunts} - {SOLE_ESTIMAND, quarry.measure, ""}:
-        frame["estimand"] = [each.estimand for each in hunts]
-    fresh = pd.DataFrame([{} if each.fresh is None else dict(each.fresh) for each in hunts])
-    are_worse = [_is_clearly_worse(each, quarry, is_linear, _ALPHA / len(hunts)) for each in hunts]
+    frame[names] = frame[names].where(pd.Series([hunt.fresh is not None for hunt in hunts]), axis=0)
+    if {hunt.estimand for hunt in hunts} - {SOLE_ESTIMAND, quarry.measure, ""}:
+        frame["estimand"] = [hunt.estimand for hunt in hunts]
+    fresh = pd.DataFrame([{} if hunt.fresh is None else dict(hunt.fresh) for hunt in hunts])
+    are_worse = [_is_clearly_worse(hunt, quarry, is_linear, _ALPHA / len(hunts)) for hunt in hunts]
     name = free_name(quarry.measure, frame.columns)
     frame[name], frame[f"{name}_mcse"] = fresh["value"], fresh["mcse"]
     more = {
         "reps": fresh["reps"].fillna(0).astype(int),
-        "typical": [e.survey["value"].mean() for e in hunts],
+        "typical": [hunt.survey["value"].mean() for hunt in hunts],
         "found": are_worse,
     }
     if any(hunt.failing for hunt in hunts):
         more["failing_share"] = [len(hunt.failing) / max(hunt.surveyed, 1) for hunt in hunts]
         more["failing_region"] = [_failing_region(hunt, whole, names) for hunt in hunts]
-    frame = frame.assign(**{free_name(key, frame.columns): each for key, each in more.items()})
+    frame = frame.assign(**{free_name(key, frame.columns): column for key, column in more.items()})
     frame["cell_id"] = frame.pop("cell_id")
     failures = [_on_failures(hunt, whole, names) for hunt in hunts if hunt.failing]
     frame.attrs["notes"] = failures + [

@@ -44,13 +44,13 @@ class Steering:
         self._whole, self._goal = whole, goal
         self.other_levels: dict[str, float] = {}
         ladders = [
-            sorted(each, key=self.value_in) for each in remaining_cells(whole, [goal.parameter])
+            sorted(cells, key=self.value_in) for cells in remaining_cells(whole, [goal.parameter])
         ]
         self.questions = [
             Question(cells, label, self._search(cells))
             for ladder in ladders
             for label in whole.study.estimators
-            if (cells := [each for each in ladder if whole.asks_for(each, label)])
+            if (cells := [cell for cell in ladder if whole.asks_for(cell, label)])
         ]
 
     def value_in(self, cell: str) -> float:
@@ -75,11 +75,13 @@ class Steering:
         summary = interim.figures(self._goal.measure)[0]
         self.other_levels |= interim.other_levels
         self.questions = [
-            each for old in self.questions for each in self._by_estimand(old, summary)
+            question for old in self.questions for question in self._by_estimand(old, summary)
         ]
-        for question in (each for each in self.questions if each.search.solution is None):
+        for question in (
+            question for question in self.questions if question.search.solution is None
+        ):
             self._update(question, summary, manifest)
-        if all(each.search.solution for each in self.questions):
+        if all(question.search.solution for question in self.questions):
             return False
         writer.update(self.manifest(set(manifest.cells)).continuing(manifest, writer.path))
         return True
@@ -103,16 +105,16 @@ class Steering:
         ]
 
     def _update(self, question: Question, summary: pd.DataFrame, manifest: Manifest) -> None:
-        own = summary[
+        rows = summary[
             (summary["estimator"] == question.estimator)
             & (summary["estimand"] == question.estimand)
         ]
-        own = own.set_index("cell_id").reindex(question.cells)
-        known = own[own["value"].notna()]
+        rows = rows.set_index("cell_id").reindex(question.cells)
+        known = rows[rows["value"].notna()]
         is_rate = known["trials"].notna().all() and 0 < self._goal.target < 1
         attempts = np.array([manifest.study.reps_by_cell.get(cell, 0) for cell in question.cells])
-        columns = (own["value"], own["mcse"], own["trials"].fillna(own["reps"]))
-        value, mcse, count = (each.to_numpy(float) for each in columns)
+        columns = (rows["value"], rows["mcse"], rows["trials"].fillna(rows["reps"]))
+        value, mcse, count = (column.to_numpy(float) for column in columns)
         question.search.update(Observations(value, mcse, count, attempts), bool(is_rate))
         if len(known):
             question.ends = known["value"].iloc[0], known["value"].iloc[-1]

@@ -67,4 +67,4 @@ def deserialise(rows: bytes) -> pa.Table:
 
 
 def uses_in(rows: pa.Table) -> list[FileUse]:
-    return [FileUse(*each) for each in json.loads(rows.schema.metadata[_USES])]
+    return [FileUse(*fields) for fields in json.loads(rows.schema.metadata[_USES])]

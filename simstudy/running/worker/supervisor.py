@@ -166,7 +166,7 @@ class Supervisor:
                 if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
-        seconds = sum(float(np.sum(each["worker_seconds"])) for each in pieces)
+        seconds = sum(float(np.sum(piece["worker_seconds"])) for piece in pieces)
         ready = sandbox.ready
         assert ready
         setup_seconds = round(prepared.seconds, 3) if prepared else 0.0
@@ -226,5 +226,8 @@ def _death(code: int) -> str:
     if code >= 0:
         return f"the process exited with code {code}"
     hint = "; it may have run out of memory" if code == -9 else ""
-    name = next((each.name for each in signal.Signals if each == -code), f"signal {-code}")
+    name = next(
+        (known_signal.name for known_signal in signal.Signals if known_signal == -code),
+        f"signal {-code}",
+    )
     return f"the process was killed by {name} ({signal.strsignal(-code)}){hint}"
