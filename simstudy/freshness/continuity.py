@@ -11,7 +11,6 @@ from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
 from simstudy.studies.methods import Method
 from simstudy.studies.study import ResolvedStudy
-from simstudy.wording import value_text
 
 
 def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = ()) -> ResolvedStudy:
@@ -58,12 +57,10 @@ def _digest(params: dict[str, Any]) -> str:
 
 
 def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
-    current = arguments.identity
-    if identity(params) == identity(current):
+    """Give the arguments the identity under which they were stored."""
+    if identity(params) == identity(arguments.identity):
         return arguments
-    renamed = (name for name in current if current[name] != params.get(name))
-    labels = {name: value_text(current[name]) for name in renamed} | arguments.labels
-    return replace(arguments, identity=params, alias=_digest(current), labels=labels)
+    return replace(arguments, identity=params, alias=_digest(arguments.identity))
 
 
 def _method_as_stored(
