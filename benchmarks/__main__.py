@@ -7,7 +7,7 @@ import sys
 if "SIMSTUDY_BENCHMARK" not in os.environ:  # The limits must be set before numpy and malloc start.
     import subprocess
 
-    from simstudy.running.worker.process import sandbox_environment
+    from simstudy.worker.sandbox_process import sandbox_environment
 
     environment = sandbox_environment() | {"SIMSTUDY_BENCHMARK": "1"}
     sys.exit(

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from simstudy.plugins.bound import BoundEstimator, Outcome
-from simstudy.reading.binary import VALUE_LABELS
-from simstudy.reading.tables import find_column, table_of
-from simstudy.reading.values import is_numeric, numbers, place
-from simstudy.wording import counted, listed
+from simstudy.readers.binary import VALUE_LABELS
+from simstudy.readers.tables import find_column, table_of
+from simstudy.readers.values import is_numeric, numbers, place
+from simstudy.util.wording import counted, listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,9 +49,9 @@ def figure(size: tuple[float, float], out: str | Path | None = None) -> Iterator
     """
     import matplotlib as mpl
 
-    from simstudy import plotting
+    from simstudy.reporting.plots import style
 
-    colours = mpl.rcsetup.cycler(color=plotting.palette())
-    with plotting.style(), mpl.rc_context({"axes.prop_cycle": colours}):
-        yield (drawn := plotting.NotebookFigure(size, layout="constrained"))
-        plotting.save(drawn, out)
+    colours = mpl.rcsetup.cycler(color=style.palette())
+    with style.style(), mpl.rc_context({"axes.prop_cycle": colours}):
+        yield (drawn := style.NotebookFigure(size, layout="constrained"))
+        style.save(drawn, out)

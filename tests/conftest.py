@@ -8,7 +8,9 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
-from simstudy.running.worker.process import KEEP_MEMORY  # noqa: E402
+from simstudy.worker.sandbox_process import KEEP_MEMORY  # noqa: E402
+
+pytest_plugins = ["example_results"]
 
 os.environ.update(KEEP_MEMORY)  # The tests' child processes gain from it, as workers do.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -9,8 +9,8 @@ import simstudy as ss
 from simstudy.cli import options as o
 from simstudy.cli.flags import with_flags
 from simstudy.cli.options import names, option
-from simstudy.errors import located, unknown
-from simstudy.showing import TableRequest
+from simstudy.reporting.options import TableRequest
+from simstudy.util.errors import located, unknown
 
 
 @with_flags(TableRequest, without=["out"])
@@ -91,13 +91,13 @@ def estimate(
 ) -> None:
     """Make one estimate from real data."""
     from simstudy.measures.intervals import check_level
-    from simstudy.reading.tables import table_of
+    from simstudy.readers.tables import table_of
 
     if format not in ("text", "json"):
         raise unknown("format", format, ["text", "json"])
     check_level(level)
     if plot:
-        from simstudy.plotting import check_target
+        from simstudy.reporting.plots.style import check_target
 
         check_target(plot)
     singles = filter(None, [outcome, treatment, cluster, weights])

@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Annotated, Any, NamedTuple
 
 from simstudy.cli import options as o
-from simstudy.declaring import Syntax
+from simstudy.util.options import Syntax
 
 
 class _Reader(NamedTuple):
@@ -20,6 +20,7 @@ _READERS: dict[Syntax, _Reader] = {
     "text": _Reader(str | None),
     "text_or_none": _Reader(str | None),
     "number": _Reader(float | None),
+    "integer": _Reader(int | None),
     "switch": _Reader(bool | None),
     "repeated": _Reader(_TEXTS),
     "names": _Reader(_TEXTS, lambda flag, given: o.names(given)),

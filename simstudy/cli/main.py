@@ -13,9 +13,10 @@ from typer import Exit, Option, Typer
 from typer.core import TyperGroup
 
 import simstudy
-from simstudy.cli import data, handing, plugins, reporting, running
+from simstudy.cli import data, plugins, reporting, running
+from simstudy.cli import publishing as handing
 from simstudy.cli.options import results_of
-from simstudy.errors import InputError, RunError
+from simstudy.util.errors import InputError, RunError
 
 _GROUPS: dict[str, list[Callable[..., None]]] = {
     "Start here": [plugins.new, running.run],

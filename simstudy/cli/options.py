@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from simstudy.errors import InputError
+from simstudy.util.errors import InputError
 
 
 def option(help: str, metavar: str | None = None, *names: str) -> Any:

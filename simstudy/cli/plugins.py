@@ -11,7 +11,7 @@ from typer import Argument, Exit
 
 import simstudy as ss
 from simstudy.cli.options import option
-from simstudy.errors import InputError, unknown
+from simstudy.util.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from simstudy.plugins.api import Kind

@@ -8,8 +8,8 @@ import simstudy as ss
 from simstudy.cli import options as o
 from simstudy.cli.flags import with_flags
 from simstudy.cli.options import option
-from simstudy.errors import InputError, unknown
-from simstudy.showing import OverviewRequest, PlotRequest, ReportRequest, TableRequest
+from simstudy.reporting.options import OverviewRequest, PlotRequest, ReportRequest, TableRequest
+from simstudy.util.errors import InputError, unknown
 
 
 def _load(folder: Path, current: bool, dropped: bool) -> "ss.Results":

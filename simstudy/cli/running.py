@@ -7,6 +7,7 @@ from typing import Annotated, Any, cast
 from typer import Argument, Exit
 
 import simstudy as ss
+from simstudy.cli.flags import with_flags
 from simstudy.cli.options import (
     Folder,
     Level,
@@ -20,45 +21,19 @@ from simstudy.cli.options import (
     option,
     pairs,
 )
+from simstudy.running.options import RunOptions
 
-Workers = Annotated[int | None, option("Local processes; by default one per core.", "N")]
-Scheduler = Annotated[
-    str | None, option("A dask scheduler's address or file, or local.", "ADDRESS")
-]
-Threads = Annotated[int | None, option("For each worker's libraries; by default 1.", "N")]
-RetryFailed = Annotated[bool, option("Compute failed replications again.", None, "--retry-failed")]
-Recheck = Annotated[
-    bool | None,
-    option("Check every cell's stored results, or none.", None, "--recheck/--no-recheck"),
-]
 Cell = Annotated[
     str | None, option("A cell_id, a label like beta[n=600,p=6], or n=600,p=6.", "CELL")
 ]
 Rep = Annotated[int, option("The replication, from 0.", "N")]
 _SAVING = "A .pkl file takes the whole Sample; .csv, .parquet or .npz takes its data."
-AcceptEdit = Annotated[
-    list[str] | None, option("Keep this edited plugin's results; repeatable.", "PLUGIN")
-]
 
 
-def run(
-    study: Study,
-    out: Out = None,
-    reps: Reps = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    shard: Shard = None,
-    retry_failed: RetryFailed = False,
-    accept_edit: AcceptEdit = None,
-    threads: Threads = None,
-    recheck: Recheck = None,
-) -> None:
+@with_flags(RunOptions)
+def run(study: Study, options: dict[str, Any], out: Out = None) -> None:
     """Run or continue a study, and print its table, or the overview of a large one."""
-    results = ss.run(
-        study, out, reps=reps, seed=seed, workers=workers, scheduler=scheduler, shard=shard,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
-    )  # fmt: skip
+    results = ss.run(study, out, **options)
     summary = results.summary
     if summary.empty:  # A shard may have no share of the work.
         return
@@ -70,8 +45,10 @@ def run(
     _suggest_commands(results)
 
 
+@with_flags(RunOptions, without=["shard"])
 def solve(
     study: Study,
+    options: dict[str, Any],
     parameter: Annotated[str, Argument(help="The parameter to solve for.", show_default=False)],
     between: Annotated[list[str], option("The range to search.", "LOW,HIGH")],
     target: Annotated[list[str], option("As in rejection_rate=0.8.", "MEASURE=VALUE")],
@@ -81,27 +58,20 @@ def solve(
     level: Level = 0.95,
     tolerance: Annotated[float, option("Of the limits, as a share; by default 0.02.", "P")] = 0.02,
     max_reps: Annotated[int, option("For each answer; by default 100,000.", "N")] = 100_000,
-    reps: Reps = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    retry_failed: RetryFailed = False,
-    accept_edit: AcceptEdit = None,
-    threads: Threads = None,
-    recheck: Recheck = None,
 ) -> None:
     """Find the value of a parameter at which a measure meets a target."""
     solutions = ss.solve(
         study, parameter, between=numbers("--between", between) or [],
         target=by_name("--target", target), out=out, level=level, tolerance=tolerance,
-        max_reps=max_reps, reps=reps, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
+        max_reps=max_reps, **options,
     )  # fmt: skip
     print(solutions.to_string(index=False, na_rep="-", float_format="{:.6g}".format))
 
 
+@with_flags(RunOptions, without=["shard", "reps"])
 def search(
     study: Study,
+    options: dict[str, Any],
     measure: Annotated[str, Argument(help="A measure or a score.", show_default=False)],
     between: Annotated[list[str], option("A parameter's range; repeatable.", "NAME=LOW,HIGH")],
     budget: Annotated[int, option("The most replications; by default 20,000.", "N")] = 20_000,
@@ -115,13 +85,6 @@ def search(
     out: Annotated[
         Path | None, option("By default results/<study name>-search-<measure>.", "DIR")
     ] = None,
-    seed: Seed = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    retry_failed: RetryFailed = False,
-    accept_edit: AcceptEdit = None,
-    threads: Threads = None,
-    recheck: Recheck = None,
 ) -> None:
     """Find the values of some parameters at which a measure is worst."""
     ranges = {
@@ -130,8 +93,7 @@ def search(
     }
     worst = ss.search(
         study, measure, between=ranges, budget=budget, estimators=estimators, ratio_to=ratio_to,
-        goal=cast(Any, goal), level=level, out=out, seed=seed, workers=workers, scheduler=scheduler,
-        retry_failed=retry_failed, accept_edit=accept_edit or (), threads=threads, recheck=recheck,
+        goal=cast(Any, goal), level=level, out=out, **options,
     )  # fmt: skip
     shown = worst.drop(columns="cell_id")
     print(shown.to_string(index=False, na_rep="-", float_format="{:.4g}".format))
@@ -172,7 +134,7 @@ def redraw(
     rep: Rep = 0,
 ) -> None:
     """Draw one replication's sample again, and save it."""
-    from simstudy.running.driver.samples import check_sample_file, save_sample
+    from simstudy.running.samples import check_sample_file, save_sample
 
     check_sample_file(save)
     save_sample(ss.redraw(folder, cell=cell, rep=rep), save)

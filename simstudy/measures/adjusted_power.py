@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from simstudy.errors import InputError, located
 from simstudy.measures.builtin import MeasureOptions
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.missing import NO_P_VALUE
+from simstudy.measures.options import Alternative
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Evaluator, Statistic, mean_of
 from simstudy.measures.where import narrowed
-from simstudy.showing import Alternative
 from simstudy.store.factors import factors_among, levels_of
+from simstudy.util.errors import InputError, located
 
 ADJUSTED_POWER = "adjusted_power"
 _Z = 1.96

@@ -7,14 +7,14 @@ from typing import Any, Self, get_args
 
 import numpy as np
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures import quantities as q
 from simstudy.measures.intervals import check_level
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Alternative, Choice
 from simstudy.measures.spread import EmpiricalSe, ErrorOfSe, NormalEmpiricalSe
 from simstudy.measures.statistics import Mean, Median, Rate, RootMean, Statistic, WholeMean
 from simstudy.plugins.api import Better
-from simstudy.showing import Alternative, Choice
+from simstudy.util.errors import InputError, unknown
 
 
 def checked_alphas(alpha: float | Sequence[float] | None) -> tuple[float, ...]:

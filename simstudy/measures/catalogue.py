@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures import builtin, written
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, adjusted_powers, nulls_of
 from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.custom import own_measures
 from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Choice
 from simstudy.measures.precision_gain import PRECISION_GAIN, precision_gain
 from simstudy.measures.quantities import Replications, of_extra
 from simstudy.measures.scores import Sides, applicable, score_measures, sides_of
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Mean
 from simstudy.measures.written import Variable
-from simstudy.showing import Choice
 from simstudy.store.columns import EXTRA, RESERVED, free_name
-from simstudy.wording import Default
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import Default
 
 JOINT_COVERAGE = "joint_coverage"
 _MEANT = {
@@ -58,7 +58,7 @@ class Catalogue:
         self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
         users_names = [measure.name for measure in [*self.custom, *self.scores]]
         built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(choice.level)]
-        # A measure that format 1 lacked yields its name to the user's own.
+        # A built-in measure gives its name up to one of the user's.
         self._built_in = {
             measure.name: replace(measure, name=free_name(measure.name, users_names))
             if measure.name in users_names

@@ -5,13 +5,13 @@ from typing import NamedTuple, get_args
 
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.evaluation import Evaluation, Options
 from simstudy.measures.failure_rules import under_rules
+from simstudy.measures.options import Choice, Combine, listed_names
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import conditions_on_extras, narrowed
-from simstudy.showing import Choice, Combine, listed_names
 from simstudy.store.manifest import Manifest
+from simstudy.util.errors import InputError, unknown
 
 BEST = "best"
 

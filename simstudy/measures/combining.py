@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.influence import Figures, Influence, Terms, TruthDraws
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Combine
 from simstudy.measures.ordering import FAR, chances_of_least, ranked
 from simstudy.measures.source import RowSource
-from simstudy.showing import Combine
 from simstudy.store.factors import DESIGN, factors_among, levels_of
 from simstudy.store.records import CellRecord
+from simstudy.util.errors import InputError, unknown
 
 # With this share of the noise, the variance of the least of 2 to 100 equal figures is about right.
 _EXTREME_NOISE = 0.8

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, error_text
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.extras import ORIGIN
 from simstudy.measures.influence import Figures, Influence, Terms, Wholes
@@ -18,6 +17,7 @@ from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import KEYS, Quantity
 from simstudy.measures.simulated_truth import STEPS
 from simstudy.measures.statistics import Evaluator, Statistic
+from simstudy.util.errors import InputError, error_text
 
 BOOTSTRAP_DRAWS = 200
 _TRUTH_SE = "_truth_se"  # The rows have this column only if a truth was simulated.

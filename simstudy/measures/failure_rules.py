@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.errors import InputError, located, unknown
 from simstudy.measures import extras
 from simstudy.measures.extras import ORIGIN
 from simstudy.measures.kinds import is_score
@@ -20,6 +19,7 @@ from simstudy.store.columns import EXTRA, ROWS
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
 from simstudy.store.records import EstimatorRecord
+from simstudy.util.errors import InputError, located, unknown
 
 WARNINGS = "warnings"
 ELSE = " else "

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, located
 from simstudy.measures import quantities as q
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue, ResultsCatalogue
 from simstudy.measures.choosing import evaluation_of
@@ -14,11 +13,12 @@ from simstudy.measures.intervals import ASSUMED_LEVEL, check_level
 from simstudy.measures.kinds import score_in
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
+from simstudy.measures.options import Choice
 from simstudy.measures.scores import Sides, applicable
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Rate
-from simstudy.showing import Choice
 from simstudy.store.folder import Folder
+from simstudy.util.errors import InputError, located
 
 
 def checked_goals(

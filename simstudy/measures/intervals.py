@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
 
-from simstudy.errors import InputError
 from simstudy.measures.missing import NO_INTERVAL
+from simstudy.util.errors import InputError
 
 Floats = NDArray[np.float64]
 # An estimator's own limits or decision have this level unless it states another.

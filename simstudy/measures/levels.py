@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.intervals import ASSUMED_LEVEL
-from simstudy.wording import percent
+from simstudy.util.wording import percent
 
 
 class IntervalLevels:

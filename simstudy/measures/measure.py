@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any, get_args
 
-from simstudy.errors import InputError, unknown
 from simstudy.plugins.api import Better
+from simstudy.util.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError
 from simstudy.measures.choosing import BEST
 from simstudy.measures.combining import Grouping, as_observed, combined, parameters_over
 from simstudy.measures.contrasts import Contrast, against, against_best, on_common_ground
@@ -19,13 +18,14 @@ from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures
 from simstudy.measures.kinds import KIND
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Choice
 from simstudy.measures.precision_gain import Relative
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.stored import to_arrow
-from simstudy.showing import Choice
 from simstudy.store.columns import COUNTS, LATER_COUNTS, free_name
 from simstudy.store.labelling import Labelling
-from simstudy.wording import listed
+from simstudy.util.errors import InputError
+from simstudy.util.wording import listed
 
 CELLS = "cells"
 

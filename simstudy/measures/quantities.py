@@ -8,12 +8,12 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError
 from simstudy.measures import extras
 from simstudy.measures.intervals import ASSUMED_LEVEL, ConfidenceSets, Floats
 from simstudy.measures.kinds import is_score
 from simstudy.measures.missing import NO_DECISION, NO_P_VALUE
-from simstudy.showing import Alternative
+from simstudy.measures.options import Alternative
+from simstudy.util.errors import InputError
 
 UNIT = ["cell_id", "estimator"]
 KEYS = [*UNIT, "estimand"]

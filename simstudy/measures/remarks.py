@@ -13,7 +13,7 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.measured import Measured
 from simstudy.measures.precision_gain import PRECISION_GAIN
 from simstudy.measures.where import alternatives
-from simstudy.wording import counted, in_brackets, percent, span
+from simstudy.util.wording import counted, in_brackets, percent, span
 
 _COMBINATIONS = {
     "mean": "the mean",

@@ -11,7 +11,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from simstudy.errors import InputError
 from simstudy.measures import extras, missing, stored
 from simstudy.measures.builtin import MeasureOptions, in_summary
 from simstudy.measures.estimands import Charging, estimated_groups, needs_charging
@@ -26,6 +25,7 @@ from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import places_in
 from simstudy.store.writer import Writer
+from simstudy.util.errors import InputError
 
 HELD_ROWS = 300_000
 

@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
+from simstudy.hashing.paths import PathNames, is_full_path, script_folder
 from simstudy.measures import extras
 from simstudy.measures.kinds import is_score
 from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
-from simstudy.plugins.paths import PathNames, is_full_path, script_folder
+from simstudy.plugins.labels import display_label, is_record
 from simstudy.plugins.seeds import plain
 from simstudy.store.columns import EXTRA
 from simstudy.store.records import CellRecord
-from simstudy.studies.labels import display_label, is_record
-from simstudy.wording import short_numbers
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import short_numbers
 
 Where = Mapping[str, Any]
 NO_VALUE = "(none)"  # This value stands for the cells whose design lacks the parameter.

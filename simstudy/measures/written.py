@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures import quantities as q
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
@@ -16,7 +15,8 @@ from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.spread import StandardDeviation
 from simstudy.measures.statistics import Mean, Median, Quantile, Rate
 from simstudy.plugins.api import Better
-from simstudy.wording import tidy
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import tidy
 
 MAX_SHARES = 100
 FUNCTIONS = ("quantile", "median", "quartiles", "mean", "sd", "shares")

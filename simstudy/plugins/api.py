@@ -6,7 +6,8 @@ from dataclasses import KW_ONLY, dataclass
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeVar, get_args, overload
 
-from simstudy.errors import InputError, check_whole, unknown
+from simstudy.hashing.plugins import MARK, mark_of
+from simstudy.util.errors import InputError, check_whole, unknown
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kind = Literal["design", "estimator", "score"]
@@ -17,7 +18,6 @@ Files = str | PathLike[str] | Sequence[str | PathLike[str]]
 KINDS: tuple[Kind, ...] = ("design", "estimator", "score")
 LEADING = {"design": ("rng",), "estimator": ("data", "ctx"), "score": ("result", "sample")}
 MAX_BATCH = 1_000_000
-MARK = "_simstudy_declaration"
 
 
 class Array(Protocol):
@@ -216,7 +216,7 @@ declared: dict[tuple[Kind, str], Callable[..., Any]] = {}
 
 
 def declaration_of(value: object) -> Declaration | None:
-    declaration = inspect.getattr_static(value, MARK, None)
+    declaration = mark_of(value)
     return declaration if isinstance(declaration, Declaration) else None
 
 

@@ -1,14 +1,12 @@
 """An estimator with its parameters, applied to data that no design drew."""
 
 import inspect
-import sys
 import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from simstudy.errors import InputError, located
 from simstudy.plugins.context import Context, Observer, Workspace
 from simstudy.plugins.copying import private_copy
 from simstudy.plugins.fields import Answer
@@ -17,7 +15,9 @@ from simstudy.plugins.registry import Registry
 from simstudy.plugins.returns import answer_of
 from simstudy.plugins.seeds import Stream, restore_globals, save_globals
 from simstudy.plugins.values import BadReturn
-from simstudy.wording import duration
+from simstudy.util import log
+from simstudy.util.errors import InputError, located
+from simstudy.util.wording import duration
 
 
 class Outcome(NamedTuple):
@@ -108,7 +108,7 @@ class _Narrator(Observer):
     def say(self, text: str) -> None:
         if self.shown:
             elapsed = duration(time.monotonic() - self.started)
-            print(f"[{elapsed}] {text}", file=sys.stderr, flush=True)
+            log.say(f"[{elapsed}] {text}")
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
         self.say((inspect.getdoc(step) or name).splitlines()[0])

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from simstudy.hashing.paths import PathNames
 from simstudy.plugins.copying import Frozen, private_copy
-from simstudy.plugins.paths import PathNames
 from simstudy.plugins.seeds import (
     Stream,
     identity,
@@ -110,7 +110,7 @@ class Workspace:
 
 
 def _digest(value: Any) -> str:
-    from simstudy.freshness.fingerprint import fingerprint
+    from simstudy.hashing.fingerprint import fingerprint
 
     return fingerprint(value).exact
 

@@ -13,29 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.plugins.generators import Seeder, is_generator_type
-from simstudy.plugins.recursion import deeply
+from simstudy.hashing.generators import GLOBAL_GENERATORS, is_generator_type, is_global_generator
+from simstudy.plugins.generators import Seeder
+from simstudy.util.recursion import deeply
 
-# `scipy.stats.norm` and `from numpy.random import normal` both hold one of these. A copy would
-# escape the seeding of the global state, so they always travel by reference.
-_GLOBAL_GENERATORS = (np.random.mtrand._rand, random.random.__self__)  # type: ignore[attr-defined]
 IMMUTABLE = frozenset({int, float, bool, str, bytes, complex, type(None)})
 _PICKLED = IMMUTABLE | {dict, list, tuple}
 _CODE = (type, ModuleType, np.ufunc, type(cache(len)))
 _FUNCTION_STATE = ("__defaults__", "__kwdefaults__", "__dict__", "__qualname__", "__module__")
 
 
-def is_global_generator(value: object) -> bool:
-    return value is _GLOBAL_GENERATORS[0] or value is _GLOBAL_GENERATORS[1]
-
-
 def global_generator(index: int) -> object:
     """Fetch Python's generator through its module, where a sandbox sees that it is in use."""
-    return random.random.__self__ if index else _GLOBAL_GENERATORS[0]  # type: ignore[attr-defined]
+    return random.random.__self__ if index else GLOBAL_GENERATORS[0]  # type: ignore[attr-defined]
 
 
 def reduce_global_generator(value: object) -> tuple[Any, ...]:
-    return global_generator, (int(value is _GLOBAL_GENERATORS[1]),)
+    return global_generator, (int(value is GLOBAL_GENERATORS[1]),)
 
 
 def private_copy(value: Any, seed: Seeder | None = None) -> Any:
@@ -112,7 +106,7 @@ class Frozen:
 
 
 def _deep_copy(value: Any, seed: Seeder | None) -> Any:
-    copies = {id(generator): generator for generator in _GLOBAL_GENERATORS}
+    copies = {id(generator): generator for generator in GLOBAL_GENERATORS}
     copied = copy.deepcopy(value, copies)
     if seed:
         # A bit generator's seed sequence is renewed with it.

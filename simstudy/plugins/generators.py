@@ -5,7 +5,6 @@ seeded for that call.
 """
 
 import random
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,13 +14,6 @@ import numpy as np
 from simstudy.plugins.seeds import Stream
 
 Seeder = Callable[[Any], None]
-
-_KINDS = (np.random.BitGenerator, np.random.RandomState, np.random.SeedSequence, random.Random)
-
-
-def is_generator_type(kind: type) -> bool:
-    """Return whether such objects have a random state. A numpy Generator only holds one of them."""
-    return issubclass(kind, _KINDS) or kind is getattr(sys.modules.get("torch"), "Generator", None)
 
 
 @dataclass(slots=True)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from simstudy.errors import InputError, error_text, unknown
 from simstudy.plugins.api import LEADING, Labelled, Skip
 from simstudy.plugins.registry import Plugin
+from simstudy.util.errors import InputError, error_text, unknown
 
 _TYPE_OF_DEFAULT: dict[type, Any] = {bool: bool, int: int | float, float: float, str: str}
 

@@ -9,12 +9,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from simstudy.errors import InputError, error_text, unknown
-from simstudy.plugins.ambient import default_settings, importing_plugins, unusual_settings
+from simstudy.hashing.usercode import is_user_module, load_files
 from simstudy.plugins.api import KINDS, Declaration, Kind, declaration_of, declared
 from simstudy.plugins.batching import on_one_sample
-from simstudy.plugins.usercode import is_user_module, load_files
-from simstudy.r.catalogue import RCatalogue, is_r_file
+from simstudy.plugins.global_state import default_settings, importing_plugins, unusual_settings
+from simstudy.plugins.r.catalogue import RCatalogue, is_r_file
+from simstudy.util.errors import InputError, error_text, unknown
 
 # This is the origin of a function that was passed in, or declared in a script.
 IN_PYTHON = "Python"

@@ -37,7 +37,7 @@ from simstudy.plugins.values import (
     positions,
     vector,
 )
-from simstudy.wording import listed
+from simstudy.util.wording import listed
 
 _RESULT_COLUMNS = (
     *(field.column for field in NUMERIC_FIELDS.values() if field.stands_alone),

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random.bit_generator import ISpawnableSeedSequence
 
+from simstudy.hashing.paths import PathNames
 from simstudy.plugins.library_generators import SavedStates, library_generators
-from simstudy.plugins.paths import PathNames
 
 
 def plain(
@@ -39,7 +39,7 @@ def plain(
         return {plain(str(k), paths): plain(v, paths, name_object) for k, v in value.items()}
     if name_object:
         return name_object(value)
-    from simstudy.freshness.fingerprint.naming import object_name
+    from simstudy.hashing.object_names import object_name
 
     return object_name(value, paths)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from simstudy.errors import printable
-from simstudy.wording import tidy
+from simstudy.util.errors import printable
+from simstudy.util.wording import tidy
 
 MAX_ESTIMANDS = 100_000
 _LONGEST_LABEL = 200

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from simstudy.errors import InputError
 from simstudy.reporting import mathematics
+from simstudy.util.errors import InputError
 
 # As in pandoc, a dollar sign before a digit closes no formula: it begins a price.
 _MATHEMATICS = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$(?!\d)")

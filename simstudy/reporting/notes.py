@@ -7,7 +7,7 @@ from simstudy.measures.remarks import Label, Name, Remark
 from simstudy.reporting.display import Text
 from simstudy.reporting.marking import Marks
 from simstudy.reporting.selection import Selection
-from simstudy.wording import counted
+from simstudy.util.wording import counted
 
 Note = str | Text
 

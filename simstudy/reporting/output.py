@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import InputError, path_of
+from simstudy.util.errors import InputError, path_of
 
 WORD = "docx"
 _FORMATS = {".txt": "text", ".md": "markdown", ".qmd": "markdown", ".tex": "latex"}

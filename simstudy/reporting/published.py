@@ -9,22 +9,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, located
 from simstudy.measures.catalogue import ResultsCatalogue
 from simstudy.measures.choosing import evaluation_of
 from simstudy.measures.combining import as_observed
 from simstudy.measures.influence import Figures, Influence, Terms, TruthDraws
 from simstudy.measures.kinds import KIND, kinds_of
 from simstudy.measures.measured import Measured
+from simstudy.measures.options import Choice
 from simstudy.measures.quantities import SECONDS
 from simstudy.measures.scores import applicable
-from simstudy.reading.tables import table_of
-from simstudy.reading.values import folded, numbers
-from simstudy.results import Results, load
-from simstudy.showing import Choice
+from simstudy.readers.tables import table_of
+from simstudy.readers.values import folded, numbers
+from simstudy.results.results import Results, load
 from simstudy.store.manifest import NAME
 from simstudy.studies.files import bundled
-from simstudy.wording import counted, listed
+from simstudy.util.errors import InputError, located
+from simstudy.util.wording import counted, listed
 
 LIMIT = 3
 _THEIR_CELL = "cell_id_published"

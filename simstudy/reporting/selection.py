@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError
 from simstudy.measures import quantities as q
 from simstudy.measures.basis import Basis, basis_of
 from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
@@ -25,11 +24,12 @@ from simstudy.measures.quantities import KEYS
 from simstudy.measures.scores import applicable, point_in
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.display import DisplayNames, Text
-from simstudy.results import load
-from simstudy.showing import Request
+from simstudy.reporting.options import Request
+from simstudy.results.results import load
 from simstudy.store.factors import factors_among, value_key
 from simstudy.store.records import CellRecord
-from simstudy.wording import short_numbers, values_in_words
+from simstudy.util.errors import InputError
+from simstudy.util.wording import short_numbers, values_in_words
 
 MANY_ESTIMANDS = 30  # More estimands in a cell are pooled by default.
 

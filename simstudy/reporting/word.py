@@ -10,11 +10,11 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
-from simstudy.errors import InputError
 from simstudy.reporting.display import Text
 from simstudy.reporting.mathematics import runs_of
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
+from simstudy.util.errors import InputError
 
 _MOST_COLUMNS = 63  # This is Word's limit.
 _TEXT_WIDTH, _MARGIN = 468, 2.25  # These are in points and in centimetres.

@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from simstudy.wording import value_text
+from simstudy.util.wording import value_text
 
 # These are the columns of a replication. The store puts the design and its parameters in front.
 ROWS = pa.schema(
@@ -39,20 +39,19 @@ ROWS = pa.schema(
         ("truth_se", pa.float64()),
     ]
 )
-# Format 3 added the columns from `reject` on, and format 4 those from `missing_fields` on.
-SINCE_FORMAT_2 = ROWS.names[ROWS.names.index("ci_level") :]
 
 EXTRA = "extra_"  # This starts the column of each of an estimator's extras.
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
 LATER_COUNTS = ("reps_with_own_ci", "ci_level", "reps_with_p")
-_MEASURES_OF_FORMAT_1 = (
+_CORE_MEASURES = (
     "bias rel_bias emp_se mse rmse model_se model_se_error_pct coverage be_coverage ci_width "
     "rejection_rate failure_rate seconds precision_gain_pct"
 )
-# These are format 1's columns. A later column yields to a parameter of its name.
+# Programs read these columns by name, so no parameter may take one. Any other column, also a new
+# one, gives its name up to a parameter and takes a trailing underscore. See `free_name`.
 RESERVED = frozenset(
-    ["design", *(name for name in ROWS.names if name not in SINCE_FORMAT_2), *COUNTS]
-    + [name + ending for name in _MEASURES_OF_FORMAT_1.split() for ending in ("", "_mcse")]
+    ["design", *ROWS.names[: ROWS.names.index("ci_level")], *COUNTS]
+    + [name + ending for name in _CORE_MEASURES.split() for ending in ("", "_mcse")]
 )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
-from simstudy.errors import InputError
+from simstudy.util.errors import InputError
 
 Result = TypeVar("Result")
 

@@ -10,12 +10,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simstudy.errors import InputError, path_of
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently
 from simstudy.store.manifest import NAME, Manifest
+from simstudy.store.migrations import has_outdated_summary
 from simstudy.store.parts import Index, Unit, add_to, check_intact, places_in, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
+from simstudy.util.errors import InputError, path_of
 
 REPLICATIONS = "replications.parquet"
 # The rows are here in its place while `merge` or `summarize` writes them, where no reader looks.
@@ -95,11 +96,8 @@ class Folder:
             add_to(self.index, index)
 
     def summary(self) -> pa.Table | None:
-        """Return the stored summary without the parameters' columns, unless it is outdated.
-
-        Before format 4 it had other Monte Carlo errors, and the cells that the study had dropped.
-        """
-        if self.manifest.format_version < 4:
+        """Return the stored summary without the parameters' columns, unless it is outdated."""
+        if has_outdated_summary(self.manifest):
             return None
         table = read_patiently(
             self.path / SUMMARY, partial(pq.read_table, page_checksum_verification=True)

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from simstudy.store.columns import RESERVED, free_name
 from simstudy.store.manifest import Manifest
-from simstudy.wording import value_text
+from simstudy.util.wording import value_text
 
 
 class Labelling:
@@ -51,7 +51,7 @@ class Labelling:
         return pa.table(columns + rows.columns, self.names + names)
 
     def column_for(self, name: str) -> str:
-        """Name a column of the results beside these. One that format 1 lacks yields its name."""
+        """Return a results column's name, with an underscore if a parameter has that name."""
         if name in RESERVED:
             return name
         measure = name.removesuffix("_mcse")

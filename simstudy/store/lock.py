@@ -20,8 +20,9 @@ from pathlib import Path
 
 import psutil
 
-from simstudy.errors import InputError, RunError, warn
 from simstudy.store.disk import TEMPORARY, read_patiently
+from simstudy.util.errors import InputError, RunError
+from simstudy.util.log import warn
 
 _LOCK, _HOLDER = ".lock", ".holder"
 BEAT_SECONDS = 2.0

@@ -9,7 +9,6 @@ from typing import TypeVar
 
 from pydantic import TypeAdapter
 
-from simstudy.errors import InputError, unknown
 from simstudy.store.columns import cell_label
 from simstudy.store.disk import read_patiently, write_atomically
 from simstudy.store.factors import factors_among
@@ -27,6 +26,7 @@ from simstudy.store.records import (
     StudyRecord,
     digest_of,
 )
+from simstudy.util.errors import InputError, unknown
 
 NAME = "manifest.json"
 
@@ -44,7 +44,7 @@ class Manifest:
     libraries: dict[str, str]  # These are the latest run's, whether or not it computed anything.
     runs: list[RunRecord] = field(default_factory=list)
     cautions: list[Caution] = field(default_factory=list)
-    evidence: Evidence | None = None  # Before format 3 there was none.
+    evidence: Evidence | None = None
     # These stale rows are on their way to set-aside/.
     refuted: list[Unit] = field(default_factory=list)
     refuted_group: str = ""  # This names the latest such rows there.

@@ -15,17 +15,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
-from simstudy.errors import InputError
-from simstudy.store.columns import ROWS, SINCE_FORMAT_2
+from simstudy.store.columns import ROWS
 from simstudy.store.disk import read_patiently, write_atomically
+from simstudy.store.migrations import read_format_1_part
 from simstudy.store.records import SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
+from simstudy.util.errors import InputError
 
 _INDEX_KEY = b"simstudy.index"
 _ROW_COUNTS_KEY = b"simstudy.rows"
-# Under this key a file names each column of ROWS, since format 2.
+# Under this key a file names each column of ROWS.
 _COLUMNS_KEY = b"simstudy.columns"
-_NOTE_KEY = b"simstudy.set_aside"  # Format 3 added this key.
+_NOTE_KEY = b"simstudy.set_aside"
 _LONG_STRETCH = 1000
 
 
@@ -198,7 +199,7 @@ def check_intact(path: Path) -> None:
 
 
 def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str] = ()) -> pa.Table:
-    """Read these columns of ROWS. Those that format 1 lacks are missing, but its null was 0.
+    """Read these columns of ROWS. Those that the file lacks are missing.
 
     Those that are `coded` come as dictionaries, which is quicker where few texts recur.
     """
@@ -220,17 +221,15 @@ def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
 
 def _read_part(path: Path, columns: list[str], coded: list[str]) -> pa.Table:
     with pq.ParquetFile(path, read_dictionary=coded, page_checksum_verification=True) as file:
-        names = json.loads(file.schema_arrow.metadata.get(_COLUMNS_KEY, "null")) or {
-            name: name for name in ROWS.names if name not in SINCE_FORMAT_2
-        }
-        rows = file.read([names[name] for name in columns if name in names], use_threads=False)
-        if "null" in columns and "null" not in names:
-            has_truth = file.read(["truth"], use_threads=False)["truth"].is_valid()
-            rows = rows.append_column("null", pc.if_else(has_truth, 0.0, None))
-            names["null"] = "null"
+        count = file.metadata.num_rows
+        if names := json.loads(file.schema_arrow.metadata.get(_COLUMNS_KEY, "null")):
+            stored = [name for name in columns if name in names]
+            rows = file.read([names[name] for name in stored], use_threads=False)
+            found = {name: rows[names[name]] for name in stored}
+        else:
+            found = read_format_1_part(file, columns)
     arrays = [
-        rows[names[name]] if name in names else pa.nulls(len(rows), ROWS.field(name).type)
-        for name in columns
+        found[name] if name in found else pa.nulls(count, ROWS.field(name).type) for name in columns
     ]
     return pa.table(arrays, columns)
 

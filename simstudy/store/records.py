@@ -55,10 +55,10 @@ class StudyRecord:
     solving: str | None = None  # `solve` or `search` chose the values of these parameters.
     # These are the keys as written, if they can load the study again.
     definition: dict[str, Any] | None = None
-    # The run gave these keys in place of the study file's. Before format 4 that was not recorded.
+    # The run gave these keys in place of the study file's.
     overrides: dict[str, Any] | None = None
     is_archived: bool = False
-    libraries: list[str] | None = None  # The plugins use these. Format 4 added the list.
+    libraries: list[str] | None = None  # The plugins use these.
     # The rest are for results made elsewhere.
     is_paired: bool = True  # Results are paired if their replications were numbered.
     notes: list[str] = field(default_factory=list)
@@ -161,7 +161,7 @@ class PluginRecord:
 
 
 class Provenance(NamedTuple):
-    """The digests in a row's `fingerprint`. Format 1 had only the first three."""
+    """The digests in a row's `fingerprint`."""
 
     design: str
     estimator: str
@@ -251,4 +251,4 @@ class RunRecord:
     seconds: float
     workers: int
     results: int
-    libraries: dict[str, str] = field(default_factory=dict)  # Format 4 added these.
+    libraries: dict[str, str] = field(default_factory=dict)

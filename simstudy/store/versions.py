@@ -32,7 +32,7 @@ def carry_environments(
 
 
 def environments_of(manifest: Manifest, keys: Iterable[Key]) -> list[Environment]:
-    """Return what computed these rows. Before format 4 only the latest run's versions were kept."""
+    """Return what computed these rows. Those with no record count as the latest run's."""
     recorded = {text for env in manifest.environments for text in env.fingerprints}
     unknown = sorted({key.fingerprint for key in keys} - recorded)
     return manifest.environments + [Environment(manifest.libraries, unknown)] * bool(unknown)

@@ -15,7 +15,6 @@ from typing import BinaryIO
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simstudy.errors import InputError
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import TEMPORARY, read_patiently, remove, when_unblocked, write_atomically
 from simstudy.store.folder import (
@@ -31,6 +30,7 @@ from simstudy.store.folder import (
 from simstudy.store.labelling import Labelling, labelled_alike
 from simstudy.store.lock import Lease, locked
 from simstudy.store.manifest import Manifest
+from simstudy.store.migrations import has_outdated_summary
 from simstudy.store.parts import (
     Holding,
     Index,
@@ -42,8 +42,9 @@ from simstudy.store.parts import (
     rows_in,
     write_part,
 )
-from simstudy.store.records import FORMAT_VERSION, RunRecord, SetAsideNote
+from simstudy.store.records import RunRecord, SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
+from simstudy.util.errors import InputError
 
 PART_ROWS = 100_000
 _PART_BYTES = 64_000_000
@@ -227,7 +228,7 @@ class Writer(Folder):
 
     def save_manifest(self) -> None:
         """Save a change to the manifest that leaves the rows and their summary as they are."""
-        if self.manifest.format_version < FORMAT_VERSION:  # Its summary would pass for a new one.
+        if has_outdated_summary(self.manifest):  # Its summary would pass for a new one.
             self._discard_summary()
         self.manifest.write(self.path, self._staging)
         self.has_unsaved_evidence = False

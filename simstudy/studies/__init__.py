@@ -1,1 +1,1 @@
-"""Studies: their definition, and the plan of what is left to compute."""
+"""The definition of a study: its keys, cells and estimators."""

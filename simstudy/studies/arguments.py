@@ -1,16 +1,19 @@
 """A plugin's parameter values: as it gets them, and as seeds and the manifest name them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from simstudy.freshness.fingerprint import Fingerprint, fingerprint
-from simstudy.freshness.fingerprint.naming import object_name
-from simstudy.plugins.paths import PathNames, folder_of
+from simstudy.hashing.findings import Fingerprint
+from simstudy.hashing.fingerprint import fingerprint
+from simstudy.hashing.object_names import object_name
+from simstudy.hashing.paths import PathNames, folder_of
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import identity, objects_in, plain
 from simstudy.studies.inputs import InputFile, InputFinder
+from simstudy.util.errors import InputError
+from simstudy.util.wording import value_text
 
 
 @dataclass(frozen=True)
@@ -84,3 +87,17 @@ class ArgumentReader:
         if (key := (value if isinstance(value, PurePath) else id(value), paths)) not in self._known:
             self._known[key] = _Known(value, object_name(value, paths), fingerprint(value, paths))
         return self._known[key]
+
+
+def drop_ambiguous(every: Iterable[Arguments], chosen: set[str]) -> None:
+    """A label must stand for one value. `chosen` has those that the user gave."""
+    every, meanings = list(every), dict[tuple[str, str], set[str]]()
+    for arguments in every:
+        for name, label in arguments.labels.items():
+            meanings.setdefault((name, label), set()).add(value_text(arguments.identity[name]))
+    for arguments in every:
+        for name, label in list(arguments.labels.items()):
+            if len(meanings[name, label]) > 1:
+                if label in chosen:
+                    raise InputError(f"two values of {name} are both named {label!r}. Rename one.")
+                del arguments.labels[name]

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.errors import InputError, nearest, unknown
 from simstudy.plugins.api import Kind, Labelled
+from simstudy.plugins.labels import display_label
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Registry
 from simstudy.studies.arguments import ArgumentReader, Arguments
 from simstudy.studies.inputs import InputFinder
-from simstudy.studies.labels import display_label
+from simstudy.util.errors import InputError, nearest, unknown
 
 MAX_CELLS = 100_000
 

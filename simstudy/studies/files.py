@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
-from simstudy.errors import InputError, path_of, unknown
-from simstudy.reading.text import read_text
+from simstudy.readers.text import read_text
+from simstudy.util.errors import InputError, path_of, unknown
 
 
 def bundled(suffix: str = ".toml") -> dict[str, Path]:

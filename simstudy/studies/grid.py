@@ -9,19 +9,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from simstudy.errors import InputError, located, unknown
-from simstudy.freshness.fingerprint.graph import short_hash
+from simstudy.hashing.graph import short_hash
 from simstudy.plugins.api import Skip
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import identity
 from simstudy.store.columns import is_reserved
-from simstudy.studies.arguments import Arguments
+from simstudy.studies.arguments import Arguments, drop_ambiguous
 from simstudy.studies.axes import MAX_CELLS, NamedPlugins, as_axis, with_key
-from simstudy.studies.labels import drop_ambiguous
 from simstudy.studies.methods import Method
 from simstudy.studies.scenarios import Scenario, key_for, read_scenarios, values_for
-from simstudy.wording import value_text
+from simstudy.util.errors import InputError, located, unknown
+from simstudy.util.wording import value_text
 
 
 @dataclass(frozen=True)

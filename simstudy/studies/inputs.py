@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Any
 
-from simstudy.errors import InputError
 from simstudy.plugins.api import declaration_of
+from simstudy.util.errors import InputError
 
 _LONGEST_PATH = 4096
 

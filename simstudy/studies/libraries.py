@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
 
-import simstudy
+from simstudy.util.version import __version__
 
 _ALWAYS = ("numpy", "scipy", "pandas", "pyarrow", "scikit-learn", "numba", "cvxpy", "distributed")
 _KNOWN = {"sklearn": "scikit-learn"}  # Looking a module up among all distributions is slow.
@@ -14,7 +14,7 @@ _KNOWN = {"sklearn": "scikit-learn"}  # Looking a module up among all distributi
 
 def versions(distributions: Iterable[str]) -> dict[str, str]:
     """Return the versions of these distributions, of Python, and of what simstudy rests on."""
-    by_name = {"python": platform.python_version(), "simstudy": simstudy.__version__}
+    by_name = {"python": platform.python_version(), "simstudy": __version__}
     for name in [*_ALWAYS, *distributions]:
         by_name.setdefault(name, _version(name) or "not installed")
     return by_name

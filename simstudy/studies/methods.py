@@ -6,15 +6,15 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from simstudy.errors import InputError, located, unknown
 from simstudy.plugins.api import Labelled
+from simstudy.plugins.labels import is_record
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin
 from simstudy.plugins.seeds import plain
-from simstudy.studies.arguments import Arguments
+from simstudy.studies.arguments import Arguments, drop_ambiguous
 from simstudy.studies.axes import NamedPlugins, as_axis, with_key
-from simstudy.studies.labels import drop_ambiguous, is_record
-from simstudy.wording import short_numbers, value_text
+from simstudy.util.errors import InputError, located, unknown
+from simstudy.util.wording import short_numbers, value_text
 
 MAX_METHODS = 1_000
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from simstudy.errors import InputError, located
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
-from simstudy.reading.tables import table_of
-from simstudy.reading.text import decoded
-from simstudy.reading.values import folded, is_numeric, numbers
+from simstudy.readers.tables import table_of
+from simstudy.readers.text import decoded
+from simstudy.readers.values import folded, is_numeric, numbers
 from simstudy.studies.inputs import InputFinder
+from simstudy.util.errors import InputError, located
 
 _ONLY_SEPARATORS = re.compile(r"""[\s"']*[,;|][\s"',;|]*""")
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from simstudy.errors import InputError, unknown
-from simstudy.reading.text import check_encoding
+from simstudy.readers.text import check_encoding
+from simstudy.util.errors import InputError, unknown
 
 MAX_REPS = 100_000_000
 

@@ -6,11 +6,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from simstudy.errors import InputError, located, path_of
+from simstudy.hashing.paths import script_file, script_folder
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.scores import Sides
 from simstudy.plugins.parameters import Parameters
-from simstudy.plugins.paths import script_file, script_folder
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.studies.arguments import Arguments
@@ -20,6 +19,7 @@ from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
 from simstudy.studies.methods import Method, expand_methods
 from simstudy.studies.settings import Settings, validate_settings
+from simstudy.util.errors import InputError, located, path_of
 
 Edit = Callable[[Settings], Settings]
 

@@ -11,8 +11,8 @@ from matplotlib.text import Text
 from scipy.spatial.distance import pdist
 
 import simstudy as ss
-from simstudy.plotting import palette
-from simstudy.showing import PlotKind
+from simstudy.reporting.options import PlotKind
+from simstudy.reporting.plots.style import palette
 
 
 def study(seed=0, reps=50, **levels):

@@ -11,11 +11,11 @@ from scipy import special
 from simstudy.measures.kinds import is_score
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.wild import wildness
+from simstudy.reporting.overview.cell_figures import Surface, surfaces
 from simstudy.reporting.overview.losses import stands_out
 from simstudy.reporting.overview.regions import Factor, Region, Space, factors_of
-from simstudy.reporting.overview.surfaces import Surface, surfaces
 from simstudy.reporting.selection import Selection
-from simstudy.wording import counted, short_numbers
+from simstudy.util.wording import counted, short_numbers
 
 _ALPHA = 0.01  # Each kind of check has this chance of a finding where there is nothing.
 _MOST_COMPARED = 50  # Only this many estimators are compared for being the same.

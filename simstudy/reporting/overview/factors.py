@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from simstudy.measures.intervals import Floats
-from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.overview.criteria import Contest
 from simstudy.reporting.overview.regions import Factor, Mask
 from simstudy.store.factors import DESIGN
 

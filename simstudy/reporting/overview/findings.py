@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.reporting.overview.checks import checks
-from simstudy.reporting.overview.contests import FEWER_ESTIMANDS, OVERSIZED, Contest, contests
+from simstudy.reporting.overview.criteria import FEWER_ESTIMANDS, OVERSIZED, Contest, contests
 from simstudy.reporting.overview.factors import shares
 from simstudy.reporting.overview.losses import Loss, defeats, faults
 from simstudy.reporting.overview.regions import Region
 from simstudy.reporting.overview.standings import Standing, standings
 from simstudy.reporting.selection import Selection
 from simstudy.store.columns import free_name
-from simstudy.wording import counted
+from simstudy.util.wording import counted
 
 _SHARE_LOST = (
     0.1  # An estimator cannot win if it mostly fails in more than this share of its cells.

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.measures import quantities as q
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.statistics import Median
-from simstudy.reporting.overview.surfaces import Surface, surfaces
+from simstudy.reporting.overview.cell_figures import Surface, surfaces
 from simstudy.reporting.selection import Selection
 
 

@@ -8,9 +8,9 @@ from scipy import special
 
 from simstudy.measures.intervals import Floats
 from simstudy.measures.statistics import Rate
-from simstudy.reporting.overview.contests import Calibration, Contest
+from simstudy.reporting.overview.cell_figures import Sum, Surface
+from simstudy.reporting.overview.criteria import Calibration, Contest
 from simstudy.reporting.overview.regions import Mask, Region, Space
-from simstudy.reporting.overview.surfaces import Sum, Surface
 
 # This is the chance of naming any region where there is none. It is half of what is promised, as
 # the tests are approximate far out in their tails.

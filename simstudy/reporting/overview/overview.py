@@ -4,16 +4,17 @@ from dataclasses import replace
 
 import pandas as pd
 
-from simstudy.declaring import taking
-from simstudy.errors import InputError
 from simstudy.measures.choosing import BEST
+from simstudy.measures.options import listed_names
+from simstudy.reporting.options import OverviewRequest, Request
 from simstudy.reporting.output import Formatted
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.overview.sections import fitted
-from simstudy.reporting.overview.telling import Teller
+from simstudy.reporting.overview.sentences import Teller
 from simstudy.reporting.selection import Selection
-from simstudy.results import load
-from simstudy.showing import OverviewRequest, Request, listed_names
+from simstudy.results.results import load
+from simstudy.util.errors import InputError
+from simstudy.util.options import taking
 
 
 class Overview(Formatted):

@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.measures.pooling import POOLED
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.overview.criteria import Contest
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.digits import Notation
 

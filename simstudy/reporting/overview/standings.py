@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.measures.intervals import Floats
 from simstudy.measures.ordering import chances_against_each
-from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.overview.criteria import Contest
 from simstudy.reporting.overview.losses import gap_between
 from simstudy.reporting.overview.regions import Mask
 

@@ -6,12 +6,12 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from simstudy.reporting.overview.contests import Contest
+from simstudy.reporting.overview.criteria import Contest
 from simstudy.reporting.overview.findings import Findings, mean_and_worst
 from simstudy.reporting.overview.phrases import Phrases, written
 from simstudy.reporting.overview.sections import Item
 from simstudy.reporting.overview.standings import Standing, shared_cells
-from simstudy.wording import in_brackets
+from simstudy.util.wording import in_brackets
 
 _WIDE_GAP = 4  # This is in Monte Carlo standard errors.
 

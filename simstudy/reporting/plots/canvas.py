@@ -11,13 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.measure import NamedMeasure
-from simstudy.plotting import MARKERS, NotebookFigure, is_users_setting, literal, palette
 from simstudy.reporting.display import Text
+from simstudy.reporting.options import PlotRequest
+from simstudy.reporting.plots.style import (
+    MARKERS,
+    NotebookFigure,
+    is_users_setting,
+    literal,
+    palette,
+)
 from simstudy.reporting.selection import Selection, failures_column
-from simstudy.showing import PlotRequest
-from simstudy.wording import in_brackets
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import in_brackets
 
 MAX_PANELS = 256
 ESTIMAND, ESTIMATOR = "estimand", "estimator"

@@ -5,11 +5,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from simstudy.errors import InputError
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import ESTIMAND, PAGE, Canvas, drawn
 from simstudy.reporting.plots.guides import draw_ideal
-from simstudy.wording import percent
+from simstudy.util.errors import InputError
+from simstudy.util.wording import percent
 
 _MAX_ROWS = 400
 _LINE_CHARACTERS = 90

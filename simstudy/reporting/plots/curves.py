@@ -11,17 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.influence import Figures, Influence
+from simstudy.measures.options import listed_names
 from simstudy.measures.scores import row_of
 from simstudy.measures.where import NO_VALUE
 from simstudy.reporting.display import Text
+from simstudy.reporting.options import PlotRequest
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
-from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.plots.lines import Line, Lines
+from simstudy.reporting.plots.page_fit import by_importance
 from simstudy.reporting.selection import Selection
-from simstudy.showing import PlotRequest, listed_names
+from simstudy.util.errors import InputError, unknown
 
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.

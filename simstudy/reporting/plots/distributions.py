@@ -8,26 +8,27 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cbook import boxplot_stats
 
-from simstudy.errors import InputError
 from simstudy.measures.choosing import check_paired
 from simstudy.measures.kinds import is_score
+from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import P_VALUE, Replications
 from simstudy.reporting.display import Text
+from simstudy.reporting.options import PlotRequest
 from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn
 from simstudy.reporting.plots.replications import draw_boxes, mark_cut_off, pale
 from simstudy.reporting.plots.versus import pair_among
 from simstudy.reporting.selection import Selection
-from simstudy.showing import PlotRequest, listed_names
-from simstudy.wording import Default
+from simstudy.util.errors import InputError
+from simstudy.util.wording import Default
 
 _FENCE = 4  # Values past so many times the middle 90% of them are counted, and not drawn.
 _MOST_STEPS, _MOST_POINTS, _MOST_BINS = 2000, 1500, 40
 
 
-def quantities_in(request: PlotRequest, labels: list[str]) -> list[str]:
+def quantities_in(request: PlotRequest, labels: list[str], is_of_pair: bool) -> list[str]:
     """Return the quantities that the request names. A scatter of two estimators has only one."""
     named = [] if isinstance(request.measure, Default) else listed_names(request.measure)
-    if request.kind != "scatter":
+    if not is_of_pair:
         return named
     if request.x in labels or request.y in labels:
         return named[:1]
@@ -123,7 +124,7 @@ def scatter(canvas: Canvas) -> None:
         name = selection.display.name(rows[facet].iloc[0])
         names = [Text.of(name, " of ", selection.estimator_name(label)) for label in (x, y)]
     else:
-        wanted = quantities_in(options, [])
+        wanted = quantities_in(options, [], is_of_pair=True)
         sides = [rows[rows[facet] == quantity] for quantity in wanted]
         names = list(map(selection.display.name, wanted))
     is_scored = any(measure.subject for measure in selection.measures)

@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.where import NO_VALUE
-from simstudy.plotting import palette
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import Canvas
+from simstudy.reporting.plots.style import palette
+from simstudy.util.errors import InputError, unknown
 
 _STYLES = ["-", "--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2))]
 _GREY = "0.3"

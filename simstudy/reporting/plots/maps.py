@@ -7,10 +7,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.errors import unknown
 from simstudy.reporting.plots.canvas import ESTIMATOR, Canvas, drawn
 from simstudy.reporting.plots.cells import by_estimator, cell_names, panels_of_rows
 from simstudy.reporting.plots.guides import ideal_of
+from simstudy.util.errors import unknown
 
 _MOST_NUMBERS = 12  # More numbers across the page would run into one another.
 

@@ -1,61 +1,30 @@
 """The one entry to every plot."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from math import ceil
+from dataclasses import replace
 from numbers import Real
-from typing import Any, Literal, get_args
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy import plotting
-from simstudy.declaring import taking
-from simstudy.errors import InputError, unknown
 from simstudy.measures import remarks
 from simstudy.measures.basis import Basis
 from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.choosing import choose
+from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import ERROR, ESTIMATE
 from simstudy.reporting.display import Text
 from simstudy.reporting.notes import displayed
-from simstudy.reporting.plots import cells, curves, distributions, maps, replications, versus
+from simstudy.reporting.options import LogAxes, PlotRequest
+from simstudy.reporting.plots import curves, distributions, style
 from simstudy.reporting.plots.canvas import Canvas
-from simstudy.reporting.plots.fitting import Room, to_combine
+from simstudy.reporting.plots.kinds import KINDS, KindOfPlot
+from simstudy.reporting.plots.page_fit import to_combine
 from simstudy.reporting.selection import Selection
-from simstudy.results import load
-from simstudy.showing import LogAxes, PlotKind, PlotRequest, listed_names
-
-
-@dataclass(frozen=True)
-class KindOfPlot:
-    draw: Callable[[Canvas], None]
-    options: tuple[str, ...] = ()  # Only some kinds take these options.
-    measure: str | None = None
-    room: Room | None = None
-    shows: Literal["figures", "replications", "quantities"] = "figures"
-
-
-_PANELS, _ROWS, _FACETS = Room(16, 12), Room(48, 36), ("row", "col")
-KINDS: dict[PlotKind, KindOfPlot] = {
-    "measure": KindOfPlot(
-        curves.against_parameter, (*_FACETS, "log", "panels", "color", "linestyle"), room=_PANELS
-    ),
-    "coverage": KindOfPlot(cells.coverage, (), "coverage", _ROWS),
-    "zip": KindOfPlot(
-        replications.zip_plot, (*_FACETS, "zoom"), "coverage", Room(30, 30), "replications"
-    ),
-    "nested": KindOfPlot(cells.nested_loop, ("log",), room=Room(200, 150)),
-    "heatmap": KindOfPlot(maps.heat_map, room=_ROWS),
-    "errors": KindOfPlot(replications.errors, _FACETS, "bias", _PANELS, "replications"),
-    "versus": KindOfPlot(versus.versus, ("log",)),
-    "box": KindOfPlot(distributions.box, _FACETS, None, _PANELS, "quantities"),
-    "histogram": KindOfPlot(distributions.histogram, _FACETS, None, _PANELS, "quantities"),
-    "ecdf": KindOfPlot(distributions.ecdf, _FACETS, None, _PANELS, "quantities"),
-    "scatter": KindOfPlot(distributions.scatter, (*_FACETS, "log"), None, _PANELS, "quantities"),
-    "failures": KindOfPlot(maps.failures, _FACETS, "failure_rate", _ROWS),
-}
+from simstudy.results.results import load
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.options import taking
 
 
 @taking(PlotRequest)
@@ -82,13 +51,13 @@ def plot(request: PlotRequest) -> Figure:
         is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
         request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
         selection = _selection(kind, replace(request, pool=selection.request.pool))
-    with plotting.style():
+    with style.style():
         canvas = Canvas(selection, request)
         canvas.notes += displayed(selection, _remarks(kind, selection.basis))
         canvas.notes += _on_estimand(selection)
         kind.draw(canvas)
         canvas.finish()
-        return plotting.save(canvas.figure, request.out, request.dpi)
+        return style.save(canvas.figure, request.out, request.dpi)
 
 
 def _on_estimand(selection: Selection) -> list[Text]:
@@ -102,7 +71,7 @@ def _on_estimand(selection: Selection) -> list[Text]:
 
 def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
     """The plots show failures in their legends, and so need no sentence on them."""
-    if kind.shows == "figures":
+    if kind.shows == "measures":
         return remarks.qualifications(basis, with_failures=False)
     topics = (
         remarks.on_running,
@@ -117,18 +86,18 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     measures = listed_names(kind.measure or request.measure)
     if kind.shows == "quantities":
         labels = list(choose(load(request.results)._source, request).source.manifest.estimators)
-        names = distributions.quantities_in(request, labels)
+        names = distributions.quantities_in(request, labels, kind.is_of_pair)
         names = names or [distributions.usual_quantity(Selection(request))]
         measures = [f"mean({name})" for name in names]
     if request.pool is None and "estimand" in request.placed:
         request = replace(request, pool=False)
     # What stands across a scatter or a versus is no parameter, though it may be named like one.
-    is_pair = request.kind in ("scatter", "versus")
-    selection = Selection(replace(request, x=None, y=None) if is_pair else request, measures)
-    is_open = request.kind == "measure" and request.x is None and request.pool is None
+    selected = replace(request, x=None, y=None) if kind.is_of_pair else request
+    selection = Selection(selected, measures)
+    is_open = kind.has_curves and request.x is None and request.pool is None
     if is_open and _has_only_estimands_to_go_by(selection):
         selection = Selection(replace(request, pool=False), measures)
-    if len(selection.measures) > 1 and request.kind != "measure" and kind.shows != "quantities":
+    if len(selection.measures) > 1 and not kind.has_curves and kind.shows != "quantities":
         raise InputError(
             f"a plot of kind {request.kind} shows one measure, and one alpha, at a time."
         )
@@ -138,48 +107,18 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
 def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
     """Return the parameters to combine over, so that the plot fits a page or its `panels`."""
     if request.panels is not None:
-        shown = [
-            *request.placed,
-            curves.across(selection, request),
-            "estimand",
-        ]
+        shown = [*request.placed, curves.across(selection, request), "estimand"]
         return [name for name in selection.factors if name not in shown]
-    if kind.room is None or request.size is not None:
+    if kind.spread is None or request.size is not None:
         return []
-    named, factors, room = request.placed, selection.factors, kind.room
-    panels_per_cell = len(selection.labels) if request.kind == "zip" or "estimator" in named else 1
-    panels_per_cell *= 1 if request.kind == "scatter" else len(selection.measures)
-    if request.kind == "measure":
-        factors = curves.panel_factors(
-            selection,
-            x := curves.across(selection, request),
-            named,
-        )
-        named = [name for name in named if name != x]
-        factors = [name for name in factors if name not in (request.color, request.linestyle)]
-    elif request.kind == "failures" and (request.x or request.y):
-        factors = [name for name in factors if name not in (request.x, request.y)]
-        named = list(filter(None, [request.row, request.col]))
-        panels_per_cell = len(selection.labels)
-        room = _PANELS
-    elif "row" not in kind.options or request.kind == "failures":  # Estimands stand side by side.
-        factors = [name for name in factors if name != "estimand"]
-        panels_per_cell = (
-            ceil(selection.levels["estimand"].nunique() / 3) if kind.room == _ROWS else 1
-        )
+    factors, named, per_cell, room = kind.spread(request, selection)
     is_of_spread = selection.measures[0].statistic.quantities[0] in (ESTIMATE, ERROR)
-    is_of_spread &= kind.shows != "figures"
+    is_of_spread &= kind.shows != "measures"
     column = "emp_se" if is_of_spread and selection.summary["emp_se"].notna().any() else None
     room = room._replace(comfortable=0) if request.row and request.col else room
     kept = [name for name in factors if name in (*named, "estimand")]
-    return to_combine(
-        selection,
-        [name for name in factors if name not in kept],
-        kept,
-        panels_per_cell,
-        room,
-        column,
-    )
+    free = [name for name in factors if name not in kept]
+    return to_combine(selection, free, kept, per_cell, room, column)
 
 
 def _check(request: PlotRequest) -> None:
@@ -201,12 +140,12 @@ def _check(request: PlotRequest) -> None:
             raise InputError(
                 f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
             )
-    if KINDS[request.kind].shows != "figures" and (request.rival or request.combine != "mean"):
+    if KINDS[request.kind].shows != "measures" and (request.rival or request.combine != "mean"):
         raise InputError(
             f"a plot of kind {request.kind} shows single replications, so it takes no ratio_to, "
             "difference_from or combine."
         )
-    plotting.check_target(request.out)
+    style.check_target(request.out)
 
 
 def _check_figure_options(request: PlotRequest) -> None:

@@ -10,11 +10,11 @@ from matplotlib.cbook import boxplot_stats
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 
-from simstudy.errors import InputError
 from simstudy.measures.intervals import ConfidenceSets
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import Canvas, drawn
-from simstudy.wording import in_brackets
+from simstudy.util.errors import InputError
+from simstudy.util.wording import in_brackets
 
 _MAX_INTERVALS = 400  # More intervals in a panel would not be told apart.
 _MAX_OUTLIERS = 200

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from simstudy.errors import InputError, unknown
-from simstudy.plotting import MARKERS
 from simstudy.reporting.display import Text
 from simstudy.reporting.plots.canvas import Canvas
 from simstudy.reporting.plots.cells import by_estimator
-from simstudy.reporting.plots.fitting import by_importance
 from simstudy.reporting.plots.guides import plain_log_ticks
+from simstudy.reporting.plots.page_fit import by_importance
+from simstudy.reporting.plots.style import MARKERS
+from simstudy.util.errors import InputError, unknown
 
 _MOST_NUMBERED = 12
 _MOST_LEVELS = 6  # Markers or shades can stand for a factor with this many levels.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from simstudy.measures.failure_rules import ELSE
+from simstudy.measures.options import Choice
 from simstudy.reporting.overview.regions import Region
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
-from simstudy.showing import Choice
 from simstudy.store.failures import shell_words
 
 _WRITTEN_APART = ("estimators", "where", "pool", "failed_if", "fallback", "over")

@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.colours import PALETTE
-from simstudy.errors import InputError
 from simstudy.measures import remarks
 from simstudy.measures.adjusted_power import ADJUSTED_POWER
 from simstudy.measures.combining import as_observed
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import listed_names
 from simstudy.measures.where import NO_VALUE, escaped
+from simstudy.reporting.colours import PALETTE
 from simstudy.reporting.display import Text
 from simstudy.reporting.notes import displayed
+from simstudy.reporting.options import ReportRequest
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.overview.losses import Loss
 from simstudy.reporting.plots.curves import is_geometric
-from simstudy.reporting.plots.fitting import by_importance
+from simstudy.reporting.plots.page_fit import by_importance
 from simstudy.reporting.report.commands import fallback_flag, flags_of, has_commands
 from simstudy.reporting.report.samples import sampled_replications
 from simstudy.reporting.selection import Selection, failures_column, reps_column
-from simstudy.showing import ReportRequest, listed_names
 from simstudy.store.failures import main_causes
+from simstudy.util.errors import InputError
 
 MAX_ROWS = 200_000
 _MOST_UNPOOLED = 20_000

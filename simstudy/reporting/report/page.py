@@ -9,24 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 from jinja2 import Environment
 
-from simstudy.declaring import taking
-from simstudy.errors import InputError, path_of
+from simstudy.measures.options import listed_names
 from simstudy.reporting.display import DisplayNames, without_tex
 from simstudy.reporting.marking import marks_for
+from simstudy.reporting.options import ReportRequest
 from simstudy.reporting.overview.overview import findings_of
 from simstudy.reporting.overview.sections import shortened
-from simstudy.reporting.overview.telling import Teller
+from simstudy.reporting.overview.sentences import Teller
 from simstudy.reporting.report.explorer import FOLDER, explored, explorer_data
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.layout import Layout
-from simstudy.results import load
-from simstudy.showing import ReportRequest, listed_names
+from simstudy.results.results import load
 from simstudy.store.failures import causes
 from simstudy.store.versions import versions_behind
-from simstudy.wording import duration, short_numbers
-from simstudy.writing import write_file
+from simstudy.util.errors import InputError, path_of
+from simstudy.util.options import taking
+from simstudy.util.wording import duration, short_numbers
+from simstudy.util.writing import write_file
 
 _OPEN_ITEMS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
 _MOST_CAUSES, _MOST_LEVELS = 100, 12

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, check_whole
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN
-from simstudy.wording import rounded
+from simstudy.util.errors import InputError, check_whole
+from simstudy.util.wording import rounded
 
 Digits = int | Mapping[str, int] | None
 _MOST_PLACES, _HUGE = 6, 1e7  # Beyond these, a column is written with exponents.

@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from simstudy.errors import InputError
 from simstudy.reporting.display import Text
 from simstudy.reporting.mathematics import plain
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
+from simstudy.util.errors import InputError
 
 # These widths are in points: the text of `article`, one of a journal's two columns, and a gap.
 _TEXT_WIDTH, _COLUMN_WIDTH, _LEAST_GAP = 345, 150, 4

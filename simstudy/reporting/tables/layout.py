@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.errors import InputError, unknown
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.quantities import VARIANCE
 from simstudy.measures.where import canonical
@@ -16,6 +15,7 @@ from simstudy.reporting.notes import even_attempts, notes_on
 from simstudy.reporting.selection import Selection, failures_column, reps_column
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Column, Grid, TableEntry
+from simstudy.util.errors import InputError, unknown
 
 ESTIMATOR, MEASURE = "estimator", "measure"
 

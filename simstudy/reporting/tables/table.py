@@ -6,23 +6,24 @@ from typing import get_args
 
 import pandas as pd
 
-from simstudy.declaring import taking
-from simstudy.errors import InputError, unknown
 from simstudy.measures.catalogue import JOINT_COVERAGE
 from simstudy.measures.measured import Measured
+from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import KEYS
 from simstudy.reporting.display import Text
 from simstudy.reporting.marking import marks_for
+from simstudy.reporting.options import Format, TableRequest
 from simstudy.reporting.output import WORD, Formatted, format_of_file
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
-from simstudy.showing import Format, TableRequest, listed_names
 from simstudy.store.columns import COUNTS
-from simstudy.wording import rounded, tidy
-from simstudy.writing import write_file
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.options import taking
+from simstudy.util.wording import rounded, tidy
+from simstudy.util.writing import write_file
 
 
 class Table(Formatted):

@@ -12,11 +12,11 @@ from unittest import mock
 import dask.config
 from distributed import Client, Security
 
-from simstudy.errors import InputError
-from simstudy.running.driver.progress import Progress
+from simstudy.running.queues.job_manager import Keeper
 from simstudy.running.queues.jobs import Jobs, setting
-from simstudy.running.queues.keeper import Keeper
 from simstudy.running.queues.kinds import KINDS
+from simstudy.util.errors import InputError
+from simstudy.util.progress import Progress
 
 _PRIVATE = "127.0.0.1:0"
 # With no dashboard to feed, dask's monitoring only takes time from the study.

@@ -10,13 +10,8 @@ from typing import Any
 
 import dask.config
 
-from simstudy.errors import printable
+from simstudy.util.errors import printable
 
-_FORMER_NAMES = {
-    "worker_extra_args": "extra",
-    "job_script_prologue": "env_extra",
-    "job_extra_directives": "job_extra",
-}
 # Grid Engine joins both streams in the .o file, and HTCondor's numbers have two parts.
 _LOGS = ("*-{}.err", "slurm-{}.out", "*.e{}", "*.o{}", "worker-{}.*.err")
 # Grid Engine may run a script in the queue's own shell. This line is valid in sh and in csh.
@@ -26,10 +21,9 @@ _ROUTINE = re.compile(r" - INFO - |^\s|^$|^Traceback")
 
 def setting(options: dict[str, Any], name: str) -> Any:
     """Return a setting from [cluster], or else from dask's configuration."""
-    names = [name, *filter(None, [_FORMER_NAMES.get(name)])]
-    keys = [f"jobqueue.{options['config_name']}.{name}" for name in names]
-    values = [*map(options.get, names), *(dask.config.get(key, None) for key in keys)]
-    return next((value for value in values if value is not None), None)
+    if (value := options.get(name)) is not None:
+        return value
+    return dask.config.get(f"jobqueue.{options['config_name']}.{name}", None)
 
 
 class Refused(Exception):

@@ -5,7 +5,7 @@ import re
 import subprocess
 from typing import Any, NamedTuple
 
-from simstudy.errors import InputError, unknown
+from simstudy.util.errors import InputError, unknown
 
 
 class QueueKind(NamedTuple):

@@ -5,15 +5,15 @@ import math
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.errors import InputError
 from simstudy.measures.goals import other_level_problem
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.running.driver.progress import Progress
 from simstudy.running.solving.root_finding import Solution
-from simstudy.running.solving.steering import Goal, Question, Steering
+from simstudy.running.solving.search_loop import Goal, Question, Steering
 from simstudy.store.columns import free_name
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
+from simstudy.util.errors import InputError
+from simstudy.util.progress import Progress
 
 
 def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress) -> pd.DataFrame:

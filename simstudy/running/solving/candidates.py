@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from simstudy.errors import InputError, unknown, warn
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Choice
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
-from simstudy.showing import Choice
 from simstudy.store.manifest import Manifest
 from simstudy.studies.axes import as_axis
 from simstudy.studies.settings import Settings
 from simstudy.studies.study import ResolvedStudy, Study, resolve, takers_in
+from simstudy.util.errors import InputError, unknown
+from simstudy.util.log import warn
 
 _FEW_WHOLE_NUMBERS = 10
 _MAX_ESTIMANDS = 30

@@ -1,11 +1,12 @@
 """`search`: the values of some parameters at which a measure is worst."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
 from math import floor, log10
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,29 +14,28 @@ import pyarrow as pa
 from scipy import special
 from scipy.stats import qmc
 
-from simstudy.errors import InputError, check_whole, unknown
 from simstudy.measures.choosing import BEST, labels_named
 from simstudy.measures.goals import at_level, other_level_problem
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import Choice
 from simstudy.measures.statistics import Mean, Rate
 from simstudy.plugins.seeds import identity
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.running.driver.execution import Workers, execute, plugin_names
-from simstudy.running.driver.progress import Progress
+from simstudy.running.execution import execute, plan_run
+from simstudy.running.options import SearchRequest
 from simstudy.running.solving.candidates import Range, one_measure, ranges_of, with_blocks
-from simstudy.running.solving.hunting import SURVEY_POINTS, Hunt, Hunting, Quarry
-from simstudy.showing import Choice
+from simstudy.running.solving.search_stages import SURVEY_POINTS, Hunt, Hunting, Quarry
+from simstudy.staleness import planning
 from simstudy.store.columns import free_name
 from simstudy.store.folder import is_unused
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
-from simstudy.studies import planning
 from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, Study
-
-if TYPE_CHECKING:
-    from distributed import Client
+from simstudy.util.errors import InputError, check_whole, unknown
+from simstudy.util.options import taking
+from simstudy.util.progress import Progress
 
 MAX_PARAMETERS = 8
 _MAX_REMAINING_CELLS = 50
@@ -47,55 +47,11 @@ _OVERSHOOT = 0.2  # Later candidates are drawn from a wider box, so that many la
 _ALPHA = 0.025  # This is the chance of finding something where every surface is flat.
 
 
-def search(
-    study: Study | str | Path,
-    measure: str,
-    *,
-    between: Mapping[str, Sequence[float]],
-    budget: int = 20_000,
-    estimators: Sequence[str] | None = None,
-    ratio_to: str | None = None,
-    goal: Literal["min", "max"] | None = None,
-    level: float = 0.95,
-    out: str | Path | None = None,
-    reps: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    scheduler: str | Path | None = None,
-    client: "Client | None" = None,
-    shard: str | None = None,
-    retry_failed: bool = False,
-    accept_edit: Sequence[str] = (),
-    progress: bool = True,
-    threads: int | None = None,
-    recheck: bool | None = None,
-) -> pd.DataFrame:
+@taking(SearchRequest)
+def search(request: SearchRequest) -> pd.DataFrame:
     """Find the values of some parameters at which a measure is worst.
 
-    Parameters
-    ----------
-    study
-        A `Study` or a study file. Its own values of these parameters are ignored.
-    measure
-        A measure or a score.
-    between
-        The lowest and highest value of each of up to eight numeric parameters.
-    budget
-        The most replications to draw, for all the answers together.
-    estimators
-        The labels of those to search for; by default all.
-    ratio_to
-        Search for the worst ratio to this estimator's figure; best means each point's best.
-    goal
-        "min" or "max". By default the measure's worse side.
-    level
-        Of intervals; tests are at α = 1 − `level`.
-    out
-        The results folder; by default ``results/<study name>-search-<measure>``.
-    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
-        As for `run`. The search chooses its own `reps`, and `shard` is refused.
-    recheck
-        False checks no stored results. By default those of every cell are checked.
+    The search chooses its own `reps`.
 
     Returns
     -------
@@ -118,34 +74,30 @@ def search(
     >>> bool(found["mu"][0] > 3.5)
     True
     """
-    where = Workers(workers, scheduler, client)
-    if shard is not None:
-        raise InputError(
-            "search chooses each step from all results so far, so it cannot run in shards."
-        )
+    request.refuse_shard("search")
+    between, budget, ratio_to = request.between, request.budget, request.ratio_to
     if not isinstance(between, Mapping) or not 0 < len(between) <= MAX_PARAMETERS:
         raise InputError(
             f"between = {between!r}; give the ranges of 1 to {MAX_PARAMETERS} parameters, "
             'as in {"n": (20, 200)}.'
         )
     check_whole("budget", budget, _LEAST_BUDGET, MAX_REPS)
-    ranges, choice = ranges_of(study, between), at_level(level, ratio_to)
-    resolved = _over_candidates(study, ranges, reps=reps or 1, seed=seed, threads=threads)
-    named = one_measure(measure, "measure", resolved, choice)
-    quarry = _quarry(measure, named, goal, choice)
-    path = planning.results_folder(resolved, out, None)
-    suffix = "".join(
-        character if character.isalnum() or character in "._" else "-" for character in measure
-    ).strip("-")
-    path = path if out is not None else path.with_name(f"{path.name}-search-{suffix}")
-    queue = where.queue_for(resolved, study)
-    intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
-    whole, run_progress = intent.manifest, Progress(progress)
+    ranges = ranges_of(request.study, between)
+    choice = at_level(request.level, ratio_to)
+    overrides = request.overrides | {"reps": request.reps or 1}
+    resolved = _over_candidates(request.study, ranges, **overrides)
+    named = one_measure(request.measure, "measure", resolved, choice)
+    quarry = _quarry(request.measure, named, request.goal, choice)
+    path = planning.results_folder(resolved, request.out, None)
+    if request.out is None:
+        suffix = re.sub(r"[^\w.]", "-", request.measure).strip("-")
+        path = path.with_name(f"{path.name}-search-{suffix}")
+    planned = plan_run(request, resolved, path)
+    whole = planned.manifest
     if ratio_to not in (None, BEST):
         whole.check_estimator(ratio_to)
-    hunting = Hunting(
-        whole, ranges, quarry, labels_named(estimators or whole.study.estimators, whole), budget
-    )
+    labels = labels_named(request.estimators or whole.study.estimators, whole)
+    hunting = Hunting(whole, ranges, quarry, labels, budget)
     if not hunting.hunts:
         raise InputError(f"there is no estimator to set against {ratio_to}.")
     if budget < (least := _LEAST_BUDGET * len(hunting.hunts)):
@@ -154,11 +106,10 @@ def search(
             f"{least:,}."
         )
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
-    intent = replace(intent, manifest=hunting.manifest(stored))
-    intent = replace(intent, retry_failed=retry_failed, recheck=recheck)
-    execute(intent, path, where, queue, hunting, run_progress)
+    progress = Progress(request.progress)
+    execute(replace(planned, manifest=hunting.manifest(stored)), path, request, hunting, progress)
     is_linear = type(named.statistic) in (Mean, Rate) and ratio_to is None
-    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, run_progress)
+    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, progress)
 
 
 def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Quarry:

@@ -1,18 +1,18 @@
 """`solve`: the sample size or effect at which a measure meets a target."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
-from simstudy.errors import InputError, check_whole
 from simstudy.measures.intervals import check_level
+from simstudy.measures.options import Choice
 from simstudy.measures.statistics import Rate
-from simstudy.running.driver.execution import Workers, execute, plugin_names
-from simstudy.running.driver.progress import Progress
+from simstudy.running.execution import execute, plan_run
+from simstudy.running.options import SolveRequest
 from simstudy.running.solving.answers import answers
 from simstudy.running.solving.candidates import (
     Range,
@@ -22,67 +22,26 @@ from simstudy.running.solving.candidates import (
     with_blocks,
 )
 from simstudy.running.solving.root_finding import candidates_between
-from simstudy.running.solving.steering import Goal, Steering
-from simstudy.showing import Choice
+from simstudy.running.solving.search_loop import Goal, Steering
+from simstudy.staleness import planning
 from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
-from simstudy.studies import planning
 from simstudy.studies.axes import MAX_CELLS
 from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, Study
-
-if TYPE_CHECKING:
-    from distributed import Client
+from simstudy.util.errors import InputError, check_whole
+from simstudy.util.options import taking
+from simstudy.util.progress import Progress
 
 _CANDIDATES, _FEWEST_CANDIDATES = 300, 30
 _FIRST_REPS = (50, 200)  # Each of the first values gets the study's `reps`, within these limits.
 
 
-def solve(
-    study: Study | str | Path,
-    parameter: str,
-    *,
-    between: Sequence[float],
-    target: Mapping[str, float],
-    out: str | Path | None = None,
-    level: float = 0.95,
-    tolerance: float = 0.02,
-    max_reps: int = 100_000,
-    reps: int | None = None,
-    seed: int | None = None,
-    workers: int | None = None,
-    scheduler: str | Path | None = None,
-    client: "Client | None" = None,
-    shard: str | None = None,
-    retry_failed: bool = False,
-    accept_edit: Sequence[str] = (),
-    progress: bool = True,
-    threads: int | None = None,
-    recheck: bool | None = None,
-) -> pd.DataFrame:
+@taking(SolveRequest)
+def solve(request: SolveRequest) -> pd.DataFrame:
     """Find the value of a design's or an estimator's parameter at which a measure meets a target.
 
-    Parameters
-    ----------
-    study
-        A `Study` or a study file. Its own values of `parameter` are ignored.
-    parameter, between
-        The parameter's name, and the lowest and highest values to try. The measure must rise, or
-        fall, all the way between them.
-    target
-        One measure or score and its value, as in ``{"rejection_rate": 0.8}``.
-    out
-        The results folder; by default ``results/<study name>-solve-<parameter>``.
-    level
-        Of intervals; tests are at α = 1 − `level`.
-    tolerance
-        It stops when the 95% limits are within this share of the answer.
-    max_reps
-        Or when it has spent this many replications on an answer.
-    reps, seed, workers, scheduler, client, shard, retry_failed, accept_edit, progress, threads
-        As for `run`. `reps` is only for the first look, and `shard` is refused.
-    recheck
-        False checks no stored results. By default those of every cell are checked.
+    `reps` is only for the first look at each value.
 
     Returns
     -------
@@ -105,31 +64,27 @@ def solve(
     >>> bool(abs(found["effect"][0] - 2.49) < 0.1)
     True
     """
-    where = Workers(workers, scheduler, client)
-    if shard is not None:
-        raise InputError(
-            "solve chooses each step from all results so far, so it cannot run in shards."
-        )
-    goal = _goal(parameter, target, level, tolerance, max_reps)
-    resolved = _over_candidates(
-        study, ranges_of(study, {parameter: between})[0], reps=reps, seed=seed, threads=threads
+    request.refuse_shard("solve")
+    goal = _goal(
+        request.parameter, request.target, request.level, request.tolerance, request.max_reps
     )
-    measure = one_measure(goal.measure, "target", resolved, Choice(level=level))
+    (span,) = ranges_of(request.study, {request.parameter: request.between})
+    resolved = _over_candidates(request.study, span, **request.overrides)
+    measure = one_measure(goal.measure, "target", resolved, Choice(level=request.level))
     if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:
         raise InputError(
             f"{goal.measure} is a share, so its target lies between 0 and 1, not {goal.target:g}."
         )
     goal = replace(goal, better=measure.better)
-    path = planning.results_folder(resolved, out, None)
-    path = path if out is not None else path.with_name(f"{path.name}-solve-{parameter}")
-    queue = where.queue_for(resolved, study)
-    intent = planning.intent(resolved, path, None, plugin_names(accept_edit))
-    steering, run_progress = Steering(intent.manifest, goal), Progress(progress)
+    path = planning.results_folder(resolved, request.out, None)
+    if request.out is None:
+        path = path.with_name(f"{path.name}-solve-{request.parameter}")
+    planned = plan_run(request, resolved, path)
+    steering = Steering(planned.manifest, goal)
+    progress = Progress(request.progress)
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
-    whole, intent = intent.manifest, replace(intent, manifest=steering.manifest(stored))
-    intent = replace(intent, retry_failed=retry_failed, recheck=recheck)
-    execute(intent, path, where, queue, steering, run_progress)
-    return answers(steering, whole, goal, run_progress)
+    execute(replace(planned, manifest=steering.manifest(stored)), path, request, steering, progress)
+    return answers(steering, planned.manifest, goal, progress)
 
 
 def _goal(

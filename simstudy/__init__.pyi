@@ -1,0 +1,40 @@
+from .archiving.archive import archive as archive
+from .archiving.verify import verify as verify
+from .measures.measure import Measure as Measure
+from .plugins.api import Estimate as Estimate
+from .plugins.api import Sample as Sample
+from .plugins.api import Skip as Skip
+from .plugins.api import Truth as Truth
+from .plugins.api import design as design
+from .plugins.api import estimator as estimator
+from .plugins.api import named as named
+from .plugins.api import score as score
+from .plugins.context import Context as Context
+from .plugins.direct_call import apply as apply
+from .plugins.direct_call import draw as draw
+from .readers.tables import read_table as read_table
+from .real_data import Fit as Fit
+from .real_data import estimate as estimate
+from .reporting.describe import describe as describe
+from .reporting.overview.overview import overview as overview
+from .reporting.plots.plot import plot as plot
+from .reporting.published import compare as compare
+from .reporting.report.page import report as report
+from .reporting.tables.table import table as table
+from .results.external.summarize import summarize as summarize
+from .results.results import Results as Results
+from .results.results import load as load
+from .running.check import check as check
+from .running.merge import merge as merge
+from .running.replay import redraw as redraw
+from .running.replay import replay as replay
+from .running.run import run as run
+from .running.solving.search import search as search
+from .running.solving.solve import solve as solve
+from .staleness.status import plan as plan
+from .staleness.status import status as status
+from .studies.study import Study as Study
+from .util.errors import InputError as InputError
+
+__version__: str
+__all__: list[str]

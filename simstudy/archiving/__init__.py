@@ -1,0 +1,1 @@
+"""Archiving a study, and verifying that its results can be computed again."""

@@ -1,0 +1,130 @@
+"""The links from a study file to its summary, which `verify` checks before computing anything."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from simstudy.measures.quantities import KEYS
+from simstudy.measures.source import RowSource
+from simstudy.plugins.seeds import identity
+from simstudy.staleness.planning import missing, study_record
+from simstudy.staleness.stored_names import as_stored
+from simstudy.store.folder import SUMMARY, Folder
+from simstudy.store.labelling import Labelling
+from simstudy.store.migrations import has_outdated_summary, overrides_of, unchanged_summary_columns
+from simstudy.store.parts import index_of, read_part
+from simstudy.studies.study import resolve
+from simstudy.util.errors import InputError
+from simstudy.util.wording import counted, listed
+
+STUDY_FILE, ROWS, SUMMARY_LINK = "study file", "rows", "summary"
+
+
+def broken_links(folder: Folder) -> dict[str, str]:
+    """Return what is wrong, by link."""
+    folder.check_intact()
+    problems = {
+        STUDY_FILE: _study_file_problem(folder),
+        ROWS: _rows_problem(folder),
+        SUMMARY_LINK: _summary_problem(folder),
+    }
+    return {link: text for link, text in problems.items() if text}
+
+
+def _study_file_problem(folder: Folder) -> str:
+    study = folder.manifest.study
+    file = (folder.path / study.root / study.file).resolve()
+    if file.suffix != ".toml" or study.solving:
+        return ""
+    if not file.is_file():
+        return f"{study.file} is missing" if study.is_archived else ""
+    if unlike := differences_from_run(file, folder):
+        return f"{study.file} differs from the study that was run in its {listed(unlike)}"
+    return ""
+
+
+def differences_from_run(file: Path, folder: Folder) -> list[str]:
+    """Return the keys in which a study file differs from the run, of those that affect results."""
+    manifest, was = folder.manifest, folder.manifest.study
+    try:
+        resolved = as_stored(resolve(file, **overrides_of(was)), manifest)
+    except InputError as error:
+        return [f"contents ({error})"]
+    now, same_draws = (
+        study_record(resolved, folder.path, was.shard),
+        resolved.settings.same_draws_across,
+    )
+    names = ["seed", "reps", "timeout", "target_mcse", "max_reps", "scores", "plugins"]
+    is_same = {name: getattr(now, name) == getattr(was, name) for name in names}
+    is_same["grid"] = set(now.cells) == set(was.cells)
+    methods = {m.label: (m.estimator.name, m.arguments.identity) for m in resolved.methods}
+    stored = {
+        label: (manifest.estimators[label].name, manifest.estimators[label].params)
+        for label in was.estimators
+    }
+    is_same["estimators"] = identity(methods) == identity(stored)
+    is_same["estimators"] &= not is_same["grid"] or now.estimators_by_cell == was.estimators_by_cell
+    if was.definition is not None:
+        is_same["same_draws_across"] = same_draws == was.keys.get("same_draws_across", [])
+        is_same["threads"] = resolved.settings.threads == was.keys.get("threads", 1)
+    return [name for name, flag in is_same.items() if not flag]
+
+
+def _rows_problem(folder: Folder) -> str:
+    labelling = Labelling(folder.manifest)
+    for path, index in folder.parts.items():
+        rows = read_part(path)
+        found = {key: (held.stored, held.failed, held.rows) for key, held in index_of(rows).items()}
+        listed_in_file = {key: (held.stored, held.failed, held.rows) for key, held in index.items()}
+        if found != listed_in_file:
+            return f"{path.name} does not hold the replications that it lists"
+        if name := _mislabelled(pq.read_table(path), labelling, rows):
+            return f"in {path.name}, the column {name} does not fit the cells"
+    lacking = missing(folder.manifest, folder.index)
+    count = sum(len(reps) for by_estimator in lacking.values() for reps in by_estimator)
+    return f"they lack {counted(count, 'result')} that the study asks for" if count else ""
+
+
+def _mislabelled(stored: pa.Table, labelling: Labelling, rows: pa.Table) -> str | None:
+    """Return a parameter whose column in a file differs from what the cells' ids mean."""
+    expected = labelling.in_front_of(rows.select(["cell_id", "estimator"]))
+    shared = (name for name in labelling.names if name in stored.column_names)
+    return next(
+        (
+            name
+            for name in shared
+            if not _are_equal(stored[name].to_pandas(), expected[name].to_pandas())
+        ),
+        None,
+    )
+
+
+def _summary_problem(folder: Folder) -> str:
+    if not (path := folder.path / SUMMARY).exists():
+        return f"{SUMMARY} is missing" if folder.manifest.study.is_archived else ""
+    try:
+        stored = pd.read_parquet(path).set_index(KEYS)
+    except (OSError, ValueError, KeyError, pa.ArrowException):
+        return f"{SUMMARY} cannot be read"
+    source = RowSource(folder.manifest, folder)
+    expected = source.labelled(source.summary).set_index(KEYS)
+    if has_outdated_summary(folder.manifest):
+        stored = stored[stored.columns.intersection(unchanged_summary_columns())]
+        shared = stored.index.intersection(expected.index)
+        stored, expected = stored.loc[shared], expected.loc[shared, stored.columns]
+    if not stored.index.is_unique or set(stored.index) != set(expected.index):
+        return f"{SUMMARY} has other cells, estimators or estimands than the rows"
+    stored = stored.reindex(index=expected.index, columns=expected.columns)
+    unlike = [str(name) for name in expected if not _are_equal(stored[name], expected[name])]
+    return f"{SUMMARY} differs from what the rows give, in {listed(unlike)}" if unlike else ""
+
+
+def _are_equal(stored: pd.Series, expected: pd.Series) -> bool:
+    if stored.dtype.kind in "fiu" and expected.dtype.kind in "fiu":
+        # A figure that should be 0 is left with the rounding errors of its fellows' size.
+        size = expected[np.isfinite(expected)].abs().to_numpy().max(initial=0)
+        return np.allclose(stored, expected, rtol=1e-7, atol=1e-10 * size + 1e-14, equal_nan=True)
+    return bool(((stored == expected) | (stored.isna() & expected.isna())).all())

@@ -1,0 +1,155 @@
+"""The work of `verify`, in a process of its own."""
+
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Collection
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.archiving.links import broken_links
+from simstudy.archiving.verify import Recomputation, Verdict, Verification
+from simstudy.hashing.files import watched_digest
+from simstudy.plugins.r.catalogue import version_names
+from simstudy.plugins.r.process import current
+from simstudy.running.pools import LocalPool
+from simstudy.running.recompute import Recomputer
+from simstudy.running.replay import plugins_of
+from simstudy.staleness.budget import reps_to_check
+from simstudy.staleness.differences import Difference, differing_rows
+from simstudy.staleness.recheck import StoredRows
+from simstudy.store.folder import Folder
+from simstudy.store.manifest import Manifest
+from simstudy.store.versions import versions_behind
+from simstudy.studies.libraries import versions
+from simstudy.util.errors import InputError, RunError, error_text
+from simstudy.util.progress import Progress
+from simstudy.worker.cores import usable_cores
+from simstudy.worker.sandbox.loading import unpacked
+from simstudy.worker.supervisor import Assignment
+
+_MOST_ERRORS = 3
+
+
+def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
+    folder = Folder(path)
+    manifest, study = folder.manifest, folder.manifest.study
+    manifest.check_is_own(path)
+    root = (path / study.root).resolve()
+    if study.root:
+        with suppress(OSError):
+            os.chdir(root / study.working_folder)
+    sys.path[:0] = [str(root / folder) for folder in study.import_folders]
+    broken = {} if reports_all_files else broken_links(folder)
+    stored = StoredRows(
+        folder.parts, {key: key for key in folder.index if manifest.asks_for(*key.unit)}
+    )
+    if not (picks := stored.pick(reps_to_check(stored.held))):
+        if broken:
+            return Recomputation(Verification("different", 0, broken_links=broken), [], [])
+        raise InputError(f"{path} has no results to compare.")
+    with ExitStack() as stack:
+        packed = replace(
+            plugins_of(folder),
+            working_folder=os.getcwd(),
+            r_versions=None,
+            root=str(root),
+            reports_all_files=reports_all_files,
+        )
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-")))
+        job, _ = stack.enter_context(unpacked(packed, scratch))
+        labels = [method.label for method in job.methods]
+        lost = {
+            Difference(*unit, "", "")
+            for unit in picks
+            if unit[0] not in job.cells or unit[1] not in labels
+        }
+        picks = {
+            unit: reps for unit, reps in picks.items() if Difference(*unit, "", "") not in lost
+        }
+        assignment = Assignment(uuid.uuid4().hex, packed, labels, study.timeout)
+        pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
+        compute = Recomputer(lambda: pool, job, Progress(False))
+        then, now = stored.at(picks), compute(picks).rows
+        exact, beyond_rounding = (
+            differing_rows(then, now, manifest, read) for read in (None, stored.first_of)
+        )
+        if extras := {difference for difference in exact if difference.column.startswith("extras")}:
+            # An extra that never repeats, such as a timing, says nothing.
+            again = compute({difference[:2]: picks[difference[:2]] for difference in extras}).rows
+            unsteady = {change[1:] for change in differing_rows(now, again, manifest, None)}
+            noise = {difference for difference in extras if difference[1:] in unsteady}
+            exact, beyond_rounding = exact - noise, beyond_rounding - noise
+        stored_versions = versions_behind(manifest)
+        installed = _versions(stored_versions, has_r=packed.r_program is not None)
+    beyond_rounding |= lost
+    verdict: Verdict = (
+        "different"
+        if beyond_rounding or broken
+        else "equal up to rounding"
+        if exact
+        else "identical"
+    )
+    answered = now[now["status"] != "timeout"].drop_duplicates(["cell_id", "estimator", "rep"])
+    if answered.empty and not beyond_rounding:
+        raise RunError("every call passed the study's timeout here, so nothing could be compared")
+    errors = _new_errors(then, now) if beyond_rounding else []
+    verification = Verification(
+        verdict,
+        len(answered),
+        {
+            label: sorted(
+                {
+                    manifest.cell_label(difference.cell)
+                    for difference in beyond_rounding
+                    if difference.label == label
+                }
+            )
+            for label in sorted({difference.label for difference in beyond_rounding})
+        },
+        {
+            name: (" and ".join(used), installed[name])
+            for name, used in stored_versions.items()
+            if used != [installed[name]]
+        },
+        _changed(manifest, root),
+        errors[:_MOST_ERRORS],
+        broken,
+    )
+    return Recomputation(verification, list(dict.fromkeys(compute.uses)), errors)
+
+
+def _versions(names: Collection[str], has_r: bool) -> dict[str, str]:
+    in_r = [name.rpartition(" ")[2] for name in names if name.startswith("R ")]
+    in_python = versions(names)
+    return in_python | (version_names(current().ask("versions", in_r or None)) if has_r else {})
+
+
+def _changed(manifest: Manifest, root: Path) -> list[str]:
+    files = manifest.evidence.files if manifest.evidence else {}
+    return [name for name, digest in files.items() if watched_digest(root / name) != digest]
+
+
+def _new_errors(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
+    messages = now.loc[~now["message"].isin(then["message"]), "message"]
+    return messages.dropna().value_counts().index.tolist()
+
+
+def main(path: str, answer: str, workers: str, reports_all_files: str) -> None:
+    outcome: object
+    try:
+        outcome = compared(Path(path), int(workers), bool(int(reports_all_files)))
+    except (InputError, RunError) as error:
+        outcome = error
+    except Exception as error:  # A pickle may not load under other versions.
+        outcome = RunError(f"the study's code could not be loaded here ({error_text(error)})")
+    Path(answer).write_bytes(pickle.dumps(outcome))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

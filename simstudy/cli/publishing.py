@@ -1,0 +1,43 @@
+"""Commands for handing a study on."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit
+
+import simstudy as ss
+from simstudy.cli import options as o
+from simstudy.cli.flags import with_flags
+from simstudy.reporting.options import DescribeRequest
+from simstudy.util.errors import InputError
+
+
+@with_flags(DescribeRequest)
+def describe(folder: o.Folder, options: dict[str, Any], dropped: o.Dropped = False) -> None:
+    """Draft the simulation section of a paper."""
+    o.show(ss.describe(ss.load(folder, dropped), **options), options.get("out"))
+
+
+def archive(
+    folder: o.Folder,
+    file: Annotated[Path | None, Argument(help="The same as --out.", show_default=False)] = None,
+    out: Annotated[Path | None, o.option("By default study.zip.", "FILE")] = None,
+    include: Annotated[list[str] | None, o.option("Also pack these files.", "PATTERN")] = None,
+    exclude: Annotated[list[str] | None, o.option("Keep these files out.", "PATTERN")] = None,
+) -> None:
+    """Pack a study, its code, its files and its results."""
+    if file and out:
+        raise InputError("the archive is named twice. Give only one name.")
+    ss.archive(folder, out or file or "study.zip", include or (), exclude or ())
+
+
+def verify(
+    path: Annotated[Path, Argument(help="A results folder or an archive.", show_default=False)],
+    workers: Annotated[
+        int | None, o.option("Local processes; by default one per core.", "N")
+    ] = None,
+) -> None:
+    """Check a study from its file to its summary, running its code. Exits 1 if a check fails."""
+    print(verification := ss.verify(path, workers=workers))
+    if not verification:
+        raise Exit(1)

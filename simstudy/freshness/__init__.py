@@ -1,1 +1,0 @@
-"""Whether a stored result still holds."""

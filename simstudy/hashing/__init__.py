@@ -1,0 +1,1 @@
+"""Digests of code, objects and files."""

@@ -1,0 +1,44 @@
+"""The globals that only a text names, as a model formula names a transformation."""
+
+import re
+from collections.abc import Iterable, Iterator
+from types import FunctionType, ModuleType
+from typing import NamedTuple
+
+from simstudy.hashing.findings import Fingerprint
+from simstudy.hashing.fingerprint import fingerprint
+from simstudy.hashing.walker import Global
+
+
+class Mention(NamedTuple):
+    function: FunctionType  # This function may evaluate the text among its own globals.
+    name: str
+    fingerprint: Fingerprint
+
+
+def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:
+    """Find the globals that texts name. A parameter or a sample may carry a text anywhere."""
+    waiting, texts = list(reached), set(given)
+    homes: dict[int, FunctionType] = {}
+    known: dict[tuple[int, str], Mention] = {}
+    while waiting:
+        texts.update(*(fingerprint.texts for fingerprint in waiting))
+        homes |= {id(f.__globals__): f for fingerprint in waiting for f in fingerprint.functions}
+        waiting = []
+        for home, function in homes.items():
+            for name in sorted(set(_names(texts, function))):
+                if (home, name) not in known:
+                    waiting.append(fingerprint(Global(function.__globals__, name)))
+                    known[home, name] = Mention(function, name, waiting[-1])
+    return list(known.values())
+
+
+def _names(texts: set[str], function: FunctionType) -> Iterator[str]:
+    namespace = function.__globals__
+    for text in texts:
+        is_formula = "~" in text or "@" in text
+        for word, sequel in re.findall(r"([^\W\d]\w*)([(.]?)", text):
+            if word in namespace and not word.startswith("__"):
+                is_code = callable(namespace[word]) or isinstance(namespace[word], ModuleType)
+                if is_formula or (is_code and (sequel or word == text)):
+                    yield word

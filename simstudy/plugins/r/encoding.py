@@ -1,0 +1,180 @@
+"""Python's, numpy's and pandas's objects as R's."""
+
+import struct
+import sys
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from functools import lru_cache
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.r import serialization as s
+
+_SCALARS = (bool, int, float, complex, str, np.generic)
+_NULL = struct.pack("i", s.NULL)
+
+
+class RList(list[Any]):
+    """A list that stays one in R, where a list of numbers would become a vector."""
+
+
+def encoded(value: Any) -> bytes:
+    return s.HEADER + _item(value)
+
+
+def _item(value: Any) -> bytes:
+    if value is None:
+        return _NULL
+    if type(value) is dict:
+        return _list(list(value.values()), names=_names(*map(str, value)))
+    if isinstance(value, str | PathLike):
+        return _names(fspath(value))
+    if type(value) is float:
+        return struct.pack("2id", s.DOUBLE, 1, value)
+    if isinstance(value, bytes):
+        return _vector(s.RAW, len(value), value)
+    if isinstance(value, (*_SCALARS, np.ndarray, range)):
+        return _array(np.asanyarray(value))
+    if isinstance(value, Mapping):
+        return _item(dict(value))
+    if isinstance(value, tuple) and hasattr(value, "_asdict"):
+        return _item(value._asdict())
+    if is_dataclass(value) and not isinstance(value, type):
+        return _item({field.name: getattr(value, field.name) for field in fields(value)})
+    if isinstance(value, list | tuple):
+        return _sequence(value)
+    if (pandas := sys.modules.get("pandas")) and (converted := _from_pandas(value, pandas)):
+        return converted
+    if hasattr(value, "to_pandas"):
+        return _item(value.to_pandas())
+    # R's code may have no use for it, as with the oracle that a score is given.
+    return _strings([type(value).__name__], **{"class": _strings(["python_object"])})
+
+
+def _sequence(values: Sequence[Any]) -> bytes:
+    known = [] if isinstance(values, RList) else [value for value in values if value is not None]
+    is_vector = known and all(isinstance(value, _SCALARS) for value in known)
+    if not is_vector or len({isinstance(value, str) for value in known}) > 1:
+        return _list(values)
+    if isinstance(known[0], str):
+        return _strings(values)
+    filled = [known[0] if value is None else value for value in values]
+    return _numbers(np.array(filled), np.array([value is None for value in values]))
+
+
+def _array(array: np.ndarray) -> bytes:
+    shape = {"dim": _item(np.array(array.shape))} if array.ndim > 1 else {}
+    flat = np.asarray(array).ravel("F")
+    if array.dtype.names:
+        return _item({name: array[name] for name in array.dtype.names})
+    if flat.dtype.kind in "biufc":
+        is_missing = np.ma.getmaskarray(array).ravel("F") if np.ma.isMA(array) else None
+        return _numbers(flat, is_missing, **shape)
+    import pandas
+
+    return _column(pandas.Series(flat), **shape)
+
+
+def _from_pandas(value: Any, pandas: Any) -> bytes | None:
+    """Only an index of text becomes names. R would take numbers there for places."""
+    if isinstance(value, pandas.DataFrame):
+        # The private way saves making a Series of each column, which would take most of the time.
+        quick = getattr(value, "_iter_column_arrays", None)
+        arrays = quick() if quick else (column.array for _, column in value.items())
+        index, columns = value.index, list(map(_column, arrays))
+        is_named = index.inferred_type == "string" and index.is_unique
+        attributes = {
+            "names": _names(*map(str, value.columns.tolist())),
+            "row.names": _strings(list(index)) if is_named else _counted(len(index)),
+            "class": _names("data.frame"),
+        }
+        return _vector(s.LIST, len(columns), b"".join(columns), **attributes)
+    if isinstance(value, pandas.Series) and value.index.inferred_type == "string":
+        return _column(value, names=_strings(list(value.index)))
+    if isinstance(value, pandas.Series | pandas.Index | pandas.api.extensions.ExtensionArray):
+        return _column(pandas.Series(value))
+    if value is pandas.NA or value is pandas.NaT:
+        return _numbers(np.array([False]), np.array([True]))
+    return _column(pandas.Series([value])) if isinstance(value, pandas.Timestamp) else None
+
+
+def _counted(rows: int) -> bytes:
+    return _vector(s.INTEGER, 2, struct.pack("2i", s.NA_INTEGER, -rows))
+
+
+def _column(column: Any, **attributes: bytes) -> bytes:
+    """In pandas a NaN is a missing value, so it becomes NA."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
+        values = np.asarray(column)
+        return _numbers(values, values != values, **attributes)
+    if dtype.name == "category":
+        codes = getattr(column, "array", column).codes.astype(np.int32)
+        attributes["levels"] = _names(*map(str, dtype.categories.tolist()))
+        attributes["class"] = _names(*["ordered", "factor"][not dtype.ordered :])
+        return _numbers(codes + 1, codes < 0, **attributes)
+    column = sys.modules["pandas"].Series(column)
+    is_missing = column.isna().to_numpy()
+    if dtype.kind in "biuf":
+        return _numbers(column.to_numpy(dtype.numpy_dtype, na_value=0), is_missing, **attributes)
+    if dtype.kind == "M":
+        seconds = column.to_numpy("datetime64[us]").astype(np.int64) / 1e6
+        zone = getattr(dtype, "tz", None)
+        if zone is None and not (seconds[~is_missing] % 86_400).any():
+            return _numbers(seconds / 86_400, is_missing, **attributes, **{"class": _item("Date")})
+        attributes |= {"class": _strings(["POSIXct", "POSIXt"]), "tzone": _item(str(zone or "UTC"))}
+        return _numbers(seconds, is_missing, **attributes)
+    items = [None if gap else element for element, gap in zip(column, is_missing, strict=True)]
+    if all(element is None or isinstance(element, str) for element in items):
+        return _strings(items, **attributes)
+    converted = column.convert_dtypes() if dtype.kind == "O" else column
+    if converted.dtype.kind in "biufM":
+        return _column(converted, **attributes)
+    return _list(items, **attributes)
+
+
+def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: bytes) -> bytes:
+    kind = {"b": s.LOGICAL, "f": s.DOUBLE, "c": s.COMPLEX}.get(values.dtype.kind, s.INTEGER)
+    if kind == s.INTEGER and len(values):
+        largest = max(-int(values.min()), int(values.max()))
+        if largest > 2**53:
+            raise OverflowError(f"R cannot hold the whole number {largest} exactly")
+        kind = s.DOUBLE if largest >= -s.NA_INTEGER else kind
+    cast: np.ndarray = values.astype(s.DTYPES[kind])
+    if is_missing is not None and kind == s.DOUBLE:
+        cast.view(np.int64)[is_missing] = s.NA_BITS
+    elif is_missing is not None and kind != s.COMPLEX:
+        cast[is_missing] = s.NA_INTEGER
+    return _vector(kind, len(cast), cast.tobytes(), **attributes)
+
+
+@lru_cache(maxsize=256)
+def _names(*texts: str) -> bytes:
+    """Encode names, of which the same few recur in every call."""
+    return _strings(texts)
+
+
+def _strings(texts: Sequence[str | None], **attributes: bytes) -> bytes:
+    return _vector(s.STRINGS, len(texts), b"".join(map(_text, texts)), **attributes)
+
+
+def _text(text: str | None) -> bytes:
+    if text is None:
+        return struct.pack("2i", s.TEXT, -1)
+    content = text.encode(errors="surrogateescape")
+    return struct.pack("2i", s.TEXT | s.IS_UTF_8, len(content)) + content
+
+
+def _list(values: Sequence[Any], **attributes: bytes) -> bytes:
+    return _vector(s.LIST, len(values), b"".join(map(_item, values)), **attributes)
+
+
+def _vector(kind: int, length: int, content: bytes, /, **attributes: bytes) -> bytes:
+    if not attributes:
+        return struct.pack("2i", kind, length) + content
+    flags = kind | s.HAS_ATTRIBUTES | s.IS_OBJECT * ("class" in attributes)
+    tag = struct.pack("2i", s.PAIR | s.HAS_TAG, s.SYMBOL)
+    pairs = (tag + _text(name) + encoded_value for name, encoded_value in attributes.items())
+    return b"".join([struct.pack("2i", flags, length), content, *pairs, _NULL])

@@ -1,0 +1,173 @@
+"""A running R that has loaded a study's files, and the calls to it."""
+
+import os
+import secrets
+import shutil
+import socket
+import struct
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NoReturn
+
+from simstudy.plugins.global_state import original_environment
+from simstudy.plugins.r.decoding import decoded
+from simstudy.plugins.r.encoding import RList, encoded
+from simstudy.util.errors import InputError
+from simstudy.util.processes import end_children, end_with_parent
+
+_SIZE = struct.Struct("d")
+_POLL_SECONDS = 0.1
+
+
+class RError(Exception):
+    """An error in R. Its note is R's traceback."""
+
+
+class RWarning(UserWarning):
+    pass
+
+
+@dataclass(frozen=True)
+class RProgram:
+    """A study's R files, as they were when it was loaded."""
+
+    files: tuple[str, ...]  # These are the plugin files, in order.
+    contents: dict[str, bytes]  # The contents include the files that they source, and .Rprofile.
+    folder: str
+    collation: str = ""  # R sorts texts by this, or else by its environment's.
+
+
+def raise_exit(code: int) -> NoReturn:
+    raise RError(f"R ended, with the code {code}")
+
+
+class RProcess:
+    """One Rscript that answers calls over a loopback socket.
+
+    Attributes
+    ----------
+    origins
+        The plugin file that defines each function.
+    on_exit
+        It is given R's exit code, if R ends during a call.
+    """
+
+    def __init__(self, program: RProgram, stack: ExitStack, output: Any) -> None:
+        self.on_exit: Callable[[int], NoReturn] = raise_exit
+        self._contents = program.contents
+        scratch = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True)
+        )
+        mirror = Path(scratch, "files").resolve()
+        self.folder = _mirrored(program, mirror)
+        self._start(stack, scratch, output)
+        files = [Path(file).as_posix() for file in program.files]
+        with warnings.catch_warnings(action="ignore", category=RWarning):
+            places = self.folder, mirror.as_posix()
+            self.origins = self.ask("load_files", files, *places, program.collation) or {}
+
+    def ask(self, action: str, *arguments: Any) -> Any:
+        """Call one of the functions in server.R."""
+        order = encoded(RList([action, *arguments]))
+        try:
+            self._link.sendall(_SIZE.pack(len(order)) + order)
+            reply = decoded(self._replies.read(int(_SIZE.unpack(self._replies.read(8))[0]))) or {}
+        except (OSError, struct.error):
+            self.on_exit(self._process.wait())
+        for text in reply.get("warnings", ()):
+            warnings.warn(text, RWarning, stacklevel=1)
+        for path, mode in reply.get("files", ()):
+            # R's files are watched as Python's are.
+            if os.path.abspath(path) not in self._contents:
+                is_written = mode.startswith(("w", "a"))
+                sys.audit("open", os.path.join(self.folder, path), mode, is_written * os.O_WRONLY)
+        if "error" in reply:
+            error, calls = RError(reply["error"]), enumerate(reply.get("calls", ()), 1)
+            error.add_note("\n".join(["R's traceback:", *(f"  {n}: {call}" for n, call in calls)]))
+            raise error
+        return reply.get("value")
+
+    def _start(self, stack: ExitStack, scratch: str, output: Any) -> None:
+        """Base R can write binary data to a socket on every system, but not to a pipe."""
+        token = secrets.token_hex(16)
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            settings = {"SIMSTUDY_R": f"{server.getsockname()[1]} {token}", "TMPDIR": scratch}
+            self._process = subprocess.Popen(
+                [_rscript(), str(Path(__file__).with_name("server.R"))],
+                stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,
+                env=original_environment() | settings,
+                preexec_fn=end_with_parent if sys.platform == "linux" else None,
+            )  # fmt: skip
+            stack.callback(self._end)
+            self._link = stack.enter_context(self._accepted(server, token.encode()))
+        self._link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._replies = stack.enter_context(self._link.makefile("rb"))
+
+    def _accepted(self, server: socket.socket, token: bytes) -> socket.socket:
+        """The token tells our R from anything else that finds the port."""
+        server.settimeout(_POLL_SECONDS)
+        while self._process.poll() is None:
+            with suppress(OSError), ExitStack() as unless_ours:
+                link = unless_ours.enter_context(server.accept()[0])
+                link.settimeout(10)
+                if secrets.compare_digest(link.recv(len(token)), token):
+                    link.settimeout(None)
+                    unless_ours.pop_all()
+                    return link
+        raise_exit(self._process.returncode)
+
+    def _end(self) -> None:
+        if self._process.poll() is None:
+            end_children(self._process.pid)
+            self._process.kill()
+        self._process.wait()
+
+
+_running: list[RProcess] = []
+
+
+@contextmanager
+def running(program: RProgram, output: Any = 2) -> Iterator[RProcess]:
+    """Keep R running. What it prints goes to `output`, which is standard error by default."""
+    with ExitStack() as stack:
+        _running.append(RProcess(program, stack, output))
+        stack.callback(_running.pop)
+        yield _running[-1]
+
+
+def current() -> RProcess:
+    return _running[-1]
+
+
+def _rscript() -> str:
+    homes = filter(None, [os.environ.get("R_HOME")])
+    program = shutil.which("Rscript") or next(
+        filter(None, (shutil.which("Rscript", path=Path(home, "bin")) for home in homes)), None
+    )
+    if program is None:
+        raise InputError(
+            "plugins in R need the program Rscript, which was not found. Install R from "
+            "https://cran.r-project.org (on Debian or Ubuntu: apt install r-base-core), and put "
+            "its bin folder on the PATH, or set R_HOME."
+        )
+    return program
+
+
+def _mirrored(program: RProgram, mirror: Path) -> str:
+    """Copy the files that are not on this machine as they were, and give the folder to work in."""
+
+    def copy_of(path: str) -> Path:
+        return mirror / path.replace(":", "", 1).lstrip("/\\")
+
+    copy_of(program.folder).mkdir(parents=True)
+    for path, content in program.contents.items():
+        if not os.path.isfile(path) or Path(path).read_bytes() != content:
+            copy_of(path).parent.mkdir(parents=True, exist_ok=True)
+            copy_of(path).write_bytes(content)
+    return program.folder if os.path.isdir(program.folder) else str(copy_of(program.folder))

@@ -1,0 +1,118 @@
+"""What R's plugins return. It goes on to R untouched, and to Python as Python's own types."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.api import Estimate, Sample, Truth
+from simstudy.plugins.fields import RESULT_FIELDS
+from simstudy.plugins.r.decoding import NotPlain, decoded
+from simstudy.plugins.r.encoding import encoded
+from simstudy.plugins.r.process import current
+from simstudy.plugins.values import is_missing
+
+_FIELDS = {field.name for field in fields(Estimate)}
+
+
+@dataclass(frozen=True)
+class RValue:
+    """A value in R's binary form. Any copy of it, such as a Python plugin gets, is decoded."""
+
+    packed: bytes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return in_python, (self.packed,)
+
+
+@dataclass(slots=True)
+class RSample(Sample):
+    rest: bytes = b""  # This is the truth and the null, as R has them.
+
+
+def in_python(packed: bytes, with_labels: bool = False) -> Any:
+    try:
+        return decoded(packed, with_labels)
+    except NotPlain:
+        return decoded(current().ask("simplified", packed), with_labels)
+
+
+def packed_for_r(value: Any) -> bytes:
+    return value.packed if isinstance(value, RValue) else encoded(value)
+
+
+def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
+    fields_in_r = in_python(rest, with_labels=True)
+    truth, null = _dropped(fields_in_r["truth"]), _dropped(fields_in_r["null"])
+    if "truth_se" in fields_in_r:
+        truth = Truth(truth, _dropped(fields_in_r["truth_se"]))
+    return RSample(RValue(data), truth, RValue(oracle), null, rest)
+
+
+def in_python_types(sample: Sample) -> Sample:
+    if not isinstance(sample, RSample):
+        return sample
+    data, oracle = (in_python(part.packed) for part in (sample.data, sample.oracle))
+    return Sample(data, sample.truth, oracle, sample.null)
+
+
+def result_from(value: RValue, estimands: Collection[str]) -> Any:
+    """Names that are fields of `Estimate` make one, unless they are the design's estimands."""
+    return _result(in_python(value.packed, with_labels=True), estimands)
+
+
+def score_from(packed: bytes) -> Any:
+    return _numbers(in_python(packed, with_labels=True), ())
+
+
+def _result(value: Any, estimands: Collection[str]) -> Any:
+    is_named = isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
+    names = set(value.keys()) if is_named else set()
+    if (
+        names <= _FIELDS
+        and names.intersection(RESULT_FIELDS)
+        and not all(name in estimands for name in names)
+    ):
+        return _estimate(dict(value), estimands)
+    if isinstance(value, Mapping):
+        return {name: _result(result, ()) for name, result in value.items()}
+    return _numbers(value, estimands)
+
+
+def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
+    ci, region, extras = (given.pop(name, None) for name in ("ci", "region", "extras"))
+    given = {name: _numbers(entry, estimands) for name, entry in given.items()}
+    if isinstance(ci, Mapping | list):
+        ci = [
+            _numbers(limit, estimands) for limit in (ci.values() if isinstance(ci, Mapping) else ci)
+        ]
+    elif np.ndim(ci) == 2 and np.shape(ci)[1] == 2:  # confint() has a row for each estimand.
+        table: Any = ci
+        columns = getattr(table, "iloc", table)
+        ci = [_numbers(columns[:, side], estimands) for side in (0, 1)]
+    if region is not None and not isinstance(region, list) and not is_missing(region):
+        region = np.reshape(region, (-1, 2))
+    if extras is not None and hasattr(extras, "keys"):
+        extras = {name: _numbers(extra, ()) for name, extra in extras.items()}
+    return Estimate(**given, ci=ci, region=region, extras=None if np.size(extras) == 0 else extras)
+
+
+def _numbers(value: Any, estimands: Collection[str]) -> Any:
+    """R's single numbers often keep a name, or the shape of a matrix, from their computation."""
+    value = _dropped(value)
+    if isinstance(value, Mapping):
+        return {name: _numbers(entry, ()) for name, entry in value.items()}
+    if getattr(value, "shape", None) != (1,):
+        return value
+    is_one_of_several = (
+        hasattr(value, "iloc") and value.index[0] in estimands and len(estimands) > 1
+    )
+    return value if is_one_of_several else value.tolist()[0]
+
+
+def _dropped(value: Any) -> Any:
+    """A matrix of one column is a vector."""
+    if getattr(value, "ndim", 0) == 2 and value.shape[1] == 1:
+        return value.iloc[:, 0] if hasattr(value, "iloc") else value[:, 0]
+    return value

@@ -1,0 +1,176 @@
+"""Reading Parquet, Stata and Excel files."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.io.stata import StataReader
+
+from simstudy.readers.lines import Lines
+from simstudy.readers.missing_codes import doubtful_codes, missing_codes
+from simstudy.readers.text import decoded_string
+from simstudy.readers.values import DoubtfulCode, cleaned, from_single_precision, is_number
+from simstudy.util.errors import unknown
+from simstudy.util.log import warn
+from simstudy.util.wording import counted, listed
+
+# Under this key a frame's attrs hold, by column, the labels of codes left as numbers.
+VALUE_LABELS = "value_labels"
+_FEW_VALUES = 100
+_STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
+
+
+def parquet(path: Path) -> pd.DataFrame:
+    return _tidied(with_index_as_columns(pd.read_parquet(path)))
+
+
+def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Turn an index's named levels into columns. `line` only says where a row stood in its file."""
+    named = [name for name in frame.index.names if name not in (None, "line", *frame.columns)]
+    return frame.reset_index(named, drop=False).reset_index(drop=True) if named else frame
+
+
+class _StataReader(StataReader):
+    """A reader that decodes text as it is told.
+
+    pandas takes the text of older files for Latin-1, and falls back on that in newer ones.
+    """
+
+    def _set_encoding(self) -> None:
+        self._encoding = "latin-1"  # This keeps every byte, for `recoded`.
+
+    def recoded(self, text: str, encoding: str | None) -> str:
+        """Decode a string of the file anew. Text that is not passed here cannot block the file."""
+        return decoded_string(text.encode(self._encoding), encoding)
+
+
+def stata(path: Path, encoding: str | None) -> pd.DataFrame:
+    """Read a Stata file, with the labels of its codes."""
+    with _StataReader(path, convert_categoricals=False) as reader:
+        frame, sets = reader.read(), reader.value_labels()
+    frame = _tidied(frame.rename(columns=lambda name: reader.recoded(name, encoding)))
+    # pandas has no public way to tell which variable has which set of labels.
+    used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
+    if sets and not used:
+        warn(
+            f"this version of pandas hides the labels in {path}, so its codes are read as numbers."
+        )
+    kept = {}
+    for name in frame:
+        codes = frame[name]
+        if pd.api.types.is_string_dtype(codes):
+            texts = {text: reader.recoded(text, encoding) for text in codes.unique()}
+            frame[name] = codes.map(texts).where(codes != "")
+            continue
+        present = set(codes.dropna().unique().tolist())
+        stored = sorted(sets.get(used.get(name, ""), {}).items())
+        labels = _distinct(
+            {int(code): reader.recoded(text, encoding) for code, text in stored if code in present}
+        )
+        if labels:
+            frame[name], labels = _with_labels(codes, labels, path)
+        if labels:
+            kept[name] = labels
+    frame.attrs[VALUE_LABELS] = kept
+    return frame
+
+
+def _with_labels(
+    codes: pd.Series, labels: dict[int, str], path: Path
+) -> tuple[pd.Series, dict[int, str]]:
+    """Apply a variable's labels. Return it, and the labels of the codes that stay numbers.
+
+    It becomes categories if all of its values have labels, unless it is coded 0/1.
+    """
+    present = set(codes.dropna().unique().tolist())
+    if not present <= {0, 1} and (missing := missing_codes(labels, present)):
+        is_missing = codes.isin(missing)
+        warn(
+            f"{codes.name!r} in {path} is read as missing on {counted(is_missing.sum(), 'row')}, "
+            f"where {_described({code: labels[code] for code in missing})}.",
+            "Note",
+        )
+        codes, present = codes.mask(is_missing), present - set(missing)
+        labels = {code: label for code, label in labels.items() if code in present}
+    if not labels or present <= {0, 1}:
+        return codes, labels
+    if labels.keys() == present:
+        categories = pd.CategoricalDtype(list(labels.values()), ordered=True)
+        return codes.map(labels).astype(categories), {}
+    if doubtful := doubtful_codes(labels, present):
+        marked = {code: DoubtfulCode.of(code, labels[code]) for code in doubtful}
+        values = [marked.get(value, value) for value in codes.tolist()]
+        kept = {code: label for code, label in labels.items() if code not in marked}
+        return pd.Series(values, codes.index, object), kept
+    warn(
+        f"only some values of {codes.name!r} in {path} have labels ({_described(labels)}), "
+        "so it is read as numbers.",
+        "Note",
+    )
+    return codes, labels
+
+
+def _described(labels: dict[int, str]) -> str:
+    return listed(f"{code} is {label!r}" for code, label in labels.items())
+
+
+def _distinct(labels: dict[int, str]) -> dict[int, str]:
+    """Two codes with one label stay two."""
+    texts = {code: cleaned(text) for code, text in labels.items()}
+    counts = Counter(texts.values())
+    return {code: text if counts[text] == 1 else f"{text} ({code})" for code, text in texts.items()}
+
+
+def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
+    """Return the sheets that hold anything."""
+    from openpyxl import load_workbook
+
+    def text(value: Any) -> str:
+        # In this notation a stored number cannot be taken for one with a thousands separator.
+        return (
+            "" if value is None else f"{value:.17e}" if type(value) is float else str(value).strip()
+        )
+
+    with path.open("rb") as file:
+        book = load_workbook(file, read_only=True, data_only=True)
+        if sheet is not None and sheet not in book.sheetnames:
+            raise unknown("sheet", sheet, book.sheetnames)
+        filled = {}
+        for worksheet in book.worksheets if sheet is None else [book[sheet]]:
+            worksheet.reset_dimensions()  # Some programs record a wrong size.
+            rows = [[text(value) for value in row] for row in worksheet.values]
+            width = max(map(len, rows), default=0)
+            if lines := [
+                (i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1) if any(row)
+            ]:
+                filled[worksheet.title] = lines
+    return filled
+
+
+def with_labels_as_shown(frame: pd.DataFrame) -> pd.DataFrame:
+    """A number in a sheet that serves as a heading, or stands among words, is a label."""
+    for place, (_, column) in enumerate(frame.items()):
+        if not pd.api.types.is_numeric_dtype(column):
+            texts = set(column.dropna())
+            if not all(map(is_number, texts)):
+                frame.isetitem(place, column.map(as_shown, na_action="ignore").astype(object))
+    return frame.rename(columns=as_shown)
+
+
+def as_shown(cell: str) -> str:
+    return f"{float(cell):.15g}" if _STORED_NUMBER.fullmatch(cell) else cell
+
+
+def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
+    """Settings stored in four bytes read as they were typed: 0.3, not 0.30000001192092896."""
+    for place, kind in enumerate(frame.dtypes):
+        if (
+            kind == np.float32
+            and len(values := frame.iloc[:, place].dropna().unique()) <= _FEW_VALUES
+        ):
+            typed = {value: from_single_precision(float(value)) for value in values}
+            frame.isetitem(place, frame.iloc[:, place].map(typed).astype(float))
+    return frame

@@ -1,0 +1,252 @@
+"""The one reader for tables: CSV, TSV, Excel, Parquet, Stata and R, and other libraries' frames."""
+
+import bz2
+import gzip
+import lzma
+import re
+from collections.abc import Collection, Mapping
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+from typing import Any
+from unicodedata import normalize
+from zipfile import ZipFile
+
+import pandas as pd
+import pyarrow as pa
+
+from simstudy.readers import binary
+from simstudy.readers.lines import Lines, delimited, framed
+from simstudy.readers.r_files import RFile
+from simstudy.readers.text import check_encoding, check_file, decoded
+from simstudy.readers.values import folded, typed_columns
+from simstudy.store.folder import REPLICATIONS, read_parts
+from simstudy.store.manifest import NAME
+from simstudy.util.errors import InputError, error_text, located, path_of, unknown
+from simstudy.util.wording import counted, in_brackets, listed
+
+MAX_TEXT_BYTES = 300_000_000
+MAX_EXCEL_BYTES = 50_000_000
+MAX_BINARY_BYTES = 2_000_000_000
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+# This matches a workspace, or one object in R's binary or text form.
+_R_START = re.compile(rb"RD[XAB][23]\n|X\n\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n")
+
+
+def read_table(
+    path: str | Path, sheet: str | None = None, encoding: str | None = None
+) -> pd.DataFrame:
+    """Read a table as people save them, or say why it is ambiguous.
+
+    Separators, decimal commas, title rows, blank rows, stray spaces and the usual spellings of a
+    missing value are recognised.
+
+    Parameters
+    ----------
+    path
+        A CSV or TSV file, which may be compressed; or an Excel (.xlsx), Parquet, Stata or R (.rds,
+        .rda) file. The kind is told from its content.
+    sheet
+        The sheet of a workbook, or the member of an .rda or zip file, where there are several.
+    encoding
+        The text's encoding, such as "cp1252" or "utf-16". By default it is UTF-8, with or without
+        a byte order mark.
+
+    Returns
+    -------
+    A data frame. Rows of text and Excel files are indexed by their line in the file.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> from pathlib import Path
+    >>> _ = Path("t.csv").write_text("a;b\\n1,5;x")
+    >>> ss.read_table("t.csv")["a"].tolist()
+    [1.5]
+    """
+    return table_of(path_of(path, "a file"), sheet, encoding=encoding)
+
+
+def table_of(
+    data: Any, sheet: str | None = None, wanted: Collection[str] = (), encoding: str | None = None
+) -> pd.DataFrame:
+    """Return a table from a file, or from a frame of pandas, polars or Arrow.
+
+    Among several sheets, it takes the one that has the `wanted` columns. `sheet` and
+    `encoding` are as for `read_table`.
+
+    Returns
+    -------
+    A pandas data frame.
+
+    Examples
+    --------
+    >>> import pyarrow as pa
+    >>> from simstudy import toolkit
+    >>> toolkit.table_of(pa.table({"age": [30, 40]})).shape
+    (2, 1)
+    """
+    check_encoding(encoding)
+    if isinstance(data, pd.DataFrame):
+        return data
+    # A lazy frame has to be computed.
+    if hasattr(data, "collect") and type(data).__module__.startswith("polars"):
+        data = data.collect()
+    if hasattr(data, "__arrow_c_stream__"):
+        return pa.table(data).to_pandas()
+    path = path_of(data, "a data frame or a file")
+    try:
+        frame = _read(path, sheet, wanted, encoding)
+    except InputError:
+        raise
+    except Exception as error:  # Each library has errors of its own for a damaged file.
+        raise InputError(f"{path} could not be read as a table: {error_text(error)}") from error
+    frame.columns = pd.Index([" ".join(str(name).split()) for name in frame.columns])
+    if len(repeated := frame.columns[frame.columns.duplicated()]):
+        raise InputError(f"{path} has two columns named {repeated[0]!r}. Rename one.")
+    if frame.empty:
+        raise InputError(f"{path} has no rows of data.")
+    return frame
+
+
+def find_column(frame: pd.DataFrame, name: Any) -> Any:
+    """Return the column with this name; failing that, the one that differs only in case or spaces.
+
+    Returns
+    -------
+    Its name in the frame.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from simstudy import toolkit
+    >>> toolkit.find_column(pd.DataFrame({"Age": [30]}), "age")
+    'Age'
+    """
+    matches = [c for c in frame.columns if c == name] or [
+        c for c in frame.columns if folded(c) == folded(name)
+    ]
+    if len(matches) > 1:
+        raise InputError(f"{name!r} could be any of the columns {matches}. Rename all but one.")
+    if not matches:
+        raise unknown("column", name, frame.columns)
+    return matches[0]
+
+
+def _read(
+    path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    if path.suffix.lower() == ".parquet" and path.is_dir():
+        if path.name == REPLICATIONS and path.with_name(NAME).exists():
+            read_parts(path)  # This refuses a copy among the files of a results folder.
+        return binary.parquet(path)
+    check_file(path, MAX_BINARY_BYTES)
+    with path.open("rb") as file:
+        start = file.read(16)
+    compression = next(
+        (compression for mark, compression in _COMPRESSIONS.items() if start.startswith(mark)), None
+    )
+    if compression:
+        with compression.open(path) as file:
+            start = file.read(16)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
+    if start.startswith(b"PAR1"):
+        return binary.parquet(path)
+    if start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+        with located(path):
+            return binary.stata(path, encoding)
+    if _R_START.match(start):
+        if compression:
+            _uncompressed(path, compression, MAX_BINARY_BYTES)
+        return _from_r(path, sheet, wanted, encoding)
+    if start.startswith(b"PK\x03\x04"):
+        return _from_zip(path, sheet, wanted, encoding)
+    if compression:
+        text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path, encoding)
+    else:
+        check_file(path, MAX_TEXT_BYTES)
+        text = decoded(path.read_bytes(), path, encoding)
+    lines, separator = delimited(normalize("NFC", text))
+    with located(path):
+        return typed_columns(framed(lines), separator)
+
+
+def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
+    with compression.open(path) as file:
+        if len(raw := file.read(limit + 1)) > limit:
+            raise InputError(f"{path} unpacks to more than the limit of {limit // 10**6:,} MB.")
+    return raw
+
+
+def _from_zip(
+    path: Path, name: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    """A workbook is a zip file too."""
+    with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
+        if "[Content_Types].xml" in archive.namelist():
+            check_file(path, MAX_EXCEL_BYTES)
+            return _from_sheets(binary.sheets(path, name), path, wanted)
+        if "mimetype" in archive.namelist():
+            raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
+        members = {
+            member.filename: member
+            for member in archive.infolist()
+            if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+        }
+        if name in members:
+            members, name = {name: members[name]}, None
+        if len(members) != 1:
+            raise InputError(
+                f"{path} holds {counted(len(members), 'file')}{in_brackets(listed(members))}. "
+                "Name the table (--sheet), or unpack it."
+            )
+        [member] = members.values()
+        if member.file_size > MAX_TEXT_BYTES or member.filename.lower().endswith(".zip"):
+            raise InputError(
+                f"{path} holds another zip file, or more than the limit of "
+                f"{MAX_TEXT_BYTES // 10**6} MB. Unpack it."
+            )
+        unpacked = Path(archive.extract(member, scratch))
+        try:
+            return _read(unpacked, name, wanted, encoding)
+        except InputError as error:
+            place = f"{member.filename} in {path}"
+            raise InputError(str(error).replace(str(unpacked), place)) from error
+
+
+def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str]) -> pd.DataFrame:
+    # Sheets are judged by their first lines only, since a sheet of notes need not be a table.
+    words = {
+        name: [binary.as_shown(cell) for _, row in lines[:100] for cell in row]
+        for name, lines in sheets.items()
+    }
+    lines = sheets[_one_with(words, path, wanted, "sheets")] if sheets else []
+    with located(path):
+        return binary.with_labels_as_shown(typed_columns(framed(lines), ""))
+
+
+def _from_r(
+    path: Path, name: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    file = RFile(path, encoding)
+    if not file.frames:
+        raise InputError(f"{path} holds no data frame. In R, save one with saveRDS(frame, file).")
+    if name is not None and name not in file.frames:
+        raise unknown("data frame", name, file.frames)
+    columns = {name: file.column_names(name) for name in file.frames}
+    return file.frame(name or _one_with(columns, path, wanted, "data frames"))
+
+
+def _one_with(
+    columns: Mapping[str, list[Any]], path: Path, wanted: Collection[str], kind: str
+) -> str:
+    having = [
+        name
+        for name, names in columns.items()
+        if set(map(folded, wanted)) <= set(map(folded, names))
+    ]
+    if len(candidates := having or list(columns)) > 1:
+        raise InputError(
+            f"{path} has data in the {kind} {', '.join(candidates)}. Name one (--sheet)."
+        )
+    return candidates[0]

@@ -1,0 +1,375 @@
+"""A draft of a paper's simulation section, in the order of ADEMP.
+
+Every sentence rests on what the results folder records. What it cannot know is marked as a gap.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from math import prod
+from typing import NamedTuple
+
+import pandas as pd
+
+from simstudy.measures import remarks
+from simstudy.measures.evaluation import FILTERED
+from simstudy.measures.failure_rules import WARNINGS
+from simstudy.measures.kinds import is_score
+from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.options import listed_names
+from simstudy.plugins.truths import SOLE_ESTIMAND
+from simstudy.reporting.display import Span, Text
+from simstudy.reporting.notes import displayed
+from simstudy.reporting.options import DescribeRequest
+from simstudy.reporting.output import WORD, Formatted, format_of_file
+from simstudy.reporting.selection import Selection
+from simstudy.reporting.tables.formats import in_markdown
+from simstudy.reporting.tables.latex import in_latex, preamble
+from simstudy.store.versions import versions_behind
+from simstudy.util.errors import unknown
+from simstudy.util.options import taking
+from simstudy.util.wording import counted, listed, span, values_in_words
+from simstudy.util.writing import write_file
+
+_MOST_LISTED, _MOST_APART = 12, 4
+
+
+class Gap(NamedTuple):
+    """Something that only the author can write."""
+
+    text: str
+
+
+Block = Text | Gap | list[Text]
+
+
+@taking(DescribeRequest)
+def describe(request: DescribeRequest) -> str:
+    """Draft the simulation section of a paper, from what was really run.
+
+    Returns
+    -------
+    The text. What only you can write is marked with TODO.
+
+    Examples
+    --------
+    >>> import simstudy as ss
+    >>> results = ss.run("quick", reps=3)
+    >>> "3 replications" in ss.describe(results)
+    True
+    """
+    formats = "markdown", "latex"
+    if request.format not in formats:
+        raise unknown("format", request.format, formats)
+    format = (
+        request.format if request.out is None else format_of_file(request.out, [*formats, WORD])
+    )
+    selection = Selection(request, listed_names(request.measures))
+    sections = {
+        "Aims": _aims,
+        "Data-generating mechanisms": _designs,
+        "Estimands": _estimands,
+        "Methods": _methods,
+        "Performance measures": _measures,
+        "Replications and failures": _replications,
+        "Software": _software,
+    }
+    blocks = {title: list(filter(None, write(selection))) for title, write in sections.items()}
+    markdown = "\n".join(map(_as_markdown, blocks, blocks.values()))
+    latex = "\n".join(map(_as_latex, blocks, blocks.values()))
+    made = Formatted("\n".join([*preamble(latex), latex]) if format == "latex" else markdown)
+    made._markdown, made._latex = markdown, str(made) if format == "latex" else None
+    if request.out is not None:
+        write_file(request.out, _as_word(blocks) if format == WORD else made.encode())
+    return made
+
+
+def _as_word(sections: dict[str, list[Block]]) -> bytes:
+    from simstudy.reporting.word import Document
+
+    document = Document()
+    for title, blocks in sections.items():
+        document.heading(title)
+        for block in blocks:
+            if isinstance(block, Gap):
+                document.paragraph(Text.of(f"TODO: {block.text}"), is_bold=True)
+            elif isinstance(block, list):
+                for entry in block:
+                    document.paragraph(entry, "List Bullet")
+            else:
+                document.paragraph(block)
+    return document.content()
+
+
+def _as_markdown(title: str, blocks: list[Block]) -> str:
+    def written(block: Block) -> str:
+        if isinstance(block, Gap):
+            return f"**TODO: {in_markdown(Text.of(block.text))}**"
+        if isinstance(block, list):
+            return "\n".join(f"- {in_markdown(entry)}" for entry in block)
+        return in_markdown(block)
+
+    return "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
+
+
+def _as_latex(title: str, blocks: list[Block]) -> str:
+    def written(block: Block) -> str:
+        if isinstance(block, Gap):
+            return rf"\textbf{{TODO: {in_latex(Text.of(block.text))}}}"
+        if isinstance(block, list):
+            items = (rf"\item {in_latex(entry)}" for entry in block)
+            return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
+        return in_latex(block)
+
+    return "\n\n".join([rf"\subsection{{{title}}}", *map(written, blocks)]) + "\n"
+
+
+def _math(tex: str) -> Text:
+    return Text((Span(tex, True),))
+
+
+def _said(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
+    return Text.joined(" ", displayed(selection, chain(*sentences)))
+
+
+def _own_words(selection: Selection, plugin: str) -> str:
+    """Return the first paragraph of the plugin's docstring, as a sentence."""
+    record = selection.manifest.plugins.get(plugin)
+    text = " ".join(record.description.split("\n\n")[0].split()) if record else ""
+    return text + "." if text and text[-1] not in ".!?" else text
+
+
+def _aims(selection: Selection) -> Iterator[Block]:
+    aim = selection.manifest.study.aim
+    yield Text.parsed(aim) if aim else Gap("Say what the study is meant to find out.")
+
+
+def _designs(selection: Selection) -> Iterator[Block]:
+    manifest, display = selection.manifest, selection.display
+    cells = [manifest.cells[cell] for cell in selection.evaluation.cells]
+    yield Text.of(f"The study has {counted(len(cells), 'setting')}.")
+    for design, parameters in selection.grid_in_words().items():
+        of_design = [cell for cell in cells if cell.design == design]
+        counts = [len({repr(cell.params.get(name)) for cell in of_design}) for name in parameters]
+        said = _own_words(selection, f"design {design}")
+        if design:
+            yield Text.of("Design ", display.name(design), f": {said}" if said else ".")
+        if not said:
+            yield Gap("Say how the data are drawn.")
+        if max(counts, default=1) > 1:
+            which = "every combination" if prod(counts) == len(of_design) else "some combinations"
+            yield Text.of(f"Its {len(of_design):,} settings are {which} of these values:")
+        yield [Text.of(display.name(name), f": {values}") for name, values in parameters.items()]
+    shared = {name for cell in cells for name in cell.params if name not in cell.seeded_by}
+    if shared:
+        names = Text.joined(", ", map(display.name, sorted(shared)))
+        yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
+    yield _said(selection, remarks.on_setups(selection.basis))
+    if manifest.study.skipped:
+        yield Text.of(f"The designs ruled out {counted(manifest.study.skipped, 'other setting')}.")
+    if manifest.study.solving:
+        yield Text.of(f"The values of {manifest.study.solving} were chosen by a search.")
+    yield Gap("Give the model in formulas, and say why these values were chosen.")
+
+
+def _estimands(selection: Selection) -> Iterator[Block]:
+    chosen = selection.evaluation.chosen
+    plain = chosen[~is_score(chosen)]
+    truths = plain.dropna(subset="truth").groupby("estimand", sort=False)["truth"]
+    changing: set[str] = set()
+    for rows in selection.evaluation.blocks():
+        counts = rows.groupby(["estimand", "cell_id"], observed=True)["truth"].nunique()
+        changing |= {estimand for estimand, _ in counts.index[counts > 1]}
+
+    def told(name: str, values: pd.Series) -> Text:
+        subject = "The estimand" if name == SOLE_ESTIMAND else selection.display.name(name)
+        if name in changing:
+            return Text.of(subject, " has a true value that differs between replications.")
+        ends = dict.fromkeys(_in_figures(end) for end in (values.min(), values.max()))
+        if len(ends) == 1:
+            return Text.of(subject, f" has the true value {next(iter(ends))}.")
+        return Text.of(subject, f" has true values from {' to '.join(ends)}, by setting.")
+
+    if len(truths) > _MOST_LISTED:
+        yield Text.of(f"There are {len(truths):,} estimands: {listed(truths.groups)}.")
+    else:
+        yield [told(str(name), values) for name, values in truths]
+    yield Gap(
+        "Define each estimand." if len(truths) else "Say what the methods are to test or find."
+    )
+
+
+def _in_figures(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
+
+
+def _methods(selection: Selection) -> Iterator[Block]:
+    manifest, items, unexplained = selection.manifest, [], []
+    families: dict[str, list[str]] = {}
+    for label in (label for label in selection.labels if label not in selection.source.chains):
+        families.setdefault(manifest.estimators[label].family or label, []).append(label)
+    for family, labels in families.items():
+        records = [manifest.estimators[label] for label in labels]
+        said = _own_words(selection, f"estimator {records[0].name}")
+        unexplained += [family] * (not said)
+        settings = [
+            Text.of(
+                selection.display.name(name),
+                " = ",
+                values_in_words([record.params[name] for record in records]),
+            )
+            for name, value in records[0].params.items()
+            if value is not None or name in records[0].varied
+        ]
+        items.append(
+            Text.of(
+                selection.display.name(family), f": {said}" if said else ".",
+                Text.of(" It has ", Text.joined("; ", settings), ".") if settings else "",
+                " It is an oracle, which knows more than the data." * records[0].oracle,
+            )
+        )  # fmt: skip
+    if not manifest.is_from_elsewhere and len(selection.labels) > 1:
+        yield Text.of("In each replication, all methods are applied to the same data set.")
+    if manifest.study.estimators_by_cell:
+        yield Text.of("Some methods are run in only some of the settings.")
+    yield items
+    yield Gap(
+        f"Describe {listed(unexplained, 99)}, and cite the methods."
+        if unexplained
+        else "Cite the methods."
+    )
+
+
+def _shown(selection: Selection) -> list[NamedMeasure]:
+    return [
+        measure for measure in selection.measures if selection.summary[measure.name].notna().any()
+    ]
+
+
+def _measures(selection: Selection) -> Iterator[Block]:
+    measures = _shown(selection)
+    formulas = "".join(measure.formula for measure in measures)
+    symbols = [
+        (r"\hat\theta", "is an estimate"),
+        (r"\theta", "is the true value"),
+        ("C", "is a confidence set"),
+        ("E", "is the mean over replications"),
+        ("P", "is the share of replications"),
+    ]
+    if used := [Text.of(_math(sign), f" {text}") for sign, text in symbols if sign in formulas]:
+        yield Text.of("In each setting, ", Text.joined("; ", used), ".")
+
+    def told(measure: NamedMeasure) -> Text:
+        name = selection.measure_text(measure)
+        if measure.is_own and measure.is_in_summary:
+            said = _own_words(selection, f"score {measure.family}")
+            return Text.of(name, f": the mean of a score. {said}".rstrip())
+        return Text.of(name, ": ", _math(measure.formula)) if measure.formula else name
+
+    yield list(map(told, measures))
+    if bare := [
+        measure.title
+        for measure in measures
+        if not (measure.formula or _own_words(selection, f"score {measure.family}"))
+    ]:
+        yield Gap(f"Define {listed(bare, 99)}.")
+    basis = selection.basis
+    levels = remarks.on_test_levels(basis), remarks.on_interval_levels(basis, measures)
+    yield _said(selection, *levels, remarks.on_measures(basis), remarks.on_deriving(basis))
+
+
+def _replications(selection: Selection) -> Iterator[Block]:
+    study, basis = selection.manifest.study, selection.basis
+    attempts = [[f"Each setting has {span(basis.calls['attempts'])} replications."]]
+    yield _said(selection, attempts, remarks.on_running(basis), remarks.on_replications(basis))
+    if study.target_mcse:
+        goals = ", ".join(f"{value:g} for {name}" for name, value in study.target_mcse.items())
+        yield Text.of(
+            f"Replications were added until the Monte Carlo standard error was at most {goals}, "
+            f"or until there were {study.max_reps:,}."
+        )
+    if errors := list(_errors_reached(selection)):
+        yield Text.of("These are the Monte Carlo standard errors that were reached:")
+        yield errors
+    yield from _failures(selection)
+    stored = basis.by_estimator.drop(index=list(selection.source.chains), errors="ignore")
+    if warned := stored["warned"].sum():
+        is_ruled = WARNINGS in (selection.request.failed_if or ())
+        ending = "." if is_ruled else ". A warning does not count as a failure."
+        yield Text.of(f"There were warnings in {warned:,} of the results{ending}")
+
+
+def _errors_reached(selection: Selection) -> Iterator[Text]:
+    """A few estimands are told apart, since their units may differ."""
+    summary = selection.summary
+    is_split = 1 < summary["estimand"].nunique() <= _MOST_APART
+    for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
+        for measure in (
+            measure for measure in _shown(selection) if rows[measure.mcse].notna().any()
+        ):
+            errors = rows[measure.mcse]
+            yield Text.of(
+                selection.measure_text(measure),
+                Text.of(" of ", selection.display.level("estimand", str(estimand)))
+                if estimand
+                else "",
+                f": {errors.median():.2g} at the median, and {errors.max():.2g} at most",
+            )
+
+
+def _failures(selection: Selection) -> Iterator[Block]:
+    calls = selection.basis.calls.swaplevel().sort_index()
+    failed, tried = calls["failed"], calls["attempts"]
+    if not failed.any():
+        is_filtered = calls[FILTERED].any()
+        yield Text.of(
+            "Apart from those that the filter leaves out, every replication gave a result."
+            if is_filtered
+            else "No method failed in any replication."
+        )
+        return
+    handling = "A method's measures leave out the replications in which it failed."
+    is_own, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
+    yield Text.of(
+        handling, " No data set was drawn again." * is_own,
+        f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",
+    )  # fmt: skip
+    yield [
+        Text.of(
+            selection.estimator_name(label),
+            f" failed in {failed[label].sum():,} of {tried[label].sum():,} replications, and in "
+            f"at most {100 * (failed[label] / tried[label]).max():.3g}% of one setting's.",
+        )
+        for label in selection.labels
+        if failed[label].any()
+    ]
+    yield _said(selection, remarks.on_blame(selection.basis))
+
+
+def _software(selection: Selection) -> Iterator[Block]:
+    manifest = selection.manifest
+    if manifest.is_from_elsewhere:
+        yield Gap(
+            "Name the software, its versions and the seeds. These results were made elsewhere."
+        )
+        return
+    versions = versions_behind(manifest)
+    are_mixed = any(len(used) > 1 for used in versions.values())
+    named = {
+        name: " and ".join(v for v in used if v != "not installed")
+        for name, used in versions.items()
+    }
+    framework, python = named.pop("simstudy", ""), named.pop("python", "")
+    used = named.keys() if manifest.study.libraries is None else manifest.study.libraries
+    others = ", ".join(f"{name} {text}" for name, text in named.items() if text and name in used)
+    yield Text.of(
+        f"The study was run with simstudy {framework} on Python {python}, with the seed "
+        f"{manifest.study.seed}. Each replication has random numbers of its own, which do not "
+        "depend on the order of the computation."
+        + f" It used {others}." * bool(others)
+        + " Where there are several versions, each computed a part of the results." * are_mixed
+    )
+    if sum(not run.libraries for run in manifest.runs) > 1:
+        yield Gap("Check these versions: the earliest runs did not each record their own.")
+    for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
+        yield Gap(f"Resolve this warning: {text}")
+    yield Gap("Say where the code and the results can be found.")

@@ -1,0 +1,1 @@
+"""Finished results: those of a run, and those made elsewhere."""

@@ -1,0 +1,47 @@
+"""What a run computes next: what is missing, failures to retry, and any more that it needs."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from simstudy.staleness import planning
+from simstudy.store.parts import Key
+from simstudy.store.repsets import RepSet
+from simstudy.store.writer import Writer
+from simstudy.util.progress import Progress
+
+# Once nothing is missing, a growth may ask for more in the manifest, and says whether it did.
+Growth = Callable[[Writer, Progress], bool]
+
+
+class Rounds:
+    def __init__(
+        self, writer: Writer, growth: Growth, to_retry: dict[Key, RepSet], progress: Progress
+    ) -> None:
+        self._writer, self._growth, self._progress = writer, growth, progress
+        self._to_retry = {key: reps for key, reps in to_retry.items() if reps}
+        self._has_retried = False
+
+    def next(self) -> dict[str, list[RepSet]]:
+        """The study grows until something is missing, or it need not."""
+        while not (missing := self._missing()) and self._growth(self._writer, self._progress):
+            pass
+        return missing
+
+    def close(self) -> None:
+        """A retry that was cut short must not lower the failure rate."""
+        if self._has_retried:
+            with suppress(OSError):  # The next run restores them too.
+                self._writer.restore_failures()
+
+    def _missing(self) -> dict[str, list[RepSet]]:
+        manifest, due = self._writer.manifest, {}
+        if not self._to_retry:
+            return planning.missing(manifest, self._writer.index)
+        for key, wanted, _ in planning.units(manifest, {}):
+            if key in self._to_retry and (failed := self._to_retry[key] & wanted):
+                due[key] = failed
+                self._to_retry[key] -= failed
+        if due:
+            self._has_retried = True
+            self._writer.move_aside("retrying", due)
+        return planning.missing(manifest, self._writer.index)

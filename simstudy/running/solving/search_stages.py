@@ -1,0 +1,183 @@
+"""The stages of a search: a look at the whole space, closer looks, and a fresh last one."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.measures.goals import Interim
+from simstudy.measures.intervals import Floats
+from simstudy.measures.options import Choice
+from simstudy.running.solving.candidates import Range, estimands_of, remaining_cells, steered
+from simstudy.running.solving.surrogate import Surrogate
+from simstudy.store.manifest import Manifest
+from simstudy.store.writer import Writer
+from simstudy.util.progress import Progress
+
+
+class _Stage(NamedTuple):
+    share: float
+    points: int
+
+
+_SURVEY, _CONFIRMATION = _Stage(0.4, 256), _Stage(0.2, 1)
+_CLOSER_LOOKS = (_Stage(0.15, 48), _Stage(0.15, 24), _Stage(0.1, 8))
+SURVEY_POINTS = _SURVEY.points
+_FEWEST_REPS = 20
+
+
+@dataclass(frozen=True)
+class Quarry:
+    """What is searched for."""
+
+    measure: str
+    choice: Choice
+    # The side is 1 for the greatest, −1 for the least, and 0 for the farthest from the ideal.
+    side: int
+    ideal: float
+    is_size: bool  # A size is modelled on the log scale, where it is positive.
+
+    def badness(self, values: Floats) -> Floats:
+        return self.side * values if self.side else np.abs(values - self.ideal)
+
+
+@dataclass
+class Hunt:
+    """One row of the answer."""
+
+    cells: list[str]  # The survey's cells come first among the candidates.
+    estimator: str
+    estimand: str = ""
+    survey: pd.DataFrame = field(default_factory=pd.DataFrame)
+    worst: str | None = None
+    # These figures rest on replications that took no part in the choice.
+    fresh: pd.Series | None = None
+    failing: list[str] = field(default_factory=list)  # It mostly fails at these of the survey's.
+    surveyed: int = 0
+    other_level: float | None = None  # Its own intervals or decisions have this level instead.
+
+
+class Hunting:
+    """The search's state. Of the candidates in `whole`, the folder gets those that are used."""
+
+    def __init__(
+        self, whole: Manifest, ranges: list[Range], quarry: Quarry, labels: list[str], budget: int
+    ) -> None:
+        self._whole, self._ranges, self._quarry = whole, ranges, quarry
+        self._names = [span.name for span in ranges]
+        sets = remaining_cells(whole, self._names)
+        self._budget, self._stage = budget, 0
+        self._counts: Counter[str] = Counter()
+        self._labels: dict[str, set[str]] = {}
+        self._fresh: dict[str, range] = {}
+        self.hunts = [
+            Hunt(asked, label)
+            for cells in sets
+            for label in labels
+            if label != quarry.choice.rival
+            and (asked := [cell for cell in cells if whole.asks_for(cell, label)])
+        ]
+        self._company = (
+            set(labels)
+            if quarry.choice.rival not in (None, *whole.estimators)
+            else {quarry.choice.rival}
+        )
+        spent = int(_SURVEY.share * budget / len(sets))
+        for cells in sets:
+            chosen = cells[: max(min(_SURVEY.points, spent // _FEWEST_REPS), 1)]
+            for cell in chosen:
+                self._add(cell, spent // len(chosen), *labels)
+
+    def manifest(self, stored: set[str]) -> Manifest:
+        return steered(self._whole, self._counts, self._labels, stored, self._names)
+
+    def __call__(self, writer: Writer, progress: Progress) -> bool:
+        counts = self._fresh or self._counts
+        interim = Interim(writer, counts, self._quarry.choice)
+        figures = interim.figures(self._quarry.measure)[0]
+        if not self._stage:
+            self.hunts = [
+                _surveyed(
+                    replace(
+                        hunt, estimand=name, other_level=interim.other_levels.get(hunt.estimator)
+                    ),
+                    figures,
+                )
+                for hunt in self.hunts
+                for name in estimands_of(figures, hunt.cells, hunt.estimator)
+            ]
+        hunts = [hunt for hunt in self.hunts if len(hunt.survey)]
+        if self._fresh or not hunts:
+            for hunt in hunts:
+                of_search = _own(figures, hunt)
+                hunt.fresh = of_search.loc[hunt.worst] if hunt.worst in of_search.index else None
+            return False
+        with threadpool_limits(1):  # The choices must not depend on how sums are split.
+            self._go_on(hunts, figures)
+        self._stage += 1
+        writer.update(
+            self.manifest(set(writer.manifest.cells)).continuing(writer.manifest, writer.path)
+        )
+        return True
+
+    def _go_on(self, hunts: list[Hunt], figures: pd.DataFrame) -> None:
+        stage = (*_CLOSER_LOOKS, _CONFIRMATION)[self._stage]
+        spent = max(int(stage.share * self._budget / len(hunts)), 1)
+        before = self._counts.copy()
+        for number, hunt in enumerate(hunts):
+            of_search = _own(figures, hunt)
+            model = self._model(of_search)
+            if stage is _CONFIRMATION:
+                hunt.worst = cell = of_search.index[
+                    model.worst(self._places(list(of_search.index)))
+                ]
+                self._add(cell, spent, hunt.estimator)
+                self._fresh[cell] = range(before[cell], self._counts[cell])
+                continue
+            count = max(min(stage.points, spent // _FEWEST_REPS), 1)
+            rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
+            # The model may take a small pocket for noise, so the oddest points get another look.
+            odd = list(of_search.index[model.oddest[: count // 3]])
+            suspects = model.suspects(self._places(hunt.cells), count - len(odd), rng)
+            for cell in [*odd, *(hunt.cells[place] for place in suspects)]:
+                self._add(cell, spent // count, hunt.estimator)
+
+    def _add(self, cell: str, reps: int, *labels: str) -> None:
+        wanted = {
+            label
+            for label in (*labels, *self._company)
+            if label and self._whole.asks_for(cell, label)
+        }
+        if wanted:
+            self._counts[cell] += reps
+            self._labels.setdefault(cell, set()).update(wanted)
+
+    def _model(self, figures: pd.DataFrame) -> Surrogate:
+        values, mcse, reps = (figures[name].to_numpy(float) for name in ("value", "mcse", "reps"))
+        if self._quarry.is_size and (values > 0).all():
+            values, mcse = np.log(values), mcse / values
+        return Surrogate(
+            self._places(list(figures.index)), values, mcse, reps.clip(1), self._quarry.badness
+        )
+
+    def _places(self, cells: list[str]) -> Floats:
+        values = [[self._whole.cells[cell].params[name] for name in self._names] for cell in cells]
+        low, high = np.array([(span.low, span.high) for span in self._ranges], float).T
+        return (np.array(values, float) - low) / (high - low)
+
+
+def _surveyed(hunt: Hunt, figures: pd.DataFrame) -> Hunt:
+    rows = figures[(figures["estimator"] == hunt.estimator) & figures["cell_id"].isin(hunt.cells)]
+    rows = rows[rows["estimand"] == hunt.estimand] if hunt.estimand else rows
+    failing = rows.loc[rows["failures"] > rows["reps"], "cell_id"].unique().tolist()
+    surveyed = rows["cell_id"].nunique()
+    return replace(hunt, survey=_own(figures, hunt), failing=failing, surveyed=surveyed)
+
+
+def _own(figures: pd.DataFrame, hunt: Hunt) -> pd.DataFrame:
+    is_own = (figures["estimator"] == hunt.estimator) & (figures["estimand"] == hunt.estimand)
+    kept = figures[is_own & figures["cell_id"].isin(hunt.cells) & np.isfinite(figures["value"])]
+    return kept.set_index("cell_id")[["value", "mcse", "reps"]]

@@ -1,0 +1,1 @@
+"""Which stored rows still hold, and what is left to compute."""

@@ -1,0 +1,239 @@
+"""Making a results folder ready for a study that may have been edited since it last ran there."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from simstudy.staleness import notes
+from simstudy.staleness.budget import MOST_REPS, Counts, reps_to_check, within_budget
+from simstudy.staleness.classify_rows import (
+    DIFFERED,
+    Holders,
+    Succession,
+    adopt,
+    changes_since_check,
+    plan_returns,
+    succession,
+)
+from simstudy.staleness.evidence import Project
+from simstudy.staleness.manifest_update import continued
+from simstudy.staleness.planning import Intent, missing
+from simstudy.staleness.recheck import Blame, Compute, StoredRows, recheck
+from simstudy.store.failures import timed_out_sooner
+from simstudy.store.folder import SET_ASIDE
+from simstudy.store.manifest import Manifest
+from simstudy.store.parts import Key
+from simstudy.store.repsets import RepSet
+from simstudy.store.writer import Writer
+from simstudy.util.progress import Progress
+from simstudy.util.wording import counted, in_brackets, listed
+from simstudy.worker.job import Job
+
+_UNREPEATABLE = {
+    "design": "{} gives another sample when a replication is drawn again, so estimators that were "
+    "run at different times did not see the same samples, and their paired comparisons do not "
+    "hold. Draw from the design's `rng`, and keep nothing random between calls.",
+    "other": "{} gives another result when a replication is computed again, so its stored results "
+    "can be checked only for a large change. Seed it from `ctx.rng`, and keep nothing between "
+    "calls.",
+}
+
+
+def take_over(
+    writer: Writer, intent: Intent, project: Project, job: Job, compute: Compute, progress: Progress
+) -> dict[Key, RepSet]:
+    """Check the stored results, and leave only those that hold. Return the failures to retry."""
+    writer.check_is_whole()
+    writer.check_intact()
+    writer.restore_failures()
+    old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
+    manifest.evidence = now = project.evidence(old.evidence)
+    fate = succession(writer, manifest, now, intent.accepted, intent.manifest.knows)
+    for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
+        progress.say(text)
+    for text in notes.new_cell_notes(manifest, old).values():
+        progress.warn(text, "Note")
+    changes = changes_since_check(fate, old) if writer.index else []
+    check = _Check(writer, intent, manifest, job, compute, progress, changes)
+    check.kept_rows(fate)
+    plan_returns(fate, writer, intent.accepted)
+    for holders in fate.restored:
+        check.restored_rows(holders)
+    check.report(fate)
+    for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
+        progress.say(text)
+    manifest.unchecked_changes = changes if intent.recheck is False else []
+    adopt(writer, manifest, fate)
+    check.record_turns()
+    return check.failures_to_retry()
+
+
+@dataclass
+class _Check:
+    """One run's check of the stored results."""
+
+    writer: Writer
+    intent: Intent
+    manifest: Manifest
+    job: Job
+    compute: Compute
+    progress: Progress
+    changes: list[str]  # These call for a check of every cell.
+    verdict: Blame = field(default_factory=Blame)
+    results: int = 0
+    restored_differ: bool = False
+    served: set[str] = field(default_factory=set)
+    cells: set[str] = field(default_factory=set)
+    stored_cells: set[str] = field(default_factory=set)
+
+    def kept_rows(self, fate: Succession) -> None:
+        """Check the rows whose fingerprints fit, and refute those of the plugins that differ."""
+        if self.intent.recheck is False:
+            return
+        stored = self._computable(fate.kept)
+        required = self._required(fate, stored)
+        counts, self.served = within_budget(stored.held, required, self.manifest, self.job)
+        self._recheck(stored, counts, self.verdict, has_samples=True)
+        if self.verdict.has_differences:  # Its cause may reach further, and cells will get rows.
+            full = reps_to_check(stored.held)
+            rest = {
+                unit: count
+                for unit, count in full.items()
+                if count > counts.get(unit, 0) and not self.verdict.culprits(unit, self.manifest)
+            }
+            self._recheck(stored, rest, self.verdict, has_samples=True)
+        self._warn_of_unrepeatable(fate.kept)
+        self._refute(fate)
+
+    def restored_rows(self, holders: Holders) -> None:
+        """Check rows that are to come back from set-aside/, and leave out those that differ."""
+        stored, verdict = self._computable(holders), Blame()
+        if self.intent.recheck is not False:
+            # The most replications include any that once showed these rows to differ.
+            counts = dict.fromkeys(stored.held, MOST_REPS)
+            counts = counts if holders.needs_check else reps_to_check(stored.held)
+            self._recheck(stored, counts, verdict, has_samples=False)
+        elif holders.needs_check and not holders.excused:
+            holders.keys = {}
+            return
+        self.verdict.recovered |= verdict.recovered
+        self.restored_differ |= verdict.has_differences
+        holders.needs_check, holders.keys = False, {}
+        for key, new in stored.keys.items():
+            culprits = verdict.culprits(new.unit, self.manifest)
+            if not culprits or holders.excused.intersection(culprits):
+                holders.keys[key] = new
+
+    def report(self, fate: Succession) -> None:
+        """Say in one line what was checked."""
+        if self.intent.recheck is False and fate.fresh:
+            self.progress.say("Checked no stored results, as asked.")
+        if not self.results:
+            return
+        are_same = not (
+            self.verdict.has_differences or self.verdict.unrepeatable or self.restored_differ
+        )
+        self.progress.say(
+            f"Checked {counted(self.results, 'stored result')} in {len(self.cells):,} of "
+            f"{counted(len(self.stored_cells), 'cell')} by computing them again"
+            f"{self._after_changes}." + " They came out the same." * are_same
+        )
+
+    def record_turns(self) -> None:
+        """Send the cells that were checked to the back of the queue, if any were left out."""
+        if self.served and not self.stored_cells <= self.served:
+            waiting = [cell for cell in self.manifest.checked_cells if cell not in self.served]
+            self.manifest.checked_cells = waiting + sorted(self.served)
+            self.writer.save_manifest()
+
+    def failures_to_retry(self) -> dict[Key, RepSet]:
+        """Return the failures that were asked for again, or that would no longer be failures."""
+        return timed_out_sooner(self.writer, self.manifest.study.timeout) | {
+            key: held.failed
+            for key, held in self.writer.index.items()
+            if self.intent.retry_failed
+            or self.manifest.plugin_keys(*key.unit) in self.verdict.recovered
+        }
+
+    def _required(self, fate: Succession, stored: StoredRows) -> set[str]:
+        """Return the cells that are checked whatever the budget: those that may get more rows."""
+        manifest, study = self.manifest, self.manifest.study
+        if self.intent.recheck or self.changes or study.target_mcse or study.solving:
+            return {cell for cell, _ in stored.held}
+        retried = timed_out_sooner(self.writer, study.timeout).keys() | {
+            key
+            for key, held in self.writer.index.items()
+            if held.failed and self.intent.retry_failed
+        }
+        # No run has checked these rows while the study was without them.
+        resumed = {
+            key
+            for key, new in stored.keys.items()
+            if manifest.asks_for(*new.unit) and not self.writer.manifest.asks_for(*key.unit)
+        }
+        return {*missing(manifest, fate.fresh), *(key.cell for key in retried | resumed)}
+
+    def _computable(self, holders: Holders) -> StoredRows:
+        """Leave out the cells and estimators that the study has dropped."""
+        keys = {key: new for key, new in holders.keys.items() if self.intent.manifest.knows(new)}
+        return StoredRows(holders.files, keys)
+
+    def _recheck(
+        self, stored: StoredRows, counts: Counts, verdict: Blame, has_samples: bool
+    ) -> None:
+        picks = stored.pick(counts)
+        recheck(stored, picks, self.manifest, self.compute, has_samples, verdict)
+        self.results += sum(map(len, picks.values()))
+        self.cells.update(cell for cell, _ in counts)
+        self.stored_cells.update(cell for cell, _ in stored.held)
+
+    def _warn_of_unrepeatable(self, kept: Holders) -> None:
+        for plugin in sorted(self.verdict.unrepeatable):
+            text = _UNREPEATABLE.get(plugin.split()[0], _UNREPEATABLE["other"]).format(plugin)
+            self.progress.warn(text)
+            for key in kept.keys.values():
+                if plugin in self.manifest.plugins_of(*key.unit):
+                    self.manifest.add_caution(text, plugin, key.cell)
+
+    def _refute(self, fate: Succession) -> None:
+        if self.changes:  # An edit that mends some failures may have made others.
+            self.verdict.pairs |= self.verdict.recovered
+            self.verdict.recovered = set()
+        for design, estimator in sorted(self.verdict.recovered):
+            self.progress.say(
+                f"Stored errors of {estimator} on {design} no longer occur, so its failures are "
+                "computed again."
+            )
+        differing: dict[tuple[str, ...], list[Key]] = {}
+        for key, new in fate.kept.keys.items():
+            if culprits := self.verdict.culprits(new.unit, self.manifest):
+                differing.setdefault(tuple(culprits), []).append(key)
+        for plugins, keys in differing.items():
+            self._set_aside_unless_accepted(fate, plugins, keys)
+
+    def _set_aside_unless_accepted(
+        self, fate: Succession, plugins: Collection[str], keys: list[Key]
+    ) -> None:
+        count = sum(len(self.writer.index[key].stored) for key in keys)
+        whose = " with ".join(plugin for plugin in plugins if not plugin.startswith("score "))
+        if accepted := self.intent.accepted.intersection(plugins):
+            fate.accepted |= accepted
+            self.progress.warn(
+                f"{count:,} results of {whose} are kept as asked, though {DIFFERED}. A run without "
+                "--accept-edit will set them aside."
+            )
+            return
+        self.progress.warn(
+            f"{count:,} results of {whose} are stale: {DIFFERED}{self._after_changes}. They move "
+            f"to {self.writer.path / SET_ASIDE}; undo the change to get them back."
+        )
+        cells = {key.cell for key in keys}
+        digests = {self.manifest.plugins[plugin].fingerprint for plugin in plugins}
+        for caution in self.manifest.cautions:  # The run finds again whatever still holds.
+            if caution.fingerprint in digests:
+                caution.cells = {k: v for k, v in caution.cells.items() if k not in cells}
+        for key in keys:
+            fate.refute(key, DIFFERED)
+
+    @property
+    def _after_changes(self) -> str:
+        return in_brackets((names := listed(self.changes)) and f"after a change to {names}")

@@ -1,0 +1,1 @@
+"""Errors, wording, options, processes and progress. These know nothing of studies."""

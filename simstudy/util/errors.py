@@ -1,0 +1,88 @@
+"""The errors that users see without a traceback, and helpers that word them."""
+
+import difflib
+import os
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """A mistake in the user's input. The message names the place, the cause and the fix."""
+
+
+class RunError(RuntimeError):
+    """A run could not go on, for a reason outside the study. What was stored is kept."""
+
+
+def nearest(name: object, known: Iterable[object]) -> str | None:
+    folded = {str(candidate).casefold(): str(candidate) for candidate in known}
+    matches = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return folded[matches[0]] if matches else None
+
+
+def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
+    """Return an error for a name that is not known, suggesting the nearest that is."""
+    names = [str(candidate) for candidate in known]
+    hint = f"Did you mean {match!r}? " if (match := nearest(name, names)) else ""
+    shown = ", ".join(names[:25]) + (", …" if len(names) > 25 else "")
+    choices = f"Choose from: {shown}." if names else "There are none."
+    return InputError(f"unknown {kind} {name!r}. {hint}{choices}")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the place in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error.__cause__
+
+
+def path_of(value: object, wanted: str) -> Path:
+    if not isinstance(value, str | PathLike) or "\0" in str(value):
+        raise InputError(f"give {wanted}, not {printable(repr(value), 60).splitlines()[0]}.")
+    return Path(value)
+
+
+def check_whole(name: str, value: object, lowest: int, highest: int) -> None:
+    if not isinstance(value, Integral) or not lowest <= int(value) <= highest:
+        raise InputError(f"{name} = {value!r}; give a whole number from {lowest} to {highest:,}.")
+
+
+def error_text(error: BaseException) -> str:
+    """Return one short text for an exception, with the innermost line of user code, or else any."""
+    try:
+        text = str(error)
+    except Exception:
+        text = "(its message could not be printed)"
+    framework = str(Path(__file__).parents[1] / "_")[:-1]
+    frames = [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if not frame.f_code.co_filename.startswith((framework, "<frozen"))
+    ]
+    # A failed subprocess, such as R, says why in its standard error.
+    if isinstance(output := getattr(error, "stderr", None), str | bytes):
+        text += " " + last_words(output if isinstance(output, bytes) else output.encode())
+    standard = os.path.dirname(os.__file__)
+    users_frames = [
+        f for f in frames if "-packages" not in f[0] and not f[0].startswith(standard)
+    ] or frames
+    where = f" ({Path(users_frames[-1][0]).name}:{users_frames[-1][1]})" if users_frames else ""
+    return f"{type(error).__name__}: {printable(text)}{where}"
+
+
+def printable(text: str, limit: int = 1000) -> str:
+    """Return text cut to a length, and safe to encode."""
+    return text[:limit].encode(errors="backslashreplace").decode()
+
+
+def last_words(output: bytes) -> str:
+    """Return the gist of what a process wrote before it died."""
+    lines = [line for line in output.decode(errors="replace").splitlines() if line.strip()]
+    causes = [line for line in lines if "Error" in line or "error" in line] or lines
+    return printable(causes[-1].strip(), 500) if causes else ""

@@ -1,0 +1,1 @@
+"""All that runs on a worker or in its sandbox, and what is sent there."""

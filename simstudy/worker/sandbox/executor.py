@@ -1,0 +1,107 @@
+"""Running a chunk of replications in this process, and sending its rows on as they come."""
+
+from collections.abc import Iterator
+from itertools import compress
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from simstudy.plugins.api import Sample
+from simstudy.plugins.r.values import in_python_types
+from simstudy.worker.job import Chunk, Done, FatalCalls, Job, SetupResult
+from simstudy.worker.rows import Columns, Row, columns_of
+from simstudy.worker.sandbox.batches import Batches, Outputs
+from simstudy.worker.sandbox.calls import Caller
+from simstudy.worker.sandbox.cell import CellPlugins
+from simstudy.worker.sandbox.replication import Replicator
+from simstudy.worker.sandbox.setups import Setups
+
+_EMIT_SECONDS = 0.2
+_WATCHED_REPS = 3  # In this many of a probed chunk's replications, the generators are looked at.
+_MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
+
+
+class Executor:
+    def __init__(self, job: Job, notes: Any = None) -> None:
+        self.job, self.caller = job, Caller(notes)
+        self.setups = Setups(job.seed, self.caller)
+        self._replicator = Replicator(self.caller, self.setups)
+        self._batches = Batches(self._replicator)
+        self._called: set[object] = set()
+        self._was_cold = False
+
+    def prepare(self, cell: str) -> SetupResult:
+        return self.setups.compute(self.job.cells[cell])
+
+    def run(self, chunk: Chunk, fatal_calls: FatalCalls) -> Iterator[Columns]:
+        """Yield rows a few times a second, until the chunk is done or its time is up."""
+        cell, count = CellPlugins.of(self.job, chunk.cell, self.caller), 0
+        rows: list[Row] = []
+        last_fatal = max((rep for rep, _ in fatal_calls), default=-1)
+        started = emitted = perf_counter()
+        # With many workers, chunks are long.
+        interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)
+        self._start_findings(cell, chunk)
+        plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
+        self._was_cold, self._called = not plugins <= self._called, self._called | plugins
+        with self.caller.calling(fatal_calls):
+            steps = self._batches.steps if cell.design.batch else self._one_by_one
+            for rep, outputs in steps(cell, chunk):
+                for more in outputs:
+                    if isinstance(more, dict):
+                        self.caller.rest()
+                        yield more
+                        count += len(more["rep"])
+                        continue
+                    rows += more
+                    if perf_counter() - emitted > interval:
+                        self.caller.rest()
+                        yield columns_of(rows)
+                        rows, count, emitted = [], count + len(rows), perf_counter()
+                is_full = count + len(rows) > _MAX_CHUNK_ROWS
+                if (is_full or perf_counter() - started > chunk.seconds) and rep >= last_fatal:
+                    break
+        if rows:
+            yield columns_of(rows)
+
+    def sample(self, cell: str, rep: int) -> Sample:
+        """Draw one sample, and raise whatever the design raises."""
+        with self.caller.calling({}):
+            plugins = CellPlugins.of(self.job, cell, self.caller)
+            if plugins.design.batch:
+                drawn = self._batches.sample(plugins, rep)
+            else:
+                drawn = self._replicator.draw(plugins, plugins.stream, rep)
+        if drawn.error is not None:
+            raise drawn.error
+        return in_python_types(drawn.sample)
+
+    def findings(self) -> Done:
+        """Return what the latest chunk has shown."""
+        replicator, draws = self._replicator, self.caller.draws
+        is_random = any(draw.plugin.startswith("estimator ") for draw in draws)
+        return Done(
+            replicator.probes,
+            self.caller.generators.moved,
+            self._was_cold,
+            draws,
+            replicator.has_random_estimator or is_random,
+            self._batches.mixing,
+        )
+
+    def _start_findings(self, cell: CellPlugins, chunk: Chunk) -> None:
+        self._replicator.probes, self._replicator.has_random_estimator = [], False
+        self.caller.draws, self.caller.generators.moved, self._batches.mixing = [], {}, []
+        count = min(chunk.probes, _WATCHED_REPS)
+        watched = chunk.reps[:count].tolist()
+        if count and (size := cell.design.batch):  # A call for a batch has its first replication.
+            starts = chunk.reps // size * size
+            watched += starts[np.diff(starts, prepend=-1) > 0][:count].tolist()
+        self.caller.watched_reps = frozenset(watched)
+
+    def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
+        work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
+        for done, (rep, wanted) in enumerate(work):
+            slots = list(compress(range(len(wanted)), wanted))
+            yield rep, self._replicator.replicate(cell, rep, slots, done < chunk.probes)

@@ -1,0 +1,225 @@
+"""One replication: its sample, each estimator's result, and that result's scores."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from time import perf_counter
+from typing import Any, NamedTuple
+
+from simstudy.plugins.api import Sample
+from simstudy.plugins.context import Context, Workspace
+from simstudy.plugins.fields import NO_ANSWER, Answer
+from simstudy.plugins.global_state import isolated
+from simstudy.plugins.r.values import result_from
+from simstudy.plugins.returns import is_fit_for_scores, replies_of
+from simstudy.plugins.seeds import Stream
+from simstudy.plugins.truths import Truths, with_plain_truth
+from simstudy.worker.job import DESIGN, NO_STEP, Call, Probe
+from simstudy.worker.probes import BeforeDraw
+from simstudy.worker.rows import NO_TRUTH, Row
+from simstudy.worker.sandbox.calls import Caller
+from simstudy.worker.sandbox.cell import CellPlugins, Result, joined, rows_of
+from simstudy.worker.sandbox.setups import Setups
+
+
+class Drawn:
+    """What a call of a design gave. It is a plain class, since that is the quickest to make."""
+
+    __slots__ = ("error", "sample", "seconds", "warnings")
+
+    def __init__(
+        self, sample: Any, error: BaseException | None, warnings: list[str], seconds: float
+    ) -> None:
+        self.sample, self.error, self.warnings, self.seconds = sample, error, warnings, seconds
+
+
+class Answered(NamedTuple):
+    """What a call of an estimator gave."""
+
+    returned: Any
+    error: BaseException | None
+    failed_step: str | None
+    warnings: list[str]  # The design's warnings are among these.
+    seconds: float
+
+
+class Replicator:
+    """The maker of one replication's calls, and of its rows.
+
+    Attributes
+    ----------
+    probes
+        The descriptions of samples that were asked for.
+    has_random_estimator
+        Whether an estimator has used a generator of its own call on one of those samples.
+    """
+
+    def __init__(self, caller: Caller, setups: Setups) -> None:
+        self.caller, self._setups = caller, setups
+        self.probes: list[Probe] = []
+        self.has_random_estimator = False
+
+    def replicate(
+        self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
+    ) -> Iterator[list[Row]]:
+        """Compute a replication. With no slots, only the sample is drawn."""
+        count = len(self.probes)
+        drawn = self.draw(cell, cell.stream, rep, partial(_whole, rep) if is_probed else None)
+        probe = self.probes[-1] if len(self.probes) > count else None
+        return self.apply(cell, rep, slots, drawn, probe)
+
+    def draw(
+        self, cell: CellPlugins, stream: Stream, rep: int,
+        probed: Callable[[Any], dict[int, Sample]] | None = None, part: bytes = NO_STEP,
+        **given: Any,
+    ) -> Drawn:  # fmt: skip
+        """Call the design. `probed` picks the samples to describe, by replication."""
+        design, started = cell.design, perf_counter()
+
+        def draw(**setup: Any) -> Any:
+            rng = stream.generator(rep)
+            before = BeforeDraw(design, rng, self._holds_generator(design)) if probed else None
+            sample = design.function(rng, **setup, **given, **design.arguments(stream, rep))
+            if before and probed:
+                self.caller.rest()
+                with suppress(Exception):  # A probe's failure must not cost the replication.
+                    self.probes += before.probes(probed(sample))
+            return sample
+
+        try:
+            if design.setup:
+                call = partial(
+                    self.caller.call, plugin=design, stream=stream, rep=rep, slot=DESIGN, part=part
+                )
+                sample = self._setups.use(design.setup, draw, call, stream, rep)
+            else:
+                sample = self.caller.call(draw, design, stream, rep, DESIGN, part)
+        except BaseException as error:
+            return Drawn(None, error, self.caller.warnings, perf_counter() - started)
+        return Drawn(sample, None, self.caller.warnings, perf_counter() - started)
+
+    def _holds_generator(self, design: Call) -> bool:
+        return design.holds_generator or self._setups.holds_generator(design.setup)
+
+    def apply(
+        self,
+        cell: CellPlugins,
+        rep: int,
+        slots: list[int],
+        drawn: Drawn,
+        probe: Probe | None = None,
+    ) -> Iterator[list[Row]]:
+        """Yield each estimator's rows."""
+        truths = cell.truths_of(drawn.sample) if drawn.error is None else drawn.error
+        if isinstance(truths, BaseException):
+            if slots:
+                yield cell.rows_without_sample(truths, rep, slots, drawn.warnings, drawn.seconds)
+            return
+        workspace = Workspace(drawn.sample.data, cell.stream, rep, self.caller)
+        for slot in slots:
+            started = perf_counter() - drawn.seconds / len(slots)
+            method, stream = cell.methods[slot]
+            answered = self.estimate(cell, slot, context := Context(workspace, stream), drawn)
+            if probe and not method.is_in_r:  # R's generator is always seeded from `ctx.rng`.
+                self.has_random_estimator |= context._rng is not None or method.holds_generator
+            yield self.rows(cell, rep, slot, drawn.sample, truths, answered, started, probe)
+
+    def estimate(
+        self, cell: CellPlugins, slot: int, context: Context, drawn: Drawn, part: bytes = NO_STEP
+    ) -> Answered:
+        method, sample = cell.methods[slot][0], drawn.sample
+        workspace, stream = context._workspace, context._stream
+        started, steps_before = perf_counter(), workspace.seconds
+
+        def apply() -> Any:
+            if method.oracle:
+                both = method.given({"data": sample.data, "oracle": sample.oracle})
+                data, context._oracle = both.values()
+            else:
+                data = method.given(sample.data)
+            return isolated(
+                method.function, data, context, **method.arguments(stream, workspace.rep)
+            )
+
+        try:
+            returned = self.caller.call(apply, method, stream, workspace.rep, slot, part)
+            error = None
+        except BaseException as raised:
+            returned, error = None, raised
+        # An estimator is charged for every step that it used, whoever asked first.
+        seconds = perf_counter() - started - (workspace.seconds - steps_before)
+        texts = drawn.warnings + self.caller.warnings
+        for record in context._used:
+            seconds, texts = seconds + record.seconds, texts + record.warnings
+        return Answered(
+            returned, error, None if error is None else workspace.failed_step(error), texts, seconds
+        )
+
+    def rows(
+        self, cell: CellPlugins, rep: int, slot: int, sample: Sample, truths: Truths,
+        answered: Answered, started: float, probe: Probe | None = None,
+    ) -> list[Row]:  # fmt: skip
+        """Make an estimator's rows, and charge the worker with the time since `started`."""
+        returned, error, step, texts, seconds = answered
+        in_python, can_be_scored = returned, False
+        if error is None:
+            try:
+                if cell.methods[slot][0].is_in_r:
+                    in_python = result_from(returned, truths.values)
+                replies = replies_of(in_python, truths, is_scored=bool(cell.scores))
+                results = cell.results_of(replies, slot, truths)
+                can_be_scored = bool(cell.scores) and is_fit_for_scores(replies)
+            except BaseException as raised:
+                error = raised
+        if error is not None:
+            results = cell.failures(error, slot, truths, step)
+        scored: list[Result] = []
+        if cell.scores:
+            blank = Answer(extras=results[0][1].extras) if results else NO_ANSWER
+            texts = list(texts)
+            if can_be_scored:
+                scored = self._scores(cell, rep, slot, blank, returned, in_python, sample, texts)
+            else:
+                scored = [(score.name, blank, results[0][2]) for score, _ in cell.scores]
+        if truths.undefined:
+            results = cell.without_undefined(results, truths)
+        warned = joined(texts) if texts else None
+        share = (perf_counter() - started) / (len(results) + len(scored))
+        if probe:
+            first = [*results[:10], *scored]
+            probe.answers.update({(slot, name): a._replace(extras=None) for name, a, _ in first})
+        rows = rows_of(results, slot, rep, truths, (warned, seconds, share))
+        for name, answer, status in scored:
+            rows.append((slot, rep, name, *NO_TRUTH, warned, seconds, share, *answer, *status))
+        return rows
+
+    def _scores(
+        self, cell: CellPlugins, rep: int, slot: int, blank: Answer, returned: Any,
+        in_python: Any, sample: Sample, texts: list[str],
+    ) -> list[Result]:  # fmt: skip
+        """Apply the scores, and add their warnings to `texts`."""
+        sample = with_plain_truth(sample)
+
+        def apply(score: Call) -> Any:
+            result = returned if score.is_in_r else in_python
+            if len(cell.scores) > 1:
+                with suppress(Exception):  # Not every fitted model can be copied.
+                    result = score.given(result)
+            return isolated(score.function, result, score.given(sample))
+
+        scored = []
+        for place, (score, stream) in enumerate(cell.scores):
+            # A score has a slot of its own, so that its crash or timeout spares the estimate.
+            own_slot = (place + 1) * len(cell.methods) + slot
+            try:
+                value = self.caller.call(partial(apply, score), score, stream, rep, own_slot)
+                scored += cell.scored(value, score.name, blank)
+            except BaseException as error:
+                failure = self.caller.failure(error, f"score {score.name}")
+                scored.append((score.name, blank, failure))
+            texts += self.caller.warnings
+        return scored
+
+
+def _whole(rep: int, sample: Sample) -> dict[int, Sample]:
+    return {rep: sample}

@@ -1,0 +1,428 @@
+import json
+import subprocess
+from pathlib import Path
+from zipfile import ZipFile
+
+import numpy as np
+import pandas as pd
+import pytest
+import rdata
+from helpers import cli, program, write
+
+import simstudy as ss
+from simstudy.readers.tables import find_column
+from simstudy.readers.values import numbers
+
+CLEAN = "name,size,count\ncafé,1.5,1\nb,-0.25,2\nNone,,1200\n"
+EXPECTED = pd.DataFrame(
+    {"name": ["café", "b", "None"], "size": [1.5, -0.25, np.nan], "count": [1, 2, 1200]}
+)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(text, encoding="utf-8"):
+    Path("table.csv").write_bytes(text.encode(encoding))
+    return ss.read_table("table.csv")
+
+
+def assert_clean(frame):
+    found = frame[[find_column(frame, name) for name in EXPECTED]].set_axis(
+        EXPECTED.columns, axis=1
+    )
+    assert frame.shape == EXPECTED.shape
+    pd.testing.assert_frame_equal(found.reset_index(drop=True), EXPECTED, check_dtype=False)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_utf_8_needs_no_option(encoding, line_end):
+    assert_clean(read(CLEAN.replace("\n", line_end), encoding))
+    assert_clean(ss.read_table("table.csv", encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLEAN.replace(",", "\t"),
+        GERMAN,
+        GERMAN.replace("1200", "1.200"),
+        "sep=;\n" + GERMAN,
+        CLEAN.replace("1200", '"1,200"'),
+        "My results\n\n" + CLEAN,
+        "My results,,\nRun by,me,\n,,\n" + CLEAN + ",,\n",
+        "Results, second try\n" + GERMAN,
+        CLEAN.replace("\n", "\n\n").replace(",", " , "),
+        CLEAN.replace("name,size,count", "NAME, Size ,Count"),
+        CLEAN.replace("\n", ",\n"),
+        CLEAN.replace("-", "−"),
+        '"","name","size","count"\n"1","café",1.5,1\n"2","b",-0.25,2\n"3","None",NA,1200\n',
+        '"name" "size" "count"\n"1" "café" 1.5 1\n"2" "b" -0.25 2\n"3" "None" NA 1200\n',
+        *(CLEAN.replace(",,", f",{missing},") for missing in (".", ".a", "NaN", "#N/A", "NA")),
+    ],
+)
+def test_forms_read_like_the_clean_file(text):
+    assert_clean(read(text))
+
+
+CITIES = [("Łódź", "cp1250"), ("Zürich", "mac_roman"), ("Уфа", "cp1251"), ("Köln", "cp1252")]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.csv.gz", "t.csv.zip"])
+@pytest.mark.parametrize(("city", "encoding"), [*CITIES, ("Łódź", "utf-16"), ("Rome", "utf-16-be")])
+def test_another_encoding_is_read_only_if_it_is_given(name, city, encoding):
+    pd.DataFrame({"city": ["Oslo", city], "b": [1, 2]}).to_csv(name, index=False, encoding=encoding)
+    line = 1 if encoding.startswith("utf-16") else 3
+    message = rf"{name} is not UTF-8 text \(see line {line}\). Save it as UTF-8, or give its enc"
+    with pytest.raises(ss.InputError, match=message):
+        ss.read_table(name)
+    assert ss.read_table(name, encoding=encoding)["city"].tolist() == ["Oslo", city]
+
+
+@pytest.mark.parametrize(
+    ("raw", "encoding", "message"),
+    [
+        (b"a,b\n\xc3\xa9,1\n\xe9,2\n", None, "UTF-8 text .see line 3"),
+        (b"\xef\xbb\xbfa,b\r\nc,1\r\n\xe9,2\r\n", None, "UTF-8 text .see line 3"),
+        (b"a,b\rc,1\r\xe9,2\r", None, "UTF-8 text .see line 3"),
+        (b"a,b\nc,1\n\0\0", None, "UTF-8 text .see line 3"),
+        (b"a,b\n\x81,1\n", "cp1252", "cp1252 text .see line 2"),
+        ("a,b\nc,1\n".encode("utf-16"), "cp1252", "cp1252 text .see line 1"),
+        ("a,b\nĊ,1\n".encode("utf-16") + b"d", "utf-16", "utf-16 text .see line 3"),
+    ],
+)
+def test_the_line_that_cannot_be_decoded_is_named(raw, encoding, message):
+    Path("table.csv").write_bytes(raw)
+    with pytest.raises(ss.InputError, match=f"table.csv is not {message}"):
+        ss.read_table("table.csv", encoding=encoding)
+
+
+@pytest.mark.parametrize("encoding", ["klingon", "hex", "rot13", "undefined", "", "a\0", 1252])
+def test_a_name_that_is_no_text_encoding_is_refused(encoding):
+    with pytest.raises(ss.InputError, match="is not a known text encoding"):
+        ss.read_table(write("table.csv", CLEAN), encoding=encoding)
+
+
+def test_summarize_and_compare_take_an_encoding():
+    Path("r.csv").write_text("rep,method,b\n1,Łódź,1\n2,Łódź,3\n", "cp1250")
+    Path("p.csv").write_text("estimator,bias,bias_mcse\nŁódź,1,0\n", "cp1250")
+    summarize = "summarize r.csv --estimate b --truth 0 --method method --out out"
+    compare = "compare out --published p.csv --format csv"
+    for words in (summarize.split(), compare.split()):
+        refused = cli(*words)
+        assert (refused.exit_code, "--encoding" in refused.stderr) == (2, True)
+        assert "Łódź" in cli(*words, "--encoding", "cp1250").stdout
+    assert ss.compare("out", "p.csv", encoding="cp1250")["z"].tolist() == [1]
+
+
+def test_estimate_reads_its_data_and_its_target_in_the_encoding():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.normal(size=60), "město": ["Łódź", "Oslo"] * 30})
+    target = frame[["město"]].iloc[:45]
+    frame.to_csv("data.csv", index=False, encoding="cp1250")
+    target.to_csv("target.csv", index=False, encoding="cp1250")
+    options = {"outcome": "y", "estimator": "aml_shift"}
+    expected = pytest.approx(ss.estimate(frame, target=target, **options).estimate)
+    fit = ss.estimate("data.csv", target="target.csv", encoding="cp1250", **options)
+    assert fit.estimate == expected
+    words = "data.csv --outcome y --estimator aml_shift --target target.csv --format json"
+    printed = cli("estimate", *words.split(), "--encoding", "cp1250").stdout
+    assert json.loads(printed)["estimate"] == expected
+
+
+def test_other_kinds_of_file():
+    EXPECTED.to_parquet("t.parquet")
+    EXPECTED.to_stata("t.dta", write_index=False, version=118)
+    EXPECTED.to_excel("t.xlsx", index=False, startrow=2, startcol=1)
+    for name in ("t.parquet", "t.dta", "t.xlsx"):
+        assert_clean(ss.read_table(name))
+
+
+def test_several_sheets_need_a_choice():
+    with pd.ExcelWriter("t.xlsx") as book:
+        EXPECTED.iloc[:1].to_excel(book, sheet_name="old", index=False)
+        EXPECTED.to_excel(book, sheet_name="new", index=False)
+    with pytest.raises(ss.InputError, match="sheets old, new"):
+        ss.read_table("t.xlsx")
+    assert_clean(ss.read_table("t.xlsx", "new"))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "no rows"),
+        ("name,size,count\n", "no rows"),
+        ("1,2\n3,4\n", "no header"),
+        (CLEAN + "c,1,2,3\n", "line 5 has 4 fields"),
+        (CLEAN + "c,1\n", "line 5 has 2 fields"),
+        (CLEAN + CLEAN, "line 5 repeats the header"),
+        (CLEAN + "Total,1.25,1203\n", "totals"),
+        (CLEAN.replace("count", "size"), "two columns named 'size'"),
+        (CLEAN.replace("1.5", "1.5%"), "line 2 has '1.5%'"),
+        ("name;size\na;1,234\nb;2,500\n", "ambiguous"),
+        ("name;size\na;1.234\nb;2.500\n", "ambiguous"),
+        ("name;size\na;1.5\nb;2,5\n", "ambiguous"),
+    ],
+)
+def test_never_a_silent_misread(text, message):
+    with pytest.raises(ss.InputError, match=message):
+        numbers(read(text)["size"])
+
+
+def test_one_stray_comma_changes_no_other_column():
+    assert read('codes,dose\n"1,2",2.000\n3,1.500\n')["dose"].tolist() == [2, 1.5]
+
+
+def test_one_value_label_leaves_a_stata_column_numeric():
+    frame = pd.DataFrame({"age": [20, 35, 50, 90], "site": [1, 2, 3, 1]})
+    labels = {"age": {90: "90 or more"}, "site": {1: "a", 2: "b", 3: "c"}}
+    frame.to_stata("t.dta", write_index=False, value_labels=labels)
+    found = ss.read_table("t.dta")
+    assert found["age"].tolist() == [20, 35, 50, 90]
+    assert found["site"].tolist() == ["a", "b", "c", "a"]
+
+
+def read_stata(values, labels):
+    frame = pd.DataFrame({"b": values, "other": range(len(values))})
+    frame.to_stata("t.dta", write_index=False, value_labels={"b": labels})
+    return ss.read_table("t.dta")["b"]
+
+
+@pytest.mark.parametrize(
+    ("values", "labels", "expected"),
+    [
+        ([-2, 2, -99], {-99: "missing"}, [-2, 2, None]),
+        ([0.5, 1.5, 999], {999: "(Missing value)"}, [0.5, 1.5, None]),
+        ([1, 2, 0], {0: "N/A"}, [1, 2, None]),
+        ([-99, -99], {-99: "missing"}, [None, None]),
+        ([0, 1, 9], {0: "no", 1: "yes", 9: "missing"}, [0, 1, None]),
+        ([1, 2, -1], {1: "a", 2: "b", -1: "missing"}, ["a", "b", None]),
+        ([1, 2], {1: "complete", 2: "missing"}, ["complete", "missing"]),
+        ([0, 1], {0: "observed", 1: "missing"}, [0, 1]),
+        ([7, 8, 9], {9: "extremely"}, [7, 8, 9]),
+        ([-1, 0, 1], {-1: "against", 1: "for"}, [-1, 0, 1]),
+    ],
+)
+def test_a_stata_code_that_is_plainly_missing_is_read_so(values, labels, expected, capsys):
+    column = read_stata(values, labels).astype(object)
+    assert column.where(column.notna(), None).tolist() == expected
+    assert ("is read as missing" in capsys.readouterr().err) == (None in expected)
+
+
+@pytest.mark.parametrize(
+    ("values", "code", "label"),
+    [
+        ([-2, 2], 0, "missing"),
+        ([1, 7], 8, "Don't know"),
+        ([-200.5, 200], -99, "did not converge"),
+        ([-2, 2], -50, "fehlend"),
+        ([18, 90], 99, "keine Angabe"),
+        ([0, 40], -1, "sans objet"),
+    ],
+)
+def test_a_stata_code_that_may_be_missing_is_never_a_number(values, code, label):
+    assert read_stata([*values, code], {code: label}).tolist() == [*values, label]
+    with pytest.raises(ss.InputError, match=rf"{code} is .{label}.*mvdecode b, mv\({code}\)"):
+        ss.summarize("t.dta", estimate="b", truth=0)
+    assert ss.summarize("t.dta", estimate="other", truth=0).summary["bias"].tolist() == [1]
+    by_method = ss.summarize("t.dta", estimate="other", truth=0, method="b")
+    assert label in by_method.summary["estimator"].tolist()
+
+
+def test_a_missing_stata_estimate_is_a_failure():
+    read_stata([1, 2, 6, -99], {-99: "missing"})
+    results = ss.summarize("t.dta", estimate="b", truth=0)
+    assert results.summary["bias"].tolist() == [3]
+    assert (results.replications["status"] == "ok").tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize("name", ["y", "w", "x"])
+def test_estimate_refuses_a_stata_code_that_may_be_missing(name):
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 3)), columns=["y", "w", "x"])
+    frame.loc[:40, name] = -99
+    frame.to_stata("t.dta", write_index=False, value_labels={name: {-99: "refused"}})
+    with pytest.raises(ss.InputError, match=f"mvdecode {name}"):
+        ss.estimate("t.dta", outcome="y", treatment="w")
+
+
+@pytest.mark.parametrize("version", [114, 117, 118])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1250"])
+@pytest.mark.parametrize("part", ["name", "value", "label", "long value"])
+def test_stata_text_is_utf_8_or_in_the_given_encoding(version, encoding, part):
+    raw = "Łódź".encode(encoding)
+    stand_in = "Q" * len(raw)
+    name = stand_in if part == "name" else "city"
+    frame = pd.DataFrame({name: [2, 3] if part == "label" else ["Oslo", stand_in]})
+    frame.to_stata(
+        "t.dta",
+        write_index=False,
+        version=version,
+        value_labels={name: {2: "Oslo", 3: stand_in}} if part == "label" else None,
+        convert_strl=[name] if part == "long value" and version > 114 else None,
+    )
+    Path("t.dta").write_bytes(Path("t.dta").read_bytes().replace(stand_in.encode(), raw))
+    if encoding != "utf-8":
+        with pytest.raises(ss.InputError, match=r"t.dta: the text .* is not UTF-8.*--encoding"):
+            ss.read_table("t.dta")
+    found = ss.read_table("t.dta", encoding=None if encoding == "utf-8" else encoding)
+    assert found.to_dict("list") == {"Łódź" if part == "name" else "city": ["Oslo", "Łódź"]}
+
+
+def test_stata_text_that_is_not_read_needs_no_encoding():
+    pd.DataFrame({"b": [2, 3]}).to_stata(
+        "t.dta", write_index=False, variable_labels={"b": "é"}, value_labels={"b": {4: "é"}}
+    )
+    assert ss.read_table("t.dta")["b"].tolist() == [2, 3]
+
+
+def test_a_named_parquet_index_is_a_column():
+    EXPECTED.set_index("name").to_parquet("t.parquet")
+    assert ss.read_table("t.parquet")["name"].tolist() == EXPECTED["name"].tolist()
+
+
+@pytest.mark.parametrize(
+    "name", ["t.csv.gz", "t.csv.bz2", "t.csv.xz", "t.csv.zip", "t.rds", "t.rda"]
+)
+def test_compressed_and_r_files(name):
+    frame = EXPECTED[["size", "count"]].astype(float)
+    if name == "t.rds":
+        rdata.write_rds(name, frame)
+    elif name == "t.rda":
+        rdata.write_rda(name, {"results": frame, "seed": 1})
+    else:
+        frame.to_csv(name, index=False)
+    np.testing.assert_array_equal(ss.read_table(name).to_numpy(float), frame.to_numpy())
+    Path(name).write_bytes(Path(name).read_bytes()[:-20])
+    with pytest.raises(ss.InputError, match=name):
+        ss.read_table(name)
+
+
+def test_a_zip_file_with_several_members():
+    with ZipFile("t.zip", "w") as archive:
+        archive.writestr("data/t.csv", CLEAN)
+        archive.writestr("__MACOSX/data/._t.csv", "")
+    assert_clean(ss.read_table("t.zip"))
+    with ZipFile("t.zip", "a") as archive:
+        archive.writestr("notes.txt", "")
+    with pytest.raises(ss.InputError, match=r"2 files \(data/t.csv, notes.txt\)"):
+        ss.read_table("t.zip")
+    with pytest.raises(ss.InputError, match="^notes.txt in t.zip"):
+        ss.read_table("t.zip", "notes.txt")
+    assert_clean(ss.read_table("t.zip", "data/t.csv"))
+
+
+def test_excels_numbers_as_labels_read_as_the_sheet_shows_them():
+    given = {"penalty": [0.25, "cv", 0.1 + 0.2], "estimate": [1.234, 2.5, 3.0], 0.5: [1, 1, 1]}
+    pd.DataFrame(given).to_excel("t.xlsx", index=False)
+    assert ss.read_table("t.xlsx").to_dict("list") == {
+        "penalty": ["0.25", "cv", "0.3"],
+        "estimate": [1.234, 2.5, 3],
+        "0.5": [1, 1, 1],
+    }
+
+
+R_FILES = """
+d <- data.frame(y = c(1, 2, 4), x = c(3, 1, 2))
+with_x <- function(x) { d$x <- x; d }
+f <- function(x) x + 1; fit <- lm(y ~ x, d)
+save(d, f, fit, file = "workspace.RData")
+save(f, d, file = "ascii.RData", ascii = TRUE)
+saveRDS(d, "ascii.rds", ascii = TRUE)
+saveRDS(with_x(scale(d$x, FALSE, FALSE)), "scaled.rds")
+saveRDS(with_x(structure(d$x * 2^-1074, class = "integer64")), "big.rds")
+saveRDS(with_x(list(3, c(a = 1), 2L)), "lists.rds")
+saveRDS(with_x(I(array(d$x, 3, list(c("a", "b", "c"))))), "named.rds")
+saveRDS(cbind(d, data.frame(y = 7:9)), "twice.rds")
+saveRDS(with_x(list(1, 2:3, 4)), "ragged.rds")
+d$ci <- cbind(low = 1:3, high = 4:6); d$m <- matrix(1:6, 3); d$inner <- data.frame(z = 7:9)
+d$f <- factor(c("b", NA, "a"), c("b", "a")); d$t <- c("é", NA, ""); d$l <- list("u", NULL, NA)
+d$b <- c(TRUE, NA, FALSE); d$i <- structure(c(-0, 2^-1074, 0), class = "integer64")
+saveRDS(d, "rich.rds")
+"""
+
+
+def test_files_that_r_wrote():
+    Path("make.R").write_text(R_FILES.replace("é", "\\u00e9"))
+    subprocess.run([program("Rscript"), "make.R"], check=True)
+    files = "workspace.RData ascii.RData ascii.rds scaled.rds big.rds lists.rds named.rds"
+    for name in files.split():
+        assert ss.read_table(name).to_dict("list") == {"y": [1, 2, 4], "x": [3, 1, 2]}, name
+    for name, cause in (("twice", "two columns named 'y'"), ("ragged", "'x' has several values")):
+        with pytest.raises(ss.InputError, match=cause):
+            ss.read_table(f"{name}.rds")
+    rich = ss.read_table("rich.rds").iloc[:, 2:].astype(object)
+    assert rich.where(rich.notna(), None).to_dict("list") == {
+        "ci.low": [1, 2, 3],
+        "ci.high": [4, 5, 6],
+        "m.1": [1, 2, 3],
+        "m.2": [4, 5, 6],
+        "inner.z": [7, 8, 9],
+        "f": ["b", None, "a"],
+        "t": ["é", None, ""],
+        "l": ["u", None, None],
+        "b": [True, None, False],
+        "i": [None, 1, 0],
+    }
+
+
+R_TEXT = """
+bytes <- function(...) rawToChar(as.raw(c(...)))
+marked <- function(text, encoding) `Encoding<-`(text, encoding)
+city <- bytes(0xa3, 0xf3, 0x64, 0x9f)
+saveRDS(data.frame(city = city), "value.rds")
+saveRDS(data.frame(city = structure(1L, levels = city, class = "factor")), "level.rds")
+saveRDS(setNames(data.frame(1), city), "name.rds")
+saveRDS(data.frame(city = marked(city, "UTF-8")), "mismarked.rds")
+saveRDS(data.frame(city = marked(bytes(0x80, 0xe9), "latin1")), "latin.rds")
+saveRDS(data.frame(city = bytes(0xc3, 0xa9)), "old.rds", version = 2)
+saveRDS(data.frame(city = bytes(0xc3, 0xa9)), "new.rds")
+saveRDS(data.frame(city = city), "native.rds", ascii = TRUE, compress = FALSE)
+"""
+
+
+@pytest.mark.parametrize("locale", ["C", "C.UTF-8"])
+def test_r_text_is_utf_8_or_in_the_marked_or_given_encoding(locale, monkeypatch):
+    monkeypatch.setenv("LC_ALL", locale)
+    subprocess.run([program("Rscript"), write("make.R", R_TEXT)], check=True)
+    for name in ("value.rds", "level.rds", "name.rds"):
+        with pytest.raises(ss.InputError, match=f"^{name}: the text .* is not UTF-8.*--encoding"):
+            ss.read_table(name)
+        assert "Łódź" in ss.read_table(name, encoding="cp1250").to_csv()
+    with pytest.raises(ss.InputError, match="iconv"):
+        ss.read_table("mismarked.rds")
+    # The fifth and sixth lines name the encoding of the session that saved the file.
+    lines = Path("native.rds").read_text().split("\n")
+    Path("native.rds").write_text("\n".join([*lines[:4], "6", "CP1250", *lines[6:]]))
+    for name, text in {"latin": "€é", "old": "é", "new": "é", "native": "Łódź"}.items():
+        assert ss.read_table(f"{name}.rds")["city"].tolist() == [text]
+
+
+SIMDESIGN = """
+tibble <- c("tbl_df", "tbl", "data.frame")
+rows <- data.frame(size = rep(c(10, 40), each = 4), p = c(0.01, 0.2, 0.3, 0.4, 0, 0, 0, 0.9))
+class(rows) <- tibble
+rates <- data.frame(size = c(10, 40), p = c(0.25, 0.75), rate = 0, REPLICATIONS = 4)
+study <- function(...) structure(rates, class = c("SimDesign", tibble), ...)
+stored <- study(extra_info = list(sessionInfo = sessionInfo(), stored_results = rows))
+saveRDS(stored, "stored.rds")
+saveRDS(study(), "bare.rds")
+saveRDS(study(extra_info = list(ncores = 1)), "absent.rds")
+saveRDS(study(extra_info = list(stored_results = NULL)), "null.rds")
+saveRDS(study(extra_info = list(stored_results = split(rows, rows$size))), "lists.rds")
+saveRDS(study(extra_info = list(stored_results = rows, analyse = mean)), "unparsed.rds")
+unstored <- study()
+save(stored, unstored, file = "both.RData")
+save(rows, unstored, file = "extracted.RData")
+"""
+
+
+def test_the_summary_rows_of_simdesign_are_never_replications():
+    subprocess.run([program("Rscript"), write("make.R", SIMDESIGN)], check=True)
+    for name in ("stored.rds", "both.RData", "extracted.RData"):
+        results = ss.summarize(name, p_value="p", by=["size"])
+        assert len(results.replications) == 8
+        assert results.summary["rejection_rate"].tolist() == [0.25, 0.75]
+    for name in ("bare.rds", "absent.rds", "null.rds", "lists.rds", "unparsed.rds"):
+        with pytest.raises(ss.InputError, match=rf"^{name}.*SimResults\(x\)"):
+            ss.summarize(name, p_value="p", by=["size"])
+    with pytest.raises(ss.InputError, match="SimResults"):
+        ss.read_table("both.RData", "unstored")
