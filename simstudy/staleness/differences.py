@@ -85,11 +85,16 @@ def beyond_noise(
     distance = np.minimum(*(abs(estimates["old"] - estimates[name]) for name in ("one", "other")))
     noise = abs(estimates["one"] - estimates["other"])
     is_far = distance > _NOISE_RATIO * noise + RELATIVE_ROUNDING * abs(estimates["old"])
-    by_pair: dict[tuple[str, str], list[tuple[Unit, bool]]] = {}
+    # The calls of a design and an estimator are judged together, and so is each estimand by itself
+    # where it does repeat, as beside a timing.
+    by_pair: dict[tuple[str, ...], list[tuple[Unit, bool]]] = {}
     for (cell, label, _), share in is_far.groupby(CALL).mean().items():
-        by_pair.setdefault((manifest.cells[cell].design, label), []).append(
-            ((cell, label), share > 0.5)
-        )
+        pair = manifest.cells[cell].design, label
+        by_pair.setdefault(pair, []).append(((cell, label), share > 0.5))
+    repeats = noise.groupby(["estimator", "estimand"]).transform("max") == 0
+    for (cell, label, _, estimand), far in is_far[repeats].items():
+        series = manifest.cells[cell].design, label, estimand
+        by_pair.setdefault(series, []).append(((cell, label), far))
     return {
         Difference(*unit, manifest.plugin_keys(*unit)[1], "estimate")
         for calls in by_pair.values()

@@ -223,3 +223,20 @@ def test_each_run_records_its_versions_and_they_are_told_truly(run, monkeypatch,
     ]
     assert ss.verify("out", workers=1).versions == {}
     assert "shrinker 2.0." in " ".join(ss.describe("out").split())
+
+
+def test_an_estimand_that_repeats_is_checked_beside_one_that_does_not(run, monkeypatch):
+    timed = """
+    import os, time
+
+    @ss.design
+    def unknown(rng):
+        return ss.Sample(rng.normal(size=9), {"mean": 0, "clock": 0})
+
+    @ss.estimator
+    def timed(y, ctx):
+        return {"mean": y.mean() + float(os.environ.get("SHIFT", 0)), "clock": time.perf_counter()}
+    """
+    before = run(study := project(timed, '["timed"]', grid='design = "unknown"')).summary["bias"][0]
+    monkeypatch.setenv("SHIFT", "1")
+    assert run(study).summary["bias"][0] == pytest.approx(before + 1)
