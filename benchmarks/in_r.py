@@ -1,56 +1,91 @@
-"""What a call of an R plugin costs beyond the same call in a loop in R."""
+"""Studies in R on one worker, against a loop in R and against SimDesign."""
 
 import subprocess
 import tempfile
 from functools import partial
 from pathlib import Path
+from shutil import rmtree
+from typing import NamedTuple
 
-import numpy as np
-import pandas as pd
+from benchmarks.common import timed
+from benchmarks.runner import SIMSTUDY
 
-import simstudy as ss
 
-REPS = 3000
-CODE = """
-trial <- function(n) {
-  d <- data.frame(w = rbinom(n, 1, 0.5), x = rnorm(n), site = factor(rep(c("a", "b"), n / 2)))
-  d$y <- d$w + d$x + rnorm(n)
-  list(data = d, truth = 1)
+class Workload(NamedTuple):
+    code: str  # This defines the design `draw(n)` and the estimators.
+    estimators: list[str]
+    reps: int
+
+
+SIZES = [20, 30, 40, 50, 60, 70, 80, 90]
+WORKLOADS = {
+    "t tests": Workload(
+        """
+        draw <- function(n) list(data = list(a = rnorm(n), b = rnorm(n, sd = 2)))
+        student <- function(data) list(p = t.test(data$a, data$b, var.equal = TRUE)$p.value)
+        welch <- function(data) list(p = t.test(data$a, data$b)$p.value)
+        """,
+        ["student", "welch"],
+        2000,
+    ),
+    "lm": Workload(
+        """
+        draw <- function(n) {
+          d <- data.frame(w = rbinom(n, 1, 0.5), x = rnorm(n))
+          d$y <- d$w + d$x + rnorm(n)
+          list(data = d, truth = 1)
+        }
+        ancova <- function(data) {
+          fit <- coef(summary(lm(y ~ w + x, data)))
+          list(value = fit["w", 1], se = fit["w", 2], df = nrow(data) - 3)
+        }
+        """,
+        ["ancova"],
+        2500,
+    ),
 }
-ancova <- function(data) {
-  fit <- coef(summary(lm(y ~ w + x, data)))
-  list(value = fit["w", 1], se = fit["w", 2], df = nrow(data) - 3)
-}
+LOOP = "for (n in sizes) colMeans(t(replicate(reps, analyse(draw(n)$data))))"
+SIMDESIGN = """
+SimDesign::runSimulation(SimDesign::createDesign(n = sizes), reps, verbose = FALSE,
+  generate = function(condition, fixed_objects) draw(condition$n)$data,
+  analyse = function(condition, dat, fixed_objects) analyse(dat),
+  summarise = function(condition, results, fixed_objects) colMeans(results))
 """
-LOOP = f"""
-source("methods.R"); d <- trial(50)$data
-cat(system.time(for (i in 1:{REPS}) trial(50))[[3]], "")
-cat(system.time(for (i in 1:{REPS}) ancova(d))[[3]])
-"""
-
-
-@ss.design
-def in_python(rng, n: int):
-    w, x = rng.integers(2, size=n), rng.normal(size=n)
-    site = pd.Categorical(np.resize(["a", "b"], n))
-    return ss.Sample(
-        pd.DataFrame({"w": w, "x": x, "site": site, "y": w + x + rng.normal(size=n)}), 1.0
-    )
 
 
 def calls():
-    """Time lm on 50 rows, from a design in R and from one in Python, against a loop in R."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "methods.R").write_text(CODE)
-        loop = partial(subprocess.check_output, ["Rscript", "-e", LOOP], cwd=folder)
-        before = loop().split()
-        grid = {"design": ["trial", in_python], "n": 50}
-        study = ss.Study(
-            grid=grid, estimators=["ancova"], reps=REPS, plugins=[f"{folder}/methods.R"]
-        )
-        rows = ss.run(study, Path(folder, "out"), workers=1, progress=False).replications
-        design, estimator = 1000 / REPS * np.array([before, loop().split()], float).mean(axis=0)
-    print(f"loop in R: design {design:.2f} ms, estimator {estimator:.2f} ms")
-    for name, own in rows.groupby("design"):
-        call, whole = 1000 * own[["seconds", "worker_seconds"]].mean()
-        print(f"{name}: estimator {call:.2f} ms, whole replication {whole:.2f} ms")
+    """Time whole studies in R, from the command to the table, with a loop in R and SimDesign."""
+    for name, workload in WORKLOADS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            seconds = _seconds(workload, Path(folder))
+        ratios = (f"{k} {v:.1f} s ({v / seconds['loop']:.2f})" for k, v in seconds.items())
+        print(f"{name}, {workload.reps * len(SIZES):,} replications:", ", ".join(ratios))
+
+
+def _seconds(workload, folder):
+    run = partial(subprocess.run, cwd=folder, capture_output=True, check=True)
+    (folder / "m.R").write_text(workload.code)
+    (folder / "study.toml").write_text(
+        f'reps = {workload.reps}\nplugins = ["m.R"]\nestimators = {workload.estimators}\n'
+        f'[[grid]]\ndesign = "draw"\nn = {SIZES}\n'
+    )
+    results = ", ".join(f"{name} = {name}(data)" for name in workload.estimators)
+    start = (
+        f'source("m.R"); reps <- {workload.reps}; sizes <- c({str(SIZES)[1:-1]})\n'
+        f"analyse <- function(data) unlist(list({results}))\n"
+    )
+
+    def in_r(code):
+        (folder / "script.R").write_text(start + code)
+        return timed(run, ["Rscript", "script.R"], repeats=3)[0]
+
+    def with_simstudy():
+        run([*SIMSTUDY, "run", "study.toml", "--workers", "1"])
+        rmtree(folder / "results")
+
+    seconds = {"loop": in_r(LOOP), "simstudy": timed(with_simstudy, repeats=3)[0]}
+    try:
+        seconds["SimDesign"] = in_r(SIMDESIGN)
+    except subprocess.CalledProcessError:
+        print("SimDesign did not run. Is it installed?")
+    return seconds

@@ -131,6 +131,12 @@ def program(name):
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
+def needs_r_package(name):
+    code = f'quit(status = !nzchar(system.file(package = "{name}")))'
+    if subprocess.run([program("Rscript"), "-e", code]).returncode:
+        pytest.skip(f"the R package {name} is not installed")
+
+
 def edit(file, old, new):
     assert old in Path(file).read_text()
     Path(file).write_text(Path(file).read_text().replace(old, new))

@@ -95,8 +95,11 @@ class Stream:
         return Stream(self.key.hex(), *name)
 
     def generator(self, rep: int) -> np.random.Generator:
+        return np.random.Generator(self.bit_generator(rep))
+
+    def bit_generator(self, rep: int) -> np.random.PCG64:
         seed: Any = _HashedSeed(self.key + rep.to_bytes(8, "little"))
-        return np.random.Generator(np.random.PCG64(seed))
+        return np.random.PCG64(seed)
 
     def seed_globals(self, rep: int) -> None:
         self.seed_numpy(rep)

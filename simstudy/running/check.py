@@ -10,6 +10,7 @@ import pandas as pd
 
 from simstudy.plugins.fields import Answer
 from simstudy.plugins.r.catalogue import is_r_file
+from simstudy.plugins.r.functions import REPEATING_IN_R
 from simstudy.running.direct import run_here
 from simstudy.running.independence import PROBES, Independence, repetition
 from simstudy.running.repeated_samples import Suspicion
@@ -42,6 +43,18 @@ _UNSTEADY = (
 _UNSTEADY_SCORE = (
     "is not deterministic. Draw its test data in the design, as the sample's oracle, or from "
     "numpy.random, which is seeded for it."
+)
+_UNSTEADY_IN_R = (
+    "is not deterministic: the same replication gave different results when computed again. "
+    + REPEATING_IN_R
+)
+_SHARED = (
+    "They share something that cannot be copied for each, such as a module-level variable or a "
+    "library's setting. Keep it inside the function, or use ctx.shared."
+)
+_SHARED_IN_R = (
+    "They share something that cannot be copied for each, such as a global variable that is set "
+    "with <<- or changed by reference. Keep it inside the function."
 )
 _MUTATES = (
     "mutates its data. A study gives it a copy, so other estimators are safe, but any other "
@@ -138,7 +151,7 @@ class _Examiner:
         if cell.key in trial.faults:
             return [*problems, trial.faults[cell.key]]
         if unsteady:
-            problems.append(_UNSTEADY.format("rng"))
+            problems.append(_UNSTEADY_IN_R if cell.is_in_r else _UNSTEADY.format("rng"))
         suspicion = Suspicion.of(self._inspection, cell.key)
         if suspicion.may_draw and not problems:
             reps = np.arange(PROBES) * (cell.batch or 1)
@@ -176,7 +189,7 @@ class _Examiner:
             problems.append(trial.faults[method.key])
             self._dependent.add(method.key)
         elif unsteady - {score.name for score in self._job.scores}:
-            problems.append(_UNSTEADY.format("ctx.rng"))
+            problems.append(_UNSTEADY_IN_R if method.is_in_r else _UNSTEADY.format("ctx.rng"))
         else:
             self._alone[cell.label, method.label] = trial
             if not problems:
@@ -186,12 +199,13 @@ class _Examiner:
         return problems
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
-        for name in (score.name for score in self._job.scores):
+        for score in self._job.scores:
+            name = score.name
             problems = _failures(trial.rows[_is_of(trial.rows, [name])], f" of {method.label}")
             if f"score {name}" in trial.faults:
                 problems.append(trial.faults[f"score {name}"])
             elif name in unsteady:
-                problems.append(_UNSTEADY_SCORE)
+                problems.append(_UNSTEADY_IN_R if score.is_in_r else _UNSTEADY_SCORE)
             self._scores[name] = self._scores.get(name) or problems
 
     def _in_company(self, cell: Call) -> dict[str, str]:
@@ -204,10 +218,7 @@ class _Examiner:
             culprit = next(
                 (m for m in others if self._disturbed(cell, [m, victim], [victim])), None
             )
-            shared = (
-                "They share something that cannot be copied for each, such as a module-level "
-                "variable or a library's setting. Keep it inside the function, or use ctx.shared."
-            )
+            shared = _SHARED_IN_R if victim.is_in_r else _SHARED
             name = culprit.label if culprit else "the other estimators"
             texts[victim.label] = f"gives different results when run with {name}. {shared}"
             if culprit:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from simstudy.plugins.r.functions import REPEATING_IN_R, RFunction
 from simstudy.staleness import notes
 from simstudy.staleness.budget import MOST_REPS, Counts, reps_to_check, within_budget
 from simstudy.staleness.classify_rows import (
@@ -28,14 +29,16 @@ from simstudy.util.progress import Progress
 from simstudy.util.wording import counted, in_brackets, listed
 from simstudy.worker.job import Job
 
-_UNREPEATABLE = {
-    "design": "{} gives another sample when a replication is drawn again, so estimators that were "
-    "run at different times did not see the same samples, and their paired comparisons do not "
-    "hold. Draw from the design's `rng`, and keep nothing random between calls.",
-    "other": "{} gives another result when a replication is computed again, so its stored results "
-    "can be checked only for a large change. Seed it from `ctx.rng`, and keep nothing between "
-    "calls.",
-}
+_UNREPEATABLE_DESIGN = (
+    "gives another sample when a replication is drawn again, so estimators that were run at "
+    "different times did not see the same samples, and their paired comparisons do not hold."
+)
+_UNREPEATABLE = (
+    "gives another result when a replication is computed again, so its stored results can be "
+    "checked only for a large change."
+)
+_REMEDY_FOR_DESIGN = "Draw from the design's `rng`, and keep nothing random between calls."
+_REMEDY = "Seed it from `ctx.rng`, and keep nothing between calls."
 
 
 def take_over(
@@ -188,7 +191,11 @@ class _Check:
 
     def _warn_of_unrepeatable(self, kept: Holders) -> None:
         for plugin in sorted(self.verdict.unrepeatable):
-            text = _UNREPEATABLE.get(plugin.split()[0], _UNREPEATABLE["other"]).format(plugin)
+            is_design = plugin.startswith("design ")
+            remedy = _REMEDY_FOR_DESIGN if is_design else _REMEDY
+            if isinstance(self.intent.inspection.study.plugins[plugin].function, RFunction):
+                remedy = REPEATING_IN_R
+            text = f"{plugin} {_UNREPEATABLE_DESIGN if is_design else _UNREPEATABLE} {remedy}"
             self.progress.warn(text)
             for key in kept.keys.values():
                 if plugin in self.manifest.plugins_of(*key.unit):

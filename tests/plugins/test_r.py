@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from datetime import date, timedelta
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -12,7 +13,17 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from helpers import SIMSTUDY, cli, computed, edit, numbers, program, wait_for, write
+from helpers import (
+    SIMSTUDY,
+    cli,
+    computed,
+    edit,
+    needs_r_package,
+    numbers,
+    program,
+    wait_for,
+    write,
+)
 
 import simstudy as ss
 from simstudy.plugins.r.catalogue import RCatalogue
@@ -96,6 +107,27 @@ def test_values_cross_both_ways_exactly(r):
     assert r("mtcars[0, ]").shape == (0, 11) and r("mtcars").index[0] == "Mazda RX4"
     with pytest.raises(OverflowError, match="exactly"):
         encoded(2**60)
+
+
+def test_times_and_durations_cross_both_ways(r):
+    noon = pd.to_datetime(["2020-01-01 12:00:00.25"])
+    for zone in ("+02:00", "-03:30", "Europe/Oslo", "UTC"):
+        times = pd.DataFrame({"at": noon.tz_localize(zone)})
+        assert r("format(data$at, '%H:%M')", times) == "12:00"
+        assert r("data", times)["at"][0].isoformat() == times["at"][0].isoformat()
+    assert r("as.POSIXlt('2020-01-01 12:00', tz = 'Asia/Tokyo')").isoformat().endswith("+09:00")
+    assert r("as.difftime(c(1.5, NA), units = 'hours')").tolist() == [timedelta(minutes=90), None]
+    stays = pd.Series(pd.to_timedelta([36, None], "h"))
+    assert r("as.numeric(data, units = 'days')", stays) == pytest.approx([1.5, np.nan], nan_ok=True)
+    days = {"one": date(2020, 2, 29), "several": [date(2020, 3, 1), None], "gap": timedelta(1)}
+    assert r("format(data$one + data$gap) == format(data$several[1])", days) is True
+    with pytest.raises(OverflowError, match="infinite Date"):
+        r("as.Date('2020-01-01') + Inf")
+
+
+def test_integer64_arrives_exactly(r):
+    needs_r_package("bit64")
+    assert r("bit64::as.integer64(c('9007199254740993', NA))").tolist() == [2**53 + 1, pd.NA]
 
 
 def test_numbers_depend_on_the_study_alone(client):

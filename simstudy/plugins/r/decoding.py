@@ -1,14 +1,17 @@
 """R's objects as numpy's, pandas's and Python's."""
 
 import struct
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.plugins.r import serialization as s
+from simstudy.plugins.r.time_zones import zone_from_r
 
 _INTEGER = struct.Struct("i")
+_SECONDS_IN = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
 
 class NotPlain(Exception):
@@ -18,6 +21,12 @@ class NotPlain(Exception):
 def decoded(packed: bytes, with_labels: bool = False) -> Any:
     """Decode an object. `with_labels` makes a data frame of a matrix that has names."""
     return _value(_Reader(packed).read(), with_labels)
+
+
+def double_offsets(packed: bytes) -> list[int]:
+    """Return where each double of a plain object starts among its bytes."""
+    (reader := _Reader(packed)).read()
+    return [offset for offsets in reader.doubles for offset in offsets]
 
 
 class _Vector(NamedTuple):
@@ -31,7 +40,10 @@ class _Vector(NamedTuple):
 
 class _Reader:
     def __init__(self, packed: bytes) -> None:
-        self._packed, self._at, self._symbols = packed, len(s.HEADER), list[str]()
+        self._packed = packed
+        self._at = len(s.HEADER)
+        self._symbols: list[str] = []
+        self.doubles: list[range] = []
 
     def read(self) -> Any:
         flags = self._integer()
@@ -50,6 +62,8 @@ class _Reader:
             return None if length < 0 else self._bytes(length).decode(encoding, "replace")
         if kind in s.DTYPES:
             items: Any = np.frombuffer(self._packed, s.DTYPES[kind], length, self._at)
+            if kind == s.DOUBLE:
+                self.doubles.append(range(self._at, self._at + items.nbytes, 8))
             self._at += items.nbytes
         else:
             items = self._bytes(length) if kind == s.RAW else [self.read() for _ in range(length)]
@@ -80,6 +94,8 @@ def _value(vector: _Vector | str | None, with_labels: bool) -> Any:
     names, classes = vector.attribute("names"), vector.attribute("class") or ()
     if kind == s.RAW or "simstudy_opaque" in classes:
         return items if kind == s.RAW else s.Opaque(items[0])
+    if "POSIXlt" in classes:
+        raise NotPlain
     if "data.frame" in classes:
         return _frame(vector)
     if kind == s.LIST:
@@ -123,6 +139,11 @@ def _shaped(vector: _Vector, with_labels: bool) -> Any:
 def _column(vector: _Vector) -> Any:
     kind, items, _ = vector
     classes = vector.attribute("class") or ()
+    if "POSIXlt" in classes:
+        raise NotPlain
+    if "integer64" in classes:
+        values = items.view(np.int64).copy()
+        return _with_missing(values, values == np.iinfo(np.int64).min)
     if kind == s.LIST:
         return (
             _pandas().Series([_value(element, False) for element in items], dtype=object).to_numpy()
@@ -135,18 +156,36 @@ def _column(vector: _Vector) -> Any:
         codes = np.where(is_missing, 0, items) - 1
         dtype = _categories("ordered" in classes, *vector.attribute("levels"))
         return _pandas().Categorical.from_codes(codes, dtype=dtype)
-    if "Date" in classes or "POSIXct" in classes:
-        seconds = np.where(is_missing, np.nan, items) * (86_400 if "Date" in classes else 1)
-        times = _pandas().DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
-        zone = (vector.attribute("tzone") or [""])[0]
-        return times.tz_localize("UTC").tz_convert(zone).array if zone else times.to_numpy().copy()
+    if not {"Date", "POSIXct", "difftime"}.isdisjoint(classes):
+        return _times(vector, np.where(is_missing, np.nan, items), classes)
     if kind in (s.DOUBLE, s.COMPLEX):
         return np.where(is_missing, np.nan, items)
-    values = items.astype(bool if kind == s.LOGICAL else np.int64)
+    return _with_missing(items.astype(bool if kind == s.LOGICAL else np.int64), is_missing)
+
+
+def _with_missing(values: np.ndarray, is_missing: np.ndarray) -> Any:
     if not is_missing.any():
         return values
     arrays = _pandas().arrays
-    return (arrays.BooleanArray if kind == s.LOGICAL else arrays.IntegerArray)(values, is_missing)
+    return (arrays.BooleanArray if values.dtype == bool else arrays.IntegerArray)(
+        values, is_missing
+    )
+
+
+def _times(vector: _Vector, numbers: np.ndarray, classes: Sequence[str]) -> Any:
+    """Decode dates, times or durations, to the microsecond."""
+    if np.isinf(numbers).any():
+        raise OverflowError(f"Python cannot hold an infinite {classes[0]}")
+    if "difftime" in classes:
+        seconds = numbers * _SECONDS_IN[vector.attribute("units")[0]]
+        return np.round(seconds * 1e6).astype("timedelta64[us]")
+    if "Date" in classes:
+        return np.round(numbers * 86_400e6).astype("datetime64[us]")
+    times = np.round(numbers * 1e6).astype("datetime64[us]")
+    zone = zone_from_r((vector.attribute("tzone") or [""])[0])
+    return (
+        _pandas().DatetimeIndex(times).tz_localize("UTC").tz_convert(zone).array if zone else times
+    )
 
 
 def _frame(frame: _Vector) -> Any:

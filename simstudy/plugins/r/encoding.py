@@ -4,20 +4,29 @@ import struct
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from os import PathLike, fspath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.plugins.r import serialization as s
+from simstudy.plugins.r.time_zones import zone_in_r
 
 _SCALARS = (bool, int, float, complex, str, np.generic)
+_TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # These are pandas's units.
 _NULL = struct.pack("i", s.NULL)
 
 
 class RList(list[Any]):
     """A list that stays one in R, where a list of numbers would become a vector."""
+
+
+class Integers(NamedTuple):
+    """32-bit words that reach R unchanged: one vector, or a list with a vector for each row."""
+
+    words: np.ndarray
 
 
 def encoded(value: Any) -> bytes:
@@ -33,10 +42,19 @@ def _item(value: Any) -> bytes:
         return _names(fspath(value))
     if type(value) is float:
         return struct.pack("2id", s.DOUBLE, 1, value)
+    if type(value) is bool:
+        return struct.pack("3i", s.LOGICAL, 1, value)
     if isinstance(value, bytes):
         return _vector(s.RAW, len(value), value)
+    if isinstance(value, Integers):
+        return _integers(value.words)
     if isinstance(value, (*_SCALARS, np.ndarray, range)):
         return _array(np.asanyarray(value))
+    return _object(value)
+
+
+def _object(value: Any) -> bytes:
+    """Encode a record, a sequence, a time or a table."""
     if isinstance(value, Mapping):
         return _item(dict(value))
     if isinstance(value, tuple) and hasattr(value, "_asdict"):
@@ -47,14 +65,25 @@ def _item(value: Any) -> bytes:
         return _sequence(value)
     if (pandas := sys.modules.get("pandas")) and (converted := _from_pandas(value, pandas)):
         return converted
+    if isinstance(value, date | timedelta):
+        return _array(np.array([value], object))
     if hasattr(value, "to_pandas"):
         return _item(value.to_pandas())
     # R's code may have no use for it, as with the oracle that a score is given.
     return _strings([type(value).__name__], **{"class": _strings(["python_object"])})
 
 
+def _integers(words: np.ndarray) -> bytes:
+    if words.ndim == 1:
+        return _vector(s.INTEGER, len(words), words.astype(np.int32).tobytes())
+    starts = np.tile(np.array([s.INTEGER, words.shape[1]], np.int32), (len(words), 1))
+    return _vector(s.LIST, len(words), np.hstack([starts, words]).tobytes())
+
+
 def _sequence(values: Sequence[Any]) -> bytes:
     known = [] if isinstance(values, RList) else [value for value in values if value is not None]
+    if known and all(isinstance(value, date | timedelta) for value in known):
+        return _array(np.array(values, object))
     is_vector = known and all(isinstance(value, _SCALARS) for value in known)
     if not is_vector or len({isinstance(value, str) for value in known}) > 1:
         return _list(values)
@@ -97,7 +126,7 @@ def _from_pandas(value: Any, pandas: Any) -> bytes | None:
         return _column(pandas.Series(value))
     if value is pandas.NA or value is pandas.NaT:
         return _numbers(np.array([False]), np.array([True]))
-    return _column(pandas.Series([value])) if isinstance(value, pandas.Timestamp) else None
+    return None
 
 
 def _counted(rows: int) -> bytes:
@@ -119,20 +148,43 @@ def _column(column: Any, **attributes: bytes) -> bytes:
     is_missing = column.isna().to_numpy()
     if dtype.kind in "biuf":
         return _numbers(column.to_numpy(dtype.numpy_dtype, na_value=0), is_missing, **attributes)
-    if dtype.kind == "M":
-        seconds = column.to_numpy("datetime64[us]").astype(np.int64) / 1e6
-        zone = getattr(dtype, "tz", None)
-        if zone is None and not (seconds[~is_missing] % 86_400).any():
-            return _numbers(seconds / 86_400, is_missing, **attributes, **{"class": _item("Date")})
-        attributes |= {"class": _strings(["POSIXct", "POSIXt"]), "tzone": _item(str(zone or "UTC"))}
-        return _numbers(seconds, is_missing, **attributes)
+    if dtype.kind in "Mm":
+        return _times(column, is_missing, attributes)
     items = [None if gap else element for element, gap in zip(column, is_missing, strict=True)]
     if all(element is None or isinstance(element, str) for element in items):
         return _strings(items, **attributes)
-    converted = column.convert_dtypes() if dtype.kind == "O" else column
-    if converted.dtype.kind in "biufM":
+    converted = _typed(column, items) if dtype.kind == "O" else column
+    if converted.dtype.kind in "biufMm":
         return _column(converted, **attributes)
     return _list(items, **attributes)
+
+
+def _typed(column: Any, elements: list[Any]) -> Any:
+    """Give a column of Python objects the type that they share, if they do."""
+    known = [element for element in elements if element is not None]
+    if all(isinstance(element, date) and not isinstance(element, datetime) for element in known):
+        return sys.modules["pandas"].to_datetime(column)
+    if all(isinstance(element, date | timedelta) for element in known):
+        if (inferred := column.infer_objects()).dtype.kind not in "Mm":
+            raise TypeError("R cannot hold times of several kinds or zones in one vector")
+        return inferred
+    return column.convert_dtypes()
+
+
+def _times(column: Any, is_missing: np.ndarray, attributes: dict[str, bytes]) -> bytes:
+    """Encode durations as a difftime in seconds, and times as a POSIXct or a Date."""
+    zone = getattr(column.dtype, "tz", None)
+    times = (column.dt.tz_convert(None) if zone else column).to_numpy()
+    ticks_per_second = _TICKS_PER_SECOND[np.datetime_data(times.dtype)[0]]
+    whole, ticks = np.divmod(times.view(np.int64), ticks_per_second)
+    seconds = whole + ticks / ticks_per_second
+    if times.dtype.kind == "m":
+        classes = {"class": _names("difftime"), "units": _names("secs")}
+    elif zone is None and not (seconds[~is_missing] % 86_400).any():
+        seconds, classes = seconds / 86_400, {"class": _names("Date")}
+    else:
+        classes = {"class": _names("POSIXct", "POSIXt"), "tzone": _names(zone_in_r(zone))}
+    return _numbers(seconds, is_missing, **attributes, **classes)
 
 
 def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: bytes) -> bytes:

@@ -2,20 +2,24 @@
 
 import inspect
 import os
-import struct
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from simstudy.hashing.plugins import MARK, ForeignFunction
 from simstudy.plugins.api import LEADING, Declaration
-from simstudy.plugins.r.encoding import encoded
+from simstudy.plugins.r.encoding import Integers
 from simstudy.plugins.r.process import current
 from simstudy.plugins.r.values import RSample, RValue, packed_for_r, sample_from, score_from
 
-_MERSENNE_TWISTER = struct.pack("2i", 10403, 624)  # This starts the default .Random.seed.
-_STATE_BYTES = 624 * 4
+REPEATING_IN_R = (
+    "Draw from R's own generator, which is seeded for each call, and keep nothing between calls "
+    'with <<-. For mclapply, put RNGkind("L\'Ecuyer-CMRG") at the top of the file.'
+)
+_STATE_WORDS = 624
+_DEFAULT_GENERATOR = 10403  # This starts the default .Random.seed.
 
 
 class Required:
@@ -61,21 +65,17 @@ class RFunction(ForeignFunction):
         if self.declaration.kind == "estimator":
             data, ctx = leading
             given = {"data": data} | ({"oracle": ctx.oracle} if self.declaration.oracle else {})
-            packed = {name: packed_for_r(value) for name, value in given.items()}
-            return RValue(self._ask(ctx.rng, packed, parameters))
+            return RValue(self._ask(ctx.rng, given, parameters))
         result, sample = leading
         given = {"result": result, "data": sample.data, "oracle": sample.oracle}
-        packed = {name: packed_for_r(value) for name, value in given.items()}
         if isinstance(sample, RSample):
-            packed["rest"] = sample.rest
+            given["truth"] = RValue(sample.packed_truth)
         else:
-            packed["rest"] = encoded({"truth": sample.truth, "null": sample.null})
-        return score_from(self._ask(np.random, packed, parameters))
+            given["truth"] = {"truth": sample.truth, "null": sample.null}
+        return score_from(self._ask(np.random, given, parameters))
 
-    def _ask(self, rng: Any, given: dict[str, bytes], parameters: dict[str, Any]) -> Any:
-        """Call R, setting its generator's whole state, since set.seed's 32 bits would recur."""
-        process = current()
-        seed = _MERSENNE_TWISTER + rng.bytes(_STATE_BYTES)
+    def as_plugin(self, parameters: dict[str, Any]) -> dict[str, Any]:
+        """Return what R needs to build this function's call."""
         passed = {
             name: _as_typed_in_r(value)
             for name, value in parameters.items()
@@ -85,9 +85,39 @@ class RFunction(ForeignFunction):
         names_file = any(
             isinstance(value, str) and os.path.isfile(value) for value in parameters.values()
         )
-        folder = os.getcwd() if names_file else process.folder
-        kind = self.declaration.kind
-        return process.ask("call_plugin", self.name, kind, seed, given, passed, folder)
+        return {
+            "name": self.name,
+            "kind": self.declaration.kind,
+            "is_oracle": self.declaration.oracle,
+            "parameters": passed,
+            "folder": Path(os.getcwd() if names_file else current().folder).as_posix(),
+        }
+
+    def _ask(self, rng: Any, given: dict[str, Any], parameters: dict[str, Any]) -> Any:
+        (state,) = generator_states([state_bytes(rng)])
+        packed = {name: packed_for_r(value) for name, value in given.items()}
+        is_new = self.declaration.kind != "score" and not isinstance(given.get("data"), RValue)
+        return current().ask(
+            "call_plugin", self.as_plugin(parameters), Integers(state), packed, is_new
+        )
+
+
+def state_bytes(rng: Any) -> bytes:
+    """Draw a whole state for R's generator, since the 32 bits of `set.seed` would recur."""
+    return rng.bytes(4 * _STATE_WORDS)
+
+
+def first_state_bytes(bit_generator: np.random.PCG64) -> bytes:
+    """Return what `state_bytes` gives for a new Generator of this one, in half the time."""
+    return bit_generator.random_raw(_STATE_WORDS // 2).tobytes()
+
+
+def generator_states(drawn: list[bytes]) -> np.ndarray:
+    """Return a `.Random.seed` of R's default generator in each row."""
+    states = np.empty((len(drawn), 2 + _STATE_WORDS), np.int32)
+    states[:, :2] = _DEFAULT_GENERATOR, _STATE_WORDS
+    states[:, 2:] = np.frombuffer(b"".join(drawn), np.int32).reshape(len(drawn), -1)
+    return states
 
 
 class _Parameter(inspect.Parameter):

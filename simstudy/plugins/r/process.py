@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import select
 import shutil
 import socket
 import struct
@@ -13,7 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from simstudy.plugins.global_state import original_environment
 from simstudy.plugins.r.decoding import decoded
@@ -23,6 +24,7 @@ from simstudy.util.processes import end_children, end_with_parent
 
 _SIZE = struct.Struct("d")
 _POLL_SECONDS = 0.1
+_PROGRESS_SECONDS = 0.02
 
 
 class RError(Exception):
@@ -31,6 +33,35 @@ class RError(Exception):
 
 class RWarning(UserWarning):
     pass
+
+
+class RMessage(RWarning):
+    """What R's `message()` said during a call, as lme4 does of a singular fit."""
+
+
+class Notice(NamedTuple):
+    """A warning or a message, with the number of the call that gave it."""
+
+    call: int
+    kind: str
+    text: str
+
+    @property
+    def category(self) -> type[RWarning]:
+        return RMessage if self.kind == "message" else RWarning
+
+
+class OpenedFile(NamedTuple):
+    call: int
+    path: str
+    mode: str
+
+
+class Response(NamedTuple):
+    value: Any
+    notices: list[Notice]
+    files: list[OpenedFile]
+    error: RError | None
 
 
 @dataclass(frozen=True)
@@ -66,6 +97,7 @@ class RProcess:
         )
         mirror = Path(scratch, "files").resolve()
         self.folder = _mirrored(program, mirror)
+        self._progress = Path(scratch, "progress")
         self._start(stack, scratch, output)
         files = [Path(file).as_posix() for file in program.files]
         with warnings.catch_warnings(action="ignore", category=RWarning):
@@ -73,31 +105,65 @@ class RProcess:
             self.origins = self.ask("load_files", files, *places, program.collation) or {}
 
     def ask(self, action: str, *arguments: Any) -> Any:
-        """Call one of the functions in server.R."""
+        """Call a function of the server, and pass on its warnings, files and error."""
+        response = self.exchange(action, *arguments)
+        for notice in response.notices:
+            warnings.warn(notice.text, notice.category, stacklevel=1)
+        for file in response.files:
+            self.audit(file)
+        if response.error:
+            raise response.error
+        return response.value
+
+    def exchange(
+        self, action: str, *arguments: Any, on_progress: Callable[[int], None] | None = None
+    ) -> Response:
+        """Call a function of the server.
+
+        `on_progress` is given the number of plugin calls that R has started, while R is at work
+        and if it ends.
+        """
         order = encoded(RList([action, *arguments]))
+        before = self._progress.stat().st_size if on_progress else 0
+
+        def report() -> None:
+            if on_progress:
+                on_progress(self._progress.stat().st_size - before)
+
         try:
             self._link.sendall(_SIZE.pack(len(order)) + order)
+            while on_progress and not select.select([self._link], [], [], _PROGRESS_SECONDS)[0]:
+                report()
+                if self._process.poll() is not None:  # A child of R may hold the socket open.
+                    raise ConnectionError
             reply = decoded(self._replies.read(int(_SIZE.unpack(self._replies.read(8))[0]))) or {}
         except (OSError, struct.error):
+            report()
             self.on_exit(self._process.wait())
-        for text in reply.get("warnings", ()):
-            warnings.warn(text, RWarning, stacklevel=1)
-        for path, mode in reply.get("files", ()):
-            # R's files are watched as Python's are.
-            if os.path.abspath(path) not in self._contents:
-                is_written = mode.startswith(("w", "a"))
-                sys.audit("open", os.path.join(self.folder, path), mode, is_written * os.O_WRONLY)
-        if "error" in reply:
-            error, calls = RError(reply["error"]), enumerate(reply.get("calls", ()), 1)
+        error = RError(reply["error"]) if "error" in reply else None
+        if error:
+            calls = enumerate(reply.get("calls", ()), 1)
             error.add_note("\n".join(["R's traceback:", *(f"  {n}: {call}" for n, call in calls)]))
-            raise error
-        return reply.get("value")
+        notices = [Notice(*fields) for fields in reply.get("warnings", ())]
+        files = [OpenedFile(*fields) for fields in reply.get("files", ())]
+        return Response(reply.get("value"), notices, files, error)
+
+    def audit(self, file: OpenedFile) -> None:
+        """Report a file that R opened to Python's audit hooks, which watch the study's files."""
+        if os.path.abspath(file.path) not in self._contents:
+            flags = os.O_WRONLY if file.mode.startswith(("w", "a")) else 0
+            sys.audit("open", os.path.join(self.folder, file.path), file.mode, flags)
 
     def _start(self, stack: ExitStack, scratch: str, output: Any) -> None:
         """Base R can write binary data to a socket on every system, but not to a pipe."""
         token = secrets.token_hex(16)
         with socket.create_server(("127.0.0.1", 0)) as server:
-            settings = {"SIMSTUDY_R": f"{server.getsockname()[1]} {token}", "TMPDIR": scratch}
+            settings = {
+                "SIMSTUDY_R": f"{server.getsockname()[1]} {token}",
+                "TMPDIR": scratch,
+                "SIMSTUDY_R_PROGRESS": str(self._progress),
+                "SIMSTUDY_R_CODE": str(Path(__file__).parent),
+            }
             self._process = subprocess.Popen(
                 [_rscript(), str(Path(__file__).with_name("server.R"))],
                 stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,

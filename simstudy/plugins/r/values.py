@@ -13,7 +13,7 @@ from simstudy.plugins.r.encoding import encoded
 from simstudy.plugins.r.process import current
 from simstudy.plugins.values import is_missing
 
-_FIELDS = {field.name for field in fields(Estimate)}
+ESTIMATE_FIELDS = {field.name for field in fields(Estimate)}
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class RValue:
 
 @dataclass(slots=True)
 class RSample(Sample):
-    rest: bytes = b""  # This is the truth and the null, as R has them.
+    packed_truth: bytes = b""  # This is the truth and the null, as R has them.
 
 
 def in_python(packed: bytes, with_labels: bool = False) -> Any:
@@ -42,12 +42,12 @@ def packed_for_r(value: Any) -> bytes:
     return value.packed if isinstance(value, RValue) else encoded(value)
 
 
-def sample_from(data: bytes, oracle: bytes, rest: bytes) -> RSample:
-    fields_in_r = in_python(rest, with_labels=True)
+def sample_from(data: bytes, oracle: bytes, packed_truth: bytes) -> RSample:
+    fields_in_r = in_python(packed_truth, with_labels=True)
     truth, null = _dropped(fields_in_r["truth"]), _dropped(fields_in_r["null"])
     if "truth_se" in fields_in_r:
         truth = Truth(truth, _dropped(fields_in_r["truth_se"]))
-    return RSample(RValue(data), truth, RValue(oracle), null, rest)
+    return RSample(RValue(data), truth, RValue(oracle), null, packed_truth)
 
 
 def in_python_types(sample: Sample) -> Sample:
@@ -63,14 +63,29 @@ def result_from(value: RValue, estimands: Collection[str]) -> Any:
 
 
 def score_from(packed: bytes) -> Any:
-    return _numbers(in_python(packed, with_labels=True), ())
+    value = in_python(packed, with_labels=True)
+    return _numbers(_by_column(value) if _is_one_row(value) else value, ())
+
+
+def _is_one_row(value: Any) -> bool:
+    return hasattr(value, "columns") and len(value) == 1 and value.shape[1] > 1
+
+
+def _by_column(frame: Any) -> dict[str, Any]:
+    """Return a data frame as the list that it is. Rows that are only counted have no names."""
+    has_names = frame.index.inferred_type == "string" and len(frame) > 1
+    return {name: column if has_names else column.to_numpy() for name, column in frame.items()}
 
 
 def _result(value: Any, estimands: Collection[str]) -> Any:
+    if hasattr(value, "columns"):
+        columns = set(value.columns)
+        if columns <= ESTIMATE_FIELDS or (_is_one_row(value) and columns <= set(estimands)):
+            value = _by_column(value)
     is_named = isinstance(value, Mapping) or (hasattr(value, "iloc") and value.ndim == 1)
     names = set(value.keys()) if is_named else set()
     if (
-        names <= _FIELDS
+        names <= ESTIMATE_FIELDS
         and names.intersection(RESULT_FIELDS)
         and not all(name in estimands for name in names)
     ):

@@ -31,6 +31,11 @@ def _within_project(text: str) -> str:
     return text.replace(listener.root + os.sep, "") if len(listener.root) > 3 else text
 
 
+def warning_text(category: type[Warning], message: Warning | str) -> str:
+    """Return a warning as it is stored, on one line."""
+    return " ".join(printable(_within_project(f"{category.__name__}: {message}"), 300).split())
+
+
 class Caller(Observer):
     def __init__(self, notes: Any = None) -> None:
         super().__init__()
@@ -48,9 +53,7 @@ class Caller(Observer):
     @contextmanager
     def calling(self, fatal_calls: FatalCalls) -> Iterator[None]:
         def keep(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            text = " ".join(
-                printable(_within_project(f"{category.__name__}: {message}"), 300).split()
-            )
+            text = warning_text(category, message)
             if text not in self.warnings and len(self.warnings) < _MAX_WARNINGS:
                 self.warnings.append(text)
 
@@ -73,7 +76,7 @@ class Caller(Observer):
     ) -> Any:
         """Make one call. `part` tells apart the calls that share a replication and a slot."""
         self.warnings = []
-        listener.call, listener.started = plugin, self._note(rep, slot, part)
+        listener.call, listener.started = plugin, self.note(rep, slot, part)
         if self._fatal_calls and (
             fatal := self._fatal_calls.get((rep, slot if part == NO_STEP else part))
         ):
@@ -111,14 +114,14 @@ class Caller(Observer):
 
     def rest(self) -> None:
         """Note that no plugin is running, so that no timeout applies."""
-        self._note(0, IDLE)
+        self.note(0, IDLE)
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
         """A step is a plugin call of its own, so its caller's clock stops meanwhile."""
         caller = CallNote(*CALL_NOTE.unpack_from(self.notes))
         self._callers.append((caller, perf_counter() - caller.started))
         self._steps.append(name)
-        self._note(caller.rep, caller.slot, key)
+        self.note(caller.rep, caller.slot, key)
         listener.is_shared = True
         if (caller.rep, key) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[caller.rep, key])
@@ -127,9 +130,10 @@ class Caller(Observer):
         (caller, elapsed), step = self._callers.pop(), self._steps.pop()
         if caller.rep in self.watched_reps and listener.call:
             self._note_draws(listener.call, f"shared step {step}", caller.rep)
-        self._note(caller.rep, caller.slot, caller.step, elapsed)
+        self.note(caller.rep, caller.slot, caller.step, elapsed)
         listener.is_shared = bool(self._callers)
 
-    def _note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> float:
+    def note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> float:
+        """Note the call in progress for the worker, and return when it started."""
         CALL_NOTE.pack_into(self.notes, 0, rep, slot, started := perf_counter() - elapsed, step)
         return started

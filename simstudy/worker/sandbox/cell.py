@@ -55,6 +55,10 @@ class CellPlugins:
         methods, scores = placed(job.methods, "estimator"), placed(job.scores, "score")
         return cls(design, stream, methods, scores, caller)
 
+    def score_slot(self, place: int, slot: int) -> int:
+        """Return the slot of a score's call, so that its crash or timeout spares the estimate."""
+        return (place + 1) * len(self.methods) + slot
+
     def truths_of(self, sample: Any) -> Truths | BaseException:
         """Return a sample's truths, or the error that is to be stored as the design's failure."""
         try:

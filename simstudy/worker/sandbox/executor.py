@@ -1,7 +1,7 @@
 """Running a chunk of replications in this process, and sending its rows on as they come."""
 
 from collections.abc import Iterator
-from itertools import compress
+from itertools import compress, groupby
 from time import perf_counter
 from typing import Any
 
@@ -14,6 +14,7 @@ from simstudy.worker.rows import Columns, Row, columns_of
 from simstudy.worker.sandbox.batches import Batches, Outputs
 from simstudy.worker.sandbox.calls import Caller
 from simstudy.worker.sandbox.cell import CellPlugins
+from simstudy.worker.sandbox.r_blocks import RBlocks, Wanted, is_all_in_r
 from simstudy.worker.sandbox.replication import Replicator
 from simstudy.worker.sandbox.setups import Setups
 
@@ -28,6 +29,8 @@ class Executor:
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
         self._batches = Batches(self._replicator)
+        # Without a worker that watches, this is a replay, which shows each error's traceback.
+        self._r_blocks = None if notes is None else RBlocks(self._replicator)
         self._called: set[object] = set()
         self._was_cold = False
 
@@ -46,8 +49,7 @@ class Executor:
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
         with self.caller.calling(fatal_calls):
-            steps = self._batches.steps if cell.design.batch else self._one_by_one
-            for rep, outputs in steps(cell, chunk):
+            for rep, outputs in self._steps(cell, chunk, fatal_calls):
                 for more in outputs:
                     if isinstance(more, dict):
                         self.caller.rest()
@@ -100,8 +102,27 @@ class Executor:
             watched += starts[np.diff(starts, prepend=-1) > 0][:count].tolist()
         self.caller.watched_reps = frozenset(watched)
 
-    def _one_by_one(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
-        work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
-        for done, (rep, wanted) in enumerate(work):
-            slots = list(compress(range(len(wanted)), wanted))
-            yield rep, self._replicator.replicate(cell, rep, slots, done < chunk.probes)
+    def _steps(
+        self, cell: CellPlugins, chunk: Chunk, fatal_calls: FatalCalls
+    ) -> Iterator[tuple[int, Outputs]]:
+        """Yield the pieces of work after which the chunk may end, with the replication reached."""
+        if cell.design.batch:
+            yield from self._batches.steps(cell, chunk)
+            return
+        deadline = perf_counter() + chunk.seconds
+        every = range(len(cell.methods))
+        work = (
+            Wanted(rep, list(compress(every, wanted)))
+            for rep, wanted in zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
+        )
+        slots = np.flatnonzero(chunk.wanted.any(axis=0)).tolist()
+        blocks = self._r_blocks if is_all_in_r(cell, slots) else None
+        # A replication that is probed, or has had a fatal call, needs Python between its calls.
+        probed = set(chunk.reps[: chunk.probes].tolist())
+        single = probed | {rep for rep, _ in fatal_calls}
+        for is_single, part in groupby(work, lambda wanted: not blocks or wanted.rep in single):
+            if blocks and not is_single:
+                yield from blocks.steps(cell, list(part), slots, deadline)
+                continue
+            for rep, wanted in part:
+                yield rep, self._replicator.replicate(cell, rep, wanted, rep in probed)

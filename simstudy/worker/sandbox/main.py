@@ -43,6 +43,7 @@ from simstudy.worker.sandbox.executor import Executor
 from simstudy.worker.sandbox.loading import unpacked
 from simstudy.worker.sandbox.seeding import global_seeding
 
+_OFTEN_CALLED_IN_R = ["packed", "unpacked", "invoke", "truth_of", "call_plugins", "clock"]
 _IDLE_SECONDS = 120  # A driver that was killed never says goodbye.
 
 
@@ -120,6 +121,7 @@ def main() -> None:
     lifetime.enter_context(pools_taking_shipped_functions())
     if packed.r_program:
         current().on_exit = _end_as
+        current().ask("compile", _OFTEN_CALLED_IN_R)
         versions |= _other_versions_in_r(packed.r_versions or {})
     executor = Executor(job, notes)
     notices += [

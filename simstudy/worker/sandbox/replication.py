@@ -158,8 +158,12 @@ class Replicator:
     def rows(
         self, cell: CellPlugins, rep: int, slot: int, sample: Sample, truths: Truths,
         answered: Answered, started: float, probe: Probe | None = None,
+        score: Callable[[int], Any] | None = None,
     ) -> list[Row]:  # fmt: skip
-        """Make an estimator's rows, and charge the worker with the time since `started`."""
+        """Make an estimator's rows, and charge the worker with the time since `started`.
+
+        `score` gives a score's value by its place, where the scores have already been called.
+        """
         returned, error, step, texts, seconds = answered
         in_python, can_be_scored = returned, False
         if error is None:
@@ -178,9 +182,10 @@ class Replicator:
             blank = Answer(extras=results[0][1].extras) if results else NO_ANSWER
             texts = list(texts)
             if can_be_scored:
-                scored = self._scores(cell, rep, slot, blank, returned, in_python, sample, texts)
+                score = score or self._scorer(cell, rep, slot, returned, in_python, sample)
+                scored = self._scores(cell, score, blank, texts)
             else:
-                scored = [(score.name, blank, results[0][2]) for score, _ in cell.scores]
+                scored = [(plugin.name, blank, results[0][2]) for plugin, _ in cell.scores]
         if truths.undefined:
             results = cell.without_undefined(results, truths)
         warned = joined(texts) if texts else None
@@ -193,11 +198,10 @@ class Replicator:
             rows.append((slot, rep, name, *NO_TRUTH, warned, seconds, share, *answer, *status))
         return rows
 
-    def _scores(
-        self, cell: CellPlugins, rep: int, slot: int, blank: Answer, returned: Any,
-        in_python: Any, sample: Sample, texts: list[str],
-    ) -> list[Result]:  # fmt: skip
-        """Apply the scores, and add their warnings to `texts`."""
+    def _scorer(
+        self, cell: CellPlugins, rep: int, slot: int, returned: Any, in_python: Any, sample: Sample
+    ) -> Callable[[int], Any]:
+        """Return the function that applies a score to this result, given the score's place."""
         sample = with_plain_truth(sample)
 
         def apply(score: Call) -> Any:
@@ -207,13 +211,21 @@ class Replicator:
                     result = score.given(result)
             return isolated(score.function, result, score.given(sample))
 
+        def call(place: int) -> Any:
+            score, stream = cell.scores[place]
+            own_slot = cell.score_slot(place, slot)
+            return self.caller.call(partial(apply, score), score, stream, rep, own_slot)
+
+        return call
+
+    def _scores(
+        self, cell: CellPlugins, value_of: Callable[[int], Any], blank: Answer, texts: list[str]
+    ) -> list[Result]:
+        """Apply the scores, and add their warnings to `texts`."""
         scored = []
-        for place, (score, stream) in enumerate(cell.scores):
-            # A score has a slot of its own, so that its crash or timeout spares the estimate.
-            own_slot = (place + 1) * len(cell.methods) + slot
+        for place, (score, _) in enumerate(cell.scores):
             try:
-                value = self.caller.call(partial(apply, score), score, stream, rep, own_slot)
-                scored += cell.scored(value, score.name, blank)
+                scored += cell.scored(value_of(place), score.name, blank)
             except BaseException as error:
                 failure = self.caller.failure(error, f"score {score.name}")
                 scored.append((score.name, blank, failure))
