@@ -12,7 +12,7 @@ nav:
   - index.md
   - Start: [tutorial.md, gallery.md, from-r.md, CHANGELOG.md]
   - Write a study: [plugins.md, studies.md, kinds.md, r.md, batches.md]
-  - Run it: [running.md, clusters.md]
+  - Run it: [running.md, revising.md, clusters.md]
   - Report it: [answers.md, measures.md, reporting.md, handing-on.md, external.md]
   - Causal effects: [real-data.md, default-estimator.md, functionals.md, estimators.md, replication.md]
   - Look up: [reference.md, commands.md, results.md, performance.md, architecture.md]

@@ -18,7 +18,7 @@ from simstudy.measures.kinds import KIND, is_of_scores, kinds_of
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.scores import scores_among, with_score_columns
 from simstudy.measures.summary import Blocks, summarise
-from simstudy.store.columns import EXTRA, ROWS
+from simstudy.store.columns import EXTRA, RESULT_FORM, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
 from simstudy.store.lock import is_being_run
@@ -147,7 +147,7 @@ class RowSource:
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
-        frame = self.labelling.in_front_of(rows).to_pandas()
+        frame = self.labelling.in_front_of(rows.drop_columns(RESULT_FORM)).to_pandas()
         spread, others = extras.spread(frame["extras"]), self.manifest.study.other_columns
         own_names = {name: spread[EXTRA + name] for name in others if name not in frame}
         return pd.concat([frame, spread], axis=1).assign(**own_names)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from time import perf_counter
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -38,6 +38,22 @@ class Observer:
 
     def leave_step(self) -> None:
         pass
+
+    def recall_step(self, call: "StepCall", record: "StepRecord") -> bool:
+        """Fill in a step's record from an earlier run, and say whether that could be done."""
+        return False
+
+    def keep_step(self, call: "StepCall", record: "StepRecord", value: Any) -> None:
+        """Keep what a step has returned for later runs, if the study asks for that."""
+
+
+class StepCall(NamedTuple):
+    """One call of a shared step."""
+
+    step: Callable[..., Any]
+    which: object  # This is the same for each call of the same code.
+    arguments: tuple[Any, ...]  # These digests of its stream and arguments tell its calls apart.
+    rep: int
 
 
 @dataclass(eq=False)
@@ -78,7 +94,8 @@ class Workspace:
             *map(_digest, objects_in(arguments)),
         )
         if key not in self.steps:
-            self.steps[key] = self._compute(name, step, params, stream)
+            call = StepCall(step, which, key[1:], self.rep)
+            self.steps[key] = self._compute(name, call, params, stream)
         return self.steps[key]
 
     def failed_step(self, error: BaseException) -> str | None:
@@ -86,17 +103,21 @@ class Workspace:
         return next((step.name for step in self.steps.values() if step.error is error), None)
 
     def _compute(
-        self, name: str, step: Callable[..., Any], params: dict[str, Any], stream: Stream
+        self, name: str, call: StepCall, params: dict[str, Any], stream: Stream
     ) -> StepRecord:
         record, context, observer = StepRecord(name), Context(self, stream), self.observer
+        started = perf_counter()
+        if observer.recall_step(call, record):
+            self.seconds += perf_counter() - started
+            return record
         # The asker's global random state must not depend on whether it was the first to ask.
         outer_state, outer_warnings = save_globals(), observer.warnings
         observer.warnings = record.warnings
-        started, seconds_before = perf_counter(), self.seconds
+        seconds_before = self.seconds
         try:
-            observer.enter_step(name, stream.key, step)
+            observer.enter_step(name, stream.key, call.step)
             stream.seed_globals(self.rep)
-            record.value = Frozen(step(private_copy(self.data), context, **params))
+            record.value = Frozen(call.step(private_copy(self.data), context, **params))
         except (Exception, SystemExit) as error:
             record.error = error
         finally:
@@ -106,6 +127,8 @@ class Workspace:
         record.seconds = perf_counter() - started - (self.seconds - seconds_before)
         self.seconds += record.seconds
         record.used = context._used
+        if record.value is not None:
+            observer.keep_step(call, record, record.value.value)
         return record
 
 

@@ -1,6 +1,7 @@
 """The work that is left, cut into chunks whose size follows the measured pace."""
 
 import heapq
+from collections.abc import Callable
 from statistics import fmean
 
 import numpy as np
@@ -11,10 +12,8 @@ from simstudy.worker.job import Chunk, Job
 _CHUNK_SECONDS = 1.0  # This is also about what each worker loses if the driver is killed.
 # Each chunk may cost the driver this long, so chunks grow with the number of workers.
 _DRIVER_SECONDS = 0.02
-_STEP, _SHORTEST_SECONDS = (
-    0.1,
-    0.02,
-)  # A chunk is at most a tenth of its cell, unless that would be too quick.
+_STEP = 0.1  # A chunk is at most this share of its cell, unless that would be too quick.
+_SHORTEST_SECONDS = 0.02
 _MAX_CHUNK_RESULTS = 100_000
 _WINDOW = 1 << 18
 _LAST_TURNS = 8  # A cell goes first once the time left holds only this many of its replications.
@@ -38,7 +37,10 @@ class Backlog:
         self._typical: float | None = None
         self._slowest_first: list[str] = []
 
-    def take(self, workers: int) -> Chunk | None:
+    def take(
+        self, workers: int, most_reps: Callable[[str], int | None] = lambda cell: None
+    ) -> Chunk | None:
+        """Cut the next chunk. `most_reps` gives any limit on the replications of a cell's chunk."""
         if not self.turns:
             return None
         cell = self._next_cell(workers)
@@ -51,6 +53,7 @@ class Backlog:
         if pace and len(self._totals) > 1:
             least = max(_SHORTEST_SECONDS, workers * _DRIVER_SECONDS / 3) / pace
             results = min(results, int(max(_STEP * self._totals[cell], least)))
+        results = min(results, most_reps(cell) or results)
         chunk = self._cut(cell, max(results, 1), 1.5 * seconds + 0.1)
         self._unsent[cell] -= (count := int(chunk.wanted.sum()))
         if self._unsent_seconds is not None and pace:

@@ -1,9 +1,11 @@
 """Testing plugins against their contract, in sandboxes as a run would."""
 
 import tempfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +20,7 @@ from simstudy.running.shipping import job_for, pack
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.columns import cell_label
 from simstudy.studies.study import Study, resolve
-from simstudy.studies.trial_study import improvise, study_for_r
+from simstudy.studies.trial_study import improvise, study_for_objects, study_for_r
 from simstudy.util.errors import InputError, RunError
 from simstudy.worker import check_wrappers as trials
 from simstudy.worker.arrow import deserialise
@@ -62,7 +64,7 @@ _MUTATES = (
 )
 
 
-def check(file: str | Path | Study) -> dict[str, list[str]]:
+def check(file: str | Path | Study | ModuleType | Callable[..., Any]) -> dict[str, list[str]]:
     """Test plugins as a run would use them.
 
     It checks return types, determinism, independent replications, changes to what other estimators
@@ -71,9 +73,9 @@ def check(file: str | Path | Study) -> dict[str, list[str]]:
     Parameters
     ----------
     file
-        A `Study`, a study file, or a plugin file.
-        Parameters come from a study file beside it that uses it;
-        failing that from defaults, with guesses for the rest.
+        A plugin, a module or package of plugins, a plugin file, a study file or a `Study`.
+        Parameters come from a study file beside a plugin file that uses it; failing that from
+        defaults, with guesses for the rest.
 
     Returns
     -------
@@ -88,7 +90,9 @@ def check(file: str | Path | Study) -> dict[str, list[str]]:
     >>> list(ss.check("draft.py"))
     ['design unfinished']
     """
-    if isinstance(file, str | Path) and Path(file).suffix == ".py":
+    if not isinstance(file, str | Path | Study):
+        study, untested, borrowed = study_for_objects(file)
+    elif isinstance(file, str | Path) and Path(file).suffix == ".py":
         study, untested, borrowed = improvise(Path(file).resolve())
     elif isinstance(file, str | Path) and is_r_file(Path(file)):
         study, untested, borrowed = study_for_r(Path(file).resolve())

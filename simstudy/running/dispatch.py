@@ -14,13 +14,16 @@ from simstudy.running.first_rows import Hold
 from simstudy.running.independence import Independence
 from simstudy.running.pools import Finished, Pool, Task, drained
 from simstudy.staleness.evidence import Project
+from simstudy.staleness.reuse import Reuse
 from simstudy.store.failures import Cause
+from simstudy.store.kept import KEPT, MAX_KEPT_BYTES
 from simstudy.store.repsets import RepSet
 from simstudy.store.versions import record_environment
 from simstudy.store.writer import Writer
+from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
 from simstudy.worker.arrow import deserialise, uses_in
-from simstudy.worker.job import Job
+from simstudy.worker.job import Done, Job
 
 _TICK_SECONDS = 1.0
 _EARLY_FAILURES = 5
@@ -36,7 +39,9 @@ class Dispatcher:
         independence: Independence,
         project: Project,
         hold: Hold,
+        reuse: Reuse,
     ) -> None:
+        self.reuse = reuse
         self.pool, self.writer, self.progress = pool, writer, progress
         self.job, self.independence, self.project = job, independence, project
         self.labels = writer.manifest.study.estimators
@@ -75,9 +80,12 @@ class Dispatcher:
     def _feed(self, backlog: Backlog, workers: int) -> None:
         """Keep only two chunks for each thread, so that a dead worker implicates no more."""
         tasks, manifest = [], self.writer.manifest
-        while len(self.in_flight) < 2 * workers and (chunk := backlog.take(workers)):
+        while len(self.in_flight) < 2 * workers and (
+            chunk := backlog.take(workers, self.reuse.most_reps)
+        ):
             keys = [manifest.key(chunk.cell, label).fingerprint for label in self.labels]
             chunk = replace(chunk, probes=self.independence.probes_wanted(chunk.cell))
+            chunk = self.reuse.with_known(chunk)
             tasks.append(task := Task(chunk, keys, self.job.cells[chunk.cell].setup))
             self.in_flight[id(task)] = task
         self.pool.submit(tasks)
@@ -104,6 +112,7 @@ class Dispatcher:
         for notice in outcome.notices:
             self.progress.warn(notice)
         self.independence.record(chunk.cell, outcome.findings)
+        self._keep(chunk.cell, outcome.findings)
         if probes := outcome.findings.probes:  # A late probe shows more of what a design keeps.
             self.writer.manifest.cells[chunk.cell].sample = probes[-1].rep, probes[-1].digest
             self.writer.has_unsaved_evidence = True
@@ -117,6 +126,15 @@ class Dispatcher:
         self.arrived.append(outcome.rows)
         backlog.record(chunk.cell, done, outcome.seconds, outcome.findings.was_cold)
         return backlog.give_back(outcome.unfinished)
+
+    def _keep(self, cell: str, findings: Done) -> None:
+        if findings.keep_problem:
+            raise InputError(f"keep: {findings.keep_problem}. Return less, or take it out of keep.")
+        if findings.kept and not self.reuse.keep(cell, findings.kept, self.writer.staging):
+            self.progress.warn(
+                f"{self.writer.path / KEPT} has reached its limit of {MAX_KEPT_BYTES // 10**9} GB, "
+                "so no more values are kept. No result is affected."
+            )
 
     def _record_versions(self, task: Task) -> None:
         """Record what computes a task's rows before they are stored, as the run may be killed."""

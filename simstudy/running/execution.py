@@ -28,9 +28,11 @@ from simstudy.staleness.notes import letter_case_warnings, surplus_notes, unhash
 from simstudy.staleness.outdated_code import outdated_warnings
 from simstudy.staleness.planning import Intent
 from simstudy.staleness.prepare_folder import take_over
+from simstudy.staleness.reuse import Reuse, unscored_rows
+from simstudy.staleness.reuse_check import check_reuse
 from simstudy.store.failures import causes, describe_causes
 from simstudy.store.folder import PYTHON_PLUGINS
-from simstudy.store.records import RunRecord
+from simstudy.store.records import Evidence, RunRecord
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
 from simstudy.studies.study import ResolvedStudy
@@ -38,6 +40,7 @@ from simstudy.util.errors import RunError, located
 from simstudy.util.progress import Progress
 from simstudy.util.wording import counted, duration
 from simstudy.worker.cores import overridden_limits, usable_cores
+from simstudy.worker.job import Job
 from simstudy.worker.supervisor import Assignment
 
 
@@ -96,6 +99,7 @@ def execute(
             pool = cache(lambda: stack.enter_context(_pool(options, assignment, queue, progress)))
             recomputer = Recomputer(pool, job, progress, Independence(inspection))
             to_retry = take_over(writer, intent, project, job, recomputer, progress)
+            reuse = _checked_reuse(writer, intent, job, recomputer, progress)
             project.note(recomputer.uses, writer)
             for cell, seconds in recomputer.setup_seconds.items():
                 if not writer.manifest.cells[cell].setup_seconds:
@@ -108,8 +112,11 @@ def execute(
             if missing := rounds.next():
                 recomputer({}, second_draws(missing, inspection, writer.manifest))
                 independence, hold = Independence(inspection), Hold(missing, job)
-                dispatcher = Dispatcher(pool(), job, writer, progress, independence, project, hold)
+                dispatcher = Dispatcher(
+                    pool(), job, writer, progress, independence, project, hold, reuse
+                )
                 _compute(missing, rounds, dispatcher, started)
+                reuse.store.discard_replaced()
         write_summary(writer)
         progress.close()
         _sum_up(writer, project, progress)
@@ -120,6 +127,17 @@ def execute(
             )
         else:
             progress.say(f"Nothing to compute: {path} has every result.")
+
+
+def _checked_reuse(
+    writer: Writer, intent: Intent, job: Job, recomputer: Recomputer, progress: Progress
+) -> Reuse:
+    manifest = writer.manifest
+    unscored = unscored_rows(writer, manifest, manifest.evidence or Evidence(), intent.accepted)
+    reuse = Reuse(writer, unscored, job.keep, intent.retry_failed)
+    if unscored or job.keep:
+        check_reuse(reuse, writer, recomputer, progress, is_skipped=intent.recheck is False)
+    return reuse
 
 
 def _compute(

@@ -16,6 +16,7 @@ from simstudy.staleness.planning import relative_to, units
 from simstudy.staleness.row_keys import without_dropped_scores
 from simstudy.store.failures import timed_out_sooner
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
+from simstudy.store.kept import copy_kept
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, Key, add_to, groups, renamed, rows_in
 from simstudy.store.records import Evidence
@@ -94,6 +95,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
             for folder in folders:
                 for rows in (renamed(table, keys) for table in folder.rows()):
                     writer.add(rows.filter(rows_in(rows, fresh)))
+                copy_kept(folder.path, path)
             if (first.path / PYTHON_PLUGINS).exists():
                 saved = (first.path / PYTHON_PLUGINS).read_bytes()
                 writer.save(PYTHON_PLUGINS, lambda file: file.write(saved))

@@ -42,7 +42,13 @@ class Recomputer:
         self.uses: list[FileUse] = []
         self.setup_seconds: dict[str, float] = {}
 
-    def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
+    def __call__(
+        self,
+        picks: Picks,
+        draws: Draws = (),
+        afresh: bool = False,
+        with_known: Callable[[Chunk], Chunk] | None = None,
+    ) -> Recomputed:
         # A run begins at the other end, so going backwards shows any state kept between calls.
         waiting = list(self._chunks(picks, draws))[:: 1 if afresh else -1]
         tables, running = [ROWS.empty_table()], 0
@@ -51,6 +57,7 @@ class Recomputer:
             self._pool().restart()
         while waiting or running:
             pool, blank = self._pool(), [""] * len(self._job.methods)
+            waiting = list(map(with_known, waiting)) if with_known else waiting
             pool.submit(
                 [Task(chunk, blank, self._job.cells[chunk.cell].setup) for chunk in waiting]
             )

@@ -24,7 +24,7 @@ from simstudy.staleness.differences import differing_rows
 from simstudy.staleness.inspection import Inspection
 from simstudy.staleness.planning import intent, study_of
 from simstudy.staleness.recheck import StoredRows
-from simstudy.store.columns import ROWS, cell_label
+from simstudy.store.columns import RESULT_FORM, ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.records import Provenance
 from simstudy.studies.settings import MAX_REPS
@@ -99,8 +99,8 @@ def replay(
     changes = differing_rows(before, rows.to_pandas(), manifest, stored.first_of)
     if names := sorted({c.label for c in changes if not c.column.startswith("extras")}):
         warn(f"the results of {listed(names)} are not those that are stored.")
-    rows = in_study_order(rows, manifest).drop_columns(["worker_seconds", "cell_id", "fingerprint"])
-    return rows.to_pandas()
+    internal = ["worker_seconds", "cell_id", "fingerprint", RESULT_FORM]
+    return in_study_order(rows, manifest).drop_columns(internal).to_pandas()
 
 
 def redraw(

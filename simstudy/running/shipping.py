@@ -29,7 +29,7 @@ from simstudy.running.repeated_samples import MAKERS, names_used
 from simstudy.staleness.inspection import Inspection
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
-from simstudy.util.errors import InputError, error_text
+from simstudy.util.errors import InputError, error_text, unknown
 from simstudy.worker import pickling
 from simstudy.worker.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
 
@@ -71,7 +71,10 @@ def job_for(inspection: Inspection) -> Job:
         design = call_of(cell.design, cell.id, arguments, arguments.seeded_without(same_draws))
         if setup is None:
             return design
-        taken = {name: arguments.identity[name] for name in arguments.for_setup}
+        taken = {
+            name: (arguments.identity | arguments.gained)[name] for name in arguments.for_setup
+        }
+        unseeded = {*same_draws, *arguments.gained}
         objects = [
             fingerprint.digest for name in taken for fingerprint in arguments.objects.get(name, ())
         ]
@@ -80,7 +83,7 @@ def job_for(inspection: Inspection) -> Job:
             identity(id(setup), taken, objects, design.folder).hex(),
             setup,
             {name: arguments.values[name] for name in taken},
-            {name: value for name, value in taken.items() if name not in same_draws},
+            {name: value for name, value in taken.items() if name not in unseeded},
             kind="setup",
             folder=design.folder,
         )
@@ -94,7 +97,22 @@ def job_for(inspection: Inspection) -> Job:
         for function, name, _ in inspection.mentions
         if _can_be_sent(function.__globals__[name])
     ]
-    return Job(study.settings.seed, cells, methods, scores, mentioned)
+    return Job(study.settings.seed, cells, methods, scores, mentioned, _kept_names(inspection))
+
+
+def _kept_names(inspection: Inspection) -> frozenset[str]:
+    """Return the estimators' labels and the shared steps' names that the key `keep` stands for."""
+    study, names = inspection.study, set[str]()
+    reached = (f for m in study.methods for f in inspection.reaches[m.estimator.key].everything)
+    steps = {function.__name__ for found in reached for function in found.functions}
+    steps -= {method.estimator.name for method in study.methods}
+    for name in study.settings.keep:
+        labels = {m.label for m in study.methods if name in (m.label, m.family, m.estimator.name)}
+        if not labels and name not in steps:
+            known = [*(method.label for method in study.methods), *sorted(steps)]
+            raise unknown("estimator or shared step in keep:", name, known)
+        names |= labels or {name}
+    return frozenset(names)
 
 
 def pack(job: Job, inspection: Inspection) -> PackedJob:

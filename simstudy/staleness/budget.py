@@ -9,7 +9,7 @@ from simstudy.store.parts import Holding, Unit
 from simstudy.worker.job import Job
 
 MOST_REPS = 8
-_FEWEST_REPS = 2
+FEWEST_REPS = 2
 _SHARE = 20  # One replication in this many is computed again.
 _REPS_IN_ALL = 24  # A small study has a greater share computed, up to this many in all.
 _BUDGET_SHARE, _LEAST_BUDGET_SECONDS = 0.02, 5.0
@@ -25,7 +25,7 @@ class Selection(NamedTuple):
 
 def reps_to_check(stored: Mapping[Unit, Holding]) -> Counts:
     """Return how many replications of each cell and estimator a full check computes."""
-    least = max(_REPS_IN_ALL // max(len(stored), 1), _FEWEST_REPS)
+    least = max(_REPS_IN_ALL // max(len(stored), 1), FEWEST_REPS)
     return {
         unit: min(max(len(held.stored) // _SHARE, least), MOST_REPS, len(held.stored))
         for unit, held in stored.items()

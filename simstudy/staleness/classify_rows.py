@@ -170,7 +170,7 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
         manifest.plugins[plugin].superseded = sorted(fingerprints)
     manifest.environments = []
     for holders in (fate.kept, *fate.restored):
-        _carry_records(holders, manifest)
+        carry_records(holders, manifest)
     writer.update(manifest)
     writer.bring_back(writer.set_aside("relabelled"), moving)
     for holders in fate.restored:
@@ -180,7 +180,7 @@ def adopt(writer: Writer, manifest: Manifest, fate: Succession) -> None:
             writer.discard(path)
 
 
-def _carry_records(holders: Holders, manifest: Manifest) -> None:
+def carry_records(holders: Holders, manifest: Manifest) -> None:
     """Keep what is known of these rows: their versions, the files they read, and any cautions."""
     carry_environments(holders.environments, holders.keys, manifest)
     if earlier := holders.changes.then:

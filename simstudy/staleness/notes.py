@@ -1,17 +1,19 @@
 """What `run`, `plan` and `status` say about a study and the folder that it is to continue."""
 
 import json
-from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from simstudy.plugins.seeds import identity
 from simstudy.staleness.classify_rows import Succession, changes_since_check
+from simstudy.staleness.row_keys import lacks_only_scores
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Index
+from simstudy.store.parts import Holding, Index
 from simstudy.store.records import CellRecord
-from simstudy.util.wording import counted, listed
+from simstudy.util.wording import counted, duration, listed
+
+_UNSCORED = " No estimator is called again whose result is stored whole, or is in keep."
 
 
 def unhashed_warnings(manifest: Manifest) -> list[str]:
@@ -38,15 +40,26 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
 
 
 def stale_notes(succession: Succession, index: Index, going_to: Path | None = None) -> list[str]:
-    counts: Counter[tuple[str, str]] = Counter()
+    """Say which results are stale and why, what they cost, and what would keep them."""
+    manifest = succession.kept.changes.manifest
+    by_cause: dict[tuple[str, str, bool], list[Holding]] = {}
     for key, reason in succession.stale.items():
-        counts[reason, _accept_flags(succession.acceptable.get(key, ()))] += len(index[key].stored)
+        flags = _accept_flags(succession.acceptable.get(key, ()))
+        is_unscored = key not in succession.refuted and manifest.knows(key)
+        is_unscored = is_unscored and lacks_only_scores(key, manifest)
+        by_cause.setdefault((reason, flags, is_unscored), []).append(index[key])
     return [
-        f"{count:,} results are stale: {reason}."
+        f"{sum(len(holding.stored) for holding in holdings):,} results are stale: {reason}."
+        + (_UNSCORED if is_unscored else _cost(holdings))
         + (f" They move to {going_to}; undo the change to get them back." if going_to else "")
         + (f" If it cannot change a result, {flags} keeps them." if flags else "")
-        for (reason, flags), count in counts.items()
+        for (reason, flags, is_unscored), holdings in by_cause.items()
     ]
+
+
+def _cost(holdings: Iterable[Holding]) -> str:
+    seconds = sum(holding.seconds for holding in holdings)
+    return f" Computing them again takes about {duration(seconds)} on one core." * (seconds >= 1)
 
 
 def _accept_flags(plugins: Iterable[str]) -> str:
@@ -76,7 +89,7 @@ def _replaced_cells(
     }
 
 
-def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
+def new_cell_notes(manifest: Manifest, old: Manifest, index: Index) -> dict[str, str]:
     """Say why a design's stored cells have given way to new ones, where that is not plain."""
     notes = {}
     for design, (before, now) in _replaced_cells(manifest, old).items():
@@ -91,12 +104,21 @@ def new_cell_notes(manifest: Manifest, old: Manifest) -> dict[str, str]:
         twins = [(shown[key], cell) for cell in now if (key := identity(cell.shown)) in shown]
         if edited := sorted({n for a, b in twins for n in b.params if a.params[n] != b.params[n]}):
             changes.append(f"is given another or an edited value as {listed(edited)}")
-        if changes:
-            notes[design] = (
-                f"design {design} {' and '.join(changes)}, so its cells are new ones, and "
-                "--accept-edit cannot carry the stored results over to them. "
-                + _draws(before, now, gained)
+        if not changes:
+            continue
+        dropped = {cell for cell in old.study.cells if old.cells[cell].design == design}
+        dropped -= set(manifest.study.cells)
+        cost = _cost(holding for key, holding in index.items() if key.cell in dropped)
+        remedy = "--accept-edit cannot carry the stored results over to them."
+        if gained and not (lost or edited):
+            remedy = (
+                f"If its default changes no result, {_accept_flags([f'design {design}'])} keeps "
+                "the stored cells and their numbers, also after this run."
             )
+        notes[design] = (
+            f"design {design} {' and '.join(changes)}, so its cells are new ones. "
+            f"{_draws(before, now, gained)}{cost} {remedy}"
+        )
     return notes
 
 
@@ -122,7 +144,7 @@ def acceptance_notes(
 ) -> list[str]:
     notes = []
     for plugin in sorted(accepted):
-        if plugin.removeprefix("design ") in new_cell_notes(manifest, old):
+        if plugin.removeprefix("design ") in new_cell_notes(manifest, old, {}):
             continue
         if plugin in succession.superseded:
             notes.append(

@@ -89,12 +89,14 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
     cells = {
         cell.id: CellRecord(
             cell.design.name,
-            cell.arguments.identity,
+            cell.arguments.identity | cell.arguments.gained,
             inspection.inputs(cell.arguments),
             cell.arguments.likeness,
             cell.arguments.alias,
             cell.arguments.labels,
             cell.arguments.seeded_without(study.settings.same_draws_across),
+            gained=list(cell.arguments.gained),
+            began_under=plugins[cell.design.key].fingerprint,
         )
         for cell in study.cells
     }

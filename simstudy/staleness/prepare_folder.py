@@ -21,6 +21,7 @@ from simstudy.staleness.planning import Intent, missing
 from simstudy.staleness.recheck import Blame, Compute, StoredRows, recheck
 from simstudy.store.failures import timed_out_sooner
 from simstudy.store.folder import SET_ASIDE
+from simstudy.store.kept import KeptStore
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
 from simstudy.store.repsets import RepSet
@@ -53,7 +54,7 @@ def take_over(
     fate = succession(writer, manifest, now, intent.accepted, intent.manifest.knows)
     for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
         progress.say(text)
-    for text in notes.new_cell_notes(manifest, old).values():
+    for text in notes.new_cell_notes(manifest, old, writer.index).values():
         progress.warn(text, "Note")
     changes = changes_since_check(fate, old) if writer.index else []
     check = _Check(writer, intent, manifest, job, compute, progress, changes)
@@ -65,9 +66,19 @@ def take_over(
     for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
         progress.say(text)
     manifest.unchecked_changes = changes if intent.recheck is False else []
+    _discard_doubtful_values(writer, fate)
     adopt(writer, manifest, fate)
     check.record_turns()
     return check.failures_to_retry()
+
+
+def _discard_doubtful_values(writer: Writer, fate: Succession) -> None:
+    """Delete the kept values that may rest on a change which no fingerprint shows."""
+    changes, store = fate.kept.changes, KeptStore(writer)
+    if changes.then and not changes.then.readers.keys().isdisjoint(changes.names):
+        store.discard()
+    elif fate.refuted:
+        store.discard({key.cell for key in fate.refuted})
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Computing a few stored replications again, to see whether they still come out as stored."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +24,7 @@ from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index, Key, Unit, groups, read_part, renamed, rows_in
 from simstudy.store.repsets import RepSet
-from simstudy.worker.job import Probe
+from simstudy.worker.job import Chunk, Probe
 
 _SUSPECTS = 3  # This many cells are examined for each design and estimator that differ.
 # A spread is taken from this many replications, or from fewer if they would pass this many rows.
@@ -40,8 +40,17 @@ class Recomputed(NamedTuple):
 
 
 class Compute(Protocol):
-    def __call__(self, picks: Picks, draws: Draws = (), afresh: bool = False) -> Recomputed:
-        """Compute these rows. `afresh` takes new processes and the opposite order."""
+    def __call__(
+        self,
+        picks: Picks,
+        draws: Draws = (),
+        afresh: bool = False,
+        with_known: Callable[[Chunk], Chunk] | None = None,
+    ) -> Recomputed:
+        """Compute these rows. `afresh` takes new processes and the opposite order.
+
+        `with_known` adds to a chunk what earlier runs have computed of it.
+        """
         ...
 
 

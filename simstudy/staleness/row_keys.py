@@ -57,6 +57,12 @@ def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
     return key._replace(fingerprint=str(was))
 
 
+def lacks_only_scores(key: Key, manifest: Manifest) -> bool:
+    """Return whether these rows would be fresh, were it not for a new or an edited score."""
+    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
+    return was.with_scores(now.by_score) == now
+
+
 def edited_plugins(key: Key, manifest: Manifest) -> list[str]:
     """Return the plugins on whose account these rows are stale."""
     was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
@@ -90,7 +96,7 @@ def why_stale(key: Key, manifest: Manifest, old: Manifest) -> str:
         reasons.append(_input_changed(estimator, before, manifest.estimators[label].inputs))
     for name in manifest.estimators[label].scores:
         if digest_of(name) not in was.by_score:
-            reasons.append(f"score {name} is new, and needs the estimators to be run again")
+            reasons.append(f"score {name} is new")
         elif was.by_score[digest_of(name)] != now.by_score[digest_of(name)]:
             reasons.append(_edited(f"score {name}", manifest, old))
     return "; ".join(reasons)

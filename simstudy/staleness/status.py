@@ -115,7 +115,10 @@ def plan(
         new.reps_by_cell = old.reps_by_cell
     notes = [
         *warnings,
-        *(f"Note: {text}" for text in new_cell_notes(manifest, folder.manifest).values()),
+        *(
+            f"Note: {text}"
+            for text in new_cell_notes(manifest, folder.manifest, folder.index).values()
+        ),
         *_failures(folder),
     ]
     return _status(path, manifest, folder, intended.inspection, notes)

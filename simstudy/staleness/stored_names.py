@@ -2,9 +2,11 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from simstudy.plugins.seeds import identity
+from simstudy.staleness.inspection import Inspection
 from simstudy.store.manifest import Manifest
 from simstudy.store.records import CellRecord, EstimatorRecord
 from simstudy.studies.arguments import Arguments
@@ -23,9 +25,15 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
     methods = [_method_as_stored(method, estimators, old, accepted) for method in study.methods]
     labels = {was.label: now.label for was, now in zip(study.methods, methods, strict=True)}
 
+    earlier = _EarlierCells(study, old, accepted)
+
     def cell_as_stored(cell: Cell) -> Cell:
-        if cell.id not in old.cells and (key := cells.find(cell.design.name, cell.arguments)):
+        if record := earlier.with_fewer_parameters(cell):
+            cell = replace(cell, arguments=_extending(cell.arguments, record))
+        elif cell.id not in old.cells and (key := cells.find(cell.design.name, cell.arguments)):
             cell = replace(cell, arguments=_pinned(cell.arguments, old.cells[key].params))
+            if old.cells[key].gained:
+                cell = replace(cell, arguments=_extending(cell.arguments, old.cells[key]))
         named = frozenset(labels[label] for label in cell.labels)
         return cell if named == cell.labels else replace(cell, labels=named)
 
@@ -34,6 +42,51 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
     if len(set(labels.values())) < len(labels) or len({cell.id for cell in stored}) < len(stored):
         return study
     return replace(study, cells=stored, methods=methods)
+
+
+class _EarlierCells:
+    """The stored cells that a study's cells continue, though their design has gained parameters."""
+
+    def __init__(self, study: ResolvedStudy, old: Manifest, accepted: Collection[str]) -> None:
+        self._accepted = accepted
+        self._fingerprint = cache(
+            lambda key: Inspection(study).record(study.plugins[key]).fingerprint
+        )
+        # The cells of the latest study come last, so that they prevail.
+        records = [*old.cells.values(), *(old.cells[cell] for cell in old.study.cells)]
+        self._by_params = {
+            identity(record.design, record.params): record
+            for record in (*records, *(record for record in records if record.gained))
+            if accepted or record.gained
+        }
+        self._name_sets = {frozenset(record.params) for record in self._by_params.values()}
+
+    def with_fewer_parameters(self, cell: Cell) -> CellRecord | None:
+        if not self._by_params:
+            return None
+        params = cell.arguments.identity
+        same = self._by_params.get(identity(cell.design.name, params))
+        if same and same.gained:
+            return same
+        if cell.design.key not in self._accepted or (same and self._is_edited_since(cell, same)):
+            return None
+        for names in sorted(self._name_sets, key=len, reverse=True):
+            if names < params.keys() and params.keys() - names <= cell.arguments.defaulted:
+                fewer = identity(cell.design.name, {name: params[name] for name in names})
+                if fewer in self._by_params:
+                    return self._by_params[fewer]
+        return None
+
+    def _is_edited_since(self, cell: Cell, record: CellRecord) -> bool:
+        """Return whether the edit to accept is a later one than that which added the parameters."""
+        return record.began_under != self._fingerprint(cell.design.key)
+
+
+def _extending(arguments: Arguments, record: CellRecord) -> Arguments:
+    """Give the arguments the identity, and so the id and the seeds, of a cell with fewer."""
+    first = record.first_params
+    gained = {name: value for name, value in arguments.identity.items() if name not in first}
+    return replace(arguments, identity=first, gained=gained)
 
 
 class _Namesakes:
@@ -92,5 +145,5 @@ def _only_gained_defaults(method: Method, earlier: EstimatorRecord) -> bool:
     return (
         earlier.name == method.estimator.name
         and earlier.params.items() <= params.items()
-        and params.keys() - earlier.params.keys() <= method.defaulted
+        and params.keys() - earlier.params.keys() <= method.arguments.defaulted
     )

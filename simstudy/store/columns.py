@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from simstudy.util.wording import value_text
 
+RESULT_FORM = "result_form"  # This column is for rebuilding results, and readers do not get it.
 # These are the columns of a replication. The store puts the design and its parameters in front.
 ROWS = pa.schema(
     [
@@ -37,6 +38,7 @@ ROWS = pa.schema(
         ("truth_label", pa.string()),
         ("missing_fields", pa.string()),
         ("truth_se", pa.float64()),
+        (RESULT_FORM, pa.string()),
     ]
 )
 

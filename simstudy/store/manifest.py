@@ -245,6 +245,7 @@ class Manifest:
             self.plugins[name].superseded = old.plugins[name].superseded
         for cell in self.cells.keys() & old.cells.keys():
             self.cells[cell].sample = old.cells[cell].sample
+            self.cells[cell].began_under = old.cells[cell].began_under
             self.cells[cell].setup_seconds = old.cells[cell].setup_seconds
         for label in self.estimators.keys() & old.estimators.keys():
             now, before = self.estimators[label], old.estimators[label]

@@ -100,6 +100,10 @@ class CellRecord:
     stream: dict[str, Any] | None = None  # Only these parameters seed the cell, if not all do.
     sample: tuple[int, str] | None = None  # This is a replication, and the digest of its sample.
     setup_seconds: float = 0.0  # The rows' timings leave this out.
+    # The design gained these parameters later. They are in neither the cell's id nor its seeds.
+    gained: list[str] = field(default_factory=list)
+    # The design had this fingerprint when the cell was first run.
+    began_under: str = ""
 
     @property
     def shown(self) -> dict[str, Any]:
@@ -107,7 +111,12 @@ class CellRecord:
 
     @property
     def seeded_by(self) -> dict[str, Any]:
-        return self.params if self.stream is None else self.stream
+        return self.first_params if self.stream is None else self.stream
+
+    @property
+    def first_params(self) -> dict[str, Any]:
+        """The parameters that the cell had when it was first run."""
+        return {name: value for name, value in self.params.items() if name not in self.gained}
 
 
 @dataclass
@@ -252,3 +261,15 @@ class RunRecord:
     workers: int
     results: int
     libraries: dict[str, str] = field(default_factory=dict)
+
+
+class KeptValue(NamedTuple):
+    """What an estimator or a shared step returned in one replication, for the key `keep`."""
+
+    name: str
+    code: str  # This is the fingerprint of the function.
+    key: str  # This tells apart the function's calls in one replication.
+    rep: int
+    pickled: bytes
+    warnings: list[str]
+    seconds: float

@@ -109,7 +109,7 @@ class Writer(Folder):
                 self._replace(path, read_part(path), index)
         if manifest != self.manifest:
             self._discard_summary()
-            manifest.write(self.path, self._staging)
+            manifest.write(self.path, self.staging)
         self.manifest = manifest
         if not self.parts:
             self._replace(self._new_path(), ROWS.empty_table(), {})
@@ -118,7 +118,7 @@ class Writer(Folder):
         """Delete every row."""
         self._discard_summary()
         for path in self.parts:
-            remove(path, self._staging)
+            remove(path, self.staging)
         self.parts, self.index, self._tail = {}, {}, None
 
     def restore_failures(self) -> None:
@@ -190,12 +190,12 @@ class Writer(Folder):
                 self.path / SET_ASIDE / name,
                 self._labelling.in_front_of(aside),
                 index_of(aside),
-                self._staging,
+                self.staging,
                 note,
             )
             self._replace(path, kept, index_of(kept))
             if not len(kept) and len(self.parts) > 1:
-                remove(path, self._staging)
+                remove(path, self.staging)
                 del self.parts[path]
         self._reindex()
 
@@ -220,7 +220,7 @@ class Writer(Folder):
 
     def discard(self, path: Path) -> None:
         """Delete a file in set-aside/ whose rows have all come back."""
-        remove(path, self._staging)
+        remove(path, self.staging)
 
     def record_run(self, run: RunRecord) -> None:
         self.manifest.runs.append(run)
@@ -230,18 +230,18 @@ class Writer(Folder):
         """Save a change to the manifest that leaves the rows and their summary as they are."""
         if has_outdated_summary(self.manifest):  # Its summary would pass for a new one.
             self._discard_summary()
-        self.manifest.write(self.path, self._staging)
+        self.manifest.write(self.path, self.staging)
         self.has_unsaved_evidence = False
 
     def save(self, name: str, write: Callable[[BinaryIO], object]) -> None:
-        write_atomically(self.path / name, write, self._staging)
+        write_atomically(self.path / name, write, self.staging)
 
     def write_summary(self, summary: pa.Table, labelling: Labelling) -> None:
         table = labelled_summary(summary, labelling)
         self.save(SUMMARY, lambda file: pq.write_table(table, file, write_page_checksum=True))
 
     @property
-    def _staging(self) -> Path:
+    def staging(self) -> Path:
         self._lease.check()
         return self._lease.staging
 
@@ -256,12 +256,12 @@ class Writer(Folder):
 
     def _discard_summary(self) -> None:
         """Delete the summary before every change, so that it can never disagree with the rows."""
-        remove(self.path / SUMMARY, self._staging)
+        remove(self.path / SUMMARY, self.staging)
 
     def _replace(self, path: Path, rows: pa.Table, index: Index) -> None:
         self._discard_summary()
         self._tail = None
-        write_part(path, self._labelling.in_front_of(rows), index, self._staging)
+        write_part(path, self._labelling.in_front_of(rows), index, self.staging)
         self.parts[path] = index
 
 

@@ -32,6 +32,9 @@ class Arguments:
     # A cell passes these on to its estimators.
     passed_on: dict[str, Any] = field(default_factory=dict)
     for_setup: tuple[str, ...] = ()  # The design's setup takes these parameters.
+    defaulted: frozenset[str] = frozenset()  # These parameters are at their defaults.
+    # A design gained these parameters after its cell was first run. They are not in `identity`.
+    gained: dict[str, Any] = field(default_factory=dict)
 
     def seeded_without(self, names: Collection[str]) -> dict[str, Any] | None:
         """Return the identity less these parameters, or None if it has none of them."""

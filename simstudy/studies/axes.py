@@ -11,6 +11,7 @@ from simstudy.plugins.api import Kind, Labelled
 from simstudy.plugins.labels import display_label
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Registry
+from simstudy.plugins.seeds import plain
 from simstudy.studies.arguments import ArgumentReader, Arguments
 from simstudy.studies.inputs import InputFinder
 from simstudy.util.errors import InputError, nearest, unknown
@@ -59,6 +60,7 @@ class NamedPlugins:
             n: text for n in values if (text := display_label(given.get(n), values[n], paths))
         }
         arguments = replace(self._reader.read(parameters.plugin, values), labels=labels)
+        arguments = replace(arguments, defaulted=_defaulted(parameters, direct, arguments))
         if passed and is_design:  # These name the cell, which so gets random numbers of its own.
             identity = arguments.identity | passed
             arguments = replace(arguments, identity=identity, passed_on=passed)
@@ -86,3 +88,18 @@ def as_axis(name: str, values: Any) -> Any:
     if not len(values):
         raise InputError(f"{name} is an empty list, so the grid is empty. Give it a value.")
     return values
+
+
+def _defaulted(
+    parameters: Parameters, given: Mapping[str, Any], arguments: Arguments
+) -> frozenset[str]:
+    return frozenset(
+        name
+        for name, parameter in parameters.named.items()
+        if name not in given
+        or (
+            name not in arguments.objects
+            and parameter.default is not parameter.empty
+            and plain(parameter.default) == plain(arguments.values[name])
+        )
+    )

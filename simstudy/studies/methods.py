@@ -10,7 +10,6 @@ from simstudy.plugins.api import Labelled
 from simstudy.plugins.labels import is_record
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin
-from simstudy.plugins.seeds import plain
 from simstudy.studies.arguments import Arguments, drop_ambiguous
 from simstudy.studies.axes import NamedPlugins, as_axis, with_key
 from simstudy.util.errors import InputError, located, unknown
@@ -27,7 +26,6 @@ class Method:
     estimator: Plugin
     arguments: Arguments
     is_labelled: bool = True
-    defaulted: frozenset[str] = frozenset()  # These parameters are at their defaults.
     stream: dict[str, Any] | None = None  # These parameters seed the estimator, if its own do not.
     is_pinned: bool = False  # A pinned stream is kept for the sake of accepted results.
     family: str = ""  # With `vary`, this is the label without what is varied.
@@ -84,14 +82,13 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
         for name, value in given.items()
     }
     methods = []
-    for at, (point, arguments) in enumerate(zip(points, read, strict=True)):
+    for at, arguments in enumerate(read):
         levels = {name: texts[name][at] for name in axes}
         method = Method(
             _label(plugin.name, fixed | levels) if label is None else _label(label, levels),
             plugin,
             arguments,
             is_labelled=label is not None,
-            defaulted=_defaulted(parameters, point, arguments),
         )
         if axes:
             method = replace(
@@ -107,21 +104,6 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
 def _label(name: str, texts: Mapping[str, str]) -> str:
     shown = ",".join(f"{key}={texts[key]}" for key in sorted(texts))
     return f"{name}[{shown}]" if shown else name
-
-
-def _defaulted(
-    parameters: Parameters, given: Mapping[str, Any], arguments: Arguments
-) -> frozenset[str]:
-    return frozenset(
-        name
-        for name, parameter in parameters.named.items()
-        if name not in given
-        or (
-            name not in arguments.objects
-            and parameter.default is not parameter.empty
-            and plain(parameter.default) == plain(arguments.values[name])
-        )
-    )
 
 
 def _varied(given: dict[str, Any], parameters: Parameters) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import PurePath
+from types import FunctionType
 from typing import Annotated, Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Settings(BaseModel):
     scores: list[Any] = []
     same_draws_across: list[str] = []
     encoding: str | None = None
+    keep: list[str] = []
     # The estimators' parameters whose values the grid gives. Only `solve` and `search` set this.
     passed_on: list[str] = []
 
@@ -49,11 +51,7 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
         raise InputError(
             'a table of scenarios goes in a block: grid={"design": …, "scenarios": table}.'
         )
-    keys = {key: _tidy(value) for key, value in keys.items()}
-    if isinstance(keys.get("grid"), dict):
-        keys["grid"] = [keys["grid"]]
-    if isinstance(keys.get("same_draws_across"), str):
-        keys["same_draws_across"] = [keys["same_draws_across"]]
+    keys = _with_lists({key: _tidy(value) for key, value in keys.items()})
     try:
         settings = Settings(**keys)
     except ValidationError as error:
@@ -67,6 +65,15 @@ def validate_settings(keys: dict[str, Any]) -> Settings:
     if settings.max_reps and settings.max_reps < settings.reps:
         raise InputError(f"max_reps = {settings.max_reps} is below reps = {settings.reps}.")
     return settings
+
+
+def _with_lists(keys: dict[str, Any]) -> dict[str, Any]:
+    """Put a single entry in a list where a key takes several, and name the functions in `keep`."""
+    single = {"grid": dict, "same_draws_across": str, "keep": (str, FunctionType)}
+    keys = {k: [v] if isinstance(v, single.get(k, ())) else v for k, v in keys.items()}  # type: ignore[arg-type]
+    if isinstance(keys.get("keep"), list):
+        keys["keep"] = [getattr(entry, "__name__", entry) for entry in keys["keep"]]
+    return keys
 
 
 def _tidy(value: Any) -> Any:

@@ -103,6 +103,8 @@ class Study:
         A sentence on what the study is for, for the report and for `describe`.
     encoding
         The encoding of the files of scenarios, if it is not UTF-8.
+    keep
+        Shared steps or estimators whose values are stored, for later estimators and scores.
 
     Examples
     --------
@@ -132,6 +134,7 @@ class Study:
         labels: Mapping[Any, str] | None = None,
         aim: str = "",
         encoding: str | None = None,
+        keep: Sequence[str | Callable[..., Any]] = (),
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
         self._keys["labels"] = labels or {}

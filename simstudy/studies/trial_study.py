@@ -1,13 +1,18 @@
-"""A study made up for a plugin file, so that `check` can call everything in it."""
+"""A study made up for a file, a module or a function, so that `check` can call its plugins."""
 
+import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
-from simstudy.plugins.api import Skip
+from simstudy.hashing.paths import script_folder
+from simstudy.plugins.api import KINDS, Skip, declaration_of
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin, Registry
+from simstudy.plugins.seeds import name_of
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import NamedPlugins
 from simstudy.studies.files import read_study
@@ -33,11 +38,61 @@ def improvise(path: Path) -> Improvised:
         raise InputError(
             f"{path.name} has no function marked @simstudy.design or @simstudy.estimator."
         )
-    study = _study_using(path) or _empty_study(path)
+    study = _study_using(path) or _empty_study(Registry([path]), path.parent)
+    return _trying(study, [study.registry.get(kind, name) for kind, name in declared])
+
+
+def study_for_objects(subject: ModuleType | Callable[..., Any]) -> Improvised:
+    """Make a study for one plugin, or for those of a module or a package.
+
+    An estimator is tried on the designs beside it, and a score on the estimators too.
+    """
+    registry = Registry(in_process=True)
+    if isinstance(subject, ModuleType):
+        beside = wanted = _plugins_in(subject, registry)
+        if not wanted:
+            raise InputError(f"{subject.__name__} has no function marked as a plugin.")
+    elif declaration := declaration_of(subject):
+        wanted = [registry.get(declaration.kind, subject)]
+        helping = KINDS[: KINDS.index(declaration.kind)]
+        others = _plugins_in(sys.modules.get(subject.__module__), registry)
+        others = others if len(others) > 1 else _in_package(subject.__module__, registry)
+        beside = wanted + [plugin for plugin in others if plugin.declaration.kind in helping]
+    else:
+        raise InputError(
+            f"{name_of(subject)} is no plugin. Put @simstudy.design, @simstudy.estimator or "
+            "@simstudy.score above it."
+        )
+    study, untested, borrowed = _trying(_empty_study(registry, script_folder()), beside)
+    helpers = {plugin.key for plugin in beside} - {plugin.key for plugin in wanted}
+    untested = {key: reasons for key, reasons in untested.items() if key not in helpers}
+    return Improvised(study, untested, borrowed | helpers)
+
+
+def _plugins_in(module: ModuleType | None, registry: Registry) -> list[Plugin]:
+    """Return the plugins that a module has, and those that a package offers by entry point."""
+    members = vars(module).values() if module else ()
+    plugins = [registry.get(d.kind, value) for value in members if (d := declaration_of(value))]
+    if module and hasattr(module, "__path__"):
+        plugins += _in_package(module.__name__, registry)
+    return list({plugin.function: plugin for plugin in plugins}.values())
+
+
+def _in_package(name: str, registry: Registry) -> list[Plugin]:
+    package = name.partition(".")[0]
+    return [
+        registry.get(*key)
+        for key, entries in registry.installed.items()
+        if entries[0].module.partition(".")[0] == package
+    ]
+
+
+def _trying(study: ResolvedStudy, plugins: list[Plugin]) -> Improvised:
+    """Return the study with these plugins in place of its own."""
     known = {plugin.key: arguments for plugin, arguments in reversed(study.calls)}
     cells, methods, scores, untested = [], [], [], {}
-    for kind, name in declared:
-        plugin = study.registry.get(kind, name)
+    for plugin in plugins:
+        kind, name = plugin.declaration.kind, plugin.name
         try:
             arguments = known.get(plugin.key) or _guessed(plugin, study)
         except (InputError, Skip) as error:
@@ -82,10 +137,9 @@ def _study_using(path: Path) -> ResolvedStudy | None:
     return None
 
 
-def _empty_study(path: Path) -> ResolvedStudy:
+def _empty_study(registry: Registry, folder: Path) -> ResolvedStudy:
     settings = Settings(reps=1, estimators=[], grid=[])
-    finder = InputFinder([Path.cwd(), path.parent])
-    return ResolvedStudy(settings, [], [], Registry([path]), finder, path.parent)
+    return ResolvedStudy(settings, [], [], registry, InputFinder([Path.cwd(), folder]), folder)
 
 
 def _installed_cell(study: ResolvedStudy) -> list[Cell]:

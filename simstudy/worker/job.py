@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 
 from simstudy.hashing.walker import Global
 from simstudy.plugins.copying import IMMUTABLE, Frozen, private_copy
+from simstudy.plugins.fields import Answer
 from simstudy.plugins.generators import CallSeeder
 from simstudy.plugins.r.process import RProgram
 from simstudy.plugins.seeds import Stream
+from simstudy.store.records import KeptValue
 from simstudy.worker.file_tracker import FileUse
 from simstudy.worker.rows import RowStatus
 
@@ -92,6 +94,7 @@ class Job:
     methods: list[Call]
     scores: Sequence[Call] = ()
     mentioned: Sequence[Mentioned] = ()
+    keep: Collection[str] = ()  # What these estimators and shared steps return is to be kept.
 
 
 class Source(NamedTuple):
@@ -139,6 +142,25 @@ class PackedJob:
     reports_all_files: bool = False  # Files outside the project are then reported too.
 
 
+class StoredResult(NamedTuple):
+    """What the stored rows say of one call of an estimator."""
+
+    form: str
+    estimands: list[str]
+    answers: list[Answer]
+    status: RowStatus
+    warnings: list[str]
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Known:
+    """What earlier runs have computed of a chunk, so that it need not be computed again."""
+
+    results: dict[tuple[int, int], StoredResult]  # The keys are a replication and a slot.
+    kept: list[KeptValue]
+
+
 @dataclass(frozen=True)
 class Chunk:
     cell: str
@@ -146,6 +168,7 @@ class Chunk:
     wanted: NDArray[np.bool_]  # The axes are replications × estimators.
     seconds: float  # No replication is started after this long.
     probes: int = 0  # This many samples are described, to tell whether they repeat.
+    known: Known | None = None
 
 
 class ComputeSetup(NamedTuple):
@@ -249,3 +272,5 @@ class Done:
     draws: list[GlobalDraw]
     has_random_estimator: bool
     mixing: list[str]  # These estimators mix the samples of a batch.
+    kept: Sequence[KeptValue] = ()
+    keep_problem: str = ""  # This says why a value could not be kept.

@@ -22,7 +22,7 @@ NO_TRUTH = (None,) * len(TRUTH_COLUMNS)
 _FIELDS = (
     *("slot", "rep", "estimand"),
     *TRUTH_COLUMNS,
-    *("warnings", "seconds", "worker_seconds"),
+    *("warnings", "seconds", "worker_seconds", "result_form"),
     *Answer._fields,
     *RowStatus._fields,
 )

@@ -166,12 +166,21 @@ class Supervisor:
                 if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
                     fatal_calls[_call_of(note)] = fatality
                 sandbox = self._order((rest(), fatal_calls), prepared)
+        # The rows of reused results also have the time that those once took.
         seconds = sum(float(np.sum(piece["worker_seconds"])) for piece in pieces)
+        seconds = min(seconds, perf_counter() - started)
+        unfinished = replace(rest(), known=None)
         ready = sandbox.ready
         assert ready
         setup_seconds = round(prepared.seconds, 3) if prepared else 0.0
         return ChunkResult(
-            packed(pieces), seconds, rest(), ready.notices, message, setup_seconds, ready.versions
+            packed(pieces),
+            seconds,
+            unfinished,
+            ready.notices,
+            message,
+            setup_seconds,
+            ready.versions,
         )
 
     def prepare(self, cell: str, key: str, name: str) -> SetupResult:

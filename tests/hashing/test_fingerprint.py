@@ -136,7 +136,7 @@ def test_notebook_cells_count_by_their_source():
 
 def test_compiled_functions_hash_alike_in_every_process():
     code = (
-        "from simstudy.hashing import fingerprint\n"
+        "from simstudy.hashing.fingerprint import fingerprint\n"
         "from simstudy_estimators.paper import mlin\n"
         "print(fingerprint(mlin).digest)"
     )

@@ -152,7 +152,7 @@ def test_a_librarys_version_does_not(monkeypatch):
 def test_digests_are_the_same_on_every_python_and_in_every_process():
     """The figure is that of 0.2, so that its results stay fresh."""
     write("pinned.py", PINNED)
-    code = "import pinned; from simstudy.hashing import fingerprint as f; "
+    code = "import pinned; from simstudy.hashing.fingerprint import fingerprint as f; "
     code += "print(f(pinned.f).digest)"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "fc797436d9f6"

@@ -1,13 +1,15 @@
 """The commands new, check and list, and installed packages."""
 
+import importlib
 import os
 import shutil
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, cli, command, write
+from helpers import PLUGINS, ROOT, cli, command, write
 
 import simstudy as ss
 
@@ -107,3 +109,22 @@ def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
     if sys.platform == "linux":
         assert list(Path("cache").rglob("*.nbi"))
     assert command("report", "results/quick", env=environment).returncode == 0
+
+
+def test_check_takes_a_function_or_a_module(monkeypatch):
+    unseeded = """
+    @ss.estimator
+    def unseeded(data, ctx):
+        return np.random.default_rng().normal()
+    """
+    write("my_plugins.py", PLUGINS + textwrap.dedent(unseeded))
+    monkeypatch.syspath_prepend(".")
+    module = importlib.import_module("my_plugins")
+    try:
+        assert ss.check(module.normal) == {"design normal": []}
+        assert ss.check(module.mean) == {"estimator mean": []}
+        assert [name for name, texts in ss.check(module).items() if texts] == ["estimator unseeded"]
+    finally:
+        del sys.modules["my_plugins"]
+    with pytest.raises(ss.InputError, match="len is no plugin"):
+        ss.check(len)

@@ -110,6 +110,9 @@ class Batches:
         self, cell: CellPlugins, batch: Batch, reps: np.ndarray, wanted: np.ndarray
     ) -> Iterator[tuple[int, Outputs]]:
         is_drawn = batch.drawn.error is None
+        if is_drawn and (self._replicator.stored or self._replicator.caller.keeper.names):
+            wanted = wanted.copy()
+            yield int(reps[0]), self._reused(cell, batch, reps, wanted)
         at_once = np.array([bool(is_drawn and method.batch) for method, _ in cell.methods])
         if wanted[:, at_once].any():
             asked = {int(slot): reps[wanted[:, slot]] for slot in np.flatnonzero(at_once)}
@@ -118,6 +121,19 @@ class Batches:
         for place in np.flatnonzero(singly.any(axis=1)).tolist():
             rep, slots = int(reps[place]), np.flatnonzero(singly[place]).tolist()
             yield rep, self._replicator.apply(cell, rep, slots, batch.one(rep))
+
+    def _reused(
+        self, cell: CellPlugins, batch: Batch, reps: np.ndarray, wanted: np.ndarray
+    ) -> Outputs:
+        """Yield the rows of the results that earlier runs have, and take them out of `wanted`."""
+        for place, slot in np.argwhere(wanted).tolist():
+            started, rep = perf_counter(), int(reps[place])
+            sample = batch.one(rep).sample
+            if isinstance(truths := cell.truths_of(sample), BaseException):
+                continue
+            if answered := self._replicator.reused(cell, rep, slot, truths):
+                wanted[place, slot] = False
+                yield self._replicator.rows(cell, rep, slot, sample, truths, answered, started)
 
     def _at_once(self, cell: CellPlugins, batch: Batch, asked: dict[int, np.ndarray]) -> Outputs:
         stream = cell.stream.child("batch", batch.size)
@@ -163,7 +179,8 @@ class Batches:
                 )
         except BadReturn as error:
             answered = answered._replace(returned=None, error=error)
-        if answered.error is None and not cell.scores:
+        is_kept = cell.methods[slot][0].label in self._replicator.caller.keeper.names
+        if answered.error is None and not cell.scores and not is_kept:
             columns, usual = columns_at_once(
                 answered.returned, batch.drawn.sample, batch.size, reps - batch.first
             )

@@ -8,8 +8,10 @@ from functools import partial
 from time import perf_counter
 from typing import Any
 
+from simstudy.hashing.graph import short_hash
 from simstudy.plugins.api import Skip
-from simstudy.plugins.context import Observer
+from simstudy.plugins.context import Observer, StepCall, StepRecord
+from simstudy.plugins.copying import Frozen
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
 from simstudy.util.errors import error_text, printable
@@ -17,6 +19,7 @@ from simstudy.worker.file_tracker import listener
 from simstudy.worker.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls, GlobalDraw
 from simstudy.worker.probes import GeneratorWatch, drawn_states
 from simstudy.worker.rows import RowStatus
+from simstudy.worker.sandbox.reuse import Keeper, Recalled
 from simstudy.worker.sandbox.seeding import global_seeding
 
 _MAX_WARNINGS = 10
@@ -37,8 +40,9 @@ def warning_text(category: type[Warning], message: Warning | str) -> str:
 
 
 class Caller(Observer):
-    def __init__(self, notes: Any = None) -> None:
+    def __init__(self, notes: Any = None, keep: Collection[str] = ()) -> None:
         super().__init__()
+        self.keeper = Keeper(keep)
         self.on_error: Callable[[BaseException], None] = lambda error: None
         self.generators = GeneratorWatch()
         # In these replications, what each call leaves in the global generators is noted.
@@ -132,6 +136,25 @@ class Caller(Observer):
             self._note_draws(listener.call, f"shared step {step}", caller.rep)
         self.note(caller.rep, caller.slot, caller.step, elapsed)
         listener.is_shared = bool(self._callers)
+
+    def recall_step(self, call: StepCall, record: StepRecord) -> bool:
+        if record.name not in self.keeper.names:
+            return False
+        if recalled := self.keeper.recall(record.name, *self._kept_as(call), call.rep):
+            record.value = Frozen(recalled.value)
+            record.warnings, record.seconds = recalled.warnings, recalled.seconds
+        return recalled is not None
+
+    def keep_step(self, call: StepCall, record: StepRecord, value: Any) -> None:
+        if record.name in self.keeper.names:
+            steps = [record, *record.used]
+            texts = [text for step in steps for text in step.warnings]
+            made = Recalled(value, texts, sum(step.seconds for step in steps))
+            self.keeper.keep(record.name, *self._kept_as(call), call.rep, made)
+
+    def _kept_as(self, call: StepCall) -> tuple[str, str]:
+        """Return the fingerprint of a step's code, and the key of this call."""
+        return self.keeper.code_of(call.step, call.which), short_hash(*call.arguments)
 
     def note(self, rep: int, slot: int, step: bytes = NO_STEP, elapsed: float = 0.0) -> float:
         """Note the call in progress for the worker, and return when it started."""

@@ -84,7 +84,7 @@ class CellPlugins:
         names = [SOLE_ESTIMAND, *(score.name for score, _ in self.scores)]
         warned, share = joined(warnings), seconds / len(slots) / len(names)
         return [
-            (slot, rep, name, *NO_TRUTH, warned, None, share, *NO_ANSWER, *failure)
+            (slot, rep, name, *NO_TRUTH, warned, None, share, None, *NO_ANSWER, *failure)
             for slot in slots
             for name in names
         ]
@@ -133,7 +133,7 @@ class CellPlugins:
 def rows_of(
     results: list[Result], slot: int, rep: int, truths: Truths, tail: tuple[Any, ...]
 ) -> list[Row]:
-    """Make rows of results. `tail` is the warnings, the seconds and the worker's seconds."""
+    """Make rows of results. `tail` is the warnings, the two kinds of seconds and the form."""
     return [
         (
             slot,

@@ -20,12 +20,13 @@ from simstudy.worker.sandbox.setups import Setups
 
 _EMIT_SECONDS = 0.2
 _WATCHED_REPS = 3  # In this many of a probed chunk's replications, the generators are looked at.
+_MAX_KEPT_BYTES = 200_000_000
 _MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
 
 
 class Executor:
     def __init__(self, job: Job, notes: Any = None) -> None:
-        self.job, self.caller = job, Caller(notes)
+        self.job, self.caller = job, Caller(notes, job.keep)
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
         self._batches = Batches(self._replicator)
@@ -46,6 +47,9 @@ class Executor:
         # With many workers, chunks are long.
         interval = min(max(chunk.seconds / 8, _EMIT_SECONDS), 1.0)
         self._start_findings(cell, chunk)
+        keeper = self.caller.keeper
+        keeper.start_chunk(chunk.known)
+        self._replicator.stored = chunk.known.results if chunk.known else {}
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
         self._was_cold, self._called = not plugins <= self._called, self._called | plugins
         with self.caller.calling(fatal_calls):
@@ -61,7 +65,7 @@ class Executor:
                         self.caller.rest()
                         yield columns_of(rows)
                         rows, count, emitted = [], count + len(rows), perf_counter()
-                is_full = count + len(rows) > _MAX_CHUNK_ROWS
+                is_full = count + len(rows) > _MAX_CHUNK_ROWS or keeper.made_bytes > _MAX_KEPT_BYTES
                 if (is_full or perf_counter() - started > chunk.seconds) and rep >= last_fatal:
                     break
         if rows:
@@ -90,6 +94,8 @@ class Executor:
             draws,
             replicator.has_random_estimator or is_random,
             self._batches.mixing,
+            self.caller.keeper.made,
+            self.caller.keeper.problem,
         )
 
     def _start_findings(self, cell: CellPlugins, chunk: Chunk) -> None:
@@ -116,7 +122,10 @@ class Executor:
             for rep, wanted in zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
         )
         slots = np.flatnonzero(chunk.wanted.any(axis=0)).tolist()
-        blocks = self._r_blocks if is_all_in_r(cell, slots) else None
+        is_plain = not chunk.known and not any(
+            cell.methods[s][0].label in self.job.keep for s in slots
+        )
+        blocks = self._r_blocks if is_plain and is_all_in_r(cell, slots) else None
         # A replication that is probed, or has had a fatal call, needs Python between its calls.
         probed = set(chunk.reps[: chunk.probes].tolist())
         single = probed | {rep for rep, _ in fatal_calls}

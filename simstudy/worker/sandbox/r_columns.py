@@ -14,12 +14,12 @@ import numpy as np
 
 from simstudy.plugins.fields import NUMERIC_FIELDS
 from simstudy.plugins.r.decoding import NotPlain, double_offsets
+from simstudy.plugins.r.forms import markers
 from simstudy.plugins.returns import extras_text
 from simstudy.worker.rows import OK, Columns, Cycle, Row, columns_of
 
 _FEWEST_RESULTS = 4
 _MOST_SHAPES = 8  # This many shapes are tried among the results of one size.
-_MARKER_STEP = 2**-30 * np.pi  # Markers are small, positive and rising, so any field allows them.
 _ALLOWED = {column: field.allows for column, field in NUMERIC_FIELDS.items() if column != "reject"}
 _ALLOWED["truth"] = np.isfinite
 
@@ -71,12 +71,12 @@ def _columns(
     varies = (table[:, number_bytes] != table[0, number_bytes]).any(axis=(0, 2))
     varying = number_bytes[varies].ravel()
     numbers = np.ascontiguousarray(table[:, varying]).view(np.float64)
-    markers = _MARKER_STEP * np.arange(1, numbers.shape[1] + 1)
+    marks = markers(numbers.shape[1])
     marked = table[0].copy()
-    marked[varying] = markers.view(np.uint8)
+    marked[varying] = marks.view(np.uint8)
     edges = pairwise(accumulate(sizes, initial=0))
     template = columns_of(rows_of([marked[start:stop].tobytes() for start, stop in edges]))
-    by_marker = dict(zip(markers.tolist(), numbers.T, strict=True))
+    by_marker = dict(zip(marks.tolist(), numbers.T, strict=True))
     extras = [json.loads(text or "{}") for text in template["extras"]]
     if set(template["status"]) != {OK.status} or not _are_placed(by_marker, template, extras):
         return {}, np.zeros(len(table), bool)

@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 from simstudy.plugins.api import Sample
 from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.fields import NO_ANSWER, Answer
+from simstudy.plugins.forms import FAILED
 from simstudy.plugins.global_state import isolated
 from simstudy.plugins.r.values import result_from
 from simstudy.plugins.returns import is_fit_for_scores, replies_of
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import Truths, with_plain_truth
-from simstudy.worker.job import DESIGN, NO_STEP, Call, Probe
+from simstudy.worker.job import DESIGN, NO_STEP, Call, Probe, StoredResult
 from simstudy.worker.probes import BeforeDraw
 from simstudy.worker.rows import NO_TRUTH, Row
-from simstudy.worker.sandbox.calls import Caller
+from simstudy.worker.sandbox.calls import Caller, KnownToFail
 from simstudy.worker.sandbox.cell import CellPlugins, Result, joined, rows_of
+from simstudy.worker.sandbox.reuse import Recalled, result_form, stored_result
 from simstudy.worker.sandbox.setups import Setups
 
 
@@ -41,6 +43,7 @@ class Answered(NamedTuple):
     failed_step: str | None
     warnings: list[str]  # The design's warnings are among these.
     seconds: float
+    is_reused: bool = False
 
 
 class Replicator:
@@ -52,12 +55,15 @@ class Replicator:
         The descriptions of samples that were asked for.
     has_random_estimator
         Whether an estimator has used a generator of its own call on one of those samples.
+    stored
+        By replication and slot, the results of the chunk that earlier runs have stored.
     """
 
     def __init__(self, caller: Caller, setups: Setups) -> None:
         self.caller, self._setups = caller, setups
         self.probes: list[Probe] = []
         self.has_random_estimator = False
+        self.stored: dict[tuple[int, int], StoredResult] = {}
 
     def replicate(
         self, cell: CellPlugins, rep: int, slots: list[int], is_probed: bool
@@ -116,13 +122,31 @@ class Replicator:
                 yield cell.rows_without_sample(truths, rep, slots, drawn.warnings, drawn.seconds)
             return
         workspace = Workspace(drawn.sample.data, cell.stream, rep, self.caller)
+        may_reuse = self.stored or self.caller.keeper.names
         for slot in slots:
             started = perf_counter() - drawn.seconds / len(slots)
             method, stream = cell.methods[slot]
-            answered = self.estimate(cell, slot, context := Context(workspace, stream), drawn)
+            context = Context(workspace, stream)
+            answered = self.reused(cell, rep, slot, truths) if may_reuse else None
+            answered = answered or self.estimate(cell, slot, context, drawn)
             if probe and not method.is_in_r:  # R's generator is always seeded from `ctx.rng`.
                 self.has_random_estimator |= context._rng is not None or method.holds_generator
             yield self.rows(cell, rep, slot, drawn.sample, truths, answered, started, probe)
+
+    def reused(self, cell: CellPlugins, rep: int, slot: int, truths: Truths) -> Answered | None:
+        """Return what an estimator gave in an earlier run, if that was kept or is stored whole."""
+        method = cell.methods[slot][0]
+        recalled = self.caller.keeper.recall(method.label, "", "", rep)
+        if not recalled and (stored := self.stored.get((rep, slot))):
+            if stored.form == FAILED:
+                status, place, message = stored.status
+                step = (place or "").partition("shared step ")[2] or None
+                error = KnownToFail(status, message)
+                return Answered(None, error, step, stored.warnings, stored.seconds, True)
+            recalled = stored_result(stored, method, truths)
+        if not recalled:
+            return None
+        return Answered(recalled.value, None, None, recalled.warnings, recalled.seconds, True)
 
     def estimate(
         self, cell: CellPlugins, slot: int, context: Context, drawn: Drawn, part: bytes = NO_STEP
@@ -164,11 +188,18 @@ class Replicator:
 
         `score` gives a score's value by its place, where the scores have already been called.
         """
-        returned, error, step, texts, seconds = answered
+        returned, error, step, texts, seconds, is_reused = answered
+        method = cell.methods[slot][0]
         in_python, can_be_scored = returned, False
+        form: str | None = FAILED
+        if is_reused:  # The row says what its result has cost in all.
+            started -= seconds
+        elif error is None and method.label in self.caller.keeper.names:
+            self.caller.keeper.keep(method.label, "", "", rep, Recalled(returned, texts, seconds))
         if error is None:
+            form = result_form(returned, method)
             try:
-                if cell.methods[slot][0].is_in_r:
+                if method.is_in_r:
                     in_python = result_from(returned, truths.values)
                 replies = replies_of(in_python, truths, is_scored=bool(cell.scores))
                 results = cell.results_of(replies, slot, truths)
@@ -193,9 +224,11 @@ class Replicator:
         if probe:
             first = [*results[:10], *scored]
             probe.answers.update({(slot, name): a._replace(extras=None) for name, a, _ in first})
-        rows = rows_of(results, slot, rep, truths, (warned, seconds, share))
+        rows = rows_of(results, slot, rep, truths, (warned, seconds, share, form))
         for name, answer, status in scored:
-            rows.append((slot, rep, name, *NO_TRUTH, warned, seconds, share, *answer, *status))
+            rows.append(
+                (slot, rep, name, *NO_TRUTH, warned, seconds, share, None, *answer, *status)
+            )
         return rows
 
     def _scorer(

@@ -12,6 +12,7 @@ import numpy as np
 from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.batching import arrays_in, is_array, taken
 from simstudy.plugins.fields import NUMERIC_FIELDS, Answer, given_numbers
+from simstudy.plugins.forms import form_of
 from simstudy.plugins.returns import extras_text, replies_of
 from simstudy.plugins.truths import split_truth, truths_of
 from simstudy.plugins.values import BadReturn
@@ -53,7 +54,7 @@ def _columns(
     returned: Any, batch: Sample, truth: np.ndarray, parts: list[_Part], usual: np.ndarray
 ) -> Columns:
     truths = truths_of(taken(batch, usual[0]))
-    replies = replies_of(taken(returned, usual[0]), truths)
+    replies = replies_of(first := taken(returned, usual[0]), truths)
     # A test that belongs to no estimand has no truth to take from the batch.
     if truths.values and any(reply.estimand not in truths.values for reply in replies):
         truth = np.column_stack([truth, np.full(len(truth), np.nan)])
@@ -83,6 +84,7 @@ def _columns(
         if order
         else Cycle((None,) * len(names), count),
         "truth_se": Cycle(tuple(map(truths.errors.get, names)), count),
+        "result_form": Cycle((form_of(first),) * len(names), count),
         "truth_label": Cycle((None,) * len(names), count),
         "null": Cycle(tuple(truths.nulls.get(name, truths.null) for name in names), count),
         **{field: Cycle((value,) * len(names), count) for field, value in OK._asdict().items()},
