@@ -37,6 +37,12 @@ class Truths(NamedTuple):
     undefined: frozenset[str] = frozenset()  # These estimands' truths are NaN or infinite.
 
     @property
+    def is_one_number(self) -> bool:
+        """Whether the truth is one exact number, with one null value."""
+        is_sole = len(self.values) == 1 and self.values.get(SOLE_ESTIMAND) is not None
+        return is_sole and not (self.vectors or self.errors or self.nulls)
+
+    @property
     def charged(self) -> list[str]:
         """The estimands under which a failed call is stored."""
         return [SOLE_ESTIMAND] if self.vectors or not self.values else list(self.values)

@@ -38,9 +38,6 @@ def _array(values: Any, kind: pa.DataType) -> pa.Array:
         if len(set(values.values)) == 1:
             return pa.repeat(pa.scalar(values.values[0], kind), width * values.times)
         return pa.array(values.values, kind).take(np.tile(np.arange(width), values.times))
-    first = values[0]
-    if not isinstance(first, float) and first == values[-1] and values.count(first) == len(values):
-        return pa.nulls(len(values), kind) if first is None else pa.repeat(first, len(values))
     return pa.array(values, kind)
 
 

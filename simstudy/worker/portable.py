@@ -10,7 +10,6 @@ from types import CodeType
 from typing import Any
 
 from simstudy.hashing.paths import is_full_path
-from simstudy.store.migrations import current_name
 from simstudy.util.errors import InputError
 from simstudy.worker.pickling import Pickler
 
@@ -94,6 +93,12 @@ def loaded(pickled: bytes, root: str | Path) -> Any:
             return Path(text) if is_path else text
 
         def find_class(self, module: str, name: str) -> Any:
-            return super().find_class(*current_name(module, name))
+            try:
+                return super().find_class(module, name)
+            except (ImportError, AttributeError):
+                # This import is slow, and only a pickle of an earlier release needs it.
+                from simstudy.store.migrations import current_name
+
+                return super().find_class(*current_name(module, name))
 
     return Unpickler(io.BytesIO(pickled)).load()

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simstudy.plugins.fields import Answer
 
 
@@ -26,6 +28,7 @@ _FIELDS = (
     *Answer._fields,
     *RowStatus._fields,
 )
+_ALWAYS_GIVEN = {"slot": np.int32, "rep": np.int64, "worker_seconds": np.float64}
 
 
 class Cycle(NamedTuple):
@@ -42,3 +45,18 @@ Columns = dict[str, Any]
 
 def columns_of(rows: Sequence[Row]) -> Columns:
     return dict(zip(_FIELDS, zip(*rows, strict=True), strict=True))
+
+
+def compact_columns(rows: Sequence[Row]) -> Columns:
+    """Return the columns in the forms that are the quickest to send and to convert."""
+    return {name: _compact(name, values) for name, values in columns_of(rows).items()}
+
+
+def _compact(name: str, values: tuple[Any, ...]) -> Any:
+    if name in _ALWAYS_GIVEN:
+        return np.fromiter(values, _ALWAYS_GIVEN[name], len(values))
+    first = values[0]
+    # Equal floats may differ in their sign, as 0.0 and -0.0 do.
+    if not isinstance(first, float) and first == values[-1] and values.count(first) == len(values):
+        return Cycle((first,), len(values))
+    return values

@@ -16,6 +16,7 @@ from scipy import stats
 
 import simstudy as ss
 from simstudy.plugins.seeds import Stream
+from simstudy.worker.arrow import deserialise, serialise
 from simstudy.worker.job import Call, Chunk, Job
 from simstudy.worker.sandbox.executor import Executor
 
@@ -32,8 +33,10 @@ def execute(*estimators, design=normal, reps=(0,), oracle=False, params=None):
     ]
     runner = Executor(Job(1, {"cell": Call("design", "cell", design, {}, {})}, methods))
     chunk = Chunk("cell", np.array(reps), np.ones((len(reps), len(methods)), bool), np.inf)
-    rows = pd.concat(map(pd.DataFrame, runner.run(chunk, {})), ignore_index=True)
-    return rows.assign(estimator=[methods[slot].label for slot in rows["slot"]])
+    labels = [method.label for method in methods]
+    pieces = list(runner.run(chunk, {}))
+    rows = deserialise(serialise(pieces, "cell", labels, [""] * len(labels), ())).to_pandas()
+    return rows.astype(object).where(rows.notna(), None).infer_objects()
 
 
 def first(data, ctx):
@@ -287,3 +290,18 @@ def test_a_library_imported_in_a_call_keeps_its_context_variables():
         return rules.get()
 
     assert list(execute(lazy, reps=[0, 1])["estimate"]) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "result", [1.5, np.float64(-0.0), np.nan, ss.Estimate(1.0, 0.5, df=3), ss.Estimate(1.0, -1.0)]
+)
+def test_the_usual_result_gets_the_row_that_the_general_way_gives(result):
+    methods = [Call("e", "e", lambda *_: result, {}, {})]
+    runner = Executor(Job(1, {"cell": Call("design", "cell", normal, {}, {})}, methods))
+
+    def rows(probes):  # A probed replication goes the general way.
+        pieces = list(runner.run(Chunk("cell", np.arange(2), np.ones((2, 1), bool), 9, probes), {}))
+        table = deserialise(serialise(pieces, "cell", ["e"], [""], ()))
+        return table.drop_columns(["seconds", "worker_seconds"]).to_pylist()
+
+    assert rows(0) == rows(2)

@@ -80,7 +80,9 @@ class Caller(Observer):
     ) -> Any:
         """Make one call. `part` tells apart the calls that share a replication and a slot."""
         self.warnings = []
-        listener.call, listener.started = plugin, self.note(rep, slot, part)
+        listener.call = plugin
+        listener.started = started = perf_counter()
+        CALL_NOTE.pack_into(self.notes, 0, rep, slot, started, part)
         if self._fatal_calls and (
             fatal := self._fatal_calls.get((rep, slot if part == NO_STEP else part))
         ):

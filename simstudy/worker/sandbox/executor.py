@@ -10,7 +10,7 @@ import numpy as np
 from simstudy.plugins.api import Sample
 from simstudy.plugins.r.values import in_python_types
 from simstudy.worker.job import Chunk, Done, FatalCalls, Job, SetupResult
-from simstudy.worker.rows import Columns, Row, columns_of
+from simstudy.worker.rows import Columns, Row, compact_columns
 from simstudy.worker.sandbox.batches import Batches, Outputs
 from simstudy.worker.sandbox.calls import Caller
 from simstudy.worker.sandbox.cell import CellPlugins
@@ -63,13 +63,13 @@ class Executor:
                     rows += more
                     if perf_counter() - emitted > interval:
                         self.caller.rest()
-                        yield columns_of(rows)
+                        yield compact_columns(rows)
                         rows, count, emitted = [], count + len(rows), perf_counter()
                 is_full = count + len(rows) > _MAX_CHUNK_ROWS or keeper.made_bytes > _MAX_KEPT_BYTES
                 if (is_full or perf_counter() - started > chunk.seconds) and rep >= last_fatal:
                     break
         if rows:
-            yield columns_of(rows)
+            yield compact_columns(rows)
 
     def sample(self, cell: str, rep: int) -> Sample:
         """Draw one sample, and raise whatever the design raises."""
@@ -115,23 +115,37 @@ class Executor:
         if cell.design.batch:
             yield from self._batches.steps(cell, chunk)
             return
-        deadline = perf_counter() + chunk.seconds
         every = range(len(cell.methods))
-        work = (
-            Wanted(rep, list(compress(every, wanted)))
-            for rep, wanted in zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
-        )
+        work = zip(chunk.reps.tolist(), chunk.wanted.tolist(), strict=True)
+        if blocks := self._blocks_for(cell, chunk):
+            wanted_reps = [Wanted(rep, list(compress(every, wanted))) for rep, wanted in work]
+            yield from self._steps_in_r(blocks, cell, chunk, wanted_reps, fatal_calls)
+            return
+        for done, (rep, wanted) in enumerate(work):
+            slots = list(compress(every, wanted))
+            yield rep, self._replicator.replicate(cell, rep, slots, done < chunk.probes)
+
+    def _blocks_for(self, cell: CellPlugins, chunk: Chunk) -> RBlocks | None:
+        """Return what runs whole replications in R, if all that the chunk needs can stay there."""
         slots = np.flatnonzero(chunk.wanted.any(axis=0)).tolist()
-        is_plain = not chunk.known and not any(
-            cell.methods[s][0].label in self.job.keep for s in slots
-        )
-        blocks = self._r_blocks if is_plain and is_all_in_r(cell, slots) else None
+        is_kept = any(cell.methods[slot][0].label in self.job.keep for slot in slots)
+        return self._r_blocks if is_all_in_r(cell, slots) and not (chunk.known or is_kept) else None
+
+    def _steps_in_r(
+        self,
+        blocks: RBlocks,
+        cell: CellPlugins,
+        chunk: Chunk,
+        work: list[Wanted],
+        fatal_calls: FatalCalls,
+    ) -> Iterator[tuple[int, Outputs]]:
+        deadline = perf_counter() + chunk.seconds
         # A replication that is probed, or has had a fatal call, needs Python between its calls.
         probed = set(chunk.reps[: chunk.probes].tolist())
         single = probed | {rep for rep, _ in fatal_calls}
-        for is_single, part in groupby(work, lambda wanted: not blocks or wanted.rep in single):
-            if blocks and not is_single:
-                yield from blocks.steps(cell, list(part), slots, deadline)
+        for is_single, part in groupby(work, lambda wanted: wanted.rep in single):
+            if not is_single:
+                yield from blocks.steps(cell, list(part), deadline)
                 continue
-            for rep, wanted in part:
-                yield rep, self._replicator.replicate(cell, rep, wanted, rep in probed)
+            for rep, slots in part:
+                yield rep, self._replicator.replicate(cell, rep, slots, rep in probed)

@@ -71,9 +71,10 @@ class RBlocks:
         self._generator = np.random.RandomState()
 
     def steps(
-        self, cell: CellPlugins, work: list[Wanted], slots: list[int], deadline: float
+        self, cell: CellPlugins, work: list[Wanted], deadline: float
     ) -> Iterator[tuple[int, Outputs]]:
-        """Yield each block's last replication and rows. `slots` has all those in the work."""
+        """Yield each block's last replication, and its rows."""
+        slots = sorted({slot for wanted in work for slot in wanted.slots})
         calls = [cell.design, *(cell.methods[slot][0] for slot in slots)]
         calls += [score for score, _ in cell.scores]
         plugins = list(map(_as_plugin, calls))

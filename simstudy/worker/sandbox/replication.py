@@ -3,25 +3,28 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from math import isfinite
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from simstudy.plugins.api import Sample
+from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.fields import NO_ANSWER, Answer
-from simstudy.plugins.forms import FAILED
+from simstudy.plugins.forms import FAILED, form_of
 from simstudy.plugins.global_state import isolated
 from simstudy.plugins.r.values import result_from
-from simstudy.plugins.returns import is_fit_for_scores, replies_of
+from simstudy.plugins.returns import answer_of, is_fit_for_scores, replies_of
 from simstudy.plugins.seeds import Stream
-from simstudy.plugins.truths import Truths, with_plain_truth
+from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, with_plain_truth
 from simstudy.worker.job import DESIGN, NO_STEP, Call, Probe, StoredResult
 from simstudy.worker.probes import BeforeDraw
-from simstudy.worker.rows import NO_TRUTH, Row
+from simstudy.worker.rows import NO_TRUTH, OK, Row
 from simstudy.worker.sandbox.calls import Caller, KnownToFail
 from simstudy.worker.sandbox.cell import CellPlugins, Result, joined, rows_of
 from simstudy.worker.sandbox.reuse import Recalled, result_form, stored_result
 from simstudy.worker.sandbox.setups import Setups
+
+_AFTER_THE_ESTIMATE = NO_ANSWER[1:]
 
 
 class Drawn:
@@ -123,12 +126,17 @@ class Replicator:
             return
         workspace = Workspace(drawn.sample.data, cell.stream, rep, self.caller)
         may_reuse = self.stored or self.caller.keeper.names
+        is_plain = not (may_reuse or probe or cell.scores) and truths.is_one_number
+        design_seconds = drawn.seconds / (len(slots) or 1)
         for slot in slots:
-            started = perf_counter() - drawn.seconds / len(slots)
+            started = perf_counter() - design_seconds
             method, stream = cell.methods[slot]
             context = Context(workspace, stream)
             answered = self.reused(cell, rep, slot, truths) if may_reuse else None
             answered = answered or self.estimate(cell, slot, context, drawn)
+            if is_plain and (row := _plain_row(answered, rep, slot, truths, started)):
+                yield [row]
+                continue
             if probe and not method.is_in_r:  # R's generator is always seeded from `ctx.rng`.
                 self.has_random_estimator |= context._rng is not None or method.holds_generator
             yield self.rows(cell, rep, slot, drawn.sample, truths, answered, started, probe)
@@ -264,6 +272,28 @@ class Replicator:
                 scored.append((score.name, blank, failure))
             texts += self.caller.warnings
         return scored
+
+
+def _plain_row(
+    answered: Answered, rep: int, slot: int, truths: Truths, started: float
+) -> Row | None:
+    """Return the row that `Replicator.rows` would make of one valid number or `Estimate`.
+
+    That is the usual result, and this takes a fraction of the time. For any other it gives None.
+    """
+    returned, _, _, texts, seconds, _ = answered
+    if isinstance(returned, float) and isfinite(returned):
+        answer: tuple[Any, ...] = (float(returned), *_AFTER_THE_ESTIMATE)
+    elif type(returned) is Estimate and isinstance(returned.value, float):
+        try:
+            answer = answer_of(returned)
+        except Exception:
+            return None
+    else:
+        return None
+    start = slot, rep, SOLE_ESTIMAND, truths.values[SOLE_ESTIMAND], None, None, truths.null
+    tail = joined(texts), seconds, perf_counter() - started, form_of(returned)
+    return start + tail + answer + OK
 
 
 def _whole(rep: int, sample: Sample) -> dict[int, Sample]:
