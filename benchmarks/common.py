@@ -32,8 +32,10 @@ def replicate(sample, estimators=SIX):
     workspace = Workspace(sample.data, Stream(0), 0, Observer())
     with warnings.catch_warnings(action="ignore"):
         estimates = {
-            each.__name__: each(sample.data, Context(workspace, Stream(0), sample.oracle)).value
-            for each in estimators
+            estimator.__name__: estimator(
+                sample.data, Context(workspace, Stream(0), sample.oracle)
+            ).value
+            for estimator in estimators
         }
     return estimates, workspace
 
@@ -53,15 +55,15 @@ def watched(command, combine=max):
 
     With `combine=sum`, the last is of all its children together.
     """
-    started, own, children = time.perf_counter(), 0, 0
+    started, peak, children = time.perf_counter(), 0, 0
     process = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     while process.poll() is None:
         with suppress(psutil.Error):
-            own = max(own, process.memory_info().rss)
+            peak = max(peak, process.memory_info().rss)
             families = ([child, *child.children(recursive=True)] for child in process.children())
-            sizes = [sum(each.memory_info().rss for each in family) for family in families]
+            sizes = [sum(process.memory_info().rss for process in family) for family in families]
             children = max(children, combine([0, *sizes]))
         time.sleep(0.1)
     if process.returncode:
         raise RuntimeError(f"{command} exited with {process.returncode}")
-    return time.perf_counter() - started, own / 1e6, children / 1e6
+    return time.perf_counter() - started, peak / 1e6, children / 1e6

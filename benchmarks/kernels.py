@@ -23,12 +23,12 @@ from simstudy_estimators.solvers.minimax import minimax_weights
 from simstudy_estimators.solvers.problem import partial_effect_problem
 
 
-def _problems(data, basis, e):
+def _problems(data, basis, propensity):
     x, w, y = data["x"], data["w"], data["y"]
     # The trees' features are drawn as the shared step draws them.
     rng = Stream(0).child("step", "extended_class", {"rule": "1se", "trees_on": "y"}).generator(0)
-    extended = Features(basis, strata(e), dyadic_cells(x, w), forest_nodes(x, y, rng))
-    return [partial_effect_problem(each, w) for each in (Features(basis), extended)]
+    extended = Features(basis, strata(propensity), dyadic_cells(x, w), forest_nodes(x, y, rng))
+    return [partial_effect_problem(features, w) for features in (Features(basis), extended)]
 
 
 _ecos_runs = {}
@@ -51,15 +51,16 @@ def _plain_stack(sample):
             0
         ]
 
-    r, e = fit(y), fit(w)
-    tau, squares = fit(y - r, w - e), (w - e) ** 2
-    plugin = (w - e) / np.maximum(fit(squares), paper.VARIANCE_FLOOR * squares.mean())
+    r, propensity = fit(y), fit(w)
+    tau, squares = fit(y - r, w - propensity), (w - propensity) ** 2
+    plugin = (w - propensity) / np.maximum(fit(squares), paper.VARIANCE_FLOOR * squares.mean())
     plugin = (plugin - plugin.mean()) / np.sqrt(plugin.var() * squares.mean())
-    minimax, plus = (_ecos(problem)[1] for problem in _problems(data, basis, e))
+    minimax, plus = (_ecos(problem)[1] for problem in _problems(data, basis, propensity))
     oracle = (w - sample.oracle["e"]) / sample.oracle["v"]
     gammas = {"dr_plugin": plugin, "aml": minimax, "aml_plus": plus, "dr_oracle": oracle}
     estimates = {
-        name: np.mean(tau + gamma * (y - r - (w - e) * tau)) for name, gamma in gammas.items()
+        name: np.mean(tau + gamma * (y - r - (w - propensity) * tau))
+        for name, gamma in gammas.items()
     }
     return estimates | {"mlin": np.mean(minimax * y), "mlin_plus": np.mean(plus * y)}
 
@@ -118,8 +119,13 @@ def _daqp(P, G, h, A, b):
 def _lasso_problem(cell):
     data = draw(cell).data
     basis, w, y = HermiteBasis.of_degree(data["x"]).values, data["w"], data["y"]
-    r, e = (CrossFitLasso(basis, data["folds"]).fit(target).fitted for target in (y, w))
-    return data, basis, e, [(y, None), (w, None), (y - r, w - e), ((w - e) ** 2, None)]
+    r, propensity = (CrossFitLasso(basis, data["folds"]).fit(target).fitted for target in (y, w))
+    return (
+        data,
+        basis,
+        propensity,
+        [(y, None), (w, None), (y - r, w - propensity), ((w - propensity) ** 2, None)],
+    )
 
 
 def _installed(name):

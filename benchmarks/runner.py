@@ -90,7 +90,7 @@ def waiting():
             return timed(lambda: subprocess.run([*SIMSTUDY, *words], **options))[0]
 
         seconds("new", ".")
-        small = (seconds("run", "study.toml", "--out", str(each)) for each in range(3))
+        small = (seconds("run", "study.toml", "--out", str(number)) for number in range(3))
         print(f"the study of `simstudy new`: {median(small):.1f} s")
         seconds("run", "quick")
         print(f"nothing to compute: {median(seconds('run', 'quick') for _ in range(3)):.1f} s")

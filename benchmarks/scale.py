@@ -39,7 +39,7 @@ def shortcut():
         found = list(pool.map(_agreements, cases))
     for design in KS:
         same = np.array(
-            [each for (cell, _), each in zip(cases, found, strict=True) if cell[0] == design]
+            [result for (cell, _), result in zip(cases, found, strict=True) if cell[0] == design]
         )
         print(f"{design}: {same.sum()} of {same.size} fits ({same.mean():.1%})")
 
@@ -56,7 +56,9 @@ def profile():
         for record in workspace.steps.values():
             steps[record.name] += record.seconds
         del sample.data["folds"], workspace
-        costs[place] += [timed(replicate, sample, [each])[0] for each in (aml_auto, aml_plus)]
+        costs[place] += [
+            timed(replicate, sample, [estimator])[0] for estimator in (aml_auto, aml_plus)
+        ]
     print(f"mean {total / len(cases):.3f} s")
     for name, seconds in [
         *steps.most_common(),

@@ -69,7 +69,7 @@ def documented():
             yield value
             members = vars(value).items() if inspect.isclass(value) else ()
             yield from (
-                each for name, each in members if name[0] != "_" and inspect.isfunction(each)
+                member for name, member in members if name[0] != "_" and inspect.isfunction(member)
             )
 
 
@@ -90,7 +90,7 @@ def test_the_reference_is_that_of_the_docstrings():
 
 def test_the_papers_plugins_bring_no_warning_of_unseen_code():
     plugins = ss.load(ROOT / "results" / "paper")._manifest.plugins
-    assert [part for each in plugins.values() for part in each.unhashed] == []
+    assert [part for findings in plugins.values() for part in findings.unhashed] == []
 
 
 def test_the_papers_results_are_fresh_and_as_the_readme_says():

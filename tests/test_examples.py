@@ -110,7 +110,7 @@ def test_adjusted_power_takes_away_what_hc0_gains_by_its_size(run):
     assert (frame.loc[("HC0", 0), "rejection_rate"] > 0.1).all()
     np.testing.assert_allclose(frame.xs(0, level="beta")["adjusted_power"], 0.05)
     # HC1 is HC0 times a constant, so they are one test once their sizes are right.
-    np.testing.assert_allclose(*(frame.loc[each, "adjusted_power"] for each in ("HC0", "HC1")))
+    np.testing.assert_allclose(*(frame.loc[label, "adjusted_power"] for label in ("HC0", "HC1")))
 
 
 def test_dickey_fuller_critical_values_are_fullers(run):
@@ -137,7 +137,8 @@ def test_binomial_coverage_over_p_is_that_of_the_exact_sums(run):
             "coverage": abs(distance) <= z,
         }
         exact = {
-            name: (stats.binom.pmf(x, n, p) * each).sum(axis=1) for name, each in sides.items()
+            name: (stats.binom.pmf(x, n, p) * rejects).sum(axis=1)
+            for name, rejects in sides.items()
         }
         chosen = {"over": ["p"], "where": {"n": n}, "estimators": [label]}
         means = results.measures(add=["miss_low", "miss_high"], **chosen)

@@ -27,7 +27,11 @@ NOT_MADE_BY_USERS = ("Context", "Fit", "InputError", "Outcome", "Results", "Skip
 
 def call(name, value):
     parameters = inspect.signature(value).parameters.values()
-    plain = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    plain = [
+        parameter.replace(annotation=parameter.empty)
+        for parameter in parameters
+        if parameter.name != "self"
+    ]
     words = str(inspect.Signature(plain))[1:-1].split(", ")
     lines = [f"{name}("]
     for word in words:
@@ -62,11 +66,11 @@ def entry(name, value, prefix):
     if name not in NOT_MADE_BY_USERS:
         parts.append(call(prefix + name, value))
     parts.append(described(value))
-    for member, each in vars(value).items() if inspect.isclass(value) else ():
-        if not member.startswith("_") and inspect.isfunction(each):
-            parts += [f"#### {name}.{member}", call(member, each), described(each)]
-        elif not member.startswith("_") and isinstance(each, property) and each.__doc__:
-            parts += [f"#### {name}.{member}", described(each)]
+    for member, attribute in vars(value).items() if inspect.isclass(value) else ():
+        if not member.startswith("_") and inspect.isfunction(attribute):
+            parts += [f"#### {name}.{member}", call(member, attribute), described(attribute)]
+        elif not member.startswith("_") and isinstance(attribute, property) and attribute.__doc__:
+            parts += [f"#### {name}.{member}", described(attribute)]
     return "\n\n".join(parts)
 
 
@@ -79,7 +83,7 @@ def python_reference():
     parts += [entry(n, getattr(simstudy_estimators, n), "") for n in simstudy_estimators.__all__]
     tools = {name: getattr(toolkit, name) for name in toolkit.__all__}
     parts += ["## simstudy.toolkit", inspect.getdoc(toolkit)]
-    parts += [entry(name, each, "toolkit.") for name, each in tools.items() if callable(each)]
+    parts += [entry(name, tool, "toolkit.") for name, tool in tools.items() if callable(tool)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -87,14 +91,14 @@ def command_reference():
     parts = ["# Command reference", NOTICE]
     for name, command in typer.main.get_command(app).commands.items():
         arguments, entries = [], []
-        for each in command.params:
-            if each.opts[0].startswith("-"):
+        for param in command.params:
+            if param.opts[0].startswith("-"):
                 words = " ".join(
-                    filter(None, [", ".join([each.opts[0], *each.secondary_opts]), each.metavar])
+                    filter(None, [", ".join([param.opts[0], *param.secondary_opts]), param.metavar])
                 )
             else:
-                arguments.append(words := each.metavar or each.name.upper())
-            entries.append((words, (each.help or "") + (" Required." if each.required else "")))
+                arguments.append(words := param.metavar or param.name.upper())
+            entries.append((words, (param.help or "") + (" Required." if param.required else "")))
         usage = " ".join(["simstudy", name, *arguments])
         parts += [f"## {name}", f"`{usage}`", command.help, table("Option", entries)]
     return "\n\n".join(parts) + "\n"

@@ -15,16 +15,18 @@ import simstudy as ss
 @ss.design
 def acic(rng, covariates: Path, outcomes: Path, truths: Path, instance: int):
     x = pd.get_dummies(pd.read_parquet(covariates)).to_numpy(float)
-    own = pd.read_parquet(outcomes).query("setting == @instance")
+    instance_rows = pd.read_parquet(outcomes).query("setting == @instance")
     truth = pd.read_csv(truths, index_col="setting").loc[instance, "att"]
-    return ss.Sample({"x": x, "w": own["w"].to_numpy(), "y": own["y"].to_numpy()}, truth)
+    return ss.Sample(
+        {"x": x, "w": instance_rows["w"].to_numpy(), "y": instance_rows["y"].to_numpy()}, truth
+    )
 
 
 @ss.design
 def acic2017(rng, covariates: Path, outcomes: Path, instance: int):
     x = pd.get_dummies(pd.read_parquet(covariates)).to_numpy(float)
-    own = pd.read_parquet(outcomes).query("setting == @instance")
-    w, y, effect = (own[name].to_numpy() for name in ("w", "y", "effect"))
+    instance_rows = pd.read_parquet(outcomes).query("setting == @instance")
+    w, y, effect = (instance_rows[name].to_numpy() for name in ("w", "y", "effect"))
     return ss.Sample({"x": x, "w": w, "y": y}, float(effect[w == 1].mean()))
 
 

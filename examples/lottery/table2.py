@@ -46,7 +46,11 @@ def read_winners(path):
             import rdata
         except ImportError:
             raise ss.InputError("reading an R file needs: pip install rdata") from None
-        tables = [each for each in rdata.read_rda(path).values() if isinstance(each, pd.DataFrame)]
+        tables = [
+            r_object
+            for r_object in rdata.read_rda(path).values()
+            if isinstance(r_object, pd.DataFrame)
+        ]
         frame = max(tables, key=len, default=pd.DataFrame())
     else:
         frame = ss.read_table(path)
@@ -81,13 +85,17 @@ def basis(frame):
     groups = []
     for degree in (1, 2, 3):
         powers = [
-            np.bincount(each, minlength=10)
-            for each in combinations_with_replacement(range(10), degree)
+            np.bincount(terms, minlength=10)
+            for terms in combinations_with_replacement(range(10), degree)
         ]
-        terms = np.column_stack([eval_hermitenorm(each, z).prod(axis=1) for each in powers])
+        terms = np.column_stack(
+            [eval_hermitenorm(exponents, z).prod(axis=1) for exponents in powers]
+        )
         groups.append(zscore(terms, ddof=1) / (degree * np.sqrt(len(powers))))
     male, employed = frame[["male"]].to_numpy(), frame[["employed"]].to_numpy()
-    return np.hstack([np.hstack(groups) * each for each in (1, male, employed, male * employed)])
+    return np.hstack(
+        [np.hstack(groups) * factor for factor in (1, male, employed, male * employed)]
+    )
 
 
 def least_squares(y, *regressors):
@@ -108,7 +116,7 @@ def minimax_weights(frame, features):
 def nine_rows(frame, phi, minimax, seed):
     y, w, n = frame["earn_change"].to_numpy(), frame["prize"].to_numpy(), len(frame)
     folds = np.random.default_rng(seed).permutation(n) % 10
-    y_left, w_left = (each - cross_fitted_lasso(phi, each, folds) for each in (y, w))
+    y_left, w_left = (target - cross_fitted_lasso(phi, target, folds) for target in (y, w))
     tau = cross_fitted_lasso(phi, y_left, folds, multiplier=w_left)
     squares = w_left**2
     plugin = w_left / np.maximum(cross_fitted_lasso(phi, squares, folds), 0.01 * squares.mean())

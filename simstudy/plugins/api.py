@@ -275,7 +275,8 @@ def design(
         raise InputError("a design's batch is its number of samples, such as batch=10_000.")
     if batch is not None:
         check_whole("batch", batch, 1, MAX_BATCH)
-    files, size = _paths(depends), int(batch or 0)
+    files = _paths(depends)
+    size = int(batch or 0)
     return _declare(function, Declaration("design", check, depends=files, setup=setup, batch=size))
 
 
@@ -385,7 +386,8 @@ def _paths(files: Files) -> tuple[str, ...]:
 def _declare(function: Any, declaration: Declaration) -> Any:
     if function is None:
         return lambda function: _declare(function, declaration)
-    kind, leading = declaration.kind, LEADING[declaration.kind]
+    kind = declaration.kind
+    leading = LEADING[declaration.kind]
     if not callable(function) or not hasattr(function, "__name__"):
         raise InputError(f"@{kind} goes on a named function, not on {function!r}.")
     first = list(inspect.signature(function).parameters.values())[: len(leading)]

@@ -44,10 +44,12 @@ def arrays_in(value: Any) -> list[Any]:
 
 
 def taken(batch: Any, which: int | slice) -> Any:
+    """Return one sample or result of a batch, or a slice of them."""
     return with_arrays(batch, lambda array: getattr(array, "iloc", array)[which])
 
 
 def check_samples(batch: Any, size: int) -> None:
+    """Refuse a batch whose arrays do not all have this many samples."""
     if not isinstance(batch, Sample):
         raise BadReturn(f"returned {kind_of(batch)}, not a simstudy.Sample")
     for field in fields(Sample):
@@ -107,7 +109,8 @@ def on_one_sample(estimator: Callable[..., Any], data: Any, ctx: Context, /, **p
     # A design in R gives Python's own types only in a copy of its data.
     for_steps = _stacked(private_copy(alone.data))
     batch = Workspace(for_steps, alone.stream.child("batch", 1), alone.rep, alone.observer)
-    ctx._workspace, ctx._oracle = batch, _stacked(ctx._oracle)
+    ctx._workspace = batch
+    ctx._oracle = _stacked(ctx._oracle)
     try:
         return taken(checked_results(estimator(_stacked(data), ctx, **params), 1), 0)
     finally:

@@ -65,9 +65,11 @@ class BoundEstimator:
     def __init__(self, estimator: str | Callable[..., Any] | Mapping[str, Any]) -> None:
         given = dict(estimator) if isinstance(estimator, Mapping) else {"name": estimator}
         self._plugin = Registry(in_process=True).get("estimator", given.pop("name", None))
-        self.name, self.treatment = self._plugin.name, self._plugin.declaration.treatment
+        self.name = self._plugin.name
+        self.treatment = self._plugin.declaration.treatment
         self.function = self._plugin.function
-        self.params, self.given = Parameters(self._plugin).resolve(given), frozenset(given)
+        self.params = Parameters(self._plugin).resolve(given)
+        self.given = frozenset(given)
         if self._plugin.declaration.oracle:
             raise InputError(f"{self.name} needs an oracle, which real data do not have.")
 
@@ -78,12 +80,13 @@ class BoundEstimator:
 
         Errors begin with `about`, and `progress` names each step.
         """
-        narrator = _Narrator(progress)
+        narrator = _StepReporter(progress)
         with located(about or self.name):
             return [self._apply(data, seed, rep, narrator) for rep in range(repeats)]
 
-    def _apply(self, data: Any, seed: int, rep: int, narrator: "_Narrator") -> Outcome:
-        stream, state = Stream(seed, "data"), save_globals()
+    def _apply(self, data: Any, seed: int, rep: int, narrator: "_StepReporter") -> Outcome:
+        stream = Stream(seed, "data")
+        state = save_globals()
         estimator_stream = stream.child("estimator", self.name)
         narrator.say(f"Running {self.name}" + (f", draw {rep + 1} of the folds" if rep else ""))
         try:
@@ -100,10 +103,11 @@ class BoundEstimator:
         return Outcome(returned, answer)
 
 
-class _Narrator(Observer):
+class _StepReporter(Observer):
     def __init__(self, shown: bool) -> None:
         super().__init__()
-        self.shown, self.started = shown, time.monotonic()
+        self.shown = shown
+        self.started = time.monotonic()
 
     def say(self, text: str) -> None:
         if self.shown:

@@ -72,7 +72,10 @@ class Workspace:
     __slots__ = ("data", "observer", "rep", "seconds", "steps", "stream")
 
     def __init__(self, data: Any, stream: Stream, rep: int, observer: Observer) -> None:
-        self.data, self.stream, self.rep, self.observer = data, stream, rep, observer
+        self.data = data
+        self.stream = stream
+        self.rep = rep
+        self.observer = observer
         self.steps: dict[tuple[Any, ...], StepRecord] = {}
         self.seconds = 0.0
 
@@ -105,13 +108,16 @@ class Workspace:
     def _compute(
         self, name: str, call: StepCall, params: dict[str, Any], stream: Stream
     ) -> StepRecord:
-        record, context, observer = StepRecord(name), Context(self, stream), self.observer
+        record = StepRecord(name)
+        context = Context(self, stream)
+        observer = self.observer
         started = perf_counter()
         if observer.recall_step(call, record):
             self.seconds += perf_counter() - started
             return record
         # The asker's global random state must not depend on whether it was the first to ask.
-        outer_state, outer_warnings = save_globals(), observer.warnings
+        outer_state = save_globals()
+        outer_warnings = observer.warnings
         observer.warnings = record.warnings
         seconds_before = self.seconds
         try:
@@ -164,7 +170,9 @@ class Context:
     __slots__ = ("_oracle", "_rng", "_stream", "_used", "_workspace")
 
     def __init__(self, workspace: Workspace, stream: Stream, oracle: Any = NO_ORACLE) -> None:
-        self._workspace, self._stream, self._oracle = workspace, stream, oracle
+        self._workspace = workspace
+        self._stream = stream
+        self._oracle = oracle
         self._rng: np.random.Generator | None = None
         self._used: list[StepRecord] = []
 

@@ -51,7 +51,8 @@ def private_copy(value: Any, seed: Seeder | None = None) -> Any:
             elif _stands_alone(member):
                 copied[key] = private_copy(member)
             else:
-                copied[key], linked[key] = None, member
+                copied[key] = None
+                linked[key] = member
         # These are copied together, so that two closures around one generator still share one.
         return copied | Frozen(linked).thaw(writable=True, seed=seed) if linked else copied
     if kind in (tuple, list) and all(map(_stands_alone, value)):
@@ -79,7 +80,8 @@ class Frozen:
     """A value from which each reader gets fresh objects. Arrays are kept aside, uncopied."""
 
     def __init__(self, value: Any) -> None:
-        self.value, self.references = value, list[Any]()
+        self.value = value
+        self.references = list[Any]()
         self.skeleton: bytes | None = None
         with suppress(Exception):  # Not every object that can be copied can be pickled.
             try:
@@ -195,7 +197,9 @@ class _Thawer(pickle.Unpickler):
         self, stream: io.BytesIO, references: list[Any], writable: bool, seed: Seeder | None
     ) -> None:
         super().__init__(stream)
-        self.references, self.writable, self.seed = references, writable, seed
+        self.references = references
+        self.writable = writable
+        self.seed = seed
         self.made: dict[int, Any] = {}
 
     def persistent_load(self, place: int) -> Any:

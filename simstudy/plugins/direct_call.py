@@ -41,7 +41,9 @@ def draw(design: str | Callable[..., Any], /, seed: int = 0, **params: Any) -> S
     (50, 3)
     """
     parameters, values = _resolved("design", design, params)
-    plugin, setup, size = parameters.plugin, {}, parameters.plugin.declaration.batch
+    plugin = parameters.plugin
+    setup = {}
+    size = parameters.plugin.declaration.batch
     stream = Stream(seed, "design", plugin.name, _named(values, plugin))
     if function := plugin.declaration.setup:
         setup_values = parameters.for_setup(values)
@@ -88,8 +90,10 @@ def apply(
     3
     """
     parameters, values = _resolved("estimator", estimator, params)
-    plugin, is_sample = parameters.plugin, isinstance(sample_or_data, Sample)
-    data, oracle = sample_or_data.data if is_sample else sample_or_data, NO_ORACLE
+    plugin = parameters.plugin
+    is_sample = isinstance(sample_or_data, Sample)
+    data = sample_or_data.data if is_sample else sample_or_data
+    oracle = NO_ORACLE
     if plugin.declaration.oracle:
         oracle = private_copy(sample_or_data.oracle) if is_sample else None
     stream = Stream(seed, "data")

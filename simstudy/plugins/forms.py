@@ -99,7 +99,8 @@ def _key(key: Any) -> str | int:
 
 def rebuilt(form_text: str, answers: list[Answer]) -> Any:
     """Return the result of this form that gave these answers, which are in their stored order."""
-    form, remaining = _parsed(form_text), iter(answers)
+    form = _parsed(form_text)
+    remaining = iter(answers)
     if form[0] == "dict":
         return {key: _entry(entry, remaining) for key, entry in form[1:]}
     return _entry(form, remaining)

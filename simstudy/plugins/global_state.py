@@ -30,7 +30,8 @@ _NUMPY_SETTINGS = _variable_set_by(lambda: np.seterr(all="ignore"))
 @contextmanager
 def importing_plugins() -> Iterator[None]:
     """Keep from the driver what plugin files set, which is meant for the sandboxes."""
-    before, original = dict(os.environ), original_environment()
+    before = dict(os.environ)
+    original = original_environment()
     try:
         with warnings.catch_warnings(), np.errstate(), decimal.localcontext():
             yield
@@ -51,7 +52,8 @@ def original_environment() -> dict[str, str]:
 
 def unusual_settings() -> dict[str, str]:
     """Return this process's settings that change results, and that a new one would lack."""
-    context, usual = decimal.getcontext(), decimal.DefaultContext
+    context = decimal.getcontext()
+    usual = decimal.DefaultContext
     raising: list[Any] = (
         [] if sys.warnoptions else [rule for rule in warnings.filters if _raises(rule)]
     )
@@ -80,7 +82,9 @@ def default_settings() -> Iterator[None]:
 
 def isolated(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     """Make an estimator's call, and undo the settings that it leaves behind."""
-    filters, modules, context = list(warnings.filters), len(sys.modules), decimal.getcontext()
+    filters = list(warnings.filters)
+    modules = len(sys.modules)
+    context = decimal.getcontext()
     precision, rounding = context.prec, context.rounding
     numpy_settings = _NUMPY_SETTINGS.get()
     try:
@@ -88,7 +92,8 @@ def isolated(call: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     finally:
         if _NUMPY_SETTINGS.get() is not numpy_settings:
             _NUMPY_SETTINGS.set(numpy_settings)
-        context.prec, context.rounding = precision, rounding
+        context.prec = precision
+        context.rounding = rounding
         if decimal.getcontext() is not context:
             decimal.setcontext(context)
         if warnings.filters != filters:

@@ -16,7 +16,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 _MASK = 2**32 - 1
-_NUMBA_HELPERS, _LLVM_ENGINE = "numba._helperlib", "llvmlite.binding.executionengine"
+_NUMBA_HELPERS = "numba._helperlib"
+_LLVM_ENGINE = "llvmlite.binding.executionengine"
 _NUMBA_STATE_BYTES = 2512  # These are the position, the 624 words, and a spare normal.
 
 
@@ -46,7 +47,8 @@ class _Numba:
 
     def __init__(self, kind: str) -> None:
         helpers = sys.modules[_NUMBA_HELPERS]
-        self._seed, self._address = helpers.rnd_seed, getattr(helpers, f"rnd_get_{kind}_state_ptr")
+        self._seed = helpers.rnd_seed
+        self._address = getattr(helpers, f"rnd_get_{kind}_state_ptr")
         self._start = 0 if kind == "np" else 4  # Each generator takes another part of the key.
 
     def seed(self, key: bytes, rep: int) -> None:
@@ -181,7 +183,9 @@ class _AfterImport(importlib.abc.MetaPathFinder):
     """A finder that calls a function once a module has been imported."""
 
     def __init__(self, name: str, call: Callable[[ModuleType], None]) -> None:
-        self._name, self._call, self._is_finding = name, call, False
+        self._name = name
+        self._call = call
+        self._is_finding = False
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if name != self._name or self._is_finding:

@@ -53,18 +53,18 @@ class Registry:
         for kind in KINDS:
             for entry in entry_points(group=f"simstudy.{kind}s"):
                 self.installed.setdefault((kind, entry.name), []).append(entry)
-        self.own: dict[tuple[Kind, str], Plugin] = {}
+        self.users_plugins: dict[tuple[Kind, str], Plugin] = {}
         if in_process:
             packages = self.installed_packages
             for (kind, name), function in declared.items():
                 if function.__module__.partition(".")[0] not in packages:
-                    self.own[kind, name] = self.get(kind, function)
+                    self.users_plugins[kind, name] = self.get(kind, function)
         self.modules: list[ModuleType] = []
         # These are the process-wide settings that the files make.
         self.settings: dict[str, str] = {}
         self.files = list(files)
         if in_python := [file for file in files if not is_r_file(file)]:
-            self.own.update(self._from_files(in_python))
+            self.users_plugins.update(self._from_files(in_python))
         in_r = [file for file in files if is_r_file(file)]
         self.r = RCatalogue(in_r, folder or in_r[0].parent) if in_r else None
         self._in_r: dict[tuple[Kind, str], Plugin] = {}
@@ -76,7 +76,11 @@ class Registry:
 
     def names(self, kind: Kind) -> list[str]:
         return sorted(
-            {name for plugin_kind, name in [*self.own, *self.installed] if plugin_kind == kind}
+            {
+                name
+                for plugin_kind, name in [*self.users_plugins, *self.installed]
+                if plugin_kind == kind
+            }
         )
 
     def get(self, kind: Kind, wanted: object) -> Plugin:
@@ -91,8 +95,8 @@ class Registry:
             raise InputError(f"a {kind} is given by its name, in quotes, not by {wanted!r}.")
         if self.r and wanted in self.r:
             return self._from_r(self.r, kind, wanted)
-        if (kind, wanted) in self.own:
-            return self.own[kind, wanted]
+        if (kind, wanted) in self.users_plugins:
+            return self.users_plugins[kind, wanted]
         if (kind, wanted) not in self.installed:
             raise unknown(kind, wanted, [*(self.r.origins if self.r else ()), *self.names(kind)])
         return _from_entry_points(kind, self.installed[kind, wanted])
@@ -100,7 +104,7 @@ class Registry:
     def _from_r(self, catalogue: RCatalogue, kind: Kind, name: str) -> Plugin:
         """An R function is of whichever kind the study uses it as."""
         origin = catalogue.origins[name]
-        if (other := self.own.get((kind, name))) and other.origin != IN_PYTHON:
+        if (other := self.users_plugins.get((kind, name))) and other.origin != IN_PYTHON:
             raise InputError(
                 f"{other.key} is defined twice, in {other.origin} and in {origin}. Rename one."
             )

@@ -23,8 +23,8 @@ from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, element_names
 from simstudy.plugins.values import (
     MAX_ESTIMANDS,
     BadReturn,
-    Misfit,
     WrongElements,
+    WrongKind,
     aligned,
     estimand_name,
     finite,
@@ -46,13 +46,15 @@ _RESULT_COLUMNS = (
 )
 
 
-class Reply(NamedTuple):
+class EstimandResult(NamedTuple):
     estimand: str
     answer: Answer  # With a problem, the answer has only the extras.
     problem: Exception | None = None
 
 
-def replies_of(returned: Any, truths: Truths, is_scored: bool = False) -> list[Reply]:
+def split_by_estimand(
+    returned: Any, truths: Truths, is_scored: bool = False
+) -> list[EstimandResult]:
     """Split a result by estimand. A bad value fails its own estimand, and a bad whole raises.
 
     With scores, a result of another kind than the truth, such as a fitted model, is for the scores
@@ -63,13 +65,13 @@ def replies_of(returned: Any, truths: Truths, is_scored: bool = False) -> list[R
     try:
         replies = _replies(returned, truths) if truths.values or label_of(returned) else []
     except WrongElements as problem:
-        return [Reply(name, NO_ANSWER, problem) for name in truths.charged]
-    except Misfit:
+        return [EstimandResult(name, NO_ANSWER, problem) for name in truths.failure_estimands]
+    except WrongKind:
         return []
-    return [] if any(isinstance(reply.problem, Misfit) for reply in replies) else replies
+    return [] if any(isinstance(reply.problem, WrongKind) for reply in replies) else replies
 
 
-def is_fit_for_scores(replies: list[Reply]) -> bool:
+def is_fit_for_scores(replies: list[EstimandResult]) -> bool:
     """Return whether scores get the result. They may, although its elements fit no estimands."""
     return not replies or any(isinstance(r.problem, WrongElements | None) for r in replies)
 
@@ -81,17 +83,17 @@ def _is_an_estimate(returned: Any, truths: Truths) -> bool:
     return isinstance(returned, Estimate | Real) or (returned is None and bool(truths.values))
 
 
-def _replies(returned: Any, truths: Truths) -> list[Reply]:
+def _replies(returned: Any, truths: Truths) -> list[EstimandResult]:
     if not isinstance(returned, Mapping):
         return list(_unkeyed(returned, truths))
     keyed = {estimand_name(key): result for key, result in returned.items()}
     unknown = keyed.keys() - truths.values.keys() - truths.vectors.keys()
     if not keyed or (truths.values and not all(_is_one_test(keyed[key]) for key in unknown)):
-        raise Misfit(
+        raise WrongKind(
             f"returned a mapping with the keys [{_shown(keyed)}], but the design's estimands "
             f"are [{_shown(truths.values)}]"
         )
-    replies: list[Reply] = []
+    replies: list[EstimandResult] = []
     for key, result in keyed.items():
         if key in truths.vectors or (not truths.values and _holds_vector(result)):
             replies += _elements(result, key, truths.vectors.get(key))
@@ -125,7 +127,7 @@ def answer_of(returned: Any) -> Answer:
     return _checked(numbers, extras, returned.level, returned.region)
 
 
-def _unkeyed(returned: Any, truths: Truths) -> Iterator[Reply]:
+def _unkeyed(returned: Any, truths: Truths) -> Iterator[EstimandResult]:
     names = tuple(truths.values)
     # Where the truth is not a vector, a pair is more likely an estimate and its standard error.
     is_pair = isinstance(returned, tuple) and not truths.vectors
@@ -141,7 +143,7 @@ def _unkeyed(returned: Any, truths: Truths) -> Iterator[Reply]:
             if "" in truths.vectors
             else "a mapping from estimand name to estimate"
         )
-        raise Misfit(
+        raise WrongKind(
             f"returned {kind_of(returned)}, but the design has the estimands [{_shown(names)}]; "
             f"return {wanted}"
         )
@@ -164,11 +166,11 @@ def _is_one_test(returned: Any) -> bool:
 
 def _holds_vector(returned: Any) -> bool:
     if isinstance(returned, Estimate):
-        return is_vector(_lead(returned)[0])
+        return is_vector(_leading_field(returned)[0])
     return is_vector(returned)
 
 
-def _lead(given: Estimate) -> tuple[Any, str]:
+def _leading_field(given: Estimate) -> tuple[Any, str]:
     """Return the field that shows how many estimands there are, and what that field is called."""
     for field in NUMERIC_FIELDS.values():
         if field.stands_alone and (value := getattr(given, field.name)) is not None:
@@ -176,31 +178,31 @@ def _lead(given: Estimate) -> tuple[Any, str]:
     return None, ESTIMATE.noun
 
 
-def _reply(name: str, returned: Any, truths: Truths) -> Reply:
+def _reply(name: str, returned: Any, truths: Truths) -> EstimandResult:
     try:
         answer = answer_of(returned)
         if truths.labels or answer.estimate_label:
             _check_kinds(answer, truths.values.get(name), truths.labels.get(name))
-        return Reply(name, answer)
+        return EstimandResult(name, answer)
     except Exception as problem:
         try:
-            return Reply(name, Answer(extras=extras_text(returned.extras)), problem)
+            return EstimandResult(name, Answer(extras=extras_text(returned.extras)), problem)
         except Exception:
-            return Reply(name, NO_ANSWER, problem)
+            return EstimandResult(name, NO_ANSWER, problem)
 
 
 def _check_kinds(answer: Answer, number: float | None, label: str | None) -> None:
     if answer.estimate_label and number is not None:
-        raise Misfit(
+        raise WrongKind(
             f"the estimate is the label {answer.estimate_label!r}, but the truth is a number"
         )
     if label and answer.estimate is not None:
-        raise Misfit(f"the estimate is a number, but the truth is the label {label!r}")
+        raise WrongKind(f"the estimate is a number, but the truth is the label {label!r}")
 
 
-def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterator[Reply]:
+def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterator[EstimandResult]:
     given = returned if isinstance(returned, Estimate) else Estimate(returned)
-    lead, what = _lead(given)
+    lead, what = _leading_field(given)
     if given.region is not None:
         raise BadReturn("a region is for one estimand. For several, return a mapping of Estimates")
     _refuse_decision(given.p)
@@ -223,30 +225,16 @@ def _elements(returned: Any, key: str, known: tuple[str, ...] | None) -> Iterato
     elements = zip(*(elements_of(*pair) for pair in numbers.items()), strict=False)
     for name, values in zip(element_names(key, names), elements, strict=False):
         try:
-            yield Reply(
+            yield EstimandResult(
                 name, _checked(dict(zip(numbers, values, strict=True)), extras, given.level)
             )
         except BadReturn as problem:
-            yield Reply(name, Answer(extras=extras), problem)
+            yield EstimandResult(name, Answer(extras=extras), problem)
 
 
 def _checked(numbers: dict[str, Any], extras: str | None, level: Any, region: Any = None) -> Answer:
     """Check one estimand's fields. `numbers` has the numeric ones that were given, by column."""
-    stored: dict[str, Any] = {}
-    missing: list[str] = []
-    if isinstance(numbers.get("estimate"), str):
-        stored["estimate_label"] = label_of(numbers.pop("estimate"))
-    if "p_value" in numbers:
-        _refuse_decision(numbers["p_value"])
-    for column, given in numbers.items():
-        field = NUMERIC_FIELDS[column]
-        value = number(given, field.noun)
-        if isnan(value):
-            missing += [field.name] * field.has_substitute
-        elif field.allows(value):
-            stored[column] = value
-        else:
-            raise BadReturn(f"the {field.noun} {field.rule} ({value!r})")
+    stored, missing = _checked_numbers(numbers)
     if region is not None:
         if "ci_low" in stored or "ci_high" in stored:
             raise BadReturn("ci and region say the same thing. Give only one")
@@ -273,13 +261,33 @@ def _checked(numbers: dict[str, Any], extras: str | None, level: Any, region: An
     )
 
 
+def _checked_numbers(numbers: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """Return the valid numbers by column, and the fields that must be recorded as missing."""
+    stored: dict[str, Any] = {}
+    missing: list[str] = []
+    if isinstance(numbers.get("estimate"), str):
+        stored["estimate_label"] = label_of(numbers.pop("estimate"))
+    if "p_value" in numbers:
+        _refuse_decision(numbers["p_value"])
+    for column, given in numbers.items():
+        field = NUMERIC_FIELDS[column]
+        value = number(given, field.noun)
+        if isnan(value):
+            missing += [field.name] * field.has_substitute
+        elif field.allows(value):
+            stored[column] = value
+        else:
+            raise BadReturn(f"the {field.noun} {field.rule} ({value!r})")
+    return stored, missing
+
+
 def _no_result(missing: list[str]) -> BadReturn:
     for field in NUMERIC_FIELDS.values():
         if field.stands_alone and field.name in missing:
             return BadReturn(f"the {field.noun} is NaN")
     if REGION in missing:
         return BadReturn("the region has a NaN")
-    return Misfit("the estimate is None, not a number")
+    return WrongKind("the estimate is None, not a number")
 
 
 def _level(given: Any) -> float:
@@ -300,7 +308,7 @@ def _region(region: Any) -> str | None:
         return None
     try:
         pieces = [[number(low, "limit"), number(high, "limit")] for low, high in region]
-    except (TypeError, ValueError, Misfit):
+    except (TypeError, ValueError, WrongKind):
         raise BadReturn(f"region is {kind_of(region)}, not a list of pairs (low, high)") from None
     limits = [limit for piece in pieces for limit in piece]
     if any(map(isnan, limits)):
@@ -322,7 +330,7 @@ def _limits(ci: Any) -> tuple[Any, Any]:
 
 
 def _limit_vectors(ci: Any, lead: Any) -> tuple[Any, Any]:
-    """Libraries often give a table with a row for each coefficient."""
+    """Return the lower and upper limits, also from a table with a row for each coefficient."""
     length = len(lead)
     if np.ndim(lead) > 1 or getattr(ci, "shape", None) != (length, 2):
         return _limits(ci)

@@ -73,14 +73,16 @@ class _HashedSeed(ISpawnableSeedSequence):
     """A seed from a hash, which is several times faster than numpy's SeedSequence."""
 
     def __init__(self, name: bytes) -> None:
-        self.name, self.spawned = name, 0
+        self.name = name
+        self.spawned = 0
 
     def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Any:
         size = 8 if dtype is np.uint64 else np.dtype(dtype).itemsize
         return np.frombuffer(hashlib.shake_128(self.name).digest(n_words * size), dtype)
 
     def spawn(self, n_children: int) -> Any:
-        first, self.spawned = self.spawned, self.spawned + n_children
+        first = self.spawned
+        self.spawned = self.spawned + n_children
         entropy = int.from_bytes(self.name, "little")
         return [np.random.SeedSequence(entropy, spawn_key=[i]) for i in range(first, self.spawned)]
 

@@ -9,7 +9,7 @@ from simstudy.plugins.api import Sample, Truth
 from simstudy.plugins.values import (
     MAX_ESTIMANDS,
     BadReturn,
-    Misfit,
+    WrongKind,
     aligned,
     estimand_name,
     finite,
@@ -43,7 +43,7 @@ class Truths(NamedTuple):
         return is_sole and not (self.vectors or self.errors or self.nulls)
 
     @property
-    def charged(self) -> list[str]:
+    def failure_estimands(self) -> list[str]:
         """The estimands under which a failed call is stored."""
         return [SOLE_ESTIMAND] if self.vectors or not self.values else list(self.values)
 
@@ -65,7 +65,7 @@ def truths_of(sample: Any, is_scored: bool = False) -> Truths:
         try:
             key = "" if is_vector(truth) else SOLE_ESTIMAND
             truths = _several(truth if isinstance(truth, Mapping) else {key: truth})
-        except Misfit:
+        except WrongKind:
             if not is_scored or errors is not None:
                 raise
             truths = Truths({}, {}, 0.0, {})
@@ -97,15 +97,20 @@ def with_plain_truth(sample: Sample) -> Sample:
 
 def _several(truth: Mapping[Any, Any]) -> Truths:
     if not truth:
-        raise Misfit("a mapping given as the truth needs one or more keys")
+        raise WrongKind("a mapping given as the truth needs one or more keys")
     values: dict[str, float | None] = {}
-    vectors, labels, count = {}, {}, 0
+    vectors = {}
+    labels = {}
+    count = 0
     for key, value in ((estimand_name(key), value) for key, value in truth.items()):
         what = "truth" if key in ("", SOLE_ESTIMAND) else f"truth of {key!r}"
         if label := label_of(value):
-            values[key], labels[key], count = None, label, count + 1
+            values[key] = None
+            labels[key] = label
+            count = count + 1
         elif not is_vector(value):
-            values[key], count = number(value, what), count + 1
+            values[key] = number(value, what)
+            count = count + 1
         else:
             array = vector(value, what)
             vectors[key] = index_names(value, what) or positions(len(array))
@@ -114,7 +119,7 @@ def _several(truth: Mapping[Any, Any]) -> Truths:
     if len(values) < count:
         raise BadReturn("the truth has two estimands of the same name")
     if vectors and count > MAX_ESTIMANDS:
-        raise Misfit(f"the truth has {count:,} elements; the limit is {MAX_ESTIMANDS:,}")
+        raise WrongKind(f"the truth has {count:,} elements; the limit is {MAX_ESTIMANDS:,}")
     undefined = [name for name, value in values.items() if value and not isfinite(value)]
     values |= dict.fromkeys(undefined)
     return Truths(values, vectors, 0.0, {}, labels, {}, frozenset(undefined))
@@ -143,12 +148,13 @@ def _by_estimand(truths: Truths, given: Any, what: str) -> dict[str, float]:
             index = index_names(value, what) or positions(len(vector(value, what)))
             names, elements = aligned(value, known or index, what)
         else:
-            names, elements = known, [value] * len(known)
+            names = known
+            elements = [value] * len(known)
         by_name |= (
             zip(element_names(key, names), elements, strict=True) if names else [(key, value)]
         )
-    if truths.values and (strangers := [name for name in by_name if name not in truths.values]):
-        raise BadReturn(f"the {what} names {strangers[0]!r}, which the truth does not")
+    if truths.values and (unknown_names := [name for name in by_name if name not in truths.values]):
+        raise BadReturn(f"the {what} names {unknown_names[0]!r}, which the truth does not")
     return {
         name: finite(value, what) for name, value in by_name.items() if name not in truths.undefined
     }

@@ -19,11 +19,11 @@ class BadReturn(Exception):
     """A plugin returned something that cannot be stored."""
 
 
-class Misfit(BadReturn):
+class WrongKind(BadReturn):
     """A result lacks the type or the shape that estimands need, although a score might use it."""
 
 
-class WrongElements(Misfit):
+class WrongElements(WrongKind):
     """A vector has another length, or other labels, than the estimands."""
 
 
@@ -43,7 +43,7 @@ def number(value: Any, what: str) -> float:
         return np.nan
     not_real = isinstance(value, np.generic | np.ndarray) and value.dtype.kind not in "biuf"
     if not_real or getattr(value, "ndim", 0) > 0 or not hasattr(value, "__float__"):
-        raise Misfit(f"the {what} is {kind_of(value)}, not a number")
+        raise WrongKind(f"the {what} is {kind_of(value)}, not a number")
     return float(value)
 
 
@@ -55,6 +55,7 @@ def finite(value: Any, what: str) -> float:
 
 
 def kind_of(value: Any) -> str:
+    """Name a value's type and shape, for a message."""
     if value is None:
         return "None"
     shape = f" of shape {value.shape}" if getattr(value, "ndim", 0) else ""
@@ -76,9 +77,9 @@ def vector(value: Any, what: str) -> NDArray[np.float64]:
             array = np.array([np.nan if is_missing(element) else element for element in array.flat])
         array = array.astype(float).ravel()
     except (TypeError, ValueError):
-        raise Misfit(f"the {what} is {kind_of(value)}, not an array of numbers") from None
+        raise WrongKind(f"the {what} is {kind_of(value)}, not an array of numbers") from None
     if not 0 < len(array) <= MAX_ESTIMANDS:
-        raise Misfit(
+        raise WrongKind(
             f"the {what} has {len(array):,} elements; the limits are 1 and {MAX_ESTIMANDS:,}"
         )
     return array
@@ -93,7 +94,7 @@ def label_of(value: Any) -> str | None:
     if not isinstance(value, str):
         return None
     if not 0 < len(value) <= _LONGEST_LABEL:
-        raise Misfit(
+        raise WrongKind(
             f"a label has {len(value):,} characters; the limits are 1 and {_LONGEST_LABEL}"
         )
     return printable(str.__str__(value))
@@ -130,18 +131,20 @@ def _names_of(index: Any, what: str) -> tuple[str, ...]:
 
 @lru_cache(maxsize=32)
 def _names(keys: tuple[Any, ...], scale: float, dtype: str) -> tuple[str, ...]:
-    """The dtype is only for the cache, which takes 1 and 1.0 for the same key."""
+    """Return an index's entries as names. The dtype keeps 1 and 1.0 apart in the cache."""
     return tuple(estimand_name(tidy(key, scale) if isinstance(key, float) else key) for key in keys)
 
 
 @lru_cache(maxsize=32)
 def positions(length: int) -> tuple[str, ...]:
+    """Return the names of unnamed elements, which are their places from 0."""
     return tuple(map(str, range(length)))
 
 
 def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, ...], list[float]]:
     """Name a vector's elements, by its index if that has these names, and else by place."""
-    array, names_given = vector(value, what), index_names(value, what)
+    array = vector(value, what)
+    names_given = index_names(value, what)
     is_labelled = hasattr(value, "iloc")
     if names_given is not None and (
         names_given == names or (is_labelled and set(names_given) <= set(names))
@@ -159,10 +162,12 @@ def aligned(value: Any, names: tuple[str, ...], what: str) -> tuple[tuple[str, .
             is_labelled and _is_labelled(names)
         )
         if not is_unnamed and not is_labelled:
-            raise Misfit(f"the {what} has the shape {np.shape(value)}, which is not the truth's")
+            raise WrongKind(f"the {what} has the shape {np.shape(value)}, which is not the truth's")
     if not is_unnamed and names_given is not None:
-        stranger = next((name for name in names_given if name not in names), names_given[0])
-        raise WrongElements(f"the {what} has the label {stranger!r}, which the truth does not have")
+        unknown_name = next((name for name in names_given if name not in names), names_given[0])
+        raise WrongElements(
+            f"the {what} has the label {unknown_name!r}, which the truth does not have"
+        )
     if len(array) != len(names):
         raise WrongElements(
             f"the {what} has {len(array):,} elements, but there are {len(names):,} estimands"

@@ -30,7 +30,8 @@ class Backlog:
         self.pace: dict[str, float] = {}
         self.forecast: float | None = None  # The forecast is in worker-seconds.
         self._warm: dict[str, float] = {}  # A warm pace has no compiling or importing in it.
-        self._unsent, self._totals = dict(self.left), dict(self.left)
+        self._unsent = dict(self.left)
+        self._totals = dict(self.left)
         self._places = {cell: place for place, cell in enumerate(missing)}
         self.turns = [self._turn(cell) for cell in missing]
         self._unsent_seconds: float | None = None
@@ -83,6 +84,7 @@ class Backlog:
             self.project()
 
     def project(self) -> None:
+        """Update the estimates of the time that is left."""
         if self.pace:
             typical = self._typical = fmean((self._warm or self.pace).values())
             self._unsent_seconds = _seconds(self._unsent, self.pace, typical)
@@ -94,7 +96,7 @@ class Backlog:
         return self.pace[cell] * len(self.missing[cell])
 
     def _next_cell(self, workers: int) -> str:
-        """Quick work is saved for the end, where it fills the gaps that slow work leaves."""
+        """Choose the cell of the next chunk. Quick work goes last, to fill the gaps."""
         slowest = next((cell for cell in self._slowest_first if self._unsent[cell]), None)
         if slowest and self._unsent_seconds is not None and self.turns[0][-1] in self.pace:
             cost = self._replication_seconds(slowest)
@@ -107,8 +109,10 @@ class Backlog:
         return -self._unsent[cell] / (self._totals[cell] or 1), self._places[cell], cell
 
     def _cut(self, cell: str, results: int, seconds: float) -> Chunk:
+        """Take about this many results of a cell out of what is missing, as a chunk."""
         sets = self.missing[cell]
-        start, stop = min(s.start for s in sets if s), max(repset.stop for repset in sets)
+        start = min(s.start for s in sets if s)
+        stop = max(repset.stop for repset in sets)
         for length in (results, _WINDOW):  # The short window serves unless there are gaps.
             wanted = np.column_stack([s.window(start, min(length, stop - start)) for s in sets])
             if wanted.sum() >= results:

@@ -15,12 +15,12 @@ from simstudy.plugins.r.catalogue import is_r_file
 from simstudy.plugins.r.functions import REPEATING_IN_R
 from simstudy.running.direct import run_here
 from simstudy.running.independence import PROBES, Independence, repetition
-from simstudy.running.repeated_samples import Suspicion
+from simstudy.running.repeated_samples import SeedingCode
 from simstudy.running.shipping import job_for, pack
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.columns import cell_label
 from simstudy.studies.study import Study, resolve
-from simstudy.studies.trial_study import improvise, study_for_objects, study_for_r
+from simstudy.studies.trial_study import study_for_file, study_for_objects, study_for_r
 from simstudy.util.errors import InputError, RunError
 from simstudy.worker import check_wrappers as trials
 from simstudy.worker.arrow import deserialise
@@ -93,13 +93,15 @@ def check(file: str | Path | Study | ModuleType | Callable[..., Any]) -> dict[st
     if not isinstance(file, str | Path | Study):
         study, untested, borrowed = study_for_objects(file)
     elif isinstance(file, str | Path) and Path(file).suffix == ".py":
-        study, untested, borrowed = improvise(Path(file).resolve())
+        study, untested, borrowed = study_for_file(Path(file).resolve())
     elif isinstance(file, str | Path) and is_r_file(Path(file)):
         study, untested, borrowed = study_for_r(Path(file).resolve())
     else:
-        study, untested, borrowed = resolve(file), {}, set()
+        study = resolve(file)
+        untested = {}
+        borrowed = set()
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
-        problems = _Examiner(Inspection(study), scratch).problems()
+        problems = _Checker(Inspection(study), scratch).problems()
     return untested | {name: texts for name, texts in problems.items() if name not in borrowed}
 
 
@@ -117,9 +119,12 @@ class _Trial:
         return rows[_ANSWER].reset_index(drop=True)
 
 
-class _Examiner:
+class _Checker:
+    """The tests of each plugin, alone and beside the others."""
+
     def __init__(self, inspection: Inspection, scratch: str) -> None:
-        self._inspection, self._scratch = inspection, scratch
+        self._inspection = inspection
+        self._scratch = scratch
         self._job = job_for(inspection)
         self._setups: dict[str, SetupResult] = {}
         self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
@@ -133,7 +138,7 @@ class _Examiner:
         by_plugin = {f"design {cell.name}": self._design(cell) for cell in cells}
         by_plugin |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
         for cell in self._usable:
-            for label, text in self._in_company(cell).items():
+            for label, text in self._interference(cell).items():
                 by_plugin[f"estimator {label}"].append(text)
         untested = ["was not tested: no estimator gave it a result."]
         return by_plugin | {
@@ -156,12 +161,12 @@ class _Examiner:
             return [*problems, trial.faults[cell.key]]
         if unsteady:
             problems.append(_UNSTEADY_IN_R if cell.is_in_r else _UNSTEADY.format("rng"))
-        suspicion = Suspicion.of(self._inspection, cell.key)
-        if suspicion.may_draw and not problems:
+        seeding_code = SeedingCode.of(self._inspection, cell.key)
+        if seeding_code.may_draw and not problems:
             reps = np.arange(PROBES) * (cell.batch or 1)
             longer = self._run(cell, [_DIGEST], reps, _PROBING_SECONDS)
             text = longer.faults.get(cell.key) or repetition(
-                cell.key, longer.findings.probes, suspicion
+                cell.key, longer.findings.probes, seeding_code
             )
             problems += [text] if text else []
         return problems
@@ -212,27 +217,27 @@ class _Examiner:
                 problems.append(_UNSTEADY_IN_R if score.is_in_r else _UNSTEADY_SCORE)
             self._scores[name] = self._scores.get(name) or problems
 
-    def _in_company(self, cell: Call) -> dict[str, str]:
-        """Return the estimators that change another's results, and those others."""
+    def _interference(self, cell: Call) -> dict[str, str]:
+        """Return the estimators that change another's results, and those whose results change."""
         tried = [m for m in self._job.methods if (cell.label, m.label) in self._alone]
-        victims = self._disturbed(cell, self._job.methods, tried) if tried else []
+        affected_methods = self._disturbed(cell, self._job.methods, tried) if tried else []
         texts = {}
-        for victim in victims:
-            others = (m for m in self._job.methods if m is not victim)
-            culprit = next(
-                (m for m in others if self._disturbed(cell, [m, victim], [victim])), None
+        for affected in affected_methods:
+            others = (m for m in self._job.methods if m is not affected)
+            cause = next(
+                (m for m in others if self._disturbed(cell, [m, affected], [affected])), None
             )
-            shared = _SHARED_IN_R if victim.is_in_r else _SHARED
-            name = culprit.label if culprit else "the other estimators"
-            texts[victim.label] = f"gives different results when run with {name}. {shared}"
-            if culprit:
-                texts.setdefault(culprit.label, f"changes what {victim.label} sees. {shared}")
+            shared = _SHARED_IN_R if affected.is_in_r else _SHARED
+            name = cause.label if cause else "the other estimators"
+            texts[affected.label] = f"gives different results when run with {name}. {shared}"
+            if cause:
+                texts.setdefault(cause.label, f"changes what {affected.label} sees. {shared}")
         return texts
 
-    def _disturbed(self, cell: Call, company: list[Call], watched: list[Call]) -> list[Call]:
-        if len(company) < 2:
+    def _disturbed(self, cell: Call, together_with: list[Call], watched: list[Call]) -> list[Call]:
+        if len(together_with) < 2:
             return []
-        together = self._run(cell, company, np.arange(_REPS))
+        together = self._run(cell, together_with, np.arange(_REPS))
         unsteady = [name for name, problems in self._scores.items() if problems]
 
         def answers(trial: _Trial, method: Call) -> pd.DataFrame:
@@ -280,11 +285,11 @@ def _is_of(rows: pd.DataFrame, names: Collection[str]) -> pd.Series:
 def _failures(rows: pd.DataFrame, where: str) -> list[str]:
     failed = rows[rows["status"] != "ok"].head(1)
     return [
-        f"failed on replication {row.rep}{where} ({row.status}{_culprit(row.failed_in)}): "
+        f"failed on replication {row.rep}{where} ({row.status}{_place_of_failure(row.failed_in)}): "
         f"{row.message}"
         for row in failed.itertuples()
     ]
 
 
-def _culprit(failed_in: str) -> str:
+def _place_of_failure(failed_in: str) -> str:
     return f" in {failed_in}" if failed_in.startswith(("setup", "shared")) else ""

@@ -31,7 +31,7 @@ def dask_pool(
 ) -> Iterator[DaskPool]:
     """Give a pool, and close whatever was started for it. A client that is passed in stays open."""
     with ExitStack() as stack:
-        keeper = None
+        manager = None
         if client is None:
             stack.enter_context(_quiet_dask())
             stack.enter_context(separate_tls_errors())
@@ -39,14 +39,14 @@ def dask_pool(
             client = stack.enter_context(_attach(str(scheduler)))
         elif client is None:
             assert queue is not None
-            client, keeper = stack.enter_context(queue_cluster(queue, progress))
+            client, manager = stack.enter_context(queue_cluster(queue, progress))
         _check_installed(client)
-        yield stack.enter_context(closing(DaskPool(assignment, client, keeper)))
+        yield stack.enter_context(closing(DaskPool(assignment, client, manager)))
 
 
 @contextmanager
 def local_dask_pool(assignment: Assignment, count: int, progress: Progress) -> Iterator[DaskPool]:
-    """The workers only watch their sandboxes, so they can be threads that need no port."""
+    """Start a dask cluster on this machine, whose workers are threads that need no port."""
     with ExitStack() as stack:
         stack.enter_context(_quiet_dask())
         with warnings.catch_warnings(action="ignore"):  # If the usual port is taken, any will do.

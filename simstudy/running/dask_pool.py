@@ -30,11 +30,12 @@ _MAX_LOSSES = 5
 _OUTAGE_SECONDS = 60
 _CALL_SECONDS = 10
 _POLL_SECONDS = 0.01
-_FEW_CHUNKS, _PAUSE_PER_CHUNK = 16, 0.0005
+_FEW_CHUNKS = 16
+_PAUSE_PER_CHUNK = 0.0005
 
 
-class Supply(Protocol):
-    """What brings workers to the scheduler, if the run does."""
+class WorkerSource(Protocol):
+    """Something that brings workers to the scheduler, such as a job queue."""
 
     def check(self) -> None: ...
 
@@ -47,7 +48,8 @@ class _Session:
     def __init__(
         self, client: Client, assignment: Assignment, forwarded: "queue.SimpleQueue[bytes]"
     ) -> None:
-        self.client, self.run = client, f"simstudy-{uuid.uuid4().hex}"
+        self.client = client
+        self.run = f"simstudy-{uuid.uuid4().hex}"
         self.is_lost = False
         # Setups are kept to the end, so that each is computed once.
         self.setups: dict[str, Future] = {}
@@ -87,8 +89,12 @@ class _Session:
 
 
 class DaskPool:
-    def __init__(self, assignment: Assignment, client: Client, supply: Supply | None) -> None:
-        self._assignment, self._client, self._supply = assignment, client, supply
+    """A pool whose workers are those of a dask cluster."""
+
+    def __init__(self, assignment: Assignment, client: Client, supply: WorkerSource | None) -> None:
+        self._assignment = assignment
+        self._client = client
+        self._supply = supply
         self.forwarded: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._session: _Session | None = None
         self._unsent: list[Task] = []
@@ -103,10 +109,10 @@ class DaskPool:
         self._unsent += tasks
         self._send()
 
-    def finished(self, patience: float) -> list[Finished]:
+    def finished(self, wait_seconds: float) -> list[Finished]:
         """Fetch finished chunks together, since dask's cost is by the message."""
         self._send()
-        deadline = time.monotonic() + patience
+        deadline = time.monotonic() + wait_seconds
         while True:
             if ready := [future for future in self._running if future.done()]:
                 self._running.difference_update(ready)

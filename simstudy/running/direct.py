@@ -15,8 +15,10 @@ def run_here(
     setups: dict[str, SetupResult] | None = None,
 ) -> list[ChunkResult]:
     """Run the chunks. Their setups are taken from `setups`, and added to it."""
-    labels, setups = [method.label for method in job.methods], {} if setups is None else setups
-    assignment, outcomes = Assignment(uuid.uuid4().hex, packed, labels, timeout), []
+    labels = [method.label for method in job.methods]
+    setups = {} if setups is None else setups
+    assignment = Assignment(uuid.uuid4().hex, packed, labels, timeout)
+    outcomes = []
     try:
         for chunk in chunks:
             if (setup := job.cells[chunk.cell].setup) and setup.label not in setups:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.running.backlog import Backlog
-from simstudy.running.first_rows import Hold
+from simstudy.running.first_rows import FirstRowsWait
 from simstudy.running.independence import Independence
 from simstudy.running.pools import Finished, Pool, Task, drained
 from simstudy.staleness.evidence import Project
@@ -30,6 +30,8 @@ _EARLY_FAILURES = 5
 
 
 class Dispatcher:
+    """The driver's loop, which sends chunks to a pool and stores their rows."""
+
     def __init__(
         self,
         pool: Pool,
@@ -38,21 +40,25 @@ class Dispatcher:
         progress: Progress,
         independence: Independence,
         project: Project,
-        hold: Hold,
+        first_rows_wait: FirstRowsWait,
         reuse: Reuse,
     ) -> None:
         self.reuse = reuse
-        self.pool, self.writer, self.progress = pool, writer, progress
-        self.job, self.independence, self.project = job, independence, project
+        self.pool = pool
+        self.writer = writer
+        self.progress = progress
+        self.job = job
+        self.independence = independence
+        self.project = project
         self.labels = writer.manifest.study.estimators
         self.most_workers = 0
         self.on_worker: dict[str, str] = {}  # The latest worker had these versions of its own.
         self.in_flight: dict[int, Task] = {}  # The oldest task comes first.
         self.arrived: list[bytes] = []
         self.forwarded: list[bytes] = []
-        self.hold = hold
+        self.first_rows_wait = first_rows_wait
         self.failures: Counter[str] = Counter()
-        self.settled = {
+        self.has_worked = {
             key.estimator
             for key, holding in writer.index.items()
             if holding.stored != holding.failed
@@ -61,7 +67,8 @@ class Dispatcher:
     def compute(self, missing: dict[str, list[RepSet]]) -> None:
         backlog = Backlog(missing, self.job)
         self.progress.extend(sum(backlog.left.values()))
-        workers, next_tick = 0, 0.0
+        workers = 0
+        next_tick = 0.0
         try:
             while backlog.turns or self.in_flight:
                 if time.monotonic() >= next_tick:
@@ -73,13 +80,14 @@ class Dispatcher:
                     self._collect(backlog, finished)
             self.independence.conclude()
         finally:
-            self.hold.is_over = True
+            self.first_rows_wait.is_over = True
             if not self.independence.faults:
                 self._flush()
 
     def _feed(self, backlog: Backlog, workers: int) -> None:
-        """Keep only two chunks for each thread, so that a dead worker implicates no more."""
-        tasks, manifest = [], self.writer.manifest
+        """Submit chunks, at most two for each thread, so that a dead worker loses no more."""
+        tasks = []
+        manifest = self.writer.manifest
         while len(self.in_flight) < 2 * workers and (
             chunk := backlog.take(workers, self.reuse.most_reps)
         ):
@@ -106,7 +114,8 @@ class Dispatcher:
         return "the first results"
 
     def _collect(self, backlog: Backlog, finished: Finished) -> None:
-        chunk, outcome = self.in_flight.pop(id(finished.task)).chunk, finished.outcome
+        chunk = self.in_flight.pop(id(finished.task)).chunk
+        outcome = finished.outcome
         if outcome is None:
             return backlog.give_back(chunk)
         for notice in outcome.notices:
@@ -116,9 +125,9 @@ class Dispatcher:
         if probes := outcome.findings.probes:  # A late probe shows more of what a design keeps.
             self.writer.manifest.cells[chunk.cell].sample = probes[-1].rep, probes[-1].digest
             self.writer.has_unsaved_evidence = True
-        if not self.hold.is_over:
-            self.hold.note_rows(outcome.rows)
-            self.hold.note_calls(chunk, outcome.unfinished)
+        if not self.first_rows_wait.is_over:
+            self.first_rows_wait.note_rows(outcome.rows)
+            self.first_rows_wait.note_calls(chunk, outcome.unfinished)
         self.writer.manifest.cells[chunk.cell].setup_seconds = outcome.setup_seconds
         self.on_worker = outcome.versions
         self._record_versions(finished.task)
@@ -138,7 +147,8 @@ class Dispatcher:
 
     def _record_versions(self, task: Task) -> None:
         """Record what computes a task's rows before they are stored, as the run may be killed."""
-        manifest, is_wanted = self.writer.manifest, np.any(task.chunk.wanted, axis=0)
+        manifest = self.writer.manifest
+        is_wanted = np.any(task.chunk.wanted, axis=0)
         fingerprints = np.array(task.fingerprints)[is_wanted].tolist()
         if record_environment(manifest, manifest.libraries | self.on_worker, fingerprints):
             self.writer.has_unsaved_evidence = True
@@ -146,7 +156,7 @@ class Dispatcher:
     def _flush(self) -> None:
         for rows in (forwarded := drained(self.pool.forwarded)):
             self.forwarded.append(rows)
-            self.hold.note_rows(rows)
+            self.first_rows_wait.note_rows(rows)
         for task in self.in_flight.values() if forwarded else ():
             self._record_versions(task)
         if self._may_store():
@@ -157,11 +167,11 @@ class Dispatcher:
             self.writer.flush()
 
     def _may_store(self) -> bool:
-        """Return whether the hold on the first rows is over, and refuse any fault once it is."""
-        self.hold.update(self.independence.has_all_probes)
-        if self.hold.is_over:
+        """Return whether the first rows have waited long enough. If so, refuse any fault."""
+        self.first_rows_wait.update(self.independence.has_all_probes)
+        if self.first_rows_wait.is_over:
             self.independence.refuse_faults()
-        return self.hold.is_over
+        return self.first_rows_wait.is_over
 
     def _store_arrived(self) -> None:
         if self.arrived and self._may_store():
@@ -177,19 +187,19 @@ class Dispatcher:
         for key, entry in self.writer.add(rows).items():
             self.progress.advance(len(entry.stored), len(entry.failed))
             if entry.stored != entry.failed:
-                self.settled.add(key.estimator)
+                self.has_worked.add(key.estimator)
             self.failures[key.estimator] += len(entry.failed)
             if (
-                key.estimator not in self.settled
+                key.estimator not in self.has_worked
                 and self.failures[key.estimator] >= _EARLY_FAILURES
             ):
-                self.settled.add(key.estimator)
+                self.has_worked.add(key.estimator)
                 of_estimator = rows.filter(pc.field("estimator") == key.estimator)
                 # Otherwise only some of its estimands have failed.
                 if "ok" not in of_estimator["status"].unique().to_pylist():
-                    self._report_hopeless(of_estimator.slice(0, 1).to_pylist()[0])
+                    self._report_constant_failure(of_estimator.slice(0, 1).to_pylist()[0])
 
-    def _report_hopeless(self, row: dict[str, Any]) -> None:
+    def _report_constant_failure(self, row: dict[str, Any]) -> None:
         names = ("status", "failed_in", "message", "cell_id", "estimator", "rep")
         cause = Cause(*(row[name] for name in names))
         self.progress.say(

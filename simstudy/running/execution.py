@@ -13,7 +13,7 @@ from typing import Any
 
 from simstudy.measures.source import write_summary
 from simstudy.running.dispatch import Dispatcher
-from simstudy.running.first_rows import Hold
+from simstudy.running.first_rows import FirstRowsWait
 from simstudy.running.independence import Independence, Refusal
 from simstudy.running.options import LOCAL, RunOptions
 from simstudy.running.pools import LocalPool, Pool, allow_more_open_files
@@ -26,8 +26,8 @@ from simstudy.staleness import planning
 from simstudy.staleness.evidence import MAX_FILES, Project
 from simstudy.staleness.notes import letter_case_warnings, surplus_notes, unhashed_warnings
 from simstudy.staleness.outdated_code import outdated_warnings
-from simstudy.staleness.planning import Intent
-from simstudy.staleness.prepare_folder import take_over
+from simstudy.staleness.planning import PlannedRun
+from simstudy.staleness.prepare_folder import prepare_folder
 from simstudy.staleness.reuse import Reuse, unscored_rows
 from simstudy.staleness.reuse_check import check_reuse
 from simstudy.store.failures import causes, describe_causes
@@ -44,9 +44,9 @@ from simstudy.worker.job import Job
 from simstudy.worker.supervisor import Assignment
 
 
-def plan_run(options: RunOptions, study: ResolvedStudy, path: Path) -> Intent:
+def plan_run(options: RunOptions, study: ResolvedStudy, path: Path) -> PlannedRun:
     """Return what is to be run in a folder under these options."""
-    planned = planning.intent(
+    planned = planning.plan_in_folder(
         study, path, planning.parse_shard(options.shard), options.accepted_names
     )
     return replace(planned, retry_failed=options.retry_failed, recheck=options.recheck)
@@ -79,18 +79,20 @@ def _pool(
 
 
 def execute(
-    intent: Intent, path: Path, options: RunOptions, growth: Growth, progress: Progress
+    planned: PlannedRun, path: Path, options: RunOptions, growth: Growth, progress: Progress
 ) -> None:
     """Check what the folder holds, compute what it lacks, and write its summary."""
-    queue = _queue_for(options, intent.inspection.study)
-    inspection, manifest = intent.inspection, intent.manifest
+    queue = _queue_for(options, planned.inspection.study)
+    inspection, manifest = planned.inspection, planned.manifest
     job = job_for(inspection)
     packed = with_versions(pack(job, inspection), inspection, manifest.libraries)
     doubts = outdated_warnings(inspection) + unhashed_warnings(manifest)
     for text in doubts + letter_case_warnings(manifest):
         progress.warn(text)
 
-    study, project, started = manifest.study, Project(inspection, path), time.time()
+    study = manifest.study
+    project = Project(inspection, path)
+    started = time.time()
     assignment = Assignment(uuid.uuid4().hex, packed, study.estimators, study.timeout)
 
     with _disk_errors(path), folder_for(path, manifest) as writer, closing(progress):
@@ -98,8 +100,8 @@ def execute(
             # With nothing to check or to compute, no workers start.
             pool = cache(lambda: stack.enter_context(_pool(options, assignment, queue, progress)))
             recomputer = Recomputer(pool, job, progress, Independence(inspection))
-            to_retry = take_over(writer, intent, project, job, recomputer, progress)
-            reuse = _checked_reuse(writer, intent, job, recomputer, progress)
+            to_retry = prepare_folder(writer, planned, project, job, recomputer, progress)
+            reuse = _checked_reuse(writer, planned, job, recomputer, progress)
             project.note(recomputer.uses, writer)
             for cell, seconds in recomputer.setup_seconds.items():
                 if not writer.manifest.cells[cell].setup_seconds:
@@ -111,9 +113,10 @@ def execute(
             rounds = stack.enter_context(closing(Rounds(writer, growth, to_retry, progress)))
             if missing := rounds.next():
                 recomputer({}, second_draws(missing, inspection, writer.manifest))
-                independence, hold = Independence(inspection), Hold(missing, job)
+                independence = Independence(inspection)
+                first_rows_wait = FirstRowsWait(missing, job)
                 dispatcher = Dispatcher(
-                    pool(), job, writer, progress, independence, project, hold, reuse
+                    pool(), job, writer, progress, independence, project, first_rows_wait, reuse
                 )
                 _compute(missing, rounds, dispatcher, started)
                 reuse.store.discard_replaced()
@@ -130,13 +133,13 @@ def execute(
 
 
 def _checked_reuse(
-    writer: Writer, intent: Intent, job: Job, recomputer: Recomputer, progress: Progress
+    writer: Writer, planned: PlannedRun, job: Job, recomputer: Recomputer, progress: Progress
 ) -> Reuse:
     manifest = writer.manifest
-    unscored = unscored_rows(writer, manifest, manifest.evidence or Evidence(), intent.accepted)
-    reuse = Reuse(writer, unscored, job.keep, intent.retry_failed)
+    unscored = unscored_rows(writer, manifest, manifest.evidence or Evidence(), planned.accepted)
+    reuse = Reuse(writer, unscored, job.keep, planned.retry_failed)
     if unscored or job.keep:
-        check_reuse(reuse, writer, recomputer, progress, is_skipped=intent.recheck is False)
+        check_reuse(reuse, writer, recomputer, progress, is_skipped=planned.recheck is False)
     return reuse
 
 

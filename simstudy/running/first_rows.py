@@ -8,12 +8,13 @@ from simstudy.store.repsets import RepSet
 from simstudy.worker.job import Chunk, Job
 
 # Rows wait this long for the probes that are still due, and longer for a second replication.
-_SECONDS_FOR_PROBES, _MOST_SECONDS = 2.0, 10.0
+_SECONDS_FOR_PROBES = 2.0
+_MOST_SECONDS = 10.0
 _MOST_BYTES = 200_000_000
 
 
-class Hold:
-    """A hold that ends once every cell and estimator has had two calls, or it has lasted long."""
+class FirstRowsWait:
+    """The wait before any row is stored. It ends after two calls of each cell and estimator."""
 
     def __init__(self, missing: dict[str, list[RepSet]], job: Job) -> None:
         self._sizes = {cell: job.cells[cell].batch or 1 for cell in missing}

@@ -8,18 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.running.repeated_samples import Suspicion
+from simstudy.running.repeated_samples import SeedingCode
 from simstudy.staleness.inspection import Inspection
 from simstudy.util.errors import InputError
 from simstudy.worker.job import STATE_BYTES, Done, GlobalDraw, Probe
 
 PROBES = 20
 _FEW_PROBES = 3  # In a large grid, a design's later cells get fewer probes.
-_CELLS_IN_FULL, _CELLS_PROBED = 30, 2000
+_CELLS_IN_FULL = 30
+_CELLS_PROBED = 2000
 _CONTINUOUS = 10  # This many values that are not round do not recur by chance.
 _LOOKS_RANDOM = 3
 # Two states of each plugin's generator are followed this many blocks of 624 numbers ahead.
-_FOLLOWED_STATES, _BLOCKS_AHEAD = 2, 200
+_FOLLOWED_STATES = 2
+_BLOCKS_AHEAD = 200
 _SOURCES = {"design": "the design's `rng`", "estimator": "`ctx.rng`", "score": "numpy.random"}
 _FIXED_X = " For a fixed X or fixed data, use a setup: @ss.design(setup=…)."
 _REMEDY_IN_R = "Take out set.seed: R's generator is seeded for each call."
@@ -71,7 +73,7 @@ class Independence:
         self.faults: list[Fault] = []
         self._cells = {cell.id: cell for cell in inspection.study.cells}
         self._estimators = {m.label: m.estimator.key for m in inspection.study.methods}
-        self._suspicion = cache(partial(Suspicion.of, inspection))
+        self._seeding_code = cache(partial(SeedingCode.of, inspection))
         self._open: dict[str, _CellEvidence] = {}
         self._met: set[str] = set()
         self._cells_met: Counter[str] = Counter()
@@ -100,7 +102,7 @@ class Independence:
         evidence = self._open[cell]
         for draw in findings.draws:
             if self._repeats(draw, evidence):
-                text = _reseeding(draw, self._suspicion(draw.plugin))
+                text = _reseeding(draw, self._seeding_code(draw.plugin))
                 self.faults.append(Fault(draw.plugin, cell, text))
         evidence.has_random_estimator |= findings.has_random_estimator
         for probe in findings.probes:
@@ -132,25 +134,27 @@ class Independence:
         return reps != {draw.rep}
 
     def _judge(self, cell: str, evidence: _CellEvidence) -> None:
-        probes, design = list(evidence.probes.values()), self._cells[cell].design.key
+        probes = list(evidence.probes.values())
+        design = self._cells[cell].design.key
         if len({probe.digest for probe in probes}) == len(probes):
             return
         if any(fault.cell == cell for fault in self.faults):  # That fault says more of the cause.
             return
-        labels, suspicion = self._cells[cell].labels, self._suspicion(design)
+        labels = self._cells[cell].labels
+        seeding_code = self._seeding_code(design)
         is_constant = not evidence.has_random_estimator and _are_constant(probes, len(labels))
-        if text := repetition(design, probes, suspicion, is_constant):
+        if text := repetition(design, probes, seeding_code, is_constant):
             self.faults.append(Fault(design, cell, text))
-        elif is_constant and suspicion.has_setup and not _has_drawn(probes):
+        elif is_constant and seeding_code.has_setup and not _has_drawn(probes):
             for plugin in sorted({self._estimators[label] for label in labels}):
-                if seeding := self._suspicion(plugin).seeding:
+                if seeding := self._seeding_code(plugin).seeding:
                     self.faults.append(
                         Fault(plugin, cell, _fixed_seed_on_fixed_data(plugin, seeding))
                     )
 
 
 def repetition(
-    design: str, probes: list[Probe], suspicion: Suspicion, is_constant: bool = False
+    design: str, probes: list[Probe], seeding_code: SeedingCode, is_constant: bool = False
 ) -> str | None:
     """Return a text if one cell's samples repeat in a way that chance does not explain.
 
@@ -162,24 +166,26 @@ def repetition(
     repeated = next(probe for probe in probes if counts[probe.digest] > 1)
     if len(counts) > 1:  # A small discrete sample recurs, and so may a fixed X in it.
         novel = max(len(repeated.continuous - probe.continuous) for probe in probes)
-        is_repeated = novel >= _CONTINUOUS and (suspicion.is_drawn or not _has_drawn(probes))
+        is_repeated = novel >= _CONTINUOUS and (seeding_code.is_drawn or not _has_drawn(probes))
     elif _has_drawn(probes):  # A fixed X may come with events that are rare.
         is_rich = len(repeated.continuous) >= _CONTINUOUS and not repeated.has_discrete_part
-        is_repeated = is_rich and bool(suspicion.seeding) and len(probes) >= PROBES
+        is_repeated = is_rich and bool(seeding_code.seeding) and len(probes) >= PROBES
     else:  # Fixed data make a sound study if they are a setup's, or an estimator is random.
         # A sample of round numbers has no random ones to repeat, and its figures are exact.
         is_excused = (
-            suspicion.has_setup or suspicion.is_in_r or len(repeated.continuous) < _LOOKS_RANDOM
+            seeding_code.has_setup
+            or seeding_code.is_in_r
+            or len(repeated.continuous) < _LOOKS_RANDOM
         )
-        is_repeated = suspicion.may_draw or (is_constant and not is_excused)
+        is_repeated = seeding_code.may_draw or (is_constant and not is_excused)
     if not is_repeated:
         return None
     cause = "it draws nothing from its `rng`, or only from a generator with a fixed seed"
-    if suspicion.seeding:
-        cause = f"it seeds a generator of its own, in {suspicion.seeding}"
+    if seeding_code.seeding:
+        cause = f"it seeds a generator of its own, in {seeding_code.seeding}"
     remedy = "Draw from the design's `rng`, or take the seed from it: rng.integers(2**31)."
     return f"{design} gives the same sample in different replications: {cause}. " + (
-        _REMEDY_IN_R + _FIXED_X_IN_R if suspicion.is_in_r else remedy + _FIXED_X
+        _REMEDY_IN_R + _FIXED_X_IN_R if seeding_code.is_in_r else remedy + _FIXED_X
     )
 
 
@@ -229,13 +235,13 @@ def _lasting_generator(plugin: str, generator: str) -> str:
     )
 
 
-def _reseeding(draw: GlobalDraw, suspicion: Suspicion) -> str:
+def _reseeding(draw: GlobalDraw, seeding_code: SeedingCode) -> str:
     is_design = draw.plugin.startswith("design ")
-    if suspicion.is_in_r:
+    if seeding_code.is_in_r:
         remedy = _REMEDY_IN_R + _FIXED_X_IN_R * is_design
     else:
         remedy = "Take the seed out: this generator is seeded for each call." + _FIXED_X * is_design
-    place = f", perhaps in {suspicion.seeding}" if suspicion.seeding else ""
+    place = f", perhaps in {seeding_code.seeding}" if seeding_code.seeding else ""
     library = " If a library sets the seed, save the generator's state and restore it afterwards."
     return (
         f"{draw.drawer} reseeds {draw.generator}{place}, so different replications get the same "

@@ -9,7 +9,7 @@ import numpy as np
 
 from simstudy.measures.source import write_summary
 from simstudy.results.results import Results, load
-from simstudy.staleness.classify_rows import adopt, succession
+from simstudy.staleness.classify_rows import adopt, classify_rows
 from simstudy.staleness.evidence import differing, joint_evidence
 from simstudy.staleness.manifest_update import continued
 from simstudy.staleness.planning import relative_to, units
@@ -48,7 +48,8 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     48
     """
     named = [shards] if isinstance(shards, str | Path) else shards
-    folders, path = [Folder(shard) for shard in named], Path(out)
+    folders = [Folder(shard) for shard in named]
+    path = Path(out)
     if not folders:
         raise InputError("name the results folders to merge.")
     for folder in folders:
@@ -70,7 +71,8 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     }
     index = _joined_index(folders, keys)
     study = manifest.study
-    study.shard, study.batches = None, {}
+    study.shard = None
+    study.batches = {}
     study.plugins, study.folders = (
         [relative_to((first.path / name).resolve(), path) for name in paths]
         for paths in (study.plugins, study.folders)
@@ -88,7 +90,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         changes = (name for folder in folders for name in folder.manifest.unchecked_changes)
         manifest.unchecked_changes = list(dict.fromkeys(changes))
         with writer.all_or_nothing():
-            adopt(writer, manifest, succession(writer, manifest, evidence or Evidence()))
+            adopt(writer, manifest, classify_rows(writer, manifest, evidence or Evidence()))
             writer.move_aside("replaced", _replaced(writer, folders, keys, index))
             fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
             _record_versions(writer, folders, keys)
@@ -147,7 +149,8 @@ def _check_same_versions(folders: list[Folder]) -> None:
                 "shard again, without --no-recheck."
             )
     for one, other in pairwise(folders):
-        ours, theirs = one.manifest.libraries, other.manifest.libraries
+        ours = one.manifest.libraries
+        theirs = other.manifest.libraries
         if names := differing(ours, theirs):
             versions = listed(f"{name} {ours[name]} and {theirs[name]}" for name in names)
             raise InputError(
@@ -172,7 +175,8 @@ def _record_versions(writer: Writer, folders: list[Folder], keys: dict[Key, Key]
     """Record what computed the shards' rows, and say if that was not the same throughout."""
     manifest = writer.manifest
     remaining = {key: key for key in writer.index}
-    earlier, manifest.environments = manifest.environments, []
+    earlier = manifest.environments
+    manifest.environments = []
     carry_environments(earlier, remaining, manifest)
     for folder in folders:
         carry_environments(environments_of(folder.manifest, folder.index), keys, manifest)
@@ -184,16 +188,16 @@ def _record_versions(writer: Writer, folders: list[Folder], keys: dict[Key, Key]
 
 def _joined_index(folders: list[Folder], keys: dict[Key, Key]) -> Index:
     index: Index = {}
-    holders: dict[Key, list[tuple[Path, RepSet]]] = {}
+    owners: dict[Key, list[tuple[Path, RepSet]]] = {}
     for folder in folders:
         for key, entry in folder.index.items():
             if keys[key] in index and (both := entry.stored & index[keys[key]].stored):
-                other = next(path for path, reps in holders[keys[key]] if reps & both)
+                other = next(path for path, reps in owners[keys[key]] if reps & both)
                 raise InputError(
                     f"overlap: {other} and {folder.path} both hold "
                     f"{_name(folder.manifest, key, both)}. Name each shard once."
                 )
-            holders.setdefault(keys[key], []).append((folder.path, entry.stored))
+            owners.setdefault(keys[key], []).append((folder.path, entry.stored))
             add_to(index, {keys[key]: entry})
     return index
 
@@ -225,7 +229,8 @@ def _replaced(
     timings = {key: np.unique(np.concatenate(arrays)) for key, arrays in pieces.items()}
     replaced: dict[Key, RepSet] = {}
     for rows in merged.rows(_TIMED):
-        reps, seconds = rows["rep"].to_numpy(), rows["worker_seconds"].to_numpy()
+        reps = rows["rep"].to_numpy()
+        seconds = rows["worker_seconds"].to_numpy()
         for key, at in groups(rows):
             if key in timings:
                 places = np.searchsorted(timings[key], seconds[at]).clip(max=len(timings[key]) - 1)

@@ -30,8 +30,8 @@ class Pool(Protocol):
 
     def submit(self, tasks: list[Task]) -> None: ...
 
-    def finished(self, patience: float) -> list[Finished]:
-        """Return the tasks that have ended, waiting up to `patience` seconds for the first."""
+    def finished(self, wait_seconds: float) -> list[Finished]:
+        """Return the tasks that have ended, waiting up to `wait_seconds` seconds for the first."""
         ...
 
     def restart(self) -> None:
@@ -47,10 +47,10 @@ class Pool(Protocol):
         ...
 
 
-def drained(inbox: queue.SimpleQueue, patience: float = 0) -> list:
+def drained(inbox: queue.SimpleQueue, wait_seconds: float = 0) -> list:
     items = []
     with suppress(queue.Empty):
-        items.append(inbox.get(timeout=patience))
+        items.append(inbox.get(timeout=wait_seconds))
         while True:
             items.append(inbox.get_nowait())
     return items
@@ -78,7 +78,8 @@ class LocalPool:
 
     def __init__(self, assignment: Assignment, count: int) -> None:
         same_machine = replace(assignment.packed, versions={}, r_versions=None)
-        self._assignment, self._count = replace(assignment, packed=same_machine), count
+        self._assignment = replace(assignment, packed=same_machine)
+        self._count = count
         self._threads = ThreadPoolExecutor(count, "simstudy-worker")
         self._setups: dict[str, Future[SetupResult]] = {}
         self._ended: queue.SimpleQueue[tuple[Task, Future]] = queue.SimpleQueue()
@@ -98,8 +99,8 @@ class LocalPool:
             )
         return self._setups[setup.label].add_done_callback(lambda done: self._start(task, done))
 
-    def finished(self, patience: float) -> list[Finished]:
-        ended = drained(self._ended, patience)
+    def finished(self, wait_seconds: float) -> list[Finished]:
+        ended = drained(self._ended, wait_seconds)
         return [Finished(task, future.result()) for task, future in ended]
 
     def restart(self) -> None:

@@ -23,11 +23,14 @@ _MIN_REPS = 10
 
 @dataclass(frozen=True)
 class Review:
+    """The outcome of comparing each cell's Monte Carlo errors with the target."""
+
     counts: dict[str, int]  # Only the cells that are to grow have a count.
     warnings: list[str]  # The warnings are shown once no cell grows.
 
 
 def grow_to_precision(writer: Writer, progress: Progress) -> bool:
+    """Ask for more replications in cells that miss `target_mcse`, and say whether any do."""
     study = writer.manifest.study
     if not study.target_mcse:
         return False
@@ -43,8 +46,11 @@ def grow_to_precision(writer: Writer, progress: Progress) -> bool:
 
 def _review(folder: Folder) -> Review:
     study = folder.manifest.study
-    counts, cap = {cell: study.reps_of(cell) for cell in study.cells}, study.max_reps or study.reps
-    interim, missed, warnings = Interim(folder, counts, Choice()), set(), []
+    counts = {cell: study.reps_of(cell) for cell in study.cells}
+    cap = study.max_reps or study.reps
+    interim = Interim(folder, counts, Choice())
+    missed = set()
+    warnings = []
     factors = dict.fromkeys(counts, 0.0)
     for name, target in (study.target_mcse or {}).items():
         for figures in interim.figures(name):
@@ -59,7 +65,7 @@ def _review(folder: Folder) -> Review:
             count, mcse = figures["trials"], figures["mcse"]
             # A rate of exactly 0 or 1 has a standard error of 0; count it as one replication short.
             mcse = mcse.mask((mcse == 0) & count.notna(), np.sqrt(count) / (count + 1) ** 1.5)
-            # From a few successes the error is a guess.
+            # The standard error of a few successes is unreliable.
             mcse = mcse.where(figures["reps"] >= _MIN_REPS)
             factor = ((mcse / target) ** 2).fillna(np.inf)
             missed |= set(figures.loc[factor > 1, "cell_id"])
@@ -80,10 +86,11 @@ def _review(folder: Folder) -> Review:
 
 
 def _enough_for_a_rate(target: float) -> int:
-    """A rate near 1 has a small error, so stopping on the error would favour lucky cells.
+    """Return the fewest replications at which a cell may stop, for a rate.
 
-    The first figure meets the target whatever the rate, so nothing is left to luck. The bias of
-    stopping after n is at most about 1/n, which the second keeps within a twentieth of the target.
+    A rate near 1 has a small error, so stopping on the error would favour lucky cells. The first
+    bound meets the target whatever the rate. The bias of stopping after n is at most about 1/n,
+    which the second keeps within a twentieth of the target.
     """
     return math.ceil(min(0.25 / target / target, 20 / target, 1e18))
 

@@ -37,7 +37,9 @@ class Recomputer:
         progress: Progress,
         independence: Independence | None = None,
     ) -> None:
-        self._pool, self._job, self._progress = pool, job, progress
+        self._pool = pool
+        self._job = job
+        self._progress = progress
         self._independence = independence
         self.uses: list[FileUse] = []
         self.setup_seconds: dict[str, float] = {}
@@ -51,12 +53,14 @@ class Recomputer:
     ) -> Recomputed:
         # A run begins at the other end, so going backwards shows any state kept between calls.
         waiting = list(self._chunks(picks, draws))[:: 1 if afresh else -1]
-        tables, running = [ROWS.empty_table()], 0
+        tables = [ROWS.empty_table()]
+        running = 0
         samples: dict[tuple[str, int], Probe] = {}
         if afresh:
             self._pool().restart()
         while waiting or running:
-            pool, blank = self._pool(), [""] * len(self._job.methods)
+            pool = self._pool()
+            blank = [""] * len(self._job.methods)
             waiting = list(map(with_known, waiting)) if with_known else waiting
             pool.submit(
                 [Task(chunk, blank, self._job.cells[chunk.cell].setup) for chunk in waiting]

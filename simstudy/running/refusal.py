@@ -8,7 +8,7 @@ from operator import or_
 from pathlib import Path
 
 from simstudy.running.independence import Refusal
-from simstudy.running.repeated_samples import Suspicion
+from simstudy.running.repeated_samples import SeedingCode
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Holding, Index
@@ -26,12 +26,13 @@ def second_draws(
     """
     designs: dict[str, Cell | None] = {}
     for cell in (cell for cell in inspection.study.cells if cell.id in missing):
-        size, due = cell.design.declaration.batch or 1, reduce(or_, missing[cell.id])
+        size = cell.design.declaration.batch or 1
+        due = reduce(or_, missing[cell.id])
         if due.start // size < (due.stop - 1) // size:
             designs[cell.design.key] = None
         elif manifest.study.reps_of(cell.id) > size:
             designs.setdefault(cell.design.key, cell)
-    suspects = {key: Suspicion.of(inspection, key) for key, cell in designs.items() if cell}
+    suspects = {key: SeedingCode.of(inspection, key) for key, cell in designs.items() if cell}
     return [
         (cell.id, rep)
         for key, cell in designs.items()
@@ -72,7 +73,8 @@ def folder_for(path: Path, manifest: Manifest) -> Iterator[Writer]:
 
 def _caution(refusal: Refusal, writer: Writer) -> None:
     """Have every table warn of the rows that earlier runs stored of the plugins at fault."""
-    manifest, cells = writer.manifest, {key.cell for key in writer.index}
+    manifest = writer.manifest
+    cells = {key.cell for key in writer.index}
     for fault in refusal.faults:
         if fault.cell in cells and fault.plugin in manifest.plugins:
             manifest.add_caution(

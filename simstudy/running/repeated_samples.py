@@ -25,7 +25,7 @@ _SEEDING_IN_R = re.compile(r"(set\.seed|with_seed|local_seed)\([^;\n]*")
 
 
 @dataclass(frozen=True)
-class Suspicion:
+class SeedingCode:
     """What a plugin's code shows before it is run. A setup's code is left out."""
 
     seeding: str = ""  # This is a call that sets a seed.
@@ -35,14 +35,16 @@ class Suspicion:
     has_setup: bool = False
 
     @classmethod
-    def of(cls, inspection: Inspection, key: str) -> "Suspicion":
-        plugin, reach = inspection.study.plugins[key], inspection.reaches[key]
+    def of(cls, inspection: Inspection, key: str) -> "SeedingCode":
+        plugin = inspection.study.plugins[key]
+        reach = inspection.reaches[key]
         if isinstance(plugin.function, RFunction):
             # R's own printing of the code has no comments, but its numbers are hexadecimal.
             seeding = _SEEDING_IN_R.search(plugin.function.code)
             seeding = seeding and (_SEEDING_IN_R.search(plugin.function.source) or seeding)
             return cls(seeding[0][:80] if seeding else "", False, bool(seeding), is_in_r=True)
-        has_setup, reached = plugin.declaration.setup is not None, reach.everything
+        has_setup = plugin.declaration.setup is not None
+        reached = reach.everything
         if has_setup and isinstance(plugin.function, FunctionType):
             with importing_plugins():
                 reached = [fingerprint(_undeclared(plugin.function)), *reach.through_parameters]

@@ -22,7 +22,7 @@ from simstudy.running.samples import check_sample_file, save_sample
 from simstudy.running.shipping import job_for, pack
 from simstudy.staleness.differences import differing_rows
 from simstudy.staleness.inspection import Inspection
-from simstudy.staleness.planning import intent, study_of
+from simstudy.staleness.planning import plan_in_folder, study_of
 from simstudy.staleness.recheck import StoredRows
 from simstudy.store.columns import RESULT_FORM, ROWS, cell_label
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
@@ -130,8 +130,9 @@ def redraw(
     """
     folder, cell, rep = _located(results, cell, rep)
     if folder.manifest.study.definition is not None:
-        now = intent(study_of(folder.manifest, folder.path), folder.path).manifest
-        stored, label = folder.manifest, folder.manifest.study.estimators[0]
+        now = plan_in_folder(study_of(folder.manifest, folder.path), folder.path).manifest
+        stored = folder.manifest
+        label = folder.manifest.study.estimators[0]
         if cell in now.cells and label in now.estimators:
             old, new = (
                 Provenance.parse(manifest.key(cell, label).fingerprint)
@@ -155,7 +156,7 @@ def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder
 
 
 def _in_new_process(packed: PackedJob, order: Replay | Redraw) -> Any:
-    """Carry out an order in a process with a worker's environment, and pass on its talk."""
+    """Carry out an order in a process like a worker's, and relay its input and output."""
     program = "from simstudy.worker.sandbox.replay import main; main()"
     with subprocess.Popen(
         [sys.executable, "-P", "-c", program],
@@ -223,7 +224,8 @@ def plugins_of(folder: Folder) -> PackedJob:
 
 
 def _find_cell(folder: Folder, wanted: Any) -> str:
-    manifest, cells = folder.manifest, folder.manifest.study.cells
+    manifest = folder.manifest
+    cells = folder.manifest.study.cells
     if isinstance(wanted, Mapping):
         return _cell_with(folder, wanted)
     labels = {manifest.cell_label(cell): cell for cell in cells}

@@ -14,27 +14,32 @@ Growth = Callable[[Writer, Progress], bool]
 
 
 class Rounds:
+    """The rounds of a run. After each, the study may ask for more replications."""
+
     def __init__(
         self, writer: Writer, growth: Growth, to_retry: dict[Key, RepSet], progress: Progress
     ) -> None:
-        self._writer, self._growth, self._progress = writer, growth, progress
+        self._writer = writer
+        self._growth = growth
+        self._progress = progress
         self._to_retry = {key: reps for key, reps in to_retry.items() if reps}
         self._has_retried = False
 
     def next(self) -> dict[str, list[RepSet]]:
-        """The study grows until something is missing, or it need not."""
+        """Return what is missing, letting the study grow first if nothing is."""
         while not (missing := self._missing()) and self._growth(self._writer, self._progress):
             pass
         return missing
 
     def close(self) -> None:
-        """A retry that was cut short must not lower the failure rate."""
+        """Restore the failures whose retry was cut short, so that no failure is lost."""
         if self._has_retried:
             with suppress(OSError):  # The next run restores them too.
                 self._writer.restore_failures()
 
     def _missing(self) -> dict[str, list[RepSet]]:
-        manifest, due = self._writer.manifest, {}
+        manifest = self._writer.manifest
+        due = {}
         if not self._to_retry:
             return planning.missing(manifest, self._writer.index)
         for key, wanted, _ in planning.units(manifest, {}):

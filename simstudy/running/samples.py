@@ -17,6 +17,7 @@ _ENDINGS = (".pkl", ".pickle", ".csv", ".parquet", ".npz")
 
 
 def check_sample_file(path: str | Path) -> None:
+    """Refuse a file name whose format a sample cannot be saved in."""
     if Path(path).suffix.lower() not in _ENDINGS:
         raise InputError(f"{path}: a sample's name must end in {', '.join(_ENDINGS)}.")
 
@@ -56,7 +57,7 @@ def _array(value: Any) -> Any:
 
 
 def _frame(data: Any) -> pd.DataFrame:
-    """A matrix gives a column for each of its own, and a number is repeated."""
+    """Return a sample as a data frame. A matrix gives several columns, and a number is repeated."""
 
     def columns() -> Iterator[tuple[str, Any]]:
         for name, part in _parts(data).items():

@@ -13,7 +13,8 @@ class ForgetRun(SchedulerPlugin):
     """A plugin that drops the rows which a run sent as events, once its driver has gone."""
 
     def __init__(self, run: str, client: str) -> None:
-        self.name, self.client = run, client
+        self.name = run
+        self.client = client
 
     def remove_client(self, scheduler: Any, client: str) -> None:
         if client == self.client:

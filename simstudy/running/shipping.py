@@ -35,13 +35,14 @@ from simstudy.worker.job import MAX_BYTES, Call, FromSource, Job, Mentioned, Pac
 
 
 def job_for(inspection: Inspection) -> Job:
+    """Return the calls of a study's cells, estimators and scores."""
     study = inspection.study
     same_draws, passed_on = study.settings.same_draws_across, study.settings.passed_on
 
     makers = {
         key
         for key, plugin in study.plugins.items()
-        if not plugin.version and MAKERS & names_used([inspection.reaches[key].own])
+        if not plugin.version and MAKERS & names_used([inspection.reaches[key].direct])
     }
 
     def call_of(plugin: Plugin, label: str, arguments: Arguments, stream: Any = None) -> Call:
@@ -67,7 +68,8 @@ def job_for(inspection: Inspection) -> Job:
         )
 
     def design_of(cell: Cell) -> Call:
-        arguments, setup = cell.arguments, cell.design.declaration.setup
+        arguments = cell.arguments
+        setup = cell.design.declaration.setup
         design = call_of(cell.design, cell.id, arguments, arguments.seeded_without(same_draws))
         if setup is None:
             return design
@@ -102,7 +104,8 @@ def job_for(inspection: Inspection) -> Job:
 
 def _kept_names(inspection: Inspection) -> frozenset[str]:
     """Return the estimators' labels and the shared steps' names that the key `keep` stands for."""
-    study, names = inspection.study, set[str]()
+    study = inspection.study
+    names = set[str]()
     reached = (f for m in study.methods for f in inspection.reaches[m.estimator.key].everything)
     steps = {function.__name__ for found in reached for function in found.functions}
     steps -= {method.estimator.name for method in study.methods}
@@ -116,10 +119,11 @@ def _kept_names(inspection: Inspection) -> frozenset[str]:
 
 
 def pack(job: Job, inspection: Inspection) -> PackedJob:
-    """The user's modules go as source, to be run again in each sandbox, where their settings hold.
+    """Pack a job for workers that have none of the user's files.
 
-    A script's functions go by value, with the constants that they hold right now. So does a spare
-    copy of everything, for a sandbox in which the source does not give what it gave here.
+    The user's modules go as source, to be run again in each sandbox, where their settings hold. A
+    script's functions go by value, with the constants that they hold now. So does a spare copy of
+    everything, for a sandbox in which the source does not give what it gave here.
     """
     installed = inspection.study.registry.installed_packages
     users_modules = [
@@ -129,7 +133,8 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
         and name.partition(".")[0] not in {*installed, "__main__", "__mp_main__"}
     ]
     reached = {module.__name__ for module in inspection.modules}
-    copy, from_source = None, None
+    copy = None
+    from_source = None
     with importing_plugins():
         try:
             copy = _by_value(job, inspection, users_modules, reached)
@@ -170,6 +175,7 @@ def pack(job: Job, inspection: Inspection) -> PackedJob:
 def with_versions(
     packed: PackedJob, inspection: Inspection, libraries: dict[str, str]
 ) -> PackedJob:
+    """Add the versions that each worker compares with its own."""
     packages = (plugin.origin for plugin in inspection.study.plugins.values() if plugin.version)
     in_r = inspection.study.registry.r.versions if inspection.study.registry.r else {}
     in_python = {name: version for name, version in libraries.items() if name not in in_r}
@@ -202,7 +208,7 @@ def _checked(value: Any, pickler: pickling.Pickler) -> bytes:
 def _by_value(
     job: Job, inspection: Inspection, users_modules: list[ModuleType], reached: set[str]
 ) -> bytes:
-    """A memo that cannot be sent, such as one that holds a connection, is filled anew."""
+    """Pickle the job by value. A cache that cannot be pickled is sent empty."""
     memos = [memo for fingerprint in inspection.fingerprints for memo in fingerprint.memos]
     with pickling.by_value(users_modules), emptied(m for m in memos if not _can_be_sent(m.content)):
         copy = _checked(job, pickler := _pickler(inspection))
@@ -218,6 +224,7 @@ def _can_be_sent(value: Any) -> bool:
 
 
 def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSource:
+    """Pickle the job by the names of its functions, with a digest of what those must be."""
     lookups = _lookups(inspection)
     pickled = _checked(job, pickler := _pickler(inspection, lookups))
     reached |= pickler.reached
@@ -228,11 +235,11 @@ def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSou
         for constant in reached_code.constants
         if id(constant.namespace) in homes
     }
-    witness = FromSource(list(homes.values()), pickled, sorted(constants), b"", "", {})
+    expected_source = FromSource(list(homes.values()), pickled, sorted(constants), b"", "", {})
     definitions = list(pickler.by_name.values())
-    expected = fingerprint(witness.evidence(definitions))
+    expected = fingerprint(expected_source.evidence(definitions))
     return replace(
-        witness,
+        expected_source,
         definitions=pickling.Pickler(lookups).dumps(definitions),
         digest=expected.digest,
         in_memos=expected.in_memos,
@@ -242,6 +249,7 @@ def _from_source(job: Job, inspection: Inspection, reached: set[str]) -> FromSou
 
 
 def _lookups(inspection: Inspection) -> dict[int, pickling.Lookup]:
+    """Return, by an object's id, how a sandbox finds its own copy of that object."""
     lookups: dict[int, pickling.Lookup] = {
         id(plugin.function): (pickling.declared_plugin, (plugin.declaration.kind, plugin.name))
         for plugin in inspection.study.plugins.values()
@@ -262,10 +270,13 @@ def _lookups(inspection: Inspection) -> dict[int, pickling.Lookup]:
 
 def _sources(names: set[str], installed: set[str]) -> dict[str, Source]:
     """Return the text of the user's modules among these, and of those that they import in turn."""
-    sources, seen, waiting = {}, {"", "__main__", *installed}, sorted(names)
+    sources = {}
+    seen = {"", "__main__", *installed}
+    waiting = sorted(names)
     while waiting:
         name = waiting.pop()
-        top, parent = name.partition(".")[0], name.rpartition(".")[0]
+        top = name.partition(".")[0]
+        parent = name.rpartition(".")[0]
         if name in seen or top in installed or not top or not is_user_package(top):
             continue
         seen.add(name)

@@ -34,6 +34,7 @@ class _Socket(ssl.SSLSocket):
 
 @contextmanager
 def separate_tls_errors() -> Iterator[None]:
+    """Patch TLS sockets, so that the error of one connection is not reported by another."""
     before = ssl.SSLContext.sslsocket_class
     ssl.SSLContext.sslsocket_class = _Socket
     try:

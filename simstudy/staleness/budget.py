@@ -12,7 +12,8 @@ MOST_REPS = 8
 FEWEST_REPS = 2
 _SHARE = 20  # One replication in this many is computed again.
 _REPS_IN_ALL = 24  # A small study has a greater share computed, up to this many in all.
-_BUDGET_SHARE, _LEAST_BUDGET_SECONDS = 0.02, 5.0
+_BUDGET_SHARE = 0.02
+_LEAST_BUDGET_SECONDS = 5.0
 _OVERHEAD_SECONDS = 0.0005  # Sending and comparing a result takes about this long.
 
 Counts = dict[Unit, int]
@@ -40,7 +41,8 @@ def within_budget(
     Every design has each of its estimators checked at least once. The cells that have waited
     longest go first.
     """
-    full, costs = reps_to_check(stored), _Costs(stored, manifest, job)
+    full = reps_to_check(stored)
+    costs = _Costs(stored, manifest, job)
     counts = {unit: count for unit, count in full.items() if unit[0] in required}
     costs.add_setups(required)
     turns = {cell: turn for turn, cell in enumerate(manifest.checked_cells)}
@@ -57,7 +59,8 @@ def within_budget(
             left -= costs.of_reps((cell, label), 1) + costs.of_setup(cell)
             costs.add_setups([cell])
 
-    served, whole_budget = set(required), left
+    served = set(required)
+    whole_budget = left
     for cell, units in waiting.items():
         cost = costs.of_setup(cell) + sum(
             costs.of_reps(unit, full[unit]) - costs.of_reps(unit, counts.get(unit, 0))
@@ -90,7 +93,8 @@ class _Costs:
         return sum(held.seconds for held in self.stored.values()) + sum(setups.values())
 
     def of_reps(self, unit: Unit, count: int) -> float:
-        held, (cell, label) = self.stored[unit], unit
+        held = self.stored[unit]
+        (cell, label) = unit
         takes_batches = any(method.batch for method in self.job.methods if method.label == label)
         size = (takes_batches and self.job.cells[cell].batch) or 1
         share = min(count * size / len(held.stored), 1)

@@ -21,7 +21,9 @@ _SHARE_OF_SPREAD = 1e-3
 _LAST_DIGITS = 1e-11
 _LEAST_EXTRA = 0.01  # A tiny extra, such as a solver's last step, may be all rounding.
 _SD_PER_IQR = 2.5  # A normal's is 0.74. The limit keeps outliers from hiding a change.
-_NOISE_RATIO, _FEWEST_NOISY_CALLS, _SHARE_FAR = 4, 6, 0.85
+_NOISE_RATIO = 4
+_FEWEST_NOISY_CALLS = 6
+_SHARE_FAR = 0.85
 _SERIES = ["cell_id", "estimator", "estimand"]
 _OUTCOMES = [*TRUTH_COLUMNS, *(name for name in Answer._fields if name != "extras")]
 _LIKE_THE_ESTIMATE = ("estimate", "se", "ci_low", "ci_high", "truth", "truth_se")

@@ -24,7 +24,8 @@ class Project:
     """The user's files and data, as they are when a run first looks at them."""
 
     def __init__(self, inspection: Inspection, results: Path) -> None:
-        self._inspection, self.root = inspection, inspection.study.root
+        self._inspection = inspection
+        self.root = inspection.study.root
         self._results = results.resolve()
         self._digests: dict[str, str] = {}
         self._declared = watchlist.declared(inspection)
@@ -47,7 +48,9 @@ class Project:
 
     def note(self, uses: Iterable[FileUse], writer: Writer) -> None:
         """Add what a sandbox has seen to the folder's evidence."""
-        manifest, evidence, is_new = writer.manifest, writer.manifest.evidence, False
+        manifest = writer.manifest
+        evidence = writer.manifest.evidence
+        is_new = False
         assert evidence
         for use in uses:
             if use.how == "written":
@@ -112,7 +115,7 @@ class Changes:
 
     @cached_property
     def _edited(self) -> dict[str, list[str]]:
-        """A file that has come or gone may be a cache, so it only leaves rows in doubt."""
+        """The edited files by their reader. One that has come or gone may be just a cache."""
         if (then := self.then) is None:
             return {}
         files = {n for n in self.names if ABSENT not in (then.digests[n], self.now.digests[n])}
@@ -124,6 +127,7 @@ class Changes:
 
 
 def differing(then: dict[str, str], now: dict[str, str]) -> list[str]:
+    """Return the names whose digests differ, of those that both have."""
     return [name for name, digest in then.items() if now.get(name, digest) != digest]
 
 
@@ -131,14 +135,14 @@ def carry_readers(
     earlier: Evidence, now: Evidence, units: Collection[Unit], manifest: Manifest
 ) -> None:
     """Keep on record the files that were read for the rows of these units."""
-    holders = {reader for unit in units for reader in (unit[0], *manifest.plugins_of(*unit)[1:])}
+    owners = {reader for unit in units for reader in (unit[0], *manifest.plugins_of(*unit)[1:])}
     for file, function, readers in _dependents(earlier, now.files, manifest):
-        if readers & holders:
+        if readers & owners:
             known = now.readers.setdefault(file, {}).setdefault(function, [])
             seen = [
                 reader
                 for reader in earlier.readers[file][function]
-                if reader in holders or not reader
+                if reader in owners or not reader
             ]
             known[:] = dict.fromkeys(known + seen)
 
@@ -175,22 +179,23 @@ def joint_evidence(
     shards: list[tuple[str, Evidence | None]], warn: Callable[[str], None]
 ) -> Evidence | None:
     """Return the evidence for the rows of all these named shards; none if one of them has none."""
-    whole, holders = Evidence(), dict[str, str]()
+    whole = Evidence()
+    owners = dict[str, str]()
     for shard, evidence in shards:
         if evidence is None:
             return None
         unlike = differing(whole.digests, evidence.digests)
         if read := [name for name in unlike if name in whole.readers and name in evidence.readers]:
             raise InputError(
-                f"mismatched studies: {holders[read[0]]} and {shard} read different versions of "
+                f"mismatched studies: {owners[read[0]]} and {shard} read different versions of "
                 f"{read[0]}. Run every shard from the same study and files."
             )
         if unlike:
             warn(
-                f"{holders[unlike[0]]} and {shard} differ in {listed(unlike)}, which may bear on "
+                f"{owners[unlike[0]]} and {shard} differ in {listed(unlike)}, which may bear on "
                 "their results. Run the study in the merged folder to have them checked."
             )
-        holders = dict.fromkeys(evidence.digests, shard) | holders
+        owners = dict.fromkeys(evidence.digests, shard) | owners
         for table, more in ((whole.files, evidence.files), (whole.states, evidence.states)):
             table |= {name: "" if name in unlike else digest for name, digest in more.items()}
         whole.written = sorted({*whole.written, *evidence.written})

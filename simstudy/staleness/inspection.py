@@ -27,12 +27,12 @@ from simstudy.studies.study import ResolvedStudy
 class Reach:
     """What one plugin reaches."""
 
-    own: Fingerprint
+    direct: Fingerprint
     through_parameters: list[Fingerprint]
 
     @property
     def everything(self) -> list[Fingerprint]:
-        return [self.own, *self.through_parameters]
+        return [self.direct, *self.through_parameters]
 
 
 class Inspection:
@@ -47,7 +47,8 @@ class Inspection:
     """
 
     def __init__(self, study: ResolvedStudy) -> None:
-        self.study, self.files = study, FileDigests()
+        self.study = study
+        self.files = FileDigests()
         note_scripts()
         objects: dict[str, dict[int, Fingerprint]] = {key: {} for key in study.plugins}
         for plugin, arguments in study.calls:
@@ -90,16 +91,16 @@ class Inspection:
         }
         files = {file.name: self.files.of(file.paths) for file in self.depends(plugin)}
         record = PluginRecord(
-            short_hash(reach.own.digest, list(settings.values()), sorted(files.items())),
+            short_hash(reach.direct.digest, list(settings.values()), sorted(files.items())),
             plugin.origin,
             plugin.version,
-            reach.own.parts | settings | files,
+            reach.direct.parts | settings | files,
             sorted({text for fingerprint in reach.everything for text in fingerprint.unhashed}),
         )
         record.better = plugin.declaration.better
         paths = PathNames(self.study.root)
         record.description = paths.in_code(inspect.getdoc(plugin.function) or "")
-        record.code = paths.in_code(source_of(plugin, reach.own))
+        record.code = paths.in_code(source_of(plugin, reach.direct))
         return record
 
     def depends(self, plugin: Plugin) -> list[InputFile]:
@@ -120,7 +121,8 @@ class Inspection:
 
     def _with_imports(self, waiting: Iterable[ModuleType]) -> list[ModuleType]:
         modules: dict[str, ModuleType] = {}
-        queue, seen = list(waiting), set()
+        queue = list(waiting)
+        seen = set()
         for module in queue:
             if module in seen or self.is_installed(module.__name__):
                 continue

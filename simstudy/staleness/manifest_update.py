@@ -7,11 +7,12 @@ from simstudy.store.records import digest_of
 
 
 def continued(new: Manifest, old: Manifest, folder: Path) -> Manifest:
+    """Return the new manifest with what the old one knows, less the labels that were replaced."""
     manifest = new.continuing(old, folder)
     for label, record in old.estimators.items():
-        heir = new.label_with(record.settings, digest_of(record.inputs))
-        is_new = heir and (
-            heir not in old.estimators or old.estimators[heir].settings != record.settings
+        successor = new.label_with(record.settings, digest_of(record.inputs))
+        is_new = successor and (
+            successor not in old.estimators or old.estimators[successor].settings != record.settings
         )
         if is_new and label not in new.estimators:
             del manifest.estimators[label]

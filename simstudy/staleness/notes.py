@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 
 from simstudy.plugins.seeds import identity
-from simstudy.staleness.classify_rows import Succession, changes_since_check
+from simstudy.staleness.classify_rows import RowClasses, changes_since_check
 from simstudy.staleness.row_keys import lacks_only_scores
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
@@ -39,13 +39,13 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
     ]
 
 
-def stale_notes(succession: Succession, index: Index, going_to: Path | None = None) -> list[str]:
+def stale_notes(classes: RowClasses, index: Index, going_to: Path | None = None) -> list[str]:
     """Say which results are stale and why, what they cost, and what would keep them."""
-    manifest = succession.kept.changes.manifest
+    manifest = classes.kept.changes.manifest
     by_cause: dict[tuple[str, str, bool], list[Holding]] = {}
-    for key, reason in succession.stale.items():
-        flags = _accept_flags(succession.acceptable.get(key, ()))
-        is_unscored = key not in succession.refuted and manifest.knows(key)
+    for key, reason in classes.stale.items():
+        flags = _accept_flags(classes.acceptable.get(key, ()))
+        is_unscored = key not in classes.refuted and manifest.knows(key)
         is_unscored = is_unscored and lacks_only_scores(key, manifest)
         by_cause.setdefault((reason, flags, is_unscored), []).append(index[key])
     return [
@@ -66,11 +66,11 @@ def _accept_flags(plugins: Iterable[str]) -> str:
     return " ".join(f"--accept-edit {plugin.partition(' ')[2]}" for plugin in plugins)
 
 
-def doubt_notes(succession: Succession, old: Manifest) -> list[str]:
+def doubt_notes(classes: RowClasses, old: Manifest) -> list[str]:
     """Say what has changed, if the next run must check every cell because of it."""
-    changed = listed(changes_since_check(succession, old))
+    changed = listed(changes_since_check(classes, old))
     text = f"There is a change to {changed}, so a run will first check every cell's stored results."
-    return [text] if changed and succession.kept.keys else []
+    return [text] if changed and classes.kept.keys else []
 
 
 def _replaced_cells(
@@ -140,19 +140,19 @@ def _draws(before: list[CellRecord], now: list[CellRecord], gained: list[str]) -
 
 
 def acceptance_notes(
-    accepted: Collection[str], succession: Succession, manifest: Manifest, old: Manifest
+    accepted: Collection[str], classes: RowClasses, manifest: Manifest, old: Manifest
 ) -> list[str]:
     notes = []
     for plugin in sorted(accepted):
         if plugin.removeprefix("design ") in new_cell_notes(manifest, old, {}):
             continue
-        if plugin in succession.superseded:
+        if plugin in classes.superseded:
             notes.append(
                 f"--accept-edit cannot keep the stale results of {plugin}. It covers edits to the "
                 "plugins that it names and new parameters at their defaults, but not another "
                 "value of a parameter or an edit to another plugin."
             )
-        elif plugin in succession.accepted:
+        elif plugin in classes.accepted:
             notes.append(f"The results of {plugin} from before its last edit are kept.")
         else:
             notes.append(f"--accept-edit has nothing to keep: {plugin} has no stale results.")

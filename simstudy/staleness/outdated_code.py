@@ -17,6 +17,7 @@ _first_seen: dict[str, tuple[object, str]] = {}
 
 
 def outdated_warnings(inspection: Inspection) -> list[str]:
+    """Return a warning for each module that has been edited since it was imported."""
     texts = [
         f"{name} has been defined again since this Study was made, and the Study still holds the "
         "old definition. Run the line that makes the Study again to use the new one."
@@ -53,7 +54,8 @@ def _redefined(inspection: Inspection) -> Iterator[str]:
 
 
 def _is_edited(module: ModuleType, inspection: Inspection) -> bool:
-    file, namespace = str(module.__file__), vars(module)
+    file = str(module.__file__)
+    namespace = vars(module)
     if file in loaded_texts or not module_text(namespace):
         return False
     code = file_form(file)

@@ -31,7 +31,7 @@ PROJECT = "<project>/"  # This stands for the study's folder in a stored definit
 
 
 @dataclass(frozen=True)
-class Intent:
+class PlannedRun:
     """A study that is about to be run in a folder."""
 
     inspection: Inspection
@@ -43,16 +43,17 @@ class Intent:
     )
 
 
-def intent(
+def plan_in_folder(
     study: ResolvedStudy, folder: Path, shard: Shard | None = None, accept: Iterable[str] = ()
-) -> Intent:
+) -> PlannedRun:
+    """Describe a study as it would be run in this folder, under the names that the folder has."""
     if shard and study.settings.target_mcse:
         raise InputError("target_mcse needs all of a cell's results, so it cannot run in shards.")
     accepted = _plugins_named(study, list(accept))
     if not is_unused(folder):
         study = as_stored(study, Manifest.read(folder), accepted)
     inspection = Inspection(study)
-    return Intent(inspection, _manifest(inspection, folder, shard), accepted)
+    return PlannedRun(inspection, _manifest(inspection, folder, shard), accepted)
 
 
 def parse_shard(shard: str | None) -> Shard | None:
@@ -91,7 +92,7 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
             cell.design.name,
             cell.arguments.identity | cell.arguments.gained,
             inspection.inputs(cell.arguments),
-            cell.arguments.likeness,
+            cell.arguments.stable_digest,
             cell.arguments.alias,
             cell.arguments.labels,
             cell.arguments.seeded_without(study.settings.same_draws_across),
@@ -106,7 +107,7 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
             method.arguments.identity,
             method.estimator.declaration.oracle,
             inspection.inputs(method.arguments),
-            method.arguments.likeness,
+            method.arguments.stable_digest,
             method.arguments.alias,
             method.stream,
             method.is_pinned,
@@ -127,6 +128,7 @@ def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Mani
 
 
 def study_record(study: ResolvedStudy, folder: Path, shard: Shard | None) -> StudyRecord:
+    """Return the study's entry in the manifest."""
     settings = study.settings
     cap = settings.max_reps or max(_DEFAULT_CAP, settings.reps)
     return StudyRecord(

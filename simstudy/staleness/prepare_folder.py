@@ -8,17 +8,17 @@ from simstudy.staleness import notes
 from simstudy.staleness.budget import MOST_REPS, Counts, reps_to_check, within_budget
 from simstudy.staleness.classify_rows import (
     DIFFERED,
-    Holders,
-    Succession,
+    RowClasses,
+    RowGroup,
     adopt,
     changes_since_check,
-    plan_returns,
-    succession,
+    classify_rows,
+    find_restorable,
 )
 from simstudy.staleness.evidence import Project
 from simstudy.staleness.manifest_update import continued
-from simstudy.staleness.planning import Intent, missing
-from simstudy.staleness.recheck import Blame, Compute, StoredRows, recheck
+from simstudy.staleness.planning import PlannedRun, missing
+from simstudy.staleness.recheck import CheckFindings, Compute, StoredRows, recheck
 from simstudy.store.failures import timed_out_sooner
 from simstudy.store.folder import SET_ASIDE
 from simstudy.store.kept import KeptStore
@@ -42,43 +42,50 @@ _REMEDY_FOR_DESIGN = "Draw from the design's `rng`, and keep nothing random betw
 _REMEDY = "Seed it from `ctx.rng`, and keep nothing between calls."
 
 
-def take_over(
-    writer: Writer, intent: Intent, project: Project, job: Job, compute: Compute, progress: Progress
+def prepare_folder(
+    writer: Writer,
+    planned: PlannedRun,
+    project: Project,
+    job: Job,
+    compute: Compute,
+    progress: Progress,
 ) -> dict[Key, RepSet]:
     """Check the stored results, and leave only those that hold. Return the failures to retry."""
     writer.check_is_whole()
     writer.check_intact()
     writer.restore_failures()
-    old, manifest = writer.manifest, continued(intent.manifest, writer.manifest, writer.path)
+    old = writer.manifest
+    manifest = continued(planned.manifest, writer.manifest, writer.path)
     manifest.evidence = now = project.evidence(old.evidence)
-    fate = succession(writer, manifest, now, intent.accepted, intent.manifest.knows)
-    for text in notes.stale_notes(fate, writer.index, writer.path / SET_ASIDE):
+    classes = classify_rows(writer, manifest, now, planned.accepted, planned.manifest.knows)
+    for text in notes.stale_notes(classes, writer.index, writer.path / SET_ASIDE):
         progress.say(text)
     for text in notes.new_cell_notes(manifest, old, writer.index).values():
         progress.warn(text, "Note")
-    changes = changes_since_check(fate, old) if writer.index else []
-    check = _Check(writer, intent, manifest, job, compute, progress, changes)
-    check.kept_rows(fate)
-    plan_returns(fate, writer, intent.accepted)
-    for holders in fate.restored:
-        check.restored_rows(holders)
-    check.report(fate)
-    for text in notes.acceptance_notes(intent.accepted, fate, manifest, old):
+    changes = changes_since_check(classes, old) if writer.index else []
+    check = _Check(writer, planned, manifest, job, compute, progress, changes)
+    check.kept_rows(classes)
+    find_restorable(classes, writer, planned.accepted)
+    for group in classes.restored:
+        check.restored_rows(group)
+    check.report(classes)
+    for text in notes.acceptance_notes(planned.accepted, classes, manifest, old):
         progress.say(text)
-    manifest.unchecked_changes = changes if intent.recheck is False else []
-    _discard_doubtful_values(writer, fate)
-    adopt(writer, manifest, fate)
+    manifest.unchecked_changes = changes if planned.recheck is False else []
+    _discard_doubtful_values(writer, classes)
+    adopt(writer, manifest, classes)
     check.record_turns()
     return check.failures_to_retry()
 
 
-def _discard_doubtful_values(writer: Writer, fate: Succession) -> None:
+def _discard_doubtful_values(writer: Writer, classes: RowClasses) -> None:
     """Delete the kept values that may rest on a change which no fingerprint shows."""
-    changes, store = fate.kept.changes, KeptStore(writer)
+    changes = classes.kept.changes
+    store = KeptStore(writer)
     if changes.then and not changes.then.readers.keys().isdisjoint(changes.names):
         store.discard()
-    elif fate.refuted:
-        store.discard({key.cell for key in fate.refuted})
+    elif classes.refuted:
+        store.discard({key.cell for key in classes.refuted})
 
 
 @dataclass
@@ -86,65 +93,67 @@ class _Check:
     """One run's check of the stored results."""
 
     writer: Writer
-    intent: Intent
+    planned: PlannedRun
     manifest: Manifest
     job: Job
     compute: Compute
     progress: Progress
     changes: list[str]  # These call for a check of every cell.
-    verdict: Blame = field(default_factory=Blame)
+    findings: CheckFindings = field(default_factory=CheckFindings)
     results: int = 0
     restored_differ: bool = False
     served: set[str] = field(default_factory=set)
     cells: set[str] = field(default_factory=set)
     stored_cells: set[str] = field(default_factory=set)
 
-    def kept_rows(self, fate: Succession) -> None:
+    def kept_rows(self, classes: RowClasses) -> None:
         """Check the rows whose fingerprints fit, and refute those of the plugins that differ."""
-        if self.intent.recheck is False:
+        if self.planned.recheck is False:
             return
-        stored = self._computable(fate.kept)
-        required = self._required(fate, stored)
+        stored = self._computable(classes.kept)
+        required = self._required(classes, stored)
         counts, self.served = within_budget(stored.held, required, self.manifest, self.job)
-        self._recheck(stored, counts, self.verdict, has_samples=True)
-        if self.verdict.has_differences:  # Its cause may reach further, and cells will get rows.
+        self._recheck(stored, counts, self.findings, has_samples=True)
+        if self.findings.has_differences:  # Its cause may reach further, and cells will get rows.
             full = reps_to_check(stored.held)
             rest = {
                 unit: count
                 for unit, count in full.items()
-                if count > counts.get(unit, 0) and not self.verdict.culprits(unit, self.manifest)
+                if count > counts.get(unit, 0) and not self.findings.culprits(unit, self.manifest)
             }
-            self._recheck(stored, rest, self.verdict, has_samples=True)
-        self._warn_of_unrepeatable(fate.kept)
-        self._refute(fate)
+            self._recheck(stored, rest, self.findings, has_samples=True)
+        self._warn_of_unrepeatable(classes.kept)
+        self._refute(classes)
 
-    def restored_rows(self, holders: Holders) -> None:
+    def restored_rows(self, group: RowGroup) -> None:
         """Check rows that are to come back from set-aside/, and leave out those that differ."""
-        stored, verdict = self._computable(holders), Blame()
-        if self.intent.recheck is not False:
+        stored = self._computable(group)
+        findings = CheckFindings()
+        if self.planned.recheck is not False:
             # The most replications include any that once showed these rows to differ.
             counts = dict.fromkeys(stored.held, MOST_REPS)
-            counts = counts if holders.needs_check else reps_to_check(stored.held)
-            self._recheck(stored, counts, verdict, has_samples=False)
-        elif holders.needs_check and not holders.excused:
-            holders.keys = {}
+            counts = counts if group.needs_check else reps_to_check(stored.held)
+            self._recheck(stored, counts, findings, has_samples=False)
+        elif group.needs_check and not group.excused:
+            group.keys = {}
             return
-        self.verdict.recovered |= verdict.recovered
-        self.restored_differ |= verdict.has_differences
-        holders.needs_check, holders.keys = False, {}
+        self.findings.recovered |= findings.recovered
+        self.restored_differ |= findings.has_differences
+        group.needs_check = False
+        group.keys = {}
         for key, new in stored.keys.items():
-            culprits = verdict.culprits(new.unit, self.manifest)
-            if not culprits or holders.excused.intersection(culprits):
-                holders.keys[key] = new
+            culprits = findings.culprits(new.unit, self.manifest)
+            if not culprits or group.excused.intersection(culprits):
+                group.keys[key] = new
 
-    def report(self, fate: Succession) -> None:
+    def report(self, classes: RowClasses) -> None:
         """Say in one line what was checked."""
-        if self.intent.recheck is False and fate.fresh:
+        if self.planned.recheck is False and classes.fresh:
             self.progress.say("Checked no stored results, as asked.")
         if not self.results:
             return
         are_same = not (
-            self.verdict.has_differences or self.verdict.unrepeatable or self.restored_differ
+            self.findings.has_differences or self.findings.unrepeatable or self.restored_differ
         )
         self.progress.say(
             f"Checked {counted(self.results, 'stored result')} in {len(self.cells):,} of "
@@ -164,19 +173,20 @@ class _Check:
         return timed_out_sooner(self.writer, self.manifest.study.timeout) | {
             key: held.failed
             for key, held in self.writer.index.items()
-            if self.intent.retry_failed
-            or self.manifest.plugin_keys(*key.unit) in self.verdict.recovered
+            if self.planned.retry_failed
+            or self.manifest.plugin_keys(*key.unit) in self.findings.recovered
         }
 
-    def _required(self, fate: Succession, stored: StoredRows) -> set[str]:
+    def _required(self, classes: RowClasses, stored: StoredRows) -> set[str]:
         """Return the cells that are checked whatever the budget: those that may get more rows."""
-        manifest, study = self.manifest, self.manifest.study
-        if self.intent.recheck or self.changes or study.target_mcse or study.solving:
+        manifest = self.manifest
+        study = self.manifest.study
+        if self.planned.recheck or self.changes or study.target_mcse or study.solving:
             return {cell for cell, _ in stored.held}
         retried = timed_out_sooner(self.writer, study.timeout).keys() | {
             key
             for key, held in self.writer.index.items()
-            if held.failed and self.intent.retry_failed
+            if held.failed and self.planned.retry_failed
         }
         # No run has checked these rows while the study was without them.
         resumed = {
@@ -184,27 +194,27 @@ class _Check:
             for key, new in stored.keys.items()
             if manifest.asks_for(*new.unit) and not self.writer.manifest.asks_for(*key.unit)
         }
-        return {*missing(manifest, fate.fresh), *(key.cell for key in retried | resumed)}
+        return {*missing(manifest, classes.fresh), *(key.cell for key in retried | resumed)}
 
-    def _computable(self, holders: Holders) -> StoredRows:
+    def _computable(self, group: RowGroup) -> StoredRows:
         """Leave out the cells and estimators that the study has dropped."""
-        keys = {key: new for key, new in holders.keys.items() if self.intent.manifest.knows(new)}
-        return StoredRows(holders.files, keys)
+        keys = {key: new for key, new in group.keys.items() if self.planned.manifest.knows(new)}
+        return StoredRows(group.files, keys)
 
     def _recheck(
-        self, stored: StoredRows, counts: Counts, verdict: Blame, has_samples: bool
+        self, stored: StoredRows, counts: Counts, findings: CheckFindings, has_samples: bool
     ) -> None:
         picks = stored.pick(counts)
-        recheck(stored, picks, self.manifest, self.compute, has_samples, verdict)
+        recheck(stored, picks, self.manifest, self.compute, has_samples, findings)
         self.results += sum(map(len, picks.values()))
         self.cells.update(cell for cell, _ in counts)
         self.stored_cells.update(cell for cell, _ in stored.held)
 
-    def _warn_of_unrepeatable(self, kept: Holders) -> None:
-        for plugin in sorted(self.verdict.unrepeatable):
+    def _warn_of_unrepeatable(self, kept: RowGroup) -> None:
+        for plugin in sorted(self.findings.unrepeatable):
             is_design = plugin.startswith("design ")
             remedy = _REMEDY_FOR_DESIGN if is_design else _REMEDY
-            if isinstance(self.intent.inspection.study.plugins[plugin].function, RFunction):
+            if isinstance(self.planned.inspection.study.plugins[plugin].function, RFunction):
                 remedy = REPEATING_IN_R
             text = f"{plugin} {_UNREPEATABLE_DESIGN if is_design else _UNREPEATABLE} {remedy}"
             self.progress.warn(text)
@@ -212,29 +222,29 @@ class _Check:
                 if plugin in self.manifest.plugins_of(*key.unit):
                     self.manifest.add_caution(text, plugin, key.cell)
 
-    def _refute(self, fate: Succession) -> None:
+    def _refute(self, classes: RowClasses) -> None:
         if self.changes:  # An edit that mends some failures may have made others.
-            self.verdict.pairs |= self.verdict.recovered
-            self.verdict.recovered = set()
-        for design, estimator in sorted(self.verdict.recovered):
+            self.findings.pairs |= self.findings.recovered
+            self.findings.recovered = set()
+        for design, estimator in sorted(self.findings.recovered):
             self.progress.say(
                 f"Stored errors of {estimator} on {design} no longer occur, so its failures are "
                 "computed again."
             )
         differing: dict[tuple[str, ...], list[Key]] = {}
-        for key, new in fate.kept.keys.items():
-            if culprits := self.verdict.culprits(new.unit, self.manifest):
+        for key, new in classes.kept.keys.items():
+            if culprits := self.findings.culprits(new.unit, self.manifest):
                 differing.setdefault(tuple(culprits), []).append(key)
         for plugins, keys in differing.items():
-            self._set_aside_unless_accepted(fate, plugins, keys)
+            self._set_aside_unless_accepted(classes, plugins, keys)
 
     def _set_aside_unless_accepted(
-        self, fate: Succession, plugins: Collection[str], keys: list[Key]
+        self, classes: RowClasses, plugins: Collection[str], keys: list[Key]
     ) -> None:
         count = sum(len(self.writer.index[key].stored) for key in keys)
         whose = " with ".join(plugin for plugin in plugins if not plugin.startswith("score "))
-        if accepted := self.intent.accepted.intersection(plugins):
-            fate.accepted |= accepted
+        if accepted := self.planned.accepted.intersection(plugins):
+            classes.accepted |= accepted
             self.progress.warn(
                 f"{count:,} results of {whose} are kept as asked, though {DIFFERED}. A run without "
                 "--accept-edit will set them aside."
@@ -250,7 +260,7 @@ class _Check:
             if caution.fingerprint in digests:
                 caution.cells = {k: v for k, v in caution.cells.items() if k not in cells}
         for key in keys:
-            fate.refute(key, DIFFERED)
+            classes.refute(key, DIFFERED)
 
     @property
     def _after_changes(self) -> str:

@@ -28,7 +28,9 @@ from simstudy.worker.job import Chunk, Probe
 
 _SUSPECTS = 3  # This many cells are examined for each design and estimator that differ.
 # A spread is taken from this many replications, or from fewer if they would pass this many rows.
-_SPREAD_REPS, _FEWEST_SPREAD_REPS, _SPREAD_ROWS = 2000, 30, 500_000
+_SPREAD_REPS = 2000
+_FEWEST_SPREAD_REPS = 30
+_SPREAD_ROWS = 500_000
 
 Picks = dict[Unit, list[int]]
 Draws = Collection[tuple[str, int]]
@@ -72,11 +74,12 @@ class StoredRows:
         return held
 
     def pick(self, counts: Counts) -> Picks:
-        """Pick the last, the extremes and a failure, which show rare branches, and a spread."""
+        """Pick replications to check: the last, the extremes, a failure, and then a spread."""
         outcomes: dict[Unit, list[np.ndarray]] = {}
         columns = [*CALL, "fingerprint", "estimate", "p_value", "status"]
         for rows in self._tables(columns, {unit: self.held[unit].stored for unit in counts}):
-            reps, has_failed = rows["rep"].to_numpy(), pc.not_equal(rows["status"], "ok").to_numpy()
+            reps = rows["rep"].to_numpy()
+            has_failed = pc.not_equal(rows["status"], "ok").to_numpy()
             values = pc.coalesce(rows["estimate"], rows["p_value"], 0.0).to_numpy()
             is_fatal = pc.is_in(rows["status"], pa.array(["timeout", "crash"])).to_numpy()
             for key, places in groups(rows):
@@ -84,10 +87,10 @@ class StoredRows:
                 distinct, at = np.unique(reps[places], return_inverse=True)
                 if len(distinct):
                     totals = (np.bincount(at, column[places]) for column in (values, has_failed))
-                    kept = _most_telling(np.column_stack([distinct, *totals]))
+                    kept = _in_order_of_checking(np.column_stack([distinct, *totals]))
                     outcomes.setdefault(self.keys[key].unit, []).append(kept)
         return {
-            unit: _most_telling(np.vstack(pieces))[: counts[unit], 0].astype(int).tolist()
+            unit: _in_order_of_checking(np.vstack(pieces))[: counts[unit], 0].astype(int).tolist()
             for unit, pieces in outcomes.items()
         }
 
@@ -114,8 +117,8 @@ class StoredRows:
                 yield rows.filter(rows_in(rows, by_key))
 
 
-def _most_telling(outcomes: np.ndarray) -> np.ndarray:
-    """Order rows of a replication, its estimates' sum and its failure by how telling they are."""
+def _in_order_of_checking(outcomes: np.ndarray) -> np.ndarray:
+    """Order rows of a replication, its estimates' sum and its failure as `pick` takes them."""
     outcomes = outcomes[np.argsort(outcomes[:, 0])]
     _, total, failed = outcomes.T
     spread = np.linspace(0, len(outcomes) - 1, MOST_REPS).astype(int)
@@ -124,7 +127,7 @@ def _most_telling(outcomes: np.ndarray) -> np.ndarray:
 
 
 @dataclass
-class Blame:
+class CheckFindings:
     """What a check has found, by plugin."""
 
     designs: set[str] = field(default_factory=set)  # These designs now draw other samples.
@@ -157,7 +160,7 @@ def recheck(
     manifest: Manifest,
     compute: Compute,
     has_samples: bool,
-    verdict: Blame,
+    findings: CheckFindings,
 ) -> None:
     """Compute the picked rows again, and add the plugins that differ to the verdict.
 
@@ -186,8 +189,10 @@ def recheck(
     third = compute(picks, afresh=True)
     changes |= differences(before, second.rows)
     unsteady = differences(first.rows, third.rows) | differences(second.rows, third.rows)
-    _judge(verdict, changes, unsteady, _unsteady_cells(second, third, unsteady), manifest)
-    if verdict.unrepeatable:
+    _note_unrepeatable(
+        findings, changes, unsteady, _unsteady_cells(second, third, unsteady), manifest
+    )
+    if findings.unrepeatable:
         noisy = {change.unit for change in unsteady}
         far = beyond_noise(before, second.rows, third.rows, manifest)
         changes |= {change for change in far if change.unit in noisy}
@@ -196,7 +201,7 @@ def recheck(
         for cell, (rep, digest) in recorded.items()
         if getattr(second.samples.get((cell, rep)), "digest", "") != digest
     }
-    _blame(verdict, changes, recorded.keys(), redrawn, manifest)
+    _attribute_changes(findings, changes, recorded.keys(), redrawn, manifest)
 
 
 def _suspect_reps(
@@ -224,8 +229,8 @@ def _unsteady_cells(one: Recomputed, other: Recomputed, unsteady: set[Difference
     return redrawn & {change.cell for change in unsteady if not change.column.startswith("extras")}
 
 
-def _judge(
-    verdict: Blame,
+def _note_unrepeatable(
+    findings: CheckFindings,
     changes: set[Difference],
     unsteady: set[Difference],
     unsteady_cells: set[str],
@@ -234,20 +239,20 @@ def _judge(
     """Name what cannot be repeated, and take its differences out of `changes`."""
     designs = {manifest.cells[cell].design for cell in unsteady_cells}
     noise = {change for change in unsteady if manifest.cells[change.cell].design not in designs}
-    verdict.unrepeatable |= {f"design {name}" for name in designs}
-    verdict.unrepeatable |= {c.plugin for c in noise if not c.column.startswith("extras")}
+    findings.unrepeatable |= {f"design {name}" for name in designs}
+    findings.unrepeatable |= {c.plugin for c in noise if not c.column.startswith("extras")}
     noisy_columns = {(change.label, change.plugin, change.column) for change in noise}
     changes -= {
         change
         for change in changes
         if manifest.cells[change.cell].design in designs
         or (change.label, change.plugin, change.column) in noisy_columns
-        or (change.plugin in verdict.unrepeatable and not change.column.startswith("truth"))
+        or (change.plugin in findings.unrepeatable and not change.column.startswith("truth"))
     }
 
 
-def _blame(
-    verdict: Blame,
+def _attribute_changes(
+    findings: CheckFindings,
     changes: set[Difference],
     recorded: Collection[str],
     redrawn: set[str],
@@ -262,14 +267,14 @@ def _blame(
         design, estimator = manifest.plugin_keys(*change.unit)
         is_of_truth = change.column.startswith("truth") and change.unit not in with_status
         if change.column == RECOVERED:
-            verdict.recovered.add((design, estimator))
+            findings.recovered.add((design, estimator))
         elif change.cell in redrawn or is_of_truth:
-            verdict.designs.add(design)
+            findings.designs.add(design)
     for change in changes:
         design, estimator = manifest.plugin_keys(*change.unit)
-        if change.column == RECOVERED or design in verdict.designs:
+        if change.column == RECOVERED or design in findings.designs:
             continue
         if change.cell in recorded:
-            verdict.estimators.add(estimator)
+            findings.estimators.add(estimator)
         else:
-            verdict.pairs.add((design, estimator))
+            findings.pairs.add((design, estimator))

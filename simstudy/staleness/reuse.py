@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from simstudy.plugins.fields import Answer
 from simstudy.plugins.forms import FAILED
-from simstudy.staleness.classify_rows import Holders
+from simstudy.staleness.classify_rows import RowGroup
 from simstudy.staleness.evidence import Changes
 from simstudy.staleness.row_keys import accepted, lacks_only_scores, relabelled
 from simstudy.store.columns import RESULT_FORM
@@ -37,7 +37,7 @@ class Unscored:
     """One cell and estimator's rows in set-aside/ that are fresh but for their scores."""
 
     key: Key
-    holders: Holders
+    group: RowGroup
     files: dict[Path, RepSet] = field(default_factory=dict)
     reps: RepSet = NO_REPS
 
@@ -49,17 +49,17 @@ def unscored_rows(
 
     Rows that were set aside at different times may disagree, so each unit has those of one time.
     """
-    by_note: dict[str, Holders] = {}
+    by_note: dict[str, RowGroup] = {}
     candidates: dict[tuple[Unit, Key, str], Unscored] = {}
     files = folder.set_aside("stale") if manifest.study.scores else {}
     for path in sorted(files, key=lambda path: path.stat().st_mtime):
         if (note := read_note(path)).held_under is None:
             continue
         changes = Changes(note.held_under, now, manifest)
-        holders = by_note.setdefault(repr(note), Holders(changes, note.environments))
+        group = by_note.setdefault(repr(note), RowGroup(changes, note.environments))
         for key, holding in files[path].items():
-            if unit := _unit_lacking_scores(key, holders.changes, accepting):
-                rows = candidates.setdefault((unit, key, note.group), Unscored(key, holders))
+            if unit := _unit_lacking_scores(key, group.changes, accepting):
+                rows = candidates.setdefault((unit, key, note.group), Unscored(key, group))
                 rows.files[path] = holding.stored
                 rows.reps |= holding.stored
     by_size = sorted(candidates.items(), key=lambda pair: len(pair[1].reps))
@@ -70,13 +70,15 @@ def _unit_lacking_scores(key: Key, changes: Changes, accepting: Collection[str])
     manifest = changes.manifest
     if not manifest.knows(named := relabelled(key, manifest)) or not manifest.asks_for(*named.unit):
         return None
-    vouched = [
+    accepted_plugins = [
         plugin
         for plugin in manifest.plugin_keys(*named.unit)
         if plugin in accepting and key.fingerprint in manifest.plugins[plugin].superseded
     ]
     edited = changes.edited_files(named.unit).keys() & manifest.plugin_keys(*named.unit)
-    is_usable = not edited and lacks_only_scores(accepted(named, manifest, vouched), manifest)
+    is_usable = not edited and lacks_only_scores(
+        accepted(named, manifest, accepted_plugins), manifest
+    )
     return named.unit if is_usable else None
 
 
@@ -136,7 +138,8 @@ class Reuse:
         self, unscored: Unscored, unit: Unit, reps: RepSet
     ) -> Iterator[tuple[int, StoredResult]]:
         """Yield those of these replications' results that can be taken from their rows."""
-        was, now = Provenance.parse(unscored.key.fingerprint), self._manifest.provenance(*unit)
+        was = Provenance.parse(unscored.key.fingerprint)
+        now = self._manifest.provenance(*unit)
         # A row does not say which of its warnings came from a score that has since changed.
         may_have_warnings = was.by_score.items() <= now.by_score.items()
         for path in (path for path, held in unscored.files.items() if held & reps):

@@ -23,7 +23,8 @@ def check_reuse(
     """Compute a few of the missing results with and without reuse, and give up what differs."""
     picks = {} if is_skipped else _picks(reuse, writer)
     if picks:
-        manifest, fresh = writer.manifest, compute(picks)
+        manifest = writer.manifest
+        fresh = compute(picks)
 
         def differences(other: Recomputed) -> set[Difference]:
             return differing_rows(other.rows, fresh.rows, manifest, lambda units: fresh.rows)
@@ -41,9 +42,9 @@ def check_reuse(
         progress.say(f"Checked what is reused by computing {count} without it. {outcome}")
     for unit, rows in reuse.unscored.items():
         if unit[1] not in reuse.distrusted:
-            rows.holders.keys[rows.key] = writer.manifest.key(*unit)
-    for holders in {id(rows.holders): rows.holders for rows in reuse.unscored.values()}.values():
-        carry_records(holders, writer.manifest)
+            rows.group.keys[rows.key] = writer.manifest.key(*unit)
+    for group in {id(rows.group): rows.group for rows in reuse.unscored.values()}.values():
+        carry_records(group, writer.manifest)
         writer.has_unsaved_evidence = True
 
 

@@ -1,4 +1,4 @@
-"""Which stored rows still stand for the study, which can be made to, and why the rest do not."""
+"""The keys that stored rows take under today's study, and why the rest are stale."""
 
 from collections.abc import Collection, Mapping
 
@@ -12,7 +12,8 @@ _NEW_DRAWS = "same_draws_across changed, and with it the random numbers"
 
 def relabelled(key: Key, manifest: Manifest) -> Key:
     """Give a key the label that the study now has for the same estimator and parameters."""
-    was, record = Provenance.parse(key.fingerprint), manifest.estimators.get(key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    record = manifest.estimators.get(key.estimator)
     if record and record.settings == was.settings:
         return key
     label = manifest.label_with(was.settings, was.estimator_inputs)
@@ -23,7 +24,8 @@ def without_dropped_scores(key: Key, manifest: Manifest) -> Key:
     """Return the key less the scores that the study no longer has."""
     if not manifest.knows(key):
         return key
-    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    now = manifest.provenance(key.cell, key.estimator)
     kept = {name: digest for name, digest in was.by_score.items() if name in now.by_score}
     return key._replace(fingerprint=str(was.with_scores(kept)))
 
@@ -38,20 +40,22 @@ def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
     key = without_dropped_scores(key, manifest)
     if not plugins or not manifest.knows(key):
         return key
-    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    now = manifest.provenance(key.cell, key.estimator)
     design, estimator = manifest.plugin_keys(key.cell, key.estimator)
-    vouched = {
+    accepted_plugins = {
         digest_of(plugin.removeprefix("score "))
         for plugin in plugins
         if plugin.startswith("score ")
     }
     was = was.with_scores(
-        {k: now.by_score[k] if k in vouched else v for k, v in was.by_score.items()}
+        {k: now.by_score[k] if k in accepted_plugins else v for k, v in was.by_score.items()}
     )
     if design in plugins:
         was = was.with_design_of(now)
     if estimator in plugins:
-        was, record = was.with_estimator_of(now), manifest.estimators[key.estimator]
+        was = was.with_estimator_of(now)
+        record = manifest.estimators[key.estimator]
         if record.previous and record.previous.settings == was.settings and record.extends_previous:
             was = was._replace(settings=now.settings)
     return key._replace(fingerprint=str(was))
@@ -59,13 +63,15 @@ def accepted(key: Key, manifest: Manifest, plugins: Collection[str]) -> Key:
 
 def lacks_only_scores(key: Key, manifest: Manifest) -> bool:
     """Return whether these rows would be fresh, were it not for a new or an edited score."""
-    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    now = manifest.provenance(key.cell, key.estimator)
     return was.with_scores(now.by_score) == now
 
 
 def edited_plugins(key: Key, manifest: Manifest) -> list[str]:
     """Return the plugins on whose account these rows are stale."""
-    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    now = manifest.provenance(key.cell, key.estimator)
     design, estimator = manifest.plugin_keys(key.cell, key.estimator)
     differs = {
         design: was.with_design_of(now) != was or was.draws != now.draws,
@@ -79,8 +85,10 @@ def edited_plugins(key: Key, manifest: Manifest) -> list[str]:
 
 
 def why_stale(key: Key, manifest: Manifest, old: Manifest) -> str:
-    was, now = Provenance.parse(key.fingerprint), manifest.provenance(key.cell, key.estimator)
-    label, (design, estimator) = key.estimator, manifest.plugin_keys(key.cell, key.estimator)
+    was = Provenance.parse(key.fingerprint)
+    now = manifest.provenance(key.cell, key.estimator)
+    label = key.estimator
+    (design, estimator) = manifest.plugin_keys(key.cell, key.estimator)
     if was.settings != now.settings:
         return _other_settings(label, old.estimators.get(label), manifest.estimators[label])
     reasons = [_NEW_DRAWS] if was.draws != now.draws else []
@@ -116,7 +124,8 @@ def _other_settings(label: str, before: EstimatorRecord | None, now: EstimatorRe
 
 
 def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:
-    now, before = manifest.plugins[plugin], old.plugins.get(plugin)
+    now = manifest.plugins[plugin]
+    before = old.plugins.get(plugin)
     if before is None:
         return f"{plugin} was edited"
     return f"{plugin} was edited" + in_brackets(listed(_differing(before.parts, now.parts)))

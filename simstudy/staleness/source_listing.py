@@ -13,7 +13,7 @@ _MOST_CHARACTERS = 20_000
 
 
 def source_of(plugin: Plugin, reach: Fingerprint) -> str:
-    """An installed plugin's helpers are left out, since its version says what they are."""
+    """Return a plugin's source, with that of the user's functions that it calls."""
     sources = [plugin.function.source] if isinstance(plugin.function, RFunction) else []
     functions: list[Any] = [plugin.function, *([] if plugin.version else reach.functions)]
     for function in functions:

@@ -7,7 +7,7 @@ from statistics import fmean
 
 import pandas as pd
 
-from simstudy.staleness.classify_rows import plan_returns, succession
+from simstudy.staleness.classify_rows import classify_rows, find_restorable
 from simstudy.staleness.evidence import Project
 from simstudy.staleness.inspection import Inspection
 from simstudy.staleness.manifest_update import continued
@@ -19,7 +19,7 @@ from simstudy.staleness.notes import (
     unhashed_warnings,
 )
 from simstudy.staleness.outdated_code import outdated_warnings
-from simstudy.staleness.planning import intent, parse_shard, results_folder, study_of, units
+from simstudy.staleness.planning import parse_shard, plan_in_folder, results_folder, study_of, units
 from simstudy.store.failures import causes, describe_causes, timed_out_sooner
 from simstudy.store.folder import Folder, is_unused
 from simstudy.store.lock import is_being_run
@@ -101,16 +101,19 @@ def plan(
     >>> int(ss.plan("quick", "new", reps=10).counts["missing"].sum())
     240
     """
-    resolved, share = resolve(study, reps=reps, seed=seed), parse_shard(shard)
+    resolved = resolve(study, reps=reps, seed=seed)
+    share = parse_shard(shard)
     path = results_folder(resolved, out, share)
-    intended = intent(resolved, path, share)
-    manifest, warnings = intended.manifest, outdated_warnings(intended.inspection)
+    planned = plan_in_folder(resolved, path, share)
+    manifest = planned.manifest
+    warnings = outdated_warnings(planned.inspection)
     warnings = [f"Warning: {text}" for text in [*warnings, *unhashed_warnings(manifest)]]
     if is_unused(path):
         return _status(path, manifest, None, None, warnings)
     folder = Folder(path)
     manifest = continued(manifest, folder.manifest, path)
-    new, old = manifest.study, folder.manifest.study
+    new = manifest.study
+    old = folder.manifest.study
     if (new.reps, new.target_mcse, new.max_reps) == (old.reps, old.target_mcse, old.max_reps):
         new.reps_by_cell = old.reps_by_cell
     notes = [
@@ -121,7 +124,7 @@ def plan(
         ),
         *_failures(folder),
     ]
-    return _status(path, manifest, folder, intended.inspection, notes)
+    return _status(path, manifest, folder, planned.inspection, notes)
 
 
 def status(results: str | Path) -> Status:
@@ -140,10 +143,12 @@ def status(results: str | Path) -> Status:
     """
     folder = Folder(results)
     folder.manifest.check_is_own(folder.path)
-    manifest, notes, inspection = folder.manifest, _failures(folder), None
+    manifest = folder.manifest
+    notes = _failures(folder)
+    inspection = None
     try:
-        intended = intent(study_of(manifest, folder.path), folder.path)
-        now, inspection = intended.manifest, intended.inspection
+        planned = plan_in_folder(study_of(manifest, folder.path), folder.path)
+        now, inspection = planned.manifest, planned.inspection
         notes += [f"Warning: {text}" for text in unhashed_warnings(now)]
         now.study = _as_last_run(now.study, manifest.study)
         manifest = continued(now, manifest, folder.path)
@@ -176,7 +181,8 @@ def _status(
     inspection: Inspection | None,
     notes: list[str],
 ) -> Status:
-    index, study = folder.index if folder else {}, manifest.study
+    index = folder.index if folder else {}
+    study = manifest.study
     fresh: Index = {}
     stale: dict[Unit, RepSet] = {}
     cautions = manifest.cautions_on(study.cells, study.estimators)
@@ -185,15 +191,17 @@ def _status(
         folder.check_intact()
         then = folder.manifest.evidence
         now = Project(inspection, path).evidence(then) if inspection else then or Evidence()
-        fate = succession(
+        classes = classify_rows(
             folder, manifest, now, can_compute=lambda key: manifest.asks_for(*key.unit)
         )
-        plan_returns(fate, folder)
-        fresh, stale = fate.fresh, {key.unit: index[key].stored for key in fate.stale}
-        notes = [*stale_notes(fate, index), *notes, *doubt_notes(fate, folder.manifest)]
+        find_restorable(classes, folder)
+        fresh = classes.fresh
+        stale = {key.unit: index[key].stored for key in classes.stale}
+        notes = [*stale_notes(classes, index), *notes, *doubt_notes(classes, folder.manifest)]
         for key, late in timed_out_sooner(folder, study.timeout).items():
-            if (new := fate.kept.keys.get(key)) in fresh:
-                held, stale[new.unit] = fresh[new], late
+            if (new := classes.kept.keys.get(key)) in fresh:
+                held = fresh[new]
+                stale[new.unit] = late
                 fresh[new] = replace(held, stored=held.stored - late, failed=held.failed - late)
     if folder and is_being_run(path):
         notes.insert(0, "The study is running now.")

@@ -16,12 +16,14 @@ from simstudy.studies.study import ResolvedStudy
 
 
 def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = ()) -> ResolvedStudy:
-    """Rename the study's cells and estimators to those that the folder holds.
+    """Give the study's cells and estimators the names and seeds that the folder has for them.
 
     An object's name has a digest, which a new library can change.
     """
-    cells = _Namesakes({key: (record.design, record) for key, record in old.cells.items()})
-    estimators = _Namesakes({key: (record.name, record) for key, record in old.estimators.items()})
+    cells = _StoredByName({key: (record.design, record) for key, record in old.cells.items()})
+    estimators = _StoredByName(
+        {key: (record.name, record) for key, record in old.estimators.items()}
+    )
     methods = [_method_as_stored(method, estimators, old, accepted) for method in study.methods]
     labels = {was.label: now.label for was, now in zip(study.methods, methods, strict=True)}
 
@@ -89,7 +91,7 @@ def _extending(arguments: Arguments, record: CellRecord) -> Arguments:
     return replace(arguments, identity=first, gained=gained)
 
 
-class _Namesakes:
+class _StoredByName:
     """The stored cells or estimators, by every name under which a study may mean one of them."""
 
     def __init__(self, records: Mapping[str, tuple[str, CellRecord | EstimatorRecord]]) -> None:
@@ -99,7 +101,7 @@ class _Namesakes:
                 self._keys.setdefault((plugin, name), []).append(key)
 
     def find(self, plugin: str, arguments: Arguments, preferred: str = "") -> str | None:
-        for name in (_digest(arguments.identity), arguments.likeness):
+        for name in (_digest(arguments.identity), arguments.stable_digest):
             if keys := self._keys.get((plugin, name)):
                 return preferred if preferred in keys else keys[0]
         return None
@@ -117,9 +119,10 @@ def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
 
 
 def _method_as_stored(
-    method: Method, estimators: _Namesakes, old: Manifest, accepted: Collection[str]
+    method: Method, estimators: _StoredByName, old: Manifest, accepted: Collection[str]
 ) -> Method:
-    name, stored = method.estimator.name, old.estimators.get(method.label)
+    name = method.estimator.name
+    stored = old.estimators.get(method.label)
     if label := estimators.find(name, method.arguments, method.label):
         stored = old.estimators[label]
         # A label that was made from an object's digest stays, as programs may use it.

@@ -26,7 +26,7 @@ class Arguments:
 
     # With objects, this digest tells all of them apart and outlasts a library's version. `identity`
     # does neither, but it names the random streams and so cannot change.
-    likeness: str
+    stable_digest: str
     alias: str = ""  # Where a stored identity was taken over, this is a digest of its own.
     labels: dict[str, str] = field(default_factory=dict)  # These are shown in place of values.
     # A cell passes these on to its estimators.
@@ -50,7 +50,8 @@ class _Known(NamedTuple):
 
 class ArgumentReader:
     def __init__(self, finder: InputFinder, root: Path) -> None:
-        self._finder, self._root = finder, root
+        self._finder = finder
+        self._root = root
         self._paths: dict[str, PathNames] = {}
         self._known: dict[object, _Known] = {}
 
@@ -61,7 +62,10 @@ class ArgumentReader:
         return self._paths[plugin.key]
 
     def read(self, plugin: Plugin, params: dict[str, Any]) -> Arguments:
-        values, objects, files, paths = dict(params), {}, [], self.paths_for(plugin)
+        values = dict(params)
+        objects = {}
+        files = []
+        paths = self.paths_for(plugin)
         for name, value in params.items():
             if type(value) in (int, float, bool):
                 continue
@@ -75,26 +79,27 @@ class ArgumentReader:
         everything = [*files, *self._finder.declared_by(plugin.function)]
         start = next((file.start for file in everything if file.start), None)
         named_as = plain(params, paths, lambda value: self._know(value, paths).name)
-        likeness = ""
+        stable_digest = ""
         if objects:
             digests = {
                 name: [fingerprint.digest for fingerprint in fingerprints]
                 for name, fingerprints in objects.items()
             }
-            likeness = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]
+            stable_digest = identity(plain(params, paths, lambda value: ""), digests).hex()[:16]
         by_name = {paths.in_text(file.written): file for file in files}
-        return Arguments(values, named_as, objects, by_name, start, likeness)
+        return Arguments(values, named_as, objects, by_name, start, stable_digest)
 
     def _know(self, value: Any, paths: PathNames) -> _Known:
-        """A grid has the same object in many cells."""
+        """Return an object's name and fingerprint, computed once for all the cells that have it."""
         if (key := (value if isinstance(value, PurePath) else id(value), paths)) not in self._known:
             self._known[key] = _Known(value, object_name(value, paths), fingerprint(value, paths))
         return self._known[key]
 
 
 def drop_ambiguous(every: Iterable[Arguments], chosen: set[str]) -> None:
-    """A label must stand for one value. `chosen` has those that the user gave."""
-    every, meanings = list(every), dict[tuple[str, str], set[str]]()
+    """Drop any label that stands for two values. It is an error if the user has `chosen` it."""
+    every = list(every)
+    meanings = dict[tuple[str, str], set[str]]()
     for arguments in every:
         for name, label in arguments.labels.items():
             meanings.setdefault((name, label), set()).add(value_text(arguments.identity[name]))

@@ -33,7 +33,8 @@ class NamedPlugins:
         self.passed_on = dict(passed_on or {})
         self.chosen_labels: set[str] = set()
         self.finder = finder
-        self._registry, self._reader = registry, ArgumentReader(finder, root)
+        self._registry = registry
+        self._reader = ArgumentReader(finder, root)
         self._known: dict[str, Parameters] = {}
 
     def parameters(self, kind: Kind, wanted: object) -> Parameters:

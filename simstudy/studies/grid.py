@@ -59,7 +59,7 @@ def expand_grid(
                 if cell is None:
                     skipped += 1
                     continue
-                if (key := (cell.id, cell.arguments.likeness)) in cells:
+                if (key := (cell.id, cell.arguments.stable_digest)) in cells:
                     cell = replace(cell, labels=cell.labels | cells[key].labels)
                 cells[key] = cell
     if not cells:
@@ -118,11 +118,11 @@ def _block(
 
 
 def _labels(wanted: Sequence[Any], methods: list[Method], is_strict: bool) -> frozenset[str]:
-    """The name of an entry with `vary` stands for all of its labels."""
+    """Return the labels that a block names. An entry with `vary` stands for all of its labels."""
     everyone = [method.label for method in methods]
     known = [*everyone, *(method.family for method in methods if method.family)]
-    if strangers := [label for label in wanted if label not in known and is_strict]:
-        error = unknown("label in this block's estimators:", strangers[0], everyone)
+    if unknown_names := [label for label in wanted if label not in known and is_strict]:
+        error = unknown("label in this block's estimators:", unknown_names[0], everyone)
         raise InputError(f"{error} The study's own estimators go above the first [[grid]].")
     families = set(wanted) - set(everyone)
     return frozenset(m.label for m in methods if m.label in wanted or m.family in families)
@@ -140,8 +140,9 @@ def _check_names(parameters: Parameters, axes: list[str]) -> None:
 
 
 def _told_apart(cell: Cell) -> Cell:
-    """The digests in `identity` are alike for some objects that differ, such as two patterns."""
-    arguments, finer = cell.arguments, {}
+    """Give a cell a finer identity, where different objects have the same digest in their names."""
+    arguments = cell.arguments
+    finer = {}
     for name, fingerprints in arguments.objects.items():
         kind = value_text(arguments.identity[name]).partition("#")[0]
         finer[name] = f"{kind}#{short_hash([fingerprint.digest for fingerprint in fingerprints])}"

@@ -14,6 +14,8 @@ _LONGEST_PATH = 4096
 
 @dataclass(frozen=True)
 class InputFile:
+    """A file or folder that a plugin reads, with the folders in which its path is valid."""
+
     written: str
     # The path leads somewhere in each of these folders, and the first is meant.
     folders: tuple[Path, ...]
@@ -86,6 +88,7 @@ def _exists(path: Path, or_folder: bool) -> bool:
 
 
 def texts_in(value: Any, depth: int = 4) -> Iterator[str]:
+    """Yield the texts and paths in a parameter's value."""
     if isinstance(value, str | PurePath):
         if 0 < len(str(value)) <= _LONGEST_PATH:
             yield str(value)

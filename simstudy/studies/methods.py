@@ -57,7 +57,8 @@ def _entry(entry: object, catalogue: NamedPlugins, same_draws: Collection[str]) 
         dict(with_key(entry, "name")) if isinstance(entry, Mapping) else {"name": entry}
     )
     parameters = catalogue.parameters("estimator", given.pop("name"))
-    label, plugin = given.pop("label", None), parameters.plugin
+    label = given.pop("label", None)
+    plugin = parameters.plugin
     axes = _varied(given, parameters)
     given, axes = (
         {k: v for k, v in values.items() if k not in catalogue.passed_on}

@@ -20,6 +20,8 @@ _ONLY_SEPARATORS = re.compile(r"""[\s"']*[,;|][\s"',;|]*""")
 
 
 class Scenario(NamedTuple):
+    """One row of a table of scenarios."""
+
     place: str
     values: dict[str, Any]  # An empty entry is None.
 
@@ -63,7 +65,7 @@ def read_scenarios(
 
 
 def values_for(scenario: Scenario, parameters: Parameters) -> dict[str, Any]:
-    """A table has one type for each column, so 10.0 may stand for 10, and 1 for true."""
+    """Return a row's values in the parameters' types, as 10.0 may stand for 10, and 1 for true."""
     values = {}
     for name, value in scenario.values.items():
         if value is None and name in parameters.named:
@@ -76,7 +78,7 @@ def values_for(scenario: Scenario, parameters: Parameters) -> dict[str, Any]:
 
 
 def _with_names_of(frame: pd.DataFrame, parameters: Parameters) -> pd.DataFrame:
-    """Columns are matched to parameters whatever their case. R's column of row numbers goes."""
+    """Match columns to parameters whatever their case, and drop R's column of row numbers."""
     spellings = {folded(name): name for name in parameters.named if name not in frame}
     frame = frame.rename(columns=lambda name: spellings.get(folded(name), name))
     frame = frame[
@@ -99,7 +101,8 @@ def _skipped_lines(frame: pd.DataFrame, file: Path | None, encoding: str | None)
     """The reader passes over empty rows, but here one may be a scenario that was left undone."""
     if file is None or frame.index.name != "line":
         return []
-    first, kept = frame.index[0], set(frame.index)
+    first = frame.index[0]
+    kept = set(frame.index)
     with suppress(InputError):  # A workbook or a compressed file is not text.
         lines = enumerate(decoded(file.read_bytes(), file, encoding).split("\n"), 1)
         return [at for at, line in lines if at >= first - 1 and _ONLY_SEPARATORS.fullmatch(line)]

@@ -138,7 +138,8 @@ class Study:
     ) -> None:
         self._keys = {key: value for key, value in locals().items() if key != "self"}
         self._keys["labels"] = labels or {}
-        self._folder, self._root = Path.cwd(), script_folder()
+        self._folder = Path.cwd()
+        self._root = script_folder()
         resolve(self)
 
     def __repr__(self) -> str:
@@ -162,18 +163,19 @@ def resolve(study: Study | str | Path, edit: Edit | None = None, **overrides: An
         return replace(resolved, file=None if is_bundled else path.resolve(), overrides=used)
 
 
-class Takers(NamedTuple):
+class StudyParameters(NamedTuple):
     designs: list[Parameters]
     estimators: list[Parameters]
     entries: list[Mapping[str, Any]]  # These are the blocks and estimators as they are written.
 
 
-def takers_in(study: Study | str | Path) -> Takers:
+def parameters_in(study: Study | str | Path) -> StudyParameters:
     """Return the parameters of a study's designs and estimators, which may still lack values."""
     if isinstance(study, Study):
         keys, folder = study._keys, study._folder
     else:
-        keys, folder = read_study(path := find_study(study)), path.resolve().parent
+        keys = read_study(path := find_study(study))
+        folder = path.resolve().parent
     with nullcontext() if isinstance(study, Study) else located(study):
         settings = validate_settings(keys)
         registry = Registry(_plugin_files(settings, folder), isinstance(study, Study), folder)
@@ -186,7 +188,7 @@ def takers_in(study: Study | str | Path) -> Takers:
             with_key(entry, "name")["name"] if isinstance(entry, Mapping) else entry
             for entry in settings.estimators
         ]
-        return Takers(
+        return StudyParameters(
             [Parameters(registry.get("design", design)) for design in designs],
             [Parameters(registry.get("estimator", estimator)) for estimator in estimators],
             [

@@ -26,15 +26,15 @@ from simstudy.util.errors import InputError
 _GUESSES: dict[object, Any] = {int: 3, float: 0.5, bool: False}
 
 
-class Improvised(NamedTuple):
+class TrialStudy(NamedTuple):
     study: ResolvedStudy
     untested: dict[str, list[str]]  # Each untested plugin has its reason.
     borrowed: set[str]  # A file without a design borrows one.
 
 
-def improvise(path: Path) -> Improvised:
-    """Parameters come from a study file beside it; failing that from defaults, and guesses."""
-    if not (declared := list(Registry([path]).own)):
+def study_for_file(path: Path) -> TrialStudy:
+    """Make a study for a plugin file, with parameters from a study file beside it, or guessed."""
+    if not (declared := list(Registry([path]).users_plugins)):
         raise InputError(
             f"{path.name} has no function marked @simstudy.design or @simstudy.estimator."
         )
@@ -42,7 +42,7 @@ def improvise(path: Path) -> Improvised:
     return _trying(study, [study.registry.get(kind, name) for kind, name in declared])
 
 
-def study_for_objects(subject: ModuleType | Callable[..., Any]) -> Improvised:
+def study_for_objects(subject: ModuleType | Callable[..., Any]) -> TrialStudy:
     """Make a study for one plugin, or for those of a module or a package.
 
     An estimator is tried on the designs beside it, and a score on the estimators too.
@@ -66,7 +66,7 @@ def study_for_objects(subject: ModuleType | Callable[..., Any]) -> Improvised:
     study, untested, borrowed = _trying(_empty_study(registry, script_folder()), beside)
     helpers = {plugin.key for plugin in beside} - {plugin.key for plugin in wanted}
     untested = {key: reasons for key, reasons in untested.items() if key not in helpers}
-    return Improvised(study, untested, borrowed | helpers)
+    return TrialStudy(study, untested, borrowed | helpers)
 
 
 def _plugins_in(module: ModuleType | None, registry: Registry) -> list[Plugin]:
@@ -87,12 +87,16 @@ def _in_package(name: str, registry: Registry) -> list[Plugin]:
     ]
 
 
-def _trying(study: ResolvedStudy, plugins: list[Plugin]) -> Improvised:
+def _trying(study: ResolvedStudy, plugins: list[Plugin]) -> TrialStudy:
     """Return the study with these plugins in place of its own."""
     known = {plugin.key: arguments for plugin, arguments in reversed(study.calls)}
-    cells, methods, scores, untested = [], [], [], {}
+    cells = []
+    methods = []
+    scores = []
+    untested = {}
     for plugin in plugins:
-        kind, name = plugin.declaration.kind, plugin.name
+        kind = plugin.declaration.kind
+        name = plugin.name
         try:
             arguments = known.get(plugin.key) or _guessed(plugin, study)
         except (InputError, Skip) as error:
@@ -109,15 +113,15 @@ def _trying(study: ResolvedStudy, plugins: list[Plugin]) -> Improvised:
             methods.append(Method(name, plugin, arguments))
     spare = [] if cells else study.cells[:1] or _installed_cell(study)
     borrowed = {cell.design.key for cell in spare}
-    return Improvised(
+    return TrialStudy(
         replace(study, cells=cells + spare, methods=methods, scores=scores or study.scores),
         untested,
         borrowed,
     )
 
 
-def study_for_r(path: Path) -> Improvised:
-    """Only a study says which of an R file's functions are plugins, and of what kind."""
+def study_for_r(path: Path) -> TrialStudy:
+    """Return the study beside an R file, since only that says which functions are plugins."""
     Registry([path])  # An error in the file itself is the first thing to tell.
     if (study := _study_using(path)) is None:
         raise InputError(
@@ -125,7 +129,7 @@ def study_for_r(path: Path) -> Improvised:
             "functions are designs and which are estimators. Check the study file instead."
         )
     others = {key for key, plugin in study.plugins.items() if plugin.origin != path.name}
-    return Improvised(study, {}, others)
+    return TrialStudy(study, {}, others)
 
 
 def _study_using(path: Path) -> ResolvedStudy | None:
@@ -151,7 +155,8 @@ def _installed_cell(study: ResolvedStudy) -> list[Cell]:
 
 
 def _guessed(plugin: Plugin, study: ResolvedStudy) -> Arguments:
-    parameters, given = Parameters(plugin), {}
+    parameters = Parameters(plugin)
+    given = {}
     for name, parameter in parameters.named.items():
         kind = getattr(parameters.types[name], "__origin__", parameters.types[name])
         if parameter.default is parameter.empty and (name == "n" or kind in _GUESSES):

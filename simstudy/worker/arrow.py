@@ -49,8 +49,9 @@ def serialise(
     uses: Sequence[FileUse],
     compression: str | None = None,
 ) -> bytes:
-    """The files that were used travel with the rows, so that no row is stored without them."""
-    sink, schema = pa.BufferOutputStream(), ROWS.with_metadata({_USES: json.dumps(uses)})
+    """Serialise rows with the files that were used, so that no row is stored without them."""
+    sink = pa.BufferOutputStream()
+    schema = ROWS.with_metadata({_USES: json.dumps(uses)})
     with pa.ipc.new_stream(
         sink, schema, options=pa.ipc.IpcWriteOptions(compression=compression)
     ) as writer:

@@ -17,7 +17,7 @@ from simstudy.worker.pickling import Pickler
 
 
 class ChangedData(UserWarning):
-    pass
+    """The warning that an estimator has changed its data."""
 
 
 def digest(data: Any, ctx: Any) -> Estimate:
@@ -43,7 +43,7 @@ class OneTruth:
 
 @dataclass(frozen=True)
 class Recorded:
-    """An unsteady design made steady, so that estimators are not blamed for it."""
+    """A design whose samples are recorded and repeated, for testing estimators on it."""
 
     design: Callable[..., Any]
     folder: str
@@ -57,6 +57,8 @@ class Recorded:
 
 @dataclass(frozen=True)
 class Watched:
+    """An estimator that warns if it changes its data."""
+
     estimator: Callable[..., Any]
 
     def __call__(self, data: Any, ctx: Any, /, **params: Any) -> Any:

@@ -20,7 +20,7 @@ _ALLOCATIONS = (
 
 
 def usable_cores() -> int:
-    """A queue does not always pin a job to the cores that it has granted."""
+    """Return the cores that this process may use, also where a queue has not pinned them."""
     from dask.system import cpu_count  # dask knows a container's limit, and the pinned cores.
 
     texts = (os.environ.get(name, "").strip() for name in _ALLOCATIONS)
@@ -28,6 +28,7 @@ def usable_cores() -> int:
 
 
 def thread_limits(threads: int) -> dict[str, str]:
+    """Return the environment variables that limit the libraries to this many threads."""
     return dict.fromkeys(_THREAD_LIMITS, str(threads))
 
 

@@ -27,7 +27,7 @@ class FileUse(NamedTuple):
     reader: str = ""
 
 
-class Listener:
+class FileTracker:
     """An audit hook that notes which plugin call uses which file.
 
     Attributes
@@ -42,41 +42,49 @@ class Listener:
 
     def __init__(self) -> None:
         self.call: Call | None = None
-        self.is_shared, self.started = False, 0.0
-        self.root, self._scratch, self._installed = "", "", frozenset[str]()
-        self._heard: set[tuple[str, How, str]] = set()
-        self._news: list[FileUse] = []
+        self.is_shared = False
+        self.started = 0.0
+        self.root = ""
+        self._scratch = ""
+        self._installed = frozenset[str]()
+        self._seen: set[tuple[str, How, str]] = set()
+        self._new_uses: list[FileUse] = []
         self._modules: set[str] = set()
-        self._is_busy = self._hears_all = False
+        self._is_busy = self._tracks_all = False
 
-    def listen(self, root: str, scratch: str, installed: Collection[str], to_all: bool) -> None:
-        """Start to listen. With `to_all`, a file outside the project is noted by its full path."""
-        self._hears_all = to_all
-        self.root, self._scratch, self._installed = root, scratch, frozenset(installed)
+    def start(self, root: str, scratch: str, installed: Collection[str], tracks_all: bool) -> None:
+        """Start tracking. With `tracks_all`, files outside the project are noted too."""
+        self._tracks_all = tracks_all
+        self.root = root
+        self._scratch = scratch
+        self._installed = frozenset(installed)
 
         def hook(event: str, arguments: tuple[Any, ...]) -> None:
             if event in _EVENTS and not self._is_busy:
                 self._is_busy = True
                 with suppress(Exception):  # A fault in the hook must not fail the plugin.
-                    self._hear(event, *arguments)
+                    self._record_event(event, *arguments)
                 self._is_busy = False
 
         sys.addaudithook(hook)
 
-    def news(self) -> list[FileUse]:
+    def new_uses(self) -> list[FileUse]:
         """Return the uses of files since the last call."""
         if self.root and len(sys.modules) != len(self._modules):
-            self._is_busy, known, self._modules = True, self._modules, set(sys.modules)
+            self._is_busy = True
+            known = self._modules
+            self._modules = set(sys.modules)
             for name in self._modules - known:
                 file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__")
                 if isinstance(file, str) and name.partition(".")[0] not in self._installed:
                     self._note(file, "used")
             self._is_busy = False
-        news, self._news = self._news, []
-        self._heard.clear()
-        return news
+        new_uses = self._new_uses
+        self._new_uses = []
+        self._seen.clear()
+        return new_uses
 
-    def _hear(self, event: str, target: Any, _mode: Any = None, flags: int = 0) -> None:
+    def _record_event(self, event: str, target: Any, _mode: Any = None, flags: int = 0) -> None:
         if isinstance(target, int) or not target:
             return
         path = os.path.abspath(os.fsdecode(target))
@@ -91,20 +99,20 @@ class Listener:
             self._note(path, "read" if self.call and not path.endswith(".py") else "used")
 
     def _note(self, path: str, how: How) -> None:
-        if (path, how, self.reader) in self._heard or path.startswith(self._scratch):
+        if (path, how, self.reader) in self._seen or path.startswith(self._scratch):
             return
-        self._heard.add((path, how, self.reader))
+        self._seen.add((path, how, self.reader))
         name = project_name(path, self.root)
-        if not name and self._hears_all and not self._is_of_library(path):
+        if not name and self._tracks_all and not self._is_of_library(path):
             name = path
         if not name:
             return
         if how != "read":
-            self._news.append(FileUse(name, how))
+            self._new_uses.append(FileUse(name, how))
         elif self._is_new(path):
-            self._news.append(FileUse(name, "written"))
+            self._new_uses.append(FileUse(name, "written"))
         elif not os.path.isdir(path):
-            self._news.append(FileUse(name, how, self._reading_function(), self.reader))
+            self._new_uses.append(FileUse(name, how, self._reading_function(), self.reader))
 
     def _is_of_library(self, path: str) -> bool:
         """Return whether a file is a library's, or is read by one as it is imported."""
@@ -146,4 +154,4 @@ def _is_importing_library() -> bool:
     return False
 
 
-listener = Listener()
+tracker = FileTracker()

@@ -194,14 +194,14 @@ class DropSetup(NamedTuple):
     key: str
 
 
-class Fatality(NamedTuple):
+class FatalCall(NamedTuple):
     status: str
     message: str
 
 
 # A call that has killed or hung its process is not made again. The key is the replication, and the
 # slot or the step's key.
-FatalCalls = dict[tuple[int, int | bytes], Fatality]
+FatalCalls = dict[tuple[int, int | bytes], FatalCall]
 
 
 class CallNote(NamedTuple):
@@ -215,7 +215,10 @@ class CallNote(NamedTuple):
 
 NOTES_FILE = "call-note"
 CALL_NOTE = struct.Struct("qqd16s")
-DESIGN, IDLE, SETUP = -1, -2, -3  # These slots are not estimators.
+# These slots are not estimators.
+DESIGN = -1
+IDLE = -2
+SETUP = -3
 NO_STEP = bytes(16)
 
 

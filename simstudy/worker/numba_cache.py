@@ -15,11 +15,14 @@ from typing import Any
 from simstudy.hashing.usercode import is_user_path
 from simstudy.plugins.registry import Registry
 
-_LOCATORS, _CODE = "NUMBA_CACHE_LOCATOR_CLASSES", "SIMSTUDY_CODE"  # Child processes inherit these.
+# Child processes inherit these.
+_LOCATORS = "NUMBA_CACHE_LOCATOR_CLASSES"
+_CODE = "SIMSTUDY_CODE"
 
 
 @contextmanager
 def cached_under(digest: str) -> Iterator[None]:
+    """Have numba name its cache files after this digest of the user's code."""
     if not digest or _LOCATORS in os.environ:
         yield
         return

@@ -56,7 +56,8 @@ class Pickler(cloudpickle.Pickler):
         self, lookups: Mapping[int, Lookup] | None = None, sorts_sets: bool = False
     ) -> None:
         super().__init__(stream := io.BytesIO())
-        self._stream, self._lookups = stream, lookups or {}
+        self._stream = stream
+        self._lookups = lookups or {}
         self._sorts_sets = sorts_sets
         self.reached: set[str] = set()
         self.by_name: dict[int, Any] = {}
@@ -73,7 +74,8 @@ class Pickler(cloudpickle.Pickler):
                 raise
         # Some Pythons limit the depth of the compiled pickler whatever the stack.
         slow: Any = pickle._Pickler(stream := io.BytesIO(), cloudpickle.DEFAULT_PROTOCOL)
-        slow.reducer_override, slow.dispatch_table = self.reducer_override, self.dispatch_table
+        slow.reducer_override = self.reducer_override
+        slow.dispatch_table = self.dispatch_table
         deeply(lambda: slow.dump(value))
         return stream.getvalue()
 

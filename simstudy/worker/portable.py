@@ -21,7 +21,8 @@ class PortablePickler(Pickler):
 
     def __init__(self, base: Path, root: Path) -> None:
         super().__init__()
-        self._base, self._way = str(base), os.path.relpath(base, root)
+        self._base = str(base)
+        self._way = os.path.relpath(base, root)
         self._pattern = re.compile(re.escape(self._base) + r"(?![^/\\\s])")
 
     def persistent_id(self, value: Any) -> Any:
@@ -36,7 +37,8 @@ class PortablePickler(Pickler):
             )
         if not isinstance(value, str | PurePath):
             return None
-        is_path, text = isinstance(value, PurePath), str(value)
+        is_path = isinstance(value, PurePath)
+        text = str(value)
         if self._base in text and len(pieces := self._pattern.split(text)) > 1:
             return is_path, self._way, tuple(pieces)
         # Only a traceback would show the path of a source file.
@@ -55,7 +57,7 @@ class PortablePickler(Pickler):
 
 
 def _texts_in(code: CodeType) -> list[Any]:
-    """Constants are pickled beside the code, where their paths can be rewritten."""
+    """Return the code's text constants, which are pickled apart so that paths can change."""
     return [
         _texts_in(constant)
         if isinstance(constant, CodeType)

@@ -104,7 +104,9 @@ class BeforeDraw:
     """A design's generator just before it is called, to tell afterwards whether it drew."""
 
     def __init__(self, design: Call, rng: np.random.Generator, holds_generator: bool) -> None:
-        self._design, self._rng, self._state = design, rng, _state_of(rng)
+        self._design = design
+        self._rng = rng
+        self._state = _state_of(rng)
         self._holds_generator = holds_generator
 
     def probes(self, samples: dict[int, Sample]) -> Iterator[Probe]:

@@ -47,7 +47,7 @@ def sandbox_environment(threads: int = 1) -> dict[str, str]:
     return original_environment() | KEEP_MEMORY | thread_limits(threads) | {"PYTHONHASHSEED": "0"}
 
 
-class Silence(Enum):
+class NoMessage(Enum):
     """Why a sandbox has sent nothing."""
 
     BUSY = auto()
@@ -55,6 +55,8 @@ class Silence(Enum):
 
 
 class Sandbox:
+    """A process in which plugins run."""
+
     def __init__(self, packed: PackedJob, scratch: str | None = None) -> None:
         self._scratch = os.path.abspath(tempfile.mkdtemp(prefix="simstudy-", dir=scratch))
         with open(os.path.join(self._scratch, NOTES_FILE), "w+b", buffering=0) as file:
@@ -85,7 +87,7 @@ class Sandbox:
             send(self.process.stdin, message)
 
     def provide(self, prepared: SetupResult) -> None:
-        """See that it holds a setup's result, dropping the oldest ones to make room."""
+        """Send it a setup's result unless it has that, dropping the oldest ones to make room."""
         if prepared.key in self._held:
             return
         while self._held and sum(self._held.values()) + len(prepared.pickled) > MAX_BYTES:
@@ -95,15 +97,15 @@ class Sandbox:
         self.send(prepared)
 
     def receive(
-        self, patience: float
-    ) -> Columns | Ready | Broken | Used | Done | SetupResult | Silence:
+        self, wait_seconds: float
+    ) -> Columns | Ready | Broken | Used | Done | SetupResult | NoMessage:
         try:
-            message = self._inbox.get(timeout=patience)
+            message = self._inbox.get(timeout=wait_seconds)
         except queue.Empty:
-            return Silence.BUSY if self.process.poll() is None else Silence.DEAD
+            return NoMessage.BUSY if self.process.poll() is None else NoMessage.DEAD
         if isinstance(message, Ready):
             self.ready = message
-        return message or Silence.DEAD
+        return message or NoMessage.DEAD
 
     def current_call(self) -> CallNote:
         while (note := self._notes[:]) != self._notes[:]:  # The note may be half written.

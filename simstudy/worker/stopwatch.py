@@ -19,9 +19,11 @@ class Stopwatch:
     def seconds_in(self, note: CallNote, is_stopped: bool) -> float:
         """Return a call's time so far. `is_stopped` says that the sandbox alone is suspended."""
         now = perf_counter()
-        gap, self._read_at = now - self._read_at, now
+        gap = now - self._read_at
+        self._read_at = now
         if (note.rep, note.slot) != self._call:
-            self._call, self._suspended = (note.rep, note.slot), 0.0
+            self._call = (note.rep, note.slot)
+            self._suspended = 0.0
         if is_stopped or gap > self._longest_gap:
             self._suspended += min(gap, now - note.started)
         return 0.0 if note.slot == IDLE else now - note.started - self._suspended

@@ -21,14 +21,14 @@ from simstudy.worker.job import (
     Chunk,
     ComputeSetup,
     Done,
+    FatalCall,
     FatalCalls,
-    Fatality,
     PackedJob,
     SetupResult,
     Used,
 )
 from simstudy.worker.rows import Columns, RowStatus
-from simstudy.worker.sandbox_process import Sandbox, Silence, why_it_cannot_start
+from simstudy.worker.sandbox_process import NoMessage, Sandbox, why_it_cannot_start
 from simstudy.worker.stopwatch import Stopwatch
 
 _FORWARD_SECONDS = 2.0
@@ -117,20 +117,26 @@ class Supervisor:
         abandoned: Callable[[], bool] = lambda: False,
         scratch: str | None = None,
     ) -> None:
-        self._assignment, self._scratch = assignment, scratch
-        self._forward, self._abandoned = forward, abandoned
+        self._assignment = assignment
+        self._scratch = scratch
+        self._forward = forward
+        self._abandoned = abandoned
         self._place = assignment.run, threading.get_ident()
         self._deaths: Counter[object] = Counter()
-        self._patience = min(_POLL_SECONDS, max((assignment.timeout or np.inf) / 10, 0.02))
+        self._wait_seconds = min(_POLL_SECONDS, max((assignment.timeout or np.inf) / 10, 0.02))
 
     def run_chunk(
         self, chunk: Chunk, fingerprints: list[str], prepared: SetupResult | None = None
     ) -> ChunkResult:
-        started, wanted, timeout = perf_counter(), chunk.wanted.copy(), self._assignment.timeout
+        started = perf_counter()
+        wanted = chunk.wanted.copy()
+        timeout = self._assignment.timeout
         pieces: list[Columns] = []
         fatal_calls: FatalCalls = {}
-        uses, only_drawn = list(prepared.uses if prepared else ()), ~wanted.any(axis=1)
-        forwarded, forwarded_at = 0, started + chunk.seconds
+        uses = list(prepared.uses if prepared else ())
+        only_drawn = ~wanted.any(axis=1)
+        forwarded = 0
+        forwarded_at = started + chunk.seconds
 
         def packed(some: list[Columns]) -> bytes:
             return serialise(
@@ -148,7 +154,7 @@ class Supervisor:
             return replace(chunk, reps=chunk.reps[left], wanted=wanted[left], seconds=seconds)
 
         sandbox = self._order((rest(), fatal_calls), prepared)
-        stopwatch = Stopwatch(self._patience)
+        stopwatch = Stopwatch(self._wait_seconds)
         while not isinstance(message := self._receive(sandbox), Done):
             if isinstance(message, dict):
                 wanted[np.searchsorted(chunk.reps, message["rep"]), np.array(message["slot"])] = (
@@ -159,12 +165,15 @@ class Supervisor:
                 uses += message.uses
             if len(pieces) > forwarded and perf_counter() - forwarded_at > _FORWARD_SECONDS:
                 self._forward(packed(pieces[forwarded:]))
-                forwarded, forwarded_at = len(pieces), perf_counter()
+                forwarded = len(pieces)
+                forwarded_at = perf_counter()
             note = sandbox.current_call()
             late = timeout and stopwatch.seconds_in(note, sandbox.is_stopped()) > timeout
-            if message is Silence.DEAD or (late and message is Silence.BUSY):
-                if fatality := self._end_sandbox(sandbox, note, is_hung=message is Silence.BUSY):
-                    fatal_calls[_call_of(note)] = fatality
+            if message is NoMessage.DEAD or (late and message is NoMessage.BUSY):
+                if fatal_call := self._end_sandbox(
+                    sandbox, note, is_hung=message is NoMessage.BUSY
+                ):
+                    fatal_calls[_call_of(note)] = fatal_call
                 sandbox = self._order((rest(), fatal_calls), prepared)
         # The rows of reused results also have the time that those once took.
         seconds = sum(float(np.sum(piece["worker_seconds"])) for piece in pieces)
@@ -187,7 +196,7 @@ class Supervisor:
         """Compute a setup. No timeout applies."""
         sandbox = self._order(ComputeSetup(cell))
         while not isinstance(message := self._receive(sandbox), SetupResult):
-            if message is Silence.DEAD:
+            if message is NoMessage.DEAD:
                 if fatal := self._end_sandbox(sandbox, sandbox.current_call(), is_hung=False):
                     return SetupResult(
                         key, b"", RowStatus(fatal.status, f"setup {name}", fatal.message), []
@@ -205,13 +214,13 @@ class Supervisor:
         return sandbox
 
     def _receive(self, sandbox: Sandbox) -> Any:
-        message = sandbox.receive(self._patience)
+        message = sandbox.receive(self._wait_seconds)
         if isinstance(message, Broken) or self._place not in _sandboxes or self._abandoned():
             _sandboxes.pop(self._place, sandbox).kill()
             raise RunError(message.reason) if isinstance(message, Broken) else Abandoned()
         return message
 
-    def _end_sandbox(self, sandbox: Sandbox, note: CallNote, is_hung: bool) -> Fatality | None:
+    def _end_sandbox(self, sandbox: Sandbox, note: CallNote, is_hung: bool) -> FatalCall | None:
         """End a sandbox; return what to store for its call, unless that is to be tried again."""
         code = _sandboxes.pop(self._place, sandbox).kill()
         deaths = self._deaths[_call_of(note)] = self._deaths[_call_of(note)] + 1
@@ -221,10 +230,10 @@ class Supervisor:
         if deaths > 4:
             raise RunError(f"a worker's process keeps dying outside any plugin: {_death(code)}")
         if is_hung:
-            return Fatality("timeout", timeout_message(self._assignment.timeout or 0))
+            return FatalCall("timeout", timeout_message(self._assignment.timeout or 0))
         # A kill from outside may have nothing to do with this call, so it gets a second try.
         is_fatal = note.slot != IDLE and (deaths > 1 or code not in (-9, -15))
-        return Fatality("crash", _death(code)) if is_fatal else None
+        return FatalCall("crash", _death(code)) if is_fatal else None
 
 
 def _call_of(note: CallNote) -> tuple[int, int | bytes]:

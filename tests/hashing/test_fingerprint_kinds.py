@@ -9,7 +9,7 @@ import pytest
 from helpers import write
 
 from simstudy.hashing.fingerprint import fingerprint
-from simstudy.staleness.planning import intent
+from simstudy.staleness.planning import plan_in_folder
 from simstudy.studies.study import resolve
 
 TOP = """
@@ -125,7 +125,7 @@ def record(text, version):
         "study.toml",
         'reps = 1\nplugins = ["plugins.py"]\nestimators = ["target"]\n[[grid]]\ndesign = "flat"',
     )
-    return intent(resolve("study.toml"), Path("out")).manifest.plugins["estimator target"]
+    return plan_in_folder(resolve("study.toml"), Path("out")).manifest.plugins["estimator target"]
 
 
 @pytest.mark.parametrize("kind", EDITS)

@@ -221,7 +221,7 @@ def test_each_failure_costs_one_row(capfd):
     assert "code 3" in rows["message"][3] and "SIGSEGV" in rows["message"][4]
     ss.replay("out", estimator="failing")
     assert "1: failing(data)\n  2: inner()\n  3: stop(" in capfd.readouterr().err
-    assert not [each for each in psutil.Process().children(True) if each.name() == "R"]
+    assert not [child for child in psutil.Process().children(True) if child.name() == "R"]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")

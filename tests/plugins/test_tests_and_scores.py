@@ -46,7 +46,7 @@ def test_p_values_give_size_and_power_at_any_alpha(run):
     assert results.summary["rejection_rate"].tolist() == by_hand.tolist()
     table = ss.table(results)
     assert "rmse" not in table
-    assert not any("*" in each for each in table.frame.to_numpy().ravel())
+    assert not any("*" in entry for entry in table.frame.to_numpy().ravel())
 
 
 def test_intervals_are_judged_against_the_null(run):
@@ -179,7 +179,9 @@ def test_check_replay_shards_and_the_report_know_scores(run):
     replayed = cli("replay", "out", "--cell", whole.summary["cell_id"][0], "--rep", 3)
     assert replayed.exit_code == 0
     assert "distance" in replayed.output
-    merged = ss.merge([run(study, f"s{each}", shard=f"{each}/2").path for each in (1, 2)], "merged")
+    merged = ss.merge(
+        [run(study, f"s{number}", shard=f"{number}/2").path for number in (1, 2)], "merged"
+    )
     pd.testing.assert_frame_equal(numbers(merged), numbers(whole))
     assert cli("report", "out", "--out", "r.html").exit_code == 0
     assert "distance" in Path("r.html").read_text("utf-8")

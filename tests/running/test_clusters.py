@@ -156,11 +156,11 @@ def test_a_dropped_connection_and_a_restart_cost_only_the_chunks_in_flight(clien
     more = "import time\n@ss.estimator\ndef slow(data, ctx): return time.sleep(0.05) or 0.0"
     with (
         ThreadPoolExecutor() as pool,
-        Client(client.scheduler.address, set_as_default=False) as own,
+        Client(client.scheduler.address, set_as_default=False) as second_client,
     ):
-        running = pool.submit(ss.run, project(more, '["slow"]', 200), "out", client=own)
+        running = pool.submit(ss.run, project(more, '["slow"]', 200), "out", client=second_client)
         before = wait_for(stored)
-        client.run_on_scheduler(drop, name=own.id)
+        client.run_on_scheduler(drop, name=second_client.id)
         wait_for(lambda: running.done() or stored() > before + 40)
         client.restart()
         assert running.result(60).summary["reps"].tolist() == [200]

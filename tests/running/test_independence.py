@@ -9,7 +9,7 @@ from helpers import cli, program, project, write
 import simstudy as ss
 from simstudy.running import first_rows as holding
 from simstudy.running.independence import PROBES, repetition
-from simstudy.running.repeated_samples import Suspicion
+from simstudy.running.repeated_samples import SeedingCode
 from simstudy.worker.job import Call, Chunk, Job
 from simstudy.worker.sandbox.executor import Executor
 
@@ -240,5 +240,5 @@ def test_discrete_samples_raise_no_false_alarms(draw):
         )
         probes = executor.findings().probes
         assert len(probes) == PROBES
-        alarms += bool(repetition("d", probes, Suspicion("default_rng(0)", False, True)))
+        alarms += bool(repetition("d", probes, SeedingCode("default_rng(0)", False, True)))
     assert alarms == 0

@@ -14,7 +14,7 @@ from distributed import Client
 from helpers import cli, project, sockets_of, wait_for, write
 
 import simstudy as ss
-from simstudy.running.queues import job_manager as keeper
+from simstudy.running.queues import job_manager as manager
 from simstudy.running.queues.kinds import KINDS, listed_jobs
 from simstudy.util.errors import RunError
 
@@ -44,8 +44,8 @@ def slurm(monkeypatch):
     Path("a b").mkdir()
     monkeypatch.chdir("a b")
     monkeypatch.setenv("PATH", f"{Path('bin').resolve()}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(keeper, "_LISTING_SECONDS", 0.5)
-    monkeypatch.setattr(keeper.Keeper, "_pause", lambda self, setbacks: None)
+    monkeypatch.setattr(manager, "_LISTING_SECONDS", 0.5)
+    monkeypatch.setattr(manager.JobManager, "_pause", lambda self, setbacks: None)
 
     def install(before=""):
         scripts = {
@@ -76,15 +76,17 @@ def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
         assert not running.done(), running.result()
         script, first = Path("job3.sh").read_text(), psutil.Process(int(Path("pid3").read_text()))
         [keys] = Path().glob(".simstudy-jobs-*")
-        modes = [stat.S_IMODE(each.stat().st_mode) for each in (keys, keys / "key.pem")]
-        ports = [each for each in sockets_of(first.children(True)) if not each.raddr]
+        modes = [stat.S_IMODE(path.stat().st_mode) for path in (keys, keys / "key.pem")]
+        ports = [
+            connection for connection in sockets_of(first.children(True)) if not connection.raddr
+        ]
         with pytest.raises(OSError):
             Client("tcp" + re.search(r"tls(://\S+:\d+)", script)[1], timeout=0.5)
         os.killpg(first.pid, 15)  # A queue does this at the time limit.
         Path("slowly").unlink()
         assert running.result(60).summary["reps"].tolist() == [500]
     assert modes == [0o700, 0o600] and not keys.exists()
-    assert {each.laddr.ip for each in ports} == {"127.0.0.1"}
+    assert {port.laddr.ip for port in ports} == {"127.0.0.1"}
     assert "#SBATCH -p short" in script and Path("cancelled4").exists()
     said = capsys.readouterr().err
     for part in ("Job 1 ended before it connected", "Socket timed out", "Job 3 ended."):

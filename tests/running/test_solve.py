@@ -44,8 +44,10 @@ def test_the_answer_is_close_and_its_limits_cover(effect):
     candidates = np.array(candidates_between(5, 300, True, 300), float)
     rates = power(candidates, effect).clip(0, 1)
     solutions, counts = zip(*(searched(candidates, rates, rng) for _ in range(500)), strict=True)
-    assert max(abs(each.value / exact - 1) for each in solutions) < 0.05
-    assert 0.92 <= np.mean([each.low <= exact <= each.high for each in solutions]) <= 0.98
+    assert max(abs(solution.value / exact - 1) for solution in solutions) < 0.05
+    assert (
+        0.92 <= np.mean([solution.low <= exact <= solution.high for solution in solutions]) <= 0.98
+    )
     spent = np.sum(counts, axis=0)
     assert spent[abs(candidates / exact - 1) < 0.25].sum() > 0.7 * spent.sum()
 

@@ -180,7 +180,8 @@ def test_line_ends_are_no_edit(run):
 def test_a_new_label_keeps_the_results(run):
     def study(first, second):
         entries = [
-            f'{{ name = "shaky", label = "{e}", by = {i} }}' for i, e in enumerate([first, second])
+            f'{{ name = "shaky", label = "{label}", by = {i} }}'
+            for i, label in enumerate([first, second])
         ]
         return project(more, f"[{', '.join(entries)}]")
 

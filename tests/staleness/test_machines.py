@@ -59,12 +59,18 @@ def test_a_local_dask_cluster_serves_its_dashboard_on_loopback(capsys):
         try:
             wait_for(lambda: running.done() or Path("started").exists())
             said = capsys.readouterr().err
-            new = [each for each in psutil.Process().net_connections() if each not in before]
+            new = [
+                connection
+                for connection in psutil.Process().net_connections()
+                if connection not in before
+            ]
             address = next(word for word in said.split() if word.startswith("http://127.0.0.1:"))
             assert urlopen(address.replace("status", "health")).read() == b"ok"
         finally:
             Path("go").touch()
-        assert {each.laddr.ip for each in new if each.status == "LISTEN"} == {"127.0.0.1"}
+        assert {connection.laddr.ip for connection in new if connection.status == "LISTEN"} == {
+            "127.0.0.1"
+        }
         assert numbers(running.result()).equals(numbers(ss.run(study, "plain", workers=1)))
 
 

@@ -11,7 +11,7 @@ from helpers import computed, edit, numbers, on_both_pools, program, project, wr
 
 import simstudy as ss
 from simstudy.plugins.forms import form_of, rebuilt
-from simstudy.plugins.returns import replies_of
+from simstudy.plugins.returns import split_by_estimand
 from simstudy.plugins.truths import truths_of
 from simstudy.staleness.budget import FEWEST_REPS, MOST_REPS
 from simstudy.worker.sandbox import reuse
@@ -105,7 +105,9 @@ VECTOR = {"a": 0.0, "b": 0.0}
     ],
 )
 def test_a_result_is_rebuilt_with_its_types(result, truth):
-    answers = [reply.answer for reply in replies_of(result, truths_of(ss.Sample(None, truth)))]
+    answers = [
+        reply.answer for reply in split_by_estimand(result, truths_of(ss.Sample(None, truth)))
+    ]
     assert repr(rebuilt(form_of(result), answers)) == repr(result)
 
 

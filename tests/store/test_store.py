@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import simstudy as ss
 from simstudy.measures import stored
 from simstudy.measures.source import RowSource
-from simstudy.staleness.classify_rows import adopt, plan_returns, succession
+from simstudy.staleness.classify_rows import adopt, classify_rows, find_restorable
 from simstudy.store import writer
 from simstudy.store.columns import ROWS
 from simstudy.store.folder import Folder
@@ -105,12 +105,12 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 
     def fill_edit_and_undo():
         with writer.open_for_writing(Path("out"), source.manifest) as out:
-            adopt(out, source.manifest, succession(out, source.manifest, Evidence()))
+            adopt(out, source.manifest, classify_rows(out, source.manifest, Evidence()))
             for rep in range(12):
                 out.add(rows.filter(np.equal(rows["rep"], rep)))
             out.flush()
-            adopt(out, edited, succession(out, edited, Evidence()))
-            plan_returns(fate := succession(out, source.manifest, Evidence()), out)
+            adopt(out, edited, classify_rows(out, edited, Evidence()))
+            find_restorable(fate := classify_rows(out, source.manifest, Evidence()), out)
             adopt(out, source.manifest, fate)
 
     writes = iter(range(1000))

@@ -79,7 +79,9 @@ def test_a_setup_runs_once_for_the_parameters_that_it_names(run, tmp_path):
     assert (rows["truth"] - rows["mu"]).round(12).groupby(rows["n"]).nunique().tolist() == [1, 1]
     run(study)  # The check computes each setup once more.
     assert len(Path("calls.txt").read_text().split()) == 4
-    merged = ss.merge([run(study, f"s{each}", shard=f"{each}/2").path for each in (1, 2)], "merged")
+    merged = ss.merge(
+        [run(study, f"s{number}", shard=f"{number}/2").path for number in (1, 2)], "merged"
+    )
     pd.testing.assert_frame_equal(numbers(merged), numbers(whole))
     replayed = cli("replay", "out", "--cell", rows["cell_id"][0], "--rep", 0)
     assert f"{rows['estimate'][0]:.4f}"[:-1] in replayed.output

@@ -57,10 +57,10 @@ def test_numbers_depend_on_the_study_alone(run):
     run(given, "resumed", reps=7)
     assert numbers(run(given, "resumed")).equals(whole)
     shards = [run(given, f"shard{i}", shard=f"{i}/2") for i in (1, 2)]
-    assert sorted(each.summary["reps"][0] for each in shards) == [50, 80]
+    assert sorted(shard.summary["reps"][0] for shard in shards) == [50, 80]
     assert numbers(ss.merge(shards, "merged")).equals(whole)
 
-    at_once, singly, _ = (own for _, own in whole.groupby("estimator", sort=False))
+    at_once, singly, _ = (rows for _, rows in whole.groupby("estimator", sort=False))
     for column in ("truth", "estimate", "se"):
         assert at_once[column].to_numpy() == pytest.approx(singly[column].to_numpy())
     assert at_once["estimate"].nunique() == 130

@@ -144,7 +144,7 @@ def gone(process):
 def test_interrupted_and_killed_runs_end_bit_identical(run):
     study = project(SLOW, '["mean", "slow"]', reps=400)
     with driver(study) as (process, family):
-        assert "LISTEN" not in [each.status for each in sockets_of([process, *family])]
+        assert "LISTEN" not in [connection.status for connection in sockets_of([process, *family])]
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 130
         assert "run the same command" in process.stderr.read()
@@ -162,7 +162,7 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
         project(SLOW.replace("time.sleep(seconds)", ""), '["mean", "slow"]', reps=400), "calm"
     )
     pd.testing.assert_frame_equal(
-        *(numbers(each).drop(columns="fingerprint") for each in (ss.load("out"), calm))
+        *(numbers(results).drop(columns="fingerprint") for results in (ss.load("out"), calm))
     )
 
 

@@ -52,8 +52,8 @@ def global_user(data, ctx):
 
 
 def rare_user(data, ctx):
-    own = ctx.rng.normal()
-    return own + (
+    drawn = ctx.rng.normal()
+    return drawn + (
         np.random.normal() if data["y"][0] > 1 else random.gauss() if data["y"][0] < -1 else 0
     )
 

@@ -60,7 +60,7 @@ def test_top_level_settings_hold_in_run_and_replay_but_not_in_the_driver(run):
     stored = run(project(SETTINGS, '["strict", "precise"]', reps=1)).replications
     for rows in (stored, ss.replay("out")):
         assert (list(rows["status"]), rows["estimate"][1]) == (["error", "ok"], 60)
-    assert [each for each in warnings.filters if each[0] == "error" and each not in filters] == []
+    assert [rule for rule in warnings.filters if rule[0] == "error" and rule not in filters] == []
 
 
 def test_settings_hold_past_a_line_that_fails_on_the_worker(run, capsys):

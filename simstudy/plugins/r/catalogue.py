@@ -31,7 +31,7 @@ def is_r_file(path: Path) -> bool:
 
 
 def version_names(versions: dict[str, str]) -> dict[str, str]:
-    """R's packages are set apart from Python's of the same name."""
+    """Name the versions of R and its packages, apart from Python's of the same name."""
     return {
         name if name == "R" else f"R package {name}": version for name, version in versions.items()
     }
@@ -56,7 +56,8 @@ class RCatalogue:
         with tempfile.TemporaryFile() as output:
             try:
                 with running(program, output) as process:
-                    described, self.origins = process.ask("describe"), process.origins
+                    described = process.ask("describe")
+                    self.origins = process.origins
                     self._objects: dict[str, Any] = described["objects"] or {}
                     code = "\n".join(definition["code"] for definition in self._objects.values())
                     packages = sorted({"".join(groups) for groups in _PACKAGE.findall(code)})
@@ -89,7 +90,8 @@ class RCatalogue:
             raise InputError(f"estimator {name!r} is an oracle, so it needs the argument `oracle`.")
         if len(formals) < len(given := _GIVEN[kind]):
             raise InputError(f"{kind} {name!r} must start with the arguments ({', '.join(given)}).")
-        takes_any, remaining = "..." in formals, list(formals)[len(given) :]
+        takes_any = "..." in formals
+        remaining = list(formals)[len(given) :]
         reached = self._reached_by(name)
         return RFunction(
             name,
@@ -122,7 +124,8 @@ class RCatalogue:
         )
 
     def _reached_by(self, name: str) -> list[str]:
-        reached, everywhere = {name}, set[str]().union(*self._words.values())
+        reached = {name}
+        everywhere = set[str]().union(*self._words.values())
         while True:
             words = set[str]().union(*(self._words[other] for other in reached))
             more = {
@@ -136,7 +139,7 @@ class RCatalogue:
 
 
 def _is_method(name: str, generics: set[str], classes: set[str]) -> bool:
-    """R calls the function `coef.mine` for `coef` of an object of the class "mine"."""
+    """Return whether this is a method that may be called, as `coef.mine` is by `coef`."""
     dots = (place for place, character in enumerate(name) if character == ".")
     return any(name[:at] in generics and name[at + 1 :] in {*classes, "default"} for at in dots)
 

@@ -91,7 +91,8 @@ def _value(vector: _Vector | str | None, with_labels: bool) -> Any:
     kind, items, attributes = vector
     if not attributes and kind != s.LIST and kind != s.RAW and len(items) == 1:
         return _scalar(kind, items[0])
-    names, classes = vector.attribute("names"), vector.attribute("class") or ()
+    names = vector.attribute("names")
+    classes = vector.attribute("class") or ()
     if kind == s.RAW or "simstudy_opaque" in classes:
         return items if kind == s.RAW else s.Opaque(items[0])
     if "POSIXlt" in classes:
@@ -116,7 +117,8 @@ def _scalar(kind: int, element: Any) -> Any:
 
 
 def _shaped(vector: _Vector, with_labels: bool) -> Any:
-    column, shape = _column(vector), vector.attribute("dim")
+    column = _column(vector)
+    shape = vector.attribute("dim")
     axes = [dimension and dimension.items for dimension in vector.attribute("dimnames") or ()]
     if shape is not None and len(shape) > 1:
         if (
@@ -189,8 +191,10 @@ def _times(vector: _Vector, numbers: np.ndarray, classes: Sequence[str]) -> Any:
 
 
 def _frame(frame: _Vector) -> Any:
-    """A matrix among the columns is spread out, as R prints it."""
-    pandas, names, columns = _pandas(), [], []
+    """Decode a data frame. A matrix among the columns is spread out, as R prints it."""
+    pandas = _pandas()
+    names = []
+    columns = []
     for name, vector in zip(frame.attribute("names") or (), frame.items, strict=True):
         if "dim" in vector.attributes or "data.frame" in (vector.attribute("class") or ()):
             inner = pandas.DataFrame(_value(vector, True))

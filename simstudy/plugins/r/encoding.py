@@ -107,12 +107,13 @@ def _array(array: np.ndarray) -> bytes:
 
 
 def _from_pandas(value: Any, pandas: Any) -> bytes | None:
-    """Only an index of text becomes names. R would take numbers there for places."""
+    """Encode an object of pandas. Only an index of text becomes names."""
     if isinstance(value, pandas.DataFrame):
         # The private way saves making a Series of each column, which would take most of the time.
         quick = getattr(value, "_iter_column_arrays", None)
         arrays = quick() if quick else (column.array for _, column in value.items())
-        index, columns = value.index, list(map(_column, arrays))
+        index = value.index
+        columns = list(map(_column, arrays))
         is_named = index.inferred_type == "string" and index.is_unique
         attributes = {
             "names": _names(*map(str, value.columns.tolist())),
@@ -134,7 +135,7 @@ def _counted(rows: int) -> bytes:
 
 
 def _column(column: Any, **attributes: bytes) -> bytes:
-    """In pandas a NaN is a missing value, so it becomes NA."""
+    """Encode a column. In pandas a NaN is a missing value, so it becomes NA."""
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biufc":
         values = np.asarray(column)
@@ -181,7 +182,8 @@ def _times(column: Any, is_missing: np.ndarray, attributes: dict[str, bytes]) ->
     if times.dtype.kind == "m":
         classes = {"class": _names("difftime"), "units": _names("secs")}
     elif zone is None and not (seconds[~is_missing] % 86_400).any():
-        seconds, classes = seconds / 86_400, {"class": _names("Date")}
+        seconds = seconds / 86_400
+        classes = {"class": _names("Date")}
     else:
         classes = {"class": _names("POSIXct", "POSIXt"), "tzone": _names(zone_in_r(zone))}
     return _numbers(seconds, is_missing, **attributes, **classes)

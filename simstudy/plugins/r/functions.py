@@ -54,7 +54,8 @@ class RFunction(ForeignFunction):
 
     @property
     def __signature__(self) -> inspect.Signature:
-        kinds, leading = inspect.Parameter, LEADING[self.declaration.kind]
+        kinds = inspect.Parameter
+        leading = LEADING[self.declaration.kind]
         parameters = [kinds(f"_{name}", kinds.POSITIONAL_ONLY) for name in leading]
         parameters += [_Parameter(*pair) for pair in self.defaults.items()]
         return inspect.Signature(parameters + [kinds("_more", kinds.VAR_KEYWORD)] * self.takes_any)

@@ -155,7 +155,7 @@ class RProcess:
             sys.audit("open", os.path.join(self.folder, file.path), file.mode, flags)
 
     def _start(self, stack: ExitStack, scratch: str, output: Any) -> None:
-        """Base R can write binary data to a socket on every system, but not to a pipe."""
+        """Start R, and connect to it. Base R cannot write binary data to a pipe on every system."""
         token = secrets.token_hex(16)
         with socket.create_server(("127.0.0.1", 0)) as server:
             settings = {
@@ -176,7 +176,7 @@ class RProcess:
         self._replies = stack.enter_context(self._link.makefile("rb"))
 
     def _accepted(self, server: socket.socket, token: bytes) -> socket.socket:
-        """The token tells our R from anything else that finds the port."""
+        """Return the connection that sends the token, since another program may find the port."""
         server.settimeout(_POLL_SECONDS)
         while self._process.poll() is None:
             with suppress(OSError), ExitStack() as unless_ours:

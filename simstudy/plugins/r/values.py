@@ -58,7 +58,7 @@ def in_python_types(sample: Sample) -> Sample:
 
 
 def result_from(value: RValue, estimands: Collection[str]) -> Any:
-    """Names that are fields of `Estimate` make one, unless they are the design's estimands."""
+    """Decode an estimator's result. Fields of `Estimate` make one, unless they name estimands."""
     return _result(in_python(value.packed, with_labels=True), estimands)
 
 
@@ -114,7 +114,7 @@ def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
 
 
 def _numbers(value: Any, estimands: Collection[str]) -> Any:
-    """R's single numbers often keep a name, or the shape of a matrix, from their computation."""
+    """Drop the name or the shape of a matrix that R's single numbers often keep."""
     value = _dropped(value)
     if isinstance(value, Mapping):
         return {name: _numbers(entry, ()) for name, entry in value.items()}
@@ -127,7 +127,7 @@ def _numbers(value: Any, estimands: Collection[str]) -> Any:
 
 
 def _dropped(value: Any) -> Any:
-    """A matrix of one column is a vector."""
+    """Return a matrix of one column as a vector."""
     if getattr(value, "ndim", 0) == 2 and value.shape[1] == 1:
         return value.iloc[:, 0] if hasattr(value, "iloc") else value[:, 0]
     return value

@@ -12,7 +12,7 @@ from unittest import mock
 import dask.config
 from distributed import Client, Security
 
-from simstudy.running.queues.job_manager import Keeper
+from simstudy.running.queues.job_manager import JobManager
 from simstudy.running.queues.jobs import Jobs, setting
 from simstudy.running.queues.kinds import KINDS
 from simstudy.util.errors import InputError
@@ -30,7 +30,9 @@ _UNWATCHED = {
 
 
 @contextmanager
-def queue_cluster(settings: dict[str, Any], progress: Progress) -> Iterator[tuple[Client, Keeper]]:
+def queue_cluster(
+    settings: dict[str, Any], progress: Progress
+) -> Iterator[tuple[Client, JobManager]]:
     try:
         # Importing it would make Ctrl-C end Python silently, and fails outside the main thread.
         with mock.patch("signal.signal"):
@@ -50,8 +52,10 @@ def queue_cluster(settings: dict[str, Any], progress: Progress) -> Iterator[tupl
             raise InputError(f"[cluster]: {str(error).splitlines()[0]}") from error
         stack.callback(_close, cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        keeper = Keeper(Jobs(cluster, folder, arguments), kind, settings.get("jobs", 1), progress)
-        yield client, stack.enter_context(closing(keeper))
+        manager = JobManager(
+            Jobs(cluster, folder, arguments), kind, settings.get("jobs", 1), progress
+        )
+        yield client, stack.enter_context(closing(manager))
 
 
 def _close(cluster: Any) -> None:

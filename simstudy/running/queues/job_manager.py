@@ -18,12 +18,16 @@ _LISTING_SECONDS = 15
 _RESTART_SECONDS = 15  # A nanny may be starting its worker again.
 _BLIND_SECONDS = 30  # At first, a job of which the queue says nothing is awaited this long.
 _LONGEST_PAUSE = 300
-_FIRST_REFUSALS, _LATER_REFUSALS = 3, 6
+_FIRST_REFUSALS = 3
+_LATER_REFUSALS = 6
 
 
-class Keeper:
+class JobManager:
     def __init__(self, jobs: Jobs, kind: QueueKind, wanted: int, progress: Progress) -> None:
-        self._jobs, self._kind, self._wanted, self._progress = jobs, kind, wanted, progress
+        self._jobs = jobs
+        self._kind = kind
+        self._wanted = wanted
+        self._progress = progress
         self._live: list[QueueJob] = []
         self._error: Exception | None = None
         self._has_submitted = self._queue_lists_ours = False
@@ -73,7 +77,9 @@ class Keeper:
             except Refused as refusal:
                 self._refused(str(refusal))
             else:
-                self._has_submitted, self._refusals, self._next_listing = True, 0, 0.0
+                self._has_submitted = True
+                self._refusals = 0
+                self._next_listing = 0.0
 
     def _refused(self, reason: str) -> None:
         self._refusals += 1
@@ -89,9 +95,11 @@ class Keeper:
         self._next_submission = time.monotonic() + min(2 ** (setbacks - 1), _LONGEST_PAUSE)
 
     def _review(self) -> None:
-        connected, now = self._jobs.connected(), time.monotonic()
+        connected = self._jobs.connected()
+        now = time.monotonic()
         if self._progress.done > self._done:
-            self._done, self._fruitless = self._progress.done, 0
+            self._done = self._progress.done
+            self._fruitless = 0
         for job in self._live:
             if job.name in connected:
                 if job.last_seen is None:
@@ -135,7 +143,8 @@ class Keeper:
             self._blind_seconds *= 2
 
     def _replace(self, job: QueueJob) -> None:
-        words, has_worked = self._jobs.last_words(job), job.last_seen is not None
+        words = self._jobs.last_words(job)
+        has_worked = job.last_seen is not None
         self._drop(job)
         self._fruitless += 1
         if self._fruitless > 2 * self._wanted and not self._jobs.connected():

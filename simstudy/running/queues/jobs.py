@@ -46,7 +46,9 @@ class QueueJob:
 
 class Jobs:
     def __init__(self, cluster: Any, folder: Path, worker_arguments: list[str]) -> None:
-        self._cluster, self._folder, self._count = cluster, folder, 0
+        self._cluster = cluster
+        self._folder = folder
+        self._count = 0
         self._options = options = dict(cluster.new_spec["options"])
         if "--tls-key" in worker_arguments:
             options["security"] = None

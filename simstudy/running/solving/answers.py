@@ -8,7 +8,7 @@ import pyarrow as pa
 from simstudy.measures.goals import other_level_problem
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.running.solving.root_finding import Solution
-from simstudy.running.solving.search_loop import Goal, Question, Steering
+from simstudy.running.solving.search_loop import Goal, RootSearch, SolveLoop
 from simstudy.store.columns import free_name
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
@@ -16,12 +16,13 @@ from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
 
 
-def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress) -> pd.DataFrame:
-    questions = steering.questions
-    solutions = [question.search.solution or Solution() for question in questions]
+def answers(loop: SolveLoop, whole: Manifest, goal: Goal, progress: Progress) -> pd.DataFrame:
+    """Return the table of `solve`, with a row for each cell and estimator."""
+    root_searches = loop.root_searches
+    solutions = [root_search.search.solution or Solution() for root_search in root_searches]
     problems = [
-        _problem(question, solution, steering, whole, goal)
-        for question, solution in zip(questions, solutions, strict=True)
+        _problem(root_search, solution, loop, whole, goal)
+        for root_search, solution in zip(root_searches, solutions, strict=True)
         if solution.problem
     ]
     if all(math.isnan(solution.value) for solution in solutions):
@@ -32,14 +33,14 @@ def answers(steering: Steering, whole: Manifest, goal: Goal, progress: Progress)
     for text in dict.fromkeys(problems):
         progress.warn(text)
     keys = {
-        "estimator": [question.estimator for question in questions],
-        "cell_id": [question.cells[0] for question in questions],
+        "estimator": [root_search.estimator for root_search in root_searches],
+        "cell_id": [root_search.cells[0] for root_search in root_searches],
     }
     frame = Labelling(whole).in_front_of(pa.table(keys)).to_pandas()
     frame = frame.drop(columns=["cell_id", goal.parameter])
-    if {question.estimand for question in questions} - {SOLE_ESTIMAND, goal.measure, ""}:
-        frame["estimand"] = [question.estimand for question in questions]
-    if type(steering.value_in(questions[0].cells[0])) is int:
+    if {root_search.estimand for root_search in root_searches} - {SOLE_ESTIMAND, goal.measure, ""}:
+        frame["estimand"] = [root_search.estimand for root_search in root_searches]
+    if type(loop.value_in(root_searches[0].cells[0])) is int:
         solutions = [_rounded(solution, goal.better) for solution in solutions]
     frame[goal.parameter] = [solution.value for solution in solutions]
     for name in ("low", "high"):
@@ -60,17 +61,17 @@ def _rounded(solution: Solution, better: str | None) -> Solution:
 
 
 def _problem(
-    question: Question, solution: Solution, steering: Steering, whole: Manifest, goal: Goal
+    root_search: RootSearch, solution: Solution, loop: SolveLoop, whole: Manifest, goal: Goal
 ) -> str:
     name = goal.parameter
-    if stated := steering.other_levels.get(question.estimator):
-        return other_level_problem(question.estimator, stated, goal.level)
-    rest = whole.cell_label(question.cells[0], without=[name])
-    low, high = (steering.value_in(question.cells[at]) for at in (0, -1))
-    subject = f"{goal.measure} of {question.estimator} in {rest}"
+    if stated := loop.other_levels.get(root_search.estimator):
+        return other_level_problem(root_search.estimator, stated, goal.level)
+    rest = whole.cell_label(root_search.cells[0], without=[name])
+    low, high = (loop.value_in(root_search.cells[at]) for at in (0, -1))
+    subject = f"{goal.measure} of {root_search.estimator} in {rest}"
     ends = " and ".join(
         f"{value:.3g} at {name} = {at:g}"
-        for value, at in zip(question.ends, (low, high), strict=True)
+        for value, at in zip(root_search.ends, (low, high), strict=True)
     )
     if solution.problem == "outside":
         return (

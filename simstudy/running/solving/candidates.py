@@ -17,7 +17,7 @@ from simstudy.plugins.seeds import identity
 from simstudy.store.manifest import Manifest
 from simstudy.studies.axes import as_axis
 from simstudy.studies.settings import Settings
-from simstudy.studies.study import ResolvedStudy, Study, resolve, takers_in
+from simstudy.studies.study import ResolvedStudy, Study, parameters_in, resolve
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.log import warn
 
@@ -26,6 +26,8 @@ _MAX_ESTIMANDS = 30
 
 
 class Range(NamedTuple):
+    """The values that one parameter may take."""
+
     name: str
     low: float
     high: float
@@ -34,7 +36,8 @@ class Range(NamedTuple):
 
 
 def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Range]:
-    designs, estimators, entries = takers_in(study)
+    """Check the ranges in `between` against the parameters of the study's plugins."""
+    designs, estimators, entries = parameters_in(study)
     ranges = []
     for name, ends in between.items():
         low, high = _checked(name, ends)
@@ -133,7 +136,7 @@ def remaining_cells(whole: Manifest, names: Sequence[str]) -> list[list[str]]:
     return list(sets.values())
 
 
-def steered(
+def manifest_in_use(
     whole: Manifest,
     counts: dict[str, int],
     labels: Mapping[str, Collection[str]],
@@ -168,6 +171,7 @@ def estimands_of(summary: pd.DataFrame, cells: Collection[str], label: str) -> l
 
 
 def one_measure(name: str, key: str, study: ResolvedStudy, choice: Choice) -> NamedMeasure:
+    """Return the one measure or score that this name stands for."""
     measure = checked_goals([name], key, study.sides, choice)[0]
     if measure.name.endswith("[…]"):
         raise InputError(f"{name} stands for several measures. Name one, as in {name}[a].")

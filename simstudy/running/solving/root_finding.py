@@ -17,7 +17,7 @@ from simstudy.measures.intervals import Floats
 
 _FIRST_VALUES = 7
 _Z = 1.96
-_SURELY = 3.5  # A gap of this many standard errors is sure.
+_SURELY = 3.5  # A gap of this many standard errors is not due to chance.
 # The last three values are this many tolerances apart, since closer ones would blur the slope.
 _NARROWEST = 4
 _WHOLE_TOLERANCE = 0.25  # A whole number need not be known more closely than this.
@@ -34,6 +34,8 @@ class Observations(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """The value at which the target is met, with its limits."""
+
     value: float = math.nan
     low: float = math.nan
     high: float = math.nan
@@ -64,15 +66,18 @@ class RootFinder:
     def __init__(
         self, candidates: Floats, target: float, first_reps: int, tolerance: float, budget: int
     ) -> None:
-        self._candidates, self._target = candidates, target
-        self._tolerance, self._budget = tolerance, budget
+        self._candidates = candidates
+        self._target = target
+        self._tolerance = tolerance
+        self._budget = budget
         self._is_log = is_logarithmic(candidates[0], candidates[-1])
         self._is_whole = bool((candidates % 1 == 0).all())
         self._at = np.log(candidates) if self._is_log else candidates.astype(float)
         spread = np.linspace(self._at[0], self._at[-1], _FIRST_VALUES)
         self.wanted = {self._nearest(value): first_reps for value in spread}
         self.solution: Solution | None = None
-        self._centre, self._reach = math.nan, (spread[1] - spread[0]) / 2
+        self._centre = math.nan
+        self._reach = (spread[1] - spread[0]) / 2
         self._placed: list[int] = []
 
     def update(self, figures: Observations, is_rate: bool) -> None:
@@ -107,7 +112,8 @@ class RootFinder:
         )
         gap = (figures.value[known] - self._target) * (1 if rises else -1)
         margin = _SURELY * np.maximum(figures.mcse[known], binomial)
-        is_short, is_past = gap < -margin, gap > margin
+        is_short = gap < -margin
+        is_past = gap > margin
         if not (is_past[0] or is_short[-1]):
             return ""
         return "twice" if is_short.any() and is_past.any() else "outside"
@@ -127,7 +133,8 @@ class RootFinder:
         near = known[(known >= self._placed[0]) & (known <= self._placed[-1])]
         if len(near) < 2:
             return None
-        at, count = self._at[near], figures.reps[near]
+        at = self._at[near]
+        count = figures.reps[near]
         gap, variance = _straightened(
             figures.value[near], figures.mcse[near], count, self._target, is_rate
         )
@@ -136,7 +143,8 @@ class RootFinder:
         spread = float(count @ (at - middle) ** 2)
         slope = float(count @ ((at - middle) * gap) / spread)
         noise = math.sqrt(variance) / abs(slope) if slope else math.inf
-        misfit, spare = float(count @ (gap - level - slope * (at - middle)) ** 2), len(near) - 2
+        misfit = float(count @ (gap - level - slope * (at - middle)) ** 2)
+        spare = len(near) - 2
         # A poor fit means that the measure is curved or jagged.
         if spare and misfit > variance * special.chdtri(spare, 0.01):
             variance = misfit / spare
@@ -179,11 +187,13 @@ class RootFinder:
     def _place(self, figures: Observations, line: _FittedLine | None, crossing: float) -> None:
         spent = sum(self.wanted.values())
         if line is None:
-            self._centre, added = crossing, spent / 2 if self._placed else spent / 3
+            self._centre = crossing
+            added = spent / 2 if self._placed else spent / 3
             if self._placed:  # The measure is too flat to tell at this distance.
                 self._reach = min(1.5 * self._reach, np.ptp(self._at) / 2)
         else:
-            lowest, highest = self._centre - 2 * self._reach, self._centre + 2 * self._reach
+            lowest = self._centre - 2 * self._reach
+            highest = self._centre + 2 * self._reach
             self._centre = float(
                 np.clip(np.clip(line.root, lowest, highest), self._at[0], self._at[-1])
             )
@@ -212,6 +222,7 @@ class RootFinder:
 
 
 def is_logarithmic(low: float, high: float) -> bool:
+    """Return whether a range is searched on the log scale."""
     return low > 0 and high >= 3 * low
 
 

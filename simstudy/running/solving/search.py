@@ -25,7 +25,12 @@ from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.running.execution import execute, plan_run
 from simstudy.running.options import SearchRequest
 from simstudy.running.solving.candidates import Range, one_measure, ranges_of, with_blocks
-from simstudy.running.solving.search_stages import SURVEY_POINTS, Hunt, Hunting, Quarry
+from simstudy.running.solving.search_stages import (
+    SURVEY_POINTS,
+    Objective,
+    SearchStages,
+    SearchTask,
+)
 from simstudy.staleness import planning
 from simstudy.store.columns import free_name
 from simstudy.store.folder import is_unused
@@ -87,7 +92,7 @@ def search(request: SearchRequest) -> pd.DataFrame:
     overrides = request.overrides | {"reps": request.reps or 1}
     resolved = _over_candidates(request.study, ranges, **overrides)
     named = one_measure(request.measure, "measure", resolved, choice)
-    quarry = _quarry(request.measure, named, request.goal, choice)
+    objective = _objective(request.measure, named, request.goal, choice)
     path = planning.results_folder(resolved, request.out, None)
     if request.out is None:
         suffix = re.sub(r"[^\w.]", "-", request.measure).strip("-")
@@ -97,22 +102,22 @@ def search(request: SearchRequest) -> pd.DataFrame:
     if ratio_to not in (None, BEST):
         whole.check_estimator(ratio_to)
     labels = labels_named(request.estimators or whole.study.estimators, whole)
-    hunting = Hunting(whole, ranges, quarry, labels, budget)
-    if not hunting.hunts:
+    stages = SearchStages(whole, ranges, objective, labels, budget)
+    if not stages.tasks:
         raise InputError(f"there is no estimator to set against {ratio_to}.")
-    if budget < (least := _LEAST_BUDGET * len(hunting.hunts)):
+    if budget < (least := _LEAST_BUDGET * len(stages.tasks)):
         raise InputError(
-            f"budget = {budget:,} is too small for {len(hunting.hunts)} answers. Give at least "
+            f"budget = {budget:,} is too small for {len(stages.tasks)} answers. Give at least "
             f"{least:,}."
         )
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
     progress = Progress(request.progress)
-    execute(replace(planned, manifest=hunting.manifest(stored)), path, request, hunting, progress)
+    execute(replace(planned, manifest=stages.manifest(stored)), path, request, stages, progress)
     is_linear = type(named.statistic) in (Mean, Rate) and ratio_to is None
-    return _answers(hunting.hunts, whole, list(between), quarry, is_linear, progress)
+    return _answers(stages.tasks, whole, list(between), objective, is_linear, progress)
 
 
-def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Quarry:
+def _objective(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Objective:
     sides = {"max": 1, "min": -1}
     if goal is not None and goal not in sides:
         raise unknown("goal", goal, sides)
@@ -123,7 +128,7 @@ def _quarry(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) 
     is_size = bool(side) and (
         bool(choice.rival) or not measure.is_share and measure.better == "low"
     )
-    return Quarry(name, choice, side, measure.ideal or 0.0, is_size)
+    return Objective(name, choice, side, measure.ideal or 0.0, is_size)
 
 
 def _over_candidates(
@@ -171,90 +176,99 @@ def _values(span: Range, shares: Floats) -> list[float]:
 
 
 def _answers(
-    hunts: list[Hunt],
+    tasks: list[SearchTask],
     whole: Manifest,
     names: list[str],
-    quarry: Quarry,
+    objective: Objective,
     is_linear: bool,
     run_progress: Progress,
 ) -> pd.DataFrame:
-    if all(hunt.other_level for hunt in hunts):
-        raise InputError(_nothing_found(hunts[0], whole, names, quarry))
-    if all(hunt.fresh is None for hunt in hunts):
+    if all(task.other_level for task in tasks):
+        raise InputError(_nothing_found(tasks[0], whole, names, objective))
+    if all(task.fresh is None for task in tasks):
         raise InputError(
-            f"there is no {quarry.measure} to search: the estimators failed, or do not give what "
-            "it needs."
+            f"there is no {objective.measure} to search: the estimators failed, or do not give "
+            "what it needs."
         )
     keys = {
-        "estimator": [hunt.estimator for hunt in hunts],
-        "cell_id": [hunt.worst or hunt.cells[0] for hunt in hunts],
+        "estimator": [task.estimator for task in tasks],
+        "cell_id": [task.worst or task.cells[0] for task in tasks],
     }
     frame = Labelling(whole).in_front_of(pa.table(keys)).to_pandas()
-    frame[names] = frame[names].where(pd.Series([hunt.fresh is not None for hunt in hunts]), axis=0)
-    if {hunt.estimand for hunt in hunts} - {SOLE_ESTIMAND, quarry.measure, ""}:
-        frame["estimand"] = [hunt.estimand for hunt in hunts]
-    fresh = pd.DataFrame([{} if hunt.fresh is None else dict(hunt.fresh) for hunt in hunts])
-    are_worse = [_is_clearly_worse(hunt, quarry, is_linear, _ALPHA / len(hunts)) for hunt in hunts]
-    name = free_name(quarry.measure, frame.columns)
+    frame[names] = frame[names].where(pd.Series([task.fresh is not None for task in tasks]), axis=0)
+    if {task.estimand for task in tasks} - {SOLE_ESTIMAND, objective.measure, ""}:
+        frame["estimand"] = [task.estimand for task in tasks]
+    fresh = pd.DataFrame([{} if task.fresh is None else dict(task.fresh) for task in tasks])
+    are_worse = [
+        _is_clearly_worse(task, objective, is_linear, _ALPHA / len(tasks)) for task in tasks
+    ]
+    name = free_name(objective.measure, frame.columns)
     frame[name], frame[f"{name}_mcse"] = fresh["value"], fresh["mcse"]
     more = {
         "reps": fresh["reps"].fillna(0).astype(int),
-        "typical": [hunt.survey["value"].mean() for hunt in hunts],
+        "typical": [task.survey["value"].mean() for task in tasks],
         "found": are_worse,
     }
-    if any(hunt.failing for hunt in hunts):
-        more["failing_share"] = [len(hunt.failing) / max(hunt.surveyed, 1) for hunt in hunts]
-        more["failing_region"] = [_failing_region(hunt, whole, names) for hunt in hunts]
+    if any(task.failing for task in tasks):
+        more["failing_share"] = [len(task.failing) / max(task.surveyed, 1) for task in tasks]
+        more["failing_region"] = [_failing_region(task, whole, names) for task in tasks]
     frame = frame.assign(**{free_name(key, frame.columns): column for key, column in more.items()})
     frame["cell_id"] = frame.pop("cell_id")
-    failures = [_on_failures(hunt, whole, names) for hunt in hunts if hunt.failing]
+    failures = [_on_failures(task, whole, names) for task in tasks if task.failing]
     frame.attrs["notes"] = failures + [
-        _nothing_found(hunt, whole, names, quarry)
-        for hunt, is_found in zip(hunts, are_worse, strict=True)
+        _nothing_found(task, whole, names, objective)
+        for task, is_found in zip(tasks, are_worse, strict=True)
         if not is_found
     ]
-    if (rival := quarry.choice.rival) is not None:
+    if (rival := objective.choice.rival) is not None:
         frame.attrs["notes"].append(f"{name} and typical are ratios to {rival}.")
     for text in frame.attrs["notes"]:
         run_progress.warn(text, "Note")
     return frame
 
 
-def _is_clearly_worse(hunt: Hunt, quarry: Quarry, is_linear: bool, alpha: float) -> bool:
+def _is_clearly_worse(
+    task: SearchTask, objective: Objective, is_linear: bool, alpha: float
+) -> bool:
     """Compare with the survey's mean, whose figures may be biased by their few replications."""
-    if hunt.fresh is None or hunt.fresh["reps"] < _FEWEST_TO_JUDGE:
+    if task.fresh is None or task.fresh["reps"] < _FEWEST_TO_JUDGE:
         return False
-    values, errors = hunt.survey["value"].to_numpy(), hunt.survey["mcse"].fillna(0).to_numpy()
-    gap = quarry.badness(hunt.fresh["value"]) - quarry.badness(values).mean()
+    values = task.survey["value"].to_numpy()
+    errors = task.survey["mcse"].fillna(0).to_numpy()
+    gap = objective.badness(task.fresh["value"]) - objective.badness(values).mean()
     if not is_linear:
         gap -= min((errors**2).mean() / (abs(values.mean()) or np.inf), errors.mean() / 4)
-    error = np.hypot(hunt.fresh["mcse"], np.linalg.norm(errors) / len(errors))
+    error = np.hypot(task.fresh["mcse"], np.linalg.norm(errors) / len(errors))
     return bool(gap > 1e-12 * np.abs(values).max() - special.ndtri(alpha) * error)
 
 
-def _failing_region(hunt: Hunt, whole: Manifest, names: list[str]) -> str:
+def _failing_region(task: SearchTask, whole: Manifest, names: list[str]) -> str:
     """Return the smallest box around the points at which the estimator mostly fails."""
-    values = {name: [whole.cells[cell].params[name] for cell in hunt.failing] for name in names}
+    values = {name: [whole.cells[cell].params[name] for cell in task.failing] for name in names}
     return ", ".join(f"{name}={min(v):g}..{max(v):g}" for name, v in values.items() if v)
 
 
-def _on_failures(hunt: Hunt, whole: Manifest, names: list[str]) -> str:
+def _on_failures(task: SearchTask, whole: Manifest, names: list[str]) -> str:
     return (
-        f"{hunt.estimator} mostly fails at {len(hunt.failing) / hunt.surveyed:.0%} of the surveyed "
-        f"points of {whole.cell_label(hunt.cells[0], without=names)}, all within "
-        f"{_failing_region(hunt, whole, names)}. The figures use only its successes."
+        f"{task.estimator} mostly fails at {len(task.failing) / task.surveyed:.0%} of the surveyed "
+        f"points of {whole.cell_label(task.cells[0], without=names)}, all within "
+        f"{_failing_region(task, whole, names)}. The figures use only its successes."
     )
 
 
-def _nothing_found(hunt: Hunt, whole: Manifest, names: list[str], quarry: Quarry) -> str:
-    if hunt.other_level:
-        return other_level_problem(hunt.estimator, hunt.other_level, quarry.choice.level)
-    rest = whole.cell_label(hunt.cells[0], without=names)
-    estimand = "" if hunt.estimand in (SOLE_ESTIMAND, quarry.measure, "") else f", {hunt.estimand},"
+def _nothing_found(
+    task: SearchTask, whole: Manifest, names: list[str], objective: Objective
+) -> str:
+    if task.other_level:
+        return other_level_problem(task.estimator, task.other_level, objective.choice.level)
+    rest = whole.cell_label(task.cells[0], without=names)
+    estimand = (
+        "" if task.estimand in (SOLE_ESTIMAND, objective.measure, "") else f", {task.estimand},"
+    )
     reason = (
-        f"it has no {quarry.measure}"
-        if hunt.fresh is None
-        else f"no point has a clearly worse {quarry.measure} than is typical"
+        f"it has no {objective.measure}"
+        if task.fresh is None
+        else f"no point has a clearly worse {objective.measure} than is typical"
     )
-    rest += " apart from its failures" * bool(hunt.failing)
-    return f"the search found nothing for {hunt.estimator}{estimand} in {rest}: {reason}."
+    rest += " apart from its failures" * bool(task.failing)
+    return f"the search found nothing for {task.estimator}{estimand} in {rest}: {reason}."

@@ -11,7 +11,12 @@ from threadpoolctl import threadpool_limits
 from simstudy.measures.goals import Interim
 from simstudy.measures.intervals import Floats
 from simstudy.measures.options import Choice
-from simstudy.running.solving.candidates import Range, estimands_of, remaining_cells, steered
+from simstudy.running.solving.candidates import (
+    Range,
+    estimands_of,
+    manifest_in_use,
+    remaining_cells,
+)
 from simstudy.running.solving.surrogate import Surrogate
 from simstudy.store.manifest import Manifest
 from simstudy.store.writer import Writer
@@ -30,8 +35,8 @@ _FEWEST_REPS = 20
 
 
 @dataclass(frozen=True)
-class Quarry:
-    """What is searched for."""
+class Objective:
+    """The measure that is searched, and which of its values are worse."""
 
     measure: str
     choice: Choice
@@ -45,8 +50,8 @@ class Quarry:
 
 
 @dataclass
-class Hunt:
-    """One row of the answer."""
+class SearchTask:
+    """The search for one cell, estimator and estimand, which is one row of the answer."""
 
     cells: list[str]  # The survey's cells come first among the candidates.
     estimator: str
@@ -60,30 +65,38 @@ class Hunt:
     other_level: float | None = None  # Its own intervals or decisions have this level instead.
 
 
-class Hunting:
-    """The search's state. Of the candidates in `whole`, the folder gets those that are used."""
+class SearchStages:
+    """The state of `search`. Of the candidate cells in `whole`, the folder gets those it uses."""
 
     def __init__(
-        self, whole: Manifest, ranges: list[Range], quarry: Quarry, labels: list[str], budget: int
+        self,
+        whole: Manifest,
+        ranges: list[Range],
+        objective: Objective,
+        labels: list[str],
+        budget: int,
     ) -> None:
-        self._whole, self._ranges, self._quarry = whole, ranges, quarry
+        self._whole = whole
+        self._ranges = ranges
+        self._objective = objective
         self._names = [span.name for span in ranges]
         sets = remaining_cells(whole, self._names)
-        self._budget, self._stage = budget, 0
+        self._budget = budget
+        self._stage = 0
         self._counts: Counter[str] = Counter()
         self._labels: dict[str, set[str]] = {}
         self._fresh: dict[str, range] = {}
-        self.hunts = [
-            Hunt(asked, label)
+        self.tasks = [
+            SearchTask(asked, label)
             for cells in sets
             for label in labels
-            if label != quarry.choice.rival
+            if label != objective.choice.rival
             and (asked := [cell for cell in cells if whole.asks_for(cell, label)])
         ]
-        self._company = (
+        self._rivals = (
             set(labels)
-            if quarry.choice.rival not in (None, *whole.estimators)
-            else {quarry.choice.rival}
+            if objective.choice.rival not in (None, *whole.estimators)
+            else {objective.choice.rival}
         )
         spent = int(_SURVEY.share * budget / len(sets))
         for cells in sets:
@@ -92,63 +105,67 @@ class Hunting:
                 self._add(cell, spent // len(chosen), *labels)
 
     def manifest(self, stored: set[str]) -> Manifest:
-        return steered(self._whole, self._counts, self._labels, stored, self._names)
+        return manifest_in_use(self._whole, self._counts, self._labels, stored, self._names)
 
     def __call__(self, writer: Writer, progress: Progress) -> bool:
         counts = self._fresh or self._counts
-        interim = Interim(writer, counts, self._quarry.choice)
-        figures = interim.figures(self._quarry.measure)[0]
+        interim = Interim(writer, counts, self._objective.choice)
+        figures = interim.figures(self._objective.measure)[0]
         if not self._stage:
-            self.hunts = [
+            self.tasks = [
                 _surveyed(
                     replace(
-                        hunt, estimand=name, other_level=interim.other_levels.get(hunt.estimator)
+                        task,
+                        estimand=name,
+                        other_level=interim.other_levels.get(task.estimator),
                     ),
                     figures,
                 )
-                for hunt in self.hunts
-                for name in estimands_of(figures, hunt.cells, hunt.estimator)
+                for task in self.tasks
+                for name in estimands_of(figures, task.cells, task.estimator)
             ]
-        hunts = [hunt for hunt in self.hunts if len(hunt.survey)]
-        if self._fresh or not hunts:
-            for hunt in hunts:
-                of_search = _own(figures, hunt)
-                hunt.fresh = of_search.loc[hunt.worst] if hunt.worst in of_search.index else None
+        tasks = [task for task in self.tasks if len(task.survey)]
+        if self._fresh or not tasks:
+            for task in tasks:
+                of_search = _figures_of(figures, task)
+                task.fresh = of_search.loc[task.worst] if task.worst in of_search.index else None
             return False
         with threadpool_limits(1):  # The choices must not depend on how sums are split.
-            self._go_on(hunts, figures)
+            self._add_next_stage(tasks, figures)
         self._stage += 1
         writer.update(
             self.manifest(set(writer.manifest.cells)).continuing(writer.manifest, writer.path)
         )
         return True
 
-    def _go_on(self, hunts: list[Hunt], figures: pd.DataFrame) -> None:
+    def _add_next_stage(self, tasks: list[SearchTask], figures: pd.DataFrame) -> None:
         stage = (*_CLOSER_LOOKS, _CONFIRMATION)[self._stage]
-        spent = max(int(stage.share * self._budget / len(hunts)), 1)
+        spent = max(int(stage.share * self._budget / len(tasks)), 1)
         before = self._counts.copy()
-        for number, hunt in enumerate(hunts):
-            of_search = _own(figures, hunt)
+        for number, task in enumerate(tasks):
+            of_search = _figures_of(figures, task)
             model = self._model(of_search)
             if stage is _CONFIRMATION:
-                hunt.worst = cell = of_search.index[
+                task.worst = cell = of_search.index[
                     model.worst(self._places(list(of_search.index)))
                 ]
-                self._add(cell, spent, hunt.estimator)
+                self._add(cell, spent, task.estimator)
                 self._fresh[cell] = range(before[cell], self._counts[cell])
                 continue
             count = max(min(stage.points, spent // _FEWEST_REPS), 1)
             rng = np.random.default_rng([self._whole.study.seed % 2**64, self._stage, number])
-            # The model may take a small pocket for noise, so the oddest points get another look.
-            odd = list(of_search.index[model.oddest[: count // 3]])
-            suspects = model.suspects(self._places(hunt.cells), count - len(odd), rng)
-            for cell in [*odd, *(hunt.cells[place] for place in suspects)]:
-                self._add(cell, spent // count, hunt.estimator)
+            # The model may take a small pocket for noise, so its outliers get another look.
+            outlying = list(of_search.index[model.most_outlying[: count // 3]])
+            candidates_for_worst = model.candidates_for_worst(
+                self._places(task.cells), count - len(outlying), rng
+            )
+            for cell in [*outlying, *(task.cells[place] for place in candidates_for_worst)]:
+                self._add(cell, spent // count, task.estimator)
 
     def _add(self, cell: str, reps: int, *labels: str) -> None:
         wanted = {
             label
-            for label in (*labels, *self._company)
+            for label in (*labels, *self._rivals)
             if label and self._whole.asks_for(cell, label)
         }
         if wanted:
@@ -157,10 +174,10 @@ class Hunting:
 
     def _model(self, figures: pd.DataFrame) -> Surrogate:
         values, mcse, reps = (figures[name].to_numpy(float) for name in ("value", "mcse", "reps"))
-        if self._quarry.is_size and (values > 0).all():
+        if self._objective.is_size and (values > 0).all():
             values, mcse = np.log(values), mcse / values
         return Surrogate(
-            self._places(list(figures.index)), values, mcse, reps.clip(1), self._quarry.badness
+            self._places(list(figures.index)), values, mcse, reps.clip(1), self._objective.badness
         )
 
     def _places(self, cells: list[str]) -> Floats:
@@ -169,15 +186,15 @@ class Hunting:
         return (np.array(values, float) - low) / (high - low)
 
 
-def _surveyed(hunt: Hunt, figures: pd.DataFrame) -> Hunt:
-    rows = figures[(figures["estimator"] == hunt.estimator) & figures["cell_id"].isin(hunt.cells)]
-    rows = rows[rows["estimand"] == hunt.estimand] if hunt.estimand else rows
+def _surveyed(task: SearchTask, figures: pd.DataFrame) -> SearchTask:
+    rows = figures[(figures["estimator"] == task.estimator) & figures["cell_id"].isin(task.cells)]
+    rows = rows[rows["estimand"] == task.estimand] if task.estimand else rows
     failing = rows.loc[rows["failures"] > rows["reps"], "cell_id"].unique().tolist()
     surveyed = rows["cell_id"].nunique()
-    return replace(hunt, survey=_own(figures, hunt), failing=failing, surveyed=surveyed)
+    return replace(task, survey=_figures_of(figures, task), failing=failing, surveyed=surveyed)
 
 
-def _own(figures: pd.DataFrame, hunt: Hunt) -> pd.DataFrame:
-    is_own = (figures["estimator"] == hunt.estimator) & (figures["estimand"] == hunt.estimand)
-    kept = figures[is_own & figures["cell_id"].isin(hunt.cells) & np.isfinite(figures["value"])]
+def _figures_of(figures: pd.DataFrame, task: SearchTask) -> pd.DataFrame:
+    is_own = (figures["estimator"] == task.estimator) & (figures["estimand"] == task.estimand)
+    kept = figures[is_own & figures["cell_id"].isin(task.cells) & np.isfinite(figures["value"])]
     return kept.set_index("cell_id")[["value", "mcse", "reps"]]

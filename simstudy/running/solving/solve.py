@@ -22,7 +22,7 @@ from simstudy.running.solving.candidates import (
     with_blocks,
 )
 from simstudy.running.solving.root_finding import candidates_between
-from simstudy.running.solving.search_loop import Goal, Steering
+from simstudy.running.solving.search_loop import Goal, SolveLoop
 from simstudy.staleness import planning
 from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
@@ -33,7 +33,8 @@ from simstudy.util.errors import InputError, check_whole
 from simstudy.util.options import taking
 from simstudy.util.progress import Progress
 
-_CANDIDATES, _FEWEST_CANDIDATES = 300, 30
+_CANDIDATES = 300
+_FEWEST_CANDIDATES = 30
 _FIRST_REPS = (50, 200)  # Each of the first values gets the study's `reps`, within these limits.
 
 
@@ -80,11 +81,11 @@ def solve(request: SolveRequest) -> pd.DataFrame:
     if request.out is None:
         path = path.with_name(f"{path.name}-solve-{request.parameter}")
     planned = plan_run(request, resolved, path)
-    steering = Steering(planned.manifest, goal)
+    loop = SolveLoop(planned.manifest, goal)
     progress = Progress(request.progress)
     stored = set() if is_unused(path) else set(Manifest.read(path).cells)
-    execute(replace(planned, manifest=steering.manifest(stored)), path, request, steering, progress)
-    return answers(steering, planned.manifest, goal, progress)
+    execute(replace(planned, manifest=loop.manifest(stored)), path, request, loop, progress)
+    return answers(loop, planned.manifest, goal, progress)
 
 
 def _goal(

@@ -36,9 +36,10 @@ class Surrogate:
         typical = np.median(variances) or variances.mean()
         noise = (reps * variances + _PRIOR_REPS * typical) / (reps + _PRIOR_REPS) / reps
         oddness = (badness(values) - np.median(badness(values))) / np.sqrt(noise + 1e-300)
-        # These places are the oddest, whatever the model says.
-        self.oddest = np.argsort(-oddness, kind="stable")
-        self._centre, self._scale = np.median(values), values.std() or 1.0
+        # These places are the most outlying, whatever the model says.
+        self.most_outlying = np.argsort(-oddness, kind="stable")
+        self._centre = np.median(values)
+        self._scale = values.std() or 1.0
         smooth = Matern(np.full(places.shape[1], 0.5), (0.03, 30), nu=1.5)
         kernel = ConstantKernel(0.5, (1e-3, 1e2)) * smooth
         kernel += ConstantKernel(0.01, (1e-4, 10)) * RBF(0.002, "fixed")
@@ -49,8 +50,10 @@ class Surrogate:
     def worst(self, places: Floats) -> int:
         return int(self._bad(self._model.predict(places)).argmax())
 
-    def suspects(self, places: Floats, count: int, rng: np.random.Generator) -> list[int]:
-        """Each of these places is the worst in one draw of the surface. Some may repeat."""
+    def candidates_for_worst(
+        self, places: Floats, count: int, rng: np.random.Generator
+    ) -> list[int]:
+        """Return places that are each the worst in one draw of the surface. Some may repeat."""
         mean, spread = self._model.predict(places, return_std=True)
         feared = np.maximum(self._bad(mean + 2 * spread), self._bad(mean - 2 * spread))
         near = np.argsort(-feared, kind="stable")[:_CONTENDERS]

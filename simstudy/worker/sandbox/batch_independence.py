@@ -18,7 +18,7 @@ from simstudy.plugins.batching import checked_results, with_arrays
 from simstudy.plugins.context import Context, Workspace
 from simstudy.plugins.seeds import Stream, identity
 from simstudy.worker.sandbox.cell import CellPlugins
-from simstudy.worker.sandbox.replication import Drawn, Replicator
+from simstudy.worker.sandbox.replication import DesignOutcome, Replicator
 from simstudy.worker.sandbox.seeding import global_seeding
 
 FEWEST_SAMPLES = 3
@@ -26,7 +26,8 @@ _FEW = 5
 _SPREAD_SAMPLES = 1000
 # Iterating until the whole batch has converged moves a result by less than this share of its
 # spread. Pooling moves one in so few samples by far more.
-_SHARE_OF_SPREAD, _RELATIVE = 0.01, 1e-5
+_SHARE_OF_SPREAD = 0.01
+_RELATIVE = 1e-5
 
 Fields = dict[tuple[object, ...], np.ndarray]
 
@@ -42,7 +43,7 @@ class _Call:
     has_drawn_for_each_sample: bool
 
 
-class MixingTest:
+class BatchIndependenceTest:
     """The test of one estimator on a batch for which it has given results."""
 
     def __init__(
@@ -50,18 +51,22 @@ class MixingTest:
         replicator: Replicator,
         cell: CellPlugins,
         slot: int,
-        drawn: Drawn,
+        drawn: DesignOutcome,
         first: int,
         size: int,
     ) -> None:
-        self._replicator, self._cell, self._slot = replicator, cell, slot
-        self._drawn, self._first, self._size = drawn, first, size
+        self._replicator = replicator
+        self._cell = cell
+        self._slot = slot
+        self._drawn = drawn
+        self._first = first
+        self._size = size
         self._slack: dict[tuple[object, ...], np.ndarray] = {}
         self._calls = 0
 
     def finds_mixing(self, returned: Any) -> bool | None:
         """Return whether samples are mixed, or None if this batch cannot tell."""
-        with suppress(Exception):  # If it fails in other company, nothing can be told.
+        with suppress(Exception):  # If it fails beside other samples, nothing can be told.
             whole = _fields_of(returned, self._size)
             self._slack = {name: _slack(values) for name, values in whole.items()}
             try:
@@ -96,18 +101,21 @@ class MixingTest:
 
     def _call(self, places: np.ndarray, *stream_name: str) -> _Call:
         """Call the estimator on these samples. Calls with one stream name get the same numbers."""
-        cell, replicator, self._calls = self._cell, self._replicator, self._calls + 1
+        cell = self._cell
+        replicator = self._replicator
+        self._calls = self._calls + 1
         sample = with_arrays(self._drawn.sample, partial(_at, places))
         shared = cell.stream.child("mixing", *stream_name)
         stream = cell.methods[self._slot][1].child("mixing", *stream_name)
         context = Context(Workspace(sample.data, shared, self._first, replicator.caller), stream)
         answered = replicator.estimate(
-            cell, self._slot, context, Drawn(sample, None, [], 0.0),
+            cell, self._slot, context, DesignOutcome(sample, None, [], 0.0),
             identity("mixing", self._slot, self._calls),
         )  # fmt: skip
         if answered.error is not None:
             raise ValueError from answered.error
-        states, has_rng = global_seeding.drawn_states(), context._rng is not None
+        states = global_seeding.drawn_states()
+        has_rng = context._rng is not None
         is_seen = bool(states) or _has_advanced(context.rng, stream, self._first)
         return _Call(
             _fields_of(answered.returned, len(places)),
@@ -122,7 +130,9 @@ class MixingTest:
         """Return the fields in which the results of the samples at these places differ."""
         names = set()
         for name in one.keys() & other.keys() & self._slack.keys():
-            ours, theirs, slack = one[name][places], other[name][places], self._slack[name]
+            ours = one[name][places]
+            theirs = other[name][places]
+            slack = self._slack[name]
             if ours.shape != theirs.shape or one[name].shape[1:] != slack.shape:
                 continue
             if ours.dtype.kind == theirs.dtype.kind == "f":
@@ -136,7 +146,8 @@ class MixingTest:
 
 def _has_advanced(rng: np.random.Generator, stream: Stream, rep: int) -> bool:
     """Return whether a generator has given at least a number for each of a few samples."""
-    fresh, state = stream.generator(rep).bit_generator, rng.bit_generator.state["state"]
+    fresh = stream.generator(rep).bit_generator
+    state = rng.bit_generator.state["state"]
     for _ in range(_FEW):
         if fresh.state["state"] == state:
             return False

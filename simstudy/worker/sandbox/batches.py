@@ -18,9 +18,9 @@ from simstudy.plugins.seeds import Stream, identity
 from simstudy.plugins.values import BadReturn
 from simstudy.worker.job import NO_STEP, Chunk
 from simstudy.worker.rows import Columns, Cycle, Row
-from simstudy.worker.sandbox.batch_independence import FEWEST_SAMPLES, MixingTest
+from simstudy.worker.sandbox.batch_independence import FEWEST_SAMPLES, BatchIndependenceTest
 from simstudy.worker.sandbox.cell import CellPlugins, joined
-from simstudy.worker.sandbox.replication import Answered, Drawn, Replicator
+from simstudy.worker.sandbox.replication import DesignOutcome, EstimatorOutcome, Replicator
 from simstudy.worker.sandbox.vectorised import columns_at_once
 
 Outputs = Iterator[list[Row] | Columns]
@@ -31,20 +31,22 @@ class Batch(NamedTuple):
 
     first: int
     size: int
-    drawn: Drawn  # The seconds are those of one sample.
+    drawn: DesignOutcome  # The seconds are those of one sample.
 
     def part(self, start: int, stop: int) -> "Batch":
         return Batch(self.first + start, stop - start, self._with(slice(start, stop)))
 
-    def one(self, rep: int) -> Drawn:
+    def one(self, rep: int) -> DesignOutcome:
         return self._with(rep - self.first)
 
-    def _with(self, which: int | slice) -> Drawn:
+    def _with(self, which: int | slice) -> DesignOutcome:
         drawn = self.drawn
-        return Drawn(taken(drawn.sample, which), drawn.error, drawn.warnings, drawn.seconds)
+        return DesignOutcome(taken(drawn.sample, which), drawn.error, drawn.warnings, drawn.seconds)
 
 
 class Batches:
+    """The maker of a batch design's calls, and of their rows."""
+
     def __init__(self, replicator: Replicator) -> None:
         self._replicator = replicator
         # Slow estimators take a batch's samples over many chunks.
@@ -55,10 +57,12 @@ class Batches:
 
     def steps(self, cell: CellPlugins, chunk: Chunk) -> Iterator[tuple[int, Outputs]]:
         """Yield the pieces of work after which the chunk may end, with the replication reached."""
-        size, self._is_probing = cell.design.batch, chunk.probes > 0
+        size = cell.design.batch
+        self._is_probing = chunk.probes > 0
         edges = np.flatnonzero(np.diff(chunk.reps // size, prepend=-1, append=-1))
         for number, (start, stop) in enumerate(pairwise(edges)):
-            reps, wanted = chunk.reps[start:stop], chunk.wanted[start:stop]
+            reps = chunk.reps[start:stop]
+            wanted = chunk.wanted[start:stop]
             # A design with a fixed seed repeats from one batch to the next, and not within one.
             probed = reps if chunk.probes >= len(chunk.reps) else reps[: number < chunk.probes]
             batch, has_raised = self._batch(cell, int(reps[0]) // size * size, probed.tolist())
@@ -71,14 +75,15 @@ class Batches:
                 )
                 yield from self._steps_in(cell, alone, reps[[place]], wanted[[place]])
 
-    def sample(self, cell: CellPlugins, rep: int) -> Drawn:
+    def sample(self, cell: CellPlugins, rep: int) -> DesignOutcome:
         batch, has_raised = self._batch(cell, rep - rep % cell.design.batch, [])
         if has_raised:
             batch, _ = self._drawn(cell, cell.stream.child("alone"), rep, 1, [])
         return batch.one(rep)
 
     def _batch(self, cell: CellPlugins, first: int, probed: list[int]) -> tuple[Batch, bool]:
-        label, latest = cell.design.label, self._latest
+        label = cell.design.label
+        latest = self._latest
         if latest and not probed and (latest[0], latest[1].first) == (label, first):
             return latest[1], False
         self._latest = latest = None  # Two batches need not fit in memory.
@@ -98,12 +103,14 @@ class Batches:
         drawn = self._replicator.draw(
             cell, stream, first, samples if probed else None, part, batch=size
         )
-        has_raised, drawn.seconds = drawn.error is not None, drawn.seconds / size
+        has_raised = drawn.error is not None
+        drawn.seconds = drawn.seconds / size
         try:
             if not has_raised:
                 check_samples(drawn.sample, size)
         except BadReturn as error:
-            drawn.sample, drawn.error = None, error
+            drawn.sample = None
+            drawn.error = error
         return Batch(first, size, drawn), has_raised
 
     def _steps_in(
@@ -119,7 +126,8 @@ class Batches:
             yield int(reps[0]), self._at_once(cell, batch, asked)
         singly = wanted & ~at_once
         for place in np.flatnonzero(singly.any(axis=1)).tolist():
-            rep, slots = int(reps[place]), np.flatnonzero(singly[place]).tolist()
+            rep = int(reps[place])
+            slots = np.flatnonzero(singly[place]).tolist()
             yield rep, self._replicator.apply(cell, rep, slots, batch.one(rep))
 
     def _reused(
@@ -127,7 +135,8 @@ class Batches:
     ) -> Outputs:
         """Yield the rows of the results that earlier runs have, and take them out of `wanted`."""
         for place, slot in np.argwhere(wanted).tolist():
-            started, rep = perf_counter(), int(reps[place])
+            started = perf_counter()
+            rep = int(reps[place])
             sample = batch.one(rep).sample
             if isinstance(truths := cell.truths_of(sample), BaseException):
                 continue
@@ -156,21 +165,31 @@ class Batches:
                 inside = reps[(reps >= half.first) & (reps < half.first + half.size)]
                 yield from self._at_once(cell, half, {slot: inside})
 
-    def _test_mixing(self, cell: CellPlugins, batch: Batch, slot: int, answered: Answered) -> None:
+    def _test_mixing(
+        self, cell: CellPlugins, batch: Batch, slot: int, answered: EstimatorOutcome
+    ) -> None:
         """Test an estimator once for each design, or in each cell until one can tell."""
-        with_design, in_cell = (cell.design.key, slot), (cell.design.label, slot)
+        with_design = (cell.design.key, slot)
+        in_cell = (cell.design.label, slot)
         if batch.size < FEWEST_SAMPLES or not self._tested.isdisjoint([with_design, in_cell]):
             return
-        test = MixingTest(self._replicator, cell, slot, batch.drawn, batch.first, batch.size)
+        test = BatchIndependenceTest(
+            self._replicator, cell, slot, batch.drawn, batch.first, batch.size
+        )
         mixes = test.finds_mixing(answered.returned)
         self._tested.add(in_cell if mixes is None else with_design)
         if mixes:
             self.mixing.append(cell.methods[slot][0].key)
 
     def _rows(
-        self, cell: CellPlugins, batch: Batch, slot: int, reps: np.ndarray, answered: Answered,
+        self,
+        cell: CellPlugins,
+        batch: Batch,
+        slot: int,
+        reps: np.ndarray,
+        answered: EstimatorOutcome,
         spent: float,
-    ) -> Outputs:  # fmt: skip
+    ) -> Outputs:
         answered = answered._replace(seconds=answered.seconds / batch.size)
         try:
             if answered.error is None:
@@ -196,7 +215,8 @@ class Batches:
                 }
             reps = reps[:0] if len(usual) == len(reps) else np.setdiff1d(reps, usual + batch.first)
         for rep in reps.tolist():
-            started, one = perf_counter() - spent, batch.one(rep)
+            started = perf_counter() - spent
+            one = batch.one(rep)
             if isinstance(truths := cell.truths_of(one.sample), BaseException):
                 yield cell.rows_without_sample(truths, rep, [slot], one.warnings, spent)
             else:
@@ -205,7 +225,8 @@ class Batches:
 
 
 def _halves(batch: Batch) -> list[Batch]:
-    """No part has two samples, since the limits of two intervals can be read either way."""
-    middle, size = batch.size // 2, batch.size
+    """Split a batch. No part has two samples, since their limits could be read either way."""
+    middle = batch.size // 2
+    size = batch.size
     edges = range(size + 1) if size < 6 else (0, middle, size)
     return [batch.part(start, stop) for start, stop in pairwise(edges)]

@@ -15,7 +15,7 @@ from simstudy.plugins.copying import Frozen
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.values import BadReturn
 from simstudy.util.errors import error_text, printable
-from simstudy.worker.file_tracker import listener
+from simstudy.worker.file_tracker import tracker
 from simstudy.worker.job import CALL_NOTE, IDLE, NO_STEP, Call, CallNote, FatalCalls, GlobalDraw
 from simstudy.worker.probes import GeneratorWatch, drawn_states
 from simstudy.worker.rows import RowStatus
@@ -31,7 +31,7 @@ class KnownToFail(Exception):
 
 def _within_project(text: str) -> str:
     """Stored messages are handed on with the results, so they keep no path to the project."""
-    return text.replace(listener.root + os.sep, "") if len(listener.root) > 3 else text
+    return text.replace(tracker.root + os.sep, "") if len(tracker.root) > 3 else text
 
 
 def warning_text(category: type[Warning], message: Warning | str) -> str:
@@ -40,6 +40,8 @@ def warning_text(category: type[Warning], message: Warning | str) -> str:
 
 
 class Caller(Observer):
+    """The maker of plugin calls, which notes, seeds and watches each one."""
+
     def __init__(self, notes: Any = None, keep: Collection[str] = ()) -> None:
         super().__init__()
         self.keeper = Keeper(keep)
@@ -80,8 +82,8 @@ class Caller(Observer):
     ) -> Any:
         """Make one call. `part` tells apart the calls that share a replication and a slot."""
         self.warnings = []
-        listener.call = plugin
-        listener.started = started = perf_counter()
+        tracker.call = plugin
+        tracker.started = started = perf_counter()
         CALL_NOTE.pack_into(self.notes, 0, rep, slot, started, part)
         if self._fatal_calls and (
             fatal := self._fatal_calls.get((rep, slot if part == NO_STEP else part))
@@ -108,6 +110,7 @@ class Caller(Observer):
         self.draws += [GlobalDraw(plugin.key, drawer, name, rep, state) for name, state in states]
 
     def failure(self, error: BaseException, place: str) -> RowStatus:
+        """Return the status that is stored for this error."""
         self.on_error(error)
         if isinstance(error, KnownToFail):
             return RowStatus(error.args[0], place, error.args[1])
@@ -123,28 +126,30 @@ class Caller(Observer):
         self.note(0, IDLE)
 
     def enter_step(self, name: str, key: bytes, step: Callable[..., Any]) -> None:
-        """A step is a plugin call of its own, so its caller's clock stops meanwhile."""
+        """Note a shared step as a call of its own, and stop its caller's clock."""
         caller = CallNote(*CALL_NOTE.unpack_from(self.notes))
         self._callers.append((caller, perf_counter() - caller.started))
         self._steps.append(name)
         self.note(caller.rep, caller.slot, key)
-        listener.is_shared = True
+        tracker.is_shared = True
         if (caller.rep, key) in self._fatal_calls:
             raise KnownToFail(*self._fatal_calls[caller.rep, key])
 
     def leave_step(self) -> None:
-        (caller, elapsed), step = self._callers.pop(), self._steps.pop()
-        if caller.rep in self.watched_reps and listener.call:
-            self._note_draws(listener.call, f"shared step {step}", caller.rep)
+        (caller, elapsed) = self._callers.pop()
+        step = self._steps.pop()
+        if caller.rep in self.watched_reps and tracker.call:
+            self._note_draws(tracker.call, f"shared step {step}", caller.rep)
         self.note(caller.rep, caller.slot, caller.step, elapsed)
-        listener.is_shared = bool(self._callers)
+        tracker.is_shared = bool(self._callers)
 
     def recall_step(self, call: StepCall, record: StepRecord) -> bool:
         if record.name not in self.keeper.names:
             return False
         if recalled := self.keeper.recall(record.name, *self._kept_as(call), call.rep):
             record.value = Frozen(recalled.value)
-            record.warnings, record.seconds = recalled.warnings, recalled.seconds
+            record.warnings = recalled.warnings
+            record.seconds = recalled.seconds
         return recalled is not None
 
     def keep_step(self, call: StepCall, record: StepRecord, value: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 
 from simstudy.plugins.batching import on_one_sample
 from simstudy.plugins.fields import NO_ANSWER, Answer
-from simstudy.plugins.returns import Reply, score_values
+from simstudy.plugins.returns import EstimandResult, score_values
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, truths_of
 from simstudy.plugins.values import BadReturn, finite
@@ -82,14 +82,15 @@ class CellPlugins:
         else:
             failure = self.caller.failure(error, f"design {self.design.name}")
         names = [SOLE_ESTIMAND, *(score.name for score, _ in self.scores)]
-        warned, share = joined(warnings), seconds / len(slots) / len(names)
+        warned = joined(warnings)
+        share = seconds / len(slots) / len(names)
         return [
             (slot, rep, name, *NO_TRUTH, warned, None, share, None, *NO_ANSWER, *failure)
             for slot in slots
             for name in names
         ]
 
-    def results_of(self, replies: list[Reply], slot: int, truths: Truths) -> list[Result]:
+    def results_of(self, replies: list[EstimandResult], slot: int, truths: Truths) -> list[Result]:
         if self.scores and not truths.values:
             self.check_names({reply.estimand.partition("[")[0] for reply in replies})
         place = f"estimator {self.methods[slot][0].label}"
@@ -127,7 +128,7 @@ class CellPlugins:
     ) -> list[Result]:
         place = f"shared step {step}" if step else f"estimator {self.methods[slot][0].label}"
         failure = self.caller.failure(error, place)
-        return [(name, NO_ANSWER, failure) for name in truths.charged]
+        return [(name, NO_ANSWER, failure) for name in truths.failure_estimands]
 
 
 def rows_of(

@@ -25,8 +25,11 @@ _MAX_CHUNK_ROWS = 100_000  # A replication of a vector has many rows.
 
 
 class Executor:
+    """The runner of a job's chunks in this process."""
+
     def __init__(self, job: Job, notes: Any = None) -> None:
-        self.job, self.caller = job, Caller(notes, job.keep)
+        self.job = job
+        self.caller = Caller(notes, job.keep)
         self.setups = Setups(job.seed, self.caller)
         self._replicator = Replicator(self.caller, self.setups)
         self._batches = Batches(self._replicator)
@@ -40,7 +43,8 @@ class Executor:
 
     def run(self, chunk: Chunk, fatal_calls: FatalCalls) -> Iterator[Columns]:
         """Yield rows a few times a second, until the chunk is done or its time is up."""
-        cell, count = CellPlugins.of(self.job, chunk.cell, self.caller), 0
+        cell = CellPlugins.of(self.job, chunk.cell, self.caller)
+        count = 0
         rows: list[Row] = []
         last_fatal = max((rep for rep, _ in fatal_calls), default=-1)
         started = emitted = perf_counter()
@@ -51,7 +55,8 @@ class Executor:
         keeper.start_chunk(chunk.known)
         self._replicator.stored = chunk.known.results if chunk.known else {}
         plugins = {cell.design.name, *compress(range(len(cell.methods)), chunk.wanted.sum(axis=0))}
-        self._was_cold, self._called = not plugins <= self._called, self._called | plugins
+        self._was_cold = not plugins <= self._called
+        self._called = self._called | plugins
         with self.caller.calling(fatal_calls):
             for rep, outputs in self._steps(cell, chunk, fatal_calls):
                 for more in outputs:
@@ -85,7 +90,8 @@ class Executor:
 
     def findings(self) -> Done:
         """Return what the latest chunk has shown."""
-        replicator, draws = self._replicator, self.caller.draws
+        replicator = self._replicator
+        draws = self.caller.draws
         is_random = any(draw.plugin.startswith("estimator ") for draw in draws)
         return Done(
             replicator.probes,
@@ -99,8 +105,11 @@ class Executor:
         )
 
     def _start_findings(self, cell: CellPlugins, chunk: Chunk) -> None:
-        self._replicator.probes, self._replicator.has_random_estimator = [], False
-        self.caller.draws, self.caller.generators.moved, self._batches.mixing = [], {}, []
+        self._replicator.probes = []
+        self._replicator.has_random_estimator = False
+        self.caller.draws = []
+        self.caller.generators.moved = {}
+        self._batches.mixing = []
         count = min(chunk.probes, _WATCHED_REPS)
         watched = chunk.reps[:count].tolist()
         if count and (size := cell.design.batch):  # A call for a batch has its first replication.

@@ -36,7 +36,8 @@ class ShippedModules(importlib.abc.MetaPathFinder):
 
     def __init__(self, sources: Mapping[str, Source], forgiven: Collection[str]) -> None:
         self.sources = {name: Source(*source) for name, source in sources.items()}
-        self.forgiven, self.errors = forgiven, list[str]()
+        self.forgiven = forgiven
+        self.errors = list[str]()
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
         if (source := self.sources.get(name)) is None:
@@ -93,7 +94,7 @@ class _Loader(SourceFileLoader):
             self._go_on(module, next((n for f, n in frames if f.f_globals is vars(module)), 0))
 
     def _go_on(self, module: ModuleType, failed_line: int) -> None:
-        """The settings further down must still be made."""
+        """Run the statements after one that failed, since they may make settings."""
         is_lazy = vars(module).get("annotations") is __future__.annotations
         flags = __future__.annotations.compiler_flag if is_lazy else 0
         for statement in ast.parse(self.get_source(self.name)).body:

@@ -24,7 +24,8 @@ def unpacked(packed: PackedJob, scratch: Path) -> Iterator[tuple[Job, list[str]]
     shipped = ShippedModules(
         packed.sources, packed.from_source.modules if packed.from_source else ()
     )
-    path, plugins = list(sys.path), dict(declared)
+    path = list(sys.path)
+    plugins = dict(declared)
     sys.path.extend(folder for folder in packed.folders if folder not in path)
     try:
         with shipped.installed(scratch), cached_under(packed.code), _with_r(packed):

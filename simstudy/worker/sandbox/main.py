@@ -24,7 +24,7 @@ from simstudy.util.errors import RunError, error_text
 from simstudy.util.processes import end_children, end_with_parent
 from simstudy.util.version import __version__
 from simstudy.util.wording import listed
-from simstudy.worker.file_tracker import listener
+from simstudy.worker.file_tracker import tracker
 from simstudy.worker.job import (
     NOTES_FILE,
     Broken,
@@ -103,7 +103,8 @@ def main() -> None:
 
     global_seeding.wait_for_use()
     library_generators.wait_for_use()
-    packed, lifetime = inbox.get(), ExitStack()
+    packed = inbox.get()
+    lifetime = ExitStack()
     versions = _other_versions(packed.versions, _installed_version)
     if _forbid_a_run(versions, packed):
         return send(
@@ -111,7 +112,7 @@ def main() -> None:
         )
     with suppress(OSError):
         os.chdir(packed.working_folder)
-    listener.listen(packed.root, str(scratch), packed.installed, packed.reports_all_files)
+    tracker.start(packed.root, str(scratch), packed.installed, packed.reports_all_files)
     try:
         job, notices = lifetime.enter_context(unpacked(packed, scratch))
     except RunError as error:
@@ -161,8 +162,9 @@ def _end_as(code: int) -> NoReturn:
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
     if isinstance(order, ComputeSetup):
-        started, prepared = perf_counter(), executor.prepare(order.cell)
-        send(replies, prepared._replace(uses=listener.news(), seconds=perf_counter() - started))
+        started = perf_counter()
+        prepared = executor.prepare(order.cell)
+        send(replies, prepared._replace(uses=tracker.new_uses(), seconds=perf_counter() - started))
     elif isinstance(order, SetupResult):
         executor.setups.hold(order)
     elif isinstance(order, DropSetup):
@@ -174,7 +176,7 @@ def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:
 
 
 def _send_after_uses(replies: IO[bytes], reply: Columns | Done) -> None:
-    if uses := listener.news():
+    if uses := tracker.new_uses():
         send(replies, Used(uses))
     send(replies, reply)
 

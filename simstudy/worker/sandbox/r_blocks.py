@@ -13,14 +13,14 @@ from simstudy.plugins.r.blocks import BlockResult, run_block
 from simstudy.plugins.r.functions import RFunction, first_state_bytes, state_bytes
 from simstudy.plugins.r.process import current
 from simstudy.plugins.r.values import RValue, sample_from, score_from
-from simstudy.worker.file_tracker import listener
+from simstudy.worker.file_tracker import tracker
 from simstudy.worker.job import DESIGN, Call
 from simstudy.worker.rows import Row
 from simstudy.worker.sandbox.batches import Outputs
 from simstudy.worker.sandbox.calls import warning_text
 from simstudy.worker.sandbox.cell import CellPlugins
 from simstudy.worker.sandbox.r_columns import alike_columns
-from simstudy.worker.sandbox.replication import Answered, Replicator
+from simstudy.worker.sandbox.replication import EstimatorOutcome, Replicator
 
 _BLOCK_SECONDS = 0.25
 _MOST_CALLS = 2000  # Each has a seed of 2.5 kB.
@@ -64,6 +64,8 @@ def is_all_in_r(cell: CellPlugins, slots: list[int]) -> bool:
 
 
 class RBlocks:
+    """The maker of blocks of replications in R, and of their rows."""
+
     def __init__(self, replicator: Replicator) -> None:
         self._replicator = replicator
         self._caller = replicator.caller
@@ -126,7 +128,8 @@ class RBlocks:
         self._caller.rest()
         starts = started + result.seconds.cumsum() - result.seconds
         for file in result.files:
-            listener.call, listener.started = calls[plan.steps[file.call]], starts[file.call]
+            tracker.call = calls[plan.steps[file.call]]
+            tracker.started = starts[file.call]
             current().audit(file)
         return result
 
@@ -147,11 +150,12 @@ class RBlocks:
             reps = np.array([estimate.rep for estimate in made])
 
             def rows_of(packed: list[bytes], slot: int = slot) -> list[Row]:
-                outcomes = [Answered(value, None, None, [], 0.0) for value in packed]
+                outcomes = [EstimatorOutcome(value, None, None, [], 0.0) for value in packed]
                 return self._rows(cell, 0, slot, outcomes, 0.0)
 
             for columns, places in alike_columns(values, rows_of):
-                chosen, rows = usual[places], len(columns["estimand"].values)
+                chosen = usual[places]
+                rows = len(columns["estimand"].values)
                 is_left[chosen] = False
                 yield columns | {
                     "slot": np.full(len(chosen) * rows, slot, np.int32),
@@ -164,7 +168,7 @@ class RBlocks:
                 yield self._rows(cell, made[place].rep, slot, outcomes, float(spent[place]))
 
     def _rows(
-        self, cell: CellPlugins, rep: int, slot: int, outcomes: list[Answered], spent: float
+        self, cell: CellPlugins, rep: int, slot: int, outcomes: list[EstimatorOutcome], spent: float
     ) -> list[Row]:
         """Make rows from the calls of a design, of an estimator and of its scores."""
         drawn, answered, *scored = outcomes
@@ -199,7 +203,7 @@ def _as_plugin(call: Call) -> dict[str, Any]:
         return call.function.as_plugin(call.params)
 
 
-def _outcome(result: BlockResult, call: int) -> Answered:
+def _outcome(result: BlockResult, call: int) -> EstimatorOutcome:
     texts = [warning_text(notice.category, notice.text) for notice in result.notices.get(call, ())]
     seconds = float(result.seconds[call])
-    return Answered(result.values[call], result.errors.get(call), None, texts, seconds)
+    return EstimatorOutcome(result.values[call], result.errors.get(call), None, texts, seconds)

@@ -50,7 +50,8 @@ def alike_columns(
             columns, is_valid = _columns(table[is_alike], number_bytes, sizes, rows_of)
             if is_valid.any():
                 yield columns, places[is_alike][is_valid]
-            table, places = table[~is_alike], places[~is_alike]
+            table = table[~is_alike]
+            places = places[~is_alike]
 
 
 def _number_bytes(values: list[bytes]) -> np.ndarray:

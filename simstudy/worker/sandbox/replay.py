@@ -121,7 +121,9 @@ class _Terminal(io.TextIOBase):
     encoding = "utf-8"
 
     def __init__(self, orders: IO[bytes], replies: IO[bytes]) -> None:
-        self._orders, self._replies, self._lock = orders, replies, threading.Lock()
+        self._orders = orders
+        self._replies = replies
+        self._lock = threading.Lock()
         self._pid = os.getpid()
 
     def write(self, text: str) -> int:

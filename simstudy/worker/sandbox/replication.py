@@ -13,7 +13,7 @@ from simstudy.plugins.fields import NO_ANSWER, Answer
 from simstudy.plugins.forms import FAILED, form_of
 from simstudy.plugins.global_state import isolated
 from simstudy.plugins.r.values import result_from
-from simstudy.plugins.returns import answer_of, is_fit_for_scores, replies_of
+from simstudy.plugins.returns import answer_of, is_fit_for_scores, split_by_estimand
 from simstudy.plugins.seeds import Stream
 from simstudy.plugins.truths import SOLE_ESTIMAND, Truths, with_plain_truth
 from simstudy.worker.job import DESIGN, NO_STEP, Call, Probe, StoredResult
@@ -27,7 +27,7 @@ from simstudy.worker.sandbox.setups import Setups
 _AFTER_THE_ESTIMATE = NO_ANSWER[1:]
 
 
-class Drawn:
+class DesignOutcome:
     """What a call of a design gave. It is a plain class, since that is the quickest to make."""
 
     __slots__ = ("error", "sample", "seconds", "warnings")
@@ -35,10 +35,13 @@ class Drawn:
     def __init__(
         self, sample: Any, error: BaseException | None, warnings: list[str], seconds: float
     ) -> None:
-        self.sample, self.error, self.warnings, self.seconds = sample, error, warnings, seconds
+        self.sample = sample
+        self.error = error
+        self.warnings = warnings
+        self.seconds = seconds
 
 
-class Answered(NamedTuple):
+class EstimatorOutcome(NamedTuple):
     """What a call of an estimator gave."""
 
     returned: Any
@@ -63,7 +66,8 @@ class Replicator:
     """
 
     def __init__(self, caller: Caller, setups: Setups) -> None:
-        self.caller, self._setups = caller, setups
+        self.caller = caller
+        self._setups = setups
         self.probes: list[Probe] = []
         self.has_random_estimator = False
         self.stored: dict[tuple[int, int], StoredResult] = {}
@@ -81,9 +85,10 @@ class Replicator:
         self, cell: CellPlugins, stream: Stream, rep: int,
         probed: Callable[[Any], dict[int, Sample]] | None = None, part: bytes = NO_STEP,
         **given: Any,
-    ) -> Drawn:  # fmt: skip
+    ) -> DesignOutcome:  # fmt: skip
         """Call the design. `probed` picks the samples to describe, by replication."""
-        design, started = cell.design, perf_counter()
+        design = cell.design
+        started = perf_counter()
 
         def draw(**setup: Any) -> Any:
             rng = stream.generator(rep)
@@ -104,8 +109,8 @@ class Replicator:
             else:
                 sample = self.caller.call(draw, design, stream, rep, DESIGN, part)
         except BaseException as error:
-            return Drawn(None, error, self.caller.warnings, perf_counter() - started)
-        return Drawn(sample, None, self.caller.warnings, perf_counter() - started)
+            return DesignOutcome(None, error, self.caller.warnings, perf_counter() - started)
+        return DesignOutcome(sample, None, self.caller.warnings, perf_counter() - started)
 
     def _holds_generator(self, design: Call) -> bool:
         return design.holds_generator or self._setups.holds_generator(design.setup)
@@ -115,7 +120,7 @@ class Replicator:
         cell: CellPlugins,
         rep: int,
         slots: list[int],
-        drawn: Drawn,
+        drawn: DesignOutcome,
         probe: Probe | None = None,
     ) -> Iterator[list[Row]]:
         """Yield each estimator's rows."""
@@ -141,7 +146,9 @@ class Replicator:
                 self.has_random_estimator |= context._rng is not None or method.holds_generator
             yield self.rows(cell, rep, slot, drawn.sample, truths, answered, started, probe)
 
-    def reused(self, cell: CellPlugins, rep: int, slot: int, truths: Truths) -> Answered | None:
+    def reused(
+        self, cell: CellPlugins, rep: int, slot: int, truths: Truths
+    ) -> EstimatorOutcome | None:
         """Return what an estimator gave in an earlier run, if that was kept or is stored whole."""
         method = cell.methods[slot][0]
         recalled = self.caller.keeper.recall(method.label, "", "", rep)
@@ -150,18 +157,27 @@ class Replicator:
                 status, place, message = stored.status
                 step = (place or "").partition("shared step ")[2] or None
                 error = KnownToFail(status, message)
-                return Answered(None, error, step, stored.warnings, stored.seconds, True)
+                return EstimatorOutcome(None, error, step, stored.warnings, stored.seconds, True)
             recalled = stored_result(stored, method, truths)
         if not recalled:
             return None
-        return Answered(recalled.value, None, None, recalled.warnings, recalled.seconds, True)
+        return EstimatorOutcome(
+            recalled.value, None, None, recalled.warnings, recalled.seconds, True
+        )
 
     def estimate(
-        self, cell: CellPlugins, slot: int, context: Context, drawn: Drawn, part: bytes = NO_STEP
-    ) -> Answered:
-        method, sample = cell.methods[slot][0], drawn.sample
+        self,
+        cell: CellPlugins,
+        slot: int,
+        context: Context,
+        drawn: DesignOutcome,
+        part: bytes = NO_STEP,
+    ) -> EstimatorOutcome:
+        method = cell.methods[slot][0]
+        sample = drawn.sample
         workspace, stream = context._workspace, context._stream
-        started, steps_before = perf_counter(), workspace.seconds
+        started = perf_counter()
+        steps_before = workspace.seconds
 
         def apply() -> Any:
             if method.oracle:
@@ -177,19 +193,21 @@ class Replicator:
             returned = self.caller.call(apply, method, stream, workspace.rep, slot, part)
             error = None
         except BaseException as raised:
-            returned, error = None, raised
+            returned = None
+            error = raised
         # An estimator is charged for every step that it used, whoever asked first.
         seconds = perf_counter() - started - (workspace.seconds - steps_before)
         texts = drawn.warnings + self.caller.warnings
         for record in context._used:
-            seconds, texts = seconds + record.seconds, texts + record.warnings
-        return Answered(
+            seconds = seconds + record.seconds
+            texts = texts + record.warnings
+        return EstimatorOutcome(
             returned, error, None if error is None else workspace.failed_step(error), texts, seconds
         )
 
     def rows(
         self, cell: CellPlugins, rep: int, slot: int, sample: Sample, truths: Truths,
-        answered: Answered, started: float, probe: Probe | None = None,
+        answered: EstimatorOutcome, started: float, probe: Probe | None = None,
         score: Callable[[int], Any] | None = None,
     ) -> list[Row]:  # fmt: skip
         """Make an estimator's rows, and charge the worker with the time since `started`.
@@ -198,18 +216,17 @@ class Replicator:
         """
         returned, error, step, texts, seconds, is_reused = answered
         method = cell.methods[slot][0]
-        in_python, can_be_scored = returned, False
+        in_python = returned
+        can_be_scored = False
         form: str | None = FAILED
-        if is_reused:  # The row says what its result has cost in all.
-            started -= seconds
-        elif error is None and method.label in self.caller.keeper.names:
-            self.caller.keeper.keep(method.label, "", "", rep, Recalled(returned, texts, seconds))
+        started -= seconds * is_reused  # The row says what its result has cost in all.
+        self._keep(method, rep, answered)
         if error is None:
             form = result_form(returned, method)
             try:
                 if method.is_in_r:
                     in_python = result_from(returned, truths.values)
-                replies = replies_of(in_python, truths, is_scored=bool(cell.scores))
+                replies = split_by_estimand(in_python, truths, is_scored=bool(cell.scores))
                 results = cell.results_of(replies, slot, truths)
                 can_be_scored = bool(cell.scores) and is_fit_for_scores(replies)
             except BaseException as raised:
@@ -233,11 +250,17 @@ class Replicator:
             first = [*results[:10], *scored]
             probe.answers.update({(slot, name): a._replace(extras=None) for name, a, _ in first})
         rows = rows_of(results, slot, rep, truths, (warned, seconds, share, form))
-        for name, answer, status in scored:
-            rows.append(
-                (slot, rep, name, *NO_TRUTH, warned, seconds, share, None, *answer, *status)
-            )
-        return rows
+        tail = warned, seconds, share, None
+        return rows + [
+            (slot, rep, name, *NO_TRUTH, *tail, *answer, *status) for name, answer, status in scored
+        ]
+
+    def _keep(self, method: Call, rep: int, answered: EstimatorOutcome) -> None:
+        """Keep a new result for later runs, if the study asks for that."""
+        keeper = self.caller.keeper
+        if method.label in keeper.names and answered.error is None and not answered.is_reused:
+            made = Recalled(answered.returned, answered.warnings, answered.seconds)
+            keeper.keep(method.label, "", "", rep, made)
 
     def _scorer(
         self, cell: CellPlugins, rep: int, slot: int, returned: Any, in_python: Any, sample: Sample
@@ -275,7 +298,7 @@ class Replicator:
 
 
 def _plain_row(
-    answered: Answered, rep: int, slot: int, truths: Truths, started: float
+    answered: EstimatorOutcome, rep: int, slot: int, truths: Truths, started: float
 ) -> Row | None:
     """Return the row that `Replicator.rows` would make of one valid number or `Estimate`.
 

@@ -10,7 +10,7 @@ from simstudy.plugins.fields import Answer
 from simstudy.plugins.forms import form_of, rebuilt
 from simstudy.plugins.r.forms import form_in_r, rebuilt_in_r
 from simstudy.plugins.r.values import RValue, result_from
-from simstudy.plugins.returns import Reply, replies_of
+from simstudy.plugins.returns import EstimandResult, split_by_estimand
 from simstudy.plugins.truths import Truths
 from simstudy.store.records import KeptValue
 from simstudy.util.errors import error_text
@@ -51,7 +51,8 @@ class Keeper:
         self._tried: set[str] = set()
 
     def start_chunk(self, known: Known | None) -> None:
-        self.made, self.made_bytes = [], 0
+        self.made = []
+        self.made_bytes = 0
         self._known = {value[:4]: value for value in known.kept} if known else {}
 
     def code_of(self, step: Callable[..., Any], which: object) -> str:
@@ -98,8 +99,10 @@ def result_form(result: Any, method: Call) -> str | None:
 def stored_result(stored: StoredResult, method: Call, truths: Truths) -> Recalled | None:
     """Build a result again from its rows, if what is built would be stored as just those rows."""
 
-    def replies(result: Any) -> list[Reply]:
-        return replies_of(result_from(result, truths.values) if method.is_in_r else result, truths)
+    def replies(result: Any) -> list[EstimandResult]:
+        return split_by_estimand(
+            result_from(result, truths.values) if method.is_in_r else result, truths
+        )
 
     def answers_of(result: Any) -> list[Answer]:
         return [reply.answer for reply in replies(result)]
@@ -109,6 +112,6 @@ def stored_result(stored: StoredResult, method: Call, truths: Truths) -> Recalle
             result = rebuilt_in_r(stored.form, stored.answers, answers_of)
         else:
             result = rebuilt(stored.form, stored.answers)
-        if replies(result) == list(map(Reply, stored.estimands, stored.answers)):
+        if replies(result) == list(map(EstimandResult, stored.estimands, stored.answers)):
             return Recalled(result, stored.warnings, stored.seconds)
     return None

@@ -1,8 +1,8 @@
 """Seeding the global generators for each call, at no cost to a study that never uses them.
 
-Seeding takes longer than a quick plugin does. So a sandbox stands in the only doorway to each
-generator. When anything first comes through, even just to read, the generator is seeded for the
-call in progress, and from then on before every call. Either way a call sees the same numbers.
+Seeding takes longer than a quick plugin does. So a sandbox puts a proxy in front of each generator.
+At its first use, even just to read, the generator is seeded for the call in progress, and from then
+on before every call. Either way a call sees the same numbers.
 """
 
 import os
@@ -26,18 +26,18 @@ class GlobalSeeding:
     """A seeder of the global generators, which seeds every call until `wait_for_use`."""
 
     def __init__(self) -> None:
-        self._due = Stream(), 0
-        self._numpy_doorway: Any = None
+        self._current_call = Stream(), 0
+        self._numpy_proxy: Any = None
         self._is_numpy_unused = self._is_python_unused = False
         self._lock = threading.RLock()
 
     def seed(self, stream: Stream, rep: int) -> None:
-        self._due = stream, rep
-        is_guarded = _numpy.get_bit_generator() is self._numpy_doorway
-        if not (is_guarded and self._is_numpy_unused):
+        self._current_call = stream, rep
+        is_proxied = _numpy.get_bit_generator() is self._numpy_proxy
+        if not (is_proxied and self._is_numpy_unused):
             self._is_numpy_unused = False
-            if is_guarded:
-                _numpy.set_bit_generator(self._numpy_doorway.real)
+            if is_proxied:
+                _numpy.set_bit_generator(self._numpy_proxy.real)
             stream.seed_numpy(rep)
         if not self._is_python_unused:
             stream.seed_python(rep)
@@ -57,43 +57,46 @@ class GlobalSeeding:
         return {name: state for name, state in states.items() if _has_drawn(state)}
 
     def wait_for_use(self) -> None:
-        """Guard the generators. This must come before any plugin or library is imported."""
-        self._numpy_doorway = _BitGeneratorDoorway(_numpy.get_bit_generator(), self._open_numpy)
-        _numpy.set_bit_generator(self._numpy_doorway)
-        del self._numpy_doorway.capsule
+        """Install the proxies. This must come before any plugin or library is imported."""
+        self._numpy_proxy = _BitGeneratorProxy(
+            _numpy.get_bit_generator(), self._seed_numpy_at_first_use
+        )
+        _numpy.set_bit_generator(self._numpy_proxy)
+        del self._numpy_proxy.capsule
         self._is_numpy_unused = True
         np.random.random_sample()
         # If that draw went unnoticed, this numpy has another way in, and every call is seeded.
         self._is_numpy_unused = not self._is_numpy_unused
-        self._guard_python()
+        self._proxy_python()
         if hasattr(os, "register_at_fork"):
             # A forked child reseeds Python's generator.
-            os.register_at_fork(before=self._open_python)
+            os.register_at_fork(before=self._seed_python_at_first_use)
 
-    def _open_numpy(self) -> None:
+    def _seed_numpy_at_first_use(self) -> None:
         with self._lock:
             if self._is_numpy_unused:
-                stream, rep = self._due
-                np.random.RandomState(self._numpy_doorway.real).seed(stream.numpy_seed(rep))
+                stream, rep = self._current_call
+                np.random.RandomState(self._numpy_proxy.real).seed(stream.numpy_seed(rep))
                 self._is_numpy_unused = False
 
-    def _guard_python(self) -> None:
-        open_python = self._open_python
+    def _proxy_python(self) -> None:
+        seed_at_first_use = self._seed_python_at_first_use
 
-        class Doorway(ModuleType):
+        class ModuleProxy(ModuleType):
             def __getattribute__(self, name: str) -> Any:
                 member = super().__getattribute__(name)
                 if not name.startswith("__") and not isinstance(member, type):
-                    open_python()
+                    seed_at_first_use()
                 return member
 
-        random.__class__, self._is_python_unused = Doorway, True
+        random.__class__ = ModuleProxy
+        self._is_python_unused = True
 
-    def _open_python(self) -> None:
+    def _seed_python_at_first_use(self) -> None:
         with self._lock:
             if self._is_python_unused:
                 self._is_python_unused = False
-                self._due[0].seed_python(self._due[1])
+                self._current_call[0].seed_python(self._current_call[1])
                 random.__class__ = ModuleType
 
 
@@ -107,8 +110,8 @@ def _has_drawn(state: bytes) -> bool:
     return first != 0x80000000 and second != (1812433253 * (first ^ first >> 30) + 1) % 2**32
 
 
-class _BitGeneratorDoorway:
-    """numpy takes its bit generator's lock for every draw, and asks it for anything else."""
+class _BitGeneratorProxy:
+    """A proxy that reports any use of a bit generator. numpy takes its lock for every draw."""
 
     def __init__(self, real: Any, on_use: Callable[[], None]) -> None:
         vars(self).update(real=real, capsule=real.capsule, lock=self, _on_use=on_use)

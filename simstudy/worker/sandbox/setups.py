@@ -19,15 +19,19 @@ class SetupFailed(Exception):
 
 
 class Setups:
+    """The results of setups that this sandbox holds."""
+
     def __init__(self, seed: int, caller: Caller) -> None:
-        self._seed, self._caller = seed, caller
+        self._seed = seed
+        self._caller = caller
         self._held: dict[str, tuple[SetupResult, Frozen]] = {}
         self._altered: set[str] = set()  # A design writes to the results of these setups.
 
     def compute(self, design: Call) -> SetupResult:
         setup = design.setup
         assert setup
-        stream, caller = setup_stream(self._seed, setup.function, setup.identity), self._caller
+        stream = setup_stream(self._seed, setup.function, setup.identity)
+        caller = self._caller
 
         def make() -> Any:
             return setup.function(stream.generator(0), **private_copy(setup.params))
@@ -60,9 +64,10 @@ class Setups:
         stream: Stream,
         rep: int,
     ) -> Any:
-        """Arrays go read-only, as copying a population can cost far more than sampling from it.
+        """Call a design with its setup's result.
 
-        A design that turns out to write to them gets copies instead.
+        Arrays go read-only, as copying a population can cost far more than sampling from it. A
+        design that turns out to write to them gets copies instead.
         """
         prepared, frozen = self._held[setup.label]
         self._caller.warnings = []

@@ -13,7 +13,7 @@ from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.batching import arrays_in, is_array, taken
 from simstudy.plugins.fields import NUMERIC_FIELDS, Answer, given_numbers
 from simstudy.plugins.forms import form_of
-from simstudy.plugins.returns import extras_text, replies_of
+from simstudy.plugins.returns import extras_text, split_by_estimand
 from simstudy.plugins.truths import split_truth, truths_of
 from simstudy.plugins.values import BadReturn
 from simstudy.worker.rows import OK, Columns, Cycle
@@ -54,13 +54,14 @@ def _columns(
     returned: Any, batch: Sample, truth: np.ndarray, parts: list[_Part], usual: np.ndarray
 ) -> Columns:
     truths = truths_of(taken(batch, usual[0]))
-    replies = replies_of(first := taken(returned, usual[0]), truths)
+    replies = split_by_estimand(first := taken(returned, usual[0]), truths)
     # A test that belongs to no estimand has no truth to take from the batch.
     if truths.values and any(reply.estimand not in truths.values for reply in replies):
         truth = np.column_stack([truth, np.full(len(truth), np.nan)])
     if any(reply.problem for reply in replies) or len(replies) != sum(part.width for part in parts):
         raise _Unusual
-    names, count = tuple(reply.estimand for reply in replies), len(usual)
+    names = tuple(reply.estimand for reply in replies)
+    count = len(usual)
     columns: Columns = {
         field: Cycle(tuple(getattr(reply.answer, field) for reply in replies), count)
         for field in Answer._fields
