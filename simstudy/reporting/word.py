@@ -11,7 +11,7 @@ from docx.oxml.ns import qn
 from docx.shared import Cm, Pt, RGBColor
 
 from simstudy.reporting.display import Text
-from simstudy.reporting.mathematics import runs_of
+from simstudy.reporting.mathematics import Run, runs_of
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
 from simstudy.util.errors import InputError
@@ -118,11 +118,11 @@ def _side(grid: Grid, stub: int) -> WD_ALIGN_PARAGRAPH:
 def _add_text(paragraph: Any, text: Text) -> list[Any]:
     """Add the text's runs. Mathematics is italic, with real subscripts and powers."""
     for piece, is_math in text.pieces:
-        for part, script in runs_of(piece) if is_math else [(piece, "")]:
-            run = paragraph.add_run(one_line(part))
-            run.italic = (is_math and part[:1].isalpha()) or None
-            if script:
-                setattr(run.font, "subscript" if script == "_" else "superscript", True)
+        for part in runs_of(piece) if is_math else [Run(piece, is_upright=True)]:
+            run = paragraph.add_run(one_line(part.text))
+            run.italic = part.is_italic or None
+            if part.script:
+                setattr(run.font, "subscript" if part.script == "_" else "superscript", True)
     return paragraph.runs
 
 

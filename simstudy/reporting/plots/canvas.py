@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from math import ceil, prod
 from typing import Any
+from unicodedata import normalize
 
 import matplotlib as mpl
 import numpy as np
@@ -13,6 +14,7 @@ from matplotlib.mathtext import MathTextParser
 
 from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.display import Text
+from simstudy.reporting.mathematics import plain
 from simstudy.reporting.options import PlotRequest
 from simstudy.reporting.plots.style import (
     MARKERS,
@@ -36,14 +38,19 @@ def drawn(text: Text, width: int = 0) -> str:
     """Write a text for matplotlib. Without mathematics it is wrapped, if a width is given."""
     if not any(piece.is_math for piece in text.pieces):
         return literal(text, width)
-    joined = "".join(f"${piece}$" if is_math else literal(piece) for piece, is_math in text.pieces)
+    return "".join(_formula(piece) if is_math else literal(piece) for piece, is_math in text.pieces)
+
+
+def _formula(tex: str) -> str:
+    """Write a formula for matplotlib, in plain characters if matplotlib cannot typeset it."""
     try:
         if not mpl.rcParams["text.usetex"]:
-            MathTextParser("path").parse(joined)
-    except ValueError as error:
-        reason = str(error).strip().splitlines()[-1]
-        raise InputError(f"matplotlib cannot draw the label {text}: {reason}") from None
-    return joined
+            MathTextParser("path").parse(f"${tex}$")
+    except ValueError:
+        # The usual fonts lack Unicode's mathematical alphabets, which lie beyond 16 bits.
+        signs = (normalize("NFKC", sign) if sign > "\uffff" else sign for sign in plain(tex))
+        return literal("".join(signs))
+    return f"${tex}$"
 
 
 class Canvas:

@@ -1,11 +1,10 @@
 """Writing a table as LaTeX that fits the pages of a plain article."""
 
 import re
-import unicodedata
 from collections.abc import Sequence
 
 from simstudy.reporting.display import Text
-from simstudy.reporting.mathematics import plain
+from simstudy.reporting.mathematics import is_standard, tex_of
 from simstudy.reporting.tables.formats import are_numbers, one_line
 from simstudy.reporting.tables.grid import Grid, TableEntry
 from simstudy.util.errors import InputError
@@ -13,6 +12,7 @@ from simstudy.util.errors import InputError
 # These widths are in points: the text of `article`, one of a journal's two columns, and a gap.
 _TEXT_WIDTH, _COLUMN_WIDTH, _LEAST_GAP = 345, 150, 4
 _PAGE_LINES = 38  # This many lines fit on such a page, even at 12 points.
+_LINE_CHARACTERS = 80  # About this many characters of a note fit on a line.
 # Long labels are wrapped to this width where the table would not fit otherwise.
 _WRAPPED_WIDTH = 100
 # These are the widths of Computer Modern at 8 points, rounded up.
@@ -46,38 +46,33 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    "−": "$-$",
-    "∞": r"$\infty$",
-    "√": r"$\surd$",
 }
-_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
 
 
 # LaTeX's default encoding lacks these letters, and no encoding has those of the second set.
 _ONLY_IN_T1, _IN_NO_ENCODING = "«»ÐÞðþĄąĐđĘęĮįŊŋŲų", "ĦħĸĿŀŉŦŧ"
 _PACKAGES = {
     "amsmath": "text operatorname dfrac tfrac boldsymbol binom eqref lvert rvert lVert rVert"
-    " overset",
-    "amssymb": "mathbb mathfrak lesssim gtrsim leqslant geqslant varnothing intercal square",
+    " overset underset xrightarrow xleftarrow substack dbinom tbinom iint implies",
+    "amssymb": "mathbb mathfrak lesssim gtrsim leqslant geqslant varnothing intercal square"
+    " checkmark triangleq",
+    "mathtools": "coloneqq eqqcolon",
+    "mathrsfs": "mathscr",
     "bm": "bm",
+    "bbm": "mathbbm",
+    "dsfont": "mathds",
+    "nicefrac": "nicefrac",
 }
 _COMMAND = re.compile(r"\\([a-zA-Z]+)")
 _MATH = re.compile(r"(?<!\\)\$((?:\\.|[^$\\])+)\$")
-_USUAL_COMMANDS = (
-    "hat bar tilde frac sqrt mathrm times infty leq geq le ge in surd mbox max min ref"
-)
 
 
 def preamble(body: str, packages: Sequence[str] = ()) -> list[str]:
     """Return the line that names the packages, and stand-ins for any commands of the user's own."""
     commands = {name for formula in _MATH.findall(body) for name in _COMMAND.findall(formula)}
     needed = [*packages, *(name for name, has in _PACKAGES.items() if commands & {*has.split()})]
-    known = " ".join([_USUAL_COMMANDS, *_PACKAGES.values()]).split()
-    others = sorted(
-        name for name in commands if name not in known and len(plain(f"\\{name}{{}}{{}}")) > 1
-    )
+    known = " ".join(_PACKAGES.values()).split()
+    others = sorted(name for name in commands if name not in known and not is_standard(name))
     return [
         *[rf"% Needs \usepackage{{{','.join(needed)}}}."] * bool(needed),
         *(rf"\providecommand{{\{name}}}{{\mathrm{{{name}}}}}" for name in others),
@@ -85,13 +80,12 @@ def preamble(body: str, packages: Sequence[str] = ()) -> list[str]:
 
 
 def _latex_character(char: str) -> str:
+    if tex := tex_of(char):
+        return f"${tex}$"
     if char in _ONLY_IN_T1:
         return rf"{{\fontencoding{{T1}}\selectfont {char}}}"
     if char in _LATEX or (char < "ſ" and char not in _IN_NO_ENCODING) or char in "–—‘’“”…":
         return _LATEX.get(char, char)
-    if char in _GREEK_CAPITALS or ("α" <= char <= "ω" and char not in "ος"):
-        name = unicodedata.name(char).split()[-1].lower().replace("lamda", "lambda")
-        return f"$\\{name.title() if char in _GREEK_CAPITALS else name}$"
     return f"(U+{ord(char):04X})"  # pdflatex would stop at the character itself.
 
 
@@ -181,12 +175,14 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
         depth * len(panel.rows) * (1.1 if grid.is_arranged else 1) + panel.depth + 2
         for panel in panels
     ]
-    is_long = sum(heights) + len(footnote + str(grid.caption)) / 80 + 2 > _PAGE_LINES
+    is_long = sum(heights) + len(footnote + str(grid.caption)) / _LINE_CHARACTERS + 2 > _PAGE_LINES
     caption = rf"\caption{{{in_latex(grid.caption)}}}" if grid.caption else ""
     caption += rf"\label{{{label}}}" if label else ""
     lines = [r"\begingroup\small\centering"]
     for number, panel in enumerate(panels):
-        sides, head, body = _sides(panel, wraps), _head(panel), _body(panel)
+        sides = _sides(panel, wraps)
+        head = _head(panel)
+        body = _body(panel, repeats_labels=is_long)
         tabular = [
             rf"\begin{{tabular}}{{{sides}}}",
             *head,
@@ -204,7 +200,10 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
             lines += [*tabular, r"\par\medskip"]
         else:
             lines += [r"\def\simstudytable{%", *tabular, "}%", *_FIT, r"\simstudytable\par\medskip"]
-    lines += [*([r"\footnotesize " + footnote + r"\par"] if footnote else []), r"\endgroup"]
+    if footnote:
+        alignment = r"\raggedright" if is_long or len(footnote) > _LINE_CHARACTERS else ""
+        lines.append(rf"{alignment}\footnotesize {footnote}\par")
+    lines.append(r"\endgroup")
     if caption and not is_long:
         lines = [r"\begin{table}", caption + r"\smallskip", *lines, r"\end{table}"]
     packages = ["booktabs", "longtable"] if is_long else ["booktabs"]
@@ -246,7 +245,8 @@ def _head(grid: Grid) -> list[str]:
     return [*lines, " & ".join(map(_stub, headings)) + r" \\", r"\midrule"]
 
 
-def _body(grid: Grid) -> list[str]:
+def _body(grid: Grid, repeats_labels: bool) -> list[str]:
+    """Write the rows. A table that may break across pages needs all its labels in every row."""
     lines, stubs, above = [], len(grid.stubs), list[Text]()
     for row, texts in grid.rows.items():
         labels = list(map(_stub, texts))
@@ -254,7 +254,8 @@ def _body(grid: Grid) -> list[str]:
             same = next(
                 (j for j in range(stubs - 1) if texts[j : j + 1] != above[j : j + 1]), stubs - 1
             )
-            labels[: max(same, 0)] = [""] * max(same, 0)
+            if not repeats_labels:
+                labels[: max(same, 0)] = [""] * max(same, 0)
             if above and stubs > 1 and same == 0:
                 lines.append(r"\addlinespace[3pt]")
         lines.append(
