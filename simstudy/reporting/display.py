@@ -61,15 +61,21 @@ class Text:
             words += map(Text.of, rest)
         return list(filter(None, words))
 
-    def width(self) -> int:
-        """Return about how many characters the text takes once its mathematics is typeset."""
-        return sum(
-            sum(len(run.text) for run in mathematics.runs_of(text)) if is_math else len(text)
+    def characters(self) -> str:
+        """Return the characters that are seen once the mathematics is typeset."""
+        return "".join(
+            "".join(run.text for run in mathematics.runs_of(text)) if is_math else text
             for text, is_math in self.pieces
         )
 
+    def plain(self) -> str:
+        """Write the text with its mathematics in plain characters, as far as they go."""
+        return "".join(
+            mathematics.plain(text) if is_math else text for text, is_math in self.pieces
+        )
+
     def longest_word(self) -> int:
-        return max((word.width() for word in self.words()), default=0)
+        return max((len(word.characters()) for word in self.words()), default=0)
 
     def __str__(self) -> str:
         return "".join(f"${text}$" if is_math else text for text, is_math in self.pieces)
@@ -80,8 +86,7 @@ class Text:
 
 def without_tex(label: str) -> str:
     """Write a label in plain characters, as far as they go, for a page with no typesetter."""
-    pieces = Text.parsed(label).pieces
-    return "".join(mathematics.plain(text) if is_math else text for text, is_math in pieces)
+    return Text.parsed(label).plain()
 
 
 class DisplayNames:

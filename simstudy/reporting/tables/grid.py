@@ -58,6 +58,10 @@ class Grid:
                 yield self.columns[start].headings[level], at - start
                 start = at
 
+    def last_headings(self) -> list[Text]:
+        """Return the lowest row of headings, those of the rows' labels first."""
+        return [*self.stubs, *(column.headings[-1] for column in self.columns)]
+
     def body_by_column(self) -> list[list[Text]]:
         """Return the text below each heading, the rows' labels first."""
         labels = map(list, zip(*self.rows.values(), strict=True))

@@ -241,8 +241,7 @@ def _head(grid: Grid) -> list[str]:
             rules.append(rf"\cmidrule(lr){{{start}-{start + count - 1}}}" if heading else "")
             start += count
         lines += [" & ".join([""] * stubs + spans) + r" \\", " ".join(rules)]
-    headings = [*grid.stubs, *(column.headings[-1] for column in grid.columns)]
-    return [*lines, " & ".join(map(_stub, headings)) + r" \\", r"\midrule"]
+    return [*lines, " & ".join(map(_stub, grid.last_headings())) + r" \\", r"\midrule"]
 
 
 def _body(grid: Grid, repeats_labels: bool) -> list[str]:
