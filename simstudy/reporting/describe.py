@@ -3,10 +3,11 @@
 Every sentence rests on what the results folder records. What it cannot know is marked as a gap.
 """
 
-from collections.abc import Iterable, Iterator
+import textwrap
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, get_args
 
 import pandas as pd
 
@@ -17,15 +18,14 @@ from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.options import listed_names
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting.display import Span, Text
+from simstudy.reporting.display import Text
 from simstudy.reporting.notes import displayed
-from simstudy.reporting.options import DescribeRequest
-from simstudy.reporting.output import WORD, Formatted, format_of_file
+from simstudy.reporting.options import DescribeRequest, ProseFormat
+from simstudy.reporting.output import WORD, Formatted, chosen_format
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.tables.formats import in_markdown
+from simstudy.reporting.tables.formats import TEXT_WIDTH, in_markdown, in_quarto
 from simstudy.reporting.tables.latex import in_latex, preamble
 from simstudy.store.versions import versions_behind
-from simstudy.util.errors import unknown
 from simstudy.util.options import taking
 from simstudy.util.wording import counted, listed, span, values_in_words
 from simstudy.util.writing import write_file
@@ -57,12 +57,7 @@ def describe(request: DescribeRequest) -> str:
     >>> "3 replications" in ss.describe(results)
     True
     """
-    formats = "markdown", "latex"
-    if request.format not in formats:
-        raise unknown("format", request.format, formats)
-    format = (
-        request.format if request.out is None else format_of_file(request.out, [*formats, WORD])
-    )
+    format = chosen_format(request.format, request.out, get_args(ProseFormat))
     selection = Selection(request, listed_names(request.measures))
     sections = {
         "Aims": _aims,
@@ -74,10 +69,15 @@ def describe(request: DescribeRequest) -> str:
         "Software": _software,
     }
     blocks = {title: list(filter(None, write(selection))) for title, write in sections.items()}
-    markdown = "\n".join(map(_as_markdown, blocks, blocks.values()))
-    latex = "\n".join(map(_as_latex, blocks, blocks.values()))
-    made = Formatted("\n".join([*preamble(latex), latex]) if format == "latex" else markdown)
-    made._markdown, made._latex = markdown, str(made) if format == "latex" else None
+    if format == "latex":
+        latex = "\n".join(map(_as_latex, blocks, blocks.values()))
+        made = Formatted("\n".join([*preamble(latex), latex]))
+        made._latex = str(made)
+    elif format == "text":
+        made = Formatted("\n".join(map(_as_text, blocks, blocks.values())))
+    else:
+        made = Formatted(_as_markdown(blocks, in_markdown))
+    made._markdown = _as_markdown(blocks, in_quarto)
     if request.out is not None:
         write_file(request.out, _as_word(blocks) if format == WORD else made.encode())
     return made
@@ -100,15 +100,32 @@ def _as_word(sections: dict[str, list[Block]]) -> bytes:
     return document.content()
 
 
-def _as_markdown(title: str, blocks: list[Block]) -> str:
+def _as_markdown(sections: dict[str, list[Block]], write: Callable[[Text], str]) -> str:
     def written(block: Block) -> str:
         if isinstance(block, Gap):
-            return f"**TODO: {in_markdown(Text.of(block.text))}**"
+            return f"**TODO: {write(Text.of(block.text))}**"
         if isinstance(block, list):
-            return "\n".join(f"- {in_markdown(entry)}" for entry in block)
-        return in_markdown(block)
+            return "\n".join(f"- {write(entry)}" for entry in block)
+        return write(block)
 
-    return "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
+    return "\n".join(
+        "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
+        for title, blocks in sections.items()
+    )
+
+
+def _as_text(title: str, blocks: list[Block]) -> str:
+    def written(block: Block) -> str:
+        if isinstance(block, list):
+            entries = (f"- {entry.plain()}" for entry in block)
+            return "\n".join(
+                textwrap.fill(entry, TEXT_WIDTH, subsequent_indent="  ") for entry in entries
+            )
+        return textwrap.fill(
+            f"TODO: {block.text}" if isinstance(block, Gap) else block.plain(), TEXT_WIDTH
+        )
+
+    return "\n\n".join([title.upper(), *map(written, blocks)]) + "\n"
 
 
 def _as_latex(title: str, blocks: list[Block]) -> str:
@@ -121,10 +138,6 @@ def _as_latex(title: str, blocks: list[Block]) -> str:
         return in_latex(block)
 
     return "\n\n".join([rf"\subsection{{{title}}}", *map(written, blocks)]) + "\n"
-
-
-def _math(tex: str) -> Text:
-    return Text((Span(tex, True),))
 
 
 def _said(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
@@ -255,7 +268,9 @@ def _measures(selection: Selection) -> Iterator[Block]:
         ("E", "is the mean over replications"),
         ("P", "is the share of replications"),
     ]
-    if used := [Text.of(_math(sign), f" {text}") for sign, text in symbols if sign in formulas]:
+    if used := [
+        Text.of(Text.formula(sign), f" {text}") for sign, text in symbols if sign in formulas
+    ]:
         yield Text.of("In each setting, ", Text.joined("; ", used), ".")
 
     def told(measure: NamedMeasure) -> Text:
@@ -263,7 +278,7 @@ def _measures(selection: Selection) -> Iterator[Block]:
         if measure.is_own and measure.is_in_summary:
             said = _own_words(selection, f"score {measure.family}")
             return Text.of(name, f": the mean of a score. {said}".rstrip())
-        return Text.of(name, ": ", _math(measure.formula)) if measure.formula else name
+        return Text.of(name, ": ", Text.formula(measure.formula)) if measure.formula else name
 
     yield list(map(told, measures))
     if bare := [

@@ -39,6 +39,10 @@ class Text:
         return cls(tuple(pieces))
 
     @classmethod
+    def formula(cls, tex: str) -> "Text":
+        return cls((Span(tex, True),))
+
+    @classmethod
     def joined(cls, separator: str, parts: Iterable["str | Text"]) -> "Text":
         return cls.of(*[text for part in parts for text in (separator, part)][1:])
 
@@ -49,7 +53,7 @@ class Text:
         for at, text in enumerate(_MATHEMATICS.split(label)):
             is_math = bool(at % 2) and bool(text.strip()) and mathematics.is_valid(text)
             literal = (f"${text}$" if at % 2 else text).replace(r"\$", "$")
-            parts.append(cls((Span(text, True),)) if is_math else literal)
+            parts.append(cls.formula(text) if is_math else literal)
         return cls.of(*parts)
 
     def words(self) -> list["Text"]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from simstudy.measures.options import Choice, listed_names
 from simstudy.util.options import NAME_FLAG, NAMES_FLAG, SWITCH, Flag, about, option
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from simstudy.results.results import Results
 
 Format = Literal["text", "markdown", "latex", "html", "csv"]
+ProseFormat = Literal["markdown", "latex", "text"]
 # `plots/kinds.py` has an entry for each.
 PlotKind = Literal[
     "measure", "coverage", "zip", "nested", "heatmap", "errors", "versus",
@@ -76,12 +77,14 @@ class ReportRequest(MeasuresRequest):
 
 @dataclass(frozen=True, kw_only=True)
 class DescribeRequest(MeasuresRequest):
-    format: Literal["markdown", "latex"] = field(
-        default="markdown", kw_only=False, metadata=about("markdown or latex.", NAME_FLAG)
+    format: ProseFormat = field(
+        default=cast(ProseFormat, Default("markdown")),
+        kw_only=False,
+        metadata=about("markdown, latex or text.", NAME_FLAG),
     )
     out: str | Path | None = option(
         None,
-        "A file to write, in the format of its ending: .md, .tex or .docx.",
+        "A file to write, in the format of its ending: .md, .tex, .txt or .docx.",
         Flag("text", "FILE"),
     )
 
@@ -89,7 +92,7 @@ class DescribeRequest(MeasuresRequest):
 @dataclass(frozen=True, kw_only=True)
 class TableRequest(MeasuresRequest):
     format: Format = field(
-        default="text",
+        default=cast(Format, Default("text")),
         kw_only=False,
         metadata=about(
             "text, markdown, latex, html or csv. CSV has the rows and columns of the summary, "

@@ -5,7 +5,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from simstudy.util.errors import InputError, path_of
+from simstudy.util.errors import InputError, path_of, unknown
+from simstudy.util.wording import Default
 
 WORD = "docx"
 _FORMATS = {".txt": "text", ".md": "markdown", ".qmd": "markdown", ".tex": "latex"}
@@ -33,8 +34,19 @@ class Formatted(str):
         printer.text(self.rstrip("\n"))
 
 
-def format_of_file(out: str | Path, formats: Collection[str]) -> str:
-    endings = {ending: name for ending, name in _FORMATS.items() if name in formats}
+def chosen_format(format: str, out: str | Path | None, formats: Collection[str]) -> str:
+    """Return the format to write: that of the file's ending, or else the one that is named."""
+    if format not in formats:
+        raise unknown("format", format, formats)
+    if out is None:
+        return format
+    endings = {ending: name for ending, name in _FORMATS.items() if name in (*formats, WORD)}
     if (ending := path_of(out, "a file").suffix.lower()) not in endings:
         raise InputError(f"{out}: the name must end in one of {', '.join(endings)}.")
+    if not isinstance(format, Default) and format != endings[ending]:
+        fitting = next(ending for ending, name in endings.items() if name == format)
+        raise InputError(
+            f"the format is {format}, but {out} ends in {ending}. End the name in {fitting}, or "
+            "leave out the format."
+        )
     return endings[ending]

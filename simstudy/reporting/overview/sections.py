@@ -10,8 +10,9 @@ from simstudy.reporting.display import DisplayNames
 from simstudy.reporting.tables.formats import (
     TEXT_WIDTH,
     in_html,
-    in_markdown,
+    in_quarto,
     one_line,
+    pipe_table,
     text_in_html,
 )
 
@@ -42,14 +43,16 @@ class Item:
         return lines + ([f"    {one_line(self.command)}"] if self.command else [])
 
     def markdown(self, display: DisplayNames) -> str:
-        def written(text: str) -> str:
-            return in_markdown(display.restored(text))
-
-        parts = [written(self.text), *[f"```\n{one_line(self.command)}\n```"] * bool(self.command)]
+        parts = [in_quarto(display.restored(self.text))]
+        if self.command:
+            parts.append(f"```\n{one_line(self.command)}\n```")
         if self.table:
-            rows = [list(map(written, row)) for row in self.table]
-            rows.insert(1, [":--", *["--:"] * (len(rows[0]) - 1)])
-            parts.append("\n".join(f"| {' | '.join(row)} |" for row in rows))
+            rows = [list(map(display.restored, row)) for row in self.table]
+            widths = [
+                max(len(text.characters()) for text in column) + 1
+                for column in zip(*rows, strict=True)
+            ]
+            parts.append(pipe_table([list(map(in_quarto, row)) for row in rows], widths, stubs=1))
         return "\n\n".join(parts)
 
     def html(self, display: DisplayNames) -> str:

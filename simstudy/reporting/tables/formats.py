@@ -3,22 +3,31 @@
 import html
 import re
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import pandas as pd
 from rich.cells import cell_len
 
 from simstudy.reporting.display import Text
+from simstudy.reporting.mathematics import Run, runs_of, tex_of
 from simstudy.reporting.tables.grid import Column, Grid
 
 TEXT_WIDTH = 80
 # A negative number, such as the name of a point on a curve, is no formula.
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]?\d+)?")
 _GROUP_HEADING = 'scope="colgroup" style="text-align: center"'
+_PAGE_STYLE = (
+    "table { border-collapse: collapse; border-block: 1px solid } "
+    "thead { border-bottom: 1px solid } "
+    "th, td { padding: 0.15em 0.5em; text-align: right } td { white-space: nowrap }"
+)
+_MARKS = ("**{}**", "*{}*")  # Markdown sets the best in bold, and ties in italics.
+# These are in characters: a line of Quarto's PDF, the gap between columns, and an unwrapped label.
+_QUARTO_WIDTH, _QUARTO_GAP, _LONGEST_LABEL = 82, 2, 24
 
 
-def _panels(grid: Grid, characters: float) -> list[Grid]:
-    return grid.spanned().panels(lambda panel: max(map(cell_len, _text_lines(panel))) <= characters)
+def _text_panels(grid: Grid) -> list[Grid]:
+    return grid.spanned().panels(lambda panel: max(map(cell_len, _text_lines(panel))) <= TEXT_WIDTH)
 
 
 def one_line(text: object) -> str:
@@ -72,11 +81,11 @@ def _text_lines(grid: Grid) -> list[str]:
 
 
 def is_split_as_text(grid: Grid) -> bool:
-    return len(_panels(grid, TEXT_WIDTH)) > 1
+    return len(_text_panels(grid)) > 1
 
 
 def as_text(grid: Grid) -> str:
-    tables = ["\n".join(_text_lines(panel)) for panel in _panels(grid, TEXT_WIDTH)]
+    tables = ["\n".join(_text_lines(panel)) for panel in _text_panels(grid)]
     caption, footnote = (
         textwrap.fill(one_line(text), TEXT_WIDTH)
         for text in (grid.caption, grid.footnote("*", "+"))
@@ -85,44 +94,107 @@ def as_text(grid: Grid) -> str:
 
 
 def in_markdown(text: Text) -> str:
-    def escaped(plain: str) -> str:
-        # An underscore inside a word is literal as it is.
-        special = r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])"
-        return html.escape(re.sub(special, r"\\\g<0>", plain), quote=False)
+    """Write a text as Markdown, in which nothing but its mathematics is markup."""
 
-    def mathematics(tex: str) -> str:
-        """A bar would end the cell, and an angle could start a tag."""
-        for sign, command in ((r"\|", r"\Vert "), ("|", r"\vert "), ("<", r"\lt "), (">", r"\gt ")):
-            tex = tex.replace(sign, command)
+    def escaped(plain: str) -> str:
+        # An underscore inside a word is literal as it is, and so is & outside an entity.
+        special = r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|^>"
+        return re.sub(r"<(?![\s\d=])", "&lt;", re.sub(special, r"\\\g<0>", plain))
+
+    def formula(tex: str) -> str:
+        """A bar would end the cell, and an angle before a letter could start a tag."""
+        for sign, safe in ((r"\|", r"\Vert "), ("|", r"\vert "), ("<", "< ")):
+            tex = tex.replace(sign, safe)
         return f"${tex.strip()}$"
 
-    return "".join(
-        (mathematics if is_math else escaped)(one_line(piece)) for piece, is_math in text.pieces
-    )
+    written, follows_formula = "", False
+    for piece, is_math in text.pieces:
+        # Pandoc does not end a formula before a digit or another formula, unless they are parted.
+        if follows_formula and (is_math or piece[:1].isdigit()):
+            written += "<!-- -->"
+        written += (formula if is_math else escaped)(one_line(piece))
+        follows_formula = is_math
+    return written
 
 
-def as_markdown(grid: Grid, with_widths: bool = False) -> str:
-    """Write Markdown. Pandoc takes the columns' relative widths from the rule's dashes."""
-    headings = [*grid.stubs, *(Text.joined(" ", filter(None, c.headings)) for c in grid.columns)]
-    widths = [2] * len(headings)
-    if with_widths:
-        columns = zip(headings, grid.body_by_column(), strict=True)
-        widths = [3 + max(text.longest_word() for text in (top, *body)) for top, body in columns]
-    rule = [
-        ":" + "-" * width if at < len(grid.stubs) else "-" * width + ":"
-        for at, width in enumerate(widths)
+def in_quarto(text: Text) -> str:
+    """Write a text as Markdown, with mathematics for the characters that would stop pdflatex."""
+    parts: list[str | Text] = []
+    for piece, is_math in text.pieces:
+        if is_math:
+            signs = (f"{tex} " if (tex := tex_of(sign)) else sign for sign in piece)
+            parts.append(Text.formula("".join(signs)))
+        else:
+            parts += (Text.formula(tex) if (tex := tex_of(sign)) else sign for sign in piece)
+    return in_markdown(Text.of(*parts))
+
+
+def as_markdown(grid: Grid) -> str:
+    """Write one Markdown table, however wide."""
+    body = [
+        [*map(in_markdown, labels), *(column.at(row).styled(*_MARKS) for column in grid.columns)]
+        for row, labels in grid.rows.items()
     ]
-    lines = [list(map(in_markdown, headings)), rule]
-    for row, texts in grid.rows.items():
-        lines.append(
-            [*map(in_markdown, texts), *(c.at(row).styled("**{}**", "*{}*") for c in grid.columns)]
-        )
-    body = "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
-    caption = f"Table: {in_markdown(grid.caption)}" if grid.caption else ""
-    return (
-        "\n\n".join(filter(None, [caption, body, in_markdown(grid.footnote("Bold:", "italic:"))]))
-        + "\n"
-    )
+    headings = list(map(in_markdown, _joined_headings(grid)))
+    table = pipe_table([headings, *body], [2] * len(headings), len(grid.stubs))
+    return _with_caption_and_note([table], grid, in_markdown)
+
+
+def as_quarto(grid: Grid) -> str:
+    """Write Markdown tables that fit a page of Quarto's PDF, with columns sized by contents."""
+
+    def fits(panel: Grid) -> bool:
+        return sum(width + _QUARTO_GAP for width in _quarto_widths(panel)) <= _QUARTO_WIDTH
+
+    def signed(figures: str) -> str:
+        """A line may break after a hyphen, but not after a minus."""
+        return re.sub(r"-(?=[\di])", "$-$<!-- -->", figures)
+
+    def label(text: Text) -> str:
+        return signed(str(text)) if are_numbers([text]) else in_quarto(text)
+
+    tables = []
+    for panel in grid.panels(fits):
+        lines = [list(map(in_quarto, _joined_headings(panel)))]
+        for row, labels in panel.rows.items():
+            entries = (signed(column.at(row).styled(*_MARKS)) for column in panel.columns)
+            lines.append([*map(label, labels), *entries])
+        tables.append(pipe_table(lines, _quarto_widths(panel), len(panel.stubs)))
+    return _with_caption_and_note(tables, grid, in_quarto)
+
+
+def pipe_table(lines: list[list[str]], widths: list[int], stubs: int) -> str:
+    """Write a table whose first line has its headings, and whose `stubs` are set to the left.
+
+    Pandoc takes the columns' relative widths from the dashes under the headings.
+    """
+    rule = [":" + "-" * width for width in widths[:stubs]]
+    rule += ["-" * width + ":" for width in widths[stubs:]]
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in [lines[0], rule, *lines[1:]])
+
+
+def _joined_headings(grid: Grid) -> list[Text]:
+    """Return one heading for each column, since Markdown has no headings that span columns."""
+    joined = (Text.joined(" ", filter(None, column.headings)) for column in grid.columns)
+    return [*grid.stubs, *joined]
+
+
+def _quarto_widths(grid: Grid) -> list[int]:
+    """Count the characters that each column needs. Headings and long labels may be wrapped."""
+
+    def needed(text: Text) -> int:
+        return max(text.longest_word(), min(len(text.characters()), _LONGEST_LABEL))
+
+    return [
+        1 + max(heading.longest_word(), *map(needed, set(body)))
+        for heading, body in zip(_joined_headings(grid), grid.body_by_column(), strict=True)
+    ]
+
+
+def _with_caption_and_note(tables: list[str], grid: Grid, write: Callable[[Text], str]) -> str:
+    caption = f"Table: {write(grid.caption)}" if grid.caption else ""
+    note = write(grid.footnote("Bold:", "italic:"))
+    return "\n\n".join(filter(None, [caption, *tables, note])) + "\n"
 
 
 def in_html(plain: str) -> str:
@@ -136,38 +208,50 @@ def text_in_html(text: Text) -> str:
     )
 
 
-def as_html(grid: Grid, limit: float | None = None) -> str:
-    """Write HTML. With a `limit`, it is split into parts of about that many characters."""
-    lines = []
-    for number, panel in enumerate([grid.spanned()] if limit is None else _panels(grid, limit)):
-        caption = (
-            f"<caption>{text_in_html(grid.caption)}</caption>"
-            if grid.caption and not number
-            else ""
+def _typeset_in_html(text: Text) -> str:
+    """Write a text with its mathematics in plain characters, subscripts and superscripts."""
+
+    def element(run: Run) -> str:
+        written = f"<i>{html.escape(run.text)}</i>" if run.is_italic else html.escape(run.text)
+        return {"": "{}", "_": "<sub>{}</sub>", "^": "<sup>{}</sup>"}[run.script].format(written)
+
+    return "".join(
+        "".join(map(element, runs_of(piece))) if is_math else html.escape(piece)
+        for piece, is_math in text.pieces
+    )
+
+
+def as_html(grid: Grid, write: Callable[[Text], str] = text_in_html) -> str:
+    """Write the table and its note as a part of a page."""
+    grid = grid.spanned()
+    caption = f"<caption>{write(grid.caption)}</caption>" if grid.caption else ""
+    lines = [f"<table>{caption}", "<thead>"]
+    for level in range(grid.depth - 1):
+        spans = (
+            f'<th colspan="{count}" {_GROUP_HEADING}>{write(text)}</th>'
+            for text, count in grid.spans(level)
         )
-        lines += [f"<table>{caption}", "<thead>"]
-        for level in range(panel.depth):
-            is_last = level == panel.depth - 1
-            stubs = [
-                f"<th>{text_in_html(stub)}</th>" if is_last else "<td></td>" for stub in panel.stubs
-            ]
-            spans = [
-                f"<th>{text_in_html(text)}</th>"
-                if is_last
-                else f'<th colspan="{count}" {_GROUP_HEADING}>{text_in_html(text)}</th>'
-                for text, count in panel.spans(level)
-            ]
-            lines.append(f"<tr>{''.join(stubs + spans)}</tr>")
-        lines += ["</thead>", "<tbody>"]
-        for row, texts in panel.rows.items():
-            stubs = [f'<th scope="row">{text_in_html(text)}</th>' for text in texts]
-            entries = [
-                f"<td>{c.at(row).styled('<b>{}</b>', '<i>{}</i>')}</td>" for c in panel.columns
-            ]
-            lines.append(f"<tr>{''.join(stubs + entries)}</tr>")
-        lines += ["</tbody>", "</table>"]
-    footnote = text_in_html(grid.footnote("Bold:", "italic:"))
-    return "\n".join([*lines, f"<p>{footnote}</p>\n" if footnote else ""])
+        lines.append(f"<tr>{'<td></td>' * len(grid.stubs)}{''.join(spans)}</tr>")
+    headings = (f"<th>{write(text)}</th>" for text in grid.last_headings())
+    lines += [f"<tr>{''.join(headings)}</tr>", "</thead>", "<tbody>"]
+    for row, labels in grid.rows.items():
+        stubs = [f'<th scope="row">{write(label)}</th>' for label in labels]
+        entries = [
+            f"<td>{column.at(row).styled('<b>{}</b>', '<i>{}</i>')}</td>" for column in grid.columns
+        ]
+        lines.append(f"<tr>{''.join(stubs + entries)}</tr>")
+    footnote = write(grid.footnote("Bold:", "italic:"))
+    return "\n".join([*lines, "</tbody>", "</table>", f"<p>{footnote}</p>\n" if footnote else ""])
+
+
+def as_html_page(grid: Grid) -> str:
+    """Write a whole page, which needs no typesetter."""
+    title = html.escape(grid.caption.plain() or "Results")
+    return (
+        f'<!DOCTYPE html>\n<html>\n<head>\n<meta charset="utf-8">\n<title>{title}</title>\n'
+        f"<style>{_PAGE_STYLE}</style>\n</head>\n<body>\n{as_html(grid, _typeset_in_html)}"
+        "</body>\n</html>\n"
+    )
 
 
 def as_csv(frame: pd.DataFrame) -> str:

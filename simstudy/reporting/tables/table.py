@@ -13,14 +13,14 @@ from simstudy.measures.quantities import KEYS
 from simstudy.reporting.display import Text
 from simstudy.reporting.marking import marks_for
 from simstudy.reporting.options import Format, TableRequest
-from simstudy.reporting.output import WORD, Formatted, format_of_file
+from simstudy.reporting.output import WORD, Formatted, chosen_format
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats, latex
 from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
 from simstudy.store.columns import COUNTS
-from simstudy.util.errors import InputError, unknown
+from simstudy.util.errors import InputError
 from simstudy.util.options import taking
 from simstudy.util.wording import rounded, tidy
 from simstudy.util.writing import write_file
@@ -55,11 +55,7 @@ def table(request: TableRequest) -> Table:
     >>> table.frame.shape
     (4, 2)
     """
-    if request.format not in get_args(Format):
-        raise unknown("format", request.format, get_args(Format))
-    format: str = request.format
-    if request.out is not None:
-        format = format_of_file(request.out, [*get_args(Format), WORD])
+    format = chosen_format(request.format, request.out, get_args(Format))
     asked = listed_names(request.measures)
     if format == "csv" and request.pool is None:
         pool = JOINT_COVERAGE in asked and JOINT_COVERAGE not in (request.custom or ())
@@ -73,21 +69,23 @@ def table(request: TableRequest) -> Table:
     else:
         layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
         made = _laid_out(layout, request, format)
-    if request.out is not None and format != WORD:
+    if request.out is not None and format not in (WORD, "html"):
         write_file(request.out, made.encode())
     return made
 
 
 def _laid_out(layout: Layout, request: TableRequest, format: str) -> Table:
-    """Write the table in this format. For Word, the file is written and the text returned."""
+    """Write the table in this format, and save a Word file or HTML page if one is wanted."""
     grid = _finished(layout.grid(request.rows, request.columns, False), request)
     for_paper = grid.with_common_heading_on_top()
-    for_quarto = formats.as_markdown(grid, with_widths=True)
+    for_quarto = formats.as_quarto(grid)
     if format == WORD:
         from simstudy.reporting.word import Document
 
         (document := Document()).table(for_paper)
         write_file(request.out or "", document.content())
+    elif format == "html" and request.out is not None:
+        write_file(request.out, formats.as_html_page(for_paper).encode())
     if format in ("text", WORD):
         grid = _finished(layout.grid(request.rows, request.columns, True), request)
         made = Table(formats.as_text(grid))
