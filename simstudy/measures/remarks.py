@@ -177,9 +177,9 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
     if len(by_se):
         yield ["The tests of ", *_labels(by_se), f" are {side}, from the estimate and its SE."]
     if len(by_test):
-        yield ["The own p-values or decisions of ", *_labels(by_test), " are used as given."]
+        yield ["The p-values or decisions reported by ", *_labels(by_test), " are used as given."]
     if len(by_set):
-        yield ["The own intervals of ", *_labels(by_set), " reject if they exclude the null."]
+        yield ["The intervals reported by ", *_labels(by_set), " reject if they exclude the null."]
 
 
 def on_test_levels(basis: Basis) -> Iterator[Remark]:
@@ -197,7 +197,8 @@ def on_test_levels(basis: Basis) -> Iterator[Remark]:
         yield ["Each test makes its own decisions."]
     else:
         names = _labels(label for label in labels if label in deciding)
-        yield [f"{level}, except for the own decisions of ", *names, "."]
+        ending = "makes its own decisions" if len(deciding) == 1 else "make their own decisions"
+        yield [f"{level}, except that ", *names, f" {ending}."]
 
 
 def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterator[Remark]:

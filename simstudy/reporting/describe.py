@@ -3,6 +3,7 @@
 Every sentence rests on what the results folder records. What it cannot know is marked as a gap.
 """
 
+import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -27,7 +28,7 @@ from simstudy.reporting.tables.formats import TEXT_WIDTH, in_markdown, in_quarto
 from simstudy.reporting.tables.latex import in_latex, preamble
 from simstudy.store.versions import versions_behind
 from simstudy.util.options import taking
-from simstudy.util.wording import counted, listed, span, values_in_words
+from simstudy.util.wording import counted, listed, span
 from simstudy.util.writing import write_file
 
 _MOST_LISTED, _MOST_APART = 12, 4
@@ -159,7 +160,9 @@ def _aims(selection: Selection) -> Iterator[Block]:
 def _designs(selection: Selection) -> Iterator[Block]:
     manifest, display = selection.manifest, selection.display
     cells = [manifest.cells[cell] for cell in selection.evaluation.cells]
-    yield Text.of(f"The study has {counted(len(cells), 'setting')}.")
+    is_part = len(cells) < len(manifest.cells)
+    part = f", and this text is about {len(cells):,} of them" if is_part else ""
+    yield Text.of(f"The study has {counted(len(manifest.cells), 'setting')}{part}.")
     for design, parameters in selection.grid_in_words().items():
         of_design = [cell for cell in cells if cell.design == design]
         counts = [len({repr(cell.params.get(name)) for cell in of_design}) for name in parameters]
@@ -170,8 +173,12 @@ def _designs(selection: Selection) -> Iterator[Block]:
             yield Gap("Say how the data are drawn.")
         if max(counts, default=1) > 1:
             which = "every combination" if prod(counts) == len(of_design) else "some combinations"
-            yield Text.of(f"Its {len(of_design):,} settings are {which} of these values:")
-        yield [Text.of(display.name(name), f": {values}") for name, values in parameters.items()]
+            settings = f"Its {len(of_design):,} {'chosen ' * is_part}settings"
+            yield Text.of(f"{settings} are {which} of these values:")
+        yield [
+            Text.of(display.name(name), ": ", display.restored(values))
+            for name, values in parameters.items()
+        ]
     shared = {name for cell in cells for name in cell.params if name not in cell.seeded_by}
     if shared:
         names = Text.joined(", ", map(display.name, sorted(shared)))
@@ -185,6 +192,7 @@ def _designs(selection: Selection) -> Iterator[Block]:
 
 
 def _estimands(selection: Selection) -> Iterator[Block]:
+    display = selection.display
     chosen = selection.evaluation.chosen
     plain = chosen[~is_score(chosen)]
     truths = plain.dropna(subset="truth").groupby("estimand", sort=False)["truth"]
@@ -194,7 +202,11 @@ def _estimands(selection: Selection) -> Iterator[Block]:
         changing |= {estimand for estimand, _ in counts.index[counts > 1]}
 
     def told(name: str, values: pd.Series) -> Text:
-        subject = "The estimand" if name == SOLE_ESTIMAND else selection.display.name(name)
+        subject = (
+            Text.of("The estimand") if name == SOLE_ESTIMAND else display.level("estimand", name)
+        )
+        if re.match(r"[-\d]", str(subject)):  # An element of a vector is named by its number.
+            subject = Text.of("Estimand ", subject)
         if name in changing:
             return Text.of(subject, " has a true value that differs between replications.")
         ends = dict.fromkeys(_in_figures(end) for end in (values.min(), values.max()))
@@ -228,7 +240,9 @@ def _methods(selection: Selection) -> Iterator[Block]:
             Text.of(
                 selection.display.name(name),
                 " = ",
-                values_in_words([record.params[name] for record in records]),
+                selection.display.restored(
+                    selection.levels_in_words(name, [record.params[name] for record in records])
+                ),
             )
             for name, value in records[0].params.items()
             if value is not None or name in records[0].varied
@@ -254,7 +268,9 @@ def _methods(selection: Selection) -> Iterator[Block]:
 
 def _shown(selection: Selection) -> list[NamedMeasure]:
     return [
-        measure for measure in selection.measures if selection.summary[measure.name].notna().any()
+        measure
+        for measure in selection.main_measures
+        if selection.summary[measure.name].notna().any()
     ]
 
 
@@ -278,13 +294,17 @@ def _measures(selection: Selection) -> Iterator[Block]:
         if measure.is_own and measure.is_in_summary:
             said = _own_words(selection, f"score {measure.family}")
             return Text.of(name, f": the mean of a score. {said}".rstrip())
+        if measure.bounds:
+            return Text.of(name, ": the median, with the lower and upper quartiles")
         return Text.of(name, ": ", Text.formula(measure.formula)) if measure.formula else name
 
     yield list(map(told, measures))
     if bare := [
         measure.title
         for measure in measures
-        if not (measure.formula or _own_words(selection, f"score {measure.family}"))
+        if not (
+            measure.formula or measure.bounds or _own_words(selection, f"score {measure.family}")
+        )
     ]:
         yield Gap(f"Define {listed(bare, 99)}.")
     basis = selection.basis

@@ -39,8 +39,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     ]
     notes += displayed(selection, [*levels, *remarks.qualifications(basis)])
     notes += _on_missing(selection)
-    if mcse and not all(measure.family.startswith("quartiles") for measure in selection.measures):
-        notes.append("Monte Carlo standard errors are in parentheses.")
+    notes += _on_parentheses(selection, mcse)
     notes += marks.notes
     cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)
     return notes + [f"Warning: {text}" for text in cautions]
@@ -77,6 +76,19 @@ def even_attempts(selection: Selection) -> int:
     options = selection.evaluation.options
     is_even = attempts.nunique() == 1 and not (options.common or options.conditions)
     return int(attempts.iloc[0]) if is_even else 0
+
+
+def _on_parentheses(selection: Selection, mcse: bool) -> list[Note]:
+    """Say what stands in parentheses: Monte Carlo errors, quartiles, or each in its place."""
+    medians = [measure for measure in selection.measures if measure.bounds]
+    if not medians:
+        return ["Monte Carlo standard errors are in parentheses."] if mcse else []
+    if not mcse or medians == selection.main_measures:
+        return ["The lower and upper quartiles are in parentheses."]
+    return [
+        "Parentheses with two numbers hold the lower and upper quartiles, and those with one hold "
+        "the Monte Carlo standard error."
+    ]
 
 
 def _on_missing(selection: Selection) -> list[Note]:

@@ -93,6 +93,12 @@ class Selection:
         self.cells = self.measured.grouping.cells if self.measured.grouping else self.manifest.cells
 
     @property
+    def main_measures(self) -> list[NamedMeasure]:
+        """The measures, less the quartiles that stand in parentheses beside a median."""
+        bounds = {name for measure in self.measures for name in measure.bounds}
+        return [measure for measure in self.measures if measure.name not in bounds]
+
+    @property
     def by_row(self) -> pd.DataFrame:
         """The measures as `Results.measures` has them, with scores in rows of their own."""
         return self.measured.frame
@@ -172,9 +178,15 @@ class Selection:
             for name, value in cell.shown.items():
                 by_parameter.setdefault(name, []).append(value)
         return {
-            design: {name: values_in_words(taken) for name, taken in by_parameter.items()}
+            design: {
+                name: self.levels_in_words(name, taken) for name, taken in by_parameter.items()
+            }
             for design, by_parameter in values.items()
         }
+
+    def levels_in_words(self, parameter: str, values: Sequence[Any]) -> str:
+        """Return a parameter's distinct values under their labels, or their range if many."""
+        return values_in_words(values, lambda level: str(self.display.level(parameter, level)))
 
     def scenario_names(self, factors: Sequence[str] | None = None) -> dict[int, Text]:
         """Return each scenario in words, such as "beta, n=600"."""

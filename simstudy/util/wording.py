@@ -1,7 +1,7 @@
 """Small pieces of wording that messages and reports share."""
 
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from math import inf
 from typing import Any
@@ -102,14 +102,16 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     ]
 
 
-def values_in_words(values: Sequence[Any], most: int = 12) -> str:
+def values_in_words(
+    values: Sequence[Any], label: Callable[[str], str] = str, most: int = 12
+) -> str:
     """Return the distinct values, or their number and range if they are many."""
     values = list(map(_without_point, values))
     texts = list(dict.fromkeys(short_numbers(values)))
     if len(texts) <= most:
-        return ", ".join(texts)
+        return ", ".join(map(label, texts))
     if any(type(value) not in (int, float) for value in values):
-        return f"{len(texts):,} values: {listed(texts)}"
+        return f"{len(texts):,} values: {listed(map(label, texts))}"
     return "{:,} values from {} to {}".format(
         len(texts), *short_numbers([min(values), max(values)])
     )

@@ -11,7 +11,7 @@ from simstudy.reporting.overview.findings import Findings, mean_and_worst
 from simstudy.reporting.overview.phrases import Phrases, written
 from simstudy.reporting.overview.sections import Item
 from simstudy.reporting.overview.standings import Standing, shared_cells
-from simstudy.util.wording import in_brackets
+from simstudy.util.wording import in_brackets, listed
 
 _WIDE_GAP = 4  # This is in Monte Carlo standard errors.
 
@@ -42,21 +42,41 @@ class Winners:
 
     def _overall(self) -> Iterator[Item]:
         """Ratios have no unit, so they can be averaged over the estimands."""
-        pairs = zip(self._findings.contests, self._findings.standings, strict=True)
+        contests = self._findings.contests
+        averaged = [
+            (contest, standings)
+            for contest, standings in zip(contests, self._findings.standings, strict=True)
+            if contest.surface.is_size and not contest.surface.measure.subject
+        ]
         ratios = pd.DataFrame(
             {
                 standing.label: standing.value
                 for standing in standings
                 if not standing.handicap and standing.cells == contest.counted.sum()
             }
-            for contest, standings in pairs
-            if contest.surface.is_size and not contest.surface.measure.subject
+            for contest, standings in averaged
         ).dropna(axis=1)
-        if min(ratios.shape) > 1:
-            means = np.exp(np.log(ratios).mean()).sort_values(kind="stable")
-            order = ", ".join(f"{self._phrases.name(k)} {value:.2f}" for k, value in means.items())
-            rival = self._phrases.name(self._findings.rival or "the best")
-            yield Item(f"Over {len(ratios)} estimands, the ratios to {rival} are: {order}.")
+        if min(ratios.shape) < 2:
+            return
+        means = np.exp(np.log(ratios).mean()).sort_values(kind="stable")
+        order = ", ".join(
+            f"{self._phrases.name(label)} {mean:.2f}" for label, mean in means.items()
+        )
+        rival = self._phrases.name(self._findings.rival or "the best")
+        estimands = [contest.surface.estimand for contest, _ in averaged]
+        others = {
+            contest.surface.estimand: contest.surface
+            for contest in contests
+            if not contest.surface.measure.subject and contest.surface.estimand not in estimands
+        }
+        scope, reason = f"{len(estimands)} estimands", ""
+        if others:
+            names = listed(str(self._selection.display.name(name)) for name in estimands)
+            scope = f"{len(estimands)} of the {len(estimands) + len(others)} estimands ({names})"
+            reason = " The rest have no ratios, as they are judged by differences."
+            if all((surface.value == 0).any() for surface in others.values()):
+                reason = " The rest have no ratios, as some of their figures are 0."
+        yield Item(f"Over {scope}, the ratios to {rival} are: {order}.{reason}")
 
     def _on_wild_values(self, contest: Contest) -> str:
         if contest.replaced is None:
