@@ -45,9 +45,10 @@ def labels_named(
 ) -> list[str]:
     """The name of an entry with `vary` stands for all of its labels."""
     known, labels = manifest.estimators, []
+    stored_label = {manifest.shown_label(label): label for label in known}
     for name in listed_names(wanted):
         family = [label for label, record in known.items() if record.family == name]
-        labels += family if family and name not in known else [name]
+        labels += family if family and name not in known else [stored_label.get(name, name)]
     for label in labels:
         manifest.check_estimator(label, stored)
     return list(dict.fromkeys(labels))

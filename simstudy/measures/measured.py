@@ -92,11 +92,16 @@ class Measured:
 
     @property
     def lacks_cells(self) -> bool:
-        """Return whether any figure rests on fewer cells than its group has."""
+        """Whether any figure rests on fewer cells than its group has.
+
+        An estimator that has no figure of an estimand in any cell does not count.
+        """
         if not self.grouping:
             return False
         frame, counts = self.frame, (f"{measure.name}_{CELLS}" for measure in self.measures)
-        is_short = frame[self.cells_column] < frame["cell_id"].map(self.group_sizes)
+        cells = frame[self.cells_column]
+        has_any = cells.groupby([frame["estimator"], frame["estimand"]]).transform("max") > 0
+        is_short = has_any & (cells < frame["cell_id"].map(self.group_sizes))
         return bool(is_short.any()) or any(name in frame for name in counts)
 
     def can_compute(self, measure: NamedMeasure) -> bool:

@@ -29,7 +29,7 @@ from simstudy.results.results import load
 from simstudy.store.factors import factors_among, value_key
 from simstudy.store.records import CellRecord
 from simstudy.util.errors import InputError
-from simstudy.util.wording import short_numbers, values_in_words
+from simstudy.util.wording import shown_levels, values_in_words
 
 MANY_ESTIMANDS = 30  # More estimands in a cell are pooled by default.
 
@@ -141,7 +141,7 @@ class Selection:
                 label: record[name] for label, record in records.items() if name in record
             }:
                 columns[column] = dict(
-                    zip(values, short_numbers(list(values.values()), 4), strict=True)
+                    zip(values, shown_levels(list(values.values()), 4), strict=True)
                 )
         return pd.DataFrame(columns, pd.Index(self.labels), dtype=object).fillna("")
 
@@ -213,7 +213,9 @@ class Selection:
 
     def estimator_name(self, label: str, without: Sequence[str] = ()) -> Text:
         """Return an estimator's name, less the varied parameters that are shown elsewhere."""
-        return self._name(label, [*without, *self.fixed_varied], self.display)
+        name = self._name(label, [*without, *self.fixed_varied], self.display)
+        is_stored_label = not self.display.has(label) and str(name) == label
+        return Text.of(self.manifest.shown_label(label)) if is_stored_label else name
 
     def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
         if label in self.source.chains and not display.has(label):
@@ -311,7 +313,7 @@ def _name_for_bare_tests(rows: pd.DataFrame) -> dict[str, str]:
 def _level_texts(name: str, cells: dict[str, CellRecord]) -> dict[str, str]:
     """Return a parameter's value in each cell, as texts that differ if the values do."""
     having = {key: cell for key, cell in cells.items() if name in cell.params}
-    texts = short_numbers([cell.shown[name] for cell in having.values()])
+    texts = shown_levels([cell.shown[name] for cell in having.values()])
     values = [value_key(cell.params[name]) for cell in having.values()]
     meanings = Counter(text for text, _ in set(zip(texts, values, strict=True)))
     return {

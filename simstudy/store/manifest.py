@@ -1,6 +1,7 @@
 """manifest.json: what the rows of a results folder were computed from."""
 
 import json
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, fields, replace
 from functools import cache, cached_property
@@ -27,6 +28,7 @@ from simstudy.store.records import (
     digest_of,
 )
 from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import listed
 
 NAME = "manifest.json"
 
@@ -161,7 +163,20 @@ class Manifest:
                 f"the latest study has dropped the estimator {label}. To see its results, load "
                 "them with dropped=True (--dropped)."
             )
+        if isinstance(label, str) and re.search(r",(?![^[]*])", label):
+            raise InputError(
+                f"unknown estimator {label!r}. To name several, repeat the flag (--estimator A "
+                f"--estimator B), or give a list. Choose from: {listed(self.estimators, 25)}."
+            )
         raise unknown("estimator", label, self.estimators)
+
+    def shown_label(self, label: str) -> str:
+        """Return an estimator's label for a reader, with a varied value of 1.0 written as 1."""
+        shown = label
+        for name, value in self.estimators[label].varied.items():
+            if isinstance(value, float):
+                shown = re.sub(rf"([\[,]{re.escape(name)}=-?\d+)\.0(?=[],])", r"\1", shown)
+        return label if shown in self.estimators else shown
 
     def label_with(self, settings: str, inputs: str) -> str | None:
         """Return the study's label for the estimator with these digests."""

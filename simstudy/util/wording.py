@@ -102,6 +102,11 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     ]
 
 
+def shown_levels(values: Sequence[Any], digits: int = 6) -> list[str]:
+    """Write a parameter's values for a reader, with 1.0 as 1 even beside 0.5."""
+    return short_numbers(list(map(_without_point, values)), digits)
+
+
 def values_in_words(
     values: Sequence[Any], label: Callable[[str], str] = str, most: int = 12
 ) -> str:

@@ -13,6 +13,7 @@ from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN
+from simstudy.measures.statistics import Quantile
 from simstudy.util.errors import InputError, check_whole
 from simstudy.util.wording import rounded
 
@@ -77,6 +78,18 @@ class Notations:
     @property
     def common_digits(self) -> int | None:
         return self._all_digits
+
+    def as_whole(self, measure: NamedMeasure, values: Floats) -> Notation | None:
+        """Return a notation without decimals, for medians or quantiles that are all whole."""
+        scale = self.scale(measure)
+        sizes = np.abs(scale * values[np.isfinite(values)])
+        is_quantile = isinstance(measure.statistic, Quantile) and not measure.is_in_summary
+        are_whole = (sizes % 1 == 0).all() and (sizes < _HUGE).all()
+        return (
+            Notation(scale, 0)
+            if is_quantile and are_whole and self.digits(measure) is None
+            else None
+        )
 
     def of(
         self, measure: NamedMeasure, values: Floats, errors: Floats, shows_errors: bool

@@ -40,7 +40,13 @@ class Layout:
         self._measures: dict[str, NamedMeasure | None] = {
             measure.name: measure for measure in selection.measures
         }
-        self._figures = [figure for label in selection.labels for figure in self._figures_of(label)]
+        self._without_figures = _without_figures(selection)
+        self._figures = [
+            figure
+            for label in selection.labels
+            if label not in self._without_figures
+            for figure in self._figures_of(label)
+        ]
         self._figures.sort(key=lambda figure: figure.scenario)
         self.factors = selection.factors
         self._levels = selection.levels.to_dict("index")
@@ -104,7 +110,8 @@ class Layout:
         stubs = [name.rstrip("_") if self._is_measure(name) else name for name in down]
         labels = [[text(*pair, False) for pair in zip(down, key, strict=True)] for key in row_keys]
         placed = down + across
-        notes = self._named_measure(placed) + notes_on(selection, self._marks, placed, self._mcse)
+        notes = self._named_measure(placed) + self._on_left_out()
+        notes += notes_on(selection, self._marks, placed, self._mcse)
         return Grid(
             stubs=list(map(selection.display.name, stubs)),
             rows=dict(enumerate(labels)),
@@ -129,7 +136,13 @@ class Layout:
             values, errors = np.array(
                 [(figure.value, figure.mcse) for figure in of_measure.values()], float
             ).T
-            notation = self._notations.of(measure, values, errors, self._mcse)
+            quartiles = [bound for figure in of_measure.values() for bound in figure.quartiles]
+            shows_errors = self._mcse and not measure.bounds
+            notation = self._notations.of(measure, values, errors, shows_errors)
+            if not (self._selection.request.rival or (shows_errors and (errors > 0).any())):
+                notation = (
+                    self._notations.as_whole(measure, np.append(values, quartiles)) or notation
+                )
             for row, figure in of_measure.items():
                 mcse = notation.error(figure.mcse, figure.value) if self._mcse else ""
                 mcse = ", ".join(map(notation.written, figure.quartiles)) or mcse
@@ -162,10 +175,8 @@ class Layout:
             for measure in selection.measures
             if measure in having or (measure in lacking and selection.is_named)
         ]
-        bounds = {name for measure in selection.measures for name in measure.bounds}
-        for measure in [
-            measure for measure in shown if measure.name not in bounds
-        ] or selection.measures[:1]:
+        main = [measure for measure in selection.main_measures if measure in shown]
+        for measure in main or selection.measures[:1]:
             for row in rows:
                 if self._applies(measure, row):
                     both = row[measure.name], row[measure.mcse]
@@ -313,9 +324,31 @@ class Layout:
         )
         return text if scale == 1 else Text.of(text, unit)
 
+    def _on_left_out(self) -> list[str | Text]:
+        if not self._without_figures:
+            return []
+        names = Text.joined(", ", map(self._selection.estimator_name, self._without_figures))
+        return [Text.of("Left out, for having none of these measures: ", names, ".")]
+
     def _named_measure(self, placed: list[str]) -> list[str | Text]:
         if self.measure_dimension in placed:
             return []
         return [
             Text.of("The figures are the ", self._heading(self._figures[0].measure, False), ".")
         ]
+
+
+def _without_figures(selection: Selection) -> list[str]:
+    """Return the estimators that never fail, and yet have none of the measures that others have.
+
+    Those that the user has named are shown all the same.
+    """
+    summary = selection.summary
+    figures = summary[[measure.name for measure in selection.measures]]
+    if selection.request.estimators or figures.isna().all(axis=None):
+        return []
+    failures = summary.filter(["failures", *map(failures_column, selection.measures)])
+    is_shown = figures.notna().any(axis=1) | (failures > 0).any(axis=1)
+    shown = set(summary.loc[is_shown, "estimator"])
+    succeeded = set(summary.loc[summary["reps"] > 0, "estimator"])
+    return [label for label in selection.labels if label in succeeded - shown]
