@@ -211,7 +211,9 @@ class PlotRequest(Request):
     linestyle: str | None = option(None, "The same for the style of the lines.", NAME_FLAG)
     dpi: float | None = option(None, "The dots per inch of the file.", Flag("number", "N"))
     ylim: Sequence[float | None] | None = option(
-        None, "The lower and upper limits of the y axes.", Flag("numbers", "LOW,HIGH")
+        None,
+        "The lower and upper limits of the axis of values, which is x for horizontal plots.",
+        Flag("numbers", "LOW,HIGH"),
     )
     ax: Axes | None = option(None, "The matplotlib axes to draw on, for a plot of one panel.")
 

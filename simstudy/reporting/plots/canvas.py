@@ -240,11 +240,24 @@ class Canvas:
         rival = selection.estimator_name(request.rival) if is_label else request.rival
         return Text.of(name, " ÷ " if request.ratio_to else " − ", rival)
 
-    def finish(self) -> None:
-        """Write what stands under all the panels, and make room for it."""
+    def stacked_panels(self, heights: Sequence[float]) -> list[Axes]:
+        """Make panels one above another. The last is a key, and the others show values."""
+        if self.options.ax:
+            raise InputError("ax takes a plot of one panel, and this kind always has several.")
+        axes = list(self.figure.subplots(len(heights), sharex=True, height_ratios=heights))
+        self._axes = axes[:-1]
+        return axes
+
+    def limits(self, low: float, high: float) -> tuple[float, float]:
+        """Return the limits of the axis of values: those in `ylim`, or else these."""
+        lower, upper = (None, None) if self.options.ylim is None else self.options.ylim
+        return low if lower is None else lower, high if upper is None else upper
+
+    def finish(self, value_axis: str | None) -> None:
+        """Apply `ylim`, write what stands under all the panels, and make room for that."""
         if self.options.ylim is not None:
             for axis in self._axes:
-                axis.set_ylim(*self.options.ylim)
+                (axis.set_xlim if value_axis == "x" else axis.set_ylim)(*self.options.ylim)
         width, height = self.figure.get_size_inches()
         words = Text.joined(" ", dict.fromkeys(self.notes)).words()
         if self.options.ax is not None:
@@ -295,7 +308,7 @@ class Canvas:
         ]
         texts = [drawn(text, 44) for text, _ in entries]
         if axis := self.options.ax:
-            legend = axis.legend(handles, ["x"] * len(texts), frameon=False)
+            legend = axis.legend(handles, ["x"] * len(texts), frameon=True, edgecolor="0.4")
             for label, text in zip(legend.get_texts(), texts, strict=True):
                 label.set_text(text)
             return
@@ -337,6 +350,7 @@ class Canvas:
         measure: NamedMeasure,
         without: Sequence[str] = (),
         remark: str = "",
+        with_failures: bool = True,
     ) -> Text:
         """Return an estimator's name, with what a reader must know of its figures."""
         selection = self.selection
@@ -348,7 +362,9 @@ class Canvas:
             totals = selection.basis.by_estimator.reindex(labels)
             failed = (totals["failed"] - totals["by_score"]).sum()
         level = selection.intervals.remark(labels[0]) if measure.uses_intervals else ""
-        remarks = in_brackets(remark, level, f"{int(failed):,} failed" if failed else "")
+        remarks = in_brackets(
+            remark, level, f"{int(failed):,} failed" if failed and with_failures else ""
+        )
         return Text.of(selection.estimator_name(labels[0], without), remarks)
 
 

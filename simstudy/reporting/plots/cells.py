@@ -109,7 +109,7 @@ def nested_loop(canvas: Canvas) -> None:
     height = max(min(3.4, (PAGE[1] - 1 - key_height) / len(groups)), 0.7)
     canvas.resize(np.clip(0.3 * count, 6, PAGE[0]), 0.6 + height * len(groups) + key_height)
     ratios = [*[height] * len(groups), key_height]
-    *tops, key = canvas.figure.subplots(len(ratios), sharex=True, height_ratios=ratios)
+    *tops, key = canvas.stacked_panels(ratios)
     for top, (estimand, scenarios) in zip(tops, groups.items(), strict=True):
         ordered = values.loc[scenarios].set_axis(places[scenarios]).reindex(range(count))
         for label, series in ordered.items():

@@ -6,16 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cbook import boxplot_stats
 
 from simstudy.measures.choosing import check_paired
 from simstudy.measures.kinds import is_score
 from simstudy.measures.options import listed_names
-from simstudy.measures.quantities import P_VALUE, Replications
+from simstudy.measures.quantities import ERROR, ESTIMATE, P_VALUE, Replications
 from simstudy.reporting.display import Text
 from simstudy.reporting.options import PlotRequest
-from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn
-from simstudy.reporting.plots.replications import draw_boxes, mark_cut_off, pale
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
+from simstudy.reporting.plots.replications import (
+    box_of,
+    draw_boxes,
+    mark_cut_off,
+    mark_failures,
+    pale,
+)
 from simstudy.reporting.plots.versus import pair_among
 from simstudy.reporting.selection import Selection
 from simstudy.util.errors import InputError
@@ -60,6 +65,7 @@ def histogram(canvas: Canvas) -> None:
                 color=canvas.look(label)["color"], linewidth=1, **bins,
             )  # fmt: skip
         _count_outside(axis, len(panel) - len(inside))
+        _draw_target(axis, panel)
     _explain(canvas, rows, "density")
 
 
@@ -67,28 +73,46 @@ def box(canvas: Canvas) -> None:
     """Draw a box plot for each estimator. Values too far out to draw are counted at the edge."""
     selection, rows = canvas.selection, _long(canvas)
     labels = [label for label in selection.labels if label in set(rows[ESTIMATOR])]
-    names = [drawn(canvas.name([label], selection.measures[0]), 25) for label in labels]
+    names = [canvas.name([label], selection.measures[0], with_failures=False) for label in labels]
     rows = rows[np.isfinite(rows["_value"])]
-    for axis, panel, (low, high) in _panels(
-        canvas, rows, "x", size=(2.6, 0.7 + 0.24 * len(labels)), sharey=True
-    ):
-        by_label = panel.groupby(ESTIMATOR)["_value"]
+    size = (2.6, 0.7 + 0.24 * len(labels))
+    for axis, panel, (low, high) in _panels(canvas, rows, "x", size=size, sharey=True):
         boxes = {
-            labels.index(str(label)): boxplot_stats(values.to_numpy())[0]
-            for label, values in by_label
+            labels.index(str(label)): box_of(values)
+            for label, values in panel.groupby(ESTIMATOR)["_value"]
         }
-        limits = low - 0.04 * (high - low), high + 0.04 * (high - low)
+        margin = 0.04 * (high - low)
+        limits = canvas.limits(
+            min(low - margin, *(box["whislo"] for box in boxes.values())),
+            max(high + margin, *(box["whishi"] for box in boxes.values())),
+        )
         draw_boxes(axis, boxes, [pale(canvas, labels[place]) for place in boxes])
         for place, statistics in boxes.items():
-            mark_cut_off(axis, np.sort(statistics["fliers"]), place, limits)
-        axis.set_yticks(range(len(labels)), names)
-        axis.set_ylim(len(labels) - 0.5, -0.5)
-        axis.set_xlim(
-            min(limits[0], *(box["whislo"] for box in boxes.values())),
-            max(limits[1], *(box["whishi"] for box in boxes.values())),
-        )
+            mark_cut_off(axis, statistics["values"], place, limits)
+        failures = _failures_in(canvas, panel)
+        for place, label in enumerate(labels):
+            mark_failures(axis, failures.get(label, 0), place)
+        _draw_target(axis, panel)
+        axis.set_yticks(range(len(labels)), [drawn(name, 25) for name in names])
+        axis.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
         axis.grid(False, axis="y")
     canvas.label_axes(_quantity_name(canvas, rows), Text())
+
+
+def _failures_in(canvas: Canvas, panel: pd.DataFrame) -> dict[Any, int]:
+    """Count each estimator's failures in the scenarios of one panel."""
+    selection = canvas.selection
+    summary = selection.summary[selection.summary["_scenario"].isin(panel["_scenario"].unique())]
+    if ESTIMATOR in canvas.options.placed:
+        summary = summary[summary[ESTIMATOR].isin(panel[ESTIMATOR].unique())]
+    failures = failures_of(summary, selection.measures[panel["_measure"].iloc[0]])
+    return failures.groupby(summary[ESTIMATOR]).sum().astype(int).to_dict()
+
+
+def _draw_target(axis: Axes, panel: pd.DataFrame) -> None:
+    """Draw a line at the truth of estimates, or at 0 for errors, if the panel has only one."""
+    if len(targets := panel["_target"].dropna().unique()) == 1:
+        axis.axvline(targets[0], color="0.3", linewidth=0.8)
 
 
 def ecdf(canvas: Canvas) -> None:
@@ -171,11 +195,15 @@ def _long(canvas: Canvas) -> pd.DataFrame:
         keys = rows[["cell_id", ESTIMATOR, ESTIMAND, "rep"]].astype(
             {"cell_id": str, ESTIMATOR: str, ESTIMAND: str}
         )
-        for measure in selection.measures:
+        for place, measure in enumerate(selection.measures):
             quantity = measure.statistic.quantities[0]
             name = measure.name.removeprefix("mean(").removesuffix(")")
             part = keys.assign(
-                _value=quantity.of(block), _is_p=quantity == P_VALUE, **{canvas.measure_facet: name}
+                _value=quantity.of(block),
+                _is_p=quantity == P_VALUE,
+                _measure=place,
+                _target={ESTIMATE: rows["truth"], ERROR: 0.0}.get(quantity, np.nan),
+                **{canvas.measure_facet: name},
             )
             pieces.append(part[part["_value"].notna() & (scored == bool(measure.subject))])
     rows = pd.concat(pieces, ignore_index=True)
@@ -205,25 +233,26 @@ def _panels(
     groups = dict(list(rows.groupby([np.zeros(len(rows)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in groups}
     axes = canvas.facets(levels, size, alike=alike, **sharing)
-    fellows = dict(list(rows.groupby([ESTIMAND, facet])["_value"]))
+    by_range = dict(list(rows[["_value", "_target"]].groupby([rows[ESTIMAND], rows[facet]])))
     for key, axis in axes.items():
         panel = groups[key]
-        is_shared = canvas.options.share
-        values = fellows[tuple(panel.iloc[0][[ESTIMAND, facet]])] if is_shared else panel["_value"]
-        yield (
-            axis,
-            panel,
-            (0.0, 1.0) if panel["_is_p"].all() else _range(values[np.isfinite(values)]),
+        in_range = (
+            by_range[tuple(panel.iloc[0][[ESTIMAND, facet]])] if canvas.options.share else panel
         )
+        yield axis, panel, (0.0, 1.0) if panel["_is_p"].all() else _range(in_range)
         axis.set(xlabel="", ylabel="")
 
 
-def _range(values: pd.Series) -> tuple[float, float]:
+def _range(rows: pd.DataFrame) -> tuple[float, float]:
+    """Return the range of the values that are worth drawing, with the truth if it is near."""
+    values = rows.loc[np.isfinite(rows["_value"]), "_value"]
     if values.empty:
         return 0.0, 1.0
     low, high = values.quantile([0.05, 0.95])
     reach = (high - low) * (_FENCE - 1) / 2 or np.inf
     low, high = max(values.min(), low - reach), min(values.max(), high + reach)
+    near = rows.loc[rows["_target"].between(2 * low - high, 2 * high - low), "_target"]
+    low, high = near.to_numpy().min(initial=low), near.to_numpy().max(initial=high)
     return (low, high) if low < high else (low - 0.5, high + 0.5)
 
 

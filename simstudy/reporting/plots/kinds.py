@@ -85,6 +85,8 @@ class KindOfPlot:
         Whether `x` and `y` are estimators or quantities, and not parameters.
     has_curves
         Whether it draws any number of measures along a parameter, or along the estimands.
+    value_axis
+        The axis that `ylim` limits, unless the values are shown as colours.
     """
 
     draw: Callable[[Canvas], None]
@@ -94,24 +96,29 @@ class KindOfPlot:
     shows: Literal["measures", "replications", "quantities"] = "measures"
     is_of_pair: bool = False
     has_curves: bool = False
+    value_axis: Literal["x", "y"] | None = "y"
 
 
 KINDS: dict[PlotKind, KindOfPlot] = {
     "measure": KindOfPlot(
         curves.against_parameter,
         _panel_per_curve,
-        (*_FACETS, "log", "panels", "color", "linestyle"),
+        (*_FACETS, "x", "log", "panels", "color", "linestyle"),
         has_curves=True,
     ),
-    "coverage": KindOfPlot(cells.coverage, _row_per_cell, measure="coverage"),
+    "coverage": KindOfPlot(cells.coverage, _row_per_cell, measure="coverage", value_axis="x"),
     "zip": KindOfPlot(
         replications.zip_plot, _panel_per_estimator, (*_FACETS, "zoom"), "coverage", "replications"
     ),
     "nested": KindOfPlot(cells.nested_loop, _step_per_cell, ("log",)),
-    "heatmap": KindOfPlot(maps.heat_map, _row_per_cell),
-    "errors": KindOfPlot(replications.errors, _panel_per_cell, _FACETS, "bias", "replications"),
-    "versus": KindOfPlot(versus.versus, options=("log",), is_of_pair=True),
-    "box": KindOfPlot(distributions.box, _panel_per_measure, _FACETS, shows="quantities"),
+    "heatmap": KindOfPlot(maps.heat_map, _row_per_cell, value_axis=None),
+    "errors": KindOfPlot(
+        replications.errors, _panel_per_cell, _FACETS, "bias", "replications", value_axis="x"
+    ),
+    "versus": KindOfPlot(versus.versus, options=("x", "y", "log"), is_of_pair=True),
+    "box": KindOfPlot(
+        distributions.box, _panel_per_measure, _FACETS, shows="quantities", value_axis="x"
+    ),
     "histogram": KindOfPlot(
         distributions.histogram, _panel_per_measure, _FACETS, shows="quantities"
     ),
@@ -119,9 +126,11 @@ KINDS: dict[PlotKind, KindOfPlot] = {
     "scatter": KindOfPlot(
         distributions.scatter,
         _panel_per_cell,
-        (*_FACETS, "log"),
+        (*_FACETS, "x", "y", "log"),
         shows="quantities",
         is_of_pair=True,
     ),
-    "failures": KindOfPlot(maps.failures, _rows_or_maps, _FACETS, "failure_rate"),
+    "failures": KindOfPlot(
+        maps.failures, _rows_or_maps, (*_FACETS, "x", "y"), "failure_rate", value_axis=None
+    ),
 }

@@ -56,7 +56,7 @@ def plot(request: PlotRequest) -> Figure:
         canvas.notes += displayed(selection, _remarks(kind, selection.basis))
         canvas.notes += _on_estimand(selection)
         kind.draw(canvas)
-        canvas.finish()
+        canvas.finish(kind.value_axis)
         return style.save(canvas.figure, request.out, request.dpi)
 
 
@@ -97,6 +97,11 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     is_open = kind.has_curves and request.x is None and request.pool is None
     if is_open and _has_only_estimands_to_go_by(selection):
         selection = Selection(replace(request, pool=False), measures)
+    if medians := [measure.name for measure in selection.measures if measure.bounds]:
+        median = medians[0].replace("quartiles", "median", 1)
+        raise InputError(
+            f"{medians[0]} is for tables. Plot {median}, or show the quartiles with the kind box."
+        )
     if len(selection.measures) > 1 and not kind.has_curves and kind.shows != "quantities":
         raise InputError(
             f"a plot of kind {request.kind} shows one measure, and one alpha, at a time."
@@ -137,8 +142,10 @@ def _check(request: PlotRequest) -> None:
     for name in dict.fromkeys(name for kind in KINDS.values() for name in kind.options):
         having = [kind_name for kind_name, kind in KINDS.items() if name in kind.options]
         if getattr(request, name) is not None and request.kind not in having:
+            can_be_panels = name in ("x", "y") and "col" in KINDS[request.kind].options
             raise InputError(
                 f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
+                + " To give each value of a parameter a panel, use col or row." * can_be_panels
             )
     if KINDS[request.kind].shows != "measures" and (request.rival or request.combine != "mean"):
         raise InputError(
@@ -156,6 +163,10 @@ def _check_figure_options(request: PlotRequest) -> None:
         limit is None or (isinstance(limit, Real) and np.isfinite(float(limit))) for limit in limits
     ):
         raise InputError(f"ylim = {limits!r}; give the lower and the upper limit, as in (0, 1).")
+    if request.ylim is not None and KINDS[request.kind].value_axis is None:
+        raise InputError(
+            f"a plot of kind {request.kind} shows its values as colours, so it takes no ylim."
+        )
     if request.ax is not None and not isinstance(request.ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, not {type(request.ax).__name__}.")
 

@@ -171,7 +171,7 @@ def errors(canvas: Canvas) -> None:
     rows, labels = _with_truth(canvas).dropna(subset="estimate"), selection.labels
     error = rows["estimate"] - rows["truth"]
     boxes = {
-        key: boxplot_stats(errors_of.to_numpy())[0]
+        key: box_of(errors_of)
         for key, errors_of in error.groupby([rows["_scenario"], rows["estimator"]])
     }
     drawn_for = {number for number, _ in boxes}
@@ -186,24 +186,15 @@ def errors(canvas: Canvas) -> None:
 
     fellows = _sharing(canvas, {(number,): np.ptp(limits_of([number])) for number in axes})
     for number, axis in axes.items():
-        limits = limits_of([key[0] for key in fellows[number,]])
+        limits = canvas.limits(*limits_of([key[0] for key in fellows[number,]]))
         panel_boxes = {
             i: boxes[number, label] for i, label in enumerate(labels) if (number, label) in boxes
         }
         draw_boxes(axis, panel_boxes, [pale(canvas, labels[place]) for place in panel_boxes])
         for place, label in enumerate(labels):
             if place in panel_boxes:
-                mark_cut_off(axis, np.sort(panel_boxes[place]["fliers"]), place, limits)
-            if failed := failures.get((number, label)):
-                axis.annotate(
-                    f"{failed:,} failed",
-                    (0.02, place + 0.48),
-                    xycoords=axis.get_yaxis_transform(),
-                    ha="left",
-                    va="bottom",
-                    size="x-small",
-                    color="firebrick",
-                )
+                mark_cut_off(axis, panel_boxes[place]["values"], place, limits)
+            mark_failures(axis, failures.get((number, label), 0), place)
         axis.axvline(0, color="0.3", linewidth=0.8)
         axis.set_yticks(
             range(len(labels)), [drawn(selection.estimator_name(label), 25) for label in labels]
@@ -211,6 +202,20 @@ def errors(canvas: Canvas) -> None:
         axis.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
         axis.grid(False, axis="y")
     canvas.label_axes(Text.of("estimate less the truth"), Text.of(""))
+
+
+def box_of(values: pd.Series) -> dict[str, Any]:
+    """Return matplotlib's statistics of a box plot, and the sorted `values`."""
+    return boxplot_stats(values.to_numpy())[0] | {"values": np.sort(values)}
+
+
+def mark_failures(axis: Axes, count: int, place: int) -> None:
+    """Write the number of failures, if there are any, under the box in this place."""
+    if count:
+        axis.annotate(
+            f"{count:,} failed", (0.02, place + 0.48), xycoords=axis.get_yaxis_transform(),
+            ha="left", va="bottom", size="x-small", color="firebrick",
+        )  # fmt: skip
 
 
 def _limits(boxes: list[dict[str, Any]]) -> tuple[float, float]:
@@ -240,10 +245,11 @@ def draw_boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any])
     axis.plot(x, y, "o", color="black", markerfacecolor="none", markersize=2, markeredgewidth=0.4)
 
 
-def mark_cut_off(axis: Axes, outliers: np.ndarray, place: int, limits: tuple[float, float]) -> None:
+def mark_cut_off(axis: Axes, values: np.ndarray, place: int, limits: tuple[float, float]) -> None:
+    """Count at each edge the sorted values that lie beyond it, and give the farthest."""
     for edge, marker, anchor, beyond in (
-        (limits[0], "<", "left", outliers[outliers < limits[0]][::-1]),
-        (limits[1], ">", "right", outliers[outliers > limits[1]]),
+        (limits[0], "<", "left", values[values < limits[0]][::-1]),
+        (limits[1], ">", "right", values[values > limits[1]]),
     ):
         if len(beyond):
             axis.plot(

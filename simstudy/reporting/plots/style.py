@@ -10,6 +10,8 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from PIL import Image
+from PIL.TiffImagePlugin import TiffImageFile
 
 from simstudy.reporting.colours import PALETTE
 from simstudy.util.errors import InputError
@@ -96,5 +98,17 @@ def save(figure: Figure, out: str | Path | None, dpi: float | None = None) -> Fi
             figure.savefig(picture := io.BytesIO(), format=Path(out).suffix[1:].lower(), dpi=dpi)
     except (RuntimeError, ValueError) as error:  # A format may need a program, such as LaTeX.
         raise InputError(f"matplotlib could not write {out}: {error}") from None
-    write_file(out, picture.getvalue())
+    is_tiff = Path(out).suffix.lower() in (".tif", ".tiff")
+    write_file(out, _compressed_rgb(picture) if is_tiff else picture.getvalue())
     return figure
+
+
+def _compressed_rgb(tiff: io.BytesIO) -> bytes:
+    """Convert a TIFF file to what journals ask for: RGB on white, with LZW compression."""
+    # Image.open would refuse a large picture as a possible decompression bomb.
+    tiff.seek(0)
+    with TiffImageFile(tiff) as picture:
+        flat = Image.new("RGB", picture.size, "white")
+        flat.paste(picture, mask=picture.convert("RGBA").getchannel("A"))
+        flat.save(file := io.BytesIO(), "tiff", compression="tiff_lzw", dpi=picture.info["dpi"])
+    return file.getvalue()
