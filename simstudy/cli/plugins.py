@@ -11,7 +11,7 @@ from typer import Argument, Exit
 
 import simstudy as ss
 from simstudy.cli.options import option
-from simstudy.util.errors import InputError, unknown
+from simstudy.util.errors import InputError, located, unknown
 
 if TYPE_CHECKING:
     from simstudy.plugins.api import Kind
@@ -26,7 +26,8 @@ def _indented(text: str) -> str:
 
 def list_plugins(
     files: Annotated[
-        list[Path] | None, Argument(help="Plugin files to include.", show_default=False)
+        list[Path] | None,
+        Argument(help="Plugin files or study files to include.", show_default=False),
     ] = None,
 ) -> None:
     """List designs, estimators and bundled studies."""
@@ -34,7 +35,7 @@ def list_plugins(
     from simstudy.plugins.registry import Registry
     from simstudy.studies.files import bundled
 
-    registry = Registry([file.resolve() for file in files or []])
+    registry = Registry([plugin for file in files or [] for plugin in _plugin_files(file)])
     names = {kind: registry.names(kind) for kind in KINDS}
     if registry.r:
         _print_plugins(
@@ -52,6 +53,19 @@ def list_plugins(
         others = [name for name in names[kind] if name not in users[kind]]
         _print_plugins(f"{kind.title()}s", registry, kind, others)
     print("Bundled studies\n  " + ", ".join(bundled()))
+
+
+def _plugin_files(file: Path) -> list[Path]:
+    """Return the plugin files that a study file names, or else the file itself."""
+    from simstudy.studies.files import read_study
+    from simstudy.studies.settings import validate_settings
+
+    if file.suffix.lower() != ".toml":
+        return [file.resolve()]
+    keys = read_study(file)
+    with located(file):
+        plugins = validate_settings(keys).plugins
+    return [(file.resolve().parent / plugin).resolve() for plugin in plugins]
 
 
 def _is_users(registry: "Registry", kind: "Kind", name: str) -> bool:
