@@ -227,22 +227,23 @@ def _fits(grid: Grid) -> bool:
 
 def _fit_for(panels: list[Grid]) -> _Fit:
     """Make room for every word: with smaller type, then a landscape page, then a wider one."""
-    least = {
-        size: max(_widths(panel, size, wraps_entries=True).sum() for panel in panels)
-        for size in _TYPE_SIZES
-    }
+
+    def needed(size: int, wraps_entries: bool) -> float:
+        return max(_widths(panel, size, wraps_entries).sum() for panel in panels)
+
+    smallest = _TYPE_SIZES[-1]
+    least = needed(smallest, True)
     if max(len(panel.last_headings()) for panel in panels) > _MOST_COLUMNS:
         raise InputError(f"a Word table takes at most {_MOST_COLUMNS} columns. Let it be split.")
     for text_width in (_TEXT_WIDTH, _LANDSCAPE_TEXT_WIDTH):
-        for size in _TYPE_SIZES:
-            if least[size] <= text_width:
-                return _Fit(size, text_width)
-    smallest = _TYPE_SIZES[-1]
-    if least[smallest] + 2 * _MARGIN > _WIDEST_PAGE:
+        if least <= text_width:
+            roomy = (size for size in _TYPE_SIZES if needed(size, False) <= text_width)
+            return _Fit(next(roomy, smallest), text_width)
+    if least + 2 * _MARGIN > _WIDEST_PAGE:
         raise InputError(
             "this table is wider than Word's widest page. Let it be split, or shorten its labels."
         )
-    return _Fit(smallest, least[smallest])
+    return _Fit(smallest, least)
 
 
 def _column_widths(grid: Grid, fit: _Fit) -> Floats:

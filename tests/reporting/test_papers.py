@@ -245,7 +245,7 @@ def test_quarto_gets_a_wide_table_in_parts_with_unbreakable_signs(rows, wrap):
     markdown = ss.table(results, **WIDE)._repr_markdown_()
     rules = re.findall(r"^\| :-.*", markdown, re.MULTILINE)
     assert len(rules) > 1
-    assert not re.search(r"-\d", markdown) and "$-$" in markdown
+    assert not re.search(r"-\d\.", markdown) and "$-$" in markdown
     stub, first_column = rules[0].split("|")[1:3]
     assert first_column.count("-") >= len("1.000 (0.000)") > stub.count("-")
     assert ss.table(results, split=False, **WIDE)._repr_markdown_().count("| :-") == 1

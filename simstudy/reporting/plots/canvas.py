@@ -308,7 +308,9 @@ class Canvas:
         ]
         texts = [drawn(text, 44) for text, _ in entries]
         if axis := self.options.ax:
-            legend = axis.legend(handles, ["x"] * len(texts), frameon=True, edgecolor="0.4")
+            legend = axis.legend(
+                handles, ["x"] * len(texts), frameon=True, edgecolor="0.4", fontsize="small"
+            )
             for label, text in zip(legend.get_texts(), texts, strict=True):
                 label.set_text(text)
             return

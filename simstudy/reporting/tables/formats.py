@@ -125,7 +125,8 @@ def in_quarto(text: Text) -> str:
             signs = (f"{tex} " if (tex := tex_of(sign)) else sign for sign in piece)
             parts.append(Text.formula("".join(signs)))
         else:
-            parts += (Text.formula(tex) if (tex := tex_of(sign)) else sign for sign in piece)
+            signed = re.sub(r"(?<![^\s(=])-(?=\d)", "−", piece)
+            parts += (Text.formula(tex) if (tex := tex_of(sign)) else sign for sign in signed)
     return in_markdown(Text.of(*parts))
 
 
@@ -150,17 +151,29 @@ def as_quarto(grid: Grid) -> str:
         """A line may break after a hyphen, but not after a minus."""
         return re.sub(r"-(?=[\di])", "$-$<!-- -->", figures)
 
-    def label(text: Text) -> str:
-        return signed(str(text)) if are_numbers([text]) else in_quarto(text)
-
     tables = []
     for panel in grid.panels(fits):
         lines = [list(map(in_quarto, _joined_headings(panel)))]
         for row, labels in panel.rows.items():
             entries = (signed(column.at(row).styled(*_MARKS)) for column in panel.columns)
-            lines.append([*map(label, labels), *entries])
+            lines.append([*map(in_quarto, labels), *entries])
         tables.append(pipe_table(lines, _quarto_widths(panel), len(panel.stubs)))
-    return _with_caption_and_note(tables, grid, in_quarto)
+    return _with_caption_and_note(_under_one_number(tables), grid, in_quarto)
+
+
+def _under_one_number(parts: list[str]) -> list[str]:
+    """Keep LaTeX's counter still, since Quarto gives a cell's `tbl-cap` to each of its tables."""
+
+    def raw(latex: str) -> str:
+        return f"```{{=latex}}\n{latex}\n```"
+
+    if len(parts) == 1:
+        return parts
+    restore = r"\setcounter{table}{\simstudynumber}"
+    blocks = [parts[0], raw(r"\xdef\simstudynumber{\the\value{table}}")]
+    for part in parts[1:]:
+        blocks += [raw(restore + r"\addtocounter{table}{-1}"), part]
+    return [*blocks, raw(restore)]
 
 
 def pipe_table(lines: list[list[str]], widths: list[int], stubs: int) -> str:
