@@ -81,7 +81,7 @@ class Needs:
         evidence = folder.manifest.evidence
         outputs = [
             *(evidence.written if evidence else ()),
-            *(u.file for u in uses if u.how == "written"),
+            *(use.file for use in uses if use.how == "written"),
         ]
         self._outputs = {_tidied(root / name) for name in outputs}
         used = {_tidied(root / use.file) for use in uses} | set(_read_in_runs(self._manifest, root))

@@ -60,7 +60,10 @@ def differences_from_run(file: Path, folder: Folder) -> list[str]:
     names = ["seed", "reps", "timeout", "target_mcse", "max_reps", "scores", "plugins"]
     is_same = {name: getattr(now, name) == getattr(was, name) for name in names}
     is_same["grid"] = set(now.cells) == set(was.cells)
-    methods = {m.label: (m.estimator.name, m.arguments.identity) for m in resolved.methods}
+    methods = {
+        method.label: (method.estimator.name, method.arguments.identity)
+        for method in resolved.methods
+    }
     stored = {
         label: (manifest.estimators[label].name, manifest.estimators[label].params)
         for label in was.estimators

@@ -79,7 +79,11 @@ class Privacy:
     def _files_named(self, pattern: str) -> list[Path]:
         for start in self._starts:
             texts = glob.glob(pattern, root_dir=start, recursive=True)
-            paths = [start / pattern] if (start / pattern).exists() else [start / t for t in texts]
+            paths = (
+                [start / pattern]
+                if (start / pattern).exists()
+                else [start / text for text in texts]
+            )
             if paths:
                 return list(files_in(Path(os.path.abspath(path)) for path in paths))
         raise InputError(f"include names {pattern}, but there is no such file.")

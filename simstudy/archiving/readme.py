@@ -52,7 +52,11 @@ def _block(*lines: str) -> str:
 def _on_r(libraries: dict[str, str]) -> Iterator[str]:
     if "R" not in libraries:
         return
-    packages = {k.removeprefix("R package "): v for k, v in libraries.items() if k.startswith("R ")}
+    packages = {
+        name.removeprefix("R package "): version
+        for name, version in libraries.items()
+        if name.startswith("R ")
+    }
     yield f"It also needs `Rscript`, and was run with R {libraries['R']}."
     # R's own packages have its version, and come with it.
     if added := {name: version for name, version in packages.items() if version != libraries["R"]}:

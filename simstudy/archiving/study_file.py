@@ -54,7 +54,11 @@ def place_study_file(
     keys = json.loads(json.dumps(study.keys).replace(f'"{PROJECT}', '"./'))
     plugins = [relative_to((folder.path / name).resolve(), contents.root) for name in study.plugins]
     # The cluster is the author's own, and affects no result.
-    keys = {k: v for k, v in (keys | {"plugins": plugins, "cluster": None}).items() if v or v == 0}
+    keys = {
+        key: value
+        for key, value in (keys | {"plugins": plugins, "cluster": None}).items()
+        if value or value == 0
+    }
     try:
         ending, text = ".toml", tomli_w.dumps(keys)
     except TypeError:  # TOML has no None.

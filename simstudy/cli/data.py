@@ -6,16 +6,16 @@ from pathlib import Path
 from typing import Annotated, Any, cast
 
 import simstudy as ss
-from simstudy.cli import options as o
+from simstudy.cli import arguments
+from simstudy.cli.arguments import names, option
 from simstudy.cli.flags import with_flags
-from simstudy.cli.options import names, option
 from simstudy.reporting.options import TableRequest
 from simstudy.util.errors import located, unknown
 
 
 @with_flags(TableRequest, without=["out"])
 def summarize(
-    file: o.TableFile,
+    file: arguments.TableFile,
     options: dict[str, Any],
     estimate: Annotated[
         list[str] | None, option("The estimates; in a wide file, one for each method.", "COL,…")
@@ -29,8 +29,8 @@ def summarize(
     rep: Annotated[str | None, option("The replications' numbers.", "COL")] = None,
     ci: Annotated[list[str] | None, option("The methods' own limits.", "LOW,HIGH")] = None,
     df: Annotated[list[str] | None, option("Degrees of freedom.", "COL,…")] = None,
-    sheet: o.Sheet = None,
-    encoding: o.Encoding = None,
+    sheet: arguments.Sheet = None,
+    encoding: arguments.Encoding = None,
     variance: Annotated[list[str] | None, option("Variances, in place of --se.", "COL,…")] = None,
     p_value: Annotated[list[str] | None, option("The p-values.", "COL,…")] = None,
     reject: Annotated[list[str] | None, option("The decisions of tests.", "COL,…")] = None,
@@ -47,15 +47,15 @@ def summarize(
         file, estimate=names(estimate), se=names(se),
         variance=names(variance), p_value=names(p_value), reject=names(reject),
         df=names(df), ci=names(ci), method=names(method),
-        by=names(by) or (), truth=o.true_value("--truth", truth),
-        null=o.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
+        by=names(by) or (), truth=arguments.true_value("--truth", truth),
+        null=arguments.true_value("--null", null), rep=rep, estimand=estimand, ci_level=ci_level,
         sheet=sheet, encoding=encoding, out=out, aim=aim,
     )  # fmt: skip
     print(ss.table(results, **options), end="")
 
 
 def estimate(
-    file: o.TableFile,
+    file: arguments.TableFile,
     outcome: Annotated[str, option("The outcome.", "COL")],
     treatment: Annotated[str | None, option("The treatment.", "COL")] = None,
     covariates: Annotated[
@@ -70,9 +70,9 @@ def estimate(
     target: Annotated[
         Path | None, option("For a shift, the new sample of covariates.", "FILE")
     ] = None,
-    sheet: o.Sheet = None,
-    encoding: o.Encoding = None,
-    level: o.Level = 0.95,
+    sheet: arguments.Sheet = None,
+    encoding: arguments.Encoding = None,
+    level: arguments.Level = 0.95,
     plot: Annotated[Path | None, option("Save the balance plot.", "FILE")] = None,
     format: Annotated[str, option("text (default) or json.", "NAME")] = "text",
     estimand: Annotated[

@@ -6,7 +6,7 @@ from dataclasses import Field, fields
 from functools import wraps
 from typing import Annotated, Any, NamedTuple
 
-from simstudy.cli import options as o
+from simstudy.cli import arguments
 from simstudy.util.options import Syntax
 
 
@@ -23,13 +23,15 @@ _READERS: dict[Syntax, _Reader] = {
     "integer": _Reader(int | None),
     "switch": _Reader(bool | None),
     "repeated": _Reader(_TEXTS),
-    "names": _Reader(_TEXTS, lambda flag, given: o.names(given)),
-    "numbers": _Reader(_TEXTS, o.numbers),
-    "size": _Reader(str | None, lambda flag, given: o.numbers(flag, given.replace("x", ","))),
-    "pairs": _Reader(_TEXTS, o.pairs),
-    "by_name": _Reader(_TEXTS, o.by_name),
-    "conditions": _Reader(_TEXTS, o.conditions),
-    "places": _Reader(_TEXTS, lambda flag, given: o.places(given)),
+    "names": _Reader(_TEXTS, lambda flag, given: arguments.names(given)),
+    "numbers": _Reader(_TEXTS, arguments.numbers),
+    "size": _Reader(
+        str | None, lambda flag, given: arguments.numbers(flag, given.replace("x", ","))
+    ),
+    "pairs": _Reader(_TEXTS, arguments.pairs),
+    "by_name": _Reader(_TEXTS, arguments.by_name),
+    "conditions": _Reader(_TEXTS, arguments.conditions),
+    "places": _Reader(_TEXTS, lambda flag, given: arguments.places(given)),
 }
 
 
@@ -79,13 +81,13 @@ def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
         if field.default and "default" not in meaning.lower():
             meaning += f" By default {'on' if field.default is True else field.default}."
         kind: Any = _READERS[flag.syntax].kind
-        annotation: Any = Annotated[kind, o.option(meaning, flag.metavar, *names)]
+        annotation: Any = Annotated[kind, arguments.option(meaning, flag.metavar, *names)]
         yield inspect.Parameter(
             field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
         if flag.syntax == "text_or_none":
             denial: Any = Annotated[
-                bool, o.option(f"Leave out the {field.name}.", None, f"--no-{field.name}")
+                bool, arguments.option(f"Leave out the {field.name}.", None, f"--no-{field.name}")
             ]
             yield inspect.Parameter(
                 f"no_{field.name}", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=denial

@@ -13,9 +13,8 @@ from typer import Exit, Option, Typer
 from typer.core import TyperGroup
 
 import simstudy
-from simstudy.cli import data, plugins, reporting, running
-from simstudy.cli import publishing as handing
-from simstudy.cli.options import results_of
+from simstudy.cli import data, plugins, publishing, reporting, running
+from simstudy.cli.arguments import results_of
 from simstudy.util.errors import InputError, RunError
 
 _GROUPS: dict[str, list[Callable[..., None]]] = {
@@ -28,7 +27,7 @@ _GROUPS: dict[str, list[Callable[..., None]]] = {
         running.redraw,
     ],
     "Other ways to run": [running.solve, running.search, running.merge],
-    "Publish": [handing.describe, handing.archive, handing.verify],
+    "Publish": [publishing.describe, publishing.archive, publishing.verify],
     "Your own tables of data": [data.summarize, data.estimate],
 }  # fmt: skip
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit
 
 import simstudy as ss
-from simstudy.cli.options import option
+from simstudy.cli.arguments import option
 from simstudy.util.errors import InputError, located, unknown
 
 if TYPE_CHECKING:

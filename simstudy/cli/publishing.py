@@ -6,24 +6,30 @@ from typing import Annotated, Any
 from typer import Argument, Exit
 
 import simstudy as ss
-from simstudy.cli import options as o
+from simstudy.cli import arguments
 from simstudy.cli.flags import with_flags
 from simstudy.reporting.options import DescribeRequest
 from simstudy.util.errors import InputError
 
 
 @with_flags(DescribeRequest)
-def describe(folder: o.Folder, options: dict[str, Any], dropped: o.Dropped = False) -> None:
+def describe(
+    folder: arguments.Folder, options: dict[str, Any], dropped: arguments.Dropped = False
+) -> None:
     """Draft the simulation section of a paper."""
-    o.show(ss.describe(ss.load(folder, dropped), **options), options.get("out"))
+    arguments.show(ss.describe(ss.load(folder, dropped), **options), options.get("out"))
 
 
 def archive(
-    folder: o.Folder,
+    folder: arguments.Folder,
     file: Annotated[Path | None, Argument(help="The same as --out.", show_default=False)] = None,
-    out: Annotated[Path | None, o.option("By default study.zip.", "FILE")] = None,
-    include: Annotated[list[str] | None, o.option("Also pack these files.", "PATTERN")] = None,
-    exclude: Annotated[list[str] | None, o.option("Keep these files out.", "PATTERN")] = None,
+    out: Annotated[Path | None, arguments.option("By default study.zip.", "FILE")] = None,
+    include: Annotated[
+        list[str] | None, arguments.option("Also pack these files.", "PATTERN")
+    ] = None,
+    exclude: Annotated[
+        list[str] | None, arguments.option("Keep these files out.", "PATTERN")
+    ] = None,
 ) -> None:
     """Pack a study, its code, its files and its results."""
     if file and out:
@@ -34,7 +40,7 @@ def archive(
 def verify(
     path: Annotated[Path, Argument(help="A results folder or an archive.", show_default=False)],
     workers: Annotated[
-        int | None, o.option("Local processes; by default one per core.", "N")
+        int | None, arguments.option("Local processes; by default one per core.", "N")
     ] = None,
 ) -> None:
     """Check a study from its file to its summary, running its code. Exits 1 if a check fails."""

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import simstudy as ss
-from simstudy.cli import options as o
+from simstudy.cli import arguments
+from simstudy.cli.arguments import option
 from simstudy.cli.flags import with_flags
-from simstudy.cli.options import option
 from simstudy.reporting.options import OverviewRequest, PlotRequest, ReportRequest, TableRequest
 from simstudy.util.errors import InputError, unknown
 
@@ -21,10 +21,10 @@ def _load(folder: Path, current: bool, dropped: bool) -> "ss.Results":
 
 @with_flags(OverviewRequest)
 def overview(
-    folder: o.Folder,
+    folder: arguments.Folder,
     options: dict[str, Any],
-    current: o.Current = False,
-    dropped: o.Dropped = False,
+    current: arguments.Current = False,
+    dropped: arguments.Dropped = False,
 ) -> None:
     """Say who wins, what matters, and where a method breaks."""
     print(ss.overview(_load(folder, current, dropped), **options), end="")
@@ -32,21 +32,21 @@ def overview(
 
 @with_flags(TableRequest)
 def table(
-    folder: o.Folder,
+    folder: arguments.Folder,
     options: dict[str, Any],
-    current: o.Current = False,
-    dropped: o.Dropped = False,
+    current: arguments.Current = False,
+    dropped: arguments.Dropped = False,
 ) -> None:
     """Print the results table."""
-    o.show(ss.table(_load(folder, current, dropped), **options), options.get("out"))
+    arguments.show(ss.table(_load(folder, current, dropped), **options), options.get("out"))
 
 
 @with_flags(PlotRequest)
 def plot(
-    folder: o.Folder,
+    folder: arguments.Folder,
     options: dict[str, Any],
-    current: o.Current = False,
-    dropped: o.Dropped = False,
+    current: arguments.Current = False,
+    dropped: arguments.Dropped = False,
 ) -> None:
     """Draw a figure, by default into <kind>.png."""
     out = options.setdefault("out", f"{options.get('kind', PlotRequest.kind)}.png")
@@ -58,22 +58,22 @@ def plot(
 
 @with_flags(ReportRequest)
 def report(
-    folder: o.Folder,
+    folder: arguments.Folder,
     options: dict[str, Any],
-    current: o.Current = False,
-    dropped: o.Dropped = False,
+    current: arguments.Current = False,
+    dropped: arguments.Dropped = False,
 ) -> None:
     """Write a page on which to explore the results, as one HTML file."""
     print(f"Wrote {ss.report(_load(folder, current, dropped), **options)}", file=sys.stderr)
 
 
 def compare(
-    folder: o.Folder,
+    folder: arguments.Folder,
     published: Annotated[
         str, option("A table of figures, or a results folder; by default the paper's.", "PATH")
     ] = "paper",
     format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
-    encoding: o.Encoding = None,
+    encoding: arguments.Encoding = None,
 ) -> None:
     """Compare results with published figures."""
     from simstudy.reporting.published import describe_comparison, unmatched_note

@@ -7,8 +7,7 @@ from typing import Annotated, Any, cast
 from typer import Argument, Exit
 
 import simstudy as ss
-from simstudy.cli.flags import with_flags
-from simstudy.cli.options import (
+from simstudy.cli.arguments import (
     Folder,
     Level,
     Out,
@@ -21,6 +20,7 @@ from simstudy.cli.options import (
     option,
     pairs,
 )
+from simstudy.cli.flags import with_flags
 from simstudy.running.options import RunOptions
 
 Cell = Annotated[

@@ -23,7 +23,11 @@ def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Menti
     known: dict[tuple[int, str], Mention] = {}
     while waiting:
         texts.update(*(fingerprint.texts for fingerprint in waiting))
-        homes |= {id(f.__globals__): f for fingerprint in waiting for f in fingerprint.functions}
+        homes |= {
+            id(function.__globals__): function
+            for fingerprint in waiting
+            for function in fingerprint.functions
+        }
         waiting = []
         for home, function in homes.items():
             for name in sorted(set(_names(texts, function))):

@@ -170,7 +170,9 @@ class _Namer:
             return [str(value.dtype), value.shape, self.digest(content)]
         if kind.__module__.startswith("pandas") and kind.__name__ in ("DataFrame", "Series"):
             frame = value.to_frame() if value.ndim == 1 else value
-            columns = [(name, str(c.dtype), c.to_numpy()) for name, c in frame.items()]
+            columns = [
+                (name, str(column.dtype), column.to_numpy()) for name, column in frame.items()
+            ]
             return [kind.__name__, self.digest([frame.index.to_numpy(), columns])]
         if isinstance(value, Path) and value.is_relative_to(self.folder):
             return [value.relative_to(self.folder).as_posix()]
@@ -239,7 +241,9 @@ class _Namer:
             if chain[0] in namespace and not chain[0].startswith("__"):
                 pieces.append(self._named(*self._follow(namespace[chain[0]], chain)))
         if {"globals", "eval"}.intersection(names):  # Any name may be reached.
-            pieces.append(self.digest({k: v for k, v in namespace.items() if k[0] != "_"}))
+            pieces.append(
+                self.digest({name: member for name, member in namespace.items() if name[0] != "_"})
+            )
         for module in self._imported_inside(function):
             pieces += self._module(module, names)
         self.folder = outer_folder

@@ -193,7 +193,11 @@ def _text(node: object) -> str:
     if isinstance(node, ast.Constant):
         return repr(node.value)
     if isinstance(node, ast.AST):
-        fields = (f"{name}={_text(v)}" for name, v in ast.iter_fields(node) if v not in (None, []))
+        fields = (
+            f"{name}={_text(child)}"
+            for name, child in ast.iter_fields(node)
+            if child not in (None, [])
+        )
         return f"{type(node).__name__}({','.join(fields)})"
     return f"[{','.join(map(_text, node))}]" if isinstance(node, list) else repr(node)
 

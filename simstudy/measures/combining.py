@@ -109,7 +109,7 @@ def combined(
             value = values.sum(axis=0, where=is_known) / count
             weights = np.where(is_known, 1 / count, 0.0)
         influence = Influence.total(
-            cell.influence * w for cell, w in zip(cells, weights, strict=True)
+            cell.influence * weight for cell, weight in zip(cells, weights, strict=True)
         )
     reps = np.sum([cell.reps for cell in cells], axis=0, where=is_known)
     return Figures(group, estimands, value, influence, reps), count
@@ -200,7 +200,8 @@ def as_observed(cells: list[Figures]) -> list[Figures]:
 
     influences = [together(of_replications(cell.influence)).changed(standardised) for cell in cells]
     sums = [
-        Influence.total(influence.changed(f) for influence in influences).terms for f in _POWERS
+        Influence.total(influence.changed(power) for influence in influences).terms
+        for power in _POWERS
     ]
     if not sums[0]:
         return cells

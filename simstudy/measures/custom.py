@@ -28,7 +28,10 @@ _SUCCESS = Quantity("success", lambda block: block.where_used(np.ones(len(block.
 def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
     is_mapping = isinstance(custom, Mapping | None)
     given = (
-        {k: v if isinstance(v, Measure) else Measure(v) for k, v in (custom or {}).items()}
+        {
+            name: definition if isinstance(definition, Measure) else Measure(definition)
+            for name, definition in (custom or {}).items()
+        }
         if is_mapping
         else {}
     )

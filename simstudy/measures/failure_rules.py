@@ -77,7 +77,9 @@ class RuledSource(RowSource):
         if WARNINGS in self._failed_if:
             texts = alternatives(self._failed_if[WARNINGS])
             known = rows[WARNINGS].cat.categories
-            matches |= rows[WARNINGS].isin([w for w in known if any(t in w for t in texts)])
+            matches |= rows[WARNINGS].isin(
+                [warning for warning in known if any(text in warning for text in texts)]
+            )
         return matches
 
     def _with_fallbacks(self, rows: pd.DataFrame) -> pd.DataFrame:

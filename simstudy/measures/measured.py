@@ -264,7 +264,9 @@ class Measured:
         if self.grouping:
             most = pd.DataFrame({name: cells[name] for name in reps or cells}).max(axis=1)
             counts = {self.cells_column: most}
-            fewer = (n for n, counts in cells.items() if ((counts > 0) & (counts != most)).any())
+            fewer = (
+                name for name, counts in cells.items() if ((counts > 0) & (counts != most)).any()
+            )
             columns |= {f"{name}_{CELLS}": cells[name] for name in fewer}
         if self.choice.rival and reps:
             counts["paired_reps"] = pd.DataFrame(reps).max(axis=1)

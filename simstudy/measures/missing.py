@@ -32,5 +32,8 @@ def with_group_flags(rows: pd.DataFrame, summary: pd.DataFrame) -> pd.DataFrame:
     """Flag the rows of groups that give their own. A flag does not affect a row with its own."""
     groups = rows["group"].to_numpy()
     return rows.assign(
-        **{flag: rows[flag] | (summary[n] > 0).to_numpy()[groups] for flag, n in _COUNTS.items()}
+        **{
+            flag: rows[flag] | (summary[count] > 0).to_numpy()[groups]
+            for flag, count in _COUNTS.items()
+        }
     )

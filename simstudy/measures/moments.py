@@ -38,11 +38,12 @@ class Groups:
         columns = [rows[key].cat for key in self._by]
         shape = [max(len(column.categories), 1) for column in columns]
         which, distinct = pd.factorize(
-            np.ravel_multi_index([c.codes.to_numpy() for c in columns], shape)
+            np.ravel_multi_index([column.codes.to_numpy() for column in columns], shape)
         )
         codes = np.unravel_index(distinct, shape)
         keys = zip(
-            *(c.categories[at].tolist() for c, at in zip(columns, codes, strict=True)), strict=True
+            *(column.categories[at].tolist() for column, at in zip(columns, codes, strict=True)),
+            strict=True,
         )
         known = self._numbers
         numbers = [

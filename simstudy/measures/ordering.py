@@ -127,7 +127,10 @@ def _rank_influence(
         between = with_own[:, [column], None] - with_own[:, None] - with_own[..., None] + covariance
         rho = np.nan_to_num(between / (scale[:, None] * scale[..., None])).clip(-1, 1)
         products = weights[:, column, None] * weights[:, column, :, None]
-        linear, signs = ((products * r).sum((1, 2)) for r in (rho, 2 / np.pi * np.arcsin(rho)))
+        linear, signs = (
+            (products * correlation).sum((1, 2))
+            for correlation in (rho, 2 / np.pi * np.arcsin(rho))
+        )
         mixing[:, column] *= np.sqrt(np.where(linear > 0, signs / linear, 1.0).clip(0))[:, None]
     sides = np.where(np.isfinite(figures.value), loss_slopes(figures.value, measure), 0.0)
     return (figures.influence * sides).changed(lambda values: mixing @ np.nan_to_num(values))

@@ -72,8 +72,10 @@ class PrecisionGain(Relative):
 
 def _unshared(one: Floats, other: Floats) -> Floats:
     """Return one less the squared correlation."""
-    a, b = mean_of(one).influence, mean_of(other).influence
-    return (1 - (a * b).sum(-1) ** 2 / ((a * a).sum(-1) * (b * b).sum(-1))).clip(0)
+    first, second = mean_of(one).influence, mean_of(other).influence
+    return (
+        1 - (first * second).sum(-1) ** 2 / ((first * first).sum(-1) * (second * second).sum(-1))
+    ).clip(0)
 
 
 def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:

@@ -151,7 +151,9 @@ RELATIVE_ERROR = Quantity(
     uses_truth=True,
 )
 SQUARED_ERROR = Quantity("squared error", lambda block: block.error**2, _ERROR, uses_truth=True)
-ABSOLUTE_ERROR = Quantity("absolute error", lambda b: np.abs(b.error), _ERROR, uses_truth=True)
+ABSOLUTE_ERROR = Quantity(
+    "absolute error", lambda block: np.abs(block.error), _ERROR, uses_truth=True
+)
 SPREAD = Quantity("error, or else estimate", _spread, "estimates")
 SQUARED_DEVIATION = Quantity(
     "squared deviation", _squared_deviation, "estimates", uses_centres=True
@@ -171,8 +173,12 @@ P_VALUE = Quantity("p_value", lambda block: block.used("p_value"), "p-values")
 TESTED = Quantity("tested", lambda block: np.fmin(block.used("p_value"), block.used("reject")))
 SECONDS = Quantity("seconds", lambda block: block.used("seconds"))
 USED = Quantity("used", lambda block: block.stored("ok"), pooling="all", counts_failures=True)
-FAILED = Quantity("failed", lambda b: b.stored("failed"), pooling="any", counts_failures=True)
-WARNED = Quantity("warned", lambda b: b.stored("warned"), pooling="any", counts_failures=True)
+FAILED = Quantity(
+    "failed", lambda block: block.stored("failed"), pooling="any", counts_failures=True
+)
+WARNED = Quantity(
+    "warned", lambda block: block.stored("warned"), pooling="any", counts_failures=True
+)
 OWN_SET = Quantity("own set", _own_set)
 STATED_LEVEL = Quantity("stated level", lambda block: block.stored("ci_level"))
 

@@ -300,8 +300,8 @@ def on_pooling_cells(basis: Basis) -> Iterator[Remark]:
 def _on_nulls(measured: Measured, statistic: AdjustedPower) -> Iterator[Remark]:
     values = [
         p
-        for k, v in statistic.null_cells.items()
-        for p in (", ", Name(k), f" = {v[0] if isinstance(v, list) else v}")
+        for name, level in statistic.null_cells.items()
+        for p in (", ", Name(name), f" = {level[0] if isinstance(level, list) else level}")
     ]
     yield ["Adjusted power uses the critical value that gives the right size at ", *values[1:], "."]
     nulls = nulls_of(measured.evaluation.source, statistic.null_cells)

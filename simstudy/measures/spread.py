@@ -149,7 +149,10 @@ class ErrorOfSe(Statistic):
 
 def _correlation(gathered: Gathered) -> Any:
     """Return the correlation between the means of the squared se and of the squared deviation."""
-    sums = [m.variance * (m.count - 1) for m in (gathered[VARIANCE], gathered[SQUARED_DEVIATION])]
+    sums = [
+        moments.variance * (moments.count - 1)
+        for moments in (gathered[VARIANCE], gathered[SQUARED_DEVIATION])
+    ]
     scale = np.sqrt(sums[0]) * np.sqrt(sums[1])
     products = gathered.sum_of_products(VARIANCE, SQUARED_DEVIATION)
     return (products / scale).where(scale > 0, 0.0).clip(-1, 1)

@@ -41,13 +41,19 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
             yield piece_of(rows, numbers, quantities, level, first)
 
     # Some measures need the bias, and so a second pass. So does the error of a simulated truth.
-    later = {m.name: m.statistic for m in measures if m.statistic.uses_centres}
+    later = {
+        measure.name: measure.statistic for measure in measures if measure.statistic.uses_centres
+    }
     first = summary_columns(
-        pieces, {m.name: None if m.name in later else m.statistic for m in measures}
+        pieces,
+        {
+            measure.name: None if measure.name in later else measure.statistic
+            for measure in measures
+        },
     )
     if TRUTH_SE in first:
-        affected = (m for m in measures if m.statistic.uses_truth)
-        later |= {m.name: with_truth_error(m.statistic) for m in affected}
+        affected = (measure for measure in measures if measure.statistic.uses_truth)
+        later |= {measure.name: with_truth_error(measure.statistic) for measure in affected}
     if not first["reps_with_ci"].any():
         later = {
             name: statistic

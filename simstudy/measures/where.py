@@ -72,7 +72,10 @@ def narrowed(
     summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:
     """Return the rows that meet the conditions. These `scores` stay for any estimand."""
-    manifest, varied = source.manifest, {v: k for k, v in source.labelling.varied.items()}
+    manifest, varied = (
+        source.manifest,
+        {column: parameter for parameter, column in source.labelling.varied.items()},
+    )
     cells = summary["cell_id"].unique() if where else ()
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]
@@ -93,9 +96,9 @@ def narrowed(
             records = {label: manifest.estimators[label] for label in summary["estimator"].unique()}
             levels = varied[name]
             values = {
-                k: (r.varied[levels], r.params[levels])
-                for k, r in records.items()
-                if levels in r.varied
+                label: (record.varied[levels], record.params[levels])
+                for label, record in records.items()
+                if levels in record.varied
             }
             summary = summary[
                 ~summary["estimator"].isin(values.keys() - _matching(name, values, wanted))

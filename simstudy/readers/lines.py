@@ -66,7 +66,7 @@ def framed(lines: Lines) -> pd.DataFrame:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
     width = max(extents, key=lambda extent: (extents[extent], extent))
-    margin = min(next(j for j, cell in enumerate(row) if cell) for _, row in lines)
+    margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     start = _header_position(lines, width, margin)
     header, body = lines[start][1], lines[start + 1 :]
     if not body:
@@ -91,16 +91,16 @@ def framed(lines: Lines) -> pd.DataFrame:
         raise InputError(f"line {body[-1][0]} is a row of totals. Remove it.")
     index = pd.Index([number for number, _ in body], name="line")
     frame = pd.DataFrame([row[: len(header)] for _, row in body], index, header, dtype=object)
-    for j, name in enumerate(header):
-        if not name and j > margin and frame.iloc[:, j].any():
+    for position, name in enumerate(header):
+        if not name and position > margin and frame.iloc[:, position].any():
             raise InputError(
-                f"column {j + 1} has data but no name on line {lines[start][0]}. Name it."
+                f"column {position + 1} has data but no name on line {lines[start][0]}. Name it."
             )
     return frame.loc[:, [bool(name) for name in header]]  # An unnamed first column holds row names.
 
 
 def _extent(row: list[str]) -> int:
-    return len(row) if row[-1] else max(j for j, cell in enumerate(row) if cell) + 1
+    return len(row) if row[-1] else max(position for position, cell in enumerate(row) if cell) + 1
 
 
 def _header_position(lines: Lines, width: int, margin: int) -> int:

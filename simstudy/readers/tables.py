@@ -122,8 +122,8 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
     >>> toolkit.find_column(pd.DataFrame({"Age": [30]}), "age")
     'Age'
     """
-    matches = [c for c in frame.columns if c == name] or [
-        c for c in frame.columns if folded(c) == folded(name)
+    matches = [column for column in frame.columns if column == name] or [
+        column for column in frame.columns if folded(column) == folded(name)
     ]
     if len(matches) > 1:
         raise InputError(f"{name!r} could be any of the columns {matches}. Rename all but one.")

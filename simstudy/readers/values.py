@@ -80,11 +80,14 @@ def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True
     A value such as 1,234 follows the notation that the file's other numbers prove. A column also
     stays text if it may be a factor of which numbers would lose a level; `numbers` still reads it.
     """
-    columns = [cells.iloc[:, j] for j in range(cells.shape[1])]
+    columns = [cells.iloc[:, position] for position in range(cells.shape[1])]
     present = [
         [text for text in set(column) if text.lower() not in _MISSING_NUMBER] for column in columns
     ]
-    readings = [[n for n in (_POINT, _COMMA) if all(map(n.fullmatch, texts))] for texts in present]
+    readings = [
+        [notation for notation in (_POINT, _COMMA) if all(map(notation.fullmatch, texts))]
+        for texts in present
+    ]
     has_points = any(
         _POINT in marks and "." in "".join(texts)
         for marks, texts in zip(readings, present, strict=True)
@@ -184,9 +187,9 @@ def is_numeric(column: pd.Series) -> bool:
         return False
     values = column.dropna().iloc[:1000]
     meant = [
-        isinstance(v, Real | Decimal | np.bool_ | DoubtfulCode)
-        or bool(_NUMBER_LIKE.fullmatch(str(v)))
-        for v in values
+        isinstance(value, Real | Decimal | np.bool_ | DoubtfulCode)
+        or bool(_NUMBER_LIKE.fullmatch(str(value)))
+        for value in values
     ]
     return 2 * sum(meant) >= len(meant)
 

@@ -390,7 +390,7 @@ def _software(selection: Selection) -> Iterator[Block]:
     versions = versions_behind(manifest)
     are_mixed = any(len(used) > 1 for used in versions.values())
     named = {
-        name: " and ".join(v for v in used if v != "not installed")
+        name: " and ".join(version for version in used if version != "not installed")
         for name, used in versions.items()
     }
     framework, python = named.pop("simstudy", ""), named.pop("python", "")

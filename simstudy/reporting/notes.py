@@ -20,7 +20,9 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
         notes.append(f"{counted(attempts, 'replication')} per cell.")
     fixed = {name: text for name, text in selection.fixed.items() if name not in placed}
     fixed |= {
-        k: v for k, v in selection.fixed_varied.items() if k not in placed and "estimator" in placed
+        name: level
+        for name, level in selection.fixed_varied.items()
+        if name not in placed and "estimator" in placed
     }
     if "estimator" not in placed:
         varied = [name for name in selection.varied if name in placed]

@@ -141,7 +141,9 @@ def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame
     manifests = ours._manifest, theirs._manifest
     is_unrecorded = any(manifest.is_from_elsewhere for manifest in manifests)
     are_numbered = all(manifest.study.is_paired for manifest in manifests)
-    if not are_numbered or not (is_unrecorded or len({m.study.seed for m in manifests}) == 1):
+    if not are_numbered or not (
+        is_unrecorded or len({manifest.study.seed for manifest in manifests}) == 1
+    ):
         return errors
     our_figure, their_figure = (_single_figures(results, name) for results in (ours, theirs))
     keys = rows[["cell_id", _THEIR_CELL, "estimator", "estimand"]]

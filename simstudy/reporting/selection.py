@@ -123,7 +123,11 @@ class Selection:
         """Each scenario's design, parameters and estimand as text, indexed by its number."""
         first = self.summary.drop_duplicates("_scenario").set_index("_scenario").sort_index()
         cells = {cell: self.cells[cell] for cell in first["cell_id"].unique()}
-        columns = {"design": first["cell_id"].map({k: cell.design for k, cell in cells.items()})}
+        columns = {
+            "design": first["cell_id"].map(
+                {cell_id: cell.design for cell_id, cell in cells.items()}
+            )
+        }
         for name in self.measured.labelling.cells.column_names[1:]:
             texts = _level_texts(name, cells)
             columns[name] = pd.Series(
@@ -156,7 +160,9 @@ class Selection:
     def fixed(self) -> dict[str, str]:
         """The factors that have one value wherever they have any."""
         sole = {
-            f: next(filter(None, self.levels[f]), "") for f in self.levels if f not in self.factors
+            name: next(filter(None, self.levels[name]), "")
+            for name in self.levels
+            if name not in self.factors
         }
         return {
             name: text
@@ -193,7 +199,8 @@ class Selection:
         shown = self.levels[list(self.factors if factors is None else factors)]
         return {
             number: Text.joined(
-                ", ", (self.display.setting(f, text, "=") for f, text in row.items() if text)
+                ", ",
+                (self.display.setting(factor, text, "=") for factor, text in row.items() if text),
             )
             for number, row in zip(
                 shown.index, shown.to_dict("records") or [{}] * len(shown), strict=True

@@ -191,7 +191,9 @@ class Manifest:
         """Return a cell's name: its design, and its levels of the factors."""
         record = self.cells[cell]
         factors = self._factors.difference(without)
-        return cell_label(record.design, {k: v for k, v in record.shown.items() if k in factors})
+        return cell_label(
+            record.design, {name: value for name, value in record.shown.items() if name in factors}
+        )
 
     @cached_property
     def _factors(self) -> frozenset[str]:
@@ -237,7 +239,11 @@ class Manifest:
 
     def add_caution(self, text: str, plugin: str, cell: str) -> None:
         new = Caution(text, self.plugins[plugin].fingerprint, {})
-        same = [c for c in self.cautions if (c.text, c.fingerprint) == (new.text, new.fingerprint)]
+        same = [
+            caution
+            for caution in self.cautions
+            if (caution.text, caution.fingerprint) == (new.text, new.fingerprint)
+        ]
         if not same:
             self.cautions.append(new)
         (same[0] if same else new).cells[cell] = digest_of(self.cells[cell].inputs)
@@ -250,7 +256,9 @@ class Manifest:
         plugins |= {f"score {name}" for name in self.study.scores}
         used = {self.plugins[name].fingerprint for name in plugins & self.plugins.keys()}
         texts = (
-            c.text for c in self.cautions if c.fingerprint in used and c.cells.items() & inputs
+            caution.text
+            for caution in self.cautions
+            if caution.fingerprint in used and caution.cells.items() & inputs
         )
         return list(dict.fromkeys(texts))
 

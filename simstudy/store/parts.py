@@ -138,7 +138,9 @@ def write_part(
 
     def write(file: BinaryIO) -> None:
         pq.write_table(
-            rows.replace_schema_metadata({k: json.dumps(v) for k, v in footer.items()}),
+            rows.replace_schema_metadata(
+                {key: json.dumps(content) for key, content in footer.items()}
+            ),
             file,
             compression="zstd",
             use_dictionary=repetitive,

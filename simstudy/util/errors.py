@@ -70,7 +70,9 @@ def error_text(error: BaseException) -> str:
         text += " " + last_words(output if isinstance(output, bytes) else output.encode())
     standard = os.path.dirname(os.__file__)
     users_frames = [
-        f for f in frames if "-packages" not in f[0] and not f[0].startswith(standard)
+        frame
+        for frame in frames
+        if "-packages" not in frame[0] and not frame[0].startswith(standard)
     ] or frames
     where = f" ({Path(users_frames[-1][0]).name}:{users_frames[-1][1]})" if users_frames else ""
     return f"{type(error).__name__}: {printable(text)}{where}"

@@ -94,7 +94,10 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     floats = {value for value in values if isinstance(value, float)}
     scale = max((abs(value) for value in floats if abs(value) < inf), default=0.0)
     tidied = {value: tidy(value, scale) for value in floats}
-    cut = {v: t if float(f"{t:.10g}") == t else float(f"{t:.{digits}g}") for v, t in tidied.items()}
+    cut = {
+        value: neat if float(f"{neat:.10g}") == neat else float(f"{neat:.{digits}g}")
+        for value, neat in tidied.items()
+    }
     shown = next((texts for texts in (cut, tidied) if len(set(texts.values())) == len(floats)), {})
     return [
         value_text(shown.get(value, value) if isinstance(value, float) else value)

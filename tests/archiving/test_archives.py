@@ -37,7 +37,7 @@ def firms(rng, sector: str):
 
 def names_in(archive, folder="study/"):
     return sorted(
-        n.removeprefix(folder) for n in ZipFile(archive).namelist() if n.startswith(folder)
+        name.removeprefix(folder) for name in ZipFile(archive).namelist() if name.startswith(folder)
     )
 
 

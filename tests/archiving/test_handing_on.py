@@ -51,14 +51,16 @@ def unpacked(archive, home):
     shutil.rmtree(home)
     with ZipFile(archive) as file:
         file.extractall("elsewhere")
-        assert not [e for e in file.namelist() if str(home.parent).encode() in file.read(e)]
+        assert not [
+            name for name in file.namelist() if str(home.parent).encode() in file.read(name)
+        ]
         return sorted(
-            each for each in file.namelist() if not each.startswith(("results/", "wheels/"))
+            name for name in file.namelist() if not name.startswith(("results/", "wheels/"))
         )
 
 
 def files_in(folder):
-    return {each: each.read_bytes() for each in Path(folder).rglob("*") if each.is_file()}
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
 def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys):
@@ -70,10 +72,10 @@ def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys)
     edit("home/code/tools/centres.py", "y.max()", "y.mean()")
     ss.archive(results, "study.zip")
     assert "study/home/data/people.csv" in capsys.readouterr().err
-    own = ["code/plugins.py", "code/study.toml", "code/tools/centres.py", "data/people.csv"]
+    packed = ["code/plugins.py", "code/study.toml", "code/tools/centres.py", "data/people.csv"]
     assert unpacked("study.zip", home) == [
         *("README.md", "report.html", "requirements.txt"),
-        *(f"study/home/{each}" for each in own),
+        *(f"study/home/{name}" for name in packed),
     ]
     assert "numpy==" in Path("elsewhere/requirements.txt").read_text()
     assert "def middle(y)" in Path("elsewhere/report.html").read_text("utf-8")

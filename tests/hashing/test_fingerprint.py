@@ -141,5 +141,8 @@ def test_compiled_functions_hash_alike_in_every_process():
         "print(fingerprint(mlin).digest)"
     )
     environments = [os.environ | {"PYTHONHASHSEED": str(seed)} for seed in range(4)]
-    digests = {subprocess.check_output([sys.executable, "-c", code], env=e) for e in environments}
+    digests = {
+        subprocess.check_output([sys.executable, "-c", code], env=environment)
+        for environment in environments
+    }
     assert len(digests) == 1

@@ -120,7 +120,7 @@ HARMLESS = {
 
 
 def record(text, version):
-    write("plugins.py", TOP + re.sub(r"«(.*?)\|(.*?)»", lambda m: m[version], text))
+    write("plugins.py", TOP + re.sub(r"«(.*?)\|(.*?)»", lambda match: match[version], text))
     write(
         "study.toml",
         'reps = 1\nplugins = ["plugins.py"]\nestimators = ["target"]\n[[grid]]\ndesign = "flat"',

@@ -55,10 +55,10 @@ def test_errors_of_ranks_among_unequal_estimators():
 
 def test_errors_of_the_users_own_measure():
     results = studies([0, 1], rivals, shared=0.9, count=1, reps=100)
-    own = {"own": lambda rows: rows["estimate"].abs().mean()}
+    custom = {"own": lambda rows: rows["estimate"].abs().mean()}
     options = {"over": "all", "ratio_to": "b"}
     theirs, built_in = (
-        figures(results, "own", custom=own, **options),
+        figures(results, "own", custom=custom, **options),
         figures(results, "mae", **options),
     )
     np.testing.assert_allclose(theirs["value"], built_in["value"])
@@ -113,7 +113,9 @@ def test_the_values_are_those_that_pandas_gives():
     frame = results.measures(add=["quantile(estimate,0.2)", "sd(estimate)", "miss_low", "truth"])
     np.testing.assert_allclose(frame["quantile(estimate,0.2)"], rows.quantile(0.2))
     np.testing.assert_allclose(frame["sd(estimate)"], rows.std())
-    np.testing.assert_allclose(frame["miss_low"], rows.agg(lambda b: (b < -1.959964).mean()))
+    np.testing.assert_allclose(
+        frame["miss_low"], rows.agg(lambda estimates: (estimates < -1.959964).mean())
+    )
 
 
 def test_failures_and_missing_cells_are_never_passed_over():
@@ -147,18 +149,24 @@ def test_failures_and_missing_cells_are_never_passed_over():
 )
 def test_equals_are_rarely_marked_worse(measure, options):
     def shifted(p, noise):
-        return {k: v + 2 * p * (measure == "adjusted_power") for k, v in equals(p, noise).items()}
+        return {
+            label: estimates + 2 * p * (measure == "adjusted_power")
+            for label, estimates in equals(p, noise).items()
+        }
 
     results = studies(range(4 if "over" in options else 2), shifted, reps=100)
     lines = ss.table(results, measures=[measure], **options).split("\n\n")[0].splitlines()[3:]
     is_marked = np.array(
-        [[bool({"*", "+"} & set(e)) for e in line.split("|")[1:]] for line in lines]
+        [[bool({"*", "+"} & set(entry)) for entry in line.split("|")[1:]] for line in lines]
     )
     assert is_marked.mean(axis=0).min() >= 0.95
 
 
 def test_the_users_own_measure_is_marked_and_called_once_without_errors():
-    results, calls = studies([0], lambda p, e: {"good": e[0], "poor": 3 * e[0]}, count=1), []
+    results, calls = (
+        studies([0], lambda p, noise: {"good": noise[0], "poor": 3 * noise[0]}, count=1),
+        [],
+    )
 
     def upper(rows):
         calls.append(1)
@@ -169,7 +177,7 @@ def test_the_users_own_measure_is_marked_and_called_once_without_errors():
     line = ss.table(
         results, measures=["upper"], custom={"upper": ss.Measure(upper, "low")}
     ).splitlines()[3]
-    assert ["*" in each or "+" in each for each in line.split("|")] == [True, False]
+    assert ["*" in entry or "+" in entry for entry in line.split("|")] == [True, False]
 
 
 def test_new_names_yield_to_the_users():
@@ -177,8 +185,10 @@ def test_new_names_yield_to_the_users():
         {"rep": [0, 1] * 2, "cells": [1, 1, 2, 2], "n": 1, "b": [1.0, 3, 5, 7], "se": 1}
     )
     results = ss.summarize(frame, estimate="b", se="se", truth=0, by=["cells", "n"])
-    own = results.measures(custom={"miss_low": lambda rows: (7, 0)}, add=["miss_low_"], over="n")
-    assert own[["cells", "cells_", "miss_low", "miss_low_"]].to_numpy().tolist() == [
+    measured = results.measures(
+        custom={"miss_low": lambda rows: (7, 0)}, add=["miss_low_"], over="n"
+    )
+    assert measured[["cells", "cells_", "miss_low", "miss_low_"]].to_numpy().tolist() == [
         [1, 1, 7, 0],
         [2, 1, 7, 0],
     ]

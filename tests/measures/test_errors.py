@@ -55,7 +55,7 @@ def test_errors_of_mean_ranks(cells, methods):
 
 @pytest.mark.parametrize("normal_theory", [False, True])
 def test_a_figure_has_one_error(normal_theory):
-    results = studies([0], lambda p, e: {"a": np.exp(e[0]), "b": e[1]}, count=1)
+    results = studies([0], lambda p, noise: {"a": np.exp(noise[0]), "b": noise[1]}, count=1)
     options = {"normal_theory": normal_theory, "reference": "a"}
     options["custom"] = {"top": lambda rows: rows["estimate"].quantile(0.8)}
     alone, combined = results.measures(**options), results.measures(over="all", **options)
@@ -96,7 +96,7 @@ def test_the_error_of_a_slope_under_shared_draws(run):
     stated = ss.plot(results, x="n", log="xy").slopes["slope_mcse"].item()
 
     def slope(samples):
-        rmse = [np.sqrt(np.mean(samples[:, :n].mean(axis=1) ** 2)) for n in sizes]
+        rmse = [np.sqrt(np.mean(samples[:, :size].mean(axis=1) ** 2)) for size in sizes]
         return np.polyfit(np.log(sizes), np.log(rmse), 1)[0]
 
     real = np.std([slope(rng.normal(size=(400, 160))) for _ in range(300)])

@@ -35,8 +35,8 @@ def test_an_rds_file_matches_stata():
         ["estimator", "n", "baseline"]
     )
     for row in pd.read_csv(reference("measures/relhaz_res_stata.csv")).itertuples():
-        own = ours.loc[("Cox", "Exp", "RP(2)")[row.model - 1], row.n, row.baseline]
-        found = [own[STATA[row.stat]], own[STATA[row.stat] + "_mcse"]]
+        figures = ours.loc[("Cox", "Exp", "RP(2)")[row.model - 1], row.n, row.baseline]
+        found = [figures[STATA[row.stat]], figures[STATA[row.stat] + "_mcse"]]
         assert found == pytest.approx([row.est, row.mcse], rel=1e-5, abs=1e-6), row
 
 
@@ -124,8 +124,10 @@ def test_differences_are_joined_on_replication(rows, wrap):
 
 def test_common_replications(rows, wrap):
     rows.loc[:49, "b"] = np.nan
-    own, common = (wrap(rows).measures(common=each).query("n == 10") for each in (False, True))
-    assert (list(own["reps"]), list(common["reps"])) == ([150, 200, 200], [150] * 3)
+    separate, common = (
+        wrap(rows).measures(common=is_common).query("n == 10") for is_common in (False, True)
+    )
+    assert (list(separate["reps"]), list(common["reps"])) == ([150, 200, 200], [150] * 3)
     assert list(common["failures"]) == [50, 0, 0]
     assert common["bias"][2] - common["bias"][0] == pytest.approx(0.3)
 
@@ -181,22 +183,24 @@ def test_pooled_errors_allow_for_correlated_estimands():
 def test_custom_measures_are_computed_only_where_shown(rows, wrap):
     seen = []
 
-    def size(own):
-        seen.append(set(own["estimator"]) | set(own["n"]))
-        return len(own), 0
+    def size(successes):
+        seen.append(set(successes["estimator"]) | set(successes["n"]))
+        return len(successes), 0
 
-    custom = {"size": size, "unused": lambda own: 1 / 0}
+    custom = {"size": size, "unused": lambda successes: 1 / 0}
     ss.table(wrap(rows), measures=["size"], custom=custom, estimators=["good"], where={"n": 10})
     assert seen == [{"good", 10}]
 
 
 def test_custom_measures_have_paired_differences(rows, wrap):
-    custom = {"own": lambda own: (own["estimate"] - own["truth"]).abs().mean()}
-    own, built_in = (wrap(rows).differences("good", name, custom=custom) for name in ("own", "mae"))
-    assert own["paired_diff"].tolist() == pytest.approx(built_in["paired_diff"].tolist())
+    custom = {"own": lambda successes: (successes["estimate"] - successes["truth"]).abs().mean()}
+    mine, built_in = (
+        wrap(rows).differences("good", name, custom=custom) for name in ("own", "mae")
+    )
+    assert mine["paired_diff"].tolist() == pytest.approx(built_in["paired_diff"].tolist())
     errors = built_in["paired_diff_mcse"].tolist()
-    assert own["paired_diff_mcse"].tolist() == pytest.approx(errors, rel=0.2)
+    assert mine["paired_diff_mcse"].tolist() == pytest.approx(errors, rel=0.2)
 
 
 def test_a_custom_measure_may_have_a_newer_measures_name(rows, wrap):
-    assert set(wrap(rows).measures(custom={"mae": lambda own: (7, 0)})["mae"]) == {7}
+    assert set(wrap(rows).measures(custom={"mae": lambda successes: (7, 0)})["mae"]) == {7}

@@ -137,15 +137,16 @@ def test_a_key_that_a_score_leaves_out_does_not_apply(run):
         return ss.Sample(rng.random(2), 0.5)
 
     @ss.estimator
-    def first(u, ctx, limit: float):
-        return u[0] if u[1] < limit else np.nan
+    def first(uniforms, ctx, limit: float):
+        return uniforms[0] if uniforms[1] < limit else np.nan
 
     @ss.score
     def parts(result, sample):
         return {"any": result} | ({"high": result} if result > 0.5 else {})
 
     estimators = [
-        {"name": first, "label": k, "limit": v} for k, v in {"frail": 0.7, "safe": 1}.items()
+        {"name": first, "label": label, "limit": limit}
+        for label, limit in {"frail": 0.7, "safe": 1}.items()
     ]
     results = run(
         ss.Study(grid={"design": uniform}, estimators=estimators, scores=[parts], reps=40)

@@ -59,7 +59,7 @@ def test_a_wide_table_is_split_by_measure_and_keeps_the_estimators_together(rows
     text = ss.table(wrap(rows), measures=["rmse", "bias", "coverage", "emp_se"], mcse=True)
     *panels, _ = text.split("\n\n")
     assert len(panels) > 1
-    assert all(name in each for each in panels for name in ("good", "twin", "poor"))
+    assert all(name in panel for panel in panels for name in ("good", "twin", "poor"))
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,9 @@ def test_notes_can_be_replaced_and_name_no_flags_in_a_paper(rows, wrap):
     rows.loc[0, "b"] = np.nan
     results = wrap(rows, out="out")
     assert "--common" in " ".join(ss.table(results).split())
-    assert not any("common" in ss.table(results, each) for each in ("latex", "markdown", "html"))
+    assert not any(
+        "common" in ss.table(results, format) for format in ("latex", "markdown", "html")
+    )
     assert ss.table(results, "markdown", notes="Mine & 5%").endswith("|\n\nMine &amp; 5%\n")
     assert cli("table", "out", "--no-notes").stdout == ss.table(results, notes=False)
     assert "replications" not in ss.table(results, "latex", notes=False)

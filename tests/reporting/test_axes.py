@@ -27,7 +27,7 @@ def wrapped(frame, *by):
 
 
 def words(figure):
-    return " | ".join(each.get_text() for each in figure.findobj(Text))
+    return " | ".join(text.get_text() for text in figure.findobj(Text))
 
 
 def panels(figure):
@@ -66,14 +66,16 @@ def test_the_users_style_size_and_labels_hold():
     with mpl.rc_context({"font.family": "serif", "axes.labelsize": 17}):
         figure = ss.plot(wrapped(study(n=[10, 20]), "n"), size=(3.3, 2), labels={"n": "$N$"})
     assert figure.get_size_inches().tolist() == [3.3, 2]
-    [label] = [each for each in figure.findobj(Text) if each.get_text() == "$N$"]
+    [label] = [text for text in figure.findobj(Text) if text.get_text() == "$N$"]
     assert (label.get_fontfamily(), label.get_fontsize()) == (["serif"], 17)
 
 
 def test_every_measure_can_be_plotted(rows, wrap):
     results = wrap(rows)
     summary = results.measures(reference="poor").query("estimator == 'good'")
-    for name in (each for each in summary if f"{each}_mcse" in summary and each != "seconds"):
+    for name in (
+        column for column in summary if f"{column}_mcse" in summary and column != "seconds"
+    ):
         line = ss.plot(results, measure=name, reference="poor").axes[0].lines[0]
         assert line.get_ydata().tolist() == pytest.approx(summary[name].tolist()), name
 
@@ -92,7 +94,7 @@ def test_wild_errors_are_marked_and_do_not_flatten_the_rest():
     assert "to 900" in words(errors)
     assert "cut off" in words(zipped)
     assert zipped.axes[0].get_ylim()[0] == 90
-    assert all("1 failed" in words(each) for each in (errors, zipped, ss.plot(results, x="n")))
+    assert all("1 failed" in words(figure) for figure in (errors, zipped, ss.plot(results, x="n")))
 
 
 def test_an_even_grid_gets_no_log_axis():
@@ -136,10 +138,10 @@ def test_the_combined_figures_are_those_of_measures(large):
 @pytest.mark.parametrize("levels", [{"n": [10, 20]}, {"n": [10]}], ids=["cells", "one cell"])
 @pytest.mark.parametrize("kind", ["measure", "nested", "versus", "errors", "zip", "histogram"])
 def test_estimands_never_share_an_axis(kind, levels):
-    axes = [each for each in panels(ss.plot(two_scales(**levels), kind)) if each.get_title()]
+    axes = [axis for axis in panels(ss.plot(two_scales(**levels), kind)) if axis.get_title()]
     limits = "get_ylim" if kind in ("measure", "nested") else "get_xlim"
     small, large = (
-        [max(np.abs(getattr(each, limits)())) for each in axes if name in each.get_title()]
+        [max(np.abs(getattr(axis, limits)())) for axis in axes if name in axis.get_title()]
         for name in ("small", "large")
     )
     assert 20 * max(small) < min(large)
@@ -154,7 +156,7 @@ def test_unlike_cells_are_not_joined():
 
 def test_measures_and_estimators_get_panels(rows, wrap):
     figure = ss.plot(wrap(rows), measure=["bias", "coverage"], row="measure", col="estimator")
-    assert [each.get_title() for each in figure.axes][2:4] == ["bias, poor", "coverage, good"]
+    assert [axis.get_title() for axis in figure.axes][2:4] == ["bias, poor", "coverage, good"]
     assert figure.axes[0].get_ylim() == figure.axes[2].get_ylim() != figure.axes[3].get_ylim()
 
 
@@ -174,5 +176,5 @@ def test_the_points_of_versus_can_be_identified(rows, wrap):
 
 
 def test_the_first_six_colours_are_far_apart():
-    colours = np.array([mpl.colors.to_rgb(each) for each in palette()[:6]])
+    colours = np.array([mpl.colors.to_rgb(colour) for colour in palette()[:6]])
     assert pdist(colours).min() > 0.35

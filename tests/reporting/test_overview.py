@@ -22,14 +22,16 @@ def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_
     rows = cells.merge(pd.DataFrame({"rep": range(reps)}), how="cross")
 
     def noise():
-        own = getattr(rng, draw)
-        return shared**0.5 * own(size=reps)[rows["rep"]] + (1 - shared) ** 0.5 * own(size=len(rows))
+        sampler = getattr(rng, draw)
+        return shared**0.5 * sampler(size=reps)[rows["rep"]] + (1 - shared) ** 0.5 * sampler(
+            size=len(rows)
+        )
 
     common, frames = noise(), []
     for name, method in methods.items():
         made = method(rows, 0.8 * common + 0.6 * noise())
-        b, se = made if isinstance(made, tuple) else (made, np.nan)
-        frames.append(rows.assign(method=name, b=b, se=se))
+        estimate, se = made if isinstance(made, tuple) else (made, np.nan)
+        frames.append(rows.assign(method=name, b=estimate, se=se))
     columns = {"estimate": "b", "se": "se", "truth": 0, "method": "method", "by": list(cells)}
     return ss.summarize(pd.concat(frames, ignore_index=True), **columns | options)
 
@@ -93,8 +95,8 @@ def words(overview):
 def test_where_wild_values_decide_the_rmse_the_median_does():
     rng = np.random.default_rng(0)
     methods = {
-        k: lambda rows, e, v=v: v * rng.standard_cauchy(len(rows))
-        for k, v in [("a", 1), ("b", 1.5)]
+        label: lambda rows, noise, scale=scale: scale * rng.standard_cauchy(len(rows))
+        for label, scale in [("a", 1), ("b", 1.5)]
     }
     overview = ss.overview(simulated(methods))
     assert "A few wild values decide the RMSE for a and b" in words(overview)
@@ -102,7 +104,7 @@ def test_where_wild_values_decide_the_rmse_the_median_does():
 
 
 def test_a_small_lead_is_found_on_ordinary_data():
-    methods = {"good": lambda rows, e: e, "worse": lambda rows, e: 1.07 * e}
+    methods = {"good": lambda rows, noise: noise, "worse": lambda rows, noise: 1.07 * noise}
     # The lead is 3.7 standard errors, which gives the test a power of 0.93.
     found = ["good wins" in ss.overview(simulated(methods, seed=seed)) for seed in range(20)]
     assert np.mean(found) >= 0.8
@@ -110,8 +112,8 @@ def test_a_small_lead_is_found_on_ordinary_data():
 
 def test_a_method_that_mostly_fails_is_never_the_best():
     methods = {
-        "quits": lambda rows, e: np.where(abs(e) < 0.2, e, np.nan),
-        "steady": lambda rows, e: e,
+        "quits": lambda rows, noise: np.where(abs(noise) < 0.2, noise, np.nan),
+        "steady": lambda rows, noise: noise,
     }
     overview = ss.overview(simulated(methods))
     assert overview.standings[["estimator", "worst"]].iloc[0].tolist() == ["steady", 1]
@@ -120,7 +122,10 @@ def test_a_method_that_mostly_fails_is_never_the_best():
 
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
-    methods = {"a": lambda rows, e: e * rows["p"].map(factors).fillna(1), "b": lambda rows, e: e}
+    methods = {
+        "a": lambda rows, noise: noise * rows["p"].map(factors).fillna(1),
+        "b": lambda rows, noise: noise,
+    }
     losses = ss.overview(simulated(methods, {"n": [1, 2], "p": range(6)}, reps=500)).losses
     assert losses["where"].tolist() == [{"p": [5]}, {"p": [0]}]
     np.testing.assert_allclose(losses["elsewhere"], 1, atol=0.03)
@@ -134,7 +139,7 @@ def test_only_estimators_that_share_cells_are_compared(rows, wrap):
 
 
 def test_a_point_mass_at_a_boundary_is_not_wild():
-    methods = {"variance": lambda rows, e: np.maximum(e + 0.02, 0)}
+    methods = {"variance": lambda rows, noise: np.maximum(noise + 0.02, 0)}
     assert ss.overview(simulated(methods, reps=400)).checks.empty
 
 
@@ -147,30 +152,30 @@ def test_a_finding_of_two_like_estimators_is_printed_once(rows, wrap):
 
 def test_a_level_with_a_line_break_can_be_pasted(run):
     @ss.design
-    def normal(rng, g: str):
-        return ss.Sample((rng.normal(), 4 if "\n" in g else 1), truth=0.0)
+    def normal(rng, group: str):
+        return ss.Sample((rng.normal(), 4 if "\n" in group else 1), truth=0.0)
 
     @ss.estimator
     def scaled(data, ctx, power: int):
         return data[0] * data[1] ** power
 
-    grid = {"design": normal, "g": ["c\nd", "c d", "e"]}
+    grid = {"design": normal, "group": ["c\nd", "c d", "e"]}
     estimators = [{"name": scaled, "vary": {"power": [0, 1]}}]
     overview = ss.overview(run(ss.Study(grid=grid, estimators=estimators, reps=30)))
     [flags] = [line for line in overview.splitlines() if "--where" in line]
     pasted = cli("table", "out", "--format", "csv", *shlex.split(flags)).stdout
-    assert pasted == ss.table("out", "csv", where={"g": "c\nd"})
+    assert pasted == ss.table("out", "csv", where={"group": "c\nd"})
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_planted_regions_are_found_exactly(seed):
     methods = {
         "good": honest,
-        "noisy": lambda rows, e: tuple(
-            np.where(in_corner(rows), 1.5, 1) * x for x in honest(rows, e)
+        "noisy": lambda rows, noise: tuple(
+            np.where(in_corner(rows), 1.5, 1) * x for x in honest(rows, noise)
         ),
-        "narrow": lambda rows, e: (
-            e / rows["n"] ** 0.5,
+        "narrow": lambda rows, noise: (
+            noise / rows["n"] ** 0.5,
             np.where(rows.eval("p == 8 and n == 400"), 0.6, 1) / rows["n"] ** 0.5,
         ),
     }
@@ -188,8 +193,10 @@ def test_regions_of_sampled_scenarios_can_be_pasted():
     names = rng.choice(["a, b", "it's $x", "c"], 240)
     cells = pd.DataFrame({"n": 100, "x": rng.random(240), "idle": rng.random(240), "kind": names})
     methods = {
-        "good": lambda rows, e: e,
-        "odd": lambda rows, e: e * np.where((rows["x"] > 0.5) & (rows["kind"] != "c"), 2, 1),
+        "good": lambda rows, noise: noise,
+        "odd": lambda rows, noise: (
+            noise * np.where((rows["x"] > 0.5) & (rows["kind"] != "c"), 2, 1)
+        ),
     }
     overview = ss.overview(simulated(methods, cells, reps=50, out="out"))
     [(where, count)] = overview.losses[["where", "cells"]].to_numpy()
@@ -213,7 +220,11 @@ def test_shares_are_those_of_the_true_surface():
 
 
 def test_the_standings_and_their_errors_are_those_of_the_combined_table():
-    methods = {"poor": lambda rows, e: 1.3 * e, "a": lambda rows, e: e, "b": lambda rows, e: e}
+    methods = {
+        "poor": lambda rows, noise: 1.3 * noise,
+        "a": lambda rows, noise: noise,
+        "b": lambda rows, noise: noise,
+    }
     results = simulated(methods, shared=0.9)
     standings = ss.overview(results).standings.set_index("estimator")[["rmse", "rmse_mcse"]]
     table = results.measures(over="all", ratio_to="best", combine="geometric").set_index(
@@ -230,9 +241,9 @@ def test_a_rivals_failures_do_not_excuse_wild_answers():
         return in_corner(rows) & (rows["rep"] % 10 == 0)
 
     methods = {
-        "mine": lambda rows, e: np.where(is_hard(rows), 30, 0.95 * e),
-        "careful": lambda rows, e: np.where(is_hard(rows), np.nan, e),
-        "absent": lambda rows, e: np.where(rows["p"] == 8, np.nan, 0.99 * e),
+        "mine": lambda rows, noise: np.where(is_hard(rows), 30, 0.95 * noise),
+        "careful": lambda rows, noise: np.where(is_hard(rows), np.nan, noise),
+        "absent": lambda rows, noise: np.where(rows["p"] == 8, np.nan, 0.99 * noise),
     }
     results = simulated(methods, reps=200)
     overview = ss.overview(results)
@@ -257,7 +268,7 @@ def test_a_rivals_failures_do_not_excuse_wild_answers():
 
 def test_a_lasting_bias_is_found_whatever_the_size_is_called():
     def biased(power):
-        return lambda rows, e: (e + 2 * (rows["rows"] / 25) ** power) / rows["rows"] ** 0.5
+        return lambda rows, noise: (noise + 2 * (rows["rows"] / 25) ** power) / rows["rows"] ** 0.5
 
     methods = {"lasting": biased(0.5), "fading": biased(0), "quick": biased(-0.5)}
     results = simulated(methods, {"rows": [25, 100, 400], "n": [1, 2]})
@@ -272,7 +283,9 @@ def test_a_test_that_rejects_too_often_does_not_win():
     rows = cells_of({"effect": [0, 1, 2], "n": [1, 2], "rep": range(500)})
     z = np.random.default_rng(0).normal(rows["effect"])
     scales = {"liberal": 1.5, "exact": 1, "timid": 0.7}
-    frame = pd.concat(rows.assign(method=k, p=stats.norm.sf(v * z)) for k, v in scales.items())
+    frame = pd.concat(
+        rows.assign(method=label, p=stats.norm.sf(scale * z)) for label, scale in scales.items()
+    )
     columns = {"p_value": "p", "method": "method", "by": ["effect", "n"]}
     known = ss.overview(ss.summarize(frame, truth="effect", **columns))
     assert known.standings["estimator"].tolist() == ["exact", "timid", "liberal"]
@@ -286,7 +299,10 @@ def test_a_test_that_rejects_too_often_does_not_win():
 
 
 def test_any_study_fits_a_screen_and_text_stays_text(hostile):
-    methods = {f"m{k}": lambda rows, e, k=k: (e * (1 + k / 10), 1.0) for k in range(25)}
+    methods = {
+        f"m{number}": lambda rows, noise, number=number: (noise * (1 + number / 10), 1.0)
+        for number in range(25)
+    }
     results = simulated(
         methods, {"n": [1, 2], "part": list("abcdefgh")}, reps=30, by=["n"], estimand="part"
     )
@@ -307,7 +323,7 @@ def test_the_papers_overview():
 def test_what_matters_where_designs_have_different_parameters():
     first = cells_of({"design": ["A"], "n": [25, 100], "a": [1, 2, 4]})
     cells = pd.concat([first, cells_of({"design": ["B"], "n": [25, 100], "c": [1, 2]})])
-    methods = {"mean": lambda rows, e: e * rows["a"].fillna(1) / rows["n"] ** 0.5}
+    methods = {"mean": lambda rows, noise: noise * rows["a"].fillna(1) / rows["n"] ** 0.5}
     shares = ss.overview(simulated(methods, cells)).factors.set_index("term")["share"]
     assert shares[["n", "a"]].sum() > 0.95
 
@@ -319,5 +335,7 @@ def test_a_breakdown_in_a_fifth_of_the_cells_is_found():
         return np.where(rows["df"] == 1, 3 * rng.standard_cauchy(len(rows)), noise)
 
     cells = {"n": [1, 2], "df": [1, 3, 5, 10, 30]}
-    overview = ss.overview(simulated({"mean": mean, "trim": lambda rows, e: e}, cells, reps=200))
+    overview = ss.overview(
+        simulated({"mean": mean, "trim": lambda rows, noise: noise}, cells, reps=200)
+    )
     assert overview.losses[["estimator", "where"]].to_numpy().tolist() == [["mean", {"df": [1]}]]

@@ -46,7 +46,9 @@ def test_the_controls_give_the_numbers_of_measures_and_commands_that_run(results
         shown = sorted(zip(view["values"], view["errors"], strict=True))
         np.testing.assert_allclose(shown, wanted[[measure, f"{measure}_mcse"]], rtol=1e-9)
         assert sorted(np.concatenate(view["panels"])) == sorted(view["values"])
-    plot, table = (shlex.split(each.replace("DIR", "out"))[1:] for each in views[2]["commands"])
+    plot, table = (
+        shlex.split(command.replace("DIR", "out"))[1:] for command in views[2]["commands"]
+    )
     assert cli(*plot).exit_code == 0
     assert all(f"{value:.3f}" in cli(*table).stdout for value in views[2]["values"])
 

@@ -20,7 +20,7 @@ def test_frailty_has_methods_in_two_columns():
     theirs = pd.read_csv(path)
     errors = theirs["b"] - theirs["par"].map({"fv": 0.75, "trt": -0.5})
     means = errors.groupby(
-        [theirs[c] for c in ("par", "fv_dist", "m_baseline", "m_frailty")]
+        [theirs[name] for name in ("par", "fv_dist", "m_baseline", "m_frailty")]
     ).mean()
     found = summarized(path, *flags.split(), "--estimand", "par", "--truth", "fv=0.75,trt=-0.5")
     assert sorted(found["bias"]) == pytest.approx(sorted(means))
@@ -43,7 +43,10 @@ def test_every_shape_gives_the_same_figures(rows, wrap):
     wide = rows.pivot(index=["n", "rep"], columns="method", values=["b", "se"])
     wide.columns = wide.columns.map("_".join)
     methods = ["good", "twin", "poor"]
-    columns = {"estimate": [f"b_{m}" for m in methods], "se": [f"se_{m}" for m in methods]}
+    columns = {
+        "estimate": [f"b_{method}" for method in methods],
+        "se": [f"se_{method}" for method in methods],
+    }
     for results in (
         wrap(wide, method=None, **columns),
         wrap(rows.assign(v=rows["se"] ** 2), se=None, variance="v"),
@@ -57,7 +60,7 @@ def test_every_shape_gives_the_same_figures(rows, wrap):
 
 def test_p_values_and_other_columns_are_kept(rows, wrap):
     results = wrap(rows.assign(p=rows["rep"] / 199, steps=2.0 * rows["rep"]), p_value="p")
-    measures = results.measures(custom={"effort": lambda own: own["steps"].mean()})
+    measures = results.measures(custom={"effort": lambda successes: successes["steps"].mean()})
     assert set(measures["rejection_rate"]) == {0.05}
     assert set(measures["effort"]) == {199}
 

@@ -19,8 +19,8 @@ def test_it_opens_whole(table):
     results = ss.load("results", dropped=True)
     order = ["cell_id", "estimator", "estimand", *(["rep"] if table == "replications" else [])]
     written, read = (
-        each.sort_values(order, ignore_index=True)
-        for each in (
+        frame.sort_values(order, ignore_index=True)
+        for frame in (
             pd.read_parquet(f"results/{table}.parquet"),
             results.replications
             if table == "replications"

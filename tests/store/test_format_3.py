@@ -18,8 +18,8 @@ def stored(in_own_folder):
 def test_it_opens_whole():
     order = ["cell_id", "estimator", "estimand", "rep"]
     written, read = (
-        each.sort_values(order, ignore_index=True)
-        for each in (
+        frame.sort_values(order, ignore_index=True)
+        for frame in (
             pd.read_parquet("results/replications.parquet"),
             ss.load("results").replications,
         )

@@ -32,13 +32,13 @@ def test_repsets_behave_as_sets(one, other):
     def members(reps):
         return set(np.flatnonzero(reps.window(0, 3001)))
 
-    a, b = (RepSet.of(np.array(sorted(each), np.int64)) for each in (one, other))
-    assert a - b | a & b == a and (a.start, a.stop) == (
+    first, second = (RepSet.of(np.array(sorted(integers), np.int64)) for integers in (one, other))
+    assert first - second | first & second == first and (first.start, first.stop) == (
         min(one, default=0),
         max(one, default=-1) + 1,
     )
-    assert (RepSet.decode(a.encode()), len(a)) == (a, len(one))
-    assert [members(each) for each in (a | b, a & b, a - b)] == [
+    assert (RepSet.decode(first.encode()), len(first)) == (first, len(one))
+    assert [members(reps) for reps in (first | second, first & second, first - second)] == [
         one | other,
         one & other,
         one - other,
@@ -70,7 +70,7 @@ def test_format_1_continues_and_its_seeds_still_hold(released, run):
     assert ss.plan(released / "study.toml", released / "results").counts["missing"].sum() == 0
     new = run(released / "study.toml")
     pd.testing.assert_frame_equal(
-        *(numbers(each).drop(columns="fingerprint") for each in (new, old))
+        *(numbers(results).drop(columns="fingerprint") for results in (new, old))
     )
 
 

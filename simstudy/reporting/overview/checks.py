@@ -159,7 +159,7 @@ def _twins(selection: Selection) -> Iterator[Check]:
     measures = ["mean_estimate", "emp_se", "ci_width", "coverage", "reps"]
     summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])
     summary = summary[(summary["emp_se"] > 0) & (summary["reps_with_p"] == 0)]
-    figures = {k: group[measures] for k, group in summary.groupby("estimator", sort=False)}
+    figures = {label: group[measures] for label, group in summary.groupby("estimator", sort=False)}
     matched = set()
     for one, other in combinations(list(figures)[:_MOST_COMPARED], 2):
         if other not in matched and figures[one].equals(figures[other]):

@@ -197,7 +197,7 @@ def _judged(selection: Selection) -> list[Surface]:
     ):
         raise InputError(f"an overview takes one measure. Name one, such as {measures[0].name}.")
     wanted = set(selection.evaluation.summary["estimand"]) - {
-        r for measure in measures for r in measure.subject
+        row for measure in measures for row in measure.subject
     }
     for measure in sorted(measures, key=lambda measure: measure.family != ADJUSTED_POWER):
         if measure.subject or wanted - judged.keys():

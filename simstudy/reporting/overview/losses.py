@@ -69,7 +69,9 @@ def _regions(
     regions: list[Region] = []
     remaining = excess
     while len(regions) < _MOST_REGIONS:
-        found = space.clearest(remaining, alpha, lambda r, a, left=remaining: is_clear(r, left, a))  # type: ignore[misc]
+        found = space.clearest(
+            remaining, alpha, lambda region, size, left=remaining: is_clear(region, left, size)
+        )  # type: ignore[misc]
         if found is None:
             break
         whole = found._replace(inside=space.cells_in(found) & np.isfinite(excess))

@@ -103,7 +103,9 @@ class Region(NamedTuple):
 
     @property
     def where(self) -> dict[str, list[Any]]:
-        return {f.name: [f.levels[at] for at in subset] for f, subset in self.conditions}
+        return {
+            factor.name: [factor.levels[at] for at in subset] for factor, subset in self.conditions
+        }
 
     def flags(self, more: Mapping[str, Any], flag: str = "--where") -> str:
         """Write the region as flags, with the conditions in `more` that it does not narrow."""
@@ -126,7 +128,9 @@ class Space:
 
     def __init__(self, cells: Sequence[CellRecord]) -> None:
         self.factors = factors_of(cells)
-        self._conditions = [Bound(f, subset) for f in self.factors for subset in f.subsets()]
+        self._conditions = [
+            Bound(factor, subset) for factor in self.factors for subset in factor.subsets()
+        ]
         self._size = len(cells)
 
     @cached_property

@@ -37,7 +37,9 @@ class Item:
             rows = [list(map(one_line, row)) for row in self.table]
             widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
             for row in rows:
-                gaps = [" " * (w - cell_len(text)) for text, w in zip(row, widths, strict=True)]
+                gaps = [
+                    " " * (width - cell_len(text)) for text, width in zip(row, widths, strict=True)
+                ]
                 padded = [row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]
                 lines.append(("  " + "  ".join(padded)).rstrip())
         return lines + ([f"    {one_line(self.command)}"] if self.command else [])

@@ -63,7 +63,9 @@ class Teller:
         for contest, shares in zip(self._findings.contests, self._findings.shares, strict=True):
             if shares:
                 yield Item(self._dependence(self._phrases.subject(contest), shares))
-        explaining = {s.term for shares in self._findings.shares for s in shares if s.share > 0}
+        explaining = {
+            share.term for shares in self._findings.shares for share in shares if share.share > 0
+        }
         names = {name for term in explaining for name in term.split(":")}
         for setup, factors in self._selection.basis.setups:
             if redrawn := [self._phrases.term(name) for name in factors if name in names]:

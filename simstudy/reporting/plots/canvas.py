@@ -173,7 +173,10 @@ class Canvas:
             for name in factors
         }
         distinct = dict(
-            sorted(distinct.items(), key=lambda pair: [orders[n].index(pair[1][n]) for n in apart])
+            sorted(
+                distinct.items(),
+                key=lambda pair: [orders[name].index(pair[1][name]) for name in apart],
+            )
         )
         if row is None and col is None and len(factors) > 1:  # Crossed factors make a grid.
             is_crossed = prod(map(len, orders.values())) == len(distinct)
@@ -187,11 +190,17 @@ class Canvas:
             down = [name for name in factors if name != col] if col else [str(row)]
             sides = (down, [name for name in factors if name not in down])
             keys = [
-                {k: tuple(settings[name] for name in side) for k, settings in distinct.items()}
+                {
+                    panel: tuple(settings[name] for name in side)
+                    for panel, settings in distinct.items()
+                }
                 for side in sides
             ]
             lines = [list(dict.fromkeys(by_panel.values())) for by_panel in keys]
-            places = {k: (lines[0].index(keys[0][k]), lines[1].index(keys[1][k])) for k in distinct}
+            places = {
+                panel: (lines[0].index(keys[0][panel]), lines[1].index(keys[1][panel]))
+                for panel in distinct
+            }
         axes = self.panels(places, size, **sharing)
         characters = (
             int(13 * self.figure.get_figwidth() / (1 + max(place[1] for place in places.values())))
@@ -199,7 +208,8 @@ class Canvas:
         )
         firsts: dict[tuple[str, ...], Axes] = {}
         groups = {
-            places[k]: tuple(settings[name] for name in apart) for k, settings in distinct.items()
+            places[panel]: tuple(settings[name] for name in apart)
+            for panel, settings in distinct.items()
         }
         for key, axis in axes.items():
             names = [self._title(name, level) for name, level in distinct[key].items() if level]

@@ -149,7 +149,9 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
     selection = canvas.selection
     lines = [np.zeros(len(points)), *facets]
     loose = [
-        f for f in selection.factors if f != x and (points.groupby(lines)[f].nunique() > 1).any()
+        factor
+        for factor in selection.factors
+        if factor != x and (points.groupby(lines)[factor].nunique() > 1).any()
     ]
     if (grouping := selection.measured.grouping) and not loose:
         members: dict[str, set[str]] = {}

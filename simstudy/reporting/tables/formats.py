@@ -31,7 +31,7 @@ def _text_panels(grid: Grid) -> list[Grid]:
 
 
 def one_line(text: object) -> str:
-    return "".join(c if c.isprintable() else " " for c in str(text))
+    return "".join(character if character.isprintable() else " " for character in str(text))
 
 
 def are_numbers(texts: Iterable[object]) -> bool:
@@ -70,8 +70,8 @@ def _text_lines(grid: Grid) -> list[str]:
         return padded([one_line(column.headings[-1]) + pad, *entries])
 
     stubs = []
-    for j, heading in enumerate(grid.stubs):
-        texts = [one_line(row[j]) for row in grid.rows.values()]
+    for stub, heading in enumerate(grid.stubs):
+        texts = [one_line(row[stub]) for row in grid.rows.values()]
         stubs.append(
             padded([*[""] * (grid.depth - 1), one_line(heading), *texts], not are_numbers(texts))
         )

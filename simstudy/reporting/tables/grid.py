@@ -65,7 +65,9 @@ class Grid:
     def body_by_column(self) -> list[list[Text]]:
         """Return the text below each heading, the rows' labels first."""
         labels = map(list, zip(*self.rows.values(), strict=True))
-        entries = ([Text.of(c.at(row).styled()) for row in self.rows] for c in self.columns)
+        entries = (
+            [Text.of(column.at(row).styled()) for row in self.rows] for column in self.columns
+        )
         return [*labels, *entries]
 
     def footnote(self, best: str, tied: str) -> Text:
@@ -91,15 +93,24 @@ class Grid:
     def with_common_heading_on_top(self) -> "Grid":
         """Name once, above all the columns, a last heading that all of them have."""
         last = self.depth - 1
-        if not last or len(self.columns) < 2 or len({c.keys[last] for c in self.columns}) > 1:
+        if (
+            not last
+            or len(self.columns) < 2
+            or len({column.keys[last] for column in self.columns}) > 1
+        ):
             return self
 
         def rotated(items: tuple[Any, ...]) -> tuple[Any, ...]:
             return (*items[-1:], *items[:-1])
 
         columns = [
-            Column(rotated(c.headings), rotated(c.keys), c.entries, rotated(c.levels))
-            for c in self.columns
+            Column(
+                rotated(column.headings),
+                rotated(column.keys),
+                column.entries,
+                rotated(column.levels),
+            )
+            for column in self.columns
         ]
         splits = tuple((level + 1) % self.depth for level in self.splits)
         return replace(self, columns=columns, splits=splits, parameters=rotated(self.parameters))
@@ -128,7 +139,9 @@ class Grid:
     def only(self, columns: list[Column]) -> "Grid":
         used = {row for column in columns for row in column.entries}
         return replace(
-            self, columns=columns, rows={k: v for k, v in self.rows.items() if k in used}
+            self,
+            columns=columns,
+            rows={row: labels for row, labels in self.rows.items() if row in used},
         )
 
     def frame(self) -> pd.DataFrame:

@@ -125,7 +125,10 @@ def _width(tex: str) -> float:
     )
     bare = re.sub(r"[{}$^\\]", "", re.sub(r"\\[a-zA-Z]+", "+", bare))
     figure, space, rest = bare.partition(" (")
-    widths = [sum(_WIDTHS.get(c, _OTHER_WIDTH) for c in part) for part in (figure, space + rest)]
+    widths = [
+        sum(_WIDTHS.get(character, _OTHER_WIDTH) for character in part)
+        for part in (figure, space + rest)
+    ]
     return scale * widths[0] + widths[1]
 
 
@@ -165,11 +168,19 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
     stubs = _stub_widths(grid)
     wraps = [width > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for width in stubs]
     room = _TEXT_WIDTH - sum(
-        _LEAST_GAP + (_WRAPPED_WIDTH if w else width) for width, w in zip(stubs, wraps, strict=True)
+        _LEAST_GAP + (_WRAPPED_WIDTH if is_wrapped else width)
+        for width, is_wrapped in zip(stubs, wraps, strict=True)
     )
     panels = grid.panels_for_paper(lambda panel: _columns_width(panel) <= room)
     depth = max(
-        [1, *(width // _WRAPPED_WIDTH + 1 for width, w in zip(stubs, wraps, strict=True) if w)]
+        [
+            1,
+            *(
+                width // _WRAPPED_WIDTH + 1
+                for width, is_wrapped in zip(stubs, wraps, strict=True)
+                if is_wrapped
+            ),
+        ]
     )
     heights = [
         depth * len(panel.rows) * (1.1 if grid.is_arranged else 1) + panel.depth + 2
@@ -251,7 +262,12 @@ def _body(grid: Grid, repeats_labels: bool) -> list[str]:
         labels = list(map(_stub, texts))
         if grid.is_arranged:  # As journals set them, an outer label stands once above its group.
             same = next(
-                (j for j in range(stubs - 1) if texts[j : j + 1] != above[j : j + 1]), stubs - 1
+                (
+                    stub
+                    for stub in range(stubs - 1)
+                    if texts[stub : stub + 1] != above[stub : stub + 1]
+                ),
+                stubs - 1,
             )
             if not repeats_labels:
                 labels[: max(same, 0)] = [""] * max(same, 0)

@@ -256,7 +256,7 @@ class Layout:
         varied = [name for name in selection.varied if name in placed]
         are_several = {
             ESTIMATOR: len({selection.family(label, varied) for label in selection.labels}) > 1,
-            measure: len({f.measure for f in self._figures}) > 1,
+            measure: len({figure.measure for figure in self._figures}) > 1,
         }
         for name in (dimension for dimension in are_several if dimension not in placed):
             if columns is None or (rows is not None and are_several[name]):
@@ -269,8 +269,12 @@ class Layout:
         fixed = {ESTIMATOR: family, self.measure_dimension: figure.measure}
         levels, varied = self._levels[figure.scenario], self._selection.varied
         return tuple(
-            fixed[d] if d in fixed else levels[d] if d in levels else varied.at[figure.label, d]
-            for d in dimensions
+            fixed[dimension]
+            if dimension in fixed
+            else levels[dimension]
+            if dimension in levels
+            else varied.at[figure.label, dimension]
+            for dimension in dimensions
         )
 
     def _ordered(
@@ -287,9 +291,9 @@ class Layout:
             self.measure_dimension: list(self._measures),
         }
         asked = {
-            k: list(map(canonical, v))
-            for k, v in selection.where.items()
-            if isinstance(v, list | tuple)
+            name: list(map(canonical, wanted))
+            for name, wanted in selection.where.items()
+            if isinstance(wanted, list | tuple)
         }
         if not is_nested and not any(len(asked.get(dimension, ())) > 1 for dimension in dimensions):
             return keys

@@ -85,9 +85,9 @@ def replication_numbers(
 ) -> tuple[np.ndarray, Any] | None:
     """Return each row's replication and the column that gave it; None if no column numbers them."""
     likely = [
-        c
-        for c in frame.columns
-        if c not in used and _REP_NAMES.fullmatch(re.sub(r"[\W_]", "", str(c).lower()))
+        column
+        for column in frame.columns
+        if column not in used and _REP_NAMES.fullmatch(re.sub(r"[\W_]", "", str(column).lower()))
     ]
     likely = [name for name in likely if frame[name].notna().all()]
     problem = None

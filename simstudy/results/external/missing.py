@@ -5,7 +5,10 @@ import pandas as pd
 
 from simstudy.plugins.fields import ESTIMATE, NUMERIC_FIELDS, missing_text
 
-_RESULTS = ["estimate_label", *(f.column for f in NUMERIC_FIELDS.values() if f.stands_alone)]
+_RESULTS = [
+    "estimate_label",
+    *(field.column for field in NUMERIC_FIELDS.values() if field.stands_alone),
+]
 
 
 def with_status(rows: pd.DataFrame) -> pd.DataFrame:
@@ -43,7 +46,9 @@ def _is_given(rows: pd.DataFrame, column: str, by: list[str]) -> pd.Series:
 
 def _missing_fields(rows: pd.DataFrame) -> pd.Series:
     """An empty entry is missing if the method gives that field anywhere for the estimand."""
-    fields = [f for f in NUMERIC_FIELDS.values() if f.has_substitute and f.column in rows]
+    fields = [
+        field for field in NUMERIC_FIELDS.values() if field.has_substitute and field.column in rows
+    ]
     codes = pd.Series(0, rows.index)
     for bit, field in enumerate(fields):
         is_given = _is_given(rows, field.column, ["estimator", "estimand"])

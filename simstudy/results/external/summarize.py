@@ -151,10 +151,10 @@ def summarize(
     )
     manifest = Manifest(study, table.cells, table.estimators, plugins={}, libraries={})
     arrays = [
-        pa.array(rows[f.name].to_numpy(), f.type, from_pandas=True)
-        if f.name in rows
-        else pa.nulls(len(rows), f.type)
-        for f in ROWS
+        pa.array(rows[field.name].to_numpy(), field.type, from_pandas=True)
+        if field.name in rows
+        else pa.nulls(len(rows), field.type)
+        for field in ROWS
     ]
     if out is None:
         return Results(RowSource(manifest, pa.table(arrays, schema=ROWS)))
@@ -292,7 +292,9 @@ def _combined(factors: list[KeyColumn], length: int) -> tuple[np.ndarray, list[t
     for column in factors:
         paired = numbers * len(column.levels) + column.codes
         _, firsts, numbers = np.unique(paired, return_index=True, return_inverse=True)
-    return numbers, [tuple(f.levels[f.codes[row]] for f in factors) for row in firsts]
+    return numbers, [
+        tuple(factor.levels[factor.codes[row]] for factor in factors) for row in firsts
+    ]
 
 
 def _cells(by: list[KeyColumn], length: int) -> tuple[np.ndarray, dict[str, CellRecord]]:

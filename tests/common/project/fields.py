@@ -36,10 +36,10 @@ def fields_of(value, chance, field):
 
 
 @ss.estimator
-def plain(u, ctx, field: str):
-    return ss.Estimate(**fields_of(u[0], u[1], field))
+def plain(uniforms, ctx, field: str):
+    return ss.Estimate(**fields_of(uniforms[0], uniforms[1], field))
 
 
 @ss.estimator(batch=True)
-def batch(u, ctx, field: str):
-    return ss.Estimate(**fields_of(u[:, 0], u[:, 1], field))
+def batch(uniforms, ctx, field: str):
+    return ss.Estimate(**fields_of(uniforms[:, 0], uniforms[:, 1], field))
