@@ -10,7 +10,7 @@ from zipfile import ZIP_DEFLATED, ZipFile
 
 import pyarrow.parquet as pq
 
-from simstudy.archiving.contents import Contents, Needs, root_of
+from simstudy.archiving.contents import Contents, NeededFiles, root_of
 from simstudy.archiving.privacy import Patterns, Privacy, check_no_secrets
 from simstudy.archiving.readme import readme
 from simstudy.archiving.requirements import WHEELS, Requirements, requirements_of
@@ -44,7 +44,7 @@ _STUDY = "study"
 _MOST_ATTEMPTS = 10  # Each attempt may show more files that are opened unseen.
 
 
-class _Unproven(InputError):
+class _CopyFailed(InputError):
     """A copy of the study failed, with these messages."""
 
     def __init__(self, text: str, messages: list[str]) -> None:
@@ -91,21 +91,21 @@ def archive(
     if target.suffix.lower() != ".zip":
         raise InputError(f"{target}: an archive's name must end in .zip.")
     if isinstance(results, Results) and results.path is None:
-        results._manifest.check_is_own(Path(results._manifest.study.name))
+        results._manifest.check_has_study(Path(results._manifest.study.name))
     folder = Folder(results)  # type: ignore[arg-type]
     _check_is_finished(folder)
     privacy = Privacy(root_of(folder), include, exclude)
     is_saved, packed = folder.manifest.study.definition is None, plugins_of(folder)
     inspection = None if is_saved else Inspection(study_of(folder.manifest, folder.path))
     uses = in_new_process(folder.path, reports_all_files=True).uses
-    needs = Needs(folder, packed, inspection, uses, privacy)
+    needed_files = NeededFiles(folder, packed, inspection, uses, privacy)
     requirements = requirements_of(folder.manifest.libraries)
     for attempts_left in reversed(range(_MOST_ATTEMPTS)):
         try:
-            names = _pack(target, folder, needs, packed if is_saved else None, requirements)
+            names = _pack(target, folder, needed_files, packed if is_saved else None, requirements)
             break
-        except _Unproven as failure:
-            if not (attempts_left and needs.add_missing(failure.messages)):
+        except _CopyFailed as failure:
+            if not (attempts_left and needed_files.add_missing(failure.messages)):
                 raise InputError(str(failure)) from None
     lines = "".join(f"\n  {name}" for name in names)
     warn(f"{target} has {counted(len(names), 'file')}:{lines}", "Packed")
@@ -122,10 +122,14 @@ def archive(
 
 
 def _pack(
-    target: Path, folder: Folder, needs: Needs, saved: PackedJob | None, requirements: Requirements
+    target: Path,
+    folder: Folder,
+    needed_files: NeededFiles,
+    saved: PackedJob | None,
+    requirements: Requirements,
 ) -> list[str]:
     """Make the archive, prove it, and only then put it in place. Return its files' names."""
-    contents = needs.contents()
+    contents = needed_files.contents()
     sources = [*contents.files.values(), *folder.parts]
     if len(sources) > MAX_FILES or sum(path.stat().st_size for path in sources) > MAX_BYTES:
         raise InputError(
@@ -133,7 +137,7 @@ def _pack(
         )
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
         stage, zipped = Path(scratch).resolve() / "archive", Path(scratch, "archive.zip")
-        _lay_out(stage, folder, needs, contents, saved, requirements)
+        _write_contents(stage, folder, needed_files, contents, saved, requirements)
         places = {path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*"))}
         names = [name for name, path in places.items() if path.is_file()]
         with ZipFile(zipped, "w", ZIP_DEFLATED, strict_timestamps=False) as file:
@@ -143,15 +147,15 @@ def _pack(
         shutil.rmtree(stage)
         unpack(zipped, stage)
         _copy_files(contents.withheld, stage / _STUDY)
-        _prove(stage / RESULTS, needs.environment)
-        with zipped.open("rb") as made:
-            write_file(target, lambda file: shutil.copyfileobj(made, file))
+        _verify_copy(stage / RESULTS, needed_files.environment)
+        with zipped.open("rb") as finished:
+            write_file(target, lambda file: shutil.copyfileobj(finished, file))
     return names
 
 
 def _check_is_finished(folder: Folder) -> None:
     manifest = folder.manifest
-    manifest.check_is_own(folder.path)
+    manifest.check_has_study(folder.path)
     if is_being_run(folder.path):
         raise InputError(f"the study in {folder.path} is still running. Let it finish.")
     if (evidence := manifest.evidence) is None:
@@ -160,7 +164,9 @@ def _check_is_finished(folder: Folder) -> None:
             "made it. Run the study once more, which keeps the results."
         )
     counts, root = status(folder.path).counts, folder.path / manifest.study.root
-    changed = [name for name, was in evidence.files.items() if watched_digest(root / name) != was]
+    changed = [
+        name for name, digest in evidence.files.items() if watched_digest(root / name) != digest
+    ]
     if counts["stale"].any() or changed:
         cause = f"{listed(changed)} changed" if changed else "the code or its inputs changed"
         raise InputError(
@@ -170,24 +176,24 @@ def _check_is_finished(folder: Folder) -> None:
         raise InputError(f"the study lacks {counted(missing, 'result')}. Run it to the end.")
 
 
-def _lay_out(
+def _write_contents(
     stage: Path,
     folder: Folder,
-    needs: Needs,
+    needed_files: NeededFiles,
     contents: Contents,
     saved: PackedJob | None,
     requirements: Requirements,
 ) -> None:
-    results, home = stage / RESULTS, stage / _STUDY
-    root = home / contents.root.relative_to(contents.base)
-    for place in (results / REPLICATIONS, *(home / place for place in contents.folders)):
+    results, study_folder = stage / RESULTS, stage / _STUDY
+    root = study_folder / contents.root.relative_to(contents.base)
+    for place in (results / REPLICATIONS, *(study_folder / place for place in contents.folders)):
         place.mkdir(parents=True, exist_ok=True)
-    _copy_files(contents.files, home)
+    _copy_files(contents.files, study_folder)
     _copy_results(folder, results)
     if saved:
         (results / PYTHON_PLUGINS).write_bytes(_portable(saved, contents))
-    study_file = place_study_file(folder, needs, contents, root)
-    manifest = _moved(folder, contents, root, results)
+    study_file = place_study_file(folder, needed_files, contents, root)
+    manifest = _relocated_manifest(folder, contents, root, results)
     _keep_only_current(manifest, study_file)
     manifest.write(results, results)
     check_no_secrets(path for path in results.iterdir() if path.suffix in (".json", ".pickle"))
@@ -213,7 +219,7 @@ def _copy_results(folder: Folder, target: Path) -> None:
     dropped_scores = manifest.scores.keys() - manifest.study.scores
     for path, index in folder.parts.items():
         rows = read_part(path)
-        asked = {key: held.stored for key, held in index.items() if manifest.asks_for(*key.unit)}
+        asked = {key: entry.stored for key, entry in index.items() if manifest.asks_for(*key.unit)}
         is_dropped = is_of_scores(rows.select(["estimand", "truth"]).to_pandas(), dropped_scores)
         if len(rows := rows.filter(rows_in(rows, asked) & ~is_dropped.to_numpy())):
             labelled = source.labelling.in_front_of(rows)
@@ -242,14 +248,14 @@ def _keep_only_current(manifest: Manifest, study_file: StudyFile | None) -> None
         study.file = ""
 
 
-def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Manifest:
+def _relocated_manifest(folder: Folder, contents: Contents, root: Path, results: Path) -> Manifest:
     """Return a manifest whose paths lead to the archive's own copies, with the digest of each."""
 
     def copy_of(path: Path) -> Path:
         return Path(os.path.normpath(root / os.path.relpath(path, contents.root)))
 
-    def moved(ways: list[str]) -> list[str]:
-        paths = ((folder.path / name).resolve() for name in ways)
+    def relocated(relative_paths: list[str]) -> list[str]:
+        paths = ((folder.path / name).resolve() for name in relative_paths)
         return [
             relative_to(copy_of(path), results)
             for path in paths
@@ -258,7 +264,7 @@ def _moved(folder: Folder, contents: Contents, root: Path, results: Path) -> Man
 
     manifest = copy.deepcopy(folder.manifest)
     study, evidence = manifest.study, manifest.evidence or Evidence()
-    study.plugins, study.folders = moved(study.plugins), moved(study.folders)
+    study.plugins, study.folders = relocated(study.plugins), relocated(study.folders)
     study.root = relative_to(root, results)
     study.import_folders = [
         relative_to(copy_of(folder), root) for folder in contents.import_folders
@@ -286,14 +292,14 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
     return outer.dumps(kept)
 
 
-def _prove(results: Path, environment: dict[str, str]) -> None:
+def _verify_copy(results: Path, environment: dict[str, str]) -> None:
     try:
         verification, _, errors = in_new_process(results, environment=environment)
     except (InputError, RunError) as error:
         text = f"a copy of the study does not run in another folder: {error}"
-        raise _Unproven(text, [str(error)]) from None
+        raise _CopyFailed(text, [str(error)]) from None
     if not verification:
-        raise _Unproven(
+        raise _CopyFailed(
             "a copy of the study in another folder does not give the stored results. They are "
             "stale, a plugin cannot be repeated, or it needs a file that should be in "
             f"depends=[…] or in include (--include).\n{verification}",

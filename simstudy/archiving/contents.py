@@ -51,7 +51,7 @@ class Contents:
     fixed: dict[str, Path] = field(default_factory=dict)
 
 
-class Needs:
+class NeededFiles:
     """The evidence of what a study needs. A script's study has no inspection.
 
     Attributes
@@ -83,15 +83,17 @@ class Needs:
             *(evidence.written if evidence else ()),
             *(use.file for use in uses if use.how == "written"),
         ]
-        self._outputs = {_tidied(root / name) for name in outputs}
-        used = {_tidied(root / use.file) for use in uses} | set(_read_in_runs(self._manifest, root))
+        self._outputs = {_absolute(root / name) for name in outputs}
+        used = {_absolute(root / use.file) for use in uses} | set(
+            _read_in_runs(self._manifest, root)
+        )
         used = {path for path in used - self._outputs if not root.is_relative_to(path)}
         listed_folders = [path for path in used if path.is_dir() and not privacy.why_private(path)]
         self._folders = [
             *listed_folders,
             *(output.parent for output in self._outputs if not privacy.why_private(output)),
         ]
-        self._listed = self._kept(
+        self._listed = self._packable(
             path for place in listed_folders for path in members_of(place) if path.is_file()
         )
         self._r_startup = {
@@ -103,7 +105,7 @@ class Needs:
             and not (root / name).exists()
         }
         in_r = map(Path, packed.r_program.contents if packed.r_program else ())
-        self.files = self._source | self._kept(
+        self.files = self._source | self._packable(
             [
                 *(path for path in used if path.is_file()),
                 *in_r,
@@ -112,7 +114,7 @@ class Needs:
         )
         self._fixed = self._at_fixed_paths()
         self.files |= set(self._fixed.values())
-        self._named = [_tidied(root / name) for name in (evidence.files if evidence else ())]
+        self._named = [_absolute(root / name) for name in (evidence.files if evidence else ())]
         self._named += (
             (file.paths[0] for file in inspection.study.finder.files) if inspection else ()
         )
@@ -134,9 +136,9 @@ class Needs:
         )
         # A plugin that lists a folder may depend on files that it did not open.
         kinds = {(path.parent, path.suffix) for path in self.files}
-        alike = {path for path in self._listed if (path.parent, path.suffix) in kinds}
+        similar = {path for path in self._listed if (path.parent, path.suffix) in kinds}
         startup = set(self._r_startup.values())
-        for candidates in (self._kept(files_in(named)), alike, self._listed, startup):
+        for candidates in (self._packable(files_in(named)), similar, self._listed, startup):
             if missing := candidates - self.files:
                 self.files |= missing
                 return True
@@ -155,7 +157,7 @@ class Needs:
             text: file
             for text, path in paths.items()
             if is_full_path(path) and os.path.isfile(path)
-            for file in self._kept([Path(path)])
+            for file in self._packable([Path(path)])
             if self._privacy.why_private(file)
         }
 
@@ -164,17 +166,20 @@ class Needs:
         privacy, root = self._privacy, self.root
         withheld = set(filter(privacy.is_excluded, self.files))
         self._check_privacy(self.files - withheld - privacy.included - self._source)
-        far = {
+        external = {
             path for path in self._modules if not project_name(str(path), str(root))
         } - self._plugins
         packed = (
-            (self.files | privacy.included) - withheld - far - {root / self._manifest.study.file}
+            (self.files | privacy.included)
+            - withheld
+            - external
+            - {root / self._manifest.study.file}
         )
-        working = _tidied(root / self._manifest.study.working_folder)
-        near = {path for path in packed | withheld if _is_near(path, root, privacy)}
-        if strays := self._plugins - near:
+        working = _absolute(root / self._manifest.study.working_folder)
+        movable = {path for path in packed | withheld if _keeps_relative_path(path, root, privacy)}
+        if unrelated := self._plugins - movable:
             raise InputError(
-                f"{listed(map(str, sorted(strays)))} and the study in {root} have no folder in "
+                f"{listed(map(str, sorted(unrelated)))} and the study in {root} have no folder in "
                 "common. Move them into one project."
             )
         folders = [
@@ -182,22 +187,24 @@ class Needs:
             working,
             *(folder for folder in self._folders if not folder.is_relative_to(self._results)),
         ]
-        base = Path(os.path.commonpath([*folders, *(path.parent for path in near)]))
+        base = Path(os.path.commonpath([*folders, *(path.parent for path in movable)]))
         contents = Contents(root, base, folders=[place.relative_to(base) for place in folders])
         for path in sorted(packed | withheld):
-            place = path.relative_to(base) if path in near else Path(_ELSEWHERE, *path.parts[-2:])
+            place = (
+                path.relative_to(base) if path in movable else Path(_ELSEWHERE, *path.parts[-2:])
+            )
             (contents.withheld if path in withheld else contents.files)[place] = path
         fixed = self._fixed | {f"~/{path.name}": path for path in self._r_startup.values()}
         places = {path: place for place, path in contents.files.items()}
         contents.fixed = {text: places[path] for text, path in fixed.items() if path in places}
-        self._place_modules(contents, far, withheld)
+        self._place_modules(contents, external, withheld)
         self._check_paths(contents)
         return contents
 
-    def _kept(self, files: Iterable[Path]) -> set[Path]:
+    def _packable(self, files: Iterable[Path]) -> set[Path]:
         return {
             path
-            for path in map(_tidied, files)
+            for path in map(_absolute, files)
             if path not in self._outputs
             and not path.is_relative_to(self._results)
             and not self._privacy.is_installed(path)
@@ -217,14 +224,14 @@ class Needs:
             path.relative_to(self.root).as_posix() if path.is_relative_to(self.root) else str(path)
         )
 
-    def _place_modules(self, contents: Contents, far: set[Path], withheld: set[Path]) -> None:
+    def _place_modules(self, contents: Contents, external: set[Path], withheld: set[Path]) -> None:
         for path, name in self._modules.items():
             top = path.parents[name.count(".") + (path.stem == "__init__")]
-            home = contents.base / _LIBRARY if path in far else top
-            place = (home / path.relative_to(top)).relative_to(contents.base)
+            import_folder = contents.base / _LIBRARY if path in external else top
+            place = (import_folder / path.relative_to(top)).relative_to(contents.base)
             (contents.withheld if path in withheld else contents.files)[place] = path
-            if home not in contents.import_folders and path not in self._plugins:
-                contents.import_folders.append(home)
+            if import_folder not in contents.import_folders and path not in self._plugins:
+                contents.import_folders.append(import_folder)
 
     def _check_paths(self, contents: Contents) -> None:
         """Refuse code that reaches a file by its full path, unless an option names that file."""
@@ -253,7 +260,7 @@ def root_of(folder: Folder) -> Path:
     return (folder.path / folder.manifest.study.root).resolve()
 
 
-def _is_near(path: Path, root: Path, privacy: Privacy) -> bool:
+def _keeps_relative_path(path: Path, root: Path, privacy: Privacy) -> bool:
     """Return whether a file can keep its way from the study's folder."""
     shared = next((place for place in path.parents if root.is_relative_to(place)), None)
     return shared is not None and (shared != Path(root.anchor) or not privacy.why_private(path))
@@ -284,9 +291,9 @@ def _read_in_runs(manifest: Manifest, root: Path) -> Iterator[Path]:
             current & {*readers} or ("" in readers and function in parts)
             for function, readers in by_function.items()
         ):
-            yield _tidied(root / name)
+            yield _absolute(root / name)
 
 
-def _tidied(path: Path) -> Path:
+def _absolute(path: Path) -> Path:
     """Make a path absolute without following links, since the study's code goes by their names."""
     return Path(os.path.abspath(path))

@@ -41,48 +41,54 @@ def _study_file_problem(folder: Folder) -> str:
         return ""
     if not file.is_file():
         return f"{study.file} is missing" if study.is_archived else ""
-    if unlike := differences_from_run(file, folder):
-        return f"{study.file} differs from the study that was run in its {listed(unlike)}"
+    if differing := differences_from_run(file, folder):
+        return f"{study.file} differs from the study that was run in its {listed(differing)}"
     return ""
 
 
 def differences_from_run(file: Path, folder: Folder) -> list[str]:
     """Return the keys in which a study file differs from the run, of those that affect results."""
-    manifest, was = folder.manifest, folder.manifest.study
+    manifest, stored_study = folder.manifest, folder.manifest.study
     try:
-        resolved = as_stored(resolve(file, **overrides_of(was)), manifest)
+        resolved = as_stored(resolve(file, **overrides_of(stored_study)), manifest)
     except InputError as error:
         return [f"contents ({error})"]
-    now, same_draws = (
-        study_record(resolved, folder.path, was.shard),
+    current, same_draws = (
+        study_record(resolved, folder.path, stored_study.shard),
         resolved.settings.same_draws_across,
     )
     names = ["seed", "reps", "timeout", "target_mcse", "max_reps", "scores", "plugins"]
-    is_same = {name: getattr(now, name) == getattr(was, name) for name in names}
-    is_same["grid"] = set(now.cells) == set(was.cells)
+    is_same = {name: getattr(current, name) == getattr(stored_study, name) for name in names}
+    is_same["grid"] = set(current.cells) == set(stored_study.cells)
     methods = {
         method.label: (method.estimator.name, method.arguments.identity)
         for method in resolved.methods
     }
     stored = {
         label: (manifest.estimators[label].name, manifest.estimators[label].params)
-        for label in was.estimators
+        for label in stored_study.estimators
     }
     is_same["estimators"] = identity(methods) == identity(stored)
-    is_same["estimators"] &= not is_same["grid"] or now.estimators_by_cell == was.estimators_by_cell
-    if was.definition is not None:
-        is_same["same_draws_across"] = same_draws == was.keys.get("same_draws_across", [])
-        is_same["threads"] = resolved.settings.threads == was.keys.get("threads", 1)
-    return [name for name, flag in is_same.items() if not flag]
+    is_same["estimators"] &= (
+        not is_same["grid"] or current.estimators_by_cell == stored_study.estimators_by_cell
+    )
+    if stored_study.definition is not None:
+        is_same["same_draws_across"] = same_draws == stored_study.keys.get("same_draws_across", [])
+        is_same["threads"] = resolved.settings.threads == stored_study.keys.get("threads", 1)
+    return [name for name, is_equal in is_same.items() if not is_equal]
 
 
 def _rows_problem(folder: Folder) -> str:
     labelling = Labelling(folder.manifest)
     for path, index in folder.parts.items():
         rows = read_part(path)
-        found = {key: (held.stored, held.failed, held.rows) for key, held in index_of(rows).items()}
-        listed_in_file = {key: (held.stored, held.failed, held.rows) for key, held in index.items()}
-        if found != listed_in_file:
+        actual = {
+            key: (entry.stored, entry.failed, entry.rows) for key, entry in index_of(rows).items()
+        }
+        listed_in_file = {
+            key: (entry.stored, entry.failed, entry.rows) for key, entry in index.items()
+        }
+        if actual != listed_in_file:
             return f"{path.name} does not hold the replications that it lists"
         if name := _mislabelled(pq.read_table(path), labelling, rows):
             return f"in {path.name}, the column {name} does not fit the cells"
@@ -121,8 +127,8 @@ def _summary_problem(folder: Folder) -> str:
     if not stored.index.is_unique or set(stored.index) != set(expected.index):
         return f"{SUMMARY} has other cells, estimators or estimands than the rows"
     stored = stored.reindex(index=expected.index, columns=expected.columns)
-    unlike = [str(name) for name in expected if not _are_equal(stored[name], expected[name])]
-    return f"{SUMMARY} differs from what the rows give, in {listed(unlike)}" if unlike else ""
+    differing = [str(name) for name in expected if not _are_equal(stored[name], expected[name])]
+    return f"{SUMMARY} differs from what the rows give, in {listed(differing)}" if differing else ""
 
 
 def _are_equal(stored: pd.Series, expected: pd.Series) -> bool:

@@ -69,10 +69,11 @@ class Privacy:
 
     def is_installed(self, path: Path) -> bool:
         """Return whether a file belongs to Python, its packages and caches, or the system."""
-        homes = [sys.prefix, sys.base_prefix, *_SYSTEM.split()]
-        homes += filter(None, map(os.environ.get, ("SYSTEMROOT", "PROGRAMFILES")))
+        system_folders = [sys.prefix, sys.base_prefix, *_SYSTEM.split()]
+        system_folders += filter(None, map(os.environ.get, ("SYSTEMROOT", "PROGRAMFILES")))
         is_of_system = any(
-            path.is_relative_to(home) and not self._root.is_relative_to(home) for home in homes
+            path.is_relative_to(folder) and not self._root.is_relative_to(folder)
+            for folder in system_folders
         )
         return is_of_system or "__pycache__" in path.parts or not is_user_path(str(path))
 

@@ -99,6 +99,6 @@ def _on_running(manifest: Manifest, study_file: StudyFile | None) -> Iterator[st
         "they compute it all afresh."
     )
     yield _block(shlex.join(["cd", working]), shlex.join(words))
-    if far := [name for name in study.import_folders if name != "."]:
-        paths = ", ".join(f"`{posixpath.normpath(f'{root}/{name}')}`" for name in far)
+    if external := [name for name in study.import_folders if name != "."]:
+        paths = ", ".join(f"`{posixpath.normpath(f'{root}/{name}')}`" for name in external)
         yield f"If Python does not find one of the study's modules, add {paths} to `PYTHONPATH`."

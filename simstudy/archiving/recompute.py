@@ -39,7 +39,7 @@ _MOST_ERRORS = 3
 def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
     folder = Folder(path)
     manifest, study = folder.manifest, folder.manifest.study
-    manifest.check_is_own(path)
+    manifest.check_has_study(path)
     root = (path / study.root).resolve()
     if study.root:
         with suppress(OSError):
@@ -75,14 +75,15 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         assignment = Assignment(uuid.uuid4().hex, packed, labels, study.timeout)
         pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
         compute = Recomputer(lambda: pool, job, Progress(False))
-        then, now = stored.at(picks), compute(picks).rows
+        stored_rows, new_rows = stored.at(picks), compute(picks).rows
         exact, beyond_rounding = (
-            differing_rows(then, now, manifest, read) for read in (None, stored.first_of)
+            differing_rows(stored_rows, new_rows, manifest, read)
+            for read in (None, stored.first_of)
         )
         if extras := {difference for difference in exact if difference.column.startswith("extras")}:
             # An extra that never repeats, such as a timing, says nothing.
             again = compute({difference[:2]: picks[difference[:2]] for difference in extras}).rows
-            unsteady = {change[1:] for change in differing_rows(now, again, manifest, None)}
+            unsteady = {change[1:] for change in differing_rows(new_rows, again, manifest, None)}
             noise = {difference for difference in extras if difference[1:] in unsteady}
             exact, beyond_rounding = exact - noise, beyond_rounding - noise
         stored_versions = versions_behind(manifest)
@@ -95,10 +96,12 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
         if exact
         else "identical"
     )
-    answered = now[now["status"] != "timeout"].drop_duplicates(["cell_id", "estimator", "rep"])
+    answered = new_rows[new_rows["status"] != "timeout"].drop_duplicates(
+        ["cell_id", "estimator", "rep"]
+    )
     if answered.empty and not beyond_rounding:
         raise RunError("every call passed the study's timeout here, so nothing could be compared")
-    errors = _new_errors(then, now) if beyond_rounding else []
+    errors = _new_errors(stored_rows, new_rows) if beyond_rounding else []
     verification = Verification(
         verdict,
         len(answered),
@@ -135,12 +138,12 @@ def _changed(manifest: Manifest, root: Path) -> list[str]:
     return [name for name, digest in files.items() if watched_digest(root / name) != digest]
 
 
-def _new_errors(then: pd.DataFrame, now: pd.DataFrame) -> list[str]:
-    messages = now.loc[~now["message"].isin(then["message"]), "message"]
+def _new_errors(stored_rows: pd.DataFrame, new_rows: pd.DataFrame) -> list[str]:
+    messages = new_rows.loc[~new_rows["message"].isin(stored_rows["message"]), "message"]
     return messages.dropna().value_counts().index.tolist()
 
 
-def main(path: str, answer: str, workers: str, reports_all_files: str) -> None:
+def main(path: str, outcome_file: str, workers: str, reports_all_files: str) -> None:
     outcome: object
     try:
         outcome = compared(Path(path), int(workers), bool(int(reports_all_files)))
@@ -148,7 +151,7 @@ def main(path: str, answer: str, workers: str, reports_all_files: str) -> None:
         outcome = error
     except Exception as error:  # A pickle may not load under other versions.
         outcome = RunError(f"the study's code could not be loaded here ({error_text(error)})")
-    Path(answer).write_bytes(pickle.dumps(outcome))
+    Path(outcome_file).write_bytes(pickle.dumps(outcome))
 
 
 if __name__ == "__main__":

@@ -34,23 +34,23 @@ def requirements_of(libraries: dict[str, str]) -> Requirements:
         for name, version in libraries.items()
         if name not in ("python", "R") and not name.startswith("R ") and version != "not installed"
     }
-    found = Requirements([], {}, [])
+    requirements = Requirements([], {}, [])
     for name, marker in sorted(_with_dependencies(recorded).items()):
         installed = _installed(name)
         source = json.loads(installed.read_text("direct_url.json") or "{}") if installed else {}
         if installed and (installed.read_text("INSTALLER") or "").strip() == "conda":
             source = {}  # conda records the folder in which a package was built.
         if url := _remote_url(source):
-            found.lines.append(f"{name} @ {url}")
+            requirements.lines.append(f"{name} @ {url}")
         # The bare name simstudy may install nothing, or someone else's package.
         elif installed and (source or name == "simstudy"):
-            _add_local(found, installed, source)
+            _add_local(requirements, installed, source)
         else:
             version = installed.version if installed else recorded[name]
-            found.lines.append(
+            requirements.lines.append(
                 f"{name}=={version.partition('+')[0]}" + f" ; {marker}" * bool(marker)
             )
-    return found
+    return requirements
 
 
 def _installed(name: str) -> metadata.Distribution | None:
@@ -90,17 +90,19 @@ def _remote_url(source: dict[str, Any]) -> str | None:
 
 
 def _add_local(
-    found: Requirements, installed: metadata.Distribution, source: dict[str, Any]
+    requirements: Requirements, installed: metadata.Distribution, source: dict[str, Any]
 ) -> None:
     name = canonicalize_name(installed.name)
     files = dict(_files_of(installed, source.get("dir_info", {}).get("editable", False)))
     if not files or any(place.endswith(_COMPILED) for place in files):
-        found.lines.append(f"# {name} {installed.version} was installed from the authors' disk.")
-        found.unavailable.append(name)
+        requirements.lines.append(
+            f"# {name} {installed.version} was installed from the authors' disk."
+        )
+        requirements.unavailable.append(name)
         return
     stem = f"{name.replace('-', '_')}-{installed.version}"
-    found.wheels[file := f"{stem}-py3-none-any.whl"] = _wheel(stem, installed, files)
-    found.lines.append(f"./{WHEELS}/{file}")
+    requirements.wheels[file := f"{stem}-py3-none-any.whl"] = _wheel(stem, installed, files)
+    requirements.lines.append(f"./{WHEELS}/{file}")
 
 
 def _files_of(installed: metadata.Distribution, is_editable: bool) -> Iterator[tuple[str, Path]]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from simstudy.archiving.contents import Contents, Needs
+from simstudy.archiving.contents import Contents, NeededFiles
 from simstudy.archiving.links import differences_from_run
 from simstudy.hashing.paths import PathNames
 from simstudy.readers.text import read_python, read_text
@@ -37,18 +37,18 @@ class StudyFile(NamedTuple):
 
 
 def place_study_file(
-    folder: Folder, needs: Needs, contents: Contents, root: Path
+    folder: Folder, needed_files: NeededFiles, contents: Contents, root: Path
 ) -> StudyFile | None:
     """Copy the user's study file into `root` if it is what was run, and else write one there."""
-    study, users = folder.manifest.study, contents.root / folder.manifest.study.file
-    if users.is_file() and users.suffix == ".py":  # The script is only there to be read.
-        script = read_python(users)
-        (root / users.name).write_text(
+    study, user_file = folder.manifest.study, contents.root / folder.manifest.study.file
+    if user_file.is_file() and user_file.suffix == ".py":  # The script is only there to be read.
+        script = read_python(user_file)
+        (root / user_file.name).write_text(
             PathNames(contents.root).in_code(script.text), script.encoding
         )
-    elif _can_be_copied(users, folder, needs, contents):
-        shutil.copy(users, root / users.name)
-        return StudyFile(users.name, overrides_of(study))
+    elif _can_be_copied(user_file, folder, needed_files, contents):
+        shutil.copy(user_file, root / user_file.name)
+        return StudyFile(user_file.name, overrides_of(study))
     if study.definition is None or study.solving:
         return None
     keys = json.loads(json.dumps(study.keys).replace(f'"{PROJECT}', '"./'))
@@ -68,7 +68,9 @@ def place_study_file(
     return StudyFile(name, {})
 
 
-def _can_be_copied(file: Path, folder: Folder, needs: Needs, contents: Contents) -> bool:
-    if not file.is_file() or needs.full_paths_in(read_text(file), contents.base):
+def _can_be_copied(
+    file: Path, folder: Folder, needed_files: NeededFiles, contents: Contents
+) -> bool:
+    if not file.is_file() or needed_files.full_paths_in(read_text(file), contents.base):
         return False
     return bool(folder.manifest.study.solving) or not differences_from_run(file, folder)

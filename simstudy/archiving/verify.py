@@ -134,17 +134,22 @@ def in_new_process(
 ) -> Recomputation:
     """Verify in a new process, where no imported or compiled code can stand in for the study's."""
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
-        answer = Path(scratch, "answer")
-        words = [str(folder.resolve()), str(answer), str(workers or 0), str(int(reports_all_files))]
+        outcome_file = Path(scratch, "answer")
+        words = [
+            str(folder.resolve()),
+            str(outcome_file),
+            str(workers or 0),
+            str(int(reports_all_files)),
+        ]
         variables = {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch}
         done = subprocess.run(
             [sys.executable, "-P", "-m", "simstudy.archiving.recompute", *words],
             env=os.environ | variables | (environment or {}),
             stdout=subprocess.DEVNULL,
         )  # fmt: skip
-        if not answer.exists():
+        if not outcome_file.exists():
             raise RunError(f"the check ended early, with the code {done.returncode}")
-        outcome = pickle.loads(answer.read_bytes())
+        outcome = pickle.loads(outcome_file.read_bytes())
     if isinstance(outcome, Exception):
         raise outcome
     return outcome
@@ -184,8 +189,8 @@ def _check_members(packed: ZipFile, path: Path) -> None:
             f"{path} passes the limit of {MAX_FILES:,} files or {MAX_BYTES // 10**9} GB."
         )
     for name in packed.namelist():
-        ways = PurePosixPath(name), PureWindowsPath(name)
-        if any(way.anchor or ".." in way.parts for way in ways):
+        spellings = PurePosixPath(name), PureWindowsPath(name)
+        if any(spelling.anchor or ".." in spelling.parts for spelling in spellings):
             raise InputError(
                 f"{path} holds {name!r}, which leads outside its folder. It is not unpacked."
             )

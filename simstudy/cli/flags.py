@@ -42,7 +42,7 @@ def with_flags(
     flagged = [
         field for field in fields(record) if field.metadata["flag"] and field.name not in without
     ]
-    deniable = [field.name for field in flagged if field.metadata["flag"].syntax == "text_or_none"]
+    negatable = [field.name for field in flagged if field.metadata["flag"].syntax == "text_or_none"]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @wraps(command)
@@ -53,7 +53,7 @@ def with_flags(
                 for field in flagged
                 if (text := texts[field.name]) is not None and text != []
             }
-            options |= {name: False for name in deniable if given.pop(f"no_{name}")}
+            options |= {name: False for name in negatable if given.pop(f"no_{name}")}
             command(options=options, **given)
 
         declared = inspect.signature(command).parameters
@@ -86,9 +86,12 @@ def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
             field.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
         )
         if flag.syntax == "text_or_none":
-            denial: Any = Annotated[
+            negation: Any = Annotated[
                 bool, arguments.option(f"Leave out the {field.name}.", None, f"--no-{field.name}")
             ]
             yield inspect.Parameter(
-                f"no_{field.name}", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=denial
+                f"no_{field.name}",
+                inspect.Parameter.KEYWORD_ONLY,
+                default=False,
+                annotation=negation,
             )

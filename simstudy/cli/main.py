@@ -62,7 +62,7 @@ def _stop(code: int, message: str) -> NoReturn:
     raise Exit(code)
 
 
-def _reported(command: Callable[..., None]) -> Callable[..., None]:
+def _with_error_reporting(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def wrapper(*args: Any, **kwargs: Any) -> None:
         is_run = command in (running.run, running.solve, running.search)
@@ -96,7 +96,7 @@ def _show_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _top(
+def _global_options(
     version: Annotated[
         bool, Option("--version", callback=_show_version, help="Print the version.")
     ] = False,
@@ -105,7 +105,7 @@ def _top(
 
 
 for _command in chain(*_GROUPS.values()):
-    app.command(_name_of(_command))(_reported(_command))
+    app.command(_name_of(_command))(_with_error_reporting(_command))
 
 
 def main() -> None:

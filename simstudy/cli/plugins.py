@@ -44,13 +44,14 @@ def list_plugins(
             "design",
             sorted(filter(registry.r.__contains__, registry.r.origins)),
         )
-    users = {
-        kind: [name for name in names[kind] if _is_users(registry, kind, name)] for kind in KINDS
+    user_plugins = {
+        kind: [name for name in names[kind] if _is_user_plugin(registry, kind, name)]
+        for kind in KINDS
     }
     for kind in KINDS:
-        _print_plugins(f"Your {kind}s", registry, kind, users[kind])
+        _print_plugins(f"Your {kind}s", registry, kind, user_plugins[kind])
     for kind in KINDS:
-        others = [name for name in names[kind] if name not in users[kind]]
+        others = [name for name in names[kind] if name not in user_plugins[kind]]
         _print_plugins(f"{kind.title()}s", registry, kind, others)
     print("Bundled studies\n  " + ", ".join(bundled()))
 
@@ -68,7 +69,7 @@ def _plugin_files(file: Path) -> list[Path]:
     return [(file.resolve().parent / plugin).resolve() for plugin in plugins]
 
 
-def _is_users(registry: "Registry", kind: "Kind", name: str) -> bool:
+def _is_user_plugin(registry: "Registry", kind: "Kind", name: str) -> bool:
     try:
         return not registry.get(kind, name).version
     except InputError:

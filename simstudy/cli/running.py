@@ -37,10 +37,10 @@ def run(study: Study, options: dict[str, Any], out: Out = None) -> None:
     summary = results.summary
     if summary.empty:  # A shard may have no share of the work.
         return
-    print(_to_show(results), end="")
+    print(_table_or_overview(results), end="")
     successes = summary.groupby("estimator")["reps"].sum()
-    if never := list(successes.index[successes == 0]):
-        print(f"Never succeeded: {', '.join(never)}.", file=sys.stderr)
+    if always_failed := list(successes.index[successes == 0]):
+        print(f"Never succeeded: {', '.join(always_failed)}.", file=sys.stderr)
         raise Exit(1)
     _suggest_commands(results)
 
@@ -145,10 +145,10 @@ def merge(
     out: Annotated[Path, option("The folder to merge into.", "DIR")],
 ) -> None:
     """Join the results of shards, and print the table."""
-    print(_to_show(ss.merge(folders, out)), end="")
+    print(_table_or_overview(ss.merge(folders, out)), end="")
 
 
-def _to_show(results: "ss.Results") -> str:
+def _table_or_overview(results: "ss.Results") -> str:
     """The overview takes the place of a table that is in parts, or too long for a terminal."""
     from simstudy.reporting.overview.sections import MOST_LINES
 

@@ -53,7 +53,7 @@ def _uses(text: str) -> dict[str, set[str]]:
     uses: dict[str, set[str]] = {}
     tree = parsed(text)
     functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
-    tested = {function: _tested(function) for function in functions}
+    looked_up = {function: _names_looked_up(function) for function in functions}
     scope = {node: function for function in functions for node in ast.walk(function)}
     for node in ast.walk(tree):
         for target, value in _stores(node):
@@ -61,7 +61,7 @@ def _uses(text: str) -> dict[str, set[str]]:
             name = _name_of(target.value if isinstance(target, ast.Subscript) else target)
             if not is_item and _is_empty(value):
                 use = "emptied"
-            elif node in scope and name in tested[scope[node]]:
+            elif node in scope and name in looked_up[scope[node]]:
                 use = "dictionary" if is_item else "variable"
             else:
                 use = "filled"
@@ -83,18 +83,20 @@ def _stores(node: ast.AST) -> Iterator[tuple[ast.AST, ast.expr | None]]:
         yield ast.Subscript(node.value, node), None
 
 
-def _tested(function: ast.FunctionDef) -> set[str]:
+def _names_looked_up(function: ast.FunctionDef) -> set[str]:
     """Return the names in which the function looks for a value that may be missing."""
-    looked: list[ast.AST] = []
+    containers: list[ast.AST] = []
     for node in ast.walk(function):
         if isinstance(node, ast.Compare):
             is_membership = isinstance(node.ops[0], ast.In | ast.NotIn)
-            looked.append(node.comparators[0] if is_membership else node.left)
+            containers.append(node.comparators[0] if is_membership else node.left)
         elif isinstance(node, ast.Attribute) and node.attr in ("get", "setdefault"):
-            looked.append(node.value)
+            containers.append(node.value)
         elif isinstance(node, ast.Try):
-            looked += [child.value for child in ast.walk(node) if isinstance(child, ast.Subscript)]
-    return set(map(_name_of, looked))
+            containers += [
+                child.value for child in ast.walk(node) if isinstance(child, ast.Subscript)
+            ]
+    return set(map(_name_of, containers))
 
 
 def _name_of(node: ast.AST) -> str:

@@ -15,18 +15,18 @@ _BOOKKEEPING = {"_abc_impl", "_is_protocol", "_is_runtime_protocol", "__firstlin
 _OF_NAMED_TUPLES = ("_make", "_replace", "_asdict")
 
 
-def class_contents(owner: type, is_own: Callable[[FunctionType], bool]) -> list[Any]:
+def class_contents(owner: type, is_user_code: Callable[[FunctionType], bool]) -> list[Any]:
     members = {
         name: member
         for name, member in sorted(vars(owner).items())
-        if _is_written(owner, name, member, is_own)
+        if _is_written(owner, name, member, is_user_code)
     }
     members |= {f"{name} ": settings for name, *settings in _fields(owner)}
     named = [Named(f"{owner.__name__}.{name.strip()}", member) for name, member in members.items()]
     return [type(owner), owner.__bases__, tuple(members), *named]
 
 
-def _is_written(owner: type, name: str, member: Any, is_own: Callable[..., bool]) -> bool:
+def _is_written(owner: type, name: str, member: Any, is_user_code: Callable[..., bool]) -> bool:
     if name in _BOOKKEEPING or isinstance(member, MemberDescriptorType | GetSetDescriptorType):
         return False
     if issubclass(owner, tuple) and name in (*getattr(owner, "_fields", ()), *_OF_NAMED_TUPLES):
@@ -40,7 +40,7 @@ def _is_written(owner: type, name: str, member: Any, is_own: Callable[..., bool]
     if isinstance(function, FunctionType):
         function = inspect.unwrap(function)
         return not isinstance(function, FunctionType) or (
-            is_own(function) and not _is_generated(name, function)
+            is_user_code(function) and not _is_generated(name, function)
         )
     is_wrapper = (
         callable(member) and not isinstance(member, type) and hasattr(member, "__wrapped__")

@@ -26,15 +26,15 @@ def project_name(path: str, root: str) -> str | None:
     A file counts if it is in that folder, or if the two are in one folder that is not common to
     everything. Hidden folders hold the caches and settings of programs.
     """
-    for place in (os.path.abspath(path), os.path.realpath(path)):
+    for candidate in (os.path.abspath(path), os.path.realpath(path)):
         try:
-            shared = os.path.commonpath([place, root])
+            shared = os.path.commonpath([candidate, root])
         except ValueError:
             continue
         if shared == root or shared not in (Path(root).anchor, _TEMPORARY):
-            folders = Path(place).relative_to(shared).parts[:-1]
-            if all(map(is_visible, folders)) and is_user_path(place):
-                return Path(os.path.relpath(place, root)).as_posix()
+            folders = Path(candidate).relative_to(shared).parts[:-1]
+            if all(map(is_visible, folders)) and is_user_path(candidate):
+                return Path(os.path.relpath(candidate, root)).as_posix()
     return None
 
 

@@ -19,21 +19,21 @@ class Mention(NamedTuple):
 def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:
     """Find the globals that texts name. A parameter or a sample may carry a text anywhere."""
     waiting, texts = list(reached), set(given)
-    homes: dict[int, FunctionType] = {}
+    by_namespace: dict[int, FunctionType] = {}
     known: dict[tuple[int, str], Mention] = {}
     while waiting:
         texts.update(*(fingerprint.texts for fingerprint in waiting))
-        homes |= {
+        by_namespace |= {
             id(function.__globals__): function
             for fingerprint in waiting
             for function in fingerprint.functions
         }
         waiting = []
-        for home, function in homes.items():
+        for namespace_id, function in by_namespace.items():
             for name in sorted(set(_names(texts, function))):
-                if (home, name) not in known:
+                if (namespace_id, name) not in known:
                     waiting.append(fingerprint(Global(function.__globals__, name)))
-                    known[home, name] = Mention(function, name, waiting[-1])
+                    known[namespace_id, name] = Mention(function, name, waiting[-1])
     return list(known.values())
 
 
@@ -41,8 +41,8 @@ def _names(texts: set[str], function: FunctionType) -> Iterator[str]:
     namespace = function.__globals__
     for text in texts:
         is_formula = "~" in text or "@" in text
-        for word, sequel in re.findall(r"([^\W\d]\w*)([(.]?)", text):
+        for word, next_character in re.findall(r"([^\W\d]\w*)([(.]?)", text):
             if word in namespace and not word.startswith("__"):
                 is_code = callable(namespace[word]) or isinstance(namespace[word], ModuleType)
-                if is_formula or (is_code and (sequel or word == text)):
+                if is_formula or (is_code and (next_character or word == text)):
                     yield word

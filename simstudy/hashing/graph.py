@@ -42,7 +42,7 @@ class Graph(pickle.Pickler):
         self.has_sets = False
         self._stream, self._contents, self._text = stream, contents, text
         self._numbers: dict[int, int] = {}
-        self._alive: list[Any] = []  # Objects are kept alive so that no id is used twice.
+        self._objects: list[Any] = []  # Objects are kept alive so that no id is used twice.
         self._waiting: deque[tuple[Any, Named]] = deque()
         self._sets: deque[tuple[Any, Named]] = deque()
         self._links: list[int] = []
@@ -50,7 +50,7 @@ class Graph(pickle.Pickler):
         self._parts: dict[str, hashlib.blake2b] = {}
 
     def __len__(self) -> int:
-        return len(self._alive)
+        return len(self._objects)
 
     @property
     def parts(self) -> dict[str, str]:
@@ -80,8 +80,8 @@ class Graph(pickle.Pickler):
         if kind in ATOMS or value is self._listing or (kind is tuple and _is_shallow(value, 3)):
             return None
         if id(value) not in self._numbers:
-            self._numbers[id(value)] = len(self._alive)
-            self._alive.append(value)
+            self._numbers[id(value)] = len(self._objects)
+            self._objects.append(value)
             # Sets go last: by then most of their members have a number to be sorted by.
             queue = self._sets if isinstance(value, set | frozenset) else self._waiting
             queue.append((value, self.owner))
@@ -99,13 +99,13 @@ class Graph(pickle.Pickler):
             return ["dict", *value, *value.values()]
         if isinstance(value, set | frozenset):
             self.has_sets |= not all(isinstance(member, int | float) for member in value)
-            return [kind, getattr(value, "__dict__", None), *sorted(value, key=self._place)]
+            return [kind, getattr(value, "__dict__", None), *sorted(value, key=self._sort_key)]
         return list(self._contents(value))
 
-    def _place(self, member: Any) -> tuple[int, str]:
-        return self._numbers.get(id(member), -1), self._sketch(member, 3)
+    def _sort_key(self, member: Any) -> tuple[int, str]:
+        return self._numbers.get(id(member), -1), self._sort_text(member, 3)
 
-    def _sketch(self, value: Any, depth: int) -> str:
+    def _sort_text(self, value: Any, depth: int) -> str:
         """Return a text to sort by.
 
         Ties leave an arbitrary order, which can only make results stale.
@@ -119,14 +119,14 @@ class Graph(pickle.Pickler):
         if isinstance(value, dict):
             value = list(value.items())[:20]
         if isinstance(value, set | frozenset):
-            return repr(sorted(self._sketch(element, depth - 1) for element in value))
+            return repr(sorted(self._sort_text(element, depth - 1) for element in value))
         if isinstance(value, list | tuple):
-            return repr([self._sketch(element, depth - 1) for element in value[:20]])
+            return repr([self._sort_text(element, depth - 1) for element in value[:20]])
         parts = [
             content.values() if type(content) is dict else [content]
             for content in self._contents(value)
         ]
-        return repr([self._sketch(element, depth - 1) for part in parts for element in part])
+        return repr([self._sort_text(element, depth - 1) for part in parts for element in part])
 
 
 def _is_shallow(value: tuple[Any, ...], depth: int) -> bool:

@@ -45,7 +45,7 @@ _FIELDS: dict[str, dict[str, tuple[Any, ...]]] = {
 _MAX_REVISITS = 300_000  # Linked objects take exponential time.
 
 
-class _TooTangled(Exception):
+class _TooManyRevisits(Exception):
     pass
 
 
@@ -56,11 +56,13 @@ def object_name(value: Any, paths: PathNames | None = None) -> str:
     """
     if paths and isinstance(value, PurePath) and value.is_absolute():
         return paths.of_path(value)
-    home = value.__module__ if isinstance(value, FunctionType) and hasattr(value, MARK) else ""
+    module_name = (
+        value.__module__ if isinstance(value, FunctionType) and hasattr(value, MARK) else ""
+    )
     try:
         with without_bytecode():
-            digest = _Namer(home.partition(".")[0], paths).digest(value)
-    except (_TooTangled, RecursionError):
+            digest = _Namer(module_name.partition(".")[0], paths).digest(value)
+    except (_TooManyRevisits, RecursionError):
         digest = fingerprint(value).digest
     kind = "PosixPath" if paths and isinstance(value, Path) else type(value).__name__
     return f"{getattr(value, '__name__', kind)}#{digest}"
@@ -71,7 +73,7 @@ class _Namer:
 
     def __init__(self, package: str, paths: PathNames | None) -> None:
         self.package, self.paths, self.is_in_code = package, paths, False
-        self.met: dict[int, object] = {}
+        self.visited: dict[int, object] = {}
         self.revisits = 0
         self.open: list[int] = []
         self.definitions: dict[int, tuple[object, str]] = {}
@@ -86,10 +88,10 @@ class _Namer:
             return short_hash(hex(value) if type(value) is int else value)
         if id(value) in self.definitions:
             return self.definitions[id(value)][1]
-        self.revisits += id(value) in self.met
-        self.met[id(value)] = value
+        self.revisits += id(value) in self.visited
+        self.visited[id(value)] = value
         if self.revisits > _MAX_REVISITS:
-            raise _TooTangled
+            raise _TooManyRevisits
         if id(value) in self.open:
             return short_hash("cycle", len(self.open) - self.open.index(id(value)))
         self.open.append(id(value))
@@ -104,7 +106,7 @@ class _Namer:
     def _is_elsewhere(self, path: PurePath) -> bool:
         return path.is_absolute() and not path.is_relative_to(self.folder)
 
-    def _is_own(self, module_name: str | None) -> bool:
+    def _is_user_code(self, module_name: str | None) -> bool:
         module = sys.modules.get(module_name or "")
         in_package = (module_name or "").partition(".")[0] == self.package
         return module is None or in_package or is_user_module(module, is_outside_libraries)
@@ -148,7 +150,7 @@ class _Namer:
     def _instance(self, value: Any) -> list[object]:
         """Describe an instance. One of the user's counts by its class's name, and not its code."""
         kind = type(value)
-        if self.paths and not self.is_in_code and self._is_own(kind.__module__):
+        if self.paths and not self.is_in_code and self._is_user_code(kind.__module__):
             if dataclasses.is_dataclass(value):
                 names = (field.name for field in dataclasses.fields(value))
                 fields = {name: getattr(value, name, None) for name in names}
@@ -183,7 +185,7 @@ class _Namer:
     def _object(self, value: Any) -> list[object]:
         """Describe any other object, by the state that pickling it would ship."""
         kind = type(value)
-        if not self._is_own(kind.__module__):
+        if not self._is_user_code(kind.__module__):
             library = vars(sys.modules[kind.__module__])
             if names := [name for name, member in library.items() if member is value]:
                 # A library's object, such as scipy.stats.norm, counts by its name.
@@ -200,7 +202,7 @@ class _Namer:
         return [self.digest(kind), self.digest(state)]
 
     def _class(self, value: type) -> list[object]:
-        if not self._is_own(value.__module__):
+        if not self._is_user_code(value.__module__):
             return [value.__module__.partition(".")[0], value.__qualname__]
         members = [
             self._named(f"{value.__name__}.{name}", member)
@@ -213,7 +215,7 @@ class _Namer:
         return [self.digest(value.__bases__), *members, *map(self.digest, defaults)]
 
     def _module(self, module: ModuleType, names: list[str]) -> list[object]:
-        if not self._is_own(module.__name__):
+        if not self._is_user_code(module.__name__):
             return [module.__name__]
         members = vars(module)
         return [
@@ -222,7 +224,7 @@ class _Namer:
 
     def _function(self, function: FunctionType) -> list[object]:
         attributes = {name: value for name, value in vars(function).items() if name != MARK}
-        if not self._is_own(function.__globals__.get("__name__")):
+        if not self._is_user_code(function.__globals__.get("__name__")):
             # A library's function counts by name, and by any function that it wraps.
             wrapped = [attributes.get(name) for name in ("__wrapped__", "registry")]
             return [function.__module__ and function.__module__.partition(".")[0],
@@ -253,7 +255,7 @@ class _Namer:
         """Resolve `module.attribute…` as far as it stays in the user's modules."""
         name = chain[0]
         for attribute in chain[1:]:
-            is_users = isinstance(value, ModuleType) and self._is_own(value.__name__)
+            is_users = isinstance(value, ModuleType) and self._is_user_code(value.__name__)
             if not is_users or attribute not in vars(value):
                 break
             name, value = attribute, vars(value)[attribute]

@@ -23,22 +23,22 @@ _INCIDENTAL = re.compile(r"_.*(version|cache).*|_ufunc|_has_(canonical|sorted)_.
 NOT_STATE = (MARK, "__signature__", "__doc__", "__annotations__", "__annotate__", "__module__")
 _LOCKS = ("_thread", "threading", "multiprocessing.synchronize")
 
-IsOwn = Callable[[Any], bool]
+IsUserCode = Callable[[Any], bool]
 
 
 class Unhashable(Exception):
     """The object keeps its state where pickle cannot see it."""
 
 
-def library_name(value: Any, is_own: IsOwn) -> str | None:
+def library_name(value: Any, is_user_code: IsUserCode) -> str | None:
     """Return a library's shortest name for this object, since its private modules may move."""
-    home, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
-    if not isinstance(home, str) or not isinstance(name, str):
+    module_name, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
+    if not isinstance(module_name, str) or not isinstance(name, str):
         return None
     # A library's object may wrap one of the user's functions.
-    if home not in sys.modules or is_own(sys.modules[home]):
+    if module_name not in sys.modules or is_user_code(sys.modules[module_name]):
         return None
-    packages = home.split(".")
+    packages = module_name.split(".")
     for depth in range(1, len(packages) + 1):
         prefix = ".".join(packages[:depth])
         try:
@@ -105,7 +105,7 @@ def _pandas_contents(value: Any, pandas: Any) -> list[Any] | None:
     return None
 
 
-def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
+def library_contents(value: Any, is_user_code: IsUserCode) -> list[Any] | None:
     """Describe a library's object that wraps a function, or that stands for a name."""
     kind = type(value)
     if kind.__module__.startswith("numba"):
@@ -123,7 +123,7 @@ def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
         name = getattr(getattr(value, "dist", None), "name", "")
         if type(getattr(sys.modules["scipy.stats"], name, None)) is type(getattr(value, "dist", 0)):
             return [name, value.args, value.kwds, value.random_state]
-    if callable(value) and (name := library_name(value, is_own)):
+    if callable(value) and (name := library_name(value, is_user_code)):
         return [name]
     for name, member in list(getattr(sys.modules.get(kind.__module__), "__dict__", {}).items()):
         if member is value and not name.startswith("_"):
@@ -131,7 +131,7 @@ def library_contents(value: Any, is_own: IsOwn) -> list[Any] | None:
     return None
 
 
-def pickled_contents(value: Any, is_own: bool) -> list[Any]:
+def pickled_contents(value: Any, is_user_object: bool) -> list[Any]:
     """Return the type, arguments and state from which pickle would rebuild the object."""
     kind = type(value)
     try:
@@ -140,36 +140,43 @@ def pickled_contents(value: Any, is_own: bool) -> list[Any]:
     except Exception as error:
         raise Unhashable from error
     if isinstance(reduced, str):
-        return [kind, reduced, attributes(value, is_own)]
-    maker, arguments, *rest = reduced
-    state, *items = rest or [None]
+        return [kind, reduced, attributes(value, is_user_object)]
+    constructor, arguments, *rest = reduced
+    state, *iterated = rest or [None]
     if type(state) is dict:
-        state = _lasting(kind, state, is_own) or None
-    items = [list(element) if isinstance(element, Iterator) else element for element in items]
-    contents = [kind, maker if isinstance(maker, MethodType) else None, state, *arguments]
+        state = _relevant_state(kind, state, is_user_object) or None
+    iterated = [list(element) if isinstance(element, Iterator) else element for element in iterated]
+    contents = [
+        kind,
+        constructor if isinstance(constructor, MethodType) else None,
+        state,
+        *arguments,
+    ]
     # A file's own objects are made anew in each sandbox, with whatever they leave out of pickles.
-    omitted = attributes(value, is_own) if is_own and _chooses_its_state(kind) else None
-    return [*contents, *(element for element in items if element), omitted]
+    omitted = (
+        attributes(value, is_user_object) if is_user_object and _customises_pickling(kind) else None
+    )
+    return [*contents, *(element for element in iterated if element), omitted]
 
 
-def attributes(value: Any, is_own: bool) -> dict[Any, Any]:
+def attributes(value: Any, is_user_object: bool) -> dict[Any, Any]:
     state = getattr(value, "__dict__", None)
-    return _lasting(type(value), state, is_own) if type(state) is dict else {}
+    return _relevant_state(type(value), state, is_user_object) if type(state) is dict else {}
 
 
-def _chooses_its_state(kind: type) -> bool:
+def _customises_pickling(kind: type) -> bool:
     hooks = ("__getstate__", "__reduce__", "__reduce_ex__")
     return any(getattr(kind, hook) is not getattr(object, hook) for hook in hooks)
 
 
-def _lasting(kind: type, state: dict[Any, Any], is_own: bool) -> dict[Any, Any]:
-    def lasts(name: Any) -> bool:
+def _relevant_state(kind: type, state: dict[Any, Any], is_user_object: bool) -> dict[Any, Any]:
+    def is_relevant(name: Any) -> bool:
         if not isinstance(name, str):
             return True
         if name in NOT_STATE:
             return False
         if any(isinstance(vars(base).get(name), cached_property) for base in kind.__mro__):
             return False
-        return name != "_sklearn_version" if is_own else not _INCIDENTAL.fullmatch(name)
+        return name != "_sklearn_version" if is_user_object else not _INCIDENTAL.fullmatch(name)
 
-    return {name: attribute for name, attribute in state.items() if lasts(name)}
+    return {name: attribute for name, attribute in state.items() if is_relevant(name)}

@@ -44,7 +44,7 @@ def form_in_seeds(code: CodeType) -> str:
         for compiled in _compiled(source)
         if (compiled.co_name, compiled.co_firstlineno) == place
     ]
-    if len(nodes) == 1 and any(_alike(candidate, code) for candidate in compiled):
+    if len(nodes) == 1 and any(_are_equivalent(candidate, code) for candidate in compiled):
         return _text(_Stripper().visit(_copied(nodes[0])))
     return _listing(code)
 
@@ -100,11 +100,11 @@ def _on_disk(file: str) -> str:
 
 
 def _find(code: CodeType, source: str) -> _Definition | None:
-    namesakes = [
+    same_named = [
         compiled for compiled in _compiled(source) if compiled.co_qualname == code.co_qualname
     ]
-    namesakes.sort(key=lambda namesake: abs(namesake.co_firstlineno - code.co_firstlineno))
-    for compiled in (namesake for namesake in namesakes if _alike(namesake, code)):
+    same_named.sort(key=lambda candidate: abs(candidate.co_firstlineno - code.co_firstlineno))
+    for compiled in (candidate for candidate in same_named if _are_equivalent(candidate, code)):
         nodes = _nodes(source).get((compiled.co_name, compiled.co_firstlineno), [])
         if len(nodes) > 1:  # Several lambdas may share a line.
             nodes = [node for node in nodes if _is_body_of(compiled, node)]
@@ -123,7 +123,7 @@ def _is_body_of(code: CodeType, node: Any) -> bool:
     )
 
 
-def _alike(one: CodeType, other: CodeType) -> bool:
+def _are_equivalent(one: CodeType, other: CodeType) -> bool:
     """A notebook compiles statement by statement, which changes how `np.mean()` is called."""
     if one == other:
         return True

@@ -65,9 +65,9 @@ def location(module: ModuleType) -> str | None:
     return next(iter(namespace["__path__"]), None) if is_namespace else None
 
 
-def is_user_module(module: ModuleType, is_users: Callable[[str], bool] = is_user_path) -> bool:
+def is_user_module(module: ModuleType, is_user_file: Callable[[str], bool] = is_user_path) -> bool:
     place = location(module)
-    return is_users(place) if place else getattr(module, "__name__", "") == "__main__"
+    return is_user_file(place) if place else getattr(module, "__name__", "") == "__main__"
 
 
 def is_script(module: ModuleType) -> bool:
@@ -98,15 +98,15 @@ def imported_names(text: str, package: str) -> Iterator[str]:
                 yield from [base, *(f"{base}.{alias.name}" for alias in node.names)]
 
 
-def is_user_package(name: str, is_users: Callable[[str], bool] = is_user_path) -> bool:
+def is_user_package(name: str, is_user_file: Callable[[str], bool] = is_user_path) -> bool:
     """Return whether importing this name would reach the user's code, without importing it."""
     if name in sys.modules:
-        return is_user_module(sys.modules[name], is_users)
+        return is_user_module(sys.modules[name], is_user_file)
     spec = importlib.util.find_spec(name)
     if spec is None:
         return False
     place = spec.origin or next(iter(spec.submodule_search_locations or []), "")
-    return os.path.exists(place) and is_users(place)
+    return os.path.exists(place) and is_user_file(place)
 
 
 @contextmanager
@@ -139,8 +139,8 @@ class _PluginFiles:
             return [self._load_one(path) for path in paths]
 
     def _forget(self) -> None:
-        brought_in = set(sys.modules) - self.modules_before if self.folders else set()
-        for name in brought_in:
+        imported = set(sys.modules) - self.modules_before if self.folders else set()
+        for name in imported:
             place = location(sys.modules[name])
             if place and is_user_path(place) and self._is_sibling(name, Path(place)):
                 del sys.modules[name]

@@ -69,19 +69,19 @@ class Walker:
         findings.has_sets = self._graph.has_sets
         return findings
 
-    def is_own(self, value: Any) -> bool:
+    def is_user_code(self, value: Any) -> bool:
         """Return whether a module, function, class or instance is of the user's own code."""
         if isinstance(value, ModuleType):
             return value.__name__.partition(".")[0] == self.package or is_user_module(value)
         if isinstance(value, FunctionType):
-            home = value.__globals__.get("__name__")
+            module_name = value.__globals__.get("__name__")
         else:
-            home = (value if isinstance(value, type) else type(value)).__module__
-        module = sys.modules.get(home or "")
+            module_name = (value if isinstance(value, type) else type(value)).__module__
+        module = sys.modules.get(module_name or "")
         # The value was made by exec, or is a compiled type that names no real module.
         if module is None:
             return isinstance(value, FunctionType) or _has_python_code(value)
-        return self.is_own(module)
+        return self.is_user_code(module)
 
     def _contents(self, value: Any) -> list[Any]:
         if isinstance(value, Global):
@@ -94,12 +94,16 @@ class Walker:
         if isinstance(value, type):
             return self._class(value)
         if isinstance(value, FunctionType):
-            return self._function(value) if self.is_own(value) else self._library_function(value)
+            return (
+                self._function(value) if self.is_user_code(value) else self._library_function(value)
+            )
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, BuiltinFunctionType):
             self._note_library(value.__module__ or "")
-            return [objects.library_name(value, self.is_own) or (value.__name__, value.__self__)]
+            return [
+                objects.library_name(value, self.is_user_code) or (value.__name__, value.__self__)
+            ]
         if isinstance(value, staticmethod | classmethod):
             return [type(value).__name__, value.__func__]
         if isinstance(value, cached_property):
@@ -132,23 +136,30 @@ class Walker:
     def _instance(self, value: Any) -> list[Any]:
         if (contents := objects.plain_contents(value)) is not None:
             return contents
-        is_own = self.is_own(value)
-        if not is_own:
+        is_user_object = self.is_user_code(value)
+        if not is_user_object:
             self._note_library(type(value).__module__)
-        if not is_own and (contents := objects.library_contents(value, self.is_own)) is not None:
+        if (
+            not is_user_object
+            and (contents := objects.library_contents(value, self.is_user_code)) is not None
+        ):
             return contents
         if is_generator_type(type(value)):
             self.findings.generators.append(Named(self._graph.owner.name, value))
         if len(self._graph) > _MAX_OBJECTS:
             return self._unhashed(f"more than {_MAX_OBJECTS:,} objects")
         try:
-            contents = objects.pickled_contents(value, is_own)
+            contents = objects.pickled_contents(value, is_user_object)
         except objects.Unhashable:
             kind = type(value)
             described = f"a {kind.__module__}.{kind.__name__}".replace("builtins.", "")
-            return [kind, objects.attributes(value, is_own), *self._unhashed(described)]
-        home = getattr(sys.modules.get(type(value).__module__), "__dict__", {})
-        return [self._without_memos(content, home) for content in contents] if is_own else contents
+            return [kind, objects.attributes(value, is_user_object), *self._unhashed(described)]
+        module_namespace = getattr(sys.modules.get(type(value).__module__), "__dict__", {})
+        return (
+            [self._without_memos(content, module_namespace) for content in contents]
+            if is_user_object
+            else contents
+        )
 
     def _unhashed(self, what: str) -> list[Any]:
         owner = self._graph.owner.name
@@ -157,23 +168,25 @@ class Walker:
         return []
 
     def _class(self, value: type) -> list[Any]:
-        if not self.is_own(value):
+        if not self.is_user_code(value):
             self._note_library(value.__module__)
-            return [objects.library_name(value, self.is_own) or value.__qualname__]
+            return [objects.library_name(value, self.is_user_code) or value.__qualname__]
         self._note_module(value.__module__)
-        home = getattr(sys.modules.get(value.__module__), "__dict__", {})
+        module_namespace = getattr(sys.modules.get(value.__module__), "__dict__", {})
         contents = []
-        for content in class_contents(value, self.is_own):
+        for content in class_contents(value, self.is_user_code):
             if isinstance(content, Named):
                 attribute = content.name.partition(".")[2]
                 content = Named(
-                    content.name, self._unless_memo(attribute, content.value, home), home
+                    content.name,
+                    self._empty_if_memo(attribute, content.value, module_namespace),
+                    module_namespace,
                 )
             contents.append(content)
         return contents
 
     def _module(self, module: ModuleType, names: list[str]) -> list[Any]:
-        if not self.is_own(module):
+        if not self.is_user_code(module):
             self._note_library(module.__name__)
             return [module.__name__]
         self._note_module(module.__name__)
@@ -182,7 +195,7 @@ class Walker:
     def _library_function(self, function: FunctionType) -> list[Any]:
         """A function that a library made for the user counts by what it was given."""
         self._note_library(function.__globals__.get("__name__", ""))
-        if name := objects.library_name(function, self.is_own):
+        if name := objects.library_name(function, self.is_user_code):
             return [name]
         # A singledispatch function counts without its cache.
         if {"registry", "dispatch"} <= vars(function).keys():
@@ -206,7 +219,7 @@ class Walker:
             if isinstance(value, ModuleType):
                 contents += self._module(value, names)
             elif name != "__classdict__":
-                contents.append(Named(name, self._unless_memo(name, value, namespace), namespace))
+                contents.append(Named(name, self._empty_if_memo(name, value, namespace), namespace))
         # A name that is only in annotations is not in the text.
         chains = {chain for chain in global_chains(code) if repr(chain[0]) in text}
         chains |= self._named_in_text(function, chains)
@@ -252,22 +265,22 @@ class Walker:
         for name, *attributes in sorted(chains):
             if name not in namespace or name.startswith("__"):
                 continue
-            home = namespace
+            module_namespace = namespace
             # `module.attribute` is followed as far as it stays in the user's code.
             for attribute in attributes:
-                value = home[name]
-                if not (isinstance(value, ModuleType) and self.is_own(value)):
+                value = module_namespace[name]
+                if not (isinstance(value, ModuleType) and self.is_user_code(value)):
                     break
                 if attribute not in vars(value):
                     break
                 self._note_module(value.__name__)
-                home, name = vars(value), attribute
-            contents += [name, self._constant(name, home)]
+                module_namespace, name = vars(value), attribute
+            contents += [name, self._constant(name, module_namespace)]
         return contents
 
     def _constant(self, name: str, namespace: dict[str, Any]) -> Named:
         if (id(namespace), name) not in self._constants:
-            value = self._unless_memo(name, namespace[name], namespace)
+            value = self._empty_if_memo(name, namespace[name], namespace)
             if type(value) is str and os.path.isabs(value):
                 self.findings.texts.add(value)
                 value = str(self._portable(PurePath(value), namespace))
@@ -279,11 +292,11 @@ class Walker:
         if type(held) is not dict:
             return held
         return {
-            name: self._unless_memo(name, entry, namespace) if type(name) is str else entry
+            name: self._empty_if_memo(name, entry, namespace) if type(name) is str else entry
             for name, entry in held.items()
         }
 
-    def _unless_memo(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:
+    def _empty_if_memo(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:
         is_global = name in namespace and namespace[name] is value
         if not (isinstance(value, dict) or is_global) or isinstance(value, ModuleType | type):
             return value

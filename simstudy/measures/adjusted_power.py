@@ -21,7 +21,7 @@ from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Evaluator, Statistic, mean_of
-from simstudy.measures.where import narrowed
+from simstudy.measures.where import filtered_by_where
 from simstudy.store.factors import factors_among, levels_of
 from simstudy.util.errors import InputError, located
 
@@ -56,18 +56,19 @@ def nulls_of(source: RowSource, null_cells: Mapping[str, Any]) -> dict[str, str]
         )
     cells = source.manifest.cells
     with located("null_cells"):
-        chosen = narrowed(source.summary, null_cells, source)["cell_id"].unique()
+        chosen = filtered_by_where(source.summary, null_cells, source)["cell_id"].unique()
     factors = [name for name in factors_among(cells.values()) if name not in null_cells]
     levels = {cell: levels_of(record, factors) for cell, record in cells.items()}
     by_factors: dict[tuple[bool, ...], list[str]] = defaultdict(list)
     for cell in cells:
         by_factors[tuple(level is not None for level in levels[cell])].append(cell)
     matches: dict[str, list[str]] = defaultdict(list)
-    for held, members in by_factors.items():
+    for has_factor, members in by_factors.items():
         by_levels: dict[tuple[bool, ...], dict[object, list[str]]] = {}
         for null in chosen:
             shared = tuple(
-                has and level is not None for has, level in zip(held, levels[null], strict=True)
+                has and level is not None
+                for has, level in zip(has_factor, levels[null], strict=True)
             )
             key = tuple(compress(levels[null], shared))
             by_levels.setdefault(shared, defaultdict(list))[key].append(null)
@@ -137,10 +138,10 @@ class AdjustedPower(Statistic):
                 pd.Index(null.labels).get_indexer(panel.labels),
             )
             alternative = panel.values[0] if null.cell == panel.cell else padded[np.ix_(*places)]
-            value, here, there = self._power(panel.values[0], alternative)
+            value, on_power, on_size = self._power(panel.values[0], alternative)
             influence = Influence.total(
                 Influence((Terms(side.draws, side.reps, values),))
-                for side, values in ((panel, here), (null, there))
+                for side, values in ((panel, on_power), (null, on_size))
             )
             return Figures(panel.cell, panel.estimands, value, influence, panel.known.sum(-1))
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.evaluation import FILTERED, Evaluation
 from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK
 from simstudy.measures.kinds import is_score
 from simstudy.measures.levels import IntervalLevels
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured
-from simstudy.measures.moments import Gathered, Needs
+from simstudy.measures.moments import Accumulator, Aggregates
 from simstudy.measures.quantities import P_VALUE, SE, UNIT, USED, VARIANCE, WIDTH, Quantity
 from simstudy.store.factors import factors_among
 
@@ -24,7 +24,7 @@ class Setup(NamedTuple):
     factors: list[str]  # The setup was computed once for each combination of these.
 
 
-class Lacking(NamedTuple):
+class MissingCounts(NamedTuple):
     counts: pd.Series
     totals: pd.Series
 
@@ -33,7 +33,7 @@ class Lacking(NamedTuple):
 class Basis:
     """Which results went into some figures, and which were left out."""
 
-    measured: Measured
+    computed: ComputedMeasures
     # There is a row for each cell and estimator. See `call_counts`.
     calls: pd.DataFrame
     # These are the summary's rows of estimands, with the counts of intervals and tests.
@@ -45,18 +45,18 @@ class Basis:
     common_reps: dict[str, set[int]]
     setups: list[Setup]
     # By what is missing, such as "interval", these are each estimator's results that lack it.
-    missing: dict[str, Lacking]
+    missing: dict[str, MissingCounts]
 
     @property
     def by_estimator(self) -> pd.DataFrame:
         return self.calls.groupby("estimator", sort=False).sum()
 
 
-def basis_of(measured: Measured) -> Basis:
-    evaluation, source = measured.evaluation, measured.evaluation.source
+def basis_of(computed: ComputedMeasures) -> Basis:
+    evaluation, source = computed.evaluation, computed.evaluation.source
     summary = evaluation.summary
     return Basis(
-        measured,
+        computed,
         calls=call_counts(evaluation),
         estimands=summary[~is_score(summary)],
         intervals=IntervalLevels(summary, evaluation.options.level),
@@ -70,9 +70,9 @@ def basis_of(measured: Measured) -> Basis:
             ]
             for name in evaluation.options.conditions
         },
-        common_reps=measured.common_reps,
+        common_reps=computed.common_reps,
         setups=_setups(evaluation),
-        missing=_missing(measured),
+        missing=_missing(computed),
     )
 
 
@@ -118,28 +118,30 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
     return counts.astype(dict.fromkeys(UNIT, str)).set_index(UNIT)
 
 
-def _missing(measured: Measured) -> dict[str, Lacking]:
+def _missing(computed: ComputedMeasures) -> dict[str, MissingCounts]:
     """Count the successes that the shown measures leave out, among the groups that have them."""
-    rows = measured.evaluation.by_estimand
-    having = rows[["reps_with_se", "reps_with_ci", "reps_with_p"]]
-    totals = having.join(rows["reps"]).groupby([rows["estimator"], rows["estimand"]]).sum()
+    rows = computed.evaluation.by_estimand
+    with_fields = rows[["reps_with_se", "reps_with_ci", "reps_with_p"]]
+    totals = with_fields.join(rows["reps"]).groupby([rows["estimator"], rows["estimand"]]).sum()
     if not ((totals > 0) & totals.lt(totals["reps"], axis=0)).any(axis=None):
         return {}
-    part, missing = measured.evaluation.parts[0], dict[str, Lacking]()
-    needs = {q: noun for measure in measured.measures for q, noun in _needs(measure).items()}
-    moments = Needs((USED, *needs))
-    gathered = Gathered(part.pieces(moments.quantities), moments)
-    for quantity, noun in needs.items():
-        counts = part.keys.assign(known=gathered[quantity].count, used=gathered[USED].total)
+    part, missing = computed.evaluation.parts[0], dict[str, MissingCounts]()
+    requirements = {
+        q: noun for measure in computed.measures for q, noun in _requirement(measure).items()
+    }
+    aggregates = Aggregates((USED, *requirements))
+    accumulator = Accumulator(part.pieces(aggregates.quantities), aggregates)
+    for quantity, noun in requirements.items():
+        counts = part.keys.assign(known=accumulator[quantity].count, used=accumulator[USED].total)
         counts = counts.groupby(["estimator", "estimand"], sort=False)[["known", "used"]].sum()
         counts = counts[counts["known"] > 0].groupby("estimator", sort=False).sum()
-        lacking = Lacking(counts["used"] - counts["known"], counts["used"])
+        lacking = MissingCounts(counts["used"] - counts["known"], counts["used"])
         if lacking.counts.sum() > (missing[noun].counts.sum() if noun in missing else 0):
             missing[noun] = lacking
     return missing
 
 
-def _needs(measure: NamedMeasure) -> dict[Quantity, str]:
+def _requirement(measure: NamedMeasure) -> dict[Quantity, str]:
     """Return the measure's first quantity with what it needs, if a success may lack that."""
     quantity = measure.statistic.quantities[0]
     if measure.is_test or quantity == P_VALUE:

@@ -10,9 +10,9 @@ import numpy as np
 from simstudy.measures import quantities as q
 from simstudy.measures.intervals import check_level
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.options import Alternative, Choice
+from simstudy.measures.options import Alternative, Query
 from simstudy.measures.spread import EmpiricalSe, ErrorOfSe, NormalEmpiricalSe
-from simstudy.measures.statistics import Mean, Median, Rate, RootMean, Statistic, WholeMean
+from simstudy.measures.statistics import CompleteMean, Mean, Median, Rate, RootMean, Statistic
 from simstudy.plugins.api import Better
 from simstudy.util.errors import InputError, unknown
 
@@ -35,17 +35,17 @@ class MeasureOptions:
     pool: bool = False
 
     @classmethod
-    def of(cls, choice: Choice, **more: Any) -> Self:
+    def of(cls, query: Query, **more: Any) -> Self:
         """Check and take a choice's options."""
-        check_level(choice.level)
-        if choice.alternative not in get_args(Alternative):
-            raise unknown("alternative", choice.alternative, get_args(Alternative))
+        check_level(query.level)
+        if query.alternative not in get_args(Alternative):
+            raise unknown("alternative", query.alternative, get_args(Alternative))
         return cls(
-            level=choice.level,
-            alphas=checked_alphas(choice.alpha),
-            alternative=choice.alternative,
-            normal_theory=bool(choice.normal_theory),
-            pool=bool(choice.pool),
+            level=query.level,
+            alphas=checked_alphas(query.alpha),
+            alternative=query.alternative,
+            normal_theory=bool(query.normal_theory),
+            pool=bool(query.pool),
             **more,
         )
 
@@ -67,7 +67,7 @@ def in_summary(options: MeasureOptions) -> list[NamedMeasure]:
         _entry(
             "rel_bias",
             "relative bias",
-            WholeMean(q.ERROR, q.RELATIVE_ERROR),
+            CompleteMean(q.ERROR, q.RELATIVE_ERROR),
             r"E\{(\hat\theta - \theta)/\theta\}",
             ideal=0.0,
             is_share=True,

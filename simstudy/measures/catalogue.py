@@ -6,25 +6,25 @@ from dataclasses import replace
 
 import pandas as pd
 
-from simstudy.measures import builtin, written
+from simstudy.measures import builtin, expressions
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, adjusted_powers, nulls_of
-from simstudy.measures.choosing import evaluation_of
-from simstudy.measures.custom import own_measures
+from simstudy.measures.custom import custom_measures
+from simstudy.measures.expressions import Variable
+from simstudy.measures.filtering import evaluation_of
 from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.precision_gain import PRECISION_GAIN, precision_gain
 from simstudy.measures.quantities import Replications, of_extra
 from simstudy.measures.scores import Sides, applicable, score_measures, sides_of
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Mean
-from simstudy.measures.written import Variable
 from simstudy.store.columns import EXTRA, RESERVED, free_name
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import Default
 
 JOINT_COVERAGE = "joint_coverage"
-_MEANT = {
+_SYNONYMS = {
     "'rejection_rate'": "power size level type1 type_1_error type_i_error type1_error reject",
     "'emp_se', the standard deviation of the estimates": "variance var sd std empse ese",
     "'emp_se', or 'model_se' for the reported standard errors": "se standard_error",
@@ -37,15 +37,17 @@ _MEANT = {
     "'correct_rate'": "accuracy",
     "'precision_gain_pct', with a reference": "efficiency relative_efficiency relprec",
 }
-_USUAL_NAMES = {name: meant for meant, names in _MEANT.items() for name in names.split()}
+_SUGGESTIONS = {
+    name: suggestion for suggestion, names in _SYNONYMS.items() for name in names.split()
+}
 
 
 class Catalogue:
     """The measures that can be named before any result is known."""
 
-    def __init__(self, sides: Sides, choice: Choice, parameters: Iterable[str] = ()) -> None:
-        options = builtin.MeasureOptions.of(choice)
-        self.choice, self.custom = choice, own_measures(choice.custom)
+    def __init__(self, sides: Sides, query: Query, parameters: Iterable[str] = ()) -> None:
+        options = builtin.MeasureOptions.of(query)
+        self.query, self.custom = query, custom_measures(query.custom)
         self.scores = self._scores(sides)
         for measure in self.custom:
             if measure.name in {*RESERVED, *parameters, *sides}:
@@ -53,11 +55,11 @@ class Catalogue:
                     f"the summary already has a column {measure.name!r}. Rename your measure."
                 )
         self._in_summary = builtin.in_summary(options)
-        reference, null_cells = choice.reference, choice.null_cells
+        reference, null_cells = query.reference, query.null_cells
         self._gain = [] if reference is None else [precision_gain(reference, options.empirical_se)]
         self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
         users_names = [measure.name for measure in [*self.custom, *self.scores]]
-        built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(choice.level)]
+        built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(query.level)]
         # A built-in measure gives its name up to one of the user's.
         self._built_in = {
             measure.name: replace(measure, name=free_name(measure.name, users_names))
@@ -98,7 +100,7 @@ class Catalogue:
         if family := [
             measure
             for measure in self._known.values()
-            if measure.family == name or measure.subject == (name,)
+            if measure.family == name or measure.score_rows == (name,)
         ]:
             return family
         if element := self._score_with_key(name):
@@ -109,9 +111,9 @@ class Catalogue:
         if name.startswith(EXTRA):
             self._check_extra(name)
             return [NamedMeasure(Mean(of_extra(name)), name=name)]
-        if call := written.expression_in(name):
+        if call := expressions.expression_in(name):
             calls = map(call.of, self._members(call.variable))
-            return [measure for member in calls for measure in self._written(member)]
+            return [measure for member in calls for measure in self._of_expression(member)]
         if name.rstrip("_") == ADJUSTED_POWER:
             raise InputError(
                 f"{name} needs the cells in which the null holds, as in "
@@ -119,29 +121,29 @@ class Catalogue:
             )
         if name == PRECISION_GAIN:
             raise InputError(f"{name} needs an estimator to compare with (--reference).")
-        if meant := _USUAL_NAMES.get(name.lower().replace(" ", "_").replace("-", "_")):
-            raise InputError(f"unknown measure {name!r}. Did you mean {meant}?")
+        if suggestion := _SUGGESTIONS.get(name.lower().replace(" ", "_").replace("-", "_")):
+            raise InputError(f"unknown measure {name!r}. Did you mean {suggestion}?")
         raise unknown(
             "measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE, ADJUSTED_POWER])
         )
 
-    def _written(self, call: written.Expression) -> list[NamedMeasure]:
+    def _of_expression(self, call: expressions.Expression) -> list[NamedMeasure]:
         variable = self.variable(call.variable)
         if call.function == "quartiles":
-            return written.quartiles_of(call, variable)
+            return expressions.quartiles_of(call, variable)
         if call.function != "shares":
-            return [written.measure_of(call, variable)]
+            return [expressions.measure_of(call, variable)]
         values = [call.value] if call.value else self._values_of(variable)
-        return written.shares_of(call, variable, values)
+        return expressions.shares_of(call, variable, values)
 
     def variable(self, name: str) -> Variable:
         """A score comes before a quantity of the same name that is built in."""
         for score in (
-            score for score in self.scores if name in (score.name, score.title, *score.subject)
+            score for score in self.scores if name in (score.name, score.title, *score.score_rows)
         ):
-            return Variable(name, score.statistic.quantities[0], score.better, score.subject)
-        if name in written.VARIABLES:
-            return written.VARIABLES[name]
+            return Variable(name, score.statistic.quantities[0], score.better, score.score_rows)
+        if name in expressions.VARIABLES:
+            return expressions.VARIABLES[name]
         if element := self._score_with_key(name):
             return self.variable(element.name)
         if name.startswith(EXTRA):
@@ -150,13 +152,13 @@ class Catalogue:
         raise unknown(
             "quantity",
             name,
-            [*written.VARIABLES, *(score.title for score in self.scores), f"{EXTRA}…"],
+            [*expressions.VARIABLES, *(score.title for score in self.scores), f"{EXTRA}…"],
         )
 
     def _score_with_key(self, key: str) -> NamedMeasure | None:
         """Return the one value of a score that has this key, so that a stands for rank[a]."""
-        having = [score for score in self.scores if score.name == f"{score.family}[{key}]"]
-        return having[0] if len(having) == 1 else None
+        matching = [score for score in self.scores if score.name == f"{score.family}[{key}]"]
+        return matching[0] if len(matching) == 1 else None
 
     def _members(self, name: str) -> list[str]:
         """Return the values of the score with this name, such as rank[a]; or else the name."""
@@ -181,11 +183,11 @@ class Catalogue:
 class ResultsCatalogue(Catalogue):
     """The measures that can be named for `chosen`, which has rows of the source's summary."""
 
-    def __init__(self, source: RowSource, chosen: pd.DataFrame, choice: Choice) -> None:
+    def __init__(self, source: RowSource, chosen: pd.DataFrame, query: Query) -> None:
         self._source, self._chosen = source, chosen
         self._plain = chosen[~is_score(chosen)]
-        super().__init__(sides_of(source.manifest), choice, source.labelling.names)
-        if choice.null_cells is not None and not nulls_of(source, choice.null_cells).keys() & set(
+        super().__init__(sides_of(source.manifest), query, source.labelling.names)
+        if query.null_cells is not None and not nulls_of(source, query.null_cells).keys() & set(
             chosen["cell_id"]
         ):
             raise InputError("null_cells matches none of the chosen cells.")
@@ -206,7 +208,7 @@ class ResultsCatalogue(Catalogue):
         has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
         others = self._without_estimates()
         if plain["bias"].notna().any() or not (has_p or has_estimates or scores or others):
-            names = ["rmse", "bias", "coverage", *([JOINT_COVERAGE] if self.choice.pool else [])]
+            names = ["rmse", "bias", "coverage", *([JOINT_COVERAGE] if self.query.pool else [])]
         else:
             names = ["mean_estimate", "emp_se"] if has_estimates and not (scores or has_p) else []
         has_tests = has_p or (names[:1] == ["mean_estimate"] and plain["reps_with_ci"].any())
@@ -214,7 +216,7 @@ class ResultsCatalogue(Catalogue):
             measure for measure in self._built_in.values() if measure.family == "rejection_rate"
         ]
         usual = [*map(self.built_in, names), *others, *(tests if has_tests else []), *scores]
-        asked = [*(tests if self.choice.alpha is not None else []), *self._asked_by_options]
+        asked = [*(tests if self.query.alpha is not None else []), *self._asked_by_options]
         return list({measure.name: measure for measure in usual + asked}.values())
 
     def _scores(self, sides: Sides) -> list[NamedMeasure]:
@@ -228,8 +230,8 @@ class ResultsCatalogue(Catalogue):
             measures = [
                 measure for measure in self._built_in.values() if measure.family == "rejection_rate"
             ]
-        if len(bare) and set(bare["estimator"]) & self._source.giving("estimate_label"):
-            if self._source.giving("truth_label"):
+        if len(bare) and set(bare["estimator"]) & self._source.estimators_with("estimate_label"):
+            if self._source.estimators_with("truth_label"):
                 return [*measures, self.built_in("correct_rate")]
             with suppress(InputError):  # There may be too many labels to show.
                 measures += [] if self.scores else self.named("shares(estimate)")
@@ -237,28 +239,29 @@ class ResultsCatalogue(Catalogue):
 
     def _values_of(self, variable: Variable) -> list[str]:
         chosen = (
-            self._chosen[self._chosen["estimand"].isin(variable.subject)]
-            if variable.subject
+            self._chosen[self._chosen["estimand"].isin(variable.score_rows)]
+            if variable.score_rows
             else self._plain
         )
         chosen = self._chosen if chosen.empty else chosen
         values: set[str] = set()
-        for rows in evaluation_of(self._source, chosen, self.choice).blocks(
+        for rows in evaluation_of(self._source, chosen, self.query).blocks(
             variable.quantity.uses_extras
         ):
-            values.update(written.categories(variable, Replications(rows, self.choice.level))[1])
-        if len(values) > written.MAX_SHARES:
-            raise written.too_many_values(variable)
+            values.update(expressions.categories(variable, Replications(rows, self.query.level))[1])
+        if len(values) > expressions.MAX_SHARES:
+            raise expressions.too_many_values(variable)
         if not values:
             raise InputError(f"no chosen result has a value of {variable.name}.")
-        return written.in_order(values)
+        return expressions.in_order(values)
 
     def _first_family(self) -> list[NamedMeasure]:
         first = (usual := self.usual())[0]
         return [
             measure
             for measure in usual
-            if measure is first or (measure.family == first.family != "" and not first.is_own)
+            if measure is first
+            or (measure.family == first.family != "" and not first.is_user_defined)
         ]
 
     def _check_extra(self, name: str) -> None:

@@ -145,7 +145,7 @@ def _chances(cells: list[Figures], values: Floats) -> Floats:
         ]
         if not len(near):
             continue
-        beside = [
+        influences = [
             Influence(
                 tuple(
                     term._replace(values=term.values[row, column])
@@ -155,7 +155,7 @@ def _chances(cells: list[Figures], values: Floats) -> Floats:
             for at in near
         ]
         chances[near, row, column] = chances_of_least(
-            value[near], _covariance(beside), _EXTREME_NOISE
+            value[near], _covariance(influences), _EXTREME_NOISE
         )
     return chances
 
@@ -176,7 +176,7 @@ def _covariance(influences: list[Influence]) -> Floats:
     return covariance
 
 
-def as_observed(cells: list[Figures]) -> list[Figures]:
+def with_detected_sharing(cells: list[Figures]) -> list[Figures]:
     """Results made elsewhere do not say whether their cells share random numbers.
 
     They are taken to if the influences of replications with the same number are clearly correlated.

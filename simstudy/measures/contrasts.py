@@ -20,12 +20,12 @@ Contrast = Literal["ratio", "difference"]
 
 
 def against(panel: Panel, reference: str, evaluate: Evaluator, how: Contrast) -> Figures:
-    other = panel.all_as(reference)
+    other = panel.repeated_for_all(reference)
     both = panel.known & other.known
     return contrasted(evaluate(panel.only(both)), evaluate(other.only(both)), how)
 
 
-def on_common_ground(panel: Panel, rivals: NDArray[np.bool_]) -> Panel:
+def common_reps_only(panel: Panel, rivals: NDArray[np.bool_]) -> Panel:
     """Keep only the replications that every rival has, of those rivals that have any."""
     competes = (panel.known.any(-1) & rivals)[..., None]
     return panel.only((panel.known | ~competes).all(axis=1, keepdims=True) & np.ones_like(competes))
@@ -39,7 +39,7 @@ def against_best(
     how: Contrast,
 ) -> Figures:
     """Compare with the best rival. Each rival's influence counts by its chance of being that."""
-    figures = evaluate(on_common_ground(panel, rivals))
+    figures = evaluate(common_reps_only(panel, rivals))
     loss = np.where(rivals & ~np.isnan(figures.value), loss_of(figures.value, measure), np.inf)
     chances = np.array(list(map(chances_against_each, loss, loss_covariance(figures, measure))))
     value = np.take_along_axis(figures.value, loss.argmin(-1)[:, None], -1)
@@ -61,7 +61,7 @@ def contrasted(figures: Figures, other: Figures, how: Contrast) -> Figures:
 def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:
     """Return each estimator's paired difference from the reference, by cell and estimand."""
     rows, first = [], measure.statistic.quantities[0]
-    on_scores = measure.is_own or measure.subject or first in (ESTIMATE, SPREAD)
+    on_scores = measure.is_user_defined or measure.score_rows or first in (ESTIMATE, SPREAD)
     for part in (part for part in evaluation.parts if reference in part.labels):
         statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
         evaluate = statistic.within(part)
@@ -72,7 +72,7 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
             value, mcse = np.where(is_usable, [difference.value, difference.mcse], np.nan)
             for row, column in np.ndindex(value.shape):
                 estimand, label = panel.estimands[row], panel.labels[column]
-                applies = not measure.subject
+                applies = not measure.score_rows
                 if estimand in scores:
                     applies = bool(on_scores and panel.known[row].any())
                 pair = {(panel.cell, label, estimand), (panel.cell, reference, estimand)}

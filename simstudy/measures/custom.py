@@ -10,7 +10,7 @@ import pandas as pd
 
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.extras import ORIGIN
-from simstudy.measures.influence import Figures, Influence, Terms, Wholes
+from simstudy.measures.influence import Figures, Influence, Integers, Terms
 from simstudy.measures.intervals import ConfidenceSets, Floats
 from simstudy.measures.measure import Custom, Measure, NamedMeasure, RowFunction
 from simstudy.measures.panels import Panel
@@ -25,7 +25,7 @@ _ROWS_AT_ONCE = 300_000
 _SUCCESS = Quantity("success", lambda block: block.where_used(np.ones(len(block.rows))))
 
 
-def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
+def custom_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
     is_mapping = isinstance(custom, Mapping | None)
     given = (
         {
@@ -40,9 +40,9 @@ def own_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
     return [
         NamedMeasure(
             **{field.name: getattr(measure, field.name) for field in fields(Measure)}
-            | {"function": OwnFunction(name, measure.function)},  # type: ignore[arg-type]
+            | {"function": CustomFunction(name, measure.function)},  # type: ignore[arg-type]
             name=name,
-            is_own=True,
+            is_user_defined=True,
         )
         for name, measure in given.items()
     ]
@@ -54,23 +54,23 @@ class _Bootstrapped(NamedTuple):
     truth_effect: float  # This is the effect of an error of one se in a simulated truth.
 
 
-class OwnFunction(Statistic):
+class CustomFunction(Statistic):
     """A user's function of rows.
 
-    Figures that are neither compared nor combined `stand_alone`, and need no bootstrap if the
+    Figures that are neither compared nor combined `is_standalone`, and need no bootstrap if the
     function gives their errors.
     """
 
-    def __init__(self, name: str, function: RowFunction, stand_alone: bool = False) -> None:
+    def __init__(self, name: str, function: RowFunction, is_standalone: bool = False) -> None:
         super().__init__(_SUCCESS)
-        self._name, self._function, self._stand_alone = name, function, stand_alone
+        self._name, self._function, self._is_standalone = name, function, is_standalone
 
-    def alone(self) -> "OwnFunction":
-        return OwnFunction(self._name, self._function, stand_alone=True)
+    def standalone(self) -> "CustomFunction":
+        return CustomFunction(self._name, self._function, is_standalone=True)
 
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
         """The deviations of the resamples stand in for influences, and add up by the same rule."""
-        successes = Successes(evaluation)
+        successes = SuccessfulRows(evaluation)
 
         def figures(panel: Panel) -> Figures:
             @cache
@@ -92,11 +92,11 @@ class OwnFunction(Statistic):
         return figures
 
     @np.errstate(all="ignore")
-    def _bootstrapped(self, rows: pd.DataFrame, reps: Wholes, with_errors: bool) -> _Bootstrapped:
+    def _bootstrapped(self, rows: pd.DataFrame, reps: Integers, with_errors: bool) -> _Bootstrapped:
         resampled = Resampler(rows, reps)
         value, *given = self.called(whole := resampled(np.arange(len(reps))))
         deviations = np.full(BOOTSTRAP_DRAWS, np.nan)
-        if with_errors and len(reps) > 1 and not (given and self._stand_alone):
+        if with_errors and len(reps) > 1 and not (given and self._is_standalone):
             draws = np.array([self.called(resampled(places))[0] for places in _resamples(reps)])
             if (is_known := np.isfinite(draws)).sum() > 1:
                 centred = np.where(is_known, draws - draws[is_known].mean(), 0.0)
@@ -132,7 +132,7 @@ class OwnFunction(Statistic):
             ) from None
 
 
-def _resamples(reps: Wholes) -> Iterator[Wholes]:
+def _resamples(reps: Integers) -> Iterator[Integers]:
     """Yield the places of the replications in each resample.
 
     Poisson counts are the same wherever a replication occurs. A few places are then dropped or
@@ -163,7 +163,7 @@ class Resampler:
         return rows.assign(rep=np.repeat(np.arange(len(drawn)), sizes)) if sizes.max() > 1 else rows
 
 
-class Successes:
+class SuccessfulRows:
     """Each group's replications in use, with `ci_low` and `ci_high` filled in.
 
     They are read a few cells at a time.
@@ -173,14 +173,14 @@ class Successes:
         self._evaluation, chosen = evaluation, evaluation.chosen
         sizes = (chosen["reps"] + chosen["failures"]).groupby(chosen["cell_id"], sort=False).sum()
         self._batches = (sizes.cumsum() - sizes) // _ROWS_AT_ONCE
-        self._batch, self._held = -1, dict[tuple[str, ...], pd.DataFrame]()
+        self._batch, self._by_group = -1, dict[tuple[str, ...], pd.DataFrame]()
 
     def of(self, cell: str, label: str, estimand: str) -> pd.DataFrame:
         return self._read(self._batches[cell])[cell, label, estimand]
 
     def _read(self, batch: int) -> dict[tuple[str, ...], pd.DataFrame]:
         if batch == self._batch:
-            return self._held
+            return self._by_group
         cells, chosen = self._batches.index[self._batches == batch], self._evaluation.chosen
         evaluation = self._evaluation.of(chosen[chosen["cell_id"].isin(cells)])
         rows = evaluation.rows()
@@ -200,7 +200,7 @@ class Successes:
         full = full.assign(estimator=full.pop("_label")).sort_values("rep", kind="stable")
         full["ci_low"], full["ci_high"] = full.pop("_low"), full.pop("_high")
         self._batch = batch
-        self._held = dict(
+        self._by_group = dict(
             list(full.groupby(["cell_id", "estimator", full.pop("_shown")], sort=False))
         )
-        return self._held
+        return self._by_group

@@ -2,8 +2,9 @@
 
 A call that fails does not say what it would have estimated. It is stored under every estimand of
 the sample; or, for a vector or if the design itself failed, under the name of a bare truth. A score
-with several values is likewise stored under its bare name when it gives none. After `Charging`,
-every such call has one row for each estimand and score that its estimator has in that cell.
+with several values is likewise stored under its bare name when it gives none.
+`FailureAttribution` gives every such call one row for each estimand and score that its estimator
+has in that cell.
 """
 
 from collections import defaultdict
@@ -29,8 +30,8 @@ def estimated_groups(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def needs_charging(stored: pd.DataFrame, groups: pd.DataFrame) -> bool:
-    """Return whether `Charging` could change the rows behind this summary."""
+def needs_attribution(stored: pd.DataFrame, groups: pd.DataFrame) -> bool:
+    """Return whether `FailureAttribution` could change the rows behind this summary."""
     if groups is not stored and _key_set(stored) != _key_set(groups):
         return True
     if stored["failures"].any() and _are_keys(stored).any():
@@ -58,29 +59,29 @@ def _estimands(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
     of_sample = stored["failures"].mask(is_unnamed | is_only_a_test(stored))
     failed_calls = of_sample.groupby(unit).transform("min")
     is_answered = (stored["reps"] > 0) | (of_sample > failed_calls)
-    silent = stored[~is_answered.groupby(unit).transform("any")]
-    if silent.empty:
+    unanswered = stored[~is_answered.groupby(unit).transform("any")]
+    if unanswered.empty:
         return stored[is_answered]
-    guessed = _guessed(silent, stored[is_answered], stored[~is_unnamed], manifest)
+    guessed = _guessed(unanswered, stored[is_answered], stored[~is_unnamed], manifest)
     return pd.concat([stored[is_answered], guessed.assign(**{KIND: ESTIMAND})])
 
 
 def _guessed(
-    silent: pd.DataFrame, answered: pd.DataFrame, named: pd.DataFrame, manifest: Manifest
+    unanswered: pd.DataFrame, answered: pd.DataFrame, named: pd.DataFrame, manifest: Manifest
 ) -> pd.DataFrame:
     """Judge an estimator that never answered in a cell by its other cells, and by its rivals."""
     in_cell = named.groupby("cell_id")["estimand"].unique()
-    ever = answered.groupby("estimator")["estimand"].agg(set)
+    ever_answered = answered.groupby("estimator")["estimand"].agg(set)
     by_design: dict[tuple[str, str], set[tuple[str, ...]]] = defaultdict(set)
     for (cell, label), names in answered.groupby(UNIT)["estimand"]:
         by_design[manifest.cells[cell].design, label].add(tuple(names))
     keys = []
-    for cell, label in silent[UNIT].drop_duplicates().itertuples(index=False):
-        here, usual = list(in_cell.get(cell, ())), by_design[manifest.cells[cell].design, label]
-        estimands = [name for name in here if name in ever.get(label, ())]
+    for cell, label in unanswered[UNIT].drop_duplicates().itertuples(index=False):
+        of_cell, usual = list(in_cell.get(cell, ())), by_design[manifest.cells[cell].design, label]
+        estimands = [name for name in of_cell if name in ever_answered.get(label, ())]
         if not estimands and len(usual) == 1:
             estimands = list(*usual)
-        keys += [(cell, label, name) for name in estimands or here or [SOLE_ESTIMAND]]
+        keys += [(cell, label, name) for name in estimands or of_cell or [SOLE_ESTIMAND]]
     return pd.DataFrame(keys, columns=KEYS, dtype=str)
 
 
@@ -98,7 +99,7 @@ def _scores(stored: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([stored[~is_bare], alone.astype({"estimand": str})])
 
 
-class Charging:
+class FailureAttribution:
     """The replacement of stored rows by rows of these `groups`, laid out like a summary."""
 
     def __init__(self, groups: pd.DataFrame, has_failures: bool) -> None:
@@ -115,14 +116,14 @@ class Charging:
         """Return a block's rows with their `group`, which is −1 in no row."""
         numbers = self._numbering.numbers(rows, may_add=False)
         rows = rows.assign(group=numbers)
-        strays, unanswered = np.flatnonzero(numbers < 0), self._only_scored(rows)
+        unmatched, unanswered = np.flatnonzero(numbers < 0), self._only_scored(rows)
         with_keys = (
-            np.flatnonzero(_are_keys(rows) & (numbers >= 0)) if self._fills_keys else strays[:0]
+            np.flatnonzero(_are_keys(rows) & (numbers >= 0)) if self._fills_keys else unmatched[:0]
         )
-        places = np.concatenate([strays, with_keys, unanswered])
+        places = np.concatenate([unmatched, with_keys, unanswered])
         if not len(places):
             return rows
-        scores = [*_scores_of(rows.iloc[[*strays, *with_keys]]), *[""] * len(unanswered)]
+        scores = [*_scores_of(rows.iloc[[*unmatched, *with_keys]]), *[""] * len(unanswered)]
         added = self._lacking(rows, places, scores)
         new = rows.iloc[added["place"]].assign(group=added["group"].to_numpy(np.int32))
         new = new.assign(truth=np.nan, truth_se=np.nan)
@@ -144,8 +145,8 @@ class Charging:
         calls = calls.assign(**{_SCORE: scores}, place=places)
         wanted = calls.drop_duplicates([*UNIT, "rep", _SCORE]).merge(self._groups)
         stride = int(rows["rep"].max()) + 1
-        held = rows["group"].to_numpy(np.int64) * stride + rows["rep"].to_numpy()
-        return wanted[~np.isin(wanted["group"] * stride + wanted["rep"], held)]
+        stored = rows["group"].to_numpy(np.int64) * stride + rows["rep"].to_numpy()
+        return wanted[~np.isin(wanted["group"] * stride + wanted["rep"], stored)]
 
     def _only_scored(self, rows: pd.DataFrame) -> np.ndarray:
         """Return a row of each call that lacks the estimands which its estimator otherwise has.

@@ -29,7 +29,7 @@ FILTERED = "filtered"  # This column of the rows is true where `where` left a re
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(MeasureOptions):
+class EvaluationOptions(MeasureOptions):
     """Besides how the measures are defined, which replications they use."""
 
     common: bool = False
@@ -39,7 +39,7 @@ class Options(MeasureOptions):
 class Evaluation:
     """The rows `chosen` from a source's summary, under some options."""
 
-    def __init__(self, source: RowSource, chosen: pd.DataFrame, options: Options) -> None:
+    def __init__(self, source: RowSource, chosen: pd.DataFrame, options: EvaluationOptions) -> None:
         self.source, self.manifest, self.options = source, source.manifest, options
         self.chosen = chosen.reset_index(drop=True)
         self.cells = list(dict.fromkeys(self.chosen["cell_id"]))
@@ -52,8 +52,8 @@ class Evaluation:
         scored = is_score(self.chosen)
         if not self.options.pool or not scored.any():
             return [self]
-        apart = Evaluation(self.source, self.chosen[scored], replace(self.options, pool=False))
-        return [apart] if scored.all() else [self.of(self.chosen[~scored]), apart]
+        of_scores = Evaluation(self.source, self.chosen[scored], replace(self.options, pool=False))
+        return [of_scores] if scored.all() else [self.of(self.chosen[~scored]), of_scores]
 
     @cached_property
     def keys(self) -> pd.DataFrame:
@@ -66,9 +66,9 @@ class Evaluation:
     def summary(self) -> pd.DataFrame:
         if not self.options.pool:
             return self.by_estimand
-        both = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
+        combined = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
         order = self.chosen[UNIT].drop_duplicates()
-        return with_score_columns(order.merge(both, on=UNIT), self.source.scores)
+        return with_score_columns(order.merge(combined, on=UNIT), self.source.scores)
 
     def of(self, chosen: pd.DataFrame) -> "Evaluation":
         return Evaluation(self.source, chosen, self.options)
@@ -77,8 +77,13 @@ class Evaluation:
         """Add another estimator's results on the same cells and estimands."""
         if label in self.labels:
             return self
-        every, places = self.source.summary, self.chosen[["cell_id", "estimand"]].drop_duplicates()
-        return self.of(pd.concat([self.chosen, every[every["estimator"] == label].merge(places)]))
+        summary, places = (
+            self.source.summary,
+            self.chosen[["cell_id", "estimand"]].drop_duplicates(),
+        )
+        return self.of(
+            pd.concat([self.chosen, summary[summary["estimator"] == label].merge(places)])
+        )
 
     def statistic_of(self, measure: NamedMeasure) -> Statistic:
         statistic = measure.statistic.pooled() if self.options.pool else measure.statistic
@@ -135,7 +140,9 @@ class Evaluation:
             if (numbers < 0).any():
                 rows = rows[numbers >= 0]
             if conditions:
-                is_kept = extras.meeting(rows, conditions, self.source.extras, True).all(axis=1)
+                is_kept = extras.meets_conditions(rows, conditions, self.source.extras, True).all(
+                    axis=1
+                )
                 rows = rows.assign(ok=rows["ok"] & is_kept, **{FILTERED: rows["ok"] & ~is_kept})
             yield rows.assign(ok=self._all_succeeded(rows)) if self.options.common else rows
 
@@ -155,7 +162,7 @@ class Evaluation:
     def by_estimand(self) -> pd.DataFrame:
         """The summary under the options, but with no estimands pooled."""
         options = replace(self.options, pool=False)
-        if options == Options():
+        if options == EvaluationOptions():
             return self.chosen
         recomputed = self.chosen[KEYS].merge(self.source.summarised(self.blocks, options))
         return with_score_columns(recomputed, self.source.scores)
@@ -195,11 +202,13 @@ class Evaluation:
 
     def _all_succeeded(self, rows: pd.DataFrame) -> pd.Series:
         """Return whether every estimator of the row's cell and estimand has a result to use."""
-        entrants = self.chosen.groupby(["cell_id", "estimand"])["estimator"].transform("size")
+        estimator_counts = self.chosen.groupby(["cell_id", "estimand"])["estimator"].transform(
+            "size"
+        )
         successes = rows.groupby(["cell_id", "estimand", "rep"], observed=True)["ok"].transform(
             "sum"
         )
-        return rows["ok"] & (successes == entrants.reindex(rows["group"]).to_numpy())
+        return rows["ok"] & (successes == estimator_counts.reindex(rows["group"]).to_numpy())
 
 
 def _joined(pieces: list[pd.DataFrame]) -> pd.DataFrame:

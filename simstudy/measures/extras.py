@@ -24,30 +24,30 @@ class Extra:
     holds_text: bool = False
 
 
-def spread(texts: pd.Series) -> pd.DataFrame:
+def as_columns(texts: pd.Series) -> pd.DataFrame:
     """Return a column `extra_<name>` for each name in these JSON texts."""
     which, distinct = pd.factorize(texts)
     parsed = pd.DataFrame([json.loads(text) for text in distinct]).add_prefix(EXTRA)
     return parsed.reindex(which).set_axis(texts.index)
 
 
-def found_in(tables: Iterable[pa.Table]) -> dict[str, Extra]:
+def extras_in(tables: Iterable[pa.Table]) -> dict[str, Extra]:
     """Return the extras in these rows, by the names of their columns."""
-    found: dict[str, Extra] = {}
+    by_name: dict[str, Extra] = {}
     for table in tables:
         by_text = table.group_by(["estimator", "extras"], use_threads=False)
         rows = by_text.aggregate([("estimand", "distinct")]).to_pandas()
-        for name, values in spread(rows["extras"]).items():
-            extra = found.setdefault(str(name), Extra())
+        for name, values in as_columns(rows["extras"]).items():
+            extra = by_name.setdefault(str(name), Extra())
             for label, estimands in rows[values.notna()].groupby("estimator")["estimand_distinct"]:
                 extra.reporters.setdefault(str(label), set()).update(
                     np.concatenate(list(estimands))
                 )
             extra.holds_text |= values.dtype.kind == "O" and str in set(map(type, values))
-    return found
+    return by_name
 
 
-def meeting(
+def meets_conditions(
     rows: pd.DataFrame,
     conditions: Mapping[str, Condition],
     known: Mapping[str, Extra],
@@ -57,7 +57,7 @@ def meeting(
 
     `if_unreported` is the answer where the estimator never reports that extra for the estimand.
     """
-    values = spread(rows["extras"]).reindex(columns=list(conditions))
+    values = as_columns(rows["extras"]).reindex(columns=list(conditions))
     labels, estimands = rows[ORIGIN if ORIGIN in rows else "estimator"].cat, rows["estimand"].cat
     met = {}
     for name, holds in conditions.items():

@@ -28,7 +28,7 @@ _SEPARATOR = re.compile(rf"{ELSE}|,\s*(?![^[]*\])")  # A comma in brackets is pa
 DECLARED_FAILED, FELL_BACK = "declared_failed", "fell_back"
 
 
-class RuledSource(RowSource):
+class FailureRuleSource(RowSource):
     """Another source's rows, with the failures of `failed_if` and the estimators of `fallback`."""
 
     def __init__(self, source: RowSource, failed_if: Any, fallback: Any) -> None:
@@ -46,8 +46,8 @@ class RuledSource(RowSource):
     def summary(self) -> pd.DataFrame:
         return self.summarised(lambda: self.blocks(self.manifest.cells))
 
-    def giving(self, column: str) -> set[str]:
-        stored = self._source.giving(column)
+    def estimators_with(self, column: str) -> set[str]:
+        stored = self._source.estimators_with(column)
         return stored | {label for label, chain in self.chains.items() if stored & set(chain)}
 
     @cached_property
@@ -73,7 +73,9 @@ class RuledSource(RowSource):
         """Return which rows meet any condition of `failed_if`."""
         matches = pd.Series(False, rows.index)
         if self._conditions:
-            matches |= extras.meeting(rows, self._conditions, self.extras, False).any(axis=1)
+            matches |= extras.meets_conditions(rows, self._conditions, self.extras, False).any(
+                axis=1
+            )
         if WARNINGS in self._failed_if:
             texts = alternatives(self._failed_if[WARNINGS])
             known = rows[WARNINGS].cat.categories
@@ -91,11 +93,11 @@ class RuledSource(RowSource):
         return both.iloc[by_cell].reset_index(drop=True)
 
 
-def under_rules(source: RowSource, failed_if: Any, fallback: Any) -> RowSource:
+def with_failure_rules(source: RowSource, failed_if: Any, fallback: Any) -> RowSource:
     """Return the source under these options, or itself if neither is given."""
     if failed_if in (None, {}) and fallback in (None, {}):
         return source
-    return RuledSource(source, failed_if, fallback)
+    return FailureRuleSource(source, failed_if, fallback)
 
 
 def _chained(rows: pd.DataFrame, label: str, chain: list[str]) -> pd.DataFrame:
@@ -107,18 +109,18 @@ def _chained(rows: pd.DataFrame, label: str, chain: list[str]) -> pd.DataFrame:
     has_failed = (rows["failed"] & ~(is_score(rows) & rows["failed_in"].isin(by_score))).to_numpy()
     firsts = np.flatnonzero(rows["estimator"] == chain[0])
     places, seconds = firsts.copy(), rows["seconds"].to_numpy()
-    spent = seconds[places]
+    total_seconds = seconds[places]
     for backup in chain[1:]:
-        offered = np.flatnonzero(rows["estimator"] == backup)
-        needy = np.flatnonzero(has_failed[places])
-        found = index[offered].get_indexer(index[places[needy]])
-        needy, found = needy[found >= 0], offered[found[found >= 0]]
-        places[needy] = found
-        spent[needy] = np.nan_to_num(spent[needy]) + seconds[found]
+        candidates = np.flatnonzero(rows["estimator"] == backup)
+        unresolved = np.flatnonzero(has_failed[places])
+        matches = index[candidates].get_indexer(index[places[unresolved]])
+        unresolved, matches = unresolved[matches >= 0], candidates[matches[matches >= 0]]
+        places[unresolved] = matches
+        total_seconds[unresolved] = np.nan_to_num(total_seconds[unresolved]) + seconds[matches]
     chosen = rows.iloc[places]
     labels = pd.Categorical([label] * len(chosen), dtype=rows["estimator"].dtype)
     fell_back = (places != firsts) & ~has_failed[places]
-    return chosen.assign(estimator=labels, seconds=spent, **{FELL_BACK: fell_back})
+    return chosen.assign(estimator=labels, seconds=total_seconds, **{FELL_BACK: fell_back})
 
 
 def _checked_failed_if(failed_if: Any, source: RowSource) -> Mapping[str, Any]:
@@ -169,8 +171,8 @@ def _check_chain(chain: list[Any], source: RowSource) -> None:
     places = [
         summary.loc[summary["estimator"] == label, ["cell_id", "estimand"]] for label in chain
     ]
-    for backup, offered in zip(chain[1:], places[1:], strict=True):
-        if places[0].merge(offered).empty:
+    for backup, candidates in zip(chain[1:], places[1:], strict=True):
+        if places[0].merge(candidates).empty:
             raise InputError(f"{backup} has no cell and estimand in common with {chain[0]}.")
 
 

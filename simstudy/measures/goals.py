@@ -8,12 +8,12 @@ import pandas as pd
 
 from simstudy.measures import quantities as q
 from simstudy.measures.catalogue import JOINT_COVERAGE, Catalogue, ResultsCatalogue
-from simstudy.measures.choosing import evaluation_of
+from simstudy.measures.computed import ComputedMeasures
+from simstudy.measures.filtering import evaluation_of
 from simstudy.measures.intervals import ASSUMED_LEVEL, check_level
 from simstudy.measures.kinds import score_in
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.scores import Sides, applicable
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Rate
@@ -22,10 +22,10 @@ from simstudy.util.errors import InputError, located
 
 
 def checked_goals(
-    names: Iterable[str], key: str, sides: Sides, choice: Choice | None = None
+    names: Iterable[str], key: str, sides: Sides, query: Query | None = None
 ) -> list[NamedMeasure]:
     """Look up the measures, refusing timings, which would make a run depend on the machine."""
-    catalogue, measures = Catalogue(sides, replace(choice or Choice(), pool=True)), []
+    catalogue, measures = Catalogue(sides, replace(query or Query(), pool=True)), []
     with located(key):
         for name in names:
             measures += [
@@ -40,7 +40,7 @@ def checked_goals(
     return measures
 
 
-class Interim:
+class InterimMeasures:
     """A folder's measures, from only so many replications of each cell.
 
     If the choice has an `alpha`, a figure must be at that level, and is missing otherwise.
@@ -51,11 +51,11 @@ class Interim:
         For each estimator that lacks figures for that reason, the level that it has.
     """
 
-    def __init__(self, folder: Folder, counts: Mapping[str, int | range], choice: Choice) -> None:
+    def __init__(self, folder: Folder, counts: Mapping[str, int | range], query: Query) -> None:
         limits = {
             cell: reps if isinstance(reps, range) else range(reps) for cell, reps in counts.items()
         }
-        self._source, self._choice = RowSource(folder.manifest, folder, limits), choice
+        self._source, self._query = RowSource(folder.manifest, folder, limits), query
         self.chosen = self._source.summary
         self.other_levels: dict[str, float] = {}
 
@@ -64,21 +64,23 @@ class Interim:
 
         Where it is a share of 0s and 1s, `trials` is the count that it is a share of.
         """
-        choice = replace(self._choice, pool=name == JOINT_COVERAGE)
-        measures = ResultsCatalogue(self._source, self.chosen, choice).named(name)
-        whole = Measured(evaluation_of(self._source, self.chosen, choice), measures, choice).frame
+        query = replace(self._query, pool=name == JOINT_COVERAGE)
+        measures = ResultsCatalogue(self._source, self.chosen, query).named(name)
+        whole = ComputedMeasures(
+            evaluation_of(self._source, self.chosen, query), measures, query
+        ).frame
         frames = []
         for measure in measures:
             frame = whole.assign(value=whole[measure.name], mcse=whole[measure.mcse])
-            frame = frame.assign(trials=np.nan if choice.rival else _trials(frame, measure))
+            frame = frame.assign(trials=np.nan if query.rival else _trials(frame, measure))
             frames.append(self._at_level(frame[applicable(frame, measure)], measure))
         return frames
 
     def _at_level(self, frame: pd.DataFrame, measure: NamedMeasure) -> pd.DataFrame:
-        if self._choice.alpha is None or not measure.uses_intervals:
+        if self._query.alpha is None or not measure.uses_intervals:
             return frame
         stated = frame["ci_level"].fillna(ASSUMED_LEVEL)
-        is_off = ~np.isclose(stated, self._choice.level)
+        is_off = ~np.isclose(stated, self._query.level)
         if measure.family:  # A test at `alpha` already ignores what is at another level.
             is_off &= frame["value"].isna() & (frame["reps_with_own_ci"] + frame["reps_with_p"] > 0)
         else:
@@ -87,10 +89,10 @@ class Interim:
         return frame.assign(value=frame["value"].mask(is_off), mcse=frame["mcse"].mask(is_off))
 
 
-def at_level(level: float, ratio_to: str | None = None) -> Choice:
+def at_level(level: float, ratio_to: str | None = None) -> Query:
     """Return the choice of only those intervals and tests that have this level."""
     check_level(level)
-    return Choice(level=level, alpha=round(1 - level, 12), ratio_to=ratio_to)
+    return Query(level=level, alpha=round(1 - level, 12), ratio_to=ratio_to)
 
 
 def other_level_problem(label: str, stated: float, level: float) -> str:
@@ -103,7 +105,7 @@ def other_level_problem(label: str, stated: float, level: float) -> str:
 
 def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
     reps, mean = frame["reps"].astype(float), frame["value"]
-    if measure.subject:
+    if measure.score_rows:
         is_binary = np.isclose(
             frame["emp_se"] ** 2 * (reps - 1), mean * (1 - mean) * reps, atol=1e-9
         )
@@ -112,5 +114,5 @@ def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
         return reps * np.nan
     if measure.statistic.quantities[0].counts_failures:
         return reps + frame["failures"]
-    having = ["reps_with_ci", *(["reps_with_p"] if measure.family else [])]
-    return frame[having].max(axis=1).astype(float) if measure.uses_intervals else reps
+    count_columns = ["reps_with_ci", *(["reps_with_p"] if measure.family else [])]
+    return frame[count_columns].max(axis=1).astype(float) if measure.uses_intervals else reps

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from simstudy.measures.intervals import Floats
 
-Wholes = NDArray[np.int64]
+Integers = NDArray[np.int64]
 _ROUNDING = 1e-13  # Influences that cancel leave an error of 0, and not of 2e-18.
 
 
@@ -27,7 +27,7 @@ class TruthDraws(NamedTuple):
 
 class Terms(NamedTuple):
     draws: Hashable  # Cells that share their random numbers have equal `draws`.
-    reps: Wholes
+    reps: Integers
     # The axes are estimands × estimators × replications, and the squares add up to a variance.
     values: Floats
 
@@ -90,7 +90,7 @@ class Figures:
     estimands: list[str]
     value: Floats
     influence: Influence
-    reps: Wholes
+    reps: Integers
 
     @property
     def mcse(self) -> Floats:

@@ -43,11 +43,15 @@ class ConfidenceSets:
         if (has_df := np.isfinite(df)).any():
             distinct, which = np.unique(df[has_df], return_inverse=True)
             quantile[has_df] = special.stdtrit(distinct, (1 + level) / 2)[which]
-        self.is_own = ~np.isnan(low) & ~np.isnan(high)
+        self.is_reported = ~np.isnan(low) & ~np.isnan(high)
         quantile[rows[NO_INTERVAL].to_numpy()] = np.nan
         is_used = rows["ok"].to_numpy()
-        self.low = np.where(is_used, np.where(self.is_own, low, estimate - quantile * se), np.nan)
-        self.high = np.where(is_used, np.where(self.is_own, high, estimate + quantile * se), np.nan)
+        self.low = np.where(
+            is_used, np.where(self.is_reported, low, estimate - quantile * se), np.nan
+        )
+        self.high = np.where(
+            is_used, np.where(self.is_reported, high, estimate + quantile * se), np.nan
+        )
         self.exists = ~np.isnan(self.low) & ~np.isnan(self.high)
         self._regions = np.flatnonzero(rows["region"].notna().to_numpy() & is_used)
         regions = json.loads(f"[{','.join(rows['region'].iloc[self._regions])}]")
@@ -55,7 +59,7 @@ class ConfidenceSets:
         self._pieces = np.array([piece for region in regions for piece in region], float).reshape(
             -1, 2
         )
-        self.is_own[self._regions] = self.exists[self._regions] = True
+        self.is_reported[self._regions] = self.exists[self._regions] = True
         self.low[self._regions] = [region[0][0] if region else np.nan for region in regions]
         self.high[self._regions] = [region[-1][1] if region else np.nan for region in regions]
 

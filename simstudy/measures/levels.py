@@ -22,8 +22,8 @@ class IntervalLevels:
 
     def __init__(self, summary: pd.DataFrame, level: float) -> None:
         self.level = level
-        self.having = list(summary.loc[summary["reps_with_ci"] > 0, "estimator"].unique())
-        self.elsewhere: dict[str, float | None] = {}
+        self.with_intervals = list(summary.loc[summary["reps_with_ci"] > 0, "estimator"].unique())
+        self.at_other_levels: dict[str, float | None] = {}
         self.assumed: list[str] = []
         with_own_ci = summary[summary["reps_with_own_ci"] > 0]
         self._mixed = set(
@@ -34,15 +34,15 @@ class IntervalLevels:
         for label, stated in with_own_ci.groupby("estimator", sort=False)["ci_level"]:
             if not np.isclose(stated.fillna(ASSUMED_LEVEL), level).all():
                 is_one = stated.notna().all() and stated.nunique() == 1 and label not in self._mixed
-                self.elsewhere[str(label)] = stated.iloc[0] if is_one else None
+                self.at_other_levels[str(label)] = stated.iloc[0] if is_one else None
             elif stated.isna().any():
                 self.assumed.append(str(label))
 
     def remark(self, label: str) -> str:
         """Return the remark that follows an estimator's name."""
-        if label not in self.elsewhere:
+        if label not in self.at_other_levels:
             return ""
-        level = self.elsewhere[label]
+        level = self.at_other_levels[label]
         if label in self._mixed:
             return "some own intervals at another level"
         return f"own {percent(level)} intervals" if level else "own intervals"

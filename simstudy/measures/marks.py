@@ -81,9 +81,9 @@ def marks_by_influence(
         variance = (
             covariance[rival, rival] + covariance[best, best] + 2 * sign * covariance[rival, best]
         )
-        spare = max(figures.reps[row, competes][rival] - 1, 1)
+        degrees_of_freedom = max(figures.reps[row, competes][rival] - 1, 1)
         return (
-            float(special.stdtr(spare, -gap / np.sqrt(variance)))
+            float(special.stdtr(degrees_of_freedom, -gap / np.sqrt(variance)))
             if variance > 0
             else float(gap <= 0)
         )
@@ -139,19 +139,19 @@ def _p_farther(one: Floats, other: Floats, ideal: float) -> float:
     data, which doubles the p-value.
     """
     side = 1 if one.mean() > ideal else -1
-    mirrored = _p_positive(side * (one + other - 2 * ideal), _unseen_step(one, other))
+    mirrored = _p_positive(side * (one + other - 2 * ideal), _rate_step(one, other))
     return 2 * max(_p_exceeds(side * one, side * other), mirrored)
 
 
 def _p_exceeds(one: Floats, other: Floats) -> float:
     differences = one - other
-    if not _unseen_step(one, other):
+    if not _rate_step(one, other):
         return _p_positive(differences)
     above, below = int((differences > 0).sum()), int((differences < 0).sum())
     return float(special.bdtr(below, above + below, 0.5))  # This is McNemar's exact test.
 
 
-def _unseen_step(one: Floats, other: Floats) -> float:
+def _rate_step(one: Floats, other: Floats) -> float:
     """Return 1 for rates, whose rarer outcome a short run may not have met at all, and else 0."""
     both = np.abs([one, other])
     return float(((both == 0) | (both == 1)).all())

@@ -69,11 +69,11 @@ class NamedMeasure(Measure):
     short: str = ""  # A text table uses this heading, if there is one.
     # The formula is TeX, in the estimate θ̂, the truth θ and the mean E over replications.
     formula: str = ""
-    subject: tuple[str, ...] = ()  # A measure of a score lists that score's rows.
+    score_rows: tuple[str, ...] = ()  # A measure of a score lists that score's rows.
     # No estimator is best where the better side depends on the cell or the machine.
     has_best: bool = True
     is_in_summary: bool = False
-    is_own: bool = False  # The user's own measures are functions and scores.
+    is_user_defined: bool = False  # The user's own measures are functions and scores.
     decimals: int = 3
     bounds: tuple[str, ...] = ()  # A table shows these measures in parentheses, in the same entry.
 
@@ -101,7 +101,7 @@ class NamedMeasure(Measure):
 
     @property
     def is_test(self) -> bool:
-        return self.family in ("rejection_rate", "adjusted_power") and not self.is_own
+        return self.family in ("rejection_rate", "adjusted_power") and not self.is_user_defined
 
     @property
     def uses_intervals(self) -> bool:

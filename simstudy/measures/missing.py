@@ -22,7 +22,7 @@ def stored_flags(missing_fields: pd.Categorical) -> dict[str, np.ndarray]:
     }
 
 
-def gives_them_sometimes(summary: pd.DataFrame) -> bool:
+def reports_only_sometimes(summary: pd.DataFrame) -> bool:
     """Return whether any group has its own interval or test in only some of its replications."""
     counts = summary[list(_COUNTS.values())]
     return bool(((counts > 0) & counts.lt(summary["reps"], axis=0)).any(axis=None))

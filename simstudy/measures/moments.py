@@ -15,7 +15,7 @@ from simstudy.measures.quantities import ABSOLUTE_ERROR, ERROR, KEYS, Quantity
 
 GroupNumbers = NDArray[np.int32]
 _Z = 1.96
-_LONG_STRETCH = 5000
+_LONG_RUN = 5000
 
 
 class Groups:
@@ -63,7 +63,7 @@ class Moments(NamedTuple):
         return (self.mean * self.count).round().astype("int64")
 
 
-class Needs(NamedTuple):
+class Aggregates(NamedTuple):
     """What is to be gathered of which quantities."""
 
     moments: tuple[Quantity, ...] = ()
@@ -72,8 +72,8 @@ class Needs(NamedTuple):
     covariances: tuple[tuple[Quantity, Quantity], ...] = ()
 
     @classmethod
-    def joined(cls, needs: Iterable["Needs"]) -> "Needs":
-        return cls(*(tuple(dict.fromkeys(chain(*kind))) for kind in zip(*needs, strict=True)))
+    def joined(cls, aggregates: Iterable["Aggregates"]) -> "Aggregates":
+        return cls(*(tuple(dict.fromkeys(chain(*kind))) for kind in zip(*aggregates, strict=True)))
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -81,22 +81,24 @@ class Needs(NamedTuple):
         return list(dict.fromkeys([*self.moments, *self.medians, *self.maxima, *paired]))
 
 
-class Gathered:
-    """Each quantity's moments by group. The pieces have the values of `needs.quantities`.
+class Accumulator:
+    """Each quantity's moments by group. The pieces have the values of `aggregates.quantities`.
 
     They merge across blocks, so any number of rows needs the memory of one block. Only the
     quantities whose medians are wanted keep their values.
     """
 
-    def __init__(self, pieces: Iterable[Piece], needs: Needs) -> None:
-        self._running = {quantity: _Running() for quantity in needs.moments}
-        self._medians = {quantity: Medians() for quantity in needs.medians}
-        self._maxima = {quantity: np.zeros(0) for quantity in needs.maxima}
-        self._products = {pair: (_Running(), _Running()) for pair in needs.covariances}
-        self._count, quantities = 0, needs.quantities
+    def __init__(self, pieces: Iterable[Piece], aggregates: Aggregates) -> None:
+        self._running = {quantity: _RunningMoments() for quantity in aggregates.moments}
+        self._medians = {quantity: Medians() for quantity in aggregates.medians}
+        self._maxima = {quantity: np.zeros(0) for quantity in aggregates.maxima}
+        self._products = {
+            pair: (_RunningMoments(), _RunningMoments()) for pair in aggregates.covariances
+        }
+        self._count, quantities = 0, aggregates.quantities
         for piece in pieces:
             self._count = max(self._count, int(piece.groups.max(initial=-1)) + 1)
-            for rows, groups in _stretches(piece.groups):
+            for rows, groups in _runs_of_one_group(piece.groups):
                 values = (array[rows] for array in piece.values)
                 self._add(dict(zip(quantities, values, strict=True)), groups)
         self._groups = pd.RangeIndex(self._count)
@@ -107,8 +109,8 @@ class Gathered:
             running.add(values[quantity], groups)
         for quantity, medians in self._medians.items():
             medians.add(values[quantity], groups)
-        for quantity, held in self._maxima.items():
-            self._maxima[quantity] = maxima = np.pad(held, (0, self._count - len(held)))
+        for quantity, earlier in self._maxima.items():
+            self._maxima[quantity] = maxima = np.pad(earlier, (0, self._count - len(earlier)))
             np.fmax.at(maxima, np.broadcast_to(groups, values[quantity].shape), values[quantity])
         for (first, second), (products, seconds) in self._products.items():
             products.add(values[first] * values[second], groups)
@@ -140,10 +142,10 @@ class Gathered:
         return self._medians[quantity].of(self._groups)
 
 
-def _stretches(groups: GroupNumbers) -> list[tuple[slice, GroupNumbers]]:
+def _runs_of_one_group(groups: GroupNumbers) -> list[tuple[slice, GroupNumbers]]:
     """Split a block into stretches of one group, if they are long enough to sum directly."""
     starts = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1), len(groups)]
-    if len(groups) < _LONG_STRETCH * (len(starts) - 1):
+    if len(groups) < _LONG_RUN * (len(starts) - 1):
         return [(slice(None), groups)]
     return [(slice(start, stop), groups[[start]]) for start, stop in pairwise(starts)]
 
@@ -152,7 +154,7 @@ def _sums(values: Floats, groups: GroupNumbers) -> np.ndarray:
     return np.bincount(groups, values) if len(groups) > 1 else values.sum(keepdims=True)
 
 
-class _Running:
+class _RunningMoments:
     """The count, the mean and the sum of squared deviations so far (Chan, Golub and LeVeque)."""
 
     def __init__(self) -> None:

@@ -20,7 +20,7 @@ Alternative = Literal["two-sided", "greater", "less"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choice:
+class Query:
     """Which results are used, and how their measures are computed."""
 
     estimators: Sequence[str] | None = option(
@@ -128,7 +128,7 @@ class Choice:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FrameRequest(Choice):
+class FrameRequest(Query):
     pool: bool | None = option(
         False, "Average over the estimands within each replication first. Adds `joint_coverage`."
     )

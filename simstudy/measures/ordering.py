@@ -123,8 +123,13 @@ def _rank_influence(
     mixing = np.eye(slopes.shape[-1]) * slopes.sum(-1, keepdims=True) - slopes
     for column in range(slopes.shape[-1]):
         # The signs of two normal gaps with the correlation ρ have the correlation 2 arcsin(ρ)/π.
-        with_own, scale = covariance[:, column], errors[:, column]
-        between = with_own[:, [column], None] - with_own[:, None] - with_own[..., None] + covariance
+        with_column, scale = covariance[:, column], errors[:, column]
+        between = (
+            with_column[:, [column], None]
+            - with_column[:, None]
+            - with_column[..., None]
+            + covariance
+        )
         rho = np.nan_to_num(between / (scale[:, None] * scale[..., None])).clip(-1, 1)
         products = weights[:, column, None] * weights[:, column, :, None]
         linear, signs = (

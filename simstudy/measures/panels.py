@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from simstudy.measures.influence import Wholes
+from simstudy.measures.influence import Integers
 from simstudy.measures.intervals import Floats
 
 
@@ -16,7 +16,7 @@ class Piece(NamedTuple):
     """Some quantities in a block of rows."""
 
     groups: NDArray[np.int32]
-    reps: Wholes
+    reps: Integers
     values: list[Floats]
 
 
@@ -26,7 +26,7 @@ class Panel:
     draws: Hashable
     estimands: list[str]
     labels: list[str]
-    reps: Wholes
+    reps: Integers
     values: list[Floats]  # Each quantity has an array of estimands × estimators × replications.
 
     @property
@@ -39,7 +39,7 @@ class Panel:
             return self
         return replace(self, values=[np.where(kept, array, np.nan) for array in self.values])
 
-    def all_as(self, label: str) -> "Panel":
+    def repeated_for_all(self, label: str) -> "Panel":
         """Put this estimator's values in the place of every other's."""
         of_label = [array[:, [self.labels.index(label)]] for array in self.values]
         values = [np.broadcast_to(array, self.values[0].shape) for array in of_label]
@@ -54,38 +54,38 @@ def panels(
     estimand_of, estimands = pd.factorize(keys["estimand"])
     label_of, names = pd.Index(labels).get_indexer(keys["estimator"]), np.array(estimands, object)
 
-    def panel_of(held: list[Piece]) -> Panel:
-        groups = np.concatenate([piece.groups for piece in held])
-        reps, column = _places(np.concatenate([piece.reps for piece in held]))
+    def panel_of(of_cell: list[Piece]) -> Panel:
+        groups = np.concatenate([piece.groups for piece in of_cell])
+        reps, column = _places(np.concatenate([piece.reps for piece in of_cell]))
         present, row = _places(estimand_of[groups])
         values = []
-        for at in range(len(held[0].values)):
+        for at in range(len(of_cell[0].values)):
             values.append(np.full((len(present), len(labels), len(reps)), np.nan))
             values[-1][row, label_of[groups], column] = np.concatenate(
-                [piece.values[at] for piece in held]
+                [piece.values[at] for piece in of_cell]
             )
         cell = cells[cell_of[groups[0]]]
         return Panel(cell, draws[cell], names[present].tolist(), labels, reps, values)
 
-    held: list[Piece] = []
+    of_cell: list[Piece] = []
     for piece in pieces:
         cell_of_row = cell_of[piece.groups]
         starts = np.flatnonzero(np.diff(cell_of_row, prepend=-1))
         for start, stop in zip(starts, [*starts[1:], len(cell_of_row)], strict=False):
-            if held and cell_of[held[0].groups[0]] != cell_of_row[start]:
-                yield panel_of(held)
-                held = []
+            if of_cell and cell_of[of_cell[0].groups[0]] != cell_of_row[start]:
+                yield panel_of(of_cell)
+                of_cell = []
             part = slice(start, stop)
-            held.append(
+            of_cell.append(
                 Piece(piece.groups[part], piece.reps[part], [array[part] for array in piece.values])
             )
-    if held:
-        yield panel_of(held)
+    if of_cell:
+        yield panel_of(of_cell)
 
 
-def _places(numbers: Wholes) -> tuple[Wholes, Wholes]:
+def _places(numbers: Integers) -> tuple[Integers, Integers]:
     """Return the distinct numbers in order, and each one's place, without a full sort."""
     offsets = numbers - (lowest := numbers.min())
-    is_met = np.bincount(offsets).astype(bool)
-    places = offsets if is_met.all() else (is_met.cumsum() - 1)[offsets]
-    return np.flatnonzero(is_met) + lowest, places
+    is_present = np.bincount(offsets).astype(bool)
+    places = offsets if is_present.all() else (is_present.cumsum() - 1)[offsets]
+    return np.flatnonzero(is_present) + lowest, places

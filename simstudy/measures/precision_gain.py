@@ -49,7 +49,7 @@ class PrecisionGain(Relative):
 
         @np.errstate(all="ignore")
         def figures(panel: Panel) -> Figures:
-            other = panel.all_as(self.reference)
+            other = panel.repeated_for_all(self.reference)
             both = np.isfinite(panel.values[0]) & np.isfinite(other.values[0])
             panel, other = panel.only(both), other.only(both)
             ours, theirs = evaluate(panel), evaluate(other)
@@ -61,7 +61,7 @@ class PrecisionGain(Relative):
             )
             if isinstance(self._inner, NormalEmpiricalSe):
                 mcse = slope * np.sqrt(
-                    _unshared(panel.values[0], other.values[0]) / (ours.reps - 2)
+                    _unexplained_share(panel.values[0], other.values[0]) / (ours.reps - 2)
                 )
                 size = np.sqrt(influence.variance())
                 influence *= np.where(size > 0, mcse / size, 0.0)
@@ -70,7 +70,7 @@ class PrecisionGain(Relative):
         return figures
 
 
-def _unshared(one: Floats, other: Floats) -> Floats:
+def _unexplained_share(one: Floats, other: Floats) -> Floats:
     """Return one less the squared correlation."""
     first, second = mean_of(one).influence, mean_of(other).influence
     return (
@@ -86,7 +86,7 @@ def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:
         name=name,
         ideal=1.0,
         has_best=False,
-        subject=score.subject,
+        score_rows=score.score_rows,
     )
 
 

@@ -60,7 +60,7 @@ class Replications:
 
     @cached_property
     def extras(self) -> pd.DataFrame:
-        return extras.spread(self.rows["extras"])
+        return extras.as_columns(self.rows["extras"])
 
     @cached_property
     def _are_all_used(self) -> bool:
@@ -131,7 +131,7 @@ def _is_correct(block: Replications) -> Floats:
 
 
 def _own_set(block: Replications) -> Floats:
-    return block.where_used(np.where(block.sets.is_own, 1.0, np.nan))
+    return block.where_used(np.where(block.sets.is_reported, 1.0, np.nan))
 
 
 _TRUTH, _ERROR = "a true value", "estimates and their true values"
@@ -201,7 +201,7 @@ def rejected(alpha: float | None, alternative: Alternative = "two-sided") -> Qua
             # An estimator's own set or decision says nothing of a test at another level.
             stated = np.nan_to_num(block.stored("ci_level"), nan=ASSUMED_LEVEL)
             is_off = ~np.isclose(stated, 1 - alpha)
-            by_set[block.sets.is_own & is_off] = np.nan
+            by_set[block.sets.is_reported & is_off] = np.nan
             decision = np.where(is_off, by_p, decision)
         return np.where(decides, decision, np.where(has_p, by_p, by_set))
 
@@ -222,15 +222,15 @@ def _excludes_null(block: Replications, alpha: float | None, alternative: Altern
         return two_sided
     bounds = ConfidenceSets(block.rows, 1 - 2 * (1 - block.level if alpha is None else alpha))
     is_beyond = bounds.low > null if alternative == "greater" else bounds.high < null
-    return np.where(sets.is_own, two_sided, bounds.indicator(is_beyond, null))
+    return np.where(sets.is_reported, two_sided, bounds.indicator(is_beyond, null))
 
 
 def of_score(estimands: frozenset[str]) -> Quantity:
     """A score's values are stored as estimates, in rows of their own."""
 
     def values(block: Replications) -> Floats:
-        is_own = block.rows["estimand"].isin(estimands) & is_score(block.rows)
-        return np.where(is_own, block.used("estimate"), np.nan)
+        is_this_score = block.rows["estimand"].isin(estimands) & is_score(block.rows)
+        return np.where(is_this_score, block.used("estimate"), np.nan)
 
     return Quantity(f"score {sorted(estimands)}", values)
 

@@ -7,13 +7,13 @@ import pandas as pd
 
 from simstudy.measures.adjusted_power import AdjustedPower, nulls_of
 from simstudy.measures.basis import Basis
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK, WARNINGS
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured
 from simstudy.measures.precision_gain import PRECISION_GAIN
 from simstudy.measures.where import alternatives
-from simstudy.util.wording import counted, in_brackets, percent, span
+from simstudy.util.wording import count_range, counted, in_brackets, percent
 
 _COMBINATIONS = {
     "mean": "the mean",
@@ -37,29 +37,29 @@ class Label(str):
 Remark = list[str]  # A sentence is a list of plain texts, names and labels.
 
 
-def qualifications(basis: Basis, with_failures: bool = True) -> list[Remark]:
+def caveats(basis: Basis, with_failures: bool = True) -> list[Remark]:
     """Return all that a reader must be told in order not to misread the figures."""
     return [
         *on_running(basis),
         *on_replications(basis),
         *(on_failures(basis) if with_failures else ()),
         *on_measures(basis),
-        *on_deriving(basis),
+        *on_comparisons(basis),
         *on_setups(basis),
     ]
 
 
 def on_running(basis: Basis) -> Iterator[Remark]:
-    if basis.measured.evaluation.source.is_running:
+    if basis.computed.evaluation.source.is_running:
         yield ["The study is still running, so these results are partial."]
 
 
 def on_replications(basis: Basis) -> Iterator[Remark]:
     """Say what `failed_if`, `fallback`, `where` and `common` did, with the counts."""
-    choice, evaluation = basis.measured.choice, basis.measured.evaluation
+    query, evaluation = basis.computed.query, basis.computed.evaluation
     totals = basis.by_estimator
-    if choice.failed_if:
-        rule = " or ".join(_condition(*pair) for pair in choice.failed_if.items())
+    if query.failed_if:
+        rule = " or ".join(_condition(*pair) for pair in query.failed_if.items())
         counts = _counts(totals[DECLARED_FAILED], totals["attempts"])
         yield [f"A replication counts as a failure if {rule}: ", *counts, "."]
     for label, (first, *backups) in evaluation.source.chains.items():
@@ -71,19 +71,19 @@ def on_replications(basis: Basis) -> Iterator[Remark]:
             ]  # fmt: skip
     for name, unfiltered in basis.unfiltered.items():
         yield [
-            f"Only replications in which {_condition(name, (choice.where or {})[name])} are used."
+            f"Only replications in which {_condition(name, (query.where or {})[name])} are used."
         ]
         if unfiltered:
             yield ["It is not reported by ", *_labels(unfiltered), "."]
     if basis.unfiltered:
         yield ["That leaves out ", *_counts(totals[FILTERED], totals["attempts"]), "."]
-    if choice.common:
+    if query.common:
         reps = evaluation.summary["reps"]
         verb = "succeeded and passed the filter" if basis.unfiltered else "succeeded"
-        whose = " of the same estimand" * (evaluation.chosen["estimand"].nunique() > 1)
+        qualifier = " of the same estimand" * (evaluation.chosen["estimand"].nunique() > 1)
         yield [
-            f"Only replications in which every estimator{whose} {verb} are used: "
-            f"{span(reps[reps > 0] if reps.any() else reps)} per cell."
+            f"Only replications in which every estimator{qualifier} {verb} are used: "
+            f"{count_range(reps[reps > 0] if reps.any() else reps)} per cell."
         ]
 
 
@@ -92,10 +92,10 @@ def on_failures(basis: Basis) -> Iterator[Remark]:
     if totals["failed"].any():
         counts = _counts(totals["failed"], totals["attempts"])
         yield ["Failed replications are left out of the measures: ", *counts, "."]
-        yield from on_blame(basis)
+        yield from on_failure_sources(basis)
 
 
-def on_blame(basis: Basis) -> Iterator[Remark]:
+def on_failure_sources(basis: Basis) -> Iterator[Remark]:
     """Say which failures were not the estimators' own."""
     if count := basis.calls["by_design"].sum():
         yield [f"In {count:,} of these failures the design failed, or left a truth undefined."]
@@ -135,7 +135,7 @@ def _labels(labels: Iterable[str]) -> Remark:
 
 def on_measures(basis: Basis) -> Iterator[Remark]:
     """Say what qualifies the shown measures: missing values, sides of tests, and their errors."""
-    measures, evaluation = basis.measured.measures, basis.measured.evaluation
+    measures, evaluation = basis.computed.measures, basis.computed.evaluation
     yield from _on_missing(basis)
     if fewer := evaluation.with_fewer_estimands:
         yield ["The figures of ", *_labels(fewer), " are pooled over only some of the estimands."]
@@ -145,7 +145,7 @@ def on_measures(basis: Basis) -> Iterator[Remark]:
     if evaluation.options.normal_theory and has_textbook_error and not evaluation.options.pool:
         yield ["The Monte Carlo errors of measures of spread assume normal estimates."]
     if evaluation.has_simulated_truths:
-        exception = ", except for scores" * any(measure.subject for measure in measures)
+        exception = ", except for scores" * any(measure.score_rows for measure in measures)
         yield [f"The truth was simulated, and the Monte Carlo errors include its error{exception}."]
 
 
@@ -157,19 +157,21 @@ def _on_missing(basis: Basis) -> Iterator[Remark]:
 
 def _on_sides(basis: Basis) -> Iterator[Remark]:
     """Say how each estimator is tested, unless all are tested alike and in the usual way."""
-    evaluation = basis.measured.evaluation
+    evaluation = basis.computed.evaluation
     source, alternative = evaluation.source, evaluation.options.alternative
     rows = source.summary[source.summary["cell_id"].isin(evaluation.cells)]
-    has = rows.groupby("estimator")[["reps_with_p", "reps_with_own_ci", "reps_with_ci"]].sum() > 0
+    is_available = (
+        rows.groupby("estimator")[["reps_with_p", "reps_with_own_ci", "reps_with_ci"]].sum() > 0
+    )
     # Each stored estimator is tested in the first way that it can be, and a fallback in theirs.
-    ways = has.idxmax(axis=1).where(has.any(axis=1))
+    test_kinds = is_available.idxmax(axis=1).where(is_available.any(axis=1))
     by_test, by_set, by_se = (
         [
             label
             for label in evaluation.labels
-            if (ways.reindex(source.chains.get(label, [label])) == way).any()
+            if (test_kinds.reindex(source.chains.get(label, [label])) == kind).any()
         ]
-        for way in has
+        for kind in is_available
     )
     if alternative == "two-sided" and not (len(by_test) and len(by_set) + len(by_se)):
         return
@@ -183,13 +185,17 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
 
 
 def on_test_levels(basis: Basis) -> Iterator[Remark]:
-    evaluation = basis.measured.evaluation
+    evaluation = basis.computed.evaluation
     options, labels = evaluation.options, evaluation.labels
-    tests = [test for test in basis.measured.measures if test.is_test and test.name == test.family]
+    tests = [test for test in basis.computed.measures if test.is_test and test.name == test.family]
     is_stated = options.alphas or options.alternative != "two-sided"
     if not tests or not (is_stated or basis.estimands["reps_with_p"].any()):
         return
-    deciding = set() if options.alphas else evaluation.source.giving("reject").intersection(labels)
+    deciding = (
+        set()
+        if options.alphas
+        else evaluation.source.estimators_with("reject").intersection(labels)
+    )
     level = f"Tests are at level {options.sizes[0]:g}"
     if isinstance(tests[0].statistic, AdjustedPower) or not deciding:
         yield [f"{level}."]
@@ -203,7 +209,7 @@ def on_test_levels(basis: Basis) -> Iterator[Remark]:
 
 def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterator[Remark]:
     levels, rows = basis.intervals, basis.estimands
-    options = basis.measured.evaluation.options
+    options = basis.computed.evaluation.options
     tests_by_interval = (rows["reps_with_p"] < rows["reps_with_ci"]).any()
     is_tested_so = tests_by_interval and not options.alphas and options.alternative == "two-sided"
     shown = [
@@ -211,13 +217,15 @@ def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterat
         for measure in measures
         if measure.uses_intervals and (not measure.family or is_tested_so)
     ]
-    if not shown or not levels.having:
+    if not shown or not levels.with_intervals:
         return
-    parts = ([", ", Label(label), in_brackets(levels.remark(label))] for label in levels.elsewhere)
+    parts = (
+        [", ", Label(label), in_brackets(levels.remark(label))] for label in levels.at_other_levels
+    )
     others = [piece for part in parts for piece in part][1:]
-    if not levels.elsewhere:
+    if not levels.at_other_levels:
         yield [f"Intervals are at {percent(levels.level)}."]
-    elif set(levels.having) <= levels.elsewhere.keys():
+    elif set(levels.with_intervals) <= levels.at_other_levels.keys():
         yield ["Intervals are as given by ", *others, "."]
     else:
         yield [f"Intervals are at {percent(levels.level)}, except for ", *others, "."]
@@ -236,32 +244,32 @@ def on_setups(basis: Basis) -> Iterator[Remark]:
         ]  # fmt: skip
 
 
-def on_deriving(basis: Basis) -> Iterator[Remark]:
+def on_comparisons(basis: Basis) -> Iterator[Remark]:
     """Say how estimators are compared and cells are combined."""
-    measured = basis.measured
-    choice, frame = measured.choice, measured.frame
-    if choice.rival is not None and choice.combine != "rank":
-        verb = "ratios to" if choice.ratio_to is not None else "differences from"
-        whose = (
+    computed = basis.computed
+    query, frame = computed.query, computed.frame
+    if query.rival is not None and query.combine != "rank":
+        verb = "ratios to" if query.ratio_to is not None else "differences from"
+        qualifier = (
             ["the best in each cell"]
-            if measured.is_against_best
-            else ["those of ", Label(choice.rival)]
+            if computed.is_against_best
+            else ["those of ", Label(query.rival)]
         )
-        yield [f"The figures are paired {verb} ", *whose, "."]
-    yield from on_common_reps(basis.common_reps, len(measured.evaluation.cells))
-    yield from on_combining(measured)
-    for measure in measured.measures:
+        yield [f"The figures are paired {verb} ", *qualifier, "."]
+    yield from on_common_reps(basis.common_reps, len(computed.evaluation.cells))
+    yield from on_combining(computed)
+    for measure in computed.measures:
         if isinstance(statistic := measure.statistic, AdjustedPower):
-            yield from _on_nulls(measured, statistic)
-    if choice.combine == "geometric" and frame[
-        [measure.name for measure in measured.measures]
+            yield from _on_nulls(computed, statistic)
+    if query.combine == "geometric" and frame[
+        [measure.name for measure in computed.measures]
     ].isna().any(axis=None):
         yield ["There is no geometric mean where a cell's figure is negative."]
 
 
 def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[Remark]:
     if common_reps:
-        counts = span(set().union(*common_reps.values()))
+        counts = count_range(set().union(*common_reps.values()))
         start = f"In {len(common_reps):,} of {cells:,} cells the" if cells > 1 else "The"
         yield [
             f"{start} estimators are compared on only their common replications: {counts}"
@@ -269,12 +277,12 @@ def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[
         ]
 
 
-def on_combining(measured: Measured) -> Iterator[Remark]:
-    if not measured.grouping:
+def on_combining(computed: ComputedMeasures) -> Iterator[Remark]:
+    if not computed.grouping:
         return
-    how, names = measured.choice.combine, _joined(map(Name, measured.grouping.combined_factors))
-    sizes = sorted(set(measured.group_sizes.values()))
-    size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{span(sizes)} cells"
+    how, names = computed.query.combine, _joined(map(Name, computed.grouping.combined_factors))
+    sizes = sorted(set(computed.group_sizes.values()))
+    size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{count_range(sizes)} cells"
     yield [
         f"Each figure is {_COMBINATIONS[how]} over ",
         *([*names, f" ({size})"] if names else [size]),
@@ -286,26 +294,26 @@ def on_combining(measured: Measured) -> Iterator[Remark]:
             f"{_COMBINATIONS[how].capitalize()} of noisy figures is too extreme: it tends "
             f"to be too {side}."
         ]
-    if measured.lacks_cells:
+    if computed.lacks_cells:
         yield ["Some figures rest on fewer cells, whose count is shown."]
 
 
 def on_pooling_cells(basis: Basis) -> Iterator[Remark]:
     """Say which cells a plot of single replications pools."""
-    if (grouping := basis.measured.grouping) and grouping.combined_factors:
+    if (grouping := basis.computed.grouping) and grouping.combined_factors:
         names = _joined(map(Name, grouping.combined_factors))
         yield ["Cells that differ in ", *names, " are combined, by pooling their replications."]
 
 
-def _on_nulls(measured: Measured, statistic: AdjustedPower) -> Iterator[Remark]:
+def _on_nulls(computed: ComputedMeasures, statistic: AdjustedPower) -> Iterator[Remark]:
     values = [
         p
         for name, level in statistic.null_cells.items()
         for p in (", ", Name(name), f" = {level[0] if isinstance(level, list) else level}")
     ]
     yield ["Adjusted power uses the critical value that gives the right size at ", *values[1:], "."]
-    nulls = nulls_of(measured.evaluation.source, statistic.null_cells)
-    if lacking := len(set(measured.evaluation.cells) - nulls.keys()):
+    nulls = nulls_of(computed.evaluation.source, statistic.null_cells)
+    if lacking := len(set(computed.evaluation.cells) - nulls.keys()):
         yield [f"It is missing in {counted(lacking, 'cell')} without such a null cell."]
 
 

@@ -50,9 +50,9 @@ def score_measures(sides: Sides, estimands: Iterable[str] = ()) -> list[NamedMea
             label=label,
             name=name,
             family=score,
-            subject=tuple(estimands),
+            score_rows=tuple(estimands),
             is_in_summary=True,
-            is_own=True,
+            is_user_defined=True,
         )
 
     measures = []
@@ -72,9 +72,9 @@ def scores_among(summary: pd.DataFrame, manifest: Manifest) -> list[NamedMeasure
 def with_score_columns(summary: pd.DataFrame, measures: list[NamedMeasure]) -> pd.DataFrame:
     columns = {}
     for measure in measures:
-        is_own = applicable(summary, measure)
-        columns[measure.name] = summary["mean_estimate"].where(is_own)
-        columns[measure.mcse] = summary["mean_estimate_mcse"].where(is_own)
+        applies = applicable(summary, measure)
+        columns[measure.name] = summary["mean_estimate"].where(applies)
+        columns[measure.mcse] = summary["mean_estimate_mcse"].where(applies)
     return (
         pd.concat(
             [summary.drop(columns=list(columns), errors="ignore"), pd.DataFrame(columns)], axis=1
@@ -86,13 +86,13 @@ def with_score_columns(summary: pd.DataFrame, measures: list[NamedMeasure]) -> p
 
 def applicable(summary: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
     """Return the rows that a measure is about: a score's own, or else those of the estimands."""
-    if measure.subject:
-        return summary["estimand"].isin(measure.subject) & is_score(summary)
+    if measure.score_rows:
+        return summary["estimand"].isin(measure.score_rows) & is_score(summary)
     return ~is_score(summary)
 
 
 def row_of(measure: NamedMeasure, estimand: str) -> str:
     """Return the summary's row for a measure's entry beside an estimand, or at a curve's point."""
-    if len(measure.subject) > 1 or (measure.subject and point_in(measure.subject[0])):
-        return f"{score_in(measure.subject[0])}[{estimand}]"
-    return measure.subject[0] if measure.subject else estimand
+    if len(measure.score_rows) > 1 or (measure.score_rows and point_in(measure.score_rows[0])):
+        return f"{score_in(measure.score_rows[0])}[{estimand}]"
+    return measure.score_rows[0] if measure.score_rows else estimand

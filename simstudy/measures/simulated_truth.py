@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from simstudy.measures.influence import Figures
-from simstudy.measures.moments import Gathered, Needs
+from simstudy.measures.moments import Accumulator, Aggregates
 from simstudy.measures.panels import Panel
-from simstudy.measures.statistics import Evaluator, Statistic, Summarised
+from simstudy.measures.statistics import Evaluator, Statistic, ValuesAndErrors
 
 if TYPE_CHECKING:
     from simstudy.measures.evaluation import Evaluation
@@ -35,12 +35,12 @@ class _WithTruthError(Statistic):
         super().__init__(*(q for statistic in (plain, *self._moved) for q in statistic.quantities))
 
     @property
-    def gathers(self) -> Needs:
-        return Needs.joined(statistic.gathers for statistic in (self._plain, *self._moved))
+    def aggregates(self) -> Aggregates:
+        return Aggregates.joined(statistic.aggregates for statistic in (self._plain, *self._moved))
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        value, mcse = self._plain.summarised(gathered)
-        lower, upper = (moved.summarised(gathered)[0] for moved in self._moved)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        value, mcse = self._plain.summarised(accumulator)
+        lower, upper = (moved.summarised(accumulator)[0] for moved in self._moved)
         return value, np.hypot(mcse, (upper - lower) / 2)
 
     def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Evaluator:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from simstudy.measures import extras, missing, stored
 from simstudy.measures.builtin import MeasureOptions, in_summary
-from simstudy.measures.estimands import Charging, estimated_groups, needs_charging
+from simstudy.measures.estimands import FailureAttribution, estimated_groups, needs_attribution
 from simstudy.measures.kinds import KIND, is_of_scores, kinds_of
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.scores import scores_among, with_score_columns
@@ -27,7 +27,7 @@ from simstudy.store.parts import places_in
 from simstudy.store.writer import Writer
 from simstudy.util.errors import InputError
 
-HELD_ROWS = 300_000
+MOST_ROWS_IN_MEMORY = 300_000
 
 
 class RowSource:
@@ -59,7 +59,7 @@ class RowSource:
         self.labelling = Labelling(self.manifest)
         self.folder = rows if isinstance(rows, Folder) else None
         self.is_running = False
-        self._held: pa.Table | None = None if self.folder else rows
+        self._rows_in_memory: pa.Table | None = None if self.folder else rows
         self._stored_summary: pa.Table | None = None
 
     @classmethod
@@ -71,8 +71,10 @@ class RowSource:
             # The summary is absent during a run, and after a kill.
             with suppress(OSError, pa.ArrowException):
                 source._stored_summary = folder.summary()
-        if sum(entry.rows for entry in folder.index.values()) <= HELD_ROWS:
-            source._held = source._asked_for(pa.concat_tables([ROWS.empty_table(), *folder.rows()]))
+        if sum(entry.rows for entry in folder.index.values()) <= MOST_ROWS_IN_MEMORY:
+            source._rows_in_memory = source._without_dropped(
+                pa.concat_tables([ROWS.empty_table(), *folder.rows()])
+            )
         return source
 
     @cached_property
@@ -83,11 +85,16 @@ class RowSource:
         cells = self.manifest.cells if self._limits is None else self._limits
         as_stored = self.summarised(lambda: self._stored_blocks(cells))
         groups = estimated_groups(as_stored, self.manifest)
-        if not needs_charging(as_stored, groups) and not missing.gives_them_sometimes(as_stored):
+        if not needs_attribution(as_stored, groups) and not missing.reports_only_sometimes(
+            as_stored
+        ):
             return as_stored
-        charging = Charging(groups, bool(as_stored["failures"].any()))
+        attribution = FailureAttribution(groups, bool(as_stored["failures"].any()))
         return self.summarised(
-            lambda: (_settled(rows, charging, groups) for rows in self._stored_blocks(cells))
+            lambda: (
+                _with_failures_attributed(rows, attribution, groups)
+                for rows in self._stored_blocks(cells)
+            )
         )
 
     def summarised(self, blocks: Blocks, options: MeasureOptions | None = None) -> pd.DataFrame:
@@ -103,26 +110,28 @@ class RowSource:
     def check_estimator(self, label: object) -> None:
         self.manifest.check_estimator(label, self.stored_manifest.estimators)
 
-    def giving(self, column: str) -> set[str]:
+    def estimators_with(self, column: str) -> set[str]:
         """Return the estimators that have any value in this column of the rows."""
         tables = self.tables(self.manifest.cells, [column])
-        having = (table["estimator"].filter(table[column].is_valid()).unique() for table in tables)
-        return {label for labels in having for label in labels.to_pylist()}
+        label_arrays = (
+            table["estimator"].filter(table[column].is_valid()).unique() for table in tables
+        )
+        return {label for labels in label_arrays for label in labels.to_pylist()}
 
     @cached_property
     def extras(self) -> dict[str, extras.Extra]:
-        return extras.found_in(self.tables(self.manifest.cells, ["extras"]))
+        return extras.extras_in(self.tables(self.manifest.cells, ["extras"]))
 
     def blocks(self, cells: Collection[str], with_extras: bool = False) -> Iterator[pd.DataFrame]:
         """Yield at least one block of whole replications, which may hold other cells too.
 
         Each row belongs to one row of the summary.
         """
-        if self._held is not None:
-            yield self._held_block
+        if self._rows_in_memory is not None:
+            yield self._block_in_memory
         else:
             for rows in self._stored_blocks(cells, with_extras):
-                yield _settled(rows, self._charging, self.summary)
+                yield _with_failures_attributed(rows, self._attribution, self.summary)
 
     def tables(
         self, cells: Collection[str], columns: list[str] = ROWS.names, coded: Collection[str] = ()
@@ -131,8 +140,8 @@ class RowSource:
         columns = list(
             dict.fromkeys([*columns, "cell_id", "estimator", "rep", "estimand", "truth"])
         )
-        if self._held is not None:
-            yield self._held.select(columns).filter(
+        if self._rows_in_memory is not None:
+            yield self._rows_in_memory.select(columns).filter(
                 pc.field("cell_id").isin(pa.array(list(cells), pa.string()))
             )
             return
@@ -143,19 +152,22 @@ class RowSource:
                 f"{self.folder.path} has been run again since it was loaded. Load it again."
             )
         tables = stored.tables_of(self.folder, columns, cells, self._limits, coded)
-        yield from map(self._asked_for, tables)
+        yield from map(self._without_dropped, tables)
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
         frame = self.labelling.in_front_of(rows.drop_columns(RESULT_FORM)).to_pandas()
-        spread, others = extras.spread(frame["extras"]), self.manifest.study.other_columns
-        own_names = {name: spread[EXTRA + name] for name in others if name not in frame}
-        return pd.concat([frame, spread], axis=1).assign(**own_names)
+        extra_columns, others = (
+            extras.as_columns(frame["extras"]),
+            self.manifest.study.other_columns,
+        )
+        original_names = {name: extra_columns[EXTRA + name] for name in others if name not in frame}
+        return pd.concat([frame, extra_columns], axis=1).assign(**original_names)
 
     def labelled(self, frame: pd.DataFrame) -> pd.DataFrame:
         return self.labelling.in_front_of(stored.to_arrow(frame)).to_pandas()
 
-    def _asked_for(self, rows: pa.Table) -> pa.Table:
+    def _without_dropped(self, rows: pa.Table) -> pa.Table:
         """Leave out the rows of what the study has dropped."""
         assert self.folder
         manifest = self.manifest
@@ -186,27 +198,29 @@ class RowSource:
     def _stored_blocks(
         self, cells: Collection[str], with_extras: bool = False
     ) -> Iterator[pd.DataFrame]:
-        if self._held is not None:
+        if self._rows_in_memory is not None:
             yield self._measurable
         else:
             columns = [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
             yield from stored.blocks_of(self.tables(cells, columns, stored.CODED), self.manifest)
 
     @cached_property
-    def _charging(self) -> Charging:
-        return Charging(self.summary, bool(self.summary["failures"].any()))
+    def _attribution(self) -> FailureAttribution:
+        return FailureAttribution(self.summary, bool(self.summary["failures"].any()))
 
     @cached_property
     def _measurable(self) -> pd.DataFrame:
-        return stored.measurable(self._held, self.manifest)
+        return stored.measurable(self._rows_in_memory, self.manifest)
 
     @cached_property
-    def _held_block(self) -> pd.DataFrame:
-        return _settled(self._measurable, self._charging, self.summary)
+    def _block_in_memory(self) -> pd.DataFrame:
+        return _with_failures_attributed(self._measurable, self._attribution, self.summary)
 
 
-def _settled(rows: pd.DataFrame, charging: Charging, groups: pd.DataFrame) -> pd.DataFrame:
-    return missing.with_group_flags(charging.applied_to(rows), groups).drop(columns="group")
+def _with_failures_attributed(
+    rows: pd.DataFrame, attribution: FailureAttribution, groups: pd.DataFrame
+) -> pd.DataFrame:
+    return missing.with_group_flags(attribution.applied_to(rows), groups).drop(columns="group")
 
 
 def write_summary(writer: Writer) -> None:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from simstudy.measures.intervals import Floats
-from simstudy.measures.moments import Gathered, Needs
+from simstudy.measures.moments import Accumulator, Aggregates
 from simstudy.measures.quantities import SPREAD, SQUARED_DEVIATION, VARIANCE
 from simstudy.measures.statistics import (
-    Estimated,
     RootMean,
     Statistic,
-    Summarised,
+    ValuesAndErrors,
+    ValueWithInfluence,
     mean_of,
     root_of,
 )
@@ -40,10 +40,10 @@ class RootOfSquares(RootMean):
     """√mean(x) of squared deviations x, whose error allows for heavy tails."""
 
     @property
-    def gathers(self) -> Needs:
-        return Needs(moments=self.quantities, maxima=self.quantities)
+    def aggregates(self) -> Aggregates:
+        return Aggregates(moments=self.quantities, maxima=self.quantities)
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         squares, count = mean_of(values[0]), (~np.isnan(values[0])).sum(-1)
         variance, largest = squares.mcse**2 * count, np.fmax.reduce(values[0], axis=-1)
         root = root_of(squares)
@@ -52,9 +52,9 @@ class RootOfSquares(RootMean):
         )
 
     @np.errstate(all="ignore")
-    def summarised(self, gathered: Gathered) -> Summarised:
-        count, mean, variance = gathered[self.quantities[0]]
-        largest, root = gathered.maximum(self.quantities[0]), np.sqrt(mean)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        count, mean, variance = accumulator[self.quantities[0]]
+        largest, root = accumulator.maximum(self.quantities[0]), np.sqrt(mean)
         return root, root * _relative_error(mean, variance, largest, count)
 
 
@@ -64,7 +64,7 @@ _OF_DEVIATIONS = RootOfSquares(SQUARED_DEVIATION)
 class StandardDeviation(Statistic):
     """√(Σ(x − mean(x))²/(n − 1)). Its error allows for any kurtosis."""
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         count = (~np.isnan(values[0])).sum(-1, keepdims=True)
         return _OF_DEVIATIONS.of(self.ranked(*values) * count / (count - 1))
 
@@ -80,12 +80,12 @@ class EmpiricalSe(StandardDeviation):
         super().__init__(SPREAD)
 
     @property
-    def gathers(self) -> Needs:
-        return Needs.joined([Needs(moments=self.quantities), _OF_DEVIATIONS.gathers])
+    def aggregates(self) -> Aggregates:
+        return Aggregates.joined([Aggregates(moments=self.quantities), _OF_DEVIATIONS.aggregates])
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        deviation = np.sqrt(gathered[SPREAD].variance)
-        root, mcse = _OF_DEVIATIONS.summarised(gathered)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        deviation = np.sqrt(accumulator[SPREAD].variance)
+        root, mcse = _OF_DEVIATIONS.summarised(accumulator)
         return deviation, (mcse * deviation / root).mask(root == 0, mcse)
 
     def pooled(self) -> Statistic:
@@ -96,16 +96,16 @@ class NormalEmpiricalSe(EmpiricalSe):
     """The same, with the error s/√(2(n − 1)) of normal theory."""
 
     @property
-    def gathers(self) -> Needs:
-        return Needs(moments=self.quantities)
+    def aggregates(self) -> Aggregates:
+        return Aggregates(moments=self.quantities)
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         count = (~np.isnan(values[0])).sum(-1)
         deviation = root_of(mean_of(self.ranked(*values) * (count / (count - 1))[..., None]))
         return deviation.with_error(deviation.value / np.sqrt(2 * (count - 1)))
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        count, _, variance = gathered[SPREAD]
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        count, _, variance = accumulator[SPREAD]
         return np.sqrt(variance), np.sqrt(variance / (2 * (count - 1)).clip(lower=0))
 
 
@@ -118,41 +118,43 @@ class ErrorOfSe(Statistic):
         super().__init__(VARIANCE, *empirical.quantities)
 
     @property
-    def gathers(self) -> Needs:
+    def aggregates(self) -> Aggregates:
         pairs = () if self._are_independent else ((VARIANCE, SQUARED_DEVIATION),)
-        return Needs.joined([Needs((VARIANCE,), covariances=pairs), self._empirical.gathers])
+        return Aggregates.joined(
+            [Aggregates((VARIANCE,), covariances=pairs), self._empirical.aggregates]
+        )
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         model, empirical = self._model.of(values[0]), self._empirical.of(values[1])
         divisor = np.where(empirical.value > 0, empirical.value, np.nan)
         ratio = model.value / divisor
         influence = (model.influence - ratio[..., None] * empirical.influence) / divisor[..., None]
-        percent = Estimated(100 * (ratio - 1), 100 * influence)
+        percent = ValueWithInfluence(100 * (ratio - 1), 100 * influence)
         if not self._are_independent:
             return percent
         return percent.with_error(100 * np.hypot(model.mcse, ratio * empirical.mcse) / divisor)
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        model, model_error = self._model.summarised(gathered)
-        empirical, empirical_error = self._empirical.summarised(gathered)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        model, model_error = self._model.summarised(accumulator)
+        empirical, empirical_error = self._empirical.summarised(accumulator)
         divisor = empirical.where(empirical > 0)
         ratio = model / divisor
         first, second = model_error, ratio * empirical_error
         variance = first**2 + second**2
         if not self._are_independent:
-            variance -= 2 * first * second * _correlation(gathered)
+            variance -= 2 * first * second * _correlation(accumulator)
         return 100 * (ratio - 1), 100 * np.sqrt(variance.clip(lower=0)) / divisor
 
     def pooled(self) -> Statistic:
         return ErrorOfSe(self._empirical.pooled())
 
 
-def _correlation(gathered: Gathered) -> Any:
+def _correlation(accumulator: Accumulator) -> Any:
     """Return the correlation between the means of the squared se and of the squared deviation."""
     sums = [
         moments.variance * (moments.count - 1)
-        for moments in (gathered[VARIANCE], gathered[SQUARED_DEVIATION])
+        for moments in (accumulator[VARIANCE], accumulator[SQUARED_DEVIATION])
     ]
     scale = np.sqrt(sums[0]) * np.sqrt(sums[1])
-    products = gathered.sum_of_products(VARIANCE, SQUARED_DEVIATION)
+    products = accumulator.sum_of_products(VARIANCE, SQUARED_DEVIATION)
     return (products / scale).where(scale > 0, 0.0).clip(-1, 1)

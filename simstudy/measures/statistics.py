@@ -13,7 +13,7 @@ from scipy import special
 
 from simstudy.measures.influence import Figures, Influence, Terms
 from simstudy.measures.intervals import Floats
-from simstudy.measures.moments import Gathered, Needs, median_error, median_ranks
+from simstudy.measures.moments import Accumulator, Aggregates, median_error, median_ranks
 from simstudy.measures.panels import Panel
 from simstudy.measures.quantities import Quantity
 
@@ -22,11 +22,11 @@ if TYPE_CHECKING:
 
 _REACH = 1.5  # A quantile's density is taken over this many standard errors on each side.
 
-Summarised = tuple[pd.Series, pd.Series]
+ValuesAndErrors = tuple[pd.Series, pd.Series]
 Evaluator = Callable[[Panel], Figures]
 
 
-class Estimated(NamedTuple):
+class ValueWithInfluence(NamedTuple):
     value: Floats
     influence: Floats  # The influence has one more axis, for the replications.
 
@@ -34,11 +34,11 @@ class Estimated(NamedTuple):
     def mcse(self) -> Floats:
         return np.sqrt((self.influence**2).sum(-1))
 
-    def with_error(self, mcse: Floats) -> "Estimated":
+    def with_error(self, mcse: Floats) -> "ValueWithInfluence":
         """Scale the influences, so that they add up to this error."""
         size = self.mcse
         factor = np.where(size > 0, mcse / size, 0.0 * mcse)
-        return Estimated(self.value, self.influence * factor[..., None])
+        return ValueWithInfluence(self.value, self.influence * factor[..., None])
 
 
 class Statistic:
@@ -51,23 +51,23 @@ class Statistic:
         return " and ".join(dict.fromkeys(quantity.needs for quantity in self.quantities))
 
     @property
-    def gathers(self) -> Needs:
+    def aggregates(self) -> Aggregates:
         """What `summarised` needs."""
-        return Needs(moments=self.quantities)
+        return Aggregates(moments=self.quantities)
 
     @property
     def uses_centres(self) -> bool:
-        return any(quantity.uses_centres for quantity in self.gathers.quantities)
+        return any(quantity.uses_centres for quantity in self.aggregates.quantities)
 
     @property
     def uses_truth(self) -> bool:
         return any(quantity.uses_truth for quantity in self.quantities)
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         """Compute it along the last axis, on which the replications not to be used are missing."""
         raise NotImplementedError
 
-    def summarised(self, gathered: Gathered) -> Summarised:
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
         raise NotImplementedError
 
     def pooled(self) -> "Statistic":
@@ -90,28 +90,30 @@ class Statistic:
         return figures
 
 
-def mean_of(values: Floats) -> Estimated:
+def mean_of(values: Floats) -> ValueWithInfluence:
     is_known = ~np.isnan(values)
     count = is_known.sum(-1, keepdims=True)
     mean = np.sum(values, -1, keepdims=True, where=is_known) / count
     deviations = np.where(is_known, values - mean, 0.0)
     deviations /= np.sqrt(count * (count - 1.0))
-    return Estimated(mean[..., 0], deviations)
+    return ValueWithInfluence(mean[..., 0], deviations)
 
 
-def root_of(square: Estimated) -> Estimated:
+def root_of(square: ValueWithInfluence) -> ValueWithInfluence:
     root = np.sqrt(square.value)
-    return Estimated(root, square.influence * np.where(root > 0, 0.5 / root, 0.0)[..., None])
+    return ValueWithInfluence(
+        root, square.influence * np.where(root > 0, 0.5 / root, 0.0)[..., None]
+    )
 
 
 class Mean(Statistic):
     """The mean of x, with the error sd(x)/√n."""
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         return mean_of(values[0])
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        moments = gathered[self.quantities[0]]
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        moments = accumulator[self.quantities[0]]
         return moments.mean, np.sqrt(moments.variance / moments.count)
 
     def ranked(self, *values: Floats) -> Floats | None:
@@ -121,14 +123,14 @@ class Mean(Statistic):
 class Rate(Mean):
     """The share p of 1s among 0s and 1s, with the error √(p(1 − p)/n)."""
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         is_known = ~np.isnan(values[0])
         share = mean_of(values[0]).value
         deviations = np.where(is_known, values[0] - share[..., None], 0.0)
-        return Estimated(share, deviations / is_known.sum(-1, keepdims=True))
+        return ValueWithInfluence(share, deviations / is_known.sum(-1, keepdims=True))
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        moments = gathered[self.quantities[0]]
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        moments = accumulator[self.quantities[0]]
         return moments.mean, np.sqrt(
             (moments.mean * (1 - moments.mean)).clip(lower=0) / moments.count
         )
@@ -137,28 +139,28 @@ class Rate(Mean):
         return Mean(*self.quantities) if self.quantities[0].pooling == "mean" else self
 
 
-class WholeMean(Statistic):
+class CompleteMean(Statistic):
     """The mean of the second quantity, provided that it is known wherever the first is."""
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         value, influence = mean_of(values[1])
         is_whole = (np.isnan(values[0]) == np.isnan(values[1])).all(-1)
-        return Estimated(np.where(is_whole, value, np.nan), influence)
+        return ValueWithInfluence(np.where(is_whole, value, np.nan), influence)
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        is_whole = gathered[self.quantities[0]].count == gathered[self.quantities[1]].count
-        value, mcse = Mean(self.quantities[1]).summarised(gathered)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        is_whole = accumulator[self.quantities[0]].count == accumulator[self.quantities[1]].count
+        value, mcse = Mean(self.quantities[1]).summarised(accumulator)
         return value.where(is_whole), mcse.where(is_whole)
 
 
 class RootMean(Mean):
     """√mean(x), with its error by the delta method."""
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         return root_of(mean_of(values[0]))
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        square, mcse = super().summarised(gathered)
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        square, mcse = super().summarised(accumulator)
         root = np.sqrt(square)
         return root, (mcse / (2 * root)).mask(root == 0, mcse)
 
@@ -174,7 +176,7 @@ class Quantile(Statistic):
         super().__init__(quantity)
         self._probability = probability
 
-    def of(self, *values: Floats) -> Estimated:
+    def of(self, *values: Floats) -> ValueWithInfluence:
         p, ordered, is_known = self._probability, np.sort(values[0]), ~np.isnan(values[0])
         count = is_known.sum(-1)
 
@@ -186,7 +188,7 @@ class Quantile(Statistic):
         value = np.where(below == above, below, below + (above - below) * (place % 1))
         is_low = (values[0] <= value[..., None]) * 0.5 + (values[0] < value[..., None]) * 0.5
         signs = mean_of(np.where(is_known, -is_low, np.nan)).influence
-        return Estimated(value, signs).with_error(self._error(at, count))
+        return ValueWithInfluence(value, signs).with_error(self._error(at, count))
 
     def _error(self, at: Callable[[Floats], Floats], count: Floats) -> Floats:
         """Return the error, given a function from places to the order statistics there."""
@@ -208,12 +210,12 @@ class Median(Quantile):
         super().__init__(quantity, 0.5)
 
     @property
-    def gathers(self) -> Needs:
-        return Needs(medians=self.quantities)
+    def aggregates(self) -> Aggregates:
+        return Aggregates(medians=self.quantities)
 
     def _error(self, at: Callable[[Floats], Floats], count: Floats) -> Floats:
         first, _, _, last = median_ranks(count)
         return median_error(at(last) - at(first), count)
 
-    def summarised(self, gathered: Gathered) -> Summarised:
-        return gathered.median(self.quantities[0])
+    def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        return accumulator.median(self.quantities[0])

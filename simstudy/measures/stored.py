@@ -24,7 +24,7 @@ _TEXTS = ["region", "estimate_label", "truth_label", "failed_in", "warnings"]
 COLUMNS = [*KEYS, "rep", *NUMBERS, "reject", *_TEXTS, "status", "missing_fields"]
 CODED = [*KEYS, "status"]
 BLOCK_ROWS = 125_000
-_ANSWERS = ["estimate", "p_value", "reject", "region", "estimate_label"]
+_RESULT_COLUMNS = ["estimate", "p_value", "reject", "region", "estimate_label"]
 _NO_TEXTS = pd.Index([], dtype=str)
 
 
@@ -50,9 +50,9 @@ def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     }
     columns["failed"] = places_in(rows["status"], ["ok"])[order] > 0
     # A score that does not apply has neither failed nor given anything to use.
-    answers = (name for name in _ANSWERS if rows[name].null_count < len(rows))
+    result_columns = (name for name in _RESULT_COLUMNS if rows[name].null_count < len(rows))
     columns["ok"] = ~columns["failed"] & np.any(
-        [pd.notna(columns[name]) for name in answers], axis=0
+        [pd.notna(columns[name]) for name in result_columns], axis=0
     )
     columns["warned"] = rows["warnings"].is_valid().to_numpy()[order]
     columns |= missing.stored_flags(texts("missing_fields"))
@@ -89,7 +89,7 @@ def tables_of(
             ends[key.cell] = max(ends[key.cell], entry.stored.stop)
             widths[key.cell] += entry.rows / len(entry.stored)
     spans: dict[str, tuple[int, int]] = {}
-    held = 0.0
+    row_count = 0.0
     # A file often has rows of two blocks in a row.
     recent = lru_cache(3)(lambda path: read_part(path, columns, coded))
 
@@ -103,10 +103,10 @@ def tables_of(
         for start in wanted[::step]:
             stop = min(start + step, wanted.stop)
             rows = (stop - start) * widths[cell]
-            if cell in spans or (spans and held + rows > BLOCK_ROWS):
+            if cell in spans or (spans and row_count + rows > BLOCK_ROWS):
                 yield block()
-                spans, held = {}, 0.0
-            spans[cell], held = (start, stop), held + rows
+                spans, row_count = {}, 0.0
+            spans[cell], row_count = (start, stop), row_count + rows
     yield block()
 
 

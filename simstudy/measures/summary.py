@@ -7,7 +7,7 @@ import pandas as pd
 
 from simstudy.measures import quantities as q
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.moments import Gathered, Groups, Needs
+from simstudy.measures.moments import Accumulator, Aggregates, Groups
 from simstudy.measures.panels import Piece
 from simstudy.measures.quantities import Quantity, Replications
 from simstudy.measures.simulated_truth import with_truth_error
@@ -61,9 +61,9 @@ def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.
             if not statistic.quantities[0].uses_intervals
         }
     if first["mean_estimate"].notna().any() or first["reps_with_ci"].any():
-        gathered = _gathered(pieces, list(later.values()), ())
+        accumulator = _accumulated(pieces, list(later.values()), ())
         for name, statistic in later.items():
-            first[name], first[f"{name}_mcse"] = statistic.summarised(gathered)
+            first[name], first[f"{name}_mcse"] = statistic.summarised(accumulator)
     return pd.concat([groups.keys, first], axis=1)
 
 
@@ -89,32 +89,36 @@ def summary_columns(
     pieces: Pieces, statistics: dict[str, Statistic | None], is_pooled: bool = False
 ) -> pd.DataFrame:
     """Return the summary's columns by group number. A measure without a statistic is missing."""
-    gathered = _gathered(pieces, list(filter(None, statistics.values())), _COUNTED, is_pooled)
+    accumulator = _accumulated(pieces, list(filter(None, statistics.values())), _COUNTED, is_pooled)
     columns = {
-        "truth": gathered[q.TRUTH].mean,
-        "reps": gathered[q.USED].total,
-        "failures": gathered[q.FAILED].total,
-        "reps_with_se": gathered[q.VARIANCE].count,
-        "reps_with_ci": gathered[q.WIDTH].count,
-        "reps_warned": gathered[q.WARNED].total,
+        "truth": accumulator[q.TRUTH].mean,
+        "reps": accumulator[q.USED].total,
+        "failures": accumulator[q.FAILED].total,
+        "reps_with_se": accumulator[q.VARIANCE].count,
+        "reps_with_ci": accumulator[q.WIDTH].count,
+        "reps_warned": accumulator[q.WARNED].total,
     }
     for name, statistic in statistics.items():
-        both = statistic.summarised(gathered) if statistic else (np.nan, np.nan)
+        both = statistic.summarised(accumulator) if statistic else (np.nan, np.nan)
         columns[name], columns[f"{name}_mcse"] = both
     columns |= {
-        "reps_with_own_ci": gathered[q.OWN_SET].count,
-        "ci_level": gathered[q.STATED_LEVEL].mean.round(9),
-        "reps_with_p": gathered[q.TESTED].count,
+        "reps_with_own_ci": accumulator[q.OWN_SET].count,
+        "ci_level": accumulator[q.STATED_LEVEL].mean.round(9),
+        "reps_with_p": accumulator[q.TESTED].count,
     }
-    if gathered[q.TRUTH_SE].count.any():
-        columns[TRUTH_SE] = gathered[q.TRUTH_SE].mean
+    if accumulator[q.TRUTH_SE].count.any():
+        columns[TRUTH_SE] = accumulator[q.TRUTH_SE].mean
     return pd.DataFrame(columns)
 
 
-def _gathered(
+def _accumulated(
     pieces: Pieces, statistics: list[Statistic], more: tuple[Quantity, ...], is_pooled: bool = False
-) -> Gathered:
-    needs = Needs.joined([Needs(more), *(statistic.gathers for statistic in statistics)])
-    if q.ERROR in needs.medians and not is_pooled:
-        needs = needs._replace(medians=tuple(set(needs.medians) - {q.ABSOLUTE_ERROR}))
-    return Gathered(pieces(needs.quantities), needs)
+) -> Accumulator:
+    aggregates = Aggregates.joined(
+        [Aggregates(more), *(statistic.aggregates for statistic in statistics)]
+    )
+    if q.ERROR in aggregates.medians and not is_pooled:
+        aggregates = aggregates._replace(
+            medians=tuple(set(aggregates.medians) - {q.ABSOLUTE_ERROR})
+        )
+    return Accumulator(pieces(aggregates.quantities), aggregates)

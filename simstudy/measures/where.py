@@ -44,9 +44,9 @@ def _condition(name: str, wanted: Any, extra: extras.Extra) -> extras.Condition:
     allowed = {canonical(value) for value in alternatives(wanted)}
     texts = [value for value in allowed if isinstance(value, str)]
     ranges = [ends for text in texts if (ends := _range_in(text))]
-    if not extra.holds_text and (strays := [text for text in texts if not _range_in(text)]):
+    if not extra.holds_text and (invalid := [text for text in texts if not _range_in(text)]):
         raise InputError(
-            f"{name} holds numbers or true and false, so it is never {strays[0]!r}. Give such a "
+            f"{name} holds numbers or true and false, so it is never {invalid[0]!r}. Give such a "
             "value, or a range such as 10..50."
         )
 
@@ -68,7 +68,7 @@ def _range_in(text: str) -> tuple[float, float] | None:
     return low, high
 
 
-def narrowed(
+def filtered_by_where(
     summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:
     """Return the rows that meet the conditions. These `scores` stay for any estimand."""

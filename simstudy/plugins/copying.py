@@ -15,7 +15,7 @@ import numpy as np
 
 from simstudy.hashing.generators import GLOBAL_GENERATORS, is_generator_type, is_global_generator
 from simstudy.plugins.generators import Seeder
-from simstudy.util.recursion import deeply
+from simstudy.util.recursion import with_deep_stack
 
 IMMUTABLE = frozenset({int, float, bool, str, bytes, complex, type(None)})
 _PICKLED = IMMUTABLE | {dict, list, tuple}
@@ -87,7 +87,7 @@ class Frozen:
             try:
                 self.skeleton = self._pickled()
             except RecursionError:
-                self.skeleton = deeply(self._pickled)
+                self.skeleton = with_deep_stack(self._pickled)
 
     def thaw(self, writable: bool = False, seed: Seeder | None = None) -> Any:
         """Return the value with copies of its arrays, or else with read-only views of them."""

@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from simstudy.readers.lines import Lines
-from simstudy.readers.missing_codes import doubtful_codes, missing_codes
+from simstudy.readers.missing_codes import missing_codes, suspect_codes
 from simstudy.readers.text import decoded_string
-from simstudy.readers.values import DoubtfulCode, cleaned, from_single_precision, is_number
+from simstudy.readers.values import SuspectCode, cleaned, from_single_precision, is_number
 from simstudy.util.errors import unknown
 from simstudy.util.log import warn
 from simstudy.util.wording import counted, listed
@@ -24,7 +24,7 @@ _STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
 
 
 def parquet(path: Path) -> pd.DataFrame:
-    return _tidied(with_index_as_columns(pd.read_parquet(path)))
+    return _with_short_decimals(with_index_as_columns(pd.read_parquet(path)))
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def stata(path: Path, encoding: str | None) -> pd.DataFrame:
     """Read a Stata file, with the labels of its codes."""
     with _StataReader(path, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-    frame = _tidied(frame.rename(columns=lambda name: reader.recoded(name, encoding)))
+    frame = _with_short_decimals(frame.rename(columns=lambda name: reader.recoded(name, encoding)))
     # pandas has no public way to tell which variable has which set of labels.
     used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
     if sets and not used:
@@ -90,7 +90,7 @@ def _with_labels(
         is_missing = codes.isin(missing)
         warn(
             f"{codes.name!r} in {path} is read as missing on {counted(is_missing.sum(), 'row')}, "
-            f"where {_described({code: labels[code] for code in missing})}.",
+            f"where {_codes_in_words({code: labels[code] for code in missing})}.",
             "Note",
         )
         codes, present = codes.mask(is_missing), present - set(missing)
@@ -100,20 +100,20 @@ def _with_labels(
     if labels.keys() == present:
         categories = pd.CategoricalDtype(list(labels.values()), ordered=True)
         return codes.map(labels).astype(categories), {}
-    if doubtful := doubtful_codes(labels, present):
-        marked = {code: DoubtfulCode.of(code, labels[code]) for code in doubtful}
+    if suspect := suspect_codes(labels, present):
+        marked = {code: SuspectCode.of(code, labels[code]) for code in suspect}
         values = [marked.get(value, value) for value in codes.tolist()]
         kept = {code: label for code, label in labels.items() if code not in marked}
         return pd.Series(values, codes.index, object), kept
     warn(
-        f"only some values of {codes.name!r} in {path} have labels ({_described(labels)}), "
+        f"only some values of {codes.name!r} in {path} have labels ({_codes_in_words(labels)}), "
         "so it is read as numbers.",
         "Note",
     )
     return codes, labels
 
 
-def _described(labels: dict[int, str]) -> str:
+def _codes_in_words(labels: dict[int, str]) -> str:
     return listed(f"{code} is {label!r}" for code, label in labels.items())
 
 
@@ -164,7 +164,7 @@ def as_shown(cell: str) -> str:
     return f"{float(cell):.15g}" if _STORED_NUMBER.fullmatch(cell) else cell
 
 
-def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
+def _with_short_decimals(frame: pd.DataFrame) -> pd.DataFrame:
     """Settings stored in four bytes read as they were typed: 0.3, not 0.30000001192092896."""
     for place, kind in enumerate(frame.dtypes):
         if (

@@ -60,7 +60,7 @@ def _fit(lines: Lines) -> _Fit:
     return _Fit(width, count if width > 1 else 0, next(starts, sys.maxsize))
 
 
-def framed(lines: Lines) -> pd.DataFrame:
+def frame_below_header(lines: Lines) -> pd.DataFrame:
     """Return the cells below the header, as text."""
     if len(lines) < 2:
         raise InputError("there are no rows of data.")

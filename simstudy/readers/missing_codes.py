@@ -30,7 +30,7 @@ def missing_codes(labels: Mapping[int, str], present: set[float]) -> list[int]:
     return [code for code in named if not low <= code <= high]
 
 
-def doubtful_codes(labels: Mapping[int, str], present: set[float]) -> list[int]:
+def suspect_codes(labels: Mapping[int, str], present: set[float]) -> list[int]:
     """Return the codes among unlabelled numbers that may be missing, by their label or value."""
     unlabelled = present - labels.keys()
     low, high = min(unlabelled), max(unlabelled)
@@ -41,7 +41,7 @@ def doubtful_codes(labels: Mapping[int, str], present: set[float]) -> list[int]:
     while high + 1 in labels:
         high += 1
 
-    def is_doubtful(code: int) -> bool:
+    def is_suspect(code: int) -> bool:
         gap = max(low - code, code - high)
         return bool(
             _HINTS_AT_MISSING.search(labels[code])
@@ -51,4 +51,4 @@ def doubtful_codes(labels: Mapping[int, str], present: set[float]) -> list[int]:
             or (code < 0 and not has_negatives and -code not in labels)
         )
 
-    return list(filter(is_doubtful, labels))
+    return list(filter(is_suspect, labels))

@@ -15,12 +15,12 @@ import pandas as pd
 import pyarrow as pa
 
 from simstudy.readers import binary
-from simstudy.readers.lines import Lines, delimited, framed
+from simstudy.readers.lines import Lines, delimited, frame_below_header
 from simstudy.readers.r_files import RFile
 from simstudy.readers.text import check_encoding, check_file, decoded
 from simstudy.readers.values import folded, typed_columns
 from simstudy.store.folder import REPLICATIONS, read_parts
-from simstudy.store.manifest import NAME
+from simstudy.store.manifest import MANIFEST_FILE
 from simstudy.util.errors import InputError, error_text, located, path_of, unknown
 from simstudy.util.wording import counted, in_brackets, listed
 
@@ -136,7 +136,7 @@ def _read(
     path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
 ) -> pd.DataFrame:
     if path.suffix.lower() == ".parquet" and path.is_dir():
-        if path.name == REPLICATIONS and path.with_name(NAME).exists():
+        if path.name == REPLICATIONS and path.with_name(MANIFEST_FILE).exists():
             read_parts(path)  # This refuses a copy among the files of a results folder.
         return binary.parquet(path)
     check_file(path, MAX_BINARY_BYTES)
@@ -168,7 +168,7 @@ def _read(
         text = decoded(path.read_bytes(), path, encoding)
     lines, separator = delimited(normalize("NFC", text))
     with located(path):
-        return typed_columns(framed(lines), separator)
+        return typed_columns(frame_below_header(lines), separator)
 
 
 def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
@@ -220,9 +220,9 @@ def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str
         name: [binary.as_shown(cell) for _, row in lines[:100] for cell in row]
         for name, lines in sheets.items()
     }
-    lines = sheets[_one_with(words, path, wanted, "sheets")] if sheets else []
+    lines = sheets[_only_table_with(words, path, wanted, "sheets")] if sheets else []
     with located(path):
-        return binary.with_labels_as_shown(typed_columns(framed(lines), ""))
+        return binary.with_labels_as_shown(typed_columns(frame_below_header(lines), ""))
 
 
 def _from_r(
@@ -234,18 +234,18 @@ def _from_r(
     if name is not None and name not in file.frames:
         raise unknown("data frame", name, file.frames)
     columns = {name: file.column_names(name) for name in file.frames}
-    return file.frame(name or _one_with(columns, path, wanted, "data frames"))
+    return file.frame(name or _only_table_with(columns, path, wanted, "data frames"))
 
 
-def _one_with(
+def _only_table_with(
     columns: Mapping[str, list[Any]], path: Path, wanted: Collection[str], kind: str
 ) -> str:
-    having = [
+    matching = [
         name
         for name, names in columns.items()
         if set(map(folded, wanted)) <= set(map(folded, names))
     ]
-    if len(candidates := having or list(columns)) > 1:
+    if len(candidates := matching or list(columns)) > 1:
         raise InputError(
             f"{path} has data in the {kind} {', '.join(candidates)}. Name one (--sheet)."
         )

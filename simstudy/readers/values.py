@@ -38,7 +38,7 @@ _TO_PLAIN = {
 _NUMBER_LIKE = re.compile(r"[^\w]{0,3}\d[\d.,'’\s]*(e[-+]?\d+)?[^\w]{0,3}", re.IGNORECASE)
 
 
-class DoubtfulCode(str):
+class SuspectCode(str):
     """The label of a Stata code that may stand for a missing value, in place of that code.
 
     `numbers` refuses it, so it stops only the work that needs its column as numbers.
@@ -84,27 +84,33 @@ def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True
     present = [
         [text for text in set(column) if text.lower() not in _MISSING_NUMBER] for column in columns
     ]
-    readings = [
+    notations_by_column = [
         [notation for notation in (_POINT, _COMMA) if all(map(notation.fullmatch, texts))]
         for texts in present
     ]
     has_points = any(
         _POINT in marks and "." in "".join(texts)
-        for marks, texts in zip(readings, present, strict=True)
+        for marks, texts in zip(notations_by_column, present, strict=True)
     )
-    commas = [column for column, marks in zip(columns, readings, strict=True) if marks == [_COMMA]]
+    commas = [
+        column
+        for column, marks in zip(columns, notations_by_column, strict=True)
+        if marks == [_COMMA]
+    ]
     # A lone "1,2" among points is a list, not proof that the points set off thousands.
-    is_stray = has_points and len(commas) == 1 and _is_weak_proof(commas[0], separator)
-    proven = {marks[0] for marks in readings if len(marks) == 1} - ({_COMMA} if is_stray else set())
+    has_list_column = has_points and len(commas) == 1 and _may_be_list(commas[0], separator)
+    certain = {marks[0] for marks in notations_by_column if len(marks) == 1} - (
+        {_COMMA} if has_list_column else set()
+    )
     typed = []
-    for column, texts, notations in zip(columns, present, readings, strict=True):
+    for column, texts, notations in zip(columns, present, notations_by_column, strict=True):
         if len(notations) == 2:
             marks = set("".join(texts)) & set(".,")
-            if len(proven) == 1:
-                notations = list(proven)
+            if len(certain) == 1:
+                notations = list(certain)
             elif not marks or (marks == {"."} and separator != ";"):
                 notations = [_POINT]
-        if is_stray and column is commas[0]:
+        if has_list_column and column is commas[0]:
             typed.append(_as_text(column).astype("category"))
         elif len(notations) == 1:
             values = {text: float(text.translate(_TO_PLAIN[notations[0]])) for text in texts}
@@ -117,7 +123,7 @@ def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True
     return pd.concat(typed, axis=1)
 
 
-def _is_weak_proof(column: pd.Series, separator: str) -> bool:
+def _may_be_list(column: pd.Series, separator: str) -> bool:
     if separator == ";" or column.str.contains(".", regex=False).any():
         return False
     return separator == "," or column.str.contains(",").mean() < 0.5
@@ -133,9 +139,9 @@ def _loses_a_level(column: pd.Series, values: dict[str, float]) -> bool:
         for text, value in values.items()
         if value in fractions and "e" not in text.lower()
     }
-    has_twins = len(spellings) > len(set(fractions))
+    has_duplicates = len(spellings) > len(set(fractions))
     repeats = 3 * len(values) <= len(column)
-    return has_twins or (repeats and column.str.lower().eq("none").any())
+    return has_duplicates or (repeats and column.str.lower().eq("none").any())
 
 
 def _as_numbers(column: pd.Series, values: dict[str, float]) -> pd.Series:
@@ -186,12 +192,12 @@ def is_numeric(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
     values = column.dropna().iloc[:1000]
-    meant = [
-        isinstance(value, Real | Decimal | np.bool_ | DoubtfulCode)
+    looks_numeric = [
+        isinstance(value, Real | Decimal | np.bool_ | SuspectCode)
         or bool(_NUMBER_LIKE.fullmatch(str(value)))
         for value in values
     ]
-    return 2 * sum(meant) >= len(meant)
+    return 2 * sum(looks_numeric) >= len(looks_numeric)
 
 
 def numbers(column: pd.Series) -> pd.Series:
@@ -214,7 +220,7 @@ def numbers(column: pd.Series) -> pd.Series:
     is_text = values.map(lambda value: not isinstance(value, Real | Decimal | np.bool_)).astype(
         bool
     )
-    _refuse_doubtful_codes(values[is_text])
+    _refuse_suspect_codes(values[is_text])
     texts = values[is_text].map(lambda value: str(value).strip())
     texts = texts.where(~texts.map(str.lower).isin(_MISSING_NUMBER), "")
     if not texts.map(lambda text: not text or is_number(text)).all():
@@ -238,8 +244,8 @@ def numbers(column: pd.Series) -> pd.Series:
     return values.astype(float)
 
 
-def _refuse_doubtful_codes(column: pd.Series) -> None:
-    labels = {value.code: value for value in column if isinstance(value, DoubtfulCode)}
+def _refuse_suspect_codes(column: pd.Series) -> None:
+    labels = {value.code: value for value in column if isinstance(value, SuspectCode)}
     if labels:
         codes, name = sorted(labels), column.name
         described = listed(f"{code} is {labels[code]!r}" for code in codes)

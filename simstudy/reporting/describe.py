@@ -27,23 +27,23 @@ from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import TEXT_WIDTH, in_markdown, in_quarto
 from simstudy.reporting.tables.latex import in_latex, preamble
 from simstudy.store.versions import versions_behind
-from simstudy.util.options import taking
-from simstudy.util.wording import counted, listed, span
+from simstudy.util.options import with_options
+from simstudy.util.wording import count_range, counted, listed
 from simstudy.util.writing import write_file
 
-_MOST_LISTED, _MOST_APART = 12, 4
+_MOST_LISTED, _MOST_SEPARATE = 12, 4
 
 
-class Gap(NamedTuple):
+class Todo(NamedTuple):
     """Something that only the author can write."""
 
     text: str
 
 
-Block = Text | Gap | list[Text]
+Block = Text | Todo | list[Text]
 
 
-@taking(DescribeRequest)
+@with_options(DescribeRequest)
 def describe(request: DescribeRequest) -> str:
     """Draft the simulation section of a paper, from what was really run.
 
@@ -72,16 +72,16 @@ def describe(request: DescribeRequest) -> str:
     blocks = {title: list(filter(None, write(selection))) for title, write in sections.items()}
     if format == "latex":
         latex = "\n".join(map(_as_latex, blocks, blocks.values()))
-        made = Formatted("\n".join([*preamble(latex), latex]))
-        made._latex = str(made)
+        output = Formatted("\n".join([*preamble(latex), latex]))
+        output._latex = str(output)
     elif format == "text":
-        made = Formatted("\n".join(map(_as_text, blocks, blocks.values())))
+        output = Formatted("\n".join(map(_as_text, blocks, blocks.values())))
     else:
-        made = Formatted(_as_markdown(blocks, in_markdown))
-    made._markdown = _as_markdown(blocks, in_quarto)
+        output = Formatted(_as_markdown(blocks, in_markdown))
+    output._markdown = _as_markdown(blocks, in_quarto)
     if request.out is not None:
-        write_file(request.out, _as_word(blocks) if format == WORD else made.encode())
-    return made
+        write_file(request.out, _as_word(blocks) if format == WORD else output.encode())
+    return output
 
 
 def _as_word(sections: dict[str, list[Block]]) -> bytes:
@@ -91,7 +91,7 @@ def _as_word(sections: dict[str, list[Block]]) -> bytes:
     for title, blocks in sections.items():
         document.heading(title)
         for block in blocks:
-            if isinstance(block, Gap):
+            if isinstance(block, Todo):
                 document.paragraph(Text.of(f"TODO: {block.text}"), is_bold=True)
             elif isinstance(block, list):
                 for entry in block:
@@ -103,7 +103,7 @@ def _as_word(sections: dict[str, list[Block]]) -> bytes:
 
 def _as_markdown(sections: dict[str, list[Block]], write: Callable[[Text], str]) -> str:
     def written(block: Block) -> str:
-        if isinstance(block, Gap):
+        if isinstance(block, Todo):
             return f"**TODO: {write(Text.of(block.text))}**"
         if isinstance(block, list):
             return "\n".join(f"- {write(entry)}" for entry in block)
@@ -123,7 +123,7 @@ def _as_text(title: str, blocks: list[Block]) -> str:
                 textwrap.fill(entry, TEXT_WIDTH, subsequent_indent="  ") for entry in entries
             )
         return textwrap.fill(
-            f"TODO: {block.text}" if isinstance(block, Gap) else block.plain(), TEXT_WIDTH
+            f"TODO: {block.text}" if isinstance(block, Todo) else block.plain(), TEXT_WIDTH
         )
 
     return "\n\n".join([title.upper(), *map(written, blocks)]) + "\n"
@@ -131,7 +131,7 @@ def _as_text(title: str, blocks: list[Block]) -> str:
 
 def _as_latex(title: str, blocks: list[Block]) -> str:
     def written(block: Block) -> str:
-        if isinstance(block, Gap):
+        if isinstance(block, Todo):
             return rf"\textbf{{TODO: {in_latex(Text.of(block.text))}}}"
         if isinstance(block, list):
             items = (rf"\item {in_latex(entry)}" for entry in block)
@@ -141,11 +141,11 @@ def _as_latex(title: str, blocks: list[Block]) -> str:
     return "\n\n".join([rf"\subsection{{{title}}}", *map(written, blocks)]) + "\n"
 
 
-def _said(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
+def _paragraph_of(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
     return Text.joined(" ", displayed(selection, chain(*sentences)))
 
 
-def _own_words(selection: Selection, plugin: str) -> str:
+def _docstring_summary(selection: Selection, plugin: str) -> str:
     """Return the first paragraph of the plugin's docstring, as a sentence."""
     record = selection.manifest.plugins.get(plugin)
     text = " ".join(record.description.split("\n\n")[0].split()) if record else ""
@@ -154,7 +154,7 @@ def _own_words(selection: Selection, plugin: str) -> str:
 
 def _aims(selection: Selection) -> Iterator[Block]:
     aim = selection.manifest.study.aim
-    yield Text.parsed(aim) if aim else Gap("Say what the study is meant to find out.")
+    yield Text.parsed(aim) if aim else Todo("Say what the study is meant to find out.")
 
 
 def _designs(selection: Selection) -> Iterator[Block]:
@@ -166,11 +166,13 @@ def _designs(selection: Selection) -> Iterator[Block]:
     for design, parameters in selection.grid_in_words().items():
         of_design = [cell for cell in cells if cell.design == design]
         counts = [len({repr(cell.params.get(name)) for cell in of_design}) for name in parameters]
-        said = _own_words(selection, f"design {design}")
+        description = _docstring_summary(selection, f"design {design}")
         if design:
-            yield Text.of("Design ", display.name(design), f": {said}" if said else ".")
-        if not said:
-            yield Gap("Say how the data are drawn.")
+            yield Text.of(
+                "Design ", display.name(design), f": {description}" if description else "."
+            )
+        if not description:
+            yield Todo("Say how the data are drawn.")
         if max(counts, default=1) > 1:
             which = "every combination" if prod(counts) == len(of_design) else "some combinations"
             settings = f"Its {len(of_design):,} {'chosen ' * is_part}settings"
@@ -183,12 +185,12 @@ def _designs(selection: Selection) -> Iterator[Block]:
     if shared:
         names = Text.joined(", ", map(display.name, sorted(shared)))
         yield Text.of("Settings that differ only in ", names, " use the same random numbers.")
-    yield _said(selection, remarks.on_setups(selection.basis))
+    yield _paragraph_of(selection, remarks.on_setups(selection.basis))
     if manifest.study.skipped:
         yield Text.of(f"The designs ruled out {counted(manifest.study.skipped, 'other setting')}.")
     if manifest.study.solving:
         yield Text.of(f"The values of {manifest.study.solving} were chosen by a search.")
-    yield Gap("Give the model in formulas, and say why these values were chosen.")
+    yield Todo("Give the model in formulas, and say why these values were chosen.")
 
 
 def _estimands(selection: Selection) -> Iterator[Block]:
@@ -201,7 +203,7 @@ def _estimands(selection: Selection) -> Iterator[Block]:
         counts = rows.groupby(["estimand", "cell_id"], observed=True)["truth"].nunique()
         changing |= {estimand for estimand, _ in counts.index[counts > 1]}
 
-    def told(name: str, values: pd.Series) -> Text:
+    def sentence(name: str, values: pd.Series) -> Text:
         subject = (
             Text.of("The estimand") if name == SOLE_ESTIMAND else display.level("estimand", name)
         )
@@ -217,8 +219,8 @@ def _estimands(selection: Selection) -> Iterator[Block]:
     if len(truths) > _MOST_LISTED:
         yield Text.of(f"There are {len(truths):,} estimands: {listed(truths.groups)}.")
     else:
-        yield [told(str(name), values) for name, values in truths]
-    yield Gap(
+        yield [sentence(str(name), values) for name, values in truths]
+    yield Todo(
         "Define each estimand." if len(truths) else "Say what the methods are to test or find."
     )
 
@@ -228,14 +230,14 @@ def _in_figures(value: float) -> str:
 
 
 def _methods(selection: Selection) -> Iterator[Block]:
-    manifest, items, unexplained = selection.manifest, [], []
+    manifest, entries, unexplained = selection.manifest, [], []
     families: dict[str, list[str]] = {}
     for label in (label for label in selection.labels if label not in selection.source.chains):
         families.setdefault(manifest.estimators[label].family or label, []).append(label)
     for family, labels in families.items():
         records = [manifest.estimators[label] for label in labels]
-        said = _own_words(selection, f"estimator {records[0].name}")
-        unexplained += [family] * (not said)
+        description = _docstring_summary(selection, f"estimator {records[0].name}")
+        unexplained += [family] * (not description)
         settings = [
             Text.of(
                 selection.display.name(name),
@@ -247,9 +249,9 @@ def _methods(selection: Selection) -> Iterator[Block]:
             for name, value in records[0].params.items()
             if value is not None or name in records[0].varied
         ]
-        items.append(
+        entries.append(
             Text.of(
-                selection.display.name(family), f": {said}" if said else ".",
+                selection.display.name(family), f": {description}" if description else ".",
                 Text.of(" It has ", Text.joined("; ", settings), ".") if settings else "",
                 " It is an oracle, which knows more than the data." * records[0].oracle,
             )
@@ -258,15 +260,15 @@ def _methods(selection: Selection) -> Iterator[Block]:
         yield Text.of("In each replication, all methods are applied to the same data set.")
     if manifest.study.estimators_by_cell:
         yield Text.of("Some methods are run in only some of the settings.")
-    yield items
-    yield Gap(
+    yield entries
+    yield Todo(
         f"Describe {listed(unexplained, 99)}, and cite the methods."
         if unexplained
         else "Cite the methods."
     )
 
 
-def _shown(selection: Selection) -> list[NamedMeasure]:
+def _measures_with_values(selection: Selection) -> list[NamedMeasure]:
     return [
         measure
         for measure in selection.main_measures
@@ -275,7 +277,7 @@ def _shown(selection: Selection) -> list[NamedMeasure]:
 
 
 def _measures(selection: Selection) -> Iterator[Block]:
-    measures = _shown(selection)
+    measures = _measures_with_values(selection)
     formulas = "".join(measure.formula for measure in measures)
     symbols = [
         (r"\hat\theta", "is an estimate"),
@@ -289,33 +291,39 @@ def _measures(selection: Selection) -> Iterator[Block]:
     ]:
         yield Text.of("In each setting, ", Text.joined("; ", used), ".")
 
-    def told(measure: NamedMeasure) -> Text:
+    def sentence(measure: NamedMeasure) -> Text:
         name = selection.measure_text(measure)
-        if measure.is_own and measure.is_in_summary:
-            said = _own_words(selection, f"score {measure.family}")
-            return Text.of(name, f": the mean of a score. {said}".rstrip())
+        if measure.is_user_defined and measure.is_in_summary:
+            description = _docstring_summary(selection, f"score {measure.family}")
+            return Text.of(name, f": the mean of a score. {description}".rstrip())
         if measure.bounds:
             return Text.of(name, ": the median, with the lower and upper quartiles")
         return Text.of(name, ": ", Text.formula(measure.formula)) if measure.formula else name
 
-    yield list(map(told, measures))
-    if bare := [
+    yield list(map(sentence, measures))
+    if undefined := [
         measure.title
         for measure in measures
         if not (
-            measure.formula or measure.bounds or _own_words(selection, f"score {measure.family}")
+            measure.formula
+            or measure.bounds
+            or _docstring_summary(selection, f"score {measure.family}")
         )
     ]:
-        yield Gap(f"Define {listed(bare, 99)}.")
+        yield Todo(f"Define {listed(undefined, 99)}.")
     basis = selection.basis
     levels = remarks.on_test_levels(basis), remarks.on_interval_levels(basis, measures)
-    yield _said(selection, *levels, remarks.on_measures(basis), remarks.on_deriving(basis))
+    yield _paragraph_of(
+        selection, *levels, remarks.on_measures(basis), remarks.on_comparisons(basis)
+    )
 
 
 def _replications(selection: Selection) -> Iterator[Block]:
     study, basis = selection.manifest.study, selection.basis
-    attempts = [[f"Each setting has {span(basis.calls['attempts'])} replications."]]
-    yield _said(selection, attempts, remarks.on_running(basis), remarks.on_replications(basis))
+    attempts = [[f"Each setting has {count_range(basis.calls['attempts'])} replications."]]
+    yield _paragraph_of(
+        selection, attempts, remarks.on_running(basis), remarks.on_replications(basis)
+    )
     if study.target_mcse:
         goals = ", ".join(f"{value:g} for {name}" for name, value in study.target_mcse.items())
         yield Text.of(
@@ -328,18 +336,20 @@ def _replications(selection: Selection) -> Iterator[Block]:
     yield from _failures(selection)
     stored = basis.by_estimator.drop(index=list(selection.source.chains), errors="ignore")
     if warned := stored["warned"].sum():
-        is_ruled = WARNINGS in (selection.request.failed_if or ())
-        ending = "." if is_ruled else ". A warning does not count as a failure."
+        warnings_can_fail = WARNINGS in (selection.request.failed_if or ())
+        ending = "." if warnings_can_fail else ". A warning does not count as a failure."
         yield Text.of(f"There were warnings in {warned:,} of the results{ending}")
 
 
 def _errors_reached(selection: Selection) -> Iterator[Text]:
     """A few estimands are told apart, since their units may differ."""
     summary = selection.summary
-    is_split = 1 < summary["estimand"].nunique() <= _MOST_APART
+    is_split = 1 < summary["estimand"].nunique() <= _MOST_SEPARATE
     for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
         for measure in (
-            measure for measure in _shown(selection) if rows[measure.mcse].notna().any()
+            measure
+            for measure in _measures_with_values(selection)
+            if rows[measure.mcse].notna().any()
         ):
             errors = rows[measure.mcse]
             yield Text.of(
@@ -353,7 +363,7 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
 
 def _failures(selection: Selection) -> Iterator[Block]:
     calls = selection.basis.calls.swaplevel().sort_index()
-    failed, tried = calls["failed"], calls["attempts"]
+    failed, attempts = calls["failed"], calls["attempts"]
     if not failed.any():
         is_filtered = calls[FILTERED].any()
         yield Text.of(
@@ -363,27 +373,27 @@ def _failures(selection: Selection) -> Iterator[Block]:
         )
         return
     handling = "A method's measures leave out the replications in which it failed."
-    is_own, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
+    has_study, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
     yield Text.of(
-        handling, " No data set was drawn again." * is_own,
+        handling, " No data set was drawn again." * has_study,
         f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",
     )  # fmt: skip
     yield [
         Text.of(
             selection.estimator_name(label),
-            f" failed in {failed[label].sum():,} of {tried[label].sum():,} replications, and in "
-            f"at most {100 * (failed[label] / tried[label]).max():.3g}% of one setting's.",
+            f" failed in {failed[label].sum():,} of {attempts[label].sum():,} replications, and in "
+            f"at most {100 * (failed[label] / attempts[label]).max():.3g}% of one setting's.",
         )
         for label in selection.labels
         if failed[label].any()
     ]
-    yield _said(selection, remarks.on_blame(selection.basis))
+    yield _paragraph_of(selection, remarks.on_failure_sources(selection.basis))
 
 
 def _software(selection: Selection) -> Iterator[Block]:
     manifest = selection.manifest
     if manifest.is_from_elsewhere:
-        yield Gap(
+        yield Todo(
             "Name the software, its versions and the seeds. These results were made elsewhere."
         )
         return
@@ -404,7 +414,7 @@ def _software(selection: Selection) -> Iterator[Block]:
         + " Where there are several versions, each computed a part of the results." * are_mixed
     )
     if sum(not run.libraries for run in manifest.runs) > 1:
-        yield Gap("Check these versions: the earliest runs did not each record their own.")
+        yield Todo("Check these versions: the earliest runs did not each record their own.")
     for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
-        yield Gap(f"Resolve this warning: {text}")
-    yield Gap("Say where the code and the results can be found.")
+        yield Todo(f"Resolve this warning: {text}")
+    yield Todo("Say where the code and the results can be found.")

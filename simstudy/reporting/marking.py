@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.marks import Marking, can_be_marked, marking_of, marks_by_influence
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured
 from simstudy.measures.scores import row_of
 from simstudy.reporting.display import Hint, Text
 from simstudy.reporting.selection import Selection
@@ -28,14 +28,14 @@ class Marks:
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     """Mark the first measure that can be ranked, and each of the user's own that can."""
     evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
-    measured, how = selection.measured, selection.request.combine
+    computed, how = selection.computed, selection.request.combine
     rankable = list(filter(can_be_marked, selection.measures))
-    ranked = [measure for measure in rankable if not measure.is_own][:1]
-    ranked += [measure for measure in rankable if measure.is_own]
+    ranked = [measure for measure in rankable if not measure.is_user_defined][:1]
+    ranked += [measure for measure in rankable if measure.is_user_defined]
     if not are_wanted or not ranked or len(selection.labels) < 2:
         return marks
     is_two_sided = ranked[0].best_value is not None and selection.request.rival
-    if measured.grouping and (how in ("min", "max", "rank") or is_two_sided):
+    if computed.grouping and (how in ("min", "max", "rank") or is_two_sided):
         marks.notes.append("There are no marks, as no test suits these combined figures.")
         return marks
     if not selection.manifest.study.is_paired:
@@ -49,16 +49,16 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         return marks
     oracles = [label for label in selection.labels if selection.manifest.estimators[label].oracle]
     for measure in ranked:
-        apart = selection.intervals.elsewhere if measure.uses_intervals else {}
-        rivals = set(selection.labels) - {*oracles, *apart}
-        rivals -= set(() if measure.subject else evaluation.with_fewer_estimands)
+        at_other_levels = selection.intervals.at_other_levels if measure.uses_intervals else {}
+        rivals = set(selection.labels) - {*oracles, *at_other_levels}
+        rivals -= set(() if measure.score_rows else evaluation.with_fewer_estimands)
         marks.by_measure[measure.name] = (
-            _combined_standings(measured, measure, rivals)
-            if measured.grouping
+            _combined_marking(computed, measure, rivals)
+            if computed.grouping
             else marking_of(evaluation, measure, rivals)
         )
         marks.marked += [measure] if marks.by_measure[measure.name].marks else []
-        if apart:
+        if at_other_levels:
             marks.notes.append("Only intervals at the same level compete.")
     if any(marking.unpaired for marking in marks.by_measure.values()):
         marks.notes.append(
@@ -75,12 +75,14 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     return marks
 
 
-def _combined_standings(measured: Measured, measure: NamedMeasure, rivals: set[str]) -> Marking:
+def _combined_marking(
+    computed: ComputedMeasures, measure: NamedMeasure, rivals: set[str]
+) -> Marking:
     """Estimators compete only if they have the same cells."""
     marked = Marking()
-    if measure.best_value is not None and measured.choice.rival:
+    if measure.best_value is not None and computed.query.rival:
         return marked
-    for figures, labels, cells, is_paired in measured.outcomes(measure):
+    for figures, labels, cells, is_paired in computed.outcomes(measure):
         for row, estimand in enumerate(figures.estimands):
             competes = np.isin(labels, list(rivals)) & (cells[row] > 0)
             if competes.sum() < 2:

@@ -39,7 +39,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
         *remarks.on_test_levels(basis),
         *remarks.on_interval_levels(basis, selection.measures),
     ]
-    notes += displayed(selection, [*levels, *remarks.qualifications(basis)])
+    notes += displayed(selection, [*levels, *remarks.caveats(basis)])
     notes += _on_missing(selection)
     notes += _on_parentheses(selection, mcse)
     notes += marks.notes
@@ -62,7 +62,7 @@ def even_attempts(selection: Selection) -> int:
     """Return the number of replications behind every figure, or 0 if the numbers differ."""
     summary = selection.summary
     attempts = summary["reps"] + summary["failures"]
-    if selection.measured.grouping:
+    if selection.computed.grouping:
         summary = selection.evaluation.summary
         attempts = (
             (summary["reps"] + summary["failures"])

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
-from simstudy.measures.options import Choice, listed_names
-from simstudy.util.options import NAME_FLAG, NAMES_FLAG, SWITCH, Flag, about, option
+from simstudy.measures.options import Query, listed_names
+from simstudy.util.options import NAME_FLAG, NAMES_FLAG, SWITCH, Flag, option, option_metadata
 from simstudy.util.wording import Default
 
 if TYPE_CHECKING:
@@ -32,11 +32,11 @@ _MEASURES = ("--measure", "--measures")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request(Choice):
+class Request(Query):
     """What all that is made for a reader has in common."""
 
     results: Results | str | Path = field(
-        kw_only=False, metadata=about("Results, or their folder.")
+        kw_only=False, metadata=option_metadata("Results, or their folder.")
     )
     labels: Mapping[Any, str] | None = option(
         None,
@@ -50,7 +50,7 @@ class OverviewRequest(Request):
     measure: str | None = field(
         default=None,
         kw_only=False,
-        metadata=about(
+        metadata=option_metadata(
             "The measure or score to judge by. By default what suits the study.",
             Flag("text", "NAME", _MEASURES),
         ),
@@ -71,7 +71,7 @@ class ReportRequest(MeasuresRequest):
     out: str | Path = field(
         default="report.html",
         kw_only=False,
-        metadata=about("The file to write.", Flag("text", "FILE")),
+        metadata=option_metadata("The file to write.", Flag("text", "FILE")),
     )
 
 
@@ -80,7 +80,7 @@ class DescribeRequest(MeasuresRequest):
     format: ProseFormat = field(
         default=cast(ProseFormat, Default("markdown")),
         kw_only=False,
-        metadata=about("markdown, latex or text.", NAME_FLAG),
+        metadata=option_metadata("markdown, latex or text.", NAME_FLAG),
     )
     out: str | Path | None = option(
         None,
@@ -94,7 +94,7 @@ class TableRequest(MeasuresRequest):
     format: Format = field(
         default=cast(Format, Default("text")),
         kw_only=False,
-        metadata=about(
+        metadata=option_metadata(
             "text, markdown, latex, html or csv. CSV has the rows and columns of the summary, "
             "unrounded, whatever `rows`, `columns` and `labels` say.",
             NAME_FLAG,
@@ -146,7 +146,7 @@ class PlotRequest(Request):
     kind: PlotKind = field(
         default="measure",
         kw_only=False,
-        metadata=about(
+        metadata=option_metadata(
             "measure (against `x`), coverage, zip, nested, heatmap, errors, versus (the "
             "estimator `y` against the estimator `x`), box, histogram, ecdf, scatter or failures.",
             NAME_FLAG,
@@ -155,7 +155,7 @@ class PlotRequest(Request):
     out: str | Path | None = field(
         default=None,
         kw_only=False,
-        metadata=about(
+        metadata=option_metadata(
             "A file to save it in, of any format that matplotlib writes.", Flag("text", "FILE")
         ),
     )

@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.catalogue import ResultsCatalogue
-from simstudy.measures.choosing import evaluation_of
-from simstudy.measures.combining import as_observed
+from simstudy.measures.combining import with_detected_sharing
+from simstudy.measures.computed import ComputedMeasures
+from simstudy.measures.filtering import evaluation_of
 from simstudy.measures.influence import Figures, Influence, Terms, TruthDraws
 from simstudy.measures.kinds import KIND, kinds_of
-from simstudy.measures.measured import Measured
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.quantities import SECONDS
 from simstudy.measures.scores import applicable
 from simstudy.readers.tables import table_of
 from simstudy.readers.values import folded, numbers
 from simstudy.results.results import Results, load
-from simstudy.store.manifest import NAME
+from simstudy.store.manifest import MANIFEST_FILE
 from simstudy.studies.files import bundled
 from simstudy.util.errors import InputError, located
 from simstudy.util.wording import counted, listed
@@ -61,7 +61,7 @@ def compare(
     """
     results, other = load(results), None
     if isinstance(published, Results) or (
-        isinstance(published, str | Path) and Path(published, NAME).is_file()
+        isinstance(published, str | Path) and Path(published, MANIFEST_FILE).is_file()
     ):
         other = load(published)
         theirs = other.summary.rename(columns={"cell_id": _THEIR_CELL})
@@ -91,7 +91,7 @@ def compare(
         )
     with located(published):
         for key in keys:
-            theirs[key] = _spelt_as(ours[key], theirs[key])
+            theirs[key] = _respelt(ours[key], theirs[key])
         for name in [measure + ending for measure in measures for ending in ("", "_mcse")]:
             theirs[name] = numbers(theirs[name])
     if theirs.duplicated(keys).any():
@@ -121,8 +121,8 @@ def compare(
         pieces.append(piece.assign(difference_mcse=errors))
     figures = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
     if figures.empty:
-        unlike = [key for key in keys if not theirs[key].isin(ours[key]).any()]
-        cause = f" They have no value of {listed(unlike)} in common." if unlike else ""
+        disjoint = [key for key in keys if not theirs[key].isin(ours[key]).any()]
+        cause = f" They have no value of {listed(disjoint)} in common." if disjoint else ""
         raise InputError(f"the results share no cell and estimator with {published}.{cause}")
     difference = figures["value"] - figures["published"]
     is_same = difference.abs() <= 1e-12 * figures["value"].abs()
@@ -156,7 +156,7 @@ def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame
             if not np.isclose(*rows.loc[place, ["truth", "truth_published"]].astype(float)):
                 pair[1] = _with_draws(pair[1], of_truths=TruthDraws("published"))
             if is_unrecorded:
-                pair = as_observed(
+                pair = with_detected_sharing(
                     [_with_draws(results, of_samples=side) for side, results in enumerate(pair)]
                 )
             errors[place] = np.sqrt((pair[0].influence + pair[1].influence * -1.0).variance().sum())
@@ -176,15 +176,15 @@ def _with_draws(
 
 
 def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Figures]:
-    source, choice = results._source, Choice()
-    [measure] = ResultsCatalogue(source, source.summary, choice).named(name)
-    evaluation = evaluation_of(source, source.summary, choice)
-    return Measured(evaluation, [measure], choice).single_figures(measure)
+    source, query = results._source, Query()
+    [measure] = ResultsCatalogue(source, source.summary, query).named(name)
+    evaluation = evaluation_of(source, source.summary, query)
+    return ComputedMeasures(evaluation, [measure], query).single_figures(measure)
 
 
 def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
     """Timings are left out, since they say more of the machine than of the method."""
-    catalogue, names = ResultsCatalogue(results._source, results._source.summary, Choice()), []
+    catalogue, names = ResultsCatalogue(results._source, results._source.summary, Query()), []
     for name in (name for name in theirs if f"{name}_mcse" in theirs):
         with suppress(InputError):
             [measure, *others] = catalogue.named(name)
@@ -193,7 +193,7 @@ def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
 
 
 def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> pd.DataFrame:
-    catalogue = ResultsCatalogue(results._source, results._source.summary, Choice())
+    catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
     ours, pieces = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)}), []
     for name in measures:
         [measure] = catalogue.named(name)
@@ -207,7 +207,7 @@ def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> 
     return both.reset_index()
 
 
-def _spelt_as(ours: pd.Series, theirs: pd.Series) -> pd.Series:
+def _respelt(ours: pd.Series, theirs: pd.Series) -> pd.Series:
     """Respell their levels as ours, where they differ only in notation, case or spacing."""
     if pd.api.types.is_numeric_dtype(ours):
         return numbers(theirs)

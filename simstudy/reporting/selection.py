@@ -12,12 +12,12 @@ import pandas as pd
 from simstudy.measures import quantities as q
 from simstudy.measures.basis import Basis, basis_of
 from simstudy.measures.catalogue import JOINT_COVERAGE, ResultsCatalogue
-from simstudy.measures.choosing import choose, evaluation_of
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.failure_rules import ELSE
+from simstudy.measures.filtering import evaluation_of, filter_results
 from simstudy.measures.kinds import is_only_a_test, is_score
 from simstudy.measures.levels import IntervalLevels
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.measured import Measured
 from simstudy.measures.pooling import POOLED
 from simstudy.measures.precision_gain import PrecisionGain, score_ratio
 from simstudy.measures.quantities import KEYS
@@ -49,7 +49,7 @@ class Selection:
         self, request: Request, measures: Sequence[str] = (), with_errors: bool = True
     ) -> None:
         self.results = load(request.results)
-        self.source, chosen, self.labels = choose(self.results._source, request, measures)
+        self.source, chosen, self.labels = filter_results(self.results._source, request, measures)
         if chosen.empty:
             raise InputError(f"{self.results.path} has no results yet. Run the study first.")
         self.manifest = self.source.manifest
@@ -71,26 +71,26 @@ class Selection:
         if self._folds_scores and not self.estimand_count:
             scores = [score for score in self.catalogue.scores if applicable(chosen, score).any()]
             self.measures = [
-                one
+                applied
                 for measure in self.measures
-                for one in _on_scores(measure, scores, bool(measures))
+                for applied in _on_scores(measure, scores, bool(measures))
             ]
         if request.reference is not None and not measures and self._folds_scores:
             self.measures += [
                 score_ratio(measure, request.reference)
                 for measure in self.measures
-                if measure.subject and measure.is_in_summary
+                if measure.score_rows and measure.is_in_summary
             ]
         chosen = self._needed(chosen) if measures and self._folds_scores else chosen
         self.labels = [label for label in self.labels if label in set(chosen["estimator"])]
         self.evaluation = evaluation_of(self.source, chosen, request)
-        self.measured = Measured(self.evaluation, self.measures, request, with_errors)
+        self.computed = ComputedMeasures(self.evaluation, self.measures, request, with_errors)
         if not measures:
             self.measures[:] = (
-                list(filter(self.measured.can_compute, self.measures)) or self.measures
+                list(filter(self.computed.can_compute, self.measures)) or self.measures
             )
-        self.measured.check_sides(self.measures)
-        self.cells = self.measured.grouping.cells if self.measured.grouping else self.manifest.cells
+        self.computed.check_sides(self.measures)
+        self.cells = self.computed.grouping.cells if self.computed.grouping else self.manifest.cells
 
     @property
     def main_measures(self) -> list[NamedMeasure]:
@@ -101,18 +101,18 @@ class Selection:
     @property
     def by_row(self) -> pd.DataFrame:
         """The measures as `Results.measures` has them, with scores in rows of their own."""
-        return self.measured.frame
+        return self.computed.frame
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per scenario and estimator. `_scenario` numbers the cells and their estimands."""
-        summary = _folded(self.by_row, self) if self._folds_scores else self.by_row
+        summary = _with_scores_as_columns(self.by_row, self) if self._folds_scores else self.by_row
         scenario = summary.groupby(["cell_id", "estimand"], sort=False).ngroup()
         return summary.assign(_scenario=scenario).reset_index(drop=True)
 
     @cached_property
     def basis(self) -> Basis:
-        return basis_of(self.measured)
+        return basis_of(self.computed)
 
     @property
     def intervals(self) -> IntervalLevels:
@@ -128,7 +128,7 @@ class Selection:
                 {cell_id: cell.design for cell_id, cell in cells.items()}
             )
         }
-        for name in self.measured.labelling.cells.column_names[1:]:
+        for name in self.computed.labelling.cells.column_names[1:]:
             texts = _level_texts(name, cells)
             columns[name] = pd.Series(
                 [texts.get(cell, "") for cell in first["cell_id"]], first.index
@@ -248,15 +248,15 @@ class Selection:
     def measure_text(self, measure: NamedMeasure) -> Text:
         """A score is labelled by its own name, unless a measure of that name is shown too."""
         name = self.key_of(measure)
-        is_kept_apart = measure.is_in_summary and measure.is_own and name != measure.title
+        is_kept_apart = measure.is_in_summary and measure.is_user_defined and name != measure.title
         return self.display.name(name, name if is_kept_apart else measure.title)
 
     def key_of(self, measure: NamedMeasure) -> str:
         """Return the name under which `labels` knows a measure."""
-        has_namesake = any(other.name == measure.title for other in self.measures)
+        is_name_taken = any(other.name == measure.title for other in self.measures)
         return (
             measure.title
-            if measure.is_own and measure.is_in_summary and not has_namesake
+            if measure.is_user_defined and measure.is_in_summary and not is_name_taken
             else measure.name
         )
 
@@ -268,9 +268,9 @@ class Selection:
     def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Give each replication the `_scenario` that it is shown in."""
         cells, estimands = rows["cell_id"].astype(str), self.evaluation.estimand_shown(rows)
-        score_rows = [row for measure in self.measures for row in measure.subject]
-        if self.measured.grouping:
-            cells = cells.map(self.measured.grouping.group_of)
+        score_rows = [row for measure in self.measures for row in measure.score_rows]
+        if self.computed.grouping:
+            cells = cells.map(self.computed.grouping.group_of)
         if self._folds_scores and (scored := rows["estimand"].isin(score_rows)).any():
             sole = self.summary.groupby("cell_id")["estimand"].agg(
                 lambda estimands: estimands.iloc[0] if estimands.nunique() == 1 else ""
@@ -319,13 +319,13 @@ def _name_for_bare_tests(rows: pd.DataFrame) -> dict[str, str]:
 
 def _level_texts(name: str, cells: dict[str, CellRecord]) -> dict[str, str]:
     """Return a parameter's value in each cell, as texts that differ if the values do."""
-    having = {key: cell for key, cell in cells.items() if name in cell.params}
-    texts = shown_levels([cell.shown[name] for cell in having.values()])
-    values = [value_key(cell.params[name]) for cell in having.values()]
+    with_parameter = {key: cell for key, cell in cells.items() if name in cell.params}
+    texts = shown_levels([cell.shown[name] for cell in with_parameter.values()])
+    values = [value_key(cell.params[name]) for cell in with_parameter.values()]
     meanings = Counter(text for text, _ in set(zip(texts, values, strict=True)))
     return {
         key: text if text and meanings[text] == 1 else value
-        for key, text, value in zip(having, texts, values, strict=True)
+        for key, text, value in zip(with_parameter, texts, values, strict=True)
     }
 
 
@@ -333,16 +333,16 @@ def _on_scores(
     measure: NamedMeasure, scores: list[NamedMeasure], is_named: bool
 ) -> list[NamedMeasure]:
     """Where there are no estimands, a measure that would be of them is of each score instead."""
-    if measure.subject or not scores:
+    if measure.score_rows or not scores:
         return [measure]
-    if not is_named and not measure.is_own:
+    if not is_named and not measure.is_user_defined:
         return [] if isinstance(measure.statistic, PrecisionGain) else [measure]
     if len(scores) == 1:
-        return [replace(measure, subject=scores[0].subject)]
+        return [replace(measure, score_rows=scores[0].score_rows)]
     return [
         replace(
             measure,
-            subject=score.subject,
+            score_rows=score.score_rows,
             name=f"{measure.name}({score.title})",
             label=f"{measure.title}({score.title})",
             short="",
@@ -361,7 +361,7 @@ def reps_column(measure: NamedMeasure) -> str:
     return f"_reps_{measure.name}"
 
 
-def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
+def _with_scores_as_columns(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     """Scores become columns: of a cell's one estimand, or else of a row with no estimand.
 
     A curve's points become estimands. Each score's own counts are kept too.
@@ -372,15 +372,15 @@ def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
     plain, scores = summary[~scored], summary[scored]
     rules = {"reps": "max", "failures": "min"}
     rules |= {
-        name: "max" for name in (selection.measured.cells_column, "paired_reps") if name in summary
+        name: "max" for name in (selection.computed.cells_column, "paired_reps") if name in summary
     }
     shared = list(rules)
     for measure in (
         measure
         for measure in [*selection.catalogue.scores, *selection.measures]
-        if measure.subject and measure.name in summary
+        if measure.score_rows and measure.name in summary
     ):
-        is_own = scores["estimand"].isin(measure.subject)
+        is_this_score = scores["estimand"].isin(measure.score_rows)
         columns = {
             name: scores[name]
             for name in (measure.name, measure.mcse, f"{measure.name}_cells")
@@ -390,7 +390,9 @@ def _folded(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
             failures_column(measure): scores["failures"],
             reps_column(measure): scores["reps"],
         }
-        scores = scores.assign(**{name: column.where(is_own) for name, column in columns.items()})
+        scores = scores.assign(
+            **{name: column.where(is_this_score) for name, column in columns.items()}
+        )
         rules |= dict.fromkeys(columns, "first")
     scores = scores.assign(estimand=scores["estimand"].map(point_in))
     folded = scores.groupby(KEYS, sort=False).agg(rules).reset_index()

@@ -106,10 +106,10 @@ class Document:
         for parts in (table.columns, *rows):
             for part, width in zip(parts, widths, strict=True):
                 part.width = Pt(width)
-        sides = [_side(grid, at) for at in range(len(grid.stubs))]
-        sides += [WD_ALIGN_PARAGRAPH.RIGHT] * len(grid.columns)
-        _fill_head(rows[: grid.depth], grid, sides)
-        _fill_body(rows[grid.depth :], grid, sides)
+        alignments = [_stub_alignment(grid, at) for at in range(len(grid.stubs))]
+        alignments += [WD_ALIGN_PARAGRAPH.RIGHT] * len(grid.columns)
+        _fill_head(rows[: grid.depth], grid, alignments)
+        _fill_body(rows[grid.depth :], grid, alignments)
         for cell in (cell for cells in rows for cell in cells):
             for run in cell.paragraphs[0].runs:
                 run.font.size = Pt(fit.type_size)
@@ -120,20 +120,24 @@ class Document:
             heading_row._tr.get_or_add_trPr().append(OxmlElement("w:tblHeader"))
 
 
-def _fill_head(rows: list[tuple[Any, ...]], grid: Grid, sides: list[WD_ALIGN_PARAGRAPH]) -> None:
+def _fill_head(
+    rows: list[tuple[Any, ...]], grid: Grid, alignments: list[WD_ALIGN_PARAGRAPH]
+) -> None:
     stubs = len(grid.stubs)
     for level, cells in enumerate(rows[:-1]):
         for cell in cells[:stubs]:
             _fill(cell, Text(), WD_ALIGN_PARAGRAPH.LEFT)
         _add_spans(cells[stubs:], grid.spans(level))
-    for cell, heading, side in zip(rows[-1], grid.last_headings(), sides, strict=True):
-        _fill(cell, heading, side)
+    for cell, heading, alignment in zip(rows[-1], grid.last_headings(), alignments, strict=True):
+        _fill(cell, heading, alignment)
 
 
-def _fill_body(rows: list[tuple[Any, ...]], grid: Grid, sides: list[WD_ALIGN_PARAGRAPH]) -> None:
+def _fill_body(
+    rows: list[tuple[Any, ...]], grid: Grid, alignments: list[WD_ALIGN_PARAGRAPH]
+) -> None:
     for cells, (row, labels) in zip(rows, grid.rows.items(), strict=True):
-        for cell, label, side in zip(cells, labels, sides, strict=False):
-            _fill(cell, label, side)
+        for cell, label, alignment in zip(cells, labels, alignments, strict=False):
+            _fill(cell, label, alignment)
         for cell, column in zip(cells[len(labels) :], grid.columns, strict=True):
             _fill_entry(cell, column.at(row))
 
@@ -146,7 +150,7 @@ def _add_spans(cells: tuple[Any, ...], spans: Iterable[tuple[Text, int]]) -> Non
         start += count
 
 
-def _side(grid: Grid, stub: int) -> WD_ALIGN_PARAGRAPH:
+def _stub_alignment(grid: Grid, stub: int) -> WD_ALIGN_PARAGRAPH:
     is_numeric = are_numbers(labels[stub] for labels in grid.rows.values())
     return WD_ALIGN_PARAGRAPH.RIGHT if is_numeric else WD_ALIGN_PARAGRAPH.LEFT
 
@@ -162,9 +166,9 @@ def _add_text(paragraph: Any, text: Text) -> list[Any]:
     return paragraph.runs
 
 
-def _fill(cell: Any, text: Text, side: WD_ALIGN_PARAGRAPH) -> list[Any]:
+def _fill(cell: Any, text: Text, alignment: WD_ALIGN_PARAGRAPH) -> list[Any]:
     paragraph = cell.paragraphs[0]
-    paragraph.alignment = side
+    paragraph.alignment = alignment
     paragraph.paragraph_format.space_before = paragraph.paragraph_format.space_after = Pt(1)
     paragraph.paragraph_format.line_spacing = 1
     return _add_text(paragraph, text)

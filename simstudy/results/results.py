@@ -13,13 +13,13 @@ import pyarrow as pa
 from simstudy.measures import missing, remarks
 from simstudy.measures.basis import basis_of
 from simstudy.measures.catalogue import ResultsCatalogue
-from simstudy.measures.choosing import check_paired, choose, evaluation_of
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.contrasts import differences
+from simstudy.measures.filtering import check_paired, evaluation_of, filter_results
 from simstudy.measures.intervals import ConfidenceSets, check_level
 from simstudy.measures.kinds import is_of_scores
 from simstudy.measures.measure import Custom
-from simstudy.measures.measured import Measured
-from simstudy.measures.options import Alternative, Choice, FrameRequest, listed_names
+from simstudy.measures.options import Alternative, FrameRequest, Query, listed_names
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import Where
@@ -27,7 +27,7 @@ from simstudy.store.columns import EXTRA, free_name
 from simstudy.store.folder import Folder
 from simstudy.store.parts import groups, rows_in
 from simstudy.util.errors import InputError
-from simstudy.util.options import method_taking
+from simstudy.util.options import method_with_options
 from simstudy.util.wording import Default
 
 
@@ -146,11 +146,11 @@ class Results:
             for name in ("region", "missing_fields")
         }
         flags = missing.stored_flags(pd.Categorical(stored["missing_fields"]))
-        is_own = (rows["ci_low"].notna() & rows["ci_high"].notna()) | stored["region"].notna()
+        is_reported = (rows["ci_low"].notna() & rows["ci_high"].notna()) | stored["region"].notna()
         is_ok = rows["status"] == "ok"
-        gives_own = (is_own & is_ok).groupby([rows[key] for key in KEYS]).transform("any")
-        lacks_it = {missing.NO_INTERVAL: flags[missing.NO_INTERVAL] | gives_own}
-        sets = ConfidenceSets(rows.assign(ok=is_ok, region=stored["region"], **lacks_it), level)
+        reports_any = (is_reported & is_ok).groupby([rows[key] for key in KEYS]).transform("any")
+        no_interval = {missing.NO_INTERVAL: flags[missing.NO_INTERVAL] | reports_any}
+        sets = ConfidenceSets(rows.assign(ok=is_ok, region=stored["region"], **no_interval), level)
         added = {
             "low": sets.low,
             "high": sets.high,
@@ -160,7 +160,7 @@ class Results:
             **{free_name(name, rows.columns): column for name, column in added.items()}
         )
 
-    @method_taking(FrameRequest)
+    @method_with_options(FrameRequest)
     def measures(self, request: FrameRequest) -> pd.DataFrame:
         """Return the summary, under other options than the usual ones.
 
@@ -178,19 +178,21 @@ class Results:
            coverage  coverage_mcse
         0       0.5           0.25
         """
-        source, chosen, _ = choose(self._source, request)
+        source, chosen, _ = filter_results(self._source, request)
         catalogue = ResultsCatalogue(source, chosen, request)
         means = [EXTRA + name.removeprefix(EXTRA) for name in listed_names(request.extras)]
         added = catalogue.all_named([*means, *listed_names(request.add)])
         measures = list(
             {measure.name: measure for measure in catalogue.everything + added}.values()
         )
-        measured = Measured(evaluation_of(source, chosen, request), measures, request)
-        measured.check_sides(added)
-        frame = measured.labelled(measured.frame)
-        basis = basis_of(measured)
-        levels = remarks.on_interval_levels(basis, measures) if basis.intervals.elsewhere else ()
-        if notes := remarks.as_plain_text([*remarks.qualifications(basis), *levels]):
+        computed = ComputedMeasures(evaluation_of(source, chosen, request), measures, request)
+        computed.check_sides(added)
+        frame = computed.labelled(computed.frame)
+        basis = basis_of(computed)
+        levels = (
+            remarks.on_interval_levels(basis, measures) if basis.intervals.at_other_levels else ()
+        )
+        if notes := remarks.as_plain_text([*remarks.caveats(basis), *levels]):
             frame.attrs["notes"] = notes
         return frame
 
@@ -228,22 +230,22 @@ class Results:
         0       new         -2.0
         """
         check_paired(self._manifest)
-        choice = Choice(
+        query = Query(
             level=level, custom=custom, where=where, alpha=alpha, pool=pool, failed_if=failed_if,
             fallback=fallback, alternative=alternative, normal_theory=normal_theory,
         )  # fmt: skip
-        source, chosen, _ = choose(self._source, choice)
+        source, chosen, _ = filter_results(self._source, query)
         source.check_estimator(reference)
-        meant = ResultsCatalogue(source, chosen, choice).named(measure)
-        if len(meant) > 1:
+        measures = ResultsCatalogue(source, chosen, query).named(measure)
+        if len(measures) > 1:
             raise InputError(
-                f"{measure} stands for several measures. Name one, such as {meant[0].name}."
+                f"{measure} stands for several measures. Name one, such as {measures[0].name}."
             )
-        evaluation = evaluation_of(source, chosen, choice)
-        frame = source.labelled(differences(evaluation, reference, meant[0]))
-        compared = replace(choice, difference_from=reference)
-        basis = basis_of(Measured(evaluation, meant, compared, with_errors=False))
-        if notes := remarks.as_plain_text(remarks.qualifications(basis)):
+        evaluation = evaluation_of(source, chosen, query)
+        frame = source.labelled(differences(evaluation, reference, measures[0]))
+        compared = replace(query, difference_from=reference)
+        basis = basis_of(ComputedMeasures(evaluation, measures, compared, with_errors=False))
+        if notes := remarks.as_plain_text(remarks.caveats(basis)):
             frame.attrs["notes"] = notes
         return frame
 

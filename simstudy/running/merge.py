@@ -53,7 +53,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     if not folders:
         raise InputError("name the results folders to merge.")
     for folder in folders:
-        folder.manifest.check_is_own(folder.path)
+        folder.manifest.check_has_study(folder.path)
         folder.check_intact()
     if path.resolve() in [folder.path.resolve() for folder in folders]:
         raise InputError(f"{path} is one of the shards. Merge into a new folder.")

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from simstudy.util.errors import InputError, check_whole
-from simstudy.util.options import SWITCH, Flag, about, option
+from simstudy.util.options import SWITCH, Flag, option, option_metadata
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,7 +29,8 @@ class RunOptions:
     """What `run`, `solve` and `search` have in common."""
 
     study: Study | str | Path = field(
-        kw_only=False, metadata=about("A `Study`, a study file, or the name of a bundled study.")
+        kw_only=False,
+        metadata=option_metadata("A `Study`, a study file, or the name of a bundled study."),
     )
     reps: int | None = option(None, "Replications per cell, in place of the study's.", _COUNT)
     seed: int | None = option(None, "The seed, in place of the study's.", _COUNT)
@@ -103,23 +104,26 @@ class RunRequest(RunOptions):
     out: str | Path | None = field(
         default=None,
         kw_only=False,
-        metadata=about("The results folder; by default `results/<study name>`."),
+        metadata=option_metadata("The results folder; by default `results/<study name>`."),
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class SolveRequest(RunOptions):
     parameter: str = field(
-        kw_only=False, metadata=about("The parameter. The study's own values of it are ignored.")
+        kw_only=False,
+        metadata=option_metadata("The parameter. The study's own values of it are ignored."),
     )
     between: Sequence[float] = field(
-        metadata=about(
+        metadata=option_metadata(
             "The lowest and highest values to try. The measure must rise, or fall, all the way "
             "between them."
         )
     )
     target: Mapping[str, float] = field(
-        metadata=about('One measure or score and its value, as in `{"rejection_rate": 0.8}`.')
+        metadata=option_metadata(
+            'One measure or score and its value, as in `{"rejection_rate": 0.8}`.'
+        )
     )
     out: str | Path | None = option(
         None, "The results folder; by default `results/<study name>-solve-<parameter>`."
@@ -133,9 +137,9 @@ class SolveRequest(RunOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class SearchRequest(RunOptions):
-    measure: str = field(kw_only=False, metadata=about("A measure or a score."))
+    measure: str = field(kw_only=False, metadata=option_metadata("A measure or a score."))
     between: Mapping[str, Sequence[float]] = field(
-        metadata=about(
+        metadata=option_metadata(
             "The lowest and highest value of each of up to eight numeric parameters. The study's "
             "own values of them are ignored."
         )

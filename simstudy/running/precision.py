@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.measures.goals import Interim
-from simstudy.measures.options import Choice
+from simstudy.measures.goals import InterimMeasures
+from simstudy.measures.options import Query
 from simstudy.store.folder import Folder
 from simstudy.store.writer import Writer
 from simstudy.util.progress import Progress
@@ -48,7 +48,7 @@ def _review(folder: Folder) -> Review:
     study = folder.manifest.study
     counts = {cell: study.reps_of(cell) for cell in study.cells}
     cap = study.max_reps or study.reps
-    interim = Interim(folder, counts, Choice())
+    interim = InterimMeasures(folder, counts, Query())
     missed = set()
     warnings = []
     factors = dict.fromkeys(counts, 0.0)

@@ -11,7 +11,7 @@ from simstudy.running.independence import Refusal
 from simstudy.running.repeated_samples import SeedingCode
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding, Index
+from simstudy.store.parts import Index, IndexEntry
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer, open_for_writing
 from simstudy.studies.grid import Cell
@@ -46,7 +46,7 @@ def withdraw(refusal: Refusal, writer: Writer, earlier: Index) -> None:
     writer.flush()
     plugins = {fault.plugin for fault in refusal.faults}
     added = {
-        key: held.stored - earlier.get(key, Holding()).stored
+        key: held.stored - earlier.get(key, IndexEntry()).stored
         for key, held in writer.index.items()
         if plugins.intersection(writer.manifest.plugins_of(*key.unit))
     }

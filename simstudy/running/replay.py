@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.measures.source import RowSource
 from simstudy.measures.stored import in_study_order
-from simstudy.measures.where import narrowed
+from simstudy.measures.where import filtered_by_where
 from simstudy.plugins.api import Sample
 from simstudy.plugins.global_state import default_settings
 from simstudy.plugins.seeds import restore_globals, save_globals
@@ -148,9 +148,9 @@ def redraw(
 
 def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder, str, int]:
     if isinstance(results, Results) and results.path is None:
-        results._manifest.check_is_own(Path(results._manifest.study.name))
+        results._manifest.check_has_study(Path(results._manifest.study.name))
     folder = Folder(cast(Path, results))
-    folder.manifest.check_is_own(folder.path)
+    folder.manifest.check_has_study(folder.path)
     check_whole("rep", rep, 0, MAX_REPS - 1)
     return folder, _find_cell(folder, cell), int(rep)
 
@@ -255,7 +255,7 @@ def _cell_with(folder: Folder, values: Mapping[str, Any]) -> str:
     source = RowSource(folder.manifest, ROWS.empty_table())
     for name in (name for name in values if name not in source.labelling.cells.column_names):
         raise unknown("parameter", name, source.labelling.cells.column_names)
-    matching = narrowed(cells, values, source)["cell_id"].tolist()
+    matching = filtered_by_where(cells, values, source)["cell_id"].tolist()
     if len(matching) > 1:
         examples = listed(map(folder.manifest.cell_label, matching), 3)
         raise InputError(

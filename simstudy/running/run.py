@@ -6,11 +6,11 @@ from simstudy.running.options import RunRequest
 from simstudy.running.precision import grow_to_precision
 from simstudy.staleness import planning
 from simstudy.studies.study import resolve
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 from simstudy.util.progress import Progress
 
 
-@taking(RunRequest)
+@with_options(RunRequest)
 def run(request: RunRequest) -> Results:
     """Compute whatever the results folder lacks of a study.
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding, Unit
+from simstudy.store.parts import IndexEntry, Unit
 from simstudy.worker.job import Job
 
 MOST_REPS = 8
@@ -24,7 +24,7 @@ class Selection(NamedTuple):
     served: set[str]  # These cells have had their turn, and go to the back of the queue.
 
 
-def reps_to_check(stored: Mapping[Unit, Holding]) -> Counts:
+def reps_to_check(stored: Mapping[Unit, IndexEntry]) -> Counts:
     """Return how many replications of each cell and estimator a full check computes."""
     least = max(_REPS_IN_ALL // max(len(stored), 1), FEWEST_REPS)
     return {
@@ -34,7 +34,7 @@ def reps_to_check(stored: Mapping[Unit, Holding]) -> Counts:
 
 
 def within_budget(
-    stored: Mapping[Unit, Holding], required: Collection[str], manifest: Manifest, job: Job
+    stored: Mapping[Unit, IndexEntry], required: Collection[str], manifest: Manifest, job: Job
 ) -> Selection:
     """Choose what to check: the required cells, and as many others as the budget allows.
 
@@ -80,7 +80,7 @@ def within_budget(
 class _Costs:
     """The seconds that computing results again would take, by their stored timings."""
 
-    stored: Mapping[Unit, Holding]
+    stored: Mapping[Unit, IndexEntry]
     manifest: Manifest
     job: Job
     computed_setups: set[str] = field(default_factory=set)

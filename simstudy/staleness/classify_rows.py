@@ -18,7 +18,7 @@ from simstudy.staleness.row_keys import (
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.migrations import can_come_back, has_outdated_fingerprints
-from simstudy.store.parts import Holding, Index, Key, add_to, read_note
+from simstudy.store.parts import Index, IndexEntry, Key, add_to, read_note
 from simstudy.store.records import Environment, Evidence, Provenance, SetAsideNote
 from simstudy.store.repsets import NO_REPS
 from simstudy.store.versions import carry_environments, environments_of
@@ -222,7 +222,7 @@ def find_restorable(
             if not (restoration := _restoration(key, note, group.changes, accepting)):
                 continue
             group.keys[key] = new = restoration.key
-            lacking = holding.stored - held.get(new, Holding()).stored
+            lacking = holding.stored - held.get(new, IndexEntry()).stored
             wanted = manifest.study.wanted(new.cell) if manifest.asks_for(*new.unit) else NO_REPS
             if lacking & wanted or (lacking and restoration.excused):
                 is_wanted = True

@@ -8,7 +8,7 @@ from simstudy.store.records import digest_of
 
 def continued(new: Manifest, old: Manifest, folder: Path) -> Manifest:
     """Return the new manifest with what the old one knows, less the labels that were replaced."""
-    manifest = new.continuing(old, folder)
+    manifest = new.merged_with(old, folder)
     for label, record in old.estimators.items():
         successor = new.label_with(record.settings, digest_of(record.inputs))
         is_new = successor and (

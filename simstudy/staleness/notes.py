@@ -9,7 +9,7 @@ from simstudy.staleness.classify_rows import RowClasses, changes_since_check
 from simstudy.staleness.row_keys import lacks_only_scores
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding, Index
+from simstudy.store.parts import Index, IndexEntry
 from simstudy.store.records import CellRecord
 from simstudy.util.wording import counted, duration, listed
 
@@ -42,7 +42,7 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
 def stale_notes(classes: RowClasses, index: Index, going_to: Path | None = None) -> list[str]:
     """Say which results are stale and why, what they cost, and what would keep them."""
     manifest = classes.kept.changes.manifest
-    by_cause: dict[tuple[str, str, bool], list[Holding]] = {}
+    by_cause: dict[tuple[str, str, bool], list[IndexEntry]] = {}
     for key, reason in classes.stale.items():
         flags = _accept_flags(classes.acceptable.get(key, ()))
         is_unscored = key not in classes.refuted and manifest.knows(key)
@@ -57,7 +57,7 @@ def stale_notes(classes: RowClasses, index: Index, going_to: Path | None = None)
     ]
 
 
-def _cost(holdings: Iterable[Holding]) -> str:
+def _cost(holdings: Iterable[IndexEntry]) -> str:
     seconds = sum(holding.seconds for holding in holdings)
     return f" Computing them again takes about {duration(seconds)} on one core." * (seconds >= 1)
 

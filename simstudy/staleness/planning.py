@@ -17,7 +17,7 @@ from simstudy.staleness.stored_names import as_stored
 from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.migrations import study_folder
-from simstudy.store.parts import Holding, Index, Key
+from simstudy.store.parts import Index, IndexEntry, Key
 from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.studies.files import default_folder
@@ -248,14 +248,14 @@ def _plugins_named(study: ResolvedStudy, names: list[str]) -> set[str]:
     return {key for name, key in known if name in names}
 
 
-def units(manifest: Manifest, index: Index) -> Iterator[tuple[Key, RepSet, Holding]]:
+def units(manifest: Manifest, index: Index) -> Iterator[tuple[Key, RepSet, IndexEntry]]:
     """Yield each cell and estimator's key, with what is wanted and what is stored."""
     for cell in manifest.study.cells:
         wanted = manifest.study.wanted(cell)
         for label in manifest.study.estimators:
             key = manifest.key(cell, label)
             is_asked = manifest.asks_for(cell, label)
-            yield key, wanted if is_asked else NO_REPS, index.get(key, Holding())
+            yield key, wanted if is_asked else NO_REPS, index.get(key, IndexEntry())
 
 
 def missing(manifest: Manifest, index: Index) -> dict[str, list[RepSet]]:

@@ -51,7 +51,7 @@ def prepare_folder(
     progress: Progress,
 ) -> dict[Key, RepSet]:
     """Check the stored results, and leave only those that hold. Return the failures to retry."""
-    writer.check_is_whole()
+    writer.check_is_finished()
     writer.check_intact()
     writer.restore_failures()
     old = writer.manifest

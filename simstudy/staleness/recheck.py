@@ -22,7 +22,7 @@ from simstudy.staleness.differences import (
 )
 from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding, Index, Key, Unit, groups, read_part, renamed, rows_in
+from simstudy.store.parts import Index, IndexEntry, Key, Unit, groups, read_part, renamed, rows_in
 from simstudy.store.repsets import RepSet
 from simstudy.worker.job import Chunk, Probe
 
@@ -64,13 +64,13 @@ class StoredRows:
     keys: Mapping[Key, Key]
 
     @cached_property
-    def held(self) -> dict[Unit, Holding]:
+    def held(self) -> dict[Unit, IndexEntry]:
         """What is stored of each cell and estimator."""
-        held: dict[Unit, Holding] = {}
+        held: dict[Unit, IndexEntry] = {}
         for index in self.files.values():
             for key in index.keys() & self.keys.keys():
                 unit = self.keys[key].unit
-                held[unit] = held.get(unit, Holding()) | index[key]
+                held[unit] = held.get(unit, IndexEntry()) | index[key]
         return held
 
     def pick(self, counts: Counts) -> Picks:

@@ -8,7 +8,7 @@ from simstudy.staleness.differences import Difference, differing_rows
 from simstudy.staleness.planning import units
 from simstudy.staleness.recheck import Compute, Picks, Recomputed
 from simstudy.staleness.reuse import Reuse
-from simstudy.store.parts import Holding, Unit
+from simstudy.store.parts import IndexEntry, Unit
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
 from simstudy.util.progress import Progress
@@ -64,7 +64,7 @@ def _picks(reuse: Reuse, writer: Writer) -> Picks:
         if not stored.get(key.unit):
             kept[key.unit] = reuse.kept_reps(key.cell) & lacking
     counts = reps_to_check(
-        {unit: Holding(reuse.unscored[unit].reps) for unit, reps in stored.items() if reps}
+        {unit: IndexEntry(reuse.unscored[unit].reps) for unit, reps in stored.items() if reps}
     )
     picks = {unit: _spread(stored[unit], count) for unit, count in counts.items()}
     return picks | {unit: _spread(reps, FEWEST_REPS) for unit, reps in kept.items() if reps}

@@ -142,7 +142,7 @@ def status(results: str | Path) -> Status:
     0
     """
     folder = Folder(results)
-    folder.manifest.check_is_own(folder.path)
+    folder.manifest.check_has_study(folder.path)
     manifest = folder.manifest
     notes = _failures(folder)
     inspection = None

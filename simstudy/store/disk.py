@@ -15,17 +15,17 @@ TEMPORARY = ".writing"
 _PAUSES = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0, 1.0)
 _BLOCKED_PAUSES = (*_PAUSES, *[1.0] * 12)  # A reader may hold a file for as long as it reads.
 # Without a number, the error is Arrow's own word on the file's contents.
-_LASTING = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
+_PERMANENT_ERRORS = (None, errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
-def read_patiently(path: Path, read: Callable[[Path], Result]) -> Result:
+def read_with_retries(path: Path, read: Callable[[Path], Result]) -> Result:
     """Read, and retry, since NFS fails a read while another host replaces the file."""
     pauses = list(_PAUSES)
     while True:
         try:
             return read(path)
         except OSError as error:
-            if error.errno in _LASTING:
+            if error.errno in _PERMANENT_ERRORS:
                 raise
             if not pauses:
                 raise InputError(
@@ -46,7 +46,7 @@ def write_atomically(path: Path, write: Callable[[BinaryIO], object], folder: Pa
             write(file)
             file.flush()
             os.fsync(file.fileno())
-        when_unblocked(lambda: _replace(temporary, path))
+        retry_while_blocked(lambda: _replace(temporary, path))
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -56,7 +56,7 @@ def remove(path: Path, folder: Path) -> None:
     if not path.exists():
         return
     try:
-        when_unblocked(lambda: os.replace(path, folder / TEMPORARY))
+        retry_while_blocked(lambda: os.replace(path, folder / TEMPORARY))
     except OSError as error:
         if error.errno != errno.EXDEV:
             raise
@@ -74,7 +74,7 @@ def _replace(temporary: Path, path: Path) -> None:
         write_atomically(path, lambda file: file.write(temporary.read_bytes()), path.parent)
 
 
-def when_unblocked(change: Callable[[], None]) -> None:
+def retry_while_blocked(change: Callable[[], None]) -> None:
     """Windows refuses to replace or delete a file that someone has open."""
     for pause in _BLOCKED_PAUSES:
         try:

@@ -17,14 +17,14 @@ def factors_among(cells: Iterable[CellRecord]) -> list[str]:
     """
     values: dict[str, set[str]] = defaultdict(set)
     designs: Counter[str] = Counter()
-    having: Counter[tuple[str, str]] = Counter()
+    cell_counts: Counter[tuple[str, str]] = Counter()
     for cell in cells:
         designs[cell.design] += 1
         for name, value in cell.params.items():
             values[name].add(value_key(value))
-            having[cell.design, name] += 1
-    sometimes = {name for (design, name), count in having.items() if count < designs[design]}
-    varying = [name for name in values if len(values[name]) > 1 or name in sometimes]
+            cell_counts[cell.design, name] += 1
+    optional = {name for (design, name), count in cell_counts.items() if count < designs[design]}
+    varying = [name for name in values if len(values[name]) > 1 or name in optional]
     return [DESIGN, *varying] if len(designs) > 1 else varying
 
 

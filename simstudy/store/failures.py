@@ -103,18 +103,18 @@ def _events(
             records, key=lambda record: record[:3]
         ):
             texts = warnings.splitlines() if with_warnings and warnings else []
-            found = [("warning", f"estimator {label}", text) for text in texts]
-            found += [(status, place, message)] * (status != "ok")
+            events = [("warning", f"estimator {label}", text) for text in texts]
+            events += [(status, place, message)] * (status != "ok")
             is_wanted = (
                 folder.manifest.asks_for(cell, label) if among is None else (cell, label) in among
             )
-            for kind, where, text in found if is_wanted else ():
+            for kind, where, text in events if is_wanted else ():
                 event, pattern = (
                     _Event(kind, where, text, cell, label, rep),
                     _NUMBERS.sub("#", text),
                 )
-                if (alike := event._replace(message=pattern)) not in seen:
-                    seen.add(alike)
+                if (generic := event._replace(message=pattern)) not in seen:
+                    seen.add(generic)
                     yield event, pattern
 
 
@@ -125,9 +125,9 @@ def timeout_message(seconds: float) -> str:
 
 def timed_out_sooner(folder: Folder, timeout: float | None) -> dict[Key, RepSet]:
     """Return the replications that timed out under a shorter limit than this one."""
-    limit, late = float(f"{timeout or math.inf:g}"), dict[Key, RepSet]()
+    limit, timed_out = float(f"{timeout or math.inf:g}"), dict[Key, RepSet]()
     for path, index in folder.parts.items():
-        if not any(held.failed for held in index.values()):
+        if not any(entry.failed for entry in index.values()):
             continue
         rows = read_part(path, ["cell_id", "estimator", "fingerprint", "rep", "status", "message"])
         rows = rows.filter(pc.equal(rows["status"], "timeout"))
@@ -135,16 +135,16 @@ def timed_out_sooner(folder: Folder, timeout: float | None) -> dict[Key, RepSet]
         shorter = [text for text in messages if float(text.split()[-2]) < limit]
         rows = rows.filter(pc.is_in(rows["message"], pa.array(shorter, pa.string())))
         for key, places in groups(rows):
-            late[key] = late.get(key, NO_REPS) | RepSet.of(rows["rep"].to_numpy()[places])
-    return late
+            timed_out[key] = timed_out.get(key, NO_REPS) | RepSet.of(rows["rep"].to_numpy()[places])
+    return timed_out
 
 
-def describe_causes(every: list[Cause], folder: Path, most: int = 10) -> list[str]:
+def describe_causes(all_causes: list[Cause], folder: Path, most: int = 10) -> list[str]:
     lines = []
-    for cause in every[:most]:
+    for cause in all_causes[:most]:
         lines.append(f"{cause.count:,} × {cause.status} in {cause.place}: {cause.message}")
         if cause.status != "warning":
             lines.append(f"    {cause.replay_command(folder)}")
-    if len(every) > most:
-        lines.append(f"… and {len(every) - most} more causes; `simstudy report` lists them.")
+    if len(all_causes) > most:
+        lines.append(f"… and {len(all_causes) - most} more causes; `simstudy report` lists them.")
     return lines

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.store.columns import ROWS
-from simstudy.store.disk import TEMPORARY, read_patiently
-from simstudy.store.manifest import NAME, Manifest
+from simstudy.store.disk import TEMPORARY, read_with_retries
+from simstudy.store.manifest import MANIFEST_FILE, Manifest
 from simstudy.store.migrations import has_outdated_summary
 from simstudy.store.parts import Index, Unit, add_to, check_intact, places_in, read_index, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
@@ -44,7 +44,7 @@ def read_parts(folder: Path) -> dict[Path, Index]:
     for _ in range(3):  # A run may move a replication to a later file while these are read.
         files = sorted(folder.glob("[!._]*.parquet"))
         parts = {file: index for file in files if (index := read_index(file)) or file.exists()}
-        if not (problem := _copy_among(parts)):
+        if not (problem := _duplicate_problem(parts)):
             return parts
     raise InputError(
         f"{problem} It may be a copy that a file-syncing program left. Move it out of the folder; "
@@ -52,15 +52,15 @@ def read_parts(folder: Path) -> dict[Path, Index]:
     )
 
 
-def _copy_among(parts: dict[Path, Index]) -> str | None:
-    if strangers := [file for file in parts if not re.fullmatch(r"part-\d+", file.stem)]:
-        return f"{strangers[0]} is not named as simstudy names its files of rows."
-    held: dict[Unit, RepSet] = {}
+def _duplicate_problem(parts: dict[Path, Index]) -> str | None:
+    if misnamed := [file for file in parts if not re.fullmatch(r"part-\d+", file.stem)]:
+        return f"{misnamed[0]} is not named as simstudy names its files of rows."
+    seen: dict[Unit, RepSet] = {}
     for file, index in parts.items():
-        for key, holding in index.items():
-            if held.get(key.unit, NO_REPS) & holding.stored:
+        for key, entry in index.items():
+            if seen.get(key.unit, NO_REPS) & entry.stored:
                 return f"{file} repeats replications that another file there holds."
-            held[key.unit] = held.get(key.unit, NO_REPS) | holding.stored
+            seen[key.unit] = seen.get(key.unit, NO_REPS) | entry.stored
     return None
 
 
@@ -70,7 +70,7 @@ class Folder:
     def __init__(self, path: str | Path) -> None:
         self.path = path_of(getattr(path, "path", None) or path, "a results folder")
         if not self.path.exists():
-            raise InputError(f"{path} does not exist. Name the folder that holds {NAME}.")
+            raise InputError(f"{path} does not exist. Name the folder that holds {MANIFEST_FILE}.")
         self.manifest = Manifest.read(self.path)
         self.parts = self._read_parts()
         self.index: Index = {}
@@ -78,10 +78,10 @@ class Folder:
 
     def _read_parts(self) -> dict[Path, Index]:
         parts = read_parts(self.path / REPLICATIONS)
-        self.check_is_whole()
+        self.check_is_finished()
         return parts
 
-    def check_is_whole(self) -> None:
+    def check_is_finished(self) -> None:
         """Refuse a folder whose rows `merge` or `summarize` has not finished writing."""
         if (self.path / UNFINISHED).exists():
             command = "summarize" if self.manifest.is_from_elsewhere else "merge"
@@ -99,7 +99,7 @@ class Folder:
         """Return the stored summary without the parameters' columns, unless it is outdated."""
         if has_outdated_summary(self.manifest):
             return None
-        table = read_patiently(
+        table = read_with_retries(
             self.path / SUMMARY, partial(pq.read_table, page_checksum_verification=True)
         )
         names = json.loads((table.schema.metadata or {}).get(SUMMARY_NAMES, "null"))

@@ -58,7 +58,7 @@ class Labelling:
         return free_name(measure, self.names) + name[len(measure) :]
 
 
-def labelled_alike(old: Manifest, new: Manifest) -> bool:
+def have_same_labels(old: Manifest, new: Manifest) -> bool:
     """Return whether what both know of has the same values in these columns."""
     return all(
         new.cells[cell].shown == old.cells[cell].shown

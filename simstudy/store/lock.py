@@ -20,13 +20,13 @@ from pathlib import Path
 
 import psutil
 
-from simstudy.store.disk import TEMPORARY, read_patiently
+from simstudy.store.disk import TEMPORARY, read_with_retries
 from simstudy.util.errors import InputError, RunError
 from simstudy.util.log import warn
 
 _LOCK, _HOLDER = ".lock", ".holder"
-BEAT_SECONDS = 2.0
-_MISSED_BEATS = 5
+HEARTBEAT_SECONDS = 2.0
+_MISSED_HEARTBEATS = 5
 _LONG_DEAD_SECONDS = 600  # This is beyond any likely difference between two hosts' clocks.
 
 
@@ -51,7 +51,7 @@ class _Holder:
 
 def _holder_in(file: Path) -> _Holder | None:
     try:
-        return _Holder(**json.loads(read_patiently(file, Path.read_bytes)))
+        return _Holder(**json.loads(read_with_retries(file, Path.read_bytes)))
     except (FileNotFoundError, ValueError, TypeError):  # The file may be half written.
         return None
 
@@ -62,7 +62,7 @@ def is_being_run(folder: Path) -> bool:
         if holder := _holder_in(file := folder / _HOLDER):
             if holder.host == socket.gethostname():
                 return holder.is_running_here()
-            return time.time() - file.stat().st_mtime < 3 * _MISSED_BEATS * BEAT_SECONDS
+            return time.time() - file.stat().st_mtime < 3 * _MISSED_HEARTBEATS * HEARTBEAT_SECONDS
     return False
 
 
@@ -70,32 +70,32 @@ class Lease:
     def __init__(self, folder: Path) -> None:
         self._folder, self._file = folder, folder / _HOLDER
         started = psutil.Process().create_time()
-        self._own = _Holder(socket.gethostname(), os.getpid(), started, uuid.uuid4().hex)
-        self.staging = folder / f"{TEMPORARY}-{self._own.token}"
+        self._identity = _Holder(socket.gethostname(), os.getpid(), started, uuid.uuid4().hex)
+        self.staging = folder / f"{TEMPORARY}-{self._identity.token}"
         self._released = threading.Event()
-        self._beating = threading.Thread(target=self._beat, daemon=True)
+        self._heartbeat_thread = threading.Thread(target=self._send_heartbeats, daemon=True)
 
     def acquire(self, has_os_lock: bool) -> None:
         for _ in range(3):
             try:
                 with self._file.open("x") as file:
-                    file.write(json.dumps(asdict(self._own)))
+                    file.write(json.dumps(asdict(self._identity)))
             except FileExistsError:
                 self._remove_if_dead(has_os_lock)
             else:
-                self._shut_out_earlier_runs()
-                return self._beating.start()
+                self._remove_earlier_staging()
+                return self._heartbeat_thread.start()
         raise self.refusal()
 
     def check(self) -> None:
         holder = self._holder()
-        if not (holder and holder.token == self._own.token and self.staging.exists()):
-            successor = holder if holder and holder.token != self._own.token else "another run"
+        if not (holder and holder.token == self._identity.token and self.staging.exists()):
+            successor = holder if holder and holder.token != self._identity.token else "another run"
             raise RunError(f"{successor} has taken over {self._folder}, so this run has stopped")
 
     def release(self) -> None:
         self._released.set()
-        self._beating.join()
+        self._heartbeat_thread.join()
         with suppress(OSError, InputError, RunError):
             self.check()
             self._file.replace(self.staging / _HOLDER)
@@ -109,14 +109,14 @@ class Lease:
 
     def _remove_if_dead(self, has_os_lock: bool) -> None:
         holder = self._holder()
-        if holder and holder.host == self._own.host:
+        if holder and holder.host == self._identity.host:
             if not has_os_lock and holder.is_running_here():
                 raise self.refusal()
         elif self._may_be_alive():
             warn(f"{holder or 'a process'} holds {self._file}. Seeing if it still runs.", "Note")
-            deadline = time.monotonic() + _MISSED_BEATS * BEAT_SECONDS
+            deadline = time.monotonic() + _MISSED_HEARTBEATS * HEARTBEAT_SECONDS
             while time.monotonic() < deadline and self._file.exists():
-                time.sleep(BEAT_SECONDS / 10)
+                time.sleep(HEARTBEAT_SECONDS / 10)
                 if self._holder() not in (holder, None):
                     raise self.refusal()
         self._file.unlink(missing_ok=True)
@@ -130,7 +130,7 @@ class Lease:
     def _holder(self) -> _Holder | None:
         return _holder_in(self._file)
 
-    def _shut_out_earlier_runs(self) -> None:
+    def _remove_earlier_staging(self) -> None:
         earlier = list(self._folder.glob(f"{TEMPORARY}*"))
         self.staging.mkdir()
         for old in earlier:  # A rename takes a folder away at once, as deleting it would not.
@@ -138,12 +138,12 @@ class Lease:
                 old.replace(self.staging / "earlier" if old.is_dir() else self.staging / "file")
             shutil.rmtree(self.staging / "earlier", ignore_errors=True)
 
-    def _beat(self) -> None:
-        while not self._released.wait(BEAT_SECONDS):
+    def _send_heartbeats(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
             with suppress(OSError, InputError, RunError):  # The writer finds out for itself.
                 self.check()
-                self._own = replace(self._own, beat=self._own.beat + 1)
-                (self.staging / _HOLDER).write_text(json.dumps(asdict(self._own)))
+                self._identity = replace(self._identity, beat=self._identity.beat + 1)
+                (self.staging / _HOLDER).write_text(json.dumps(asdict(self._identity)))
                 (self.staging / _HOLDER).replace(self._file)
 
 

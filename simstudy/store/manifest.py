@@ -11,7 +11,7 @@ from typing import TypeVar
 from pydantic import TypeAdapter
 
 from simstudy.store.columns import cell_label
-from simstudy.store.disk import read_patiently, write_atomically
+from simstudy.store.disk import read_with_retries, write_atomically
 from simstudy.store.factors import factors_among
 from simstudy.store.parts import Key, Unit
 from simstudy.store.records import (
@@ -30,7 +30,7 @@ from simstudy.store.records import (
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import listed
 
-NAME = "manifest.json"
+MANIFEST_FILE = "manifest.json"
 
 Record = TypeVar("Record")
 
@@ -59,12 +59,12 @@ class Manifest:
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
-        foreign = InputError(
-            f"{folder} is not a simstudy results folder: its {NAME} is missing, damaged or "
-            "another program's. Name a results folder, or for a new run an empty one."
+        not_results = InputError(
+            f"{folder} is not a simstudy results folder: its {MANIFEST_FILE} is missing, damaged "
+            "or another program's. Name a results folder, or for a new run an empty one."
         )
         try:
-            content = json.loads(read_patiently(folder / NAME, Path.read_bytes))
+            content = json.loads(read_with_retries(folder / MANIFEST_FILE, Path.read_bytes))
             if (version := content["format_version"]) > FORMAT_VERSION:
                 raise InputError(
                     f"{folder} has results format {version}, newer than this simstudy reads "
@@ -74,18 +74,18 @@ class Manifest:
         except InputError:
             raise
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
-            raise foreign from error
+            raise not_results from error
 
     def write(self, folder: Path, staging: Path) -> None:
         content = {field.name: getattr(self, field.name) for field in fields(self)}
         text = (
             json.dumps(content | {"format_version": FORMAT_VERSION}, indent=1, default=vars) + "\n"
         )
-        write_atomically(folder / NAME, lambda file: file.write(text.encode()), staging)
+        write_atomically(folder / MANIFEST_FILE, lambda file: file.write(text.encode()), staging)
 
-    def continuing(self, old: "Manifest", folder: Path) -> "Manifest":
+    def merged_with(self, old: "Manifest", folder: Path) -> "Manifest":
         """Return this manifest, followed by whatever only the old one knows."""
-        old.check_is_own(folder)
+        old.check_has_study(folder)
         if old.study.seed != self.study.seed:
             raise InputError(
                 f"{folder} holds results for seed {old.study.seed}, not seed "
@@ -114,7 +114,7 @@ class Manifest:
         """Whether `summarize` made these results."""
         return not self.plugins
 
-    def check_is_own(self, folder: Path) -> None:
+    def check_has_study(self, folder: Path) -> None:
         if self.is_from_elsewhere:
             raise InputError(
                 f"{folder} holds results made elsewhere, with no study behind them. "
@@ -124,12 +124,12 @@ class Manifest:
     def asks_for(self, cell: str, label: str) -> bool:
         """Return whether the latest study runs this estimator on this cell."""
         study = self.study
-        return cell in self._current and label in study.estimators_by_cell.get(
+        return cell in self._current_cells and label in study.estimators_by_cell.get(
             cell, study.estimators
         )
 
     @cached_property
-    def _current(self) -> frozenset[str]:
+    def _current_cells(self) -> frozenset[str]:
         return frozenset(self.study.cells)
 
     def without_dropped(self) -> "Manifest":
@@ -138,7 +138,7 @@ class Manifest:
         dropped = {f"score {name}" for name in self.scores if name not in study.scores}
         return replace(
             self,
-            cells={cell: self.cells[cell] for cell in self.cells if cell in self._current},
+            cells={cell: self.cells[cell] for cell in self.cells if cell in self._current_cells},
             estimators={label: self.estimators[label] for label in study.estimators},
             plugins={key: plugin for key, plugin in self.plugins.items() if key not in dropped},
         )
@@ -239,14 +239,14 @@ class Manifest:
 
     def add_caution(self, text: str, plugin: str, cell: str) -> None:
         new = Caution(text, self.plugins[plugin].fingerprint, {})
-        same = [
+        matching = [
             caution
             for caution in self.cautions
             if (caution.text, caution.fingerprint) == (new.text, new.fingerprint)
         ]
-        if not same:
+        if not matching:
             self.cautions.append(new)
-        (same[0] if same else new).cells[cell] = digest_of(self.cells[cell].inputs)
+        (matching[0] if matching else new).cells[cell] = digest_of(self.cells[cell].inputs)
 
     def cautions_on(self, cells: Iterable[str], labels: Iterable[str]) -> list[str]:
         """Return what is known to be wrong with these results."""

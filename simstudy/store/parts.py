@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from pydantic import TypeAdapter
 
 from simstudy.store.columns import ROWS
-from simstudy.store.disk import read_patiently, write_atomically
+from simstudy.store.disk import read_with_retries, write_atomically
 from simstudy.store.migrations import read_format_1_part
 from simstudy.store.records import SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
@@ -45,7 +45,7 @@ class Key(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Holding:
+class IndexEntry:
     """The replications stored under one key, those that failed, and the time they took."""
 
     stored: RepSet = NO_REPS
@@ -53,8 +53,8 @@ class Holding:
     seconds: float = 0.0
     rows: int = 0  # A replication has a row for each estimand.
 
-    def __or__(self, other: "Holding") -> "Holding":
-        return Holding(
+    def __or__(self, other: "IndexEntry") -> "IndexEntry":
+        return IndexEntry(
             self.stored | other.stored,
             self.failed | other.failed,
             self.seconds + other.seconds,
@@ -62,12 +62,12 @@ class Holding:
         )
 
 
-Index = dict[Key, Holding]
+Index = dict[Key, IndexEntry]
 
 
 def add_to(index: Index, more: Index) -> None:
     for key, entry in more.items():
-        index[key] = index.get(key, Holding()) | entry
+        index[key] = index.get(key, IndexEntry()) | entry
 
 
 def groups(rows: pa.Table) -> Iterator[tuple[Key, np.ndarray]]:
@@ -101,7 +101,7 @@ def index_of(rows: pa.Table) -> Index:
     reps, seconds = rows["rep"].to_numpy(), rows["worker_seconds"].to_numpy()
     failed = pc.not_equal(rows["status"], "ok").to_numpy()
     return {
-        key: Holding(
+        key: IndexEntry(
             RepSet.of(reps[at]),
             RepSet.of(reps[at][failed[at]]),
             float(seconds[at].sum()),
@@ -171,20 +171,20 @@ def read_index(path: Path) -> Index:
     index: Index = {}
     # A run may just have emptied and removed the file.
     with suppress(FileNotFoundError), _named_if_damaged(path):
-        footer = read_patiently(path, pq.read_schema).metadata
+        footer = read_with_retries(path, pq.read_schema).metadata
         listing, counts = (
             json.loads(footer[_INDEX_KEY]),
             json.loads(footer.get(_ROW_COUNTS_KEY, "[]")),
         )
         for (*key, stored, failed, seconds), rows in zip_longest(listing, counts):
             reps = RepSet.decode(stored)
-            index[Key(*key)] = Holding(reps, RepSet.decode(failed), seconds, rows or len(reps))
+            index[Key(*key)] = IndexEntry(reps, RepSet.decode(failed), seconds, rows or len(reps))
     return index
 
 
 def read_note(path: Path) -> SetAsideNote:
     with _named_if_damaged(path):
-        footer = read_patiently(path, pq.read_schema).metadata
+        footer = read_with_retries(path, pq.read_schema).metadata
         return TypeAdapter(SetAsideNote).validate_json(footer.get(_NOTE_KEY, "{}"))
 
 
@@ -197,7 +197,7 @@ def check_intact(path: Path) -> None:
             file.read(use_threads=False)
 
     with suppress(FileNotFoundError), _named_if_damaged(path):
-        read_patiently(path, read)
+        read_with_retries(path, read)
 
 
 def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str] = ()) -> pa.Table:
@@ -206,7 +206,7 @@ def read_part(path: Path, columns: list[str] = ROWS.names, coded: Collection[str
     Those that are `coded` come as dictionaries, which is quicker where few texts recur.
     """
     with _named_if_damaged(path):
-        return read_patiently(path, lambda path: _read_part(path, columns, list(coded)))
+        return read_with_retries(path, lambda path: _read_part(path, columns, list(coded)))
 
 
 def places_in(column: pa.ChunkedArray, known: Iterable[str]) -> np.ndarray:
@@ -227,11 +227,12 @@ def _read_part(path: Path, columns: list[str], coded: list[str]) -> pa.Table:
         if names := json.loads(file.schema_arrow.metadata.get(_COLUMNS_KEY, "null")):
             stored = [name for name in columns if name in names]
             rows = file.read([names[name] for name in stored], use_threads=False)
-            found = {name: rows[names[name]] for name in stored}
+            by_name = {name: rows[names[name]] for name in stored}
         else:
-            found = read_format_1_part(file, columns)
+            by_name = read_format_1_part(file, columns)
     arrays = [
-        found[name] if name in found else pa.nulls(count, ROWS.field(name).type) for name in columns
+        by_name[name] if name in by_name else pa.nulls(count, ROWS.field(name).type)
+        for name in columns
     ]
     return pa.table(arrays, columns)
 

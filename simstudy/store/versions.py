@@ -12,7 +12,14 @@ def record_environment(
     manifest: Manifest, libraries: dict[str, str], fingerprints: Iterable[str]
 ) -> bool:
     """Note that these versions computed rows with these fingerprints, and say if that is news."""
-    known = next((env for env in manifest.environments if env.libraries == libraries), None)
+    known = next(
+        (
+            environment
+            for environment in manifest.environments
+            if environment.libraries == libraries
+        ),
+        None,
+    )
     if not (new := set(fingerprints).difference(known.fingerprints if known else ())):
         return False
     if known is None:
@@ -26,14 +33,14 @@ def carry_environments(
 ) -> None:
     """Keep on record what computed these rows, each of which may take a new key."""
     for environment in earlier:
-        had = set(environment.fingerprints)
-        kept = (new.fingerprint for key, new in keys.items() if key.fingerprint in had)
+        fingerprints = set(environment.fingerprints)
+        kept = (new.fingerprint for key, new in keys.items() if key.fingerprint in fingerprints)
         record_environment(manifest, environment.libraries, kept)
 
 
 def environments_of(manifest: Manifest, keys: Iterable[Key]) -> list[Environment]:
     """Return what computed these rows. Those with no record count as the latest run's."""
-    recorded = {text for env in manifest.environments for text in env.fingerprints}
+    recorded = {text for environment in manifest.environments for text in environment.fingerprints}
     unknown = sorted({key.fingerprint for key in keys} - recorded)
     return manifest.environments + [Environment(manifest.libraries, unknown)] * bool(unknown)
 
@@ -43,7 +50,11 @@ def versions_behind(manifest: Manifest) -> dict[str, list[str]]:
     study = manifest.study
     units = (unit for unit in product(study.cells, study.estimators) if manifest.asks_for(*unit))
     fingerprints = {manifest.key(*unit).fingerprint for unit in units if manifest.environments}
-    used = [env.libraries for env in manifest.environments if fingerprints & set(env.fingerprints)]
+    used = [
+        environment.libraries
+        for environment in manifest.environments
+        if fingerprints & set(environment.fingerprints)
+    ]
     versions: dict[str, list[str]] = {}
     for libraries in used or [manifest.libraries]:
         for name, version in libraries.items():

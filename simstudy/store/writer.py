@@ -16,7 +16,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.store.columns import ROWS
-from simstudy.store.disk import TEMPORARY, read_patiently, remove, when_unblocked, write_atomically
+from simstudy.store.disk import (
+    TEMPORARY,
+    read_with_retries,
+    remove,
+    retry_while_blocked,
+    write_atomically,
+)
 from simstudy.store.folder import (
     REPLICATIONS,
     SET_ASIDE,
@@ -27,13 +33,13 @@ from simstudy.store.folder import (
     is_unused,
     read_parts,
 )
-from simstudy.store.labelling import Labelling, labelled_alike
+from simstudy.store.labelling import Labelling, have_same_labels
 from simstudy.store.lock import Lease, locked
 from simstudy.store.manifest import Manifest
 from simstudy.store.migrations import has_outdated_summary
 from simstudy.store.parts import (
-    Holding,
     Index,
+    IndexEntry,
     Key,
     add_to,
     index_of,
@@ -96,16 +102,16 @@ class Writer(Folder):
     def _move_rows(self, folder: Path) -> None:
         self._lease.check()
         if folder != self._rows_folder:
-            when_unblocked(lambda: os.rename(self._rows_folder, folder))
+            retry_while_blocked(lambda: os.rename(self._rows_folder, folder))
         self.parts = {folder / path.name: index for path, index in self.parts.items()}
         self._rows_folder, self._tail = folder, None
 
     def update(self, manifest: Manifest) -> None:
         """Write a manifest under which all rows are fresh, and give them its columns."""
-        self._labelling, is_alike = Labelling(manifest), labelled_alike(self.manifest, manifest)
+        self._labelling, is_alike = Labelling(manifest), have_same_labels(self.manifest, manifest)
         schema = self._labelling.in_front_of(ROWS.empty_table()).schema
         for path, index in list(self.parts.items()):
-            if not is_alike or read_patiently(path, pq.read_schema).remove_metadata() != schema:
+            if not is_alike or read_with_retries(path, pq.read_schema).remove_metadata() != schema:
                 self._replace(path, read_part(path), index)
         if manifest != self.manifest:
             self._discard_summary()
@@ -135,8 +141,8 @@ class Writer(Folder):
     def add(self, rows: pa.Table) -> Index:
         """Take the rows that are not stored yet, and return their index."""
         index = index_of(rows)
-        if any(entry.stored & self._held(key) for key, entry in index.items()):
-            rows = rows.filter(~rows_in(rows, {key: self._held(key) for key in index}))
+        if any(entry.stored & self._stored_reps(key) for key, entry in index.items()):
+            rows = rows.filter(~rows_in(rows, {key: self._stored_reps(key) for key in index}))
             index = index_of(rows)
         if len(rows):
             self._pending.append(rows)
@@ -172,9 +178,7 @@ class Writer(Folder):
         self, reason: str, chosen: Mapping[Key, RepSet], note: SetAsideNote | None = None
     ) -> None:
         for path, index in list(self.parts.items()):
-            leaving = {
-                key: chosen.get(key, NO_REPS) & holding.stored for key, holding in index.items()
-            }
+            leaving = {key: chosen.get(key, NO_REPS) & entry.stored for key, entry in index.items()}
             if not any(leaving.values()):
                 continue
             rows = read_part(path)
@@ -209,7 +213,7 @@ class Writer(Folder):
     def bring_back(self, files: Mapping[Path, Index], keys: Mapping[Key, Key]) -> None:
         for path, index in files.items():
             lacking = {
-                key: entry.stored - self._held(keys[key])
+                key: entry.stored - self._stored_reps(keys[key])
                 for key, entry in index.items()
                 if key in keys
             }
@@ -245,9 +249,10 @@ class Writer(Folder):
         self._lease.check()
         return self._lease.staging
 
-    def _held(self, key: Key) -> RepSet:
+    def _stored_reps(self, key: Key) -> RepSet:
         return (
-            self.index.get(key, Holding()).stored | self._pending_index.get(key, Holding()).stored
+            self.index.get(key, IndexEntry()).stored
+            | self._pending_index.get(key, IndexEntry()).stored
         )
 
     def _new_path(self) -> Path:

@@ -67,14 +67,14 @@ def error_text(error: BaseException) -> str:
     ]
     # A failed subprocess, such as R, says why in its standard error.
     if isinstance(output := getattr(error, "stderr", None), str | bytes):
-        text += " " + last_words(output if isinstance(output, bytes) else output.encode())
-    standard = os.path.dirname(os.__file__)
-    users_frames = [
+        text += " " + last_error_line(output if isinstance(output, bytes) else output.encode())
+    standard_library = os.path.dirname(os.__file__)
+    user_frames = [
         frame
         for frame in frames
-        if "-packages" not in frame[0] and not frame[0].startswith(standard)
+        if "-packages" not in frame[0] and not frame[0].startswith(standard_library)
     ] or frames
-    where = f" ({Path(users_frames[-1][0]).name}:{users_frames[-1][1]})" if users_frames else ""
+    where = f" ({Path(user_frames[-1][0]).name}:{user_frames[-1][1]})" if user_frames else ""
     return f"{type(error).__name__}: {printable(text)}{where}"
 
 
@@ -83,7 +83,7 @@ def printable(text: str, limit: int = 1000) -> str:
     return text[:limit].encode(errors="backslashreplace").decode()
 
 
-def last_words(output: bytes) -> str:
+def last_error_line(output: bytes) -> str:
     """Return the gist of what a process wrote before it died."""
     lines = [line for line in output.decode(errors="replace").splitlines() if line.strip()]
     causes = [line for line in lines if "Error" in line or "error" in line] or lines

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from functools import wraps
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
-Given = ParamSpec("Given")
+Arguments = ParamSpec("Arguments")
 Record = TypeVar("Record")
 Result = TypeVar("Result")
 Owner = TypeVar("Owner")
@@ -43,43 +43,43 @@ LABEL_FLAG = Flag("text", "LABEL")
 SWITCH = Flag("switch")
 
 
-def about(meaning: str, flag: Flag | None = None) -> dict[str, Any]:
+def option_metadata(meaning: str, flag: Flag | None = None) -> dict[str, Any]:
     """Return the metadata of an option. One without a flag is only for Python."""
     return {"meaning": meaning, "flag": flag}
 
 
 def option(default: Any, meaning: str, flag: Flag | None = None) -> Any:
-    return field(default=default, metadata=about(meaning, flag))
+    return field(default=default, metadata=option_metadata(meaning, flag))
 
 
-def taking(
-    record: Callable[Given, Record],
-) -> Callable[[Callable[[Record], Result]], Callable[Given, Result]]:
+def with_options(
+    record: Callable[Arguments, Record],
+) -> Callable[[Callable[[Record], Result]], Callable[Arguments, Result]]:
     """Let a function of one record be called with that record's fields."""
 
-    def decorate(function: Callable[[Record], Result]) -> Callable[Given, Result]:
+    def decorate(function: Callable[[Record], Result]) -> Callable[Arguments, Result]:
         @wraps(function)
-        def public(*args: Given.args, **kwargs: Given.kwargs) -> Result:
+        def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             _check_call(public, args, kwargs)
             return function(record(*args, **kwargs))
 
-        return _described(public, record)
+        return _with_signature_and_docs(public, record)
 
     return decorate
 
 
-def method_taking(
-    record: Callable[Given, Record],
-) -> Callable[[Callable[[Owner, Record], Result]], Callable[Concatenate[Owner, Given], Result]]:
+def method_with_options(
+    record: Callable[Arguments, Record],
+) -> Callable[[Callable[[Owner, Record], Result]], Callable[Concatenate[Owner, Arguments], Result]]:
     def decorate(
         method: Callable[[Owner, Record], Result],
-    ) -> Callable[Concatenate[Owner, Given], Result]:
+    ) -> Callable[Concatenate[Owner, Arguments], Result]:
         @wraps(method)
-        def public(self: Owner, /, *args: Given.args, **kwargs: Given.kwargs) -> Result:
+        def public(self: Owner, /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             _check_call(public, (self, *args), kwargs)
             return method(self, record(*args, **kwargs))
 
-        return _described(public, record, "self")
+        return _with_signature_and_docs(public, record, "self")
 
     return decorate
 
@@ -92,7 +92,7 @@ def _check_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
         raise TypeError(f"{function.__name__}() {error}") from None
 
 
-def _described(function: Any, record: Any, *leading: str) -> Any:
+def _with_signature_and_docs(function: Any, record: Any, *leading: str) -> Any:
     first = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in leading]
     parameters = inspect.signature(record).parameters
     function.__signature__ = inspect.signature(function).replace(

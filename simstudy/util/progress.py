@@ -8,7 +8,7 @@ from typing import Any
 from simstudy.util import log
 from simstudy.util.wording import counted, duration
 
-_PATIENCE_SECONDS = 10
+_NO_WORKERS_SECONDS = 10
 _STALLED_SECONDS = 45
 
 
@@ -18,7 +18,7 @@ class Progress:
         self.total = self.done = self.failed = 0
         self._started = self._seen_workers = self._last_result = time.monotonic()
         self._next_line = 5.0
-        self._said: set[str] = set()
+        self._logged: set[str] = set()
         self._bar: Any = None
 
     def say(self, message: str) -> None:
@@ -26,14 +26,14 @@ class Progress:
             log.say(message)
 
     def say_once(self, message: str) -> None:
-        if message not in self._said:
-            self._said.add(message)
+        if message not in self._logged:
+            self._logged.add(message)
             self.say(message)
 
     def warn(self, message: str, heading: str = "Warning") -> None:
         """What bears on whether the results can be trusted is said even without progress."""
-        if message not in self._said:
-            self._said.add(message)
+        if message not in self._logged:
+            self._logged.add(message)
             log.warn(message, heading)
 
     def extend(self, results: int) -> None:
@@ -62,7 +62,7 @@ class Progress:
         now = time.monotonic()
         if workers:
             self._seen_workers = now
-        elif now - self._seen_workers > (_PATIENCE_SECONDS if self.shown else _STALLED_SECONDS):
+        elif now - self._seen_workers > (_NO_WORKERS_SECONDS if self.shown else _STALLED_SECONDS):
             log.say(f"Waiting for {waiting_for}.")
             # Nothing more is said until workers have come and gone again.
             self._seen_workers = math.inf
@@ -75,7 +75,7 @@ class Progress:
         line += f", {counted(workers, 'worker')}"
         if workers and seconds_left:
             line += f", about {duration(seconds_left / workers)} left"
-        if now - self._last_result > (_STALLED_SECONDS if workers else _PATIENCE_SECONDS):
+        if now - self._last_result > (_STALLED_SECONDS if workers else _NO_WORKERS_SECONDS):
             line += f"; waiting for {waiting_for}"
         if self._bar:
             self._bar.update(

@@ -12,7 +12,7 @@ _STACK_BYTES = 2**29
 _MAX_DEPTH = 500_000
 
 
-def deeply(work: Callable[[], Result]) -> Result:
+def with_deep_stack(work: Callable[[], Result]) -> Result:
     limit, size = sys.getrecursionlimit(), threading.stack_size(_STACK_BYTES)
     sys.setrecursionlimit(_MAX_DEPTH)
     try:

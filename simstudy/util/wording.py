@@ -44,8 +44,8 @@ def listed(names: Iterable[str], most: int = 5) -> str:
     >>> toolkit.listed(["a", "b", "c"], most=2)
     'a, b, …'
     """
-    every = list(names)
-    return ", ".join(every[:most]) + (", …" if len(every) > most else "")
+    names_in_order = list(names)
+    return ", ".join(names_in_order[:most]) + (", …" if len(names_in_order) > most else "")
 
 
 def in_brackets(*remarks: str) -> str:
@@ -53,7 +53,7 @@ def in_brackets(*remarks: str) -> str:
     return f" ({', '.join(filter(None, remarks))})" if any(remarks) else ""
 
 
-def span(counts: Iterable[int]) -> str:
+def count_range(counts: Iterable[int]) -> str:
     """Return the range of some counts, as in "268 to 400"; or the count, if all are equal."""
     distinct = sorted(set(counts))
     return " to ".join(dict.fromkeys(f"{count:,}" for count in (distinct[0], distinct[-1])))
@@ -89,8 +89,8 @@ def tidy(value: float, scale: float = 0.0) -> float:
 
 def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
     """Write a parameter's values as text, with floats cut as far as they stay distinct."""
-    if not any(isinstance(_without_point(value), float) for value in values):
-        values = list(map(_without_point, values))
+    if not any(isinstance(_whole_as_int(value), float) for value in values):
+        values = list(map(_whole_as_int, values))
     floats = {value for value in values if isinstance(value, float)}
     scale = max((abs(value) for value in floats if abs(value) < inf), default=0.0)
     tidied = {value: tidy(value, scale) for value in floats}
@@ -107,14 +107,14 @@ def short_numbers(values: Sequence[Any], digits: int = 6) -> list[str]:
 
 def shown_levels(values: Sequence[Any], digits: int = 6) -> list[str]:
     """Write a parameter's values for a reader, with 1.0 as 1 even beside 0.5."""
-    return short_numbers(list(map(_without_point, values)), digits)
+    return short_numbers(list(map(_whole_as_int, values)), digits)
 
 
 def values_in_words(
     values: Sequence[Any], label: Callable[[str], str] = str, most: int = 12
 ) -> str:
     """Return the distinct values, or their number and range if they are many."""
-    values = list(map(_without_point, values))
+    values = list(map(_whole_as_int, values))
     texts = list(dict.fromkeys(short_numbers(values)))
     if len(texts) <= most:
         return ", ".join(map(label, texts))
@@ -125,7 +125,7 @@ def values_in_words(
     )
 
 
-def _without_point(value: Any) -> Any:
+def _whole_as_int(value: Any) -> Any:
     return (
         int(value)
         if isinstance(value, float) and value.is_integer() and abs(value) < 1e15

@@ -19,7 +19,7 @@ from simstudy.hashing.bytecode import imports_of
 from simstudy.hashing.generators import is_global_generator
 from simstudy.plugins.api import Kind, declared
 from simstudy.plugins.copying import reduce_global_generator
-from simstudy.util.recursion import deeply
+from simstudy.util.recursion import with_deep_stack
 
 _Cached = type(functools.cache(len))
 # A lookup is how the other process finds its own copy.
@@ -76,7 +76,7 @@ class Pickler(cloudpickle.Pickler):
         slow: Any = pickle._Pickler(stream := io.BytesIO(), cloudpickle.DEFAULT_PROTOCOL)
         slow.reducer_override = self.reducer_override
         slow.dispatch_table = self.dispatch_table
-        deeply(lambda: slow.dump(value))
+        with_deep_stack(lambda: slow.dump(value))
         return stream.getvalue()
 
     def reducer_override(self, value: Any) -> Any:

@@ -14,7 +14,7 @@ from enum import Enum, auto
 import psutil
 
 from simstudy.plugins.global_state import original_environment
-from simstudy.util.errors import last_words
+from simstudy.util.errors import last_error_line
 from simstudy.util.processes import end_children
 from simstudy.worker.cores import thread_limits
 from simstudy.worker.job import (
@@ -140,4 +140,4 @@ def why_it_cannot_start() -> str:
     """Return the error of a Python that is started like a sandbox, but has no plugins."""
     command = [sys.executable, "-P", "-c", f"import {_MAIN}"]
     trial = subprocess.run(command, env=sandbox_environment(), capture_output=True)
-    return last_words(trial.stderr) if trial.returncode else ""
+    return last_error_line(trial.stderr) if trial.returncode else ""

@@ -15,7 +15,7 @@ from simstudy.staleness import budget
 from simstudy.staleness.differences import differing_rows
 from simstudy.store.columns import ROWS
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Holding
+from simstudy.store.parts import IndexEntry
 from simstudy.store.records import CellRecord, EstimatorRecord, StudyRecord
 from simstudy.store.repsets import RepSet
 from simstudy.worker.job import Call, Job
@@ -145,7 +145,7 @@ def test_the_budget_holds_and_every_cell_gets_a_turn(paces, setup_seconds):
     for number, (design, pace) in enumerate(paces):
         cells[cell := f"{number:x}"] = CellRecord(design, {}, setup_seconds=setup_seconds)
         calls[cell] = Call(design, cell, len, {}, {}, setup=Call("setup", cell, len, {}, {}))
-        stored |= {(cell, label): Holding(reps, seconds=100 * pace) for label in "ef"}
+        stored |= {(cell, label): IndexEntry(reps, seconds=100 * pace) for label in "ef"}
     manifest, job, served = manifest_of(cells, "ef"), Job(0, calls, []), set()
     total = sum(held.seconds for held in stored.values()) + setup_seconds * len(cells)
     for _ in cells:

@@ -23,7 +23,7 @@ from simstudy.util.errors import RunError
 
 @pytest.fixture
 def folder(monkeypatch):
-    monkeypatch.setattr(lock, "BEAT_SECONDS", 0.1)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.1)
     monkeypatch.setattr(disk, "_PAUSES", (0, 0, 0))
     return Path(shutil.copytree(DATA / "format-1" / "results", "results"))
 
@@ -89,7 +89,7 @@ def test_a_run_that_wakes_after_its_successor_has_ended_writes_nothing(
         left.update(contents())
         return real(*args)
 
-    monkeypatch.setattr(lock, "BEAT_SECONDS", 60)
+    monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 60)
     real, left = getattr(os, asleep_in), {}
     with pytest.raises(RunError, match="another run has taken over"), writing(folder) as writer:
         rows = next(writer.rows())

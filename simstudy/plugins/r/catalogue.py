@@ -16,7 +16,7 @@ from simstudy.plugins.r.functions import Required, RFunction
 from simstudy.plugins.r.process import RError, RProgram, running
 from simstudy.plugins.r.serialization import HEADER
 from simstudy.readers.text import read_text
-from simstudy.util.errors import InputError, last_words, unknown
+from simstudy.util.errors import InputError, last_error_line, unknown
 from simstudy.util.wording import listed
 
 _WORD = re.compile(r"[\w.]+|%[^%\s]*%|(?<=`)[^`\n]+(?=`)")
@@ -64,7 +64,7 @@ class RCatalogue:
                     self.versions = version_names(process.ask("versions", packages or None))
             except RError as error:
                 output.seek(0)
-                said = last_words(output.read()) if str(error).startswith("R ended") else ""
+                said = last_error_line(output.read()) if str(error).startswith("R ended") else ""
                 names = listed(file.name for file in files)
                 raise InputError(f"{names} failed to load: {error} {said}".strip()) from None
         sourced = {os.path.abspath(file) for file in described["sourced"]} - contents.keys()

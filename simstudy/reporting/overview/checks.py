@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import special
 
 from simstudy.measures.kinds import is_score
+from simstudy.measures.outliers import outlier_sizes
 from simstudy.measures.quantities import KEYS
-from simstudy.measures.wild import wildness
-from simstudy.reporting.overview.cell_figures import Surface, surfaces
+from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
 from simstudy.reporting.overview.losses import stands_out
-from simstudy.reporting.overview.regions import Factor, Region, Space, factors_of
+from simstudy.reporting.overview.regions import Factor, Region, RegionSearch, factors_of
 from simstudy.reporting.selection import Selection
 from simstudy.util.wording import counted, short_numbers
 
@@ -35,18 +35,18 @@ class Check(NamedTuple):
 
 
 def checks(selection: Selection) -> list[Check]:
-    wild, failed = _odd_rows(selection)
-    odd = [*_wild(wild), *_gathered_failures(selection, failed)]
-    return [*odd, *_lasting_biases(selection), *_twins(selection)]
+    wild, failed = _wild_and_failed_rows(selection)
+    anomalies = [*_wild_values(wild), *_clustered_failures(selection, failed)]
+    return [*anomalies, *_persistent_biases(selection), *_duplicate_estimators(selection)]
 
 
-def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _wild_and_failed_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the wild rows, and the first failure of each cell and estimator."""
     wild, failed, chosen = [], [], selection.evaluation.chosen
     for rows in selection.evaluation.blocks():
         failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
         rows = rows[rows["ok"] & ~is_score(rows)]
-        sizes = wildness(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
+        sizes = outlier_sizes(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
         for column, size in sizes.items():
             keyed = rows.loc[size.index, [*KEYS, "rep"]]
             wild.append(keyed.assign(column=column, size=size, value=rows.loc[size.index, column]))
@@ -54,7 +54,7 @@ def _odd_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.concat(wild).astype(texts), pd.concat(failed).astype(texts)
 
 
-def _wild(rows: pd.DataFrame) -> Iterator[Check]:
+def _wild_values(rows: pd.DataFrame) -> Iterator[Check]:
     worst_first = rows.sort_values(["column", "size"], ascending=[True, False], kind="stable")
     for _, group in worst_first.groupby(["column", "estimator"], sort=False):
         worst = group.iloc[0]
@@ -66,40 +66,42 @@ def _wild(rows: pd.DataFrame) -> Iterator[Check]:
         )
 
 
-def _gathered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[Check]:
+def _clustered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[Check]:
     if failed.empty:
         return
-    every = list(surfaces(selection, selection.catalogue.built_in("failure_rate")))
+    matrices = list(figure_matrices(selection, selection.catalogue.built_in("failure_rate")))
     for label, failures in failed.groupby("estimator", sort=False):
-        having = [surface for surface in every if label in surface.labels]
-        totals = [np.nansum(surface.value[:, surface.labels.index(label)]) for surface in having]
-        if having:
+        with_label = [matrix for matrix in matrices if label in matrix.labels]
+        totals = [np.nansum(matrix.value[:, matrix.labels.index(label)]) for matrix in with_label]
+        if with_label:
             alpha = _ALPHA / failed["estimator"].nunique()
-            yield from _gathering(selection, having[int(np.argmax(totals))], failures, alpha)
+            yield from _failure_cluster(
+                selection, with_label[int(np.argmax(totals))], failures, alpha
+            )
 
 
-def _gathering(
-    selection: Selection, surface: Surface, failed: pd.DataFrame, alpha: float
+def _failure_cluster(
+    selection: Selection, matrix: FigureMatrix, failed: pd.DataFrame, alpha: float
 ) -> Iterator[Check]:
     """Find where one estimator's failures gather. `failed` has its first in each cell."""
-    column = surface.labels.index(label := failed["estimator"].iloc[0])
-    rates, slopes = surface.value[:, column], np.eye(len(surface.labels))[[column]]
+    column = matrix.labels.index(label := failed["estimator"].iloc[0])
+    rates, slopes = matrix.value[:, column], np.eye(len(matrix.labels))[[column]]
 
     def is_clear(region: Region, alpha: float) -> bool:
-        return bool(region.conditions) and stands_out(surface, rates, slopes, region, alpha)
+        return bool(region.conditions) and stands_out(matrix, rates, slopes, region, alpha)
 
-    space = Space([selection.manifest.cells[cell] for cell in surface.cells])
-    if region := space.clearest(rates, alpha, is_clear):
+    region_search = RegionSearch([selection.manifest.cells[cell] for cell in matrix.cells])
+    if region := region_search.clearest_region(rates, alpha, is_clear):
         inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
         text = (
             f"it fails {inside:.1%} of the time in {counted(int(region.inside.sum()), 'cell')}, "
             f"and {outside:.1%} elsewhere"
         )
-        ranks = pd.Series(np.where(region.inside, rates, -1), surface.cells)
+        ranks = pd.Series(np.where(region.inside, rates, -1), matrix.cells)
         first = failed.iloc[failed["cell_id"].map(ranks).fillna(-2).argmax()]
         yield Check(
             label,
-            surface.estimand,
+            matrix.estimand,
             "failures gather",
             text,
             first["cell_id"],
@@ -108,7 +110,7 @@ def _gathering(
         )
 
 
-def _lasting_biases(selection: Selection) -> Iterator[Check]:
+def _persistent_biases(selection: Selection) -> Iterator[Check]:
     """A sample size is known by what it does: it is whole, and the spread falls as it grows."""
     summary = selection.evaluation.summary
     summary = summary[(summary["bias_mcse"] > 0) & np.isfinite(summary["bias_mcse"])]
@@ -119,13 +121,13 @@ def _lasting_biases(selection: Selection) -> Iterator[Check]:
     for at, factor in enumerate(factors):
         if factor.is_ordered and all(level > 0 and level % 1 == 0 for level in factor.levels):
             others = ["estimator", "estimand", *(other for other in codes if other != at)]
-            ladders = rows[rows[at] >= 0].sort_values(at).groupby(others, sort=False)
-            ends = ladders.first().add_suffix("_first").join(ladders.last()).reset_index()
+            series = rows[rows[at] >= 0].sort_values(at).groupby(others, sort=False)
+            ends = series.first().add_suffix("_first").join(series.last()).reset_index()
             ends = ends.rename(columns={f"{at}_first": "first", at: "last"})
-            yield from _lasting_along(factor, ends[ends["first"] < ends["last"]], len(factors))
+            yield from _persistent_along(factor, ends[ends["first"] < ends["last"]], len(factors))
 
 
-def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
+def _persistent_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
     """Find lasting biases, given the two `ends` of each run of cells along this factor."""
     sizes, names = np.array(factor.levels, float), short_numbers(factor.levels)
     growth = sizes[ends["last"]] / sizes[ends["first"]]
@@ -140,8 +142,8 @@ def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator
     is_large = ends["bias"].abs() > np.maximum(
         0.7 * ends["bias_first"].abs(), _LEAST_BIAS * ends["emp_se"]
     )
-    lasting = ends.assign(z=z)[is_sure & is_large].sort_values("z", ascending=False)
-    for _, group in lasting.groupby("estimator", sort=False):
+    persistent = ends.assign(z=z)[is_sure & is_large].sort_values("z", ascending=False)
+    for _, group in persistent.groupby("estimator", sort=False):
         worst = group.iloc[0]
         text = (
             f"its bias does not shrink with {factor.name} in "
@@ -154,7 +156,7 @@ def _lasting_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator
         yield Check(worst["estimator"], worst["estimand"], "lasting bias", text, worst["cell_id"])
 
 
-def _twins(selection: Selection) -> Iterator[Check]:
+def _duplicate_estimators(selection: Selection) -> Iterator[Check]:
     """Two estimators with the same results may be one by mistake."""
     measures = ["mean_estimate", "emp_se", "ci_width", "coverage", "reps"]
     summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])

@@ -13,9 +13,9 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.options import Alternative
 from simstudy.measures.quantities import UNIT, Quantity, Replications
 from simstudy.measures.statistics import Mean
-from simstudy.reporting.overview.cell_figures import Surface, surfaces
-from simstudy.reporting.overview.heavy_tails import median_surfaces, wild_estimators
-from simstudy.reporting.overview.regions import Mask, Space
+from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
+from simstudy.reporting.overview.heavy_tails import median_matrices, wild_estimators
+from simstudy.reporting.overview.regions import Mask, RegionSearch
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.util.errors import InputError
 
@@ -40,21 +40,21 @@ class Calibration:
     """A rate that has a nominal value: the coverage, or the size of a test."""
 
     name: str
-    surface: Surface
+    matrix: FigureMatrix
     rates: Floats
     nominal: Floats
     side: int  # This is the direction in which the rate is at fault.
 
 
 @dataclass
-class Contest:
+class Comparison:
     """One estimand or score, with each estimator judged on all of its own successes.
 
     On only the common replications, a wild answer would be excused whenever a rival failed.
     """
 
-    surface: Surface
-    space: Space
+    matrix: FigureMatrix
+    region_search: RegionSearch
     is_rival: Mask  # Only a rival can be the estimator that the others are set against.
     counted: Mask
     failures: np.ndarray  # The axes are cells × estimators.
@@ -62,13 +62,15 @@ class Contest:
     # The measure may stand in for another, which a few wild values of these estimators decide.
     replaced: NamedMeasure | None = None
     wild: list[str] = field(default_factory=list)
-    handicaps: dict[str, str] = field(default_factory=dict)  # A handicap says why one cannot win.
+    exclusions: dict[str, str] = field(default_factory=dict)  # A handicap says why one cannot win.
     calibrations: list[Calibration] = field(default_factory=list)
-    is_blind: bool = False  # A contest of tests is blind if no cell is known to have a true null.
+    lacks_null_cells: bool = (
+        False  # A contest of tests is blind if no cell is known to have a true null.
+    )
 
     @cached_property
     def loss(self) -> Floats:
-        return np.where(self.counted[:, None], self.surface.loss(), np.nan)
+        return np.where(self.counted[:, None], self.matrix.loss(), np.nan)
 
     @cached_property
     def excess(self) -> Floats:
@@ -76,16 +78,16 @@ class Contest:
 
     @cached_property
     def mostly_fails(self) -> Mask:
-        return self.failures > self.surface.reps
+        return self.failures > self.matrix.reps
 
     @cached_property
     def can_be_best(self) -> Mask:
-        """Cells × estimators. It must not be used until the `handicaps` are known."""
+        """Cells × estimators. It must not be used until the `exclusions` are known."""
         can_be = self.is_rival & ~np.isnan(self.loss)
         if not self.is_against_best:
             return can_be
-        handicaps = [self.handicaps.get(label, "") for label in self.surface.labels]
-        return can_be & ~self.mostly_fails & ~np.isin(handicaps, [OVERSIZED, FEWER_ESTIMANDS])
+        exclusions = [self.exclusions.get(label, "") for label in self.matrix.labels]
+        return can_be & ~self.mostly_fails & ~np.isin(exclusions, [OVERSIZED, FEWER_ESTIMANDS])
 
     def over_best(self, loss: Floats) -> Floats:
         with np.errstate(invalid="ignore"):
@@ -94,84 +96,87 @@ class Contest:
 
     def shown(self, excess: float) -> float:
         """Return an excess as a ratio, or as a difference in the measure's own direction."""
-        measure = self.surface.measure
-        if self.surface.is_size:
+        measure = self.matrix.measure
+        if self.matrix.is_ratio_scale:
             return float(np.exp(excess))
         return -excess + 0.0 if measure.better == "high" and measure.best_value is None else excess
 
 
-def contests(selection: Selection, rival: str | None, by_ratios: bool) -> list[Contest]:
+def comparisons(selection: Selection, rival: str | None, by_ratios: bool) -> list[Comparison]:
     """Return a contest for each estimand and score, as yet without handicaps."""
-    spaces: dict[tuple[str, ...], Space] = {}
-    failures, every = _left_out(selection), []
-    for surface in _judged(selection):
-        cells = tuple(surface.cells)
-        if cells not in spaces:
-            spaces[cells] = Space([selection.manifest.cells[cell] for cell in cells])
-        counts = failures.loc[surface.estimand].reindex(index=cells, columns=surface.labels)
-        contest = Contest(
-            surface,
-            spaces[cells],
-            _rivals(selection, surface.labels, rival),
+    searches: dict[tuple[str, ...], RegionSearch] = {}
+    failures, all_comparisons = _unused_counts(selection), []
+    for matrix in _judged_matrices(selection):
+        cells = tuple(matrix.cells)
+        if cells not in searches:
+            searches[cells] = RegionSearch([selection.manifest.cells[cell] for cell in cells])
+        counts = failures.loc[matrix.estimand].reindex(index=cells, columns=matrix.labels)
+        comparison = Comparison(
+            matrix,
+            searches[cells],
+            _rivals(selection, matrix.labels, rival),
             np.ones(len(cells), bool),
             counts.fillna(0).to_numpy(int),
             is_against_best=rival is None,
         )
-        every.append(contest)
-    _replace_wild_means(selection, every)
-    for contest in every:
-        contest.surface.may_be_size = by_ratios
-    _add_coverage(selection, every)
-    _add_sizes(selection, every)
-    return every
+        all_comparisons.append(comparison)
+    _replace_wild_means(selection, all_comparisons)
+    for comparison in all_comparisons:
+        comparison.matrix.allows_ratios = by_ratios
+    _add_coverage(selection, all_comparisons)
+    _add_sizes(selection, all_comparisons)
+    return all_comparisons
 
 
-def _replace_wild_means(selection: Selection, every: list[Contest]) -> None:
-    medians: dict[str, dict[str, Surface]] = {}
-    for contest in every:
-        surface, measure = contest.surface, contest.surface.measure
-        if wild := wild_estimators(surface):
+def _replace_wild_means(selection: Selection, all_comparisons: list[Comparison]) -> None:
+    medians: dict[str, dict[str, FigureMatrix]] = {}
+    for comparison in all_comparisons:
+        matrix, measure = comparison.matrix, comparison.matrix.measure
+        if wild := wild_estimators(matrix):
             if measure.name not in medians:
-                medians[measure.name] = median_surfaces(selection, measure)
-            if median := medians[measure.name].get(surface.estimand):
-                contest.surface, contest.replaced, contest.wild = median, measure, wild
+                medians[measure.name] = median_matrices(selection, measure)
+            if median := medians[measure.name].get(matrix.estimand):
+                comparison.matrix, comparison.replaced, comparison.wild = median, measure, wild
 
 
-def _add_coverage(selection: Selection, every: list[Contest]) -> None:
+def _add_coverage(selection: Selection, all_comparisons: list[Comparison]) -> None:
     """Show an estimand's coverage in its first contest."""
     is_wanted = selection.evaluation.summary["coverage"].notna().any()
     coverage = _by_estimand(selection, "coverage", is_wanted)
-    for contest in every:
-        rates = coverage.pop(contest.surface.estimand, None)
-        if rates and rates.cells == contest.surface.cells:
+    for comparison in all_comparisons:
+        rates = coverage.pop(comparison.matrix.estimand, None)
+        if rates and rates.cells == comparison.matrix.cells:
             levels = [
-                selection.intervals.elsewhere.get(label, selection.level) for label in rates.labels
+                selection.intervals.at_other_levels.get(label, selection.level)
+                for label in rates.labels
             ]
             # The nominal rate is missing where an interval's level is not known.
             nominal = np.array(levels, float)
-            contest.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
+            comparison.calibrations.append(Calibration("coverage", rates, rates.value, nominal, -1))
 
 
-def _add_sizes(selection: Selection, every: list[Contest]) -> None:
+def _add_sizes(selection: Selection, all_comparisons: list[Comparison]) -> None:
     """Show an estimand's size in its last contest, which is that of power if there is one."""
     is_tested = selection.evaluation.summary["reps_with_p"].any() or any(
         measure.family == _REJECTION for measure in selection.measures
     )
     tests = _by_estimand(selection, _REJECTION, is_tested)
-    from_null = surfaces(selection, _from_null(selection.request.alternative)) if tests else ()
+    from_null = (
+        figure_matrices(selection, _from_null(selection.request.alternative)) if tests else ()
+    )
     distances = pd.DataFrame(
         {
-            surface.estimand: pd.Series(np.fmax.reduce(surface.value, axis=1), surface.cells)
-            for surface in from_null
+            matrix.estimand: pd.Series(np.fmax.reduce(matrix.value, axis=1), matrix.cells)
+            for matrix in from_null
         }
     )
-    for contest in reversed(every):
-        rates = tests.pop(contest.surface.estimand, None)
-        if rates and rates.cells == contest.surface.cells:
-            _add_size(contest, rates, _are_null(selection, rates, distances))
+    for comparison in reversed(all_comparisons):
+        rates = tests.pop(comparison.matrix.estimand, None)
+        if rates and rates.cells == comparison.matrix.cells:
+            _add_size(comparison, rates, _are_null(selection, rates, distances))
 
 
-def _left_out(selection: Selection) -> pd.DataFrame:
+def _unused_counts(selection: Selection) -> pd.DataFrame:
     """Count the results that failed or that `where` left out, by estimand and cell."""
     summary = selection.evaluation.summary
     filtered = selection.basis.calls[FILTERED].reindex(pd.MultiIndex.from_frame(summary[UNIT]))
@@ -179,30 +184,30 @@ def _left_out(selection: Selection) -> pd.DataFrame:
     return counts.pivot(index=["estimand", "cell_id"], columns="estimator", values="left_out")
 
 
-def _judged(selection: Selection) -> list[Surface]:
+def _judged_matrices(selection: Selection) -> list[FigureMatrix]:
     """Return the first measure that each estimand has, and each score.
 
     An estimand has a second if some of its methods are only tests.
     """
-    judged: dict[str, Surface] = {}
+    judged: dict[str, FigureMatrix] = {}
     measures = [
         measure
         for measure in selection.measures
-        if len(measure.subject) <= MANY_ESTIMANDS or selection.is_named
+        if len(measure.score_rows) <= MANY_ESTIMANDS or selection.is_named
     ]
     if (
         selection.is_named
         and len(measures) > 1
-        and not all(measure.subject for measure in measures)
+        and not all(measure.score_rows for measure in measures)
     ):
         raise InputError(f"an overview takes one measure. Name one, such as {measures[0].name}.")
     wanted = set(selection.evaluation.summary["estimand"]) - {
-        row for measure in measures for row in measure.subject
+        row for measure in measures for row in measure.score_rows
     }
     for measure in sorted(measures, key=lambda measure: measure.family != ADJUSTED_POWER):
-        if measure.subject or wanted - judged.keys():
+        if measure.score_rows or wanted - judged.keys():
             judged = {
-                surface.estimand: surface for surface in surfaces(selection, measure)
+                matrix.estimand: matrix for matrix in figure_matrices(selection, measure)
             } | judged
     summary = selection.evaluation.summary
     with_tests = summary.loc[
@@ -214,17 +219,17 @@ def _judged(selection: Selection) -> list[Surface]:
         if estimand in judged and judged[estimand].measure.family not in _OF_TESTS
     }
     tests = [measure for measure in measures if measure.family in _OF_TESTS] if unjudged else []
-    seconds = [
-        surface
+    additional = [
+        matrix
         for test in tests[-1:]
-        for surface in surfaces(selection, test)
-        if surface.estimand in unjudged
+        for matrix in figure_matrices(selection, test)
+        if matrix.estimand in unjudged
     ]
     order = list(summary["estimand"].unique())
-    return sorted([*judged.values(), *seconds], key=lambda surface: order.index(surface.estimand))
+    return sorted([*judged.values(), *additional], key=lambda matrix: order.index(matrix.estimand))
 
 
-def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, Surface]:
+def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, FigureMatrix]:
     if not is_wanted:
         return {}
     measure = next(
@@ -232,7 +237,7 @@ def _by_estimand(selection: Selection, name: str, is_wanted: bool) -> dict[str, 
         for measure in selection.catalogue.everything
         if name in (measure.name, measure.family)
     )
-    return {surface.estimand: surface for surface in surfaces(selection, measure)}
+    return {matrix.estimand: matrix for matrix in figure_matrices(selection, measure)}
 
 
 def _rivals(selection: Selection, labels: list[str], rival: str | None) -> Mask:
@@ -242,7 +247,7 @@ def _rivals(selection: Selection, labels: list[str], rival: str | None) -> Mask:
     return feasible if feasible.any() else ~feasible
 
 
-def _are_null(selection: Selection, tests: Surface, distances: pd.DataFrame) -> Mask:
+def _are_null(selection: Selection, tests: FigureMatrix, distances: pd.DataFrame) -> Mask:
     """Return the null cells, as `null_cells` says, or else as the truths show.
 
     For a test of no estimand, those are the cells in which every estimand has its null value.
@@ -253,15 +258,15 @@ def _are_null(selection: Selection, tests: Surface, distances: pd.DataFrame) -> 
     return (relevant.max(axis=1).reindex(tests.cells) == 0).to_numpy()
 
 
-def _add_size(contest: Contest, tests: Surface, is_null: Mask) -> None:
-    family = contest.surface.measure.family
+def _add_size(comparison: Comparison, tests: FigureMatrix, is_null: Mask) -> None:
+    family = comparison.matrix.measure.family
     if not is_null.any():
-        contest.is_blind = family == _REJECTION
+        comparison.lacks_null_cells = family == _REJECTION
         return
     nominal = np.full(len(tests.labels), tests.measure.ideal)
     sizes = np.where(is_null[:, None], tests.value, np.nan)
-    contest.calibrations.append(Calibration("size", tests, sizes, nominal, 1))
+    comparison.calibrations.append(Calibration("size", tests, sizes, nominal, 1))
     if family in _OF_TESTS and is_null.all():  # With no power to compare, the best size wins.
-        contest.surface.measure = replace(contest.surface.measure, has_best=True)
+        comparison.matrix.measure = replace(comparison.matrix.measure, has_best=True)
     elif family in _OF_TESTS:
-        contest.counted = ~is_null
+        comparison.counted = ~is_null

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse, special, stats
 
 from simstudy.measures.intervals import Floats
-from simstudy.reporting.overview.criteria import Contest
+from simstudy.reporting.overview.criteria import Comparison
 from simstudy.reporting.overview.regions import Factor, Mask
 from simstudy.store.factors import DESIGN
 
@@ -38,12 +38,12 @@ class _Noise(NamedTuple):
     df: float
 
 
-def shares(contest: Contest, contests: int) -> Iterator[Share]:
+def shares(comparison: Comparison, comparisons: int) -> Iterator[Share]:
     """Yield each term's share, which is 0 if noise could explain it. Sizes are on the log scale."""
-    surface, factors = contest.surface, contest.space.factors
-    values = surface.loss() if surface.is_size else surface.value
-    slopes = surface.slopes if surface.is_size else np.ones(values.shape)
-    known = np.isfinite(values) & surface.has_errors
+    matrix, factors = comparison.matrix, comparison.region_search.factors
+    values = matrix.loss() if matrix.is_ratio_scale else matrix.value
+    slopes = matrix.slopes if matrix.is_ratio_scale else np.ones(values.shape)
+    known = np.isfinite(values) & matrix.has_errors
     for cells in np.unique(known, axis=1).T:
         columns = np.flatnonzero((cells == known.T).all(axis=1))
         if cells.sum() < 2:
@@ -51,17 +51,17 @@ def shares(contest: Contest, contests: int) -> Iterator[Share]:
         centred = values[cells][:, columns] - values[cells][:, columns].mean(axis=0)
         terms = _terms(factors, cells, centred / (np.linalg.norm(centred, axis=0) + 1e-300))
         is_crossed = _is_crossed(factors, cells)
-        alpha = _ALPHA / max(len(terms) * len(surface.labels) * contests, 1)
+        alpha = _ALPHA / max(len(terms) * len(matrix.labels) * comparisons, 1)
         for column, deviations in zip(columns.tolist(), centred.T, strict=True):
             scale = sparse.diags_array(slopes[:, column]).tocsr()[cells]
-            noise = scale @ surface.between_cells(column) @ scale.T
+            noise = scale @ matrix.between_cells(column) @ scale.T
             # A short run understates the variance of its noise.
-            margin = 1.2 + 2 * cells.sum() / (surface.reps[cells, column] - 1).sum()
-            df = surface.degrees_of_freedom(column, slopes[:, column] * cells)
+            margin = 1.2 + 2 * cells.sum() / (matrix.reps[cells, column] - 1).sum()
+            df = matrix.degrees_of_freedom(column, slopes[:, column] * cells)
             net = _net_shares(deviations, terms, _Noise(noise, margin, df), is_crossed, alpha)
             for term, share in zip(terms, net, strict=True):
                 name = ":".join(factor.name for factor in term.factors)
-                yield Share(surface.labels[column], name, share, _trend(term, cells, deviations))
+                yield Share(matrix.labels[column], name, share, _trend(term, cells, deviations))
 
 
 def _is_crossed(factors: list[Factor], cells: Mask) -> bool:
@@ -81,11 +81,13 @@ def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
     bases = {factor.name: _basis(factor, cells, len(factors)) for factor in factors}
     fitted, terms, left = np.full((cells.sum(), 1), cells.sum() ** -0.5), [], list(factors)
     while left:
-        new = [_beyond(bases[factor.name], fitted) for factor in left]
-        spare = ((values - fitted @ (fitted.T @ values)) ** 2).sum() / max(
+        new = [_orthogonal_part(bases[factor.name], fitted) for factor in left]
+        residual_variance = ((values - fitted @ (fitted.T @ values)) ** 2).sum() / max(
             len(fitted) - fitted.shape[1], 1
         )
-        gains = [((basis.T @ values) ** 2).sum() - spare * basis.shape[1] for basis in new]
+        gains = [
+            ((basis.T @ values) ** 2).sum() - residual_variance * basis.shape[1] for basis in new
+        ]
         best = int(np.argmax(np.round(gains, 9)))
         terms.append(_Term((left.pop(best),), new[best]))
         fitted = np.hstack([fitted, new[best]])
@@ -102,7 +104,7 @@ def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
             is_sampled and fitted.shape[1] + count > len(fitted) / 2
         ):
             products = (one[:, :, None] * other[:, None, :]).reshape(len(one), -1)
-            terms.append(_Term(pair, _beyond(products, fitted)))
+            terms.append(_Term(pair, _orthogonal_part(products, fitted)))
             fitted = np.hstack([fitted, terms[-1].basis])
     return [term for term in terms if term.basis.shape[1]]
 
@@ -121,7 +123,7 @@ def _basis(factor: Factor, cells: Mask, factors: int) -> Floats:
     return np.cos(np.outer((codes + 0.5) / len(levels) * np.pi, np.arange(1, degree + 1)))
 
 
-def _beyond(columns: Floats, fitted: Floats) -> Floats:
+def _orthogonal_part(columns: Floats, fitted: Floats) -> Floats:
     left, sizes, _ = np.linalg.svd(columns - fitted @ (fitted.T @ columns), full_matrices=False)
     return left[:, sizes > 1e-7]
 

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.measures import quantities as q
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.statistics import Median
-from simstudy.reporting.overview.cell_figures import Surface, surfaces
+from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
 from simstudy.reporting.selection import Selection
 
 
@@ -24,21 +24,21 @@ _LIMITS = _Limit(6, 1 / 8, 0.25), _Limit(4, 1 / 20, 0.1)
 _OF_ERRORS = (q.SQUARED_ERROR, q.ABSOLUTE_ERROR, q.SPREAD)
 
 
-def wild_estimators(surface: Surface) -> list[str]:
+def wild_estimators(matrix: FigureMatrix) -> list[str]:
     """Return the estimators whose figure a few values decide, in many of their cells."""
-    if not surface.power or surface.measure.better != "low" or (surface.value < 0).any():
+    if not matrix.power or matrix.measure.better != "low" or (matrix.value < 0).any():
         return []
     with np.errstate(all="ignore"):
         # For positive terms s this is (Σs)²/Σs², the number of equal terms that they amount to.
-        effective = 1 / ((surface.power * surface.mcse / surface.value) ** 2 + 1 / surface.reps)
-    is_wild, cells = np.zeros(len(surface.labels), bool), surface.has_errors.sum(axis=0)
+        effective = 1 / ((matrix.power * matrix.mcse / matrix.value) ** 2 + 1 / matrix.reps)
+    is_wild, cells = np.zeros(len(matrix.labels), bool), matrix.has_errors.sum(axis=0)
     for limit in _LIMITS:
-        is_decided = effective < np.minimum(limit.values, limit.share_of_reps * surface.reps)
+        is_decided = effective < np.minimum(limit.values, limit.share_of_reps * matrix.reps)
         is_wild |= is_decided.sum(axis=0) >= np.maximum(limit.share_of_cells * cells, 1)
-    return [label for label, flag in zip(surface.labels, is_wild, strict=True) if flag]
+    return [label for label, flag in zip(matrix.labels, is_wild, strict=True) if flag]
 
 
-def median_surfaces(selection: Selection, measure: NamedMeasure) -> dict[str, Surface]:
+def median_matrices(selection: Selection, measure: NamedMeasure) -> dict[str, FigureMatrix]:
     """Return, by estimand, the surface of the median that stands in for a mean.
 
     A median of 0 is left out, as it cannot tell the estimators apart.
@@ -55,7 +55,7 @@ def median_surfaces(selection: Selection, measure: NamedMeasure) -> dict[str, Su
             is_in_summary=False,
         )
     return {
-        surface.estimand: surface
-        for surface in surfaces(selection, median)
-        if not (surface.value == 0).any()
+        matrix.estimand: matrix
+        for matrix in figure_matrices(selection, median)
+        if not (matrix.value == 0).any()
     }

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import pandas as pd
 
-from simstudy.measures.choosing import BEST
+from simstudy.measures.filtering import BEST
 from simstudy.measures.options import listed_names
 from simstudy.reporting.options import OverviewRequest, Request
 from simstudy.reporting.output import Formatted
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.overview.sections import fitted
-from simstudy.reporting.overview.sentences import Teller
+from simstudy.reporting.overview.sentences import OverviewWriter
 from simstudy.reporting.selection import Selection
 from simstudy.results.results import load
 from simstudy.util.errors import InputError
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 
 
 class Overview(Formatted):
@@ -32,7 +32,7 @@ class Overview(Formatted):
     checks: pd.DataFrame
 
 
-@taking(OverviewRequest)
+@with_options(OverviewRequest)
 def overview(request: OverviewRequest) -> Overview:
     """Say who wins, what matters, where a method breaks, and what deserves a look.
 
@@ -48,14 +48,16 @@ def overview(request: OverviewRequest) -> Overview:
     6
     """
     findings = findings_of(request, request.measure)
-    sections = fitted(Teller(findings).sections())
-    made = Overview("".join(f"{line}\n" for section in sections for line in section.lines()))
-    made.standings, made.factors = findings.standings_frame(), findings.factors_frame()
-    made.losses = findings.losses_frame()
-    made.checks = findings.checks_frame()
-    made._html = "\n".join(section.html(findings.selection.display) for section in sections)
-    made._markdown = "\n".join(section.markdown(findings.selection.display) for section in sections)
-    return made
+    sections = fitted(OverviewWriter(findings).sections())
+    output = Overview("".join(f"{line}\n" for section in sections for line in section.lines()))
+    output.standings, output.factors = findings.standings_frame(), findings.factors_frame()
+    output.losses = findings.losses_frame()
+    output.checks = findings.checks_frame()
+    output._html = "\n".join(section.html(findings.selection.display) for section in sections)
+    output._markdown = "\n".join(
+        section.markdown(findings.selection.display) for section in sections
+    )
+    return output
 
 
 def findings_of(request: Request, measure: str | None = None) -> Findings:

@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.measures.pooling import POOLED
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting.overview.criteria import Contest
+from simstudy.reporting.overview.criteria import Comparison
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.digits import Notation
 
@@ -17,18 +17,22 @@ class Phrases:
     def __init__(self, selection: Selection) -> None:
         self._selection, self._display = selection, selection.display
 
-    def subject(self, contest: Contest) -> str:
+    def subject(self, comparison: Comparison) -> str:
         """Name what is compared, as in "RMSE of the slope"."""
-        measure = contest.surface.measure
+        measure = comparison.matrix.measure
         name = str(self._selection.measure_text(measure))
-        if measure.family == "rejection_rate" and not contest.is_blind and not measure.is_own:
+        if (
+            measure.family == "rejection_rate"
+            and not comparison.lacks_null_cells
+            and not measure.is_user_defined
+        ):
             name = "size" if measure.has_best else name
-        return name + self.estimand(contest, "of")
+        return name + self.estimand(comparison, "of")
 
-    def estimand(self, contest: Contest, word: str) -> str:
+    def estimand(self, comparison: Comparison, word: str) -> str:
         """Name the estimand after this word, unless it is the only one."""
-        estimand, measure = contest.surface.estimand, contest.surface.measure
-        is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.subject == (estimand,)
+        estimand, measure = comparison.matrix.estimand, comparison.matrix.measure
+        is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.score_rows == (estimand,)
         name = str(self._display.name(estimand))
         return "" if is_plain else f" {word} {'' if name[:1].isalpha() else 'estimand '}{name}"
 
@@ -50,7 +54,7 @@ def joined(parts: list[str], word: str = "and") -> str:
     return f" {word} ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def written(values: Iterable[float], places: int = 3) -> list[str]:
+def formatted_numbers(values: Iterable[float], places: int = 3) -> list[str]:
     """Write numbers in one style, with enough places for the largest."""
     numbers = np.array(list(values), float)
     largest = np.abs(numbers[np.isfinite(numbers)]).max(initial=0)

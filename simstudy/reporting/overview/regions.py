@@ -39,12 +39,12 @@ class Factor:
         count = len(self.levels)
         if self.is_ordered:
             cuts = np.unique(np.linspace(0, count, min(count, _MOST_STEPS) + 1).round().astype(int))
-            every = (tuple(range(*ends)) for ends in combinations(cuts, 2))
+            subsets = (tuple(range(*ends)) for ends in combinations(cuts, 2))
         else:
             sizes = list(range(1, count)) if count <= _MOST_SUBSETS else [1, count - 1]
             sizes = [1] if count > 4 * _MOST_STEPS else sizes
-            every = (subset for size in sizes for subset in combinations(range(count), size))
-        return (subset for subset in every if len(subset) < count)
+            subsets = (subset for size in sizes for subset in combinations(range(count), size))
+        return (subset for subset in subsets if len(subset) < count)
 
     def flags(self, subset: Sequence[int]) -> list[str]:
         """Return the values of --where that keep these levels."""
@@ -123,7 +123,7 @@ class Region(NamedTuple):
         return shell_words(*(word for text in texts for word in (flag, text)))
 
 
-class Space:
+class RegionSearch:
     """The regions of some cells: each is bounded by up to three factors."""
 
     def __init__(self, cells: Sequence[CellRecord]) -> None:
@@ -164,19 +164,19 @@ class Space:
                 return Region((*others, Bound(factor, tuple(codes.tolist()))), region.inside)
         return region
 
-    def clearest(
-        self, heights: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
+    def clearest_region(
+        self, values: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
     ) -> Region | None:
         """Return the region whose heights stand out most, if it passes the test.
 
         `alpha` is shared out among all the regions that could have been chosen. Failing
         that, it tries simpler regions, and last the whole.
         """
-        known = np.isfinite(heights)
+        known = np.isfinite(values)
         if not known.any():
             return None
         for chosen in reversed(
-            self._sharpest(np.where(known, heights - heights[known].mean(), 0), known)
+            self._best_conditions(np.where(known, values - values[known].mean(), 0), known)
         ):
             conditions = tuple(self._conditions[at] for at in sorted(chosen))
             region = Region(conditions, known & self._masks[chosen].all(axis=0))
@@ -184,10 +184,10 @@ class Space:
                 return region
         return None
 
-    def _sharpest(self, centred: Floats, known: Mask) -> list[list[int]]:
+    def _best_conditions(self, centred: Floats, known: Mask) -> list[list[int]]:
         """Return the places of the conditions of ever more detailed regions."""
-        total, masks, sharpest = known.sum(), self._masks, [list[int]()]
-        owners = np.array([id(condition.factor) for condition in self._conditions])
+        total, masks, best = known.sum(), self._masks, [list[int]()]
+        factor_ids = np.array([id(condition.factor) for condition in self._conditions])
 
         def contrast(sums: Floats, counts: Floats) -> Floats:
             """Return the sum of squares between inside and outside, if inside is higher."""
@@ -198,7 +198,7 @@ class Space:
         def extended(chosen: list[int]) -> tuple[float, list[int]]:
             inside = known & masks[chosen].all(axis=0)
             gains = contrast(masks[:, inside] @ centred[inside], masks[:, inside].sum(1, float))
-            gains[np.isin(owners, owners[chosen])] = 0
+            gains[np.isin(factor_ids, factor_ids[chosen])] = 0
             return gains.max(), [*chosen, int(gains.argmax())]
 
         def best_pair() -> tuple[float, list[int]]:
@@ -207,7 +207,7 @@ class Space:
                 part = slice(start, start + _CELLS_AT_ONCE)
                 inside = (masks[:, part] & known[part]).astype(float)
                 sums, counts = sums + inside * centred[part] @ inside.T, counts + inside @ inside.T
-            gains = np.where(owners[:, None] == owners, 0, contrast(sums, counts))
+            gains = np.where(factor_ids[:, None] == factor_ids, 0, contrast(sums, counts))
             return gains.max(), list(map(int, np.unravel_index(gains.argmax(), gains.shape)))
 
         reached, chosen = 0.0, list[int]()
@@ -217,5 +217,5 @@ class Space:
                 gain, chosen = extended(chosen[1:])
             if gain > _GAIN * reached:
                 reached = gain
-                sharpest.append(chosen)
-        return sharpest
+                best.append(chosen)
+        return best

@@ -17,11 +17,11 @@ from simstudy.reporting.tables.formats import (
 )
 
 MOST_LINES = 60
-_ENOUGH_ITEMS = 3  # A section keeps this many items while there are tables left to shorten.
+_ENOUGH_PARAGRAPHS = 3  # A section keeps this many items while there are tables left to shorten.
 
 
 @dataclass(frozen=True)
-class Item:
+class Paragraph:
     text: str
     command: str = ""
     table: list[list[str]] = field(default_factory=list)  # A table's first row has its headings.
@@ -74,7 +74,7 @@ class Item:
 @dataclass(frozen=True)
 class Section:
     title: str
-    items: list[Item]
+    paragraphs: list[Paragraph]
     frame: str = ""  # This attribute of the overview has all of the items.
     left_out: int = 0
 
@@ -82,11 +82,15 @@ class Section:
         heading = ["", self.title.upper()] if self.title else []
         place = f", in .{self.frame}" if self.frame else ""
         more = [f"… and {self.left_out:,} more{place}."] if self.left_out else []
-        return [*heading, *(line for finding in self.items for line in finding.lines()), *more]
+        return [
+            *heading,
+            *(line for paragraph in self.paragraphs for line in paragraph.lines()),
+            *more,
+        ]
 
     def markdown(self, display: DisplayNames) -> str:
         parts = [f"**{self.title}**"] * bool(self.title) + [
-            finding.markdown(display) for finding in self.items
+            paragraph.markdown(display) for paragraph in self.paragraphs
         ]
         parts += [f"… and {self.left_out:,} more."] * bool(self.left_out)
         return "\n\n".join(parts) + "\n"
@@ -94,18 +98,20 @@ class Section:
     def html(self, display: DisplayNames, most_open: int | None = None) -> str:
         """Write the section. The items after the first `most_open` are folded away."""
         heading = f"<h3>{self.title}</h3>" if self.title else ""
-        parts = [finding.html(display) for finding in self.items]
+        parts = [paragraph.html(display) for paragraph in self.paragraphs]
         parts += [f"<p>… and {self.left_out:,} more.</p>"] * bool(self.left_out)
         if most_open and (folded := parts[most_open:]):
-            summary = f"<summary>{len(self.items) - most_open + self.left_out:,} more</summary>"
+            summary = (
+                f"<summary>{len(self.paragraphs) - most_open + self.left_out:,} more</summary>"
+            )
             parts[most_open:] = [f"<details>{summary}{''.join(folded)}</details>"]
         return f"<section>{heading}{''.join(parts)}</section>"
 
 
 def fitted(sections: list[Section]) -> list[Section]:
     """Shorten the sections until they fit on a screen, or only what is essential is left."""
-    sections = [shortened(section, MOST_LINES) for section in sections if section.items]
-    steps = partial(_without_last, _ENOUGH_ITEMS), _without_table, partial(_without_last, 1)
+    sections = [shortened(section, MOST_LINES) for section in sections if section.paragraphs]
+    steps = partial(_without_last, _ENOUGH_PARAGRAPHS), _without_table, partial(_without_last, 1)
     for step in steps:
         while sum(len(section.lines()) for section in sections) > MOST_LINES:
             shorter = {at: new for at, old in enumerate(sections) if (new := step(old))}
@@ -117,28 +123,40 @@ def fitted(sections: list[Section]) -> list[Section]:
 
 
 def _without_last(fewest: int, section: Section) -> Section | None:
-    has_tables = any(finding.table for finding in section.items)
-    spare = [
-        at for at, finding in enumerate(section.items) if at >= fewest and not finding.is_essential
+    has_tables = any(paragraph.table for paragraph in section.paragraphs)
+    removable = [
+        at
+        for at, paragraph in enumerate(section.paragraphs)
+        if at >= fewest and not paragraph.is_essential
     ]
-    if not spare or has_tables:
+    if not removable or has_tables:
         return None
-    items = [finding for at, finding in enumerate(section.items) if at != spare[-1]]
-    return replace(section, items=items, left_out=section.left_out + 1)
+    paragraphs = [
+        paragraph for at, paragraph in enumerate(section.paragraphs) if at != removable[-1]
+    ]
+    return replace(section, paragraphs=paragraphs, left_out=section.left_out + 1)
 
 
 def _without_table(section: Section) -> Section | None:
-    if not (with_tables := [at for at, finding in enumerate(section.items) if finding.table]):
+    if not (
+        with_tables := [at for at, paragraph in enumerate(section.paragraphs) if paragraph.table]
+    ):
         return None
-    items, finding = list(section.items), section.items[with_tables[-1]]
-    items[with_tables[-1]] = replace(finding, text=f"{finding.text} {finding.in_short}", table=[])
-    return replace(section, items=items)
+    paragraphs, paragraph = list(section.paragraphs), section.paragraphs[with_tables[-1]]
+    paragraphs[with_tables[-1]] = replace(
+        paragraph, text=f"{paragraph.text} {paragraph.in_short}", table=[]
+    )
+    return replace(section, paragraphs=paragraphs)
 
 
 def shortened(section: Section, count: int) -> Section:
-    items = [
-        finding for at, finding in enumerate(section.items) if at < count or finding.is_essential
+    paragraphs = [
+        paragraph
+        for at, paragraph in enumerate(section.paragraphs)
+        if at < count or paragraph.is_essential
     ]
     return replace(
-        section, items=items, left_out=section.left_out + len(section.items) - len(items)
+        section,
+        paragraphs=paragraphs,
+        left_out=section.left_out + len(section.paragraphs) - len(paragraphs),
     )

@@ -12,12 +12,12 @@ from simstudy.measures.pooling import POOLED
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.notes import displayed, even_attempts
 from simstudy.reporting.overview.checks import Check
-from simstudy.reporting.overview.criteria import Contest
+from simstudy.reporting.overview.criteria import Comparison
 from simstudy.reporting.overview.factors import Share
 from simstudy.reporting.overview.findings import Findings
 from simstudy.reporting.overview.losses import Loss, largest_unnamed
-from simstudy.reporting.overview.phrases import Phrases, joined, written
-from simstudy.reporting.overview.sections import Item, Section
+from simstudy.reporting.overview.phrases import Phrases, formatted_numbers, joined
+from simstudy.reporting.overview.sections import Paragraph, Section
 from simstudy.reporting.overview.winners import Winners
 from simstudy.store.failures import causes, shell_words
 from simstudy.util.wording import counted, in_brackets
@@ -27,7 +27,7 @@ _TRUE_NULL = " a true null at a rate of"
 _TRENDS = {1: "rises with", -1: "falls with", 0: "varies with"}
 
 
-class Teller:
+class OverviewWriter:
     def __init__(self, findings: Findings) -> None:
         self._findings, self._selection = findings, findings.selection
         self._display, self._folder = self._selection.display, self._selection.results.path
@@ -36,14 +36,14 @@ class Teller:
     def sections(self) -> list[Section]:
         return [
             Section("", list(self._opening())),
-            Section("Who wins", list(Winners(self._findings).items()), "standings"),
+            Section("Who wins", list(Winners(self._findings).paragraphs()), "standings"),
             Section("What matters", list(self._factors()), "factors"),
             Section("Where a method breaks", [*self._largest_unnamed(), *self._losses()], "losses"),
             Section("Worth a look", list(self._checks()), "checks"),
             Section("Failures", list(self._failures())),
         ]
 
-    def _opening(self) -> Iterator[Item]:
+    def _opening(self) -> Iterator[Paragraph]:
         selection = self._selection
         sizes = [
             counted(len(selection.evaluation.cells), "cell"),
@@ -54,22 +54,24 @@ class Teller:
         if selection.request.pool and selection.estimand_count:
             sizes.append(f"pooled over {counted(selection.estimand_count, 'estimand')}")
         heading = f"{selection.manifest.study.name}: {', '.join(sizes)}."
-        said = displayed(selection, remarks.qualifications(selection.basis, with_failures=False))
-        yield Item(" ".join([heading, *map(str, said)]))
+        sentences = displayed(selection, remarks.caveats(selection.basis, with_failures=False))
+        yield Paragraph(" ".join([heading, *map(str, sentences)]))
         for text in selection.manifest.cautions_on(selection.evaluation.cells, selection.labels):
-            yield Item(f"Warning: {text}")
+            yield Paragraph(f"Warning: {text}")
 
-    def _factors(self) -> Iterator[Item]:
-        for contest, shares in zip(self._findings.contests, self._findings.shares, strict=True):
+    def _factors(self) -> Iterator[Paragraph]:
+        for comparison, shares in zip(
+            self._findings.comparisons, self._findings.shares, strict=True
+        ):
             if shares:
-                yield Item(self._dependence(self._phrases.subject(contest), shares))
+                yield Paragraph(self._dependence(self._phrases.subject(comparison), shares))
         explaining = {
             share.term for shares in self._findings.shares for share in shares if share.share > 0
         }
         names = {name for term in explaining for name in term.split(":")}
         for setup, factors in self._selection.basis.setups:
             if redrawn := [self._phrases.term(name) for name in factors if name in names]:
-                yield Item(
+                yield Paragraph(
                     f"The setup {setup} is computed anew for each value of {joined(redrawn)}. If "
                     "it is random, such an effect may be only the difference between its draws."
                 )
@@ -88,12 +90,11 @@ class Teller:
                 part = f"{share:.0%}" + ("" if clauses else " of its variation")
                 clauses.append(f"{verb} {self._phrases.term(str(term))} ({part})")
         text = f"{subject} {joined(clauses)}."
-        odd = varying.loc[(varying["share"] - varying["term"].map(means)).idxmax()]
-        if odd["share"] - means[odd["term"]] > 0.15:
-            text += (
-                f" For {self._phrases.name(odd['label'])}, {self._phrases.term(odd['term'])} makes "
-                f"{odd['share']:.0%}."
-            )
+        most_unusual = varying.loc[(varying["share"] - varying["term"].map(means)).idxmax()]
+        if most_unusual["share"] - means[most_unusual["term"]] > 0.15:
+            name = self._phrases.name(most_unusual["label"])
+            term = self._phrases.term(most_unusual["term"])
+            text += f" For {name}, {term} makes {most_unusual['share']:.0%}."
         if flat := [
             label for label in frame["label"].unique() if label not in set(varying["label"])
         ]:
@@ -101,28 +102,30 @@ class Teller:
             return f"No factor clearly matters to {names}. For the others, the {text}"
         return f"The {text}"
 
-    def _losses(self) -> Iterator[Item]:
+    def _losses(self) -> Iterator[Paragraph]:
         """Estimators with the same loss, as when they differ only in their SE, share an item."""
-        alike: dict[tuple[str, str, str], list[int]] = {}
+        groups: dict[tuple[str, str, str], list[int]] = {}
         for key, loss in enumerate(losses := self._findings.losses):
-            scope = self._findings.scope(loss.contest.surface.estimand)
+            scope = self._findings.scope(loss.comparison.matrix.estimand)
             flags = loss.region.flags(scope) if loss.region.conditions else ""
-            alike.setdefault((*self._predicates(loss), flags), []).append(key)
-        for (singular, plural, flags), keys in alike.items():
+            groups.setdefault((*self._predicates(loss), flags), []).append(key)
+        for (singular, plural, flags), keys in groups.items():
             names = self._phrases.names(dict.fromkeys(losses[key].label for key in keys))
             predicate = singular if len(keys) == 1 else plural
-            yield Item(f"{names} {predicate}{':' if flags else '.'}", flags, key=keys[0])
-        blind = [contest.is_blind for contest in self._findings.contests]
-        if any(blind):
-            yield Item("Losses of power were not looked for, as no cell shows the tests' size.")
-        if not losses and not all(blind):
-            yield Item("No region was found in which an estimator clearly does badly.")
+            yield Paragraph(f"{names} {predicate}{':' if flags else '.'}", flags, key=keys[0])
+        lacking_nulls = [comparison.lacks_null_cells for comparison in self._findings.comparisons]
+        if any(lacking_nulls):
+            yield Paragraph(
+                "Losses of power were not looked for, as no cell shows the tests' size."
+            )
+        if not losses and not all(lacking_nulls):
+            yield Paragraph("No region was found in which an estimator clearly does badly.")
 
-    def _largest_unnamed(self) -> Iterator[Item]:
-        for contest in self._findings.contests:
-            if loss := largest_unnamed(contest, self._findings.losses):
-                singular, _ = self._defeat(contest, written([loss.value], 2)[0])
-                yield Item(
+    def _largest_unnamed(self) -> Iterator[Paragraph]:
+        for comparison in self._findings.comparisons:
+            if loss := largest_unnamed(comparison, self._findings.losses):
+                singular, _ = self._loss_phrases(comparison, formatted_numbers([loss.value], 2)[0])
+                yield Paragraph(
                     f"The largest loss in one cell is in no clear region: "
                     f"{self._phrases.name(loss.label)} {singular} in "
                     f"{self._selection.manifest.cell_label(loss.cell)}."
@@ -130,48 +133,48 @@ class Teller:
 
     def _predicates(self, loss: Loss) -> tuple[str, str]:
         """Say what one estimator, and what several, do in the region."""
-        contest, count = loss.contest, int(loss.region.inside.sum())
+        comparison, count = loss.comparison, int(loss.region.inside.sum())
         figures = [loss.value, loss.worst, loss.elsewhere]
-        value, worst, elsewhere = written(figures, 3 if loss.measure else 2)
+        value, worst, elsewhere = formatted_numbers(figures, 3 if loss.measure else 2)
         if loss.measure:
             verb, rest = ("cover", "") if loss.measure == "coverage" else ("reject", _TRUE_NULL)
-            rest += f" {value}{self._phrases.estimand(contest, 'for')}"
+            rest += f" {value}{self._phrases.estimand(comparison, 'for')}"
             if loss.measure == "size":
                 rest += f", not {self._selection.evaluation.options.sizes[0]:g},"
             singular, plural = f"{verb}s{rest}", f"{verb}{rest}"
         else:
-            singular, plural = self._defeat(contest, value)
-        if not loss.measure and not contest.surface.is_size:
+            singular, plural = self._loss_phrases(comparison, value)
+        if not loss.measure and not comparison.matrix.is_ratio_scale:
             side = "ahead" if loss.elsewhere * loss.value < 0 else "behind"
             worst, elsewhere = worst.lstrip("-"), f"{elsewhere.lstrip('-')} {side}"
-        asides = [f"at worst {worst}"] * (count > 1)
-        asides += [f"elsewhere {elsewhere}"] * (not np.isnan(loss.elsewhere))
-        is_whole = count == len(contest.surface.cells) > 1
+        details = [f"at worst {worst}"] * (count > 1)
+        details += [f"elsewhere {elsewhere}"] * (not np.isnan(loss.elsewhere))
+        is_whole = count == len(comparison.matrix.cells) > 1
         place = f"over all {count:,} cells" if is_whole else f"in {counted(count, 'cell')}"
-        ending = f" {place}{in_brackets(*asides)}"
+        ending = f" {place}{in_brackets(*details)}"
         return singular + ending, plural + ending
 
-    def _defeat(self, contest: Contest, value: str) -> tuple[str, str]:
-        rival, subject = self._findings.rival, self._phrases.subject(contest)
+    def _loss_phrases(self, comparison: Comparison, value: str) -> tuple[str, str]:
+        rival, subject = self._findings.rival, self._phrases.subject(comparison)
         name = self._phrases.name(rival or "the best")
-        if contest.surface.is_size:
+        if comparison.matrix.is_ratio_scale:
             whose = f"{name}'s" if rival else name
             return f"has {value} times {whose} {subject}", f"have {value} times {whose} {subject}"
         rest = f"{value.lstrip('-')} behind {name} on {subject}"
         return f"is {rest}", f"are {rest}"
 
-    def _checks(self) -> Iterator[Item]:
+    def _checks(self) -> Iterator[Paragraph]:
         """Findings of one kind about several estimators take turns with the other kinds."""
-        alike: dict[tuple[object, ...], list[Check]] = {}
+        groups: dict[tuple[object, ...], list[Check]] = {}
         for check in self._findings.checks:
             where = repr(check.region and check.region.where)
-            alike.setdefault((check.estimand, check.text, check.cell, where), []).append(check)
+            groups.setdefault((check.estimand, check.text, check.cell, where), []).append(check)
         seen: Counter[str] = Counter()
         turns = []
-        for first, *_ in alike.values():
+        for first, *_ in groups.values():
             turns.append(seen[first.check])
             seen[first.check] += 1
-        for _, checks in sorted(zip(turns, alike.values(), strict=True), key=lambda pair: pair[0]):
+        for _, checks in sorted(zip(turns, groups.values(), strict=True), key=lambda pair: pair[0]):
             check, subject = checks[0], self._phrases.names(check.estimator for check in checks)
             subject += " (each)" * (len(checks) > 1)
             if check.estimand not in ("", SOLE_ESTIMAND, POOLED):
@@ -187,25 +190,25 @@ class Teller:
                 command = self._selection.manifest.cell_label(check.cell) + (
                     "" if check.rep is None else f", replication {check.rep}"
                 )
-            yield Item(f"{subject}: {check.text}{':' if command else '.'}", command)
+            yield Paragraph(f"{subject}: {check.text}{':' if command else '.'}", command)
 
-    def _failures(self) -> Iterator[Item]:
+    def _failures(self) -> Iterator[Paragraph]:
         basis, folder = self._selection.basis, self._selection.source.folder
-        if not (said := displayed(self._selection, remarks.on_failures(basis))):
+        if not (sentences := displayed(self._selection, remarks.on_failures(basis))):
             return
-        text = " ".join(map(str, said))
+        text = " ".join(map(str, sentences))
         if basis.calls[DECLARED_FAILED].any():  # No stored cause explains these failures.
-            yield Item(text)
+            yield Paragraph(text)
             return
         among = set(self._selection.basis.calls.index)
         failures = causes(folder, False, among) if folder and self._can_replay else []
         if first := next(iter(failures), None):
-            yield Item(
+            yield Paragraph(
                 f"{text} Most often, {first.place}: {first.message[:100]}",
                 first.replay_command(self._folder),
             )
         else:
-            yield Item(text)
+            yield Paragraph(text)
 
     @property
     def _can_replay(self) -> bool:

@@ -34,7 +34,7 @@ _SMALLEST_PANEL = (1.15, 0.95)
 _NOTE_POINTS = 7.5
 
 
-def drawn(text: Text, width: int = 0) -> str:
+def for_matplotlib(text: Text, width: int = 0) -> str:
     """Write a text for matplotlib. Without mathematics it is wrapped, if a width is given."""
     if not any(piece.is_math for piece in text.pieces):
         return literal(text, width)
@@ -152,12 +152,12 @@ class Canvas:
         levels: Mapping[Any, Mapping[str, str]],
         size: tuple[float, float],
         across: int = 4,
-        alike: str = "",
+        shared_axes: str = "",
         **sharing: Any,
     ) -> dict[Any, Axes]:
         """Make a panel for each combination of levels, placed by `row` and `col`.
 
-        The axes in `alike` have one range for all the panels of an estimand and a measure.
+        The axes in `shared_axes` have one range for all the panels of an estimand and a measure.
         """
         row, col = self.options.row, self.options.col
         combinations = {key: tuple(settings.items()) for key, settings in levels.items()}
@@ -185,7 +185,7 @@ class Canvas:
             if not is_crossed or (col and len(distinct) / len(orders[col]) > 6):
                 col = None
         if row is None and col is None:
-            places = wrapped(list(distinct), max(across, min(ceil(len(distinct) / 6), 6)))
+            places = wrapped_places(list(distinct), max(across, min(ceil(len(distinct) / 6), 6)))
         else:  # Any other factor goes with the rows, or with the columns if only `row` is given.
             down = [name for name in factors if name != col] if col else [str(row)]
             sides = (down, [name for name in factors if name not in down])
@@ -216,10 +216,10 @@ class Canvas:
             axis.set_title(_lines_of(names, characters))
             (down_at, across_at), group = places[key], groups[places[key]]
             first = firsts.setdefault(group, axis)
-            if "y" in alike and self.options.share:
+            if "y" in shared_axes and self.options.share:
                 axis.sharey(first)
                 axis.tick_params(labelleft=groups.get((down_at, across_at - 1)) != group)
-            if "x" in alike and self.options.share:
+            if "x" in shared_axes and self.options.share:
                 axis.sharex(first)
                 axis.tick_params(labelbottom=groups.get((down_at + 1, across_at)) != group)
         return {key: axes[combination] for key, combination in combinations.items()}
@@ -285,7 +285,12 @@ class Canvas:
         self.figure.text(0.01, 0.05 / height, text, size=_NOTE_POINTS, color="0.25", **place)
         size = mpl.rcParams["axes.labelsize"]
         self.figure.text(
-            0.5, (below + 0.05) / height, drawn(self._under_all), size=size, ha="center", **place
+            0.5,
+            (below + 0.05) / height,
+            for_matplotlib(self._under_all),
+            size=size,
+            ha="center",
+            **place,
         )
         share = min(room / height, 0.4)
         self.figure.set_layout_engine("constrained", rect=(0, share, 1, 1 - share))
@@ -305,18 +310,18 @@ class Canvas:
         if len(self._lowest) > 1 and len(str(x)) > 22:
             self._under_all, x = x, Text()
         if len(self._leftmost) > 1 and len(str(y)) > 22:
-            self.figure.supylabel(drawn(y), fontsize=mpl.rcParams["axes.labelsize"])
+            self.figure.supylabel(for_matplotlib(y), fontsize=mpl.rcParams["axes.labelsize"])
             y = Text()
         for axis in self._lowest:
-            axis.set_xlabel(drawn(x))
+            axis.set_xlabel(for_matplotlib(x))
         for axis in self._leftmost:
-            axis.set_ylabel(drawn(y))
+            axis.set_ylabel(for_matplotlib(y))
 
     def legend(self, entries: Sequence[tuple[Text, dict[str, Any]]]) -> None:
         handles = [
             Line2D([], [], **{"linestyle": "", "markersize": 4, **look}) for _, look in entries
         ]
-        texts = [drawn(text, 44) for text, _ in entries]
+        texts = [for_matplotlib(text, 44) for text, _ in entries]
         if axis := self.options.ax:
             legend = axis.legend(
                 handles, ["x"] * len(texts), frameon=True, edgecolor="0.4", fontsize="small"
@@ -348,12 +353,14 @@ class Canvas:
     def shown(self, measure: NamedMeasure) -> list[str]:
         """Return the estimators that have the measure, and those that lack it for having failed."""
         summary = self.selection.summary
-        having = set(summary.loc[np.isfinite(summary[measure.name]), "estimator"])
-        if not having:
+        with_figures = set(summary.loc[np.isfinite(summary[measure.name]), "estimator"])
+        if not with_figures:
             raise InputError(f"no chosen estimator has a value of {measure.name}.")
         succeeded = set(summary.loc[summary["reps"] > 0, "estimator"])
         return [
-            label for label in self.selection.labels if label in having or label not in succeeded
+            label
+            for label in self.selection.labels
+            if label in with_figures or label not in succeeded
         ]
 
     def name(
@@ -370,7 +377,7 @@ class Canvas:
         failed = (
             failures_of(rows, measure).groupby([rows["cell_id"], rows["estimator"]]).max().sum()
         )
-        if not measure.subject:
+        if not measure.score_rows:
             totals = selection.basis.by_estimator.reindex(labels)
             failed = (totals["failed"] - totals["by_score"]).sum()
         level = selection.intervals.remark(labels[0]) if measure.uses_intervals else ""
@@ -387,7 +394,7 @@ def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
         if not lines or len(str(Text.joined(separator, [*lines[-1], part]))) > width:
             lines.append([])
         lines[-1].append(part)
-    return "\n".join(drawn(Text.joined(separator, line), width + 4) for line in lines)
+    return "\n".join(for_matplotlib(Text.joined(separator, line), width + 4) for line in lines)
 
 
 def failures_of(summary: Any, measure: NamedMeasure) -> Any:
@@ -395,7 +402,7 @@ def failures_of(summary: Any, measure: NamedMeasure) -> Any:
     return summary.get(failures_column(measure), summary["failures"]).fillna(0)
 
 
-def wrapped(keys: Sequence[Hashable], across: int) -> dict[Any, tuple[int, int]]:
+def wrapped_places(keys: Sequence[Hashable], across: int) -> dict[Any, tuple[int, int]]:
     columns = ceil(len(keys) / ceil(len(keys) / across)) if keys else 1
     return {key: divmod(place, columns) for place, key in enumerate(keys)}
 

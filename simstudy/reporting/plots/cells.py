@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from simstudy.reporting.display import Text
-from simstudy.reporting.plots.canvas import ESTIMAND, PAGE, Canvas, drawn
+from simstudy.reporting.plots.canvas import ESTIMAND, PAGE, Canvas, for_matplotlib
 from simstudy.reporting.plots.guides import draw_ideal
 from simstudy.util.errors import InputError
 from simstudy.util.wording import percent
@@ -26,7 +26,7 @@ def cell_names(canvas: Canvas) -> pd.Series:
     """Name each scenario, without its estimand."""
     selection = canvas.selection
     names = selection.scenario_names([factor for factor in selection.factors if factor != ESTIMAND])
-    return pd.Series({number: drawn(name, 45) for number, name in names.items()})
+    return pd.Series({number: for_matplotlib(name, 45) for number, name in names.items()})
 
 
 def panels_of_rows(
@@ -52,11 +52,11 @@ def coverage(canvas: Canvas) -> None:
     panels, names = panels_of_rows(canvas, 7.0, max(0.045 * values.shape[1], 0.22))
     places = cell_names(canvas).map(names.index)
     summary = selection.summary[selection.summary[measure.name].notna()]
-    at_level = summary[~summary["estimator"].isin(selection.intervals.elsewhere)]
+    at_level = summary[~summary["estimator"].isin(selection.intervals.at_other_levels)]
     is_plain = request.rival is None and request.combine != "rank"
     evaluation = selection.evaluation
     is_binomial = not (
-        evaluation.options.pool or selection.measured.is_derived or evaluation.has_simulated_truths
+        evaluation.options.pool or selection.computed.is_derived or evaluation.has_simulated_truths
     )
     counts = at_level.groupby("_scenario")["reps_with_ci"].min()
     for axis, scenarios in panels.items():
@@ -125,9 +125,9 @@ def nested_loop(canvas: Canvas) -> None:
                 top.plot(edges[:-1] + 0.5, series, linestyle="", markersize=3, **look)
         top.set_yscale("log" if canvas.is_log("y") else "linear")
         draw_ideal(top, selection, measure)
-        top.set(ylabel=drawn(canvas.measure_text(measure)), xticks=[], xlim=(0, count))
+        top.set(ylabel=for_matplotlib(canvas.measure_text(measure)), xticks=[], xlim=(0, count))
         if len(groups) > 1:
-            top.set_title(drawn(display.setting(ESTIMAND, str(estimand))))
+            top.set_title(for_matplotlib(display.setting(ESTIMAND, str(estimand))))
     for row, factor in enumerate(factors):
         steps = codes[factor].groupby(places).first()
         key.stairs(0.45 * steps / max(steps.max(), 1) - row, edges, baseline=None, color="0.3")
@@ -135,7 +135,7 @@ def nested_loop(canvas: Canvas) -> None:
             display.level(factor, level) or Text.of("none") for level in levels[factor].unique()
         ]
         caption = Text.of(display.name(factor), ": ", _on_one_line(names))
-        key.text(0, 0.52 - row, drawn(caption), size="small", va="bottom")
+        key.text(0, 0.52 - row, for_matplotlib(caption), size="small", va="bottom")
     key.set_ylim(0.9 - max(len(factors), 1), 0.95)
     key.set_axis_off()
     canvas.estimator_legend(measure)

@@ -17,7 +17,7 @@ from simstudy.measures.scores import row_of
 from simstudy.measures.where import NO_VALUE
 from simstudy.reporting.display import Text
 from simstudy.reporting.options import PlotRequest
-from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, failures_of, for_matplotlib
 from simstudy.reporting.plots.guides import draw_ideal, plain_log_ticks
 from simstudy.reporting.plots.lines import Line, Lines
 from simstudy.reporting.plots.page_fit import by_importance
@@ -26,7 +26,7 @@ from simstudy.util.errors import InputError, unknown
 
 _Z = 1.96
 _MANY_POINTS = 12  # With more points, a band replaces the markers and bars.
-_OWN_TICKS = 8  # Up to this many levels are their own ticks.
+_MOST_LEVEL_TICKS = 8  # Up to this many levels are their own ticks.
 _TICK_CHARACTERS = 20
 _DODGE_INCHES = 0.035
 _ALPHA = "α"
@@ -48,16 +48,16 @@ def against_parameter(canvas: Canvas) -> None:
     """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
     selection, options = canvas.selection, canvas.options
     measure = selection.measures[0]
-    x = across(selection, options)
+    x = x_parameter(selection, options)
     points = _points(canvas, x)
     facets = _facets(canvas, x)
-    are_alike = _are_alike(canvas, points, x, [*facets, *_in_lines(canvas)])
+    differ_only_in_x = _differ_only_in_x(canvas, points, x, [*facets, *_in_lines(canvas)])
     by_panel = dict(list(points.groupby([np.zeros(len(points)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in by_panel}
     order = list(dict.fromkeys(points.loc[points["_level"] != "", "_level"])) or [""]
-    is_scale = _place(points, order, canvas.is_log("x"))
+    is_scale = _add_positions(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5
-    axes = canvas.facets(levels, (width, 2.0), alike="y", sharex=options.share)
+    axes = canvas.facets(levels, (width, 2.0), shared_axes="y", sharex=options.share)
     lines, slopes, figures = Lines(canvas, points, x, facets), [], _single_figures(selection)
     is_log_x = canvas.is_log("x") or (
         options.log is None and is_scale and x != ESTIMAND and is_geometric(points["_at"])
@@ -65,20 +65,20 @@ def against_parameter(canvas: Canvas) -> None:
     if canvas.is_log("y") and not (points["_value"] > 0).any():
         raise InputError(f"{measure.name} has no positive value, so it cannot go on a log axis.")
     for key, axis in axes.items():
-        here = points.loc[by_panel[key].index]
+        in_panel = points.loc[by_panel[key].index]
         axis.set(
             xscale="log" if is_log_x else "linear",
             yscale="log" if canvas.is_log("y") else "linear",
         )
-        for place, line in enumerate(lines.every):
-            on_line = line.among(here).sort_values("_at")
-            dodge = 0 if ESTIMATOR in facets else place - (len(lines.every) - 1) / 2
-            dodge *= min(7 / len(lines.every), 1) * (0.5 if is_scale else 3)
-            _draw(axis, on_line, line, is_scale and are_alike, dodge, canvas.is_log("y"))
+        for place, line in enumerate(lines.styled_lines):
+            on_line = line.among(in_panel).sort_values("_at")
+            dodge = 0 if ESTIMATOR in facets else place - (len(lines.styled_lines) - 1) / 2
+            dodge *= min(7 / len(lines.styled_lines), 1) * (0.5 if is_scale else 3)
+            _draw(axis, on_line, line, is_scale and differ_only_in_x, dodge, canvas.is_log("y"))
             if options.log == "xy" and (slope := _slope(on_line, figures)):
                 slopes.append(_Slope(key, place, *slope))
-        draw_ideal(axis, selection, selection.measures[here["_measure"].iloc[0]])
-        _mark_levels(canvas, axis, here if not options.share else points, x, is_scale)
+        draw_ideal(axis, selection, selection.measures[in_panel["_measure"].iloc[0]])
+        _mark_levels(canvas, axis, in_panel if not options.share else points, x, is_scale)
     shown = canvas.measure_text(measure)
     if len(selection.measures) > 1:
         is_family = measure.family and all(
@@ -90,10 +90,10 @@ def against_parameter(canvas: Canvas) -> None:
     canvas.label_axes(
         selection.display.name(x or ""), shown if is_labelled else Text.of(shown, " ± 1.96 MCSE")
     )
-    _explain(canvas, axes, levels, lines, slopes, points)
+    _add_legend_and_slopes(canvas, axes, levels, lines, slopes, points)
 
 
-def across(selection: Selection, options: PlotRequest) -> str | None:
+def x_parameter(selection: Selection, options: PlotRequest) -> str | None:
     """Choose x: the first parameter, or for sampled scenarios the one that matters most."""
     if options.x is not None:
         if options.x not in (known := [*selection.levels, *selection.varied]):
@@ -105,7 +105,7 @@ def across(selection: Selection, options: PlotRequest) -> str | None:
         [factor for factor in selection.factors if factor not in (ESTIMAND, *taken)],
     )
     parameters = [factor for factor in factors if factor != "design"]
-    if len(parameters) > 1 and _scattered(levels, parameters[0], parameters[1:]):
+    if len(parameters) > 1 and _are_scattered(levels, parameters[0], parameters[1:]):
         return next(factor for factor in by_importance(selection) if factor in parameters)
     varied = [
         name
@@ -131,29 +131,31 @@ def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> 
     ]
     factors = [factor for factor in factors if factor not in fixed_by_x]
     for name in sorted(free, key=lambda factor: -levels[factor].nunique()):
-        if name in factors and _scattered(levels, x, factors):
+        if name in factors and _are_scattered(levels, x, factors):
             factors.remove(name)
     return factors
 
 
-def _scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
+def _are_scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
     """Return whether most cells have no fellow that differs from them only in x."""
     if not factors or levels[x].nunique() < 2:
         return False
-    having = levels[levels[x] != ""]
-    return (having.groupby(factors)[x].transform("nunique") < 2).mean() > 0.5
+    with_x = levels[levels[x] != ""]
+    return (with_x.groupby(factors)[x].transform("nunique") < 2).mean() > 0.5
 
 
-def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list[str]) -> bool:
+def _differ_only_in_x(
+    canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list[str]
+) -> bool:
     """Return whether a line's points differ only in x, and note what else varies if not."""
     selection = canvas.selection
     lines = [np.zeros(len(points)), *facets]
-    loose = [
+    also_varying = [
         factor
         for factor in selection.factors
         if factor != x and (points.groupby(lines)[factor].nunique() > 1).any()
     ]
-    if (grouping := selection.measured.grouping) and not loose:
+    if (grouping := selection.computed.grouping) and not also_varying:
         members: dict[str, set[str]] = {}
         for cell, group in grouping.group_of.items():
             settings = {"design": (record := selection.manifest.cells[cell]).design} | record.params
@@ -168,11 +170,11 @@ def _are_alike(canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list
                 "The points are not joined, as they combine different sets of cells."
             )
             return False
-    if loose:
-        names = Text.joined(", ", map(selection.display.name, loose))
-        verb = " varies too." if len(loose) == 1 else " vary too."
+    if also_varying:
+        names = Text.joined(", ", map(selection.display.name, also_varying))
+        verb = " varies too." if len(also_varying) == 1 else " vary too."
         canvas.notes.append(Text.of("The points are not joined, as ", names, verb))
-    return not loose
+    return not also_varying
 
 
 def is_geometric(places: pd.Series) -> bool:
@@ -244,7 +246,7 @@ def _in_lines(canvas: Canvas) -> list[str]:
     return [name for name in canvas.selection.factors if name in styled]
 
 
-def _place(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
+def _add_positions(points: pd.DataFrame, order: list[str], is_log: bool) -> bool:
     """Add the column `_at`, and say whether the levels are numbers."""
     numbers = pd.to_numeric(pd.Series(order), errors="coerce").astype(float).to_numpy()
     is_scale = bool(np.isfinite(numbers).all()) and (len(order) > 1 or is_log)
@@ -259,10 +261,10 @@ def _draw(
     axis: Axes, points: pd.DataFrame, line: Line, is_joined: bool, dodge: float, is_log_y: bool
 ) -> None:
     value = points["_value"].where(points["_value"] > 0) if is_log_y else points["_value"]
-    reach = _Z * points["_mcse"].fillna(0)
+    half_width = _Z * points["_mcse"].fillna(0)
     colour = line.look["color"]
     if line.is_flat:
-        for level, half in zip(value.dropna(), reach[value.notna()], strict=True):
+        for level, half in zip(value.dropna(), half_width[value.notna()], strict=True):
             axis.axhline(level, color=colour, linestyle="--", linewidth=1)
             axis.axhspan(level - half, level + half, color=colour, alpha=0.15, linewidth=0)
         return
@@ -271,11 +273,15 @@ def _draw(
     style = line.look.get("linestyle", "-")
     if is_joined and len(points) > _MANY_POINTS:
         axis.plot(at, value, color=colour, linestyle=style, linewidth=1)
-        axis.fill_between(at, value - reach, value + reach, color=colour, alpha=0.2, linewidth=0)
+        axis.fill_between(
+            at, value - half_width, value + half_width, color=colour, alpha=0.2, linewidth=0
+        )
         axis.plot(at[hollow], value[hollow], markersize=3, **hollow_look)
         return
     look: dict[str, Any] = line.look | {"linestyle": style if is_joined else ""}
-    artists = axis.errorbar(at, value, reach, markersize=3.5, linewidth=1, **look).get_children()
+    artists = axis.errorbar(
+        at, value, half_width, markersize=3.5, linewidth=1, **look
+    ).get_children()
     if hollow.any():
         artists += axis.plot(at[hollow], value[hollow], markersize=3.5, zorder=3, **hollow_look)
     # Points are moved on the page, not in the data, so that any scale can be set afterwards.
@@ -289,7 +295,10 @@ def _mark_levels(
 ) -> None:
     levels = points.dropna(subset="_at").drop_duplicates("_level").sort_values("_at")
     display = canvas.selection.display
-    texts = [drawn(display.level(x or "", level), _TICK_CHARACTERS) for level in levels["_level"]]
+    texts = [
+        for_matplotlib(display.level(x or "", level), _TICK_CHARACTERS)
+        for level in levels["_level"]
+    ]
     positions = np.log(levels["_at"]) if axis.get_xscale() == "log" else levels["_at"]
     gaps = np.diff(positions)
     room = canvas.figure.get_figwidth() / (grid.ncols if (grid := axis.get_gridspec()) else 1) * 11
@@ -299,7 +308,7 @@ def _mark_levels(
         axis.set_xticks(levels["_at"], texts, **slanted)
         if len(levels):
             axis.set_xlim(levels["_at"].min() - 0.5, levels["_at"].max() + 0.5)
-    elif len(levels) <= _OWN_TICKS and is_spaced:
+    elif len(levels) <= _MOST_LEVEL_TICKS and is_spaced:
         axis.set_xticks(levels["_at"], texts)
         axis.xaxis.set_minor_locator(NullLocator())
     if axis.get_yscale() == "log":
@@ -310,7 +319,7 @@ def _mark_levels(
 
 def _single_figures(selection: Selection) -> Callable[[int, str, str, str], Figures]:
     """Return a function from a point's measure, cell, estimator and row to its figure."""
-    lookup = cache(lambda place: selection.measured.single_figures(selection.measures[place]))
+    lookup = cache(lambda place: selection.computed.single_figures(selection.measures[place]))
     return lambda place, *keys: lookup(place)(*keys)
 
 
@@ -331,7 +340,7 @@ def _slope(
     return (weights * np.log(points["_value"])).sum(), float(np.sqrt(influence.variance().sum()))
 
 
-def _explain(
+def _add_legend_and_slopes(
     canvas: Canvas,
     axes: dict[Any, Axes],
     levels: dict[Any, dict[str, str]],
@@ -350,13 +359,16 @@ def _explain(
         for slope in slopes:
             axes[slope.panel].annotate(
                 str(slope), (1, 1), (3, -9 * (slope.line + 1)), "axes fraction", "offset points",
-                color=lines.every[slope.line].look["color"], size="small",
+                color=lines.styled_lines[slope.line].look["color"], size="small",
             )  # fmt: skip
     if canvas.options.log == "xy":
-        names = [canvas.selection.plain_name(line.labels[0], lines.apart) for line in lines.every]
+        names = [
+            canvas.selection.plain_name(line.labels[0], lines.varied_elsewhere)
+            for line in lines.styled_lines
+        ]
         canvas.figure.slopes = pd.DataFrame(
             levels[slope.panel]
-            | lines.every[slope.line].levels
+            | lines.styled_lines[slope.line].levels
             | {"estimator": names[slope.line], "slope": slope.value, "slope_mcse": slope.mcse}
             for slope in slopes
         )

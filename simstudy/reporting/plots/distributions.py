@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from simstudy.measures.choosing import check_paired
+from simstudy.measures.filtering import check_paired
 from simstudy.measures.kinds import is_score
 from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import ERROR, ESTIMATE, P_VALUE, Replications
 from simstudy.reporting.display import Text
 from simstudy.reporting.options import PlotRequest
-from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, drawn, failures_of
+from simstudy.reporting.plots.canvas import ESTIMAND, ESTIMATOR, Canvas, failures_of, for_matplotlib
 from simstudy.reporting.plots.replications import (
     box_of,
     draw_boxes,
     mark_cut_off,
     mark_failures,
-    pale,
+    pale_colour,
 )
 from simstudy.reporting.plots.versus import pair_among
 from simstudy.reporting.selection import Selection
@@ -42,7 +42,7 @@ def quantities_in(request: PlotRequest, labels: list[str], is_of_pair: bool) -> 
 
 def usual_quantity(selection: Selection) -> str:
     first = selection.catalogue.usual()[0]
-    if first.subject:
+    if first.score_rows:
         return first.name
     is_test = first.family == "rejection_rate" and selection.summary["reps_with_p"].any()
     return "p_value" if is_test else "estimate"
@@ -52,7 +52,7 @@ def histogram(canvas: Canvas) -> None:
     """The estimators' histograms are outlines on the same bins."""
     import seaborn
 
-    rows = _long(canvas)
+    rows = _long_values(canvas)
     for axis, panel, limits in _panels(canvas, rows, "x"):
         inside = panel[panel["_value"].between(*limits)]
         distinct = inside["_value"].unique()
@@ -66,12 +66,12 @@ def histogram(canvas: Canvas) -> None:
             )  # fmt: skip
         _count_outside(axis, len(panel) - len(inside))
         _draw_target(axis, panel)
-    _explain(canvas, rows, "density")
+    _add_labels_and_legend(canvas, rows, "density")
 
 
 def box(canvas: Canvas) -> None:
     """Draw a box plot for each estimator. Values too far out to draw are counted at the edge."""
-    selection, rows = canvas.selection, _long(canvas)
+    selection, rows = canvas.selection, _long_values(canvas)
     labels = [label for label in selection.labels if label in set(rows[ESTIMATOR])]
     names = [canvas.name([label], selection.measures[0], with_failures=False) for label in labels]
     rows = rows[np.isfinite(rows["_value"])]
@@ -86,14 +86,14 @@ def box(canvas: Canvas) -> None:
             min(low - margin, *(box["whislo"] for box in boxes.values())),
             max(high + margin, *(box["whishi"] for box in boxes.values())),
         )
-        draw_boxes(axis, boxes, [pale(canvas, labels[place]) for place in boxes])
+        draw_boxes(axis, boxes, [pale_colour(canvas, labels[place]) for place in boxes])
         for place, statistics in boxes.items():
             mark_cut_off(axis, statistics["values"], place, limits)
         failures = _failures_in(canvas, panel)
         for place, label in enumerate(labels):
             mark_failures(axis, failures.get(label, 0), place)
         _draw_target(axis, panel)
-        axis.set_yticks(range(len(labels)), [drawn(name, 25) for name in names])
+        axis.set_yticks(range(len(labels)), [for_matplotlib(name, 25) for name in names])
         axis.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
         axis.grid(False, axis="y")
     canvas.label_axes(_quantity_name(canvas, rows), Text())
@@ -119,7 +119,7 @@ def ecdf(canvas: Canvas) -> None:
     """Draw distribution functions. P-values get the diagonal, which they follow under the null."""
     import seaborn
 
-    rows = _long(canvas)
+    rows = _long_values(canvas)
     for axis, panel, limits in _panels(canvas, rows, "x"):
         for label, values in panel.groupby(ESTIMATOR, sort=False)["_value"]:
             ordered = np.sort(values.clip(2 * limits[0] - limits[1], 2 * limits[1] - limits[0]))
@@ -129,14 +129,14 @@ def ecdf(canvas: Canvas) -> None:
         if panel["_is_p"].all():
             axis.plot([0, 1], [0, 1], color="0.4", linewidth=0.7, linestyle="--", zorder=1)
         axis.set_xlim(limits)
-    _explain(canvas, rows, "share at or below")
+    _add_labels_and_legend(canvas, rows, "share at or below")
 
 
 def scatter(canvas: Canvas) -> None:
     """Draw a point for each replication, or of very many, the extremes and some others."""
     import seaborn
 
-    selection, options, rows = canvas.selection, canvas.options, _long(canvas)
+    selection, options, rows = canvas.selection, canvas.options, _long_values(canvas)
     facet = canvas.measure_facet
     is_paired = (
         options.x in selection.manifest.estimators or options.y in selection.manifest.estimators
@@ -151,7 +151,7 @@ def scatter(canvas: Canvas) -> None:
         wanted = quantities_in(options, [], is_of_pair=True)
         sides = [rows[rows[facet] == quantity] for quantity in wanted]
         names = list(map(selection.display.name, wanted))
-    is_scored = any(measure.subject for measure in selection.measures)
+    is_scored = any(measure.score_rows for measure in selection.measures)
     keys = [
         "cell_id",
         "rep",
@@ -186,7 +186,7 @@ def scatter(canvas: Canvas) -> None:
         _legend(canvas, both)
 
 
-def _long(canvas: Canvas) -> pd.DataFrame:
+def _long_values(canvas: Canvas) -> pd.DataFrame:
     """Return a row for each value of each quantity, with its `_value` and its levels as text."""
     selection, pieces = canvas.selection, []
     uses_extras = any(measure.statistic.quantities[0].uses_extras for measure in selection.measures)
@@ -205,7 +205,7 @@ def _long(canvas: Canvas) -> pd.DataFrame:
                 _target={ESTIMATE: rows["truth"], ERROR: 0.0}.get(quantity, np.nan),
                 **{canvas.measure_facet: name},
             )
-            pieces.append(part[part["_value"].notna() & (scored == bool(measure.subject))])
+            pieces.append(part[part["_value"].notna() & (scored == bool(measure.score_rows))])
     rows = pd.concat(pieces, ignore_index=True)
     for measure in selection.measures:
         if (name := measure.name.removeprefix("mean(").removesuffix(")")) not in set(
@@ -219,7 +219,7 @@ def _long(canvas: Canvas) -> pd.DataFrame:
 def _panels(
     canvas: Canvas,
     rows: pd.DataFrame,
-    alike: str,
+    shared_axes: str,
     is_paired: bool = False,
     size: tuple[float, float] = (2.6, 2.1),
     **sharing: Any,
@@ -232,7 +232,7 @@ def _panels(
     )
     groups = dict(list(rows.groupby([np.zeros(len(rows)), *facets], sort=False)))
     levels = {key: dict(zip(facets, key[1:], strict=True)) for key in groups}
-    axes = canvas.facets(levels, size, alike=alike, **sharing)
+    axes = canvas.facets(levels, size, shared_axes=shared_axes, **sharing)
     by_range = dict(list(rows[["_value", "_target"]].groupby([rows[ESTIMAND], rows[facet]])))
     for key, axis in axes.items():
         panel = groups[key]
@@ -275,7 +275,7 @@ def _quantity_name(canvas: Canvas, rows: pd.DataFrame) -> Text:
     return canvas.selection.display.name(names[0] if len(names) == 1 else "value")
 
 
-def _explain(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
+def _add_labels_and_legend(canvas: Canvas, rows: pd.DataFrame, up: str) -> None:
     canvas.label_axes(_quantity_name(canvas, rows), Text.of(up))
     _legend(canvas, rows)
 

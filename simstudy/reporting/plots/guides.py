@@ -16,7 +16,7 @@ def ideal_of(selection: Selection, measure: NamedMeasure) -> float | None:
     if request.rival is not None:
         return 0.0 if request.ratio_to is None else 1.0
     is_at_other_levels = (
-        measure.uses_intervals and measure.has_best and selection.intervals.elsewhere
+        measure.uses_intervals and measure.has_best and selection.intervals.at_other_levels
     )
     return None if is_at_other_levels else measure.ideal
 

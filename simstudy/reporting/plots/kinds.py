@@ -8,39 +8,39 @@ from typing import Literal, NamedTuple
 from simstudy.reporting.options import PlotKind, PlotRequest
 from simstudy.reporting.plots import cells, curves, distributions, maps, replications, versus
 from simstudy.reporting.plots.canvas import Canvas
-from simstudy.reporting.plots.page_fit import Room
+from simstudy.reporting.plots.page_fit import Capacity
 from simstudy.reporting.selection import Selection
 
-_PANELS = Room(16, 12)
-_ROWS = Room(48, 36)
+_PANELS = Capacity(16, 12)
+_ROWS = Capacity(48, 36)
 _FACETS = ("row", "col")
 
 
-class Spread(NamedTuple):
+class PageUse(NamedTuple):
     """How a plot spreads over the page, in panels or in rows."""
 
     factors: list[str]  # Each combination of these takes `per_cell` places.
     named: list[str]  # The user asked for these, so they are never combined.
     per_cell: int
-    room: Room
+    capacity: Capacity
 
 
-def _panel_per_cell(request: PlotRequest, selection: Selection) -> Spread:
+def _panel_per_cell(request: PlotRequest, selection: Selection) -> PageUse:
     per_cell = len(selection.labels) if "estimator" in request.placed else 1
-    return Spread(selection.factors, request.placed, per_cell, _PANELS)
+    return PageUse(selection.factors, request.placed, per_cell, _PANELS)
 
 
-def _panel_per_measure(request: PlotRequest, selection: Selection) -> Spread:
-    spread = _panel_per_cell(request, selection)
-    return spread._replace(per_cell=spread.per_cell * len(selection.measures))
+def _panel_per_measure(request: PlotRequest, selection: Selection) -> PageUse:
+    page_use = _panel_per_cell(request, selection)
+    return page_use._replace(per_cell=page_use.per_cell * len(selection.measures))
 
 
-def _panel_per_estimator(request: PlotRequest, selection: Selection) -> Spread:
-    return Spread(selection.factors, request.placed, len(selection.labels), Room(30, 30))
+def _panel_per_estimator(request: PlotRequest, selection: Selection) -> PageUse:
+    return PageUse(selection.factors, request.placed, len(selection.labels), Capacity(30, 30))
 
 
-def _panel_per_curve(request: PlotRequest, selection: Selection) -> Spread:
-    x = curves.across(selection, request)
+def _panel_per_curve(request: PlotRequest, selection: Selection) -> PageUse:
+    x = curves.x_parameter(selection, request)
     factors = curves.panel_factors(selection, x, request.placed)
     return _panel_per_measure(request, selection)._replace(
         factors=[name for name in factors if name not in (request.color, request.linestyle)],
@@ -48,23 +48,23 @@ def _panel_per_curve(request: PlotRequest, selection: Selection) -> Spread:
     )
 
 
-def _row_per_cell(request: PlotRequest, selection: Selection) -> Spread:
+def _row_per_cell(request: PlotRequest, selection: Selection) -> PageUse:
     """Three estimands stand side by side."""
     factors = [name for name in selection.factors if name != "estimand"]
-    return Spread(factors, request.placed, ceil(selection.levels["estimand"].nunique() / 3), _ROWS)
+    return PageUse(factors, request.placed, ceil(selection.levels["estimand"].nunique() / 3), _ROWS)
 
 
-def _step_per_cell(request: PlotRequest, selection: Selection) -> Spread:
-    return _row_per_cell(request, selection)._replace(per_cell=1, room=Room(200, 150))
+def _step_per_cell(request: PlotRequest, selection: Selection) -> PageUse:
+    return _row_per_cell(request, selection)._replace(per_cell=1, capacity=Capacity(200, 150))
 
 
-def _rows_or_maps(request: PlotRequest, selection: Selection) -> Spread:
+def _rows_or_maps(request: PlotRequest, selection: Selection) -> PageUse:
     """With `x` or `y`, each estimator has a map of its own."""
     if not (request.x or request.y):
         return _row_per_cell(request, selection)
     factors = [name for name in selection.factors if name not in (request.x, request.y)]
     named = [name for name in (request.row, request.col) if name]
-    return Spread(factors, named, len(selection.labels), _PANELS)
+    return PageUse(factors, named, len(selection.labels), _PANELS)
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class KindOfPlot:
     """
 
     draw: Callable[[Canvas], None]
-    spread: Callable[[PlotRequest, Selection], Spread] | None = None
+    page_use: Callable[[PlotRequest, Selection], PageUse] | None = None
     options: tuple[str, ...] = ()
     measure: str | None = None
     shows: Literal["measures", "replications", "quantities"] = "measures"

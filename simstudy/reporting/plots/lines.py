@@ -47,11 +47,13 @@ class Lines:
         self._canvas, selection = canvas, canvas.selection
         self._looks = _looks_by_level(canvas, points, [x, *facets])
         shown = (x, *facets, *self._looks)
-        self.apart = [name for name in shown if name is not None and name in selection.varied]
-        having = {label for measure in selection.measures for label in canvas.shown(measure)}
+        self.varied_elsewhere = [
+            name for name in shown if name is not None and name in selection.varied
+        ]
+        with_figures = {label for measure in selection.measures for label in canvas.shown(measure)}
         families: dict[str, list[str]] = {}
-        for label in (label for label in selection.labels if label in having):
-            families.setdefault(selection.family(label, self.apart), []).append(label)
+        for label in (label for label in selection.labels if label in with_figures):
+            families.setdefault(selection.family(label, self.varied_elsewhere), []).append(label)
         self._plain = [
             Line(
                 labels,
@@ -60,19 +62,21 @@ class Lines:
             )
             for place, labels in enumerate(families.values())
         ]
-        every = (
+        candidates = (
             self._styled(line, levels)
             for line in self._plain
             for levels in product(*self._looks.values())
         )
-        self.every = [line for line in every if not line.levels or len(line.among(points))]
+        self.styled_lines = [
+            line for line in candidates if not line.levels or len(line.among(points))
+        ]
 
     def _look_of(self, label: str, place: int) -> dict[str, Any]:
         look, options = self._canvas.look(label), self._canvas.options
-        has_own_colour = options.color in (None, "estimator")
-        if options.linestyle == "estimator" or not (has_own_colour or options.linestyle):
+        colours_by_estimator = options.color in (None, "estimator")
+        if options.linestyle == "estimator" or not (colours_by_estimator or options.linestyle):
             look["linestyle"] = _STYLES[place % len(_STYLES)]
-        return look | ({} if has_own_colour else {"color": _GREY})
+        return look | ({} if colours_by_estimator else {"color": _GREY})
 
     def _styled(self, line: Line, levels: tuple[str, ...]) -> Line:
         named, look = dict(zip(self._looks, levels, strict=True)), dict(line.look)
@@ -84,8 +88,8 @@ class Lines:
         """Return the legend's entries. A line's remark needs an entry for that very line."""
         canvas, display = self._canvas, self._canvas.selection.display
         measure, entries = canvas.selection.measures[0], []
-        for place, line in enumerate(self.every if remarks else self._plain):
-            name = canvas.name(line.labels, measure, self.apart, remarks.get(place, ""))
+        for place, line in enumerate(self.styled_lines if remarks else self._plain):
+            name = canvas.name(line.labels, measure, self.varied_elsewhere, remarks.get(place, ""))
             settings = (display.setting(*pair) for pair in line.levels.items() if pair[1])
             look = {"color": line.look["color"], "linestyle": "--"} if line.is_flat else line.look
             entries.append((Text.joined(", ", [*settings, name]), look))
@@ -98,7 +102,7 @@ class Lines:
                     {"color": _GREY, "linestyle": "-"} | look,
                 )
                 for level, look in looks.items()
-                if level or parameter not in self.apart
+                if level or parameter not in self.varied_elsewhere
             ]
         return entries
 

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.reporting.plots.canvas import ESTIMATOR, Canvas, drawn
+from simstudy.reporting.plots.canvas import ESTIMATOR, Canvas, for_matplotlib
 from simstudy.reporting.plots.cells import by_estimator, cell_names, panels_of_rows
 from simstudy.reporting.plots.guides import ideal_of
 from simstudy.util.errors import unknown
@@ -21,7 +21,7 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
     panels, names = panels_of_rows(canvas, 3.2 + 0.75 * values.shape[1], 0.24)
     is_of_failures = measure.statistic.quantities[0].counts_failures
     columns = [
-        drawn(
+        for_matplotlib(
             selection.estimator_name(label) if is_of_failures else canvas.name([label], measure), 25
         )
         for label in values
@@ -39,7 +39,7 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
             colouring = {"cmap": "RdBu_r", "vmin": ideal - reach, "vmax": ideal + reach}
         has_room = values.shape[1] * min(len(panels), 3) <= _MOST_NUMBERS
         _tiles(axis, table.set_axis(columns, axis=1), colouring, style if has_room else None)
-        label = drawn(canvas.measure_text(measure))
+        label = for_matplotlib(canvas.measure_text(measure))
         bar = canvas.figure.colorbar(
             axis.collections[0], ax=axis, label=label, aspect=max(1.6 * len(names), 12), pad=0.02
         )
@@ -73,8 +73,8 @@ def failures(canvas: Canvas) -> None:
     for key, axis in axes.items():
         table = groups[key].pivot_table("_rate", y, x, sort=False, dropna=False)
         table = table.rename(
-            index=lambda level: drawn(display.level(y, level)),
-            columns=lambda level: drawn(display.level(x, level)),
+            index=lambda level: for_matplotlib(display.level(y, level)),
+            columns=lambda level: for_matplotlib(display.level(x, level)),
         )
         _tiles(axis, table, colours, style if table.shape[1] <= 4 else None)
         axis.tick_params(labelsize="x-small")

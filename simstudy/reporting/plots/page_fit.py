@@ -10,7 +10,7 @@ from simstudy.reporting.selection import Selection
 _MOST_LEVELS = 8  # A factor with more levels is judged in this many ranges.
 
 
-class Room(NamedTuple):
+class Capacity(NamedTuple):
     """The most panels, rows or steps that fit, and the number to aim at once cells are combined."""
 
     most: int
@@ -44,7 +44,7 @@ def to_combine(
     free: list[str],
     kept: list[str],
     panels_per_cell: int,
-    room: Room,
+    capacity: Capacity,
     column: str | None,
 ) -> list[str]:
     """Return the `free` factors that find no room, if each combination of levels takes `each`."""
@@ -53,9 +53,9 @@ def to_combine(
         names = [name for name in dict.fromkeys(names) if name in selection.levels]
         return panels_per_cell * (len(selection.levels[names].drop_duplicates()) if names else 1)
 
-    if needed([*free, *kept]) <= room.most:
+    if needed([*free, *kept]) <= capacity.most:
         return []
-    limit = max(room.comfortable, needed(kept))
+    limit = max(capacity.comfortable, needed(kept))
     for name in (name for name in by_importance(selection, column) if name in free):
         kept = [*kept, name] if needed([*kept, name]) <= limit else kept
     return [name for name in free if name not in kept]

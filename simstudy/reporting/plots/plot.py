@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from simstudy.measures import remarks
 from simstudy.measures.basis import Basis
 from simstudy.measures.catalogue import JOINT_COVERAGE
-from simstudy.measures.choosing import choose
+from simstudy.measures.filtering import filter_results
 from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import ERROR, ESTIMATE
 from simstudy.reporting.display import Text
@@ -24,10 +24,10 @@ from simstudy.reporting.plots.page_fit import to_combine
 from simstudy.reporting.selection import Selection
 from simstudy.results.results import load
 from simstudy.util.errors import InputError, unknown
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 
 
-@taking(PlotRequest)
+@with_options(PlotRequest)
 def plot(request: PlotRequest) -> Figure:
     """Draw a plot. Whatever you have set in matplotlib's `rcParams` holds.
 
@@ -46,7 +46,7 @@ def plot(request: PlotRequest) -> Figure:
     _check(request)
     kind, request = KINDS[request.kind], replace(request, results=load(request.results))
     selection = _selection(kind, request)
-    if request.over is None and (over := _surplus(kind, request, selection)):
+    if request.over is None and (over := _factors_to_combine(kind, request, selection)):
         sizes = selection.summary[[measure.name for measure in selection.measures]]
         is_geometric = request.ratio_to is not None and not (sizes <= 0).any(axis=None)
         request = replace(request, over=over, combine="geometric" if is_geometric else "mean")
@@ -72,7 +72,7 @@ def _on_estimand(selection: Selection) -> list[Text]:
 def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
     """The plots show failures in their legends, and so need no sentence on them."""
     if kind.shows == "measures":
-        return remarks.qualifications(basis, with_failures=False)
+        return remarks.caveats(basis, with_failures=False)
     topics = (
         remarks.on_running,
         remarks.on_replications,
@@ -85,7 +85,9 @@ def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
 def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     measures = listed_names(kind.measure or request.measure)
     if kind.shows == "quantities":
-        labels = list(choose(load(request.results)._source, request).source.manifest.estimators)
+        labels = list(
+            filter_results(load(request.results)._source, request).source.manifest.estimators
+        )
         names = distributions.quantities_in(request, labels, kind.is_of_pair)
         names = names or [distributions.usual_quantity(Selection(request))]
         measures = [f"mean({name})" for name in names]
@@ -94,8 +96,8 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     # What stands across a scatter or a versus is no parameter, though it may be named like one.
     selected = replace(request, x=None, y=None) if kind.is_of_pair else request
     selection = Selection(selected, measures)
-    is_open = kind.has_curves and request.x is None and request.pool is None
-    if is_open and _has_only_estimands_to_go_by(selection):
+    is_x_free = kind.has_curves and request.x is None and request.pool is None
+    if is_x_free and _only_estimands_vary(selection):
         selection = Selection(replace(request, pool=False), measures)
     if medians := [measure.name for measure in selection.measures if measure.bounds]:
         median = medians[0].replace("quartiles", "median", 1)
@@ -109,21 +111,21 @@ def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
     return selection
 
 
-def _surplus(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
+def _factors_to_combine(kind: KindOfPlot, request: PlotRequest, selection: Selection) -> list[str]:
     """Return the parameters to combine over, so that the plot fits a page or its `panels`."""
     if request.panels is not None:
-        shown = [*request.placed, curves.across(selection, request), "estimand"]
+        shown = [*request.placed, curves.x_parameter(selection, request), "estimand"]
         return [name for name in selection.factors if name not in shown]
-    if kind.spread is None or request.size is not None:
+    if kind.page_use is None or request.size is not None:
         return []
-    factors, named, per_cell, room = kind.spread(request, selection)
+    factors, named, per_cell, capacity = kind.page_use(request, selection)
     is_of_spread = selection.measures[0].statistic.quantities[0] in (ESTIMATE, ERROR)
     is_of_spread &= kind.shows != "measures"
     column = "emp_se" if is_of_spread and selection.summary["emp_se"].notna().any() else None
-    room = room._replace(comfortable=0) if request.row and request.col else room
+    capacity = capacity._replace(comfortable=0) if request.row and request.col else capacity
     kept = [name for name in factors if name in (*named, "estimand")]
     free = [name for name in factors if name not in kept]
-    return to_combine(selection, free, kept, per_cell, room, column)
+    return to_combine(selection, free, kept, per_cell, capacity, column)
 
 
 def _check(request: PlotRequest) -> None:
@@ -140,11 +142,11 @@ def _check(request: PlotRequest) -> None:
         raise InputError(f"zoom = {zoom!r}; give the share of intervals to show, such as 0.2.")
     _check_figure_options(request)
     for name in dict.fromkeys(name for kind in KINDS.values() for name in kind.options):
-        having = [kind_name for kind_name, kind in KINDS.items() if name in kind.options]
-        if getattr(request, name) is not None and request.kind not in having:
+        kinds = [kind_name for kind_name, kind in KINDS.items() if name in kind.options]
+        if getattr(request, name) is not None and request.kind not in kinds:
             can_be_panels = name in ("x", "y") and "col" in KINDS[request.kind].options
             raise InputError(
-                f"{name} is for plots of kind {', '.join(having)}, not {request.kind}."
+                f"{name} is for plots of kind {', '.join(kinds)}, not {request.kind}."
                 + " To give each value of a parameter a panel, use col or row." * can_be_panels
             )
     if KINDS[request.kind].shows != "measures" and (request.rival or request.combine != "mean"):
@@ -171,6 +173,6 @@ def _check_figure_options(request: PlotRequest) -> None:
         raise InputError(f"ax must be one matplotlib Axes, not {type(request.ax).__name__}.")
 
 
-def _has_only_estimands_to_go_by(selection: Selection) -> bool:
+def _only_estimands_vary(selection: Selection) -> bool:
     is_one_cell = selection.evaluation.chosen["cell_id"].nunique() == 1
     return is_one_cell and selection.varied.empty and selection.measures[0].name != JOINT_COVERAGE

@@ -12,7 +12,7 @@ from matplotlib.colors import to_rgb
 
 from simstudy.measures.intervals import ConfidenceSets
 from simstudy.reporting.display import Text
-from simstudy.reporting.plots.canvas import Canvas, drawn
+from simstudy.reporting.plots.canvas import Canvas, for_matplotlib
 from simstudy.util.errors import InputError
 from simstudy.util.wording import in_brackets
 
@@ -38,7 +38,7 @@ def _scenario_levels(canvas: Canvas, more: tuple[str, ...] = ()) -> dict[int, di
     return {number: levels.loc[number].to_dict() for number in levels.index}
 
 
-def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
+def _groups_sharing_a_range(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
     """Group each estimand's panels that can share a range without flattening one another.
 
     A key starts with its scenario.
@@ -57,7 +57,7 @@ def _sharing(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
     return {key: group for group in groups for key in group}
 
 
-def pale(canvas: Canvas, label: str) -> tuple[float, ...]:
+def pale_colour(canvas: Canvas, label: str) -> tuple[float, ...]:
     """Return the estimator's colour, on which black can be seen."""
     return tuple(0.35 + 0.65 * channel for channel in to_rgb(canvas.look(label)["color"]))
 
@@ -90,13 +90,13 @@ def zip_plot(canvas: Canvas) -> None:
         {key: levels[key[0]] | {"estimator": key[1]} for key in keys}, (2.3, 1.7), sharey=True
     )
     shown = {key: _ranked(groups[key], options.zoom or 1) for key in keys}
-    reaches = {key: _reach(panel) for key, panel in shown.items()}
-    fellows = _sharing(canvas, reaches)
+    half_ranges = {key: _half_range(panel) for key, panel in shown.items()}
+    sharing_range = _groups_sharing_a_range(canvas, half_ranges)
     failures = _failures(canvas)
     for (number, label), axis in axes.items():
-        reach = max(reaches[key] for key in fellows[number, label])
-        _zip(axis, shown[number, label], reach, pale(canvas, label))
-        level = selection.intervals.elsewhere.get(label, selection.level)
+        half_range = max(half_ranges[key] for key in sharing_range[number, label])
+        _draw_intervals(axis, shown[number, label], half_range, pale_colour(canvas, label))
+        level = selection.intervals.at_other_levels.get(label, selection.level)
         bottom = 100 * (1 - (options.zoom or 1))
         if level:
             axis.axhline(100 * level, color="0.3", linewidth=0.7, linestyle="--")
@@ -129,20 +129,23 @@ def _ranked(rows: pd.DataFrame, share: float) -> pd.DataFrame:
     )
 
 
-def _reach(shown: pd.DataFrame) -> float:
+def _half_range(shown: pd.DataFrame) -> float:
     ends = shown[["low", "high"]].abs().replace(np.inf, np.nan).max(axis=1).dropna()
     return (1.05 * min(ends.max(), 4 * ends.median() or np.inf) or 1.0) if len(ends) else 1.0
 
 
-def _zip(axis: Axes, shown: pd.DataFrame, reach: float, colour: Any) -> None:
+def _draw_intervals(axis: Axes, shown: pd.DataFrame, half_range: float, colour: Any) -> None:
     colours = ["black" if miss else colour for miss in shown["missed"]]
-    starts, ends = np.clip([shown["low"], shown["high"]], -2 * reach, 2 * reach)
+    starts, ends = np.clip([shown["low"], shown["high"]], -2 * half_range, 2 * half_range)
     axis.hlines(shown["centile"], starts, ends, colors=colours, linewidth=0.6, rasterized=True)
-    is_cut = (shown["low"] < -reach) | (shown["high"] > reach)
-    for side, marker, cut in ((-1, "<", shown["low"] < -reach), (1, ">", shown["high"] > reach)):
+    is_cut = (shown["low"] < -half_range) | (shown["high"] > half_range)
+    for side, marker, cut in (
+        (-1, "<", shown["low"] < -half_range),
+        (1, ">", shown["high"] > half_range),
+    ):
         at = shown.loc[cut, "centile"]
         axis.plot(
-            np.full(len(at), side * reach),
+            np.full(len(at), side * half_range),
             at,
             marker,
             color="0.25",
@@ -161,7 +164,7 @@ def _zip(axis: Axes, shown: pd.DataFrame, reach: float, colour: Any) -> None:
             bbox=box,
         )
     axis.axvline(0, color="white", linewidth=0.8)
-    axis.set_xlim(-reach, reach)
+    axis.set_xlim(-half_range, half_range)
     axis.grid(False)
 
 
@@ -184,20 +187,23 @@ def errors(canvas: Canvas) -> None:
     def limits_of(numbers: list[int]) -> tuple[float, float]:
         return _limits([box for key, box in boxes.items() if key[0] in numbers])
 
-    fellows = _sharing(canvas, {(number,): np.ptp(limits_of([number])) for number in axes})
+    sharing_range = _groups_sharing_a_range(
+        canvas, {(number,): np.ptp(limits_of([number])) for number in axes}
+    )
     for number, axis in axes.items():
-        limits = canvas.limits(*limits_of([key[0] for key in fellows[number,]]))
+        limits = canvas.limits(*limits_of([key[0] for key in sharing_range[number,]]))
         panel_boxes = {
             i: boxes[number, label] for i, label in enumerate(labels) if (number, label) in boxes
         }
-        draw_boxes(axis, panel_boxes, [pale(canvas, labels[place]) for place in panel_boxes])
+        draw_boxes(axis, panel_boxes, [pale_colour(canvas, labels[place]) for place in panel_boxes])
         for place, label in enumerate(labels):
             if place in panel_boxes:
                 mark_cut_off(axis, panel_boxes[place]["values"], place, limits)
             mark_failures(axis, failures.get((number, label), 0), place)
         axis.axvline(0, color="0.3", linewidth=0.8)
         axis.set_yticks(
-            range(len(labels)), [drawn(selection.estimator_name(label), 25) for label in labels]
+            range(len(labels)),
+            [for_matplotlib(selection.estimator_name(label), 25) for label in labels],
         )
         axis.set(xlim=limits, ylim=(len(labels) - 0.5, -0.5))
         axis.grid(False, axis="y")

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from simstudy.measures.failure_rules import ELSE
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.reporting.overview.regions import Region
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.store.failures import shell_words
 
-_WRITTEN_APART = ("estimators", "where", "pool", "failed_if", "fallback", "over")
+_HANDLED_SEPARATELY = ("estimators", "where", "pool", "failed_if", "fallback", "over")
 _EVERYWHERE = Region((), np.zeros(0, bool))
 
 
 def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str, str]:
     """Return flags by the parameter that they narrow, or else under the empty name."""
     request, words = selection.request, []
-    for option in fields(Choice):
+    for option in fields(Query):
         value, flag = getattr(request, option.name), "--" + option.name.replace("_", "-")
-        if option.name in _WRITTEN_APART or not option.metadata["flag"]:
+        if option.name in _HANDLED_SEPARATELY or not option.metadata["flag"]:
             continue
         if value is True:
             words.append(flag)
@@ -32,8 +32,8 @@ def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str
     words += [
         word for name, text in (labels or {}).items() for word in ("--labels", f"{name}={text}")
     ]
-    if selection.measured.grouping:
-        words += ["--over", ",".join(selection.measured.over)]
+    if selection.computed.grouping:
+        words += ["--over", ",".join(selection.computed.over)]
     if selection.source.with_dropped:
         words.append("--dropped")
     if request.pool or selection.estimand_count > MANY_ESTIMANDS:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.measures import remarks
 from simstudy.measures.adjusted_power import ADJUSTED_POWER
-from simstudy.measures.combining import as_observed
+from simstudy.measures.combining import with_detected_sharing
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.options import listed_names
 from simstudy.measures.where import NO_VALUE, escaped
@@ -37,7 +37,7 @@ _LONGEST_MESSAGE = 300
 FOLDER = Path("DIR")  # This stands for the results folder, which the reader has elsewhere.
 
 
-def explored(request: ReportRequest, usual: Selection, findings: Findings) -> Selection:
+def selection_to_explore(request: ReportRequest, usual: Selection, findings: Findings) -> Selection:
     """Return the selection to explore, which also has the measure of each region of loss.
 
     Estimands with names of their own, as along a curve, are not pooled unless they are very many.
@@ -78,7 +78,7 @@ def explorer_data(
         "reps": summary["reps"].tolist(),
         "failures": summary["failures"].tolist(),
         "draws": _draws(selection),
-        "canAverage": not selection.measured.grouping,
+        "canAverage": not selection.computed.grouping,
         "start": _start(selection, factors),
         "regions": list(_regions(selection, findings, factors)),
         "hasChosenEstimators": bool(selection.request.estimators),
@@ -97,7 +97,7 @@ def explorer_data(
 def _depends_on_all(selection: Selection) -> bool:
     """Return whether the figures would change if an estimator were left out."""
     request = selection.request
-    return request.common or request.combine == "rank" or selection.measured.is_against_best
+    return request.common or request.combine == "rank" or selection.computed.is_against_best
 
 
 def _notes(selection: Selection) -> dict[str, str]:
@@ -110,10 +110,10 @@ def _notes(selection: Selection) -> dict[str, str]:
     )
     general = [
         *remarks.on_running(basis),
-        *remarks.on_combining(basis.measured),
+        *remarks.on_combining(basis.computed),
         *remarks.on_setups(basis),
     ]
-    counts = [remark for remark in remarks.qualifications(basis, False) if remark not in general]
+    counts = [remark for remark in remarks.caveats(basis, False) if remark not in general]
     return {
         "fixed": str(Text.joined(", ", fixed)),
         "general": str(Text.joined(" ", displayed(selection, general))),
@@ -123,18 +123,18 @@ def _notes(selection: Selection) -> dict[str, str]:
 
 def _cell_counts(selection: Selection) -> list[int] | None:
     """Return the number of cells behind each row, if the report itself has combined some."""
-    if not selection.measured.grouping:
+    if not selection.computed.grouping:
         return None
-    return selection.summary[selection.measured.cells_column].fillna(0).astype(int).tolist()
+    return selection.summary[selection.computed.cells_column].fillna(0).astype(int).tolist()
 
 
 def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
     """Return the most frequent stored cause for each row of the summary that has failures."""
     folder, summary = selection.source.folder, selection.summary
     calls = selection.basis.calls
-    if not folder or selection.measured.grouping or not calls["failed"].any():
+    if not folder or selection.computed.grouping or not calls["failed"].any():
         return {}
-    found = main_causes(folder, set(calls.index[calls["failed"] > 0]))
+    causes = main_causes(folder, set(calls.index[calls["failed"] > 0]))
     units = enumerate(zip(summary["cell_id"], summary["estimator"], strict=True))
     can_replay = not selection.manifest.is_from_elsewhere
     return {
@@ -144,7 +144,7 @@ def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
             "command": cause.replay_command(FOLDER) if can_replay else "",
         }
         for row, unit in units
-        if (cause := found.get(unit))
+        if (cause := causes.get(unit))
     }
 
 
@@ -188,12 +188,12 @@ def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]
 
 
 def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
-    every = list(selection.manifest.estimators)
+    known = list(selection.manifest.estimators)
     for label in selection.labels:
         yield {
             "name": label,
             "label": str(selection.estimator_name(label)),
-            "colour": PALETTE[every.index(label) % len(PALETTE)],
+            "colour": PALETTE[known.index(label) % len(PALETTE)],
             "flag": fallback_flag(selection, label),
             "isNeeded": label in (selection.request.rival, selection.request.reference),
             "families": [
@@ -204,16 +204,16 @@ def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
 
 def _measures(selection: Selection) -> list[NamedMeasure]:
     more = [] if selection.is_named else selection.catalogue.everything
-    every = {measure.name: measure for measure in [*selection.measures, *more]} | {
+    known = {measure.name: measure for measure in [*selection.measures, *more]} | {
         measure.name: measure for measure in selection.measures
     }
     summary = selection.summary
-    having = [
+    with_values = [
         measure
-        for measure in every.values()
+        for measure in known.values()
         if measure.name in summary and summary[measure.name].notna().any()
     ]
-    return having or selection.measures
+    return with_values or selection.measures
 
 
 def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
@@ -226,7 +226,7 @@ def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
         "name": measure.name,
         "label": label,
         "ideal": None if request.combine == "rank" else ideal,
-        "score": measure.name if measure.subject else "",
+        "score": measure.name if measure.score_rows else "",
         "isTest": measure.is_test,
         "worse": _worse_side(measure, selection),
         # Adjusted powers share the error of their null cell.
@@ -258,9 +258,9 @@ def _draws(selection: Selection) -> list[int]:
         return [0] * len(cells)
     if manifest.is_from_elsewhere and manifest.study.is_paired:
         figures = [
-            outcome.figures for outcome in selection.measured.outcomes(selection.measures[0])
+            outcome.figures for outcome in selection.computed.outcomes(selection.measures[0])
         ]
-        if as_observed(figures) is not figures:
+        if with_detected_sharing(figures) is not figures:
             return [0] * len(cells)
     return pd.factorize(cells.map(selection.evaluation.draws))[0].tolist()
 
@@ -292,19 +292,19 @@ def _regions(
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
     for loss in findings.losses:
         # Combined cells, or a rate that is set against a rival's, would contradict the region.
-        if selection.measured.grouping or (selection.request.rival and loss.measure):
+        if selection.computed.grouping or (selection.request.rival and loss.measure):
             yield None
             continue
-        surface = loss.contest.surface
-        is_inside = cells.isin(np.array(surface.cells)[loss.region.inside]).to_numpy()
+        matrix = loss.comparison.matrix
+        is_inside = cells.isin(np.array(matrix.cells)[loss.region.inside]).to_numpy()
         levels = {
             factor["name"]: np.unique(np.array(factor["codes"])[is_inside]).tolist()
             for factor in factors
             if factor["name"] in loss.region.where
         }
-        yield {"levels": levels, "estimand": surface.estimand, "measure": _measure_of(loss).name}
+        yield {"levels": levels, "estimand": matrix.estimand, "measure": _measure_of(loss).name}
 
 
 def _measure_of(loss: Loss) -> NamedMeasure:
-    rates = {calibration.name: calibration.surface for calibration in loss.contest.calibrations}
-    return rates.get(loss.measure, loss.contest.surface).measure
+    rates = {calibration.name: calibration.matrix for calibration in loss.comparison.calibrations}
+    return rates.get(loss.measure, loss.comparison.matrix).measure

@@ -15,8 +15,8 @@ from simstudy.reporting.marking import marks_for
 from simstudy.reporting.options import ReportRequest
 from simstudy.reporting.overview.overview import findings_of
 from simstudy.reporting.overview.sections import shortened
-from simstudy.reporting.overview.sentences import Teller
-from simstudy.reporting.report.explorer import FOLDER, explored, explorer_data
+from simstudy.reporting.overview.sentences import OverviewWriter
+from simstudy.reporting.report.explorer import FOLDER, explorer_data, selection_to_explore
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables import formats
 from simstudy.reporting.tables.digits import Notations
@@ -25,11 +25,11 @@ from simstudy.results.results import load
 from simstudy.store.failures import causes
 from simstudy.store.versions import versions_behind
 from simstudy.util.errors import InputError, path_of
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 from simstudy.util.wording import duration, short_numbers
 from simstudy.util.writing import write_file
 
-_OPEN_ITEMS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
+_OPEN_PARAGRAPHS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
 _MOST_CAUSES, _MOST_LEVELS = 100, 12
 
 
@@ -38,7 +38,7 @@ class FailureRow(NamedTuple):
     rates: list[float]
 
 
-@taking(ReportRequest)
+@with_options(ReportRequest)
 def report(request: ReportRequest) -> Path:
     """Write a page on which to explore the results, with their overview, plugins and failures.
 
@@ -64,7 +64,7 @@ def report(request: ReportRequest) -> Path:
     manifest, folder = selection.manifest, selection.source.folder
     findings = findings_of(replace(request, over=None, combine="mean"), next(iter(measures), None))
     opening, winners, *rest = (
-        shortened(section, _MOST_FINDINGS) for section in Teller(findings).sections()
+        shortened(section, _MOST_FINDINGS) for section in OverviewWriter(findings).sections()
     )
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
@@ -76,12 +76,14 @@ def report(request: ReportRequest) -> Path:
         study=manifest.study,
         aim=without_tex(manifest.study.aim),
         opening=opening.html(selection.display),
-        winners=winners.html(selection.display, _OPEN_ITEMS),
+        winners=winners.html(selection.display, _OPEN_PARAGRAPHS),
         sections=[
-            section.html(selection.display, _OPEN_ITEMS) for section in rest if section.items
+            section.html(selection.display, _OPEN_PARAGRAPHS)
+            for section in rest
+            if section.paragraphs
         ],
         main_table=formats.as_html(layout.grid(None, None, False).with_common_heading_on_top()),
-        data=explorer_data(explored(request, selection, findings), findings, labels),
+        data=explorer_data(selection_to_explore(request, selection, findings), findings, labels),
         failures=_failure_rates(findings.selection),
         causes=failures[:_MOST_CAUSES],
         folder=FOLDER,

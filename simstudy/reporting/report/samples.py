@@ -21,11 +21,11 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
     a score's, or else says what the value is: an error, an estimate or a p-value.
     """
     summary = selection.summary
-    scores = [measure for measure in selection.measures if measure.subject]
+    scores = [measure for measure in selection.measures if measure.score_rows]
     count = int(np.clip(_IN_ALL / len(summary) / (1 + len(scores)), _FEWEST, _MOST))
     places = pd.Series(summary.index, pd.MultiIndex.from_frame(summary[_GROUP]))
     sampled: dict[str, list[pd.DataFrame]] = {}
-    for block in () if selection.measured.grouping else selection.evaluation.blocks():
+    for block in () if selection.computed.grouping else selection.evaluation.blocks():
         rows = selection.with_scenarios(block[block["ok"]])
         keys = pd.MultiIndex.from_arrays([rows["_scenario"], rows["estimator"].astype(str)])
         rows = rows.assign(row=places.reindex(keys).to_numpy()).dropna(subset="row")
@@ -45,8 +45,8 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
 
 
 def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str, pd.DataFrame]]:
-    for measure in (measure for measure in selection.measures if measure.subject):
-        of_measure = rows[rows["estimand"].isin(measure.subject)]
+    for measure in (measure for measure in selection.measures if measure.score_rows):
+        of_measure = rows[rows["estimand"].isin(measure.score_rows)]
         yield (
             f"score {measure.name}",
             of_measure.assign(value=of_measure["estimate"]).reindex(columns=_COLUMNS),

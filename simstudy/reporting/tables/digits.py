@@ -101,7 +101,7 @@ class Notations:
         is_huge = bool(sizes.max(initial=0) >= _HUGE)
         if chosen is not None:
             return Notation(scale, chosen, is_huge)
-        is_size = measure.better == "low" and not (measure.is_share or measure.is_own)
+        is_size = measure.better == "low" and not (measure.is_share or measure.is_user_defined)
         places = [max(measure.decimals - max(round(log10(abs(scale))), 0), 1)]
         if len(sizes):
             places.append(_places_for(sizes.min() if is_size else sizes.max(), 2))

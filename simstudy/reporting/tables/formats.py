@@ -268,11 +268,11 @@ def as_html_page(grid: Grid) -> str:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
-    def inert(value: object) -> object:
+    def without_formula(value: object) -> object:
         """A spreadsheet would run text that starts like a formula."""
-        risky = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-        return f"'{value}" if risky and not _NEGATIVE.fullmatch(str(value)) else value
+        is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        return f"'{value}" if is_formula and not _NEGATIVE.fullmatch(str(value)) else value
 
     texts = [name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])]
-    frame = frame.assign(**{name: frame[name].map(inert) for name in texts})
-    return frame.rename(columns=inert).to_csv(index=False, lineterminator="\n")
+    frame = frame.assign(**{name: frame[name].map(without_formula) for name in texts})
+    return frame.rename(columns=without_formula).to_csv(index=False, lineterminator="\n")

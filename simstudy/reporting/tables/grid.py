@@ -100,8 +100,8 @@ class Grid:
         ):
             return self
 
-        def rotated(items: tuple[Any, ...]) -> tuple[Any, ...]:
-            return (*items[-1:], *items[:-1])
+        def rotated(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+            return (*parts[-1:], *parts[:-1])
 
         columns = [
             Column(
@@ -119,17 +119,17 @@ class Grid:
         """Split the table into narrower ones that fit, as far as that can be done."""
         if not self.splits or fits(self):
             return [self]
-        level, parts, held = self.splits[0], list[Grid](), list[str]()
+        level, parts, keys_so_far = self.splits[0], list[Grid](), list[str]()
 
         def panel(keys: list[str]) -> Grid:
             columns = [column for column in self.columns if column.keys[level] in keys]
             return replace(self.only(columns), splits=self.splits[1:])
 
         for key in dict.fromkeys(column.keys[level] for column in self.columns):
-            if held and not fits(panel([*held, key])):
-                parts, held = parts + panel(held).panels(fits), []
-            held.append(key)
-        return parts + panel(held).panels(fits)
+            if keys_so_far and not fits(panel([*keys_so_far, key])):
+                parts, keys_so_far = parts + panel(keys_so_far).panels(fits), []
+            keys_so_far.append(key)
+        return parts + panel(keys_so_far).panels(fits)
 
     def panels_for_paper(self, fits: Callable[["Grid"], bool]) -> list["Grid"]:
         """Split the table, and name a part's only measure once."""

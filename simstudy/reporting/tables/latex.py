@@ -29,9 +29,9 @@ _WIDTHS = {
 }
 _OTHER_WIDTH, _BOLD = 7.1, 1.16
 # The table is made tighter and smaller until it fits the line, which only LaTeX can measure.
-_SQUEEZES = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
+_SHRINKING_STEPS = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
 _FIT = [
-    rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{squeeze}\relax\fi" for squeeze in _SQUEEZES
+    rf"\sbox0{{\simstudytable}}\ifdim\wd0>\linewidth{step}\relax\fi" for step in _SHRINKING_STEPS
 ]
 
 _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
@@ -191,11 +191,11 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
     caption += rf"\label{{{label}}}" if label else ""
     lines = [r"\begingroup\small\centering"]
     for number, panel in enumerate(panels):
-        sides = _sides(panel, wraps)
+        alignments = _alignments(panel, wraps)
         head = _head(panel)
         body = _body(panel, repeats_labels=is_long)
         tabular = [
-            rf"\begin{{tabular}}{{{sides}}}",
+            rf"\begin{{tabular}}{{{alignments}}}",
             *head,
             *body,
             r"\bottomrule",
@@ -204,8 +204,12 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
         is_narrow = _columns_width(panel) + _TEXT_WIDTH - room <= _COLUMN_WIDTH
         if is_long:
             first = [caption + r" \\", *head, r"\endfirsthead"] if caption and not number else []
-            lines += _long(
-                sides, [*first, *head, r"\endhead"], body, _columns_width(panel) / room, bool(first)
+            lines += _longtable(
+                alignments,
+                [*first, *head, r"\endhead"],
+                body,
+                _columns_width(panel) / room,
+                bool(first),
             )
         elif is_narrow:
             lines += [*tabular, r"\par\medskip"]
@@ -221,17 +225,17 @@ def as_latex(grid: Grid, label: str | None = None) -> str:
     return "\n".join([*preamble("\n".join(lines), packages), *lines, ""])
 
 
-def _long(
-    sides: str, head: list[str], body: list[str], fill: float, is_numbered: bool
+def _longtable(
+    alignments: str, head: list[str], body: list[str], fill: float, is_numbered: bool
 ) -> list[str]:
     """Write a longtable that would take the share `fill` of the line at its tightest."""
     size = r"\small\tabcolsep=4pt" if fill < 0.6 else r"\footnotesize\tabcolsep=2pt"
-    lines = [size + rf"\begin{{longtable}}{{{sides}}}", *head, r"\bottomrule\endfoot", *body]
+    lines = [size + rf"\begin{{longtable}}{{{alignments}}}", *head, r"\bottomrule\endfoot", *body]
     # Every longtable takes a number, whether it shows one or not.
     return [*lines, r"\end{longtable}" + ("" if is_numbered else r"\addtocounter{table}{-1}")]
 
 
-def _sides(grid: Grid, wraps: list[bool]) -> str:
+def _alignments(grid: Grid, wraps: list[bool]) -> str:
     stubs = (
         f"p{{{_WRAPPED_WIDTH}pt}}"
         if is_wrapped

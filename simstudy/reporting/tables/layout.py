@@ -162,10 +162,10 @@ class Layout:
         selection = self._selection
         of_estimator = selection.summary[selection.summary["estimator"] == label]
         rows = of_estimator.to_dict("records")
-        having = [
+        with_figures = [
             measure for measure in selection.measures if of_estimator[measure.name].notna().any()
         ]
-        lacking = [
+        without_figures = [
             measure
             for measure in selection.measures
             if selection.summary[measure.name].isna().all()
@@ -173,21 +173,21 @@ class Layout:
         shown = [
             measure
             for measure in selection.measures
-            if measure in having or (measure in lacking and selection.is_named)
+            if measure in with_figures or (measure in without_figures and selection.is_named)
         ]
         main = [measure for measure in selection.main_measures if measure in shown]
         for measure in main or selection.measures[:1]:
             for row in rows:
                 if self._applies(measure, row):
-                    both = row[measure.name], row[measure.mcse]
+                    value_and_error = row[measure.name], row[measure.mcse]
                     mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
                     yield _Figure(
                         row["_scenario"],
                         label,
                         measure.name,
-                        *both,
+                        *value_and_error,
                         mark,
-                        tuple(row[name] for name in measure.bounds if pd.notna(both[0])),
+                        tuple(row[name] for name in measure.bounds if pd.notna(value_and_error[0])),
                     )
         for heading, counts in self._counts(of_estimator).items():
             self._measures[heading] = None
@@ -197,7 +197,7 @@ class Layout:
 
     def _applies(self, measure: NamedMeasure, row: dict[Any, Any]) -> bool:
         """Beside several estimands, scores have a row of their own."""
-        if measure.subject:
+        if measure.score_rows:
             return pd.notna(row.get(failures_column(measure), 0))
         return bool(row["estimand"]) or self._selection.estimand_count == 0
 
@@ -207,13 +207,13 @@ class Layout:
             counts["reps"] = rows["reps"]
         if selection.basis.common_reps and "paired_reps" in rows:
             counts["common"] = rows["paired_reps"]
-        if selection.measured.lacks_cells:
-            counts["cells"] = rows[selection.measured.cells_column]
+        if selection.computed.lacks_cells:
+            counts["cells"] = rows[selection.computed.cells_column]
         plain = rows[rows["estimand"] != ""]
-        having = {"with CI": "reps_with_ci", "with p": "reps_with_p"}
+        with_figures = {"with CI": "reps_with_ci", "with p": "reps_with_p"}
         if any(VARIANCE in measure.statistic.quantities for measure in selection.measures):
-            having["with SE"] = "reps_with_se"
-        for heading, name in having.items():
+            with_figures["with SE"] = "reps_with_se"
+        for heading, name in with_figures.items():
             if plain[name].any() and (plain[name] < plain["reps"]).any():
                 counts[heading] = rows[name].where(rows["estimand"] != "")
         if rows["failures"].any():
@@ -319,7 +319,7 @@ class Layout:
         text, scale = selection.measure_text(measure), self._notations.scale(measure)
         if selection.display.has(selection.key_of(measure)):
             return text
-        if is_terse and not measure.is_own and (measure.short or not measure.subject):
+        if is_terse and not measure.is_user_defined and (measure.short or not measure.score_rows):
             text = Text.of(measure.short or name)
         unit = (
             " (%)"

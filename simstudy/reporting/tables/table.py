@@ -7,7 +7,7 @@ from typing import get_args
 import pandas as pd
 
 from simstudy.measures.catalogue import JOINT_COVERAGE
-from simstudy.measures.measured import Measured
+from simstudy.measures.computed import ComputedMeasures
 from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import KEYS
 from simstudy.reporting.display import Text
@@ -21,7 +21,7 @@ from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
 from simstudy.store.columns import COUNTS
 from simstudy.util.errors import InputError
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 from simstudy.util.wording import rounded, tidy
 from simstudy.util.writing import write_file
 
@@ -39,7 +39,7 @@ class Table(Formatted):
     _is_split = False
 
 
-@taking(TableRequest)
+@with_options(TableRequest)
 def table(request: TableRequest) -> Table:
     """Make a table of the results. For data frames of numbers, see `Results`.
 
@@ -64,19 +64,19 @@ def table(request: TableRequest) -> Table:
     notations = Notations(request.digits, request.scale, selection.catalogue)
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
-        made = Table(formats.as_csv(frame))
-        made.frame, made._html = frame.set_index(keys), frame.to_html(index=False, max_rows=60)
+        output = Table(formats.as_csv(frame))
+        output.frame, output._html = frame.set_index(keys), frame.to_html(index=False, max_rows=60)
     else:
         layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
-        made = _laid_out(layout, request, format)
+        output = _laid_out(layout, request, format)
     if request.out is not None and format not in (WORD, "html"):
-        write_file(request.out, made.encode())
-    return made
+        write_file(request.out, output.encode())
+    return output
 
 
 def _laid_out(layout: Layout, request: TableRequest, format: str) -> Table:
     """Write the table in this format, and save a Word file or HTML page if one is wanted."""
-    grid = _finished(layout.grid(request.rows, request.columns, False), request)
+    grid = _with_options(layout.grid(request.rows, request.columns, False), request)
     for_paper = grid.with_common_heading_on_top()
     for_quarto = formats.as_quarto(grid)
     if format == WORD:
@@ -87,23 +87,23 @@ def _laid_out(layout: Layout, request: TableRequest, format: str) -> Table:
     elif format == "html" and request.out is not None:
         write_file(request.out, formats.as_html_page(for_paper).encode())
     if format in ("text", WORD):
-        grid = _finished(layout.grid(request.rows, request.columns, True), request)
-        made = Table(formats.as_text(grid))
-        made._is_split = formats.is_split_as_text(grid)
+        grid = _with_options(layout.grid(request.rows, request.columns, True), request)
+        output = Table(formats.as_text(grid))
+        output._is_split = formats.is_split_as_text(grid)
     elif format == "latex":
-        made = Table(latex.as_latex(for_paper, request.latex_label))
-        made._latex = str(made)
+        output = Table(latex.as_latex(for_paper, request.latex_label))
+        output._latex = str(output)
     else:
-        made = Table(
+        output = Table(
             formats.as_markdown(grid) if format == "markdown" else formats.as_html(for_paper)
         )
-    made.frame = grid.frame()
-    made._html = formats.as_html(for_paper)
-    made._markdown = for_quarto
-    return made
+    output.frame = grid.frame()
+    output._html = formats.as_html(for_paper)
+    output._markdown = for_quarto
+    return output
 
 
-def _finished(grid: Grid, request: TableRequest) -> Grid:
+def _with_options(grid: Grid, request: TableRequest) -> Grid:
     """Apply the options for the caption, the notes and splitting."""
     notes, caption = request.notes, Text.parsed(str(request.caption or ""))
     grid = replace(grid, caption=caption, splits=grid.splits if request.split else ())
@@ -118,31 +118,33 @@ def _as_frame(
     selection: Selection, is_narrowed: bool, notations: Notations
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the summary for CSV, and its key columns."""
-    measured = selection.measured
-    if measured.is_derived and not is_narrowed:
-        measured = Measured(selection.evaluation, selection.catalogue.everything, selection.request)
-    frame = measured.frame.copy()
-    every = {
+    computed = selection.computed
+    if computed.is_derived and not is_narrowed:
+        computed = ComputedMeasures(
+            selection.evaluation, selection.catalogue.everything, selection.request
+        )
+    frame = computed.frame.copy()
+    by_name = {
         measure.name: measure for measure in [*selection.catalogue.everything, *selection.measures]
     }
-    for measure in (measure for measure in every.values() if measure.mcse in frame):
-        both = [measure.name, measure.mcse]
-        frame[both] *= [notations.scale(measure), abs(notations.scale(measure))]
+    for measure in (measure for measure in by_name.values() if measure.mcse in frame):
+        columns = [measure.name, measure.mcse]
+        frame[columns] *= [notations.scale(measure), abs(notations.scale(measure))]
         if (places := notations.digits(measure)) is not None:
-            frame[both] = frame[both].map(partial(rounded, places=places))
+            frame[columns] = frame[columns].map(partial(rounded, places=places))
     if (places := notations.common_digits) is not None:
         frame["truth"] = frame["truth"].map(partial(rounded, places=places))
     if is_narrowed:
         shown = [name for measure in selection.measures for name in (measure.name, measure.mcse)]
         counts = [
-            measured.cells_column,
+            computed.cells_column,
             "paired_reps",
             *(f"{measure.name}_cells" for measure in selection.measures),
         ]
-        counts = [name for name in counts if name in frame and measured.is_derived]
+        counts = [name for name in counts if name in frame and computed.is_derived]
         frame = frame[[*KEYS, *COUNTS, *counts, *shown]]
-    frame = measured.labelled(frame).drop(columns="cell_id", errors="ignore")
-    keys = [name for name in measured.labelling.names if name in frame]
+    frame = computed.labelled(frame).drop(columns="cell_id", errors="ignore")
+    keys = [name for name in computed.labelling.names if name in frame]
     for name in keys:
         if pd.api.types.is_float_dtype(frame[name]):
             tidied = frame[name].map(partial(tidy, scale=frame[name].abs().max()))

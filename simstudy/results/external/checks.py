@@ -6,7 +6,7 @@ from unicodedata import normalize
 
 import pandas as pd
 
-from simstudy.measures.wild import WILD_ESTIMATE, WILD_SE, wildness
+from simstudy.measures.outliers import WILD_ESTIMATE, WILD_SE, outlier_sizes
 from simstudy.readers.values import folded
 from simstudy.results.external.factors import KeyColumn
 from simstudy.util.wording import counted, listed
@@ -37,7 +37,7 @@ def unused_factors(
             )
 
 
-def near_twins(factors: Iterable[KeyColumn]) -> Iterator[str]:
+def near_duplicate_levels(factors: Iterable[KeyColumn]) -> Iterator[str]:
     for factor in factors:
         seen: dict[Any, str] = {}
         for level in (level for level in factor.levels if isinstance(level, str)):
@@ -52,7 +52,7 @@ def near_twins(factors: Iterable[KeyColumn]) -> Iterator[str]:
 def wild_replications(rows: pd.DataFrame, unit: str) -> Iterator[str]:
     """Point out wild estimates and standard errors by `place`, which is their line or row."""
     rows = rows[rows["status"] == "ok"]
-    wild = wildness(rows, rows.groupby(["cell_id", "estimator", "estimand"]).ngroup())
+    wild = outlier_sizes(rows, rows.groupby(["cell_id", "estimator", "estimand"]).ngroup())
     far = f"over {WILD_ESTIMATE} robust standard deviations from the median"
     for sizes, column, what, how in (
         (wild["estimate"], "estimate", "wild estimate", far),

@@ -44,7 +44,7 @@ def factor(
         raise InputError(f"column {column.name!r} is empty on {place(column, column.isna())}.")
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     codes, distinct = pd.factorize(column, sort=is_categorical)
-    values = _plain(distinct.tolist())
+    values = _as_json_levels(distinct.tolist())
     order = list(range(len(values)))
     if (numbers := [_number_in(value) for value in values]).count(None) < len(values):
         order.sort(key=lambda at: (numbers[at] is not None, numbers[at] or 0))
@@ -60,7 +60,7 @@ def factor(
     )
 
 
-def _plain(values: list[Any]) -> list[Any]:
+def _as_json_levels(values: list[Any]) -> list[Any]:
     if all(isinstance(value, Real) and not isinstance(value, bool) for value in values):
         numbers = [
             from_single_precision(value) if isinstance(value, float) else value for value in values

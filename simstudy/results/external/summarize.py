@@ -238,7 +238,7 @@ class _Table:
         return [
             *([] if self.is_paired else [_UNNUMBERED]),
             *checks.unused_factors(self._frame, self._used, pd.Series(self._groups), self._samples),
-            *checks.near_twins(self._factors),
+            *checks.near_duplicate_levels(self._factors),
             *checks.wild_replications(rows, unit),
         ]
 

@@ -131,7 +131,7 @@ class JobManager:
     def _replace_unheard(self, jobs: list[QueueJob]) -> None:
         """Replace jobs that may have died or still be pending, giving each try twice as long."""
         for job in jobs:
-            if self._jobs.last_words(job):
+            if self._jobs.last_error_line(job):
                 self._replace(job)
                 continue
             self._progress.say(
@@ -143,7 +143,7 @@ class JobManager:
             self._blind_seconds *= 2
 
     def _replace(self, job: QueueJob) -> None:
-        words = self._jobs.last_words(job)
+        words = self._jobs.last_error_line(job)
         has_worked = job.last_seen is not None
         self._drop(job)
         self._fruitless += 1

@@ -89,7 +89,7 @@ class Jobs:
     def has_ended(self, job: QueueJob) -> bool:
         return (self._folder / f"{job.name}.ended").exists()
 
-    def last_words(self, job: QueueJob) -> str:
+    def last_error_line(self, job: QueueJob) -> str:
         """Return a job's error from the queue's own log, or else from our copy."""
         logs = Path(setting(self._options, "log_directory") or ".")
         files = [file for pattern in _LOGS for file in logs.glob(pattern.format(job.number))]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.measures.goals import checked_goals
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
 from simstudy.store.manifest import Manifest
@@ -41,8 +41,8 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
     ranges = []
     for name, ends in between.items():
         low, high = _checked(name, ends)
-        taking = [design for design in designs if name in design.named or design.takes_any]
-        having = taking or [estimator for estimator in estimators if name in estimator.named]
+        with_options = [design for design in designs if name in design.named or design.takes_any]
+        having = with_options or [estimator for estimator in estimators if name in estimator.named]
         if not having:
             raise unknown(
                 "parameter",
@@ -56,7 +56,7 @@ def ranges_of(study: Study | str | Path, between: Mapping[str, Any]) -> list[Ran
                 "Note",
             )
         kind = int if is_whole else float
-        ranges.append(Range(name, kind(low), kind(high), is_whole, not taking))
+        ranges.append(Range(name, kind(low), kind(high), is_whole, not with_options))
     return ranges
 
 
@@ -170,7 +170,7 @@ def estimands_of(summary: pd.DataFrame, cells: Collection[str], label: str) -> l
     return names
 
 
-def one_measure(name: str, key: str, study: ResolvedStudy, choice: Choice) -> NamedMeasure:
+def one_measure(name: str, key: str, study: ResolvedStudy, choice: Query) -> NamedMeasure:
     """Return the one measure or score that this name stands for."""
     measure = checked_goals([name], key, study.sides, choice)[0]
     if measure.name.endswith("[…]"):

@@ -14,11 +14,11 @@ import pyarrow as pa
 from scipy import special
 from scipy.stats import qmc
 
-from simstudy.measures.choosing import BEST, labels_named
+from simstudy.measures.filtering import BEST, labels_named
 from simstudy.measures.goals import at_level, other_level_problem
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.statistics import Mean, Rate
 from simstudy.plugins.seeds import identity
 from simstudy.plugins.truths import SOLE_ESTIMAND
@@ -39,7 +39,7 @@ from simstudy.store.manifest import Manifest
 from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, Study
 from simstudy.util.errors import InputError, check_whole, unknown
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 from simstudy.util.progress import Progress
 
 MAX_PARAMETERS = 8
@@ -52,7 +52,7 @@ _OVERSHOOT = 0.2  # Later candidates are drawn from a wider box, so that many la
 _ALPHA = 0.025  # This is the chance of finding something where every surface is flat.
 
 
-@taking(SearchRequest)
+@with_options(SearchRequest)
 def search(request: SearchRequest) -> pd.DataFrame:
     """Find the values of some parameters at which a measure is worst.
 
@@ -117,7 +117,7 @@ def search(request: SearchRequest) -> pd.DataFrame:
     return _answers(stages.tasks, whole, list(between), objective, is_linear, progress)
 
 
-def _objective(name: str, measure: NamedMeasure, goal: str | None, choice: Choice) -> Objective:
+def _objective(name: str, measure: NamedMeasure, goal: str | None, choice: Query) -> Objective:
     sides = {"max": 1, "min": -1}
     if goal is not None and goal not in sides:
         raise unknown("goal", goal, sides)

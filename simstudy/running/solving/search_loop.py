@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from simstudy.measures.goals import Interim, at_level
+from simstudy.measures.goals import InterimMeasures, at_level
 from simstudy.running.solving.candidates import estimands_of, manifest_in_use, remaining_cells
 from simstudy.running.solving.root_finding import Observations, RootFinder
 from simstudy.store.manifest import Manifest
@@ -76,7 +76,7 @@ class SolveLoop:
 
     def __call__(self, writer: Writer, progress: Progress) -> bool:
         manifest = writer.manifest
-        interim = Interim(writer, manifest.study.reps_by_cell, at_level(self._goal.level))
+        interim = InterimMeasures(writer, manifest.study.reps_by_cell, at_level(self._goal.level))
         summary = interim.figures(self._goal.measure)[0]
         self.other_levels |= interim.other_levels
         self.root_searches = [
@@ -90,7 +90,7 @@ class SolveLoop:
             self._update(root_search, summary, manifest)
         if all(root_search.search.solution for root_search in self.root_searches):
             return False
-        writer.update(self.manifest(set(manifest.cells)).continuing(manifest, writer.path))
+        writer.update(self.manifest(set(manifest.cells)).merged_with(manifest, writer.path))
         return True
 
     def _search(self, cells: list[str]) -> RootFinder:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from simstudy.measures.goals import Interim
+from simstudy.measures.goals import InterimMeasures
 from simstudy.measures.intervals import Floats
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.running.solving.candidates import (
     Range,
     estimands_of,
@@ -39,7 +39,7 @@ class Objective:
     """The measure that is searched, and which of its values are worse."""
 
     measure: str
-    choice: Choice
+    choice: Query
     # The side is 1 for the greatest, −1 for the least, and 0 for the farthest from the ideal.
     side: int
     ideal: float
@@ -109,7 +109,7 @@ class SearchStages:
 
     def __call__(self, writer: Writer, progress: Progress) -> bool:
         counts = self._fresh or self._counts
-        interim = Interim(writer, counts, self._objective.choice)
+        interim = InterimMeasures(writer, counts, self._objective.choice)
         figures = interim.figures(self._objective.measure)[0]
         if not self._stage:
             self.tasks = [
@@ -134,7 +134,7 @@ class SearchStages:
             self._add_next_stage(tasks, figures)
         self._stage += 1
         writer.update(
-            self.manifest(set(writer.manifest.cells)).continuing(writer.manifest, writer.path)
+            self.manifest(set(writer.manifest.cells)).merged_with(writer.manifest, writer.path)
         )
         return True
 

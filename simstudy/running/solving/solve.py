@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from simstudy.measures.intervals import check_level
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.statistics import Rate
 from simstudy.running.execution import execute, plan_run
 from simstudy.running.options import SolveRequest
@@ -30,7 +30,7 @@ from simstudy.studies.axes import MAX_CELLS
 from simstudy.studies.settings import MAX_REPS
 from simstudy.studies.study import ResolvedStudy, Study
 from simstudy.util.errors import InputError, check_whole
-from simstudy.util.options import taking
+from simstudy.util.options import with_options
 from simstudy.util.progress import Progress
 
 _CANDIDATES = 300
@@ -38,7 +38,7 @@ _FEWEST_CANDIDATES = 30
 _FIRST_REPS = (50, 200)  # Each of the first values gets the study's `reps`, within these limits.
 
 
-@taking(SolveRequest)
+@with_options(SolveRequest)
 def solve(request: SolveRequest) -> pd.DataFrame:
     """Find the value of a design's or an estimator's parameter at which a measure meets a target.
 
@@ -71,7 +71,7 @@ def solve(request: SolveRequest) -> pd.DataFrame:
     )
     (span,) = ranges_of(request.study, {request.parameter: request.between})
     resolved = _over_candidates(request.study, span, **request.overrides)
-    measure = one_measure(goal.measure, "target", resolved, Choice(level=request.level))
+    measure = one_measure(goal.measure, "target", resolved, Query(level=request.level))
     if isinstance(measure.statistic, Rate) and not 0 < goal.target < 1:
         raise InputError(
             f"{goal.measure} is a share, so its target lies between 0 and 1, not {goal.target:g}."

@@ -5,39 +5,41 @@ from typing import NamedTuple, get_args
 
 import pandas as pd
 
-from simstudy.measures.evaluation import Evaluation, Options
-from simstudy.measures.failure_rules import under_rules
-from simstudy.measures.options import Choice, Combine, listed_names
+from simstudy.measures.evaluation import Evaluation, EvaluationOptions
+from simstudy.measures.failure_rules import with_failure_rules
+from simstudy.measures.options import Combine, Query, listed_names
 from simstudy.measures.source import RowSource
-from simstudy.measures.where import conditions_on_extras, narrowed
+from simstudy.measures.where import conditions_on_extras, filtered_by_where
 from simstudy.store.manifest import Manifest
 from simstudy.util.errors import InputError, unknown
 
 BEST = "best"
 
 
-class Chosen(NamedTuple):
+class FilteredResults(NamedTuple):
     source: RowSource  # The source applies `failed_if` and `fallback`.
     summary: pd.DataFrame  # These are the chosen rows of its summary.
     labels: list[str]  # The estimators that have such rows are in the order to show them.
 
 
-def choose(stored: RowSource, choice: Choice, scores: Collection[str] = ()) -> Chosen:
+def filter_results(
+    stored: RowSource, query: Query, scores: Collection[str] = ()
+) -> FilteredResults:
     """Apply the options that choose results. These `scores` stay whatever estimand is chosen."""
-    source = under_rules(stored, choice.failed_if, choice.fallback)
+    source = with_failure_rules(stored, query.failed_if, query.fallback)
     labels = source.manifest.study.estimators
-    if choice.estimators:
-        labels = labels_named(choice.estimators, source.manifest, source.stored_manifest.estimators)
+    if query.estimators:
+        labels = labels_named(query.estimators, source.manifest, source.stored_manifest.estimators)
         if not source.chains.keys() & labels:
             labels += [
                 label
                 for label, chain in source.chains.items()
-                if chain[0] in labels and label not in (choice.rival, choice.reference)
+                if chain[0] in labels and label not in (query.rival, query.reference)
             ]
     summary = source.summary[source.summary["estimator"].isin(labels)]
-    summary = summary if summary.empty else narrowed(summary, choice.where, source, scores)
+    summary = summary if summary.empty else filtered_by_where(summary, query.where, source, scores)
     present = set(summary["estimator"])
-    return Chosen(source, summary, [label for label in labels if label in present])
+    return FilteredResults(source, summary, [label for label in labels if label in present])
 
 
 def labels_named(
@@ -59,20 +61,20 @@ def check_paired(manifest: Manifest) -> None:
         raise InputError("pairing estimators needs the column that numbers replications (--rep).")
 
 
-def evaluation_of(source: RowSource, chosen: pd.DataFrame, choice: Choice) -> Evaluation:
-    if choice.ratio_to is not None and choice.difference_from is not None:
+def evaluation_of(source: RowSource, chosen: pd.DataFrame, query: Query) -> Evaluation:
+    if query.ratio_to is not None and query.difference_from is not None:
         raise InputError("give ratio_to or difference_from, not both.")
-    if choice.combine not in get_args(Combine):
-        raise unknown("value of combine:", choice.combine, get_args(Combine))
-    if choice.combine != "mean" and not choice.over:
+    if query.combine not in get_args(Combine):
+        raise unknown("value of combine:", query.combine, get_args(Combine))
+    if query.combine != "mean" and not query.over:
         raise InputError(
-            f'combine = {choice.combine!r} needs the parameters to combine over, as in over="all".'
+            f'combine = {query.combine!r} needs the parameters to combine over, as in over="all".'
         )
-    for label in (choice.reference, None if choice.rival == BEST else choice.rival):
+    for label in (query.reference, None if query.rival == BEST else query.rival):
         if label is not None:
             source.check_estimator(label)
-    if choice.common or choice.pool or choice.reference or choice.rival or choice.combine == "rank":
+    if query.common or query.pool or query.reference or query.rival or query.combine == "rank":
         check_paired(source.manifest)
-    conditions = conditions_on_extras(choice.where, source)
-    options = Options.of(choice, common=bool(choice.common), conditions=conditions)
+    conditions = conditions_on_extras(query.where, source)
+    options = EvaluationOptions.of(query, common=bool(query.common), conditions=conditions)
     return Evaluation(source, chosen, options)

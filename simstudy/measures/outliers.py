@@ -11,7 +11,9 @@ _POINT_MASS = 0.1  # A value at the end of the range with this share says nothin
 _EFFICIENCY = 0.3  # That scale has this many degrees of freedom for each replication.
 
 
-def wildness(rows: pd.DataFrame, groups: pd.Series, alpha: float = 0.5) -> dict[str, pd.Series]:
+def outlier_sizes(
+    rows: pd.DataFrame, groups: pd.Series, alpha: float = 0.5
+) -> dict[str, pd.Series]:
     """Return how far out each wild row is, for `estimate` and for `se`.
 
     Few replications give an unsure scale. The limit is then raised until a normal error passes it
@@ -19,9 +21,9 @@ def wildness(rows: pd.DataFrame, groups: pd.Series, alpha: float = 0.5) -> dict[
     """
     error = rows["estimate"] - rows["truth"].fillna(0)
     distance = (error - error.groupby(groups).transform("median")).abs()
-    free = distance.mask(_in_point_mass(rows["estimate"], groups)).groupby(groups)
-    spread = 1.4826 * free.transform("median")
-    counts, which = np.unique(free.transform("count"), return_inverse=True)
+    outside_mass = distance.mask(_in_point_mass(rows["estimate"], groups)).groupby(groups)
+    spread = 1.4826 * outside_mass.transform("median")
+    counts, which = np.unique(outside_mass.transform("count"), return_inverse=True)
     limits = np.maximum(-special.stdtrit(_EFFICIENCY * counts, alpha / 2), WILD_ESTIMATE)
     limit = np.where(counts >= _FEWEST_TO_JUDGE, limits, np.inf)[which]
     is_far = (spread > 0) & (distance / spread > limit)

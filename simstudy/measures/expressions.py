@@ -29,7 +29,7 @@ class Variable(NamedTuple):
     name: str
     quantity: Quantity
     better: Better | None = None
-    subject: tuple[str, ...] = ()  # A score lists its rows.
+    score_rows: tuple[str, ...] = ()  # A score lists its rows.
 
 
 VARIABLES = {
@@ -88,7 +88,7 @@ def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
         "sd": StandardDeviation(quantity),
     }[call.function]
     better = None if call.function == "sd" else variable.better
-    return NamedMeasure(statistic, better, name=call.text, subject=variable.subject)
+    return NamedMeasure(statistic, better, name=call.text, score_rows=variable.score_rows)
 
 
 def quartiles_of(call: Expression, variable: Variable) -> list[NamedMeasure]:
@@ -96,7 +96,7 @@ def quartiles_of(call: Expression, variable: Variable) -> list[NamedMeasure]:
     bounds = [
         NamedMeasure(
             Quantile(variable.quantity, probability), name=f"{call.text}[{side}]",
-            family=call.text, subject=variable.subject,
+            family=call.text, score_rows=variable.score_rows,
         )
         for side, probability in (("low", 0.25), ("high", 0.75))
     ]  # fmt: skip
@@ -134,7 +134,7 @@ def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> li
             is_share=True,
             name=f"{call.text}[{value}]",
             family=call.text,
-            subject=variable.subject,
+            score_rows=variable.score_rows,
         )
 
     return [share(value) for value in values]

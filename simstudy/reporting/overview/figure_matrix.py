@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from simstudy.measures.combining import as_observed
-from simstudy.measures.contrasts import on_common_ground
+from simstudy.measures.combining import with_detected_sharing
+from simstudy.measures.contrasts import common_reps_only
 from simstudy.measures.evaluation import Evaluation
 from simstudy.measures.influence import Figures, Terms
 from simstudy.measures.intervals import Floats
@@ -24,7 +24,7 @@ from simstudy.reporting.selection import Selection
 _GREATEST_SHARE = 1 - 1e-9
 
 
-class Sum(NamedTuple):
+class WeightedSum(NamedTuple):
     """A weighted sum of figures."""
 
     value: float
@@ -37,7 +37,7 @@ class Sum(NamedTuple):
         return self.mcse == 0 or bool(special.stdtr(self.df, -self.value / self.mcse) < alpha)
 
 
-class Surface:
+class FigureMatrix:
     """A measure of one estimand or score, in arrays of cells × estimators.
 
     Attributes
@@ -48,7 +48,7 @@ class Surface:
         Whether ratios may be used, as they are unless the user asks for differences.
     """
 
-    may_be_size = True
+    allows_ratios = True
 
     def __init__(
         self, measure: NamedMeasure, part: Evaluation, figures: list[Figures], common: Floats
@@ -61,7 +61,7 @@ class Surface:
         placed = [
             (at, terms) for at, figure in enumerate(figures) for terms in figure.influence.terms
         ]
-        self._slots = _slots([terms for _, terms in placed])
+        self._draw_numbers = _draw_numbers([terms for _, terms in placed])
         self._starts = np.zeros(len(figures) + 1, int)
         for at, terms in placed:
             self._starts[at + 1] += len(terms.reps)
@@ -88,57 +88,57 @@ class Surface:
         return int(isinstance(statistic, Mean) and not isinstance(statistic, Rate))
 
     @cached_property
-    def _in_tests(self) -> Floats:
+    def _test_influences(self) -> Floats:
         """The influences, raised to the effects of leaving each replication out.
 
         One large error can move the logarithm or the root of a mean by more than its influence.
         """
-        if not self.power or (self.power == 1 and not self.is_size):
+        if not self.power or (self.power == 1 and not self.is_ratio_scale):
             return self._influences
         with np.errstate(all="ignore"):
             scales = self.power * np.sqrt(self.reps / (self.reps - 1)) / self.value
             shares = self._influences * np.repeat(scales.T, np.diff(self._starts), axis=1)
             rest = 1 - shares.clip(max=_GREATEST_SHARE)
-            factors = (-np.log(rest) if self.is_size else 2 * (1 - np.sqrt(rest))) / shares
+            factors = (-np.log(rest) if self.is_ratio_scale else 2 * (1 - np.sqrt(rest))) / shares
         return self._influences * np.where(shares > 1e-6, factors, 1.0)
 
     @cached_property
-    def is_size(self) -> bool:
+    def is_ratio_scale(self) -> bool:
         """Whether the measure is a positive size, such as the RMSE, which calls for ratios."""
         measure, known = self.measure, ~np.isnan(self.value)
         is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
-        floor = self.mcse[known] * (2 if measure.is_own else 0)
-        return self.may_be_size and is_low and bool((self.value[known] > floor).all())
+        floor = self.mcse[known] * (2 if measure.is_user_defined else 0)
+        return self.allows_ratios and is_low and bool((self.value[known] > floor).all())
 
     def loss(self, value: Floats | None = None) -> Floats:
         """Return the losses, of which the least is the best. A size's is its logarithm."""
         value = self.value if value is None else value
         with np.errstate(all="ignore"):
-            return np.log(value) if self.is_size else loss_of(value, self.measure)
+            return np.log(value) if self.is_ratio_scale else loss_of(value, self.measure)
 
     @cached_property
     def slopes(self) -> Floats:
         """The slopes of the loss against the value."""
-        slopes = 1 / self.value if self.is_size else loss_slopes(self.value, self.measure)
+        slopes = 1 / self.value if self.is_ratio_scale else loss_slopes(self.value, self.measure)
         return np.where(np.isfinite(self.value), slopes, 0.0)
 
-    def summed(self, value: float, weights: Floats, is_tested: bool = True) -> Sum:
+    def summed(self, value: float, weights: Floats, is_tested: bool = True) -> WeightedSum:
         """Give a value its error, from `weights`, which are its slopes against each figure."""
-        influences = self._in_tests if is_tested else self._influences
+        influences = self._test_influences if is_tested else self._influences
         if not self.has_errors[weights != 0].all():
-            return Sum(value, np.nan, 0.0)
-        terms, counts = np.zeros(len(self._slots)), np.diff(self._starts)
+            return WeightedSum(value, np.nan, 0.0)
+        terms, counts = np.zeros(len(self._draw_numbers)), np.diff(self._starts)
         for column in np.flatnonzero(weights.any(axis=0)):
             terms += np.repeat(weights[:, column], counts) * influences[column]
-        squares = np.bincount(self._slots, terms) ** 2
+        squares = np.bincount(self._draw_numbers, terms) ** 2
         if not (variance := squares.sum()):
-            return Sum(value, 0.0, float(self.reps[weights != 0].sum()))
+            return WeightedSum(value, 0.0, float(self.reps[weights != 0].sum()))
         df = min(2 / ((squares / variance) ** 2).sum(), np.count_nonzero(squares) - 1)
-        return Sum(value, float(np.sqrt(variance)), float(df))
+        return WeightedSum(value, float(np.sqrt(variance)), float(df))
 
     def between_cells(self, column: int) -> sparse.csr_array:
         """Return the covariance of one estimator's figures, for a test."""
-        return self._covariance(self._in_tests[column])
+        return self._covariance(self._test_influences[column])
 
     def degrees_of_freedom(self, column: int, slopes: Floats) -> float:
         """Return Satterthwaite's degrees of freedom for the total variance of these figures."""
@@ -147,8 +147,8 @@ class Surface:
 
     def _covariance(self, influences: Floats) -> sparse.csr_array:
         root = sparse.csr_array(
-            (influences, self._slots, self._starts),
-            (len(self.cells), self._slots.max(initial=0) + 1),
+            (influences, self._draw_numbers, self._starts),
+            (len(self.cells), self._draw_numbers.max(initial=0) + 1),
         )
         return root @ root.T
 
@@ -161,11 +161,13 @@ class Surface:
         size = np.where(cells, 1 / np.sqrt(self.reps[:, column].clip(1)), 0)
         is_flat = self.mcse[:, column] == 0
         scales = np.where(is_flat, 0, size / np.where(is_flat, 1, self.mcse[:, column]))
-        seen = np.bincount(self._slots, np.repeat(scales, counts) * self._influences[column])
-        unseen = np.bincount(
-            self._slots, np.repeat(is_flat * size / np.sqrt(counts.clip(1)), counts)
+        observed = np.bincount(
+            self._draw_numbers, np.repeat(scales, counts) * self._influences[column]
         )
-        return float(seen @ seen + unseen @ unseen)
+        unobserved = np.bincount(
+            self._draw_numbers, np.repeat(is_flat * size / np.sqrt(counts.clip(1)), counts)
+        )
+        return float(observed @ observed + unobserved @ unobserved)
 
     def between_estimators(self, cell: int) -> Floats:
         """Return the covariance of the estimators' losses in one cell."""
@@ -173,7 +175,7 @@ class Surface:
         return np.outer(self.slopes[cell], self.slopes[cell]) * (influences @ influences.T)
 
 
-def _slots(terms: list[Terms]) -> np.ndarray:
+def _draw_numbers(terms: list[Terms]) -> np.ndarray:
     """Return a number for each influence, which is equal where the random numbers are."""
     lengths: dict[object, int] = defaultdict(int)
     lowest = min((term.reps[0] for term in terms), default=0)
@@ -185,28 +187,28 @@ def _slots(terms: list[Terms]) -> np.ndarray:
     )
 
 
-def surfaces(selection: Selection, measure: NamedMeasure) -> Iterator[Surface]:
+def figure_matrices(selection: Selection, measure: NamedMeasure) -> Iterator[FigureMatrix]:
     """Yield a surface for each estimand or score that has any value of the measure."""
-    for part in selection.measured.parts_for(measure):
+    for part in selection.computed.parts_for(measure):
         evaluate = (statistic := part.statistic_of(measure)).within(part)
         scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])
-        figures, commons = [], []
+        figures, common_values = [], []
         for panel in part.panels(statistic):
             figures.append(evaluate(panel))
             common = _common(panel)
-            commons.append((figures[-1] if common is panel else evaluate(common)).value)
+            common_values.append((figures[-1] if common is panel else evaluate(common)).value)
         if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
-            figures = as_observed(figures)
+            figures = with_detected_sharing(figures)
         by_estimand = defaultdict(list)
-        for figure, values in zip(figures, commons, strict=True):
+        for figure, values in zip(figures, common_values, strict=True):
             for row, estimand in enumerate(figure.estimands):
-                if measure.subject or estimand not in scores or not selection.estimand_count:
+                if measure.score_rows or estimand not in scores or not selection.estimand_count:
                     by_estimand[estimand].append((figure.part(row), values[row]))
         for rows in by_estimand.values():
             of_cells, values = zip(*rows, strict=True)
             if not all(np.isnan(figure.value).all() for figure in of_cells):
-                yield Surface(measure, part, list(of_cells), np.array(values))
+                yield FigureMatrix(measure, part, list(of_cells), np.array(values))
 
 
 def _common(panel: Panel) -> Panel:
-    return on_common_ground(panel, np.ones(len(panel.labels), bool))
+    return common_reps_only(panel, np.ones(len(panel.labels), bool))

@@ -10,15 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from simstudy.measures.choosing import BEST
-from simstudy.measures.combining import Grouping, as_observed, combined, parameters_over
-from simstudy.measures.contrasts import Contrast, against, against_best, on_common_ground
-from simstudy.measures.custom import OwnFunction
+from simstudy.measures.combining import Grouping, combined, parameters_over, with_detected_sharing
+from simstudy.measures.contrasts import Contrast, against, against_best, common_reps_only
+from simstudy.measures.custom import CustomFunction
 from simstudy.measures.evaluation import Evaluation
+from simstudy.measures.filtering import BEST
 from simstudy.measures.influence import Figures
 from simstudy.measures.kinds import KIND
 from simstudy.measures.measure import NamedMeasure
-from simstudy.measures.options import Choice
+from simstudy.measures.options import Query
 from simstudy.measures.precision_gain import Relative
 from simstudy.measures.quantities import KEYS
 from simstudy.measures.stored import to_arrow
@@ -40,7 +40,7 @@ class GroupFigures(NamedTuple):
     is_paired: np.ndarray
 
 
-class Measured:
+class ComputedMeasures:
     """Measures computed on an evaluation. Without `with_errors`, no bootstrap is run.
 
     Attributes
@@ -53,21 +53,21 @@ class Measured:
         self,
         evaluation: Evaluation,
         measures: list[NamedMeasure],
-        choice: Choice,
+        query: Query,
         with_errors: bool = True,
     ) -> None:
-        self.evaluation, self.measures, self.choice = evaluation, measures, choice
+        self.evaluation, self.measures, self.query = evaluation, measures, query
         self._with_errors, source = with_errors, evaluation.source
-        self.over = parameters_over(choice.over, source, choice.placed) if choice.over else []
+        self.over = parameters_over(query.over, source, query.placed) if query.over else []
         self.grouping = (
-            Grouping(evaluation.cells, source, self.over, choice.placed) if choice.over else None
+            Grouping(evaluation.cells, source, self.over, query.placed) if query.over else None
         )
         self._common_reps: dict[str, set[int]] = {}
-        self.is_against_best = choice.rival == BEST and BEST not in evaluation.manifest.estimators
+        self.is_against_best = query.rival == BEST and BEST not in evaluation.manifest.estimators
 
     @property
     def is_derived(self) -> bool:
-        return bool(self.grouping or self.choice.rival)
+        return bool(self.grouping or self.query.rival)
 
     @cached_property
     def labelling(self) -> Labelling:
@@ -105,7 +105,7 @@ class Measured:
         return bool(is_short.any()) or any(name in frame for name in counts)
 
     def can_compute(self, measure: NamedMeasure) -> bool:
-        return measure.has_side or not (self.is_against_best or self.choice.combine == "rank")
+        return measure.has_side or not (self.is_against_best or self.query.combine == "rank")
 
     def check_sides(self, asked: list[NamedMeasure]) -> None:
         for measure in (measure for measure in asked if not self.can_compute(measure)):
@@ -123,17 +123,19 @@ class Measured:
             return self._derived_frame()
         frame = self.evaluation.summary
         for measure in (measure for measure in self.measures if not measure.is_in_summary):
-            if measure.is_own and measure.name in frame:  # What is built in yields its name.
+            if (
+                measure.is_user_defined and measure.name in frame
+            ):  # What is built in yields its name.
                 frame = frame.rename(
                     columns={
                         measure.name: f"{measure.name}_",
                         measure.mcse: f"{measure.name}__mcse",
                     }
                 )
-            computed = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
+            figures = self._long(measure)[[*KEYS, "value", "mcse"]].set_axis(
                 [*KEYS, measure.name, measure.mcse], axis=1
             )
-            aligned = frame[KEYS].merge(computed, "left", KEYS).set_axis(frame.index)
+            aligned = frame[KEYS].merge(figures, "left", KEYS).set_axis(frame.index)
             frame = frame.assign(**{name: aligned[name] for name in (measure.name, measure.mcse)})
         return frame
 
@@ -155,13 +157,13 @@ class Measured:
             cell_outcomes = list(cells)
             figures = [outcome.figures for outcome in cell_outcomes]
             if part.manifest.is_from_elsewhere and part.manifest.study.is_paired:
-                figures = as_observed(figures)
+                figures = with_detected_sharing(figures)
             members: dict[str, list[int]] = {}
             for place, cell_figures in enumerate(figures):
                 members.setdefault(self.grouping.group_of[cell_figures.cell], []).append(place)
             for group, places in members.items():
-                held = [figures[at] for at in places]
-                whole, count = combined(group, held, self.choice.combine, measure)
+                of_group = [figures[at] for at in places]
+                whole, count = combined(group, of_group, self.query.combine, measure)
                 unpaired = {
                     estimand
                     for at in places
@@ -178,7 +180,7 @@ class Measured:
         outcomes = list(self.outcomes(measure))
         figures, manifest = [outcome.figures for outcome in outcomes], self.evaluation.manifest
         if manifest.is_from_elsewhere and manifest.study.is_paired:
-            figures = as_observed(figures)
+            figures = with_detected_sharing(figures)
         places = {
             (whole.cell, estimand): (whole, row, outcome.labels)
             for whole, outcome in zip(figures, outcomes, strict=True)
@@ -192,15 +194,15 @@ class Measured:
         return figure
 
     def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
-        gain, rival = measure.statistic, None if self.is_against_best else self.choice.rival
+        gain, rival = measure.statistic, None if self.is_against_best else self.query.rival
         needed = list(filter(None, [rival, gain.reference if isinstance(gain, Relative) else None]))
         for part in self.evaluation.parts:
-            if measure.subject and part.options.pool:
+            if measure.score_rows and part.options.pool:
                 continue
-            if measure.subject:
-                part = part.of(part.chosen[part.chosen["estimand"].isin(measure.subject)])
+            if measure.score_rows:
+                part = part.of(part.chosen[part.chosen["estimand"].isin(measure.score_rows)])
             part = reduce(Evaluation.including, needed, part)
-            if needed or self.is_against_best or self.choice.combine == "rank":
+            if needed or self.is_against_best or self.query.combine == "rank":
                 _check_estimands(part)
             if len(part.chosen) and set(needed) <= set(part.labels):
                 yield part
@@ -208,35 +210,35 @@ class Measured:
     def _by_cell(
         self, part: Evaluation, measure: NamedMeasure, with_errors: bool
     ) -> Iterator[GroupFigures]:
-        statistic, choice = part.statistic_of(measure), self.choice
+        statistic, query = part.statistic_of(measure), self.query
         evaluate = statistic.within(part, with_errors)
-        how: Contrast = "ratio" if choice.ratio_to is not None else "difference"
-        everyone = np.ones(len(part.labels), bool)
+        how: Contrast = "ratio" if query.ratio_to is not None else "difference"
+        all_estimators = np.ones(len(part.labels), bool)
         rivals = np.array([not part.manifest.estimators[label].oracle for label in part.labels])
-        rivals = rivals if rivals.any() else everyone
+        rivals = rivals if rivals.any() else all_estimators
         for panel in part.panels(statistic):
-            if choice.combine == "rank":
-                figures = evaluate(on_common_ground(panel, everyone))
+            if query.combine == "rank":
+                figures = evaluate(common_reps_only(panel, all_estimators))
             elif self.is_against_best:
                 figures = against_best(panel, rivals, measure, evaluate, how)
-            elif choice.rival is not None:
-                figures = against(panel, choice.rival, evaluate, how)
+            elif query.rival is not None:
+                figures = against(panel, query.rival, evaluate, how)
             else:
                 figures = evaluate(panel)
-            known, is_compared = panel.known.sum(-1), bool(choice.rival) or choice.combine == "rank"
+            known, is_compared = panel.known.sum(-1), bool(query.rival) or query.combine == "rank"
             is_short = (figures.reps < known.max(-1, keepdims=True)) & (figures.reps > 0)
             if (is_compared or isinstance(measure.statistic, Relative)) and is_short.any():
                 counts = self._common_reps.setdefault(panel.cell, set())
                 counts.update(figures.reps[is_short].tolist())
-            is_paired = (on_common_ground(panel, rivals).known.sum(-1) == known)[:, rivals].all(-1)
+            is_paired = (common_reps_only(panel, rivals).known.sum(-1) == known)[:, rivals].all(-1)
             yield GroupFigures(
                 figures, part.labels, ~np.isnan(figures.value), is_paired | is_compared
             )
 
     def _long(self, measure: NamedMeasure) -> pd.DataFrame:
         """Return a row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
-        if isinstance(measure.statistic, OwnFunction) and not self.is_derived:
-            measure = replace(measure, function=measure.statistic.alone())
+        if isinstance(measure.statistic, CustomFunction) and not self.is_derived:
+            measure = replace(measure, function=measure.statistic.standalone())
         keys: list[list[str]] = [[], [], []]
         numbers = [np.zeros((4, 0))]
         for figures, labels, cells, _ in self.outcomes(measure, self._with_errors):
@@ -268,7 +270,7 @@ class Measured:
                 name for name, counts in cells.items() if ((counts > 0) & (counts != most)).any()
             )
             columns |= {f"{name}_{CELLS}": cells[name] for name in fewer}
-        if self.choice.rival and reps:
+        if self.query.rival and reps:
             counts["paired_reps"] = pd.DataFrame(reps).max(axis=1)
         frame = frame.drop(columns=list(frame.columns.intersection(list(columns))))
         return pd.concat([frame, pd.DataFrame(counts | columns)], axis=1)
