@@ -29,6 +29,7 @@ from simstudy.staleness.status import status
 from simstudy.store.folder import PYTHON_PLUGINS, REPLICATIONS, SUMMARY, Folder
 from simstudy.store.lock import is_being_run
 from simstudy.store.manifest import Manifest
+from simstudy.store.migrations import has_outdated_fingerprints
 from simstudy.store.parts import index_of, read_part, rows_in, write_part
 from simstudy.store.records import Evidence
 from simstudy.store.writer import labelled_summary
@@ -158,11 +159,12 @@ def _check_is_finished(folder: Folder) -> None:
     manifest.check_has_study(folder.path)
     if is_being_run(folder.path):
         raise InputError(f"the study in {folder.path} is still running. Let it finish.")
-    if (evidence := manifest.evidence) is None:
+    if has_outdated_fingerprints(manifest):
         raise InputError(
             f"{folder.path} does not say which files its study needs, since an earlier simstudy "
             "made it. Run the study once more, which keeps the results."
         )
+    evidence = manifest.evidence or Evidence()
     counts, root = status(folder.path).counts, folder.path / manifest.study.root
     changed = [
         name for name, digest in evidence.files.items() if watched_digest(root / name) != digest

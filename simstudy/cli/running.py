@@ -160,7 +160,7 @@ def _table_or_overview(results: "ss.Results") -> str:
 
 
 def _suggest_commands(results: "ss.Results") -> None:
-    from simstudy.store.failures import shell_words
+    from simstudy.util.wording import shell_words
 
     commands = [["table", "--mcse"], ["plot", "--out", "plot.png"], ["report"]]
     lines = (shell_words("simstudy", name, results.path, *flags) for name, *flags in commands)

@@ -26,6 +26,7 @@ from simstudy.reporting.output import WORD, Formatted, chosen_format
 from simstudy.reporting.selection import Selection
 from simstudy.reporting.tables.formats import TEXT_WIDTH, in_markdown, in_quarto
 from simstudy.reporting.tables.latex import in_latex, preamble
+from simstudy.store.migrations import has_unrecorded_versions
 from simstudy.store.versions import versions_behind
 from simstudy.util.options import with_options
 from simstudy.util.wording import count_range, counted, listed
@@ -413,7 +414,7 @@ def _software(selection: Selection) -> Iterator[Block]:
         + f" It used {others}." * bool(others)
         + " Where there are several versions, each computed a part of the results." * are_mixed
     )
-    if sum(not run.libraries for run in manifest.runs) > 1:
+    if has_unrecorded_versions(manifest):
         yield Todo("Check these versions: the earliest runs did not each record their own.")
     for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
         yield Todo(f"Resolve this warning: {text}")

@@ -97,7 +97,7 @@ class _StoredByName:
     def __init__(self, records: Mapping[str, tuple[str, CellRecord | EstimatorRecord]]) -> None:
         self._keys: dict[tuple[str, str], list[str]] = {}
         for key, (plugin, record) in records.items():
-            for name in filter(None, [_digest(record.params), record.alias, record.likeness]):
+            for name in filter(None, [_digest(record.params), record.alias, record.stable_digest]):
                 self._keys.setdefault((plugin, name), []).append(key)
 
     def find(self, plugin: str, arguments: Arguments, preferred: str = "") -> str | None:

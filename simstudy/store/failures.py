@@ -1,10 +1,7 @@
 """Stored failures and warnings, grouped by cause."""
 
 import math
-import os
 import re
-import shlex
-import subprocess
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -17,6 +14,7 @@ import pyarrow.compute as pc
 from simstudy.store.folder import Folder
 from simstudy.store.parts import Key, Unit, groups, read_part
 from simstudy.store.repsets import NO_REPS, RepSet
+from simstudy.util.wording import shell_words
 
 _MAX_CAUSES = 1000
 OTHER_MESSAGES = "other messages"  # Any further causes are counted together under this text.
@@ -40,12 +38,6 @@ class Cause:
     def replay_command(self, folder: object) -> str:
         place = "--cell", self.cell, "--rep", self.rep, "--estimator", self.estimator
         return shell_words("simstudy", "replay", folder, *place)
-
-
-def shell_words(*words: object) -> str:
-    """Return a command that this machine's shell takes as these words."""
-    texts = list(map(str, words))
-    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
 
 
 class _Event(NamedTuple):

@@ -25,6 +25,7 @@ from simstudy.store.records import (
     Provenance,
     RunRecord,
     StudyRecord,
+    as_stored_json,
     digest_of,
 )
 from simstudy.util.errors import InputError, unknown
@@ -79,7 +80,10 @@ class Manifest:
     def write(self, folder: Path, staging: Path) -> None:
         content = {field.name: getattr(self, field.name) for field in fields(self)}
         text = (
-            json.dumps(content | {"format_version": FORMAT_VERSION}, indent=1, default=vars) + "\n"
+            json.dumps(
+                content | {"format_version": FORMAT_VERSION}, indent=1, default=as_stored_json
+            )
+            + "\n"
         )
         write_atomically(folder / MANIFEST_FILE, lambda file: file.write(text.encode()), staging)
 

@@ -87,3 +87,13 @@ def overrides_of(study: StudyRecord) -> dict[str, Any]:
     if study.overrides is not None:
         return study.overrides
     return {"seed": study.seed, "reps": study.reps, "threads": study.keys.get("threads", 1)}
+
+
+def row_count(recorded: int | None, replications: int) -> int:
+    """Return the number of rows under a key. Early footers count only the replications."""
+    return recorded or replications
+
+
+def has_unrecorded_versions(manifest: "Manifest") -> bool:
+    """Return whether several runs date from before each recorded its libraries' versions."""
+    return sum(not run.libraries for run in manifest.runs) > 1

@@ -17,7 +17,7 @@ from pydantic import TypeAdapter
 
 from simstudy.store.columns import ROWS
 from simstudy.store.disk import read_with_retries, write_atomically
-from simstudy.store.migrations import read_format_1_part
+from simstudy.store.migrations import read_format_1_part, row_count
 from simstudy.store.records import SetAsideNote
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.util.errors import InputError
@@ -178,7 +178,9 @@ def read_index(path: Path) -> Index:
         )
         for (*key, stored, failed, seconds), rows in zip_longest(listing, counts):
             reps = RepSet.decode(stored)
-            index[Key(*key)] = IndexEntry(reps, RepSet.decode(failed), seconds, rows or len(reps))
+            index[Key(*key)] = IndexEntry(
+                reps, RepSet.decode(failed), seconds, row_count(rows, len(reps))
+            )
     return index
 
 

@@ -11,6 +11,9 @@ from simstudy.store.repsets import RepSet
 
 FORMAT_VERSION = 4
 ABSENT = "absent"
+# manifest.json has these fields under other keys.
+_STORED_KEYS = {"stable_digest": "likeness"}
+_READ_STORED_KEYS = {"alias_generator": lambda name: _STORED_KEYS.get(name, name)}
 
 
 class Shard(NamedTuple):
@@ -88,11 +91,14 @@ class StudyRecord:
 
 @dataclass
 class CellRecord:
+    __pydantic_config__ = _READ_STORED_KEYS
+
     design: str
     params: dict[str, Any]
     # These are digests of the parameters' files and objects.
     inputs: dict[str, str] = field(default_factory=dict)
-    likeness: str = ""  # With objects as parameters, this digest outlasts changes of version.
+    # With objects as parameters, this digest outlasts changes of version.
+    stable_digest: str = ""
     # Where `params` are of an earlier day, this is a digest of what they would be today.
     alias: str = ""
     # These are shown in place of the parameters' values.
@@ -121,11 +127,13 @@ class CellRecord:
 
 @dataclass
 class EstimatorRecord:
+    __pydantic_config__ = _READ_STORED_KEYS
+
     name: str
     params: dict[str, Any] = field(default_factory=dict)
     oracle: bool = False
     inputs: dict[str, str] = field(default_factory=dict)
-    likeness: str = ""
+    stable_digest: str = ""
     alias: str = ""
     stream: dict[str, Any] | None = None  # These parameters seed the estimator, if `params` do not.
     is_pinned: bool = False  # A pinned stream is kept for the sake of accepted results.
@@ -200,6 +208,11 @@ class Provenance(NamedTuple):
 
     def with_scores(self, by_score: dict[str, str]) -> Self:
         return self._replace(scores="+".join(map(":".join, sorted(by_score.items()))))
+
+
+def as_stored_json(record: object) -> dict[str, Any]:
+    """Return a record's fields under the keys that manifest.json has for them."""
+    return {_STORED_KEYS.get(name, name): value for name, value in vars(record).items()}
 
 
 def digest_of(content: Any) -> str:

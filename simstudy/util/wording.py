@@ -1,6 +1,9 @@
 """Small pieces of wording that messages and reports share."""
 
 import json
+import os
+import shlex
+import subprocess
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from math import inf
@@ -131,6 +134,12 @@ def _whole_as_int(value: Any) -> Any:
         if isinstance(value, float) and value.is_integer() and abs(value) < 1e15
         else value
     )
+
+
+def shell_words(*words: object) -> str:
+    """Return a command that this machine's shell takes as these words."""
+    texts = list(map(str, words))
+    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
 
 
 def value_text(value: Any) -> str:

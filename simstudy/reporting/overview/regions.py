@@ -13,9 +13,8 @@ from numpy.typing import NDArray
 from simstudy.measures.intervals import Floats
 from simstudy.measures.where import escaped
 from simstudy.store.factors import DESIGN, factors_among
-from simstudy.store.failures import shell_words
 from simstudy.store.records import CellRecord
-from simstudy.util.wording import short_numbers, value_text
+from simstudy.util.wording import shell_words, short_numbers, value_text
 
 Mask = NDArray[np.bool_]
 

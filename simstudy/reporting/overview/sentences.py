@@ -19,8 +19,8 @@ from simstudy.reporting.overview.losses import Loss, largest_unnamed
 from simstudy.reporting.overview.phrases import Phrases, formatted_numbers, joined
 from simstudy.reporting.overview.sections import Paragraph, Section
 from simstudy.reporting.overview.winners import Winners
-from simstudy.store.failures import causes, shell_words
-from simstudy.util.wording import counted, in_brackets
+from simstudy.store.failures import causes
+from simstudy.util.wording import counted, in_brackets, shell_words
 
 _LEAST_SHARE, _MOST_TERMS = 0.03, 4
 _TRUE_NULL = " a true null at a rate of"

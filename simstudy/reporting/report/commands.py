@@ -10,7 +10,7 @@ from simstudy.measures.failure_rules import ELSE
 from simstudy.measures.options import Query
 from simstudy.reporting.overview.regions import Region
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
-from simstudy.store.failures import shell_words
+from simstudy.util.wording import shell_words
 
 _HANDLED_SEPARATELY = ("estimators", "where", "pool", "failed_if", "fallback", "over")
 _EVERYWHERE = Region((), np.zeros(0, bool))
