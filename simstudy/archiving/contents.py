@@ -96,14 +96,7 @@ class NeededFiles:
         self._listed = self._packable(
             path for place in listed_folders for path in members_of(place) if path.is_file()
         )
-        self._r_startup = {
-            variable: Path.home() / name
-            for variable, name in _R_STARTUP.items()
-            if packed.r_program
-            and variable not in os.environ
-            and (Path.home() / name).is_file()
-            and not (root / name).exists()
-        }
+        self._r_startup = _r_startup_files(root) if packed.r_program else {}
         in_r = map(Path, packed.r_program.contents if packed.r_program else ())
         self.files = self._source | self._packable(
             [
@@ -254,6 +247,17 @@ class NeededFiles:
 
     def _is_included_from_outside(self, path: Path) -> bool:
         return path in self._privacy.included and bool(self._privacy.why_private(path))
+
+
+def _r_startup_files(root: Path) -> dict[str, Path]:
+    """Return the files in the home folder that R reads at its start, by their variables."""
+    return {
+        variable: Path.home() / name
+        for variable, name in _R_STARTUP.items()
+        if variable not in os.environ
+        and (Path.home() / name).is_file()
+        and not (root / name).exists()
+    }
 
 
 def root_of(folder: Folder) -> Path:

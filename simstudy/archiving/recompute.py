@@ -25,6 +25,7 @@ from simstudy.staleness.differences import Difference, differing_rows
 from simstudy.staleness.recheck import StoredRows
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.store.parts import Unit
 from simstudy.store.versions import versions_behind
 from simstudy.studies.libraries import versions
 from simstudy.util.errors import InputError, RunError, error_text
@@ -36,7 +37,7 @@ from simstudy.worker.supervisor import Assignment
 _MOST_ERRORS = 3
 
 
-def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
+def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
     folder = Folder(path)
     manifest, study = folder.manifest, folder.manifest.study
     manifest.check_has_study(path)
@@ -80,22 +81,15 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
             differing_rows(stored_rows, new_rows, manifest, read)
             for read in (None, stored.first_of)
         )
-        if extras := {difference for difference in exact if difference.column.startswith("extras")}:
-            # An extra that never repeats, such as a timing, says nothing.
-            again = compute({difference[:2]: picks[difference[:2]] for difference in extras}).rows
-            unsteady = {change[1:] for change in differing_rows(new_rows, again, manifest, None)}
-            noise = {difference for difference in extras if difference[1:] in unsteady}
-            exact, beyond_rounding = exact - noise, beyond_rounding - noise
+        noise = _unrepeatable_extras(exact, new_rows, manifest, compute, picks)
+        exact -= noise
+        beyond_rounding -= noise
         stored_versions = versions_behind(manifest)
         installed = _versions(stored_versions, has_r=packed.r_program is not None)
     beyond_rounding |= lost
-    verdict: Verdict = (
-        "different"
-        if beyond_rounding or broken
-        else "equal up to rounding"
-        if exact
-        else "identical"
-    )
+    verdict: Verdict = "equal up to rounding" if exact else "identical"
+    if beyond_rounding or broken:
+        verdict = "different"
     answered = new_rows[new_rows["status"] != "timeout"].drop_duplicates(
         ["cell_id", "estimator", "rep"]
     )
@@ -104,27 +98,41 @@ def compared(path: Path, workers: int, reports_all_files: bool) -> Recomputation
     errors = _new_errors(stored_rows, new_rows) if beyond_rounding else []
     verification = Verification(
         verdict,
-        len(answered),
-        {
-            label: sorted(
-                {
-                    manifest.cell_label(difference.cell)
-                    for difference in beyond_rounding
-                    if difference.label == label
-                }
-            )
-            for label in sorted({difference.label for difference in beyond_rounding})
-        },
-        {
+        compared=len(answered),
+        differing=_cells_by_label(beyond_rounding, manifest),
+        versions={
             name: (" and ".join(used), installed[name])
             for name, used in stored_versions.items()
             if used != [installed[name]]
         },
-        _changed(manifest, root),
-        errors[:_MOST_ERRORS],
-        broken,
+        changed=_changed(manifest, root),
+        errors=errors[:_MOST_ERRORS],
+        broken_links=broken,
     )
     return Recomputation(verification, list(dict.fromkeys(compute.uses)), errors)
+
+
+def _unrepeatable_extras(
+    differences: set[Difference],
+    rows: pd.DataFrame,
+    manifest: Manifest,
+    compute: Recomputer,
+    picks: dict[Unit, list[int]],
+) -> set[Difference]:
+    """Return the differences in extras that differ again when computed anew, as timings do."""
+    extras = {difference for difference in differences if difference.column.startswith("extras")}
+    if not extras:
+        return set()
+    again = compute({difference[:2]: picks[difference[:2]] for difference in extras}).rows
+    unrepeatable = {change[1:] for change in differing_rows(rows, again, manifest, None)}
+    return {difference for difference in extras if difference[1:] in unrepeatable}
+
+
+def _cells_by_label(differences: set[Difference], manifest: Manifest) -> dict[str, list[str]]:
+    cells: dict[str, set[str]] = {}
+    for difference in differences:
+        cells.setdefault(difference.label, set()).add(manifest.cell_label(difference.cell))
+    return {label: sorted(cells[label]) for label in sorted(cells)}
 
 
 def _versions(names: Collection[str], has_r: bool) -> dict[str, str]:
@@ -146,7 +154,7 @@ def _new_errors(stored_rows: pd.DataFrame, new_rows: pd.DataFrame) -> list[str]:
 def main(path: str, outcome_file: str, workers: str, reports_all_files: str) -> None:
     outcome: object
     try:
-        outcome = compared(Path(path), int(workers), bool(int(reports_all_files)))
+        outcome = verify_here(Path(path), int(workers), bool(int(reports_all_files)))
     except (InputError, RunError) as error:
         outcome = error
     except Exception as error:  # A pickle may not load under other versions.

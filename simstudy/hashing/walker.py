@@ -97,13 +97,21 @@ class Walker:
             return (
                 self._function(value) if self.is_user_code(value) else self._library_function(value)
             )
+        if (contents := self._callable_contents(value)) is not None:
+            return contents
+        if isinstance(value, PurePath):
+            self.findings.texts.add(str(value))
+            return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
+        return [*self._instance(value), *self._declaration(value)]
+
+    def _callable_contents(self, value: Any) -> list[Any] | None:
+        """Describe a method, a compiled function or a function's wrapper, or else return None."""
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, BuiltinFunctionType):
             self._note_library(value.__module__ or "")
-            return [
-                objects.library_name(value, self.is_user_code) or (value.__name__, value.__self__)
-            ]
+            name = objects.library_name(value, self.is_user_code)
+            return [name or (value.__name__, value.__self__)]
         if isinstance(value, staticmethod | classmethod):
             return [type(value).__name__, value.__func__]
         if isinstance(value, cached_property):
@@ -112,13 +120,10 @@ class Walker:
             return [value.fget, value.fset]
         if type(value).__name__ == "_lru_cache_wrapper":
             return [value.__wrapped__, *self._declaration(value)]
-        if isinstance(value, PurePath):
-            self.findings.texts.add(str(value))
-            return ["Path", self._portable(value, self._graph.owner.namespace).as_posix()]
         if isinstance(value, np.ufunc):  # Only the garbage collector sees frompyfunc's function.
             inner = [referent for referent in gc.get_referents(value) if type(referent) is not dict]
             return [value.__name__, value.nin, value.nout, *inner]
-        return [*self._instance(value), *self._declaration(value)]
+        return None
 
     def _text(self, text: str) -> str:
         if len(text) >= _LONGEST_TEXT:

@@ -60,7 +60,7 @@ class Catalogue:
         self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
         users_names = [measure.name for measure in [*self.custom, *self.scores]]
         built_in = [*self._in_summary, *self._gain, *self._powers, *builtin.on_demand(query.level)]
-        # A built-in measure gives its name up to one of the user's.
+        # A built-in measure is renamed if one of the user's has its name.
         self._built_in = {
             measure.name: replace(measure, name=free_name(measure.name, users_names))
             if measure.name in users_names
@@ -105,7 +105,7 @@ class Catalogue:
             return family
         if element := self._score_with_key(name):
             return [element]
-        # The measure has yielded its name to a parameter.
+        # A measure takes a trailing underscore if a parameter has its name.
         if (plain := name.rstrip("_")) in self._built_in:
             return [self._built_in[plain]]
         if name.startswith(EXTRA):
@@ -114,16 +114,20 @@ class Catalogue:
         if call := expressions.expression_in(name):
             calls = map(call.of, self._members(call.variable))
             return [measure for member in calls for measure in self._of_expression(member)]
+        raise self._unknown_measure(name)
+
+    def _unknown_measure(self, name: str) -> InputError:
+        """Return the error for a name that is no measure, with what the user may have meant."""
         if name.rstrip("_") == ADJUSTED_POWER:
-            raise InputError(
+            return InputError(
                 f"{name} needs the cells in which the null holds, as in "
                 'null_cells={"beta": 0} (--null-cells).'
             )
         if name == PRECISION_GAIN:
-            raise InputError(f"{name} needs an estimator to compare with (--reference).")
+            return InputError(f"{name} needs an estimator to compare with (--reference).")
         if suggestion := _SUGGESTIONS.get(name.lower().replace(" ", "_").replace("-", "_")):
-            raise InputError(f"unknown measure {name!r}. Did you mean {suggestion}?")
-        raise unknown(
+            return InputError(f"unknown measure {name!r}. Did you mean {suggestion}?")
+        return unknown(
             "measure", name, dict.fromkeys([*self._known, JOINT_COVERAGE, ADJUSTED_POWER])
         )
 

@@ -77,18 +77,7 @@ def frame_below_header(lines: Lines) -> pd.DataFrame:
     header = header[: _extent(header)]
     while len(body) > 1 and _extent(body[-1][1]) == 1 and body[-1][1][0].startswith("#"):
         body.pop()
-    for number, row in body:
-        if len(row) < len(header) or any(row[len(header) :]):
-            raise InputError(
-                f"line {number} has {len(row)} fields; the header (line {lines[start][0]}) has "
-                f"{len(header)}. Mend or remove that line."
-            )
-        if row[: len(header)] == header:
-            raise InputError(f"line {number} repeats the header. Remove it.")
-    if body[-1][1][margin].casefold().rstrip(":") in _TOTALS and all(
-        row[margin] != body[-1][1][margin] for _, row in body[:-1]
-    ):
-        raise InputError(f"line {body[-1][0]} is a row of totals. Remove it.")
+    _check_body(body, header, lines[start][0], margin)
     index = pd.Index([number for number, _ in body], name="line")
     frame = pd.DataFrame([row[: len(header)] for _, row in body], index, header, dtype=object)
     for position, name in enumerate(header):
@@ -97,6 +86,22 @@ def frame_below_header(lines: Lines) -> pd.DataFrame:
                 f"column {position + 1} has data but no name on line {lines[start][0]}. Name it."
             )
     return frame.loc[:, [bool(name) for name in header]]  # An unnamed first column holds row names.
+
+
+def _check_body(body: Lines, header: list[str], header_line: int, margin: int) -> None:
+    """Refuse a row of another length than the header, a repeated header, or a row of totals."""
+    for number, row in body:
+        if len(row) < len(header) or any(row[len(header) :]):
+            raise InputError(
+                f"line {number} has {len(row)} fields; the header (line {header_line}) has "
+                f"{len(header)}. Mend or remove that line."
+            )
+        if row[: len(header)] == header:
+            raise InputError(f"line {number} repeats the header. Remove it.")
+    if body[-1][1][margin].casefold().rstrip(":") in _TOTALS and all(
+        row[margin] != body[-1][1][margin] for _, row in body[:-1]
+    ):
+        raise InputError(f"line {body[-1][0]} is a row of totals. Remove it.")
 
 
 def _extent(row: list[str]) -> int:

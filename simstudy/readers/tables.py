@@ -161,6 +161,10 @@ def _read(
         return _from_r(path, sheet, wanted, encoding)
     if start.startswith(b"PK\x03\x04"):
         return _from_zip(path, sheet, wanted, encoding)
+    return _from_text(path, compression, encoding)
+
+
+def _from_text(path: Path, compression: Any, encoding: str | None) -> pd.DataFrame:
     if compression:
         text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path, encoding)
     else:

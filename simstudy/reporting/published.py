@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,14 @@ from simstudy.util.wording import counted, listed
 
 LIMIT = 3
 _THEIR_CELL = "cell_id_published"
+
+
+class _Published(NamedTuple):
+    """The figures to compare with, and what messages call them."""
+
+    name: str | Path
+    table: pd.DataFrame
+    results: Results | None = None  # Other results also have their replications.
 
 
 def compare(
@@ -59,76 +68,98 @@ def compare(
     >>> "z" in ss.compare(results)
     True
     """
-    results, other = load(results), None
-    if isinstance(published, Results) or (
-        isinstance(published, str | Path) and Path(published, MANIFEST_FILE).is_file()
-    ):
-        other = load(published)
-        theirs = other.summary.rename(columns={"cell_id": _THEIR_CELL})
-        published = str(other.path or "the other results")
-    elif isinstance(published, str | Path):
-        file = bundled(".published.csv").get(str(published), published)
-        theirs = table_of(file, wanted=["estimator"], encoding=encoding)
-    else:
-        theirs, published = table_of(published, wanted=["estimator"]), "the published table"
-    ours = results.summary
-    if published == "paper" and not set(ours["design"]) & set(theirs["design"]):
-        raise InputError(
-            "these results are not of the paper's designs. Name the figures or the results to "
-            "compare them with (--published)."
-        )
-    spelling = {name.casefold(): name for name in ours.columns}
-    theirs = theirs.rename(
-        columns=lambda name: spelling.get(name.casefold().replace(" ", "_"), name)
-    )
+    results = load(results)
+    source = _read_published(published, encoding)
+    theirs = _with_our_column_names(source, results.summary)
     factors = [*results._source.labelling.names, "estimator", "estimand"]
     keys = [name for name in factors if name in theirs]
     measures = _shared_measures(results, theirs)
-    ours = results.measures(add=[name for name in measures if f"{name}_mcse" not in ours])
+    ours = results.measures(
+        add=[name for name in measures if f"{name}_mcse" not in results.summary]
+    )
     if "estimator" not in keys or not measures:
         raise InputError(
-            f"{published} needs the column estimator, and pairs such as bias, bias_mcse."
+            f"{source.name} needs the column estimator, and pairs such as bias, bias_mcse."
         )
-    with located(published):
+    with located(source.name):
         for key in keys:
             theirs[key] = _respelt(ours[key], theirs[key])
         for name in [measure + ending for measure in measures for ending in ("", "_mcse")]:
             theirs[name] = numbers(theirs[name])
-    if theirs.duplicated(keys).any():
-        raise InputError(f"{published} has several rows for one {', '.join(keys)}.")
     if "estimand" not in keys:  # A score has a row of its own, which their table cannot name.
         ours = _one_row_each(ours, measures, results)
-    numeric = {key: ours[key].dtype for key in keys if pd.api.types.is_numeric_dtype(ours[key])}
-    ours = ours.astype(dict.fromkeys(numeric, float))
-    both = ours.merge(theirs, on=keys, suffixes=("", "_published")).astype(numeric)
-    if both.duplicated(keys).any():
-        raise InputError(
-            f"{published} does not say which of several cells of the results it means."
-        )
-    pieces = []
-    for measure in measures:
-        piece = both[keys].assign(
-            measure=measure,
-            value=both[measure],
-            mcse=both[f"{measure}_mcse"],
-            published=both[f"{measure}_published"],
-            published_mcse=both[f"{measure}_mcse_published"],
-        )
-        piece = piece.dropna(subset=["value", "published"])
-        errors = np.hypot(piece["mcse"], piece["published_mcse"])
-        if other is not None:
-            errors = _paired_errors(results, other, measure, both.loc[piece.index]).fillna(errors)
-        pieces.append(piece.assign(difference_mcse=errors))
+    matched = _matched(ours, theirs, keys, source.name)
+    pieces = [_figures_of(measure, matched, keys, results, source.results) for measure in measures]
     figures = pd.concat(pieces).sort_index(kind="stable").reset_index(drop=True)
     if figures.empty:
         disjoint = [key for key in keys if not theirs[key].isin(ours[key]).any()]
         cause = f" They have no value of {listed(disjoint)} in common." if disjoint else ""
-        raise InputError(f"the results share no cell and estimator with {published}.{cause}")
+        raise InputError(f"the results share no cell and estimator with {source.name}.{cause}")
     difference = figures["value"] - figures["published"]
     is_same = difference.abs() <= 1e-12 * figures["value"].abs()
     figures["z"] = (difference / figures.pop("difference_mcse")).mask(is_same, 0.0)
     figures.attrs["unmatched"] = int(theirs[measures].count().sum()) - len(figures)
     return figures
+
+
+def _read_published(
+    published: Results | pd.DataFrame | str | Path, encoding: str | None
+) -> _Published:
+    if isinstance(published, Results) or (
+        isinstance(published, str | Path) and Path(published, MANIFEST_FILE).is_file()
+    ):
+        other = load(published)
+        table = other.summary.rename(columns={"cell_id": _THEIR_CELL})
+        return _Published(str(other.path or "the other results"), table, other)
+    if isinstance(published, str | Path):
+        file = bundled(".published.csv").get(str(published), published)
+        return _Published(published, table_of(file, wanted=["estimator"], encoding=encoding))
+    return _Published("the published table", table_of(published, wanted=["estimator"]))
+
+
+def _with_our_column_names(source: _Published, summary: pd.DataFrame) -> pd.DataFrame:
+    """Return the published table, with names that differ only in case or spacing made ours."""
+    if source.name == "paper" and not set(summary["design"]) & set(source.table["design"]):
+        raise InputError(
+            "these results are not of the paper's designs. Name the figures or the results to "
+            "compare them with (--published)."
+        )
+    spelling = {name.casefold(): name for name in summary.columns}
+    return source.table.rename(
+        columns=lambda name: spelling.get(name.casefold().replace(" ", "_"), name)
+    )
+
+
+def _matched(
+    ours: pd.DataFrame, theirs: pd.DataFrame, keys: list[str], name: str | Path
+) -> pd.DataFrame:
+    """Join each published row to the one row of the results that it is about."""
+    if theirs.duplicated(keys).any():
+        raise InputError(f"{name} has several rows for one {', '.join(keys)}.")
+    numeric = {key: ours[key].dtype for key in keys if pd.api.types.is_numeric_dtype(ours[key])}
+    ours = ours.astype(dict.fromkeys(numeric, float))
+    matched = ours.merge(theirs, on=keys, suffixes=("", "_published")).astype(numeric)
+    if matched.duplicated(keys).any():
+        raise InputError(f"{name} does not say which of several cells of the results it means.")
+    return matched
+
+
+def _figures_of(
+    measure: str, matched: pd.DataFrame, keys: list[str], ours: Results, theirs: Results | None
+) -> pd.DataFrame:
+    """Return one measure's pairs of figures, each with the error of its difference."""
+    pairs = matched[keys].assign(
+        measure=measure,
+        value=matched[measure],
+        mcse=matched[f"{measure}_mcse"],
+        published=matched[f"{measure}_published"],
+        published_mcse=matched[f"{measure}_mcse_published"],
+    )
+    pairs = pairs.dropna(subset=["value", "published"])
+    errors = np.hypot(pairs["mcse"], pairs["published_mcse"])
+    if theirs is not None:
+        errors = _paired_errors(ours, theirs, measure, matched.loc[pairs.index]).fillna(errors)
+    return pairs.assign(difference_mcse=errors)
 
 
 def _paired_errors(ours: Results, theirs: Results, name: str, rows: pd.DataFrame) -> pd.Series:

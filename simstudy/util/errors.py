@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
+from typing import NamedTuple
 
 
 class InputError(ValueError):
@@ -16,6 +17,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run could not go on, for a reason outside the study. What was stored is kept."""
+
+
+class _Place(NamedTuple):
+    file: str
+    line: int
 
 
 def nearest(name: object, known: Iterable[object]) -> str | None:
@@ -60,8 +66,8 @@ def error_text(error: BaseException) -> str:
     except Exception:
         text = "(its message could not be printed)"
     framework = str(Path(__file__).parents[1] / "_")[:-1]
-    frames = [
-        (frame.f_code.co_filename, line)
+    places = [
+        _Place(frame.f_code.co_filename, line)
         for frame, line in traceback.walk_tb(error.__traceback__)
         if not frame.f_code.co_filename.startswith((framework, "<frozen"))
     ]
@@ -69,12 +75,14 @@ def error_text(error: BaseException) -> str:
     if isinstance(output := getattr(error, "stderr", None), str | bytes):
         text += " " + last_error_line(output if isinstance(output, bytes) else output.encode())
     standard_library = os.path.dirname(os.__file__)
-    user_frames = [
-        frame
-        for frame in frames
-        if "-packages" not in frame[0] and not frame[0].startswith(standard_library)
-    ] or frames
-    where = f" ({Path(user_frames[-1][0]).name}:{user_frames[-1][1]})" if user_frames else ""
+    in_user_code = [
+        place
+        for place in places
+        if "-packages" not in place.file and not place.file.startswith(standard_library)
+    ]
+    where = ""
+    if candidates := in_user_code or places:
+        where = f" ({Path(candidates[-1].file).name}:{candidates[-1].line})"
     return f"{type(error).__name__}: {printable(text)}{where}"
 
 

@@ -219,17 +219,7 @@ class Layout:
         if rows["failures"].any():
             counts["failed"] = rows["failures"]
         for measure in selection.measures:
-            failures = rows.get(failures_column(measure))
-            if failures is not None and (failures > rows["failures"]).any():
-                counts[f"{measure.title} failed"] = failures
-            reps = rows.get(reps_column(measure))
-            if (
-                reps is not None
-                and ((reps > 0) & (reps + failures < rows["reps"] + rows["failures"])).any()
-            ):
-                counts[f"{measure.title} reps"] = reps
-            if f"{measure.name}_cells" in rows:
-                counts[f"{measure.title} cells"] = rows[f"{measure.name}_cells"]
+            counts |= _counts_of_measure(measure, rows)
         return counts
 
     def _dimensions(
@@ -356,3 +346,17 @@ def _without_figures(selection: Selection) -> list[str]:
     shown = set(summary.loc[is_shown, "estimator"])
     succeeded = set(summary.loc[summary["reps"] > 0, "estimator"])
     return [label for label in selection.labels if label in succeeded - shown]
+
+
+def _counts_of_measure(measure: NamedMeasure, rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return a measure's own counts by heading, where they differ from its estimator's."""
+    counts = {}
+    if (failures := rows.get(failures_column(measure))) is not None:
+        if (failures > rows["failures"]).any():
+            counts[f"{measure.title} failed"] = failures
+        reps = rows[reps_column(measure)]
+        if ((reps > 0) & (reps + failures < rows["reps"] + rows["failures"])).any():
+            counts[f"{measure.title} reps"] = reps
+    if f"{measure.name}_cells" in rows:
+        counts[f"{measure.title} cells"] = rows[f"{measure.name}_cells"]
+    return counts
