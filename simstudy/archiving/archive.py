@@ -96,7 +96,8 @@ def archive(
     folder = Folder(results)  # type: ignore[arg-type]
     _check_is_finished(folder)
     privacy = Privacy(root_of(folder), include, exclude)
-    is_saved, packed = folder.manifest.study.definition is None, plugins_of(folder)
+    is_saved = folder.manifest.study.definition is None
+    packed = plugins_of(folder)
     inspection = None if is_saved else Inspection(study_of(folder.manifest, folder.path))
     uses = in_new_process(folder.path, reports_all_files=True).uses
     needed_files = NeededFiles(folder, packed, inspection, uses, privacy)
@@ -137,7 +138,8 @@ def _pack(
             f"an archive takes at most {MAX_FILES:,} files and {MAX_BYTES // 10**9} GB."
         )
     with tempfile.TemporaryDirectory(prefix="simstudy-") as scratch:
-        stage, zipped = Path(scratch).resolve() / "archive", Path(scratch, "archive.zip")
+        stage = Path(scratch).resolve() / "archive"
+        zipped = Path(scratch, "archive.zip")
         _write_contents(stage, folder, needed_files, contents, saved, requirements)
         places = {path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*"))}
         names = [name for name, path in places.items() if path.is_file()]
@@ -165,7 +167,8 @@ def _check_is_finished(folder: Folder) -> None:
             "made it. Run the study once more, which keeps the results."
         )
     evidence = manifest.evidence or Evidence()
-    counts, root = status(folder.path).counts, folder.path / manifest.study.root
+    counts = status(folder.path).counts
+    root = folder.path / manifest.study.root
     changed = [
         name for name, digest in evidence.files.items() if watched_digest(root / name) != digest
     ]
@@ -217,7 +220,8 @@ def _copy_files(sources: dict[Path, Path], folder: Path) -> None:
 
 def _copy_results(folder: Folder, target: Path) -> None:
     """Copy the rows and the summary, less what the study has dropped."""
-    source, manifest = RowSource.loaded(folder), folder.manifest
+    source = RowSource.loaded(folder)
+    manifest = folder.manifest
     dropped_scores = manifest.scores.keys() - manifest.study.scores
     for path, index in folder.parts.items():
         rows = read_part(path)
@@ -232,8 +236,10 @@ def _copy_results(folder: Folder, target: Path) -> None:
 
 def _keep_only_current(manifest: Manifest, study_file: StudyFile | None) -> None:
     """Remove what the manifest knows of earlier studies in the folder, and of the cluster."""
-    current, study = manifest.without_dropped(), manifest.study
-    manifest.cells, manifest.estimators = current.cells, current.estimators
+    current = manifest.without_dropped()
+    study = manifest.study
+    manifest.cells = current.cells
+    manifest.estimators = current.estimators
     used = {f"design {cell.design}" for cell in current.cells.values()}
     for record in current.estimators.values():
         used |= {f"estimator {record.name}", *(f"score {name}" for name in record.scores)}
@@ -265,7 +271,8 @@ def _relocated_manifest(folder: Folder, contents: Contents, root: Path, results:
         ]
 
     manifest = copy.deepcopy(folder.manifest)
-    study, evidence = manifest.study, manifest.evidence or Evidence()
+    study = manifest.study
+    evidence = manifest.evidence or Evidence()
     study.plugins, study.folders = relocated(study.plugins), relocated(study.folders)
     study.root = relative_to(root, results)
     study.import_folders = [

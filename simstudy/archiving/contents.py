@@ -20,7 +20,8 @@ from simstudy.worker.job import PackedJob
 
 _SOURCE = (".py", ".r")
 _QUOTED = re.compile(r"""["']([^"'\n]+)["']""")
-_LIBRARY, _ELSEWHERE = "lib", "elsewhere"
+_LIBRARY = "lib"
+_ELSEWHERE = "elsewhere"
 _R_STARTUP = {"R_PROFILE_USER": ".Rprofile", "R_ENVIRON_USER": ".Renviron"}
 
 
@@ -68,8 +69,10 @@ class NeededFiles:
         uses: Collection[FileUse],
         privacy: Privacy,
     ) -> None:
-        self._manifest, self._privacy = folder.manifest, privacy
-        study, self._results = folder.manifest.study, folder.path.resolve()
+        self._manifest = folder.manifest
+        self._privacy = privacy
+        study = folder.manifest.study
+        self._results = folder.path.resolve()
         self.root = root = root_of(folder)
         self._modules = {
             Path(source.file): name
@@ -156,7 +159,8 @@ class NeededFiles:
 
     def contents(self) -> Contents:
         """Give each file its place. Refuse a private one that neither option names."""
-        privacy, root = self._privacy, self.root
+        privacy = self._privacy
+        root = self.root
         withheld = set(filter(privacy.is_excluded, self.files))
         self._check_privacy(self.files - withheld - privacy.included - self._source)
         external = {

@@ -20,7 +20,9 @@ from simstudy.studies.study import resolve
 from simstudy.util.errors import InputError
 from simstudy.util.wording import counted, listed
 
-STUDY_FILE, ROWS, SUMMARY_LINK = "study file", "rows", "summary"
+STUDY_FILE = "study file"
+ROWS = "rows"
+SUMMARY_LINK = "summary"
 
 
 def broken_links(folder: Folder) -> dict[str, str]:
@@ -48,15 +50,14 @@ def _study_file_problem(folder: Folder) -> str:
 
 def differences_from_run(file: Path, folder: Folder) -> list[str]:
     """Return the keys in which a study file differs from the run, of those that affect results."""
-    manifest, stored_study = folder.manifest, folder.manifest.study
+    manifest = folder.manifest
+    stored_study = folder.manifest.study
     try:
         resolved = as_stored(resolve(file, **overrides_of(stored_study)), manifest)
     except InputError as error:
         return [f"contents ({error})"]
-    current, same_draws = (
-        study_record(resolved, folder.path, stored_study.shard),
-        resolved.settings.same_draws_across,
-    )
+    current = study_record(resolved, folder.path, stored_study.shard)
+    same_draws = resolved.settings.same_draws_across
     names = ["seed", "reps", "timeout", "target_mcse", "max_reps", "scores", "plugins"]
     is_same = {name: getattr(current, name) == getattr(stored_study, name) for name in names}
     is_same["grid"] = set(current.cells) == set(stored_study.cells)

@@ -33,7 +33,8 @@ class Privacy:
     """
 
     def __init__(self, root: Path, include: Patterns, exclude: Patterns) -> None:
-        self._root, self._project = root, _project_of(root)
+        self._root = root
+        self._project = _project_of(root)
         self._starts = list(dict.fromkeys([root, Path.cwd()]))
         self._excluded = _texts(exclude)
         named = {file for pattern in _texts(include) for file in self._files_named(pattern)}

@@ -20,7 +20,8 @@ def readme(
 
     `fixed` has the packed copy of each file that the study seeks at a fixed path.
     """
-    study, python = manifest.study, manifest.libraries["python"]
+    study = manifest.study
+    python = manifest.libraries["python"]
     paragraphs = [
         f"# {' '.join(study.name.split())}",
         study.aim,

@@ -39,7 +39,8 @@ _MOST_ERRORS = 3
 
 def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
     folder = Folder(path)
-    manifest, study = folder.manifest, folder.manifest.study
+    manifest = folder.manifest
+    study = folder.manifest.study
     manifest.check_has_study(path)
     root = (path / study.root).resolve()
     if study.root:
@@ -76,7 +77,8 @@ def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputat
         assignment = Assignment(uuid.uuid4().hex, packed, labels, study.timeout)
         pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
         compute = Recomputer(lambda: pool, job, Progress(False))
-        stored_rows, new_rows = stored.at(picks), compute(picks).rows
+        stored_rows = stored.at(picks)
+        new_rows = compute(picks).rows
         exact, beyond_rounding = (
             differing_rows(stored_rows, new_rows, manifest, read)
             for read in (None, stored.first_of)

@@ -60,7 +60,8 @@ def _installed(name: str) -> metadata.Distribution | None:
 def _with_dependencies(names: Iterable[str]) -> dict[str, str]:
     """Return the packages that these need, each with any marker of the systems that need it."""
     markers: dict[str, str] = {}
-    waiting, seen = [(name, "", "") for name in names], set()
+    waiting = [(name, "", "") for name in names]
+    seen = set()
     for name, extra, marker in waiting:
         markers[name] = marker if markers.get(name, marker) == marker else ""
         if (name, extra, marker) in seen:

@@ -40,7 +40,8 @@ def place_study_file(
     folder: Folder, needed_files: NeededFiles, contents: Contents, root: Path
 ) -> StudyFile | None:
     """Copy the user's study file into `root` if it is what was run, and else write one there."""
-    study, user_file = folder.manifest.study, contents.root / folder.manifest.study.file
+    study = folder.manifest.study
+    user_file = contents.root / folder.manifest.study.file
     if user_file.is_file() and user_file.suffix == ".py":  # The script is only there to be read.
         script = read_python(user_file)
         (root / user_file.name).write_text(
@@ -60,9 +61,11 @@ def place_study_file(
         if value or value == 0
     }
     try:
-        ending, text = ".toml", tomli_w.dumps(keys)
+        ending = ".toml"
+        text = tomli_w.dumps(keys)
     except TypeError:  # TOML has no None.
-        ending, text = ".py", _SCRIPT.format(keys=pprint.pformat(keys, sort_dicts=False))
+        ending = ".py"
+        text = _SCRIPT.format(keys=pprint.pformat(keys, sort_dicts=False))
     name = f"study-as-run{ending}" if (root / f"study{ending}").exists() else f"study{ending}"
     (root / name).write_text(text, "utf-8")
     return StudyFile(name, {})

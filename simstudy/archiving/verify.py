@@ -22,7 +22,8 @@ if TYPE_CHECKING:
     from simstudy.worker.file_tracker import FileUse
 
 RESULTS = "results"
-MAX_BYTES, MAX_FILES = 20 * 10**9, 100_000
+MAX_BYTES = 20 * 10**9
+MAX_FILES = 100_000
 _MANIFEST = "manifest.json"
 
 Verdict = Literal["identical", "equal up to rounding", "different"]

@@ -74,7 +74,8 @@ def _flag(option: Field[Any]) -> str:
 
 def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
     for field in sorted(flagged, key=lambda option: option.kw_only is True):
-        flag, meaning = field.metadata["flag"], field.metadata["meaning"].replace("`", "")
+        flag = field.metadata["flag"]
+        meaning = field.metadata["meaning"].replace("`", "")
         names = flag.names or [_flag(field)]
         if flag.syntax == "switch" and field.default is not False:
             names = [f"{_flag(field)}/--no-{_flag(field)[2:]}"]

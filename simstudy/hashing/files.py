@@ -13,8 +13,10 @@ from simstudy.hashing.source import file_form
 from simstudy.hashing.usercode import is_user_path
 from simstudy.store.records import ABSENT
 
-_BLOCK_BYTES, _HEAD_BYTES = 2**20, 8000
-_FOLDER_FILES, _LARGE_BYTES = 10_000, 10_000_000
+_BLOCK_BYTES = 2**20
+_HEAD_BYTES = 8000
+_FOLDER_FILES = 10_000
+_LARGE_BYTES = 10_000_000
 # This is taken before a sandbox gets a temporary folder of its own.
 _TEMPORARY = tempfile.gettempdir()
 

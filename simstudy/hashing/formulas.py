@@ -18,7 +18,8 @@ class Mention(NamedTuple):
 
 def mentions(reached: Iterable[Fingerprint], given: Iterable[str]) -> list[Mention]:
     """Find the globals that texts name. A parameter or a sample may carry a text anywhere."""
-    waiting, texts = list(reached), set(given)
+    waiting = list(reached)
+    texts = set(given)
     by_namespace: dict[int, FunctionType] = {}
     known: dict[tuple[int, str], Mention] = {}
     while waiting:

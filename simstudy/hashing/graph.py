@@ -40,7 +40,9 @@ class Graph(pickle.Pickler):
         # The owner is the name under which the current object was reached.
         self.owner = Named("", None)
         self.has_sets = False
-        self._stream, self._contents, self._text = stream, contents, text
+        self._stream = stream
+        self._contents = contents
+        self._text = text
         self._numbers: dict[int, int] = {}
         self._objects: list[Any] = []  # Objects are kept alive so that no id is used twice.
         self._waiting: deque[tuple[Any, Named]] = deque()
@@ -61,7 +63,8 @@ class Graph(pickle.Pickler):
         self._waiting.append(([value], self.owner))
         while self._waiting or self._sets:
             value, self.owner = (self._waiting or self._sets).popleft()
-            self._links, self._listing = [], self._list(value)
+            self._links = []
+            self._listing = self._list(value)
             self._stream.seek(0)
             self._stream.truncate()
             self.dump(self._listing)

@@ -72,7 +72,9 @@ class _Namer:
     """A walk over an object that gives the digest in its name."""
 
     def __init__(self, package: str, paths: PathNames | None) -> None:
-        self.package, self.paths, self.is_in_code = package, paths, False
+        self.package = package
+        self.paths = paths
+        self.is_in_code = False
         self.visited: dict[int, object] = {}
         self.revisits = 0
         self.open: list[int] = []
@@ -229,7 +231,8 @@ class _Namer:
             wrapped = [attributes.get(name) for name in ("__wrapped__", "registry")]
             return [function.__module__ and function.__module__.partition(".")[0],
                     function.__qualname__, self.digest(wrapped)]  # fmt: skip
-        code, namespace = function.__code__, function.__globals__
+        code = function.__code__
+        namespace = function.__globals__
         outer_folder = self.folder
         self.folder = Path(namespace.get("__file__") or "").parent
         names = sorted({name for inner in nested_code(code) for name in inner.co_names})
@@ -258,7 +261,8 @@ class _Namer:
             is_users = isinstance(value, ModuleType) and self._is_user_code(value.__name__)
             if not is_users or attribute not in vars(value):
                 break
-            name, value = attribute, vars(value)[attribute]
+            name = attribute
+            value = vars(value)[attribute]
         return name, value
 
     def _reached(self, name: str, value: Any, names: list[str]) -> object:

@@ -112,7 +112,8 @@ def is_user_package(name: str, is_user_file: Callable[[str], bool] = is_user_pat
 @contextmanager
 def without_bytecode() -> Iterator[None]:
     """Write no bytecode, which is dated to the second and so can hide a quick edit."""
-    before, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    before = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     try:
         yield
     finally:

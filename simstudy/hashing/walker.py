@@ -36,7 +36,8 @@ from simstudy.hashing.source import (
 from simstudy.hashing.usercode import is_user_module, is_user_package
 
 _MAX_OBJECTS = 5_000_000
-_MAX_TEXTS, _LONGEST_TEXT = 10_000, 10_000
+_MAX_TEXTS = 10_000
+_LONGEST_TEXT = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,8 @@ class Walker:
         # An installed plugin's package is followed like the user's own code.
         self.package = package
         self.findings = Fingerprint()
-        self._given_paths, self._paths = paths, dict[str | None, PathNames]()
+        self._given_paths = paths
+        self._paths = dict[str | None, PathNames]()
         self._graph = Graph(self._contents, self._text)
         self._constants: dict[tuple[int, str], Named] = {}
         self._memo_kinds: dict[tuple[int, str], str | None] = {}
@@ -60,12 +62,15 @@ class Walker:
 
     def walk(self, value: Any) -> Fingerprint:
         findings = self.findings
-        findings.digest, findings.parts = self._graph.digest(value), self._graph.parts
+        findings.digest = self._graph.digest(value)
+        findings.parts = self._graph.parts
         unhashed, plugins = list(findings.unhashed), list(findings.plugins)
         while self._in_memos:
-            held, self._in_memos = self._in_memos, []
+            held = self._in_memos
+            self._in_memos = []
             findings.in_memos = short_hash(findings.in_memos, self._graph.digest(held))
-        findings.unhashed, findings.plugins = unhashed, plugins
+        findings.unhashed = unhashed
+        findings.plugins = plugins
         findings.has_sets = self._graph.has_sets
         return findings
 
@@ -210,12 +215,14 @@ class Walker:
         return [function.__code__.co_qualname, *held, *defaults, *self._attributes(function)]
 
     def _function(self, function: FunctionType) -> list[Any]:
-        code, namespace = function.__code__, function.__globals__
+        code = function.__code__
+        namespace = function.__globals__
         self._graph.owner = Named(code.co_qualname, function, namespace)
         self._note_module(namespace.get("__name__", ""))
         self.findings.functions.append(function)
         self.findings.texts.update(string_constants(code))
-        text, names = normal_form(code), names_in(code)
+        text = normal_form(code)
+        names = names_in(code)
         positional = reversed(code.co_varnames[: code.co_argcount])
         defaults = dict(zip(positional, reversed(function.__defaults__ or ()), strict=False))
         held = defaults | (function.__kwdefaults__ or {})
@@ -256,7 +263,8 @@ class Walker:
         self, function: FunctionType, chains: set[tuple[str, ...]]
     ) -> set[tuple[str, ...]]:
         """Return the globals that are reached by eval, a frame's query or a model formula."""
-        namespace, code = function.__globals__, function.__code__
+        namespace = function.__globals__
+        code = function.__code__
         if {"globals", "eval", "exec"} & {chain[0] for chain in chains} - namespace.keys():
             return {(name,) for name in namespace if not name.startswith("_")}
         words = []
@@ -279,7 +287,8 @@ class Walker:
                 if attribute not in vars(value):
                     break
                 self._note_module(value.__name__)
-                module_namespace, name = vars(value), attribute
+                module_namespace = vars(value)
+                name = attribute
             contents += [name, self._constant(name, module_namespace)]
         return contents
 
@@ -311,9 +320,11 @@ class Walker:
             self._memo_kinds[id(namespace), name] = memo_kind(name, session_texts(namespace))
         kind = self._memo_kinds[id(namespace), name]
         if kind == "dictionary" and isinstance(value, dict):
-            memo, is_filled = Memo(value), bool(value)
+            memo = Memo(value)
+            is_filled = bool(value)
         elif kind == "variable" and is_global:
-            memo, is_filled = Memo(namespace, name), True
+            memo = Memo(namespace, name)
+            is_filled = True
         else:
             return value
         self.findings.memos.append(memo)

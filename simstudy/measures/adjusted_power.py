@@ -85,7 +85,8 @@ def _significance(block: Replications, alternative: Alternative) -> Floats:
     """Return the p-value, or else that of the estimate's distance from the null value."""
     z = (block.used("estimate") - np.nan_to_num(block.stored("null"))) / block.stored("se")
     tail = {"two-sided": -np.abs(z), "greater": -z, "less": z}[alternative]
-    df, p = block.stored("estimate_df"), block.used("p_value")
+    df = block.stored("estimate_df")
+    p = block.used("p_value")
     wald = np.where(np.isfinite(df), special.stdtr(df, tail), special.ndtr(tail))
     wald *= 2 if alternative == "two-sided" else 1
     # A group that gives only decisions has no p-values to miss.
@@ -106,7 +107,8 @@ class AdjustedPower(Statistic):
         needs = f"p-values or standard errors, and {1 / alpha:.0f} replications under the null"
         significance = partial(_significance, alternative=alternative)
         super().__init__(Quantity("significance", significance, needs))
-        self.null_cells, self.alpha = null_cells, alpha
+        self.null_cells = null_cells
+        self.alpha = alpha
 
     def pooled(self) -> Statistic:
         raise InputError(
@@ -114,7 +116,8 @@ class AdjustedPower(Statistic):
         )
 
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
-        source, nulls = evaluation.source, nulls_of(evaluation.source, self.null_cells)
+        source = evaluation.source
+        nulls = nulls_of(evaluation.source, self.null_cells)
         keys = evaluation.chosen[["cell_id", "estimator", "estimand"]]
         keys = keys.assign(cell_id=keys["cell_id"].map(nulls)).dropna().drop_duplicates()
         under_null = evaluation.of(source.summary.merge(keys))
@@ -149,7 +152,9 @@ class AdjustedPower(Statistic):
 
     @np.errstate(all="ignore")
     def _power(self, p: Floats, null: Floats) -> tuple[Floats, Floats, Floats]:
-        alpha, ordered, count = self.alpha, np.sort(null), (~np.isnan(null)).sum(-1)
+        alpha = self.alpha
+        ordered = np.sort(null)
+        count = (~np.isnan(null)).sum(-1)
 
         def tests(size: Floats) -> tuple[Floats, Floats]:
             place = np.clip(np.floor(size * count + 1e-9), 0, np.maximum(count - 1, 0)).astype(int)

@@ -53,7 +53,8 @@ class Basis:
 
 
 def basis_of(computed: ComputedMeasures) -> Basis:
-    evaluation, source = computed.evaluation, computed.evaluation.source
+    evaluation = computed.evaluation
+    source = computed.evaluation.source
     summary = evaluation.summary
     return Basis(
         computed,
@@ -104,7 +105,8 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
         places = [place for place in rows["failed_in"].cat.categories if place.startswith(kinds)]
         return rows["failed"] & rows["failed_in"].isin(places)
 
-    failed, in_score = in_any_row(rows["failed"]), failed_in("score ")
+    failed = in_any_row(rows["failed"])
+    in_score = failed_in("score ")
     flags = {
         "attempts": True,
         "warned": in_any_row(rows["warned"]),
@@ -125,7 +127,8 @@ def _missing(computed: ComputedMeasures) -> dict[str, MissingCounts]:
     totals = with_fields.join(rows["reps"]).groupby([rows["estimator"], rows["estimand"]]).sum()
     if not ((totals > 0) & totals.lt(totals["reps"], axis=0)).any(axis=None):
         return {}
-    part, missing = computed.evaluation.parts[0], dict[str, MissingCounts]()
+    part = computed.evaluation.parts[0]
+    missing = dict[str, MissingCounts]()
     requirements = {
         q: noun for measure in computed.measures for q, noun in _requirement(measure).items()
     }

@@ -47,7 +47,8 @@ class Catalogue:
 
     def __init__(self, sides: Sides, query: Query, parameters: Iterable[str] = ()) -> None:
         options = builtin.MeasureOptions.of(query)
-        self.query, self.custom = query, custom_measures(query.custom)
+        self.query = query
+        self.custom = custom_measures(query.custom)
         self.scores = self._scores(sides)
         for measure in self.custom:
             if measure.name in {*RESERVED, *parameters, *sides}:
@@ -55,7 +56,8 @@ class Catalogue:
                     f"the summary already has a column {measure.name!r}. Rename your measure."
                 )
         self._in_summary = builtin.in_summary(options)
-        reference, null_cells = query.reference, query.null_cells
+        reference = query.reference
+        null_cells = query.null_cells
         self._gain = [] if reference is None else [precision_gain(reference, options.empirical_se)]
         self._powers = [] if null_cells is None else adjusted_powers(null_cells, options)
         users_names = [measure.name for measure in [*self.custom, *self.scores]]
@@ -188,7 +190,8 @@ class ResultsCatalogue(Catalogue):
     """The measures that can be named for `chosen`, which has rows of the source's summary."""
 
     def __init__(self, source: RowSource, chosen: pd.DataFrame, query: Query) -> None:
-        self._source, self._chosen = source, chosen
+        self._source = source
+        self._chosen = chosen
         self._plain = chosen[~is_score(chosen)]
         super().__init__(sides_of(source.manifest), query, source.labelling.names)
         if query.null_cells is not None and not nulls_of(source, query.null_cells).keys() & set(
@@ -209,7 +212,8 @@ class ResultsCatalogue(Catalogue):
         """Return what suits the kind of study: estimation, tests, scores, or several of these."""
         plain = self._plain
         scores = [score for score in self.scores if applicable(self._chosen, score).any()]
-        has_p, has_estimates = plain["reps_with_p"].any(), plain["mean_estimate"].notna().any()
+        has_p = plain["reps_with_p"].any()
+        has_estimates = plain["mean_estimate"].notna().any()
         others = self._without_estimates()
         if plain["bias"].notna().any() or not (has_p or has_estimates or scores or others):
             names = ["rmse", "bias", "coverage", *([JOINT_COVERAGE] if self.query.pool else [])]

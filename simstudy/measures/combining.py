@@ -135,9 +135,11 @@ def _widened(figures: Figures, estimands: list[str]) -> Figures:
 
 def _chances(cells: list[Figures], values: Floats) -> Floats:
     """Return each cell's chance of having the least value, for each estimand and estimator."""
-    errors, chances = np.nan_to_num([cell.mcse for cell in cells]), np.zeros(values.shape)
+    errors = np.nan_to_num([cell.mcse for cell in cells])
+    chances = np.zeros(values.shape)
     for row, column in np.ndindex(values.shape[1:]):
-        value, error = values[:, row, column], errors[:, row, column]
+        value = values[:, row, column]
+        error = errors[:, row, column]
         near = np.argsort(value, kind="stable")[:_MOST_CANDIDATES]
         near = near[
             (value[near] <= value[near[0]] + FAR * (error[near] + error[near[0]]))

@@ -56,8 +56,11 @@ class ComputedMeasures:
         query: Query,
         with_errors: bool = True,
     ) -> None:
-        self.evaluation, self.measures, self.query = evaluation, measures, query
-        self._with_errors, source = with_errors, evaluation.source
+        self.evaluation = evaluation
+        self.measures = measures
+        self.query = query
+        self._with_errors = with_errors
+        source = evaluation.source
         self.over = parameters_over(query.over, source, query.placed) if query.over else []
         self.grouping = (
             Grouping(evaluation.cells, source, self.over, query.placed) if query.over else None
@@ -98,7 +101,8 @@ class ComputedMeasures:
         """
         if not self.grouping:
             return False
-        frame, counts = self.frame, (f"{measure.name}_{CELLS}" for measure in self.measures)
+        frame = self.frame
+        counts = (f"{measure.name}_{CELLS}" for measure in self.measures)
         cells = frame[self.cells_column]
         has_any = cells.groupby([frame["estimator"], frame["estimand"]]).transform("max") > 0
         is_short = has_any & (cells < frame["cell_id"].map(self.group_sizes))
@@ -178,7 +182,8 @@ class ComputedMeasures:
     def single_figures(self, measure: NamedMeasure) -> Callable[[str, str, str], Figures]:
         """Return a function from a cell or group, an estimator and an estimand to that figure."""
         outcomes = list(self.outcomes(measure))
-        figures, manifest = [outcome.figures for outcome in outcomes], self.evaluation.manifest
+        figures = [outcome.figures for outcome in outcomes]
+        manifest = self.evaluation.manifest
         if manifest.is_from_elsewhere and manifest.study.is_paired:
             figures = with_detected_sharing(figures)
         places = {
@@ -194,7 +199,8 @@ class ComputedMeasures:
         return figure
 
     def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
-        gain, rival = measure.statistic, None if self.is_against_best else self.query.rival
+        gain = measure.statistic
+        rival = None if self.is_against_best else self.query.rival
         needed = list(filter(None, [rival, gain.reference if isinstance(gain, Relative) else None]))
         for part in self.evaluation.parts:
             if measure.score_rows and part.options.pool:
@@ -210,7 +216,8 @@ class ComputedMeasures:
     def _by_cell(
         self, part: Evaluation, measure: NamedMeasure, with_errors: bool
     ) -> Iterator[GroupFigures]:
-        statistic, query = part.statistic_of(measure), self.query
+        statistic = part.statistic_of(measure)
+        query = self.query
         evaluate = statistic.within(part, with_errors)
         how: Contrast = "ratio" if query.ratio_to is not None else "difference"
         all_estimators = np.ones(len(part.labels), bool)
@@ -225,7 +232,8 @@ class ComputedMeasures:
                 figures = against(panel, query.rival, evaluate, how)
             else:
                 figures = evaluate(panel)
-            known, is_compared = panel.known.sum(-1), bool(query.rival) or query.combine == "rank"
+            known = panel.known.sum(-1)
+            is_compared = bool(query.rival) or query.combine == "rank"
             is_short = (figures.reps < known.max(-1, keepdims=True)) & (figures.reps > 0)
             if (is_compared or isinstance(measure.statistic, Relative)) and is_short.any():
                 counts = self._common_reps.setdefault(panel.cell, set())

@@ -51,7 +51,8 @@ def against_best(
 @np.errstate(all="ignore")
 def contrasted(figures: Figures, other: Figures, how: Contrast) -> Figures:
     if how == "difference":
-        value, influence = figures.value - other.value, figures.influence + other.influence * -1.0
+        value = figures.value - other.value
+        influence = figures.influence + other.influence * -1.0
     else:
         value = figures.value / np.where(other.value != 0, other.value, np.nan)
         influence = (figures.influence + other.influence * -value) * (1 / other.value)
@@ -60,10 +61,12 @@ def contrasted(figures: Figures, other: Figures, how: Contrast) -> Figures:
 
 def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -> pd.DataFrame:
     """Return each estimator's paired difference from the reference, by cell and estimand."""
-    rows, first = [], measure.statistic.quantities[0]
+    rows = []
+    first = measure.statistic.quantities[0]
     on_scores = measure.is_user_defined or measure.score_rows or first in (ESTIMATE, SPREAD)
     for part in (part for part in evaluation.parts if reference in part.labels):
-        statistic, keys = part.statistic_of(measure), set(map(tuple, part.keys.to_numpy()))
+        statistic = part.statistic_of(measure)
+        keys = set(map(tuple, part.keys.to_numpy()))
         evaluate = statistic.within(part)
         scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])
         for panel in part.panels(statistic):
@@ -71,7 +74,8 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
             is_usable = (difference.reps > 1) & np.isfinite(difference.value)
             value, mcse = np.where(is_usable, [difference.value, difference.mcse], np.nan)
             for row, column in np.ndindex(value.shape):
-                estimand, label = panel.estimands[row], panel.labels[column]
+                estimand = panel.estimands[row]
+                label = panel.labels[column]
                 applies = not measure.score_rows
                 if estimand in scores:
                     applies = bool(on_scores and panel.known[row].any())

@@ -63,7 +63,9 @@ class CustomFunction(Statistic):
 
     def __init__(self, name: str, function: RowFunction, is_standalone: bool = False) -> None:
         super().__init__(_SUCCESS)
-        self._name, self._function, self._is_standalone = name, function, is_standalone
+        self._name = name
+        self._function = function
+        self._is_standalone = is_standalone
 
     def standalone(self) -> "CustomFunction":
         return CustomFunction(self._name, self._function, is_standalone=True)
@@ -170,10 +172,12 @@ class SuccessfulRows:
     """
 
     def __init__(self, evaluation: Evaluation) -> None:
-        self._evaluation, chosen = evaluation, evaluation.chosen
+        self._evaluation = evaluation
+        chosen = evaluation.chosen
         sizes = (chosen["reps"] + chosen["failures"]).groupby(chosen["cell_id"], sort=False).sum()
         self._batches = (sizes.cumsum() - sizes) // _ROWS_AT_ONCE
-        self._batch, self._by_group = -1, dict[tuple[str, ...], pd.DataFrame]()
+        self._batch = -1
+        self._by_group = dict[tuple[str, ...], pd.DataFrame]()
 
     def of(self, cell: str, label: str, estimand: str) -> pd.DataFrame:
         return self._read(self._batches[cell])[cell, label, estimand]
@@ -181,7 +185,8 @@ class SuccessfulRows:
     def _read(self, batch: int) -> dict[tuple[str, ...], pd.DataFrame]:
         if batch == self._batch:
             return self._by_group
-        cells, chosen = self._batches.index[self._batches == batch], self._evaluation.chosen
+        cells = self._batches.index[self._batches == batch]
+        chosen = self._evaluation.chosen
         evaluation = self._evaluation.of(chosen[chosen["cell_id"].isin(cells)])
         rows = evaluation.rows()
         sets = ConfidenceSets(rows, evaluation.options.level)

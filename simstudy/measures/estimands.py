@@ -36,7 +36,8 @@ def needs_attribution(stored: pd.DataFrame, groups: pd.DataFrame) -> bool:
         return True
     if stored["failures"].any() and _are_keys(stored).any():
         return True
-    scored, attempts = is_score(stored), stored["reps"] + stored["failures"]
+    scored = is_score(stored)
+    attempts = stored["reps"] + stored["failures"]
     if scored.any():
         most_scored = attempts.where(scored, 0).groupby([stored[key] for key in UNIT])
         if (stored["truth"].notna() & (attempts < most_scored.transform("max"))).any():
@@ -77,7 +78,8 @@ def _guessed(
         by_design[manifest.cells[cell].design, label].add(tuple(names))
     keys = []
     for cell, label in unanswered[UNIT].drop_duplicates().itertuples(index=False):
-        of_cell, usual = list(in_cell.get(cell, ())), by_design[manifest.cells[cell].design, label]
+        of_cell = list(in_cell.get(cell, ()))
+        usual = by_design[manifest.cells[cell].design, label]
         estimands = [name for name in of_cell if name in ever_answered.get(label, ())]
         if not estimands and len(usual) == 1:
             estimands = list(*usual)
@@ -116,7 +118,8 @@ class FailureAttribution:
         """Return a block's rows with their `group`, which is −1 in no row."""
         numbers = self._numbering.numbers(rows, may_add=False)
         rows = rows.assign(group=numbers)
-        unmatched, unanswered = np.flatnonzero(numbers < 0), self._only_scored(rows)
+        unmatched = np.flatnonzero(numbers < 0)
+        unanswered = self._only_scored(rows)
         with_keys = (
             np.flatnonzero(_are_keys(rows) & (numbers >= 0)) if self._fills_keys else unmatched[:0]
         )
@@ -153,7 +156,8 @@ class FailureAttribution:
 
         Its result did not fit the truth, and went to the scores alone.
         """
-        scored, numbers = is_score(rows).to_numpy(), rows["group"].to_numpy()
+        scored = is_score(rows).to_numpy()
+        numbers = rows["group"].to_numpy()
         if not scored.any():
             return np.zeros(0, int)
         keys = [*(rows[key].cat.codes.to_numpy() for key in UNIT), rows["rep"].to_numpy()]

@@ -40,7 +40,9 @@ class Evaluation:
     """The rows `chosen` from a source's summary, under some options."""
 
     def __init__(self, source: RowSource, chosen: pd.DataFrame, options: EvaluationOptions) -> None:
-        self.source, self.manifest, self.options = source, source.manifest, options
+        self.source = source
+        self.manifest = source.manifest
+        self.options = options
         self.chosen = chosen.reset_index(drop=True)
         self.cells = list(dict.fromkeys(self.chosen["cell_id"]))
         present = set(self.chosen["estimator"])
@@ -77,10 +79,8 @@ class Evaluation:
         """Add another estimator's results on the same cells and estimands."""
         if label in self.labels:
             return self
-        summary, places = (
-            self.source.summary,
-            self.chosen[["cell_id", "estimand"]].drop_duplicates(),
-        )
+        summary = self.source.summary
+        places = self.chosen[["cell_id", "estimand"]].drop_duplicates()
         return self.of(
             pd.concat([self.chosen, summary[summary["estimator"] == label].merge(places)])
         )
@@ -122,7 +122,8 @@ class Evaluation:
 
     def pieces(self, quantities: list[Quantity]) -> Iterator[Piece]:
         centres = self._centres if any(quantity.uses_centres for quantity in quantities) else None
-        is_pooled, level = self.options.pool, self.options.level
+        is_pooled = self.options.pool
+        level = self.options.level
         units = Groups(self.keys if is_pooled else None, UNIT)
         for rows in self.blocks(any(quantity.uses_extras for quantity in quantities)):
             piece = piece_of(rows, rows["group"].to_numpy(), quantities, level, centres)

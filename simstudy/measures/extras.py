@@ -58,7 +58,8 @@ def meets_conditions(
     `if_unreported` is the answer where the estimator never reports that extra for the estimand.
     """
     values = as_columns(rows["extras"]).reindex(columns=list(conditions))
-    labels, estimands = rows[ORIGIN if ORIGIN in rows else "estimator"].cat, rows["estimand"].cat
+    labels = rows[ORIGIN if ORIGIN in rows else "estimator"].cat
+    estimands = rows["estimand"].cat
     met = {}
     for name, holds in conditions.items():
         which, distinct = pd.factorize(values[name])

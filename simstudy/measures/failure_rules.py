@@ -37,8 +37,10 @@ class FailureRuleSource(RowSource):
         with located("failed_if"):
             self._conditions = conditions_on_extras(self._failed_if, source)
         self.chains = _chains(fallback, source)
-        self.stored_manifest, self.folder = source.stored_manifest, source.folder
-        self.is_running, self.with_dropped = source.is_running, source.with_dropped
+        self.stored_manifest = source.stored_manifest
+        self.folder = source.folder
+        self.is_running = source.is_running
+        self.with_dropped = source.with_dropped
         self.manifest = _with_chains(source.manifest, self.chains)
         self.labelling = Labelling(self.manifest)
 
@@ -108,13 +110,15 @@ def _chained(rows: pd.DataFrame, label: str, chain: list[str]) -> pd.DataFrame:
     by_score = [place for place in rows["failed_in"].cat.categories if place.startswith("score ")]
     has_failed = (rows["failed"] & ~(is_score(rows) & rows["failed_in"].isin(by_score))).to_numpy()
     firsts = np.flatnonzero(rows["estimator"] == chain[0])
-    places, seconds = firsts.copy(), rows["seconds"].to_numpy()
+    places = firsts.copy()
+    seconds = rows["seconds"].to_numpy()
     total_seconds = seconds[places]
     for backup in chain[1:]:
         candidates = np.flatnonzero(rows["estimator"] == backup)
         unresolved = np.flatnonzero(has_failed[places])
         matches = index[candidates].get_indexer(index[places[unresolved]])
-        unresolved, matches = unresolved[matches >= 0], candidates[matches[matches >= 0]]
+        unresolved = unresolved[matches >= 0]
+        matches = candidates[matches[matches >= 0]]
         places[unresolved] = matches
         total_seconds[unresolved] = np.nan_to_num(total_seconds[unresolved]) + seconds[matches]
     chosen = rows.iloc[places]
@@ -148,7 +152,8 @@ def _chains(fallback: Any, source: RowSource) -> dict[str, list[str]]:
             f"fallback = {fallback!r}; write it as a mapping from an estimator to the one that "
             'takes its place, such as {"maximal": "intercepts"}.'
         )
-    known, chains = source.manifest.estimators, {}
+    known = source.manifest.estimators
+    chains = {}
     with located("fallback"):
         for first, given in (fallback or {}).items():
             is_chain = isinstance(given, str) and given not in known

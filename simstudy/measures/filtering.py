@@ -46,7 +46,8 @@ def labels_named(
     wanted: Sequence[str], manifest: Manifest, stored: Collection[str] = ()
 ) -> list[str]:
     """The name of an entry with `vary` stands for all of its labels."""
-    known, labels = manifest.estimators, []
+    known = manifest.estimators
+    labels = []
     stored_label = {manifest.shown_label(label): label for label in known}
     for name in listed_names(wanted):
         family = [label for label, record in known.items() if record.family == name]

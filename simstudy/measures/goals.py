@@ -25,7 +25,8 @@ def checked_goals(
     names: Iterable[str], key: str, sides: Sides, query: Query | None = None
 ) -> list[NamedMeasure]:
     """Look up the measures, refusing timings, which would make a run depend on the machine."""
-    catalogue, measures = Catalogue(sides, replace(query or Query(), pool=True)), []
+    catalogue = Catalogue(sides, replace(query or Query(), pool=True))
+    measures = []
     with located(key):
         for name in names:
             measures += [
@@ -55,7 +56,8 @@ class InterimMeasures:
         limits = {
             cell: reps if isinstance(reps, range) else range(reps) for cell, reps in counts.items()
         }
-        self._source, self._query = RowSource(folder.manifest, folder, limits), query
+        self._source = RowSource(folder.manifest, folder, limits)
+        self._query = query
         self.chosen = self._source.summary
         self.other_levels: dict[str, float] = {}
 
@@ -104,7 +106,8 @@ def other_level_problem(label: str, stated: float, level: float) -> str:
 
 
 def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
-    reps, mean = frame["reps"].astype(float), frame["value"]
+    reps = frame["reps"].astype(float)
+    mean = frame["value"]
     if measure.score_rows:
         is_binary = np.isclose(
             frame["emp_se"] ** 2 * (reps - 1), mean * (1 - mean) * reps, atol=1e-9

@@ -64,7 +64,8 @@ class ConfidenceSets:
         self.high[self._regions] = [region[-1][1] if region else np.nan for region in regions]
 
     def covers(self, value: Floats) -> Floats:
-        holds, tested = (self.low <= value) & (value <= self.high), value[self._owners]
+        holds = (self.low <= value) & (value <= self.high)
+        tested = value[self._owners]
         holds[self._regions] = False
         holds[self._owners[(self._pieces[:, 0] <= tested) & (tested <= self._pieces[:, 1])]] = True
         return self.indicator(holds, value)

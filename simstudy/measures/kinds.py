@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 KIND = "_kind"  # This column is in the rows and summaries that measures work on, and in no output.
-ESTIMAND, SCORE = "estimand", "score"
+ESTIMAND = "estimand"
+SCORE = "score"
 
 
 def kinds_of(rows: pd.DataFrame, scores: Collection[str]) -> pd.Categorical:

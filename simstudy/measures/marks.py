@@ -44,10 +44,13 @@ def marking_of(evaluation: Evaluation, measure: NamedMeasure, rivals: Collection
     """
     marked = Marking()
     for part in evaluation.parts:
-        statistic, labels = part.statistic_of(measure), np.array(part.labels, object)
+        statistic = part.statistic_of(measure)
+        labels = np.array(part.labels, object)
         evaluate = statistic.within(part)
         for panel in part.panels(statistic):
-            known, ranked, figures = panel.known, statistic.ranked(*panel.values), None
+            known = panel.known
+            ranked = statistic.ranked(*panel.values)
+            figures = None
             for row, estimand in enumerate(panel.estimands):
                 competes = np.isin(labels, list(rivals)) & known[row].any(axis=1)
                 if competes.sum() < 2:
@@ -74,8 +77,11 @@ def marks_by_influence(
     if is_known.sum() < 2:
         return [""] * len(values)
     influence = figures.influence.changed(lambda terms: np.nan_to_num(terms[row, competes]))
-    covariance, loss = influence.covariance(), np.where(is_known, loss_of(values, measure), np.inf)
-    best, alpha, ideal = int(loss.argmin()), _ALPHA / (len(values) - 1), measure.best_value
+    covariance = influence.covariance()
+    loss = np.where(is_known, loss_of(values, measure), np.inf)
+    best = int(loss.argmin())
+    alpha = _ALPHA / (len(values) - 1)
+    ideal = measure.best_value
 
     def p_positive(gap: float, rival: int, sign: int) -> float:
         variance = (
@@ -115,7 +121,8 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
     values = (loss_of(values, measure) if ideal is None else values) / size
     means = values.mean(axis=0)
     loss = np.where(is_finite, means if ideal is None else np.abs(means - ideal), np.inf)
-    best, alpha = int(loss.argmin()), _ALPHA / max(rivals - 1, 1)
+    best = int(loss.argmin())
+    alpha = _ALPHA / max(rivals - 1, 1)
     rounding = _ROUNDING * np.abs(values[:, best]).mean()
 
     def mark(rival: int) -> str:
@@ -165,11 +172,13 @@ def _p_positive(values: Floats, step: float = 0.0) -> float:
     """
     if not step:
         values = np.append(values, 2 * values.min() - np.quantile(values, 0.1))
-    count, mean = len(values), values.mean()
+    count = len(values)
+    mean = values.mean()
     deviations = values - mean
     spread = np.sqrt(((deviations**2).sum() + 2 * step**2) / (count - 1))
     if spread == 0:
         return float(mean <= 0)
-    ratio, skewness = mean / spread, np.mean((deviations / spread) ** 3)
+    ratio = mean / spread
+    skewness = np.mean((deviations / spread) ** 3)
     corrected = ratio + skewness * (ratio**2 / 3 + skewness * ratio**3 / 27 + 1 / (6 * count))
     return float(special.stdtr(count - 1, -np.sqrt(count) * min(ratio, corrected)))

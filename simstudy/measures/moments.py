@@ -95,7 +95,8 @@ class Accumulator:
         self._products = {
             pair: (_RunningMoments(), _RunningMoments()) for pair in aggregates.covariances
         }
-        self._count, quantities = 0, aggregates.quantities
+        self._count = 0
+        quantities = aggregates.quantities
         for piece in pieces:
             self._count = max(self._count, int(piece.groups.max(initial=-1)) + 1)
             for rows, groups in _runs_of_one_group(piece.groups):
@@ -167,7 +168,8 @@ class _RunningMoments:
                 [self.count, self.mean, self.squares], ((0, 0), (0, more))
             )
         if (is_missing := np.isnan(values)).any():
-            values, groups = values[~is_missing], groups[~is_missing] if len(groups) > 1 else groups
+            values = values[~is_missing]
+            groups = groups[~is_missing] if len(groups) > 1 else groups
         if not len(values):
             return
         groups = groups - (first := groups.min())
@@ -177,7 +179,8 @@ class _RunningMoments:
         rounding = np.nan_to_num(_sums(deviations, groups) / count, posinf=0, neginf=0)
         squares = (_sums(deviations**2, groups) - count * rounding**2).clip(0)
         is_constant = squares <= 1e-8 * count * rounding**2  # A constant keeps its value exactly.
-        mean[is_constant], squares[is_constant] = (mean + rounding)[is_constant], 0.0
+        mean[is_constant] = (mean + rounding)[is_constant]
+        squares[is_constant] = 0.0
         groups_here = slice(first, first + len(count))
         share = count / (self.count[groups_here] + count).clip(1)
         gap = np.where(

@@ -50,7 +50,8 @@ def chances_of_least(values: Floats, covariance: Floats, noise: float) -> Floats
 def chances_against_each(values: Floats, covariance: Floats) -> Floats:
     """Row j has the weight of each value as the least, in the distance of value j from it."""
     near, disturbed = _disturbed(values, covariance, _BEST_NOISE)
-    chances, variances = np.zeros(covariance.shape), covariance.diagonal()
+    chances = np.zeros(covariance.shape)
+    variances = covariance.diagonal()
     chances[:, near] = 1.0
     if len(near) > 1:
         gaps = np.sqrt((variances[:, None] + variances[near] - 2 * covariance[:, near]).clip(0))

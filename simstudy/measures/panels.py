@@ -52,7 +52,8 @@ def panels(
     """Gather consecutive pieces into a panel for each cell. `keys` has a row for each group."""
     cell_of, cells = pd.factorize(keys["cell_id"])
     estimand_of, estimands = pd.factorize(keys["estimand"])
-    label_of, names = pd.Index(labels).get_indexer(keys["estimator"]), np.array(estimands, object)
+    label_of = pd.Index(labels).get_indexer(keys["estimator"])
+    names = np.array(estimands, object)
 
     def panel_of(of_cell: list[Piece]) -> Panel:
         groups = np.concatenate([piece.groups for piece in of_cell])

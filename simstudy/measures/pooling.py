@@ -16,7 +16,8 @@ def pooled(piece: Piece, quantities: list[Quantity], is_used: np.ndarray) -> Pie
     """
     is_new = (np.diff(piece.groups, prepend=-1) != 0) | (np.diff(piece.reps, prepend=-1) != 0)
     which = is_new.cumsum() - 1
-    is_whole, means = np.bincount(which, ~is_used) == 0, []
+    is_whole = np.bincount(which, ~is_used) == 0
+    means = []
     for quantity, values in zip(quantities, piece.values, strict=True):
         is_missing = np.isnan(values)
         mean = np.bincount(which, np.where(is_missing, 0, values)) / np.bincount(which, ~is_missing)

@@ -31,7 +31,8 @@ class Relative(Statistic):
 
     def __init__(self, reference: str, inner: Statistic) -> None:
         super().__init__(*inner.quantities)
-        self.reference, self._inner = reference, inner
+        self.reference = reference
+        self._inner = inner
 
 
 class PrecisionGain(Relative):
@@ -51,7 +52,8 @@ class PrecisionGain(Relative):
         def figures(panel: Panel) -> Figures:
             other = panel.repeated_for_all(self.reference)
             both = np.isfinite(panel.values[0]) & np.isfinite(other.values[0])
-            panel, other = panel.only(both), other.only(both)
+            panel = panel.only(both)
+            other = other.only(both)
             ours, theirs = evaluate(panel), evaluate(other)
             is_known = (ours.reps > 2) & (ours.value > 0) & (theirs.value > 0)
             ratio = np.where(is_known, (theirs.value / ours.value) ** 2, np.nan)

@@ -30,7 +30,9 @@ class Replications:
     def __init__(
         self, rows: pd.DataFrame, level: float, centres: pd.DataFrame | None = None
     ) -> None:
-        self.rows, self.level, self._centres = rows, level, centres
+        self.rows = rows
+        self.level = level
+        self._centres = centres
 
     def stored(self, column: str) -> Floats:
         return self.rows[column].to_numpy(float)
@@ -134,8 +136,10 @@ def _own_set(block: Replications) -> Floats:
     return block.where_used(np.where(block.sets.is_reported, 1.0, np.nan))
 
 
-_TRUTH, _ERROR = "a true value", "estimates and their true values"
-_SET, _SE = "intervals and true values", "standard errors"
+_TRUTH = "a true value"
+_ERROR = "estimates and their true values"
+_SET = "intervals and true values"
+_SE = "standard errors"
 
 TRUTH = Quantity(
     "truth", lambda block: block.stored("truth"), _TRUTH, counts_failures=True, uses_truth=True

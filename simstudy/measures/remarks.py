@@ -56,7 +56,8 @@ def on_running(basis: Basis) -> Iterator[Remark]:
 
 def on_replications(basis: Basis) -> Iterator[Remark]:
     """Say what `failed_if`, `fallback`, `where` and `common` did, with the counts."""
-    query, evaluation = basis.computed.query, basis.computed.evaluation
+    query = basis.computed.query
+    evaluation = basis.computed.evaluation
     totals = basis.by_estimator
     if query.failed_if:
         rule = " or ".join(_condition(*pair) for pair in query.failed_if.items())
@@ -117,7 +118,8 @@ def _counts(counts: pd.Series, totals: pd.Series) -> Remark:
     if not len(labels):
         return ["none"]
     if len(labels) > _MOST_COUNTED:
-        count, total = counts[labels].sum(), totals[labels].sum()
+        count = counts[labels].sum()
+        total = totals[labels].sum()
         return [f"{count:,} of {total:,} for {len(labels):,} estimators together"]
     parts = (
         [", ", f"{counts[label]:,} of {totals[label]:,} for ", Label(label)] for label in labels
@@ -135,7 +137,8 @@ def _labels(labels: Iterable[str]) -> Remark:
 
 def on_measures(basis: Basis) -> Iterator[Remark]:
     """Say what qualifies the shown measures: missing values, sides of tests, and their errors."""
-    measures, evaluation = basis.computed.measures, basis.computed.evaluation
+    measures = basis.computed.measures
+    evaluation = basis.computed.evaluation
     yield from _on_missing(basis)
     if fewer := evaluation.with_fewer_estimands:
         yield ["The figures of ", *_labels(fewer), " are pooled over only some of the estimands."]
@@ -158,7 +161,8 @@ def _on_missing(basis: Basis) -> Iterator[Remark]:
 def _on_sides(basis: Basis) -> Iterator[Remark]:
     """Say how each estimator is tested, unless all are tested alike and in the usual way."""
     evaluation = basis.computed.evaluation
-    source, alternative = evaluation.source, evaluation.options.alternative
+    source = evaluation.source
+    alternative = evaluation.options.alternative
     rows = source.summary[source.summary["cell_id"].isin(evaluation.cells)]
     is_available = (
         rows.groupby("estimator")[["reps_with_p", "reps_with_own_ci", "reps_with_ci"]].sum() > 0
@@ -186,7 +190,8 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
 
 def on_test_levels(basis: Basis) -> Iterator[Remark]:
     evaluation = basis.computed.evaluation
-    options, labels = evaluation.options, evaluation.labels
+    options = evaluation.options
+    labels = evaluation.labels
     tests = [test for test in basis.computed.measures if test.is_test and test.name == test.family]
     is_stated = options.alphas or options.alternative != "two-sided"
     if not tests or not (is_stated or basis.estimands["reps_with_p"].any()):
@@ -208,7 +213,8 @@ def on_test_levels(basis: Basis) -> Iterator[Remark]:
 
 
 def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterator[Remark]:
-    levels, rows = basis.intervals, basis.estimands
+    levels = basis.intervals
+    rows = basis.estimands
     options = basis.computed.evaluation.options
     tests_by_interval = (rows["reps_with_p"] < rows["reps_with_ci"]).any()
     is_tested_so = tests_by_interval and not options.alphas and options.alternative == "two-sided"
@@ -247,7 +253,8 @@ def on_setups(basis: Basis) -> Iterator[Remark]:
 def on_comparisons(basis: Basis) -> Iterator[Remark]:
     """Say how estimators are compared and cells are combined."""
     computed = basis.computed
-    query, frame = computed.query, computed.frame
+    query = computed.query
+    frame = computed.frame
     if query.rival is not None and query.combine != "rank":
         verb = "ratios to" if query.ratio_to is not None else "differences from"
         qualifier = (
@@ -280,7 +287,8 @@ def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[
 def on_combining(computed: ComputedMeasures) -> Iterator[Remark]:
     if not computed.grouping:
         return
-    how, names = computed.query.combine, _joined(map(Name, computed.grouping.combined_factors))
+    how = computed.query.combine
+    names = _joined(map(Name, computed.grouping.combined_factors))
     sizes = sorted(set(computed.group_sizes.values()))
     size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{count_range(sizes)} cells"
     yield [

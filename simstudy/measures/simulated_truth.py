@@ -44,7 +44,8 @@ class _WithTruthError(Statistic):
         return value, np.hypot(mcse, (upper - lower) / 2)
 
     def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Evaluator:
-        evaluate, width = self._plain.within(evaluation, with_errors), len(self._plain.quantities)
+        evaluate = self._plain.within(evaluation, with_errors)
+        width = len(self._plain.quantities)
 
         def figures(panel: Panel) -> Figures:
             plain, lower, upper = (

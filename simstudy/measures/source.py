@@ -53,7 +53,8 @@ class RowSource:
         with_dropped: bool = False,
     ) -> None:
         """Open the rows. `limits` confines them to some replications of some cells."""
-        self.stored_manifest, self._limits = manifest, limits
+        self.stored_manifest = manifest
+        self._limits = limits
         self.with_dropped = with_dropped
         self.manifest = manifest.with_dropped() if with_dropped else manifest.without_dropped()
         self.labelling = Labelling(self.manifest)
@@ -157,10 +158,8 @@ class RowSource:
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
         frame = self.labelling.in_front_of(rows.drop_columns(RESULT_FORM)).to_pandas()
-        extra_columns, others = (
-            extras.as_columns(frame["extras"]),
-            self.manifest.study.other_columns,
-        )
+        extra_columns = extras.as_columns(frame["extras"])
+        others = self.manifest.study.other_columns
         original_names = {name: extra_columns[EXTRA + name] for name in others if name not in frame}
         return pd.concat([frame, extra_columns], axis=1).assign(**original_names)
 
@@ -188,7 +187,8 @@ class RowSource:
     @cached_property
     def _is_asked(self) -> np.ndarray:
         """A matrix of cells × estimators, with a last row and column for unknown ones."""
-        cells, labels = self.manifest.cells, self.manifest.estimators
+        cells = self.manifest.cells
+        labels = self.manifest.estimators
         is_asked = [[self.manifest.asks_for(cell, label) for label in labels] for cell in cells]
         return np.pad(np.array(is_asked, bool).reshape(len(cells), len(labels)), (0, 1))
 

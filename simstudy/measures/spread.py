@@ -44,8 +44,10 @@ class RootOfSquares(RootMean):
         return Aggregates(moments=self.quantities, maxima=self.quantities)
 
     def of(self, *values: Floats) -> ValueWithInfluence:
-        squares, count = mean_of(values[0]), (~np.isnan(values[0])).sum(-1)
-        variance, largest = squares.mcse**2 * count, np.fmax.reduce(values[0], axis=-1)
+        squares = mean_of(values[0])
+        count = (~np.isnan(values[0])).sum(-1)
+        variance = squares.mcse**2 * count
+        largest = np.fmax.reduce(values[0], axis=-1)
         root = root_of(squares)
         return root.with_error(
             root.value * _relative_error(squares.value, variance, largest, count)
@@ -54,7 +56,8 @@ class RootOfSquares(RootMean):
     @np.errstate(all="ignore")
     def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
         count, mean, variance = accumulator[self.quantities[0]]
-        largest, root = accumulator.maximum(self.quantities[0]), np.sqrt(mean)
+        largest = accumulator.maximum(self.quantities[0])
+        root = np.sqrt(mean)
         return root, root * _relative_error(mean, variance, largest, count)
 
 
@@ -113,7 +116,8 @@ class ErrorOfSe(Statistic):
     """100(model SE / empirical SE − 1). Normal theory takes the two as independent."""
 
     def __init__(self, empirical: Statistic) -> None:
-        self._model, self._empirical = RootMean(VARIANCE), empirical
+        self._model = RootMean(VARIANCE)
+        self._empirical = empirical
         self._are_independent = isinstance(empirical, NormalEmpiricalSe)
         super().__init__(VARIANCE, *empirical.quantities)
 
@@ -125,7 +129,8 @@ class ErrorOfSe(Statistic):
         )
 
     def of(self, *values: Floats) -> ValueWithInfluence:
-        model, empirical = self._model.of(values[0]), self._empirical.of(values[1])
+        model = self._model.of(values[0])
+        empirical = self._empirical.of(values[1])
         divisor = np.where(empirical.value > 0, empirical.value, np.nan)
         ratio = model.value / divisor
         influence = (model.influence - ratio[..., None] * empirical.influence) / divisor[..., None]

@@ -177,7 +177,9 @@ class Quantile(Statistic):
         self._probability = probability
 
     def of(self, *values: Floats) -> ValueWithInfluence:
-        p, ordered, is_known = self._probability, np.sort(values[0]), ~np.isnan(values[0])
+        p = self._probability
+        ordered = np.sort(values[0])
+        is_known = ~np.isnan(values[0])
         count = is_known.sum(-1)
 
         def at(place: Floats) -> Floats:
@@ -193,7 +195,8 @@ class Quantile(Statistic):
     def _error(self, at: Callable[[Floats], Floats], count: Floats) -> Floats:
         """Return the error, given a function from places to the order statistics there."""
         p = self._probability
-        place, reach = p * (count - 1), _REACH * np.sqrt(count * p * (1 - p))
+        place = p * (count - 1)
+        reach = _REACH * np.sqrt(count * p * (1 - p))
         first, last = np.floor(place - reach).clip(0), np.minimum(np.ceil(place + reach), count - 1)
         logits = [
             special.digamma(rank + 1) - special.digamma(count - rank) for rank in (first, last)

@@ -30,7 +30,8 @@ _NO_TEXTS = pd.Index([], dtype=str)
 
 def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     """Put stored rows in the form that measures take, in an order that timing cannot affect."""
-    order, blank = _study_order(rows, manifest), np.full(len(rows), np.nan)
+    order = _study_order(rows, manifest)
+    blank = np.full(len(rows), np.nan)
 
     def numbers(name: str) -> np.ndarray:
         if rows[name].null_count == len(rows):
@@ -105,8 +106,10 @@ def tables_of(
             rows = (stop - start) * widths[cell]
             if cell in spans or (spans and row_count + rows > BLOCK_ROWS):
                 yield block()
-                spans, row_count = {}, 0.0
-            spans[cell], row_count = (start, stop), row_count + rows
+                spans = {}
+                row_count = 0.0
+            spans[cell] = (start, stop)
+            row_count = row_count + rows
     yield block()
 
 

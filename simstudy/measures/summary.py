@@ -33,7 +33,8 @@ _COUNTED = (
 
 def summarise(blocks: Blocks, measures: list[NamedMeasure], level: float) -> pd.DataFrame:
     """Yield one row per cell, estimator and estimand, in order of first appearance."""
-    groups, first = Groups(), None
+    groups = Groups()
+    first = None
 
     def pieces(quantities: list[Quantity]) -> Iterator[Piece]:
         for rows in blocks():

@@ -72,10 +72,8 @@ def filtered_by_where(
     summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:
     """Return the rows that meet the conditions. These `scores` stay for any estimand."""
-    manifest, varied = (
-        source.manifest,
-        {column: parameter for parameter, column in source.labelling.varied.items()},
-    )
+    manifest = source.manifest
+    varied = {column: parameter for parameter, column in source.labelling.varied.items()}
     cells = summary["cell_id"].unique() if where else ()
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]

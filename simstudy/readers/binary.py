@@ -50,7 +50,8 @@ class _StataReader(StataReader):
 def stata(path: Path, encoding: str | None) -> pd.DataFrame:
     """Read a Stata file, with the labels of its codes."""
     with _StataReader(path, convert_categoricals=False) as reader:
-        frame, sets = reader.read(), reader.value_labels()
+        frame = reader.read()
+        sets = reader.value_labels()
     frame = _with_short_decimals(frame.rename(columns=lambda name: reader.recoded(name, encoding)))
     # pandas has no public way to tell which variable has which set of labels.
     used = dict(zip(frame.columns, getattr(reader, "_lbllist", ()), strict=False))
@@ -93,7 +94,8 @@ def _with_labels(
             f"where {_codes_in_words({code: labels[code] for code in missing})}.",
             "Note",
         )
-        codes, present = codes.mask(is_missing), present - set(missing)
+        codes = codes.mask(is_missing)
+        present = present - set(missing)
         labels = {code: label for code, label in labels.items() if code in present}
     if not labels or present <= {0, 1}:
         return codes, labels

@@ -68,7 +68,8 @@ def frame_below_header(lines: Lines) -> pd.DataFrame:
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     start = _header_position(lines, width, margin)
-    header, body = lines[start][1], lines[start + 1 :]
+    header = lines[start][1]
+    body = lines[start + 1 :]
     if not body:
         raise InputError("there are no rows of data.")
     # R's write.table gives the column of row names no name.

@@ -100,11 +100,13 @@ class RFile:
         if "data.frame" in self._classes(column):
             yield from self._members(column, f"{name}.")
             return
-        values, shape = self._values(name, column), self._attribute(column, "dim")
+        values = self._values(name, column)
+        shape = self._attribute(column, "dim")
         if shape is None or len(shape) == 1 or shape[0] == len(values):
             yield name, values
             return
-        rows, count = int(shape[0]), len(values) // int(shape[0])
+        rows = int(shape[0])
+        count = len(values) // int(shape[0])
         dimensions = self._attributes(column).get("dimnames")
         column_names = (
             self._converted(dimensions.value[1]) if dimensions and len(shape) == 2 else None
@@ -116,7 +118,8 @@ class RFile:
 
     def _values(self, name: str, column: Any) -> Any:
         """Return all of a column's elements in one dimension, whatever its names and shape."""
-        kind, classes = column.info.type.name, self._classes(column)
+        kind = column.info.type.name
+        classes = self._classes(column)
         if kind == "VEC":
             cells = [self._values(name, element) for element in column.value]
             if "POSIXlt" in classes or any(len(cell) > 1 for cell in cells):
@@ -132,7 +135,8 @@ class RFile:
             return pd.array(list(map(self._text, column.value)), "string")
         if kind not in ("LGL", "INT", "REAL", "CPLX"):
             raise InputError(f"column {name!r} holds neither numbers nor text. In R, drop it.")
-        values, is_missing = np.ma.getdata(column.value), np.ma.getmaskarray(column.value)
+        values = np.ma.getdata(column.value)
+        is_missing = np.ma.getmaskarray(column.value)
         if "factor" in classes:
             levels = self._attribute(column, "levels").tolist()
             labels = np.array([None, *levels], object)[np.where(is_missing, 0, values)]

@@ -198,7 +198,8 @@ def _from_zip(
             if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
         }
         if name in members:
-            members, name = {name: members[name]}, None
+            members = {name: members[name]}
+            name = None
         if len(members) != 1:
             raise InputError(
                 f"{path} holds {counted(len(members), 'file')}{in_brackets(listed(members))}. "

@@ -247,7 +247,8 @@ def numbers(column: pd.Series) -> pd.Series:
 def _refuse_suspect_codes(column: pd.Series) -> None:
     labels = {value.code: value for value in column if isinstance(value, SuspectCode)}
     if labels:
-        codes, name = sorted(labels), column.name
+        codes = sorted(labels)
+        name = column.name
         described = listed(f"{code} is {labels[code]!r}" for code in codes)
         raise InputError(
             f"column {name!r} has labelled codes that may stand for missing values ({described}). "

@@ -32,7 +32,8 @@ from simstudy.util.options import with_options
 from simstudy.util.wording import count_range, counted, listed
 from simstudy.util.writing import write_file
 
-_MOST_LISTED, _MOST_SEPARATE = 12, 4
+_MOST_LISTED = 12
+_MOST_SEPARATE = 4
 
 
 class Todo(NamedTuple):
@@ -159,7 +160,8 @@ def _aims(selection: Selection) -> Iterator[Block]:
 
 
 def _designs(selection: Selection) -> Iterator[Block]:
-    manifest, display = selection.manifest, selection.display
+    manifest = selection.manifest
+    display = selection.display
     cells = [manifest.cells[cell] for cell in selection.evaluation.cells]
     is_part = len(cells) < len(manifest.cells)
     part = f", and this text is about {len(cells):,} of them" if is_part else ""
@@ -231,7 +233,9 @@ def _in_figures(value: float) -> str:
 
 
 def _methods(selection: Selection) -> Iterator[Block]:
-    manifest, entries, unexplained = selection.manifest, [], []
+    manifest = selection.manifest
+    entries = []
+    unexplained = []
     families: dict[str, list[str]] = {}
     for label in (label for label in selection.labels if label not in selection.source.chains):
         families.setdefault(manifest.estimators[label].family or label, []).append(label)
@@ -320,7 +324,8 @@ def _measures(selection: Selection) -> Iterator[Block]:
 
 
 def _replications(selection: Selection) -> Iterator[Block]:
-    study, basis = selection.manifest.study, selection.basis
+    study = selection.manifest.study
+    basis = selection.basis
     attempts = [[f"Each setting has {count_range(basis.calls['attempts'])} replications."]]
     yield _paragraph_of(
         selection, attempts, remarks.on_running(basis), remarks.on_replications(basis)
@@ -374,7 +379,8 @@ def _failures(selection: Selection) -> Iterator[Block]:
         )
         return
     handling = "A method's measures leave out the replications in which it failed."
-    has_study, timeout = not selection.manifest.is_from_elsewhere, selection.manifest.study.timeout
+    has_study = not selection.manifest.is_from_elsewhere
+    timeout = selection.manifest.study.timeout
     yield Text.of(
         handling, " No data set was drawn again." * has_study,
         f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",

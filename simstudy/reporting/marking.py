@@ -27,8 +27,11 @@ class Marks:
 
 def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
     """Mark the first measure that can be ranked, and each of the user's own that can."""
-    evaluation, summary, marks = selection.evaluation, selection.by_row, Marks()
-    computed, how = selection.computed, selection.request.combine
+    evaluation = selection.evaluation
+    summary = selection.by_row
+    marks = Marks()
+    computed = selection.computed
+    how = selection.request.combine
     rankable = list(filter(can_be_marked, selection.measures))
     ranked = [measure for measure in rankable if not measure.is_user_defined][:1]
     ranked += [measure for measure in rankable if measure.is_user_defined]

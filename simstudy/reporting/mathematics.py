@@ -43,7 +43,8 @@ _OTHER_SYMBOLS = {
 }  # fmt: skip
 _OPENING = ("lvert", "lVert", "langle", "lfloor", "lceil")
 _GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"
-_SUBSCRIPTS, _SUPERSCRIPTS = "₀₁₂₃₄₅₆₇₈₉₊₋", "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
+_SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉₊₋"
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _SCRIPTED = "0123456789+-"
 _TEX_OF_CHARACTERS = {
     "−": "-",

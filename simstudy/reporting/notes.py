@@ -14,7 +14,9 @@ Note = str | Text
 
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
     """Write a table's notes. `placed` has the factors that its rows or columns show."""
-    options, display, basis = selection.evaluation.options, selection.display, selection.basis
+    options = selection.evaluation.options
+    display = selection.display
+    basis = selection.basis
     notes: list[Note] = []
     if attempts := even_attempts(selection):
         notes.append(f"{counted(attempts, 'replication')} per cell.")
@@ -95,7 +97,8 @@ def _on_parentheses(selection: Selection, mcse: bool) -> list[Note]:
 
 def _on_missing(selection: Selection) -> list[Note]:
     """Explain each measure that was asked for and has no figures."""
-    summary, notes = selection.summary, list[Note]()
+    summary = selection.summary
+    notes = list[Note]()
     is_asked = selection.is_named or selection.evaluation.options.alphas
     for measure in selection.measures if is_asked and summary["reps"].any() else ():
         in_cells = selection.evaluation.summary.get(measure.name, summary[measure.name])

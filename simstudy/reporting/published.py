@@ -207,7 +207,8 @@ def _with_draws(
 
 
 def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Figures]:
-    source, query = results._source, Query()
+    source = results._source
+    query = Query()
     [measure] = ResultsCatalogue(source, source.summary, query).named(name)
     evaluation = evaluation_of(source, source.summary, query)
     return ComputedMeasures(evaluation, [measure], query).single_figures(measure)
@@ -215,7 +216,8 @@ def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Fi
 
 def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
     """Timings are left out, since they say more of the machine than of the method."""
-    catalogue, names = ResultsCatalogue(results._source, results._source.summary, Query()), []
+    catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
+    names = []
     for name in (name for name in theirs if f"{name}_mcse" in theirs):
         with suppress(InputError):
             [measure, *others] = catalogue.named(name)
@@ -225,7 +227,8 @@ def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
 
 def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> pd.DataFrame:
     catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
-    ours, pieces = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)}), []
+    ours = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)})
+    pieces = []
     for name in measures:
         [measure] = catalogue.named(name)
         applying = ours[applicable(ours, measure)]

@@ -54,7 +54,8 @@ class Selection:
             raise InputError(f"{self.results.path} has no results yet. Run the study first.")
         self.manifest = self.source.manifest
         self.is_named = bool(measures)
-        self.level, self.where = request.level, request.where or {}
+        self.level = request.level
+        self.where = request.where or {}
         scored = is_score(chosen)
         self.estimand_count = _estimand_count(chosen[~scored])
         self.display = DisplayNames(
@@ -64,7 +65,8 @@ class Selection:
             pool = JOINT_COVERAGE in measures and JOINT_COVERAGE not in (request.custom or ())
             pool |= self.estimand_count > MANY_ESTIMANDS and self.manifest.study.is_paired
             request = replace(request, pool=bool(pool))
-        self.request, self.catalogue = request, ResultsCatalogue(self.source, chosen, request)
+        self.request = request
+        self.catalogue = ResultsCatalogue(self.source, chosen, request)
         self.measures = self.catalogue.all_named(measures) if measures else self.catalogue.usual()
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
@@ -227,7 +229,8 @@ class Selection:
     def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
         if label in self.source.chains and not display.has(label):
             return Text.joined(ELSE, map(display.name, self.source.chains[label]))
-        family, levels = self.manifest.estimators[label].family, self.varied.loc[label]
+        family = self.manifest.estimators[label].family
+        levels = self.varied.loc[label]
         loses_some = any(levels.get(name) for name in without)
         has_labelled_parts = any(
             map(display.has, [family, *levels.index, *levels])
@@ -267,7 +270,8 @@ class Selection:
 
     def with_scenarios(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Give each replication the `_scenario` that it is shown in."""
-        cells, estimands = rows["cell_id"].astype(str), self.evaluation.estimand_shown(rows)
+        cells = rows["cell_id"].astype(str)
+        estimands = self.evaluation.estimand_shown(rows)
         score_rows = [row for measure in self.measures for row in measure.score_rows]
         if self.computed.grouping:
             cells = cells.map(self.computed.grouping.group_of)
@@ -369,7 +373,8 @@ def _with_scores_as_columns(summary: pd.DataFrame, selection: Selection) -> pd.D
     scored = is_score(summary)
     if not scored.any():
         return summary
-    plain, scores = summary[~scored], summary[scored]
+    plain = summary[~scored]
+    scores = summary[scored]
     rules = {"reps": "max", "failures": "min"}
     rules |= {
         name: "max" for name in (selection.computed.cells_column, "paired_reps") if name in summary

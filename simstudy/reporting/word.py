@@ -59,7 +59,8 @@ class Document:
         section.left_margin = section.right_margin = Pt(_MARGIN)
         for name in ("Normal", "Caption", "Heading 2"):
             font = self._document.styles[name].font
-            font.name, font.color.rgb = "Times New Roman", RGBColor(0, 0, 0)
+            font.name = "Times New Roman"
+            font.color.rgb = RGBColor(0, 0, 0)
 
     def heading(self, title: str) -> None:
         self._document.add_heading(title, 2)
@@ -176,7 +177,8 @@ def _fill(cell: Any, text: Text, alignment: WD_ALIGN_PARAGRAPH) -> list[Any]:
 
 def _fill_entry(cell: Any, entry: TableEntry) -> None:
     for run in _fill(cell, Text.of(entry.value.replace("-", "−")), WD_ALIGN_PARAGRAPH.RIGHT):
-        run.bold, run.italic = entry.mark == "best" or None, entry.mark == "tied" or None
+        run.bold = entry.mark == "best" or None
+        run.italic = entry.mark == "tied" or None
     if entry.mcse:
         _fill(cell, Text.of(f" ({entry.mcse.replace('-', '−')})"), WD_ALIGN_PARAGRAPH.RIGHT)
 

@@ -62,7 +62,8 @@ def causes(
         key: tuple[str, str, str | None] = event.status, event.place, pattern
         is_warning = event.status == "warning"
         if key not in by_pattern and distinct[is_warning] >= _MAX_CAUSES:
-            key, event = (event.status, event.place, None), event._replace(message=OTHER_MESSAGES)
+            key = (event.status, event.place, None)
+            event = event._replace(message=OTHER_MESSAGES)
         if key not in by_pattern:
             by_pattern[key] = Cause(*event)
             distinct[is_warning] += 1
@@ -117,7 +118,8 @@ def timeout_message(seconds: float) -> str:
 
 def timed_out_sooner(folder: Folder, timeout: float | None) -> dict[Key, RepSet]:
     """Return the replications that timed out under a shorter limit than this one."""
-    limit, timed_out = float(f"{timeout or math.inf:g}"), dict[Key, RepSet]()
+    limit = float(f"{timeout or math.inf:g}")
+    timed_out = dict[Key, RepSet]()
     for path, index in folder.parts.items():
         if not any(entry.failed for entry in index.values()):
             continue

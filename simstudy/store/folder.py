@@ -131,7 +131,8 @@ class Folder:
         for path, index in self.parts.items():
             if any(entry.stored & masks.get(key.cell, NO_REPS) for key, entry in index.items()):
                 rows = read(path)
-                place, reps = places_in(rows["cell_id"], spans), rows["rep"].to_numpy()
+                place = places_in(rows["cell_id"], spans)
+                reps = rows["rep"].to_numpy()
                 pieces += _pieces(rows, (reps >= starts[place]) & (reps < stops[place]))
         return pieces
 

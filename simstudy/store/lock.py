@@ -24,7 +24,8 @@ from simstudy.store.disk import TEMPORARY, read_with_retries
 from simstudy.util.errors import InputError, RunError
 from simstudy.util.log import warn
 
-_LOCK, _HOLDER = ".lock", ".holder"
+_LOCK = ".lock"
+_HOLDER = ".holder"
 HEARTBEAT_SECONDS = 2.0
 _MISSED_HEARTBEATS = 5
 _LONG_DEAD_SECONDS = 600  # This is beyond any likely difference between two hosts' clocks.
@@ -68,7 +69,8 @@ def is_being_run(folder: Path) -> bool:
 
 class Lease:
     def __init__(self, folder: Path) -> None:
-        self._folder, self._file = folder, folder / _HOLDER
+        self._folder = folder
+        self._file = folder / _HOLDER
         started = psutil.Process().create_time()
         self._identity = _Holder(socket.gethostname(), os.getpid(), started, uuid.uuid4().hex)
         self.staging = folder / f"{TEMPORARY}-{self._identity.token}"

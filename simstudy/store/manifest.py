@@ -213,7 +213,8 @@ class Manifest:
 
     def provenance(self, cell: str, label: str) -> Provenance:
         design, estimator = (self.plugins[name] for name in self.plugin_keys(cell, label))
-        stream, scores = self.cells[cell].stream, self.estimators[label].scores
+        stream = self.cells[cell].stream
+        scores = self.estimators[label].scores
         return Provenance(
             design.fingerprint,
             estimator.fingerprint,

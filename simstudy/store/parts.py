@@ -98,7 +98,8 @@ def _long_stretches(keys: pa.Table) -> dict[Key, list[np.ndarray]]:
 
 
 def index_of(rows: pa.Table) -> Index:
-    reps, seconds = rows["rep"].to_numpy(), rows["worker_seconds"].to_numpy()
+    reps = rows["rep"].to_numpy()
+    seconds = rows["worker_seconds"].to_numpy()
     failed = pc.not_equal(rows["status"], "ok").to_numpy()
     return {
         key: IndexEntry(
@@ -113,7 +114,8 @@ def index_of(rows: pa.Table) -> Index:
 
 def rows_in(rows: pa.Table, chosen: Mapping[Key, RepSet]) -> np.ndarray:
     """Return a mask of the rows whose replication is in the set chosen for their key."""
-    reps, mask = rows["rep"].to_numpy(), np.zeros(len(rows), bool)
+    reps = rows["rep"].to_numpy()
+    mask = np.zeros(len(rows), bool)
     for key, at in groups(rows):
         mask[at] = chosen.get(key, NO_REPS).contains(reps[at])
     return mask
@@ -172,10 +174,8 @@ def read_index(path: Path) -> Index:
     # A run may just have emptied and removed the file.
     with suppress(FileNotFoundError), _named_if_damaged(path):
         footer = read_with_retries(path, pq.read_schema).metadata
-        listing, counts = (
-            json.loads(footer[_INDEX_KEY]),
-            json.loads(footer.get(_ROW_COUNTS_KEY, "[]")),
-        )
+        listing = json.loads(footer[_INDEX_KEY])
+        counts = json.loads(footer.get(_ROW_COUNTS_KEY, "[]"))
         for (*key, stored, failed, seconds), rows in zip_longest(listing, counts):
             reps = RepSet.decode(stored)
             index[Key(*key)] = IndexEntry(
@@ -247,7 +247,8 @@ def renamed(rows: pa.Table, keys: Mapping[Key, Key]) -> pa.Table:
     columns = {name: rows[name].to_numpy().copy() for name in names}
     for key, at in groups(rows):
         new = keys.get(key, key)
-        columns["estimator"][at], columns["fingerprint"][at] = new.estimator, new.fingerprint
+        columns["estimator"][at] = new.estimator
+        columns["fingerprint"][at] = new.fingerprint
         if "failed_in" in columns and new.estimator != key.estimator:
             is_blamed = columns["failed_in"][at] == f"estimator {key.estimator}"
             columns["failed_in"][at[is_blamed]] = f"estimator {new.estimator}"

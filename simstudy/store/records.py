@@ -83,7 +83,8 @@ class StudyRecord:
             return RepSet.between(0, self.reps_of(cell))
         # Replications are dealt in turn, so a shard keeps its share when reps grows.
         first = (int(cell, 16) + self.shard.number) % self.shard.of
-        size, count = self.batches.get(cell, 1), self.reps_of(cell)
+        size = self.batches.get(cell, 1)
+        count = self.reps_of(cell)
         starts = np.arange(first * size, count, self.shard.of * size)
         reps = (starts[:, None] + np.arange(size)).ravel()
         return RepSet.of(reps[reps < count])

@@ -104,11 +104,13 @@ class Writer(Folder):
         if folder != self._rows_folder:
             retry_while_blocked(lambda: os.rename(self._rows_folder, folder))
         self.parts = {folder / path.name: index for path, index in self.parts.items()}
-        self._rows_folder, self._tail = folder, None
+        self._rows_folder = folder
+        self._tail = None
 
     def update(self, manifest: Manifest) -> None:
         """Write a manifest under which all rows are fresh, and give them its columns."""
-        self._labelling, is_alike = Labelling(manifest), have_same_labels(self.manifest, manifest)
+        self._labelling = Labelling(manifest)
+        is_alike = have_same_labels(self.manifest, manifest)
         schema = self._labelling.in_front_of(ROWS.empty_table()).schema
         for path, index in list(self.parts.items()):
             if not is_alike or read_with_retries(path, pq.read_schema).remove_metadata() != schema:
@@ -125,7 +127,9 @@ class Writer(Folder):
         self._discard_summary()
         for path in self.parts:
             remove(path, self.staging)
-        self.parts, self.index, self._tail = {}, {}, None
+        self.parts = {}
+        self.index = {}
+        self._tail = None
 
     def restore_failures(self) -> None:
         """Bring back failures that were set aside for a retry which never came."""
@@ -161,10 +165,12 @@ class Writer(Folder):
             self._tail = last, read_part(last)
         path, rows = self._tail
         if len(rows) >= PART_ROWS or rows.nbytes >= _PART_BYTES:
-            path, rows = self._new_path(), ROWS.empty_table()
+            path = self._new_path()
+            rows = ROWS.empty_table()
         # They are taken first, so that a second flush after Ctrl-C cannot write them again.
         pending, added = self._pending, self._pending_index
-        self._pending, self._pending_index = [], {}
+        self._pending = []
+        self._pending_index = {}
         rows = pa.concat_tables([rows, *pending])
         # A file that is not full will be added to.
         rows = rows.combine_chunks() if len(rows) < PART_ROWS else rows
@@ -183,7 +189,8 @@ class Writer(Folder):
                 continue
             rows = read_part(path)
             mask = rows_in(rows, leaving)
-            aside, kept = rows.filter(mask), rows.filter(~mask)
+            aside = rows.filter(mask)
+            kept = rows.filter(~mask)
             # The file is named by its content, so doing this again after a crash makes no second
             # copy.
             content = aside["worker_seconds"].to_numpy().tobytes() + repr(list(leaving)).encode()

@@ -69,7 +69,8 @@ class Progress:
 
     def tick(self, workers: int, seconds_left: float | None, waiting_for: str) -> None:
         self.wait(workers, waiting_for)
-        now, line = time.monotonic(), f"{self.done:,} of {self.total:,} results"
+        now = time.monotonic()
+        line = f"{self.done:,} of {self.total:,} results"
         if self.failed:
             line += f", {self.failed:,} failed"
         line += f", {counted(workers, 'worker')}"

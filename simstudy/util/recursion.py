@@ -13,7 +13,8 @@ _MAX_DEPTH = 500_000
 
 
 def with_deep_stack(work: Callable[[], Result]) -> Result:
-    limit, size = sys.getrecursionlimit(), threading.stack_size(_STACK_BYTES)
+    limit = sys.getrecursionlimit()
+    size = threading.stack_size(_STACK_BYTES)
     sys.setrecursionlimit(_MAX_DEPTH)
     try:
         with ThreadPoolExecutor(1) as pool:

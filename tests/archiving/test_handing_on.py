@@ -84,7 +84,8 @@ def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys)
     assert (done.exit_code, "identical" in done.stdout, "runs the code" in done.stderr) == (0, 1, 1)
     edit("elsewhere/study/home/data/people.csv", "8", "9")
     edit("elsewhere/results/manifest.json", '"numpy": "', '"numpy": "0.')
-    before, done = files_in("elsewhere"), cli("verify", "elsewhere", "--workers", 1)
+    before = files_in("elsewhere")
+    done = cli("verify", "elsewhere", "--workers", 1)
     assert done.exit_code == 1 and files_in("elsewhere") == before
     for part in ("different", "../data/people.csv", "here, and was 0."):
         assert part in done.stdout
@@ -197,7 +198,8 @@ def test_the_draft_says_what_was_run_and_marks_the_rest(run):
     top = """aim = 'Is $\\mu$ found?'\nsame_draws_across = ["mu"]\nlabels = { mu = '$\\mu$' }"""
     grid = 'design = "normal"\nn = [5, 10]\nmu = [0.0, 2.5]'
     results = run(project(more, '["mean", "picky"]', top=top, grid=grid))
-    text, summary = ss.describe(results), results.summary
+    text = ss.describe(results)
+    summary = results.summary
     for part in (
         "Is $\\mu$ found?", "Its 4 settings are every combination", "- n: 5, 10",
         "differ only in $\\mu$ use the same random", "true values from 0 to 2.5",

@@ -51,7 +51,8 @@ def _matches(rows, failed_if):
 
 
 def _with_quantities(rows, alternative):
-    error, z = rows["estimate"] - rows["truth"], rows["estimate"] / rows["se"]
+    error = rows["estimate"] - rows["truth"]
+    z = rows["estimate"] / rows["se"]
     gives = (
         rows[["ci_high", "p_value", "reject"]].notna().groupby(rows["estimator"]).transform("any")
     )

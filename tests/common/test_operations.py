@@ -30,7 +30,8 @@ def test_status_and_replay_give_the_stored_numbers(folder_of, study):
 @pytest.mark.parametrize("study", [name for name in RUNNABLE if name not in UNSHARDED])
 def test_merged_shards_equal_one_run(folder_of, study):
     shards = [compute(study, Path.cwd(), f"shard{number}", f"{number}/2") for number in (1, 2)]
-    merged, whole = ss.merge(shards, "merged"), ss.load(folder_of(study))
+    merged = ss.merge(shards, "merged")
+    whole = ss.load(folder_of(study))
     pd.testing.assert_frame_equal(numbers(merged), numbers(whole))
 
 

@@ -83,7 +83,9 @@ def assert_same_numbers(found, expected, tolerance=1e-9):
 
 def assert_notes_are_true(text, case, with_failures=True):
     """The notes must name what was done to the rows, with the counts."""
-    text, rows, options = " ".join(text.split()), case.rows, case.options
+    text = " ".join(text.split())
+    rows = case.rows
+    options = case.options
 
     def assert_counts(start, column, among=rows):
         sentence = text[text.index(start) :]

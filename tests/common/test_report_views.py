@@ -45,7 +45,9 @@ def panels_drawn(figure):
     ],
 )
 def test_the_commands_give_the_pages_figures_and_panels(folder_of, study, option, monkeypatch):
-    folder, figures, plot = folder_of(study), [], ss.plot
+    folder = folder_of(study)
+    figures = []
+    plot = ss.plot
     options = OPTIONS[option](*ss.load(folder).summary["estimator"].unique()[:2])
     monkeypatch.setattr(
         ss, "plot", lambda *args, **options: figures.append(plot(*args, **options)) or figures[-1]

@@ -125,7 +125,8 @@ def test_functions_without_source():
 
 def test_notebook_cells_count_by_their_source():
     def made(*statements):
-        name, namespace = str(write(f"cell{len(statements)}.py", "\n".join(statements))), {}
+        name = str(write(f"cell{len(statements)}.py", "\n".join(statements)))
+        namespace = {}
         for line, statement in enumerate(statements):
             exec(compile("\n" * line + statement, name, "exec"), namespace)
         return normal_form(namespace["f"].__code__)

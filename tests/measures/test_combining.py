@@ -57,10 +57,8 @@ def test_errors_of_the_users_own_measure():
     results = studies([0, 1], rivals, shared=0.9, count=1, reps=100)
     custom = {"own": lambda rows: rows["estimate"].abs().mean()}
     options = {"over": "all", "ratio_to": "b"}
-    theirs, built_in = (
-        figures(results, "own", custom=custom, **options),
-        figures(results, "mae", **options),
-    )
+    theirs = figures(results, "own", custom=custom, **options)
+    built_in = figures(results, "mae", **options)
     np.testing.assert_allclose(theirs["value"], built_in["value"])
     np.testing.assert_allclose(theirs["mcse"], built_in["mcse"], rtol=0.15)
 
@@ -163,10 +161,8 @@ def test_equals_are_rarely_marked_worse(measure, options):
 
 
 def test_the_users_own_measure_is_marked_and_called_once_without_errors():
-    results, calls = (
-        studies([0], lambda p, noise: {"good": noise[0], "poor": 3 * noise[0]}, count=1),
-        [],
-    )
+    results = studies([0], lambda p, noise: {"good": noise[0], "poor": 3 * noise[0]}, count=1)
+    calls = []
 
     def upper(rows):
         calls.append(1)

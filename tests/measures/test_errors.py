@@ -58,7 +58,8 @@ def test_a_figure_has_one_error(normal_theory):
     results = studies([0], lambda p, noise: {"a": np.exp(noise[0]), "b": noise[1]}, count=1)
     options = {"normal_theory": normal_theory, "reference": "a"}
     options["custom"] = {"top": lambda rows: rows["estimate"].quantile(0.8)}
-    alone, combined = results.measures(**options), results.measures(over="all", **options)
+    alone = results.measures(**options)
+    combined = results.measures(over="all", **options)
     errors = [name for name in combined if name.endswith("_mcse")]
     pd.testing.assert_frame_equal(alone[errors], combined[errors])
     in_table = figures(results, "mad", difference_from="a")["mcse"].iloc[1]
@@ -69,7 +70,9 @@ def test_a_figure_has_one_error(normal_theory):
 @pytest.mark.parametrize("measure", ["bias", "rmse", "coverage", "emp_se", "median_bias"])
 def test_errors_with_a_simulated_truth(measure, over):
     """Both cells of a study share one truth, whose error is as large as that of the bias."""
-    rng, count, reps = np.random.default_rng(0), 400, 100
+    rng = np.random.default_rng(0)
+    count = 400
+    reps = 100
     keys = pd.MultiIndex.from_product([range(count), [0, 1], range(reps)])
     rows = keys.to_frame(index=False, name=["study", "p", "rep"])
     rows = rows.assign(b=rng.normal(1, 1, len(rows)), se=1.0)
@@ -90,7 +93,8 @@ def mean(y, ctx, drop: int = 0):
 
 
 def test_the_error_of_a_slope_under_shared_draws(run):
-    sizes, rng = [100, 120, 140, 160], np.random.default_rng(0)
+    sizes = [100, 120, 140, 160]
+    rng = np.random.default_rng(0)
     grid = {"design": nested, "n": sizes}
     results = run(ss.Study(grid=grid, estimators=[mean], reps=400, same_draws_across=["n"]))
     stated = ss.plot(results, x="n", log="xy").slopes["slope_mcse"].item()

@@ -12,7 +12,8 @@ from simstudy.reporting.marking import marks_for
 from simstudy.reporting.options import Request
 from simstudy.reporting.selection import Selection
 
-CELLS, REPS = 300, 100
+CELLS = 300
+REPS = 100
 Z = stats.norm.ppf(0.975)
 
 

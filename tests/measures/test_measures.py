@@ -61,7 +61,8 @@ def test_by_hand_with_varying_truth_and_missing_values():
         {"b": [1.5, 1, 5, np.nan, 4], "t": [1, 2, 3, 4, 4], "se": [1, np.nan, 0.5, 1, 2]}
     )
     found = ss.summarize(rows, estimate="b", se="se", truth="t").measures(level=0.5).iloc[0]
-    errors, z = np.array([0.5, -1, 2, 0]), stats.norm.ppf(0.75)
+    errors = np.array([0.5, -1, 2, 0])
+    z = stats.norm.ppf(0.75)
     expected = {
         "reps": 4, "failures": 1, "reps_with_se": 3, "failure_rate": 0.2, "bias": 0.375,
         "bias_mcse": stats.sem(errors), "rel_bias": (0.5 - 0.5 + 2 / 3) / 4,

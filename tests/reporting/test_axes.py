@@ -87,9 +87,11 @@ def test_power_curves_show_alpha():
 
 def test_wild_errors_are_marked_and_do_not_flatten_the_rest():
     frame = study(n=[100], reps=3000)
-    frame.loc[7, "b"], frame.loc[8, "b"] = 900, np.nan
+    frame.loc[7, "b"] = 900
+    frame.loc[8, "b"] = np.nan
     results = wrapped(frame, "n")
-    errors, zipped = ss.plot(results, "errors"), ss.plot(results, "zip", zoom=0.1)
+    errors = ss.plot(results, "errors")
+    zipped = ss.plot(results, "zip", zoom=0.1)
     assert max(errors.axes[0].get_xlim()[1], zipped.axes[0].get_xlim()[1]) < 2
     assert "to 900" in words(errors)
     assert "cut off" in words(zipped)

@@ -18,7 +18,8 @@ def cells_of(levels):
 
 def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_normal", **options):
     """Each method turns the rows, and noise of its own, into an estimate or (estimate, se)."""
-    rng, cells = np.random.default_rng(seed), cells_of(cells) if isinstance(cells, dict) else cells
+    rng = np.random.default_rng(seed)
+    cells = cells_of(cells) if isinstance(cells, dict) else cells
     rows = cells.merge(pd.DataFrame({"rep": range(reps)}), how="cross")
 
     def noise():
@@ -27,7 +28,8 @@ def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_
             size=len(rows)
         )
 
-    common, frames = noise(), []
+    common = noise()
+    frames = []
     for name, method in methods.items():
         made = method(rows, 0.8 * common + 0.6 * noise())
         estimate, se = made if isinstance(made, tuple) else (made, np.nan)
@@ -78,7 +80,8 @@ HEAVY_TAILS = {
 @pytest.mark.slow
 @pytest.mark.parametrize("law", HEAVY_TAILS)
 def test_heavy_tails_rarely_give_a_region_a_factor_or_a_winner(law):
-    rng, found = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    found = []
     methods = dict.fromkeys("ab", lambda rows, noise: 1.0 * HEAVY_TAILS[law](rng, len(rows)))
     for reps in [50, 300] * 60:
         overview = ss.overview(simulated(methods, {"n": [1, 2, 3], "p": [1, 2, 3]}, reps))

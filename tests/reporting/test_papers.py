@@ -124,7 +124,8 @@ def test_a_single_measure_is_named_once_and_a_table_can_stay_whole(rows, wrap):
 
 def test_quarto_gets_markdown_with_notes_and_mathematics(rows, wrap, monkeypatch):
     monkeypatch.setenv("QUARTO_FIG_FORMAT", "pdf")
-    results, labels = wrap(rows), {"poor": r"$\hat\mu$"}
+    results = wrap(rows)
+    labels = {"poor": r"$\hat\mu$"}
     for output, sentence in [
         (ss.table(results, "latex", labels=labels), "Bold: best RMSE"),
         (ss.overview(results, labels=labels), "times the best RMSE"),
@@ -256,7 +257,8 @@ def test_no_column_in_word_is_narrower_than_its_longest_word(rows, wrap, copies)
     many = pd.concat(rows.assign(method=rows["method"] + "W" * copy) for copy in range(copies))
     ss.table(wrap(many), out="t.docx", split=False, mcse=True, measures=["rmse", "bias"])
     document = docx.Document("t.docx")
-    (table,), (page,) = document.tables, document.sections
+    (table,) = document.tables
+    (page,) = document.sections
     times = get_font(Path(get_data_path(), "fonts", "ttf", "STIXGeneral.ttf"))
     cell_margins = 10.8  # Word leaves this many points empty in each cell.
     for cell in (cell for row in table.rows[1:] for cell in row.cells):

@@ -90,7 +90,8 @@ def test_a_run_that_wakes_after_its_successor_has_ended_writes_nothing(
         return real(*args)
 
     monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 60)
-    real, left = getattr(os, asleep_in), {}
+    real = getattr(os, asleep_in)
+    left = {}
     with pytest.raises(RunError, match="another run has taken over"), writing(folder) as writer:
         rows = next(writer.rows())
         writer.add(rows.set_column(1, "rep", [rows["rep"].to_numpy() + 100]))
@@ -102,7 +103,8 @@ def test_a_run_that_wakes_after_its_successor_has_ended_writes_nothing(
 
 @pytest.mark.parametrize("reader", ["read_schema", "ParquetFile"])
 def test_a_read_error_is_retried_and_never_called_damage(folder, monkeypatch, reader):
-    expected, real = ss.load(folder).replications, getattr(pq, reader)
+    expected = ss.load(folder).replications
+    real = getattr(pq, reader)
     monkeypatch.setattr(pq, reader, failing(real, errno.ESTALE, 2))
     pd.testing.assert_frame_equal(ss.load(folder).replications, expected)
     monkeypatch.setattr(pq, reader, failing(real, errno.EIO, 100))
@@ -117,7 +119,8 @@ def test_a_blocked_rename_is_retried(folder, monkeypatch):
 
 
 def test_other_programs_can_read_the_rows_in_the_middle_of_any_write(monkeypatch, capsys):
-    rows, counts = Path("out/replications.parquet"), []
+    rows = Path("out/replications.parquet")
+    counts = []
 
     def read(descriptor):
         if any(rows.glob("*")):

@@ -99,7 +99,8 @@ def test_a_second_writer_is_refused(released):
 @pytest.mark.parametrize("failing_write", range(12))
 def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, failing_write):
     source = Folder(released / "results")
-    rows, edited = pa.concat_tables(source.rows()), deepcopy(source.manifest)
+    rows = pa.concat_tables(source.rows())
+    edited = deepcopy(source.manifest)
     edited.plugins["estimator mean"] = PluginRecord("edited", "plugins.py", None, {})
     monkeypatch.setattr(writer, "PART_ROWS", 16)
 
@@ -174,11 +175,13 @@ def test_a_damaged_file_is_named(released):
 
 @given(share=st.floats(0, 1))
 def test_damage_anywhere_in_a_file_is_named_or_harmless(tmp_path_factory, share):
-    source, path = Folder(DATA / "format-3" / "results"), tmp_path_factory.mktemp("part") / "a"
+    source = Folder(DATA / "format-3" / "results")
+    path = tmp_path_factory.mktemp("part") / "a"
     rows = pa.concat_tables(source.rows())
     write_part(path, rows, source.index, path.parent)
     column = pq.read_metadata(path).row_group(0).column(ROWS.names.index("estimate"))
-    content, size = bytearray(path.read_bytes()), column.total_compressed_size
+    content = bytearray(path.read_bytes())
+    size = column.total_compressed_size
     content[column.data_page_offset + int(share * (size - 1))] ^= 1
     path.write_bytes(content)
     try:

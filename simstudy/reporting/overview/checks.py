@@ -42,7 +42,9 @@ def checks(selection: Selection) -> list[Check]:
 
 def _wild_and_failed_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the wild rows, and the first failure of each cell and estimator."""
-    wild, failed, chosen = [], [], selection.evaluation.chosen
+    wild = []
+    failed = []
+    chosen = selection.evaluation.chosen
     for rows in selection.evaluation.blocks():
         failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
         rows = rows[rows["ok"] & ~is_score(rows)]
@@ -85,7 +87,8 @@ def _failure_cluster(
 ) -> Iterator[Check]:
     """Find where one estimator's failures gather. `failed` has its first in each cell."""
     column = matrix.labels.index(label := failed["estimator"].iloc[0])
-    rates, slopes = matrix.value[:, column], np.eye(len(matrix.labels))[[column]]
+    rates = matrix.value[:, column]
+    slopes = np.eye(len(matrix.labels))[[column]]
 
     def is_clear(region: Region, alpha: float) -> bool:
         return bool(region.conditions) and stands_out(matrix, rates, slopes, region, alpha)
@@ -129,7 +132,8 @@ def _persistent_biases(selection: Selection) -> Iterator[Check]:
 
 def _persistent_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
     """Find lasting biases, given the two `ends` of each run of cells along this factor."""
-    sizes, names = np.array(factor.levels, float), short_numbers(factor.levels)
+    sizes = np.array(factor.levels, float)
+    names = short_numbers(factor.levels)
     growth = sizes[ends["last"]] / sizes[ends["first"]]
     shrinkage = ends["emp_se"] / ends["emp_se_first"]
     if ends.empty or (np.log(shrinkage) / np.log(growth)).median() > _SHRINKING:

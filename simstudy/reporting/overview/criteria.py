@@ -105,7 +105,8 @@ class Comparison:
 def comparisons(selection: Selection, rival: str | None, by_ratios: bool) -> list[Comparison]:
     """Return a contest for each estimand and score, as yet without handicaps."""
     searches: dict[tuple[str, ...], RegionSearch] = {}
-    failures, all_comparisons = _unused_counts(selection), []
+    failures = _unused_counts(selection)
+    all_comparisons = []
     for matrix in _judged_matrices(selection):
         cells = tuple(matrix.cells)
         if cells not in searches:
@@ -131,12 +132,15 @@ def comparisons(selection: Selection, rival: str | None, by_ratios: bool) -> lis
 def _replace_wild_means(selection: Selection, all_comparisons: list[Comparison]) -> None:
     medians: dict[str, dict[str, FigureMatrix]] = {}
     for comparison in all_comparisons:
-        matrix, measure = comparison.matrix, comparison.matrix.measure
+        matrix = comparison.matrix
+        measure = comparison.matrix.measure
         if wild := wild_estimators(matrix):
             if measure.name not in medians:
                 medians[measure.name] = median_matrices(selection, measure)
             if median := medians[measure.name].get(matrix.estimand):
-                comparison.matrix, comparison.replaced, comparison.wild = median, measure, wild
+                comparison.matrix = median
+                comparison.replaced = measure
+                comparison.wild = wild
 
 
 def _add_coverage(selection: Selection, all_comparisons: list[Comparison]) -> None:

@@ -40,7 +40,8 @@ class _Noise(NamedTuple):
 
 def shares(comparison: Comparison, comparisons: int) -> Iterator[Share]:
     """Yield each term's share, which is 0 if noise could explain it. Sizes are on the log scale."""
-    matrix, factors = comparison.matrix, comparison.region_search.factors
+    matrix = comparison.matrix
+    factors = comparison.region_search.factors
     values = matrix.loss() if matrix.is_ratio_scale else matrix.value
     slopes = matrix.slopes if matrix.is_ratio_scale else np.ones(values.shape)
     known = np.isfinite(values) & matrix.has_errors
@@ -79,7 +80,9 @@ def _is_crossed(factors: list[Factor], cells: Mask) -> bool:
 def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
     """Where factors go together, what they share is credited to the one that explains more."""
     bases = {factor.name: _basis(factor, cells, len(factors)) for factor in factors}
-    fitted, terms, left = np.full((cells.sum(), 1), cells.sum() ** -0.5), [], list(factors)
+    fitted = np.full((cells.sum(), 1), cells.sum() ** -0.5)
+    terms = []
+    left = list(factors)
     while left:
         new = [_orthogonal_part(bases[factor.name], fitted) for factor in left]
         residual_variance = ((values - fitted @ (fitted.T @ values)) ** 2).sum() / max(
@@ -137,7 +140,8 @@ def _net_shares(
 ) -> Floats:
     """Unless the factors are crossed, what the terms so far leave unexplained is noise too."""
     squares = np.array([((term.basis.T @ values) ** 2).sum() for term in terms])
-    left, residuals = len(values) - 1, values
+    left = len(values) - 1
+    residuals = values
     net = np.zeros(len(terms))
     for at, term in enumerate(terms):
         left = left - term.basis.shape[1]
@@ -160,7 +164,8 @@ def _net_shares(
 def _trend(term: _Term, cells: Mask, values: Floats) -> int:
     if len(term.factors) > 1 or not term.factors[0].is_ordered:
         return 0
-    fitted, codes = term.basis @ (term.basis.T @ values), term.factors[0].codes[cells]
+    fitted = term.basis @ (term.basis.T @ values)
+    codes = term.factors[0].codes[cells]
     if np.ptp(fitted[codes >= 0]) < 1e-12 or np.ptp(codes[codes >= 0]) == 0:
         return 0
     correlation = stats.spearmanr(codes[codes >= 0], fitted[codes >= 0].round(10)).statistic

@@ -53,9 +53,13 @@ class FigureMatrix:
     def __init__(
         self, measure: NamedMeasure, part: Evaluation, figures: list[Figures], common: Floats
     ) -> None:
-        self.measure, self.estimand, labels = measure, figures[0].estimands[0], part.labels
-        self.labels, self.is_pooled = labels, part.options.pool
-        self.cells, self.common = [figure.cell for figure in figures], common
+        self.measure = measure
+        self.estimand = figures[0].estimands[0]
+        labels = part.labels
+        self.labels = labels
+        self.is_pooled = part.options.pool
+        self.cells = [figure.cell for figure in figures]
+        self.common = common
         self.value = np.vstack([figure.value for figure in figures])
         self.reps = np.vstack([figure.reps for figure in figures])
         placed = [
@@ -105,7 +109,8 @@ class FigureMatrix:
     @cached_property
     def is_ratio_scale(self) -> bool:
         """Whether the measure is a positive size, such as the RMSE, which calls for ratios."""
-        measure, known = self.measure, ~np.isnan(self.value)
+        measure = self.measure
+        known = ~np.isnan(self.value)
         is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
         floor = self.mcse[known] * (2 if measure.is_user_defined else 0)
         return self.allows_ratios and is_low and bool((self.value[known] > floor).all())
@@ -127,7 +132,8 @@ class FigureMatrix:
         influences = self._test_influences if is_tested else self._influences
         if not self.has_errors[weights != 0].all():
             return WeightedSum(value, np.nan, 0.0)
-        terms, counts = np.zeros(len(self._draw_numbers)), np.diff(self._starts)
+        terms = np.zeros(len(self._draw_numbers))
+        counts = np.diff(self._starts)
         for column in np.flatnonzero(weights.any(axis=0)):
             terms += np.repeat(weights[:, column], counts) * influences[column]
         squares = np.bincount(self._draw_numbers, terms) ** 2
@@ -192,7 +198,8 @@ def figure_matrices(selection: Selection, measure: NamedMeasure) -> Iterator[Fig
     for part in selection.computed.parts_for(measure):
         evaluate = (statistic := part.statistic_of(measure)).within(part)
         scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])
-        figures, common_values = [], []
+        figures = []
+        common_values = []
         for panel in part.panels(statistic):
             figures.append(evaluate(panel))
             common = _common(panel)

@@ -24,16 +24,15 @@ class Findings:
     """What an overview finds. `standings` and `shares` have a list for each comparison."""
 
     def __init__(self, selection: Selection, rival: str | None, by_ratios: bool = True) -> None:
-        self.selection, self.rival = selection, rival
+        self.selection = selection
+        self.rival = rival
         self.comparisons = comparisons(selection, rival, by_ratios)
         miscalibrated = miscalibrations(self.comparisons)
         for comparison in self.comparisons:
             comparison.exclusions = self._exclusions(comparison, miscalibrated)
         losses = [*relative_losses(self.comparisons), *miscalibrated]
-        self.losses, self.checks = (
-            sorted(losses, key=lambda loss: -loss.severity),
-            checks(selection),
-        )
+        self.losses = sorted(losses, key=lambda loss: -loss.severity)
+        self.checks = checks(selection)
         self.standings = list(map(standings, self.comparisons))
         self.shares = [
             list(shares(comparison, len(self.comparisons))) for comparison in self.comparisons
@@ -41,7 +40,8 @@ class Findings:
 
     def _exclusions(self, comparison: Comparison, miscalibrated: list[Loss]) -> dict[str, str]:
         """Say why some estimators cannot win. Raw power is no merit in an oversized test."""
-        matrix, exclusions = comparison.matrix, {}
+        matrix = comparison.matrix
+        exclusions = {}
         verb = "left out" if self.selection.basis.unfiltered else "fails"
         is_raw_power = matrix.measure.family == "rejection_rate"
         for column, label in enumerate(matrix.labels):
@@ -100,7 +100,8 @@ class Findings:
         name = free_name(matrix.measure.name, [*keys, *rest])
         figures = (standing.value, standing.mcse)
         if not matrix.measure.has_side:
-            figures, rest = (np.nan, np.nan), rest | {"worst": np.nan, "on_common": np.nan}
+            figures = (np.nan, np.nan)
+            rest = rest | {"worst": np.nan, "on_common": np.nan}
         return keys | dict(zip([name, f"{name}_mcse"], figures, strict=True)) | rest
 
     def factors_frame(self) -> pd.DataFrame:

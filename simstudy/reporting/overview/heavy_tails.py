@@ -31,7 +31,8 @@ def wild_estimators(matrix: FigureMatrix) -> list[str]:
     with np.errstate(all="ignore"):
         # For positive terms s this is (Σs)²/Σs², the number of equal terms that they amount to.
         effective = 1 / ((matrix.power * matrix.mcse / matrix.value) ** 2 + 1 / matrix.reps)
-    is_wild, cells = np.zeros(len(matrix.labels), bool), matrix.has_errors.sum(axis=0)
+    is_wild = np.zeros(len(matrix.labels), bool)
+    cells = matrix.has_errors.sum(axis=0)
     for limit in _LIMITS:
         is_decided = effective < np.minimum(limit.values, limit.share_of_reps * matrix.reps)
         is_wild |= is_decided.sum(axis=0) >= np.maximum(limit.share_of_cells * cells, 1)

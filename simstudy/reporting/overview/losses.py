@@ -123,7 +123,8 @@ def gap_between(comparison: Comparison, column: int, other: int, cells: Mask) ->
     if np.isinf(gaps[cells]).any():
         return WeightedSum(float(np.sign(gaps[cells]).mean()), 0.0, 1.0)
     weights = np.zeros(matrix.value.shape)
-    weights[cells, column], weights[cells, other] = 1 / cells.sum(), -1 / cells.sum()
+    weights[cells, column] = 1 / cells.sum()
+    weights[cells, other] = -1 / cells.sum()
     errors = (matrix.mcse * np.abs(matrix.slopes))[cells][:, [column, other]]
     allowance = 0.0
     if matrix.is_ratio_scale:
@@ -157,7 +158,8 @@ def _relative_losses(comparison: Comparison, alpha: float) -> Iterator[Loss]:
 def _relative_losses_of(
     comparison: Comparison, column: int, label: str, excess: Floats, alpha: float
 ) -> Iterator[Loss]:
-    is_ratio_scale, winners = comparison.matrix.is_ratio_scale, []
+    is_ratio_scale = comparison.matrix.is_ratio_scale
+    winners = []
 
     def is_clear(remaining: Floats, region: Region, alpha: float) -> bool:
         if not _differs(remaining, region, np.log(_LEAST_RATIO) * is_ratio_scale):
@@ -204,7 +206,8 @@ def _clear_winners(
 def _miscalibrations(
     comparison: Comparison, calibration: Calibration, alpha: float
 ) -> Iterator[Loss]:
-    side, matrix = calibration.side, calibration.matrix
+    side = calibration.side
+    matrix = calibration.matrix
     for column, (label, nominal) in enumerate(zip(matrix.labels, calibration.nominal, strict=True)):
         excess = side * (calibration.rates[:, column] - nominal)
 
@@ -228,8 +231,11 @@ def _miscalibrations(
 
 def _is_miscalibrated(calibration: Calibration, column: int, cells: Mask, alpha: float) -> bool:
     """Test a rate on the number of independent replications that the cells amount to."""
-    matrix, nominal, side = calibration.matrix, calibration.nominal[column], calibration.side
-    rates, reps = calibration.rates[cells, column], matrix.reps[cells, column]
+    matrix = calibration.matrix
+    nominal = calibration.nominal[column]
+    side = calibration.side
+    rates = calibration.rates[cells, column]
+    reps = matrix.reps[cells, column]
     if matrix.is_pooled or not isinstance(matrix.measure.statistic, Rate):
         weights = np.outer(cells / cells.sum(), np.eye(len(matrix.labels))[column])
         return matrix.summed(side * (rates.mean() - nominal), weights).is_positive(alpha)

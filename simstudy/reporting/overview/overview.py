@@ -50,7 +50,8 @@ def overview(request: OverviewRequest) -> Overview:
     findings = findings_of(request, request.measure)
     sections = fitted(OverviewWriter(findings).sections())
     output = Overview("".join(f"{line}\n" for section in sections for line in section.lines()))
-    output.standings, output.factors = findings.standings_frame(), findings.factors_frame()
+    output.standings = findings.standings_frame()
+    output.factors = findings.factors_frame()
     output.losses = findings.losses_frame()
     output.checks = findings.checks_frame()
     output._html = "\n".join(section.html(findings.selection.display) for section in sections)
@@ -63,7 +64,8 @@ def overview(request: OverviewRequest) -> Overview:
 def findings_of(request: Request, measure: str | None = None) -> Findings:
     if request.over or request.combine != "mean":
         raise InputError("an overview combines the cells itself. Leave out over and combine.")
-    results, rival = load(request.results), request.rival
+    results = load(request.results)
+    rival = request.rival
     if rival == BEST and BEST not in results._manifest.estimators:
         rival = None
     if rival is not None:

@@ -15,7 +15,8 @@ _MOST_NAMED = 5
 
 class Phrases:
     def __init__(self, selection: Selection) -> None:
-        self._selection, self._display = selection, selection.display
+        self._selection = selection
+        self._display = selection.display
 
     def subject(self, comparison: Comparison) -> str:
         """Name what is compared, as in "RMSE of the slope"."""
@@ -31,7 +32,8 @@ class Phrases:
 
     def estimand(self, comparison: Comparison, word: str) -> str:
         """Name the estimand after this word, unless it is the only one."""
-        estimand, measure = comparison.matrix.estimand, comparison.matrix.measure
+        estimand = comparison.matrix.estimand
+        measure = comparison.matrix.measure
         is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.score_rows == (estimand,)
         name = str(self._display.name(estimand))
         return "" if is_plain else f" {word} {'' if name[:1].isalpha() else 'estimand '}{name}"

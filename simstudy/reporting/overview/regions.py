@@ -185,7 +185,9 @@ class RegionSearch:
 
     def _best_conditions(self, centred: Floats, known: Mask) -> list[list[int]]:
         """Return the places of the conditions of ever more detailed regions."""
-        total, masks, best = known.sum(), self._masks, [list[int]()]
+        total = known.sum()
+        masks = self._masks
+        best = [list[int]()]
         factor_ids = np.array([id(condition.factor) for condition in self._conditions])
 
         def contrast(sums: Floats, counts: Floats) -> Floats:
@@ -205,11 +207,13 @@ class RegionSearch:
             for start in range(0, self._size, _CELLS_AT_ONCE):
                 part = slice(start, start + _CELLS_AT_ONCE)
                 inside = (masks[:, part] & known[part]).astype(float)
-                sums, counts = sums + inside * centred[part] @ inside.T, counts + inside @ inside.T
+                sums = sums + inside * centred[part] @ inside.T
+                counts = counts + inside @ inside.T
             gains = np.where(factor_ids[:, None] == factor_ids, 0, contrast(sums, counts))
             return gains.max(), list(map(int, np.unravel_index(gains.argmax(), gains.shape)))
 
-        reached, chosen = 0.0, list[int]()
+        reached = 0.0
+        chosen = list[int]()
         for size in range(1, len(self._counts)):
             gain, chosen = best_pair() if size == 2 else extended(chosen)
             for _ in range(2 * size if size > 2 else 0):  # Each condition in turn is chosen again.

@@ -142,7 +142,8 @@ def _without_table(section: Section) -> Section | None:
         with_tables := [at for at, paragraph in enumerate(section.paragraphs) if paragraph.table]
     ):
         return None
-    paragraphs, paragraph = list(section.paragraphs), section.paragraphs[with_tables[-1]]
+    paragraphs = list(section.paragraphs)
+    paragraph = section.paragraphs[with_tables[-1]]
     paragraphs[with_tables[-1]] = replace(
         paragraph, text=f"{paragraph.text} {paragraph.in_short}", table=[]
     )

@@ -22,15 +22,18 @@ from simstudy.reporting.overview.winners import Winners
 from simstudy.store.failures import causes
 from simstudy.util.wording import counted, in_brackets, shell_words
 
-_LEAST_SHARE, _MOST_TERMS = 0.03, 4
+_LEAST_SHARE = 0.03
+_MOST_TERMS = 4
 _TRUE_NULL = " a true null at a rate of"
 _TRENDS = {1: "rises with", -1: "falls with", 0: "varies with"}
 
 
 class OverviewWriter:
     def __init__(self, findings: Findings) -> None:
-        self._findings, self._selection = findings, findings.selection
-        self._display, self._folder = self._selection.display, self._selection.results.path
+        self._findings = findings
+        self._selection = findings.selection
+        self._display = self._selection.display
+        self._folder = self._selection.results.path
         self._phrases = Phrases(self._selection)
 
     def sections(self) -> list[Section]:
@@ -133,7 +136,8 @@ class OverviewWriter:
 
     def _predicates(self, loss: Loss) -> tuple[str, str]:
         """Say what one estimator, and what several, do in the region."""
-        comparison, count = loss.comparison, int(loss.region.inside.sum())
+        comparison = loss.comparison
+        count = int(loss.region.inside.sum())
         figures = [loss.value, loss.worst, loss.elsewhere]
         value, worst, elsewhere = formatted_numbers(figures, 3 if loss.measure else 2)
         if loss.measure:
@@ -146,7 +150,8 @@ class OverviewWriter:
             singular, plural = self._loss_phrases(comparison, value)
         if not loss.measure and not comparison.matrix.is_ratio_scale:
             side = "ahead" if loss.elsewhere * loss.value < 0 else "behind"
-            worst, elsewhere = worst.lstrip("-"), f"{elsewhere.lstrip('-')} {side}"
+            worst = worst.lstrip("-")
+            elsewhere = f"{elsewhere.lstrip('-')} {side}"
         details = [f"at worst {worst}"] * (count > 1)
         details += [f"elsewhere {elsewhere}"] * (not np.isnan(loss.elsewhere))
         is_whole = count == len(comparison.matrix.cells) > 1
@@ -155,7 +160,8 @@ class OverviewWriter:
         return singular + ending, plural + ending
 
     def _loss_phrases(self, comparison: Comparison, value: str) -> tuple[str, str]:
-        rival, subject = self._findings.rival, self._phrases.subject(comparison)
+        rival = self._findings.rival
+        subject = self._phrases.subject(comparison)
         name = self._phrases.name(rival or "the best")
         if comparison.matrix.is_ratio_scale:
             whose = f"{name}'s" if rival else name
@@ -193,7 +199,8 @@ class OverviewWriter:
             yield Paragraph(f"{subject}: {check.text}{':' if command else '.'}", command)
 
     def _failures(self) -> Iterator[Paragraph]:
-        basis, folder = self._selection.basis, self._selection.source.folder
+        basis = self._selection.basis
+        folder = self._selection.source.folder
         if not (sentences := displayed(self._selection, remarks.on_failures(basis))):
             return
         text = " ".join(map(str, sentences))

@@ -32,13 +32,17 @@ class Standing:
 
 def standings(comparison: Comparison) -> list[Standing]:
     """Rank the estimators, with the best first and those with a handicap last."""
-    matrix, excess = comparison.matrix, comparison.excess
+    matrix = comparison.matrix
+    excess = comparison.excess
     common = comparison.over_best(
         np.where(comparison.counted[:, None], matrix.loss(matrix.common), np.nan)
     )
-    chances, ranking, order = _chances(comparison), [], {}
+    chances = _chances(comparison)
+    ranking = []
+    order = {}
     for column, label in enumerate(matrix.labels):
-        known, failures = ~np.isnan(excess[:, column]), comparison.failures[:, column]
+        known = ~np.isnan(excess[:, column])
+        failures = comparison.failures[:, column]
         cells = int((~np.isnan(comparison.loss[:, column])).sum())
         if not (cells or failures.any()):
             continue

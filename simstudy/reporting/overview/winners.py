@@ -18,7 +18,8 @@ _WIDE_GAP = 4  # This is in Monte Carlo standard errors.
 
 class Winners:
     def __init__(self, findings: Findings) -> None:
-        self._findings, self._selection = findings, findings.selection
+        self._findings = findings
+        self._selection = findings.selection
         self._phrases = Phrases(findings.selection)
 
     def paragraphs(self) -> Iterator[Paragraph]:
@@ -70,7 +71,8 @@ class Winners:
             if not comparison.matrix.measure.score_rows
             and comparison.matrix.estimand not in estimands
         }
-        scope, reason = f"{len(estimands)} estimands", ""
+        scope = f"{len(estimands)} estimands"
+        reason = ""
         if others:
             names = listed(str(self._selection.display.name(name)) for name in estimands)
             scope = f"{len(estimands)} of the {len(estimands) + len(others)} estimands ({names})"
@@ -92,11 +94,9 @@ class Winners:
         )
 
     def _verdict(self, comparison: Comparison, standings: list[Standing]) -> str:
-        matrix, phrases, subject = (
-            comparison.matrix,
-            self._phrases,
-            self._phrases.subject(comparison),
-        )
+        matrix = comparison.matrix
+        phrases = self._phrases
+        subject = self._phrases.subject(comparison)
         tied = [standing for standing in standings if standing.is_tied_with_first]
         if not matrix.measure.has_side:
             return f"The {subject} has no better side, so there is no winner."
@@ -132,7 +132,8 @@ class Winners:
     def _on_first(
         self, comparison: Comparison, standings: list[Standing], tied: list[Standing]
     ) -> str:
-        phrases, subject = self._phrases, self._phrases.subject(comparison)
+        phrases = self._phrases
+        subject = self._phrases.subject(comparison)
         first, *others = (standing.label for standing in tied)
         if others and all(
             shared_cells(comparison, *pair).any() for pair in combinations(tied[:50], 2)
@@ -146,7 +147,8 @@ class Winners:
         rivals = [standing for standing in standings[1:] if standing.shares_cells_with_first]
         if all(standing.exclusion for standing in rivals):
             return f"{phrases.name(first)} wins on {subject}, as no rival can."
-        cells, most = tied[0].cells, max(standing.cells for standing in standings)
+        cells = tied[0].cells
+        most = max(standing.cells for standing in standings)
         part = f", but has only {cells:,} of {most:,} cells" if cells < most else ""
         return f"{phrases.name(first)} wins on {subject}{part}."
 
@@ -171,7 +173,8 @@ class Winners:
         def distance(standing: Standing) -> float:
             return abs(standing.on_common - comparison.matrix.is_ratio_scale)
 
-        other, least = min(behind, key=distance), min(map(distance, eligible))
+        other = min(behind, key=distance)
+        least = min(map(distance, eligible))
         if not np.isclose(distance(other), least):
             return ""
         is_tied = sum(np.isclose(distance(standing), least) for standing in eligible) > 1
@@ -184,7 +187,8 @@ class Winners:
     def _in_short(self, comparison: Comparison, standings: list[Standing]) -> str:
         """List every estimator's figure in one sentence."""
         rival = self._phrases.name(self._findings.rival or "the best")
-        start, figures = "The means are", _means(comparison, standings)
+        start = "The means are"
+        figures = _means(comparison, standings)
         if comparison.matrix.measure.has_side and len(standings) > 1:
             contrast = "ratios to" if comparison.matrix.is_ratio_scale else "differences from"
             start = f"The {contrast} {rival} are"

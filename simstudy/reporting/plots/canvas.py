@@ -29,7 +29,8 @@ from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import in_brackets
 
 MAX_PANELS = 256
-ESTIMAND, ESTIMATOR = "estimand", "estimator"
+ESTIMAND = "estimand"
+ESTIMATOR = "estimator"
 PAGE = (8.0, 9.5)
 _SMALLEST_PANEL = (1.15, 0.95)
 _NOTE_POINTS = 7.5
@@ -58,7 +59,8 @@ def _formula(tex: str) -> str:
 
 class Canvas:
     def __init__(self, selection: Selection, options: PlotRequest) -> None:
-        self.selection, self.options = selection, options
+        self.selection = selection
+        self.options = options
         # On the user's own axes, the figure's size and layout are left alone.
         self.figure: Any = (
             options.ax.get_figure(root=True) if options.ax else NotebookFigure(layout="constrained")
@@ -192,7 +194,8 @@ class Canvas:
 
     def measure_text(self, measure: NamedMeasure) -> Text:
         """Name a measure, with what it is set against."""
-        selection, request = self.selection, self.selection.request
+        selection = self.selection
+        request = self.selection.request
         name = selection.measure_text(measure)
         if request.combine == "rank":
             return Text.of("mean rank on ", name)
@@ -260,7 +263,8 @@ class Canvas:
     def label_axes(self, x: Text, y: Text) -> None:
         """A long label stands once for all the panels, as it would run into itself."""
         if len(self._lowest) > 1 and len(str(x)) > 22:
-            self._under_all, x = x, Text()
+            self._under_all = x
+            x = Text()
         if len(self._leftmost) > 1 and len(str(y)) > 22:
             self.figure.supylabel(for_matplotlib(y), fontsize=mpl.rcParams["axes.labelsize"])
             y = Text()

@@ -17,7 +17,8 @@ _LINE_CHARACTERS = 90
 
 def by_estimator(canvas: Canvas, column: str | None = None) -> pd.DataFrame:
     """Return a frame with scenarios down, and the shown estimators across."""
-    measure, summary = canvas.selection.measures[0], canvas.selection.summary
+    measure = canvas.selection.measures[0]
+    summary = canvas.selection.summary
     values = summary.pivot(index="_scenario", columns="estimator", values=column or measure.name)
     return values[canvas.shown(measure)].where(np.isfinite(values))
 
@@ -48,7 +49,8 @@ def coverage(canvas: Canvas) -> None:
     selection = canvas.selection
     level = canvas.selection.level
     measure = canvas.selection.measures[0]
-    values, request = by_estimator(canvas), selection.request
+    values = by_estimator(canvas)
+    request = selection.request
     panels, names = panels_of_rows(canvas, 7.0, max(0.045 * values.shape[1], 0.22))
     places = cell_names(canvas).map(names.index)
     summary = selection.summary[selection.summary[measure.name].notna()]
@@ -101,11 +103,14 @@ def nested_loop(canvas: Canvas) -> None:
     display = canvas.selection.display
     measure = canvas.selection.measures[0]
     factors = [factor for factor in selection.factors if factor != ESTIMAND]
-    values, levels = by_estimator(canvas), selection.levels
+    values = by_estimator(canvas)
+    levels = selection.levels
     codes = levels[factors].apply(lambda column: pd.factorize(column)[0])
     places = codes.groupby(factors).ngroup() if factors else pd.Series(0, levels.index)
-    count, groups = places.max() + 1, levels.groupby(ESTIMAND, sort=False).groups
-    edges, key_height = np.arange(count + 1), 0.42 * max(len(factors), 1)
+    count = places.max() + 1
+    groups = levels.groupby(ESTIMAND, sort=False).groups
+    edges = np.arange(count + 1)
+    key_height = 0.42 * max(len(factors), 1)
     height = max(min(3.4, (PAGE[1] - 1 - key_height) / len(groups)), 0.7)
     canvas.resize(np.clip(0.3 * count, 6, PAGE[0]), 0.6 + height * len(groups) + key_height)
     ratios = [*[height] * len(groups), key_height]

@@ -46,7 +46,8 @@ class _Slope:
 
 def against_parameter(canvas: Canvas) -> None:
     """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
-    selection, options = canvas.selection, canvas.options
+    selection = canvas.selection
+    options = canvas.options
     measure = selection.measures[0]
     x = x_parameter(selection, options)
     points = _points(canvas, x)
@@ -58,7 +59,9 @@ def against_parameter(canvas: Canvas) -> None:
     is_scale = _add_positions(points, order, canvas.is_log("x"))
     width = 3.2 if options.log == "xy" and len(levels) > 1 else 2.5
     axes = canvas.facets(levels, (width, 2.0), shared_axes="y", sharex=options.share)
-    lines, slopes, figures = Lines(canvas, points, x, facets), [], _single_figures(selection)
+    lines = Lines(canvas, points, x, facets)
+    slopes = []
+    figures = _single_figures(selection)
     is_log_x = canvas.is_log("x") or (
         options.log is None and is_scale and x != ESTIMAND and is_geometric(points["_at"])
     )
@@ -100,10 +103,8 @@ def x_parameter(selection: Selection, options: PlotRequest) -> str | None:
             raise unknown("parameter", options.x, known)
         return options.x
     taken = options.placed
-    levels, factors = (
-        selection.levels,
-        [factor for factor in selection.factors if factor not in (ESTIMAND, *taken)],
-    )
+    levels = selection.levels
+    factors = [factor for factor in selection.factors if factor not in (ESTIMAND, *taken)]
     parameters = [factor for factor in factors if factor != "design"]
     if len(parameters) > 1 and _are_scattered(levels, parameters[0], parameters[1:]):
         return next(factor for factor in by_importance(selection) if factor in parameters)
@@ -121,7 +122,8 @@ def x_parameter(selection: Selection, options: PlotRequest) -> str | None:
 
 def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> list[str]:
     """Return the factors that get panels. The others would leave about one point in each."""
-    levels, factors = selection.levels, [factor for factor in selection.factors if factor != x]
+    levels = selection.levels
+    factors = [factor for factor in selection.factors if factor != x]
     if x is None or x not in levels:
         return factors
     always = [factor for factor in factors if factor in ("design", ESTIMAND)]
@@ -192,7 +194,8 @@ def is_geometric(places: pd.Series) -> bool:
 
 def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
     """Return a row for each figure, with its levels as text. A measure counts as a level."""
-    selection, pieces = canvas.selection, []
+    selection = canvas.selection
+    pieces = []
     for place, measure in enumerate(selection.measures):
         summary = selection.summary[selection.summary["estimator"].isin(canvas.shown(measure))]
         summary = summary[summary[measure.name].groupby(summary["estimand"]).transform("count") > 0]
@@ -224,8 +227,10 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
 
 
 def _facets(canvas: Canvas, x: str | None) -> list[str]:
-    selection, named = canvas.selection, canvas.options.placed
-    varying, measures = panel_factors(selection, x, named), selection.measures
+    selection = canvas.selection
+    named = canvas.options.placed
+    varying = panel_factors(selection, x, named)
+    measures = selection.measures
     if (panels := canvas.options.panels) is not None:
         for name in (name for name in listed_names(panels) if name not in selection.levels):
             raise unknown("parameter for panels:", name, selection.levels)

@@ -27,7 +27,9 @@ from simstudy.util.errors import InputError
 from simstudy.util.wording import Default
 
 _FENCE = 4  # Values past so many times the middle 90% of them are counted, and not drawn.
-_MOST_STEPS, _MOST_POINTS, _MOST_BINS = 2000, 1500, 40
+_MOST_STEPS = 2000
+_MOST_POINTS = 1500
+_MOST_BINS = 40
 
 
 def quantities_in(request: PlotRequest, labels: list[str], is_of_pair: bool) -> list[str]:
@@ -71,7 +73,8 @@ def histogram(canvas: Canvas) -> None:
 
 def box(canvas: Canvas) -> None:
     """Draw a box plot for each estimator. Values too far out to draw are counted at the edge."""
-    selection, rows = canvas.selection, _long_values(canvas)
+    selection = canvas.selection
+    rows = _long_values(canvas)
     labels = [label for label in selection.labels if label in set(rows[ESTIMATOR])]
     names = [canvas.name([label], selection.measures[0], with_failures=False) for label in labels]
     rows = rows[np.isfinite(rows["_value"])]
@@ -136,7 +139,9 @@ def scatter(canvas: Canvas) -> None:
     """Draw a point for each replication, or of very many, the extremes and some others."""
     import seaborn
 
-    selection, options, rows = canvas.selection, canvas.options, _long_values(canvas)
+    selection = canvas.selection
+    options = canvas.options
+    rows = _long_values(canvas)
     facet = canvas.measure_facet
     is_paired = (
         options.x in selection.manifest.estimators or options.y in selection.manifest.estimators
@@ -188,10 +193,12 @@ def scatter(canvas: Canvas) -> None:
 
 def _long_values(canvas: Canvas) -> pd.DataFrame:
     """Return a row for each value of each quantity, with its `_value` and its levels as text."""
-    selection, pieces = canvas.selection, []
+    selection = canvas.selection
+    pieces = []
     uses_extras = any(measure.statistic.quantities[0].uses_extras for measure in selection.measures)
     for rows in selection.evaluation.blocks(uses_extras):
-        block, scored = Replications(rows, selection.level), is_score(rows)
+        block = Replications(rows, selection.level)
+        scored = is_score(rows)
         keys = rows[["cell_id", ESTIMATOR, ESTIMAND, "rep"]].astype(
             {"cell_id": str, ESTIMATOR: str, ESTIMAND: str}
         )
@@ -225,7 +232,8 @@ def _panels(
     **sharing: Any,
 ) -> Iterator[tuple[Axes, pd.DataFrame, tuple[float, float]]]:
     """Yield each panel with its rows, and the range of the values that are worth drawing."""
-    selection, facet = canvas.selection, canvas.measure_facet
+    selection = canvas.selection
+    facet = canvas.measure_facet
     varying = [factor for factor in [*selection.factors, facet] if rows[factor].nunique() > 1]
     facets = canvas.facet_factors(
         varying, [*selection.levels, *([] if is_paired else [ESTIMATOR]), facet]

@@ -44,7 +44,8 @@ class Lines:
     def __init__(
         self, canvas: Canvas, points: pd.DataFrame, x: str | None, facets: list[str]
     ) -> None:
-        self._canvas, selection = canvas, canvas.selection
+        self._canvas = canvas
+        selection = canvas.selection
         self._looks = _looks_by_level(canvas, points, [x, *facets])
         shown = (x, *facets, *self._looks)
         self.varied_elsewhere = [
@@ -72,22 +73,26 @@ class Lines:
         ]
 
     def _look_of(self, label: str, place: int) -> dict[str, Any]:
-        look, options = self._canvas.look(label), self._canvas.options
+        look = self._canvas.look(label)
+        options = self._canvas.options
         colours_by_estimator = options.color in (None, "estimator")
         if options.linestyle == "estimator" or not (colours_by_estimator or options.linestyle):
             look["linestyle"] = _STYLES[place % len(_STYLES)]
         return look | ({} if colours_by_estimator else {"color": _GREY})
 
     def _styled(self, line: Line, levels: tuple[str, ...]) -> Line:
-        named, look = dict(zip(self._looks, levels, strict=True)), dict(line.look)
+        named = dict(zip(self._looks, levels, strict=True))
+        look = dict(line.look)
         for name, level in named.items():
             look |= self._looks[name][level]
         return Line(line.labels, look, line.is_flat, named)
 
     def legend(self, remarks: dict[int, str]) -> list[tuple[Text, dict[str, Any]]]:
         """Return the legend's entries. A line's remark needs an entry for that very line."""
-        canvas, display = self._canvas, self._canvas.selection.display
-        measure, entries = canvas.selection.measures[0], []
+        canvas = self._canvas
+        display = self._canvas.selection.display
+        measure = canvas.selection.measures[0]
+        entries = []
         for place, line in enumerate(self.styled_lines if remarks else self._plain):
             name = canvas.name(line.labels, measure, self.varied_elsewhere, remarks.get(place, ""))
             settings = (display.setting(*pair) for pair in line.levels.items() if pair[1])
@@ -111,7 +116,8 @@ def _looks_by_level(
     canvas: Canvas, points: pd.DataFrame, taken: list[str | None]
 ) -> dict[str, dict[str, dict[str, Any]]]:
     """Return, for the parameters in `color` and `linestyle`, the look of each level."""
-    selection, looks = canvas.selection, dict[str, dict[str, dict[str, Any]]]()
+    selection = canvas.selection
+    looks = dict[str, dict[str, dict[str, Any]]]()
     known = [*selection.levels, *selection.varied]
     for option, name in (("color", canvas.options.color), ("linestyle", canvas.options.linestyle)):
         if name is None or name == "estimator":

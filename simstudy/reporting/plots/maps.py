@@ -16,8 +16,10 @@ _MOST_NUMBERS = 12  # More numbers across the page would run into one another.
 
 
 def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str = "") -> None:
-    selection, measure = canvas.selection, canvas.selection.measures[0]
-    values, ideal = by_estimator(canvas), ideal_of(selection, measure)
+    selection = canvas.selection
+    measure = canvas.selection.measures[0]
+    values = by_estimator(canvas)
+    ideal = ideal_of(selection, measure)
     panels, names = panels_of_rows(canvas, 3.2 + 0.75 * values.shape[1], 0.24)
     is_of_failures = measure.statistic.quantities[0].counts_failures
     columns = [
@@ -49,8 +51,11 @@ def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str =
 
 def failures(canvas: Canvas) -> None:
     """Map the failures. With `x` or `y`, each estimator gets a panel."""
-    selection, options, measure = canvas.selection, canvas.options, canvas.selection.measures[0]
-    summary, display = selection.summary, selection.display
+    selection = canvas.selection
+    options = canvas.options
+    measure = canvas.selection.measures[0]
+    summary = selection.summary
+    display = selection.display
     highest = summary[measure.name].max()
     colours = {"cmap": "Reds", "vmin": 0, "vmax": highest or 1}
     style = ".1%" if highest < 0.2 else ".0%"
@@ -88,7 +93,8 @@ def _tiles(axis: Axes, table: pd.DataFrame, colours: dict[str, Any], style: str 
     """Each tile shows its number, unless the style is None."""
     import seaborn
 
-    largest, figure = np.nanmax(np.abs(table.to_numpy(float)), initial=0), cast(Figure, axis.figure)
+    largest = np.nanmax(np.abs(table.to_numpy(float)), initial=0)
+    figure = cast(Figure, axis.figure)
     usual = ".1e" if not 0.01 < largest < 1000 else ".3f" if largest < 10 else ".1f"
     figure.set_layout_engine("none")  # seaborn draws the figure, which need not be laid out yet.
     seaborn.heatmap(

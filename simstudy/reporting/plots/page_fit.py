@@ -19,7 +19,8 @@ class Capacity(NamedTuple):
 
 def by_importance(selection: Selection, column: str | None = None) -> list[str]:
     """Order the parameters by how much each explains of a column, or of the first measure."""
-    summary, measure = selection.summary, selection.measures[0]
+    summary = selection.summary
+    measure = selection.measures[0]
     values = summary[column or measure.name].where(np.isfinite)
     if (column or measure.better == "low") and not (values <= 0).any():
         values = np.log(values)

@@ -44,7 +44,8 @@ def plot(request: PlotRequest) -> Figure:
     4
     """
     _check(request)
-    kind, request = KINDS[request.kind], replace(request, results=load(request.results))
+    kind = KINDS[request.kind]
+    request = replace(request, results=load(request.results))
     selection = _selection(kind, request)
     if request.over is None and (over := _factors_to_combine(kind, request, selection)):
         sizes = selection.summary[[measure.name for measure in selection.measures]]

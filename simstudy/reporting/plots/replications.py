@@ -69,7 +69,8 @@ def _failures(canvas: Canvas) -> dict[tuple[int, str], int]:
 
 def zip_plot(canvas: Canvas) -> None:
     """Draw intervals less the truth, ranked by how nearly they miss it. Misses are black."""
-    selection, options = canvas.selection, canvas.options
+    selection = canvas.selection
+    options = canvas.options
     rows = _with_truth(canvas)
     sets = ConfidenceSets(rows, selection.level)
     truth = rows["truth"].to_numpy()
@@ -171,7 +172,8 @@ def _draw_intervals(axis: Axes, shown: pd.DataFrame, half_range: float, colour: 
 def errors(canvas: Canvas) -> None:
     """Draw box plots. Errors too far out to draw are counted at the edge, with the worst."""
     selection = canvas.selection
-    rows, labels = _with_truth(canvas).dropna(subset="estimate"), selection.labels
+    rows = _with_truth(canvas).dropna(subset="estimate")
+    labels = selection.labels
     error = rows["estimate"] - rows["truth"]
     boxes = {
         key: box_of(errors_of)
@@ -235,9 +237,14 @@ def _limits(boxes: list[dict[str, Any]]) -> tuple[float, float]:
 
 def draw_boxes(axis: Axes, boxes: dict[int, dict[str, Any]], colours: list[Any]) -> None:
     """Draw the boxes directly, since `Axes.bxp` would take four times as long."""
-    bodies, lines, outliers = [], list[Any](), []
+    bodies = []
+    lines = list[Any]()
+    outliers = []
     for place, box in boxes.items():
-        q1, q3, top, bottom = box["q1"], box["q3"], place - 0.275, place + 0.275
+        q1 = box["q1"]
+        q3 = box["q3"]
+        top = place - 0.275
+        bottom = place + 0.275
         bodies.append([(q1, top), (q3, top), (q3, bottom), (q1, bottom)])
         lines += [[(box["whislo"], place), (q1, place)], [(q3, place), (box["whishi"], place)]]
         lines.append([(box["med"], top), (box["med"], bottom)])

@@ -20,14 +20,16 @@ _MOST_LEVELS = 6  # Markers or shades can stand for a factor with this many leve
 
 def versus(canvas: Canvas) -> None:
     """Markers and shades show two factors, and the points farthest from equality are numbered."""
-    selection, measure = canvas.selection, canvas.selection.measures[0]
+    selection = canvas.selection
+    measure = canvas.selection.measures[0]
     signed = by_estimator(canvas).dropna(axis=1, how="all")
     x, y = pair_among(list(signed), canvas.options.x, canvas.options.y)
     values = signed.abs().loc[(signed[x].abs() > 0) & (signed[y].abs() > 0), [x, y]]
     if values.empty:
         raise InputError(f"{x} and {y} have no cell in which both have a positive {measure.name}.")
     panels = canvas.by_estimand((4.4, 4.3), 2)
-    looks, ratios = _looks(canvas, values), values[y] / values[x]
+    looks = _looks(canvas, values)
+    ratios = values[y] / values[x]
     farthest = np.log(ratios).abs().nlargest(_MOST_NUMBERED).index if len(values) > 1 else []
     for axis, scenarios in panels.items():
         if (panel := values[values.index.isin(scenarios)]).empty:
@@ -75,14 +77,16 @@ def pair_among(labels: list[str], x: str | None, y: str | None) -> tuple[str, st
 
 def _looks(canvas: Canvas, values: pd.DataFrame) -> pd.DataFrame:
     """Return each scenario's marker and fill, and draw their legend."""
-    selection, levels = canvas.selection, canvas.selection.levels.loc[values.index]
+    selection = canvas.selection
+    levels = canvas.selection.levels.loc[values.index]
     factors = [
         factor
         for factor in by_importance(selection)
         if 1 < levels[factor].nunique() <= _MOST_LEVELS
     ]
     factors.sort(key=lambda factor: factor != "design")
-    looks, entries = pd.DataFrame({"marker": "o", "fill": "0.65"}, values.index), []
+    looks = pd.DataFrame({"marker": "o", "fill": "0.65"}, values.index)
+    entries = []
     for name, column in zip(factors, looks, strict=False):
         codes, distinct = pd.factorize(levels[name])
         # Colours stand for estimators, so these are greys.

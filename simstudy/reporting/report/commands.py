@@ -18,9 +18,11 @@ _EVERYWHERE = Region((), np.zeros(0, bool))
 
 def flags_of(selection: Selection, labels: Mapping[Any, str] | None) -> dict[str, str]:
     """Return flags by the parameter that they narrow, or else under the empty name."""
-    request, words = selection.request, []
+    request = selection.request
+    words = []
     for option in fields(Query):
-        value, flag = getattr(request, option.name), "--" + option.name.replace("_", "-")
+        value = getattr(request, option.name)
+        flag = "--" + option.name.replace("_", "-")
         if option.name in _HANDLED_SEPARATELY or not option.metadata["flag"]:
             continue
         if value is True:

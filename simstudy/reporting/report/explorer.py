@@ -42,7 +42,8 @@ def selection_to_explore(request: ReportRequest, usual: Selection, findings: Fin
 
     Estimands with names of their own, as along a curve, are not pooled unless they are very many.
     """
-    chosen, names = usual.evaluation.chosen, listed_names(request.measures)
+    chosen = usual.evaluation.chosen
+    names = listed_names(request.measures)
     are_places = set(chosen["estimand"]).issuperset(map(str, range(usual.estimand_count)))
     is_pooled = usual.request.pool
     if request.pool is None and not are_places and len(chosen) <= _MOST_UNPOOLED:
@@ -65,7 +66,8 @@ def selection_to_explore(request: ReportRequest, usual: Selection, findings: Fin
 def explorer_data(
     selection: Selection, findings: Findings, labels: Mapping[Any, str] | None
 ) -> dict[str, Any]:
-    summary, factors = selection.summary, list(_factors(selection))
+    summary = selection.summary
+    factors = list(_factors(selection))
     measures = [_measure(selection, measure) for measure in _measures(selection)]
     places = {label: place for place, label in enumerate(selection.labels)}
     return {
@@ -102,7 +104,8 @@ def _depends_on_all(selection: Selection) -> bool:
 
 def _notes(selection: Selection) -> dict[str, str]:
     """Return what holds of every view, and the counts of the whole report."""
-    basis, kept = selection.basis, selection.where.keys() - selection.basis.unfiltered.keys()
+    basis = selection.basis
+    kept = selection.where.keys() - selection.basis.unfiltered.keys()
     fixed = (
         selection.display.setting(name, text)
         for name, text in selection.fixed.items()
@@ -130,7 +133,8 @@ def _cell_counts(selection: Selection) -> list[int] | None:
 
 def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
     """Return the most frequent stored cause for each row of the summary that has failures."""
-    folder, summary = selection.source.folder, selection.summary
+    folder = selection.source.folder
+    summary = selection.summary
     calls = selection.basis.calls
     if not folder or selection.computed.grouping or not calls["failed"].any():
         return {}
@@ -167,7 +171,8 @@ def _factor(selection: Selection, name: str, texts: pd.Series) -> dict[str, Any]
     numbers = pd.to_numeric(pd.Series(levels, dtype=object), errors="coerce").astype(float)
     if is_numeric := bool(np.isfinite(numbers).all()):
         levels = [levels[at] for at in np.argsort(numbers)]
-    display, is_parameter = selection.display, name in selection.factors and name != "estimand"
+    display = selection.display
+    is_parameter = name in selection.factors and name != "estimand"
     lacking = [NO_VALUE] * (is_parameter and bool((texts == "").any()))
     return {
         "name": name,
@@ -217,8 +222,10 @@ def _measures(selection: Selection) -> list[NamedMeasure]:
 
 
 def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
-    summary, request = selection.summary, selection.request
-    label, ideal = str(selection.measure_text(measure)), measure.ideal
+    summary = selection.summary
+    request = selection.request
+    label = str(selection.measure_text(measure))
+    ideal = measure.ideal
     if request.rival is not None:
         sign, ideal = ("÷", 1.0) if request.ratio_to is not None else ("−", 0.0)
         label += f" {sign} {selection.display.name(request.rival)}"
@@ -268,7 +275,8 @@ def _draws(selection: Selection) -> list[int]:
 def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any]:
     """The first view has what matters most along x, and what matters next in its panels."""
     by_name = {factor["name"]: factor for factor in factors}
-    names, estimand = by_importance(selection), by_name.get("estimand")
+    names = by_importance(selection)
+    estimand = by_name.get("estimand")
     numeric = [name for name in names if by_name[name]["isNumeric"]]
     # Values that belong to different designs do not make one curve.
     counts = selection.levels.groupby("design").nunique().max().clip(upper=3)

@@ -30,7 +30,8 @@ from simstudy.util.wording import duration, short_numbers
 from simstudy.util.writing import write_file
 
 _OPEN_PARAGRAPHS, _MOST_FINDINGS = 8, 200  # Findings after the first few are folded away.
-_MOST_CAUSES, _MOST_LEVELS = 100, 12
+_MOST_CAUSES = 100
+_MOST_LEVELS = 12
 
 
 class FailureRow(NamedTuple):
@@ -58,10 +59,12 @@ def report(request: ReportRequest) -> Path:
     path = path_of(request.out, "a file")
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{path}: a report's name must end in .html.")
-    labels, request = request.labels, _for_a_browser(request)
+    labels = request.labels
+    request = _for_a_browser(request)
     measures = listed_names(request.measures)
     selection = Selection(request, measures)
-    manifest, folder = selection.manifest, selection.source.folder
+    manifest = selection.manifest
+    folder = selection.source.folder
     findings = findings_of(replace(request, over=None, combine="mean"), next(iter(measures), None))
     opening, winners, *rest = (
         shortened(section, _MOST_FINDINGS) for section in OverviewWriter(findings).sections()

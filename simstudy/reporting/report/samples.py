@@ -52,7 +52,8 @@ def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str,
             of_measure.assign(value=of_measure["estimate"]).reindex(columns=_COLUMNS),
         )
     rows = rows[~is_score(rows)]
-    sets, truth = ConfidenceSets(rows, selection.level), rows["truth"].to_numpy()
+    sets = ConfidenceSets(rows, selection.level)
+    truth = rows["truth"].to_numpy()
     origin = np.nan_to_num(truth)
     frame = rows.assign(
         value=rows["estimate"] - origin, low=sets.low - origin, high=sets.high - origin,
@@ -68,5 +69,6 @@ def _thinned(frame: pd.DataFrame, count: int) -> pd.DataFrame:
     """The least and the greatest are always kept."""
     frame = frame.sort_values(["row", "value"], kind="stable")
     groups = frame.groupby("row")["value"]
-    rank, step = groups.cumcount(), ((groups.transform("size") - 1) / (count - 1)).clip(lower=1)
+    rank = groups.cumcount()
+    step = ((groups.transform("size") - 1) / (count - 1)).clip(lower=1)
     return frame[rank == ((rank / step).round() * step).round()]

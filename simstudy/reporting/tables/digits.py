@@ -95,7 +95,8 @@ class Notations:
         self, measure: NamedMeasure, values: Floats, errors: Floats, shows_errors: bool
     ) -> Notation:
         """A size keeps two digits. Any other figure keeps one, unless it is lost in its noise."""
-        scale, chosen = self.scale(measure), self.digits(measure)
+        scale = self.scale(measure)
+        chosen = self.digits(measure)
         is_known = np.isfinite(values) & (values != 0)
         sizes, errors = (np.abs(scale * array[is_known]) for array in (values, errors))
         is_huge = bool(sizes.max(initial=0) >= _HUGE)

@@ -57,7 +57,8 @@ def _text_lines(grid: Grid) -> list[str]:
             return beside(
                 [single(column) for column in columns], "  " if is_outermost(level) else " "
             )
-        groups, start = [], 0
+        groups = []
+        start = 0
         for heading, count in grid.only(columns).spans(level):
             body = block(columns[start : start + count], level + 1)
             groups.append(padded([one_line(heading).center(cell_len(body[0])), *body]))
@@ -107,7 +108,8 @@ def in_markdown(text: Text) -> str:
             tex = tex.replace(sign, safe)
         return f"${tex.strip()}$"
 
-    written, follows_formula = "", False
+    written = ""
+    follows_formula = False
     for piece, is_math in text.pieces:
         # Pandoc does not end a formula before a digit or another formula, unless they are parted.
         if follows_formula and (is_math or piece[:1].isdigit()):

@@ -119,7 +119,9 @@ class Grid:
         """Split the table into narrower ones that fit, as far as that can be done."""
         if not self.splits or fits(self):
             return [self]
-        level, parts, keys_so_far = self.splits[0], list[Grid](), list[str]()
+        level = self.splits[0]
+        parts = list[Grid]()
+        keys_so_far = list[str]()
 
         def panel(keys: list[str]) -> Grid:
             columns = [column for column in self.columns if column.keys[level] in keys]
@@ -127,7 +129,8 @@ class Grid:
 
         for key in dict.fromkeys(column.keys[level] for column in self.columns):
             if keys_so_far and not fits(panel([*keys_so_far, key])):
-                parts, keys_so_far = parts + panel(keys_so_far).panels(fits), []
+                parts = parts + panel(keys_so_far).panels(fits)
+                keys_so_far = []
             keys_so_far.append(key)
         return parts + panel(keys_so_far).panels(fits)
 

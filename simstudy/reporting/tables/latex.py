@@ -27,7 +27,8 @@ _WIDTHS = {
     ]
     for character in characters
 }
-_OTHER_WIDTH, _BOLD = 7.1, 1.16
+_OTHER_WIDTH = 7.1
+_BOLD = 1.16
 # The table is made tighter and smaller until it fits the line, which only LaTeX can measure.
 _SHRINKING_STEPS = (r"\tabcolsep=4pt", r"\tabcolsep=2.5pt", r"\footnotesize", r"\tabcolsep=2pt")
 _FIT = [
@@ -248,9 +249,12 @@ def _alignments(grid: Grid, wraps: list[bool]) -> str:
 
 
 def _head(grid: Grid) -> list[str]:
-    lines, stubs = [r"\toprule"], len(grid.stubs)
+    lines = [r"\toprule"]
+    stubs = len(grid.stubs)
     for level in range(grid.depth - 1):
-        spans, rules, start = [], [], stubs + 1
+        spans = []
+        rules = []
+        start = stubs + 1
         for heading, count in grid.spans(level):
             spans.append(rf"\multicolumn{{{count}}}{{c}}{{{in_latex(heading)}}}")
             rules.append(rf"\cmidrule(lr){{{start}-{start + count - 1}}}" if heading else "")
@@ -261,7 +265,9 @@ def _head(grid: Grid) -> list[str]:
 
 def _body(grid: Grid, repeats_labels: bool) -> list[str]:
     """Write the rows. A table that may break across pages needs all its labels in every row."""
-    lines, stubs, above = [], len(grid.stubs), list[Text]()
+    lines = []
+    stubs = len(grid.stubs)
+    above = list[Text]()
     for row, texts in grid.rows.items():
         labels = list(map(_stub, texts))
         if grid.is_arranged:  # As journals set them, an outer label stands once above its group.

@@ -17,7 +17,8 @@ from simstudy.reporting.tables.digits import Notations
 from simstudy.reporting.tables.grid import Column, Grid, TableEntry
 from simstudy.util.errors import InputError, unknown
 
-ESTIMATOR, MEASURE = "estimator", "measure"
+ESTIMATOR = "estimator"
+MEASURE = "measure"
 
 
 class _Figure(NamedTuple):
@@ -34,8 +35,10 @@ class Layout:
     def __init__(
         self, selection: Selection, marks: Marks, notations: Notations, mcse: bool
     ) -> None:
-        self._selection, self._marks = selection, marks
-        self._notations, self._mcse = notations, mcse
+        self._selection = selection
+        self._marks = marks
+        self._notations = notations
+        self._mcse = mcse
         # The measures are in order, and the headings of the counts follow.
         self._measures: dict[str, NamedMeasure | None] = {
             measure.name: measure for measure in selection.measures
@@ -58,7 +61,8 @@ class Layout:
         is_terse: bool,
     ) -> Grid:
         """Lay out the table. A terse one is for the terminal, with short names and with flags."""
-        selection, is_arranged = self._selection, rows is not None or columns is not None
+        selection = self._selection
+        is_arranged = rows is not None or columns is not None
         down, across = self._dimensions(rows, columns)
         varied = [name for name in selection.varied if name in (*down, *across)]
         names = {label: selection.estimator_name(label, varied) for label in selection.labels}
@@ -202,7 +206,8 @@ class Layout:
         return bool(row["estimand"]) or self._selection.estimand_count == 0
 
     def _counts(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
-        selection, counts = self._selection, {}
+        selection = self._selection
+        counts = {}
         if not even_attempts(selection):
             counts["reps"] = rows["reps"]
         if selection.basis.common_reps and "paired_reps" in rows:
@@ -226,11 +231,13 @@ class Layout:
         self, rows: Sequence[str] | None, columns: Sequence[str] | None
     ) -> tuple[list[str], list[str]]:
         """Whatever varies and is not placed gets a place, so that nothing is pooled or hidden."""
-        selection, measure = self._selection, self.measure_dimension
+        selection = self._selection
+        measure = self.measure_dimension
         down, across = (
             [given] if isinstance(given, str) else list(given or ()) for given in (rows, columns)
         )
-        known, placed = [*selection.levels, *selection.varied, ESTIMATOR, measure], down + across
+        known = [*selection.levels, *selection.varied, ESTIMATOR, measure]
+        placed = down + across
         for name in placed:
             if name not in known:
                 raise unknown("name in rows or columns:", name, known)
@@ -257,7 +264,8 @@ class Layout:
 
     def _key(self, figure: _Figure, dimensions: list[str], family: str) -> tuple[str, ...]:
         fixed = {ESTIMATOR: family, self.measure_dimension: figure.measure}
-        levels, varied = self._levels[figure.scenario], self._selection.varied
+        levels = self._levels[figure.scenario]
+        varied = self._selection.varied
         return tuple(
             fixed[dimension]
             if dimension in fixed
@@ -275,7 +283,8 @@ class Layout:
         is_nested: bool,
     ) -> list[tuple[str, ...]]:
         """Parameters go in the order of a list in `where`, or else as the study has them."""
-        keys, selection = list(dict.fromkeys(keys)), self._selection
+        keys = list(dict.fromkeys(keys))
+        selection = self._selection
         orders: dict[str, list[Any]] = {
             ESTIMATOR: families,
             self.measure_dimension: list(self._measures),
@@ -293,7 +302,8 @@ class Layout:
                 firsts.setdefault(key[: depth + 1], place)
 
         def rank(key: tuple[str, ...], depth: int) -> tuple[int, int]:
-            dimension, level = dimensions[depth], key[depth]
+            dimension = dimensions[depth]
+            level = key[depth]
             if dimension in orders:
                 return orders[dimension].index(level), 0
             wanted = asked.get(dimension, [])
@@ -306,7 +316,8 @@ class Layout:
         selection = self._selection
         if (measure := self._measures[name]) is None:
             return selection.display.name(name)
-        text, scale = selection.measure_text(measure), self._notations.scale(measure)
+        text = selection.measure_text(measure)
+        scale = self._notations.scale(measure)
         if selection.display.has(selection.key_of(measure)):
             return text
         if is_terse and not measure.is_user_defined and (measure.short or not measure.score_rows):

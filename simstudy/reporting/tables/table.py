@@ -65,7 +65,8 @@ def table(request: TableRequest) -> Table:
     if format == "csv":
         frame, keys = _as_frame(selection, bool(asked), notations)
         output = Table(formats.as_csv(frame))
-        output.frame, output._html = frame.set_index(keys), frame.to_html(index=False, max_rows=60)
+        output.frame = frame.set_index(keys)
+        output._html = frame.to_html(index=False, max_rows=60)
     else:
         layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
         output = _laid_out(layout, request, format)
@@ -105,7 +106,8 @@ def _laid_out(layout: Layout, request: TableRequest, format: str) -> Table:
 
 def _with_options(grid: Grid, request: TableRequest) -> Grid:
     """Apply the options for the caption, the notes and splitting."""
-    notes, caption = request.notes, Text.parsed(str(request.caption or ""))
+    notes = request.notes
+    caption = Text.parsed(str(request.caption or ""))
     grid = replace(grid, caption=caption, splits=grid.splits if request.split else ())
     if notes is True:
         return grid
@@ -150,5 +152,6 @@ def _as_frame(
             tidied = frame[name].map(partial(tidy, scale=frame[name].abs().max()))
             frame[name] = tidied if tidied.nunique() == frame[name].nunique() else frame[name]
     if "design" in keys and not frame["design"].any():
-        frame, keys = frame.drop(columns="design"), keys[1:]
+        frame = frame.drop(columns="design")
+        keys = keys[1:]
     return frame, [*keys, "estimator", "estimand"]

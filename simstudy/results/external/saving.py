@@ -25,7 +25,8 @@ def save(manifest: Manifest, rows: pa.Table, path: Path) -> None:
 def _add_in_parts(writer: Writer, rows: pa.Table) -> None:
     # A replication's estimands must arrive together, or the later ones count as stored.
     rows = rows.sort_by([("rep", "ascending")])
-    reps, start = rows["rep"].to_numpy(), 0
+    reps = rows["rep"].to_numpy()
+    start = 0
     while start < len(rows):
         stop = int(reps.searchsorted(reps[min(start + PART_ROWS, len(rows)) - 1], side="right"))
         writer.add(rows.slice(start, stop - start))

@@ -171,7 +171,8 @@ class _Table:
         by: list[Any],
         estimand: Any,
     ) -> None:
-        self._frame, self._columns = frame, columns
+        self._frame = frame
+        self._columns = columns
         by = list(dict.fromkeys(by))
         if estimand is None:  # A column of that name needs no option of its own.
             estimand = next((name for name in by if str(name).lower() == "estimand"), None)
@@ -191,7 +192,8 @@ class _Table:
         self._cell_numbers, self.cells = _cells(self._by, len(frame))
         self._groups = _combined(self._factors, len(frame))[0]
         self.estimators: dict[str, EstimatorRecord] = {}
-        self.is_paired, self.other_columns = True, list[str]()
+        self.is_paired = True
+        self.other_columns = list[str]()
         self._samples: pd.Series | None = None
 
     def rows(self, truth: Truths, null: Truths, rep: str | None) -> pd.DataFrame:
@@ -255,7 +257,8 @@ class _Table:
     def _labels(self) -> list[np.ndarray]:
         """Return every row's estimator, for each set of columns."""
         numbers, combinations = _combined(self._methods, len(self._frame))
-        is_wide, labels = len(self._columns) > 1, []
+        is_wide = len(self._columns) > 1
+        labels = []
         for method in method_names(self._columns):
             texts = []
             for levels in combinations:
@@ -288,7 +291,8 @@ class _Table:
 
 def _combined(factors: list[KeyColumn], length: int) -> tuple[np.ndarray, list[tuple[Any, ...]]]:
     """Return each row's combination of levels by number, and the combinations in order."""
-    numbers, firsts = np.zeros(length, np.int64), np.zeros(1, np.int64)
+    numbers = np.zeros(length, np.int64)
+    firsts = np.zeros(1, np.int64)
     for column in factors:
         paired = numbers * len(column.levels) + column.codes
         _, firsts, numbers = np.unique(paired, return_index=True, return_inverse=True)
