@@ -1,4 +1,4 @@
-"""Packing a study with its results, so that a stranger can check them."""
+"""Packing a study with its results, so that anyone can check them."""
 
 import copy
 import os
@@ -130,7 +130,7 @@ def _pack(
     saved: PackedJob | None,
     requirements: Requirements,
 ) -> list[str]:
-    """Make the archive, prove it, and only then put it in place. Return its files' names."""
+    """Make the archive, verify a copy, and only then put it in place. Return its files' names."""
     contents = needed_files.contents()
     sources = [*contents.files.values(), *folder.parts]
     if len(sources) > MAX_FILES or sum(path.stat().st_size for path in sources) > MAX_BYTES:
@@ -157,6 +157,7 @@ def _pack(
 
 
 def _check_is_finished(folder: Folder) -> None:
+    """Refuse results that are still being computed, stale or incomplete."""
     manifest = folder.manifest
     manifest.check_has_study(folder.path)
     if is_being_run(folder.path):
@@ -189,6 +190,7 @@ def _write_contents(
     saved: PackedJob | None,
     requirements: Requirements,
 ) -> None:
+    """Write all of the archive's files into the folder `stage`."""
     results, study_folder = stage / RESULTS, stage / _STUDY
     root = study_folder / contents.root.relative_to(contents.base)
     for place in (results / REPLICATIONS, *(study_folder / place for place in contents.folders)):
@@ -302,6 +304,7 @@ def _portable(packed: PackedJob, contents: Contents) -> bytes:
 
 
 def _verify_copy(results: Path, environment: dict[str, str]) -> None:
+    """Verify an unpacked copy, and raise `_CopyFailed` unless it gives the stored results."""
     try:
         verification, _, errors = in_new_process(results, environment=environment)
     except (InputError, RunError) as error:

@@ -53,7 +53,7 @@ class Contents:
 
 
 class NeededFiles:
-    """The evidence of what a study needs. A script's study has no inspection.
+    """The files that a study needs, from all the evidence of them. A script has no `inspection`.
 
     Attributes
     ----------
@@ -199,6 +199,7 @@ class NeededFiles:
         return contents
 
     def _packable(self, files: Iterable[Path]) -> set[Path]:
+        """Return these files, less outputs, results and installed files."""
         return {
             path
             for path in map(_absolute, files)
@@ -235,7 +236,7 @@ class NeededFiles:
         for source in (path for path in contents.files.values() if path.suffix.lower() in _SOURCE):
             for text in self.full_paths_in(source.read_text("utf-8", "replace"), contents.base):
                 raise InputError(
-                    f"{source.name} has the full path {text}, which a stranger will not have. "
+                    f"{source.name} has the full path {text}, which a reader will not have. "
                     "Write it from the study's folder, and run the study again."
                 )
 
@@ -269,7 +270,7 @@ def root_of(folder: Folder) -> Path:
 
 
 def _keeps_relative_path(path: Path, root: Path, privacy: Privacy) -> bool:
-    """Return whether a file can keep its way from the study's folder."""
+    """Return whether a file can keep its path relative to the study's folder."""
     shared = next((place for place in path.parents if root.is_relative_to(place)), None)
     return shared is not None and (shared != Path(root.anchor) or not privacy.why_private(path))
 

@@ -80,6 +80,7 @@ def differences_from_run(file: Path, folder: Folder) -> list[str]:
 
 
 def _rows_problem(folder: Folder) -> str:
+    """Say what is wrong with the rows, or return an empty text."""
     labelling = Labelling(folder.manifest)
     for path, index in folder.parts.items():
         rows = read_part(path)
@@ -113,6 +114,7 @@ def _mislabelled(stored: pa.Table, labelling: Labelling, rows: pa.Table) -> str 
 
 
 def _summary_problem(folder: Folder) -> str:
+    """Say how the stored summary differs from that of the rows, or return an empty text."""
     if not (path := folder.path / SUMMARY).exists():
         return f"{SUMMARY} is missing" if folder.manifest.study.is_archived else ""
     try:
@@ -134,7 +136,7 @@ def _summary_problem(folder: Folder) -> str:
 
 def _are_equal(stored: pd.Series, expected: pd.Series) -> bool:
     if stored.dtype.kind in "fiu" and expected.dtype.kind in "fiu":
-        # A figure that should be 0 is left with the rounding errors of its fellows' size.
+        # A figure that should be 0 has rounding errors in proportion to its whole column.
         size = expected[np.isfinite(expected)].abs().to_numpy().max(initial=0)
         return np.allclose(stored, expected, rtol=1e-7, atol=1e-10 * size + 1e-14, equal_nan=True)
     return bool(((stored == expected) | (stored.isna() & expected.isna())).all())

@@ -41,7 +41,10 @@ class Privacy:
         self.included = {file for file in named if not self.is_excluded(file)}
 
     def is_excluded(self, path: Path) -> bool:
-        """A pattern may match a file or any folder above it. One without a slash matches names."""
+        """Return whether `exclude` names a file.
+
+        A pattern may match a file or any folder above it. One without a slash matches names.
+        """
         places = [place for place in (path, *path.parents) if not self._root.is_relative_to(place)]
         return any(
             any(fnmatch(place.name, pattern) for place in places)

@@ -51,6 +51,7 @@ def _block(*lines: str) -> str:
 
 
 def _on_r(libraries: dict[str, str]) -> Iterator[str]:
+    """Say which version of R and which of its packages are needed."""
     if "R" not in libraries:
         return
     packages = {
@@ -67,6 +68,7 @@ def _on_r(libraries: dict[str, str]) -> Iterator[str]:
 
 
 def _on_running(manifest: Manifest, study_file: StudyFile | None) -> Iterator[str]:
+    """Say how to add to the study."""
     study = manifest.study
     if study.solving:
         yield "Its cells were chosen by `simstudy solve` or `simstudy search`."

@@ -38,6 +38,7 @@ _MOST_ERRORS = 3
 
 
 def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputation:
+    """Check the folder, compute some replications again, and compare them with the stored rows."""
     folder = Folder(path)
     manifest = folder.manifest
     study = folder.manifest.study
@@ -154,6 +155,7 @@ def _new_errors(stored_rows: pd.DataFrame, new_rows: pd.DataFrame) -> list[str]:
 
 
 def main(path: str, outcome_file: str, workers: str, reports_all_files: str) -> None:
+    """Verify a folder, and pickle the outcome or the error to a file for the parent process."""
     outcome: object
     try:
         outcome = verify_here(Path(path), int(workers), bool(int(reports_all_files)))

@@ -22,6 +22,8 @@ _COMPILED = (".so", ".pyd", ".dll", ".dylib")
 
 
 class Requirements(NamedTuple):
+    """The lines of requirements.txt, and the packages that no index has."""
+
     lines: list[str]
     wheels: dict[str, bytes]  # These packages come from no index, so the archive has them.
     unavailable: list[str]  # These come from no index either, and have compiled code.
@@ -93,6 +95,7 @@ def _remote_url(source: dict[str, Any]) -> str | None:
 def _add_local(
     requirements: Requirements, installed: metadata.Distribution, source: dict[str, Any]
 ) -> None:
+    """Add a package that was installed from the disk: as a wheel, unless it has compiled code."""
     name = canonicalize_name(installed.name)
     files = dict(_files_of(installed, source.get("dir_info", {}).get("editable", False)))
     if not files or any(place.endswith(_COMPILED) for place in files):
@@ -120,6 +123,7 @@ def _files_of(installed: metadata.Distribution, is_editable: bool) -> Iterator[t
 
 
 def _wheel(stem: str, installed: metadata.Distribution, files: dict[str, Path]) -> bytes:
+    """Build a wheel of these files, with the distribution's metadata."""
     info = f"{stem}.dist-info"
     members = {place: path.read_bytes() for place, path in sorted(files.items())}
     texts = {

@@ -32,6 +32,8 @@ if __name__ == "__main__":
 
 
 class StudyFile(NamedTuple):
+    """The study file that an archive has."""
+
     name: str
     overrides: dict[str, Any]  # The run gave these keys in place of the file's.
 

@@ -83,6 +83,8 @@ class Verification:
 
 
 class Recomputation(NamedTuple):
+    """What the verifying process sends back: its findings, and the files that the study used."""
+
     verification: Verification
     uses: list["FileUse"]
     errors: list[str]  # These are all the messages that the stored rows do not have.
@@ -184,6 +186,7 @@ def unpack(path: Path, folder: Path) -> None:
 
 
 def _check_members(packed: ZipFile, path: Path) -> None:
+    """Refuse an archive that is too large, or has a path that leads outside its folder."""
     members = packed.infolist()
     if len(members) > MAX_FILES or sum(member.file_size for member in members) > MAX_BYTES:
         raise InputError(

@@ -124,6 +124,7 @@ def places(given: list[str] | None) -> Any:
 
 
 def conditions(flag: str, texts: list[str] | None) -> dict[str, list[str]]:
+    """Read NAME=VALUE,… texts into the wanted values by name."""
     wanted: dict[str, list[str]] = {}
     for text in texts or []:
         name, _, values = text.partition("=")

@@ -11,6 +11,8 @@ from simstudy.util.options import Syntax
 
 
 class _Reader(NamedTuple):
+    """A flag's type for typer, and the function that turns its value into the option's."""
+
     kind: Any
     read: Callable[[str, Any], Any] = lambda flag, given: given
 
@@ -73,6 +75,7 @@ def _flag(option: Field[Any]) -> str:
 
 
 def _parameters(flagged: list[Field[Any]]) -> Iterator[inspect.Parameter]:
+    """Yield the parameters from which typer makes these fields' flags."""
     for field in sorted(flagged, key=lambda option: option.kw_only is True):
         flag = field.metadata["flag"]
         meaning = field.metadata["meaning"].replace("`", "")

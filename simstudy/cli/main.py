@@ -37,6 +37,8 @@ def _name_of(command: Callable[..., None]) -> str:
 
 
 class _GroupedHelp(TyperGroup):
+    """The list of commands in --help, under the headings of `_GROUPS`."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         for title, commands in _GROUPS.items():
             names = map(_name_of, commands)
@@ -63,6 +65,8 @@ def _stop(code: int, message: str) -> NoReturn:
 
 
 def _with_error_reporting(command: Callable[..., None]) -> Callable[..., None]:
+    """Make a command end with a message and an exit code, in place of a traceback."""
+
     @wraps(command)
     def wrapper(*args: Any, **kwargs: Any) -> None:
         is_run = command in (running.run, running.solve, running.search)

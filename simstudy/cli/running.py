@@ -149,7 +149,7 @@ def merge(
 
 
 def _table_or_overview(results: "ss.Results") -> str:
-    """The overview takes the place of a table that is in parts, or too long for a terminal."""
+    """Return the table, or the overview if the table is in parts or too long for a terminal."""
     from simstudy.reporting.overview.sections import MOST_LINES
 
     if sys.stdout.isatty() and len(results._manifest.study.cells) > MOST_LINES:

@@ -43,6 +43,7 @@ def global_chains(code: CodeType) -> Iterator[tuple[str, ...]]:
 
 
 def imports_of(code: CodeType) -> Iterator[tuple[str, int, tuple[str, ...]]]:
+    """Yield the module, the relative level and the members of each import in the code."""
     for nested in nested_code(code):
         steps = [step for step in _instructions(nested) if step.opname != "EXTENDED_ARG"]
         for level, members, step in zip(steps, steps[1:], steps[2:], strict=False):

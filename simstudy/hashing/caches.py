@@ -1,7 +1,8 @@
-"""Finding what functions fill in as they go, of which the code cannot say whether it matters.
+"""Finding the memos that functions fill in as they run.
 
-A memo starts empty, and a function looks a value up in it before storing one. It may be a cache,
-or hold a fixed X. So a change in it makes nothing stale, but has the results checked.
+A memo starts empty, and a function looks a value up in it before storing one. The code does not
+show whether it is only a cache, or holds something such as a fixed X. So a change in a memo makes
+nothing stale, but causes the results to be checked.
 """
 
 import ast
@@ -28,6 +29,7 @@ class Memo:
 
 @contextmanager
 def emptied(memos: Iterable[Memo]) -> Iterator[None]:
+    """Empty these memos, and restore them afterwards."""
     saved = [(memo, dict(memo.holder)) for memo in memos]
     for memo, _ in saved:
         if memo.name is None:
@@ -70,6 +72,7 @@ def _uses(text: str) -> dict[str, set[str]]:
 
 
 def _stores(node: ast.AST) -> Iterator[tuple[ast.AST, ast.expr | None]]:
+    """Yield each target that a node assigns to, with its value. Defaults of arguments count too."""
     if isinstance(node, ast.arguments):
         yield from zip(node.args[::-1], node.defaults[::-1], strict=False)
         yield from (pair for pair in zip(node.kwonlyargs, node.kw_defaults, strict=True) if pair[1])

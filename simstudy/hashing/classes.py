@@ -16,6 +16,7 @@ _OF_NAMED_TUPLES = ("_make", "_replace", "_asdict")
 
 
 def class_contents(owner: type, is_user_code: Callable[[FunctionType], bool]) -> list[Any]:
+    """Return what a class is hashed by: its bases, and the members that its author wrote."""
     members = {
         name: member
         for name, member in sorted(vars(owner).items())
@@ -27,6 +28,7 @@ def class_contents(owner: type, is_user_code: Callable[[FunctionType], bool]) ->
 
 
 def _is_written(owner: type, name: str, member: Any, is_user_code: Callable[..., bool]) -> bool:
+    """Return whether the class's author wrote this member, and neither Python nor a library did."""
     if name in _BOOKKEEPING or isinstance(member, MemberDescriptorType | GetSetDescriptorType):
         return False
     if issubclass(owner, tuple) and name in (*getattr(owner, "_fields", ()), *_OF_NAMED_TUPLES):

@@ -23,7 +23,7 @@ _TEMPORARY = tempfile.gettempdir()
 
 @cache
 def project_name(path: str, root: str) -> str | None:
-    """Return the way from the study's folder to a file of the user's; None for any other file.
+    """Return a user's file's path relative to the study's folder, or None for any other file.
 
     A file counts if it is in that folder, or if the two are in one folder that is not common to
     everything. Hidden folders hold the caches and settings of programs.
@@ -41,6 +41,8 @@ def project_name(path: str, root: str) -> str | None:
 
 
 class FileDigests:
+    """The digests of files, each of which is read once."""
+
     def __init__(self) -> None:
         self._known: dict[Path, str] = {}
 
@@ -59,7 +61,11 @@ class FileDigests:
 
 
 def watched_digest(path: Path) -> str:
-    """Python source counts by its code. A folder that nobody declared may be too large to read."""
+    """Return a short digest of a file or a folder.
+
+    Python source counts by its code. In a folder, large files count by their time of change, since
+    a folder that nobody declared may be too large to read.
+    """
     if path.suffix == ".py" and path.is_file():
         return short_hash(file_form(str(path)))
     if not path.is_dir():
@@ -82,7 +88,7 @@ def is_visible(name: str) -> bool:
 
 
 def _digest(path: Path) -> str:
-    """Line ends do not count in a text file, since git and editors change them unasked."""
+    """Hash a file or a folder. Line ends in text are ignored, since git and editors vary them."""
     if path.is_dir():
         members = sorted(member for member in path.iterdir() if is_visible(member.name))
         return short_hash([(member.name, _digest(member)) for member in members])

@@ -10,6 +10,8 @@ from simstudy.hashing.graph import Named
 
 @dataclass
 class Fingerprint:
+    """A plugin's digest, and all that was found in the code and data that it reaches."""
+
     digest: str = ""  # The digest is taken with the memos empty.
     in_memos: str = ""  # This is a digest of what the memos hold.
     parts: dict[str, str] = field(default_factory=dict)

@@ -11,6 +11,8 @@ from simstudy.hashing.walker import Global
 
 
 class Mention(NamedTuple):
+    """A global that a text names."""
+
     function: FunctionType  # This function may evaluate the text among its own globals.
     name: str
     fingerprint: Fingerprint

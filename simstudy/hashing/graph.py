@@ -59,6 +59,7 @@ class Graph(pickle.Pickler):
         return {name: hasher.hexdigest() for name, hasher in sorted(self._parts.items()) if name}
 
     def digest(self, value: Any) -> str:
+        """Hash a value and all that it links to, and add each object to its owner's part."""
         total = hashlib.blake2b(digest_size=DIGEST_SIZE)
         self._waiting.append(([value], self.owner))
         while self._waiting or self._sets:
@@ -76,6 +77,7 @@ class Graph(pickle.Pickler):
         return total.hexdigest()
 
     def persistent_id(self, value: Any) -> int | str | None:
+        """Tell the pickler what to write in place of a value: a renamed text, a link, or itself."""
         kind = type(value)
         if kind is str:
             return None if (text := self._text(value)) == value else text
@@ -92,6 +94,7 @@ class Graph(pickle.Pickler):
         return 0
 
     def _list(self, value: Any) -> list[Any]:
+        """Return what an object is hashed by, as a list."""
         kind = type(value)
         if kind is Named:
             self.owner = value

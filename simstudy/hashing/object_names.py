@@ -46,7 +46,7 @@ _MAX_REVISITS = 300_000  # Linked objects take exponential time.
 
 
 class _TooManyRevisits(Exception):
-    pass
+    """The object's parts are so interlinked that naming it would take too long."""
 
 
 def object_name(value: Any, paths: PathNames | None = None) -> str:
@@ -114,6 +114,7 @@ class _Namer:
         return module is None or in_package or is_user_module(module, is_outside_libraries)
 
     def _pieces(self, value: Any) -> list[object]:
+        """Describe a value of any kind, as the pieces from which its digest is made."""
         if is_global_generator(value):
             return ["global generator"]
         if isinstance(value, FunctionType):
@@ -225,6 +226,7 @@ class _Namer:
         ]
 
     def _function(self, function: FunctionType) -> list[object]:
+        """Describe a function by its code, and by the values and modules that it uses."""
         attributes = {name: value for name, value in vars(function).items() if name != MARK}
         if not self._is_user_code(function.__globals__.get("__name__")):
             # A library's function counts by name, and by any function that it wraps.
@@ -291,7 +293,7 @@ def _framework_base(owner: type) -> type | None:
 
 
 def _field_defaults(owner: type) -> dict[str, tuple[Any, ...]]:
-    """A subclass of one of the framework's classes counts with the fields in _FIELDS."""
+    """Return a dataclass's defaults by field. The framework's own come from _FIELDS."""
     base = _framework_base(owner)
     inherited = dataclasses.fields(base) if base else ()
     defaults = dict(_FIELDS[base.__name__]) if base else {}
@@ -312,7 +314,10 @@ def _released_state(kind: type, state: Any) -> Any:
 
 
 def _is_generated(owner: type, name: str, member: Any) -> bool:
-    """Methods that dataclasses and named tuples write differ by Python version; fields do not."""
+    """Return whether a dataclass or a named tuple generated this member.
+
+    Such members differ between versions of Python, while the fields do not.
+    """
     if issubclass(owner, tuple) and name in getattr(owner, "_fields", ()):
         return True
     if not name.startswith("__") or not (

@@ -48,6 +48,7 @@ class PathNames:
         self._meanings: dict[str, PurePath] = {}
 
     def of_path(self, path: PurePath) -> str:
+        """Return the name of a full path."""
         if not self._here:
             return path.name
         if here := next((folder for folder in self._here if path.is_relative_to(folder)), None):

@@ -50,6 +50,7 @@ def form_in_seeds(code: CodeType) -> str:
 
 
 def definition_of(code: CodeType) -> _Definition | None:
+    """Return the syntax tree from which this code was compiled, if its source can be found."""
     if id(code) not in _definitions:
         for source in _sources(code.co_filename):
             if node := _find(code, source):
@@ -100,6 +101,7 @@ def _on_disk(file: str) -> str:
 
 
 def _find(code: CodeType, source: str) -> _Definition | None:
+    """Return the definition in this source that compiles to the code, if there is one."""
     same_named = [
         compiled for compiled in _compiled(source) if compiled.co_qualname == code.co_qualname
     ]
@@ -124,7 +126,10 @@ def _is_body_of(code: CodeType, node: Any) -> bool:
 
 
 def _are_equivalent(one: CodeType, other: CodeType) -> bool:
-    """A notebook compiles statement by statement, which changes how `np.mean()` is called."""
+    """Return whether two pieces of code differ at most in how they call methods.
+
+    A notebook compiles statement by statement, which changes how `np.mean()` is called.
+    """
     if one == other:
         return True
     first, second = (_listing(code, skipped=("PUSH_NULL",)) for code in (one, other))
@@ -183,13 +188,13 @@ class _LocalStripper(_Stripper):
         return node.value and self.generic_visit(ast.Assign([node.target], node.value))
 
     def visit_JoinedStr(self, node: ast.JoinedStr) -> ast.AST:
-        """Some Pythons leave empty pieces in an f-string."""
+        """Remove the empty pieces that some versions of Python leave in an f-string."""
         node.values = [part for part in node.values if getattr(part, "value", None) != ""]
         return self.generic_visit(node)
 
 
 def _text(node: object) -> str:
-    """Like ast.dump, without the empty fields that differ between Python versions."""
+    """Write a tree as ast.dump does, without the empty fields that differ between Pythons."""
     if isinstance(node, ast.Constant):
         return repr(node.value)
     if isinstance(node, ast.AST):
@@ -203,6 +208,7 @@ def _text(node: object) -> str:
 
 
 def _listing(code: CodeType, skipped: tuple[str, ...] = ()) -> str:
+    """Write bytecode as text, without its line numbers and offsets."""
     instructions = list(dis.get_instructions(code))
     kept = [
         instruction

@@ -31,6 +31,7 @@ _scripts: WeakSet[ModuleType] = WeakSet()
 
 @cache
 def is_user_path(path: str) -> bool:
+    """Return whether a file is the user's own, and not part of Python or an installed package."""
     if not is_outside_libraries(path):
         return False
     resolved = Path(path).resolve()
@@ -80,7 +81,7 @@ def is_script(module: ModuleType) -> bool:
 
 
 def note_scripts() -> None:
-    """A module that starts on a study while it is imported is a script, whoever imported it."""
+    """Record the modules that are now being imported as scripts, since they start a study."""
     for frame, _ in traceback.walk_stack(None):
         module = sys.modules.get(frame.f_globals.get("__name__", ""))
         if module and frame.f_code.co_name == "<module>" and frame.f_locals is vars(module):
@@ -129,6 +130,7 @@ class _PluginFiles:
         self.modules_before: set[str] = set()
 
     def load(self, paths: Sequence[Path]) -> list[ModuleType]:
+        """Run these plugin files, and return their modules."""
         self._forget()
         self.folders = list(dict.fromkeys(str(path.parent) for path in paths))
         self.added_to_path = [folder for folder in self.folders if folder not in sys.path]

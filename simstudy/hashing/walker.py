@@ -49,6 +49,8 @@ class Global:
 
 
 class Walker:
+    """One walk over a value, which hashes all that it reaches and notes what it finds."""
+
     def __init__(self, package: str, paths: PathNames | None) -> None:
         # An installed plugin's package is followed like the user's own code.
         self.package = package
@@ -89,6 +91,7 @@ class Walker:
         return self.is_user_code(module)
 
     def _contents(self, value: Any) -> list[Any]:
+        """Return what a value is hashed by. The graph then visits each object in that list."""
         if isinstance(value, Global):
             return [self._constant(value.name, value.namespace)]
         if isinstance(value, ForeignFunction):
@@ -131,6 +134,7 @@ class Walker:
         return None
 
     def _text(self, text: str) -> str:
+        """Note a text, and return it with any full path renamed, since projects are moved."""
         if len(text) >= _LONGEST_TEXT:
             return text
         if len(self.findings.texts) < _MAX_TEXTS:
@@ -144,6 +148,7 @@ class Walker:
         return paths.in_text(text) if paths else text
 
     def _instance(self, value: Any) -> list[Any]:
+        """Describe an object by its state, or a library's object by its name."""
         if (contents := objects.plain_contents(value)) is not None:
             return contents
         is_user_object = self.is_user_code(value)
@@ -203,7 +208,7 @@ class Walker:
         return self._globals({(name,) for name in names}, vars(module))
 
     def _library_function(self, function: FunctionType) -> list[Any]:
-        """A function that a library made for the user counts by what it was given."""
+        """Describe a library's function by name, or one made for the user by its closure."""
         self._note_library(function.__globals__.get("__name__", ""))
         if name := objects.library_name(function, self.is_user_code):
             return [name]
@@ -215,6 +220,7 @@ class Walker:
         return [function.__code__.co_qualname, *held, *defaults, *self._attributes(function)]
 
     def _function(self, function: FunctionType) -> list[Any]:
+        """Describe a user's function by its code, defaults, closure, globals and imports."""
         code = function.__code__
         namespace = function.__globals__
         self._graph.owner = Named(code.co_qualname, function, namespace)
@@ -274,6 +280,7 @@ class Walker:
         return {(word,) for word in words if word in namespace}
 
     def _globals(self, chains: set[tuple[str, ...]], namespace: dict[str, Any]) -> list[Any]:
+        """Describe the globals that these chains of names, such as `module.attribute`, end at."""
         contents: list[Any] = []
         for name, *attributes in sorted(chains):
             if name not in namespace or name.startswith("__"):
@@ -311,6 +318,7 @@ class Walker:
         }
 
     def _empty_if_memo(self, name: str, value: Any, namespace: dict[str, Any]) -> Any:
+        """Return the value, or an empty one if it is a memo. A memo's content is hashed apart."""
         is_global = name in namespace and namespace[name] is value
         if not (isinstance(value, dict) or is_global) or isinstance(value, ModuleType | type):
             return value
@@ -340,6 +348,7 @@ class Walker:
         return path
 
     def _imported_inside(self, function: FunctionType) -> Iterator[ModuleType]:
+        """Yield the user's modules that a function imports, and note the libraries."""
         code = function.__code__
         if {"import_module", "__import__"}.intersection(names_in(code)):
             tops = [text.partition(".")[0] for text in string_constants(code)]

@@ -30,6 +30,7 @@ _Z = 1.96
 
 
 def adjusted_powers(null_cells: Mapping[str, Any], options: MeasureOptions) -> list[NamedMeasure]:
+    """Return a measure of adjusted power for each level of the tests."""
     alphas = options.sizes
     return [
         NamedMeasure(
@@ -152,6 +153,7 @@ class AdjustedPower(Statistic):
 
     @np.errstate(all="ignore")
     def _power(self, p: Floats, null: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return the power, and the influences of this cell's and the null cell's replications."""
         alpha = self.alpha
         ordered = np.sort(null)
         count = (~np.isnan(null)).sum(-1)

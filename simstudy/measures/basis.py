@@ -20,11 +20,15 @@ _OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
 
 
 class Setup(NamedTuple):
+    """A design's setup, on whose draw the figures are conditional."""
+
     name: str
     factors: list[str]  # The setup was computed once for each combination of these.
 
 
 class MissingCounts(NamedTuple):
+    """By estimator, the results that lack something, and all that could have had it."""
+
     counts: pd.Series
     totals: pd.Series
 
@@ -53,6 +57,7 @@ class Basis:
 
 
 def basis_of(computed: ComputedMeasures) -> Basis:
+    """Record what these figures rest on."""
     evaluation = computed.evaluation
     source = computed.evaluation.source
     summary = evaluation.summary

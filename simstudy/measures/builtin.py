@@ -36,7 +36,7 @@ class MeasureOptions:
 
     @classmethod
     def of(cls, query: Query, **more: Any) -> Self:
-        """Check and take a choice's options."""
+        """Take these options from a query, and check them."""
         check_level(query.level)
         if query.alternative not in get_args(Alternative):
             raise unknown("alternative", query.alternative, get_args(Alternative))
@@ -174,7 +174,10 @@ def on_demand(level: float) -> list[NamedMeasure]:
 
 
 def _rejection_rates(options: MeasureOptions) -> list[NamedMeasure]:
-    """More rejections are better only where the null is false, so none is marked the best."""
+    """Return a rejection rate for each level of the tests.
+
+    More rejections are better only where the null is false, so no estimator is marked the best.
+    """
     alphas = options.alphas
     levels: Sequence[float | None] = alphas or [None]
     return [

@@ -94,7 +94,7 @@ class Catalogue:
         )
 
     def named(self, name: str) -> list[NamedMeasure]:
-        """One name may stand for several, as rejection_rate does with several α."""
+        """Return the measures that a name stands for: several for rejection_rate with several α."""
         if not isinstance(name, str):
             raise InputError(f"a measure is given by its name, not by {name!r}. See `custom`.")
         if name in self._known:
@@ -143,7 +143,7 @@ class Catalogue:
         return expressions.shares_of(call, variable, values)
 
     def variable(self, name: str) -> Variable:
-        """A score comes before a quantity of the same name that is built in."""
+        """Return the quantity with this name. A score overrides a built-in quantity."""
         for score in (
             score for score in self.scores if name in (score.name, score.title, *score.score_rows)
         ):

@@ -25,7 +25,10 @@ _POWERS = (np.positive, np.square, lambda values: values**4)
 def parameters_over(
     over: str | Sequence[str], source: RowSource, placed: Collection[object] = ()
 ) -> list[str]:
-    """The word "all" stands for those that are not `placed`, unless a parameter is called so."""
+    """Return the parameters to combine over, checked.
+
+    The word "all" stands for those that are not `placed`, unless a parameter has that name.
+    """
     known = source.labelling.cells.column_names
     names = [over] if isinstance(over, str) else list(over)
     if names == ["all"] and (isinstance(over, str) or "all" not in known):
@@ -116,6 +119,7 @@ def combined(
 
 
 def _widened(figures: Figures, estimands: list[str]) -> Figures:
+    """Return the figures with a row for each of these estimands, even those the cell lacks."""
     if figures.estimands == estimands:
         return figures
     place_of = {name: place for place, name in enumerate(figures.estimands)}
@@ -163,6 +167,7 @@ def _chances(cells: list[Figures], values: Floats) -> Floats:
 
 
 def _covariance(influences: list[Influence]) -> Floats:
+    """Return the covariance between single figures, from their influences."""
     by_draws: dict[object, list[tuple[int, Terms]]] = {}
     for place, influence in enumerate(influences):
         for terms in influence.terms:
@@ -179,9 +184,9 @@ def _covariance(influences: list[Influence]) -> Floats:
 
 
 def with_detected_sharing(cells: list[Figures]) -> list[Figures]:
-    """Results made elsewhere do not say whether their cells share random numbers.
+    """Treat cells as sharing their random numbers, if their influences are clearly correlated.
 
-    They are taken to if the influences of replications with the same number are clearly correlated.
+    This is for results made elsewhere, which do not record whether their cells share them.
     """
 
     def together(influence: Influence) -> Influence:

@@ -127,9 +127,8 @@ class ComputedMeasures:
             return self._derived_frame()
         frame = self.evaluation.summary
         for measure in (measure for measure in self.measures if not measure.is_in_summary):
-            if (
-                measure.is_user_defined and measure.name in frame
-            ):  # What is built in yields its name.
+            # A built-in column is renamed if one of the user's measures has its name.
+            if measure.is_user_defined and measure.name in frame:
                 frame = frame.rename(
                     columns={
                         measure.name: f"{measure.name}_",
@@ -153,6 +152,7 @@ class ComputedMeasures:
         )
 
     def outcomes(self, measure: NamedMeasure, with_errors: bool = True) -> Iterator[GroupFigures]:
+        """Yield a measure's figures for each cell, or for each group if cells are combined."""
         for part in self.parts_for(measure) if self.can_compute(measure) else ():
             cells = self._by_cell(part, measure, with_errors)
             if not self.grouping:
@@ -199,6 +199,7 @@ class ComputedMeasures:
         return figure
 
     def parts_for(self, measure: NamedMeasure) -> Iterator[Evaluation]:
+        """Yield the evaluations that a measure applies to, including any reference estimator."""
         gain = measure.statistic
         rival = None if self.is_against_best else self.query.rival
         needed = list(filter(None, [rival, gain.reference if isinstance(gain, Relative) else None]))
@@ -216,6 +217,7 @@ class ComputedMeasures:
     def _by_cell(
         self, part: Evaluation, measure: NamedMeasure, with_errors: bool
     ) -> Iterator[GroupFigures]:
+        """Yield each cell's figures, as ratios or differences if the query asks for those."""
         statistic = part.statistic_of(measure)
         query = self.query
         evaluate = statistic.within(part, with_errors)
@@ -260,6 +262,7 @@ class ComputedMeasures:
         )
 
     def _derived_frame(self) -> pd.DataFrame:
+        """Return the figures that compare estimators or combine cells, with their counts."""
         frame = self._counts()
         columns, cells, reps = (dict[str, pd.Series]() for _ in range(3))
         for measure in self.measures:

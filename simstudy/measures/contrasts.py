@@ -20,6 +20,7 @@ Contrast = Literal["ratio", "difference"]
 
 
 def against(panel: Panel, reference: str, evaluate: Evaluator, how: Contrast) -> Figures:
+    """Compare each estimator with the reference, on the replications that both have."""
     other = panel.repeated_for_all(reference)
     both = panel.known & other.known
     return contrasted(evaluate(panel.only(both)), evaluate(other.only(both)), how)
@@ -50,6 +51,7 @@ def against_best(
 
 @np.errstate(all="ignore")
 def contrasted(figures: Figures, other: Figures, how: Contrast) -> Figures:
+    """Return the differences or ratios of two sets of figures, with their influences."""
     if how == "difference":
         value = figures.value - other.value
         influence = figures.influence + other.influence * -1.0

@@ -26,6 +26,7 @@ _SUCCESS = Quantity("success", lambda block: block.where_used(np.ones(len(block.
 
 
 def custom_measures(custom: Mapping[str, Custom] | None) -> list[NamedMeasure]:
+    """Check the option `custom`, and return its measures."""
     is_mapping = isinstance(custom, Mapping | None)
     given = (
         {
@@ -55,10 +56,10 @@ class _Bootstrapped(NamedTuple):
 
 
 class CustomFunction(Statistic):
-    """A user's function of rows.
+    """A user's function of rows, as a statistic.
 
-    Figures that are neither compared nor combined `is_standalone`, and need no bootstrap if the
-    function gives their errors.
+    It is standalone if its figures are neither compared nor combined. Then it needs no bootstrap,
+    if the function gives their errors.
     """
 
     def __init__(self, name: str, function: RowFunction, is_standalone: bool = False) -> None:
@@ -71,7 +72,7 @@ class CustomFunction(Statistic):
         return CustomFunction(self._name, self._function, is_standalone=True)
 
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
-        """The deviations of the resamples stand in for influences, and add up by the same rule."""
+        """Return the evaluator. The deviations of the resamples serve as influences."""
         successes = SuccessfulRows(evaluation)
 
         def figures(panel: Panel) -> Figures:
@@ -95,6 +96,7 @@ class CustomFunction(Statistic):
 
     @np.errstate(all="ignore")
     def _bootstrapped(self, rows: pd.DataFrame, reps: Integers, with_errors: bool) -> _Bootstrapped:
+        """Apply the function to these replications, and to resamples of them."""
         resampled = Resampler(rows, reps)
         value, *given = self.called(whole := resampled(np.arange(len(reps))))
         deviations = np.full(BOOTSTRAP_DRAWS, np.nan)
@@ -119,6 +121,7 @@ class CustomFunction(Statistic):
         return (upper - lower) / 2
 
     def called(self, rows: pd.DataFrame) -> tuple[float, ...]:
+        """Call the function, and return its value and any error that it gives."""
         try:
             value = self._function(rows)
         except Exception as error:
@@ -183,6 +186,7 @@ class SuccessfulRows:
         return self._read(self._batches[cell])[cell, label, estimand]
 
     def _read(self, batch: int) -> dict[tuple[str, ...], pd.DataFrame]:
+        """Return the rows of one batch of cells, by cell, estimator and estimand."""
         if batch == self._batch:
             return self._by_group
         cells = self._batches.index[self._batches == batch]

@@ -52,7 +52,7 @@ def _key_set(groups: pd.DataFrame) -> set[tuple[str, ...]]:
 
 
 def _estimands(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
-    """An estimator estimates what it ever answered for, if only with a NaN."""
+    """Return each estimator's estimands: those for which it ever gave a result, even a NaN."""
     unit = stored.groupby(UNIT, sort=False).ngroup()
     is_unnamed = (stored["estimand"] == SOLE_ESTIMAND) & stored["truth"].isna()
     is_unnamed &= stored["reps"] == 0
@@ -70,7 +70,10 @@ def _estimands(stored: pd.DataFrame, manifest: Manifest) -> pd.DataFrame:
 def _guessed(
     unanswered: pd.DataFrame, answered: pd.DataFrame, named: pd.DataFrame, manifest: Manifest
 ) -> pd.DataFrame:
-    """Judge an estimator that never answered in a cell by its other cells, and by its rivals."""
+    """Infer the estimands of an estimator that always failed in a cell.
+
+    They come from its other cells, or else from the other estimators in that cell.
+    """
     in_cell = named.groupby("cell_id")["estimand"].unique()
     ever_answered = answered.groupby("estimator")["estimand"].agg(set)
     by_design: dict[tuple[str, str], set[tuple[str, ...]]] = defaultdict(set)
@@ -88,7 +91,7 @@ def _guessed(
 
 
 def _scores(stored: pd.DataFrame) -> pd.DataFrame:
-    """Where a score has only its bare row, that stands for the values that other cells have."""
+    """Return the scores' groups. A bare row is replaced by the values that other cells have."""
     scores = stored["estimand"].map(score_in)
     is_element = scores != stored["estimand"]
     is_bare = ~is_element & (stored["reps"] == 0) & scores.isin(scores[is_element])
@@ -102,7 +105,10 @@ def _scores(stored: pd.DataFrame) -> pd.DataFrame:
 
 
 class FailureAttribution:
-    """The replacement of stored rows by rows of these `groups`, laid out like a summary."""
+    """Gives each failed call a row in every one of these `groups` that it belongs to.
+
+    The groups are laid out like a summary.
+    """
 
     def __init__(self, groups: pd.DataFrame, has_failures: bool) -> None:
         # A score's key may be absent, which means that it does not apply. That matters to the

@@ -66,6 +66,7 @@ class Evaluation:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
+        """The summary of the chosen rows, under the options."""
         if not self.options.pool:
             return self.by_estimand
         combined = pd.concat([part._pooled_summary() for part in self.parts], ignore_index=True)
@@ -121,6 +122,7 @@ class Evaluation:
         return {key: identity(cell.design, cell.seeded_by) for key, cell in cells}
 
     def pieces(self, quantities: list[Quantity]) -> Iterator[Piece]:
+        """Yield the values of these quantities block by block, pooled if the options say so."""
         centres = self._centres if any(quantity.uses_centres for quantity in quantities) else None
         is_pooled = self.options.pool
         level = self.options.level

@@ -46,6 +46,8 @@ VARIABLES = {
 
 
 class Expression(NamedTuple):
+    """A parsed call, such as quantile(estimate, 0.05)."""
+
     text: str
     function: str
     variable: str
@@ -59,6 +61,7 @@ class Expression(NamedTuple):
 
 
 def expression_in(text: str) -> Expression | None:
+    """Parse a call, or return None if the text is not one."""
     if not (match := _CALL.fullmatch(text)):
         return None
     function, inside, value = match.groups()
@@ -77,7 +80,10 @@ def expression_in(text: str) -> Expression | None:
 
 
 def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
-    """The side of a variable's mean and quantiles is its own; no side of its spread is known."""
+    """Return the measure that a call defines.
+
+    A mean or a quantile has the variable's better side. A standard deviation has none.
+    """
     quantity = variable.quantity
     statistic = {
         "quantile": Median(quantity)
@@ -113,6 +119,8 @@ def quartiles_of(call: Expression, variable: Variable) -> list[NamedMeasure]:
 
 
 def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> list[NamedMeasure]:
+    """Return a measure for the share of each of these values."""
+
     def share(value: str) -> NamedMeasure:
         def is_value(block: Replications) -> Floats:
             which, texts = categories(variable, block)

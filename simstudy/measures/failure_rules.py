@@ -147,6 +147,7 @@ def _checked_failed_if(failed_if: Any, source: RowSource) -> Mapping[str, Any]:
 
 
 def _chains(fallback: Any, source: RowSource) -> dict[str, list[str]]:
+    """Check `fallback`, and return the estimators to try in turn, by the label of each chain."""
     if not isinstance(fallback, Mapping | None):
         raise InputError(
             f"fallback = {fallback!r}; write it as a mapping from an estimator to the one that "

@@ -1,4 +1,4 @@
-"""Choosing among the results that there are, and checking that choice."""
+"""Applying the options that select results, and checking them."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple, get_args
@@ -17,6 +17,8 @@ BEST = "best"
 
 
 class FilteredResults(NamedTuple):
+    """The part of some results that a query selects."""
+
     source: RowSource  # The source applies `failed_if` and `fallback`.
     summary: pd.DataFrame  # These are the chosen rows of its summary.
     labels: list[str]  # The estimators that have such rows are in the order to show them.
@@ -45,7 +47,7 @@ def filter_results(
 def labels_named(
     wanted: Sequence[str], manifest: Manifest, stored: Collection[str] = ()
 ) -> list[str]:
-    """The name of an entry with `vary` stands for all of its labels."""
+    """Return the labels that these names stand for. An entry with `vary` has several."""
     known = manifest.estimators
     labels = []
     stored_label = {manifest.shown_label(label): label for label in known}
@@ -63,6 +65,7 @@ def check_paired(manifest: Manifest) -> None:
 
 
 def evaluation_of(source: RowSource, chosen: pd.DataFrame, query: Query) -> Evaluation:
+    """Check the query's options, and return the evaluation of the chosen rows under them."""
     if query.ratio_to is not None and query.difference_from is not None:
         raise InputError("give ratio_to or difference_from, not both.")
     if query.combine not in get_args(Combine):

@@ -42,9 +42,9 @@ def checked_goals(
 
 
 class InterimMeasures:
-    """A folder's measures, from only so many replications of each cell.
+    """A folder's measures during a run, from only so many replications of each cell.
 
-    If the choice has an `alpha`, a figure must be at that level, and is missing otherwise.
+    If the query has an `alpha`, a figure must be at that level, and is missing otherwise.
 
     Attributes
     ----------
@@ -92,7 +92,7 @@ class InterimMeasures:
 
 
 def at_level(level: float, ratio_to: str | None = None) -> Query:
-    """Return the choice of only those intervals and tests that have this level."""
+    """Return the query for only those intervals and tests that have this level."""
     check_level(level)
     return Query(level=level, alpha=round(1 - level, 12), ratio_to=ratio_to)
 
@@ -106,6 +106,7 @@ def other_level_problem(label: str, stated: float, level: float) -> str:
 
 
 def _trials(frame: pd.DataFrame, measure: NamedMeasure) -> pd.Series:
+    """Return the count that each figure is a share of, or NaN where it is no share of 0s and 1s."""
     reps = frame["reps"].astype(float)
     mean = frame["value"]
     if measure.score_rows:

@@ -26,6 +26,8 @@ class TruthDraws(NamedTuple):
 
 
 class Terms(NamedTuple):
+    """The influences of replications that come from one set of random numbers."""
+
     draws: Hashable  # Cells that share their random numbers have equal `draws`.
     reps: Integers
     # The axes are estimands × estimators × replications, and the squares add up to a variance.
@@ -40,6 +42,7 @@ class Influence:
 
     @classmethod
     def total(cls, influences: Iterable["Influence"]) -> "Influence":
+        """Add influences, replication by replication where their random numbers are the same."""
         by_draws: dict[Hashable, Terms] = {}
         for terms in (terms for influence in influences for terms in influence.terms):
             earlier = by_draws.get(terms.draws)
@@ -50,7 +53,7 @@ class Influence:
         return self.total([self, other])
 
     def __mul__(self, factor: Floats | float) -> "Influence":
-        """A figure that has no weight adds nothing, even if its own error is unknown."""
+        """Scale the influences. A weight of 0 gives 0, even where the error is unknown."""
         weight = np.asarray(factor)[..., None]
         return self.changed(lambda values: np.where(weight == 0, 0.0, weight * values))
 

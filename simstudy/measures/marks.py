@@ -24,6 +24,8 @@ _ROUNDING = 1e-12
 
 @dataclass
 class Marking:
+    """One measure's marks, "best" or "tied", by cell, estimand and estimator."""
+
     marks: dict[tuple[str, str, str], str] = field(default_factory=dict)
     # In these cells and estimands the estimators' replications differ.
     unpaired: set[tuple[str, str]] = field(default_factory=set)
@@ -139,10 +141,10 @@ def marks_of(values: Floats, measure: NamedMeasure) -> list[str]:
 
 
 def _p_farther(one: Floats, other: Floats, ideal: float) -> float:
-    """Return the p-value for |mean(own) − ideal| > |mean(other) − ideal|.
+    """Return the p-value for |mean(one) − ideal| > |mean(other) − ideal|.
 
-    That holds when `own` lies beyond both `other` and its mirror image in the ideal. Testing one of
-    the two alone finds a difference wherever both are about right. The side is chosen from the
+    That holds when `one` lies beyond both `other` and its mirror image in the ideal. Testing only
+    one of the two finds a difference wherever both are about right. The side is chosen from the
     data, which doubles the p-value.
     """
     side = 1 if one.mean() > ideal else -1
@@ -151,6 +153,7 @@ def _p_farther(one: Floats, other: Floats, ideal: float) -> float:
 
 
 def _p_exceeds(one: Floats, other: Floats) -> float:
+    """Return the p-value of a paired test that the first mean is the greater."""
     differences = one - other
     if not _rate_step(one, other):
         return _p_positive(differences)

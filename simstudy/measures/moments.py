@@ -53,6 +53,8 @@ class Groups:
 
 
 class Moments(NamedTuple):
+    """A quantity's count, mean and variance, by group."""
+
     count: pd.Series
     mean: pd.Series
     variance: pd.Series
@@ -64,7 +66,7 @@ class Moments(NamedTuple):
 
 
 class Aggregates(NamedTuple):
-    """What is to be gathered of which quantities."""
+    """The moments, medians, maxima and covariances that are wanted, each by its quantities."""
 
     moments: tuple[Quantity, ...] = ()
     medians: tuple[Quantity, ...] = ()
@@ -82,10 +84,10 @@ class Aggregates(NamedTuple):
 
 
 class Accumulator:
-    """Each quantity's moments by group. The pieces have the values of `aggregates.quantities`.
+    """The aggregates of each group, accumulated over pieces that have `aggregates.quantities`.
 
-    They merge across blocks, so any number of rows needs the memory of one block. Only the
-    quantities whose medians are wanted keep their values.
+    Any number of rows needs only the memory of one block. Only the quantities whose medians are
+    wanted keep their values.
     """
 
     def __init__(self, pieces: Iterable[Piece], aggregates: Aggregates) -> None:
@@ -137,14 +139,17 @@ class Accumulator:
         )
 
     def median(self, quantity: Quantity) -> tuple[pd.Series, pd.Series]:
-        """The absolute errors need not be kept beside the errors, unless they are pooled."""
+        """Return each group's median and its error.
+
+        The absolute errors are not kept if they can be derived from the errors.
+        """
         if quantity == ABSOLUTE_ERROR and quantity not in self._medians:
             return self._medians[ERROR].of(self._groups, absolute=True)
         return self._medians[quantity].of(self._groups)
 
 
 def _runs_of_one_group(groups: GroupNumbers) -> list[tuple[slice, GroupNumbers]]:
-    """Split a block into stretches of one group, if they are long enough to sum directly."""
+    """Split a block into runs of one group, if they are long enough to sum directly."""
     starts = [0, *(np.flatnonzero(groups[1:] != groups[:-1]) + 1), len(groups)]
     if len(groups) < _LONG_RUN * (len(starts) - 1):
         return [(slice(None), groups)]

@@ -129,6 +129,8 @@ class Query:
 
 @dataclass(frozen=True, kw_only=True)
 class FrameRequest(Query):
+    """The options of `Results.measures`."""
+
     pool: bool | None = option(
         False, "Average over the estimands within each replication first. Adds `joint_coverage`."
     )

@@ -48,7 +48,7 @@ def chances_of_least(values: Floats, covariance: Floats, noise: float) -> Floats
 
 
 def chances_against_each(values: Floats, covariance: Floats) -> Floats:
-    """Row j has the weight of each value as the least, in the distance of value j from it."""
+    """Return a matrix whose row j has each value's weight as the least, in the gap to value j."""
     near, disturbed = _disturbed(values, covariance, _BEST_NOISE)
     chances = np.zeros(covariance.shape)
     variances = covariance.diagonal()

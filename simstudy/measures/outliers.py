@@ -1,4 +1,4 @@
-"""Which replications have an estimate or a standard error far out of line with their fellows'."""
+"""Which replications have an estimate or a standard error far from the others in their group."""
 
 import numpy as np
 import pandas as pd

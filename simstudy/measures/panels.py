@@ -22,6 +22,8 @@ class Piece(NamedTuple):
 
 @dataclass(frozen=True)
 class Panel:
+    """Some quantities in one cell, with the estimators' replications lined up."""
+
     cell: str
     draws: Hashable
     estimands: list[str]

@@ -93,6 +93,8 @@ def score_ratio(score: NamedMeasure, reference: str) -> NamedMeasure:
 
 
 class RatioTo(Relative):
+    """A statistic's paired ratio to that of the reference."""
+
     def within(self, evaluation: Evaluation, with_errors: bool = True) -> Evaluator:
         evaluate = self._inner.within(evaluation)
         return lambda panel: against(panel, self.reference, evaluate, "ratio")

@@ -218,7 +218,10 @@ def rejected(alpha: float | None, alternative: Alternative = "two-sided") -> Qua
 
 
 def _excludes_null(block: Replications, alpha: float | None, alternative: Alternative) -> Floats:
-    """Only an interval that is built from a standard error can be made one-sided."""
+    """Return whether each interval excludes the null value.
+
+    Only an interval that is built from a standard error can be made one-sided.
+    """
     null = np.nan_to_num(block.stored("null"))
     sets = block.sets if alpha is None else ConfidenceSets(block.rows, 1 - alpha)
     two_sided = 1 - sets.covers(null)
@@ -230,7 +233,7 @@ def _excludes_null(block: Replications, alpha: float | None, alternative: Altern
 
 
 def of_score(estimands: frozenset[str]) -> Quantity:
-    """A score's values are stored as estimates, in rows of their own."""
+    """Return a score's quantity. Its values are stored as estimates, in rows of their own."""
 
     def values(block: Replications) -> Floats:
         is_this_score = block.rows["estimand"].isin(estimands) & is_score(block.rows)
@@ -240,6 +243,8 @@ def of_score(estimands: frozenset[str]) -> Quantity:
 
 
 def of_extra(name: str) -> Quantity:
+    """Return the quantity of a numeric extra."""
+
     def values(block: Replications) -> Floats:
         extra = block.extras.reindex(columns=[name])[name]
         if any(isinstance(value, str) for value in extra.dropna().unique()):

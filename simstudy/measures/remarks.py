@@ -189,6 +189,7 @@ def _on_sides(basis: Basis) -> Iterator[Remark]:
 
 
 def on_test_levels(basis: Basis) -> Iterator[Remark]:
+    """Say at what level the tests are, and which make their own decisions."""
     evaluation = basis.computed.evaluation
     options = evaluation.options
     labels = evaluation.labels
@@ -213,6 +214,7 @@ def on_test_levels(basis: Basis) -> Iterator[Remark]:
 
 
 def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterator[Remark]:
+    """Say at what level the intervals are, and which are at another."""
     levels = basis.intervals
     rows = basis.estimands
     options = basis.computed.evaluation.options
@@ -241,6 +243,7 @@ def on_interval_levels(basis: Basis, measures: Iterable[NamedMeasure]) -> Iterat
 
 
 def on_setups(basis: Basis) -> Iterator[Remark]:
+    """Say that the figures are conditional on each setup."""
     for name, factors in basis.setups:
         noun = "value" if len(factors) == 1 else "combination"
         per_level = [f" for each {noun} of ", *_joined(map(Name, factors))] if factors else []
@@ -275,6 +278,7 @@ def on_comparisons(basis: Basis) -> Iterator[Remark]:
 
 
 def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[Remark]:
+    """Say where estimators are compared on only their common replications."""
     if common_reps:
         counts = count_range(set().union(*common_reps.values()))
         start = f"In {len(common_reps):,} of {cells:,} cells the" if cells > 1 else "The"
@@ -285,6 +289,7 @@ def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[
 
 
 def on_combining(computed: ComputedMeasures) -> Iterator[Remark]:
+    """Say how cells are combined."""
     if not computed.grouping:
         return
     how = computed.query.combine

@@ -70,6 +70,7 @@ def scores_among(summary: pd.DataFrame, manifest: Manifest) -> list[NamedMeasure
 
 
 def with_score_columns(summary: pd.DataFrame, measures: list[NamedMeasure]) -> pd.DataFrame:
+    """Give each score a column of its own, filled in its own rows."""
     columns = {}
     for measure in measures:
         applies = applicable(summary, measure)

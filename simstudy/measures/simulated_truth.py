@@ -27,6 +27,8 @@ def with_truth_error(statistic: Statistic) -> Statistic:
 
 
 class _WithTruthError(Statistic):
+    """A statistic that is also computed with the truth moved down and up, to find its effect."""
+
     def __init__(self, plain: Statistic) -> None:
         self._plain = plain
         self._moved = [copy(plain) for _ in STEPS]

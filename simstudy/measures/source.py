@@ -156,6 +156,7 @@ class RowSource:
         yield from map(self._without_dropped, tables)
 
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
+        """Return the rows of these cells as users see them, with the parameters and the extras."""
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
         frame = self.labelling.in_front_of(rows.drop_columns(RESULT_FORM)).to_pandas()
         extra_columns = extras.as_columns(frame["extras"])

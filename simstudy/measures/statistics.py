@@ -27,6 +27,8 @@ Evaluator = Callable[[Panel], Figures]
 
 
 class ValueWithInfluence(NamedTuple):
+    """A statistic's value, and each replication's influence on it."""
+
     value: Floats
     influence: Floats  # The influence has one more axis, for the replications.
 
@@ -42,6 +44,8 @@ class ValueWithInfluence(NamedTuple):
 
 
 class Statistic:
+    """A function of some quantities over the replications, such as their mean."""
+
     def __init__(self, *quantities: Quantity) -> None:
         self.quantities = quantities
 
@@ -68,6 +72,7 @@ class Statistic:
         raise NotImplementedError
 
     def summarised(self, accumulator: Accumulator) -> ValuesAndErrors:
+        """Return each group's value and error, from the accumulated aggregates."""
         raise NotImplementedError
 
     def pooled(self) -> "Statistic":
@@ -79,6 +84,8 @@ class Statistic:
         return None
 
     def within(self, evaluation: "Evaluation", with_errors: bool = True) -> Evaluator:
+        """Return a function that computes the statistic for each cell of this evaluation."""
+
         def figures(panel: Panel) -> Figures:
             with np.errstate(all="ignore"):
                 value, influence = self.of(*panel.values)
@@ -91,6 +98,7 @@ class Statistic:
 
 
 def mean_of(values: Floats) -> ValueWithInfluence:
+    """Return the mean along the last axis, less missing values, with its influences."""
     is_known = ~np.isnan(values)
     count = is_known.sum(-1, keepdims=True)
     mean = np.sum(values, -1, keepdims=True, where=is_known) / count
@@ -100,6 +108,7 @@ def mean_of(values: Floats) -> ValueWithInfluence:
 
 
 def root_of(square: ValueWithInfluence) -> ValueWithInfluence:
+    """Return the square root, with its influences by the delta method."""
     root = np.sqrt(square.value)
     return ValueWithInfluence(
         root, square.influence * np.where(root > 0, 0.5 / root, 0.0)[..., None]

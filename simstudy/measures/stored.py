@@ -114,7 +114,10 @@ def tables_of(
 
 
 def blocks_of(tables: Iterator[pa.Table], manifest: Manifest) -> Iterator[pd.DataFrame]:
-    """One block is read and the next is put in order, while the caller works on a third."""
+    """Yield the tables in the form that measures take.
+
+    One block is read and the next is put in order, while the caller works on a third.
+    """
     return _one_ahead(measurable(table, manifest) for table in _one_ahead(tables))
 
 

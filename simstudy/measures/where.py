@@ -39,6 +39,7 @@ def conditions_on_extras(where: Where | None, source: RowSource) -> dict[str, ex
 
 
 def _condition(name: str, wanted: Any, extra: extras.Extra) -> extras.Condition:
+    """Return a test of whether an extra's value is wanted."""
     if callable(wanted):
         return wanted
     allowed = {canonical(value) for value in alternatives(wanted)}
@@ -169,6 +170,7 @@ def alternatives(wanted: Any) -> list[Any]:
 
 
 def canonical(value: Any) -> Any:
+    """Return a form of a value that is equal for all of its spellings, such as 1, 1.0 and "1"."""
     if isinstance(value, Labelled):
         return value.label
     if is_record(value):

@@ -120,7 +120,7 @@ def _codes_in_words(labels: dict[int, str]) -> str:
 
 
 def _distinct(labels: dict[int, str]) -> dict[int, str]:
-    """Two codes with one label stay two."""
+    """Clean the labels, and add the code to any label that two codes share."""
     texts = {code: cleaned(text) for code, text in labels.items()}
     counts = Counter(texts.values())
     return {code: text if counts[text] == 1 else f"{text} ({code})" for code, text in texts.items()}
@@ -153,7 +153,7 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
 
 
 def with_labels_as_shown(frame: pd.DataFrame) -> pd.DataFrame:
-    """A number in a sheet that serves as a heading, or stands among words, is a label."""
+    """Write the numbers that are headings, or stand among words, as the sheet shows them."""
     for place, (_, column) in enumerate(frame.items()):
         if not pd.api.types.is_numeric_dtype(column):
             texts = set(column.dropna())
@@ -167,7 +167,7 @@ def as_shown(cell: str) -> str:
 
 
 def _with_short_decimals(frame: pd.DataFrame) -> pd.DataFrame:
-    """Settings stored in four bytes read as they were typed: 0.3, not 0.30000001192092896."""
+    """Read settings stored in four bytes as they were typed: 0.3, not 0.30000001192092896."""
     for place, kind in enumerate(frame.dtypes):
         if (
             kind == np.float32

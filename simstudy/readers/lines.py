@@ -19,6 +19,8 @@ Lines = list[tuple[int, list[str]]]
 
 
 def delimited(text: str) -> tuple[Lines, str]:
+    """Find the text's separator, and return the lines that are not blank, with that separator."""
+
     def parse(text: str, separator: str) -> Lines:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)

@@ -96,7 +96,7 @@ class RFile:
             yield from self._columns(prefix + name, column)
 
     def _columns(self, name: str, column: Any) -> Iterator[NamedValues]:
-        """A matrix or a frame in a column is spread out, and named as R prints it."""
+        """Yield a column's name and values. A matrix or a frame gives several, named as in R."""
         if "data.frame" in self._classes(column):
             yield from self._members(column, f"{name}.")
             return

@@ -135,6 +135,7 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 def _read(
     path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
 ) -> pd.DataFrame:
+    """Read a file with the reader that its first bytes call for."""
     if path.suffix.lower() == ".parquet" and path.is_dir():
         if path.name == REPLICATIONS and path.with_name(MANIFEST_FILE).exists():
             read_parts(path)  # This refuses a copy among the files of a results folder.
@@ -185,7 +186,7 @@ def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
 def _from_zip(
     path: Path, name: str | None, wanted: Collection[str], encoding: str | None
 ) -> pd.DataFrame:
-    """A workbook is a zip file too."""
+    """Read an Excel workbook, which is a zip file, or else the one table in a zip file."""
     with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
         if "[Content_Types].xml" in archive.namelist():
             check_file(path, MAX_EXCEL_BYTES)
@@ -245,6 +246,7 @@ def _from_r(
 def _only_table_with(
     columns: Mapping[str, list[Any]], path: Path, wanted: Collection[str], kind: str
 ) -> str:
+    """Return the name of the one table that has the wanted columns, or of the only table."""
     matching = [
         name
         for name, names in columns.items()

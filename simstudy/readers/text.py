@@ -21,6 +21,7 @@ class PythonSource(NamedTuple):
 
 
 def check_file(path: Path, limit: int) -> None:
+    """Refuse a path that is not a file, or a file of more than `limit` bytes."""
     if not path.is_file():
         raise InputError(
             f"{path} " + ("is a folder, not a file." if path.is_dir() else "does not exist.")

@@ -75,10 +75,10 @@ def from_single_precision(value: float) -> float:
 
 
 def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True) -> pd.DataFrame:
-    """A column is numeric only if every value reads one way; otherwise it stays text.
+    """Convert columns of text to numbers or booleans, where each value has only one reading.
 
-    A value such as 1,234 follows the notation that the file's other numbers prove. A column also
-    stays text if it may be a factor of which numbers would lose a level; `numbers` still reads it.
+    A value such as 1,234 follows the notation of the file's other numbers. A column also stays text
+    if it may be a factor of which numbers would lose a level; `numbers` still reads it.
     """
     columns = [cells.iloc[:, position] for position in range(cells.shape[1])]
     present = [
@@ -124,6 +124,7 @@ def typed_columns(cells: pd.DataFrame, separator: str, keeps_levels: bool = True
 
 
 def _may_be_list(column: pd.Series, separator: str) -> bool:
+    """Return whether a column's commas could as well separate the members of lists."""
     if separator == ";" or column.str.contains(".", regex=False).any():
         return False
     return separator == "," or column.str.contains(",").mean() < 0.5

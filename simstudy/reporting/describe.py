@@ -160,6 +160,7 @@ def _aims(selection: Selection) -> Iterator[Block]:
 
 
 def _designs(selection: Selection) -> Iterator[Block]:
+    """Describe the designs, and the values of their parameters."""
     manifest = selection.manifest
     display = selection.display
     cells = [manifest.cells[cell] for cell in selection.evaluation.cells]
@@ -197,6 +198,7 @@ def _designs(selection: Selection) -> Iterator[Block]:
 
 
 def _estimands(selection: Selection) -> Iterator[Block]:
+    """Say what each estimand's true value is."""
     display = selection.display
     chosen = selection.evaluation.chosen
     plain = chosen[~is_score(chosen)]
@@ -233,6 +235,7 @@ def _in_figures(value: float) -> str:
 
 
 def _methods(selection: Selection) -> Iterator[Block]:
+    """Describe each estimator, with the variants of one entry together."""
     manifest = selection.manifest
     entries = []
     unexplained = []
@@ -282,6 +285,7 @@ def _measures_with_values(selection: Selection) -> list[NamedMeasure]:
 
 
 def _measures(selection: Selection) -> Iterator[Block]:
+    """Define the measures that have values, and the levels of intervals and tests."""
     measures = _measures_with_values(selection)
     formulas = "".join(measure.formula for measure in measures)
     symbols = [
@@ -324,6 +328,7 @@ def _measures(selection: Selection) -> Iterator[Block]:
 
 
 def _replications(selection: Selection) -> Iterator[Block]:
+    """Give the numbers of replications, the Monte Carlo errors, and the failures and warnings."""
     study = selection.manifest.study
     basis = selection.basis
     attempts = [[f"Each setting has {count_range(basis.calls['attempts'])} replications."]]
@@ -348,7 +353,7 @@ def _replications(selection: Selection) -> Iterator[Block]:
 
 
 def _errors_reached(selection: Selection) -> Iterator[Text]:
-    """A few estimands are told apart, since their units may differ."""
+    """Give each measure's Monte Carlo errors. A few estimands are listed separately."""
     summary = selection.summary
     is_split = 1 < summary["estimand"].nunique() <= _MOST_SEPARATE
     for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
@@ -398,6 +403,7 @@ def _failures(selection: Selection) -> Iterator[Block]:
 
 
 def _software(selection: Selection) -> Iterator[Block]:
+    """Name the versions of the software, and the seed."""
     manifest = selection.manifest
     if manifest.is_from_elsewhere:
         yield Todo(

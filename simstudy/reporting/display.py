@@ -18,17 +18,21 @@ class Hint(str):
 
 
 class Span(NamedTuple):
+    """A piece of a text, which is either plain or a formula."""
+
     text: str
     is_math: bool = False
 
 
 @dataclass(frozen=True)
 class Text:
+    """A text for a reader, made of plain pieces and formulas."""
+
     pieces: tuple[Span, ...] = ()
 
     @classmethod
     def of(cls, *parts: "str | Text") -> "Text":
-        """Strings are taken literally."""
+        """Join the parts. A string is taken literally, even if it has dollar signs."""
         pieces: list[Span] = []
         for part in parts:
             for piece in part.pieces if isinstance(part, Text) else [Span(part)]:
@@ -94,7 +98,7 @@ def without_tex(label: str) -> str:
 
 
 class DisplayNames:
-    """Display text by name. Later sets of labels prevail over earlier ones."""
+    """The display text of names and levels. Later sets of labels override earlier ones."""
 
     def __init__(self, *sets: Mapping[Any, str] | None) -> None:
         for labels in (given for given in sets if not isinstance(given, Mapping | None)):
@@ -116,11 +120,11 @@ class DisplayNames:
         return self._labels.get(_key(name), Text.of(name if default is None else default))
 
     def level(self, factor: str, value: str) -> Text:
-        """A label for "n=50" comes before one for 50 under any parameter."""
+        """Return a level's display text. A label for "n=50" overrides one for 50."""
         return self._labels.get((factor, _key(value)), self.name(value))
 
     def setting(self, factor: str, value: str, sign: str = " = ") -> Text:
-        """Write a setting as "n = 50", or as the level alone where that speaks for itself."""
+        """Write a setting as "n = 50", or as the level alone if that is clear by itself."""
         if not value or factor in ("design", "estimator") or (factor, _key(value)) in self._labels:
             return self.level(factor, value)
         if factor == "estimand" and not isinstance(_key(value), float):

@@ -16,6 +16,8 @@ MAX_RANKED_ROWS = 1_000_000
 
 @dataclass
 class Marks:
+    """The marks of one table by measure, the measures that have any, and notes on them."""
+
     by_measure: dict[str, Marking] = field(default_factory=dict)
     marked: list[NamedMeasure] = field(default_factory=list)
     notes: list[str | Text] = field(default_factory=list)
@@ -81,7 +83,7 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
 def _combined_marking(
     computed: ComputedMeasures, measure: NamedMeasure, rivals: set[str]
 ) -> Marking:
-    """Estimators compete only if they have the same cells."""
+    """Mark figures that combine cells. Estimators compete only if they have the same cells."""
     marked = Marking()
     if measure.best_value is not None and computed.query.rival:
         return marked

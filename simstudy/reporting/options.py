@@ -33,7 +33,7 @@ _MEASURES = ("--measure", "--measures")
 
 @dataclass(frozen=True, kw_only=True)
 class Request(Query):
-    """What all that is made for a reader has in common."""
+    """The options that every table, plot and text has."""
 
     results: Results | str | Path = field(
         kw_only=False, metadata=option_metadata("Results, or their folder.")

@@ -215,7 +215,7 @@ def _single_figures(results: Results, name: str) -> Callable[[str, str, str], Fi
 
 
 def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
-    """Timings are left out, since they say more of the machine than of the method."""
+    """Return the measures that both sides have, less timings, which depend on the machine."""
     catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
     names = []
     for name in (name for name in theirs if f"{name}_mcse" in theirs):
@@ -226,6 +226,7 @@ def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
 
 
 def _one_row_each(ours: pd.DataFrame, measures: list[str], results: Results) -> pd.DataFrame:
+    """Put a cell's scores in the same row as its estimand, as a published table has them."""
     catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
     ours = ours.assign(**{KIND: kinds_of(ours, results._manifest.scores)})
     pieces = []
@@ -261,6 +262,7 @@ def unmatched_note(figures: pd.DataFrame) -> str:
 
 
 def describe_comparison(figures: pd.DataFrame) -> str:
+    """Summarise the z scores by estimator and measure, and list the figures that are far off."""
     figures = figures.assign(within=figures["z"].abs() <= LIMIT)
     grouped = figures.groupby(["estimator", "measure"], sort=False)
     overview = grouped.agg(

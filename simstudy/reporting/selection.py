@@ -227,6 +227,7 @@ class Selection:
         return Text.of(self.manifest.shown_label(label)) if is_stored_label else name
 
     def _name(self, label: str, without: Sequence[str], display: DisplayNames) -> Text:
+        """Return an estimator's name, built if need be from its entry and its parameters."""
         if label in self.source.chains and not display.has(label):
             return Text.joined(ELSE, map(display.name, self.source.chains[label]))
         family = self.manifest.estimators[label].family
@@ -249,7 +250,10 @@ class Selection:
         )
 
     def measure_text(self, measure: NamedMeasure) -> Text:
-        """A score is labelled by its own name, unless a measure of that name is shown too."""
+        """Return a measure's display text.
+
+        A score has its own name, unless a measure of that name is shown too.
+        """
         name = self.key_of(measure)
         is_kept_apart = measure.is_in_summary and measure.is_user_defined and name != measure.title
         return self.display.name(name, name if is_kept_apart else measure.title)
@@ -336,7 +340,7 @@ def _level_texts(name: str, cells: dict[str, CellRecord]) -> dict[str, str]:
 def _on_scores(
     measure: NamedMeasure, scores: list[NamedMeasure], is_named: bool
 ) -> list[NamedMeasure]:
-    """Where there are no estimands, a measure that would be of them is of each score instead."""
+    """Apply a measure of estimands to each score instead, for results that have no estimands."""
     if measure.score_rows or not scores:
         return [measure]
     if not is_named and not measure.is_user_defined:
@@ -366,7 +370,7 @@ def reps_column(measure: NamedMeasure) -> str:
 
 
 def _with_scores_as_columns(summary: pd.DataFrame, selection: Selection) -> pd.DataFrame:
-    """Scores become columns: of a cell's one estimand, or else of a row with no estimand.
+    """Move the scores into columns: beside a cell's one estimand, or in a row of their own.
 
     A curve's points become estimands. Each score's own counts are kept too.
     """

@@ -50,7 +50,7 @@ _CORE_MEASURES = (
     "rejection_rate failure_rate seconds precision_gain_pct"
 )
 # Programs read these columns by name, so no parameter may take one. Any other column, also a new
-# one, gives its name up to a parameter and takes a trailing underscore. See `free_name`.
+# one, takes a trailing underscore if a parameter has its name. See `free_name`.
 RESERVED = frozenset(
     ["design", *ROWS.names[: ROWS.names.index("ci_level")], *COUNTS]
     + [name + ending for name in _CORE_MEASURES.split() for ending in ("", "_mcse")]

@@ -36,7 +36,7 @@ def read_with_retries(path: Path, read: Callable[[Path], Result]) -> Result:
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], object], folder: Path) -> None:
-    """After a crash or a full disk at any moment, the file is either the old one or the new.
+    """Replace a file so that a crash or a full disk leaves either the old one or the new.
 
     It is first written in `folder`, where no reader of the rows looks.
     """
@@ -75,7 +75,7 @@ def _replace(temporary: Path, path: Path) -> None:
 
 
 def retry_while_blocked(change: Callable[[], None]) -> None:
-    """Windows refuses to replace or delete a file that someone has open."""
+    """Make a change, and retry, since Windows will not replace or delete a file that is open."""
     for pause in _BLOCKED_PAUSES:
         try:
             return change()

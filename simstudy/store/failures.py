@@ -41,6 +41,8 @@ class Cause:
 
 
 class _Event(NamedTuple):
+    """One failure or warning of one call."""
+
     status: str
     place: str
     message: str
@@ -134,6 +136,7 @@ def timed_out_sooner(folder: Folder, timeout: float | None) -> dict[Key, RepSet]
 
 
 def describe_causes(all_causes: list[Cause], folder: Path, most: int = 10) -> list[str]:
+    """Return lines that list the first causes, with the command that replays each failure."""
     lines = []
     for cause in all_causes[:most]:
         lines.append(f"{cause.count:,} × {cause.status} in {cause.place}: {cause.message}")

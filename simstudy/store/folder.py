@@ -22,7 +22,7 @@ REPLICATIONS = "replications.parquet"
 # The rows are here in its place while `merge` or `summarize` writes them, where no reader looks.
 UNFINISHED = ".unfinished"
 SUMMARY = "summary.parquet"
-# Under this key the footer has the measures' names, from before any yielded to a parameter.
+# Under this key the footer has the measures' names, without the underscores of `free_name`.
 SUMMARY_NAMES = b"simstudy.columns"
 SET_ASIDE = "set-aside"
 PYTHON_PLUGINS = "plugins.pickle"
@@ -138,7 +138,7 @@ class Folder:
 
 
 def _pieces(rows: pa.Table, mask: np.ndarray) -> list[pa.Table]:
-    """A few long stretches of rows need no copy."""
+    """Return the masked rows. A few long stretches are sliced, which needs no copy."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
     if len(edges) > _MOST_STRETCHES:
         return [rows.filter(mask)]

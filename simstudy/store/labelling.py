@@ -21,7 +21,7 @@ class Labelling:
     estimators
         A column per varied parameter of the estimators.
     varied
-        The name of that column, by parameter. It yields to any other column.
+        The name of that column, by parameter. It takes an underscore if that name is taken.
     """
 
     def __init__(self, manifest: Manifest) -> None:

@@ -1,8 +1,8 @@
-"""One writer to a folder, also where the file system has no locks, or none between hosts.
+"""The lock that allows one writer to a folder, even where the file system has no locks.
 
-The holder writes its name in a file, and a count that it raises every few seconds. A run that finds
-the count standing still takes over. The holder may only have been asleep, at any point in a write.
-So each change passes through a staging folder of the run's own, which its successor takes away.
+The holder writes its name in a file, with a count that it raises every few seconds. A run that
+finds the count unchanged takes over. The holder may only have been suspended, at any point in a
+write. So each change passes through the run's own staging folder, which its successor removes.
 """
 
 import json
@@ -33,6 +33,8 @@ _LONG_DEAD_SECONDS = 600  # This is beyond any likely difference between two hos
 
 @dataclass(frozen=True)
 class _Holder:
+    """The process that holds the lock, as the lock's file records it."""
+
     host: str
     pid: int
     started: float  # The start tells a process from a later one with the same number.
@@ -58,7 +60,7 @@ def _holder_in(file: Path) -> _Holder | None:
 
 
 def is_being_run(folder: Path) -> bool:
-    """On another host, a run is known only by its having written of late."""
+    """Return whether a run holds the folder. On another host it needs a recent heartbeat."""
     with suppress(OSError, psutil.Error):
         if holder := _holder_in(file := folder / _HOLDER):
             if holder.host == socket.gethostname():
@@ -68,6 +70,8 @@ def is_being_run(folder: Path) -> bool:
 
 
 class Lease:
+    """This process's claim on a folder, which a heartbeat keeps alive."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._file = folder / _HOLDER
@@ -90,6 +94,7 @@ class Lease:
         raise self.refusal()
 
     def check(self) -> None:
+        """Raise an error if another run has taken over the folder."""
         holder = self._holder()
         if not (holder and holder.token == self._identity.token and self.staging.exists()):
             successor = holder if holder and holder.token != self._identity.token else "another run"
@@ -110,6 +115,7 @@ class Lease:
         )
 
     def _remove_if_dead(self, has_os_lock: bool) -> None:
+        """Remove the holder's file if that process is dead, and else refuse to go on."""
         holder = self._holder()
         if holder and holder.host == self._identity.host:
             if not has_os_lock and holder.is_running_here():
@@ -151,6 +157,7 @@ class Lease:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[Lease]:
+    """Hold a folder's lock, or refuse if another run has it."""
     lease = Lease(folder)
     with (folder / _LOCK).open("a") as file:
         try:
@@ -190,7 +197,7 @@ def _os_lock(descriptor: int) -> bool:
 
 
 def _os_unlock(descriptor: int) -> None:
-    """Closing the file is not enough if the process has forked meanwhile."""
+    """Release the lock. Closing the file is not enough if the process has forked meanwhile."""
     if sys.platform != "win32":
         import fcntl
 

@@ -119,6 +119,7 @@ class Manifest:
         return not self.plugins
 
     def check_has_study(self, folder: Path) -> None:
+        """Refuse results that were made elsewhere, since they cannot be computed again."""
         if self.is_from_elsewhere:
             raise InputError(
                 f"{folder} holds results made elsewhere, with no study behind them. "
@@ -212,6 +213,7 @@ class Manifest:
         return [*self.plugin_keys(cell, label), *scores]
 
     def provenance(self, cell: str, label: str) -> Provenance:
+        """Return the digests that fresh rows of this cell and estimator have."""
         design, estimator = (self.plugins[name] for name in self.plugin_keys(cell, label))
         stream = self.cells[cell].stream
         scores = self.estimators[label].scores
@@ -243,6 +245,7 @@ class Manifest:
         return self.knows(key) and key == self.key(key.cell, key.estimator)
 
     def add_caution(self, text: str, plugin: str, cell: str) -> None:
+        """Record a doubt about a plugin's results in one cell."""
         new = Caution(text, self.plugins[plugin].fingerprint, {})
         matching = [
             caution
@@ -268,7 +271,7 @@ class Manifest:
         return list(dict.fromkeys(texts))
 
     def _inherit(self, old: "Manifest") -> None:
-        """Take over what earlier runs learnt of the entries that this manifest has too."""
+        """Copy what earlier runs recorded about the entries that this manifest has too."""
         for name in self.plugins.keys() & old.plugins.keys():
             self.plugins[name].superseded = old.plugins[name].superseded
         for cell in self.cells.keys() & old.cells.keys():
@@ -283,7 +286,7 @@ class Manifest:
 
 @cache
 def _validator() -> TypeAdapter[Manifest]:
-    """Making it takes longer than reading a small manifest does."""
+    """Return the validator, which takes longer to make than a small manifest takes to read."""
     return TypeAdapter(Manifest)
 
 

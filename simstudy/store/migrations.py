@@ -78,7 +78,7 @@ def can_come_back(note: SetAsideNote) -> bool:
 
 
 def study_folder(study: StudyRecord) -> str:
-    """Return the way to the study's folder. Before format 3, its first plugin file shows it."""
+    """Return the relative path of the study's folder. Before format 3 it is the first plugin's."""
     return study.root or os.path.dirname(study.plugins[0] if study.plugins else "")
 
 

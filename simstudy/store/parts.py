@@ -34,6 +34,8 @@ Unit = tuple[str, str]
 
 
 class Key(NamedTuple):
+    """The cell and the estimator of some rows, and the fingerprint of what computed them."""
+
     cell: str
     estimator: str
     fingerprint: str
@@ -84,7 +86,10 @@ def groups(rows: pa.Table) -> Iterator[tuple[Key, np.ndarray]]:
 
 
 def _long_stretches(keys: pa.Table) -> dict[Key, list[np.ndarray]]:
-    """Batches leave long stretches of one key, which are quicker to find than to group."""
+    """Return each key's rows if they lie in long stretches, as batches do; and else nothing.
+
+    Finding such stretches is quicker than grouping the rows.
+    """
     edges = np.zeros(max(len(keys) - 1, 0), bool)
     for column in keys.columns:
         edges |= pc.not_equal(column[1:], column[:-1]).to_numpy().astype(bool)
@@ -124,6 +129,7 @@ def rows_in(rows: pa.Table, chosen: Mapping[Key, RepSet]) -> np.ndarray:
 def write_part(
     path: Path, rows: pa.Table, index: Index, staging: Path, note: SetAsideNote | None = None
 ) -> None:
+    """Write a file of rows, with their index in its footer."""
     listing = [
         [*key, entry.stored.encode(), entry.failed.encode(), entry.seconds]
         for key, entry in index.items()
@@ -156,6 +162,7 @@ def write_part(
 
 @contextmanager
 def _named_if_damaged(path: Path) -> Iterator[None]:
+    """Turn an error in reading a file into one that names it as damaged."""
     try:
         yield
     except (FileNotFoundError, InputError):
@@ -170,6 +177,7 @@ def _named_if_damaged(path: Path) -> Iterator[None]:
 
 
 def read_index(path: Path) -> Index:
+    """Read the index in a file's footer. It is empty if the file is gone."""
     index: Index = {}
     # A run may just have emptied and removed the file.
     with suppress(FileNotFoundError), _named_if_damaged(path):

@@ -17,6 +17,8 @@ _READ_STORED_KEYS = {"alias_generator": lambda name: _STORED_KEYS.get(name, name
 
 
 class Shard(NamedTuple):
+    """One of several shares of a study's replications."""
+
     number: int  # Shards are numbered from 1.
     of: int
 
@@ -26,6 +28,8 @@ class Shard(NamedTuple):
 
 @dataclass
 class StudyRecord:
+    """The latest study that was run in the folder."""
+
     name: str
     cells: list[str]
     estimators: list[str]
@@ -92,6 +96,8 @@ class StudyRecord:
 
 @dataclass
 class CellRecord:
+    """A design with values of its parameters."""
+
     __pydantic_config__ = _READ_STORED_KEYS
 
     design: str
@@ -100,7 +106,7 @@ class CellRecord:
     inputs: dict[str, str] = field(default_factory=dict)
     # With objects as parameters, this digest outlasts changes of version.
     stable_digest: str = ""
-    # Where `params` are of an earlier day, this is a digest of what they would be today.
+    # If `params` keep an earlier run's spelling, this is a digest of their current one.
     alias: str = ""
     # These are shown in place of the parameters' values.
     labels: dict[str, str] = field(default_factory=dict)
@@ -128,6 +134,8 @@ class CellRecord:
 
 @dataclass
 class EstimatorRecord:
+    """An estimator with values of its parameters."""
+
     __pydantic_config__ = _READ_STORED_KEYS
 
     name: str
@@ -164,6 +172,8 @@ class EstimatorRecord:
 
 @dataclass
 class PluginRecord:
+    """A design, an estimator or a score, as its code was at the latest run."""
+
     fingerprint: str
     origin: str
     version: str | None
@@ -258,7 +268,7 @@ class Environment:
 
 @dataclass
 class SetAsideNote:
-    """The footer of a file in set-aside/ says when its rows may come back."""
+    """The footer of a file in set-aside/, which says when its rows may be restored."""
 
     held_under: Evidence | None = None
     # These were the digests when the rows were refuted, if their fingerprints still fit.
@@ -270,6 +280,8 @@ class SetAsideNote:
 
 @dataclass
 class RunRecord:
+    """One run in the folder: when it started, and how much it computed."""
+
     started: str
     seconds: float
     workers: int

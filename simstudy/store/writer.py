@@ -156,6 +156,7 @@ class Writer(Folder):
         return index
 
     def flush(self) -> None:
+        """Write the rows that have been added."""
         if self.has_unsaved_evidence:  # The evidence goes first, since the rows rest on it.
             self.save_manifest()
         if not self._pending:
@@ -183,6 +184,7 @@ class Writer(Folder):
     def move_aside(
         self, reason: str, chosen: Mapping[Key, RepSet], note: SetAsideNote | None = None
     ) -> None:
+        """Move the chosen replications to set-aside/, in files that are named for the reason."""
         for path, index in list(self.parts.items()):
             leaving = {key: chosen.get(key, NO_REPS) & entry.stored for key, entry in index.items()}
             if not any(leaving.values()):
@@ -211,6 +213,7 @@ class Writer(Folder):
         self._reindex()
 
     def rename(self, keys: dict[Key, Key]) -> None:
+        """Give the rows with these keys their new labels and fingerprints."""
         for path, index in list(self.parts.items()):
             if keys.keys() & index.keys():
                 rows = renamed(read_part(path), keys)
@@ -218,6 +221,7 @@ class Writer(Folder):
         self._reindex()
 
     def bring_back(self, files: Mapping[Path, Index], keys: Mapping[Key, Key]) -> None:
+        """Restore the rows of these files in set-aside/ that are lacking, under their new keys."""
         for path, index in files.items():
             lacking = {
                 key: entry.stored - self._stored_reps(keys[key])

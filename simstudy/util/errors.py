@@ -25,6 +25,7 @@ class _Place(NamedTuple):
 
 
 def nearest(name: object, known: Iterable[object]) -> str | None:
+    """Return the known name that is most like this one, if any is close."""
     folded = {str(candidate).casefold(): str(candidate) for candidate in known}
     matches = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return folded[matches[0]] if matches else None
@@ -49,6 +50,7 @@ def located(place: object) -> Iterator[None]:
 
 
 def path_of(value: object, wanted: str) -> Path:
+    """Return a path, or refuse a value that is none. `wanted` says what it should name."""
     if not isinstance(value, str | PathLike) or "\0" in str(value):
         raise InputError(f"give {wanted}, not {printable(repr(value), 60).splitlines()[0]}.")
     return Path(value)
@@ -92,7 +94,7 @@ def printable(text: str, limit: int = 1000) -> str:
 
 
 def last_error_line(output: bytes) -> str:
-    """Return the gist of what a process wrote before it died."""
+    """Return the last line of a process's output that mentions an error, or else its last line."""
     lines = [line for line in output.decode(errors="replace").splitlines() if line.strip()]
     causes = [line for line in lines if "Error" in line or "error" in line] or lines
     return printable(causes[-1].strip(), 500) if causes else ""

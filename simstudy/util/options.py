@@ -32,6 +32,8 @@ Syntax = Literal[
 
 @dataclass(frozen=True)
 class Flag:
+    """How an option is written on the command line."""
+
     syntax: Syntax
     metavar: str | None = None
     names: tuple[str, ...] = ()  # By default a flag has its option's name.
@@ -71,6 +73,8 @@ def with_options(
 def method_with_options(
     record: Callable[Arguments, Record],
 ) -> Callable[[Callable[[Owner, Record], Result]], Callable[Concatenate[Owner, Arguments], Result]]:
+    """Do for a method what `with_options` does for a function."""
+
     def decorate(
         method: Callable[[Owner, Record], Result],
     ) -> Callable[Concatenate[Owner, Arguments], Result]:
@@ -93,6 +97,7 @@ def _check_call(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) ->
 
 
 def _with_signature_and_docs(function: Any, record: Any, *leading: str) -> Any:
+    """Give a function the record's fields as its signature, and as its docstring's parameters."""
     first = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in leading]
     parameters = inspect.signature(record).parameters
     function.__signature__ = inspect.signature(function).replace(

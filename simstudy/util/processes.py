@@ -16,6 +16,7 @@ def end_with_parent() -> None:
 
 
 def end_children(pid: int | None = None) -> None:
+    """Kill all the descendants of a process, by default of this one."""
     import psutil
 
     with suppress(psutil.Error):

@@ -13,6 +13,8 @@ _STALLED_SECONDS = 45
 
 
 class Progress:
+    """The progress of a run, and its messages. Unless `shown`, only warnings are given."""
+
     def __init__(self, shown: bool = True) -> None:
         self.shown = shown
         self.total = self.done = self.failed = 0
@@ -31,12 +33,13 @@ class Progress:
             self.say(message)
 
     def warn(self, message: str, heading: str = "Warning") -> None:
-        """What bears on whether the results can be trusted is said even without progress."""
+        """Give a warning once, even if progress is not shown."""
         if message not in self._logged:
             self._logged.add(message)
             log.warn(message, heading)
 
     def extend(self, results: int) -> None:
+        """Add results to the total, and start the bar if there is a terminal."""
         self.total += results
         if self.shown and self._bar is None and sys.stderr.isatty():
             from rich import progress as rich
@@ -68,6 +71,7 @@ class Progress:
             self._seen_workers = math.inf
 
     def tick(self, workers: int, seconds_left: float | None, waiting_for: str) -> None:
+        """Update the bar, or write a line if one is due."""
         self.wait(workers, waiting_for)
         now = time.monotonic()
         line = f"{self.done:,} of {self.total:,} results"

@@ -13,6 +13,7 @@ _MAX_DEPTH = 500_000
 
 
 def with_deep_stack(work: Callable[[], Result]) -> Result:
+    """Do the work in a thread with a large stack, and with a high limit on recursion."""
     limit = sys.getrecursionlimit()
     size = threading.stack_size(_STACK_BYTES)
     sys.setrecursionlimit(_MAX_DEPTH)

@@ -79,7 +79,7 @@ def rounded(value: float, places: int) -> float:
 def tidy(value: float, scale: float = 0.0) -> float:
     """Remove the noise of arithmetic: 0.1 + 0.2 gives 0.3, and 1/3 stays as it is.
 
-    Noise around zero can be told only beside the `scale` of the value's fellows.
+    Noise around zero can be recognised only from the `scale` of the parameter's other values.
     """
     short = float(f"{value:.10g}")
     if abs(short - value) <= 1e-14 * abs(value):
@@ -147,4 +147,4 @@ def value_text(value: Any) -> str:
 
 
 class Default(str):
-    """A default argument that gives way if the study has no such thing."""
+    """A default argument, which can be told from the same text when the user gives it."""

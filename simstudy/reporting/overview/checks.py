@@ -25,6 +25,8 @@ _LEAST_BIAS = 0.1  # A smaller share of the empirical standard error is no bias 
 
 
 class Check(NamedTuple):
+    """One thing that deserves a look, with the cell, replication or region in which to look."""
+
     estimator: str
     estimand: str
     check: str
@@ -69,6 +71,7 @@ def _wild_values(rows: pd.DataFrame) -> Iterator[Check]:
 
 
 def _clustered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[Check]:
+    """Find the regions in which an estimator's failures are concentrated."""
     if failed.empty:
         return
     matrices = list(figure_matrices(selection, selection.catalogue.built_in("failure_rate")))
@@ -85,7 +88,7 @@ def _clustered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[
 def _failure_cluster(
     selection: Selection, matrix: FigureMatrix, failed: pd.DataFrame, alpha: float
 ) -> Iterator[Check]:
-    """Find where one estimator's failures gather. `failed` has its first in each cell."""
+    """Find where one estimator's failures cluster. `failed` has its first failure in each cell."""
     column = matrix.labels.index(label := failed["estimator"].iloc[0])
     rates = matrix.value[:, column]
     slopes = np.eye(len(matrix.labels))[[column]]
@@ -114,7 +117,10 @@ def _failure_cluster(
 
 
 def _persistent_biases(selection: Selection) -> Iterator[Check]:
-    """A sample size is known by what it does: it is whole, and the spread falls as it grows."""
+    """Find the biases that do not shrink as the sample size grows.
+
+    A factor counts as a sample size if its levels are whole numbers and the spread falls along it.
+    """
     summary = selection.evaluation.summary
     summary = summary[(summary["bias_mcse"] > 0) & np.isfinite(summary["bias_mcse"])]
     cells = list(summary["cell_id"].unique())
@@ -131,7 +137,7 @@ def _persistent_biases(selection: Selection) -> Iterator[Check]:
 
 
 def _persistent_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Iterator[Check]:
-    """Find lasting biases, given the two `ends` of each run of cells along this factor."""
+    """Find persistent biases, given the two `ends` of each series of cells along this factor."""
     sizes = np.array(factor.levels, float)
     names = short_numbers(factor.levels)
     growth = sizes[ends["last"]] / sizes[ends["first"]]
@@ -161,7 +167,7 @@ def _persistent_along(factor: Factor, ends: pd.DataFrame, factors: int) -> Itera
 
 
 def _duplicate_estimators(selection: Selection) -> Iterator[Check]:
-    """Two estimators with the same results may be one by mistake."""
+    """Find estimators with the same results, which may be the same by mistake."""
     measures = ["mean_estimate", "emp_se", "ci_width", "coverage", "reps"]
     summary = selection.evaluation.summary.set_index(["cell_id", "estimand"])
     summary = summary[(summary["emp_se"] > 0) & (summary["reps_with_p"] == 0)]

@@ -19,7 +19,7 @@ from simstudy.reporting.overview.regions import Mask, RegionSearch
 from simstudy.reporting.selection import MANY_ESTIMANDS, Selection
 from simstudy.util.errors import InputError
 
-# An estimator with one of these handicaps is the best in no cell.
+# An estimator that is excluded for one of these reasons is the best in no cell.
 OVERSIZED, FEWER_ESTIMANDS = "rejects too often", "has fewer estimands"
 _REJECTION = "rejection_rate"
 _OF_TESTS = (_REJECTION, ADJUSTED_POWER)
@@ -48,9 +48,10 @@ class Calibration:
 
 @dataclass
 class Comparison:
-    """One estimand or score, with each estimator judged on all of its own successes.
+    """The estimators compared on one estimand or score.
 
-    On only the common replications, a wild answer would be excused whenever a rival failed.
+    Each is judged on all of its own successes. On only the common replications, a wild estimate
+    would be ignored whenever another estimator failed.
     """
 
     matrix: FigureMatrix
@@ -59,14 +60,14 @@ class Comparison:
     counted: Mask
     failures: np.ndarray  # The axes are cells × estimators.
     is_against_best: bool = True
-    # The measure may stand in for another, which a few wild values of these estimators decide.
+    # If a median replaces a mean, these are that mean and the estimators with wild values.
     replaced: NamedMeasure | None = None
     wild: list[str] = field(default_factory=list)
-    exclusions: dict[str, str] = field(default_factory=dict)  # A handicap says why one cannot win.
+    # By estimator, this says why it cannot win.
+    exclusions: dict[str, str] = field(default_factory=dict)
     calibrations: list[Calibration] = field(default_factory=list)
-    lacks_null_cells: bool = (
-        False  # A contest of tests is blind if no cell is known to have a true null.
-    )
+    # Tests cannot be judged if no cell is known to have a true null.
+    lacks_null_cells: bool = False
 
     @cached_property
     def loss(self) -> Floats:
@@ -82,7 +83,7 @@ class Comparison:
 
     @cached_property
     def can_be_best(self) -> Mask:
-        """Cells × estimators. It must not be used until the `exclusions` are known."""
+        """Whether each estimator may be the best in each cell, once `exclusions` is set."""
         can_be = self.is_rival & ~np.isnan(self.loss)
         if not self.is_against_best:
             return can_be
@@ -90,6 +91,7 @@ class Comparison:
         return can_be & ~self.mostly_fails & ~np.isin(exclusions, [OVERSIZED, FEWER_ESTIMANDS])
 
     def over_best(self, loss: Floats) -> Floats:
+        """Return each loss less the least eligible loss in its cell."""
         with np.errstate(invalid="ignore"):
             best = np.fmin.reduce(np.where(self.can_be_best, loss, np.nan), axis=1, keepdims=True)
             return loss - best
@@ -103,7 +105,7 @@ class Comparison:
 
 
 def comparisons(selection: Selection, rival: str | None, by_ratios: bool) -> list[Comparison]:
-    """Return a contest for each estimand and score, as yet without handicaps."""
+    """Return a comparison for each estimand and score, as yet without exclusions."""
     searches: dict[tuple[str, ...], RegionSearch] = {}
     failures = _unused_counts(selection)
     all_comparisons = []
@@ -144,7 +146,7 @@ def _replace_wild_means(selection: Selection, all_comparisons: list[Comparison])
 
 
 def _add_coverage(selection: Selection, all_comparisons: list[Comparison]) -> None:
-    """Show an estimand's coverage in its first contest."""
+    """Show an estimand's coverage in its first comparison."""
     is_wanted = selection.evaluation.summary["coverage"].notna().any()
     coverage = _by_estimand(selection, "coverage", is_wanted)
     for comparison in all_comparisons:
@@ -160,7 +162,7 @@ def _add_coverage(selection: Selection, all_comparisons: list[Comparison]) -> No
 
 
 def _add_sizes(selection: Selection, all_comparisons: list[Comparison]) -> None:
-    """Show an estimand's size in its last contest, which is that of power if there is one."""
+    """Show an estimand's size in its last comparison, which is that of power if there is one."""
     is_tested = selection.evaluation.summary["reps_with_p"].any() or any(
         measure.family == _REJECTION for measure in selection.measures
     )
@@ -263,6 +265,7 @@ def _are_null(selection: Selection, tests: FigureMatrix, distances: pd.DataFrame
 
 
 def _add_size(comparison: Comparison, tests: FigureMatrix, is_null: Mask) -> None:
+    """Add the tests' sizes in the null cells, and compare their power only in the other cells."""
     family = comparison.matrix.measure.family
     if not is_null.any():
         comparison.lacks_null_cells = family == _REJECTION

@@ -20,6 +20,8 @@ _MOST_COLUMNS = 200  # An interaction with more columns is left out.
 
 
 class Share(NamedTuple):
+    """The share of one estimator's variation between cells that a term explains."""
+
     label: str
     term: str
     share: float
@@ -28,18 +30,25 @@ class Share(NamedTuple):
 
 
 class _Term(NamedTuple):
+    """A main effect, or an interaction of two factors."""
+
     factors: tuple[Factor, ...]
     basis: Floats  # The basis is orthonormal, and orthogonal to the earlier terms.
 
 
 class _Noise(NamedTuple):
+    """The Monte Carlo noise in one estimator's figures."""
+
     covariance: sparse.csr_array
     margin: float  # A test takes the noise to be this many times as great.
     df: float
 
 
 def shares(comparison: Comparison, comparisons: int) -> Iterator[Share]:
-    """Yield each term's share, which is 0 if noise could explain it. Sizes are on the log scale."""
+    """Yield each term's share, which is 0 if noise could explain it.
+
+    A measure that is compared by ratios is analysed on the log scale.
+    """
     matrix = comparison.matrix
     factors = comparison.region_search.factors
     values = matrix.loss() if matrix.is_ratio_scale else matrix.value
@@ -78,7 +87,10 @@ def _is_crossed(factors: list[Factor], cells: Mask) -> bool:
 
 
 def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
-    """Where factors go together, what they share is credited to the one that explains more."""
+    """Return the main effects and the interactions, each orthogonal to those before it.
+
+    What correlated factors explain together is credited to the one that explains more.
+    """
     bases = {factor.name: _basis(factor, cells, len(factors)) for factor in factors}
     fitted = np.full((cells.sum(), 1), cells.sum() ** -0.5)
     terms = []
@@ -113,7 +125,7 @@ def _terms(factors: list[Factor], cells: Mask, values: Floats) -> list[_Term]:
 
 
 def _basis(factor: Factor, cells: Mask, factors: int) -> Floats:
-    """For a numeric factor, the columns are ever faster waves along its levels."""
+    """Return a factor's columns: indicators, or if it is numeric, cosines of rising frequency."""
     levels, codes = np.unique(factor.codes[cells], return_inverse=True)
     is_repeated = len(levels) <= max(len(codes) / 2, 2) or factors == 1
     if not factor.is_ordered:
@@ -138,7 +150,10 @@ def _net_shares(
     is_crossed: bool,
     alpha: float,
 ) -> Floats:
-    """Unless the factors are crossed, what the terms so far leave unexplained is noise too."""
+    """Return each term's share of the variance, less what noise would give it.
+
+    Unless the factors are crossed, what the earlier terms leave unexplained counts as noise too.
+    """
     squares = np.array([((term.basis.T @ values) ** 2).sum() for term in terms])
     left = len(values) - 1
     residuals = values
@@ -162,6 +177,7 @@ def _net_shares(
 
 
 def _trend(term: _Term, cells: Mask, values: Floats) -> int:
+    """Return 1 if the values rise along a numeric factor, −1 if they fall, and else 0."""
     if len(term.factors) > 1 or not term.factors[0].is_ordered:
         return 0
     fitted = term.basis @ (term.basis.T @ values)

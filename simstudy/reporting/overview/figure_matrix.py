@@ -25,13 +25,14 @@ _GREATEST_SHARE = 1 - 1e-9
 
 
 class WeightedSum(NamedTuple):
-    """A weighted sum of figures."""
+    """A weighted sum of figures, with its Monte Carlo error."""
 
     value: float
     mcse: float
     df: float  # The degrees of freedom are few where a few replications make most of the error.
 
     def is_positive(self, alpha: float) -> bool:
+        """Return whether a one-sided t test at this level finds the sum positive."""
         if not self.value > 0 or not self.df > 0:
             return False
         return self.mcse == 0 or bool(special.stdtr(self.df, -self.value / self.mcse) < alpha)
@@ -108,7 +109,7 @@ class FigureMatrix:
 
     @cached_property
     def is_ratio_scale(self) -> bool:
-        """Whether the measure is a positive size, such as the RMSE, which calls for ratios."""
+        """Whether the measure is a positive magnitude, such as the RMSE, and so has ratios."""
         measure = self.measure
         known = ~np.isnan(self.value)
         is_low = measure.better == "low" and measure.ideal is None and not measure.is_share
@@ -116,7 +117,7 @@ class FigureMatrix:
         return self.allows_ratios and is_low and bool((self.value[known] > floor).all())
 
     def loss(self, value: Floats | None = None) -> Floats:
-        """Return the losses, of which the least is the best. A size's is its logarithm."""
+        """Return the losses, of which the least is the best: logarithms, on a ratio scale."""
         value = self.value if value is None else value
         with np.errstate(all="ignore"):
             return np.log(value) if self.is_ratio_scale else loss_of(value, self.measure)
@@ -194,7 +195,7 @@ def _draw_numbers(terms: list[Terms]) -> np.ndarray:
 
 
 def figure_matrices(selection: Selection, measure: NamedMeasure) -> Iterator[FigureMatrix]:
-    """Yield a surface for each estimand or score that has any value of the measure."""
+    """Yield a matrix for each estimand or score that has any value of the measure."""
     for part in selection.computed.parts_for(measure):
         evaluate = (statistic := part.statistic_of(measure)).within(part)
         scores = set(part.chosen.loc[is_score(part.chosen), "estimand"])

@@ -15,9 +15,8 @@ from simstudy.reporting.selection import Selection
 from simstudy.store.columns import free_name
 from simstudy.util.wording import counted
 
-_MOST_FAILING_SHARE = (
-    0.1  # An estimator cannot win if it mostly fails in more than this share of its cells.
-)
+# An estimator cannot win if it mostly fails in more than this share of its cells.
+_MOST_FAILING_SHARE = 0.1
 
 
 class Findings:
@@ -39,7 +38,7 @@ class Findings:
         ]
 
     def _exclusions(self, comparison: Comparison, miscalibrated: list[Loss]) -> dict[str, str]:
-        """Say why some estimators cannot win. Raw power is no merit in an oversized test."""
+        """Say why some estimators cannot win. A test that rejects too often cannot win on power."""
         matrix = comparison.matrix
         exclusions = {}
         verb = "left out" if self.selection.basis.unfiltered else "fails"

@@ -40,7 +40,7 @@ def wild_estimators(matrix: FigureMatrix) -> list[str]:
 
 
 def median_matrices(selection: Selection, measure: NamedMeasure) -> dict[str, FigureMatrix]:
-    """Return, by estimand, the surface of the median that stands in for a mean.
+    """Return the matrix of the median that replaces a mean, by estimand.
 
     A median of 0 is left out, as it cannot tell the estimators apart.
     """

@@ -29,15 +29,17 @@ _LEAST_SHARE_OF_FIRST = 1 / 6  # Beside a much larger loss, a further region is 
 
 
 class Loss(NamedTuple):
+    """A region in which one estimator does badly, with its figures inside and outside."""
+
     comparison: Comparison
     label: str
-    measure: str  # This is "coverage" or "size", or empty for the contest's own measure.
+    measure: str  # This is "coverage" or "size", or empty for the comparison's own measure.
     region: Region
     value: float  # This is the mean inside the region, of the rate or against each cell's best.
     worst: float
     elsewhere: float  # This is the mean outside all of the estimator's regions.
     rival: str = ""
-    severity: float = 0.0  # Gravity puts losses of all kinds in one order.
+    severity: float = 0.0  # This puts losses of all kinds in one order.
 
 
 def relative_losses(comparisons: list[Comparison]) -> list[Loss]:
@@ -96,7 +98,10 @@ def _regions(
 
 
 def _is_separate(new: Region, complete: Region, remaining: Floats, first_excess: float) -> bool:
-    """`complete` has all the cells that meet the conditions, and `new` those not yet named."""
+    """Return whether a further region is distinct from the earlier ones, and worth naming.
+
+    `complete` has all the cells that meet its conditions, and `new` only those not yet named.
+    """
     inside, _, outside = _inside_and_outside(remaining, new, [new])
     overlap = complete.inside.sum() - new.inside.sum()
     stands_alone = _SEPARATE * overlap <= complete.inside.sum() and not inside < _SEPARATE * outside
@@ -137,7 +142,7 @@ def gap_between(comparison: Comparison, column: int, other: int, cells: Mask) ->
 def stands_out(
     matrix: FigureMatrix, values: Floats, slopes: Floats, region: Region, alpha: float
 ) -> bool:
-    """Return whether the heights are clearly greater in the region than outside it."""
+    """Return whether the values are clearly greater in the region than outside it."""
     inside, outside = region.inside, np.isfinite(values) & ~region.inside
     if not outside.any():
         return True
@@ -181,7 +186,7 @@ def _relative_losses_of(
 def _clear_winners(
     comparison: Comparison, column: int, region: Region, among: Mask, alpha: float
 ) -> list[str]:
-    """Return any rival that clearly wins in the region, and more so than in the other cells."""
+    """Return one rival that clearly wins in the region, and by more than elsewhere; or none."""
     matrix = comparison.matrix
     can_win = comparison.can_be_best[region.inside].any(axis=0)
     rivals = [other for other in np.flatnonzero(can_win).tolist() if other != column]
@@ -254,13 +259,15 @@ def _inside_and_outside(
 
 
 class CellLoss(NamedTuple):
+    """An estimator's loss to the best in one cell."""
+
     label: str
     cell: str
     value: float
 
 
 def largest_unnamed(comparison: Comparison, losses: list[Loss]) -> CellLoss | None:
-    """Return the contest's largest loss in one cell, if that is notable and in no region."""
+    """Return the largest loss in one cell, if that is notable and in no region."""
     named = [loss for loss in losses if loss.comparison is comparison and not loss.measure]
     excess = np.where(np.isfinite(comparison.excess), comparison.excess, -np.inf)
     cell, column = np.unravel_index(excess.argmax(), excess.shape)

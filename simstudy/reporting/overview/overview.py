@@ -62,6 +62,7 @@ def overview(request: OverviewRequest) -> Overview:
 
 
 def findings_of(request: Request, measure: str | None = None) -> Findings:
+    """Analyse the requested results. The overview computes its own ratios and differences."""
     if request.over or request.combine != "mean":
         raise InputError("an overview combines the cells itself. Leave out over and combine.")
     results = load(request.results)

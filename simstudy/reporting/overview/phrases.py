@@ -14,6 +14,8 @@ _MOST_NAMED = 5
 
 
 class Phrases:
+    """The names of measures, estimands, estimators and terms in an overview's sentences."""
+
     def __init__(self, selection: Selection) -> None:
         self._selection = selection
         self._display = selection.display

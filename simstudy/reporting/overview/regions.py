@@ -28,6 +28,8 @@ _CELLS_AT_ONCE = 4096
 
 @dataclass(frozen=True)
 class Factor:
+    """A factor's levels, and the level of each cell."""
+
     name: str
     levels: list[Any]
     codes: NDArray[np.int64]  # A code is a cell's level, or −1 if its design lacks the parameter.
@@ -92,11 +94,15 @@ def _key(value: Any) -> Any:
 
 
 class Bound(NamedTuple):
+    """The condition that a factor has one of some levels."""
+
     factor: Factor
     subset: tuple[int, ...]
 
 
 class Region(NamedTuple):
+    """The cells that meet some conditions."""
+
     conditions: tuple[Bound, ...]
     inside: Mask
 
@@ -123,7 +129,7 @@ class Region(NamedTuple):
 
 
 class RegionSearch:
-    """The regions of some cells: each is bounded by up to three factors."""
+    """A search among the regions of some cells, each of which is bounded by up to three factors."""
 
     def __init__(self, cells: Sequence[CellRecord]) -> None:
         self.factors = factors_of(cells)
@@ -166,10 +172,10 @@ class RegionSearch:
     def clearest_region(
         self, values: Floats, alpha: float, is_clear: Callable[[Region, float], bool]
     ) -> Region | None:
-        """Return the region whose heights stand out most, if it passes the test.
+        """Return the region whose values stand out most, if it passes the test.
 
-        `alpha` is shared out among all the regions that could have been chosen. Failing
-        that, it tries simpler regions, and last the whole.
+        `alpha` is shared out among all the regions that could have been chosen. Failing that, it
+        tries simpler regions, and last the whole.
         """
         known = np.isfinite(values)
         if not known.any():

@@ -17,17 +17,19 @@ from simstudy.reporting.tables.formats import (
 )
 
 MOST_LINES = 60
-_ENOUGH_PARAGRAPHS = 3  # A section keeps this many items while there are tables left to shorten.
+_ENOUGH_PARAGRAPHS = 3  # A section keeps this many while any table can still go.
 
 
 @dataclass(frozen=True)
 class Paragraph:
+    """A sentence or two of an overview, perhaps with a command or a table."""
+
     text: str
     command: str = ""
     table: list[list[str]] = field(default_factory=list)  # A table's first row has its headings.
-    key: int | None = None  # This is the item's row in the overview's data frame.
+    key: int | None = None  # This is the finding's row in the overview's data frame.
     in_short: str = ""  # This sentence takes the place of the table if there is no room.
-    is_essential: bool = False  # Such an item is never left out.
+    is_essential: bool = False  # Such a paragraph is never left out.
 
     def lines(self) -> list[str]:
         lines = textwrap.wrap(
@@ -73,9 +75,11 @@ class Paragraph:
 
 @dataclass(frozen=True)
 class Section:
+    """A titled part of an overview, and the number of paragraphs that were left out of it."""
+
     title: str
     paragraphs: list[Paragraph]
-    frame: str = ""  # This attribute of the overview has all of the items.
+    frame: str = ""  # This attribute of the overview has all of the findings.
     left_out: int = 0
 
     def lines(self) -> list[str]:
@@ -96,7 +100,7 @@ class Section:
         return "\n\n".join(parts) + "\n"
 
     def html(self, display: DisplayNames, most_open: int | None = None) -> str:
-        """Write the section. The items after the first `most_open` are folded away."""
+        """Write the section. The paragraphs after the first `most_open` are folded away."""
         heading = f"<h3>{self.title}</h3>" if self.title else ""
         parts = [paragraph.html(display) for paragraph in self.paragraphs]
         parts += [f"<p>… and {self.left_out:,} more.</p>"] * bool(self.left_out)
@@ -123,6 +127,7 @@ def fitted(sections: list[Section]) -> list[Section]:
 
 
 def _without_last(fewest: int, section: Section) -> Section | None:
+    """Drop the last paragraph that may go, keeping the `fewest`. Return None if none may go."""
     has_tables = any(paragraph.table for paragraph in section.paragraphs)
     removable = [
         at
@@ -138,6 +143,7 @@ def _without_last(fewest: int, section: Section) -> Section | None:
 
 
 def _without_table(section: Section) -> Section | None:
+    """Replace the last table by a sentence. Return None if there is no table."""
     if not (
         with_tables := [at for at, paragraph in enumerate(section.paragraphs) if paragraph.table]
     ):
@@ -151,6 +157,7 @@ def _without_table(section: Section) -> Section | None:
 
 
 def shortened(section: Section, count: int) -> Section:
+    """Keep the first `count` paragraphs, and any essential ones."""
     paragraphs = [
         paragraph
         for at, paragraph in enumerate(section.paragraphs)

@@ -29,6 +29,8 @@ _TRENDS = {1: "rises with", -1: "falls with", 0: "varies with"}
 
 
 class OverviewWriter:
+    """Puts the findings into sections of paragraphs."""
+
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
         self._selection = findings.selection
@@ -80,6 +82,7 @@ class OverviewWriter:
                 )
 
     def _dependence(self, subject: str, shares: list[Share]) -> str:
+        """Say which terms explain a measure's variation, and for which estimators none does."""
         frame = pd.DataFrame(shares)
         varying = frame[frame.groupby("label")["share"].transform("sum") > 0]
         if varying.empty:
@@ -106,7 +109,7 @@ class OverviewWriter:
         return f"The {text}"
 
     def _losses(self) -> Iterator[Paragraph]:
-        """Estimators with the same loss, as when they differ only in their SE, share an item."""
+        """Describe each region of loss. Estimators with the same loss share a paragraph."""
         groups: dict[tuple[str, str, str], list[int]] = {}
         for key, loss in enumerate(losses := self._findings.losses):
             scope = self._findings.scope(loss.comparison.matrix.estimand)
@@ -170,7 +173,7 @@ class OverviewWriter:
         return f"is {rest}", f"are {rest}"
 
     def _checks(self) -> Iterator[Paragraph]:
-        """Findings of one kind about several estimators take turns with the other kinds."""
+        """Describe what deserves a look. The kinds alternate, so that a short list has each."""
         groups: dict[tuple[object, ...], list[Check]] = {}
         for check in self._findings.checks:
             where = repr(check.region and check.region.where)
@@ -181,7 +184,8 @@ class OverviewWriter:
             turns.append(seen[first.check])
             seen[first.check] += 1
         for _, checks in sorted(zip(turns, groups.values(), strict=True), key=lambda pair: pair[0]):
-            check, subject = checks[0], self._phrases.names(check.estimator for check in checks)
+            subject = self._phrases.names(check.estimator for check in checks)
+            check = checks[0]
             subject += " (each)" * (len(checks) > 1)
             if check.estimand not in ("", SOLE_ESTIMAND, POOLED):
                 subject += f", {self._display.name(check.estimand)}"
@@ -199,6 +203,7 @@ class OverviewWriter:
             yield Paragraph(f"{subject}: {check.text}{':' if command else '.'}", command)
 
     def _failures(self) -> Iterator[Paragraph]:
+        """Count the failures, and give the most frequent cause with the command that replays it."""
         basis = self._selection.basis
         folder = self._selection.source.folder
         if not (sentences := displayed(self._selection, remarks.on_failures(basis))):

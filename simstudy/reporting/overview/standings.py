@@ -17,6 +17,8 @@ _ALPHA = 0.0125
 
 @dataclass
 class Standing:
+    """One estimator's place in a comparison."""
+
     label: str
     column: int
     cells: int
@@ -25,13 +27,13 @@ class Standing:
     worst: float
     on_common: float  # This is the value on only the replications that all the estimators have.
     failures: int
-    exclusion: str = ""  # A handicap says why the estimator cannot win.
-    is_tied_with_first: bool = False  # An estimator is level if it is not clearly behind the first.
+    exclusion: str = ""  # This says why the estimator cannot win.
+    is_tied_with_first: bool = False  # A tied estimator is not clearly behind the first.
     shares_cells_with_first: bool = True  # Only estimators that share cells are compared.
 
 
 def standings(comparison: Comparison) -> list[Standing]:
-    """Rank the estimators, with the best first and those with a handicap last."""
+    """Rank the estimators, with the best first and the excluded ones last."""
     matrix = comparison.matrix
     excess = comparison.excess
     common = comparison.over_best(
@@ -92,7 +94,11 @@ def _is_behind(comparison: Comparison, one: Standing, other: Standing, count: in
 
 
 def _leader(comparison: Comparison, ranking: list[Standing]) -> Standing | None:
-    """The best mean may be of easier cells, and lose to a rival in the cells that both have."""
+    """Return the first eligible estimator that is clearly behind no other.
+
+    The best mean may come from easier cells, so estimators are compared in the cells that they
+    share.
+    """
     eligible = [standing for standing in ranking if not standing.exclusion]
     if len({np.isnan(comparison.loss[:, standing.column]).tobytes() for standing in eligible}) == 1:
         return eligible[0]

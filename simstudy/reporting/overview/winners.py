@@ -17,13 +17,18 @@ _WIDE_GAP = 4  # This is in Monte Carlo standard errors.
 
 
 class Winners:
+    """Writes the section "Who wins"."""
+
     def __init__(self, findings: Findings) -> None:
         self._findings = findings
         self._selection = findings.selection
         self._phrases = Phrases(findings.selection)
 
     def paragraphs(self) -> Iterator[Paragraph]:
-        """Yield each contest's verdict and standings. Every estimator is in an essential item."""
+        """Yield each comparison's verdict and table.
+
+        Every estimator is in at least one essential paragraph.
+        """
         unlisted = dict.fromkeys(self._selection.labels)
         yield from self._overall()
         for comparison, standings in zip(
@@ -42,7 +47,7 @@ class Winners:
             yield Paragraph(f"There is no such figure to judge for {names}.", is_essential=True)
 
     def _overall(self) -> Iterator[Paragraph]:
-        """Ratios have no unit, so they can be averaged over the estimands."""
+        """Average the ratios over the estimands, which is possible since ratios have no unit."""
         comparisons = self._findings.comparisons
         averaged = [
             (comparison, standings)
@@ -94,6 +99,7 @@ class Winners:
         )
 
     def _verdict(self, comparison: Comparison, standings: list[Standing]) -> str:
+        """Say who wins, or why no estimator does."""
         matrix = comparison.matrix
         phrases = self._phrases
         subject = self._phrases.subject(comparison)
@@ -132,6 +138,7 @@ class Winners:
     def _on_first(
         self, comparison: Comparison, standings: list[Standing], tied: list[Standing]
     ) -> str:
+        """Name the leader, and the estimators that are `tied` with it."""
         phrases = self._phrases
         subject = self._phrases.subject(comparison)
         first, *others = (standing.label for standing in tied)
@@ -205,6 +212,7 @@ class Winners:
         return self._phrases.name(standing.label) + in_brackets(standing.exclusion)
 
     def _table(self, comparison: Comparison, standings: list[Standing]) -> list[list[str]]:
+        """Return the standings as rows of text, with the headings first."""
         matrix = comparison.matrix
         columns = {"": list(map(self._with_exclusion, standings))}
         is_compared = matrix.measure.has_side and len(standings) > 1

@@ -58,6 +58,8 @@ def _formula(tex: str) -> str:
 
 
 class Canvas:
+    """The figure that a plot is drawn on, with its panels, legend and notes."""
+
     def __init__(self, selection: Selection, options: PlotRequest) -> None:
         self.selection = selection
         self.options = options
@@ -78,7 +80,7 @@ class Canvas:
         return axis in (self.options.log or "")
 
     def look(self, label: str) -> dict[str, Any]:
-        """Return the look of an estimator's place in the whole folder, so that all plots agree."""
+        """Return an estimator's colour and marker, which are the same in every plot of a folder."""
         return self.look_at(list(self.selection.manifest.estimators).index(label))
 
     def look_at(self, place: int) -> dict[str, Any]:
@@ -261,7 +263,7 @@ class Canvas:
         return [name for name in known if name in varying or name in named]
 
     def label_axes(self, x: Text, y: Text) -> None:
-        """A long label stands once for all the panels, as it would run into itself."""
+        """Label the outer panels' axes. A long label is written once for all, to avoid overlaps."""
         if len(self._lowest) > 1 and len(str(x)) > 22:
             self._under_all = x
             x = Text()
@@ -274,6 +276,7 @@ class Canvas:
             axis.set_ylabel(for_matplotlib(y))
 
     def legend(self, entries: Sequence[tuple[Text, dict[str, Any]]]) -> None:
+        """Draw a legend of these texts and looks: above the panels, or within the user's axes."""
         handles = [
             Line2D([], [], **{"linestyle": "", "markersize": 4, **look}) for _, look in entries
         ]
@@ -427,7 +430,7 @@ def _share_ranges(
 
 
 def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
-    """Lines break between the parts, and within one only if it is too long by itself."""
+    """Join the parts into lines. A part is broken only if it is too long for a line by itself."""
     lines: list[list[Text]] = []
     for part in parts:
         if not lines or len(str(Text.joined(separator, [*lines[-1], part]))) > width:
@@ -437,7 +440,7 @@ def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
 
 
 def failures_of(summary: Any, measure: NamedMeasure) -> Any:
-    """A score has failures of its own."""
+    """Return the failures behind a measure, which for a score include the score's own."""
     return summary.get(failures_column(measure), summary["failures"]).fillna(0)
 
 

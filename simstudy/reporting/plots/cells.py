@@ -45,7 +45,7 @@ def panels_of_rows(
 
 
 def coverage(canvas: Canvas) -> None:
-    """The band holds 95% of the estimates of an interval whose coverage is nominal."""
+    """Draw each cell's coverage, over a band that holds 95% of the estimates if it is nominal."""
     selection = canvas.selection
     level = canvas.selection.level
     measure = canvas.selection.measures[0]

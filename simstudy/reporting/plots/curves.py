@@ -35,6 +35,8 @@ _FEW_ESTIMANDS = 8  # This many estimands get a panel each, unless they are poin
 
 @dataclass(frozen=True)
 class _Slope:
+    """The slope of one line in one panel, on log axes."""
+
     panel: Any
     line: int
     value: float
@@ -45,7 +47,7 @@ class _Slope:
 
 
 def against_parameter(canvas: Canvas) -> None:
-    """Error bars are ±1.96 Monte Carlo standard errors. Hollow markers had failures."""
+    """Draw measures against a parameter, ± 1.96 Monte Carlo errors. Hollow markers had failures."""
     selection = canvas.selection
     options = canvas.options
     measure = selection.measures[0]
@@ -139,7 +141,7 @@ def panel_factors(selection: Selection, x: str | None, named: Sequence[str]) -> 
 
 
 def _are_scattered(levels: pd.DataFrame, x: str, factors: list[str]) -> bool:
-    """Return whether most cells have no fellow that differs from them only in x."""
+    """Return whether most cells have no other that differs from them only in x."""
     if not factors or levels[x].nunique() < 2:
         return False
     with_x = levels[levels[x] != ""]
@@ -227,6 +229,7 @@ def _points(canvas: Canvas, x: str | None) -> pd.DataFrame:
 
 
 def _facets(canvas: Canvas, x: str | None) -> list[str]:
+    """Return the factors that get panels, which may include the measure or α."""
     selection = canvas.selection
     named = canvas.options.placed
     varying = panel_factors(selection, x, named)
@@ -265,6 +268,7 @@ def _add_positions(points: pd.DataFrame, order: list[str], is_log: bool) -> bool
 def _draw(
     axis: Axes, points: pd.DataFrame, line: Line, is_joined: bool, dodge: float, is_log_y: bool
 ) -> None:
+    """Draw one line's points with their errors, moved sideways by `dodge` steps."""
     value = points["_value"].where(points["_value"] > 0) if is_log_y else points["_value"]
     half_width = _Z * points["_mcse"].fillna(0)
     colour = line.look["color"]
@@ -298,6 +302,7 @@ def _draw(
 def _mark_levels(
     canvas: Canvas, axis: Axes, points: pd.DataFrame, x: str | None, is_scale: bool
 ) -> None:
+    """Put ticks at the levels of x, where there is room for them."""
     levels = points.dropna(subset="_at").drop_duplicates("_level").sort_values("_at")
     display = canvas.selection.display
     texts = [

@@ -43,6 +43,7 @@ def quantities_in(request: PlotRequest, labels: list[str], is_of_pair: bool) -> 
 
 
 def usual_quantity(selection: Selection) -> str:
+    """Return the quantity to plot if none is named: a score, the p-value or the estimate."""
     first = selection.catalogue.usual()[0]
     if first.score_rows:
         return first.name
@@ -51,7 +52,7 @@ def usual_quantity(selection: Selection) -> str:
 
 
 def histogram(canvas: Canvas) -> None:
-    """The estimators' histograms are outlines on the same bins."""
+    """Draw each estimator's histogram as an outline, on the same bins."""
     import seaborn
 
     rows = _long_values(canvas)

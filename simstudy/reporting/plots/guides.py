@@ -22,6 +22,7 @@ def ideal_of(selection: Selection, measure: NamedMeasure) -> float | None:
 
 
 def draw_ideal(axis: Axes, selection: Selection, measure: NamedMeasure) -> None:
+    """Draw a line at the value that the measure should have, if there is one."""
     if (ideal := ideal_of(selection, measure)) is None or (
         not ideal and axis.get_yscale() == "log"
     ):

@@ -17,7 +17,7 @@ _FACETS = ("row", "col")
 
 
 class PageUse(NamedTuple):
-    """How a plot spreads over the page, in panels or in rows."""
+    """How many panels or rows a plot needs, and how many fit on a page."""
 
     factors: list[str]  # Each combination of these takes `per_cell` places.
     named: list[str]  # The user asked for these, so they are never combined.
@@ -49,7 +49,7 @@ def _panel_per_curve(request: PlotRequest, selection: Selection) -> PageUse:
 
 
 def _row_per_cell(request: PlotRequest, selection: Selection) -> PageUse:
-    """Three estimands stand side by side."""
+    """Count a row for each cell, with up to three estimands side by side."""
     factors = [name for name in selection.factors if name != "estimand"]
     return PageUse(factors, request.placed, ceil(selection.levels["estimand"].nunique() / 3), _ROWS)
 
@@ -59,7 +59,7 @@ def _step_per_cell(request: PlotRequest, selection: Selection) -> PageUse:
 
 
 def _rows_or_maps(request: PlotRequest, selection: Selection) -> PageUse:
-    """With `x` or `y`, each estimator has a map of its own."""
+    """Count a row for each cell; or with `x` or `y`, a panel for each estimator."""
     if not (request.x or request.y):
         return _row_per_cell(request, selection)
     factors = [name for name in selection.factors if name not in (request.x, request.y)]

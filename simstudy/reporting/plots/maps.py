@@ -16,6 +16,7 @@ _MOST_NUMBERS = 12  # More numbers across the page would run into one another.
 
 
 def heat_map(canvas: Canvas, colours: dict[str, Any] | None = None, style: str = "") -> None:
+    """Draw a measure by cell and estimator. `style` is the format of the numbers in the tiles."""
     selection = canvas.selection
     measure = canvas.selection.measures[0]
     values = by_estimator(canvas)
@@ -90,7 +91,7 @@ def failures(canvas: Canvas) -> None:
 
 
 def _tiles(axis: Axes, table: pd.DataFrame, colours: dict[str, Any], style: str | None) -> None:
-    """Each tile shows its number, unless the style is None."""
+    """Draw a table as coloured tiles, each with its number unless `style` is None."""
     import seaborn
 
     largest = np.nanmax(np.abs(table.to_numpy(float)), initial=0)

@@ -48,7 +48,7 @@ def to_combine(
     capacity: Capacity,
     column: str | None,
 ) -> list[str]:
-    """Return the `free` factors that find no room, if each combination of levels takes `each`."""
+    """Return the `free` factors that have no room, and so must be combined over."""
 
     def needed(names: list[str]) -> int:
         names = [name for name in dict.fromkeys(names) if name in selection.levels]

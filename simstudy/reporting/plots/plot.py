@@ -71,7 +71,7 @@ def _on_estimand(selection: Selection) -> list[Text]:
 
 
 def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
-    """The plots show failures in their legends, and so need no sentence on them."""
+    """Return the notes under a plot. Failures need no note, since the plot itself shows them."""
     if kind.shows == "measures":
         return remarks.caveats(basis, with_failures=False)
     topics = (
@@ -84,6 +84,7 @@ def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
 
 
 def _selection(kind: KindOfPlot, request: PlotRequest) -> Selection:
+    """Select the results and the measures that this kind of plot shows."""
     measures = listed_names(kind.measure or request.measure)
     if kind.shows == "quantities":
         labels = list(

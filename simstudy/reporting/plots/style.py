@@ -36,7 +36,7 @@ _STYLE: dict[Any, Any] = {
 
 
 class NotebookFigure(Figure):
-    """A figure that a notebook shows, though pyplot, with its global state, does not know it."""
+    """A figure that a notebook can show, although it is not registered with pyplot."""
 
     slopes: Any = None  # A plot with two log axes has its fitted slopes here.
     points: Any = None  # A plot of one estimator against another has its points here.
@@ -89,6 +89,7 @@ def check_target(out: str | Path | None) -> None:
 
 
 def save(figure: Figure, out: str | Path | None, dpi: float | None = None) -> Figure:
+    """Write the figure to `out`, if that is given, in the format of its ending."""
     check_target(out)
     if out is None:
         return figure

@@ -19,7 +19,10 @@ _MOST_LEVELS = 6  # Markers or shades can stand for a factor with this many leve
 
 
 def versus(canvas: Canvas) -> None:
-    """Markers and shades show two factors, and the points farthest from equality are numbered."""
+    """Draw one estimator's figures against another's, with a point for each cell.
+
+    Markers and shades show two factors, and the points farthest from equality are numbered.
+    """
     selection = canvas.selection
     measure = canvas.selection.measures[0]
     signed = by_estimator(canvas).dropna(axis=1, how="all")
@@ -67,6 +70,7 @@ def versus(canvas: Canvas) -> None:
 
 
 def pair_among(labels: list[str], x: str | None, y: str | None) -> tuple[str, str]:
+    """Return the two estimators to compare: those that are named, or else the first ones."""
     for label in (label for label in (x, y) if label not in (None, *labels)):
         raise unknown("estimator", label, labels)
     if len(labels) < 2 or (x is not None and x == y):
@@ -107,6 +111,7 @@ def _look(marker: str, fill: str) -> dict[str, Any]:
 
 
 def _ratio_guides(axis: Axes, low: float, high: float, ratios: pd.Series) -> None:
+    """Draw the line of equality, and dotted lines at ratios such as 2."""
     axis.plot([low, high], [low, high], color="0.2", linewidth=1)
     for side, widest in ((1, ratios.max()), (-1, 1 / ratios.min())):
         for ratio in (1.5, 2, 2.5, 3, 4, 5, 10, 100):

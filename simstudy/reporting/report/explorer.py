@@ -66,6 +66,7 @@ def selection_to_explore(request: ReportRequest, usual: Selection, findings: Fin
 def explorer_data(
     selection: Selection, findings: Findings, labels: Mapping[Any, str] | None
 ) -> dict[str, Any]:
+    """Return all the data that the page's scripts read."""
     summary = selection.summary
     factors = list(_factors(selection))
     measures = [_measure(selection, measure) for measure in _measures(selection)]
@@ -153,7 +154,7 @@ def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
 
 
 def _packed(values: Any, kind: str = "<f8") -> str:
-    """JSON has no NaN or infinity, and would take twice the room."""
+    """Encode numbers in base64, since JSON has no NaN or infinity and would take twice the room."""
     with np.errstate(over="ignore"):
         return base64.b64encode(np.asarray(values, float).astype(kind).tobytes()).decode()
 
@@ -208,6 +209,7 @@ def _estimators(selection: Selection) -> Iterator[dict[str, Any]]:
 
 
 def _measures(selection: Selection) -> list[NamedMeasure]:
+    """Return the measures that the reader can choose from."""
     more = [] if selection.is_named else selection.catalogue.everything
     known = {measure.name: measure for measure in [*selection.measures, *more]} | {
         measure.name: measure for measure in selection.measures
@@ -222,6 +224,7 @@ def _measures(selection: Selection) -> list[NamedMeasure]:
 
 
 def _measure(selection: Selection, measure: NamedMeasure) -> dict[str, Any]:
+    """Describe a measure for the page's scripts, with its figures."""
     summary = selection.summary
     request = selection.request
     label = str(selection.measure_text(measure))
@@ -273,7 +276,7 @@ def _draws(selection: Selection) -> list[int]:
 
 
 def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any]:
-    """The first view has what matters most along x, and what matters next in its panels."""
+    """Choose the first view: what matters most goes along x, and what matters next gets panels."""
     by_name = {factor["name"]: factor for factor in factors}
     names = by_importance(selection)
     estimand = by_name.get("estimand")
@@ -297,6 +300,7 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
 def _regions(
     selection: Selection, findings: Findings, factors: list[dict[str, Any]]
 ) -> Iterator[dict[str, Any] | None]:
+    """Yield the view of each region of loss, or None where the page cannot show it."""
     cells = selection.summary.groupby("_scenario")["cell_id"].first()
     for loss in findings.losses:
         # Combined cells, or a rate that is set against a rival's, would contradict the region.

@@ -35,6 +35,8 @@ _MOST_LEVELS = 12
 
 
 class FailureRow(NamedTuple):
+    """Each failing estimator's failure rate in the cells of one level."""
+
     place: str
     rates: list[float]
 
@@ -102,7 +104,7 @@ def report(request: ReportRequest) -> Path:
 
 
 def _for_a_browser(request: ReportRequest) -> ReportRequest:
-    """The page has no typesetter, and no path of this machine."""
+    """Return the request with its labels in plain characters, and without this machine's paths."""
     results = copy.copy(load(request.results))
     results.path = results.path and FOLDER
     DisplayNames(request.labels)

@@ -45,6 +45,7 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
 
 
 def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield the name and the values of each thing that the view of a cell can show."""
     for measure in (measure for measure in selection.measures if measure.score_rows):
         of_measure = rows[rows["estimand"].isin(measure.score_rows)]
         yield (
@@ -66,7 +67,7 @@ def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str,
 
 
 def _thinned(frame: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The least and the greatest are always kept."""
+    """Keep about `count` values of each row, evenly in rank, with the least and the greatest."""
     frame = frame.sort_values(["row", "value"], kind="stable")
     groups = frame.groupby("row")["value"]
     rank = groups.cumcount()

@@ -30,6 +30,7 @@ class Notation:
     is_scientific: bool = False
 
     def written(self, value: float) -> str:
+        """Write a figure, or a dash if it is missing."""
         if pd.isna(value):
             return "-"
         scaled = float(self.scale * value)
@@ -39,6 +40,7 @@ class Notation:
         return f"{rounded(scaled, self.places - exponent) or scaled:z.{self.places}e}"
 
     def error(self, mcse: float, value: float) -> str:
+        """Write a figure's Monte Carlo error, or nothing if the figure is missing."""
         places = min(self.places, 1) if self.is_scientific else self.places
         return (
             ""
@@ -94,7 +96,11 @@ class Notations:
     def of(
         self, measure: NamedMeasure, values: Floats, errors: Floats, shows_errors: bool
     ) -> Notation:
-        """A size keeps two digits. Any other figure keeps one, unless it is lost in its noise."""
+        """Choose the notation for one measure's figures in a column.
+
+        A magnitude such as the RMSE keeps two significant digits. Any other figure keeps one,
+        unless it is within two Monte Carlo errors of 0.
+        """
         scale = self.scale(measure)
         chosen = self.digits(measure)
         is_known = np.isfinite(values) & (values != 0)

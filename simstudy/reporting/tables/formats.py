@@ -39,6 +39,8 @@ def are_numbers(texts: Iterable[object]) -> bool:
 
 
 def _text_lines(grid: Grid) -> list[str]:
+    """Lay out one part of a table as lines of plain text."""
+
     def padded(texts: list[str], left: bool = False) -> list[str]:
         width = max(map(cell_len, texts))
         gaps = [" " * (width - cell_len(text)) for text in texts]
@@ -103,7 +105,7 @@ def in_markdown(text: Text) -> str:
         return re.sub(r"<(?![\s\d=])", "&lt;", re.sub(special, r"\\\g<0>", plain))
 
     def formula(tex: str) -> str:
-        """A bar would end the cell, and an angle before a letter could start a tag."""
+        """Write a formula without bars, which end a cell, or angles that could start a tag."""
         for sign, safe in ((r"\|", r"\Vert "), ("|", r"\vert "), ("<", "< ")):
             tex = tex.replace(sign, safe)
         return f"${tex.strip()}$"
@@ -150,7 +152,7 @@ def as_quarto(grid: Grid) -> str:
         return sum(width + _QUARTO_GAP for width in _quarto_widths(panel)) <= _QUARTO_WIDTH
 
     def signed(figures: str) -> str:
-        """A line may break after a hyphen, but not after a minus."""
+        """Write minus signs as mathematics, since a line may break after a hyphen."""
         return re.sub(r"-(?=[\di])", "$-$<!-- -->", figures)
 
     tables = []
@@ -213,7 +215,7 @@ def _with_caption_and_note(tables: list[str], grid: Grid, write: Callable[[Text]
 
 
 def in_html(plain: str) -> str:
-    """A notebook typesets what stands between dollar signs, unless they are in separate nodes."""
+    """Escape text. Dollar signs get nodes of their own, so that no notebook typesets them."""
     return html.escape(plain).replace("$", "<span>$</span>")
 
 
@@ -270,8 +272,10 @@ def as_html_page(grid: Grid) -> str:
 
 
 def as_csv(frame: pd.DataFrame) -> str:
+    """Write CSV in which no text can be taken for a spreadsheet's formula."""
+
     def without_formula(value: object) -> object:
-        """A spreadsheet would run text that starts like a formula."""
+        """Put a quote before text that a spreadsheet would run as a formula."""
         is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
         return f"'{value}" if is_formula and not _NEGATIVE.fullmatch(str(value)) else value
 

@@ -11,6 +11,8 @@ from simstudy.reporting.display import Text
 
 @dataclass(frozen=True)
 class TableEntry:
+    """One figure as text, with what stands in parentheses beside it, and its mark."""
+
     value: str = ""
     mcse: str = ""
     mark: str = ""
@@ -22,6 +24,8 @@ class TableEntry:
 
 @dataclass(frozen=True)
 class Column:
+    """A column of figures, with a heading at each level and its entries by row."""
+
     headings: tuple[Text, ...]
     # Keys say what the headings stand for, since two things may have one label.
     keys: tuple[str, ...]
@@ -34,6 +38,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Grid:
+    """A table's text. `stubs` are the headings of the rows' labels, and `rows` has those labels."""
+
     stubs: list[Text]
     rows: dict[int, list[Text]]
     columns: list[Column]
@@ -140,6 +146,7 @@ class Grid:
         return [p.with_common_heading_on_top() for p in panels] if len(panels) > 1 else panels
 
     def only(self, columns: list[Column]) -> "Grid":
+        """Return the table with only these columns, and the rows that they use."""
         used = {row for column in columns for row in column.entries}
         return replace(
             self,

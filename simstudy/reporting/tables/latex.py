@@ -91,6 +91,8 @@ def _latex_character(char: str) -> str:
 
 
 def in_latex(text: Text) -> str:
+    """Write a text so that pdflatex can set it, and only its mathematics is markup."""
+
     def escaped(words: str) -> str:
         return "".join(map(_latex_character, words)).replace("--", "-{}-")
 
@@ -141,6 +143,7 @@ def _stub_widths(grid: Grid) -> list[float]:
 
 
 def _columns_width(grid: Grid) -> float:
+    """Estimate the width of the figures' columns in points, at their tightest."""
     widths = [
         _LEAST_GAP
         + max(
@@ -160,12 +163,13 @@ def _columns_width(grid: Grid) -> float:
 
 
 def as_latex(grid: Grid, label: str | None = None) -> str:
-    """A table that is longer than a page cannot float."""
+    """Write a table as tabulars, or as longtables if it is longer than a page."""
     if label is not None and not (grid.caption and re.fullmatch(r"[^\\{}%#~^$&\n]+", label)):
         raise InputError(
             f"latex_label = {label!r}; give a plain name such as tab:main, and a caption to number."
         )
-    grid, footnote = grid.spanned(), in_latex(grid.footnote("Bold:", "italic:"))
+    footnote = in_latex(grid.footnote("Bold:", "italic:"))
+    grid = grid.spanned()
     stubs = _stub_widths(grid)
     wraps = [width > _WRAPPED_WIDTH and sum(stubs) > _TEXT_WIDTH / 2 for width in stubs]
     room = _TEXT_WIDTH - sum(

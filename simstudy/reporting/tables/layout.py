@@ -22,6 +22,8 @@ MEASURE = "measure"
 
 
 class _Figure(NamedTuple):
+    """One figure of the table, before it has a place and a notation."""
+
     scenario: int
     label: str
     measure: str
@@ -32,6 +34,8 @@ class _Figure(NamedTuple):
 
 
 class Layout:
+    """A selection's figures, which `grid` arranges in rows and columns."""
+
     def __init__(
         self, selection: Selection, marks: Marks, notations: Notations, mcse: bool
     ) -> None:
@@ -155,7 +159,7 @@ class Layout:
 
     @property
     def measure_dimension(self) -> str:
-        """The name of the dimension of measures, which yields to a parameter of that name."""
+        """The name of the dimension of measures, with an underscore if a parameter has it."""
         selection = self._selection
         return f"{MEASURE}_" if MEASURE in (*selection.levels, *selection.varied) else MEASURE
 
@@ -163,6 +167,7 @@ class Layout:
         return dimension == self.measure_dimension
 
     def _figures_of(self, label: str) -> Iterator[_Figure]:
+        """Yield one estimator's figures, followed by its counts."""
         selection = self._selection
         of_estimator = selection.summary[selection.summary["estimator"] == label]
         rows = of_estimator.to_dict("records")
@@ -200,12 +205,13 @@ class Layout:
                     yield _Figure(scenario, label, heading, count)
 
     def _applies(self, measure: NamedMeasure, row: dict[Any, Any]) -> bool:
-        """Beside several estimands, scores have a row of their own."""
+        """Return whether a measure belongs in this row, since scores may have their own row."""
         if measure.score_rows:
             return pd.notna(row.get(failures_column(measure), 0))
         return bool(row["estimand"]) or self._selection.estimand_count == 0
 
     def _counts(self, rows: pd.DataFrame) -> dict[str, pd.Series]:
+        """Return the counts that belong beside one estimator's figures, by their headings."""
         selection = self._selection
         counts = {}
         if not even_attempts(selection):
@@ -230,7 +236,10 @@ class Layout:
     def _dimensions(
         self, rows: Sequence[str] | None, columns: Sequence[str] | None
     ) -> tuple[list[str], list[str]]:
-        """Whatever varies and is not placed gets a place, so that nothing is pooled or hidden."""
+        """Return what goes down and what goes across.
+
+        Whatever varies and is not placed gets a place, so that nothing is pooled or hidden.
+        """
         selection = self._selection
         measure = self.measure_dimension
         down, across = (
@@ -282,7 +291,10 @@ class Layout:
         families: list[str],
         is_nested: bool,
     ) -> list[tuple[str, ...]]:
-        """Parameters go in the order of a list in `where`, or else as the study has them."""
+        """Return the distinct keys of the rows or columns, in the order to show them.
+
+        Parameters go in the order of a list in `where`, or else as the study has them.
+        """
         keys = list(dict.fromkeys(keys))
         selection = self._selection
         orders: dict[str, list[Any]] = {
@@ -313,6 +325,7 @@ class Layout:
         return sorted(keys, key=lambda key: [rank(key, depth) for depth in range(len(key))])
 
     def _heading(self, name: str, is_terse: bool) -> Text:
+        """Return the heading of a measure or a count, with any scale."""
         selection = self._selection
         if (measure := self._measures[name]) is None:
             return selection.display.name(name)

@@ -38,6 +38,7 @@ def unused_factors(
 
 
 def near_duplicate_levels(factors: Iterable[KeyColumn]) -> Iterator[str]:
+    """Point out levels that differ only in case, spacing, punctuation or notation."""
     for factor in factors:
         seen: dict[Any, str] = {}
         for level in (level for level in factor.levels if isinstance(level, str)):

@@ -23,6 +23,8 @@ _REP_NAMES = re.compile(
 
 @dataclass(frozen=True)
 class KeyColumn:
+    """A column that names methods, cells, estimands or replications, as levels and codes."""
+
     name: str
     levels: list[Any]  # The levels are JSON data, in the order to show them.
     codes: np.ndarray  # A code is the index of a row's level.

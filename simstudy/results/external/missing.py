@@ -45,7 +45,10 @@ def _is_given(rows: pd.DataFrame, column: str, by: list[str]) -> pd.Series:
 
 
 def _missing_fields(rows: pd.DataFrame) -> pd.Series:
-    """An empty entry is missing if the method gives that field anywhere for the estimand."""
+    """Return the stored column `missing_fields`.
+
+    An empty entry is missing if the method gives that field anywhere for the estimand.
+    """
     fields = [
         field for field in NUMERIC_FIELDS.values() if field.has_substitute and field.column in rows
     ]

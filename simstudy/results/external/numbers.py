@@ -47,6 +47,7 @@ def flattened(given: Any) -> list[Any]:
 
 
 def method_columns(frame: pd.DataFrame, ci: Any, **given: Names) -> list[MethodColumns]:
+    """Find the columns that the options name, and return them by method."""
     lists = {
         role: [find_column(frame, name) for name in flattened(columns)]
         for role, columns in given.items()

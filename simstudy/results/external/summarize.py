@@ -163,6 +163,8 @@ def summarize(
 
 
 class _Table:
+    """A user's table of results, with the role of each column."""
+
     def __init__(
         self,
         frame: pd.DataFrame,
@@ -236,6 +238,7 @@ class _Table:
         return with_status(rows).assign(fingerprint="", worker_seconds=0.0)
 
     def notes(self, rows: pd.DataFrame) -> list[str]:
+        """Return what the user should know, such as unused columns that look like factors."""
         unit = "line" if self._frame.index.name == "line" else "row"
         return [
             *([] if self.is_paired else [_UNNUMBERED]),
@@ -275,6 +278,7 @@ class _Table:
         return labels
 
     def _extras(self) -> np.ndarray | None:
+        """Return each row's unused columns as JSON, or None if there are none."""
         others = self._frame[[name for name in self._frame.columns if name not in self._used]]
         self.other_columns = list(map(str, others.columns))
         if others.columns.empty:
