@@ -45,6 +45,7 @@ def noisy(data, ctx):
 
 
 def write(path, text):
+    """Write a file and its folders, without the text's common indentation."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(textwrap.dedent(text), encoding="utf-8")
@@ -90,6 +91,7 @@ def computed(results):
 
 
 def wait_for(condition, seconds=60):
+    """Return the condition's value once it is true, or fail after so many seconds."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -113,6 +115,7 @@ def contexts(data, oracle=None, rep=0):
 
 
 def apply(estimator, data, rep=0, **params):
+    """Call an estimator on some data, with a context of its own."""
     return estimator(data, contexts(data, rep=rep)(), **params)
 
 
@@ -121,6 +124,7 @@ def rms(values):
 
 
 def reference(name):
+    """Return the path of a reference file, or skip the test if it is absent."""
     path = ROOT.parent / "shared" / "reference" / name
     if not path.exists():
         pytest.skip(f"{name} may not be redistributed, and ../shared is absent")
@@ -128,6 +132,7 @@ def reference(name):
 
 
 def program(name):
+    """Return the path of a program, or skip the test if it is not installed."""
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
 
 
@@ -138,6 +143,7 @@ def needs_r_package(name):
 
 
 def edit(file, old, new):
+    """Replace a text in a file, which must have it."""
     assert old in Path(file).read_text()
     Path(file).write_text(Path(file).read_text().replace(old, new))
 
@@ -153,8 +159,12 @@ def typeset(body, packages="booktabs,longtable"):
 
 
 def summarized(*words):
+    """Run the command `summarize`, and return its table as a data frame."""
     return pd.read_csv(io.StringIO(cli("summarize", *words, "--format", "csv").stdout))
 
 
 def estimate(frame, estimator=ONE_DRAW, **options):
     return ss.estimate(frame, outcome="y", treatment="w", estimator=estimator, **options)
+
+
+"""What the tests of several packages share."""

@@ -158,7 +158,7 @@ def test_a_co_author_adds_an_estimator_as_the_readme_says(unpacked):
     folder, line = re.search(r"cd (.*)\nsimstudy (.*)", Path("README.md").read_text()).groups()
     edit("study/study.toml", '"noisy"]', '"noisy", { name = "mean", shift = 1.0 }]')
     assert command(*shlex.split(line), cwd=folder).returncode == 0
-    assert computed(ss.load("results")) == [20, 10]
+    assert computed(ss.load("results")) == [2 * 10, 10]  # Each estimator has 10 replications.
 
 
 def test_a_damaged_zip_gets_one_line(archive):
@@ -192,7 +192,7 @@ def test_requirements_pin_all_that_is_needed_from_its_real_source(monkeypatch):
 def test_simstudy_itself_is_packed_and_not_named_bare(unpacked):
     lines = (unpacked / "requirements.txt").read_text().splitlines()
     [wheel] = [line for line in lines if "simstudy" in line]
-    assert "simstudy/r/server.R" in ZipFile(unpacked / wheel).namelist()
+    assert "simstudy/plugins/r/server.R" in ZipFile(unpacked / wheel).namelist()
     assert any(line.startswith("joblib==") for line in lines)
 
 

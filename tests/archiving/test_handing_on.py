@@ -81,7 +81,8 @@ def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys)
     assert "def middle(y)" in Path("elsewhere/report.html").read_text("utf-8")
 
     done = cli("verify", "study.zip", "--workers", 1)
-    assert (done.exit_code, "identical" in done.stdout, "runs the code" in done.stderr) == (0, 1, 1)
+    assert done.exit_code == 0
+    assert "identical" in done.stdout and "runs the code" in done.stderr
     edit("elsewhere/study/home/data/people.csv", "8", "9")
     edit("elsewhere/results/manifest.json", '"numpy": "', '"numpy": "0.')
     before = files_in("elsewhere")

@@ -83,8 +83,8 @@ def _fallback(rows, first, second):
     firsts, seconds = (
         rows[rows["estimator"] == label].set_index(keys) for label in (first, second)
     )
-    is_needy = firsts["failed"] & firsts["failed_in"].ne("score loss")
-    replaced = firsts.index[is_needy].intersection(seconds.index)
+    needs_fallback = firsts["failed"] & firsts["failed_in"].ne("score loss")
+    replaced = firsts.index[needs_fallback].intersection(seconds.index)
     both = pd.concat([firsts.drop(replaced), seconds.loc[replaced]])
     return both.reset_index().assign(estimator=f"{first} else {second}")
 

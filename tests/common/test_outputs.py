@@ -41,6 +41,8 @@ MAIN_MEASURE = {"tests": "rejection_rate", "labels": "correct_rate", "scores": "
 
 @dataclass
 class Case:
+    """One study under one set of options, with its rows as plain pandas prepares them."""
+
     folder: Path
     results: ss.Results
     options: dict

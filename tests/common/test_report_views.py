@@ -67,7 +67,8 @@ def test_the_commands_give_the_pages_figures_and_panels(folder_of, study, option
 
 def test_unticking_a_level_keeps_the_designs_that_lack_the_parameter(folder_of):
     page = ss.report(folder_of("ragged"))
-    before, after = seen(page, 'look(); tick("level shape", "3.0"); look();')
+    before, after = seen(page, 'look(); tick("level shape", "3"); look();')
+    # One of the two shapes goes, and the design without a shape stays.
     assert len(after["values"]) == len(before["values"]) * 2 / 3
     assert "--where 'shape=(none)'" in after["commands"][0]
 

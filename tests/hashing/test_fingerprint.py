@@ -1,3 +1,5 @@
+"""Which edits of a project change its estimator's fingerprint."""
+
 import os
 import subprocess
 import sys
@@ -66,6 +68,7 @@ def neighbour():
 
 
 def digest(folder, old="", new=""):
+    """Write the project with one text replaced, and return the digest of `target`."""
     assert any(old in text for text in FILES.values())
     for name, text in FILES.items():
         write(folder / name, text.replace(old, new) if old else text)
@@ -104,27 +107,27 @@ def test_edits_that_it_reaches_count(tmp_path, old, new):
         ("95", "96"),
     ],
 )
-def test_other_edits_do_not(tmp_path, old, new):
+def test_other_edits_do_not_count(tmp_path, old, new):
     assert digest(tmp_path) == digest(tmp_path, old, new)
 
 
-def test_moving_the_project_does_not(tmp_path):
+def test_moving_the_project_does_not_count(tmp_path):
     assert digest(tmp_path / "here") == digest(tmp_path / "there")
 
 
 def test_functions_without_source():
-    def made(text):
+    def digest_of(text):
         exec(text, namespace := {})
         return fingerprint(namespace["f"]).digest
 
-    assert made("def f(x):\n  return g(x, a=1)") == made(
+    assert digest_of("def f(x):\n  return g(x, a=1)") == digest_of(
         "\ndef f(x):\n  'Doc'\n  return g(x,\n a=1)"
     )
-    assert made("def f(x):\n  return g(x, a=1)") != made("def f(x):\n  return g(x, b=1)")
+    assert digest_of("def f(x):\n  return g(x, a=1)") != digest_of("def f(x):\n  return g(x, b=1)")
 
 
 def test_notebook_cells_count_by_their_source():
-    def made(*statements):
+    def digest_of(*statements):
         name = str(write(f"cell{len(statements)}.py", "\n".join(statements)))
         namespace = {}
         for line, statement in enumerate(statements):
@@ -132,7 +135,7 @@ def test_notebook_cells_count_by_their_source():
         return normal_form(namespace["f"].__code__)
 
     definition = "def f(x): return math.exp(x)"
-    assert made("import math", definition) == made(definition)
+    assert digest_of("import math", definition) == digest_of(definition)
 
 
 def test_compiled_functions_hash_alike_in_every_process():

@@ -120,6 +120,7 @@ HARMLESS = {
 
 
 def record(text, version):
+    """Return the estimator's record, for version 1 (before the edit) or 2 (after it)."""
     write("plugins.py", TOP + re.sub(r"«(.*?)\|(.*?)»", lambda match: match[version], text))
     write(
         "study.toml",
@@ -136,12 +137,12 @@ def test_edits_that_can_change_a_result_count(kind):
 
 
 @pytest.mark.parametrize("kind", HARMLESS)
-def test_harmless_changes_do_not(kind):
+def test_harmless_changes_do_not_count(kind):
     before, after = (record(HARMLESS[kind], version) for version in (1, 2))
     assert (before.fingerprint, before.unhashed) == (after.fingerprint, [])
 
 
-def test_a_librarys_version_does_not(monkeypatch):
+def test_a_librarys_version_does_not_count(monkeypatch):
     from sklearn import base, linear_model
 
     before = fingerprint(linear_model.Ridge()).digest
@@ -152,11 +153,13 @@ def test_a_librarys_version_does_not(monkeypatch):
 def test_digests_are_the_same_on_every_python_and_in_every_process():
     """The figure is that of 0.2, so that its results stay fresh."""
     write("pinned.py", PINNED)
-    code = "import pinned; from simstudy.hashing.fingerprint import fingerprint as f; "
-    code += "print(f(pinned.f).digest)"
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "fc797436d9f6"
+    code = (
+        "import pinned\n"
+        "from simstudy.hashing.fingerprint import fingerprint\n"
+        "print(fingerprint(pinned.f).digest)"
     )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.strip() == "fc797436d9f6"
 
 
 PINNED = """

@@ -105,14 +105,15 @@ def test_the_values_are_those_that_pandas_gives():
         ({"combine": "rank"}, wide.rank(axis=1).groupby("study").mean()),
     ]:
         frame = results.measures(over=["p"], **options)
-        assert ("p" not in frame, set(frame["cells"])) == (True, {3})
+        assert "p" not in frame
+        assert set(frame["cells"]) == {3}
         np.testing.assert_allclose(frame["rmse"], expected.to_numpy().ravel())
     rows = results.replications.groupby(["study", "p", "estimator"])["estimate"]
     frame = results.measures(add=["quantile(estimate,0.2)", "sd(estimate)", "miss_low", "truth"])
     np.testing.assert_allclose(frame["quantile(estimate,0.2)"], rows.quantile(0.2))
     np.testing.assert_allclose(frame["sd(estimate)"], rows.std())
     np.testing.assert_allclose(
-        frame["miss_low"], rows.agg(lambda estimates: (estimates < -1.959964).mean())
+        frame["miss_low"], rows.agg(lambda estimates: (estimates < stats.norm.ppf(0.025)).mean())
     )
 
 
@@ -176,7 +177,7 @@ def test_the_users_own_measure_is_marked_and_called_once_without_errors():
     assert ["*" in entry or "+" in entry for entry in line.split("|")] == [True, False]
 
 
-def test_new_names_yield_to_the_users():
+def test_a_built_in_column_takes_an_underscore_if_the_user_has_its_name():
     frame = pd.DataFrame(
         {"rep": [0, 1] * 2, "cells": [1, 1, 2, 2], "n": 1, "b": [1.0, 3, 5, 7], "se": 1}
     )

@@ -85,7 +85,8 @@ def test_against_an_equal_with_heavy_tails(measure, rng, noise):
 def test_a_worse_one_is_found(measure, scale, shift, se, noise):
     shared = noise()
     good, poor = unmarked(measure, [shared, scale * shared + shift], [1, se])
-    assert (good, poor > 0.95) == (0, True)
+    assert good == 0
+    assert poor > 0.95
 
 
 def marks(text):
@@ -97,7 +98,9 @@ def test_no_marks_where_estimators_failed_on_different_replications(noise):
     fragile = np.where(abs(error) < 1.2, 1.2 * error, np.nan)
     frame = pd.DataFrame({"rep": [*range(200)] * 2, "m": ["steady"] * 200 + ["fragile"] * 200})
     results = ss.summarize(frame.assign(b=[*error, *fragile]), estimate="b", truth=0, method="m")
-    assert (marks(text := ss.table(results)), "--common" in text) == ([], True)
+    text = ss.table(results)
+    assert not marks(text)
+    assert "--common" in text
     line = ss.table(results, common=True).splitlines()[3]
     assert [marks(part) for part in line.split("|")] == [["*"], []]
 

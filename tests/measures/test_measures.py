@@ -1,3 +1,5 @@
+"""The measures' values, against Stata, pandas and hand calculation."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -63,13 +65,19 @@ def test_by_hand_with_varying_truth_and_missing_values():
     found = ss.summarize(rows, estimate="b", se="se", truth="t").measures(level=0.5).iloc[0]
     errors = np.array([0.5, -1, 2, 0])
     z = stats.norm.ppf(0.75)
+    errors_squared = errors**2
+    rmse = np.sqrt(errors_squared.mean())
+    ses = np.array([1, 0.5, 2])  # The second result has no se, and the fourth has failed.
+    coverage = np.mean(np.abs(errors[[0, 2, 3]]) <= z * ses)
     expected = {
-        "reps": 4, "failures": 1, "reps_with_se": 3, "failure_rate": 0.2, "bias": 0.375,
-        "bias_mcse": stats.sem(errors), "rel_bias": (0.5 - 0.5 + 2 / 3) / 4,
-        "emp_se": errors.std(ddof=1),
-        "rmse": np.sqrt(5.25 / 4), "rmse_mcse": stats.sem(errors**2) / (2 * np.sqrt(5.25 / 4)),
-        "model_se": np.sqrt(5.25 / 3), "coverage": 2 / 3, "coverage_mcse": np.sqrt(2 / 27),
-        "be_coverage": 2 / 3, "ci_width": 2 * z * 3.5 / 3, "rejection_rate": 1,
+        "reps": 4, "failures": 1, "reps_with_se": 3, "failure_rate": 1 / 5,
+        "bias": errors.mean(), "bias_mcse": stats.sem(errors),
+        "rel_bias": np.mean(errors / [1, 2, 3, 4]), "emp_se": errors.std(ddof=1),
+        "rmse": rmse, "rmse_mcse": stats.sem(errors_squared) / (2 * rmse),
+        "model_se": np.sqrt(np.mean(ses**2)),
+        "coverage": coverage, "coverage_mcse": np.sqrt(coverage * (1 - coverage) / len(ses)),
+        "be_coverage": np.mean(np.abs(errors[[0, 2, 3]] - errors.mean()) <= z * ses),
+        "ci_width": 2 * z * ses.mean(), "rejection_rate": np.mean(z * ses < [1.5, 5, 4]),
     }  # fmt: skip
     assert found[list(expected)].to_dict() == pytest.approx(expected)
 
@@ -118,7 +126,7 @@ def test_differences_are_joined_on_replication(rows, wrap):
         .query("estimator == 'poor'")
         .sort_values("n")
     )
-    assert list(found["paired_reps"]) == [180, 200]
+    assert list(found["paired_reps"]) == [200 - 20, 200]  # `good` lacks its first 20.
     assert list(found["paired_diff"]) == pytest.approx([0.3, 0.3])
     assert found["paired_diff_mcse"].max() < 1e-12
 

@@ -39,6 +39,7 @@ def test_a_bad_option_is_refused(results, options, message):
 def test_the_options_have_flags(results):
     flags = "--failed-if extra_converged=false --fallback good=poor --alternative less"
     printed = " ".join(cli("table", "out", *flags.split(), "--measures", "bias").stdout.split())
+    # Every fourth of its 2 × 200 replications has not converged.
     assert "good else poor uses poor where good failed: 100 of 400" in printed
 
 
@@ -53,7 +54,7 @@ def test_a_function_of_rows_gets_a_fallbacks_results(rows, wrap):
 def test_an_empty_p_value_is_not_replaced_by_a_wald_test(rows, wrap):
     results = wrap(rows.assign(p=np.where(rows["rep"] < 50, np.nan, 0.5)), p_value="p")
     assert set(results.summary["rejection_rate"]) == {0}
-    assert set(results.summary["reps_with_p"]) == {150}
+    assert set(results.summary["reps_with_p"]) == {200 - 50}
 
 
 def test_an_empty_truth_costs_only_its_estimand():

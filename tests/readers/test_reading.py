@@ -1,3 +1,5 @@
+"""Reading tables as people save them, and refusing what is ambiguous."""
+
 import json
 import subprocess
 from pathlib import Path
@@ -109,7 +111,8 @@ def test_summarize_and_compare_take_an_encoding():
     compare = "compare out --published p.csv --format csv"
     for words in (summarize.split(), compare.split()):
         refused = cli(*words)
-        assert (refused.exit_code, "--encoding" in refused.stderr) == (2, True)
+        assert refused.exit_code == 2
+        assert "--encoding" in refused.stderr
         assert "Łódź" in cli(*words, "--encoding", "cp1250").stdout
     assert ss.compare("out", "p.csv", encoding="cp1250")["z"].tolist() == [1]
 

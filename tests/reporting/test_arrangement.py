@@ -28,7 +28,7 @@ def test_measures_down_and_methods_across(rows, wrap):
         caption="50% of A & B",
     )  # fmt: skip
     figures = results.summary.query("estimator == 'poor' and n == 40").iloc[0]
-    assert table.frame.shape == (6, 3)
+    assert table.frame.shape == (3 * 2, 3)  # Measures and cells go down, and methods across.
     assert table.frame["poor"].iloc[1] == f"{figures['bias']:.2f} ({figures['bias_mcse']:.2f})"
     assert table.frame["poor"].iloc[3].startswith(f"{100 * figures['coverage']:.1f} (")
     assert all(text in table for text in (r"$\hat\theta_1$", r"50\% of A \& B", r"coverage (\%)"))
@@ -41,7 +41,7 @@ def test_the_papers_table_fits_the_page():
         ROOT / "results" / "paper", "latex", digits=2, where={"design": "beta"},
         estimators=["dr_plugin", "aml", "aml_plus", "dr_oracle"], labels={"aml_plus": "AML$^+$"},
     )  # fmt: skip
-    assert table.frame.shape == (8, 12)
+    assert table.frame.shape == (8, 4 * 3)  # 8 cells have 4 estimators, each with 3 measures.
     assert_fits_the_page(table)
 
 
@@ -100,7 +100,7 @@ def test_notes_can_be_replaced_and_name_no_flags_in_a_paper(rows, wrap):
     assert not any(
         "common" in ss.table(results, format) for format in ("latex", "markdown", "html")
     )
-    assert ss.table(results, "markdown", notes="Mine & 5%").endswith("|\n\nMine &amp; 5%\n")
+    assert ss.table(results, "markdown", notes="Mine & 5%").endswith("|\n\nMine & 5%\n")
     assert cli("table", "out", "--no-notes").stdout == ss.table(results, notes=False)
     assert "replications" not in ss.table(results, "latex", notes=False)
     with pytest.raises(ss.InputError, match="latex_label"):

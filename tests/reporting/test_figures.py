@@ -1,16 +1,17 @@
+"""Drawing and saving each kind of plot."""
+
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pytest
 from helpers import DATA, cli
 
 import simstudy as ss
-
-KINDS = ["measure", "coverage", "zip", "nested", "heatmap", "errors", "versus"]
-KINDS += ["histogram", "ecdf", "scatter", "failures"]
+from simstudy.reporting.options import PlotKind
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", get_args(PlotKind))
 def test_every_kind_draws_awkward_labels_and_a_single_cell(hostile, kind):
     for where in (None, {"n": "[a] *b*"}):
         ss.plot(hostile, kind, "plot.svg", where=where)

@@ -17,7 +17,10 @@ def cells_of(levels):
 
 
 def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_normal", **options):
-    """Each method turns the rows, and noise of its own, into an estimate or (estimate, se)."""
+    """Simulate results. A method turns the rows and its noise into an estimate or (estimate, se).
+
+    The share `shared` of the noise's variance is common to all the cells.
+    """
     rng = np.random.default_rng(seed)
     cells = cells_of(cells) if isinstance(cells, dict) else cells
     rows = cells.merge(pd.DataFrame({"rep": range(reps)}), how="cross")
@@ -31,14 +34,15 @@ def simulated(methods, cells=GRID, reps=100, seed=0, shared=0.0, draw="standard_
     common = noise()
     frames = []
     for name, method in methods.items():
-        made = method(rows, 0.8 * common + 0.6 * noise())
-        estimate, se = made if isinstance(made, tuple) else (made, np.nan)
+        returned = method(rows, 0.8 * common + 0.6 * noise())
+        estimate, se = returned if isinstance(returned, tuple) else (returned, np.nan)
         frames.append(rows.assign(method=name, b=estimate, se=se))
     columns = {"estimate": "b", "se": "se", "truth": 0, "method": "method", "by": list(cells)}
     return ss.summarize(pd.concat(frames, ignore_index=True), **columns | options)
 
 
-def honest(rows, noise):
+def calibrated(rows, noise):
+    """Return an unbiased estimate, and its true standard error."""
     return noise / rows["n"] ** 0.5, rows["n"] ** -0.5
 
 
@@ -109,8 +113,8 @@ def test_where_wild_values_decide_the_rmse_the_median_does():
 def test_a_small_lead_is_found_on_ordinary_data():
     methods = {"good": lambda rows, noise: noise, "worse": lambda rows, noise: 1.07 * noise}
     # The lead is 3.7 standard errors, which gives the test a power of 0.93.
-    found = ["good wins" in ss.overview(simulated(methods, seed=seed)) for seed in range(20)]
-    assert np.mean(found) >= 0.8
+    wins = ["good wins" in ss.overview(simulated(methods, seed=seed)) for seed in range(20)]
+    assert np.mean(wins) >= 0.8
 
 
 def test_a_method_that_mostly_fails_is_never_the_best():
@@ -173,9 +177,9 @@ def test_a_level_with_a_line_break_can_be_pasted(run):
 @pytest.mark.parametrize("seed", range(5))
 def test_planted_regions_are_found_exactly(seed):
     methods = {
-        "good": honest,
+        "good": calibrated,
         "noisy": lambda rows, noise: tuple(
-            np.where(in_corner(rows), 1.5, 1) * x for x in honest(rows, noise)
+            np.where(in_corner(rows), 1.5, 1) * x for x in calibrated(rows, noise)
         ),
         "narrow": lambda rows, noise: (
             noise / rows["n"] ** 0.5,
@@ -211,11 +215,12 @@ def test_regions_of_sampled_scenarios_can_be_pasted():
     assert not overview.factors.query("term.str.contains('idle')")["share"].any()
 
 
-def test_shares_are_those_of_the_true_surface():
+def test_shares_are_those_of_the_true_biases():
     def biased(rows, noise):
         first, second = rows["p"] == 8, np.where(rows["shape"] == "bent", 1, -1)
         return noise + 0.3 * first + 0.1 * second + 0.3 * (first - 1 / 3) * second
 
+    # An indicator of one level in three has the variance 2/9, and a sign has the variance 1.
     variances = pd.Series({"p": 0.09 * 2 / 9, "shape": 0.01, "p:shape": 0.09 * 2 / 9, "n": 0})
     overview = ss.overview(simulated({"a": biased}, GRID | {"n": range(1, 21)}), "bias")
     shares = overview.factors.set_index("term")["share"]
@@ -250,6 +255,7 @@ def test_a_rivals_failures_do_not_excuse_wild_answers():
     }
     results = simulated(methods, reps=200)
     overview = ss.overview(results)
+    # The grid has 3 × 3 × 2 cells, and `absent` lacks one of the three values of p.
     assert overview.standings[["estimator", "cells"]].to_numpy().tolist() == [
         ["careful", 18], ["mine", 18], ["absent", 12],
     ]  # fmt: skip
@@ -310,10 +316,11 @@ def test_any_study_fits_a_screen_and_text_stays_text(hostile):
         methods, {"n": [1, 2], "part": list("abcdefgh")}, reps=30, by=["n"], estimand="part"
     )
     overview = ss.overview(results)
-    assert (len(overview.splitlines()) <= 60, len(overview.standings)) == (True, 200)
+    assert len(overview.splitlines()) <= 60
+    assert len(overview.standings) == len(methods) * len("abcdefgh")
     assert set(methods) <= set(overview.replace(",", " ").split())
     assert "</script>" not in ss.overview(hostile)._repr_html_()
-    assert "too few" in ss.overview(simulated({"a": honest, "b": honest}, reps=1))
+    assert "too few" in ss.overview(simulated({"a": calibrated, "b": calibrated}, reps=1))
 
 
 def test_the_papers_overview():

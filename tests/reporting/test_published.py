@@ -21,6 +21,7 @@ def results():
 def test_names_match_whatever_their_case_and_spacing(results):
     write("theirs.csv", HEADER + "10,TRUE,LEAST  SQUARES,2,1\n10.0,true,Ridge,0,0\n")
     figures = ss.compare(results, "theirs.csv")
+    # Our bias is 2, with an error of 1. Theirs are 2 and 0, and the second has no error.
     assert figures[["n", "estimator", "z"]].to_numpy().tolist() == [
         [10, "Least squares", 0],
         [10, "ridge", pytest.approx(2)],
@@ -46,6 +47,7 @@ def test_compare_counts_combined_standard_errors(rows, wrap):
     theirs.assign(bias=theirs["bias"] - 2 * theirs["bias_mcse"]).to_csv(
         "published.csv", index=False
     )
+    # Each figure is two errors off, and the difference has √2 times the error of one figure.
     np.testing.assert_allclose(ss.compare(results, "published.csv")["z"], [np.sqrt(2)] * 6)
     theirs.replace({"poor": "other"}).to_csv("published.csv", index=False)
     assert ss.compare(results, "published.csv").attrs["unmatched"] == 2

@@ -1,3 +1,5 @@
+"""Tables in each format, and their options."""
+
 import io
 from xml.etree import ElementTree
 
@@ -57,23 +59,10 @@ def test_latex_compiles(hostile):
     typeset(body, "booktabs")
 
 
-def test_options():
+def test_flags_choose_figures_and_mistaken_ones_are_explained():
     folder = DATA / "format-1" / "results"
-    text = cli(
-        "table",
-        folder,
-        *[
-            "--estimator",
-            "mean",
-            "--where",
-            "n=20",
-            "--measures",
-            "bias",
-            "--digits",
-            "5",
-            "--mcse",
-        ],
-    ).stdout
+    flags = "--estimator mean --where n=20 --measures bias --digits 5 --mcse"
+    text = cli("table", folder, *flags.split()).stdout
     row = ss.load(folder).summary.query("n == 20 and estimator == 'mean'").iloc[0]
     assert text.splitlines()[3].endswith(f"{row['bias']:.5f} ({row['bias_mcse']:.5f})")
     for *flags, message in (
@@ -84,7 +73,8 @@ def test_options():
         ["--format", "tex", "unknown format"],
     ):
         result = cli("table", folder, *flags)
-        assert (result.exit_code, message in result.stderr) == (2, True)
+        assert result.exit_code == 2
+        assert message in result.stderr
 
 
 @pytest.mark.parametrize("value", [1.0, float("nan")])

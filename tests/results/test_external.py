@@ -61,13 +61,13 @@ def test_every_shape_gives_the_same_figures(rows, wrap):
 def test_p_values_and_other_columns_are_kept(rows, wrap):
     results = wrap(rows.assign(p=rows["rep"] / 199, steps=2.0 * rows["rep"]), p_value="p")
     measures = results.measures(custom={"effort": lambda successes: successes["steps"].mean()})
-    assert set(measures["rejection_rate"]) == {0.05}
-    assert set(measures["effort"]) == {199}
+    assert set(measures["rejection_rate"]) == {10 / 200}  # Ten p-values are below 0.05.
+    assert set(measures["effort"]) == {2 * rows["rep"].mean()}
 
 
 def test_a_repeated_option_adds_to_its_list(rows):
     pd.concat([rows.assign(dgm=1), rows.assign(dgm=2)]).to_csv("r.csv", index=False)
-    assert len(summarized("r.csv", *USUAL, "--by", "n", "--by", "dgm")) == 12
+    assert len(summarized("r.csv", *USUAL, "--by", "n", "--by", "dgm")) == 2 * 2 * 3
 
 
 @pytest.mark.parametrize("name", ["i", "idrep", "sim_ID", "rep"])
@@ -88,6 +88,7 @@ def test_likely_pooling_is_pointed_out(rows, wrap, capsys):
 def test_a_wild_replication_is_named_by_line(rows):
     rows.loc[40, "b"] = 250
     rows.to_csv("r.csv", index=False)
+    # Lines count from 1, and the first is the header.
     assert "line 42 (250)" in cli("summarize", "r.csv", *USUAL, "--by", "n").stderr
 
 

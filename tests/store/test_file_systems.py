@@ -29,6 +29,7 @@ def folder(monkeypatch):
 
 
 def failing(function, code, times):
+    """Return a version of the function whose first calls fail with this error code."""
     errors = [OSError(code, os.strerror(code))] * times
 
     def replacement(*args, **kwargs):

@@ -1,4 +1,7 @@
-"""Folders that the release with format 1 made."""
+"""Folders that the release with format 1 made.
+
+The main one has 2 cells, 2 estimators and 12 replications.
+"""
 
 import shutil
 
@@ -16,16 +19,16 @@ def released(in_own_folder):
 
 def test_it_continues_to_the_same_numbers(run):
     grown = run("study.toml", "results", reps=14)
-    assert computed(grown) == [48, 8]
+    assert computed(grown) == [4 * 12, 4 * 2]
     pd.testing.assert_frame_equal(numbers(grown), numbers(run("study.toml", reps=14)))
-    assert len(pd.read_parquet("results/replications.parquet")) == 56
+    assert len(pd.read_parquet("results/replications.parquet")) == 4 * 14
 
 
 def test_rows_that_no_longer_recompute_are_set_aside(run):
     edit("plugins.py", "y.mean()", "y.mean() + 1")
     results = run("study.toml", "results")
-    assert computed(results) == [48, 24]
-    assert len(pd.read_parquet("results/set-aside")) == 24
+    assert computed(results) == [4 * 12, 2 * 12]  # One estimator is computed again.
+    assert len(pd.read_parquet("results/set-aside")) == 2 * 12
     pd.testing.assert_frame_equal(numbers(results), numbers(run("study.toml")))
 
 

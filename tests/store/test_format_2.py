@@ -32,7 +32,7 @@ def test_it_opens_whole(table):
 
 def test_it_continues_to_the_same_numbers(run):
     grown = run("study.toml", "results", reps=8)
-    assert computed(grown) == [24, 8]
+    assert computed(grown) == [4 * 6, 4 * 2]  # Each of 6 replications had 4 results.
     pd.testing.assert_frame_equal(numbers(grown), numbers(run("study.toml", reps=8)))
 
 

@@ -1,3 +1,5 @@
+"""The results folder stays whole, and damage to it is named."""
+
 import errno
 import json
 import os
@@ -33,10 +35,9 @@ def test_repsets_behave_as_sets(one, other):
         return set(np.flatnonzero(reps.window(0, 3001)))
 
     first, second = (RepSet.of(np.array(sorted(integers), np.int64)) for integers in (one, other))
-    assert first - second | first & second == first and (first.start, first.stop) == (
-        min(one, default=0),
-        max(one, default=-1) + 1,
-    )
+    assert (first - second) | (first & second) == first
+    assert first.start == min(one, default=0)
+    assert first.stop == max(one, default=-1) + 1
     assert (RepSet.decode(first.encode()), len(first)) == (first, len(one))
     assert [members(reps) for reps in (first | second, first & second, first - second)] == [
         one | other,
@@ -51,13 +52,14 @@ def test_a_late_set_takes_no_room_for_earlier_replications():
 
 
 @pytest.fixture
-def released():
+def format_1_project():
+    """Copy a folder of format 1, whose 2 cells, 2 estimators and 12 replications make 48 rows."""
     return Path(shutil.copytree(DATA / "format-1", "released"))
 
 
-def test_format_1_opens_whole(released):
-    results = ss.load(released / "results")
-    on_disk = pd.read_parquet(released / "results" / "replications.parquet")
+def test_format_1_opens_whole(format_1_project):
+    results = ss.load(format_1_project / "results")
+    on_disk = pd.read_parquet(format_1_project / "results" / "replications.parquet")
     assert len(results.replications) == len(on_disk) == 48
     assert set(results.replications["status"]) == {"ok", "error"}
     assert results.replications["extra_size"].max() == 20
@@ -65,40 +67,51 @@ def test_format_1_opens_whole(released):
     assert "failed" in ss.table(results)
 
 
-def test_format_1_continues_and_its_seeds_still_hold(released, run):
-    old = ss.load(released / "results")
-    assert ss.plan(released / "study.toml", released / "results").counts["missing"].sum() == 0
-    new = run(released / "study.toml")
+def test_format_1_continues_and_its_seeds_still_hold(format_1_project, run):
+    old = ss.load(format_1_project / "results")
+    assert (
+        ss.plan(format_1_project / "study.toml", format_1_project / "results")
+        .counts["missing"]
+        .sum()
+        == 0
+    )
+    new = run(format_1_project / "study.toml")
     pd.testing.assert_frame_equal(
         *(numbers(results).drop(columns="fingerprint") for results in (new, old))
     )
 
 
-def test_other_folders_are_refused_untouched(released):
+def test_other_folders_are_refused_untouched(format_1_project):
     write("mine/notes.txt", "precious")
     assert "not a simstudy results folder" in cli("run", project(), "--out", "mine").stderr
     assert os.listdir("mine") == ["notes.txt"]
     assert (
         "seed 1, not seed 2"
-        in cli("run", "study.toml", "--out", released / "results", "--seed", 2).stderr
+        in cli("run", "study.toml", "--out", format_1_project / "results", "--seed", 2).stderr
     )
-    manifest = released / "results" / "manifest.json"
+    manifest = format_1_project / "results" / "manifest.json"
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 99}))
     for words in (["table", manifest.parent], ["run", "study.toml", "--out", manifest.parent]):
         result = cli(*words)
-        assert (result.exit_code, "Upgrade simstudy" in result.stderr) == (2, True)
+        assert result.exit_code == 2
+        assert "Upgrade simstudy" in result.stderr
 
 
-def test_a_second_writer_is_refused(released):
-    with writer.open_for_writing(released / "results", Folder(released / "results").manifest):
+def test_a_second_writer_is_refused(format_1_project):
+    with writer.open_for_writing(
+        format_1_project / "results", Folder(format_1_project / "results").manifest
+    ):
         assert (
-            "another run is writing" in cli("run", project(), "--out", released / "results").stderr
+            "another run is writing"
+            in cli("run", project(), "--out", format_1_project / "results").stderr
         )
 
 
 @pytest.mark.parametrize("failing_write", range(12))
-def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, failing_write):
-    source = Folder(released / "results")
+def test_a_full_disk_at_any_write_leaves_a_whole_folder(
+    format_1_project, monkeypatch, failing_write
+):
+    source = Folder(format_1_project / "results")
     rows = pa.concat_tables(source.rows())
     edited = deepcopy(source.manifest)
     edited.plugins["estimator mean"] = PluginRecord("edited", "plugins.py", None, {})
@@ -111,8 +124,8 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
                 out.add(rows.filter(np.equal(rows["rep"], rep)))
             out.flush()
             adopt(out, edited, classify_rows(out, edited, Evidence()))
-            find_restorable(fate := classify_rows(out, source.manifest, Evidence()), out)
-            adopt(out, source.manifest, fate)
+            find_restorable(classified := classify_rows(out, source.manifest, Evidence()), out)
+            adopt(out, source.manifest, classified)
 
     writes = iter(range(1000))
 
@@ -131,10 +144,10 @@ def test_a_full_disk_at_any_write_leaves_a_whole_folder(released, monkeypatch, f
 
 
 @pytest.mark.parametrize("command", ["merge", "summarize"])
-def test_a_folder_that_was_being_written_never_looks_whole(released, monkeypatch, command):
+def test_a_folder_that_was_being_written_never_looks_whole(format_1_project, monkeypatch, command):
     def save():
         if command == "merge":
-            return ss.merge([released / "results"], "out")
+            return ss.merge([format_1_project / "results"], "out")
         return ss.summarize(pd.DataFrame({"b": np.arange(48.0)}), estimate="b", truth=0, out="out")
 
     def add_and_stop(self, rows):
@@ -155,9 +168,9 @@ def test_a_folder_that_was_being_written_never_looks_whole(released, monkeypatch
         assert len(pd.read_parquet("out/replications.parquet")) == 48
 
 
-def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
+def test_summary_in_blocks_equals_the_summary_at_once(format_1_project, monkeypatch):
     def summary():
-        folder = Folder(released / "results")
+        folder = Folder(format_1_project / "results")
         return RowSource(
             folder.manifest, folder, dict.fromkeys(folder.manifest.cells, range(99))
         ).summary
@@ -167,10 +180,10 @@ def test_summary_in_blocks_equals_the_summary_at_once(released, monkeypatch):
     pd.testing.assert_frame_equal(summary(), whole, rtol=1e-11)
 
 
-def test_a_damaged_file_is_named(released):
-    part = next((released / "results" / "replications.parquet").iterdir())
+def test_a_damaged_file_is_named(format_1_project):
+    part = next((format_1_project / "results" / "replications.parquet").iterdir())
     part.write_bytes(part.read_bytes()[:100])
-    assert f"{part.name} is damaged" in cli("table", released / "results").stderr
+    assert f"{part.name} is damaged" in cli("table", format_1_project / "results").stderr
 
 
 @given(share=st.floats(0, 1))
@@ -202,14 +215,14 @@ def test_status_and_run_name_a_damaged_page(run):
 
 
 @pytest.mark.parametrize("name", ["part-000000 (conflicted copy).parquet", "part-000001.parquet"])
-def test_a_copied_file_is_refused_by_name_in_every_reader(released, name):
-    folder = released / "results"
+def test_a_copied_file_is_refused_by_name_in_every_reader(format_1_project, name):
+    folder = format_1_project / "results"
     rows = folder / "replications.parquet"
     shutil.copy(rows / "part-000000.parquet", rows / name)
     for read in (
         lambda: ss.load(folder),
         lambda: ss.status(folder),
-        lambda: ss.run(released / "study.toml", folder),
+        lambda: ss.run(format_1_project / "study.toml", folder),
         lambda: ss.merge([folder], "merged"),
         lambda: ss.replay(folder),
         lambda: ss.read_table(rows),

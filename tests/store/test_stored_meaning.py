@@ -25,7 +25,7 @@ def hopeless_sd(data, ctx): return {"mean": data[0][1], "sd": np.nan}
 """
 
 
-def test_failures_are_charged_only_on_estimands_that_it_estimates(run):
+def test_failures_count_only_for_the_estimands_that_an_estimator_gives(run):
     grid = 'design = "two"\nhard = [false, true]'
     results = run(project(PARTIAL, '["both", "location", "hopeless_sd"]', reps=20, grid=grid))
     summary = results.summary.set_index(["estimator", "estimand", "hard"]).sort_index()
@@ -103,7 +103,8 @@ def test_a_target_for_coverage_does_not_bias_it(run):
     )
     summary = run(study).summary
     assert summary["coverage"].mean() == pytest.approx(0.95, abs=2.5 * summary["coverage"].sem())
-    assert (summary["reps"].nunique(), summary["coverage_mcse"].max() <= 0.03) == (1, True)
+    assert summary["reps"].nunique() == 1
+    assert summary["coverage_mcse"].max() <= 0.03
 
 
 def test_an_unknown_error_is_not_a_met_target(run, capsys):
