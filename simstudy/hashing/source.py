@@ -221,9 +221,8 @@ def _listing(code: CodeType, skipped: tuple[str, ...] = ()) -> str:
         if instruction.opcode in dis.hasjrel:
             argument = sum(other.offset < argument for other in kept)
         elif instruction.opcode in dis.hasconst and instruction.arg is not None:
-            argument = code.co_consts[
-                instruction.arg
-            ]  # Python 3.11 hides the names of keyword arguments.
+            # Python 3.11 hides the names of keyword arguments.
+            argument = code.co_consts[instruction.arg]
         if isinstance(argument, CodeType):
             argument = _listing(argument, skipped)
         elif isinstance(argument, frozenset):

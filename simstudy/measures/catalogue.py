@@ -144,10 +144,9 @@ class Catalogue:
 
     def variable(self, name: str) -> Variable:
         """Return the quantity with this name. A score overrides a built-in quantity."""
-        for score in (
-            score for score in self.scores if name in (score.name, score.title, *score.score_rows)
-        ):
-            return Variable(name, score.statistic.quantities[0], score.better, score.score_rows)
+        for score in self.scores:
+            if name in (score.name, score.title, *score.score_rows):
+                return Variable(name, score.statistic.quantities[0], score.better, score.score_rows)
         if name in expressions.VARIABLES:
             return expressions.VARIABLES[name]
         if element := self._score_with_key(name):

@@ -112,10 +112,11 @@ class ComputedMeasures:
         return measure.has_side or not (self.is_against_best or self.query.combine == "rank")
 
     def check_sides(self, asked: list[NamedMeasure]) -> None:
-        for measure in (measure for measure in asked if not self.can_compute(measure)):
-            raise InputError(
-                f"{measure.name} has no better side, so no estimator is the best on it."
-            )
+        for measure in asked:
+            if not self.can_compute(measure):
+                raise InputError(
+                    f"{measure.name} has no better side, so no estimator is the best on it."
+                )
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -126,7 +127,9 @@ class ComputedMeasures:
         if self.is_derived:
             return self._derived_frame()
         frame = self.evaluation.summary
-        for measure in (measure for measure in self.measures if not measure.is_in_summary):
+        for measure in self.measures:
+            if measure.is_in_summary:
+                continue
             # A built-in column is renamed if one of the user's measures has its name.
             if measure.is_user_defined and measure.name in frame:
                 frame = frame.rename(

@@ -66,7 +66,9 @@ def differences(evaluation: Evaluation, reference: str, measure: NamedMeasure) -
     rows = []
     first = measure.statistic.quantities[0]
     on_scores = measure.is_user_defined or measure.score_rows or first in (ESTIMATE, SPREAD)
-    for part in (part for part in evaluation.parts if reference in part.labels):
+    for part in evaluation.parts:
+        if reference not in part.labels:
+            continue
         statistic = part.statistic_of(measure)
         keys = set(map(tuple, part.keys.to_numpy()))
         evaluate = statistic.within(part)

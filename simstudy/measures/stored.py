@@ -98,7 +98,9 @@ def tables_of(
         pieces = folder.rows_between(spans, recent)
         return pa.concat_tables(pieces or [ROWS.empty_table().select(columns)])
 
-    for cell in (cell for cell in folder.manifest.cells if cell in ends):
+    for cell in folder.manifest.cells:
+        if cell not in ends:
+            continue
         wanted = range(ends[cell]) if limits is None else limits.get(cell, range(0))
         step = max(int(BLOCK_ROWS / max(widths[cell], 1)), 1)
         for start in wanted[::step]:

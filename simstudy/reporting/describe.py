@@ -240,8 +240,9 @@ def _methods(selection: Selection) -> Iterator[Block]:
     entries = []
     unexplained = []
     families: dict[str, list[str]] = {}
-    for label in (label for label in selection.labels if label not in selection.source.chains):
-        families.setdefault(manifest.estimators[label].family or label, []).append(label)
+    for label in selection.labels:
+        if label not in selection.source.chains:
+            families.setdefault(manifest.estimators[label].family or label, []).append(label)
     for family, labels in families.items():
         records = [manifest.estimators[label] for label in labels]
         description = _docstring_summary(selection, f"estimator {records[0].name}")
@@ -357,11 +358,9 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
     summary = selection.summary
     is_split = 1 < summary["estimand"].nunique() <= _MOST_SEPARATE
     for estimand, rows in summary.groupby("estimand", sort=False) if is_split else [("", summary)]:
-        for measure in (
-            measure
-            for measure in _measures_with_values(selection)
-            if rows[measure.mcse].notna().any()
-        ):
+        for measure in _measures_with_values(selection):
+            if not rows[measure.mcse].notna().any():
+                continue
             errors = rows[measure.mcse]
             yield Text.of(
                 selection.measure_text(measure),

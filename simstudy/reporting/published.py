@@ -218,10 +218,11 @@ def _shared_measures(results: Results, theirs: pd.DataFrame) -> list[str]:
     """Return the measures that both sides have, less timings, which depend on the machine."""
     catalogue = ResultsCatalogue(results._source, results._source.summary, Query())
     names = []
-    for name in (name for name in theirs if f"{name}_mcse" in theirs):
-        with suppress(InputError):
-            [measure, *others] = catalogue.named(name)
-            names += [] if others or SECONDS in measure.statistic.quantities else [name]
+    for name in theirs:
+        if f"{name}_mcse" in theirs:
+            with suppress(InputError):
+                [measure, *others] = catalogue.named(name)
+                names += [] if others or SECONDS in measure.statistic.quantities else [name]
     return names
 
 

@@ -384,11 +384,9 @@ def _with_scores_as_columns(summary: pd.DataFrame, selection: Selection) -> pd.D
         name: "max" for name in (selection.computed.cells_column, "paired_reps") if name in summary
     }
     shared = list(rules)
-    for measure in (
-        measure
-        for measure in [*selection.catalogue.scores, *selection.measures]
-        if measure.score_rows and measure.name in summary
-    ):
+    for measure in [*selection.catalogue.scores, *selection.measures]:
+        if not (measure.score_rows and measure.name in summary):
+            continue
         is_this_score = scores["estimand"].isin(measure.score_rows)
         columns = {
             name: scores[name]

@@ -138,9 +138,8 @@ class Findings:
 
 def mean_and_worst(comparison: Comparison, name: str, column: int) -> tuple[float, float]:
     """Return the mean and the worst of an estimator's coverage or size."""
-    for calibration in (
-        calibration for calibration in comparison.calibrations if calibration.name == name
-    ):
-        rates = pd.Series(calibration.rates[:, column])
-        return rates.mean(), rates.max() if calibration.side > 0 else rates.min()
+    for calibration in comparison.calibrations:
+        if calibration.name == name:
+            rates = pd.Series(calibration.rates[:, column])
+            return rates.mean(), rates.max() if calibration.side > 0 else rates.min()
     return np.nan, np.nan

@@ -162,11 +162,12 @@ class RegionSearch:
         """Add a condition, if one keeps out all the cells that were not judged."""
         if not (unjudged := self.cells_in(region) & ~region.inside).any():
             return region
-        for factor in (factor for factor in self.factors if len(factor.levels) <= _MOST_LISTED):
-            codes = np.unique(factor.codes[region.inside])
-            if codes[0] >= 0 and not np.isin(factor.codes[unjudged], codes).any():
-                others = [bound for bound in region.conditions if bound.factor is not factor]
-                return Region((*others, Bound(factor, tuple(codes.tolist()))), region.inside)
+        for factor in self.factors:
+            if len(factor.levels) <= _MOST_LISTED:
+                codes = np.unique(factor.codes[region.inside])
+                if codes[0] >= 0 and not np.isin(factor.codes[unjudged], codes).any():
+                    others = [bound for bound in region.conditions if bound.factor is not factor]
+                    return Region((*others, Bound(factor, tuple(codes.tolist()))), region.inside)
         return region
 
     def clearest_region(

@@ -235,8 +235,9 @@ def _facets(canvas: Canvas, x: str | None) -> list[str]:
     varying = panel_factors(selection, x, named)
     measures = selection.measures
     if (panels := canvas.options.panels) is not None:
-        for name in (name for name in listed_names(panels) if name not in selection.levels):
-            raise unknown("parameter for panels:", name, selection.levels)
+        for name in listed_names(panels):
+            if name not in selection.levels:
+                raise unknown("parameter for panels:", name, selection.levels)
         varying = [*listed_names(panels), *(name for name in selection.factors if name != x)]
     if len(measures) > 1:
         are_tests = all(measure.family == "rejection_rate" for measure in measures)

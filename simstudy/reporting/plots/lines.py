@@ -53,8 +53,11 @@ class Lines:
         ]
         with_figures = {label for measure in selection.measures for label in canvas.shown(measure)}
         families: dict[str, list[str]] = {}
-        for label in (label for label in selection.labels if label in with_figures):
-            families.setdefault(selection.family(label, self.varied_elsewhere), []).append(label)
+        for label in selection.labels:
+            if label in with_figures:
+                families.setdefault(selection.family(label, self.varied_elsewhere), []).append(
+                    label
+                )
         self._plain = [
             Line(
                 labels,

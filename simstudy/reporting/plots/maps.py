@@ -65,8 +65,9 @@ def failures(canvas: Canvas) -> None:
     if options.x is None and options.y is None:
         heat_map(canvas, colours, style)
         return
-    for name in (name for name in (options.x, options.y) if name not in (None, *selection.levels)):
-        raise unknown("parameter", name, selection.levels)
+    for name in (options.x, options.y):
+        if name not in (None, *selection.levels):
+            raise unknown("parameter", name, selection.levels)
     rest = [factor for factor in selection.factors if factor not in (options.x, options.y)]
     levels = selection.levels.loc[summary["_scenario"]].set_axis(summary.index)
     rows = levels.assign(**{ESTIMATOR: summary[ESTIMATOR], "_rate": summary[measure.name], "": ""})

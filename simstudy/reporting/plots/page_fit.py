@@ -57,6 +57,7 @@ def to_combine(
     if needed([*free, *kept]) <= capacity.most:
         return []
     limit = max(capacity.comfortable, needed(kept))
-    for name in (name for name in by_importance(selection, column) if name in free):
-        kept = [*kept, name] if needed([*kept, name]) <= limit else kept
+    for name in by_importance(selection, column):
+        if name in free:
+            kept = [*kept, name] if needed([*kept, name]) <= limit else kept
     return [name for name in free if name not in kept]

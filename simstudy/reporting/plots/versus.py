@@ -71,8 +71,9 @@ def versus(canvas: Canvas) -> None:
 
 def pair_among(labels: list[str], x: str | None, y: str | None) -> tuple[str, str]:
     """Return the two estimators to compare: those that are named, or else the first ones."""
-    for label in (label for label in (x, y) if label not in (None, *labels)):
-        raise unknown("estimator", label, labels)
+    for label in (x, y):
+        if label not in (None, *labels):
+            raise unknown("estimator", label, labels)
     if len(labels) < 2 or (x is not None and x == y):
         raise InputError("this plot compares two estimators, and there is only one.")
     others = [label for label in labels if label not in (x, y)]

@@ -291,8 +291,8 @@ def _start(selection: Selection, factors: list[dict[str, Any]]) -> dict[str, Any
     x = next((name for name, levels in selection.varied.items() if levels.nunique() > 3), x)
     x = x or next(iter([*names, *by_name]), None)
     panels: list[str] = []
-    for name in (name for name in names if name != x):
-        if len(selection.levels[[*panels, name]].drop_duplicates()) <= _FEW_PANELS:
+    for name in names:
+        if name != x and len(selection.levels[[*panels, name]].drop_duplicates()) <= _FEW_PANELS:
             panels.append(name)
     return {"x": x, "panels": panels}
 

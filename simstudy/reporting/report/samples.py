@@ -46,12 +46,13 @@ def sampled_replications(selection: Selection) -> dict[str, np.ndarray]:
 
 def _quantities(rows: pd.DataFrame, selection: Selection) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield the name and the values of each thing that the view of a cell can show."""
-    for measure in (measure for measure in selection.measures if measure.score_rows):
-        of_measure = rows[rows["estimand"].isin(measure.score_rows)]
-        yield (
-            f"score {measure.name}",
-            of_measure.assign(value=of_measure["estimate"]).reindex(columns=_COLUMNS),
-        )
+    for measure in selection.measures:
+        if measure.score_rows:
+            of_measure = rows[rows["estimand"].isin(measure.score_rows)]
+            yield (
+                f"score {measure.name}",
+                of_measure.assign(value=of_measure["estimate"]).reindex(columns=_COLUMNS),
+            )
     rows = rows[~is_score(rows)]
     sets = ConfidenceSets(rows, selection.level)
     truth = rows["truth"].to_numpy()

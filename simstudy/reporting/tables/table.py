@@ -129,11 +129,12 @@ def _as_frame(
     by_name = {
         measure.name: measure for measure in [*selection.catalogue.everything, *selection.measures]
     }
-    for measure in (measure for measure in by_name.values() if measure.mcse in frame):
-        columns = [measure.name, measure.mcse]
-        frame[columns] *= [notations.scale(measure), abs(notations.scale(measure))]
-        if (places := notations.digits(measure)) is not None:
-            frame[columns] = frame[columns].map(partial(rounded, places=places))
+    for measure in by_name.values():
+        if measure.mcse in frame:
+            columns = [measure.name, measure.mcse]
+            frame[columns] *= [notations.scale(measure), abs(notations.scale(measure))]
+            if (places := notations.digits(measure)) is not None:
+                frame[columns] = frame[columns].map(partial(rounded, places=places))
     if (places := notations.common_digits) is not None:
         frame["truth"] = frame["truth"].map(partial(rounded, places=places))
     if is_narrowed:

@@ -41,7 +41,9 @@ def near_duplicate_levels(factors: Iterable[KeyColumn]) -> Iterator[str]:
     """Point out levels that differ only in case, spacing, punctuation or notation."""
     for factor in factors:
         seen: dict[Any, str] = {}
-        for level in (level for level in factor.levels if isinstance(level, str)):
+        for level in factor.levels:
+            if not isinstance(level, str):
+                continue
             is_number = level.replace(".", "", 1).isdecimal()
             key = float(level) if is_number else folded(normalize("NFKC", level)).rstrip(".,;")
             if (other := seen.setdefault(key, level)) != level:

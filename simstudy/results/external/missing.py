@@ -18,12 +18,13 @@ def with_status(rows: pd.DataFrame) -> pd.DataFrame:
     """
     has_result = pd.Series(False, rows.index)
     is_decided = has_result.copy()
-    for column in (column for column in _RESULTS if column in rows):
-        is_present = (
-            np.isfinite(rows[column]) if column == ESTIMATE.column else rows[column].notna()
-        )
-        has_result |= is_present & ~is_decided
-        is_decided |= _is_given(rows, column, ["estimator", "estimand"])
+    for column in _RESULTS:
+        if column in rows:
+            is_present = (
+                np.isfinite(rows[column]) if column == ESTIMATE.column else rows[column].notna()
+            )
+            has_result |= is_present & ~is_decided
+            is_decided |= _is_given(rows, column, ["estimator", "estimand"])
     is_undefined = has_result & rows["estimate"].notna() & rows["truth"].isna()
     is_undefined &= _is_given(rows, "truth", ["estimand"])
     is_ok = has_result & ~is_undefined

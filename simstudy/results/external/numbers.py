@@ -137,9 +137,12 @@ def figures_of(
         "p_value": p,
         "reject": reject,
     }
-    for field in (field for field in NUMERIC_FIELDS.values() if field is not ESTIMATE):
-        values = stored[field.column]
-        _refuse(values, values.notna() & ~field.allows(values), f"a {field.noun} that {field.rule}")
+    for field in NUMERIC_FIELDS.values():
+        if field is not ESTIMATE:
+            values = stored[field.column]
+            _refuse(
+                values, values.notna() & ~field.allows(values), f"a {field.noun} that {field.rule}"
+            )
     _refuse(low, low > high, "a lower limit above the upper")
     if truth is not None and not np.isfinite(truth).any():
         _refuse(truth, truth.isna() | truth.notna(), "no true value")
