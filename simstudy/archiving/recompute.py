@@ -67,14 +67,10 @@ def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputat
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="simstudy-")))
         job, _ = stack.enter_context(unpacked(packed, scratch))
         labels = [method.label for method in job.methods]
-        lost = {
-            Difference(*unit, "", "")
-            for unit in picks
-            if unit[0] not in job.cells or unit[1] not in labels
+        lost_units = {
+            (cell, label) for cell, label in picks if cell not in job.cells or label not in labels
         }
-        picks = {
-            unit: reps for unit, reps in picks.items() if Difference(*unit, "", "") not in lost
-        }
+        picks = {unit: reps for unit, reps in picks.items() if unit not in lost_units}
         assignment = Assignment(uuid.uuid4().hex, packed, labels, study.timeout)
         pool = stack.enter_context(closing(LocalPool(assignment, workers or usable_cores())))
         compute = Recomputer(lambda: pool, job, Progress(False))
@@ -89,7 +85,7 @@ def verify_here(path: Path, workers: int, reports_all_files: bool) -> Recomputat
         beyond_rounding -= noise
         stored_versions = versions_behind(manifest)
         installed = _versions(stored_versions, has_r=packed.r_program is not None)
-    beyond_rounding |= lost
+    beyond_rounding |= {Difference(*unit, "", "") for unit in lost_units}
     verdict: Verdict = "equal up to rounding" if exact else "identical"
     if beyond_rounding or broken:
         verdict = "different"

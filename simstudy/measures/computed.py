@@ -252,14 +252,14 @@ class ComputedMeasures:
         """Return a row for each figure: its keys, `value`, `mcse`, `reps` and `cells`."""
         if isinstance(measure.statistic, CustomFunction) and not self.is_derived:
             measure = replace(measure, function=measure.statistic.standalone())
-        keys: list[list[str]] = [[], [], []]
+        keys: dict[str, list[str]] = {name: [] for name in KEYS}
         numbers = [np.zeros((4, 0))]
         for figures, labels, cells, _ in self.outcomes(measure, self._with_errors):
-            keys[0] += [figures.cell] * figures.value.size
-            keys[1] += labels * len(figures.estimands)
-            keys[2] += [name for name in figures.estimands for _ in labels]
+            keys["cell_id"] += [figures.cell] * figures.value.size
+            keys["estimator"] += labels * len(figures.estimands)
+            keys["estimand"] += [name for name in figures.estimands for _ in labels]
             numbers.append(np.reshape([figures.value, figures.mcse, figures.reps, cells], (4, -1)))
-        frame = pd.DataFrame(dict(zip(KEYS, keys, strict=True)), dtype=str)
+        frame = pd.DataFrame(keys, dtype=str)
         return frame.assign(
             **dict(zip(["value", "mcse", "reps", "cells"], np.hstack(numbers), strict=True))
         )

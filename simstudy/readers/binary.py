@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from simstudy.readers.lines import Lines
+from simstudy.readers.lines import Line, Lines
 from simstudy.readers.missing_codes import missing_codes, suspect_codes
 from simstudy.readers.text import decoded_string
 from simstudy.readers.values import SuspectCode, cleaned, from_single_precision, is_number
@@ -146,7 +146,9 @@ def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
             rows = [[text(value) for value in row] for row in worksheet.values]
             width = max(map(len, rows), default=0)
             if lines := [
-                (i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1) if any(row)
+                Line(number, row + [""] * (width - len(row)))
+                for number, row in enumerate(rows, 1)
+                if any(row)
             ]:
                 filled[worksheet.title] = lines
     return filled

@@ -15,7 +15,15 @@ from simstudy.util.errors import InputError
 
 _TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
 
-Lines = list[tuple[int, list[str]]]
+
+class Line(NamedTuple):
+    """The cells of one line, and its number in the file."""
+
+    number: int
+    cells: list[str]
+
+
+Lines = list[Line]
 
 
 def delimited(text: str) -> tuple[Lines, str]:
@@ -24,7 +32,7 @@ def delimited(text: str) -> tuple[Lines, str]:
     def parse(text: str, separator: str) -> Lines:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
         stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-        return [(number, row) for number, row in stripped if any(row)]
+        return [Line(number, row) for number, row in stripped if any(row)]
 
     if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # This is Excel's convention.
         return parse(text[declared.end() :], declared[1]), declared[1]
@@ -57,7 +65,7 @@ def _fit(lines: Lines) -> _Fit:
         for (number, row), (_, below) in pairwise(lines)
         # R's write.table names no column of row names.
         if len(below) == width
-        and (len(row) == width or (len(row) == width - 1 > 1 and number == lines[0][0]))
+        and (len(row) == width or (len(row) == width - 1 > 1 and number == lines[0].number))
     )
     return _Fit(width, count if width > 1 else 0, next(starts, sys.maxsize))
 
@@ -70,7 +78,7 @@ def frame_below_header(lines: Lines) -> pd.DataFrame:
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     start = _header_position(lines, width, margin)
-    header = lines[start][1]
+    header_line, header = lines[start]
     body = lines[start + 1 :]
     if not body:
         raise InputError("there are no rows of data.")
@@ -78,15 +86,15 @@ def frame_below_header(lines: Lines) -> pd.DataFrame:
     if _extent(header) == width - 1 == len(header):
         header = ["", *header]
     header = header[: _extent(header)]
-    while len(body) > 1 and _extent(body[-1][1]) == 1 and body[-1][1][0].startswith("#"):
+    while len(body) > 1 and _extent(body[-1].cells) == 1 and body[-1].cells[0].startswith("#"):
         body.pop()
-    _check_body(body, header, lines[start][0], margin)
+    _check_body(body, header, header_line, margin)
     index = pd.Index([number for number, _ in body], name="line")
     frame = pd.DataFrame([row[: len(header)] for _, row in body], index, header, dtype=object)
     for position, name in enumerate(header):
         if not name and position > margin and frame.iloc[:, position].any():
             raise InputError(
-                f"column {position + 1} has data but no name on line {lines[start][0]}. Name it."
+                f"column {position + 1} has data but no name on line {header_line}. Name it."
             )
     return frame.loc[:, [bool(name) for name in header]]  # An unnamed first column holds row names.
 
@@ -101,13 +109,14 @@ def _check_body(body: Lines, header: list[str], header_line: int, margin: int) -
             )
         if row[: len(header)] == header:
             raise InputError(f"line {number} repeats the header. Remove it.")
-    if body[-1][1][margin].casefold().rstrip(":") in _TOTALS and all(
-        row[margin] != body[-1][1][margin] for _, row in body[:-1]
-    ):
-        raise InputError(f"line {body[-1][0]} is a row of totals. Remove it.")
+    last = body[-1].cells[margin]
+    is_unique = all(line.cells[margin] != last for line in body[:-1])
+    if last.casefold().rstrip(":") in _TOTALS and is_unique:
+        raise InputError(f"line {body[-1].number} is a row of totals. Remove it.")
 
 
 def _extent(row: list[str]) -> int:
+    """Return the number of cells up to the last that is filled."""
     return len(row) if row[-1] else max(position for position, cell in enumerate(row) if cell) + 1
 
 
@@ -118,7 +127,7 @@ def _header_position(lines: Lines, width: int, margin: int) -> int:
     """
 
     def names(position: int) -> list[str]:
-        return [cell for cell in lines[position][1] if cell]
+        return [cell for cell in lines[position].cells if cell]
 
     columns = width - margin
     for position in range(min(len(lines) - 1, 100)):

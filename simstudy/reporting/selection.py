@@ -67,22 +67,9 @@ class Selection:
             request = replace(request, pool=bool(pool))
         self.request = request
         self.catalogue = ResultsCatalogue(self.source, chosen, request)
-        self.measures = self.catalogue.all_named(measures) if measures else self.catalogue.usual()
         # Scores that `where` names are shown like estimands, so that any measure applies to them.
         self._folds_scores = not ("estimand" in self.where and scored.all())
-        if self._folds_scores and not self.estimand_count:
-            scores = [score for score in self.catalogue.scores if applicable(chosen, score).any()]
-            self.measures = [
-                applied
-                for measure in self.measures
-                for applied in _on_scores(measure, scores, bool(measures))
-            ]
-        if request.reference is not None and not measures and self._folds_scores:
-            self.measures += [
-                score_ratio(measure, request.reference)
-                for measure in self.measures
-                if measure.score_rows and measure.is_in_summary
-            ]
+        self.measures = self._measures_to_show(measures, chosen)
         chosen = self._needed(chosen) if measures and self._folds_scores else chosen
         self.labels = [label for label in self.labels if label in set(chosen["estimator"])]
         self.evaluation = evaluation_of(self.source, chosen, request)
@@ -93,6 +80,27 @@ class Selection:
             )
         self.computed.check_sides(self.measures)
         self.cells = self.computed.grouping.cells if self.computed.grouping else self.manifest.cells
+
+    def _measures_to_show(self, names: Sequence[str], chosen: pd.DataFrame) -> list[NamedMeasure]:
+        """Return the named measures or the usual ones, for the scores if there is no estimand."""
+        catalogue = self.catalogue
+        measures = catalogue.all_named(names) if names else catalogue.usual()
+        if not self._folds_scores:
+            return measures
+        if not self.estimand_count:
+            scores = [score for score in catalogue.scores if applicable(chosen, score).any()]
+            measures = [
+                applied
+                for measure in measures
+                for applied in _on_scores(measure, scores, bool(names))
+            ]
+        if (reference := self.request.reference) is not None and not names:
+            measures += [
+                score_ratio(measure, reference)
+                for measure in measures
+                if measure.score_rows and measure.is_in_summary
+            ]
+        return measures
 
     @property
     def main_measures(self) -> list[NamedMeasure]:

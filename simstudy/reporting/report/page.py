@@ -41,6 +41,14 @@ class FailureRow(NamedTuple):
     rates: list[float]
 
 
+class FailureRates(NamedTuple):
+    """The report's table of failure rates, and the highest of them."""
+
+    estimators: list[str]
+    rows: list[FailureRow]
+    highest: float
+
+
 @with_options(ReportRequest)
 def report(request: ReportRequest) -> Path:
     """Write a page on which to explore the results, with their overview, plugins and failures.
@@ -123,7 +131,7 @@ def _template() -> Any:
     return environment.from_string(text("report.html.jinja"), {"text_of": text})
 
 
-def _failure_rates(selection: Selection) -> dict[str, Any]:
+def _failure_rates(selection: Selection) -> FailureRates:
     """Return each failing estimator's failure rate at each level of each parameter."""
     calls = selection.basis.calls
     failed = calls["failed"].unstack(sort=False)
@@ -142,11 +150,7 @@ def _failure_rates(selection: Selection) -> dict[str, Any]:
                 if level
             ]
     names = [str(selection.estimator_name(label)) for label in failed]
-    return {
-        "estimators": names,
-        "rows": rows,
-        "highest": np.nan_to_num([row.rates for row in rows]).max(initial=0),
-    }
+    return FailureRates(names, rows, np.nan_to_num([row.rates for row in rows]).max(initial=0))
 
 
 def _timings(selection: Selection) -> dict[str, dict[str, float]]:

@@ -33,6 +33,14 @@ class _Figure(NamedTuple):
     quartiles: tuple[float, ...] = ()
 
 
+class _Keyed(NamedTuple):
+    """A figure, with its levels of what goes down and of what goes across."""
+
+    row: tuple[str, ...]
+    column: tuple[str, ...]
+    figure: _Figure
+
+
 class Layout:
     """A selection's figures, which `grid` arranges in rows and columns."""
 
@@ -71,12 +79,14 @@ class Layout:
         varied = [name for name in selection.varied if name in (*down, *across)]
         names = {label: selection.estimator_name(label, varied) for label in selection.labels}
         families = {label: selection.family(label, varied) for label in selection.labels}
-        keyed = []
-        for figure in self._figures:
-            family = families[figure.label]
-            keyed.append(
-                (self._key(figure, down, family), self._key(figure, across, family), figure)
+        keyed = [
+            _Keyed(
+                self._key(figure, down, families[figure.label]),
+                self._key(figure, across, families[figure.label]),
+                figure,
             )
+            for figure in self._figures
+        ]
         texts = {families[label]: name for label, name in names.items()}
 
         def text(dimension: str, level: str, is_heading: bool) -> Text:
@@ -89,15 +99,9 @@ class Layout:
                 display.setting(dimension, level) if is_heading else display.level(dimension, level)
             )
 
-        row_keys = self._ordered([pair[0] for pair in keyed], down, list(texts), is_arranged)
-        places = {key: place for place, key in enumerate(row_keys)}
-        figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
-        for row, column, figure in keyed:
-            if figures.setdefault(column, {}).setdefault(places[row], figure) is not figure:
-                raise InputError(
-                    f"two figures of {figure.label} would share one place in the table, as their "
-                    "cells or estimators are written alike. Give them different labels."
-                )
+        row_keys = self._ordered([entry.row for entry in keyed], down, list(texts), is_arranged)
+
+        figures = _by_column(keyed, row_keys)
         written = [
             Column(
                 tuple(text(*pair, True) for pair in zip(across, key, strict=True)) or (Text(),),
@@ -384,3 +388,18 @@ def _counts_of_measure(measure: NamedMeasure, rows: pd.DataFrame) -> dict[str, p
     if f"{measure.name}_cells" in rows:
         counts[f"{measure.title} cells"] = rows[f"{measure.name}_cells"]
     return counts
+
+
+def _by_column(
+    keyed: list[_Keyed], row_keys: list[tuple[str, ...]]
+) -> dict[tuple[str, ...], dict[int, _Figure]]:
+    """Return the figures by their column's key and their row's number."""
+    places = {key: place for place, key in enumerate(row_keys)}
+    figures: dict[tuple[str, ...], dict[int, _Figure]] = {}
+    for row, column, figure in keyed:
+        if figures.setdefault(column, {}).setdefault(places[row], figure) is not figure:
+            raise InputError(
+                f"two figures of {figure.label} would share one place in the table, as their "
+                "cells or estimators are written alike. Give them different labels."
+            )
+    return figures

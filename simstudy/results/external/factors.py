@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,13 @@ class KeyColumn:
     @property
     def texts(self) -> np.ndarray:
         return np.array(list(map(value_text, self.levels)), object)[self.codes]
+
+
+class Numbering(NamedTuple):
+    """Each row's replication, and the column that gave it."""
+
+    reps: np.ndarray
+    column: Any
 
 
 def factor(
@@ -84,8 +91,8 @@ def _number_in(level: Any) -> float | None:
 
 def replication_numbers(
     frame: pd.DataFrame, groups: pd.Series, rep: str | None, used: Collection[Any]
-) -> tuple[np.ndarray, Any] | None:
-    """Return each row's replication and the column that gave it; None if no column numbers them."""
+) -> Numbering | None:
+    """Number the replications, or return None if no column does."""
     likely = [
         column
         for column in frame.columns
@@ -101,7 +108,7 @@ def replication_numbers(
             .to_numpy()
         )
         if not repeated.any():
-            return numbering.codes.astype(np.int64), name
+            return Numbering(numbering.codes.astype(np.int64), name)
         if rep or not _is_a_count(str(name), numbering):
             level = numbering.levels[numbering.codes[repeated.argmax()]]
             problem = (

@@ -253,9 +253,9 @@ class _Table:
             # In a wide table the methods of one replication share a row.
             self.is_paired = len(self._columns) > 1 and not self._methods and self._estimand is None
             return groups.groupby(groups).cumcount().to_numpy()
-        self._used.add(numbering[1])
-        self._samples = pd.Series(self._cell_numbers * (numbering[0].max() + 1) + numbering[0])
-        return numbering[0]
+        self._used.add(numbering.column)
+        self._samples = pd.Series(self._cell_numbers * (numbering.reps.max() + 1) + numbering.reps)
+        return numbering.reps
 
     def _labels(self) -> list[np.ndarray]:
         """Return every row's estimator, for each set of columns."""
