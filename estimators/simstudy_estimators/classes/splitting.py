@@ -30,6 +30,32 @@ def _partition(cell: Rows, feature: int, cut: int, is_low: Ints, out: Rows) -> N
             low, high = low + side, high + 1 - side
 
 
+@helper
+def _best_split(x: Floats, y: Floats, cell: Rows) -> tuple[int, int]:
+    """Return the feature and the count of low rows that reduce the squared error most.
+
+    The feature is −1 if no split reduces it.
+    """
+    p, size = cell.shape
+    total = 0.0
+    for i in range(size):
+        total += y[cell[0, i]]
+    best = 0.0
+    feature, cut = -1, 0
+    for j in range(p):
+        running = 0.0
+        for i in range(1, size - MIN_LEAF + 1):
+            running += y[cell[j, i - 1]] - total / size
+            # The margin settles ties by feature order, not by rounding.
+            improves = running**2 > best * (1 + 1e-9) * (i * (size - i))
+            if improves and i >= MIN_LEAF and x[j, cell[j, i - 1]] < x[j, cell[j, i]]:
+                best = running**2 / (i * (size - i))
+                feature, cut = j, i
+    if best < 1e-24 * (total / size) ** 2:
+        feature = -1
+    return feature, cut
+
+
 @kernel
 def grow_tree(x: Floats, y: Floats, root: Rows) -> tuple[Rows, Ints]:
     """Grow a least-squares tree. Return its rows in leaf order, and each large node's span."""
@@ -44,19 +70,8 @@ def grow_tree(x: Floats, y: Floats, root: Rows) -> tuple[Rows, Ints]:
         size, cell = stop - start, cells[:, start:stop]
         if size < MIN_NODE + MIN_LEAF:
             continue
-        total = 0.0
-        for i in range(size):
-            total += y[cell[0, i]]
-        best, feature, cut = 0.0, -1, 0
-        for j in range(p):
-            running = 0.0
-            for i in range(1, size - MIN_LEAF + 1):
-                running += y[cell[j, i - 1]] - total / size
-                # The margin settles ties by feature order, not by rounding.
-                improves = running**2 > best * (1 + 1e-9) * (i * (size - i))
-                if improves and i >= MIN_LEAF and x[j, cell[j, i - 1]] < x[j, cell[j, i]]:
-                    best, feature, cut = running**2 / (i * (size - i)), j, i
-        if feature < 0 or best < 1e-24 * (total / size) ** 2:
+        feature, cut = _best_split(x, y, cell)
+        if feature < 0:
             continue
         _partition(cell, feature, cut, is_low, spare[:, start:stop])
         for j in range(p):

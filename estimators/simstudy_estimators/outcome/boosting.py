@@ -37,6 +37,7 @@ def boost(binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None 
             y * u / scale,
             (u / scale) ** 2,
             np.array(folds, np.int64),
+            np.arange(folds.max() + 1)[:, None] != folds,
             _DEPTH,
             _RATE,
             best,
@@ -63,56 +64,89 @@ def _best_split(histogram: Floats) -> tuple[int, int]:
     return feature, cut
 
 
+@helper
+def _fill_odd_histograms(
+    binned: np.ndarray, target: Floats, weight: Floats, fitted: Floats, is_training: np.ndarray,
+    node: np.ndarray, histograms: Floats,
+) -> None:  # fmt: skip
+    """Sum the gradients and the weights by feature and bin, for the rows in odd-numbered nodes."""
+    n, p = binned.shape
+    for i in range(n):
+        if is_training[i] and node[i] & np.uint64(1):
+            k = node[i]
+            gradient, row_weight = target[i] - weight[i] * fitted[i], weight[i]
+            for j in range(p):
+                histograms[k, j, binned[i, j], 0] += gradient
+                histograms[k, j, binned[i, j], 1] += row_weight
+
+
+@helper
+def _split_level(
+    binned: np.ndarray, level: int, histograms: Floats, splits: Ints, node: np.ndarray
+) -> None:
+    """Split every node of a level, and move its rows to its children, 2k and 2k + 1."""
+    for k in range(2**level, 2 ** (level + 1)):
+        if k % 2 == 0:  # An even node's histogram is its parent's less its sibling's.
+            histogram = histograms[k].ravel()
+            parent, sibling = histograms[k // 2].ravel(), histograms[k + 1].ravel()
+            for entry in range(len(histogram)):
+                histogram[entry] = parent[entry] - sibling[entry]
+        feature, cut = _best_split(histograms[k])
+        splits[k, 0] = max(feature, 0)
+        splits[k, 1] = cut if feature >= 0 else _BINS
+    for i in range(len(node)):
+        parent_node = node[i]
+        is_high = binned[i, splits[parent_node, 0]] > splits[parent_node, 1]
+        node[i] = parent_node + parent_node + np.uint64(is_high)
+
+
+@helper
+def _add_tree(
+    target: Floats, weight: Floats, is_training: np.ndarray, node: np.ndarray, rate: float,
+    leaves: Floats, fitted: Floats,
+) -> float:  # fmt: skip
+    """Add the leaves' shrunken means to `fitted`. Return the held-out loss, less that of 0."""
+    leaves.fill(0.0)
+    for i in range(len(node)):
+        if is_training[i]:
+            leaves[node[i], 0] += target[i] - weight[i] * fitted[i]
+            leaves[node[i], 1] += weight[i]
+    loss = 0.0
+    for i in range(len(node)):
+        fitted[i] += rate * leaves[node[i], 0] / (leaves[node[i], 1] + _MIN_LEAF)
+        if not is_training[i]:
+            loss += fitted[i] * (weight[i] * fitted[i] - 2 * target[i])
+    return loss
+
+
 @kernel
 def _boost(
-    binned: np.ndarray, target: Floats, weight: Floats, folds: Ints, depth: int, rate: float,
-    best: Floats,
+    binned: np.ndarray, target: Floats, weight: Floats, folds: Ints, is_training: np.ndarray,
+    depth: int, rate: float, best: Floats,
 ) -> None:  # fmt: skip
+    """Add a tree to every fold's model in turn, and keep the best held-out fit in `best`."""
     n, p = binned.shape
-    count = 0
-    for i in range(n):
-        count = max(count, folds[i] + 1)
-    fitted, node = np.zeros((count, n)), np.zeros(n, np.uint64)
-    histograms, splits = np.zeros((2**depth, p, _BINS, 2)), np.zeros((2**depth, 2), np.int64)
+    fitted = np.zeros(is_training.shape)
+    node = np.zeros(n, np.uint64)
+    histograms = np.zeros((2**depth, p, _BINS, 2))
+    splits = np.zeros((2**depth, 2), np.int64)
     leaves = np.zeros((2 ** (depth + 1), 2))
-    least, since_best = 0.0, 0
+    best_loss = 0.0
+    since_best = 0
     for _ in range(_MAX_TREES):
         loss = 0.0
-        for fold in range(count):
-            f = fitted[fold]
+        for fold in range(len(fitted)):
+            rows = is_training[fold]
             histograms.fill(0.0)
-            leaves.fill(0.0)
-            node.fill(1)  # Node k has the children 2k and 2k + 1.
+            node.fill(1)
             for level in range(depth):
-                for i in range(n):
-                    # An even node's histogram is its parent's less its sibling's.
-                    if folds[i] != fold and node[i] & np.uint64(1):
-                        k, gradient, w = node[i], target[i] - weight[i] * f[i], weight[i]
-                        for j in range(p):
-                            histograms[k, j, binned[i, j], 0] += gradient
-                            histograms[k, j, binned[i, j], 1] += w
-                for k in range(2**level, 2 ** (level + 1)):
-                    if k % 2 == 0:
-                        own, parent = histograms[k].ravel(), histograms[k // 2].ravel()
-                        sibling = histograms[k + 1].ravel()
-                        for at in range(len(own)):
-                            own[at] = parent[at] - sibling[at]
-                    feature, cut = _best_split(histograms[k])
-                    splits[k, 0], splits[k, 1] = max(feature, 0), cut if feature >= 0 else _BINS
-                for i in range(n):
-                    k = node[i]
-                    node[i] = k + k + np.uint64(binned[i, splits[k, 0]] > splits[k, 1])
-            for i in range(n):
-                if folds[i] != fold:
-                    leaves[node[i], 0] += target[i] - weight[i] * f[i]
-                    leaves[node[i], 1] += weight[i]
-            for i in range(n):
-                f[i] += rate * leaves[node[i], 0] / (leaves[node[i], 1] + _MIN_LEAF)
-                if folds[i] == fold:
-                    loss += f[i] * (weight[i] * f[i] - 2 * target[i])
+                _fill_odd_histograms(binned, target, weight, fitted[fold], rows, node, histograms)
+                _split_level(binned, level, histograms, splits, node)
+            loss += _add_tree(target, weight, rows, node, rate, leaves, fitted[fold])
         since_best += 1
-        if loss < least * (1 + 1e-9):
-            least, since_best = loss, 0
+        if loss < best_loss * (1 + 1e-9):
+            best_loss = loss
+            since_best = 0
             for i in range(n):
                 best[i] = fitted[folds[i], i]
         if since_best >= _PATIENCE:

@@ -8,6 +8,7 @@ from simstudy_estimators.jit import helper, kernel
 BINS = 32
 LINE, ABOVE, BELOW, RISE, FALL = range(5)  # The shapes are z, z > t, z ≤ t, (z − t)₊ and (t − z)₊.
 _TIE = 1 + 1e-7  # Ties are settled by order, not by rounding.
+_MIN_GAIN = 1e-7  # A smaller fall in cost is rounding error.
 
 
 @helper
@@ -98,6 +99,35 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
                 gains[2], cuts[2] = hinge, b
 
 
+@helper
+def _other_factors(row: Floats, omitted: int, roots: Floats, z: Floats, out: Floats) -> None:
+    """Set `out` to a term's values without the factor that starts at row[omitted]."""
+    for i in range(len(out)):
+        out[i] = roots[int(row[0]), i]
+    for at in range(1, len(row), 3):
+        if at != omitted and row[at] >= 0:
+            _multiply(out, z[int(row[at])], int(row[at + 1]), row[at + 2])
+
+
+@helper
+def _best_knot(
+    values: Floats, ranked: Ints, is_above: bool, rest: Floats, beta: float, residuals: Floats,
+    knot: float,
+) -> float:  # fmt: skip
+    """Return the knot at which beta·rest·step fits the residuals best, or `knot` if none helps."""
+    n = len(residuals)
+    gain = best = last = 0.0
+    for position in range(n):
+        i = ranked[n - 1 - position] if is_above else ranked[position]
+        if rest[i] != 0:
+            if gain > best * _TIE and values[i] != last:
+                best = gain
+                knot = (last + values[i]) / 2
+            gain += beta * rest[i] * (2 * residuals[i] - beta * rest[i])
+            last = values[i]
+    return knot
+
+
 @kernel
 def move_steps(
     table: Floats, coefficients: Floats, roots: Floats, z: Floats, order: Ints, residuals: Floats
@@ -106,29 +136,20 @@ def move_steps(
     n = len(residuals)
     rest = np.empty(n)
     for term in range(len(table)):
-        row = table[term]
+        row, beta = table[term], coefficients[term]
         for at in range(1, len(row), 3):
             if row[at] < 0 or (row[at + 1] != ABOVE and row[at + 1] != BELOW):
                 continue
+            _other_factors(row, at, roots, z, rest)
+            values, ranked = z[int(row[at])], order[int(row[at])]
+            is_above = row[at + 1] == ABOVE
+            knot = row[at + 2]
             for i in range(n):
-                rest[i] = roots[int(row[0]), i]
-            for other in range(1, len(row), 3):
-                if other != at and row[other] >= 0:
-                    _multiply(rest, z[int(row[other])], int(row[other + 1]), row[other + 2])
-            values, ranked, is_above = z[int(row[at])], order[int(row[at])], row[at + 1] == ABOVE
-            beta, old = coefficients[term], row[at + 2]
+                residuals[i] += beta * rest[i] * ((values[i] > knot) == is_above)
+            knot = _best_knot(values, ranked, is_above, rest, beta, residuals, knot)
             for i in range(n):
-                residuals[i] += beta * rest[i] * ((values[i] > old) == is_above)
-            gain = best = last = 0.0
-            for place in range(n):
-                i = ranked[n - 1 - place] if is_above else ranked[place]
-                if rest[i] != 0:
-                    if gain > best * _TIE and values[i] != last:
-                        best, row[at + 2] = gain, (last + values[i]) / 2
-                    gain += beta * rest[i] * (2 * residuals[i] - beta * rest[i])
-                    last = values[i]
-            for i in range(n):
-                residuals[i] -= beta * rest[i] * ((values[i] > row[at + 2]) == is_above)
+                residuals[i] -= beta * rest[i] * ((values[i] > knot) == is_above)
+            row[at + 2] = knot
 
 
 @helper
@@ -145,6 +166,53 @@ def _sweep(matrix: Floats, k: int, inside: np.ndarray) -> None:
     inside[k] = not inside[k]
 
 
+@helper
+def _best_toggle(matrix: Floats, prices: Floats, most: int, inside: np.ndarray) -> int:
+    """Return the term whose entry or removal lowers the cost most, or −1 if none does."""
+    y = len(prices)
+    error = matrix[y, y]
+    size = 0
+    for k in range(y):
+        size += inside[k]
+    best_gain, best_term = _MIN_GAIN, -1
+    for k in range(y):
+        after = error - matrix[k, y] ** 2 / matrix[k, k]
+        if inside[k]:
+            gain = prices[k] - np.log(after / error) if prices[k] > 0 else 0.0
+        elif size < most and matrix[k, k] > 1e-5 and after > 0:
+            gain = np.log(error / after) - prices[k]
+        else:
+            continue
+        if gain > best_gain * _TIE:
+            best_gain, best_term = gain, k
+    return best_term
+
+
+@helper
+def _best_swap(matrix: Floats, prices: Floats, inside: np.ndarray) -> tuple[int, int]:
+    """Return the entering and leaving terms that lower the cost most, or −1 if no pair does."""
+    y = len(prices)
+    error = matrix[y, y]
+    best_gain = _MIN_GAIN
+    entering = leaving = -1
+    for j in range(y):
+        if not inside[j] or prices[j] == 0:
+            continue
+        for k in range(y):
+            if inside[k]:
+                continue
+            ratio = matrix[k, j] / matrix[j, j]
+            norm = matrix[k, k] - ratio * matrix[k, j]
+            if norm > 1e-5:
+                after = error - matrix[j, y] ** 2 / matrix[j, j]
+                after -= (matrix[k, y] - ratio * matrix[j, y]) ** 2 / norm
+                gain = (error - after) / error + prices[j] - prices[k]
+                if after > 0 and gain > best_gain * _TIE + 1e-4 * prices[k]:
+                    best_gain = gain
+                    entering, leaving = k, j
+    return entering, leaving
+
+
 @kernel
 def select(matrix: Floats, prices: Floats, held: int, most: int, inside: np.ndarray) -> None:
     """Add, drop and swap terms while log(squared error) + their prices falls.
@@ -153,41 +221,14 @@ def select(matrix: Floats, prices: Floats, held: int, most: int, inside: np.ndar
     place, so that its last column ends as the coefficients. The first `held` terms start inside,
     and those without a price stay there.
     """
-    y = len(prices)
     for k in range(held):
         if matrix[k, k] > 1e-6:
             _sweep(matrix, k, inside)
-    for _ in range(4 * y):
-        error = matrix[y, y]
-        best, entering, leaving, size = 1e-7, -1, -1, 0
-        for k in range(y):
-            size += inside[k]
-        for k in range(y):
-            after = error - matrix[k, y] ** 2 / matrix[k, k]
-            if inside[k]:
-                gain = prices[k] - np.log(after / error) if prices[k] > 0 else 0.0
-            elif size < most and matrix[k, k] > 1e-5 and after > 0:
-                gain = np.log(error / after) - prices[k]
-            else:
-                continue
-            if gain > best * _TIE:
-                best, entering = gain, k
-        for j in range(y if entering < 0 else 0):
-            if not inside[j] or prices[j] == 0:
-                continue
-            for k in range(y):
-                if inside[k]:
-                    continue
-                ratio = matrix[k, j] / matrix[j, j]
-                norm = matrix[k, k] - ratio * matrix[k, j]
-                if norm > 1e-5:
-                    after = error - matrix[j, y] ** 2 / matrix[j, j]
-                    after -= (matrix[k, y] - ratio * matrix[j, y]) ** 2 / norm
-                    gain = (error - after) / error + prices[j] - prices[k]
-                    if after > 0 and gain > best * _TIE + 1e-4 * prices[k]:
-                        best, entering, leaving = gain, k, j
-        if entering < 0:
-            return
-        if leaving >= 0:
+    for _ in range(4 * len(prices)):
+        term = _best_toggle(matrix, prices, most, inside)
+        if term < 0:
+            term, leaving = _best_swap(matrix, prices, inside)
+            if term < 0:
+                return
             _sweep(matrix, leaving, inside)
-        _sweep(matrix, entering, inside)
+        _sweep(matrix, term, inside)

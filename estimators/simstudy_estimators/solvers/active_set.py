@@ -17,7 +17,7 @@ _LARGE_BATCH = 300_000
 
 
 class ActiveSets:
-    """A growing working set of at most `most` columns, and one problem per fold on it.
+    """A growing working set of at most `max_columns` columns, and one problem per fold on it.
 
     Fold f leaves out rows bounds[f]:bounds[f + 1]; without bounds, one problem has all rows.
     The first `n_free` columns added carry no penalty. With `one_sided`, the other coefficients
@@ -27,13 +27,13 @@ class ActiveSets:
     def __init__(
         self,
         n: int,
-        most: int,
+        max_columns: int,
         bounds: Ints | None = None,
         n_free: int = 0,
         one_sided: bool = False,
     ) -> None:
         self.held_out = [] if bounds is None else [slice(*pair) for pair in pairwise(bounds)]
-        self.most, self.n_free, self.one_sided = most, n_free, one_sided
+        self.max_columns, self.n_free, self.one_sided = max_columns, n_free, one_sided
         folds = max(len(self.held_out), 1)
         self.size = 0
         self.counts = np.zeros(folds, np.int64)
@@ -57,24 +57,26 @@ class ActiveSets:
             # Growing copies them, while room that is never written costs nothing; so long
             # columns get plenty at once.
             at_least = 320 if n < 5000 else min(300_000_000 // n, 4000)
-            self._columns = _grown(self.columns, (min(max(2 * needed, at_least), self.most), n))
+            self._columns = _grown(
+                self.columns, (min(max(2 * needed, at_least), self.max_columns), n)
+            )
         if needed > self._grams.shape[1]:
-            self._reserve(min(max(3 * needed // 2, 320), self.most))
+            self._reserve(min(max(3 * needed // 2, 320), self.max_columns))
         return self._columns[self.size : self.size + count]
 
     def add(self, linear: Floats) -> None:
         """Take in the columns just written, with their entries of c (one row per fold)."""
         old, new = self.size, self.size + linear.shape[1]
         self._linear[:, old:new] = linear
-        entering, everyone = self._columns[old:new], self._columns[:new]
+        entering, columns = self._columns[old:new], self._columns[:new]
         products = np.empty((len(self.counts), new - old, new))
         for part, rows in zip(products, self.held_out or [slice(None)], strict=True):
             # Taken alone, the new columns' own block is seen to be symmetric.
             if entering.size >= _LARGE_BATCH:
-                np.matmul(entering[:, rows], everyone[:old, rows].T, out=part[:, :old])
+                np.matmul(entering[:, rows], columns[:old, rows].T, out=part[:, :old])
                 part[:, old:] = entering[:, rows] @ entering[:, rows].T
             else:
-                np.matmul(entering[:, rows], everyone[:, rows].T, out=part)
+                np.matmul(entering[:, rows], columns[:, rows].T, out=part)
         _store_products(products, bool(self.held_out), self._grams)
         self.size = new
 
@@ -85,12 +87,12 @@ class ActiveSets:
             if room > self._factors.shape[1]:
                 self._reserve_factors(room + room // 2)
             coefficients = np.zeros((len(penalties), len(self.counts), self.size))
-            outcome = _solve_path(
+            status = _solve_path(
                 self._grams, self._linear, penalties, self.n_free, self.one_sided, self._factors,
                 self._active, self._signs, self._values, self.counts, coefficients,
             )  # fmt: skip
-            if outcome != _NEEDS_ROOM:
-                return coefficients, outcome == _CONVERGED
+            if status != _NEEDS_ROOM:
+                return coefficients, status == _CONVERGED
             room = self._factors.shape[1] + 1
 
     def _reserve(self, capacity: int) -> None:
@@ -119,7 +121,7 @@ _index = np.uint64
 
 
 @kernel
-def _store_products(products: Floats, are_held_out: bool, grams: Floats) -> None:
+def _store_products(products: Floats, has_folds: bool, grams: Floats) -> None:
     """Fill the newest rows and columns. A fold's are the whole sample's less its own rows'."""
     folds, count, new = products.shape
     total, old = np.empty(new), new - count
@@ -131,7 +133,7 @@ def _store_products(products: Floats, are_held_out: bool, grams: Floats) -> None
                 total[k] += products[fold, j, k]
         for fold in range(folds):
             for k in range(new):
-                grams[fold, old + j, k] = total[k] - are_held_out * products[fold, j, k]
+                grams[fold, old + j, k] = total[k] - has_folds * products[fold, j, k]
     for fold in range(folds):
         for k in range(old):
             for j in range(_index(old), _index(new)):
@@ -256,6 +258,16 @@ def _shrink_factor(factor: Floats, count: int, leaving: int, work: Floats) -> No
 
 
 @helper
+def _step_length(signs: Floats, values: Floats, step: Floats, count: int) -> tuple[float, int]:
+    """Return the share of the step that keeps all signs, and the coefficient that limits it."""
+    length, blocking = 1.0, -1
+    for i in range(count):
+        if signs[i] * (values[i] + length * step[i]) < 0:
+            length, blocking = max(-values[i] / step[i], 0.0), i
+    return length, blocking
+
+
+@helper
 def _descend(
     factor: Floats, active: Ints, signs: Floats, values: Floats, count: int,
     residual: Floats, step: Floats, work: Floats,
@@ -266,10 +278,7 @@ def _descend(
             step[i] = residual[i]
         _forward(factor, count, step)
         _backward(factor, count, step)
-        length, blocking = 1.0, -1
-        for i in range(count):
-            if signs[i] * (values[i] + length * step[i]) < 0:
-                length, blocking = max(-values[i] / step[i], 0.0), i
+        length, blocking = _step_length(signs, values, step, count)
         for i in range(count):
             values[i] += length * step[i]
             residual[i] *= 1 - length
@@ -308,23 +317,59 @@ def _rank_violators(
     return found
 
 
+@helper
+def _solve_at_penalty(
+    gram: Floats, linear: Floats, penalty: float, tolerance: float, n_free: int, one_sided: bool,
+    factor: Floats, active: Ints, signs: Floats, values: Floats, count: int, gradient: Floats,
+    forecast: Floats, residual: Floats, step: Floats, work: Floats, ranked: Ints,
+) -> tuple[int, int]:  # fmt: skip
+    """Add violators and descend until none is left. Return the active count and the status.
+
+    The first round picks its violators by `forecast`, and the later ones by the gradient.
+    """
+    for round_ in range(_MAX_ROUNDS + 1):
+        guide = gradient if round_ else forecast
+        violators = _rank_violators(
+            guide, active, count, penalty + tolerance, n_free, one_sided, work, ranked
+        )
+        if round_ and not violators:
+            return count, _CONVERGED
+        if round_ == _MAX_ROUNDS:
+            break
+        for rank in range(min(violators, 8 + count // 4)):
+            if count == len(factor):
+                return count, _NEEDS_ROOM
+            j = ranked[rank]
+            active[count], signs[count], values[count] = j, np.sign(guide[j]), 0.0
+            force = round_ > 0 and rank == 0
+            if _extend_factor(gram, factor, active, count, force, work):
+                count += 1
+        for i in range(count):
+            residual[i] = gradient[active[i]] - penalty * signs[i]
+        count = _descend(factor, active, signs, values, count, residual, step, work)
+        _update_gradient(gram, linear, active, values, count, gradient)
+    return count, _STALLED
+
+
 @kernel
 def _solve_path(
     grams: Floats, all_linear: Floats, penalties: Floats, n_free: int, one_sided: bool,
     factors: Floats, all_active: Ints, all_signs: Floats, all_values: Floats, counts: Ints,
     coefficients: Floats,
 ) -> int:  # fmt: skip
+    """Fill in coefficients[step, fold], each from the one before, and return the status."""
     size = coefficients.shape[2]
     gradient, previous, forecast = np.empty(size), np.empty(size), np.empty(size)
     residual, step, work = np.empty(size), np.empty(size), np.empty(size)
     ranked = np.empty(size, np.int64)
-    outcome = _CONVERGED
+    worst_status = _CONVERGED
     for fold in range(len(counts)):
         gram, count = grams[fold], counts[fold]
         factor, active, linear = factors[fold], all_active[fold], all_linear[fold]
         signs, values = all_signs[fold], all_values[fold]
         for j in range(n_free if count == 0 else 0):
             active[count], signs[count], values[count] = j, 0.0, 0.0
+            # For a literal False in place of j < 0, numba would compile the helper a second time.
             if _extend_factor(gram, factor, active, count, j < 0, work):
                 count += 1
         scale = 0.0
@@ -333,35 +378,19 @@ def _solve_path(
         _update_gradient(gram, linear, active, values, count, gradient)
         for position in range(len(penalties)):
             penalty = penalties[position, fold]
-            # Gradients are piecewise linear in λ, so the last move forecasts who enters next.
+            # Gradients are piecewise linear in λ, so the last move forecasts what enters next.
             trend = penalty / penalties[position - 1, fold] if position > 1 else 0.0
             for j in range(size):
                 forecast[j] = gradient[j] + (trend * (gradient[j] - previous[j]) if trend else 0.0)
                 previous[j] = gradient[j]
-            for round_ in range(_MAX_ROUNDS + 1):
-                guide = gradient if round_ else forecast
-                found = _rank_violators(
-                    guide, active, count, penalty + _SLACK * scale, n_free, one_sided, work, ranked
-                )
-                if round_ and not found:
-                    break
-                if round_ == _MAX_ROUNDS:
-                    outcome = _STALLED
-                    break
-                for rank in range(min(found, 8 + count // 4)):
-                    if count == len(factor):
-                        counts[fold] = count
-                        return _NEEDS_ROOM
-                    j = ranked[rank]
-                    active[count], signs[count], values[count] = j, np.sign(guide[j]), 0.0
-                    force = round_ > 0 and rank == 0
-                    if _extend_factor(gram, factor, active, count, force, work):
-                        count += 1
-                for i in range(count):
-                    residual[i] = gradient[active[i]] - penalty * signs[i]
-                count = _descend(factor, active, signs, values, count, residual, step, work)
-                _update_gradient(gram, linear, active, values, count, gradient)
+            count, status = _solve_at_penalty(
+                gram, linear, penalty, _SLACK * scale, n_free, one_sided, factor, active, signs,
+                values, count, gradient, forecast, residual, step, work, ranked,
+            )  # fmt: skip
+            counts[fold] = count
+            if status == _NEEDS_ROOM:
+                return status
+            worst_status = max(worst_status, status)
             for i in range(count):
                 coefficients[position, fold, active[i]] = values[i]
-        counts[fold] = count
-    return outcome
+    return worst_status
