@@ -15,8 +15,8 @@ from simstudy_designs.common import Floats, Rows
 Covariates = Annotated[int, Ge(2)]
 
 
-def _level(x: Floats) -> Floats:
-    """Return a level whose mean is 1 under standard normal covariates."""
+def _baseline(x: Floats) -> Floats:
+    """Return a baseline outcome whose mean is 1 under standard normal covariates."""
     return x[:, 0] + 0.5 * x[:, 1] ** 2 + 0.5 + 0.5 * np.sin(x[:, 1])
 
 
@@ -30,7 +30,7 @@ def missing_outcomes(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> ss
     """The mean of an outcome that is missing at random. w says whether y was observed."""
     x = rng.standard_normal((n, p))
     w, e = _assign(rng, x)
-    y = w * (_level(x) + rng.standard_normal(n))
+    y = w * (_baseline(x) + rng.standard_normal(n))
     return ss.Sample({"x": x, "w": w, "y": y}, 1.0, {"riesz": w / e})
 
 
@@ -41,15 +41,18 @@ def binary_treatment(
     """The average effect of a 0/1 treatment, on everyone or on the treated."""
     x = rng.standard_normal((n, p))
     w, e = _assign(rng, x)
-    y = _level(x) + w * (1 + x[:, 0]) + rng.standard_normal(n)
-    riesz, truth = (w - e) / (e * (1 - e)), 1.0
+    y = _baseline(x) + w * (1 + x[:, 0]) + rng.standard_normal(n)
+    riesz = (w - e) / (e * (1 - e))
+    truth = 1.0
     if effect == "att":  # P(W = 1) = ½, and E[X·Φ(X)] = 1/(2√π).
-        riesz, truth = 2 * e * riesz, 1 + 0.6 / np.sqrt(np.pi)
+        riesz = 2 * e * riesz
+        truth = 1 + 0.6 / np.sqrt(np.pi)
     return ss.Sample({"x": x, "w": w, "y": y}, truth, {"e": e, "v": e * (1 - e), "riesz": riesz})
 
 
 def _dose(rng: np.random.Generator, x: Floats) -> tuple[Floats, dict[str, Floats]]:
-    e, shock = 0.5 * x[:, 0], rng.standard_normal(len(x))
+    e = 0.5 * x[:, 0]
+    shock = rng.standard_normal(len(x))
     return e + shock, {"e": e, "v": np.ones(len(x)), "riesz": shock}
 
 
@@ -58,7 +61,7 @@ def linear_dose(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> ss.Samp
     """The average partial effect of a dose, for an outcome linear in it."""
     x = rng.standard_normal((n, p))
     w, oracle = _dose(rng, x)
-    y = _level(x) + w * (1 + 0.5 * x[:, 1]) + rng.standard_normal(n)
+    y = _baseline(x) + w * (1 + 0.5 * x[:, 1]) + rng.standard_normal(n)
     return ss.Sample({"x": x, "w": w, "y": y}, 1.0, oracle)
 
 
@@ -67,7 +70,7 @@ def curved_dose(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> ss.Samp
     """The average derivative in a dose, for an outcome curved in it."""
     x = rng.standard_normal((n, p))
     w, oracle = _dose(rng, x)
-    y = _level(x) + np.sin(w) + 0.5 * w * (1 + x[:, 1]) + rng.standard_normal(n)
+    y = _baseline(x) + np.sin(w) + 0.5 * w * (1 + x[:, 1]) + rng.standard_normal(n)
     # W is N(0, 5/4), so E cos W = exp(−5/8).
     return ss.Sample({"x": x, "w": w, "y": y}, np.exp(-5 / 8) + 0.5, oracle)
 
@@ -77,5 +80,5 @@ def shifted_covariates(rng: np.random.Generator, n: Rows, p: Covariates = 3) -> 
     """The change in the mean outcome when the first covariate moves up by ½."""
     x, target = rng.standard_normal((n, p)), rng.standard_normal((2 * n, p))
     target[:, 0] += 0.5
-    data = {"x": x, "y": _level(x) + rng.standard_normal(n), "target": target}
+    data = {"x": x, "y": _baseline(x) + rng.standard_normal(n), "target": target}
     return ss.Sample(data, 0.5, {"riesz": np.expm1(x[:, 0] / 2 - 1 / 8)})

@@ -13,7 +13,7 @@ Floats = NDArray[np.float64]
 Share = Annotated[float, Interval(ge=0, le=1)]
 Shape = Literal["smooth", "stepped", "interacting", "many_curves", "many_steps", "many_products"]
 
-_FEWEST_COLUMNS, _MOST_COLUMNS = 3, 100
+_MIN_COLUMNS, _MAX_COLUMNS = 3, 100
 _SIGNAL = 1.5  # This is the prognosis's standard deviation, beside noise of 1.
 
 
@@ -53,42 +53,48 @@ def ordinary(
         The standard deviation of the treatment's logit, or of a dose's mean; and the least
         propensity of either arm.
     """
-    extra = round(width * (min(n // 5, _MOST_COLUMNS) - _FEWEST_COLUMNS))
+    extra = round(width * (min(n // 5, _MAX_COLUMNS) - _MIN_COLUMNS))
     dummies = round(categorical * extra)
-    x = rng.normal(size=(n, _FEWEST_COLUMNS + extra - dummies))
-    sizes = np.arange(1, x.shape[1] + 1) ** (2.0 * density - 2)
-    signs = np.resize([1, -1], len(sizes))
-    index, other = (x @ (each / np.linalg.norm(each)) for each in (sizes, sizes[::-1] * signs))
-    linear, level = index, rng.integers(dummies + 1, size=n)
+    x = rng.normal(size=(n, _MIN_COLUMNS + extra - dummies))
+    coefficients = np.arange(1, x.shape[1] + 1) ** (2.0 * density - 2)
+    signs = np.resize([1, -1], len(coefficients))
+    index, other = (
+        x @ (slopes / np.linalg.norm(slopes))
+        for slopes in (coefficients, coefficients[::-1] * signs)
+    )
+    linear = index
+    level = rng.integers(dummies + 1, size=n)
     if dummies:
         effects = np.linspace(-1, 1, dummies + 1)
         share = dummies / (dummies + x.shape[1])
-        linear = _mixed(effects[level] / effects.std(), index, share)
-    prognosis = _mixed(_bent(shape, x, sizes / np.linalg.norm(sizes)), linear, bend)
-    lean = selection * _mixed(prognosis, other, alignment**2)
+        linear = _mix(effects[level] / effects.std(), index, share)
+    prognosis = _mix(
+        _nonlinear_prognosis(shape, x, coefficients / np.linalg.norm(coefficients)), linear, bend
+    )
+    treatment_index = selection * _mix(prognosis, other, alignment**2)
     if dose:
-        w = lean + rng.normal(size=n)
+        w = treatment_index + rng.normal(size=n)
     else:
-        w = (rng.random(n) < bound + (1 - 2 * bound) * expit(lean)).astype(float)
-    effect = 1 + variation * _mixed(x[:, 0], np.sign(x[:, 2]), 0.5)
+        w = (rng.random(n) < bound + (1 - 2 * bound) * expit(treatment_index)).astype(float)
+    effect = 1 + variation * _mix(x[:, 0], np.sign(x[:, 2]), 0.5)
     y = _SIGNAL * prognosis + w * effect + rng.normal(size=n)
     columns = np.column_stack([x, level[:, None] == np.arange(1, dummies + 1)])
     return ss.Sample({"x": columns, "w": w, "y": y}, truth=1.0)
 
 
-def _mixed(one: Floats, other: Floats, share: float) -> Floats:
+def _mix(one: Floats, other: Floats, share: float) -> Floats:
     """Mix two independent standardised variables, giving the first this share of the variance."""
     return np.sqrt(share) * one + np.sqrt(1 - share) * other
 
 
-def _bent(shape: Shape, x: Floats, loadings: Floats) -> Floats:
+def _nonlinear_prognosis(shape: Shape, x: Floats, loadings: Floats) -> Floats:
     """Return a curved prognosis with a mean of 0, and a variance near 1."""
     if shape == "smooth":
         return np.sin(2 * (x @ loadings)) + (x[:, 1] ** 2 - 1) / 2
     if shape == "interacting":
         distance = 1.66 * (abs(x[:, 1]) - np.sqrt(2 / np.pi))
         return (x[:, 0] * x[:, 1] + x[:, 2] * distance) / np.sqrt(2)
-    phases = np.arange(x.shape[1])  # No two covariates bend alike.
+    phases = np.arange(x.shape[1])  # Every covariate gets a different curve.
     if shape == "many_curves":
         return 1.5 * (np.sin(1.5 * x + phases) - np.sin(phases) * np.exp(-1.125)) @ loadings
     if shape == "many_steps":

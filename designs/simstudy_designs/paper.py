@@ -66,5 +66,6 @@ def lognormal(rng: np.random.Generator, n: Rows, p: Count, k: Count) -> ss.Sampl
     location = logistic(np.sign(zeta) * zeta**2)
     w = rng.lognormal(location, 1 / 3)
     e = np.exp(location + 1 / 18)
-    mu, tau = np.maximum(0, 2 * zeta), np.sin(2 * np.pi * x[:, 0])
+    mu = np.maximum(0, 2 * zeta)
+    tau = np.sin(2 * np.pi * x[:, 0])
     return linear_outcome(rng, x, w, mu, tau, psi=0.0, e=e, v=np.expm1(1 / 9) * e**2)

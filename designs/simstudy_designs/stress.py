@@ -47,7 +47,8 @@ def kang_schafer(rng: np.random.Generator, n: Rows) -> ss.Sample:
     ]
     e = logistic(z @ [-1, 0.5, -0.25, -0.1])
     mu = 210 + z @ [27.4, 13.7, 13.7, 13.7]
-    x, w = np.column_stack(seen), _binary(rng, e)
+    x = np.column_stack(seen)
+    w = _binary(rng, e)
     return linear_outcome(rng, x, w, mu, np.full(n, 10.0), psi=10.0, e=e, v=e * (1 - e))
 
 
@@ -71,9 +72,11 @@ def skewed_covariates(rng: np.random.Generator, n: Rows, p: Covariates = 10) -> 
 def heteroskedastic(rng: np.random.Generator, n: Rows, p: Covariates = 6) -> ss.Sample:
     """Heavy-tailed noise whose spread grows with a covariate and with an unusual treatment."""
     x = rng.uniform(-2, 2, (n, p))
-    e, spread = np.sin(x[:, 0]) + 0.5 * np.abs(x[:, 1]), 0.5 + logistic(2 * x[:, 2])
+    e = np.sin(x[:, 0]) + 0.5 * np.abs(x[:, 1])
+    spread = 0.5 + logistic(2 * x[:, 2])
     shock = rng.standard_normal(n)
-    mu, tau = x[:, 0] * x[:, 1] + 2 * np.cos(x[:, 1]) + x[:, 0], 1 + 0.5 * x[:, 2]
+    mu = x[:, 0] * x[:, 1] + 2 * np.cos(x[:, 1]) + x[:, 0]
+    tau = 1 + 0.5 * x[:, 2]
     noise = 0.5 * np.exp(0.4 * x[:, 0]) * (1 + np.abs(shock)) * rng.standard_t(5, n)
     w = e + spread * shock
     return linear_outcome(rng, x, w, mu, tau, psi=1.0, e=e, v=spread**2, noise=noise)
@@ -86,7 +89,8 @@ def many_covariates(rng: np.random.Generator, n: Rows, p: Covariates = 50) -> ss
     decay = 1 / np.arange(1, p + 1)
     e = x @ decay**2 + 0.25 * np.tanh(x[:, 2])
     w = rng.normal(e, 1)
-    mu, tau = x @ decay + logistic(2 * x[:, 0]), 0.5 + 0.25 * x[:, 1]
+    mu = x @ decay + logistic(2 * x[:, 0])
+    tau = 0.5 + 0.25 * x[:, 1]
     return linear_outcome(rng, x, w, mu, tau, psi=0.5, e=e, v=np.ones(n))
 
 
@@ -94,10 +98,12 @@ def many_covariates(rng: np.random.Generator, n: Rows, p: Covariates = 50) -> ss
 def thresholds(rng: np.random.Generator, n: Rows, p: Covariates = 8) -> ss.Sample:
     """A count treatment, with means and effects that jump at thresholds."""
     x = rng.random((n, p))
-    corner, band = (x[:, 0] > 0.4) & (x[:, 1] > 0.3), np.abs(x[:, 2] - 0.5) < 0.2
+    corner = (x[:, 0] > 0.4) & (x[:, 1] > 0.3)
+    band = np.abs(x[:, 2] - 0.5) < 0.2
     e = 0.5 + 1.5 * corner + band
     w = rng.poisson(e).astype(float)
-    mu, tau = 2.0 * corner - band + x[:, 3], 0.5 * (x[:, 0] > 0.4) + 0.2
+    mu = 2.0 * corner - band + x[:, 3]
+    tau = 0.5 * (x[:, 0] > 0.4) + 0.2
     return linear_outcome(rng, x, w, mu, tau, psi=0.5, e=e, v=e)
 
 
@@ -107,5 +113,6 @@ def jump(rng: np.random.Generator, n: Rows, p: Covariates = 10) -> ss.Sample:
     x = rng.standard_normal((n, p))
     region = (x[:, 0] > -0.4) & (x[:, 1] < 0.5) & (x[:, 2] > -0.6)
     e = 0.25 + 0.5 * region
-    mu, tau = 6.0 * region + 0.5 * x[:, 3], 1 + 0.25 * x[:, 4]
+    mu = 6.0 * region + 0.5 * x[:, 3]
+    tau = 1 + 0.25 * x[:, 4]
     return linear_outcome(rng, x, _binary(rng, e), mu, tau, psi=1.0, e=e, v=e * (1 - e))

@@ -44,7 +44,7 @@ FORMS: dict[str, Form] = {
 
 
 def as_function(evaluate: Callable[[Floats, Floats], Floats]) -> Function:
-    """Let h call f with a number for w, or without w."""
+    """Wrap `evaluate` so that h may call it with a number for w, or without w."""
 
     def function(x: Any, w: Any = 0.0) -> Floats:
         x = np.asarray(x, float)
@@ -55,6 +55,8 @@ def as_function(evaluate: Callable[[Floats, Floats], Floats]) -> Function:
 
 @dataclass(frozen=True)
 class Functional:
+    """A linear functional ψ(m) = E h(Z, m), with the form that m takes in the treatment."""
+
     h: Callable[[Z, Function], Any]
     form: FormName
     estimand: str | None = None
@@ -82,7 +84,7 @@ def _derivative(z: Z, f: Function) -> Floats:
     return (8 * near - far) / (12 * step)
 
 
-def _other_sample(z: Z, name: str) -> Floats:
+def _extra_sample(z: Z, name: str) -> Floats:
     x = column(z.data, name, ndim=2)
     if x.shape[1] != z.x.shape[1] or len(x) < 2:
         raise InputError(f"data[{name!r}] needs two or more rows, and the columns of data['x'].")
@@ -90,12 +92,13 @@ def _other_sample(z: Z, name: str) -> Floats:
 
 
 def _shift(z: Z, f: Function) -> Floats | float:
-    before = f(_other_sample(z, "source")).mean() if "source" in z.data else f(z.x)
-    return f(_other_sample(z, "target")).mean() - before
+    """Return the mean of f in the target sample, less f in the source or at each row."""
+    before = f(_extra_sample(z, "source")).mean() if "source" in z.data else f(z.x)
+    return f(_extra_sample(z, "target")).mean() - before
 
 
 def _shift_variance(z: Z, f: Function) -> float:
-    samples = [f(_other_sample(z, name)) for name in ("target", "source") if name in z.data]
+    samples = [f(_extra_sample(z, name)) for name in ("target", "source") if name in z.data]
     return float(sum(values.var(ddof=1) / len(values) for values in samples))
 
 

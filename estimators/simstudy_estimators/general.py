@@ -25,12 +25,12 @@ from simstudy_estimators.inputs import Data, folds
 from simstudy_estimators.outcome.models import (
     LassoLearner,
     Learner,
+    Predictions,
     SklearnLearner,
     StackedLearner,
-    Views,
     fit_outcome,
 )
-from simstudy_estimators.sampling import cluster_folds, clustered_variance, clusters_of
+from simstudy_estimators.sampling import cluster_folds, cluster_numbers, clustered_variance
 from simstudy_estimators.setting import Extension, Setting
 
 
@@ -108,19 +108,22 @@ def minimax_estimator(
     if form is not None and form not in FORMS:
         raise ss.InputError(f"unknown form {form!r}. Choose from: {', '.join(FORMS)}.")
     chosen = Functional(functional, "joint") if callable(functional) else FUNCTIONALS[functional]
-    chosen, within = replace(chosen, form=form or chosen.form), function_class or Hermite()
-    if not isinstance(within, FunctionClass):
-        raise ss.InputError(f"{within!r} is not a function class, such as Hermite() or Kernel().")
+    chosen = replace(chosen, form=form or chosen.form)
+    chosen_class = function_class or Hermite()
+    if not isinstance(chosen_class, FunctionClass):
+        raise ss.InputError(
+            f"{chosen_class!r} is not a function class, such as Hermite() or Kernel()."
+        )
     if not sigma > 0:
         raise ss.InputError(f"sigma = {sigma}; it must be positive.")
-    for model in [outcome_model, *getattr(within, "regressors", ())]:
+    for model in [outcome_model, *getattr(chosen_class, "regressors", ())]:
         if model not in (None, *_LEARNERS) and not hasattr(model, "get_params"):
             raise ss.InputError(
                 f'{model!r} is neither "lasso", "stacked" nor a scikit-learn regressor.'
             )
 
     def estimator(data: Data, ctx: ss.Context) -> ss.Estimate:
-        return estimate(data, ctx, chosen, within, outcome_model, sigma)
+        return estimate(data, ctx, chosen, chosen_class, outcome_model, sigma)
 
     estimator.__name__ = estimator.__qualname__ = name
     return ss.estimator(treatment=FORMS[chosen.form].treatment)(estimator)
@@ -130,38 +133,42 @@ def estimate(
     data: Data,
     ctx: ss.Context,
     functional: Functional,
-    within: FunctionClass,
+    function_class: FunctionClass,
     model: Any,
     sigma: float,
 ) -> ss.Estimate:
-    clusters = clusters_of(data)
+    """Fit the outcome model and the minimax weights, and combine them."""
+    clusters = cluster_numbers(data)
     setting = Setting(
         data, functional, ctx.shared(folds if clusters is None else cluster_folds), ctx.rng
     )
     z, y = setting.z, setting.y
-    base = within.base if isinstance(within, Extended) else within
+    base = function_class.base if isinstance(function_class, Extended) else function_class
     if isinstance(base, Kernel):
         base._check_size(len(y), len(y))
     basis = base if isinstance(base, Hull) else Hermite()
 
-    def fit(model: Any) -> Views:
+    def fit(model: Any) -> Predictions:
         if isinstance(model, str):
             return fit_outcome(setting, _LEARNERS[model](setting, basis._dictionary(setting)))
         return fit_outcome(setting, SklearnLearner(setting, model))
 
-    views = None if model is None else fit(model)
-    # Steps can single out a cluster, and so do overfit its shared error.
-    is_bagged = model == "stacked" and clusters is None
-    balanced = [views.sharp] if views and is_bagged else []
-    if isinstance(within, Extended):
-        balanced += [each.held_out for each in filter(None, [views, *map(fit, within.regressors)])]
+    predictions = None if model is None else fit(model)
+    # Steps can single out a cluster and overfit its shared error, so clusters get held-out fits.
+    is_averaged = model == "stacked" and clusters is None
+    balanced = [predictions.products] if predictions and is_averaged else []
+    if isinstance(function_class, Extended):
+        balanced += [
+            model_fit.held_out
+            for model_fit in filter(None, [predictions, *map(fit, function_class.regressors)])
+        ]
     weights = base._weights(setting, sigma, _extension(setting, balanced))
-    if views is None:
+    if predictions is None:
         result = weighting_estimate(weights, y)
     else:
-        fitted = views.bagged if is_bagged else views.held_out
+        fitted = predictions.averaged if is_averaged else predictions.held_out
         residuals = y - fitted(z.x, z.w)
-        errors = y - views.held_out(z.x, z.w) if is_bagged else residuals
+        errors = y - predictions.held_out(z.x, z.w) if is_averaged else residuals
         result = augmented_estimate(
             functional.at(z, fitted), weights, residuals, functional.share(z), errors
         )
@@ -185,7 +192,10 @@ def _covariate(j: int) -> Function:
 
 
 def _extension(setting: Setting, regressions: list[Function]) -> Extension | None:
-    """Scale each regression by its residual spread, which is what σ = 1 stands for."""
+    """Return the regressions as further functions to balance.
+
+    Each is scaled by its residual spread, which is what σ = 1 stands for.
+    """
     if not regressions:
         return None
     values: Floats = np.array([f(setting.z.x, setting.z.w) for f in regressions])
@@ -194,7 +204,7 @@ def _extension(setting: Setting, regressions: list[Function]) -> Extension | Non
     return Extension(values / spread[:, None], [setting.mean_of(f) for f in regressions] / spread)
 
 
-def _registered(name: str, functional: str, description: str) -> Callable[..., ss.Estimate]:
+def _builtin_estimator(name: str, functional: str, description: str) -> Callable[..., ss.Estimate]:
     def estimator(
         data: Data,
         ctx: ss.Context,
@@ -204,23 +214,27 @@ def _registered(name: str, functional: str, description: str) -> Callable[..., s
         outcome_model: Literal["stacked", "lasso"] = "stacked",
     ) -> ss.Estimate:
         classes: dict[str, Hull | Kernel] = {"hermite": Hermite(), "raw": Raw(), "kernel": Kernel()}
-        within = Extended(classes[function_class]) if extended else classes[function_class]
-        return estimate(data, ctx, FUNCTIONALS[functional], within, outcome_model, sigma)
+        chosen_class = Extended(classes[function_class]) if extended else classes[function_class]
+        return estimate(data, ctx, FUNCTIONALS[functional], chosen_class, outcome_model, sigma)
 
     estimator.__name__ = estimator.__qualname__ = name
     estimator.__doc__ = description
     return ss.estimator(treatment=FORMS[FUNCTIONALS[functional].form].treatment)(estimator)
 
 
-aml_mean = _registered("aml_mean", "missing_mean", "The mean of an outcome missing at random.")
-aml_ate = _registered("aml_ate", "ate", "The average effect of a 0/1 treatment.")
-aml_att = _registered("aml_att", "att", "The average effect of a 0/1 treatment on the treated.")
-aml_partial = _registered(
+aml_mean = _builtin_estimator(
+    "aml_mean", "missing_mean", "The mean of an outcome missing at random."
+)
+aml_ate = _builtin_estimator("aml_ate", "ate", "The average effect of a 0/1 treatment.")
+aml_att = _builtin_estimator(
+    "aml_att", "att", "The average effect of a 0/1 treatment on the treated."
+)
+aml_partial = _builtin_estimator(
     "aml_partial", "partial_effect", "The average partial effect, for an outcome linear in w."
 )
-aml_derivative = _registered(
+aml_derivative = _builtin_estimator(
     "aml_derivative", "average_derivative", "The average derivative of the outcome in w."
 )
-aml_shift = _registered(
+aml_shift = _builtin_estimator(
     "aml_shift", "shift", "The change in the mean outcome if covariates followed a target sample."
 )

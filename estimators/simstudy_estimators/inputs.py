@@ -12,6 +12,7 @@ Data = Mapping[str, Any]
 
 
 def column(data: Data, name: str, ndim: int = 1) -> Floats:
+    """Return data[name] as a finite float array with `ndim` dimensions, or raise an error."""
     if not isinstance(data, Mapping) or name not in data:
         raise InputError(f"this estimator needs data[{name!r}], which the design does not give.")
     values = np.asarray(data[name], float)

@@ -11,22 +11,25 @@ from numba.core import caching, codegen
 
 def _processor() -> str:
     """Return the name and the features of the processor that numba compiles for."""
-    name, features = (getattr(numba.config, each) for each in ("CPU_NAME", "CPU_FEATURES"))
+    name, features = (getattr(numba.config, option) for option in ("CPU_NAME", "CPU_FEATURES"))
     features = codegen.get_host_cpu_features() if features is None else features
     return f"{name or binding.get_host_cpu_name()},{features}"
 
 
-class _Files(caching.CompileResultCacheImpl):
+class _PerProcessorFiles(caching.CompileResultCacheImpl):
     def get_filename_base(self, fullname: str, abiflags: str) -> str:
-        """numba numbers the files of all processors together, so two nodes can swap theirs."""
-        kind = hashlib.blake2b(_processor().encode(), digest_size=6).hexdigest()
-        return super().get_filename_base(f"{fullname}-{kind}", abiflags)
+        """Add the processor to the file's name.
+
+        numba numbers the files of all processors together, so one node could load another's code.
+        """
+        digest = hashlib.blake2b(_processor().encode(), digest_size=6).hexdigest()
+        return super().get_filename_base(f"{fullname}-{digest}", abiflags)
 
 
 class Cache(caching.FunctionCache):
     """A cache whose faults, such as a full quota or a cut-off file, cannot fail a replication."""
 
-    _impl_class = _Files
+    _impl_class = _PerProcessorFiles
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

@@ -21,7 +21,7 @@ from simstudy_estimators.outcome.rlearner import Regressions, r_lasso
 from simstudy_estimators.solvers.features import Features
 from simstudy_estimators.solvers.minimax import Solver, minimax_weights
 from simstudy_estimators.solvers.problem import Weights, partial_effect_problem
-from simstudy_estimators.solvers.screening import Screen
+from simstudy_estimators.solvers.quantised import QuantisedMatrix
 
 Sigma = Annotated[float, Gt(0)]
 TreesOn = Literal["y", "w"]
@@ -29,9 +29,9 @@ TreesOn = Literal["y", "w"]
 VARIANCE_FLOOR = 0.01  # The floor is this share of the mean of (W − ê)².
 
 
-def basis(data: Data, ctx: ss.Context) -> Screen:
+def basis(data: Data, ctx: ss.Context) -> QuantisedMatrix:
     """Building the Hermite basis"""
-    return Screen(HermiteBasis.of_degree(unpack(data)[0]).values)
+    return QuantisedMatrix(HermiteBasis.of_degree(unpack(data)[0]).values)
 
 
 def lasso(data: Data, ctx: ss.Context) -> CrossFitLasso:
@@ -59,7 +59,8 @@ def weights(data: Data, ctx: ss.Context, sigma: float, solver: Solver) -> Weight
 def extended_class(data: Data, ctx: ss.Context, rule: Rule, trees_on: TreesOn) -> Features:
     """Adding strata, dyadic cells and tree nodes"""
     x, w, y = unpack(data)
-    cells, e = dyadic_cells(x, w), ctx.shared(treatment_mean, rule=rule)
+    cells = dyadic_cells(x, w)
+    e = ctx.shared(treatment_mean, rule=rule)
     nodes = forest_nodes(x, y if trees_on == "y" else w, ctx.rng)
     return Features(ctx.shared(basis), strata(e), cells, nodes)
 
@@ -75,7 +76,8 @@ def extended_weights(
 def plugin_weights(fitter: CrossFitLasso, deviation: Floats, rule: Rule) -> Floats:
     """Return (W − ê)/v̂, centred and rescaled, where `deviation` is W − ê."""
     squares = deviation**2
-    variance, floor = fitter.fit(squares, rule=rule).fitted, VARIANCE_FLOOR * squares.mean()
+    variance = fitter.fit(squares, rule=rule).fitted
+    floor = VARIANCE_FLOOR * squares.mean()
     if variance.min() < floor:
         warnings.warn("the fitted Var(W|X) was near or below zero, and was floored", stacklevel=2)
     gamma = deviation / np.maximum(variance, floor)
@@ -99,8 +101,8 @@ def mlin_plus(
     trees_on: TreesOn = "y",
 ) -> ss.Estimate:
     """Minimax linear weighting over the extended class. No standard error."""
-    found = ctx.shared(extended_weights, sigma=sigma, solver=solver, rule=rule, trees_on=trees_on)
-    return weighting_estimate(found, unpack(data)[2])
+    minimax = ctx.shared(extended_weights, sigma=sigma, solver=solver, rule=rule, trees_on=trees_on)
+    return weighting_estimate(minimax, unpack(data)[2])
 
 
 @ss.estimator
@@ -124,9 +126,9 @@ def aml_plus(
     trees_on: TreesOn = "y",
 ) -> ss.Estimate:
     """Augmented minimax linear estimation, also balancing strata, dyadic cells and tree nodes."""
-    found = ctx.shared(extended_weights, sigma=sigma, solver=solver, rule=rule, trees_on=trees_on)
+    minimax = ctx.shared(extended_weights, sigma=sigma, solver=solver, rule=rule, trees_on=trees_on)
     fit = ctx.shared(regressions, rule=rule)
-    return augmented_estimate(fit.tau, found, fit.residuals)
+    return augmented_estimate(fit.tau, minimax, fit.residuals)
 
 
 @ss.estimator

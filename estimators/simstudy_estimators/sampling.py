@@ -20,7 +20,7 @@ class Variance:
     df: float | None  # None stands for a normal interval.
 
 
-def clusters_of(data: Data) -> Ints | None:
+def cluster_numbers(data: Data) -> Ints | None:
     """Return each row's cluster, numbered from 0."""
     if not isinstance(data, Mapping) or data.get(CLUSTER_IDS) is None:
         return None
@@ -30,7 +30,7 @@ def clusters_of(data: Data) -> Ints | None:
     return numbers
 
 
-def sampling_weights_of(data: Data) -> Floats:
+def scaled_sampling_weights(data: Data) -> Floats:
     """Return the sampling weights, scaled to a mean of 1."""
     if data.get(SAMPLING_WEIGHTS) is None:
         return np.ones(len(data["y"]))
@@ -40,16 +40,18 @@ def sampling_weights_of(data: Data) -> Floats:
     return weights / weights.mean()
 
 
-def dealt_folds(strata: Ints, clusters: Ints | None, count: int, chance: Floats) -> Ints:
-    """Deal folds that share out each stratum evenly, and keep clusters whole.
+def stratified_folds(strata: Ints, clusters: Ints | None, count: int, shuffle_keys: Floats) -> Ints:
+    """Assign folds that share out each stratum evenly, and keep clusters whole.
 
-    `chance` has a number for each row, by which they are shuffled.
+    `shuffle_keys` has a number for each row, by which the rows are shuffled.
     """
     units = np.arange(len(strata)) if clusters is None else clusters
     stratum = np.round(np.bincount(units, strata) / np.bincount(units))
-    dealt = np.empty(len(stratum), np.int64)
-    dealt[np.lexsort((chance[: len(stratum)], stratum))] = np.arange(len(stratum)) % count
-    return dealt[units]
+    unit_folds = np.empty(len(stratum), np.int64)
+    unit_folds[np.lexsort((shuffle_keys[: len(stratum)], stratum))] = (
+        np.arange(len(stratum)) % count
+    )
+    return unit_folds[units]
 
 
 def cluster_folds(data: Data, ctx: Context) -> Ints:
@@ -58,7 +60,9 @@ def cluster_folds(data: Data, ctx: Context) -> Ints:
         return folds(data, ctx)
     n = len(data["y"])
     is_treated = np.asarray(data.get("w", np.zeros(n))) == 1
-    return dealt_folds(is_treated.astype(np.int64), clusters_of(data), 10, ctx.rng.random(n))
+    return stratified_folds(
+        is_treated.astype(np.int64), cluster_numbers(data), 10, ctx.rng.random(n)
+    )
 
 
 def clustered_variance(influence: Floats, weights: Floats, clusters: Ints) -> Variance:
@@ -67,9 +71,14 @@ def clustered_variance(influence: Floats, weights: Floats, clusters: Ints) -> Va
     The degrees of freedom are Satterthwaite's: they fall when a few clusters carry most weight.
     """
     totals = np.bincount(clusters, influence - influence.mean()) / len(influence)
-    parts = np.bincount(clusters, np.abs(weights)) ** 2
-    effective = max(float(parts.sum() ** 2 / (parts @ parts)), 3.0)
-    return Variance(float(totals @ totals * effective / (effective - 1)), effective - 1)
+    squared_weights = np.bincount(clusters, np.abs(weights)) ** 2
+    effective_clusters = max(
+        float(squared_weights.sum() ** 2 / (squared_weights @ squared_weights)), 3.0
+    )
+    return Variance(
+        float(totals @ totals * effective_clusters / (effective_clusters - 1)),
+        effective_clusters - 1,
+    )
 
 
 def design_effect(errors: Floats, clusters: Ints) -> float:

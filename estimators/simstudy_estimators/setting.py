@@ -16,22 +16,24 @@ _CACHED_POINTS = 8
 
 
 class Dictionary:
-    """A list of functions that can be evaluated anywhere, one row each. It remembers where."""
+    """A list of functions that can be evaluated anywhere, one row each. It caches its values."""
 
     def __init__(
         self, evaluate: Callable[[Floats], Floats], inputs: Floats, values: Floats
     ) -> None:
         self.values = values
-        self._evaluate, self._known = evaluate, [(inputs, values)]
+        self._evaluate = evaluate
+        self._cache = [(inputs, values)]
 
     def __call__(self, inputs: Floats) -> Floats:
-        for known, values in self._known:
-            if known is inputs or (
-                np.array_equal(known[0], inputs[0]) and np.array_equal(known, inputs)
+        for cached_inputs, values in self._cache:
+            if cached_inputs is inputs or (
+                np.array_equal(cached_inputs[0], inputs[0])
+                and np.array_equal(cached_inputs, inputs)
             ):
                 return values
-        self._known[_CACHED_POINTS:] = [(inputs.copy(), self._evaluate(inputs))]
-        return self._known[-1][1]
+        self._cache[_CACHED_POINTS:] = [(inputs.copy(), self._evaluate(inputs))]
+        return self._cache[-1][1]
 
 
 @dataclass(frozen=True)
@@ -43,31 +45,37 @@ class Extension:
 
 
 class Setting:
+    """A checked sample, with the functional to estimate and the folds."""
+
     def __init__(
         self, data: Data, functional: Functional, folds: Ints, rng: np.random.Generator
     ) -> None:
         self.functional, self.form = functional, FORMS[functional.form]
-        self.folds, self.rng = folds, rng
-        x, w, self.y = _checked(data, self.form.treatment)
+        self.folds = folds
+        self.rng = rng
+        x, w, self.y = _checked_arrays(data, self.form.treatment)
         self.z = Z(x, w, data)
         self.inputs, self.multipliers = self.form.inputs(x, w), self.form.multipliers(w)
         self.dictionaries: dict[int, Dictionary] = {}
         self._check_linear()
 
     def mean_of(self, function: Function) -> float:
+        """Return the sample's value of the functional at `function`."""
         return float(self.functional.at(self.z, function).mean())
 
     def targets(self, dictionary: Dictionary) -> Floats:
         """Return the functional at each function of the dictionary, times each multiplier."""
 
-        def member(block: int, row: int) -> Function:
+        def basis_function(block: int, row: int) -> Function:
             form = self.form
             return as_function(
                 lambda x, w: form.multipliers(w)[block] * dictionary(form.inputs(x, w))[row]
             )
 
         rows, blocks = range(len(dictionary.values)), range(len(self.multipliers))
-        return np.array([[self.mean_of(member(block, row)) for row in rows] for block in blocks])
+        return np.array(
+            [[self.mean_of(basis_function(block, row)) for row in rows] for block in blocks]
+        )
 
     def equalities(self) -> tuple[Floats, Floats]:
         """Return the equalities that balance each multiplier exactly, as in the paper."""
@@ -84,6 +92,8 @@ class Setting:
         return len(self.y) * eliminate(rows, targets)[1]
 
     def _check_linear(self) -> None:
+        """Raise an error unless h is linear on two test functions."""
+
         def at(a: float, b: float) -> Floats:
             probe = as_function(
                 lambda x, w: a * np.sin(x.sum(axis=1) + w) + b * np.cos(x[:, 0] - w)
@@ -96,7 +106,8 @@ class Setting:
             raise InputError("h(z, f) must be finite, and linear in f; this one is not.")
 
 
-def _checked(data: Data, treatment: str) -> tuple[Floats, Floats, Floats]:
+def _checked_arrays(data: Data, treatment: str) -> tuple[Floats, Floats, Floats]:
+    """Return x, w and y, checked for the kind of treatment that the functional needs."""
     if treatment == "none":
         x, _, y = unpack(_replaced(data, w=np.arange(len(column(data, "y")), dtype=float)))
         return x, np.zeros(len(y)), y
@@ -107,7 +118,7 @@ def _checked(data: Data, treatment: str) -> tuple[Floats, Floats, Floats]:
         if not np.isin(w, (0, 1)).all():
             raise InputError("this functional needs a treatment coded 0/1.")
         fewest = w.sum() if treatment == "observed" else min(w.sum(), (1 - w).sum())
-        check_group(int(fewest))
+        check_arm_size(int(fewest))
     return x, w, y
 
 
@@ -115,7 +126,7 @@ def _replaced(data: Data, **new: Floats) -> Data:
     return {key: data[key] for key in "xwy" if key in data} | new
 
 
-def check_group(size: int) -> None:
+def check_arm_size(size: int) -> None:
     if size < MIN_PER_ARM:
         rows = "1 row" if size == 1 else f"{size} rows"
         raise InputError(f"one group has {rows}; it needs {MIN_PER_ARM} or more.")

@@ -244,7 +244,7 @@ def test_a_sum_is_found_in_a_bounded_part_of_many_rows(monkeypatch):
 
     monkeypatch.setattr(single_index, "_refined", counted)
     folds, none = rng.integers(5, size=len(x)), x.T[:0]
-    beta = single_index.curved_direction(x, y / y.std(), folds, none, x[:, 0], none)
+    beta = single_index.fit_single_index(x, y / y.std(), folds, none, x[:, 0], none)
     assert sizes == {5000}
     assert np.corrcoef(x @ beta, index)[0, 1] ** 2 > 0.99
 

@@ -92,7 +92,10 @@ def test_most_of_the_confounding_is_taken_out(shape):
 
 @pytest.mark.parametrize(
     ("module", "name", "without", "shape", "dose"),
-    [(diffuse, "_SLOW_WAVES", 0, "many_curves", False), (adaptive, "WAVES", 2, "many_steps", True)],
+    [
+        (diffuse, "_SLOW_WAVES", 0, "many_curves", False),
+        (adaptive, "COSINES", 2, "many_steps", True),
+    ],
 )
 def test_the_error_is_greater_without_a_constant(monkeypatch, module, name, without, shape, dose):
     def error():

@@ -9,11 +9,11 @@ from simstudy_estimators.classes.hermite import HermiteBasis
 from simstudy_estimators.classes.partitions import dyadic_cells, forest_nodes, strata
 from simstudy_estimators.outcome import single_index
 from simstudy_estimators.outcome.boosting import bin_columns, boost
-from simstudy_estimators.outcome.single_index import curved_direction
+from simstudy_estimators.outcome.single_index import fit_single_index
 from simstudy_estimators.solvers.features import Features
 
 
-def sets(matrix):
+def member_sets(matrix):
     return sorted(
         tuple(np.flatnonzero(row)) for row in Features(matrix).rows(np.arange(len(matrix)))
     )
@@ -30,7 +30,7 @@ def sample():
 def test_hermite_terms(sample):
     x = sample[0][:, :2]
     basis = HermiteBasis.of_degree(x, 3)
-    assert len(basis.terms) == 9
+    assert len(basis.terms) == 2 + 3 + 4  # Two variables have r + 1 terms of degree r.
     for (i, j), row in zip(basis.terms, basis.values, strict=True):
         term = hermeval(x[:, 0], np.eye(4)[i]) * hermeval(x[:, 1], np.eye(4)[j])
         expected = (term - term.mean()) / term.std(ddof=1) / ((i + j) * np.sqrt(i + j + 1))
@@ -45,8 +45,10 @@ def test_oversized_basis_is_refused():
 
 def test_strata_are_equal_count_bins_without_the_lowest():
     matrix = strata(np.arange(100.0))
-    assert len(matrix) == 4 + 9 + 19
-    assert {tuple(range(start, start + 20)) for start in (20, 40, 60, 80)} < set(sets(matrix))
+    assert len(matrix) == sum(bins - 1 for bins in (5, 10, 20))
+    assert {tuple(range(start, start + 20)) for start in (20, 40, 60, 80)} < set(
+        member_sets(matrix)
+    )
 
 
 def test_tree_agrees_with_scikit_learn(sample):
@@ -54,7 +56,7 @@ def test_tree_agrees_with_scikit_learn(sample):
     tree = DecisionTreeRegressor(min_samples_split=20, min_samples_leaf=7, random_state=0).fit(x, y)
     nodes = tree.decision_path(x).T.toarray()
     expected = sorted(tuple(np.flatnonzero(node)) for node in nodes if node.sum() >= 40)
-    assert sets(forest_nodes(x, y, rng, trees=1)) == expected
+    assert member_sets(forest_nodes(x, y, rng, trees=1)) == expected
 
 
 def test_dyadic_cells_agree_with_their_definition(sample):
@@ -72,17 +74,15 @@ def test_dyadic_cells_agree_with_their_definition(sample):
         for half in max(splits(cell), key=lambda pair: abs(w[pair[0]].mean() - w[pair[1]].mean()))
     ]
     cells = dyadic_cells(x, w)
-    assert sets(cells) == sorted(map(tuple, first + second + last))
+    assert member_sets(cells) == sorted(map(tuple, first + second + last))
     assert cells.value == 0.5
 
 
 def test_boosting_finds_a_jump_and_ignores_noise(sample):
     x, _, rng = sample
-    folds, noise, jump = (
-        np.arange(400) % 5,
-        rng.normal(size=400),
-        2.0 * (x[:, 0] > 0) * (x[:, 3] > 0),
-    )
+    folds = np.arange(400) % 5
+    noise = rng.normal(size=400)
+    jump = 2.0 * (x[:, 0] > 0) * (x[:, 3] > 0)
     assert (
         np.mean((boost(bin_columns(x), jump + 0.3 * noise, folds) - jump) ** 2) < 0.1 * jump.var()
     )
@@ -97,35 +97,35 @@ def test_single_index_is_found_only_when_curved(sample):
     curved, straight = (
         f + 0.3 * rng.normal(size=400) for f in (np.sin(2 * index) + 0.3 * index, index)
     )
-    beta = curved_direction(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0])
+    beta = fit_single_index(x, curved / curved.std(), folds, x.T[:0], x[:, 0], x.T[:0])
     assert abs(np.corrcoef(x @ beta, index)[0, 1]) > 0.99
-    assert curved_direction(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None
+    assert fit_single_index(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None
 
 
 @pytest.mark.parametrize(("loadings", "most"), [(2, 0.8), (40, 1.02)])
-def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loadings, most):
-    def blur(rep):
+def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loadings, max_ratio):
+    def unexplained_share(rep):
         rng = np.random.default_rng(rep)
         x = rng.normal(size=(800, 40))
         index = x[:, :loadings].sum(axis=1) / np.sqrt(loadings)
         y = np.sin(2 * index) + 0.5 * index + rng.normal(size=800)
-        beta = curved_direction(x, y / y.std(), np.arange(800) % 5, x.T[:0], y, x.T[:0])
+        beta = fit_single_index(x, y / y.std(), np.arange(800) % 5, x.T[:0], y, x.T[:0])
         return 1 - np.corrcoef(x @ beta, index)[0, 1] ** 2
 
-    sharpened = sum(map(blur, range(6)))
+    sharpened = sum(map(unexplained_share, range(6)))
     monkeypatch.setattr(single_index, "_SPARSE", 0.0)
-    assert sharpened < most * sum(map(blur, range(6)))
+    assert sharpened < max_ratio * sum(map(unexplained_share, range(6)))
 
 
 def test_an_index_is_found_beside_a_category_and_a_stronger_line():
-    def blur(rep):
+    def unexplained_share(rep):
         rng = np.random.default_rng(rep)
-        graded, level = rng.normal(size=(500, 20)), rng.integers(46, size=500)
-        index = graded[:, :3] @ [0.9, 0.35, 0.25]
-        y = np.sin(2 * index) + index + graded[:, 10:].sum(axis=1) / 4 + level / 20
-        x = standardise(np.column_stack([graded, level[:, None] == np.arange(45)]))
+        non_binary, level = rng.normal(size=(500, 20)), rng.integers(46, size=500)
+        index = non_binary[:, :3] @ [0.9, 0.35, 0.25]
+        y = np.sin(2 * index) + index + non_binary[:, 10:].sum(axis=1) / 4 + level / 20
+        x = standardise(np.column_stack([non_binary, level[:, None] == np.arange(45)]))
         y = standardise(y + rng.normal(size=500))
-        beta = curved_direction(x, y, np.arange(500) % 5, x.T[:0], y, x.T[:0], has_few_rows=True)
+        beta = fit_single_index(x, y, np.arange(500) % 5, x.T[:0], y, x.T[:0], has_few_rows=True)
         return 1.0 if beta is None else 1 - np.corrcoef(x @ beta, index)[0, 1] ** 2
 
-    assert max(map(blur, range(6))) < 0.05
+    assert max(map(unexplained_share, range(6))) < 0.05

@@ -19,7 +19,8 @@ print(double(21), sum(double.stats.cache_hits.values()))
 """
 
 
-def answer(before="", **environment):
+def run_script(before="", **environment):
+    """Return the script's result and its number of cache hits, after the shell command `before`."""
     environment = os.environ | {"NUMBA_CACHE_DIR": "cache"} | environment
     command = ["sh", "-c", f'{before} "$0" script.py', sys.executable]
     return subprocess.check_output(command, env=environment, text=True).split()
@@ -29,13 +30,13 @@ def answer(before="", **environment):
 @pytest.mark.slow
 def test_the_cache_is_per_processor_and_its_faults_are_harmless():
     write("script.py", SCRIPT)
-    assert answer("ulimit -f 4;") == ["42", "0"]
-    assert answer() == answer(NUMBA_CPU_NAME="generic") == ["42", "0"]
-    assert answer() == ["42", "1"]
+    assert run_script("ulimit -f 4;") == ["42", "0"]
+    assert run_script() == run_script(NUMBA_CPU_NAME="generic") == ["42", "0"]
+    assert run_script() == ["42", "1"]
     assert len(indexes := list(Path("cache").rglob("*.nbi"))) == 2
     for index in indexes:
         index.write_bytes(index.read_bytes()[:40])
-    assert answer() == ["42", "0"]
+    assert run_script() == ["42", "0"]
 
 
 @pytest.mark.slow
@@ -47,10 +48,10 @@ def test_a_change_in_numbas_private_parts_costs_only_speed():
     del numba.core.caching.CompileResultCacheImpl
     numba.njit(lambda: 0)()
     sys.modules["numba.core.cgutils"] = None
-    from simstudy_estimators.solvers.screening import Screen
+    from simstudy_estimators.solvers.quantised import QuantisedMatrix
 
     matrix, vectors = np.random.default_rng(0).normal(size=(2, 7, 50))
-    values, slack = Screen(matrix).products(vectors)
+    values, slack = QuantisedMatrix(matrix).products(vectors)
     print((abs(values - vectors @ matrix.T) <= slack).all(), slack.max() < 0.1)
     """
     assert (

@@ -63,6 +63,6 @@ def test_limited_overlap_is_as_described():
 @pytest.mark.parametrize("shape", get_args(ordinary.Shape))
 def test_a_curved_prognosis_is_about_standardised(shape):
     x = np.random.default_rng(0).normal(size=(50_000, 9))
-    prognosis = ordinary._bent(shape, x, np.full(9, 1 / 3))
+    prognosis = ordinary._nonlinear_prognosis(shape, x, np.full(9, 1 / 3))
     assert abs(prognosis.mean()) < 0.02
     assert 0.8 < prognosis.std() < 1.2

@@ -32,7 +32,7 @@ def features(inputs):
 
 
 def by_hand(functional, data):
-    """Return each block's functions at the sample and their targets, and the constant's."""
+    """Return each block's multiplier, functions, their targets, and the constant's target."""
     x, w, ones = data["x"], data.get("w"), np.ones(len(data["y"]))
     phi = features(x)
     means = phi.mean(axis=0)
@@ -76,10 +76,10 @@ def test_kernel_weights_agree_with_cvxpy():
 
 @pytest.mark.parametrize("within", [Hermite(4), Kernel()], ids=["hermite", "kernel"])
 @pytest.mark.parametrize("functional", DESIGNS)
-def test_weights_approach_the_riesz_representer(functional, within):
+def test_weights_approach_the_riesz_representer(functional, function_class):
     def distance(n, seed):
         sample = draw(functional, n, seed)
-        weights = apply(minimax_estimator(functional, within, None), sample.data).weights
+        weights = apply(minimax_estimator(functional, function_class, None), sample.data).weights
         return rms(weights - sample.oracle["riesz"]) / rms(sample.oracle["riesz"])
 
     small, large = np.mean([distance(60, seed) for seed in range(4)]), distance(1200, 0)
@@ -105,9 +105,9 @@ MODELS = {
     ],
 )
 @pytest.mark.parametrize("functional", DESIGNS)
-def test_parts_combine_freely(functional, within, model):
+def test_parts_combine_freely(functional, function_class, model):
     sample = draw(functional, 200)
-    estimate = apply(minimax_estimator(functional, within, MODELS[model]), sample.data)
+    estimate = apply(minimax_estimator(functional, function_class, MODELS[model]), sample.data)
     assert abs(estimate.value - sample.truth) < 4 * estimate.se < 1.2
     assert abs(estimate.influence.mean()) < 1e-10
 
@@ -125,8 +125,8 @@ def test_regressors_are_cloned_and_seeded():
 
 def test_own_functional_matches_the_built_in_one():
     data = draw("ate", 150).data
-    own = minimax_estimator(lambda z, f: f(z.x, 1) - f(z.x, 0), Hermite(2), form="arms")
-    assert apply(own, data).value == pytest.approx(
+    custom = minimax_estimator(lambda z, f: f(z.x, 1) - f(z.x, 0), Hermite(2), form="arms")
+    assert apply(custom, data).value == pytest.approx(
         apply(minimax_estimator("ate", Hermite(2)), data).value
     )
 

@@ -38,6 +38,7 @@ def test_whole_path_and_chosen_penalty_agree_with_scikit_learn(seed, n, columns)
     )
     np.testing.assert_allclose(fit.fold_errors, errors.T, rtol=1e-4)
     means = errors.mean(axis=0)
+    # The standard error of the mean of four folds is half their standard deviation.
     step = np.argmax(means <= means.min() + errors[:, means.argmin()].std(ddof=1) / 2)
     assert fit.chosen == step
     np.testing.assert_allclose(fit.function, predictions[:, step], atol=1e-5)

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 import simstudy as ss
-from simstudy_estimators.outcome.products import Covariates
+from simstudy_estimators.outcome.products import BinnedCovariates
 from simstudy_estimators.outcome.ridge import Ridge
-from simstudy_estimators.outcome.stacking import stacking_shares
+from simstudy_estimators.outcome.stacking import stacking_weights
 from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 
 
-def fitted(z, y, roots=None):
-    roots = np.ones((1, len(y))) if roots is None else np.array(roots)
-    return Covariates(z).fit(y, roots, np.ones(len(y), bool))
+def fitted(z, y, multipliers=None):
+    multipliers = np.ones((1, len(y))) if multipliers is None else np.array(multipliers)
+    return BinnedCovariates(z).fit(y, multipliers, np.ones(len(y), bool))
 
 
 def test_a_jump_on_a_region_is_found_with_its_edges():
@@ -47,28 +47,34 @@ def test_an_outcome_without_noise_is_fitted(y):
 
 def test_independent_errors_are_blended_by_their_precision():
     errors = np.random.default_rng(3).normal(size=(2, 200_000)) * [[1], [2]]
-    assert stacking_shares(errors) == pytest.approx([0.8, 0.2], abs=0.005)
+    precisions = 1 / np.array([1, 2]) ** 2
+    assert stacking_weights(errors) == pytest.approx(precisions / precisions.sum(), abs=0.005)
 
 
 def test_ridge_weights_agree_with_cvxpy():
     import cvxpy as cp
 
     rng = np.random.default_rng(4)
-    functions, target, mass = (
-        rng.normal(0, 0.1, (8, 50)),
-        rng.normal(0, 0.1, 8),
-        rng.uniform(1, 3, 50),
+    functions = rng.normal(0, 0.1, (8, 50))
+    target = rng.normal(0, 0.1, 8)
+    sampling_weights = rng.uniform(1, 3, 50)
+    # Residuals unrelated to the functions leave the family at its minimum variance.
+    noise, known = (
+        rng.normal(size=50),
+        np.vstack([functions, np.ones(50)]) * np.sqrt(sampling_weights),
     )
-    # Residuals unrelated to the functions leave the class at its least size.
-    noise, known = rng.normal(size=50), np.vstack([functions, np.ones(50)]) * np.sqrt(mass)
-    residuals = (noise - np.linalg.lstsq(known.T, noise)[0] @ known) / np.sqrt(mass)
+    residuals = (noise - np.linalg.lstsq(known.T, noise)[0] @ known) / np.sqrt(sampling_weights)
     g = cp.Variable(50)
-    cost = cp.sum_squares(g / np.sqrt(mass / mass.mean())) + cp.sum_squares(functions @ g - target)
+    cost = cp.sum_squares(g / np.sqrt(sampling_weights / sampling_weights.mean())) + cp.sum_squares(
+        functions @ g - target
+    )
     cp.Problem(cp.Minimize(cost), [cp.sum(g) == 1]).solve()
     families = [Family(np.ones((1, 50)), np.ones(1), EXACT), Family(functions, target, 1.0)]
-    found = RidgeWeights(families, mass / mass.mean(), residuals)
+    found = RidgeWeights(families, sampling_weights / sampling_weights.mean(), residuals)
     assert found.weights == pytest.approx(g.value, abs=1e-6)
-    closer = RidgeWeights(families, mass / mass.mean(), residuals + 30 * functions[0]).weights
+    closer = RidgeWeights(
+        families, sampling_weights / sampling_weights.mean(), residuals + 30 * functions[0]
+    ).weights
     assert (
         np.abs(functions @ closer - target).max() < np.abs(functions @ g.value - target).max() / 5
     )
@@ -82,7 +88,7 @@ def test_ridge_and_its_errors_agree_with_scikit_learn(columns):
     x = rng.normal(size=(40, columns))
     y = x[:, :5].sum(axis=1) + 2 * rng.normal(size=40)
     found = Ridge(x.T, np.ones((1, 40)), np.ones(40)).fit(y)
-    peer = linear_model.Ridge(1 / found.size)
+    peer = linear_model.Ridge(1 / found.prior_variance)
     assert found.free[0] + found.linear == pytest.approx(peer.fit(x, y).predict(x))
     left_out = model_selection.cross_val_predict(peer, x, y, cv=model_selection.LeaveOneOut())
     assert found.errors == pytest.approx(y - left_out, rel=1e-4)

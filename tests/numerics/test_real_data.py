@@ -121,7 +121,8 @@ def test_poor_overlap_is_warned_of(frame):
 def test_missing_outcomes_and_shifts(frame):
     seen = frame.assign(income=frame["income"].where(frame["treated"] == 1))
     mean = estimate(seen, estimator="aml_mean")
-    assert abs(mean.estimate - (4 + 1 / 3 + 2)) < 3 * mean.se
+    truth = 0.1 * 40 + 1 / 3 + 2  # The mean age is 40, a third live in the west, the effect is 2.
+    assert abs(mean.estimate - truth) < 3 * mean.se
     assert mean.balance["after"].abs().max() < 0.1 < mean.balance["before"].abs().max()
     older = frame.assign(age=frame["age"] + 5)
     shift = ss.estimate(
@@ -130,7 +131,7 @@ def test_missing_outcomes_and_shifts(frame):
         estimator={"name": "aml_shift", "function_class": "raw"},
         target=older,
     )
-    assert shift.estimate == pytest.approx(0.5, abs=0.1)
+    assert shift.estimate == pytest.approx(0.1 * 5, abs=0.1)
 
 
 def test_an_estimator_without_a_standard_error_says_so(frame):

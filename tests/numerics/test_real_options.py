@@ -40,6 +40,7 @@ def survey(rng, n=300):
     return pd.DataFrame({"y": y, "w": w, "x": x, "young": young, "s": np.where(young, 1, 9)})
 
 
+# Over 100 samples, 0.92 is 1.4 standard errors below a coverage of 0.95.
 @pytest.mark.slow
 def test_intervals_by_cluster_cover():
     assert coverage(schools, 1, 100, cluster="school") >= 0.92
@@ -71,7 +72,8 @@ def test_rows_of_zero_weight_are_left_out_and_units_of_weight_do_not_matter():
 
 def test_estimands():
     frame = plain(np.random.default_rng(2), 2000)
-    effects, fits = 1 + 2 * frame["x"], {}
+    effects = 1 + 2 * frame["x"]
+    fits = {}
     for estimand, truth in (("ate", effects.mean()), ("att", effects[frame["w"] == 1].mean())):
         fits[estimand] = fit = estimate(frame, estimand=estimand, in_sample=True)
         assert abs(fit.estimate - truth) < 3 * fit.se
@@ -115,8 +117,8 @@ def test_a_users_estimator_honours_an_option_by_reading_it():
 
     frame, target = plain(np.random.default_rng(4)), pd.DataFrame({"x": [2.0, 4.0]})
     assert estimate(frame, unpacking, target=target).estimate == 3
-    own = minimax_estimator(lambda z, f: f(z.data["target"], 1).mean())
-    assert estimate(frame, own, target=target - 3).estimate == pytest.approx(1, abs=0.6)
+    custom = minimax_estimator(lambda z, f: f(z.data["target"], 1).mean())
+    assert estimate(frame, custom, target=target - 3).estimate == pytest.approx(1, abs=0.6)
     fit = estimate(frame, difference)
     assert fit.balance["after"].tolist() == pytest.approx(fit.balance["before"].tolist())
     assert "raw difference" in fit.summary()

@@ -27,6 +27,7 @@ def sample(rng, propensity, n=600):
 
 
 def rate(draw, phrase, reps=40, **options):
+    """Return the share of samples whose warnings contain the phrase."""
     rng = np.random.default_rng(0)
     return np.mean([phrase in warned(draw(rng), **options) for _ in range(reps)])
 
@@ -80,7 +81,8 @@ def test_a_level_in_one_arm_is_named_but_not_blamed_for_chance():
 
 @pytest.mark.slow
 def test_rare_events_cover_and_are_warned_of():
-    rng, covered = np.random.default_rng(2), []
+    rng = np.random.default_rng(2)
+    covered = []
     for _ in range(60):
         frame = sample(rng, lambda x: 0.1, n=400).assign(y=rng.random(400) < 0.03)
         fit = estimate(frame)

@@ -1,5 +1,7 @@
 """The estimators agree with the authors' R package, given the same folds."""
 
+from math import comb
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,12 @@ from helpers import DATA, contexts, rms
 from simstudy_estimators import paper
 
 PUBLISHED = pd.read_csv(DATA / "cases" / "estimates.csv").set_index(["case", "estimator"])
-COLUMNS = {"beta-600-6-3": 923, "poisson-600-12-3": 1819, "poisson-1200-6-4": 1715}
+# A basis of degree r in p variables has comb(p + r, r) − 1 columns.
+COLUMNS = {
+    "beta-600-6-3": comb(6 + 6, 6) - 1,
+    "poisson-600-12-3": comb(12 + 4, 4) - 1,
+    "poisson-1200-6-4": comb(6 + 7, 7) - 1,
+}
 
 
 @pytest.fixture(scope="module", params=COLUMNS)
@@ -42,6 +49,7 @@ def test_minimax_weights(case):
     assert estimate.extras["gap"] < 1e-12
 
 
+# The lassos differ slightly from glmnet's, and the "plus" estimators also have random trees.
 @pytest.mark.parametrize(
     ("label", "tolerance"),
     {

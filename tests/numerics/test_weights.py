@@ -13,7 +13,7 @@ from simstudy_estimators.solvers import minimax
 from simstudy_estimators.solvers.active_set import ActiveSets
 from simstudy_estimators.solvers.features import Features, Indicators
 from simstudy_estimators.solvers.problem import partial_effect_problem
-from simstudy_estimators.solvers.screening import Screen
+from simstudy_estimators.solvers.quantised import QuantisedMatrix
 from simstudy_estimators.solvers.working_set import solve_by_working_set
 
 CONE_SOLVER = "ECOS" if "ECOS" in cp.installed_solvers() else "CLARABEL"
@@ -23,8 +23,8 @@ TIGHT = {
 }
 
 
-def direct(matrix, w, sigma):
-    """Return the problem as the docs state it, for ECOS."""
+def cvxpy_weights(matrix, w, sigma):
+    """Solve the problem as the docs state it, with a cone solver."""
     g = cp.Variable(len(w))
     terms = [
         cp.norm_inf(matrix.T @ g),
@@ -37,7 +37,8 @@ def direct(matrix, w, sigma):
     return g.value * len(w)
 
 
-def awkward(seed, n, columns, binary):
+def degenerate_problem(seed, n, columns, binary):
+    """Return a treatment, and columns that include duplicate, constant and collinear ones."""
     rng = np.random.default_rng(seed)
     matrix = rng.normal(size=(n, columns)) * rng.uniform(0.1, 2, columns)
     w = matrix[:, 0] + rng.normal(size=n)
@@ -58,21 +59,23 @@ def awkward(seed, n, columns, binary):
 def test_agrees_with_ecos_on_duplicate_constant_and_collinear_columns(
     seed, n, columns, binary, sigma
 ):
-    matrix, w = awkward(seed, n, columns, binary)
+    matrix, w = degenerate_problem(seed, n, columns, binary)
     ours = solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w, sigma))
     assert ours.gap < 1e-9
-    assert np.linalg.norm(ours.gamma - direct(matrix, w, sigma)) < 1e-5 * np.linalg.norm(ours.gamma)
+    assert np.linalg.norm(ours.gamma - cvxpy_weights(matrix, w, sigma)) < 1e-5 * np.linalg.norm(
+        ours.gamma
+    )
 
 
 @pytest.mark.parametrize(("scale", "certified"), [(1e-6, True), (1e3, True), (1e7, False)])
 def test_the_gap_tells_when_the_treatments_units_are_too_large(scale, certified):
-    matrix, w = awkward(0, 60, 150, False)
+    matrix, w = degenerate_problem(0, 60, 150, False)
     weights = solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w * scale))
     assert (weights.gap < minimax.FAST_GAP) == certified
 
 
 def test_sparse_parts_equal_dense_ones():
-    matrix, w = awkward(1, 30, 20, True)
+    matrix, w = degenerate_problem(1, 30, 20, True)
     sets = matrix.T[10:] > 0
     sparse = Indicators.of(np.nonzero(sets)[1], sets.sum(axis=1), len(w), 0.5)
     split, matrix = Features(matrix.T[:10], sparse), np.column_stack([matrix[:, :10], sets.T / 2])
@@ -84,19 +87,20 @@ def test_sparse_parts_equal_dense_ones():
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (7, 33, 2), (40, 1000, 11)])
-def test_rough_products_are_within_their_slack(shape):
-    rng, (count, n, vectors) = np.random.default_rng(0), shape
+def test_approximate_products_are_within_their_slack(shape):
+    rng = np.random.default_rng(0)
+    count, n, vectors = shape
     matrix = rng.standard_cauchy((count, n)) * 10.0 ** rng.integers(-30, 30, (count, 1))
     matrix[-1], right = 0, np.vstack([matrix[0], rng.normal(size=(vectors, n))])
     exact, sizes = right @ matrix.T, np.outer(*(np.linalg.norm(m, axis=1) for m in (right, matrix)))
-    values, slack = Screen(matrix).products(right)
+    values, slack = QuantisedMatrix(matrix).products(right)
     assert (abs(values - exact) <= slack).all() and (slack <= 0.002 * sizes).all()
-    values, slack = Screen(matrix).largest_products(right)
+    values, slack = QuantisedMatrix(matrix).largest_products(right)
     assert (abs(values - abs(exact).max(axis=0)) <= slack).all()
 
 
 def test_an_uncertified_answer_falls_back_to_ecos_and_then_fails(monkeypatch):
-    matrix, w = awkward(2, 20, 10, False)
+    matrix, w = degenerate_problem(2, 20, 10, False)
     problem = partial_effect_problem(Features(matrix.T.copy()), w)
     good = solve_by_working_set(problem)
     monkeypatch.setattr(
@@ -112,7 +116,7 @@ def test_an_uncertified_answer_falls_back_to_ecos_and_then_fails(monkeypatch):
 
 
 def test_the_gap_exposes_an_unfinished_solve(monkeypatch):
-    matrix, w = awkward(3, 60, 400, False)
+    matrix, w = degenerate_problem(3, 60, 400, False)
     monkeypatch.setattr("simstudy_estimators.solvers.working_set._MAX_ROUNDS", 1)
     assert solve_by_working_set(partial_effect_problem(Features(matrix.T.copy()), w)).gap > 1e-3
 
@@ -126,16 +130,18 @@ def test_solver_parameter(monkeypatch, installed):
     assert slow.value == pytest.approx(apply(paper.mlin, data).value, abs=1e-4)
 
 
-def test_a_loose_screen_does_not_let_every_constraint_in(monkeypatch):
+def test_a_loose_error_bound_does_not_let_every_constraint_in(monkeypatch):
     rng = np.random.default_rng(0)
     basis, w = (
         rng.normal(size=(2000, 300)) / np.arange(1, 2001)[:, None] ** 0.5,
         rng.normal(size=300),
     )
-    loose, sizes, add = Screen(basis), [], ActiveSets.add
+    loose = QuantisedMatrix(basis)
+    sizes = []
+    add = ActiveSets.add
     loose._error *= 300  # The bound is this loose with very many rows.
     expected = solve_by_working_set(partial_effect_problem(Features(basis), w))
     monkeypatch.setattr(ActiveSets, "add", lambda *args: (add(*args), sizes.append(args[0].size)))
     found = solve_by_working_set(partial_effect_problem(Features(loose), w))
     np.testing.assert_allclose(found.gamma, expected.gamma, atol=1e-8)
-    assert sizes[-1] < 400
+    assert sizes[-1] < 400  # That is a twentieth of the 2 blocks × 2 signs × 2,000 constraints.

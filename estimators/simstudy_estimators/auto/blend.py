@@ -7,9 +7,9 @@ import numpy as np
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.auto.learners import Fits
 from simstudy_estimators.auto.prepared import Prepared
-from simstudy_estimators.classes.adaptive import hats
+from simstudy_estimators.classes.adaptive import hat_basis
 from simstudy_estimators.outcome.ridge import Ridge
-from simstudy_estimators.outcome.stacking import stacking_shares
+from simstudy_estimators.outcome.stacking import stacking_weights
 
 # Where the covariates explain this share of the treatment's variance, an arm is a proxy for them.
 _PROXY = 0.5
@@ -34,14 +34,14 @@ def blend_of(prepared: Prepared, fits: Fits) -> Blend:
         np.concatenate([[_flattened(each[0], e, w)], each[1:], nothing])
         for each in (fits.held_out, fits.averaged)
     )
-    ridge = Ridge(prepared.adjusted, np.array([np.ones(len(w)), w]), prepared.mass)
+    ridge = Ridge(prepared.adjusted, np.array([np.ones(len(w)), w]), prepared.sampling_weights)
     rests = [ridge.fit(y - mu - w * tau, not prepared.is_narrow) for mu, tau in held_out]
     added = np.array(
         [[each.free[0] + each.linear, np.full(len(w), each.free[1])] for each in rests]
     )
     held_out, averaged = held_out + added, averaged + added
     errors = np.array([each.errors for each in rests])
-    shares = stacking_shares(errors * np.sqrt(prepared.mass))
+    shares = stacking_weights(errors * np.sqrt(prepared.sampling_weights))
     blended, smoothed = (np.tensordot(shares, each, 1) for each in (held_out, averaged))
     mu, tau = (averaged[0] - smoothed) * shares[0] ** 2
     return Blend(blended, smoothed, shares @ errors, mu + e * tau)
@@ -54,7 +54,7 @@ def _flattened(model: Floats, e: Floats, w: Floats) -> Floats:
     an effect of the treatment. The weights put back as much as the residuals support.
     """
     mu, tau = model
-    strata = hats(e)[1:]
+    strata = hat_basis(e)[1:]
     along = np.linalg.lstsq(strata.T, tau - tau.mean(), rcond=1e-8)[0] @ strata
     along *= min(e.var() / _PROXY, 1) ** _FADING
     return np.array([mu + along * np.clip(e, w.min(), w.max()), tau - along])

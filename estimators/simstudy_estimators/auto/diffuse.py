@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.unexplained import Unexplained
-from simstudy_estimators.classes.adaptive import graded, waves
+from simstudy_estimators.classes.adaptive import cosine_basis, non_binary
 
 # A kernel multiplies each row by K = FᵀF, where F has the values of one kind's functions.
 Kernel = Callable[[Floats], Floats]
@@ -40,11 +40,11 @@ def diffuse_confounders(z: Floats, left: Unexplained, clusters: Ints | None) -> 
     The kinds are the squares, slow waves, fine waves and pairwise products of the covariates `z`.
     One is enough to pass, since a curve that shows in one also lies partly in the others.
     """
-    n, bending = z.shape[1], graded(z)
+    n, bending = z.shape[1], non_binary(z)
     units = np.arange(n) if clusters is None else clusters
     # The signs only stand in for an expectation, so every sample may have the same.
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_FLIPS, units.max() + 1))[:, units]
-    slow, fine = np.split(waves(bending), [_SLOW_WAVES * len(bending)])
+    slow, fine = np.split(cosine_basis(bending), [_SLOW_WAVES * len(bending)])
     kinds = [*map(_of_functions, (bending**2, slow, fine)), _of_pairs(z)]
     found = [each for kind in kinds if (each := _component(kind, left, signs, units))]
     if not any(each.p_value < _LEVEL for each in found):

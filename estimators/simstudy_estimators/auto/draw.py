@@ -9,7 +9,7 @@ from simstudy_estimators.auto.blend import Blend, blend_of
 from simstudy_estimators.auto.learners import Fits, fits_of
 from simstudy_estimators.auto.prepared import Prepared
 from simstudy_estimators.auto.targets import Aim, Target, target_of
-from simstudy_estimators.classes.adaptive import hats, standardise
+from simstudy_estimators.classes.adaptive import hat_basis, standardise
 from simstudy_estimators.outcome.ridge import Ridge
 from simstudy_estimators.sampling import design_effect
 from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
@@ -42,12 +42,12 @@ def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
     target, blend = target_of(aim, prepared, fits.treatment_mean), blend_of(prepared, fits)
     # With many covariates, the screened terms stand in for those that least squares would fit.
     free = np.vstack([np.ones(n), w, *([] if prepared.is_narrow else [prepared.terms])])
-    plain = Ridge(prepared.linear, free, prepared.mass).fit(y, not prepared.is_narrow)
+    plain = Ridge(prepared.linear, free, prepared.sampling_weights).fit(y, not prepared.is_narrow)
     families = _families(
-        prepared, fits, blend, target, _LINEAR if prepared.is_narrow else plain.size
+        prepared, fits, blend, target, _LINEAR if prepared.is_narrow else plain.prior_variance
     )
     balanced = RidgeWeights(
-        families, prepared.mass, y - blend.held_out[0] - w * blend.held_out[1],
+        families, prepared.sampling_weights, y - blend.held_out[0] - w * blend.held_out[1],
         1.0 if clusters is None else design_effect(blend.errors, clusters),
     )  # fmt: skip
     mu, tau = blend.averaged
@@ -77,16 +77,18 @@ def _families(
     """Return the functions that the weights balance. Those of the effect go with w − e(x)."""
     w, e, n = prepared.w, fits.treatment_mean, len(prepared.w)
 
-    def shared(values: Floats, least_size: float) -> Family:
-        return Family(values, values @ target.of(1, 0) / n, least_size)
+    def shared(values: Floats, min_variance: float) -> Family:
+        return Family(values, values @ target.of(1, 0) / n, min_variance)
 
-    def of_effect(values: Floats, least_size: float) -> Family:
-        return Family(values * (w - e), values @ target.of(-e, 1) / n, least_size)
+    def of_effect(values: Floats, min_variance: float) -> Family:
+        return Family(values * (w - e), values @ target.of(-e, 1) / n, min_variance)
 
     mu, tau = blend.held_out
     level = mu + e * (tau - tau.mean())
-    propensity = e.std() * np.vstack([hats(e), _scores(e)])
-    prognosis = np.vstack([_scores(level, tau), *(hats(s) for s in (level, *prepared.indices))])
+    propensity = e.std() * np.vstack([hat_basis(e), _scores(e)])
+    prognosis = np.vstack(
+        [_scores(level, tau), *(hat_basis(s) for s in (level, *prepared.indices))]
+    )
     # Least squares averages a dose's effect by the dose's variance, which often follows its mean.
     spreads = [] if fits.treatment_variance is None else [[e, fits.treatment_variance]]
     return [

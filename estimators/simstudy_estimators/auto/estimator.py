@@ -64,7 +64,7 @@ def aml_auto(
         prepared, treated, draws = settled("treated_mean", int(np.argmax(w == 1)))
         _, control, _ = settled("treated_mean", int(np.argmax(w == 0)))
         estimate = _estimate(prepared, _difference(treated, control), draws, in_sample)
-        arms = np.array([w == 1, w == 0]) * prepared.mass
+        arms = np.array([w == 1, w == 0]) * prepared.sampling_weights
         estimate.unadjusted_weights = np.array([1, -1]) / arms.mean(axis=1) @ arms
     estimate.estimand = estimand
     return estimate

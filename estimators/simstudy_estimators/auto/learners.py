@@ -9,9 +9,9 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.prepared import Prepared
 from simstudy_estimators.outcome.boosting import bin_columns, boost
 from simstudy_estimators.outcome.lasso import CrossFitLasso
-from simstudy_estimators.outcome.products import QUICK, THOROUGH, Covariates, Effort
+from simstudy_estimators.outcome.products import QUICK, THOROUGH, BinnedCovariates, SearchBudget
 from simstudy_estimators.outcome.ridge import Ridge
-from simstudy_estimators.outcome.stacking import stacking_shares
+from simstudy_estimators.outcome.stacking import stacking_weights
 
 # With more terms than rows the paper's path ends at 0.01 of its first λ, which blunts a strong fit.
 _PATH_DEPTH = 3e-3
@@ -46,7 +46,9 @@ class _Learners:
 
     def __init__(self, prepared: Prepared, folds: Ints) -> None:
         self.prepared, self.folds = prepared, folds
-        self.root = np.sqrt(prepared.mass)  # A weighted regression is one with this multiplier.
+        self.root = np.sqrt(
+            prepared.sampling_weights
+        )  # A weighted regression is one with this multiplier.
         self.is_weighted = bool(np.ptp(self.root) > 0)
         self._lasso = CrossFitLasso(prepared.basis, folds)
         self._binned, self._inputs = (
@@ -60,7 +62,9 @@ class _Learners:
         products = self.products(np.array([np.ones(len(y)), 1 - arm, arm]), THOROUGH)
         reach = y.min() - _REACH * np.ptp(y), y.max() + _REACH * np.ptp(y)
         own, pooled = (np.clip(each[0] + each[1:], *reach) for each in products)
-        shift = np.array([[0.0], [np.mean(self.prepared.mass * (pooled[1] - pooled[0]))]])
+        shift = np.array(
+            [[0.0], [np.mean(self.prepared.sampling_weights * (pooled[1] - pooled[0]))]]
+        )
         untreated = y - shift[arm, 0]
         others = [
             np.array([self.lasso_within(arm == each) for each in (0, 1)]),
@@ -101,7 +105,7 @@ class _Learners:
         return by_fold[np.searchsorted(present, self.folds) % len(present), np.arange(len(y))]
 
     def trees(self, target: Floats) -> Floats:
-        level = np.mean(self.prepared.mass * target)
+        level = np.mean(self.prepared.sampling_weights * target)
         y, multiplier = self._weighted(target - level, None)
         return level + boost(self._binned, y, self.folds, multiplier)
 
@@ -113,9 +117,9 @@ class _Learners:
         y, multiplier = self._weighted(left, multiplier)
         return first + boost(binned, y, self.folds, multiplier)
 
-    def products(self, roots: Floats, effort: Effort) -> tuple[Floats, Floats]:
+    def products(self, roots: Floats, effort: SearchBudget) -> tuple[Floats, Floats]:
         """Fit each f_k in y ≈ Σ roots[k]·f_k(x), held out and also averaged over the folds."""
-        covariates, y, weighted = Covariates(self._inputs), self.prepared.y, roots * self.root
+        covariates, y, weighted = BinnedCovariates(self._inputs), self.prepared.y, roots * self.root
         by_fold = np.array(
             [
                 covariates.fit(y * self.root, weighted, self.folds != fold, effort)(covariates.z)
@@ -129,12 +133,12 @@ class _Learners:
     def _treatment_mean(self) -> Floats:
         w = self.prepared.w
         fits = np.array([self.lasso_and_trees(w), self.trees(w), 0 * w])
-        ridge = Ridge(self.prepared.adjusted, np.ones((1, len(w))), self.prepared.mass)
+        ridge = Ridge(self.prepared.adjusted, np.ones((1, len(w))), self.prepared.sampling_weights)
         errors = np.array(
             [ridge.fit(w - each, not self.prepared.is_narrow).errors for each in fits]
         )
-        shares = stacking_shares(errors * self.root)
-        rest = ridge.fit(w - shares @ fits, most_degrees=_MOST_DEGREES * len(w))
+        shares = stacking_weights(errors * self.root)
+        rest = ridge.fit(w - shares @ fits, max_df=_MOST_DEGREES * len(w))
         e = shares @ fits + rest.free[0] + rest.linear
         if np.mean((shares @ errors) ** 2) < 1e-4:
             raise InputError(

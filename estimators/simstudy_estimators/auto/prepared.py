@@ -10,17 +10,17 @@ from simstudy_estimators.auto.diffuse import diffuse_confounders
 from simstudy_estimators.auto.screening import Screening, alike_curves, shared_products
 from simstudy_estimators.auto.unexplained import Unexplained
 from simstudy_estimators.classes import adaptive
-from simstudy_estimators.classes.adaptive import hats, standardise
+from simstudy_estimators.classes.adaptive import hat_basis, standardise
 from simstudy_estimators.inputs import Data, unpack
 from simstudy_estimators.outcome.boosting import bin_columns
-from simstudy_estimators.outcome.single_index import curved_direction
+from simstudy_estimators.outcome.single_index import fit_single_index
 from simstudy_estimators.sampling import (
     MIN_CLUSTERS,
-    clusters_of,
-    dealt_folds,
-    sampling_weights_of,
+    cluster_numbers,
+    scaled_sampling_weights,
+    stratified_folds,
 )
-from simstudy_estimators.setting import check_group
+from simstudy_estimators.setting import check_arm_size
 
 FOLDS = 5
 MIN_ROWS = 50
@@ -47,7 +47,7 @@ class Prepared:
     y_unit: float
     arm: Ints | None  # If `w` has two values, the arm is 0 or 1 in their order.
     clusters: Ints | None
-    mass: Floats  # These are the sampling weights, with a mean of 1.
+    sampling_weights: Floats  # These are the sampling weights, with a mean of 1.
     linear: Floats
     basis: Floats
     binned: np.ndarray
@@ -71,7 +71,7 @@ class Prepared:
 
 
 def _folds(arm: Ints | None, clusters: Ints | None, chance: Floats) -> Ints:
-    return dealt_folds(
+    return stratified_folds(
         np.zeros(len(chance), np.int64) if arm is None else arm, clusters, FOLDS, chance
     )
 
@@ -90,15 +90,15 @@ def prepare(data: Data) -> Prepared:
     table, units = table * signs, units * signs
     w, y, x = table[:, 0].copy(), table[:, 1].copy(), table[:, 2:]
     arm = (w > 0).astype(np.int64) if len(np.unique(w)) == 2 else None
-    clusters = clusters_of(data)
+    clusters = cluster_numbers(data)
     if arm is not None:
         _check_arms(arm, clusters)
     x = x[:, x.any(axis=0)] if x.any() else x[:, :1]
-    z, wild = adaptive.tamed(x)
-    order = adaptive.by_relevance(z, [w, y])
+    z, wild = adaptive.normalise_skewed(x)
+    order = adaptive.order_by_relevance(z, [w, y])
     linear = np.concatenate([z.T, x[:, wild].T])
     straight = Prepared(
-        w, y, units[0], units[1], arm, clusters, sampling_weights_of(data), linear,
+        w, y, units[0], units[1], arm, clusters, scaled_sampling_weights(data), linear,
         basis=linear[:0], binned=z[:, :0], indices=[], terms=linear[:0], diffuse=linear[:0],
     )  # fmt: skip
     return _with_curves(straight, z, order)
@@ -109,12 +109,14 @@ def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
     w, y, arm, clusters = sample.w, sample.y, sample.arm, sample.clusters
     free = np.vstack([np.ones(len(y)), *([sample.linear] if sample.is_narrow else [])])
     untamed, paired = sample.linear[z.shape[1] :], z.T[order[:_MOST_PAIRED]]
-    basis = np.concatenate([*adaptive.polynomial_rows(z, order), untamed])
+    basis = np.concatenate([*adaptive.polynomial_basis(z, order), untamed])
     screening = Screening(basis, paired, Unexplained(free, w, y), clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
     indices = _indices(z, w, y, arm, folds, screening.terms())
     if indices:
-        strata = [2 * hats(index, intervals) for index in indices for intervals in _INDEX_STRATA]
+        strata = [
+            2 * hat_basis(index, intervals) for index in indices for intervals in _INDEX_STRATA
+        ]
         along_sums = np.vstack([indices, *strata])
         basis = np.vstack([basis, along_sums])
         screening.extend(along_sums)
@@ -137,7 +139,7 @@ def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
 
 
 def _check_arms(arm: Ints, clusters: Ints | None) -> None:
-    check_group(int(np.bincount(arm).min()))
+    check_arm_size(int(np.bincount(arm).min()))
     if clusters is not None:
         fewest = min(len(np.unique(clusters[arm == each])) for each in (0, 1))
         if fewest < MIN_CLUSTERS:
@@ -157,7 +159,7 @@ def _indices(
     indices = []
     for target, guide, given, rows in searches:
         if rows.sum() >= max(MIN_ROWS, ROWS_PER_COVARIATE * z.shape[1]):
-            beta = curved_direction(
+            beta = fit_single_index(
                 z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
                 terms[:, rows], standardise(guide[rows]), given[:, rows],
                 has_few_rows=len(y) < _ROWS_PER_LOADING * z.shape[1],

@@ -12,10 +12,10 @@ from scipy.special import factorial
 
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.auto.unexplained import Unexplained, beyond
-from simstudy_estimators.classes.adaptive import WAVES, graded, standardise
+from simstudy_estimators.classes.adaptive import COSINES, non_binary, standardise
 from simstudy_estimators.classes.partitions import ranks
 from simstudy_estimators.outcome.product_search import BINS
-from simstudy_estimators.outcome.products import QUICK, Covariates
+from simstudy_estimators.outcome.products import QUICK, BinnedCovariates
 
 # These bound the time that screening takes.
 _SHORTLIST, _MOST_TERMS = 100, 24
@@ -40,7 +40,7 @@ def shared_products(z: Floats, others: Floats, w: Floats, y: Floats) -> Fitted:
     noise = both - slopes @ columns
     root = np.linalg.cholesky(noise @ noise.T / len(w) + 1e-8 * np.eye(2))
     first, second = np.linalg.solve(root, both - slopes[:, 1 + len(z) :] @ others)
-    covariates, one, everyone = Covariates(z), np.ones((1, len(w))), np.ones(len(w), bool)
+    covariates, one, everyone = BinnedCovariates(z), np.ones((1, len(w))), np.ones(len(w), bool)
     fits = [covariates.fit(first + sign * second, one, everyone, QUICK) for sign in (1, -1)]
     factors = np.concatenate([each.factor_counts for each in fits])
     rivals = float(covariates.counts.sum()) ** factors / factorial(factors)
@@ -55,7 +55,9 @@ def alike_curves(z: Floats, w: Floats, y: Floats) -> Fitted:
     """
     slopes = np.linalg.solve(z @ z.T + len(z) * np.eye(len(z)), z @ np.array([w, y]).T).T
     n, middles = len(w), (np.arange(BINS) + 0.5) / BINS
-    shapes = np.vstack([np.tri(BINS)[:-1], np.cos(np.pi * np.outer(range(2, WAVES + 1), middles))])
+    shapes = np.vstack(
+        [np.tri(BINS)[:-1], np.cos(np.pi * np.outer(range(2, COSINES + 1), middles))]
+    )
     bins = np.array([BINS * ranks(np.round(each, 8)) // (n + 1) for each in z], np.int64)
     sums = []
     for each in slopes:
@@ -112,7 +114,7 @@ class Screening:
 
 def _shapes(z: Floats) -> Floats:
     """Return each covariate itself, its distance from the middle, and a step at each tercile."""
-    rows = np.round(graded(z), 8)
+    rows = np.round(non_binary(z), 8)
     low, middle, high = np.quantile(rows, [1 / 3, 1 / 2, 2 / 3], axis=1)[..., None]
     return standardise(np.vstack([z, abs(rows - middle), rows < low, rows > high]).T).T
 

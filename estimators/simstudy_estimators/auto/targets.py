@@ -23,16 +23,16 @@ class Target(NamedTuple):
 
 
 def target_of(aim: Aim, prepared: Prepared, treatment_mean: Floats) -> Target:
-    w, mass = prepared.w, prepared.mass
+    w, sampling_weights = prepared.w, prepared.sampling_weights
     if aim == "ate":
-        return Target(mass)
+        return Target(sampling_weights)
     if aim == "overlap":
         # This share's mean is e(1 − e), and an error in the propensity enters only by its square.
-        share = mass * (w - np.clip(treatment_mean, w.min(), w.max())) ** 2
+        share = sampling_weights * (w - np.clip(treatment_mean, w.min(), w.max())) ** 2
         return Target(share / share.mean())
     if prepared.arm is None:
         raise InputError("the effect on the treated needs a treatment with two values, not a dose.")
     is_treated = w * prepared.w_unit > 0
     if aim == "att":
-        return Target(mass * is_treated / np.mean(mass * is_treated))
-    return Target(mass, 1.0, w[is_treated][0])
+        return Target(sampling_weights * is_treated / np.mean(sampling_weights * is_treated))
+    return Target(sampling_weights, 1.0, w[is_treated][0])

@@ -1,4 +1,4 @@
-"""The basis of `aml_auto`: free of units, and tame on skewed or discrete covariates."""
+"""The basis of `aml_auto`: free of units, and stable on skewed or discrete covariates."""
 
 from math import isqrt
 
@@ -9,10 +9,13 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.classes.hermite import HermiteBasis, all_terms
 from simstudy_estimators.classes.partitions import ranks
 
-_ENTRIES = 50_000_000  # This limits rows × interaction terms.
-_ALL_INTERACT = {3: 12, 4: 6}  # Products of each degree exist up to this many covariates.
+_MAX_ENTRIES = 50_000_000  # This limits rows × interaction terms.
+_MAX_COVARIATES_BY_DEGREE = {
+    3: 12,
+    4: 6,
+}  # Products of each degree exist up to this many covariates.
 _SHARPNESS = 5.0  # The soft sign is tanh(5·(z − median)).
-WAVES = 12  # Finer waves than these hold a few hundredths of a step's variance.
+COSINES = 12  # Higher frequencies than these hold a few hundredths of a step's variance.
 
 
 def standardise(values: Floats) -> Floats:
@@ -29,50 +32,52 @@ def orientation(standardised: Floats) -> Floats:
     return np.where(np.take_along_axis(standardised, first[None], axis=0)[0] < 0, -1.0, 1.0)
 
 
-def tamed(x: Floats) -> tuple[Floats, np.ndarray]:
+def normalise_skewed(x: Floats) -> tuple[Floats, np.ndarray]:
     """Give skewed or heavy-tailed columns their normal scores, and say which those are."""
     squares = x * x
-    wild = (np.abs(np.mean(squares * x, axis=0)) > 0.6) | (np.mean(squares**2, axis=0) > 4.5)
-    wild &= _levels(x) > 2
+    is_skewed = (np.abs(np.mean(squares * x, axis=0)) > 0.6) | (np.mean(squares**2, axis=0) > 4.5)
+    is_skewed &= _count_levels(x) > 2
     z = x.copy()
-    for j in np.flatnonzero(wild):
+    for j in np.flatnonzero(is_skewed):
         z[:, j] = standardise(ndtri(ranks(x[:, j]) / (len(x) + 1)))
-    return z, wild
+    return z, is_skewed
 
 
-def hats(score: Floats, intervals: int = 8) -> Floats:
-    """Return soft strata, which are piecewise-linear bumps on the ranks of a fitted score."""
+def hat_basis(score: Floats, intervals: int = 8) -> Floats:
+    """Return centred hat functions (a linear spline basis) on the ranks of a fitted score."""
     # Rounding keeps values that differ only by rounding error tied.
     position = intervals * ranks(np.round(score, 8)) / (len(score) + 1)
-    bumps = np.maximum(1 - np.abs(position - np.arange(intervals + 1)[:, None]), 0)
-    return bumps - bumps.mean(axis=1, keepdims=True)
+    hats = np.maximum(1 - np.abs(position - np.arange(intervals + 1)[:, None]), 0)
+    return hats - hats.mean(axis=1, keepdims=True)
 
 
-def graded(rows: Floats) -> Floats:
-    """Return the rows with more than two values, since only those can bend."""
-    return rows[_levels(rows.T) > 2]
+def non_binary(rows: Floats) -> Floats:
+    """Return the rows with more than two values, since only those can be nonlinear."""
+    return rows[_count_levels(rows.T) > 2]
 
 
-def waves(rows: Floats) -> Floats:
+def cosine_basis(rows: Floats) -> Floats:
     """Return cos(kπ·rank)/k by k, then row. They fall off with k as a step's coefficients do."""
     n = rows.shape[1]
-    doubled = np.array([2 * ranks(np.round(each, 8)) - 1 for each in rows], np.int64)
-    k, angles = np.arange(1, WAVES + 1)[:, None], np.pi * np.arange(2 * n) / (2 * n)
+    doubled = np.array([2 * ranks(np.round(row, 8)) - 1 for row in rows], np.int64)
+    k = np.arange(1, COSINES + 1)[:, None]
+    angles = np.pi * np.arange(2 * n) / (2 * n)
     return np.take(np.cos(k * angles) / k, doubled, axis=1).reshape(-1, n)
 
 
-def polynomial_rows(z: Floats, order: Ints) -> list[Floats]:
-    """Return hermite terms to degree 4, and soft signs with their pairwise products.
+def polynomial_basis(z: Floats, order: Ints) -> list[Floats]:
+    """Return Hermite terms to degree 4, and soft signs with their pairwise products.
 
     Where not all covariates can interact, the first in `order` do.
     """
     n, p = z.shape
-    levels, most = _levels(z), isqrt(_ENTRIES // n)
+    levels = _count_levels(z)
+    max_interacting = isqrt(_MAX_ENTRIES // n)
     powers = [degree * np.eye(p, dtype=np.int64) for degree in (1, 2, 3, 4)]
-    products = [_products(order[: min(most, np.clip(n // 30, 12, 30))], 2, p)]
+    products = [_products(order[: min(max_interacting, np.clip(n // 30, 12, 30))], 2, p)]
     products += [
-        _products(order[: int(most ** (2 / degree))], degree, p)
-        for degree, limit in _ALL_INTERACT.items()
+        _products(order[: int(max_interacting ** (2 / degree))], degree, p)
+        for degree, limit in _MAX_COVARIATES_BY_DEGREE.items()
         if p <= limit
     ]
     signs = np.tanh(_SHARPNESS * (z - np.median(z, axis=0)))
@@ -96,14 +101,14 @@ def _scale(degree: int, terms: int, p: int) -> float:
     return float((degree * np.sqrt(max(terms / p, 1))) ** -0.5)
 
 
-def _levels(x: Floats) -> Ints:
+def _count_levels(x: Floats) -> Ints:
     return 1 + np.count_nonzero(np.diff(np.sort(x, axis=0), axis=0), axis=0)
 
 
-def by_relevance(z: Floats, targets: list[Floats]) -> Ints:
+def order_by_relevance(z: Floats, targets: list[Floats]) -> Ints:
     """Order the covariates by their correlation with the targets, squares included."""
-    both = np.column_stack(targets)
-    strength = sum((standardise(z**power).T @ both) ** 2 for power in (1, 2))
+    target_matrix = np.column_stack(targets)
+    strength = sum((standardise(z**power).T @ target_matrix) ** 2 for power in (1, 2))
     return np.argsort(-np.round(np.sum(strength, axis=1) / len(z), 6), kind="stable")
 
 

@@ -64,7 +64,8 @@ class HermiteBasis:
     @classmethod
     def fit(cls, x: Floats, terms: Ints, scales: Floats) -> "HermiteBasis":
         """Centre each term, and give it the sample standard deviation in `scales`."""
-        centres, multipliers = np.zeros(len(terms)), np.array(scales, float)
+        centres = np.zeros(len(terms))
+        multipliers = np.array(scales, float)
         return cls(terms, centres, multipliers, _evaluate(x, terms, centres, multipliers, True))
 
     @classmethod
@@ -82,6 +83,7 @@ class HermiteBasis:
 
 
 def _evaluate(x: Floats, terms: Ints, centres: Floats, multipliers: Floats, fit: bool) -> Floats:
+    """Return the terms' values. With `fit`, also set `centres` and `multipliers` in place."""
     n, p = x.shape
     check_size(n, len(terms))
     polynomials = np.ones((int(terms.max()) + 1, p, n))

@@ -21,10 +21,12 @@ def standardiser(inputs: Floats) -> Callable[[Floats], Floats]:
     """Return the map that gives these inputs mean 0 and variance 1, for use at any points."""
     centre = inputs.mean(axis=0)
     spread = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(axis=0, ddof=1), np.inf)
-    return lambda at: (at - centre) / spread
+    return lambda points: (points - centre) / spread
 
 
 class Hull:
+    """The absolutely convex hull of the functions that a subclass's `_build` returns."""
+
     def _build(self, inputs: Floats) -> Dictionary:
         raise NotImplementedError
 
@@ -35,7 +37,8 @@ class Hull:
 
     def _weights(self, setting: Setting, sigma: float, extension: Extension | None) -> Weights:
         dictionary = self._dictionary(setting)
-        features, targets = Features(dictionary.values), setting.targets(dictionary)
+        features = Features(dictionary.values)
+        targets = setting.targets(dictionary)
         blocks = [Block(features, u, t) for u, t in zip(setting.multipliers, targets, strict=True)]
         if extension:
             blocks.append(Block(Features(extension.values), np.ones(features.n), extension.targets))
@@ -65,12 +68,12 @@ class Hermite(Hull):
 
     def _build(self, inputs: Floats) -> Dictionary:
         n, p = inputs.shape
-        fitting = (
+        affordable_degrees = (
             r for r in range(paper_degree(n, p), 1, -1) if n * count_terms(p, r) <= _DEFAULT_ENTRIES
         )
         scale = standardiser(inputs)
-        basis = HermiteBasis.of_degree(scale(inputs), self.degree or next(fitting, 1))
-        return Dictionary(lambda at: basis(scale(at)), inputs, basis.values)
+        basis = HermiteBasis.of_degree(scale(inputs), self.degree or next(affordable_degrees, 1))
+        return Dictionary(lambda points: basis(scale(points)), inputs, basis.values)
 
 
 @dataclass(frozen=True)
@@ -108,15 +111,15 @@ class Matrix(Hull):
     basis: Any
 
     def _build(self, inputs: Floats) -> Dictionary:
-        def evaluate(at: Floats) -> Floats:
-            if not callable(self.basis) and at is not inputs:
+        def evaluate(points: Floats) -> Floats:
+            if not callable(self.basis) and points is not inputs:
                 raise InputError(
                     "this functional needs the basis at new points. Give Matrix a function."
                 )
-            values = np.asarray(self.basis(at) if callable(self.basis) else self.basis, float)
-            if values.ndim != 2 or len(values) != len(at) or not values.size:
+            values = np.asarray(self.basis(points) if callable(self.basis) else self.basis, float)
+            if values.ndim != 2 or len(values) != len(points) or not values.size:
                 raise InputError(
-                    f"the basis has the shape {values.shape}, for {len(at)} rows of data."
+                    f"the basis has the shape {values.shape}, for {len(points)} rows of data."
                 )
             if not np.isfinite(values).all():
                 raise InputError("the basis has missing or infinite values.")

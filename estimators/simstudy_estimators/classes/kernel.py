@@ -50,16 +50,17 @@ class Kernel:
     def _weights(self, setting: Setting, sigma: float, extension: Extension | None) -> Weights:
         from scipy.spatial.distance import cdist
 
-        inputs, scale = setting.inputs, standardiser(setting.inputs)
+        inputs = setting.inputs
+        scale = standardiser(inputs)
         variance = self.bandwidth**2 if self.bandwidth else inputs.shape[1]
 
-        def sections(at: Floats) -> Floats:
-            self._check_size(len(inputs), len(at))
+        def kernel_values(points: Floats) -> Floats:
+            self._check_size(len(inputs), len(points))
             if self.function:
-                return np.asarray(self.function(inputs, at), float)
-            return np.exp(cdist(scale(inputs), scale(at), "sqeuclidean") / (-2 * variance))
+                return np.asarray(self.function(inputs, points), float)
+            return np.exp(cdist(scale(inputs), scale(points), "sqeuclidean") / (-2 * variance))
 
-        dictionary = Dictionary(sections, inputs, sections(inputs))
+        dictionary = Dictionary(kernel_values, inputs, kernel_values(inputs))
         multipliers = np.array(setting.multipliers)
         gram = multipliers.T @ multipliers
         gram *= dictionary.values

@@ -23,7 +23,9 @@ def strata(score: Floats, counts: tuple[int, ...] = (5, 10, 20)) -> Indicators:
     position = ranks(score)
     bins = [np.ceil(position * count / (len(score) + 1)) for count in counts]
     masks = [
-        each == k for each, count in zip(bins, counts, strict=True) for k in range(2, count + 1)
+        bin_numbers == k
+        for bin_numbers, count in zip(bins, counts, strict=True)
+        for k in range(2, count + 1)
     ]
     return Indicators.of(np.nonzero(masks)[1], np.sum(masks, axis=1), len(score), 1.0)
 

@@ -25,7 +25,7 @@ def _partition(cell: Rows, feature: int, cut: int, is_low: Ints, out: Rows) -> N
         for i in range(size):
             row = cell[j, i]
             side = is_low[np.uint32(row)]
-            # A branch here would be a coin toss.
+            # Arithmetic replaces a branch, which the processor could not predict.
             out[j, np.uint64(high + side * (low - high))] = row
             low, high = low + side, high + 1 - side
 
@@ -60,15 +60,17 @@ def _best_split(x: Floats, y: Floats, cell: Rows) -> tuple[int, int]:
 def grow_tree(x: Floats, y: Floats, root: Rows) -> tuple[Rows, Ints]:
     """Grow a least-squares tree. Return its rows in leaf order, and each large node's span."""
     p, n = root.shape
-    cells, spare, is_low = root.copy(), root.copy(), np.empty(n, np.int64)
+    cells, spare = root.copy(), root.copy()
+    is_low = np.empty(n, np.int64)
     spans = np.empty((n, 2), np.int64)
     spans[0, 0], spans[0, 1] = 0, n
-    visited, count = 0, int(n >= MIN_NODE)
+    visited = 0
+    count = int(n >= MIN_NODE)
     while visited < count:
         start, stop = spans[visited, 0], spans[visited, 1]
         visited += 1
-        size, cell = stop - start, cells[:, start:stop]
-        if size < MIN_NODE + MIN_LEAF:
+        cell = cells[:, start:stop]
+        if stop - start < MIN_NODE + MIN_LEAF:
             continue
         feature, cut = _best_split(x, y, cell)
         if feature < 0:
@@ -117,15 +119,17 @@ def _halve(x: Floats, w: Floats, cell: Rows, out: Rows) -> int:
 def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows, Ints]:
     """Split on every feature down to `depth`, and then once more on the best one.
 
-    It goes depth first, so that the cells at work stay in the cache.
+    It goes depth first, so that the current cells stay in the cache.
     """
     p, n = root.shape
     members = np.empty(n * (np.sum(p ** np.arange(1, depth + 1)) + p**depth), np.int32)
     sizes = np.empty(np.sum((2 * p) ** np.arange(1, depth + 1)) + 2 * (2 * p) ** depth, np.int64)
-    cells, is_low = np.empty((depth + 1, p, n), np.int32), np.empty(n, np.int64)
+    cells = np.empty((depth + 1, p, n), np.int32)
+    is_low = np.empty(n, np.int64)
     cells[0] = root
-    # Each level has the halves that lie in `cells`, the one at work, and the feature to split.
-    edges, half = np.zeros((depth + 1, 3), np.int64), np.zeros(depth + 1, np.int64)
+    # For each level: the edges of its two halves in `cells`, the current half, the next feature.
+    edges = np.zeros((depth + 1, 3), np.int64)
+    half = np.zeros(depth + 1, np.int64)
     feature = np.zeros(depth + 1, np.int64)
     edges[0, 2], half[0] = n, 1
     level = filled = count = 0
@@ -134,7 +138,8 @@ def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows
             level -= 1
             continue
         cell = cells[level, :, edges[level, half[level]] : edges[level, half[level] + 1]]
-        j, size = feature[level], cell.shape[1]
+        j = feature[level]
+        size = cell.shape[1]
         if level == depth:
             cut = _halve(x, w, cell, members[filled:])
         else:

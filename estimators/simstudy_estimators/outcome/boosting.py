@@ -11,7 +11,8 @@ from simstudy_estimators.classes.partitions import ranks
 from simstudy_estimators.jit import helper, kernel
 
 _BINS = 32
-_DEPTH, _RATE = 3, 0.25
+_DEPTH = 3
+_LEARNING_RATE = 0.25
 _MIN_LEAF = 10  # A leaf has this many rows, at an average multiplier.
 _MAX_TREES = 300
 _PATIENCE = 8
@@ -39,7 +40,7 @@ def boost(binned: np.ndarray, y: Floats, folds: Ints, multiplier: Floats | None 
             np.array(folds, np.int64),
             np.arange(folds.max() + 1)[:, None] != folds,
             _DEPTH,
-            _RATE,
+            _LEARNING_RATE,
             best,
         )
     return best / (scale or 1)

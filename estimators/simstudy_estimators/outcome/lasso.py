@@ -11,12 +11,12 @@ from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.inputs import column
 from simstudy_estimators.outcome.residuals import held_out_errors, weighted_residuals
 from simstudy_estimators.solvers.active_set import ActiveSets
-from simstudy_estimators.solvers.products import (
+from simstudy_estimators.solvers.matrix_products import (
     gather,
     largest_products,
     read_only,
 )
-from simstudy_estimators.solvers.screening import Screen
+from simstudy_estimators.solvers.quantised import QuantisedMatrix
 
 Rule = Literal["1se", "min"]
 
@@ -44,9 +44,9 @@ class LassoFit:
 class CrossFitLasso:
     """Lasso regressions on one basis (a row per term) with one set of folds."""
 
-    def __init__(self, basis: Floats | Screen, folds: Ints) -> None:
-        self.screen = basis if isinstance(basis, Screen) else Screen(basis)
-        self.basis = self.screen.matrix
+    def __init__(self, basis: Floats | QuantisedMatrix, folds: Ints) -> None:
+        self.quantised = basis if isinstance(basis, QuantisedMatrix) else QuantisedMatrix(basis)
+        self.basis = self.quantised.matrix
         self.folds = np.unique(folds, return_inverse=True)[1]
         # Rows are taken in order of fold, so that each fold is a slice.
         self.order = np.argsort(self.folds, kind="stable")
@@ -86,12 +86,12 @@ def choose_step(fold_errors: Floats, rule: Rule) -> int:
     return int(np.argmax(means <= means[best] + allowance))
 
 
-def _stride_target(gradient: Floats, penalty: float) -> float:
+def _stride_end_penalty(gradient: Floats, penalty: float) -> float:
     """Return the λ down to which a batch more columns probably suffice."""
     large = gradient[gradient > _LOOKAHEAD * _LONGEST_STRIDE * penalty]
     place = len(large) - 1 - min(_BATCH, len(gradient) - 1)
-    reach = float(np.partition(large, place)[place]) / _LOOKAHEAD if place >= 0 else 0.0
-    return min(max(reach, _LONGEST_STRIDE * penalty), _SHORTEST_STRIDE * penalty)
+    penalty_reached = float(np.partition(large, place)[place]) / _LOOKAHEAD if place >= 0 else 0.0
+    return min(max(penalty_reached, _LONGEST_STRIDE * penalty), _SHORTEST_STRIDE * penalty)
 
 
 class _Path:
@@ -119,10 +119,10 @@ class _Path:
             (self.multiplier * self.y)[None, self.restore] / n, self.support
         )
         depth = depth or (0.01 if n < terms + len(free) - 1 else 0.0001)
-        top = self.gradient.max(initial=0.0)
-        explained = np.abs(self.y).max() <= 1e-13 * np.abs(y).max()
-        self.penalties = np.geomspace(1, depth, PATH_LENGTH) * top
-        if explained or top == 0:
+        max_penalty = self.gradient.max(initial=0.0)
+        is_fitted_exactly = np.abs(self.y).max() <= 1e-13 * np.abs(y).max()
+        self.penalties = np.geomspace(1, depth, PATH_LENGTH) * max_penalty
+        if is_fitted_exactly or max_penalty == 0:
             self.penalties = np.array([np.finfo(float).max / n / 2])
 
         self.sets = ActiveSets(n, terms + len(free), lasso.bounds, n_free=len(free))
@@ -144,20 +144,22 @@ class _Path:
         last = first if every_step else self._stride_end(first)
         steps = slice(first, last + 1)
         while True:
-            self._admit(self.gradient >= _LOOKAHEAD * self.penalties[last])
+            self._add_columns(self.gradient >= _LOOKAHEAD * self.penalties[last])
             self._solve(steps)
             if self._check(last):
                 return
 
     def is_checked(self, step: int) -> bool:
+        """Return whether the step's solution holds for all columns, checking it if need be."""
         return step in self.checked or self._check(step)
 
     def recheck(self, step: int) -> None:
-        self._admit(self.gradient >= _LOOKAHEAD * self.penalties[step])
+        """Solve a step again, with the columns that its check found missing."""
+        self._add_columns(self.gradient >= _LOOKAHEAD * self.penalties[step])
         self._solve(slice(step, step + 1))
 
     def overfits(self) -> bool:
-        """Return whether the models have grown well past the best one, and most folds pay for it.
+        """Return whether the models are much larger than the best one, and worse in most folds.
 
         Counting steps since the best λ is not enough: the error curve has plateaus and spikes
         where few terms enter, and often falls again after them.
@@ -176,7 +178,7 @@ class _Path:
         coefficients = self.coefficients[step]
         columns = self.sets.columns[: coefficients.shape[1]]
         pieces = zip(coefficients, self.sets.held_out, strict=True)
-        fitted = np.concatenate([own @ columns[:, rows] for own, rows in pieces])
+        fitted = np.concatenate([beta @ columns[:, rows] for beta, rows in pieces])
         support = self.support[: coefficients.shape[1] - n_free]
         constants = coefficients[:, n_free - 1] + self.offset[-1]
         used = coefficients[:, n_free:].any(axis=0)
@@ -194,10 +196,11 @@ class _Path:
         )
 
     def _stride_end(self, first: int) -> int:
-        end = _stride_target(self.gradient, self.penalties[max(first - 1, 0)])
+        """Return the last step of the stride that starts at `first`."""
+        end = _stride_end_penalty(self.gradient, self.penalties[max(first - 1, 0)])
         return max(int(np.count_nonzero(self.penalties >= 0.98 * end)) - 1, first)
 
-    def _admit(self, wanted: np.ndarray) -> None:
+    def _add_columns(self, wanted: np.ndarray) -> None:
         entering = np.flatnonzero(wanted)
         if len(entering):
             columns = self.sets.make_room(len(entering))
@@ -218,20 +221,22 @@ class _Path:
         self.coefficients[steps] = coefficients
         self.solved = max(self.solved, steps.stop)
 
-    def _gradients(self, vectors: Floats, inside: Ints, penalty: float | None = None) -> Floats:
-        """Return each column's largest product with the vectors, or 0 for those `inside`.
+    def _gradients(
+        self, vectors: Floats, in_working_set: Ints, penalty: float | None = None
+    ) -> Floats:
+        """Return each column's largest product with the vectors, or 0 for those `in_working_set`.
 
         It is exact if it could bear on the next stride, which starts from this λ, or by default
         from the first.
         """
         share = 0.97 * _LOOKAHEAD
         floor = share * _LONGEST_STRIDE * (penalty or 0.0)
-        values, slack = self.lasso.screen.largest_products(vectors, floor)
-        least = values - slack
-        least[self.support] = 0
-        end = _stride_target(least, penalty or least.max())
+        values, slack = self.lasso.quantised.largest_products(vectors, floor)
+        lower_bounds = values - slack
+        lower_bounds[self.support] = 0
+        end = _stride_end_penalty(lower_bounds, penalty or lower_bounds.max())
         is_large = values + slack >= share * end
-        is_large[inside], values[inside] = False, 0
+        is_large[in_working_set], values[in_working_set] = False, 0
         largest_products(read_only(self.lasso.basis), np.flatnonzero(is_large), vectors, values)
         return values
 
@@ -242,8 +247,8 @@ class _Path:
         residuals = weighted_residuals(
             coefficients, self.sets.columns, self.y, self.training_weights, self.restore
         )
-        inside = self.support[: known - self.sets.n_free]
-        gradient = self._gradients(residuals, inside, penalty)
+        in_working_set = self.support[: known - self.sets.n_free]
+        gradient = self._gradients(residuals, in_working_set, penalty)
         passed = gradient.max(initial=0.0) < 0.999 * penalty
         gradient[self.support] = 0
         self.gradient = gradient
@@ -286,7 +291,7 @@ def cross_fitted_lasso(
     given = {"basis": basis, "y": y, "folds": folds, "multiplier": multiplier}
     matrix = column(given, "basis", ndim=2)
     vectors = [column(given, name) for name in list(given)[1:] if given[name] is not None]
-    if any(len(each) != len(matrix) for each in vectors) or len(np.unique(vectors[1])) < 2:
+    if any(len(vector) != len(matrix) for vector in vectors) or len(np.unique(vectors[1])) < 2:
         raise InputError("y, folds and multiplier need a value per row of the basis, in 2+ folds.")
     lasso = CrossFitLasso(np.ascontiguousarray(matrix.T), vectors[1].astype(np.int64))
     return lasso.fit(vectors[0], None if multiplier is None else vectors[2], rule).function

@@ -10,26 +10,26 @@ from simstudy_estimators.arrays import Floats
 from simstudy_estimators.classes.hulls import standardiser
 from simstudy_estimators.functionals import Function, as_function
 from simstudy_estimators.outcome.lasso import CrossFitLasso
-from simstudy_estimators.outcome.products import Covariates
-from simstudy_estimators.outcome.stacking import stacking_shares
+from simstudy_estimators.outcome.products import BinnedCovariates
+from simstudy_estimators.outcome.stacking import stacking_weights
 from simstudy_estimators.setting import Dictionary, Setting
 
 # A predictor maps inputs to the predictions of every fold's model, one row per fold.
 Predictor = Callable[[Floats], Floats]
 
 
-class Views(NamedTuple):
-    """Three views of a regression, which differ only where products of steps are blended in."""
+class Predictions(NamedTuple):
+    """A regression's predictions in three forms, which differ only for the stacked learner."""
 
-    held_out: Function  # The standard error uses this view.
-    # The estimate uses this view, as only models that have seen a row know its side of a close
-    # step.
-    bagged: Function
-    sharp: Function  # The products are also balanced alone, since blending blurs their jumps.
+    held_out: Function  # The standard error uses these.
+    # The estimate uses these. The products are averaged over the folds, because only a model that
+    # has seen a row knows on which side of a nearby step it lies.
+    averaged: Function
+    products: Function  # The products are also balanced alone, since stacking smooths their jumps.
 
 
 class Learner(Protocol):
-    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Views:
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
         """Fit f in y ≈ multiplier·f(inputs), on the rows of a mask."""
         ...
 
@@ -40,7 +40,7 @@ class LassoLearner:
     def __init__(self, setting: Setting, dictionary: Dictionary) -> None:
         self.folds, self.dictionary = setting.folds, dictionary
 
-    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Views:
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
         basis = (
             self.dictionary.values if rows.all() else self.dictionary.values.compress(rows, axis=1)
         )
@@ -49,46 +49,57 @@ class LassoLearner:
         present = np.unique(self.folds[rows])
         model = np.searchsorted(present, np.arange(self.folds.max() + 1)) % len(present)
         coefficients, constants = fit.coefficients[model], fit.constants[model, None]
-        return _alike(lambda at: coefficients @ self.dictionary(at)[fit.support] + constants)
+        return _same_predictions(
+            lambda points: coefficients @ self.dictionary(points)[fit.support] + constants
+        )
 
 
 class StackedLearner:
     """The lasso blended with products of steps, hinges and lines, by their held-out errors."""
 
     def __init__(self, setting: Setting, dictionary: Dictionary) -> None:
-        self.setting, self.lasso = setting, LassoLearner(setting, dictionary)
+        self.setting = setting
+        self.lasso = LassoLearner(setting, dictionary)
         self.scale = standardiser(setting.inputs)
-        self.covariates = Covariates(self.scale(setting.inputs).T)
+        self.covariates = BinnedCovariates(self.scale(setting.inputs).T)
 
-    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Views:
-        folds, lasso = self.setting.folds, self.lasso.fit(y, rows, multiplier).held_out
-        root = np.ones(len(y)) if multiplier is None else multiplier
-        level = y[rows].mean() if multiplier is None else 0.0
-        # The other arm tells where steps lie, too.
-        is_shared = self.setting.functional.form == "arms"
-        roots, used = (np.array([root, rows]), root > 0) if is_shared else (root[None], rows)
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
+        folds = self.setting.folds
+        lasso = self.lasso.fit(y, rows, multiplier).held_out
+        full_multiplier = np.ones(len(y)) if multiplier is None else multiplier
+        intercept = y[rows].mean() if multiplier is None else 0.0
+        # The other arm's rows also help to locate the steps.
+        uses_both_arms = self.setting.functional.form == "arms"
+        multipliers, used = (
+            (np.array([full_multiplier, rows]), full_multiplier > 0)
+            if uses_both_arms
+            else (full_multiplier[None], rows)
+        )
         fits = [
-            self.covariates.fit(y - level, roots, used & (folds != fold))
+            self.covariates.fit(y - intercept, multipliers, used & (folds != fold))
             for fold in range(folds.max() + 1)
         ]
 
-        def evaluate(at: Floats) -> Floats:
-            z = self.scale(at).T
-            return level + np.array([fit(z).sum(axis=0) for fit in fits])
+        def evaluate(points: Floats) -> Floats:
+            z = self.scale(points).T
+            return intercept + np.array([fit(z).sum(axis=0) for fit in fits])
 
         products = Dictionary(evaluate, self.setting.inputs, evaluate(self.setting.inputs))
         held_out = [
-            each(self.setting.inputs)[folds, np.arange(len(y))] for each in (lasso, products)
+            predictor(self.setting.inputs)[folds, np.arange(len(y))]
+            for predictor in (lasso, products)
         ]
-        share = stacking_shares((y - root * np.array(held_out))[:, rows])[1]
+        product_weight = stacking_weights((y - full_multiplier * np.array(held_out))[:, rows])[1]
 
-        def bagged(at: Floats) -> Floats:
-            return np.broadcast_to(products(at).mean(axis=0), (len(fits), len(at)))
+        def averaged(points: Floats) -> Floats:
+            return np.broadcast_to(products(points).mean(axis=0), (len(fits), len(points)))
 
         def blended(part: Predictor) -> Predictor:
-            return lambda at: (1 - share) * lasso(at) + share * part(at)
+            return lambda points: (
+                (1 - product_weight) * lasso(points) + product_weight * part(points)
+            )
 
-        return Views(blended(products), blended(bagged), bagged)
+        return Predictions(blended(products), blended(averaged), averaged)
 
 
 class SklearnLearner:
@@ -97,10 +108,12 @@ class SklearnLearner:
     def __init__(self, setting: Setting, regressor: Any) -> None:
         self.setting, self.regressor = setting, regressor
 
-    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Views:
+    def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
         from sklearn.dummy import DummyRegressor
 
-        regressor, keyword, weights = self.regressor, None, np.ones(len(y))
+        regressor = self.regressor
+        keyword = None
+        weights = np.ones(len(y))
         if multiplier is not None:  # A weighted regression has the same loss.
             rows = rows & (multiplier != 0)
             y, weights = y / np.where(rows, multiplier, 1), multiplier**2 / np.mean(multiplier**2)
@@ -115,7 +128,9 @@ class SklearnLearner:
             options = {keyword: weights[training]} if keyword else {}
             models.append(self._clone(regressor))
             models[-1].fit(self.setting.inputs[training], y[training], **options)
-        return _alike(lambda at: np.array([np.ravel(each.predict(at)) for each in models], float))
+        return _same_predictions(
+            lambda points: np.array([np.ravel(model.predict(points)) for model in models], float)
+        )
 
     def _clone(self, regressor: Any) -> Any:
         from sklearn.base import clone
@@ -127,11 +142,12 @@ class SklearnLearner:
         return model.set_params(**{name: int(self.setting.rng.integers(2**31)) for name in unset})
 
 
-def _alike(predictor: Predictor) -> Views:
-    return Views(predictor, predictor, predictor)
+def _same_predictions(predictor: Predictor) -> Predictions:
+    return Predictions(predictor, predictor, predictor)
 
 
 def _weight_keyword(regressor: Any) -> str | None:
+    """Return the argument by which the regressor takes sample weights, if it does."""
     from sklearn.utils.validation import has_fit_parameter
 
     if hasattr(regressor, "steps"):  # A pipeline passes the weights to its last step.
@@ -140,14 +156,20 @@ def _weight_keyword(regressor: Any) -> str | None:
     return "sample_weight" if has_fit_parameter(regressor, "sample_weight") else None
 
 
-def fit_outcome(setting: Setting, learner: Learner) -> Views:
-    """At n points, point i is predicted without row i's fold; elsewhere the folds are averaged."""
-    y, form, everyone = setting.y, setting.form, np.ones(len(setting.y), bool)
+def fit_outcome(setting: Setting, learner: Learner) -> Predictions:
+    """Fit m(x, w) in the functional's form.
 
-    def held_out(predictor: Predictor, at: Floats) -> Floats:
-        by_fold = predictor(at)
+    At n points, point i is predicted without row i's fold. Elsewhere the folds are averaged.
+    """
+    y, form = setting.y, setting.form
+    all_rows = np.ones(len(y), bool)
+
+    def held_out(predictor: Predictor, points: Floats) -> Floats:
+        by_fold = predictor(points)
         return (
-            by_fold[setting.folds, np.arange(len(y))] if len(at) == len(y) else by_fold.mean(axis=0)
+            by_fold[setting.folds, np.arange(len(y))]
+            if len(points) == len(y)
+            else by_fold.mean(axis=0)
         )
 
     def r_learner(r: Predictor, tau: Predictor) -> Function:
@@ -163,7 +185,10 @@ def fit_outcome(setting: Setting, learner: Learner) -> Views:
 
     if setting.functional.form == "linear":
         x, w, _ = setting.z
-        r, e = learner.fit(y, everyone), learner.fit(w, everyone).held_out
-        tau = learner.fit(y - held_out(r.held_out, x), everyone, multiplier=w - held_out(e, x))
-        return Views(*map(r_learner, r, tau))
-    return Views(*map(summed, *(learner.fit(y, each != 0) for each in setting.multipliers)))
+        r = learner.fit(y, all_rows)
+        e = learner.fit(w, all_rows).held_out
+        tau = learner.fit(y - held_out(r.held_out, x), all_rows, multiplier=w - held_out(e, x))
+        return Predictions(*map(r_learner, r, tau))
+    return Predictions(
+        *map(summed, *(learner.fit(y, multiplier != 0) for multiplier in setting.multipliers))
+    )

@@ -13,6 +13,7 @@ _MIN_GAIN = 1e-7  # A smaller fall in cost is rounding error.
 
 @helper
 def _multiply(column: Floats, z: Floats, shape: int, knot: float) -> None:
+    """Multiply `column` in place by one factor."""
     if shape == LINE:
         for i in range(len(z)):
             column[i] *= z[i]
@@ -29,16 +30,19 @@ def _multiply(column: Floats, z: Floats, shape: int, knot: float) -> None:
 
 
 @kernel
-def evaluate(table: Floats, roots: Floats, z: Floats, out: Floats) -> None:
-    """A row of `table` is a root's number, then (covariate, shape, knot) for each factor."""
+def evaluate(table: Floats, multipliers: Floats, z: Floats, out: Floats) -> None:
+    """Set `out` to the terms' values.
+
+    A row of `table` is a multiplier's number, then (covariate, shape, knot) for each factor.
+    """
     for term in range(len(table)):
-        root = roots[int(table[term, 0])]
-        for i in range(len(root)):
-            out[term, i] = root[i]
-        for at in range(1, table.shape[1], 3):
-            if table[term, at] >= 0:
-                values = z[int(table[term, at])]
-                _multiply(out[term], values, int(table[term, at + 1]), table[term, at + 2])
+        multiplier = multipliers[int(table[term, 0])]
+        for i in range(len(multiplier)):
+            out[term, i] = multiplier[i]
+        for start in range(1, table.shape[1], 3):
+            if table[term, start] >= 0:
+                values = z[int(table[term, start])]
+                _multiply(out[term], values, int(table[term, start + 1]), table[term, start + 2])
 
 
 @kernel
@@ -48,7 +52,7 @@ def scan(
 ) -> None:  # fmt: skip
     """Find the fall in squared error from a line, a step and a hinge, by parent and covariate.
 
-    Each is judged beside the parent alone, and by bins, so it only nominates terms.
+    Each is judged beside the parent alone, and by bins, so it only proposes candidates.
     """
     n, p = binned.shape
     sums = np.zeros((p, BINS, 2))
@@ -57,9 +61,9 @@ def scan(
         for i in range(n):
             u = parents[k, i]
             if u != 0:
-                pull, weight = u * residuals[i], u * u
+                product, weight = u * residuals[i], u * u
                 for j in range(p):
-                    sums[j, binned[i, j], 0] += pull
+                    sums[j, binned[i, j], 0] += product
                     sums[j, binned[i, j], 1] += weight
         for j in range(p):
             _best_shapes(sums[j], centres[j], counts[j], gains[k, j], cuts[k, j])
@@ -67,6 +71,10 @@ def scan(
 
 @helper
 def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts: Ints) -> None:
+    """Fill in the gain and the cut of the best line, step and hinge in one covariate.
+
+    `sums` has each bin's Σ parent·residual and Σ parent².
+    """
     total = weight = mean = spread = slope = 0.0
     for b in range(count):
         total, weight = total + sums[b, 0], weight + sums[b, 1]
@@ -80,6 +88,7 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
     if spread <= 1e-9 * weight:
         return
     gains[0] = slope**2 / spread
+    # rₖ and wₖ are the running sums of residual·zᵏ and weight·zᵏ over the bins so far.
     r0 = r1 = w0 = w1 = w2 = 0.0
     for b in range(count - 1):
         z, w = centres[b] - mean, sums[b, 1]
@@ -100,13 +109,13 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
 
 
 @helper
-def _other_factors(row: Floats, omitted: int, roots: Floats, z: Floats, out: Floats) -> None:
+def _other_factors(row: Floats, omitted: int, multipliers: Floats, z: Floats, out: Floats) -> None:
     """Set `out` to a term's values without the factor that starts at row[omitted]."""
     for i in range(len(out)):
-        out[i] = roots[int(row[0]), i]
-    for at in range(1, len(row), 3):
-        if at != omitted and row[at] >= 0:
-            _multiply(out, z[int(row[at])], int(row[at + 1]), row[at + 2])
+        out[i] = multipliers[int(row[0]), i]
+    for start in range(1, len(row), 3):
+        if start != omitted and row[start] >= 0:
+            _multiply(out, z[int(row[start])], int(row[start + 1]), row[start + 2])
 
 
 @helper
@@ -130,57 +139,63 @@ def _best_knot(
 
 @kernel
 def move_steps(
-    table: Floats, coefficients: Floats, roots: Floats, z: Floats, order: Ints, residuals: Floats
+    table: Floats,
+    coefficients: Floats,
+    multipliers: Floats,
+    z: Floats,
+    order: Ints,
+    residuals: Floats,
 ) -> None:
     """Put each step midway between the two values where it fits best, and update the residuals."""
     n = len(residuals)
     rest = np.empty(n)
     for term in range(len(table)):
         row, beta = table[term], coefficients[term]
-        for at in range(1, len(row), 3):
-            if row[at] < 0 or (row[at + 1] != ABOVE and row[at + 1] != BELOW):
+        for start in range(1, len(row), 3):
+            if row[start] < 0 or (row[start + 1] != ABOVE and row[start + 1] != BELOW):
                 continue
-            _other_factors(row, at, roots, z, rest)
-            values, ranked = z[int(row[at])], order[int(row[at])]
-            is_above = row[at + 1] == ABOVE
-            knot = row[at + 2]
+            _other_factors(row, start, multipliers, z, rest)
+            values, ranked = z[int(row[start])], order[int(row[start])]
+            is_above = row[start + 1] == ABOVE
+            knot = row[start + 2]
             for i in range(n):
                 residuals[i] += beta * rest[i] * ((values[i] > knot) == is_above)
             knot = _best_knot(values, ranked, is_above, rest, beta, residuals, knot)
             for i in range(n):
                 residuals[i] -= beta * rest[i] * ((values[i] > knot) == is_above)
-            row[at + 2] = knot
+            row[start + 2] = knot
 
 
 @helper
-def _sweep(matrix: Floats, k: int, inside: np.ndarray) -> None:
+def _sweep(matrix: Floats, k: int, is_selected: np.ndarray) -> None:
+    """Apply the sweep operator, which moves term k into the regression or out of it."""
     pivot, row = matrix[k, k], matrix[k].copy()
     for i in range(len(matrix)):
         factor = row[i] / pivot
         for j in range(len(matrix)):
             matrix[i, j] -= factor * row[j]
-    sign = -1.0 if inside[k] else 1.0
+    sign = -1.0 if is_selected[k] else 1.0
     for i in range(len(matrix)):
         matrix[i, k] = matrix[k, i] = sign * row[i] / pivot
     matrix[k, k] = -1 / pivot
-    inside[k] = not inside[k]
+    is_selected[k] = not is_selected[k]
 
 
 @helper
-def _best_toggle(matrix: Floats, prices: Floats, most: int, inside: np.ndarray) -> int:
+def _best_toggle(matrix: Floats, penalties: Floats, max_terms: int, is_selected: np.ndarray) -> int:
     """Return the term whose entry or removal lowers the cost most, or −1 if none does."""
-    y = len(prices)
+    y = len(penalties)
     error = matrix[y, y]
     size = 0
     for k in range(y):
-        size += inside[k]
+        size += is_selected[k]
     best_gain, best_term = _MIN_GAIN, -1
     for k in range(y):
         after = error - matrix[k, y] ** 2 / matrix[k, k]
-        if inside[k]:
-            gain = prices[k] - np.log(after / error) if prices[k] > 0 else 0.0
-        elif size < most and matrix[k, k] > 1e-5 and after > 0:
-            gain = np.log(error / after) - prices[k]
+        if is_selected[k]:
+            gain = penalties[k] - np.log(after / error) if penalties[k] > 0 else 0.0
+        elif size < max_terms and matrix[k, k] > 1e-5 and after > 0:
+            gain = np.log(error / after) - penalties[k]
         else:
             continue
         if gain > best_gain * _TIE:
@@ -189,46 +204,48 @@ def _best_toggle(matrix: Floats, prices: Floats, most: int, inside: np.ndarray) 
 
 
 @helper
-def _best_swap(matrix: Floats, prices: Floats, inside: np.ndarray) -> tuple[int, int]:
+def _best_swap(matrix: Floats, penalties: Floats, is_selected: np.ndarray) -> tuple[int, int]:
     """Return the entering and leaving terms that lower the cost most, or −1 if no pair does."""
-    y = len(prices)
+    y = len(penalties)
     error = matrix[y, y]
     best_gain = _MIN_GAIN
     entering = leaving = -1
     for j in range(y):
-        if not inside[j] or prices[j] == 0:
+        if not is_selected[j] or penalties[j] == 0:
             continue
         for k in range(y):
-            if inside[k]:
+            if is_selected[k]:
                 continue
             ratio = matrix[k, j] / matrix[j, j]
             norm = matrix[k, k] - ratio * matrix[k, j]
             if norm > 1e-5:
                 after = error - matrix[j, y] ** 2 / matrix[j, j]
                 after -= (matrix[k, y] - ratio * matrix[j, y]) ** 2 / norm
-                gain = (error - after) / error + prices[j] - prices[k]
-                if after > 0 and gain > best_gain * _TIE + 1e-4 * prices[k]:
+                gain = (error - after) / error + penalties[j] - penalties[k]
+                if after > 0 and gain > best_gain * _TIE + 1e-4 * penalties[k]:
                     best_gain = gain
                     entering, leaving = k, j
     return entering, leaving
 
 
 @kernel
-def select(matrix: Floats, prices: Floats, held: int, most: int, inside: np.ndarray) -> None:
-    """Add, drop and swap terms while log(squared error) + their prices falls.
+def select(
+    matrix: Floats, penalties: Floats, n_initial: int, max_terms: int, is_selected: np.ndarray
+) -> None:
+    """Add, drop and swap terms while log(squared error) + their penalties falls.
 
     `matrix` has the products of the unit-length terms, and last the outcome's. It is swept in
-    place, so that its last column ends as the coefficients. The first `held` terms start inside,
-    and those without a price stay there.
+    place, so that its last column ends as the coefficients. The first `n_initial` terms start
+    selected, and those without a penalty stay so.
     """
-    for k in range(held):
+    for k in range(n_initial):
         if matrix[k, k] > 1e-6:
-            _sweep(matrix, k, inside)
-    for _ in range(4 * len(prices)):
-        term = _best_toggle(matrix, prices, most, inside)
+            _sweep(matrix, k, is_selected)
+    for _ in range(4 * len(penalties)):
+        term = _best_toggle(matrix, penalties, max_terms, is_selected)
         if term < 0:
-            term, leaving = _best_swap(matrix, prices, inside)
+            term, leaving = _best_swap(matrix, penalties, is_selected)
             if term < 0:
                 return
-            _sweep(matrix, leaving, inside)
-        _sweep(matrix, term, inside)
+            _sweep(matrix, leaving, is_selected)
+        _sweep(matrix, term, is_selected)

@@ -5,7 +5,7 @@ import numpy as np
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import helper, kernel
 
-_PIECE = 512  # The columns of this many units stay in the cache while all folds use them.
+_BLOCK = 512  # The columns of this many units stay in the cache while all folds use them.
 
 
 @helper
@@ -13,7 +13,8 @@ def _residuals(
     beta: Floats, columns: Floats, y: Floats, first: int, last: int, used: Ints, out: Floats
 ) -> int:
     """Set out ← y − β·columns from `first` up to `last`, and return the size of β."""
-    start, stop, size = np.uint64(first), np.uint64(last), 0
+    start, stop = np.uint64(first), np.uint64(last)
+    size = 0
     for j in range(len(beta)):
         used[size] = j
         size += beta[j] != 0
@@ -37,12 +38,14 @@ def held_out_errors(
 ) -> None:
     """Fill in the mean squared error by step and fold, and the mean size by step."""
     steps, folds, count = coefficients.shape
-    used, residuals = np.empty(count, np.int64), np.empty(len(y))
+    used = np.empty(count, np.int64)
+    residuals = np.empty(len(y))
     sizes[:] = 0.0
     for fold in range(folds):
         start, stop = bounds[fold], bounds[fold + 1]
         for step in range(steps):
-            beta, squares = coefficients[step, fold], 0.0
+            beta = coefficients[step, fold]
+            squares = 0.0
             sizes[step] += _residuals(beta, columns, y, start, stop, used, residuals)
             for i in range(np.uint64(start), np.uint64(stop)):
                 squares += residuals[i] ** 2
@@ -56,9 +59,10 @@ def weighted_residuals(
     coefficients: Floats, columns: Floats, y: Floats, weights: Floats, restore: Ints
 ) -> Floats:
     """Return a row of residuals for each fold, with the units back in their own order."""
-    used, residuals = np.empty(coefficients.shape[1], np.int64), np.empty(weights.shape)
-    for start in range(0, len(y), _PIECE):
-        stop = min(start + _PIECE, len(y))
+    used = np.empty(coefficients.shape[1], np.int64)
+    residuals = np.empty(weights.shape)
+    for start in range(0, len(y), _BLOCK):
+        stop = min(start + _BLOCK, len(y))
         for fold, beta in enumerate(coefficients):
             _residuals(beta, columns, y, start, stop, used, residuals[fold])
     out = np.empty(weights.shape)

@@ -39,7 +39,7 @@ class _Fit(NamedTuple):
     errors: Floats  # Each fold's model has a row, as in `beta`.
 
 
-def curved_direction(
+def fit_single_index(
     x: Floats,
     y: Floats,
     folds: Ints,

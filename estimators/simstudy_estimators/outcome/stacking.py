@@ -1,4 +1,4 @@
-"""Blending regressions by their held-out errors."""
+"""Stacking regressions by their held-out errors."""
 
 import numpy as np
 
@@ -8,15 +8,17 @@ from simstudy_estimators.arrays import Floats
 _RIDGE = 1e-3
 
 
-def stacking_shares(errors: Floats) -> Floats:
-    """Return the non-negative shares of these rows of errors that have the least squared error."""
+def stacking_weights(errors: Floats) -> Floats:
+    """Return the convex combination of these rows of errors with the least squared error."""
     from scipy import linalg, optimize
 
     gram = errors @ errors.T
-    sizes = np.diag(gram)
-    if not sizes.min() > 1e-20 * sizes.max():
-        return np.eye(len(gram))[sizes.argmin()]
-    lower = np.linalg.cholesky(gram / sizes.min() + _RIDGE * np.diag(sizes / sizes.min()))
-    wanted = linalg.solve_triangular(lower, np.ones(len(gram)), lower=True)
-    shares, _ = optimize.nnls(lower.T, wanted)
-    return shares / shares.sum()
+    squared_errors = np.diag(gram)
+    if not squared_errors.min() > 1e-20 * squared_errors.max():
+        return np.eye(len(gram))[squared_errors.argmin()]
+    lower = np.linalg.cholesky(
+        gram / squared_errors.min() + _RIDGE * np.diag(squared_errors / squared_errors.min())
+    )
+    right_side = linalg.solve_triangular(lower, np.ones(len(gram)), lower=True)
+    weights, _ = optimize.nnls(lower.T, right_side)
+    return weights / weights.sum()

@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy import InputError
 from simstudy.toolkit import VALUE_LABELS, counted, find_column, is_numeric, numbers, place
 from simstudy_estimators.realdata import missing
-from simstudy_estimators.realdata.treatment import Arms, folded_text, read_treatment
+from simstudy_estimators.realdata.treatment import Arms, normalised_text, read_treatment
 from simstudy_estimators.sampling import CLUSTER_IDS, MIN_CLUSTERS, OTHER_ARMS, SAMPLING_WEIGHTS
 
 MIN_ROWS = 20
@@ -22,7 +22,7 @@ _ID_NAME = re.compile(r"(.*[\W_])?(id|index|row|obs)|unnamed: \d+", re.IGNORECAS
 
 @dataclass(frozen=True)
 class Roles:
-    """What the user said of the columns. None stands for not given."""
+    """The columns and levels that the user named. None stands for not given."""
 
     outcome: Any
     treatment: Any
@@ -40,7 +40,7 @@ class Roles:
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowOptions:
     """Which rows are to be used."""
 
     drops_missing: bool
@@ -50,6 +50,8 @@ class Rows:
 
 @dataclass(frozen=True)
 class CheckedData:
+    """An estimator's data, with what is needed to report on them in the user's terms."""
+
     data: dict[str, Any]
     outcome: str
     treatment: str | None
@@ -60,7 +62,7 @@ class CheckedData:
     dropped: int
     left_out: dict[str, int]  # This counts the other rows that are not used, by the reason.
     unused: dict[Any, pd.Series]  # These columns have no role.
-    cautions: list[str]
+    warnings: list[str]
 
     @property
     def in_other_arms(self) -> np.ndarray:
@@ -77,46 +79,61 @@ class CheckedData:
 
 
 def check_data(
-    frame: pd.DataFrame, roles: Roles, needs: str, rows: Rows, target: pd.DataFrame | None
+    frame: pd.DataFrame,
+    roles: Roles,
+    treatment_kind: str,
+    rows: RowOptions,
+    target: pd.DataFrame | None,
 ) -> CheckedData:
-    named, chosen = _columns(frame, roles, needs)
-    singles, used, arms, left_out = {}, np.ones(len(frame), bool), None, {}
+    """Check the frame, select its rows, and encode its columns for an estimator."""
+    named, chosen = _find_columns(frame, roles, treatment_kind)
+    role_columns = {}
+    used = np.ones(len(frame), bool)
+    arms = None
+    left_out = {}
     if "w" in named:
         labels = frame.attrs.get(VALUE_LABELS, {}).get(named["w"], {})
-        treatment = read_treatment(frame[named["w"]], needs, roles.treated, roles.control, labels)
-        singles["w"], arms = treatment.values, treatment.arms
-        if rows.keeps_other_arms and treatment.elsewhere.any():
-            singles[OTHER_ARMS] = pd.Series(treatment.elsewhere, frame.index)
+        treatment = read_treatment(
+            frame[named["w"]], treatment_kind, roles.treated, roles.control, labels
+        )
+        role_columns["w"], arms = treatment.values, treatment.arms
+        if rows.keeps_other_arms and treatment.in_other_arms.any():
+            role_columns[OTHER_ARMS] = pd.Series(treatment.in_other_arms, frame.index)
         else:
-            used, left_out["in other arms"] = ~treatment.elsewhere, int(treatment.elsewhere.sum())
+            used = ~treatment.in_other_arms
+            left_out["in other arms"] = int(treatment.in_other_arms.sum())
     if SAMPLING_WEIGHTS in named:
-        singles[SAMPLING_WEIGHTS] = mass = _sampling_weights(frame[named[SAMPLING_WEIGHTS]])
-        left_out["of zero weight"] = int((mass[used] == 0).sum())
-        used = used & (mass != 0).to_numpy()
-    frame, singles = frame[used], {key: column[used] for key, column in singles.items()}
-    columns = {name: _covariate(frame[name]) for name in chosen}
+        role_columns[SAMPLING_WEIGHTS] = sampling_weights = _read_sampling_weights(
+            frame[named[SAMPLING_WEIGHTS]]
+        )
+        left_out["of zero weight"] = int((sampling_weights[used] == 0).sum())
+        used = used & (sampling_weights != 0).to_numpy()
+    frame, role_columns = frame[used], {key: column[used] for key, column in role_columns.items()}
+    columns = {name: _read_covariate(frame[name]) for name in chosen}
     y = numbers(frame[named["y"]])
-    singles = {"y": y.mask(singles["w"] == 0, 0.0) if needs == "observed" else y} | singles
+    role_columns = {
+        "y": y.mask(role_columns["w"] == 0, 0.0) if treatment_kind == "observed" else y
+    } | role_columns
     if CLUSTER_IDS in named:
-        singles[CLUSTER_IDS] = folded_text(frame[named[CLUSTER_IDS]])
+        role_columns[CLUSTER_IDS] = normalised_text(frame[named[CLUSTER_IDS]])
 
-    kept = _kept(list(singles.values()), list(columns.values()), rows)
-    data = {key: column[kept].to_numpy() for key, column in singles.items()}
+    kept = _rows_to_keep(list(role_columns.values()), list(columns.values()), rows)
+    data = {key: column[kept].to_numpy() for key, column in role_columns.items()}
     _check_rows(data, named)
     if CLUSTER_IDS in data:
         data[CLUSTER_IDS] = _cluster_numbers(data[CLUSTER_IDS], named[CLUSTER_IDS])
     given = {name: column[kept] for name, column in columns.items()}
     missing.complete_rows(list(given.values()))
-    columns = missing.indicated(given, like=given)
+    columns = missing.impute_with_indicators(given, like=given)
     for column in columns.values():
-        _check_not_identifier(column, defaulted=roles.covariates is None)
+        _check_not_identifier(column, is_default_covariate=roles.covariates is None)
         _check_not_a_copy(column, data)
     levels = {name: sorted(c.unique()) for name, c in columns.items() if c.dtype != float}
     names, data["x"] = _encode(columns, levels)
     if target is not None:
-        others = {name: _covariate(target[find_column(target, name)]) for name in chosen}
+        others = {name: _read_covariate(target[find_column(target, name)]) for name in chosen}
         missing.complete_rows(list(others.values()))
-        others = missing.indicated(others, like=given)
+        others = missing.impute_with_indicators(others, like=given)
         missing.refuse_missing([], list(others.values()), can_drop=False)
         data["target"] = _encode(others, levels)[1]
     taken = [*named.values(), *chosen]
@@ -124,11 +141,13 @@ def check_data(
     return CheckedData(
         data, str(named["y"]), str(named["w"]) if "w" in named else None, arms, columns, names,
         frame.index[kept], int((~kept).sum()), left_out, unused,
-        missing.filling_caution(list(given.values())),
+        missing.imputation_warnings(list(given.values())),
     )  # fmt: skip
 
 
-def _kept(required: list[pd.Series], covariates: list[pd.Series], rows: Rows) -> np.ndarray:
+def _rows_to_keep(
+    required: list[pd.Series], covariates: list[pd.Series], rows: RowOptions
+) -> np.ndarray:
     missing.complete_rows(covariates)
     covariates = [] if rows.fills_covariates else covariates
     complete = missing.complete_rows([*required, *covariates])
@@ -137,12 +156,14 @@ def _kept(required: list[pd.Series], covariates: list[pd.Series], rows: Rows) ->
     return complete
 
 
-def _columns(frame: pd.DataFrame, roles: Roles, needs: str) -> tuple[dict[str, Any], list[Any]]:
+def _find_columns(
+    frame: pd.DataFrame, roles: Roles, treatment_kind: str
+) -> tuple[dict[str, Any], list[Any]]:
     """Return the frame's own names of the single columns, and of the covariates."""
-    about_treatment = (roles.treatment, roles.treated, roles.control)
-    if needs == "none" and any(each is not None for each in about_treatment):
+    treatment_options = (roles.treatment, roles.treated, roles.control)
+    if treatment_kind == "none" and any(option is not None for option in treatment_options):
         raise InputError("this estimator takes no treatment.")
-    if needs != "none" and roles.treatment is None:
+    if treatment_kind != "none" and roles.treatment is None:
         raise InputError("name the treatment column.")
     named = {key: find_column(frame, name) for key, name in roles.single_columns().items()}
     if roles.covariates is None:
@@ -163,14 +184,14 @@ def _columns(frame: pd.DataFrame, roles: Roles, needs: str) -> tuple[dict[str, A
     return named, chosen
 
 
-def _sampling_weights(column: pd.Series) -> pd.Series:
-    mass = numbers(column)
-    if (negative := mass < 0).any():
+def _read_sampling_weights(column: pd.Series) -> pd.Series:
+    sampling_weights = numbers(column)
+    if (negative := sampling_weights < 0).any():
         raise InputError(
-            f"the sampling weight {column.name!r} is negative on {place(mass, negative)}. "
-            "Correct it."
+            f"the sampling weight {column.name!r} is negative on "
+            f"{place(sampling_weights, negative)}. Correct it."
         )
-    return mass
+    return sampling_weights
 
 
 def _cluster_numbers(labels: np.ndarray, name: Any) -> np.ndarray:
@@ -212,21 +233,21 @@ def _check_not_a_copy(column: pd.Series, data: dict[str, Any]) -> None:
             )
 
 
-def _covariate(column: pd.Series) -> pd.Series:
+def _read_covariate(column: pd.Series) -> pd.Series:
     """Read a covariate as floats, or as the text of its categories."""
     if column.dtype.kind in "mM":
         raise InputError(
             f"column {column.name!r} holds dates or times. Convert it to a number, or leave it out."
         )
-    return numbers(column) if is_numeric(column) else folded_text(column)
+    return numbers(column) if is_numeric(column) else normalised_text(column)
 
 
-def _check_not_identifier(column: pd.Series, defaulted: bool) -> None:
+def _check_not_identifier(column: pd.Series, is_default_covariate: bool) -> None:
     distinct = column.nunique()
     if column.dtype != float:
         suspect = distinct > min(MAX_LEVELS, len(column) / 2)
     else:  # A number is suspect if it is named as an identifier, and the user did not ask for it.
-        is_named = defaulted and _ID_NAME.fullmatch(str(column.name))
+        is_named = is_default_covariate and _ID_NAME.fullmatch(str(column.name))
         suspect = bool(is_named) and distinct == len(column) and (column % 1 == 0).all()
     if suspect:
         raise InputError(
@@ -243,7 +264,10 @@ def _is_copy(one: np.ndarray, other: np.ndarray) -> bool:
 def _encode(
     columns: dict[Any, pd.Series], levels: dict[Any, list[str]]
 ) -> tuple[list[str], np.ndarray]:
-    """A category becomes one indicator per level, or a single one if it has two."""
+    """Return the names and the matrix of the covariates.
+
+    A category becomes one indicator per level, or a single one if it has two levels.
+    """
     encoded = []
     for name, column in columns.items():
         if name not in levels:

@@ -9,39 +9,44 @@ from simstudy_estimators.realdata.columns import CheckedData
 from simstudy_estimators.sampling import CLUSTER_IDS, MIN_CLUSTERS
 
 _FEW_REPEATS = 0.02  # A smaller share of the rows hardly moves the standard error.
-_BEYOND_NEAR_TWINS = 5
-_FALSE_ALARM = 1e-3
+_DUPLICATE_RATIO = 5  # Duplicates must be this many times as common as near duplicates.
+_SIGNIFICANCE = 1e-3
 _AS_CLUSTER = "--cluster (cluster= in Python)"
 
 
-def originals(checked: CheckedData) -> Ints | None:
+def duplicate_groups(checked: CheckedData) -> Ints | None:
     """Number the distinct rows, if rows repeat more than coarse values explain.
 
     Where rows agree in everything by chance, many others agree in all but one column.
     """
     columns = [checked.data[key] for key in "yw" if key in checked.data]
-    codes = np.array([pd.factorize(each)[0] for each in (*columns, *checked.covariates.values())])
-    numbers = _distinct(codes)
+    codes = np.array(
+        [pd.factorize(column)[0] for column in (*columns, *checked.covariates.values())]
+    )
+    numbers = _number_distinct_rows(codes)
     copies = np.bincount(numbers)
     repeated = np.count_nonzero(copies > 1)
-    if repeated < max(_FEW_REPEATS * len(copies), _BEYOND_NEAR_TWINS):
+    if repeated < max(_FEW_REPEATS * len(copies), _DUPLICATE_RATIO):
         return None
-    once = codes[:, np.unique(numbers, return_index=True)[1]]
+    distinct_rows = codes[:, np.unique(numbers, return_index=True)[1]]
     for column in {*range(len(columns)), int(codes.max(axis=1).argmax())}:
-        near = _distinct(np.delete(once, column, axis=0))
-        if _BEYOND_NEAR_TWINS * np.count_nonzero(np.bincount(near)[near] > 1) > repeated:
+        near_duplicates = _number_distinct_rows(np.delete(distinct_rows, column, axis=0))
+        if (
+            _DUPLICATE_RATIO * np.count_nonzero(np.bincount(near_duplicates)[near_duplicates] > 1)
+            > repeated
+        ):
             return None
     return numbers
 
 
-def _distinct(codes: Ints) -> Ints:
+def _number_distinct_rows(codes: Ints) -> Ints:
     return pd.DataFrame(codes.T).groupby(list(range(len(codes)))).ngroup().to_numpy()
 
 
 def dependence_warnings(checked: CheckedData) -> list[str]:
     if CLUSTER_IDS in checked.data:
         return []
-    if (numbers := originals(checked)) is not None:
+    if (numbers := duplicate_groups(checked)) is not None:
         return [
             f"Rows are repeated: the {len(numbers):,} rows hold only {numbers.max() + 1:,} "
             "distinct ones, as after a faulty join. The standard error is then too small. Remove "
@@ -52,7 +57,8 @@ def dependence_warnings(checked: CheckedData) -> list[str]:
     columns = checked.covariates | checked.unused
     arms = pd.factorize(checked.data["w"])[0]
     sizes = {
-        name: _groups_of_one_treatment(each, arms, len(columns)) for name, each in columns.items()
+        name: _groups_of_one_treatment(column, arms, len(columns))
+        for name, column in columns.items()
     }
     if not (
         columns_named := [f"{name!r} ({size:,} groups)" for name, size in sizes.items() if size]
@@ -65,7 +71,7 @@ def dependence_warnings(checked: CheckedData) -> list[str]:
     ]
 
 
-def _groups_of_one_treatment(column: pd.Series, arms: Ints, columns: int) -> int:
+def _groups_of_one_treatment(column: pd.Series, arms: Ints, n_columns: int) -> int:
     """Count the column's groups, if each has one treatment and chance cannot explain that."""
     try:
         groups, levels = pd.factorize(column)
@@ -77,6 +83,6 @@ def _groups_of_one_treatment(column: pd.Series, arms: Ints, columns: int) -> int
     if len(np.unique(groups[is_known] * len(arms) + arms[is_known])) > len(levels):
         return 0
     shares, counts = np.unique(np.bincount(arms) / len(arms), return_counts=True)
-    sizes, often = np.unique(np.bincount(groups[is_known]), return_counts=True)
-    chance = np.prod((shares ** sizes[:, None] @ counts) ** often)
-    return len(levels) if chance * columns < _FALSE_ALARM else 0
+    sizes, frequencies = np.unique(np.bincount(groups[is_known]), return_counts=True)
+    chance = np.prod((shares ** sizes[:, None] @ counts) ** frequencies)
+    return len(levels) if chance * n_columns < _SIGNIFICANCE else 0

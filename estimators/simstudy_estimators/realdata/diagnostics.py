@@ -7,11 +7,11 @@ import pandas as pd
 
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.realdata.columns import CheckedData
-from simstudy_estimators.sampling import sampling_weights_of
+from simstudy_estimators.sampling import scaled_sampling_weights
 
 
 @dataclass(frozen=True)
-class Weighting:
+class WeightDiagnostics:
     balance: pd.DataFrame
     # This is the imbalance's standard deviation for a covariate unrelated to the weights.
     chance_imbalance: Floats
@@ -19,14 +19,21 @@ class Weighting:
     efficiency: float  # This is the variance without adjusting, over that with it.
 
 
-def weighting_of(
+def weight_diagnostics(
     checked: CheckedData, after: Floats, before: Floats | None, targets: Floats | None
-) -> Weighting:
-    """Imbalances are standardised mean differences; for a dose, correlations with it."""
+) -> WeightDiagnostics:
+    """Return the balance and the effective sample size, from the weights before and after.
+
+    Imbalances are standardised mean differences. For a dose, they are correlations with it.
+    """
     x, w = checked.data["x"], checked.data.get("w")
-    mass, unweighted = sampling_weights_of(checked.data), before
+    sampling_weights = scaled_sampling_weights(checked.data)
+    unweighted = before
     if before is None or unweighted is None:
-        before, unweighted = _simple_weights(w, mass), _simple_weights(w, np.ones(len(x)))
+        before, unweighted = (
+            _simple_weights(w, sampling_weights),
+            _simple_weights(w, np.ones(len(x))),
+        )
     scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     if w is not None:
         scale = scale / (np.ptp(w) if checked.is_binary else w.std())
@@ -39,7 +46,7 @@ def weighting_of(
     if not np.abs(before).max() > 1e-9 * np.abs(after).max():
         before, unweighted, after = before + 1, unweighted + 1, after + 1
     used = np.count_nonzero(np.abs(before) > 1e-9 * np.abs(before).max())
-    return Weighting(
+    return WeightDiagnostics(
         pd.DataFrame(columns, pd.Index(checked.names, name="covariate")),
         chance,
         int(used) * min(float(unweighted @ unweighted / (after @ after)), 1),
@@ -47,9 +54,9 @@ def weighting_of(
     )
 
 
-def _simple_weights(w: Floats | None, mass: Floats) -> Floats:
+def _simple_weights(w: Floats | None, sampling_weights: Floats) -> Floats:
     """Return the weights of a regression on the treatment alone, or else those of the mean."""
     if w is None:
-        return mass
-    centred = w - np.mean(mass * w)
-    return mass * centred / np.mean(mass * centred**2)
+        return sampling_weights
+    centred = w - np.mean(sampling_weights * w)
+    return sampling_weights * centred / np.mean(sampling_weights * centred**2)

@@ -13,10 +13,10 @@ import pandas as pd
 from simstudy import InputError
 from simstudy.toolkit import BoundEstimator, Outcome, table_of
 from simstudy_estimators.realdata import options
-from simstudy_estimators.realdata.cautions import cautions
 from simstudy_estimators.realdata.columns import CheckedData, Roles, check_data
+from simstudy_estimators.realdata.data_warnings import data_warnings
 from simstudy_estimators.realdata.dependence import dependence_warnings
-from simstudy_estimators.realdata.diagnostics import weighting_of
+from simstudy_estimators.realdata.diagnostics import weight_diagnostics
 from simstudy_estimators.realdata.overlap import overlap_warnings
 from simstudy_estimators.realdata.result import Fit, estimand_in_words
 from simstudy_estimators.realdata.unadjusted import unadjusted
@@ -98,32 +98,32 @@ def estimate(
     if repeats < 1:
         raise InputError(f"repeats = {repeats}; give 1 or more.")
     options.pass_options(plugin, estimand, in_sample)
-    rows = options.rows_for(plugin, drop_missing, missing)
+    rows = options.row_options(plugin, drop_missing, missing)
     covariates = [covariates] if isinstance(covariates, str) else covariates
     roles = Roles(outcome, treatment, covariates, cluster, weights, treated, control)
     frame, roles = _from_arrays(roles) if data is None else _from_table(data, roles, encoding)
-    target = None if target is None else _frame(target, encoding=encoding)
+    target = None if target is None else _as_frame(target, encoding=encoding)
     checked = check_data(frame, roles, plugin.treatment, rows, target)
-    options.allow_draws(plugin, checked.data["x"])
+    options.set_max_draws(plugin, checked.data["x"])
 
     is_slow = checked.data["x"].size * repeats >= _QUIET_BELOW
-    about = f"outcome {checked.outcome!r}" + (
+    description = f"outcome {checked.outcome!r}" + (
         f", treatment {checked.treatment!r}" if checked.treatment else ""
     )
-    watch = options.Watch(checked.data)
+    tracker = options.KeyTracker(checked.data)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", append=True)
         outcomes = plugin(
-            watch.data, seed, repeats, f"{plugin.name} on {about}", progress and is_slow
+            tracker.data, seed, repeats, f"{plugin.name} on {description}", progress and is_slow
         )
-    watch.check(plugin.name)
+    tracker.check(plugin.name)
     options.check_estimand(plugin, estimand, getattr(outcomes[0].returned, "estimand", None))
-    notes = dependence_warnings(checked) + cautions(checked, roles, plugin.treatment)
-    notes += dict.fromkeys(str(each.message) for each in caught)
-    return _combine(outcomes, checked, plugin, notes, f"{plugin.name}: {about}")
+    notes = dependence_warnings(checked) + data_warnings(checked, roles, plugin.treatment)
+    notes += dict.fromkeys(str(warning.message) for warning in caught)
+    return _combine(outcomes, checked, plugin, notes, f"{plugin.name}: {description}")
 
 
-def _frame(data: Any, wanted: Collection[str] = (), encoding: str | None = None) -> pd.DataFrame:
+def _as_frame(data: Any, wanted: Collection[str] = (), encoding: str | None = None) -> pd.DataFrame:
     if isinstance(data, str | Path | pd.DataFrame) or hasattr(data, "__arrow_c_stream__"):
         return table_of(data, wanted=wanted, encoding=encoding)
     try:
@@ -134,9 +134,9 @@ def _frame(data: Any, wanted: Collection[str] = (), encoding: str | None = None)
 
 
 def _from_table(data: Any, roles: Roles, encoding: str | None) -> tuple[pd.DataFrame, Roles]:
-    singles = [name for name in roles.single_columns().values() if np.ndim(name) == 0]
-    wanted = [*singles, *(() if roles.covariates is None else roles.covariates)]
-    frame = _frame(data, wanted, encoding)
+    names = [name for name in roles.single_columns().values() if np.ndim(name) == 0]
+    wanted = [*names, *(() if roles.covariates is None else roles.covariates)]
+    frame = _as_frame(data, wanted, encoding)
     arrays = [role for role in ("cluster", "weights") if np.ndim(getattr(roles, role)) > 0]
     return _with_arrays(frame, roles, arrays, is_indexed=isinstance(data, pd.DataFrame))
 
@@ -144,16 +144,17 @@ def _from_table(data: Any, roles: Roles, encoding: str | None) -> tuple[pd.DataF
 def _from_arrays(roles: Roles) -> tuple[pd.DataFrame, Roles]:
     if roles.covariates is None or isinstance(roles.outcome, str):
         raise InputError("give a data frame with column names, or arrays for all three roles.")
-    frame, is_indexed = _frame(roles.covariates), isinstance(roles.covariates, pd.DataFrame)
+    frame = _as_frame(roles.covariates)
+    is_indexed = isinstance(roles.covariates, pd.DataFrame)
     named = replace(roles, covariates=list(frame.columns))
     return _with_arrays(frame, named, ["outcome", "treatment", "cluster", "weights"], is_indexed)
 
 
 def _with_arrays(
-    frame: pd.DataFrame, roles: Roles, which: Sequence[str], is_indexed: bool
+    frame: pd.DataFrame, roles: Roles, array_roles: Sequence[str], is_indexed: bool
 ) -> tuple[pd.DataFrame, Roles]:
-    """The roles in `which` hold values, and come to name new columns."""
-    for role in which:
+    """Add the values of the `array_roles` to the frame, and let those roles name the columns."""
+    for role in array_roles:
         if (values := getattr(roles, role)) is None:
             continue
         if np.shape(values) not in ((len(frame),), (len(frame), 1)):
@@ -183,8 +184,10 @@ def _combine(
     notes: list[str],
     title: str,
 ) -> Fit:
+    """Average the repeats into one `Fit`, with its diagnostics and warnings."""
+
     def averaged(name: str) -> np.ndarray | None:
-        values = [getattr(each.returned, name, None) for each in outcomes]
+        values = [getattr(outcome.returned, name, None) for outcome in outcomes]
         if values[0] is None:
             return None
         size = len(checked.names if name == "covariate_targets" else checked.index)
@@ -192,18 +195,19 @@ def _combine(
             raise InputError(f"{plugin.name} gave {name} of the shape {shape}, not ({size},).")
         return np.mean(np.array(values), axis=0)
 
-    answers = [each.answer for each in outcomes]
+    answers = [outcome.answer for outcome in outcomes]
     values, ses, lows, highs, dfs = np.array(
         [(a.estimate, a.se, a.ci_low, a.ci_high, a.estimate_df) for a in answers], float
     ).T
     se = np.sqrt(np.mean(ses**2) + values.var())
     extras = [json.loads(answer.extras or "{}") for answer in answers]
-    diagnostics = max(extras, key=lambda each: each.get("gap") or 0)
+    diagnostics = max(extras, key=lambda extra: extra.get("gap") or 0)
     if np.isnan(se) and np.isnan(lows).any():
         notes.append(f"{plugin.name} gives no standard error, so there is no interval.")
-    weights, influence, weighting = averaged("weights"), averaged("influence"), None
+    weights, influence = averaged("weights"), averaged("influence")
+    weighting = None
     if weights is not None:
-        weighting = weighting_of(
+        weighting = weight_diagnostics(
             checked, weights, averaged("unadjusted_weights"), averaged("covariate_targets")
         )
         diagnostics["effective_n"] = weighting.effective_n
@@ -215,7 +219,7 @@ def _combine(
     in_sample = bool(plugin.params.get("in_sample"))
     is_effect = "w" in checked.data and plugin.treatment != "observed"
     is_risk = is_effect and estimand in _EFFECTS and len(np.unique(checked.data["y"])) == 2
-    reach = (
+    max_effect = (
         np.ptp(checked.data["y"]) / np.ptp(checked.data["w"])
         if is_risk and checked.is_binary
         else np.inf
@@ -227,7 +231,7 @@ def _combine(
     return Fit(
         estimator=plugin.name,
         estimand=estimand_in_words(estimand, checked, in_sample),
-        estimate=float(np.clip(values.mean(), -reach, reach)),
+        estimate=float(np.clip(values.mean(), -max_effect, max_effect)),
         se=_or_none(se),
         n=len(checked.index),
         dropped=checked.dropped,
@@ -238,12 +242,12 @@ def _combine(
         warnings=notes,
         _title=title,
         _left_out=checked.left_out,
-        _own_interval=(_or_none(lows.mean()), _or_none(highs.mean())),
+        _reported_interval=(_or_none(lows.mean()), _or_none(highs.mean())),
         _df=_or_none(dfs.min()),
         propensity=by_row(averaged("propensity"), "propensity"),
-        _own_p_value=answers[0].p_value if len(answers) == 1 else None,
+        _reported_p_value=answers[0].p_value if len(answers) == 1 else None,
         _unadjusted=unadjusted(checked) if is_effect else None,
-        _reach=float(reach),
+        _max_effect=float(max_effect),
     )
 
 

@@ -17,7 +17,7 @@ _INDICATE = (
 
 
 def complete_rows(columns: Sequence[pd.Series]) -> np.ndarray:
-    """Infinities and empty columns are refused, since no option mends them."""
+    """Return whether each row is complete. Infinities and empty columns raise an error."""
     for column in columns:
         if column.dtype == float and (infinite := np.isinf(column)).any():
             raise InputError(
@@ -32,51 +32,60 @@ def complete_rows(columns: Sequence[pd.Series]) -> np.ndarray:
 def refuse_missing(
     required: Sequence[pd.Series], covariates: Sequence[pd.Series], can_drop: bool = True
 ) -> None:
-    gaps = [column for column in (*required, *covariates) if column.hasnans]
-    if not gaps:
+    """Raise an error that counts the missing values, if there are any."""
+    incomplete = [column for column in (*required, *covariates) if column.hasnans]
+    if not incomplete:
         return
-    first = f"first on {place(gaps[0], gaps[0].isna())}"
-    if len(gaps) == 1:
-        rows = counted(gaps[0].isna().sum(), "row")
-        what = f"column {gaps[0].name!r} is missing in {rows}, {first}"
+    first = f"first on {place(incomplete[0], incomplete[0].isna())}"
+    if len(incomplete) == 1:
+        rows = counted(incomplete[0].isna().sum(), "row")
+        problem = f"column {incomplete[0].name!r} is missing in {rows}, {first}"
     else:
-        incomplete = np.any([column.isna() for column in gaps], axis=0)
-        what = (
-            f"{len(gaps)} columns have missing values, in {incomplete.sum():,} of the "
-            f"{len(incomplete):,} rows: {_counts(gaps)}. {gaps[0].name!r} is missing {first}"
+        is_incomplete = np.any([column.isna() for column in incomplete], axis=0)
+        problem = (
+            f"{len(incomplete)} columns have missing values, in {is_incomplete.sum():,} of the "
+            f"{len(is_incomplete):,} rows: {_counts(incomplete)}. "
+            f"{incomplete[0].name!r} is missing {first}"
         )
     can_fill = any(column.hasnans for column in covariates)
-    ways = [_DROP, _INDICATE][: 1 + can_fill] if can_drop else ["drop such rows"]
-    raise InputError(f"{what}. Fill them in, or {', or '.join(ways)}.")
+    remedies = [_DROP, _INDICATE][: 1 + can_fill] if can_drop else ["drop such rows"]
+    raise InputError(f"{problem}. Fill them in, or {', or '.join(remedies)}.")
 
 
-def indicated(
+def impute_with_indicators(
     columns: Mapping[Any, pd.Series], like: Mapping[Any, pd.Series]
 ) -> dict[Any, pd.Series]:
-    """Each column that has gaps in `like` gets its middle value there, and an indicator."""
+    """Fill in each column that is incomplete in `like`, and add an indicator for it.
+
+    The value filled in is the median or the mode in `like`.
+    """
     filled = dict(columns)
-    for name, model in like.items():
-        if model.hasnans:
+    for name, reference in like.items():
+        if reference.hasnans:
             indicator = f"{name} is missing"
             while indicator in filled:
                 indicator += "_"
-            usual = (
-                model.quantile(interpolation="lower") if model.dtype == float else model.mode()[0]
+            fill_value = (
+                reference.quantile(interpolation="lower")
+                if reference.dtype == float
+                else reference.mode()[0]
             )
-            filled[name] = columns[name].fillna(usual)
+            filled[name] = columns[name].fillna(fill_value)
             filled[indicator] = columns[name].isna().astype(float).rename(indicator)
     return filled
 
 
-def filling_caution(columns: Sequence[pd.Series]) -> list[str]:
-    if not (gaps := [column for column in columns if column.hasnans]):
+def imputation_warnings(columns: Sequence[pd.Series]) -> list[str]:
+    if not (incomplete := [column for column in columns if column.hasnans]):
         return []
     return [
-        f"Missing covariates were filled in and indicated: {_counts(gaps)}. The estimate is not "
-        "adjusted for the values that are missing, so it is still confounded if they influenced "
-        "the treatment."
+        f"Missing covariates were filled in and indicated: {_counts(incomplete)}. The estimate is "
+        "not adjusted for the values that are missing, so it is still confounded if they "
+        "influenced the treatment."
     ]
 
 
-def _counts(gaps: Sequence[pd.Series]) -> str:
-    return listed(f"{each.name!r} ({counted(each.isna().sum(), 'row')})" for each in gaps)
+def _counts(incomplete: Sequence[pd.Series]) -> str:
+    return listed(
+        f"{column.name!r} ({counted(column.isna().sum(), 'row')})" for column in incomplete
+    )

@@ -69,12 +69,12 @@ class Fit:
     warnings: list[str]
     _title: str
     _left_out: dict[str, int]
-    _own_interval: tuple[float | None, float | None]
+    _reported_interval: tuple[float | None, float | None]
     _df: float | None
     propensity: pd.Series | None = None
-    _own_p_value: float | None = None
+    _reported_p_value: float | None = None
     _unadjusted: Unadjusted | None = None
-    _reach: float = np.inf  # No effect can be larger, as no risk difference can pass 1.
+    _max_effect: float = np.inf  # A risk difference, for example, cannot exceed 1.
 
     def __repr__(self) -> str:
         return f"Fit({self.estimator}: estimate={self.estimate:.6g}, se={self.se}, n={self.n})"
@@ -102,8 +102,8 @@ class Fit:
     @property
     def p_value(self) -> float | None:
         """The two-sided p-value for an estimand of 0; None without a standard error."""
-        if self._own_p_value is not None or not self.se:
-            return self._own_p_value
+        if self._reported_p_value is not None or not self.se:
+            return self._reported_p_value
         return float(2 * special.stdtr(self._df or np.inf, -abs(self.estimate) / self.se))
 
     @property
@@ -128,59 +128,63 @@ class Fit:
         >>> "90% interval" in fit.summary(0.9)
         True
         """
-        facts = self._facts(level)
+        rows = self._summary_rows(level)
         lines = [
             self._title,
-            *(f"  {name:<{max(map(len, facts))}}  {text}" for name, text in facts.items()),
+            *(f"  {name:<{max(map(len, rows))}}  {text}" for name, text in rows.items()),
         ]
         if self.balance is not None:
-            worst = self._worst(_SHOWN).to_string(float_format="{:z.3f}".format, index_names=False)
+            worst = self._largest_imbalances(_SHOWN).to_string(
+                float_format="{:z.3f}".format, index_names=False
+            )
             lines += ["", _BALANCE_TITLE, textwrap.indent(worst, "  ")]
         return "\n".join(lines + ["\n" + textwrap.fill(text, 80) for text in self.warnings])
 
     def _repr_html_(self) -> str:
         parts = [
             f"<p><b>{html.escape(self._title)}</b></p>",
-            pd.Series(self._facts(0.95)).to_frame().to_html(header=False),
+            pd.Series(self._summary_rows(0.95)).to_frame().to_html(header=False),
         ]
         if self.balance is not None:
-            worst = self._worst(_SHOWN).to_html(float_format="{:z.3f}".format, index_names=False)
+            worst = self._largest_imbalances(_SHOWN).to_html(
+                float_format="{:z.3f}".format, index_names=False
+            )
             parts += [f"<p>{_BALANCE_TITLE}</p>", worst]
         return "\n".join(parts + [f"<p>{html.escape(text)}</p>" for text in self.warnings])
 
-    def _facts(self, level: float) -> dict[str, str]:
-        facts = {} if self.estimand is None else {"estimand": self.estimand}
-        facts["estimate"] = f"{self.estimate:.6g}"
+    def _summary_rows(self, level: float) -> dict[str, str]:
+        rows = {} if self.estimand is None else {"estimand": self.estimand}
+        rows["estimate"] = f"{self.estimate:.6g}"
         if self.se is not None:
-            facts["standard error"] = f"{self.se:.6g}"
+            rows["standard error"] = f"{self.se:.6g}"
         if limits := self._limits(level):
             name = (
                 "own interval"
-                if self._own_interval[0] is not None
+                if self._reported_interval[0] is not None
                 else f"{100 * level:g}% interval"
             )
-            facts[name] = "{:.6g} to {:.6g}".format(*limits)
+            rows[name] = "{:.6g} to {:.6g}".format(*limits)
         if self._unadjusted is not None:
             if (p := self.p_value) is not None:
-                facts["p-value"] = f"{p:.2g}" if p >= _SMALL_P else f"< {_SMALL_P:g}"
+                rows["p-value"] = f"{p:.2g}" if p >= _SMALL_P else f"< {_SMALL_P:g}"
             for role, arm in self._unadjusted.arms.items():
-                facts[role] = f"{arm.level}: {arm.rows:,} rows, with a mean of {arm.mean:.6g}"
+                rows[role] = f"{arm.level}: {arm.rows:,} rows, with a mean of {arm.mean:.6g}"
             kind = "difference" if self._unadjusted.arms else "slope"
-            facts[f"unadjusted {kind}"] = f"{self._unadjusted.effect:.6g}"
+            rows[f"unadjusted {kind}"] = f"{self._unadjusted.effect:.6g}"
         unused = {"dropped for missing values": self.dropped}
         unused |= {f"{why} left out": count for why, count in self._left_out.items()}
-        told = "; ".join(f"{count:,} {why}" for why, count in unused.items() if count)
+        exclusions = "; ".join(f"{count:,} {why}" for why, count in unused.items() if count)
         clusters = f" in {count:,} clusters" if (count := self.diagnostics.get("clusters")) else ""
-        facts["rows"] = f"{self.n:,}{clusters}" + (f" ({told})" if told else "")
+        rows["rows"] = f"{self.n:,}{clusters}" + (f" ({exclusions})" if exclusions else "")
         if (largest := self.largest_weights) is not None:
-            facts["effective rows"] = f"{self.diagnostics['effective_n']:,.0f}"
+            rows["effective rows"] = f"{self.diagnostics['effective_n']:,.0f}"
             unit = largest.index.name or "row"
-            facts["largest weights"] = ", ".join(
+            rows["largest weights"] = ", ".join(
                 f"{v:.3g} ({unit} {i})" for i, v in largest.iloc[:3].items()
             )
         if "gap" in self.diagnostics:
-            facts["solver's gap"] = f"{self.diagnostics['gap']:.0e}"
-        return facts
+            rows["solver's gap"] = f"{self.diagnostics['gap']:.0e}"
+        return rows
 
     def plot_balance(self, out: str | Path | None = None) -> "Figure":
         """Plot the imbalance before and after weighting, for the 40 covariates that start worst.
@@ -196,9 +200,10 @@ class Fit:
         >>> fit = ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"])
         >>> figure = fit.plot_balance("balance.pdf")
         """
-        worst = self._worst(_PLOTTED)
+        worst = self._largest_imbalances(_PLOTTED)
         with toolkit.figure((6, 1.4 + 0.22 * len(worst)), out) as figure:
-            axis, rows = figure.subplots(), np.arange(len(worst))
+            axis = figure.subplots()
+            rows = np.arange(len(worst))
             axis.axvspan(-_SMALL_IMBALANCE, _SMALL_IMBALANCE, color="0.92")
             axis.axvline(0, color="0.4", linewidth=0.8)
             axis.hlines(rows, worst["before"], worst["after"], color="0.7", linewidth=1)
@@ -226,25 +231,27 @@ class Fit:
         ['estimate', 'se', 'ci_low', 'ci_high', 'n']
         """
         low, high = self._limits(level) or (None, None)
-        plain = self._unadjusted
+        unadjusted = self._unadjusted
         return {
             "estimate": self.estimate,
             "se": self.se,
             "ci_low": low,
             "ci_high": high,
             "n": self.n,
-            "level": level if self._own_interval[0] is None else None,
+            "level": level if self._reported_interval[0] is None else None,
             "dropped": self.dropped,
             "estimator": self.estimator,
             "estimand": self.estimand,
             "diagnostics": self.diagnostics,
             "warnings": self.warnings,
             "p_value": self.p_value,
-            "unadjusted": None if plain is None else plain.effect,
-            "arms": {role: arm._asdict() for role, arm in plain.arms.items()} if plain else {},
+            "unadjusted": None if unadjusted is None else unadjusted.effect,
+            "arms": {role: arm._asdict() for role, arm in unadjusted.arms.items()}
+            if unadjusted
+            else {},
         }
 
-    def _worst(self, count: int) -> pd.DataFrame:
+    def _largest_imbalances(self, count: int) -> pd.DataFrame:
         if self.balance is None:
             raise InputError(f"{self.estimator} gives no weights, so there is no balance to show.")
         return self.balance.sort_values("before", key=lambda column: -column.abs()).iloc[:count]
@@ -252,13 +259,15 @@ class Fit:
     def _limits(self, level: float) -> tuple[float, float] | None:
         if not isinstance(level, Real) or not 0 < level < 1:
             raise InputError(f"level = {level!r}; give a number between 0 and 1, such as 0.95.")
-        low, high = self._own_interval
+        low, high = self._reported_interval
         if low is not None and high is not None:
             return low, high
         if self.se is None:
             return None
-        reach = self.se * float(special.stdtrit(self._df or np.inf, (1 + level) / 2))
-        return max(self.estimate - reach, -self._reach), min(self.estimate + reach, self._reach)
+        half_width = self.se * float(special.stdtrit(self._df or np.inf, (1 + level) / 2))
+        return max(self.estimate - half_width, -self._max_effect), min(
+            self.estimate + half_width, self._max_effect
+        )
 
 
 def estimand_in_words(estimand: str | None, checked: CheckedData, in_sample: bool) -> str | None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy_estimators.realdata.columns import CheckedData
-from simstudy_estimators.sampling import sampling_weights_of
+from simstudy_estimators.sampling import scaled_sampling_weights
 
 
 class Arm(NamedTuple):
@@ -23,15 +23,15 @@ class Unadjusted(NamedTuple):
 
 def unadjusted(checked: CheckedData) -> Unadjusted:
     compared = ~checked.in_other_arms
-    w, y, mass = (
-        each[compared]
-        for each in (checked.data["w"], checked.data["y"], sampling_weights_of(checked.data))
+    w, y, sampling_weights = (
+        values[compared]
+        for values in (checked.data["w"], checked.data["y"], scaled_sampling_weights(checked.data))
     )
-    centred = mass * (w - np.average(w, weights=mass))
+    centred = sampling_weights * (w - np.average(w, weights=sampling_weights))
     arms = {}
     if checked.is_binary:
         for role, value in (("treated", w.max()), ("control", w.min())):
             level = f"{value:g}" if checked.arms is None else getattr(checked.arms, role)
-            mean = float(np.average(y, weights=mass * (w == value)))
+            mean = float(np.average(y, weights=sampling_weights * (w == value)))
             arms[role] = Arm(level, int(np.sum(w == value)), mean)
     return Unadjusted(arms, float(centred @ y / (centred @ w)))

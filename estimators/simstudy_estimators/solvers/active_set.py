@@ -33,7 +33,9 @@ class ActiveSets:
         one_sided: bool = False,
     ) -> None:
         self.held_out = [] if bounds is None else [slice(*pair) for pair in pairwise(bounds)]
-        self.max_columns, self.n_free, self.one_sided = max_columns, n_free, one_sided
+        self.max_columns = max_columns
+        self.n_free = n_free
+        self.one_sided = one_sided
         folds = max(len(self.held_out), 1)
         self.size = 0
         self.counts = np.zeros(folds, np.int64)
@@ -52,10 +54,11 @@ class ActiveSets:
 
     def make_room(self, count: int) -> Floats:
         """Return the place to write so many new columns, one per row, before calling `add`."""
-        needed, n = self.size + count, self._columns.shape[1]
+        needed = self.size + count
+        n = self._columns.shape[1]
         if needed > len(self._columns):
-            # Growing copies them, while room that is never written costs nothing; so long
-            # columns get plenty at once.
+            # Growing copies the columns, and memory that is never written costs nothing. So
+            # long columns get a large allocation at once.
             at_least = 320 if n < 5000 else min(300_000_000 // n, 4000)
             self._columns = _grown(
                 self.columns, (min(max(2 * needed, at_least), self.max_columns), n)
@@ -71,7 +74,7 @@ class ActiveSets:
         entering, columns = self._columns[old:new], self._columns[:new]
         products = np.empty((len(self.counts), new - old, new))
         for part, rows in zip(products, self.held_out or [slice(None)], strict=True):
-            # Taken alone, the new columns' own block is seen to be symmetric.
+            # Given the new columns' block by itself, BLAS can use its symmetry.
             if entering.size >= _LARGE_BATCH:
                 np.matmul(entering[:, rows], columns[:old, rows].T, out=part[:, :old])
                 part[:, old:] = entering[:, rows] @ entering[:, rows].T
@@ -124,7 +127,8 @@ _index = np.uint64
 def _store_products(products: Floats, has_folds: bool, grams: Floats) -> None:
     """Fill the newest rows and columns. A fold's are the whole sample's less its own rows'."""
     folds, count, new = products.shape
-    total, old = np.empty(new), new - count
+    total = np.empty(new)
+    old = new - count
     for j in range(count):
         for k in range(new):
             total[k] = products[0, j, k]

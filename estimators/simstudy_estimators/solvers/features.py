@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy_estimators.arrays import Floats, Ints, Rows
-from simstudy_estimators.solvers.products import fill_sets, read_only, sums_over_sets
-from simstudy_estimators.solvers.screening import Bounded, Screen
+from simstudy_estimators.solvers.matrix_products import fill_sets, read_only, sums_over_sets
+from simstudy_estimators.solvers.quantised import BoundedProducts, QuantisedMatrix
 
 
 @dataclass(frozen=True)
@@ -30,52 +30,59 @@ class Indicators:
     def sums(self) -> Floats:
         return self.value * np.diff(self.starts)
 
-    def products(self, vectors: Floats) -> Bounded:
-        found = np.empty((len(vectors) + len(vectors) % 2, len(self)))
+    def products(self, vectors: Floats) -> BoundedProducts:
+        sums = np.empty((len(vectors) + len(vectors) % 2, len(self)))
         for v in range(0, len(vectors), 2):
             pairs = np.column_stack([vectors[v], vectors[min(v + 1, len(vectors) - 1)]])
-            sums_over_sets(read_only(self.members), read_only(self.starts), pairs, found[v : v + 2])
-        values = self.value * found[: len(vectors)]
-        return Bounded(values, np.zeros(values.shape))
+            sums_over_sets(read_only(self.members), read_only(self.starts), pairs, sums[v : v + 2])
+        values = self.value * sums[: len(vectors)]
+        return BoundedProducts(values, np.zeros(values.shape))
 
 
 class Features:
     """A matrix B, held in parts that are not copied."""
 
-    def __init__(self, *parts: Floats | Screen | Indicators) -> None:
-        held = [Screen(part) if isinstance(part, np.ndarray) else part for part in parts]
-        self.n = held[0].matrix.shape[1] if isinstance(held[0], Screen) else held[0].n
-        self.parts = [part for part in held if len(part)]
+    def __init__(self, *parts: Floats | QuantisedMatrix | Indicators) -> None:
+        wrapped = [
+            QuantisedMatrix(part) if isinstance(part, np.ndarray) else part for part in parts
+        ]
+        self.n = (
+            wrapped[0].matrix.shape[1] if isinstance(wrapped[0], QuantisedMatrix) else wrapped[0].n
+        )
+        self.parts = [part for part in wrapped if len(part)]
         self.starts = np.cumsum([0, *map(len, self.parts)])
 
     def __len__(self) -> int:
         return int(self.starts[-1])
 
     def times(self, vector: Floats) -> Floats:
+        """Return B·vector."""
         return np.concatenate(
             [
                 part.matrix @ vector
-                if isinstance(part, Screen)
+                if isinstance(part, QuantisedMatrix)
                 else part.products(vector[None]).values[0]
                 for part in self.parts
             ]
         )
 
-    def rough_products(self, vectors: Floats) -> Bounded:
+    def approximate_products(self, vectors: Floats) -> BoundedProducts:
+        """Return B·vector for each vector, with a bound on its error."""
         pieces = zip(*(part.products(vectors) for part in self.parts), strict=True)
-        return Bounded(*(np.concatenate(each, axis=1) for each in pieces))
+        return BoundedProducts(*(np.concatenate(field, axis=1) for field in pieces))
 
     def means(self) -> Floats:
         return np.concatenate([part.sums for part in self.parts]) / self.n
 
     def rows(self, indices: Ints) -> Floats:
+        """Return these rows of B as a dense matrix."""
         out = np.empty((len(indices), self.n))
         for part, start in zip(self.parts, self.starts, strict=False):
             places = np.flatnonzero((indices >= start) & (indices < start + len(part)))
-            own = indices[places] - start
-            if isinstance(part, Screen):
-                out[places] = part.matrix[own]
-            elif len(own):
+            local = indices[places] - start
+            if isinstance(part, QuantisedMatrix):
+                out[places] = part.matrix[local]
+            elif len(local):
                 members, starts = read_only(part.members), read_only(part.starts)
-                fill_sets(members, starts, own, part.value, places, out)
+                fill_sets(members, starts, local, part.value, places, out)
         return out

@@ -19,12 +19,14 @@ def kernel_weights(
         solved = linalg.cho_solve(linalg.cho_factor(gram), np.column_stack([target, equalities.T]))
     except (linalg.LinAlgError, ValueError) as error:
         raise InputError("the kernel must be finite and positive semi-definite.") from error
-    free, pulls = solved[:, 0], solved[:, 1:]
-    g = free + pulls @ np.linalg.solve(equalities @ pulls, equalities @ (shortest - free))
-    slope = gram @ g - target
-    slope -= equalities @ slope @ equalities
+    unconstrained, corrections = solved[:, 0], solved[:, 1:]
+    g = unconstrained + corrections @ np.linalg.solve(
+        equalities @ corrections, equalities @ (shortest - unconstrained)
+    )
+    gradient = gram @ g - target
+    gradient -= equalities @ gradient @ equalities
     # The objective is σ²-strongly convex and at least σ²‖g‖², which bounds the relative gap.
-    gap = float(slope @ slope / (sigma**4 * g @ g)) if g.any() else 0.0
+    gap = float(gradient @ gradient / (sigma**4 * g @ g)) if g.any() else 0.0
     if not gap <= FAST_GAP:
         raise ArithmeticError(f"the kernel weights could not be certified (relative gap {gap:.1e})")
     return Weights(len(g) * g, gap, "linear")

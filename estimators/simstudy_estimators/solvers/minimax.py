@@ -1,4 +1,4 @@
-"""Weights that come with a certificate, or not at all."""
+"""Minimax weights, checked by their duality gap."""
 
 import warnings
 from typing import Literal
@@ -14,6 +14,7 @@ ECOS_GAP = 1e-5
 
 
 def minimax_weights(problem: WeightProblem, solver: Solver = "fast") -> Weights:
+    """Solve the problem, falling back to cvxpy. Raise an error if the gap stays too large."""
     if solver == "fast":
         weights = solve_by_working_set(problem)
         if weights.gap <= FAST_GAP:

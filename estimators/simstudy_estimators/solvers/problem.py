@@ -11,7 +11,7 @@ import numpy as np
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.solvers.features import Features
-from simstudy_estimators.solvers.screening import Bounded
+from simstudy_estimators.solvers.quantised import BoundedProducts
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,22 @@ class WeightProblem:
     def imbalances(self, g: Floats) -> list[Floats]:
         return [block.imbalance(g) for block in self.blocks]
 
-    def rough_imbalances(self, g: Floats) -> list[Bounded]:
-        """Blocks that share their features take one pass over them."""
-        found = []
+    def approximate_imbalances(self, g: Floats) -> list[BoundedProducts]:
+        """Return each block's imbalances, with bounds on their errors.
+
+        Blocks that share their features take one pass over them.
+        """
+        imbalances = []
         for features, group in groupby(self.blocks, lambda block: block.features):
             blocks = list(group)
-            products = features.rough_products(np.array([each.multiplier * g for each in blocks]))
-            found += [
-                Bounded(values - block.target, slack)
+            products = features.approximate_products(
+                np.array([block.multiplier * g for block in blocks])
+            )
+            imbalances += [
+                BoundedProducts(values - block.target, slack)
                 for block, values, slack in zip(blocks, *products, strict=True)
             ]
-        return found
+        return imbalances
 
     def objective(self, g: Floats, imbalances: list[Floats]) -> float:
         return float(self.sigma**2 * g @ g + sum(np.abs(gap).max() ** 2 for gap in imbalances))

@@ -1,4 +1,4 @@
-"""Minimax weights over an ellipsoid of functions, whose axes the residuals choose."""
+"""Minimax weights over an ellipsoid of functions, whose axes are fitted to the residuals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,25 +8,26 @@ from scipy import linalg
 
 from simstudy_estimators.arrays import Floats, Ints
 
-EXACT = 1e8  # Functions of this size are as good as balanced exactly.
-_LARGEST = 100.0
-_STEPS = 8
+EXACT = 1e8  # Functions with this prior variance are balanced all but exactly.
+_MAX_VARIANCE = 100.0
+_ITERATIONS = 8
 
 
 class Family(NamedTuple):
-    """Functions whose coefficients have one variance, in units of the noise's: their size."""
+    """Functions whose coefficients have one prior variance, in units of the noise's."""
 
     values: Floats  # Each function has a row.
     targets: Floats  # The weights should give each function this sum.
-    least_size: float
+    min_variance: float
 
 
 class RidgeWeights:
-    """The g that minimises Σ g²/precision + Σ size·‖values·g − targets‖², over the families.
+    """The g that minimises Σ g²/precision + Σ λ·‖values·g − targets‖², over the families.
 
     If the residuals are noise plus a random sum of the functions, Σ g·residuals then has the least
-    squared error. So each size is the likeliest for the residuals, or its least if that is more.
-    `dependence` is the factor by which correlated rows raise the variance of a mean.
+    squared error. Each prior variance λ maximises the residuals' marginal likelihood, subject
+    to the family's minimum.
+    `design_effect` is the factor by which correlated rows raise the variance of a mean.
     """
 
     def __init__(
@@ -34,25 +35,33 @@ class RidgeWeights:
         families: Sequence[Family],
         precision: Floats,
         residuals: Floats,
-        dependence: float = 1,
+        design_effect: float = 1,
     ) -> None:
-        self._values = values = np.vstack([each.values for each in families])
-        self._precision, self._dependence = precision / dependence, dependence
+        self._values = values = np.vstack([family.values for family in families])
+        self._precision = precision / design_effect
+        self._design_effect = design_effect
         self._residuals = residuals
-        self._family = np.repeat(np.arange(len(families)), [len(each.values) for each in families])
-        gram, sums = values * self._precision @ values.T, values @ (self._precision * residuals)
-        least = self._sizes = np.array([each.least_size for each in families])
-        for step in range(_STEPS + 1):
-            system = gram + np.diag(1 / self._sizes[self._family])
+        self._family = np.repeat(
+            np.arange(len(families)), [len(family.values) for family in families]
+        )
+        gram = values * self._precision @ values.T
+        sums = values @ (self._precision * residuals)
+        floors = self._variances = np.array([family.min_variance for family in families])
+        for step in range(_ITERATIONS + 1):
+            system = gram + np.diag(1 / self._variances[self._family])
             self._inverse = linalg.cho_solve(linalg.cho_factor(system), np.eye(len(system)))
             self.coefficients = self._inverse @ sums
-            if step < _STEPS:
-                self._sizes = np.clip(self._likelier_sizes(), least, np.maximum(least, _LARGEST))
-        targets = np.concatenate([each.targets for each in families])
-        pulls = self._inverse @ targets
-        self.weights = self._precision * (pulls @ values)
-        self.bias_variance = float(pulls**2 @ (1 / self._sizes[self._family]) * self._noise())
-        self.gap = float(np.abs(system @ pulls - targets).max() / (1 + np.abs(targets).max()))
+            if step < _ITERATIONS:
+                self._variances = np.clip(
+                    self._updated_variances(), floors, np.maximum(floors, _MAX_VARIANCE)
+                )
+        targets = np.concatenate([family.targets for family in families])
+        dual = self._inverse @ targets
+        self.weights = self._precision * (dual @ values)
+        self.bias_variance = float(
+            dual**2 @ (1 / self._variances[self._family]) * self._noise_variance()
+        )
+        self.gap = float(np.abs(system @ dual - targets).max() / (1 + np.abs(targets).max()))
 
     @property
     def unexplained(self) -> Floats:
@@ -60,31 +69,33 @@ class RidgeWeights:
 
     def held_out(self, unexplained: Floats, clusters: Ints | None) -> Floats:
         """Return each residual as it would be with its row or cluster left out."""
-        root = np.sqrt(self._precision)
-        left, right = self._values * root, self._inverse @ self._values * root
+        sqrt_precision = np.sqrt(self._precision)
+        left, right = self._values * sqrt_precision, self._inverse @ self._values * sqrt_precision
         if clusters is None:
             return unexplained / np.maximum(1 - np.einsum("fr,fr->r", left, right), 1e-3)
-        errors = unexplained * root
+        errors = unexplained * sqrt_precision
         for rows in np.split(np.argsort(clusters), np.cumsum(np.bincount(clusters))[:-1]):
-            errors[rows] = _without(left[:, rows].T, right[:, rows], errors[rows])
-        return errors / root
+            errors[rows] = _leave_cluster_out(left[:, rows].T, right[:, rows], errors[rows])
+        return errors / sqrt_precision
 
-    def _fitted_degrees(self) -> Floats:
+    def _degrees_of_freedom(self) -> Floats:
         """Return the degrees of freedom that each family uses."""
-        shrunk = np.diag(self._inverse) / self._sizes[self._family]
-        return np.bincount(self._family, 1 - shrunk, len(self._sizes)).astype(float)
+        shrunk = np.diag(self._inverse) / self._variances[self._family]
+        return np.bincount(self._family, 1 - shrunk, len(self._variances)).astype(float)
 
-    def _noise(self) -> float:
-        spare = max(len(self._residuals) - self._fitted_degrees().sum(), 1)
-        return float(self._dependence * self._precision @ self.unexplained**2 / spare + 1e-12)
+    def _noise_variance(self) -> float:
+        residual_df = max(len(self._residuals) - self._degrees_of_freedom().sum(), 1)
+        return float(
+            self._design_effect * self._precision @ self.unexplained**2 / residual_df + 1e-12
+        )
 
-    def _likelier_sizes(self) -> Floats:
+    def _updated_variances(self) -> Floats:
         """Take one step of MacKay's (1992) iteration for the marginal likelihood."""
-        squares = np.bincount(self._family, self.coefficients**2, len(self._sizes))
-        return squares / np.maximum(self._fitted_degrees(), 1e-9) / self._noise()
+        squares = np.bincount(self._family, self.coefficients**2, len(self._variances))
+        return squares / np.maximum(self._degrees_of_freedom(), 1e-9) / self._noise_variance()
 
 
-def _without(left: Floats, right: Floats, errors: Floats) -> Floats:
+def _leave_cluster_out(left: Floats, right: Floats, errors: Floats) -> Floats:
     """Solve (1 − left·right)·x = errors, in the smaller of its two dimensions."""
     nearly_one = 1.001  # A cluster that alone fixes a coefficient would make the system singular.
     if len(left) <= len(right):

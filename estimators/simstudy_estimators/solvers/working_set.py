@@ -12,9 +12,9 @@ import numpy as np
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.jit import kernel
 from simstudy_estimators.solvers.active_set import ActiveSets
+from simstudy_estimators.solvers.matrix_products import read_only
 from simstudy_estimators.solvers.problem import Block, WeightProblem, Weights, eliminate
-from simstudy_estimators.solvers.products import read_only
-from simstudy_estimators.solvers.screening import Bounded
+from simstudy_estimators.solvers.quantised import BoundedProducts
 
 _BATCH = 24  # At least this many constraints are added per block and round.
 _MAX_ROUNDS = 500
@@ -28,30 +28,33 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
     # One extra coordinate per block carries its (Σ α)² term; no rows are held out.
     dual = ActiveSets(n + len(blocks), 2 * sum(len(b.features) for b in blocks), one_sided=True)
     included = [np.zeros((2, len(block.features)), bool) for block in blocks]
-    g, bounds = shortest, np.zeros(len(blocks))
+    g = shortest
+    bounds = np.zeros(len(blocks))
     gains = alpha = np.empty(0)
-    imbalances = problem.rough_imbalances(g)
+    imbalances = problem.approximate_imbalances(g)
     for _ in range(_MAX_ROUNDS):
         batch = _BATCH + int(np.count_nonzero(alpha)) // 8
         picked = [
-            _most_violated(*each, g, batch)
-            for each in zip(blocks, imbalances, bounds, included, strict=True)
+            _most_violated(*arguments, g, batch)
+            for arguments in zip(blocks, imbalances, bounds, included, strict=True)
         ]
         columns = dual.make_room(sum(len(entering) for entering, _ in picked))
         if not len(columns):
             break
         for b, (block, (entering, signs)) in enumerate(zip(blocks, picked, strict=True)):
-            own, columns = columns[: len(entering)], columns[len(entering) :]
+            new_columns, columns = columns[: len(entering)], columns[len(entering) :]
             rows = block.features.rows(entering)
             initial = rows @ (block.multiplier * shortest) - block.target[entering]
-            _project(rows, signs / sigma, read_only(block.multiplier), read_only(equalities), own)
-            own[:, n:] = np.arange(len(blocks)) == b
+            _project(
+                rows, signs / sigma, read_only(block.multiplier), read_only(equalities), new_columns
+            )
+            new_columns[:, n:] = np.arange(len(blocks)) == b
             gains = np.concatenate([gains, signs * initial])
         dual.add(gains[None, dual.size :])
         alpha = dual.solve(np.zeros((1, 1)))[0][0, 0]
         combination = alpha @ dual.columns
         g, bounds = shortest - combination[:n] / sigma, combination[n:]
-        imbalances = problem.rough_imbalances(g)
+        imbalances = problem.approximate_imbalances(g)
 
     largest = [_largest(*pair, g) for pair in zip(blocks, imbalances, strict=True)]
     primal = problem.objective(g, largest)
@@ -62,11 +65,17 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
 
 
 def _most_violated(
-    block: Block, imbalance: Bounded, bound: float, included: np.ndarray, g: Floats, batch: int
+    block: Block,
+    imbalance: BoundedProducts,
+    bound: float,
+    included: np.ndarray,
+    g: Floats,
+    batch: int,
 ) -> tuple[Ints, Floats]:
     """Pick, mark and return the constraints that may be violated and are not yet `included`."""
     values, slack = imbalance
-    sizes, limit = np.concatenate([slack - values, slack + values]), bound * (1 + 1e-10)
+    sizes = np.concatenate([slack - values, slack + values])
+    limit = bound * (1 + 1e-10)
     violated = np.flatnonzero((sizes > limit) & ~included.ravel())
     # With many rows the slack can pass the bound itself, and would let every constraint in.
     doubtful = np.count_nonzero(sizes[violated] - 2 * slack[violated % len(slack)] <= limit)
@@ -81,7 +90,7 @@ def _most_violated(
     return entering, 2.0 * side - 1
 
 
-def _largest(block: Block, imbalance: Bounded, g: Floats) -> Floats:
+def _largest(block: Block, imbalance: BoundedProducts, g: Floats) -> Floats:
     """Return the exact imbalances of those functions that may have the largest."""
     sizes, slack = np.abs(imbalance.values), imbalance.slack
     doubtful = np.flatnonzero((slack > 0) & ~(sizes + slack < (sizes - slack).max()))
@@ -99,8 +108,8 @@ def _project(
         for i in range(n):
             out[j, i] = scales[j] * multiplier[i] * rows[j, i]
         for k in range(len(equalities)):
-            along = 0.0
+            projection = 0.0
             for i in range(n):
-                along += out[j, i] * equalities[k, i]
+                projection += out[j, i] * equalities[k, i]
             for i in range(n):
-                out[j, i] -= along * equalities[k, i]
+                out[j, i] -= projection * equalities[k, i]

@@ -1,4 +1,4 @@
-"""Products of a wide basis with a few vectors, roughly but with a sure bound on the error.
+"""Products of a wide basis with a few vectors, approximate but with a bound on the error.
 
 Nearly all of them only have to be shown small. In 16-bit integers that takes a quarter of the
 memory traffic, and the processor multiplies and adds pairs in one instruction. Whatever the bound
@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.jit import helper, kernel
-from simstudy_estimators.solvers.products import read_only
+from simstudy_estimators.solvers.matrix_products import read_only
 
 # Each rounded row has this length, so that no entry or product of two rows overflows.
 _LENGTH = 32_000.0
@@ -22,44 +22,45 @@ _LANES = 32
 _ROWS, _VECTORS = 4, 5  # Taking this many at a time keeps their sums in registers.
 
 
-class Bounded(NamedTuple):
+class BoundedProducts(NamedTuple):
     """Products, a row for each vector, that are each within `slack` of the true ones."""
 
     values: Floats
     slack: Floats
 
 
-class Screen:
+class QuantisedMatrix:
     """A matrix, and a rounded copy of it."""
 
     def __init__(self, matrix: Floats) -> None:
         self.matrix = read_only(matrix)
-        self.rounded, self.units, self.sums = _rounded(self.matrix, _ROWS)
-        moved = np.sqrt(matrix.shape[1]) / 2  # Rounding moves a row by at most this much.
-        self._error = float(moved * (2 * _LENGTH + moved))
+        self.rounded, self.units, self.sums = _quantise(self.matrix, _ROWS)
+        rounding_error = np.sqrt(matrix.shape[1]) / 2  # Rounding moves a row by at most this much.
+        self._error = float(rounding_error * (2 * _LENGTH + rounding_error))
 
     def __len__(self) -> int:
         return len(self.matrix)
 
-    def products(self, vectors: Floats) -> Bounded:
-        rounded, units, _ = _rounded(read_only(vectors), _VECTORS)
-        found = _multiply(read_only(self.rounded), rounded)[: len(vectors), : len(self)]
+    def products(self, vectors: Floats) -> BoundedProducts:
+        """Return each vector's product with each row."""
+        rounded, units, _ = _quantise(read_only(vectors), _VECTORS)
+        integer_products = _multiply(read_only(self.rounded), rounded)[: len(vectors), : len(self)]
         scale = units[:, None] * self.units
-        return Bounded(found * scale, self._error * scale)
+        return BoundedProducts(integer_products * scale, self._error * scale)
 
-    def largest_products(self, vectors: Floats, floor: float = 0.0) -> Bounded:
+    def largest_products(self, vectors: Floats, floor: float = 0.0) -> BoundedProducts:
         """Return the largest product in size for each row of the matrix.
 
         Last rows that are too short to reach `floor`, as high powers often are, count as 0 with
         their length for slack.
         """
-        rounded, units, _ = _rounded(read_only(vectors), _VECTORS)
+        rounded, units, _ = _quantise(read_only(vectors), _VECTORS)
         pieces = read_only(self.rounded), read_only(self.units), rounded, units
-        return Bounded(*_largest(*pieces, self._error, floor))
+        return BoundedProducts(*_largest(*pieces, self._error, floor))
 
 
 @kernel
-def _rounded(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats]:
+def _quantise(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats]:
     """Round the rows, padded and aligned to cache lines, and give each one's unit and sum."""
     count, n = matrix.shape
     rows, width = count + -count % multiple, n + -n % _LANES
@@ -86,6 +87,7 @@ def _rounded(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats]
 
 @helper
 def _plain_block(matrix: np.ndarray, j: int, vectors: np.ndarray, v: int, out: np.ndarray) -> None:
+    """Multiply a block by plain loops, for a numba that lacks what `_paired_block` uses."""
     for q in range(v, v + _VECTORS):
         for k in range(j, j + _ROWS):
             total = np.int64(0)
@@ -98,49 +100,51 @@ def _plain_block(matrix: np.ndarray, j: int, vectors: np.ndarray, v: int, out: n
 def _paired_block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: Any) -> Any:
     """Multiply a block by vector operations, in which LLVM finds the paired instruction."""
 
-    def generate(context: Any, code: Any, signature: Any, args: Any) -> None:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         matrix, vectors, out = (
-            context.make_array(signature.args[k])(context, code, args[k]) for k in (0, 2, 4)
+            context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2, 4)
         )
-        integer, width = ir.IntType(32), code.extract_value(matrix.shape, 1)
+        integer, width = ir.IntType(32), builder.extract_value(matrix.shape, 1)
         narrow, wide = ir.VectorType(ir.IntType(16), _LANES), ir.VectorType(integer, _LANES)
         paired, index = ir.VectorType(integer, _LANES // 2), width.type
 
         def address(array: Any, row: Any, offset: int, column: Any) -> Any:
-            start = code.mul(code.add(row, index(offset)), code.extract_value(array.shape, 1))
-            return code.gep(array.data, [code.add(start, column)])
+            start = builder.mul(
+                builder.add(row, index(offset)), builder.extract_value(array.shape, 1)
+            )
+            return builder.gep(array.data, [builder.add(start, column)])
 
         def load(*place: Any) -> Any:
-            pointer = code.bitcast(address(*place), narrow.as_pointer())
-            return code.sext(code.load(pointer, align=2), wide)
+            pointer = builder.bitcast(address(*place), narrow.as_pointer())
+            return builder.sext(builder.load(pointer, align=2), wide)
 
         prefetch = get_or_insert_function(
-            code.module,
+            builder.module,
             ir.FunctionType(ir.VoidType(), [voidptr_t, *[integer] * 3]),
             "llvm.prefetch.p0",
         )
         pairs = [(q, k) for q in range(_VECTORS) for k in range(_ROWS)]
-        sums = [alloca_once_value(code, paired(None)) for _ in pairs]
-        with for_range_slice(code, index(0), width, index(_LANES)) as (i, _):
+        sums = [alloca_once_value(builder, paired(None)) for _ in pairs]
+        with for_range_slice(builder, index(0), width, index(_LANES)) as (i, _):
             # This fetches the next block's rows. Reading past the end is harmless.
             for k in range(_ROWS):
-                ahead = code.bitcast(address(matrix, args[1], _ROWS + k, i), voidptr_t)
-                code.call(prefetch, [ahead, integer(0), integer(3), integer(1)])
+                ahead = builder.bitcast(address(matrix, args[1], _ROWS + k, i), voidptr_t)
+                builder.call(prefetch, [ahead, integer(0), integer(3), integer(1)])
             for (q, k), total in zip(pairs, sums, strict=True):
-                product = code.mul(load(matrix, args[1], k, i), load(vectors, args[3], q, i))
+                product = builder.mul(load(matrix, args[1], k, i), load(vectors, args[3], q, i))
                 even, odd = (
-                    code.shuffle_vector(product, product, paired(list(range(first, _LANES, 2))))
+                    builder.shuffle_vector(product, product, paired(list(range(first, _LANES, 2))))
                     for first in (0, 1)
                 )
-                code.store(code.add(code.load(total), code.add(even, odd)), total)
+                builder.store(builder.add(builder.load(total), builder.add(even, odd)), total)
         add_up = get_or_insert_function(
-            code.module,
+            builder.module,
             ir.FunctionType(integer, [paired]),
             f"llvm.vector.reduce.add.v{_LANES // 2}i32",
         )
         for (q, k), total in zip(pairs, sums, strict=True):
-            place = address(out, args[3], q, code.add(args[1], index(k)))
-            code.store(code.call(add_up, [code.load(total)]), place)
+            place = address(out, args[3], q, builder.add(args[1], index(k)))
+            builder.store(builder.call(add_up, [builder.load(total)]), place)
 
     return numba.void(matrix, j, vectors, v, out), generate
 
@@ -172,14 +176,15 @@ def _largest(
     matrix: np.ndarray, row_units: Floats, vectors: np.ndarray, units: Floats, error: float,
     floor: float,
 ) -> tuple[Floats, Floats]:  # fmt: skip
+    """Return each row's largest product in size, and the bound on its error."""
     values, slack = np.zeros(len(row_units)), row_units * (units.max() * _LENGTH**2)
     count = len(values)
     while count and slack[count - 1] < floor:
         count -= 1
-    found = _multiply(matrix[: count + -count % _ROWS], vectors)
+    integer_products = _multiply(matrix[: count + -count % _ROWS], vectors)
     for v, unit in enumerate(units):
         for j in range(count):
-            values[j] = max(values[j], abs(found[v, j]) * unit * row_units[j])
+            values[j] = max(values[j], abs(integer_products[v, j]) * unit * row_units[j])
     for j in range(count):
         slack[j] *= error / _LENGTH**2
     return values, slack

@@ -1,4 +1,4 @@
-"""What in the data themselves should limit trust in any estimate."""
+"""Warnings about the data, which hold whatever the estimator."""
 
 import re
 
@@ -8,7 +8,7 @@ from simstudy.toolkit import listed
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.classes.partitions import ranks
-from simstudy_estimators.outcome.products import QUICK, Covariates
+from simstudy_estimators.outcome.products import QUICK, BinnedCovariates
 from simstudy_estimators.realdata.columns import CheckedData, Roles
 from simstudy_estimators.sampling import CLUSTER_IDS
 
@@ -25,7 +25,7 @@ _WEIGHT_NAME = re.compile(
 )
 
 
-def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
+def data_warnings(checked: CheckedData, roles: Roles, treatment_kind: str) -> list[str]:
     texts = [
         f"Covariate {name!r} is constant, and has no effect on the estimate."
         for name, column in checked.covariates.items()
@@ -39,14 +39,18 @@ def cautions(checked: CheckedData, roles: Roles, needs: str) -> list[str]:
             if _WEIGHT_NAME.fullmatch(str(name))
         ]
     data = checked.data
-    seen = data["w"] == 1 if needs == "observed" else np.ones(len(data["y"]), bool)
-    checks = [_codes_as_dose(checked), _few_events(checked, seen), _determined(checked, seen)]
+    is_observed = data["w"] == 1 if treatment_kind == "observed" else np.ones(len(data["y"]), bool)
+    checks = [
+        _dose_codes_warning(checked),
+        _few_events_warning(checked, is_observed),
+        _determined_outcome_warning(checked, is_observed),
+    ]
     if CLUSTER_IDS in data and (count := data[CLUSTER_IDS].max() + 1) < _FEW_CLUSTERS:
         checks.append(f"There are only {count} clusters, so the standard error is itself rough.")
-    return checked.cautions + texts + [text for text in checks if text]
+    return checked.warnings + texts + [text for text in checks if text]
 
 
-def _codes_as_dose(checked: CheckedData) -> str | None:
+def _dose_codes_warning(checked: CheckedData) -> str | None:
     codes = np.unique(checked.data.get("w", []))
     if not 2 < len(codes) <= _FEW_CODES:
         return None
@@ -57,14 +61,14 @@ def _codes_as_dose(checked: CheckedData) -> str | None:
     )
 
 
-def _few_events(checked: CheckedData, seen: np.ndarray) -> str | None:
-    y = checked.data["y"][seen]
+def _few_events_warning(checked: CheckedData, is_observed: np.ndarray) -> str | None:
+    y = checked.data["y"][is_observed]
     values, counts = np.unique(y, return_counts=True)
     if len(values) > 2 and counts.max() < len(y) / 2:
         return None
     is_event = y != values[counts.argmax()]
     groups = {"the data": np.ones(len(y), bool)}
-    if checked.is_binary and seen.all():
+    if checked.is_binary and is_observed.all():
         is_control = ~checked.is_treated & ~checked.in_other_arms
         groups = {"the treated arm": checked.is_treated, "the control arm": is_control}
     events = {name: int(is_event[rows].sum()) for name, rows in groups.items()}
@@ -78,26 +82,26 @@ def _few_events(checked: CheckedData, seen: np.ndarray) -> str | None:
     )
 
 
-def _determined(checked: CheckedData, seen: np.ndarray) -> str | None:
-    rows = np.random.default_rng(0).permutation(np.flatnonzero(seen))[:_MAX_ROWS]
+def _determined_outcome_warning(checked: CheckedData, is_observed: np.ndarray) -> str | None:
+    rows = np.random.default_rng(0).permutation(np.flatnonzero(is_observed))[:_MAX_ROWS]
     x, y = standardise(checked.data["x"][rows]), standardise(checked.data["y"][rows])
     if not y.any():
         return None
-    agreement = np.abs(standardise(ranks(y)) @ standardise(np.apply_along_axis(ranks, 0, x)))
-    if agreement.max() / len(y) > 1 - 1e-6:
-        columns = [int(agreement.argmax())]
-    elif not (columns := _in_a_sum(x, y) or _in_products(x, y)):
+    rank_products = np.abs(standardise(ranks(y)) @ standardise(np.apply_along_axis(ranks, 0, x)))
+    if rank_products.max() / len(y) > 1 - 1e-6:
+        columns = [int(rank_products.argmax())]
+    elif not (columns := _columns_of_linear_fit(x, y) or _columns_of_product_fit(x, y)):
         return None
-    what = listed(repr(checked.names[each]) for each in columns)
-    what += " determines" if len(columns) == 1 else " determine"
+    subject = listed(repr(checked.names[column]) for column in columns)
+    subject += " determines" if len(columns) == 1 else " determine"
     return (
-        f"{what} the outcome {checked.outcome!r}, so nothing is left for the treatment to "
+        f"{subject} the outcome {checked.outcome!r}, so nothing is left for the treatment to "
         "explain, and the estimate says nothing of its effect. Leave out covariates that are "
         "computed from the outcome, or that it is computed from."
     )
 
 
-def _in_a_sum(x: Floats, y: Floats) -> list[int]:
+def _columns_of_linear_fit(x: Floats, y: Floats) -> list[int]:
     """Return the columns whose sum is the outcome, with their products if those are few."""
     first = second = np.arange(x.shape[1])
     pairs = np.triu_indices(x.shape[1])
@@ -106,17 +110,21 @@ def _in_a_sum(x: Floats, y: Floats) -> list[int]:
             x = np.column_stack([x, standardise(x[:, pairs[0]] * x[:, pairs[1]])])
             first, second = np.append(first, pairs[0]), np.append(second, pairs[1])
         beta, _, rank, _ = np.linalg.lstsq(x, y)
-        spare = len(y) - rank - 1
-        if spare >= 10 and np.sum((y - x @ beta) ** 2) / spare < _UNEXPLAINED:
+        residual_df = len(y) - rank - 1
+        if residual_df >= 10 and np.sum((y - x @ beta) ** 2) / residual_df < _UNEXPLAINED:
             matters = beta**2 > _UNEXPLAINED
             return sorted({*first[matters], *second[matters]})
     return []
 
 
-def _in_products(x: Floats, y: Floats) -> list[int]:
-    z, everyone = np.ascontiguousarray(x.T), np.ones(len(y), bool)
-    model = Covariates(z).fit(y, np.ones((1, len(y))), everyone, QUICK)
+def _columns_of_product_fit(x: Floats, y: Floats) -> list[int]:
+    """Return the columns whose steps, hinges and products give the outcome exactly, if any do."""
+    z = np.ascontiguousarray(x.T)
+    all_rows = np.ones(len(y), bool)
+    model = BinnedCovariates(z).fit(y, np.ones((1, len(y))), all_rows, QUICK)
     if np.mean((y - model(z)[0]) ** 2) >= _UNEXPLAINED:
         return []
-    without = (model(z * (np.arange(len(z)) != each)[:, None])[0] for each in range(len(z)))
-    return [each for each, fit in enumerate(without) if np.mean((y - fit) ** 2) > 2 * _UNEXPLAINED]
+    without = (model(z * (np.arange(len(z)) != column)[:, None])[0] for column in range(len(z)))
+    return [
+        column for column, fit in enumerate(without) if np.mean((y - fit) ** 2) > 2 * _UNEXPLAINED
+    ]

@@ -42,7 +42,10 @@ def largest_products(matrix: Floats, rows: Ints, vectors: Floats, out: Floats) -
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """Arrays from a shared step are read-only. Making all so lets one compiled version serve."""
+    """Return a read-only, contiguous view.
+
+    Arrays from a shared step are read-only. If all are, numba compiles only one version.
+    """
     if (flags := array.flags).c_contiguous and not flags.writeable:
         return array
     view = np.ascontiguousarray(array).view()
