@@ -9,7 +9,8 @@ from simstudy import Context, InputError
 from simstudy_estimators.arrays import Floats, Ints
 from simstudy_estimators.inputs import Data, column, folds
 
-CLUSTER_IDS, SAMPLING_WEIGHTS = "cluster_ids", "sampling_weights"
+CLUSTER_IDS = "cluster_ids"
+SAMPLING_WEIGHTS = "sampling_weights"
 OTHER_ARMS = "in_other_arms"  # This key marks the rows that are in neither of the arms compared.
 MIN_CLUSTERS = 5
 

@@ -50,12 +50,14 @@ class Setting:
     def __init__(
         self, data: Data, functional: Functional, folds: Ints, rng: np.random.Generator
     ) -> None:
-        self.functional, self.form = functional, FORMS[functional.form]
+        self.functional = functional
+        self.form = FORMS[functional.form]
         self.folds = folds
         self.rng = rng
         x, w, self.y = _checked_arrays(data, self.form.treatment)
         self.z = Z(x, w, data)
-        self.inputs, self.multipliers = self.form.inputs(x, w), self.form.multipliers(w)
+        self.inputs = self.form.inputs(x, w)
+        self.multipliers = self.form.multipliers(w)
         self.dictionaries: dict[int, Dictionary] = {}
         self._check_linear()
 
@@ -86,7 +88,9 @@ class Setting:
         """Return the weights that would serve if the outcome depended on no covariate."""
         rows, targets = self.equalities()
         if self.form.joint:
-            w, mean, spread = self.z.w, self.z.w.mean(), self.z.w.std()
+            w = self.z.w
+            mean = self.z.w.mean()
+            spread = self.z.w.std()
             slope = self.mean_of(as_function(lambda x, w: (w - mean) / spread))
             rows, targets = np.vstack([rows, (w - mean) / spread]), np.append(targets, slope)
         return len(self.y) * eliminate(rows, targets)[1]

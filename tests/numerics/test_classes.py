@@ -93,7 +93,8 @@ def test_boosting_finds_a_jump_and_ignores_noise(sample):
 
 def test_single_index_is_found_only_when_curved(sample):
     x, _, rng = sample
-    index, folds = x[:, :3].sum(axis=1) / np.sqrt(3), np.arange(400) % 5
+    index = x[:, :3].sum(axis=1) / np.sqrt(3)
+    folds = np.arange(400) % 5
     curved, straight = (
         f + 0.3 * rng.normal(size=400) for f in (np.sin(2 * index) + 0.3 * index, index)
     )
@@ -120,7 +121,8 @@ def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loa
 def test_an_index_is_found_beside_a_category_and_a_stronger_line():
     def unexplained_share(rep):
         rng = np.random.default_rng(rep)
-        non_binary, level = rng.normal(size=(500, 20)), rng.integers(46, size=500)
+        non_binary = rng.normal(size=(500, 20))
+        level = rng.integers(46, size=500)
         index = non_binary[:, :3] @ [0.9, 0.35, 0.25]
         y = np.sin(2 * index) + index + non_binary[:, 10:].sum(axis=1) / 4 + level / 20
         x = standardise(np.column_stack([non_binary, level[:, None] == np.arange(45)]))

@@ -33,7 +33,9 @@ def features(inputs):
 
 def by_hand(functional, data):
     """Return each block's multiplier, functions, their targets, and the constant's target."""
-    x, w, ones = data["x"], data.get("w"), np.ones(len(data["y"]))
+    x = data["x"]
+    w = data.get("w")
+    ones = np.ones(len(data["y"]))
     phi = features(x)
     means = phi.mean(axis=0)
     if functional == "average_derivative":
@@ -49,7 +51,8 @@ def by_hand(functional, data):
 
 @pytest.mark.parametrize("functional", DESIGNS)
 def test_hull_weights_agree_with_cvxpy(functional):
-    data, g = draw(functional, 50).data, cp.Variable(50)
+    data = draw(functional, 50).data
+    g = cp.Variable(50)
     blocks = by_hand(functional, data)
     cost = 0.7**2 * cp.sum_squares(g) + sum(
         cp.norm_inf(phi.T @ cp.multiply(u, g) - t) ** 2 for u, phi, t, _ in blocks
@@ -62,7 +65,8 @@ def test_hull_weights_agree_with_cvxpy(functional):
 
 
 def test_kernel_weights_agree_with_cvxpy():
-    data, g = draw("ate", 40).data, cp.Variable(40)
+    data = draw("ate", 40).data
+    g = cp.Variable(40)
     w = data["w"]
     root = np.linalg.cholesky(rbf_kernel(zscore(data["x"], ddof=1), gamma=0.5)).T
     cost = cp.sum_squares(g) + sum(
@@ -113,7 +117,8 @@ def test_parts_combine_freely(functional, function_class, model):
 
 
 def test_regressors_are_cloned_and_seeded():
-    data, forest = draw("ate", 100).data, MODELS["forest"]
+    data = draw("ate", 100).data
+    forest = MODELS["forest"]
     estimator = minimax_estimator("ate", Raw(), forest)
     assert (
         apply(estimator, data).value

@@ -50,7 +50,8 @@ def test_multiplier_form_leaves_its_first_column_unpenalised():
     y = 2 + u * tau
     fit = CrossFitLasso(x.T.copy(), folds).fit(y, multiplier=u, rule="min")
     train = folds != 0
-    free, columns = np.column_stack([np.ones(120), u])[train], (u[:, None] * x)[train]
+    free = np.column_stack([np.ones(120), u])[train]
+    columns = (u[:, None] * x)[train]
     off = np.eye(train.sum()) - free @ np.linalg.pinv(free)
     beta = (
         Lasso(fit.penalties[fit.chosen], fit_intercept=False, tol=1e-12, max_iter=10**5)

@@ -26,7 +26,8 @@ def test_a_jump_on_a_region_is_found_with_its_edges():
 
 def test_the_coefficients_are_those_of_least_squares():
     rng = np.random.default_rng(1)
-    z, w = rng.integers(2, size=(6, 600)) * 1.0, rng.normal(size=600)
+    z = rng.integers(2, size=(6, 600)) * 1.0
+    w = rng.normal(size=600)
     terms = np.array([np.ones(600), z[0] * z[1], w, w * z[2]])
     y = [1, 5, 2, -3] @ terms + 0.1 * rng.normal(size=600)
     mu, tau = fitted(z, y, [np.ones(600), w])(z)
@@ -59,10 +60,8 @@ def test_ridge_weights_agree_with_cvxpy():
     target = rng.normal(0, 0.1, 8)
     sampling_weights = rng.uniform(1, 3, 50)
     # Residuals unrelated to the functions leave the family at its minimum variance.
-    noise, known = (
-        rng.normal(size=50),
-        np.vstack([functions, np.ones(50)]) * np.sqrt(sampling_weights),
-    )
+    noise = rng.normal(size=50)
+    known = np.vstack([functions, np.ones(50)]) * np.sqrt(sampling_weights)
     residuals = (noise - np.linalg.lstsq(known.T, noise)[0] @ known) / np.sqrt(sampling_weights)
     g = cp.Variable(50)
     cost = cp.sum_squares(g / np.sqrt(sampling_weights / sampling_weights.mean())) + cp.sum_squares(

@@ -14,7 +14,8 @@ import simstudy as ss
 @pytest.fixture
 def frame():
     rng = np.random.default_rng(0)
-    age, region = rng.normal(40, 10, 300), rng.choice(["north", "south", "west"], 300)
+    age = rng.normal(40, 10, 300)
+    region = rng.choice(["north", "south", "west"], 300)
     treated = rng.random(300) < 0.5 + 0.2 * np.tanh((age - 40) / 10)
     income = 0.1 * age + (region == "west") + 2 * treated + rng.normal(size=300)
     return pd.DataFrame(
@@ -158,7 +159,8 @@ def test_command(frame):
             "b.svg",
         ]
     )
-    found, fit = json.loads(result.stdout), estimate(frame)
+    found = json.loads(result.stdout)
+    fit = estimate(frame)
     assert [found[key] for key in ("estimate", "se", "ci_low", "ci_high", "n")] == [
         fit.estimate,
         fit.se,

@@ -94,7 +94,8 @@ def test_a_risk_differences_limits_stay_within_one():
 
 def test_the_summary_has_the_arms_and_their_plain_difference():
     frame = steep(np.random.default_rng(0))
-    fit, arms = estimate(frame), frame.groupby("w")["y"].agg(["size", "mean"])
+    fit = estimate(frame)
+    arms = frame.groupby("w")["y"].agg(["size", "mean"])
     summary = " ".join(fit.summary().split())
     assert all(
         f"{size} rows, with a mean of {mean:.6g}" in summary

@@ -26,7 +26,8 @@ def plain(rng, n=300):
 
 def schools(rng):
     school = np.repeat(np.arange(40), 6)
-    wealth, x = rng.normal(size=40), rng.normal(size=240)
+    wealth = rng.normal(size=40)
+    x = rng.normal(size=240)
     w = (rng.random(40) < expit(wealth / 2))[school] * 1
     y = x + w + (wealth + rng.normal(size=40))[school] + rng.normal(size=240)
     return pd.DataFrame({"y": y, "w": w, "x": x, "wealth": wealth[school], "school": school})
@@ -34,7 +35,8 @@ def schools(rng):
 
 def survey(rng, n=300):
     """Half of the sample is young, but a tenth of the population, where the effect is 0.3."""
-    young, x = rng.random(n) < 0.5, rng.normal(size=n)
+    young = rng.random(n) < 0.5
+    x = rng.normal(size=n)
     w = (rng.random(n) < expit(x / 2)) * 1
     y = x + 3 * w * young + rng.normal(size=n)
     return pd.DataFrame({"y": y, "w": w, "x": x, "young": young, "s": np.where(young, 1, 9)})
@@ -115,7 +117,8 @@ def test_a_users_estimator_honours_an_option_by_reading_it():
     def unpacking(data, ctx):
         return (lambda target, **others: target.mean())(**data)
 
-    frame, target = plain(np.random.default_rng(4)), pd.DataFrame({"x": [2.0, 4.0]})
+    frame = plain(np.random.default_rng(4))
+    target = pd.DataFrame({"x": [2.0, 4.0]})
     assert estimate(frame, unpacking, target=target).estimate == 3
     custom = minimax_estimator(lambda z, f: f(z.data["target"], 1).mean())
     assert estimate(frame, custom, target=target - 3).estimate == pytest.approx(1, abs=0.6)

@@ -63,7 +63,8 @@ def test_minimax_weights(case):
 )
 def test_estimates(case, label, tolerance):
     name, _, data, context = case
-    estimate, theirs = getattr(paper, label)(data, context()), PUBLISHED.loc[name, label]
+    estimate = getattr(paper, label)(data, context())
+    theirs = PUBLISHED.loc[name, label]
     assert estimate.value == pytest.approx(theirs["estimate"], abs=tolerance)
     if np.isnan(theirs["se"]):
         assert estimate.se is None

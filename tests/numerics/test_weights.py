@@ -78,7 +78,8 @@ def test_sparse_parts_equal_dense_ones():
     matrix, w = degenerate_problem(1, 30, 20, True)
     sets = matrix.T[10:] > 0
     sparse = Indicators.of(np.nonzero(sets)[1], sets.sum(axis=1), len(w), 0.5)
-    split, matrix = Features(matrix.T[:10], sparse), np.column_stack([matrix[:, :10], sets.T / 2])
+    split = Features(matrix.T[:10], sparse)
+    matrix = np.column_stack([matrix[:, :10], sets.T / 2])
     gammas = [
         solve_by_working_set(partial_effect_problem(f, w)).gamma
         for f in (split, Features(matrix.T.copy()))
@@ -91,8 +92,10 @@ def test_approximate_products_are_within_their_slack(shape):
     rng = np.random.default_rng(0)
     count, n, vectors = shape
     matrix = rng.standard_cauchy((count, n)) * 10.0 ** rng.integers(-30, 30, (count, 1))
-    matrix[-1], right = 0, np.vstack([matrix[0], rng.normal(size=(vectors, n))])
-    exact, sizes = right @ matrix.T, np.outer(*(np.linalg.norm(m, axis=1) for m in (right, matrix)))
+    matrix[-1] = 0
+    right = np.vstack([matrix[0], rng.normal(size=(vectors, n))])
+    exact = right @ matrix.T
+    sizes = np.outer(*(np.linalg.norm(m, axis=1) for m in (right, matrix)))
     values, slack = QuantisedMatrix(matrix).products(right)
     assert (abs(values - exact) <= slack).all() and (slack <= 0.002 * sizes).all()
     values, slack = QuantisedMatrix(matrix).largest_products(right)
@@ -132,10 +135,8 @@ def test_solver_parameter(monkeypatch, installed):
 
 def test_a_loose_error_bound_does_not_let_every_constraint_in(monkeypatch):
     rng = np.random.default_rng(0)
-    basis, w = (
-        rng.normal(size=(2000, 300)) / np.arange(1, 2001)[:, None] ** 0.5,
-        rng.normal(size=300),
-    )
+    basis = rng.normal(size=(2000, 300)) / np.arange(1, 2001)[:, None] ** 0.5
+    w = rng.normal(size=300)
     loose = QuantisedMatrix(basis)
     sizes = []
     add = ActiveSets.add

@@ -99,7 +99,9 @@ def _median_cut(values: Floats, rows: Rows) -> int:
 def _halve(x: Floats, w: Floats, cell: Rows, out: Rows) -> int:
     """List the rows by the feature whose median separates mean w most, and give that cut."""
     p, size = cell.shape
-    widest, chosen, chosen_cut = -1.0, -1, 0
+    widest = -1.0
+    chosen = -1
+    chosen_cut = 0
     for j in range(p):
         cut = _median_cut(x[j], cell[j])
         below = above = 0.0
@@ -131,7 +133,8 @@ def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows
     edges = np.zeros((depth + 1, 3), np.int64)
     half = np.zeros(depth + 1, np.int64)
     feature = np.zeros(depth + 1, np.int64)
-    edges[0, 2], half[0] = n, 1
+    edges[0, 2] = n
+    half[0] = 1
     level = filled = count = 0
     while level >= 0:
         if half[level] == 2:
@@ -153,7 +156,10 @@ def split_dyadically(x: Floats, w: Floats, root: Rows, depth: int) -> tuple[Rows
             _partition(cell, j, cut, is_low, cells[level, :, :size])
             for i in range(size):
                 members[filled + i] = cell[j, i]
-            edges[level, 1], edges[level, 2], half[level] = cut, size, 0
+            edges[level, 1] = cut
+            edges[level, 2] = size
+            half[level] = 0
         sizes[count], sizes[count + 1] = cut, size - cut
-        filled, count = filled + size, count + 2
+        filled = filled + size
+        count = count + 2
     return members[:filled], sizes[:count]

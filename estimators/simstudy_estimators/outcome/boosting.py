@@ -52,7 +52,9 @@ def _best_split(histogram: Floats) -> tuple[int, int]:
     total = weight = 0.0
     for b in range(_BINS):
         total, weight = total + histogram[0, b, 0], weight + histogram[0, b, 1]
-    best, feature, cut = total**2 / (weight + _MIN_LEAF), -1, 0
+    best = total**2 / (weight + _MIN_LEAF)
+    feature = -1
+    cut = 0
     for j in range(len(histogram)):
         low = low_weight = 0.0
         for b in range(_BINS - 1):

@@ -236,13 +236,15 @@ class _Path:
         lower_bounds[self.support] = 0
         end = _stride_end_penalty(lower_bounds, penalty or lower_bounds.max())
         is_large = values + slack >= share * end
-        is_large[in_working_set], values[in_working_set] = False, 0
+        is_large[in_working_set] = False
+        values[in_working_set] = 0
         largest_products(read_only(self.lasso.basis), np.flatnonzero(is_large), vectors, values)
         return values
 
     def _check(self, step: int) -> bool:
         """Return whether the working set has every column that a fold needs at this step."""
-        coefficients, penalty = self.coefficients[step], self.penalties[step]
+        coefficients = self.coefficients[step]
+        penalty = self.penalties[step]
         known = coefficients.shape[1]
         residuals = weighted_residuals(
             coefficients, self.sets.columns, self.y, self.training_weights, self.restore

@@ -38,7 +38,8 @@ class LassoLearner:
     """The lasso, with λ chosen at the least cross-validated error."""
 
     def __init__(self, setting: Setting, dictionary: Dictionary) -> None:
-        self.folds, self.dictionary = setting.folds, dictionary
+        self.folds = setting.folds
+        self.dictionary = dictionary
 
     def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
         basis = (
@@ -106,7 +107,8 @@ class SklearnLearner:
     """A scikit-learn regressor, cloned for each fold, with each unset `random_state` seeded."""
 
     def __init__(self, setting: Setting, regressor: Any) -> None:
-        self.setting, self.regressor = setting, regressor
+        self.setting = setting
+        self.regressor = regressor
 
     def fit(self, y: Floats, rows: np.ndarray, multiplier: Floats | None = None) -> Predictions:
         from sklearn.dummy import DummyRegressor
@@ -116,12 +118,14 @@ class SklearnLearner:
         weights = np.ones(len(y))
         if multiplier is not None:  # A weighted regression has the same loss.
             rows = rows & (multiplier != 0)
-            y, weights = y / np.where(rows, multiplier, 1), multiplier**2 / np.mean(multiplier**2)
+            y = y / np.where(rows, multiplier, 1)
+            weights = multiplier**2 / np.mean(multiplier**2)
             if not (keyword := _weight_keyword(regressor)):
                 warnings.warn(
                     "the regressor takes no sample_weight, so τ̂ is a constant", stacklevel=2
                 )
-                regressor, keyword = DummyRegressor(), "sample_weight"
+                regressor = DummyRegressor()
+                keyword = "sample_weight"
         models = []
         for fold in range(self.setting.folds.max() + 1):
             training = rows & (self.setting.folds != fold)
@@ -161,7 +165,8 @@ def fit_outcome(setting: Setting, learner: Learner) -> Predictions:
 
     At n points, point i is predicted without row i's fold. Elsewhere the folds are averaged.
     """
-    y, form = setting.y, setting.form
+    y = setting.y
+    form = setting.form
     all_rows = np.ones(len(y), bool)
 
     def held_out(predictor: Predictor, points: Floats) -> Floats:

@@ -81,7 +81,8 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
         mean += sums[b, 1] * centres[b]
     if weight <= 0:
         return
-    mean, level = mean / weight, total / weight
+    mean = mean / weight
+    level = total / weight
     for b in range(count):
         spread += sums[b, 1] * (centres[b] - mean) ** 2
         slope += sums[b, 0] * (centres[b] - mean)
@@ -91,7 +92,8 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
     # rₖ and wₖ are the running sums of residual·zᵏ and weight·zᵏ over the bins so far.
     r0 = r1 = w0 = w1 = w2 = 0.0
     for b in range(count - 1):
-        z, w = centres[b] - mean, sums[b, 1]
+        z = centres[b] - mean
+        w = sums[b, 1]
         r = sums[b, 0] - level * w
         r0, r1, w0, w1, w2 = r0 + r, r1 + r * z, w0 + w, w1 + w * z, w2 + w * z * z
         if min(w0, weight - w0) <= 1e-9 * weight:
@@ -100,7 +102,8 @@ def _best_shapes(sums: Floats, centres: Floats, count: int, gains: Floats, cuts:
         if step > gains[1] * _TIE:
             gains[1], cuts[1] = step, b
         # The hinge (z − x)₊, with the constant and the line taken out of it.
-        size, along = z * w0 - w1, z * w1 - w2
+        size = z * w0 - w1
+        along = z * w1 - w2
         norm = z * z * w0 - 2 * z * w1 + w2 - size**2 / weight - along**2 / spread
         if norm > 1e-7 * spread:
             hinge = gains[0] + (z * r0 - r1 - along * slope / spread) ** 2 / norm
@@ -150,7 +153,8 @@ def move_steps(
     n = len(residuals)
     rest = np.empty(n)
     for term in range(len(table)):
-        row, beta = table[term], coefficients[term]
+        row = table[term]
+        beta = coefficients[term]
         for start in range(1, len(row), 3):
             if row[start] < 0 or (row[start + 1] != ABOVE and row[start + 1] != BELOW):
                 continue
@@ -169,7 +173,8 @@ def move_steps(
 @helper
 def _sweep(matrix: Floats, k: int, is_selected: np.ndarray) -> None:
     """Apply the sweep operator, which moves term k into the regression or out of it."""
-    pivot, row = matrix[k, k], matrix[k].copy()
+    pivot = matrix[k, k]
+    row = matrix[k].copy()
     for i in range(len(matrix)):
         factor = row[i] / pivot
         for j in range(len(matrix)):

@@ -183,7 +183,8 @@ class _Search:
         self.covariates = covariates
         self.y = y
         self.multipliers = np.array(multipliers, float, order="C")
-        self.z, self.binned = covariates.z.compress(rows, axis=1), covariates.binned[rows]
+        self.z = covariates.z.compress(rows, axis=1)
+        self.binned = covariates.binned[rows]
         kept = covariates.order[rows[covariates.order]]
         self.order = (np.cumsum(rows) - 1)[kept].reshape(self.z.shape)
         self.terms = [Term(k) for k in range(len(multipliers))]
@@ -212,7 +213,8 @@ class _Search:
 
     def _penalties(self, table: Floats) -> Floats:
         """Penalise each term by about the χ² that the best of so many useless ones would gain."""
-        covariates, shapes = table[:, 1::3].astype(np.int64), table[:, 2::3]
+        covariates = table[:, 1::3].astype(np.int64)
+        shapes = table[:, 2::3]
         factors = _factor_counts(table)
         knots = ((shapes != LINE) & (self.covariates.counts[covariates] > 2)).sum(axis=1)
         interactions = factors - 1 + (table[:, 0] > 0)
@@ -258,7 +260,8 @@ class _Search:
         return [neighbour for term in new for neighbour in term.neighbours()]
 
     def _move_steps(self) -> None:
-        table, before = self.table, self.table.copy()
+        table = self.table
+        before = self.table.copy()
         search.move_steps(
             table, self.coefficients, self.multipliers, self.z, self.order, self.residuals
         )
@@ -298,7 +301,8 @@ class _Search:
 
     def _shapes(self, j: int, cuts: Ints, gains: Floats) -> list[Factor]:
         """Return the factors of covariate j that are worth fitting, given their scan."""
-        edge, hinge_knot = self.covariates.edges[j, cuts[1]], self.covariates.centres[j, cuts[2]]
+        edge = self.covariates.edges[j, cuts[1]]
+        hinge_knot = self.covariates.centres[j, cuts[2]]
         steps = [Factor(j, ABOVE, float(edge)), Factor(j, BELOW, float(edge))]
         if self.covariates.counts[j] == 2:
             return steps

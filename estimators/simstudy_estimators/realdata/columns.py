@@ -96,7 +96,8 @@ def check_data(
         treatment = read_treatment(
             frame[named["w"]], treatment_kind, roles.treated, roles.control, labels
         )
-        role_columns["w"], arms = treatment.values, treatment.arms
+        role_columns["w"] = treatment.values
+        arms = treatment.arms
         if rows.keeps_other_arms and treatment.in_other_arms.any():
             role_columns[OTHER_ARMS] = pd.Series(treatment.in_other_arms, frame.index)
         else:
@@ -108,7 +109,8 @@ def check_data(
         )
         left_out["of zero weight"] = int((sampling_weights[used] == 0).sum())
         used = used & (sampling_weights != 0).to_numpy()
-    frame, role_columns = frame[used], {key: column[used] for key, column in role_columns.items()}
+    frame = frame[used]
+    role_columns = {key: column[used] for key, column in role_columns.items()}
     columns = {name: _read_covariate(frame[name]) for name in chosen}
     y = numbers(frame[named["y"]])
     role_columns = {

@@ -30,10 +30,8 @@ def weight_diagnostics(
     sampling_weights = scaled_sampling_weights(checked.data)
     unweighted = before
     if before is None or unweighted is None:
-        before, unweighted = (
-            _simple_weights(w, sampling_weights),
-            _simple_weights(w, np.ones(len(x))),
-        )
+        before = _simple_weights(w, sampling_weights)
+        unweighted = _simple_weights(w, np.ones(len(x)))
     scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
     if w is not None:
         scale = scale / (np.ptp(w) if checked.is_binary else w.std())

@@ -23,7 +23,8 @@ _SIGNIFICANCE = 0.01  # This level is for all the tests together.
 _FEW_VALUES = 12  # A number with up to this many values is looked at as levels.
 _MAX_ROWS = 30_000
 _FOLDS = 5
-_POOR, _ONE_ARM = "Poor overlap", "Only one arm has"
+_POOR = "Poor overlap"
+_ONE_ARM = "Only one arm has"
 _ON_THE_TREATED = (
     " Every treated row has comparable controls, so the effect on the treated can be estimated: "
     'ask for --estimand att (estimand="att" in Python).'
@@ -140,7 +141,8 @@ def _poor_overlap(symptoms: list[str]) -> list[str]:
 
 def _assignment_units(checked: CheckedData) -> Ints:
     """Return the clusters if the treatment is constant within them, and else the rows."""
-    clusters, is_treated = checked.data.get(CLUSTER_IDS), checked.is_treated
+    clusters = checked.data.get(CLUSTER_IDS)
+    is_treated = checked.is_treated
     if clusters is not None and pd.Series(is_treated).groupby(clusters).nunique().max() == 1:
         return clusters
     copies = duplicate_groups(checked)
@@ -163,10 +165,8 @@ def _unmatched_shares(checked: CheckedData, units: Ints) -> dict[bool, float]:
         order = np.argsort(score, kind="stable")
         probabilities = _calibrated(score, arm)
         for is_treated_arm, from_extreme in ((True, order[::-1]), (False, order)):
-            same_arm, other_arm = (
-                np.cumsum(arm[from_extreme] == is_treated_arm),
-                np.cumsum(arm[from_extreme] != is_treated_arm),
-            )
+            same_arm = np.cumsum(arm[from_extreme] == is_treated_arm)
+            other_arm = np.cumsum(arm[from_extreme] != is_treated_arm)
             # A run of one arm may be chance, so the other arm's count is raised by its expected
             # count under the fitted curve, up to 1. A full 1 would hide every run in few rows.
             correction = np.minimum(

@@ -271,7 +271,8 @@ class Fit:
 
 
 def estimand_in_words(estimand: str | None, checked: CheckedData, in_sample: bool) -> str | None:
-    name, arms = checked.treatment, checked.arms
+    name = checked.treatment
+    arms = checked.arms
     if arms:
         change = f"{name!r} being {arms.treated} rather than {arms.control}"
     elif checked.is_binary and np.ptp(checked.data["w"]) == 1:

@@ -99,7 +99,8 @@ class ActiveSets:
             room = self._factors.shape[1] + 1
 
     def _reserve(self, capacity: int) -> None:
-        folds, size = len(self.counts), self.size
+        folds = len(self.counts)
+        size = self.size
         self._grams = _grown(self._grams[:, :size, :size], (folds, capacity, capacity | 8))
         self._linear = _grown(self._linear, (folds, capacity))
         self._active = _grown(self._active, (folds, capacity))
@@ -245,7 +246,8 @@ def _extend_factor(
 @helper
 def _shrink_factor(factor: Floats, count: int, leaving: int, work: Floats) -> None:
     """Delete a column of R, and restore its triangle by Givens rotations."""
-    one, last = _index(1), _index(count - 1)
+    one = _index(1)
+    last = _index(count - 1)
     for i in range(leaving + 1):
         for k in range(_index(leaving), last):
             work[k] = factor[i, k + one]
@@ -368,7 +370,8 @@ def _solve_path(
     ranked = np.empty(size, np.int64)
     worst_status = _CONVERGED
     for fold in range(len(counts)):
-        gram, count = grams[fold], counts[fold]
+        gram = grams[fold]
+        count = counts[fold]
         factor, active, linear = factors[fold], all_active[fold], all_linear[fold]
         signs, values = all_signs[fold], all_values[fold]
         for j in range(n_free if count == 0 else 0):

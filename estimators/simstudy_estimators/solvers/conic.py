@@ -22,7 +22,8 @@ def solve_by_cvxpy(problem: WeightProblem, solver: str | None = None, **options:
     if n * sum(len(block.features) for block in problem.blocks) > MAX_ENTRIES:
         raise ArithmeticError(f"{solver} is limited to {MAX_ENTRIES:,} rows × constraints")
     g: Any  # cvxpy declares that any variable's value may be a scalar, and this one is a vector.
-    g, bounds = cp.Variable(n), cp.Variable(len(problem.blocks))
+    g = cp.Variable(n)
+    bounds = cp.Variable(len(problem.blocks))
     pairs = []
     for b, block in enumerate(problem.blocks):
         matrix = block.features.rows(np.arange(len(block.features))) * block.multiplier
@@ -40,7 +41,9 @@ def solve_by_cvxpy(problem: WeightProblem, solver: str | None = None, **options:
     if g.value is None:
         raise ArithmeticError(f"{solver} reports that the weight problem is {program.status}")
 
-    direction, gain, penalty = np.zeros(n), 0.0, 0.0
+    direction = np.zeros(n)
+    gain = 0.0
+    penalty = 0.0
     for block, (matrix, upper, lower) in zip(problem.blocks, pairs, strict=True):
         alpha = program.value * (upper.dual_value - lower.dual_value)
         direction += alpha @ matrix

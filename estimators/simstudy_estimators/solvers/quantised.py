@@ -67,13 +67,15 @@ def _quantise(matrix: Floats, multiple: int) -> tuple[np.ndarray, Floats, Floats
     memory = np.empty(rows * width + 32, np.int16)
     start = -np.int64(memory.ctypes.data) % 64 // 2
     out = memory[start : start + rows * width].reshape(rows, width)
-    units, sums = np.empty(count), np.empty(count)
+    units = np.empty(count)
+    sums = np.empty(count)
     for j in range(count):
         total = squares = 0.0
         for i in range(n):
             total += matrix[j, i]
             squares += matrix[j, i] ** 2
-        sums[j], units[j] = total, np.sqrt(squares) / _LENGTH
+        sums[j] = total
+        units[j] = np.sqrt(squares) / _LENGTH
         scale = 1 / units[j] if squares > 0 else 0.0
         for i in range(n):
             out[j, i] = np.int32(np.rint(matrix[j, i] * scale))
@@ -104,9 +106,11 @@ def _paired_block(typing: Any, matrix: Any, j: Any, vectors: Any, v: Any, out: A
         matrix, vectors, out = (
             context.make_array(signature.args[k])(context, builder, args[k]) for k in (0, 2, 4)
         )
-        integer, width = ir.IntType(32), builder.extract_value(matrix.shape, 1)
+        integer = ir.IntType(32)
+        width = builder.extract_value(matrix.shape, 1)
         narrow, wide = ir.VectorType(ir.IntType(16), _LANES), ir.VectorType(integer, _LANES)
-        paired, index = ir.VectorType(integer, _LANES // 2), width.type
+        paired = ir.VectorType(integer, _LANES // 2)
+        index = width.type
 
         def address(array: Any, row: Any, offset: int, column: Any) -> Any:
             start = builder.mul(
@@ -177,7 +181,8 @@ def _largest(
     floor: float,
 ) -> tuple[Floats, Floats]:  # fmt: skip
     """Return each row's largest product in size, and the bound on its error."""
-    values, slack = np.zeros(len(row_units)), row_units * (units.max() * _LENGTH**2)
+    values = np.zeros(len(row_units))
+    slack = row_units * (units.max() * _LENGTH**2)
     count = len(values)
     while count and slack[count - 1] < floor:
         count -= 1

@@ -22,7 +22,8 @@ _MAX_ROUNDS = 500
 
 def solve_by_working_set(problem: WeightProblem) -> Weights:
     """Return the weights and their duality gap, which the caller must check."""
-    blocks, sigma = problem.blocks, problem.sigma
+    blocks = problem.blocks
+    sigma = problem.sigma
     equalities, shortest = eliminate(problem.exact, problem.exact_target)
     n = len(shortest)
     # One extra coordinate per block carries its (Σ α)² term; no rows are held out.
@@ -53,7 +54,8 @@ def solve_by_working_set(problem: WeightProblem) -> Weights:
         dual.add(gains[None, dual.size :])
         alpha = dual.solve(np.zeros((1, 1)))[0][0, 0]
         combination = alpha @ dual.columns
-        g, bounds = shortest - combination[:n] / sigma, combination[n:]
+        g = shortest - combination[:n] / sigma
+        bounds = combination[n:]
         imbalances = problem.approximate_imbalances(g)
 
     largest = [_largest(*pair, g) for pair in zip(blocks, imbalances, strict=True)]
