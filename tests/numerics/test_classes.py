@@ -103,7 +103,7 @@ def test_single_index_is_found_only_when_curved(sample):
     assert fit_single_index(x, straight / straight.std(), folds, x.T[:0], x[:, 0], x.T[:0]) is None
 
 
-@pytest.mark.parametrize(("loadings", "most"), [(2, 0.8), (40, 1.02)])
+@pytest.mark.parametrize(("loadings", "max_ratio"), [(2, 0.8), (40, 1.02)])
 def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loadings, max_ratio):
     def unexplained_share(rep):
         rng = np.random.default_rng(rep)

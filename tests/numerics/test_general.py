@@ -78,7 +78,7 @@ def test_kernel_weights_agree_with_cvxpy():
     )
 
 
-@pytest.mark.parametrize("within", [Hermite(4), Kernel()], ids=["hermite", "kernel"])
+@pytest.mark.parametrize("function_class", [Hermite(4), Kernel()], ids=["hermite", "kernel"])
 @pytest.mark.parametrize("functional", DESIGNS)
 def test_weights_approach_the_riesz_representer(functional, function_class):
     def distance(n, seed):
@@ -99,7 +99,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize(
-    ("within", "model"),
+    ("function_class", "model"),
     [
         (Hermite(3), "lasso"),
         (Raw(), "pipeline"),
