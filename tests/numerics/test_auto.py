@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 from helpers import apply, rms
+from scipy.special import expit
 
 import simstudy as ss
 from simstudy_designs import paper, stress
@@ -172,6 +173,30 @@ def test_a_curve_along_many_covariates_is_found_beside_a_category(dose):
         for rep in range(8)
     )
     assert abs(z_scores(samples).mean()) < 1.06  # That is three standard errors.
+
+
+def steps_in_a_mostly_treated_region(rng):
+    """After Powers et al. (2018). Nine rows in ten are treated where the outcome steps up by 4."""
+    x = rng.normal(size=(1000, 20))
+    x[:, 1::2] = x[:, 1::2] > 0
+    steps = 4 * (x[:, 0] > 1) * (x[:, 2] > 0) + 4 * (x[:, 4] > 1) * (x[:, 6] > 0)
+    mu = steps + 2 * x[:, 7] * x[:, 8]
+    cells = 8 - x[:, [1, 3, 5]] @ [4, 2, 1]
+    tau = (cells + x[:, [0, 2, 4, 6, 7, 8]].sum(axis=1) - 2) / np.sqrt(2)
+    w = (rng.random(1000) < expit(mu - tau / 2)).astype(float)
+    y = mu + (w - 0.5) * tau + 2 * rng.normal(size=1000)
+    # The cells have a mean of 4.5, and the sum has one 0/1 covariate, with a mean of 0.5.
+    return ss.Sample({"x": x, "w": w, "y": y}, truth=(4.5 + 0.5 - 2) / np.sqrt(2))
+
+
+@pytest.mark.slow
+def test_a_step_that_few_controls_share_is_not_taken_for_an_effect():
+    """Unless the steps are screened as confounders, the coverage is 0.6 and the RMSE 0.4."""
+    samples = [steps_in_a_mostly_treated_region(np.random.default_rng(rep)) for rep in range(100)]
+    fits = [ss.apply(aml_auto, sample) for sample in samples]
+    errors = np.array([fit.value for fit in fits]) - samples[0].truth
+    assert rms(errors) <= 0.25
+    assert np.mean(abs(errors) < 1.96 * np.array([fit.se for fit in fits])) >= 0.85
 
 
 @pytest.mark.parametrize("effect", [1, -0.6])

@@ -122,10 +122,7 @@ def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
         screening.extend(along_sums)
     leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
     # Steps would mimic a curve along a sum and hide it, so fitted terms come after the sums.
-    fitted = []
-    # Two arms hardly show where a knot lies, and their propensity's own bend passes for a step.
-    if arm is None:
-        fitted.append(shared_products(z.T[leading], z.T[others if sample.is_narrow else []], w, y))
+    fitted = [shared_products(z.T[leading], z.T[others if sample.is_narrow else []], w, y)]
     # Unless the covariates are taken out first, their fitted slopes would pass for a curve.
     if sample.is_narrow:
         fitted.append(alike_curves(paired, w, y))
