@@ -53,8 +53,7 @@ def linear(rng):
         ("_LINEAR", lambda x, w: x[:, 2]),
         ("_PROPENSITY", lambda x, w: np.tanh(3 * x[:, 0])),
         ("_OUTCOME", lambda x, w: abs(x[:, 1])),
-        ("_EFFECT", lambda x, w: w * (x[:, 2] - x[:, 2].mean())),
-        ("_EFFECT_ON_PROGNOSIS", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
+        ("_EFFECT", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
     ],
 )
 def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(

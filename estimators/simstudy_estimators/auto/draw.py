@@ -18,7 +18,7 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 # noise's. Residuals cannot show a small error along the treatment, which is just the one that
 # biases.
 _LINEAR, _PROPENSITY, _OUTCOME = 1.0, 0.6, 0.03
-_EFFECT, _EFFECT_ON_PROGNOSIS, _EFFECT_ON_SPREAD = 0.0003, 0.002, 0.3
+_EFFECT, _EFFECT_ON_SPREAD = 0.002, 0.3
 # No learner fits many small curves, so the weights must take out all of their confounding.
 _DIFFUSE = 30.0
 _SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
@@ -99,9 +99,8 @@ def _families(
         shared(prepared.diffuse, _DIFFUSE),
         shared(propensity, _PROPENSITY),
         shared(prognosis, _OUTCOME),
-        of_effect(prepared.linear, _EFFECT),
-        of_effect(propensity, _EFFECT),
-        of_effect(prognosis, _EFFECT_ON_PROGNOSIS),
+        of_effect(prepared.terms, _EFFECT),
+        of_effect(prognosis, _EFFECT),
         *(of_effect(_scores(*spread), _EFFECT_ON_SPREAD) for spread in spreads),
         shared(np.round(blend.blurred[None] / (blend.errors.std() + 1e-6), 8), 1.0),
     ]
