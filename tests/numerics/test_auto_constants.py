@@ -158,13 +158,6 @@ def with_fits(data, rng):
     return sample, learners.fits_of(sample, sample.folds(rng))
 
 
-def largest_effect_beyond_the_treated(rng):
-    x = np.exp(2 * rng.normal(size=(300, 2)))
-    w = rng.random(300) < 0.7 * (x[:, 0] < 3)
-    _, fits = with_fits({"x": x, "w": w, "y": 3 * w * x[:, 0] + rng.normal(size=300)}, rng)
-    return abs(fits.averaged[0, 1]).max()
-
-
 def wide(rng, p, sizes, selection=1):
     x = rng.normal(size=(100, p))
     w = selection * x @ sizes + rng.normal(size=100)
@@ -212,7 +205,6 @@ def error_with_90_covariates(rng):
         (single_index, "_ANGLES", 1, blur_of_a_wave_along_the_dose, 3, 0.5),
         (single_index, "_CLEARLY_BETTER", 1, false_sums, 20, 0.8),
         (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),
-        (learners, "_REACH", np.inf, largest_effect_beyond_the_treated, 4, 0.5),
         (learners, "_MOST_DEGREES", np.inf, noise_lost_from_the_dose, 4, 0.5),
     ],
 )

@@ -15,9 +15,6 @@ from simstudy_estimators.outcome.stacking import stacking_weights
 
 # With more terms than rows the paper's path ends at 0.01 of its first λ, which blunts a strong fit.
 _PATH_DEPTH = 3e-3
-# An arm's model is never checked in the other arm's rows, so it may leave the outcome's range by
-# only this share of it.
-_REACH = 0.5
 # With more covariates than rows, the likeliest fit may leave the treatment no noise. So its degrees
 # of freedom are at most this share of the rows.
 _MOST_DEGREES = 0.25
@@ -60,15 +57,13 @@ class _Learners:
     def for_arms(self, arm: Ints) -> Fits:
         w, y = self.prepared.w, self.prepared.y
         products = self.products(np.array([np.ones(len(y)), 1 - arm, arm]), THOROUGH)
-        reach = y.min() - _REACH * np.ptp(y), y.max() + _REACH * np.ptp(y)
-        own, pooled = (np.clip(each[0] + each[1:], *reach) for each in products)
+        own, pooled = (each[0] + each[1:] for each in products)
         shift = np.array(
             [[0.0], [np.mean(self.prepared.sampling_weights * (pooled[1] - pooled[0]))]]
         )
         untreated = y - shift[arm, 0]
         others = [
             np.array([self.lasso_within(arm == each) for each in (0, 1)]),
-            self.lasso(untreated) + shift,
             self.trees(untreated) + shift,
         ]
         # These lines pass through the two arms' outcomes.
@@ -132,7 +127,7 @@ class _Learners:
 
     def _treatment_mean(self) -> Floats:
         w = self.prepared.w
-        fits = np.array([self.lasso_and_trees(w), self.trees(w), 0 * w])
+        fits = np.array([self.lasso_and_trees(w), 0 * w])
         ridge = Ridge(self.prepared.adjusted, np.ones((1, len(w))), self.prepared.sampling_weights)
         errors = np.array(
             [ridge.fit(w - each, not self.prepared.is_narrow).errors for each in fits]
