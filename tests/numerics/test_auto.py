@@ -225,15 +225,3 @@ def test_a_fitted_direction_takes_up_none_of_a_large_effect():
         return ss.Sample(data | {"y": data["y"] + 3 * data["w"]}, 4.0)
 
     assert abs(z_scores(map(draw, range(8))).mean()) < 1.06
-
-
-def test_a_wave_along_a_few_of_many_covariates_is_found_in_few_rows():
-    """A straight line through a wave is nearly flat, so it cannot show the direction."""
-    shares = []
-    for rep in range(12):
-        data = ordinary(
-            np.random.default_rng(rep), 200, 0.8, bend=1, alignment=1, selection=2, dose=True
-        ).data
-        true = data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1))
-        shares.append(max([0, *(np.corrcoef(true, e)[0, 1] ** 2 for e in prepare(data).indices)]))
-    assert np.median(shares) > 0.9

@@ -117,8 +117,8 @@ def blur(data, index):
     return 1 - max([0, *(np.corrcoef(index, each)[0, 1] ** 2 for each in found)])
 
 
-def blur_of_a_wave_in_few_rows(rng, dose=True):
-    data = ordinary(rng, 200, 0.8, bend=1, alignment=1, selection=2, dose=dose).data
+def blur_of_a_wave(rng, dose=True):
+    data = ordinary(rng, 500, 0.3, bend=1, alignment=1, selection=2, dose=dose).data
     return blur(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
 
 
@@ -179,7 +179,6 @@ def error_with_90_covariates(rng):
 @pytest.mark.parametrize(
     ("module", "name", "without", "loss", "count", "most"),
     [
-        (prepared, "_ROWS_PER_LOADING", 0, blur_of_a_wave_in_few_rows, 6, 0.5),
         (prepared, "ROWS_PER_COVARIATE", 1, error_with_90_covariates, 6, 0.5),
         (
             prepared,
@@ -190,18 +189,17 @@ def error_with_90_covariates(rng):
             0.9,
         ),
         (prepared, "_INDEX_STRATA", (10,), partial(error_along_a_sum, abs), 4, 1),
-        (single_index, "_FOCUSED", 0, partial(blur_of_a_wave_in_few_rows, dose=False), 32, 0.9),
         (
             single_index,
             "_INNER",
             np.s_[:],
-            partial(blur_of_a_wave_in_few_rows, dose=False),
+            partial(blur_of_a_wave, dose=False),
             32,
             0.9,
         ),
-        (single_index, "_STEPS", 1, blur_of_a_wave_in_few_rows, 6, 0.5),
-        (single_index, "_WIDTH", 0.2, blur_of_a_wave_in_few_rows, 6, 0.5),
-        (single_index, "_CENTRES", single_index._CENTRES * 3, blur_of_a_wave_in_few_rows, 6, 0.5),
+        (single_index, "_STEPS", 1, blur_of_a_wave, 6, 0.5),
+        (single_index, "_WIDTH", 0.2, blur_of_a_wave, 6, 0.5),
+        (single_index, "_CENTRES", single_index._CENTRES * 3, blur_of_a_wave, 6, 0.5),
         (single_index, "_ANGLES", 1, blur_of_a_wave_along_the_dose, 3, 0.5),
         (single_index, "_CLEARLY_BETTER", 1, false_sums, 20, 0.8),
         (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),

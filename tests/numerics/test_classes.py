@@ -4,7 +4,6 @@ from numpy.polynomial.hermite_e import hermeval
 from sklearn.tree import DecisionTreeRegressor
 
 import simstudy as ss
-from simstudy_estimators.classes.adaptive import standardise
 from simstudy_estimators.classes.hermite import HermiteBasis
 from simstudy_estimators.classes.partitions import dyadic_cells, forest_nodes, strata
 from simstudy_estimators.outcome import single_index
@@ -116,18 +115,3 @@ def test_a_sparse_index_is_sharpened_and_a_dense_one_left_alone(monkeypatch, loa
     sharpened = sum(map(unexplained_share, range(6)))
     monkeypatch.setattr(single_index, "_SPARSE", 0.0)
     assert sharpened < max_ratio * sum(map(unexplained_share, range(6)))
-
-
-def test_an_index_is_found_beside_a_category_and_a_stronger_line():
-    def unexplained_share(rep):
-        rng = np.random.default_rng(rep)
-        non_binary = rng.normal(size=(500, 20))
-        level = rng.integers(46, size=500)
-        index = non_binary[:, :3] @ [0.9, 0.35, 0.25]
-        y = np.sin(2 * index) + index + non_binary[:, 10:].sum(axis=1) / 4 + level / 20
-        x = standardise(np.column_stack([non_binary, level[:, None] == np.arange(45)]))
-        y = standardise(y + rng.normal(size=500))
-        beta = fit_single_index(x, y, np.arange(500) % 5, x.T[:0], y, x.T[:0], has_few_rows=True)
-        return 1.0 if beta is None else 1 - np.corrcoef(x @ beta, index)[0, 1] ** 2
-
-    assert max(map(unexplained_share, range(6))) < 0.05

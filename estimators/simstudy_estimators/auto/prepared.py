@@ -26,8 +26,6 @@ FOLDS = 5
 MIN_ROWS = 50
 MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
-# With fewer rows than this for each covariate, a linear fit may not point along a curved sum.
-_ROWS_PER_LOADING = 15
 # A lasso follows a wide curve best with coarse strata, and a sharp one with fine strata.
 _INDEX_STRATA = (4, 10)
 # Trees and shared products get only the most relevant covariates, which bounds their time.
@@ -112,7 +110,7 @@ def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
     basis = np.concatenate([*adaptive.polynomial_basis(z, order), untamed])
     screening = Screening(basis, paired, Unexplained(free, w, y), clusters)
     folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
-    indices = _indices(z, w, y, arm, folds, screening.terms())
+    indices = _indices(z, w, y, folds, screening.terms())
     if indices:
         strata = [
             2 * hat_basis(index, intervals) for index in indices for intervals in _INDEX_STRATA
@@ -145,21 +143,12 @@ def _check_arms(arm: Ints, clusters: Ints | None) -> None:
             )
 
 
-def _indices(
-    z: Floats, w: Floats, y: Floats, arm: Ints | None, folds: Ints, terms: Floats
-) -> list[Floats]:
-    """Find sums of covariates along which w curves, or y does in all rows or in an arm."""
-    everyone = np.ones(len(y), bool)
-    searches = [(w, y, terms[:0], everyone), (y, w, w[None], everyone)]
-    if arm is not None:
-        searches += [(y, w, terms[:0], arm == each) for each in (0, 1)]
-    indices = []
-    for target, guide, given, rows in searches:
-        if rows.sum() >= max(MIN_ROWS, ROWS_PER_COVARIATE * z.shape[1]):
-            beta = fit_single_index(
-                z[rows] - z[rows].mean(axis=0), standardise(target[rows]), folds[rows],
-                terms[:, rows], standardise(guide[rows]), given[:, rows],
-                has_few_rows=len(y) < _ROWS_PER_LOADING * z.shape[1],
-            )  # fmt: skip
-            indices += [] if beta is None else [standardise(z @ beta)]
-    return indices
+def _indices(z: Floats, w: Floats, y: Floats, folds: Ints, terms: Floats) -> list[Floats]:
+    """Find sums of covariates along which w or y curves."""
+    if len(y) < ROWS_PER_COVARIATE * z.shape[1]:
+        return []
+    directions = [
+        fit_single_index(z, w, folds, terms, guide=y, given=terms[:0]),
+        fit_single_index(z, y, folds, terms, guide=w, given=w[None]),
+    ]
+    return [standardise(z @ beta) for beta in directions if beta is not None]

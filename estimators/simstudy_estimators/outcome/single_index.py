@@ -21,7 +21,6 @@ _ANGLES = 8  # A curve may lie between two linear fits' directions, and show alo
 # ones often ties with the line.
 _CLEARLY_BETTER = 0.99
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
-_FOCUSED = 0.5  # With few rows, β is expected to lie in a few covariates.
 _SPARSE = 0.98  # Under this focus, a loading within its noise of 0 vanishes.
 
 
@@ -31,7 +30,7 @@ class _Model(NamedTuple):
     beta: Floats  # Each fold has a row, and the last is the whole sample's.
     is_loaded: np.ndarray
     others: Floats
-    focus: float  # This share of β's prior variance lies where β already does.
+    focus: float = 0.0  # This share of β's prior variance lies where β already does.
 
 
 class _Fit(NamedTuple):
@@ -46,7 +45,6 @@ def fit_single_index(
     terms: Floats,
     guide: Floats,
     given: Floats,
-    has_few_rows: bool = False,
 ) -> Floats | None:
     """Return β if cross-validation prefers a curved link to none. x and y are standardised.
 
@@ -71,17 +69,12 @@ def fit_single_index(
     )
     beside = np.vstack([columns, terms[:, rows]])
     fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
-    focus = _FOCUSED if has_few_rows else 0.0
-    tries = [(_Model(line, np.ones(p, bool), beside[:0], focus), line @ columns)]
+    tries = [(_Model(line, np.ones(p, bool), beside[:0]), line @ columns)]
     is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
     if is_graded.any():
         plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
-        starts = [(_most_curved(columns, (target - fitted) * training[:, 0], plane), beside)]
-        if has_few_rows:
-            starts += _starts_for_few_rows(target, plane[..., 0], beside, is_graded)
-        else:
-            starts.append((plane[..., 0], beside))
-        tries += [(_Model(beta, is_graded, others, focus), fitted) for beta, others in starts]
+        starts = [_most_curved(columns, (target - fitted) * training[:, 0], plane), plane[..., 0]]
+        tries += [(_Model(beta, is_graded, beside), fitted) for beta in starts]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
@@ -104,23 +97,6 @@ def fit_single_index(
     return model.beta[-1]
 
 
-def _starts_for_few_rows(
-    target: Floats, line: Floats, beside: Floats, is_graded: np.ndarray
-) -> list[tuple[Floats, Floats]]:
-    """Return more directions to start from, each with the regression that stands beside it.
-
-    With few rows a linear fit may point nowhere near β, so single covariates are starts too. A
-    whole regression may cost more than it explains, so a smaller one is tried as well. With many
-    rows these only admit more false directions.
-    """
-    columns, terms = np.split(beside, [len(is_graded)])
-    leading = np.argsort(-(_curvature(columns, target) * is_graded).round(6), kind="stable")
-    axes = [np.tile(np.eye(len(columns))[each], (len(line), 1)) for each in leading[:2]]
-    smaller = np.vstack([columns[~is_graded], terms])
-    pairs = [(each, smaller) for each in (line, *axes)] + [(each, beside) for each in axes]
-    return [(beta, _apart_from(beta[-1] @ columns, others)) for beta, others in pairs]
-
-
 def _link_basis(index: Floats) -> Floats:
     """Return a constant, the index and its bumps, along a new axis before the rows.
 
@@ -140,13 +116,6 @@ def _link_basis(index: Floats) -> Floats:
 def _curvature(columns: Floats, target: Floats) -> Floats:
     """Return how strongly the target follows some smooth function of each row of `columns`."""
     return np.sum((_link_basis(columns)[:, _INNER] @ target) ** 2, axis=1)
-
-
-def _apart_from(index: Floats, functions: Floats) -> Floats:
-    """Return the functions that are not mostly a curve in the index. Those would hide the link."""
-    basis = _link_basis(index / max(index.std(), 1e-12))
-    left = functions - np.linalg.lstsq(basis.T, functions.T, rcond=1e-8)[0].T @ basis
-    return functions[left.var(axis=1) > functions.var(axis=1) / 2]
 
 
 def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
