@@ -55,6 +55,13 @@ def test_result(frame):
     assert "solver's gap" in fit.summary()
 
 
+def test_the_summary_of_an_effect_states_its_assumption(frame):
+    fit = estimate(frame)
+    assert "enough rows to learn" in " ".join(fit.summary().split())
+    assert "enough rows to learn" in fit._repr_html_()
+    assert "confounder" not in estimate(frame, estimator="aml_mean").summary()
+
+
 def test_seeds_and_repeats(frame):
     one, averaged = estimate(frame, seed=1), estimate(frame, seed=1, repeats=3)
     assert one.estimate == estimate(frame, seed=1).estimate != estimate(frame, seed=2).estimate

@@ -20,6 +20,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _BALANCE_TITLE = "Largest standardised imbalances"
+_ASSUMPTION = (
+    "The estimate and its interval assume that the covariates include every confounder, and that "
+    "there are enough rows to learn how they affect the treatment and the outcome."
+)
 _SMALL_IMBALANCE = 0.1
 _SMALL_P = 0.0001
 _SHOWN = 5
@@ -138,7 +142,7 @@ class Fit:
                 float_format="{:z.3f}".format, index_names=False
             )
             lines += ["", _BALANCE_TITLE, textwrap.indent(worst, "  ")]
-        return "\n".join(lines + ["\n" + textwrap.fill(text, 80) for text in self.warnings])
+        return "\n".join(lines + ["\n" + textwrap.fill(text, 80) for text in self._notes()])
 
     def _repr_html_(self) -> str:
         parts = [
@@ -150,7 +154,12 @@ class Fit:
                 float_format="{:z.3f}".format, index_names=False
             )
             parts += [f"<p>{_BALANCE_TITLE}</p>", worst]
-        return "\n".join(parts + [f"<p>{html.escape(text)}</p>" for text in self.warnings])
+        return "\n".join(parts + [f"<p>{html.escape(text)}</p>" for text in self._notes()])
+
+    def _notes(self) -> list[str]:
+        """Return the sentences below the summary: an effect's assumption, then the warnings."""
+        is_effect = self._unadjusted is not None
+        return [_ASSUMPTION, *self.warnings] if is_effect else self.warnings
 
     def _summary_rows(self, level: float) -> dict[str, str]:
         rows = {} if self.estimand is None else {"estimand": self.estimand}
