@@ -10,7 +10,7 @@ from simstudy_designs import paper, stress
 from simstudy_designs.ordinary import ordinary
 from simstudy_estimators.auto import aml_auto, prepared
 from simstudy_estimators.auto.prepared import prepare
-from simstudy_estimators.auto.screening import Fitted
+from simstudy_estimators.auto.screening import FittedTerms
 
 
 @pytest.mark.parametrize(
@@ -86,8 +86,8 @@ def test_a_treatment_computed_from_the_covariates_is_refused():
 
 
 def z_scores(samples, estimator=aml_auto, **params):
-    found = [(ss.apply(estimator, each, **params), each.truth) for each in samples]
-    return np.array([(each.value - truth) / each.se for each, truth in found])
+    found = [(ss.apply(estimator, sample, **params), sample.truth) for sample in samples]
+    return np.array([(fit.value - truth) / fit.se for fit, truth in found])
 
 
 @pytest.mark.slow
@@ -160,8 +160,8 @@ def test_a_dose_with_more_covariates_than_rows_is_estimated():
         return ss.Sample({"x": x, "w": w, "y": 0.5 * w + index + rng.normal(size=100)}, 0.5)
 
     found = [ss.apply(aml_auto, draw(rep)) for rep in range(20)]
-    assert max(abs(each.value - 0.5) for each in found) < 0.5  # No adjustment is off by so much.
-    assert rms([(each.value - 0.5) / each.se for each in found]) < 1.47
+    assert max(abs(fit.value - 0.5) for fit in found) < 0.5  # No adjustment is off by so much.
+    assert rms([(fit.value - 0.5) / fit.se for fit in found]) < 1.47
 
 
 @pytest.mark.parametrize("dose", [False, True])
@@ -207,16 +207,18 @@ def test_steps_that_confound_a_dose_are_found_whatever_its_effect(effect):
         ).data
         return ss.Sample(data | {"y": data["y"] + (effect - 1) * data["w"]}, effect)
 
-    # Without the shared products the mean is 2. That of ten has a standard error of 0.3.
+    # Without the joint products the mean is 2. That of ten has a standard error of 0.3.
     assert abs(z_scores(map(draw, range(10))).mean()) < 1.3
 
 
 def test_a_searched_product_seldom_passes_by_chance(monkeypatch):
     """Each false term moves a dose's estimate by about half of its standard error."""
     samples = [ordinary(np.random.default_rng(rep), 500, 0.5, dose=True) for rep in range(30)]
-    searched = sum(len(prepare(each.data).terms) for each in samples)
-    monkeypatch.setattr(prepared, "shared_products", lambda z, *_: Fitted(z[:0], np.zeros(0)))
-    assert searched - sum(len(prepare(each.data).terms) for each in samples) <= len(samples) / 10
+    searched = sum(len(prepare(sample.data).terms) for sample in samples)
+    monkeypatch.setattr(prepared, "joint_products", lambda z, *_: FittedTerms(z[:0], np.zeros(0)))
+    assert (
+        searched - sum(len(prepare(sample.data).terms) for sample in samples) <= len(samples) / 10
+    )
 
 
 def test_a_fitted_direction_takes_up_none_of_a_large_effect():

@@ -11,33 +11,46 @@ from scipy.special import expit
 import simstudy as ss
 from simstudy_designs import paper, stress
 from simstudy_designs.ordinary import ordinary
-from simstudy_estimators.auto import aml_auto, blend, draw, estimator, learners, prepared, screening
+from simstudy_estimators.auto import (
+    aml_auto,
+    draw,
+    estimator,
+    learners,
+    outcome_model,
+    prepared,
+    screening,
+)
 from simstudy_estimators.outcome import single_index
 
-NOTHING = 1e-12
+NEAR_ZERO = 1e-12
 
 
 @pytest.fixture
 def with_and_without(monkeypatch):
+    """Return a function that estimates with a module's attribute as it is, and then replaced."""
+
     def estimates(samples, module, name, value):
-        fitted, learn = [], draw.fits_of
+        fitted = []
+        learn = draw.fit_learners
         monkeypatch.setattr(
-            draw, "fits_of", lambda *args: fitted.append(learn(*args)) or fitted[-1]
+            draw, "fit_learners", lambda *args: fitted.append(learn(*args)) or fitted[-1]
         )
         before = [ss.apply(aml_auto, sample) for sample in samples]
-        monkeypatch.setattr(draw, "fits_of", lambda *args: fitted.pop(0))
+        monkeypatch.setattr(draw, "fit_learners", lambda *args: fitted.pop(0))
         monkeypatch.setattr(module, name, value)
         return before, [ss.apply(aml_auto, sample) for sample in samples]
 
     return estimates
 
 
-def drawn(design, count):
+def replicate(design, count):
     return [design(np.random.default_rng(rep)) for rep in range(count)]
 
 
 def errors(estimates, samples):
-    return np.array([each.value - one.truth for each, one in zip(estimates, samples, strict=True)])
+    return np.array(
+        [fit.value - sample.truth for fit, sample in zip(estimates, samples, strict=True)]
+    )
 
 
 def linear(rng):
@@ -50,36 +63,36 @@ def linear(rng):
 @pytest.mark.parametrize(
     ("floor", "missed"),
     [
-        ("_LINEAR", lambda x, w: x[:, 2]),
-        ("_PROPENSITY", lambda x, w: np.tanh(3 * x[:, 0])),
-        ("_OUTCOME", lambda x, w: abs(x[:, 1])),
-        ("_EFFECT", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
+        ("_LINEAR_FLOOR", lambda x, w: x[:, 2]),
+        ("_PROPENSITY_FLOOR", lambda x, w: np.tanh(3 * x[:, 0])),
+        ("_OUTCOME_FLOOR", lambda x, w: abs(x[:, 1])),
+        ("_EFFECT_FLOOR", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
     ],
 )
 def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(
     with_and_without, floor, missed
 ):
-    samples = drawn(linear, 12)
-    functions = np.array([missed(each.data["x"], each.data["w"]) for each in samples])
-    guarded, unguarded = (
-        rms(np.mean([each.weights for each in found] * functions, axis=1))
-        for found in with_and_without(samples, draw, floor, NOTHING)
+    samples = replicate(linear, 12)
+    functions = np.array([missed(sample.data["x"], sample.data["w"]) for sample in samples])
+    with_constant, without_constant = (
+        rms(np.mean([fit.weights for fit in found] * functions, axis=1))
+        for found in with_and_without(samples, draw, floor, NEAR_ZERO)
     )
-    assert guarded < 0.9 * unguarded
+    assert with_constant < 0.9 * without_constant
 
 
 def test_a_doses_effect_may_follow_its_variance(with_and_without):
-    samples = drawn(partial(paper.poisson, n=300, p=4, k=3), 16)
-    found = with_and_without(samples, draw, "_EFFECT_ON_SPREAD", NOTHING)
-    guarded, unguarded = (errors(each, samples).mean() for each in found)
-    assert abs(guarded) < 0.8 * unguarded
+    samples = replicate(partial(paper.poisson, n=300, p=4, k=3), 16)
+    found = with_and_without(samples, draw, "_DOSE_EFFECT_FLOOR", NEAR_ZERO)
+    with_constant, without_constant = (errors(fits, samples).mean() for fits in found)
+    assert abs(with_constant) < 0.8 * without_constant
 
 
 def test_the_error_allows_for_what_shrinking_leaves(with_and_without):
     design = partial(ordinary, n=200, width=0.1, bend=0.7, alignment=0.9, dose=True)
-    samples = drawn(design, 24)
-    found = with_and_without(samples, draw, "_SHRINKAGE_DEGREES", NOTHING)
-    allowed, bare = (rms(errors(each, samples) / [one.se for one in each]) for each in found)
+    samples = replicate(design, 24)
+    found = with_and_without(samples, draw, "_SHRINKAGE_DF", NEAR_ZERO)
+    allowed, bare = (rms(errors(fits, samples) / [fit.se for fit in fits]) for fits in found)
     assert allowed < 1 < bare
 
 
@@ -91,9 +104,9 @@ def test_a_curve_along_the_propensity_is_not_taken_for_an_effect(with_and_withou
         y = w + 3 * np.tanh(1.5 * index) + rng.normal(size=600) / 2
         return ss.Sample({"x": x, "w": w, "y": y}, 1.0)
 
-    samples = drawn(steep, 8)
-    found = with_and_without(samples, blend, "_PROXY", np.inf)
-    flattened, unflattened = (rms(errors(each, samples)) for each in found)
+    samples = replicate(steep, 8)
+    found = with_and_without(samples, outcome_model, "_FULL_FLATTENING_R2", np.inf)
+    flattened, unflattened = (rms(errors(fits, samples)) for fits in found)
     assert flattened < unflattened / 2
 
 
@@ -104,29 +117,30 @@ def test_an_effect_that_follows_a_mild_propensity_is_kept(with_and_without):
         effect = 30 * np.maximum(x[:, 0], 0) * (x[:, 1] > 0)
         return ss.Sample({"x": x, "w": w, "y": w * effect + rng.normal(size=500)}, effect.mean())
 
-    samples = drawn(varying, 12)
+    samples = replicate(varying, 12)
     kept, flattened = (
-        rms(errors(each, samples)) for each in with_and_without(samples, blend, "_FADING", 0)
+        rms(errors(fits, samples))
+        for fits in with_and_without(samples, outcome_model, "_FLATTENING_POWER", 0)
     )
     assert kept < 0.9 * flattened
 
 
-def blur(data, index):
+def index_error(data, index):
     """Return the share of a true sum's variance that the best sum found does not have."""
     found = prepared.prepare(data).indices
-    return 1 - max([0, *(np.corrcoef(index, each)[0, 1] ** 2 for each in found)])
+    return 1 - max([0, *(np.corrcoef(index, found_index)[0, 1] ** 2 for found_index in found)])
 
 
-def blur_of_a_wave(rng, dose=True):
+def index_error_for_a_wave(rng, dose=True):
     data = ordinary(rng, 500, 0.3, bend=1, alignment=1, selection=2, dose=dose).data
-    return blur(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
+    return index_error(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
 
 
-def blur_of_a_wave_along_the_dose(rng):
+def index_error_along_the_dose(rng):
     x = rng.normal(size=(600, 20))
     one, other = x.reshape(600, 2, 10).sum(axis=2).T / np.sqrt(10)
     w, y = np.array([2 * other, 2 * one + np.cos(2.5 * other)]) + rng.normal(size=(2, 600))
-    return blur({"x": x, "w": w, "y": y}, other)
+    return index_error({"x": x, "w": w, "y": y}, other)
 
 
 def false_sums(rng):
@@ -155,7 +169,7 @@ def error_along_a_sum(link, rng):
 
 def with_fits(data, rng):
     sample = prepared.prepare(data)
-    return sample, learners.fits_of(sample, sample.folds(rng))
+    return sample, learners.fit_learners(sample, sample.folds(rng))
 
 
 def wide(rng, p, sizes, selection=1):
@@ -177,7 +191,7 @@ def error_with_90_covariates(rng):
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "without", "loss", "count", "most"),
+    ("module", "name", "without", "loss", "count", "max_ratio"),
     [
         (prepared, "ROWS_PER_COVARIATE", 1, error_with_90_covariates, 6, 0.5),
         (
@@ -193,25 +207,25 @@ def error_with_90_covariates(rng):
             single_index,
             "_INNER",
             np.s_[:],
-            partial(blur_of_a_wave, dose=False),
+            partial(index_error_for_a_wave, dose=False),
             32,
             0.9,
         ),
-        (single_index, "_STEPS", 1, blur_of_a_wave, 6, 0.5),
-        (single_index, "_WIDTH", 0.2, blur_of_a_wave, 6, 0.5),
-        (single_index, "_CENTRES", single_index._CENTRES * 3, blur_of_a_wave, 6, 0.5),
-        (single_index, "_ANGLES", 1, blur_of_a_wave_along_the_dose, 3, 0.5),
-        (single_index, "_CLEARLY_BETTER", 1, false_sums, 20, 0.8),
+        (single_index, "_STEPS", 1, index_error_for_a_wave, 6, 0.5),
+        (single_index, "_WIDTH", 0.2, index_error_for_a_wave, 6, 0.5),
+        (single_index, "_CENTRES", single_index._CENTRES * 3, index_error_for_a_wave, 6, 0.5),
+        (single_index, "_ANGLES", 1, index_error_along_the_dose, 3, 0.5),
+        (single_index, "_MAX_ERROR_RATIO", 1, false_sums, 20, 0.8),
         (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),
-        (learners, "_MOST_DEGREES", np.inf, noise_lost_from_the_dose, 4, 0.5),
+        (learners, "_MAX_DF_SHARE", np.inf, noise_lost_from_the_dose, 4, 0.5),
     ],
 )
 def test_a_learner_does_worse_without_its_constant(
-    monkeypatch, module, name, without, loss, count, most
+    monkeypatch, module, name, without, loss, count, max_ratio
 ):
-    guarded = np.mean(drawn(loss, count))
+    with_constant = np.mean(replicate(loss, count))
     monkeypatch.setattr(module, name, without)
-    assert guarded < most * np.mean(drawn(loss, count))
+    assert with_constant < max_ratio * np.mean(replicate(loss, count))
 
 
 def test_the_links_bumps_are_gaussian_however_far_out_a_row_lies():
@@ -222,7 +236,9 @@ def test_the_links_bumps_are_gaussian_however_far_out_a_row_lies():
 
 
 def test_a_sum_is_found_in_a_bounded_part_of_many_rows(monkeypatch):
-    rng, sizes, refined = np.random.default_rng(0), set(), single_index._refined
+    rng = np.random.default_rng(0)
+    sizes = set()
+    refined = single_index._refine
     x = rng.normal(size=(20_000, 3))
     index = x.sum(axis=1) / np.sqrt(3)
     y = np.sin(2 * index) + rng.normal(size=len(x))
@@ -231,25 +247,25 @@ def test_a_sum_is_found_in_a_bounded_part_of_many_rows(monkeypatch):
         sizes.add(len(target))
         return refined(start, columns, target, training)
 
-    monkeypatch.setattr(single_index, "_refined", counted)
+    monkeypatch.setattr(single_index, "_refine", counted)
     folds, none = rng.integers(5, size=len(x)), x.T[:0]
     beta = single_index.fit_single_index(x, y / y.std(), folds, none, x[:, 0], none)
-    assert sizes == {5000}
+    assert sizes == {single_index._MAX_ROWS}
     assert np.corrcoef(x @ beta, index)[0, 1] ** 2 > 0.99
 
 
-def test_a_jump_that_the_blend_blurs_is_balanced(with_and_without):
-    samples = drawn(partial(stress.jump, n=600), 8)
+def test_a_jump_that_stacking_smooths_is_balanced(with_and_without):
+    samples = replicate(partial(stress.jump, n=600), 8)
 
-    def unblurred(*arguments):
-        found = blend.blend_of(*arguments)
-        return found._replace(blurred=0 * found.blurred)
+    def without_products(*arguments):
+        found = outcome_model.stack_outcome_models(*arguments)
+        return found._replace(unstacked_products=0 * found.unstacked_products)
 
-    sharp, blurred = (
-        rms(errors(each, samples))
-        for each in with_and_without(samples, draw, "blend_of", unblurred)
+    balanced, unbalanced = (
+        rms(errors(fits, samples))
+        for fits in with_and_without(samples, draw, "stack_outcome_models", without_products)
     )
-    assert sharp < blurred
+    assert balanced < unbalanced
 
 
 @pytest.mark.parametrize(("values", "draws"), [([0, 0, 0.1, -0.1], 4), ([0, 0, 1, -1], 12)])
@@ -257,14 +273,18 @@ def test_draws_go_on_until_enough_of_them_agree(monkeypatch, values, draws):
     """The draws differ by so many standard errors. Two that agree by luck must not end them."""
     sample = linear(np.random.default_rng(0))
     ready = prepared.prepare(sample.data)
-    first = draw.draw_of(ready, ready.folds(np.random.default_rng(0)), "ate")
+    first = draw.estimate_on_folds(ready, ready.folds(np.random.default_rng(0)), "ate")
     se, moves = rms(first.noise) / np.sqrt(len(first.noise)), cycle(values)
-    monkeypatch.setattr(estimator, "draw_of", lambda *_: first._replace(value=next(moves) * se))
+    monkeypatch.setattr(
+        estimator, "estimate_on_folds", lambda *_: first._replace(value=next(moves) * se)
+    )
     assert ss.apply(aml_auto, sample, max_draws=12).extras["draws"] == draws
 
 
 def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
-    rng, sizes, best_pairs = np.random.default_rng(0), [], screening._best_pairs
+    rng = np.random.default_rng(0)
+    sizes = []
+    best_pairs = screening._best_pairs
     x = rng.normal(size=(2000, 150))
     w, y = rng.random(2000) < 0.5, (x[:, :40] ** 2) @ np.resize([1, -1], 40)
 
@@ -274,12 +294,15 @@ def test_screening_is_bounded_in_wide_data_with_many_curves(monkeypatch):
         return pairs
 
     monkeypatch.setattr(screening, "_best_pairs", counted)
-    monkeypatch.setattr(prepared, "_indices", lambda *_: [])
+    monkeypatch.setattr(prepared, "_single_indices", lambda *_: [])
     terms = prepared.prepare({"x": x, "w": w, "y": y}).terms
-    assert (*sizes, len(terms)) == (400, 100, 24)
+    shapes = 4 * prepared._MAX_PAIRED  # Each covariate has a line, a fold and two steps.
+    assert (*sizes, len(terms)) == (shapes, screening._SHORTLIST, screening._MAX_TERMS)
 
 
-@pytest.mark.parametrize(("n", "columns"), [(100, 12), (500, 20)])
+@pytest.mark.parametrize(
+    ("n", "columns"), [(100, prepared._LEADING), (500, 500 // prepared._ROWS_PER_LEADING)]
+)
 def test_trees_get_few_of_many_covariates(n, columns):
     rng = np.random.default_rng(0)
     x, (w, y) = rng.normal(size=(n, 200)), rng.normal(size=(2, n))
@@ -291,7 +314,7 @@ def test_a_screened_term_counts_for_all_of_many_covariates(monkeypatch):
         sample = ss.Sample(wide(rng, 200, 1 / np.arange(1, 201) ** 2), 1)
         return (ss.apply(aml_auto, sample).value - 1) ** 2
 
-    scaled = np.mean(drawn(squared_error, 12))
+    scaled = np.mean(replicate(squared_error, 12))
     unscaled = property(lambda self: np.vstack([self.linear, self.terms]))
-    monkeypatch.setattr(prepared.Prepared, "adjusted", unscaled)
-    assert scaled < np.mean(drawn(squared_error, 12))
+    monkeypatch.setattr(prepared.PreparedSample, "regressors", unscaled)
+    assert scaled < np.mean(replicate(squared_error, 12))

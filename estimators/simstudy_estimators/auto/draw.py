@@ -5,27 +5,29 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.auto.blend import Blend, blend_of
-from simstudy_estimators.auto.learners import Fits, fits_of
-from simstudy_estimators.auto.prepared import Prepared
-from simstudy_estimators.auto.targets import Aim, Target, target_of
+from simstudy_estimators.auto.learners import LearnerFits, fit_learners
+from simstudy_estimators.auto.outcome_model import OutcomeModel, stack_outcome_models
+from simstudy_estimators.auto.prepared import PreparedSample
+from simstudy_estimators.auto.targets import Estimand, Target, build_target
 from simstudy_estimators.classes.adaptive import hat_basis, standardise
-from simstudy_estimators.outcome.ridge import Ridge
+from simstudy_estimators.outcome.ridge import Ridge, RidgeFit
 from simstudy_estimators.sampling import design_effect
 from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 
-# The model is taken to miss at least this much of each family, as a variance in units of the
-# noise's. Residuals cannot show a small error along the treatment, which is just the one that
-# biases.
-_LINEAR, _PROPENSITY, _OUTCOME = 1.0, 0.6, 0.03
-_EFFECT, _EFFECT_ON_SPREAD = 0.002, 0.3
+# The families' least prior variances, in units of the noise's. They need floors because residuals
+# cannot show a small error along the treatment, and that is the error that causes bias.
+_LINEAR_FLOOR = 1.0
+_PROPENSITY_FLOOR = 0.6
+_OUTCOME_FLOOR = 0.03
+_EFFECT_FLOOR = 0.002
+_DOSE_EFFECT_FLOOR = 0.3
 # No learner fits many small curves, so the weights must take out all of their confounding.
-_DIFFUSE = 30.0
-_SHRINKAGE_DEGREES = 35  # The learners shrink a curved fit as if it had p + so many parameters.
+_COMPONENT_FLOOR = 30.0
+_SHRINKAGE_DF = 35  # The learners shrink a curved fit as if it had p + so many parameters.
 
 
 class Draw(NamedTuple):
-    """The result of one draw, in the units of `Prepared`. Fields by row enter by their mean."""
+    """One draw's result, in the units of `PreparedSample`. Fields by row enter by their mean."""
 
     value: float
     gamma: Floats
@@ -36,76 +38,120 @@ class Draw(NamedTuple):
     gap: float
 
 
-def draw_of(prepared: Prepared, folds: Ints, aim: Aim) -> Draw:
-    w, y, clusters, n = prepared.w, prepared.y, prepared.clusters, len(prepared.y)
-    fits = fits_of(prepared, folds)
-    target, blend = target_of(aim, prepared, fits.treatment_mean), blend_of(prepared, fits)
-    # With many covariates, the screened terms stand in for those that least squares would fit.
-    free = np.vstack([np.ones(n), w, *([] if prepared.is_narrow else [prepared.terms])])
-    plain = Ridge(prepared.linear, free, prepared.sampling_weights).fit(y, not prepared.is_narrow)
-    families = _families(
-        prepared, fits, blend, target, _LINEAR if prepared.is_narrow else plain.prior_variance
-    )
+def estimate_on_folds(prepared: PreparedSample, folds: Ints, aim: Estimand) -> Draw:
+    """Fit the outcome model and the weights on one draw of the folds, and combine them."""
+    w, y = prepared.w, prepared.y
+    clusters = prepared.clusters
+    fits = fit_learners(prepared, folds)
+    target = build_target(aim, prepared, fits.treatment_mean)
+    model = stack_outcome_models(prepared, fits)
+    linear_fit, linear_estimate = _linear_regression(prepared, target)
+
+    linear_variance = _LINEAR_FLOOR if prepared.has_few_covariates else linear_fit.prior_variance
+    families = _families(prepared, fits, model, target, linear_variance)
     balanced = RidgeWeights(
-        families, prepared.sampling_weights, y - blend.held_out[0] - w * blend.held_out[1],
-        1.0 if clusters is None else design_effect(blend.errors, clusters),
+        families, prepared.sampling_weights, y - model.held_out[0] - w * model.held_out[1],
+        1.0 if clusters is None else design_effect(model.errors, clusters),
     )  # fmt: skip
-    mu, tau = blend.averaged
+    mu, tau = model.averaged
     value = float(target.of(mu, tau).mean() + balanced.weights @ (y - mu - w * tau))
 
-    # The last family has seen the rows, so errors are too small with it and too large without.
-    unseen = balanced.unexplained + balanced.coefficients[-1] * families[-1].values[0]
-    least, most = (balanced.held_out(each, clusters) for each in (balanced.unexplained, unseen))
-    errors = np.sign(most) * np.sqrt(np.abs(least * most))
-    parts = target.of(*blend.held_out)
-
-    # Shrinking leaves a share of the bias that the curved fit takes out of a linear one.
-    signal = n * max(np.mean(plain.errors**2) / (np.mean(blend.errors**2) + 1e-12) - 1, 0)
-    slope = plain.free[1]
-    moved = value - target.of(plain.free @ free + plain.linear - slope * w, slope).mean()
-    degrees = _SHRINKAGE_DEGREES + len(prepared.linear)
-    unlearnt, gamma = moved * degrees / (degrees + signal), n * balanced.weights
+    gamma = len(y) * balanced.weights
+    plug_in = target.of(*model.held_out)
+    bias = _shrinkage_bias(prepared, value - linear_estimate, linear_fit.errors, model.errors)
     return Draw(
-        value, gamma, gamma * errors, parts - target.share * parts.mean(),
-        balanced.bias_variance + unlearnt**2, fits.treatment_mean, balanced.gap,
-    )  # fmt: skip
+        value=value,
+        gamma=gamma,
+        noise=gamma * _held_out_errors(balanced, families[-1], clusters),
+        heterogeneity=plug_in - target.share * plug_in.mean(),
+        bias_variance=balanced.bias_variance + bias**2,
+        treatment_mean=fits.treatment_mean,
+        gap=balanced.gap,
+    )
+
+
+def _linear_regression(prepared: PreparedSample, target: Target) -> tuple[RidgeFit, float]:
+    """Return the regression of y on w and the covariates, and its estimate of the target."""
+    w = prepared.w
+    is_penalised = not prepared.has_few_covariates
+    # With many covariates, the screened terms stand in for those that least squares would fit.
+    free = np.vstack([np.ones(len(w)), w, *([prepared.terms] if is_penalised else [])])
+    fit = Ridge(prepared.linear, free, prepared.sampling_weights).fit(prepared.y, is_penalised)
+    slope = fit.free[1]
+    return fit, target.of(fit.free @ free + fit.linear - slope * w, slope).mean()
+
+
+def _shrinkage_bias(
+    prepared: PreparedSample, adjustment: float, linear_errors: Floats, errors: Floats
+) -> float:
+    """Return the bias that may be left because the learners shrink their nonlinear fit.
+
+    It is a share of `adjustment`, the estimate less that of the linear regression. The share
+    falls as the outcome model's errors fall below the linear regression's.
+    """
+    signal = len(errors) * max(np.mean(linear_errors**2) / (np.mean(errors**2) + 1e-12) - 1, 0)
+    df = _SHRINKAGE_DF + len(prepared.linear)
+    return adjustment * df / (df + signal)
+
+
+def _held_out_errors(balanced: RidgeWeights, products: Family, clusters: Ints | None) -> Floats:
+    """Return each row's error with its row or cluster left out.
+
+    The last family, `products`, was fitted to all rows. So the errors are too small with it and
+    too large without it, and their geometric mean is taken.
+    """
+    without_products = balanced.unexplained + balanced.coefficients[-1] * products.values[0]
+    too_small = balanced.held_out(balanced.unexplained, clusters)
+    too_large = balanced.held_out(without_products, clusters)
+    return np.sign(too_large) * np.sqrt(np.abs(too_small * too_large))
 
 
 def _families(
-    prepared: Prepared, fits: Fits, blend: Blend, target: Target, linear_size: float
+    prepared: PreparedSample,
+    fits: LearnerFits,
+    model: OutcomeModel,
+    target: Target,
+    linear_variance: float,
 ) -> list[Family]:
     """Return the functions that the weights balance. Those of the effect go with w − e(x)."""
-    w, e, n = prepared.w, fits.treatment_mean, len(prepared.w)
+    w = prepared.w
+    e = fits.treatment_mean
+    n = len(w)
 
-    def shared(values: Floats, min_variance: float) -> Family:
+    def baseline_family(values: Floats, min_variance: float) -> Family:
         return Family(values, values @ target.of(1, 0) / n, min_variance)
 
-    def of_effect(values: Floats, min_variance: float) -> Family:
+    def effect_family(values: Floats, min_variance: float) -> Family:
         return Family(values * (w - e), values @ target.of(-e, 1) / n, min_variance)
 
-    mu, tau = blend.held_out
+    mu, tau = model.held_out
     level = mu + e * (tau - tau.mean())
     propensity = e.std() * np.vstack([hat_basis(e), _scores(e)])
     prognosis = np.vstack(
         [_scores(level, tau), *(hat_basis(s) for s in (level, *prepared.indices))]
     )
     # Least squares averages a dose's effect by the dose's variance, which often follows its mean.
-    spreads = [] if fits.treatment_variance is None else [[e, fits.treatment_variance]]
+    moments = [] if fits.treatment_variance is None else [[e, fits.treatment_variance]]
     return [
-        shared(np.ones((1, n)), EXACT),
+        baseline_family(np.ones((1, n)), EXACT),
         Family(w[None], np.array([target.of(0, 1).mean()]), EXACT),
-        shared(prepared.linear, linear_size),
-        shared(prepared.terms, _OUTCOME),
-        shared(prepared.diffuse, _DIFFUSE),
-        shared(propensity, _PROPENSITY),
-        shared(prognosis, _OUTCOME),
-        of_effect(prepared.terms, _EFFECT),
-        of_effect(prognosis, _EFFECT),
-        *(of_effect(_scores(*spread), _EFFECT_ON_SPREAD) for spread in spreads),
-        shared(np.round(blend.blurred[None] / (blend.errors.std() + 1e-6), 8), 1.0),
+        baseline_family(prepared.linear, linear_variance),
+        baseline_family(prepared.terms, _OUTCOME_FLOOR),
+        baseline_family(prepared.components, _COMPONENT_FLOOR),
+        baseline_family(propensity, _PROPENSITY_FLOOR),
+        baseline_family(prognosis, _OUTCOME_FLOOR),
+        effect_family(prepared.terms, _EFFECT_FLOOR),
+        effect_family(prognosis, _EFFECT_FLOOR),
+        *(
+            effect_family(_scores(*fitted_moments), _DOSE_EFFECT_FLOOR)
+            for fitted_moments in moments
+        ),
+        baseline_family(
+            np.round(model.unstacked_products[None] / (model.errors.std() + 1e-6), 8), 1.0
+        ),
     ]
 
 
 def _scores(*fitted: Floats) -> Floats:
-    """Rounding keeps a constant that differs only by rounding error from being blown up."""
+    """Standardise fitted values, after rounding so that a constant stays a constant."""
     return standardise(np.round(fitted, 8).T).T

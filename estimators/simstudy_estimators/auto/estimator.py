@@ -10,17 +10,19 @@ import simstudy as ss
 from simstudy_estimators import inputs
 from simstudy_estimators.arrays import Floats
 from simstudy_estimators.augmented import WeightedEstimate
-from simstudy_estimators.auto.draw import Draw, draw_of
-from simstudy_estimators.auto.prepared import Prepared, prepare
-from simstudy_estimators.auto.targets import Aim
+from simstudy_estimators.auto.draw import Draw, estimate_on_folds
+from simstudy_estimators.auto.prepared import PreparedSample, prepare
+from simstudy_estimators.auto.targets import Estimand
 from simstudy_estimators.inputs import Data
 from simstudy_estimators.sampling import OTHER_ARMS, Variance, clustered_variance
 
-_FEWEST_DRAWS = 4  # It takes this many draws to judge their spread.
-_SETTLED = 0.05  # Draws end once another seed would move the estimate by this share of its error.
+_MIN_DRAWS = 4  # It takes this many draws to judge their spread.
+# Draws end once another seed would move the estimate by this share of its standard error.
+_SEED_TOLERANCE = 0.05
 
 
-def prepared_sample(data: Data, ctx: ss.Context, arm_of_row: int | None) -> Prepared:
+# The names of these two shared steps, and of their parameters, seed the folds.
+def prepared_sample(data: Data, ctx: ss.Context, arm_of_row: int | None) -> PreparedSample:
     """Building the basis"""
     if arm_of_row is None:
         return prepare(data)
@@ -28,11 +30,13 @@ def prepared_sample(data: Data, ctx: ss.Context, arm_of_row: int | None) -> Prep
     return prepare({**data, "w": arm == arm[arm_of_row]})
 
 
-def fitted_draw(data: Data, ctx: ss.Context, aim: Aim, arm_of_row: int | None, number: int) -> Draw:
+def fitted_draw(
+    data: Data, ctx: ss.Context, aim: Estimand, arm_of_row: int | None, number: int
+) -> Draw:
     """Fitting the regressions and the weights"""
     prepared = ctx.shared(prepared_sample, arm_of_row=arm_of_row)
     folds = prepared.folds(ctx.rng) if data.get("folds") is None else inputs.folds(data, ctx)
-    return draw_of(prepared, folds, aim)
+    return estimate_on_folds(prepared, folds, aim)
 
 
 @ss.estimator
@@ -45,24 +49,27 @@ def aml_auto(
 ) -> ss.Estimate:
     """The recommended estimator of an average effect: in all, on the treated, or by overlap."""
 
-    def settled(aim: Aim, arm_of_row: int | None = None) -> tuple[Prepared, Draw, int]:
+    def average_draws(
+        aim: Estimand, arm_of_row: int | None = None
+    ) -> tuple[PreparedSample, Draw, int]:
+        """Average draws of the folds until they agree, and also return their number."""
         draws = []
         for number in range(max_draws if data.get("folds") is None else 1):
             draws.append(ctx.shared(fitted_draw, aim=aim, arm_of_row=arm_of_row, number=number))
             mean = Draw._make(np.mean(field, axis=0) for field in zip(*draws, strict=True))
-            allowed = _SETTLED**2 * number * np.mean(mean.noise**2) / len(mean.noise)
-            if len(draws) >= _FEWEST_DRAWS and np.var([each.value for each in draws]) <= allowed:
+            allowed = _SEED_TOLERANCE**2 * number * np.mean(mean.noise**2) / len(mean.noise)
+            if len(draws) >= _MIN_DRAWS and np.var([draw.value for draw in draws]) <= allowed:
                 break
         prepared = ctx.shared(prepared_sample, arm_of_row=arm_of_row)
         return prepared, _in_users_units(prepared, mean, aim), len(draws)
 
     if not isinstance(data, Mapping) or data.get(OTHER_ARMS) is None:
-        estimate = _estimate(*settled(estimand), in_sample)
+        estimate = _estimate(*average_draws(estimand), in_sample)
     else:
         # An arm's mean does not depend on the arm that it is compared with, so contrasts add up.
         w = np.where(data[OTHER_ARMS], np.nan, data["w"])
-        prepared, treated, draws = settled("treated_mean", int(np.argmax(w == 1)))
-        _, control, _ = settled("treated_mean", int(np.argmax(w == 0)))
+        prepared, treated, draws = average_draws("treated_mean", int(np.argmax(w == 1)))
+        _, control, _ = average_draws("treated_mean", int(np.argmax(w == 0)))
         estimate = _estimate(prepared, _difference(treated, control), draws, in_sample)
         arms = np.array([w == 1, w == 0]) * prepared.sampling_weights
         estimate.unadjusted_weights = np.array([1, -1]) / arms.mean(axis=1) @ arms
@@ -70,15 +77,15 @@ def aml_auto(
     return estimate
 
 
-def _in_users_units(prepared: Prepared, draw: Draw, aim: Aim) -> Draw:
-    """The origin of the outcome stays, for it drops out of every effect."""
+def _in_users_units(prepared: PreparedSample, draw: Draw, aim: Estimand) -> Draw:
+    """Rescale a draw to the user's units. The outcome's origin drops out of every effect."""
     w_unit = 1.0 if aim == "treated_mean" else prepared.w_unit
     unit = prepared.y_unit / w_unit
-    chance = (draw.treatment_mean - prepared.w.min()) / np.ptp(prepared.w)
+    propensity = (draw.treatment_mean - prepared.w.min()) / np.ptp(prepared.w)
     return Draw(
         draw.value * unit, draw.gamma / w_unit, draw.noise * unit, draw.heterogeneity * unit,
-        (draw.bias_variance + _unseen_events(prepared, draw.gamma)) * unit**2,
-        np.clip(chance if prepared.w_unit > 0 else 1 - chance, 1e-3, 1 - 1e-3), draw.gap,
+        (draw.bias_variance + _pseudo_event_variance(prepared, draw.gamma)) * unit**2,
+        np.clip(propensity if prepared.w_unit > 0 else 1 - propensity, 1e-3, 1 - 1e-3), draw.gap,
     )  # fmt: skip
 
 
@@ -90,8 +97,12 @@ def _difference(one: Draw, other: Draw) -> Draw:
     )  # fmt: skip
 
 
-def _estimate(prepared: Prepared, draw: Draw, draws: int, in_sample: bool) -> WeightedEstimate:
-    gamma, heterogeneity = draw.gamma, draw.heterogeneity * (not in_sample)
+def _estimate(
+    prepared: PreparedSample, draw: Draw, draws: int, in_sample: bool
+) -> WeightedEstimate:
+    """Return the estimate with its standard error and degrees of freedom."""
+    gamma = draw.gamma
+    heterogeneity = draw.heterogeneity * (not in_sample)
     if prepared.clusters is None:
         satterthwaite = max(float(np.sum(gamma**2) ** 2 / np.sum(gamma**4)) - 1, 2.0)
         variance = Variance(np.mean(draw.noise**2 + heterogeneity**2) / len(gamma), satterthwaite)
@@ -111,7 +122,7 @@ def _estimate(prepared: Prepared, draw: Draw, draws: int, in_sample: bool) -> We
     )  # fmt: skip
 
 
-def _unseen_events(prepared: Prepared, gamma: Floats) -> float:
+def _pseudo_event_variance(prepared: PreparedSample, gamma: Floats) -> float:
     """Return the variance of two more events in each arm of a 0/1 outcome (Agresti and Caffo).
 
     An arm with hardly any events has tiny residuals just when its rate is most understated.

@@ -6,9 +6,9 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats, Ints
-from simstudy_estimators.auto.diffuse import diffuse_confounders
-from simstudy_estimators.auto.screening import Screening, alike_curves, shared_products
-from simstudy_estimators.auto.unexplained import Unexplained
+from simstudy_estimators.auto.residuals import Residuals
+from simstudy_estimators.auto.screening import Screening, common_shape_sums, joint_products
+from simstudy_estimators.auto.variance_components import treatment_components
 from simstudy_estimators.classes import adaptive
 from simstudy_estimators.classes.adaptive import hat_basis, standardise
 from simstudy_estimators.inputs import Data, unpack
@@ -28,15 +28,16 @@ MAX_ENTRIES = 20_000_000  # This limits rows × covariates.
 MAX_COVARIATES = 1000
 # A lasso follows a wide curve best with coarse strata, and a sharp one with fine strata.
 _INDEX_STRATA = (4, 10)
-# Trees and shared products get only the most relevant covariates, which bounds their time.
-_LEADING, _ROWS_PER_LEADING = 12, 25
-_MOST_PAIRED = 100  # The time that screening takes grows with the square of this many covariates.
+# Trees and joint products get only the most relevant covariates, which bounds their time.
+_LEADING = 12
+_ROWS_PER_LEADING = 25
+_MAX_PAIRED = 100  # The time that screening takes grows with the square of this many covariates.
 # With fewer rows than this for each covariate, a linear fit to the whole sample is mostly noise.
 ROWS_PER_COVARIATE = 3
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedSample:
     """The prepared sample, whose matrices have a row for each function."""
 
     w: Floats
@@ -46,35 +47,39 @@ class Prepared:
     arm: Ints | None  # If `w` has two values, the arm is 0 or 1 in their order.
     clusters: Ints | None
     sampling_weights: Floats  # These are the sampling weights, with a mean of 1.
-    linear: Floats
-    basis: Floats
-    binned: np.ndarray
+    linear: Floats  # These are the covariates. A skewed one is there twice, once as normal scores.
+    basis: Floats  # The lassos use these functions.
+    binned: np.ndarray  # The trees use these columns.
     indices: list[Floats]  # These are sums of the covariates along which w or y is curved.
     terms: Floats  # These curved terms and products have passed the screening.
-    diffuse: Floats  # These are the treatment's fits to many small curves and products.
+    components: Floats  # These are the treatment's fits to the variance components.
 
     @property
-    def adjusted(self) -> Floats:
-        """Among many covariates, a screened term counts in a ridge regression for all of them."""
+    def regressors(self) -> Floats:
+        """The covariates and the screened terms, for the regressions that complete the learners.
+
+        Among many covariates, a term is scaled to have the prior variance of them all together.
+        """
         return np.vstack(
-            [self.linear, self.terms * (1 if self.is_narrow else len(self.linear) ** 0.5)]
+            [self.linear, self.terms * (1 if self.has_few_covariates else len(self.linear) ** 0.5)]
         )
 
     @property
-    def is_narrow(self) -> bool:
+    def has_few_covariates(self) -> bool:
         return len(self.y) >= ROWS_PER_COVARIATE * len(self.linear)
 
     def folds(self, rng: np.random.Generator) -> Ints:
         return _folds(self.arm, self.clusters, rng.random(len(self.y)))
 
 
-def _folds(arm: Ints | None, clusters: Ints | None, chance: Floats) -> Ints:
+def _folds(arm: Ints | None, clusters: Ints | None, shuffle_keys: Floats) -> Ints:
     return stratified_folds(
-        np.zeros(len(chance), np.int64) if arm is None else arm, clusters, FOLDS, chance
+        np.zeros(len(shuffle_keys), np.int64) if arm is None else arm, clusters, FOLDS, shuffle_keys
     )
 
 
-def prepare(data: Data) -> Prepared:
+def prepare(data: Data) -> PreparedSample:
+    """Check and standardise the data, and find the nonlinear terms that confound."""
     x, w, y = unpack(data, MIN_ROWS)
     if x.size > MAX_ENTRIES or x.shape[1] > MAX_COVARIATES:
         raise InputError(
@@ -92,58 +97,63 @@ def prepare(data: Data) -> Prepared:
     if arm is not None:
         _check_arms(arm, clusters)
     x = x[:, x.any(axis=0)] if x.any() else x[:, :1]
-    z, wild = adaptive.normalise_skewed(x)
+    z, is_skewed = adaptive.normalise_skewed(x)
     order = adaptive.order_by_relevance(z, [w, y])
-    linear = np.concatenate([z.T, x[:, wild].T])
-    straight = Prepared(
+    linear = np.concatenate([z.T, x[:, is_skewed].T])
+    linear_sample = PreparedSample(
         w, y, units[0], units[1], arm, clusters, scaled_sampling_weights(data), linear,
-        basis=linear[:0], binned=z[:, :0], indices=[], terms=linear[:0], diffuse=linear[:0],
+        basis=linear[:0], binned=z[:, :0], indices=[], terms=linear[:0], components=linear[:0],
     )  # fmt: skip
-    return _with_curves(straight, z, order)
+    return _add_nonlinear_terms(linear_sample, z, order)
 
 
-def _with_curves(sample: Prepared, z: Floats, order: Ints) -> Prepared:
+def _add_nonlinear_terms(sample: PreparedSample, z: Floats, order: Ints) -> PreparedSample:
     """Add what confounds beyond a linear fit. `order` ranks the columns of `z` by relevance."""
-    w, y, arm, clusters = sample.w, sample.y, sample.arm, sample.clusters
-    free = np.vstack([np.ones(len(y)), *([sample.linear] if sample.is_narrow else [])])
-    untamed, paired = sample.linear[z.shape[1] :], z.T[order[:_MOST_PAIRED]]
-    basis = np.concatenate([*adaptive.polynomial_basis(z, order), untamed])
-    screening = Screening(basis, paired, Unexplained(free, w, y), clusters)
-    folds = _folds(arm, clusters, np.arange(len(y), dtype=float))
-    indices = _indices(z, w, y, folds, screening.terms())
+    w, y = sample.w, sample.y
+    clusters = sample.clusters
+    free = np.vstack([np.ones(len(y)), *([sample.linear] if sample.has_few_covariates else [])])
+    skewed = sample.linear[z.shape[1] :]
+    paired = z.T[order[:_MAX_PAIRED]]
+    basis = np.concatenate([*adaptive.polynomial_basis(z, order), skewed])
+    screening = Screening(basis, paired, Residuals(free, w, y), clusters)
+    folds = _folds(sample.arm, clusters, np.arange(len(y), dtype=float))
+    indices = _single_indices(z, w, y, folds, screening.terms())
     if indices:
         strata = [
             2 * hat_basis(index, intervals) for index in indices for intervals in _INDEX_STRATA
         ]
-        along_sums = np.vstack([indices, *strata])
-        basis = np.vstack([basis, along_sums])
-        screening.extend(along_sums)
+        index_terms = np.vstack([indices, *strata])
+        basis = np.vstack([basis, index_terms])
+        screening.extend(index_terms)
     leading, others = map(np.sort, np.split(order, [max(_LEADING, len(z) // _ROWS_PER_LEADING)]))
     # Steps would mimic a curve along a sum and hide it, so fitted terms come after the sums.
-    fitted = [shared_products(z.T[leading], z.T[others if sample.is_narrow else []], w, y)]
+    fitted = [joint_products(z.T[leading], z.T[others if sample.has_few_covariates else []], w, y)]
     # Unless the covariates are taken out first, their fitted slopes would pass for a curve.
-    if sample.is_narrow:
-        fitted.append(alike_curves(paired, w, y))
-    terms, diffuse = screening.terms(*fitted), sample.diffuse
-    if sample.is_narrow:
-        diffuse = diffuse_confounders(paired, Unexplained(np.vstack([free, terms]), w, y), clusters)
+    if sample.has_few_covariates:
+        fitted.append(common_shape_sums(paired, w, y))
+    terms = screening.terms(*fitted)
+    components = sample.components
+    if sample.has_few_covariates:
+        components = treatment_components(
+            paired, Residuals(np.vstack([free, terms]), w, y), clusters
+        )
     binned = bin_columns(np.column_stack([z[:, leading], *indices]))
     return replace(
-        sample, basis=basis, binned=binned, indices=indices, terms=terms, diffuse=diffuse
+        sample, basis=basis, binned=binned, indices=indices, terms=terms, components=components
     )
 
 
 def _check_arms(arm: Ints, clusters: Ints | None) -> None:
     check_arm_size(int(np.bincount(arm).min()))
     if clusters is not None:
-        fewest = min(len(np.unique(clusters[arm == each])) for each in (0, 1))
+        fewest = min(len(np.unique(clusters[arm == number])) for number in (0, 1))
         if fewest < MIN_CLUSTERS:
             raise InputError(
                 f"one group lies in only {fewest} of the clusters; it needs {MIN_CLUSTERS} or more."
             )
 
 
-def _indices(z: Floats, w: Floats, y: Floats, folds: Ints, terms: Floats) -> list[Floats]:
+def _single_indices(z: Floats, w: Floats, y: Floats, folds: Ints, terms: Floats) -> list[Floats]:
     """Find sums of covariates along which w or y curves."""
     if len(y) < ROWS_PER_COVARIATE * z.shape[1]:
         return []

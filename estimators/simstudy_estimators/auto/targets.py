@@ -6,9 +6,9 @@ import numpy as np
 
 from simstudy import InputError
 from simstudy_estimators.arrays import Floats
-from simstudy_estimators.auto.prepared import Prepared
+from simstudy_estimators.auto.prepared import PreparedSample
 
-Aim = Literal["ate", "att", "overlap", "treated_mean"]
+Estimand = Literal["ate", "att", "overlap", "treated_mean"]
 
 
 class Target(NamedTuple):
@@ -19,11 +19,13 @@ class Target(NamedTuple):
     slope: float = 1.0
 
     def of(self, mu: Floats | float, tau: Floats | float) -> Floats:
+        """Return each row's term of the average."""
         return self.share * (self.level * mu + self.slope * tau)
 
 
-def target_of(aim: Aim, prepared: Prepared, treatment_mean: Floats) -> Target:
-    w, sampling_weights = prepared.w, prepared.sampling_weights
+def build_target(aim: Estimand, prepared: PreparedSample, treatment_mean: Floats) -> Target:
+    w = prepared.w
+    sampling_weights = prepared.sampling_weights
     if aim == "ate":
         return Target(sampling_weights)
     if aim == "overlap":

@@ -19,9 +19,9 @@ _STEPS = 5  # A start is too rough to use as it is.
 _ANGLES = 8  # A curve may lie between two linear fits' directions, and show along neither.
 # A link must leave less than this share of a line's held-out error, for the best of several useless
 # ones often ties with the line.
-_CLEARLY_BETTER = 0.99
+_MAX_ERROR_RATIO = 0.99
 _MAX_ROWS = 5000  # This many rows are plenty for one direction.
-_SPARSE = 0.98  # Under this focus, a loading within its noise of 0 vanishes.
+_SPARSE = 0.98  # At this sparsity, a loading within its noise of 0 vanishes.
 
 
 class _Model(NamedTuple):
@@ -30,7 +30,7 @@ class _Model(NamedTuple):
     beta: Floats  # Each fold has a row, and the last is the whole sample's.
     is_loaded: np.ndarray
     others: Floats
-    focus: float = 0.0  # This share of β's prior variance lies where β already does.
+    sparsity: float = 0.0  # This share of β's prior variance lies where β already does.
 
 
 class _Fit(NamedTuple):
@@ -52,7 +52,7 @@ def fit_single_index(
     `terms`. One start lies between the directions in which y and `guide` rise. In the end the rows
     of `given` join the regression, so that β does not take up a part of their effect by chance.
 
-    The noise in needless loadings blurs the sum, and what the blur hides still confounds. So 0/1
+    Needless loadings add noise to the sum, which leaves a part of the confounding unfitted. So 0/1
     covariates stay out of a link that has a regression beside it, and the best β is refined as a
     sparse one, which is kept if cross-validation prefers it.
 
@@ -60,40 +60,43 @@ def fit_single_index(
     differences tell a later regression each fold's own noise.
     """
     rows = np.arange(0, len(y), -(-len(y) // _MAX_ROWS))
-    columns, target, p = np.ascontiguousarray(x[rows].T), y[rows], x.shape[1]
+    columns = np.ascontiguousarray(x[rows].T)
+    target = y[rows]
+    p = x.shape[1]
     # The last model is trained on all rows.
     training = (np.arange(folds.max() + 2)[:, None] != folds[rows])[:, None, :]
     line, other_line = (
-        _ridge(columns * training, each, np.full((len(training), 1), p))
-        for each in (target, guide[rows])
+        _ridge(columns * training, response, np.full((len(training), 1), p))
+        for response in (target, guide[rows])
     )
-    beside = np.vstack([columns, terms[:, rows]])
-    fitted = _ridge(beside * training, target, np.ones((len(training), 1))) @ beside
-    tries = [(_Model(line, np.ones(p, bool), beside[:0]), line @ columns)]
-    is_graded = np.array([len(np.unique(each)) > 2 for each in columns])
-    if is_graded.any():
-        plane = np.stack([line, other_line], axis=2) * is_graded[:, None]
+    regressors = np.vstack([columns, terms[:, rows]])
+    fitted = _ridge(regressors * training, target, np.ones((len(training), 1))) @ regressors
+    attempts = [(_Model(line, np.ones(p, bool), regressors[:0]), line @ columns)]
+    is_non_binary = np.array([len(np.unique(column)) > 2 for column in columns])
+    if is_non_binary.any():
+        plane = np.stack([line, other_line], axis=2) * is_non_binary[:, None]
         starts = [_most_curved(columns, (target - fitted) * training[:, 0], plane), plane[..., 0]]
-        tries += [(_Model(beta, is_graded, beside), fitted) for beta in starts]
+        attempts += [(_Model(beta, is_non_binary, regressors), fitted) for beta in starts]
 
     def held_out(errors: Floats) -> float:
         return float(np.sum(errors[folds[rows], np.arange(len(rows))] ** 2))
 
-    least, best = _CLEARLY_BETTER, None
-    for start, straight in tries:
-        fit = _refined(start, columns, target, training)
-        ratio = held_out(fit.errors) / (held_out(target - straight) + 1e-12)
-        if ratio < least and (x @ fit.model.beta[-1]).any():
-            least, best = ratio, fit
+    best_ratio = _MAX_ERROR_RATIO
+    best = None
+    for start, linear_fit in attempts:
+        fit = _refine(start, columns, target, training)
+        ratio = held_out(fit.errors) / (held_out(target - linear_fit) + 1e-12)
+        if ratio < best_ratio and (x @ fit.model.beta[-1]).any():
+            best_ratio, best = ratio, fit
     if best is None:
         return None
-    sparse = _refined(best.model._replace(focus=_SPARSE), columns, target, training)
-    model = min(best, sparse, key=lambda each: held_out(each.errors)).model
+    sparse = _refine(best.model._replace(sparsity=_SPARSE), columns, target, training)
+    model = min(best, sparse, key=lambda candidate: held_out(candidate.errors)).model
     if len(given):
         last = model._replace(
             beta=model.beta[-1:], others=np.vstack([model.others, given[:, rows]])
         )
-        model = _refined(last, columns, target, training[-1:]).model
+        model = _refine(last, columns, target, training[-1:]).model
     return model.beta[-1]
 
 
@@ -125,33 +128,35 @@ def _most_curved(columns: Floats, residuals: Floats, plane: Floats) -> Floats:
     directions = (plane @ np.array([np.cos(angles), np.sin(angles)])[: plane.shape[2]]).mT
     index = directions @ columns
     index /= np.maximum(index.std(axis=2, keepdims=True), 1e-12)
-    evidence = [_curvature(*each) for each in zip(index, residuals, strict=True)]
+    evidence = [_curvature(*pair) for pair in zip(index, residuals, strict=True)]
     return directions[np.arange(len(plane)), np.argmax(evidence, axis=1)]
 
 
-def _refined(start: _Model, columns: Floats, target: Floats, training: np.ndarray) -> _Fit:
+def _refine(start: _Model, columns: Floats, target: Floats, training: np.ndarray) -> _Fit:
     """Return the model with a better β in each fold, and each fold's errors."""
-    _, is_loaded, others, focus = start
+    _, is_loaded, others, sparsity = start
     columns, beta = columns[is_loaded], start.beta[:, is_loaded]
-    p, beside = len(columns), _Beside(others, training)
-    left = target - beside.slopes(target * training) @ others
+    p = len(columns)
+    regression = _PartialRegression(others, training)
+    residuals = target - regression.slopes(target * training) @ others
     for _ in range(_STEPS):
         index = beta @ columns
         spread = np.maximum(index.std(axis=1, keepdims=True), 1e-12)
-        beta, basis = beta / spread, _link_basis(index / spread)
-        link, slopes = beside.step(basis * training, left, 0.1, np.zeros(basis.shape[:2]))
-        errors = left - link @ basis + slopes @ others
+        beta = beta / spread
+        basis = _link_basis(index / spread)
+        link, slopes = regression.step(basis * training, residuals, 0.1, np.zeros(basis.shape[:2]))
+        errors = residuals - link @ basis + slopes @ others
         heights = link[:, :, 2:] / _WIDTH**2
         slope = link[:, :, 1:2] + (heights * _CENTRES) @ basis[:, 2:]
         slope -= basis[:, 1:2] * (heights @ basis[:, 2:])
         # β has about unit length.
         noise = np.mean(errors**2 * training, axis=2)
-        penalty = p * noise / (1 - focus + focus * p * beta**2) + 1e-8
-        beta = beside.step(columns * (slope * training), errors, penalty, beta)[0][:, 0]
+        penalty = p * noise / (1 - sparsity + sparsity * p * beta**2) + 1e-8
+        beta = regression.step(columns * (slope * training), errors, penalty, beta)[0][:, 0]
     return _Fit(start._replace(beta=beta @ np.eye(len(is_loaded))[is_loaded]), errors[:, 0])
 
 
-class _Beside:
+class _PartialRegression:
     """Each fold's regressions on what a ridge regression on `others` leaves of some columns.
 
     What is left is never formed, since its products follow from those of the columns.

@@ -9,21 +9,23 @@ from scipy.special import expit
 
 import simstudy as ss
 from simstudy_designs.ordinary import ordinary
-from simstudy_estimators.auto import aml_auto, diffuse, draw, prepared, screening
-from simstudy_estimators.auto.unexplained import Unexplained
+from simstudy_estimators.auto import aml_auto, draw, prepared, screening, variance_components
+from simstudy_estimators.auto.residuals import Residuals
 from simstudy_estimators.classes import adaptive
 
 
 def parts(x, w, y, clusters=None):
     z = adaptive.standardise(x).T
-    left = Unexplained(np.vstack([np.ones(len(w)), z]), w, y)
-    return diffuse.diffuse_confounders(z, left, clusters)
+    residuals = Residuals(np.vstack([np.ones(len(w)), z]), w, y)
+    return variance_components.treatment_components(z, residuals, clusters)
 
 
 def test_the_kernel_of_pairs_is_that_of_their_products():
     z, rows = np.split(np.random.default_rng(0).normal(size=(8, 30)), [5])
     products = np.array([one * other for one, other in combinations(z, 2)])
-    np.testing.assert_allclose(diffuse._of_pairs(z)(rows), rows @ products.T @ products)
+    np.testing.assert_allclose(
+        variance_components._pairwise_kernel(z)(rows), rows @ products.T @ products
+    )
 
 
 @pytest.mark.parametrize("coefficient", [0.04, 0.12])
@@ -33,14 +35,16 @@ def test_a_kinds_size_is_its_coefficients_variance_in_the_treatment(coefficient)
     for rng in map(np.random.default_rng, range(10)):
         functions = rng.normal(size=(100, 1000))
         w, y = np.outer([coefficient, 0.3], functions.sum(axis=0)) + rng.normal(size=(2, 1000))
-        left = Unexplained(np.ones((1, 1000)), w, y)
-        signs = rng.choice([-1.0, 1.0], (diffuse._FLIPS, 1000))
-        found = diffuse._component(diffuse._of_functions(functions), left, signs, units)
-        sizes.append(diffuse._sizes([found], signs, units)[0])
+        residuals = Residuals(np.ones((1, 1000)), w, y)
+        signs = rng.choice([-1.0, 1.0], (variance_components._FLIPS, 1000))
+        found = variance_components._test_component(
+            variance_components._linear_kernel(functions), residuals, signs, units
+        )
+        sizes.append(variance_components._prior_variances([found], signs, units)[0])
     assert np.mean(sizes) == pytest.approx(coefficient**2, rel=0.2)
 
 
-def straight(rng, noise):
+def linear_sample(rng, noise):
     """Nothing curves, but the noise may be unequal, skewed or shared by a cluster."""
     n, p = (60, 12) if noise == "few rows" else (240, 8)
     x, errors, clusters = rng.normal(size=(n, p)), rng.normal(size=(2, n)), None
@@ -56,8 +60,8 @@ def straight(rng, noise):
 
 
 def false_alarms(noise, count=200):
-    samples = (straight(np.random.default_rng(rep), noise) for rep in range(count))
-    return np.mean([len(parts(*each)) > 0 for each in samples])
+    samples = (linear_sample(np.random.default_rng(rep), noise) for rep in range(count))
+    return np.mean([len(parts(*arrays)) > 0 for arrays in samples])
 
 
 @pytest.mark.parametrize("noise", ["normal", "few rows", "unequal", "skewed", "clustered"])
@@ -65,11 +69,11 @@ def test_chance_seldom_passes_for_many_curves(noise):
     assert false_alarms(noise) < 0.05  # That is three standard errors above one in fifty.
 
 
-@pytest.mark.parametrize(("name", "without"), [("_LEVEL", 0.05), ("_FLIPS", 2)])
+@pytest.mark.parametrize(("name", "without"), [("_SIGNIFICANCE", 0.05), ("_FLIPS", 2)])
 def test_chance_often_passes_without_a_constant(monkeypatch, name, without):
-    guarded = false_alarms("normal")
-    monkeypatch.setattr(diffuse, name, without)
-    assert guarded < false_alarms("normal") / 2
+    with_constant = false_alarms("normal")
+    monkeypatch.setattr(variance_components, name, without)
+    assert with_constant < false_alarms("normal") / 2
 
 
 def confounding_left(shape, rep, dose=True):
@@ -80,7 +84,8 @@ def confounding_left(shape, rep, dose=True):
     x, w, y = data["x"], data["w"], data["y"]
     plain = np.vstack([w, np.ones(len(w)), x.T])
     slopes = [
-        np.linalg.lstsq(each.T, y)[0][0] for each in (np.vstack([plain, parts(x, w, y)]), plain)
+        np.linalg.lstsq(columns.T, y)[0][0]
+        for columns in (np.vstack([plain, parts(x, w, y)]), plain)
     ]
     return (slopes[0] - 1) / (slopes[1] - 1)
 
@@ -93,7 +98,7 @@ def test_most_of_the_confounding_is_taken_out(shape):
 @pytest.mark.parametrize(
     ("module", "name", "without", "shape", "dose"),
     [
-        (diffuse, "_SLOW_WAVES", 0, "many_curves", False),
+        (variance_components, "_LOW_FREQUENCIES", 0, "many_curves", False),
         (adaptive, "COSINES", 2, "many_steps", True),
     ],
 )
@@ -101,9 +106,9 @@ def test_the_error_is_greater_without_a_constant(monkeypatch, module, name, with
     def error():
         return rms([confounding_left(shape, rep, dose) for rep in range(20)])
 
-    guarded = error()
+    with_constant = error()
     monkeypatch.setattr(module, name, without)
-    assert guarded < 0.9 * error()
+    assert with_constant < 0.9 * error()
 
 
 def additive(rng, shape, dose):
@@ -118,9 +123,9 @@ def additive(rng, shape, dose):
 def test_covariates_that_bend_alike_make_one_term():
     x, w, y = additive(np.random.default_rng(0), np.sign, dose=True).data.values()
     z = adaptive.standardise(x).T
-    left = Unexplained(np.vstack([np.ones(500), z]), w, y)
-    true = left.of(np.sign(x) @ np.resize([1, -1], 40))
-    alike = left.of(screening.alike_curves(z, w, y).values)
+    residuals = Residuals(np.vstack([np.ones(500), z]), w, y)
+    true = residuals.of(np.sign(x) @ np.resize([1, -1], 40))
+    alike = residuals.of(screening.common_shape_sums(z, w, y).values)
     shares = np.corrcoef(true, alike)[0, 1:] ** 2
     assert shares.max() > 1 / 2  # One covariate's own step has a fortieth.
 
@@ -132,13 +137,13 @@ def test_many_equal_curves_are_adjusted_for(shape, dose):
     found = [
         ss.apply(aml_auto, additive(np.random.default_rng(rep), shape, dose)) for rep in range(16)
     ]
-    assert rms([(each.value - 1) / each.se for each in found]) < 1.53  # Three standard errors.
+    assert rms([(fit.value - 1) / fit.se for fit in found]) < 1.53  # Three standard errors.
 
 
 def test_the_weights_take_out_what_the_learners_leave(monkeypatch):
     sample = additive(np.random.default_rng(0), np.square, dose=True)
     balanced = ss.apply(aml_auto, sample).value - 1
-    monkeypatch.setattr(diffuse, "_LEVEL", 0)
+    monkeypatch.setattr(variance_components, "_SIGNIFICANCE", 0)
     assert abs(balanced) < abs(ss.apply(aml_auto, sample).value - 1) / 2
 
 
@@ -147,28 +152,28 @@ def test_the_parts_need_a_higher_floor_than_the_covariates(monkeypatch):
         return x > np.sin(np.arange(40))
 
     samples = [additive(np.random.default_rng(rep), steps, dose=True) for rep in range(8)]
-    curves = [steps(each.data["x"]) @ np.resize([1, -1], 40) for each in samples]
+    curves = [steps(sample.data["x"]) @ np.resize([1, -1], 40) for sample in samples]
 
     def imbalance():
-        weights = np.array([ss.apply(aml_auto, each).weights for each in samples])
+        weights = np.array([ss.apply(aml_auto, sample).weights for sample in samples])
         return rms(np.mean(weights * curves, axis=1))
 
-    guarded = imbalance()
-    monkeypatch.setattr(draw, "_DIFFUSE", draw._LINEAR)
-    assert guarded < 0.9 * imbalance()
+    with_constant = imbalance()
+    monkeypatch.setattr(draw, "_COMPONENT_FLOOR", draw._LINEAR_FLOOR)
+    assert with_constant < 0.9 * imbalance()
 
 
 def test_the_fit_leaves_the_treatment_some_noise(monkeypatch):
     """The squares and the slow waves both claim these curves."""
     x, w, y = additive(np.random.default_rng(0), np.square, dose=True).data.values()
     z = adaptive.standardise(x).T
-    left = Unexplained(np.vstack([np.ones(500), z]), w, y)
+    residuals = Residuals(np.vstack([np.ones(500), z]), w, y)
 
     def noise():
-        return np.std(left.w - parts(x, w, y).sum(axis=0))
+        return np.std(residuals.w - parts(x, w, y).sum(axis=0))
 
     assert noise() > 0.5  # It is 1 in truth.
-    monkeypatch.setattr(diffuse, "_LEAST_NOISE", 1e-6)
+    monkeypatch.setattr(variance_components, "_MIN_NOISE_SHARE", 1e-6)
     assert noise() < 0.5
 
 
@@ -177,6 +182,6 @@ def test_units_and_origins_do_not_matter_to_the_parts():
     data = ordinary(rng, 300, 0.3, 0.3, 1, "many_curves", bend=1, alignment=1, dose=True).data
     units = rng.choice([-100, 0.01], data["x"].shape[1])
     moved = {"x": (data["x"] + 5) * units, "w": 5 - 3 * data["w"], "y": 7 - data["y"]}
-    before, after = (prepared.prepare(each).diffuse for each in (data, moved))
+    before, after = (prepared.prepare(version).components for version in (data, moved))
     assert len(before)
     np.testing.assert_allclose(after, before, atol=1e-6)
