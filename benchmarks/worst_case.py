@@ -18,13 +18,6 @@ LINEAR["selection"] = (0.0, 2.0)
 CURVED = LINEAR | {"bend": (0.0, 1.0), "shape": (0, len(SHAPES) - 1)}
 CORNERS = [
     ("smooth", 200, 0.8, 1.0, 1.0, 1.0, 2.0),
-    ("smooth", 200, 0.8, 0.5, 1.0, 1.0, 2.0),
-    ("smooth", 60, 1.0, 0.0, 1.0, 1.0, 2.0),
-    ("stepped", 180, 0.7, 0.5, 0.5, 1.0, 2.0),
-    ("interacting", 72, 0.6, 1.0, 1.0, 0.7, 2.0),
-    ("many_curves", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
-    ("many_steps", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
-    ("many_products", 400, 0.3, 1.0, 0.8, 0.9, 1.5),
     ("many_products", 400, 1.0, 1.0, 0.8, 0.9, 1.5),
 ]
 
@@ -48,8 +41,14 @@ def problem(
 
 @ss.estimator
 def least_squares(data, ctx):
+    """Regress y on w and the covariates, with the HC1 standard error."""
     columns = np.column_stack([data["w"], np.ones(len(data["w"])), data["x"]])
-    return np.linalg.lstsq(columns, data["y"])[0][0]
+    inverse = np.linalg.pinv(columns)
+    coefficients = inverse @ data["y"]
+    residuals = data["y"] - columns @ coefficients
+    df = len(columns) - columns.shape[1]
+    variance = np.sum((inverse[0] * residuals) ** 2) * len(columns) / df
+    return ss.Estimate(coefficients[0], np.sqrt(variance), df=df)
 
 
 @ss.estimator
@@ -86,14 +85,14 @@ def coverage():
 
 
 def corners():
-    """Measure its coverage in the narrow corners that are known to be hard."""
+    """Measure it and least squares where the rows are too few to learn the confounding."""
     names = ["shape", "n", "width", "density", "bend", "alignment", "selection"]
     scenarios = pd.DataFrame(CORNERS, columns=names)
     grid = {"design": ordinary, "scenarios": scenarios, "variation": 0.5, "dose": [False, True]}
     with tempfile.TemporaryDirectory() as out:
-        study = ss.Study(grid=grid, estimators=["aml_auto"], reps=200, seed=SEED)
+        study = ss.Study(grid=grid, estimators=["aml_auto", least_squares], reps=100, seed=SEED)
         found = ss.run(study, out, progress=False).measures()
-    shown = [*names, "dose", "bias", "rmse", "model_se_error_pct", "coverage"]
+    shown = [*names, "dose", "estimator", "bias", "rmse", "coverage"]
     print(found[shown].round(3).to_string(index=False))
 
 
