@@ -28,6 +28,7 @@ def distributions_of(imported: Iterable[str]) -> list[str]:
         distribution
         for name in names
         for distribution in ([name] if _version(name) else _by_module().get(name, ()))
+        if distribution  # One without metadata has no name.
     ]
 
 
