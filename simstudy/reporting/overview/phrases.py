@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from simstudy.measures.pooling import POOLED
+from simstudy.measures.scores import point_in
 from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.overview.criteria import Comparison
 from simstudy.reporting.selection import Selection
@@ -37,6 +38,8 @@ class Phrases:
         estimand = comparison.matrix.estimand
         measure = comparison.matrix.measure
         is_plain = estimand in (SOLE_ESTIMAND, POOLED) or measure.score_rows == (estimand,)
+        if not is_plain and estimand in measure.score_rows:
+            return f" at {point_in(estimand)}"
         name = str(self._display.name(estimand))
         return "" if is_plain else f" {word} {'' if name[:1].isalpha() else 'estimand '}{name}"
 
