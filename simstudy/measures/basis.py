@@ -43,7 +43,7 @@ class Basis:
     # These are the summary's rows of estimands, with the counts of intervals and tests.
     estimands: pd.DataFrame
     intervals: IntervalLevels
-    # For each extra in `where`, these estimators do not report it, and so are not filtered.
+    # For each extra in `where`, these estimators or designs lack it, and so are not filtered.
     unfiltered: dict[str, list[str]]
     # By cell, these are the numbers of common replications, where comparisons left some out.
     common_reps: dict[str, set[int]]
@@ -59,7 +59,6 @@ class Basis:
 def basis_of(computed: ComputedMeasures) -> Basis:
     """Record what these figures rest on."""
     evaluation = computed.evaluation
-    source = computed.evaluation.source
     summary = evaluation.summary
     return Basis(
         computed,
@@ -67,19 +66,26 @@ def basis_of(computed: ComputedMeasures) -> Basis:
         estimands=summary[~is_score(summary)],
         intervals=IntervalLevels(summary, evaluation.options.level),
         unfiltered={
-            name: [
-                label
-                for label in evaluation.labels
-                if source.extras[name]
-                .reporters.keys()
-                .isdisjoint(source.chains.get(label, [label]))
-            ]
-            for name in evaluation.options.conditions
+            name: _not_reporting(name, evaluation) for name in evaluation.options.conditions
         },
         common_reps=computed.common_reps,
         setups=_setups(evaluation),
         missing=_missing(computed),
     )
+
+
+def _not_reporting(name: str, evaluation: Evaluation) -> list[str]:
+    """Return the estimators that lack an extra, or the designs if it is a sample's."""
+    source = evaluation.source
+    extra = source.extras[name]
+    if extra.is_of_sample:
+        designs = dict.fromkeys(source.manifest.cells[cell].design for cell in evaluation.cells)
+        return [design for design in designs if design not in extra.designs]
+    return [
+        label
+        for label in evaluation.labels
+        if extra.reporters.keys().isdisjoint(source.chains.get(label, [label]))
+    ]
 
 
 def call_counts(evaluation: Evaluation) -> pd.DataFrame:

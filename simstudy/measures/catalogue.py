@@ -10,16 +10,17 @@ from simstudy.measures import builtin, expressions
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, adjusted_powers, nulls_of
 from simstudy.measures.custom import custom_measures
 from simstudy.measures.expressions import Variable
+from simstudy.measures.extras import is_extra
 from simstudy.measures.filtering import evaluation_of
 from simstudy.measures.kinds import is_score
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.options import Query
 from simstudy.measures.precision_gain import PRECISION_GAIN, precision_gain
-from simstudy.measures.quantities import Replications, of_extra
+from simstudy.measures.quantities import Quantity, Replications, of_extra
 from simstudy.measures.scores import Sides, applicable, score_measures, sides_of
 from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Mean
-from simstudy.store.columns import EXTRA, RESERVED, free_name
+from simstudy.store.columns import EXTRA, RESERVED, SAMPLE, free_name
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import Default
 
@@ -110,9 +111,8 @@ class Catalogue:
         # A measure takes a trailing underscore if a parameter has its name.
         if (plain := name.rstrip("_")) in self._built_in:
             return [self._built_in[plain]]
-        if name.startswith(EXTRA):
-            self._check_extra(name)
-            return [NamedMeasure(Mean(of_extra(name)), name=name)]
+        if is_extra(name):
+            return [NamedMeasure(Mean(self._of_extra(name)), name=name)]
         if call := expressions.expression_in(name):
             calls = map(call.of, self._members(call.variable))
             return [measure for member in calls for measure in self._of_expression(member)]
@@ -146,18 +146,23 @@ class Catalogue:
         """Return the quantity with this name. A score overrides a built-in quantity."""
         for score in self.scores:
             if name in (score.name, score.title, *score.score_rows):
-                return Variable(name, score.statistic.quantities[0], score.better, score.score_rows)
+                quantity = score.statistic.quantities[0]
+                return Variable(name, quantity, score.better, score.score_rows, score.ideal)
         if name in expressions.VARIABLES:
             return expressions.VARIABLES[name]
         if element := self._score_with_key(name):
             return self.variable(element.name)
-        if name.startswith(EXTRA):
-            self._check_extra(name)
-            return Variable(name, of_extra(name))
+        if is_extra(name):
+            return Variable(name, self._of_extra(name))
         raise unknown(
             "quantity",
             name,
-            [*expressions.VARIABLES, *(score.title for score in self.scores), f"{EXTRA}…"],
+            [
+                *expressions.VARIABLES,
+                *(score.title for score in self.scores),
+                f"{EXTRA}…",
+                f"{SAMPLE}…",
+            ],
         )
 
     def _score_with_key(self, key: str) -> NamedMeasure | None:
@@ -177,8 +182,9 @@ class Catalogue:
     def _scores(self, sides: Sides) -> list[NamedMeasure]:
         return score_measures(sides)
 
-    def _check_extra(self, name: str) -> None:
+    def _of_extra(self, name: str) -> Quantity:
         """Accept any name, since only results can show which extras there are."""
+        return of_extra(name)
 
     def _values_of(self, variable: Variable) -> list[str]:
         """Return one stand-in, since only results can show the values."""
@@ -271,6 +277,7 @@ class ResultsCatalogue(Catalogue):
             or (measure.family == first.family != "" and not first.is_user_defined)
         ]
 
-    def _check_extra(self, name: str) -> None:
+    def _of_extra(self, name: str) -> Quantity:
         if name not in self._source.extras:
             raise unknown("extra", name, self._source.extras)
+        return of_extra(self._source.extras[name].column)

@@ -113,6 +113,11 @@ class ComputedMeasures:
 
     def check_sides(self, asked: list[NamedMeasure]) -> None:
         for measure in asked:
+            if measure.is_of_sample and self.query.rival is not None:
+                raise InputError(
+                    f"{measure.name} describes the samples, so it cannot compare estimators. "
+                    "Show it in a table of its own."
+                )
             if not self.can_compute(measure):
                 raise InputError(
                     f"{measure.name} has no better side, so no estimator is the best on it."

@@ -14,14 +14,16 @@ from simstudy.measures.influence import Figures, Influence, Integers, Terms
 from simstudy.measures.intervals import ConfidenceSets, Floats
 from simstudy.measures.measure import Custom, Measure, NamedMeasure, RowFunction
 from simstudy.measures.panels import Panel
-from simstudy.measures.quantities import KEYS, Quantity
+from simstudy.measures.quantities import KEYS, UNIT, Quantity
 from simstudy.measures.simulated_truth import STEPS
 from simstudy.measures.statistics import Evaluator, Statistic
+from simstudy.store.columns import free_name
 from simstudy.util.errors import InputError, error_text
 
 BOOTSTRAP_DRAWS = 200
 _TRUTH_SE = "_truth_se"  # The rows have this column only if a truth was simulated.
 _ROWS_AT_ONCE = 300_000
+_MOST_POINTS = 100  # A longer curve gets no columns, since each of its rows would repeat them.
 _SUCCESS = Quantity("success", lambda block: block.where_used(np.ones(len(block.rows))))
 
 
@@ -169,7 +171,7 @@ class Resampler:
 
 
 class SuccessfulRows:
-    """Each group's replications in use, with `ci_low` and `ci_high` filled in.
+    """Each group's replications in use, with its scores, and with `ci_low` and `ci_high` filled in.
 
     They are read a few cells at a time.
     """
@@ -205,7 +207,9 @@ class SuccessfulRows:
         if evaluation.options.pool:
             calls = [used[name] for name in ("cell_id", "_label", "_shown", "rep")]
             is_used = is_used.groupby(calls).transform("all")
-        full = evaluation.source.replications(list(cells)).merge(used[is_used], on=[*KEYS, "rep"])
+        stored = evaluation.source.replications(list(cells))
+        full = stored.merge(used[is_used], on=[*KEYS, "rep"])
+        full = full.join(_scores_by_call(stored, evaluation.source.scores), on=[*UNIT, "rep"])
         full = full.assign(estimator=full.pop("_label")).sort_values("rep", kind="stable")
         full["ci_low"], full["ci_high"] = full.pop("_low"), full.pop("_high")
         self._batch = batch
@@ -213,3 +217,16 @@ class SuccessfulRows:
             list(full.groupby(["cell_id", "estimator", full.pop("_shown")], sort=False))
         )
         return self._by_group
+
+
+def _scores_by_call(stored: pd.DataFrame, scores: list[NamedMeasure]) -> pd.DataFrame:
+    """Return a column for each score, or for each of its values. A failed score is missing."""
+    names = [
+        name
+        for score in scores
+        if len(score.score_rows) <= _MOST_POINTS
+        for name in score.score_rows
+    ]
+    rows = stored[stored["estimand"].isin(names) & stored["truth"].isna()]
+    columns = rows.pivot(index=[*UNIT, "rep"], columns="estimand", values="estimate")
+    return columns.reindex(columns=names).rename(columns=lambda name: free_name(name, stored))

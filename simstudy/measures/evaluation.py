@@ -10,6 +10,7 @@ import pandas as pd
 from simstudy.measures import builtin, extras
 from simstudy.measures.builtin import MeasureOptions
 from simstudy.measures.extras import Condition
+from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK
 from simstudy.measures.influence import Influence, Terms, TruthDraws
 from simstudy.measures.intervals import Floats
 from simstudy.measures.kinds import ESTIMAND, KIND, is_only_a_test, is_score
@@ -24,6 +25,7 @@ from simstudy.measures.source import RowSource
 from simstudy.measures.statistics import Statistic
 from simstudy.measures.summary import TRUTH_SE, piece_of, summary_columns
 from simstudy.plugins.seeds import identity
+from simstudy.store.columns import EXTRAS_PREFIXES, SAMPLE_EXTRAS
 
 FILTERED = "filtered"  # This column of the rows is true where `where` left a result out.
 
@@ -143,11 +145,22 @@ class Evaluation:
             if (numbers < 0).any():
                 rows = rows[numbers >= 0]
             if conditions:
-                is_kept = extras.meets_conditions(rows, conditions, self.source.extras, True).all(
-                    axis=1
-                )
-                rows = rows.assign(ok=rows["ok"] & is_kept, **{FILTERED: rows["ok"] & ~is_kept})
+                rows = self._filtered(rows)
             yield rows.assign(ok=self._all_succeeded(rows)) if self.options.common else rows
+
+    def _filtered(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Apply the conditions on extras. A sample that is left out takes its failures with it."""
+        known = self.source.extras
+        met = extras.meets_conditions(rows, self.options.conditions, known, self.manifest, True)
+        is_sample_kept = met[[name for name in met if known[name].is_of_sample]].all(axis=1)
+        is_kept = met.all(axis=1)
+        changed = {
+            FILTERED: (rows["ok"] & ~is_kept) | (rows["failed"] & ~is_sample_kept),
+            "ok": rows["ok"] & is_kept,
+            SAMPLE_EXTRAS: rows[SAMPLE_EXTRAS].where(is_sample_kept),
+        }
+        flags = rows.filter(["failed", "warned", DECLARED_FAILED, FELL_BACK])
+        return rows.assign(**changed, **{name: flags[name] & is_sample_kept for name in flags})
 
     def rows(self) -> pd.DataFrame:
         return _joined(list(self.blocks()))
@@ -221,7 +234,7 @@ def _joined(pieces: list[pd.DataFrame]) -> pd.DataFrame:
         key: pd.api.types.union_categoricals([_texts(piece[key]) for piece in pieces])
         for key in KEYS
     }
-    rest = [piece.drop(columns=[*KEYS, "extras"], errors="ignore") for piece in pieces]
+    rest = [piece.drop(columns=[*KEYS, *EXTRAS_PREFIXES], errors="ignore") for piece in pieces]
     return pd.concat(rest, ignore_index=True).assign(**keys)
 
 

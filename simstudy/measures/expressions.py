@@ -30,6 +30,7 @@ class Variable(NamedTuple):
     quantity: Quantity
     better: Better | None = None
     score_rows: tuple[str, ...] = ()  # A score lists its rows.
+    ideal: float | None = None
 
 
 VARIABLES = {
@@ -82,7 +83,8 @@ def expression_in(text: str) -> Expression | None:
 def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
     """Return the measure that a call defines.
 
-    A mean or a quantile has the variable's better side. A standard deviation has none.
+    A mean or a quantile has the variable's better side. A standard deviation has none. Only a mean
+    or a median has its ideal value.
     """
     quantity = variable.quantity
     statistic = {
@@ -94,7 +96,10 @@ def measure_of(call: Expression, variable: Variable) -> NamedMeasure:
         "sd": StandardDeviation(quantity),
     }[call.function]
     better = None if call.function == "sd" else variable.better
-    return NamedMeasure(statistic, better, name=call.text, score_rows=variable.score_rows)
+    ideal = variable.ideal if isinstance(statistic, Mean | Median) else None
+    return NamedMeasure(
+        statistic, better, ideal=ideal, name=call.text, score_rows=variable.score_rows
+    )
 
 
 def quartiles_of(call: Expression, variable: Variable) -> list[NamedMeasure]:
@@ -128,8 +133,9 @@ def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> li
 
         original = variable.quantity
         quantity = Quantity(
-            f"{original.name} = {value}", is_value, uses_extras=original.uses_extras
-        )
+            f"{original.name} = {value}", is_value, uses_extras=original.uses_extras,
+            counts_failures=original.is_of_sample, is_of_sample=original.is_of_sample,
+        )  # fmt: skip
         label = (
             value
             if variable.name == "estimate"
@@ -151,9 +157,7 @@ def shares_of(call: Expression, variable: Variable, values: Iterable[str]) -> li
 def categories(variable: Variable, block: Replications) -> tuple[np.ndarray, list[str]]:
     """Return each row's place among the distinct values, or −1, and those values as text."""
     if variable.quantity.uses_extras:
-        values = block.extras.reindex(columns=[variable.name])[variable.name].where(
-            block.rows["ok"]
-        )
+        values = block.extra(variable.quantity.name)
     else:
         values = pd.Series(variable.quantity.of(block), block.rows.index)
     if variable.quantity == q.ESTIMATE:

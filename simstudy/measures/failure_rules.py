@@ -15,7 +15,7 @@ from simstudy.measures.extras import ORIGIN
 from simstudy.measures.kinds import is_score
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import alternatives, conditions_on_extras
-from simstudy.store.columns import EXTRA, ROWS
+from simstudy.store.columns import ROWS
 from simstudy.store.labelling import Labelling
 from simstudy.store.manifest import Manifest
 from simstudy.store.records import EstimatorRecord
@@ -75,9 +75,9 @@ class FailureRuleSource(RowSource):
         """Return which rows meet any condition of `failed_if`."""
         matches = pd.Series(False, rows.index)
         if self._conditions:
-            matches |= extras.meets_conditions(rows, self._conditions, self.extras, False).any(
-                axis=1
-            )
+            matches |= extras.meets_conditions(
+                rows, self._conditions, self.extras, self.manifest, False
+            ).any(axis=1)
         if WARNINGS in self._failed_if:
             texts = alternatives(self._failed_if[WARNINGS])
             known = rows[WARNINGS].cat.categories
@@ -141,7 +141,7 @@ def _checked_failed_if(failed_if: Any, source: RowSource) -> Mapping[str, Any]:
                     f"failed_if: warnings = {wanted!r}; give text that occurs in the warning, "
                     'such as "did not converge".'
                 )
-        elif not isinstance(name, str) or not name.startswith(EXTRA):
+        elif not extras.is_extra(name, source.labelling.names):
             raise unknown("key of failed_if:", name, [*source.extras, WARNINGS])
     return failed_if or {}
 

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any, get_args
 
-from simstudy.plugins.api import Better
-from simstudy.util.errors import InputError, unknown
+from simstudy.plugins.api import Better, checked_ideal
+from simstudy.util.errors import unknown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +25,8 @@ class Measure:
     ----------
     function
         It takes one estimator's successful rows in one cell, and returns a number or
-        (number, mcse). A bare number gets a bootstrap standard error.
+        (number, mcse). A bare number gets a bootstrap standard error. The rows have a column for
+        each score.
     better
         "high" or "low", so that tables can mark the best; or None for no marks.
     ideal
@@ -55,8 +55,7 @@ class Measure:
     def __post_init__(self) -> None:
         if self.better not in (*get_args(Better), None):
             raise unknown("value of better:", self.better, get_args(Better))
-        if not isinstance(self.ideal, Real | None):
-            raise InputError(f"ideal = {self.ideal!r}; give a number.")
+        checked_ideal(self.ideal)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,6 +101,11 @@ class NamedMeasure(Measure):
     @property
     def is_test(self) -> bool:
         return self.family in ("rejection_rate", "adjusted_power") and not self.is_user_defined
+
+    @property
+    def is_of_sample(self) -> bool:
+        """Whether it describes the samples, and so is the same for every estimator."""
+        return self.statistic.quantities[0].is_of_sample
 
     @property
     def uses_intervals(self) -> bool:

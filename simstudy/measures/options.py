@@ -134,7 +134,9 @@ class FrameRequest(Query):
     pool: bool | None = option(
         False, "Average over the estimands within each replication first. Adds `joint_coverage`."
     )
-    extras: Sequence[str] = option((), "Extras whose means are added, as ``extra_<name>``.")
+    extras: Sequence[str] = option(
+        (), "Extras whose means are added, as ``extra_<name>`` or ``sample_<name>``."
+    )
     add: Sequence[str] = option(
         (), 'Further measures, such as "miss_low" or "quantile(error, 0.9)".'
     )

@@ -13,6 +13,7 @@ from simstudy.measures.intervals import ASSUMED_LEVEL, ConfidenceSets, Floats
 from simstudy.measures.kinds import is_score
 from simstudy.measures.missing import NO_DECISION, NO_P_VALUE
 from simstudy.measures.options import Alternative
+from simstudy.store.columns import SAMPLE
 from simstudy.util.errors import InputError
 
 UNIT = ["cell_id", "estimator"]
@@ -60,9 +61,14 @@ class Replications:
     def sets(self) -> ConfidenceSets:
         return ConfidenceSets(self.rows, self.level)
 
+    def extra(self, name: str) -> pd.Series:
+        """Return an extra's values. An estimator's are missing in the rows that are not used."""
+        values = self._extras.reindex(columns=[name])[name]
+        return values if name.startswith(SAMPLE) else values.where(self.rows["ok"])
+
     @cached_property
-    def extras(self) -> pd.DataFrame:
-        return extras.as_columns(self.rows["extras"])
+    def _extras(self) -> pd.DataFrame:
+        return extras.as_columns(self.rows)
 
     @cached_property
     def _are_all_used(self) -> bool:
@@ -84,6 +90,7 @@ class Quantity:
     uses_intervals: bool = False
     uses_centres: bool = False
     uses_extras: bool = False
+    is_of_sample: bool = False  # Such a quantity is the same for every estimator.
     uses_truth: bool = False  # Such a quantity changes if every truth moves by the same amount.
 
     def with_truth_moved(self, steps: int) -> "Quantity":
@@ -243,14 +250,17 @@ def of_score(estimands: frozenset[str]) -> Quantity:
 
 
 def of_extra(name: str) -> Quantity:
-    """Return the quantity of a numeric extra."""
+    """Return the quantity of a numeric extra. A sample's counts also where an estimator failed."""
+    is_of_sample = name.startswith(SAMPLE)
 
     def values(block: Replications) -> Floats:
-        extra = block.extras.reindex(columns=[name])[name]
+        extra = block.extra(name)
         if any(isinstance(value, str) for value in extra.dropna().unique()):
             raise InputError(
                 f"{name} holds text. It can be used in `where`, and in shares({name})."
             )
-        return block.where_used(extra.to_numpy(float))
+        return extra.to_numpy(float)
 
-    return Quantity(name, values, uses_extras=True)
+    return Quantity(
+        name, values, uses_extras=True, counts_failures=is_of_sample, is_of_sample=is_of_sample
+    )

@@ -140,6 +140,9 @@ def on_measures(basis: Basis) -> Iterator[Remark]:
     measures = basis.computed.measures
     evaluation = basis.computed.evaluation
     yield from _on_missing(basis)
+    leaves_out = basis.calls["failed"].any() or evaluation.options.conditions
+    if leaves_out and any(measure.is_of_sample for measure in measures):
+        yield ["Figures about the samples do not depend on which estimators' results are used."]
     if fewer := evaluation.with_fewer_estimands:
         yield ["The figures of ", *_labels(fewer), " are pooled over only some of the estimands."]
     if any(measure.is_test for measure in measures):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from typing import NamedTuple, cast
 
 import pandas as pd
 
@@ -14,12 +15,24 @@ from simstudy.plugins.api import Better
 from simstudy.store.columns import LATER_COUNTS, RESERVED, free_name
 from simstudy.store.manifest import Manifest
 
-Sides = Mapping[str, Better | None]
 _NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 
 
+class Side(NamedTuple):
+    """Which values of a score are good."""
+
+    better: Better | None
+    ideal: float | None
+
+
+Sides = Mapping[str, Side]
+
+
 def sides_of(manifest: Manifest) -> Sides:
-    return {name: plugin.better for name, plugin in manifest.scores.items()}  # type: ignore[misc]
+    return {
+        name: Side(cast(Better | None, plugin.better), plugin.ideal)
+        for name, plugin in manifest.scores.items()
+    }
 
 
 def point_in(estimand: str) -> str:
@@ -46,7 +59,8 @@ def score_measures(sides: Sides, estimands: Iterable[str] = ()) -> list[NamedMea
     def measure(name: str, label: str, score: str, estimands: list[str]) -> NamedMeasure:
         return NamedMeasure(
             Mean(of_score(frozenset(estimands))),
-            sides[score],
+            sides[score].better,
+            ideal=sides[score].ideal,
             label=label,
             name=name,
             family=score,

@@ -18,7 +18,7 @@ from simstudy.measures.kinds import KIND, is_of_scores, kinds_of
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.scores import scores_among, with_score_columns
 from simstudy.measures.summary import Blocks, summarise
-from simstudy.store.columns import EXTRA, RESULT_FORM, ROWS
+from simstudy.store.columns import EXTRA, EXTRAS_PREFIXES, RESULT_FORM, ROWS, SAMPLE_EXTRAS
 from simstudy.store.folder import Folder
 from simstudy.store.labelling import Labelling
 from simstudy.store.lock import is_being_run
@@ -121,7 +121,11 @@ class RowSource:
 
     @cached_property
     def extras(self) -> dict[str, extras.Extra]:
-        return extras.extras_in(self.tables(self.manifest.cells, ["extras"]))
+        """The extras, by the names that users know them by."""
+        tables = self.tables(self.manifest.cells, list(EXTRAS_PREFIXES))
+        by_column = extras.extras_in(tables, self.manifest)
+        names = extras.shown_names(by_column, self.manifest, self.labelling.names)
+        return {names[column]: extra for column, extra in by_column.items()}
 
     def blocks(self, cells: Collection[str], with_extras: bool = False) -> Iterator[pd.DataFrame]:
         """Yield at least one block of whole replications, which may hold other cells too.
@@ -158,8 +162,13 @@ class RowSource:
     def replications(self, cells: Collection[str]) -> pd.DataFrame:
         """Return the rows of these cells as users see them, with the parameters and the extras."""
         rows = stored.in_study_order(pa.concat_tables(self.tables(cells)), self.manifest)
-        frame = self.labelling.in_front_of(rows.drop_columns(RESULT_FORM)).to_pandas()
-        extra_columns = extras.as_columns(frame["extras"])
+        frame = self.labelling.in_front_of(
+            rows.drop_columns([RESULT_FORM, SAMPLE_EXTRAS])
+        ).to_pandas()
+        extra_columns = extras.as_columns(rows.select(list(EXTRAS_PREFIXES)).to_pandas())
+        extra_columns = extra_columns.rename(
+            columns=extras.shown_names(extra_columns, self.manifest, self.labelling.names)
+        )
         others = self.manifest.study.other_columns
         original_names = {name: extra_columns[EXTRA + name] for name in others if name not in frame}
         return pd.concat([frame, extra_columns], axis=1).assign(**original_names)
@@ -202,7 +211,7 @@ class RowSource:
         if self._rows_in_memory is not None:
             yield self._measurable
         else:
-            columns = [*stored.COLUMNS, "extras"] if with_extras else stored.COLUMNS
+            columns = [*stored.COLUMNS, *EXTRAS_PREFIXES] if with_extras else stored.COLUMNS
             yield from stored.blocks_of(self.tables(cells, columns, stored.CODED), self.manifest)
 
     @cached_property

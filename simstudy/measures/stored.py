@@ -12,7 +12,7 @@ import pyarrow as pa
 from simstudy.measures import missing
 from simstudy.measures.kinds import KIND, kinds_of
 from simstudy.measures.quantities import KEYS
-from simstudy.store.columns import ROWS
+from simstudy.store.columns import EXTRAS_PREFIXES, ROWS
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import places_in, read_part
@@ -47,7 +47,9 @@ def measurable(rows: pa.Table, manifest: Manifest) -> pd.DataFrame:
     columns: dict[str, Any] = {"rep": rows["rep"].to_numpy()[order]}
     columns |= {name: numbers(name) for name in [*NUMBERS, "reject"]}
     columns |= {
-        name: texts(name) for name in [*KEYS, "extras", *_TEXTS] if name in rows.schema.names
+        name: texts(name)
+        for name in [*KEYS, *EXTRAS_PREFIXES, *_TEXTS]
+        if name in rows.schema.names
     }
     columns["failed"] = places_in(rows["status"], ["ok"])[order] > 0
     # A score that does not apply has neither failed nor given anything to use.

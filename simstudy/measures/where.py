@@ -18,7 +18,6 @@ from simstudy.measures.source import RowSource
 from simstudy.plugins.api import Labelled
 from simstudy.plugins.labels import display_label, is_record
 from simstudy.plugins.seeds import plain
-from simstudy.store.columns import EXTRA
 from simstudy.store.records import CellRecord
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import short_numbers
@@ -31,10 +30,15 @@ _RANGE = re.compile(rf"{_NUMBER}\.\.{_NUMBER}")  # A range is written as 10..50,
 
 def conditions_on_extras(where: Where | None, source: RowSource) -> dict[str, extras.Condition]:
     """Return a test of a value for each extra that `where` names."""
-    named = {name: wanted for name, wanted in _checked(where).items() if name.startswith(EXTRA)}
+    parameters = source.labelling.names
+    named = {
+        name: wanted
+        for name, wanted in _checked(where).items()
+        if extras.is_extra(name, parameters)
+    }
     for name in named:
         if name not in source.extras:
-            raise unknown("extra", name, source.extras)
+            raise unknown("extra", name, [*source.extras, *filter(extras.is_extra, parameters)])
     return {name: _condition(name, wanted, source.extras[name]) for name, wanted in named.items()}
 
 
@@ -78,7 +82,7 @@ def filtered_by_where(
     cells = summary["cell_id"].unique() if where else ()
     for name, wanted in _checked(where).items():
         values: dict[str, tuple[Any, ...]]
-        if name.startswith(EXTRA):
+        if extras.is_extra(name, source.labelling.names):
             continue
         if name == "estimand":
             values = {estimand: (estimand,) for estimand in summary["estimand"].unique()}

@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from math import isfinite
+from numbers import Real
 from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeVar, get_args, overload
 
@@ -48,6 +50,9 @@ class Sample:
         Anything that only estimators declared with ``oracle=True`` may see.
     null
         The value that tests and intervals are judged against: a number, or one per estimand.
+    extras
+        Facts about this sample, such as the share that is censored. Each is a number, a truth
+        value or a text, and is stored as the column ``sample_<name>``.
 
     Examples
     --------
@@ -60,6 +65,8 @@ class Sample:
     truth: Any = None
     oracle: Any = None
     null: Any = 0.0
+    _: KW_ONLY
+    extras: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -202,6 +209,7 @@ class Declaration:
     better: Better | None = None
     # This is a design's number of samples, and 1 for an estimator that takes batches.
     batch: int = 0
+    ideal: float | None = None
 
     @property
     def supplied(self) -> list[str]:
@@ -344,9 +352,16 @@ def estimator(
 def score(function: Function, /) -> Function: ...
 @overload
 def score(
-    *, better: Better | None = None, depends: Files = ()
+    *, better: Better | None = None, ideal: float | None = None, depends: Files = ()
 ) -> Callable[[Function], Function]: ...
-def score(function: Any = None, /, *, better: Better | None = None, depends: Files = ()) -> Any:
+def score(
+    function: Any = None,
+    /,
+    *,
+    better: Better | None = None,
+    ideal: float | None = None,
+    depends: Files = (),
+) -> Any:
     """Declare ``function(result, sample) -> number`` a score, under the function's name.
 
     It gets what the estimator returned and the whole `Sample`. Its mean is reported like a measure.
@@ -356,6 +371,9 @@ def score(function: Any = None, /, *, better: Better | None = None, depends: Fil
     ----------
     better
         "high" or "low", so that tables can mark the best; or None for no marks.
+    ideal
+        The value that its mean should have, such as 0.9 for the coverage of a prediction interval.
+        The estimator that comes nearest is then the best, and plots draw a line there.
     depends
         Files or folders that it reads. Its results go stale when they change.
 
@@ -373,7 +391,18 @@ def score(function: Any = None, /, *, better: Better | None = None, depends: Fil
     """
     if better not in (*get_args(Better), None):
         raise unknown("value of better:", better, get_args(Better))
-    return _declare(function, Declaration("score", depends=_paths(depends), better=better))
+    declaration = Declaration(
+        "score", depends=_paths(depends), better=better, ideal=checked_ideal(ideal)
+    )
+    return _declare(function, declaration)
+
+
+def checked_ideal(ideal: object) -> float | None:
+    if ideal is None:
+        return None
+    if not isinstance(ideal, Real) or not isfinite(ideal):
+        raise InputError(f"ideal = {ideal!r}; give a number.")
+    return float(ideal)
 
 
 def _paths(files: Files) -> tuple[str, ...]:

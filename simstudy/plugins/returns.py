@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator, Mapping
 from itertools import pairwise, repeat
-from math import isfinite, isnan
+from math import isnan
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from simstudy.plugins.values import (
     WrongKind,
     aligned,
     estimand_name,
+    extras_text,
     finite,
     index_names,
     is_missing,
@@ -339,18 +340,3 @@ def _limit_vectors(ci: Any, lead: Any) -> tuple[Any, Any]:
     if length == 2:
         raise BadReturn("a 2 × 2 array as ci could be read either way; give a pair (low, high)")
     return ci[:, 0], ci[:, 1]
-
-
-def extras_text(extras: Any) -> str:
-    if not isinstance(extras, Mapping):
-        raise BadReturn(f"extras is {kind_of(extras)}, not a mapping")
-    scalars = {}
-    for name, value in extras.items():
-        if is_missing(value):
-            value = None
-        elif getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
-            value = value.item()  # The scalars of numpy, JAX and torch all have this method.
-        if value is not None and not isinstance(value, bool | int | float | str):
-            raise BadReturn(f"extras[{name!r}] is {kind_of(value)}, not a number or text")
-        scalars[str(name)] = None if isinstance(value, float) and not isfinite(value) else value
-    return json.dumps(scalars)

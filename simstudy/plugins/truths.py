@@ -12,6 +12,7 @@ from simstudy.plugins.values import (
     WrongKind,
     aligned,
     estimand_name,
+    extras_text,
     finite,
     index_names,
     is_vector,
@@ -35,6 +36,7 @@ class Truths(NamedTuple):
     labels: Mapping[str, str] = {}  # These estimands have a label as their truth.
     errors: Mapping[str, float] = {}  # These are the standard errors of simulated truths.
     undefined: frozenset[str] = frozenset()  # These estimands' truths are NaN or infinite.
+    extras: str | None = None  # These are the sample's extras, as they are stored.
 
     @property
     def is_one_number(self) -> bool:
@@ -53,7 +55,7 @@ def element_names(key: str, names: tuple[str, ...]) -> tuple[str, ...]:
 
 
 def truths_of(sample: Any, is_scored: bool = False) -> Truths:
-    """Check a sample's truth and null. A truth that makes no estimands may still serve scores."""
+    """Check a sample's truth, null and extras. A truth that makes no estimands may serve scores."""
     if not isinstance(sample, Sample):
         raise BadReturn(f"returned {kind_of(sample)}, not a simstudy.Sample")
     if type(sample.truth) is float and isfinite(sample.truth):
@@ -71,6 +73,8 @@ def truths_of(sample: Any, is_scored: bool = False) -> Truths:
             truths = Truths({}, {}, 0.0, {})
         if errors is not None:
             truths = _with_errors(truths, errors)
+    if sample.extras is not None:
+        truths = truths._replace(extras=extras_text(sample.extras))
     if type(sample.null) is float and sample.null == 0:
         return truths
     return _with_null(truths, sample.null)

@@ -1,5 +1,7 @@
 """Checking the numbers and vectors in what plugins return."""
 
+import json
+from collections.abc import Mapping
 from functools import lru_cache
 from itertools import product
 from math import isfinite
@@ -181,3 +183,19 @@ def _shape_of(names: tuple[str, ...]) -> tuple[int, ...]:
 
 def _is_labelled(names: tuple[str, ...]) -> bool:
     return names != _crossed(*map(positions, _shape_of(names)))
+
+
+def extras_text(extras: Any) -> str:
+    """Check the extras of a sample or an estimate, and return them as JSON."""
+    if not isinstance(extras, Mapping):
+        raise BadReturn(f"extras is {kind_of(extras)}, not a mapping")
+    scalars = {}
+    for name, value in extras.items():
+        if is_missing(value):
+            value = None
+        elif getattr(value, "ndim", None) == 0 and hasattr(value, "item"):
+            value = value.item()  # The scalars of numpy, JAX and torch all have this method.
+        if value is not None and not isinstance(value, bool | int | float | str):
+            raise BadReturn(f"extras[{name!r}] is {kind_of(value)}, not a number or text")
+        scalars[str(name)] = None if isinstance(value, float) and not isfinite(value) else value
+    return json.dumps(scalars)

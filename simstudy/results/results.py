@@ -180,7 +180,10 @@ class Results:
         """
         source, chosen, _ = filter_results(self._source, request)
         catalogue = ResultsCatalogue(source, chosen, request)
-        means = [EXTRA + name.removeprefix(EXTRA) for name in listed_names(request.extras)]
+        means = [
+            name if name in source.extras else EXTRA + name.removeprefix(EXTRA)
+            for name in listed_names(request.extras)
+        ]
         added = catalogue.all_named([*means, *listed_names(request.add)])
         measures = list(
             {measure.name: measure for measure in catalogue.everything + added}.values()

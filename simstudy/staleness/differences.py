@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.plugins.fields import Answer
+from simstudy.store.columns import EXTRAS_PREFIXES
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Unit
 from simstudy.worker.rows import TRUTH_COLUMNS
@@ -122,10 +123,13 @@ def _paired(before: pd.DataFrame, after: pd.DataFrame, manifest: Manifest) -> pd
 
 def _with_extras(rows: pd.DataFrame) -> pd.DataFrame:
     """Give each extra a column. The colon sets its name apart from those with a suffix."""
-    extras: list[dict[str, object]] = [
-        json.loads(text) if isinstance(text, str) else {} for text in rows["extras"]
-    ]
-    return rows.join(pd.DataFrame(extras, rows.index).rename(columns="extras {}:".format))
+    for column in EXTRAS_PREFIXES:
+        extras: list[dict[str, object]] = [
+            json.loads(text) if isinstance(text, str) else {} for text in rows[column]
+        ]
+        name = "extras {}:" if column == "extras" else "extras {} of the sample:"
+        rows = rows.join(pd.DataFrame(extras, rows.index).rename(columns=name.format))
+    return rows
 
 
 def _is_rounding(name: str, both: pd.DataFrame, stored: pd.DataFrame) -> pd.Series:

@@ -98,6 +98,7 @@ class Inspection:
             sorted({text for fingerprint in reach.everything for text in fingerprint.unhashed}),
         )
         record.better = plugin.declaration.better
+        record.ideal = plugin.declaration.ideal
         paths = PathNames(self.study.root)
         record.description = paths.in_code(inspect.getdoc(plugin.function) or "")
         record.code = paths.in_code(source_of(plugin, reach.direct))

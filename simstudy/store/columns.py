@@ -8,6 +8,7 @@ import pyarrow as pa
 from simstudy.util.wording import value_text
 
 RESULT_FORM = "result_form"  # This column is for rebuilding results, and readers do not get it.
+SAMPLE_EXTRAS = "sample_extras"
 # These are the columns of a replication. The store puts the design and its parameters in front.
 ROWS = pa.schema(
     [
@@ -39,10 +40,14 @@ ROWS = pa.schema(
         ("missing_fields", pa.string()),
         ("truth_se", pa.float64()),
         (RESULT_FORM, pa.string()),
+        (SAMPLE_EXTRAS, pa.string()),
     ]
 )
 
 EXTRA = "extra_"  # This starts the column of each of an estimator's extras.
+SAMPLE = "sample_"  # This starts the column of each of a sample's extras.
+# These stored columns hold extras as JSON. Readers get a column for each, with this prefix.
+EXTRAS_PREFIXES = {"extras": EXTRA, SAMPLE_EXTRAS: SAMPLE}
 COUNTS = ("reps", "failures", "reps_with_se", "reps_with_ci", "reps_warned")
 LATER_COUNTS = ("reps_with_own_ci", "ci_level", "reps_with_p")
 _CORE_MEASURES = (

@@ -182,6 +182,7 @@ class PluginRecord:
     # Rows had these fingerprints before the last edit.
     superseded: list[str] = field(default_factory=list)
     better: str | None = None  # A score is better "high" or "low".
+    ideal: float | None = None  # A score may have a value to aim at.
     description: str = ""
     code: str = ""  # This is the plugin's source, and that of the user's functions that it uses.
     setup: str = ""  # A design may have a setup, which takes some of its parameters.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from simstudy.hashing.paths import script_file, script_folder
 from simstudy.measures.goals import checked_goals
-from simstudy.measures.scores import Sides
+from simstudy.measures.scores import Side, Sides
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.registry import Plugin, Registry
 from simstudy.plugins.truths import SOLE_ESTIMAND
@@ -54,7 +54,8 @@ class ResolvedStudy:
 
     @property
     def sides(self) -> Sides:
-        return {score.label: score.estimator.declaration.better for score in self.scores}
+        declared = {score.label: score.estimator.declaration for score in self.scores}
+        return {name: Side(score.better, score.ideal) for name, score in declared.items()}
 
     @property
     def plugins(self) -> dict[str, Plugin]:

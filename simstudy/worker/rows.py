@@ -24,7 +24,7 @@ NO_TRUTH = (None,) * len(TRUTH_COLUMNS)
 _FIELDS = (
     *("slot", "rep", "estimand"),
     *TRUTH_COLUMNS,
-    *("warnings", "seconds", "worker_seconds", "result_form"),
+    *("warnings", "seconds", "worker_seconds", "result_form", "sample_extras"),
     *Answer._fields,
     *RowStatus._fields,
 )

@@ -1,7 +1,7 @@
 # Calling plugins, each as if in a session of its own that has just loaded the files.
 
 DEFAULT_GENERATOR <- 10403L # This starts the default .Random.seed.
-SAMPLE_FIELDS <- c("data", "truth", "truth_se", "oracle", "null")
+SAMPLE_FIELDS <- c("data", "truth", "truth_se", "oracle", "null", "extras")
 
 usual_options <- loaded_seed <- given_state <- NULL
 pointers <- list()
@@ -134,16 +134,17 @@ invoke <- function(call, given, state) {
 }
 workspace <- globalenv()
 
-# Return a design's truth and null, which Python reads.
+# Return a design's truth, null and extras, which Python reads.
 truth_of <- function(value) {
   if (!is.list(value) || !"data" %in% names(value) || anyNA(match(names(value), SAMPLE_FIELDS))) {
     has <- if (is.list(value)) paste0(" with the names ", toString(names(value), width = 60))
     stop("it returned a ", class(value)[1], has, ". Return list(data = ..., truth = ...), ",
-      "which may also have truth_se, oracle and null.", call. = FALSE)
+      "which may also have truth_se, oracle, null and extras.", call. = FALSE)
   }
   null <- value[["null"]]
   truth <- list(truth = value[["truth"]], null = if (is.null(null)) 0 else null)
   truth$truth_se <- value[["truth_se"]]
+  truth$extras <- value[["extras"]]
   truth
 }
 

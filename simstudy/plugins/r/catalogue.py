@@ -11,7 +11,7 @@ from typing import Any, get_args
 
 import numpy as np
 
-from simstudy.plugins.api import Better, Declaration, Kind
+from simstudy.plugins.api import Better, Declaration, Kind, checked_ideal
 from simstudy.plugins.r.functions import Required, RFunction
 from simstudy.plugins.r.process import RError, RProgram, running
 from simstudy.plugins.r.serialization import HEADER
@@ -121,6 +121,7 @@ class RCatalogue:
             oracle=kind == "estimator" and given.get("oracle") is True,
             depends=tuple(np.atleast_1d(given.get("depends", ())).tolist()),
             better=better if kind == "score" else None,
+            ideal=checked_ideal(given.get("ideal")) if kind == "score" else None,
         )
 
     def _reached_by(self, name: str) -> list[str]:

@@ -38,7 +38,7 @@ described <- function(name) {
   if (!is.function(value) || is.primitive(value)) return(found)
   c(found, list(
     defaults = lapply(as.list(formals(value)), default_of),
-    attributes = attributes(value)[intersect(names(attributes(value)), c("better", "oracle", "depends"))]
+    attributes = attributes(value)[intersect(names(attributes(value)), c("better", "ideal", "oracle", "depends"))]
   ))
 }
 

@@ -72,7 +72,7 @@ class RFunction(ForeignFunction):
         if isinstance(sample, RSample):
             given["truth"] = RValue(sample.packed_truth)
         else:
-            given["truth"] = {"truth": sample.truth, "null": sample.null}
+            given["truth"] = {"truth": sample.truth, "null": sample.null, "extras": sample.extras}
         return score_from(self._ask(np.random, given, parameters))
 
     def as_plugin(self, parameters: dict[str, Any]) -> dict[str, Any]:

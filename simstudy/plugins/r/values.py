@@ -28,7 +28,7 @@ class RValue:
 
 @dataclass(slots=True)
 class RSample(Sample):
-    packed_truth: bytes = b""  # This is the truth and the null, as R has them.
+    packed_truth: bytes = b""  # This is the truth, the null and the extras, as R has them.
 
 
 def in_python(packed: bytes, with_labels: bool = False) -> Any:
@@ -47,14 +47,15 @@ def sample_from(data: bytes, oracle: bytes, packed_truth: bytes) -> RSample:
     truth, null = _dropped(fields_in_r["truth"]), _dropped(fields_in_r["null"])
     if "truth_se" in fields_in_r:
         truth = Truth(truth, _dropped(fields_in_r["truth_se"]))
-    return RSample(RValue(data), truth, RValue(oracle), null, packed_truth)
+    extras = _extras(fields_in_r.get("extras"))
+    return RSample(RValue(data), truth, RValue(oracle), null, packed_truth, extras=extras)
 
 
 def in_python_types(sample: Sample) -> Sample:
     if not isinstance(sample, RSample):
         return sample
     data, oracle = (in_python(part.packed) for part in (sample.data, sample.oracle))
-    return Sample(data, sample.truth, oracle, sample.null)
+    return Sample(data, sample.truth, oracle, sample.null, extras=sample.extras)
 
 
 def result_from(value: RValue, estimands: Collection[str]) -> Any:
@@ -108,9 +109,16 @@ def _estimate(given: dict[str, Any], estimands: Collection[str]) -> Estimate:
         ci = [_numbers(columns[:, side], estimands) for side in (0, 1)]
     if region is not None and not isinstance(region, list) and not is_missing(region):
         region = np.reshape(region, (-1, 2))
-    if extras is not None and hasattr(extras, "keys"):
-        extras = {name: _numbers(extra, ()) for name, extra in extras.items()}
-    return Estimate(**given, ci=ci, region=region, extras=None if np.size(extras) == 0 else extras)
+    return Estimate(**given, ci=ci, region=region, extras=_extras(extras))
+
+
+def _extras(given: Any) -> Any:
+    """Return the extras in a list, a named vector or a data frame of one row."""
+    if hasattr(given, "columns") and len(given) == 1:
+        given = _by_column(given)
+    if hasattr(given, "keys"):
+        return {name: _numbers(extra, ()) for name, extra in given.items()}
+    return None if np.size(given) == 0 else given
 
 
 def _numbers(value: Any, estimands: Collection[str]) -> Any:

@@ -19,6 +19,7 @@ from simstudy.util.errors import InputError, unknown
 
 ESTIMATOR = "estimator"
 MEASURE = "measure"
+_SAMPLES = "\0samples"  # Figures about the samples stand under this, as if it were an estimator.
 
 
 class _Figure(NamedTuple):
@@ -62,6 +63,7 @@ class Layout:
             if label not in self._without_figures
             for figure in self._figures_of(label)
         ]
+        self._figures[:0] = self._figures_of_samples()
         self._figures.sort(key=lambda figure: figure.scenario)
         self.factors = selection.factors
         self._levels = selection.levels.to_dict("index")
@@ -77,8 +79,10 @@ class Layout:
         is_arranged = rows is not None or columns is not None
         down, across = self._dimensions(rows, columns)
         varied = [name for name in selection.varied if name in (*down, *across)]
-        names = {label: selection.estimator_name(label, varied) for label in selection.labels}
+        names = {_SAMPLES: selection.display.name("samples")}
+        names |= {label: selection.estimator_name(label, varied) for label in selection.labels}
         families = {label: selection.family(label, varied) for label in selection.labels}
+        families[_SAMPLES] = _SAMPLES
         keyed = [
             _Keyed(
                 self._key(figure, down, families[figure.label]),
@@ -175,13 +179,11 @@ class Layout:
         selection = self._selection
         of_estimator = selection.summary[selection.summary["estimator"] == label]
         rows = of_estimator.to_dict("records")
-        with_figures = [
-            measure for measure in selection.measures if of_estimator[measure.name].notna().any()
-        ]
+        if not (measures := _of_estimators(selection)):
+            return
+        with_figures = [measure for measure in measures if of_estimator[measure.name].notna().any()]
         without_figures = [
-            measure
-            for measure in selection.measures
-            if selection.summary[measure.name].isna().all()
+            measure for measure in measures if selection.summary[measure.name].isna().all()
         ]
         shown = [
             measure
@@ -189,24 +191,34 @@ class Layout:
             if measure in with_figures or (measure in without_figures and selection.is_named)
         ]
         main = [measure for measure in selection.main_measures if measure in shown]
-        for measure in main or selection.measures[:1]:
-            for row in rows:
-                if self._applies(measure, row):
-                    value_and_error = row[measure.name], row[measure.mcse]
-                    mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
-                    yield _Figure(
-                        row["_scenario"],
-                        label,
-                        measure.name,
-                        *value_and_error,
-                        mark,
-                        tuple(row[name] for name in measure.bounds if pd.notna(value_and_error[0])),
-                    )
+        for measure in main or measures[:1]:
+            yield from (
+                self._figure(measure, row, label) for row in rows if self._applies(measure, row)
+            )
         for heading, counts in self._counts(of_estimator).items():
             self._measures[heading] = None
             for scenario, count in zip(of_estimator["_scenario"], counts, strict=True):
                 if pd.notna(count):
                     yield _Figure(scenario, label, heading, count)
+
+    def _figures_of_samples(self) -> Iterator[_Figure]:
+        """Yield these once for each cell, from the estimator that has seen the most samples."""
+        summary = self._selection.summary
+        for measure in self._selection.main_measures:
+            if measure.is_of_sample:
+                rows = summary[summary[measure.name].notna()]
+                counts = rows.groupby(["cell_id", "estimator"])[["reps", "failures"]]
+                fullest = counts.transform("max").sum(axis=1).groupby(rows["cell_id"]).idxmax()
+                for row in rows.loc[fullest].to_dict("records"):
+                    yield self._figure(measure, row, _SAMPLES)
+
+    def _figure(self, measure: NamedMeasure, row: dict[Any, Any], label: str) -> _Figure:
+        value = row[measure.name]
+        mark = self._marks.at(measure, row["cell_id"], row["estimand"], label)
+        quartiles = tuple(row[name] for name in measure.bounds if pd.notna(value))
+        return _Figure(
+            row["_scenario"], label, measure.name, value, row[measure.mcse], mark, quartiles
+        )
 
     def _applies(self, measure: NamedMeasure, row: dict[Any, Any]) -> bool:
         """Return whether a measure belongs in this row, since scores may have their own row."""
@@ -264,8 +276,9 @@ class Layout:
             ]
         down = [name for name in selection.factors if name not in placed] + down
         varied = [name for name in selection.varied if name in placed]
+        families = {selection.family(label, varied) for label in selection.labels}
         are_several = {
-            ESTIMATOR: len({selection.family(label, varied) for label in selection.labels}) > 1,
+            ESTIMATOR: len(families | ({_SAMPLES} & {f.label for f in self._figures})) > 1,
             measure: len({figure.measure for figure in self._figures}) > 1,
         }
         for name in (dimension for dimension in are_several if dimension not in placed):
@@ -284,7 +297,7 @@ class Layout:
             if dimension in fixed
             else levels[dimension]
             if dimension in levels
-            else varied.at[figure.label, dimension]
+            else varied[dimension].get(figure.label, "")
             for dimension in dimensions
         )
 
@@ -360,13 +373,17 @@ class Layout:
         ]
 
 
+def _of_estimators(selection: Selection) -> list[NamedMeasure]:
+    return [measure for measure in selection.measures if not measure.is_of_sample]
+
+
 def _without_figures(selection: Selection) -> list[str]:
     """Return the estimators that never fail, and yet have none of the measures that others have.
 
     Those that the user has named are shown all the same.
     """
     summary = selection.summary
-    figures = summary[[measure.name for measure in selection.measures]]
+    figures = summary[[measure.name for measure in _of_estimators(selection)]]
     if selection.request.estimators or figures.isna().all(axis=None):
         return []
     failures = summary.filter(["failures", *map(failures_column, selection.measures)])

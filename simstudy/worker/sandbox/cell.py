@@ -85,7 +85,7 @@ class CellPlugins:
         warned = joined(warnings)
         share = seconds / len(slots) / len(names)
         return [
-            (slot, rep, name, *NO_TRUTH, warned, None, share, None, *NO_ANSWER, *failure)
+            (slot, rep, name, *NO_TRUTH, warned, None, share, None, None, *NO_ANSWER, *failure)
             for slot in slots
             for name in names
         ]
@@ -134,7 +134,7 @@ class CellPlugins:
 def rows_of(
     results: list[Result], slot: int, rep: int, truths: Truths, tail: tuple[Any, ...]
 ) -> list[Row]:
-    """Make rows of results. `tail` is the warnings, the two kinds of seconds and the form."""
+    """Make rows of results. `tail` has the columns from `warnings` to `sample_extras`."""
     return [
         (
             slot,

@@ -7,7 +7,7 @@ with something unusual is left to the ordinary way.
 
 import json
 from collections.abc import Callable, Iterator
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ import numpy as np
 from simstudy.plugins.fields import NUMERIC_FIELDS
 from simstudy.plugins.r.decoding import NotPlain, double_offsets
 from simstudy.plugins.r.forms import markers
-from simstudy.plugins.returns import extras_text
+from simstudy.plugins.values import extras_text
+from simstudy.store.columns import EXTRAS_PREFIXES
 from simstudy.worker.rows import OK, Columns, Cycle, Row, columns_of
 
 _FEWEST_RESULTS = 4
@@ -78,7 +79,10 @@ def _columns(
     edges = pairwise(accumulate(sizes, initial=0))
     template = columns_of(rows_of([marked[start:stop].tobytes() for start, stop in edges]))
     by_marker = dict(zip(marks.tolist(), numbers.T, strict=True))
-    extras = [json.loads(text or "{}") for text in template["extras"]]
+    extras = {
+        column: [json.loads(text or "{}") for text in template[column]]
+        for column in EXTRAS_PREFIXES
+    }
     if set(template["status"]) != {OK.status} or not _are_placed(by_marker, template, extras):
         return {}, np.zeros(len(table), bool)
     matrices = {
@@ -91,21 +95,22 @@ def _columns(
     count = int(is_valid.sum())
     columns: Columns = {column: Cycle(values, count) for column, values in template.items()}
     columns |= {column: matrix[is_valid].ravel() for column, matrix in matrices.items()}
-    if any(value in by_marker for entry in extras for value in entry.values()):
-        texts = [
-            _extras_texts(entry, by_marker, is_valid) if text else [None] * count
-            for entry, text in zip(extras, template["extras"], strict=True)
-        ]
-        columns["extras"] = np.array(texts, object).T.ravel()
+    for column, entries in extras.items():
+        if any(value in by_marker for entry in entries for value in entry.values()):
+            texts = [
+                _extras_texts(entry, by_marker, is_valid) if text else [None] * count
+                for entry, text in zip(entries, template[column], strict=True)
+            ]
+            columns[column] = np.array(texts, object).T.ravel()
     return columns, is_valid
 
 
 def _are_placed(
-    by_marker: dict[float, np.ndarray], template: Columns, extras: list[dict[str, Any]]
+    by_marker: dict[float, np.ndarray], template: Columns, extras: dict[str, list[dict[str, Any]]]
 ) -> bool:
     """Return whether each number that differs is stored, and only where it can be checked here."""
     placed = {value for column in _ALLOWED for value in template[column]}
-    placed |= {value for entry in extras for value in entry.values()}
+    placed |= {value for entry in chain(*extras.values()) for value in entry.values()}
     elsewhere = {value for column in template.keys() - _ALLOWED for value in template[column]}
     return by_marker.keys() <= placed and elsewhere.isdisjoint(by_marker)
 

@@ -249,8 +249,8 @@ class Replicator:
         if probe:
             first = [*results[:10], *scored]
             probe.answers.update({(slot, name): a._replace(extras=None) for name, a, _ in first})
-        rows = rows_of(results, slot, rep, truths, (warned, seconds, share, form))
-        tail = warned, seconds, share, None
+        rows = rows_of(results, slot, rep, truths, (warned, seconds, share, form, truths.extras))
+        tail = warned, seconds, share, None, truths.extras
         return rows + [
             (slot, rep, name, *NO_TRUTH, *tail, *answer, *status) for name, answer, status in scored
         ]
@@ -315,7 +315,7 @@ def _plain_row(
     else:
         return None
     start = slot, rep, SOLE_ESTIMAND, truths.values[SOLE_ESTIMAND], None, None, truths.null
-    tail = joined(texts), seconds, perf_counter() - started, form_of(returned)
+    tail = joined(texts), seconds, perf_counter() - started, form_of(returned), truths.extras
     return start + tail + answer + OK
 
 

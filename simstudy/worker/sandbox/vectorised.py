@@ -13,9 +13,9 @@ from simstudy.plugins.api import Estimate, Sample
 from simstudy.plugins.batching import arrays_in, is_array, taken
 from simstudy.plugins.fields import NUMERIC_FIELDS, Answer, given_numbers
 from simstudy.plugins.forms import form_of
-from simstudy.plugins.returns import extras_text, split_by_estimand
+from simstudy.plugins.returns import split_by_estimand
 from simstudy.plugins.truths import split_truth, truths_of
-from simstudy.plugins.values import BadReturn
+from simstudy.plugins.values import BadReturn, extras_text
 from simstudy.worker.rows import OK, Columns, Cycle
 
 
@@ -78,6 +78,10 @@ def _columns(
     if any(arrays_in(part.extras) for part in parts):
         texts = np.column_stack([_extras(part.extras, usual) for part in parts])
         columns["extras"] = np.repeat(texts, [part.width for part in parts], axis=1).ravel()
+    if arrays_in(batch.extras):
+        columns["sample_extras"] = np.repeat(_extras(batch.extras, usual), len(names))
+    else:
+        columns["sample_extras"] = Cycle((truths.extras,) * len(names), count)
     order = {name: place for place, name in enumerate(truths.values)}
     return columns | {
         "estimand": Cycle(names, count),

@@ -1,6 +1,9 @@
 library(MASS)
 
-r_normal <- function(n) list(data = mvrnorm(n, 0.3, 1)[, 1], truth = 0.3)
+r_normal <- function(n) {
+  y <- mvrnorm(n, 0.3, 1)[, 1]
+  list(data = y, truth = 0.3, extras = list(highest = max(y)))
+}
 
 r_mean <- function(y) {
   list(value = mean(y), se = sd(y) / sqrt(length(y)), extras = list(converged = y[1] < 0.9))

@@ -1,0 +1,76 @@
+"""The facts that designs report of their samples, in every study that has them."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from common.plain_pandas import CALL
+
+import simstudy as ss
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+MEAN = "mean(sample_highest)"
+STUDIES = ["batches", "failures", "in_r", "scores", "several_estimands", "varied"]
+
+
+@pytest.fixture(params=STUDIES)
+def results(request, folder_of):
+    return ss.load(folder_of(request.param))
+
+
+def samples_of(results):
+    return results.replications.drop_duplicates(["cell_id", "rep"])
+
+
+def test_every_row_has_the_fact_of_its_sample(results):
+    rows = results.replications
+    assert (rows.groupby(["cell_id", "rep"])["sample_highest"].nunique(dropna=False) == 1).all()
+    sample = ss.redraw(results, cell=rows["cell_id"][0], rep=17)
+    stored = rows.loc[(rows["cell_id"] == rows["cell_id"][0]) & (rows["rep"] == 17)]
+    assert stored["sample_highest"].iloc[0] == sample.extras["highest"] == np.max(sample.data)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"common": True}, {"where": {"extra_converged": True}}, {"pool": True}],
+    ids=str,
+)
+def test_a_table_shows_the_mean_of_all_samples_once_for_each_cell(results, options):
+    table = ss.table(results, "text", measures=[MEAN], digits=6, **options)
+    printed = [float(entry) for entry in re.findall(r"\d\.\d{6}", str(table))]
+    expected = samples_of(results).groupby("cell_id", sort=False)["sample_highest"].mean()
+    np.testing.assert_allclose(printed, expected, atol=1e-6)
+
+
+def test_a_filter_on_samples_leaves_out_their_results_and_their_failures(results):
+    frame = results.measures(where={"sample_highest": "..2"}, add=[MEAN])
+    rows = results.replications.query("sample_highest <= 2")
+    plain = rows.assign(error=(rows["estimate"] - rows["truth"]).where(rows["status"] == "ok"))
+    groups = plain.groupby(["cell_id", "estimator", "estimand"])
+    found = frame.set_index(["cell_id", "estimator", "estimand"]).sort_index()
+    pd.testing.assert_series_equal(
+        found["bias"].dropna(), groups["error"].mean().dropna(),
+        check_names=False, check_index_type=False,
+    )  # fmt: skip
+    is_estimand = ~found.index.get_level_values("estimand").str.match("loss|ends")
+    failed = plain[~plain["estimand"].str.match("loss|ends")]["status"] != "ok"
+    assert found.loc[is_estimand, "failures"].sum() == failed.sum()
+    means = rows.drop_duplicates(CALL).groupby("cell_id")["sample_highest"].mean()
+    np.testing.assert_allclose(found[MEAN].groupby("cell_id").first(), means)
+    calls = results.replications.drop_duplicates(CALL)
+    left_out = (calls["sample_highest"] > 2).groupby(calls["estimator"]).agg(["sum", "size"])
+    for count, total in left_out.to_numpy():
+        assert f"{count} of {total}" in " ".join(frame.attrs["notes"])
+
+
+def test_a_design_without_the_fact_is_not_filtered(folder_of):
+    frame = ss.load(folder_of("two_designs")).measures(where={"sample_highest": "..2"})
+    assert (frame.loc[frame["design"] == "skewed", "reps"] == 40).all()
+    assert "It is not reported by skewed." in frame.attrs["notes"]
+
+
+def test_facts_about_samples_compare_no_estimators(folder_of):
+    with pytest.raises(ss.InputError, match="describes the samples"):
+        ss.table(folder_of("failures"), measures=[MEAN], ratio_to="mean")
