@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from types import FunctionType, ModuleType
 from typing import Any
 
+import numpy as np
+
 from simstudy.hashing.caches import Memo
 from simstudy.hashing.graph import Named
 
@@ -14,6 +16,9 @@ class Fingerprint:
 
     digest: str = ""  # The digest is taken with the memos empty.
     in_memos: str = ""  # This is a digest of what the memos hold.
+    outline: str = ""  # This digest leaves out the floating-point values, which are listed next.
+    floats: list[float] = field(default_factory=list)
+    float_arrays: list[np.ndarray] = field(default_factory=list)
     parts: dict[str, str] = field(default_factory=dict)
     unhashed: list[str] = field(default_factory=list)
     texts: set[str] = field(default_factory=set)  # Texts may name files or functions.

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 ATOMS = frozenset({type(None), bool, int, float, str, bytes})
 DIGEST_SIZE = 6
 
@@ -30,6 +32,12 @@ class Graph(pickle.Pickler):
 
     `contents` lists what an object counts by. The pickler writes the numbers and texts in that
     list; any other object in it becomes a link. `text` may give a text another spelling.
+
+    Attributes
+    ----------
+    outline
+        A digest like that of `digest`, but without the floating-point values. Those are in
+        `floats` and `float_arrays`.
     """
 
     def __init__(
@@ -40,6 +48,10 @@ class Graph(pickle.Pickler):
         # The owner is the name under which the current object was reached.
         self.owner = Named("", None)
         self.has_sets = False
+        self.outline = hashlib.blake2b(digest_size=DIGEST_SIZE)
+        self.floats: list[float] = []
+        self.float_arrays: list[np.ndarray] = []
+        self._hides_floats = False
         self._stream = stream
         self._contents = contents
         self._text = text
@@ -64,23 +76,41 @@ class Graph(pickle.Pickler):
         self._waiting.append(([value], self.owner))
         while self._waiting or self._sets:
             value, self.owner = (self._waiting or self._sets).popleft()
-            self._links = []
             self._listing = self._list(value)
-            self._stream.seek(0)
-            self._stream.truncate()
-            self.dump(self._listing)
-            written = self._stream.getvalue()
-            total.update(written + repr(self._links).encode())
+            floats_before = len(self.floats)
+            written = self._written()
+            links = repr(self._links).encode()
+            total.update(written + links)
+            if type(value) in (np.ndarray, np.float64) and value.dtype == np.float64:
+                self.float_arrays.append(np.asarray(value))
+                self.outline.update(repr(value.shape).encode())
+            elif len(self.floats) > floats_before:
+                self.outline.update(self._written(hides_floats=True) + links)
+            else:
+                self.outline.update(written + links)
             if self.owner.name not in self._parts:
                 self._parts[self.owner.name] = hashlib.blake2b(digest_size=DIGEST_SIZE)
             self._parts[self.owner.name].update(written)
         return total.hexdigest()
+
+    def _written(self, hides_floats: bool = False) -> bytes:
+        """Pickle the current object's listing, and number the objects that it links to."""
+        self._hides_floats = hides_floats
+        self._links = []
+        self._stream.seek(0)
+        self._stream.truncate()
+        self.dump(self._listing)
+        return self._stream.getvalue()
 
     def persistent_id(self, value: Any) -> int | str | None:
         """Tell the pickler what to write in place of a value: a renamed text, a link, or itself."""
         kind = type(value)
         if kind is str:
             return None if (text := self._text(value)) == value else text
+        if kind is float:
+            if self._hides_floats:
+                return 1
+            self.floats.append(value)
         # Whether two equal tuples are one object is up to the compiler, so they are not links.
         if kind in ATOMS or value is self._listing or (kind is tuple and _is_shallow(value, 3)):
             return None

@@ -62,6 +62,16 @@ class PathNames:
                 return name
         return path.as_posix()
 
+    def with_slashes(self, text: str) -> str:
+        """Write a relative path that was joined on Windows as it would be on other systems."""
+        first, separator, _ = text.replace("/", os.sep).partition(os.sep)
+        if os.sep == "/" or not (first and separator):
+            return text
+        is_path = any(
+            os.path.isdir(os.path.join(folder, first)) for folder in [*self._here, PurePath()]
+        )
+        return text.replace(os.sep, "/") if is_path else text
+
     def in_code(self, code: str) -> str:
         """Rename the full paths among the quoted texts of some source code."""
         return _QUOTED.sub(lambda match: self.in_text(match[0]), code)

@@ -66,6 +66,9 @@ class Walker:
         findings = self.findings
         findings.digest = self._graph.digest(value)
         findings.parts = self._graph.parts
+        findings.outline = self._graph.outline.hexdigest()
+        findings.floats = list(self._graph.floats)
+        findings.float_arrays = list(self._graph.float_arrays)
         unhashed, plugins = list(findings.unhashed), list(findings.plugins)
         while self._in_memos:
             held = self._in_memos
@@ -145,7 +148,7 @@ class Walker:
         if self._graph.owner.namespace is not None and file not in self._paths:
             self._paths[file] = PathNames(Path(file).parent if file else Path.cwd())
         paths = self._given_paths if self._graph.owner.namespace is None else self._paths[file]
-        return paths.in_text(text) if paths else text
+        return paths.with_slashes(paths.in_text(text)) if paths else text
 
     def _instance(self, value: Any) -> list[Any]:
         """Describe an object by its state, or a library's object by its name."""
@@ -304,7 +307,7 @@ class Walker:
             value = self._empty_if_memo(name, namespace[name], namespace)
             if type(value) is str and os.path.isabs(value):
                 self.findings.texts.add(value)
-                value = str(self._portable(PurePath(value), namespace))
+                value = self._portable(PurePath(value), namespace).as_posix()
             self._constants[id(namespace), name] = Named(name, value, namespace)
             self.findings.constants.append(self._constants[id(namespace), name])
         return self._constants[id(namespace), name]

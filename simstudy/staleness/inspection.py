@@ -12,12 +12,13 @@ from simstudy.hashing.fingerprint import fingerprint
 from simstudy.hashing.formulas import mentions
 from simstudy.hashing.graph import short_hash
 from simstudy.hashing.paths import PathNames
+from simstudy.hashing.rounding import checksum
 from simstudy.hashing.source import module_text
 from simstudy.hashing.usercode import imported_names, is_script, is_user_module, note_scripts
 from simstudy.plugins.global_state import importing_plugins
 from simstudy.plugins.registry import Plugin
 from simstudy.staleness.source_listing import source_of
-from simstudy.store.records import PluginRecord
+from simstudy.store.records import Constants, PluginRecord
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.inputs import InputFile, texts_in
 from simstudy.studies.study import ResolvedStudy
@@ -83,20 +84,30 @@ class Inspection:
         users_keys = (key for key, plugin in self.study.plugins.items() if not plugin.version)
         return [fingerprint for key in users_keys for fingerprint in self.reaches[key].everything]
 
-    def record(self, plugin: Plugin) -> PluginRecord:
+    def record(self, plugin: Plugin, stored: PluginRecord | None = None) -> PluginRecord:
+        """Describe a plugin. It keeps its `stored` fingerprint if only rounding has changed."""
         reach = self.reaches[plugin.key]
         # What the plugin files set holds for every plugin, as they share a process.
         settings = {
             name: short_hash(setting) for name, setting in self.study.registry.settings.items()
         }
         files = {file.name: self.files.of(file.paths) for file in self.depends(plugin)}
+        besides_code = list(settings.values()), sorted(files.items())
         record = PluginRecord(
-            short_hash(reach.direct.digest, list(settings.values()), sorted(files.items())),
+            short_hash(reach.direct.digest, *besides_code),
             plugin.origin,
             plugin.version,
             reach.direct.parts | settings | files,
             sorted({text for fingerprint in reach.everything for text in fingerprint.unhashed}),
         )
+        record.constants = Constants(
+            short_hash(reach.direct.outline, *besides_code),
+            *checksum(reach.direct.floats, reach.direct.float_arrays),
+        )
+        if stored and stored.constants and stored.constants.is_close_to(record.constants):
+            record.fingerprint = stored.fingerprint
+            record.parts = stored.parts
+            record.constants = stored.constants  # Small changes must not add up.
         record.better = plugin.declaration.better
         record.ideal = plugin.declaration.ideal
         paths = PathNames(self.study.root)

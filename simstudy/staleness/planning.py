@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from simstudy.store.folder import is_unused
 from simstudy.store.manifest import Manifest
 from simstudy.store.migrations import study_folder
 from simstudy.store.parts import Index, IndexEntry, Key
-from simstudy.store.records import CellRecord, EstimatorRecord, Shard, StudyRecord
+from simstudy.store.records import CellRecord, EstimatorRecord, PluginRecord, Shard, StudyRecord
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.studies.files import default_folder
 from simstudy.studies.libraries import distributions_of, versions
@@ -50,10 +50,10 @@ def plan_in_folder(
     if shard and study.settings.target_mcse:
         raise InputError("target_mcse needs all of a cell's results, so it cannot run in shards.")
     accepted = _plugins_named(study, list(accept))
-    if not is_unused(folder):
-        study = as_stored(study, Manifest.read(folder), accepted)
-    inspection = Inspection(study)
-    return PlannedRun(inspection, _manifest(inspection, folder, shard), accepted)
+    old = None if is_unused(folder) else Manifest.read(folder)
+    inspection = Inspection(as_stored(study, old, accepted) if old else study)
+    manifest = _manifest(inspection, folder, shard, old.plugins if old else {})
+    return PlannedRun(inspection, manifest, accepted)
 
 
 def parse_shard(shard: str | None) -> Shard | None:
@@ -80,9 +80,13 @@ def relative_to(path: Path, folder: Path) -> str:
         return path.as_posix()
 
 
-def _manifest(inspection: Inspection, folder: Path, shard: Shard | None) -> Manifest:
+def _manifest(
+    inspection: Inspection, folder: Path, shard: Shard | None, stored: Mapping[str, PluginRecord]
+) -> Manifest:
     study = inspection.study
-    plugins = {key: inspection.record(plugin) for key, plugin in study.plugins.items()}
+    plugins = {
+        key: inspection.record(plugin, stored.get(key)) for key, plugin in study.plugins.items()
+    }
     for cell in study.cells:
         if setup := cell.design.declaration.setup:
             plugins[cell.design.key].setup = name_of(setup)

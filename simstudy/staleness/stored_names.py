@@ -52,7 +52,9 @@ class _EarlierCells:
     def __init__(self, study: ResolvedStudy, old: Manifest, accepted: Collection[str]) -> None:
         self._accepted = accepted
         self._fingerprint = cache(
-            lambda key: Inspection(study).record(study.plugins[key]).fingerprint
+            lambda key: (
+                Inspection(study).record(study.plugins[key], old.plugins.get(key)).fingerprint
+            )
         )
         # The cells of the latest study come last, so that they prevail.
         records = [*old.cells.values(), *(old.cells[cell] for cell in old.study.cells)]

@@ -171,6 +171,20 @@ class EstimatorRecord:
 
 
 @dataclass
+class Constants:
+    """A plugin's fingerprint in a form that allows for rounding in its floating-point constants."""
+
+    outline: str  # This is a digest of everything else.
+    checksum: float
+    tolerance: float
+
+    def is_close_to(self, other: "Constants") -> bool:
+        return (
+            self.outline == other.outline and abs(self.checksum - other.checksum) <= self.tolerance
+        )
+
+
+@dataclass
 class PluginRecord:
     """A design, an estimator or a score, as its code was at the latest run."""
 
@@ -187,6 +201,7 @@ class PluginRecord:
     code: str = ""  # This is the plugin's source, and that of the user's functions that it uses.
     setup: str = ""  # A design may have a setup, which takes some of its parameters.
     setup_parameters: list[str] = field(default_factory=list)
+    constants: Constants | None = None
 
 
 class Provenance(NamedTuple):
