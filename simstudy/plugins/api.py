@@ -1,6 +1,5 @@
 """What a plugin's author touches: the decorators, and the types that plugins return."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from math import isfinite
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, SupportsFloat, TypeVar
 
 from simstudy.hashing.plugins import MARK, mark_of
 from simstudy.util.errors import InputError, check_whole, unknown
+from simstudy.util.signatures import signature_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Kind = Literal["design", "estimator", "score"]
@@ -419,7 +419,7 @@ def _declare(function: Any, declaration: Declaration) -> Any:
     leading = LEADING[declaration.kind]
     if not callable(function) or not hasattr(function, "__name__"):
         raise InputError(f"@{kind} goes on a named function, not on {function!r}.")
-    first = list(inspect.signature(function).parameters.values())[: len(leading)]
+    first = list(signature_of(function).parameters.values())[: len(leading)]
     fitting = [
         parameter
         for parameter, name in zip(first, leading, strict=False)
@@ -432,7 +432,7 @@ def _declare(function: Any, declaration: Declaration) -> Any:
             "its own parameters come after them."
         )
     for name in declaration.supplied:
-        if name not in inspect.signature(function).parameters:
+        if name not in signature_of(function).parameters:
             raise InputError(
                 f"design {function.__name__!r} needs the argument `{name}`, after `rng`."
             )

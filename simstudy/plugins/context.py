@@ -20,10 +20,11 @@ from simstudy.plugins.seeds import (
     restore_globals,
     save_globals,
 )
+from simstudy.util.signatures import signature_of
 
 Result = TypeVar("Result")
 
-_signature = lru_cache(maxsize=256)(inspect.signature)
+_signature = lru_cache(maxsize=256)(signature_of)
 _LAST_PARTS = PathNames(None)  # In a step's seed, a path counts by its last part.
 
 

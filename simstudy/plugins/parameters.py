@@ -13,6 +13,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from simstudy.plugins.api import LEADING, Labelled, Skip
 from simstudy.plugins.registry import Plugin
 from simstudy.util.errors import InputError, error_text, unknown
+from simstudy.util.signatures import signature_of
 
 _TYPE_OF_DEFAULT: dict[type, Any] = {bool: bool, int: int | float, float: float, str: str}
 
@@ -22,7 +23,7 @@ class Parameters:
 
     def __init__(self, plugin: Plugin) -> None:
         self.plugin = plugin
-        after_leading = list(inspect.signature(plugin.function).parameters.values())
+        after_leading = list(signature_of(plugin.function).parameters.values())
         del after_leading[: len(LEADING[plugin.declaration.kind])]
         self.takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in after_leading)
         self.named = {
@@ -83,7 +84,7 @@ class Parameters:
         """Return those of the design's parameters that its setup names."""
         setup = self.plugin.declaration.setup
         assert setup
-        wanted = list(inspect.signature(setup).parameters.values())
+        wanted = list(signature_of(setup).parameters.values())
         if not wanted or wanted[0].name in values:
             raise InputError(f"the setup of {self.plugin.key} must start with the argument rng.")
         for parameter in wanted[1:]:
@@ -145,7 +146,7 @@ class Parameters:
 
 
 def _named_by(function: Callable[..., Any], values: dict[str, Any]) -> dict[str, Any]:
-    wanted = inspect.signature(function).parameters
+    wanted = signature_of(function).parameters
     takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in wanted.values())
     return {name: values[name] for name in values if takes_any or name in wanted}
 
@@ -153,5 +154,7 @@ def _named_by(function: Callable[..., Any], values: dict[str, Any]) -> dict[str,
 def _adapter(kind: Any) -> TypeAdapter[Any]:
     for config in (None, ConfigDict(arbitrary_types_allowed=True)):
         with suppress(Exception):
-            return TypeAdapter(kind, config=config)
+            adapter = TypeAdapter(kind, config=config)
+            if adapter.core_schema["type"]:  # This raises if a name in the type is not defined.
+                return adapter
     return TypeAdapter(Any)

@@ -1,7 +1,6 @@
 """Packing a study's plugins for workers that have none of the user's files."""
 
 import importlib.util
-import inspect
 import sys
 from dataclasses import replace
 from importlib.machinery import ModuleSpec, PathFinder
@@ -30,6 +29,7 @@ from simstudy.staleness.inspection import Inspection
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
 from simstudy.util.errors import InputError, error_text, unknown
+from simstudy.util.signatures import signature_of
 from simstudy.worker import pickling
 from simstudy.worker.job import MAX_BYTES, Call, FromSource, Job, Mentioned, PackedJob, Source
 
@@ -58,9 +58,7 @@ def job_for(inspection: Inspection) -> Job:
             passed_on=arguments.passed_on,
             is_in_r=isinstance(plugin.function, RFunction),
             batch=plugin.declaration.batch,
-            takes=[
-                name for name in passed_on if name in inspect.signature(plugin.function).parameters
-            ],
+            takes=[name for name in passed_on if name in signature_of(plugin.function).parameters],
             makes_generators=plugin.key in makers,
             has_generators=any(
                 fingerprint.generators for fingerprint in inspection.reaches[plugin.key].everything
