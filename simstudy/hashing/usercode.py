@@ -23,6 +23,10 @@ from simstudy.util.errors import InputError, error_text
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 _LIBRARIES.append(Path(__file__).resolve().parents[1])
 _LIBRARIES.append(Path(contextlib.__file__).resolve().parent)  # The standard library may be zipped.
+if sys.platform == "win32":  # There, Python's other files are beside its library.
+    _HOME = Path(sys.base_prefix).resolve()
+    _LIBRARIES += [_HOME / name for name in ("DLLs", "Lib", "Library", "libs", "share", "tcl")]
+    _LIBRARIES += [file for ending in ("dll", "exe", "zip") for file in _HOME.glob(f"*.{ending}")]
 
 # This holds the text that was run from each file, which the file may no longer hold.
 loaded_texts: dict[str, str] = {}

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from enum import Enum
 from importlib import import_module
+from pathlib import Path, PosixPath, WindowsPath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -20,6 +21,7 @@ from simstudy.hashing.generators import is_global_generator
 from simstudy.plugins.api import Kind, declared
 from simstudy.plugins.copying import reduce_global_generator
 from simstudy.util.recursion import with_deep_stack
+from simstudy.util.signatures import make_annotations_readable
 
 _Cached = type(functools.cache(len))
 # A lookup is how the other process finds its own copy.
@@ -88,6 +90,8 @@ class Pickler(cloudpickle.Pickler):
                 "os",
                 "environb" if value is getattr(os, "environb", None) else "environ",
             )
+        if type(value) in (PosixPath, WindowsPath):  # Windows's separator means nothing elsewhere.
+            return Path, (value.as_posix(),)
         if is_global_generator(value):
             return reduce_global_generator(value)
         if isinstance(value, CodeType):  # cloudpickle would drop the file's name from tracebacks.
@@ -96,6 +100,7 @@ class Pickler(cloudpickle.Pickler):
         if isinstance(home, str):
             self.reached.add(home)
         if isinstance(value, FunctionType):
+            make_annotations_readable(value)
             self.reached.update(name for name, level, _ in imports_of(value.__code__) if not level)
         if id(value) in self._lookups:
             self.by_name[id(value)] = value

@@ -22,7 +22,7 @@ class PortablePickler(Pickler):
     def __init__(self, base: Path, root: Path) -> None:
         super().__init__()
         self._base = str(base)
-        self._way = os.path.relpath(base, root)
+        self._way = Path(os.path.relpath(base, root)).as_posix()
         self._pattern = re.compile(re.escape(self._base) + r"(?![^/\\\s])")
 
     def persistent_id(self, value: Any) -> Any:
@@ -40,6 +40,8 @@ class PortablePickler(Pickler):
         is_path = isinstance(value, PurePath)
         text = str(value)
         if self._base in text and len(pieces := self._pattern.split(text)) > 1:
+            if not pieces[0]:  # The whole text is a path, which any system must be able to read.
+                pieces = [piece.replace(os.sep, "/") for piece in pieces]
             return is_path, self._way, tuple(pieces)
         # Only a traceback would show the path of a source file.
         if is_full_path(text) and text.endswith(".py"):
@@ -95,6 +97,8 @@ def loaded(pickled: bytes, root: str | Path) -> Any:
             return Path(text) if is_path else text
 
         def find_class(self, module: str, name: str) -> Any:
+            if module.startswith("pathlib") and name in ("PosixPath", "WindowsPath"):
+                return Path
             try:
                 return super().find_class(module, name)
             except (ImportError, AttributeError):
