@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath, PureWindowsPath
 from typing import TYPE_CHECKING, Literal, NamedTuple
@@ -15,6 +15,7 @@ from zipfile import ZipFile
 
 from simstudy.util.errors import InputError, RunError, check_whole, path_of
 from simstudy.util.log import warn
+from simstudy.util.processes import Watchdog
 from simstudy.util.wording import counted, listed
 
 if TYPE_CHECKING:
@@ -145,13 +146,17 @@ def in_new_process(
             str(int(reports_all_files)),
         ]
         variables = {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch}
-        done = subprocess.run(
+        with subprocess.Popen(
             [sys.executable, "-P", "-m", "simstudy.archiving.recompute", *words],
             env=os.environ | variables | (environment or {}),
             stdout=subprocess.DEVNULL,
-        )  # fmt: skip
+        ) as process, closing(Watchdog(process, scratch)):  # fmt: skip
+            try:
+                code = process.wait()
+            finally:
+                process.kill()
         if not outcome_file.exists():
-            raise RunError(f"the check ended early, with the code {done.returncode}")
+            raise RunError(f"the check ended early, with the code {code}")
         outcome = pickle.loads(outcome_file.read_bytes())
     if isinstance(outcome, Exception):
         raise outcome

@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections.abc import Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any, cast
 
@@ -30,7 +31,7 @@ from simstudy.store.records import Provenance
 from simstudy.studies.settings import MAX_REPS
 from simstudy.util.errors import InputError, RunError, check_whole, error_text, unknown
 from simstudy.util.log import warn
-from simstudy.util.processes import end_children
+from simstudy.util.processes import Watchdog, end_children
 from simstudy.util.wording import listed
 from simstudy.worker.arrow import deserialise, serialise
 from simstudy.worker.job import PackedJob
@@ -161,7 +162,7 @@ def _in_new_process(packed: PackedJob, order: Replay | Redraw) -> Any:
     with subprocess.Popen(
         [sys.executable, "-P", "-c", program],
         stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=sandbox_environment(packed.threads),
-    ) as process:  # fmt: skip
+    ) as process, closing(Watchdog(process)):  # fmt: skip
         try:
             ended = _converse(process, packed, order)
         except (EOFError, BrokenPipeError):

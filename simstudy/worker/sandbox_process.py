@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import suppress
 from enum import Enum, auto
 
@@ -15,7 +16,7 @@ import psutil
 
 from simstudy.plugins.global_state import original_environment
 from simstudy.util.errors import last_error_line
-from simstudy.util.processes import end_children
+from simstudy.util.processes import Watchdog, end_children
 from simstudy.worker.cores import thread_limits
 from simstudy.worker.job import (
     CALL_NOTE,
@@ -61,7 +62,8 @@ class Sandbox:
         self._scratch = os.path.abspath(tempfile.mkdtemp(prefix="simstudy-", dir=scratch))
         with open(os.path.join(self._scratch, NOTES_FILE), "w+b", buffering=0) as file:
             file.write(CALL_NOTE.pack(0, IDLE, 0.0, NO_STEP))
-            self._notes = mmap.mmap(file.fileno(), 0)
+            self._notes: mmap.mmap | bytes = mmap.mmap(file.fileno(), 0)
+        self._notes_lock = threading.Lock()
         # The user may have chosen joblib's folder for its room or its speed.
         self._joblib = self._scratch
         with suppress(KeyError, OSError):
@@ -77,6 +79,7 @@ class Sandbox:
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
+        self._watchdog = Watchdog(self.process, self._scratch, self._joblib)
         assert self.process.stdout
         self._inbox = listen(self.process.stdout, on_end=self._clean_up)
         self.send(packed)
@@ -108,8 +111,9 @@ class Sandbox:
         return message or NoMessage.DEAD
 
     def current_call(self) -> CallNote:
-        while (note := self._notes[:]) != self._notes[:]:  # The note may be half written.
-            pass
+        with self._notes_lock:
+            while (note := self._notes[:]) != self._notes[:]:  # The note may be half written.
+                pass
         return CallNote(*CALL_NOTE.unpack(note))
 
     def is_stopped(self) -> bool:
@@ -127,11 +131,16 @@ class Sandbox:
                 os.killpg(self.process.pid, signal.SIGKILL)
         with suppress(OSError):
             self.process.stdin.close()  # type: ignore[union-attr]
+        self._watchdog.close()
         code = self.process.wait()
         self._clean_up()
         return code
 
     def _clean_up(self) -> None:
+        with self._notes_lock:
+            if isinstance(mapped := self._notes, mmap.mmap):  # Windows deletes no mapped file.
+                self._notes = mapped[:]
+                mapped.close()
         for folder in (self._scratch, self._joblib):
             shutil.rmtree(folder, ignore_errors=True)
 

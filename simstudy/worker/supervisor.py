@@ -241,6 +241,8 @@ def _call_of(note: CallNote) -> tuple[int, int | bytes]:
 
 
 def _death(code: int) -> str:
+    if code >= 2**31:
+        return f"the process crashed, with Windows's code 0x{code:X}"
     if code >= 0:
         return f"the process exited with code {code}"
     hint = "; it may have run out of memory" if code == -9 else ""

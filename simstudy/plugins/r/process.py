@@ -20,7 +20,7 @@ from simstudy.plugins.global_state import original_environment
 from simstudy.plugins.r.decoding import decoded
 from simstudy.plugins.r.encoding import RList, encoded
 from simstudy.util.errors import InputError
-from simstudy.util.processes import end_children, end_with_parent
+from simstudy.util.processes import Watchdog, end_children
 
 _SIZE = struct.Struct("d")
 _POLL_SECONDS = 0.1
@@ -168,8 +168,8 @@ class RProcess:
                 [_rscript(), str(Path(__file__).with_name("server.R"))],
                 stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,
                 env=original_environment() | settings,
-                preexec_fn=end_with_parent if sys.platform == "linux" else None,
             )  # fmt: skip
+            stack.callback(Watchdog(self._process, scratch).close)
             stack.callback(self._end)
             self._link = stack.enter_context(self._accepted(server, token.encode()))
         self._link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,5 +1,6 @@
 """The sandbox's loop: load the plugins, then run each chunk that the worker sends."""
 
+import ctypes
 import faulthandler
 import gc
 import mmap
@@ -21,7 +22,7 @@ from simstudy.plugins.library_generators import library_generators
 from simstudy.plugins.r.catalogue import version_names
 from simstudy.plugins.r.process import current
 from simstudy.util.errors import RunError, error_text
-from simstudy.util.processes import end_children, end_with_parent
+from simstudy.util.processes import end_children
 from simstudy.util.version import __version__
 from simstudy.util.wording import listed
 from simstudy.worker.file_tracker import tracker
@@ -84,7 +85,6 @@ def _forbid_a_run(versions: dict[str, str], packed: PackedJob) -> bool:
 
 
 def main() -> None:
-    end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the driver, and no plugin's fault.
     # The pipes move aside, so that a plugin's print() or input() cannot disturb them.
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -157,7 +157,7 @@ def _end_as(code: int) -> NoReturn:
         with suppress(OSError, ValueError):
             signal.signal(-code, signal.SIG_DFL)
         os.kill(os.getpid(), -code)
-    os._exit(code)
+    os._exit(ctypes.c_int32(code).value)  # Windows gives a crash a code that needs all 32 bits.
 
 
 def _obey(order: Any, executor: Executor, replies: IO[bytes]) -> None:

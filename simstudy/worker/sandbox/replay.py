@@ -26,7 +26,6 @@ from simstudy.plugins.api import Sample
 from simstudy.plugins.library_generators import library_generators
 from simstudy.util.errors import InputError, error_text
 from simstudy.util.log import warn
-from simstudy.util.processes import end_with_parent
 from simstudy.worker.job import Chunk, PackedJob
 from simstudy.worker.pickling import Pickler, by_value, pools_taking_shipped_functions
 from simstudy.worker.pipes import send
@@ -155,7 +154,6 @@ def _ended(outcome: Any) -> Ended:
 
 
 def main() -> None:
-    end_with_parent()
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)

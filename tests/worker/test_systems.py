@@ -1,0 +1,166 @@
+"""What differs between Linux, macOS and Windows, and between versions of Python."""
+
+import os
+import pickle
+import subprocess
+import sys
+from pathlib import Path, PureWindowsPath
+
+import psutil
+import pytest
+from helpers import SIMSTUDY, command, program, project, wait_for, write
+
+import simstudy as ss
+from simstudy.worker.pickling import Pickler
+from simstudy.worker.portable import loaded
+
+STUCK = """
+import os, re, subprocess, sys
+from pathlib import Path
+
+@ss.estimator
+def stuck(data, ctx):
+    child = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(200)"])
+    Path("starting").write_text(f"{os.getpid()} {child.pid}")
+    os.replace("starting", "pids")
+    re.match("(a+)+b", "a" * 100)  # Like compiled code, this keeps the interpreter's lock.
+"""
+
+
+@pytest.fixture
+def temporary_folder(monkeypatch):
+    folder = Path("temporary").resolve()
+    folder.mkdir()
+    for name in ("TMPDIR", "TEMP", "TMP"):
+        monkeypatch.setenv(name, str(folder))
+    return folder
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+def test_a_busy_plugin_and_its_children_end_with_a_killed_run(temporary_folder):
+    study = project(STUCK, '["stuck"]')
+    with subprocess.Popen([*SIMSTUDY, "run", study, "--workers", "1"]) as driver:
+        try:
+            wait_for(Path("pids").exists)
+            processes = [psutil.Process(int(pid)) for pid in Path("pids").read_text().split()]
+        finally:
+            driver.kill()
+    try:
+        wait_for(lambda: all(map(has_ended, processes)), 10)
+    finally:
+        for process in processes:
+            if not has_ended(process):
+                process.kill()
+    if sys.platform != "win32":
+        wait_for(lambda: not os.listdir(temporary_folder), 10)
+
+
+def test_a_run_leaves_no_temporary_folder_and_notes_only_the_projects_files(temporary_folder):
+    more = """
+    import os
+
+    @ss.estimator
+    def crashing(data, ctx):
+        import sqlite3, ssl  # On Windows these load libraries from Python's own folder.
+        return os._exit(3) if data["y"][0] > 1 else 0.0
+    """
+    done = command("run", project(more, '["crashing"]'), "--out", "out", "--workers", 1)
+    assert done.returncode == 0, done.stderr
+    results = ss.load("out")
+    assert set(results.replications["status"]) == {"ok", "crash"}
+    assert os.listdir(temporary_folder) == []
+    assert list(results._manifest.evidence.files) == ["plugins.py"]
+
+
+def test_a_crash_of_r_with_windows_exit_code_costs_one_row(monkeypatch):
+    program("Rscript")
+    write(
+        "imitation/sitecustomize.py",
+        """
+        import subprocess
+
+        def wait(self, timeout=None, _wait=subprocess.Popen.wait):
+            code = _wait(self, timeout)
+            return 0xC0000005 if code == 9 and "Rscript" in str(self.args[0]) else code
+
+        subprocess.Popen.wait = wait
+        """,
+    )
+    write(
+        "plugins.R",
+        """
+        draw <- function() list(data = rnorm(5), truth = 0)
+        first <- function(y) y[1]
+        fragile <- function(y) if (y[1] > 1) quit(status = 9) else 0
+        """,
+    )
+    keys = 'reps = 10\nplugins = ["plugins.R"]\nestimators = ["first", "fragile"]'
+    write("study.toml", f'{keys}\n[[grid]]\ndesign = "draw"')
+    monkeypatch.setenv("PYTHONPATH", str(Path("imitation").resolve()))
+    command("run", "study.toml", "--out", "out", "--workers", 1)
+    rows = ss.load("out").replications.set_index(["estimator", "rep"])
+    is_unlucky = rows.loc["first", "estimate"] > 1
+    assert is_unlucky.any() and (rows.loc["first", "status"] == "ok").all()
+    assert rows.loc["fragile", "status"].equals(is_unlucky.map({True: "crash", False: "ok"}))
+
+
+def test_a_path_is_pickled_so_that_any_system_can_load_it():
+    pickled = Pickler().dumps(Path("data", "x.csv"))
+    assert b"data/x.csv" in pickled and type(Path()).__name__.encode() not in pickled
+    for name in (b"PosixPath", b"WindowsPath"):  # Release 0.3 stored these classes.
+        stored = pickle.dumps(PureWindowsPath("x.csv"), 0).replace(b"PureWindowsPath", name)
+        assert loaded(stored, ".") == Path("x.csv")
+
+
+ANNOTATED = """
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+import simstudy as ss
+
+if TYPE_CHECKING:
+    from numpy import ndarray
+    from numpy.random import Generator
+
+@dataclass
+class Data:
+    y: ndarray
+
+class Pair(NamedTuple):
+    total: ndarray
+    count: int
+
+def centre(rng: Generator, n: int):
+    return 0.0
+
+def total(y: ndarray, ctx, power: int) -> ndarray:
+    return Pair(Data(y).y.sum() ** power, 1).total
+
+@ss.design(setup=centre)
+def normal(rng: Generator, setup, n: int, shifts: list[ndarray] | None = None) -> ss.Sample:
+    return ss.Sample(rng.normal(size=n), truth=setup)
+
+@ss.estimator
+def mean(y: ndarray, ctx, weights: ndarray = None):
+    return ctx.shared(total, power=1) / len(y)
+
+if __name__ == "__main__":
+    study = ss.Study(grid={"design": normal, "n": 4}, estimators=[mean], reps=3)
+    assert (ss.run(study, "script", workers=1).replications["status"] == "ok").all()
+"""
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are deferred from Python 3.14")
+def test_annotations_may_use_names_that_only_type_checkers_import():
+    write("plugins.py", ANNOTATED)
+    keys = {"plugins": ["plugins.py"], "estimators": ["mean"], "reps": 3}
+    results = ss.run(ss.Study(grid={"design": "normal", "n": 4}, **keys), "out", workers=1)
+    assert (results.replications["status"] == "ok").all()
+    with pytest.raises(ss.InputError, match="valid integer"):
+        ss.plan(ss.Study(grid={"design": "normal", "n": "four"}, **keys))
+    subprocess.run([sys.executable, "plugins.py"], check=True)
