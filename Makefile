@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PAPER := results/paper
+PINS := $(PAPER)/requirements.txt
 
 .PHONY: run test test-slow lint docs benchmarks paper
 
@@ -29,8 +30,9 @@ benchmarks: $(VENV)/.benchmarks
 # Computes whatever the folder lacks, then its tables and figures. Delete it to start afresh.
 paper: $(VENV)/.installed
 	$(BIN)/simstudy run paper --out $(PAPER)
-	$(BIN)/simstudy table $(PAPER) $(TABLE1) --format markdown > $(PAPER)/table1.md
-	$(BIN)/simstudy table $(PAPER) $(TABLE1) --format latex > $(PAPER)/table1.tex
+	test -f $(PINS) || $(BIN)/python -m pip freeze --exclude-editable > $(PINS)
+	$(BIN)/simstudy table $(PAPER) $(TABLE1) --out $(PAPER)/table1.md
+	$(BIN)/simstudy table $(PAPER) $(TABLE1) --out $(PAPER)/table1.tex
 	$(BIN)/simstudy plot $(PAPER) --kind versus --x aml --y mlin --out $(PAPER)/figure1-left.png
 	$(BIN)/simstudy plot $(PAPER) --kind versus --x aml_plus --y mlin_plus --out $(PAPER)/figure1-right.png
 	$(BIN)/simstudy plot $(PAPER) --kind coverage --out $(PAPER)/coverage.png

@@ -15,4 +15,4 @@ nav:
   - Run it: [running.md, revising.md, clusters.md]
   - Report it: [answers.md, measures.md, reporting.md, handing-on.md, external.md]
   - Causal effects: [real-data.md, default-estimator.md, functionals.md, estimators.md, replication.md]
-  - Look up: [reference.md, commands.md, results.md, performance.md, architecture.md]
+  - Look up: [reference.md, commands.md, results.md, performance.md, SECURITY.md, architecture.md]

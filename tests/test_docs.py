@@ -21,7 +21,7 @@ import simstudy as ss
 import simstudy_estimators
 from simstudy import toolkit
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
 SLOW = {"tutorial", "handing-on", "kinds", "index", "answers", "clusters", "r"}
 RUNNABLE = [
