@@ -9,7 +9,11 @@ ROOT = Path(__file__).parents[2]
 
 
 def on_files(files, config):
-    for path in [ROOT / "CHANGELOG.md", ROOT / "SECURITY.md", *sorted(ROOT.glob("results/paper/*.png"))]:
+    for path in [
+        ROOT / "CHANGELOG.md",
+        ROOT / "SECURITY.md",
+        *sorted(ROOT.glob("results/paper/*.png")),
+    ]:
         name = path.relative_to(ROOT).as_posix()
         files.append(File(name, str(ROOT), config.site_dir, config.use_directory_urls))
     return files

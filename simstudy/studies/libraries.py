@@ -2,7 +2,7 @@
 
 import platform
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from importlib import metadata
 
@@ -39,4 +39,9 @@ def _version(distribution: str) -> str | None:
         return None
 
 
-_by_module = cache(metadata.packages_distributions)
+@cache
+def _by_module() -> Mapping[str, list[str]]:
+    try:
+        return metadata.packages_distributions()
+    except FileNotFoundError:  # An uninstalled package has left a folder without metadata.
+        return {}

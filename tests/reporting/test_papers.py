@@ -1,13 +1,14 @@
 """Tables, figures and text as they go into LaTeX, Word and Quarto."""
 
 import re
+import subprocess
 from pathlib import Path
 
 import docx
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import cli, project, typeset, write
+from helpers import cli, program, project, typeset, write
 from matplotlib import get_data_path
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -91,6 +92,8 @@ AWKWARD = [
 
 @pytest.mark.parametrize("text", AWKWARD, ids=["letters", "invalid", "packages", "scripts"])
 def test_any_label_or_aim_compiles_with_the_packages_named(rows, wrap, text):
+    if "mathscr" in text and subprocess.run([program("kpsewhich"), "rsfs10.tfm"]).returncode:
+        pytest.skip("the font rsfs is not installed")
     results = wrap(rows)
     results._manifest.study.aim = text
     compile_with_named_packages(ss.table(results, "latex", labels={"good": text}, caption=text))

@@ -113,7 +113,7 @@ def test_accept_edit_says_why_it_cannot_apply(run, capsys):
     run(study, accept_edit=["mean"])
     assert "cannot keep the stale results of estimator mean" in capsys.readouterr().err
     write("plugins.py", PLUGINS.replace("mu: float = 0.0", "mu: float = 0.0, sd: float = 1.0"))
-    run(study, accept_edit=["normal"])
+    run(study)
     assert "has the new parameter sd" in capsys.readouterr().err
 
 

@@ -32,6 +32,9 @@ class Shrink(Rule):
 @ss.estimator
 def subclass(data, ctx): return Rule.__subclasses__()[0]().apply(data["y"].mean())
 
+if hasattr(pd.Series, "shrunk"):  # pandas warns if an accessor is registered twice.
+    del pd.Series.shrunk
+
 @pd.api.extensions.register_series_accessor("shrunk")
 class Shrunk:
     def __init__(self, series): self.centre = 0.25 * series.mean()

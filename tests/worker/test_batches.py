@@ -104,7 +104,10 @@ def test_a_whole_batchs_rows_are_those_of_its_samples(design, result, monkeypatc
     monkeypatch.setattr(batches, "columns_at_once", counted)
     quick = rows_of(lambda y, ctx: result(y), design)
     monkeypatch.setattr(batches, "columns_at_once", lambda *_: ({}, np.array([], int)))
-    pd.testing.assert_frame_equal(quick, rows_of(lambda y, ctx: result(y), design))
+    ordinary = rows_of(lambda y, ctx: result(y), design)
+    for rows in (quick, ordinary):  # A row of a data frame is named by its place in the batch.
+        rows["result_form"] = rows["result_form"].str.replace(r"\], \d+\]$", "]]", regex=True)
+    pd.testing.assert_frame_equal(quick, ordinary)
     assert sum(counts) > 10
 
 

@@ -16,9 +16,9 @@ from simstudy.plugins.fields import NUMERIC_FIELDS
 from simstudy.plugins.r.decoding import NotPlain, double_offsets
 from simstudy.plugins.r.forms import markers
 from simstudy.plugins.values import extras_text
-from simstudy.store.columns import EXTRAS_PREFIXES
 from simstudy.worker.rows import OK, Columns, Cycle, Row, columns_of
 
+_EXTRAS = ("extras", "sample_extras")
 _FEWEST_RESULTS = 4
 _MOST_SHAPES = 8  # This many shapes are tried among the results of one size.
 _ALLOWED = {column: field.allows for column, field in NUMERIC_FIELDS.items() if column != "reject"}
@@ -79,10 +79,7 @@ def _columns(
     edges = pairwise(accumulate(sizes, initial=0))
     template = columns_of(rows_of([marked[start:stop].tobytes() for start, stop in edges]))
     by_marker = dict(zip(marks.tolist(), numbers.T, strict=True))
-    extras = {
-        column: [json.loads(text or "{}") for text in template[column]]
-        for column in EXTRAS_PREFIXES
-    }
+    extras = {column: [json.loads(text or "{}") for text in template[column]] for column in _EXTRAS}
     if set(template["status"]) != {OK.status} or not _are_placed(by_marker, template, extras):
         return {}, np.zeros(len(table), bool)
     matrices = {
