@@ -21,6 +21,7 @@ def test_every_public_name_loads_and_is_documented(package):
     ("code", "absent"),
     [
         ("import simstudy.cli.main", {"numpy", "pandas", "distributed"}),
+        ("import simstudy.worker.sandbox.main", {"pandas", "pyarrow", "scipy", "pydantic"}),
         (
             f"import simstudy as ss; ss.table({str(DATA / 'format-1' / 'results')!r})",
             {"distributed", "numba", "simstudy_estimators", "matplotlib"},
