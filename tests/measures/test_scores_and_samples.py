@@ -110,4 +110,4 @@ def test_extras_that_cannot_be_stored_fail_the_design():
         return ss.Sample(rng.normal(size=3), 0.0, extras={"all": [1, 2]})
 
     study = ss.Study(grid={"design": listing}, estimators=[{"name": shifted, "shift": 0}], reps=1)
-    assert "extras['all'] is a list, not a number or text" in str(ss.check(study))
+    assert "extras['all'] is a value of type list, not a number or text" in str(ss.check(study))
