@@ -47,9 +47,11 @@ def client(tmp_path_factory):
 
 @pytest.fixture
 def run(request):
-    """Run a study on the local pool, as users do by default. See also `on_both_pools`."""
+    """Run a study on one local worker, or under `on_both_pools` on two and on a dask cluster."""
     import simstudy as ss
 
-    on_dask = getattr(request, "param", None) == "dask"
-    pool = {"client": request.getfixturevalue("client")} if on_dask else {"workers": 2}
+    kind = getattr(request, "param", None)
+    pool = {"workers": 2 if kind == "local" else 1}
+    if kind == "dask":
+        pool = {"client": request.getfixturevalue("client")}
     return lambda study, out="out", **options: ss.run(study, out, **pool | options)
