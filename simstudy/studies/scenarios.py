@@ -1,9 +1,8 @@
 """The rows of a table of scenarios, each of which gives a cell its parameters."""
 
-import re
 from collections.abc import Iterator
-from contextlib import nullcontext, suppress
-from pathlib import Path, PurePath
+from contextlib import nullcontext
+from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -11,12 +10,9 @@ import pandas as pd
 from simstudy.plugins.parameters import Parameters
 from simstudy.plugins.seeds import identity
 from simstudy.readers.tables import table_of
-from simstudy.readers.text import decoded
 from simstudy.readers.values import folded, is_numeric, numbers
 from simstudy.studies.inputs import InputFinder
 from simstudy.util.errors import InputError, located
-
-_ONLY_SEPARATORS = re.compile(r"""[\s"']*[,;|][\s"',;|]*""")
 
 
 class Scenario(NamedTuple):
@@ -46,13 +42,10 @@ def read_scenarios(
     with located("scenarios"):
         frame = table_of(file or given, encoding=encoding)
     with located(given) if file else nullcontext():
+        unit = "line" if frame.index.name == "line" else "row"
+        frame = _without_empty_rows(_with_names_of(frame, parameters))
         if frame.empty:
             raise InputError("the table of scenarios has no rows.")
-        unit = "line" if frame.index.name == "line" else "row"
-        frame = _with_names_of(frame, parameters)
-        empty = [*frame.index[frame.isna().all(axis=1)], *_skipped_lines(frame, file, encoding)]
-        if empty:
-            raise InputError(f"{unit} {empty[0]} of the scenarios is empty. Delete it.")
         firsts: dict[bytes, str] = {}
         scenarios = [
             Scenario(f"{unit} {at}", row) for at, row in zip(frame.index, _rows(frame), strict=True)
@@ -92,18 +85,18 @@ def _with_names_of(frame: pd.DataFrame, parameters: Parameters) -> pd.DataFrame:
     return frame.assign(**{n: numbers(frame[n]) for n in texts if is_numeric(frame[n].dropna())})
 
 
+def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    is_empty = frame.map(_is_blank).all(axis=1)
+    if not is_empty.any():
+        return frame
+    # The gaps have made floats of whole numbers.
+    return frame[~is_empty].convert_dtypes()
+
+
+def _is_blank(value: Any) -> bool:
+    return not value.strip() if isinstance(value, str) else pd.isna(value) is True
+
+
 def _rows(frame: pd.DataFrame) -> Iterator[dict[str, Any]]:
     for row in frame.astype(object).where(frame.notna(), None).to_dict("records"):
         yield {str(name): value for name, value in row.items()}
-
-
-def _skipped_lines(frame: pd.DataFrame, file: Path | None, encoding: str | None) -> list[int]:
-    """The reader passes over empty rows, but here one may be a scenario that was left undone."""
-    if file is None or frame.index.name != "line":
-        return []
-    first = frame.index[0]
-    kept = set(frame.index)
-    with suppress(InputError):  # A workbook or a compressed file is not text.
-        lines = enumerate(decoded(file.read_bytes(), file, encoding).split("\n"), 1)
-        return [at for at, line in lines if at >= first - 1 and _ONLY_SEPARATORS.fullmatch(line)]
-    return [at for at in range(first, frame.index[-1]) if at not in kept]

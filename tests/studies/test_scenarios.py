@@ -9,6 +9,7 @@ import pytest
 from helpers import cli, computed, numbers, project, write
 
 import simstudy as ss
+from simstudy.studies.study import resolve
 
 BLOCK = 'design = "normal"\nscenarios = "cells.csv"'
 
@@ -59,7 +60,7 @@ def test_a_parameter_called_scenarios_keeps_its_meaning(run):
     ("text", "cause"),
     [
         ("n,mu\n10,0\n20,1\n10,0.0\n", "line 4 of the scenarios repeats line 2"),
-        ("n,mu\n10,0\n,\n20,1\n", "line 3 of the scenarios is empty"),
+        ("n,mu\nNA,NA\n,\n", "no rows"),
         ("n,mu\n10,\n20,1\n", "line 2 of the scenarios has no value for mu"),
         ("n,mu\n", "no rows"),
         ("n,nu\n10,0\n", "nu"),
@@ -106,7 +107,20 @@ def test_the_encoding_of_scenarios_is_kept_with_the_results(has_study_file):
     assert tomllib.loads(packed.read_text("utf-8"))["encoding"] == "cp1250"
 
 
-def test_an_empty_row_is_found_in_any_encoding():
-    Path("cells.csv").write_text("n,mu\n10,0\n20,1\n,\n", "utf-16")
-    with pytest.raises(ss.InputError, match="line 4 of the scenarios is empty"):
-        ss.plan(project(grid=BLOCK, top='encoding = "utf-16"'))
+def test_a_table_with_empty_rows_reads_like_a_clean_one():
+    @ss.design
+    def untyped(rng, n, mu, kind):
+        return ss.Sample(0.0, 0.0)
+
+    def cells(table):
+        study = ss.Study(grid={"design": untyped, "scenarios": table}, estimators=["aml"], reps=1)
+        return repr([cell.params for cell in resolve(study).cells])
+
+    expected = repr([{"n": 10, "mu": 0.5, "kind": "a"}, {"n": 20, "mu": 1.0, "kind": "b"}])
+    gaps = pd.DataFrame({"n": [10, None, 20], "mu": [0.5, None, 1], "kind": ["a", " ", "b"]})
+    gaps.to_excel("cells.xlsx", index=False)
+    gaps.to_parquet("cells.parquet")
+    write("excel.csv", "n,mu,kind\n,,\n10,0.5,a\n\n,,\n20,1,b\n,,\n")
+    write("r.csv", '"","n","mu","kind"\n"1",10,0.5,"a"\n"2",NA,NA,NA\n"3",20,1,"b"\n')
+    for table in (gaps, "cells.xlsx", "cells.parquet", "excel.csv", "r.csv"):
+        assert cells(table) == expected
