@@ -1,26 +1,21 @@
-"""Reading Parquet, Stata and Excel files."""
+"""Reading Parquet and Stata files."""
 
-import re
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
-from simstudy.readers.lines import Line, Lines
 from simstudy.readers.missing_codes import missing_codes, suspect_codes
-from simstudy.readers.text import decoded_string
-from simstudy.readers.values import SuspectCode, cleaned, from_single_precision, is_number
-from simstudy.util.errors import unknown
+from simstudy.readers.text import cleaned, decoded_string
+from simstudy.readers.values import SuspectCode, from_single_precision
 from simstudy.util.log import warn
 from simstudy.util.wording import counted, listed
 
 # Under this key a frame's attrs hold, by column, the labels of codes left as numbers.
 VALUE_LABELS = "value_labels"
 _FEW_VALUES = 100
-_STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
 
 
 def parquet(path: Path) -> pd.DataFrame:
@@ -124,48 +119,6 @@ def _distinct(labels: dict[int, str]) -> dict[int, str]:
     texts = {code: cleaned(text) for code, text in labels.items()}
     counts = Counter(texts.values())
     return {code: text if counts[text] == 1 else f"{text} ({code})" for code, text in texts.items()}
-
-
-def sheets(path: Path, sheet: str | None) -> dict[str, Lines]:
-    """Return the sheets that hold anything."""
-    from openpyxl import load_workbook
-
-    def text(value: Any) -> str:
-        # In this notation a stored number cannot be taken for one with a thousands separator.
-        return (
-            "" if value is None else f"{value:.17e}" if type(value) is float else str(value).strip()
-        )
-
-    with path.open("rb") as file:
-        book = load_workbook(file, read_only=True, data_only=True)
-        if sheet is not None and sheet not in book.sheetnames:
-            raise unknown("sheet", sheet, book.sheetnames)
-        filled = {}
-        for worksheet in book.worksheets if sheet is None else [book[sheet]]:
-            worksheet.reset_dimensions()  # Some programs record a wrong size.
-            rows = [[text(value) for value in row] for row in worksheet.values]
-            width = max(map(len, rows), default=0)
-            if lines := [
-                Line(number, row + [""] * (width - len(row)))
-                for number, row in enumerate(rows, 1)
-                if any(row)
-            ]:
-                filled[worksheet.title] = lines
-    return filled
-
-
-def with_labels_as_shown(frame: pd.DataFrame) -> pd.DataFrame:
-    """Write the numbers that are headings, or stand among words, as the sheet shows them."""
-    for place, (_, column) in enumerate(frame.items()):
-        if not pd.api.types.is_numeric_dtype(column):
-            texts = set(column.dropna())
-            if not all(map(is_number, texts)):
-                frame.isetitem(place, column.map(as_shown, na_action="ignore").astype(object))
-    return frame.rename(columns=as_shown)
-
-
-def as_shown(cell: str) -> str:
-    return f"{float(cell):.15g}" if _STORED_NUMBER.fullmatch(cell) else cell
 
 
 def _with_short_decimals(frame: pd.DataFrame) -> pd.DataFrame:

@@ -1,18 +1,19 @@
 """From a file's lines of cells to a header and rows."""
 
-import csv
-import io
-import re
-import sys
 from collections import Counter
-from itertools import pairwise
 from typing import NamedTuple
+from unicodedata import normalize
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from simstudy.readers.values import is_number
+from simstudy.readers.columns import typed_columns
+from simstudy.readers.notation import is_number
 from simstudy.util.errors import InputError
 
+SAMPLE_LINES = 500  # The separator and the header are found from this many lines.
 _TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
 
 
@@ -26,93 +27,99 @@ class Line(NamedTuple):
 Lines = list[Line]
 
 
-def delimited(text: str) -> tuple[Lines, str]:
-    """Find the text's separator, and return the lines that are not blank, with that separator."""
+class Header(NamedTuple):
+    """The names of the columns, their line, and the number of empty columns to their left."""
 
-    def parse(text: str, separator: str) -> Lines:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        stripped = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-        return [Line(number, row) for number, row in stripped if any(row)]
-
-    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):  # This is Excel's convention.
-        return parse(text[declared.end() :], declared[1]), declared[1]
-    sample = "\n".join(text.split("\n", 500)[:500])
-    fits = {separator: _fit(parse(sample, separator)) for separator in "\t;|, "}
-    most = max(fit.lines for fit in fits.values())
-    likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]
-    # The best separator also splits the header, and then into most columns. On a tie a comma is
-    # taken for a decimal mark. Spaces come last, as they are in all kinds of text.
-    chosen = min(
-        likely,
-        key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
-    )
-    return parse(text, chosen), chosen
+    line: int
+    names: list[str]
+    margin: int
 
 
-class _Fit(NamedTuple):
-    """How well a separator splits a file: into a usual `width` on so many `lines`, from `start`."""
+class Body(NamedTuple):
+    """The rows below a header: their lines in the file, and a column of text for each name."""
 
-    width: int
-    lines: int
-    start: int
+    lines: np.ndarray
+    columns: list[pa.ChunkedArray]
+
+    def rows_equal_to(self, cells: list[str]) -> np.ndarray:
+        """Return the positions of the rows that have these cells."""
+        rows = np.flatnonzero(pc.equal(self.columns[0], cells[0]).to_numpy())
+        for column, cell in zip(self.columns[1:], cells[1:], strict=True):
+            if len(rows):
+                rows = rows[pc.equal(column, cell).to_numpy()[rows]]
+        return rows
+
+    def without_blank_rows(self) -> "Body":
+        if not len(blank := self.rows_equal_to([""] * len(self.columns))):
+            return self
+        if blank[0] == (end := len(self.lines) - len(blank)):  # A slice needs no copy.
+            return self._first(end)
+        is_kept = np.ones(len(self.lines), bool)
+        is_kept[blank] = False
+        mask = pa.array(is_kept)
+        return Body(self.lines[is_kept], [column.filter(mask) for column in self.columns])
+
+    def without_final_comments(self) -> "Body":
+        end = len(self.lines)
+        while end > 1 and is_comment([column[end - 1].as_py() for column in self.columns]):
+            end -= 1
+        return self._first(end)
+
+    def _first(self, count: int) -> "Body":
+        return Body(self.lines[:count], [column[:count] for column in self.columns])
 
 
-def _fit(lines: Lines) -> _Fit:
-    widths = Counter(len(row) for _, row in lines)
-    width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
-    starts = (
-        number
-        for (number, row), (_, below) in pairwise(lines)
-        # R's write.table names no column of row names.
-        if len(below) == width
-        and (len(row) == width or (len(row) == width - 1 > 1 and number == lines[0].number))
-    )
-    return _Fit(width, count if width > 1 else 0, next(starts, sys.maxsize))
+def is_comment(cells: list[str]) -> bool:
+    return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
 
 
-def frame_below_header(lines: Lines) -> pd.DataFrame:
-    """Return the cells below the header, as text."""
+def find_header(lines: Lines) -> Header:
+    """Find the header among the first lines that are not blank."""
     if len(lines) < 2:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
-    start = _header_position(lines, width, margin)
-    header_line, header = lines[start]
-    body = lines[start + 1 :]
-    if not body:
-        raise InputError("there are no rows of data.")
+    number, names = lines[_header_position(lines, width, margin)]
     # R's write.table gives the column of row names no name.
-    if _extent(header) == width - 1 == len(header):
-        header = ["", *header]
-    header = header[: _extent(header)]
-    while len(body) > 1 and _extent(body[-1].cells) == 1 and body[-1].cells[0].startswith("#"):
-        body.pop()
-    _check_body(body, header, header_line, margin)
-    index = pd.Index([number for number, _ in body], name="line")
-    frame = pd.DataFrame([row[: len(header)] for _, row in body], index, header, dtype=object)
-    for position, name in enumerate(header):
-        if not name and position > margin and frame.iloc[:, position].any():
-            raise InputError(
-                f"column {position + 1} has data but no name on line {header_line}. Name it."
-            )
-    return frame.loc[:, [bool(name) for name in header]]  # An unnamed first column holds row names.
+    if _extent(names) == width - 1 == len(names):
+        names = ["", *names]
+    return Header(number, names[: _extent(names)], margin)
 
 
-def _check_body(body: Lines, header: list[str], header_line: int, margin: int) -> None:
-    """Refuse a row of another length than the header, a repeated header, or a row of totals."""
-    for number, row in body:
-        if len(row) < len(header) or any(row[len(header) :]):
-            raise InputError(
-                f"line {number} has {len(row)} fields; the header (line {header_line}) has "
-                f"{len(header)}. Mend or remove that line."
-            )
-        if row[: len(header)] == header:
-            raise InputError(f"line {number} repeats the header. Remove it.")
-    last = body[-1].cells[margin]
-    is_unique = all(line.cells[margin] != last for line in body[:-1])
-    if last.casefold().rstrip(":") in _TOTALS and is_unique:
-        raise InputError(f"line {body[-1].number} is a row of totals. Remove it.")
+def ragged_line(number: int, fields: int, header: Header) -> InputError:
+    """Return the error for a line that is shorter or longer than the header."""
+    return InputError(
+        f"line {number} has {fields} fields; the header (line {header.line}) has "
+        f"{len(header.names)}. Mend or remove that line."
+    )
+
+
+def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
+    """Return the named columns in their types. An unnamed first column holds row names."""
+    unnamed = [position for position, name in enumerate(header.names) if not name]
+    filled = [at for at in unnamed if pc.any(pc.not_equal(body.columns[at], "")).as_py()]
+    margin = min([header.margin, *filled])
+    _check_body(body, header, margin)
+    if nameless := [position for position in filled if position > margin]:
+        raise InputError(
+            f"column {nameless[0] + 1} has data but no name on line {header.line}. Name it."
+        )
+    columns = [column for name, column in zip(header.names, body.columns, strict=True) if name]
+    frame = typed_columns(columns, separator)
+    frame.columns = pd.Index([normalize("NFC", name) for name in header.names if name])
+    frame.index = pd.Index(body.lines, name="line", copy=False)
+    return frame
+
+
+def _check_body(body: Body, header: Header, margin: int) -> None:
+    """Refuse a repeated header, or a row of totals."""
+    if len(repeats := body.rows_equal_to(header.names)):
+        raise InputError(f"line {body.lines[repeats[0]]} repeats the header. Remove it.")
+    labels = body.columns[margin]
+    last = labels[-1].as_py()
+    if last.casefold().rstrip(":") in _TOTALS and labels.index(last).as_py() == len(labels) - 1:
+        raise InputError(f"line {body.lines[-1]} is a row of totals. Remove it.")
 
 
 def _extent(row: list[str]) -> int:

@@ -8,17 +8,16 @@ from collections.abc import Collection, Mapping
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
 from typing import Any
-from unicodedata import normalize
 from zipfile import ZipFile
 
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.readers import binary
-from simstudy.readers.lines import Lines, delimited, frame_below_header
+from simstudy.readers import binary, workbooks
+from simstudy.readers.delimited import delimited_table
 from simstudy.readers.r_files import RFile
-from simstudy.readers.text import check_encoding, check_file, decoded
-from simstudy.readers.values import folded, typed_columns
+from simstudy.readers.text import as_utf8, check_encoding, check_file
+from simstudy.readers.values import folded
 from simstudy.store.folder import REPLICATIONS, read_parts
 from simstudy.store.manifest import MANIFEST_FILE
 from simstudy.util.errors import InputError, error_text, located, path_of, unknown
@@ -167,13 +166,13 @@ def _read(
 
 def _from_text(path: Path, compression: Any, encoding: str | None) -> pd.DataFrame:
     if compression:
-        text = decoded(_uncompressed(path, compression, MAX_TEXT_BYTES), path, encoding)
+        content = _uncompressed(path, compression, MAX_TEXT_BYTES)
     else:
         check_file(path, MAX_TEXT_BYTES)
-        text = decoded(path.read_bytes(), path, encoding)
-    lines, separator = delimited(normalize("NFC", text))
+        content = path.read_bytes()
+    content = as_utf8(content, path, encoding)
     with located(path):
-        return typed_columns(frame_below_header(lines), separator)
+        return delimited_table(content)
 
 
 def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
@@ -190,7 +189,7 @@ def _from_zip(
     with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
         if "[Content_Types].xml" in archive.namelist():
             check_file(path, MAX_EXCEL_BYTES)
-            return _from_sheets(binary.sheets(path, name), path, wanted)
+            return _from_sheets(workbooks.sheets(path, name), path, wanted)
         if "mimetype" in archive.namelist():
             raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
         members = {
@@ -220,15 +219,14 @@ def _from_zip(
             raise InputError(str(error).replace(str(unpacked), place)) from error
 
 
-def _from_sheets(sheets: Mapping[str, Lines], path: Path, wanted: Collection[str]) -> pd.DataFrame:
+def _from_sheets(
+    sheets: Mapping[str, workbooks.Sheet], path: Path, wanted: Collection[str]
+) -> pd.DataFrame:
     # Sheets are judged by their first lines only, since a sheet of notes need not be a table.
-    words = {
-        name: [binary.as_shown(cell) for _, row in lines[:100] for cell in row]
-        for name, lines in sheets.items()
-    }
-    lines = sheets[_only_table_with(words, path, wanted, "sheets")] if sheets else []
+    words = {name: workbooks.first_words(sheet) for name, sheet in sheets.items()}
+    sheet = sheets[_only_table_with(words, path, wanted, "sheets")] if sheets else {}
     with located(path):
-        return binary.with_labels_as_shown(typed_columns(frame_below_header(lines), ""))
+        return workbooks.sheet_table(sheet)
 
 
 def _from_r(

@@ -1,8 +1,12 @@
 """Decoding text files. An encoding is never guessed, since a wrong guess garbles text unseen."""
 
+import codecs
+import re
 import tokenize
+from collections import deque
 from pathlib import Path
 from typing import NamedTuple
+from unicodedata import normalize
 
 from simstudy.util.errors import InputError, printable
 
@@ -11,6 +15,8 @@ ENCODING_ADVICE = (
     "Python or a study file)."
 )
 _MAX_CODE_BYTES = 10_000_000
+_BLOCK_BYTES = 50_000
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff\u00ad"))
 
 
 class PythonSource(NamedTuple):
@@ -46,22 +52,38 @@ def check_encoding(encoding: str | None) -> None:
 def read_text(path: Path) -> str:
     """Read a file that must be UTF-8, such as a study file."""
     check_file(path, _MAX_CODE_BYTES)
-    return decoded(path.read_bytes(), path, advice="Save it as UTF-8.")
+    return as_utf8(path.read_bytes(), path, advice="Save it as UTF-8.").decode()
 
 
-def decoded(
+def as_utf8(
     raw: bytes, path: Path, encoding: str | None = None, advice: str = ENCODING_ADVICE
-) -> str:
-    """Decode a file's content, by default as UTF-8, and make the line ends plain."""
-    encoding = encoding or "utf-8-sig"
+) -> bytes:
+    """Return a file's content as valid UTF-8 with plain line ends. By default it is in UTF-8."""
+    if encoding or b"\0" in raw or not _is_utf8(raw):
+        raw = _decoded(raw, path, encoding or "utf-8-sig", advice).encode()
+    if marks := re.match(rb"(?:\xef\xbb\xbf)++", raw):  # These are byte order marks.
+        raw = raw[marks.end() :]
+    return _with_plain_line_ends(raw.rstrip(b"\x1a"))  # DOS programs end a file with Ctrl-Z.
+
+
+def _is_utf8(raw: bytes) -> bool:
+    """Return whether the bytes are UTF-8. Decoding them block by block keeps no copy."""
+    blocks = (raw[start : start + _BLOCK_BYTES] for start in range(0, len(raw), _BLOCK_BYTES))
+    try:
+        deque(codecs.iterdecode(blocks, "utf-8"), maxlen=0)
+    except UnicodeDecodeError:
+        return False
+    return True
+
+
+def _decoded(raw: bytes, path: Path, encoding: str, advice: str) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
         raise _not_text(path, encoding, _text_before(error, encoding), advice) from None
     if "\0" in text:  # UTF-16 without its mark can be valid UTF-8, but is full of these.
         raise _not_text(path, encoding, text.partition("\0")[0], advice)
-    # Most encodings leave a byte order mark in the text, and DOS programs end a file with Ctrl-Z.
-    return _with_plain_line_ends(text.lstrip("\ufeff").rstrip("\x1a"))
+    return text
 
 
 def decoded_string(raw: bytes, encoding: str | None, advice: str = ENCODING_ADVICE) -> str:
@@ -71,6 +93,11 @@ def decoded_string(raw: bytes, encoding: str | None, advice: str = ENCODING_ADVI
     except UnicodeDecodeError:
         shown = printable(raw.decode("ascii", "backslashreplace"), 60)
         raise InputError(f"the text '{shown}' is not {encoding or 'UTF-8'}. {advice}") from None
+
+
+def cleaned(text: str) -> str:
+    """Turn every kind of space into one plain space, and drop invisible characters."""
+    return " ".join(normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def read_python(path: Path) -> PythonSource:
@@ -97,11 +124,15 @@ def _text_before(error: UnicodeDecodeError, encoding: str) -> str:
 
 def _not_text(path: Path, encoding: str, before: str, advice: str) -> InputError:
     """Return the error for a file that is readable only as far as the text `before`."""
-    line = _with_plain_line_ends(before).count("\n") + 1
+    line = _with_plain_line_ends(before.encode(errors="replace")).count(b"\n") + 1
     name = "UTF-8" if encoding in ("utf-8", "utf-8-sig") else encoding
     return InputError(f"{path} is not {name} text (see line {line}). {advice}")
 
 
-def _with_plain_line_ends(text: str) -> str:
+def _with_plain_line_ends(content: bytes) -> bytes:
+    if b"\r" not in content:
+        return content
     # Python's csv module ends lines with \r\r\n on Windows, unless it is told otherwise.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not re.search(rb"\r(?!\r?\n)", content):
+        return content.replace(b"\r", b"")
+    return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

@@ -10,8 +10,10 @@ import pandas as pd
 import pytest
 import rdata
 from helpers import cli, program, write
+from openpyxl.styles import PatternFill
 
 import simstudy as ss
+from simstudy.readers import delimited, workbooks
 from simstudy.readers.tables import find_column
 from simstudy.readers.values import numbers
 
@@ -57,6 +59,9 @@ def test_utf_8_needs_no_option(encoding, line_end):
         CLEAN.replace("name,size,count", "NAME, Size ,Count"),
         CLEAN.replace("\n", ",\n"),
         CLEAN.replace("-", "−"),
+        CLEAN.replace(",1\n", ",1,,\n  \n") + "# made by hand\n# today,,\n",
+        CLEAN.replace("café,1.5", ' "café", "1.5"'),
+        "  name   size  count\n  café    1.5      1\n     b  -0.25      2\n  None     NA   1200",
         '"","name","size","count"\n"1","café",1.5,1\n"2","b",-0.25,2\n"3","None",NA,1200\n',
         '"name" "size" "count"\n"1" "café" 1.5 1\n"2" "b" -0.25 2\n"3" "None" NA 1200\n',
         *(CLEAN.replace(",,", f",{missing},") for missing in (".", ".a", "NaN", "#N/A", "NA")),
@@ -169,6 +174,68 @@ def test_several_sheets_need_a_choice():
 def test_never_a_silent_misread(text, message):
     with pytest.raises(ss.InputError, match=message):
         numbers(read(text)["size"])
+
+
+def test_rows_keep_their_lines_below_cells_of_several_lines():
+    text = 'Title\n\nnote,b\n"one\ntwo",1\n\n"x, ""y""",2,\n \n"\n\nz",3\nend,4\n'
+    found = read(text)
+    assert found["note"].to_dict() == {5: "one two", 7: 'x, "y"', 11: "z", 12: "end"}
+    with pytest.raises(ss.InputError, match="line 13 has 1 fields"):
+        read(text + "short\n")
+
+
+def long_text(last_line):
+    """Return a table that is longer than the samples from which its form is judged."""
+    return "".join(["a;b;c\n", *(f"{i};{i},5;u{i}\n" for i in range(12_000)), last_line])
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("7;1e3;x", [7, 1000.0, "x"]),
+        (" 7 ; −1.234,5 ; x\u00a0 y ;", [7, -1234.5, "x y"]),
+        ("nULL;.b;NA", [None, None, None]),
+        ("-nan;0x10;none", ["-nan", "0x10", "none"]),
+    ],
+)
+def test_the_last_line_of_a_long_file_counts_like_the_first(line, expected, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_BYTES", 50_000)
+    last = read(long_text(line)).loc[12_002]
+    assert [None if pd.isna(value) else value for value in last] == expected
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("1;2", "line 12002 has 2 fields"),
+        ("1;2;3;4", "line 12002 has 4 fields"),
+        ("# note\n1;2;3", "line 12002 has 1 fields"),
+        ("a;b;c", "line 12002 repeats the header"),
+        ("Total;2;", "line 12002 is a row of totals"),
+        pytest.param('1;2;"x\n' + "1;2;3\n" * 10**6, "line 12002 .* never closed", id="quote"),
+    ],
+)
+def test_a_fault_far_down_is_named(line, message):
+    with pytest.raises(ss.InputError, match=message):
+        read(long_text(line))
+
+
+def test_numbers_are_read_to_the_last_bit_and_can_be_changed():
+    values = np.random.default_rng(0).normal(size=2000) * 10.0 ** np.arange(-100, 100, 0.1)
+    found = read("b\n" + "\n".join(map(repr, values.tolist())))
+    assert found["b"].tolist() == values.tolist()
+    found.iloc[0, 0] = 0
+
+
+@pytest.mark.parametrize("cells", [["XFD1"], ["A1048576"], ["XFD2", "XFD3", "XFD1048576"]])
+def test_a_shaded_cell_far_away_is_no_part_of_a_sheet(cells):
+    with pd.ExcelWriter("t.xlsx") as book:
+        EXPECTED.to_excel(book, sheet_name="data", index=False)
+        for cell in cells:
+            book.sheets["data"][cell].fill = PatternFill("solid", fgColor="FFFF00")
+    assert_clean(ss.read_table("t.xlsx"))
+    sheet = workbooks.sheets(Path("t.xlsx"), None)["data"]
+    assert {line: len(row) for line, row in sheet.items()} == {1: 3, 2: 3, 3: 3, 4: 2}
 
 
 def test_one_stray_comma_changes_no_other_column():

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.readers.binary import VALUE_LABELS
+from simstudy.readers.notation import is_number
 from simstudy.readers.tables import find_column
-from simstudy.readers.values import cleaned, from_single_precision, is_number, place
+from simstudy.readers.text import cleaned
+from simstudy.readers.values import from_single_precision, place
 from simstudy.util.errors import InputError
 from simstudy.util.wording import listed, value_text
 

@@ -10,8 +10,9 @@ import pandas as pd
 
 from simstudy.plugins.api import Truth
 from simstudy.plugins.fields import ESTIMATE, NUMERIC_FIELDS
+from simstudy.readers.notation import is_number
 from simstudy.readers.tables import find_column
-from simstudy.readers.values import is_number, is_numeric, numbers, place
+from simstudy.readers.values import is_numeric, numbers, place
 from simstudy.results.external.factors import KeyColumn
 from simstudy.util.errors import InputError, unknown
 from simstudy.util.wording import value_text

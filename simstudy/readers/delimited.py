@@ -1,0 +1,214 @@
+"""Reading CSV files and their like.
+
+Python's csv module reads the first lines, which show the separator and the header. Arrow splits
+the rest into columns of text.
+"""
+
+import csv
+import io
+import re
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice, pairwise
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
+
+from simstudy.readers.lines import (
+    SAMPLE_LINES,
+    Body,
+    Header,
+    Line,
+    Lines,
+    find_header,
+    is_comment,
+    ragged_line,
+    table_below,
+)
+from simstudy.readers.string_arrays import count_line_ends, has_character, may_have_spaces
+from simstudy.util.errors import InputError
+
+_BLOCK_BYTES = 2_000_000  # Arrow reads this much at a time, and a line must fit.
+_TOO_LONG = "is too long, or has a quotation mark that is never closed. Mend or remove that line."
+
+
+def delimited_table(content: bytes) -> pd.DataFrame:
+    """Read a table from UTF-8 text with plain line ends."""
+    if declared := re.match(rb'"?sep=([\t -~])"?.*', content, re.IGNORECASE):  # Excel's convention
+        content, separator = content[declared.end() :], declared[1].decode()
+    else:
+        separator = _find_separator(content)
+    content = _without_leading_spaces(content, separator)
+    sample = list(_first_lines(content, separator))
+    header = find_header(sample)
+    widths = Counter(len(cells) for number, cells in sample if number > header.line)
+    width = max(widths.most_common(1)[0][0], len(header.names))
+    return table_below(header, _BodyParser(content, separator, header, width).parse(), separator)
+
+
+def _lines(content: bytes, separator: str) -> Iterator[Line]:
+    """Yield the lines that are not blank."""
+    text = io.TextIOWrapper(io.BytesIO(content), "utf-8", "replace", newline="\n")
+    reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
+    finished = 0
+    try:
+        for row in reader:
+            finished = reader.line_num
+            if any(cells := [cell.strip() for cell in row]):
+                yield Line(finished, cells)
+    except csv.Error:
+        raise InputError(f"line {finished + 1} {_TOO_LONG}") from None
+
+
+def _first_lines(content: bytes, separator: str) -> Iterator[Line]:
+    return islice(_lines(content[: 2 * _BLOCK_BYTES], separator), SAMPLE_LINES)
+
+
+def _find_separator(content: bytes) -> str:
+    fits = {separator: _fit(content, separator) for separator in "\t;|, "}
+    most = max(fit.lines for fit in fits.values())
+    likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]
+    # The best separator also splits the header, and then into most columns. On a tie a comma is
+    # taken for a decimal mark. Spaces come last, as they are in all kinds of text.
+    return min(
+        likely,
+        key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
+    )
+
+
+class _Fit(NamedTuple):
+    """How well a separator splits a file: into a usual `width` on so many `lines`, from `start`."""
+
+    width: int
+    lines: int
+    start: int
+
+
+def _fit(content: bytes, separator: str) -> _Fit:
+    lines: Lines = []
+    with suppress(InputError):  # With the wrong separator, a wide line is one overlong cell.
+        lines.extend(_first_lines(content, separator))
+    widths = Counter(len(row) for _, row in lines)
+    width, count = max(widths.items(), key=lambda pair: pair[::-1], default=(0, 0))
+    starts = (
+        number
+        for (number, row), (_, below) in pairwise(lines)
+        # R's write.table names no column of row names.
+        if len(below) == width
+        and (len(row) == width or (len(row) == width - 1 > 1 and number == lines[0].number))
+    )
+    return _Fit(width, count if width > 1 else 0, next(starts, sys.maxsize))
+
+
+def _without_leading_spaces(content: bytes, separator: str) -> bytes:
+    """Remove the spaces that Arrow would take for separators, or that would hide a quote."""
+    if separator == " ":
+        while b"  " in content:
+            content = content.replace(b"  ", b" ")
+        return content.replace(b"\n ", b"\n")
+    mark = re.escape(separator.encode())
+    has_both = b'"' in content and b" " in content  # This is much quicker than the search.
+    if not has_both or not re.search(rb' "(?<=[%b\n ] ")' % mark, content):
+        return content
+    return re.sub(rb'(?<![^%b\n]) *+("[^"]*+(?:""[^"]*+)*+")' % mark, rb"\1", content)
+
+
+class _BodyParser:
+    """A parser of the lines below the header, most of which have `width` fields."""
+
+    def __init__(self, content: bytes, separator: str, header: Header, width: int) -> None:
+        self._content = content
+        self._separator = separator
+        self._header = header
+        self._width = width
+        self._line_count = count_line_ends(content) + (not content.endswith(b"\n")) - header.line
+        # These rows have another width. They are numbered from 0, among all rows of the body.
+        self._other_rows: dict[int, list[str]] = {}
+
+    def parse(self) -> Body:
+        try:
+            columns = self._with_other_rows(self._regular_rows())
+        except pa.ArrowInvalid:
+            self._refuse()
+        lines = self._line_numbers(columns)
+        for position, column in enumerate(columns):
+            if may_have_spaces(column):
+                columns[position] = pc.utf8_trim_whitespace(column)
+        named = len(self._header.names)
+        if any(pc.any(pc.not_equal(column, "")).as_py() for column in columns[named:]):
+            self._refuse()
+        body = Body(lines, columns[:named]).without_blank_rows().without_final_comments()
+        for row, cells in self._other_rows.items():
+            if len(cells) < named and is_comment(cells) and lines[row] <= body.lines[-1]:
+                self._refuse()
+        return body
+
+    def _regular_rows(self) -> list[pa.ChunkedArray]:
+        start = sum(map(len, islice(io.BytesIO(self._content), self._header.line)))
+        names = [str(position) for position in range(self._width)]
+        table = arrow_csv.read_csv(
+            pa.BufferReader(pa.py_buffer(self._content)[start:]),
+            # Without threads, Arrow knows the number of a row that it cannot split.
+            arrow_csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=names),
+            arrow_csv.ParseOptions(
+                delimiter=self._separator,
+                newlines_in_values=b'"' in self._content,
+                ignore_empty_lines=False,
+                invalid_row_handler=self._keep_other_row,
+            ),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+            ),
+            memory_pool=pa.system_memory_pool(),  # Arrow's own is slower to give fresh memory.
+        )
+        return table.columns
+
+    def _keep_other_row(self, row: Any) -> str:
+        """Keep a row of another width for later, unless it is ragged. Arrow calls this."""
+        try:
+            cells = next(csv.reader([row.text], delimiter=self._separator), [])
+        except csv.Error:
+            return "error"
+        stripped = [cell.strip() for cell in cells]
+        if self._is_ragged(stripped) and not is_comment(stripped):
+            return "error"
+        self._other_rows[row.number - 1] = stripped
+        return "skip"
+
+    def _is_ragged(self, cells: list[str]) -> bool:
+        named = len(self._header.names)
+        return any(cells[named:]) or (len(cells) < named and any(cells))
+
+    def _with_other_rows(self, columns: list[pa.ChunkedArray]) -> list[pa.ChunkedArray]:
+        """Put the rows of another width back in their places, cut or filled to the usual one."""
+        if not self._other_rows:
+            return columns
+        is_other = np.zeros(len(columns[0]) + len(self._other_rows), bool)
+        is_other[list(self._other_rows)] = True
+        order = np.argsort(np.argsort(is_other, kind="stable"), kind="stable")
+        for position, column in enumerate(columns):
+            cells = ["".join(row[position : position + 1]) for row in self._other_rows.values()]
+            columns[position] = pa.chunked_array([*column.chunks, cells], pa.string()).take(order)
+        return columns
+
+    def _line_numbers(self, columns: list[pa.ChunkedArray]) -> np.ndarray:
+        """Return the line on which each row ends. A quoted cell may have several lines."""
+        lines = np.arange(self._header.line + 1, self._header.line + 1 + len(columns[0]))
+        if len(lines) != self._line_count:
+            for column in columns:
+                if has_character(column, "\n"):
+                    lines += np.cumsum(pc.count_substring(column, "\n").to_numpy())
+        return lines
+
+    def _refuse(self) -> NoReturn:
+        """Raise the error for the first line that cannot be read."""
+        for line in _lines(self._content, self._separator):
+            if line.number > self._header.line and self._is_ragged(line.cells):
+                raise ragged_line(line.number, len(line.cells), self._header)
+        raise InputError(f"a line is longer than the limit of {_BLOCK_BYTES // 10**6} MB.")
