@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataReader
 
+from simstudy.readers import limits
 from simstudy.readers.missing_codes import missing_codes, suspect_codes
+from simstudy.readers.parquet_size import check_parquet_size
 from simstudy.readers.text import cleaned, decoded_string
 from simstudy.readers.values import SuspectCode, from_single_precision
+from simstudy.util.errors import located
 from simstudy.util.log import warn
 from simstudy.util.wording import counted, listed
 
@@ -19,6 +22,8 @@ _FEW_VALUES = 100
 
 
 def parquet(path: Path) -> pd.DataFrame:
+    with located(path):
+        check_parquet_size(path)
     return _with_short_decimals(with_index_as_columns(pd.read_parquet(path)))
 
 
@@ -29,13 +34,29 @@ def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 class _StataReader(StataReader):
-    """A reader that decodes text as it is told.
+    """A reader that decodes text as it is told, and keeps to the limits.
 
     pandas takes the text of older files for Latin-1, and falls back on that in newer ones.
     """
 
     def _set_encoding(self) -> None:
         self._encoding = "latin-1"  # This keeps every byte, for `recoded`.
+
+    def _read_header(self) -> None:
+        super()._read_header()
+        limits.check_shape(self._nobs, self._nvar)
+
+    def _insert_strls(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Put the long texts in their cells. The file holds a repeated one only once."""
+        texts = getattr(self, "GSO", {})
+        columns = (data.iloc[:, at] for at, kind in enumerate(self._typlist) if kind == "Q")
+        size = sum(
+            len(texts.get(str(key), "")) * count
+            for column in columns
+            for key, count in column.value_counts().items()
+        )
+        limits.check_unpacked(size, limits.MAX_BINARY_BYTES)
+        return super()._insert_strls(data)
 
     def recoded(self, text: str, encoding: str | None) -> str:
         """Decode a string of the file anew. Text that is not passed here cannot block the file."""

@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from simstudy.readers import limits
 from simstudy.readers.lines import (
     SAMPLE_LINES,
     Body,
@@ -35,21 +36,27 @@ from simstudy.readers.string_arrays import count_line_ends, has_character, may_h
 from simstudy.util.errors import InputError
 
 _BLOCK_BYTES = 2_000_000  # Arrow reads this much at a time, and a line must fit.
+_MAX_OTHER_ROWS = 1_000_000  # Rows of an unusual width are split in Python.
 _TOO_LONG = "is too long, or has a quotation mark that is never closed. Mend or remove that line."
 
 
 def delimited_table(content: bytes) -> pd.DataFrame:
     """Read a table from UTF-8 text with plain line ends."""
+    line_count = count_line_ends(content) + (not content.endswith(b"\n"))
+    limits.check_shape(line_count - 1, 1)
     if declared := re.match(rb'"?sep=([\t -~])"?.*', content, re.IGNORECASE):  # Excel's convention
         content, separator = content[declared.end() :], declared[1].decode()
     else:
         separator = _find_separator(content)
     content = _without_leading_spaces(content, separator)
     sample = list(_first_lines(content, separator))
+    limits.check_shape(0, max((len(cells) for _, cells in sample), default=0))
     header = find_header(sample)
     widths = Counter(len(cells) for number, cells in sample if number > header.line)
     width = max(widths.most_common(1)[0][0], len(header.names))
-    return table_below(header, _BodyParser(content, separator, header, width).parse(), separator)
+    limits.check_shape(line_count - header.line, width)
+    body = _BodyParser(content, separator, header, width).parse(line_count)
+    return table_below(header, body, separator)
 
 
 def _lines(content: bytes, separator: str) -> Iterator[Line]:
@@ -127,16 +134,18 @@ class _BodyParser:
         self._separator = separator
         self._header = header
         self._width = width
-        self._line_count = count_line_ends(content) + (not content.endswith(b"\n")) - header.line
         # These rows have another width. They are numbered from 0, among all rows of the body.
         self._other_rows: dict[int, list[str]] = {}
+        self._other_cells = 0
+        self._is_too_uneven = False
 
-    def parse(self) -> Body:
+    def parse(self, line_count: int) -> Body:
+        """Return the rows that are not blank. The whole file has `line_count` lines."""
         try:
             columns = self._with_other_rows(self._regular_rows())
         except pa.ArrowInvalid:
             self._refuse()
-        lines = self._line_numbers(columns)
+        lines = self._line_numbers(columns, line_count)
         for position, column in enumerate(columns):
             if may_have_spaces(column):
                 columns[position] = pc.utf8_trim_whitespace(column)
@@ -179,6 +188,10 @@ class _BodyParser:
         if self._is_ragged(stripped) and not is_comment(stripped):
             return "error"
         self._other_rows[row.number - 1] = stripped
+        self._other_cells += len(stripped)
+        if len(self._other_rows) > _MAX_OTHER_ROWS or self._other_cells > limits.MAX_SHEET_VALUES:
+            self._is_too_uneven = True
+            return "error"
         return "skip"
 
     def _is_ragged(self, cells: list[str]) -> bool:
@@ -197,10 +210,10 @@ class _BodyParser:
             columns[position] = pa.chunked_array([*column.chunks, cells], pa.string()).take(order)
         return columns
 
-    def _line_numbers(self, columns: list[pa.ChunkedArray]) -> np.ndarray:
+    def _line_numbers(self, columns: list[pa.ChunkedArray], line_count: int) -> np.ndarray:
         """Return the line on which each row ends. A quoted cell may have several lines."""
         lines = np.arange(self._header.line + 1, self._header.line + 1 + len(columns[0]))
-        if len(lines) != self._line_count:
+        if lines[-1] != line_count:
             for column in columns:
                 if has_character(column, "\n"):
                     lines += np.cumsum(pc.count_substring(column, "\n").to_numpy())
@@ -208,6 +221,11 @@ class _BodyParser:
 
     def _refuse(self) -> NoReturn:
         """Raise the error for the first line that cannot be read."""
+        if self._is_too_uneven:
+            raise InputError(
+                "too many lines have only spaces, or end in spare separators that the first lines "
+                "lack. Give all lines the same number of fields."
+            )
         for line in _lines(self._content, self._separator):
             if line.number > self._header.line and self._is_ragged(line.cells):
                 raise ragged_line(line.number, len(line.cells), self._header)

@@ -5,14 +5,18 @@ whose name is repeated, and fails on columns and objects that are common in R.
 """
 
 import codecs
+import threading
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
+from simstudy.readers import limits
 from simstudy.readers.text import decoded_string
 from simstudy.util.errors import InputError, located
 
@@ -23,8 +27,60 @@ _NO_REPLICATIONS = (
     "this SimDesign object has summaries, but no table of its replications. In R, save "
     "SimResults(x) as one data frame. If that is NULL, run it again with store_results = TRUE."
 )
+_PARSING = threading.Lock()
 
 NamedValues = tuple[str, Any]
+
+
+class _SizeGuard:
+    """A caller of rdata's parser, which refuses each vector that is past a limit by its length."""
+
+    def __init__(self, parser_module: Any) -> None:
+        self._module = parser_module
+        self._numbers = self._objects = 0
+
+    def parse(self, path: Path) -> Any:
+        def numbers(parser: Any, dtype: Any) -> Any:
+            return parser._parse_array_values(dtype, self._add_numbers(parser.parse_int()))
+
+        def members(parser: Any, *references: Any) -> list[Any]:
+            length = self._add_objects(parser.parse_int())
+            return [parser.parse_R_object(*references) for _ in range(length)]
+
+        constructors = {
+            name: partial(self._expand, name) for name in self._module.DEFAULT_ALTREP_MAP
+        }
+        with (
+            _PARSING,  # rdata has no public way to see a length, so its class is patched.
+            mock.patch.multiple(
+                self._module._parser.Parser, _parse_array=numbers, _parse_vector_value=members
+            ),
+            warnings.catch_warnings(action="ignore"),  # It warns of an unexpected extension.
+        ):
+            return self._module.parse_file(path, altrep_constructor_dict=constructors)
+
+    def _expand(self, name: bytes, state: Any) -> Any:
+        """Expand a vector that R stores as a rule, such as 1:n or as.character(x)."""
+        if name.startswith(b"compact_"):
+            limits.check_shape(self._add_numbers(int(state.value[0])), 1)
+        elif name == b"deferred_string":
+            self._add_objects(len(state.value[0].value))
+        return self._module.DEFAULT_ALTREP_MAP[name](state)
+
+    def _add_numbers(self, count: int) -> int:
+        self._numbers += _checked_length(count)
+        limits.check_count(self._numbers, limits.MAX_VALUES, "values")
+        return count
+
+    def _add_objects(self, count: int) -> int:
+        self._objects += _checked_length(count)
+        limits.check_count(self._objects, limits.MAX_R_OBJECTS, "texts and members of lists")
+        return count
+
+
+def _checked_length(length: int) -> int:
+    """Return a vector's length. R writes -1 for one that is too long for an integer."""
+    return length if length >= 0 else 2**31
 
 
 class RFile:
@@ -45,8 +101,10 @@ class RFile:
                 f"{path} is an R file, which needs the package rdata. Run: pip install rdata"
             ) from None
         try:
-            with warnings.catch_warnings(action="ignore"):  # It warns of an unexpected extension.
-                parsed = rdata.parser.parse_file(path)
+            with located(path):
+                parsed = _SizeGuard(rdata.parser).parse(path)
+        except InputError:
+            raise
         except (ValueError, NotImplementedError) as error:
             raise InputError(
                 f"{path} is damaged, or holds an object that only R can read ({error}). In R, save "
@@ -74,6 +132,7 @@ class RFile:
             if (stored := self._replications_or_self(self.frames[name])) is None:
                 raise InputError(_NO_REPLICATIONS)
             columns = list(self._members(stored, ""))
+            limits.check_shape(max((len(values) for _, values in columns), default=0), len(columns))
         frame = pd.DataFrame(dict(enumerate(values for _, values in columns)))
         frame = frame.set_axis([name for name, _ in columns], axis=1)
         return frame.set_axis(range(1, len(frame) + 1))
@@ -107,6 +166,7 @@ class RFile:
             return
         rows = int(shape[0])
         count = len(values) // int(shape[0])
+        limits.check_shape(rows, count)
         dimensions = self._attributes(column).get("dimnames")
         column_names = (
             self._converted(dimensions.value[1]) if dimensions and len(shape) == 2 else None

@@ -5,15 +5,16 @@ import gzip
 import lzma
 import re
 from collections.abc import Collection, Mapping
+from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import IO, Any, NamedTuple
 from zipfile import ZipFile
 
 import pandas as pd
 import pyarrow as pa
 
-from simstudy.readers import binary, workbooks
+from simstudy.readers import binary, limits, workbooks
 from simstudy.readers.delimited import delimited_table
 from simstudy.readers.r_files import RFile
 from simstudy.readers.text import as_utf8, check_encoding, check_file
@@ -23,10 +24,11 @@ from simstudy.store.manifest import MANIFEST_FILE
 from simstudy.util.errors import InputError, error_text, located, path_of, unknown
 from simstudy.util.wording import counted, in_brackets, listed
 
-MAX_TEXT_BYTES = 300_000_000
-MAX_EXCEL_BYTES = 50_000_000
-MAX_BINARY_BYTES = 2_000_000_000
+_MAX_LAYERS = 2  # A compressed file may lie in a zip file.
+_BLOCK_BYTES = 1_000_000
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+_PARQUET_START = b"PAR1"
+_ZIP_START = b"PK\x03\x04"
 # This matches a workspace, or one object in R's binary or text form.
 _R_START = re.compile(rb"RD[XAB][23]\n|X\n\0\0|B\n[\2\3]\0|A\r?\n[23]\r?\n\d{6}\r?\n")
 
@@ -132,91 +134,111 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 
 
 def _read(
-    path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
+    path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None, layers: int = 0
 ) -> pd.DataFrame:
-    """Read a file with the reader that its first bytes call for."""
+    """Read a file, which has come out of so many `layers` of compression, or a Parquet folder."""
     if path.suffix.lower() == ".parquet" and path.is_dir():
         if path.name == REPLICATIONS and path.with_name(MANIFEST_FILE).exists():
             read_parts(path)  # This refuses a copy among the files of a results folder.
         return binary.parquet(path)
-    check_file(path, MAX_BINARY_BYTES)
-    with path.open("rb") as file:
-        start = file.read(16)
-    compression = next(
-        (compression for mark, compression in _COMPRESSIONS.items() if start.startswith(mark)), None
-    )
-    if compression:
-        with compression.open(path) as file:
-            start = file.read(16)
+    check_file(path, limits.MAX_BINARY_BYTES)
+    with ExitStack() as stack:
+        if (packed := _open_packed(path, sheet, stack)) is None:
+            return _read_plain(path, sheet, wanted, encoding)
+        if layers == _MAX_LAYERS:
+            raise InputError(f"{path} is compressed several times over. Unpack it.")
+        unpacked = Path(stack.enter_context(TemporaryDirectory(prefix="simstudy-")), packed.name)
+        with located(packed.place):
+            _unpack(packed.content, unpacked)
+        try:
+            return _read(unpacked, packed.sheet, wanted, encoding, layers + 1)
+        except InputError as error:
+            raise InputError(str(error).replace(str(unpacked), packed.place)) from error
+
+
+def _read_plain(
+    path: Path, sheet: str | None, wanted: Collection[str], encoding: str | None
+) -> pd.DataFrame:
+    """Read a file with the reader that its first bytes call for."""
+    start = _start_of(path)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as .xlsx or CSV.")
-    if start.startswith(b"PAR1"):
+    if start.startswith(_PARQUET_START):
         return binary.parquet(path)
-    if start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta":
+    if _is_stata(start, path):
         with located(path):
             return binary.stata(path, encoding)
     if _R_START.match(start):
-        if compression:
-            _uncompressed(path, compression, MAX_BINARY_BYTES)
         return _from_r(path, sheet, wanted, encoding)
-    if start.startswith(b"PK\x03\x04"):
-        return _from_zip(path, sheet, wanted, encoding)
-    return _from_text(path, compression, encoding)
-
-
-def _from_text(path: Path, compression: Any, encoding: str | None) -> pd.DataFrame:
-    if compression:
-        content = _uncompressed(path, compression, MAX_TEXT_BYTES)
-    else:
-        check_file(path, MAX_TEXT_BYTES)
-        content = path.read_bytes()
-    content = as_utf8(content, path, encoding)
+    if start.startswith(_ZIP_START):
+        return _from_sheets(workbooks.sheets(path, sheet), path, wanted)
+    check_file(path, limits.MAX_TEXT_BYTES)
+    content = as_utf8(path.read_bytes(), path, encoding)
     with located(path):
         return delimited_table(content)
 
 
-def _uncompressed(path: Path, compression: Any, limit: int) -> bytes:
-    with compression.open(path) as file:
-        if len(raw := file.read(limit + 1)) > limit:
-            raise InputError(f"{path} unpacks to more than the limit of {limit // 10**6:,} MB.")
-    return raw
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(16)
 
 
-def _from_zip(
-    path: Path, name: str | None, wanted: Collection[str], encoding: str | None
-) -> pd.DataFrame:
-    """Read an Excel workbook, which is a zip file, or else the one table in a zip file."""
-    with ZipFile(path) as archive, TemporaryDirectory(prefix="simstudy-") as scratch:
-        if "[Content_Types].xml" in archive.namelist():
-            check_file(path, MAX_EXCEL_BYTES)
-            return _from_sheets(workbooks.sheets(path, name), path, wanted)
-        if "mimetype" in archive.namelist():
-            raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
-        members = {
-            member.filename: member
-            for member in archive.infolist()
-            if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
-        }
-        if name in members:
-            members = {name: members[name]}
-            name = None
-        if len(members) != 1:
-            raise InputError(
-                f"{path} holds {counted(len(members), 'file')}{in_brackets(listed(members))}. "
-                "Name the table (--sheet), or unpack it."
-            )
-        [member] = members.values()
-        if member.file_size > MAX_TEXT_BYTES or member.filename.lower().endswith(".zip"):
-            raise InputError(
-                f"{path} holds another zip file, or more than the limit of "
-                f"{MAX_TEXT_BYTES // 10**6} MB. Unpack it."
-            )
-        unpacked = Path(archive.extract(member, scratch))
-        try:
-            return _read(unpacked, name, wanted, encoding)
-        except InputError as error:
-            place = f"{member.filename} in {path}"
-            raise InputError(str(error).replace(str(unpacked), place)) from error
+def _is_stata(start: bytes, path: Path) -> bool:
+    return start.startswith(b"<stata_dta>") or path.suffix.lower() == ".dta"
+
+
+class _Packed(NamedTuple):
+    """A file inside another, with its `place` for messages and the `sheet` to take from it."""
+
+    content: IO[bytes]
+    name: str
+    place: str
+    sheet: str | None
+
+
+def _open_packed(path: Path, sheet: str | None, stack: ExitStack) -> _Packed | None:
+    """Open what a compressed file holds, or the one table in a zip file that is no workbook."""
+    start = _start_of(path)
+    for mark, compression in _COMPRESSIONS.items():
+        if start.startswith(mark):
+            name = path.stem if path.suffix.lower() in (".gz", ".bz2", ".xz") else path.name
+            return _Packed(stack.enter_context(compression.open(path)), name, str(path), sheet)
+    if not start.startswith(_ZIP_START):
+        return None
+    archive = stack.enter_context(ZipFile(path))
+    if "[Content_Types].xml" in archive.namelist():
+        return None
+    if "mimetype" in archive.namelist():
+        raise InputError(f"{path} is an OpenDocument file. Save it as .xlsx or CSV.")
+    members = [
+        member.filename
+        for member in archive.infolist()
+        if not member.is_dir() and not PurePosixPath(member.filename).name.startswith(".")
+    ]
+    if sheet in members:
+        members, sheet = [sheet], None
+    if len(members) != 1:
+        raise InputError(
+            f"{path} holds {counted(len(members), 'file')}{in_brackets(listed(members))}. "
+            "Name the table (--sheet), or unpack it."
+        )
+    [member] = members
+    name = re.sub(r"[^\w.-]", "_", PurePosixPath(member).name)
+    return _Packed(stack.enter_context(archive.open(member)), name, f"{member} in {path}", sheet)
+
+
+def _unpack(content: IO[bytes], target: Path) -> None:
+    """Write the content to a file, and stop as soon as it is past the limit for its kind."""
+    block = content.read(_BLOCK_BYTES)
+    is_binary = (
+        block.startswith(_PARQUET_START) or _is_stata(block, target) or _R_START.match(block)
+    )
+    limit = limits.MAX_BINARY_BYTES if is_binary else limits.MAX_TEXT_BYTES
+    with target.open("wb") as file:
+        while block:
+            file.write(block)
+            limits.check_unpacked(file.tell(), limit)
+            block = content.read(_BLOCK_BYTES)
 
 
 def _from_sheets(

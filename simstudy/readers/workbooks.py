@@ -5,14 +5,16 @@ from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from simstudy.readers import limits
 from simstudy.readers.lines import SAMPLE_LINES, Body, Line, find_header, ragged_line, table_below
 from simstudy.readers.notation import is_number
-from simstudy.util.errors import unknown
+from simstudy.util.errors import located, unknown
 
 _STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
 
@@ -24,15 +26,19 @@ def sheets(path: Path, name: str | None) -> dict[str, Sheet]:
     """Return the sheets that hold anything, or only the named one."""
     from openpyxl import load_workbook
 
+    with ZipFile(path) as archive, located(path):
+        size = sum(member.file_size for member in archive.infolist())
+        limits.check_unpacked(size, limits.MAX_TEXT_BYTES)
     with path.open("rb") as file:
         book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
         if name is not None and name not in book.sheetnames:
             raise unknown("sheet", name, book.sheetnames)
-        return {
-            worksheet.title: sheet
-            for worksheet in (book.worksheets if name is None else [book[name]])
-            if (sheet := dict(_filled_rows(worksheet)))
-        }
+        with located(path):
+            return {
+                worksheet.title: sheet
+                for worksheet in (book.worksheets if name is None else [book[name]])
+                if (sheet := dict(_filled_rows(worksheet)))
+            }
 
 
 def _filled_rows(worksheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
@@ -45,10 +51,13 @@ def _filled_rows(worksheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
             source, worksheet._shared_strings, data_only=True, epoch=book.epoch,
             date_formats=book._date_formats, timedelta_formats=book._timedelta_formats,
         )  # fmt: skip
+        size = 0  # The file holds a repeated text only once.
         for number, cells in parser.parse():
             if row := {
                 cell["column"] - 1: text for cell in cells if (text := _text(cell["value"]))
             }:
+                size += sum(map(len, row.values()))
+                limits.check_unpacked(size, limits.MAX_TEXT_BYTES)
                 yield number, row
 
 
@@ -66,6 +75,7 @@ def sheet_table(sheet: Sheet) -> pd.DataFrame:
     """Return the table on a sheet."""
     sample = dict(islice(sheet.items(), SAMPLE_LINES))
     width = max(map(max, sample.values()), default=0) + 1
+    limits.check_shape(len(sheet) - 1, width)
     header = find_header(
         [Line(number, [row.get(at, "") for at in range(width)]) for number, row in sample.items()]
     )
@@ -73,6 +83,7 @@ def sheet_table(sheet: Sheet) -> pd.DataFrame:
     for number, row in rows.items():
         if max(row) >= len(header.names):
             raise ragged_line(number, max(row) + 1, header)
+    limits.check_count(len(rows) * len(header.names), limits.MAX_SHEET_VALUES, "cells")
     columns = [
         pa.chunked_array([[row.get(position, "") for row in rows.values()]], pa.string())
         for position in range(len(header.names))
