@@ -1,5 +1,6 @@
 """Finding and reading study files, bundled ones included."""
 
+import re
 import tomllib
 from importlib import resources
 from importlib.metadata import entry_points
@@ -9,6 +10,15 @@ from unicodedata import normalize
 
 from simstudy.readers.text import read_text
 from simstudy.util.errors import InputError, path_of, unknown
+
+MAX_DEPTH = 30
+MAX_DIGITS = 100
+_TOO_DEEP = f"has lists or tables nested more than {MAX_DEPTH} deep. Flatten them."
+_TOO_LARGE = f"has a whole number of more than {MAX_DIGITS} digits. Give a smaller one."
+# tomllib's time and memory grow with the square of a dotted key's length.
+_LONG_DOTTED_KEY = re.compile(
+    r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){200}"""
+)
 
 
 def bundled(suffix: str = ".toml") -> dict[str, Path]:
@@ -36,9 +46,12 @@ def find_study(name: str | Path) -> Path:
 
 
 def read_study(path: Path) -> dict[str, Any]:
+    """Return a study file's keys."""
     text = read_text(path)
+    if _LONG_DOTTED_KEY.search(text):
+        raise InputError(f"{path} {_TOO_DEEP}")
     try:
-        return tomllib.loads(text)
+        keys = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         hint = "Correct that line."
         if set(text) & set("“”‘’\u00a0"):
@@ -46,6 +59,24 @@ def read_study(path: Path) -> dict[str, Any]:
         elif "\\" in text:
             hint += " Write paths with / in place of \\."
         raise InputError(f"{path} is not valid TOML: {error}. {hint}") from None
+    except RecursionError:
+        raise InputError(f"{path} {_TOO_DEEP}") from None
+    except ValueError:  # Python refuses to convert thousands of digits.
+        raise InputError(f"{path} {_TOO_LARGE}") from None
+    for key, value in keys.items():
+        if problem := _excess(value, depth=0):
+            raise InputError(f"{path}: the key {key!r} {problem}")
+    return keys
+
+
+def _excess(value: Any, depth: int) -> str:
+    """Say how a value is too deep or too large to work with, if it is."""
+    if not isinstance(value, list | dict):
+        return _TOO_LARGE if isinstance(value, int) and abs(value) >= 10**MAX_DIGITS else ""
+    if depth == MAX_DEPTH:
+        return _TOO_DEEP
+    members = value.values() if isinstance(value, dict) else value
+    return next(filter(None, (_excess(member, depth + 1) for member in members)), "")
 
 
 def default_folder(name: str) -> Path:
