@@ -22,6 +22,8 @@ from simstudy.studies.scenarios import Scenario, key_for, read_scenarios, values
 from simstudy.util.errors import InputError, located, unknown
 from simstudy.util.wording import value_text
 
+MAX_PAIRS = 2_000_000  # Planning takes time and memory for each estimator in each cell.
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -45,6 +47,22 @@ class ExpandedGrid(NamedTuple):
     skipped: int
 
 
+class _Room(NamedTuple):
+    """How many more cells a study may have, and how many pairs of a cell and an estimator."""
+
+    cells: int
+    pairs: int
+
+    def check(self, cells: int, estimators: int) -> None:
+        if cells > self.cells:
+            raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
+        if cells * estimators > self.pairs:
+            raise InputError(
+                f"with its {cells:,} cells × {estimators:,} estimators, the study is past the "
+                f"limit of {MAX_PAIRS:,} cells × estimators. Split it into several studies."
+            )
+
+
 def expand_grid(
     blocks: Sequence[Mapping[str, Any]],
     catalogue: NamedPlugins,
@@ -52,15 +70,18 @@ def expand_grid(
     encoding: str | None,
 ) -> ExpandedGrid:
     cells: dict[tuple[str, str], Cell] = {}
-    skipped = 0
+    skipped = pairs = 0
     for number, block in enumerate(blocks, 1):
         with located(f"grid block {number}"):
-            for cell in _block(block, catalogue, methods, MAX_CELLS - len(cells), encoding):
+            room = _Room(MAX_CELLS - len(cells), MAX_PAIRS - pairs)
+            for cell in _block(block, catalogue, methods, room, encoding):
                 if cell is None:
                     skipped += 1
                     continue
                 if (key := (cell.id, cell.arguments.stable_digest)) in cells:
                     cell = replace(cell, labels=cell.labels | cells[key].labels)
+                    pairs -= len(cells[key].labels)
+                pairs += len(cell.labels)
                 cells[key] = cell
     if not cells:
         raise InputError("the designs' checks skip every cell of the grid.")
@@ -82,7 +103,7 @@ def _block(
     block: Mapping[str, Any],
     catalogue: NamedPlugins,
     methods: list[Method],
-    room: int,
+    room: _Room,
     encoding: str | None,
 ) -> Iterator[Cell | None]:
     given = dict(with_key(block, "design"))
@@ -101,8 +122,7 @@ def _block(
         if both := [name for name in rows[0].values if name in axes]:
             raise InputError(f"{both[0]} is both a key of the block and a column of its scenarios.")
         _check_names(parameters, [*axes, *rows[0].values])
-        if len(designs) * len(rows) * math.prod(map(len, axes.values())) > room:
-            raise InputError(f"the grid has more than the limit of {MAX_CELLS:,} cells.")
+        room.check(len(designs) * len(rows) * math.prod(map(len, axes.values())), len(labels))
         for row in rows:
             row_values = values_for(row, parameters)
             for values in itertools.product(*axes.values()):
@@ -120,12 +140,14 @@ def _block(
 def _labels(wanted: Sequence[Any], methods: list[Method], is_strict: bool) -> frozenset[str]:
     """Return the labels that a block names. An entry with `vary` stands for all of its labels."""
     everyone = [method.label for method in methods]
-    known = [*everyone, *(method.family for method in methods if method.family)]
-    if unknown_names := [label for label in wanted if label not in known and is_strict]:
+    known = {*everyone, *(method.family for method in methods if method.family)}
+    unknown_names = [label for label in wanted if not isinstance(label, str) or label not in known]
+    if unknown_names and is_strict:
         error = unknown("label in this block's estimators:", unknown_names[0], everyone)
         raise InputError(f"{error} The study's own estimators go above the first [[grid]].")
-    families = set(wanted) - set(everyone)
-    return frozenset(m.label for m in methods if m.label in wanted or m.family in families)
+    named = set(wanted)
+    families = named - set(everyone)
+    return frozenset(m.label for m in methods if m.label in named or m.family in families)
 
 
 def _check_names(parameters: Parameters, axes: list[str]) -> None:

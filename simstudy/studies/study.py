@@ -1,5 +1,6 @@
 """A study: its settings, and the cells and estimators that they resolve to."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -17,9 +18,11 @@ from simstudy.studies.axes import NamedPlugins, as_axis, with_key
 from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
 from simstudy.studies.inputs import InputFinder
-from simstudy.studies.methods import Method, expand_methods
+from simstudy.studies.methods import MAX_METHODS, Method, expand_methods
 from simstudy.studies.settings import Settings, validate_settings
 from simstudy.util.errors import InputError, located, path_of
+
+MAX_ESTIMATORS = 10_000
 
 Edit = Callable[[Settings], Settings]
 
@@ -221,6 +224,7 @@ def resolve_keys(
     catalogue = NamedPlugins(
         registry, finder, root, {name: settings.grid[0][name][0] for name in settings.passed_on}
     )
+    _check_estimator_count(settings.estimators)
     methods = expand_methods(settings.estimators, catalogue, settings.same_draws_across)
     cells, skipped = expand_grid(settings.grid, catalogue, methods, settings.encoding)
     check_same_draws(settings.same_draws_across, cells, methods)
@@ -229,6 +233,18 @@ def resolve_keys(
     study = ResolvedStudy(settings, cells, methods, registry, finder, root, scores, skipped)
     checked_goals(settings.target_mcse or {}, "target_mcse", study.sides)
     return study
+
+
+def _check_estimator_count(entries: Sequence[Any]) -> None:
+    """Refuse entries that together would give too many estimators, before they are expanded."""
+    count = 0
+    for entry in entries:
+        varied = entry.get("vary_", entry.get("vary")) if isinstance(entry, Mapping) else None
+        axes = varied.values() if isinstance(varied, Mapping) else ()
+        lengths = (len(values) for values in axes if isinstance(values, list | tuple))
+        count += min(math.prod(lengths), MAX_METHODS)  # A larger entry has a message of its own.
+    if count > MAX_ESTIMATORS:
+        raise InputError(f"the study has more than the limit of {MAX_ESTIMATORS:,} estimators.")
 
 
 def _scores(entries: Sequence[Any], catalogue: NamedPlugins) -> list[Method]:

@@ -4,6 +4,8 @@ import pytest
 from helpers import cli, project
 
 import simstudy as ss
+from simstudy.studies import grid
+from simstudy.studies.study import resolve
 
 ANYTHING = """
 @ss.design
@@ -45,3 +47,26 @@ def test_what_is_just_within_the_limits_runs():
     results = ss.run(project(ANYTHING, '["mean"]', 2, grid=block), "out", workers=1)
     assert results.summary["reps"].tolist() == [2, 2]
     assert cli("table", "out").exit_code == 0
+
+
+def varied(count, label="m"):
+    return f'{{ name = "mean", label = "{label}", vary = {{ shift = {list(range(count))} }} }}'
+
+
+def test_too_many_cells_times_estimators():
+    block = f'design = "anything"\na = {list(range(1000))}\nb = {list(range(100))}'
+    said = refusal(project(ANYTHING, f"[{varied(21)}]", grid=block))
+    assert "100,000 cells × 21 estimators" in said and "limit of 2,000,000" in said
+
+
+def test_too_many_estimators():
+    entries = ", ".join(varied(1000, f"m{number}") for number in range(11))
+    assert "limit of 10,000 estimators" in refusal(project(estimators=f"[{entries}]"))
+
+
+def test_blocks_count_together_and_only_with_their_own_estimators(monkeypatch):
+    blocks = 'design = "normal"\nn = [1, 2]\n[[grid]]\ndesign = "normal"\nestimators = ["mean"]'
+    monkeypatch.setattr(grid, "MAX_PAIRS", 5)
+    assert len(resolve(project(grid=blocks)).cells) == 3
+    monkeypatch.setattr(grid, "MAX_PAIRS", 4)
+    assert "grid block 2" in refusal("study.toml")
