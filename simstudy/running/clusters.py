@@ -39,7 +39,8 @@ def dask_pool(
             client = stack.enter_context(_attach(str(scheduler)))
         elif client is None:
             assert queue is not None
-            client, manager = stack.enter_context(queue_cluster(queue, progress))
+            threads = assignment.packed.threads
+            client, manager = stack.enter_context(queue_cluster(queue, threads, progress))
         _check_installed(client)
         yield stack.enter_context(closing(DaskPool(assignment, client, manager)))
 

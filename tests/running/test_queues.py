@@ -16,7 +16,9 @@ from helpers import cli, project, sockets_of, wait_for, write
 import simstudy as ss
 from simstudy.running.queues import job_manager as manager
 from simstudy.running.queues.kinds import KINDS, listed_jobs
+from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import RunError
+from simstudy.util.progress import Progress
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
@@ -141,8 +143,6 @@ def test_the_queues_own_log_explains_a_job_that_died(slurm, kind):
         qstat=listing, condor_q=listing, qdel="", condor_rm="",
     )  # fmt: skip
     options = CLUSTER.replace("slurm", kind) + "cores = 1\n"
-    if kind == "htcondor":
-        options = options.replace('queue = "short"', 'disk = "1GB"')
     with pytest.raises(RunError, match="Job 7 said: no such module"):
         ss.run(project(top=options), "out")
 
@@ -151,3 +151,99 @@ def test_lsf_fails_to_say_that_it_has_no_jobs(slurm):
     for words, listed in (("No unfinished job found", {}), ("LSF is down", None)):
         stand_ins(bjobs=f"echo {words} >&2; exit 255")
         assert listed_jobs(KINDS["lsf"]) == listed
+
+
+TABLE = CLUSTER.replace("2GB", "16GB") + 'cores = 8\nwalltime = "1-02:00:30"\n'
+SLOTS = 'job_extra_directives = ["-pe smp 8"]\n'
+
+
+def refused_job(kind, table, threads=1):
+    """Return what a run says when the queue refuses its job, and the job's script."""
+    refuse = "echo no such queue >&2; exit 255"
+    from_file = f'cp "${{@: -1}}" job.sh; {refuse}'
+    stand_ins(sbatch=from_file, qsub=from_file, condor_submit=from_file)
+    stand_ins(bsub=f"cat > job.sh; {refuse}")
+    result = cli("run", project(top=f"threads = {threads}\n" + table.replace("slurm", kind)))
+    assert result.exit_code == 2
+    return result.stderr, Path("job.sh").read_text() if Path("job.sh").exists() else None
+
+
+@pytest.mark.parametrize(
+    ("kind", "more", "lines"),
+    [
+        ("slurm", "", ["--cpus-per-task=8", "--mem=15G", "-t 1-02:00:30", "-p short"]),
+        ("pbs", "", ["-l select=1:ncpus=8:mem=15GB", "-l walltime=26:00:30", "-q short"]),
+        (
+            "sge",
+            SLOTS + 'resource_spec = "mem_free=2G"',
+            ["-pe smp 8", "-l mem_free=2G", "-l h_rt=26:00:30", "-q short"],
+        ),
+        ("lsf", 'lsf_units = "mb"', ["-n 8", "-M 16000", "-W 26:01", "-q short"]),
+        (
+            "htcondor",
+            'job_extra_directives = { Periodic_Remove = "JobStatus == 5" }',
+            [
+                "MY.DaskWorkerCores = 8",
+                "MY.DaskWorkerDisk = 1000000000",
+                "periodic_remove = (JobStatus == 2 && time() - EnteredCurrentStatus > 93630) "
+                "|| (JobStatus == 5)",
+            ],
+        ),
+    ],
+)
+def test_one_table_gives_each_queue_a_job_in_its_own_terms(slurm, kind, more, lines):
+    said, script = refused_job(kind, TABLE + more, threads=4)
+    assert said.endswith("Error: [cluster]: the job was refused: no such queue\n")
+    assert ("HTCondor has no queues" in said) == (kind == "htcondor")
+    assert set(lines) <= {re.sub(r"^#\S+ ", "", line) for line in script.splitlines()}
+    assert re.findall(r"--n(?:threads|workers) \d+", script) == ["--nthreads 1", "--nworkers 2"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "threads", "workers"),
+    [({}, 1, (8, 1)), ({}, 3, (2, 1)), ({}, 8, (1, 1)), ({"processes": 2}, 2, (2, 2))],
+)
+def test_a_jobs_cores_are_shared_among_its_workers(keys, threads, workers):
+    class Base:
+        worker_cores = 8
+
+    table = {"type": "slurm", "cores": 8, "memory": "1GB"} | keys
+    job = job_class(Base, threads)()
+    job.worker_processes = job_options(table, threads, Progress())["processes"]
+    assert (job.worker_processes, job.worker_process_threads) == workers
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"type": "sge"}, r'Add job_extra_directives = \["-pe smp 8"\]'),
+        ({"type": "sge", "job_extra_directives": ["-pe smp 4"]}, "as many slots"),
+        ({"type": "htcondor", "walltime": "2:00"}, "hours, minutes and seconds"),
+        ({"type": "htcondor", "job_extra_directives": ["a"]}, "is a table"),
+        ({"cores": 1}, "cores = 1 is too few for threads = 2"),
+        ({"processes": 8}, "too few for threads = 2 in 8 processes"),
+        ({"cores": "8"}, "give a whole number"),
+        ({"memory": None}, "'memory' is missing"),
+    ],
+)
+def test_a_table_that_cannot_work_is_refused_with_the_reason(keys, message):
+    with pytest.raises(ss.InputError, match=message):
+        job_options({"type": "slurm", "cores": 8, "memory": "1GB"} | keys, 2, Progress())
+
+
+def test_grid_engine_without_a_request_for_memory_warns(capsys):
+    table = {"type": "sge", "cores": 8, "memory": "16GiB", "job_extra_directives": ["-pe smp 8"]}
+    job_options(table, 1, Progress())
+    assert 'resource_spec = "mem_free=2048M"' in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("given", "sent"), [("02:00:00", "02:00"), ("2:30", "2:30"), (90, 90)])
+def test_lsf_takes_hours_and_minutes(given, sent):
+    table = {"type": "lsf", "cores": 1, "memory": "1GB", "walltime": given}
+    assert job_options(table, 1, Progress())["walltime"] == sent
+
+
+def test_lsf_gives_its_reason_for_a_refusal_on_either_stream(slurm):
+    stand_ins(bsub="echo Name a project.; echo Job not submitted. >&2; exit 255")
+    result = cli("run", project(top=CLUSTER.replace("slurm", "lsf") + "cores = 1"))
+    assert result.stderr.endswith("refused: Job not submitted. Name a project.\n")

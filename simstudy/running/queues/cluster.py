@@ -15,6 +15,7 @@ from distributed import Client, Security
 from simstudy.running.queues.job_manager import JobManager
 from simstudy.running.queues.jobs import Jobs, setting
 from simstudy.running.queues.kinds import KINDS
+from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
 
@@ -31,8 +32,9 @@ _UNWATCHED = {
 
 @contextmanager
 def queue_cluster(
-    settings: dict[str, Any], progress: Progress
+    settings: dict[str, Any], threads: int, progress: Progress
 ) -> Iterator[tuple[Client, JobManager]]:
+    """Start a scheduler, and keep jobs for it in the queue. Each worker gets `threads` cores."""
     try:
         # Importing it would make Ctrl-C end Python silently, and fails outside the main thread.
         with mock.patch("signal.signal"):
@@ -40,22 +42,28 @@ def queue_cluster(
     except ImportError:
         raise InputError("[cluster] needs dask-jobqueue. Run: pip install dask-jobqueue") from None
     kind = KINDS[settings["type"]]
-    options = {key: value for key, value in settings.items() if key not in ("type", "jobs")}
-    options.setdefault("processes", options.get("cores", 1))
-    options.setdefault("config_name", settings["type"])
+    cluster_class = getattr(dask_jobqueue, kind.cluster)
+    with _errors_in_table():
+        options = job_options(settings, threads, progress)
     with ExitStack() as stack:
         folder = stack.enter_context(_private_folder(options))
         arguments = _secure(options, folder, progress) + _hide_dashboards(options, stack)
-        try:
-            cluster = getattr(dask_jobqueue, kind.cluster)(**options)
-        except (TypeError, ValueError, RuntimeError) as error:
-            raise InputError(f"[cluster]: {str(error).splitlines()[0]}") from error
+        with _errors_in_table():
+            cluster = cluster_class(job_cls=job_class(cluster_class.job_cls, threads), **options)
         stack.callback(_close, cluster)
         client = stack.enter_context(Client(cluster, set_as_default=False))
         manager = JobManager(
             Jobs(cluster, folder, arguments), kind, settings.get("jobs", 1), progress
         )
         yield client, stack.enter_context(closing(manager))
+
+
+@contextmanager
+def _errors_in_table() -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"[cluster]: {str(error).splitlines()[0]}") from error
 
 
 def _close(cluster: Any) -> None:

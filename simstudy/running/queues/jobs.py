@@ -30,6 +30,14 @@ class Refused(Exception):
     """The queue did not take a job."""
 
 
+def _reason(error: str) -> str:
+    """Return a command's own words from dask-jobqueue's error, whichever stream they were on."""
+    if streams := re.search(r"Exit code: (\S+).*?\nstdout:\n(.*)\nstderr:\n(.*)", error, re.DOTALL):
+        code, output, errors = streams.groups()
+        error = f"{errors} {output}".strip() or f"the command ended silently, with code {code}"
+    return " ".join(error.split())
+
+
 @dataclass(eq=False)
 class QueueJob:
     name: str  # The names of the job's workers start with this.
@@ -74,7 +82,7 @@ class Jobs:
         try:
             self._cluster.sync(handle.start)
         except (OSError, RuntimeError, ValueError) as error:
-            raise Refused(" ".join(str(error).rpartition("stderr:")[2].split())) from error
+            raise Refused(_reason(str(error))) from error
         return QueueJob(name, handle)
 
     def cancel(self, job: QueueJob) -> None:
