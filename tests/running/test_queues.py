@@ -247,3 +247,8 @@ def test_lsf_gives_its_reason_for_a_refusal_on_either_stream(slurm):
     stand_ins(bsub="echo Name a project.; echo Job not submitted. >&2; exit 255")
     result = cli("run", project(top=CLUSTER.replace("slurm", "lsf") + "cores = 1"))
     assert result.stderr.endswith("refused: Job not submitted. Name a project.\n")
+
+
+def test_jobs_in_slurms_hidden_partitions_are_listed(slurm):
+    stand_ins(squeue='[[ " $* " = *" --all "* ]] && echo 7,PENDING,Priority; true')
+    assert listed_jobs(KINDS["slurm"]) == {"7": "7 PENDING Priority"}

@@ -16,7 +16,7 @@ class QueueKind(NamedTuple):
 
 
 KINDS = {
-    "slurm": QueueKind("SLURMCluster", "squeue --noheader --format=%i,%T,%r --user"),
+    "slurm": QueueKind("SLURMCluster", "squeue --all --noheader --format=%i,%T,%r --user"),
     "pbs": QueueKind("PBSCluster", "qstat -u"),
     "sge": QueueKind("SGECluster", "qstat -u"),
     "lsf": QueueKind("LSFCluster", "bjobs -u", r"No (\w+ )?job found"),
