@@ -2,9 +2,9 @@
 
 import atexit
 import gc
-import signal
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import wraps
 from itertools import chain
 from typing import Annotated, Any, NoReturn
@@ -16,6 +16,7 @@ import simstudy
 from simstudy.cli import data, plugins, publishing, reporting, running
 from simstudy.cli.arguments import results_of
 from simstudy.util.errors import InputError, RunError
+from simstudy.util.signals import raising_on_stop_signals
 
 _GROUPS: dict[str, list[Callable[..., None]]] = {
     "Start here": [plugins.new, running.run],
@@ -70,12 +71,12 @@ def _with_error_reporting(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def wrapper(*args: Any, **kwargs: Any) -> None:
         is_run = command in (running.run, running.solve, running.search)
-        if is_run:  # A job queue sends SIGTERM at its time limit.
-            signal.signal(signal.SIGTERM, signal.default_int_handler)
+        stoppable = raising_on_stop_signals(KeyboardInterrupt) if is_run else nullcontext()
         try:
             for name in kwargs.keys() & {"folder", "path"} if command is not plugins.new else ():
                 kwargs[name] = results_of(kwargs[name])
-            command(*args, **kwargs)
+            with stoppable:
+                command(*args, **kwargs)
         except InputError as error:
             _stop(2, f"Error: {error}")
         except RunError as error:

@@ -12,6 +12,7 @@ import numpy as np
 
 from simstudy.store.failures import timeout_message
 from simstudy.util.errors import RunError
+from simstudy.util.signals import STOP_SIGNALS
 from simstudy.worker.arrow import serialise
 from simstudy.worker.job import (
     IDLE,
@@ -232,7 +233,7 @@ class Supervisor:
         if is_hung:
             return FatalCall("timeout", timeout_message(self._assignment.timeout or 0))
         # A kill from outside may have nothing to do with this call, so it gets a second try.
-        is_fatal = note.slot != IDLE and (deaths > 1 or code not in (-9, -15))
+        is_fatal = note.slot != IDLE and (deaths > 1 or -code not in (9, *STOP_SIGNALS))
         return FatalCall("crash", _death(code)) if is_fatal else None
 
 

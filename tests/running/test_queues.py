@@ -3,15 +3,18 @@
 import os
 import re
 import shutil
+import signal
 import stat
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
 import pytest
 from distributed import Client
-from helpers import cli, project, sockets_of, wait_for, write
+from helpers import SIMSTUDY, cli, project, sockets_of, wait_for, write
 
 import simstudy as ss
 from simstudy.running.queues import job_manager as manager
@@ -19,6 +22,7 @@ from simstudy.running.queues.kinds import KINDS, listed_jobs
 from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import RunError
 from simstudy.util.progress import Progress
+from simstudy.util.signals import raising_on_stop_signals
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
@@ -252,3 +256,76 @@ def test_lsf_gives_its_reason_for_a_refusal_on_either_stream(slurm):
 def test_jobs_in_slurms_hidden_partitions_are_listed(slurm):
     stand_ins(squeue='[[ " $* " = *" --all "* ]] && echo 7,PENDING,Priority; true')
     assert listed_jobs(KINDS["slurm"]) == {"7": "7 PENDING Priority"}
+
+
+@contextmanager
+def queued_run(words, **options):
+    """Start a run whose job stays in the queue, and is slow to cancel."""
+    stand_ins(
+        sbatch="touch queued; echo job 7",
+        squeue="touch listed; echo 7,PENDING",
+        scancel="touch cancelling; sleep 0.5; rm queued",
+    )
+    project(top=CLUSTER + "cores = 1")
+    with subprocess.Popen(words, start_new_session=True, **options) as process:
+        try:
+            wait_for(Path("listed").exists)
+            yield process
+        finally:
+            process.kill()
+    assert not Path("queued").exists() and not list(Path().glob(".simstudy-jobs-*"))
+
+
+RUN = [*SIMSTUDY, "run", "study.toml"]
+SCRIPT = [sys.executable, "-c", "import simstudy; simstudy.run('study.toml')"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP", "SIGUSR2"])
+@pytest.mark.parametrize("words", [RUN, SCRIPT], ids=["command", "script"])
+def test_a_signal_cancels_the_jobs_and_deletes_the_keys(slurm, words, name):
+    number = getattr(signal, name)
+    with queued_run(words) as process:
+        process.send_signal(number)
+        assert process.wait(60) == (130 if words is RUN else 128 + number)
+
+
+@pytest.mark.slow
+def test_a_closed_terminal_takes_no_output_and_hangs_up_twice(slurm):
+    window, terminal = os.openpty()
+    with queued_run(RUN, stdout=terminal, stderr=terminal) as process:
+        os.close(terminal)
+        os.close(window)
+        os.killpg(process.pid, signal.SIGHUP)
+        wait_for(Path("cancelling").exists)
+        os.killpg(process.pid, signal.SIGHUP)
+        assert process.wait(60) == 130
+
+
+def test_a_signal_that_is_ignored_stays_so():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        with pytest.raises(SystemExit) as raised, raising_on_stop_signals(SystemExit):
+            signal.raise_signal(signal.SIGHUP)
+            signal.raise_signal(signal.SIGUSR2)
+        assert raised.value.code == signal.SIGUSR2
+        assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        assert signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
+    finally:
+        signal.signal(signal.SIGHUP, before)
+
+
+SIGNALLED = """
+import os, signal
+@ss.estimator
+def signalled(data, ctx):
+    if not os.path.exists("sent"):
+        open("sent", "w").close()
+        os.kill(os.getpid(), signal.SIGUSR2)
+    return 0.0
+"""
+
+
+def test_lsfs_signal_at_the_time_limit_is_no_crash():
+    results = ss.run(project(SIGNALLED, '["signalled"]', 2), "out", workers=1)
+    assert results.replications["status"].tolist() == ["ok", "ok"]

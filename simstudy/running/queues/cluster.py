@@ -18,6 +18,7 @@ from simstudy.running.queues.kinds import KINDS
 from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
+from simstudy.util.signals import raising_on_stop_signals
 
 _PRIVATE = "127.0.0.1:0"
 # With no dashboard to feed, dask's monitoring only takes time from the study.
@@ -46,6 +47,8 @@ def queue_cluster(
     with _errors_in_table():
         options = job_options(settings, threads, progress)
     with ExitStack() as stack:
+        # A script, too, has to cancel its jobs and delete the keys before it ends.
+        stack.enter_context(raising_on_stop_signals(lambda number: SystemExit(128 + number)))
         folder = stack.enter_context(_private_folder(options))
         arguments = _secure(options, folder, progress) + _hide_dashboards(options, stack)
         with _errors_in_table():

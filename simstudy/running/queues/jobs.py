@@ -125,7 +125,7 @@ class Jobs:
         return [
             *([_INTO_BASH] if self._kind == "sge" else []),
             # The copier ends with the job.
-            f"exec 2> >(trap '' TERM INT; exec tee -a {errors} >&2)",
+            f"exec 2> >(trap '' TERM INT USR2; exec tee -a {errors} >&2)",
             "simstudy_copier=$!",
             f"trap {shlex.quote(finish)} EXIT",
         ]
