@@ -5,8 +5,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from importlib.util import find_spec
+from ipaddress import ip_address
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlsplit
 
 from distributed import Client, LocalCluster
 
@@ -41,6 +43,8 @@ def dask_pool(
             assert queue is not None
             threads = assignment.packed.threads
             client, manager = stack.enter_context(queue_cluster(queue, threads, progress))
+        if manager is None:
+            _warn_if_open(client, progress)
         _check_installed(client)
         yield stack.enter_context(closing(DaskPool(assignment, client, manager)))
 
@@ -80,6 +84,27 @@ def _attach(scheduler: str) -> Client:
     # dask has one timeout for connecting and for reconnecting.
     client._timeout = _RECONNECT_SECONDS
     return client
+
+
+def _warn_if_open(client: Client, progress: Progress) -> None:
+    """Warn of a scheduler without TLS that other machines may reach."""
+    # A scheduler that listens everywhere gives its public address, however it was reached.
+    addresses = [client.scheduler_info().get("address"), getattr(client.scheduler, "address", None)]
+    if address := next(filter(_is_open, filter(None, addresses)), None):
+        progress.warn(
+            f"the scheduler at {address} runs without TLS, so anyone who can reach it can run "
+            "code as its owner. Start it with TLS, as the manual's page on clusters shows."
+        )
+
+
+def _is_open(address: str) -> bool:
+    parts = urlsplit(address)
+    if parts.scheme not in ("tcp", "ws", "ucx"):
+        return False
+    try:
+        return not ip_address(parts.hostname or "").is_loopback
+    except ValueError:
+        return parts.hostname != "localhost"
 
 
 def _check_installed(client: Client) -> None:

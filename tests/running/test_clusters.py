@@ -7,8 +7,10 @@ import ssl
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -18,12 +20,14 @@ from distributed import Client, Security
 from helpers import cli, command, numbers, project, wait_for, write
 
 import simstudy as ss
+from simstudy.running import clusters
 from simstudy.running.direct import run_here
 from simstudy.running.shipping import job_for, pack
 from simstudy.running.tls import separate_tls_errors
 from simstudy.staleness.inspection import Inspection
 from simstudy.studies.study import resolve
 from simstudy.util.errors import RunError
+from simstudy.util.progress import Progress
 from simstudy.worker.arrow import deserialise
 from simstudy.worker.job import Chunk
 
@@ -207,3 +211,31 @@ def test_a_broken_tls_connection_leaves_the_others_alone():
     sound.setblocking(False)
     with pytest.raises(ssl.SSLWantReadError):
         sound.recv(1)
+
+
+@pytest.mark.parametrize(
+    ("reached", "reported", "warns"),
+    [
+        ("tcp://192.0.2.1:8786", "tcp://192.0.2.1:8786", True),
+        ("tcp://node.invalid:8786", None, True),
+        ("tcp://127.0.0.1:8786", "tcp://192.0.2.1:8786", True),
+        ("tcp://localhost:8786", "tcp://127.0.0.1:8786", False),
+        ("tcp://[::1]:8786", "tcp://[::1]:8786", False),
+        ("tls://192.0.2.1:8786", "tls://192.0.2.1:8786", False),
+        ("inproc://192.0.2.1/1/1", "inproc://192.0.2.1/1/1", False),
+    ],
+)
+def test_a_scheduler_that_others_can_reach_without_tls(reached, reported, warns, capsys):
+    client = mock.MagicMock()
+    client.scheduler.address = reached
+    client.scheduler_info.return_value = {"address": reported}
+    with (
+        mock.patch.multiple(
+            clusters,
+            _attach=lambda address: nullcontext(client),
+            _check_installed=mock.DEFAULT,
+            DaskPool=mock.DEFAULT,
+        ),
+        clusters.dask_pool(mock.Mock(), None, reached, None, Progress()),
+    ):
+        assert ("without TLS" in capsys.readouterr().err) == warns
