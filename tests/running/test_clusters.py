@@ -6,6 +6,7 @@ import socket
 import ssl
 import subprocess
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
@@ -115,6 +116,7 @@ def attempt(study, **changes):
 
 
 def test_version_mismatches():
+    warnings.resetwarnings()  # A filter that raises would get a notice of its own.
     study = project(estimators='["mean"]')
     assert attempt(study, versions={"numpy": "0.1"}).notices == [
         f"version mismatch: numpy is {np.__version__} on a worker but 0.1 here. Results may differ."
@@ -204,12 +206,12 @@ def test_a_broken_tls_connection_leaves_the_others_alone():
             return caller.wrap_socket(far), accepted.result()
 
     with separate_tls_errors():
-        (gone, broken), (_, sound) = connection(), connection()
+        (gone, broken), (other, sound) = connection(), connection()
     gone.close()
     with pytest.raises(OSError):
         broken.send(b"x")
     sound.setblocking(False)
-    with pytest.raises(ssl.SSLWantReadError):
+    with broken, other, sound, pytest.raises(ssl.SSLWantReadError):
         sound.recv(1)
 
 
