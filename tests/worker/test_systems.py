@@ -164,3 +164,22 @@ def test_annotations_may_use_names_that_only_type_checkers_import():
     with pytest.raises(ss.InputError, match="valid integer"):
         ss.plan(ss.Study(grid={"design": "normal", "n": "four"}, **keys))
     subprocess.run([sys.executable, "plugins.py"], check=True)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
+def test_r_ignores_the_signal_of_lsfs_time_limit(run):
+    program("Rscript")
+    write(
+        "plugins.R",
+        """
+        draw <- function() list(data = rnorm(5), truth = 0)
+        signalled <- function(y) {
+          tools::pskill(Sys.getpid(), tools::SIGUSR2)
+          Sys.sleep(0.01)
+          mean(y)
+        }
+        """,
+    )
+    keys = {"plugins": ["plugins.R"], "estimators": ["signalled"], "reps": 3}
+    rows = run(ss.Study(grid={"design": "draw"}, **keys)).replications
+    assert (rows["status"] == "ok").all() and not Path(".RData").exists()

@@ -4,6 +4,7 @@ import os
 import secrets
 import select
 import shutil
+import signal
 import socket
 import struct
 import subprocess
@@ -164,11 +165,12 @@ class RProcess:
                 "SIMSTUDY_R_PROGRESS": str(self._progress),
                 "SIMSTUDY_R_CODE": str(Path(__file__).parent),
             }
-            self._process = subprocess.Popen(
-                [_rscript(), str(Path(__file__).with_name("server.R"))],
-                stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,
-                env=original_environment() | settings,
-            )  # fmt: skip
+            with _without_sigusr2():
+                self._process = subprocess.Popen(
+                    [_rscript(), str(Path(__file__).with_name("server.R"))],
+                    stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,
+                    env=original_environment() | settings,
+                )  # fmt: skip
             stack.callback(Watchdog(self._process, scratch).close)
             stack.callback(self._end)
             self._link = stack.enter_context(self._accepted(server, token.encode()))
@@ -209,6 +211,22 @@ def running(program: RProgram, output: Any = 2) -> Iterator[RProcess]:
 
 def current() -> RProcess:
     return _running[-1]
+
+
+@contextmanager
+def _without_sigusr2() -> Iterator[None]:
+    """Block the signal that LSF sends at its time limit, in the processes that are started.
+
+    R would answer it by saving .RData and quitting, which looks like a crash of the plugin.
+    """
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR2])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _rscript() -> str:
