@@ -160,7 +160,3 @@ def main(path: str, outcome_file: str, workers: str, reports_all_files: str) -> 
     except Exception as error:  # A pickle may not load under other versions.
         outcome = RunError(f"the study's code could not be loaded here ({error_text(error)})")
     Path(outcome_file).write_bytes(pickle.dumps(outcome))
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

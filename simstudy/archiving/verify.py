@@ -4,7 +4,6 @@ import os
 import pickle
 import stat
 import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 from zipfile import ZipFile
 
 from simstudy.util.errors import InputError, RunError, check_whole, path_of
+from simstudy.util.launch import command_for
 from simstudy.util.log import warn
 from simstudy.util.processes import Watchdog
 from simstudy.util.wording import counted, listed
@@ -147,7 +147,7 @@ def in_new_process(
         ]
         variables = {"PYTHONDONTWRITEBYTECODE": "1", "NUMBA_CACHE_DIR": scratch}
         with subprocess.Popen(
-            [sys.executable, "-P", "-m", "simstudy.archiving.recompute", *words],
+            command_for("simstudy.archiving.recompute", *words),
             env=os.environ | variables | (environment or {}),
             stdout=subprocess.DEVNULL,
         ) as process, closing(Watchdog(process, scratch)):  # fmt: skip

@@ -16,6 +16,7 @@ import psutil
 
 from simstudy.plugins.global_state import original_environment
 from simstudy.util.errors import last_error_line
+from simstudy.util.launch import command_for
 from simstudy.util.processes import Watchdog, end_children
 from simstudy.worker.cores import thread_limits
 from simstudy.worker.job import (
@@ -71,7 +72,7 @@ class Sandbox:
         self.ready: Ready | None = None
         self._held: dict[str, int] = {}
         self.process = subprocess.Popen(
-            [sys.executable, "-P", "-m", _MAIN, self._scratch],
+            command_for(_MAIN, self._scratch),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=sandbox_environment(packed.threads) | {_JOBLIB_FOLDER: self._joblib},

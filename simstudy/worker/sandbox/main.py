@@ -12,7 +12,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
-from importlib import metadata
 from pathlib import Path
 from time import perf_counter
 from typing import IO, Any, NoReturn
@@ -45,6 +44,7 @@ from simstudy.worker.sandbox.loading import unpacked
 from simstudy.worker.sandbox.seeding import global_seeding
 
 _OFTEN_CALLED_IN_R = ["packed", "unpacked", "invoke", "truth_of", "call_plugins", "clock"]
+_COLLECTION_THRESHOLD = 700  # This is Python 3.11's own, which was raised for the start.
 _IDLE_SECONDS = 120  # A driver that was killed never says goodbye.
 
 
@@ -54,6 +54,8 @@ def _installed_version(name: str) -> str:
     # The driver reads it here too, since an editable install's metadata can lag.
     if name == "simstudy":
         return __version__
+    from importlib import metadata  # It is slow to import, and a local worker does not need it.
+
     installed = next(iter(metadata.distributions(name=name)), None)
     return installed.version if installed else "not installed"
 
@@ -84,7 +86,13 @@ def _forbid_a_run(versions: dict[str, str], packed: PackedJob) -> bool:
     return len(minors) > 1 or not versions.keys().isdisjoint(packed.essential)
 
 
-def main() -> None:
+def main(scratch: str) -> None:
+    _serve(Path(scratch))
+    _end()
+
+
+def _serve(scratch: Path) -> None:
+    """Load the plugins, and carry out orders until the worker has no more."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the driver, and no plugin's fault.
     # The pipes move aside, so that a plugin's print() or input() cannot disturb them.
     orders, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -93,7 +101,6 @@ def main() -> None:
     sys.stdout = sys.stderr
     faulthandler.enable(all_threads=False)
     inbox = listen(orders, on_end=_end)
-    scratch = Path(sys.argv[1])
     with open(scratch / NOTES_FILE, "r+b") as file:
         notes = mmap.mmap(file.fileno(), 0)
     # The worker removes this folder, however the process ends.
@@ -134,6 +141,7 @@ def main() -> None:
             "plugins. Set it inside them, or at the top of a plugin file."
         )
     gc.freeze()  # Otherwise every full collection would walk the libraries again.
+    gc.set_threshold(_COLLECTION_THRESHOLD)
     send(replies, Ready(notices, versions))
     while True:
         try:
@@ -179,8 +187,3 @@ def _send_after_uses(replies: IO[bytes], reply: Columns | Done) -> None:
     if uses := tracker.new_uses():
         send(replies, Used(uses))
     send(replies, reply)
-
-
-if __name__ == "__main__":
-    main()
-    _end()
