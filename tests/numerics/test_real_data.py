@@ -75,6 +75,8 @@ def test_column_types_and_arrays_give_one_answer(frame):
     typed["age"] = [Decimal(str(age)) for age in frame["age"]]
     expected = estimate(frame).estimate
     assert estimate(typed).estimate == expected
+    mistyped = frame["region"].mask(frame.index < 9, frame["region"].str.upper() + ".")
+    assert estimate(frame.assign(region=mistyped)).estimate == expected
     matrix = np.column_stack([frame["age"], pd.get_dummies(frame["region"]), frame["urban"]])
     assert (
         ss.estimate(

@@ -35,14 +35,15 @@ class Treatment:
 
 
 def normalised_text(column: pd.Series) -> pd.Series:
-    """Return texts without regard to case or spacing. Empty cells are missing."""
+    """Return texts without regard to case, spacing or a final stop. Empty cells are missing."""
     values = column.astype(object)
     texts = values.map(_normalise).astype(object)
     return texts.where(values.notna() & (texts != ""))
 
 
 def _normalise(value: Any) -> str:
-    return " ".join(normalize("NFKC", str(value)).casefold().split())
+    text = " ".join(normalize("NFKC", str(value)).casefold().split())
+    return text.rstrip(".,;") or text
 
 
 def read_treatment(
