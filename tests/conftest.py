@@ -5,6 +5,9 @@ import os
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+# A run takes this for the cores that it was granted, and so starts one worker by default.
+os.environ["NCPUS"] = "1"
+
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 

@@ -206,6 +206,7 @@ def f(x: Point) -> float:
 """
 
 
+@pytest.mark.filterwarnings("ignore:Implicit None")  # This library has no metadata.
 def test_a_library_installed_in_any_folder_counts_by_name(monkeypatch):
     write("target/far_library-1.dist-info/RECORD", "far_library.py,,\n")
     write("target/far_library.py", "CALLS = (i for i in 'ab')\ndef f(x): return next(CALLS)")

@@ -346,5 +346,5 @@ def test_the_profile_is_watched_and_packed():
     after = ss.run(study, "out", workers=1).replications
     assert after["estimate"].tolist() == pytest.approx((before["estimate"] / -2).tolist())
     assert {"study/.Rprofile", "study/helpers.R"} <= set(
-        ZipFile(ss.archive("out", "a.zip")).namelist()
+        ZipFile(ss.archive("out", "a.zip", include=[".Rprofile"])).namelist()
     )

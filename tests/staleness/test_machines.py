@@ -46,6 +46,7 @@ def test_libraries_get_the_threads_that_were_asked_for(threads, monkeypatch, cap
 @pytest.mark.parametrize("name", ["SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "LSB_DJOB_NUMPROC"])
 def test_a_queues_allocation_limits_the_cores(name, monkeypatch):
     monkeypatch.setattr("dask.system.cpu_count", lambda: 64)
+    monkeypatch.delenv("NCPUS")
     for granted, cores in (("3", 3), ("128", 64), ("2(x3)", 64), ("0", 64)):
         monkeypatch.setenv(name, granted)
         assert usable_cores() == cores
