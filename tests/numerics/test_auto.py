@@ -191,12 +191,26 @@ def steps_in_a_mostly_treated_region(rng):
 
 @pytest.mark.slow
 def test_a_step_that_few_controls_share_is_not_taken_for_an_effect():
-    """Unless the steps are screened as confounders, the coverage is 0.6 and the RMSE 0.4."""
-    samples = [steps_in_a_mostly_treated_region(np.random.default_rng(rep)) for rep in range(100)]
+    """Unless the steps are screened as confounders, the coverage is 0.6 and the RMSE 0.4.
+
+    It takes 400 samples to measure the RMSE with a standard error under 0.01.
+    """
+    samples = [steps_in_a_mostly_treated_region(np.random.default_rng(rep)) for rep in range(400)]
     fits = [ss.apply(aml_auto, sample) for sample in samples]
     errors = np.array([fit.value for fit in fits]) - samples[0].truth
     assert rms(errors) <= 0.25
     assert np.mean(abs(errors) < 1.96 * np.array([fit.se for fit in fits])) >= 0.85
+
+
+def test_a_curve_in_one_arm_alone_is_found():
+    """The arms bend in opposite ways, so the outcome is not curved in all rows together."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1000, 8))
+    index = x.sum(axis=1) / np.sqrt(8)
+    w = (rng.random(1000) < 0.5).astype(float)
+    y = (2 * w - 1) * (index + np.cos(2 * index)) + rng.normal(size=1000) / 2
+    found = prepare({"x": x, "w": w, "y": y}).indices
+    assert max([0, *(np.corrcoef(index, fitted)[0, 1] ** 2 for fitted in found)]) > 0.95
 
 
 @pytest.mark.parametrize("effect", [1, -0.6])

@@ -66,7 +66,8 @@ def linear(rng):
         ("_LINEAR_FLOOR", lambda x, w: x[:, 2]),
         ("_PROPENSITY_FLOOR", lambda x, w: np.tanh(3 * x[:, 0])),
         ("_OUTCOME_FLOOR", lambda x, w: abs(x[:, 1])),
-        ("_EFFECT_FLOOR", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
+        ("_LINEAR_EFFECT_FLOOR", lambda x, w: w * (x[:, 2] - x[:, 2].mean())),
+        ("_PROGNOSIS_EFFECT_FLOOR", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
     ],
 )
 def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(

@@ -19,7 +19,8 @@ from simstudy_estimators.solvers.ridge import EXACT, Family, RidgeWeights
 _LINEAR_FLOOR = 1.0
 _PROPENSITY_FLOOR = 0.6
 _OUTCOME_FLOOR = 0.03
-_EFFECT_FLOOR = 0.002
+_LINEAR_EFFECT_FLOOR = 0.0003
+_PROGNOSIS_EFFECT_FLOOR = 0.002
 _DOSE_EFFECT_FLOOR = 0.3
 # No learner fits many small curves, so the weights must take out all of their confounding.
 _COMPONENT_FLOOR = 30.0
@@ -140,8 +141,8 @@ def _families(
         baseline_family(prepared.components, _COMPONENT_FLOOR),
         baseline_family(propensity, _PROPENSITY_FLOOR),
         baseline_family(prognosis, _OUTCOME_FLOOR),
-        effect_family(prepared.terms, _EFFECT_FLOOR),
-        effect_family(prognosis, _EFFECT_FLOOR),
+        effect_family(prepared.linear, _LINEAR_EFFECT_FLOOR),
+        effect_family(prognosis, _PROGNOSIS_EFFECT_FLOOR),
         *(
             effect_family(_scores(*fitted_moments), _DOSE_EFFECT_FLOOR)
             for fitted_moments in moments

@@ -44,9 +44,8 @@ class _Learners:
     def __init__(self, prepared: PreparedSample, folds: Ints) -> None:
         self.prepared = prepared
         self.folds = folds
-        self.sqrt_weights = np.sqrt(
-            prepared.sampling_weights
-        )  # A weighted regression is one with this multiplier.
+        # A weighted regression is one with this multiplier.
+        self.sqrt_weights = np.sqrt(prepared.sampling_weights)
         self.is_weighted = bool(np.ptp(self.sqrt_weights) > 0)
         self._lasso = CrossFitLasso(prepared.basis, folds)
         self._binned = prepared.binned
@@ -54,7 +53,7 @@ class _Learners:
         self.e = self._treatment_mean()
 
     def for_arms(self, arm: Ints) -> LearnerFits:
-        """Fit the products, a lasso within each arm, and trees with a constant effect."""
+        """Fit the products, a lasso within each arm, and a lasso and trees with one effect."""
         w, y = self.prepared.w, self.prepared.y
         products = self.products(np.array([np.ones(len(y)), 1 - arm, arm]), THOROUGH)
         held_out, averaged = (parts[0] + parts[1:] for parts in products)
@@ -64,6 +63,7 @@ class _Learners:
         untreated = y - shift[arm, 0]
         others = [
             np.array([self.lasso_within(arm == number) for number in (0, 1)]),
+            self.lasso(untreated) + shift,
             self.trees(untreated) + shift,
         ]
         # This maps the two arms' outcomes to the intercept and slope of the line through them.

@@ -117,7 +117,7 @@ def _add_nonlinear_terms(sample: PreparedSample, z: Floats, order: Ints) -> Prep
     basis = np.concatenate([*adaptive.polynomial_basis(z, order), skewed])
     screening = Screening(basis, paired, Residuals(free, w, y), clusters)
     folds = _folds(sample.arm, clusters, np.arange(len(y), dtype=float))
-    indices = _single_indices(z, w, y, folds, screening.terms())
+    indices = _single_indices(sample, z, folds, screening.terms())
     if indices:
         strata = [
             2 * hat_basis(index, intervals) for index in indices for intervals in _INDEX_STRATA
@@ -153,12 +153,24 @@ def _check_arms(arm: Ints, clusters: Ints | None) -> None:
             )
 
 
-def _single_indices(z: Floats, w: Floats, y: Floats, folds: Ints, terms: Floats) -> list[Floats]:
-    """Find sums of covariates along which w or y curves."""
-    if len(y) < ROWS_PER_COVARIATE * z.shape[1]:
-        return []
+def _single_indices(sample: PreparedSample, z: Floats, folds: Ints, terms: Floats) -> list[Floats]:
+    """Find sums of covariates along which w curves, or y does in all rows or in one arm."""
+    w, y = sample.w, sample.y
+    all_rows = np.ones(len(y), bool)
+    nothing = terms[:0]
+    searches = [(w, y, nothing, all_rows), (y, w, w[None], all_rows)]
+    if sample.arm is not None:
+        searches += [(y, w, nothing, sample.arm == number) for number in (0, 1)]
     directions = [
-        fit_single_index(z, w, folds, terms, guide=y, given=terms[:0]),
-        fit_single_index(z, y, folds, terms, guide=w, given=w[None]),
+        fit_single_index(
+            z[rows] - z[rows].mean(axis=0),
+            standardise(target[rows]),
+            folds[rows],
+            terms[:, rows],
+            standardise(guide[rows]),
+            given[:, rows],
+        )
+        for target, guide, given, rows in searches
+        if rows.sum() >= max(MIN_ROWS, ROWS_PER_COVARIATE * z.shape[1])
     ]
     return [standardise(z @ beta) for beta in directions if beta is not None]
