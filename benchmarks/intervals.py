@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 
 import simstudy as ss
 
-REPS = 200
+REPS = 100
 
 
 def case(frame, truth, **options):
@@ -72,20 +72,17 @@ def gaps(rng, decided_on: str):
     return case(frame, 1.0, missing="indicate")
 
 
-def estimate_of(frame, ctx, warnings, **options):
-    """Return the answer of `ss.estimate`, and whether a warning began with one of `warnings`."""
-    fit = ss.estimate(
-        frame, outcome="y", treatment="w", **options,
-        seed=int(ctx.rng.integers(2**31)), progress=False,
-    )  # fmt: skip
-    warned = any(text.startswith(warnings) for text in fit.warnings)
-    return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
-
-
 @ss.estimator
 def default(data, ctx):
+    """Return the answer of `ss.estimate` on one draw of the folds, and whether it warned."""
     frame, options = data
-    return estimate_of(frame, ctx, "Poor overlap", **options)
+    fit = ss.estimate(
+        frame, outcome="y", treatment="w", **options,
+        estimator={"name": "aml_auto", "max_draws": 1},
+        seed=int(ctx.rng.integers(2**31)), progress=False,
+    )  # fmt: skip
+    warned = any(text.startswith("Poor overlap") for text in fit.warnings)
+    return ss.Estimate(fit.estimate, ci=fit.confint(), extras={"warned": warned})
 
 
 def coverage():

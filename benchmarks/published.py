@@ -6,7 +6,7 @@ import simstudy as ss
 from benchmarks import published_designs as designs
 from benchmarks.worst_case import SEED, least_squares
 
-REPS = 100
+REPS = 60
 GRID = [
     {"design": designs.powers, "baseline": ["steps", "linear", "quadratic"]},
     {"design": designs.nie_wager, "setup": ["A", "B", "C", "D"]},
