@@ -103,8 +103,8 @@ def standings(rows):
 
 
 def plot_errors(rows, out):
-    """Plot the errors of the eight best methods, with one seed for ours."""
-    rows = rows[~(rows["seed"] > 1)]
+    """Plot the errors of the eight best among the entrants and `aml_auto`, with one seed for it."""
+    rows = rows[~(rows["seed"] > 1) & (rows["estimator"] != "aml_att")]
     squares = ((rows["estimate"] - rows["truth"]) ** 2).groupby(rows["estimator"]).mean()
     best = rows.set_index("estimator").loc[squares.nsmallest(8).index].reset_index()
     answers = best[["estimator", "instance", "estimate", "truth"]]
