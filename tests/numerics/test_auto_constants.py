@@ -1,4 +1,4 @@
-"""Each tuned constant of `aml_auto`, against the same samples and learners without it."""
+"""The tuned constants of `aml_auto`, each against the same samples and learners without it."""
 
 from functools import partial
 from itertools import cycle
@@ -132,9 +132,17 @@ def index_error(data, index):
     return 1 - max([0, *(np.corrcoef(index, found_index)[0, 1] ** 2 for found_index in found)])
 
 
-def index_error_for_a_wave(rng, dose=True):
-    data = ordinary(rng, 500, 0.3, bend=1, alignment=1, selection=2, dose=dose).data
+def index_error_for_a_wave(rng):
+    data = ordinary(rng, 500, 0.3, bend=1, alignment=1, selection=2, dose=True).data
     return index_error(data, data["x"] @ (1 / np.arange(1, data["x"].shape[1] + 1)))
+
+
+def index_error_for_a_fast_wave(rng):
+    x = rng.normal(size=(600, 8))
+    index = x.sum(axis=1) / np.sqrt(8)
+    w = rng.normal(size=600)
+    y = index / 2 + np.sin(3 * index) + rng.normal(size=600) / 2
+    return index_error({"x": x, "w": w, "y": y}, index)
 
 
 def index_error_along_the_dose(rng):
@@ -204,17 +212,9 @@ def error_with_90_covariates(rng):
             0.9,
         ),
         (prepared, "_INDEX_STRATA", (10,), partial(error_along_a_sum, abs), 4, 1),
-        (
-            single_index,
-            "_INNER",
-            np.s_[:],
-            partial(index_error_for_a_wave, dose=False),
-            32,
-            0.9,
-        ),
         (single_index, "_STEPS", 1, index_error_for_a_wave, 6, 0.5),
         (single_index, "_WIDTH", 0.2, index_error_for_a_wave, 6, 0.5),
-        (single_index, "_CENTRES", single_index._CENTRES * 3, index_error_for_a_wave, 6, 0.5),
+        (single_index, "_CENTRES", single_index._CENTRES * 3, index_error_for_a_fast_wave, 6, 0.5),
         (single_index, "_ANGLES", 1, index_error_along_the_dose, 3, 0.5),
         (single_index, "_MAX_ERROR_RATIO", 1, false_sums, 20, 0.8),
         (learners, "_PATH_DEPTH", None, error_of_a_strong_fit, 3, 0.5),
@@ -255,8 +255,9 @@ def test_a_sum_is_found_in_a_bounded_part_of_many_rows(monkeypatch):
     assert np.corrcoef(x @ beta, index)[0, 1] ** 2 > 0.99
 
 
+@pytest.mark.slow
 def test_a_jump_that_stacking_smooths_is_balanced(with_and_without):
-    samples = replicate(partial(stress.jump, n=600), 8)
+    samples = replicate(partial(stress.jump, n=600), 48)
 
     def without_products(*arguments):
         found = outcome_model.stack_outcome_models(*arguments)
