@@ -1,5 +1,6 @@
 """From a table's text to numbers, booleans and missing values, without guessing."""
 
+from contextlib import suppress
 from functools import cache, cached_property
 from itertools import chain, product
 from string import ascii_lowercase
@@ -43,6 +44,8 @@ def typed_columns(
         notation = _notation_of(column, certain, separator)
         if has_list_column and column is commas[0]:
             typed.append(column.as_text().astype("category"))
+        elif notation and keeps_levels and column.has_long_integers():
+            typed.append(column.as_long_integers())
         elif notation and not (keeps_levels and column.loses_a_level(notation)):
             typed.append(column.as_numbers(notation))
         elif not notation and column.is_boolean():
@@ -107,6 +110,19 @@ class _TextColumn:
         has_none = "none" in pc.ascii_lower(self._texts).to_pylist()
         return len(spellings) > len(fractions) or (repeats and has_none)
 
+    def has_long_integers(self) -> bool:
+        """Return whether these are whole numbers that floats would round, such as 64-bit seeds."""
+        if self.marks or (numbers := self._plain_numbers) is None or _are_exact(numbers):
+            return False
+        return pc.all(pc.match_substring_regex(self._present, r"^-?\d+$")).as_py()
+
+    def as_long_integers(self) -> pd.Series:
+        """Return 64-bit integers if all values are such, and else text."""
+        for kind in (pa.int64(), pa.uint64()):
+            with suppress(pa.ArrowInvalid):
+                return pd.Series(self._cells.cast(kind).to_numpy(), copy=True)
+        return self.as_text()
+
     def is_boolean(self) -> bool:
         words = pa.array(["true", "false"])
         return all(
@@ -164,9 +180,13 @@ class _TextColumn:
         return None if np.isnan(numbers).any() else numbers  # Arrow takes "-nan" for a number.
 
 
+def _are_exact(numbers: np.ndarray) -> bool:
+    """Return whether the numbers lie where a float can hold every integer."""
+    return bool(numbers.min(initial=0) > -(2**53) and numbers.max(initial=0) < 2**53)
+
+
 def _are_whole(numbers: np.ndarray) -> bool:
-    is_exact = numbers.min(initial=0) > -(2**53) and numbers.max(initial=0) < 2**53
-    return bool(is_exact and (np.trunc(numbers) == numbers).all())
+    return _are_exact(numbers) and bool((np.trunc(numbers) == numbers).all())
 
 
 def _is_missing_number(texts: pa.ChunkedArray) -> np.ndarray:

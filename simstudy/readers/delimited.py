@@ -37,7 +37,8 @@ from simstudy.util.errors import InputError
 
 _BLOCK_BYTES = 2_000_000  # Arrow reads this much at a time, and a line must fit.
 _MAX_OTHER_ROWS = 1_000_000  # Rows of an unusual width are split in Python.
-_TOO_LONG = "is too long, or has a quotation mark that is never closed. Mend or remove that line."
+_COLUMN_WITH_DECIMAL_COMMAS = re.compile(rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?)?)++")
+_UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
 
 def delimited_table(content: bytes) -> pd.DataFrame:
@@ -70,7 +71,8 @@ def _lines(content: bytes, separator: str) -> Iterator[Line]:
             if any(cells := [cell.strip() for cell in row]):
                 yield Line(finished, cells)
     except csv.Error:
-        raise InputError(f"line {finished + 1} {_TOO_LONG}") from None
+        too_long = f"a cell of over {csv.field_size_limit():,} characters"
+        raise InputError(f"line {finished + 1} has {too_long}, or {_UNCLOSED}") from None
 
 
 def _first_lines(content: bytes, separator: str) -> Iterator[Line]:
@@ -78,6 +80,8 @@ def _first_lines(content: bytes, separator: str) -> Iterator[Line]:
 
 
 def _find_separator(content: bytes) -> str:
+    if _COLUMN_WITH_DECIMAL_COMMAS.fullmatch(content):
+        return ";"
     fits = {separator: _fit(content, separator) for separator in "\t;|, "}
     most = max(fit.lines for fit in fits.values())
     likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]
@@ -134,6 +138,7 @@ class _BodyParser:
         self._separator = separator
         self._header = header
         self._width = width
+        self._start = sum(map(len, islice(io.BytesIO(content), header.line)))
         # These rows have another width. They are numbered from 0, among all rows of the body.
         self._other_rows: dict[int, list[str]] = {}
         self._other_cells = 0
@@ -159,10 +164,9 @@ class _BodyParser:
         return body
 
     def _regular_rows(self) -> list[pa.ChunkedArray]:
-        start = sum(map(len, islice(io.BytesIO(self._content), self._header.line)))
         names = [str(position) for position in range(self._width)]
         table = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(self._content)[start:]),
+            pa.BufferReader(pa.py_buffer(self._content)[self._start :]),
             # Without threads, Arrow knows the number of a row that it cannot split.
             arrow_csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=names),
             arrow_csv.ParseOptions(
@@ -214,13 +218,25 @@ class _BodyParser:
         """Return the line on which each row ends. A quoted cell may have several lines."""
         lines = np.arange(self._header.line + 1, self._header.line + 1 + len(columns[0]))
         if lines[-1] != line_count:
+            self._check_quotes()
             for column in columns:
                 if has_character(column, "\n"):
                     lines += np.cumsum(pc.count_substring(column, "\n").to_numpy())
         return lines
 
+    def _check_quotes(self) -> None:
+        """Refuse a stray quotation mark, which would make one cell of the lines that follow."""
+        mark = re.escape(self._separator.encode())
+        quoted = re.compile(rb'(?<![^%b\n])"([^"]*+(?:""[^"]*+)*+)(" *(?![^%b\n]))?' % (mark, mark))
+        for cell in quoted.finditer(self._content, self._start):
+            text, closing_mark = cell.groups()
+            if not closing_mark and b"\n" in text.rstrip():
+                line = count_line_ends(self._content[: cell.start()]) + 1
+                raise InputError(f"line {line} has {_UNCLOSED}")
+
     def _refuse(self) -> NoReturn:
         """Raise the error for the first line that cannot be read."""
+        self._check_quotes()
         if self._is_too_uneven:
             raise InputError(
                 "too many lines have only spaces, or end in spare separators that the first lines "

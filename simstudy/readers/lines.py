@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.readers.columns import typed_columns
+from simstudy.readers.footers import footer_kind
 from simstudy.readers.notation import is_number
 from simstudy.util.errors import InputError
 
 SAMPLE_LINES = 500  # The separator and the header are found from this many lines.
-_TOTALS = {"total", "totals", "sum", "grand total", "subtotal"}
 
 
 class Line(NamedTuple):
@@ -100,7 +100,7 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
     unnamed = [position for position, name in enumerate(header.names) if not name]
     filled = [at for at in unnamed if pc.any(pc.not_equal(body.columns[at], "")).as_py()]
     margin = min([header.margin, *filled])
-    _check_body(body, header, margin)
+    _check_body(body, header, margin, separator)
     if nameless := [position for position in filled if position > margin]:
         raise InputError(
             f"column {nameless[0] + 1} has data but no name on line {header.line}. Name it."
@@ -112,14 +112,14 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
     return frame
 
 
-def _check_body(body: Body, header: Header, margin: int) -> None:
-    """Refuse a repeated header, or a row of totals."""
+def _check_body(body: Body, header: Header, margin: int, separator: str) -> None:
+    """Refuse a repeated header, or a last row that is no data."""
     if len(repeats := body.rows_equal_to(header.names)):
         raise InputError(f"line {body.lines[repeats[0]]} repeats the header. Remove it.")
-    labels = body.columns[margin]
-    last = labels[-1].as_py()
-    if last.casefold().rstrip(":") in _TOTALS and labels.index(last).as_py() == len(labels) - 1:
-        raise InputError(f"line {body.lines[-1]} is a row of totals. Remove it.")
+    if kind := footer_kind(body.columns[margin:], separator):
+        raise InputError(
+            f"line {body.lines[-1]} looks like {kind}. Remove it, or move it up if it is data."
+        )
 
 
 def _extent(row: list[str]) -> int:

@@ -14,9 +14,10 @@ import pyarrow as pa
 from simstudy.readers import limits
 from simstudy.readers.lines import SAMPLE_LINES, Body, Line, find_header, ragged_line, table_below
 from simstudy.readers.notation import is_number
-from simstudy.util.errors import located, unknown
+from simstudy.util.errors import InputError, located, unknown
 
 _STORED_NUMBER = re.compile(r"-?\d\.\d{17}e[-+]\d+")
+_UNSAVED_FORMULA = "\0"  # No cell's text can hold this.
 
 # The text of the cells that hold a value, by line from 1 and then by column from 0.
 Sheet = dict[int, dict[int, str]]
@@ -43,11 +44,20 @@ def sheets(path: Path, name: str | None) -> dict[str, Sheet]:
 
 def _filled_rows(worksheet: Any) -> Iterator[tuple[int, dict[int, str]]]:
     """Yield the rows that hold a value. openpyxl's own rows reach to the last formatted cell."""
-    from openpyxl.worksheet._reader import WorkSheetParser
+    from openpyxl.worksheet._reader import FORMULA_TAG, WorkSheetParser
+
+    class Parser(WorkSheetParser):
+        def parse_cell(self, element: Any) -> dict[str, Any]:
+            cell = super().parse_cell(element)
+            # A formula whose saved value is empty text has the type of text.
+            is_unsaved = cell["value"] is None and cell["data_type"] == "n"
+            if is_unsaved and element.find(FORMULA_TAG) is not None:
+                cell["value"] = _UNSAVED_FORMULA
+            return cell
 
     book = worksheet.parent
     with worksheet._get_source() as source:
-        parser = WorkSheetParser(
+        parser = Parser(
             source, worksheet._shared_strings, data_only=True, epoch=book.epoch,
             date_formats=book._date_formats, timedelta_formats=book._timedelta_formats,
         )  # fmt: skip
@@ -83,6 +93,12 @@ def sheet_table(sheet: Sheet) -> pd.DataFrame:
     for number, row in rows.items():
         if max(row) >= len(header.names):
             raise ragged_line(number, max(row) + 1, header)
+    for number, row in sheet.items():
+        if number >= header.line and _UNSAVED_FORMULA in row.values():
+            raise InputError(
+                f"line {number} has a formula with no saved value. Open the workbook in a "
+                "spreadsheet program, and save it."
+            )
     limits.check_count(len(rows) * len(header.names), limits.MAX_SHEET_VALUES, "cells")
     columns = [
         pa.chunked_array([[row.get(position, "") for row in rows.values()]], pa.string())

@@ -163,7 +163,15 @@ def test_several_sheets_need_a_choice():
         (CLEAN + "c,1,2,3\n", "line 5 has 4 fields"),
         (CLEAN + "c,1\n", "line 5 has 2 fields"),
         (CLEAN + CLEAN, "line 5 repeats the header"),
-        (CLEAN + "Total,1.25,1203\n", "totals"),
+        (CLEAN + "Total,1.25,1203\n", "line 5 looks like a row of totals"),
+        ("rep,size,se\n1,1.5,1\n2,3,1\n,4.5,2\n", "line 4 looks like a row of totals"),
+        ("rep,size,se\n1,1.5,1\n2,3,1\n,2.25,1\n", "line 4 looks like a row of totals or means"),
+        ("rep,size\n1,0.01\n2,-0.02\nAverage,0\n", "line 4 looks like a row of totals or means"),
+        ("rep,size\n1,1.5\n2,3\n,\nSource: ours,\n", "line 5 looks like a note"),
+        ('size,note\n1,a\n2,"slow\n3,b\n', "line 3 has a quotation mark that is never closed"),
+        ('size,note\n1,"slow\n2,a\n3,"fast\n4,b\n', "line 2 has a quotation mark that is never"),
+        ('note,size\na,1\nb,2\n"slow,3\nc,4\n', "line 4 has a quotation mark that is never"),
+        pytest.param(f"size,note\n1,{'x' * 140_000}\n", "over 131,072 characters", id="long cell"),
         (CLEAN.replace("count", "size"), "two columns named 'size'"),
         (CLEAN.replace("1.5", "1.5%"), "line 2 has '1.5%'"),
         ("name;size\na;1,234\nb;2,500\n", "ambiguous"),
@@ -174,6 +182,34 @@ def test_several_sheets_need_a_choice():
 def test_never_a_silent_misread(text, message):
     with pytest.raises(ss.InputError, match=message):
         numbers(read(text)["size"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "effect,n,size\ndirect,10,1\nindirect,10,2\ntotal,10,5\n",
+        "note,n,size\na,10,1\nb,10,2\n,20,5\n",
+        "penalty,size\n0.1,1\n0.2,2\ncv,5\n",
+        'size,note\n1,"a"b\n2,"two\nlines" \n5,6" wide\n',
+        "size\n1,0\n2\n\n5,00\n",
+    ],
+)
+def test_unusual_data_is_not_taken_for_a_fault(text):
+    assert read(text)["size"].tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize("first", [-(2**53) - 2, 2**53, 2**64 - 2])
+def test_long_whole_numbers_stay_exact(first):
+    assert read(f"seed,b\n{first},1\n{first + 1},2\n")["seed"].tolist() == [first, first + 1]
+    with_gap = read(f"seed,b\n{first},1\n{first + 1},2\nNA,3\n")["seed"]
+    assert with_gap.dropna().tolist() == [str(first), str(first + 1)]
+    assert numbers(with_gap).iloc[0] == float(first)
+
+
+def test_a_formula_without_a_saved_value_is_refused():
+    pd.DataFrame({"a": [1, 2], "b": [2, "=A3*2"]}).to_excel("t.xlsx", index=False)
+    with pytest.raises(ss.InputError, match="line 3 has a formula with no saved value"):
+        ss.read_table("t.xlsx")
 
 
 def test_rows_keep_their_lines_below_cells_of_several_lines():
@@ -211,7 +247,7 @@ def test_the_last_line_of_a_long_file_counts_like_the_first(line, expected, monk
         ("1;2;3;4", "line 12002 has 4 fields"),
         ("# note\n1;2;3", "line 12002 has 1 fields"),
         ("a;b;c", "line 12002 repeats the header"),
-        ("Total;2;", "line 12002 is a row of totals"),
+        ("Total;2;", "line 12002 looks like a row of totals"),
         pytest.param('1;2;"x\n' + "1;2;3\n" * 10**6, "line 12002 .* never closed", id="quote"),
     ],
 )
