@@ -50,6 +50,8 @@ def read_scenarios(
         scenarios = [
             Scenario(f"{unit} {at}", row) for at, row in zip(frame.index, _rows(frame), strict=True)
         ]
+        for scenario in scenarios:  # Rows below a merged cell would otherwise seem to repeat.
+            _check_filled(scenario, parameters)
         for number, (place, values) in enumerate(scenarios):
             first = firsts.setdefault(identity(values), place)
             if len(firsts) <= number:
@@ -59,15 +61,19 @@ def read_scenarios(
 
 def values_for(scenario: Scenario, parameters: Parameters) -> dict[str, Any]:
     """Return a row's values in the parameters' types, as 10.0 may stand for 10, and 1 for true."""
-    values = {}
+    return {
+        name: parameters.from_table(name, value)
+        for name, value in scenario.values.items()
+        if value is not None
+    }
+
+
+def _check_filled(scenario: Scenario, parameters: Parameters) -> None:
     for name, value in scenario.values.items():
         if value is None and name in parameters.named:
             raise InputError(
                 f"{scenario.place} of the scenarios has no value for {name}. Fill it in."
             )
-        if value is not None:
-            values[name] = parameters.from_table(name, value)
-    return values
 
 
 def _with_names_of(frame: pd.DataFrame, parameters: Parameters) -> pd.DataFrame:

@@ -60,6 +60,7 @@ def test_a_parameter_called_scenarios_keeps_its_meaning(run):
     ("text", "cause"),
     [
         ("n,mu\n10,0\n20,1\n10,0.0\n", "line 4 of the scenarios repeats line 2"),
+        ("n,mu\n10,0\n20,\n10,1\n20,\n", "line 3 of the scenarios has no value for mu"),
         ("n,mu\nNA,NA\n,\n", "no rows"),
         ("n,mu\n10,\n20,1\n", "line 2 of the scenarios has no value for mu"),
         ("n,mu\n", "no rows"),
