@@ -18,6 +18,7 @@ from helpers import SIMSTUDY, cli, project, sockets_of, wait_for, write
 
 import simstudy as ss
 from simstudy.running.queues import job_manager as manager
+from simstudy.running.queues.cluster import queue_cluster
 from simstudy.running.queues.kinds import KINDS, listed_jobs
 from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import RunError
@@ -227,12 +228,22 @@ def test_a_jobs_cores_are_shared_among_its_workers(keys, threads, workers):
         ({"cores": 1}, "cores = 1 is too few for threads = 2"),
         ({"processes": 8}, "too few for threads = 2 in 8 processes"),
         ({"cores": "8"}, "give a whole number"),
+        ({"memory": 16}, "give it with a unit"),
         ({"memory": None}, "'memory' is missing"),
     ],
 )
 def test_a_table_that_cannot_work_is_refused_with_the_reason(keys, message):
     with pytest.raises(ss.InputError, match=message):
         job_options({"type": "slurm", "cores": 8, "memory": "1GB"} | keys, 2, Progress())
+
+
+@pytest.mark.parametrize(
+    ("key", "advice"), [("partition", "Write queue in its place"), ("acount", "mean 'account'")]
+)
+def test_an_unknown_key_is_named(key, advice):
+    table = {"type": "slurm", "cores": 1, "memory": "1GB", key: "x"}
+    with pytest.raises(ss.InputError, match=advice), queue_cluster(table, 1, Progress()):
+        pass
 
 
 def test_grid_engine_without_a_request_for_memory_warns(capsys):

@@ -15,7 +15,7 @@ from distributed import Client, Security
 from simstudy.running.queues.job_manager import JobManager
 from simstudy.running.queues.jobs import Jobs, setting
 from simstudy.running.queues.kinds import KINDS
-from simstudy.running.queues.options import job_class, job_options
+from simstudy.running.queues.options import check_keys, job_class, job_options
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
 from simstudy.util.signals import raising_on_stop_signals
@@ -46,6 +46,7 @@ def queue_cluster(
     cluster_class = getattr(dask_jobqueue, kind.cluster)
     with _errors_in_table():
         options = job_options(settings, threads, progress)
+        check_keys(options, cluster_class)
     with ExitStack() as stack:
         # A script, too, has to cancel its jobs and delete the keys before it ends.
         stack.enter_context(raising_on_stop_signals(lambda number: SystemExit(128 + number)))

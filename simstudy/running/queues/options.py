@@ -1,5 +1,6 @@
 """From a study's [cluster] table to the options of dask-jobqueue, for each kind of queue."""
 
+import inspect
 import math
 import re
 import shlex
@@ -9,11 +10,20 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from simstudy.running.queues.jobs import setting
-from simstudy.util.errors import InputError
+from simstudy.util.errors import InputError, unknown
 from simstudy.util.progress import Progress
 
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+):(\d+):(\d+)")
 _DEFAULT_DISK = "1GB"
+# These are Slurm's words, and names that dask-jobqueue has given up.
+_OTHER_NAMES = {
+    "partition": "queue",
+    "time": "walltime",
+    "mem": "memory",
+    "extra": "worker_extra_args",
+    "env_extra": "job_script_prologue",
+    "job_extra": "job_extra_directives",
+}
 
 Options = dict[str, Any]
 
@@ -25,6 +35,8 @@ def job_options(table: Options, threads: int, progress: Progress) -> Options:
     for key, example in (("cores", "8"), ("memory", '"16GB"')):
         if setting(options, key) is None:
             raise InputError(f"the key {key!r} is missing. Add it, as in {key} = {example}.")
+    if not isinstance(memory := setting(options, "memory"), str):
+        raise InputError(f'memory = {memory!r}; give it with a unit, as in memory = "16GB".')
     cores = _count("cores", setting(options, "cores"))
     processes = _count("processes", options.setdefault("processes", max(cores // threads, 1)))
     if processes * threads > cores:
@@ -33,6 +45,21 @@ def job_options(table: Options, threads: int, progress: Progress) -> Options:
     if adapt := _ADAPTERS.get(table["type"]):
         adapt(options, progress)
     return options
+
+
+def check_keys(options: Options, cluster_class: Any) -> None:
+    """Refuse a key that neither this class of dask-jobqueue nor its class of jobs takes."""
+    known = {
+        name
+        for base in (*cluster_class.__mro__, *cluster_class.job_cls.__mro__)
+        for name, parameter in inspect.signature(base.__init__).parameters.items()
+        if parameter.default is not parameter.empty
+    }
+    for key in options:
+        if key in _OTHER_NAMES:
+            raise InputError(f"unknown key {key!r}. Write {_OTHER_NAMES[key]} in its place.")
+        if key not in known:
+            raise unknown("key", key, sorted(known))
 
 
 def job_class(base: Any, threads: int) -> Any:
