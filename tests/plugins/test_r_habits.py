@@ -63,6 +63,28 @@ HABITS = {
         """,
         estimators=("first", "second"),
     ),
+    "locale": Habit(
+        'if (capabilities("ICU")) icuSetCollate(locale = "en")\n'
+        + NORMAL
+        + """
+        first <- function(data) {
+          Sys.setlocale("LC_COLLATE", "C"); icuSetCollate(locale = "ASCII"); second(data)
+        }
+        second <- function(data) mean(data) + order(c("control", "Treated"))[1]
+        """,
+        estimators=("first", "second"),
+    ),
+    "reported errors": Habit(
+        NORMAL
+        + """
+        fit <- function(y) if (mean(y) > 0) stop("no convergence") else mean(y)
+        report <- function(y, say) tryCatch(fit(y), error = function(e) { say(e); median(y) })
+        first <- function(data) report(data, message)
+        second <- function(data) report(data, warning)
+        third <- function(data) report(data, signalCondition)
+        """,
+        estimators=("first", "second", "third"),
+    ),
     "connections": Habit(
         "rm(list = ls()); closeAllConnections()\n"
         + NORMAL
@@ -129,6 +151,31 @@ def test_a_habit_gives_what_it_gives_in_plain_r(name):
     rows = run(habit.code, list(habit.estimators)).replications
     for estimator in habit.estimators:
         assert rows[rows["estimator"] == estimator]["estimate"].tolist() == in_plain_r(estimator)
+
+
+def test_what_would_stop_plain_r_is_an_error_and_nothing_else_is(capfd):
+    needs_r_package("rlang")
+    code = """
+    options(error = function() quit(status = 1))
+    custom <- function(data) stop(structure(list(message = "why"), class = c("my", "condition")))
+    promoted <- function(data) withCallingHandlers(warning("why"), warning = function(w) stop(w))
+    caught <- function(data) tryCatch(warning("why"), warning = function(w) stop(w))
+    tidy <- function(data) rlang::abort("why")
+    told <- function(data) { message(simpleError("why")); 1 }
+    warned <- function(data) { warning(simpleError("why")); 1 }
+    """
+    stopping, reporting = ["custom", "promoted", "caught", "tidy"], ["told", "warned"]
+    rows = run(NORMAL + code, stopping + reporting).replications.set_index("estimator")
+    assert set(rows.loc[stopping, "status"]) == {"error"}
+    assert rows.loc[stopping, "message"].str.endswith("why").all()
+    assert set(rows.loc[reporting, "status"]) == {"ok"}
+    assert rows.loc[reporting, "warnings"].str.endswith("why").all()
+    assert "Error in" not in capfd.readouterr().err
+
+
+def test_endless_recursion_is_an_error():
+    rows = run(NORMAL + "endless <- function(data) endless(data + 1)", ["endless"], 1).replications
+    assert re.search("C stack usage|nested too deeply", rows["message"].item())
 
 
 @pytest.mark.slow

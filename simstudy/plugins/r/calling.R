@@ -3,7 +3,8 @@
 DEFAULT_GENERATOR <- 10403L # This starts the default .Random.seed.
 SAMPLE_FIELDS <- c("data", "truth", "truth_se", "oracle", "null", "extras")
 
-usual_options <- loaded_seed <- given_state <- NULL
+usual_options <- usual_locale <- usual_collation <- loaded_seed <- given_state <- NULL
+is_locale_changed <- FALSE
 pointers <- list()
 
 # Copies ------------------------------------------------------------------------------------------
@@ -60,14 +61,29 @@ opaque <- function(x) structure(class(x)[1], class = "simstudy_opaque")
 
 simplified <- function(bytes) packed(plain(unserialize(bytes, kept_pointer)))
 
-# Options -----------------------------------------------------------------------------------------
+# Options and the locale --------------------------------------------------------------------------
 
 remember_options <- function() usual_options <<- as.pairlist(as.list(.Options))
 
-restore_options <- function() {
-  added <- setdiff(names(.Options), names(usual_options))
-  options(c(as.list(usual_options), sapply(added, function(name) NULL, simplify = FALSE)))
-  remember_options()
+remember_locale <- function() {
+  categories <- c("LC_COLLATE", "LC_CTYPE", "LC_MONETARY", "LC_NUMERIC", "LC_TIME")
+  usual_locale <<- vapply(categories, Sys.getlocale, "")
+  usual_collation <<- collation()
+  note_change <- function() is_locale_changed <<- TRUE
+  watch(c("Sys.setlocale", "icuSetCollate"), bquote(.(note_change)()))
+}
+
+restore_settings <- function() {
+  if (is_locale_changed) {
+    suppressWarnings(Map(Sys.setlocale, names(usual_locale), usual_locale))
+    set_collation(usual_collation)
+    is_locale_changed <<- FALSE
+  }
+  if (!identical(.Options, usual_options)) {
+    added <- setdiff(names(.Options), names(usual_options))
+    options(c(as.list(usual_options), sapply(added, function(name) NULL, simplify = FALSE)))
+    remember_options()
+  }
 }
 
 # A package sets its options once, as it loads, so those must outlast the call that loaded it.
@@ -163,7 +179,7 @@ call_plugin <- function(plugin, state, given, is_new) {
     lapply(given, unpacked)
   }
   call_number <<- 1L
-  on.exit(if (!identical(.Options, usual_options)) restore_options())
+  on.exit(restore_settings())
   value <- invoke(plugin$call, given, state)
   if (plugin$kind != "design") return(packed(value))
   truth <- truth_of(value)
@@ -200,9 +216,9 @@ call_plugins <- function(plugins, steps, states, seconds, fields) {
   data <- oracle <- truth <- packed_truth <- result <- NULL
   started <- now <- clock()
   at <- 0L
-  # Handlers are costly to set up, so they are set up again only after an error.
+  # A restart is costly to set up, so it is set up again only after an error.
   repeat {
-    failure <- tryCatch(error = identity, {
+    failure <- failure_of({
       while (at < count) {
         step <- steps[at + 1L]
         kind <- kinds[step]
@@ -230,14 +246,13 @@ call_plugins <- function(plugins, steps, states, seconds, fields) {
         } else if (kind == "score" && !is.null(result)) {
           values[[at]] <- packed(invoke(call, for_score(result, data, oracle, truth), states[[at]]))
         }
-        if (!identical(.Options, usual_options)) restore_options()
+        restore_settings()
         ends[at] <- now <- clock()
       }
-      NULL
     })
     if (is.null(failure)) break
-    errors[[length(errors) + 1]] <- list(at, error_text(failure))
-    if (!identical(.Options, usual_options)) restore_options()
+    errors[[length(errors) + 1]] <- list(at, failure$text)
+    restore_settings()
     ends[at] <- now <- clock()
   }
   done <- seq_len(at)

@@ -130,6 +130,7 @@ load_files <- function(files, folder, copies, wanted_collation) {
     }
   }
   remember_options()
+  remember_locale()
   loaded_seed <<- get0(".Random.seed", globalenv(), inherits = FALSE)
   origins
 }

@@ -43,7 +43,15 @@ from simstudy.worker.sandbox.executor import Executor
 from simstudy.worker.sandbox.loading import unpacked
 from simstudy.worker.sandbox.seeding import global_seeding
 
-_OFTEN_CALLED_IN_R = ["packed", "unpacked", "invoke", "truth_of", "call_plugins", "clock"]
+_OFTEN_CALLED_IN_R = [
+    "packed",
+    "unpacked",
+    "invoke",
+    "truth_of",
+    "call_plugins",
+    "restore_settings",
+    "clock",
+]
 _COLLECTION_THRESHOLD = 700  # This is Python 3.11's own, which was raised for the start.
 _IDLE_SECONDS = 120  # A driver that was killed never says goodbye.
 
