@@ -105,8 +105,21 @@ def test_values_cross_both_ways_exactly(r):
     assert r("lm(mpg ~ wt, mtcars)")["coefficients"]["wt"] == pytest.approx(-5.344472)
     assert r("d <- data.frame(y = 1:2); d$x <- diag(2); d").columns.tolist() == ["y", "x.1", "x.2"]
     assert r("mtcars[0, ]").shape == (0, 11) and r("mtcars").index[0] == "Mazda RX4"
-    with pytest.raises(OverflowError, match="exactly"):
-        encoded(2**60)
+    for inexact in (2**60, [2**53 + 1, 0.5], pd.Categorical([1, "1"]), np.array([1], "m8[M]")):
+        with pytest.raises((OverflowError, TypeError), match="R cannot hold"):
+            encoded(inexact)
+
+
+def test_an_index_that_says_something_becomes_row_names(r):
+    frame = pd.DataFrame({"g": ["a", "b"], "k": [7, 3], "y": [1.0, 2.0]}, [5, 9])
+    days = pd.to_datetime(["2020-01-01", "2020-01-02"])
+    for indexed, names in (
+        (frame, ["1", "2"]),
+        (frame.set_index("k"), ["7", "3"]),
+        (frame.groupby(["g", "k"]).mean(), ["a.7", "b.3"]),
+        (frame.set_index(days), ["2020-01-01", "2020-01-02"]),
+    ):
+        assert r("rownames(data)", indexed).tolist() == names
 
 
 def test_times_and_durations_cross_both_ways(r):

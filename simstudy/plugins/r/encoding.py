@@ -89,6 +89,7 @@ def _sequence(values: Sequence[Any]) -> bytes:
         return _list(values)
     if isinstance(known[0], str):
         return _strings(values)
+    _check_exact(max((abs(value) for value in known if isinstance(value, int)), default=0))
     filled = [known[0] if value is None else value for value in values]
     return _numbers(np.array(filled), np.array([value is None for value in values]))
 
@@ -101,23 +102,23 @@ def _array(array: np.ndarray) -> bytes:
     if flat.dtype.kind in "biufc":
         is_missing = np.ma.getmaskarray(array).ravel("F") if np.ma.isMA(array) else None
         return _numbers(flat, is_missing, **shape)
+    if flat.dtype.kind == "m" and np.datetime_data(flat.dtype)[0] in ("Y", "M"):
+        raise TypeError("R cannot hold a duration in months or years")
     import pandas
 
     return _column(pandas.Series(flat), **shape)
 
 
 def _from_pandas(value: Any, pandas: Any) -> bytes | None:
-    """Encode an object of pandas. Only an index of text becomes names."""
+    """Encode an object of pandas. Of a series, only an index of text becomes names."""
     if isinstance(value, pandas.DataFrame):
         # The private way saves making a Series of each column, which would take most of the time.
         quick = getattr(value, "_iter_column_arrays", None)
         arrays = quick() if quick else (column.array for _, column in value.items())
-        index = value.index
         columns = list(map(_column, arrays))
-        is_named = index.inferred_type == "string" and index.is_unique
         attributes = {
             "names": _names(*map(str, value.columns.tolist())),
-            "row.names": _strings(list(index)) if is_named else _counted(len(index)),
+            "row.names": _row_names(value.index),
             "class": _names("data.frame"),
         }
         return _vector(s.LIST, len(columns), b"".join(columns), **attributes)
@@ -130,8 +131,14 @@ def _from_pandas(value: Any, pandas: Any) -> bytes | None:
     return None
 
 
-def _counted(rows: int) -> bytes:
-    return _vector(s.INTEGER, 2, struct.pack("2i", s.NA_INTEGER, -rows))
+def _row_names(index: Any) -> bytes:
+    """Encode a data frame's index as text, unless it only numbers the rows or has repeats."""
+    if index.is_unique and (index.dtype.kind not in "iu" or index.name is not None):
+        levels = (index.get_level_values(level).astype(str) for level in range(index.nlevels))
+        names = [".".join(map(str, keys)) for keys in zip(*levels, strict=True)]
+        if len(set(names)) == len(names):
+            return _strings(names)
+    return _vector(s.INTEGER, 2, struct.pack("2i", s.NA_INTEGER, -len(index)))
 
 
 def _column(column: Any, **attributes: bytes) -> bytes:
@@ -142,7 +149,10 @@ def _column(column: Any, **attributes: bytes) -> bytes:
         return _numbers(values, values != values, **attributes)
     if dtype.name == "category":
         codes = getattr(column, "array", column).codes.astype(np.int32)
-        attributes["levels"] = _names(*map(str, dtype.categories.tolist()))
+        levels = list(map(str, dtype.categories.tolist()))
+        if len(set(levels)) < len(levels):
+            raise TypeError("R cannot hold two categories that are written alike")
+        attributes["levels"] = _names(*levels)
         attributes["class"] = _names(*["ordered", "factor"][not dtype.ordered :])
         return _numbers(codes + 1, codes < 0, **attributes)
     column = sys.modules["pandas"].Series(column)
@@ -193,8 +203,7 @@ def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: by
     kind = {"b": s.LOGICAL, "f": s.DOUBLE, "c": s.COMPLEX}.get(values.dtype.kind, s.INTEGER)
     if kind == s.INTEGER and len(values):
         largest = max(-int(values.min()), int(values.max()))
-        if largest > 2**53:
-            raise OverflowError(f"R cannot hold the whole number {largest} exactly")
+        _check_exact(largest)
         kind = s.DOUBLE if largest >= -s.NA_INTEGER else kind
     cast: np.ndarray = values.astype(s.DTYPES[kind])
     if is_missing is not None and kind == s.DOUBLE:
@@ -202,6 +211,11 @@ def _numbers(values: np.ndarray, is_missing: np.ndarray | None, **attributes: by
     elif is_missing is not None and kind != s.COMPLEX:
         cast[is_missing] = s.NA_INTEGER
     return _vector(kind, len(cast), cast.tobytes(), **attributes)
+
+
+def _check_exact(whole_number: int) -> None:
+    if whole_number > 2**53:
+        raise OverflowError(f"R cannot hold the whole number {whole_number} exactly")
 
 
 @lru_cache(maxsize=256)
