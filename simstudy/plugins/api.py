@@ -392,16 +392,18 @@ def score(
     if better not in (*get_args(Better), None):
         raise unknown("value of better:", better, get_args(Better))
     declaration = Declaration(
-        "score", depends=_paths(depends), better=better, ideal=checked_ideal(ideal)
+        "score", depends=_paths(depends), better=better, ideal=checked_ideal(ideal, better)
     )
     return _declare(function, declaration)
 
 
-def checked_ideal(ideal: object) -> float | None:
+def checked_ideal(ideal: object, better: object = None) -> float | None:
     if ideal is None:
         return None
     if not isinstance(ideal, Real) or not isfinite(ideal):
         raise InputError(f"ideal = {ideal!r}; give a number.")
+    if better is not None:
+        raise InputError("a score has an ideal value or a better side, and not both.")
     return float(ideal)
 
 

@@ -59,6 +59,11 @@ def test_an_ideal_is_a_number(ideal):
         ss.score(ideal=ideal)
 
 
+def test_a_score_with_an_ideal_has_no_better_side():
+    with pytest.raises(ss.InputError, match="not both"):
+        ss.score(better="high", ideal=0.9)
+
+
 def test_a_score_in_r_has_an_ideal_and_sees_the_extras():
     program("Rscript")
     write(

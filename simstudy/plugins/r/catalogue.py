@@ -121,7 +121,7 @@ class RCatalogue:
             oracle=kind == "estimator" and given.get("oracle") is True,
             depends=tuple(np.atleast_1d(given.get("depends", ())).tolist()),
             better=better if kind == "score" else None,
-            ideal=checked_ideal(given.get("ideal")) if kind == "score" else None,
+            ideal=checked_ideal(given.get("ideal"), better) if kind == "score" else None,
         )
 
     def _reached_by(self, name: str) -> list[str]:
