@@ -70,8 +70,11 @@ def study_for_objects(subject: ModuleType | Callable[..., Any]) -> TrialStudy:
 
 
 def _plugins_in(module: ModuleType | None, registry: Registry) -> list[Plugin]:
-    """Return the plugins that a module has, and those that a package offers by entry point."""
-    members = vars(module).values() if module else ()
+    """Return the plugins of a module and its imported submodules, and a package's entry points."""
+    inner = [
+        m for name, m in sys.modules.items() if module and name.startswith(f"{module.__name__}.")
+    ]
+    members = [value for home in filter(None, [module, *inner]) for value in vars(home).values()]
     plugins = [registry.get(d.kind, value) for value in members if (d := declaration_of(value))]
     if module and hasattr(module, "__path__"):
         plugins += _in_package(module.__name__, registry)

@@ -111,6 +111,16 @@ def test_quick_runs_from_a_wheel_whose_cache_cannot_be_written():
     assert command("report", "results/quick", env=environment).returncode == 0
 
 
+def test_check_finds_the_plugins_in_a_packages_modules(monkeypatch):
+    write("my_package/__init__.py", "from my_package import methods")
+    write("my_package/methods.py", PLUGINS)
+    monkeypatch.syspath_prepend(".")
+    try:
+        assert "estimator mean" in ss.check(importlib.import_module("my_package"))
+    finally:
+        del sys.modules["my_package"], sys.modules["my_package.methods"]
+
+
 def test_check_takes_a_function_or_a_module(monkeypatch):
     unseeded = """
     @ss.estimator
