@@ -20,7 +20,7 @@ from simstudy.plugins.fields import LOWER_LIMIT, NUMERIC_FIELDS, UPPER_LIMIT, An
 
 FAILED = "failed"  # This is the form of a call that gave no result.
 
-_NUMPY_TYPES = (np.float64, np.float32, np.int64, np.int32, np.bool_)
+_NUMPY_TYPES = (np.float64, np.float32, np.int64, np.int32, np.int16, np.int8, np.bool_)
 _TYPES: dict[str, Any] = {kind.__name__: kind for kind in (float, int, bool, str, type(None))}
 _TYPES |= {f"numpy.{kind.__name__}": kind for kind in _NUMPY_TYPES}
 _NAMES = {kind: name for name, kind in _TYPES.items()}
@@ -85,9 +85,9 @@ def _form_of_numbers(value: Any) -> Form:
             len(value),
         )
     is_series = kind is getattr(sys.modules.get("pandas"), "Series", None)
-    if is_series and value.dtype.type in _NUMPY_TYPES and value.index.name is None:
-        name = None if value.name is None else _key(value.name)
-        return "Series", value.dtype.name, tuple(map(_key, value.index.tolist())), name
+    if is_series and value.dtype.type in _NUMPY_TYPES:
+        names = (None if name is None else _key(name) for name in (value.name, value.index.name))
+        return "Series", value.dtype.name, tuple(map(_key, value.index.tolist())), *names
     raise NotWhole
 
 
@@ -160,5 +160,5 @@ def _numbers(form: Form, stored: list[Any], is_exact: bool) -> Any:
     if form[0] == "Series":
         import pandas
 
-        return pandas.Series(values, form[2], kind, form[3])
+        return pandas.Series(values, pandas.Index(form[2], name=form[4]), kind, form[3])
     return {"list": list, "tuple": tuple}[form[0]](map(_TYPES[kind], values))
