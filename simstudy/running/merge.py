@@ -29,6 +29,11 @@ from simstudy.util.wording import listed
 
 _TIMED = ["cell_id", "estimator", "fingerprint", "rep", "worker_seconds"]
 
+_GAINED = (
+    " A folder that accepted a design's new parameter keeps its earlier cells, which a new folder "
+    "lacks. Start such shards from copies of it."
+)
+
 
 def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     """Copy the shards' results into one folder.
@@ -118,12 +123,13 @@ def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
         }
 
     ours, theirs = traits(first.manifest), traits(other.manifest)
+    has_gained = any(cell.gained for cell in joint.cells.values())
     for trait in ours:
         if ours[trait] != theirs[trait]:
             raise InputError(
                 f"mismatched studies: {first.path} and {other.path} differ in {trait}. "
                 "Run every shard again from the same study, plugins and simstudy, which keeps the "
-                "results that still hold."
+                "results that still hold." + _GAINED * (trait == "grid" and has_gained)
             )
 
 

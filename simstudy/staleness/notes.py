@@ -11,6 +11,7 @@ from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Index, IndexEntry
 from simstudy.store.records import CellRecord
+from simstudy.store.repsets import RepSet
 from simstudy.util.wording import counted, duration, listed
 
 _UNSCORED = " No estimator is called again whose result is stored whole, or is in keep."
@@ -142,6 +143,12 @@ def _draws(before: list[CellRecord], now: list[CellRecord], gained: list[str]) -
 def acceptance_notes(
     accepted: Collection[str], classes: RowClasses, manifest: Manifest, old: Manifest
 ) -> list[str]:
+    with_kept_rows = {
+        plugin
+        for group in (classes.kept, *classes.restored)
+        for key in group.keys.values()
+        for plugin in manifest.plugins_of(*key.unit)
+    }
     notes = []
     for plugin in sorted(accepted):
         if plugin.removeprefix("design ") in new_cell_notes(manifest, old, {}):
@@ -151,6 +158,10 @@ def acceptance_notes(
                 f"--accept-edit cannot keep the stale results of {plugin}. It covers edits to the "
                 "plugins that it names and new parameters at their defaults, but not another "
                 "value of a parameter or an edit to another plugin."
+            )
+        elif plugin in classes.accepted and plugin not in with_kept_rows:
+            notes.append(
+                f"--accept-edit kept no results of {plugin}, as they came out differently."
             )
         elif plugin in classes.accepted:
             notes.append(f"The results of {plugin} from before its last edit are kept.")
@@ -166,7 +177,7 @@ def surplus(manifest: Manifest, index: Index) -> tuple[int, int]:
         if not manifest.asks_for(key.cell, key.estimator):
             others += len(holding.stored)
         else:
-            further += len(holding.stored - manifest.study.wanted(key.cell))
+            further += len(holding.stored - RepSet.between(0, manifest.study.reps_of(key.cell)))
     return others, further
 
 

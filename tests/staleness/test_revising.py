@@ -100,7 +100,7 @@ VECTOR = {"a": 0.0, "b": 0.0}
         (ss.Estimate(reject=np.True_), None),
         (np.float32([[1.1, 2], [3, 4]]), np.zeros((2, 2))),
         (ss.Estimate(np.ones(3), 0.5, np.array([[0, 1], [0, 2], [0, 3.0]])), np.zeros(3)),
-        (pd.Series({"b": 1.5, "a": 2.5}, name="fit"), pd.Series(VECTOR)),
+        (pd.Series({"b": 1.5, "a": 2.5}, name="fit").rename_axis("g"), pd.Series(VECTOR)),
         ({"b": ss.Estimate(1.0, ci=np.array([0.0, 2.0])), "a": 2.0}, VECTOR),
     ],
 )
@@ -213,3 +213,12 @@ def test_a_design_gains_a_parameter_and_keeps_its_cells(run, capsys, is_flag_lat
     assert (
         ss.verify(results if is_flag_late else ss.archive(results, "a.zip")).verdict == "identical"
     )
+
+
+def test_a_new_fact_about_the_sample_cannot_be_accepted_into_old_rows(run, capsys):
+    design = "@ss.design\ndef drawn(rng):\n    return ss.Sample({'y': rng.normal(size=3)}, 0)"
+    run(project(design, grid='design = "drawn"'))
+    edit("plugins.py", "size=3)}, 0)", "size=3)}, 0, extras={'size': 3})")
+    rows = run("study.toml", accept_edit=["drawn"]).replications
+    assert rows["sample_size"].eq(3).all()
+    assert "--accept-edit kept no results of design drawn" in capsys.readouterr().err

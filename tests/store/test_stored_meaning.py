@@ -80,6 +80,12 @@ def test_a_shared_folder_is_pointed_out_and_can_be_narrowed(run, capsys):
     assert "4 replications per cell" in cli("table", "out", "--current").stdout
 
 
+def test_another_shards_replications_are_not_called_surplus(run, capsys):
+    run(project())
+    run("study.toml", shard="1/2")
+    assert "beyond" not in capsys.readouterr().err
+
+
 def test_coverage_by_hand(run):
     results = run(project(OWN, '["mean", "own", "noisy"]', reps=60))
     rows = results.intervals(0.5)
