@@ -228,7 +228,7 @@ def _widths(grid: Grid, type_size: int, wraps_entries: bool = False) -> Floats:
 
 
 def _fits(grid: Grid) -> bool:
-    return _widths(grid, _TYPE_SIZES[0]).sum() <= _TEXT_WIDTH
+    return bool(_widths(grid, _TYPE_SIZES[0]).sum() <= _TEXT_WIDTH)
 
 
 def _fit_for(panels: list[Grid]) -> _Fit:

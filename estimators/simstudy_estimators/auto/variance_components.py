@@ -44,7 +44,9 @@ def treatment_components(z: Floats, residuals: Residuals, clusters: Ints | None)
     non_binary_rows = non_binary(z)
     units = np.arange(n) if clusters is None else clusters
     # The signs only stand in for an expectation, so every sample may have the same.
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_FLIPS, units.max() + 1))[:, units]
+    signs = np.random.default_rng(0).choice(np.array([-1.0, 1.0]), (_FLIPS, units.max() + 1))[
+        :, units
+    ]
     low, high = np.split(cosine_basis(non_binary_rows), [_LOW_FREQUENCIES * len(non_binary_rows)])
     kinds = [*map(_linear_kernel, (non_binary_rows**2, low, high)), _pairwise_kernel(z)]
     components = [
@@ -98,7 +100,7 @@ def _test_component(
     mean = mix @ within @ mix
     products = np.tensordot(mix, flipped, 1) * np.tensordot(mix, images, 1)
     variance = 2 * _squares_between(products, units)
-    if min(excess, mean, variance) < 1e-6:
+    if np.min([excess, mean, variance]) < 1e-6:
         return None
     df = 2 * mean**2 / variance  # The χ² with this mean and variance is Satterthwaite's.
     p_value = chdtrc(df, df * (1 + excess / mean))
