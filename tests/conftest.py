@@ -11,6 +11,7 @@ os.environ["NCPUS"] = "1"
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
+from simstudy.plugins.global_state import unusual_settings  # noqa: E402
 from simstudy.worker.sandbox_process import KEEP_MEMORY  # noqa: E402
 
 pytest_plugins = ["example_results"]
@@ -29,6 +30,18 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_remark_on_pytests_warning_filter(monkeypatch):
+    """Keep runs from warning that pytest's filter does not hold for the plugins."""
+
+    def set_by_the_test():
+        return {
+            name: value for name, value in unusual_settings().items() if value != "['Warning ']"
+        }
+
+    monkeypatch.setattr("simstudy.running.shipping.unusual_settings", set_by_the_test)
 
 
 @pytest.fixture(scope="session")

@@ -49,4 +49,4 @@ def test_mypy_finds_misspelt_names_and_choices():
     program = "\n".join(["import simstudy as ss", *mistakes, 'ss.plot("x", "zip", log="y")'])
     words = [sys.executable, "-m", "mypy", write("a.py", program).resolve()]
     output = subprocess.run(words, capture_output=True, text=True, cwd=ROOT).stdout
-    assert set(re.findall(r":(\d+): error", output)) == set("234567")
+    assert set(re.findall(r"a\.py:(\d+): error", output)) == set("234567")

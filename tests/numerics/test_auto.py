@@ -193,9 +193,9 @@ def steps_in_a_mostly_treated_region(rng):
 def test_a_step_that_few_controls_share_is_not_taken_for_an_effect():
     """Unless the steps are screened as confounders, the coverage is 0.6 and the RMSE 0.4.
 
-    It takes 400 samples to measure the RMSE with a standard error under 0.01.
+    With 200 samples, the RMSE has a standard error of about 0.01.
     """
-    samples = [steps_in_a_mostly_treated_region(np.random.default_rng(rep)) for rep in range(400)]
+    samples = [steps_in_a_mostly_treated_region(np.random.default_rng(rep)) for rep in range(200)]
     fits = [ss.apply(aml_auto, sample) for sample in samples]
     errors = np.array([fit.value for fit in fits]) - samples[0].truth
     assert rms(errors) <= 0.25

@@ -112,11 +112,9 @@ def test_a_replications_data_come_back(run, capsys):
     for name in ("a.csv", "a.pkl"):
         cli("replay", "out", "--cell", row["cell_id"], "--rep", 3, "--save", name)
     cli("redraw", "out", "--cell", "n=9,mu=1", "--rep", 3, "--save", "a.npz")
-    for data in (
-        pd.read_csv("a.csv"),
-        pickle.loads(Path("a.pkl").read_bytes()).data,
-        np.load("a.npz"),
-    ):
+    with np.load("a.npz") as file:
+        arrays = dict(file)
+    for data in (pd.read_csv("a.csv"), pickle.loads(Path("a.pkl").read_bytes()).data, arrays):
         np.testing.assert_allclose(data["y"], sample.data["y"])
     with pytest.raises(ss.InputError, match="2 cells have these values"):
         ss.redraw(results, cell={"n": 9})

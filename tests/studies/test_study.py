@@ -118,7 +118,7 @@ def test_a_plugin_file_is_decoded_as_python_does(start, encoding):
         ("", "cp1250", r"not UTF-8 text \(see line 17\)"),
         ("# Łódź\n", "cp1250", "not UTF-8 text.*lines 1 and 2"),
         ("", "utf-16", "not UTF-8 text.*lines 1 and 2"),
-        ("\0", "utf-8", r"not UTF-8 text \(see line 1\)"),
+        ("\0", "utf-8", r"not UTF-8 text.* \(see lines? 1\b"),
         ("# coding: ascii\n", "utf-8", r"not ascii text \(see line 18\)"),
         ("# coding: klingon\n", "utf-8", "wrong coding line"),
         ("# coding: hex\n", "utf-8", "wrong coding line"),

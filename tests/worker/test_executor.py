@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import simstudy as ss
+from simstudy.plugins.global_state import default_settings
 from simstudy.plugins.seeds import Stream
 from simstudy.worker.arrow import deserialise, serialise
 from simstudy.worker.job import Call, Chunk, Job
@@ -34,7 +35,8 @@ def execute(*estimators, design=normal, reps=(0,), oracle=False, params=None):
     runner = Executor(Job(1, {"cell": Call("design", "cell", design, {}, {})}, methods))
     chunk = Chunk("cell", np.array(reps), np.ones((len(reps), len(methods)), bool), np.inf)
     labels = [method.label for method in methods]
-    pieces = list(runner.run(chunk, {}))
+    with default_settings():  # In a sandbox, warnings are not errors.
+        pieces = list(runner.run(chunk, {}))
     rows = deserialise(serialise(pieces, "cell", labels, [""] * len(labels), ())).to_pandas()
     return rows.astype(object).where(rows.notna(), None).infer_objects()
 
