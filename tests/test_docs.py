@@ -20,6 +20,7 @@ from helpers import ROOT, program, write
 import simstudy as ss
 import simstudy_estimators
 from simstudy import toolkit
+from simstudy.store.versions import versions_behind
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.MULTILINE | re.DOTALL)
@@ -99,13 +100,29 @@ def test_the_papers_results_are_fresh_and_as_the_readme_says():
     assert (counts["stored"].sum(), counts["missing"].sum()) == (32 * 7 * 200, 0)
     assert results.summary["reps"].tolist() == [200] * 32 * 7
     z, minutes = ss.compare(results)["z"], results._manifest.runs[0].seconds / 60
-    coverage = results.summary.groupby("estimator")["coverage"].mean()
     assert len(z) == 512
     assert z.abs().max() <= 3
     for claim in (
         f"All {len(z)} published figures are reproduced within 3",
         f"takes {minutes:.0f} minutes",
-        f"mean coverage of {coverage['aml_auto']:.3f}",
-        f"best feasible estimator has {coverage[['dr_plugin', 'aml', 'aml_plus']].max():.3f}",
     ):
         assert claim in " ".join(readme.split())
+    table = ss.table(
+        results,
+        where={"n": 600, "p": 6},
+        measures=["rmse", "coverage"],
+        estimators=["dr_plugin", "aml", "aml_plus", "dr_oracle"],
+        digits=2,
+        format="markdown",
+    )
+    assert str(table).split("\n\n")[0] in readme
+
+
+def test_the_pinned_requirements_are_those_that_made_the_papers_results():
+    folder = ROOT / "results" / "paper"
+    lines = (folder / "requirements.txt").read_text("utf-8").split()
+    pins = dict(line.split("==") for line in lines)
+    versions = versions_behind(ss.load(folder)._manifest)
+    del versions["python"], versions["simstudy"]
+    assert {"numpy", "scipy", "numba"} <= versions.keys()
+    assert versions == {name: [pins[name]] for name in versions}
