@@ -15,10 +15,12 @@ from helpers import SIMSTUDY, command, edit, numbers, on_both_pools, project, so
 
 import simstudy as ss
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="uses POSIX signals")
+IS_WINDOWS = sys.platform == "win32"
+sends_signals = pytest.mark.skipif(IS_WINDOWS, reason="it sends POSIX signals")
 
 DISASTERS = """
-import ctypes, os, re, signal
+import faulthandler, os, re
+import psutil
 
 def unlucky(data):
     return data["y"][0] == FIRST
@@ -29,11 +31,11 @@ def hang_holding_the_gil():
 @ss.estimator
 def segfault(data, ctx):
     print("noise on standard output")
-    return ctypes.string_at(0) if unlucky(data) else 0
+    return faulthandler._sigsegv() if unlucky(data) else 0
 
 @ss.estimator
 def out_of_memory(data, ctx):
-    return os.kill(os.getpid(), signal.SIGKILL) if unlucky(data) else 0
+    return psutil.Process().kill() if unlucky(data) else 0
 
 @ss.estimator
 def hang(data, ctx):
@@ -76,8 +78,9 @@ def test_each_disaster_is_one_row(run):
         "shared step step",
         "shared step step",
     ]
+    causes = ["code", "code"] if IS_WINDOWS else ["SIGSEGV", "out of memory"]
     for message, part in zip(
-        failed["message"], ["SIGSEGV", "out of memory", "1.5 s", "code 7", "code 7"], strict=True
+        failed["message"], [*causes, "1.5 s", "code 7", "code 7"], strict=True
     ):
         assert part in message
     assert list(rows.loc[rows["estimator"] == "first", "estimate"]) == list(first)
@@ -141,6 +144,7 @@ def gone(process):
     return True
 
 
+@sends_signals
 def test_interrupted_and_killed_runs_end_bit_identical(run):
     study = project(SLOW, '["mean", "slow"]', reps=400)
     with driver(study) as (process, family):
@@ -166,6 +170,7 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
     )
 
 
+@sends_signals
 def test_finished_work_is_stored_while_a_slow_estimator_runs():
     study = project(SLOW, '["slow", { name = "slow", label = "endless", seconds = 1e4 }]', reps=1)
     edit("plugins.py", "0.03", "0.3")
