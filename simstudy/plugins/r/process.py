@@ -26,6 +26,8 @@ from simstudy.util.processes import Watchdog, end_children
 _SIZE = struct.Struct("d")
 _POLL_SECONDS = 0.1
 _PROGRESS_SECONDS = 0.02
+# With its usual heap, R spends a tenth of a quick plugin's time collecting garbage.
+_HEAP_SIZE = "--min-nsize=1000k"
 
 
 class RError(Exception):
@@ -167,7 +169,7 @@ class RProcess:
             }
             with _without_sigusr2():
                 self._process = subprocess.Popen(
-                    [_rscript(), str(Path(__file__).with_name("server.R"))],
+                    [_rscript(), _HEAP_SIZE, str(Path(__file__).with_name("server.R"))],
                     stdin=subprocess.DEVNULL, stdout=output, stderr=output, cwd=self.folder,
                     env=original_environment() | settings,
                 )  # fmt: skip
