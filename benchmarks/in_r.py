@@ -7,6 +7,8 @@ from pathlib import Path
 from shutil import rmtree
 from typing import NamedTuple
 
+import numpy as np
+
 from benchmarks.common import timed
 from benchmarks.runner import SIMSTUDY
 
@@ -77,15 +79,18 @@ def _seconds(workload, folder):
 
     def in_r(code):
         (folder / "script.R").write_text(start + code)
-        return timed(run, ["Rscript", "script.R"], repeats=3)[0]
+        run(["Rscript", "script.R"])
 
     def with_simstudy():
         run([*SIMSTUDY, "run", "study.toml", "--workers", "1"])
         rmtree(folder / "results")
 
-    seconds = {"loop": in_r(LOOP), "simstudy": timed(with_simstudy, repeats=3)[0]}
+    contenders = {"loop": partial(in_r, LOOP), "simstudy": with_simstudy}
     try:
-        seconds["SimDesign"] = in_r(SIMDESIGN)
+        in_r("library(SimDesign)")
+        contenders["SimDesign"] = partial(in_r, SIMDESIGN)
     except subprocess.CalledProcessError:
-        print("SimDesign did not run. Is it installed?")
-    return seconds
+        print("SimDesign is not installed.")
+    # They take turns, since a shared machine's speed drifts.
+    rounds = [[timed(contender)[0] for contender in contenders.values()] for _ in range(3)]
+    return dict(zip(contenders, np.median(rounds, axis=0), strict=True))
