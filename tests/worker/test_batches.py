@@ -106,7 +106,7 @@ def test_a_whole_batchs_rows_are_those_of_its_samples(design, result, monkeypatc
     monkeypatch.setattr(batches, "columns_at_once", lambda *_: ({}, np.array([], int)))
     ordinary = rows_of(lambda y, ctx: result(y), design)
     for rows in (quick, ordinary):  # A row of a data frame is named by its place in the batch.
-        rows["result_form"] = rows["result_form"].str.replace(r"\], \d+\]$", "]]", regex=True)
+        rows["result_form"] = rows["result_form"].str.replace(r"\], \d+, null\]$", "]]", regex=True)
     pd.testing.assert_frame_equal(quick, ordinary)
     assert sum(counts) > 10
 
