@@ -1,9 +1,11 @@
 """One replication again, with its tracebacks and a debugger, or only its sample."""
 
 import pickle
+import platform
 import re
 import subprocess
 import sys
+import tempfile
 from collections.abc import Mapping
 from contextlib import closing
 from pathlib import Path
@@ -159,10 +161,15 @@ def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder
 def _in_new_process(packed: PackedJob, order: Replay | Redraw) -> Any:
     """Carry out an order in a process like a worker's, and relay its input and output."""
     program = "from simstudy.worker.sandbox.replay import main; main()"
-    with subprocess.Popen(
-        [sys.executable, "-P", "-c", program],
-        stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=sandbox_environment(packed.threads),
-    ) as process, closing(Watchdog(process)):  # fmt: skip
+    with (
+        # A process that crashes cannot remove its own temporary files.
+        tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True) as scratch,
+        subprocess.Popen(
+            [sys.executable, "-P", "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+            env=sandbox_environment(packed.threads) | {"TMPDIR": scratch},
+        ) as process,
+        closing(Watchdog(process, scratch)),
+    ):  # fmt: skip
         try:
             ended = _converse(process, packed, order)
         except (EOFError, BrokenPipeError):
@@ -214,6 +221,7 @@ def plugins_of(folder: Folder) -> PackedJob:
     """Return the plugins as their files are now, or else as a script's last run left them."""
     saved = folder.path / PYTHON_PLUGINS
     if folder.manifest.study.definition is None and saved.exists():
+        _check_same_python(folder)
         try:
             return loaded(saved.read_bytes(), (folder.path / folder.manifest.study.root).resolve())
         except (pickle.UnpicklingError, EOFError, ValueError) as error:
@@ -222,6 +230,20 @@ def plugins_of(folder: Folder) -> PackedJob:
             ) from error
     inspection = Inspection(study_of(folder.manifest, folder.path))
     return pack(job_for(inspection), inspection)
+
+
+def _check_same_python(folder: Folder) -> None:
+    """Refuse functions that another Python compiled, since calling them would crash this one."""
+    running = platform.python_version()
+    then, now = (
+        version.rpartition(".")[0]
+        for version in (folder.manifest.libraries.get("python", running), running)
+    )
+    if then != now:
+        raise InputError(
+            f"the study's functions were saved from a script or notebook by Python {then}, and "
+            f"Python {now} cannot run them. Use Python {then}, or run the script again."
+        )
 
 
 def _find_cell(folder: Folder, wanted: Any) -> str:

@@ -183,3 +183,20 @@ def test_r_ignores_the_signal_of_lsfs_time_limit(run):
     keys = {"plugins": ["plugins.R"], "estimators": ["signalled"], "reps": 3}
     rows = run(ss.Study(grid={"design": "draw"}, **keys)).replications
     assert (rows["status"] == "ok").all() and not Path(".RData").exists()
+
+
+def test_a_scripts_functions_are_not_run_by_another_python(run, monkeypatch):
+    design = ss.design(lambda rng: ss.Sample(rng.normal(), 0))
+    run(ss.Study(grid={"design": design}, estimators=[ss.estimator(lambda y, ctx: y)], reps=2))
+    monkeypatch.setattr("platform.python_version", lambda: "3.99.0")
+    with pytest.raises(ss.InputError, match=r"Python 3\.99 cannot run them"):
+        ss.replay("out")
+
+
+def test_a_replay_that_crashes_leaves_no_temporary_folder(temporary_folder):
+    study = project(
+        "import os\n@ss.estimator\ndef dying(data, ctx): os._exit(3)", '["dying"]', reps=1
+    )
+    command("run", study, "--out", "out")
+    assert "ended, with the code 3" in command("replay", "out").stderr
+    assert not list(temporary_folder.iterdir())
