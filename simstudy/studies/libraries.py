@@ -1,9 +1,10 @@
 """The versions of Python and of the libraries behind a study's results."""
 
 import platform
+import re
 import sys
-from collections.abc import Iterable, Mapping
-from functools import cache
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from importlib import metadata
 
 from simstudy.util.version import __version__
@@ -23,13 +24,24 @@ def versions(distributions: Iterable[str]) -> dict[str, str]:
 def distributions_of(imported: Iterable[str]) -> list[str]:
     """Return the distributions that have these modules, as PyYAML has yaml."""
     modules = sorted(set(imported) - sys.stdlib_module_names - {"", "simstudy"})
-    names = (_KNOWN.get(name, name) for name in modules)
-    return [
-        distribution
-        for name in names
-        for distribution in ([name] if _version(name) else _by_module().get(name, ()))
-        if distribution  # One without metadata has no name.
-    ]
+    names = [_KNOWN.get(name, name) for name in modules]
+    others = {name for name in names if not _version(name)}
+    found = list(_providers(others)) if others else []
+    return [name for name in names if name not in others] + found
+
+
+def _providers(modules: set[str]) -> Iterator[str]:
+    """Yield the distributions that have any of these modules.
+
+    `metadata.packages_distributions` gives nothing at all if one has lost its metadata, as after
+    an interrupted uninstall.
+    """
+    for distribution in metadata.distributions():
+        listed = (distribution.read_text(file) or "" for file in ("top_level.txt", "RECORD"))
+        if not modules.isdisjoint(re.findall(r"(?m)^\w+(?=[/.]|$)", "\n".join(listed))):
+            with suppress(FileNotFoundError, KeyError):
+                if name := distribution.metadata["Name"]:
+                    yield name
 
 
 def _version(distribution: str) -> str | None:
@@ -37,11 +49,3 @@ def _version(distribution: str) -> str | None:
         return metadata.version(distribution)
     except (metadata.PackageNotFoundError, ValueError, FileNotFoundError):
         return None
-
-
-@cache
-def _by_module() -> Mapping[str, list[str]]:
-    try:
-        return metadata.packages_distributions()
-    except FileNotFoundError:  # An uninstalled package has left a folder without metadata.
-        return {}

@@ -170,13 +170,16 @@ def test_a_process_that_cannot_start_says_why():
     assert "ModuleNotFoundError" in last
 
 
-def test_the_manifest_has_the_versions_of_imported_libraries(run):
+def test_the_manifest_has_the_versions_of_imported_libraries(run, monkeypatch):
+    write("site/half_removed-1.dist-info/RECORD", "half_removed.py,,\n")
+    monkeypatch.syspath_prepend("site")
     more = "import yaml\n@ss.estimator\ndef late(data, ctx):\n    import psutil\n    return 0"
     run(project(more, '["late"]', reps=1))
     libraries = json.loads(Path("out/manifest.json").read_text())["libraries"]
     assert {"pyyaml", "psutil"} <= set(map(str.lower, libraries))
 
 
+@pytest.mark.slow
 def test_quick_plugins_that_only_read_the_global_generators_are_seeded(run):
     more = """
     import copy, random
