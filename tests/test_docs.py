@@ -74,6 +74,7 @@ def documented():
             )
 
 
+@pytest.mark.slow
 def test_the_docstrings_say_what_is_returned_and_their_examples_run():
     runner = doctest.DocTestRunner()
     for value in documented():

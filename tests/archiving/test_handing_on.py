@@ -118,6 +118,7 @@ ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
     assert "Łódź" in Path("elsewhere/study/code/run.py").read_text("cp1250")
 
 
+@pytest.mark.slow
 def test_a_notebooks_study_moves_too(home, capsys):
     cells = [
         "import numba, numpy as np, simstudy as ss\nfrom tools.centres import middle",

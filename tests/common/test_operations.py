@@ -16,6 +16,7 @@ UNSHARDED = ["unequal_reps"]  # A study that runs to a precision cannot be split
 
 
 @pytest.mark.parametrize("study", RUNNABLE)
+@pytest.mark.slow
 def test_status_and_replay_give_the_stored_numbers(folder_of, study):
     folder = folder_of(study)
     counts = ss.status(folder).counts

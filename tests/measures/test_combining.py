@@ -31,6 +31,7 @@ def several(request):
         ("miss_low", {}),
     ],
 )
+@pytest.mark.slow
 def test_errors_over_cells_match_the_spread_across_studies(several, measure, options):
     assert_errors_are_right(figures(several, measure, over=["p"], **options))
 
@@ -146,6 +147,7 @@ def test_failures_and_missing_cells_are_never_passed_over():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_equals_are_rarely_marked_worse(measure, options):
     def shifted(p, noise):
         return {

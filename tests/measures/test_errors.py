@@ -30,6 +30,7 @@ def two_methods(request):
         "quantile(estimate, 0.05)", "quantile(estimate, 0.9)",
     ],
 )  # fmt: skip
+@pytest.mark.slow
 def test_errors_of_single_figures(two_methods, measure):
     assert_typical_errors_are_right(figures(two_methods, measure))
 

@@ -48,6 +48,7 @@ def noise(rng):
 @pytest.mark.parametrize(
     "measure", ["rmse", "mse", "mae", "emp_se", "bias", "coverage", "ci_width"]
 )
+@pytest.mark.slow
 def test_equals_are_rarely_marked_worse(measure, count, noise):
     shared = noise()
     errors = [0.8 * shared + 0.6 * noise() for _ in range(count)]

@@ -225,6 +225,7 @@ def test_steps_that_confound_a_dose_are_found_whatever_its_effect(effect):
     assert abs(z_scores(map(draw, range(10))).mean()) < 1.3
 
 
+@pytest.mark.slow
 def test_a_searched_product_seldom_passes_by_chance(monkeypatch):
     """Each false term moves a dose's estimate by about half of its standard error."""
     samples = [ordinary(np.random.default_rng(rep), 500, 0.5, dose=True) for rep in range(30)]

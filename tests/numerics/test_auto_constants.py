@@ -70,6 +70,7 @@ def linear(rng):
         ("_PROGNOSIS_EFFECT_FLOOR", lambda x, w: w * (x[:, 1] - x[:, 1].mean())),
     ],
 )
+@pytest.mark.slow
 def test_a_floor_guards_against_an_error_that_the_residuals_do_not_show(
     with_and_without, floor, missed
 ):
@@ -221,6 +222,7 @@ def error_with_90_covariates(rng):
         (learners, "_MAX_DF_SHARE", np.inf, noise_lost_from_the_dose, 4, 0.5),
     ],
 )
+@pytest.mark.slow
 def test_a_learner_does_worse_without_its_constant(
     monkeypatch, module, name, without, loss, count, max_ratio
 ):

@@ -136,6 +136,7 @@ def test_own_functional_matches_the_built_in_one():
     )
 
 
+@pytest.mark.slow
 def test_residual_balancing_with_more_columns_than_rows():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(150, 300))

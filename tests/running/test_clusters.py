@@ -83,6 +83,7 @@ def dask(tmp_path):
         process.wait(30)
 
 
+@pytest.mark.slow
 def test_workers_join_and_die_and_have_no_files(dask, run, tmp_path, monkeypatch):
     (tmp_path / "project").mkdir()
     monkeypatch.chdir(tmp_path / "project")

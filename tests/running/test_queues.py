@@ -139,6 +139,7 @@ def test_grid_engine_may_use_another_shell(slurm):
 
 
 @pytest.mark.parametrize("kind", ["sge", "htcondor"])
+@pytest.mark.slow
 def test_the_queues_own_log_explains_a_job_that_died(slurm, kind):
     listing = "[ -f new ] && rm new && echo 7 idle; true"
     stand_ins(

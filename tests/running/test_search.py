@@ -39,6 +39,7 @@ def hodges_risk(theta):
     return 0.01 + integrate.quad(inside, -(100**-0.25), 100**-0.25)[0]
 
 
+@pytest.mark.slow
 def test_the_peak_of_hodges_risk_is_found_and_a_flat_risk_is_said_to_be(capsys):
     between = {"theta": (0, 2), "idle": (1, 50)}
     found = ss.search(STUDY, "mse", between=between, out="out").set_index("estimator")
@@ -124,6 +125,7 @@ def test_a_replications_data_come_back(run, capsys):
     assert "has changed" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_the_overview_and_readers_are_told_of_the_run():
     pty = pytest.importorskip("pty")
     more = """

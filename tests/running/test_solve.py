@@ -126,6 +126,7 @@ def test_there_is_no_answer_at_a_level_that_the_estimator_lacks(own, capsys):
 
 
 @pytest.mark.parametrize("command", ["solve", "search"])
+@pytest.mark.slow
 def test_a_folder_that_varies_an_estimators_parameter_is_handed_on(command):
     study = project(estimators='["mean"]', reps=20)
     if command == "solve":

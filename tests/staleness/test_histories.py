@@ -129,6 +129,7 @@ def kill_after(changes, patch):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SIMSTUDY_HISTORIES", 3))))
+@pytest.mark.slow
 def test_a_folder_ends_equal_to_one_computed_afresh(seed, monkeypatch):
     choose, project = random.Random(seed), Project(Path("project"), monkeypatch)
     project.run("out", 1)

@@ -70,6 +70,7 @@ def test_unknown_names_are_refused_before_the_run(run, study):
 
 
 @on_both_pools
+@pytest.mark.slow
 def test_a_setup_runs_once_for_the_parameters_that_it_names(run, tmp_path):
     grid = 'design = "fixed"\nn = [5, 8]\nmu = [0, 1]'
     study = project(SETUP.format(folder=str(tmp_path)), reps=200, grid=grid)

@@ -83,6 +83,7 @@ def named(rng, city: str, mu: float):
 
 
 @pytest.mark.parametrize("has_study_file", [True, False])
+@pytest.mark.slow
 def test_the_encoding_of_scenarios_is_kept_with_the_results(has_study_file):
     Path("cells.csv").write_text("city,mu\nŁódź,0\nOslo,1\n", "cp1250")
     block = BLOCK.replace("normal", "named")
