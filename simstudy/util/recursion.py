@@ -8,8 +8,9 @@ from typing import TypeVar
 
 Result = TypeVar("Result")
 
-_STACK_BYTES = 2**29
-_MAX_DEPTH = 500_000
+# Python on Windows refuses a stack of 256 MB or more.
+_STACK_BYTES = 255 * 2**20 if sys.platform == "win32" else 512 * 2**20
+_MAX_DEPTH = 250_000 if sys.platform == "win32" else 500_000
 
 
 def with_deep_stack(work: Callable[[], Result]) -> Result:
