@@ -83,7 +83,8 @@ class PathNames:
         for here in self._here:
             for folder, name in ((here, "."), (here.parent, "..")):
                 if len(folder.parts) > 2:
-                    text = text[:1] + text[1:].replace(f"{folder}{os.sep}", f"{name}/")
+                    for written in dict.fromkeys([f"{folder}{os.sep}", f"{folder.as_posix()}/"]):
+                        text = text[:1] + text[1:].replace(written, f"{name}/")
         if not is_full_path(text):
             return text
         return self.of_path(PurePath(text)) + ("/" if text.endswith(("/", os.sep)) else "")

@@ -223,8 +223,9 @@ def _definition(study: ResolvedStudy) -> dict[str, Any] | None:
 
     def within_project(text: str) -> str:
         name = is_full_path(text) and project_name(text, str(study.root))
-        is_same = name and os.path.normpath(study.root / name) == text.rstrip(os.sep)
-        return f"{PROJECT}{name}{text[len(text.rstrip(os.sep)) :]}" if is_same else text
+        path = text.replace("/", os.sep).rstrip(os.sep)  # Windows takes either separator.
+        is_same = name and os.path.normpath(study.root / name) == path
+        return f"{PROJECT}{name}{text[len(path) :]}" if is_same else text
 
     if any(plugin.origin == IN_PYTHON for plugin in study.plugins.values()):
         return None

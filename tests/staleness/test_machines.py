@@ -69,10 +69,11 @@ def test_a_local_dask_cluster_serves_its_dashboard_on_loopback(capsys):
             assert urlopen(address.replace("status", "health")).read() == b"ok"
         finally:
             Path("go").touch()
-        assert {connection.laddr.ip for connection in new if connection.status == "LISTEN"} == {
-            "127.0.0.1"
-        }
         assert numbers(running.result()).equals(numbers(ss.run(study, "plain", workers=1)))
+    listening = {connection.laddr.ip for connection in new if connection.status == "LISTEN"}
+    if sys.platform == "win32" and not listening:
+        pytest.skip("Wine does not list the sockets that a process listens on")
+    assert listening == {"127.0.0.1"}
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it sends a POSIX signal")
