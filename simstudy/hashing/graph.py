@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import pickle
 from collections import deque
 from collections.abc import Callable, Iterable
@@ -77,6 +78,8 @@ class Graph(pickle.Pickler):
         while self._waiting or self._sets:
             value, self.owner = (self._waiting or self._sets).popleft()
             self._listing = self._list(value)
+            if os.sep != "/":
+                self._listing = list(map(self._with_slashes, self._listing))
             floats_before = len(self.floats)
             written = self._written()
             links = repr(self._links).encode()
@@ -92,6 +95,14 @@ class Graph(pickle.Pickler):
                 self._parts[self.owner.name] = hashlib.blake2b(digest_size=DIGEST_SIZE)
             self._parts[self.owner.name].update(written)
         return total.hexdigest()
+
+    def _with_slashes(self, member: Any) -> Any:
+        """Replace a relative path of Windows by the text that other systems would have."""
+        if type(member) is tuple and _is_shallow(member, 3):
+            return tuple(map(self._with_slashes, member))
+        if type(member) is str and (text := self._text(member)) == member.replace(os.sep, "/"):
+            return text
+        return member
 
     def _written(self, hides_floats: bool = False) -> bytes:
         """Pickle the current object's listing, and number the objects that it links to."""
