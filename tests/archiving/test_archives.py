@@ -228,6 +228,8 @@ def test_a_link_counts_as_its_target_and_a_listing_packs_only_what_is_read(tmp_p
     for name in ("a.csv", "patients.xlsx"):
         write(f"data/{name}", "1")
     Path("data/unread").symlink_to(private)
+    if not Path("data/unread").is_symlink():
+        pytest.skip("Wine does not support symbolic links")
     Path("data/b.csv").symlink_to(private)
     results = run_reading('sum(float(f.read_text()) for f in Path("data").glob("*.csv"))')
     with pytest.raises(ss.InputError, match=r"data/b.csv \(a link to .*netrc, which is hidden\)"):

@@ -1,6 +1,7 @@
 """The overview: what it finds, and how seldom it finds what is not there."""
 
 import shlex
+import sys
 
 import numpy as np
 import pandas as pd
@@ -157,6 +158,7 @@ def test_a_finding_of_two_like_estimators_is_printed_once(rows, wrap):
     assert "poor has" not in text
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="shlex splits words as a POSIX shell does")
 def test_a_level_with_a_line_break_can_be_pasted(run):
     @ss.design
     def normal(rng, group: str):

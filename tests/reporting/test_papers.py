@@ -205,7 +205,8 @@ def test_a_varied_estimator_keeps_its_look_and_one_estimand_is_named():
 
 def test_the_first_commands():
     project()
-    assert "simstudy table results/study" in cli("run", "study.toml", "--workers", "1").stderr
+    said = cli("run", "study.toml", "--workers", "1").stderr
+    assert f"simstudy table {Path('results/study')}" in said
     table = cli("table", "results/study", "--measures", "bias").stdout
     assert cli("table", "study.toml", "--measure", "bias").stdout == table
     assert cli("plot", "study.toml", "--measures", "bias").exit_code == 0
