@@ -119,6 +119,13 @@ def apply(estimator, data, rep=0, **params):
     return estimator(data, contexts(data, rep=rep)(), **params)
 
 
+def written_and_read(folder):
+    """Return a folder's rows as pandas reads them and as simstudy does, in the same order."""
+    frames = pd.read_parquet(Path(folder, "replications.parquet")), ss.load(folder).replications
+    order = ["cell_id", "estimator", "estimand", "rep"]
+    return [frame.sort_values(order, ignore_index=True) for frame in frames]
+
+
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 

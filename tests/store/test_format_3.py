@@ -5,7 +5,7 @@ import sys
 
 import pandas as pd
 import pytest
-from helpers import DATA, computed, numbers
+from helpers import DATA, computed, numbers, written_and_read
 
 import simstudy as ss
 
@@ -16,14 +16,7 @@ def stored(in_own_folder):
 
 
 def test_it_opens_whole():
-    order = ["cell_id", "estimator", "estimand", "rep"]
-    written, read = (
-        frame.sort_values(order, ignore_index=True)
-        for frame in (
-            pd.read_parquet("results/replications.parquet"),
-            ss.load("results").replications,
-        )
-    )
+    written, read = written_and_read("results")
     pd.testing.assert_frame_equal(read[written.columns], written)
     assert "noisy mean" in ss.table("results")
 
