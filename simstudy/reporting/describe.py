@@ -4,11 +4,10 @@ Every sentence rests on what the results folder records. What it cannot know is 
 """
 
 import re
-import textwrap
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from math import prod
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import pandas as pd
 
@@ -22,10 +21,9 @@ from simstudy.plugins.truths import SOLE_ESTIMAND
 from simstudy.reporting.display import Text
 from simstudy.reporting.notes import displayed
 from simstudy.reporting.options import DescribeRequest, ProseFormat
-from simstudy.reporting.output import WORD, Formatted, chosen_format
+from simstudy.reporting.output import WORD, chosen_format
+from simstudy.reporting.prose import Block, Todo, as_word, formatted
 from simstudy.reporting.selection import Selection
-from simstudy.reporting.tables.formats import TEXT_WIDTH, in_markdown, in_quarto
-from simstudy.reporting.tables.latex import in_latex, preamble
 from simstudy.store.migrations import has_unrecorded_versions
 from simstudy.store.versions import versions_behind
 from simstudy.util.options import with_options
@@ -34,15 +32,6 @@ from simstudy.util.writing import write_file
 
 _MOST_LISTED = 12
 _MOST_SEPARATE = 4
-
-
-class Todo(NamedTuple):
-    """Something that only the author can write."""
-
-    text: str
-
-
-Block = Text | Todo | list[Text]
 
 
 @with_options(DescribeRequest)
@@ -72,75 +61,10 @@ def describe(request: DescribeRequest) -> str:
         "Software": _software,
     }
     blocks = {title: list(filter(None, write(selection))) for title, write in sections.items()}
-    if format == "latex":
-        latex = "\n".join(map(_as_latex, blocks, blocks.values()))
-        output = Formatted("\n".join([*preamble(latex), latex]))
-        output._latex = str(output)
-    elif format == "text":
-        output = Formatted("\n".join(map(_as_text, blocks, blocks.values())))
-    else:
-        output = Formatted(_as_markdown(blocks, in_markdown))
-    output._markdown = _as_markdown(blocks, in_quarto)
+    output = formatted(blocks, format)
     if request.out is not None:
-        write_file(request.out, _as_word(blocks) if format == WORD else output.encode())
+        write_file(request.out, as_word(blocks) if format == WORD else output.encode())
     return output
-
-
-def _as_word(sections: dict[str, list[Block]]) -> bytes:
-    from simstudy.reporting.word import Document
-
-    document = Document()
-    for title, blocks in sections.items():
-        document.heading(title)
-        for block in blocks:
-            if isinstance(block, Todo):
-                document.paragraph(Text.of(f"TODO: {block.text}"), is_bold=True)
-            elif isinstance(block, list):
-                for entry in block:
-                    document.paragraph(entry, "List Bullet")
-            else:
-                document.paragraph(block)
-    return document.content()
-
-
-def _as_markdown(sections: dict[str, list[Block]], write: Callable[[Text], str]) -> str:
-    def written(block: Block) -> str:
-        if isinstance(block, Todo):
-            return f"**TODO: {write(Text.of(block.text))}**"
-        if isinstance(block, list):
-            return "\n".join(f"- {write(entry)}" for entry in block)
-        return write(block)
-
-    return "\n".join(
-        "\n\n".join([f"## {title}", *map(written, blocks)]) + "\n"
-        for title, blocks in sections.items()
-    )
-
-
-def _as_text(title: str, blocks: list[Block]) -> str:
-    def written(block: Block) -> str:
-        if isinstance(block, list):
-            entries = (f"- {entry.plain()}" for entry in block)
-            return "\n".join(
-                textwrap.fill(entry, TEXT_WIDTH, subsequent_indent="  ") for entry in entries
-            )
-        return textwrap.fill(
-            f"TODO: {block.text}" if isinstance(block, Todo) else block.plain(), TEXT_WIDTH
-        )
-
-    return "\n\n".join([title.upper(), *map(written, blocks)]) + "\n"
-
-
-def _as_latex(title: str, blocks: list[Block]) -> str:
-    def written(block: Block) -> str:
-        if isinstance(block, Todo):
-            return rf"\textbf{{TODO: {in_latex(Text.of(block.text))}}}"
-        if isinstance(block, list):
-            items = (rf"\item {in_latex(entry)}" for entry in block)
-            return "\n".join([r"\begin{itemize}", *items, r"\end{itemize}"])
-        return in_latex(block)
-
-    return "\n\n".join([rf"\subsection{{{title}}}", *map(written, blocks)]) + "\n"
 
 
 def _paragraph_of(selection: Selection, *sentences: Iterable[remarks.Remark]) -> Text:
