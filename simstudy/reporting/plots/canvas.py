@@ -1,8 +1,6 @@
 """A figure of panels for one selection, with one colour and marker per estimator."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
-from itertools import chain
-from math import ceil, prod
+from collections.abc import Mapping, Sequence
 from typing import Any
 from unicodedata import normalize
 
@@ -17,6 +15,7 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.reporting.display import Text
 from simstudy.reporting.mathematics import plain
 from simstudy.reporting.options import PlotRequest
+from simstudy.reporting.plots.facets import in_order, panel_of, places_of, share_ranges
 from simstudy.reporting.plots.style import (
     MARKERS,
     NotebookFigure,
@@ -34,8 +33,6 @@ ESTIMATOR = "estimator"
 PAGE = (8.0, 9.5)
 _SMALLEST_PANEL = (1.15, 0.95)
 _NOTE_POINTS = 7.5
-_MOST_ROWS = 6  # Panels that are placed by default get more columns, rather than more rows.
-_Panel = tuple[tuple[str, str], ...]  # A panel is known by its factors and their levels.
 
 
 def for_matplotlib(text: Text, width: int = 0) -> str:
@@ -167,9 +164,9 @@ class Canvas:
         The axes in `shared_axes` have one range for all the panels of an estimand and a measure.
         """
         separate = [ESTIMAND, self.measure_facet]
-        panels = {key: _panel_of(settings, separate) for key, settings in levels.items()}
-        ordered = _in_order(list(dict.fromkeys(panels.values())), separate)
-        places = _places_of(ordered, self.options.row, self.options.col, across)
+        panels = {key: panel_of(settings, separate) for key, settings in levels.items()}
+        ordered = in_order(list(dict.fromkeys(panels.values())), separate)
+        places = places_of(ordered, self.options.row, self.options.col, across)
         axes = self.panels(places, size, **sharing)
         columns = 1 + max(column for _, column in places.values())
         characters = int(13 * self.figure.get_figwidth() / columns) - 3
@@ -177,7 +174,7 @@ class Canvas:
             names = [self._title(name, level) for name, level in panel if level]
             axis.set_title(_lines_of(names, characters))
         if self.options.share:
-            _share_ranges(axes, places, separate, shared_axes)
+            share_ranges(axes, places, separate, shared_axes)
         return {key: axes[panel] for key, panel in panels.items()}
 
     def _title(self, factor: str, level: str) -> Text:
@@ -346,89 +343,6 @@ class Canvas:
         return Text.of(selection.estimator_name(labels[0], without), remarks)
 
 
-def _panel_of(settings: Mapping[str, str], first: Sequence[str]) -> _Panel:
-    """Return the settings as pairs, with those of the factors in `first` in front."""
-    names = dict.fromkeys([*(name for name in first if name in settings), *settings])
-    return tuple((name, settings[name]) for name in names)
-
-
-def _levels_in(panel: _Panel, factors: Collection[str]) -> tuple[str, ...]:
-    return tuple(level for name, level in panel if name in factors)
-
-
-def _levels_by_factor(panels: Sequence[_Panel]) -> dict[str, list[str]]:
-    """Return each factor's levels, in order of first appearance."""
-    levels: dict[str, list[str]] = {}
-    for name, level in dict.fromkeys(chain(*panels)):
-        levels.setdefault(name, []).append(level)
-    return levels
-
-
-def _in_order(panels: list[_Panel], factors: Collection[str]) -> list[_Panel]:
-    """Bring together the panels that have the same levels of these factors."""
-    levels = _levels_by_factor(panels)
-    return sorted(
-        panels,
-        key=lambda panel: [levels[name].index(level) for name, level in panel if name in factors],
-    )
-
-
-def _default_column_factor(panels: list[_Panel], across: int) -> str | None:
-    """Choose the factor of a grid's columns, if the factors are crossed and a grid would fit."""
-    counts = {name: len(levels) for name, levels in _levels_by_factor(panels).items()}
-    if len(counts) < 2 or prod(counts.values()) != len(panels):
-        return None
-    fitting = [name for name in counts if counts[name] <= across]
-    factor = max(reversed(fitting), key=counts.__getitem__, default=None)
-    return factor if factor and len(panels) / counts[factor] <= _MOST_ROWS else None
-
-
-def _places_of(
-    panels: list[_Panel], row: str | None, col: str | None, across: int
-) -> dict[_Panel, tuple[int, int]]:
-    """Return each panel's row and column.
-
-    Any other factor goes with the rows, or with the columns if only `row` is given.
-    """
-    if row is None and col is None and (col := _default_column_factor(panels, across)) is None:
-        return wrapped_places(panels, max(across, min(ceil(len(panels) / _MOST_ROWS), 6)))
-    factors = list(_levels_by_factor(panels))
-    in_rows = [name for name in factors if name != col] if col else [str(row)]
-    in_columns = [name for name in factors if name not in in_rows]
-    rows, columns = (
-        list(dict.fromkeys(_levels_in(panel, names) for panel in panels))
-        for names in (in_rows, in_columns)
-    )
-    return {
-        panel: (
-            rows.index(_levels_in(panel, in_rows)),
-            columns.index(_levels_in(panel, in_columns)),
-        )
-        for panel in panels
-    }
-
-
-def _share_ranges(
-    axes: Mapping[_Panel, Axes],
-    places: Mapping[_Panel, tuple[int, int]],
-    separate: Collection[str],
-    shared_axes: str,
-) -> None:
-    """Give one range to the panels that have the same levels of the `separate` factors."""
-    groups = {place: _levels_in(panel, separate) for panel, place in places.items()}
-    firsts: dict[tuple[str, ...], Axes] = {}
-    for panel, axis in axes.items():
-        row, column = places[panel]
-        group = groups[row, column]
-        first = firsts.setdefault(group, axis)
-        if "y" in shared_axes:
-            axis.sharey(first)
-            axis.tick_params(labelleft=groups.get((row, column - 1)) != group)
-        if "x" in shared_axes:
-            axis.sharex(first)
-            axis.tick_params(labelbottom=groups.get((row + 1, column)) != group)
-
-
 def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
     """Join the parts into lines. A part is broken only if it is too long for a line by itself."""
     lines: list[list[Text]] = []
@@ -442,11 +356,6 @@ def _lines_of(parts: Sequence[Text], width: int, separator: str = ", ") -> str:
 def failures_of(summary: Any, measure: NamedMeasure) -> Any:
     """Return the failures behind a measure, which for a score include the score's own."""
     return summary.get(failures_column(measure), summary["failures"]).fillna(0)
-
-
-def wrapped_places(keys: Sequence[Hashable], across: int) -> dict[Any, tuple[int, int]]:
-    columns = ceil(len(keys) / ceil(len(keys) / across)) if keys else 1
-    return {key: divmod(place, columns) for place, key in enumerate(keys)}
 
 
 def _write_below(axis: Axes, words: list[Text]) -> None:
