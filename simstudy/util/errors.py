@@ -5,10 +5,11 @@ import os
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from math import inf
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 
 class InputError(ValueError):
@@ -56,9 +57,12 @@ def path_of(value: object, wanted: str) -> Path:
     return Path(value)
 
 
-def check_whole(name: str, value: object, lowest: int, highest: int) -> None:
-    if not isinstance(value, Integral) or not lowest <= int(value) <= highest:
-        raise InputError(f"{name} = {value!r}; give a whole number from {lowest} to {highest:,}.")
+def check_whole(name: str, value: object, lowest: int, highest: float = inf) -> None:
+    """Refuse a value that is not a whole number within these limits."""
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or not lowest <= cast(int, value) <= highest:
+        limit = f" to {highest:,}" if highest < inf else ""
+        raise InputError(f"{name} = {value!r}; give a whole number from {lowest}{limit}.")
 
 
 def error_text(error: BaseException) -> str:

@@ -229,6 +229,7 @@ def test_a_jobs_cores_are_shared_among_its_workers(keys, threads, workers):
         ({"cores": 1}, "cores = 1 is too few for threads = 2"),
         ({"processes": 8}, "too few for threads = 2 in 8 processes"),
         ({"cores": "8"}, "give a whole number"),
+        ({"cores": True}, "give a whole number from 1[.]"),
         ({"memory": 16}, "give it with a unit"),
         ({"memory": None}, "'memory' is missing"),
     ],

@@ -5,7 +5,7 @@ import re
 import subprocess
 from typing import Any, NamedTuple
 
-from simstudy.util.errors import InputError, unknown
+from simstudy.util.errors import check_whole, located, unknown
 
 
 class QueueKind(NamedTuple):
@@ -27,9 +27,8 @@ KINDS = {
 def check_queue(settings: dict[str, Any]) -> None:
     if settings.get("type") not in list(KINDS):
         raise unknown("type in [cluster]:", settings.get("type"), KINDS)
-    jobs = settings.get("jobs", 1)
-    if type(jobs) is not int or jobs < 1:
-        raise InputError(f"jobs = {jobs!r} in [cluster]; give a whole number from 1.")
+    with located("[cluster]"):
+        check_whole("jobs", settings.get("jobs", 1), 1)
 
 
 def listed_jobs(kind: QueueKind) -> dict[str, str] | None:

@@ -10,7 +10,7 @@ from typing import Any
 from dask.utils import parse_bytes
 
 from simstudy.running.queues.jobs import setting
-from simstudy.util.errors import InputError, unknown
+from simstudy.util.errors import InputError, check_whole, unknown
 from simstudy.util.progress import Progress
 
 _WALLTIME = re.compile(r"(?:(\d+)-)?(\d+):(\d+):(\d+)")
@@ -37,8 +37,10 @@ def job_options(table: Options, threads: int, progress: Progress) -> Options:
             raise InputError(f"the key {key!r} is missing. Add it, as in {key} = {example}.")
     if not isinstance(memory := setting(options, "memory"), str):
         raise InputError(f'memory = {memory!r}; give it with a unit, as in memory = "16GB".')
-    cores = _count("cores", setting(options, "cores"))
-    processes = _count("processes", options.setdefault("processes", max(cores // threads, 1)))
+    cores = setting(options, "cores")
+    check_whole("cores", cores, 1)
+    processes = options.setdefault("processes", max(cores // threads, 1))
+    check_whole("processes", processes, 1)
     if processes * threads > cores:
         needs = f"threads = {threads}" + (f" in {processes} processes" if processes > 1 else "")
         raise InputError(f"cores = {cores} is too few for {needs}. Give each job more cores.")
@@ -77,12 +79,6 @@ def job_class(base: Any, threads: int) -> Any:
             return await self._call([f"{self.submit_command} < {shlex.quote(script)}"], shell=True)
 
     return Job
-
-
-def _count(key: str, value: Any) -> int:
-    if type(value) is not int or value < 1:
-        raise InputError(f"{key} = {value!r}; give a whole number from 1.")
-    return value
 
 
 def _seconds(walltime: Any) -> int | None:
