@@ -8,7 +8,8 @@ import pyarrow as pa
 from simstudy.readers.columns import MISSING_NUMBER, typed_columns
 from simstudy.readers.notation import is_number
 
-_SUMMARY_LABELS = {"total", "totals", "sum", "grand total", "subtotal", "average", "mean"}
+_TOTAL_LABELS = {"total", "totals", "sum", "grand total", "subtotal"}
+_SUMMARY_LABELS = {*_TOTAL_LABELS, "average", "mean"}
 _ROUNDING = 0.01  # A spreadsheet saves its sums as it shows them.
 _SAMPLE_ROWS = 100
 
@@ -17,11 +18,14 @@ def footer_kind(columns: list[pa.ChunkedArray], separator: str) -> str | None:
     """Return what the last row looks like, or None if it is data. The first column labels it."""
     labels, *others = columns
     label = labels[-1].as_py()
-    if is_number(label) or len(labels) < 3 or labels.index(label).as_py() < len(labels) - 1:
+    if is_number(label) or len(labels) < 2 or labels.index(label).as_py() < len(labels) - 1:
         return None
     is_below_numbers = all(map(is_number, labels[:-1][:_SAMPLE_ROWS].to_pylist()))
-    if label.casefold().rstrip(":") in _SUMMARY_LABELS:
-        is_summary = is_below_numbers or any(_summary_matches(others, separator))
+    if (word := label.casefold().rstrip(":")) in _SUMMARY_LABELS:
+        # The total of a single row repeats it.
+        repeats = len(labels) == 2 and all(column[0] == column[1] for column in others)
+        is_total_of_one = word in _TOTAL_LABELS and bool(others) and repeats
+        is_summary = is_below_numbers or is_total_of_one or any(_summary_matches(others, separator))
     elif not label:
         matches = _summary_matches(others, separator)
         is_summary = bool(matches) and all(matches)

@@ -167,6 +167,9 @@ def test_several_sheets_need_a_choice():
         ("rep,size,se\n1,1.5,1\n2,3,1\n,4.5,2\n", "line 4 looks like a row of totals"),
         ("rep,size,se\n1,1.5,1\n2,3,1\n,2.25,1\n", "line 4 looks like a row of totals or means"),
         ("rep,size\n1,0.01\n2,-0.02\nAverage,0\n", "line 4 looks like a row of totals or means"),
+        ("rep,size\n1,1.5\nTotal,1.5\n", "line 3 looks like a row of totals"),
+        ("name,size\na,1.5\nTotal,1.5\n", "line 3 looks like a row of totals"),
+        ("rep,size\n1,1.5\nSource: ours,\n", "line 3 looks like a note"),
         ("rep,size\n1,1.5\n2,3\n,\nSource: ours,\n", "line 5 looks like a note"),
         ('size,note\n1,a\n2,"slow\n3,b\n', "line 3 has a quotation mark that is never closed"),
         ('size,note\n1,"slow\n2,a\n3,"fast\n4,b\n', "line 2 has a quotation mark that is never"),
@@ -196,6 +199,11 @@ def test_never_a_silent_misread(text, message):
 )
 def test_unusual_data_is_not_taken_for_a_fault(text):
     assert read(text)["size"].tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize("rows", ["median,10\nmean,10\n", "direct,10\ntotal,20\n"])
+def test_the_second_of_two_scenarios_may_be_called_mean_or_total(rows):
+    assert len(read(f"name,size\n{rows}")) == 2
 
 
 @pytest.mark.parametrize("first", [-(2**53) - 2, 2**53, 2**64 - 2])
