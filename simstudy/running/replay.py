@@ -32,6 +32,7 @@ from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.records import Provenance
 from simstudy.studies.settings import MAX_REPS
 from simstudy.util.errors import InputError, RunError, check_whole, error_text, unknown
+from simstudy.util.launch import command_for
 from simstudy.util.log import warn
 from simstudy.util.processes import Watchdog, end_children
 from simstudy.util.wording import listed
@@ -160,12 +161,12 @@ def _located(results: Results | str | Path, cell: Any, rep: Any) -> tuple[Folder
 
 def _in_new_process(packed: PackedJob, order: Replay | Redraw) -> Any:
     """Carry out an order in a process like a worker's, and relay its input and output."""
-    program = "from simstudy.worker.sandbox.replay import main; main()"
+    command = command_for("simstudy.worker.sandbox.replay")
     with (
         # A process that crashes cannot remove its own temporary files.
         tempfile.TemporaryDirectory(prefix="simstudy-", ignore_cleanup_errors=True) as scratch,
         subprocess.Popen(
-            [sys.executable, "-P", "-c", program], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE,
             env=sandbox_environment(packed.threads) | {"TMPDIR": scratch},
         ) as process,
         closing(Watchdog(process, scratch)),
