@@ -71,12 +71,13 @@ def study_for_objects(subject: ModuleType | Callable[..., Any]) -> TrialStudy:
 
 def _plugins_in(module: ModuleType | None, registry: Registry) -> list[Plugin]:
     """Return the plugins of a module and its imported submodules, and a package's entry points."""
-    inner = [
-        m for name, m in sys.modules.items() if module and name.startswith(f"{module.__name__}.")
-    ]
-    members = [value for home in filter(None, [module, *inner]) for value in vars(home).values()]
+    if module is None:
+        return []
+    prefix = f"{module.__name__}."
+    submodules = [inner for name, inner in sys.modules.items() if name.startswith(prefix) and inner]
+    members = [value for home in [module, *submodules] for value in vars(home).values()]
     plugins = [registry.get(d.kind, value) for value in members if (d := declaration_of(value))]
-    if module and hasattr(module, "__path__"):
+    if hasattr(module, "__path__"):
         plugins += _in_package(module.__name__, registry)
     return list({plugin.function: plugin for plugin in plugins}.values())
 
