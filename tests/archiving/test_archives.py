@@ -41,6 +41,11 @@ def names_in(archive, folder="study/"):
     )
 
 
+def set_home(monkeypatch, folder):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(folder))
+
+
 def test_only_what_is_read_is_packed_and_private_files_must_be_named(monkeypatch, tmp_path):
     for name in (
         "home/project/.env",
@@ -49,8 +54,7 @@ def test_only_what_is_read_is_packed_and_private_files_must_be_named(monkeypatch
     ):
         write(name, "secret")
     monkeypatch.setenv("SCALE_FILE", str(write("home/data/scale.txt", "2").resolve()))
-    for name in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(name, str(tmp_path / "home"))
+    set_home(monkeypatch, tmp_path / "home")
     monkeypatch.chdir("home/project")
     pd.DataFrame({"size": [1.0, 2, 4]}).to_parquet("sizes.parquet")
     study = project(READERS, '["mean"]', 3, grid='design = "firms"\nsector = "private"')
@@ -242,7 +246,7 @@ def test_a_link_counts_as_its_target_and_a_listing_packs_only_what_is_read(tmp_p
 def test_a_file_that_compiled_code_opens_in_the_home_folder_must_be_named(
     tmp_path_factory, monkeypatch
 ):
-    monkeypatch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
+    set_home(monkeypatch, home := tmp_path_factory.mktemp("home"))
     pd.DataFrame({"a": [2.0]}).to_parquet(home / "x.parquet")
     results = run_reading(
         '__import__("pyarrow.parquet").parquet.read_table("~/x.parquet")["a"][0].as_py()'
@@ -258,7 +262,7 @@ def test_a_profile_of_r_in_the_home_folder_must_be_named_if_it_matters(
     tmp_path_factory, monkeypatch
 ):
     program("Rscript")
-    monkeypatch.setenv("HOME", str(home := tmp_path_factory.mktemp("home")))
+    set_home(monkeypatch, home := tmp_path_factory.mktemp("home"))
     write(home / ".Rprofile", "options(shift = 3)\n")
     write("p.R", 'd <- function() list(data = rnorm(3) + getOption("shift", 0), truth = 0)')
     write("q.R", "average <- function(data) mean(data)")
