@@ -32,12 +32,15 @@ from simstudy.readers.lines import (
     ragged_line,
     table_below,
 )
+from simstudy.readers.notation import is_number
 from simstudy.readers.string_arrays import count_line_ends, has_character, may_have_spaces
 from simstudy.util.errors import InputError
 
 _BLOCK_BYTES = 2_000_000  # Arrow reads this much at a time, and a line must fit.
 _MAX_OTHER_ROWS = 1_000_000  # Rows of an unusual width are split in Python.
 _COLUMN_WITH_DECIMAL_COMMAS = re.compile(rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?)?)++")
+# R's write.table gives no name to the row names beside a single column of numbers.
+_COLUMN_WITH_ROW_NAMES = re.compile(rb'"[^"\n]*"\n"[^"\n]*"([ ,;\t])(?:NA|[-+.,\de]+)\n(?:"|$)')
 _UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
 
@@ -47,6 +50,8 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     limits.check_shape(line_count - 1, 1)
     if declared := re.match(rb'"?sep=([\t -~])"?.*', content, re.IGNORECASE):  # Excel's convention
         content, separator = content[declared.end() :], declared[1].decode()
+    elif single := _COLUMN_WITH_ROW_NAMES.match(content):
+        content, separator = b'""' + single[1] + content, single[1].decode()
     else:
         separator = _find_separator(content)
     content = _without_leading_spaces(content, separator)
@@ -87,10 +92,24 @@ def _find_separator(content: bytes) -> str:
     likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]
     # The best separator also splits the header, and then into most columns. On a tie a comma is
     # taken for a decimal mark. Spaces come last, as they are in all kinds of text.
-    return min(
+    best = min(
         likely,
         key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
     )
+    return "\t" if best == " " and _is_one_column(content, fits[best].start) else best
+
+
+def _is_one_column(content: bytes, start: int) -> bool:
+    """Tell one name above texts with spaces from a title above a table that spaces separate.
+
+    Such a table has names on the line `start`, and numbers below them. Numbers alone could be
+    either row names and values or thousands, so they are left to be refused.
+    """
+    lines = list(_first_lines(content, " "))
+    has_number = [any(map(is_number, cells)) for number, cells in lines if number >= start]
+    is_table = any(has_number) and not has_number[0]
+    is_text = not all(is_number(cell) for _, cells in lines[1:] for cell in cells)
+    return len(lines[0].cells) == 1 and is_text and not is_table
 
 
 class _Fit(NamedTuple):

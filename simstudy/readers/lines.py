@@ -137,6 +137,8 @@ def _header_position(lines: Lines, width: int, margin: int) -> int:
         return [cell for cell in lines[position].cells if cell]
 
     columns = width - margin
+    if _is_name_beside_row_names(*lines[:2]):
+        return 0
     for position in range(min(len(lines) - 1, 100)):
         if len(names(position)) < max(columns - 1, min(columns, 2)):
             continue
@@ -147,3 +149,11 @@ def _header_position(lines: Lines, width: int, margin: int) -> int:
         if not is_title:
             return position
     raise InputError("no header row was found. Put every column's name in the first row.")
+
+
+def _is_name_beside_row_names(first: Line, second: Line) -> bool:
+    """Tell whether the first line names a single column of numbers, to the right of row names."""
+    match first.cells, second.cells:
+        case ["", name], [row_name, value]:
+            return bool(row_name) and not is_number(name) and is_number(value)
+    return False

@@ -160,6 +160,7 @@ def test_several_sheets_need_a_choice():
         ("", "no rows"),
         ("name,size,count\n", "no rows"),
         ("1,2\n3,4\n", "no header"),
+        ("size\n1 100\n2 250\n", "no header"),
         (CLEAN + "c,1,2,3\n", "line 5 has 4 fields"),
         (CLEAN + "c,1\n", "line 5 has 2 fields"),
         (CLEAN + CLEAN, "line 5 repeats the header"),
@@ -199,6 +200,32 @@ def test_never_a_silent_misread(text, message):
 )
 def test_unusual_data_is_not_taken_for_a_fault(text):
     assert read(text)["size"].tolist() == [1, 2, 5]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["log normal", "student t"],
+        ["log normal", "skew normal", "gamma"],
+        ["t 3", "t 5"],
+        ["very heavy tails"],
+    ],
+)
+def test_a_single_column_of_texts_is_not_split_at_its_spaces(cells):
+    assert read("\n".join(["law", *cells])).to_dict("list") == {"law": cells}
+
+
+@pytest.mark.parametrize("separator", " ,;\t")
+@pytest.mark.parametrize("names", ["12", "ab"])
+@pytest.mark.parametrize("header", ['"x"', '""{}"x"'])
+def test_a_single_column_that_r_wrote_with_row_names(separator, names, header):
+    text = header.format(separator)
+    text += f'\n"{names[0]}"{separator}0.5\n"{names[1]}"{separator}-7e-04\n'
+    assert read(text).to_dict("list") == {"x": [0.5, -0.0007]}
+
+
+def test_a_title_of_one_word_above_columns_that_spaces_separate():
+    assert read("Results\nlaw n\nnormal 10\n").to_dict("list") == {"law": ["normal"], "n": [10]}
 
 
 @pytest.mark.parametrize("rows", ["median,10\nmean,10\n", "direct,10\ntotal,20\n"])
