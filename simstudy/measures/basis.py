@@ -13,7 +13,16 @@ from simstudy.measures.kinds import is_score
 from simstudy.measures.levels import IntervalLevels
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Accumulator, Aggregates
-from simstudy.measures.quantities import P_VALUE, SE, UNIT, USED, VARIANCE, WIDTH, Quantity
+from simstudy.measures.quantities import (
+    OTHER_SAMPLE,
+    P_VALUE,
+    SE,
+    UNIT,
+    USED,
+    VARIANCE,
+    WIDTH,
+    Quantity,
+)
 from simstudy.store.factors import factors_among
 
 _OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
@@ -91,9 +100,10 @@ def _not_reporting(name: str, evaluation: Evaluation) -> list[str]:
 def call_counts(evaluation: Evaluation) -> pd.DataFrame:
     """Count each estimator's replications in each cell.
 
-    The columns are `attempts`, `warned` and `failed`, of which `by_design` failed in the design,
-    `by_score` only in a score, and `declared_failed` by `failed_if`. Besides, `filtered` were left
-    out by `where`, and `fell_back` used a fallback. One failed estimand fails its replication.
+    Of the `stored` ones, `attempts` have a sample that `where` keeps. Of those, `warned` warned,
+    `fell_back` used a fallback, and `failed` failed: `by_design` in the design, `by_score` only in
+    a score, and `declared_failed` by `failed_if`. One failed estimand fails its replication.
+    `filtered` counts those that `where` left out, for their sample or their result.
     """
     chosen = evaluation.chosen
     if chosen["failures"].any() or evaluation.options.conditions or evaluation.source.chains:
@@ -101,7 +111,7 @@ def call_counts(evaluation: Evaluation) -> pd.DataFrame:
         return counts.groupby(UNIT, sort=False).sum()
     most = chosen.groupby(UNIT, sort=False)[["reps", "reps_warned"]].max()
     zeros = dict.fromkeys(["failed", "by_design", "by_score", *_OPTIONAL_FLAGS], 0)
-    return most.set_axis(["attempts", "warned"], axis=1).assign(**zeros)
+    return most.set_axis(["attempts", "warned"], axis=1).assign(stored=most["reps"], **zeros)
 
 
 def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
@@ -119,7 +129,8 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
     failed = in_any_row(rows["failed"])
     in_score = failed_in("score ")
     flags = {
-        "attempts": True,
+        "stored": True,
+        "attempts": OTHER_SAMPLE not in rows or ~in_any_row(rows[OTHER_SAMPLE]),
         "warned": in_any_row(rows["warned"]),
         "failed": failed,
         "by_design": in_any_row(failed_in("design ", "setup ")),

@@ -18,7 +18,7 @@ from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Groups
 from simstudy.measures.panels import Panel, Piece, panels
 from simstudy.measures.pooling import POOLED, pooled
-from simstudy.measures.quantities import KEYS, UNIT, Quantity
+from simstudy.measures.quantities import KEYS, OTHER_SAMPLE, UNIT, Quantity
 from simstudy.measures.scores import with_score_columns
 from simstudy.measures.simulated_truth import with_truth_error
 from simstudy.measures.source import RowSource
@@ -156,6 +156,7 @@ class Evaluation:
         is_kept = met.all(axis=1)
         changed = {
             FILTERED: (rows["ok"] & ~is_kept) | (rows["failed"] & ~is_sample_kept),
+            OTHER_SAMPLE: ~is_sample_kept,
             "ok": rows["ok"] & is_kept,
             SAMPLE_EXTRAS: rows[SAMPLE_EXTRAS].where(is_sample_kept),
         }

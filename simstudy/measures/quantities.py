@@ -18,6 +18,7 @@ from simstudy.util.errors import InputError
 
 UNIT = ["cell_id", "estimator"]
 KEYS = [*UNIT, "estimand"]
+OTHER_SAMPLE = "other_sample"  # This column of the rows is true where `where` left the sample out.
 
 
 class Replications:
@@ -139,6 +140,10 @@ def _is_correct(block: Replications) -> Floats:
     return block.where_used(np.where(np.isnan(by_label), by_number, by_label))
 
 
+def _failed(block: Replications) -> Floats:
+    return np.where(block.rows.get(OTHER_SAMPLE, False), np.nan, block.stored("failed"))
+
+
 def _own_set(block: Replications) -> Floats:
     return block.where_used(np.where(block.sets.is_reported, 1.0, np.nan))
 
@@ -184,9 +189,7 @@ P_VALUE = Quantity("p_value", lambda block: block.used("p_value"), "p-values")
 TESTED = Quantity("tested", lambda block: np.fmin(block.used("p_value"), block.used("reject")))
 SECONDS = Quantity("seconds", lambda block: block.used("seconds"))
 USED = Quantity("used", lambda block: block.stored("ok"), pooling="all", counts_failures=True)
-FAILED = Quantity(
-    "failed", lambda block: block.stored("failed"), pooling="any", counts_failures=True
-)
+FAILED = Quantity("failed", _failed, pooling="any", counts_failures=True)
 WARNED = Quantity(
     "warned", lambda block: block.stored("warned"), pooling="any", counts_failures=True
 )

@@ -77,7 +77,7 @@ def on_replications(basis: Basis) -> Iterator[Remark]:
         if unfiltered:
             yield ["It is not reported by ", *_labels(unfiltered), "."]
     if basis.unfiltered:
-        yield ["That leaves out ", *_counts(totals[FILTERED], totals["attempts"]), "."]
+        yield ["That leaves out ", *_counts(totals[FILTERED], totals["stored"]), "."]
     if query.common:
         reps = evaluation.summary["reps"]
         verb = "succeeded and passed the filter" if basis.unfiltered else "succeeded"

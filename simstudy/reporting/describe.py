@@ -256,7 +256,7 @@ def _replications(selection: Selection) -> Iterator[Block]:
     """Give the numbers of replications, the Monte Carlo errors, and the failures and warnings."""
     study = selection.manifest.study
     basis = selection.basis
-    attempts = [[f"Each setting has {count_range(basis.calls['attempts'])} replications."]]
+    attempts = [[f"Each setting has {count_range(basis.calls['stored'])} replications."]]
     yield _paragraph_of(
         selection, attempts, remarks.on_running(basis), remarks.on_replications(basis)
     )

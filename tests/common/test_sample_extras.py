@@ -65,6 +65,21 @@ def test_a_filter_on_samples_leaves_out_their_results_and_their_failures(results
         assert f"{count} of {total}" in " ".join(frame.attrs["notes"])
 
 
+@pytest.mark.parametrize("pool", [False, True])
+def test_the_failure_rate_is_among_the_samples_that_a_filter_keeps(results, pool):
+    where = {"sample_highest": "1.."}
+    frame = results.measures(where=where, pool=pool)
+    rows = results.replications.query("sample_highest >= 1")
+    failed = rows.assign(failed=rows["status"] != "ok").groupby(CALL)["failed"].any()
+    keys = ["cell_id", "estimator"]
+    rates = frame.groupby(keys)["failure_rate"].max()
+    assert len(failed) < len(results.replications.drop_duplicates(CALL))
+    np.testing.assert_allclose(rates, failed.groupby(keys).mean())
+    for count, total in failed.groupby("estimator").agg(["sum", "size"]).query("sum > 0").values:
+        assert f"{count} of {total}" in " ".join(frame.attrs["notes"])
+        assert f"failed in {count} of {total}" in ss.describe(results, where=where)
+
+
 def test_a_design_without_the_fact_is_not_filtered(folder_of):
     frame = ss.load(folder_of("two_designs")).measures(where={"sample_highest": "..2"})
     assert (frame.loc[frame["design"] == "skewed", "reps"] == 40).all()
