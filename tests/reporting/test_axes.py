@@ -156,6 +156,16 @@ def test_estimands_never_share_an_axis(kind, levels):
     assert 20 * max(small) < min(large)
 
 
+def test_a_cells_estimators_share_the_range_of_a_zip_plot():
+    frame = simulated_rows(n=list(4 ** np.arange(6)), method=["narrow", "wide"])
+    frame.loc[frame["method"] == "wide", ["b", "se"]] *= 2
+    results = ss.summarize(frame, estimate="b", se="se", truth=0, by=["n"], method="method")
+    limits = [axis.get_xlim() for axis in panels(ss.plot(results, "zip"))]
+    assert limits[::2] == limits[1::2]
+    assert limits[0] != limits[-1]
+    assert len({axis.get_xlim() for axis in panels(ss.plot(results, "zip", share=False))}) == 12
+
+
 def test_unlike_cells_are_not_joined():
     frame = simulated_rows(reps=20, n=[30, 10, 50, 20, 40])
     figure = ss.plot(summarized(frame.assign(x=frame.index // 20), "x", "n"), x="x")

@@ -38,23 +38,20 @@ def _scenario_levels(canvas: Canvas, more: tuple[str, ...] = ()) -> dict[int, di
     return {number: levels.loc[number].to_dict() for number in levels.index}
 
 
-def _groups_sharing_a_range(canvas: Canvas, spans: dict[Any, float]) -> dict[Any, list[Any]]:
-    """Group each estimand's panels that can share a range without flattening one another.
-
-    A key starts with its scenario.
-    """
-    groups: list[list[Any]] = []
-    estimands = {key: canvas.selection.levels.at[key[0], "estimand"] for key in spans}
-    for key in sorted(spans, key=lambda scenario: (estimands[scenario], -spans[scenario])):
+def _groups_sharing_a_range(canvas: Canvas, spans: dict[int, float]) -> dict[int, list[int]]:
+    """Group each estimand's scenarios that can share a range without flattening one another."""
+    groups: list[list[int]] = []
+    estimands = canvas.selection.levels["estimand"]
+    for number in sorted(spans, key=lambda scenario: (estimands[scenario], -spans[scenario])):
         first = groups[-1][0] if groups and canvas.options.share else None
         if not (
-            first
-            and estimands[first] == estimands[key]
-            and spans[first] <= _MOST_SHRINKING * spans[key]
+            first is not None
+            and estimands[first] == estimands[number]
+            and spans[first] <= _MOST_SHRINKING * spans[number]
         ):
             groups.append([])
-        groups[-1].append(key)
-    return {key: group for group in groups for key in group}
+        groups[-1].append(number)
+    return {number: group for group in groups for number in group}
 
 
 def pale_colour(canvas: Canvas, label: str) -> tuple[float, ...]:
@@ -91,11 +88,10 @@ def zip_plot(canvas: Canvas) -> None:
         {key: levels[key[0]] | {"estimator": key[1]} for key in keys}, (2.3, 1.7), sharey=True
     )
     shown = {key: _ranked(groups[key], options.zoom or 1) for key in keys}
-    half_ranges = {key: _half_range(panel) for key, panel in shown.items()}
-    sharing_range = _groups_sharing_a_range(canvas, half_ranges)
+    half_ranges = _half_ranges(canvas, shown)
     failures = _failures(canvas)
     for (number, label), axis in axes.items():
-        half_range = max(half_ranges[key] for key in sharing_range[number, label])
+        half_range = half_ranges[number, label]
         _draw_intervals(axis, shown[number, label], half_range, pale_colour(canvas, label))
         level = selection.intervals.at_other_levels.get(label, selection.level)
         bottom = 100 * (1 - (options.zoom or 1))
@@ -128,6 +124,20 @@ def _ranked(rows: pd.DataFrame, share: float) -> pd.DataFrame:
             "centile": 100 * (ranks + 0.5) / len(rows),
         }
     )
+
+
+def _half_ranges(
+    canvas: Canvas, shown: dict[tuple[int, str], pd.DataFrame]
+) -> dict[tuple[int, str], float]:
+    """Return half of each panel's range. A scenario's estimators share one, to be compared."""
+    needed = {key: _half_range(panel) for key, panel in shown.items()}
+    if not canvas.options.share:
+        return needed
+    widest: dict[int, float] = {}
+    for (number, _), half_range in needed.items():
+        widest[number] = max(half_range, widest.get(number, 0))
+    groups = _groups_sharing_a_range(canvas, widest)
+    return {key: max(widest[number] for number in groups[key[0]]) for key in shown}
 
 
 def _half_range(shown: pd.DataFrame) -> float:
@@ -190,10 +200,10 @@ def errors(canvas: Canvas) -> None:
         return _limits([box for key, box in boxes.items() if key[0] in numbers])
 
     sharing_range = _groups_sharing_a_range(
-        canvas, {(number,): np.ptp(limits_of([number])) for number in axes}
+        canvas, {number: np.ptp(limits_of([number])) for number in axes}
     )
     for number, axis in axes.items():
-        limits = canvas.limits(*limits_of([key[0] for key in sharing_range[number,]]))
+        limits = canvas.limits(*limits_of(sharing_range[number]))
         panel_boxes = {
             i: boxes[number, label] for i, label in enumerate(labels) if (number, label) in boxes
         }
