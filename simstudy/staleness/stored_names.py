@@ -1,6 +1,6 @@
 """Giving a study the names and seeds under which a folder already holds its results."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 from simstudy.plugins.seeds import identity
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.manifest import Manifest
-from simstudy.store.records import CellRecord, EstimatorRecord
+from simstudy.store.records import CellRecord, EstimatorRecord, Provenance
 from simstudy.studies.arguments import Arguments
 from simstudy.studies.grid import Cell
 from simstudy.studies.methods import Method
@@ -24,10 +24,16 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
     estimators = _StoredByName(
         {key: (record.name, record) for key, record in old.estimators.items()}
     )
-    methods = [_method_as_stored(method, estimators, old, accepted) for method in study.methods]
+
+    @cache
+    def fingerprint(plugin: str) -> str:
+        return Inspection(study).record(study.plugins[plugin], old.plugins.get(plugin)).fingerprint
+
+    before_edit = _EarlierEstimators(study, old, accepted, fingerprint)
+    methods = [_method_as_stored(method, estimators, old, before_edit) for method in study.methods]
     labels = {was.label: now.label for was, now in zip(study.methods, methods, strict=True)}
 
-    earlier = _EarlierCells(study, old, accepted)
+    earlier = _EarlierCells(old, accepted, fingerprint)
 
     def cell_as_stored(cell: Cell) -> Cell:
         if record := earlier.with_fewer_parameters(cell):
@@ -49,13 +55,11 @@ def as_stored(study: ResolvedStudy, old: Manifest, accepted: Collection[str] = (
 class _EarlierCells:
     """The stored cells that a study's cells continue, though their design has gained parameters."""
 
-    def __init__(self, study: ResolvedStudy, old: Manifest, accepted: Collection[str]) -> None:
+    def __init__(
+        self, old: Manifest, accepted: Collection[str], fingerprint: Callable[[str], str]
+    ) -> None:
         self._accepted = accepted
-        self._fingerprint = cache(
-            lambda key: (
-                Inspection(study).record(study.plugins[key], old.plugins.get(key)).fingerprint
-            )
-        )
+        self._fingerprint = fingerprint
         # The cells of the latest study come last, so that they prevail.
         records = [*old.cells.values(), *(old.cells[cell] for cell in old.study.cells)]
         self._by_params = {
@@ -84,6 +88,42 @@ class _EarlierCells:
     def _is_edited_since(self, cell: Cell, record: CellRecord) -> bool:
         """Return whether the edit to accept is a later one than that which added the parameters."""
         return record.began_under != self._fingerprint(cell.design.key)
+
+
+class _EarlierEstimators:
+    """The stored estimators that a study's continue, though they have gained parameters."""
+
+    def __init__(
+        self,
+        study: ResolvedStudy,
+        old: Manifest,
+        accepted: Collection[str],
+        fingerprint: Callable[[str], str],
+    ) -> None:
+        self._old = old
+        self._accepted = accepted
+        self._fingerprint = fingerprint
+        # A parameter that the study names or varies is in the label, which is then a new one.
+        labels = {method.label for method in study.methods}
+        self._given_up = [label for label in old.estimators if label not in labels]
+
+    def with_fewer_parameters(self, method: Method) -> EstimatorRecord | None:
+        """Return the record whose results the accepted edit made stale, if there is one."""
+        key = method.estimator.key
+        if key not in self._accepted or key not in self._old.plugins:
+            return None
+        old = self._old
+        own = old.estimators.get(method.label)
+        if self._fingerprint(key) != old.plugins[key].fingerprint:
+            latest = (label for label in self._given_up if label in old.study.estimators)
+            records = [own, *(old.estimators[label] for label in latest)]
+        else:  # A run has already set those results aside.
+            stale = {Provenance.parse(text).settings for text in old.plugins[key].superseded}
+            known = [own and own.previous, *(old.estimators[label] for label in self._given_up)]
+            records = [record for record in known if record and record.settings in stale]
+        return next(
+            (record for record in records if record and _only_gained_defaults(method, record)), None
+        )
 
 
 def _extending(arguments: Arguments, record: CellRecord) -> Arguments:
@@ -121,7 +161,7 @@ def _pinned(arguments: Arguments, params: dict[str, Any]) -> Arguments:
 
 
 def _method_as_stored(
-    method: Method, estimators: _StoredByName, old: Manifest, accepted: Collection[str]
+    method: Method, estimators: _StoredByName, old: Manifest, before_edit: _EarlierEstimators
 ) -> Method:
     name = method.estimator.name
     stored = old.estimators.get(method.label)
@@ -133,14 +173,11 @@ def _method_as_stored(
         method = replace(method, arguments=_pinned(method.arguments, stored.params))
         if method.stream is not None and method.stream.keys() == (stored.stream or {}).keys():
             method = replace(method, stream=stored.stream)
-    if stored is None or stored.name != name:
-        return method
-    is_same = stored.params == method.arguments.identity
-    earlier = stored.previous if is_same else stored
-    if method.estimator.key in accepted and earlier and _only_gained_defaults(method, earlier):
+    if earlier := before_edit.with_fewer_parameters(method):
         # The kept results can be replayed only from the stream that they had.
         return replace(method, stream=earlier.seeded_by, is_pinned=True)
-    if is_same and stored.is_pinned:
+    is_same = stored and (stored.name, stored.params) == (name, method.arguments.identity)
+    if stored and is_same and stored.is_pinned:
         return replace(method, stream=stored.stream, is_pinned=True)
     return method
 
@@ -149,6 +186,6 @@ def _only_gained_defaults(method: Method, earlier: EstimatorRecord) -> bool:
     params = method.arguments.identity
     return (
         earlier.name == method.estimator.name
-        and earlier.params.items() <= params.items()
+        and earlier.params.items() < params.items()
         and params.keys() - earlier.params.keys() <= method.arguments.defaulted
     )

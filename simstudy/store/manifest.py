@@ -184,13 +184,21 @@ class Manifest:
         return label if shown in self.estimators else shown
 
     def label_with(self, settings: str, inputs: str) -> str | None:
-        """Return the study's label for the estimator with these digests."""
+        """Return the study's label for the estimator that has these digests, or that had them."""
         return self._labels.get((settings, inputs))
 
     @cached_property
     def _labels(self) -> dict[tuple[str, str], str]:
-        records = ((label, self.estimators[label]) for label in reversed(self.study.estimators))
-        return {(record.settings, digest_of(record.inputs)): label for label, record in records}
+        records = [(label, self.estimators[label]) for label in reversed(self.study.estimators)]
+        extended = [
+            (label, record.previous)
+            for label, record in records
+            if record.is_pinned and record.previous and record.extends_previous
+        ]
+        return {
+            (record.settings, digest_of(record.inputs)): label
+            for label, record in [*extended, *records]
+        }
 
     def cell_label(self, cell: str, without: Collection[str] = ()) -> str:
         """Return a cell's name: its design, and its levels of the factors."""
@@ -282,6 +290,13 @@ class Manifest:
             now, before = self.estimators[label], old.estimators[label]
             is_same = (now.name, now.params) == (before.name, before.params)
             now.previous = before.previous if is_same else replace(before, previous=None)
+        given_up = [
+            old.estimators[label] for label in old.estimators if label not in self.estimators
+        ]
+        for now in self.estimators.values():
+            if now.is_pinned and not now.extends_previous:  # It gained a parameter and a new label.
+                extended = (replace(was, previous=None) for was in given_up if now.extends(was))
+                now.previous = next(extended, now.previous)
 
 
 @cache

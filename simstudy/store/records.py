@@ -161,13 +161,12 @@ class EstimatorRecord:
 
     @property
     def extends_previous(self) -> bool:
-        """Whether the estimator only gained parameters, and still draws the same numbers."""
-        before = self.previous
-        return (
-            before is not None
-            and (before.name, before.seeded_by) == (self.name, self.seeded_by)
-            and before.params.items() <= self.params.items()
-        )
+        return self.previous is not None and self.extends(self.previous)
+
+    def extends(self, before: "EstimatorRecord") -> bool:
+        """Return whether the estimator only gained parameters, and still draws the same numbers."""
+        is_seeded_alike = (before.name, before.seeded_by) == (self.name, self.seeded_by)
+        return is_seeded_alike and before.params.items() <= self.params.items()
 
 
 @dataclass

@@ -90,6 +90,37 @@ def test_accepting_a_new_parameter_keeps_results_and_their_seeds(run, after_the_
     assert ss.replay("out", rep=3, estimator="noisy")["estimate"][0] == longer[12 + 3]
 
 
+@pytest.mark.parametrize(
+    ("entry", "is_flag_late"),
+    [("loud = false", True), ("vary = { loud = [false, true] }", False)],
+    ids=["named", "varied"],
+)
+def test_accepted_results_follow_the_label_that_a_new_parameter_gives(run, entry, is_flag_late):
+    submitted = run(project(estimators='["noisy"]')).replications["estimate"].tolist()
+    study = project(estimators=f'[{{ name = "noisy", {entry} }}]')
+    edit("plugins.py", "def noisy(data, ctx)", "def noisy(data, ctx, loud=False)")
+    if is_flag_late:
+        run(study)
+    run(study, accept_edit=["noisy"])
+    results = run(study, reps=11)
+    rows = results.replications
+    kept = rows[rows["estimator"] == rows["estimator"].iloc[0]]
+    assert kept["estimate"].tolist()[:10] == submitted
+    assert computed(results) == [10, 10, 1 if is_flag_late else 2]
+    assert set(ss.load("out", dropped=True).summary["estimator"]) == set(rows["estimator"])
+
+
+def test_accepting_a_later_edit_does_not_go_back_to_earlier_seeds(run):
+    study = project(estimators='["noisy"]')
+    run(study)
+    edit("plugins.py", "def noisy(data, ctx)", "def noisy(data, ctx, loud=False)")
+    submitted = run(study).replications["estimate"].tolist()
+    edit("plugins.py", "+ ctx.rng.normal()", "+ ctx.rng.normal(0)")
+    results = run(study, accept_edit=["noisy"])
+    assert results.replications["estimate"].tolist() == submitted
+    assert computed(results) == [10, 10]
+
+
 def test_only_the_last_edit_is_accepted(run, capsys):
     def rewrite(text):
         write("plugins.py", PLUGINS.replace("+ ctx.rng.normal()", text))
