@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from itertools import product
 
 from simstudy.plugins.r.functions import REPEATING_IN_R, RFunction
 from simstudy.staleness import notes
@@ -38,6 +39,9 @@ _UNREPEATABLE = (
     "gives another result when a replication is computed again, so its stored results can be "
     "checked only for a large change."
 )
+_KEPT_AS_ASKED = (
+    f"are kept as asked, though {DIFFERED}. A run without --accept-edit sets them aside."
+)
 _REMEDY_FOR_DESIGN = "Draw from the design's `rng`, and keep nothing random between calls."
 _REMEDY = "Seed it from `ctx.rng`, and keep nothing between calls."
 
@@ -71,7 +75,7 @@ def prepare_folder(
     check.report(classes)
     for text in notes.acceptance_notes(planned.accepted, classes, manifest, old):
         progress.say(text)
-    manifest.unchecked_changes = changes if planned.recheck is False else []
+    manifest.unchecked_changes = changes if planned.recheck is False else sorted(check.overruled)
     _discard_doubtful_values(writer, classes)
     adopt(writer, manifest, classes)
     check.record_turns()
@@ -105,11 +109,15 @@ class _Check:
     served: set[str] = field(default_factory=set)
     cells: set[str] = field(default_factory=set)
     stored_cells: set[str] = field(default_factory=set)
+    # These plugins' results differ, but are kept as asked. The next run must check them again.
+    overruled: set[str] = field(default_factory=set)
 
     def kept_rows(self, classes: RowClasses) -> None:
         """Check the rows whose fingerprints fit, and refute those of the plugins that differ."""
         if self.planned.recheck is False:
             return
+        cautions = self.manifest.cautions
+        cautions[:] = [caution for caution in cautions if not caution.text.endswith(_KEPT_AS_ASKED)]
         stored = self._computable(classes.kept)
         required = self._required(classes, stored)
         counts, self.served = within_budget(stored.held, required, self.manifest, self.job)
@@ -145,6 +153,7 @@ class _Check:
             culprits = findings.culprits(new.unit, self.manifest)
             if not culprits or group.excused.intersection(culprits):
                 group.keys[key] = new
+                self._keep_as_asked(group.excused.intersection(culprits), [new])
 
     def report(self, classes: RowClasses) -> None:
         """Say in one line what was checked."""
@@ -241,15 +250,12 @@ class _Check:
     def _set_aside_unless_accepted(
         self, classes: RowClasses, plugins: Collection[str], keys: list[Key]
     ) -> None:
-        count = sum(len(self.writer.index[key].stored) for key in keys)
-        whose = " with ".join(plugin for plugin in plugins if not plugin.startswith("score "))
         if accepted := self.planned.accepted.intersection(plugins):
             classes.accepted |= accepted
-            self.progress.warn(
-                f"{count:,} results of {whose} are kept as asked, though {DIFFERED}. A run without "
-                "--accept-edit will set them aside."
-            )
+            self._keep_as_asked(accepted, keys)
             return
+        count = sum(len(self.writer.index[key].stored) for key in keys)
+        whose = " with ".join(plugin for plugin in plugins if not plugin.startswith("score "))
         self.progress.warn(
             f"{count:,} results of {whose} are stale: {DIFFERED}{self._after_changes}. They move "
             f"to {self.writer.path / SET_ASIDE}; undo the change to get them back."
@@ -261,6 +267,12 @@ class _Check:
                 caution.cells = {k: v for k, v in caution.cells.items() if k not in cells}
         for key in keys:
             classes.refute(key, DIFFERED)
+
+    def _keep_as_asked(self, plugins: set[str], keys: list[Key]) -> None:
+        """Record a warning, which the run and every output give, on results that differ."""
+        self.overruled |= plugins
+        for plugin, key in product(sorted(plugins), keys):
+            self.manifest.add_caution(f"results of {plugin} {_KEPT_AS_ASKED}", plugin, key.cell)
 
     @property
     def _after_changes(self) -> str:

@@ -121,6 +121,23 @@ def test_accepting_a_later_edit_does_not_go_back_to_earlier_seeds(run):
     assert computed(results) == [10, 10]
 
 
+@pytest.mark.parametrize("is_flag_late", [False, True])
+def test_accepted_results_that_differ_carry_a_warning_until_they_are_replaced(
+    run, capsys, is_flag_late
+):
+    run(study := project(estimators='["mean"]'))
+    edit("plugins.py", "+ shift", "+ shift + 100")
+    if is_flag_late:
+        run(study, reps=1)
+    results = run(study, accept_edit=["mean"])
+    outputs = [ss.table(results), ss.overview(results), ss.describe(results), ss.status("out")]
+    for text in [capsys.readouterr().err, *map(str, outputs)]:
+        assert "estimator mean are kept as asked" in " ".join(text.split())
+    results = run(study)
+    assert results.replications["estimate"].min() > 90
+    assert "kept" not in str(ss.table(results))
+
+
 def test_only_the_last_edit_is_accepted(run, capsys):
     def rewrite(text):
         write("plugins.py", PLUGINS.replace("+ ctx.rng.normal()", text))
