@@ -78,6 +78,11 @@ def _on_running(manifest: Manifest, study_file: StudyFile | None) -> Iterator[st
         posixpath.relpath(folder, working) for folder in ("results", f"results/{study.root}")
     )
     yield "## To add to it"
+    if plugins := listed(manifest.with_earlier_seeds, 99):
+        yield (
+            f"These results keep the random numbers that {plugins} had before gaining a parameter. "
+            "A run in a new folder may draw others, and then agrees only within Monte Carlo error."
+        )
     if study_file is None:
         yield (
             "The study was built in a script or notebook. `verify` runs a saved copy of its "

@@ -349,6 +349,11 @@ def _software(selection: Selection) -> Iterator[Block]:
         + f" It used {others}." * bool(others)
         + " Where there are several versions, each computed a part of the results." * are_mixed
     )
+    if plugins := listed(manifest.with_earlier_seeds):
+        yield Todo(
+            f"Share the results folder or its archive. It keeps the random numbers that {plugins} "
+            "had before gaining a parameter, which the seed alone may not give."
+        )
     if has_unrecorded_versions(manifest):
         yield Todo("Check these versions: the earliest runs did not each record their own.")
     for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):

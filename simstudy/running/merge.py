@@ -89,6 +89,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
     )
 
     with open_for_writing(path, manifest) as writer:
+        _check_same_seeds(writer.manifest, manifest, path)
         manifest = continued(manifest, writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
         manifest.evidence = evidence
@@ -131,6 +132,17 @@ def _check_same_study(first: Folder, other: Folder, joint: Manifest) -> None:
                 "Run every shard again from the same study, plugins and simstudy, which keeps the "
                 "results that still hold." + _GAINED * (trait == "grid" and has_gained)
             )
+
+
+def _check_same_seeds(merged: Manifest, shards: Manifest, path: Path) -> None:
+    """Refuse shards whose other seeds would displace results that were kept on purpose."""
+    lost = set(merged.with_earlier_seeds) - set(shards.with_earlier_seeds)
+    if names := listed(sorted(lost & shards.plugins.keys())):
+        raise InputError(
+            f"{path} keeps the random numbers that {names} had before a new parameter was "
+            "accepted, and the shards drew others. Merge into a new folder, or run the study in "
+            f"{path} itself."
+        )
 
 
 def _check_same_collation(folders: list[Folder]) -> None:

@@ -133,6 +133,14 @@ class Manifest:
             cell, study.estimators
         )
 
+    @property
+    def with_earlier_seeds(self) -> list[str]:
+        """The plugins that keep the seeds from before a new parameter, which a new folder lacks."""
+        cells = (self.cells[cell] for cell in self.study.cells)
+        estimators = (self.estimators[label] for label in self.study.estimators)
+        designs = {f"design {cell.design}" for cell in cells if cell.gained}
+        return sorted(designs | {f"estimator {one.name}" for one in estimators if one.is_pinned})
+
     @cached_property
     def _current_cells(self) -> frozenset[str]:
         return frozenset(self.study.cells)

@@ -10,6 +10,7 @@ import pytest
 from helpers import computed, edit, numbers, on_both_pools, program, project, write
 
 import simstudy as ss
+from simstudy.archiving.readme import readme
 from simstudy.plugins.forms import form_of, rebuilt
 from simstudy.plugins.returns import split_by_estimand
 from simstudy.plugins.truths import truths_of
@@ -213,6 +214,18 @@ def test_a_design_gains_a_parameter_and_keeps_its_cells(run, capsys, is_flag_lat
     assert (
         ss.verify(results if is_flag_late else ss.archive(results, "a.zip")).verdict == "identical"
     )
+
+
+def test_what_a_new_folder_would_not_repeat_is_said_and_not_displaced(run):
+    run(study := project(estimators='["mean"]'))
+    edit("plugins.py", "mu: float = 0.0):", "mu: float = 0.0, dropout: float = 0.0):")
+    results = run(study, accept_edit=["normal"])
+    assert "random numbers that design normal had" in ss.describe(results)
+    assert "random numbers that design normal had" in readme(results._manifest, None, [], {}, [])
+    run(study, "shard", shard="1/1")
+    with pytest.raises(ss.InputError, match="the shards drew others"):
+        ss.merge(["shard"], "out")
+    pd.testing.assert_frame_equal(ss.load("out").replications, results.replications)
 
 
 def test_a_new_fact_about_the_sample_cannot_be_accepted_into_old_rows(run, capsys):
