@@ -24,6 +24,7 @@ from simstudy.reporting.report.page import report
 from simstudy.results.results import Results
 from simstudy.running.replay import plugins_of
 from simstudy.staleness.inspection import Inspection
+from simstudy.staleness.notes import surplus
 from simstudy.staleness.planning import relative_to, study_of
 from simstudy.staleness.status import status
 from simstudy.store.folder import PYTHON_PLUGINS, REPLICATIONS, SUMMARY, Folder
@@ -207,7 +208,8 @@ def _write_contents(
     report(results, stage / "report.html")
     withheld = [f"{_STUDY}/{place.as_posix()}" for place in contents.withheld]
     fixed = {path: f"{_STUDY}/{place.as_posix()}" for path, place in contents.fixed.items()}
-    text = readme(manifest, study_file, withheld, fixed, requirements.unavailable)
+    _, further = surplus(folder.manifest, folder.index)
+    text = readme(manifest, study_file, withheld, fixed, requirements.unavailable, further)
     (stage / "README.md").write_text(text, "utf-8")
     (stage / "requirements.txt").write_text("\n".join([*requirements.lines, ""]), "utf-8")
     for name, wheel in requirements.wheels.items():

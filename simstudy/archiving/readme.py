@@ -15,10 +15,12 @@ def readme(
     withheld: Sequence[str],
     fixed: dict[str, str],
     unavailable: Sequence[str],
+    further_results: int = 0,
 ) -> str:
     """Write the README. `withheld` names files, and `unavailable` packages, that are not packed.
 
     `fixed` has the packed copy of each file that the study seeks at a fixed path.
+    `further_results` counts those beyond the replications that the study asks for.
     """
     study = manifest.study
     python = manifest.libraries["python"]
@@ -42,6 +44,9 @@ def readme(
         *[f"It also reads these files, which its authors kept out: {listed(withheld, 99)}."]
         * bool(withheld),
         *_on_running(manifest, study_file),
+        f"Earlier runs left {counted(further_results, 'result')} beyond the "
+        f"{counted(study.reps, 'replication')} that the study asks for. The report uses them, so a "
+        "run in a new folder needs more replications to give its numbers." * bool(further_results),
     ]
     return "\n\n".join(filter(None, paragraphs)) + "\n"
 

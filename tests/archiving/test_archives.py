@@ -157,6 +157,13 @@ def test_verify_names_the_link_that_fails(unpacked, change, link):
     assert f"The check of the {link} failed" in done.stdout
 
 
+@pytest.mark.slow
+def test_the_readme_says_that_there_are_more_replications_than_the_study_asks_for():
+    ss.run(study := project(estimators='["mean"]'), workers=1)
+    ss.archive(ss.run(study, reps=4, workers=1), "a.zip")
+    assert b"6 results beyond the 4 replications" in ZipFile("a.zip").read("README.md")
+
+
 def test_a_co_author_adds_an_estimator_as_the_readme_says(unpacked):
     shutil.copytree(unpacked, ".", dirs_exist_ok=True)
     folder, line = re.search(r"cd (.*)\nsimstudy (.*)", Path("README.md").read_text()).groups()
