@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from pydantic import TypeAdapter
 
-from simstudy.store.columns import cell_label
+from simstudy.store.columns import cell_label, free_name
 from simstudy.store.disk import read_with_retries, write_atomically
-from simstudy.store.factors import factors_among
+from simstudy.store.factors import factors_among, value_key
 from simstudy.store.parts import Key, Unit
 from simstudy.store.records import (
     FORMAT_VERSION,
@@ -157,7 +157,18 @@ class Manifest:
         )
 
     def with_dropped(self) -> "Manifest":
-        """Return a copy whose study has every cell, estimator and score that is known."""
+        """Return a copy whose study has every cell, estimator and score that is known.
+
+        After an accepted parameter, a dropped cell may differ from another in its seeds alone. It
+        is given a parameter that says so.
+        """
+        seeds = free_name("seeds", (name for cell in self.cells.values() for name in cell.params))
+        cells = dict(self.cells)
+        seen: set[str] = set()
+        for key in sorted(cells, key=lambda key: key not in self._current_cells):
+            if (values := value_key([cells[key].design, cells[key].params])) in seen:
+                cells[key] = replace(cells[key], params=cells[key].params | {seeds: "other"})
+            seen.add(values)
         study = replace(
             self.study,
             cells=list(self.cells),
@@ -165,7 +176,7 @@ class Manifest:
             estimators_by_cell={},
             scores=list(self.scores),
         )
-        return replace(self, study=study)
+        return replace(self, study=study, cells=cells)
 
     def check_estimator(self, label: object, stored: Collection[str] = ()) -> None:
         """Refuse an unknown label. The `stored` ones include those that the study has dropped."""

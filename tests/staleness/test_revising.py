@@ -211,6 +211,7 @@ def test_a_design_gains_a_parameter_and_keeps_its_cells(run, capsys, is_flag_lat
     rows = results.replications
     assert rows[(rows["dropout"] == 0) & (rows["rep"] < 10)]["estimate"].tolist() == submitted
     assert computed(results) == [20, 40 if is_flag_late else 20, 8]
+    assert ("other" in ss.table(ss.load("out", dropped=True))) == is_flag_late
     assert (
         ss.verify(results if is_flag_late else ss.archive(results, "a.zip")).verdict == "identical"
     )
