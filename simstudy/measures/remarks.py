@@ -12,7 +12,7 @@ from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.failure_rules import DECLARED_FAILED, FELL_BACK, WARNINGS
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.precision_gain import PRECISION_GAIN
-from simstudy.measures.where import alternatives
+from simstudy.measures.where import alternatives, in_words
 from simstudy.util.wording import count_range, counted, in_brackets, percent
 
 _COMBINATIONS = {
@@ -109,7 +109,7 @@ def _condition(name: str, wanted: Any) -> str:
         return f"{name} passes the filter"
     if name == WARNINGS:
         return "a warning contains " + " or ".join(f'"{text}"' for text in alternatives(wanted))
-    return f"{name} is " + " or ".join(map(str, alternatives(wanted)))
+    return f"{name} is " + " or ".join(map(in_words, alternatives(wanted)))
 
 
 def _counts(counts: pd.Series, totals: pd.Series) -> Remark:

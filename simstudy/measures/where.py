@@ -73,6 +73,19 @@ def _range_in(text: str) -> tuple[float, float] | None:
     return low, high
 
 
+def in_words(wanted: Any) -> str:
+    """Write a wanted value for a sentence, with a range such as 0.8.. as "at least 0.8"."""
+    ends = _RANGE.fullmatch(wanted) if isinstance(wanted, str) else None
+    match ends.groups() if ends else None:
+        case str(low), str(high):
+            return f"between {low} and {high}"
+        case str(low), None:
+            return f"at least {low}"
+        case None, str(high):
+            return f"at most {high}"
+    return str(wanted)
+
+
 def filtered_by_where(
     summary: pd.DataFrame, where: Where | None, source: RowSource, scores: Collection[str] = ()
 ) -> pd.DataFrame:

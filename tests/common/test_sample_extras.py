@@ -83,6 +83,7 @@ def test_the_failure_rate_is_among_the_samples_that_a_filter_keeps(results, pool
 def test_a_design_without_the_fact_is_not_filtered(folder_of):
     frame = ss.load(folder_of("two_designs")).measures(where={"sample_highest": "..2"})
     assert (frame.loc[frame["design"] == "skewed", "reps"] == 40).all()
+    assert "sample_highest is at most 2 are used" in " ".join(frame.attrs["notes"])
     assert "It is not reported by skewed." in frame.attrs["notes"]
 
 
