@@ -187,8 +187,8 @@ def surplus_notes(folder: Folder) -> list[str]:
     if others:
         notes.append(
             f"{folder.path} also holds {counted(others, 'result')} of cells or estimators that are "
-            "not in this study. They are kept, and are in no figure unless you load them with "
-            "dropped=True (--dropped)."
+            "not in this study. They are kept, and are in no table or plot unless you load them "
+            "with dropped=True (--dropped)."
         )
     if further:
         notes.append(

@@ -128,7 +128,9 @@ def _edited(plugin: str, manifest: Manifest, old: Manifest) -> str:
     before = old.plugins.get(plugin)
     if before is None:
         return f"{plugin} was edited"
-    return f"{plugin} was edited" + in_brackets(listed(_differing(before.parts, now.parts)))
+    parts = _differing(before.parts, now.parts)
+    is_only_itself = parts == [plugin.partition(" ")[2]]
+    return f"{plugin} was edited" + ("" if is_only_itself else in_brackets(listed(parts)))
 
 
 def _input_changed(plugin: str, before: Mapping[str, str], now: Mapping[str, str]) -> str:

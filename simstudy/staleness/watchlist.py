@@ -21,7 +21,7 @@ def states(inspection: Inspection) -> dict[str, str]:
     if study.registry.r:
         digests["your R code"] = study.registry.r.digest
     named = sorted((mention.name, mention.fingerprint.exact) for mention in inspection.mentions)
-    digests["the objects that your code names in text"] = short_hash(named)
+    digests["what your formulas and other strings refer to"] = short_hash(named)
     installed = (plugin for plugin in study.plugins.values() if plugin.version)
     for home in sorted({plugin.function.__module__ for plugin in installed}):
         top = sys.modules[home.partition(".")[0]]
