@@ -8,6 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+import simstudy as ss
 from simstudy.util.errors import InputError
 
 
@@ -39,6 +40,14 @@ Current = Annotated[
 Dropped = Annotated[
     bool, option("Include the cells and estimators that the study has dropped.", None, "--dropped")
 ]
+
+
+def load(folder: Path, current: bool, dropped: bool) -> "ss.Results":
+    """Open a results folder, as the flags `--current` and `--dropped` say."""
+    if current and dropped:
+        raise InputError("--current shows only the latest study. Leave out it or --dropped.")
+    results = ss.load(folder, dropped)
+    return results.current() if current else results
 
 
 def results_of(path: Path) -> Path:

@@ -14,10 +14,14 @@ from simstudy.util.errors import InputError
 
 @with_flags(DescribeRequest)
 def describe(
-    folder: arguments.Folder, options: dict[str, Any], dropped: arguments.Dropped = False
+    folder: arguments.Folder,
+    options: dict[str, Any],
+    current: arguments.Current = False,
+    dropped: arguments.Dropped = False,
 ) -> None:
     """Draft the simulation section of a paper."""
-    arguments.show(ss.describe(ss.load(folder, dropped), **options), options.get("out"))
+    results = arguments.load(folder, current, dropped)
+    arguments.show(ss.describe(results, **options), options.get("out"))
 
 
 def archive(

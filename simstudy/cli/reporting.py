@@ -1,7 +1,6 @@
 """Commands that read a results folder."""
 
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import simstudy as ss
@@ -9,14 +8,7 @@ from simstudy.cli import arguments
 from simstudy.cli.arguments import option
 from simstudy.cli.flags import with_flags
 from simstudy.reporting.options import OverviewRequest, PlotRequest, ReportRequest, TableRequest
-from simstudy.util.errors import InputError, unknown
-
-
-def _load(folder: Path, current: bool, dropped: bool) -> "ss.Results":
-    if current and dropped:
-        raise InputError("--current shows only the latest study. Leave out it or --dropped.")
-    results = ss.load(folder, dropped)
-    return results.current() if current else results
+from simstudy.util.errors import unknown
 
 
 @with_flags(OverviewRequest)
@@ -27,7 +19,7 @@ def overview(
     dropped: arguments.Dropped = False,
 ) -> None:
     """Say who wins, what matters, and where a method breaks."""
-    print(ss.overview(_load(folder, current, dropped), **options), end="")
+    print(ss.overview(arguments.load(folder, current, dropped), **options), end="")
 
 
 @with_flags(TableRequest)
@@ -38,7 +30,9 @@ def table(
     dropped: arguments.Dropped = False,
 ) -> None:
     """Print the results table."""
-    arguments.show(ss.table(_load(folder, current, dropped), **options), options.get("out"))
+    arguments.show(
+        ss.table(arguments.load(folder, current, dropped), **options), options.get("out")
+    )
 
 
 @with_flags(PlotRequest)
@@ -50,7 +44,7 @@ def plot(
 ) -> None:
     """Draw a figure, by default into <kind>.png."""
     out = options.setdefault("out", f"{options.get('kind', PlotRequest.kind)}.png")
-    figure: Any = ss.plot(_load(folder, current, dropped), **options)
+    figure: Any = ss.plot(arguments.load(folder, current, dropped), **options)
     if figure.slopes is not None:
         print(figure.slopes.to_string(index=False, float_format="{:.3f}".format))
     print(f"Wrote {out}", file=sys.stderr)
@@ -64,7 +58,9 @@ def report(
     dropped: arguments.Dropped = False,
 ) -> None:
     """Write a page on which to explore the results, as one HTML file."""
-    print(f"Wrote {ss.report(_load(folder, current, dropped), **options)}", file=sys.stderr)
+    print(
+        f"Wrote {ss.report(arguments.load(folder, current, dropped), **options)}", file=sys.stderr
+    )
 
 
 def compare(

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
-from simstudy.measures.options import Query, listed_names
+from simstudy.measures.options import Combine, Query, listed_names
 from simstudy.util.options import NAME_FLAG, NAMES_FLAG, SWITCH, Flag, option, option_metadata
 from simstudy.util.wording import Default
 
@@ -29,6 +29,7 @@ PlotKind = Literal[
 LogAxes = Literal["x", "y", "xy", "none"]
 
 _MEASURES = ("--measure", "--measures")
+_NOT_TAKEN = "Leave it out: an overview combines the cells itself."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +48,8 @@ class Request(Query):
 
 @dataclass(frozen=True, kw_only=True)
 class OverviewRequest(Request):
+    over: str | Sequence[str] | None = option(None, _NOT_TAKEN)
+    combine: Combine = option("mean", _NOT_TAKEN)
     measure: str | None = field(
         default=None,
         kw_only=False,

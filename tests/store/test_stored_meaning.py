@@ -75,9 +75,11 @@ def test_a_shared_folder_is_pointed_out_and_can_be_narrowed(run, capsys):
     assert "also holds 10 results of cells or estimators that are not in this study" in said
     assert "6 results beyond the 4 replications asked for" in said
     assert sorted(second.summary["reps"]) == [4, 10]
+    assert "4 to 10 replications each" in ss.overview(second)
     pd.testing.assert_frame_equal(numbers(second.current()), numbers(run("study.toml", "alone")))
     assert list(first.current().summary["reps"]) == [10, 10]
     assert "4 replications per cell" in cli("table", "out", "--current").stdout
+    assert "setting has 4 replications" in cli("describe", "out", "--current").stdout
 
 
 def test_another_shards_replications_are_not_called_surplus(run, capsys):

@@ -38,7 +38,8 @@ def overview(request: OverviewRequest) -> Overview:
 
     Returns
     -------
-    A string of at most 60 lines. It has data frames: `standings`, `factors`, `losses` and `checks`.
+    A string of at most 60 lines, unless the list of estimators needs more. It has data frames:
+    `standings`, `factors`, `losses` and `checks`.
 
     Examples
     --------

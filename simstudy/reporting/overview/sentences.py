@@ -10,7 +10,7 @@ from simstudy.measures import remarks
 from simstudy.measures.failure_rules import DECLARED_FAILED
 from simstudy.measures.pooling import POOLED
 from simstudy.plugins.truths import SOLE_ESTIMAND
-from simstudy.reporting.notes import displayed, even_attempts
+from simstudy.reporting.notes import displayed
 from simstudy.reporting.overview.checks import Check
 from simstudy.reporting.overview.criteria import Comparison
 from simstudy.reporting.overview.factors import Share
@@ -20,7 +20,7 @@ from simstudy.reporting.overview.phrases import Phrases, formatted_numbers, join
 from simstudy.reporting.overview.sections import Paragraph, Section
 from simstudy.reporting.overview.winners import Winners
 from simstudy.store.failures import causes
-from simstudy.util.wording import counted, in_brackets, shell_words
+from simstudy.util.wording import count_range, counted, in_brackets, shell_words
 
 _LEAST_SHARE = 0.03
 _MOST_TERMS = 4
@@ -54,8 +54,8 @@ class OverviewWriter:
             counted(len(selection.evaluation.cells), "cell"),
             counted(len(selection.labels), "estimator"),
         ]
-        if attempts := even_attempts(selection):
-            sizes.append(f"{counted(attempts, 'replication')} each")
+        attempts = selection.basis.calls["stored"]
+        sizes.append(f"{count_range(attempts)} replication{'s' * int(attempts.max() > 1)} each")
         if selection.request.pool and selection.estimand_count:
             sizes.append(f"pooled over {counted(selection.estimand_count, 'estimand')}")
         heading = f"{selection.manifest.study.name}: {', '.join(sizes)}."
