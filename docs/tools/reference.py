@@ -19,7 +19,7 @@ GROUPS = {
     "Running studies": "Study run solve search plan status replay redraw merge InputError",
     "Reading results": "load Results Measure summarize read_table",
     "Answers": "overview table plot report compare",
-    "Handing a study on": "describe archive verify",
+    "Sharing a study": "describe archive verify",
     "Real data": "estimate Fit",
 }
 NOT_MADE_BY_USERS = ("Context", "Fit", "InputError", "Outcome", "Results", "Skip")
