@@ -74,7 +74,10 @@ def install(source, target):
     ignored = shutil.ignore_patterns(".*", "build", "results", "tests", "__pycache__", "*.egg-info")
     copy = shutil.copytree(source, "source", ignore=ignored)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target]
-    subprocess.run([*pip, f"./{copy}"], check=True, timeout=200)
+    done = subprocess.run([*pip, f"./{copy}"], capture_output=True, timeout=200)
+    if b"unimplemented function" in done.stderr:
+        pytest.skip("Wine lacks CopyFile2, which pip needs to build a package")
+    assert done.returncode == 0, done.stderr
     shutil.rmtree(copy)
     return os.environ | {"PYTHONPATH": str(Path(target).resolve())}
 
