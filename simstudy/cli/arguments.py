@@ -2,6 +2,7 @@
 
 import re
 import sys
+from glob import glob
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
@@ -48,6 +49,12 @@ def load(folder: Path, current: bool, dropped: bool) -> "ss.Results":
         raise InputError("--current shows only the latest study. Leave out it or --dropped.")
     results = ss.load(folder, dropped)
     return results.current() if current else results
+
+
+def expanded(paths: list[Path]) -> list[Path]:
+    """Replace each pattern by the paths that match it, since the shells of Windows do not."""
+    matches = ([] if path.exists() else sorted(map(Path, glob(str(path)))) for path in paths)
+    return [match for path, found in zip(paths, matches, strict=True) for match in found or [path]]
 
 
 def results_of(path: Path) -> Path:

@@ -120,4 +120,5 @@ def main() -> None:
     # Looking for cycles among the libraries' objects would take a fifth of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    app(prog_name="simstudy")
+    # On Windows typer would expand *, ~ and $ in every argument, even a quoted label or pattern.
+    app(prog_name="simstudy", windows_expand_args=False)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit
 
 import simstudy as ss
-from simstudy.cli.arguments import option
+from simstudy.cli.arguments import expanded, option
 from simstudy.util.errors import InputError, located, unknown
 
 if TYPE_CHECKING:
@@ -35,7 +35,8 @@ def list_plugins(
     from simstudy.plugins.registry import Registry
     from simstudy.studies.files import bundled
 
-    registry = Registry([plugin for file in files or [] for plugin in _plugin_files(file)])
+    named = expanded(files or [])
+    registry = Registry([plugin for file in named for plugin in _plugin_files(file)])
     names = {kind: registry.names(kind) for kind in KINDS}
     if registry.r:
         _print_plugins(

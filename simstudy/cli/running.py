@@ -16,6 +16,7 @@ from simstudy.cli.arguments import (
     Shard,
     Study,
     by_name,
+    expanded,
     numbers,
     option,
     pairs,
@@ -145,7 +146,7 @@ def merge(
     out: Annotated[Path, option("The folder to merge into.", "DIR")],
 ) -> None:
     """Join the results of shards, and print the table."""
-    print(_table_or_overview(ss.merge(folders, out)), end="")
+    print(_table_or_overview(ss.merge(expanded(folders), out)), end="")
 
 
 def _table_or_overview(results: "ss.Results") -> str:

@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 
 import psutil
 import pytest
-from helpers import SIMSTUDY, command, program, project, wait_for, write
+from helpers import SIMSTUDY, cli, command, program, project, wait_for, write
 
 import simstudy as ss
 from simstudy.worker.pickling import Pickler
@@ -200,3 +200,12 @@ def test_a_replay_that_crashes_leaves_no_temporary_folder(temporary_folder):
     command("run", study, "--out", "out")
     assert "ended, with the code 3" in command("replay", "out").stderr
     assert not list(temporary_folder.iterdir())
+
+
+def test_only_the_folders_of_a_merge_are_taken_for_a_pattern(run):
+    for number in (1, 2):
+        run(project(), f"shard-{number}", shard=f"{number}/2")
+    assert cli("merge", "shard-*", "--out", "all").exit_code == 0
+    done = command("table", "all", "--caption", "shard-*", "--labels", "mean=$PATH$")
+    assert "shard-*" in done.stdout
+    assert "PATH" in done.stdout
