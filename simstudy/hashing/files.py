@@ -90,8 +90,10 @@ def is_visible(name: str) -> bool:
 def _digest(path: Path) -> str:
     """Hash a file or a folder. Line ends in text are ignored, since git and editors vary them."""
     if path.is_dir():
-        members = sorted(member for member in path.iterdir() if is_visible(member.name))
-        return short_hash([(member.name, _digest(member)) for member in members])
+        names = sorted(
+            filter(is_visible, os.listdir(path))
+        )  # Windows sorts paths in another order.
+        return short_hash([(name, _digest(path / name)) for name in names])
     if not path.is_file() or not os.access(path, os.R_OK):
         return ABSENT
     digest = hashlib.blake2b()

@@ -4,7 +4,7 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -41,9 +41,11 @@ class PathNames:
 
     Nothing shows whether a path outside it moves with the project, so that one is named by its
     last parts alone, as in ".../data/x.csv". With no folder, every path is named by its last part.
+    A relative path may also start in one of the folders `starts`.
     """
 
-    def __init__(self, here: PurePath | None) -> None:
+    def __init__(self, here: PurePath | None, starts: Sequence[PurePath] = ()) -> None:
+        self._starts = starts
         self._here = [] if here is None else list(dict.fromkeys([here, Path(here).resolve()]))
         self._meanings: dict[str, PurePath] = {}
 
@@ -62,21 +64,24 @@ class PathNames:
                 return name
         return path.as_posix()
 
-    def with_slashes(self, text: str) -> str:
-        """Write a relative path that was joined on Windows as it would be on other systems."""
-        first, separator, _ = text.replace("/", os.sep).partition(os.sep)
-        if os.sep == "/" or not (first and separator):
-            return text
-        is_path = any(
-            os.path.isdir(os.path.join(folder, first)) for folder in [*self._here, PurePath()]
-        )
-        return text.replace(os.sep, "/") if is_path else text
-
     def in_code(self, code: str) -> str:
         """Rename the full paths among the quoted texts of some source code."""
-        return _QUOTED.sub(lambda match: self.in_text(match[0]), code)
+        return _QUOTED.sub(lambda match: self._without_full_paths(match[0]), code)
 
     def in_text(self, text: str) -> str:
+        """Rename the paths in a text, so that it is the same in any folder and on any system."""
+        return self._with_slashes(self._without_full_paths(text))
+
+    def _with_slashes(self, text: str) -> str:
+        """Write a relative path that was joined on Windows as it would be on other systems."""
+        if os.sep == "/" or os.sep not in text:
+            return text
+        first = text.replace("/", os.sep).partition(os.sep)[0]
+        starts = [*self._here, *self._starts, PurePath()]
+        is_path = first and any(os.path.isdir(os.path.join(start, first)) for start in starts)
+        return text.replace(os.sep, "/") if is_path else text
+
+    def _without_full_paths(self, text: str) -> str:
         """Rename a full path, or the project's folder within a command or an address."""
         if "/" not in text and os.sep not in text:
             return text

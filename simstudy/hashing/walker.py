@@ -148,7 +148,7 @@ class Walker:
         if self._graph.owner.namespace is not None and file not in self._paths:
             self._paths[file] = PathNames(Path(file).parent if file else Path.cwd())
         paths = self._given_paths if self._graph.owner.namespace is None else self._paths[file]
-        return paths.with_slashes(paths.in_text(text)) if paths else text
+        return paths.in_text(text) if paths else text
 
     def _instance(self, value: Any) -> list[Any]:
         """Describe an object by its state, or a library's object by its name."""

@@ -58,7 +58,7 @@ class ArgumentReader:
     def paths_for(self, plugin: Plugin) -> PathNames:
         if plugin.key not in self._paths:
             here = None if plugin.version else folder_of(plugin.function)
-            self._paths[plugin.key] = PathNames(here or self._root)
+            self._paths[plugin.key] = PathNames(here or self._root, self._finder.folders)
         return self._paths[plugin.key]
 
     def read(self, plugin: Plugin, params: dict[str, Any]) -> Arguments:

@@ -40,7 +40,7 @@ class InputFinder:
     """A finder that looks in the working folder, then beside the study file and the plugin's."""
 
     def __init__(self, folders: Sequence[Path]) -> None:
-        self._folders = folders
+        self.folders = folders
         self._by_text: dict[tuple[str, int, bool], InputFile | None] = {}
 
     def named_by(self, value: Any, plugin: Callable[..., Any]) -> list[InputFile]:
@@ -67,12 +67,12 @@ class InputFinder:
     @property
     def used_folders(self) -> list[Path]:
         files = [file for file in self.files if file.start]
-        return [folder for folder in self._folders if any(folder in file.folders for file in files)]
+        return [folder for folder in self.folders if any(folder in file.folders for file in files)]
 
     def _find(self, text: str, plugin: Any, or_folder: bool) -> InputFile | None:
         if (key := (text, id(plugin), or_folder)) not in self._by_text:
             file = getattr(inspect.unwrap(plugin), "__globals__", {}).get("__file__")
-            folders = [*self._folders, *([Path(file).resolve().parent] if file else [])]
+            folders = [*self.folders, *([Path(file).resolve().parent] if file else [])]
             having = [
                 folder for folder in dict.fromkeys(folders) if _exists(folder / text, or_folder)
             ]

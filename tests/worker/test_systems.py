@@ -8,9 +8,12 @@ from pathlib import Path, PureWindowsPath
 
 import psutil
 import pytest
-from helpers import SIMSTUDY, cli, command, program, project, wait_for, write
+from helpers import PLUGINS, SIMSTUDY, cli, command, program, project, wait_for, write
 
 import simstudy as ss
+from simstudy.hashing.files import FileDigests
+from simstudy.staleness.planning import plan_in_folder
+from simstudy.studies.study import resolve_keys
 from simstudy.worker.pickling import Pickler
 from simstudy.worker.portable import loaded
 
@@ -25,6 +28,15 @@ def stuck(data, ctx):
     os.replace("starting", "pids")
     re.match("(a+)+b", "a" * 100)  # Like compiled code, this keeps the interpreter's lock.
 """
+
+
+READS_A_FILE = """
+@ss.design
+def reads(rng, file):
+    return ss.Sample({"y": rng.normal(size=3)}, 0.0)
+"""
+# These are the cell's id, which names its seeds, and the digest of the folder.
+ON_LINUX = {str: ("1dc7f6e083acefc4", "d2916fbe18d0"), Path: ("1b6b932970de9a14", "d2916fbe18d0")}
 
 
 @pytest.fixture
@@ -209,3 +221,17 @@ def test_only_the_folders_of_a_merge_are_taken_for_a_pattern(run):
     done = command("table", "all", "--caption", "shard-*", "--labels", "mean=$PATH$")
     assert "shard-*" in done.stdout
     assert "PATH" in done.stdout
+
+
+@pytest.mark.parametrize("kind", [str, Path])
+def test_a_joined_path_as_a_parameter_has_the_same_seeds_and_inputs_on_every_system(kind):
+    for name in ("study/data/a.txt", "study/data/B.txt"):
+        write(name, "1")
+    write("study/code/plugins.py", PLUGINS + READS_A_FILE)
+    keys = {"plugins": ["code/plugins.py"], "estimators": ["mean"], "reps": 1}
+    keys["grid"] = {"design": "reads", "file": kind(os.path.join("data", "a.txt"))}
+    study = resolve_keys(keys, Path("study").resolve(), Path("study").resolve())
+    manifest = plan_in_folder(study, Path("out")).manifest
+    [(cell, record)] = manifest.cells.items()
+    assert "data/a.txt" in record.inputs
+    assert (cell, FileDigests().of([Path("study/data")])) == ON_LINUX[kind]
