@@ -76,8 +76,20 @@ class InputFinder:
             having = [
                 folder for folder in dict.fromkeys(folders) if _exists(folder / text, or_folder)
             ]
+            if not having:
+                check_separators(text, folders)
             self._by_text[key] = InputFile(text, tuple(having)) if having else None
         return self._by_text[key]
+
+
+def check_separators(text: str, folders: Sequence[Path]) -> None:
+    """Refuse a path to a file that is written as only Windows can read it."""
+    portable = text.replace("\\", "/")
+    if portable != text and any(
+        _exists(folder / portable, False) and not _exists(folder / text, False)
+        for folder in folders
+    ):
+        raise InputError(f"only Windows can open {text}. Write it as {portable}.")
 
 
 def _exists(path: Path, or_folder: bool) -> bool:

@@ -17,7 +17,7 @@ from simstudy.studies.arguments import Arguments
 from simstudy.studies.axes import NamedPlugins, as_axis, with_key
 from simstudy.studies.files import bundled, find_study, read_study
 from simstudy.studies.grid import Cell, check_same_draws, expand_grid
-from simstudy.studies.inputs import InputFinder
+from simstudy.studies.inputs import InputFinder, check_separators
 from simstudy.studies.methods import MAX_METHODS, Method, expand_methods
 from simstudy.studies.settings import Settings, validate_settings
 from simstudy.util.errors import InputError, located, path_of
@@ -204,8 +204,10 @@ def parameters_in(study: Study | str | Path) -> StudyParameters:
 
 
 def _plugin_files(settings: Settings, folder: Path) -> list[Path]:
-    paths = ((folder / path_of(path, "a plugin file")).resolve() for path in settings.plugins)
-    return list(dict.fromkeys(paths))
+    paths = [path_of(path, "a plugin file") for path in settings.plugins]
+    for path in paths:
+        check_separators(str(path), [folder])
+    return list(dict.fromkeys((folder / path).resolve() for path in paths))
 
 
 def resolve_keys(

@@ -235,3 +235,13 @@ def test_a_joined_path_as_a_parameter_has_the_same_seeds_and_inputs_on_every_sys
     [(cell, record)] = manifest.cells.items()
     assert "data/a.txt" in record.inputs
     assert (cell, FileDigests().of([Path("study/data")])) == ON_LINUX[kind]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows opens such paths")
+@pytest.mark.parametrize(("plugins", "file"), [("a\\p.py", "a/x.csv"), ("a/p.py", "a\\x.csv")])
+def test_a_path_with_backslashes_is_refused_with_its_portable_form(plugins, file):
+    write("a/x.csv", "1")
+    write("a/p.py", PLUGINS + READS_A_FILE)
+    grid = {"design": "reads", "file": file}
+    with pytest.raises(ss.InputError, match="only Windows can open .* Write it as a/"):
+        ss.plan(ss.Study(plugins=[plugins], grid=grid, estimators=["mean"], reps=1))
