@@ -1,6 +1,5 @@
 """Commands for plugin authors."""
 
-import shlex
 import sys
 import textwrap
 from importlib import resources
@@ -12,6 +11,7 @@ from typer import Argument, Exit
 import simstudy as ss
 from simstudy.cli.arguments import expanded, option
 from simstudy.util.errors import InputError, located, unknown
+from simstudy.util.wording import shell_words
 
 if TYPE_CHECKING:
     from simstudy.plugins.api import Kind
@@ -112,7 +112,7 @@ def new(
     for target, name in zip(targets, templates, strict=True):
         target.write_bytes(resources.files(__package__).joinpath(f"{name}.template").read_bytes())
     print(f"Wrote {targets[0]} and {targets[1]}. Next:", file=sys.stderr)
-    print(f"  cd {shlex.quote(str(folder))}\n  simstudy run study.toml", file=sys.stderr)
+    print(f"  cd {shell_words(folder)}\n  simstudy run study.toml", file=sys.stderr)
 
 
 def check(

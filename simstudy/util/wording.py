@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import subprocess
 from collections.abc import Callable, Iterable, Sequence
@@ -138,8 +139,15 @@ def _whole_as_int(value: Any) -> Any:
 
 def shell_words(*words: object) -> str:
     """Return a command that this machine's shell takes as these words."""
-    texts = list(map(str, words))
-    return subprocess.list2cmdline(texts) if os.name == "nt" else shlex.join(texts)
+    return " ".join(map(quoted_for_windows if os.name == "nt" else shlex.quote, map(str, words)))
+
+
+def quoted_for_windows(word: str) -> str:
+    """Quote a word that has a space, or a sign that cmd or PowerShell would act on."""
+    if re.fullmatch(r"[\w./\\:=+-]+", word):
+        return word
+    # The library quotes only a word that has a space.
+    return '"' + subprocess.list2cmdline([f" {word}"]).removeprefix('" ')
 
 
 def value_text(value: Any) -> str:

@@ -14,6 +14,7 @@ import simstudy as ss
 from simstudy.hashing.files import FileDigests
 from simstudy.staleness.planning import plan_in_folder
 from simstudy.studies.study import resolve_keys
+from simstudy.util.wording import quoted_for_windows
 from simstudy.worker.pickling import Pickler
 from simstudy.worker.portable import loaded
 
@@ -245,3 +246,18 @@ def test_a_path_with_backslashes_is_refused_with_its_portable_form(plugins, file
     grid = {"design": "reads", "file": file}
     with pytest.raises(ss.InputError, match="only Windows can open .* Write it as a/"):
         ss.plan(ss.Study(plugins=[plugins], grid=grid, estimators=["mean"], reps=1))
+
+
+@pytest.mark.parametrize(
+    ("word", "quoted"),
+    [
+        ("out\\a-1", "out\\a-1"),
+        ("x>0", '"x>0"'),
+        ("n^2", '"n^2"'),
+        ("a[j=2,k=4]", '"a[j=2,k=4]"'),
+        ('a&"b"\\', '"a&\\"b\\"\\\\"'),
+        ("", '""'),
+    ],
+)
+def test_a_printed_command_is_quoted_for_the_shells_of_windows(word, quoted):
+    assert quoted_for_windows(word) == quoted
