@@ -1,5 +1,6 @@
 """The README of an archive."""
 
+import platform
 import posixpath
 import shlex
 from collections.abc import Iterator, Sequence
@@ -23,7 +24,7 @@ def readme(
     `further_results` counts those beyond the replications that the study asks for.
     """
     study = manifest.study
-    python = manifest.libraries["python"]
+    python = platform.python_version()  # The requirements are pinned as they are installed here.
     paragraphs = [
         f"# {' '.join(study.name.split())}",
         study.aim,
