@@ -1,6 +1,7 @@
 """Seeing that no process outlives the one that started it."""
 
 import ctypes
+import os
 import subprocess
 import sys
 from contextlib import suppress
@@ -8,6 +9,15 @@ from typing import Any
 
 # The shell waits until its input closes. It then kills the process or its group, and its folders.
 _WATCH = 'read _; kill -s KILL -- "-$0" "$0"; rm -rf -- "$@"'
+# On Windows a Python waits likewise, and gives the killed processes time to release their files.
+_REMOVE = """
+import shutil, sys, time
+sys.stdin.read()
+for pause in (0.5, 2, 5):
+    time.sleep(pause)
+    for folder in sys.argv[1:]:
+        shutil.rmtree(folder, ignore_errors=True)
+"""
 _EXTENDED_LIMITS = 9
 _LIMITS_BYTES = 144
 _FLAGS_OFFSET = 16
@@ -17,27 +27,29 @@ _KILL_ON_CLOSE = 0x2000
 class Watchdog:
     """A guard that kills a child process when this process ends, however that happens.
 
-    The child cannot be left to notice, since a plugin may be busy in compiled code. Outside Windows
-    the guard is a shell, which then also removes `folders`. On Windows it is a job object.
+    The child cannot be left to notice, since a plugin may be busy in compiled code. The guard is a
+    shell, or on Windows a job object and a small Python. It also removes `folders`.
     """
 
     def __init__(self, child: "subprocess.Popen[bytes]", *folders: str) -> None:
         if sys.platform == "win32":
             self._job = _job_of(child)
+            command = [sys.executable, "-I", "-S", "-c", _REMOVE]
+            flags = subprocess.CREATE_NO_WINDOW | subprocess.CREATE_NEW_PROCESS_GROUP
         else:
-            self._shell = subprocess.Popen(
-                ["/bin/sh", "-c", _WATCH, str(child.pid), *folders],
-                stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
-                cwd="/", start_new_session=True,
-            )  # fmt: skip
+            command, flags = ["/bin/sh", "-c", _WATCH, str(child.pid)], 0
+        self._guard = subprocess.Popen(
+            [*command, *folders],
+            stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+            cwd=os.path.abspath(os.sep), start_new_session=True, creationflags=flags,
+        )  # fmt: skip
 
     def close(self) -> None:
         """Stop watching. Call this once the child has been killed."""
         if sys.platform == "win32":
             self._job.Close()
-        else:
-            with self._shell:
-                self._shell.kill()
+        with self._guard:
+            self._guard.kill()
 
 
 if sys.platform == "win32":

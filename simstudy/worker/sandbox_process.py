@@ -3,7 +3,6 @@
 import mmap
 import os
 import queue
-import shutil
 import signal
 import subprocess
 import sys
@@ -60,7 +59,8 @@ class Sandbox:
     """A process in which plugins run."""
 
     def __init__(self, packed: PackedJob, scratch: str | None = None) -> None:
-        self._scratch = os.path.abspath(tempfile.mkdtemp(prefix="simstudy-", dir=scratch))
+        self._folders: list[tempfile.TemporaryDirectory[str]] = []
+        self._scratch = self._new_folder(scratch)
         with open(os.path.join(self._scratch, NOTES_FILE), "w+b", buffering=0) as file:
             file.write(CALL_NOTE.pack(0, IDLE, 0.0, NO_STEP))
             self._notes: mmap.mmap | bytes = mmap.mmap(file.fileno(), 0)
@@ -68,7 +68,7 @@ class Sandbox:
         # The user may have chosen joblib's folder for its room or its speed.
         self._joblib = self._scratch
         with suppress(KeyError, OSError):
-            self._joblib = tempfile.mkdtemp(prefix="simstudy-", dir=os.environ[_JOBLIB_FOLDER])
+            self._joblib = self._new_folder(os.environ[_JOBLIB_FOLDER])
         self.ready: Ready | None = None
         self._held: dict[str, int] = {}
         self.process = subprocess.Popen(
@@ -137,13 +137,19 @@ class Sandbox:
         self._clean_up()
         return code
 
+    def _new_folder(self, parent: str | None) -> str:
+        parent = parent and os.path.abspath(parent)
+        folder = tempfile.TemporaryDirectory("", "simstudy-", parent, ignore_cleanup_errors=True)
+        self._folders.append(folder)
+        return folder.name
+
     def _clean_up(self) -> None:
         with self._notes_lock:
             if isinstance(mapped := self._notes, mmap.mmap):  # Windows deletes no mapped file.
                 self._notes = mapped[:]
                 mapped.close()
-        for folder in (self._scratch, self._joblib):
-            shutil.rmtree(folder, ignore_errors=True)
+            for folder in self._folders:
+                folder.cleanup()
 
 
 def why_it_cannot_start() -> str:

@@ -70,8 +70,7 @@ def test_a_busy_plugin_and_its_children_end_with_a_killed_run(temporary_folder):
         for process in processes:
             if not has_ended(process):
                 process.kill()
-    if sys.platform != "win32":
-        wait_for(lambda: not os.listdir(temporary_folder), 10)
+    wait_for(lambda: not os.listdir(temporary_folder), 20)
 
 
 def test_a_run_leaves_no_temporary_folder_and_notes_only_the_projects_files(temporary_folder):
@@ -81,6 +80,8 @@ def test_a_run_leaves_no_temporary_folder_and_notes_only_the_projects_files(temp
     @ss.estimator
     def crashing(data, ctx):
         import sqlite3, ssl  # On Windows these load libraries from Python's own folder.
+        import tempfile
+        os.chmod(tempfile.mkstemp()[1], 0o444)  # Windows refuses to delete such a file.
         return os._exit(3) if data["y"][0] > 1 else 0.0
     """
     done = command("run", project(more, '["crashing"]'), "--out", "out", "--workers", 1)
