@@ -7,12 +7,15 @@ from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from simstudy.archiving.letter_case import check_letter_case
 from simstudy.archiving.privacy import Privacy, files_in, members_of
 from simstudy.hashing.files import project_name
 from simstudy.hashing.paths import is_full_path
 from simstudy.staleness.inspection import Inspection
 from simstudy.store.folder import Folder
 from simstudy.store.manifest import Manifest
+from simstudy.studies.files import read_study
+from simstudy.studies.settings import validate_settings
 from simstudy.util.errors import InputError
 from simstudy.util.wording import listed
 from simstudy.worker.file_tracker import FileUse
@@ -114,6 +117,11 @@ class NeededFiles:
         self._named += (
             (file.paths[0] for file in inspection.study.finder.files) if inspection else ()
         )
+        as_written = [*(_absolute(root / use.file) for use in uses), *self._named]
+        if study.file.endswith(".toml") and (root / study.file).is_file():
+            as_written += (_absolute(root / name) for name in _plugins_in(root / study.file))
+        needed = {str(path).lower() for path in self.files}
+        check_letter_case((path for path in as_written if str(path).lower() in needed), root)
 
     @property
     def environment(self) -> dict[str, str]:
@@ -263,6 +271,14 @@ def _r_startup_files(root: Path) -> dict[str, Path]:
         and (Path.home() / name).is_file()
         and not (root / name).exists()
     }
+
+
+def _plugins_in(study_file: Path) -> list[str]:
+    """Return the plugin files as a study file spells them, if it can still be read."""
+    try:
+        return list(map(str, validate_settings(read_study(study_file)).plugins))
+    except InputError:
+        return []
 
 
 def root_of(folder: Folder) -> Path:

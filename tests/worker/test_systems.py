@@ -8,7 +8,7 @@ from pathlib import Path, PureWindowsPath
 
 import psutil
 import pytest
-from helpers import PLUGINS, SIMSTUDY, cli, command, program, project, wait_for, write
+from helpers import PLUGINS, SIMSTUDY, cli, command, edit, program, project, wait_for, write
 
 import simstudy as ss
 from simstudy.hashing.files import FileDigests
@@ -262,3 +262,13 @@ def test_a_path_with_backslashes_is_refused_with_its_portable_form(plugins, file
 )
 def test_a_printed_command_is_quoted_for_the_shells_of_windows(word, quoted):
     assert quoted_for_windows(word) == quoted
+
+
+@pytest.mark.parametrize(("old", "new"), [("plugins.py", "Plugins.py"), ("data/", "Data/")])
+def test_an_archive_refuses_a_path_in_another_letter_case(run, old, new):
+    if not write("data/x.csv", "1").with_name("X.csv").exists():
+        pytest.skip("this file system tells letter cases apart")
+    study = project(READS_A_FILE, '["mean"]', 2, grid='design = "reads"\nfile = "data/x.csv"')
+    edit(study, old, new)
+    with pytest.raises(ss.InputError, match=f"the study writes {new.rstrip('/')} for"):
+        ss.archive(run(study), "a.zip")
