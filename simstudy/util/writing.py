@@ -27,4 +27,6 @@ def write_file(path: str | Path, content: bytes | Callable[[BinaryIO], object]) 
         finally:
             temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"{path} could not be written: {error.strerror or error}.") from None
+        may_be_open = os.name == "nt" and isinstance(error, PermissionError)
+        hint = " If another program has it open, close it there." * may_be_open
+        raise InputError(f"{path} could not be written: {error.strerror or error}.{hint}") from None
