@@ -96,15 +96,15 @@ def test_workers_join_and_die_and_have_no_files(dask, run, tmp_path, monkeypatch
     expected = numbers(run(study, tmp_path / "local"))
     monkeypatch.chdir(tmp_path)
     wait_for(address.exists)
-    with ThreadPoolExecutor() as pool:
-        running = pool.submit(ss.run, study, out, scheduler=address)
-        wait_for((out / "replications.parquet").exists)
-        shutil.rmtree(study.parent)
-        doomed = dask("worker", "--nthreads", "1", "--no-nanny")
-        wait_for(lambda: running.done() or len(ss.load(out).replications))
-        doomed.kill()
-        dask("worker", "--nthreads", "2")  # A worker under a nanny is daemonic.
-        results = running.result(100)
+    # A failure must not wait for this thread, since a run without workers never ends.
+    running = ThreadPoolExecutor().submit(ss.run, study, out, scheduler=address)
+    wait_for((out / "replications.parquet").exists)
+    shutil.rmtree(study.parent)
+    doomed = dask("worker", "--nthreads", "1", "--no-nanny")
+    wait_for(lambda: running.done() or len(ss.load(out).replications))
+    doomed.kill()
+    dask("worker", "--nthreads", "2")  # A worker under a nanny is daemonic.
+    results = running.result(100)
     assert set(expected["status"]) == {"ok"}
     pd.testing.assert_frame_equal(numbers(results), expected)
 

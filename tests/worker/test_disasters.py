@@ -204,9 +204,13 @@ def test_time_spent_suspended_is_no_timeout(with_the_driver):
     processes = [driver] * with_the_driver + driver.children(recursive=True)
     for process in processes:
         process.suspend()
+    is_seen = processes[-1].status() == psutil.STATUS_STOPPED
     time.sleep(2.5)
     Path("resumed").touch()
-    for process in processes:
+    for process in filter(psutil.Process.is_running, processes):
         process.resume()
+    if sys.platform == "win32" and not (with_the_driver or is_seen):
+        driver.wait(60)
+        pytest.skip("Wine does not report that a process is suspended")
     assert driver.wait(60) == 0
     assert list(ss.load("out").replications["status"]) == ["ok"]
