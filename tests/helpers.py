@@ -1,3 +1,4 @@
+import ctypes
 import io
 import shutil
 import subprocess
@@ -25,6 +26,8 @@ SIMSTUDY = [sys.executable, "-m", "simstudy"]
 ONE_DRAW = {"name": "aml_auto", "max_draws": 1}
 
 on_both_pools = pytest.mark.parametrize("run", ["local", "dask"], indirect=True)
+
+IS_WINE = sys.platform == "win32" and hasattr(ctypes.CDLL("ntdll"), "wine_get_version")
 
 PLUGINS = """
 import numpy as np

@@ -9,7 +9,7 @@ import textwrap
 from pathlib import Path
 
 import pytest
-from helpers import PLUGINS, ROOT, cli, command, write
+from helpers import IS_WINE, PLUGINS, ROOT, cli, command, write
 
 import simstudy as ss
 
@@ -71,13 +71,12 @@ def test_check_explains_each_fault():
 
 def install(source, target):
     """Install from a copy, so that building leaves nothing behind in the checkout."""
+    if IS_WINE:
+        pytest.skip("Wine lacks CopyFile2, which pip needs to build a package")
     ignored = shutil.ignore_patterns(".*", "build", "results", "tests", "__pycache__", "*.egg-info")
     copy = shutil.copytree(source, "source", ignore=ignored)
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", target]
-    done = subprocess.run([*pip, f"./{copy}"], capture_output=True, timeout=200)
-    if b"unimplemented function" in done.stderr:
-        pytest.skip("Wine lacks CopyFile2, which pip needs to build a package")
-    assert done.returncode == 0, done.stderr
+    subprocess.run([*pip, f"./{copy}"], check=True, timeout=200)
     shutil.rmtree(copy)
     return os.environ | {"PYTHONPATH": str(Path(target).resolve())}
 

@@ -99,7 +99,8 @@ def test_workers_join_and_die_and_have_no_files(dask, run, tmp_path, monkeypatch
     # A failure must not wait for this thread, since a run without workers never ends.
     running = ThreadPoolExecutor().submit(ss.run, study, out, scheduler=address)
     wait_for((out / "replications.parquet").exists)
-    shutil.rmtree(study.parent)
+    # On Windows a file cannot be removed while the run is reading it.
+    wait_for(lambda: shutil.rmtree(study.parent, ignore_errors=True) or not study.parent.exists())
     doomed = dask("worker", "--nthreads", "1", "--no-nanny")
     wait_for(lambda: running.done() or len(ss.load(out).replications))
     doomed.kill()

@@ -11,7 +11,17 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from helpers import SIMSTUDY, command, edit, numbers, on_both_pools, project, sockets_of, wait_for
+from helpers import (
+    IS_WINE,
+    SIMSTUDY,
+    command,
+    edit,
+    numbers,
+    on_both_pools,
+    project,
+    sockets_of,
+    wait_for,
+)
 
 import simstudy as ss
 
@@ -198,19 +208,17 @@ def napping(data, ctx):
 @pytest.mark.parametrize("with_the_driver", [True, False])
 @pytest.mark.slow
 def test_time_spent_suspended_is_no_timeout(with_the_driver):
+    if IS_WINE and not with_the_driver:
+        pytest.skip("Wine does not report that a process is suspended")
     study = project(NAPPING, '["napping"]', reps=1, top="timeout = 2")
     driver = psutil.Popen([*SIMSTUDY, "run", study, "--workers", "1", "--out", "out"])
     wait_for(Path("started").exists)
     processes = [driver] * with_the_driver + driver.children(recursive=True)
     for process in processes:
         process.suspend()
-    is_seen = processes[-1].status() == psutil.STATUS_STOPPED
     time.sleep(2.5)
     Path("resumed").touch()
-    for process in filter(psutil.Process.is_running, processes):
+    for process in processes:
         process.resume()
-    if sys.platform == "win32" and not (with_the_driver or is_seen):
-        driver.wait(60)
-        pytest.skip("Wine does not report that a process is suspended")
     assert driver.wait(60) == 0
     assert list(ss.load("out").replications["status"]) == ["ok"]
