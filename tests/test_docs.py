@@ -104,7 +104,7 @@ def test_the_papers_results_are_fresh_and_as_the_readme_says():
     assert len(z) == 512
     assert z.abs().max() <= 3
     for claim in (
-        f"All {len(z)} published figures are reproduced within 3",
+        f"All {len(z)} published numbers are reproduced within 3",
         f"takes {minutes:.0f} minutes",
     ):
         assert claim in " ".join(readme.split())
