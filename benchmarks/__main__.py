@@ -36,6 +36,7 @@ BENCHMARKS = {
     "profile": scale.profile,
     "large-n": scale.large_n,
     "real-data": scale.real_data,
+    "real-data-limit": scale.real_data_limit,
     "coverage": intervals.coverage,
     "published": published.compare,
     "worst-corners": worst_case.corners,

@@ -99,7 +99,7 @@ def large_n():
 
 _REAL_DATA = """
 import simstudy as ss
-data = ss.draw({!r}, n=100_000, p=20).data
+data = ss.draw({!r}, n={}, p=20).data
 ss.estimate(outcome=data["y"], treatment=data["w"], covariates=data["x"], estimator={!r})
 """
 
@@ -108,5 +108,12 @@ def real_data():
     """Time one estimate on 100,000 rows and 20 covariates."""
     arms, dose = "limited_overlap", "many_covariates"
     for design, name in [(arms, "aml_auto"), (arms, "aml_ate"), (dose, "aml_auto")]:
-        seconds, memory, _ = watched([executable, "-c", _REAL_DATA.format(design, name)])
+        seconds, memory, _ = watched([executable, "-c", _REAL_DATA.format(design, 100_000, name)])
         print(f"{name} on {design}: {seconds:.0f} s, {memory:.0f} MB")
+
+
+def real_data_limit():
+    """Time aml_auto on a million rows and 20 covariates, with two arms."""
+    code = _REAL_DATA.format("limited_overlap", 1_000_000, "aml_auto")
+    seconds, memory, _ = watched([executable, "-c", code])
+    print(f"{seconds:.0f} s, {memory:.0f} MB")
