@@ -13,13 +13,21 @@ def check_letter_case(paths: Iterable[Path], root: Path) -> None:
 
     The folders that hold the study's folder `root` are not packed, and so are not checked.
     """
-    names_in = cache(os.listdir)
+    names_in = cache(_names_in)
     for path in filter(os.path.exists, paths):
-        for part in (part for part in (path, *path.parents) if not root.is_relative_to(part)):
-            if not part.name or part.name in (names := names_in(part.parent)):
+        for part in (path, *path.parents):
+            if root.is_relative_to(part) or part.name in (names := names_in(part.parent)):
                 continue
-            for name in (name for name in names if name.lower() == part.name.lower()):
+            if name := next((name for name in names if name.lower() == part.name.lower()), None):
                 raise InputError(
                     f"the study writes {part.name} for {part.with_name(name)}, and Linux tells "
                     "those apart. Correct the letter case, and run the study again."
                 )
+
+
+def _names_in(folder: Path) -> list[str]:
+    """Return a folder's names, or none if its files may be opened but not listed."""
+    try:
+        return os.listdir(folder)
+    except PermissionError:
+        return []
