@@ -30,9 +30,8 @@ def table(
     dropped: arguments.Dropped = False,
 ) -> None:
     """Print the results table."""
-    arguments.show(
-        ss.table(arguments.load(folder, current, dropped), **options), options.get("out")
-    )
+    results = arguments.load(folder, current, dropped)
+    arguments.show(ss.table(results, **options), options.get("out"))
 
 
 @with_flags(PlotRequest)
@@ -58,9 +57,8 @@ def report(
     dropped: arguments.Dropped = False,
 ) -> None:
     """Write a page on which to explore the results, as one HTML file."""
-    print(
-        f"Wrote {ss.report(arguments.load(folder, current, dropped), **options)}", file=sys.stderr
-    )
+    results = arguments.load(folder, current, dropped)
+    print(f"Wrote {ss.report(results, **options)}", file=sys.stderr)
 
 
 def compare(

@@ -90,9 +90,8 @@ def is_visible(name: str) -> bool:
 def _digest(path: Path) -> str:
     """Hash a file or a folder. Line ends in text are ignored, since git and editors vary them."""
     if path.is_dir():
-        names = sorted(
-            filter(is_visible, os.listdir(path))
-        )  # Windows sorts paths in another order.
+        # Names are sorted, since Windows sorts paths in another order.
+        names = sorted(filter(is_visible, os.listdir(path)))
         return short_hash([(name, _digest(path / name)) for name in names])
     if not path.is_file() or not os.access(path, os.R_OK):
         return ABSENT
