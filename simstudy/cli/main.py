@@ -89,6 +89,9 @@ def _with_error_reporting(command: Callable[..., None]) -> Callable[..., None]:
                 f"Error: {error.filename or 'a file'} is unusable: {error.strerror or error}.",
             )
         except KeyboardInterrupt:
+            # After an interrupt inside eval or exec, even a handled one, `python -m` can end by
+            # SIGINT in place of its exit code. Another eval makes Python forget that interrupt.
+            eval("None")
             _stop(130, f"Interrupted. {_CONTINUE}" if is_run else "Interrupted.")
 
     return wrapper

@@ -273,11 +273,11 @@ def test_jobs_in_slurms_hidden_partitions_are_listed(slurm):
 
 @contextmanager
 def queued_run(words, **options):
-    """Start a run whose job stays in the queue, and is slow to cancel."""
+    """Start a run whose job stays in the queue. Cancelling it waits while `held` exists."""
     stand_ins(
         sbatch="touch queued; echo job 7",
         squeue="touch listed; echo 7,PENDING",
-        scancel="touch cancelling; sleep 0.5; rm queued",
+        scancel="touch cancelling; while [ -e held ]; do sleep 0.05; done; rm queued",
     )
     project(top=CLUSTER + "cores = 1")
     with subprocess.Popen(words, start_new_session=True, **options) as process:
@@ -309,9 +309,11 @@ def test_a_closed_terminal_takes_no_output_and_hangs_up_twice(slurm):
     with queued_run(RUN, stdout=terminal, stderr=terminal) as process:
         os.close(terminal)
         os.close(window)
+        Path("held").touch()
         os.killpg(process.pid, signal.SIGHUP)
         wait_for(Path("cancelling").exists)
         os.killpg(process.pid, signal.SIGHUP)
+        Path("held").unlink()
         assert process.wait(60) == 130
 
 

@@ -181,6 +181,14 @@ def test_interrupted_and_killed_runs_end_bit_identical(run):
 
 
 @sends_signals
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP"])
+def test_an_interrupt_inside_generated_code_has_the_same_exit_code(name):
+    # Libraries run such code as they are imported, to make their dataclasses.
+    study = project(f"import signal; exec('signal.raise_signal(signal.{name})')")
+    assert command("run", study).returncode == 130
+
+
+@sends_signals
 def test_finished_work_is_stored_while_a_slow_estimator_runs():
     study = project(SLOW, '["slow", { name = "slow", label = "endless", seconds = 1e4 }]', reps=1)
     edit("plugins.py", "0.03", "0.3")
