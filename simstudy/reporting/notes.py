@@ -1,6 +1,6 @@
 """The sentences under a table, and the display text of any output's remarks."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from simstudy.measures import remarks
 from simstudy.measures.remarks import Label, Name, Remark
@@ -15,7 +15,6 @@ Note = str | Text
 def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: bool) -> list[Note]:
     """Write a table's notes. `placed` has the factors that its rows or columns show."""
     options = selection.evaluation.options
-    display = selection.display
     basis = selection.basis
     notes: list[Note] = []
     if attempts := even_attempts(selection):
@@ -29,12 +28,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     if "estimator" not in placed:
         varied = [name for name in selection.varied if name in placed]
         fixed["estimator"] = selection.plain_name(selection.labels[0], varied)
-    if fixed:
-        settings = (
-            Text.of(display.name(name), " = ", display.level(name, text))
-            for name, text in fixed.items()
-        )
-        notes.append(Text.of(Text.joined(", ", settings), "."))
+    notes += on_settings(selection, fixed)
     if options.pool and selection.estimand_count:
         notes.append(f"Measures are pooled over {counted(selection.estimand_count, 'estimand')}.")
     levels = [
@@ -47,6 +41,16 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     notes += marks.notes
     cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)
     return notes + [f"Warning: {text}" for text in cautions]
+
+
+def on_settings(selection: Selection, levels: Mapping[str, str]) -> list[Text]:
+    """Name the level of each of these factors in one sentence, if there are any."""
+    display = selection.display
+    settings = [
+        Text.of(display.name(name), " = ", display.level(name, level))
+        for name, level in levels.items()
+    ]
+    return [Text.of(Text.joined(", ", settings), ".")] if settings else []
 
 
 def displayed(selection: Selection, sentences: Iterable[Remark]) -> list[Text]:

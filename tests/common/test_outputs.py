@@ -164,6 +164,7 @@ def test_plots(costly_case):
     assert_same_numbers(drawn, case.figures)
     notes = " ".join(text.get_text() for text in figure.texts)
     assert_notes_are_true(notes, shown_rows(case), with_failures=False)
+    assert (" = 16." in notes) == ("where" in case.options)
 
 
 def test_reports_and_their_commands(costly_case):

@@ -45,3 +45,15 @@ def test_command(name, start):
     assert cli("plot", DATA / "format-1" / "results", "--out", name).exit_code == 0
     assert Path(name).read_bytes().startswith(start)
     assert "must end in" in cli("plot", DATA / "format-1" / "results", "--out", "a.doc").stderr
+
+
+@pytest.mark.parametrize("kind", get_args(PlotKind))
+def test_a_plot_names_what_where_holds_fixed(rows, wrap, kind):
+    figure = ss.plot(wrap(rows), kind, where={"n": 40})
+    assert any("n = 40." in text.get_text() for text in figure.texts)
+
+
+def test_a_panels_title_makes_the_note_on_where_needless(rows, wrap):
+    figure = ss.plot(wrap(rows), "box", where={"n": 40}, col="n")
+    assert figure.axes[0].get_title() == "n = 40"
+    assert not any("n = 40" in text.get_text() for text in figure.texts)

@@ -15,7 +15,7 @@ from simstudy.measures.filtering import filter_results
 from simstudy.measures.options import listed_names
 from simstudy.measures.quantities import ERROR, ESTIMATE
 from simstudy.reporting.display import Text
-from simstudy.reporting.notes import displayed
+from simstudy.reporting.notes import displayed, on_settings
 from simstudy.reporting.options import LogAxes, PlotRequest
 from simstudy.reporting.plots import curves, distributions, style
 from simstudy.reporting.plots.canvas import Canvas
@@ -54,11 +54,19 @@ def plot(request: PlotRequest) -> Figure:
         selection = _selection(kind, replace(request, pool=selection.request.pool))
     with style.style():
         canvas = Canvas(selection, request)
+        canvas.notes += _on_where(selection, request)
         canvas.notes += displayed(selection, _remarks(kind, selection.basis))
         canvas.notes += _on_estimand(selection)
         kind.draw(canvas)
         canvas.finish(kind.value_axis)
         return style.save(canvas.figure, request.out, request.dpi)
+
+
+def _on_where(selection: Selection, request: PlotRequest) -> list[Text]:
+    """Name the parameters of which `where` leaves one value, unless the plot shows them."""
+    fixed = selection.fixed | selection.fixed_varied
+    unnamed = selection.where.keys() - {"estimand", *request.placed}
+    return on_settings(selection, {name: fixed[name] for name in fixed if name in unnamed})
 
 
 def _on_estimand(selection: Selection) -> list[Text]:
