@@ -64,12 +64,12 @@ def report(
 def compare(
     folder: arguments.Folder,
     published: Annotated[
-        str, option("A table of figures, or a results folder; by default the paper's.", "PATH")
+        str, option("A table of measures, or a results folder; by default the paper's.", "PATH")
     ] = "paper",
-    format: Annotated[str, option("text (default), or csv for every figure.", "NAME")] = "text",
+    format: Annotated[str, option("text (default), or csv for every value.", "NAME")] = "text",
     encoding: arguments.Encoding = None,
 ) -> None:
-    """Compare results with published figures."""
+    """Compare results with published values."""
     from simstudy.reporting.published import describe_comparison, unmatched_note
     from simstudy.reporting.tables.formats import as_csv
 

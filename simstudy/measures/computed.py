@@ -308,6 +308,6 @@ class ComputedMeasures:
 def _check_estimands(compared: Evaluation) -> None:
     if fewer := compared.with_fewer_estimands:
         raise InputError(
-            f"{listed(fewer)} has only some of the estimands, so its pooled figures cannot be "
+            f"{listed(fewer)} has only some of the estimands, so its pooled values cannot be "
             "compared. Choose the estimands with where, or leave out pool (--no-pool)."
         )

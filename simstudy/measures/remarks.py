@@ -142,9 +142,9 @@ def on_measures(basis: Basis) -> Iterator[Remark]:
     yield from _on_missing(basis)
     leaves_out = basis.calls["failed"].any() or evaluation.options.conditions
     if leaves_out and any(measure.is_of_sample for measure in measures):
-        yield ["Figures about the samples do not depend on which estimators' results are used."]
+        yield ["Measures of the samples do not depend on which estimators' results are used."]
     if fewer := evaluation.with_fewer_estimands:
-        yield ["The figures of ", *_labels(fewer), " are pooled over only some of the estimands."]
+        yield ["The values of ", *_labels(fewer), " are pooled over only some of the estimands."]
     if any(measure.is_test for measure in measures):
         yield from _on_sides(basis)
     has_textbook_error = any(measure.name in _WITH_NORMAL_THEORY for measure in measures)
@@ -251,7 +251,7 @@ def on_setups(basis: Basis) -> Iterator[Remark]:
         noun = "value" if len(factors) == 1 else "combination"
         per_level = [f" for each {noun} of ", *_joined(map(Name, factors))] if factors else []
         yield [
-            f"The figures are conditional on one draw of the setup {name}", *per_level,
+            f"The results are conditional on one draw of the setup {name}", *per_level,
             ", and their Monte Carlo errors leave out any randomness in it.",
         ]  # fmt: skip
 
@@ -268,7 +268,7 @@ def on_comparisons(basis: Basis) -> Iterator[Remark]:
             if computed.is_against_best
             else ["those of ", Label(query.rival)]
         )
-        yield [f"The figures are paired {verb} ", *qualifier, "."]
+        yield [f"The values are paired {verb} ", *qualifier, "."]
     yield from on_common_reps(basis.common_reps, len(computed.evaluation.cells))
     yield from on_combining(computed)
     for measure in computed.measures:
@@ -277,7 +277,7 @@ def on_comparisons(basis: Basis) -> Iterator[Remark]:
     if query.combine == "geometric" and frame[
         [measure.name for measure in computed.measures]
     ].isna().any(axis=None):
-        yield ["There is no geometric mean where a cell's figure is negative."]
+        yield ["There is no geometric mean where a cell's value is negative."]
 
 
 def on_common_reps(common_reps: Mapping[str, set[int]], cells: int) -> Iterator[Remark]:
@@ -300,18 +300,18 @@ def on_combining(computed: ComputedMeasures) -> Iterator[Remark]:
     sizes = sorted(set(computed.group_sizes.values()))
     size = counted(sizes[0], "cell") if len(sizes) == 1 else f"{count_range(sizes)} cells"
     yield [
-        f"Each figure is {_COMBINATIONS[how]} over ",
+        f"Each value is {_COMBINATIONS[how]} over ",
         *([*names, f" ({size})"] if names else [size]),
         ".",
     ]
     if how in ("min", "max"):
         side = "low" if how == "min" else "high"
         yield [
-            f"{_COMBINATIONS[how].capitalize()} of noisy figures is too extreme: it tends "
+            f"{_COMBINATIONS[how].capitalize()} of noisy values is too extreme: it tends "
             f"to be too {side}."
         ]
     if computed.lacks_cells:
-        yield ["Some figures rest on fewer cells, whose count is shown."]
+        yield ["Some values rest on fewer cells, whose count is shown."]
 
 
 def on_pooling_cells(basis: Basis) -> Iterator[Remark]:

@@ -41,7 +41,7 @@ def marks_for(selection: Selection, are_wanted: bool = True) -> Marks:
         return marks
     is_two_sided = ranked[0].best_value is not None and selection.request.rival
     if computed.grouping and (how in ("min", "max", "rank") or is_two_sided):
-        marks.notes.append("There are no marks, as no test suits these combined figures.")
+        marks.notes.append("There are no marks, as no test suits these combined values.")
         return marks
     if not selection.manifest.study.is_paired:
         marks.notes += [

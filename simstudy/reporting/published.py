@@ -1,4 +1,4 @@
-"""Comparing a run with published figures, in combined Monte Carlo standard errors."""
+"""Comparing a run with published values, in combined Monte Carlo standard errors."""
 
 from collections import Counter
 from collections.abc import Callable, Hashable
@@ -44,14 +44,14 @@ def compare(
     published: Results | pd.DataFrame | str | Path = "paper",
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Return one row per published figure that the results also have, with its `z` score.
+    """Return one row per published value that the results also have, with its `z` score.
 
     Parameters
     ----------
     results
         Results, or their folder.
     published
-        "paper" for the figures of Hirshberg and Wager (2021); other results, or their folder; or
+        "paper" for the results of Hirshberg and Wager (2021); other results, or their folder; or
         a table laid out like the summary: design, parameters, estimator, and each measure or score
         beside its `_mcse`. Timings are left out. Results that share their samples are paired.
     encoding
@@ -59,7 +59,7 @@ def compare(
 
     Returns
     -------
-    A data frame. Its `attrs["unmatched"]` counts the published figures that the results lack.
+    A data frame. Its `attrs["unmatched"]` counts the published values that the results lack.
 
     Examples
     --------
@@ -121,7 +121,7 @@ def _with_our_column_names(source: _Published, summary: pd.DataFrame) -> pd.Data
     """Return the published table, with names that differ only in case or spacing made ours."""
     if source.name == "paper" and not set(summary["design"]) & set(source.table["design"]):
         raise InputError(
-            "these results are not of the paper's designs. Name the figures or the results to "
+            "these results are not of the paper's designs. Name the table or the results to "
             "compare them with (--published)."
         )
     spelling = {name.casefold(): name for name in summary.columns}
@@ -256,7 +256,7 @@ def _respelt(ours: pd.Series, theirs: pd.Series) -> pd.Series:
 def unmatched_note(figures: pd.DataFrame) -> str:
     unmatched = figures.attrs["unmatched"]
     return (
-        f"The results have no match for {counted(unmatched, 'published figure')}."
+        f"The results have no match for {counted(unmatched, 'published value')}."
         if unmatched
         else ""
     )
@@ -267,7 +267,7 @@ def describe_comparison(figures: pd.DataFrame) -> str:
     figures = figures.assign(within=figures["z"].abs() <= LIMIT)
     grouped = figures.groupby(["estimator", "measure"], sort=False)
     overview = grouped.agg(
-        figures=("z", "size"), within=("within", "sum"), mean_z=("z", "mean"), sd_z=("z", "std")
+        values=("z", "size"), within=("within", "sum"), mean_z=("z", "mean"), sd_z=("z", "std")
     )
     lines = [overview.round(2).reset_index().to_string(index=False), ""]
     if not figures["within"].all():
@@ -277,6 +277,6 @@ def describe_comparison(figures: pd.DataFrame) -> str:
         lines += [note, ""]
     count = figures["within"].sum()
     return "\n".join(lines) + (
-        f"\n{count} of {len(figures)} figures ({count / len(figures):.1%}) lie within {LIMIT} "
+        f"\n{count} of {len(figures)} values ({count / len(figures):.1%}) lie within {LIMIT} "
         "combined Monte Carlo standard errors.\n"
     )

@@ -167,7 +167,7 @@ class Results:
         Returns
         -------
         A row per cell, estimator and estimand or score, with each measure beside its `_mcse`.
-        What the figures rest on, as a table's notes would say it, is in its `attrs["notes"]`.
+        What the values rest on, as a table's notes would say it, is in its `attrs["notes"]`.
 
         Examples
         --------
@@ -262,7 +262,7 @@ def load(results: str | Path | Results, dropped: bool = False) -> Results:
         The folder.
     dropped
         Include the cells, estimators and scores that the latest study no longer has. The folder
-        keeps their results, but by default they are in no frame or figure.
+        keeps their results, but by default they are in no table or plot.
 
     Returns
     -------

@@ -149,7 +149,7 @@ class SearchRequest(RunOptions):
         None, "The labels of those to search for; by default all."
     )
     ratio_to: str | None = option(
-        None, "Search for the worst ratio to this estimator's figure; best means each point's best."
+        None, "Search for the worst ratio to this estimator's value; best means each point's best."
     )
     goal: Literal["min", "max"] | None = option(
         None, '"min" or "max". By default the measure\'s worse side.'

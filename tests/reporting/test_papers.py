@@ -393,7 +393,7 @@ def test_a_vector_with_exact_zeros_is_explained():
     study = ss.Study(grid={"design": ss.design(design)}, estimators=[entry], reps=40)
     results = ss.run(study, workers=1, progress=False)
     overview = " ".join(ss.overview(results).split())
-    assert "Over 2 of the 3 estimands (0, 1)" in overview and "figures are 0" in overview
+    assert "Over 2 of the 3 estimands (0, 1)" in overview and "values are 0" in overview
     assert "Estimand 2 has the true value 0." in ss.describe(results)
     # The stored label keeps its decimal point, and either spelling names the estimator.
     assert "shrunk[by=1.0]" in set(results.summary["estimator"])

@@ -32,7 +32,7 @@ def test_names_match_whatever_their_case_and_spacing(results):
 def test_figures_without_a_match_are_counted(results, format):
     write("theirs.csv", HEADER + "10,true,ridge,2,1\n10,true,lasso,2,1\n10.5,true,ridge,2,1\n")
     done = cli("compare", "saved", "--published", "theirs.csv", "--format", format)
-    assert "no match for 2 published figures" in done.output
+    assert "no match for 2 published values" in done.output
 
 
 def test_a_bad_number_is_placed_in_its_file(results):

@@ -225,7 +225,7 @@ class Fit:
         return figure
 
     def to_dict(self, level: float = 0.95) -> dict[str, Any]:
-        """Return the figures of the summary.
+        """Return the numbers of the summary.
 
         Returns
         -------

@@ -44,7 +44,7 @@ class Winners:
             unlisted = {label: None for label in unlisted if label not in labels}
         if unlisted:
             names = ", ".join(map(self._phrases.name, unlisted))
-            yield Paragraph(f"There is no such figure to judge for {names}.", is_essential=True)
+            yield Paragraph(f"There is no such value to judge for {names}.", is_essential=True)
 
     def _overall(self) -> Iterator[Paragraph]:
         """Average the ratios over the estimands, which is possible since ratios have no unit."""
@@ -83,7 +83,7 @@ class Winners:
             scope = f"{len(estimands)} of the {len(estimands) + len(others)} estimands ({names})"
             reason = " The rest have no ratios, as they are judged by differences."
             if all((matrix.value == 0).any() for matrix in others.values()):
-                reason = " The rest have no ratios, as some of their figures are 0."
+                reason = " The rest have no ratios, as some of their values are 0."
         yield Paragraph(f"Over {scope}, the ratios to {rival} are: {order}.{reason}")
 
     def _on_wild_values(self, comparison: Comparison) -> str:
@@ -108,7 +108,7 @@ class Winners:
             return f"The {subject} has no better side, so there is no winner."
         if sum(standing.cells > 0 for standing in standings) == 1:
             [only] = (standing.label for standing in standings if standing.cells)
-            return f"Only {phrases.name(only)} has a figure for the {subject}."
+            return f"Only {phrases.name(only)} has a value for the {subject}."
         if not matrix.has_errors.any():
             return f"There are too few replications to say who wins on {subject}."
         if not tied:

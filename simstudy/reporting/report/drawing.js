@@ -78,7 +78,7 @@ function drawPlot(view, place, width, panels = view.panels) {
   const ofEstimand = view.apart.indexOf(estimand), rangeKey = own => view.choice.share ? own[0].panel[ofEstimand] : own;
   sheet.paragraph(measure.label, FONT.color, width - 50);
   if (!panels.length || panels.length > MOST_PANELS) {
-    sheet.paragraph(panels.length ? `This choice makes ${panels.length} panels, and at most ${MOST_PANELS} are drawn. Untick some panels or levels.` : "There is no figure for this choice.", MUTED);
+    sheet.paragraph(panels.length ? `This choice makes ${panels.length} panels, and at most ${MOST_PANELS} are drawn. Untick some panels or levels.` : "There is no value for this choice.", MUTED);
     return Plotly.react(place, [], sheet.layout(), CONFIG);
   }
   sheet.top += 6;

@@ -175,7 +175,7 @@ function captionOf({ choice, averaged, points }) {
       + ` (${span(points.map(point => point.rows.length))} cells).`,
     data.notes.general,
     fewer.length && `Of ${most} cells, ${listed(fewer)}.`,
-    points.length && absent.length && `There is no figure for ${listed(absent.map(at => data.estimators[at].label))}.`,
+    points.length && absent.length && `There is no value for ${listed(absent.map(at => data.estimators[at].label))}.`,
     failing.length && `Failed replications are left out of the points: ${listed(failing)}.`,
     points.some(point => Number.isFinite(point.mcse)) && "Bars are ±1.96 Monte Carlo standard errors.",
     points.some(point => !point.areIndependent) && "Means over cells that share their errors have no bars here; the commands give them.",

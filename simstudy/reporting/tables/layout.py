@@ -368,9 +368,7 @@ class Layout:
     def _named_measure(self, placed: list[str]) -> list[str | Text]:
         if self.measure_dimension in placed:
             return []
-        return [
-            Text.of("The figures are the ", self._heading(self._figures[0].measure, False), ".")
-        ]
+        return [Text.of("The values are the ", self._heading(self._figures[0].measure, False), ".")]
 
 
 def _of_estimators(selection: Selection) -> list[NamedMeasure]:
@@ -416,7 +414,7 @@ def _by_column(
     for row, column, figure in keyed:
         if figures.setdefault(column, {}).setdefault(places[row], figure) is not figure:
             raise InputError(
-                f"two figures of {figure.label} would share one place in the table, as their "
+                f"two values of {figure.label} would share one place in the table, as their "
                 "cells or estimators are written alike. Give them different labels."
             )
     return figures

@@ -252,7 +252,7 @@ def _on_failures(task: SearchTask, whole: Manifest, names: list[str]) -> str:
     return (
         f"{task.estimator} mostly fails at {len(task.failing) / task.surveyed:.0%} of the surveyed "
         f"points of {whole.cell_label(task.cells[0], without=names)}, all within "
-        f"{_failing_region(task, whole, names)}. The figures use only its successes."
+        f"{_failing_region(task, whole, names)}. The measures use only its successes."
     )
 
 
