@@ -117,7 +117,7 @@ class _Check:
         if self.planned.recheck is False:
             return
         cautions = self.manifest.cautions
-        cautions[:] = [caution for caution in cautions if not caution.text.endswith(_KEPT_AS_ASKED)]
+        cautions[:] = [caution for caution in cautions if not caution.is_from_accepted_edit]
         stored = self._computable(classes.kept)
         required = self._required(classes, stored)
         counts, self.served = within_budget(stored.held, required, self.manifest, self.job)
@@ -272,7 +272,8 @@ class _Check:
         """Record a warning, which the run and every output give, on results that differ."""
         self.overruled |= plugins
         for plugin, key in product(sorted(plugins), keys):
-            self.manifest.add_caution(f"results of {plugin} {_KEPT_AS_ASKED}", plugin, key.cell)
+            text = f"results of {plugin} {_KEPT_AS_ASKED}"
+            self.manifest.add_caution(text, plugin, key.cell, is_from_accepted_edit=True)
 
     @property
     def _after_changes(self) -> str:

@@ -271,9 +271,11 @@ class Manifest:
     def is_fresh(self, key: Key) -> bool:
         return self.knows(key) and key == self.key(key.cell, key.estimator)
 
-    def add_caution(self, text: str, plugin: str, cell: str) -> None:
+    def add_caution(
+        self, text: str, plugin: str, cell: str, is_from_accepted_edit: bool = False
+    ) -> None:
         """Record a doubt about a plugin's results in one cell."""
-        new = Caution(text, self.plugins[plugin].fingerprint, {})
+        new = Caution(text, self.plugins[plugin].fingerprint, {}, is_from_accepted_edit)
         matching = [
             caution
             for caution in self.cautions

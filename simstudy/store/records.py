@@ -254,6 +254,7 @@ class Caution:
     text: str
     fingerprint: str
     cells: dict[str, str]  # Each cell has the digest of its inputs.
+    is_from_accepted_edit: bool = False  # Every check of the stored results decides these anew.
 
 
 @dataclass
