@@ -43,6 +43,7 @@ BENCHMARKS = {
     "search": search.pockets,
     "answers": answers.large,
     "reading": reading.million_rows,
+    "reading-limits": reading.at_the_limits,
     "startup": runner.startup,
     "waiting": runner.waiting,
     "feeding": many_workers.feeding,

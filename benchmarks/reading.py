@@ -1,4 +1,4 @@
-"""Reading a CSV file of a million rows, against pandas."""
+"""Reading large tables: a million rows against pandas, and the memory needed at the limits."""
 
 import subprocess
 import sys
@@ -8,13 +8,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from simstudy.readers.limits import MAX_ROWS, MAX_VALUES
+
 ROWS = 1_000_000
 # Each reading has a process of its own, so that its memory can be measured.
 _MEASURE = """
 import time
 from pathlib import Path
 import pandas as pd
-from simstudy.readers.tables import read_table
+from simstudy import read_table, summarize
 
 def peak():
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
@@ -74,3 +76,22 @@ def million_rows():
                 f"pandas {peer_seconds:.2f} s and {peer_memory:.0f} MB; "
                 f"{seconds / peer_seconds:.1f} times as long"
             )
+
+
+def at_the_limits():
+    """CPU time and added memory of the largest tables, and of summarize (Linux)."""
+    shape = MAX_ROWS, MAX_VALUES // MAX_ROWS
+    rng = np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        digits, floats, results = (f"{folder}/{name}" for name in ("a.csv", "b.parquet", "c.csv"))
+        pd.DataFrame(rng.integers(9, size=shape)).add_prefix("x").to_csv(digits, index=False)
+        pd.DataFrame(rng.normal(size=shape)).add_prefix("x").to_parquet(floats)
+        _files()["Plain"][0].to_csv(results, index=False)
+        columns = "estimate='b', se='se', truth=0, method='method', by=['n']"
+        for name, call in {
+            "The largest CSV file of single digits": f"read_table({digits!r})",
+            "The largest Parquet file of floats": f"read_table({floats!r})",
+            "summarize, for a million rows": f"summarize({results!r}, {columns}).summary",
+        }.items():
+            seconds, memory = _measured(call)
+            print(f"{name}: {seconds:.1f} s and {memory:.0f} MB")
