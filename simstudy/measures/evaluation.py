@@ -152,7 +152,7 @@ class Evaluation:
         """Apply the conditions on extras. A sample that is left out takes its failures with it."""
         known = self.source.extras
         met = extras.meets_conditions(rows, self.options.conditions, known, self.manifest, True)
-        is_sample_kept = met[[name for name in met if known[name].is_of_sample]].all(axis=1)
+        is_sample_kept = met[self.sample_conditions].all(axis=1)
         is_kept = met.all(axis=1)
         changed = {
             FILTERED: (rows["ok"] & ~is_kept) | (rows["failed"] & ~is_sample_kept),
@@ -162,6 +162,32 @@ class Evaluation:
         }
         flags = rows.filter(["failed", "warned", DECLARED_FAILED, FELL_BACK])
         return rows.assign(**changed, **{name: flags[name] & is_sample_kept for name in flags})
+
+    @property
+    def sample_conditions(self) -> list[str]:
+        """The extras in `where` that describe the samples."""
+        return [name for name in self.options.conditions if self.source.extras[name].is_of_sample]
+
+    @property
+    def filters_results(self) -> bool:
+        """Whether `where` may leave out one estimator's result and keep another's."""
+        return len(self.options.conditions) > len(self.sample_conditions)
+
+    def includes(self, cell: str, label: str, rep: int) -> bool:
+        """Return whether this estimator is chosen in this cell, and `where` keeps the sample."""
+        return (cell, label) in self._units and (cell, rep) not in self._other_samples
+
+    @cached_property
+    def _units(self) -> set[tuple[str, str]]:
+        return set(zip(self.chosen["cell_id"], self.chosen["estimator"], strict=True))
+
+    @cached_property
+    def _other_samples(self) -> set[tuple[str, int]]:
+        samples: set[tuple[str, int]] = set()
+        for rows in self.blocks() if self.sample_conditions else ():
+            others = rows.loc[rows[OTHER_SAMPLE], ["cell_id", "rep"]].drop_duplicates()
+            samples.update(zip(others["cell_id"], others["rep"], strict=True))
+        return samples
 
     def rows(self) -> pd.DataFrame:
         return _joined(list(self.blocks()))

@@ -102,8 +102,7 @@ def meets_conditions(
 def _is_reported(extra: Extra, rows: pd.DataFrame, manifest: Manifest) -> np.ndarray:
     if extra.is_of_sample:
         cells = [key for key, cell in manifest.cells.items() if cell.design in extra.designs]
-        is_drawn = ~(rows["failed"] & rows[SAMPLE_EXTRAS].isna())
-        return (rows["cell_id"].isin(cells) & is_drawn).to_numpy()
+        return rows["cell_id"].isin(cells).to_numpy()
     labels = rows[ORIGIN if ORIGIN in rows else "estimator"].cat
     estimands = rows["estimand"].cat
     table = [

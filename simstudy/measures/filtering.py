@@ -8,10 +8,12 @@ import pandas as pd
 from simstudy.measures.evaluation import Evaluation, EvaluationOptions
 from simstudy.measures.failure_rules import with_failure_rules
 from simstudy.measures.options import Combine, Query, listed_names
+from simstudy.measures.quantities import OTHER_SAMPLE
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import conditions_on_extras, filtered_by_where
 from simstudy.store.manifest import Manifest
 from simstudy.util.errors import InputError, unknown
+from simstudy.util.wording import listed
 
 BEST = "best"
 
@@ -81,4 +83,9 @@ def evaluation_of(source: RowSource, chosen: pd.DataFrame, query: Query) -> Eval
         check_paired(source.manifest)
     conditions = conditions_on_extras(query.where, source)
     options = EvaluationOptions.of(query, common=bool(query.common), conditions=conditions)
-    return Evaluation(source, chosen, options)
+    evaluation = Evaluation(source, chosen, options)
+    if (names := evaluation.sample_conditions) and not any(
+        (~rows[OTHER_SAMPLE]).any() for rows in evaluation.blocks()
+    ):
+        raise InputError(f"no sample has the values of {listed(names)} that where asks for.")
+    return evaluation

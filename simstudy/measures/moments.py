@@ -62,7 +62,7 @@ class Moments(NamedTuple):
     @property
     def total(self) -> pd.Series:
         """The number of 1s, where the values are 0s and 1s."""
-        return (self.mean * self.count).round().astype("int64")
+        return (self.mean * self.count).fillna(0).round().astype("int64")
 
 
 class Aggregates(NamedTuple):

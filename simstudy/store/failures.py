@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,6 +21,8 @@ OTHER_MESSAGES = "other messages"  # Any further causes are counted together und
 _COLUMNS = ["cell_id", "estimator", "rep", "status", "failed_in", "message", "warnings"]
 # Numbers vary between replications that fail alike; the closing line number does not.
 _NUMBERS = re.compile(r"0x[0-9a-f]+|(?<![:\d])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
+
+CallFilter = Callable[[str, str, int], bool]  # It takes a cell, an estimator and a replication.
 
 
 @dataclass
@@ -52,11 +54,11 @@ class _Event(NamedTuple):
 
 
 def causes(
-    folder: Folder, with_warnings: bool = True, among: Collection[Unit] | None = None
+    folder: Folder, with_warnings: bool = True, among: CallFilter | None = None
 ) -> list[Cause]:
     """Return the failures, most frequent first, and then the warnings.
 
-    They are those of the current study, or else `among` these cells and estimators.
+    They are those of the current study, or else those of the calls that `among` accepts.
     """
     by_pattern: dict[tuple[str, str, str | None], Cause] = {}
     distinct: Counter[bool] = Counter()  # Warnings must not use up the room of failures.
@@ -73,7 +75,7 @@ def causes(
     return sorted(by_pattern.values(), key=lambda cause: (cause.status == "warning", -cause.count))
 
 
-def main_causes(folder: Folder, among: Collection[Unit]) -> dict[Unit, Cause]:
+def main_causes(folder: Folder, among: CallFilter) -> dict[Unit, Cause]:
     """Return the most frequent cause of each estimator's failures in each cell."""
     by_pattern: dict[tuple[str, ...], Cause] = {}
     for event, pattern in _events(folder, False, among):
@@ -84,7 +86,7 @@ def main_causes(folder: Folder, among: Collection[Unit]) -> dict[Unit, Cause]:
 
 
 def _events(
-    folder: Folder, with_warnings: bool, among: Collection[Unit] | None
+    folder: Folder, with_warnings: bool, among: CallFilter | None
 ) -> Iterator[tuple[_Event, str]]:
     """Yield each failure and warning with its message's pattern, once for each call."""
     for path, index in folder.parts.items():
@@ -100,9 +102,7 @@ def _events(
             texts = warnings.splitlines() if with_warnings and warnings else []
             events = [("warning", f"estimator {label}", text) for text in texts]
             events += [(status, place, message)] * (status != "ok")
-            is_wanted = (
-                folder.manifest.asks_for(cell, label) if among is None else (cell, label) in among
-            )
+            is_wanted = among(cell, label, rep) if among else folder.manifest.asks_for(cell, label)
             for kind, where, text in events if is_wanted else ():
                 event, pattern = (
                     _Event(kind, where, text, cell, label, rep),

@@ -1,11 +1,13 @@
 """The facts that designs report of their samples, in every study that has them."""
 
 import re
+from contextlib import chdir
 
 import numpy as np
 import pandas as pd
 import pytest
 from common.plain_pandas import CALL
+from helpers import project
 
 import simstudy as ss
 
@@ -90,3 +92,63 @@ def test_a_design_without_the_fact_is_not_filtered(folder_of):
 def test_facts_about_samples_compare_no_estimators(folder_of):
     with pytest.raises(ss.InputError, match="describes the samples"):
         ss.table(folder_of("failures"), measures=[MEAN], ratio_to="mean")
+
+
+FLAKY = """
+import os
+
+@ss.design
+def flaky(rng, top: float):
+    if rng.random() < 0.1:
+        raise ValueError("no sample")
+    y, u = rng.normal(size=10), rng.uniform(0, top)
+    return ss.Sample({"y": y, "u": u}, 0, extras={"u": u})
+
+@ss.estimator
+def fussy(data, ctx):
+    if data["y"][0] > 1.2:
+        raise ValueError("low" if data["u"] < 0.3 else "high")
+    if data["y"][1] > 2.4:
+        os._exit(3)
+    return ss.Estimate(data["y"].mean(), se=10**-0.5)
+"""
+
+
+@pytest.fixture(scope="module")
+def flaky(tmp_path_factory):
+    """The design fails at times, and in its first cell u is never above 1."""
+    with chdir(folder := tmp_path_factory.mktemp("flaky")):
+        study = project(FLAKY, '["fussy", "noisy"]', 200, grid='design = "flaky"\ntop = [1, 2]')
+        return ss.run(study, folder / "out", workers=1)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 0.3), (0.3, 2), (1, 2)])
+def test_failures_count_only_among_the_samples_that_are_kept(flaky, low, high):
+    every = flaky.replications
+    assert {"crash", "error"} <= set(every["status"]) and every["sample_u"].isna().any()
+    rows = every[every["sample_u"].between(low, high)]
+    expected = rows["status"].ne("ok").groupby([rows["top"], rows["estimator"]]).mean()
+    frame = flaky.measures(where={"sample_u": f"{low}..{high}"}).set_index(["top", "estimator"])
+    np.testing.assert_allclose(frame["failure_rate"].dropna().sort_index(), expected)
+
+
+@pytest.mark.parametrize("output", [ss.table, ss.overview, ss.describe, ss.report, ss.plot])
+def test_a_filter_may_empty_one_cell_but_not_all(flaky, output):
+    assert output(flaky, where={"sample_u": "1.."})
+    with pytest.raises(ss.InputError, match="no sample has the values of sample_u"):
+        output(flaky, where={"sample_u": "2.."})
+
+
+def test_samples_that_are_left_out_count_against_no_estimator(flaky):
+    overview = " ".join(ss.overview(flaky, where={"sample_u": "..0.3"}).split())
+    assert "fussy wins on RMSE." in overview and "mostly" not in overview
+
+
+def test_the_causes_of_failures_are_those_of_the_samples_that_are_kept(flaky):
+    where = {"sample_u": "..0.3"}
+    page = ss.report(flaky, where=where).read_text("utf-8")
+    failed = flaky.replications.query("sample_u <= 0.3 and status == 'error'")
+    assert re.findall(r"<tr><th>(\d+)</th><th>error", page) == [str(len(failed))]
+    assert "ValueError: high" not in page and "ValueError: no sample" not in page
+    cell, rep = re.search(r"--cell (\w+) --rep (\d+)", ss.overview(flaky, where=where)).groups()
+    assert len(failed.query("cell_id == @cell and rep == " + rep)) == 1

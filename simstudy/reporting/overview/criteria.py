@@ -183,9 +183,10 @@ def _add_sizes(selection: Selection, all_comparisons: list[Comparison]) -> None:
 
 
 def _unused_counts(selection: Selection) -> pd.DataFrame:
-    """Count the results that failed or that `where` left out, by estimand and cell."""
+    """Count the results that failed or that `where` left out, among the samples that it keeps."""
     summary = selection.evaluation.summary
-    filtered = selection.basis.calls[FILTERED].reindex(pd.MultiIndex.from_frame(summary[UNIT]))
+    calls = selection.basis.calls.reindex(pd.MultiIndex.from_frame(summary[UNIT]))
+    filtered = calls[FILTERED] - (calls["stored"] - calls["attempts"])
     counts = summary.assign(left_out=summary["failures"] + filtered.to_numpy())
     return counts.pivot(index=["estimand", "cell_id"], columns="estimator", values="left_out")
 

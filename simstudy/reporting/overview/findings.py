@@ -41,7 +41,7 @@ class Findings:
         """Say why some estimators cannot win. A test that rejects too often cannot win on power."""
         matrix = comparison.matrix
         exclusions = {}
-        verb = "left out" if self.selection.basis.unfiltered else "fails"
+        verb = "left out" if self.selection.evaluation.filters_results else "fails"
         is_raw_power = matrix.measure.family == "rejection_rate"
         for column, label in enumerate(matrix.labels):
             mostly_fails = comparison.mostly_fails[:, column]

@@ -212,7 +212,7 @@ class OverviewWriter:
         if basis.calls[DECLARED_FAILED].any():  # No stored cause explains these failures.
             yield Paragraph(text)
             return
-        among = set(self._selection.basis.calls.index)
+        among = self._selection.evaluation.includes
         failures = causes(folder, False, among) if folder and self._can_replay else []
         if first := next(iter(failures), None):
             yield Paragraph(

@@ -185,7 +185,11 @@ class Winners:
         if not np.isclose(distance(other), least):
             return ""
         is_tied = sum(np.isclose(distance(standing), least) for standing in eligible) > 1
-        cause = "The filter matters" if self._selection.basis.unfiltered else "Failures matter"
+        cause = (
+            "The filter matters"
+            if self._selection.evaluation.filters_results
+            else "Failures matter"
+        )
         return (
             f" {cause}: on only the replications that all completed, "
             f"{self._phrases.name(other.label)} is {'as good' if is_tied else 'first'}."
@@ -248,7 +252,7 @@ class Winners:
         if any(standing.cells < comparison.counted.sum() for standing in standings):
             columns["cells"] = [f"{standing.cells:,}" for standing in standings]
         if any(standing.failures for standing in standings):
-            heading = "left out" if self._selection.basis.unfiltered else "failed"
+            heading = "left out" if self._selection.evaluation.filters_results else "failed"
             columns[heading] = [f"{standing.failures:,}" for standing in standings]
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 

@@ -139,7 +139,7 @@ def _causes(selection: Selection) -> dict[int, dict[str, Any]]:
     calls = selection.basis.calls
     if not folder or selection.computed.grouping or not calls["failed"].any():
         return {}
-    causes = main_causes(folder, set(calls.index[calls["failed"] > 0]))
+    causes = main_causes(folder, selection.evaluation.includes)
     units = enumerate(zip(summary["cell_id"], summary["estimator"], strict=True))
     can_replay = not selection.manifest.is_from_elsewhere
     return {

@@ -82,8 +82,8 @@ def report(request: ReportRequest) -> Path:
     layout = Layout(
         selection, marks_for(selection), Notations(None, None, selection.catalogue), False
     )
-    units = set(selection.basis.calls.index)
-    failures = causes(folder, among=units) if folder and not manifest.is_from_elsewhere else []
+    among = selection.evaluation.includes
+    failures = causes(folder, among=among) if folder and not manifest.is_from_elsewhere else []
     page = _template().render(
         manifest=manifest,
         study=manifest.study,
