@@ -49,6 +49,13 @@ def caveats(basis: Basis, with_failures: bool = True) -> list[Remark]:
     ]
 
 
+def on_cautions(basis: Basis) -> Iterator[Remark]:
+    """Warn of whatever a run has found to be wrong with these results."""
+    evaluation = basis.computed.evaluation
+    for text in evaluation.manifest.cautions_on(evaluation.cells, evaluation.labels):
+        yield [f"Warning: {text}"]
+
+
 def on_running(basis: Basis) -> Iterator[Remark]:
     if basis.computed.evaluation.source.is_running:
         yield ["The study is still running, so these results are partial."]

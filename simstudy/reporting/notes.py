@@ -39,8 +39,7 @@ def notes_on(selection: Selection, marks: Marks, placed: Collection[str], mcse: 
     notes += _on_missing(selection)
     notes += _on_parentheses(selection, mcse)
     notes += marks.notes
-    cautions = selection.manifest.cautions_on(selection.evaluation.cells, selection.labels)
-    return notes + [f"Warning: {text}" for text in cautions]
+    return [*notes, *displayed(selection, remarks.on_cautions(basis))]
 
 
 def on_settings(selection: Selection, levels: Mapping[str, str]) -> list[Text]:

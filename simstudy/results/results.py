@@ -195,7 +195,9 @@ class Results:
         levels = (
             remarks.on_interval_levels(basis, measures) if basis.intervals.at_other_levels else ()
         )
-        if notes := remarks.as_plain_text([*remarks.caveats(basis), *levels]):
+        if notes := remarks.as_plain_text(
+            [*remarks.caveats(basis), *levels, *remarks.on_cautions(basis)]
+        ):
             frame.attrs["notes"] = notes
         return frame
 
@@ -248,7 +250,7 @@ class Results:
         frame = source.labelled(differences(evaluation, reference, measures[0]))
         compared = replace(query, difference_from=reference)
         basis = basis_of(ComputedMeasures(evaluation, measures, compared, with_errors=False))
-        if notes := remarks.as_plain_text(remarks.caveats(basis)):
+        if notes := remarks.as_plain_text([*remarks.caveats(basis), *remarks.on_cautions(basis)]):
             frame.attrs["notes"] = notes
         return frame
 

@@ -61,8 +61,7 @@ class OverviewWriter:
         heading = f"{selection.manifest.study.name}: {', '.join(sizes)}."
         sentences = displayed(selection, remarks.caveats(selection.basis, with_failures=False))
         yield Paragraph(" ".join([heading, *map(str, sentences)]))
-        for text in selection.manifest.cautions_on(selection.evaluation.cells, selection.labels):
-            yield Paragraph(f"Warning: {text}")
+        yield from (Paragraph("".join(text)) for text in remarks.on_cautions(selection.basis))
 
     def _factors(self) -> Iterator[Paragraph]:
         for comparison, shares in zip(

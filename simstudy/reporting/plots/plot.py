@@ -79,14 +79,15 @@ def _on_estimand(selection: Selection) -> list[Text]:
 
 
 def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
-    """Return the notes under a plot. Failures need no note, since the plot itself shows them."""
+    """Return the notes under a plot. A plot of measures marks its failures itself."""
     if kind.shows == "measures":
-        return remarks.caveats(basis, with_failures=False)
+        return [*remarks.caveats(basis, with_failures=False), *remarks.on_cautions(basis)]
     topics = (
         remarks.on_running,
         remarks.on_replications,
         remarks.on_pooling_cells,
         remarks.on_setups,
+        remarks.on_cautions,
     )
     return [remark for topic in topics for remark in topic(basis)]
 

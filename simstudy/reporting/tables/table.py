@@ -21,6 +21,7 @@ from simstudy.reporting.tables.grid import Grid
 from simstudy.reporting.tables.layout import Layout
 from simstudy.store.columns import COUNTS
 from simstudy.util.errors import InputError
+from simstudy.util.log import warn
 from simstudy.util.options import with_options
 from simstudy.util.wording import rounded, tidy
 from simstudy.util.writing import write_file
@@ -67,6 +68,9 @@ def table(request: TableRequest) -> Table:
         output = Table(formats.as_csv(frame))
         output.frame = frame.set_index(keys)
         output._html = frame.to_html(index=False, max_rows=60)
+        evaluation = selection.evaluation  # A CSV file has no place for notes.
+        for text in selection.manifest.cautions_on(evaluation.cells, evaluation.labels):
+            warn(text)
     else:
         layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
         output = _laid_out(layout, request, format)
