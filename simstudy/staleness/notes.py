@@ -149,11 +149,13 @@ def acceptance_notes(
         for key in group.keys.values()
         for plugin in manifest.plugins_of(*key.unit)
     }
+    restored = {plugin for group in classes.restored for plugin in group.excused}
     notes = []
     for plugin in sorted(accepted):
         if plugin.removeprefix("design ") in new_cell_notes(manifest, old, {}):
             continue
-        if plugin in classes.superseded:
+        # The rows that a forgotten flag let be computed make way for those that come back.
+        if plugin in classes.superseded and plugin not in restored:
             notes.append(
                 f"--accept-edit cannot keep the stale results of {plugin}. It covers edits to the "
                 "plugins that it names and new parameters at their defaults, but not another "
