@@ -1,6 +1,6 @@
 """Joining the results folders of shards."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from itertools import pairwise
 from pathlib import Path
@@ -18,7 +18,7 @@ from simstudy.store.failures import timed_out_sooner
 from simstudy.store.folder import PYTHON_PLUGINS, Folder
 from simstudy.store.kept import copy_kept
 from simstudy.store.manifest import Manifest
-from simstudy.store.parts import Index, Key, add_to, groups, renamed, rows_in
+from simstudy.store.parts import Index, Key, Unit, add_to, groups, renamed, rows_in
 from simstudy.store.records import Evidence
 from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.store.versions import carry_environments, environments_of, versions_behind
@@ -70,6 +70,7 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
         _check_same_study(first, folder, manifest)
     _check_same_collation(folders)
     _check_same_versions(folders)
+    _check_same_acceptance(folders)
     manifest.study.timeout = _longest_timeout(folders)
     keys = {
         key: without_dropped_scores(key, manifest) for folder in folders for key in folder.index
@@ -90,14 +91,17 @@ def merge(shards: Sequence[str | Path], out: str | Path) -> Results:
 
     with open_for_writing(path, manifest) as writer:
         _check_same_seeds(writer.manifest, manifest, path)
-        manifest = continued(manifest, writer.manifest, path)
+        of_shards = manifest
+        manifest = continued(of_shards, writer.manifest, path)
         manifest.runs = [run for folder in folders for run in folder.manifest.runs]
         manifest.evidence = evidence
         changes = (name for folder in folders for name in folder.manifest.unchecked_changes)
         manifest.unchecked_changes = list(dict.fromkeys(changes))
         with writer.all_or_nothing():
             adopt(writer, manifest, classify_rows(writer, manifest, evidence or Evidence()))
-            writer.move_aside("replaced", _replaced(writer, folders, keys, index))
+            replaced = _replaced(writer, folders, keys, index)
+            writer.move_aside("replaced", replaced)
+            _clear_replaced_cautions(writer.manifest, filter(replaced.get, replaced), of_shards)
             fresh = {key: entry.stored for key, entry in index.items() if manifest.is_fresh(key)}
             _record_versions(writer, folders, keys)
             for folder in folders:
@@ -175,6 +179,28 @@ def _check_same_versions(folders: list[Folder]) -> None:
                 f"mismatched versions: {one.path} and {other.path} were run with {versions}. Run "
                 "every shard again with the same versions, which keeps the results that still hold."
             )
+
+
+def _check_same_acceptance(folders: list[Folder]) -> None:
+    """Refuse to join results that were kept although they differ with results that hold."""
+    by_unit: dict[Unit, dict[bool, Path]] = {}
+    for folder in folders:
+        for key in filter(folder.manifest.knows, folder.index):
+            differs = bool(folder.manifest.differences_accepted(*key.unit))
+            by_unit.setdefault(key.unit, {})[differs] = folder.path
+    if mixed := next((paths for paths in by_unit.values() if len(paths) > 1), None):
+        raise InputError(
+            f"mismatched studies: {mixed[True]} keeps results that differ from what the plugins "
+            f"give now, and {mixed[False]} does not. Run the former without --accept-edit."
+        )
+
+
+def _clear_replaced_cautions(manifest: Manifest, replaced: Iterable[Key], shard: Manifest) -> None:
+    """Forget that rows were kept although they differ, where rows that hold replace them."""
+    for key in replaced:
+        if not shard.differences_accepted(*key.unit):
+            for caution in manifest.differences_accepted(*key.unit):
+                del caution.cells[key.cell]
 
 
 def _longest_timeout(folders: list[Folder]) -> float | None:

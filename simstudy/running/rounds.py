@@ -7,6 +7,7 @@ from simstudy.staleness import planning
 from simstudy.store.parts import Key
 from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
+from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
 
 # Once nothing is missing, a growth may ask for more in the manifest, and says whether it did.
@@ -29,6 +30,7 @@ class Rounds:
         """Return what is missing, letting the study grow first if nothing is."""
         while not (missing := self._missing()) and self._growth(self._writer, self._progress):
             pass
+        self._check_can_be_continued(missing)
         return missing
 
     def close(self) -> None:
@@ -36,6 +38,20 @@ class Rounds:
         if self._has_retried:
             with suppress(OSError):  # The next run restores them too.
                 self._writer.restore_failures()
+
+    def _check_can_be_continued(self, missing: dict[str, list[RepSet]]) -> None:
+        """Refuse to mix two versions' results, which no check of a few could tell apart later."""
+        manifest = self._writer.manifest
+        for key in self._writer.index:
+            if key.cell in missing and manifest.differences_accepted(*key.unit):
+                wanted = dict(zip(manifest.study.estimators, missing[key.cell], strict=True))
+                if wanted.get(key.estimator):
+                    raise InputError(
+                        f"the stored results of {key.estimator} in {manifest.cell_label(key.cell)} "
+                        "differ from what the plugins give now, so new replications cannot join "
+                        "them. Run without --accept-edit and --no-recheck to compute them all "
+                        "again, or ask for no more replications than are stored."
+                    )
 
     def _missing(self) -> dict[str, list[RepSet]]:
         manifest = self._writer.manifest

@@ -233,8 +233,9 @@ class _Check:
 
     def _refute(self, classes: RowClasses) -> None:
         if self.changes:  # An edit that mends some failures may have made others.
-            self.findings.pairs |= self.findings.recovered
-            self.findings.recovered = set()
+            doubtful = set(filter(self.planned.accepted.isdisjoint, self.findings.recovered))
+            self.findings.pairs |= doubtful
+            self.findings.recovered -= doubtful
         for design, estimator in sorted(self.findings.recovered):
             self.progress.say(
                 f"Stored errors of {estimator} on {design} no longer occur, so its failures are "

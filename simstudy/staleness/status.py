@@ -7,7 +7,7 @@ from statistics import fmean
 
 import pandas as pd
 
-from simstudy.staleness.classify_rows import classify_rows, find_restorable
+from simstudy.staleness.classify_rows import DIFFERED, classify_rows, find_restorable
 from simstudy.staleness.evidence import Project
 from simstudy.staleness.inspection import Inspection
 from simstudy.staleness.manifest_update import continued
@@ -194,6 +194,9 @@ def _status(
         classes = classify_rows(
             folder, manifest, now, can_compute=lambda key: manifest.asks_for(*key.unit)
         )
+        for key, fitting in list(classes.kept.keys.items()):
+            if manifest.differences_accepted(*fitting.unit):
+                classes.refute(key, DIFFERED)
         find_restorable(classes, folder)
         fresh = classes.fresh
         stale = {key.unit: index[key].stored for key in classes.stale}

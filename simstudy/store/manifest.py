@@ -285,6 +285,18 @@ class Manifest:
             self.cautions.append(new)
         (matching[0] if matching else new).cells[cell] = digest_of(self.cells[cell].inputs)
 
+    def differences_accepted(self, cell: str, label: str) -> list[Caution]:
+        """Return the cautions that say that these rows were kept although they differ."""
+        cautions = [caution for caution in self.cautions if caution.is_from_accepted_edit]
+        names = self.plugins_of(cell, label) if cautions else []
+        used = {self.plugins[name].fingerprint for name in names}
+        return [
+            caution
+            for caution in cautions
+            if caution.fingerprint in used
+            and caution.cells.get(cell) == digest_of(self.cells[cell].inputs)
+        ]
+
     def cautions_on(self, cells: Iterable[str], labels: Iterable[str]) -> list[str]:
         """Return what is known to be wrong with these results."""
         inputs = {(cell, digest_of(self.cells[cell].inputs)) for cell in cells}

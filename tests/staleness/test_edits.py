@@ -78,7 +78,7 @@ def test_declaring_the_oracle_recomputes_its_failures(run):
 
 
 @pytest.mark.parametrize("after_the_notice", [False, True])
-def test_accepting_a_new_parameter_keeps_results_and_their_seeds(run, after_the_notice):
+def test_accepting_a_new_parameter_keeps_results_and_their_seeds(run, capsys, after_the_notice):
     study = project()
     longer = run(study, "longer", reps=12).replications["estimate"]
     run(study)
@@ -86,6 +86,7 @@ def test_accepting_a_new_parameter_keeps_results_and_their_seeds(run, after_the_
     if after_the_notice:
         run(study, reps=1)
     assert computed(run(study, accept_edit=["noisy"])) == ([20, 1] if after_the_notice else [20])
+    assert "estimator noisy from before its last edit are kept" in capsys.readouterr().err
     pd.testing.assert_series_equal(run(study, reps=12).replications["estimate"], longer)
     assert ss.replay("out", rep=3, estimator="noisy")["estimate"][0] == longer[12 + 3]
 
@@ -131,11 +132,69 @@ def test_accepted_results_that_differ_carry_a_warning_until_they_are_replaced(
         run(study, reps=1)
     results = run(study, accept_edit=["mean"])
     outputs = [ss.table(results), ss.overview(results), ss.describe(results), ss.status("out")]
+    outputs += [capsys.readouterr().err, results.measures().attrs["notes"]]
+    outputs += [ss.plot(results, kind).texts[0].get_text() for kind in ("measure", "zip")]
+    ss.table(results, "csv")
     for text in [capsys.readouterr().err, *map(str, outputs)]:
         assert "estimator mean are kept as asked" in " ".join(text.split())
+    assert ss.plan(study, "out").counts[["stale", "missing"]].to_numpy().tolist() == [[10, 10]]
     results = run(study)
     assert results.replications["estimate"].min() > 90
     assert "kept" not in str(ss.table(results))
+
+
+def test_no_replication_joins_accepted_results_that_differ(run):
+    run(project(estimators='["mean"]'))
+    study = project()
+    edit("plugins.py", "+ shift", "+ shift + 100")
+    for options in ({"accept_edit": ["mean"]}, {"recheck": False}):
+        with pytest.raises(ss.InputError, match="new replications cannot join them"):
+            run(study, reps=12, **options)
+    rows = run(study, accept_edit=["mean"]).replications
+    assert rows["estimator"].value_counts().to_dict() == {"mean": 10, "noisy": 10}
+    assert rows["estimate"].max() < 90
+
+
+def test_shards_are_merged_only_if_all_or_none_keep_results_that_differ(run):
+    def run_shard(number, **options):
+        run(study, f"shard{number}", shard=f"{number}/2", **options)
+
+    def merged():
+        results = ss.merge(["shard1", "shard2"], "merged")
+        return results.summary["bias"].item() > 90, "as asked" in " ".join(
+            ss.table(results).split()
+        )
+
+    study = project(estimators='["mean"]')
+    for number in (1, 2):
+        run_shard(number)
+    edit("plugins.py", "+ shift", "+ shift + 100")
+    for number in (1, 2):
+        run_shard(number, accept_edit=["mean"])
+    assert merged() == (False, True)
+    run_shard(1)
+    with pytest.raises(ss.InputError, match="shard2 keeps results that differ"):
+        merged()
+    run_shard(2)
+    assert merged() == (True, False)
+
+
+MENDABLE = """
+@ss.estimator
+def mendable(data, ctx):
+    if data["y"][0] > 0.5:
+        raise ValueError
+    return data["y"].sum()
+"""
+
+
+@pytest.mark.parametrize("retry_failed", [False, True])
+def test_failures_are_computed_again_after_an_accepted_edit_that_mends_them(run, retry_failed):
+    study = project(MENDABLE, '["mendable"]', reps=20)
+    assert run(study).summary["failures"].item()
+    edit("plugins.py", "raise ValueError", "return 0.0")
+    results = run(study, accept_edit=["mendable"], retry_failed=retry_failed)
+    assert results.summary["reps"].item() == 20 and "Warning" not in ss.table(results)
 
 
 def test_only_the_last_edit_is_accepted(run, capsys):
