@@ -57,3 +57,16 @@ def test_a_panels_title_makes_the_note_on_where_needless(rows, wrap):
     figure = ss.plot(wrap(rows), "box", where={"n": 40}, col="n")
     assert figure.axes[0].get_title() == "n = 40"
     assert not any("n = 40" in text.get_text() for text in figure.texts)
+
+
+@pytest.mark.parametrize("kind", ["zip", "errors", "box", "histogram", "ecdf", "scatter"])
+def test_a_plot_of_replications_names_an_estimator_that_always_failed(rows, wrap, kind):
+    figure = ss.plot(wrap(rows.assign(b=rows["b"].mask(rows["method"] == "poor"))), kind)
+    notes = " ".join(text.get_text() for text in figure.texts)
+    assert "400 of 400 for poor" in " ".join(notes.split())
+
+
+def test_a_zip_plot_says_when_it_leaves_out_intervals(rows, wrap):
+    pooled = wrap(rows.query("n == 10").assign(method="all", rep=range(600)))
+    notes = [ss.plot(results, "zip").texts for results in (wrap(rows), pooled)]
+    assert [any("at most 400" in text.get_text() for text in texts) for texts in notes] == [0, 1]

@@ -133,7 +133,8 @@ def test_accepted_results_that_differ_carry_a_warning_until_they_are_replaced(
     results = run(study, accept_edit=["mean"])
     outputs = [ss.table(results), ss.overview(results), ss.describe(results), ss.status("out")]
     outputs += [capsys.readouterr().err, results.measures().attrs["notes"]]
-    outputs += [ss.plot(results, kind).texts[0].get_text() for kind in ("measure", "zip")]
+    for kind in ("measure", "zip"):
+        outputs.append(" ".join(text.get_text() for text in ss.plot(results, kind).texts))
     ss.table(results, "csv")
     for text in [capsys.readouterr().err, *map(str, outputs)]:
         assert "estimator mean are kept as asked" in " ".join(text.split())

@@ -85,6 +85,7 @@ def _remarks(kind: KindOfPlot, basis: Basis) -> list[remarks.Remark]:
     topics = (
         remarks.on_running,
         remarks.on_replications,
+        remarks.on_failures,
         remarks.on_pooling_cells,
         remarks.on_setups,
         remarks.on_cautions,

@@ -88,6 +88,8 @@ def zip_plot(canvas: Canvas) -> None:
         {key: levels[key[0]] | {"estimator": key[1]} for key in keys}, (2.3, 1.7), sharey=True
     )
     shown = {key: _ranked(groups[key], options.zoom or 1) for key in keys}
+    if any(len(groups[key]) * (options.zoom or 1) > _MAX_INTERVALS for key in keys):
+        canvas.notes.append(f"A panel draws at most {_MAX_INTERVALS} intervals, at even centiles.")
     half_ranges = _half_ranges(canvas, shown)
     failures = _failures(canvas)
     for (number, label), axis in axes.items():
