@@ -43,18 +43,21 @@ def letter_case_warnings(manifest: Manifest) -> list[str]:
 def stale_notes(classes: RowClasses, index: Index, going_to: Path | None = None) -> list[str]:
     """Say which results are stale and why, what they cost, and what would keep them."""
     manifest = classes.kept.changes.manifest
-    by_cause: dict[tuple[str, str, bool], list[IndexEntry]] = {}
+    by_cause: dict[tuple[str, str, bool, bool], list[IndexEntry]] = {}
     for key, reason in classes.stale.items():
         flags = _accept_flags(classes.acceptable.get(key, ()))
         is_unscored = key not in classes.refuted and manifest.knows(key)
         is_unscored = is_unscored and lacks_only_scores(key, manifest)
-        by_cause.setdefault((reason, flags, is_unscored), []).append(index[key])
+        is_wanted = manifest.asks_for(*key.unit)
+        by_cause.setdefault((reason, flags, is_unscored, is_wanted), []).append(index[key])
     return [
-        f"{sum(len(holding.stored) for holding in holdings):,} results are stale: {reason}."
+        f"{sum(len(holding.stored) for holding in holdings):,} results"
+        + ("" if is_wanted else " that the study no longer asks for")
+        + f" are stale: {reason}."
         + (_UNSCORED if is_unscored else _cost(holdings))
         + (f" They move to {going_to}; undo the change to get them back." if going_to else "")
         + (f" If it cannot change a result, {flags} keeps them." if flags else "")
-        for (reason, flags, is_unscored), holdings in by_cause.items()
+        for (reason, flags, is_unscored, is_wanted), holdings in by_cause.items()
     ]
 
 

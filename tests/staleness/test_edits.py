@@ -221,6 +221,7 @@ def test_accept_edit_says_why_it_cannot_apply(run, capsys):
     run(study, accept_edit=["mean"])
     assert "cannot keep the stale results of estimator mean" in capsys.readouterr().err
     write("plugins.py", PLUGINS.replace("mu: float = 0.0", "mu: float = 0.0, sd: float = 1.0"))
+    assert "10 results that the study no longer asks for are stale" in str(ss.plan(study, "out"))
     run(study)
     assert "has the new parameter sd" in capsys.readouterr().err
 
