@@ -33,14 +33,16 @@ from simstudy.readers.lines import (
     table_below,
 )
 from simstudy.readers.notation import is_number
+from simstudy.readers.row_names import separator_of_single_column
 from simstudy.readers.string_arrays import count_line_ends, has_character, may_have_spaces
 from simstudy.util.errors import InputError
 
 _BLOCK_BYTES = 2_000_000  # Arrow reads this much at a time, and a line must fit.
 _MAX_OTHER_ROWS = 1_000_000  # Rows of an unusual width are split in Python.
-_COLUMN_WITH_DECIMAL_COMMAS = re.compile(rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?)?)++")
-# R's write.table gives no name to the row names beside a single column of numbers.
-_COLUMN_WITH_ROW_NAMES = re.compile(rb'"[^"\n]*"\n"[^"\n]*"([ ,;\t])(?:NA|[-+.,\de]+)\n(?:"|$)')
+_COLUMN_WITH_DECIMAL_COMMAS = re.compile(
+    rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?(?:e[-+]?\d+)?|NA)?)++"
+)
+_QUOTED_NAMES_BETWEEN_SPACES = re.compile(rb'"[^"\n]*"(?: "[^"\n]*")+\n')
 _UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
 
@@ -50,8 +52,8 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     limits.check_shape(line_count - 1, 1)
     if declared := re.match(rb'"?sep=([\t -~])"?.*', content, re.IGNORECASE):  # Excel's convention
         content, separator = content[declared.end() :], declared[1].decode()
-    elif single := _COLUMN_WITH_ROW_NAMES.match(content):
-        content, separator = b'""' + single[1] + content, single[1].decode()
+    elif single := separator_of_single_column(content):
+        content, separator = f'""{single}'.encode() + content, single
     else:
         separator = _find_separator(content)
     content = _without_leading_spaces(content, separator)
@@ -87,6 +89,8 @@ def _first_lines(content: bytes, separator: str) -> Iterator[Line]:
 def _find_separator(content: bytes) -> str:
     if _COLUMN_WITH_DECIMAL_COMMAS.fullmatch(content):
         return ";"
+    if _QUOTED_NAMES_BETWEEN_SPACES.match(content):  # Its numbers may have decimal commas.
+        return " "
     fits = {separator: _fit(content, separator) for separator in "\t;|, "}
     most = max(fit.lines for fit in fits.values())
     likely = [separator for separator, fit in fits.items() if fit.lines >= 0.6 * most]

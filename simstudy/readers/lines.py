@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.readers.columns import typed_columns
-from simstudy.readers.footers import footer_kind
+from simstudy.readers.footers import find_footer
 from simstudy.readers.notation import is_number
+from simstudy.readers.row_names import has_row_names, is_name_beside_row_names
 from simstudy.util.errors import InputError
 
 SAMPLE_LINES = 500  # The separator and the header are found from this many lines.
@@ -81,8 +82,7 @@ def find_header(lines: Lines) -> Header:
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     number, names = lines[_header_position(lines, width, margin)]
-    # R's write.table gives the column of row names no name.
-    if _extent(names) == width - 1 == len(names):
+    if has_row_names(names, [row for line, row in lines if line > number], width):
         names = ["", *names]
     return Header(number, names[: _extent(names)], margin)
 
@@ -113,12 +113,13 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
 
 
 def _check_body(body: Body, header: Header, margin: int, separator: str) -> None:
-    """Refuse a repeated header, or a last row that is no data."""
+    """Refuse a repeated header, or last rows that are no data."""
     if len(repeats := body.rows_equal_to(header.names)):
         raise InputError(f"line {body.lines[repeats[0]]} repeats the header. Remove it.")
-    if kind := footer_kind(body.columns[margin:], separator):
+    if footer := find_footer(body.columns[margin:], separator):
         raise InputError(
-            f"line {body.lines[-1]} looks like {kind}. Remove it, or move it up if it is data."
+            f"line {body.lines[footer.row]} looks like {footer.kind}. Remove it, or move it up if "
+            "it is data."
         )
 
 
@@ -137,7 +138,7 @@ def _header_position(lines: Lines, width: int, margin: int) -> int:
         return [cell for cell in lines[position].cells if cell]
 
     columns = width - margin
-    if _is_name_beside_row_names(*lines[:2]):
+    if is_name_beside_row_names(lines[0].cells, lines[1].cells):
         return 0
     for position in range(min(len(lines) - 1, 100)):
         if len(names(position)) < max(columns - 1, min(columns, 2)):
@@ -149,11 +150,3 @@ def _header_position(lines: Lines, width: int, margin: int) -> int:
         if not is_title:
             return position
     raise InputError("no header row was found. Put every column's name in the first row.")
-
-
-def _is_name_beside_row_names(first: Line, second: Line) -> bool:
-    """Tell whether the first line names a single column of numbers, to the right of row names."""
-    match first.cells, second.cells:
-        case ["", name], [row_name, value]:
-            return bool(row_name) and not is_number(name) and is_number(value)
-    return False

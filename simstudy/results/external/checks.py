@@ -14,6 +14,15 @@ from simstudy.util.wording import counted, listed
 _MAX_LEVELS = 20
 
 
+def skipped_rows(frame: pd.DataFrame) -> Iterator[str]:
+    """Count the empty lines between a file's rows. Where no column labels a row, one may be NaN."""
+    if count := frame.index[-1] - frame.index[0] + 1 - len(frame):
+        yield (
+            f"the table is read without its {counted(count, 'empty row')}. If such a row stands "
+            "for a failed replication, write NA in it."
+        )
+
+
 def unused_factors(
     frame: pd.DataFrame, used: Collection[Any], groups: pd.Series, samples: pd.Series | None
 ) -> Iterator[str]:

@@ -240,9 +240,11 @@ class _Table:
     def notes(self, rows: pd.DataFrame) -> list[str]:
         """Return what the user should know, such as unused columns that look like factors."""
         unit = "line" if self._frame.index.name == "line" else "row"
+        has_only_values = unit == "line" and not self._factors and self._samples is None
         return [
             *([] if self.is_paired else [_UNNUMBERED]),
             *checks.unused_factors(self._frame, self._used, pd.Series(self._groups), self._samples),
+            *(checks.skipped_rows(self._frame) if has_only_values else []),
             *checks.near_duplicate_levels(self._factors),
             *checks.wild_replications(rows, unit),
         ]

@@ -1,0 +1,59 @@
+"""The row names of R's write.table, which come first and have no name in the header."""
+
+import re
+from collections.abc import Sequence
+
+from simstudy.readers.notation import is_number
+from simstudy.util.errors import InputError
+
+# A quoted title may stand above quoted names, so a row name must be a number or stand beside one.
+_QUOTED = re.compile(
+    rb'"[^"\n]*"\n(?:"\d+"([ ,;\t])(?:"[^"\n]*"|[^ ;\t"\n]*)|"[^"\n]*"([ ,;\t])(?:NA|[-+.,\de]+))'
+    rb'\n(?:"|$)'
+)
+# Without quotes only numbers will do, since "1 mg" is one text.
+_VALUE = rb"(NA|[-+.,\de]+)\n"
+_UNQUOTED = re.compile(rb'[^ ",;\t\n]+\n1([ ,;\t])%b2\1%b3\1%b' % (_VALUE, _VALUE, _VALUE))
+
+
+def separator_of_single_column(content: bytes) -> str | None:
+    """Return what stands between the row names and the values, if the file is one such column."""
+    if quoted := _QUOTED.match(content):
+        return (quoted[1] or quoted[2]).decode()
+    if not (unquoted := _UNQUOTED.match(content[:1000] + b"\n")):
+        return None
+    separator, *values = unquoted.groups()
+    if separator == b"," and all(value.isdigit() for value in values):
+        raise InputError(
+            "its rows begin with 1, 2 and 3, which may be row names or the start of numbers with a "
+            "decimal comma. Save it again without row names, or with decimal points."
+        )
+    return separator.decode()
+
+
+def has_row_names(names: list[str], rows: Sequence[list[str]], width: int) -> bool:
+    """Tell whether the rows begin with a name that the header lacks. They mostly fill `width`."""
+    if not names[-1]:
+        return False
+    is_last_empty = width == len(names) and all(len(row) == width + 1 for row in rows)
+    if is_last_empty and _could_be_row_names([row[0] for row in rows]):
+        raise InputError(
+            "its rows have one field more than the header. Either the first holds row names and "
+            "the last column is empty, or each row ends in a spare separator. Save it again "
+            "without row names (row.names = FALSE) or spare separators."
+        )
+    return width == len(names) + 1
+
+
+def _could_be_row_names(labels: list[str]) -> bool:
+    """Tell whether these are whole numbers or texts, and differ or restart as in appended rows."""
+    is_name = all(label.isdigit() or (label and not is_number(label)) for label in labels)
+    return is_name and (len(set(labels)) == len(labels) or labels[0] == "1")
+
+
+def is_name_beside_row_names(first: list[str], second: list[str]) -> bool:
+    """Tell whether the first line names a single column, to the right of row names."""
+    match first, second:
+        case ["", name], [row_name, value] if row_name and not is_number(name):
+            return row_name.isdigit() or is_number(value)
+    return False

@@ -1,0 +1,57 @@
+"""What stands beside and below a table's data: row names, summaries and empty rows."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import write
+
+import simstudy as ss
+
+
+def read(text):
+    return ss.read_table(write("table.txt", text))
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ('"law"\n"1" "log normal"\n"2" "gamma"\n', {"law": ["log normal", "gamma"]}),
+        ('"","law"\n"1","normal"\n"2","gamma"\n', {"law": ["normal", "gamma"]}),
+        ("b\n1 1.5\n2 2.25\n3 4\n", {"b": [1.5, 2.25, 4]}),
+        ("b\n1,1.5\n2,2.25\n3,4\n", {"b": [1.5, 2.25, 4]}),
+        ('"b"\n0,5\nNA\n1,5e-04\n', {"b": [0.5, np.nan, 0.00015]}),
+        ('"b" "se"\n1,5 0,5\n2,5 0,25\n', {"b": [1.5, 2.5], "se": [0.5, 0.25]}),
+        ('"b" "se"\n"1" 1,5 0,5\n"2" 2,5 0,25\n', {"b": [1.5, 2.5], "se": [0.5, 0.25]}),
+        ('"n" "b"\n"1" 10 0.5\n"1" 10 0.7\n', {"n": [10, 10], "b": [0.5, 0.7]}),
+        ("dose\n1 mg\n2 mg\n3 mg\n", {"dose": ["1 mg", "2 mg", "3 mg"]}),
+        ('"b"\n1,5\n2,5\n3,5\n', {"b": [1.5, 2.5, 3.5]}),
+        ("b,se\n0.5,1,\n0.7,2,\n", {"b": [0.5, 0.7], "se": [1, 2]}),
+        ("n,b\n10,1,\n10,2,\n", {"n": [10, 10], "b": [1, 2]}),
+    ],
+)
+def test_row_names_and_decimal_commas_are_told_from_values(text, expected):
+    np.testing.assert_equal(read(text).to_dict("list"), expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('"b"\t"se"\t"error"\n"1"\t0.5\t1\t\n"2"\t0.7\t2\t\n', "one field more than the header"),
+        ("n\n1,50\n2,100\n3,200\n", "may be row names"),
+        ("rep,b\n1,1.0\n2,3.0\nMean,2.0\nSD,1.41\n", "line 4 looks like a row of totals"),
+        ("rep,b\n1,1.0\n2,3.0\nSD,1.41\nMCSE,1\n", "line 4 looks like a row of totals"),
+        ("m,b\nols,1.0\nols,3.0\nMean,2.0\nSD,1.41\n", "line 4 looks like a row of totals"),
+    ],
+)
+def test_a_field_or_a_row_that_may_be_no_data_is_refused(text, message):
+    with pytest.raises(ss.InputError, match=message):
+        read(text)
+
+
+@pytest.mark.parametrize(("rep", "is_said"), [("", True), ("{},", False)])
+def test_summarize_mentions_empty_rows_that_may_be_failures(rep, is_said, capsys):
+    lines = [rep.format("rep") + "b", rep.format(1) + "0.5", '""', rep.format(3) + "0.7"]
+    Path("b.csv").write_text("\n".join(lines))
+    assert ss.summarize("b.csv", estimate="b", truth=0).summary["reps"].item() == 2
+    assert ("1 empty row" in capsys.readouterr().err) == is_said
