@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -54,26 +55,34 @@ class Case:
         return plain_pandas.figures(self.rows, self.measure, self.options)
 
 
-def case_of(folder_of, study, option):
-    results = ss.load(folder := folder_of(study))
+@cache
+def prepared_rows(folder, option):
+    """Return a set of options, and the rows under them. Six tests share these."""
+    results = ss.load(folder)
     options = OPTIONS[option](*results.summary["estimator"].unique()[:2])
-    rows = plain_pandas.prepared(results.replications, options)
-    return Case(folder, results, options, MAIN_MEASURE.get(study, "rmse"), rows)
+    return options, plain_pandas.prepared(results.replications, options)
 
 
-@pytest.fixture(params=[(study, option) for study in STUDIES for option in OPTIONS], ids="-".join)
+def case_of(folder_of, study, option):
+    options, rows = prepared_rows(folder := folder_of(study), option)
+    return Case(folder, ss.load(folder), options, MAIN_MEASURE.get(study, "rmse"), rows)
+
+
+def crossed(*quick_options):
+    """Return every study with every set of options, of which all but these are slow tests."""
+    return [
+        pytest.param((study, option), marks=[pytest.mark.slow] * (option not in quick_options))
+        for study in STUDIES
+        for option in OPTIONS
+    ]
+
+
+@pytest.fixture(params=crossed("default", "where", "together"), ids="-".join)
 def case(request, folder_of):
     return case_of(folder_of, *request.param)
 
 
-@pytest.fixture(
-    params=[
-        pytest.param((study, option), marks=[pytest.mark.slow] * (option != "together"))
-        for study in STUDIES
-        for option in OPTIONS
-    ],
-    ids="-".join,
-)
+@pytest.fixture(params=crossed("together"), ids="-".join)
 def costly_case(request, folder_of):
     return case_of(folder_of, *request.param)
 
