@@ -46,6 +46,7 @@ def set_home(monkeypatch, folder):
         monkeypatch.setenv(name, str(folder))
 
 
+@pytest.mark.slow
 def test_only_what_is_read_is_packed_and_private_files_must_be_named(monkeypatch, tmp_path):
     for name in (
         "home/project/.env",
@@ -86,6 +87,7 @@ ss.run(ss.Study(grid={"design": NAME}, estimators=[itself], reps=3), workers=1)
 """
 
 
+@pytest.mark.slow
 def test_neither_another_study_nor_the_environment_is_packed(monkeypatch):
     monkeypatch.setenv("API_KEY", "not for strangers")
     for name in ("unpublished", "public"):
@@ -121,6 +123,7 @@ def archive(tmp_path_factory):
         return ss.archive(ss.run(study, workers=1), folder / "a.zip")
 
 
+@pytest.mark.slow
 def test_what_is_archived_is_what_ran(archive):
     assert ss.verify(archive, workers=1).verdict == "identical"
     assert "'cap': None" in ZipFile(archive).read("study/study.py").decode()
@@ -233,6 +236,7 @@ def run_reading(expression):
     return ss.run("study.toml", workers=1, progress=False)
 
 
+@pytest.mark.slow
 def test_a_link_counts_as_its_target_and_a_listing_packs_only_what_is_read(tmp_path_factory):
     (private := tmp_path_factory.mktemp("home") / ".netrc").write_text("2")
     Path("data").mkdir()
@@ -284,6 +288,7 @@ def test_a_secret_in_a_parameter_is_refused(monkeypatch):
         ss.archive(run_reading("0"), "a.zip")
 
 
+@pytest.mark.slow
 def test_an_archive_without_its_summary_or_rows_fails_those_links():
     ZipFile(ss.archive(run_reading("0"), "a.zip")).extractall("copy")
     for path in filter(Path.is_file, Path("copy/results").rglob("*.parquet")):

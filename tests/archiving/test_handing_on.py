@@ -63,6 +63,7 @@ def files_in(folder):
     return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys):
     write("home/code/plugins.py", PLUGINS)
     results = ss.run(write("home/code/study.toml", STUDY), home / "out", workers=1)
@@ -92,6 +93,7 @@ def test_an_archive_proves_itself_elsewhere_and_shows_changed_data(home, capsys)
         assert part in done.stdout
 
 
+@pytest.mark.slow
 def test_a_scripts_study_moves_too(home):
     more = """
 study = ss.Study(grid={"design": resample}, estimators=[centre], reps=4)
@@ -103,6 +105,7 @@ ss.archive(ss.run(study, "out", workers=1), "../../study.zip")
     assert ss.verify("study.zip", workers=1).verdict == "identical"
 
 
+@pytest.mark.slow
 def test_coding_lines_hold_on_workers_and_in_an_archive(home):
     start = "# coding: cp1250\n"
     middle = 'def middle(y):\n    return ord("Ł")\n'

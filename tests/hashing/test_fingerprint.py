@@ -138,6 +138,7 @@ def test_notebook_cells_count_by_their_source():
     assert digest_of("import math", definition) == digest_of(definition)
 
 
+@pytest.mark.slow
 def test_compiled_functions_hash_alike_in_every_process():
     code = (
         "from simstudy.hashing.fingerprint import fingerprint\n"

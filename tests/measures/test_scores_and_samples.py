@@ -85,6 +85,7 @@ def test_a_score_in_r_has_an_ideal_and_sees_the_extras():
     assert results._source.scores[0].ideal == 2
 
 
+@pytest.mark.slow
 def test_a_custom_measure_has_a_column_for_each_score(results):
     custom = {
         "log_factor": lambda rows: np.log(rows["factor"]).mean(),

@@ -151,6 +151,7 @@ def test_many_equal_confounders_are_adjusted_for_as_by_least_squares(is_dose):
     assert rms(z) < 1.39  # That is three standard errors above 1.
 
 
+@pytest.mark.slow
 def test_a_dose_with_more_covariates_than_rows_is_estimated():
     def draw(rep):
         rng = np.random.default_rng([4, rep])

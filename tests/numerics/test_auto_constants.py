@@ -313,6 +313,7 @@ def test_trees_get_few_of_many_covariates(n, columns):
     assert prepared.prepare({"x": x, "w": w, "y": y}).binned.shape == (n, columns)
 
 
+@pytest.mark.slow
 def test_a_screened_term_counts_for_all_of_many_covariates(monkeypatch):
     def squared_error(rng):
         sample = ss.Sample(wide(rng, 200, 1 / np.arange(1, 201) ** 2), 1)

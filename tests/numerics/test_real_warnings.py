@@ -133,6 +133,7 @@ def test_a_treatment_given_to_whole_groups():
     )
 
 
+@pytest.mark.slow
 def test_repeated_rows_are_told_from_coarse_values():
     def joined(rng):
         return pd.concat([sample(rng, lambda x: 0.5, 150)] * 3, ignore_index=True)

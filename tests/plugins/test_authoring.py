@@ -24,6 +24,7 @@ def test_new_study_passes_its_check_and_is_not_overwritten():
     assert "mean(trim: float = 0.0)" in cli("list", "demo/plugins.py").stdout
 
 
+@pytest.mark.slow
 def test_check_explains_each_fault():
     text = """
     import importlib
@@ -123,6 +124,7 @@ def test_check_finds_the_plugins_in_a_packages_modules(monkeypatch):
         del sys.modules["my_package"], sys.modules["my_package.methods"]
 
 
+@pytest.mark.slow
 def test_check_takes_a_function_or_a_module(monkeypatch):
     unseeded = """
     @ss.estimator

@@ -143,6 +143,7 @@ def test_integer64_arrives_exactly(r):
     assert r("bit64::as.integer64(c('9007199254740993', NA))").tolist() == [2**53 + 1, pd.NA]
 
 
+@pytest.mark.slow
 def test_numbers_depend_on_the_study_alone(client):
     study = project(at="a b")
     one = run(study)
@@ -253,6 +254,7 @@ def test_r_ignores_ctrl_c_and_ends_with_a_killed_run():
     wait_for(lambda: not r.is_running() or r.status() == psutil.STATUS_ZOMBIE, 10)
 
 
+@pytest.mark.slow
 def test_edits_are_noticed_and_comments_are_not():
     more = """
     shift <- as.numeric(readLines("shift.txt"))
@@ -329,6 +331,7 @@ ARMS_STUDY = 'reps = 2\nplugins = ["m.R"]\nestimators = ["ols"]\n[[grid]]\ndesig
 @pytest.mark.parametrize(
     "locales", [("C.UTF-8", "C"), pytest.param(("C", "C.UTF-8"), marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_a_study_keeps_the_collation_of_its_first_run(locales, monkeypatch):
     write("m.R", ARMS)
     study = write("study.toml", ARMS_STUDY)

@@ -235,6 +235,7 @@ noisy <- function(result, sample) c(u = runif(1), sum = sum(sample$data) + lengt
 
 
 @pytest.mark.parametrize("scores", [[], ["noisy"]])
+@pytest.mark.slow
 def test_blocks_give_the_rows_of_single_calls(scores, monkeypatch):
     from simstudy.running import independence
 
@@ -249,6 +250,7 @@ def test_blocks_give_the_rows_of_single_calls(scores, monkeypatch):
     assert "RMessage: large" in set(in_blocks["warnings"])
 
 
+@pytest.mark.slow
 def test_a_crash_or_a_hang_in_a_block_costs_one_row():
     code = """
     draw <- function() list(data = runif(1), truth = 0)

@@ -27,6 +27,7 @@ def results():
     return ss.summarize(rows, by=["n", "p", "shape"], out="out", **options)
 
 
+@pytest.mark.slow
 def test_the_controls_give_the_numbers_of_measures_and_commands_that_run(results):
     steps = """look();
     choose("estimand", "b"); choose("measure", "coverage"); tick("panels", "p"); look();
@@ -86,6 +87,7 @@ def test_it_has_failures_and_provenance_but_no_full_path():
     assert str(DATA) not in page
 
 
+@pytest.mark.slow
 def test_the_address_holds_the_view(results):
     page = ss.report(results, "report.html")
     steps = """look(); choose("measure", "bias"); look(); tick("level shape", "even"); look();

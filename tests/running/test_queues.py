@@ -100,6 +100,7 @@ def test_jobs_that_die_are_refused_or_end_are_replaced_over_tls(slurm, capsys):
         assert part in said
 
 
+@pytest.mark.slow
 def test_jobs_that_keep_failing_end_the_run_with_their_error(slurm, capsys):
     slurm()
     # On a busy node the copy of a job's errors lags behind the job.

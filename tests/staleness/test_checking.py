@@ -37,6 +37,7 @@ def no_budget(monkeypatch):
     monkeypatch.setattr(budget, "_BUDGET_SHARE", 0)
 
 
+@pytest.mark.slow
 def test_an_unwatched_change_is_found_and_can_be_undone(run, monkeypatch, capsys):
     first = numbers(run(study := project(SHIFTED, '["mean", "shifted"]')))
     monkeypatch.setenv("SHIFT", "1e-5")  # Another machine might round so.
@@ -51,6 +52,7 @@ def test_an_unwatched_change_is_found_and_can_be_undone(run, monkeypatch, capsys
     pd.testing.assert_frame_equal(numbers(results), first)
 
 
+@pytest.mark.slow
 def test_cells_take_turns_unless_they_get_rows_or_all_are_asked_for(
     run, no_budget, monkeypatch, capsys
 ):
@@ -193,6 +195,7 @@ def test_rounding_is_a_thousandth_of_the_spread(rows_at, shift, differs):
     assert bool(differing_rows(stored[:3], rows_at(shift), manifest, lambda _: stored)) == differs
 
 
+@pytest.mark.slow
 def test_each_run_records_its_versions_and_they_are_told_truly(run, monkeypatch, capsys):
     def upgrade(version, factor):
         install("shrinker", version, f"def fit(x): return {factor} * x", monkeypatch)

@@ -216,6 +216,7 @@ def test_retrying_removes_only_what_it_recomputes(run):
     assert (len(rows), set(rows.query("status != 'ok'")["rep"])) == (30, failed - set(range(10)))
 
 
+@pytest.mark.slow
 def test_merging_again_takes_what_the_shards_replaced_and_keeps_its_own_retries(run):
     study = project(FLAKY, '["flaky"]')
     for number in "12":

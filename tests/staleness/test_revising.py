@@ -178,6 +178,7 @@ def means(data, ctx):
     assert_as_fresh(run("study.toml"), run)
 
 
+@pytest.mark.slow
 def test_results_in_r_are_scored_from_their_rows(run, calls):
     program("Rscript")
     code = """
@@ -198,6 +199,7 @@ def test_results_in_r_are_scored_from_their_rows(run, calls):
 
 
 @pytest.mark.parametrize("is_flag_late", [False, True])
+@pytest.mark.slow
 def test_a_design_gains_a_parameter_and_keeps_its_cells(run, capsys, is_flag_late):
     submitted = run(project()).replications["estimate"].tolist()
     edit("plugins.py", "mu: float = 0.0):", "mu: float = 0.0, dropout: float = 0.0):")

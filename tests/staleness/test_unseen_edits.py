@@ -64,6 +64,7 @@ def assert_is_fresh(run, results, study="study.toml"):
     pd.testing.assert_frame_equal(numbers(results), numbers(run(study, "afresh")))
 
 
+@pytest.mark.slow
 def test_indirect_edits_are_found_and_can_be_undone(run, capsys):
     edited = ["formula", "by_name", "subclass", "accessor", "registry", "rarely"]
     study = project(INDIRECT, str(["mean", *edited]), reps=100)
@@ -138,6 +139,7 @@ def test_files_are_watched_without_being_declared(run, file, text, again):
     assert_is_fresh(run, results)
 
 
+@pytest.mark.slow
 def test_a_change_is_remembered_for_an_estimator_that_is_out_of_the_study(run):
     run(project(INDIRECT, '["mean", "subclass"]'))
     run(project(INDIRECT.replace("0.25", "0.75"), '["mean"]'))

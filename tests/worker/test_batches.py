@@ -50,6 +50,7 @@ def rows_of(estimator, design=normal, reps=range(70), size=50):
 
 
 @on_both_pools
+@pytest.mark.slow
 def test_numbers_depend_on_the_study_alone(run):
     given = study(means, mean, noisy)
     results = ss.run(given, "whole", workers=2)

@@ -155,6 +155,7 @@ def gone(process):
 
 
 @sends_signals
+@pytest.mark.slow
 def test_interrupted_and_killed_runs_end_bit_identical(run):
     study = project(SLOW, '["mean", "slow"]', reps=400)
     with driver(study) as (process, family):
@@ -189,6 +190,7 @@ def test_an_interrupt_inside_generated_code_has_the_same_exit_code(name):
 
 
 @sends_signals
+@pytest.mark.slow
 def test_finished_work_is_stored_while_a_slow_estimator_runs():
     study = project(SLOW, '["slow", { name = "slow", label = "endless", seconds = 1e4 }]', reps=1)
     edit("plugins.py", "0.03", "0.3")

@@ -198,6 +198,7 @@ def test_quick_plugins_that_only_read_the_global_generators_are_seeded(run):
     assert list(run(study, "two").replications["estimate"][rows.index]) == list(rows["estimate"])
 
 
+@pytest.mark.slow
 def test_what_a_function_remembers_is_sent_whatever_its_names_and_is_checked():
     text = """
     import numpy as np, simstudy as ss
