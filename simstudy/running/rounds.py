@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 
 from simstudy.staleness import planning
 from simstudy.store.parts import Key
@@ -9,6 +10,7 @@ from simstudy.store.repsets import RepSet
 from simstudy.store.writer import Writer
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
+from simstudy.util.wording import listed
 
 # Once nothing is missing, a growth may ask for more in the manifest, and says whether it did.
 Growth = Callable[[Writer, Progress], bool]
@@ -42,15 +44,15 @@ class Rounds:
     def _check_can_be_continued(self, missing: dict[str, list[RepSet]]) -> None:
         """Refuse to mix two versions' results, which no check of a few could tell apart later."""
         manifest = self._writer.manifest
-        for key in self._writer.index:
-            if key.cell in missing and manifest.differences_accepted(*key.unit):
-                wanted = dict(zip(manifest.study.estimators, missing[key.cell], strict=True))
-                if wanted.get(key.estimator):
+        if not (differing := manifest.plugins_with_accepted_differences):
+            return
+        for cell, lacking in missing.items():
+            for label in compress(manifest.study.estimators, lacking):
+                if names := differing.intersection(manifest.plugins_of(cell, label)):
                     raise InputError(
-                        f"the stored results of {key.estimator} in {manifest.cell_label(key.cell)} "
-                        "differ from what the plugins give now, so new replications cannot join "
-                        "them. Run without --accept-edit and --no-recheck to compute them all "
-                        "again, or ask for no more replications than are stored."
+                        f"the stored results of {listed(sorted(names))} differ from what it gives "
+                        "now, so new results cannot join them. Run without --accept-edit and "
+                        "--no-recheck to compute them all again."
                     )
 
     def _missing(self) -> dict[str, list[RepSet]]:

@@ -25,7 +25,7 @@ from simstudy.store.folder import SET_ASIDE
 from simstudy.store.kept import KeptStore
 from simstudy.store.manifest import Manifest
 from simstudy.store.parts import Key
-from simstudy.store.repsets import RepSet
+from simstudy.store.repsets import NO_REPS, RepSet
 from simstudy.store.writer import Writer
 from simstudy.util.progress import Progress
 from simstudy.util.wording import counted, in_brackets, listed
@@ -79,7 +79,7 @@ def prepare_folder(
     _discard_doubtful_values(writer, classes)
     adopt(writer, manifest, classes)
     check.record_turns()
-    return check.failures_to_retry()
+    return check.failures_to_retry(classes.accepted)
 
 
 def _discard_doubtful_values(writer: Writer, classes: RowClasses) -> None:
@@ -177,14 +177,39 @@ class _Check:
             self.manifest.checked_cells = waiting + sorted(self.served)
             self.writer.save_manifest()
 
-    def failures_to_retry(self) -> dict[Key, RepSet]:
-        """Return the failures that were asked for again, or that would no longer be failures."""
-        return timed_out_sooner(self.writer, self.manifest.study.timeout) | {
+    def failures_to_retry(self, accepted: set[str]) -> dict[Key, RepSet]:
+        """Return the failures that were asked for again, or that may no longer be failures."""
+        failures = timed_out_sooner(self.writer, self.manifest.study.timeout)
+        for key, reps in self._possibly_mended(accepted).items():
+            failures[key] = failures.get(key, NO_REPS) | reps
+        return failures | {
             key: held.failed
             for key, held in self.writer.index.items()
             if self.planned.retry_failed
             or self.manifest.plugin_keys(*key.unit) in self.findings.recovered
         }
+
+    def _possibly_mended(self, accepted: set[str]) -> dict[Key, RepSet]:
+        """Return the errors and crashes of the accepted plugins, which the check does not cover.
+
+        A plugin that does not repeat keeps its failures, as a second try would lower their rate.
+        """
+        if not accepted or self.planned.recheck is False:
+            return {}
+        excluded = self.findings.unrepeatable | self.overruled
+        timeouts = timed_out_sooner(self.writer, None)
+        failures = {
+            key: held.failed - timeouts.get(key, NO_REPS)
+            for key, held in self.writer.index.items()
+            if self.manifest.asks_for(*key.unit)
+            and not accepted.isdisjoint(plugins := self.manifest.plugins_of(*key.unit))
+            and excluded.isdisjoint(plugins)
+        }
+        if count := sum(map(len, failures.values())):
+            self.progress.say(
+                f"The edit may mend failures, so {counted(count, 'failure')} will be computed again."
+            )
+        return failures
 
     def _required(self, classes: RowClasses, stored: StoredRows) -> set[str]:
         """Return the cells that are checked whatever the budget: those that may get more rows."""
@@ -233,7 +258,12 @@ class _Check:
 
     def _refute(self, classes: RowClasses) -> None:
         if self.changes:  # An edit that mends some failures may have made others.
-            doubtful = set(filter(self.planned.accepted.isdisjoint, self.findings.recovered))
+            scores = [f"score {name}" for name in self.manifest.study.scores]
+            doubtful = {
+                pair
+                for pair in self.findings.recovered
+                if self.planned.accepted.isdisjoint([*pair, *scores])
+            }
             self.findings.pairs |= doubtful
             self.findings.recovered -= doubtful
         for design, estimator in sorted(self.findings.recovered):
@@ -257,9 +287,13 @@ class _Check:
             return
         count = sum(len(self.writer.index[key].stored) for key in keys)
         whose = " with ".join(plugin for plugin in plugins if not plugin.startswith("score "))
+        # Rows that were accepted have the fingerprint of the edit, which undoing it would not fit.
+        old = self.writer.manifest
+        were_accepted = any(old.knows(key) and old.differences_accepted(*key.unit) for key in keys)
         self.progress.warn(
             f"{count:,} results of {whose} are stale: {DIFFERED}{self._after_changes}. They move "
-            f"to {self.writer.path / SET_ASIDE}; undo the change to get them back."
+            f"to {self.writer.path / SET_ASIDE}"
+            + ("." if were_accepted else "; undo the change to get them back.")
         )
         cells = {key.cell for key in keys}
         digests = {self.manifest.plugins[plugin].fingerprint for plugin in plugins}

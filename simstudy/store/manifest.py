@@ -285,6 +285,12 @@ class Manifest:
             self.cautions.append(new)
         (matching[0] if matching else new).cells[cell] = digest_of(self.cells[cell].inputs)
 
+    @property
+    def plugins_with_accepted_differences(self) -> set[str]:
+        """The plugins whose results were kept although they differ."""
+        digests = {c.fingerprint for c in self.cautions if c.is_from_accepted_edit and c.cells}
+        return {name for name, plugin in self.plugins.items() if plugin.fingerprint in digests}
+
     def differences_accepted(self, cell: str, label: str) -> list[Caution]:
         """Return the cautions that say that these rows were kept although they differ."""
         cautions = [caution for caution in self.cautions if caution.is_from_accepted_edit]

@@ -149,7 +149,7 @@ def test_no_replication_joins_accepted_results_that_differ(run):
     study = project()
     edit("plugins.py", "+ shift", "+ shift + 100")
     for options in ({"accept_edit": ["mean"]}, {"recheck": False}):
-        with pytest.raises(ss.InputError, match="new replications cannot join them"):
+        with pytest.raises(ss.InputError, match="new results cannot join them"):
             run(study, reps=12, **options)
     rows = run(study, accept_edit=["mean"]).replications
     assert rows["estimator"].value_counts().to_dict() == {"mean": 10, "noisy": 10}
@@ -180,22 +180,55 @@ def test_shards_are_merged_only_if_all_or_none_keep_results_that_differ(run):
     assert merged() == (True, False)
 
 
+def test_no_estimator_is_run_on_other_samples_than_those_of_accepted_results(run):
+    run(project(estimators='["mean"]'))
+    study = project()
+    edit("plugins.py", "rng.normal(mu, 1, n)", "rng.normal(mu, 3, n)")
+    with pytest.raises(ss.InputError, match="results of design normal differ"):
+        run(study, accept_edit=["normal"])
+
+
 MENDABLE = """
+import os
+
 @ss.estimator
 def mendable(data, ctx):
     if data["y"][0] > 0.5:
         raise ValueError
+    if data["y"][1] > 1:
+        raise KeyError
+    if data["y"][2] > 1.3:
+        os._exit(3)
     return data["y"].sum()
+
+@ss.score
+def loss(result, sample):
+    if sample.data["y"][3] > 1:
+        raise IndexError
+    return abs(result)
 """
 
 
-@pytest.mark.parametrize("retry_failed", [False, True])
-def test_failures_are_computed_again_after_an_accepted_edit_that_mends_them(run, retry_failed):
-    study = project(MENDABLE, '["mendable"]', reps=20)
-    assert run(study).summary["failures"].item()
-    edit("plugins.py", "raise ValueError", "return 0.0")
-    results = run(study, accept_edit=["mendable"], retry_failed=retry_failed)
-    assert results.summary["reps"].item() == 20 and "Warning" not in ss.table(results)
+@pytest.mark.parametrize(
+    ("fault", "plugin"),
+    [
+        ("raise ValueError", "mendable"),
+        ("raise KeyError", "mendable"),
+        ("os._exit(3)", "mendable"),
+        ("raise IndexError", "loss"),
+    ],
+)
+def test_an_accepted_edit_that_mends_some_failures_gives_the_rows_of_a_new_folder(
+    run, fault, plugin
+):
+    study = project(MENDABLE, '["mendable"]', reps=20, top='scores = ["loss"]')
+    before = run(study).replications
+    edit("plugins.py", fault, "pass")
+    results, afresh = run(study, accept_edit=[plugin]), run(study, "afresh").replications
+    assert (afresh["status"] != "ok").sum() < (before["status"] != "ok").sum()
+    columns = ["rep", "status", "estimate"]
+    pd.testing.assert_frame_equal(results.replications[columns], afresh[columns])
+    assert "Warning" not in ss.table(results)
 
 
 def test_only_the_last_edit_is_accepted(run, capsys):
