@@ -55,8 +55,6 @@ def differing_rows(
     """
     both = _paired(before, after, manifest)
     had_error = (both["status"] == "error").groupby([both[name] for name in CALL]).transform("any")
-    is_ok = both["status_again"].fillna("ok") == "ok"
-    has_recovered = had_error & is_ok.groupby([both[name] for name in CALL]).transform("all")
     differs = {"status": both["status"] != both["status_again"]}
     columns = [*_OUTCOMES, *(name for name in both if name.endswith(":"))]
     for name in columns:
@@ -67,7 +65,11 @@ def differing_rows(
         stored = _with_extras(read(set(units.itertuples(index=False, name=None))))
         for name in unequal:
             differs[name] &= ~_is_rounding(name, both, stored)
-    differs = {name: mask & ~has_recovered for name, mask in differs.items()}
+    # A mended error may give way to another, as in a score. Either way it is computed again.
+    was_error = had_error & (both["status"] != "ok")
+    has_recovered = was_error & differs["status"]
+    is_in_recovered_call = has_recovered.groupby([both[name] for name in CALL]).transform("any")
+    differs = {name: mask & ~(was_error & is_in_recovered_call) for name, mask in differs.items()}
     return {
         Difference(cell, label, _plugin_behind(cell, label, estimand, manifest), name)
         for name, mask in (differs | {RECOVERED: has_recovered}).items()

@@ -207,7 +207,7 @@ class _Check:
         }
         if count := sum(map(len, failures.values())):
             self.progress.say(
-                f"The edit may mend failures, so {counted(count, 'failure')} will be computed again."
+                f"The edit may mend errors, so {counted(count, 'failure')} will be computed again."
             )
         return failures
 
