@@ -43,6 +43,7 @@ _COLUMN_WITH_DECIMAL_COMMAS = re.compile(
     rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?(?:e[-+]?\d+)?|NA)?)++"
 )
 _QUOTED_NAMES_BETWEEN_SPACES = re.compile(rb'"[^"\n]*"(?: "[^"\n]*")+\n')
+_COMMA_OUTSIDE_A_NUMBER = re.compile(rb",(?!\d)|(?<!\d),")
 _UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
 
@@ -89,7 +90,7 @@ def _first_lines(content: bytes, separator: str) -> Iterator[Line]:
 def _find_separator(content: bytes) -> str:
     if _COLUMN_WITH_DECIMAL_COMMAS.fullmatch(content):
         return ";"
-    if _QUOTED_NAMES_BETWEEN_SPACES.match(content):  # Its numbers may have decimal commas.
+    if _QUOTED_NAMES_BETWEEN_SPACES.match(content):
         return " "
     fits = {separator: _fit(content, separator) for separator in "\t;|, "}
     most = max(fit.lines for fit in fits.values())
@@ -100,18 +101,21 @@ def _find_separator(content: bytes) -> str:
         likely,
         key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
     )
+    splits_decimals = best == "," and not _COMMA_OUTSIDE_A_NUMBER.search(content, 0, 100_000)
+    if splits_decimals and " " in likely and fits[" "].start < fits[","].start:
+        return " "
     return "\t" if best == " " and _is_one_column(content, fits[best].start) else best
 
 
 def _is_one_column(content: bytes, start: int) -> bool:
     """Tell one name above texts with spaces from a title above a table that spaces separate.
 
-    Such a table has names on the line `start`, and numbers below them. Numbers alone could be
-    either row names and values or thousands, so they are left to be refused.
+    Such a table has names on the line `start`, and numbers in most rows below. Numbers alone could
+    be either row names and values or thousands, so they are left to be refused.
     """
     lines = list(_first_lines(content, " "))
     has_number = [any(map(is_number, cells)) for number, cells in lines if number >= start]
-    is_table = any(has_number) and not has_number[0]
+    is_table = 2 * sum(has_number) >= len(has_number) > 0 and not has_number[0]
     is_text = not all(is_number(cell) for _, cells in lines[1:] for cell in cells)
     return len(lines[0].cells) == 1 and is_text and not is_table
 

@@ -11,9 +11,9 @@ _QUOTED = re.compile(
     rb'"[^"\n]*"\n(?:"\d+"([ ,;\t])(?:"[^"\n]*"|[^ ;\t"\n]*)|"[^"\n]*"([ ,;\t])(?:NA|[-+.,\de]+))'
     rb'\n(?:"|$)'
 )
-# Without quotes only numbers will do, since "1 mg" is one text.
-_VALUE = rb"(NA|[-+.,\de]+)\n"
-_UNQUOTED = re.compile(rb'[^ ",;\t\n]+\n1([ ,;\t])%b2\1%b3\1%b' % (_VALUE, _VALUE, _VALUE))
+_UNQUOTED = re.compile(
+    rb'[^ ",;\t\n]+\n1([ ,;\t])([^;\t\n]*)\n2\1([^;\t\n]*)\n(?:3\1([^;\t\n]*)\n|\n*\Z)'
+)
 
 
 def separator_of_single_column(content: bytes) -> str | None:
@@ -22,13 +22,21 @@ def separator_of_single_column(content: bytes) -> str | None:
         return (quoted[1] or quoted[2]).decode()
     if not (unquoted := _UNQUOTED.match(content[:1000] + b"\n")):
         return None
-    separator, *values = unquoted.groups()
-    if separator == b"," and all(value.isdigit() for value in values):
+    separator = unquoted[1].decode()
+    values = [value.decode(errors="replace") for value in unquoted.groups()[1:] if value]
+    is_numeric = all(value == "NA" or is_number(value) for value in values)
+    # Two rows show little: "1 100" may be a thousand and more, and "1,5" a decimal.
+    is_counted = len(values) == 3
+    if separator == " " and not (is_numeric and is_counted):  # "1 mg" is one text.
+        return None
+    if separator == "," and all(value.isdigit() for value in values):
+        if not is_counted:
+            return None
         raise InputError(
             "its rows begin with 1, 2 and 3, which may be row names or the start of numbers with a "
             "decimal comma. Save it again without row names, or with decimal points."
         )
-    return separator.decode()
+    return separator
 
 
 def has_row_names(names: list[str], rows: Sequence[list[str]], width: int) -> bool:

@@ -26,6 +26,15 @@ def read(text):
         ('"n" "b"\n"1" 10 0.5\n"1" 10 0.7\n', {"n": [10, 10], "b": [0.5, 0.7]}),
         ("dose\n1 mg\n2 mg\n3 mg\n", {"dose": ["1 mg", "2 mg", "3 mg"]}),
         ('"b"\n1,5\n2,5\n3,5\n', {"b": [1.5, 2.5, 3.5]}),
+        ("method\n1\tols\n2\tiv\n3\tgmm\n", {"method": ["ols", "iv", "gmm"]}),
+        ("method\n1,ols\n2,iv\n", {"method": ["ols", "iv"]}),
+        ("b\n1,5\n2,5\n", {"b": [1.5, 2.5]}),
+        ("m b\nols 0,5\niv 1,5\ngmm 2,5\n", {"m": ["ols", "iv", "gmm"], "b": [0.5, 1.5, 2.5]}),
+        (
+            "law\nlog normal\nt 3\nchi sq\nskew t\n",
+            {"law": ["log normal", "t 3", "chi sq", "skew t"]},
+        ),
+        ('"m" "b"\n"x,y" 1,5\n"z" 2,5\n"w" 3,5\n', {"m": ["x,y", "z", "w"], "b": [1.5, 2.5, 3.5]}),
         ("b,se\n0.5,1,\n0.7,2,\n", {"b": [0.5, 0.7], "se": [1, 2]}),
         ("n,b\n10,1,\n10,2,\n", {"n": [10, 10], "b": [1, 2]}),
     ],
@@ -55,3 +64,10 @@ def test_summarize_mentions_empty_rows_that_may_be_failures(rep, is_said, capsys
     Path("b.csv").write_text("\n".join(lines))
     assert ss.summarize("b.csv", estimate="b", truth=0).summary["reps"].item() == 2
     assert ("1 empty row" in capsys.readouterr().err) == is_said
+
+
+def test_summarize_refuses_rows_of_summaries_among_the_replications():
+    lines = [f"{rep},{method},0.{at}" for at, rep in enumerate([1, 2, 3, "all"]) for method in "ab"]
+    write("b.csv", "\n".join(["rep,method,b", *lines]))
+    with pytest.raises(ss.InputError, match="line 8 has 'all' where others have the number"):
+        ss.summarize("b.csv", estimate="b", method="method", truth=0)

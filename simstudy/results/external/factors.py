@@ -104,6 +104,7 @@ def replication_numbers(
     problem = None
     for name in [find_column(frame, rep)] if rep else likely:
         numbering = factor(frame, name)
+        _check_has_no_summaries(frame[name], numbering)
         repeated = (
             pd.DataFrame({"group": groups.to_numpy(), "rep": numbering.codes})
             .duplicated()
@@ -124,6 +125,19 @@ def replication_numbers(
             "replication column (--rep)."
         )
     return None
+
+
+def _check_has_no_summaries(column: pd.Series, numbering: KeyColumn) -> None:
+    """Refuse a few words among the numbers of replications, such as "mean" or "overall"."""
+    if column.dtype.kind in "iuf":
+        return
+    is_word = np.array([_number_in(level) is None for level in numbering.levels])
+    if 0 < 2 * is_word.sum() < len(is_word):
+        is_odd = is_word[numbering.codes]
+        raise InputError(
+            f"{place(column, is_odd)} has {numbering.texts[is_odd.argmax()]!r} where others have "
+            f"the number of a replication ({column.name}). Remove any rows of summaries."
+        )
 
 
 def _is_a_count(name: str, numbering: KeyColumn) -> bool:
