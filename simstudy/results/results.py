@@ -195,10 +195,8 @@ class Results:
         levels = (
             remarks.on_interval_levels(basis, measures) if basis.intervals.at_other_levels else ()
         )
-        if notes := remarks.as_plain_text(
-            [*remarks.caveats(basis), *levels, *remarks.on_cautions(basis)]
-        ):
-            frame.attrs["notes"] = notes
+        notes = [*remarks.caveats(basis), *levels, *remarks.on_cautions(basis)]
+        frame.attrs["notes"] = remarks.as_plain_text(notes)
         return frame
 
     def differences(
@@ -250,8 +248,8 @@ class Results:
         frame = source.labelled(differences(evaluation, reference, measures[0]))
         compared = replace(query, difference_from=reference)
         basis = basis_of(ComputedMeasures(evaluation, measures, compared, with_errors=False))
-        if notes := remarks.as_plain_text([*remarks.caveats(basis), *remarks.on_cautions(basis)]):
-            frame.attrs["notes"] = notes
+        notes = [*remarks.caveats(basis), *remarks.on_cautions(basis)]
+        frame.attrs["notes"] = remarks.as_plain_text(notes)
         return frame
 
 

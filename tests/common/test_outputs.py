@@ -136,7 +136,7 @@ def test_data_frames(case):
         )
     counts = plain_pandas.counts(case.rows).groupby(keys).sum()
     pd.testing.assert_frame_equal(found[["reps", "failures"]], counts, check_index_type=False)
-    assert_notes_are_true(" ".join(frame.attrs.get("notes", [])), case)
+    assert_notes_are_true(" ".join(frame.attrs["notes"]), case)
 
 
 def test_tables(case):
