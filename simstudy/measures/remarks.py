@@ -85,6 +85,9 @@ def on_replications(basis: Basis) -> Iterator[Remark]:
             yield ["It is not reported by ", *_labels(unfiltered), "."]
     if basis.unfiltered:
         yield ["That leaves out ", *_counts(totals[FILTERED], totals["stored"]), "."]
+        samples = basis.calls["attempts"].groupby("cell_id").max()
+        if empty := int((samples == 0).sum()):
+            yield [f"No sample is left in {empty:,} of the {len(samples):,} cells."]
     if query.common:
         reps = evaluation.summary["reps"]
         verb = "succeeded and passed the filter" if basis.unfiltered else "succeeded"
@@ -318,7 +321,7 @@ def on_combining(computed: ComputedMeasures) -> Iterator[Remark]:
             f"to be too {side}."
         ]
     if computed.lacks_cells:
-        yield ["Some values rest on fewer cells, whose count is shown."]
+        yield ["Some values rest on fewer cells."]
 
 
 def on_pooling_cells(basis: Basis) -> Iterator[Remark]:

@@ -139,6 +139,13 @@ def test_a_filter_may_empty_one_cell_but_not_all(flaky, output):
         output(flaky, where={"sample_u": "2.."})
 
 
+def test_the_notes_count_the_cells_that_a_filter_empties(flaky):
+    where = {"sample_u": "1.."}
+    plot = " ".join(text.get_text() for text in ss.plot(flaky, "box", where=where).texts)
+    for text in (plot, ss.table(flaky, where=where), ss.describe(flaky, where=where)):
+        assert "No sample is left in 1 of the 2 cells." in " ".join(text.split())
+
+
 def test_samples_that_are_left_out_count_against_no_estimator(flaky):
     overview = " ".join(ss.overview(flaky, where={"sample_u": "..0.3"}).split())
     assert "fussy wins on RMSE." in overview and "mostly" not in overview
