@@ -25,18 +25,16 @@ def separator_of_single_column(content: bytes) -> str | None:
     separator = unquoted[1].decode()
     values = [value.decode(errors="replace") for value in unquoted.groups()[1:] if value]
     is_numeric = all(value == "NA" or is_number(value) for value in values)
-    # Two rows show little: "1 100" may be a thousand and more, and "1,5" a decimal.
-    is_counted = len(values) == 3
-    if separator == " " and not (is_numeric and is_counted):  # "1 mg" is one text.
-        return None
-    if separator == "," and all(value.isdigit() for value in values):
-        if not is_counted:
+    # "1 100" may be one number with its thousands set off, and "1,5" one with a decimal comma.
+    digits = {" ": r"\d{3}(?:[.,]\d+)?", ",": r"\d+"}.get(separator)
+    if digits and all(re.fullmatch(digits, value) for value in values):
+        if len(values) < 3:  # Two numbers may well begin with 1 and 2.
             return None
         raise InputError(
-            "its rows begin with 1, 2 and 3, which may be row names or the start of numbers with a "
-            "decimal comma. Save it again without row names, or with decimal points."
+            "its rows begin with 1, 2 and 3, which may be row names or the first digits of its "
+            "numbers. Save it again without row names, or with plain numbers such as 1100.5."
         )
-    return separator
+    return separator if is_numeric or separator != " " else None  # "1 mg" is one text.
 
 
 def has_row_names(names: list[str], rows: Sequence[list[str]], width: int) -> bool:

@@ -47,6 +47,7 @@ def test_row_names_and_decimal_commas_are_told_from_values(text, expected):
     ("text", "message"),
     [
         ('"b"\t"se"\t"error"\n"1"\t0.5\t1\t\n"2"\t0.7\t2\t\n', "one field more than the header"),
+        ("n\n1 100\n2 250\n3 400\n", "may be row names"),
         ("n\n1,50\n2,100\n3,200\n", "may be row names"),
         ("rep,b\n1,1.0\n2,3.0\nMean,2.0\nSD,1.41\n", "line 4 looks like a row of totals"),
         ("rep,b\n1,1.0\n2,3.0\nSD,1.41\nMCSE,1\n", "line 4 looks like a row of totals"),
