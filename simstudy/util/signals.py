@@ -2,7 +2,9 @@
 
 import os
 import signal
+import sys
 import threading
+from _thread import interrupt_main
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +12,7 @@ from contextlib import contextmanager
 STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGUSR2") if hasattr(signal, name)
 ]
+_REPEAT_SECONDS = 0.05
 
 
 @contextmanager
@@ -18,18 +21,33 @@ def raising_on_stop_signals(exception_for: Callable[[int], BaseException]) -> It
 
     A signal that has a handler, or is ignored as under nohup, is left as it is.
     """
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = [
-        number for number in STOP_SIGNALS if is_main and signal.getsignal(number) == signal.SIG_DFL
-    ]
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    taken = [number for number in STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
+    raised: list[tuple[BaseException, int]] = []
+    earlier_hook = sys.unraisablehook
 
     def stop(number: int, frame: object) -> None:
         # The shell and the kernel each send SIGHUP, and the second must not stop the cleaning up.
         for other in set(taken) - {signal.SIGTERM}:
             signal.signal(other, signal.SIG_IGN)
         _discard_output_to_closed_terminal()
-        raise exception_for(number)
+        raised.append((exception := exception_for(number), number))
+        raise exception
 
+    def stop_again(lost: "sys.UnraisableHookArgs") -> None:
+        """Repeat a signal whose exception Python has dropped, as it does in a finalizer."""
+        number = next((number for error, number in raised if error is lost.exc_value), None)
+        if number is None:
+            earlier_hook(lost)
+            return
+        signal.signal(number, stop)
+        timer = threading.Timer(_REPEAT_SECONDS, interrupt_main, [number])
+        timer.daemon = True
+        timer.start()
+
+    sys.unraisablehook = stop_again
     for number in taken:
         signal.signal(number, stop)
     try:
@@ -37,6 +55,7 @@ def raising_on_stop_signals(exception_for: Callable[[int], BaseException]) -> It
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
+        sys.unraisablehook = earlier_hook
 
 
 def _discard_output_to_closed_terminal() -> None:

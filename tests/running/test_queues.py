@@ -331,6 +331,17 @@ def test_a_signal_that_is_ignored_stays_so():
         signal.signal(signal.SIGHUP, before)
 
 
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+def test_a_signal_that_comes_during_a_finalizer_is_not_lost(name):
+    class Signalling:
+        def __del__(self):
+            signal.raise_signal(getattr(signal, name))
+
+    with pytest.raises(SystemExit), raising_on_stop_signals(SystemExit):
+        Signalling()
+        wait_for(lambda: False, seconds=10)
+
+
 SIGNALLED = """
 import os, signal
 @ss.estimator
