@@ -173,6 +173,11 @@ class Evaluation:
         """Whether `where` may leave out one estimator's result and keep another's."""
         return len(self.options.conditions) > len(self.sample_conditions)
 
+    @property
+    def cautions(self) -> list[str]:
+        """What a run has found to be wrong with the chosen results."""
+        return self.manifest.cautions_on(self.cells, self.labels)
+
     def includes(self, cell: str, label: str, rep: int) -> bool:
         """Return whether this estimator is chosen in this cell, and `where` keeps the sample."""
         return (cell, label) in self._units and (cell, rep) not in self._other_samples

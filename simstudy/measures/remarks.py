@@ -51,8 +51,7 @@ def caveats(basis: Basis, with_failures: bool = True) -> list[Remark]:
 
 def on_cautions(basis: Basis) -> Iterator[Remark]:
     """Warn of whatever a run has found to be wrong with these results."""
-    evaluation = basis.computed.evaluation
-    for text in evaluation.manifest.cautions_on(evaluation.cells, evaluation.labels):
+    for text in basis.computed.evaluation.cautions:
         yield [f"Warning: {text}"]
 
 

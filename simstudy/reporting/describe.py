@@ -356,6 +356,6 @@ def _software(selection: Selection) -> Iterator[Block]:
         )
     if has_unrecorded_versions(manifest):
         yield Todo("Check these versions: the earliest runs did not each record their own.")
-    for text in manifest.cautions_on(selection.evaluation.cells, selection.labels):
+    for text in selection.evaluation.cautions:
         yield Todo(f"Resolve this warning: {text}")
     yield Todo("Say where the code and the results can be found.")

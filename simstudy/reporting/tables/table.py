@@ -68,8 +68,7 @@ def table(request: TableRequest) -> Table:
         output = Table(formats.as_csv(frame))
         output.frame = frame.set_index(keys)
         output._html = frame.to_html(index=False, max_rows=60)
-        evaluation = selection.evaluation  # A CSV file has no place for notes.
-        for text in selection.manifest.cautions_on(evaluation.cells, evaluation.labels):
+        for text in selection.evaluation.cautions:  # A CSV file has no place for notes.
             warn(text)
     else:
         layout = Layout(selection, marks_for(selection, request.marks), notations, request.mcse)
