@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -119,6 +119,11 @@ class _Trial:
         return rows[_ANSWER].reset_index(drop=True)
 
 
+class _Verdict(NamedTuple):
+    problems: list[str]
+    may_suit_another_design: bool
+
+
 class _Checker:
     """The tests of each plugin, alone and beside the others."""
 
@@ -129,13 +134,14 @@ class _Checker:
         self._setups: dict[str, SetupResult] = {}
         self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
         self._usable: list[Call] = []
-        self._dependent: set[str] = set()  # These estimators' replications are not independent.
         # This holds the steady trials, by cell and estimator.
         self._alone: dict[tuple[str, str], _Trial] = {}
 
     def problems(self) -> dict[str, list[str]]:
-        cells = {cell.name: cell for cell in reversed(self._job.cells.values())}.values()
-        by_plugin = {f"design {cell.name}": self._design(cell) for cell in cells}
+        first_cells: dict[str, Call] = {}
+        for cell in self._job.cells.values():
+            first_cells.setdefault(cell.name, cell)
+        by_plugin = {f"design {name}": self._design(cell) for name, cell in first_cells.items()}
         by_plugin |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
         for cell in self._usable:
             for label, text in self._interference(cell).items():
@@ -172,31 +178,38 @@ class _Checker:
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
-        """Pass an estimator that passes on any design, since a file may hold several kinds."""
-        first = ["was not tested: no design in the file works. Add one, or check a study file."]
-        # Only a batch can show that samples are mixed.
-        usable = sorted(self._usable, key=lambda cell: not (cell.batch and method.batch))
-        for number, cell in enumerate(usable):
-            if not (problems := self._estimator_on(cell, method)):
-                return []
-            if method.key in self._dependent:
-                return problems
-            if number == 0:
-                first = problems
-        return first
+        """Judge an estimator on the first design that suits it, since a file may hold several."""
+        # Only a batch can show that samples are mixed, and only a deterministic design gives the
+        # same verdict each time.
+        usable = sorted(
+            self._usable,
+            key=lambda cell: (
+                not (cell.batch and method.batch),
+                isinstance(cell.function, trials.Recorded),
+            ),
+        )
+        first = None
+        for cell in usable:
+            verdict = self._estimator_on(cell, method)
+            if not verdict.may_suit_another_design:
+                return verdict.problems
+            first = first or verdict.problems
+        return first or [
+            "was not tested: no design in the file works. Add one, or check a study file."
+        ]
 
-    def _estimator_on(self, cell: Call, method: Call) -> list[str]:
+    def _estimator_on(self, cell: Call, method: Call) -> _Verdict:
         try:
             trial, unsteady = self._twice(
                 cell, replace(method, function=trials.Watched(method.function))
             )
         except (InputError, RunError) as error:
-            return [f"cannot be shipped to workers: {error}"]
+            return _Verdict([f"cannot be shipped to workers: {error}"], True)
         is_scores = trial.rows["failed_in"].str.startswith("score ", na=False)
         problems = _failures(trial.rows[~is_scores], f" of {cell_label(cell.name, cell.identity)}")
+        may_suit_another_design = bool(problems) and method.key not in trial.faults
         if method.key in trial.faults:
             problems.append(trial.faults[method.key])
-            self._dependent.add(method.key)
         elif unsteady - {score.name for score in self._job.scores}:
             problems.append(_UNSTEADY_IN_R if method.is_in_r else _UNSTEADY.format("ctx.rng"))
         else:
@@ -205,7 +218,7 @@ class _Checker:
                 self._judge_scores(trial, unsteady, method)
         if trial.rows["warnings"].str.contains(trials.ChangedData.__name__, na=False).any():
             problems.append(_MUTATES)
-        return problems
+        return _Verdict(problems, may_suit_another_design)
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
         for score in self._job.scores:

@@ -70,6 +70,30 @@ def test_check_explains_each_fault():
     assert found.keys() == expected.keys()
 
 
+@pytest.mark.slow
+def test_check_judges_an_estimator_on_the_first_sound_design_that_suits_it():
+    text = """
+    import numpy as np
+    import simstudy as ss
+
+    @ss.design
+    def unsuitable(rng): return ss.Sample({"y": rng.normal(size=30)}, 0)
+    @ss.design
+    def unseeded(rng): return ss.Sample(np.sort(np.random.default_rng().normal(size=30)), 0)
+    @ss.design
+    def shuffled(rng): return ss.Sample(rng.normal(size=30), 0)
+    @ss.design
+    def ordered(rng): return ss.Sample(np.sort(rng.normal(size=30)), 0)
+
+    @ss.estimator
+    def sorter(data, ctx):
+        data.sort()
+        return data[0]
+    """
+    [problem] = ss.check(write("plugins.py", text))["estimator sorter"]
+    assert "mutates its data" in problem
+
+
 def install(source, target):
     """Install from a copy, so that building leaves nothing behind in the checkout."""
     if IS_WINE:
