@@ -22,6 +22,7 @@ from simstudy.store.versions import record_environment
 from simstudy.store.writer import Writer
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
+from simstudy.util.signals import raise_if_stopped
 from simstudy.worker.arrow import deserialise, uses_in
 from simstudy.worker.job import Done, Job
 
@@ -71,6 +72,7 @@ class Dispatcher:
         next_tick = 0.0
         try:
             while backlog.turns or self.in_flight:
+                raise_if_stopped()
                 if time.monotonic() >= next_tick:
                     workers = self._tick(backlog)
                     next_tick = time.monotonic() + (_TICK_SECONDS if workers else 0.2)

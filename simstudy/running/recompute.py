@@ -10,6 +10,7 @@ from simstudy.running.pools import Pool, Task
 from simstudy.staleness.recheck import Draws, Picks, Recomputed
 from simstudy.store.columns import ROWS
 from simstudy.util.progress import Progress
+from simstudy.util.signals import raise_if_stopped
 from simstudy.worker.arrow import deserialise, uses_in
 from simstudy.worker.file_tracker import FileUse
 from simstudy.worker.job import Chunk, Job, Probe
@@ -59,6 +60,7 @@ class Recomputer:
         if afresh:
             self._pool().restart()
         while waiting or running:
+            raise_if_stopped()
             pool = self._pool()
             blank = [""] * len(self._job.methods)
             waiting = list(map(with_known, waiting)) if with_known else waiting

@@ -1,7 +1,10 @@
 """simstudy's messages, which go through the logger "simstudy" to standard error."""
 
 import logging
+import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _logger = logging.getLogger("simstudy")
 
@@ -10,7 +13,8 @@ class _StandardError(logging.Handler):
     """A handler that follows `sys.stderr`, which notebooks and progress bars replace."""
 
     def emit(self, record: logging.LogRecord) -> None:
-        print(self.format(record), file=sys.stderr, flush=True)
+        with surviving_closed_terminal():
+            print(self.format(record), file=sys.stderr, flush=True)
 
 
 _logger.addHandler(_StandardError())
@@ -27,3 +31,25 @@ def say(message: str, level: int = logging.INFO) -> None:
 def warn(message: str, heading: str = "Warning") -> None:
     """Log a warning. A Python warning could be filtered out, or become an error."""
     say(f"{heading}: {message}", logging.WARNING)
+
+
+@contextmanager
+def surviving_closed_terminal() -> Iterator[None]:
+    """Go on if writing fails since the terminal is closed. SIGHUP may come later, or never."""
+    try:
+        yield
+    except OSError:
+        if not discard_output_to_closed_terminal():
+            raise
+
+
+def discard_output_to_closed_terminal() -> bool:
+    """Send each standard stream whose terminal is closed to the null device. Say if any was."""
+    was_closed = False
+    for descriptor in (1, 2):
+        try:
+            os.write(descriptor, b"")
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+            was_closed = True
+    return was_closed

@@ -53,7 +53,8 @@ class Progress:
                 refresh_per_second=2,
             )
             self._bar.add_task("starting workers")
-            self._bar.start()
+            with log.surviving_closed_terminal():
+                self._bar.start()
 
     def advance(self, results: int, failed: int) -> None:
         self._last_result = time.monotonic()
@@ -92,5 +93,6 @@ class Progress:
 
     def close(self) -> None:
         if self._bar:
-            self._bar.stop()
+            with log.surviving_closed_terminal():
+                self._bar.stop()
             self._bar = None

@@ -1,18 +1,34 @@
-"""Ending in good order on the signals that ask a process to stop."""
+"""Ending in good order on Ctrl-C and the other signals that ask a process to stop.
 
-import os
+An exception from a signal handler can arise anywhere, and the code there may drop it, as a
+finalizer does, or turn it into another. So the request is also recorded, and raised again.
+"""
+
 import signal
-import sys
 import threading
-from _thread import interrupt_main
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+
+from simstudy.util.errors import RunError
+from simstudy.util.log import discard_output_to_closed_terminal
 
 # A closed terminal sends SIGHUP. At a job's time limit LSF sends SIGUSR2, and other queues SIGTERM.
 STOP_SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGUSR2") if hasattr(signal, name)
 ]
-_REPEAT_SECONDS = 0.05
+_DEFAULT_HANDLERS = (signal.SIG_DFL, signal.default_int_handler)
+
+
+@dataclass
+class _StopRequest(threading.local):
+    """The request to stop. Only the main thread ever has one, since handlers run there."""
+
+    exception: BaseException | None = None
+    is_deferred: bool = False
+
+
+_request = _StopRequest()
 
 
 @contextmanager
@@ -21,46 +37,52 @@ def raising_on_stop_signals(exception_for: Callable[[int], BaseException]) -> It
 
     A signal that has a handler, or is ignored as under nohup, is left as it is.
     """
-    if threading.current_thread() is not threading.main_thread():
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, *STOP_SIGNALS)}
+    taken = {number: old for number, old in handlers.items() if old in _DEFAULT_HANDLERS}
+    if not taken or threading.current_thread() is not threading.main_thread():
         yield
         return
-    taken = [number for number in STOP_SIGNALS if signal.getsignal(number) == signal.SIG_DFL]
-    raised: list[tuple[BaseException, int]] = []
-    earlier_hook = sys.unraisablehook
 
     def stop(number: int, frame: object) -> None:
         # The shell and the kernel each send SIGHUP, and the second must not stop the cleaning up.
-        for other in set(taken) - {signal.SIGTERM}:
+        for other in taken.keys() - {signal.SIGINT, signal.SIGTERM}:
             signal.signal(other, signal.SIG_IGN)
-        _discard_output_to_closed_terminal()
-        raised.append((exception := exception_for(number), number))
-        raise exception
+        discard_output_to_closed_terminal()
+        can_wait = _request.is_deferred and _request.exception is None
+        is_ctrl_c = number == signal.SIGINT
+        _request.exception = KeyboardInterrupt() if is_ctrl_c else exception_for(number)
+        if not can_wait:
+            raise_if_stopped()
 
-    def stop_again(lost: "sys.UnraisableHookArgs") -> None:
-        """Repeat a signal whose exception Python has dropped, as it does in a finalizer."""
-        number = next((number for error, number in raised if error is lost.exc_value), None)
-        if number is None:
-            earlier_hook(lost)
-            return
-        signal.signal(number, stop)
-        timer = threading.Timer(_REPEAT_SECONDS, interrupt_main, [number])
-        timer.daemon = True
-        timer.start()
+    try:
+        for number in taken:
+            signal.signal(number, stop)
+        yield
+        raise_if_stopped()
+    except RunError:  # The user has to learn of results that could not be stored.
+        raise
+    except Exception:
+        raise_if_stopped()
+        raise
+    finally:
+        for number, old in taken.items():
+            signal.signal(number, old)
+        _request.exception = None
 
-    sys.unraisablehook = stop_again
-    for number in taken:
-        signal.signal(number, stop)
+
+@contextmanager
+def deferring_stop() -> Iterator[None]:
+    """Defer a stop signal until `raise_if_stopped` or the block's end. A second acts at once."""
+    raise_if_stopped()
+    was_deferred, _request.is_deferred = _request.is_deferred, True
     try:
         yield
     finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
-        sys.unraisablehook = earlier_hook
+        _request.is_deferred = was_deferred
+    raise_if_stopped()
 
 
-def _discard_output_to_closed_terminal() -> None:
-    for descriptor in (1, 2):
-        try:
-            os.write(descriptor, b"")
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+def raise_if_stopped() -> None:
+    """Raise the exception of a stop signal that has come. Every loop that waits calls this."""
+    if _request.exception is not None:
+        raise _request.exception

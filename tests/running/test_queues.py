@@ -7,6 +7,7 @@ import signal
 import stat
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,7 +24,6 @@ from simstudy.running.queues.kinds import KINDS, listed_jobs
 from simstudy.running.queues.options import job_class, job_options
 from simstudy.util.errors import RunError
 from simstudy.util.progress import Progress
-from simstudy.util.signals import raising_on_stop_signals
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="the stand-ins are shell scripts")
 
@@ -318,28 +318,17 @@ def test_a_closed_terminal_takes_no_output_and_hangs_up_twice(slurm):
         assert process.wait(60) == 130
 
 
-def test_a_signal_that_is_ignored_stays_so():
-    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
-    try:
-        with pytest.raises(SystemExit) as raised, raising_on_stop_signals(SystemExit):
-            signal.raise_signal(signal.SIGHUP)
-            signal.raise_signal(signal.SIGUSR2)
-        assert raised.value.code == signal.SIGUSR2
-        assert signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
-        assert signal.getsignal(signal.SIGUSR2) == signal.SIG_DFL
-    finally:
-        signal.signal(signal.SIGHUP, before)
-
-
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
-def test_a_signal_that_comes_during_a_finalizer_is_not_lost(name):
-    class Signalling:
-        def __del__(self):
-            signal.raise_signal(getattr(signal, name))
-
-    with pytest.raises(SystemExit), raising_on_stop_signals(SystemExit):
-        Signalling()
-        wait_for(lambda: False, seconds=10)
+@pytest.mark.parametrize(("name", "error"), [("TERM", SystemExit), ("INT", KeyboardInterrupt)])
+def test_a_signal_while_jobs_are_being_cancelled_leaves_none(slurm, name, error):
+    stand_ins(
+        sbatch="echo >> submitted; n=$(wc -l < submitted); touch queued$n; echo job $n",
+        squeue="touch listed",
+        scancel=f"[ $1 = 1 ] && kill -{name} {os.getpid()} && sleep 0.2; rm queued$1",
+    )
+    table = tomllib.loads(CLUSTER + "cores = 1\njobs = 2")["cluster"]
+    with pytest.raises(error), queue_cluster(table, 1, Progress()):
+        wait_for(Path("listed").exists)
+    assert not [*Path().glob("queued*"), *Path().glob(".simstudy-jobs-*")]
 
 
 SIGNALLED = """

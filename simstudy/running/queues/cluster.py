@@ -18,7 +18,7 @@ from simstudy.running.queues.kinds import KINDS
 from simstudy.running.queues.options import check_keys, job_class, job_options
 from simstudy.util.errors import InputError
 from simstudy.util.progress import Progress
-from simstudy.util.signals import raising_on_stop_signals
+from simstudy.util.signals import deferring_stop, raising_on_stop_signals
 
 _PRIVATE = "127.0.0.1:0"
 # With no dashboard to feed, dask's monitoring only takes time from the study.
@@ -50,6 +50,8 @@ def queue_cluster(
     with ExitStack() as stack:
         # A script, too, has to cancel its jobs and delete the keys before it ends.
         stack.enter_context(raising_on_stop_signals(lambda number: SystemExit(128 + number)))
+        # An exception while the cluster starts or closes would leave jobs in the queue.
+        stack.enter_context(deferring_stop())
         folder = stack.enter_context(_private_folder(options))
         arguments = _secure(options, folder, progress) + _hide_dashboards(options, stack)
         with _errors_in_table():
