@@ -46,7 +46,7 @@ class _Session:
     """What a scheduler holds for the run. It is all gone after a dropped connection or restart."""
 
     def __init__(
-        self, client: Client, assignment: Assignment, forwarded: "queue.SimpleQueue[bytes]"
+        self, client: Client, assignment: Assignment, forwarded: queue.Queue[bytes]
     ) -> None:
         self.client = client
         self.run = f"simstudy-{uuid.uuid4().hex}"
@@ -95,12 +95,12 @@ class DaskPool:
         self._assignment = assignment
         self._client = client
         self._supply = supply
-        self.forwarded: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self.forwarded: queue.Queue[bytes] = queue.Queue()
         self._session: _Session | None = None
         self._unsent: list[Task] = []
         self._in_flight: dict[Future, tuple[Task, _Session]] = {}
         self._running: set[Future] = set()
-        self._ended: queue.SimpleQueue[tuple[Future, Any]] = queue.SimpleQueue()
+        self._ended: queue.Queue[tuple[Future, Any]] = queue.Queue()
         self._losses: Counter[tuple[str, int]] = Counter()
         self._fruitless_sessions = 0
         self._silent_since: float | None = None

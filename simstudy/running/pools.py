@@ -26,7 +26,7 @@ class Finished(NamedTuple):
 
 
 class Pool(Protocol):
-    forwarded: "queue.SimpleQueue[bytes]"  # These rows are sent ahead of their chunk.
+    forwarded: queue.Queue[bytes]  # These rows are sent ahead of their chunk.
 
     def submit(self, tasks: list[Task]) -> None: ...
 
@@ -47,7 +47,7 @@ class Pool(Protocol):
         ...
 
 
-def drained(inbox: queue.SimpleQueue, wait_seconds: float = 0) -> list:
+def drained(inbox: queue.Queue, wait_seconds: float = 0) -> list:
     items = []
     with suppress(queue.Empty):
         items.append(inbox.get(timeout=wait_seconds))
@@ -82,9 +82,9 @@ class LocalPool:
         self._count = count
         self._threads = ThreadPoolExecutor(count, "simstudy-worker")
         self._setups: dict[str, Future[SetupResult]] = {}
-        self._ended: queue.SimpleQueue[tuple[Task, Future]] = queue.SimpleQueue()
+        self._ended: queue.Queue[tuple[Task, Future]] = queue.Queue()
         self._closing = threading.Event()
-        self.forwarded: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self.forwarded: queue.Queue[bytes] = queue.Queue()
 
     def submit(self, tasks: list[Task]) -> None:
         for task in tasks:

@@ -12,9 +12,9 @@ def send(stream: IO[bytes], message: object) -> None:
     stream.flush()
 
 
-def listen(stream: IO[bytes], on_end: Callable[[], object]) -> "queue.SimpleQueue[Any]":
+def listen(stream: IO[bytes], on_end: Callable[[], object]) -> queue.Queue[Any]:
     """Read a pipe's messages in a thread, so that waiting for one can time out on any system."""
-    inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    inbox: queue.Queue[Any] = queue.Queue()
 
     def read() -> None:
         try:
