@@ -60,7 +60,7 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     content = _without_leading_spaces(content, separator)
     sample = list(_first_lines(content, separator))
     limits.check_shape(0, max((len(cells) for _, cells in sample), default=0))
-    header = find_header(sample)
+    header = find_header(sample, is_quoted=content.startswith(b'"'))
     widths = Counter(len(cells) for number, cells in sample if number > header.line)
     width = max(widths.most_common(1)[0][0], len(header.names))
     limits.check_shape(line_count - header.line, width)

@@ -74,15 +74,15 @@ def is_comment(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
 
 
-def find_header(lines: Lines) -> Header:
-    """Find the header among the first lines that are not blank."""
+def find_header(lines: Lines, is_quoted: bool = False) -> Header:
+    """Find the header among the first lines that are not blank. Texts may have been quoted."""
     if len(lines) < 2:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     number, names = lines[_header_position(lines, width, margin)]
-    if has_row_names(names, [row for line, row in lines if line > number], width):
+    if has_row_names(names, [row for line, row in lines if line > number], width, is_quoted):
         names = ["", *names]
     return Header(number, names[: _extent(names)], margin)
 

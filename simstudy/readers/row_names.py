@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from simstudy.readers.notation import is_number
 from simstudy.util.errors import InputError
@@ -37,24 +38,40 @@ def separator_of_single_column(content: bytes) -> str | None:
     return separator if is_numeric or separator != " " else None  # "1 mg" is one text.
 
 
-def has_row_names(names: list[str], rows: Sequence[list[str]], width: int) -> bool:
+def has_row_names(names: list[str], rows: Sequence[list[str]], width: int, is_quoted: bool) -> bool:
     """Tell whether the rows begin with a name that the header lacks. They mostly fill `width`."""
     if not names[-1]:
         return False
+    labels = [row[0] for row in rows]
     is_last_empty = width == len(names) and all(len(row) == width + 1 for row in rows)
-    if is_last_empty and _could_be_row_names([row[0] for row in rows]):
+    if is_last_empty and _are_whole_or_text(labels) and _identify_rows(labels):
         raise InputError(
             "its rows have one field more than the header. Either the first holds row names and "
             "the last column is empty, or each row ends in a spare separator. Save it again "
             "without row names (row.names = FALSE) or spare separators."
         )
-    return width == len(names) + 1
+    if width != len(names) + 1:
+        return False
+    # Without quotation marks, a label such as "ols, robust" also gives each row a field more.
+    if not is_quoted and not _identify_rows([row[0] for row in rows if len(row) >= width]):
+        raise InputError(
+            "its rows have one field more than the header. Either a value contains the separator, "
+            "or the first field holds row names that repeat. Put such values in quotation marks, "
+            "or name every column."
+        )
+    return True
 
 
-def _could_be_row_names(labels: list[str]) -> bool:
-    """Tell whether these are whole numbers or texts, and differ or restart as in appended rows."""
-    is_name = all(label.isdigit() or (label and not is_number(label)) for label in labels)
-    return is_name and (len(set(labels)) == len(labels) or labels[0] == "1")
+def _are_whole_or_text(labels: list[str]) -> bool:
+    return all(label.isdigit() or (label and not is_number(label)) for label in labels)
+
+
+def _identify_rows(labels: list[str]) -> bool:
+    """Tell whether these labels all differ, or count up from 1 in each appended table."""
+    return len(set(labels)) == len(labels) or all(
+        label == "1" or (previous.isdecimal() and label == str(int(previous) + 1))
+        for previous, label in pairwise(["", *labels])
+    )
 
 
 def is_name_beside_row_names(first: list[str], second: list[str]) -> bool:

@@ -36,6 +36,8 @@ def read(text):
         ),
         ('"m" "b"\n"x,y" 1,5\n"z" 2,5\n"w" 3,5\n', {"m": ["x,y", "z", "w"], "b": [1.5, 2.5, 3.5]}),
         ("b,se\n0.5,1,\n0.7,2,\n", {"b": [0.5, 0.7], "se": [1, 2]}),
+        ('"n" "b"\n"x" 10 1\n"x" 20 2\n', {"n": [10, 20], "b": [1, 2]}),
+        ("n b\n1 10 1\n2 20 2\n1 30 3\n", {"n": [10, 20, 30], "b": [1, 2, 3]}),
         ("n,b\n10,1,\n10,2,\n", {"n": [10, 10], "b": [1, 2]}),
     ],
 )
@@ -47,6 +49,9 @@ def test_row_names_and_decimal_commas_are_told_from_values(text, expected):
     ("text", "message"),
     [
         ('"b"\t"se"\t"error"\n"1"\t0.5\t1\t\n"2"\t0.7\t2\t\n', "one field more than the header"),
+        ("m,b\nols, cv,1\niv, cv,2\nols, cv,3\n", "a value contains the separator"),
+        ("rep,m,b\n1,a, x,1\n1,b, x,2\n2,a, x,3\n2,b, x,4\n", "a value contains the separator"),
+        ("m,b\nols,1,5\nols,2,25\n", "a value contains the separator"),
         ("n\n1 100\n2 250\n3 400\n", "may be row names"),
         ("n\n1,50\n2,100\n3,200\n", "may be row names"),
         ("rep,b\n1,1.0\n2,3.0\nMean,2.0\nSD,1.41\n", "line 4 looks like a row of totals"),
