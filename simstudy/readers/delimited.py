@@ -44,6 +44,7 @@ _COLUMN_WITH_DECIMAL_COMMAS = re.compile(
 )
 _QUOTED_NAMES_BETWEEN_SPACES = re.compile(rb'"[^"\n]*"(?: "[^"\n]*")+\n')
 _COMMA_OUTSIDE_A_NUMBER = re.compile(rb",(?!\d)|(?<!\d),")
+_WELL_QUOTED = re.compile(rb'(?:[^"]++|(?<![^,;|\t \n])(?:"[^"]*+")++(?![^,;|\t \n]))*+')
 _UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
 
@@ -51,6 +52,7 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     """Read a table from UTF-8 text with plain line ends."""
     line_count = count_line_ends(content) + (not content.endswith(b"\n"))
     limits.check_shape(line_count - 1, 1)
+    content = _with_standard_quotes(content)
     if declared := re.match(rb'"?sep=([\t -~])"?.*', content, re.IGNORECASE):  # Excel's convention
         content, separator = content[declared.end() :], declared[1].decode()
     elif single := separator_of_single_column(content):
@@ -66,6 +68,14 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     limits.check_shape(line_count - header.line, width)
     body = _BodyParser(content, separator, header, width).parse(line_count)
     return table_below(header, body, separator)
+
+
+def _with_standard_quotes(content: bytes) -> bytes:
+    """Double the quotation marks that R's write.table sets off with a backslash."""
+    if b'\\"' not in content or _WELL_QUOTED.fullmatch(content):
+        return content
+    doubled = content.replace(b'\\"', b'""')
+    return doubled if _WELL_QUOTED.fullmatch(doubled) else content
 
 
 def _lines(content: bytes, separator: str) -> Iterator[Line]:

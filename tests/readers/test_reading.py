@@ -224,6 +224,19 @@ def test_a_single_column_that_r_wrote_with_row_names(separator, names, header):
     assert read(text).to_dict("list") == {"x": [0.5, -0.0007]}
 
 
+@pytest.mark.parametrize("separator", " ,;\t")
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {r'"say \"hi\", then"': 'say "hi", then', r'"5\""': '5"'},  # R's write.table
+        {r'"C:\runs\"': "C:\\runs\\", r'"a\""b"': r"a\"b"},  # Any other writer
+    ],
+)
+def test_a_backslash_escapes_a_quotation_mark_only_where_r_wrote_it(separator, cells):
+    text = "\n".join(f"{cell}{separator}{number}" for number, cell in enumerate(cells))
+    assert read(f'"m"{separator}"b"\n{text}\n')["m"].tolist() == list(cells.values())
+
+
 def test_a_title_of_one_word_above_columns_that_spaces_separate():
     assert read("Results\nlaw n\nnormal 10\n").to_dict("list") == {"law": ["normal"], "n": [10]}
 
