@@ -33,7 +33,7 @@ from simstudy.readers.lines import (
     table_below,
 )
 from simstudy.readers.notation import is_number
-from simstudy.readers.row_names import separator_of_single_column
+from simstudy.readers.row_names import judge_extra_field, separator_of_single_column
 from simstudy.readers.string_arrays import count_line_ends, has_character, may_have_spaces
 from simstudy.util.errors import InputError
 
@@ -62,7 +62,7 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     content = _without_leading_spaces(content, separator)
     sample = list(_first_lines(content, separator))
     limits.check_shape(0, max((len(cells) for _, cells in sample), default=0))
-    header = find_header(sample, is_quoted=content.startswith(b'"'))
+    header = find_header(sample, judge_extra_field(content, separator))
     widths = Counter(len(cells) for number, cells in sample if number > header.line)
     width = max(widths.most_common(1)[0][0], len(header.names))
     limits.check_shape(line_count - header.line, width)

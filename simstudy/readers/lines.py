@@ -1,6 +1,7 @@
 """From a file's lines of cells to a header and rows."""
 
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 from unicodedata import normalize
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 from simstudy.readers.columns import typed_columns
 from simstudy.readers.footers import find_footer
 from simstudy.readers.notation import is_number
-from simstudy.readers.row_names import has_row_names, is_name_beside_row_names
+from simstudy.readers.row_names import ExtraField, has_row_names, is_name_beside_row_names
 from simstudy.util.errors import InputError
 
 SAMPLE_LINES = 500  # The separator and the header are found from this many lines.
@@ -42,16 +43,20 @@ class Body(NamedTuple):
     lines: np.ndarray
     columns: list[pa.ChunkedArray]
 
-    def rows_equal_to(self, cells: list[str]) -> np.ndarray:
-        """Return the positions of the rows that have these cells."""
-        rows = np.flatnonzero(pc.equal(self.columns[0], cells[0]).to_numpy())
-        for column, cell in zip(self.columns[1:], cells[1:], strict=True):
+    def rows_with_cells(self, cells: list[str]) -> np.ndarray:
+        """Return the positions of the rows that have these cells, in any order."""
+        wanted = pa.array(set(cells), pa.string())
+        rows = np.flatnonzero(pc.is_in(self.columns[0], wanted).to_numpy())
+        for column in self.columns[1:]:
             if len(rows):
-                rows = rows[pc.equal(column, cell).to_numpy()[rows]]
-        return rows
+                rows = rows[pc.is_in(column.take(rows), wanted).to_numpy()]
+        if len(wanted) == 1 or not len(rows):
+            return rows
+        found = np.column_stack([column.take(rows).to_numpy() for column in self.columns])
+        return rows[(np.sort(found) == np.array(sorted(cells), object)).all(axis=1)]
 
     def without_blank_rows(self) -> "Body":
-        if not len(blank := self.rows_equal_to([""] * len(self.columns))):
+        if not len(blank := self.rows_with_cells([""] * len(self.columns))):
             return self
         if blank[0] == (end := len(self.lines) - len(blank)):  # A slice needs no copy.
             return self._first(end)
@@ -74,17 +79,33 @@ def is_comment(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
 
 
-def find_header(lines: Lines, is_quoted: bool = False) -> Header:
-    """Find the header among the first lines that are not blank. Texts may have been quoted."""
+def find_header(lines: Lines, extra_field: ExtraField = ExtraField.UNKNOWN) -> Header:
+    """Find the header among the first lines that are not blank."""
     if len(lines) < 2:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
     number, names = lines[_header_position(lines, width, margin)]
-    if has_row_names(names, [row for line, row in lines if line > number], width, is_quoted):
+    _check_titles([line for line in lines if line.number < number], Line(number, names))
+    if has_row_names(names, [row for line, row in lines if line > number], width, extra_field):
         names = ["", *names]
     return Header(number, names[: _extent(names)], margin)
+
+
+def _check_titles(titles: Lines, header: Line) -> None:
+    """Refuse to skip a narrower table to which this one was appended."""
+    for (number, cells), (_, below) in pairwise(titles):
+        if len(names := set(cells) - {""}) < 2 or any(map(is_number, names)):
+            continue
+        shares_names = 2 * len(names.intersection(header.cells)) > len(names)
+        # Rows that were appended without a header leave one of their own in its place.
+        are_data = any(map(is_number, below)) and any(map(is_number, header.cells))
+        if shares_names or are_data:
+            raise InputError(
+                f"line {number} starts one table, and line {header.number} a wider one. Keep one "
+                "table in the file, with the same columns in all rows."
+            )
 
 
 def ragged_line(number: int, fields: int, header: Header) -> InputError:
@@ -114,7 +135,7 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
 
 def _check_body(body: Body, header: Header, margin: int, separator: str) -> None:
     """Refuse a repeated header, or last rows that are no data."""
-    if len(repeats := body.rows_equal_to(header.names)):
+    if len(repeats := body.rows_with_cells(header.names)):
         raise InputError(f"line {body.lines[repeats[0]]} repeats the header. Remove it.")
     if footer := find_footer(body.columns[margin:], separator):
         raise InputError(

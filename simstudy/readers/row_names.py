@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from enum import Enum, auto
 from itertools import pairwise
 
 from simstudy.readers.notation import is_number
@@ -15,6 +16,24 @@ _QUOTED = re.compile(
 _UNQUOTED = re.compile(
     rb'[^ ",;\t\n]+\n1([ ,;\t])([^;\t\n]*)\n2\1([^;\t\n]*)\n(?:3\1([^;\t\n]*)\n|\n*\Z)'
 )
+
+
+class ExtraField(Enum):
+    """What a field that the rows have and the header lacks would be."""
+
+    ROW_NAME = auto()
+    PART_OF_A_LABEL = auto()
+    UNKNOWN = auto()
+
+
+def judge_extra_field(content: bytes, separator: str) -> ExtraField:
+    """Tell from a file's first lines whether a label such as `ols, robust` may have been split."""
+    if content.startswith(b'"'):
+        return ExtraField.ROW_NAME
+    header, *rows = content[:10_000].splitlines()[:3] or [b""]
+    spaced = f"{separator} ".encode()
+    is_split = separator in ",;" and spaced not in header and all(spaced in row for row in rows)
+    return ExtraField.PART_OF_A_LABEL if rows and is_split else ExtraField.UNKNOWN
 
 
 def separator_of_single_column(content: bytes) -> str | None:
@@ -38,7 +57,9 @@ def separator_of_single_column(content: bytes) -> str | None:
     return separator if is_numeric or separator != " " else None  # "1 mg" is one text.
 
 
-def has_row_names(names: list[str], rows: Sequence[list[str]], width: int, is_quoted: bool) -> bool:
+def has_row_names(
+    names: list[str], rows: Sequence[list[str]], width: int, extra_field: ExtraField
+) -> bool:
     """Tell whether the rows begin with a name that the header lacks. They mostly fill `width`."""
     if not names[-1]:
         return False
@@ -52,11 +73,14 @@ def has_row_names(names: list[str], rows: Sequence[list[str]], width: int, is_qu
         )
     if width != len(names) + 1:
         return False
-    # Without quotation marks, a label such as "ols, robust" also gives each row a field more.
-    if not is_quoted and not _identify_rows([row[0] for row in rows if len(row) >= width]):
+    if extra_field is ExtraField.UNKNOWN:
+        are_names = _identify_rows([row[0] for row in rows if len(row) >= width])
+    else:
+        are_names = extra_field is ExtraField.ROW_NAME
+    if not are_names:
         raise InputError(
             "its rows have one field more than the header. Either a value contains the separator, "
-            "or the first field holds row names that repeat. Put such values in quotation marks, "
+            "or the first field holds row names. Put such values in quotation marks, "
             "or name every column."
         )
     return True

@@ -38,6 +38,7 @@ def read(text):
         ("b,se\n0.5,1,\n0.7,2,\n", {"b": [0.5, 0.7], "se": [1, 2]}),
         ('"n" "b"\n"x" 10 1\n"x" 20 2\n', {"n": [10, 20], "b": [1, 2]}),
         ("n b\n1 10 1\n2 20 2\n1 30 3\n", {"n": [10, 20, 30], "b": [1, 2, 3]}),
+        ("a,b\na,a\nb,b\n", {"a": ["a", "b"], "b": ["a", "b"]}),
         ("n,b\n10,1,\n10,2,\n", {"n": [10, 10], "b": [1, 2]}),
     ],
 )
@@ -52,6 +53,10 @@ def test_row_names_and_decimal_commas_are_told_from_values(text, expected):
         ("m,b\nols, cv,1\niv, cv,2\nols, cv,3\n", "a value contains the separator"),
         ("rep,m,b\n1,a, x,1\n1,b, x,2\n2,a, x,3\n2,b, x,4\n", "a value contains the separator"),
         ("m,b\nols,1,5\nols,2,25\n", "a value contains the separator"),
+        ("rep,b,m\n1,0.5,lasso, cv\n2,0.7,lasso, cv\n", "a value contains the separator"),
+        ("m,b\na,1\nm,b,se,p\nc,1,2,3\nc,2,2,3\nc,3,2,3\n", "line 3 a wider one"),
+        ("m,b\na,1\nc,1,2,3\nc,2,2,3\nc,3,2,3\n", "line 3 a wider one"),
+        ("m,b,se\na,1,2\nse,m,b\n2,c,1\n", "line 3 repeats the header"),
         ("n\n1 100\n2 250\n3 400\n", "may be row names"),
         ("n\n1,50\n2,100\n3,200\n", "may be row names"),
         ("rep,b\n1,1.0\n2,3.0\nMean,2.0\nSD,1.41\n", "line 4 looks like a row of totals"),
