@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -121,7 +122,7 @@ class _Trial:
 
 class _Verdict(NamedTuple):
     problems: list[str]
-    may_suit_another_design: bool
+    failure: str | None  # This is the message of a failure that another design may avoid.
 
 
 class _Checker:
@@ -131,6 +132,8 @@ class _Checker:
         self._inspection = inspection
         self._scratch = scratch
         self._job = job_for(inspection)
+        # By cell, these are the estimators that the study runs. Without a study, any may suit.
+        self._assigned = {cell.id: cell.labels for cell in inspection.study.cells}
         self._setups: dict[str, SetupResult] = {}
         self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
         self._usable: list[Call] = []
@@ -138,18 +141,31 @@ class _Checker:
         self._alone: dict[tuple[str, str], _Trial] = {}
 
     def problems(self) -> dict[str, list[str]]:
-        first_cells: dict[str, Call] = {}
-        for cell in self._job.cells.values():
-            first_cells.setdefault(cell.name, cell)
-        by_plugin = {f"design {name}": self._design(cell) for name, cell in first_cells.items()}
+        by_plugin: dict[str, list[str]] = {}
+        for cell in self._first_cells():
+            problems = self._design(cell)
+            by_plugin[cell.key] = by_plugin.get(cell.key) or problems
         by_plugin |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
         for cell in self._usable:
             for label, text in self._interference(cell).items():
                 by_plugin[f"estimator {label}"].append(text)
+            for label, problems in self._failures_of_untried(cell).items():
+                by_plugin[f"estimator {label}"] = by_plugin[f"estimator {label}"] or problems
         untested = ["was not tested: no estimator gave it a result."]
         return by_plugin | {
             f"score {s.name}": self._scores.get(s.name, untested) for s in self._job.scores
         }
+
+    def _first_cells(self) -> list[Call]:
+        """Return a cell of each design, and one more for each other set of its estimators."""
+        first: dict[tuple[str, frozenset[str]], Call] = {}
+        for cell in self._job.cells.values():
+            first.setdefault((cell.name, self._assigned[cell.label]), cell)
+        return list(first.values())
+
+    def _methods_on(self, cell: Call) -> list[Call]:
+        labels = self._assigned[cell.label]
+        return [method for method in self._job.methods if not labels or method.label in labels]
 
     def _design(self, cell: Call) -> list[str]:
         folded = replace(
@@ -178,25 +194,39 @@ class _Checker:
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
-        """Judge an estimator on the first design that suits it, since a file may hold several."""
+        """Judge an estimator on a cell that it is assigned to, or else the first that suits it."""
         # Only a batch can show that samples are mixed, and only a deterministic design gives the
         # same verdict each time.
         usable = sorted(
-            self._usable,
+            (cell for cell in self._usable if any(m is method for m in self._methods_on(cell))),
             key=lambda cell: (
                 not (cell.batch and method.batch),
                 isinstance(cell.function, trials.Recorded),
             ),
         )
-        first = None
+        by_failure: dict[str, list[str]] = {}
         for cell in usable:
-            verdict = self._estimator_on(cell, method)
-            if not verdict.may_suit_another_design:
-                return verdict.problems
-            first = first or verdict.problems
-        return first or [
-            "was not tested: no design in the file works. Add one, or check a study file."
+            problems, failure = self._estimator_on(cell, method)
+            if failure is None or self._assigned[cell.label]:
+                return problems
+            by_failure.setdefault(failure, problems)
+        return list(dict.fromkeys(chain(*by_failure.values()))) or [
+            "was not tested: it has no design that works. Add one, or check a study file."
         ]
+
+    def _failures_of_untried(self, cell: Call) -> dict[str, list[str]]:
+        """Return the failures of a cell's estimators that have been judged on another cell."""
+        untried = [
+            method
+            for method in self._job.methods
+            if method.label in self._assigned[cell.label]
+            and (cell.label, method.label) not in self._alone
+            and any(label == method.label for _, label in self._alone)
+        ]
+        if not untried:
+            return {}
+        rows = _without_failed_scores(self._run(cell, untried, np.arange(_REPS)).rows)
+        return {m.label: _failures(rows[rows["estimator"] == m.label], _of(cell)) for m in untried}
 
     def _estimator_on(self, cell: Call, method: Call) -> _Verdict:
         try:
@@ -204,12 +234,13 @@ class _Checker:
                 cell, replace(method, function=trials.Watched(method.function))
             )
         except (InputError, RunError) as error:
-            return _Verdict([f"cannot be shipped to workers: {error}"], True)
-        is_scores = trial.rows["failed_in"].str.startswith("score ", na=False)
-        problems = _failures(trial.rows[~is_scores], f" of {cell_label(cell.name, cell.identity)}")
-        may_suit_another_design = bool(problems) and method.key not in trial.faults
+            return _Verdict([f"cannot be shipped to workers: {error}"], str(error))
+        rows = _without_failed_scores(trial.rows)
+        problems = _failures(rows, _of(cell))
+        failure = next(iter(rows["message"][rows["status"] != "ok"]), None)
         if method.key in trial.faults:
             problems.append(trial.faults[method.key])
+            failure = None
         elif unsteady - {score.name for score in self._job.scores}:
             problems.append(_UNSTEADY_IN_R if method.is_in_r else _UNSTEADY.format("ctx.rng"))
         else:
@@ -218,7 +249,7 @@ class _Checker:
                 self._judge_scores(trial, unsteady, method)
         if trial.rows["warnings"].str.contains(trials.ChangedData.__name__, na=False).any():
             problems.append(_MUTATES)
-        return _Verdict(problems, may_suit_another_design)
+        return _Verdict(problems, failure)
 
     def _judge_scores(self, trial: _Trial, unsteady: set[str], method: Call) -> None:
         for score in self._job.scores:
@@ -232,11 +263,12 @@ class _Checker:
 
     def _interference(self, cell: Call) -> dict[str, str]:
         """Return the estimators that change another's results, and those whose results change."""
-        tried = [m for m in self._job.methods if (cell.label, m.label) in self._alone]
-        affected_methods = self._disturbed(cell, self._job.methods, tried) if tried else []
+        methods = self._methods_on(cell)
+        tried = [m for m in methods if (cell.label, m.label) in self._alone]
+        affected_methods = self._disturbed(cell, methods, tried) if tried else []
         texts = {}
         for affected in affected_methods:
-            others = (m for m in self._job.methods if m is not affected)
+            others = (m for m in methods if m is not affected)
             cause = next(
                 (m for m in others if self._disturbed(cell, [m, affected], [affected])), None
             )
@@ -293,6 +325,14 @@ class _Checker:
 
 def _is_of(rows: pd.DataFrame, names: Collection[str]) -> pd.Series:
     return rows["estimand"].str.replace(r"\[.*", "", regex=True).isin(names)
+
+
+def _without_failed_scores(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[~rows["failed_in"].str.startswith("score ", na=False)]
+
+
+def _of(cell: Call) -> str:
+    return f" of {cell_label(cell.name, cell.identity)}"
 
 
 def _failures(rows: pd.DataFrame, where: str) -> list[str]:

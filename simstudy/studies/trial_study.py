@@ -117,8 +117,9 @@ def _trying(study: ResolvedStudy, plugins: list[Plugin]) -> TrialStudy:
             methods.append(Method(name, plugin, arguments))
     spare = [] if cells else study.cells[:1] or _installed_cell(study)
     borrowed = {cell.design.key for cell in spare}
+    cells += [Cell(cell.design, cell.arguments) for cell in spare]  # Any estimator may use it.
     return TrialStudy(
-        replace(study, cells=cells + spare, methods=methods, scores=scores or study.scores),
+        replace(study, cells=cells, methods=methods, scores=scores or study.scores),
         untested,
         borrowed,
     )

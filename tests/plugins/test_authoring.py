@@ -94,6 +94,46 @@ def test_check_judges_an_estimator_on_the_first_sound_design_that_suits_it():
     assert "mutates its data" in problem
 
 
+TWO_KINDS = """
+import simstudy as ss
+
+@ss.design
+def vector(rng): return ss.Sample(rng.normal(size=5), 0)
+@ss.design
+def named(rng): return ss.Sample({"y": rng.normal(size=5)}, 0)
+
+@ss.estimator
+def for_vector(data, ctx): return data.mean()
+@ss.estimator
+def for_named(data, ctx): return data["y"].mean()
+@ss.estimator
+def misspelt(data, ctx): return data["y"].maen()
+"""
+
+
+@pytest.mark.slow
+def test_check_tries_each_estimator_where_the_study_runs_it():
+    write("plugins.py", TWO_KINDS)
+    text = """
+    reps = 5
+    plugins = ["plugins.py"]
+    estimators = ["for_named", "for_vector", { name = "for_vector", label = "misplaced" }]
+    grid = [{ design = "vector", estimators = ["for_vector"] }, { design = "named" }]
+    """
+    found = ss.check(write("study.toml", text))
+    faulty = {name: " ".join(problems) for name, problems in found.items() if problems}
+    assert list(faulty) == ["estimator for_vector", "estimator misplaced"]
+    assert all("of named" in text and "AttributeError" in text for text in faulty.values())
+
+
+@pytest.mark.slow
+def test_check_gives_each_failure_of_an_estimator_that_no_design_suits():
+    found = ss.check(write("plugins.py", TWO_KINDS))
+    on_vector, on_named = found.pop("estimator misspelt")
+    assert "IndexError" in on_vector and "maen" in on_named
+    assert not any(found.values())
+
+
 def install(source, target):
     """Install from a copy, so that building leaves nothing behind in the checkout."""
     if IS_WINE:
