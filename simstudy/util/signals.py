@@ -44,15 +44,14 @@ def raising_on_stop_signals(exception_for: Callable[[int], BaseException]) -> It
         return
 
     def stop(number: int, frame: object) -> None:
-        # The shell and the kernel each send SIGHUP, and the second must not stop the cleaning up.
-        for other in taken.keys() - {signal.SIGINT, signal.SIGTERM}:
-            signal.signal(other, signal.SIG_IGN)
         discard_output_to_closed_terminal()
-        can_wait = _request.is_deferred and _request.exception is None
         is_ctrl_c = number == signal.SIGINT
-        _request.exception = KeyboardInterrupt() if is_ctrl_c else exception_for(number)
-        if not can_wait:
-            raise_if_stopped()
+        if _request.exception is None:
+            _request.exception = KeyboardInterrupt() if is_ctrl_c else exception_for(number)
+            if not _request.is_deferred:
+                raise_if_stopped()
+        elif is_ctrl_c:  # Other signals often come twice, which must not stop the cleaning up.
+            raise KeyboardInterrupt
 
     try:
         for number in taken:
@@ -72,7 +71,7 @@ def raising_on_stop_signals(exception_for: Callable[[int], BaseException]) -> It
 
 @contextmanager
 def deferring_stop() -> Iterator[None]:
-    """Defer a stop signal until `raise_if_stopped` or the block's end. A second acts at once."""
+    """Defer a stop until `raise_if_stopped` or the block's end. A second Ctrl-C acts at once."""
     raise_if_stopped()
     was_deferred, _request.is_deferred = _request.is_deferred, True
     try:

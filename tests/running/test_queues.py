@@ -318,6 +318,34 @@ def test_a_closed_terminal_takes_no_output_and_hangs_up_twice(slurm):
         assert process.wait(60) == 130
 
 
+@pytest.mark.slow
+def test_ctrl_c_spares_the_command_that_submits_a_job(slurm):
+    stand_ins(
+        sbatch="touch queued; while [ ! -e sent ]; do sleep 0.05; done; echo job 7",
+        squeue="echo 7,PENDING",
+        scancel="rm queued",
+    )
+    project(top=CLUSTER + "cores = 1")
+    with subprocess.Popen(RUN, start_new_session=True) as process:
+        try:
+            wait_for(Path("queued").exists)
+        finally:
+            os.killpg(process.pid, signal.SIGINT)
+            Path("sent").touch()
+        assert process.wait(60) == 130
+    assert not Path("queued").exists()
+
+
+@pytest.mark.parametrize(
+    ("listing", "is_left"), [("echo 7,PENDING", True), ("exit 1", True), ("true", False)]
+)
+def test_a_job_that_could_not_be_cancelled_is_named(slurm, capsys, listing, is_left):
+    stand_ins(sbatch="echo job 7", squeue=f"touch listed; {listing}", scancel="exit 1")
+    with queue_cluster(tomllib.loads(CLUSTER + "cores = 1")["cluster"], 1, Progress()):
+        wait_for(Path("listed").exists)
+    assert ("may still be in the queue. Run: scancel 7" in capsys.readouterr().err) == is_left
+
+
 @pytest.mark.parametrize(("name", "error"), [("TERM", SystemExit), ("INT", KeyboardInterrupt)])
 def test_a_signal_while_jobs_are_being_cancelled_leaves_none(slurm, name, error):
     stand_ins(

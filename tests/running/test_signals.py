@@ -44,13 +44,13 @@ def test_a_signal_does_not_hide_a_failure_to_store_results():
             raise RunError("the disk is full")
 
 
-def test_only_the_first_signal_is_deferred():
-    sent = 0
+def test_only_a_further_ctrl_c_cuts_a_deferred_stop_short():
+    sent = []
     with pytest.raises(KeyboardInterrupt), raising_on_stop_signals(SystemExit), deferring_stop():
-        for _ in range(3):
-            sent += 1
-            signal.raise_signal(signal.SIGINT)
-    assert sent == 2
+        for name in ("SIGINT", "SIGTERM", "SIGTERM", "SIGHUP", "SIGINT", "SIGUSR2"):
+            sent.append(name)
+            signal.raise_signal(getattr(signal, name))
+    assert len(sent) == 5
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 

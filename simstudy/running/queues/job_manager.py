@@ -52,10 +52,22 @@ class JobManager:
         return f"the queue to start {counted(len(jobs), 'job')} (the first: {first})"
 
     def close(self) -> None:
+        """Cancel the jobs, and name those that may be left."""
         self._closing.set()
-        self._thread.join(60)
-        for job in self._live:
-            self._jobs.cancel(job)
+        try:
+            self._thread.join(60)
+            for job in list(self._live):
+                if self._jobs.cancel(job):
+                    self._live.remove(job)
+            if self._live and (listed := listed_jobs(self._kind)) is not None:
+                self._live = [job for job in self._live if job.number in listed]
+        finally:
+            if self._live:
+                numbers = " ".join(job.number for job in self._live)
+                self._progress.warn(
+                    f"{counted(len(self._live), 'job')} could not be cancelled, and may still be "
+                    f"in the queue. Run: {self._live[0].handle.cancel_command} {numbers}"
+                )
 
     def _keep(self) -> None:
         try:

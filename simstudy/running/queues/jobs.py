@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import subprocess
 import time
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -85,9 +86,17 @@ class Jobs:
             raise Refused(_reason(str(error))) from error
         return QueueJob(name, handle)
 
-    def cancel(self, job: QueueJob) -> None:
-        with suppress(Exception):
-            self._cluster.sync(job.handle.close, callback_timeout=30)
+    def cancel(self, job: QueueJob) -> bool:
+        """Ask the queue to cancel a job, and tell whether it did. It may have ended already."""
+        command = [*shlex.split(job.handle.cancel_command), job.handle.job_id]
+        try:
+            # In a session of its own, the command is out of reach of Ctrl-C and a closed terminal.
+            subprocess.run(
+                command, capture_output=True, check=True, timeout=30, start_new_session=True
+            )
+        except (OSError, subprocess.SubprocessError):
+            return False
+        return True
 
     def connected(self) -> set[str]:
         """Return the names of the jobs that have a worker at the scheduler."""

@@ -72,6 +72,11 @@ def job_class(base: Any, threads: int) -> Any:
         def worker_process_threads(self) -> int:
             return self.worker_cores // (self.worker_processes * threads)
 
+        @staticmethod
+        async def _call(command: list[str], **options: Any) -> str:
+            # Ctrl-C would otherwise end the command before it has said which job it submitted.
+            return await base._call(command, start_new_session=True, **options)
+
         async def _submit_job(self, script: str) -> str:
             if not getattr(self, "use_stdin", False):
                 return await super()._submit_job(script)
