@@ -72,7 +72,8 @@ def delimited_table(content: bytes) -> pd.DataFrame:
 
 def _with_standard_quotes(content: bytes) -> bytes:
     """Double the quotation marks that R's write.table sets off with a backslash."""
-    if b'\\"' not in content or _WELL_QUOTED.fullmatch(content):
+    # The search for one byte is much quicker.
+    if b"\\" not in content or b'\\"' not in content or _WELL_QUOTED.fullmatch(content):
         return content
     doubled = content.replace(b'\\"', b'""')
     return doubled if _WELL_QUOTED.fullmatch(doubled) else content

@@ -43,20 +43,16 @@ class Body(NamedTuple):
     lines: np.ndarray
     columns: list[pa.ChunkedArray]
 
-    def rows_with_cells(self, cells: list[str]) -> np.ndarray:
-        """Return the positions of the rows that have these cells, in any order."""
-        wanted = pa.array(set(cells), pa.string())
-        rows = np.flatnonzero(pc.is_in(self.columns[0], wanted).to_numpy())
-        for column in self.columns[1:]:
+    def rows_equal_to(self, cells: list[str]) -> np.ndarray:
+        """Return the positions of the rows that have these cells."""
+        rows = np.flatnonzero(pc.equal(self.columns[0], cells[0]).to_numpy())
+        for column, cell in zip(self.columns[1:], cells[1:], strict=True):
             if len(rows):
-                rows = rows[pc.is_in(column.take(rows), wanted).to_numpy()]
-        if len(wanted) == 1 or not len(rows):
-            return rows
-        found = np.column_stack([column.take(rows).to_numpy() for column in self.columns])
-        return rows[(np.sort(found) == np.array(sorted(cells), object)).all(axis=1)]
+                rows = rows[pc.equal(column, cell).to_numpy()[rows]]
+        return rows
 
     def without_blank_rows(self) -> "Body":
-        if not len(blank := self.rows_with_cells([""] * len(self.columns))):
+        if not len(blank := self.rows_equal_to([""] * len(self.columns))):
             return self
         if blank[0] == (end := len(self.lines) - len(blank)):  # A slice needs no copy.
             return self._first(end)
@@ -130,12 +126,28 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
     frame = typed_columns(columns, separator)
     frame.columns = pd.Index([normalize("NFC", name) for name in header.names if name])
     frame.index = pd.Index(body.lines, name="line", copy=False)
+    _check_reordered_header(frame)
     return frame
+
+
+def _check_reordered_header(frame: pd.DataFrame) -> None:
+    """Refuse a row of the columns' names in another order, which turns every column into text."""
+    if any(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
+        return
+    names = list(frame.columns)
+    rows = frame[frame.iloc[:, 0].isin(names)]
+    rows = rows[rows.isin(names).all(axis=1)].drop_duplicates()
+    for line, *cells in rows.itertuples():
+        if set(cells) == set(names):
+            raise InputError(
+                f"line {line} repeats the header in another order. Keep one header, with the "
+                "columns in the same order in all rows."
+            )
 
 
 def _check_body(body: Body, header: Header, margin: int, separator: str) -> None:
     """Refuse a repeated header, or last rows that are no data."""
-    if len(repeats := body.rows_with_cells(header.names)):
+    if len(repeats := body.rows_equal_to(header.names)):
         raise InputError(f"line {body.lines[repeats[0]]} repeats the header. Remove it.")
     if footer := find_footer(body.columns[margin:], separator):
         raise InputError(
