@@ -76,7 +76,7 @@ def test_unticking_a_level_keeps_the_designs_that_lack_the_parameter(folder_of):
 def test_a_cell_shows_its_failures_and_how_to_replay_them(folder_of):
     folder = folder_of("failures")
     [view] = seen(ss.report(folder), 'choose("cell-choice", "n = 8"); look();')
-    assert view["failures"][-1].startswith("needy failed in 40 replications")
+    assert view["failures"][-1].startswith("For needy, 40 replications failed")
     replayed = cli(*words_of(re.search("simstudy .*", view["failures"][-1])[0], folder))
     assert "no convergence" in view["failures"][-1]
     assert "no convergence" in replayed.output

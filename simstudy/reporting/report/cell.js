@@ -60,7 +60,7 @@ function listFailures({ measure, estimators }, scenario) {
   const rows = places(data.scenario).filter(row => data.scenario[row] === scenario && estimators.has(data.estimator[row]) && failures[row]);
   byId("cell-failures").replaceChildren(...rows.map(row => {
     const cause = data.causes[row], name = data.estimators[data.estimator[row]].label;
-    const text = `${name} failed in ${failures[row]} replications, and ${reps[row]} are used.`;
+    const text = `For ${name}, ${failures[row]} replications failed, and ${reps[row]} are used.`;
     const why = cause ? ` The most frequent stored cause (${cause.count}): ${cause.message}` : "";
     return element("li", {}, text + why, ...(cause?.command ? [element("code", {}, cause.command)] : []));
   }));

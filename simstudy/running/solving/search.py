@@ -62,7 +62,7 @@ def search(request: SearchRequest) -> pd.DataFrame:
     -------
     A row per remaining cell, estimator and estimand, with the parameters, and the measure and its
     `_mcse` from fresh replications there. `typical` is its mean over the whole space, and `found`
-    says whether the point is clearly worse than that. If an estimator mostly fails at some points,
+    says whether the point is clearly worse than that. If most replications fail at some points,
     `failing_share` is their share, and `failing_region` has the ranges that hold them.
 
     Examples
@@ -243,15 +243,15 @@ def _is_clearly_worse(
 
 
 def _failing_region(task: SearchTask, whole: Manifest, names: list[str]) -> str:
-    """Return the smallest box around the points at which the estimator mostly fails."""
+    """Return the smallest box around the points at which most replications fail."""
     values = {name: [whole.cells[cell].params[name] for cell in task.failing] for name in names}
     return ", ".join(f"{name}={min(v):g}..{max(v):g}" for name, v in values.items() if v)
 
 
 def _on_failures(task: SearchTask, whole: Manifest, names: list[str]) -> str:
     return (
-        f"{task.estimator} mostly fails at {len(task.failing) / task.surveyed:.0%} of the surveyed "
-        f"points of {whole.cell_label(task.cells[0], without=names)}, all within "
+        f"for {task.estimator}, most replications fail at {len(task.failing) / task.surveyed:.0%} "
+        f"of the surveyed points of {whole.cell_label(task.cells[0], without=names)}, all within "
         f"{_failing_region(task, whole, names)}. The measures use only its successes."
     )
 
