@@ -22,6 +22,8 @@ from simstudy.measures.quantities import (
     VARIANCE,
     WIDTH,
     Quantity,
+    failed_in,
+    failed_in_design,
 )
 from simstudy.store.factors import factors_among
 
@@ -101,16 +103,17 @@ def call_counts(evaluation: Evaluation) -> pd.DataFrame:
     """Count each estimator's replications in each cell.
 
     Of the `stored` ones, `attempts` have a sample that `where` keeps. Of those, `warned` warned,
-    `fell_back` used a fallback, and `failed` failed: `by_design` in the design, `by_score` only in
-    a score, and `declared_failed` by `failed_if`. One failed estimand fails its replication.
-    `filtered` counts those that `where` left out, for their sample or their result.
+    `fell_back` used a fallback, and `failed` failed: `by_design` in the design, `own_failures`
+    elsewhere, `by_score` only in a score, and `declared_failed` by `failed_if`. One failed estimand
+    fails its replication. `filtered` counts those that `where` left out, for their sample or their
+    result.
     """
     chosen = evaluation.chosen
     if chosen["failures"].any() or evaluation.options.conditions or evaluation.source.chains:
         counts = pd.concat(map(_counted_in, evaluation.blocks()))
         return counts.groupby(UNIT, sort=False).sum()
     most = chosen.groupby(UNIT, sort=False)[["reps", "reps_warned"]].max()
-    zeros = dict.fromkeys(["failed", "by_design", "by_score", *_OPTIONAL_FLAGS], 0)
+    zeros = dict.fromkeys(["failed", "by_design", "own_failures", "by_score", *_OPTIONAL_FLAGS], 0)
     return most.set_axis(["attempts", "warned"], axis=1).assign(stored=most["reps"], **zeros)
 
 
@@ -122,18 +125,15 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
     def in_any_row(flags: pd.Series) -> np.ndarray:
         return np.logical_or.reduceat(flags.to_numpy(bool), starts) if len(starts) else starts > 0
 
-    def failed_in(*kinds: str) -> pd.Series:
-        places = [place for place in rows["failed_in"].cat.categories if place.startswith(kinds)]
-        return rows["failed"] & rows["failed_in"].isin(places)
-
     failed = in_any_row(rows["failed"])
-    in_score = failed_in("score ")
+    in_design, in_score = failed_in_design(rows), failed_in(rows, "score")
     flags = {
         "stored": True,
         "attempts": OTHER_SAMPLE not in rows or ~in_any_row(rows[OTHER_SAMPLE]),
         "warned": in_any_row(rows["warned"]),
         "failed": failed,
-        "by_design": in_any_row(failed_in("design ", "setup ")),
+        "by_design": in_any_row(in_design),
+        "own_failures": in_any_row(rows["failed"] & ~in_design),
         "by_score": failed & ~in_any_row(rows["failed"] & ~in_score),
     }
     flags |= {name: name in rows and in_any_row(rows[name]) for name in _OPTIONAL_FLAGS}

@@ -13,6 +13,7 @@ import pyarrow as pa
 from simstudy.measures import extras
 from simstudy.measures.extras import ORIGIN
 from simstudy.measures.kinds import is_score
+from simstudy.measures.quantities import failed_in
 from simstudy.measures.source import RowSource
 from simstudy.measures.where import alternatives, conditions_on_extras
 from simstudy.store.columns import ROWS
@@ -107,8 +108,7 @@ def _chained(rows: pd.DataFrame, label: str, chain: list[str]) -> pd.DataFrame:
     keys = [rows["cell_id"].cat.codes, rows["estimand"].cat.codes, rows["rep"]]
     index = pd.MultiIndex.from_arrays(keys)
     # A score's own failure is no reason to use another estimator.
-    by_score = [place for place in rows["failed_in"].cat.categories if place.startswith("score ")]
-    has_failed = (rows["failed"] & ~(is_score(rows) & rows["failed_in"].isin(by_score))).to_numpy()
+    has_failed = (rows["failed"] & ~(is_score(rows) & failed_in(rows, "score"))).to_numpy()
     firsts = np.flatnonzero(rows["estimator"] == chain[0])
     places = firsts.copy()
     seconds = rows["seconds"].to_numpy()

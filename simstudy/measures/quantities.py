@@ -144,6 +144,21 @@ def _failed(block: Replications) -> Floats:
     return np.where(block.rows.get(OTHER_SAMPLE, False), np.nan, block.stored("failed"))
 
 
+def failed_in(rows: pd.DataFrame, *kinds: str) -> pd.Series:
+    """Return which rows failed in a plugin of these kinds, such as "score"."""
+    places = [place for place in rows["failed_in"].cat.categories if place.startswith(kinds)]
+    return rows["failed"] & rows["failed_in"].isin(places)
+
+
+def failed_in_design(rows: pd.DataFrame) -> pd.Series:
+    """Return which rows lack a sample or a truth, through no fault of their estimator."""
+    return failed_in(rows, "design", "setup")
+
+
+def _own_failure(block: Replications) -> Floats:
+    return np.where(failed_in_design(block.rows), np.nan, _failed(block))
+
+
 def _own_set(block: Replications) -> Floats:
     return block.where_used(np.where(block.sets.is_reported, 1.0, np.nan))
 
@@ -190,6 +205,7 @@ TESTED = Quantity("tested", lambda block: np.fmin(block.used("p_value"), block.u
 SECONDS = Quantity("seconds", lambda block: block.used("seconds"))
 USED = Quantity("used", lambda block: block.stored("ok"), pooling="all", counts_failures=True)
 FAILED = Quantity("failed", _failed, pooling="any", counts_failures=True)
+OWN_FAILURE = Quantity("own failure", _own_failure, pooling="any", counts_failures=True)
 WARNED = Quantity(
     "warned", lambda block: block.stored("warned"), pooling="any", counts_failures=True
 )

@@ -102,13 +102,12 @@ def on_failures(basis: Basis) -> Iterator[Remark]:
     if totals["failed"].any():
         counts = _counts(totals["failed"], totals["attempts"])
         yield ["Failed replications are left out of the measures: ", *counts, "."]
-        yield from on_failure_sources(basis)
-
-
-def on_failure_sources(basis: Basis) -> Iterator[Remark]:
-    """Say which failures were not the estimators' own."""
-    if count := basis.calls["by_design"].sum():
+    if count := totals["by_design"].sum():
         yield [f"In {count:,} of these failures the design failed, or left a truth undefined."]
+    yield from on_failed_scores(basis)
+
+
+def on_failed_scores(basis: Basis) -> Iterator[Remark]:
     if count := basis.calls["by_score"].sum():
         yield [f"In {count:,} of these failures only a score failed, which other measures ignore."]
 

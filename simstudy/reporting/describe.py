@@ -297,8 +297,7 @@ def _errors_reached(selection: Selection) -> Iterator[Text]:
 
 def _failures(selection: Selection) -> Iterator[Block]:
     calls = selection.basis.calls.swaplevel().sort_index()
-    failed, attempts = calls["failed"], calls["attempts"]
-    if not failed.any():
+    if not calls["failed"].any():
         is_filtered = calls[FILTERED].any()
         yield Text.of(
             "Apart from those that the filter leaves out, every replication gave a result."
@@ -306,23 +305,35 @@ def _failures(selection: Selection) -> Iterator[Block]:
             else "No method failed in any replication."
         )
         return
-    handling = "A method's measures leave out the replications in which it failed."
     has_study = not selection.manifest.is_from_elsewhere
     timeout = selection.manifest.study.timeout
     yield Text.of(
-        handling, " No data set was drawn again." * has_study,
+        "The measures leave out the replications that failed.",
+        " No data set was drawn again." * has_study,
         f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",
-    )  # fmt: skip
-    yield [
-        Text.of(
-            selection.estimator_name(label),
-            f" failed in {failed[label].sum():,} of {attempts[label].sum():,} replications, and in "
-            f"at most {100 * (failed[label] / attempts[label]).max():.3g}% of one setting's.",
-        )
-        for label in selection.labels
-        if failed[label].any()
-    ]
-    yield _paragraph_of(selection, remarks.on_failure_sources(selection.basis))
+    )
+    yield list(_failure_counts(selection, calls))
+    yield _paragraph_of(selection, remarks.on_failed_scores(selection.basis))
+
+
+def _failure_counts(selection: Selection, calls: pd.DataFrame) -> Iterator[Text]:
+    """Count the failures of the design, and then each method's own."""
+    # All the methods of a setting have the same samples.
+    samples = calls[["by_design", "attempts"]].groupby("cell_id").max()
+    if samples["by_design"].any():
+        counts = _in_how_many(samples["by_design"], samples["attempts"])
+        yield Text.of(f"The design failed, or left a truth undefined, {counts}.")
+    for label in selection.labels:
+        if (failed := calls.loc[label, "own_failures"]).any():
+            counts = _in_how_many(failed, calls.loc[label, "attempts"])
+            yield Text.of(selection.estimator_name(label), f" failed {counts}.")
+
+
+def _in_how_many(failed: pd.Series, attempts: pd.Series) -> str:
+    return (
+        f"in {failed.sum():,} of {attempts.sum():,} replications, and in at most "
+        f"{100 * (failed / attempts).max():.3g}% of one setting's"
+    )
 
 
 def _software(selection: Selection) -> Iterator[Block]:

@@ -153,8 +153,12 @@ def test_tables(case):
 def test_methods_sections(case):
     text = ss.describe(case.results, **case.options).replace("\\", "")
     assert_notes_are_true(text, case, with_failures=False)
-    for count, calls in plain_pandas.call_counts(case.rows, "failed").query("sum > 0").to_numpy():
+    in_design = case.rows["failed_in"].fillna("").str.startswith("design")
+    rows = case.rows.assign(own=case.rows["failed"] & ~in_design)
+    for count, calls in plain_pandas.call_counts(rows, "own").query("sum > 0").to_numpy():
         assert f"failed in {count:,} of {calls:,} replications" in text
+    count = len(rows[in_design].drop_duplicates(["cell_id", "rep"]))
+    assert (f"left a truth undefined, in {count:,} of" in text) == (count > 0)
 
 
 def test_overviews_and_their_commands(costly_case):

@@ -128,6 +128,29 @@ def test_a_method_that_mostly_fails_is_never_the_best():
     assert overview.losses.empty
 
 
+@pytest.mark.parametrize("pool", [False, True])
+@pytest.mark.parametrize("share", [0.7, 1])
+def test_a_failure_of_the_design_counts_against_no_method(share, pool):
+    rng = np.random.default_rng(0)
+    rows = cells_of({"n": [1, 2, 3, 4], "rep": range(100), "method": ["good", "poor"]})
+    is_poor = rows["method"] == "poor"
+    rows["b"] = rng.normal(size=len(rows)) * (1 + is_poor)
+    rows["truth"] = np.where((rows["n"] == 1) & (rows["rep"] < 100 * share), np.nan, 0)
+    rows.loc[is_poor & (rows["n"] == 4) & (rows["rep"] < 30), "b"] = np.nan
+    results = ss.summarize(rows, estimate="b", truth="truth", method="method", by=["n"])
+    overview = ss.overview(results, pool=pool)
+    assert "good wins" in words(overview)
+    assert overview.standings[["estimator", "failures"]].to_numpy().tolist() == [
+        ["good", 0], ["poor", 30],
+    ]  # fmt: skip
+    gathered = overview.checks.query("check == 'failures gather'")
+    assert gathered[["estimator", "where"]].to_numpy().tolist() == [["poor", {"n": [4]}]]
+    text = ss.describe(results)
+    assert f"left a truth undefined, in {100 * share:.0f} of 400 replications" in text
+    assert "poor failed in 30 of 400 replications" in text
+    assert "good failed" not in text
+
+
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
     methods = {

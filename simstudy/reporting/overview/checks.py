@@ -1,6 +1,7 @@
 """What deserves a look, after White, Pham, Quartagno and Morris (2024)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ from scipy import special
 
 from simstudy.measures.kinds import is_score
 from simstudy.measures.outliers import outlier_sizes
-from simstudy.measures.quantities import KEYS
+from simstudy.measures.quantities import KEYS, OWN_FAILURE, failed_in_design
+from simstudy.measures.statistics import Rate
 from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
 from simstudy.reporting.overview.losses import stands_out
 from simstudy.reporting.overview.regions import Factor, Region, RegionSearch, factors_of
@@ -43,12 +45,13 @@ def checks(selection: Selection) -> list[Check]:
 
 
 def _wild_and_failed_rows(selection: Selection) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the wild rows, and the first failure of each cell and estimator."""
+    """Return the wild rows, and the first own failure of each cell and estimator."""
     wild = []
     failed = []
     chosen = selection.evaluation.chosen
     for rows in selection.evaluation.blocks():
-        failed.append(rows.loc[rows["failed"], [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
+        has_failed = rows["failed"] & ~failed_in_design(rows)
+        failed.append(rows.loc[has_failed, [*KEYS, "rep"]].drop_duplicates(KEYS[:2]))
         rows = rows[rows["ok"] & ~is_score(rows)]
         sizes = outlier_sizes(rows, rows["group"], _ALPHA / max(chosen["reps"].sum(), 1))
         for column, size in sizes.items():
@@ -74,7 +77,8 @@ def _clustered_failures(selection: Selection, failed: pd.DataFrame) -> Iterator[
     """Find the regions in which an estimator's failures are concentrated."""
     if failed.empty:
         return
-    matrices = list(figure_matrices(selection, selection.catalogue.built_in("failure_rate")))
+    own_rate = replace(selection.catalogue.built_in("failure_rate"), function=Rate(OWN_FAILURE))
+    matrices = list(figure_matrices(selection, own_rate))
     for label, failures in failed.groupby("estimator", sort=False):
         with_label = [matrix for matrix in matrices if label in matrix.labels]
         totals = [np.nansum(matrix.value[:, matrix.labels.index(label)]) for matrix in with_label]
@@ -98,7 +102,7 @@ def _failure_cluster(
 
     region_search = RegionSearch([selection.manifest.cells[cell] for cell in matrix.cells])
     if region := region_search.clearest_region(rates, alpha, is_clear):
-        inside, outside = rates[region.inside].mean(), np.nanmean(rates[~region.inside])
+        inside, outside = np.nanmean(rates[region.inside]), np.nanmean(rates[~region.inside])
         text = (
             f"it fails {inside:.1%} of the time in {counted(int(region.inside.sum()), 'cell')}, "
             f"and {outside:.1%} elsewhere"

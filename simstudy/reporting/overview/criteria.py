@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, nulls_of
-from simstudy.measures.evaluation import FILTERED
+from simstudy.measures.evaluation import FILTERED, Evaluation
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
+from simstudy.measures.moments import Accumulator, Aggregates
 from simstudy.measures.options import Alternative
-from simstudy.measures.quantities import UNIT, Quantity, Replications
+from simstudy.measures.quantities import OWN_FAILURE, UNIT, Quantity, Replications
 from simstudy.measures.statistics import Mean
 from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
 from simstudy.reporting.overview.heavy_tails import median_matrices, wild_estimators
@@ -183,12 +184,20 @@ def _add_sizes(selection: Selection, all_comparisons: list[Comparison]) -> None:
 
 
 def _unused_counts(selection: Selection) -> pd.DataFrame:
-    """Count the results that failed or that `where` left out, among the samples that it keeps."""
-    summary = selection.evaluation.summary
-    calls = selection.basis.calls.reindex(pd.MultiIndex.from_frame(summary[UNIT]))
+    """Count each estimator's own failures, and its results that `where` left out."""
+    counts = pd.concat(map(_own_failures, selection.evaluation.parts), ignore_index=True)
+    calls = selection.basis.calls.reindex(pd.MultiIndex.from_frame(counts[UNIT]))
     filtered = calls[FILTERED] - (calls["stored"] - calls["attempts"])
-    counts = summary.assign(left_out=summary["failures"] + filtered.to_numpy())
+    counts = counts.assign(left_out=counts["failures"] + filtered.to_numpy())
     return counts.pivot(index=["estimand", "cell_id"], columns="estimator", values="left_out")
+
+
+def _own_failures(part: Evaluation) -> pd.DataFrame:
+    """Count the failures of each cell, estimator and estimand, without those of the design."""
+    if not part.chosen["failures"].any():
+        return part.keys.assign(failures=0)
+    accumulator = Accumulator(part.pieces([OWN_FAILURE]), Aggregates((OWN_FAILURE,)))
+    return part.keys.assign(failures=accumulator[OWN_FAILURE].total)
 
 
 def _judged_matrices(selection: Selection) -> list[FigureMatrix]:
