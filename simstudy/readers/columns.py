@@ -96,7 +96,10 @@ class _TextColumn:
         return separator == "," or pc.mean(pc.match_substring(self._cells, ",")).as_py() < 0.5
 
     def loses_a_level(self, notation: Notation) -> bool:
-        """Return whether numbers would lose a level, as of 1.1 and 1.10, or "none" beside 0.2."""
+        """Return whether numbers would lose a level.
+
+        They would of 1.1 and 1.10, of 01 and 1, and of "none" beside 0.2.
+        """
         if len(self._present) > _MAX_LEVELS:
             return False
         values = dict(zip(self._present.to_pylist(), self._numbers(notation).tolist(), strict=True))
@@ -106,9 +109,11 @@ class _TextColumn:
             for text, value in values.items()
             if value in fractions and "e" not in text.lower()
         }
+        codes = [value for text, value in values.items() if text.isdigit()]
         repeats = 3 * len(values) <= len(self._cells)
         has_none = "none" in pc.ascii_lower(self._texts).to_pylist()
-        return len(spellings) > len(fractions) or (repeats and has_none)
+        are_merged = len(spellings) > len(fractions) or len(codes) > len(set(codes))
+        return are_merged or (repeats and has_none)
 
     def has_long_integers(self) -> bool:
         """Return whether these are whole numbers that floats would round, such as 64-bit seeds."""

@@ -118,7 +118,7 @@ def test_a_studys_folder_is_not_overwritten(rows, wrap, run):
 
 
 @pytest.mark.parametrize(
-    "levels", [("1.1", "1.10"), ("none", "some"), ("None", "holm"), ("a;b", "c;d;e")]
+    "levels", [("1.1", "1.10"), ("01", "1"), ("none", "some"), ("None", "holm"), ("a;b", "c;d;e")]
 )
 def test_levels_are_read_as_written(levels):
     lines = [f"{rep},{level},{rep + at}" for at, level in enumerate(levels) for rep in range(3)]
