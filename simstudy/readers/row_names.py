@@ -4,7 +4,9 @@ import re
 from collections.abc import Sequence
 from enum import Enum, auto
 from itertools import pairwise
+from statistics import mode
 
+from simstudy.readers.columns import MISSING_NUMBER
 from simstudy.readers.notation import is_number
 from simstudy.util.errors import InputError
 
@@ -16,24 +18,57 @@ _QUOTED = re.compile(
 _UNQUOTED = re.compile(
     rb'[^ ",;\t\n]+\n1([ ,;\t])([^;\t\n]*)\n2\1([^;\t\n]*)\n(?:3\1([^;\t\n]*)\n|\n*\Z)'
 )
+_OPEN_BRACKET = re.compile(r"[(\[][^)\]]*$")
 
 
 class ExtraField(Enum):
     """What a field that the rows have and the header lacks would be."""
 
     ROW_NAME = auto()
-    PART_OF_A_LABEL = auto()
+    PART_OF_A_VALUE = auto()
     UNKNOWN = auto()
 
 
-def judge_extra_field(content: bytes, separator: str) -> ExtraField:
-    """Tell from a file's first lines whether a label such as `ols, robust` may have been split."""
+def judge_extra_field(content: bytes, separator: str, rows: Sequence[list[str]]) -> ExtraField:
+    """Tell from a file's first `rows` whether a separator may have split one value of each."""
     if content.startswith(b'"'):
         return ExtraField.ROW_NAME
-    header, *rows = content[:10_000].splitlines()[:3] or [b""]
+    header, *lines = content[:10_000].splitlines()[:3] or [b""]
     spaced = f"{separator} ".encode()
-    is_split = separator in ",;" and spaced not in header and all(spaced in row for row in rows)
-    return ExtraField.PART_OF_A_LABEL if rows and is_split else ExtraField.UNKNOWN
+    is_spaced = spaced not in header and bool(lines) and all(spaced in line for line in lines)
+    is_split = (separator in ",;" and is_spaced) or _has_split_column(rows, separator)
+    return ExtraField.PART_OF_A_VALUE if is_split else ExtraField.UNKNOWN
+
+
+def _has_split_column(rows: Sequence[list[str]], separator: str) -> bool:
+    """Tell whether two adjacent columns after the first look like the halves of one."""
+    if separator not in ", " or not rows:
+        return False
+    width = mode(map(len, rows))
+    columns = list(zip(*(row[1:] for row in rows if len(row) == width), strict=True))
+    has_points = any("." in cell and is_number(cell) for column in columns for cell in column)
+    return any(
+        _are_halves_of_labels(left, right)
+        or (separator == "," and not has_points and _are_halves_of_decimals(left, right))
+        for left, right in pairwise(columns)
+    )
+
+
+def _are_halves_of_labels(left: Sequence[str], right: Sequence[str]) -> bool:
+    """Tell whether a bracket is left open, as in `lm(y~x`, or two words always go together."""
+    if all(_OPEN_BRACKET.search(cell) for cell in left):
+        return True
+    pairs = set(zip(left, right, strict=True))
+    are_words = all(_is_word(cell) for pair in pairs for cell in pair)
+    return are_words and len(pairs) == len(set(left)) == len(set(right))
+
+
+def _is_word(cell: str) -> bool:
+    return not is_number(cell) and cell.lower() not in {*MISSING_NUMBER, "true", "false"}
+
+
+def _are_halves_of_decimals(left: Sequence[str], right: Sequence[str]) -> bool:
+    return all(is_number(",".join(pair)) for pair in zip(left, right, strict=True))
 
 
 def separator_of_single_column(content: bytes) -> str | None:
