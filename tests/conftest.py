@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 
 # The limits must be set before numpy loads.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -12,6 +13,7 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 from simstudy.plugins.global_state import unusual_settings  # noqa: E402
+from simstudy.util.signals import STOP_SIGNALS  # noqa: E402
 from simstudy.worker.sandbox_process import KEEP_MEMORY  # noqa: E402
 
 pytest_plugins = ["example_results"]
@@ -19,6 +21,14 @@ pytest_plugins = ["example_results"]
 os.environ.update(KEEP_MEMORY)  # The tests' child processes gain from it, as workers do.
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # A script's background job ignores Ctrl-C, and nohup a hang-up. So would every run in a test.
+    for number in (signal.SIGINT, *STOP_SIGNALS):
+        if signal.getsignal(number) == signal.SIG_IGN:
+            is_ctrl_c = number == signal.SIGINT
+            signal.signal(number, signal.default_int_handler if is_ctrl_c else signal.SIG_DFL)
 
 
 def pytest_collection_finish():
