@@ -149,3 +149,11 @@ def test_the_only_sheet_with_the_named_columns_is_used(rows, wrap):
     assert wrap("r.xlsx").summary["bias"].tolist() == pytest.approx(
         wrap(rows).summary["bias"].tolist()
     )
+
+
+def test_an_empty_row_is_the_designs_failure_only_if_no_method_has_the_truth():
+    lines = ["rep,m,b,true", "1,a,1,0", "1,b,,", "2,a,,", "2,b,,", "3,a,1,", "3,b,,", "4,a,1,0"]
+    Path("r.csv").write_text("\n".join([*lines, "4,b,2,0"]))
+    rows = ss.summarize("r.csv", estimate="b", truth="true", method="m").replications
+    failed = rows[rows["status"] != "ok"].set_index(["rep", "estimator"])["message"].sort_index()
+    assert failed.tolist() == ["the estimate is missing", *["the truth is missing"] * 4]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from simstudy.plugins.fields import ESTIMATE, NUMERIC_FIELDS, missing_text
 
+_SAMPLE = ["cell_id", "estimand", "rep"]
 _RESULTS = [
     "estimate_label",
     *(field.column for field in NUMERIC_FIELDS.values() if field.stands_alone),
@@ -25,8 +26,12 @@ def with_status(rows: pd.DataFrame) -> pd.DataFrame:
             )
             has_result |= is_present & ~is_decided
             is_decided |= _is_given(rows, column, ["estimator", "estimand"])
-    is_undefined = has_result & rows["estimate"].notna() & rows["truth"].isna()
-    is_undefined &= _is_given(rows, "truth", ["estimand"])
+    is_undefined = rows["truth"].isna() & _is_given(rows, "truth", ["estimand"])
+    if is_undefined.any():
+        # A method that fails may leave its whole row empty, which is no fault of the design.
+        samples = is_undefined.groupby([rows[key] for key in _SAMPLE], sort=False)
+        is_empty_for_all = samples.transform("all") & (samples.transform("size") > 1)
+        is_undefined &= rows["estimate"].notna().where(has_result, is_empty_for_all)
     is_ok = has_result & ~is_undefined
     message = np.where(is_undefined, "the truth is missing", "the estimate is missing")
     return rows.assign(
