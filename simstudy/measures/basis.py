@@ -27,6 +27,7 @@ from simstudy.measures.quantities import (
 )
 from simstudy.store.factors import factors_among
 
+_FAILURE_FLAGS = ["failed", "by_design", "without_sample", "by_estimator", "by_score"]
 _OPTIONAL_FLAGS = [DECLARED_FAILED, FELL_BACK, FILTERED]
 
 
@@ -103,17 +104,17 @@ def call_counts(evaluation: Evaluation) -> pd.DataFrame:
     """Count each estimator's replications in each cell.
 
     Of the `stored` ones, `attempts` have a sample that `where` keeps. Of those, `warned` warned,
-    `fell_back` used a fallback, and `failed` failed: `by_design` in the design, `own_failures`
-    elsewhere, `by_score` only in a score, and `declared_failed` by `failed_if`. One failed estimand
-    fails its replication. `filtered` counts those that `where` left out, for their sample or their
-    result.
+    `fell_back` used a fallback, and `failed` failed: `by_design` in the design, `by_estimator` in
+    the estimator, `by_score` only in a score, and `declared_failed` by `failed_if`. One failed
+    estimand fails its replication; in those `without_sample`, the design failed for all.
+    `filtered` counts those that `where` left out, for their sample or their result.
     """
     chosen = evaluation.chosen
     if chosen["failures"].any() or evaluation.options.conditions or evaluation.source.chains:
         counts = pd.concat(map(_counted_in, evaluation.blocks()))
         return counts.groupby(UNIT, sort=False).sum()
     most = chosen.groupby(UNIT, sort=False)[["reps", "reps_warned"]].max()
-    zeros = dict.fromkeys(["failed", "by_design", "own_failures", "by_score", *_OPTIONAL_FLAGS], 0)
+    zeros = dict.fromkeys([*_FAILURE_FLAGS, *_OPTIONAL_FLAGS], 0)
     return most.set_axis(["attempts", "warned"], axis=1).assign(stored=most["reps"], **zeros)
 
 
@@ -127,13 +128,16 @@ def _counted_in(rows: pd.DataFrame) -> pd.DataFrame:
 
     failed = in_any_row(rows["failed"])
     in_design, in_score = failed_in_design(rows), failed_in(rows, "score")
+    in_estimator = rows["failed"] & ~in_design & ~in_score
+    had_sample = in_any_row(in_estimator | (~in_design & ~is_score(rows)))
     flags = {
         "stored": True,
         "attempts": OTHER_SAMPLE not in rows or ~in_any_row(rows[OTHER_SAMPLE]),
         "warned": in_any_row(rows["warned"]),
         "failed": failed,
         "by_design": in_any_row(in_design),
-        "own_failures": in_any_row(rows["failed"] & ~in_design),
+        "without_sample": in_any_row(in_design) & ~had_sample,
+        "by_estimator": in_any_row(in_estimator),
         "by_score": failed & ~in_any_row(rows["failed"] & ~in_score),
     }
     flags |= {name: name in rows and in_any_row(rows[name]) for name in _OPTIONAL_FLAGS}

@@ -104,11 +104,7 @@ def on_failures(basis: Basis) -> Iterator[Remark]:
         yield ["Failed replications are left out of the measures: ", *counts, "."]
     if count := totals["by_design"].sum():
         yield [f"In {count:,} of these failures the design failed, or left a truth undefined."]
-    yield from on_failed_scores(basis)
-
-
-def on_failed_scores(basis: Basis) -> Iterator[Remark]:
-    if count := basis.calls["by_score"].sum():
+    if count := totals["by_score"].sum():
         yield [f"In {count:,} of these failures only a score failed, which other measures ignore."]
 
 

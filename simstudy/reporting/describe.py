@@ -310,23 +310,29 @@ def _failures(selection: Selection) -> Iterator[Block]:
     yield Text.of(
         "The measures leave out the replications that failed.",
         " No data set was drawn again." * has_study,
+        " A method's failures are counted among the replications that the design completed."
+        * bool(calls["without_sample"].any()),
         f" A call that took over {timeout:g} seconds counts as a failure." if timeout else "",
     )
     yield list(_failure_counts(selection, calls))
-    yield _paragraph_of(selection, remarks.on_failed_scores(selection.basis))
 
 
 def _failure_counts(selection: Selection, calls: pd.DataFrame) -> Iterator[Text]:
-    """Count the failures of the design, and then each method's own."""
+    """Count the failures of the design, and then those of each method and its scores."""
     # All the methods of a setting have the same samples.
     samples = calls[["by_design", "attempts"]].groupby("cell_id").max()
     if samples["by_design"].any():
         counts = _in_how_many(samples["by_design"], samples["attempts"])
         yield Text.of(f"The design failed, or left a truth undefined, {counts}.")
     for label in selection.labels:
-        if (failed := calls.loc[label, "own_failures"]).any():
-            counts = _in_how_many(failed, calls.loc[label, "attempts"])
-            yield Text.of(selection.estimator_name(label), f" failed {counts}.")
+        name, of_method = selection.estimator_name(label), calls.loc[label]
+        with_sample = of_method["attempts"] - of_method["without_sample"]
+        if of_method["by_estimator"].any():
+            counts = _in_how_many(of_method["by_estimator"], with_sample)
+            yield Text.of(name, f" failed {counts}.")
+        if of_method["by_score"].any():
+            counts = _in_how_many(of_method["by_score"], of_method["attempts"])
+            yield Text.of("A score failed on the result of ", name, f" {counts}.")
 
 
 def _in_how_many(failed: pd.Series, attempts: pd.Series) -> str:

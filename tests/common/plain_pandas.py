@@ -99,6 +99,14 @@ def call_counts(rows, column):
     return rows.groupby(CALL)[column].any().groupby("estimator").agg(["sum", "size"])
 
 
+def own_failures(rows):
+    """Return each estimator's number of own failures, and of calls that had a sample and truth."""
+    place = rows["failed_in"].fillna("").where(rows["failed"], "ok").str.split().str[0]
+    rows = rows.assign(own=~place.isin(["ok", "design", "score"]))
+    has_sample = ~rows["estimand"].isin(SCORES) & (place != "design")
+    return call_counts(rows[has_sample | rows["own"]], "own").query("sum > 0").to_numpy()
+
+
 def figures(rows, measure, options):
     """Return a measure's figures by cell, estimator and estimand. Combined cells have no id."""
     of_mean = MEASURES[measure]

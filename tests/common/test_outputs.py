@@ -153,11 +153,11 @@ def test_tables(case):
 def test_methods_sections(case):
     text = ss.describe(case.results, **case.options).replace("\\", "")
     assert_notes_are_true(text, case, with_failures=False)
-    in_design = case.rows["failed_in"].fillna("").str.startswith("design")
-    rows = case.rows.assign(own=case.rows["failed"] & ~in_design)
-    for count, calls in plain_pandas.call_counts(rows, "own").query("sum > 0").to_numpy():
+    for count, calls in plain_pandas.own_failures(case.rows):
         assert f"failed in {count:,} of {calls:,} replications" in text
-    count = len(rows[in_design].drop_duplicates(["cell_id", "rep"]))
+    places = case.rows["failed_in"].fillna("")
+    count = len(case.rows[places.str.startswith("design")].drop_duplicates(["cell_id", "rep"]))
+    assert ("A score failed" in text) == places.str.startswith("score").any()
     assert (f"left a truth undefined, in {count:,} of" in text) == (count > 0)
 
 

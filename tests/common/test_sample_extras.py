@@ -80,9 +80,7 @@ def test_the_failure_rate_is_among_the_samples_that_a_filter_keeps(results, pool
     np.testing.assert_allclose(rates, failed.groupby(keys).mean())
     for count, total in failed.groupby("estimator").agg(["sum", "size"]).query("sum > 0").values:
         assert f"{count} of {total}" in " ".join(frame.attrs["notes"])
-    is_own = (rows["status"] != "ok") & ~rows["failed_in"].fillna("").str.startswith("design")
-    own = plain_pandas.call_counts(rows.assign(own=is_own), "own")
-    for count, total in own.query("sum > 0").to_numpy():
+    for count, total in plain_pandas.own_failures(rows.assign(failed=rows["status"] != "ok")):
         assert f"failed in {count} of {total}" in ss.describe(results, where=where)
 
 

@@ -147,7 +147,7 @@ def test_a_failure_of_the_design_counts_against_no_method(share, pool):
     assert gathered[["estimator", "where"]].to_numpy().tolist() == [["poor", {"n": [4]}]]
     text = ss.describe(results)
     assert f"left a truth undefined, in {100 * share:.0f} of 400 replications" in text
-    assert "poor failed in 30 of 400 replications" in text
+    assert f"poor failed in 30 of {400 - 100 * share:.0f} replications" in text
     assert "good failed" not in text
 
 
