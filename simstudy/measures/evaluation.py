@@ -178,9 +178,20 @@ class Evaluation:
         """What a run has found to be wrong with the chosen results."""
         return self.manifest.cautions_on(self.cells, self.labels)
 
-    def includes(self, cell: str, label: str, rep: int) -> bool:
-        """Return whether this estimator is chosen in this cell, and `where` keeps the sample."""
+    def includes(self, cell: str, label: str, rep: int, failed_in: str | None) -> bool:
+        """Return whether a call's failure in this place is counted, or with None the call."""
+        if failed_in is not None:
+            return (cell, label, rep, failed_in) in self._failures
         return (cell, label) in self._units and (cell, rep) not in self._other_samples
+
+    @cached_property
+    def _failures(self) -> set[tuple[str, str, int, str]]:
+        failures: set[tuple[str, str, int, str]] = set()
+        for rows in self.blocks():
+            failed = rows.loc[rows["failed"], [*UNIT, "rep", "failed_in"]]
+            places = failed.astype({"failed_in": "string"}).fillna({"failed_in": ""})
+            failures.update(places.itertuples(index=False, name=None))
+        return failures
 
     @cached_property
     def _units(self) -> set[tuple[str, str]]:

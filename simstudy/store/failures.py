@@ -22,7 +22,8 @@ _COLUMNS = ["cell_id", "estimator", "rep", "status", "failed_in", "message", "wa
 # Numbers vary between replications that fail alike; the closing line number does not.
 _NUMBERS = re.compile(r"0x[0-9a-f]+|(?<![:\d])[-+]?\d+(\.\d*)?(e[-+]?\d+)?")
 
-CallFilter = Callable[[str, str, int], bool]  # It takes a cell, an estimator and a replication.
+# It takes a cell, an estimator, a replication, and where that failed, or None for a warning.
+CallFilter = Callable[[str, str, int, str | None], bool]
 
 
 @dataclass
@@ -89,6 +90,7 @@ def _events(
     folder: Folder, with_warnings: bool, among: CallFilter | None
 ) -> Iterator[tuple[_Event, str]]:
     """Yield each failure and warning with its message's pattern, once for each call."""
+    is_wanted = among or (lambda cell, label, *_: folder.manifest.asks_for(cell, label))
     for path, index in folder.parts.items():
         if not with_warnings and not any(entry.failed for entry in index.values()):
             continue
@@ -102,8 +104,9 @@ def _events(
             texts = warnings.splitlines() if with_warnings and warnings else []
             events = [("warning", f"estimator {label}", text) for text in texts]
             events += [(status, place, message)] * (status != "ok")
-            is_wanted = among(cell, label, rep) if among else folder.manifest.asks_for(cell, label)
-            for kind, where, text in events if is_wanted else ():
+            for kind, where, text in events:
+                if not is_wanted(cell, label, rep, None if kind == "warning" else where or ""):
+                    continue
                 event, pattern = (
                     _Event(kind, where, text, cell, label, rep),
                     _NUMBERS.sub("#", text),

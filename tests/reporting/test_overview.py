@@ -151,6 +151,22 @@ def test_a_failure_of_the_design_counts_against_no_method(share, pool):
     assert "good failed" not in text
 
 
+def test_the_cause_that_is_named_is_one_of_the_failures_that_are_counted(run):
+    @ss.design
+    def two(rng):
+        return ss.Sample(rng.random(), {"mean": 0.5, "sd": np.nan if rng.random() < 0.7 else 1})
+
+    @ss.estimator
+    def flaky(data, ctx):
+        if data < 0.2:
+            raise RuntimeError("no convergence")
+        return {"mean": data, "sd": data}
+
+    results = run(ss.Study(grid={"design": two}, estimators=[flaky], reps=40))
+    for estimand, place in {"mean": "estimator flaky", "sd": "design two"}.items():
+        assert f"Most often, {place}" in words(ss.overview(results, where={"estimand": estimand}))
+
+
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
     methods = {
