@@ -167,6 +167,28 @@ def test_the_cause_that_is_named_is_one_of_the_failures_that_are_counted(run):
         assert f"Most often, {place}" in words(ss.overview(results, where={"estimand": estimand}))
 
 
+def with_two_estimands():
+    """Only `both` estimates the second estimand, whose truth is undefined in 10 replications."""
+    rows = cells_of({"rep": range(50), "method": ["both", "first"], "estimand": ["a", "b"]})
+    rows = rows.query("method == 'both' or estimand == 'a'")
+    return rows.assign(
+        b=np.random.default_rng(0).normal(size=len(rows))
+        * np.where(rows["method"] == "both", 1, 3),
+        truth=np.where((rows["estimand"] == "b") & (rows["rep"] < 10), np.nan, 0),
+        converged=rows["rep"] >= 5,
+    )
+
+
+def summarized(rows):
+    return ss.summarize(rows, estimate="b", truth="truth", method="method", estimand="estimand")
+
+
+def test_a_filter_leaves_out_no_result_that_the_design_lost():
+    overview = ss.overview(summarized(with_two_estimands()), where={"extra_converged": True})
+    counts = overview.standings.set_index(["estimand", "estimator"])["failures"]
+    assert counts.to_dict() == {("a", "both"): 5, ("a", "first"): 5, ("b", "both"): 0}
+
+
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
     methods = {

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.adjusted_power import ADJUSTED_POWER, nulls_of
-from simstudy.measures.evaluation import FILTERED, Evaluation
+from simstudy.measures.evaluation import FILTERED
 from simstudy.measures.intervals import Floats
 from simstudy.measures.measure import NamedMeasure
 from simstudy.measures.moments import Accumulator, Aggregates
 from simstudy.measures.options import Alternative
-from simstudy.measures.quantities import OWN_FAILURE, UNIT, Quantity, Replications
+from simstudy.measures.quantities import OWN_FAILURE, Quantity, Replications
 from simstudy.measures.statistics import Mean
 from simstudy.reporting.overview.figure_matrix import FigureMatrix, figure_matrices
 from simstudy.reporting.overview.heavy_tails import median_matrices, wild_estimators
@@ -183,21 +183,27 @@ def _add_sizes(selection: Selection, all_comparisons: list[Comparison]) -> None:
             _add_size(comparison, rates, _are_null(selection, rates, distances))
 
 
+def _is_unused(block: Replications) -> Floats:
+    """Mark an estimator's own failures, and its results that `where` left out."""
+    # The sum is missing where the design failed or `where` left the sample out.
+    return OWN_FAILURE.of(block) + np.asarray(block.rows.get(FILTERED, False))
+
+
 def _unused_counts(selection: Selection) -> pd.DataFrame:
-    """Count each estimator's own failures, and its results that `where` left out."""
-    counts = pd.concat(map(_own_failures, selection.evaluation.parts), ignore_index=True)
-    calls = selection.basis.calls.reindex(pd.MultiIndex.from_frame(counts[UNIT]))
-    filtered = calls[FILTERED] - (calls["stored"] - calls["attempts"])
-    counts = counts.assign(left_out=counts["failures"] + filtered.to_numpy())
-    return counts.pivot(index=["estimand", "cell_id"], columns="estimator", values="left_out")
-
-
-def _own_failures(part: Evaluation) -> pd.DataFrame:
-    """Count the failures of each cell, estimator and estimand, without those of the design."""
-    if not part.chosen["failures"].any():
-        return part.keys.assign(failures=0)
-    accumulator = Accumulator(part.pieces([OWN_FAILURE]), Aggregates((OWN_FAILURE,)))
-    return part.keys.assign(failures=accumulator[OWN_FAILURE].total)
+    """Count the unused results of each estimator, among the samples that `where` keeps."""
+    unused = replace(OWN_FAILURE, name="unused", of=_is_unused)
+    counts = []
+    for part in selection.evaluation.parts:
+        has_any = part.filters_results or part.chosen["failures"].any()
+        totals = (
+            Accumulator(part.pieces([unused]), Aggregates((unused,)))[unused].total
+            if has_any
+            else 0
+        )
+        counts.append(part.keys.assign(unused=totals))
+    return pd.concat(counts).pivot(
+        index=["estimand", "cell_id"], columns="estimator", values="unused"
+    )
 
 
 def _judged_matrices(selection: Selection) -> list[FigureMatrix]:
