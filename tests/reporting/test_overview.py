@@ -189,6 +189,13 @@ def test_a_filter_leaves_out_no_result_that_the_design_lost():
     assert counts.to_dict() == {("a", "both"): 5, ("a", "first"): 5, ("b", "both"): 0}
 
 
+def test_a_method_with_fewer_estimands_gets_no_pooled_ratio():
+    overview = ss.overview(summarized(with_two_estimands()), pool=True)
+    assert "first (has fewer estimands)" in words(overview)
+    assert overview.standings["worst"].isna().tolist() == [False, True]
+    assert overview.losses.empty
+
+
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
     methods = {

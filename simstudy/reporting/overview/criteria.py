@@ -92,10 +92,11 @@ class Comparison:
         return can_be & ~self.mostly_fails & ~np.isin(exclusions, [OVERSIZED, FEWER_ESTIMANDS])
 
     def over_best(self, loss: Floats) -> Floats:
-        """Return each loss less the least eligible loss in its cell."""
+        """Return each loss less the least eligible loss in its cell, if they can be compared."""
+        is_partial = [self.exclusions.get(label) == FEWER_ESTIMANDS for label in self.matrix.labels]
         with np.errstate(invalid="ignore"):
             best = np.fmin.reduce(np.where(self.can_be_best, loss, np.nan), axis=1, keepdims=True)
-            return loss - best
+            return np.where(is_partial, np.nan, loss - best)
 
     def shown(self, excess: float) -> float:
         """Return an excess as a ratio, or as a difference in the measure's own direction."""
