@@ -250,6 +250,14 @@ class Evaluation:
         is_short = rows.groupby(UNIT)["estimand"].transform("size") < in_cell
         return list(rows.loc[is_short, "estimator"].unique())
 
+    @cached_property
+    def pooling_loses_results(self) -> bool:
+        """Whether some replications failed for only some of the estimands that are pooled."""
+        if not self.options.pool or not self.chosen["failures"].any():
+            return False
+        rows, pooled_rows = (frame[~is_score(frame)] for frame in (self.by_estimand, self.summary))
+        return bool(rows.groupby(UNIT)["failures"].min().sum() < pooled_rows["failures"].sum())
+
     def _pooled_summary(self) -> pd.DataFrame:
         measures = builtin.in_summary(replace(self.options, pool=True))
         if not self.options.pool:

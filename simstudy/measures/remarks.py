@@ -149,6 +149,8 @@ def on_measures(basis: Basis) -> Iterator[Remark]:
         yield ["Measures of the samples do not depend on which estimators' results are used."]
     if fewer := evaluation.with_fewer_estimands:
         yield ["The values of ", *_labels(fewer), " are pooled over only some of the estimands."]
+    if evaluation.pooling_loses_results:
+        yield ["Pooling leaves out a whole replication if any of its estimands failed."]
     if any(measure.is_test for measure in measures):
         yield from _on_sides(basis)
     has_textbook_error = any(measure.name in _WITH_NORMAL_THEORY for measure in measures)

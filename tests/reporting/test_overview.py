@@ -196,6 +196,15 @@ def test_a_method_with_fewer_estimands_gets_no_pooled_ratio():
     assert overview.losses.empty
 
 
+@pytest.mark.parametrize("truth", [0, np.nan])
+def test_a_note_says_when_pooling_leaves_out_results_that_succeeded(truth):
+    rows = with_two_estimands().fillna({"truth": truth})
+    rows.loc[rows["rep"] == 20, "b"] = np.nan
+    for output in (ss.overview, ss.table, ss.describe):
+        text = words(output(summarized(rows), pool=True))
+        assert ("leaves out a whole replication" in text) == np.isnan(truth)
+
+
 def test_separate_regions_are_each_named_with_the_largest_first():
     factors = {0: 3.0, 5: 4.0}
     methods = {
