@@ -166,3 +166,5 @@ def test_it_says_where_a_method_fails_and_tries_fractions_of_an_untyped_paramete
     assert 6 <= low < 6.3
     assert 9.7 < high < 10
     assert found["failing_share"][0] == pytest.approx(0.4, abs=0.05)
+    worst = ss.search(study, "failure_rate", between={"shift": (0, 10)}, budget=1000, workers=1)
+    assert worst[["failure_rate", "reps", "found"]].to_numpy().tolist() == [[1, 200, True]]

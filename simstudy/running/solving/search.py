@@ -214,7 +214,7 @@ def _answers(
         more["failing_region"] = [_failing_region(task, whole, names) for task in tasks]
     frame = frame.assign(**{free_name(key, frame.columns): column for key, column in more.items()})
     frame["cell_id"] = frame.pop("cell_id")
-    failures = [_on_failures(task, whole, names) for task in tasks if task.failing]
+    failures = [_on_failures(task, whole, names, objective) for task in tasks if task.failing]
     frame.attrs["notes"] = failures + [
         _nothing_found(task, whole, names, objective)
         for task, is_found in zip(tasks, are_worse, strict=True)
@@ -248,11 +248,18 @@ def _failing_region(task: SearchTask, whole: Manifest, names: list[str]) -> str:
     return ", ".join(f"{name}={min(v):g}..{max(v):g}" for name, v in values.items() if v)
 
 
-def _on_failures(task: SearchTask, whole: Manifest, names: list[str]) -> str:
+def _subject(task: SearchTask, objective: Objective) -> str:
+    """Name the task's estimator, with its estimand if there are several."""
+    is_sole = task.estimand in (SOLE_ESTIMAND, objective.measure, "")
+    return task.estimator if is_sole else f"{task.estimator} ({task.estimand})"
+
+
+def _on_failures(task: SearchTask, whole: Manifest, names: list[str], objective: Objective) -> str:
+    share = len(task.failing) / task.surveyed
     return (
-        f"for {task.estimator}, most replications fail at {len(task.failing) / task.surveyed:.0%} "
-        f"of the surveyed points of {whole.cell_label(task.cells[0], without=names)}, all within "
-        f"{_failing_region(task, whole, names)}. The measures use only its successes."
+        f"for {_subject(task, objective)}, most replications fail at {share:.0%} of the surveyed "
+        f"points of {whole.cell_label(task.cells[0], without=names)}, all within "
+        f"{_failing_region(task, whole, names)}. Measures of its estimates use only its successes."
     )
 
 
@@ -262,13 +269,10 @@ def _nothing_found(
     if task.other_level:
         return other_level_problem(task.estimator, task.other_level, objective.choice.level)
     rest = whole.cell_label(task.cells[0], without=names)
-    estimand = (
-        "" if task.estimand in (SOLE_ESTIMAND, objective.measure, "") else f", {task.estimand},"
-    )
     reason = (
         f"it has no {objective.measure}"
         if task.fresh is None
         else f"no point has a clearly worse {objective.measure} than is typical"
     )
-    rest += " apart from its failures" * bool(task.failing)
-    return f"the search found nothing for {task.estimator}{estimand} in {rest}: {reason}."
+    rest += " apart from its failures" * bool(task.failing and objective.measure != "failure_rate")
+    return f"the search found nothing for {_subject(task, objective)} in {rest}: {reason}."

@@ -197,4 +197,6 @@ def _surveyed(task: SearchTask, figures: pd.DataFrame) -> SearchTask:
 def _figures_of(figures: pd.DataFrame, task: SearchTask) -> pd.DataFrame:
     is_own = (figures["estimator"] == task.estimator) & (figures["estimand"] == task.estimand)
     kept = figures[is_own & figures["cell_id"].isin(task.cells) & np.isfinite(figures["value"])]
+    # A failure rate rests on the failed replications too.
+    kept = kept.assign(reps=kept["trials"].fillna(kept["reps"]))
     return kept.set_index("cell_id")[["value", "mcse", "reps"]]
