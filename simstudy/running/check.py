@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from itertools import chain
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -149,8 +148,6 @@ class _Checker:
         for cell in self._usable:
             for label, text in self._interference(cell).items():
                 by_plugin[f"estimator {label}"].append(text)
-            for label, problems in self._failures_of_untried(cell).items():
-                by_plugin[f"estimator {label}"] = by_plugin[f"estimator {label}"] or problems
         untested = ["was not tested: no estimator gave it a result."]
         return by_plugin | {
             f"score {s.name}": self._scores.get(s.name, untested) for s in self._job.scores
@@ -194,7 +191,7 @@ class _Checker:
         return problems
 
     def _estimator(self, method: Call) -> list[str]:
-        """Judge an estimator on a cell that it is assigned to, or else the first that suits it."""
+        """Judge an estimator on each cell that it is assigned to, or the first that suits it."""
         # Only a batch can show that samples are mixed, and only a deterministic design gives the
         # same verdict each time.
         usable = sorted(
@@ -204,29 +201,18 @@ class _Checker:
                 isinstance(cell.function, trials.Recorded),
             ),
         )
-        by_failure: dict[str, list[str]] = {}
+        if not usable:
+            return ["was not tested: it has no design that works. Add one, or check a study file."]
+        found: list[str] = []
+        failures = set()
         for cell in usable:
             problems, failure = self._estimator_on(cell, method)
-            if failure is None or self._assigned[cell.label]:
+            if failure is None and not self._assigned[cell.label]:
                 return problems
-            by_failure.setdefault(failure, problems)
-        return list(dict.fromkeys(chain(*by_failure.values()))) or [
-            "was not tested: it has no design that works. Add one, or check a study file."
-        ]
-
-    def _failures_of_untried(self, cell: Call) -> dict[str, list[str]]:
-        """Return the failures of a cell's estimators that have been judged on another cell."""
-        untried = [
-            method
-            for method in self._job.methods
-            if method.label in self._assigned[cell.label]
-            and (cell.label, method.label) not in self._alone
-            and any(label == method.label for _, label in self._alone)
-        ]
-        if not untried:
-            return {}
-        rows = _without_failed_scores(self._run(cell, untried, np.arange(_REPS)).rows)
-        return {m.label: _failures(rows[rows["estimator"] == m.label], _of(cell)) for m in untried}
+            if failure is None or failure not in failures:
+                found += problems
+            failures.add(failure)
+        return list(dict.fromkeys(found))
 
     def _estimator_on(self, cell: Call, method: Call) -> _Verdict:
         try:

@@ -127,6 +127,26 @@ def test_check_tries_each_estimator_where_the_study_runs_it():
 
 
 @pytest.mark.slow
+def test_check_finds_a_fault_that_shows_only_on_a_later_design():
+    sorter = """
+@ss.estimator
+def sorter(data, ctx):
+    y = data["y"].copy() if isinstance(data, dict) else data
+    y.sort()
+    return y[2]
+"""
+    write("plugins.py", TWO_KINDS + sorter)
+    text = """
+    reps = 5
+    plugins = ["plugins.py"]
+    estimators = ["sorter"]
+    grid = [{ design = ["named", "vector"] }]
+    """
+    [problem] = ss.check(write("study.toml", text))["estimator sorter"]
+    assert "mutates its data" in problem
+
+
+@pytest.mark.slow
 def test_check_gives_each_failure_of_an_estimator_that_no_design_suits():
     found = ss.check(write("plugins.py", TWO_KINDS))
     on_vector, on_named = found.pop("estimator misspelt")
