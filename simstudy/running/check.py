@@ -134,17 +134,18 @@ class _Checker:
         # By cell, these are the estimators that the study runs. Without a study, any may suit.
         self._assigned = {cell.id: cell.labels for cell in inspection.study.cells}
         self._setups: dict[str, SetupResult] = {}
+        self._designs: dict[str, list[str]] = {}
         self._scores: dict[str, list[str]] = {}  # Only the scores that have been tried are listed.
         self._usable: list[Call] = []
         # This holds the steady trials, by cell and estimator.
         self._alone: dict[tuple[str, str], _Trial] = {}
 
     def problems(self) -> dict[str, list[str]]:
-        by_plugin: dict[str, list[str]] = {}
         for cell in self._first_cells():
             problems = self._design(cell)
-            by_plugin[cell.key] = by_plugin.get(cell.key) or problems
-        by_plugin |= {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
+            self._designs[cell.key] = self._designs.get(cell.key) or problems
+        of_estimators = {f"estimator {m.label}": self._estimator(m) for m in self._job.methods}
+        by_plugin = self._designs | of_estimators
         for cell in self._usable:
             for label, text in self._interference(cell).items():
                 by_plugin[f"estimator {label}"].append(text)
@@ -221,7 +222,10 @@ class _Checker:
             )
         except (InputError, RunError) as error:
             return _Verdict([f"cannot be shipped to workers: {error}"], str(error))
-        rows = _without_failed_scores(trial.rows)
+        # An undefined truth shows only once there is an estimate of it.
+        in_design = trial.rows["failed_in"] == cell.key
+        self._designs[cell.key] = self._designs[cell.key] or _failures(trial.rows[in_design], "")
+        rows = _without_failed_scores(trial.rows[~in_design])
         problems = _failures(rows, _of(cell))
         failure = next(iter(rows["message"][rows["status"] != "ok"]), None)
         if method.key in trial.faults:

@@ -147,6 +147,21 @@ def sorter(data, ctx):
 
 
 @pytest.mark.slow
+def test_check_blames_the_design_for_an_undefined_truth():
+    text = """
+    import simstudy as ss
+
+    @ss.design
+    def undefined(rng): return ss.Sample(rng.normal(), {"a": 0, "b": float("nan")})
+    @ss.estimator
+    def both(data, ctx): return {"a": data, "b": data}
+    """
+    found = ss.check(write("plugins.py", text))
+    assert found["estimator both"] == []
+    assert "the truth of 'b' is NaN" in found["design undefined"][0]
+
+
+@pytest.mark.slow
 def test_check_gives_each_failure_of_an_estimator_that_no_design_suits():
     found = ss.check(write("plugins.py", TWO_KINDS))
     on_vector, on_named = found.pop("estimator misspelt")
