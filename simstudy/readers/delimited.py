@@ -43,7 +43,6 @@ _COLUMN_WITH_DECIMAL_COMMAS = re.compile(
     rb"[^,;|\t\n]+(?:\n(?:-?\d+(?:,\d+)?(?:e[-+]?\d+)?|NA)?)++"
 )
 _QUOTED_NAMES_BETWEEN_SPACES = re.compile(rb'"[^"\n]*"(?: "[^"\n]*")+\n')
-_COMMA_OUTSIDE_A_NUMBER = re.compile(rb",(?!\d)|(?<!\d),")
 _WELL_QUOTED = re.compile(rb'(?:[^"]++|(?<![^,;|\t \n])(?:"[^"]*+")++(?![^,;|\t \n]))*+')
 _UNCLOSED = "a quotation mark that is never closed. Mend or remove that line."
 
@@ -113,9 +112,11 @@ def _find_separator(content: bytes) -> str:
         likely,
         key=lambda separator: (separator == " ", fits[separator].start, -fits[separator].width),
     )
-    splits_decimals = best == "," and not _COMMA_OUTSIDE_A_NUMBER.search(content, 0, 100_000)
-    if splits_decimals and " " in likely and fits[" "].start < fits[","].start:
-        return " "
+    # If its first line is a row of a table that spaces separate, it is only part of a value.
+    if " " in likely and fits[" "].start < fits[best].start:
+        starts = (line for line in _first_lines(content, " ") if line.number == fits[best].start)
+        if any(is_number(cell) for line in starts for cell in line.cells):
+            return " "
     return "\t" if best == " " and _is_one_column(content, fits[best].start) else best
 
 
