@@ -82,8 +82,11 @@ def find_header(lines: Lines, extra_field: ExtraField = ExtraField.UNKNOWN) -> H
     extents = Counter(_extent(row) for _, row in lines)
     width = max(extents, key=lambda extent: (extents[extent], extent))
     margin = min(next(position for position, cell in enumerate(row) if cell) for _, row in lines)
-    number, names = lines[_header_position(lines, width, margin)]
-    _check_titles([line for line in lines if line.number < number], Line(number, names))
+    position = _header_position(lines, width, margin)
+    number, names = lines[position]
+    _check_titles(lines[:position], lines[position])
+    if position:
+        _check_is_no_data(*lines[position - 1 : position + 2])
     if has_row_names(names, [row for line, row in lines if line > number], width, extra_field):
         names = ["", *names]
     return Header(number, names[: _extent(names)], margin)
@@ -102,6 +105,19 @@ def _check_titles(titles: Lines, header: Line) -> None:
                 f"line {number} starts one table, and line {header.number} a wider one. Keep one "
                 "table in the file, with the same columns in all rows."
             )
+
+
+def _check_is_no_data(above: Line, header: Line, below: Line) -> None:
+    """Refuse to take a header that lacks names for a title, and the first row for the header."""
+    names = [cell for cell in above.cells if cell]
+    are_numbers = list(map(is_number, header.cells))
+    is_like_data = any(are_numbers) and are_numbers == list(map(is_number, below.cells))
+    if is_like_data and len(names) > max(len(header.cells) / 2, 1):
+        raise InputError(
+            f"line {above.number} has {len(names)} names, but the rows below it have "
+            f"{len(header.cells)} fields. Name every column, and put values that contain the "
+            "separator in quotation marks."
+        )
 
 
 def ragged_line(number: int, fields: int, header: Header) -> InputError:

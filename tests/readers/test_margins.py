@@ -64,6 +64,11 @@ def test_row_names_and_decimal_commas_are_told_from_values(text, expected):
         ("rep,bin,b\n1,(0,1],0.5\n2,(1,2],0.7\n", "a value contains the separator"),
         ("rep m b\n1 least squares 0.5\n2 two stage 0.7\n", "a value contains the separator"),
         ("rep,n,b\n1,50,-1,5\n2,50,2,25\n", "a value contains the separator"),
+        (
+            "m,n,b\n1,f(x,w),10,0.5\n2,f(x,z),20,0.7\n3,f(x,z),9,1\n",
+            "line 1 has 3 names, but the rows below it have 5",
+        ),
+        (",,n,m,b\nx,0,10,ols,0.5\nx,1,20,iv,0.7\n", "line 1 has 3 names"),
         ("m,b\nols,1,5\nols,2,25\n", "a value contains the separator"),
         ("rep,b,m\n1,0.5,lasso, cv\n2,0.7,lasso, cv\n", "a value contains the separator"),
         ("m,b\na,1\nm,b,se,p\nc,1,2,3\nc,2,2,3\nc,3,2,3\n", "line 3 a wider one"),
