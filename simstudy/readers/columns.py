@@ -1,5 +1,6 @@
 """From a table's text to numbers, booleans and missing values, without guessing."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from functools import cache, cached_property
 from itertools import chain, product
@@ -24,25 +25,34 @@ _SAMPLE_ROWS = 10_000
 
 
 def typed_columns(
-    cells: list[pa.ChunkedArray], separator: str, keeps_levels: bool = True
+    cells: list[pa.ChunkedArray],
+    separator: str,
+    keeps_levels: bool = True,
+    quoted: Collection[int] = (),
 ) -> pd.DataFrame:
     """Convert columns of text to numbers or booleans, where each value has only one reading.
 
     A value such as 1,234 follows the notation of the file's other numbers. A column also stays text
     if it may be a factor of which numbers would lose a level; `numbers` still reads it.
+    In the columns at the `quoted` positions, commas separate the members of lists.
     """
     columns = list(map(_TextColumn, cells))
-    has_points = any(POINT in column.notations and "." in column.marks for column in columns)
-    commas = [column for column in columns if column.notations == [COMMA]]
+    lists = [columns[at] for at in quoted if columns[at].notations and "," in columns[at].marks]
+    others = [column for column in columns if column not in lists]
+    has_points = any(POINT in column.notations and "." in column.marks for column in others)
+    commas = [column for column in others if column.notations == [COMMA]]
     # A lone "1,2" among points is a list, not proof that the points set off thousands.
-    has_list_column = has_points and len(commas) == 1 and commas[0].may_be_list(separator)
-    certain = {column.notations[0] for column in columns if len(column.notations) == 1} - (
-        {COMMA} if has_list_column else set()
-    )
+    if has_points and len(commas) == 1 and commas[0].may_be_list(separator):
+        lists += commas
+    certain = {
+        column.notations[0]
+        for column in others
+        if len(column.notations) == 1 and column not in lists
+    }
     typed = []
     for column in columns:
         notation = _notation_of(column, certain, separator)
-        if has_list_column and column is commas[0]:
+        if column in lists:
             typed.append(column.as_text().astype("category"))
         elif notation and keeps_levels and column.has_long_integers():
             typed.append(column.as_long_integers())

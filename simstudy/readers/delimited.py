@@ -67,7 +67,17 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     width = max(widths.most_common(1)[0][0], len(header.names))
     limits.check_shape(line_count - header.line, width)
     body = _BodyParser(content, separator, header, width).parse(line_count)
-    return table_below(header, body, separator)
+    return table_below(header, body, separator, _quoted_positions(content, separator, header))
+
+
+def _quoted_positions(content: bytes, separator: str, header: Header) -> set[int]:
+    """Return the columns that are marked as text, if the file quotes names but not numbers."""
+    names, row = islice(io.BytesIO(content), header.line - 1, header.line + 1)
+    mark = re.escape(separator)
+    cells = re.findall(rf'(?:^|{mark})((?:"[^"]*")+|[^{mark}\n]*)', row.decode())
+    if not names.startswith(b'"') or not any(map(is_number, cells)):
+        return set()
+    return {position for position, cell in enumerate(cells) if cell.startswith('"')}
 
 
 def _with_standard_quotes(content: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """From a file's lines of cells to a header and rows."""
 
 from collections import Counter
+from collections.abc import Collection
 from itertools import pairwise
 from typing import NamedTuple
 from unicodedata import normalize
@@ -128,8 +129,13 @@ def ragged_line(number: int, fields: int, header: Header) -> InputError:
     )
 
 
-def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
-    """Return the named columns in their types. An unnamed first column holds row names."""
+def table_below(
+    header: Header, body: Body, separator: str, quoted: Collection[int] = ()
+) -> pd.DataFrame:
+    """Return the named columns in their types. An unnamed first column holds row names.
+
+    In the `quoted` columns, a comma is part of a label such as "10,20".
+    """
     unnamed = [position for position, name in enumerate(header.names) if not name]
     filled = [at for at in unnamed if pc.any(pc.not_equal(body.columns[at], "")).as_py()]
     margin = min([header.margin, *filled])
@@ -138,8 +144,12 @@ def table_below(header: Header, body: Body, separator: str) -> pd.DataFrame:
         raise InputError(
             f"column {nameless[0] + 1} has data but no name on line {header.line}. Name it."
         )
-    columns = [column for name, column in zip(header.names, body.columns, strict=True) if name]
-    frame = typed_columns(columns, separator)
+    named = [position for position, name in enumerate(header.names) if name]
+    frame = typed_columns(
+        [body.columns[position] for position in named],
+        separator,
+        quoted=[place for place, position in enumerate(named) if position in quoted],
+    )
     frame.columns = pd.Index([normalize("NFC", name) for name in header.names if name])
     frame.index = pd.Index(body.lines, name="line", copy=False)
     _check_reordered_header(frame)
