@@ -61,8 +61,8 @@ def delimited_table(content: bytes) -> pd.DataFrame:
     content = _without_leading_spaces(content, separator)
     sample = list(_first_lines(content, separator))
     limits.check_shape(0, max((len(cells) for _, cells in sample), default=0))
-    extra_field = judge_extra_field(content, separator, [cells for _, cells in sample[1:]])
-    header = find_header(sample, extra_field)
+    rows = [cells for _, cells in sample[1:]]
+    header = find_header(sample, lambda: judge_extra_field(content, separator, rows))
     widths = Counter(len(cells) for number, cells in sample if number > header.line)
     width = max(widths.most_common(1)[0][0], len(header.names))
     limits.check_shape(line_count - header.line, width)

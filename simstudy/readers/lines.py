@@ -1,7 +1,7 @@
 """From a file's lines of cells to a header and rows."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from itertools import pairwise
 from typing import NamedTuple
 from unicodedata import normalize
@@ -76,8 +76,13 @@ def is_comment(cells: list[str]) -> bool:
     return bool(cells) and cells[0].startswith("#") and not any(cells[1:])
 
 
-def find_header(lines: Lines, extra_field: ExtraField = ExtraField.UNKNOWN) -> Header:
-    """Find the header among the first lines that are not blank."""
+def find_header(
+    lines: Lines, judge: Callable[[], ExtraField] = lambda: ExtraField.UNKNOWN
+) -> Header:
+    """Find the header among the first lines that are not blank.
+
+    `judge` is called only if the rows have a field that the header lacks.
+    """
     if len(lines) < 2:
         raise InputError("there are no rows of data.")
     extents = Counter(_extent(row) for _, row in lines)
@@ -88,7 +93,7 @@ def find_header(lines: Lines, extra_field: ExtraField = ExtraField.UNKNOWN) -> H
     _check_titles(lines[:position], lines[position])
     if position:
         _check_is_no_data(*lines[position - 1 : position + 2])
-    if has_row_names(names, [row for line, row in lines if line > number], width, extra_field):
+    if has_row_names(names, [row for line, row in lines if line > number], width, judge):
         names = ["", *names]
     return Header(number, names[: _extent(names)], margin)
 

@@ -1,7 +1,7 @@
 """The row names of R's write.table, which come first and have no name in the header."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from itertools import pairwise
 from statistics import mode
@@ -93,7 +93,7 @@ def separator_of_single_column(content: bytes) -> str | None:
 
 
 def has_row_names(
-    names: list[str], rows: Sequence[list[str]], width: int, extra_field: ExtraField
+    names: list[str], rows: Sequence[list[str]], width: int, judge: Callable[[], ExtraField]
 ) -> bool:
     """Tell whether the rows begin with a name that the header lacks. They mostly fill `width`."""
     if not names[-1]:
@@ -108,7 +108,7 @@ def has_row_names(
         )
     if width != len(names) + 1:
         return False
-    if extra_field is ExtraField.UNKNOWN:
+    if (extra_field := judge()) is ExtraField.UNKNOWN:
         are_names = _identify_rows([row[0] for row in rows if len(row) >= width])
     else:
         are_names = extra_field is ExtraField.ROW_NAME
