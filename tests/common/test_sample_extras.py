@@ -5,9 +5,8 @@ from contextlib import chdir
 
 import numpy as np
 import pandas as pd
-import plain_pandas
 import pytest
-from common.plain_pandas import CALL
+from common.plain_pandas import CALL, own_failures
 from helpers import project
 
 import simstudy as ss
@@ -80,7 +79,7 @@ def test_the_failure_rate_is_among_the_samples_that_a_filter_keeps(results, pool
     np.testing.assert_allclose(rates, failed.groupby(keys).mean())
     for count, total in failed.groupby("estimator").agg(["sum", "size"]).query("sum > 0").values:
         assert f"{count} of {total}" in " ".join(frame.attrs["notes"])
-    for count, total in plain_pandas.own_failures(rows.assign(failed=rows["status"] != "ok")):
+    for count, total in own_failures(rows.assign(failed=rows["status"] != "ok")):
         assert f"failed in {count} of {total}" in ss.describe(results, where=where)
 
 
