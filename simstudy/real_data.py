@@ -1,6 +1,10 @@
-"""`estimate` and `Fit`, which live with the estimators since they are about x, w and y."""
+"""`estimate` and `Fit`, which the estimators offer by entry point, as they are about x, w and y."""
 
-from simstudy_estimators.realdata.fit import estimate
-from simstudy_estimators.realdata.result import Fit
+from importlib.metadata import entry_points
+from typing import Any
 
-__all__ = ["Fit", "estimate"]
+
+def __getattr__(name: str) -> Any:
+    for entry in entry_points(group="simstudy.real_data", name=name):
+        return entry.load()
+    raise AttributeError(f"no installed package offers {name!r} in the group simstudy.real_data.")
