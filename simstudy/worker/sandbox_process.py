@@ -71,15 +71,19 @@ class Sandbox:
             self._joblib = self._new_folder(os.environ[_JOBLIB_FOLDER])
         self.ready: Ready | None = None
         self._held: dict[str, int] = {}
-        self.process = subprocess.Popen(
-            command_for(_MAIN, self._scratch),
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=sandbox_environment(packed.threads) | {_JOBLIB_FOLDER: self._joblib},
-            # Each of these keeps Ctrl-C from it, on one kind of system.
-            start_new_session=True,
-            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-        )
+        try:
+            self.process = subprocess.Popen(
+                command_for(_MAIN, self._scratch),
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=sandbox_environment(packed.threads) | {_JOBLIB_FOLDER: self._joblib},
+                # Each of these keeps Ctrl-C from it, on one kind of system.
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+        except OSError:
+            self._clean_up()
+            raise
         self._watchdog = Watchdog(self.process, self._scratch, self._joblib)
         assert self.process.stdout
         self._inbox = listen(self.process.stdout, on_end=self._clean_up)

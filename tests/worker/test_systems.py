@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 from pathlib import Path, PureWindowsPath
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -17,6 +18,7 @@ from simstudy.studies.study import resolve_keys
 from simstudy.util.wording import quoted_for_windows
 from simstudy.worker.pickling import Pickler
 from simstudy.worker.portable import loaded
+from simstudy.worker.sandbox_process import Sandbox
 
 STUCK = """
 import os, re, subprocess, sys
@@ -214,6 +216,15 @@ def test_a_replay_that_crashes_leaves_no_temporary_folder(temporary_folder):
     command("run", study, "--out", "out")
     assert "ended, with the code 3" in command("replay", "out").stderr
     assert not list(temporary_folder.iterdir())
+
+
+def test_a_sandbox_that_cannot_be_started_leaves_no_temporary_folder(monkeypatch):
+    monkeypatch.setattr("simstudy.worker.sandbox_process.command_for", lambda *_: ["./absent"])
+    os.mkdir("scratch")
+    # The error's traceback keeps the sandbox from being collected, which would hide the fault.
+    with pytest.raises(FileNotFoundError) as _error:
+        Sandbox(SimpleNamespace(threads=1), "scratch")
+    assert not os.listdir("scratch")
 
 
 def test_only_the_folders_of_a_merge_are_taken_for_a_pattern(run):
